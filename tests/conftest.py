@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+# Tests reach loopback only: Ultralytics would otherwise probe the network when imported.
+os.environ["YOLO_OFFLINE"] = "true"
+os.environ["YOLO_AUTOINSTALL"] = "false"
+os.environ.setdefault("EDGETRACK_CACHE", str(ROOT / ".cache" / "exports"))
+os.environ.pop("EDGETRACK_MODELS", None)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared")).resolve()
+    if not (folder / "data").is_dir():
+        pytest.skip("needs the test data: set EDGETRACK_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def pets_video(shared):
+    return shared / "data/pets09/PETS09-S2L1/video.avi"
+
+
+@pytest.fixture(scope="session")
+def weights(shared):
+    return shared / "models/yolov8n.pt"
