@@ -1,0 +1,1 @@
+"""Reading and writing the text formats that users bring and take away."""

@@ -1,0 +1,83 @@
+"""Recorded detections, from a MOTChallenge file or a KITTI tracking label file."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgetrack.formats.mot import parse_rows
+from edgetrack.formats.table import Table, read_table
+
+__all__ = ["Recorded", "read_detections"]
+
+MAX_DETECTIONS_PER_FRAME = 10_000
+_KITTI_COLUMNS = 17
+
+
+@dataclass(frozen=True)
+class Recorded:
+    # By frame, counted from 1: rows of x1, y1, x2, y2, score, class, in the file's order.
+    frames: dict[int, np.ndarray]
+    names: dict[int, str]
+
+
+def read_detections(path: str | os.PathLike[str]) -> Recorded:
+    """Read either format. Boxes with no area or NaN are kept, for the tracker to drop and count."""
+    table = read_table(path)
+    return _read_kitti(table) if _is_kitti(table) else _read_mot(table)
+
+
+def _is_kitti(table: Table) -> bool:
+    if table.width < _KITTI_COLUMNS:
+        return False
+    _, fields = next(iter(table))
+    return fields[2][:1].isalpha()
+
+
+def _read_mot(table: Table) -> Recorded:
+    rows = parse_rows(table, finite=False)
+    scores, keep = rows.scores, np.ones(len(table), bool)
+    if (scores == -1).all():  # the format's way of saying "no score"
+        scores = np.ones(len(table))
+    elif (rows.ids >= 0).all() and np.isin(scores, (0, 1)).all():
+        keep = scores == 1  # ground truth: the column says whether the row is a target
+    detections = np.column_stack([rows.boxes, scores, np.zeros(len(table))])
+    return Recorded(_by_frame(table, rows.frames, detections, keep), {0: "person"})
+
+
+def _read_kitti(table: Table) -> Recorded:
+    if table.width > _KITTI_COLUMNS + 1:
+        raise table.error(
+            0, f"found {table.width} columns; KITTI labels have 17, or 18 with a score."
+        )
+    frames = table.integers(0, "frame")
+    table.require(frames >= 0, "KITTI frames count from 0.")
+    boxes = table.numbers(range(6, 10), finite=False)
+    scored = table.width > _KITTI_COLUMNS
+    scores = table.numbers([_KITTI_COLUMNS], finite=False) if scored else np.ones(len(table))
+
+    types = table.strings(2)
+    spellings: dict[str, str] = {}
+    for name in types:
+        spellings.setdefault(name.lower(), name)
+    spellings.pop("dontcare", None)
+    numbers = {name: number for number, name in enumerate(spellings)}
+    classes = np.array([numbers.get(name.lower(), -1) for name in types])
+    detections = np.column_stack([boxes, scores, classes])
+    names = dict(enumerate(spellings.values()))
+    return Recorded(_by_frame(table, frames + 1, detections, classes >= 0), names)
+
+
+def _by_frame(
+    table: Table, frames: np.ndarray, detections: np.ndarray, keep: np.ndarray
+) -> dict[int, np.ndarray]:
+    rows = np.flatnonzero(keep)
+    rows = rows[np.argsort(frames[rows], kind="stable")]
+    numbers, starts, counts = np.unique(frames[rows], return_index=True, return_counts=True)
+    if len(rows) and counts.max() > MAX_DETECTIONS_PER_FRAME:
+        raise table.error(
+            rows[starts[counts.argmax()]],
+            f"this frame has {counts.max()} boxes, over the limit of {MAX_DETECTIONS_PER_FRAME}. "
+            "Remove those with the lowest scores.",
+        )
+    return dict(zip(numbers.tolist(), np.split(detections[rows], starts[1:]), strict=False))

@@ -1,0 +1,93 @@
+"""The files of a profile folder."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from edgetrack.errors import InputError
+from edgetrack.latency.stages import STAGES
+from edgetrack.latency.statistics import Timings
+
+_COLUMNS = ["frame", "time_s", "warmup", *(f"{s}_ms" for s in (*STAGES, "end_to_end")), "source"]
+
+
+class ProfileFolder:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._csv = (folder / "latency.csv").open("wb", buffering=0)
+            # If this run is killed, an earlier run's report must not pass for its own.
+            for name in ("latency.json", "latency.html"):
+                (folder / name).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write a profile to {folder}: {error.strerror}. Choose another folder."
+            ) from None
+        self._size = 0
+        self._write(",".join(_COLUMNS))
+
+    def add_row(
+        self,
+        frame: int,
+        source: str,
+        time_s: float,
+        warmup: bool,
+        stages: dict[str, float],
+        end_to_end_ms: float,
+    ) -> None:
+        cells = ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in STAGES])
+        self._write(f"{frame},{time_s:.4f},{warmup:d},{cells},{end_to_end_ms:.3f},{_cell(source)}")
+
+    def _write(self, line: str) -> None:
+        data = f"{line}\n".encode(errors="replace")
+        try:
+            written = self._csv.write(data)
+            while written < len(data):
+                written += self._csv.write(data[written:])
+        except OSError as error:
+            self._csv.truncate(self._size)
+            self._csv.seek(self._size)
+            raise OSError(error.errno, error.strerror, str(self._csv.name)) from None
+        self._size += written
+
+    def close(self, summary: dict[str, Any], timings: Timings) -> None:
+        from edgetrack.latency.page import profile_page
+
+        self._csv.close()
+        summary = _plain(summary)
+        write_atomically(self._folder / "latency.json", json.dumps(summary, indent=2) + "\n")
+        write_atomically(self._folder / "latency.html", profile_page(summary, timings))
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """The file holds either what it held before or all of `text`."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _cell(text: str) -> str:
+    """Quoted, on one line, and never taken for a formula by a spreadsheet."""
+    if not text:
+        return ""
+    text = " ".join(text.split()).replace('"', '""')
+    return f'"\'{text}"' if text.startswith(("=", "+", "-", "@")) else f'"{text}"'
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has neither NaN nor numpy's types."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,50 @@
+"""The stages, the threads that run them, and which of those limits the frame rate."""
+
+from collections.abc import Iterable
+from typing import Any
+
+THREADS = {
+    "capture": ("capture",),
+    "detection": ("preprocess", "inference", "postprocess"),
+    "tracking": ("camera_motion", "appearance", "depth", "track", "count"),
+    "output": ("draw", "output"),
+}
+STAGES = tuple(stage for stages in THREADS.values() for stage in stages)
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    """The order in which a frame passes through the stages; unknown ones come last."""
+    return sorted(names, key=lambda name: STAGES.index(name) if name in STAGES else len(STAGES))
+
+
+def bottleneck(per_frame_ms: dict[str, float], lanes: int) -> dict[str, Any] | None:
+    """The busiest thread and its slowest stage.
+
+    Threads overlap, so the slowest stage alone can mislead: two lanes of 30 ms inference deliver
+    a frame every 15 ms, and lose to 10 ms of drawing followed by 10 ms of writing.
+    """
+    loads = {
+        thread: sum(per_frame_ms.get(stage, 0.0) for stage in stages)
+        for thread, stages in THREADS.items()
+    }
+    loads["detection"] /= max(lanes, 1)
+    thread = max(loads, key=loads.__getitem__)
+    if loads[thread] <= 0:
+        return None
+    return {
+        "stage": max(THREADS[thread], key=lambda stage: per_frame_ms.get(stage, 0.0)),
+        "thread": thread,
+        "threads_ms": {name: round(ms, 4) for name, ms in loads.items()},
+    }
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """One sentence that names the bottleneck."""
+    found = summary.get("bottleneck")
+    if not found:
+        return "No frame was timed."
+    ms = found["threads_ms"][found["thread"]]
+    return (
+        f"Bottleneck: {found['stage']}. The {found['thread']} thread needs {ms:.3g} ms a frame, "
+        f"which allows {1000 / max(ms, 1e-4):.1f} FPS."
+    )
