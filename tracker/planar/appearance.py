@@ -1,0 +1,132 @@
+"""Appearance: each track's embeddings, and how they change the gain of candidate pairs."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.errors import TrackerError
+from tracker.planar.association import FIRST, REIDENTIFY
+from tracker.settings import TrackerSettings
+
+Embeddings: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
+
+REFRESH_HITS = 5  # An uncontested track is embedded once in so many matches.
+BOTSORT_NEAR_IOU = 0.5
+
+
+class _Gallery:
+    """One track's unit embeddings: the latest few, or with room for one, a running average."""
+
+    def __init__(self, vector: np.ndarray, hits: int) -> None:
+        self.vectors, self.hits = vector[None].copy(), hits
+
+    def add(self, vector: np.ndarray, hits: int, settings: TrackerSettings) -> None:
+        self.hits = hits
+        if settings.gallery_size > 1:
+            self.vectors = np.vstack([self.vectors[1 - settings.gallery_size :], vector])
+        else:
+            momentum = settings.embedding_momentum
+            mean = momentum * self.vectors + (1.0 - momentum) * vector
+            self.vectors = mean / max(float(np.linalg.norm(mean)), 1e-12)
+
+
+class Appearance:
+    """Asks for the embeddings that can change a match, and remembers those that were matched."""
+
+    def __init__(self, settings: TrackerSettings) -> None:
+        self._settings = settings
+        self._leads = settings.association in ("cascade", "global")
+        self._galleries: dict[int, _Gallery] = {}  # by track ID
+        self._vectors: dict[int, np.ndarray] = {}  # this frame's, by the caller's row
+        self._length: int | None = None
+
+    def checked(self, embeddings: Embeddings, count: int) -> Callable[[np.ndarray], ArrayLike]:
+        """`embeddings` as a function of rows. An array is checked before any track changes."""
+        return embeddings if callable(embeddings) else self._matrix(embeddings, count).__getitem__
+
+    def rescore(
+        self,
+        tracks: np.ndarray,
+        found: np.ndarray,
+        pairs: np.ndarray,
+        embed: Callable[[np.ndarray], ArrayLike],
+    ) -> None:
+        ids, rows = tracks["id"][pairs["track"]], found["row"][pairs["detection"]]
+        galleries = [self._galleries.get(track_id) for track_id in ids.tolist()]
+        self._fetch(embed, np.unique(rows[self._needed(tracks, found, pairs, galleries)]))
+        distances = np.full(len(pairs), np.nan)
+        for k, (gallery, row) in enumerate(zip(galleries, rows.tolist(), strict=True)):
+            if gallery is not None and row in self._vectors:
+                distances[k] = 1.0 - (gallery.vectors @ self._vectors[row]).max()
+        pairs["gain"] = self._gains(pairs, distances)
+
+    def remember(self, tracks: np.ndarray) -> None:
+        """Add this frame's matched embeddings to their tracks, and forget the deleted tracks."""
+        kept = {}
+        for track_id, row, hits in tracks[tracks["id"] > 0][["id", "row", "hits"]].tolist():
+            gallery, vector = self._galleries.get(track_id), self._vectors.get(row)
+            if vector is not None and gallery is not None:
+                gallery.add(vector, hits, self._settings)
+            elif vector is not None:
+                gallery = _Gallery(vector, hits)
+            if gallery is not None:
+                kept[track_id] = gallery
+        self._galleries, self._vectors = kept, {}
+
+    def _needed(
+        self, tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, galleries: list
+    ) -> np.ndarray:
+        if self._leads:
+            return np.ones(len(pairs), bool)
+        track, detection = pairs["track"], pairs["detection"]
+        contested = (np.bincount(track)[track] > 1) | (np.bincount(detection)[detection] > 1)
+        embedded_at = np.array([-REFRESH_HITS if g is None else g.hits for g in galleries])
+        stale = tracks["hits"][track] + 1 - embedded_at >= REFRESH_HITS
+        # A weak detection is usually half hidden, so its pixels show someone else.
+        strong = found["score"][detection] >= self._settings.strong_score
+        return strong & (contested | stale | (tracks["misses"][track] > 0))
+
+    def _fetch(self, embed: Callable[[np.ndarray], ArrayLike], rows: np.ndarray) -> None:
+        self._vectors = {}
+        if len(rows):
+            vectors = self._matrix(embed(rows), len(rows))
+            with np.errstate(all="ignore"):
+                vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+            usable = np.isfinite(vectors).all(axis=1)  # A zero or NaN embedding means unknown.
+            self._vectors = dict(zip(rows[usable].tolist(), vectors[usable], strict=True))
+
+    def _matrix(self, embeddings: ArrayLike, count: int) -> np.ndarray:
+        try:
+            matrix = np.asarray(embeddings, np.float32)
+        except (TypeError, ValueError) as error:
+            raise TrackerError(f"embeddings must be an array of numbers: {error}") from None
+        if count == 0 and matrix.size == 0:
+            return matrix
+        if matrix.ndim != 2 or len(matrix) != count or matrix.size == 0:
+            raise TrackerError(f"embeddings must have shape ({count}, D), not {matrix.shape}")
+        if self._length not in (None, matrix.shape[1]):
+            raise TrackerError(
+                f"embeddings changed length from {self._length} to {matrix.shape[1]}: "
+                "call reset() when changing the model"
+            )
+        self._length = matrix.shape[1]
+        return matrix
+
+    def _gains(self, pairs: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        weight, gate = self._settings.appearance_weight, self._settings.appearance_gate
+        gains, known = pairs["gain"], ~np.isnan(distances)
+        likeness = np.where(known, 1.0 - distances / gate, 0.0)  # 1 if identical, 0 at the gate
+        if self._leads:
+            blended = np.where(likeness > 0, weight * likeness + (1.0 - weight) * gains, 0.0)
+            # With nothing to compare, the pair waits until overlap has had its turn.
+            blind = (pairs["stage"] < FIRST) & ~known
+            pairs["stage"][blind] = REIDENTIFY
+            gains = np.where(pairs["stage"] < FIRST, blended, gains)
+        elif self._settings.association == "byte":
+            alike = (likeness > 0) & (pairs["iou"] >= BOTSORT_NEAR_IOU)
+            gains = np.where(alike, np.maximum(gains, weight * (1.0 - 0.5 * distances)), gains)
+        else:
+            gains = gains * (1.0 + weight * np.maximum(likeness, -0.99))
+        return np.where((pairs["stage"] == REIDENTIFY) & (likeness < 0), 0.0, gains)

@@ -1,0 +1,112 @@
+"""What matching a track to a detection is worth. A gain of zero or less means gated out."""
+
+import math
+
+from tracker.compiled import helper
+from tracker.planar.motion import measurement_noise
+from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, Record, centre, size
+
+CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
+BARELY = 1e-6  # the gain of a pair that just passes its gate
+
+
+@helper
+def _distance_px(a: Record, b: Record) -> float:
+    (ax, ay), (bx, by) = centre(a), centre(b)
+    return math.sqrt((ax - bx) ** 2 + (ay - by) ** 2)
+
+
+@helper
+def _mean_side_px(box: Record) -> float:
+    width, height = size(box)
+    return math.sqrt(width * height)
+
+
+@helper
+def distance_gate_px(box: Record, settings: Record) -> float:
+    if settings.distance_gate_sizes < math.inf:
+        return settings.distance_gate_sizes * _mean_side_px(box)
+    return settings.distance_gate_px
+
+
+@helper
+def plain_gain(
+    box: Record, other: Record, overlap: float, scene: Record, settings: Record
+) -> float:
+    """One minus the `iou`, `euclidean` or `combined` cost of two boxes whose IoU is `overlap`."""
+    overlaps = overlap >= settings.iou_threshold
+    if settings.cost == IOU:
+        return overlap if overlaps else 0.0
+    distance_px, gate_px = _distance_px(box, other), distance_gate_px(box, settings)
+    if settings.cost == EUCLIDEAN:
+        return 1.0 - 0.5 * distance_px / gate_px if overlaps and distance_px <= gate_px else 0.0
+    if settings.cost == COMBINED and (distance_px <= gate_px or (overlaps and overlap > 0.0)):
+        diagonal_px = settings.frame_diagonal_px
+        if diagonal_px == math.inf:
+            width, height = size(scene.extent)
+            diagonal_px = math.sqrt(width * width + height * height)
+        weight = settings.distance_weight
+        return max(1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap), BARELY)
+    return 0.0
+
+
+@helper
+def fused_gain(track: Record, detection: Record, scene: Record, settings: Record) -> float:
+    a, b = track.box, detection.box
+    (aw, ah), (bw, bh) = size(a), size(b)
+    margin = 0.15
+    width = min(a.x2 + margin * aw, b.x2 + margin * bw) - max(
+        a.x1 - margin * aw, b.x1 - margin * bw
+    )
+    height = min(a.y2 + margin * ah, b.y2 + margin * bh) - max(
+        a.y1 - margin * ah, b.y1 - margin * bh
+    )
+    shared = max(width, 0.0) * max(height, 0.0)
+    overlap = shared / ((aw * ah + bw * bh) * (1 + 2 * margin) ** 2 - shared)
+    upright = max(min(a.y2, b.y2) - max(a.y1, b.y1), 0.0) / (max(a.y2, b.y2) - min(a.y1, b.y1))
+    gain = overlap * upright - 0.12 - 0.1 * abs(track.score - detection.score)
+    return gain - 0.05 * min(track.unseen_s, 1.0) - 0.25 * (detection.score < settings.strong_score)
+
+
+@helper
+def mahalanobis(track: Record, detection: Record, settings: Record) -> float:
+    """The squared distance of a detection from the filter's prediction."""
+    state, (x, y), (width, height) = track.state, centre(detection.box), size(detection.box)
+    noise = measurement_noise(state, 0.0, settings)
+    return (
+        (x - state.x.value) ** 2 / (state.x.variance + noise[0])
+        + (y - state.y.value) ** 2 / (state.y.variance + noise[1])
+        + (width * height - state.area.value) ** 2 / (state.area.variance + noise[2])
+        + (width / height - state.ratio.value) ** 2 / (state.ratio.variance + noise[3])
+    )
+
+
+@helper
+def direction_agreement(track: Record, detection: Record) -> float:
+    """From 0.5, when the detection lies straight ahead of the track, to -0.5 when behind."""
+    x, y = centre(detection.box)
+    dx, dy = x - track.past_x, y - track.past_y
+    cosine = (dx * track.heading_x + dy * track.heading_y) / (math.sqrt(dx * dx + dy * dy) + 1e-9)
+    return math.asin(min(max(cosine, -1.0), 1.0)) / math.pi
+
+
+@helper
+def reid_gain(track: Record, detection: Record, settings: Record) -> float:
+    """For a detection of a similar size near where a retired track was, or was heading."""
+    side_px, other_px = _mean_side_px(track.seen), _mean_side_px(detection.box)
+    if max(side_px, other_px) > 1.5 * min(side_px, other_px):
+        return 0.0
+    nearest_px = min(
+        _distance_px(track.seen, detection.box), _distance_px(track.box, detection.box)
+    )
+    return 1.0 - nearest_px / (settings.reid_gate_sizes * side_px)
+
+
+@helper
+def depth_factor(track: Record, detection: Record, settings: Record) -> float:
+    """Scales a gain down for a change of depth. It is never zero: depth alone breaks no track."""
+    if track.depth_m == 0.0 or detection.depth_m == 0.0:
+        return 1.0
+    tolerance_m = (1.0 + 0.08 * track.depth_m) * (1.0 + track.unseen_s)
+    error = min(abs(detection.depth_m - track.depth_m) / tolerance_m, 1e3) ** 2
+    return 1.0 - settings.depth_weight * error / (1.0 + error)

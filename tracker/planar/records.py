@@ -1,0 +1,100 @@
+"""The record types that the kernels share, and the geometry of their boxes."""
+
+import math
+from dataclasses import fields
+from typing import Any, Literal, TypeAlias, get_args, get_origin
+
+import numpy as np
+
+from tracker.compiled import helper
+from tracker.settings import Association, Cost, Motion, TrackerSettings
+
+Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
+Corners: TypeAlias = tuple[float, float, float, float]
+
+# A choice reaches the kernels as its place in the setting's Literal.
+ADAPTIVE, CLASSIC, RELATIVE, NO_FILTER = range(len(get_args(Motion)))
+JOINT, SINGLE, GREEDY, BYTE, OBSERVATION, CASCADE, GLOBAL = range(len(get_args(Association)))
+FUSED, IOU, EUCLIDEAN, COMBINED = range(len(get_args(Cost)))
+HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(3)
+
+TENTATIVE, CONFIRMED, RETIRED, DELETED = range(4)  # RETIRED: in the re-identification window
+
+MIN_SIZE_PX, MAX_COORDINATE_PX = 1e-6, 1e9
+
+
+def _record(floats: str = "", integers: str = "", **nested: np.dtype) -> np.dtype:
+    columns: list[tuple[str, Any]] = [(name, np.float64) for name in floats.split()]
+    columns += [(name, np.int64) for name in integers.split()]
+    return np.dtype(columns + list(nested.items()), align=True)
+
+
+BOX = _record("x1 y1 x2 y2")
+# With diagonal noise the 7-state filter splits into one small filter for each measured value.
+AXIS = _record("value rate variance covariance rate_variance")
+STATE = _record(x=AXIS, y=AXIS, area=AXIS, ratio=AXIS)
+
+DETECTION = _record("score depth_m overlap", "row label group track", box=BOX)
+TRACK = _record(
+    "score label_lead unseen_s missed_s depth_m depth_1_m depth_2_m "
+    "heading_x heading_y past_x past_y past_s cover",
+    "id status slot label group detection row hits misses reported traced",
+    box=BOX,  # predicted, then corrected
+    seen=BOX,  # the latest detection
+    state=STATE,
+    seen_state=STATE,  # the filter just after the latest detection
+)
+# A candidate match. Stages are solved in rising order, each for the greatest total gain.
+PAIR = _record("gain iou", "track detection stage")
+SCENE = _record("since_update_s", "updates last_id dropped", extent=BOX)
+
+
+def pack(settings: TrackerSettings, frame_rate: float) -> np.ndarray:
+    """The settings as one record of floats. None becomes infinity."""
+    values = {"frame_rate": float(frame_rate)}
+    for spec in fields(settings):
+        value = getattr(settings, spec.name)
+        if get_origin(spec.type) is Literal:
+            values[spec.name] = get_args(spec.type).index(value)
+        elif spec.name == "report_hidden":
+            values[spec.name] = (False, True, "occluded").index(value)
+        elif spec.name != "class_groups":
+            values[spec.name] = math.inf if value is None else value
+    return np.array([tuple(values.values())], _record(" ".join(values)))
+
+
+@helper
+def corners(box: Record) -> Corners:
+    return box.x1, box.y1, box.x2, box.y2
+
+
+@helper
+def store(box: Record, values: Corners) -> None:
+    box.x1, box.y1, box.x2, box.y2 = values
+
+
+@helper
+def store_row(rectangles: np.ndarray, row: int, values: Corners) -> None:
+    rectangles[row, 0], rectangles[row, 1], rectangles[row, 2], rectangles[row, 3] = values
+
+
+@helper
+def centre(box: Record) -> tuple[float, float]:
+    return 0.5 * (box.x1 + box.x2), 0.5 * (box.y1 + box.y2)
+
+
+@helper
+def size(box: Record) -> tuple[float, float]:
+    return box.x2 - box.x1, box.y2 - box.y1
+
+
+@helper
+def intersection(a: Record, b: Record) -> float:
+    width, height = min(a.x2, b.x2) - max(a.x1, b.x1), min(a.y2, b.y2) - max(a.y1, b.y1)
+    return max(width, 0.0) * max(height, 0.0)
+
+
+@helper
+def iou(a: Record, b: Record) -> float:
+    shared = intersection(a, b)
+    return shared / ((a.x2 - a.x1) * (a.y2 - a.y1) + (b.x2 - b.x1) * (b.y2 - b.y1) - shared)

@@ -1,0 +1,146 @@
+"""The 2D tracker."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.clock import Clock
+from tracker.planar import association, inputs, lifecycle, motion, records
+from tracker.planar.appearance import Appearance, Embeddings
+from tracker.settings import TrackerSettings, resolve
+from tracker.tracks import Tracks
+
+
+class Tracker:
+    """Gives boxes identities that last from frame to frame.
+
+    `preset` names one of PRESETS, and `overrides` are fields of TrackerSettings. `frame_rate` sets
+    the time between frames that come without a `time`. Use a tracker from one thread at a time.
+    """
+
+    def __init__(self, preset: str = "default", frame_rate: float = 30, **overrides: Any) -> None:
+        self._settings = resolve(preset, **overrides)
+        self._clock = Clock(frame_rate)
+        self._packed = records.pack(self._settings, frame_rate)
+        groups = [(member, group[0]) for group in self._settings.class_groups for member in group]
+        self._groups = np.array(groups, np.int64).reshape(-1, 2)
+        self._no_warp, self._no_depths = np.empty((0, 3)), np.empty(0)
+        self.reset()
+
+    def update(
+        self,
+        detections: ArrayLike | None,
+        *,
+        time: float | None = None,
+        warp: ArrayLike | None = None,
+        embeddings: Embeddings | None = None,
+        depths: ArrayLike | None = None,
+    ) -> Tracks:
+        """Track one frame's detections: rows of x1, y1, x2, y2, score and optionally class.
+
+        `time` is in seconds. `warp` is a 2x3 affine from the previous frame's pixels to this one's.
+        `embeddings` is an (N, D) array, or a function from row numbers to those rows' embeddings.
+        `depths` is in metres, NaN where unknown.
+        """
+        rows = inputs.as_detections(detections)
+        depths_m = self._no_depths if depths is None else inputs.as_depths(depths, len(rows))
+        embed = None
+        if embeddings is not None and self._settings.appearance_weight:
+            embed = self._appearance.checked(embeddings, len(rows))
+
+        self._predict(time, warp)
+        found = self._admit(rows, depths_m)
+        pairs = self._propose(found, embed is not None)
+        if embed is not None:
+            self._appearance.rescore(self._tracks, found, pairs, embed)
+        if self._settings.association == "greedy":
+            association.keep_greedy(pairs)
+        association.match(self._tracks, found, pairs)
+        motion.correct(self._tracks, found, self._scene, self._packed)
+        self._advance(found, pairs)
+        if embed is not None:
+            self._appearance.remember(self._tracks)
+        return self._report()
+
+    def coast(self, *, time: float | None = None, warp: ArrayLike | None = None) -> Tracks:
+        """Predict across a frame on which the detector did not run. No track counts a miss."""
+        self._predict(time, warp)
+        return self._report()
+
+    def reset(self) -> None:
+        """Forget everything, as for a new video: IDs count from 1 again."""
+        self._clock.reset()
+        self._appearance = Appearance(self._settings)
+        self._scene = np.zeros(1, records.SCENE)
+        self._table = self._tracks = np.zeros(0, records.TRACK)
+        self._traces = np.zeros((0, self._settings.trace_length, 2))
+        self._found = np.zeros(64, records.DETECTION)
+        self._pairs = np.zeros(256, records.PAIR)
+        self._dropped_warps = 0
+
+    def traces(self) -> dict[int, np.ndarray]:
+        """Each reported track's latest centres by ID, oldest first, as (n, 2) copies."""
+        length, traces = self._settings.trace_length, {}
+        for track_id, slot, traced, reported in self._tracks[_TRACE_FIELDS].tolist():
+            if reported:
+                ring, oldest = self._traces[slot, :traced], traced % length
+                traces[track_id] = np.concatenate((ring[oldest:], ring[:oldest]))
+        return traces
+
+    @property
+    def settings(self) -> TrackerSettings:
+        return self._settings
+
+    @property
+    def alive_ids(self) -> frozenset[int]:
+        """The IDs that may be reported again, those hidden or awaiting re-identification too."""
+        return frozenset(self._tracks["id"].tolist()) - {0}
+
+    @property
+    def dropped(self) -> int:
+        """How many detections were dropped as not finite or of no size."""
+        return int(self._scene["dropped"][0])
+
+    @property
+    def dropped_warps(self) -> int:
+        """How many warps were not finite or not a possible motion, and taken as no motion."""
+        return self._dropped_warps
+
+    def _predict(self, time: float | None, warp: ArrayLike | None) -> None:
+        affine = self._no_warp if warp is None else inputs.as_warp(warp)
+        step_s = self._clock.advance(time)
+        if not motion.predict(self._tracks, step_s, affine, self._scene, self._packed):
+            self._dropped_warps += 1
+
+    def _admit(self, rows: np.ndarray, depths_m: np.ndarray) -> np.ndarray:
+        if len(rows) > len(self._found):
+            self._found = np.zeros(2 * len(rows), records.DETECTION)
+        count = inputs.admit(rows, depths_m, self._groups, self._found, self._scene, self._packed)
+        return self._found[:count]
+
+    def _propose(self, found: np.ndarray, embedded: bool) -> np.ndarray:
+        while True:
+            count = association.propose(
+                self._tracks, found, embedded, self._pairs, self._scene, self._packed
+            )
+            if count <= len(self._pairs):
+                return self._pairs[:count]
+            self._pairs = np.zeros(2 * count, records.PAIR)
+
+    def _advance(self, found: np.ndarray, pairs: np.ndarray) -> None:
+        count, capacity = len(self._tracks), len(self._table)
+        if count + len(found) > capacity:
+            table = np.zeros(2 * (count + len(found)), records.TRACK)
+            table["slot"] = np.arange(len(table))
+            traces = np.zeros((len(table), *self._traces.shape[1:]))
+            table[:capacity], traces[:capacity] = self._table, self._traces
+            self._table, self._traces = table, traces
+        count = lifecycle.advance(self._table, count, found, pairs, self._scene, self._packed)
+        self._tracks = self._table[:count]
+
+    def _report(self) -> Tracks:
+        return Tracks(*lifecycle.report(self._tracks, self._traces, self._scene, self._packed))
+
+
+_TRACE_FIELDS = ["id", "slot", "traced", "reported"]

@@ -1,0 +1,154 @@
+"""The 2D tracker's settings. Imports neither numpy nor numba, so checking them is instant."""
+
+import math
+from dataclasses import Field, dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Literal, get_args, get_origin
+
+from tracker.errors import TrackerError, unknown
+from tracker.presets import PRESETS
+
+__all__ = ["TrackerSettings", "resolve"]
+
+Motion = Literal["adaptive", "classic", "relative", "none"]
+Association = Literal["joint", "single", "greedy", "byte", "observation", "cascade", "global"]
+Cost = Literal["fused", "iou", "euclidean", "combined"]
+
+
+def _number(default: float | None, low: float = 0, high: float = math.inf) -> Any:
+    return field(default=default, metadata={"range": (low, high)})
+
+
+@dataclass(frozen=True)
+class TrackerSettings:
+    """Every choice that the tracker makes; docs/trackers.md explains each.
+
+    The defaults are the `default` preset. Use `resolve` to start from another.
+    """
+
+    motion: Motion = "adaptive"
+    process_noise: float = _number(1.0, 1e-3, 1e3)
+    measurement_noise: float = _number(1.0, 1e-3, 1e3)
+    score_noise: bool = False
+    rerun_gap: bool = False
+    camera_motion: bool = False
+
+    association: Association = "joint"
+    cost: Cost = "fused"
+    iou_threshold: float = _number(0.0, 0, 1)
+    distance_gate_px: float = _number(50.0, 1e-6, 1e9)
+    distance_gate_sizes: float | None = _number(None, 1e-6, 1e3)
+    distance_weight: float = _number(0.5, 0, 1)
+    frame_diagonal_px: float | None = _number(None, 1)
+    direction_weight: float = _number(0.0, 0, 10)
+    depth_weight: float = _number(0.7, 0, 0.99)
+
+    appearance: bool = False
+    appearance_weight: float = _number(0.5, 0, 1)
+    appearance_gate: float = _number(0.4, 1e-6, 2)
+    gallery_size: int = _number(1, 1, 1000)
+    embedding_momentum: float = _number(0.9, 0, 1)
+
+    min_score: float = _number(0.1, -math.inf)
+    strong_score: float = _number(0.6, -math.inf)
+    birth_score: float = _number(0.6, -math.inf)
+    birth_overlap: float = _number(0.6, 0, 1)
+    class_groups: tuple[tuple[int, ...], ...] = ((2, 5, 7),)  # COCO's car, bus and truck
+    group_overlap: float = _number(0.7, 0, 1)
+
+    min_hits: int = _number(2, 1)
+    confirm_first_frame: bool = True
+    max_age: int | None = _number(None)
+    max_age_s: float | None = _number(1.5)
+    reid_window_s: float = _number(1.0)
+    reid_gate_sizes: float = _number(1.0, 1e-6, 1e3)
+
+    report_hidden: bool | Literal["occluded"] = False
+    trace_length: int = _number(50, 1, 10_000)
+    forecast_s: float = _number(0.5, 1e-3, 60)
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+        if self.max_age is None and self.max_age_s is None:
+            raise TrackerError("set max_age or max_age_s: without either, no track would ever end")
+
+
+def resolve(preset: str = "default", **overrides: Any) -> TrackerSettings:
+    """The settings of `preset` with `overrides` applied. Raises TrackerError for a wrong one."""
+    if not isinstance(preset, str) or preset not in PRESETS:
+        raise unknown("tracker preset", preset, PRESETS)
+    names = [spec.name for spec in fields(TrackerSettings)]
+    for name in overrides:
+        if name not in names:
+            raise unknown("tracker setting", name, names)
+    return TrackerSettings(**{**PRESETS[preset], **_implied(preset, overrides), **overrides})
+
+
+def _implied(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    """Switch off whatever in a preset would quietly defeat an override."""
+    base = TrackerSettings(**PRESETS[preset])
+    implied: dict[str, Any] = {}
+    if overrides.get("max_age") is not None:
+        implied |= {"max_age_s": None, "reid_window_s": 0.0}
+    if overrides.get("max_age_s") is not None:
+        implied |= {"max_age": None, "reid_window_s": 0.0}
+    if "min_hits" in overrides:
+        implied["confirm_first_frame"] = False
+    if overrides.get("cost", base.cost) != base.cost:
+        implied["iou_threshold"] = 0.3 if overrides["cost"] in ("iou", "combined") else 0.0
+    if overrides.get("appearance") and not base.appearance_weight:
+        implied["appearance_weight"] = 0.5
+    return implied
+
+
+def _checked(spec: Field, value: Any) -> Any:
+    if spec.name == "class_groups":
+        return _checked_groups(value)
+    if spec.name == "report_hidden":
+        if isinstance(value, bool) or value == "occluded":
+            return value
+        raise TrackerError(f"report_hidden must be true, false or 'occluded', not {value!r}")
+    if get_origin(spec.type) is Literal:
+        if value not in get_args(spec.type):
+            raise unknown(spec.name, value, get_args(spec.type))
+        return value
+    if spec.type is bool:
+        if not isinstance(value, bool):
+            raise TrackerError(f"{spec.name} must be true or false, not {value!r}")
+        return value
+    return _checked_number(spec, value)
+
+
+def _checked_number(spec: Field, value: Any) -> float | None:
+    kinds = get_args(spec.type) or (spec.type,)
+    if value is None and type(None) in kinds:
+        return None
+    low, high = spec.metadata["range"]
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high:
+            if float in kinds:
+                return number
+            if number.is_integer():
+                return int(number)
+    wanted = "a number" if float in kinds else "a whole number"
+    if math.isfinite(high):
+        wanted += f" from {low:g} to {high:g}"
+    elif math.isfinite(low):
+        wanted += f" of at least {low:g}"
+    raise TrackerError(f"{spec.name} must be {wanted}, not {value!r}")
+
+
+def _checked_groups(value: Any) -> tuple[tuple[int, ...], ...]:
+    wrong = TrackerError(f"class_groups must list class numbers, as [[2, 5, 7]], not {value!r}")
+    try:
+        groups = [list(group) for group in value]
+    except TypeError:
+        raise wrong from None
+    members = [member for group in groups for member in group]
+    if not all(isinstance(member, Integral) and abs(int(member)) < 2**31 for member in members):
+        raise wrong
+    if len(set(members)) < len(members):
+        raise TrackerError(f"class_groups names a class twice: {value!r}")
+    return tuple(tuple(int(member) for member in group) for group in groups if group)
