@@ -21,10 +21,20 @@ class Recorded:
     names: dict[int, str]
 
 
-def read_detections(path: str | os.PathLike[str]) -> Recorded:
+def read_detections(path: str | os.PathLike[str], last_frame: int | None = None) -> Recorded:
     """Read either format. Boxes with no area or NaN are kept, for the tracker to drop and count."""
     table = read_table(path)
-    return _read_kitti(table) if _is_kitti(table) else _read_mot(table)
+    return _read_kitti(table, last_frame) if _is_kitti(table) else _read_mot(table, last_frame)
+
+
+def require_within(table: Table, frames: np.ndarray, last_frame: int | None) -> None:
+    """Refuse a row past the sequence's end. `frames` count from 1."""
+    if last_frame is not None:
+        table.require(
+            frames <= last_frame,
+            f"this frame is past the end of the sequence's {last_frame} frames. "
+            "Check that the file belongs to this sequence.",
+        )
 
 
 def _is_kitti(table: Table) -> bool:
@@ -34,8 +44,9 @@ def _is_kitti(table: Table) -> bool:
     return fields[2][:1].isalpha()
 
 
-def _read_mot(table: Table) -> Recorded:
+def _read_mot(table: Table, last_frame: int | None) -> Recorded:
     rows = parse_rows(table, finite=False)
+    require_within(table, rows.frames, last_frame)
     scores, keep = rows.scores, np.ones(len(table), bool)
     if (scores == -1).all():  # the format's way of saying "no score"
         scores = np.ones(len(table))
@@ -45,13 +56,14 @@ def _read_mot(table: Table) -> Recorded:
     return Recorded(_by_frame(table, rows.frames, detections, keep), {0: "person"})
 
 
-def _read_kitti(table: Table) -> Recorded:
+def _read_kitti(table: Table, last_frame: int | None) -> Recorded:
     if table.width > _KITTI_COLUMNS + 1:
         raise table.error(
             0, f"found {table.width} columns; KITTI labels have 17, or 18 with a score."
         )
     frames = table.integers(0, "frame")
     table.require(frames >= 0, "KITTI frames count from 0.")
+    require_within(table, frames + 1, last_frame)
     boxes = table.numbers(range(6, 10), finite=False)
     scored = table.width > _KITTI_COLUMNS
     scores = table.numbers([_KITTI_COLUMNS], finite=False) if scored else np.ones(len(table))

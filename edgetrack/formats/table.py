@@ -12,7 +12,7 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.formats.text import MAX_BYTES, read_text
 
-__all__ = ["Table", "read_table"]
+__all__ = ["Table", "parse_table", "read_table"]
 
 MAX_LINE_LENGTH = 65_536
 _MAX_TITLE_ROWS = 20
@@ -92,8 +92,12 @@ def read_table(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Tabl
 
     A file with no data gives an empty table. Rows of unequal width are refused.
     """
-    path = Path(path)
-    lines, texts = _content(path, read_text(path, max_bytes))
+    return parse_table(read_text(path, max_bytes), Path(path))
+
+
+def parse_table(text: str, path: Path) -> Table:
+    """As `read_table`, for text already in memory. `path` names it in messages."""
+    lines, texts = _content(path, text)
     start = _first_data_row(texts)
     if start is None:
         if texts and not (len(texts) <= 3 and _is_header(texts[-1])):

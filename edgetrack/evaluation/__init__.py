@@ -1,0 +1,1 @@
+"""Replaying recorded detections, and scoring, comparing and tuning trackers on them."""

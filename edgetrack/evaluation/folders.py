@@ -1,0 +1,105 @@
+"""What a MOTChallenge or KITTI tracking folder holds: its sequences and their lengths."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgetrack.errors import InputError, suggestion
+from edgetrack.formats.text import read_text
+
+MAX_FRAMES = 5_000_000
+_KITTI_PARTS = ("label_02", "det_3d", "det_2d", "image_02", "velodyne")
+_MOT_PARTS = ("seqinfo.ini", "det/det.txt", "gt/gt.txt")
+
+
+@dataclass(frozen=True)
+class SequenceInfo:
+    """What seqinfo.ini says; None where it is silent or absent."""
+
+    frame_rate: float | None = None
+    length: int | None = None
+    size: tuple[int, int] | None = None  # width, height
+
+
+def is_kitti(dataset: Path) -> bool:
+    return any((dataset / part).is_dir() for part in _KITTI_PARTS)
+
+
+def mot_sequences(dataset: Path) -> dict[str, Path]:
+    """Each sequence's folder by name. The data set may itself be one sequence."""
+    if not dataset.is_dir():
+        cause = "is not a folder" if dataset.exists() else "does not exist"
+        raise InputError(f"{dataset} {cause}. Give a MOTChallenge or KITTI tracking folder.")
+    for folders in ([dataset], sorted(dataset.iterdir())):
+        if found := [f for f in folders if any((f / part).is_file() for part in _MOT_PARTS)]:
+            return {dataset.resolve().name if f == dataset else f.name: f for f in found}
+    raise InputError(
+        f"{dataset} holds no sequence. Expected SEQUENCE/seqinfo.ini with det/det.txt or gt/gt.txt "
+        "(MOTChallenge), or label_02/ or det_3d/ (KITTI)."
+    )
+
+
+def read_sequence_info(folder: Path) -> SequenceInfo:
+    path = folder / "seqinfo.ini"
+    if not path.exists():
+        return SequenceInfo()
+    values: dict[str, float] = {}
+    limits = {"framerate": 10_000, "seqlength": MAX_FRAMES, "imwidth": 1e6, "imheight": 1e6}
+    for line, text in enumerate(read_text(path, 2**20).split("\n"), start=1):
+        key, value = ([part.strip(" \t\"'") for part in re.split("[=:]", text, maxsplit=1)] * 2)[:2]
+        if (limit := limits.get(key.lower())) is None:
+            continue
+        value = re.split("[#;]", value)[0].strip()
+        # 1,050 frames is not 1.05 frames: only the rate may have a fraction.
+        pattern = r"\d+([.,]\d+)?" if key.lower() == "framerate" else r"\d+(\.0)?"
+        number = float(value.replace(",", ".")) if re.fullmatch(pattern, value) else math.nan
+        if not 0 < number <= limit:
+            raise InputError(
+                f"{path}, line {line}: {key} must be a plain number above 0 and up to "
+                f"{limit:.0f}, not {value[:40]!r}."
+            )
+        values[key.lower()] = number
+    sized = "imwidth" in values and "imheight" in values
+    return SequenceInfo(
+        values.get("framerate"),
+        int(values["seqlength"]) if "seqlength" in values else None,
+        (int(values["imwidth"]), int(values["imheight"])) if sized else None,
+    )
+
+
+def kitti_sequences(dataset: Path) -> dict[str, int | None]:
+    """Each sequence's frame count from the sequence map; without one, the labelled sequences."""
+    maps = sorted(dataset.glob("evaluate_tracking.seqmap*"), key=lambda p: p.suffix != ".training")
+    if not maps:
+        return dict.fromkeys(path.stem for path in sorted(dataset.glob("label_02/[!.]*.txt")))
+    lengths: dict[str, int | None] = {}
+    for line, text in enumerate(read_text(maps[0], 2**20).split("\n"), start=1):
+        fields = re.findall(r'[^\s,;"]+', text.partition("#")[0])
+        if not fields:
+            continue
+        if len(fields) != 4 or not re.fullmatch("[0-9]{1,7}", fields[3]):
+            raise InputError(
+                f"{maps[0]}, line {line}: expected a sequence, 'empty', the first frame and the "
+                "frame count, as in '0001 empty 000000 000447'."
+            )
+        if not re.fullmatch(r"\w[\w.-]*", fields[0]) or int(fields[3]) > MAX_FRAMES:
+            raise InputError(
+                f"{maps[0]}, line {line}: expected a plain name and up to {MAX_FRAMES} frames."
+            )
+        lengths[fields[0]] = int(fields[3])
+    return lengths
+
+
+def select(dataset: Path, available: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
+    """The sequences that the user named, or all. `1` finds KITTI's `0001`."""
+    if not wanted:
+        return list(available)
+    chosen = []
+    for name in (name.strip() for names in wanted for name in names.split(",")):
+        found = name if name in available else name.zfill(4)
+        if found not in available:
+            raise InputError(f"{dataset} has no sequence '{name}'. {suggestion(name, available)}")
+        chosen.append(found)
+    return list(dict.fromkeys(chosen))

@@ -1,0 +1,196 @@
+"""HOTA, CLEAR and identity metrics by TrackEval, on files that our own readers have checked."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.evaluation import folders, labels
+from edgetrack.evaluation.labels import Labels
+from edgetrack.evaluation.switches import Switch, find_switches
+from edgetrack.formats.table import Table, parse_table, read_table
+
+Figures = dict[str, float]
+
+_PERCENTAGES = {
+    "HOTA": ("HOTA", "HOTA"),
+    "DetA": ("HOTA", "DetA"),
+    "AssA": ("HOTA", "AssA"),
+    "LocA": ("HOTA", "LocA"),
+    "MOTA": ("CLEAR", "MOTA"),
+    "MOTP": ("CLEAR", "MOTP"),
+    "IDF1": ("Identity", "IDF1"),
+}
+_COUNTS = {"IDSW": "IDSW", "FP": "CLR_FP", "FN": "CLR_FN", "Frag": "Frag", "MT": "MT", "ML": "ML"}
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One sequence's results, by class and then by metric, as TrackEval gives them."""
+
+    classes: dict[str, dict[str, Any]]
+    switches: list[Switch]
+
+
+class Scorer:
+    """Scores results against one data set's ground truth, which it reads once."""
+
+    def __init__(self, dataset: Path, sequences: Sequence[str] | None = None) -> None:
+        try:
+            from trackeval import metrics
+        except ImportError:
+            raise InputError("Scoring needs TrackEval: pip install trackeval") from None
+        quiet = {"PRINT_CONFIG": False}
+        self._metrics = {
+            "HOTA": metrics.HOTA(),
+            "CLEAR": metrics.CLEAR(quiet),
+            "Identity": metrics.Identity(quiet),
+        }
+        self._dataset = dataset
+        self._kitti = folders.is_kitti(dataset)
+        self.classes = ("car", "pedestrian") if self._kitti else ("pedestrian",)
+        found = _ground_truth_files(dataset, self._kitti)
+        self.sequences = folders.select(dataset, list(found), sequences)
+        self._files = {name: found[name] for name in self.sequences}
+        self._truth: dict[str, Labels] = {}
+        if missing := [name for name, (path, _) in self._files.items() if not path.is_file()]:
+            raise InputError(
+                f"No ground truth for {', '.join(missing)}: {self._files[missing[0]][0]} does not "
+                "exist. Add it, or name the other sequences with --sequence."
+            )
+
+    def score_folder(self, results: Path, switches: bool = False) -> dict[str, Scored]:
+        """Score RESULTS/SEQUENCE.txt; a data set of one sequence may be given the file itself."""
+        if results.is_file() and len(self.sequences) == 1:
+            paths = {self.sequences[0]: results}
+        elif results.is_dir():
+            paths = {name: results / f"{name}.txt" for name in self.sequences}
+        else:
+            raise InputError(f"{results} is not a folder. Give the folder of SEQUENCE.txt files.")
+        if missing := [path.name for path in paths.values() if not path.is_file()]:
+            raise InputError(
+                f"{results} lacks {', '.join(missing)}. Track every sequence, or name those to "
+                "score with --sequence."
+            )
+        return {name: self._score(name, read_table(path), switches) for name, path in paths.items()}
+
+    def score_text(self, sequence: str, text: str, hota_only: bool = False) -> Scored:
+        return self._score(sequence, parse_table(text, Path(f"{sequence}.txt")), False, hota_only)
+
+    def figures(self, scored: Iterable[Scored]) -> dict[str, Figures]:
+        """By class, the sequences combined as the benchmarks do it. Ratios are in percent."""
+        sequences = list(scored)
+        by_class = {}
+        for name in self.classes:
+            parts = [sequence.classes[name] for sequence in sequences]
+            combined = {
+                metric: self._metrics[metric].combine_sequences(
+                    {index: part[metric] for index, part in enumerate(parts)}
+                )
+                for metric in parts[0]
+            }
+            by_class[name] = _figures(combined)
+        return by_class
+
+    def hota(self, scored: Iterable[Scored]) -> float:
+        """One figure to rank by: the mean over the classes that have ground truth."""
+        sequences = list(scored)
+        figures = self.figures(sequences)
+        present = [
+            figures[name]["HOTA"]
+            for name in self.classes
+            for results in [[sequence.classes[name]["HOTA"] for sequence in sequences]]
+            if any(result["HOTA_TP"][0] + result["HOTA_FN"][0] for result in results)
+        ]
+        return float(np.mean(present)) if present else 0.0
+
+    def _score(self, name: str, table: Table, switches: bool, hota_only: bool = False) -> Scored:
+        path, length = self._files[name]
+        if name not in self._truth:
+            self._truth[name] = self._labels(read_table(path), length, is_truth=True)
+        truth, results = self._truth[name], self._labels(table, length, is_truth=False)
+        length = length or max(truth.frames.max(initial=1), results.frames.max(initial=1))
+        rules = self._rules(name)
+        raw = _raw_data(name, truth, results, length, rules)
+        scored = Scored({}, [])
+        for class_name in self.classes:
+            data = rules.get_preprocessed_seq_data(raw, class_name)
+            scored.classes[class_name] = {
+                metric: self._metrics[metric].eval_sequence(data)
+                for metric in (["HOTA"] if hota_only else self._metrics)
+            }
+            if switches:
+                scored.switches.extend(find_switches(data, class_name, 0 if self._kitti else 1))
+        return scored
+
+    def _labels(self, table: Table, length: int | None, is_truth: bool) -> Labels:
+        if self._kitti:
+            return labels.kitti_labels(table, length or folders.MAX_FRAMES)
+        return labels.mot_labels(table, length or folders.MAX_FRAMES, is_truth)
+
+    def _rules(self, sequence: str) -> Any:
+        """TrackEval's rules on distractors and ignored regions, without its file handling."""
+        from trackeval.datasets import Kitti2DBox, MotChallenge2DBox
+
+        if self._kitti:
+            rules = Kitti2DBox.__new__(Kitti2DBox)
+            rules.class_name_to_class_id = labels.KITTI_CLASSES
+            rules.max_occlusion, rules.max_truncation, rules.min_height = 2, 0, 25
+            return rules
+        rules = MotChallenge2DBox.__new__(MotChallenge2DBox)
+        crowded = "mot20" in f"{self._dataset.resolve().name} {sequence}".lower()
+        rules.benchmark, rules.do_preproc = "MOT20" if crowded else "MOT17", True
+        rules.class_name_to_class_id = labels.MOT_CLASSES
+        rules.valid_class_numbers = list(labels.MOT_CLASS_NUMBERS)
+        return rules
+
+
+def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int | None]]:
+    """Each sequence's ground truth and, where the data set states it, its length."""
+    if not kitti:
+        return {
+            name: (folder / "gt" / "gt.txt", folders.read_sequence_info(folder).length)
+            for name, folder in folders.mot_sequences(dataset).items()
+        }
+    lengths = folders.kitti_sequences(dataset)
+    if not lengths:
+        raise InputError(f"{dataset} has no ground truth: label_02/SEQUENCE.txt is missing.")
+    return {name: (dataset / "label_02" / f"{name}.txt", n) for name, n in lengths.items()}
+
+
+def _raw_data(name: str, truth: Labels, results: Labels, length: int, rules: Any) -> dict[str, Any]:
+    """The lists, an entry a frame, that TrackEval's own loaders would make."""
+    true_rows, result_rows = truth.rows_by_frame(length), results.rows_by_frame(length)
+    raw: dict[str, Any] = {"seq": name, "num_timesteps": length}
+    for side, source, rows in (("gt", truth, true_rows), ("tracker", results, result_rows)):
+        # TrackEval allocates an array as long as the highest ID.
+        compact_ids = np.unique(source.ids, return_inverse=True)[1]
+        raw[f"{side}_ids"] = [compact_ids[r] for r in rows]
+        raw[f"{side}_classes"] = [source.classes[r] for r in rows]
+    # TrackEval renumbers IDs. The files' own ride along in two fields that no metric reads.
+    raw["gt_dets"] = [truth.ids[r, None] for r in true_rows]
+    raw["tracker_confidences"] = [results.ids[r] for r in result_rows]
+    raw["tracker_dets"] = [results.boxes[r] for r in result_rows]
+    raw["gt_extras"] = [{key: values[r] for key, values in truth.extras.items()} for r in true_rows]
+    if truth.ignored:
+        regions = truth.ignored.rows_by_frame(length)
+        raw["gt_crowd_ignore_regions"] = [truth.ignored.boxes[r] for r in regions]
+    raw["similarity_scores"] = [
+        rules._calculate_box_ious(truth.boxes[r], boxes, box_format="x0y0x1y1")
+        for r, boxes in zip(true_rows, raw["tracker_dets"], strict=True)
+    ]
+    return raw
+
+
+def _figures(results: dict[str, Any]) -> Figures:
+    figures = {
+        name: round(100 * float(np.mean(results[metric][key])), 2)
+        for name, (metric, key) in _PERCENTAGES.items()
+        if metric in results
+    }
+    if "CLEAR" in results:
+        figures |= {name: int(results["CLEAR"][key]) for name, key in _COUNTS.items()}
+    return figures
