@@ -1,0 +1,81 @@
+"""The camera's motion between frames, from corners of the background."""
+
+import cv2
+import numpy as np
+
+_WORKING_SIDE_PX = 416
+_MAX_CORNERS = 120
+_MIN_INLIERS = 10
+_MIN_INLIER_SHARE = 0.3  # below this the frames are unrelated, as across a cut
+_MAX_ZOOM = 1.25  # from one frame to the next
+
+
+class CameraMotion:
+    """Follows a fixed number of corners in a small grey copy, so cost does not grow with size."""
+
+    def __init__(self) -> None:
+        self.failures = 0  # frames after the first for which no motion could be found
+        self._size: tuple[int, ...] | None = None
+        self._grey = np.empty((0, 0), np.uint8)
+        self._corners: np.ndarray | None = None
+
+    def estimate(self, image: np.ndarray, boxes: np.ndarray | None = None) -> np.ndarray | None:
+        """The 2x3 affine from the previous frame's pixels to this one's, or None if unknown.
+
+        `boxes` (x1, y1, x2, y2, ...) are this frame's objects, which move by themselves.
+        """
+        size, grey = image.shape[:2], _small_grey(image)
+        scale = np.array([grey.shape[1] / size[1], grey.shape[0] / size[0]])
+        warp = self._follow(grey) if size == self._size else None
+        if warp is None and self._size is not None:
+            self.failures += 1
+        self._size, self._grey = size, grey
+        self._corners = cv2.goodFeaturesToTrack(
+            grey, _MAX_CORNERS, 0.01, 12, mask=_background(grey.shape, boxes, scale)
+        )
+        return None if warp is None else _at_full_size(warp, scale)
+
+    def _follow(self, grey: np.ndarray) -> np.ndarray | None:
+        if self._corners is None or len(self._corners) < _MIN_INLIERS:
+            return None
+        moved, status, _ = cv2.calcOpticalFlowPyrLK(
+            self._grey, grey, self._corners, None, winSize=(15, 15), maxLevel=3
+        )
+        found = status.ravel() == 1
+        if found.sum() < _MIN_INLIERS or not np.ptp(grey):
+            return None
+        warp, inliers = cv2.estimateAffinePartial2D(
+            self._corners[found], moved[found], ransacReprojThreshold=1.0, maxIters=300
+        )
+        if warp is None or inliers.sum() < max(_MIN_INLIERS, _MIN_INLIER_SHARE * found.sum()):
+            return None
+        zoom = np.hypot(warp[0, 0], warp[1, 0])
+        return warp if np.isfinite(warp).all() and 1 / _MAX_ZOOM < zoom < _MAX_ZOOM else None
+
+
+def _small_grey(image: np.ndarray) -> np.ndarray:
+    height, width = image.shape[:2]
+    shrink = max(height, width) / _WORKING_SIDE_PX
+    if shrink > 1:
+        size = (max(1, round(width / shrink)), max(1, round(height / shrink)))
+        # Averaging reads every pixel, so it starts from a sample of twice the final size.
+        image = cv2.resize(image, (2 * size[0], 2 * size[1]), interpolation=cv2.INTER_LINEAR)
+    grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image.copy()
+    return cv2.resize(grey, size, interpolation=cv2.INTER_AREA) if shrink > 1 else grey
+
+
+def _background(shape: tuple[int, ...], boxes: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
+    mask = np.full(shape, 255, np.uint8)
+    if boxes is not None and len(boxes):
+        corners = np.asarray(boxes, float)[:, :4] * np.tile(scale, 2)
+        corners = corners[np.isfinite(corners).all(axis=1)]
+        # The margin also hides the corners that an object's outline makes with the background.
+        for x1, y1, x2, y2 in (corners + np.array([-3, -3, 4, 4])).clip(0, max(shape)).astype(int):
+            mask[y1:y2, x1:x2] = 0
+    return mask
+
+
+def _at_full_size(warp: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    shift = (scale - 1) / 2  # resizing aligns pixels' edges, not their centres
+    to_small = np.array([[scale[0], 0, shift[0]], [0, scale[1], shift[1]], [0, 0, 1]])
+    return (np.linalg.inv(to_small) @ np.vstack([warp, [0, 0, 1]]) @ to_small)[:2]
