@@ -14,6 +14,8 @@ from edgetrack.evaluation.switches import Switch, find_switches
 from edgetrack.formats.table import Table, parse_table, read_table
 
 Figures = dict[str, float]
+Part = tuple[float, float]  # where to start and stop, as shares of a sequence's length
+WHOLE = (0.0, 1.0)
 
 _PERCENTAGES = {
     "HOTA": ("HOTA", "HOTA"),
@@ -33,6 +35,10 @@ class Scored:
 
     classes: dict[str, dict[str, Any]]
     switches: list[Switch]
+
+    def has_truth(self, name: str) -> bool:
+        hota = self.classes[name]["HOTA"]
+        return bool(hota["HOTA_TP"][0] + hota["HOTA_FN"][0])
 
 
 class Scorer:
@@ -77,8 +83,11 @@ class Scorer:
             )
         return {name: self._score(name, read_table(path), switches) for name, path in paths.items()}
 
-    def score_text(self, sequence: str, text: str, hota_only: bool = False) -> Scored:
-        return self._score(sequence, parse_table(text, Path(f"{sequence}.txt")), False, hota_only)
+    def score_text(
+        self, sequence: str, text: str, hota_only: bool = False, part: Part = WHOLE
+    ) -> Scored:
+        table = parse_table(text, Path(f"{sequence}.txt"))
+        return self._score(sequence, table, False, hota_only, part)
 
     def figures(self, scored: Iterable[Scored]) -> dict[str, Figures]:
         """By class, the sequences combined as the benchmarks do it. Ratios are in percent."""
@@ -102,19 +111,21 @@ class Scorer:
         present = [
             figures[name]["HOTA"]
             for name in self.classes
-            for results in [[sequence.classes[name]["HOTA"] for sequence in sequences]]
-            if any(result["HOTA_TP"][0] + result["HOTA_FN"][0] for result in results)
+            if any(sequence.has_truth(name) for sequence in sequences)
         ]
         return float(np.mean(present)) if present else 0.0
 
-    def _score(self, name: str, table: Table, switches: bool, hota_only: bool = False) -> Scored:
+    def _score(
+        self, name: str, table: Table, switches: bool, hota_only: bool = False, part: Part = WHOLE
+    ) -> Scored:
         path, length = self._files[name]
         if name not in self._truth:
             self._truth[name] = self._labels(read_table(path), length, is_truth=True)
         truth, results = self._truth[name], self._labels(table, length, is_truth=False)
         length = length or max(truth.frames.max(initial=1), results.frames.max(initial=1))
         rules = self._rules(name)
-        raw = _raw_data(name, truth, results, length, rules)
+        frames = slice(round(part[0] * length), round(part[1] * length))
+        raw = {"seq": name} | _raw_data(truth, results, length, frames, rules)
         scored = Scored({}, [])
         for class_name in self.classes:
             data = rules.get_preprocessed_seq_data(raw, class_name)
@@ -161,10 +172,12 @@ def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int
     return {name: (dataset / "label_02" / f"{name}.txt", n) for name, n in lengths.items()}
 
 
-def _raw_data(name: str, truth: Labels, results: Labels, length: int, rules: Any) -> dict[str, Any]:
+def _raw_data(
+    truth: Labels, results: Labels, length: int, frames: slice, rules: Any
+) -> dict[str, Any]:
     """The lists, an entry a frame, that TrackEval's own loaders would make."""
-    true_rows, result_rows = truth.rows_by_frame(length), results.rows_by_frame(length)
-    raw: dict[str, Any] = {"seq": name, "num_timesteps": length}
+    true_rows, result_rows = (side.rows_by_frame(length)[frames] for side in (truth, results))
+    raw: dict[str, Any] = {"num_timesteps": len(true_rows)}
     for side, source, rows in (("gt", truth, true_rows), ("tracker", results, result_rows)):
         # TrackEval allocates an array as long as the highest ID.
         compact_ids = np.unique(source.ids, return_inverse=True)[1]
@@ -176,7 +189,7 @@ def _raw_data(name: str, truth: Labels, results: Labels, length: int, rules: Any
     raw["tracker_dets"] = [results.boxes[r] for r in result_rows]
     raw["gt_extras"] = [{key: values[r] for key, values in truth.extras.items()} for r in true_rows]
     if truth.ignored:
-        regions = truth.ignored.rows_by_frame(length)
+        regions = truth.ignored.rows_by_frame(length)[frames]
         raw["gt_crowd_ignore_regions"] = [truth.ignored.boxes[r] for r in regions]
     raw["similarity_scores"] = [
         rules._calculate_box_ious(truth.boxes[r], boxes, box_format="x0y0x1y1")

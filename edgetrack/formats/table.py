@@ -20,6 +20,8 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"(?<![^\t])([-+]?\d*),(\d+(?:[eE][-+]?\d+)?)(?![^\t])")
 _DECIMAL_POINT = re.compile(r"(?<![^\t])[-+]?\d*\.\d+(?:[eE][-+]?\d+)?(?![^\t])")
+# Thousands separators leave no doubt when a different decimal mark follows them.
+_GROUPED = re.compile(r"(?<![^\t])([-+]?\d{1,3}([,. '])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)(?![^\t])")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 
 
@@ -155,8 +157,10 @@ def _first_data_row(texts: list[str]) -> int | None:
         if index == 0 and len(names) > 4 and names == [str(n) for n in range(len(names))]:
             continue  # pandas' default header
         numbers = _count_numbers(fields)
-        starts_with_number = _count_numbers(fields[:1]) == 1
-        if (starts_with_number and numbers > len(fields) / 3) or numbers > max(3, len(fields) / 2):
+        if _count_numbers(fields[:1]):
+            if numbers == len(fields) or numbers > max(1, len(fields) / 4):
+                return index
+        elif numbers > max(3, len(fields) / 2):
             return index
     return None
 
@@ -193,7 +197,8 @@ def _tabbed(text: str, separator: str) -> str:
             return "\t".join(text.split())
         if " " not in text:
             return text.rstrip(separator).replace(separator, "\t")
-    return "\t".join(_split(text, separator))
+    row = "\t".join(_split(text, separator))
+    return _GROUPED.sub(lambda number: number[1].replace(number[2], "") + number[3], row)
 
 
 def _with_decimal_points(table: Table, rows: list[str]) -> list[str]:

@@ -1,0 +1,47 @@
+"""Writing text so that a crash, a power cut or a full disk leaves only whole lines."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+
+_SYNC_EVERY_S = 5.0
+
+
+class LineFile:
+    """Starts afresh. Each `write` goes to the system at once, whole or not at all."""
+
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = path.open("wb", buffering=0)
+        self._path, self._size, self._synced = path, 0, monotonic()
+
+    def write(self, lines: str) -> None:
+        data = lines.encode(errors="replace")
+        try:
+            written = 0
+            while written < len(data):
+                written += self._file.write(data[written:])
+        except OSError as error:
+            with suppress(OSError):  # a device or a pipe cannot be cut back
+                self._file.truncate(self._size)
+                self._file.seek(self._size)
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+        self._size += written
+        if monotonic() - self._synced > _SYNC_EVERY_S:
+            self._synced = monotonic()
+            with suppress(OSError):
+                os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def csv_cell(text: str) -> str:
+    """On one line, quoted where needed, and never taken for a formula by a spreadsheet."""
+    text = " ".join(text.split())
+    if text.startswith(("=", "+", "-", "@")):
+        text = f"'{text}"
+    if any(mark in text for mark in ',;"'):
+        return '"{}"'.format(text.replace('"', '""'))
+    return text
