@@ -1,0 +1,1 @@
+"""Frame in, boxes out: YOLO, motion blobs and recorded detections; also embeddings and warps."""

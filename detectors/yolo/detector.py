@@ -1,0 +1,70 @@
+"""The YOLO detector: letterbox, inference, decoding."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from detectors.base import Timer, untimed
+from detectors.yolo.decode import decode
+from detectors.yolo.letterbox import Letterbox
+from engines import Engine, EngineError
+
+
+class YoloDetector:
+    """Keeps no state between frames, so several threads and sources can share one."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        *,
+        imgsz: int | tuple[int, int] | None = None,
+        conf: float = 0.25,
+        nms_iou: float = 0.7,
+        classes: Sequence[int] | None = None,
+        max_detections: int = 300,
+    ) -> None:
+        info = engine.info
+        if info.task not in {"detect", "segment", "pose"}:
+            raise EngineError(f"The model's task is '{info.task}'. Give a detection model.")
+        if len(info.input_shape) != 4 or info.input_shape[1] not in (3, -1):
+            raise EngineError(
+                f"The model takes inputs of {info.input_shape}, not colour images. Give a YOLO "
+                "detection model."
+            )
+        self.engine = engine
+        self.backend, self.names, self.lanes = engine.backend, info.names, engine.lanes
+        self._limit, self._stride = _input_size(engine, imgsz)
+        self._batch = max(1, info.input_shape[0])
+        wanted = None if classes is None else np.array(classes, dtype=np.float64)
+        self._filters = (float(conf), float(nms_iou), wanted, max_detections)
+
+    def letterbox(self, height: int, width: int) -> Letterbox:
+        return Letterbox.fit((height, width), self._limit, self._stride)
+
+    def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
+        box = self.letterbox(*image.shape[:2])
+        with self.engine.lane((self._batch, 3, *box.canvas), pixels=True) as lane:
+            with timer("preprocess"):
+                box.fill(image, lane.input[0])
+            with timer("inference"):
+                output = lane.run()
+            with timer("postprocess"):
+                return box.to_frame(decode(output, self.engine.info, box.canvas, *self._filters))
+
+
+def _input_size(
+    engine: Engine, imgsz: int | tuple[int, int] | None
+) -> tuple[tuple[int, int], int | None]:
+    """The largest input, and the stride to pad to if the model takes smaller ones."""
+    info = engine.info
+    height, width = info.input_shape[2:]
+    if height > 0 and width > 0:
+        if imgsz not in (None, (height, width), max(height, width)):
+            raise EngineError(
+                f"The model takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
+                "--imgsz out, or build it again: edgetrack export --model MODEL.pt --imgsz SIZE"
+            )
+        return (height, width), None
+    size = imgsz or info.imgsz
+    height, width = (size, size) if isinstance(size, int) else size
+    return (height + -height % info.stride, width + -width % info.stride), info.stride

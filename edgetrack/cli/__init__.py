@@ -1,0 +1,93 @@
+"""The command line. Each command is a module with a `command` function, loaded when it is named."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+from edgetrack import __version__
+from edgetrack.errors import InputError, input_errors, suggestion
+
+# Name: module, and what it does.
+COMMANDS = {
+    "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
+    "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),
+    "compare": ("compare", "set presets side by side"),
+    "tune": ("tune", "search for the best settings on your data"),
+    "report": ("report", "set latency profiles side by side"),
+}
+
+
+class _StandardError(logging.Handler):
+    """Looks standard error up for each record, because a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + self.format(record), file=sys.stderr, flush=True)
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    # Libraries' own messages would bury ours, and idle BLAS threads take time to start.
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    handler = _StandardError()
+    for package in ("edgetrack", "engines", "detectors", "fusion", "tracker"):
+        logger = logging.getLogger(package)
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(logging.INFO)
+    try:
+        with input_errors():
+            status = _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        _fail(str(error), 2)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        _fail(f"{where}{error.strerror or error}", 1)
+    except KeyboardInterrupt:
+        _fail("interrupted.", 1)
+    sys.exit(status)
+
+
+def _dispatch(arguments: list[str]) -> int:
+    import typer
+
+    if arguments == ["--version"]:
+        print(f"edgetrack {__version__}")
+        return 0
+    module, program = "track", "edgetrack"
+    epilog = "Other commands, each with its own --help:\n\n\b\n" + "\n".join(
+        f"{name:10} {job}" for name, (_, job) in COMMANDS.items()
+    )
+    if arguments and not arguments[0].startswith("-"):
+        name, *arguments = arguments
+        if name not in COMMANDS:
+            hint = (
+                f"To track it: --source {name}"
+                if os.path.exists(name)
+                else suggestion(name, COMMANDS)
+            )
+            raise InputError(f"Unknown command '{name}'. {hint}")
+        module, program, epilog = COMMANDS[name][0], f"edgetrack {name}", ""
+
+    loaded = import_module(f"edgetrack.cli.{module}")
+    context = {"help_option_names": ["-h", "--help"], **getattr(loaded, "CONTEXT_SETTINGS", {})}
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
+    app.command(epilog=epilog, context_settings=context)(loaded.command)
+    try:
+        status = typer.main.get_command(app).main(arguments, program, standalone_mode=False)
+    except typer.Abort:
+        raise KeyboardInterrupt from None
+    except Exception as error:
+        # Usage errors, by their shape: typer does not export the class in every release.
+        if hasattr(error, "format_message"):
+            raise InputError(f"{error.format_message()} See: {program} --help") from None
+        raise
+    if status == 130:  # how typer reports Ctrl-C
+        raise KeyboardInterrupt
+    return status or 0
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)

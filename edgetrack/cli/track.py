@@ -1,0 +1,113 @@
+"""The main command: track."""
+
+import logging
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from edgetrack.cli import options as shared
+from edgetrack.cli.options import option
+
+if TYPE_CHECKING:
+    from edgetrack.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def command(
+    source: Annotated[
+        list[str] | None,
+        option("S", "A video, a camera's number, a folder of images, or demo. May repeat."),
+    ] = None,
+    model: shared.Model = None,
+    engine: shared.EngineFile = None,
+    backend: shared.Backend = None,
+    device: shared.Device = None,
+    detector: shared.DetectorName = None,
+    detections: Annotated[
+        Path | None, option("FILE", "Recorded boxes (MOT or KITTI) in place of a detector.")
+    ] = None,
+    classes: shared.Classes = None,
+    conf: shared.Conf = None,
+    imgsz: shared.Imgsz = None,
+    detect_every: shared.DetectEvery = None,
+    tracker: shared.Preset = None,
+    cost: shared.Cost = None,
+    max_age: shared.MaxAge = None,
+    min_hits: shared.MinHits = None,
+    iou_threshold: shared.IouThreshold = None,
+    show: Annotated[
+        bool | None,
+        typer.Option(
+            "--show/--no-show", help="Default: a window if there is a display.", show_default=False
+        ),
+    ] = None,
+    output: Annotated[Path | None, option("FILE.mp4", "Write the annotated video.")] = None,
+    tracks: Annotated[
+        list[Path] | None, option("FILE", "Write tracks: .txt (MOT), .csv or .jsonl. May repeat.")
+    ] = None,
+    profile: Annotated[Path | None, option("DIR", "Write a latency report.")] = None,
+    max_frames: shared.MaxFrames = None,
+    config: shared.Config = None,
+    assignments: shared.Assignments = None,
+) -> None:
+    """Track objects in a video, a camera or a folder of images."""
+    flags = {name: value for name, value in locals().items() if value != []}
+    del flags["config"], flags["assignments"]
+
+    from edgetrack.settings import load_settings
+
+    # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _track(_with_window_if_possible(load_settings(config, assignments, flags)))
+
+
+def _with_window_if_possible(settings: "Settings") -> "Settings":
+    from edgetrack.outputs.display import why_no_window
+
+    if settings.show is not None:
+        return settings
+    if reason := why_no_window():
+        log.info("No window: %s.", reason)
+    return settings.model_copy(update={"show": not reason})
+
+
+def _track(settings: "Settings") -> None:
+    from edgetrack.cli.progress import FrameProgress
+    from edgetrack.loop.run import Run
+
+    run = Run(settings)
+    with (
+        _stopping_on_signals(run.stop),
+        run,
+        FrameProgress(run.sources, settings.max_frames) as progress,
+    ):
+        for _ in run.results():
+            progress.advance()
+
+    from rich.console import Console
+
+    from edgetrack.latency import table
+
+    if run.controls.stopped:
+        log.info("Stopped. Everything processed so far is saved.")
+    Console(stderr=True).print(table(run.recorder.summary()))
+
+
+@contextmanager
+def _stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
+    """A signal ends the run between frames, so that no output is cut in mid-write."""
+    names = [name for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    before = {number: signal.getsignal(number) for number in (getattr(signal, n) for n in names)}
+    for number, handler in before.items():
+        if number == signal.SIGINT or handler != signal.SIG_IGN:  # respect nohup
+            signal.signal(number, lambda *_: stop())
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

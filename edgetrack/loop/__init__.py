@@ -1,0 +1,1 @@
+"""The frame loop: its threads, and the parts that it is assembled from."""

@@ -1,0 +1,102 @@
+"""Choosing and opening the detector that the settings ask for."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from detectors.base import Detector
+from edgetrack.errors import InputError, suggestion
+from edgetrack.settings import Settings
+from edgetrack.sources import Source
+from engines import WeightsMissingError, find_weights, open_engine
+
+log = logging.getLogger(__name__)
+
+# Lower than for plain detection: weak boxes carry a track through an occlusion.
+DEFAULT_CONF = 0.1
+
+
+def open_detectors(
+    settings: Settings, sources: Sequence[Source], resources: ExitStack
+) -> list[Detector]:
+    """One for each source. They share one model."""
+    if settings.detections:
+        return [_recorded(settings.detections, settings)] * len(sources)
+    if settings.detector == "yolo":
+        try:
+            return [_yolo(settings, sources, resources)] * len(sources)
+        except WeightsMissingError as error:
+            if set(settings.source) != {"demo"} or settings.engine:
+                raise
+            log.warning("%s The demo uses the motion detector instead.", error)
+
+    from detectors.motion import MotionDetector
+
+    detectors: list[Detector] = [MotionDetector() for _ in sources]
+    if settings.detector == "motion":
+        class_numbers(settings.classes, detectors[0].names)
+    return detectors
+
+
+def _recorded(path: Path, settings: Settings) -> Detector:
+    from detectors.recorded import RecordedDetector
+    from edgetrack.formats.detections import read_detections
+
+    if len(settings.source) > 1:
+        raise InputError("--detections holds the boxes of one source. Give one --source with it.")
+    recorded = read_detections(path)
+    if not recorded.frames:
+        log.warning("%s holds no detections.", path)
+    classes = class_numbers(settings.classes, recorded.names)
+    return RecordedDetector(recorded.frames, recorded.names, conf=settings.conf, classes=classes)
+
+
+def _yolo(settings: Settings, sources: Sequence[Source], resources: ExitStack) -> Detector:
+    weights = find_weights(settings.engine or settings.model)
+    if settings.classes and weights.suffix.lower() == ".pt":
+        from engines.checkpoint import peek_names
+
+        if names := peek_names(weights):  # a mistyped class should not wait for an export
+            class_numbers(settings.classes, names)
+    engine = open_engine(
+        weights,
+        "tensorrt" if settings.engine else settings.backend,
+        device=settings.device,
+        precision=settings.precision,
+        throughput=len(sources) > 1 or not sources[0].live,
+    )
+    resources.callback(engine.close)
+    log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
+
+    from detectors.yolo import YoloDetector
+
+    return YoloDetector(
+        engine,
+        imgsz=settings.imgsz,
+        conf=DEFAULT_CONF if settings.conf is None else settings.conf,
+        nms_iou=settings.nms_iou,
+        classes=class_numbers(settings.classes, engine.info.names),
+        max_detections=settings.max_detections,
+    )
+
+
+def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int] | None:
+    """The numbers of classes given by name or number; None, for all, if none is given."""
+    numbers = []
+    for word in classes:
+        if named := [n for n, name in names.items() if _plain(name) == _plain(word)]:
+            numbers += named
+        elif word.isdecimal() and (int(word) in names or not names):
+            numbers.append(int(word))
+        elif not names:
+            raise InputError(f"The model has no class names, so give '{word}' as a number.")
+        elif word.isdecimal():
+            raise InputError(f"Unknown class {word}. The classes run from 0 to {max(names)}.")
+        else:
+            raise InputError(f"Unknown class '{word}'. {suggestion(word, names.values())}")
+    return numbers or None
+
+
+def _plain(name: str) -> str:
+    return name.casefold().replace("_", " ")

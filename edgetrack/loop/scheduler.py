@@ -1,0 +1,153 @@
+"""Hands the sources' frames to the detector's lanes, and gives the results back in order."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from queue import SimpleQueue
+from time import perf_counter
+from typing import Generic, TypeVar
+
+from edgetrack.sources import Frame, Source
+
+T = TypeVar("T")
+_READ_AHEAD = 2
+_STALLED_AFTER_S = 1.0
+
+
+class _Feed:
+    """The frames of one source that wait for a lane."""
+
+    def __init__(self, index: int, source: Source) -> None:
+        self.index, self.source = index, source
+        self.waiting: deque[Frame] = deque()
+        self.ended = False
+        self.taken = 0
+
+
+class Scheduler(Generic[T]):
+    """A thread reads each source, and `lanes` threads run `work` on the frames, source by source.
+
+    A lane takes a frame only when it can start on it, and only while fewer than `window` frames
+    are between there and `release`. That bounds every queue in the loop, and a live source's
+    frame is as new as it can be. `work` gets the source's index, the frame, and how many of that
+    source's frames were taken before it.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        work: Callable[[int, Frame, int], T],
+        lanes: int,
+        window: int,
+        max_frames: int | None = None,
+    ) -> None:
+        self.dropped = 0
+        self._work, self._credit, self._max_frames = work, window, max_frames
+        self._feeds = deque(_Feed(index, source) for index, source in enumerate(sources))
+        self._ordered: SimpleQueue[Future[T] | None] = SimpleQueue()
+        self._stop = threading.Event()
+        self._error: BaseException | None = None
+        lock = threading.RLock()  # re-entrant, as a signal handler may call `stop`
+        self._can_start, self._has_room = threading.Condition(lock), threading.Condition(lock)
+        self._readers = [_thread("capture", self._read, feed) for feed in self._feeds]
+        self._lanes = [_thread("lane", self._run_lane) for _ in range(lanes)]
+
+    def __iter__(self) -> Iterator[T]:
+        while (future := self._ordered.get()) is not None:
+            yield future.result()
+        if self._error:
+            raise self._error
+
+    def release(self) -> None:
+        """A frame has left the loop."""
+        with self._can_start:
+            self._credit += 1
+            self._can_start.notify()
+
+    def stop(self) -> None:
+        """Take no more frames. Those under way still come out."""
+        with self._can_start:
+            self._stop.set()
+            self._can_start.notify_all()
+            self._has_room.notify_all()
+
+    def close(self) -> None:
+        self.stop()
+        for lane in self._lanes:
+            lane.join()
+        deadline = perf_counter() + _STALLED_AFTER_S
+        for reader in self._readers:  # one that hangs in a dead camera's driver is left behind
+            reader.join(max(0.0, deadline - perf_counter()))
+
+    def _read(self, feed: _Feed) -> None:
+        try:
+            started = perf_counter()
+            for frame in feed.source.frames(self._stop):
+                if not frame.captured:
+                    frame.captured = started
+                    frame.stages["capture"] = 1000 * (perf_counter() - started)
+                if not self._offer(feed, frame):
+                    break
+                started = perf_counter()
+        except BaseException as error:
+            self._error = self._error or error
+        finally:
+            with self._can_start:
+                feed.ended = True
+                self._can_start.notify_all()
+            feed.source.close()
+
+    def _offer(self, feed: _Feed, frame: Frame) -> bool:
+        """Queue the frame and wait for room for the next. False if no more are wanted."""
+        with self._can_start:
+            if self._stop.is_set() or feed.taken == self._max_frames:
+                return False
+            if feed.source.live and feed.waiting:
+                feed.waiting.clear()
+                self.dropped += 1
+            feed.waiting.append(frame)
+            self._can_start.notify()
+            if not feed.source.live and feed.taken + len(feed.waiting) == self._max_frames:
+                return False
+            self._has_room.wait_for(lambda: len(feed.waiting) < _READ_AHEAD or self._stop.is_set())
+            return True
+
+    def _run_lane(self) -> None:
+        while task := self._take():
+            future, arguments = task
+            try:
+                future.set_result(self._work(*arguments))
+            except BaseException as error:
+                future.set_exception(error)
+
+    def _take(self) -> tuple[Future[T], tuple[int, Frame, int]] | None:
+        with self._can_start:
+            while not self._finished():
+                feed = next((feed for feed in self._feeds if feed.waiting), None)
+                if feed and self._credit:
+                    self._feeds.remove(feed)
+                    self._feeds.append(feed)  # its turn comes again after all the others'
+                    self._credit -= 1
+                    feed.taken += 1
+                    self._has_room.notify_all()
+                    future: Future[T] = Future()
+                    self._ordered.put(future)
+                    return future, (feed.index, feed.waiting.popleft(), feed.taken - 1)
+                self._can_start.wait()
+            self._ordered.put(None)
+            self._can_start.notify_all()
+            return None
+
+    def _finished(self) -> bool:
+        drained = [
+            (feed.ended and not feed.waiting) or feed.taken == self._max_frames
+            for feed in self._feeds
+        ]
+        return self._stop.is_set() or all(drained) or (self._error is not None and any(drained))
+
+
+def _thread(name: str, target: Callable[..., None], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=target, args=arguments, name=name, daemon=True)
+    thread.start()
+    return thread

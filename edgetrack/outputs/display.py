@@ -1,0 +1,35 @@
+"""Whether a window can open. Trying without a display would abort the whole process."""
+
+import ctypes
+import os
+import re
+import sys
+
+import cv2
+
+
+def why_no_window() -> str | None:
+    """The reason, or None if a window can open."""
+    if sys.platform == "linux":
+        display = os.environ.get("DISPLAY")
+        if not display:
+            return "there is no display (DISPLAY is not set)"
+        if not _x_server_answers():
+            return f"the display {display} does not answer"
+    elif sys.platform == "darwin" and "SSH_CONNECTION" in os.environ:
+        return "there is no display over SSH"
+    if re.search(r"GUI:\s+NONE", cv2.getBuildInformation()):
+        return "this OpenCV is headless (install opencv-python in its place)"
+    return None
+
+
+def _x_server_answers() -> bool:
+    try:
+        xcb = ctypes.CDLL("libxcb.so.1")
+    except OSError:
+        return False
+    xcb.xcb_connect.restype = ctypes.c_void_p
+    connection = ctypes.c_void_p(xcb.xcb_connect(None, None))
+    failed = xcb.xcb_connection_has_error(connection)
+    xcb.xcb_disconnect(connection)
+    return not failed

@@ -1,0 +1,70 @@
+"""Tracks as MOTChallenge text, CSV or JSON lines, written as they come."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgetrack.formats.mot import format_rows
+from edgetrack.formats.writing import LineFile, csv_cell
+from edgetrack.outputs.base import Output
+from edgetrack.result import Result
+
+_CSV_HEADER = "frame,time,id,class,score,x1,y1,x2,y2,vx,vy,detection,depth,x,y,z\n"
+
+
+def track_records(result: Result) -> list[dict[str, Any]]:
+    """The tracks as plain data, with the keys of the JSON lines."""
+    tracks = result.tracks
+    columns = {
+        "id": tracks.ids.tolist(),
+        "box": _rounded(tracks.boxes, 2),
+        "class": result.labels,
+        "score": _rounded(tracks.scores, 3),
+        "velocity": _rounded(tracks.velocities, 2),
+        "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
+        "depth": [None] * len(tracks),
+        "position": [None] * len(tracks),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _rounded(values: np.ndarray, digits: int) -> list[Any]:
+    return values.astype(np.float64).round(digits).tolist()
+
+
+def _json_line(result: Result) -> str:
+    line = {"frame": result.frame, "time": round(result.time, 6), "tracks": track_records(result)}
+    return json.dumps(line) + "\n"
+
+
+def _csv_rows(result: Result) -> str:
+    rows = []
+    for track in track_records(result):
+        cells = [result.frame, round(result.time, 6), track["id"], csv_cell(track["class"])]
+        cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
+        cells += [track["depth"], *(track["position"] or [None] * 3)]
+        rows.append(",".join("" if cell is None else str(cell) for cell in cells) + "\n")
+    return "".join(rows)
+
+
+FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
+    ".txt": ("", lambda result: format_rows(result.frame, result.tracks)),
+    ".csv": (_CSV_HEADER, _csv_rows),
+    ".jsonl": ("", _json_line),
+}
+
+
+class TracksFile(Output):
+    def __init__(self, path: Path) -> None:
+        header, self._format = FORMATS[path.suffix.lower()]
+        self._file = LineFile(path)
+        self._file.write(header)
+
+    def write(self, result: Result, picture: np.ndarray | None) -> None:
+        self._file.write(self._format(result))
+
+    def close(self) -> None:
+        self._file.close()

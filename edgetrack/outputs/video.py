@@ -1,0 +1,104 @@
+"""The annotated video: H.264 4:2:0, which plays in any browser and lasts as long as the source."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+import cv2
+import numpy as np
+
+from edgetrack.outputs.base import Output
+from edgetrack.result import Result
+
+_TICK = Fraction(1, 90_000)
+_KEYFRAME_EVERY_S = 2
+_BT601, _LIMITED_RANGE = 6, 1  # what OpenCV's conversion produces, in FFmpeg's numbers
+# Written in one-second fragments, so a killed run leaves a file that plays. Where FFmpeg has the
+# hybrid mode, a clean close turns it into an ordinary mp4, which more programs can seek in.
+_HYBRID = av.library_versions["libavformat"] >= (61, 7, 100)
+_CONTAINER = {
+    "movflags": ("hybrid_fragmented+" if _HYBRID else "") + "empty_moov+default_base_moof",
+    "frag_duration": "1000000",
+    "flush_packets": "1",
+}
+# The encoder shares the cores with the detector, so it trades size for time.
+_ENCODER = {"preset": "ultrafast", "tune": "zerolatency", "crf": "23"}
+
+
+class VideoWriter(Output):
+    wants_picture = True
+
+    def __init__(self, path: Path, frame_rate: float) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._path = path
+        self._rate = Fraction(frame_rate).limit_denominator(1001)
+        self._container = av.open(str(path.absolute()), "w", "mp4", _CONTAINER)
+        self._stream: Any = None
+        self._start_s = 0.0
+        self._pts = -1
+        self._failed = False
+
+    def write(self, result: Result, picture: np.ndarray | None) -> None:
+        assert picture is not None
+        self.add(picture, result.time)
+
+    def add(self, picture: np.ndarray, time_s: float) -> None:
+        """Append a BGR picture that is shown from `time_s` on."""
+        with self._checked():
+            if self._stream is None:
+                self._begin(*picture.shape[:2])
+                self._start_s = time_s
+            planes = cv2.cvtColor(self._fitted(picture), cv2.COLOR_BGR2YUV_I420)
+            frame = av.VideoFrame.from_ndarray(planes, format="yuv420p")
+            self._pts = max(self._pts + 1, round((time_s - self._start_s) / _TICK))
+            frame.pts, frame.time_base = self._pts, _TICK
+            self._mux(frame)
+
+    def _begin(self, height: int, width: int) -> None:
+        self._stream = stream = self._container.add_stream("libx264", self._rate, _ENCODER)
+        stream.width, stream.height = width + width % 2, height + height % 2  # 4:2:0 needs pairs
+        stream.pix_fmt = "yuv420p"
+        codec = stream.codec_context
+        stream.time_base = codec.time_base = _TICK
+        codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * self._rate))
+        codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
+
+    def _fitted(self, picture: np.ndarray) -> np.ndarray:
+        """A source may change its size; the video cannot."""
+        height, width = self._stream.height, self._stream.width
+        spare = height - picture.shape[0], width - picture.shape[1]
+        if spare == (0, 0):
+            return picture
+        if set(spare) <= {0, 1}:
+            return cv2.copyMakeBorder(picture, 0, spare[0], 0, spare[1], cv2.BORDER_REPLICATE)
+        scale = min(height / picture.shape[0], width / picture.shape[1])
+        left, top = (width - scale * picture.shape[1]) / 2, (height - scale * picture.shape[0]) / 2
+        return cv2.warpAffine(
+            picture, np.array([[scale, 0, left], [0, scale, top]]), (width, height)
+        )
+
+    def _mux(self, frame: av.VideoFrame | None) -> None:
+        for packet in self._stream.encode(frame):
+            packet.duration = round(1 / (self._rate * _TICK))  # decides only the last frame's
+            self._container.mux(packet)
+
+    @contextmanager
+    def _checked(self) -> Iterator[None]:
+        try:
+            yield
+        except av.FFmpegError as error:
+            self._failed = True
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+
+    def close(self) -> None:
+        if self._failed:
+            with suppress(av.FFmpegError):  # the first error is the one to report
+                self._container.close()
+            return
+        with self._checked():
+            if self._stream is not None:
+                self._mux(None)
+            self._container.close()

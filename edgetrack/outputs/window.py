@@ -1,0 +1,72 @@
+"""The window: `q` or Esc quits, and space pauses."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import cv2
+import numpy as np
+
+from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.text import notice
+from edgetrack.outputs.base import Output
+from edgetrack.result import Result
+
+_LARGEST = (900, 1600)  # the height and width that it opens with at most
+_ESCAPE = 27
+
+
+class Window(Output):
+    wants_picture = True
+
+    def __init__(self, title: str, controls: Controls, paced: bool = False) -> None:
+        """With `paced`, frames are shown no faster than their times say."""
+        self._title = title.encode("ascii", "replace").decode()
+        self._controls, self._paced = controls, paced
+        self._picture: np.ndarray | None = None
+        self._seen_open = False
+        self._clock_offset_s = -float("inf")
+
+    def write(self, result: Result, picture: np.ndarray | None) -> None:
+        assert picture is not None
+        if self._controls.stopped:
+            return
+        if self._picture is None:
+            scale = min(1.0, *np.divide(_LARGEST, picture.shape[:2]))
+            cv2.namedWindow(self._title, cv2.WINDOW_NORMAL | cv2.WINDOW_GUI_NORMAL)
+            cv2.resizeWindow(self._title, *(round(scale * side) for side in picture.shape[1::-1]))
+        if self._paced:
+            self._clock_offset_s = max(self._clock_offset_s, time.monotonic() - result.time - 0.05)
+            time.sleep(max(0.0, self._clock_offset_s + result.time - time.monotonic()))
+        self._picture = picture
+        cv2.imshow(self._title, picture)
+        self.idle()
+
+    def idle(self) -> None:
+        if self._picture is not None and self._key(wait_ms=1) == " ":
+            cv2.imshow(self._title, notice(self._picture.copy(), "Paused: space goes on, q quits"))
+            while not self._controls.stopped and self._key(wait_ms=50) != " ":
+                pass
+
+    def _key(self, wait_ms: int) -> str:
+        code = cv2.waitKey(wait_ms)
+        key = chr(code & 0xFF).lower() if code >= 0 else ""
+        if key in {"q", chr(_ESCAPE)} or self._was_closed():
+            self._controls.stop()
+        self._controls.press(key)
+        return key
+
+    def _was_closed(self) -> bool:
+        """Some toolkits never report a window as visible, so only a change counts."""
+        try:
+            visible = cv2.getWindowProperty(self._title, cv2.WND_PROP_VISIBLE) >= 1
+        except cv2.error:
+            visible = False
+        self._seen_open |= visible
+        return self._seen_open and not visible
+
+    def close(self) -> None:
+        if self._picture is not None:
+            with suppress(cv2.error):  # the user may have closed it already
+                cv2.destroyWindow(self._title)
+                cv2.waitKey(1)

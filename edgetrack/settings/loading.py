@@ -1,0 +1,130 @@
+"""Merging the settings file, `--set` and the flags, and explaining what is wrong with them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from edgetrack.errors import InputError, suggestion
+from edgetrack.settings.model import Settings
+
+# Flags, and shorthands for `--set`, that stand for a setting inside a section.
+_SHORTHANDS = {
+    "cost": "tracker.cost",
+    "max_age": "tracker.max_age",
+    "min_hits": "tracker.min_hits",
+    "iou_threshold": "tracker.iou_threshold",
+    "camera_motion": "tracker.camera_motion",
+}
+# A section given as one word sets this key of it.
+_MAIN_KEYS = {"tracker": "preset"}
+# Each of these picks the detector, so a later layer's choice displaces an earlier one's.
+_DETECTOR_KEYS = {"engine", "detections", "detector"}
+
+
+def load_settings(
+    config: str | Path | None = None,
+    assignments: Sequence[str] | None = None,
+    flags: Mapping[str, Any] | None = None,
+) -> Settings:
+    """`assignments` are `--set`'s key=value texts. Flags that are None were not given."""
+    layers: list[tuple[str, Mapping[str, Any]]] = []
+    if config is not None:
+        layers.append((f"{config}: ", _read(Path(config))))
+    layers += [("--set: ", _assignment(text)) for text in assignments or ()]
+    layers.append(("", {key: value for key, value in (flags or {}).items() if value is not None}))
+
+    merged: dict[str, Any] = {}
+    origins: dict[tuple[str, ...], str] = {}
+    for origin, layer in layers:
+        entries = dict(_flattened(layer))
+        if any((key,) in entries for key in {*_DETECTOR_KEYS, "model"}):
+            merged = {key: value for key, value in merged.items() if key not in _DETECTOR_KEYS}
+        for path, value in entries.items():
+            _assign(merged, path, value)
+            origins[path] = origin
+    try:
+        return Settings.model_validate(merged)
+    except ValidationError as error:
+        raise InputError(_explained(error, origins)) from None
+
+
+def _read(path: Path) -> Mapping[str, Any]:
+    from edgetrack.formats.yaml_file import read_yaml
+
+    data = read_yaml(path)
+    if data is not None and not isinstance(data, dict):
+        raise InputError(f"{path} holds no settings. Write one 'key: value' on each line.")
+    return data or {}
+
+
+def _assignment(text: str) -> Mapping[str, Any]:
+    from edgetrack.formats.yaml_file import parse_yaml
+
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes key=value, such as tracker.max_age=10, not '{text}'.")
+    return {key: parse_yaml(value, f"--set {key}")}
+
+
+def _flattened(layer: Mapping[Any, Any], above: str = "") -> Iterator[tuple[tuple[str, ...], Any]]:
+    for key, value in layer.items():
+        name = above + str(key).strip().lower().replace("-", "_")
+        name = _SHORTHANDS.get(name, name)
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{name}.")
+        elif value is None and _is_section(name):
+            continue  # a heading whose lines are all commented out
+        elif name in _MAIN_KEYS:
+            yield (name, _MAIN_KEYS[name]), value
+        else:
+            yield tuple(name.split(".")), value
+
+
+def _is_section(name: str) -> bool:
+    field = Settings.model_fields.get(name)
+    return field is not None and isinstance(field.default, BaseModel)
+
+
+def _assign(section: dict[str, Any], path: tuple[str, ...], value: Any) -> None:
+    for key in path[:-1]:
+        if not isinstance(section.get(key), dict):
+            section[key] = {}
+        section = section[key]
+    section[path[-1]] = value
+
+
+def _explained(error: ValidationError, origins: Mapping[tuple[str, ...], str]) -> str:
+    problem = error.errors()[0]
+    # Inside a union, pydantic adds the name of the type that it tried to the path.
+    path = tuple(
+        str(part) for part in problem["loc"] if "[" not in str(part) and "-" not in str(part)
+    )
+    given = next((key for key in origins if path and path[: len(key)] == key[: len(path)]), path)
+    origin, name = origins.get(given, ""), ".".join(max(path, given, key=len))
+    if problem["type"] == "extra_forbidden":
+        known = [*_names(Settings), *_SHORTHANDS]
+        return f"{origin}Unknown setting '{name}'. {suggestion(name, known)}"
+    cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    if not path:
+        return f"{cause}."
+    value = problem["input"]
+    # Never repeat a whole section, or text that may be a URL with a password in it.
+    plain = isinstance(value, str | int | float) and "@" not in str(value)
+    shown = f" ({value!r:.60})" if plain else ""
+    if problem["type"] == "literal_error":
+        choices = problem["ctx"]["expected"].split("'")[1::2]
+        if (hint := suggestion(str(value), choices)).endswith("?"):
+            return f"{origin}Bad value for {name}{shown}. {hint}"
+    return f"{origin}Bad value for {name}{shown}: {cause[:1].lower()}{cause[1:]}."
+
+
+def _names(kind: Any, above: str = "") -> Iterator[str]:
+    """The dotted name of every setting within a type."""
+    if isinstance(kind, type) and not get_args(kind) and issubclass(kind, BaseModel):
+        for name, field in kind.model_fields.items():
+            yield above + name
+            yield from _names(field.annotation, f"{above}{name}.")
+    for inner in get_args(kind):
+        yield from _names(inner, above)

@@ -1,0 +1,89 @@
+"""Every setting, with its type, limits and default."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPath, comma_separated
+
+VERSION = 1
+Side = Annotated[int, Field(ge=32, le=4096)]
+
+
+class TrackerChoice(Section):
+    """A preset, and the settings that override it. The tracker itself checks those."""
+
+    model_config = ConfigDict(extra="allow")
+
+    preset: Annotated[str, AnyCase] = "default"
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class CameraSettings(Section):
+    """What to ask of a camera. It may answer with the nearest mode that it has."""
+
+    width: int | None = Field(None, gt=0)
+    height: int | None = Field(None, gt=0)
+    fps: float | None = Field(None, gt=0)
+
+
+class Settings(Section):
+    version: int = VERSION
+
+    source: Annotated[list[Text], OneOrMore] = Field(["demo"], min_length=1)
+    fps: float | None = Field(None, gt=0, le=1000)  # for sources that do not state their own
+    max_frames: int | None = Field(None, ge=1)
+    camera: CameraSettings = CameraSettings()
+
+    detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
+    detections: UserPath | None = None
+    model: Text = "yolov8n.pt"
+    engine: Text | None = None
+    backend: Annotated[Literal["auto", "torch", "openvino", "onnx", "tensorrt"], AnyCase] = "auto"
+    device: str = "auto"
+    precision: Annotated[Literal["auto", "fp32"], AnyCase] = "auto"
+    imgsz: Side | tuple[Side, Side] | None = None
+    classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+    conf: float | None = Field(None, ge=0, le=1)
+    nms_iou: float = Field(0.7, gt=0, le=1)
+    max_detections: int = Field(300, ge=1, le=10_000)
+    detect_every: int = Field(1, ge=1, le=100)
+
+    tracker: TrackerChoice = TrackerChoice()
+    reid: Text | None = None
+    # Classes that a detector confuses. Each group is tracked as one class with a steady label.
+    groups: list[list[str]] | None = None
+
+    show: bool | None = None
+    output: UserPath | None = None
+    tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
+    profile: UserPath | None = None
+
+    @field_validator("version")
+    @classmethod
+    def _known_version(cls, version: int) -> int:
+        if version != VERSION:
+            raise ValueError(f"this release reads version {VERSION}; upgrade edgetrack")
+        return version
+
+    @field_validator("imgsz", mode="before")
+    @classmethod
+    def _one_side_or_two(cls, size: Any) -> Any:
+        sides = comma_separated(size.lower().replace("x", ",") if isinstance(size, str) else size)
+        return sides[0] if len(sides) == 1 else sides or None
+
+    @model_validator(mode="after")
+    def _one_detector(self) -> "Settings":
+        chosen = {
+            "--engine": self.engine,
+            "--detections": self.detections,
+            "--detector motion": self.detector == "motion",
+        }
+        if len(flags := [flag for flag, value in chosen.items() if value]) > 1:
+            raise ValueError(f"{' and '.join(flags)} each choose the detector; give only one")
+        if self.engine and self.backend not in {"auto", "tensorrt"}:
+            raise ValueError(f"--engine runs on TensorRT, not on --backend {self.backend}")
+        return self

@@ -1,0 +1,54 @@
+"""Where frames come from."""
+
+import os
+from contextlib import ExitStack
+from itertools import chain, count
+from pathlib import Path
+
+from edgetrack.errors import InputError
+from edgetrack.settings import Settings
+from edgetrack.sources.base import Frame, Source, slug
+
+__all__ = ["Frame", "Source", "open_source", "open_sources"]
+
+
+def open_sources(settings: Settings) -> list[Source]:
+    """Every source of the settings, each with a name of its own."""
+    sources: list[Source] = []
+    with ExitStack() as opened:
+        for text in settings.source:
+            source = open_source(text, settings)
+            opened.callback(source.close)
+            taken = {slug(other.name).casefold() for other in sources}
+            names = chain([source.name], (f"{source.name}-{number}" for number in count(2)))
+            source.name = next(name for name in names if slug(name).casefold() not in taken)
+            sources.append(source)
+        opened.pop_all()
+    return sources
+
+
+def open_source(text: str, settings: Settings) -> Source:
+    """Open what `--source` names, and check that it gives a picture."""
+    path = Path(os.path.expanduser(text))
+    if text == "demo":
+        from edgetrack.sources.demo import Demo
+
+        return Demo()
+    if (text.isdecimal() and not os.path.exists(path)) or text.startswith("/dev/video"):
+        from edgetrack.sources.webcam import Webcam
+
+        return Webcam(text, settings.camera)
+    if not text or not os.path.exists(path):
+        raise InputError(
+            f"The source '{text}' does not exist. Give a video, a folder of images, a camera's "
+            "number or 'demo'."
+        )
+
+    from edgetrack.sources.images import ImageSequence, is_image
+
+    if path.is_dir() or is_image(path):
+        return ImageSequence(path, settings.fps)
+
+    from edgetrack.sources.video import VideoFile
+
+    return VideoFile(path, settings.fps)

@@ -1,0 +1,76 @@
+"""A frame, and what every source of frames offers."""
+
+import re
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from edgetrack.errors import InputError
+
+DEFAULT_FPS = 30.0
+MAX_PIXELS = 8192 * 8192
+
+
+@dataclass
+class Frame:
+    number: int  # from 1
+    time: float  # the source's, in seconds from its first frame
+    image: np.ndarray  # BGR bytes
+    # perf_counter() at capture. A source that waits for its frames sets this, and times its own
+    # "capture" stage; for the others the loop does both.
+    captured: float = 0.0
+    stages: dict[str, float] = field(default_factory=dict)  # milliseconds
+
+    @contextmanager
+    def timer(self, stage: str) -> Iterator[None]:
+        started = perf_counter()
+        try:
+            yield
+        finally:
+            self.stages[stage] = self.stages.get(stage, 0.0) + 1000 * (perf_counter() - started)
+
+
+class Source(ABC):
+    name: str  # safe to show and to store: never a password
+    frame_rate: float = DEFAULT_FPS
+    size: tuple[int, int] | None = None  # height and width of the first frame, if known
+    frame_count: int | None = None  # an estimate, for the progress bar only
+    live = False  # frames come whether or not they are read, so only the newest is kept
+
+    @abstractmethod
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        """The frames in order. Runs in a thread of its own; any long wait ends on `stop`."""
+
+    def reads(self, path: Path) -> bool:
+        """Whether writing to `path` would damage this source."""
+        return False
+
+    def close(self) -> None:  # noqa: B027 - not every source holds something
+        """Release the file or device."""
+
+
+def check_size(name: object, height: int, width: int) -> None:
+    if height * width > MAX_PIXELS:
+        raise InputError(
+            f"{name} has frames of {width}x{height}, over the limit of {MAX_PIXELS // 10**6} "
+            "megapixels. Scale it down first."
+        )
+
+
+def same_file(one: Path, other: Path) -> bool:
+    """True through links and other spellings of a path, and for files that do not exist yet."""
+    try:
+        return one.samefile(other)
+    except OSError:
+        return one.resolve() == other.resolve()
+
+
+def slug(name: str) -> str:
+    """A source's name as part of a file's name."""
+    return re.sub(r"[^\w.-]+", "_", name).strip("._")[:80] or "source"

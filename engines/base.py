@@ -1,0 +1,135 @@
+"""What every engine offers, and the pool of buffers behind it."""
+
+import ast
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+# Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
+_MAX_IDLE_LANES = 16
+
+
+class EngineError(ValueError):
+    """The model cannot run as asked. The message gives the cause and the fix."""
+
+
+class UnreadableModelError(EngineError):
+    """The file is not a model of the kind that its name promises."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(
+            f"{path} is not a model that can be loaded ({cause}). Give a .pt, .onnx or OpenVINO "
+            "model; a detector must be YOLOv8 or later."
+        )
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What a model's file says about it."""
+
+    input_shape: Shape  # batch, channels, height, width; -1 where any size will do
+    names: Mapping[int, str] = field(default_factory=dict)
+    stride: int = 32
+    imgsz: int = 640  # the long side that it was made for
+    task: str = "detect"
+    end_to_end: bool = False  # its output is final boxes, which need no NMS
+
+    @classmethod
+    def from_metadata(cls, input_shape: Shape, metadata: Mapping[str, Any]) -> "ModelInfo":
+        """Read Ultralytics' keys, whether they hold values or (as in ONNX) Python literals."""
+
+        def value(key: str, default: Any) -> Any:
+            found = metadata.get(key, default)
+            return ast.literal_eval(found) if isinstance(found, str) else found
+
+        try:
+            names = value("names", {})
+            pairs = names.items() if isinstance(names, Mapping) else enumerate(names)
+            return cls(
+                input_shape=input_shape,
+                names={int(number): str(name) for number, name in pairs},
+                stride=max(32, int(np.max(value("stride", 32)))),
+                imgsz=int(np.max(value("imgsz", 640))),
+                task=str(metadata.get("task", "detect")),
+                end_to_end=bool(value("end2end", False) or value("args", {}).get("nms")),
+            )
+        except (ValueError, TypeError, SyntaxError, AttributeError, OverflowError) as error:
+            raise EngineError(f"The model's metadata is damaged ({error}).") from error
+
+
+class Lane(ABC):
+    """The buffers of one inference in flight: fill `input`, then `run`."""
+
+    input: np.ndarray
+
+    @abstractmethod
+    def run(self) -> np.ndarray:
+        """The model's first output. It is valid until the lane is given back."""
+
+    def close(self) -> None:  # noqa: B027 - most lanes hold nothing but Python objects
+        """Free what the lane holds."""
+
+
+class Engine(ABC):
+    """A loaded model. Threads share it by taking a lane each."""
+
+    backend: str
+    precision: str
+    info: ModelInfo
+    lanes = 1  # how many inferences are worth having in flight
+
+    def __init__(self) -> None:
+        self._idle: list[tuple[tuple[Shape, bool], Lane]] = []
+        self._pool_lock = threading.Lock()
+        self._building = threading.Lock()
+
+    @abstractmethod
+    def _new_lane(self, shape: Shape, pixels: bool) -> Lane: ...
+
+    @contextmanager
+    def lane(self, shape: Shape, *, pixels: bool = False) -> Iterator[Lane]:
+        """Borrow a lane for inputs of `shape` (batch, channels, height, width).
+
+        With `pixels`, an engine that can scale and reorder an image itself may offer an input
+        of RGB bytes with the channels last. Otherwise the input is float32 or float16.
+        """
+        key = (shape, pixels)
+        with self._pool_lock:
+            place = next((i for i, idle in enumerate(self._idle) if idle[0] == key), None)
+            lane = None if place is None else self._idle.pop(place)[1]
+        if lane is None:
+            with self._building:
+                lane = self._new_lane(shape, pixels)
+        try:
+            yield lane
+        finally:
+            with self._pool_lock:
+                self._idle.append((key, lane))
+                if len(self._idle) > _MAX_IDLE_LANES:
+                    self._idle.pop(0)[1].close()
+
+    def infer(self, batch: np.ndarray) -> np.ndarray:
+        """Run one batch and return a copy of the first output."""
+        with self.lane(batch.shape) as lane:
+            lane.input[...] = batch
+            return np.array(lane.run(), dtype=np.float32)
+
+    def close(self) -> None:
+        """Free the engine. Every lane must have been given back."""
+        with self._pool_lock:
+            while self._idle:
+                self._idle.pop()[1].close()
+
+
+def last_line(error: BaseException | str) -> str:
+    """The line of a library's long error that names the cause."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    return lines[-1][:300] if lines else type(error).__name__

@@ -1,0 +1,34 @@
+"""What this machine has, found without importing any heavy library."""
+
+import ctypes
+import os
+import platform
+from importlib.util import find_spec
+
+
+def installed(module: str) -> bool:
+    return find_spec(module) is not None
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def cpu_lanes(throughput: bool) -> int:
+    """Frames side by side use a CPU better than one frame spread over it, but each takes longer."""
+    return min(cores(), max(2, cores() // 4), 4) if throughput else 1
+
+
+def is_x86() -> bool:
+    return platform.machine().lower() in {"x86_64", "amd64"}
+
+
+def has_cuda_device() -> bool:
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return False
+    return bool(driver.cuInit(0) == 0)

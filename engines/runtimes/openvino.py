@@ -1,0 +1,122 @@
+"""OpenVINO: the fastest engine on x86 processors."""
+
+import sys
+from functools import lru_cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from engines import machine
+from engines.base import (
+    Engine,
+    EngineError,
+    Lane,
+    ModelInfo,
+    Shape,
+    UnreadableModelError,
+    last_line,
+)
+
+
+def _import_openvino() -> ModuleType:
+    """Import the runtime without its converter, which is slow to load and sends usage data."""
+    converter = "openvino.tools.ovc"
+    hide = converter not in sys.modules
+    if hide:
+        sys.modules[converter] = None  # type: ignore[assignment]
+    try:
+        import openvino
+    finally:
+        if hide:
+            del sys.modules[converter]
+    return openvino
+
+
+ov: Any = _import_openvino()
+
+
+class _Request(Lane):
+    def __init__(self, compiled: Any) -> None:
+        self._request = compiled.create_infer_request()
+        self.input = self._request.get_input_tensor().data
+
+    def run(self) -> np.ndarray:
+        return self._request.infer(share_outputs=True)[0]
+
+
+class OpenVinoEngine(Engine):
+    """Compiles the graph for each input shape in use: fixed shapes run much faster."""
+
+    backend = "openvino"
+
+    def __init__(self, path: Path, device: str, precision: str, throughput: bool) -> None:
+        super().__init__()
+        self._core = ov.Core()
+        self._path = path
+        self._device = self._find(device)
+        try:
+            self._model = self._core.read_model(path)
+        except RuntimeError as error:
+            raise UnreadableModelError(path, last_line(error)) from error
+        sizes = self._model.input(0).partial_shape
+        shape = tuple(size.get_length() if size.is_static else -1 for size in sizes)
+        self.info = ModelInfo.from_metadata(shape, self._metadata())
+
+        self.lanes = machine.cpu_lanes(throughput)
+        # The device's own choice is a 16-bit type only where it computes in one natively.
+        native = self._core.get_property(self._device, "INFERENCE_PRECISION_HINT")
+        kind = "f32" if precision == "fp32" else native.get_type_name()
+        self.precision = {"f32": "fp32", "f16": "fp16"}.get(kind, kind)
+        self._config: dict[str, Any] = {"INFERENCE_PRECISION_HINT": kind}
+        if self._device == "CPU":
+            # Unpinned, inference moves out of the way of decoding and drawing.
+            self._config |= {"NUM_STREAMS": self.lanes, "ENABLE_CPU_PINNING": False}
+        self._compiled = lru_cache(maxsize=8)(self._compile)
+
+    def _find(self, device: str) -> str:
+        if device in {"auto", "cpu"}:
+            return "CPU"
+        name = device.removeprefix("intel:").upper()
+        present = self._core.available_devices
+        if not any(found.startswith(name) for found in present):
+            raise EngineError(
+                f"OpenVINO has no device '{device}' here; it has {', '.join(present)}. Use "
+                "--device cpu or another --backend."
+            )
+        return name
+
+    def _metadata(self) -> dict[str, Any]:
+        sidecar = self._path.with_name("metadata.yaml")
+        if self._path.suffix == ".xml" and sidecar.is_file():
+            import yaml
+
+            try:
+                return dict(yaml.safe_load(sidecar.read_bytes()))
+            except (yaml.YAMLError, TypeError, ValueError) as error:
+                raise UnreadableModelError(sidecar, last_line(error)) from error
+        if not self._model.has_rt_info(["framework"]):
+            return {}
+        entries = self._model.get_rt_info(["framework"]).astype(dict)
+        return {key: value.astype(str) for key, value in entries.items()}
+
+    def _compile(self, shape: Shape, pixels: bool) -> Any:
+        model = self._model.clone()
+        try:
+            if model.is_dynamic():
+                model.reshape(list(shape))
+            steps = ov.preprocess.PrePostProcessor(model)
+            if pixels:
+                steps.input().tensor().set_element_type(ov.Type.u8).set_layout(ov.Layout("NHWC"))
+                steps.input().model().set_layout(ov.Layout("NCHW"))
+                steps.input().preprocess().convert_element_type(ov.Type.f32).scale(255.0)
+            return self._core.compile_model(steps.build(), self._device, self._config)
+        except RuntimeError as error:
+            raise EngineError(
+                f"OpenVINO cannot run {self._path} on inputs of {shape} ({last_line(error)}). "
+                "Try --backend onnx."
+            ) from error
+
+    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+        return _Request(self._compiled(shape, pixels))

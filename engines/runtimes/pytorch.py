@@ -1,0 +1,72 @@
+"""PyTorch: runs `.pt` weights as they are, on a CPU or a GPU."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from engines.base import Engine, EngineError, Lane, ModelInfo, Shape, UnreadableModelError
+from engines.export import require_ultralytics
+
+
+class _Forward(Lane):
+    def __init__(self, network: Any, shape: Shape) -> None:
+        self._network = network
+        self._weight = next(network.parameters())
+        self._host = torch.zeros(shape, dtype=self._weight.dtype, pin_memory=self._weight.is_cuda)
+        self.input = self._host.numpy()
+
+    def run(self) -> np.ndarray:
+        with torch.inference_mode():
+            output = self._network(self._host.to(self._weight.device))
+            while isinstance(output, list | tuple):
+                output = output[0]
+            return output.float().cpu().numpy()
+
+
+class TorchEngine(Engine):
+    """One lane only: the detection head keeps its anchors between calls."""
+
+    backend = "torch"
+
+    def __init__(self, path: Path, device: str, precision: str) -> None:
+        super().__init__()
+        device = _available(device)
+        require_ultralytics(path)
+        os.environ.setdefault("YOLO_AUTOINSTALL", "false")  # a file must not trigger pip
+        from ultralytics import YOLO
+
+        try:
+            loaded = YOLO(str(path.absolute()))
+            network = loaded.model.float().fuse(verbose=False).eval()
+        except Exception as error:  # unpickling can raise anything
+            raise UnreadableModelError(path, str(error).strip().partition("\n")[0]) from error
+        half = device.startswith("cuda") and precision != "fp32"
+        self.precision = "fp16" if half else "fp32"
+        self._network = network.to(device, torch.float16 if half else torch.float32)
+        metadata = {
+            "names": loaded.names,
+            "stride": network.stride.tolist(),
+            "task": loaded.task,
+            "end2end": getattr(network, "end2end", False),
+            "imgsz": loaded.overrides.get("imgsz", 640),
+        }
+        self.info = ModelInfo.from_metadata((-1, 3, -1, -1), metadata)
+
+    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+        return _Forward(self._network, shape)
+
+
+def _available(device: str) -> str:
+    if device == "auto":
+        return "cuda:0" if torch.cuda.is_available() else "cpu"
+    kind, _, index = device.partition(":")
+    if (
+        kind == "cpu"
+        or (kind == "cuda" and int(index) < torch.cuda.device_count())
+        or (kind == "mps" and torch.backends.mps.is_available())
+    ):
+        return device
+    raise EngineError(f"PyTorch finds no device '{device}' on this machine. Use --device cpu.")
