@@ -1,0 +1,18 @@
+"""Camera and LiDAR together: calibration, depth, clustering and the fused trackers."""
+
+from importlib import import_module
+from typing import Any
+
+# Name: module. Each is imported on first use, as most need numba or scipy.
+_EXPORTS = {
+    "Calibration": "calibration",
+    "FusionError": "errors",
+}
+
+__all__ = list(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'fusion' has no attribute '{name}'")
+    return getattr(import_module(f"fusion.{_EXPORTS[name]}"), name)
