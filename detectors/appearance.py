@@ -11,7 +11,7 @@ import numpy as np
 
 from engines import EngineError, find_weights, open_engine
 
-__all__ = ["ColourHistogram", "Embedder", "ReidModel"]
+__all__ = ["ColourHistogram", "Embedder", "ReidModel", "open_embedder"]
 
 # Each is the order of channels, then what to subtract from bytes and what to divide by.
 INPUT_SCALINGS = {
@@ -28,6 +28,17 @@ class Embedder(Protocol):
     def embed(self, image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         """An (n, D) array for a BGR image and rows that start x1, y1, x2, y2."""
         ...
+
+    def close(self) -> None: ...
+
+
+def open_embedder(
+    reid: str | None, backend: str = "auto", device: str = "auto", scaling: str = "imagenet"
+) -> Embedder:
+    """What `--reid` names: a model's file, or the colour histogram."""
+    if reid is None or reid.lower() == "histogram":
+        return ColourHistogram()
+    return ReidModel(reid, backend, device, scaling)
 
 
 class ColourHistogram:
@@ -58,6 +69,9 @@ class ColourHistogram:
             counts[row] = np.bincount(bins.ravel(), self._weights, length)
         # After the root, the cosine of two histograms is their Bhattacharyya coefficient.
         return _unit(np.sqrt(counts))
+
+    def close(self) -> None:
+        """It holds nothing that needs freeing."""
 
 
 class ReidModel:

@@ -103,3 +103,9 @@ def select(dataset: Path, available: Sequence[str], wanted: Sequence[str] | None
             raise InputError(f"{dataset} has no sequence '{name}'. {suggestion(name, available)}")
         chosen.append(found)
     return list(dict.fromkeys(chosen))
+
+
+def holds_inputs(dataset: Path, folder: Path) -> bool:
+    """Whether results in `folder` would replace KITTI's files, which are named just like them."""
+    parts = (*_KITTI_PARTS, "calib", "poses", "oxts")
+    return any(folder.resolve().is_relative_to((dataset / part).resolve()) for part in parts)

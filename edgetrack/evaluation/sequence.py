@@ -22,6 +22,7 @@ class MotSequence:
     detections: list[np.ndarray]  # for each frame, rows of x1, y1, x2, y2, score, class
     warps: dict[int, np.ndarray] = field(default_factory=dict)  # by frame, counted from 1
     size: tuple[int, int] | None = None
+    images: Path | None = None  # a folder of frames, or a video
 
 
 def read_sequence(folder: Path) -> MotSequence:
@@ -42,6 +43,10 @@ def read_sequence(folder: Path) -> MotSequence:
         [frames.get(frame, nothing) for frame in range(1, length + 1)],
         read_warps(folder / "gmc.txt") if (folder / "gmc.txt").exists() else {},
         info.size,
+        next(
+            (path for path in (folder / "img1", *sorted(folder.glob("video.*"))) if path.exists()),
+            None,
+        ),
     )
 
 

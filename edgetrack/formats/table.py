@@ -195,7 +195,7 @@ def _tabbed(text: str, separator: str) -> str:
     if '"' not in text and "\t" not in text:
         if separator == " ":
             return "\t".join(text.split())
-        if " " not in text:
+        if " " not in text and (separator == "," or "." not in text):
             return text.rstrip(separator).replace(separator, "\t")
     row = "\t".join(_split(text, separator))
     return _GROUPED.sub(lambda number: number[1].replace(number[2], "") + number[3], row)

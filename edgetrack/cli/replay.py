@@ -1,0 +1,62 @@
+"""The `replay` command."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from edgetrack.cli import datasets
+from edgetrack.cli import options as shared
+from edgetrack.cli.options import option
+from edgetrack.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def command(
+    dataset: datasets.Dataset,
+    out: Annotated[Path, option("DIR", "Where to write SEQUENCE.txt.")],
+    sequences: datasets.Sequences = None,
+    video: Annotated[
+        Path | None,
+        option("FILE.mp4", "KITTI: draw the view from above; FILE-SEQUENCE.mp4 for several."),
+    ] = None,
+    tracker: shared.Preset = None,
+    cost: shared.Cost = None,
+    max_age: shared.MaxAge = None,
+    min_hits: shared.MinHits = None,
+    iou_threshold: shared.IouThreshold = None,
+    detect_every: shared.DetectEvery = None,
+    reid: datasets.Reid = None,
+    config: shared.Config = None,
+    assignments: shared.Assignments = None,
+) -> None:
+    """Track the recorded detections of a data set, and write results in its format.
+
+    Uses camera motion and poses where the folder has them, and never ground truth.
+    """
+    settings = datasets.settings_from(locals())
+
+    from edgetrack.evaluation.benchmark import open_benchmark
+    from edgetrack.evaluation.folders import holds_inputs, select
+    from edgetrack.latency.files import write_atomically
+
+    benchmark = open_benchmark(dataset)
+    names = select(dataset, benchmark.sequences, sequences)
+    if holds_inputs(dataset, out):
+        raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
+    benchmark.check(names, settings, video=video is not None)
+    videos = _videos(video, names) if video else {}
+    for path in [*(out / f"{name}.txt" for name in names), *videos.values()]:
+        datasets.prepare_output(path)
+
+    for name in names:
+        replayed = benchmark.replay(name, settings, videos.get(name))
+        write_atomically(out / f"{name}.txt", replayed.text)
+        us = 1e6 * replayed.tracking_s / max(replayed.frames, 1)
+        log.info("%s: %d frames, %.0f us a frame", name, replayed.frames, us)
+
+
+def _videos(path: Path, names: list[str]) -> dict[str, Path]:
+    if path.suffix.lower() != ".mp4":
+        raise InputError(f"--video {path}: the video is H.264, so end the name in .mp4.")
+    return {name: path.with_stem(f"{path.stem}-{name}") if names[1:] else path for name in names}

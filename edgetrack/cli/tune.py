@@ -1,0 +1,82 @@
+"""The `tune` command."""
+
+import logging
+import signal
+from pathlib import Path
+from typing import Annotated
+
+from edgetrack.cli import datasets
+from edgetrack.cli import options as shared
+from edgetrack.cli.options import option
+from edgetrack.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def command(
+    dataset: datasets.Dataset,
+    out: Annotated[Path, option("FILE", "The settings to write. Default: tuned.yaml.")] = Path(
+        "tuned.yaml"
+    ),
+    trials: Annotated[int, option("N", "How many settings to try. Default: 50.")] = 50,
+    timeout: Annotated[float | None, option("SECONDS", "Start no trial after this long.")] = None,
+    hold_out: Annotated[
+        list[str] | None,
+        option("NAME", "A sequence to report on, not tune on. May repeat. Default: every third."),
+    ] = None,
+    seed: Annotated[int, option("N", "The same seed gives the same search. Default: 0.")] = 0,
+    sequences: datasets.Sequences = None,
+    tracker: shared.Preset = None,
+    cost: shared.Cost = None,
+    max_age: shared.MaxAge = None,
+    min_hits: shared.MinHits = None,
+    iou_threshold: shared.IouThreshold = None,
+    detect_every: shared.DetectEvery = None,
+    reid: datasets.Reid = None,
+    config: shared.Config = None,
+    assignments: shared.Assignments = None,
+) -> None:
+    """Search a preset's settings for the best HOTA on your data, and write them for --config.
+
+    Settings given here stay fixed. Ctrl-C ends the search and keeps the best so far.
+    """
+    settings = datasets.settings_from(locals())
+    if trials < 1 or not 0 <= seed < 2**32 or (timeout is not None and not timeout > 0):
+        raise InputError("--trials and --timeout must be above 0, and --seed from 0 to 2^32 - 1.")
+    if out.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"--out {out}: the settings are YAML, so end the name in .yaml.")
+
+    from edgetrack.evaluation import tuning
+    from edgetrack.evaluation.benchmark import open_benchmark
+    from edgetrack.evaluation.folders import select
+    from edgetrack.evaluation.scoring import Scorer
+    from edgetrack.evaluation.terminal import print_table
+    from edgetrack.latency.files import write_atomically
+    from edgetrack.sources.base import same_file
+
+    if config and same_file(config, out):
+        raise InputError(f"--out {out} is the --config file. Choose another name.")
+    benchmark = open_benchmark(dataset)
+    scorer = Scorer(dataset, sequences and [*sequences, *(hold_out or ())])
+    held_out = select(dataset, scorer.sequences, hold_out) if hold_out else []
+    samples = tuning.split(scorer.sequences, held_out)
+    benchmark.check(scorer.sequences, settings)
+    datasets.prepare_output(out)
+
+    log.info("Tuning on %s; holding out %s.", *samples)
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        outcome = tuning.tune(
+            benchmark, scorer, settings, samples, trials=trials, timeout_s=timeout, seed=seed
+        )
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    write_atomically(out, tuning.config_text(outcome))
+
+    rows = [["tuned on", *outcome.tuning_hota], ["held out", *outcome.held_out_hota]]
+    print_table(f"HOTA after {outcome.trials} trials", ("data", "before", "after"), rows)
+    if outcome.settings is settings:
+        log.info("No trial beat the settings that you began with, so those are kept.")
+    elif outcome.held_out_hota[1] < outcome.held_out_hota[0]:
+        log.warning("The tuned settings are worse on held-out data. Prefer the preset.")
+    log.info("Wrote %s. Use it with --config.", out)
