@@ -1,0 +1,1 @@
+"""Tracking of 3D boxes."""

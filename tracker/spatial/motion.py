@@ -1,0 +1,100 @@
+"""The 10-state Kalman filter of a 3D box: position, size, yaw and velocity.
+
+With diagonal noise it splits exactly into a 2-state filter for each coordinate and a scalar one
+for each other value. The three coordinates have equal noise and so share one covariance, as do
+the three sizes.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tracker.compiled import helper
+from tracker.spatial.inputs import HEIGHT, LENGTH, WIDTH, YAW, X, Y, Z
+
+Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
+
+NOMINAL_STEP_S = 0.1  # The process noise is stated for this step.
+MAX_STEP_S = 1e4  # Keeps the covariance finite, whatever the timestamps.
+
+
+def record(floats: str, integers: str = "", **nested: np.dtype) -> np.dtype:
+    columns: list[tuple[str, Any]] = [(name, np.float64) for name in floats.split()]
+    columns += [(name, np.int64) for name in integers.split()]
+    return np.dtype(columns + list(nested.items()), align=True)
+
+
+STATE = record(
+    "x y z width length height yaw vx vy vz "
+    "variance covariance rate_variance size_variance yaw_variance"
+)
+
+
+@helper
+def wrapped(angle: float) -> float:
+    """The same angle, from -pi to pi."""
+    return angle - 2 * math.pi * math.floor(angle / (2 * math.pi) + 0.5)
+
+
+@helper
+def turn(yaw: float, towards: float) -> float:
+    """The least turn that lines `yaw` up with `towards`, a box being the same either way round."""
+    return 0.5 * wrapped(2 * (towards - yaw))
+
+
+@helper
+def start(state: Record, found: np.ndarray, j: int) -> None:
+    state.x, state.y, state.z = found[j, X], found[j, Y], found[j, Z]
+    state.width, state.length, state.height = found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT]
+    state.yaw = wrapped(found[j, YAW])
+    state.vx = state.vy = state.vz = state.covariance = 0.0
+    state.variance = state.size_variance = state.yaw_variance = 1.0
+    state.rate_variance = 100.0
+
+
+@helper
+def predict(state: Record, step_s: float, noise: float) -> None:
+    step_s = min(step_s, MAX_STEP_S)
+    steps = noise * step_s / NOMINAL_STEP_S
+    state.x += step_s * state.vx
+    state.y += step_s * state.vy
+    state.z += step_s * state.vz
+    state.variance += step_s * (2 * state.covariance + step_s * state.rate_variance) + 0.1 * steps
+    state.covariance += step_s * state.rate_variance
+    state.rate_variance += 0.001 * steps
+    state.size_variance += 0.1 * steps
+    state.yaw_variance += 0.1 * steps
+
+
+@helper
+def correct(state: Record, found: np.ndarray, j: int, noise: float) -> None:
+    gain = state.variance / (state.variance + noise)
+    rate_gain = state.covariance / (state.variance + noise)
+    dx, dy, dz = found[j, X] - state.x, found[j, Y] - state.y, found[j, Z] - state.z
+    state.x, state.vx = state.x + gain * dx, state.vx + rate_gain * dx
+    state.y, state.vy = state.y + gain * dy, state.vy + rate_gain * dy
+    state.z, state.vz = state.z + gain * dz, state.vz + rate_gain * dz
+    state.rate_variance -= rate_gain * state.covariance
+    state.variance, state.covariance = gain * noise, rate_gain * noise
+
+    gain = state.size_variance / (state.size_variance + 0.5 * noise)
+    state.width += gain * (found[j, WIDTH] - state.width)
+    state.length += gain * (found[j, LENGTH] - state.length)
+    state.height += gain * (found[j, HEIGHT] - state.height)
+    state.size_variance = gain * 0.5 * noise
+
+    gain = state.yaw_variance / (state.yaw_variance + noise)
+    state.yaw = wrapped(state.yaw + gain * turn(state.yaw, found[j, YAW]))
+    state.yaw_variance = gain * noise
+
+
+@helper
+def write(state: Record, score: float, forecast_s: float, values: np.ndarray, row: int) -> None:
+    """Fill a row of the values of Tracks3D."""
+    values[row, 0], values[row, 1], values[row, 2] = state.x, state.y, state.z
+    values[row, 3], values[row, 4], values[row, 5] = state.width, state.length, state.height
+    values[row, 6], values[row, 7] = state.yaw, score
+    values[row, 8], values[row, 9], values[row, 10] = state.vx, state.vy, state.vz
+    for axis in range(3):
+        values[row, 11 + axis] = values[row, axis] + forecast_s * values[row, 8 + axis]

@@ -1,0 +1,95 @@
+"""What a 3D tracker returns for a frame, and the paths that its tracks have taken."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+
+class Tracks3D:
+    """The tracks reported on one frame: a snapshot, safe to keep or to hand to another thread.
+
+    Every array is read-only and has a row for each track, in the axes of the detections.
+    """
+
+    __slots__ = ("_labels", "_values")
+
+    def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
+        """`labels`: id, class, detection. `values`: box (7), score, velocity (3), forecast (3)."""
+        labels.setflags(write=False)
+        values.setflags(write=False)
+        self._labels, self._values = labels, values
+
+    @property
+    def ids(self) -> np.ndarray:
+        """Counted from 1, in order of confirmation."""
+        return self._labels[:, 0]
+
+    @property
+    def classes(self) -> np.ndarray:
+        return self._labels[:, 1]
+
+    @property
+    def detections(self) -> np.ndarray:
+        """Each track's row in the caller's array of 3D boxes, or -1 if it has none."""
+        return self._labels[:, 2]
+
+    @property
+    def boxes(self) -> np.ndarray:
+        """x, y, z, width, length and height in metres, and yaw in radians from -pi to pi."""
+        return self._values[:, :7]
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self._values[:, 7]
+
+    @property
+    def velocities(self) -> np.ndarray:
+        """Along x, y and z, in metres a second."""
+        return self._values[:, 8:11]
+
+    @property
+    def forecasts(self) -> np.ndarray:
+        """Where x, y and z are expected `forecast_s` (0.5) seconds from now."""
+        return self._values[:, 11:14]
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        """x, y, z, width, length, height, yaw, track ID, class."""
+        for box, label in zip(self.boxes.tolist(), self._labels.tolist(), strict=True):
+            yield *box, label[0], label[1]
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, np.ndarray]]:
+        return type(self), (self._labels, self._values)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(ids={self.ids.tolist()})"
+
+
+class Traces:
+    """The latest frames' tracks. Paths are put together only when someone asks for them."""
+
+    def __init__(self, length: int) -> None:
+        self._frames: deque[tuple[Tracks3D, np.ndarray | None]] = deque(maxlen=length)
+
+    def add(self, tracks: Tracks3D, pose: np.ndarray | None = None) -> None:
+        """`pose` is a 3x4 matrix from this frame's axes to fixed ones."""
+        self._frames.append((tracks, pose))
+
+    def by_id(self) -> dict[int, np.ndarray]:
+        """The newest frame's tracks: their positions in its axes, oldest first, as (n, 3)."""
+        if not self._frames:
+            return {}
+        newest, now = self._frames[-1]
+        parts = []
+        for tracks, then in self._frames:
+            points = tracks.boxes[:, :3]
+            if now is not None and then is not None:
+                points = (points @ then[:, :3].T + then[:, 3] - now[:, 3]) @ now[:, :3]
+            parts.append(points)
+        ids = np.concatenate([tracks.ids for tracks, _ in self._frames])
+        positions = np.concatenate(parts)
+        return {track_id: positions[ids == track_id] for track_id in newest.ids.tolist()}
