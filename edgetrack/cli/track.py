@@ -40,6 +40,13 @@ def command(
     max_age: shared.MaxAge = None,
     min_hits: shared.MinHits = None,
     iou_threshold: shared.IouThreshold = None,
+    reid: Annotated[
+        str | None, option("FILE", "Match by appearance: a model, or 'histogram' for colours.")
+    ] = None,
+    camera_motion: Annotated[
+        bool | None,
+        typer.Option(help="Estimate and remove the camera's own motion.", show_default=False),
+    ] = None,
     show: Annotated[
         bool | None,
         typer.Option(

@@ -1,11 +1,13 @@
 """Everything that belongs to one source: its detector, its tracker and their helpers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from detectors.appearance import ColourHistogram, Embedder, ReidModel
 from detectors.base import Detector
+from detectors.camera_motion import CameraMotion
 from edgetrack.loop.detector import class_numbers
 from edgetrack.result import Result
 from edgetrack.settings import Settings
@@ -18,22 +20,33 @@ _CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", 
 class Channel:
     def __init__(self, source: Source, detector: Detector, settings: Settings) -> None:
         from tracker import Tracker
+        from tracker.forecast import ForecastScore
 
         self.source, self.detector = source, detector
-        overrides = {
-            "class_groups": _groups(settings, detector.names),
-            **settings.tracker.overrides,
-        }
+        implied: dict[str, Any] = {"class_groups": _groups(settings, detector.names)}
+        if settings.reid:
+            implied["appearance"] = True
+        overrides = implied | settings.tracker.overrides
         self._tracker = Tracker(settings.tracker.preset, frame_rate=source.frame_rate, **overrides)
+        chosen = self._tracker.settings
+        self._forecasts = ForecastScore(chosen.forecast_s)
+        self._camera = CameraMotion() if chosen.camera_motion else None
+        self._embedder = _embedder(settings) if chosen.appearance else None
 
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """Advance by one frame. `detections` is None if the detector skipped it."""
+        warp = self._warp(frame, detections)
         with frame.timer("track"):
             if detections is None:
-                tracks = self._tracker.coast(time=frame.time)
+                tracks = self._tracker.coast(time=frame.time, warp=warp)
             else:
-                tracks = self._tracker.update(detections, time=frame.time)
+                embeddings = self._embeddings(frame, detections)
+                tracks = self._tracker.update(
+                    detections, time=frame.time, warp=warp, embeddings=embeddings
+                )
+            self._forecasts.add(tracks, frame.time)
             traces = self._tracker.traces()
+        frame.stages["track"] -= frame.stages.get("appearance", 0.0)  # the one ran within the other
         return Result(
             self.source.name,
             frame.number,
@@ -45,9 +58,42 @@ class Channel:
             traces,
         )
 
+    def _warp(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
+        if self._camera is None:
+            return None
+        with frame.timer("camera_motion"):
+            return self._camera.estimate(frame.image, detections)
+
+    def _embeddings(
+        self, frame: Frame, detections: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function, so that the tracker pays only for the boxes that it asks about."""
+        if (embedder := self._embedder) is None:
+            return None
+
+        def embed(rows: np.ndarray) -> np.ndarray:
+            with frame.timer("appearance"):
+                return embedder.embed(frame.image, detections[rows])
+
+        return embed
+
     def summary(self) -> dict[str, Any]:
         """Sections for the latency report."""
-        return {"faults": {"bad_boxes": self._tracker.dropped}}
+        faults = {"bad_boxes": self._tracker.dropped}
+        if self._camera:
+            faults["frames_without_camera_motion"] = self._camera.failures
+        return {"forecast": self._forecasts.summary(), "faults": faults}
+
+    def close(self) -> None:
+        if isinstance(self._embedder, ReidModel):
+            self._embedder.close()
+
+
+def _embedder(settings: Settings) -> Embedder:
+    if settings.reid in (None, "histogram"):
+        return ColourHistogram()
+    assert settings.reid is not None
+    return ReidModel(settings.reid, device=settings.device, scaling=settings.reid_scaling)
 
 
 def _groups(settings: Settings, names: Mapping[int, str]) -> list[list[int]]:

@@ -57,7 +57,9 @@ class Run:
             check_outputs(settings, self.sources)
             detectors = detectors or open_detectors(settings, self.sources, resources)
             pairs = zip(self.sources, detectors, strict=True)
-            self.channels = [Channel(source, detector, settings) for source, detector in pairs]
+            self.channels = [
+                resources.enter_context(closing(Channel(*pair, settings))) for pair in pairs
+            ]
 
             self.recorder = Recorder(detectors[0].backend, settings.profile)
             self.recorder.lanes = detectors[0].lanes

@@ -53,7 +53,8 @@ class Settings(Section):
     detect_every: int = Field(1, ge=1, le=100)
 
     tracker: TrackerChoice = TrackerChoice()
-    reid: Text | None = None
+    reid: Text | None = None  # a model, or "histogram"
+    reid_scaling: Annotated[Literal["imagenet", "rgb1", "rgb255", "bgr255"], AnyCase] = "imagenet"
     # Classes that a detector confuses. Each group is tracked as one class with a steady label.
     groups: list[list[str]] | None = None
 

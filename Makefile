@@ -1,0 +1,36 @@
+PYTHON ?= python3
+SOURCE ?= demo
+ARGS ?=
+BIN := .venv/bin
+
+.PHONY: run test lint setup
+
+run: .venv/.runs
+	$(BIN)/python main.py --source "$$EDGETRACK_SOURCE" $(ARGS)
+
+test: setup
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: .venv/.develops
+
+# Through the environment, so that a name with quotes or spaces reaches the program as it is.
+run: export EDGETRACK_SOURCE := $(value SOURCE)
+
+# A Jetson's OpenCV and TensorRT are system packages, which the environment must see.
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv $(if $(findstring tegra,$(shell uname -r)),--system-site-packages) .venv
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+.venv/.runs: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/.develops: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --editable ".[dev]"
+	touch $@ .venv/.runs
