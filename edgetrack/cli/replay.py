@@ -40,10 +40,10 @@ def command(
     from edgetrack.evaluation.folders import holds_inputs, select
     from edgetrack.latency.files import write_atomically
 
-    benchmark = open_benchmark(dataset)
-    names = select(dataset, benchmark.sequences, sequences)
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
+    benchmark = open_benchmark(dataset)
+    names = select(dataset, benchmark.sequences, sequences)
     benchmark.check(names, settings, video=video is not None)
     videos = _videos(video, names) if video else {}
     for path in [*(out / f"{name}.txt" for name in names), *videos.values()]:

@@ -57,7 +57,9 @@ class Table:
         except ValueError:
             raise self._first_bad_number(columns) from None
         if finite:
-            self.require(np.isfinite(values).all(axis=1), "a value is not a finite number.")
+            self.require(
+                np.asarray(np.isfinite(values).all(axis=1)), "a value is not a finite number."
+            )
         return values
 
     def integers(self, column: int, name: str) -> np.ndarray:
@@ -131,7 +133,8 @@ def _content(path: Path, text: str) -> tuple[list[int], list[str]]:
     """The lines that are neither blank nor comments, and their numbers."""
     if not text.isascii():
         text = text.translate(_TYPOGRAPHY)
-    lines, texts = [], []
+    lines: list[int] = []
+    texts: list[str] = []
     for number, line in enumerate(text.split("\n"), start=1):
         if len(line) > MAX_LINE_LENGTH:
             raise InputError(

@@ -12,6 +12,8 @@ _COLOURS = {
     "preprocess": "#7cc4f2",
     "inference": "#2f7ed8",
     "postprocess": "#35b8b0",
+    "lidar": "#1f4f8f",
+    "cluster": "#c9a37a",
     "camera_motion": "#b58ae0",
     "appearance": "#e07bb5",
     "depth": "#8a6d4b",

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from edgetrack.errors import InputError
+from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.latency.stages import STAGES
 from edgetrack.latency.statistics import Timings
 
@@ -17,8 +18,7 @@ class ProfileFolder:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._csv = (folder / "latency.csv").open("wb", buffering=0)
+            self._csv = LineFile(folder / "latency.csv")
             # If this run is killed, an earlier run's report must not pass for its own.
             for name in ("latency.json", "latency.html"):
                 (folder / name).unlink(missing_ok=True)
@@ -26,8 +26,7 @@ class ProfileFolder:
             raise InputError(
                 f"Cannot write a profile to {folder}: {error.strerror}. Choose another folder."
             ) from None
-        self._size = 0
-        self._write(",".join(_COLUMNS))
+        self._csv.write(",".join(_COLUMNS) + "\n")
 
     def add_row(
         self,
@@ -39,19 +38,9 @@ class ProfileFolder:
         end_to_end_ms: float,
     ) -> None:
         cells = ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in STAGES])
-        self._write(f"{frame},{time_s:.4f},{warmup:d},{cells},{end_to_end_ms:.3f},{_cell(source)}")
-
-    def _write(self, line: str) -> None:
-        data = f"{line}\n".encode(errors="replace")
-        try:
-            written = self._csv.write(data)
-            while written < len(data):
-                written += self._csv.write(data[written:])
-        except OSError as error:
-            self._csv.truncate(self._size)
-            self._csv.seek(self._size)
-            raise OSError(error.errno, error.strerror, str(self._csv.name)) from None
-        self._size += written
+        self._csv.write(
+            f"{frame},{time_s:.4f},{warmup:d},{cells},{end_to_end_ms:.3f},{csv_cell(source)}\n"
+        )
 
     def close(self, summary: dict[str, Any], timings: Timings) -> None:
         from edgetrack.latency.page import profile_page
@@ -72,14 +61,6 @@ def write_atomically(path: Path, text: str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _cell(text: str) -> str:
-    """Quoted, on one line, and never taken for a formula by a spreadsheet."""
-    if not text:
-        return ""
-    text = " ".join(text.split()).replace('"', '""')
-    return f'"\'{text}"' if text.startswith(("=", "+", "-", "@")) else f'"{text}"'
 
 
 def _plain(value: Any) -> Any:

@@ -19,6 +19,7 @@ _ADVICE = {
     "capture": "A live source delivers no faster than its own rate; a file is slow to decode.",
     "detection": "Try a smaller --imgsz, a smaller model, another --backend or --detect-every 2.",
     "tracking": "Try a --tracker that needs neither appearance nor camera motion.",
+    "drawing": "Nothing is drawn with --no-show and no --output.",
     "output": "Try --no-show, or leave out --output.",
 }
 

@@ -32,7 +32,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(wrong.replace("{}", f"line {error.lineno}: {error.msg}")) from None
     except RecursionError:
         raise InputError(wrong.replace("{}", "nested too deeply")) from None
-    if isinstance(summary, dict) and _is_number(v := summary.get("version")) and v > VERSION:
+    if isinstance(summary, dict) and _is_number(v := summary.get("version", 1)) and v > VERSION:
         raise InputError(f"{path} is from a newer edgetrack (format {v}). Upgrade to read it.")
     if key := _bad_key(summary if isinstance(summary, dict) else {}):
         raise InputError(wrong.replace("{}", f"'{key}' is missing or wrong"))

@@ -5,9 +5,10 @@ from typing import Any
 
 THREADS = {
     "capture": ("capture",),
-    "detection": ("preprocess", "inference", "postprocess"),
-    "tracking": ("camera_motion", "appearance", "depth", "track", "count"),
-    "output": ("draw", "output"),
+    "detection": ("preprocess", "inference", "postprocess", "lidar"),
+    "tracking": ("camera_motion", "appearance", "cluster", "depth", "track", "count"),
+    "drawing": ("draw",),
+    "output": ("output",),
 }
 STAGES = tuple(stage for stages in THREADS.values() for stage in stages)
 
@@ -21,7 +22,7 @@ def bottleneck(per_frame_ms: dict[str, float], lanes: int) -> dict[str, Any] | N
     """The busiest thread and its slowest stage.
 
     Threads overlap, so the slowest stage alone can mislead: two lanes of 30 ms inference deliver
-    a frame every 15 ms, and lose to 10 ms of drawing followed by 10 ms of writing.
+    a frame every 15 ms, and lose to 10 ms of appearance followed by 10 ms of depth.
     """
     loads = {
         thread: sum(per_frame_ms.get(stage, 0.0) for stage in stages)
