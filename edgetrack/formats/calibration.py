@@ -1,0 +1,199 @@
+"""Calibration files: every KITTI variant, and a YAML for other rigs."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.formats.text import read_text
+from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
+from fusion.errors import FusionError
+
+__all__ = ["calibration_text", "read_calibration"]
+
+MAX_BYTES = 1_000_000
+_RAW_CAMERAS, _RAW_LIDAR = "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"
+_RAW_IMU = "calib_imu_to_velo.txt"
+_RECTIFICATION = ("R0_rect", "R_rect", "R_rect_00")
+_LIDAR = ("Tr_velo_to_cam", "Tr_velo_cam")
+_IMU = ("Tr_imu_to_velo", "Tr_imu_velo")
+_KEY = re.compile(r"([A-Za-z]\w*)\s*[:=]?(.*)")
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+def read_calibration(
+    path: str | os.PathLike[str], camera: int = 2, rectified: bool = True
+) -> Calibration:
+    """Read a KITTI file, a KITTI raw day's folder or one of its files, or a YAML.
+
+    `camera` picks among KITTI's four. `rectified=False` is for its raw `extract` drives.
+    """
+    path = Path(path)
+    try:
+        if _is_yaml(path):
+            from edgetrack.formats.rig import read_rig
+
+            return read_rig(path)
+        return _from_kitti(_kitti_entries(path), camera, rectified)
+    except FusionError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def calibration_text(calibration: Calibration, target: Path, original: Path) -> str:
+    """What to write to `target`: YAML, or KITTI text with `original`'s other matrices kept."""
+    if target.suffix.lower() in (".yaml", ".yml"):
+        from edgetrack.formats.rig import rig_text
+
+        return rig_text(calibration)
+    if calibration.distorted:
+        raise InputError(f"{target}: KITTI's format has no distortion. End the name in .yaml.")
+    entries = _Entries() if _is_yaml(original) else _kitti_entries(original)
+    rectification = entries.rectification() if entries.find(*_RECTIFICATION) else np.eye(4)
+    matrices = {}
+    for camera in range(4):
+        key = entries.find(f"P{camera}", f"P_rect_0{camera}")
+        matrices[f"P{camera}"] = entries.numbers(key) if key else calibration.projection
+    matrices["R0_rect"] = rectification[:3, :3]
+    matrices["Tr_velo_to_cam"] = np.linalg.solve(rectification, calibration.lidar_to_camera)[:3]
+    if calibration.imu_to_lidar is not None:
+        matrices["Tr_imu_to_velo"] = calibration.imu_to_lidar[:3]
+    return "".join(
+        f"{key}: {' '.join(f'{value:.12e}' for value in np.ravel(matrix))}\n"
+        for key, matrix in matrices.items()
+    )
+
+
+def _is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml", ".json")
+
+
+class _Entries:
+    """The keys of KITTI files. A value is parsed only if it is needed."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, list[list[str]]] = {}  # by key: each occurrence's lines
+
+    def read(self, path: Path, prefix: str = "") -> None:
+        lines: list[str] = []
+        for line in read_text(path, MAX_BYTES).split("\n"):
+            line = re.sub("[\"']", "", line.partition("#")[0]).strip().lstrip(",;").strip()
+            if match := _KEY.fullmatch(line):
+                lines = [match[2]]
+                self._values.setdefault((prefix + match[1]).lower(), []).append(lines)
+            elif re.match(r"[-+.\d\[\u2212]", line):  # a matrix written over several lines
+                lines.append(line)
+
+    def find(self, *spellings: str) -> str | None:
+        return next((key for key in spellings if key.lower() in self._values), None)
+
+    def require(self, *spellings: str) -> str:
+        if key := self.find(*spellings):
+            return key
+        others = f" (or {', '.join(spellings[1:])})" if spellings[1:] else ""
+        raise FusionError(
+            f"the key {spellings[0]}{others} is missing. Give a whole KITTI calibration, or a "
+            "YAML whose name ends in .yaml."
+        )
+
+    def numbers(self, key: str) -> list[float]:
+        first, *others = (
+            [number for line in lines for number in _parsed(line, key)]
+            for lines in self._values[self.require(key).lower()]
+        )
+        if any(other != first for other in others):
+            raise FusionError(f"{key} is given twice, with different numbers. Keep one.")
+        return first
+
+    def pose(self, rotation: str, translation: str) -> np.ndarray:
+        pose = np.eye(4)
+        pose[:3, :3] = as_rotation(self.numbers(rotation), rotation)
+        pose[:3, 3] = as_vector(self.numbers(translation), translation, 3)
+        return pose
+
+    def rectification(self) -> np.ndarray:
+        key, pose = self.require(*_RECTIFICATION), np.eye(4)
+        pose[:3, :3] = as_rotation(self.numbers(key), key)
+        return pose
+
+    def size(self, key: str) -> tuple[int, int] | None:
+        if not self.find(key):
+            return None
+        width, height = as_vector(self.numbers(key), key, 2)
+        if min(width, height) < 1:
+            raise FusionError(f"{key} must hold the images' width and height in pixels.")
+        return round(height), round(width)
+
+
+def _parsed(line: str, key: str) -> list[float]:
+    line = re.sub(r"[\[\];]", " ", line.replace("\u2212", "-"))
+    words = [word.strip(",") for word in line.split()]
+    # Where this guesses wrong, the count of numbers is wrong too, and the matrix is refused.
+    if "." not in line and all(word.count(",") <= 1 for word in words):
+        words = [word.replace(",", ".") for word in words]
+    words = [part for word in words for part in word.split(",") if part]
+    for word in words:
+        if not _NUMBER.fullmatch(word):
+            raise FusionError(f"{key} holds {word[:30]!r}, which is not a number.")
+    return [float(word) for word in words]
+
+
+def _kitti_entries(path: Path) -> _Entries:
+    """The raw set spreads a calibration over three files; any one of them stands for all."""
+    entries = _Entries()
+    folder = path if path.is_dir() else path.parent
+    if not path.is_dir():
+        entries.read(path)
+        cameras, lidar = entries.find("P_rect_02", "P_rect_00"), entries.find("R", "T")
+        if cameras and not lidar and not entries.find(*_LIDAR):
+            entries.read(_sibling(folder, _RAW_LIDAR))
+        elif path.name.lower() == _RAW_IMU:
+            return _kitti_entries(folder)
+        elif lidar and not cameras and not entries.find("P2"):
+            entries.read(_sibling(folder, _RAW_CAMERAS))
+        else:
+            return entries
+    else:
+        entries.read(_sibling(folder, _RAW_CAMERAS))
+        entries.read(_sibling(folder, _RAW_LIDAR))
+    if (folder / _RAW_IMU).is_file():
+        entries.read(folder / _RAW_IMU, prefix="imu_")
+    return entries
+
+
+def _sibling(folder: Path, name: str) -> Path:
+    if not (folder / name).exists():
+        raise InputError(
+            f"{folder / name} is missing. A KITTI raw calibration needs {_RAW_CAMERAS} and "
+            f"{_RAW_LIDAR} in one folder."
+        )
+    return folder / name
+
+
+def _from_kitti(entries: _Entries, camera: int, rectified: bool) -> Calibration:
+    key = entries.require(f"P{camera}", f"P_rect_0{camera}")
+    projection = as_projection(as_vector(entries.numbers(key), key, 12), key)
+    if not entries.find(*_LIDAR, "Tr") and (key.startswith("P_rect") or entries.find("R", "T")):
+        lidar = entries.pose("R", "T")
+    else:
+        lidar_key = entries.require(*_LIDAR, "Tr")
+        lidar = as_pose(entries.numbers(lidar_key), lidar_key)
+    imu = None
+    if imu_key := entries.find(*_IMU):
+        imu = as_pose(entries.numbers(imu_key), imu_key)
+    elif entries.find("imu_R"):
+        imu = entries.pose("imu_R", "imu_T")
+
+    if not rectified and entries.find(f"K_0{camera}"):
+        return Calibration(
+            as_projection(entries.numbers(f"K_0{camera}"), f"K_0{camera}"),
+            entries.pose(f"R_0{camera}", f"T_0{camera}") @ lidar,
+            as_vector(entries.numbers(f"D_0{camera}"), f"D_0{camera}", 5),
+            size=entries.size(f"S_0{camera}"),
+            imu_to_lidar=imu,
+        )
+    # The odometry set's Tr already ends in rectified axes.
+    if entries.find(*_RECTIFICATION, *_LIDAR) or not entries.find("Tr"):
+        lidar = entries.rectification() @ lidar
+    return Calibration(projection, lidar, size=entries.size(f"S_rect_0{camera}"), imu_to_lidar=imu)

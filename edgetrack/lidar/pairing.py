@@ -1,0 +1,102 @@
+"""Which scan belongs to a frame: by time where both have one, otherwise by number."""
+
+import logging
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Mapping
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+from statistics import median
+
+from edgetrack.errors import InputError
+from edgetrack.formats.point_cloud import SUFFIXES
+from edgetrack.lidar.stamps import file_number, file_times
+from edgetrack.settings.depth import DepthSettings
+
+log = logging.getLogger(__name__)
+
+_CLOCK_S = 10**6  # a later time is a clock's, not one counted from the recording's start
+
+
+def list_scans(path: Path) -> list[Path]:
+    """The scans of a folder in the order of their numbers, or the one scan that `path` names."""
+    if not path.exists():
+        raise InputError(f"--lidar {path} does not exist. Give a folder of scans.")
+    if not path.is_dir():
+        if path.suffix.lower() not in SUFFIXES:
+            raise InputError(f"--lidar {path} is not a scan. Scans end in .bin, .pcd or .npy.")
+        return [path]
+    folder = path / "data" if (path / "data").is_dir() else path
+    files = [
+        file
+        for file in folder.iterdir()
+        if file.suffix.lower() in SUFFIXES and file.name[0] != "." and file_number(file) is not None
+    ]
+    # Notes, and copies in a second format, may lie among the scans.
+    kinds = Counter(file.suffix.lower() for file in files)
+    usual = max(SUFFIXES, key=lambda suffix: kinds[suffix] * (0.01 if suffix == ".txt" else 1))
+    by_stem = {f.stem: f for f in sorted(files, key=lambda f: f.suffix.lower() == usual)}
+    scans = [f for f in by_stem.values() if usual == ".txt" or f.suffix.lower() != ".txt"]
+    return sorted(scans, key=lambda file: (file_number(file), len(file.name), file.name))
+
+
+class Pairing:
+    """`images` are the frames' files by frame number; a video has none."""
+
+    def __init__(
+        self, scans: list[Path], images: Mapping[int, Path], settings: DepthSettings
+    ) -> None:
+        self.scans, self._images = scans, images
+        self._offset_s = Decimal(str(settings.time_offset_s))
+        times = file_times(scans) if scans else None
+        timed = sorted((t, s) for t, s in zip(times or (), scans, strict=False) if t is not None)
+        self._times, self._timed = [time for time, _ in timed], [scan for _, scan in timed]
+        periods = [later - earlier for earlier, later in pairwise(self._times)]
+        self._gap_s = settings.max_gap_s or (0.55 * float(median(periods)) if periods else 0.05)
+        self._image_times: dict[int, Decimal | None] = {}
+        if timed and images and (image_times := file_times(list(images.values()))):
+            self._image_times = dict(zip(images, image_times, strict=True))
+
+        numbers = [file_number(scan) or 0 for scan in scans]
+        self._numbered = dict(zip(numbers, scans, strict=True))
+        counted = len(self._numbered) == len(scans) and max(numbers, default=0) < 10**8
+        named_by_time = bool(scans) and ("." in scans[0].stem or not counted) and bool(timed)
+        self._by_time = named_by_time or any(map(self._nearest, self._image_times.values()))
+        if not self._by_time and not counted:
+            raise InputError(
+                f"The scans in {scans[0].parent} do not each end in a number of their own. Name "
+                "each by its frame's number or its time, and keep one LiDAR's scans in a folder."
+            )
+        if self._image_times and not self._by_time:
+            log.warning("The scans' times match no image's, so they are paired by number.")
+        self._first = settings.first_scan
+        if self._first is None and not images and not self._by_time:
+            self._first = int(min(numbers, default=0) == 1)
+            log.info("Pairing the first frame with scan %d (depth.first_scan).", self._first)
+
+    def scan_for(self, frame: int, time_s: float) -> Path | None:
+        """The scan of a frame, given its number (from 1) and its time from the first frame."""
+        if len(self.scans) == len(self._images) == 1:
+            return self.scans[0]
+        if self._by_time and self._image_times:
+            return self._nearest(self._image_times.get(frame))
+        if self._by_time:
+            start = self._times[0] if self._times[0] > _CLOCK_S else 0
+            return self._nearest(start + Decimal(time_s))
+        return self._numbered.get(self._number(frame))
+
+    def _number(self, frame: int) -> int:
+        if self._first is not None:
+            return self._first + frame - 1
+        number = file_number(self._images[frame])
+        return -1 if number is None else number
+
+    def _nearest(self, time: Decimal | None) -> Path | None:
+        if time is None:
+            return None
+        wanted = time - self._offset_s
+        after = bisect_left(self._times, wanted)
+        around = range(max(after - 1, 0), min(after + 1, len(self._times)))
+        best = min(around, key=lambda place: abs(self._times[place] - wanted))
+        return self._timed[best] if abs(self._times[best] - wanted) <= self._gap_s else None

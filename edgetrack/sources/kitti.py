@@ -1,0 +1,127 @@
+"""A KITTI recording: a raw drive, or a sequence of the tracking or the odometry set."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+from statistics import median
+
+from edgetrack.errors import InputError
+from edgetrack.lidar.stamps import file_number, file_times
+from edgetrack.sources.base import Frame
+from edgetrack.sources.images import ImageSequence
+
+log = logging.getLogger(__name__)
+
+_FRAME_RATE = 10.0
+_CAMERAS = {"image_02": 2, "image_2": 2, "image_03": 3, "image_3": 3}
+_CAMERAS |= {"image_00": 0, "image_0": 0, "image_01": 1, "image_1": 1}
+
+
+@dataclass(frozen=True)
+class Drive:
+    """Where a recording's parts are. Those that are not on disk are None."""
+
+    name: str
+    folder: Path
+    images: Path
+    camera: int
+    scans: Path | None
+    calib: Path | None
+    oxts: Path | None
+
+
+class KittiSource(ImageSequence):
+    """Frame N is the image numbered N - 1, as in KITTI's labels, even if some are missing."""
+
+    def __init__(self, drive: Drive, fps: float | None = None) -> None:
+        super().__init__(drive.images, fps or _FRAME_RATE)
+        self.name, self.drive = drive.name, drive
+        numbers = [file_number(path) for path in self.paths]
+        self.numbers = [number + 1 for number in numbers if number is not None]
+        if len(set(self.numbers)) < len(self.paths):
+            raise InputError(f"{drive.images}: each image needs a number of its own in its name.")
+        self._times = [(number - self.numbers[0]) / self.frame_rate for number in self.numbers]
+        if not fps and len(stamps := self._stamps()) > 1:
+            self._times = [float(stamp - stamps[0]) for stamp in stamps]
+            steps = pairwise(zip(self.numbers, self._times, strict=True))
+            self.frame_rate = round(median((b[0] - a[0]) / (b[1] - a[1]) for a, b in steps), 3)
+
+    def _stamps(self) -> list[Decimal]:
+        odometry = self.drive.folder / "times.txt"
+        listed = file_times(self.paths, odometry if odometry.is_file() else None) or []
+        stamps = [stamp for stamp in listed if stamp is not None]
+        if len(stamps) < len(listed) or any(a >= b for a, b in pairwise(stamps)):
+            log.warning("%s: times are missing or out of order; assuming 10 FPS.", self.name)
+            return []
+        return stamps
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        for frame in super().frames(stop):
+            place = frame.number - 1
+            frame.number, frame.time = self.numbers[place], round(self._times[place], 6)
+            yield frame
+
+
+def find_drive(path: Path, sequence: str | None = None) -> Drive | None:
+    """The recording in a folder, or None if the folder is not laid out as KITTI's are."""
+    if not path.is_dir():
+        return None
+    camera = next((name for name in _CAMERAS if (path / name).is_dir()), None)
+    if camera is None:
+        for split in ("training", "testing"):
+            if (path / split).is_dir() and (drive := find_drive(path / split, sequence)):
+                return drive
+        drives = [*path.glob("*_drive_[0-9][0-9][0-9][0-9]_*"), *path.glob("sequences/[0-9][0-9]")]
+        drives = [*drives, *path.glob("[0-9][0-9][0-9][0-9]_*/*_drive_[0-9][0-9][0-9][0-9]_*")]
+        drives = [drive for drive in drives if drive.is_dir()]
+        return find_drive(_chosen(path, drives, sequence)) if drives else None
+
+    images, name = path / camera, path.resolve().name
+    if (images / "data").is_dir():
+        folders = (path, path / "calib", path.absolute().parent, path.resolve().parent)
+        calib = _first(*(folder / "calib_cam_to_cam.txt" for folder in folders))
+        calib = calib or _first(*(folder / "calib_velo_to_cam.txt" for folder in folders))
+        return Drive(
+            name,
+            path,
+            images / "data",
+            _CAMERAS[camera],
+            _first(path / "velodyne_points"),
+            calib.parent if calib else _first(path / "calib.txt"),
+            _first(path / "oxts"),
+        )
+    if sequences := [f for f in images.iterdir() if f.is_dir() and f.name.isdecimal()]:
+        name = _chosen(path, sequences, sequence).name
+        return Drive(
+            name,
+            path,
+            images / name,
+            _CAMERAS[camera],
+            _first(path / "velodyne" / name),
+            _first(path / "calib" / f"{name}.txt"),
+            _first(path / "oxts" / f"{name}.txt"),
+        )
+    scans, calib = _first(path / "velodyne"), _first(path / "calib.txt")
+    return Drive(name, path, images, _CAMERAS[camera], scans, calib, None)
+
+
+def _first(*paths: Path) -> Path | None:
+    return next((path for path in paths if path.exists()), None)
+
+
+def _chosen(root: Path, folders: list[Path], sequence: str | None) -> Path:
+    """`sequence` is a folder's name, or its number with or without leading zeros."""
+    chosen = folders
+    if sequence is not None:
+        number = int(sequence) if sequence.isdecimal() else -1
+        chosen = [f for f in folders if f.name == sequence or file_number(f) == number]
+    if len(chosen) == 1:
+        return chosen[0]
+    names = sorted(folder.name for folder in chosen or folders)
+    listed = ", ".join(names) if len(names) <= 6 else f"{names[0]} to {names[-1]}"
+    cause = "holds several sequences" if chosen else f"has no sequence {sequence}"
+    raise InputError(f"{root} {cause}. Choose one with --sequence: {listed}.")
