@@ -1,0 +1,146 @@
+"""One sequence of a KITTI tracking folder: all that a tracker may see of it, frame by frame."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.evaluation.folders import kitti_sequences
+from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
+from edgetrack.formats.text import read_text
+from fusion.boxes3d.corners import image_boxes
+
+FRAME_RATE = 10
+IMAGE_SIZE = (1242, 375)
+CLASSES = {1: "Pedestrian", 2: "Car", 3: "Cyclist", 4: "Van", 5: "Truck", 6: "Tram", 7: "Misc"}
+
+
+@dataclass(frozen=True)
+class KittiFrame:
+    index: int  # from 0
+    time: float
+    boxes: np.ndarray  # x, y, z, width, length, height, yaw, score as in the file, class
+    camera: np.ndarray  # x1, y1, x2, y2, score as in the file, class
+    pose: np.ndarray | None  # 3x4, from this frame's camera axes to fixed ones
+    image_size: tuple[int, int]  # as far as the frames up to this one show it
+
+
+@dataclass(frozen=True)
+class KittiSequence:
+    name: str
+    length: int
+    projection: np.ndarray  # 3x4, from the camera's axes to pixels
+    boxes: dict[int, np.ndarray]  # by frame; KittiFrame's columns, then the detector's image box
+    camera: dict[int, np.ndarray]
+    poses: np.ndarray  # of the first frames; perhaps of none
+    image_sizes: dict[int, tuple[int, int]]  # by the frame that revealed each
+    images: Path | None
+
+    def frames(self) -> Iterator[KittiFrame]:
+        size, no_boxes, no_camera = IMAGE_SIZE, np.empty((0, 9)), np.empty((0, 6))
+        for index in range(self.length):
+            size = self.image_sizes.get(index, size)
+            boxes, camera = self.boxes.get(index, no_boxes), self.camera.get(index, no_camera)
+            pose = self.poses[index] if index < len(self.poses) else None
+            yield KittiFrame(index, index / FRAME_RATE, boxes[:, :9], camera, pose, size)
+
+    def gaps(self) -> list[str]:
+        """What the sequence lacks, in words."""
+        lacks = [
+            f"no {kind} detections"
+            for kind, frames in (("3D", self.boxes), ("camera", self.camera))
+            if not frames
+        ]
+        if len(self.poses) < self.length:
+            lacks.append(f"no poses from frame {len(self.poses)}" if self.poses.size else "no poses")
+        return lacks
+
+
+def list_sequences(dataset: Path) -> dict[str, int | None]:
+    """Each sequence's length from the sequence map; without one, those that have detections."""
+    folders = [*_class_folders(dataset / "det_3d"), *_class_folders(dataset / "det_2d")]
+    names = sorted({path.stem for folder, _ in folders for path in folder.glob("[!.]*.txt")})
+    if not names:
+        raise InputError(
+            f"{dataset} has no recorded detections. Expected det_3d/CLASS/SEQUENCE.txt or "
+            "det_2d/CLASS/SEQUENCE.txt, with CLASS such as Car or Pedestrian."
+        )
+    mapped = any(dataset.glob("evaluate_tracking.seqmap*"))
+    return (mapped and kitti_sequences(dataset)) or dict.fromkeys(names)
+
+
+def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiSequence:
+    projection = _read_projection(dataset / "calib" / f"{name}.txt")
+    boxes = _read_sensor(dataset / "det_3d", name, length, read_boxes_3d, 8)
+    camera = _read_sensor(dataset / "det_2d", name, length, read_boxes_2d, 5)
+    poses_path, images = dataset / "poses" / f"{name}.txt", dataset / "image_02" / name
+    poses = read_poses(poses_path) if poses_path.exists() else np.empty((0, 3, 4))
+    if length is None:
+        length = max(len(poses), 1 + max((*boxes, *camera), default=-1))
+    sizes = _image_sizes(boxes, projection)
+    return KittiSequence(
+        name, length, projection, boxes, camera, poses, sizes, images if images.is_dir() else None
+    )
+
+
+def _read_projection(path: Path) -> np.ndarray:
+    line = next(line for line in read_text(path).split("\n") if line.startswith("P2"))
+    return np.array(line.split()[1:], float).reshape(3, 4)
+
+
+def _class_folders(sensor: Path) -> list[tuple[Path, int]]:
+    numbers = {name.lower(): number for number, name in CLASSES.items()}
+    folders = [path for path in sorted(sensor.glob("[!._]*")) if any(path.glob("[!.]*.txt"))]
+    for folder in folders:
+        if folder.name.lower() not in numbers:
+            raise InputError(
+                f"{folder} is not named after a KITTI class. Move it away, or name it one of "
+                f"{', '.join(CLASSES.values())}."
+            )
+    return [(folder, numbers[folder.name.lower()]) for folder in folders]
+
+
+def _read_sensor(
+    sensor: Path,
+    name: str,
+    length: int | None,
+    read: Callable[[Path, int | None], tuple[np.ndarray, np.ndarray]],
+    class_column: int,
+) -> dict[int, np.ndarray]:
+    """The rows of every class's file, by frame."""
+    frame_parts, row_parts = [], []
+    for folder, number in _class_folders(sensor):
+        if (path := folder / f"{name}.txt").exists():
+            frames, rows = read(path, length)
+            frame_parts.append(frames)
+            row_parts.append(np.insert(rows, class_column, number, axis=1))
+    if not frame_parts:
+        return {}
+    frames = np.concatenate(frame_parts)
+    order = np.argsort(frames, kind="stable")
+    numbers, starts = np.unique(frames[order], return_index=True)
+    groups = np.split(np.concatenate(row_parts)[order], starts[1:])
+    return dict(zip(numbers.tolist(), groups, strict=False))
+
+
+def _image_sizes(
+    boxes: dict[int, np.ndarray], projection: np.ndarray
+) -> dict[int, tuple[int, int]]:
+    """No file states the image's size, but a 3D detector cuts its image boxes off at the edge."""
+    if not boxes:
+        return {}
+    frames = np.repeat(list(boxes), [len(rows) for rows in boxes.values()])
+    rows, usual = np.concatenate(list(boxes.values())), np.array(IMAGE_SIZE)
+    far = rows[:, 11:13]
+    with np.errstate(all="ignore"):
+        # KITTI's recording days differ by a few pixels; any other value is not an edge.
+        cut = (far == np.round(far)) & (np.abs(far - usual) < 0.05 * usual)
+        some = np.flatnonzero(cut.any(axis=1))
+        cut[some] &= image_boxes(rows[some], projection)[:, 2:] > far[some] + 5
+    sizes, size = {}, list(IMAGE_SIZE)
+    for row, axis in np.argwhere(cut).tolist():
+        size[axis] = int(far[row, axis]) + 1
+        sizes[int(frames[row])] = (size[0], size[1])
+    return sizes

@@ -1,0 +1,1 @@
+"""Trackers that join a LiDAR's 3D boxes with a camera's image boxes."""
