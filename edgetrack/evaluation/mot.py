@@ -136,7 +136,9 @@ def track_sequence(
 
             images = resources.enter_context(closing(_images(sequence.images, settings)))
             if chosen.appearance:
-                embedder = open_embedder(settings.reid, settings.backend, settings.device)
+                embedder = open_embedder(
+                    settings.reid, device=settings.device, scaling=settings.reid_scaling
+                )
                 resources.callback(embedder.close)
             if chosen.camera_motion and not warps:
                 camera = CameraMotion()

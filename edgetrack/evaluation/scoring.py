@@ -1,5 +1,6 @@
 """HOTA, CLEAR and identity metrics by TrackEval, on files that our own readers have checked."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,8 @@ from edgetrack.evaluation import folders, labels
 from edgetrack.evaluation.labels import Labels
 from edgetrack.evaluation.switches import Switch, find_switches
 from edgetrack.formats.table import Table, parse_table, read_table
+
+log = logging.getLogger(__name__)
 
 Figures = dict[str, float]
 Part = tuple[float, float]  # where to start and stop, as shares of a sequence's length
@@ -81,7 +84,12 @@ class Scorer:
                 f"{results} lacks {', '.join(missing)}. Track every sequence, or name those to "
                 "score with --sequence."
             )
-        return {name: self._score(name, read_table(path), switches) for name, path in paths.items()}
+        scored = {}
+        for name, path in paths.items():
+            if not (table := read_table(path)):
+                log.warning("%s holds no tracks, so every object counts as missed.", path)
+            scored[name] = self._score(name, table, switches)
+        return scored
 
     def score_text(
         self, sequence: str, text: str, hota_only: bool = False, part: Part = WHOLE

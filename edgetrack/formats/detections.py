@@ -1,6 +1,8 @@
 """Recorded detections, from a MOTChallenge file or a KITTI tracking label file."""
 
+import logging
 import os
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,8 @@ __all__ = ["Recorded", "read_detections"]
 MAX_DETECTIONS_PER_FRAME = 10_000
 _KITTI_COLUMNS = 17
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Recorded:
@@ -24,6 +28,8 @@ class Recorded:
 def read_detections(path: str | os.PathLike[str], last_frame: int | None = None) -> Recorded:
     """Read either format. Boxes with no area or NaN are kept, for the tracker to drop and count."""
     table = read_table(path)
+    if not table:
+        log.warning("%s holds no detections.", path)
     return _read_kitti(table, last_frame) if _is_kitti(table) else _read_mot(table, last_frame)
 
 
@@ -52,8 +58,11 @@ def _read_mot(table: Table, last_frame: int | None) -> Recorded:
         scores = np.ones(len(table))
     elif (rows.ids >= 0).all() and np.isin(scores, (0, 1)).all():
         keep = scores == 1  # ground truth: the column says whether the row is a target
-    detections = np.column_stack([rows.boxes, scores, np.zeros(len(table))])
-    return Recorded(_by_frame(table, rows.frames, detections, keep), {0: "person"})
+    classes, names = np.zeros(len(table)), {0: "person"}
+    if rows.class_column is not None:
+        classes, names = _numbered(table.strings(rows.class_column))
+    detections = np.column_stack([rows.boxes, scores, classes])
+    return Recorded(_by_frame(table, rows.frames, detections, keep & (classes >= 0)), names)
 
 
 def _read_kitti(table: Table, last_frame: int | None) -> Recorded:
@@ -68,16 +77,23 @@ def _read_kitti(table: Table, last_frame: int | None) -> Recorded:
     scored = table.width > _KITTI_COLUMNS
     scores = table.numbers([_KITTI_COLUMNS], finite=False) if scored else np.ones(len(table))
 
-    types = table.strings(2)
+    classes, names = _numbered(table.strings(2))
+    detections = np.column_stack([boxes, scores, classes])
+    return Recorded(_by_frame(table, frames + 1, detections, classes >= 0), names)
+
+
+def _numbered(labels: list[str]) -> tuple[np.ndarray, dict[int, str]]:
+    """A class number for each row, -1 for DontCare, and the numbers' names."""
+    if all(re.fullmatch(r"[0-9]{1,6}(\.0*)?", label) for label in set(labels)):
+        classes = np.array(labels, float).astype(int)
+        return classes, {number: str(number) for number in np.unique(classes).tolist()}
     spellings: dict[str, str] = {}
-    for name in types:
-        spellings.setdefault(name.lower(), name)
+    for label in labels:
+        spellings.setdefault(label.lower(), label)
     spellings.pop("dontcare", None)
     numbers = {name: number for number, name in enumerate(spellings)}
-    classes = np.array([numbers.get(name.lower(), -1) for name in types])
-    detections = np.column_stack([boxes, scores, classes])
-    names = dict(enumerate(spellings.values()))
-    return Recorded(_by_frame(table, frames + 1, detections, classes >= 0), names)
+    classes = np.array([numbers.get(label.lower(), -1) for label in labels])
+    return classes, dict(enumerate(spellings.values()))
 
 
 def _by_frame(

@@ -23,6 +23,7 @@ _ALIASES = {
     "centre_x": "cx xc xcenter xcentre centerx centrex",
     "centre_y": "cy yc ycenter ycentre centery centrey",
     "score": "score conf confidence",
+    "class": "class classid classname cls label category",
     "x": "x",
     "y": "y",
 }
@@ -43,6 +44,7 @@ class MotRows:
     ids: np.ndarray  # -1 where the file has none
     boxes: np.ndarray  # x1, y1, x2, y2
     scores: np.ndarray  # in ground truth, whether the row counts
+    class_column: int | None = None  # where a header gives the file a layout of its own
 
 
 def format_rows(frame: int, tracks: ReportedTracks) -> str:
@@ -78,7 +80,7 @@ def parse_rows(table: Table, *, finite: bool = True) -> MotRows:
             boxes[:, :2] -= boxes[:, 2:] / 2
         if "width" in layout:
             boxes[:, 2:] += boxes[:, :2]
-    return MotRows(frames, ids, boxes, scores)
+    return MotRows(frames, ids, boxes, scores, columns.get("class"))
 
 
 def _box_layout(columns: dict[str, int]) -> tuple[str, ...] | None:

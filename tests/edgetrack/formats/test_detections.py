@@ -122,6 +122,15 @@ def test_boxes_without_scores_are_certain(read, row):
     assert as_lists(read(row)) == {1: [[1, 1, 6, 6, 1, 0]]}
 
 
+@pytest.mark.parametrize(
+    ("labels", "names"), [(("car", "dog"), {0: "car", 1: "dog"}), (("2", "16"), {2: "2", 16: "16"})]
+)
+def test_a_header_with_a_layout_of_its_own_may_name_classes(read, labels, names):
+    recorded = read("frame,x1,y1,x2,y2,score,class\n1,0,0,5,5,1,{}\n1,0,0,5,5,1,{}".format(*labels))
+    assert recorded.names == names
+    assert recorded.frames[1][:, 5].tolist() == list(names)
+
+
 def test_kitti_labels(read):
     recorded = read(KITTI)
     assert recorded.names == {0: "Van", 1: "Cyclist"}
