@@ -1,0 +1,42 @@
+"""TensorRT 8.5 to 11, through cuda-python or pycuda. Nothing here imports torch."""
+
+from pathlib import Path
+
+from engines.base import Engine, EngineError
+from engines.tensorrt.building import Target
+from engines.tensorrt.cuda import open_cuda
+from engines.tensorrt.engine import TensorRtEngine
+from engines.tensorrt.fitted import FittedEngine
+from engines.tensorrt.graph import onnx_of, read_graph
+from engines.tensorrt.library import import_tensorrt
+from engines.tensorrt.plan import read_plan
+
+__all__ = ["open_tensorrt"]
+
+
+def open_tensorrt(path: Path, *, device: str = "auto", precision: str = "auto") -> Engine:
+    """Load an engine file, or a .pt or .onnx model whose engines are built on first use."""
+    try:
+        target = find_target(device)
+    except EngineError as error:
+        raise EngineError(f"Cannot run {path}: {error}") from None
+    if path.suffix.lower() not in (".pt", ".onnx"):
+        return TensorRtEngine(target.trt, target.cuda, read_plan(path))
+    graph = read_graph(onnx_of(path))
+    return FittedEngine(target, graph, "fp32" if precision == "fp32" else "fp16")
+
+
+def find_target(device: str = "auto") -> Target:
+    """This machine's TensorRT and the GPU that `device` (auto, cuda, cuda:N or N) names."""
+    number = "0" if device in ("auto", "cuda") else device.removeprefix("cuda:")
+    if not (number.isascii() and number.isdecimal()):
+        raise EngineError(f"TensorRT runs on NVIDIA GPUs, not on '{device}'. Leave --device out.")
+    return Target(import_tensorrt(), open_cuda(int(number)), int(number))
+
+
+def usable() -> bool:
+    try:
+        find_target()
+    except EngineError:
+        return False
+    return True

@@ -1,0 +1,184 @@
+"""TensorRT's builder. It runs as a program of its own, started by `building.py`.
+
+The builder cannot be interrupted and keeps much of the memory that it took, which a Jetson
+shares with its GPU. Standard output carries lines of progress; standard error, the refusal.
+"""
+
+import os
+import pickle
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from engines.base import EngineError
+from engines.tensorrt.building import PROGRESS, REFUSED, Job
+from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
+from engines.tensorrt.graph import in_half_precision
+from engines.tensorrt.library import import_tensorrt, logged_errors, logger, start, version
+
+
+def build(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> bytes:
+    builder = start(trt, trt.Builder)
+    explicit = version(trt) < (10,)
+    flags = 1 << int(trt.NetworkDefinitionCreationFlag.EXPLICIT_BATCH) if explicit else 0
+    network = builder.create_network(flags)
+    config = builder.create_builder_config()
+    if network is None or config is None:
+        raise GpuError(f"TensorRT cannot start a build: {logged_errors(trt)[:300]}")
+    parser = trt.OnnxParser(network, logger(trt))  # owns the weights until the build ends
+    _parse(trt, parser, job)
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, job.workspace_bytes)
+    dynamic = -1 in job.graph.input_shape
+    if dynamic:
+        profile = builder.create_optimization_profile()
+        profile.set_shape(network.get_input(0).name, job.least, job.usual, job.most)
+        if config.add_optimization_profile(profile) < 0:
+            raise EngineError(f"TensorRT refuses the size {job.usual}. Try another --imgsz.")
+    if version(trt) < (11,) and job.precision != "fp32":
+        config.set_flag(trt.BuilderFlag.FP16)  # with INT8 too, for the layers that have none
+        if job.precision == "int8":
+            config.set_flag(trt.BuilderFlag.INT8)
+    if job.calibration:
+        config.int8_calibrator = calibrator = _calibrator(trt, cuda, job, owner)
+        if dynamic and not config.set_calibration_profile(profile):
+            raise GpuError(f"TensorRT cannot calibrate: {logged_errors(trt)[:300]}")
+    if version(trt) >= (10,):
+        config.progress_monitor = _monitor = _progress_monitor(trt)
+    timings = _load_timings(config, job.timing_cache)
+
+    logged_errors(trt)
+    plan = builder.build_serialized_network(network, config)
+    if job.calibration and calibrator.failure:
+        raise GpuError(calibrator.failure)
+    if plan is None:
+        raise EngineError(
+            f"TensorRT cannot build {job.graph.path} ({logged_errors(trt)[:400]}). If memory is "
+            "short, close other programs or lower --imgsz."
+        )
+    if timings is not None:
+        _save_timings(bytes(timings.serialize()), job.timing_cache)
+    return bytes(plan)
+
+
+def _parse(trt: Any, parser: Any, job: Job) -> None:
+    if version(trt) >= (11,) and (job.precision, job.graph.precision) == ("fp16", "fp32"):
+        parsed = parser.parse(in_half_precision(job.graph.path))
+    else:
+        parsed = parser.parse_from_file(str(job.graph.path))
+    if not parsed:
+        causes = "; ".join(parser.get_error(i).desc() for i in range(parser.num_errors))
+        raise EngineError(
+            f"TensorRT {trt.__version__} cannot read {job.graph.path} "
+            f"({' '.join(causes.split())[:400]}). Export it again: edgetrack export --model "
+            "MODEL.pt --format onnx"
+        )
+
+
+def _load_timings(config: Any, path: Path) -> Any:
+    """Layer timings from earlier builds, which save most of a build's time."""
+    saved = b""
+    with suppress(OSError):
+        saved = path.read_bytes()
+    for content in dict.fromkeys((saved, b"")):  # a damaged or foreign cache starts afresh
+        timings = config.create_timing_cache(content)
+        if timings is not None and config.set_timing_cache(timings, False):
+            return timings
+    return None
+
+
+def _save_timings(content: bytes, path: Path) -> None:
+    draft = path.with_name(f"{path.name}.{os.getpid()}")
+    with suppress(OSError):  # the engine is worth more than its timings
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _calibrator(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> Any:
+    batches = np.memmap(str(job.calibration), np.uint8, "r").reshape(-1, *job.usual)
+    stream = cuda.stream(owner)
+    size = batches[0].size * 4
+    pinned = cuda.pinned_buffer(size, owner).view(np.float32).reshape(batches.shape[1:])
+    address = cuda.device_buffer(size, owner)
+
+    # Min-max, since entropy calibration clips the rare large values that boxes are made of.
+    class Calibrator(trt.IInt8MinMaxCalibrator):
+        def __init__(self) -> None:
+            trt.IInt8MinMaxCalibrator.__init__(self)
+            self.given, self.failure = 0, ""
+
+        def get_batch_size(self) -> int:
+            return 1  # the batch is part of the input's shape
+
+        def get_batch(self, names: list[str]) -> list[int] | None:
+            if self.given == len(batches):
+                return None
+            np.divide(batches[self.given], np.float32(255), out=pinned)
+            try:
+                cuda.upload(address, pinned, stream)
+                cuda.wait(stream)
+            except Exception as error:  # TensorRT would take it for the end of the pictures
+                self.failure = str(error)
+                return None
+            self.given += 1
+            _report(f"Calibrating: {self.given}/{len(batches)}")
+            return [address]
+
+        def read_calibration_cache(self) -> None:
+            return None  # an earlier run's ranges came from other pictures
+
+        def write_calibration_cache(self, cache: Any) -> None:
+            pass
+
+    return Calibrator()
+
+
+def _progress_monitor(trt: Any) -> Any:
+    class Monitor(trt.IProgressMonitor):
+        def __init__(self) -> None:
+            trt.IProgressMonitor.__init__(self)
+            self.steps: dict[str, int] = {}
+
+        def phase_start(self, phase: str, parent: str | None, steps: int) -> None:
+            self.steps[phase] = steps
+
+        def step_complete(self, phase: str, step: int) -> bool:
+            _report(f"{phase}: {step + 1}/{self.steps.get(phase, '?')}")
+            return True
+
+        def phase_finish(self, phase: str) -> None:
+            self.steps.pop(phase, None)
+
+    return Monitor()
+
+
+def _report(text: str) -> None:
+    try:
+        print(PROGRESS + text, flush=True)
+    except BrokenPipeError:  # whoever wanted the engine has been killed
+        os._exit(1)
+
+
+def _refusal(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> str:
+    """As text, because an exception would keep TensorRT's objects alive past the GPU's context."""
+    try:
+        job.target.write_bytes(build(trt, cuda, job, owner))
+    except (EngineError, OSError) as error:
+        return str(error)
+    return ""
+
+
+def main() -> None:
+    job: Job = pickle.load(sys.stdin.buffer)
+    trt, cuda = import_tensorrt(), open_cuda(job.gpu)
+    with cuda.current(), ExitStack() as owner:
+        refusal = _refusal(trt, cuda, job, owner)
+    if refusal:
+        print(refusal, file=sys.stderr)
+        sys.exit(REFUSED)

@@ -1,0 +1,241 @@
+"""The little that we need of CUDA, over cuda-python or pycuda."""
+
+import ctypes
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from engines.base import EngineError, last_line
+from engines.tensorrt.library import on_jetson
+
+
+class GpuError(OSError):
+    """A call to CUDA or TensorRT failed, through no fault in the user's input."""
+
+
+class Cuda(ABC):
+    """One GPU. Every method, and the closing of every `owner`, belongs inside `current()`."""
+
+    library: str
+    name: str
+    compute: str  # the compute capability, such as 8.7
+
+    @abstractmethod
+    def current(self) -> AbstractContextManager[None]:
+        """Make this GPU the calling thread's."""
+
+    @abstractmethod
+    def device_buffer(self, size: int, owner: ExitStack) -> int:
+        """The address of `size` bytes on the GPU, which live until `owner` closes."""
+
+    @abstractmethod
+    def pinned_buffer(self, size: int, owner: ExitStack) -> np.ndarray: ...
+
+    @abstractmethod
+    def stream(self, owner: ExitStack) -> Any: ...
+
+    @abstractmethod
+    def handle(self, stream: Any) -> int: ...
+
+    @abstractmethod
+    def upload(self, address: int, pinned: np.ndarray, stream: Any) -> None: ...
+
+    @abstractmethod
+    def download(self, pinned: np.ndarray, address: int, stream: Any) -> None: ...
+
+    @abstractmethod
+    def wait(self, stream: Any) -> None: ...
+
+    def capture(
+        self, stream: Any, enqueue: Callable[[], None], owner: ExitStack
+    ) -> Callable[[], None] | None:
+        """A call that enqueues the same work as one CUDA graph; None if it cannot be captured."""
+        return None
+
+
+class CudaPython(Cuda):
+    library = "cuda-python"
+
+    def __init__(self, runtime: Any, index: int) -> None:
+        self._rt, self._index = runtime, index
+        _check_index(index, self._checked(runtime.cudaGetDeviceCount()))
+        properties = self._checked(runtime.cudaGetDeviceProperties(index))
+        self.name = bytes(properties.name).partition(b"\0")[0].decode(errors="replace")
+        self.compute = f"{properties.major}.{properties.minor}"
+
+    def _checked(self, result: tuple[Any, ...]) -> Any:
+        if result[0] != self._rt.cudaError_t.cudaSuccess:
+            text = self._rt.cudaGetErrorString(result[0])[1]
+            raise GpuError(f"CUDA failed: {text.decode() if text else result[0]}")
+        return result[1] if len(result) > 1 else None
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        self._checked(self._rt.cudaSetDevice(self._index))
+        yield
+
+    def _owned(self, result: tuple[Any, ...], free: Callable[[Any], Any], owner: ExitStack) -> Any:
+        made = self._checked(result)
+        owner.callback(lambda: self._checked(free(made)))
+        return made
+
+    def device_buffer(self, size: int, owner: ExitStack) -> int:
+        return int(self._owned(self._rt.cudaMalloc(size), self._rt.cudaFree, owner))
+
+    def pinned_buffer(self, size: int, owner: ExitStack) -> np.ndarray:
+        address = self._owned(self._rt.cudaMallocHost(size), self._rt.cudaFreeHost, owner)
+        return np.frombuffer((ctypes.c_ubyte * size).from_address(int(address)), np.uint8)
+
+    def stream(self, owner: ExitStack) -> Any:
+        return self._owned(self._rt.cudaStreamCreate(), self._rt.cudaStreamDestroy, owner)
+
+    def handle(self, stream: Any) -> int:
+        return int(stream)
+
+    def upload(self, address: int, pinned: np.ndarray, stream: Any) -> None:
+        kind, source = self._rt.cudaMemcpyKind.cudaMemcpyHostToDevice, pinned.ctypes.data
+        self._checked(self._rt.cudaMemcpyAsync(address, source, pinned.nbytes, kind, stream))
+
+    def download(self, pinned: np.ndarray, address: int, stream: Any) -> None:
+        kind, target = self._rt.cudaMemcpyKind.cudaMemcpyDeviceToHost, pinned.ctypes.data
+        self._checked(self._rt.cudaMemcpyAsync(target, address, pinned.nbytes, kind, stream))
+
+    def wait(self, stream: Any) -> None:
+        self._checked(self._rt.cudaStreamSynchronize(stream))
+
+    def capture(
+        self, stream: Any, enqueue: Callable[[], None], owner: ExitStack
+    ) -> Callable[[], None] | None:
+        rt = self._rt
+        # In the global mode, the other lane's thread would spoil the capture by waiting.
+        mode = rt.cudaStreamCaptureMode.cudaStreamCaptureModeThreadLocal
+        try:
+            with ExitStack() as draft:
+                self._checked(rt.cudaStreamBeginCapture(stream, mode))
+                try:
+                    enqueue()
+                finally:
+                    graph = self._owned(rt.cudaStreamEndCapture(stream), rt.cudaGraphDestroy, draft)
+                made = rt.cudaGraphInstantiateWithFlags(graph, 0)
+                ready = self._owned(made, rt.cudaGraphExecDestroy, owner)
+        except GpuError:
+            rt.cudaGetLastError()  # clears it, or the next call would be blamed
+            return None
+        return lambda: self._checked(rt.cudaGraphLaunch(ready, stream))
+
+
+class PyCuda(Cuda):
+    """pycuda has no CUDA graphs."""
+
+    library = "pycuda"
+
+    def __init__(self, driver: Any, index: int) -> None:
+        self._driver = driver
+        with self._raising():
+            driver.init()
+            _check_index(index, driver.Device.count())
+            device = driver.Device(index)
+            self.name = device.name()
+            self.compute = "{}.{}".format(*device.compute_capability())
+            self._context = device.retain_primary_context()  # the one that TensorRT uses
+
+    @contextmanager
+    def _raising(self) -> Iterator[None]:
+        try:
+            yield
+        except self._driver.Error as error:
+            raise GpuError(f"CUDA failed: {last_line(error)}") from None
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        with self._raising():
+            self._context.push()
+            try:
+                yield
+            finally:
+                self._context.pop()
+
+    def device_buffer(self, size: int, owner: ExitStack) -> int:
+        memory = self._driver.mem_alloc(size)
+        owner.callback(memory.free)
+        return int(memory)
+
+    def pinned_buffer(self, size: int, owner: ExitStack) -> np.ndarray:
+        pinned = self._driver.pagelocked_empty(size, np.uint8)
+        owner.callback(pinned.base.free)
+        return pinned
+
+    def stream(self, owner: ExitStack) -> Any:
+        # pycuda destroys a stream with its last reference, so only `owner` may hold one.
+        box = [self._driver.Stream()]
+        owner.callback(box.clear)
+        return box
+
+    def handle(self, stream: Any) -> int:
+        return int(stream[0].handle)
+
+    def upload(self, address: int, pinned: np.ndarray, stream: Any) -> None:
+        self._driver.memcpy_htod_async(address, pinned, stream[0])
+
+    def download(self, pinned: np.ndarray, address: int, stream: Any) -> None:
+        self._driver.memcpy_dtoh_async(pinned, address, stream[0])
+
+    def wait(self, stream: Any) -> None:
+        with self._raising():
+            stream[0].synchronize()
+
+
+def open_cuda(index: int = 0) -> Cuda:
+    """The GPU, through the first library that is installed and works."""
+    failures = []
+    for module, kind in (
+        ("cuda.bindings.runtime", CudaPython),
+        ("cuda.cudart", CudaPython),
+        ("pycuda.driver", PyCuda),
+    ):
+        try:
+            return kind(import_module(module), index)
+        except ModuleNotFoundError:
+            continue
+        except (ImportError, OSError, RuntimeError) as error:  # without a driver, any of these
+            failures.append(f"{kind.library}: {last_line(error)}")
+    if not failures:
+        raise EngineError(f"TensorRT needs cuda-python or pycuda. Run: {cuda_python_command()}")
+    if driver_version():
+        fix = f"Run: {cuda_python_command()}; for access: sudo usermod -aG video,render $USER"
+    elif on_jetson():
+        fix = "Run: sudo apt install nvidia-jetpack; in a container, add: --runtime nvidia"
+    else:
+        fix = "Install NVIDIA's driver (Ubuntu: sudo ubuntu-drivers install); check with nvidia-smi."
+    raise EngineError(f"There is no usable CUDA driver or GPU ({failures[0]}). {fix}")
+
+
+def cuda_python_command() -> str:
+    """cuda-python must not be newer than the driver."""
+    if not (driver := driver_version()):
+        return "pip install cuda-python"
+    return f"pip install 'cuda-python>={driver[0]},<{driver[0]}.{driver[1] + 1}'"
+
+
+def driver_version() -> tuple[int, int] | None:
+    """The newest CUDA that NVIDIA's driver supports; None without a driver."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return None
+    number = ctypes.c_int()
+    if driver.cuDriverGetVersion(ctypes.byref(number)) or not number.value:
+        return None
+    return number.value // 1000, number.value % 1000 // 10
+
+
+def _check_index(index: int, count: int) -> None:
+    if not count:
+        raise GpuError("no GPU was found")
+    if index >= count:
+        raise EngineError(f"There is no GPU {index}; the last is {count - 1}. Use --device 0.")

@@ -1,0 +1,150 @@
+"""A TensorRT plan, loaded."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from engines.base import Engine, EngineError, Lane, ModelInfo, Shape
+from engines.tensorrt.cuda import Cuda, GpuError
+from engines.tensorrt.lane import GpuLane, Tensors
+from engines.tensorrt.library import logged_errors, start, version
+from engines.tensorrt.plan import BadPlanError, Plan, rebuild_command
+
+log = logging.getLogger(__name__)
+
+# By name, because trt.nptype fails on TensorRT 8.5 with numpy 1.24.
+_DTYPES = {"FLOAT": "f4", "HALF": "f2", "INT32": "i4", "INT64": "i8", "INT8": "i1", "UINT8": "u1"}
+_DTYPES |= {"BOOL": "?"}
+
+
+class TensorRtEngine(Engine):
+    backend = "tensorrt"
+    lanes = 2  # the GPU works on one frame while the CPU prepares or decodes the other
+
+    def __init__(self, trt: Any, cuda: Cuda, plan: Plan) -> None:
+        super().__init__()
+        self._trt, self._cuda, self._plan = trt, cuda, plan
+        self.precision = plan.precision
+        self._engines: list[Any] = []
+        self._runtime: Any = None
+        try:
+            with cuda.current():
+                self._runtime = start(trt, trt.Runtime)
+                self._choose_dla_core()
+                self._engines.append(self._deserialised())
+                self._tensors = self._read_tensors()
+            self.info = self._read_info()
+        except BaseException:
+            self.close()
+            raise
+        # Before TensorRT 10, two contexts cannot share a dynamic engine's profile.
+        self._shared = not self._tensors.dynamic or version(trt) >= (10,)
+        if self._shared:
+            self._plan = replace(plan, data=b"")
+
+    def _choose_dla_core(self) -> None:
+        core = str(self._plan.metadata.get("dla"))
+        if core in ("0", "1"):
+            self._runtime.DLA_core = int(core)
+
+    def _deserialised(self) -> Any:
+        engine = self._runtime.deserialize_cuda_engine(self._plan.data)
+        if engine is None:
+            raise self._refusal(logged_errors(self._trt))
+        return engine
+
+    def _refusal(self, logged: str) -> Exception:
+        record, words = self._plan.record, logged.lower()
+        here = self._trt.__version__
+        if "out of memory" in words or "outofmemory" in words:
+            return GpuError(f"The GPU has no memory left for {self._plan.path}. Close others.")
+        if "version" in words and "plugin" not in words and "magic" not in words:
+            built = record.get("tensorrt")
+            cause = f"TensorRT {built!s:.20}" if built else "another version of TensorRT"
+            cause = f"was built with {cause}, and this is TensorRT {here}"
+        elif "incompatible device" in words:
+            built = record.get("device", "another GPU")
+            cause = f"was built for {built!s:.60}, and this GPU is {self._cuda.name}"
+        elif "magic" in words:
+            cause = f"is damaged, or is no engine of TensorRT {here}"
+        else:
+            cause = f"cannot be loaded, and may be truncated or damaged ({logged[:200]})"
+        return BadPlanError(self._plan.path, cause)
+
+    def _read_tensors(self) -> Tensors:
+        # No local name holds the engine: a traceback would keep it alive past its runtime.
+        engines, is_input = self._engines, self._trt.TensorIOMode.INPUT
+        names = [engines[0].get_tensor_name(i) for i in range(engines[0].num_io_tensors)]
+        shapes = {name: tuple(engines[0].get_tensor_shape(name)) for name in names}
+        types = {name: engines[0].get_tensor_dtype(name).name for name in names}
+        inputs = [name for name in names if engines[0].get_tensor_mode(name) == is_input]
+        # A segmentation model's masks may come before its boxes.
+        outputs = sorted(
+            (name for name in names if name not in inputs),
+            key=lambda name: (name != "output0", len(shapes[name]) != 3),
+        )
+        if not (
+            len(inputs) == 1
+            and outputs
+            and len(shapes[inputs[0]]) == 4
+            and types[inputs[0]] in ("FLOAT", "HALF")
+            and set(types.values()) <= set(_DTYPES)
+        ):
+            found = ", ".join(f"{name} {types[name]} {shapes[name]}" for name in names)
+            cause = f"does not take one float32 or float16 picture (it has {found:.200})"
+            raise BadPlanError(self._plan.path, cause)
+        shape = shapes[inputs[0]]
+        dynamic = -1 in shape
+        limits = engines[0].get_tensor_profile_shape(inputs[0], 0) if dynamic else [shape] * 3
+        least, usual, most = map(tuple, limits)
+        dtypes = {name: np.dtype(_DTYPES[kind]) for name, kind in types.items()}
+        return Tensors(inputs[0], tuple(outputs), dtypes, dynamic, least, usual, most)
+
+    def _read_info(self) -> ModelInfo:
+        least, usual, most = self._tensors.least, self._tensors.usual, self._tensors.most
+        batch = least[0] if least[0] == most[0] else -1
+        # With one side fixed, the letterbox cannot choose the other.
+        fixed = least[2] == most[2] or least[3] == most[3]
+        shape = (batch, usual[1], *(usual[2:] if fixed else (-1, -1)))
+        try:
+            return ModelInfo.from_metadata(shape, {"imgsz": usual[2:], **self._plan.metadata})
+        except EngineError:
+            raise BadPlanError(self._plan.path, "has a damaged header") from None
+
+    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+        most = self._tensors.most
+        if any(size > limit for size, limit in zip(shape, most, strict=True)):
+            size = f"{shape[2]},{shape[3]}"
+            raise EngineError(
+                f"{self._plan.path} takes at most {most[0]} picture(s) of {most[2]}x{most[3]}, "
+                f"not {shape[0]} of {shape[2]}x{shape[3]}. Use --imgsz {most[2]},{most[3]}, or "
+                f"run: {rebuild_command(self._plan.path, '--imgsz', size)}"
+            )
+        # NMS inside the engine and the DLA both wait for the host, which a graph cannot hold.
+        capture = not self._plan.section("args").get("nms") and "dla" not in self._plan.metadata
+        return GpuLane(self._trt, self._cuda, self._tensors, shape, self._new_context, capture)
+
+    def _new_context(self, owner: ExitStack) -> Any:
+        if self._shared:
+            held = self._engines[:1]
+        else:
+            held = [self._engines.pop() if self._engines else self._deserialised()]
+        owner.callback(held.clear)
+        context = held[0].create_execution_context()
+        if context is None:
+            raise GpuError(
+                f"TensorRT cannot run {self._plan.path} ({logged_errors(self._trt)[:300]}). The "
+                "GPU may be out of memory."
+            )
+        return context
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            with self._cuda.current():
+                self._engines.clear()
+                self._runtime = None

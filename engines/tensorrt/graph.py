@@ -1,0 +1,80 @@
+"""What the builder needs to know of an ONNX file, and to change in it."""
+
+import ast
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from engines.base import EngineError, ModelInfo, Shape, UnreadableModelError, last_line
+from engines.export import cached_onnx
+from engines.machine import installed
+from engines.tensorrt.library import on_jetson
+
+
+@dataclass(frozen=True)
+class Graph:
+    path: Path
+    input_shape: Shape
+    metadata: dict[str, Any]
+    precision: str  # of the graph as it stands
+
+    @property
+    def info(self) -> ModelInfo:
+        return ModelInfo.from_metadata(self.input_shape, self.metadata)
+
+
+def onnx_of(model: Path) -> Path:
+    if model.suffix.lower() != ".pt":
+        return model
+    try:
+        return cached_onnx(model)
+    except EngineError:
+        if not on_jetson() or installed("ultralytics"):
+            raise
+    # The usual advice, to install Ultralytics, would replace JetPack's OpenCV.
+    raise EngineError(
+        f"{model} must become ONNX first, which needs PyTorch. Run: sudo jetson/setup.sh --model "
+        f"{model}; or on a desktop: edgetrack export --model {model.name} --format onnx"
+    )
+
+
+def read_graph(path: Path) -> Graph:
+    try:
+        import onnx
+    except ImportError:
+        raise EngineError(f"Building an engine from {path} needs: pip install onnx") from None
+    try:
+        model = onnx.load(str(path), load_external_data=False)
+    except Exception as error:  # protobuf's errors share no narrower base class
+        raise UnreadableModelError(path, last_line(error)) from error
+    weights = {tensor.name for tensor in model.graph.initializer}
+    inputs = [each.type.tensor_type for each in model.graph.input if each.name not in weights]
+    if len(inputs) != 1 or len(inputs[0].shape.dim) != 4:
+        raise UnreadableModelError(path, "it does not take one batch of pictures")
+    precision = "fp32"
+    if any(node.op_type == "DequantizeLinear" for node in model.graph.node):
+        precision = "int8"
+    elif any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in model.graph.initializer):
+        precision = "fp16"
+    shape = tuple(dim.dim_value if dim.dim_value > 0 else -1 for dim in inputs[0].shape.dim)
+    metadata = {entry.key: _value(entry.value) for entry in model.metadata_props}
+    return Graph(path, shape, metadata, precision)
+
+
+def _value(text: str) -> Any:
+    """ONNX holds Python literals where an engine's header holds JSON."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return text
+
+
+def in_half_precision(path: Path) -> bytes:
+    """The graph in float16, with float32 inputs and outputs. TensorRT 11 has no flag for it."""
+    import onnx
+    from onnxruntime.transformers.float16 import convert_float_to_float16
+    from onnxruntime.transformers.onnx_model import OnnxModel
+
+    model = convert_float_to_float16(onnx.load(str(path)), keep_io_types=True)
+    OnnxModel.graph_topological_sort(model.graph)  # the new casts are appended out of order
+    return bytes(model.SerializeToString())

@@ -1,0 +1,86 @@
+"""Importing TensorRT, hearing what it logs, and the commands that install it."""
+
+import logging
+import os
+import platform
+from collections import deque
+from functools import cache
+from typing import Any
+
+from engines.base import EngineError, last_line
+
+log = logging.getLogger(__name__)
+
+_OLDEST = (8, 5)  # the first with named tensors
+
+
+def on_jetson() -> bool:
+    return "tegra" in platform.release() or os.path.exists("/etc/nv_tegra_release")
+
+
+def tensorrt_fix() -> str:
+    if on_jetson():
+        return (
+            "Run: sudo jetson/setup.sh (it installs nvidia-jetpack, and makes a venv with "
+            "--system-site-packages, which sees JetPack's TensorRT)"
+        )
+    return "With an NVIDIA GPU, run: pip install tensorrt cuda-python"
+
+
+def import_tensorrt() -> Any:
+    try:
+        import tensorrt as trt
+    except (ImportError, OSError) as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name == "tensorrt"
+        cause = "is not installed" if absent else f"cannot be loaded ({last_line(error)})"
+        raise EngineError(f"TensorRT {cause}. {tensorrt_fix()}") from None
+    if not hasattr(trt, "__version__"):  # an empty folder of that name, left by an uninstall
+        raise EngineError(f"TensorRT is not installed. {tensorrt_fix()}")
+    if version(trt) < _OLDEST:
+        fix = "Flash JetPack 6 or 7." if on_jetson() else "Run: pip install --upgrade tensorrt"
+        raise EngineError(f"TensorRT {trt.__version__} is too old; 8.5 or later is needed. {fix}")
+    return trt
+
+
+def version(trt: Any) -> tuple[int, ...]:
+    return tuple(int(part) for part in trt.__version__.split(".")[:2])
+
+
+@cache
+def logger(trt: Any) -> Any:
+    """TensorRT keeps the first logger that it is given, so one must serve the whole process."""
+
+    class Logger(trt.ILogger):
+        def __init__(self) -> None:
+            trt.ILogger.__init__(self)
+            self.errors: deque[str] = deque(maxlen=20)  # appended to from TensorRT's threads
+
+        def log(self, severity: Any, message: str) -> None:
+            if severity in (trt.ILogger.Severity.INTERNAL_ERROR, trt.ILogger.Severity.ERROR):
+                self.errors.append(" ".join(message.split()))
+            log.debug("TensorRT: %s", message)
+
+    return Logger()
+
+
+def logged_errors(trt: Any) -> str:
+    """What TensorRT has logged since the last call. A failed call says why only there."""
+    errors, lines = logger(trt).errors, []
+    while errors:
+        lines.append(errors.popleft())
+    return " ".join(dict.fromkeys(lines)) or "TensorRT gave no reason"
+
+
+def start(trt: Any, kind: Any) -> Any:
+    """A `trt.Runtime` or a `trt.Builder`, with NVIDIA's plugins registered."""
+    logged_errors(trt)
+    try:
+        made = kind(logger(trt))
+    except TypeError:  # how the bindings report that the native constructor failed
+        fix = tensorrt_fix() if on_jetson() else "Install the TensorRT for the CUDA in nvidia-smi."
+        raise EngineError(
+            f"TensorRT {trt.__version__} cannot start ({logged_errors(trt)[:300]}). {fix}"
+        ) from None
+    if not trt.init_libnvinfer_plugins(logger(trt), ""):
+        log.warning("TensorRT's plugins did not load (%s).", logged_errors(trt)[:300])
+    return made

@@ -1,0 +1,106 @@
+"""The `.engine` file: a serialised TensorRT plan, with or without Ultralytics' JSON header.
+
+The header is a 4-byte little-endian length and that much JSON. Ours adds the key "edgetrack",
+which says what built the plan, so Ultralytics reads our files too.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from engines.base import EngineError
+
+_RECORD_VERSION = 1
+_MAX_HEADER_BYTES = 1 << 24
+_MAGICS = (b"ftrt", b"ptrt")
+
+
+class BadPlanError(EngineError):
+    """The file cannot be loaded here, and building it again would mend that."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(f"{path} {cause}. Build it again on this machine: {rebuild_command(path)}")
+
+
+def rebuild_command(path: Path, *flags: str) -> str:
+    import shlex
+
+    beside = (path.with_suffix(suffix) for suffix in (".onnx", ".pt"))
+    model = next((str(file) for file in beside if file.is_file()), "MODEL.pt")
+    return shlex.join(["edgetrack", "export", "--model", model, *flags, "--output", str(path)])
+
+
+@dataclass(frozen=True)
+class Plan:
+    path: Path
+    data: bytes
+    metadata: Mapping[str, Any]
+
+    def section(self, key: str) -> Mapping[str, Any]:
+        found = self.metadata.get(key)
+        return found if isinstance(found, dict) else {}
+
+    @property
+    def record(self) -> Mapping[str, Any]:
+        """What `export` noted: tensorrt, device, compute, precision. Empty for others' files."""
+        return self.section("edgetrack")
+
+    @property
+    def precision(self) -> str:
+        """As the header states it. A plan does not say, and its inputs' type is no guide."""
+        arguments = self.section("args")
+        if (stated := self.record.get("precision")) in ("fp32", "fp16", "int8"):
+            return str(stated)
+        if arguments.get("int8") or arguments.get("quantize") == 8:
+            return "int8"
+        if arguments.get("half") or arguments.get("quantize") == 16:
+            return "fp16"
+        return "as built"
+
+
+def read_plan(path: Path) -> Plan:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise EngineError(f"Cannot read the engine {path}: {error.strerror}.") from None
+    return parse_plan(path, content)
+
+
+def parse_plan(path: Path, content: bytes) -> Plan:
+    length = int.from_bytes(content[:4], "little")
+    metadata: dict[str, Any] = {}
+    if content[4:5] == b"{" and length <= _MAX_HEADER_BYTES and not content.startswith(_MAGICS):
+        if 4 + length >= len(content):
+            raise BadPlanError(path, "is truncated: it ends before the plan begins")
+        try:
+            metadata = json.loads(content[4 : 4 + length].decode())
+        except (ValueError, RecursionError):
+            raise BadPlanError(path, "has a damaged header") from None
+        content = content[4 + length :]
+    elif len(content) < 8:
+        raise BadPlanError(path, "is truncated" if content else "is empty")
+    plan = Plan(path, content, metadata)
+    _check_whole(plan)
+    return plan
+
+
+def _check_whole(plan: Plan) -> None:
+    """TensorRT can crash on a cut plan, and runs one with damaged weights without a word."""
+    size = plan.record.get("bytes")
+    if isinstance(size, int) and len(plan.data) < size:
+        raise BadPlanError(plan.path, f"is truncated ({len(plan.data)} of {size} bytes)")
+    if "crc32" in plan.record and plan.record["crc32"] != zlib.crc32(plan.data):
+        raise BadPlanError(plan.path, "is damaged: its checksum is wrong")
+
+
+def write_plan(
+    path: Path, data: bytes, metadata: Mapping[str, Any], record: Mapping[str, Any]
+) -> None:
+    ours = {"version": _RECORD_VERSION, **record, "bytes": len(data), "crc32": zlib.crc32(data)}
+    header = json.dumps({**metadata, "edgetrack": ours}, default=str).encode()
+    with path.open("wb") as file:
+        file.write(len(header).to_bytes(4, "little") + header)
+        file.write(data)
