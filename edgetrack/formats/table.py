@@ -115,6 +115,18 @@ def parse_table(text: str, path: Path) -> Table:
     above = _split(texts[start - 1], separator) if start else []
     lines, rows = lines[start:], [_tabbed(text, separator) for text in texts[start:]]
     width = rows[0].count("\t") + 1
+    if separator != " " and len(above) >= 4 and _is_header(texts[start - 1]):
+        if len(above) < width:
+            raise InputError(
+                f"{path}, line {lines[0]}: found {width} columns, but the header names "
+                f"{len(above)}. Name every column; between commas, numbers need decimal points."
+            )
+        if texts[start].count(separator) + 1 >= len(above):
+            width = len(above)
+            rows = [
+                _padded(*pair, separator, width) for pair in zip(rows, texts[start:], strict=True)
+            ]
+        above = above[:width]
     if len(above) == width and above[0] in ("", "Unnamed: 0"):  # pandas' index column
         above, width, rows = above[1:], width - 1, [row.partition("\t")[2] for row in rows]
     header = [name.lower() for name in above] if len(above) == width else None
@@ -202,6 +214,11 @@ def _tabbed(text: str, separator: str) -> str:
             return text.rstrip(separator).replace(separator, "\t")
     row = "\t".join(_split(text, separator))
     return _GROUPED.sub(lambda number: number[1].replace(number[2], "") + number[3], row)
+
+
+def _padded(row: str, text: str, separator: str, width: int) -> str:
+    """Give back the empty cells that ended `text`, as far as the header reaches."""
+    return row + "\t" * (min(text.count(separator), width - 1) - row.count("\t"))
 
 
 def _with_decimal_points(table: Table, rows: list[str]) -> list[str]:

@@ -98,9 +98,16 @@ def distribution(name: str, histogram: Histogram, columns: int = 40) -> str:
         if count and (height := max(60 * count / tallest, 1.5))
     ]
     figures = histogram.summary()
-    for figure, y in (("p50", 9), ("p95", 20)):
-        x = min(max((math.log(max(figures[figure], 1e-4)) - low + 0.004) / step * width, 1), 279)
-        anchor, shift = ("end", -3) if x > 200 else ("start", 3)
+    marks = {
+        figure: min(
+            max((math.log(max(figures[figure], 1e-4)) - low + 0.004) / step * width, 1), 279
+        )
+        for figure in ("p50", "p95")
+    }
+    # The label that passes over the other's line takes the upper row.
+    for figure, y in zip(marks, (20, 9) if marks["p95"] > 210 else (9, 20), strict=True):
+        x = marks[figure]
+        anchor, shift = ("end", -3) if x > (70 if figure == "p50" else 210) else ("start", 3)
         shapes.append(
             f'<path class="mark" d="M{x:.1f} {y - 8}V84"/><text x="{x + shift:.1f}" y="{y}" '
             f'text-anchor="{anchor}">{figure} {format_ms(figures[figure])}</text>'

@@ -60,6 +60,10 @@ FORMS = {
     ),
     "corners by header": "# score,frame,x1,y1,x2,y2\n"
     ".9,1,10.5,20,40.5,60\n.25,3,1,2,4,6\n.5,1,5,6,12,14",
+    "empty last cells": "frame,x1,y1,x2,y2,score,depth\n"
+    "1,10.5,20,40.5,60,.9,\n3,1,2,4,6,.25,7.5\n1,5,6,12,14,.5,",
+    "header that is too long": "frame,x1,y1,x2,y2,score,note\n"
+    "1,10.5,20,40.5,60,.9\n3,1,2,4,6,.25\n1,5,6,12,14,.5",
     "centres by header": "frame,id,cx,cy,w,h,conf\n"
     "1,-1,25.5,40,30,40,.9\n3,-1,2.5,4,3,4,.25\n1,-1,8.5,10,7,8,.5",
 }
@@ -85,6 +89,7 @@ def test_every_form_reads_the_same(read, form):
         (CLEAN + HEADER, "line 4"),
         ("1,-1,10,5,20,5,30,5,40,5,0,9,-1,-1,-1\n", "line 1: .*decimal points"),
         ("1;-1;1,250;20;30;40;0.9\n", "line 1: .*thousands"),
+        ("frame,x1,y1,x2,y2\n1,1,5,2,5,30,40\n", "line 2: .*the header names 5"),
         ("1,2,3\n", "line 1: found 3 columns"),
         ("id,frame,a,b,c,d\n1,1,2,3,4,5\n", "line 2: the header"),
         ("1," * 40_000, "line 1: longer than the limit"),
