@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ ROOT = Path(__file__).parent.parent
 # Tests reach loopback only: Ultralytics would otherwise probe the network when imported.
 os.environ["YOLO_OFFLINE"] = "true"
 os.environ["YOLO_AUTOINSTALL"] = "false"
+# OpenVINO's converter, which the peers import, sends usage data unless it sees a CI system.
+os.environ.setdefault("TF_BUILD", "1")
 os.environ.setdefault("EDGETRACK_CACHE", str(ROOT / ".cache" / "exports"))
 os.environ.pop("EDGETRACK_MODELS", None)
 
@@ -28,3 +31,13 @@ def pets_video(shared):
 @pytest.fixture(scope="session")
 def weights(shared):
     return shared / "models/yolov8n.pt"
+
+
+@pytest.fixture(autouse=True)
+def plain_logging():
+    """The command line takes the packages' loggers over; give them back, so that caplog hears."""
+    yield
+    for package in ("edgetrack", "engines", "detectors", "fusion", "tracker"):
+        logger = logging.getLogger(package)
+        logger.handlers, logger.propagate = [], True
+        logger.setLevel(logging.NOTSET)

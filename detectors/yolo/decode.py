@@ -1,8 +1,8 @@
 """From a network's output to final boxes."""
 
 import numpy as np
-from numba import njit
 
+from detectors.yolo.compiled import kernel
 from engines import EngineError, ModelInfo
 
 # Bounds the time that NMS can take on a frame of noise at a very low --conf.
@@ -48,7 +48,7 @@ def _wanted(found: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
     return found if classes is None else found[(found[:, 5:] == classes).any(axis=1)]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _candidates(table: np.ndarray, class_count: int, conf: float) -> np.ndarray:
     """The anchors whose best class scores over `conf`, from rows of cx, cy, w, h and scores."""
     anchors = table.shape[1]
@@ -72,7 +72,7 @@ def _candidates(table: np.ndarray, class_count: int, conf: float) -> np.ndarray:
     return found[:count]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _suppress(found: np.ndarray, nms_iou: float, limit: int) -> np.ndarray:
     """Greedy non-maximum suppression within each class, over rows sorted by score."""
     kept = np.empty(min(limit, len(found)), np.int64)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from numba import njit
+
+from detectors.yolo.compiled import kernel
 
 _GREY = 114
 _UNIT = np.arange(256, dtype=np.float32) / 255
@@ -64,7 +65,7 @@ class Letterbox:
         return detections[(boxes[:, 2] > boxes[:, 0]) & (boxes[:, 3] > boxes[:, 1])]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _to_planes(
     image: np.ndarray, values: np.ndarray, planes: np.ndarray, top: int, left: int
 ) -> None:

@@ -16,6 +16,8 @@ COMMANDS = {
     "compare": ("compare", "set presets side by side"),
     "tune": ("tune", "search for the best settings on your data"),
     "report": ("report", "set latency profiles side by side"),
+    "batch": ("batch", "track a folder of videos, here or on a Ray cluster"),
+    "ros": ("ros", "run the ROS 2 node"),
 }
 
 

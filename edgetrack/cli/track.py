@@ -84,9 +84,12 @@ def _with_window_if_possible(settings: "Settings") -> "Settings":
 
 
 def _track(settings: "Settings") -> None:
+    import cv2
+
     from edgetrack.cli.progress import FrameProgress
     from edgetrack.loop.run import Run
 
+    cv2.setNumThreads(1)  # the stages already fill the cores; a pool would only add hand-overs
     run = Run(settings)
     with (
         _stopping_on_signals(run.stop),

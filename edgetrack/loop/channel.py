@@ -1,11 +1,12 @@
 """Everything that belongs to one source: its detector, its tracker and their helpers."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from detectors.appearance import ColourHistogram, Embedder, ReidModel
+from detectors.appearance import open_embedder
 from detectors.base import Detector
 from detectors.camera_motion import CameraMotion
 from edgetrack.loop.detector import class_numbers
@@ -24,6 +25,8 @@ class Channel:
 
         self.source, self.detector = source, detector
         implied: dict[str, Any] = {"class_groups": _groups(settings, detector.names)}
+        if source.size:
+            implied["frame_diagonal_px"] = math.hypot(*source.size)
         if settings.reid:
             implied["appearance"] = True
         overrides = implied | settings.tracker.overrides
@@ -31,7 +34,8 @@ class Channel:
         chosen = self._tracker.settings
         self._forecasts = ForecastScore(chosen.forecast_s)
         self._camera = CameraMotion() if chosen.camera_motion else None
-        self._embedder = _embedder(settings) if chosen.appearance else None
+        reid = settings.reid, settings.backend, settings.device, settings.reid_scaling
+        self._embedder = open_embedder(*reid) if chosen.appearance else None
 
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """Advance by one frame. `detections` is None if the detector skipped it."""
@@ -85,15 +89,8 @@ class Channel:
         return {"forecast": self._forecasts.summary(), "faults": faults}
 
     def close(self) -> None:
-        if isinstance(self._embedder, ReidModel):
+        if self._embedder:
             self._embedder.close()
-
-
-def _embedder(settings: Settings) -> Embedder:
-    if settings.reid in (None, "histogram"):
-        return ColourHistogram()
-    assert settings.reid is not None
-    return ReidModel(settings.reid, device=settings.device, scaling=settings.reid_scaling)
 
 
 def _groups(settings: Settings, names: Mapping[int, str]) -> list[list[int]]:

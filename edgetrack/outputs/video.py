@@ -64,6 +64,7 @@ class VideoWriter(Output):
         codec = stream.codec_context
         stream.time_base = codec.time_base = _TICK
         codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * self._rate))
+        codec.thread_count = 1 if width * height <= 1280 * 720 else 0  # 0: as many as help
         codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
 
     def _fitted(self, picture: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The window: `q` or Esc quits, and space pauses."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 import cv2

@@ -1,0 +1,57 @@
+import os
+import shutil
+import subprocess
+import time
+
+import cv2
+import numpy as np
+import pytest
+
+from support.cli import MAIN, environment, read_jsonl, wait_until
+from support.needs import need
+
+
+@pytest.fixture
+def display():
+    need(all(map(shutil.which, ["Xvfb", "xdotool", "import"])), "needs Xvfb, xdotool, ImageMagick")
+    reading, writing = os.pipe()
+    command = ["Xvfb", "-displayfd", str(writing), "-nolisten", "tcp", "-noreset"]
+    with subprocess.Popen([*command, "-screen", "0", "1000x600x24"], pass_fds=[writing]) as server:
+        os.close(writing)
+        with os.fdopen(reading) as number:
+            yield environment({"DISPLAY": f":{number.readline().strip()}"})
+        server.terminate()
+
+
+def test_the_window_shows_tracks_pauses_and_quits(tmp_path, display):
+    tracks = tmp_path / "t.jsonl"
+    command = [*MAIN, "--source", "demo", "--detector", "motion", "--tracks", tracks]
+
+    def frames():
+        return tracks.read_text().count("\n") if tracks.exists() else 0
+
+    def press(key):
+        subprocess.run(["xdotool", "mousemove", "300", "300", "key", key], env=display, check=True)
+
+    def stands_still():
+        before = frames()
+        time.sleep(1)
+        return frames() == before
+
+    process = subprocess.Popen(command, env=display)
+    try:
+        wait_until(lambda: frames() > 45)
+        press("space")
+        wait_until(stands_still)
+        paused_at = frames()
+        png = subprocess.check_output(["import", "-window", "root", "png:-"], env=display)
+        screen = cv2.cvtColor(cv2.imdecode(np.frombuffer(png, np.uint8), 1), cv2.COLOR_BGR2HSV)
+        # Only the tracks' colours are both saturated and fully bright.
+        assert ((screen[..., 1] > 150) & (screen[..., 2] > 250)).sum() > 1000
+        press("space")
+        wait_until(lambda: frames() > paused_at + 5)
+        press("q")
+        assert process.wait(60) == 0
+    finally:
+        process.kill()
+    assert paused_at < len(read_jsonl(tracks)) < 450

@@ -1,0 +1,78 @@
+from pathlib import Path
+
+import pytest
+
+from edgetrack import InputError
+from edgetrack.settings import Settings, load_settings
+from support.cli import ROOT
+
+
+def load(tmp_path, text, *assignments, encoding="utf-8", **flags):
+    (tmp_path / "s.yaml").write_bytes(text.encode(encoding))
+    return load_settings(tmp_path / "s.yaml", assignments, flags)
+
+
+def test_flags_win_over_set_and_that_over_the_file(tmp_path):
+    text = "conf: 0.2\nimgsz: 320\nmax_frames: 7\ntracker: {preset: sort, max_age: 4, min_hits: 2}"
+    settings = load(tmp_path, text, "conf=0.3", "imgsz=480,640", "tracker.max_age=9", conf=0.4)
+    assert (settings.conf, settings.imgsz, settings.max_frames) == (0.4, (480, 640), 7)
+    assert settings.tracker.preset == "sort"
+    assert settings.tracker.overrides == {"max_age": 9, "min_hits": 2}
+
+
+def test_a_flag_that_picks_the_detector_displaces_the_files_choice(tmp_path):
+    assert load(tmp_path, "engine: a.engine", detector="motion").engine is None
+    assert load(tmp_path, "engine: a.engine", model="b.pt").engine is None
+    assert load(tmp_path, "engine: a.engine", conf=0.5).engine == "a.engine"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_as_people_save_them(tmp_path, encoding):
+    text = "\r\nOutput: café.mp4\r\n\r\nMax-Frames: 5\r\nTracker: SORT\r\nconf: 1e-2\r\ncamera:\r\n"
+    settings = load(tmp_path, text, encoding=encoding)
+    assert (settings.output, settings.max_frames, settings.conf) == (Path("café.mp4"), 5, 0.01)
+    assert settings.tracker.preset == "sort"
+
+
+def test_yaml_does_not_turn_words_or_padded_numbers_into_something_else(tmp_path):
+    settings = load(tmp_path, "source: 0010\nclasses: [no, 2]\nmax_frames: 010\nshow: no")
+    assert (settings.source, settings.classes) == (["0010"], ["no", "2"])
+    assert (settings.max_frames, settings.show) == (10, False)
+
+
+BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("confidence: 0.3", "s.yaml: Unknown setting 'confidence'"),
+        ("camera: {widht: 3}", "Did you mean 'camera.width'"),
+        ("backend: openvin", "Did you mean 'openvino'"),
+        ("conf: 0,3", "Bad value for conf .'0,3'"),
+        ("conf: 2", "less than or equal to 1"),
+        ("imgsz: big", "Bad value for imgsz "),
+        ("conf: 0.1\nconf: 0.2", "line 2.*set twice"),
+        ("camera:\n\twidth: 3", "line 2.*not tabs"),
+        ("- a\n- b", "holds no settings"),
+        ("version: 2", "upgrade edgetrack"),
+        ("engine: a.engine\ndetector: motion", "only one"),
+        ("conf: !!python/object/apply:os.getcwd []", "not valid YAML"),
+        ("a: &a [*a]", "over the limit"),
+        pytest.param("a: " + "[" * 5000, "over the limit", id="nesting"),
+        pytest.param(BOMB, "over the limit", id="aliases"),
+        pytest.param("#" * 2_000_000, "limit", id="size"),
+    ],
+)
+def test_refusals_name_the_cause(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(tmp_path, text)
+
+
+def test_the_default_example_states_the_defaults():
+    assert load_settings(ROOT / "config/default.yaml") == Settings()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.yaml")), ids=lambda p: p.name)
+def test_every_example_loads(path):
+    assert load_settings(path).version == 1

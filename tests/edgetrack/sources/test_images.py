@@ -1,0 +1,120 @@
+import cv2
+import numpy as np
+import pytest
+from PIL import Image, ImageOps
+
+from edgetrack import InputError
+from edgetrack.sources.images import list_images
+from support.media import difference, read_frames, scene
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["1.png", "2.png", "10.png"],
+        ["frame_0009.jpg", "frame_0010.JPG", "Frame_0011.jpeg"],
+        ["shot (1).png", "shot (2).png", "shot (11).png"],
+        ["1700000000.25.png", "1700000000.5.png", "1700000001.125.png"],
+        ["clip_2.9.png", "clip_2.10.png", "clip_2.11.png"],
+        ["2026-01-02 09.59.59.png", "2026-01-02 10.00.00.png", "2026-01-10 01.00.00.png"],
+        ["a.png", "B.png", "c.png"],
+    ],
+)
+def test_frames_come_in_the_order_that_people_mean(tmp_path, names):
+    for name in reversed(names):
+        (tmp_path / name).touch()
+    assert [path.name for path in list_images(tmp_path)] == names
+
+
+def test_stray_files_are_no_frames(tmp_path):
+    frames = [f"{n}.png" for n in range(1, 7)]
+    for name in [*frames, "._1.png", ".DS_Store", "Thumbs.db", "cover.jpg", "3 copy.png", "1.txt"]:
+        (tmp_path / name).touch()
+    (tmp_path / "7.png").mkdir()
+    assert [path.name for path in list_images(tmp_path)] == frames
+
+
+CLEAN = scene(4)
+OPAQUE = np.dstack([CLEAN, np.full(CLEAN.shape[:2], 255, np.uint8)])
+
+
+@pytest.mark.parametrize(
+    ("name", "pixels"),
+    [
+        ("é [1].png", CLEAN),
+        ("deep.png", CLEAN.astype(np.uint16) * 257),
+        ("shifted.png", CLEAN.astype(np.uint16) * 256),
+        ("float.tiff", CLEAN.astype(np.float32) / 255),
+        ("alpha.png", OPAQUE),
+        ("deep-alpha.png", OPAQUE.astype(np.uint16) * 257),
+    ],
+)
+def test_depths_and_channels_read_as_the_clean_copy(tmp_path, name, pixels):
+    cv2.imencode(name[name.rindex(".") :], pixels)[1].tofile(tmp_path / name)
+    assert difference(read_frames(tmp_path)[0].image, CLEAN) <= 1
+
+
+@pytest.mark.parametrize("mode", ["L", "LA", "P", "1", "CMYK"])
+def test_other_modes_read_as_pillow_shows_them(tmp_path, mode):
+    path = tmp_path / ("a.jpg" if mode == "CMYK" else "a.png")
+    Image.fromarray(CLEAN[:, :, ::-1]).convert(mode).save(path)
+    shown = np.asarray(Image.open(path).convert("RGB"))[:, :, ::-1]
+    assert difference(read_frames(path)[0].image, shown) < 3
+
+
+def test_what_lies_under_transparency_is_not_seen(tmp_path):
+    pixels = OPAQUE.copy()
+    pixels[40:72, :, 3] = 0
+    cv2.imwrite(str(tmp_path / "a.png"), pixels)
+    image = read_frames(tmp_path)[0].image
+    assert (image[40:72] == 255).all()
+    assert (image[:40] == CLEAN[:40]).all()
+
+
+def test_thermal_frames_are_stretched_alike(tmp_path):
+    for index, hottest in enumerate([8200, 8100]):
+        thermal = np.full((40, 60), 8000, np.uint16)
+        thermal[10:30, 10:30] = hottest
+        cv2.imwrite(str(tmp_path / f"{index}.png"), thermal)
+    first, second = (frame.image for frame in read_frames(tmp_path))
+    assert (first.min(), first.max(), second.min(), second.max()) == (0, 255, 0, 128)
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", ".tiff", ".webp"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation_agrees_with_pillow(tmp_path, orientation, suffix):
+    path, exif = tmp_path / f"a{suffix}", Image.Exif()
+    exif[0x0112] = orientation
+    stored = Image.fromarray(CLEAN[:, :, ::-1])
+    stored.save(path, exif=exif, quality=95)
+    stored.getexif()[0x0112] = orientation
+    shown = np.asarray(ImageOps.exif_transpose(stored))[:, :, ::-1]
+    assert difference(read_frames(path)[0].image, shown) < 3
+
+
+def test_a_broken_image_costs_only_its_own_frame(tmp_path, caplog):
+    for number in (1, 3):
+        cv2.imwrite(str(tmp_path / f"{number}.png"), CLEAN)
+    (tmp_path / "2.png").write_bytes(b"")
+    assert [(f.number, f.time) for f in read_frames(tmp_path, fps=5)] == [(1, 0), (3, 0.4)]
+    assert "2.png" in caplog.text
+
+
+def test_a_mot_sequence_states_its_rate(tmp_path):
+    (tmp_path / "img1").mkdir()
+    (tmp_path / "seqinfo.ini").write_text("[Sequence]\nframeRate=25\n")
+    for number in (1, 2):
+        cv2.imwrite(str(tmp_path / "img1" / f"{number:06}.jpg"), CLEAN)
+    assert read_frames(tmp_path)[1].time == 0.04
+
+
+def test_refusals(tmp_path):
+    with pytest.raises(InputError, match="holds no images"):
+        read_frames(tmp_path)
+    (tmp_path / "1.png").write_bytes(b"not a picture")
+    with pytest.raises(InputError, match="no image can be decoded"):
+        read_frames(tmp_path)
+    for side in (9000, 20_000):
+        Image.new("1", (side, side)).save(tmp_path / "1.png")
+        with pytest.raises(InputError, match="over the limit"):
+            read_frames(tmp_path)

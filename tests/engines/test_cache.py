@@ -1,0 +1,123 @@
+"""Exports and downloads: made once, never half-made, and survivable when they fail."""
+
+import http.server
+import io
+import shutil
+import subprocess
+import sys
+import threading
+import zipfile
+
+import pytest
+
+from engines import EngineError, WeightsMissingError, export, find_weights, open_engine, selection
+from engines import weights as downloads
+from engines.cache import cached, fingerprint
+from engines.checkpoint import peek_names
+from support.cli import ROOT
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDGETRACK_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def builder(body):
+    code = f"import os, time\nfrom engines.cache import cached\ndef build(path):\n {body}\n"
+    code += "assert cached('entry', build).read_text() == 'whole'"
+    return subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, stdout=subprocess.PIPE)
+
+
+def test_concurrent_runs_build_once(cache):
+    body = "print('built'); path.write_text('half'); time.sleep(0.5); path.write_text('whole')"
+    runs = [builder(body) for _ in range(3)]
+    assert b"".join(run.communicate()[0] for run in runs).count(b"built") == 1
+    assert [run.returncode for run in runs] == [0, 0, 0]
+
+
+def test_a_killed_build_leaves_no_entry_and_its_scraps_are_cleared(cache):
+    builder("path.write_text('half'); os.kill(os.getpid(), 9)").communicate()
+    assert list(cache.glob("entry.partial-*"))
+    assert cached("entry", lambda path: path.write_text("whole")).read_text() == "whole"
+    assert not list(cache.glob("entry.partial-*"))
+
+
+def test_other_weights_under_the_same_name_get_another_key(tmp_path):
+    (path := tmp_path / "best.pt").write_bytes(b"one")
+    first = fingerprint(path)
+    path.write_bytes(b"two")
+    assert fingerprint(path) != first
+
+
+def test_a_failed_export_falls_back_only_for_auto(cache, weights, monkeypatch, caplog):
+    monkeypatch.setattr(export, "_EXPORT", "raise RuntimeError('no such operator')")
+    assert open_engine(weights, device="cpu").backend == "torch"
+    assert "no such operator" in caplog.text
+    with pytest.raises(EngineError, match="no such operator"):
+        open_engine(weights, "onnx")
+
+
+def test_a_damaged_export_is_made_again(tmp_path, weights, monkeypatch):
+    sound = export.cached_onnx(weights)
+    monkeypatch.setenv("EDGETRACK_CACHE", str(tmp_path))
+    monkeypatch.setattr(export, "_export", lambda _, target: shutil.copyfile(sound, target))
+    (tmp_path / sound.name).write_bytes(sound.read_bytes()[:5000])
+    assert open_engine(weights).info.names[0] == "person"
+
+
+@pytest.mark.parametrize(
+    ("x86", "cuda", "installed", "expected"),
+    [
+        (True, False, {"openvino", "onnxruntime", "torch", "tensorrt"}, "openvino"),
+        (False, False, {"openvino", "onnxruntime", "torch"}, "onnx"),
+        (True, False, {"torch"}, "torch"),
+        (False, True, {"onnxruntime", "tensorrt"}, "tensorrt"),
+    ],
+)
+def test_auto_picks_the_fastest_present(tmp_path, monkeypatch, x86, cuda, installed, expected):
+    monkeypatch.setattr(selection.machine, "is_x86", lambda: x86)
+    monkeypatch.setattr(selection.machine, "has_cuda_device", lambda: cuda)
+    monkeypatch.setattr(selection.machine, "installed", installed.__contains__)
+    monkeypatch.setattr(selection, "_open", lambda path, backend, *_: backend)
+    assert open_engine(tmp_path / "m.pt") == expected
+
+
+def test_names_are_read_without_running_the_checkpoint(tmp_path, weights):
+    assert peek_names(weights)[2] == "car"
+    with zipfile.ZipFile(tmp_path / "m.pt", "w") as archive:
+        archive.writestr("m/data.pkl", f"cos\nmkdir\n(V{tmp_path / 'ran'}\ntR.")
+    assert peek_names(tmp_path / "m.pt") is None
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.fixture
+def release(cache, tmp_path, monkeypatch):
+    """A loopback server in place of Ultralytics' release page. Set `reply` to what it sends."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(server.reply)
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        monkeypatch.setattr(downloads, "RELEASE_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("YOLO_OFFLINE")
+        monkeypatch.chdir(tmp_path)
+        yield server
+        server.shutdown()
+
+
+def test_published_weights_are_downloaded_whole_and_once(release):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr("data.pkl", "weights")
+    release.reply = content.getvalue()[:-30]
+    with pytest.raises(WeightsMissingError, match="EDGETRACK_MODELS"):
+        find_weights("yolov8n.pt")
+    release.reply = content.getvalue()
+    assert find_weights("yolov8n.pt").read_bytes() == content.getvalue()
+    release.reply = b""
+    assert find_weights("yolov8n.pt").read_bytes() == content.getvalue()
