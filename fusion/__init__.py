@@ -6,6 +6,7 @@ from typing import Any
 # Name: module. Each is imported on first use, as most need numba or scipy.
 _EXPORTS = {
     "Calibration": "calibration",
+    "DepthEstimator": "depth.estimator",
     "FusionError": "errors",
 }
 

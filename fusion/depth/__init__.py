@@ -1,0 +1,1 @@
+"""The distance to each tracked box, from a LiDAR scan."""

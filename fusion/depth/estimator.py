@@ -1,0 +1,158 @@
+"""Depth for a tracker's boxes, frame by frame."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusion.calibration import Calibration
+from fusion.depth import boxes as kernels
+from fusion.depth.history import History
+from fusion.depth.projection import Projector, ScanView
+from fusion.depth.shapes import shape_table
+from fusion.errors import FusionError
+
+if TYPE_CHECKING:
+    from tracker import Tracks
+
+_METHODS = ("cluster", "median")
+_LEAST_CLOSING_MPS = 0.5  # slower than this cannot be told from noise
+
+
+class Measured(NamedTuple):
+    """One scan's answer for each box, in metres along the camera's axis. NaN is unknown."""
+
+    depths: np.ndarray  # to the object's nearest part
+    middles: np.ndarray  # to the middle of its points
+
+
+class Ranges(NamedTuple):
+    """A row for each track, in the tracks' order. NaN is unknown."""
+
+    depths: np.ndarray  # metres along the camera's axis to the nearest part
+    positions: np.ndarray  # x, y, z in camera axes: the box's centre, amid the object's points
+    closing_speeds: np.ndarray  # metres a second by which the depth shrinks
+    times_to_contact: np.ndarray  # seconds until the depth is zero; NaN unless it is shrinking
+
+
+class DepthEstimator:
+    """For each frame: `project` the scan, `measure` the detections, track, then `follow`.
+
+    `names` are the detector's class names. `project` may run on any thread.
+    """
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        names: Mapping[int, str] | None = None,
+        method: str = "cluster",
+        carry_s: float = 0.5,
+    ) -> None:
+        if method not in _METHODS:
+            raise FusionError(f"Unknown depth method '{method}'. Choose cluster or median.")
+        self.calibration, self._method, self._carry_s = calibration, method, carry_s
+        self._projector = Projector(calibration)
+        self._focal_px = float(calibration.projection[1, 1])
+        self._classes, self._shapes = shape_table(names or {})
+        self._classes = np.append(self._classes, np.inf)
+        self._histories: dict[int, History] = {}
+        self._thickness_m: dict[int, float] = {}
+        # The last frame's tracks: box, the box's velocity, depth, its rate and its tolerance.
+        self._last, self._last_s = np.empty((0, 11)), 0.0
+
+    def project(self, points: ArrayLike, size: tuple[int, int]) -> ScanView:
+        """`points` has rows that begin x, y, z in the LiDAR's axes; `size` is height and width."""
+        return self._projector(points, size)
+
+    def measure(
+        self, view: ScanView | None, detections: ArrayLike, time: float | None = None
+    ) -> Measured:
+        """`detections` has rows of x1, y1, x2, y2, and optionally score and class.
+
+        With `time`, the tracks of the last `follow` help to choose among the points.
+        """
+        rows = _as_rows(detections)
+        if view is None:
+            found = np.full((len(rows), 3), np.nan)
+        elif self._method == "median":
+            found = kernels.median(view.table, view.starts, view.size[1], rows)
+        else:
+            places = np.searchsorted(self._classes[:-1], rows[:, 5])
+            shapes = self._shapes[np.where(self._classes[places] == rows[:, 5], places, -1)]
+            camera, expected = (*view.size, self._focal_px), self._expected(rows, time)
+            found = kernels.cluster(view.table, view.starts, camera, rows, shapes, expected)
+        return Measured(found[:, kernels.NEAR], found[:, kernels.MIDDLE])
+
+    def follow(
+        self, tracks: "Tracks", measured: Measured, time: float, rows: ArrayLike | None = None
+    ) -> Ranges:
+        """Filter each track's depth. `rows` are the tracks' rows in `measured`, or -1 for none.
+
+        They default to the rows of the tracks' detections.
+        """
+        self._forget(time)
+        depths, middles = measured.depths.tolist(), measured.middles.tolist()
+        picked = (tracks.detections if rows is None else np.asarray(rows)).tolist()
+        states = [
+            self._step(track, time, *((depths[row], middles[row]) if row >= 0 else _NO_DEPTH))
+            for track, row in zip(tracks.ids.tolist(), picked, strict=True)
+        ]
+        state = np.array(states).reshape(-1, 6)
+        boxes, velocities = tracks.boxes, tracks.velocities
+        self._last = np.concatenate([boxes, velocities, velocities, state[:, :3]], axis=1)
+        self._last_s = time
+        positions = self.calibration.unproject((boxes[:, :2] + boxes[:, 2:]) / 2, state[:, 3])
+        return Ranges(state[:, 0], positions, state[:, 4], state[:, 5])
+
+    def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
+        if time is None or not 0 <= time - self._last_s <= self._carry_s:
+            return np.full((len(rows), 2), np.nan)
+        return kernels.inherit(rows, self._last, time - self._last_s)
+
+    def _forget(self, time: float) -> None:
+        # However short the carry, a track measured on the last frame goes on with this one.
+        kept_s = (
+            min(time - self._carry_s - 1e-6, self._last_s) if time >= self._last_s else math.inf
+        )
+        for track in [track for track, past in self._histories.items() if past.seen_s < kept_s]:
+            del self._histories[track], self._thickness_m[track]
+
+    def _step(self, track: int, time: float, depth_m: float, middle_m: float) -> tuple[float, ...]:
+        """Depth, its rate and tolerance, the middle's depth, closing speed and time to contact."""
+        past, seen = self._histories.get(track), depth_m > 0
+        if past:
+            past.predict(time)
+        if seen:
+            past = self._histories[track] = (
+                past.corrected(depth_m) if past else History(depth_m, time)
+            )
+            if past.seen_s == time:
+                self._thickness_m[track] = middle_m - depth_m
+        if not past:
+            return _UNKNOWN
+        if not (seen and self._method == "median"):  # the baseline is reported as measured
+            depth_m = past.depth_m
+            if depth_m <= 0 or time - past.seen_s > self._carry_s + 1e-6:
+                return _UNKNOWN
+        closing = -past.rate_mps if past.settled else math.nan
+        contact_s = depth_m / closing if closing > _LEAST_CLOSING_MPS else math.nan
+        middle_m = depth_m + self._thickness_m[track]
+        return depth_m, past.rate_mps, past.tolerance_m, middle_m, closing, contact_s
+
+
+_NO_DEPTH = (math.nan, math.nan)
+_UNKNOWN = (math.nan,) * 6
+
+
+def _as_rows(detections: ArrayLike) -> np.ndarray:
+    given = np.asarray([] if detections is None else detections, np.float64)
+    if given.size == 0:
+        return np.empty((0, 6))
+    if given.ndim != 2 or given.shape[1] < 4:
+        raise FusionError(f"Boxes need rows of x1, y1, x2, y2, not the shape {given.shape}.")
+    rows = np.empty((len(given), 6))
+    rows[:, 4:] = 1, -1
+    rows[:, : given.shape[1]] = given[:, :6]
+    return rows

@@ -1,0 +1,127 @@
+"""Height above a ground that may slope and bend.
+
+The lowest point of each cell of a polar grid is a candidate for the ground. A plane takes out the
+overall tilt, of the road or of the sensor. What remains may rise no faster than a road does, so
+a cell whose lowest point is a car's roof gets its level from the cells around it.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.compiled import helper, kernel
+
+GROUND_M = 0.2  # a point lower than this is ground: kerbs, grass and noise stay below it
+_SLOPE = 0.12  # against the plane
+_RINGS_PER_ROOT_M = 7.0  # rings widen with range, as the gaps between beams do
+_RINGS = 112
+_SECTORS_AROUND = 128
+
+
+def find_ground(points: ArrayLike) -> np.ndarray:
+    """Which points of a scan, in any direction, are ground. Rows begin x, y, z, with z up."""
+    xyz = np.asarray(points, np.float32)[:, :3]
+    usable = (np.abs(xyz) < 1e6).all(axis=1)
+    x, y, z = xyz[usable].T
+    turns = np.arctan2(y, x) / (2 * np.pi) + 0.5
+    sectors = (turns * _SECTORS_AROUND).astype(np.int32) % _SECTORS_AROUND
+    places = np.column_stack([x, y, z])
+    ground = np.zeros(len(xyz), bool)
+    ground[usable] = (
+        heights(places, sectors, _SECTORS_AROUND, math.tau / _SECTORS_AROUND) < GROUND_M
+    )
+    return ground
+
+
+@kernel
+def heights(places: np.ndarray, sectors: np.ndarray, count: int, angle: float) -> np.ndarray:
+    """Metres above the ground, for rows of two level axes and up, in `count` sectors of `angle`."""
+    cells = np.empty(len(places), np.int32)
+    for i in range(len(places)):
+        root_m = np.sqrt(np.sqrt(places[i, 0] * places[i, 0] + places[i, 1] * places[i, 1]))
+        ring = np.int32(min(root_m * np.float32(_RINGS_PER_ROOT_M), np.float32(_RINGS - 1)))
+        cells[i] = ring * count + sectors[i]
+    lowest = np.full(_RINGS * count, -1, np.int32)
+    level = np.full(_RINGS * count, np.inf, np.float32)
+    for i in range(len(places)):
+        if places[i, 2] < level[cells[i]]:
+            level[cells[i]], lowest[cells[i]] = places[i, 2], i
+
+    occupied = np.flatnonzero(lowest >= 0)
+    result = np.empty(len(places), np.float32)
+    if len(occupied) == 0:
+        return result
+    tilt_x, tilt_y = _tilt(places, lowest[occupied])
+    for i in range(len(places)):
+        result[i] = places[i, 2] - tilt_x * places[i, 0] - tilt_y * places[i, 1]
+    for cell in occupied:
+        level[cell] = result[lowest[cell]]
+    grid = level.reshape(_RINGS, count)
+    first, last = occupied[0] // count, occupied[-1] // count
+    _fill_pits(grid, first, last)
+    _limit_slope(grid, first, last, angle)
+    for i in range(len(places)):
+        result[i] -= level[cells[i]]
+    return result
+
+
+@helper
+def _tilt(places: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32]:
+    """A plane by least squares, fitted again and again without what stands clear of it."""
+    a = b = c = 0.0
+    for clearance_m in (np.inf, 0.3, 0.2, 0.15):
+        n = sx = sy = sz = xx = xy = yy = xz = yz = 0.0
+        for row in rows:
+            x, y, z = places[row, 0], places[row, 1], places[row, 2]
+            above = z - (a * x + b * y + c)
+            # The near ground is seen best, and far cells must not lever the plane.
+            weight = (-8 * clearance_m < above < clearance_m) / (100.0 + x * x + y * y)
+            n, sx, sy, sz = n + weight, sx + weight * x, sy + weight * y, sz + weight * z
+            xx, xy, yy = xx + weight * x * x, xy + weight * x * y, yy + weight * y * y
+            xz, yz = xz + weight * x * z, yz + weight * y * z
+        if n == 0.0:
+            break
+        xx, xy, yy = xx - sx * sx / n + 0.2 * n, xy - sx * sy / n, yy - sy * sy / n + 0.2 * n
+        xz, yz = xz - sx * sz / n, yz - sy * sz / n
+        a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
+        c = (sz - a * sx - b * sy) / n
+    return np.float32(a), np.float32(b)
+
+
+@helper
+def _fill_pits(level: np.ndarray, first: int, last: int) -> None:
+    """A reflection in a puddle or a door lies below the road, and would drag its surroundings."""
+    count = level.shape[1]
+    for ring in range(first, last + 1):
+        for sector in range(count):
+            if level[ring, sector] == np.inf:
+                continue
+            around = np.float32(np.inf)
+            for other in range(max(ring - 1, 0), min(ring + 2, _RINGS)):
+                if sector > 0:
+                    around = min(around, level[other, sector - 1])
+                if sector + 1 < count:
+                    around = min(around, level[other, sector + 1])
+            if level[ring, sector] < around - 0.3:
+                level[ring, sector] = np.inf if around == np.inf else around
+
+
+@helper
+def _limit_slope(level: np.ndarray, first: int, last: int, angle: float) -> None:
+    """Lower each cell to what its neighbours allow, sweeping outwards and then back."""
+    count = level.shape[1]
+    for step in range(2 * (last - first) + 1):
+        outwards = step <= last - first
+        ring = first + step if outwards else 2 * last - first - step
+        if step:
+            before = ring - 1 if outwards else ring + 1
+            rise = np.float32(_SLOPE * (ring + before + 1) / _RINGS_PER_ROOT_M**2)
+            for sector in range(count):
+                level[ring, sector] = min(level[ring, sector], level[before, sector] + rise)
+        rise = np.float32(_SLOPE * angle * ((ring + 0.5) / _RINGS_PER_ROOT_M) ** 2)
+        left = right = np.float32(np.inf)
+        for sector in range(count):
+            left = level[ring, sector] = min(level[ring, sector], left + rise)
+            mirrored = count - 1 - sector
+            right = level[ring, mirrored] = min(level[ring, mirrored], right + rise)

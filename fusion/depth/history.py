@@ -1,0 +1,73 @@
+"""One track's depth over time: a Kalman filter on depth and its rate."""
+
+import math
+
+_ACCELERATION_DENSITY = 4.0  # m^2/s^3: braking, and the swing of the camera's axis in a turn
+_FIRST_SPEED_MPS = 15.0
+_GATE_SIGMAS = 4.0
+_LEAST_GATE_M = 0.8
+_SETTLED = 3  # measurements
+
+
+class History:
+    """A measurement far from the prediction is set aside, unless the next ones agree with it."""
+
+    __slots__ = ("_dd", "_dr", "_rival", "_rr", "count", "depth_m", "rate_mps", "seen_s", "time_s")
+
+    def __init__(self, depth_m: float, time_s: float) -> None:
+        self.depth_m, self.rate_mps = depth_m, 0.0
+        self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _FIRST_SPEED_MPS**2
+        self.time_s = self.seen_s = time_s
+        self.count = 1
+        self._rival: History | None = None
+
+    @property
+    def tolerance_m(self) -> float:
+        return math.sqrt(self._dd) + 2 * _noise_m(self.depth_m)
+
+    @property
+    def rate_error_mps(self) -> float:
+        return math.sqrt(self._rr)
+
+    @property
+    def settled(self) -> bool:
+        return self.count >= _SETTLED
+
+    def predict(self, time_s: float) -> None:
+        step = time_s - self.time_s
+        if step > 0:
+            noise = _ACCELERATION_DENSITY * step
+            self.depth_m += self.rate_mps * step
+            self._dd += step * (2 * self._dr + step * (self._rr + noise / 3))
+            self._dr += step * (self._rr + noise / 2)
+            self._rr += noise
+            self.time_s = time_s
+
+    def corrected(self, depth_m: float) -> "History":
+        """This history with the measurement, or the one that replaces it."""
+        if self._absorb(depth_m):
+            self._rival = None
+            return self
+        if self._rival:
+            self._rival.predict(self.time_s)
+        if not (self._rival and self._rival._absorb(depth_m)):
+            self._rival = History(depth_m, self.time_s)
+        return self._rival if self._rival.count >= min(self.count - 1, _SETTLED) else self
+
+    def _absorb(self, depth_m: float) -> bool:
+        error, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2
+        if error * error > max(_GATE_SIGMAS**2 * variance, _LEAST_GATE_M**2):
+            return False
+        gain, rate_gain = self._dd / variance, self._dr / variance
+        self.depth_m += gain * error
+        self.rate_mps += rate_gain * error
+        self._rr -= rate_gain * self._dr
+        self._dd, self._dr = (1 - gain) * self._dd, (1 - gain) * self._dr
+        self.seen_s = self.time_s
+        self.count += 1
+        return True
+
+
+def _noise_m(depth_m: float) -> float:
+    """Far away, the beams strike a different part of the object on each sweep."""
+    return 0.08 + 0.005 * depth_m
