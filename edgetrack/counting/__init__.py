@@ -1,0 +1,1 @@
+"""Lines, zones and speeds, and the events that they give rise to."""

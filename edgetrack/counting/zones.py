@@ -1,0 +1,108 @@
+"""Counting the tracks that enter, stay in and leave a polygon."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgetrack.counting.counts import Figures
+from edgetrack.counting.sighting import Sighting, mean
+
+Change = tuple[Sighting, Figures]
+_BORDER_PX = 3.0  # an edge this close to the picture's is taken to lie on it
+
+
+@dataclass(slots=True)
+class _Totals:
+    entries: int = 0
+    exits: int = 0
+    dwell_s: float = 0.0
+    max_dwell_s: float = 0.0
+
+
+@dataclass(slots=True)
+class _Stay:
+    inside: bool = False  # as last settled
+    label: str = ""  # at entry, so that each class's entries and exits add up
+    entered_s: float = 0.0
+    was_inside: bool = False  # on the last frame, settled or not
+    changed_s: float = 0.0  # when that last changed
+
+
+class ZoneCounter:
+    def __init__(
+        self, name: str, points: Sequence[tuple[float, float]], size: tuple[int, int]
+    ) -> None:
+        self.name = name
+        corners = np.array(points, np.float64)
+        edges = np.roll(corners, -1, axis=0) - corners
+        real = edges.any(axis=1)
+        self._starts, self._edges = starts, edges = corners[real], edges[real]
+        self._low, self._high = _BORDER_PX + 0.5, np.array(size) - _BORDER_PX - 0.5
+        # Nobody can be seen beyond the picture's border, so no margin is kept from it.
+        on_border = (np.maximum(starts, starts + edges) < self._low) | (
+            np.minimum(starts, starts + edges) > self._high
+        )
+        self._ignored = np.where(on_border.any(axis=1), np.inf, 0.0)
+        area = abs(np.sum(starts[:, 0] * edges[:, 1] - starts[:, 1] * edges[:, 0])) / 2
+        # A narrow zone must still have an inside that is clear of its edges.
+        self._max_margin_px = float(0.5 * area / np.hypot(*edges.T).sum())
+        self._stays: dict[int, _Stay] = {}
+        self._totals: dict[str, _Totals] = {}
+
+    def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
+        if not sightings:
+            return
+        located = self._locate(np.array([(seen.x, seen.y) for seen in sightings]))
+        for seen, inside, distance_px in zip(sightings, *located, strict=True):
+            new = seen.track not in self._stays
+            stay = self._stays[seen.track] = _Stay() if new else self._stays[seen.track]
+            if inside != stay.was_inside:
+                stay.was_inside, stay.changed_s = inside, seen.time_s
+            margin_px = min(seen.margin_px, self._max_margin_px) if inside else seen.margin_px
+            if inside != stay.inside and distance_px > margin_px:
+                yield self._enter(seen, stay) if inside else self._leave(seen, stay, ended=False)
+
+    def end(self, last: Sighting) -> Iterator[Change]:
+        stay = self._stays.pop(last.track, None)
+        if stay and stay.inside:
+            yield self._leave(last, stay, ended=True)
+
+    def _locate(self, anchors: np.ndarray) -> tuple[list[bool], list[float]]:
+        """Whether each point is inside, and how far it is from the outline."""
+        offsets = np.minimum(np.maximum(anchors, self._low), self._high)[:, None] - self._starts
+        (x, y), (dx, dy) = offsets.transpose(2, 0, 1), self._edges.T
+        # A ray to the right meets the outline an odd number of times from inside.
+        met = ((y < 0) != (y < dy)) & ((y * dx - x * dy > 0) == (dy > 0))
+        along = np.clip((x * dx + y * dy) / (dx * dx + dy * dy), 0, 1)
+        distances = np.hypot(x - along * dx, y - along * dy) + self._ignored
+        return (met.sum(axis=1) % 2 == 1).tolist(), distances.min(axis=1).tolist()
+
+    def _enter(self, seen: Sighting, stay: _Stay) -> Change:
+        stay.inside, stay.label, stay.entered_s = True, seen.label, stay.changed_s
+        self._totals.setdefault(seen.label, _Totals()).entries += 1
+        return seen, {"type": "zone_entered", "zone": self.name}
+
+    def _leave(self, seen: Sighting, stay: _Stay, ended: bool) -> Change:
+        dwell_s = (seen.time_s if stay.was_inside else stay.changed_s) - stay.entered_s
+        stay.inside, totals = False, self._totals[stay.label]
+        totals.exits += 1
+        totals.dwell_s += dwell_s
+        totals.max_dwell_s = max(totals.max_dwell_s, dwell_s)
+        details = {"class": stay.label, "dwell_s": round(dwell_s, 3), "ended": ended}
+        return seen, {"type": "zone_left", "zone": self.name, **details}
+
+    def figures(self) -> Figures:
+        classes = {label: _figures([self._totals[label]]) for label in sorted(self._totals)}
+        return {**_figures(list(self._totals.values())), "classes": classes}
+
+
+def _figures(parts: list[_Totals]) -> Figures:
+    entries, exits = sum(part.entries for part in parts), sum(part.exits for part in parts)
+    return {
+        "entries": entries,
+        "exits": exits,
+        "occupancy": entries - exits,
+        "mean_dwell_s": mean(sum(part.dwell_s for part in parts), exits),
+        "max_dwell_s": round(max(part.max_dwell_s for part in parts), 3) if exits else None,
+    }

@@ -1,0 +1,19 @@
+"""Keeping passwords out of whatever is shown or stored."""
+
+import re
+
+# A password may hold any character, so everything up to the line's last @ goes.
+_IN_URL = re.compile(r"(\b[a-z][a-z0-9+]{1,15}:/+).*@", re.IGNORECASE)
+_WITHOUT_SCHEME = re.compile(r"(?<![^\s'\"=])([^\s'\"=:/@]+):(?!/)\S+@")
+# Many cameras take the password as a parameter, and so do GStreamer's elements.
+_PARAMETER = re.compile(
+    r"((?:pass(?:word|wd|phrase)?|loginpas|pwd?|token|secret|auth|[?&](?:api_?)?key|[?&]p)=)"
+    r"(?:\"[^\"]*\"|[^\s&]*[^\s&'\".,:])",
+    re.IGNORECASE,
+)
+
+
+def redact(text: str) -> str:
+    """`text` with the credentials of any address in it replaced by stars."""
+    text = _PARAMETER.sub(r"\1***", text)
+    return _WITHOUT_SCHEME.sub(r"\1:***@", _IN_URL.sub(r"\1***@", text))

@@ -1,0 +1,135 @@
+"""Settings for a deployment: streams, counting, events and the live page."""
+
+from itertools import combinations
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from edgetrack.settings.section import AnyCase, OneOrMore, Section, comma_separated
+
+DEFAULT_ADDRESS = "127.0.0.1:8080"
+
+Coordinate = Annotated[float, Field(ge=-1e7, le=1e7)]
+Point = tuple[Coordinate, Coordinate]
+Pixels = Annotated[int, Field(gt=0, le=100_000)]
+Seconds = Annotated[float, Field(ge=0.1, le=3600)]
+
+
+def _address(value: Any) -> Any:
+    """`serve: true` stands for the default address."""
+    return (DEFAULT_ADDRESS if value else None) if isinstance(value, bool) else value
+
+
+Address = Annotated[str | None, BeforeValidator(_address)]
+
+
+class StreamSettings(Section):
+    open_timeout_s: Seconds = 10.0
+    read_timeout_s: Seconds = 5.0
+    max_backoff_s: Seconds = 10.0
+    transport: Annotated[Literal["tcp", "udp"], AnyCase] = "tcp"  # of RTSP
+    wait: bool = False  # keep trying a lone stream that is away at the start
+
+
+class ServerSettings(Section):
+    fps: float = Field(20.0, gt=0, le=1000)  # pictures a second, shared by the watched sources
+    width: int = Field(1280, ge=64, le=8192)  # larger pictures are scaled down
+    max_viewers: int = Field(64, ge=1, le=400)
+
+
+class Placed(Section):
+    """Something that lies in a source's picture."""
+
+    source: str | None = None  # its name; None means every source
+    # Width and height of the picture that the points refer to; the first frame's if absent.
+    size: tuple[Pixels, Pixels] | None = None
+
+
+class Shape(Placed):
+    name: str = Field(min_length=1, max_length=100)
+    points: list[Point] = Field(max_length=200)
+    classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+
+    @field_validator("name")
+    @classmethod
+    def _is_text(cls, name: str) -> str:
+        return name.encode(errors="replace").decode()  # YAML can spell half a character
+
+
+class Line(Shape):
+    @model_validator(mode="after")
+    def _two_points(self) -> "Line":
+        if len(self.points) != 2 or self.points[0] == self.points[1]:
+            raise ValueError(
+                f"the line {self.name!r} needs two different points, as in [[0, 300], [640, 300]]"
+            )
+        return self
+
+
+class Zone(Shape):
+    @model_validator(mode="after")
+    def _encloses_something(self) -> "Zone":
+        corners = list(dict.fromkeys(self.points))
+        if len(corners) < 3:
+            raise ValueError(
+                f"the zone {self.name!r} needs at least three points, and has {len(corners)}"
+            )
+        if not any(_turn(corners[0], corners[1], corner) for corner in corners[2:]):
+            raise ValueError(f"the points of the zone {self.name!r} lie on one line; move one")
+        edges = zip(self.points, [*self.points[1:], self.points[0]], strict=True)
+        for (a, b), (c, d) in combinations(edges, 2):
+            if _turn(a, b, c) * _turn(a, b, d) < 0 and _turn(c, d, a) * _turn(c, d, b) < 0:
+                raise ValueError(
+                    f"the outline of the zone {self.name!r} crosses itself; list its points in "
+                    "order around it"
+                )
+        return self
+
+
+class Ground(Placed):
+    """Four points on flat ground: where they are in the picture, and where in metres."""
+
+    points: list[Point]
+    metres: list[Point]
+
+    @model_validator(mode="after")
+    def _is_a_view_of_a_plane(self) -> "Ground":
+        if len(self.points) != 4 or len(self.metres) != 4:
+            raise ValueError("ground needs four points, and the same four in metres")
+        triples = zip(combinations(self.points, 3), combinations(self.metres, 3), strict=True)
+        turns = {_turn(*seen) * _turn(*real) for seen, real in triples}
+        if 0 in turns:
+            raise ValueError("three of the ground points lie on one line; use a patch's corners")
+        if len(turns) > 1:
+            raise ValueError("list the ground's points and metres in the same order")
+        return self
+
+
+class CountingSettings(Section):
+    lines: Annotated[list[Line], OneOrMore] = Field(default_factory=list, max_length=200)
+    zones: Annotated[list[Zone], OneOrMore] = Field(default_factory=list, max_length=200)
+    ground: Annotated[list[Ground], OneOrMore] = Field(default_factory=list)
+    anchor: Annotated[Literal["bottom", "centre"], AnyCase] = "bottom"
+    # How far past a line or a zone's edge a change of side is settled, in box sizes.
+    margin: float = Field(0.2, ge=0, le=5)
+    speed_unit: Annotated[Literal["km/h", "mph", "m/s"], AnyCase] = "km/h"  # on the picture
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> "CountingSettings":
+        for kind, shapes in (("lines", self.lines), ("zones", self.zones)):
+            for one, other in combinations(shapes, 2):
+                if one.name == other.name and _share_a_source(one, other):
+                    raise ValueError(f"two {kind} are named {one.name!r}; rename one")
+        if any(_share_a_source(*pair) for pair in combinations(self.ground, 2)):
+            raise ValueError("a source has two sets of ground points; give each set a source")
+        return self
+
+
+def _share_a_source(one: Placed, other: Placed) -> bool:
+    return one.source == other.source or None in (one.source, other.source)
+
+
+def _turn(a: Point, b: Point, c: Point) -> int:
+    """1 or -1 for the side of a-b on which c lies, and 0 on it."""
+    cross = (b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0])
+    return (cross > 1e-9) - (cross < -1e-9)

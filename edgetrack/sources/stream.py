@@ -1,0 +1,186 @@
+"""Network cameras: the newest frame, and reconnection for as long as the run lasts."""
+
+import logging
+import random
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from time import perf_counter
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.redaction import redact
+from edgetrack.settings.live import StreamSettings
+from edgetrack.sources.address import StreamAddress
+from edgetrack.sources.base import Frame, Source
+
+log = logging.getLogger(__name__)
+
+_FIRST_BACKOFF_S = 0.25
+_STEADY_AFTER_S = 5.0  # a connection that lasts this long resets the back-off
+_MAX_DRIFT_S = 1.0  # between a camera's timestamps and our clock
+_BREAK_S = 1.0  # this long without a frame is a break, for all but the slowest cameras
+_GRACE_S = 1.0
+_POLL_S = 0.1
+
+
+@dataclass
+class Picture:
+    """What a connection delivers."""
+
+    image: Callable[[], np.ndarray]  # gives BGR bytes; never called for a dropped frame
+    size: tuple[int, int]  # height and width
+    stamp_s: float | None = None  # the camera's own time, where it has one
+    decode_ms: float = 0.0
+
+
+# Opens one connection and yields its pictures. It raises OSError, with the cause and no address,
+# when that fails or takes too long. It may set the stream's `frame_rate` and `live`.
+Connect = Callable[["Stream"], Generator[Picture, None, None]]
+
+
+class _StreamFrame(Frame):
+    """Converted when first looked at, since a busy detector drops most frames unseen."""
+
+    def __init__(self, picture: Picture, number: int, time_s: float, breaks: int) -> None:
+        self._picture, self.number, self.time, self.breaks = picture, number, time_s, breaks
+        self.captured = perf_counter() - picture.decode_ms / 1000
+        self.stages = {"capture": picture.decode_ms}
+
+    @cached_property
+    def image(self) -> np.ndarray:  # type: ignore[override]
+        with self.timer("capture"):
+            return self._picture.image()
+
+
+class Stream(Source):
+    """Reads from the moment that it is made, so that nothing queues while the model loads."""
+
+    live = True
+
+    def __init__(self, text: str, settings: StreamSettings, connect: Connect | None = None) -> None:
+        self.address, self.settings = StreamAddress.parse(text), settings
+        self.name = self.address.host
+        self.connected, self.reconnections = False, 0
+        self.closed = threading.Event()
+        if connect is None:
+            from edgetrack.sources.stream_decoder import pictures as connect
+        self._connect = connect
+        self._changed = threading.Condition()
+        self._newest: _StreamFrame | None = None
+        self._ended = False
+        self._count = self._breaks = 0
+        self._time_s = self._arrived = 0.0
+        self._offset_s: float | None = None
+        self._thread = threading.Thread(target=self._keep_reading, name="stream", daemon=True)
+        self._thread.start()
+
+    def wait(self, timeout_s: float) -> bool:
+        """Whether a picture has come, once the first attempt is over or the time is up."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._count or self.problem, max(0.0, timeout_s))
+            return self._count > 0
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        origin, reported = None, None
+        while not stop.is_set():
+            with self._changed:
+                self._changed.wait_for(lambda: self._newest or self._ended, _POLL_S)
+                frame, self._newest, ended, problem = self._newest, None, self._ended, self.problem
+                self._changed.notify_all()
+            if frame:
+                origin = origin or (frame.number - 1, frame.time)
+                frame.number, frame.time = frame.number - origin[0], frame.time - origin[1]
+                yield frame
+            elif ended and problem:
+                raise OSError(f"{self.address} broke off: {problem}.")
+            elif ended:
+                return
+            if problem != reported and self.live:
+                reported = problem
+                if problem:
+                    log.warning("%s: %s. Trying again until it is back.", self.name, problem)
+                else:
+                    log.info("%s is back.", self.name)
+
+    def _keep_reading(self) -> None:
+        backoff_s = _FIRST_BACKOFF_S
+        while not self.closed.is_set():
+            started, count, problem = perf_counter(), self._count, None
+            try:
+                self._read()
+            except Exception as error:  # whatever a camera sends, the run goes on
+                problem = redact(str(error)).rstrip(".") or type(error).__name__
+            with self._changed:
+                self.connected, self._ended = False, not self.live
+                self.problem = problem or ("the stream ended" if self.live else None)
+                self._changed.notify_all()
+            if self._ended:
+                return
+            if self._count > count and self._arrived - started > _STEADY_AFTER_S:
+                backoff_s = _FIRST_BACKOFF_S
+            # Spread out, so that the cameras of one recorder do not all call at once.
+            self.closed.wait(min(backoff_s, self.settings.max_backoff_s) * random.uniform(0.8, 1))
+            backoff_s = min(2 * backoff_s, self.settings.max_backoff_s)
+
+    def _read(self) -> None:
+        self._offset_s = None
+        with closing(self._connect(self)) as pictures:
+            for picture in pictures:
+                with self._changed:
+                    self._accept(picture)
+                    self._changed.notify_all()
+                    if not self.live:  # a file on a web server loses no frame
+                        self._changed.wait_for(lambda: not self._newest or self.closed.is_set())
+                if self.closed.is_set():
+                    return
+
+    def _accept(self, picture: Picture) -> None:
+        now = perf_counter()
+        if self._count and self.live:
+            self.reconnections += not self.connected
+            paused = now - self._arrived > max(_BREAK_S, 3 / self.frame_rate)
+            self._breaks += paused or not self.connected
+        self._count += 1
+        self._time_s, self._arrived = self._time_of(picture.stamp_s, now), now
+        self._newest = _StreamFrame(picture, self._count, self._time_s, self._breaks)
+        self.size = self.size or picture.size
+        self.connected, self.problem = True, None
+
+    def _time_of(self, stamp_s: float | None, now: float) -> float:
+        """The camera's stamps are free of the network's jitter; our clock spans their jumps."""
+        if stamp_s is None:
+            time_s = now if self.live else self._time_s + 1 / self.frame_rate
+        else:
+            if self._offset_s is None or (
+                self.live and abs(stamp_s + self._offset_s - now) > _MAX_DRIFT_S
+            ):
+                self._offset_s = now - stamp_s
+            time_s = stamp_s + self._offset_s
+        return max(time_s, self._time_s + 1e-3)
+
+    def close(self) -> None:
+        self.closed.set()
+        with self._changed:
+            self._changed.notify_all()
+        if self.connected:  # time to say goodbye; a stalled connection is left to its time limit
+            self._thread.join(0.5)
+
+
+def await_streams(sources: Sequence[Source]) -> None:
+    """A lone stream must give a picture. Among several, one that is away joins when it can."""
+    streams = [source for source in sources if isinstance(source, Stream)]
+    deadline = perf_counter() + _GRACE_S  # to learn the frame rates of those that answer
+    for stream in streams:
+        limit_s = stream.settings.open_timeout_s
+        if len(sources) > 1 or stream.settings.wait:
+            stream.wait(deadline - perf_counter())
+        elif not stream.wait(limit_s):
+            raise InputError(
+                f"Cannot open the stream {stream.address}: "
+                f"{stream.problem or f'no picture within {limit_s:g} s'}. Check the address and "
+                "the camera, or wait for it with --set stream.wait=true."
+            )

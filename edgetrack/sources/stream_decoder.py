@@ -1,0 +1,128 @@
+"""One connection to a stream, decoded with FFmpeg."""
+
+import threading
+from collections.abc import Generator, Iterator
+from functools import partial
+from time import perf_counter
+
+import av
+import numpy as np
+from av.video.reformatter import VideoReformatter
+
+from edgetrack.sources.base import MAX_PIXELS
+from edgetrack.sources.stream import Picture, Stream
+
+# No `file`: a playlist from the network must not name what is on this machine.
+_PROTOCOLS = "rtsp,rtsps,rtp,srtp,udp,tcp,tls,http,https,httpproxy,crypto,rtmp,rtmps"
+# These formats carry no time, and FFmpeg would make up 25 frames a second.
+_UNTIMED = {"mpjpeg", "mjpeg", "jpeg_pipe", "png_pipe", "image2", "image2pipe", "h264", "hevc"}
+_THREADED_FROM_PIXELS = 1920 * 1080  # decoding threads hold frames back, so only where needed
+_BEHIND_AFTER_S = 2.0
+
+
+def pictures(stream: Stream) -> Generator[Picture, None, None]:
+    settings = stream.settings
+    options = {
+        "protocol_whitelist": _PROTOCOLS,
+        "rtsp_transport": settings.transport,
+        "allowed_media_types": "video",
+        "analyzeduration": "500000",  # microseconds
+    }
+    av.logging.set_level(None)  # FFmpeg's own messages quote the address, password and all
+    limits_s = (settings.open_timeout_s, settings.read_timeout_s)
+    opened = False
+    try:
+        with av.open(
+            stream.address.url, options=options, timeout=limits_s, metadata_errors="ignore"
+        ) as container:
+            opened = True
+            yield from _decoded(stream, container)
+    except av.FFmpegError as error:
+        raise OSError(_cause(error, limits_s[opened])) from None
+
+
+def _cause(error: av.FFmpegError, limit_s: float) -> str:
+    """Never the error's own text, which ends in the address."""
+    if isinstance(error, av.error.ExitError | TimeoutError):
+        return f"no answer within {limit_s:g} s"
+    if isinstance(error, av.error.HTTPUnauthorizedError | av.error.HTTPForbiddenError):
+        return "the user name or password was refused"
+    if isinstance(error, av.error.InvalidDataError):
+        return "what it sends is no video"
+    cause = error.strerror or "it failed"
+    return cause[:1].lower() + cause[1:]
+
+
+def _decoded(stream: Stream, container: "av.container.InputContainer") -> Iterator[Picture]:
+    if not container.streams.video or container.streams.video[0].codec_context is None:
+        raise OSError("it holds no video that can be decoded")
+    video = container.streams.video[0]
+    timed = container.format.name not in _UNTIMED
+    rate = video.average_rate or video.guessed_rate
+    if timed and rate and 0.1 <= rate <= 240:
+        stream.frame_rate = float(rate)
+    if timed and container.duration and stream.address.scheme.startswith("http"):
+        stream.live, stream.frame_count = False, video.frames or None
+    video.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
+    video.thread_type = "AUTO" if video.width * video.height > _THREADED_FROM_PIXELS else "SLICE"
+
+    packets: Iterator[av.Packet] = container.demux(video)
+    if stream.live:
+        packets = _paced(packets, stream) if container.format.name == "hls" else _current(packets)
+    converter, lock = VideoReformatter(), threading.Lock()
+
+    def bgr(frame: av.VideoFrame) -> np.ndarray:
+        with lock:
+            return np.ascontiguousarray(converter.reformat(frame, format="bgr24").to_ndarray())
+
+    deadline = perf_counter() + stream.settings.open_timeout_s
+    for packet in packets:
+        started = perf_counter()
+        try:
+            frames = video.decode(packet)
+        except av.FFmpegError:  # a damaged packet costs only its own picture
+            frames = []
+        decode_ms = 1000 * (perf_counter() - started)
+        for frame in frames:
+            stamp_s = frame.time if timed else None
+            yield Picture(partial(bgr, frame), (frame.height, frame.width), stamp_s, decode_ms)
+            deadline = perf_counter() + stream.settings.read_timeout_s
+        if stream.closed.is_set():
+            return
+        if perf_counter() > deadline:
+            raise OSError("it sends data but no picture")
+
+
+def _current(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
+    """Skips ahead to a key frame when decoding is slower than the camera.
+
+    A reader that never has to wait for a packet is behind, and the rest queue in the network.
+    """
+    since = asked = perf_counter()
+    waited_s, skip_until = 0.0, None
+    for packet in packets:
+        now = perf_counter()
+        if skip_until is None:
+            waited_s += now - asked
+            if now - since > _BEHIND_AFTER_S:
+                skip_until = now + 1 if waited_s < 0.1 * (now - since) else None
+                since, waited_s = now, 0.0
+        elif now - asked > 0.01:  # the queue is empty
+            skip_until = min(skip_until, now)
+        if skip_until is not None and now >= skip_until and packet.is_keyframe:
+            since, skip_until = now, None
+        if skip_until is None:
+            yield packet
+        asked = perf_counter()
+
+
+def _paced(packets: Iterator[av.Packet], stream: Stream) -> Iterator[av.Packet]:
+    """HLS comes in bursts of several seconds, of which only the last frame would be kept."""
+    offset_s = None
+    for packet in packets:
+        if packet.dts is not None and packet.time_base:
+            stamp_s, now = float(packet.dts * packet.time_base), perf_counter()
+            if offset_s is None or abs(stamp_s + offset_s - now) > _BEHIND_AFTER_S:
+                offset_s = now - stamp_s
+            stream.closed.wait(max(0.0, stamp_s + offset_s - now))
+        yield packet
