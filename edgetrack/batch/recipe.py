@@ -1,0 +1,81 @@
+"""What to make of each video, in a form that any machine can follow and a later run can compare."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from edgetrack import __version__
+from edgetrack.errors import InputError, suggestion
+from edgetrack.settings import Settings
+from engines import find_weights
+from engines.cache import fingerprint
+from tracker.settings import resolve
+
+# Format: the setting that writes it, and its name within a result.
+FORMATS = {
+    "jsonl": ("tracks", "tracks.jsonl"),
+    "csv": ("tracks", "tracks.csv"),
+    "txt": ("tracks", "tracks.txt"),
+    "mp4": ("output", "annotated.mp4"),
+}
+# A settings file may be shared with single runs; a batch decides these for itself.
+_NOT_FOR_BATCHES = ("source", "show", "output", "tracks", "profile")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    settings: Settings  # with absolute paths
+    formats: tuple[str, ...]
+    identity: dict[str, Any]  # all that shapes a result but the video, as JSON
+
+    def settings_for(self, video: Path, folder: Path) -> Settings:
+        """The single run that writes this video's result into `folder`."""
+        changes: dict[str, Any] = {"source": [str(video)], "show": False, "tracks": []}
+        for setting, name in (FORMATS[kind] for kind in self.formats):
+            if setting == "tracks":
+                changes[setting].append(folder / name)
+            else:
+                changes[setting] = folder / name
+        return self.settings.model_copy(update=changes)
+
+
+def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
+    """Also refuses what would fail for every video, as far as that shows without the model."""
+    kinds = tuple(sorted({kind.strip().lower().lstrip(".") for kind in formats}))
+    for kind in kinds:
+        if kind not in FORMATS:
+            raise InputError(f"Unknown format '{kind}'. {suggestion(kind, FORMATS)}")
+    if settings.detections:
+        raise InputError("'detections' holds the boxes of one video, so a batch cannot use it.")
+    resolve(settings.tracker.preset, **settings.tracker.overrides)
+
+    models = _models(settings)
+    defaults = Settings()
+    changes = {name: getattr(defaults, name) for name in _NOT_FOR_BATCHES}
+    settings = settings.model_copy(update=changes | {k: str(path) for k, path in models.items()})
+    identity = {
+        "edgetrack": __version__,
+        "formats": list(kinds),
+        "settings": settings.model_dump(mode="json", exclude={*changes, *models, "model"}),
+        "models": {name: _content(path) for name, path in models.items()},
+    }
+    return Recipe(settings, kinds, identity)
+
+
+def _models(settings: Settings) -> dict[str, Path]:
+    names = ["engine" if settings.engine else "model"] if settings.detector == "yolo" else []
+    if settings.reid and settings.reid != "histogram":
+        names.append("reid")
+    return {name: find_weights(getattr(settings, name)).absolute() for name in names}
+
+
+def _content(model: Path) -> list[str]:
+    """A model counts by its content: one retrained under the same name is another model."""
+    if model.is_dir():
+        files = sorted(model.iterdir())
+    else:  # OpenVINO and large ONNX models keep their weights beside the graph
+        files = [model, Path(f"{model}.data")]
+        if model.suffix.lower() == ".xml":
+            files += [model.with_suffix(".bin"), model.with_name("metadata.yaml")]
+    return [fingerprint(file) for file in files if file.is_file()]

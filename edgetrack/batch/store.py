@@ -1,0 +1,124 @@
+"""The output folder. A result is a folder that is written aside and then renamed into place."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from filelock import FileLock, Timeout
+
+from edgetrack.batch.videos import RECORD
+from edgetrack.errors import InputError
+from engines.cache import fingerprint
+
+_FORMAT = "edgetrack-batch"
+_VERSION = 1
+
+
+def stamp(video: Path) -> list[int]:
+    """Differs after any write: a tool can set the modification time back, but not the ctime."""
+    status = video.stat()
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+class Store:
+    """Only the process that holds this publishes results, so a stray worker can spoil none."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
+        self.folder, self._identity = folder.absolute(), identity
+        self._drafts = self.folder / ".edgetrack-drafts"
+        self._lock = FileLock(self.folder / ".edgetrack-lock")
+
+    def __enter__(self) -> "Store":
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(timeout=0)
+            shutil.rmtree(self._drafts, ignore_errors=True)  # left by a run that was killed
+            self._drafts.mkdir(exist_ok=True)
+        except Timeout:
+            raise InputError(
+                f"Another batch is writing to {self.folder}. Wait for it, or choose another --out."
+            ) from None
+        except OSError as error:
+            self._lock.release()
+            raise InputError(
+                f"Cannot write to the folder {self.folder}: {error.strerror}. Choose another --out."
+            ) from None
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        shutil.rmtree(self._drafts, ignore_errors=True)
+        self._lock.release()
+
+    def record(self, name: Path) -> dict[str, Any] | None:
+        """The record of an earlier result. Refuses if something else has the result's place."""
+        place = self.folder / name
+        if not os.path.lexists(place) or (place.is_dir() and not any(place.iterdir())):
+            return None
+        try:
+            record = json.loads((place / RECORD).read_bytes())
+            if (record["format"], record["version"]) == (_FORMAT, _VERSION):
+                return {key: record[key] for key in ("made_with", "video", "files")} | record
+        except (OSError, ValueError, KeyError, TypeError):
+            pass
+        raise InputError(f"{place} is in the way, and is no result of this release. Move it.")
+
+    def is_finished(self, name: Path, video: Path) -> bool:
+        record = self.record(name)
+        if record is None or record["made_with"] != self._identity:
+            return False
+        for file, size in record["files"].items():
+            path = self.folder / name / file
+            if not path.is_file() or path.stat().st_size != size:
+                return False
+        then, now = record["video"], stamp(video)
+        if then["stamp"] != now:
+            if then["stamp"][0] != now[0] or then["digest"] != fingerprint(video):
+                return False
+            then["stamp"] = now  # only copied or touched: spare the next run the reading
+            _write(draft := self.new_draft(), record)
+            (draft / RECORD).replace(self.folder / name / RECORD)
+        return True
+
+    def new_draft(self) -> Path:
+        draft = self._drafts / uuid4().hex
+        draft.mkdir()
+        return draft
+
+    def publish(self, name: Path, draft: Path, facts: dict[str, Any]) -> None:
+        place, earlier = self.folder / name, self.record(name)
+        files = {file.name: file.stat().st_size for file in sorted(draft.iterdir())}
+        heading = {"format": _FORMAT, "version": _VERSION, "files": files}
+        _write(draft, heading | facts | {"made_with": self._identity})
+        place.parent.mkdir(parents=True, exist_ok=True)
+        replaced = draft.with_suffix(".replaced")
+        if earlier:
+            _carry_over(place, draft, ours={RECORD, *files, *earlier["files"]})
+        if place.exists():
+            place.rename(replaced)
+        draft.rename(place)
+        shutil.rmtree(replaced, ignore_errors=True)
+
+
+def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
+    """Keep what the user has put beside a result."""
+    for path in old.iterdir():
+        if path.name in ours:
+            continue
+        if path.is_dir() and not path.is_symlink():
+            shutil.copytree(path, new / path.name, symlinks=True)
+        else:
+            shutil.copy2(path, new / path.name, follow_symlinks=False)
+
+
+def _write(folder: Path, record: dict[str, Any]) -> None:
+    (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+    sync(folder / RECORD)
+
+
+def sync(path: Path) -> None:
+    """Without this, a power cut could keep the rename and lose the content."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())

@@ -1,0 +1,115 @@
+"""The batch command."""
+
+import logging
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from edgetrack.cli import options as shared
+from edgetrack.cli.options import option
+from edgetrack.errors import InputError
+
+if TYPE_CHECKING:
+    from edgetrack.batch.driver import Summary
+    from edgetrack.batch.worker import Pool
+
+log = logging.getLogger(__name__)
+_MOST_NAMED = 10
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Videos, at any depth.")],
+    out: Annotated[Path, option("DIR", "Gets a folder of results for each video.")],
+    formats: Annotated[
+        list[str] | None,
+        option("A,B", "jsonl, csv, txt (MOT) or mp4 (annotated). Default: jsonl.", "--format"),
+    ] = None,
+    workers: Annotated[int | None, option("N", "The most videos at once.")] = None,
+    ray: Annotated[str | None, option("ADDRESS", "A Ray cluster: HOST:PORT or auto.")] = None,
+    cpus: Annotated[float | None, option("X", "With --ray: CPUs a video. Default: 1.")] = None,
+    gpus: Annotated[float | None, option("X", "With --ray: GPUs a video. Default: 0.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Redo finished videos too.")] = False,
+    model: shared.Model = None,
+    engine: shared.EngineFile = None,
+    backend: shared.Backend = None,
+    device: shared.Device = None,
+    detector: shared.DetectorName = None,
+    classes: shared.Classes = None,
+    conf: shared.Conf = None,
+    imgsz: shared.Imgsz = None,
+    detect_every: shared.DetectEvery = None,
+    tracker: shared.Preset = None,
+    cost: shared.Cost = None,
+    max_age: shared.MaxAge = None,
+    min_hits: shared.MinHits = None,
+    iou_threshold: shared.IouThreshold = None,
+    max_frames: shared.MaxFrames = None,
+    config: shared.Config = None,
+    assignments: shared.Assignments = None,
+) -> int:
+    """Track every video of a folder. A second run does only what is new or changed."""
+    given = dict(locals())
+
+    from edgetrack.batch.driver import Batch
+    from edgetrack.batch.recipe import make_recipe
+    from edgetrack.batch.store import Store
+    from edgetrack.batch.videos import find_videos
+    from edgetrack.settings import load_settings
+
+    own = {"folder", "out", "formats", "workers", "ray", "cpus", "gpus", "force"}
+    flags = {k: v for k, v in given.items() if k not in {*own, "config", "assignments"}}
+    _check_resources(workers, ray, cpus, gpus)
+    settings = load_settings(config, assignments, flags)
+    folder, out = folder.expanduser(), out.expanduser()
+    names = find_videos(folder, out)
+    recipe = make_recipe(settings, ",".join(formats or ["jsonl"]).split(","))
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with Store(out, recipe.identity) as store:
+        batch = Batch(folder, recipe, store)
+        try:
+            batch.run(names, lambda: _open_pool(workers, ray, cpus, gpus), force)
+        except KeyboardInterrupt:
+            log.info("Finished videos are kept; the same command does the rest.")
+            raise
+    return _report(batch.summary, out)
+
+
+def _check_resources(
+    workers: int | None, ray: str | None, cpus: float | None, gpus: float | None
+) -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers must be 1 or more, not {workers}.")
+    for flag, amount in {"--cpus": cpus, "--gpus": gpus}.items():
+        if amount is not None and ray is None:
+            raise InputError(f"{flag} needs --ray. On one machine, use --workers and --device.")
+        if amount and not (0.001 <= amount < 1 or (amount >= 1 and amount.is_integer())):
+            raise InputError(f"{flag} must be a whole number or a share below 1, not {amount:g}.")
+
+
+def _open_pool(
+    workers: int | None, ray: str | None, cpus: float | None, gpus: float | None
+) -> "Pool":
+    if ray is None:
+        from edgetrack.batch.local import LocalPool
+
+        return LocalPool(workers)
+
+    from edgetrack.batch.cluster import RayPool
+
+    pool = RayPool(ray, workers, 1 if cpus is None else cpus, gpus or 0)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray has put in its own
+    return pool
+
+
+def _report(summary: "Summary", out: Path) -> int:
+    failed = summary.failed
+    counts = f"{summary.tracked} tracked, {summary.skipped} already done, {len(failed)} failed"
+    log.info("%s. Results are in %s", counts, out)
+    if not failed:
+        return 0
+    names = ", ".join(map(str, sorted(failed)[:_MOST_NAMED]))
+    log.info("Failed: %s%s", names, ", ..." if len(failed) > _MOST_NAMED else "")
+    return 2 if all(outcome.status == "bad video" for outcome in failed.values()) else 1

@@ -1,0 +1,225 @@
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+import av
+import numpy as np
+import psutil
+import pytest
+
+import edgetrack
+from support.cli import MAIN, environment, refused, run_cli
+from support.needs import need
+from support.ray_head import LOOPBACK_ONLY, ray_cluster
+
+MOTION = ("--detector", "motion")
+GOOD = ("long.mp4", "long.avi", "yard/é 1.mp4")
+
+
+def write_video(path, frames, seed):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    starts = np.random.default_rng(seed).integers(0, 200, 3)
+    with av.open(str(path), "w") as file:
+        stream = file.add_stream("mpeg4", 25, width=256, height=160)
+        for number in range(frames):
+            image = np.full((160, 256, 3), 60, np.uint8)
+            for lane, start in enumerate(starts):
+                left = (start + 3 * number) % 230
+                image[10 + 50 * lane : 40 + 50 * lane, left : left + 24] = 230
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(image, format="bgr24")))
+        file.mux(stream.encode())
+
+
+@pytest.fixture(scope="module")
+def videos(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("videos")
+    for seed, (name, frames) in enumerate(zip(GOOD, (400, 40, 40), strict=True)):
+        write_video(folder / name, frames, seed)
+    (folder / "notes.txt").write_text("not a video")
+    (folder / "._long.mp4").write_text("a Mac's resource fork")
+    (folder / "yard/loop").symlink_to(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def singles(videos, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("singles")
+    for name in GOOD:
+        tracks = [folder / name / f"tracks.{kind}" for kind in ("jsonl", "txt")]
+        for _ in edgetrack.track(videos / name, detector="motion", tracks=tracks):
+            pass
+        assert tracks[1].stat().st_size
+    return contents(folder)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    need(find_spec("ray"), "needs Ray")
+    with ray_cluster() as running:
+        yield running
+
+
+def contents(folder):
+    return {
+        str(path.relative_to(folder)): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name not in {"result.json", ".edgetrack-lock"}
+    }
+
+
+@contextmanager
+def started(videos, out, *options):
+    command = [*MAIN, "batch", videos, "--out", out, "--format", "jsonl,txt", *MOTION, *options]
+    with subprocess.Popen(
+        command, env=environment(LOOPBACK_ONLY), stderr=subprocess.PIPE, text=True
+    ) as driver:
+        try:
+            yield driver
+        finally:
+            driver.kill()
+
+
+def worker_in_mid_video(ancestor_pid, driver, video):
+    """The process that reads `video` and has written some of its tracks."""
+    while driver.poll() is None:
+        for process in psutil.Process(ancestor_pid).children(recursive=True):
+            with suppress(psutil.Error):
+                files = {Path(file.path).name: file.position for file in process.open_files()}
+                if video in files and files.get("tracks.jsonl"):
+                    return process
+        time.sleep(0.01)
+    pytest.fail(driver.stderr.read())
+
+
+@pytest.mark.parametrize("on_ray", [False, True], ids=["local", "ray"])
+def test_same_files_as_single_runs_when_a_worker_is_killed(
+    videos, singles, tmp_path, on_ray, request
+):
+    address, head = request.getfixturevalue("cluster") if on_ray else (None, None)
+    with started(videos, tmp_path, *(["--ray", address] if on_ray else [])) as driver:
+        worker_in_mid_video(head or driver.pid, driver, "long.mp4").kill()
+        assert not (tmp_path / "long.mp4").exists()
+        log = driver.communicate(timeout=300)[1]
+    assert driver.returncode == 0, log
+    assert "long.mp4: its worker died" in log
+    assert contents(tmp_path) == singles
+
+
+def test_the_test_cluster_uses_only_loopback(cluster):
+    processes = psutil.Process(cluster[1]).children(recursive=True)
+    hosts = set()
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            assert not any(word.endswith("dashboard.py") for word in process.cmdline())
+            hosts |= {link.laddr.ip for link in process.net_connections()}
+    assert hosts
+    assert hosts <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+
+
+def test_yolo_on_ray_gives_the_files_of_a_single_run(cluster, pets_video, weights, tmp_path):
+    options = ("--model", os.path.relpath(weights, tmp_path), "--max-frames", 12)
+    single = tmp_path / "single/video.avi"
+    outputs = ("--tracks", single / "tracks.csv", "--output", single / "annotated.mp4")
+    assert run_cli("--source", pets_video, *options, *outputs, cwd=tmp_path).returncode == 0
+    arguments = ("--out", "out", "--format", "csv,mp4", "--ray", cluster[0])
+    done = run_cli(
+        "batch", pets_video.parent, *options, *arguments, cwd=tmp_path, env=LOOPBACK_ONLY
+    )
+    assert done.returncode == 0, done.stderr
+    assert "person" in (single / "tracks.csv").read_text()
+    result = tmp_path / "out/video.avi"
+    assert (result / "tracks.csv").read_bytes() == (single / "tracks.csv").read_bytes()
+    with av.open(str(result / "annotated.mp4")) as video:
+        assert len(list(video.decode(video=0))) == 12
+
+
+def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
+    with started(videos, tmp_path, "--workers", "1") as driver:
+        worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
+        worker.suspend()
+        second = run_cli("batch", videos, "--out", tmp_path, *MOTION)
+        driver.kill()
+        worker.resume()
+        driver.communicate(timeout=60)  # ends only once the worker has let go of the pipe
+    refused(second, "Another batch")
+    assert not list(tmp_path.glob("[!.]*"))
+    with started(videos, tmp_path, "--workers", "1") as driver:
+        assert driver.wait(300) == 0
+    assert contents(tmp_path) == singles
+
+
+def test_sigterm_stops_cleanly(videos, tmp_path):
+    with started(videos, tmp_path, "--workers", "1") as driver:
+        worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
+        worker.suspend()
+        driver.send_signal(signal.SIGTERM)
+        log = driver.communicate(timeout=60)[1]
+    assert driver.returncode == 1
+    assert "Traceback" not in log
+    assert not worker.is_running()
+    assert contents(tmp_path) == {}
+
+
+def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(videos, tmp_path):
+    folder = tmp_path / "in"
+    out = folder / "results"
+    write_video(folder / "a.mp4", 30, 1)
+    write_video(folder / "b.mp4", 30, 2)
+    (folder / "empty.mkv").touch()
+    (folder / "text.mp4").write_text("no video")
+    (folder / "gone.mov").symlink_to(tmp_path / "nowhere")
+
+    def batch(*options):
+        return run_cli("batch", folder, "--out", out, "--workers", 1, *MOTION, *options)
+
+    refused(batch(), "2 tracked", "3 failed", "empty.mkv is empty", "text.mp4", "gone.mov")
+    assert {path.name for path in out.glob("[!.]*")} == {"a.mp4", "b.mp4"}
+    for name in ("empty.mkv", "text.mp4", "gone.mov"):
+        (folder / name).unlink()
+    first = contents(out)
+    done = batch()
+    assert (done.returncode, "0 tracked, 2 already done" in done.stderr) == (0, True)
+
+    shutil.copy(folder / "b.mp4", folder / "a.mp4")
+    assert "1 tracked, 1 already done" in batch().stderr
+    assert contents(out)["a.mp4/tracks.jsonl"] == first["b.mp4/tracks.jsonl"]
+    assert "2 tracked, 0 already done" in batch("--max-frames", 5).stderr
+    assert json.loads((out / "a.mp4/result.json").read_text())["frames"] == 5
+
+
+def test_a_wrong_class_stops_the_whole_batch(videos, tmp_path):
+    done = run_cli("batch", videos, "--out", tmp_path, *MOTION, "--classes", "cat", "--workers", 1)
+    refused(done, "Unknown class 'cat'")
+    assert done.stderr.count("Unknown class") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--format", "json"], "jsonl"),
+        (["--workers", "0"], "--workers"),
+        (["--gpus", "1"], "needs --ray"),
+        (["--ray", "local"], "HOST:PORT"),
+        (["--tracker", "nonsense"], "nonsense"),
+    ],
+)
+def test_bad_options_are_refused(videos, tmp_path, options, words):
+    refused(run_cli("batch", videos, "--out", tmp_path, *MOTION, *options), words)
+
+
+def test_bad_places_are_refused(videos, tmp_path):
+    refused(run_cli("batch", tmp_path, "--out", tmp_path / "out"), "holds no videos")
+    refused(run_cli("batch", videos, "--out", videos), "folder of the videos")
+    refused(run_cli("batch", videos, "--out", videos / "notes.txt", *MOTION), "Cannot write")
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unheard.getsockname()[1]}"
+        done = run_cli("batch", videos, "--out", tmp_path, *MOTION, "--ray", address)
+    refused(done, "No Ray cluster answers")

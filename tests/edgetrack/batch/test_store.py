@@ -1,0 +1,95 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from edgetrack import InputError
+from edgetrack.batch.driver import Batch
+from edgetrack.batch.recipe import make_recipe
+from edgetrack.batch.store import Store, stamp
+from edgetrack.batch.worker import Outcome
+from edgetrack.settings import load_settings
+from engines.cache import fingerprint
+
+NAME = Path("clip.mp4")
+
+
+def publish(store, video, text="tracks"):
+    draft = store.new_draft()
+    (draft / "tracks.txt").write_text(text)
+    store.publish(NAME, draft, {"video": {"stamp": stamp(video), "digest": fingerprint(video)}})
+
+
+@pytest.fixture
+def video(tmp_path):
+    (tmp_path / NAME).write_bytes(b"first")
+    return tmp_path / NAME
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path / "out", {}) as opened:
+        yield opened
+
+
+def test_a_video_counts_by_its_content(store, video):
+    publish(store, video)
+    os.utime(video, (1, 1))
+    assert store.is_finished(NAME, video)
+    before = stamp(video)
+    while stamp(video) == before:  # the file system's clock ticks coarsely
+        video.write_bytes(b"other")
+        os.utime(video, (1, 1))
+    assert not store.is_finished(NAME, video)
+
+
+def test_a_result_that_lost_part_of_a_file_is_not_finished(store, video):
+    publish(store, video)
+    (store.folder / NAME / "tracks.txt").write_text("tr")
+    assert not store.is_finished(NAME, video)
+
+
+def test_the_users_own_files_are_never_lost(store, video):
+    (store.folder / NAME).write_text("mine")
+    with pytest.raises(InputError, match="in the way"):
+        publish(store, video)
+    (store.folder / NAME).rename(notes := store.folder / "notes")
+    publish(store, video)
+    notes.rename(store.folder / NAME / "notes")
+    publish(store, video, "newer")
+    assert (store.folder / NAME / "notes").read_text() == "mine"
+    assert (store.folder / NAME / "tracks.txt").read_text() == "newer"
+
+
+def test_identity_follows_the_models_content_and_the_settings(tmp_path):
+    def identity(name, content, formats=("txt",), **flags):
+        (tmp_path / name).write_bytes(content)
+        settings = load_settings(flags={"model": tmp_path / name, **flags})
+        return make_recipe(settings, formats).identity
+
+    first = identity("a.onnx", b"1")
+    assert identity("b.onnx", b"1", source="other.mp4", tracks="t.csv") == first
+    assert identity("a.onnx", b"2") != first
+    assert identity("a.onnx", b"1", max_age=3) != first
+    assert identity("a.onnx", b"1", ["txt", "csv"]) != first
+
+
+def test_a_video_that_kills_every_worker_is_given_up(store, video):
+    jobs = []
+
+    class Deadly:
+        size = 1
+        start = jobs.append
+
+        def wait(self, timeout_s):
+            return [(jobs[-1], Outcome("died", "exit code -11"))]
+
+        def close(self):
+            pass
+
+    recipe = make_recipe(load_settings(flags={"detector": "motion"}), ["txt"])
+    batch = Batch(video.parent, recipe, store)
+    batch.run([NAME], Deadly, force=False)
+    assert len({job.draft for job in jobs}) == 3
+    assert "died 3 times" in batch.summary.failed[NAME].message
+    assert not (store.folder / NAME).exists()
