@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
+    from edgetrack.counting.counts import Counts
     from tracker import Tracks
 
 
@@ -20,6 +21,7 @@ class Result:
     tracks: "Tracks"
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
+    counts: "Counts | None" = field(default=None, kw_only=True)  # with events and speeds
 
     @property
     def labels(self) -> list[str]:

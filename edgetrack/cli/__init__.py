@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from edgetrack import __version__
 from edgetrack.errors import InputError, input_errors, suggestion
+from edgetrack.redaction import redact
 
 # Name: module, and what it does.
 COMMANDS = {
@@ -26,7 +27,7 @@ class _StandardError(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + self.format(record), file=sys.stderr, flush=True)
+        print(prefix + redact(self.format(record)), file=sys.stderr, flush=True)
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
@@ -40,7 +41,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         logger.setLevel(logging.INFO)
     try:
         with input_errors():
-            status = _dispatch(sys.argv[1:] if arguments is None else arguments)
+            status = _dispatch(_completed(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:
@@ -49,6 +50,14 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     except KeyboardInterrupt:
         _fail("interrupted.", 1)
     sys.exit(status)
+
+
+def _completed(arguments: list[str]) -> list[str]:
+    """`--serve` may stand without its address, and typer has no such options."""
+    return [
+        "--serve=127.0.0.1" if word == "--serve" and following.startswith("-") else word
+        for word, following in zip(arguments, [*arguments[1:], "-"], strict=False)
+    ]
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -91,5 +100,5 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {redact(message)}", file=sys.stderr)
     sys.exit(status)

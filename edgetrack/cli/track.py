@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 def command(
     source: Annotated[
         list[str] | None,
-        option("S", "A video, a camera's number, a folder of images, or demo. May repeat."),
+        option("S", "A video, a camera's number, a URL, a folder, or demo. May repeat."),
     ] = None,
     model: shared.Model = None,
     engine: shared.EngineFile = None,
@@ -58,6 +58,14 @@ def command(
         list[Path] | None, option("FILE", "Write tracks: .txt (MOT), .csv or .jsonl. May repeat.")
     ] = None,
     profile: Annotated[Path | None, option("DIR", "Write a latency report.")] = None,
+    counts: Annotated[
+        Path | None, option("FILE", "Write the counts of lines and zones: .json or .csv.")
+    ] = None,
+    events: Annotated[Path | None, option("FILE.jsonl", "Write events.")] = None,
+    mqtt: Annotated[str | None, option("URL", "Publish events: mqtt[s]://HOST/PREFIX.")] = None,
+    serve: Annotated[
+        str | None, option("[HOST:PORT]", "Serve a live page. Default: 127.0.0.1:8080.")
+    ] = None,
     max_frames: shared.MaxFrames = None,
     config: shared.Config = None,
     assignments: shared.Assignments = None,
@@ -70,17 +78,7 @@ def command(
 
     # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    _track(_with_window_if_possible(load_settings(config, assignments, flags)))
-
-
-def _with_window_if_possible(settings: "Settings") -> "Settings":
-    from edgetrack.outputs.display import why_no_window
-
-    if settings.show is not None:
-        return settings
-    if reason := why_no_window():
-        log.info("No window: %s.", reason)
-    return settings.model_copy(update={"show": not reason})
+    _track(load_settings(config, assignments, flags))
 
 
 def _track(settings: "Settings") -> None:
@@ -88,9 +86,16 @@ def _track(settings: "Settings") -> None:
 
     from edgetrack.cli.progress import FrameProgress
     from edgetrack.loop.run import Run
+    from edgetrack.outputs.display import why_no_window
 
     cv2.setNumThreads(1)  # the stages already fill the cores; a pool would only add hand-overs
+    no_window = None
+    if settings.show is None:
+        no_window = why_no_window()
+        settings = settings.model_copy(update={"show": not no_window})
     run = Run(settings)
+    if no_window:
+        log.info("No window: %s.", no_window)
     with (
         _stopping_on_signals(run.stop),
         run,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.counting import draw_counts
 from edgetrack.drawing.status import draw_status
 from edgetrack.drawing.tracks import draw_boxes, draw_traces
 from edgetrack.result import Result
@@ -23,6 +24,7 @@ def draw(
     if controls.traces:
         draw_traces(picture, result)
     draw_boxes(picture, result)
+    draw_counts(picture, result)
     if speed:
         draw_status(picture, len(result.tracks), *speed)
     return picture

@@ -9,6 +9,7 @@ import numpy as np
 from detectors.appearance import open_embedder
 from detectors.base import Detector
 from detectors.camera_motion import CameraMotion
+from edgetrack.loop.breaks import Breaks
 from edgetrack.loop.detector import class_numbers
 from edgetrack.result import Result
 from edgetrack.settings import Settings
@@ -32,6 +33,7 @@ class Channel:
         overrides = implied | settings.tracker.overrides
         self._tracker = Tracker(settings.tracker.preset, frame_rate=source.frame_rate, **overrides)
         chosen = self._tracker.settings
+        self._breaks = Breaks(self._tracker, source.frame_rate)
         self._forecasts = ForecastScore(chosen.forecast_s)
         self._camera = CameraMotion() if chosen.camera_motion else None
         reid = settings.reid, settings.backend, settings.device, settings.reid_scaling
@@ -39,6 +41,8 @@ class Channel:
 
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """Advance by one frame. `detections` is None if the detector skipped it."""
+        if self.source.live:
+            self._breaks.bridge(frame)
         warp = self._warp(frame, detections)
         with frame.timer("track"):
             if detections is None:
@@ -61,6 +65,10 @@ class Channel:
             self.detector.names,
             traces,
         )
+
+    @property
+    def alive_ids(self) -> frozenset[int]:
+        return self._tracker.alive_ids
 
     def _warp(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
         if self._camera is None:

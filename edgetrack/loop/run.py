@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_sources
 from tracker.settings import resolve
 
+if TYPE_CHECKING:
+    from edgetrack.events.reporting import Reporting
+
 
 @dataclass
 class _Job:
@@ -32,6 +35,16 @@ class _Job:
     detections: np.ndarray | None
     result: Result = field(init=False)
     picture: np.ndarray | None = None
+
+
+def _reporting(
+    settings: Settings, sources: Sequence[Source], resources: ExitStack
+) -> "Reporting | None":
+    if not settings.reports:
+        return None
+    from edgetrack.events.reporting import Reporting
+
+    return Reporting(settings, sources, resources)
 
 
 class Run:
@@ -55,11 +68,14 @@ class Run:
             self.sources = sources or open_sources(settings)
             resources.callback(self._close_unread_sources)
             check_outputs(settings, self.sources)
+            self._reporting = _reporting(settings, self.sources, resources)
             detectors = detectors or open_detectors(settings, self.sources, resources)
             pairs = zip(self.sources, detectors, strict=True)
             self.channels = [
                 resources.enter_context(closing(Channel(*pair, settings))) for pair in pairs
             ]
+            if self._reporting:
+                self._reporting.start(detectors[0].names)
 
             self.recorder = Recorder(detectors[0].backend, settings.profile)
             self.recorder.lanes = detectors[0].lanes
@@ -68,6 +84,8 @@ class Run:
             self._outputs: list[list[Output]] = [
                 open_outputs(settings, source, self.controls, resources) for source in self.sources
             ]
+            for index, outputs in enumerate(self._outputs):
+                outputs += self._reporting.outputs(index) if self._reporting else []
             self._resources = resources.pop_all()
 
     def results(self) -> Iterator[Result]:
@@ -91,6 +109,9 @@ class Run:
 
     def _track(self, job: _Job) -> None:
         job.result = self.channels[job.index].track(job.frame, job.detections)
+        if self._reporting:
+            with job.frame.timer("count"):
+                self._reporting.count(job.index, job.result, self.channels[job.index].alive_ids)
 
     def _draw(self, job: _Job) -> None:
         if any(output.wants_picture for output in self._outputs[job.index]):
@@ -102,6 +123,8 @@ class Run:
         name = job.result.source if len(self.sources) > 1 else ""
         self.recorder.dropped = dropped
         self.recorder.add(frame.number, frame.stages, 1000 * (now - frame.captured), now, name)
+        if self._reporting:
+            self._reporting.record(job.index, frame.stages, 1000 * (now - frame.captured))
 
     def _idle(self) -> None:
         for outputs in self._outputs:

@@ -1,5 +1,6 @@
 """Hands the sources' frames to the detector's lanes, and gives the results back in order."""
 
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,8 @@ from time import perf_counter
 from typing import Generic, TypeVar
 
 from edgetrack.sources import Frame, Source
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 _READ_AHEAD = 2
@@ -48,6 +51,7 @@ class Scheduler(Generic[T]):
         self._ordered: SimpleQueue[Future[T] | None] = SimpleQueue()
         self._stop = threading.Event()
         self._error: BaseException | None = None
+        self._lost_camera: OSError | None = None  # ends the run only once the others have ended
         lock = threading.RLock()  # re-entrant, as a signal handler may call `stop`
         self._can_start, self._has_room = threading.Condition(lock), threading.Condition(lock)
         self._readers = [_thread("capture", self._read, feed) for feed in self._feeds]
@@ -56,8 +60,8 @@ class Scheduler(Generic[T]):
     def __iter__(self) -> Iterator[T]:
         while (future := self._ordered.get()) is not None:
             yield future.result()
-        if self._error:
-            raise self._error
+        if error := self._error or (None if self._stop.is_set() else self._lost_camera):
+            raise error
 
     def release(self) -> None:
         """A frame has left the loop."""
@@ -91,7 +95,12 @@ class Scheduler(Generic[T]):
                     break
                 started = perf_counter()
         except BaseException as error:
-            self._error = self._error or error
+            if isinstance(error, OSError) and feed.source.live and len(self._feeds) > 1:
+                log.warning("%s The other sources go on.", error)
+                feed.source.connected, feed.source.problem = False, str(error)
+                self._lost_camera = error
+            else:
+                self._error = self._error or error
         finally:
             with self._can_start:
                 feed.ended = True
@@ -134,7 +143,7 @@ class Scheduler(Generic[T]):
                     future: Future[T] = Future()
                     self._ordered.put(future)
                     return future, (feed.index, feed.waiting.popleft(), feed.taken - 1)
-                self._can_start.wait()
+                self._can_start.wait(_STALLED_AFTER_S)  # nobody tells us when a camera leaves
             self._ordered.put(None)
             self._can_start.notify_all()
             return None
@@ -144,6 +153,9 @@ class Scheduler(Generic[T]):
             (feed.ended and not feed.waiting) or feed.taken == self._max_frames
             for feed in self._feeds
         ]
+        if any(feed.taken == self._max_frames for feed in self._feeds):  # wait for no dead camera
+            away = [feed.source.problem is not None for feed in self._feeds]
+            drained = [any(pair) for pair in zip(drained, away, strict=True)]
         return self._stop.is_set() or all(drained) or (self._error is not None and any(drained))
 
 

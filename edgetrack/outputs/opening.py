@@ -37,8 +37,8 @@ def check_outputs(settings: Settings, sources: Sequence[Source]) -> None:
             raise InputError(
                 f"--tracks {path}: end the name in .txt (MOTChallenge), .csv or .jsonl."
             )
-    videos = [settings.output] if settings.output else []
-    targets = [path_for(path, s, settings) for s in sources for path in [*settings.tracks, *videos]]
+    files = [*settings.tracks, settings.output, settings.counts, settings.events]
+    targets = [path_for(path, source, settings) for source in sources for path in files if path]
     if settings.profile:
         targets += [settings.profile / name for name in _PROFILE_FILES]
     inputs = [settings.detections, settings.model, settings.engine, settings.reid]

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from edgetrack.settings.live import Address, CountingSettings, ServerSettings, StreamSettings
 from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPath, comma_separated
 
 VERSION = 1
@@ -37,6 +38,7 @@ class Settings(Section):
     fps: float | None = Field(None, gt=0, le=1000)  # for sources that do not state their own
     max_frames: int | None = Field(None, ge=1)
     camera: CameraSettings = CameraSettings()
+    stream: StreamSettings = StreamSettings()
 
     detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
     detections: UserPath | None = None
@@ -62,6 +64,20 @@ class Settings(Section):
     output: UserPath | None = None
     tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
     profile: UserPath | None = None
+
+    counting: CountingSettings = CountingSettings()
+    counts: UserPath | None = None
+    events: UserPath | None = None
+    mqtt: str | None = None
+    mqtt_buffer: int = Field(10_000, ge=1, le=1_000_000)  # events held while the broker is away
+    serve: Address = None
+    server: ServerSettings = ServerSettings()
+
+    @property
+    def reports(self) -> bool:
+        """Whether anything is counted, or events go anywhere."""
+        wanted = self.counts or self.events or self.mqtt or self.serve
+        return bool(wanted) or self.counting != CountingSettings()
 
     @field_validator("version")
     @classmethod

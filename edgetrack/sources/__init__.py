@@ -7,6 +7,7 @@ from pathlib import Path
 
 from edgetrack.errors import InputError
 from edgetrack.settings import Settings
+from edgetrack.sources.address import is_url, split_name
 from edgetrack.sources.base import Frame, Source, slug
 
 __all__ = ["Frame", "Source", "open_source", "open_sources"]
@@ -16,13 +17,18 @@ def open_sources(settings: Settings) -> list[Source]:
     """Every source of the settings, each with a name of its own."""
     sources: list[Source] = []
     with ExitStack() as opened:
-        for text in settings.source:
+        for name, text in map(split_name, settings.source):
             source = open_source(text, settings)
             opened.callback(source.close)
+            source.name = name or source.name
             taken = {slug(other.name).casefold() for other in sources}
             names = chain([source.name], (f"{source.name}-{number}" for number in count(2)))
             source.name = next(name for name in names if slug(name).casefold() not in taken)
             sources.append(source)
+        if not all(source.connected and not source.live for source in sources):
+            from edgetrack.sources.stream import await_streams
+
+            await_streams(sources)
         opened.pop_all()
     return sources
 
@@ -34,6 +40,10 @@ def open_source(text: str, settings: Settings) -> Source:
         from edgetrack.sources.demo import Demo
 
         return Demo()
+    if is_url(text):
+        from edgetrack.sources.stream import Stream
+
+        return Stream(text, settings.stream)
     if (text.isdecimal() and not os.path.exists(path)) or text.startswith("/dev/video"):
         from edgetrack.sources.webcam import Webcam
 

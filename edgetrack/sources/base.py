@@ -26,6 +26,7 @@ class Frame:
     # "capture" stage; for the others the loop does both.
     captured: float = 0.0
     stages: dict[str, float] = field(default_factory=dict)  # milliseconds
+    breaks: int = field(default=0, kw_only=True)  # how often a live source has stalled or left
 
     @contextmanager
     def timer(self, stage: str) -> Iterator[None]:
@@ -42,6 +43,9 @@ class Source(ABC):
     size: tuple[int, int] | None = None  # height and width of the first frame, if known
     frame_count: int | None = None  # an estimate, for the progress bar only
     live = False  # frames come whether or not they are read, so only the newest is kept
+    connected = True  # False while a camera is away
+    problem: str | None = None  # why it is away; safe to show
+    reconnections = 0
 
     @abstractmethod
     def frames(self, stop: threading.Event) -> Iterator[Frame]:

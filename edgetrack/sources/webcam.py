@@ -84,7 +84,7 @@ def _open(number: int, wanted: CameraSettings) -> cv2.VideoCapture:
 def _why_not(number: int) -> str:
     node = f"/dev/video{number}"
     if sys.platform == "linux" and not os.path.exists(node):
-        return f"There is no camera {number} ({node} does not exist). Plug one in, or try another number."
+        return f"There is no camera {number} ({node} does not exist). Plug one in."
     if sys.platform == "linux" and not os.access(node, os.R_OK | os.W_OK):
         return f"No permission to use camera {number}. Run: sudo usermod -aG video $USER"
     return f"Camera {number} cannot be opened. It may be absent, or busy in another program."

@@ -27,7 +27,7 @@ def _import_openvino() -> ModuleType:
     if hide:
         sys.modules[converter] = None  # type: ignore[assignment]
     try:
-        import openvino
+        import openvino.frontend
     finally:
         if hide:
             del sys.modules[converter]
@@ -57,8 +57,8 @@ class OpenVinoEngine(Engine):
         self._path = path
         self._device = self._find(device)
         try:
-            self._model = self._core.read_model(path)
-        except RuntimeError as error:
+            self._model = self._read(path)
+        except Exception as error:  # the readers' errors share no narrower base class
             raise UnreadableModelError(path, last_line(error)) from error
         sizes = self._model.input(0).partial_shape
         shape = tuple(size.get_length() if size.is_static else -1 for size in sizes)
@@ -74,6 +74,14 @@ class OpenVinoEngine(Engine):
             # Unpinned, inference moves out of the way of decoding and drawing.
             self._config |= {"NUM_STREAMS": self.lanes, "ENABLE_CPU_PINNING": False}
         self._compiled = lru_cache(maxsize=8)(self._compile)
+
+    def _read(self, path: Path) -> Any:
+        if path.suffix.lower() != ".onnx":
+            return self._core.read_model(path)
+        # Named outright: on a bad file, `read_model` tries every other reader, noisily.
+        self._readers = ov.frontend.FrontEndManager()
+        self._reader = self._readers.load_by_framework("onnx")  # must outlive the model
+        return self._reader.convert(self._reader.load(str(path)))
 
     def _find(self, device: str) -> str:
         if device in {"auto", "cpu"}:

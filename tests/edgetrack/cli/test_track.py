@@ -67,7 +67,7 @@ def test_without_weights_the_demo_uses_motion_and_a_video_says_where_to_put_them
         (["--source", "absent.mp4"], "absent.mp4"),
         (["--source", "97"], "camera 97"),
         (["--model", "absent.pt"], "absent.pt"),
-        (["--model", "keep.txt"], "not a model"),
+        (["--model", "."], "no OpenVINO model"),
         (["--model", "text.pt"], "text.pt"),
         (["--model", "text.onnx"], "text.onnx"),
         (["--tracker", "srot"], "sort"),
@@ -89,7 +89,7 @@ def test_bad_input_is_named_before_any_file_is_touched(tmp_path, arguments, caus
         (tmp_path / name).write_text("precious")
     done = run_cli("--tracks", "keep.txt", *arguments, cwd=tmp_path)
     refused(done, cause)
-    assert len(done.stderr.splitlines()) <= 2
+    assert len(done.stderr.splitlines()) == 1
     assert (tmp_path / "keep.txt").read_text() == "precious"
 
 
