@@ -12,7 +12,8 @@ from tempfile import TemporaryFile
 from typing import Literal
 
 from edgetrack import __version__
-from edgetrack.board.jetson import Jetson, clocks_pinned, find_jetson, output_of, power_mode, read
+from edgetrack.board.gstreamer import gstreamer_fix, has_gstreamer, missing_elements
+from edgetrack.board.jetson import Jetson, clocks_pinned, find_jetson, power_mode, read
 from engines import machine
 from engines.base import EngineError, last_line
 from engines.cache import cache_folder
@@ -21,7 +22,6 @@ from engines.tensorrt.cuda import cuda_python_command, driver_version, open_cuda
 
 _TENSORRT_OF_JETPACK = {"6.0": (8, 6), "6.1": (10, 3), "6.2": (10, 3), "7.2": (10, 16)}
 _NVIDIA_ELEMENTS = ("nvarguscamerasrc", "nvv4l2decoder", "nvvidconv")
-_OPENCV_WHEELS = "opencv-python opencv-python-headless opencv-contrib-python"
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,6 @@ def run_checks(root: Path = Path("/")) -> list[Check]:
         *_cameras(board, root),
         _cache(),
     ]
-
-
-def gstreamer_fix(jetson: bool) -> str:
-    """PyPI's OpenCV has no GStreamer, and hides the system's, which has."""
-    system = "sudo jetson/setup.sh" if jetson else "sudo apt install python3-opencv"
-    return (
-        f"pip uninstall -y {_OPENCV_WHEELS}; {system} (the venv must be made with "
-        "--system-site-packages)"
-    )
 
 
 def _version(*packages: str) -> str | None:
@@ -187,7 +178,7 @@ def _opencv(board: Jetson | None) -> Iterator[Check]:
     else:
         yield Check("OpenCV", "ok", cv2.__version__)
 
-    if not cv2.videoio_registry.hasBackend(cv2.CAP_GSTREAMER):
+    if not has_gstreamer():
         found = "this OpenCV has none; csi://, hardware decoding and pipelines need it"
         yield Check("GStreamer", "problem" if board else "note", found, gstreamer_fix(bool(board)))
     elif board and (absent := missing_elements(*_NVIDIA_ELEMENTS)):
@@ -195,13 +186,6 @@ def _opencv(board: Jetson | None) -> Iterator[Check]:
         yield Check("GStreamer", "problem", f"lacks {', '.join(absent)}", fix)
     else:
         yield Check("GStreamer", "ok", "in OpenCV")
-
-
-def missing_elements(*names: str) -> list[str]:
-    """Those that GStreamer lacks, as far as its own tool is there to tell."""
-    if not shutil.which("gst-inspect-1.0"):
-        return []
-    return [name for name in names if output_of("gst-inspect-1.0", "--exists", name) is None]
 
 
 def _cameras(board: Jetson | None, root: Path) -> Iterator[Check]:
