@@ -8,8 +8,8 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.evaluation.folders import kitti_sequences
+from edgetrack.formats.calibration import read_calibration
 from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
-from edgetrack.formats.text import read_text
 from fusion.boxes3d.corners import image_boxes
 
 FRAME_RATE = 10
@@ -54,7 +54,9 @@ class KittiSequence:
             if not frames
         ]
         if len(self.poses) < self.length:
-            lacks.append(f"no poses from frame {len(self.poses)}" if self.poses.size else "no poses")
+            lacks.append(
+                f"no poses from frame {len(self.poses)}" if self.poses.size else "no poses"
+            )
         return lacks
 
 
@@ -72,7 +74,7 @@ def list_sequences(dataset: Path) -> dict[str, int | None]:
 
 
 def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiSequence:
-    projection = _read_projection(dataset / "calib" / f"{name}.txt")
+    projection = read_calibration(dataset / "calib" / f"{name}.txt").projection
     boxes = _read_sensor(dataset / "det_3d", name, length, read_boxes_3d, 8)
     camera = _read_sensor(dataset / "det_2d", name, length, read_boxes_2d, 5)
     poses_path, images = dataset / "poses" / f"{name}.txt", dataset / "image_02" / name
@@ -83,11 +85,6 @@ def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiS
     return KittiSequence(
         name, length, projection, boxes, camera, poses, sizes, images if images.is_dir() else None
     )
-
-
-def _read_projection(path: Path) -> np.ndarray:
-    line = next(line for line in read_text(path).split("\n") if line.startswith("P2"))
-    return np.array(line.split()[1:], float).reshape(3, 4)
 
 
 def _class_folders(sensor: Path) -> list[tuple[Path, int]]:

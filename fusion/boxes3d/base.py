@@ -1,0 +1,185 @@
+"""What the camera-LiDAR trackers have in common: their interface and their checks."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusion.boxes3d.settings import Scale, SensorSettings
+from fusion.boxes3d.tracks import FusedTracks
+from fusion.boxes3d.view import CAMERA_SCORE, VIEW
+from fusion.errors import FusionError
+from tracker.clock import Clock
+from tracker.compiled import kernel
+from tracker.spatial.inputs import BOX_COLUMNS, MAX_VALUE, SCORE, admit, as_floats, as_rows
+from tracker.spatial.motion import MAX_STEP_S
+from tracker.spatial.table import Table, pack
+from tracker.spatial.tracks import Traces
+
+S = TypeVar("S", bound=SensorSettings)
+MAX_LOGIT = 20.0
+
+
+class SensorTracker(ABC, Generic[S]):
+    def __init__(
+        self,
+        projection: ArrayLike,
+        image_size: tuple[int, int],
+        frame_rate: float,
+        settings: S,
+        track: np.dtype,
+    ) -> None:
+        self._settings, self._packed, self._track = settings, pack(settings), track
+        self._min_score = float(self._packed["min_score"][0])
+        self._clock = Clock(frame_rate)
+        self._view = np.zeros(1, VIEW)
+        self._view["projection"] = _as_projection(projection)
+        self.image_size = image_size
+        self.reset()
+
+    def update(
+        self,
+        boxes: ArrayLike | None,
+        camera: ArrayLike | None = None,
+        *,
+        time: float | None = None,
+        pose: ArrayLike | None = None,
+    ) -> FusedTracks:
+        """Track one frame. Either sensor may have found nothing.
+
+        `boxes` has rows of x, y, z (the bottom centre, in the camera's axes), width, length,
+        height, yaw, score and optionally class; `camera` has rows of x1, y1, x2, y2, score and
+        optionally class. `pose` is a 3x4 or 4x4 matrix from this frame's camera axes to fixed ones.
+        """
+        rows = as_rows(boxes, "boxes", BOX_COLUMNS)
+        image_rows = as_rows(camera, "camera", ("x1", "y1", "x2", "y2"))
+        _make_logits(rows, SCORE, self._settings.lidar_scores, "lidar_scores")
+        _make_logits(image_rows, CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
+        found, bad = admit(rows, SCORE, self._min_score)
+        seen, bad_images = admit(image_rows, CAMERA_SCORE, -math.inf)
+        matrix = _as_pose(pose)
+
+        self._predict(min(self._clock.advance(time), MAX_STEP_S), matrix)
+        self._correct(found, seen)
+        self._dropped += bad + bad_images
+        return self._remembered(self._report())
+
+    def coast(self, *, time: float | None = None, pose: ArrayLike | None = None) -> FusedTracks:
+        """Predict across a frame on which the detectors did not run. No track counts a miss."""
+        matrix = _as_pose(pose)
+        self._predict(min(self._clock.advance(time), MAX_STEP_S), matrix)
+        return self._remembered(self._report())
+
+    def reset(self) -> None:
+        """Forget everything, as for a new recording: IDs count from 1 again."""
+        self._clock.reset()
+        self._table = Table(self._track)
+        self._traces = Traces(self._settings.trace_length)
+        self._dropped = 0
+
+    def traces(self) -> dict[int, np.ndarray]:
+        """Each reported track's positions in the last `trace_length` frames, oldest first."""
+        return self._traces.by_id()
+
+    @property
+    def image_size(self) -> tuple[int, int]:
+        """Width and height in pixels. It may be set between frames."""
+        return self._image_size
+
+    @image_size.setter
+    def image_size(self, size: tuple[int, int]) -> None:
+        sides = as_floats(size, "image_size")
+        if sides.shape != (2,) or not ((sides >= 2) & (sides <= 1e6)).all():
+            raise FusionError(f"image_size must be a width and a height in pixels, not {size!r}")
+        self._image_size = (int(sides[0]), int(sides[1]))
+        self._view["right"], self._view["bottom"] = sides - 1
+
+    @property
+    def settings(self) -> S:
+        return self._settings
+
+    @property
+    def alive_ids(self) -> frozenset[int]:
+        """The IDs that may be reported again, the hidden ones too."""
+        return self._table.ids()
+
+    @property
+    def dropped(self) -> int:
+        """How many detections of either sensor were dropped as not finite or of no size."""
+        return self._dropped
+
+    @abstractmethod
+    def _predict(self, step_s: float, pose: np.ndarray) -> None:
+        """`pose` has no rows when it is unknown."""
+
+    @abstractmethod
+    def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
+        """Take in the LiDAR's and the camera's rows, as `admit` gives them, scored in logits."""
+
+    @abstractmethod
+    def _report(self) -> FusedTracks: ...
+
+    def _remembered(self, tracks: FusedTracks) -> FusedTracks:
+        self._traces.add(tracks, self._fixed_axes())
+        return tracks
+
+    def _fixed_axes(self) -> np.ndarray | None:
+        """The camera's pose, if the tracker follows it."""
+        return None
+
+
+def _as_projection(projection: Any) -> np.ndarray:
+    matrix = as_floats(projection, "projection")
+    if matrix.shape == (3, 3):
+        matrix = np.column_stack([matrix, np.zeros(3)])
+    usable = matrix.shape == (3, 4) and (np.abs(matrix) < MAX_VALUE).all()
+    if not usable or matrix[2, 2] < 1e-6 or min(matrix[0, 0], matrix[1, 1]) < matrix[2, 2]:
+        raise FusionError(
+            "projection must be a camera's 3x4 or 3x3 matrix with positive focal lengths, "
+            "such as KITTI's P2"
+        )
+    return matrix / matrix[2, 2]
+
+
+def _as_pose(pose: Any) -> np.ndarray:
+    if pose is None:
+        return np.empty((0, 4))
+    matrix = as_floats(pose, "pose")
+    if matrix.shape not in ((3, 4), (4, 4)):
+        raise FusionError(f"pose must be a 3x4 or 4x4 matrix, not of shape {matrix.shape}")
+    if not _is_rigid(matrix):
+        raise FusionError("pose must be a finite rotation and translation; give None if unknown")
+    return matrix
+
+
+def _make_logits(rows: np.ndarray, column: int, scale: Scale, setting: str) -> None:
+    if (wrong := _to_logits(rows, column, scale == "probability")) >= 0:
+        raise FusionError(
+            f"a score of {rows[wrong, column]:g} is not a probability: set {setting} to logit"
+        )
+
+
+@kernel
+def _is_rigid(pose: np.ndarray) -> bool:
+    for a in range(3):
+        for b in range(3):
+            product = pose[a, 0] * pose[b, 0] + pose[a, 1] * pose[b, 1] + pose[a, 2] * pose[b, 2]
+            if not (abs(product - (a == b)) < 0.02 and abs(pose[a, 3]) <= MAX_VALUE):
+                return False
+    return True
+
+
+@kernel
+def _to_logits(rows: np.ndarray, column: int, probabilities: bool) -> int:
+    """Convert in place. Returns the first row that holds no probability though it should, or -1."""
+    for row in range(len(rows)):
+        score = rows[row, column]
+        if math.isfinite(score):
+            if probabilities:
+                if not -1e-3 <= score <= 1 + 1e-3:
+                    return row
+                score = math.log(max(score, 1e-12) / max(1 - score, 1e-12))
+            rows[row, column] = min(max(score, -MAX_LOGIT), MAX_LOGIT)
+    return -1

@@ -1,0 +1,1 @@
+"""`collab3d`: Feng, Liu and Liu, Sensors 25(23) 7351, 2025."""

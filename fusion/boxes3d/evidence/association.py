@@ -1,0 +1,87 @@
+"""Which detection may belong to which track. A cost is minus the gain of making the match."""
+
+import math
+
+import numpy as np
+
+from fusion.boxes3d import view as views
+from fusion.boxes3d.evidence.motion import lidar_variance, slimmed
+from fusion.boxes3d.view import CAMERA_CLASS
+from tracker.compiled import kernel
+from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
+
+Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.
+GATE = 100.0  # squared deviations
+
+
+@kernel
+def lidar_candidates(
+    tracks: np.ndarray, found: np.ndarray, models: np.ndarray, camera: np.ndarray
+) -> Candidates:
+    """By likelihood on the ground and overlap in the image, favouring sure boxes and tracks."""
+    rows, columns, costs = views.candidates(len(tracks) * len(found))
+    count, view = 0, camera[0]
+    for j in range(len(found)):
+        x, y, z, logit = found[j, X], found[j, Y], found[j, Z], found[j, SCORE]
+        whole = views.outline(
+            view, x, y, z, found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT], found[j, YAW]
+        )
+        for i in range(len(tracks)):
+            track = tracks[i]
+            if track.label != found[j, CLASS]:
+                continue
+            model, p = models[track.kind], track.covariance
+            noise, dx, dz = lidar_variance(model, logit), x - track.x, z - track.z
+            xx, xz, zz = p[0, 0] + noise, p[0, 1], p[1, 1] + noise
+            area = max(xx * zz - xz * xz, noise * noise)
+            deviations = (zz * dx * dx - 2 * xz * dx * dz + xx * dz * dz) / area
+            if not 0 <= deviations <= GATE:
+                continue
+            gain = model.lidar_gain - 0.5 * math.log(area)
+            gain -= (TAIL / 2 + 1) * math.log(1 + deviations / TAIL)
+            overlap = views.iou(slimmed(whole, model, view), views.load(track.outline))
+            gain += model.lidar_overlap * overlap + model.lidar_quality * (min(logit, 8.0) - 4)
+            gain -= 0.0 if track.id else model.lidar_known
+            if gain > 0:
+                rows[count], columns[count], costs[count] = i, j, -gain
+                count += 1
+    return rows[:count], columns[:count], costs[:count]
+
+
+@kernel
+def camera_candidates(
+    tracks: np.ndarray, seen: np.ndarray, models: np.ndarray, camera: np.ndarray
+) -> Candidates:
+    """By overlap, after sliding a track's box sideways as far as its position is in doubt."""
+    rows, columns, costs = views.candidates(len(tracks) * len(seen))
+    count = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        model, p, box = models[track.kind], track.covariance, views.load(track.expected)
+        if not views.visible(box):
+            continue
+        depth_m = max(track.z, 1.0)
+        slope = track.x / depth_m
+        doubt_m = math.sqrt(max(p[0, 0] - 2 * slope * p[0, 1] + slope * slope * p[1, 1], 0.0))
+        slack_px = model.slack * doubt_m * camera[0].projection[0, 0] / depth_m
+        slack_px = min(slack_px, 1.5 * (box[2] - box[0]))
+        favour = model.camera_known if track.id else 0.0
+        if track.lidar >= 0:
+            favour += model.camera_backed
+        else:
+            favour -= model.camera_stale * min(track.unseen_s, 2.0)
+        for k in range(len(seen)):
+            if track.label != seen[k, CAMERA_CLASS]:
+                continue
+            other = views.row_box(seen, k)
+            shift = 0.5 * (other[0] + other[2] - box[0] - box[2])
+            shift = min(max(shift, -slack_px), slack_px)
+            slid = views.iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
+            if slid > model.min_iou:
+                gain = 0.5 * (slid + views.iou(box, other)) - 0.5 * model.min_iou + favour
+                if gain > 0:
+                    rows[count], columns[count], costs[count] = i, k, -gain
+                    count += 1
+    return rows[:count], columns[:count], costs[:count]

@@ -1,0 +1,129 @@
+"""Whether a track is real: log-odds that each sensor's hits raise and its misses lower."""
+
+import math
+
+import numpy as np
+
+from fusion.boxes3d import view as views
+from fusion.boxes3d.evidence.model import STRONG
+from fusion.boxes3d.view import CAMERA_SCORE
+from tracker.compiled import helper, kernel
+from tracker.spatial.inputs import SCORE
+from tracker.spatial.motion import Record
+
+# A sensor is out, and its misses say nothing, after this many frames in which it gave no box at
+# all though the other was sure of one.
+SILENT_FRAMES = 5
+SURE_CAMERA = 1.0
+TENTATIVE_MISSES = 2
+MIN_EVIDENCE = -4.0
+
+
+@helper
+def _cover(tracks: np.ndarray, track: Record) -> float:
+    """The largest share of a track's picture that a nearer object in plain sight hides."""
+    box, covered = views.load(track.expected), 0.0
+    for i in range(len(tracks)):
+        other = tracks[i]
+        if other.camera >= 0 and other.z < track.z - 0.5 * track.width:
+            covered = max(covered, views.intersection(box, views.load(other.shown)))
+    return covered / ((box[2] - box[0]) * (box[3] - box[1]))
+
+
+@helper
+def _news(
+    tracks: np.ndarray,
+    track: Record,
+    found: np.ndarray,
+    seen: np.ndarray,
+    scene: Record,
+    model: Record,
+) -> float:
+    """What this frame adds to a track's evidence."""
+    in_view, news, exposed = views.visible(views.load(track.expected)), 0.0, 1.0
+    if in_view and track.camera < 0:
+        exposed -= model.excuse * _cover(tracks, track)
+    if track.lidar >= 0:
+        news += model.lidar_slope * (min(found[track.lidar, SCORE], 8.0) - model.lidar_even)
+    elif scene.lidar_silence < SILENT_FRAMES:
+        news -= model.lidar_miss * exposed
+    if track.camera >= 0:
+        news += model.camera_hit + model.camera_slope * min(seen[track.camera, CAMERA_SCORE], 5.0)
+        if track.lidar >= 0:
+            box = views.row_box(seen, track.camera)
+            news += model.agreement * views.iou(box, views.load(track.outline))
+    elif in_view and scene.camera_silence < SILENT_FRAMES:
+        news -= model.camera_miss * exposed
+    return news
+
+
+@helper
+def _whole(track: Record, view: Record) -> bool:
+    return 0 < track.outline.x1 < track.outline.x2 < view.right
+
+
+@kernel
+def judge(
+    tracks: np.ndarray,
+    found: np.ndarray,
+    seen: np.ndarray,
+    scenes: np.ndarray,
+    models: np.ndarray,
+    camera: np.ndarray,
+    packed: np.ndarray,
+) -> int:
+    """Weigh the frame, then confirm, hide and delete tracks. Returns how many are left."""
+    scene, settings = scenes[0], packed[0]
+    sure_lidar = len(found) > 0 and found[0, SCORE] >= STRONG
+    sure_camera = len(seen) > 0 and seen[0, CAMERA_SCORE] >= SURE_CAMERA
+    scene.lidar_silence = 0 if len(found) else scene.lidar_silence + sure_camera
+    scene.camera_silence = 0 if len(seen) else scene.camera_silence + sure_lidar
+
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.hits < 0:
+            continue
+        model = models[track.kind]
+        before = model.memory * track.evidence if track.hits else model.prior
+        evidence = before + _news(tracks, track, found, seen, scene, model)
+        if track.lidar >= 0 or track.camera >= 0:
+            track.hits, track.misses, track.unseen_s = track.hits + 1, 0, 0.0
+        else:
+            track.misses += 1
+        track.evidence = min(max(evidence, 0.0 if track.id else MIN_EVIDENCE), model.max_evidence)
+        margin = evidence - settings.report_evidence
+        due = margin > model.birth_evidence and track.hits >= settings.min_hits
+        if not track.id and due and not track.misses:
+            scene.last_id += 1
+            track.id = scene.last_id
+        hidden = settings.report_hidden and track.unseen_s <= model.hidden_s
+        shown = not track.misses or (hidden and _whole(track, camera[0]))
+        track.reported = track.id > 0 and margin > 0 and shown
+
+    count = 0
+    for i in range(len(tracks)):
+        limit = settings.max_age if tracks[i].id else min(settings.max_age, TENTATIVE_MISSES)
+        if tracks[i].hits >= 0 and tracks[i].misses <= limit:
+            tracks[count] = tracks[i]
+            count += 1
+    return count
+
+
+@kernel
+def report(tracks: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
+    n, ahead_s = 0, packed[0].forecast_s
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.reported:
+            labels[n, 0], labels[n, 1] = track.id, track.label
+            labels[n, 2], labels[n, 3] = track.row, track.camera_row
+            values[n, 0], values[n, 1], values[n, 2] = track.x, track.y, track.z
+            values[n, 3], values[n, 4], values[n, 5] = track.width, track.length, track.height
+            values[n, 6], values[n, 7] = track.yaw, 1 / (1 + math.exp(-track.evidence))
+            values[n, 8], values[n, 9], values[n, 10] = track.vx, 0.0, track.vz
+            for axis in range(3):
+                values[n, 11 + axis] = values[n, axis] + ahead_s * values[n, 8 + axis]
+            views.write_box(views.load(track.shown), values, n)
+            n += 1
+    return labels[:n], values[:n]

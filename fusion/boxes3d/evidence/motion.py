@@ -1,0 +1,229 @@
+"""A track's filter and picture.
+
+Tracks live in the current camera's axes and are carried along when the camera moves, so their
+velocities are over the ground. The filter's state is x, z and their rates, with a full covariance:
+the camera fixes a bearing well and a range badly.
+"""
+
+import math
+
+import numpy as np
+
+from fusion.boxes3d import view as views
+from fusion.boxes3d.evidence.model import STRONG
+from fusion.boxes3d.view import BOX, Box
+from tracker.compiled import helper, kernel
+from tracker.spatial.inputs import HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
+from tracker.spatial.motion import Record, record, turn, wrapped
+
+TRACK = record(
+    "x y z width length height yaw vx vz facing evidence unseen_s "
+    "fit_u fit_v fit_width fit_height",  # how the camera's boxes differ from the outline
+    "id label kind lidar camera row camera_row hits lidar_hits lidar_misses misses reported",
+    covariance=np.dtype((np.float64, (4, 4))),
+    outline=BOX,  # of the 3D box
+    expected=BOX,  # where the camera should find it
+    shown=BOX,
+)
+SCENE = record(
+    "step_s ego_vx ego_vz",
+    "last_id posed moving lidar_silence camera_silence",
+    pose=np.dtype((np.float64, (3, 4))),
+    motion=np.dtype((np.float64, (3, 4))),  # from the previous frame's axes to this one's
+)
+# Without poses, the camera's own speed, acceleration and turning count as the objects'.
+EGO_SPEED_M_S, EGO_DRIFT_M_S, EGO_TURN_DRIFT_RAD_S = 8.0, 1.5, 0.12
+MAX_SPEED_M_S = 150.0
+
+
+@helper
+def spread(track: Record, first: int, dx: float, dz: float, along: float, across: float) -> None:
+    """Add variances along and across a unit vector, to position (`first` 0) or velocity (2)."""
+    p = track.covariance
+    p[first, first] += along * dx * dx + across * dz * dz
+    p[first + 1, first + 1] += along * dz * dz + across * dx * dx
+    p[first, first + 1] += (along - across) * dx * dz
+    p[first + 1, first] = p[first, first + 1]
+
+
+@helper
+def spread_velocity(track: Record, model: Record, variance: float) -> None:
+    across = variance * (model.sideways**2 if track.lidar_hits else 1.0)
+    spread(track, 2, math.cos(track.yaw), -math.sin(track.yaw), variance, across)
+
+
+@helper
+def observe(track: Record, hx: float, hz: float, residual: float, variance: float) -> None:
+    """Correct with one measurement of hx * x + hz * z."""
+    p = track.covariance
+    link = (
+        p[0, 0] * hx + p[0, 1] * hz,
+        p[1, 0] * hx + p[1, 1] * hz,
+        p[2, 0] * hx + p[2, 1] * hz,
+        p[3, 0] * hx + p[3, 1] * hz,
+    )
+    total = max(link[0] * hx + link[1] * hz, 0.0) + variance
+    step = residual / total
+    track.x, track.z = track.x + link[0] * step, track.z + link[1] * step
+    track.vx, track.vz = track.vx + link[2] * step, track.vz + link[3] * step
+    for a in range(4):
+        for b in range(4):
+            p[a, b] -= link[a] * link[b] / total
+
+
+@helper
+def lidar_variance(model: Record, logit: float) -> float:
+    return (model.lidar_noise_m * (1 + model.weak_noise * max(STRONG - logit, 0.0))) ** 2
+
+
+@helper
+def slimmed(box: Box, model: Record, view: Record) -> Box:
+    u, v, width, height = views.centred(box)
+    return views.clipped(views.around(u, v, width * model.slimness, height), view)
+
+
+@helper
+def fitted(track: Record, share: float) -> Box:
+    """The outline's centre and size, moved that share of the way to the camera's usual box."""
+    u, v, width, height = views.centred(views.load(track.outline))
+    return (
+        u + share * track.fit_u * width,
+        v + share * track.fit_v * height,
+        width * (1 + share * track.fit_width),
+        height * (1 + share * track.fit_height),
+    )
+
+
+@helper
+def picture(track: Record, model: Record, view: Record) -> None:
+    """Bring the track's image boxes in line with its 3D box."""
+    whole = views.outline(
+        view, track.x, track.y, track.z, track.width, track.length, track.height, track.yaw
+    )
+    box = slimmed(whole, model, view)
+    if not views.visible(box):
+        box = (0.0, 0.0, 0.0, 0.0)
+    views.store(track.outline, box)
+    u, v, width, height = fitted(track, 1.0)
+    views.store(track.expected, views.clipped(views.around(u, v, width, height), view))
+    u, v, width, height = fitted(track, model.fit_share if track.lidar_hits else 1.0)
+    views.store(track.shown, views.clipped(views.around(u, v, width, height), view))
+
+
+@helper
+def correct_lidar(track: Record, model: Record, found: np.ndarray, j: int) -> None:
+    variance = lidar_variance(model, found[j, SCORE])
+    observe(track, 1.0, 0.0, found[j, X] - track.x, variance)
+    observe(track, 0.0, 1.0, found[j, Z] - track.z, variance)
+    if not track.lidar_hits:  # Until now the shape was a guess, and the fit made up for it.
+        track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
+    track.lidar_hits += 1
+    first, trust = 1 / track.lidar_hits, model.lidar_noise_m / math.sqrt(variance)
+    gain = max(first, model.size_gain * trust)
+    track.width += gain * (found[j, WIDTH] - track.width)
+    track.length += gain * (found[j, LENGTH] - track.length)
+    track.height += gain * (found[j, HEIGHT] - track.height)
+    track.y += max(first, model.level_gain) * (found[j, Y] - track.y)
+    track.yaw += max(first, model.yaw_gain * trust) * turn(track.yaw, found[j, YAW])
+    # Detectors mistake front for back now and then, so the recent ones vote.
+    track.facing = 0.9 * track.facing + trust * math.cos(found[j, YAW] - track.yaw)
+    if track.facing < 0:
+        track.yaw, track.facing = track.yaw + math.pi, -track.facing
+    track.yaw = wrapped(track.yaw)
+
+
+@helper
+def correct_camera(track: Record, model: Record, box: Box, view: Record) -> None:
+    """Move the track so that its picture meets `box`: sideways by centre, in depth by height."""
+    u, v, width, height = views.centred(box)
+    was_u, was_v, _, was_height = views.centred(views.load(track.expected))
+    depth_m = max(track.z, 1.0)
+    metres, slope = depth_m / view.projection[0, 0], track.x / depth_m  # `metres` a pixel
+    noise_m = (model.camera_noise * width + 1) * metres
+    observe(track, 1.0, -slope, (u - was_u) * metres, noise_m**2)
+    rise = track.y - 0.5 * track.height + model.level_gain * (v - was_v) * metres
+    if box[1] > 1 and box[3] < view.bottom - 0.03 * height - 1:
+        residual_m = depth_m * (min(max(was_height / height, 0.5), 2.0) - 1)
+        observe(track, 0.0, 1.0, residual_m, (depth_m * (model.scale_noise + 1 / height)) ** 2)
+    track.y = rise * max(track.z, 1.0) / depth_m + 0.5 * track.height
+
+
+@helper
+def _follow_camera(scene: Record, pose: np.ndarray, step_s: float) -> float:
+    """Set the scene's motion, and return the change in the camera's speed.
+
+    When poses break off, the camera is taken to go straight on.
+    """
+    before, motion, change = scene.pose, scene.motion, 0.0
+    known = len(pose) > 0 and scene.posed
+    for a in range(3):
+        for b in range(4):
+            motion[a, b] = 0.0 if known else a == b
+            for k in range(3 if known else 0):
+                motion[a, b] += pose[k, a] * (before[k, b] - (pose[k, 3] if b == 3 else 0.0))
+    if known:
+        vx, vz = -motion[0, 3] / step_s, -motion[2, 3] / step_s
+        change = min(math.hypot(vx - scene.ego_vx, vz - scene.ego_vz), MAX_SPEED_M_S)
+        if math.hypot(vx, vz) < MAX_SPEED_M_S:
+            scene.ego_vx, scene.ego_vz = vx, vz
+        else:  # The odometry has started afresh.
+            known, change = False, 0.0
+    if not known:
+        for a in range(3):
+            for b in range(4):
+                motion[a, b] = a == b
+        motion[0, 3], motion[2, 3] = -scene.ego_vx * step_s, -scene.ego_vz * step_s
+    for a in range(3 if len(pose) else 0):
+        for b in range(4):
+            before[a, b] = pose[a, b]
+    scene.posed, scene.moving, scene.step_s = len(pose) > 0, known, step_s
+    return change
+
+
+@helper
+def _advance(track: Record, m: np.ndarray, step_s: float) -> None:
+    """Constant velocity, then the change of axes `m`."""
+    x, y, z = track.x + step_s * track.vx, track.y, track.z + step_s * track.vz
+    track.x = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
+    track.y = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3]
+    track.z = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3]
+    angle = math.atan2(m[0, 2], m[0, 0])
+    cos, sin = math.cos(angle), math.sin(angle)
+    track.vx, track.vz = cos * track.vx + sin * track.vz, cos * track.vz - sin * track.vx
+    track.yaw = wrapped(track.yaw + angle)
+    p = track.covariance
+    for _ in range(2):  # F P F' is F applied to the rows, a transposition, and the same again.
+        for b in range(4):
+            px, pz = p[0, b] + step_s * p[2, b], p[1, b] + step_s * p[3, b]
+            p[0, b], p[1, b] = cos * px + sin * pz, cos * pz - sin * px
+            p[2, b], p[3, b] = cos * p[2, b] + sin * p[3, b], cos * p[3, b] - sin * p[2, b]
+        for a in range(4):
+            for b in range(a):
+                p[a, b], p[b, a] = p[b, a], p[a, b]
+
+
+@kernel
+def predict(
+    tracks: np.ndarray,
+    step_s: float,
+    pose: np.ndarray,
+    scenes: np.ndarray,
+    models: np.ndarray,
+    camera: np.ndarray,
+) -> None:
+    scene = scenes[0]
+    change = _follow_camera(scene, pose, step_s)
+    for i in range(len(tracks)):
+        track = tracks[i]
+        model, range_m = models[track.kind], max(math.hypot(track.x, track.z), 1e-6)
+        dx, dz = track.x / range_m, track.z / range_m
+        spread_velocity(track, model, model.speed_drift_m_s**2 * step_s)
+        doubt = (model.ego_doubt * change) ** 2
+        along = doubt if scene.moving else EGO_DRIFT_M_S**2 * step_s
+        across = doubt if scene.moving else (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
+        spread(track, 2, dx, dz, along, across)
+        spread(track, 0, dx, dz, 0.0, (model.bearing_drift_rad * range_m) ** 2 * step_s)
+        _advance(track, scene.motion, step_s)
+        picture(track, model, camera[0])
+        track.unseen_s += step_s
+        track.lidar = track.camera = track.row = track.camera_row = -1

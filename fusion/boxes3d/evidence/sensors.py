@@ -1,0 +1,178 @@
+"""Each sensor's turn: correct the matched tracks, and start one from every box left over."""
+
+import math
+
+import numpy as np
+
+from fusion.boxes3d import view as views
+from fusion.boxes3d.evidence import motion
+from fusion.boxes3d.evidence.model import PERSON, VEHICLE
+from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Box
+from tracker.compiled import helper, kernel
+from tracker.spatial.inputs import CLASS, ROW, YAW, X, Y, Z
+from tracker.spatial.motion import Record
+
+RANGE_DOUBT = 0.15  # of a range that comes from the usual height of a class
+MAX_RANGE_M = 300.0
+MAX_FIT = 4.0
+
+
+@helper
+def _clear(track: Record, label: float, models: np.ndarray, settings: Record) -> None:
+    track.label = int(label)
+    track.kind = PERSON if label == settings.person_class else VEHICLE
+    model = models[track.kind]
+    track.width, track.length, track.height = model.width_m, model.length_m, model.height_m
+    track.vx = track.vz = track.facing = track.unseen_s = 0.0
+    track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
+    track.id = track.hits = track.lidar_hits = track.lidar_misses = track.misses = 0
+    track.lidar = track.camera = track.row = track.camera_row = -1
+    track.evidence, track.reported = 0.0, 0
+    for a in range(4):
+        for b in range(4):
+            track.covariance[a, b] = 0.0
+
+
+@helper
+def _unknown_velocity(track: Record, model: Record, scene: Record) -> None:
+    motion.spread_velocity(track, model, model.speed_m_s**2)
+    if not scene.posed:
+        motion.spread(track, 2, 0.0, 1.0, motion.EGO_SPEED_M_S**2, 0.1 * motion.EGO_SPEED_M_S**2)
+
+
+@helper
+def _owners(matches: np.ndarray, count: int) -> np.ndarray:
+    """Each detection's track, or -1."""
+    owners = np.empty(count, np.int64)
+    for j in range(count):
+        owners[j] = -1
+    for i in range(len(matches)):
+        if matches[i] >= 0:
+            owners[matches[i]] = i
+    return owners
+
+
+@kernel
+def take_lidar(
+    table: np.ndarray,
+    matches: np.ndarray,
+    found: np.ndarray,
+    scenes: np.ndarray,
+    models: np.ndarray,
+    camera: np.ndarray,
+    packed: np.ndarray,
+) -> int:
+    """Returns the number of tracks."""
+    count, owners = len(matches), _owners(matches, len(found))
+    for j in range(len(found)):
+        track = table[owners[j] if owners[j] >= 0 else count]
+        if owners[j] < 0:
+            count += 1
+            _clear(track, found[j, CLASS], models, packed[0])
+            track.x, track.y, track.z = found[j, X], found[j, Y], found[j, Z]
+            track.yaw = found[j, YAW]
+            motion.spread(track, 0, 0.0, 1.0, 1e4, 1e4)
+        model = models[track.kind]
+        motion.correct_lidar(track, model, found, j)
+        if owners[j] < 0:
+            _unknown_velocity(track, model, scenes[0])
+        track.lidar, track.row = j, int(found[j, ROW])
+        motion.picture(track, model, camera[0])
+    return count
+
+
+@helper
+def _place(track: Record, model: Record, box: Box, view: Record) -> None:
+    """Put a track where an object of the usual height would fill `box`, heading away."""
+    u, v, _, height = views.centred(box)
+    p = view.projection
+    track.z = min(p[1, 1] * track.height / height + 0.5 * track.length, MAX_RANGE_M)
+    depth = track.z + p[2, 3]
+    track.x = (u * depth - p[0, 2] * track.z - p[0, 3]) / p[0, 0]
+    track.y = (v * depth - p[1, 2] * track.z - p[1, 3]) / p[1, 1] + 0.5 * track.height
+    track.yaw, range_m = -0.5 * math.pi, math.hypot(track.x, track.z)
+    dx, dz = track.x / range_m, track.z / range_m
+    motion.spread(track, 0, dx, dz, (RANGE_DOUBT * range_m) ** 2, (0.2 * track.width) ** 2)
+
+
+@helper
+def _merge(table: np.ndarray, count: int, track: Record, box: Box, model: Record) -> None:
+    """Give a track that the LiDAR has lost the 3D box of a newcomer in the same camera box."""
+    best, best_iou = -1, model.merge_iou
+    for i in range(count):
+        other = table[i]
+        free = other.lidar >= 0 and other.camera < 0 and not other.id
+        if free and other.label == track.label and other.lidar_hits > track.lidar_hits - 3:
+            overlap = views.iou(views.load(other.expected), box)
+            near = abs(other.z - track.z) < 3 * RANGE_DOUBT * track.z
+            if near and overlap > best_iou:
+                best, best_iou = i, overlap
+    if best >= 0:
+        other = table[best]
+        other.id, other.hits, other.evidence = track.id, track.hits, track.evidence
+        other.camera, other.reported = track.camera, track.reported
+        track.id, track.camera, track.hits = 0, -1, -1  # Negative hits mark it for deletion.
+
+
+@helper
+def _blend(track: Record, model: Record, box: Box, view: Record) -> None:
+    """Report a mean of the camera's box and the track's own, and learn how the two differ."""
+    u, v, width, height = views.centred(box)
+    own_u, own_v, own_width, own_height = views.centred(views.load(track.outline))
+    if not views.visible(views.load(track.outline)):
+        views.store(track.shown, views.clipped(box, view))
+        return
+    gain = model.fit_gain if track.hits or track.lidar >= 0 else 1.0
+    if track.lidar >= 0 or not track.hits:  # Otherwise the filter has moved the centre.
+        track.fit_u += gain * (min(max((u - own_u) / own_width, -1.0), 1.0) - track.fit_u)
+        track.fit_v += gain * (min(max((v - own_v) / own_height, -1.0), 1.0) - track.fit_v)
+    track.fit_width += gain * (min(width / own_width, MAX_FIT) - 1 - track.fit_width)
+    track.fit_height += gain * (min(height / own_height, MAX_FIT) - 1 - track.fit_height)
+    own = motion.fitted(track, model.fit_share if track.lidar_hits else 1.0)
+    mean = views.around(
+        own[0] + model.camera_u * (u - own[0]),
+        own[1] + model.camera_v * (v - own[1]),
+        own[2] + model.camera_width * (width - own[2]),
+        own[3] + model.camera_height * (height - own[3]),
+    )
+    views.store(track.shown, views.clipped(mean, view))
+
+
+@kernel
+def take_camera(
+    table: np.ndarray,
+    matches: np.ndarray,
+    seen: np.ndarray,
+    scenes: np.ndarray,
+    models: np.ndarray,
+    camera: np.ndarray,
+    packed: np.ndarray,
+) -> int:
+    """Returns the number of tracks."""
+    count, view = len(matches), camera[0]
+    for i in range(count):
+        table[i].camera = matches[i]
+    for i in range(count):
+        track = table[i]
+        if track.camera >= 0 and track.lidar < 0:
+            _merge(table, count, track, views.row_box(seen, track.camera), models[track.kind])
+    for i in range(count):
+        matches[i] = table[i].camera
+
+    owners = _owners(matches, len(seen))
+    for k in range(len(seen)):
+        track, box = table[owners[k] if owners[k] >= 0 else count], views.row_box(seen, k)
+        if owners[k] < 0:
+            count += 1
+            _clear(track, seen[k, CAMERA_CLASS], models, packed[0])
+        model = models[track.kind]
+        if track.lidar < 0:
+            if owners[k] < 0:
+                _place(track, model, box, view)
+                _unknown_velocity(track, model, scenes[0])
+            else:
+                motion.correct_camera(track, model, box, view)
+            motion.picture(track, model, view)
+        track.camera, track.camera_row = k, int(seen[k, CAMERA_ROW])
+        _blend(track, model, box, view)
+    return count

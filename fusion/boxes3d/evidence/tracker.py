@@ -1,0 +1,60 @@
+"""The 3D `default`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fusion.boxes3d.base import SensorTracker
+from fusion.boxes3d.evidence import association, lifecycle, motion, sensors
+from fusion.boxes3d.evidence.model import models
+from fusion.boxes3d.settings import FusedSettings
+from fusion.boxes3d.tracks import FusedTracks
+from tracker.assignment import solve
+
+
+class FusedTracker(SensorTracker[FusedSettings]):
+    """Tracks a LiDAR's 3D boxes and a camera's image boxes as one set of objects.
+
+    Either sensor alone can start and carry a track. With poses, velocities are over the ground;
+    without, relative to the camera. `projection` is the 3x4 matrix from the camera's axes to
+    pixels, and `overrides` are fields of FusedSettings. Use a tracker from one thread at a time.
+    """
+
+    def __init__(
+        self,
+        projection: ArrayLike,
+        image_size: tuple[int, int],
+        *,
+        frame_rate: float = 10,
+        **overrides: Any,
+    ) -> None:
+        settings = FusedSettings.with_overrides(overrides)
+        self._models = models(settings)
+        super().__init__(projection, image_size, frame_rate, settings, motion.TRACK)
+
+    def reset(self) -> None:
+        super().reset()
+        self._scene = np.zeros(1, motion.SCENE)
+        # A sensor counts once it has given a box.
+        self._scene["lidar_silence"] = self._scene["camera_silence"] = lifecycle.SILENT_FRAMES
+
+    def _predict(self, step_s: float, pose: np.ndarray) -> None:
+        motion.predict(self._table.live, step_s, pose, self._scene, self._models, self._view)
+
+    def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
+        table, context = self._table, (self._scene, self._models, self._view, self._packed)
+        for rows, propose, take in (
+            (found, association.lidar_candidates, sensors.take_lidar),
+            (seen, association.camera_candidates, sensors.take_camera),
+        ):
+            pairs = propose(table.live, rows, self._models, self._view)
+            matches = solve(*pairs, len(table.live), len(rows), 0.0)
+            table.keep(take(table.with_room(len(rows)), matches, rows, *context))
+        table.keep(lifecycle.judge(table.live, found, seen, *context))
+
+    def _report(self) -> FusedTracks:
+        return FusedTracks(*lifecycle.report(self._table.live, self._packed))
+
+    def _fixed_axes(self) -> np.ndarray | None:
+        return self._scene["pose"][0].copy() if self._scene["posed"][0] else None

@@ -1,0 +1,106 @@
+"""The camera as the kernels see it, and rectangles in its image."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from fusion.boxes3d.corners import NEAR_M
+from tracker.compiled import helper
+from tracker.spatial.motion import Record, record
+
+Box: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2; of no area if out of view
+
+CAMERA_SCORE, CAMERA_CLASS, CAMERA_ROW = 4, 5, 6
+BOX = record("x1 y1 x2 y2")
+VIEW = record("right bottom", projection=np.dtype((np.float64, (3, 4))))
+
+
+@helper
+def load(box: Record) -> Box:
+    return box.x1, box.y1, box.x2, box.y2
+
+
+@helper
+def store(box: Record, values: Box) -> None:
+    box.x1, box.y1, box.x2, box.y2 = values
+
+
+@helper
+def row_box(rows: np.ndarray, k: int) -> Box:
+    return rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
+
+
+@helper
+def visible(box: Box) -> bool:
+    return box[2] - box[0] >= 1 and box[3] - box[1] >= 1
+
+
+@helper
+def centred(box: Box) -> Box:
+    """Centre x, centre y, width and height."""
+    return 0.5 * (box[0] + box[2]), 0.5 * (box[1] + box[3]), box[2] - box[0], box[3] - box[1]
+
+
+@helper
+def around(u: float, v: float, width: float, height: float) -> Box:
+    return u - 0.5 * width, v - 0.5 * height, u + 0.5 * width, v + 0.5 * height
+
+
+@helper
+def clipped(box: Box, view: Record) -> Box:
+    return max(box[0], 0.0), max(box[1], 0.0), min(box[2], view.right), min(box[3], view.bottom)
+
+
+@helper
+def intersection(a: Box, b: Box) -> float:
+    width, height = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
+    return max(width, 0.0) * max(height, 0.0)
+
+
+@helper
+def iou(a: Box, b: Box) -> float:
+    shared = intersection(a, b)
+    if shared <= 0:
+        return 0.0
+    return shared / ((a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1]) - shared)
+
+
+@helper
+def outline(
+    view: Record,
+    x: float,
+    y: float,
+    z: float,
+    width: float,
+    length: float,
+    height: float,
+    yaw: float,
+) -> Box:
+    """The rectangle round a 3D box's picture, not yet clipped. See corners.py for the axes."""
+    p, cos, sin = view.projection, math.cos(yaw), math.sin(yaw)
+    x1, y1, x2, y2, farthest = math.inf, math.inf, -math.inf, -math.inf, -math.inf
+    for corner in range(8):
+        along, across = length * ((corner & 1) - 0.5), width * ((corner >> 1 & 1) - 0.5)
+        cx, cy = x + cos * along + sin * across, y - height * (corner >> 2)
+        cz = z - sin * along + cos * across
+        # A corner behind the camera is brought just ahead of it, far outside the image.
+        farthest, cz = max(farthest, cz), max(cz, NEAR_M)
+        depth = max(p[2, 0] * cx + p[2, 1] * cy + p[2, 2] * cz + p[2, 3], 0.5 * NEAR_M)
+        u = (p[0, 0] * cx + p[0, 1] * cy + p[0, 2] * cz + p[0, 3]) / depth
+        v = (p[1, 0] * cx + p[1, 1] * cy + p[1, 2] * cz + p[1, 3]) / depth
+        x1, y1, x2, y2 = min(x1, u), min(y1, v), max(x2, u), max(y2, v)
+    return (x1, y1, x2, y2) if farthest > NEAR_M else (0.0, 0.0, 0.0, 0.0)
+
+
+@helper
+def write_box(box: Box, values: np.ndarray, row: int) -> None:
+    """Fill in the image box of a row of FusedTracks."""
+    shown = box if visible(box) else (math.nan, math.nan, math.nan, math.nan)
+    values[row, 14], values[row, 15], values[row, 16], values[row, 17] = shown
+
+
+@helper
+def candidates(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Room for the rows, columns and costs that tracker.assignment.solve takes."""
+    return np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.float64)
