@@ -84,6 +84,8 @@ def _fastest(able: tuple[str, ...], device: str) -> str:
         order = ["openvino"]
     elif device == "mps":
         order = ["torch"]
+    elif device == "auto" and _tensorrt_is_usable():
+        return "tensorrt"
     elif device.startswith("cuda") or (device == "auto" and machine.has_cuda_device()):
         if machine.installed("tensorrt"):
             return "tensorrt"
@@ -93,6 +95,14 @@ def _fastest(able: tuple[str, ...], device: str) -> str:
             order = ["torch"]
     usable = [name for name in [*order, "torch"] if name in able] or [able[-1]]
     return next((name for name in usable if machine.installed(_PACKAGES[name])), usable[0])
+
+
+def _tensorrt_is_usable() -> bool:
+    if not machine.installed("tensorrt"):
+        return False
+    from engines.tensorrt import usable
+
+    return usable()
 
 
 def _torch_has_cuda() -> bool:

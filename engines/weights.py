@@ -29,6 +29,11 @@ def find_weights(model: str | Path) -> Path:
     for place in places:
         if place.exists():
             return place
+    if given.suffix.lower() == ".engine":
+        raise EngineError(
+            f"The engine {model} does not exist. Check the path, or build it: edgetrack export "
+            f"--model {given.stem}.pt"
+        )
     if not published:
         raise EngineError(
             f"The model {model} does not exist. Check the path, or set EDGETRACK_MODELS to its "

@@ -1,6 +1,7 @@
 """The YOLO detector: letterbox, inference, decoding."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -40,6 +41,13 @@ class YoloDetector:
 
     def letterbox(self, height: int, width: int) -> Letterbox:
         return Letterbox.fit((height, width), self._limit, self._stride)
+
+    def prepare(self, height: int, width: int) -> None:
+        """Have the engine ready for frames of this size, or refuse it, before the first comes."""
+        shape = (self._batch, 3, *self.letterbox(height, width).canvas)
+        with ExitStack() as lanes:
+            for _ in range(self.lanes):
+                lanes.enter_context(self.engine.lane(shape, pixels=True))
 
     def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
         box = self.letterbox(*image.shape[:2])

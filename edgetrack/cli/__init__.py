@@ -16,6 +16,8 @@ COMMANDS = {
     "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),
     "compare": ("compare", "set presets side by side"),
     "tune": ("tune", "search for the best settings on your data"),
+    "export": ("export", "build a TensorRT engine, or write ONNX"),
+    "doctor": ("doctor", "say what this machine can run, and what is missing"),
     "report": ("report", "set latency profiles side by side"),
     "batch": ("batch", "track a folder of videos, here or on a Ray cluster"),
     "ros": ("ros", "run the ROS 2 node"),

@@ -16,7 +16,7 @@ from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source
 
 # By name, so that they hold for COCO, KITTI and custom models alike.
-_CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", "person"))
+CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", "person"))
 
 
 class Channel:
@@ -105,5 +105,5 @@ def _groups(settings: Settings, names: Mapping[int, str]) -> list[list[int]]:
     if settings.groups is not None:
         groups = [class_numbers(group, names) or [] for group in settings.groups]
     else:
-        groups = [[n for n, name in names.items() if name.lower() in kin] for kin in _CONFUSABLE]
+        groups = [[n for n, name in names.items() if name.lower() in kin] for kin in CONFUSABLE]
     return [group for group in groups if len(group) > 1]

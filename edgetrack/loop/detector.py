@@ -71,7 +71,7 @@ def _yolo(settings: Settings, sources: Sequence[Source], resources: ExitStack) -
 
     from detectors.yolo import YoloDetector
 
-    return YoloDetector(
+    detector = YoloDetector(
         engine,
         imgsz=settings.imgsz,
         conf=DEFAULT_CONF if settings.conf is None else settings.conf,
@@ -79,6 +79,10 @@ def _yolo(settings: Settings, sources: Sequence[Source], resources: ExitStack) -
         classes=class_numbers(settings.classes, engine.info.names),
         max_detections=settings.max_detections,
     )
+    for source in sources:  # this may take minutes, or fail: better before any output is opened
+        if source.size:
+            detector.prepare(*source.size)
+    return detector
 
 
 def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int] | None:

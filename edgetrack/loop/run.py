@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from detectors.base import Detector
+from edgetrack.board.tegrastats import Tegrastats
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
 from edgetrack.latency import Recorder
@@ -81,6 +82,8 @@ class Run:
             self.recorder.lanes = detectors[0].lanes
             resources.enter_context(closing(self.recorder))
             resources.callback(self._summarise)
+            if settings.profile and (board := Tegrastats.start()):
+                resources.callback(board.close_into, self.recorder.extra)
             self._outputs: list[list[Output]] = [
                 open_outputs(settings, source, self.controls, resources) for source in self.sources
             ]

@@ -38,6 +38,7 @@ class Settings(Section):
     fps: float | None = Field(None, gt=0, le=1000)  # for sources that do not state their own
     max_frames: int | None = Field(None, ge=1)
     camera: CameraSettings = CameraSettings()
+    hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
     stream: StreamSettings = StreamSettings()
 
     detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
