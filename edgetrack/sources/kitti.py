@@ -11,7 +11,7 @@ from statistics import median
 
 from edgetrack.errors import InputError
 from edgetrack.lidar.stamps import file_number, file_times
-from edgetrack.sources.base import Frame
+from edgetrack.sources.base import Frame, same_file
 from edgetrack.sources.images import ImageSequence
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,13 @@ class KittiSource(ImageSequence):
         for frame in super().frames(stop):
             place = frame.number - 1
             frame.number, frame.time = self.numbers[place], round(self._times[place], 6)
+            if self.lidar:
+                frame.scan = self.lidar.pairing.scan_for(frame.number, frame.time)
             yield frame
+
+    def reads(self, path: Path) -> bool:
+        times = [*self.drive.folder.glob("*/timestamps.txt"), self.drive.folder / "times.txt"]
+        return super().reads(path) or any(same_file(path, file) for file in times)
 
 
 def find_drive(path: Path, sequence: str | None = None) -> Drive | None:

@@ -80,6 +80,26 @@ class Projector:
         return rows[inside].astype(np.int32), seen.astype(np.float32)
 
 
+def why_unseen(points: ArrayLike, calibration: Calibration) -> str:
+    """The likely reason that none of a scan's points lands in the image."""
+    cloud = _as_cloud(points)[:, :3]
+    cloud = cloud[np.isfinite(cloud).all(axis=1) & cloud.any(axis=1)].astype(np.float64)
+    if not len(cloud):
+        return "Every point is NaN or zero: check the LiDAR's driver."
+    typical = np.median(np.linalg.norm(cloud, axis=1))
+    if not _NEAREST_M < typical < _FARTHEST_M:
+        return f"A typical point is {typical:.3g} away: scans must be in metres."
+    if np.linalg.norm(calibration.lidar_to_camera[:3, 3]) > 2 * typical:
+        return "The calibration puts the LiDAR far from the camera: its translation is in metres."
+    where = (
+        "beside the view" if (calibration.to_camera(cloud)[:, 2] > 0).any() else "behind the camera"
+    )
+    return (
+        f"The calibration puts them all {where}: check that it maps the LiDAR's axes to the "
+        "camera's (x right, y down, z ahead) and not the reverse, and that it is this camera's."
+    )
+
+
 def _as_cloud(points: ArrayLike) -> np.ndarray:
     try:
         with np.errstate(over="ignore"):

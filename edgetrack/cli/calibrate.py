@@ -1,0 +1,57 @@
+"""Check a camera-LiDAR calibration against a recording, and refine its rotation."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgetrack.cli import options as shared
+from edgetrack.cli.options import option
+from edgetrack.errors import InputError
+
+
+def command(
+    source: Annotated[str | None, option("S", "A KITTI folder, a video or images.")] = None,
+    sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
+    lidar: Annotated[Path | None, option("PATH", "The folder of scans.")] = None,
+    calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
+    out: Annotated[
+        Path | None, option("FILE", "Write the refined calibration: .yaml, or .txt for KITTI's.")
+    ] = None,
+    frames: Annotated[int, option("N", "How many frames to use, spread out. Default: 60.")] = 60,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+    config: shared.Config = None,
+    assignments: shared.Assignments = None,
+) -> None:
+    """Measure how well scans and images line up; with --out, refine the LiDAR's rotation."""
+    from edgetrack.lidar.refining import refine
+    from edgetrack.lidar.watch import verdict
+    from edgetrack.settings import load_settings
+
+    if not 1 <= frames <= 500:
+        raise InputError("--frames must be from 1 to 500.")
+    flags = {"source": source, "sequence": sequence, "lidar": lidar, "calib": calib}
+    found = refine(load_settings(config, assignments, flags), frames, out)
+    pitch, yaw, roll = found.turn_deg.round(2) + 0.0
+    if as_json:
+        figures = {
+            "version": 1,
+            "conclusive": found.conclusive,
+            "misaligned": found.misaligned,
+            "error_deg": round(found.error_deg, 2) if found.conclusive else None,
+            "turn_deg": [pitch, yaw, roll] if found.conclusive else None,
+            "score": round(found.score, 1),
+            "best_score": round(found.best_score, 1),
+            "frames": found.frames,
+        }
+        print(json.dumps(figures))
+        return
+    print(verdict(found))
+    if found.conclusive:
+        print(f"Best turn: pitch {pitch:+.2f}, yaw {yaw:+.2f}, roll {roll:+.2f} degrees.")
+    print(f"Agreement: {found.score:.1f} now, {found.best_score:.1f} at best.")
+    if out:
+        print(f"Wrote {out}. Track with --calib {out}")
+    elif found.misaligned:
+        print("To write a refined calibration, add --out FILE.yaml")
