@@ -1,0 +1,1 @@
+"""The two fusion studies: seeded scenes, their scores and their plots."""

@@ -1,0 +1,1 @@
+"""Tracking in a moving vehicle's frame, at constant turn rate and velocity."""

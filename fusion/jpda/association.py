@@ -1,0 +1,204 @@
+"""Which measurement came from which track: gating, and each pair's marginal probability."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.compiled import helper, kernel
+from tracker.errors import TrackerError
+
+
+def marginals(weights: ArrayLike, miss: ArrayLike, max_assignments: int = 2000) -> np.ndarray:
+    """The probability that each track (row) gave each measurement (column).
+
+    `weights` is 0 outside the gate. `miss` weighs a track left without a measurement: one number,
+    or one for each track. What a row lacks of 1 is its probability of a miss. The result is exact
+    in each connected part with at most `max_assignments` assignments, and PDA's in the others.
+    """
+    try:
+        matrix = np.asarray(weights, np.float64)
+        misses = np.broadcast_to(np.asarray(miss, np.float64), matrix.shape[:1])
+    except (TypeError, ValueError):
+        raise TrackerError("give a matrix of weights, and one miss weight or one a row") from None
+    if matrix.ndim != 2 or not (np.isfinite(matrix) & (matrix >= 0)).all():
+        raise TrackerError("weights must be a matrix of finite numbers, none of them negative")
+    if not (np.isfinite(misses) & (misses > 0)).all():
+        raise TrackerError("the weight of a miss must be finite and above 0")
+    rows, columns = (np.ascontiguousarray(index) for index in np.nonzero(matrix))
+    log_odds = np.log(matrix[rows, columns]) - np.log(misses[rows])
+    result = np.zeros_like(matrix)
+    result[rows, columns] = sum_out(rows, columns, log_odds, *matrix.shape, int(max_assignments))[0]
+    return result
+
+
+def euclidean(expected: np.ndarray) -> np.ndarray:
+    """The inverse covariances with which `gate` measures plain distance."""
+    count, size = expected.shape
+    return np.eye(size)[None].repeat(count, axis=0)
+
+
+@kernel
+def gate(
+    expected: np.ndarray,
+    inverse: np.ndarray,
+    measured: np.ndarray,
+    radius: float,
+    chi_square: float,
+    most: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Track, measurement and squared Mahalanobis distance of the gated pairs, ordered by track.
+
+    A measurement is a position (two columns) or a bearing in [-pi, pi] (one). Each track keeps its
+    `most` nearest, so the result's size does not depend on the clutter.
+    """
+    capacity = len(expected) * min(most, len(measured))
+    rows, columns = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    distances, count, bearing = np.empty(capacity), 0, measured.shape[1] == 1
+    for i in range(len(expected)):
+        first, worst = count, count
+        for j in range(len(measured)):
+            dx = measured[j, 0] - expected[i, 0]
+            if bearing:
+                dx, dy = min(abs(dx), 2 * math.pi - abs(dx)), 0.0
+            else:
+                dy = measured[j, 1] - expected[i, 1]
+            if not dx * dx + dy * dy <= radius * radius:
+                continue
+            distance = inverse[i, 0, 0] * dx * dx
+            if not bearing:
+                distance += (2 * inverse[i, 0, 1] * dx + inverse[i, 1, 1] * dy) * dy
+            if not distance <= chi_square:
+                continue
+            if count - first < most:
+                place, count = count, count + 1
+            elif distance < distances[worst]:
+                place = worst
+            else:
+                continue
+            rows[place], columns[place], distances[place] = i, j, distance
+            for k in range(first, count):
+                if distances[k] > distances[worst]:
+                    worst = k
+    return rows[:count], columns[:count], distances[:count]
+
+
+@helper
+def _root(parent: np.ndarray, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@kernel
+def sum_out(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    log_odds: np.ndarray,
+    track_count: int,
+    measurement_count: int,
+    max_assignments: int,
+) -> tuple[np.ndarray, int]:
+    """Each pair's marginal probability, and how many parts fell back to PDA.
+
+    Pairs come ordered by track. `log_odds` is the log of a pair's weight over its track's miss.
+    """
+    start = np.zeros(track_count + 1, np.int64)
+    parent = np.empty(track_count + measurement_count, np.int64)
+    for node in range(len(parent)):
+        parent[node] = node
+    for k in range(len(rows)):
+        start[rows[k] + 1] += 1
+        parent[_root(parent, track_count + columns[k])] = _root(parent, rows[k])
+    # A part is a linked list of tracks, which hangs from its root.
+    head, following = np.zeros(track_count, np.int64), np.zeros(track_count, np.int64)
+    for track in range(track_count):
+        start[track + 1] += start[track]
+        root = _root(parent, track)
+        following[track], head[root] = head[root], track + 1
+
+    result, taken = np.zeros(len(rows)), np.zeros(measurement_count, np.int64)
+    members, fallbacks = np.empty(track_count, np.int64), 0
+    for root in range(track_count):
+        size, link = 0, head[root]
+        while link:
+            members[size], size, link = link - 1, size + 1, following[link - 1]
+        part = members[:size]
+        if size > 1:
+            if _enumerate(part, start, columns, log_odds, max_assignments, taken, result):
+                continue
+            fallbacks += 1
+        for track in part:
+            _alone(start[track], start[track + 1], log_odds, result)
+    return result, fallbacks
+
+
+@helper
+def _alone(first: int, end: int, log_odds: np.ndarray, result: np.ndarray) -> None:
+    """PDA: one track's probabilities, as if there were no other track."""
+    peak = 0.0
+    for k in range(first, end):
+        peak = max(peak, log_odds[k])
+    total = math.exp(-peak)
+    for k in range(first, end):
+        result[k] = math.exp(log_odds[k] - peak)
+        total += result[k]
+    for k in range(first, end):
+        result[k] /= total
+
+
+@helper
+def _enumerate(
+    part: np.ndarray,
+    start: np.ndarray,
+    columns: np.ndarray,
+    log_odds: np.ndarray,
+    limit: int,
+    taken: np.ndarray,
+    result: np.ndarray,
+) -> bool:
+    """Sum over a part's one-to-one assignments, or give up past `limit` of them.
+
+    It counts like an odometer with a wheel for each track, whose first position (-1) is the miss.
+    """
+    choice = np.empty(len(part), np.int64)
+    for wheel in range(len(part)):
+        choice[wheel] = -1
+    total, peak = 0.0, 0.0
+    for _ in range(limit):
+        log_weight = 0.0
+        for k in choice:
+            log_weight += log_odds[k] if k >= 0 else 0.0
+        if log_weight > peak + 100:  # Rescale before the weights can overflow.
+            shrink, peak = math.exp(peak - log_weight), log_weight
+            total *= shrink
+            _scale(part, start, result, shrink)
+        weight = math.exp(log_weight - peak)
+        total += weight
+        for k in choice:
+            if k >= 0:
+                result[k] += weight
+
+        for wheel in range(len(part)):
+            k, end = choice[wheel], start[part[wheel] + 1]
+            if k >= 0:
+                taken[columns[k]] = 0
+            k = k + 1 if k >= 0 else start[part[wheel]]
+            while k < end and taken[columns[k]]:
+                k += 1
+            choice[wheel] = k if k < end else -1
+            if k < end:
+                taken[columns[k]] = 1
+                break
+        else:
+            _scale(part, start, result, 1 / total)
+            return True
+    return False  # What is left in `taken` belongs to this part alone.
+
+
+@helper
+def _scale(part: np.ndarray, start: np.ndarray, result: np.ndarray, factor: float) -> None:
+    for track in part:
+        for k in range(start[track], start[track + 1]):
+            result[k] *= factor
