@@ -18,10 +18,8 @@ from statistics import median
 from time import perf_counter
 from typing import NamedTuple
 
-ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared")).resolve()
-VIDEO = DATA / "data/pets09/PETS09-S2L1/video.avi"
-WEIGHTS = DATA / "models/yolov8n.pt"
+from benchmarks.data import ROOT, VIDEO, WEIGHTS
+
 WARM_UP_FRAMES = 20
 # Keeps the peers from reporting usage or installing packages.
 OFFLINE = {"YOLO_OFFLINE": "true", "YOLO_AUTOINSTALL": "false", "CI": "true"}

@@ -8,6 +8,9 @@ import numpy as np
 
 if TYPE_CHECKING:
     from edgetrack.counting.counts import Counts
+    from fusion.calibration import Calibration
+    from fusion.depth.estimator import Ranges
+    from fusion.depth.projection import ScanView
     from tracker import Tracks
 
 
@@ -22,6 +25,11 @@ class Result:
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
     counts: "Counts | None" = field(default=None, kw_only=True)  # with events and speeds
+    # With a LiDAR: each track's depth, position, closing speed and time to contact.
+    ranges: "Ranges | None" = field(default=None, kw_only=True)
+    scan: "ScanView | None" = field(default=None, kw_only=True)  # the points in the image
+    calibration: "Calibration | None" = field(default=None, kw_only=True)
+    birds_eye_m: float = field(default=0.0, kw_only=True)  # how far the drawn panel reaches
 
     @property
     def labels(self) -> list[str]:

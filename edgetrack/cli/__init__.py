@@ -18,6 +18,7 @@ COMMANDS = {
     "tune": ("tune", "search for the best settings on your data"),
     "export": ("export", "build a TensorRT engine, or write ONNX"),
     "doctor": ("doctor", "say what this machine can run, and what is missing"),
+    "calibrate": ("calibrate", "check and refine a camera-LiDAR calibration"),
     "report": ("report", "set latency profiles side by side"),
     "batch": ("batch", "track a folder of videos, here or on a Ray cluster"),
     "ros": ("ros", "run the ROS 2 node"),

@@ -6,6 +6,7 @@ import numpy as np
 
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.counting import draw_counts
+from edgetrack.drawing.depth import draw_points, with_birds_eye
 from edgetrack.drawing.status import draw_status
 from edgetrack.drawing.tracks import draw_boxes, draw_traces
 from edgetrack.result import Result
@@ -21,10 +22,12 @@ def draw(
     """A copy of the frame with its tracks, and with `speed`: the FPS and the stages' times."""
     controls = controls or Controls()
     picture = result.image.copy()
+    if controls.points:
+        draw_points(picture, result)
     if controls.traces:
         draw_traces(picture, result)
     draw_boxes(picture, result)
     draw_counts(picture, result)
     if speed:
         draw_status(picture, len(result.tracks), *speed)
-    return picture
+    return with_birds_eye(picture, result, controls.points)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from edgetrack.loop.detector import class_numbers
 from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source
+
+if TYPE_CHECKING:
+    from edgetrack.lidar.stage import DepthStage
 
 # By name, so that they hold for COCO, KITTI and custom models alike.
 CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", "person"))
@@ -38,24 +41,26 @@ class Channel:
         self._camera = CameraMotion() if chosen.camera_motion else None
         reid = settings.reid, settings.backend, settings.device, settings.reid_scaling
         self._embedder = open_embedder(*reid) if chosen.appearance else None
+        self.depth = _depth_stage(source, detector.names, settings)
 
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """Advance by one frame. `detections` is None if the detector skipped it."""
         if self.source.live:
             self._breaks.bridge(frame)
         warp = self._warp(frame, detections)
+        depths = self.depth.measure(frame, detections) if self.depth else None
         with frame.timer("track"):
             if detections is None:
                 tracks = self._tracker.coast(time=frame.time, warp=warp)
             else:
                 embeddings = self._embeddings(frame, detections)
                 tracks = self._tracker.update(
-                    detections, time=frame.time, warp=warp, embeddings=embeddings
+                    detections, time=frame.time, warp=warp, embeddings=embeddings, depths=depths
                 )
             self._forecasts.add(tracks, frame.time)
             traces = self._tracker.traces()
         frame.stages["track"] -= frame.stages.get("appearance", 0.0)  # the one ran within the other
-        return Result(
+        result = Result(
             self.source.name,
             frame.number,
             frame.time,
@@ -65,6 +70,9 @@ class Channel:
             self.detector.names,
             traces,
         )
+        if self.depth:
+            self.depth.complete(frame, result)
+        return result
 
     @property
     def alive_ids(self) -> frozenset[int]:
@@ -94,11 +102,24 @@ class Channel:
         faults = {"bad_boxes": self._tracker.dropped}
         if self._camera:
             faults["frames_without_camera_motion"] = self._camera.failures
-        return {"forecast": self._forecasts.summary(), "faults": faults}
+        lidar = {"lidar": self.depth.summary()} if self.depth else {}
+        return {"forecast": self._forecasts.summary(), "faults": faults, **lidar}
 
     def close(self) -> None:
         if self._embedder:
             self._embedder.close()
+        if self.depth:
+            self.depth.close()
+
+
+def _depth_stage(
+    source: Source, names: Mapping[int, str], settings: Settings
+) -> "DepthStage | None":
+    if source.calibration is None or settings.depth.method == "off":
+        return None
+    from edgetrack.lidar.stage import DepthStage
+
+    return DepthStage(source, source.calibration, names, settings.depth)
 
 
 def _groups(settings: Settings, names: Mapping[int, str]) -> list[list[int]]:

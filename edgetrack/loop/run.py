@@ -105,6 +105,8 @@ class Run:
             detected.release()
 
     def _detect(self, index: int, frame: Frame, taken_before: int) -> _Job:
+        if depth := self.channels[index].depth:
+            depth.begin(frame)
         if taken_before % self.settings.detect_every:
             return _Job(index, frame, None)
         detector = self.channels[index].detector

@@ -44,7 +44,8 @@ def check_outputs(settings: Settings, sources: Sequence[Source]) -> None:
     inputs = [settings.detections, settings.model, settings.engine, settings.reid]
     for place, target in enumerate(targets):
         check_writable(target)
-        if any(source.reads(target) for source in sources) or any(
+        readers = [*sources, *(source.lidar for source in sources if source.lidar)]
+        if any(reader.reads(target) for reader in readers) or any(
             same_file(target, Path(path)) for path in inputs if path
         ):
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
@@ -87,7 +88,9 @@ def open_outputs(
     if settings.output:
         from edgetrack.outputs.video import VideoWriter
 
-        add(VideoWriter(path_for(settings.output, source, settings), source.frame_rate))
+        add(
+            VideoWriter(path_for(settings.output, source, settings), source.frame_rate, source.live)
+        )
     if settings.show:
         from edgetrack.outputs.window import Window
 

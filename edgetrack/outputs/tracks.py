@@ -12,7 +12,11 @@ from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 
-_CSV_HEADER = "frame,time,id,class,score,x1,y1,x2,y2,vx,vy,detection,depth,x,y,z\n"
+_RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")
+_CSV_HEADER = (
+    "frame,time,id,class,score,x1,y1,x2,y2,vx,vy,detection,depth,x,y,z,"
+    "closing_speed,time_to_contact\n"
+)
 
 
 def track_records(result: Result) -> list[dict[str, Any]]:
@@ -25,10 +29,19 @@ def track_records(result: Result) -> list[dict[str, Any]]:
         "score": _rounded(tracks.scores, 3),
         "velocity": _rounded(tracks.velocities, 2),
         "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
-        "depth": [None] * len(tracks),
-        "position": [None] * len(tracks),
+        **_range_columns(result),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _range_columns(result: Result) -> dict[str, list[Any]]:
+    if result.ranges is None:
+        return {key: [None] * len(result.tracks) for key in _RANGE_KEYS}
+    columns = {}
+    for key, values in zip(_RANGE_KEYS, result.ranges, strict=True):
+        known = np.isfinite(values if values.ndim == 1 else values.sum(axis=1)).tolist()
+        columns[key] = [v if ok else None for v, ok in zip(_rounded(values, 2), known, strict=True)]
+    return columns
 
 
 def _rounded(values: np.ndarray, digits: int) -> list[Any]:
@@ -46,6 +59,7 @@ def _csv_rows(result: Result) -> str:
         cells = [result.frame, round(result.time, 6), track["id"], csv_cell(track["class"])]
         cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
         cells += [track["depth"], *(track["position"] or [None] * 3)]
+        cells += [track["closing_speed"], track["time_to_contact"]]
         rows.append(",".join("" if cell is None else str(cell) for cell in cells) + "\n")
     return "".join(rows)
 

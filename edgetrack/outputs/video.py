@@ -16,26 +16,33 @@ from edgetrack.result import Result
 _TICK = Fraction(1, 90_000)
 _KEYFRAME_EVERY_S = 2
 _BT601, _LIMITED_RANGE = 6, 1  # what OpenCV's conversion produces, in FFmpeg's numbers
-# Written in one-second fragments, so a killed run leaves a file that plays. Where FFmpeg has the
-# hybrid mode, a clean close turns it into an ordinary mp4, which more programs can seek in.
 _HYBRID = av.library_versions["libavformat"] >= (61, 7, 100)
-_CONTAINER = {
-    "movflags": ("hybrid_fragmented+" if _HYBRID else "") + "empty_moov+default_base_moof",
-    "frag_duration": "1000000",
-    "flush_packets": "1",
-}
 # The encoder shares the cores with the detector, so it trades size for time.
 _ENCODER = {"preset": "ultrafast", "tune": "zerolatency", "crf": "23"}
+
+
+def _container_options(endless: bool) -> dict[str, str]:
+    """One-second fragments, so that a killed run leaves a file that plays.
+
+    In FFmpeg's hybrid mode a clean close turns them into an ordinary mp4, which more programs can
+    seek in. That takes an index in memory, which a run of weeks cannot keep.
+    """
+    flags = "empty_moov+default_base_moof"
+    if endless:
+        flags += "+skip_trailer"
+    elif _HYBRID:
+        flags += "+hybrid_fragmented"
+    return {"movflags": flags, "frag_duration": "1000000", "flush_packets": "1"}
 
 
 class VideoWriter(Output):
     wants_picture = True
 
-    def __init__(self, path: Path, frame_rate: float) -> None:
+    def __init__(self, path: Path, frame_rate: float, endless: bool = False) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self._path = path
         self._rate = Fraction(frame_rate).limit_denominator(1001)
-        self._container = av.open(str(path.absolute()), "w", "mp4", _CONTAINER)
+        self._container = av.open(str(path.absolute()), "w", "mp4", _container_options(endless))
         self._stream: Any = None
         self._start_s = 0.0
         self._pts = -1

@@ -18,7 +18,7 @@ _SHORTHANDS = {
     "camera_motion": "tracker.camera_motion",
 }
 # A section given as one word sets this key of it.
-_MAIN_KEYS = {"tracker": "preset"}
+_MAIN_KEYS = {"tracker": "preset", "depth": "method"}
 # Each of these picks the detector, so a later layer's choice displaces an earlier one's.
 _DETECTOR_KEYS = {"engine", "detections", "detector"}
 

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from edgetrack.settings.depth import DepthSettings
 from edgetrack.settings.live import Address, CountingSettings, ServerSettings, StreamSettings
 from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPath, comma_separated
 
@@ -40,6 +41,10 @@ class Settings(Section):
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
     stream: StreamSettings = StreamSettings()
+    sequence: str | None = None  # of a KITTI tracking folder
+    lidar: UserPath | None = None
+    calib: UserPath | None = None
+    depth: DepthSettings = DepthSettings()
 
     detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
     detections: UserPath | None = None

@@ -20,6 +20,7 @@ def open_sources(settings: Settings) -> list[Source]:
         for name, text in map(split_name, settings.source):
             source = open_source(text, settings)
             opened.callback(source.close)
+            _attach_lidar(source, settings)
             source.name = name or source.name
             taken = {slug(other.name).casefold() for other in sources}
             names = chain([source.name], (f"{source.name}-{number}" for number in count(2)))
@@ -31,6 +32,14 @@ def open_sources(settings: Settings) -> list[Source]:
             await_streams(sources)
         opened.pop_all()
     return sources
+
+
+def _attach_lidar(source: Source, settings: Settings) -> None:
+    wanted = settings.lidar or settings.calib or hasattr(source, "drive")
+    if wanted and settings.depth.method != "off":
+        from edgetrack.lidar.files import attach_lidar
+
+        attach_lidar(source, settings)
 
 
 def open_source(text: str, settings: Settings) -> Source:
@@ -56,6 +65,13 @@ def open_source(text: str, settings: Settings) -> Source:
 
     from edgetrack.sources.images import ImageSequence, is_image
 
+    if path.is_dir():
+        from edgetrack.sources.kitti import KittiSource, find_drive
+
+        if drive := find_drive(path, settings.sequence):
+            return KittiSource(drive, settings.fps)
+    if settings.sequence is not None and len(settings.source) == 1:
+        raise InputError(f"--sequence picks from a KITTI folder, and '{text}' is not one.")
     if path.is_dir() or is_image(path):
         return ImageSequence(path, settings.fps)
 

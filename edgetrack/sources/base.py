@@ -8,10 +8,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edgetrack.errors import InputError
+
+if TYPE_CHECKING:
+    from edgetrack.lidar.files import LidarFiles
+    from fusion.calibration import Calibration
 
 DEFAULT_FPS = 30.0
 MAX_PIXELS = 8192 * 8192
@@ -27,6 +32,8 @@ class Frame:
     captured: float = 0.0
     stages: dict[str, float] = field(default_factory=dict)  # milliseconds
     breaks: int = field(default=0, kw_only=True)  # how often a live source has stalled or left
+    # The LiDAR's scan: its file, or rows that begin x, y, z in the LiDAR's axes.
+    scan: Path | np.ndarray | None = field(default=None, kw_only=True)
 
     @contextmanager
     def timer(self, stage: str) -> Iterator[None]:
@@ -46,6 +53,8 @@ class Source(ABC):
     connected = True  # False while a camera is away
     problem: str | None = None  # why it is away; safe to show
     reconnections = 0
+    calibration: "Calibration | None" = None  # with one, tracks get depth from the frames' scans
+    lidar: "LidarFiles | None" = None  # where recorded scans are
 
     @abstractmethod
     def frames(self, stop: threading.Event) -> Iterator[Frame]:

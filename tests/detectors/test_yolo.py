@@ -73,12 +73,15 @@ def test_yolo11_agrees_too(weights, images):
     assert_agrees(open_engine(model), images, ultralytics_boxes(model, images))
 
 
-@pytest.mark.parametrize("options", [{"format": "onnx", "nms": True}, {"format": "openvino"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"format": "onnx", "nms": True, "simplify": False, "conf": 0.2}, {"format": "openvino"}],
+)
 def test_users_own_static_exports_agree(tmp_path, weights, images, options):
     from ultralytics import YOLO
 
     model = YOLO(shutil.copyfile(weights, tmp_path / "m.pt"))
-    export = tmp_path / model.export(**options, imgsz=416, simplify=False, conf=0.2)
+    export = tmp_path / model.export(**options, imgsz=416)
     engine = open_engine(export)
     assert engine.info.names[0] == "person"
     assert_agrees(engine, images, ultralytics_boxes(export, images))

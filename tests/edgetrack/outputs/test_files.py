@@ -50,9 +50,10 @@ def test_csv_keeps_class_names_as_text(tmp_path, name, cell):
     assert None not in row and None not in row.values()
 
 
-def test_video_is_browser_h264_with_the_sources_timing_and_colours(tmp_path):
+@pytest.mark.parametrize("endless", [False, True])
+def test_video_is_browser_h264_with_the_sources_timing_and_colours(tmp_path, endless):
     times = [5.0, 5.1, 5.2, 6.0, 6.1]
-    writer = VideoWriter(tmp_path / "new folder" / "v.mp4", 10)
+    writer = VideoWriter(tmp_path / "new folder" / "v.mp4", 10, endless)
     for index, time in enumerate(times):
         writer.add(scene(index, 97, 161), time)
     writer.close()

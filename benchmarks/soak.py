@@ -1,0 +1,172 @@
+"""Long runs: do memory and the time per frame stay where they stood after warm-up?
+
+Time is processor time, as a ratio to a fixed reference load that runs between the frames, so a
+machine that speeds up or slows down cancels out. The first tenth of a run is its warm-up; the
+next fifth is set beside the last fifth.
+"""
+
+import argparse
+import os
+import tempfile
+import threading
+from collections.abc import Iterator
+from itertools import count
+from pathlib import Path
+from statistics import median
+from time import monotonic, process_time, thread_time
+from typing import NamedTuple
+from urllib.request import urlopen
+
+import cv2
+import numpy as np
+import psutil
+
+from benchmarks.data import VIDEO, WEIGHTS
+from edgetrack.loop.run import Run
+from edgetrack.settings import load_settings
+from edgetrack.sources import Frame, Source
+from edgetrack.sources.video import VideoFile
+from tracker import Tracker
+
+_SQUARE = np.random.default_rng(0).random((96, 96), np.float32)
+
+
+class Sample(NamedTuple):
+    cost: float  # a frame's time over the reference load's
+    memory_mb: float
+
+
+def reference_s() -> float:
+    started = thread_time()
+    for _ in range(20):
+        cv2.gemm(_SQUARE, _SQUARE, 1, None, 0)
+        sum(range(1000))
+    return thread_time() - started
+
+
+def sample(frame_s: float, reference: float) -> Sample:
+    return Sample(frame_s / reference, psutil.Process().memory_info().rss / 2**20)
+
+
+def crowd(frames: int, objects: int = 30) -> list[np.ndarray]:
+    """Objects that each live for 1 to 8 seconds, with misses and false alarms."""
+    random = np.random.default_rng(1)
+    position, velocity, left = np.zeros((objects, 2)), np.zeros((objects, 2)), np.zeros(objects)
+    scene = []
+    for _ in range(frames):
+        born = left <= 0
+        position[born] = random.uniform(0, (1920, 1080), (born.sum(), 2))
+        velocity[born] = random.normal(0, 2, (born.sum(), 2))
+        left[born] = random.integers(30, 240, born.sum())
+        position += velocity
+        left -= 1
+        seen = position[random.random(objects) < 0.9]
+        corners = np.vstack(
+            [seen + random.normal(0, 1, seen.shape), random.uniform(0, 1080, (1, 2))]
+        )
+        scores = random.uniform(0.4, 1, (len(corners), 1))
+        scene.append(np.hstack([corners, corners + np.array([40, 100]), scores, 0 * scores]))
+    return scene
+
+
+def soak_tracker(frames: int) -> tuple[str, list[Sample]]:
+    scene, tracker, samples = crowd(5000), Tracker(), []
+    for _ in range(frames // len(scene)):
+        spent_s, references = 0.0, []
+        for start in range(0, len(scene), 250):
+            started = thread_time()
+            for detections in scene[start : start + 250]:
+                tracker.update(detections)
+            spent_s += thread_time() - started
+            references.append(reference_s())
+        samples.append(sample(spent_s / len(scene), float(np.mean(references))))
+    return f"tracker, {frames:,} frames, {max(tracker.alive_ids):,} IDs", samples
+
+
+class Repeating(Source):
+    """A video over and over, decoded each time."""
+
+    name = "repeating"
+
+    def __init__(self) -> None:
+        video = VideoFile(VIDEO)
+        self.frame_rate, self.size, self.length = video.frame_rate, video.size, video.frame_count
+        video.close()
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        numbers = count()
+        while not stop.is_set():
+            video = VideoFile(VIDEO)
+            for frame, index in zip(video.frames(stop), numbers, strict=False):
+                yield Frame(index + 1, index / self.frame_rate, frame.image)
+            video.close()
+
+
+def watch(address: str) -> None:
+    with urlopen(f"http://{address}/api/sources/repeating/video.mjpg") as pictures:
+        while pictures.read(1 << 16):
+            pass
+
+
+def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list[Sample]]:
+    """Each sample is one pass over the video, so that all hold the same work."""
+    source, samples, references = Repeating(), [], []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        flags = {
+            "model": WEIGHTS,
+            "show": bool(os.environ.get("DISPLAY")),
+            "output": folder / "video.mp4",
+            "tracks": [folder / f"tracks.{suffix}" for suffix in ("txt", "csv", "jsonl")],
+            "profile": folder,
+            "counts": folder / "counts.json",
+            "events": folder / "events.jsonl",
+            "mqtt": mqtt,
+            "serve": address,
+            "counting.lines": [{"name": "middle", "points": [[384, 0], [384, 576]]}],
+            "counting.zones": [{"name": "road", "points": [[200, 200], [600, 200], [400, 500]]}],
+        }
+        with Run(load_settings(flags=flags), [source]) as run:
+            threading.Thread(target=watch, args=(address,), daemon=True).start()
+            deadline, started = monotonic() + 60 * minutes, process_time()
+            for result in run.results():
+                if result.frame % 5 == 0:
+                    references.append(reference_s())
+                if result.frame % source.length == 0:
+                    spent_s = process_time() - started - sum(references)
+                    samples.append(sample(spent_s / source.length, float(np.mean(references))))
+                    started, references = process_time(), []
+                    if monotonic() > deadline:
+                        break
+    return f"whole loop, {minutes:g} minutes, {result.frame:,} frames", samples
+
+
+def row(label: str, samples: list[Sample]) -> str:
+    warm, fifth = max(1, len(samples) // 10), max(1, len(samples) // 5)
+    early, late = (
+        Sample(*map(median, zip(*part, strict=True)))
+        for part in (samples[warm : warm + fifth], samples[-fifth:])
+    )
+    return (
+        f"| {label} | {late.cost / early.cost - 1:+.1%} | {early.memory_mb:.0f} MB to "
+        f"{samples[-1].memory_mb:.0f} MB, {samples[-1].memory_mb / early.memory_mb - 1:+.1%} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=1_000_000, help="for the tracker; 0 skips it")
+    parser.add_argument("--minutes", type=float, default=30, help="for the loop; 0 skips it")
+    parser.add_argument("--mqtt", help="a broker for the events, as mqtt://127.0.0.1/soak")
+    parser.add_argument("--serve", default="127.0.0.1:8391")
+    arguments = parser.parse_args()
+    cv2.setNumThreads(1)
+    print("| Run | Time per frame | Memory |\n|---|---|---|")
+    if arguments.frames:
+        print(row(*soak_tracker(arguments.frames)), flush=True)
+    if arguments.minutes:
+        print(row(*soak_loop(arguments.minutes, arguments.mqtt, arguments.serve)))
+
+
+if __name__ == "__main__":
+    main()
