@@ -8,7 +8,6 @@ in .cache/accuracy, by package version and input, so a stopped run resumes and l
 import argparse
 import hashlib
 import json
-import os
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import edgetrack
+from benchmarks.data import ROOT, SHARED, WEIGHTS
 from benchmarks.peers import PEERS, peer_version, replay_peer
 from edgetrack.evaluation import pareto
 from edgetrack.evaluation.folders import mot_sequences, read_sequence_info
@@ -28,8 +28,6 @@ from edgetrack.settings import load_settings
 from tracker import PRESETS
 from tracker.forecast import ForecastScore
 
-ROOT = Path(__file__).parent.parent
-SHARED = Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared"))
 CACHE = ROOT / ".cache" / "accuracy"
 SETS = ("mot17-val", "dancetrack-val", "pets09")
 DEGRADED = (
@@ -58,12 +56,12 @@ def fingerprint(sequence):
 
 def detected(folder):
     """A sequence whose detections come from its video, through the whole frame loop."""
-    video, weights = folder / "video.avi", SHARED / "models" / "yolov8n.pt"
+    video = folder / "video.avi"
     code = sorted([*ROOT.glob("detectors/yolo/*.py"), *ROOT.glob("engines/runtimes/*.py")])
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in (video, weights, *code)))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in (video, WEIGHTS, *code)))
 
     def detect():
-        results = edgetrack.track(video, model=weights, classes=["person"])
+        results = edgetrack.track(video, model=WEIGHTS, classes=["person"])
         return [result.detections.tolist() for result in results]
 
     frames = cached((digest.hexdigest(), version("ultralytics")), detect)

@@ -80,7 +80,7 @@ def kitti_labels(table: Table, length: int) -> Labels:
     scored, ignored = classes > 0, types == "dontcare"
     table.require(~scored | (ids >= 0), "the ID is negative. These look like detections.")
     _require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
-    truncation, occlusion = numbers[scored, :2].astype(int).T
+    truncation, occlusion = np.trunc(numbers[scored, :2]).T
     return Labels(
         frames[scored],
         ids[scored],

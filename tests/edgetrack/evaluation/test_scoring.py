@@ -109,3 +109,12 @@ def test_what_is_missing_is_named(capsys, dataset, tmp_path):
         Scorer(dataset)
     with pytest.raises(InputError, match="holds no sequence"):
         Scorer(tmp_path / "out")
+
+
+@pytest.mark.filterwarnings("error")
+def test_kitti_without_a_sequence_map_and_with_an_absurd_occlusion(tmp_path):
+    row = "{} 1 Car 0 {} 0 10 10 90 90 1 1 1 0 0 9 0\n"
+    (tmp_path / "label_02").mkdir()
+    (tmp_path / "label_02/0007.txt").write_text(row.format(0, 0) + row.format(1, "1e308"))
+    scorer = Scorer(tmp_path, ["7"])
+    assert scorer.hota([scorer.score_text("0007", row.format(0, 0))]) == 100
