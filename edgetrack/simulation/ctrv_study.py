@@ -77,8 +77,11 @@ def track(scene: junction.Scene, sensors: str) -> list[CtrvTracks]:
 
 
 def score(scene: junction.Scene, frames: list[CtrvTracks]) -> Matches:
-    states = (np.column_stack([f.positions, f.headings, f.speeds, f.turn_rates]) for f in frames)
-    return match(scene.truth, zip((frame.ids for frame in frames), states, strict=True))
+    return match(scene.truth, ((frame.ids, states(frame)) for frame in frames))
+
+
+def states(tracks: CtrvTracks) -> np.ndarray:
+    return np.column_stack([tracks.positions, tracks.headings, tracks.speeds, tracks.turn_rates])
 
 
 @contextmanager

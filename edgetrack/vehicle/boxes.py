@@ -7,6 +7,8 @@ from fusion.ctrv.monocular import TO_PLANE
 from fusion.ctrv.motion import directions
 from fusion.ctrv.tracks import CtrvTracks
 
+CAMERA_HEIGHT_M = 1.65  # KITTI's; for drawing an object that the LiDAR has not seen
+
 # Width, length and height, by a class's name in lower case. Other classes are not tracked.
 SIZES_M = {
     "car": (1.7, 4.0, 1.55),

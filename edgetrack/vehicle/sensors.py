@@ -62,7 +62,7 @@ class CameraObjects:
         if not self.sizes:
             raise InputError(
                 "The ctrv tracker places a box by its class's height, and knows none of this "
-                f"detector's classes. Use a model or a KITTI file with any of: {', '.join(SIZES_M)}."
+                f"detector's classes. Use a model with any of: {', '.join(SIZES_M)}."
             )
         self.dropped = 0
         self._calibration, self._min_score = calibration, settings.min_camera_score
@@ -87,6 +87,7 @@ class Odometry:
     def __init__(self, path: Path | None, calibration: Calibration) -> None:
         self._readings = read_oxts(path) if path else {}
         self._last: np.ndarray | None = None
+        self.speed = 0.0  # the last known
         self._lever_m = np.zeros(2)  # from the unit to the camera
         if calibration.imu_to_lidar is not None:
             self._lever_m = -calibration.to_camera(calibration.imu_to_lidar[:3, 3]) @ TO_PLANE
@@ -98,4 +99,5 @@ class Odometry:
             return None
         speed, yaw_rate, sideways = self._last if before is None else (before + self._last) / 2
         ahead_m, left_m = self._lever_m
-        return EgoMotion(speed - yaw_rate * left_m, yaw_rate, sideways + yaw_rate * ahead_m)
+        self.speed = speed - yaw_rate * left_m
+        return EgoMotion(self.speed, yaw_rate, sideways + yaw_rate * ahead_m)

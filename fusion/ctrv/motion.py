@@ -128,7 +128,7 @@ def correct(
 def give_headings(
     tracks: np.ndarray, rows: np.ndarray, headings: np.ndarray | None, settings: CtrvSettings
 ) -> None:
-    """Make `rows` headed: by their velocities, or along `headings` that are about to correct them."""
+    """Make `rows` headed: by their velocities, or along measured `headings`."""
     if not len(rows):
         return
     velocities = tracks["mean"][rows, VELOCITY]

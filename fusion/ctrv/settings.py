@@ -1,6 +1,7 @@
 """The CTRV tracker's settings. Pieroni et al. publish no values, so all of these are ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from tracker.errors import TrackerError
 from tracker.spatial.settings import CheckedSettings, number
@@ -35,3 +36,7 @@ class CtrvSettings(CheckedSettings):
         super().__post_init__()
         if self.keep_hits > self.max_age + 1:
             raise TrackerError("keep_hits cannot exceed max_age + 1, the frames that it counts in")
+
+    def own(self) -> dict[str, Any]:
+        """The tracker's settings, without those that a subclass adds."""
+        return {spec.name: getattr(self, spec.name) for spec in fields(CtrvSettings)}

@@ -56,7 +56,7 @@ class Innovation:
 
 @kernel
 def _invert(spread: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Add `noise` to 1x1 or 2x2 covariances. Returns their inverses and their log peak densities."""
+    """Add `noise` to 1x1 or 2x2 covariances. Returns their inverses and log peak densities."""
     inverse, log_peaks, size = np.empty(spread.shape), np.empty(len(spread)), spread.shape[1]
     for i in range(len(spread)):
         for k in range(size):

@@ -1,7 +1,7 @@
 """`ctrv` on a KITTI sequence: 3D boxes stand in for the LiDAR's clusters, and poses for the IMU."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -9,7 +9,14 @@ import numpy as np
 from edgetrack.evaluation.benchmark import Range
 from edgetrack.evaluation.kitti.presets import Preset, Running, Step
 from edgetrack.evaluation.kitti.sequence import CLASSES, FRAME_RATE, KittiFrame, KittiSequence
-from edgetrack.vehicle.boxes import SIZES_M, boxes_3d, camera_pose, motion_3d, other_angle
+from edgetrack.vehicle.boxes import (
+    CAMERA_HEIGHT_M,
+    SIZES_M,
+    boxes_3d,
+    camera_pose,
+    motion_3d,
+    other_angle,
+)
 from fusion.boxes3d.corners import image_boxes
 from fusion.boxes3d.tracks import FusedTracks
 from fusion.calibration import Calibration
@@ -23,7 +30,6 @@ from tracker.spatial.settings import number
 from tracker.spatial.tracks import Traces
 
 _CAMERA_SCORE, _CAMERA_CLASS, _CAMERA_ROW = 4, 5, 6
-_CAMERA_HEIGHT_M = 1.65
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,7 @@ class ReplaySettings(CtrvSettings):
 
 class _Replay:
     def __init__(self, sequence: KittiSequence, settings: ReplaySettings) -> None:
-        own = {spec.name: getattr(settings, spec.name) for spec in fields(CtrvSettings)}
-        self._tracker, self._settings = CtrvTracker(FRAME_RATE, **own), settings
+        self._tracker, self._settings = CtrvTracker(FRAME_RATE, **settings.own()), settings
         self._calibration = Calibration(sequence.projection, np.eye(4))
         self._traces = Traces(settings.trace_length)
         self.traces = self._traces.by_id
@@ -83,7 +88,7 @@ class _Replay:
         self, tracks: CtrvTracks, frame: KittiFrame, boxes: np.ndarray, camera: np.ndarray
     ) -> FusedTracks:
         scanned, seen = _picked(boxes, tracks.lidar_rows), _picked(camera, tracks.camera_rows)
-        shapes = np.insert(_usual_sizes(tracks.classes), 0, _CAMERA_HEIGHT_M, axis=1)
+        shapes = np.insert(_usual_sizes(tracks.classes), 0, CAMERA_HEIGHT_M, axis=1)
         for row, track_id in enumerate(tracks.ids.tolist()):
             measured = scanned[row, [1, 3, 4, 5]]
             shapes[row] = measured if measured[1] > 0 else self._shapes.get(track_id, shapes[row])

@@ -1,0 +1,201 @@
+"""One source tracked in the vehicle's frame. It stands in for the frame loop's usual Channel."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from detectors.base import Detector
+from edgetrack.errors import InputError
+from edgetrack.formats.calibration import read_calibration
+from edgetrack.lidar.scans import FAULTS, ScanLoader
+from edgetrack.result import Result
+from edgetrack.settings import Settings
+from edgetrack.sources import Frame, Source
+from edgetrack.sources.kitti import KittiSource
+from edgetrack.vehicle.boxes import CAMERA_HEIGHT_M, boxes_3d, camera_pose, motion_3d
+from edgetrack.vehicle.motion import Motion
+from edgetrack.vehicle.sensors import CLASS, ROW, SCORE, CameraObjects, Odometry, Scanned
+from edgetrack.vehicle.settings import RawSettings
+from fusion.boxes3d.corners import corners, image_boxes
+from fusion.calibration import Calibration
+from fusion.ctrv.tracker import CtrvTracker
+from fusion.ctrv.tracks import CtrvTracks
+from fusion.depth.estimator import Ranges
+from fusion.depth.projection import Projector
+from tracker.spatial.tracks import Traces, Tracks3D
+from tracker.tracks import Tracks
+
+_NEAREST_TRACE_M = 1.0
+
+
+@dataclass
+class _Known:
+    """What the sensors have shown of a track besides its motion."""
+
+    shape: np.ndarray | None = None  # the ground's y, width, length and height
+    votes: Counter[int] = field(default_factory=Counter)  # for its class
+    score: float = 0.0
+
+
+class VehicleChannel:
+    depth = None  # Its ranges come from its tracks, so it has no depth stage.
+
+    def __init__(self, source: Source, detector: Detector, settings: Settings) -> None:
+        self.source, self.detector = source, detector
+        self._settings = self.check(settings)
+        self._calibration = _calibration(source, settings)
+        self._birds_eye_m = settings.depth.birds_eye_m
+        self._loader = ScanLoader(source, settings.depth.columns)
+        self._project = Projector(self._calibration)
+        self._camera = CameraObjects(detector.names, self._calibration, self._settings)
+        oxts = source.drive.oxts if isinstance(source, KittiSource) else None
+        self._odometry = Odometry(oxts, self._calibration)
+        self._tracker = CtrvTracker(source.frame_rate, **self._settings.own())
+        self._obstacle = 1 + max(detector.names)  # the class of what no camera has named
+        self._names = {**detector.names, self._obstacle: "obstacle"}
+        self._known: dict[int, _Known] = {}
+        self._traces = Traces(self._settings.trace_length)
+        self._frames_without_odometry = 0
+
+    @staticmethod
+    def check(settings: Settings) -> RawSettings:
+        if settings.reid:
+            raise InputError("The ctrv tracker uses no appearance: leave out --reid.")
+        return RawSettings.with_overrides(settings.tracker.overrides)
+
+    def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
+        """Advance by one frame. If the detector skipped it, the LiDAR goes on alone."""
+        height, width = frame.image.shape[:2]
+        with frame.timer("lidar"):
+            points = self._loader.load(frame) if self.source.lidar else None
+            view = None if points is None else self._project(points, (height, width))
+        with frame.timer("cluster"):
+            scanned = Scanned(view, self._calibration, self._settings)
+        with frame.timer("track"):
+            given = np.empty((0, 6)) if detections is None else detections
+            boxes, seen, noise = self._camera.measure(given, (width, height))
+            ego = self._odometry.up_to(frame.number)
+            self._frames_without_odometry += ego is None
+            if view is None and detections is None:
+                tracks = self._tracker.coast(ego=ego, time=frame.time)
+            else:
+                tracks = self._tracker.update(
+                    None if view is None else scanned.rows,
+                    None if detections is None else seen,
+                    ego=ego,
+                    time=frame.time,
+                    lidar_covariances=scanned.covariances,
+                    camera_covariances=noise,
+                )
+            self._learn(tracks, scanned, boxes)
+            return self._result(frame, detections, tracks, scanned, boxes)
+
+    @property
+    def alive_ids(self) -> frozenset[int]:
+        return self._tracker.alive_ids
+
+    def summary(self) -> dict[str, Any]:
+        """Sections for the latency report."""
+        faults = {"bad_boxes": self._camera.dropped}
+        faults["frames_without_gps_imu"] = self._frames_without_odometry
+        faults |= {f"{fault}_scans": self._loader.counts[fault] for fault in FAULTS}
+        return {"faults": faults}
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+    def _learn(self, tracks: CtrvTracks, scanned: Scanned, boxes: np.ndarray) -> None:
+        self._known = {key: self._known.get(key) or _Known() for key in tracks.ids.tolist()}
+        sources = zip(self._known.values(), tracks.lidar_rows, tracks.camera_rows, strict=True)
+        for known, lidar_row, camera_row in sources:
+            if lidar_row >= 0:
+                known.shape = scanned.shape(lidar_row)
+            if camera_row >= 0:
+                number, known.score = int(boxes[camera_row, CLASS]), boxes[camera_row, SCORE]
+                known.votes[number] += 1
+                if known.shape is None:
+                    known.shape = np.array([CAMERA_HEIGHT_M, *self._camera.sizes[number]])
+
+    def _result(
+        self,
+        frame: Frame,
+        detections: np.ndarray | None,
+        tracks: CtrvTracks,
+        scanned: Scanned,
+        boxes: np.ndarray,
+    ) -> Result:
+        """The tracks in the camera's view that a sensor saw, or all of those if none ran."""
+        known, calibration = list(self._known.values()), self._calibration
+        solid = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 4)))
+        pictured = image_boxes(solid, calibration.projection, frame.image.shape[1::-1])
+        rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
+        own = boxes[tracks.camera_rows[seen]]
+        pictured[seen], rows[seen] = own[:, :4], own[:, ROW]
+        idle = detections is None and scanned.view is None
+        shown = np.isfinite(pictured[:, 0]) & (seen | (tracks.lidar_rows >= 0) | idle)
+
+        classes = [max(t.votes, key=t.votes.__getitem__, default=self._obstacle) for t in known]
+        labels = np.column_stack([tracks.ids, classes, rows]).astype(np.int64)[shown]
+        values = np.column_stack([solid, [t.score for t in known], motion_3d(tracks, solid)])
+        in_space = Tracks3D(labels, values[shown])
+        self._traces.add(in_space, camera_pose(self._tracker.pose))
+        paths = self._traces.by_id()
+
+        in_image, traces = self._in_image(in_space, labels, pictured[shown], paths)
+        result = Result(
+            self.source.name,
+            frame.number,
+            frame.time,
+            frame.image,
+            detections,
+            in_image,
+            self._names,
+            traces,
+        )
+        result.scan, result.calibration = scanned.view, calibration
+        result.ranges = _ranges(in_space, self._odometry.speed)
+        result.birds_eye_m = self._birds_eye_m
+        angles = np.where(tracks.headed, [tracks.headings, tracks.turn_rates], np.nan)[:, shown]
+        result.motion = Motion(
+            tracks.speeds[shown], angles[0], angles[1], in_space, paths, tracks.absolute
+        )
+        return result
+
+    def _in_image(
+        self, tracks: Tracks3D, labels: np.ndarray, boxes: np.ndarray, paths: dict[int, np.ndarray]
+    ) -> tuple[Tracks, dict[int, np.ndarray]]:
+        """Velocities, forecasts and traces are the objects' own, without the vehicle's motion."""
+        project, centres = self._calibration.project, _centres(tracks)
+        lifts = centres - tracks.boxes[:, :3]
+        moves = np.nan_to_num(project(tracks.forecasts + lifts) - project(centres))
+        forecasts = (boxes[:, :2] + boxes[:, 2:]) / 2 + moves
+        values = [boxes, tracks.scores, moves / self._settings.forecast_s, forecasts]
+        traces = {}
+        for (track_id, path), lift in zip(paths.items(), lifts, strict=True):
+            traces[track_id] = project(path[path[:, 2] > _NEAREST_TRACE_M] + lift)
+        return Tracks(labels, np.column_stack(values)), traces
+
+
+def _calibration(source: Source, settings: Settings) -> Calibration:
+    if source.calibration:
+        return source.calibration
+    if isinstance(source, KittiSource) and (path := settings.calib or source.drive.calib):
+        return read_calibration(path, source.drive.camera)
+    raise InputError(
+        f"The ctrv tracker needs a calibration, and {source.name} has none. Give a KITTI drive as "
+        "--source, or add --lidar and --calib."
+    )
+
+
+def _ranges(tracks: Tracks3D, own_speed: float) -> Ranges:
+    depths = corners(tracks.boxes)[:, :, 2].min(axis=1).clip(min=0)
+    closing = own_speed - tracks.velocities[:, 2]
+    return Ranges(
+        depths, _centres(tracks), closing, depths / np.where(closing > 0, closing, np.nan)
+    )
+
+
+def _centres(tracks: Tracks3D) -> np.ndarray:
+    return tracks.boxes[:, :3] - tracks.boxes[:, 5:6] * (0, 0.5, 0)
