@@ -8,6 +8,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from edgetrack.counting.counts import Counts
+    from edgetrack.vehicle.motion import Motion
     from fusion.calibration import Calibration
     from fusion.depth.estimator import Ranges
     from fusion.depth.projection import ScanView
@@ -30,6 +31,8 @@ class Result:
     scan: "ScanView | None" = field(default=None, kw_only=True)  # the points in the image
     calibration: "Calibration | None" = field(default=None, kw_only=True)
     birds_eye_m: float = field(default=0.0, kw_only=True)  # how far the drawn panel reaches
+    # With the ctrv tracker: each track's absolute speed, heading and turn rate.
+    motion: "Motion | None" = field(default=None, kw_only=True)
 
     @property
     def labels(self) -> list[str]:

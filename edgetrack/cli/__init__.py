@@ -21,6 +21,7 @@ COMMANDS = {
     "calibrate": ("calibrate", "check and refine a camera-LiDAR calibration"),
     "report": ("report", "set latency profiles side by side"),
     "batch": ("batch", "track a folder of videos, here or on a Ray cluster"),
+    "simulate": ("simulate", "run the simulated JPDA and CTRV studies"),
     "ros": ("ros", "run the ROS 2 node"),
 }
 

@@ -30,4 +30,8 @@ def draw(
     draw_counts(picture, result)
     if speed:
         draw_status(picture, len(result.tracks), *speed)
+    if result.motion:
+        from edgetrack.vehicle.drawing import with_motion
+
+        return with_motion(picture, result, result.motion, controls.points)
     return with_birds_eye(picture, result, controls.points)

@@ -40,7 +40,8 @@ def draw_boxes(picture: np.ndarray, result: Result) -> None:
     hidden = (tracks.detections < 0) & (result.detections is not None)
     for track_id, box, thin in zip(ids, boxes, hidden.tolist(), strict=True):
         cv2.rectangle(picture, box[:2], box[2:], track_colour(track_id), 1 if thin else thick)
-    labels = [name + metres for name, metres in zip(result.labels, distances(result), strict=True)]
+    figures = result.motion.captions() if result.motion else distances(result)
+    labels = [name + figure for name, figure in zip(result.labels, figures, strict=True)]
     for track_id, box, label in zip(ids, boxes, labels, strict=True):
         put_label(
             picture, f"{track_id} {label}", box[0] - thick // 2, box[1], track_colour(track_id)

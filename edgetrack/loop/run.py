@@ -25,6 +25,7 @@ from tracker.settings import resolve
 
 if TYPE_CHECKING:
     from edgetrack.events.reporting import Reporting
+    from edgetrack.vehicle.channel import VehicleChannel
 
 
 @dataclass
@@ -48,6 +49,17 @@ def _reporting(
     return Reporting(settings, sources, resources)
 
 
+def _channel_type(settings: Settings) -> "type[Channel | VehicleChannel]":
+    """Checks the tracker's settings too, before anything slow is opened."""
+    if settings.tracker.preset == "ctrv":
+        from edgetrack.vehicle.channel import VehicleChannel
+
+        VehicleChannel.check(settings)
+        return VehicleChannel
+    resolve(settings.tracker.preset, **settings.tracker.overrides)
+    return Channel
+
+
 class Run:
     """Opens what the settings name: quick checks first, and files to write only at the end.
 
@@ -64,7 +76,7 @@ class Run:
         self.settings = settings
         self.controls = Controls(self._stop_reading)
         self._scheduler: Scheduler[_Job] | None = None
-        resolve(settings.tracker.preset, **settings.tracker.overrides)
+        channel = _channel_type(settings)
         with ExitStack() as resources:
             self.sources = sources or open_sources(settings)
             resources.callback(self._close_unread_sources)
@@ -73,7 +85,7 @@ class Run:
             detectors = detectors or open_detectors(settings, self.sources, resources)
             pairs = zip(self.sources, detectors, strict=True)
             self.channels = [
-                resources.enter_context(closing(Channel(*pair, settings))) for pair in pairs
+                resources.enter_context(closing(channel(*pair, settings))) for pair in pairs
             ]
             if self._reporting:
                 self._reporting.start(detectors[0].names)

@@ -84,7 +84,7 @@ def open_outputs(
         outputs.append(resources.enter_context(closing(output)))
 
     for path in settings.tracks:
-        add(TracksFile(path_for(path, source, settings)))
+        add(TracksFile(path_for(path, source, settings), settings.tracker.preset == "ctrv"))
     if settings.output:
         from edgetrack.outputs.video import VideoWriter
 

@@ -11,6 +11,7 @@ from edgetrack.formats.mot import format_rows
 from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
+from edgetrack.vehicle.motion import MOTION_KEYS
 
 _RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")
 _CSV_HEADER = (
@@ -30,6 +31,7 @@ def track_records(result: Result) -> list[dict[str, Any]]:
         "velocity": _rounded(tracks.velocities, 2),
         "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
         **_range_columns(result),
+        **(result.motion.columns() if result.motion else {}),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
@@ -60,6 +62,7 @@ def _csv_rows(result: Result) -> str:
         cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
         cells += [track["depth"], *(track["position"] or [None] * 3)]
         cells += [track["closing_speed"], track["time_to_contact"]]
+        cells += [track[key] for key in MOTION_KEYS if key in track]
         rows.append(",".join("" if cell is None else str(cell) for cell in cells) + "\n")
     return "".join(rows)
 
@@ -72,8 +75,10 @@ FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
 
 
 class TracksFile(Output):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, motion: bool = False) -> None:
         header, self._format = FORMATS[path.suffix.lower()]
+        if header and motion:
+            header = ",".join([header.rstrip(), *MOTION_KEYS]) + "\n"
         self._file = LineFile(path)
         self._file.write(header)
 
