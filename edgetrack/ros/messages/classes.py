@@ -1,0 +1,42 @@
+"""Messages name a class with any text; the trackers want a number."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from edgetrack.ros.messages import BadMessageError
+
+_MOST_CLASSES = 10_000
+
+
+class Classes:
+    def __init__(self, wanted: Sequence[str] = (), min_score: float | None = None) -> None:
+        self.names: dict[int, str] = {}  # as last spelled
+        self._numbers: dict[str, int] = {}
+        self._wanted = {name.casefold() for name in wanted}
+        self._min_score = min_score
+
+    def number(self, name: str) -> int:
+        if (number := self._numbers.get(key := name.casefold())) is None:
+            if len(self._numbers) == _MOST_CLASSES:
+                raise BadMessageError(
+                    f"there are over {_MOST_CLASSES} different values of class_id"
+                )
+            number = self._numbers[key] = len(self._numbers)
+        self.names[number] = name
+        return number
+
+    def best(self, detection: Any) -> tuple[float, int] | None:
+        """The score and class of the likeliest hypothesis; None if the settings leave it out."""
+        name, score = "", 1.0
+        if results := detection.results:
+            top = results[0] if len(results) == 1 else max(results, key=_score)
+            name, score = top.hypothesis.class_id, top.hypothesis.score
+        if self._wanted and name.casefold() not in self._wanted:
+            return None
+        if self._min_score is not None and score < self._min_score:
+            return None
+        return score, self.number(name)
+
+
+def _score(result: Any) -> float:
+    return result.hypothesis.score

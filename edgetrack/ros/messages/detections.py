@@ -1,0 +1,108 @@
+"""vision_msgs' detections as the trackers' rows, and tracks as detections.
+
+Numbers reach a message through `tolist`: rclpy sends an int or a float32 in a float64 field as
+garbage.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from vision_msgs.msg import Detection2D, Detection3D, ObjectHypothesisWithPose
+
+from edgetrack.ros.messages.axes import Axes, Quaternion
+from edgetrack.ros.messages.classes import Classes
+
+
+def read_2d(message: Any, classes: Classes) -> tuple[np.ndarray, list[Any]]:
+    """Rows of x1, y1, x2, y2, score, class, and the detection of each row."""
+    rows, kept = [], []
+    for detection in message.detections:
+        if best := classes.best(detection):
+            box = detection.bbox
+            centre, across, down = box.center.position, box.size_x / 2, box.size_y / 2
+            if (theta := box.center.theta) and across > 0 and down > 0:  # the upright box round it
+                theta = theta if math.isfinite(theta) else math.nan
+                cos, sin = abs(math.cos(theta)), abs(math.sin(theta))
+                across, down = across * cos + down * sin, across * sin + down * cos
+            x, y = centre.x, centre.y
+            rows.append((x - across, y - down, x + across, y + down, *best))
+            kept.append(detection)
+    return np.array(rows, np.float64).reshape(-1, 6), kept
+
+
+def write_2d(
+    header: Any, tracks: Any, names: Mapping[int, str], inputs: Sequence[Any]
+) -> list[Any]:
+    detections = list(_labelled(Detection2D, header, tracks, names, inputs))
+    for detection, (x1, y1, x2, y2) in zip(detections, tracks.boxes.tolist(), strict=True):
+        box = detection.bbox
+        centre = box.center.position
+        centre.x, centre.y = (x1 + x2) / 2, (y1 + y2) / 2
+        box.size_x, box.size_y = x2 - x1, y2 - y1
+        if box.center.theta:
+            box.center.theta = 0.0
+    return detections
+
+
+def read_3d(message: Any, classes: Classes, axes: Axes) -> tuple[np.ndarray, list[Any]]:
+    """Rows of x, y, z in body axes, width, length, height, yaw, score, class; and their inputs."""
+    rows, kept = [], []
+    for detection in message.detections:
+        if best := classes.best(detection):
+            centre, size = detection.bbox.center.position, detection.bbox.size
+            position = axes.to_body(centre.x, centre.y, centre.z)
+            yaw = axes.yaw(*rotation_of(detection))
+            rows.append((*position, size.y, size.x, size.z, yaw, *best))
+            kept.append(detection)
+    return np.array(rows, np.float64).reshape(-1, 9), kept
+
+
+def rotation_of(detection: Any) -> Quaternion:
+    turn = detection.bbox.center.orientation
+    return turn.x, turn.y, turn.z, turn.w
+
+
+def write_3d(
+    header: Any,
+    tracks: Any,
+    names: Mapping[int, str],
+    inputs: Sequence[Any],
+    axes: Axes,
+    rotations: Sequence[Quaternion],
+) -> list[Any]:
+    detections = list(_labelled(Detection3D, header, tracks, names, inputs))
+    centres, sizes = axes.from_body(tracks.boxes[:, :3]).tolist(), tracks.boxes[:, 3:6].tolist()
+    for detection, centre, sides, rotation in zip(
+        detections, centres, sizes, rotations, strict=True
+    ):
+        pose, size = detection.bbox.center, detection.bbox.size
+        position, turn = pose.position, pose.orientation
+        position.x, position.y, position.z = centre
+        turn.x, turn.y, turn.z, turn.w = rotation
+        size.y, size.x, size.z = sides
+        detection.results[0].pose.pose = pose
+    return detections
+
+
+def _labelled(
+    kind: type, header: Any, tracks: Any, names: Mapping[int, str], inputs: Sequence[Any]
+) -> Iterator[Any]:
+    """A detection for each track, with its header, ID, class and score.
+
+    A matched track takes over its input's objects: building new ones costs more than tracking.
+    """
+    columns = (tracks.ids, tracks.classes, tracks.scores, tracks.detections)
+    for track_id, number, score, row in zip(*(c.tolist() for c in columns), strict=True):
+        detection = inputs[row] if inputs and row >= 0 else kind()
+        if len(detection.results) != 1:
+            detection.results = [
+                max(detection.results, key=lambda result: result.hypothesis.score)
+                if detection.results
+                else ObjectHypothesisWithPose()
+            ]
+        detection.header, detection.id = header, str(track_id)
+        hypothesis = detection.results[0].hypothesis
+        hypothesis.class_id, hypothesis.score = names.get(number, str(number)), score
+        yield detection

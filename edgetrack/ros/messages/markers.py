@@ -1,0 +1,113 @@
+"""Tracks as RViz markers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Duration
+from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
+from std_msgs.msg import ColorRGBA
+from visualization_msgs.msg import Marker, MarkerArray
+
+from edgetrack.drawing.colours import track_colour
+from edgetrack.ros.messages.axes import Axes
+
+_PARTS = ("boxes", "labels", "traces", "velocities")
+_LIFETIME_S = 2  # so that markers also go when the node or its input does
+_ARROW_S = 1.0
+_SHORTEST_ARROW_M = 0.05
+_TRACE_POINTS = 16  # each point is a Python object
+_PIXELS_PER_M = 100.0
+FLAT_M = 0.02
+
+
+@dataclass
+class Shape:
+    """A track in metres, in the axes of the message's frame."""
+
+    id: int
+    label: str
+    centre: np.ndarray
+    size: Sequence[float]
+    trace: np.ndarray
+    velocity: np.ndarray
+    rotation: Sequence[float] = (0.0, 0.0, 0.0, 1.0)
+
+
+def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[Shape]:
+    """Tracks without a distance, on the frame's x-y plane, as the image is in an optical frame."""
+
+    def metres(pixels: np.ndarray) -> np.ndarray:
+        return np.insert(pixels / _PIXELS_PER_M, 2, 0.0, axis=-1)
+
+    for track_id, label, box, velocity in zip(
+        tracks.ids.tolist(), labels, tracks.boxes, tracks.velocities, strict=True
+    ):
+        size = [*((box[2:] - box[:2]) / _PIXELS_PER_M).tolist(), FLAT_M]
+        centre, trace = metres((box[:2] + box[2:]) / 2), traces.get(track_id, np.empty((0, 2)))
+        yield Shape(track_id, label, centre, size, metres(trace), metres(velocity))
+
+
+class Markers:
+    def __init__(self) -> None:
+        self._shown: set[tuple[str, int]] = set()
+        self._clear = True
+
+    def restart(self) -> None:
+        """The next message first clears whatever RViz shows."""
+        self._clear = True
+
+    def message(self, header: Any, shapes: Sequence[Shape], axes: Axes) -> Any:
+        markers = [marker for shape in shapes for marker in _markers(header, shape, axes)]
+        shown = {(marker.ns, marker.id) for marker in markers}
+        if self._clear:
+            gone = [Marker(header=header, action=Marker.DELETEALL)]
+        else:
+            gone = [
+                Marker(header=header, ns=part, id=number, action=Marker.DELETE)
+                for part, number in sorted(self._shown - shown)
+            ]
+        self._shown, self._clear = shown, False
+        return MarkerArray(markers=gone + markers)
+
+
+def _markers(header: Any, shape: Shape, axes: Axes) -> Iterator[Any]:
+    blue, green, red = (part / 255 for part in track_colour(shape.id))
+    solid = ColorRGBA(r=red, g=green, b=blue, a=1.0)
+    box, label, trace, arrow = _PARTS
+
+    def marker(part: str, kind: int, scale: Sequence[float], **fields: Any) -> Any:
+        x, y, z = map(float, scale)
+        return Marker(
+            header=header,
+            ns=part,
+            id=shape.id % 2**31,
+            type=kind,
+            scale=Vector3(x=x, y=y, z=z),
+            lifetime=Duration(sec=_LIFETIME_S),
+            **{"color": solid, **fields},
+        )
+
+    x, y, z, w = shape.rotation
+    pose = Pose(position=_point(shape.centre), orientation=Quaternion(x=x, y=y, z=z, w=w))
+    glass = ColorRGBA(r=red, g=green, b=blue, a=0.45)
+    yield marker(box, Marker.CUBE, shape.size, pose=pose, color=glass)
+
+    height_m = shape.size[1] if shape.size[2] == FLAT_M else shape.size[2]
+    above = Pose(position=_point(shape.centre + np.multiply(axes.up, height_m / 2 + 0.3)))
+    text = f"{shape.id} {shape.label}".strip()
+    yield marker(label, Marker.TEXT_VIEW_FACING, (0, 0, 0.4), pose=above, text=text)
+
+    if (count := len(shape.trace)) > 1:
+        chosen = np.linspace(0, count - 1, min(count, _TRACE_POINTS)).round().astype(int)
+        points = [_point(point) for point in shape.trace[chosen]]
+        yield marker(trace, Marker.LINE_STRIP, (0.06, 0, 0), points=points)
+    if np.linalg.norm(reach := shape.velocity * _ARROW_S) > _SHORTEST_ARROW_M:
+        points = [pose.position, _point(shape.centre + reach)]
+        yield marker(arrow, Marker.ARROW, (0.08, 0.2, 0), points=points)
+
+
+def _point(values: np.ndarray) -> Any:
+    x, y, z = values.tolist()
+    return Point(x=x, y=y, z=z)

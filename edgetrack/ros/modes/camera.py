@@ -1,0 +1,182 @@
+"""Mode camera: images in, and optionally a LiDAR; Detection2DArray out."""
+
+import array
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+from vision_msgs.msg import Detection2DArray
+
+from edgetrack.drawing import draw
+from edgetrack.errors import InputError
+from edgetrack.loop.channel import Channel
+from edgetrack.loop.detector import open_detectors
+from edgetrack.result import Result
+from edgetrack.ros.lidar import Lidar
+from edgetrack.ros.messages import BadMessageError
+from edgetrack.ros.messages.axes import Axes
+from edgetrack.ros.messages.clouds import read_cloud
+from edgetrack.ros.messages.detections import write_2d
+from edgetrack.ros.messages.images import read_compressed, read_image
+from edgetrack.ros.messages.markers import Shape, flat_shapes
+from edgetrack.ros.messages.placed import PlacedShapes
+from edgetrack.ros.modes.base import Mode
+from edgetrack.ros.parameters import Parameters
+from edgetrack.sources.base import DEFAULT_FPS, Frame, Source
+from edgetrack.sources.pixels import Levels
+from fusion.calibration import Calibration
+
+_IMAGES = "camera/image_raw"
+
+
+class _Topic(Source):
+    """Describes the camera to the stages. Its frames are pushed to them, not read."""
+
+    live = True
+
+    def __init__(self, name: str, fps: float | None) -> None:
+        self.name, self.frame_rate = name, fps or DEFAULT_FPS
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        return iter(())
+
+
+class CameraMode(Mode):
+    """Images are tracked on a thread of their own, so scans and tf2 keep coming in meanwhile."""
+
+    def __init__(self, node: Any, parameters: Parameters) -> None:
+        topic = node.resolve_topic_name(_IMAGES)
+        if parameters.compressed and not topic.endswith("/compressed"):
+            topic += "/compressed"  # as image_transport does, so one remapping serves both
+        unresolved = topic if parameters.compressed else _IMAGES
+        super().__init__(node, parameters, unresolved, Detection2DArray)
+        self._compressed = parameters.compressed or topic.endswith("/compressed")
+        if parameters.settings.detections:
+            raise InputError("Mode camera runs a detector. Remove 'detections' from the settings.")
+        self._settings = parameters.settings.model_copy(update={"source": [topic]})
+        rectified = "rect" in topic if parameters.rectified is None else parameters.rectified
+        self._lidar = Lidar(node, parameters, rectified)
+        self._image_out = node.create_publisher(Image, "track_image", 1)
+        self._levels, self._source = Levels(), _Topic(topic, self._settings.fps)
+        self._resources = ExitStack()
+        (self._detector,) = open_detectors(self._settings, [self._source], self._resources)
+        self._channel = Channel(self._source, self._detector, self._settings)
+        self._number = 0
+        self._result: Result
+        self._calibration: Calibration | None = None
+
+        self._newest: Any = None
+        self._arrival = threading.Condition()
+        self._stopping = False
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._run, name="camera", daemon=True)
+        self._thread.start()
+
+    def start(self) -> None:
+        if self._settings.depth.method != "off":
+            self._subscribe(CameraInfo, "camera/camera_info", self._lidar.on_info, 1)
+            self._subscribe(PointCloud2, "points", self._lidar.on_cloud, 2)
+        self._subscribe(CompressedImage if self._compressed else Image, self._topic, self._offer, 1)
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def close(self) -> None:
+        with self._arrival:
+            self._stopping = True
+            self._arrival.notify()
+        with self._resources:
+            self._thread.join()
+            self._channel.close()
+
+    def _offer(self, message: Any) -> None:
+        with self._arrival:
+            if self._newest is not None:
+                self._diagnostics.count("dropped")
+            self._newest = message
+            self._arrival.notify()
+
+    def _run(self) -> None:
+        try:
+            while True:
+                with self._arrival:
+                    self._arrival.wait_for(lambda: self._stopping or self._newest is not None)
+                    if self._stopping:
+                        return
+                    message, self._newest = self._newest, None
+                self._handle(message)
+        except BaseException as error:
+            self._error = error
+
+    def _track(self, message: Any) -> list[Any]:
+        with self._timer("read"):
+            image = (read_compressed if self._compressed else read_image)(message, self._levels)
+        time_s = self._time(message.header)
+        if self._source.size is None:
+            self._source.size = image.shape[:2]
+            self._restart()
+        frame = Frame(self._number + 1, time_s, image, stages=self._stages)
+        detections = None
+        if self._number % self._settings.detect_every == 0:
+            detections = self._detector.detect(image, frame.number, frame.timer)
+        self._number += 1
+        self._add_scan(frame, message.header)
+        result = self._result = self._channel.track(frame, detections)
+        with self._timer("write"):
+            tracks = write_2d(message.header, result.tracks, result.names, ())
+            if result.ranges is not None:
+                for track, place in zip(tracks, result.ranges.positions, strict=True):
+                    if np.isfinite(place).all():
+                        position = track.results[0].pose.pose.position
+                        position.x, position.y, position.z = place.tolist()
+        return tracks
+
+    def _add_scan(self, frame: Frame, header: Any) -> None:
+        """A fault here costs the frame its depth, not its tracks."""
+        try:
+            if (cloud := self._lidar.cloud_for(header)) is None:
+                return
+            with self._timer("read_cloud"):
+                points = read_cloud(cloud)
+            frames = header.frame_id, cloud.header.frame_id
+            calibration = self._lidar.calibration(*frames, frame.image.shape[:2])
+        except BadMessageError as error:
+            self._diagnostics.count("without_scan")
+            self._warn("Skipped a cloud", error)
+            return
+        frame.scan = points
+        if self._channel.depth is None or calibration is not self._calibration:
+            from edgetrack.lidar.stage import DepthStage
+
+            if self._channel.depth:
+                self._channel.depth.close()
+            names, self._calibration = self._detector.names, calibration
+            self._channel.depth = DepthStage(self._source, calibration, names, self._settings.depth)
+
+    def _restart(self) -> None:
+        if self._settings.detector == "motion":  # it has learnt a background
+            (self._detector,) = open_detectors(self._settings, [self._source], self._resources)
+        self._channel.close()
+        self._channel = Channel(self._source, self._detector, self._settings)
+        self._placed, self._number = PlacedShapes(), 0
+
+    def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
+        result = self._result
+        if result.ranges is None:
+            return flat_shapes(result.tracks, result.labels, result.traces), Axes(optical=True)
+        return self._placed.shapes(result), Axes(optical=True)
+
+    def _show(self, header: Any) -> None:
+        super()._show(header)
+        if self._image_out.get_subscription_count():
+            with self._timer("draw"):
+                picture = draw(self._result)
+                height, width = picture.shape[:2]
+                message = Image(header=header, height=height, width=width, encoding="bgr8")
+                # rclpy takes an array.array as it is, and checks anything else byte by byte.
+                message.step, message.data = 3 * width, array.array("B", picture.tobytes())
+                self._image_out.publish(message)

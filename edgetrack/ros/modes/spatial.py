@@ -1,0 +1,92 @@
+"""Mode 3d: Detection3DArray in and out."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from vision_msgs.msg import Detection3DArray
+
+from edgetrack.errors import InputError
+from edgetrack.ros.messages.axes import Axes, Quaternion
+from edgetrack.ros.messages.classes import Classes
+from edgetrack.ros.messages.detections import read_3d, rotation_of, write_3d
+from edgetrack.ros.messages.markers import Shape
+from edgetrack.ros.modes.base import DETECTIONS_QUEUE, Mode
+from edgetrack.ros.parameters import Parameters
+from tracker.spatial.tracker import Tracker3D
+
+_LIDAR_FPS = 10.0
+
+
+class SpatialMode(Mode):
+    def __init__(self, node: Any, parameters: Parameters) -> None:
+        super().__init__(node, parameters, "bevfusion/detections", Detection3DArray)
+        self._classes = Classes(parameters.settings.classes, parameters.settings.conf)
+        fps = parameters.settings.fps or _LIDAR_FPS
+        self._tracker = Tracker3D(frame_rate=fps, **_overrides(node, parameters))
+        for _ in range(3):  # load the compiled kernels now, not on the first message
+            self._tracks = self._tracker.update([[0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 0.0, 1e9, 0.0]])
+        self._restart()
+
+    def start(self) -> None:
+        self._subscribe(Detection3DArray, self._topic, self._handle, DETECTIONS_QUEUE)
+
+    def _track(self, message: Any) -> list[Any]:
+        axes = Axes.of(message.header.frame_id)
+        with self._timer("read"):
+            rows, inputs = read_3d(message, self._classes, axes)
+        with self._timer("track"):
+            time_s = self._time(message.header)
+            dropped = self._tracker.dropped
+            tracks = self._tracks = self._tracker.update(rows, time=time_s)
+        self._note_bad_boxes(self._tracker.dropped - dropped)
+        with self._timer("write"):
+            self._turn(inputs, axes)
+            rotations = list(self._rotations.values())
+            return write_3d(message.header, tracks, self._classes.names, inputs, axes, rotations)
+
+    def _turn(self, inputs: list[Any], axes: Axes) -> None:
+        """The tracker knows only yaw; roll and pitch are those of the latest detection."""
+        tracks, before = self._tracks, self._rotations
+        columns = (tracks.ids.tolist(), tracks.detections.tolist(), tracks.boxes[:, 6].tolist())
+        self._rotations = {
+            track_id: axes.with_yaw(
+                rotation_of(inputs[row]) if row >= 0 else before.get(track_id, (0, 0, 0, 1)), yaw
+            )
+            for track_id, row, yaw in zip(*columns, strict=True)
+        }
+
+    def _restart(self) -> None:
+        self._tracker.reset()
+        self._rotations: dict[int, Quaternion] = {}
+
+    def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
+        axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._tracker.traces()
+        columns = (tracks.ids.tolist(), tracks.classes.tolist(), tracks.boxes, tracks.velocities)
+        shapes = [
+            Shape(
+                track_id,
+                self._classes.names[number],
+                axes.from_body(box[:3]),
+                box[[4, 3, 5]].tolist(),
+                axes.from_body(traces.get(track_id, np.empty((0, 3)))),
+                axes.from_body(velocity),
+                self._rotations[track_id],
+            )
+            for track_id, number, box, velocity in zip(*columns, strict=True)
+        ]
+        return shapes, axes
+
+
+def _overrides(node: Any, parameters: Parameters) -> dict[str, Any]:
+    choice = parameters.settings.tracker
+    if choice.preset not in {"default", "kalman3d"}:
+        raise InputError(f"Mode 3d has one tracker, kalman3d, not '{choice.preset}'.")
+    overrides = choice.overrides
+    if overrides.pop("iou_threshold", None) is not None:
+        node.get_logger().warning("Mode 3d ignores iou_threshold: it matches within max_dist_3d.")
+    if overrides.setdefault("vertical_axis", "z") != "z":
+        raise InputError("Remove tracker.vertical_axis: the node takes it from header.frame_id.")
+    if parameters.max_dist_3d is not None:
+        overrides["gate_m"] = parameters.max_dist_3d
+    return overrides

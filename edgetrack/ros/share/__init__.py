@@ -1,0 +1,1 @@
+"""The launch file and the RViz configuration."""
