@@ -18,9 +18,14 @@ FORMATS = {
     "csv": ("tracks", "tracks.csv"),
     "txt": ("tracks", "tracks.txt"),
     "mp4": ("output", "annotated.mp4"),
+    "counts": ("counts", "counts.json"),
+    "events": ("events", "events.jsonl"),
 }
 # A settings file may be shared with single runs; a batch decides these for itself.
-_NOT_FOR_BATCHES = ("source", "show", "output", "tracks", "profile")
+_NOT_FOR_BATCHES = (
+    *("source", "camera", "stream", "show", "output", "tracks", "profile", "counts", "events"),
+    *("mqtt", "mqtt_buffer", "serve", "server"),
+)
 
 
 @dataclass(frozen=True)
