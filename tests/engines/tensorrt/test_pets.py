@@ -1,0 +1,73 @@
+"""The whole program, with the real YOLO graph behind the stand-in."""
+
+import json
+import os
+
+import onnx
+import pytest
+from support.cli import refused, run_cli
+from support.standin import models
+from support.standin.install import JETPACK_6, LIBRARIES, environment
+
+from engines.export import cached_onnx
+
+# Set these for a longer or larger run.
+FRAMES = int(os.environ.get("EDGETRACK_TEST_FRAMES", 6))
+SIDE = int(os.environ.get("EDGETRACK_TEST_IMGSZ", 320))
+SQUARE = (1, 3, SIDE, SIDE)
+PROFILE = [(1, 3, 32, 32), SQUARE, (1, 3, 2 * SIDE, 2 * SIDE)]
+# Kind: its graph, how its file is written, and the TensorRT that runs it.
+KINDS = {
+    "static": (lambda m: models.fixed(m, SQUARE), {}, JETPACK_6),
+    "float16-no-header": (
+        lambda m: models.half_ends(models.fixed(m, SQUARE)),
+        {"header": False},
+        "10.16.1.11",
+    ),
+    "dynamic": (lambda m: m, {"profile": PROFILE}, "8.6.1"),
+    "end-to-end": (lambda m: models.end_to_end(models.fixed(m, SQUARE)), {}, "11.4.0.106"),
+}
+
+
+def tracks(video, folder, *flags, env=None):
+    path = folder / "tracks.txt"
+    common = ("--source", video, "--max-frames", FRAMES, "--classes", 0, "--imgsz", SIDE)
+    done = run_cli(*common, "--tracks", path, *flags, env=env)
+    assert done.returncode == 0, done.stderr
+    return path.read_text()
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def kind(request, tmp_path_factory, weights, pets_video):
+    change, facts, version = KINDS[request.param]
+    folder = tmp_path_factory.mktemp("kind")
+    model = change(onnx.load(cached_onnx(weights)))
+    onnx.save(model, folder / "a.onnx")
+    expected = tracks(pets_video, folder, "--model", folder / "a.onnx", "--backend", "onnx")
+    assert len(expected.splitlines()) > FRAMES
+    return models.write_engine(folder / "a.engine", model, version, **facts), version, expected
+
+
+@pytest.mark.parametrize("library", [LIBRARIES[0], LIBRARIES[2]])
+def test_same_tracks_as_the_onnx_backend(kind, library, pets_video, tmp_path):
+    engine, version, expected = kind
+    env = environment(version, library, report=tmp_path / "calls")
+    assert tracks(pets_video, tmp_path, "--engine", engine, env=env) == expected
+    calls = json.loads((tmp_path / "calls").read_text())
+    assert calls["synchronise"] >= FRAMES
+    assert not calls["torch"]
+
+
+def test_bad_input_has_status_2_and_writes_nothing(tmp_path):
+    static = models.write_engine(tmp_path / "a.engine", models.tiny((1, 3, 64, 64)), JETPACK_6)
+    dynamic = models.write_engine(tmp_path / "b.engine", models.tiny(), JETPACK_6, profile=PROFILE)
+    for engine, flags, env, words in (
+        (static, [], environment(version=None), "TensorRT is not installed"),
+        (static, [], environment(fail=["driver"]), "no usable CUDA driver"),
+        (static, [], environment("8.6.1"), "edgetrack export"),
+        (static, ["--imgsz", 96], environment(), "only 64x64"),
+        (dynamic, ["--imgsz", 4096], environment(library=LIBRARIES[2]), "at most"),
+    ):
+        done = run_cli("--engine", engine, "--tracks", tmp_path / "t.txt", *flags, env=env)
+        refused(done, words)
+        assert not (tmp_path / "t.txt").exists()
