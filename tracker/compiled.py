@@ -1,23 +1,67 @@
-"""How the trackers' kernels are compiled."""
+"""How the trackers' kernels are compiled and cached."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls: cached on disk, and releasing the GIL."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(F, njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the package nor the home folder is writable.
-        return cast(F, njit(**options)(function))
+    dispatcher = njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # With nowhere to write a cache, every process compiles.
+        dispatcher.enable_caching()
+        if all(hasattr(dispatcher._cache, name) for name in _Cache.RELIES_ON):
+            dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
 
 
 def helper(function: F) -> F:
     """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, njit(forceinline=True, **options)(function))
+    return cast(F, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+class _Cache(FunctionCache):
+    """numba's disk cache, quicker to load and never stale.
+
+    numba's own first loads its whole compiler and scipy.linalg, which cached code does not need,
+    and it overlooks a change to a callee or a constant in another file.
+    """
+
+    RELIES_ON = ("_load_overload", "_index_key", "_py_func")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # Whatever went wrong, numba's own way is the one to trust.
+            return super().load_overload(signature, context)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        digest = hashlib.sha256("".join(_ingredients(self._py_func, set())).encode()).hexdigest()
+        return super()._index_key(signature, codegen), digest
+
+
+def _ingredients(function: Any, visited: set) -> Iterator[str]:
+    """The code of a function and of those it calls, and the constants that they read."""
+    visited.add(function)
+    code = function.__code__
+    constants = [value for value in code.co_consts if isinstance(value, int | float | tuple)]
+    yield repr((code.co_code, code.co_names, constants))
+    values = [function.__globals__.get(name) for name in code.co_names]
+    for module in [value for value in values if isinstance(value, ModuleType)]:
+        values += [vars(module).get(name) for name in code.co_names]
+    for value in values:
+        if isinstance(value, int | float | tuple):
+            yield repr(value)
+        elif callable(value) and hasattr(value, "py_func") and value.py_func not in visited:
+            yield from _ingredients(value.py_func, visited)

@@ -14,10 +14,12 @@ _SORT: dict[str, Any] = {
     "birth_score": 0.0,
     "birth_overlap": 1.0,
     "min_hits": 3,
+    "confirm_evidence": 0.0,
     "confirm_first_frame": False,
     "max_age": 5,
     "max_age_s": None,
     "reid_window_s": 1.0,
+    "reid_gate_sizes": 1.0,
     "report_hidden": False,
     "appearance_weight": 0.0,
 }

@@ -15,7 +15,8 @@ Association = Literal["joint", "single", "greedy", "byte", "observation", "casca
 Cost = Literal["fused", "iou", "euclidean", "combined"]
 
 
-def _number(default: float | None, low: float = 0, high: float = math.inf) -> Any:
+def number(default: float | None, low: float = 0, high: float = math.inf) -> Any:
+    """A dataclass field whose range `checked` enforces."""
     return field(default=default, metadata={"range": (low, high)})
 
 
@@ -27,49 +28,50 @@ class TrackerSettings:
     """
 
     motion: Motion = "adaptive"
-    process_noise: float = _number(1.0, 1e-3, 1e3)
-    measurement_noise: float = _number(1.0, 1e-3, 1e3)
+    process_noise: float = number(1.0, 1e-3, 1e3)
+    measurement_noise: float = number(1.0, 1e-3, 1e3)
     score_noise: bool = False
     rerun_gap: bool = False
     camera_motion: bool = False
 
     association: Association = "joint"
     cost: Cost = "fused"
-    iou_threshold: float = _number(0.0, 0, 1)
-    distance_gate_px: float = _number(50.0, 1e-6, 1e9)
-    distance_gate_sizes: float | None = _number(None, 1e-6, 1e3)
-    distance_weight: float = _number(0.5, 0, 1)
-    frame_diagonal_px: float | None = _number(None, 1)
-    direction_weight: float = _number(0.0, 0, 10)
-    depth_weight: float = _number(0.7, 0, 0.99)
+    iou_threshold: float = number(0.0, 0, 1)
+    distance_gate_px: float = number(50.0, 1e-6, 1e9)
+    distance_gate_sizes: float | None = number(None, 1e-6, 1e3)
+    distance_weight: float = number(0.5, 0, 1)
+    frame_diagonal_px: float | None = number(None, 1)
+    direction_weight: float = number(0.0, 0, 10)
+    depth_weight: float = number(0.7, 0, 0.99)
 
     appearance: bool = False
-    appearance_weight: float = _number(0.5, 0, 1)
-    appearance_gate: float = _number(0.4, 1e-6, 2)
-    gallery_size: int = _number(1, 1, 1000)
-    embedding_momentum: float = _number(0.9, 0, 1)
+    appearance_weight: float = number(0.5, 0, 1)
+    appearance_gate: float = number(0.4, 1e-6, 2)
+    gallery_size: int = number(1, 1, 1000)
+    embedding_momentum: float = number(0.9, 0, 1)
 
-    min_score: float = _number(0.1, -math.inf)
-    strong_score: float = _number(0.6, -math.inf)
-    birth_score: float = _number(0.6, -math.inf)
-    birth_overlap: float = _number(0.6, 0, 1)
+    min_score: float = number(0.1, -math.inf)
+    strong_score: float = number(0.59, -math.inf)
+    birth_score: float = number(0.3, -math.inf)
+    birth_overlap: float = number(0.7, 0, 1)
     class_groups: tuple[tuple[int, ...], ...] = ((2, 5, 7),)  # COCO's car, bus and truck
-    group_overlap: float = _number(0.7, 0, 1)
+    group_overlap: float = number(0.7, 0, 1)
 
-    min_hits: int = _number(2, 1)
+    min_hits: int = number(2, 1)
+    confirm_evidence: float = number(0.4)
     confirm_first_frame: bool = True
-    max_age: int | None = _number(None)
-    max_age_s: float | None = _number(1.5)
-    reid_window_s: float = _number(1.0)
-    reid_gate_sizes: float = _number(1.0, 1e-6, 1e3)
+    max_age: int | None = number(None)
+    max_age_s: float | None = number(1.4)
+    reid_window_s: float = number(1.0)
+    reid_gate_sizes: float = number(0.7, 1e-6, 1e3)
 
-    report_hidden: bool | Literal["occluded"] = False
-    trace_length: int = _number(50, 1, 10_000)
-    forecast_s: float = _number(0.5, 1e-3, 60)
+    report_hidden: bool | Literal["occluded"] = "occluded"
+    trace_length: int = number(50, 1, 10_000)
+    forecast_s: float = number(0.5, 1e-3, 60)
 
     def __post_init__(self) -> None:
         for spec in fields(self):
-            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+            object.__setattr__(self, spec.name, checked(spec, getattr(self, spec.name)))
         if self.max_age is None and self.max_age_s is None:
             raise TrackerError("set max_age or max_age_s: without either, no track would ever end")
 
@@ -94,7 +96,7 @@ def _implied(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
     if overrides.get("max_age_s") is not None:
         implied |= {"max_age": None, "reid_window_s": 0.0}
     if "min_hits" in overrides:
-        implied["confirm_first_frame"] = False
+        implied |= {"confirm_first_frame": False, "confirm_evidence": 0.0}
     if overrides.get("cost", base.cost) != base.cost:
         implied["iou_threshold"] = 0.3 if overrides["cost"] in ("iou", "combined") else 0.0
     if overrides.get("appearance") and not base.appearance_weight:
@@ -102,7 +104,8 @@ def _implied(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
     return implied
 
 
-def _checked(spec: Field, value: Any) -> Any:
+def checked(spec: Field, value: Any) -> Any:
+    """`value` in the form that the field stores, or a TrackerError that says what it takes."""
     if spec.name == "class_groups":
         return _checked_groups(value)
     if spec.name == "report_hidden":
@@ -126,12 +129,12 @@ def _checked_number(spec: Field, value: Any) -> float | None:
         return None
     low, high = spec.metadata["range"]
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if math.isfinite(number) and low <= number <= high:
+        real = float(value)
+        if math.isfinite(real) and low <= real <= high:
             if float in kinds:
-                return number
-            if number.is_integer():
-                return int(number)
+                return real
+            if real.is_integer():
+                return int(real)
     wanted = "a number" if float in kinds else "a whole number"
     if math.isfinite(high):
         wanted += f" from {low:g} to {high:g}"

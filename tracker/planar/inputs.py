@@ -8,10 +8,19 @@ import numpy as np
 from tracker.assignment import overlapping
 from tracker.compiled import helper, kernel
 from tracker.errors import TrackerError
-from tracker.planar.records import MAX_COORDINATE_PX, MIN_SIZE_PX, corners, iou, store, store_row
+from tracker.planar.records import (
+    FUSED,
+    MAX_COORDINATE_PX,
+    MIN_SIZE_PX,
+    corners,
+    iou,
+    store,
+    store_row,
+)
+from tracker.planar.scene import rate_scores
 
 
-def _floats(values: Any, name: str) -> np.ndarray:
+def as_floats(values: Any, name: str) -> np.ndarray:
     try:
         if type(values) is not np.ndarray and hasattr(values, "detach"):
             values = values.detach().cpu().double().numpy()
@@ -22,7 +31,7 @@ def _floats(values: Any, name: str) -> np.ndarray:
 
 
 def as_detections(detections: Any) -> np.ndarray:
-    rows = _floats(() if detections is None else detections, "detections")
+    rows = as_floats(() if detections is None else detections, "detections")
     if rows.size == 0:
         return np.empty((0, 6))
     if rows.ndim == 1:
@@ -36,14 +45,14 @@ def as_detections(detections: Any) -> np.ndarray:
 
 
 def as_depths(depths: Any, count: int) -> np.ndarray:
-    values = _floats(depths, "depths").ravel()
+    values = as_floats(depths, "depths").ravel()
     if len(values) != count:
         raise TrackerError(f"depths has {len(values)} values for {count} detections")
     return values
 
 
 def as_warp(warp: Any) -> np.ndarray:
-    matrix = _floats(warp, "warp")
+    matrix = as_floats(warp, "warp")
     if matrix.shape == (3, 3):
         with np.errstate(all="ignore"):
             return matrix[:2] / matrix[2, 2]
@@ -90,18 +99,22 @@ def _sort(rows: np.ndarray, order: np.ndarray, count: int) -> None:
 
 
 @helper
-def _merge_groups(found: np.ndarray, count: int, group_overlap: float) -> int:
-    """Keep the best box of an object that was detected as several classes of one group."""
+def _compare(found: np.ndarray, count: int, group_overlap: float) -> int:
+    """Note each box's overlap with better ones, and return how many are kept.
+
+    Of an object that was detected as several classes of one group, only the best box is kept.
+    """
     boxes = np.empty((count, 4), np.float64)
     for j in range(count):
         store_row(boxes, j, corners(found[j].box))
     pairs = overlapping(boxes, boxes)
     for k in range(len(pairs)):
         better, worse = found[pairs[k, 0]], found[pairs[k, 1]]
-        rivals = better.group == worse.group and better.label != worse.label
-        stands = pairs[k, 0] < pairs[k, 1] and better.row >= 0
-        if rivals and stands and iou(better.box, worse.box) > group_overlap:
-            worse.row = -1
+        if pairs[k, 0] < pairs[k, 1] and better.group == worse.group and better.row >= 0:
+            overlap = iou(better.box, worse.box)
+            worse.overlap = max(worse.overlap, overlap)
+            if better.label != worse.label and overlap > group_overlap:
+                worse.row = -1
     kept = 0
     for j in range(count):
         if found[j].row >= 0:
@@ -141,6 +154,7 @@ def admit(
         extent.x1, extent.y1 = min(extent.x1, box.x1), min(extent.y1, box.y1)
         extent.x2, extent.y2 = max(extent.x2, box.x2), max(extent.y2, box.y2)
         detection.score, detection.row = rows[row, 4], row
+        detection.confidence = min(max(detection.score, 0.0), 1.0)
         detection.track, detection.overlap = -1, 0.0
         detection.label = detection.group = int(rows[row, 5]) if rows.shape[1] > 5 else 0
         for k in range(len(groups)):
@@ -149,4 +163,7 @@ def admit(
         grouped |= detection.group != detection.label
         known = len(depths_m) > 0 and 0.0 < depths_m[row] < math.inf
         detection.depth_m = depths_m[row] if known else 0.0
-    return _merge_groups(found, count, settings.group_overlap) if grouped else count
+    if grouped or settings.cost == FUSED or settings.birth_overlap < 1.0:
+        count = _compare(found, count, settings.group_overlap)
+    rate_scores(found, count, scene, settings.cost == FUSED)
+    return count

@@ -1,4 +1,4 @@
-"""Birth, confirmation, retirement and deletion of tracks, and what is reported of them."""
+"""Birth, confirmation, retirement and deletion of tracks."""
 
 import numpy as np
 
@@ -8,19 +8,24 @@ from tracker.planar.records import (
     CONFIRMED,
     DELETED,
     HIDDEN_ALWAYS,
+    HIDDEN_OCCLUDED,
     RETIRED,
     TENTATIVE,
     Record,
-    centre,
 )
+from tracker.planar.reporting import reveal_occluded
 
 # A label changes once others have outscored it by LABEL_SWITCH; its own lead is capped.
 LABEL_SWITCH, LABEL_LEAD = 2.5, 10.0
+# Evidence is the sum of a tentative track's scores above `strong_score`. A weaker object that
+# overlaps no better one still gathers enough by being detected for PERSISTENCE_S without a break.
+PER_DUPLICATE, PERSISTENCE_S, APART_IOU = 0.33, 0.7, 0.3
+FIRST_FRAME_ALLOWANCE = 0.16
 
 
 @helper
 def _vote(track: Record, detection: Record) -> None:
-    weight = min(max(detection.score, 0.1), 1.0)
+    weight = max(detection.confidence, 0.1)
     if detection.label == track.label:
         track.label_lead = min(track.label_lead + weight, LABEL_LEAD)
     else:
@@ -40,6 +45,19 @@ def _note_depth(track: Record, depth_m: float) -> None:
 
 
 @helper
+def _proven(track: Record, detection: Record, scene: Record, settings: Record) -> bool:
+    """Whether this match confirms a tentative track."""
+    surplus = detection.quality - settings.strong_score
+    if settings.confirm_first_frame and scene.updates == 0:
+        return not settings.confirm_evidence or surplus > -FIRST_FRAME_ALLOWANCE
+    surplus -= PER_DUPLICATE * detection.overlap**2
+    if detection.score >= settings.birth_score and detection.overlap < APART_IOU:
+        surplus = max(surplus, settings.confirm_evidence * scene.since_update_s / PERSISTENCE_S)
+    track.evidence = max(track.evidence + surplus, 0.0)
+    return track.hits >= settings.min_hits and track.evidence >= settings.confirm_evidence
+
+
+@helper
 def _hit(track: Record, detection: Record, scene: Record, settings: Record) -> None:
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
@@ -48,9 +66,7 @@ def _hit(track: Record, detection: Record, scene: Record, settings: Record) -> N
     if detection.depth_m:
         _note_depth(track, detection.depth_m)
     if track.id == 0:
-        if track.hits < settings.min_hits and not (
-            settings.confirm_first_frame and scene.updates == 0
-        ):
+        if not _proven(track, detection, scene, settings):
             return
         scene.last_id += 1
         track.id = scene.last_id
@@ -91,22 +107,19 @@ def advance(
     table: np.ndarray,
     count: int,
     found: np.ndarray,
-    pairs: np.ndarray,
     scenes: np.ndarray,
     packed: np.ndarray,
 ) -> int:
     """Age the first `count` tracks, start new ones after them, and return the new count."""
     scene, settings = scenes[0], packed[0]
-    for k in range(len(pairs)):
-        pair = pairs[k]
-        if table[pair.track].detection >= 0:
-            found[pair.detection].overlap = max(found[pair.detection].overlap, pair.iou)
     for i in range(count):
         track = table[i]
         if track.detection >= 0:
             _hit(track, found[track.detection], scene, settings)
         else:
             _miss(track, scene, settings)
+    if settings.report_hidden == HIDDEN_OCCLUDED:
+        reveal_occluded(table[:count], found, scene)
     count = _compact(table, count)
     for j in range(len(found)):
         detection = found[j]
@@ -116,36 +129,9 @@ def advance(
             count += 1
             track.id = track.hits = track.traced = track.reported = 0
             track.status, track.label, track.group = TENTATIVE, detection.label, detection.group
-            track.label_lead = track.depth_m = 0.0
-            motion.start(track, detection.box, settings)
+            track.evidence = track.label_lead = track.depth_m = 0.0
+            motion.start(track, detection, scene, settings)
             _hit(track, detection, scene, settings)
     scene.updates += 1
     scene.since_update_s = 0.0
     return count
-
-
-@kernel
-def report(
-    tracks: np.ndarray, traces: np.ndarray, scenes: np.ndarray, packed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The two arrays of a `Tracks`. Also extends the reported tracks' traces."""
-    ahead_s, count = packed[0].forecast_s, 0
-    for i in range(len(tracks)):
-        count += tracks[i].reported
-    labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
-    k = 0
-    for i in range(len(tracks)):
-        track = tracks[i]
-        if not track.reported:
-            continue
-        box, (x, y) = track.box, centre(track.box)
-        rate_x, rate_y = track.state.x.rate, track.state.y.rate
-        labels[k, 0], labels[k, 1], labels[k, 2] = track.id, track.label, track.row
-        values[k, 0], values[k, 1], values[k, 2], values[k, 3] = box.x1, box.y1, box.x2, box.y2
-        values[k, 4], values[k, 5], values[k, 6] = track.score, rate_x, rate_y
-        values[k, 7], values[k, 8] = x + rate_x * ahead_s, y + rate_y * ahead_s
-        place = track.traced % traces.shape[1]
-        traces[track.slot, place, 0], traces[track.slot, place, 1] = x, y
-        track.traced += 1
-        k += 1
-    return labels, values

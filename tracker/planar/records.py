@@ -11,6 +11,7 @@ from tracker.settings import Association, Cost, Motion, TrackerSettings
 
 Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
 Corners: TypeAlias = tuple[float, float, float, float]
+Four: TypeAlias = tuple[float, float, float, float]  # for x, y, area and ratio
 
 # A choice reaches the kernels as its place in the setting's Literal.
 ADAPTIVE, CLASSIC, RELATIVE, NO_FILTER = range(len(get_args(Motion)))
@@ -31,14 +32,27 @@ def _record(floats: str = "", integers: str = "", **nested: np.dtype) -> np.dtyp
 
 BOX = _record("x1 y1 x2 y2")
 # With diagonal noise the 7-state filter splits into one small filter for each measured value.
-AXIS = _record("value rate variance covariance rate_variance")
+AXIS = _record("value rate variance covariance rate_variance step surprise")
 STATE = _record(x=AXIS, y=AXIS, area=AXIS, ratio=AXIS)
 
-DETECTION = _record("score depth_m overlap", "row label group track", box=BOX)
+DETECTION = _record(
+    "score depth_m "
+    "confidence "  # the score, held between 0 and 1
+    "quality "  # the score to compare with thresholds: relative to the scene, for `fused`
+    "doubt "  # how many times the usual variance this box has
+    "overlap",  # its greatest IoU with a better detection
+    "row label group track",
+    box=BOX,
+)
 TRACK = _record(
-    "score label_lead unseen_s missed_s depth_m depth_1_m depth_2_m "
-    "heading_x heading_y past_x past_y past_s cover",
-    "id status slot label group detection row hits misses reported traced",
+    "score evidence label_lead unseen_s missed_s "
+    "depth_m depth_1_m depth_2_m "
+    "heading_x heading_y past_x past_y past_s "
+    "stride_x stride_y stride_s speed_x speed_y "
+    "usual_height usual_foot usual_ratio usual_score",
+    "id status label group hits misses streak has_speed reported traced "
+    "slot "  # its row of traces, which stays put while the table closes up
+    "detection row",  # this frame's match: among the admitted, and in the caller's array
     box=BOX,  # predicted, then corrected
     seen=BOX,  # the latest detection
     state=STATE,
@@ -46,7 +60,20 @@ TRACK = _record(
 )
 # A candidate match. Stages are solved in rising order, each for the greatest total gain.
 PAIR = _record("gain iou", "track detection stage")
-SCENE = _record("since_update_s", "updates last_id dropped", extent=BOX)
+
+# Means that scene.py measures on one axis, then the variances that it derives from them.
+NOISE = _record("step_square step_echo speed_square turn_square error drift rate_drift")
+SCENE = _record(
+    "since_update_s steps step_s strides stride_square stride_echo "
+    "erratic "  # 0 when objects keep their course, 1 when the last stride says nothing of the next
+    "height_spread foot_spread score_squares score_cubes usual_score",
+    "updates last_id dropped",
+    extent=BOX,  # around every detection so far: all that is known of the frame's size
+    x=NOISE,
+    y=NOISE,
+    area=NOISE,
+    ratio=NOISE,
+)
 
 
 def pack(settings: TrackerSettings, frame_rate: float) -> np.ndarray:

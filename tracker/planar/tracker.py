@@ -1,13 +1,16 @@
 """The 2D tracker."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.clock import Clock
-from tracker.planar import association, inputs, lifecycle, motion, records
-from tracker.planar.appearance import Appearance, Embeddings
+from tracker.planar import inputs, lifecycle, motion, records, reporting
+from tracker.planar.matching import association
+from tracker.planar.matching.appearance import Appearance, Embed, Embeddings
+from tracker.planar.scene import new_scene
 from tracker.settings import TrackerSettings, resolve
 from tracker.tracks import Tracks
 
@@ -47,18 +50,14 @@ class Tracker:
         depths_m = self._no_depths if depths is None else inputs.as_depths(depths, len(rows))
         embed = None
         if embeddings is not None and self._settings.appearance_weight:
-            embed = self._appearance.checked(embeddings, len(rows))
+            embed = self._appearance.begin(embeddings, len(rows))
 
         self._predict(time, warp)
         found = self._admit(rows, depths_m)
-        pairs = self._propose(found, embed is not None)
-        if embed is not None:
-            self._appearance.rescore(self._tracks, found, pairs, embed)
-        if self._settings.association == "greedy":
-            association.keep_greedy(pairs)
-        association.match(self._tracks, found, pairs)
+        self._match(found, embed, association.propose, embed is not None, self._scene)
+        self._match(found, embed, association.propose_lost)
         motion.correct(self._tracks, found, self._scene, self._packed)
-        self._advance(found, pairs)
+        self._advance(found)
         if embed is not None:
             self._appearance.remember(self._tracks)
         return self._report()
@@ -72,7 +71,7 @@ class Tracker:
         """Forget everything, as for a new video: IDs count from 1 again."""
         self._clock.reset()
         self._appearance = Appearance(self._settings)
-        self._scene = np.zeros(1, records.SCENE)
+        self._scene = new_scene(1 / self._clock.period_s)
         self._table = self._tracks = np.zeros(0, records.TRACK)
         self._traces = np.zeros((0, self._settings.trace_length, 2))
         self._found = np.zeros(64, records.DETECTION)
@@ -119,16 +118,24 @@ class Tracker:
         count = inputs.admit(rows, depths_m, self._groups, self._found, self._scene, self._packed)
         return self._found[:count]
 
-    def _propose(self, found: np.ndarray, embedded: bool) -> np.ndarray:
-        while True:
-            count = association.propose(
-                self._tracks, found, embedded, self._pairs, self._scene, self._packed
-            )
-            if count <= len(self._pairs):
-                return self._pairs[:count]
+    def _match(
+        self, found: np.ndarray, embed: Embed | None, propose: Callable[..., int], *extra: Any
+    ) -> None:
+        while (count := propose(self._tracks, found, self._pairs, self._packed, *extra)) > len(
+            self._pairs
+        ):
             self._pairs = np.zeros(2 * count, records.PAIR)
+        # The first frame goes on regardless, so that all compiling is over when it returns.
+        if count == 0 and len(self._table):
+            return
+        pairs = self._pairs[:count]
+        if embed is not None and count:
+            self._appearance.rescore(self._tracks, found, pairs, embed)
+        if self._settings.association == "greedy":
+            association.keep_greedy(pairs)
+        association.match(self._tracks, found, pairs)
 
-    def _advance(self, found: np.ndarray, pairs: np.ndarray) -> None:
+    def _advance(self, found: np.ndarray) -> None:
         count, capacity = len(self._tracks), len(self._table)
         if count + len(found) > capacity:
             table = np.zeros(2 * (count + len(found)), records.TRACK)
@@ -136,11 +143,11 @@ class Tracker:
             traces = np.zeros((len(table), *self._traces.shape[1:]))
             table[:capacity], traces[:capacity] = self._table, self._traces
             self._table, self._traces = table, traces
-        count = lifecycle.advance(self._table, count, found, pairs, self._scene, self._packed)
+        count = lifecycle.advance(self._table, count, found, self._scene, self._packed)
         self._tracks = self._table[:count]
 
     def _report(self) -> Tracks:
-        return Tracks(*lifecycle.report(self._tracks, self._traces, self._scene, self._packed))
+        return Tracks(*reporting.report(self._tracks, self._traces, self._scene, self._packed))
 
 
 _TRACE_FIELDS = ["id", "slot", "traced", "reported"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from tracker.compiled import helper, kernel
 from tracker.errors import TrackerError
-from tracker.planar.inputs import _floats as as_floats
+from tracker.planar.inputs import as_floats
 
 X, Y, Z, WIDTH, LENGTH, HEIGHT, YAW, SCORE, CLASS, ROW = range(10)
 BOX_COLUMNS = ("x", "y", "z", "width", "length", "height", "yaw")

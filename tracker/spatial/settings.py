@@ -6,8 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeVar
 
 from tracker.errors import unknown
-from tracker.settings import _checked as checked
-from tracker.settings import _number as number
+from tracker.settings import checked, number
 
 S = TypeVar("S", bound="CheckedSettings")
 

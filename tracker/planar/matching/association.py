@@ -6,8 +6,8 @@ import numpy as np
 
 from tracker.assignment import overlapping, solve
 from tracker.compiled import helper, kernel
-from tracker.planar import costs
-from tracker.planar.motion import measurement_noise
+from tracker.planar.kalman import measurement_noise
+from tracker.planar.matching import costs, likelihood
 from tracker.planar.records import (
     BYTE,
     CASCADE,
@@ -29,31 +29,39 @@ from tracker.planar.records import (
 )
 
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
-FIRST, SECOND, THIRD, REIDENTIFY, NO_STAGE = range(1 << 40, (1 << 40) + 5)
+FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
 BYTE_WEAK_IOU, BYTE_TENTATIVE_IOU = 0.5, 0.3
+TENTATIVE_SHARE = 0.58
+JUMP_GATE_SIZES = 1.5  # `fused` lets an object that nothing else claims jump this far in one frame.
+
+
+@helper
+def _reid_gate_sizes(track: Record, settings: Record) -> float:
+    """How far from its last place or its prediction a track may be picked up as a last resort."""
+    if settings.cost == FUSED and track.misses == 0:
+        return JUMP_GATE_SIZES
+    return settings.reid_gate_sizes if settings.cost == FUSED or track.status == RETIRED else 0.0
 
 
 @helper
 def _reach(track: Record, by_looks: bool, scene: Record, settings: Record) -> Corners:
     """A rectangle that every detection touches which could pass one of the track's gates."""
-    x1, y1, x2, y2 = corners(track.box)
     (x, y), (width, height) = centre(track.box), size(track.box)
-    reach_x = reach_y = 0.0
+    across, down = 0.5 * width, 0.5 * height
     if settings.cost == FUSED:
-        reach_x, reach_y = 0.8 * width, 0.5 * height
+        margin_x, margin_y = likelihood.margins_px(track, scene)
+        across, down = across + margin_x, down + margin_y
     elif settings.cost != IOU:
-        reach_x = reach_y = costs.distance_gate_px(track.box, settings)
+        gate_px = costs.distance_gate_px(track.box, settings)
+        across, down = max(across, gate_px), max(down, gate_px)
     if by_looks:
-        noise = measurement_noise(track.state, 0.0, settings)
-        reach_x = max(reach_x, math.sqrt(costs.CHI_SQUARE_95 * (track.state.x.variance + noise[0])))
-        reach_y = max(reach_y, math.sqrt(costs.CHI_SQUARE_95 * (track.state.y.variance + noise[1])))
-    x1, y1, x2, y2 = min(x1, x - reach_x), min(y1, y - reach_y), max(x2, x + reach_x), max(y2, y + reach_y)  # fmt: skip
-    if track.status == RETIRED or settings.association == OBSERVATION:
-        seen, (width, height) = track.seen, size(track.seen)
-        pad = settings.reid_gate_sizes * math.sqrt(width * height) * (track.status == RETIRED)
-        x1, y1 = min(x1, seen.x1) - pad, min(y1, seen.y1) - pad
-        x2, y2 = max(x2, seen.x2) + pad, max(y2, seen.y2) + pad
-    return x1, y1, x2, y2
+        state, noise = track.state, measurement_noise(track.state, 1.0, scene, settings)
+        across = max(across, math.sqrt(costs.CHI_SQUARE_95 * (state.x.variance + noise[0])))
+        down = max(down, math.sqrt(costs.CHI_SQUARE_95 * (state.y.variance + noise[1])))
+    if settings.association != OBSERVATION:
+        return x - across, y - down, x + across, y + down
+    x1, y1, x2, y2 = corners(track.seen)
+    return min(x - across, x1), min(y - down, y1), max(x + across, x2), max(y + down, y2)
 
 
 @helper
@@ -66,24 +74,23 @@ def _by_motion(
     settings: Record,
 ) -> tuple[int, float]:
     """The stage and gain of a pair, going by the track's predicted box."""
-    strong = detection.score >= settings.strong_score
-    if track.status == RETIRED:
-        wanted = detection.score >= settings.birth_score
-        return REIDENTIFY, costs.reid_gain(track, detection, settings) if wanted else 0.0
+    strong = detection.quality >= settings.strong_score
     if settings.cost != FUSED:
         gain = costs.plain_gain(track.box, detection.box, overlap, scene, settings)
     elif overlap >= settings.iou_threshold:
-        gain = costs.fused_gain(track, detection, scene, settings)
+        gain = likelihood.fused_gain(track, detection, overlap, scene)
     else:
         gain = 0.0
     if gain <= 0.0:
         return FIRST, 0.0
     if settings.direction_weight:
-        agreement = costs.direction_agreement(track, detection) * min(detection.score, 1.0)
+        agreement = costs.direction_agreement(track, detection) * detection.confidence
         gain = max(gain + settings.direction_weight * agreement, costs.BARELY)
 
     if settings.association == JOINT:
-        return (SECOND if track.status == TENTATIVE else FIRST), gain
+        if settings.cost != FUSED:
+            gain *= max(detection.confidence, 0.01)
+        return FIRST, gain * TENTATIVE_SHARE if track.status == TENTATIVE else gain
     if settings.association == BYTE:
         if settings.cost != IOU:
             overlap = 1.0
@@ -91,7 +98,7 @@ def _by_motion(
             return THIRD, gain if strong and overlap >= BYTE_TENTATIVE_IOU else 0.0
         if not strong:
             return SECOND, gain if track.misses == 0 and overlap >= BYTE_WEAK_IOU else 0.0
-        return FIRST, gain * min(max(detection.score, 0.01), 1.0)
+        return FIRST, gain * max(detection.confidence, 0.01)
     if by_looks and track.misses > 0:
         return FIRST, 0.0
     return (FIRST if strong else THIRD), gain
@@ -114,10 +121,10 @@ def _add(
 def propose(
     tracks: np.ndarray,
     found: np.ndarray,
-    embedded: bool,
     pairs: np.ndarray,
-    scenes: np.ndarray,
     packed: np.ndarray,
+    embedded: bool,
+    scenes: np.ndarray,
 ) -> int:
     """Fill `pairs` with the candidates. Returns their number, which may be more than fitted."""
     scene, settings = scenes[0], packed[0]
@@ -131,7 +138,7 @@ def propose(
     for k in range(len(near)):
         ends = near[k, 0], near[k, 1]
         track, detection = tracks[ends[0]], found[ends[1]]
-        if track.group != detection.group:
+        if track.group != detection.group or track.status == RETIRED:
             continue
         overlap, depth = (
             iou(track.box, detection.box),
@@ -146,7 +153,7 @@ def propose(
             gain = costs.plain_gain(track.seen, detection.box, last, scene, settings)
         elif by_looks and (settings.iou_threshold <= 0.3 or overlap >= settings.iou_threshold):
             stage = track.misses if settings.association == CASCADE else 0
-            gain = 1.0 - costs.mahalanobis(track, detection, settings) / costs.CHI_SQUARE_95
+            gain = 1.0 - costs.mahalanobis(track, detection, scene, settings) / costs.CHI_SQUARE_95
         else:
             continue
         count = _add(pairs, count, ends, stage, gain * depth, overlap)
@@ -177,6 +184,45 @@ def match(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> None:
         for k in range(len(pairs)):
             if pairs[k].stage == stage:
                 pairs[k].gain = 0.0
+
+
+@kernel
+def propose_lost(
+    tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, packed: np.ndarray
+) -> int:
+    """Like `propose`, for the tracks and strong detections that `match` left over."""
+    settings, count = packed[0], np.int64(0)
+    boxes, columns = np.empty((len(found), 4), np.float64), np.empty(len(found), np.int64)
+    spare = 0
+    for j in range(len(found)):
+        if found[j].track < 0 and found[j].quality >= settings.strong_score:
+            store_row(boxes, spare, corners(found[j].box))
+            columns[spare] = j
+            spare += 1
+    if spare == 0:
+        return count
+    reaches, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
+    lost = 0
+    for i in range(len(tracks)):
+        track, gate_sizes = tracks[i], _reid_gate_sizes(tracks[i], settings)
+        if track.detection < 0 and gate_sizes:
+            (x, y), (last_x, last_y) = centre(track.box), centre(track.seen)
+            pad = gate_sizes * costs.mean_side_px(track.seen)
+            x1, y1, x2, y2 = min(x, last_x), min(y, last_y), max(x, last_x), max(y, last_y)
+            store_row(reaches, lost, (x1 - pad, y1 - pad, x2 + pad, y2 + pad))
+            rows[lost] = i
+            lost += 1
+    near = overlapping(reaches[:lost], boxes[:spare])
+    for k in range(len(near)):
+        ends = rows[near[k, 0]], columns[near[k, 1]]
+        track, detection = tracks[ends[0]], found[ends[1]]
+        overlap = iou(track.box, detection.box)
+        allowed = track.status == RETIRED or overlap >= settings.iou_threshold
+        if allowed and track.group == detection.group:
+            gain = costs.reid_gain(track, detection, _reid_gate_sizes(track, settings))
+            gain *= costs.depth_factor(track, detection, settings)
+            count = _add(pairs, count, ends, np.int64(LAST), gain, overlap)
+    return count
 
 
 def keep_greedy(pairs: np.ndarray) -> None:

@@ -3,9 +3,11 @@
 import math
 
 from tracker.compiled import helper
-from tracker.planar.motion import measurement_noise
+from tracker.planar.kalman import measurement_noise
 from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, Record, centre, size
+from tracker.planar.scene import relative_change
 
+REID_RESIZE = 1 / 6  # A change of height by this share rules re-identification out.
 CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
 BARELY = 1e-6  # the gain of a pair that just passes its gate
 
@@ -17,7 +19,7 @@ def _distance_px(a: Record, b: Record) -> float:
 
 
 @helper
-def _mean_side_px(box: Record) -> float:
+def mean_side_px(box: Record) -> float:
     width, height = size(box)
     return math.sqrt(width * height)
 
@@ -25,7 +27,7 @@ def _mean_side_px(box: Record) -> float:
 @helper
 def distance_gate_px(box: Record, settings: Record) -> float:
     if settings.distance_gate_sizes < math.inf:
-        return settings.distance_gate_sizes * _mean_side_px(box)
+        return settings.distance_gate_sizes * mean_side_px(box)
     return settings.distance_gate_px
 
 
@@ -51,28 +53,10 @@ def plain_gain(
 
 
 @helper
-def fused_gain(track: Record, detection: Record, scene: Record, settings: Record) -> float:
-    a, b = track.box, detection.box
-    (aw, ah), (bw, bh) = size(a), size(b)
-    margin = 0.15
-    width = min(a.x2 + margin * aw, b.x2 + margin * bw) - max(
-        a.x1 - margin * aw, b.x1 - margin * bw
-    )
-    height = min(a.y2 + margin * ah, b.y2 + margin * bh) - max(
-        a.y1 - margin * ah, b.y1 - margin * bh
-    )
-    shared = max(width, 0.0) * max(height, 0.0)
-    overlap = shared / ((aw * ah + bw * bh) * (1 + 2 * margin) ** 2 - shared)
-    upright = max(min(a.y2, b.y2) - max(a.y1, b.y1), 0.0) / (max(a.y2, b.y2) - min(a.y1, b.y1))
-    gain = overlap * upright - 0.12 - 0.1 * abs(track.score - detection.score)
-    return gain - 0.05 * min(track.unseen_s, 1.0) - 0.25 * (detection.score < settings.strong_score)
-
-
-@helper
-def mahalanobis(track: Record, detection: Record, settings: Record) -> float:
+def mahalanobis(track: Record, detection: Record, scene: Record, settings: Record) -> float:
     """The squared distance of a detection from the filter's prediction."""
     state, (x, y), (width, height) = track.state, centre(detection.box), size(detection.box)
-    noise = measurement_noise(state, 0.0, settings)
+    noise = measurement_noise(state, 1.0, scene, settings)
     return (
         (x - state.x.value) ** 2 / (state.x.variance + noise[0])
         + (y - state.y.value) ** 2 / (state.y.variance + noise[1])
@@ -91,15 +75,17 @@ def direction_agreement(track: Record, detection: Record) -> float:
 
 
 @helper
-def reid_gain(track: Record, detection: Record, settings: Record) -> float:
-    """For a detection of a similar size near where a retired track was, or was heading."""
-    side_px, other_px = _mean_side_px(track.seen), _mean_side_px(detection.box)
-    if max(side_px, other_px) > 1.5 * min(side_px, other_px):
-        return 0.0
+def reid_gain(track: Record, detection: Record, gate_sizes: float) -> float:
+    """For a detection of the same size near where a track was last seen, or was heading."""
     nearest_px = min(
         _distance_px(track.seen, detection.box), _distance_px(track.box, detection.box)
     )
-    return 1.0 - nearest_px / (settings.reid_gate_sizes * side_px)
+    (width, height), (new_width, new_height) = size(track.seen), size(detection.box)
+    resized = abs(relative_change(new_height, height)) + 0.5 * abs(
+        relative_change(new_width, width)
+    )
+    gate_px = gate_sizes * mean_side_px(track.seen)
+    return 1.0 - nearest_px / gate_px - resized / REID_RESIZE - detection.overlap
 
 
 @helper

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.errors import TrackerError
-from tracker.planar.association import FIRST, REIDENTIFY
+from tracker.planar.matching.association import FIRST, LAST
 from tracker.settings import TrackerSettings
 
-Embeddings: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
+Embed: TypeAlias = Callable[[np.ndarray], ArrayLike]
+Embeddings: TypeAlias = ArrayLike | Embed
 
 REFRESH_HITS = 5  # An uncontested track is embedded once in so many matches.
 BOTSORT_NEAR_IOU = 0.5
@@ -42,8 +43,9 @@ class Appearance:
         self._vectors: dict[int, np.ndarray] = {}  # this frame's, by the caller's row
         self._length: int | None = None
 
-    def checked(self, embeddings: Embeddings, count: int) -> Callable[[np.ndarray], ArrayLike]:
-        """`embeddings` as a function of rows. An array is checked before any track changes."""
+    def begin(self, embeddings: Embeddings, count: int) -> Embed:
+        """Begin a frame: `embeddings` as a function of rows. An array is checked at once."""
+        self._vectors = {}
         return embeddings if callable(embeddings) else self._matrix(embeddings, count).__getitem__
 
     def rescore(
@@ -51,7 +53,7 @@ class Appearance:
         tracks: np.ndarray,
         found: np.ndarray,
         pairs: np.ndarray,
-        embed: Callable[[np.ndarray], ArrayLike],
+        embed: Embed,
     ) -> None:
         ids, rows = tracks["id"][pairs["track"]], found["row"][pairs["detection"]]
         galleries = [self._galleries.get(track_id) for track_id in ids.tolist()]
@@ -85,17 +87,17 @@ class Appearance:
         embedded_at = np.array([-REFRESH_HITS if g is None else g.hits for g in galleries])
         stale = tracks["hits"][track] + 1 - embedded_at >= REFRESH_HITS
         # A weak detection is usually half hidden, so its pixels show someone else.
-        strong = found["score"][detection] >= self._settings.strong_score
+        strong = found["quality"][detection] >= self._settings.strong_score
         return strong & (contested | stale | (tracks["misses"][track] > 0))
 
-    def _fetch(self, embed: Callable[[np.ndarray], ArrayLike], rows: np.ndarray) -> None:
-        self._vectors = {}
+    def _fetch(self, embed: Embed, rows: np.ndarray) -> None:
+        rows = rows[[row not in self._vectors for row in rows.tolist()]]
         if len(rows):
             vectors = self._matrix(embed(rows), len(rows))
             with np.errstate(all="ignore"):
                 vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
             usable = np.isfinite(vectors).all(axis=1)  # A zero or NaN embedding means unknown.
-            self._vectors = dict(zip(rows[usable].tolist(), vectors[usable], strict=True))
+            self._vectors |= dict(zip(rows[usable].tolist(), vectors[usable], strict=True))
 
     def _matrix(self, embeddings: ArrayLike, count: int) -> np.ndarray:
         try:
@@ -122,11 +124,11 @@ class Appearance:
             blended = np.where(likeness > 0, weight * likeness + (1.0 - weight) * gains, 0.0)
             # With nothing to compare, the pair waits until overlap has had its turn.
             blind = (pairs["stage"] < FIRST) & ~known
-            pairs["stage"][blind] = REIDENTIFY
+            pairs["stage"][blind] = LAST
             gains = np.where(pairs["stage"] < FIRST, blended, gains)
         elif self._settings.association == "byte":
             alike = (likeness > 0) & (pairs["iou"] >= BOTSORT_NEAR_IOU)
             gains = np.where(alike, np.maximum(gains, weight * (1.0 - 0.5 * distances)), gains)
         else:
             gains = gains * (1.0 + weight * np.maximum(likeness, -0.99))
-        return np.where((pairs["stage"] == REIDENTIFY) & (likeness < 0), 0.0, gains)
+        return np.where((pairs["stage"] == LAST) & (likeness < 0), 0.0, gains)

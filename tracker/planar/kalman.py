@@ -1,0 +1,170 @@
+"""The 7-state Kalman filter: centre, area and aspect ratio, and the rates of the first three.
+
+Its noise is diagonal, so it splits exactly into one small filter for each measured value and needs
+no matrix inverse. Rates are per second. `settings.motion` chooses where the noise comes from.
+"""
+
+import math
+
+from tracker.compiled import helper
+from tracker.planar.records import (
+    ADAPTIVE,
+    CLASSIC,
+    MAX_COORDINATE_PX,
+    MIN_SIZE_PX,
+    Corners,
+    Four,
+    Record,
+    centre,
+    size,
+)
+from tracker.planar.scene import SHORTEST_STEP_S
+
+# `relative`: deviations for one frame, as shares of the box's size.
+RELATIVE_POSITION, RELATIVE_RATE = 1 / 20, 1 / 160
+# `adaptive`: a new track's uncertainty, in box sides a second. The rest is in scene.py.
+FIRST_SPEED, FIRST_SPEED_SHARE, FIRST_GROWTH = 1.6, 1.1, 0.2
+SWERVE_THRESHOLD, SWERVE_SHARE, SWERVE_TO_RATE = 12.0, 0.7, 0.4
+
+
+@helper
+def measure(box: Record) -> Four:
+    (x, y), (width, height) = centre(box), size(box)
+    return x, y, width * height, width / height
+
+
+@helper
+def box_of(state: Record) -> Corners:
+    width = math.sqrt(state.area.value * state.ratio.value)
+    half_width = 0.5 * min(max(width, MIN_SIZE_PX), MAX_COORDINATE_PX)
+    half_height = 0.5 * min(max(width / state.ratio.value, MIN_SIZE_PX), MAX_COORDINATE_PX)
+    x = min(max(state.x.value, -MAX_COORDINATE_PX), MAX_COORDINATE_PX)
+    y = min(max(state.y.value, -MAX_COORDINATE_PX), MAX_COORDINATE_PX)
+    return x - half_width, y - half_height, x + half_width, y + half_height
+
+
+@helper
+def _units(state: Record, settings: Record) -> Four:
+    """The squared lengths in which each axis's noise is stated."""
+    area, ratio = state.area.value, state.ratio.value
+    if settings.motion == CLASSIC:
+        return 1.0, 1.0, 1.0, 1.0
+    if settings.motion == ADAPTIVE:
+        return area, area, area**2, ratio**2
+    return area * ratio, area / ratio, 2.0 * area**2, 2.0 * ratio**2
+
+
+@helper
+def _times(a: Four, b: Four, scale: float) -> Four:
+    return a[0] * b[0] * scale, a[1] * b[1] * scale, a[2] * b[2] * scale, a[3] * b[3] * scale
+
+
+@helper
+def _all(value: float) -> Four:
+    return value, value, value, value
+
+
+@helper
+def measurement_noise(state: Record, doubt: float, scene: Record, settings: Record) -> Four:
+    if settings.motion == ADAPTIVE:
+        noise = scene.x.error, scene.y.error, scene.area.error, scene.ratio.error
+    elif settings.motion == CLASSIC:
+        noise = 1.0, 1.0, 10.0, 10.0
+    else:
+        noise = _all(RELATIVE_POSITION**2)
+    return _times(noise, _units(state, settings), doubt * settings.measurement_noise)
+
+
+@helper
+def _process_noise(scene: Record, settings: Record) -> tuple[Four, Four]:
+    """The variances that one second adds to the values and to their rates."""
+    if settings.motion == ADAPTIVE:
+        x, y, area = scene.x, scene.y, scene.area
+        return (x.drift, y.drift, area.drift, scene.ratio.drift), (
+            x.rate_drift,
+            y.rate_drift,
+            area.rate_drift,
+            0.0,
+        )
+    value, rate = (1.0, 0.1) if settings.motion == CLASSIC else (RELATIVE_POSITION, RELATIVE_RATE)
+    return _all(value**2 * settings.frame_rate), _all(rate**2 * settings.frame_rate**3)
+
+
+@helper
+def _advance_axis(axis: Record, step_s: float, noise: float, rate_noise: float) -> None:
+    axis.value += axis.rate * step_s
+    axis.variance += step_s * (2.0 * axis.covariance + step_s * axis.rate_variance) + noise
+    axis.covariance += step_s * axis.rate_variance
+    axis.rate_variance += rate_noise
+
+
+@helper
+def advance(state: Record, step_s: float, scene: Record, settings: Record) -> None:
+    (value, rate), units = _process_noise(scene, settings), _units(state, settings)
+    value = _times(value, units, step_s * settings.process_noise)
+    rate = _times(rate, units, step_s * settings.process_noise)
+    if state.area.value + state.area.rate * step_s < max(0.1 * state.area.value, MIN_SIZE_PX**2):
+        state.area.rate = 0.0
+    _advance_axis(state.x, step_s, value[0], rate[0])
+    _advance_axis(state.y, step_s, value[1], rate[1])
+    _advance_axis(state.area, step_s, value[2], rate[2])
+    state.ratio.variance += value[3]
+
+
+@helper
+def allow_swerve(axis: Record, measured: float, noise: float, elapsed_s: float) -> None:
+    """Two large surprises on the same side mean a turn or a stop: loosen the filter to follow."""
+    surprise = measured - axis.value
+    excess = surprise * axis.surprise - SWERVE_THRESHOLD * (axis.variance + noise)
+    axis.surprise = surprise
+    if excess > 0.0:
+        per_second = SWERVE_TO_RATE / max(elapsed_s, SHORTEST_STEP_S)
+        axis.variance += SWERVE_SHARE * excess
+        axis.covariance += SWERVE_SHARE * excess * per_second
+        axis.rate_variance += SWERVE_SHARE * excess * per_second**2
+
+
+@helper
+def _correct_axis(axis: Record, measured: float, noise: float) -> None:
+    weight = 1.0 / (axis.variance + noise)
+    gain, rate_gain = axis.variance * weight, axis.covariance * weight
+    axis.rate += rate_gain * (measured - axis.value)
+    axis.value = noise * weight * axis.value + gain * measured
+    axis.rate_variance = max(axis.rate_variance - rate_gain * axis.covariance, 0.0)
+    axis.variance, axis.covariance = gain * noise, rate_gain * noise
+
+
+@helper
+def correct(state: Record, measured: Four, noise: Four) -> None:
+    _correct_axis(state.x, measured[0], noise[0])
+    _correct_axis(state.y, measured[1], noise[1])
+    _correct_axis(state.area, measured[2], noise[2])
+    _correct_axis(state.ratio, measured[3], noise[3])
+
+
+@helper
+def _start_axis(axis: Record, variance: float, rate_variance: float) -> None:
+    axis.rate = axis.covariance = axis.step = axis.surprise = 0.0
+    axis.variance, axis.rate_variance = variance, rate_variance
+
+
+@helper
+def initialise(
+    state: Record, measured: Four, doubt: float, scene: Record, settings: Record
+) -> None:
+    state.x.value, state.y.value, state.area.value, state.ratio.value = measured
+    units = _units(state, settings)
+    if settings.motion == ADAPTIVE:
+        value = measurement_noise(state, doubt, scene, settings)
+        speed_x = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.x.speed_square
+        speed_y = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.y.speed_square
+        rate = _times((speed_x, speed_y, FIRST_GROWTH**2, 0.0), units, 1.0)
+    elif settings.motion == CLASSIC:
+        value, rate = units, _all(1000.0 * settings.frame_rate**2)
+    else:
+        value = _times(_all((2.0 * RELATIVE_POSITION) ** 2), units, 1.0)
+        rate = _times(_all((10.0 * RELATIVE_RATE) ** 2), units, settings.frame_rate**2)
+    _start_axis(state.x, value[0], rate[0])
+    _start_axis(state.y, value[1], rate[1])
+    _start_axis(state.area, value[2], rate[2])
+    _start_axis(state.ratio, value[3], 0.0)

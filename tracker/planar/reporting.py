@@ -1,0 +1,83 @@
+"""Which tracks are reported, and the arrays that the caller gets."""
+
+import numpy as np
+
+from tracker.assignment import overlapping
+from tracker.compiled import helper, kernel
+from tracker.planar.records import (
+    ADAPTIVE,
+    CONFIRMED,
+    Record,
+    centre,
+    corners,
+    intersection,
+    size,
+    store_row,
+)
+
+# An occluded track is reported while its prediction is this fresh and this certain, in box sides,
+# and this much of it lies in view and behind a tracked object.
+OCCLUDED_S, OCCLUDED_DEVIATION, IN_VIEW, COVERED = 0.34, 0.13, 0.9, 0.2
+# A walker's box widens with every stride. Where motion is steady, report nearer the usual shape.
+STEADY_SHAPE, STEADY_BELOW = 0.75, 0.47
+FULL_FORECAST_BELOW = 0.25  # In a more erratic scene, objects do not keep their speed.
+
+
+@helper
+def reveal_occluded(tracks: np.ndarray, found: np.ndarray, scene: Record) -> None:
+    """Report the tracks that have just gone behind another."""
+    boxes, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
+    count = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.status == CONFIRMED and track.misses and track.unseen_s < OCCLUDED_S:
+            area = track.state.area.value
+            certain = track.state.x.variance < OCCLUDED_DEVIATION**2 * area
+            if certain and intersection(track.box, scene.extent) > IN_VIEW * area:
+                store_row(boxes, count, corners(track.box))
+                rows[count] = i
+                count += 1
+    if count == 0:
+        return
+    others = np.empty((len(found), 4), np.float64)
+    for j in range(len(found)):
+        store_row(others, j, corners(found[j].box))
+    pairs = overlapping(others, boxes[:count])
+    for k in range(len(pairs)):
+        other, track = found[pairs[k, 0]], tracks[rows[pairs[k, 1]]]
+        # An object that appeared only as this one vanished has replaced it, not hidden it.
+        older = other.track >= 0 and tracks[other.track].hits > track.misses
+        if older and intersection(track.box, other.box) > COVERED * track.state.area.value:
+            track.reported = True
+
+
+@kernel
+def report(
+    tracks: np.ndarray, traces: np.ndarray, scenes: np.ndarray, packed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two arrays of a `Tracks`. Also extends the reported tracks' traces."""
+    ahead_s, steadying, count = packed[0].forecast_s, 0.0, 0
+    if packed[0].motion == ADAPTIVE:
+        erratic = scenes[0].erratic
+        ahead_s *= min((1.0 - erratic) / (1.0 - FULL_FORECAST_BELOW), 1.0)
+        steadying = STEADY_SHAPE * max(1.0 - erratic / STEADY_BELOW, 0.0)
+    for i in range(len(tracks)):
+        count += tracks[i].reported
+    labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
+    k = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if not track.reported:
+            continue
+        box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
+        wider = 0.5 * steadying * (track.usual_ratio * height - width)
+        rate_x, rate_y = track.state.x.rate, track.state.y.rate
+        labels[k, 0], labels[k, 1], labels[k, 2] = track.id, track.label, track.row
+        store_row(values, k, (box.x1 - wider, box.y1, box.x2 + wider, box.y2))
+        values[k, 4], values[k, 5], values[k, 6] = track.score, rate_x, rate_y
+        values[k, 7], values[k, 8] = x + rate_x * ahead_s, y + rate_y * ahead_s
+        place = track.traced % traces.shape[1]
+        traces[track.slot, place, 0], traces[track.slot, place, 1] = x, y
+        track.traced += 1
+        k += 1
+    return labels, values
