@@ -87,6 +87,7 @@ def _dispatch(arguments: list[str]) -> int:
 
     loaded = import_module(f"edgetrack.cli.{module}")
     context = {"help_option_names": ["-h", "--help"], **getattr(loaded, "CONTEXT_SETTINGS", {})}
+    arguments = getattr(loaded, "arranged", list)(arguments)
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     app.command(epilog=epilog, context_settings=context)(loaded.command)
     try:

@@ -21,7 +21,11 @@ log = logging.getLogger(__name__)
 def command(
     source: Annotated[
         list[str] | None,
-        option("S", "A video, a camera's number, a URL, a folder, or demo. May repeat."),
+        option(
+            "S",
+            "A video, a camera's number, a URL, csi://0, a GStreamer pipeline, a folder of "
+            "images, a KITTI drive, or demo. May repeat; NAME=S names it.",
+        ),
     ] = None,
     sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
     lidar: Annotated[Path | None, option("PATH", "A folder of scans: .bin, .pcd or .npy.")] = None,

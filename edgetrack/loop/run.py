@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +13,14 @@ from edgetrack.board.tegrastats import Tegrastats
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
 from edgetrack.latency import Recorder
-from edgetrack.loop.channel import Channel
 from edgetrack.loop.detector import open_detectors
+from edgetrack.loop.parts import channel_type, open_reporting
 from edgetrack.loop.scheduler import Scheduler
 from edgetrack.loop.stage import Stage
 from edgetrack.outputs import Output, check_outputs, open_outputs
 from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_sources
-from tracker.settings import resolve
-
-if TYPE_CHECKING:
-    from edgetrack.events.reporting import Reporting
-    from edgetrack.vehicle.channel import VehicleChannel
 
 
 @dataclass
@@ -37,27 +32,6 @@ class _Job:
     detections: np.ndarray | None
     result: Result = field(init=False)
     picture: np.ndarray | None = None
-
-
-def _reporting(
-    settings: Settings, sources: Sequence[Source], resources: ExitStack
-) -> "Reporting | None":
-    if not settings.reports:
-        return None
-    from edgetrack.events.reporting import Reporting
-
-    return Reporting(settings, sources, resources)
-
-
-def _channel_type(settings: Settings) -> "type[Channel | VehicleChannel]":
-    """Checks the tracker's settings too, before anything slow is opened."""
-    if settings.tracker.preset == "ctrv":
-        from edgetrack.vehicle.channel import VehicleChannel
-
-        VehicleChannel.check(settings)
-        return VehicleChannel
-    resolve(settings.tracker.preset, **settings.tracker.overrides)
-    return Channel
 
 
 class Run:
@@ -76,12 +50,12 @@ class Run:
         self.settings = settings
         self.controls = Controls(self._stop_reading)
         self._scheduler: Scheduler[_Job] | None = None
-        channel = _channel_type(settings)
+        channel = channel_type(settings)
         with ExitStack() as resources:
             self.sources = sources or open_sources(settings)
             resources.callback(self._close_unread_sources)
             check_outputs(settings, self.sources)
-            self._reporting = _reporting(settings, self.sources, resources)
+            self._reporting = open_reporting(settings, self.sources, resources)
             detectors = detectors or open_detectors(settings, self.sources, resources)
             pairs = zip(self.sources, detectors, strict=True)
             self.channels = [
@@ -137,11 +111,15 @@ class Run:
 
     def _record(self, job: _Job, dropped: int) -> None:
         frame, now = job.frame, perf_counter()
+        paused_ms = 1000 * self.controls.pause_since(frame.captured)
+        if paused_ms and frame.stages["output"] > paused_ms:  # it paused on this frame
+            frame.stages["output"] -= paused_ms
+        delay_ms = 1000 * (now - frame.captured) - paused_ms
         name = job.result.source if len(self.sources) > 1 else ""
         self.recorder.dropped = dropped
-        self.recorder.add(frame.number, frame.stages, 1000 * (now - frame.captured), now, name)
+        self.recorder.add(frame.number, frame.stages, delay_ms, now - self.controls.paused_s, name)
         if self._reporting:
-            self._reporting.record(job.index, frame.stages, 1000 * (now - frame.captured))
+            self._reporting.record(job.index, frame.stages, delay_ms)
 
     def _idle(self) -> None:
         for outputs in self._outputs:

@@ -44,8 +44,9 @@ class Window(Output):
     def idle(self) -> None:
         if self._picture is not None and self._key(wait_ms=1) == " ":
             cv2.imshow(self._title, notice(self._picture.copy(), "Paused: space goes on, q quits"))
-            while not self._controls.stopped and self._key(wait_ms=50) != " ":
-                pass
+            with self._controls.pause():
+                while not self._controls.stopped and self._key(wait_ms=50) != " ":
+                    pass
 
     def _key(self, wait_ms: int) -> str:
         code = cv2.waitKey(wait_ms)

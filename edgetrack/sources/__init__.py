@@ -49,6 +49,11 @@ def open_source(text: str, settings: Settings) -> Source:
         from edgetrack.sources.demo import Demo
 
         return Demo()
+    if text.startswith("/dev/video") or not os.path.exists(path):
+        from edgetrack.sources.gstreamer import open_gstreamer
+
+        if source := open_gstreamer(text, settings):
+            return source
     if is_url(text):
         from edgetrack.sources.stream import Stream
 

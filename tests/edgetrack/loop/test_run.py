@@ -150,3 +150,16 @@ def test_sources_take_turns_and_each_has_its_own_tracker_and_files(tmp_path):
         lines = read_jsonl(tmp_path / name)
         assert [line["frame"] for line in lines] == list(range(1, length + 1))
         assert lines[-1]["tracks"][0]["id"] == 1
+
+
+def test_a_pause_is_left_out_of_the_latency_report(monkeypatch):
+    clock = [0.0]
+    for module in ("drawing.controls", "loop.run", "loop.scheduler"):
+        monkeypatch.setattr(f"edgetrack.{module}.perf_counter", lambda: 1 + clock[0])
+    with start([Clip(60)], Detector()) as run:
+        for result in run.results():
+            if result.frame == 40:
+                with run.controls.pause():
+                    clock[0] += 1000
+    summary = run.recorder.summary()
+    assert summary["end_to_end"]["max"] == summary["duration_s"] == 0
