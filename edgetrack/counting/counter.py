@@ -136,14 +136,13 @@ class Counter:
         return sightings
 
     def _speeds_m_s(self, result: Result, boxes: np.ndarray) -> list[float | None]:
-        positions = getattr(result, "positions", None)
         if self._ground:
             x1, _, x2, y2 = boxes.T
             places = self._ground.places_m(np.column_stack(((x1 + x2) / 2, y2)))
             room_px = np.min([x1, self._size[0] - x2, self._size[1] - y2], axis=0)
             places[room_px < _CUT_OFF_PX] = np.nan
-        elif positions is not None:
-            places = positions[:, ::2]  # across and ahead; a camera's y is down
+        elif result.ranges is not None:
+            places = result.ranges.positions[:, ::2]  # across and ahead; a camera's y is down
         else:
             return [None] * len(boxes)
         speeds = []

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from edgetrack.counting.counts import Figures
-from edgetrack.counting.sighting import Sighting, mean
+from edgetrack.counting.sighting import Settling, Sighting, mean
 
 Crossing = tuple[Sighting, Figures]
 
@@ -17,6 +17,7 @@ class _Passage:
     settled: bool  # False while `side` is only where it came into view
     along: float
     across: float
+    settling: Settling
     through: bool = False  # it last changed sides between the line's ends
 
 
@@ -36,11 +37,12 @@ class LineCounter:
         for seen in sightings:
             x, y = seen.x - self._x, seen.y - self._y
             along, across = x * self._dx + y * self._dy, y * self._dx - x * self._dy
-            side, clear = _side(across), abs(across) > seen.margin_px
-            passage = self._passages.get(seen.track)
+            side, passage = _side(across), self._passages.get(seen.track)
+            settling = passage.settling if passage else Settling()
+            clear = settling.settled(across, seen.margin_px, seen.time_s)
             if passage is None:
-                known = clear or seen.at_edge
-                self._passages[seen.track] = _Passage(side * known, clear, along, across)
+                known = abs(across) > seen.margin_px / 2 or seen.at_edge
+                self._passages[seen.track] = _Passage(side * known, clear, along, across, settling)
                 continue
             if side != _side(passage.across):
                 share = passage.across / (passage.across - across)

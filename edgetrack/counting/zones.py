@@ -1,12 +1,12 @@
 """Counting the tracks that enter, stay in and leave a polygon."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from edgetrack.counting.counts import Figures
-from edgetrack.counting.sighting import Sighting, mean
+from edgetrack.counting.sighting import Settling, Sighting, mean
 
 Change = tuple[Sighting, Figures]
 _BORDER_PX = 3.0  # an edge this close to the picture's is taken to lie on it
@@ -27,6 +27,7 @@ class _Stay:
     entered_s: float = 0.0
     was_inside: bool = False  # on the last frame, settled or not
     changed_s: float = 0.0  # when that last changed
+    settling: Settling = field(default_factory=Settling)
 
 
 class ZoneCounter:
@@ -60,7 +61,8 @@ class ZoneCounter:
             if inside != stay.was_inside:
                 stay.was_inside, stay.changed_s = inside, seen.time_s
             margin_px = min(seen.margin_px, self._max_margin_px) if inside else seen.margin_px
-            if inside != stay.inside and distance_px > margin_px:
+            depth_px = distance_px if inside else -distance_px
+            if stay.settling.settled(depth_px, margin_px, seen.time_s) and inside != stay.inside:
                 yield self._enter(seen, stay) if inside else self._leave(seen, stay, ended=False)
 
     def end(self, last: Sighting) -> Iterator[Change]:

@@ -129,8 +129,12 @@ export class Sketch {
     drafts.addEventListener("change", () => this.render());
   }
 
-  resize(size) {
-    if (!size || String(size) === String(this.size)) return;
+  resize(size, pictureAspect) {
+    // The picture may have a LiDAR panel beside or below the frame, and the layer covers the frame.
+    const share = size[0] / size[1] / pictureAspect;
+    this.svg.style.width = `${100 * Math.min(1, share)}%`;
+    this.svg.style.height = `${100 * Math.min(1, 1 / share)}%`;
+    if (String(size) === String(this.size)) return;
     this.size = size;
     this.svg.setAttribute("viewBox", `0 0 ${size.join(" ")}`);
     for (const button of this.buttons) button.disabled = false;

@@ -118,7 +118,7 @@ class Camera {
     canvas.getContext("2d").drawImage(picture, 0, 0);
     picture.close();
     this.shownFrame = frame;
-    this.sketch.resize(this.state.size);
+    this.sketch.resize(this.state.size, canvas.width / canvas.height);
   }
 
   show(state) {

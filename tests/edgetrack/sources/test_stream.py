@@ -1,0 +1,262 @@
+import threading
+import time
+from contextlib import contextmanager, suppress
+from functools import partial
+from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
+from itertools import count, islice, pairwise
+from types import SimpleNamespace
+from urllib.parse import quote
+
+import cv2
+import numpy as np
+import pytest
+
+import edgetrack
+from edgetrack.loop.breaks import Breaks
+from edgetrack.loop.run import Run
+from edgetrack.settings import load_settings
+from edgetrack.settings.live import StreamSettings
+from edgetrack.sources import Frame, Source, stream_decoder
+from edgetrack.sources.stream import Stream
+from support.cli import read_jsonl, refused, run_cli
+from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip
+from tracker import Tracker
+
+MOTION = ("--detector", "motion")
+QUICK = ("--set", "stream.read_timeout_s=1", "--set", "stream.max_backoff_s=0.3")
+PASSWORD = "s3cr#t/p@ss w0rd"
+
+
+@pytest.fixture(scope="module")
+def clip(tmp_path_factory):
+    return walker_clip(tmp_path_factory.mktemp("clips"))
+
+
+@contextmanager
+def web_server(handler):
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_tracking_resumes_after_a_kill_a_freeze_and_another_size(clip, tmp_path):
+    def tracking(after, size):
+        state = run.state()
+        fresh = state["reconnections"] > after and state["size"] == size
+        return fresh and state["tracks"] and state
+
+    line = "counting.lines=[{name: middle, points: [[160, 0], [160, 240]]}]"
+    outputs = ("--tracks", "t.jsonl", "--output", "v.mp4", "--set", line)
+    with (
+        RtspCamera().start(clip) as camera,
+        Running(tmp_path, "--source", camera.url, *MOTION, *QUICK, *outputs) as run,
+    ):
+        state = until(lambda: tracking(-1, [320, 240]))
+        for leave, come_back, size in [
+            (camera.kill, lambda: camera.start(clip), [320, 240]),
+            (camera.freeze, camera.thaw, [320, 240]),
+            (camera.kill, lambda: camera.start(walker_clip(tmp_path, (640, 360))), [640, 360]),
+        ]:
+            leave()
+            until(lambda: run.state()["status"] == "down")
+            assert run.get("/healthz")[0] == 503
+            returns = run.state()["reconnections"]
+            time.sleep(0.5)
+            come_back()
+            state = until(partial(tracking, returns, size))
+        line = state["lines"]["middle"]
+        assert line["points"] == [[320, 0], [320, 360]]
+        until(lambda: run.state()["lines"]["middle"]["in"] > line["in"])
+        assert run.interrupt() == 0
+
+    frames = read_jsonl(tmp_path / "t.jsonl")
+    steps = [b["time"] - a["time"] for a, b in pairwise(frames)]
+    assert (frames[0]["frame"], frames[0]["time"]) == (1, 0)
+    assert min(steps) > 0
+    assert sum(step > 0.5 for step in steps) >= 3  # each gap is there, and holds no frame
+    assert "Traceback" not in run.log
+    assert cv2.VideoCapture(str(tmp_path / "v.mp4")).read()[0]
+
+
+def test_ctrl_c_ends_a_stall(clip, tmp_path):
+    patient = ("--set", "stream.read_timeout_s=3600", "--tracks", "t.jsonl")
+    with (
+        RtspCamera().start(clip) as camera,
+        Running(tmp_path, "--source", camera.url, *MOTION, *patient) as run,
+    ):
+        until(lambda: run.state()["frames"] > 3)
+        camera.freeze()
+        time.sleep(0.5)
+        assert run.interrupt() == 0
+    assert len(read_jsonl(tmp_path / "t.jsonl")) > 3
+
+
+def test_dead_cameras_hold_up_no_other_and_join_later(clip, tmp_path):
+    with RtspCamera().start(clip) as frozen, RtspCamera() as late, RtspCamera().start(clip) as good:
+        frozen.freeze()
+        cameras = {"frozen": frozen, "late": late, "good": good}
+        sources = [f"--source={name}={camera.url}" for name, camera in cameras.items()]
+        forever = ("--set", "stream.open_timeout_s=3600")
+        with Running(tmp_path, *sources, *MOTION, *QUICK, *forever, "--tracks", "t.jsonl") as run:
+            until(lambda: run.state(2)["tracks"])
+            assert run.json("/healthz") == {"status": "degraded"}
+            late.start(clip)
+            until(lambda: run.state(1)["tracks"])
+            assert run.interrupt() == 0
+    assert not read_jsonl(tmp_path / "t-frozen.jsonl")
+    assert read_jsonl(tmp_path / "t-late.jsonl")[0]["frame"] == 1
+
+
+def test_max_frames_does_not_wait_for_a_dead_camera(clip):
+    dead = f"rtsp://127.0.0.1:{free_port()}/camera"
+    assert len(list(edgetrack.track([dead, clip], detector="motion", max_frames=5))) == 5
+
+
+def test_an_unplugged_camera_ends_the_run_only_after_the_others(clip):
+    class Unplugged(Source):
+        name, live = "usb", True
+
+        def frames(self, stop):
+            raise OSError("usb stopped giving pictures.")
+
+    class Recording(Source):
+        name = "file"
+
+        def frames(self, stop):
+            return (Frame(number, number / 20, walker(number)) for number in range(1, 41))
+
+    seen = []
+    settings = load_settings(flags={"detector": "motion"})
+    with pytest.raises(OSError, match="usb"), Run(settings, [Unplugged(), Recording()]) as run:
+        seen.extend(result.frame for result in run.results())
+    assert seen == list(range(1, 41))
+
+
+def test_a_lone_stream_that_cannot_be_opened_is_refused(clip):
+    with RtspCamera(("admin", "right")).start(clip) as camera:
+        done = run_cli("--source", camera.url.replace("//", "//admin:hunter2@"), *MOTION)
+        refused(done, f"127.0.0.1:{camera.port}", "password was refused")
+        assert "hunter2" not in done.stdout + done.stderr
+        camera.freeze()
+        with pytest.raises(edgetrack.InputError, match=r"within 0\.3 s"):
+            next(edgetrack.track(camera.url, detector="motion", stream={"open_timeout_s": 0.3}))
+    with pytest.raises(edgetrack.InputError, match="connection refused"):
+        next(edgetrack.track(camera.url, detector="motion"))
+
+
+def test_the_password_is_in_no_log_file_page_or_metric(clip, tmp_path):
+    with RtspCamera(("admin", PASSWORD)).start(clip) as camera:
+        url = camera.url.replace("//", f"//admin:{PASSWORD}@")
+        dead = f"http://127.0.0.1:{free_port()}/video.cgi?user=admin&loginpas={quote(PASSWORD)}"
+        outputs = ("--tracks", "t.csv", "--events", "e.jsonl", "--profile", "profile")
+        with Running(tmp_path, "--source", url, "--source", dead, *MOTION, *QUICK, *outputs) as run:
+            until(lambda: run.state()["tracks"])
+            camera.kill()
+            until(lambda: run.state()["problem"] and run.log.count("Trying again") > 1)
+            shown = [run.get(path)[1] for path in ("/api/sources", "/api/settings", "/metrics")]
+            assert run.interrupt() == 0
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert len(files) >= 8
+    for text in [*shown, *(path.read_bytes() + bytes(path) for path in files)]:
+        assert b"s3cr" not in text
+        assert b"w0rd" not in text
+
+
+def test_an_http_camera_is_timed_by_arrival_and_called_again_when_it_hangs_up():
+    class Camera(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.send_header("Content-Type", "multipart/x-mixed-replace; boundary=next")
+            self.end_headers()
+            with suppress(OSError):
+                for number in range(6):
+                    jpeg = cv2.imencode(".jpg", walker(number))[1].tobytes()
+                    head = b"--next\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n"
+                    self.wfile.write(head % len(jpeg) + jpeg + b"\r\n")
+                    time.sleep(0.15)
+
+    with web_server(Camera) as url:
+        stream = Stream(f"{url}/video", StreamSettings())
+        frames = []
+        for frame in stream.frames(threading.Event()):
+            frames.append(frame)
+            if frame.breaks:
+                break
+        stream.close()
+    assert stream.live
+    assert frames[0].image.shape == (240, 320, 3)
+    assert frames[-1].time == pytest.approx(frames[-1].captured - frames[0].captured, abs=0.2)
+
+
+def test_a_video_on_a_web_server_is_tracked_like_the_file(tmp_path):
+    def tracked(source):
+        results = edgetrack.track(source, detector="motion")
+        return [(r.frame, round(r.time, 4), r.tracks.boxes.round(2).tolist()) for r in results]
+
+    clip = walker_clip(tmp_path, repeats=1)
+    with web_server(partial(SimpleHTTPRequestHandler, directory=tmp_path)) as url:
+        assert tracked(f"{url}/{clip.name}") == tracked(clip)
+        with pytest.raises(edgetrack.InputError, match="404"):
+            tracked(f"{url}/absent.mp4")
+        with pytest.raises(edgetrack.InputError, match="no video"):
+            tracked(f"{url}/")
+
+
+def test_the_pause_between_attempts_doubles_up_to_its_limit():
+    pauses, ready = [], threading.Event()
+
+    def refuse(stream):
+        ready.wait()
+        raise OSError("refused")
+
+    def pause(seconds):
+        pauses.append(seconds)
+        if len(pauses) == 6:
+            stream.closed.set()
+
+    stream = Stream("rtsp://127.0.0.1/", StreamSettings(max_backoff_s=3), refuse)
+    stream.closed.wait = pause
+    ready.set()
+    until(stream.closed.is_set)
+    for seconds, longest in zip(pauses, [0.25, 0.5, 1, 2, 3, 3], strict=True):
+        assert 0.8 * longest <= seconds <= longest
+
+
+@pytest.mark.parametrize(("decode_s", "skips"), [(0.02, False), (0.06, True)])
+def test_a_decoder_slower_than_the_camera_builds_no_backlog(monkeypatch, decode_s, skips):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(stream_decoder, "perf_counter", lambda: clock.now)
+
+    def camera():
+        for number in count():
+            clock.now = max(clock.now, number / 25)
+            yield SimpleNamespace(number=number, is_keyframe=number % 25 == 0)
+
+    packets = []
+    for packet in islice(stream_decoder._current(camera()), 2000):
+        assert clock.now - packet.number / 25 < 2
+        clock.now += decode_s
+        packets.append(packet)
+    resumed = [b for a, b in pairwise(packets) if b.number != a.number + 1]
+    assert bool(resumed) == skips
+    assert all(packet.is_keyframe for packet in resumed)
+
+
+@pytest.mark.parametrize("preset", ["default", "bytetrack"])
+@pytest.mark.parametrize(
+    ("gap_s", "breaks", "scale", "same"),
+    [(0.4, 1, 1, True), (60, 1, 1, False), (0.4, 1, 3, True), (4, 0, 1, True)],
+)
+def test_tracks_age_by_a_break_but_not_by_dropped_frames(preset, gap_s, breaks, scale, same):
+    tracker = Tracker(preset, frame_rate=20)
+    bridge = Breaks(tracker, 20).bridge
+
+    def see(time_s, breaks, scale):
+        bridge(Frame(1, time_s, np.zeros((240 * scale, 320 * scale, 3), np.uint8), breaks=breaks))
+        box = np.array([100, 100, 130, 180]) * scale
+        return tracker.update([[*box, 0.9, 0]], time=time_s).ids.tolist()
+
+    assert [see(number / 20, 0, 1) for number in range(10)][-1] == [1]
+    after = [see(0.5 + gap_s + number / 20, breaks, scale) for number in range(4)]
+    assert after[-1] == ([1] if same else [2])
