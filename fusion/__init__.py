@@ -8,6 +8,16 @@ _EXPORTS = {
     "Calibration": "calibration",
     "DepthEstimator": "depth.estimator",
     "FusionError": "errors",
+    "CollabTracker": "boxes3d.collab.tracker",
+    "FusedTracker": "boxes3d.evidence.tracker",
+    "FusedTracks": "boxes3d.tracks",
+    "CtrvSettings": "ctrv.settings",
+    "CtrvTracker": "ctrv.tracker",
+    "CtrvTracks": "ctrv.tracks",
+    "JpdaSettings": "jpda",
+    "JpdaTracker": "jpda",
+    "PointTracks": "jpda",
+    "marginals": "jpda",
 }
 
 __all__ = list(_EXPORTS)

@@ -13,7 +13,7 @@ from edgetrack.result import Result
 from edgetrack.settings.depth import DepthSettings
 from edgetrack.sources.base import Frame, Source
 from fusion.calibration import Calibration
-from fusion.depth.estimator import DepthEstimator, Measured
+from fusion.depth.estimator import DepthEstimator
 from fusion.depth.projection import ScanView, why_unseen
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class DepthStage:
         self._reader = ThreadPoolExecutor(1, "lidar")
         self._pending: dict[int, Future[ScanView | None]] = {}
         self._view: ScanView | None = None
-        self._measured = Measured(np.empty(0), np.empty(0))
+        self._measured = self._estimator.measure(None, [])
         self._scans = self._seen = 0
         self._cause = ""
 

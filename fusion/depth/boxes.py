@@ -9,11 +9,9 @@ import math
 
 import numpy as np
 
+from fusion.depth.overlap import iou
 from fusion.depth.projection import DEPTH, HEIGHT, STRIPS, U, V
 from tracker.compiled import helper, kernel
-
-MEDIAN_POINTS = 5
-NEAR, MIDDLE, DOUBT = range(3)  # the columns of a measurement
 
 _BINS_PER_ROOT_M = 32.0  # 0.2 m wide at 10 m, and 0.4 m at 40 m
 _BINS = 512
@@ -21,29 +19,10 @@ _BINS = 512
 # edge above the ground, by weight; and the weight that does not go on outside the box.
 _INSIDE, _AROUND, _FOOT, _OWN = range(4)
 _SLACK, _MARGIN = 0.08, 0.3  # the band around a box, as shares of its sides
-_TAKEN = 0.03  # the weight left to a point that a nearer object has taken
-_LEAST_SCORE = 0.25  # a weaker detection takes no points from others
+_TAKEN = 1 / 32  # the weight left to a point that a nearer object has taken
+_SURE = 0.5  # a detection's score
+_GROUND_COST = 3.0
 _WORST_COST = 7.5
-
-
-@kernel
-def median(table: np.ndarray, starts: np.ndarray, width: int, boxes: np.ndarray) -> np.ndarray:
-    """The baseline: the median depth of every point in a box."""
-    found, depths = np.full((len(boxes), 3), np.nan), np.empty(len(table), np.float32)
-    for index in range(len(boxes)):
-        box, count = boxes[index], 0
-        if not _usable(box):
-            continue
-        for part in (0, STRIPS):
-            first, last = _rows(starts[part:], width, box[0], box[2])
-            for row in range(first, last):
-                if box[0] <= table[row, U] <= box[2] and box[1] <= table[row, V] <= box[3]:
-                    depths[count] = table[row, DEPTH]
-                    count += 1
-        if count >= MEDIAN_POINTS:
-            found[index, NEAR] = found[index, MIDDLE] = np.median(depths[:count])
-            found[index, DOUBT] = 0.0
-    return found
 
 
 @kernel
@@ -55,41 +34,59 @@ def cluster(
     shapes: np.ndarray,
     expected: np.ndarray,
 ) -> np.ndarray:
-    """For each box: the depth of its object's nearest part, of its middle, and the cost of that.
+    """For each box, nearest first: the depth of its object's nearest part and middle, and a cost.
 
     `camera` is the height, width and focal length in pixels. `boxes` has x1, y1, x2, y2, score;
     `shapes` a Shape for each; `expected` a depth and its tolerance from the track, or NaN.
     """
     found = np.full((len(boxes), 3), np.nan)
-    standing = starts[STRIPS]
-    bins = np.empty(standing, np.uint16)
-    for row in range(standing):
+    bins, members = np.empty(len(table), np.uint16), np.empty(len(table), np.uint32)
+    for row in range(len(table)):
         bins[row] = _bin(table[row, DEPTH])
-    owners = np.full(standing, len(boxes), np.uint32)
-    weights, members = np.ones(len(boxes) + 1, np.float32), np.empty(standing + 1, np.uint32)
-    sums = np.empty((_BINS, 4), np.float32)
-    # On the ground, the lower a box ends, the nearer its object is.
-    for index in np.argsort(-boxes[:, 3], kind="mergesort"):
+    owners = np.full(len(table), len(boxes), np.uint32)
+    weights, sums = np.ones(len(boxes) + 1, np.float32), np.empty((_BINS, 4), np.float32)
+    for index in range(len(boxes)):
         box, shape = boxes[index], shapes[index]
-        if not _usable(box):
-            continue
-        for other in range(len(boxes)):  # two boxes of one object share its points
-            weights[other] = 1.0 if _overlap(box, boxes[other]) > 0.8 else _TAKEN
-        inside = _gather(table, starts, bins, camera, box, owners, weights, sums, members)
-        front, cost = _best_front(sums, camera, box, shape, expected[index])
-        if cost > _WORST_COST:
-            continue
-        back = _back(sums, front, _length_m(_depth_m(front), camera, box, shape))
-        owner = index if shape[3] and box[4] >= _LEAST_SCORE else len(boxes)
-        near, middle = _take(table, bins, inside, sums, front, back, owners, weights, owner)
-        found[index, NEAR], found[index, MIDDLE], found[index, DOUBT] = near, middle, cost
+        for other in range(index):
+            weights[other] = _left_over(boxes[other], box)
+        # Far away, where no beam reaches the road, an object's lowest points pass for ground.
+        # So if nothing that stands fits the box well, every point gets a hearing.
+        least = _WORST_COST
+        for parts in (1, 2):
+            inside = _gather(
+                table, starts, parts, bins, camera, box, owners, weights, sums, members
+            )
+            front, cost = _best_front(sums, camera, box, shape, expected[index])
+            cost += _GROUND_COST * (parts - 1)
+            if cost < least:
+                least = found[index, 2] = cost
+                back = _back(sums, front, _length_m(_depth_m(front), camera, box, shape))
+                found[index, 0], found[index, 1] = _extent(
+                    table, bins, inside, sums, front, back, owners, weights
+                )
+                for row in inside:
+                    if shape[3] and front <= bins[row] <= back and weights[owners[row]] > _TAKEN:
+                        owners[row] = index
+            if least < _GROUND_COST + 1:
+                break
     return found
+
+
+@helper
+def _left_over(nearer: np.ndarray, box: np.ndarray) -> float:
+    """The weight, for `box`, of a point that the box `nearer` has taken."""
+    overlap = iou(nearer, box)
+    # A detector often gives one object several boxes, all but one of them weak.
+    if overlap > 0.8 or (overlap > 0.5 and min(nearer[4], box[4]) < _SURE):
+        return 1.0
+    return 0.4 if nearer[4] < min(box[4], _SURE) else _TAKEN
 
 
 @helper
 def _gather(
     table: np.ndarray,
     starts: np.ndarray,
+    parts: int,
     bins: np.ndarray,
     camera: tuple[int, int, float],
     box: np.ndarray,
@@ -109,23 +106,26 @@ def _gather(
     far_u = np.float32(half_u + slack_u * _MARGIN / _SLACK)
     far_v = np.float32(half_v + slack_v * _MARGIN / _SLACK)
     bottom, per_pixel = np.float32(box[3]), np.float32(1 / camera[2])
-    first, last = _rows(starts, camera[1], centre_u - far_u, centre_u + far_u)
     count = np.uint32(0)
-    for row in range(first, last):
-        across, down = abs(table[row, U] - centre_u), abs(table[row, V] - centre_v)
-        if down > far_v or across > far_u:
-            continue
-        weight = weights[owners[row]]
-        if across <= half_u and down <= half_v:
-            foot_m = table[row, HEIGHT] - (bottom - table[row, V]) * table[row, DEPTH] * per_pixel
-            sums[bins[row], _INSIDE] += weight
-            sums[bins[row], _FOOT] += weight * foot_m
-            members[count] = row
-            count += np.uint32(1)
-        elif down > near_v:
-            sums[bins[row], _AROUND] += 3 * weight
-        elif across > near_u:  # this may be a neighbour, which says less
-            sums[bins[row], _AROUND] += weight
+    for part in range(parts):
+        first, last = _rows(starts[part * STRIPS :], camera[1], centre_u - far_u, centre_u + far_u)
+        for row in range(first, last):
+            across, down = abs(table[row, U] - centre_u), abs(table[row, V] - centre_v)
+            if down > far_v or across > far_u:
+                continue
+            weight = weights[owners[row]]
+            if across <= half_u and down <= half_v:
+                foot_m = (
+                    table[row, HEIGHT] - (bottom - table[row, V]) * table[row, DEPTH] * per_pixel
+                )
+                sums[bins[row], _INSIDE] += weight
+                sums[bins[row], _FOOT] += weight * foot_m
+                members[count] = row
+                count += np.uint32(1)
+            elif down > near_v:
+                sums[bins[row], _AROUND] += 3 * weight
+            elif across > near_u:  # what stands beside it may be a neighbour, which says less
+                sums[bins[row], _AROUND] += (6 if part else 0.5) * weight
     return members[:count]
 
 
@@ -151,17 +151,17 @@ def _best_front(
         before, behind = sums[front - 1, _INSIDE], total - sums[back, _INSIDE]
         body, own = total - before - behind, _sum(sums, _OWN, front, back)
         # An object fills its box. Things may hide it, but little shows through it.
-        cost = -1.5 * math.log(body / (body + behind + 0.3 * before + 0.3))
+        cost = -1.5 * math.log(body / (body + behind + 0.45 * before + 0.3))
         # It ends where the box ends. A pole, a wall or a nearer car goes on.
-        cost += 3.0 * (1 - own_face / on_face)
+        cost += 6.0 * (1 - own_face / on_face)
         # Its front is more than a stray point, and no part of it lies before its front.
         cost -= 0.8 * math.log(min(1.0, 5 * (own_face + 0.01) / (own + 0.01)))
         ahead = _sum(sums, _OWN, max(_bin(max(depth_m - length_m, 0.0)), 1), front - 1)
-        cost += 3.0 * ahead / (ahead + 0.35 * own + 0.01)
+        cost += 1.7 * ahead / (ahead + 0.5 * own + 0.01)
         # It stands on the ground, and is as tall as its kind.
         foot_m = _sum(sums, _FOOT, front, face) / on_face
         if box[3] <= camera[0] - 3 or foot_m < 0:
-            cost += _surprise(foot_m / (0.3 + 0.006 * depth_m), 1.5 if shape[0] else 0.7)
+            cost += _surprise(foot_m / (0.22 + 0.006 * depth_m), 1.5 if shape[0] else 0.7)
         if shape[0]:
             ratio = math.log((box[3] - box[1]) * depth_m / camera[2] / shape[0]) / shape[1]
             # A box may show only a part of its object, but hardly more than all of it.
@@ -201,7 +201,7 @@ def _back(sums: np.ndarray, front: int, length_m: float) -> int:
 
 
 @helper
-def _take(
+def _extent(
     table: np.ndarray,
     bins: np.ndarray,
     inside: np.ndarray,
@@ -210,22 +210,19 @@ def _take(
     back: int,
     owners: np.ndarray,
     weights: np.ndarray,
-    owner: int,
 ) -> tuple[float, float]:
-    """Give `owner` the points from `front` to `back`. Returns their nearest and mean depths."""
+    """The nearest and the mean depth of the points from `front` to `back`."""
     # The nearest part begins where a few points in a hundred lie before it.
     near, enough = front, 0.03 * _sum(sums, _INSIDE, front, back)
     while near < back and _sum(sums, _INSIDE, front, near) < enough:
         near += 1
-    nearest_m, sum_m, total, nobody = np.inf, 0.0, 0.0, len(weights) - 1
+    nearest_m, sum_m, total = np.inf, 0.0, 0.0
     for row in inside:
         if front <= bins[row] <= back:
             depth_m, weight = table[row, DEPTH], weights[owners[row]]
             sum_m, total = sum_m + weight * depth_m, total + weight
             if bins[row] >= near:
                 nearest_m = min(nearest_m, depth_m)
-            if owners[row] == nobody:
-                owners[row] = owner
     return nearest_m, max(sum_m / total, nearest_m)
 
 
@@ -264,40 +261,3 @@ def _rows(starts: np.ndarray, width: int, left: float, right: float) -> tuple[in
     first = int(min(max(left * STRIPS / width - 0.001, 0.0), STRIPS))
     last = int(min(max(right * STRIPS / width + 1.001, 0.0), STRIPS))
     return starts[first], starts[last]
-
-
-@helper
-def _usable(box: np.ndarray) -> bool:
-    return -1e6 < box[0] < box[2] < 1e6 and -1e6 < box[1] < box[3] < 1e6
-
-
-@helper
-def _overlap(a: np.ndarray, b: np.ndarray) -> float:
-    across, down = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
-    if not (across > 0 and down > 0):
-        return 0.0
-    areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
-    return across * down / (areas - across * down)
-
-
-@kernel
-def inherit(boxes: np.ndarray, tracks: np.ndarray, step_s: float) -> np.ndarray:
-    """Each box's expected depth and tolerance, from the track that is heading for it.
-
-    `tracks` has a box, its corners' velocities, and a depth with its rate and tolerance.
-    A box that two tracks fit about as well gets none: its depth must then decide between them.
-    """
-    expected = np.full((len(boxes), 2), np.nan)
-    moved = tracks[:, :4] + step_s * tracks[:, 4:8]
-    for index in range(len(boxes)):
-        best, most, second = 0, 0.0, 0.0
-        for track in range(len(tracks)):
-            overlap = _overlap(boxes[index], moved[track])
-            if overlap > most:
-                best, most, second = track, overlap, most
-            else:
-                second = max(second, overlap)
-        if most > 0.4 and second < 0.75 * most:
-            expected[index, 0] = tracks[best, 8] + step_s * tracks[best, 9]
-            expected[index, 1] = tracks[best, 10]
-    return expected

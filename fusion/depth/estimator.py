@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.calibration import Calibration
-from fusion.depth import boxes as kernels
+from fusion.depth.boxes import cluster
 from fusion.depth.history import History
+from fusion.depth.overlap import inherit
 from fusion.depth.projection import Projector, ScanView
 from fusion.depth.shapes import shape_table
 from fusion.errors import FusionError
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from tracker import Tracks
 
 _METHODS = ("cluster", "median")
+_MEDIAN_POINTS = 5
+_CLEAR_COST = 2.0
 _LEAST_CLOSING_MPS = 0.5  # slower than this cannot be told from noise
 
 
@@ -26,6 +29,7 @@ class Measured(NamedTuple):
 
     depths: np.ndarray  # to the object's nearest part
     middles: np.ndarray  # to the middle of its points
+    clear: np.ndarray  # whether the points fit the box so well that they outweigh the track's past
 
 
 class Ranges(NamedTuple):
@@ -74,16 +78,15 @@ class DepthEstimator:
         With `time`, the tracks of the last `follow` help to choose among the points.
         """
         rows = _as_rows(detections)
-        if view is None:
-            found = np.full((len(rows), 3), np.nan)
-        elif self._method == "median":
-            found = kernels.median(view.table, view.starts, view.size[1], rows)
-        else:
-            places = np.searchsorted(self._classes[:-1], rows[:, 5])
-            shapes = self._shapes[np.where(self._classes[places] == rows[:, 5], places, -1)]
-            camera, expected = (*view.size, self._focal_px), self._expected(rows, time)
-            found = kernels.cluster(view.table, view.starts, camera, rows, shapes, expected)
-        return Measured(found[:, kernels.NEAR], found[:, kernels.MIDDLE])
+        found = np.full((len(rows), 3), np.nan)
+        if view is not None:
+            order = _nearest_first(rows)
+            rows = rows[order]
+            if self._method == "median":
+                found[order, :2] = _medians(view, rows)[:, None]
+            else:
+                found[order] = self._cluster(view, rows, time)
+        return Measured(found[:, 0], found[:, 1], found[:, 2] < _CLEAR_COST)
 
     def follow(
         self, tracks: "Tracks", measured: Measured, time: float, rows: ArrayLike | None = None
@@ -93,10 +96,10 @@ class DepthEstimator:
         They default to the rows of the tracks' detections.
         """
         self._forget(time)
-        depths, middles = measured.depths.tolist(), measured.middles.tolist()
+        found = [*zip(*(column.tolist() for column in measured), strict=True), _NO_DEPTH]
         picked = (tracks.detections if rows is None else np.asarray(rows)).tolist()
         states = [
-            self._step(track, time, *((depths[row], middles[row]) if row >= 0 else _NO_DEPTH))
+            self._step(track, time, *found[row])
             for track, row in zip(tracks.ids.tolist(), picked, strict=True)
         ]
         state = np.array(states).reshape(-1, 6)
@@ -106,10 +109,16 @@ class DepthEstimator:
         positions = self.calibration.unproject((boxes[:, :2] + boxes[:, 2:]) / 2, state[:, 3])
         return Ranges(state[:, 0], positions, state[:, 4], state[:, 5])
 
+    def _cluster(self, view: ScanView, rows: np.ndarray, time: float | None) -> np.ndarray:
+        places = np.searchsorted(self._classes[:-1], rows[:, 5])
+        shapes = self._shapes[np.where(self._classes[places] == rows[:, 5], places, -1)]
+        camera, expected = (*view.size, self._focal_px), self._expected(rows, time)
+        return cluster(view.table, view.starts, camera, rows, shapes, expected)
+
     def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
         if time is None or not 0 <= time - self._last_s <= self._carry_s:
             return np.full((len(rows), 2), np.nan)
-        return kernels.inherit(rows, self._last, time - self._last_s)
+        return inherit(rows, self._last, time - self._last_s)
 
     def _forget(self, time: float) -> None:
         # However short the carry, a track measured on the last frame goes on with this one.
@@ -119,14 +128,16 @@ class DepthEstimator:
         for track in [track for track, past in self._histories.items() if past.seen_s < kept_s]:
             del self._histories[track], self._thickness_m[track]
 
-    def _step(self, track: int, time: float, depth_m: float, middle_m: float) -> tuple[float, ...]:
+    def _step(
+        self, track: int, time: float, depth_m: float, middle_m: float, clear: bool
+    ) -> tuple[float, ...]:
         """Depth, its rate and tolerance, the middle's depth, closing speed and time to contact."""
         past, seen = self._histories.get(track), depth_m > 0
         if past:
             past.predict(time)
         if seen:
             past = self._histories[track] = (
-                past.corrected(depth_m) if past else History(depth_m, time)
+                past.corrected(depth_m, clear) if past else History(depth_m, time)
             )
             if past.seen_s == time:
                 self._thickness_m[track] = middle_m - depth_m
@@ -142,8 +153,25 @@ class DepthEstimator:
         return depth_m, past.rate_mps, past.tolerance_m, middle_m, closing, contact_s
 
 
-_NO_DEPTH = (math.nan, math.nan)
+_NO_DEPTH = (math.nan, math.nan, False)
 _UNKNOWN = (math.nan,) * 6
+
+
+def _nearest_first(rows: np.ndarray) -> np.ndarray:
+    """The usable boxes' rows. On the ground, the lower a box ends, the nearer its object is."""
+    usable = (np.abs(rows[:, :4]) < 1e6).all(axis=1) & (rows[:, :2] < rows[:, 2:4]).all(axis=1)
+    order = np.lexsort((rows[:, 1], rows[:, 0], -rows[:, 3]))
+    return order[usable[order]]
+
+
+def _medians(view: ScanView, rows: np.ndarray) -> np.ndarray:
+    """The baseline: the median depth of every point in a box."""
+    u, v, depths = np.ascontiguousarray(view.table[:, :3].T)
+    inside = (
+        depths[(u >= x1) & (u <= x2) & (v >= y1) & (v <= y2)]
+        for x1, y1, x2, y2 in rows[:, :4].tolist()
+    )
+    return np.array([np.median(z) if len(z) >= _MEDIAN_POINTS else np.nan for z in inside])
 
 
 def _as_rows(detections: ArrayLike) -> np.ndarray:

@@ -10,7 +10,7 @@ _SETTLED = 3  # measurements
 
 
 class History:
-    """A measurement far from the prediction is set aside, unless the next ones agree with it."""
+    """A measurement far from the prediction is set aside, unless it is clear or it recurs."""
 
     __slots__ = ("_dd", "_dr", "_rival", "_rr", "count", "depth_m", "rate_mps", "seen_s", "time_s")
 
@@ -43,16 +43,24 @@ class History:
             self._rr += noise
             self.time_s = time_s
 
-    def corrected(self, depth_m: float) -> "History":
+    def corrected(self, depth_m: float, clear: bool = False) -> "History":
         """This history with the measurement, or the one that replaces it."""
+        if self._rival:
+            self._rival.predict(self.time_s)
+        # A history of one measurement knows no speed, and would accept a return to its rival's.
+        if self._rival and self.count == 1 and self._rival.settled and self._rival._absorb(depth_m):
+            return self._rival
         if self._absorb(depth_m):
             self._rival = None
             return self
-        if self._rival:
-            self._rival.predict(self.time_s)
         if not (self._rival and self._rival._absorb(depth_m)):
             self._rival = History(depth_m, self.time_s)
-        return self._rival if self._rival.count >= min(self.count - 1, _SETTLED) else self
+        if not clear and self._rival.count < min(self.count - 1, _SETTLED):
+            return self
+        # They change places, so that one wrong frame does not cost the track its speed.
+        successor, self._rival = self._rival, None
+        successor._rival = self
+        return successor
 
     def _absorb(self, depth_m: float) -> bool:
         error, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2

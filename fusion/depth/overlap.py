@@ -1,0 +1,40 @@
+"""Which track a detection probably continues, before the tracker has said."""
+
+import numpy as np
+
+from tracker.compiled import helper, kernel
+
+
+@helper
+def iou(a: np.ndarray, b: np.ndarray) -> float:
+    across, down = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
+    if not (across > 0 and down > 0):
+        return 0.0
+    areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
+    return across * down / (areas - across * down)
+
+
+@kernel
+def inherit(boxes: np.ndarray, tracks: np.ndarray, step_s: float) -> np.ndarray:
+    """Each box's expected depth and tolerance, from the track that is heading for it.
+
+    `tracks` has a box, its corners' velocities, and a depth with its rate and tolerance.
+    A box that two tracks fit about as well gets none: its depth must then decide between them.
+    """
+    expected = np.full((len(boxes), 2), np.nan)
+    moved = np.empty((len(tracks), 4))
+    for track in range(len(tracks)):
+        for side in range(4):
+            moved[track, side] = tracks[track, side] + step_s * tracks[track, 4 + side]
+    for index in range(len(boxes)):
+        best, most, second = 0, 0.0, 0.0
+        for track in range(len(tracks)):
+            overlap = iou(boxes[index], moved[track])
+            if overlap > most:
+                best, most, second = track, overlap, most
+            else:
+                second = max(second, overlap)
+        if most > 0.4 and second < 0.75 * most:
+            expected[index, 0] = tracks[best, 8] + step_s * tracks[best, 9]
+            expected[index, 1] = tracks[best, 10]
+    return expected
