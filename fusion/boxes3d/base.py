@@ -7,9 +7,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fusion.boxes3d import ego
 from fusion.boxes3d.settings import Scale, SensorSettings
 from fusion.boxes3d.tracks import FusedTracks
 from fusion.boxes3d.view import CAMERA_SCORE, VIEW
+from fusion.calibration import as_projection
 from fusion.errors import FusionError
 from tracker.clock import Clock
 from tracker.compiled import kernel
@@ -35,7 +37,7 @@ class SensorTracker(ABC, Generic[S]):
         self._min_score = float(self._packed["min_score"][0])
         self._clock = Clock(frame_rate)
         self._view = np.zeros(1, VIEW)
-        self._view["projection"] = _as_projection(projection)
+        self._view["projection"] = as_projection(projection, "projection")
         self.image_size = image_size
         self.reset()
 
@@ -59,17 +61,15 @@ class SensorTracker(ABC, Generic[S]):
         _make_logits(image_rows, CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
         found, bad = admit(rows, SCORE, self._min_score)
         seen, bad_images = admit(image_rows, CAMERA_SCORE, -math.inf)
-        matrix = _as_pose(pose)
 
-        self._predict(min(self._clock.advance(time), MAX_STEP_S), matrix)
+        self._move_on(time, pose)
         self._correct(found, seen)
         self._dropped += bad + bad_images
         return self._remembered(self._report())
 
     def coast(self, *, time: float | None = None, pose: ArrayLike | None = None) -> FusedTracks:
         """Predict across a frame on which the detectors did not run. No track counts a miss."""
-        matrix = _as_pose(pose)
-        self._predict(min(self._clock.advance(time), MAX_STEP_S), matrix)
+        self._move_on(time, pose)
         return self._remembered(self._report())
 
     def reset(self) -> None:
@@ -77,6 +77,7 @@ class SensorTracker(ABC, Generic[S]):
         self._clock.reset()
         self._table = Table(self._track)
         self._traces = Traces(self._settings.trace_length)
+        self._ego = np.zeros(1, ego.EGO)
         self._dropped = 0
 
     def traces(self) -> dict[int, np.ndarray]:
@@ -111,8 +112,7 @@ class SensorTracker(ABC, Generic[S]):
         return self._dropped
 
     @abstractmethod
-    def _predict(self, step_s: float, pose: np.ndarray) -> None:
-        """`pose` has no rows when it is unknown."""
+    def _predict(self, step_s: float) -> None: ...
 
     @abstractmethod
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
@@ -121,26 +121,16 @@ class SensorTracker(ABC, Generic[S]):
     @abstractmethod
     def _report(self) -> FusedTracks: ...
 
+    def _move_on(self, time: float | None, pose: ArrayLike | None) -> None:
+        matrix = _as_pose(pose)
+        step_s = min(self._clock.advance(time), MAX_STEP_S)
+        ego.follow(self._ego, matrix, step_s)
+        self._pose = matrix[:3] if len(matrix) else None
+        self._predict(step_s)
+
     def _remembered(self, tracks: FusedTracks) -> FusedTracks:
-        self._traces.add(tracks, self._fixed_axes())
+        self._traces.add(tracks, self._pose)
         return tracks
-
-    def _fixed_axes(self) -> np.ndarray | None:
-        """The camera's pose, if the tracker follows it."""
-        return None
-
-
-def _as_projection(projection: Any) -> np.ndarray:
-    matrix = as_floats(projection, "projection")
-    if matrix.shape == (3, 3):
-        matrix = np.column_stack([matrix, np.zeros(3)])
-    usable = matrix.shape == (3, 4) and (np.abs(matrix) < MAX_VALUE).all()
-    if not usable or matrix[2, 2] < 1e-6 or min(matrix[0, 0], matrix[1, 1]) < matrix[2, 2]:
-        raise FusionError(
-            "projection must be a camera's 3x4 or 3x3 matrix with positive focal lengths, "
-            "such as KITTI's P2"
-        )
-    return matrix / matrix[2, 2]
 
 
 def _as_pose(pose: Any) -> np.ndarray:

@@ -47,10 +47,11 @@ class KittiBenchmark:
                 "A KITTI folder has two kinds of score, so conf is ambiguous. Use "
                 "--set tracker.min_score=X."
             )
-        _resolved(settings)
+        chosen = _resolved(settings)
         lacking: dict[str, list[str]] = {}
         for name in sequences:
             _start(self.sequence(name), settings)
+            self._check_scores(self.sequence(name), chosen)
             for gap in self.sequence(name).gaps():
                 lacking.setdefault(gap, []).append(name)
         for gap, names in lacking.items():
@@ -66,7 +67,9 @@ class KittiBenchmark:
             if video:
                 from edgetrack.evaluation.kitti.film import Film
 
-                film = resources.enter_context(closing(Film(video, recorded, settings)))
+                film = resources.enter_context(
+                    closing(Film(video, recorded, settings.tracker.preset))
+                )
             for frame in recorded.frames():
                 start = perf_counter()
                 tracks = step(frame, frame.index % settings.detect_every == 0)
@@ -89,6 +92,25 @@ class KittiBenchmark:
         if name not in self._read:
             self._read[name] = read_sequence(self._dataset, name, self._lengths[name])
         return self._read[name]
+
+    def _check_scores(self, sequence: KittiSequence, chosen: Any) -> None:
+        for folder, frames, column, setting in (
+            ("det_3d", sequence.boxes, 7, "lidar_scores"),
+            ("det_2d", sequence.camera, 4, "camera_scores"),
+        ):
+            scores = np.concatenate([[], *(rows[:, column] for rows in frames.values())])
+            outside = scores[np.isfinite(scores) & (np.abs(scores - 0.5) > 0.501)]
+            scale = getattr(chosen, setting, None)
+            if scale == "probability" and len(outside):
+                raise InputError(
+                    f"{self._dataset / folder / '*' / sequence.name}.txt: a score of "
+                    f"{outside[0]:g} is not a probability. Use --set tracker.{setting}=logit."
+                )
+            if scale == "logit" and len(scores) >= 20 and not len(outside):
+                self._say(
+                    f"The scores in {folder} lie between 0 and 1 but are read as logits. If they "
+                    f"are probabilities, use --set tracker.{setting}=probability."
+                )
 
     def _say(self, warning: str) -> None:
         if warning not in self._said:

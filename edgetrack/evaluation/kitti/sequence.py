@@ -8,9 +8,12 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.evaluation.folders import kitti_sequences
+from edgetrack.evaluation.kitti.odometry import dead_reckoned
 from edgetrack.formats.calibration import read_calibration
 from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
+from edgetrack.formats.oxts import read_oxts
 from fusion.boxes3d.corners import image_boxes
+from fusion.calibration import Calibration
 
 FRAME_RATE = 10
 IMAGE_SIZE = (1242, 375)
@@ -74,17 +77,26 @@ def list_sequences(dataset: Path) -> dict[str, int | None]:
 
 
 def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiSequence:
-    projection = read_calibration(dataset / "calib" / f"{name}.txt").projection
+    calibration = read_calibration(dataset / "calib" / f"{name}.txt")
+    projection = calibration.projection
     boxes = _read_sensor(dataset / "det_3d", name, length, read_boxes_3d, 8)
     camera = _read_sensor(dataset / "det_2d", name, length, read_boxes_2d, 5)
-    poses_path, images = dataset / "poses" / f"{name}.txt", dataset / "image_02" / name
-    poses = read_poses(poses_path) if poses_path.exists() else np.empty((0, 3, 4))
+    poses, images = _read_poses(dataset, name, calibration), dataset / "image_02" / name
     if length is None:
         length = max(len(poses), 1 + max((*boxes, *camera), default=-1))
-    sizes = _image_sizes(boxes, projection)
+    usual = _usual_size(calibration)
+    sizes = {0: usual} | _image_sizes(boxes, projection, usual)
     return KittiSequence(
         name, length, projection, boxes, camera, poses, sizes, images if images.is_dir() else None
     )
+
+
+def _read_poses(dataset: Path, name: str, calibration: Calibration) -> np.ndarray:
+    if (path := dataset / "poses" / f"{name}.txt").exists():
+        return read_poses(path)
+    if (path := dataset / "oxts" / f"{name}.txt").exists():
+        return dead_reckoned(read_oxts(path), calibration, 1 / FRAME_RATE)
+    return np.empty((0, 3, 4))
 
 
 def _class_folders(sensor: Path) -> list[tuple[Path, int]]:
@@ -122,21 +134,31 @@ def _read_sensor(
     return dict(zip(numbers.tolist(), groups, strict=False))
 
 
+def _usual_size(calibration: Calibration) -> tuple[int, int]:
+    """KITTI's, unless this is another camera: then the principal point is taken as the centre."""
+    if calibration.size:
+        return calibration.size[1], calibration.size[0]
+    doubled = np.clip(2 * calibration.projection[:2, 2], 2, 1e6)
+    if np.allclose(doubled, IMAGE_SIZE, rtol=0.1):
+        return IMAGE_SIZE
+    return round(doubled[0]), round(doubled[1])
+
+
 def _image_sizes(
-    boxes: dict[int, np.ndarray], projection: np.ndarray
+    boxes: dict[int, np.ndarray], projection: np.ndarray, usual_size: tuple[int, int]
 ) -> dict[int, tuple[int, int]]:
     """No file states the image's size, but a 3D detector cuts its image boxes off at the edge."""
     if not boxes:
         return {}
     frames = np.repeat(list(boxes), [len(rows) for rows in boxes.values()])
-    rows, usual = np.concatenate(list(boxes.values())), np.array(IMAGE_SIZE)
+    rows, usual = np.concatenate(list(boxes.values())), np.array(usual_size)
     far = rows[:, 11:13]
     with np.errstate(all="ignore"):
         # KITTI's recording days differ by a few pixels; any other value is not an edge.
         cut = (far == np.round(far)) & (np.abs(far - usual) < 0.05 * usual)
         some = np.flatnonzero(cut.any(axis=1))
         cut[some] &= image_boxes(rows[some], projection)[:, 2:] > far[some] + 5
-    sizes, size = {}, list(IMAGE_SIZE)
+    sizes, size = {}, list(usual_size)
     for row, axis in np.argwhere(cut).tolist():
         size[axis] = int(far[row, axis]) + 1
         sizes[int(frames[row])] = (size[0], size[1])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
+from fusion.boxes3d.ego import carry_along
 from fusion.boxes3d.view import BOX, CAMERA_ROW, Box
 from tracker.compiled import helper, kernel
 from tracker.spatial import motion
@@ -31,10 +32,13 @@ def _outline(state: Record, view: Record) -> Box:
 
 
 @kernel
-def predict(tracks: np.ndarray, step_s: float, camera: np.ndarray, packed: np.ndarray) -> None:
+def predict(
+    tracks: np.ndarray, step_s: float, egos: np.ndarray, camera: np.ndarray, packed: np.ndarray
+) -> None:
     for i in range(len(tracks)):
         track = tracks[i]
         motion.predict(track.state, step_s, packed[0].process_noise)
+        carry_along(track.state, egos[0])
         views.store(track.outline_2, views.load(track.outline_1))
         views.store(track.outline_1, views.load(track.outline))
         views.store(track.outline, _outline(track.state, camera[0]))

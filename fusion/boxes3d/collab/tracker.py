@@ -17,7 +17,7 @@ UNMATCHED_COST_PER_M = 0.7
 
 
 class CollabTracker(SensorTracker[CollabSettings]):
-    """The published tracker. Only the LiDAR starts tracks, and poses are not used.
+    """The published tracker. Only the LiDAR starts tracks.
 
     `projection` is the 3x4 matrix from the camera's axes to pixels, and `overrides` are fields of
     CollabSettings. Use a tracker from one thread at a time.
@@ -45,8 +45,8 @@ class CollabTracker(SensorTracker[CollabSettings]):
         super().reset()
         self._last_id = 0
 
-    def _predict(self, step_s: float, pose: np.ndarray) -> None:
-        steps.predict(self._table.live, step_s, self._view, self._packed)
+    def _predict(self, step_s: float) -> None:
+        steps.predict(self._table.live, step_s, self._ego, self._view, self._packed)
 
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
         table, view, packed, count = self._table, self._view, self._packed, len(self._table.live)

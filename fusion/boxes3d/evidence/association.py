@@ -14,6 +14,7 @@ Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.
 GATE = 100.0  # squared deviations
+LOST_M = 50.0  # With this much doubt, as after a long pause, an overlap is mere chance.
 
 
 @kernel
@@ -65,6 +66,8 @@ def camera_candidates(
         depth_m = max(track.z, 1.0)
         slope = track.x / depth_m
         doubt_m = math.sqrt(max(p[0, 0] - 2 * slope * p[0, 1] + slope * slope * p[1, 1], 0.0))
+        if doubt_m > LOST_M:
+            continue
         slack_px = model.slack * doubt_m * camera[0].projection[0, 0] / depth_m
         slack_px = min(slack_px, 1.5 * (box[2] - box[0]))
         favour = model.camera_known if track.id else 0.0

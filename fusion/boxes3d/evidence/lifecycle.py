@@ -5,18 +5,42 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.evidence.model import STRONG
+from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE
 from fusion.boxes3d.view import CAMERA_SCORE
 from tracker.compiled import helper, kernel
 from tracker.spatial.inputs import SCORE
-from tracker.spatial.motion import Record
+from tracker.spatial.motion import Record, record
 
-# A sensor is out, and its misses say nothing, after this many frames in which it gave no box at
-# all though the other was sure of one.
+# A sensor is out, and its misses say nothing, after this many frames in which it gave no box
+# though the other was sure of one. That is counted for vehicles, for people and for ANY kind.
 SILENT_FRAMES = 5
+LIDAR, CAMERA, ANY = 0, 1, 2
+SCENE = record("", "last_id", silence=np.dtype((np.int64, (2, 3))))
 SURE_CAMERA = 1.0
 TENTATIVE_MISSES = 2
 MIN_EVIDENCE = -4.0
+
+
+def new_scene() -> np.ndarray:
+    scene = np.zeros(1, SCENE)
+    scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor counts once it has given a box.
+    return scene
+
+
+@helper
+def _best(rows: np.ndarray, score: int, kind: int, settings: Record) -> float:
+    """The best score of a kind in rows that have the best first; minus infinity if none."""
+    for k in range(len(rows)):
+        if kind == ANY or kind == (
+            PERSON if rows[k, score + 1] == settings.person_class else VEHICLE
+        ):
+            return rows[k, score]
+    return -math.inf
+
+
+@helper
+def _working(scene: Record, sensor: int, kind: int) -> bool:
+    return max(scene.silence[sensor, kind], scene.silence[sensor, ANY]) < SILENT_FRAMES
 
 
 @helper
@@ -45,14 +69,14 @@ def _news(
         exposed -= model.excuse * _cover(tracks, track)
     if track.lidar >= 0:
         news += model.lidar_slope * (min(found[track.lidar, SCORE], 8.0) - model.lidar_even)
-    elif scene.lidar_silence < SILENT_FRAMES:
+    elif _working(scene, LIDAR, track.kind):
         news -= model.lidar_miss * exposed
     if track.camera >= 0:
         news += model.camera_hit + model.camera_slope * min(seen[track.camera, CAMERA_SCORE], 5.0)
         if track.lidar >= 0:
             box = views.row_box(seen, track.camera)
             news += model.agreement * views.iou(box, views.load(track.outline))
-    elif in_view and scene.camera_silence < SILENT_FRAMES:
+    elif in_view and _working(scene, CAMERA, track.kind):
         news -= model.camera_miss * exposed
     return news
 
@@ -74,17 +98,19 @@ def judge(
 ) -> int:
     """Weigh the frame, then confirm, hide and delete tracks. Returns how many are left."""
     scene, settings = scenes[0], packed[0]
-    sure_lidar = len(found) > 0 and found[0, SCORE] >= STRONG
-    sure_camera = len(seen) > 0 and seen[0, CAMERA_SCORE] >= SURE_CAMERA
-    scene.lidar_silence = 0 if len(found) else scene.lidar_silence + sure_camera
-    scene.camera_silence = 0 if len(seen) else scene.camera_silence + sure_lidar
+    for kind in range(ANY + 1):
+        lidar = _best(found, SCORE, kind, settings)
+        image = _best(seen, CAMERA_SCORE, kind, settings)
+        silence = scene.silence
+        silence[LIDAR, kind] = (silence[LIDAR, kind] + (image >= SURE_CAMERA)) * math.isinf(lidar)
+        silence[CAMERA, kind] = (silence[CAMERA, kind] + (lidar >= STRONG)) * math.isinf(image)
 
     for i in range(len(tracks)):
         track = tracks[i]
         if track.hits < 0:
             continue
         model = models[track.kind]
-        before = model.memory * track.evidence if track.hits else model.prior
+        before = track.evidence if track.hits else model.prior
         evidence = before + _news(tracks, track, found, seen, scene, model)
         if track.lidar >= 0 or track.camera >= 0:
             track.hits, track.misses, track.unseen_s = track.hits + 1, 0, 0.0

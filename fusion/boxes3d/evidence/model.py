@@ -49,8 +49,7 @@ CONSTANTS = {
     "merge_iou": (0.5, 0.5),
     # Evidence, in log-odds
     "prior": (-1.0, -1.5),
-    "memory": (0.7, 0.7),
-    "max_evidence": (5.0, 5.0),
+    "max_evidence": (8.0, 8.0),
     "lidar_slope": (0.5, 0.7),
     "lidar_even": (2.0, 2.0),  # the logit that speaks neither for nor against
     "lidar_miss": (0.7, 1.0),

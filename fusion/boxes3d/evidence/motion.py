@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
+from fusion.boxes3d.ego import carry_along
 from fusion.boxes3d.evidence.model import STRONG
 from fusion.boxes3d.view import BOX, Box
 from tracker.compiled import helper, kernel
@@ -19,21 +20,14 @@ from tracker.spatial.motion import Record, record, turn, wrapped
 TRACK = record(
     "x y z width length height yaw vx vz facing evidence unseen_s "
     "fit_u fit_v fit_width fit_height",  # how the camera's boxes differ from the outline
-    "id label kind lidar camera row camera_row hits lidar_hits lidar_misses misses reported",
+    "id label kind lidar camera row camera_row hits lidar_hits misses reported",
     covariance=np.dtype((np.float64, (4, 4))),
     outline=BOX,  # of the 3D box
     expected=BOX,  # where the camera should find it
     shown=BOX,
 )
-SCENE = record(
-    "step_s ego_vx ego_vz",
-    "last_id posed moving lidar_silence camera_silence",
-    pose=np.dtype((np.float64, (3, 4))),
-    motion=np.dtype((np.float64, (3, 4))),  # from the previous frame's axes to this one's
-)
 # Without poses, the camera's own speed, acceleration and turning count as the objects'.
 EGO_SPEED_M_S, EGO_DRIFT_M_S, EGO_TURN_DRIFT_RAD_S = 8.0, 1.5, 0.12
-MAX_SPEED_M_S = 150.0
 
 
 @helper
@@ -149,48 +143,11 @@ def correct_camera(track: Record, model: Record, box: Box, view: Record) -> None
 
 
 @helper
-def _follow_camera(scene: Record, pose: np.ndarray, step_s: float) -> float:
-    """Set the scene's motion, and return the change in the camera's speed.
-
-    When poses break off, the camera is taken to go straight on.
-    """
-    before, motion, change = scene.pose, scene.motion, 0.0
-    known = len(pose) > 0 and scene.posed
-    for a in range(3):
-        for b in range(4):
-            motion[a, b] = 0.0 if known else a == b
-            for k in range(3 if known else 0):
-                motion[a, b] += pose[k, a] * (before[k, b] - (pose[k, 3] if b == 3 else 0.0))
-    if known:
-        vx, vz = -motion[0, 3] / step_s, -motion[2, 3] / step_s
-        change = min(math.hypot(vx - scene.ego_vx, vz - scene.ego_vz), MAX_SPEED_M_S)
-        if math.hypot(vx, vz) < MAX_SPEED_M_S:
-            scene.ego_vx, scene.ego_vz = vx, vz
-        else:  # The odometry has started afresh.
-            known, change = False, 0.0
-    if not known:
-        for a in range(3):
-            for b in range(4):
-                motion[a, b] = a == b
-        motion[0, 3], motion[2, 3] = -scene.ego_vx * step_s, -scene.ego_vz * step_s
-    for a in range(3 if len(pose) else 0):
-        for b in range(4):
-            before[a, b] = pose[a, b]
-    scene.posed, scene.moving, scene.step_s = len(pose) > 0, known, step_s
-    return change
-
-
-@helper
-def _advance(track: Record, m: np.ndarray, step_s: float) -> None:
-    """Constant velocity, then the change of axes `m`."""
-    x, y, z = track.x + step_s * track.vx, track.y, track.z + step_s * track.vz
-    track.x = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
-    track.y = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3]
-    track.z = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3]
-    angle = math.atan2(m[0, 2], m[0, 0])
-    cos, sin = math.cos(angle), math.sin(angle)
-    track.vx, track.vz = cos * track.vx + sin * track.vz, cos * track.vz - sin * track.vx
-    track.yaw = wrapped(track.yaw + angle)
+def _advance(track: Record, ego: Record, step_s: float) -> None:
+    """Constant velocity, then the change of axes."""
+    track.x, track.z = track.x + step_s * track.vx, track.z + step_s * track.vz
+    carry_along(track, ego)
+    cos, sin = math.cos(ego.turn), math.sin(ego.turn)
     p = track.covariance
     for _ in range(2):  # F P F' is F applied to the rows, a transposition, and the same again.
         for b in range(4):
@@ -206,24 +163,22 @@ def _advance(track: Record, m: np.ndarray, step_s: float) -> None:
 def predict(
     tracks: np.ndarray,
     step_s: float,
-    pose: np.ndarray,
-    scenes: np.ndarray,
+    egos: np.ndarray,
     models: np.ndarray,
     camera: np.ndarray,
 ) -> None:
-    scene = scenes[0]
-    change = _follow_camera(scene, pose, step_s)
+    ego = egos[0]
     for i in range(len(tracks)):
         track = tracks[i]
         model, range_m = models[track.kind], max(math.hypot(track.x, track.z), 1e-6)
         dx, dz = track.x / range_m, track.z / range_m
         spread_velocity(track, model, model.speed_drift_m_s**2 * step_s)
-        doubt = (model.ego_doubt * change) ** 2
-        along = doubt if scene.moving else EGO_DRIFT_M_S**2 * step_s
-        across = doubt if scene.moving else (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
+        doubt = (model.ego_doubt * ego.speed_change) ** 2
+        along = doubt if ego.known else EGO_DRIFT_M_S**2 * step_s
+        across = doubt if ego.known else (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
         spread(track, 2, dx, dz, along, across)
         spread(track, 0, dx, dz, 0.0, (model.bearing_drift_rad * range_m) ** 2 * step_s)
-        _advance(track, scene.motion, step_s)
+        _advance(track, ego, step_s)
         picture(track, model, camera[0])
         track.unseen_s += step_s
         track.lidar = track.camera = track.row = track.camera_row = -1

@@ -25,7 +25,7 @@ def _clear(track: Record, label: float, models: np.ndarray, settings: Record) ->
     track.width, track.length, track.height = model.width_m, model.length_m, model.height_m
     track.vx = track.vz = track.facing = track.unseen_s = 0.0
     track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
-    track.id = track.hits = track.lidar_hits = track.lidar_misses = track.misses = 0
+    track.id = track.hits = track.lidar_hits = track.misses = 0
     track.lidar = track.camera = track.row = track.camera_row = -1
     track.evidence, track.reported = 0.0, 0
     for a in range(4):
@@ -34,9 +34,9 @@ def _clear(track: Record, label: float, models: np.ndarray, settings: Record) ->
 
 
 @helper
-def _unknown_velocity(track: Record, model: Record, scene: Record) -> None:
+def _unknown_velocity(track: Record, model: Record, ego: Record) -> None:
     motion.spread_velocity(track, model, model.speed_m_s**2)
-    if not scene.posed:
+    if not ego.posed:
         motion.spread(track, 2, 0.0, 1.0, motion.EGO_SPEED_M_S**2, 0.1 * motion.EGO_SPEED_M_S**2)
 
 
@@ -57,7 +57,7 @@ def take_lidar(
     table: np.ndarray,
     matches: np.ndarray,
     found: np.ndarray,
-    scenes: np.ndarray,
+    egos: np.ndarray,
     models: np.ndarray,
     camera: np.ndarray,
     packed: np.ndarray,
@@ -75,7 +75,7 @@ def take_lidar(
         model = models[track.kind]
         motion.correct_lidar(track, model, found, j)
         if owners[j] < 0:
-            _unknown_velocity(track, model, scenes[0])
+            _unknown_velocity(track, model, egos[0])
         track.lidar, track.row = j, int(found[j, ROW])
         motion.picture(track, model, camera[0])
     return count
@@ -102,7 +102,7 @@ def _merge(table: np.ndarray, count: int, track: Record, box: Box, model: Record
     for i in range(count):
         other = table[i]
         free = other.lidar >= 0 and other.camera < 0 and not other.id
-        if free and other.label == track.label and other.lidar_hits > track.lidar_hits - 3:
+        if free and other.label == track.label:
             overlap = views.iou(views.load(other.expected), box)
             near = abs(other.z - track.z) < 3 * RANGE_DOUBT * track.z
             if near and overlap > best_iou:
@@ -143,7 +143,7 @@ def take_camera(
     table: np.ndarray,
     matches: np.ndarray,
     seen: np.ndarray,
-    scenes: np.ndarray,
+    egos: np.ndarray,
     models: np.ndarray,
     camera: np.ndarray,
     packed: np.ndarray,
@@ -163,13 +163,15 @@ def take_camera(
     for k in range(len(seen)):
         track, box = table[owners[k] if owners[k] >= 0 else count], views.row_box(seen, k)
         if owners[k] < 0:
+            if not views.visible(views.clipped(box, view)):
+                continue
             count += 1
             _clear(track, seen[k, CAMERA_CLASS], models, packed[0])
         model = models[track.kind]
         if track.lidar < 0:
             if owners[k] < 0:
                 _place(track, model, box, view)
-                _unknown_velocity(track, model, scenes[0])
+                _unknown_velocity(track, model, egos[0])
             else:
                 motion.correct_camera(track, model, box, view)
             motion.picture(track, model, view)

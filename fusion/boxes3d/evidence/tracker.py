@@ -35,26 +35,21 @@ class FusedTracker(SensorTracker[FusedSettings]):
 
     def reset(self) -> None:
         super().reset()
-        self._scene = np.zeros(1, motion.SCENE)
-        # A sensor counts once it has given a box.
-        self._scene["lidar_silence"] = self._scene["camera_silence"] = lifecycle.SILENT_FRAMES
+        self._scene = lifecycle.new_scene()
 
-    def _predict(self, step_s: float, pose: np.ndarray) -> None:
-        motion.predict(self._table.live, step_s, pose, self._scene, self._models, self._view)
+    def _predict(self, step_s: float) -> None:
+        motion.predict(self._table.live, step_s, self._ego, self._models, self._view)
 
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
-        table, context = self._table, (self._scene, self._models, self._view, self._packed)
+        table, context = self._table, (self._models, self._view, self._packed)
         for rows, propose, take in (
             (found, association.lidar_candidates, sensors.take_lidar),
             (seen, association.camera_candidates, sensors.take_camera),
         ):
             pairs = propose(table.live, rows, self._models, self._view)
             matches = solve(*pairs, len(table.live), len(rows), 0.0)
-            table.keep(take(table.with_room(len(rows)), matches, rows, *context))
-        table.keep(lifecycle.judge(table.live, found, seen, *context))
+            table.keep(take(table.with_room(len(rows)), matches, rows, self._ego, *context))
+        table.keep(lifecycle.judge(table.live, found, seen, self._scene, *context))
 
     def _report(self) -> FusedTracks:
         return FusedTracks(*lifecycle.report(self._table.live, self._packed))
-
-    def _fixed_axes(self) -> np.ndarray | None:
-        return self._scene["pose"][0].copy() if self._scene["posed"][0] else None
