@@ -23,6 +23,7 @@ _PAGE = {
 }
 PUBLIC = {*_PAGE, "/healthz"}  # these show no data, and need no token
 
+_SHARED_FOR_S = 0.25
 _PICTURE_WAIT_S = 1.0
 _STALLED_AFTER_S = 10.0
 _HEARTBEAT_S = 10.0
@@ -36,6 +37,7 @@ class Routes:
         self.listeners: set[asyncio.Queue[bytes]] = set()
         self._viewers = 0
         self._started = monotonic()
+        self._overview = (float("-inf"), "")
 
     def table(self) -> list[web.RouteDef]:
         source = "/api/sources/{source:[^/]+}"
@@ -72,9 +74,13 @@ class Routes:
         return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
 
     async def _sources(self, request: web.Request) -> web.Response:
-        states = [view.state() for view in self._views]
-        uptime_s = round(monotonic() - self._started, 1)
-        return web.json_response({"version": VERSION, "uptime_s": uptime_s, "sources": states})
+        """Every open page asks for this, so they share an answer."""
+        if (now := monotonic()) - self._overview[0] > _SHARED_FOR_S:
+            states = [view.state() for view in self._views]
+            uptime_s = round(now - self._started, 1)
+            answer = {"version": VERSION, "uptime_s": uptime_s, "sources": states}
+            self._overview = now, json.dumps(answer)
+        return web.json_response(text=self._overview[1])
 
     async def _counting(self, request: web.Request) -> web.Response:
         counting = self._settings.counting.model_dump(mode="json", exclude_defaults=True)

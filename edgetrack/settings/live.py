@@ -32,7 +32,7 @@ class StreamSettings(Section):
 
 
 class ServerSettings(Section):
-    fps: float = Field(20.0, gt=0, le=1000)  # pictures a second, shared by the watched sources
+    fps: float = Field(15.0, gt=0, le=1000)  # pictures a second, shared by the watched sources
     width: int = Field(1280, ge=64, le=8192)  # larger pictures are scaled down
     max_viewers: int = Field(64, ge=1, le=400)
 

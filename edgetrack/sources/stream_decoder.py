@@ -64,7 +64,10 @@ def _decoded(stream: Stream, container: "av.container.InputContainer") -> Iterat
     if timed and container.duration and stream.address.scheme.startswith("http"):
         stream.live, stream.frame_count = False, video.frames or None
     video.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
-    video.thread_type = "AUTO" if video.width * video.height > _THREADED_FROM_PIXELS else "SLICE"
+    if video.width * video.height > _THREADED_FROM_PIXELS:
+        video.thread_type = "AUTO"
+    else:
+        video.thread_count = 1
 
     packets: Iterator[av.Packet] = container.demux(video)
     if stream.live:

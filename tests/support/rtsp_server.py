@@ -14,9 +14,7 @@ from gi.repository import GLib, Gst, GstRtspServer  # noqa: E402
 port, path, *login = sys.argv[1:]
 Gst.init(None)
 factory = GstRtspServer.RTSPMediaFactory()
-factory.set_launch(
-    f'( filesrc location="{path}" ! qtdemux ! h264parse ! rtph264pay name=pay0 config-interval=-1 )'
-)
+factory.set_launch(f'( filesrc location="{path}" ! qtdemux ! h264parse ! rtph264pay name=pay0 )')
 server = GstRtspServer.RTSPServer(address="127.0.0.1", service=port)
 if login:
     token = GstRtspServer.RTSPToken()

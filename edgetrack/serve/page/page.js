@@ -180,7 +180,7 @@ function showEvent(event) {
     track_ended: "ended",
     line_crossed: `crossed ${event.line} (${event.direction})`,
     zone_entered: `entered ${event.zone}`,
-    zone_left: `left ${event.zone} after ${event.dwell_s?.toFixed(1)} s`,
+    zone_left: `left ${event.zone} after ${event.dwell_s?.toFixed(1)}\u00a0s`,
   }[event.type];
   const when = event.utc
     ? new Date(event.utc).toLocaleTimeString([], { hourCycle: "h23" })

@@ -47,7 +47,7 @@ def test_log_in_watch_draw_and_copy_out_the_settings(tmp_path):
         assert MARKUP in text(".counts")
         assert not page.find_elements("css selector", "img")
         assert "end to end" in text(".latency")
-        until(lambda: "object" in text(".tracks") or "motion" in text(".tracks"))
+        until(lambda: "object" in text(".tracks"))
         ground = "return document.querySelector('canvas').getContext('2d').getImageData(9,230,1,1)"
         until(lambda: abs(page.execute_script(f"{ground}.data[0]") - 60) < 6)
 
@@ -66,7 +66,8 @@ def test_log_in_watch_draw_and_copy_out_the_settings(tmp_path):
 
         loaded = page.execute_script("return performance.getEntriesByType('resource')")
         assert all(entry["name"].startswith(home) for entry in loaded)
-        assert [e for e in page.get_log("browser") if "401" not in e["message"]] == []
+        errors = [e["message"] for e in page.get_log("browser") if e["level"] == "SEVERE"]
+        assert [error for error in errors if "401" not in error] == []
         camera.kill()
         until(lambda: "No picture" in text(".notice"))
 

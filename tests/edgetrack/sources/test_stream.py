@@ -40,6 +40,14 @@ def web_server(handler):
         server.shutdown()
 
 
+def test_the_pictures_are_the_cameras(clip):
+    with RtspCamera().start(clip) as camera:
+        results = list(edgetrack.track(camera.url, detector="motion", max_frames=25))
+    sent = np.array([walker(number)[::4, ::4] for number in range(30 + 1)], np.float32)
+    for result in results:
+        assert np.abs(sent - result.image[::4, ::4]).mean(axis=(1, 2, 3)).min() < 4
+
+
 def test_tracking_resumes_after_a_kill_a_freeze_and_another_size(clip, tmp_path):
     def tracking(after, size):
         state = run.state()
