@@ -6,6 +6,7 @@ python -m benchmarks.ros    (after .ci/setup/ros.sh, or with a ROS 2 sourced)
 import argparse
 import math
 import os
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
@@ -153,7 +154,7 @@ class Link:
         self._publisher.publish(message)
         while not self._replies:
             if perf_counter() - started > 10:
-                raise TimeoutError("a message was lost")
+                raise TimeoutError(f"no reply to a message on {self._publisher.topic_name}")
             self._executor.spin_once(1.0)
         reply, received = self._replies.pop()
         return reply, 1000 * (received - started)
@@ -163,15 +164,21 @@ def echo(mode: str) -> None:
     import gc
 
     import rclpy
+    from rclpy.executors import SingleThreadedExecutor
     from rclpy.qos import qos_profile_sensor_data
 
-    rclpy.init(args=[])
+    # rclpy's own handler can miss a signal that comes between two waits.
+    rclpy.init(args=[], signal_handler_options=rclpy.SignalHandlerOptions.NO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     node, kind = rclpy.create_node("echo", namespace=f"echo{mode}"), array_type(mode)
     publisher = node.create_publisher(kind, "tracks", 10)
     node.create_subscription(kind, TOPICS[mode], publisher.publish, qos_profile_sensor_data)
     gc.freeze()  # as our node does
-    with suppress(Exception, KeyboardInterrupt):
-        rclpy.spin(node)
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    with suppress(KeyboardInterrupt):
+        while True:
+            executor.spin_once(0.2)
 
 
 if __name__ == "__main__":

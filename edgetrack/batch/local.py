@@ -18,7 +18,12 @@ class _Worker:
         context = multiprocessing.get_context("spawn")  # CUDA and OpenMP do not survive a fork
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs,))
-        self.process.start()
+        # Ctrl-C is the driver's to handle. The worker inherits this, so it holds from its start.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
         theirs.close()
 
     def end(self) -> None:
@@ -63,7 +68,6 @@ class LocalPool:
 
 
 def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the driver's to handle
     threading.Thread(target=_exit_with_the_driver, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:

@@ -51,12 +51,17 @@ def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
     for kind in kinds:
         if kind not in FORMATS:
             raise InputError(f"Unknown format '{kind}'. {suggestion(kind, FORMATS)}")
-    if settings.detections:
-        raise InputError("'detections' holds the boxes of one video, so a batch cannot use it.")
+    for name in ("detections", "lidar", "calib", "sequence"):
+        if getattr(settings, name):
+            raise InputError(
+                f"The setting '{name}' belongs to one recording. Remove it for a batch."
+            )
+    if "counts" in kinds and not (settings.counting.lines or settings.counting.zones):
+        raise InputError("--format counts needs counting.lines or counting.zones, from --config.")
     resolve(settings.tracker.preset, **settings.tracker.overrides)
 
     models = _models(settings)
-    defaults = Settings()
+    defaults = Settings.model_validate({})
     changes = {name: getattr(defaults, name) for name in _NOT_FOR_BATCHES}
     settings = settings.model_copy(update=changes | {k: str(path) for k, path in models.items()})
     identity = {

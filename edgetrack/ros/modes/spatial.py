@@ -22,6 +22,7 @@ class SpatialMode(Mode):
     def __init__(self, node: Any, parameters: Parameters) -> None:
         super().__init__(node, parameters, "bevfusion/detections", Detection3DArray)
         self._classes = Classes(parameters.settings.classes, parameters.settings.conf)
+        self._rotations: dict[int, Quaternion] = {}
         fps = parameters.settings.fps or _LIDAR_FPS
         self._tracker = Tracker3D(frame_rate=fps, **_overrides(node, parameters))
         for _ in range(3):  # load the compiled kernels now, not on the first message
@@ -58,7 +59,7 @@ class SpatialMode(Mode):
 
     def _restart(self) -> None:
         self._tracker.reset()
-        self._rotations: dict[int, Quaternion] = {}
+        self._rotations = {}
 
     def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
         axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._tracker.traces()

@@ -20,7 +20,7 @@ from support.needs import need
 from support.ray_head import LOOPBACK_ONLY, ray_cluster
 
 MOTION = ("--detector", "motion")
-GOOD = ("long.mp4", "long.avi", "yard/é 1.mp4")
+GOOD = ("long.mp4", "long.avi", "yard/é=1 a.mp4")
 
 
 def write_video(path, frames, seed):
@@ -204,6 +204,7 @@ def test_a_wrong_class_stops_the_whole_batch(videos, tmp_path):
     ("options", "words"),
     [
         (["--format", "json"], "jsonl"),
+        (["--format", "counts"], "counting.lines"),
         (["--workers", "0"], "--workers"),
         (["--gpus", "1"], "needs --ray"),
         (["--ray", "local"], "HOST:PORT"),

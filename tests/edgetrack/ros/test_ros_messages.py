@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from edgetrack.ros.messages import BadMessageError
 from edgetrack.ros.messages.axes import Axes
+from edgetrack.ros.messages.cameras import read_camera
 from edgetrack.ros.messages.clouds import read_cloud
 from edgetrack.ros.messages.images import read_compressed, read_image
 from edgetrack.ros.timeline import Timeline
@@ -125,3 +126,16 @@ def test_the_launch_and_rviz_files_are_where_the_command_says():
     shown = yaml.safe_load((folder / "edgetrack.rviz").read_text())["Visualization Manager"]
     topics = {display["Topic"]["Value"] for display in shown["Displays"] if "Topic" in display}
     assert topics == {"/track_markers", "/track_image", "/points"}
+
+
+def test_camera_info_with_distortion_and_a_region_agrees_with_opencv():
+    k, d = [500.0, 0, 320, 0, 510, 240, 0, 0, 1], [-0.2, 0.05, 0.001, -0.002, 0.01]
+    region = Message(x_offset=100, y_offset=40, width=400, height=300)
+    info = Message(k=k, d=d, distortion_model="plumb_bob", height=480, width=640, roi=region)
+    points = np.random.default_rng(2).uniform((-2, -2, 5), (2, 2, 9), (20, 3))
+    wanted = cv2.projectPoints(points, np.zeros(3), np.zeros(3), np.reshape(k, (3, 3)), np.array(d))
+    calibration = read_camera(info, False, np.eye(4))
+    np.testing.assert_allclose(calibration.project(points), wanted[0][:, 0] - (100, 40))
+    assert calibration.size == (300, 400)
+    with pytest.raises(BadMessageError, match="not calibrated"):
+        read_camera(Message(k=[0.0] * 9), False, np.eye(4))
