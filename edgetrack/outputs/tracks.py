@@ -13,6 +13,7 @@ from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.vehicle.motion import MOTION_KEYS
 
+VERSION = 1
 _RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")
 _CSV_HEADER = (
     "frame,time,id,class,score,x1,y1,x2,y2,vx,vy,detection,depth,x,y,z,"
@@ -52,7 +53,7 @@ def _rounded(values: np.ndarray, digits: int) -> list[Any]:
 
 def _json_line(result: Result) -> str:
     line = {"frame": result.frame, "time": round(result.time, 6), "tracks": track_records(result)}
-    return json.dumps(line) + "\n"
+    return json.dumps(line | {"version": VERSION}) + "\n"
 
 
 def _csv_rows(result: Result) -> str:

@@ -1,0 +1,83 @@
+"""What ten times the frames, objects and LiDAR points cost, in processor time."""
+
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from time import process_time
+
+import cv2
+import numpy as np
+
+from benchmarks.data import SHARED
+from benchmarks.soak import crowd
+from detectors.recorded import RecordedDetector
+from edgetrack.formats.calibration import read_calibration
+from edgetrack.formats.detections import read_detections
+from edgetrack.formats.point_cloud import read_cloud
+from edgetrack.loop.run import Run
+from edgetrack.settings import load_settings
+from edgetrack.sources import Frame, Source
+from fusion import DepthEstimator
+
+DRIVE = SHARED / "data/kitti-raw/2011_09_26/2011_09_26_drive_0005_sync"
+
+
+class Blank(Source):
+    name = "blank"
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        image = np.zeros((360, 640, 3), np.uint8)
+        return (Frame(index + 1, index / 30, image) for index in range(self._length))
+
+
+def loop_s(frames: int, objects: int) -> float:
+    """The whole loop on recorded boxes, with counting, video, tracks and a profile."""
+    scene = {n: boxes / (3, 3, 3, 3, 1, 1) for n, boxes in enumerate(crowd(frames, objects), 1)}
+    with tempfile.TemporaryDirectory() as name:
+        flags = {
+            "output": Path(name, "video.mp4"),
+            "tracks": Path(name, "tracks.jsonl"),
+            "profile": name,
+            "counting.lines": [{"name": "middle", "points": [[320, 0], [320, 360]]}],
+        }
+        detector = RecordedDetector(scene, {0: "person"})
+        with Run(load_settings(flags=flags), [Blank(frames)], [detector]) as run:
+            started = process_time()
+            for _ in run.results():
+                pass
+            return process_time() - started
+
+
+def depth_s(copies: int) -> float:
+    """Projection and depth on a full scan, each point repeated with a centimetre of noise."""
+    points = read_cloud(min(DRIVE.glob("velodyne_points/data/*.bin"))).points
+    points = np.repeat(points, copies, axis=0)
+    points += np.random.default_rng(0).normal(0, 0.01, points.shape).astype(np.float32)
+    labels = read_detections(DRIVE / "label_02.txt")
+    estimator = DepthEstimator(read_calibration(DRIVE.parent), labels.names)
+    started = process_time()
+    for index in range(100):
+        estimator.measure(estimator.project(points, (375, 1242)), labels.frames[1], index / 10)
+    return process_time() - started
+
+
+def main() -> None:
+    cv2.setNumThreads(1)
+    cases: dict[str, tuple[Callable[[], float], Callable[[], float]]] = {
+        "300 to 3,000 frames": (partial(loop_s, 300, 30), partial(loop_s, 3000, 30)),
+        "30 to 300 objects": (partial(loop_s, 300, 30), partial(loop_s, 300, 300)),
+        "123,000 to 1,230,000 points": (partial(depth_s, 1), partial(depth_s, 10)),
+    }
+    print("| From, to | Times the time |\n|---|---|")
+    for label, (usual, tenfold) in cases.items():
+        usual()  # loads the kernels
+        print(f"| {label} | {np.median([tenfold() / usual() for _ in range(3)]):.1f} |")
+
+
+if __name__ == "__main__":
+    main()
