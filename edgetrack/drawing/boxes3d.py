@@ -62,7 +62,7 @@ def draw_from_above(view: BirdsEye, tracks: Tracks3D, traces: Mapping[int, np.nd
             view.line([centre, forecast], _dimmed(colour))
             for arm in arm_m * np.array([(1, 1), (1, -1)]):
                 view.line([forecast - arm, forecast + arm], colour)
-            if tracks.boxes[row, 4] > 1.5:  # People walk too close together for long labels.
+            if tracks.boxes[row, 4] > 2.5:  # Smaller objects crowd too closely for long labels.
                 label += f": {speed_m_s:.0f} m/s"
         view.text((footprint[:, 0].max() - arm_m, centre[1]), label, colour)
 

@@ -25,7 +25,7 @@ from tracker.spatial.tracks import Tracks3D
 
 log = logging.getLogger(__name__)
 
-_WIDTH, _HEIGHT, _AHEAD_M = 960, 800, 65
+_WIDTH, _HEIGHT, _AHEAD_M = 960, 800, 80
 
 
 class Film:

@@ -127,6 +127,12 @@ def correct_lidar(track: Record, model: Record, found: np.ndarray, j: int) -> No
 
 
 @helper
+def full_height(box: Box, view: Record) -> bool:
+    """Whether neither the top nor the bottom of the image cuts the box off."""
+    return box[1] > 1 and box[3] < view.bottom - 0.03 * (box[3] - box[1]) - 1
+
+
+@helper
 def correct_camera(track: Record, model: Record, box: Box, view: Record) -> None:
     """Move the track so that its picture meets `box`: sideways by centre, in depth by height."""
     u, v, width, height = views.centred(box)
@@ -136,7 +142,7 @@ def correct_camera(track: Record, model: Record, box: Box, view: Record) -> None
     noise_m = (model.camera_noise * width + 1) * metres
     observe(track, 1.0, -slope, (u - was_u) * metres, noise_m**2)
     rise = track.y - 0.5 * track.height + model.level_gain * (v - was_v) * metres
-    if box[1] > 1 and box[3] < view.bottom - 0.03 * height - 1:
+    if full_height(box, view):
         residual_m = depth_m * (min(max(was_height / height, 0.5), 2.0) - 1)
         observe(track, 0.0, 1.0, residual_m, (depth_m * (model.scale_noise + 1 / height)) ** 2)
     track.y = rise * max(track.z, 1.0) / depth_m + 0.5 * track.height

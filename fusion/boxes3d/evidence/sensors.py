@@ -123,11 +123,14 @@ def _blend(track: Record, model: Record, box: Box, view: Record) -> None:
         views.store(track.shown, views.clipped(box, view))
         return
     gain = model.fit_gain if track.hits or track.lidar >= 0 else 1.0
-    if track.lidar >= 0 or not track.hits:  # Otherwise the filter has moved the centre.
+    # Without the LiDAR, centre and height are the filter's measurements: a fit would absorb them.
+    anchored = track.lidar >= 0 or not track.hits
+    if anchored:
         track.fit_u += gain * (min(max((u - own_u) / own_width, -1.0), 1.0) - track.fit_u)
         track.fit_v += gain * (min(max((v - own_v) / own_height, -1.0), 1.0) - track.fit_v)
     track.fit_width += gain * (min(width / own_width, MAX_FIT) - 1 - track.fit_width)
-    track.fit_height += gain * (min(height / own_height, MAX_FIT) - 1 - track.fit_height)
+    if anchored or not motion.full_height(box, view):
+        track.fit_height += gain * (min(height / own_height, MAX_FIT) - 1 - track.fit_height)
     own = motion.fitted(track, model.fit_share if track.lidar_hits else 1.0)
     mean = views.around(
         own[0] + model.camera_u * (u - own[0]),

@@ -1,0 +1,149 @@
+"""The 3D trackers on KITTI: python -m benchmarks.kitti [PART ...]
+
+Parts: table, ablation, holdout, missing, speed; all by default. Scores are TrackEval's.
+"""
+
+import argparse
+import json
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+from unittest.mock import patch
+
+import numpy as np
+
+from edgetrack.evaluation.kitti import KittiBenchmark
+from edgetrack.evaluation.kitti.benchmark import result_rows
+from edgetrack.evaluation.kitti.presets import find_preset
+from edgetrack.evaluation.scoring import Scorer
+from fusion.boxes3d.evidence.model import CONSTANTS
+
+ROOT = Path(__file__).parent.parent
+DATASET = (
+    Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared")) / "data/kitti-tracking"
+)
+CLASSES = ("car", "pedestrian")
+SWITCHES = ("ghost_suppression", "local_association", "leaving_or_hidden")
+
+
+def start(sequence, name, **overrides):
+    preset = find_preset(name)
+    return preset.start(sequence, preset.resolve(overrides))[1]
+
+
+def score(scorer, sequences, name, hota_only=True, **overrides):
+    scored = []
+    for sequence in sequences:
+        step, rows = start(sequence, name, **overrides), []
+        for frame in sequence.frames():
+            rows += result_rows(frame, step(frame, True), sequence.projection)
+        scored.append(scorer.score_text(sequence.name, "".join(rows), hota_only))
+    return scored
+
+
+def heading(first, metrics):
+    print_row(first, *(f"{name} {metric}" for name in CLASSES for metric in metrics))
+    print_row(*["---"] * (1 + 2 * len(metrics)))
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_figures(label, figures, metrics):
+    print_row(label, *(figures[name][metric] for name in CLASSES for metric in metrics))
+
+
+def table(scorer, sequences):
+    metrics = ("HOTA", "MOTA", "IDSW")
+    heading("Tracker", metrics)
+    for name in KittiBenchmark.presets:
+        print_figures(name, scorer.figures(score(scorer, sequences, name, False)), metrics)
+
+
+def ablation(scorer, sequences):
+    metrics = ("HOTA", "MOTA", "IDSW")
+    heading("collab3d", metrics)
+    for count, label in enumerate(["every part off", *(f"+ {switch}" for switch in SWITCHES)]):
+        switches = {switch: place < count for place, switch in enumerate(SWITCHES)}
+        scored = score(scorer, sequences, "collab3d", False, **switches)
+        print_figures(label, scorer.figures(scored), metrics)
+
+
+def holdout(scorer, sequences):
+    """Each fold is scored with the constants that were fitted on the other two."""
+    fitted = json.loads(Path(__file__).with_name("kitti_folds.json").read_text())
+    heading("default's constants", ["HOTA"])
+    with patch.dict(CONSTANTS, fitted["start"]):
+        print_figures(
+            "before fitting", scorer.figures(score(scorer, sequences, "default")), ["HOTA"]
+        )
+    scored = []
+    for fold in fitted["folds"]:
+        with patch.dict(CONSTANTS, fitted["start"] | fold["changes"]):
+            left_out = [sequence for sequence in sequences if sequence.name in fold["left_out"]]
+            part = score(scorer, left_out, "default")
+        print_figures(
+            f"fitted without {', '.join(fold['left_out'])}, on those",
+            scorer.figures(part),
+            ["HOTA"],
+        )
+        scored += part
+    print_figures("the three left-out folds together", scorer.figures(scored), ["HOTA"])
+
+
+def missing(scorer, sequences):
+    heading("default", ["HOTA"])
+    for label, change in (
+        ("no poses", {"poses": np.empty((0, 3, 4))}),
+        ("no 3D boxes", {"boxes": {}}),
+        ("no camera boxes", {"camera": {}}),
+    ):
+        lacking = [replace(sequence, **change) for sequence in sequences]
+        print_figures(label, scorer.figures(score(scorer, lacking, "default")), ["HOTA"])
+
+
+def speed(scorer, sequences):
+    """Every frame of every sequence, from arrays in memory; the best of three rounds."""
+    sys.path.append(str(ROOT / "tests"))
+    from support.boxes3d import FilterpyTracker
+
+    def plain(sequence, name):
+        tracker = FilterpyTracker()
+        return lambda frame, _: tracker.update(frame.boxes)
+
+    frames = [list(sequence.frames()) for sequence in sequences]
+    peer, best_s = "kalman3d with filterpy and SciPy", {}
+    for name in [peer, "kalman3d", "collab3d", "default"] * 3:
+        steps = [(plain if name == peer else start)(sequence, name) for sequence in sequences]
+        began = perf_counter()
+        for step, recorded in zip(steps, frames, strict=True):
+            for frame in recorded:
+                step(frame, True)
+        best_s[name] = min(best_s.get(name, np.inf), perf_counter() - began)
+    count = sum(map(len, frames))
+    print_row("Tracker", "us a frame", "Frames a second", "Times filterpy's speed")
+    print_row(*["---"] * 4)
+    for name, seconds in best_s.items():
+        ratio = best_s[peer] / seconds
+        print_row(name, f"{1e6 * seconds / count:.0f}", f"{count / seconds:.0f}", f"{ratio:.1f}")
+
+
+def main():
+    parts = {part.__name__: part for part in (table, ablation, holdout, missing, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    chosen = parser.parse_args().parts or list(parts)
+    if not set(chosen) <= set(parts):
+        parser.error(f"choose from {', '.join(parts)}")
+    benchmark, scorer = KittiBenchmark(DATASET), Scorer(DATASET)
+    sequences = [benchmark.sequence(name) for name in benchmark.sequences]
+    for name in chosen:
+        parts[name](scorer, sequences)
+        print()
+
+
+if __name__ == "__main__":
+    main()
