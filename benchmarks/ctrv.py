@@ -107,12 +107,10 @@ def print_errors(table: dict[str, dict[str, Any]]) -> None:
     print("| Labelled objects | Labels | Tracked | Objects / IDs | Position RMSE, m ", end="")
     print("| Speed RMSE, m/s | Heading RMSE while moving, ° |\n" + "|---" * 7 + "|")
     for group, row in table.items():
-        print(
-            f"| {group} | {row['labels']} | {row['tracked']:.0%} | {row['objects']} / {row['ids']} "
-            f"| {row['position_m']:.2f} | {row['speed_m_s']:.2f} | {row['heading_deg']:.1f} |".replace(
-                "nan", "-"
-            )
-        )
+        cells = [group, str(row["labels"]), f"{row['tracked']:.0%}"]
+        cells += [f"{row['objects']} / {row['ids']}", f"{row['position_m']:.2f}"]
+        cells += [f"{row['speed_m_s']:.2f}", f"{row['heading_deg']:.1f}".replace("nan", "-")]
+        print(f"| {' | '.join(cells)} |")
     parked = table["parked vehicles"]
     speeds, names = parked["speeds_while_driving"], parked["names_while_driving"]
     print(

@@ -29,7 +29,7 @@ def jpda(results: dict[str, Any]) -> Iterator[Table]:
     for name, scores in results["methods"].items():
         published = results["published"].get(name, {})
         cells = (
-            f"{scores[key]:{style}}" + (f" ({published[key]:g})" if key in published else "")
+            f"{scores[key]:{style}}" + (f" ({published[key]:{style}})" if key in published else "")
             for key, (_, style) in _COLUMNS.items()
         )
         rows.append([name, *cells])

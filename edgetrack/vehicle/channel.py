@@ -72,10 +72,10 @@ class VehicleChannel:
             points = self._loader.load(frame) if self.source.lidar else None
             view = None if points is None else self._project(points, (height, width))
         with frame.timer("cluster"):
-            scanned = Scanned(view, self._calibration, self._settings)
-        with frame.timer("track"):
             given = np.empty((0, 6)) if detections is None else detections
-            boxes, seen, noise = self._camera.measure(given, (width, height))
+            seen = self._camera.measure(given, (width, height))
+            scanned = Scanned(view, seen, self._calibration, self._settings)
+        with frame.timer("track"):
             ego = self._odometry.up_to(frame.number)
             self._frames_without_odometry += ego is None
             if view is None and detections is None:
@@ -83,14 +83,15 @@ class VehicleChannel:
             else:
                 tracks = self._tracker.update(
                     None if view is None else scanned.rows,
-                    None if detections is None else seen,
+                    None if detections is None else seen.rows,
                     ego=ego,
                     time=frame.time,
                     lidar_covariances=scanned.covariances,
-                    camera_covariances=noise,
+                    camera_covariances=seen.covariances,
+                    pairable=scanned.pairable,
                 )
-            self._learn(tracks, scanned, boxes)
-            return self._result(frame, detections, tracks, scanned, boxes)
+            self._learn(tracks, scanned, seen.boxes)
+            return self._result(frame, detections, tracks, scanned, seen.boxes)
 
     @property
     def alive_ids(self) -> frozenset[int]:
@@ -135,6 +136,8 @@ class VehicleChannel:
         pictured[seen], rows[seen] = own[:, :4], own[:, ROW]
         idle = detections is None and scanned.view is None
         shown = np.isfinite(pictured[:, 0]) & (seen | (tracks.lidar_rows >= 0) | idle)
+        # One that a box helped to start waits for another, to be reported under its name.
+        shown &= np.array([bool(t.votes) for t in known], bool) | ~tracks.seen_by_camera
 
         classes = [max(t.votes, key=t.votes.__getitem__, default=self._obstacle) for t in known]
         labels = np.column_stack([tracks.ids, classes, rows]).astype(np.int64)[shown]
@@ -173,8 +176,10 @@ class VehicleChannel:
         forecasts = (boxes[:, :2] + boxes[:, 2:]) / 2 + moves
         values = [boxes, tracks.scores, moves / self._settings.forecast_s, forecasts]
         traces = {}
-        for (track_id, path), lift in zip(paths.items(), lifts, strict=True):
-            traces[track_id] = project(path[path[:, 2] > _NEAREST_TRACE_M] + lift)
+        for (track_id, path), centre in zip(paths.items(), centres, strict=True):
+            # At today's height: the vehicle's pitching would make the trace ragged.
+            level = path * (1, 0, 1) + centre * (0, 1, 0)
+            traces[track_id] = project(level[level[:, 2] > _NEAREST_TRACE_M])
         return Tracks(labels, np.column_stack(values)), traces
 
 

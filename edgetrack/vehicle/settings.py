@@ -10,6 +10,8 @@ from tracker.spatial.settings import number
 class RawSettings(CtrvSettings):
     """The tracker's settings, and how its measurements are made."""
 
+    # A cluster has no class, so a track that the LiDAR alone holds soon strays to a wall.
+    camera_timeout_s: float | None = number(1.0, 0, 1e6)
     min_camera_score: float = number(0.3, 0, 1)
-    cluster_m: float = number(0.45, 0.1, 2)
+    cluster_m: float = number(0.6, 0.1, 2)
     range_m: float = number(70.0, 1, 300)

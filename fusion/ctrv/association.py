@@ -68,7 +68,15 @@ def admit(table: np.ndarray, covariances: ArrayLike, name: str) -> Points:
     return Points(poses[rows], noise[rows] + _LEAST_VARIANCE * np.eye(2), classes[rows], rows)
 
 
-def match(a: Points, b: Points, gate: float) -> np.ndarray:
+def as_pairable(pairable: ArrayLike | None, shape: tuple[int, int]) -> np.ndarray | None:
+    if pairable is None or 0 in shape:
+        return None
+    if np.shape(pairable) != shape:
+        raise TrackerError(f"pairable must have the shape {shape}: camera rows by LiDAR rows")
+    return np.asarray(pairable, bool)
+
+
+def match(a: Points, b: Points, gate: float, pairable: np.ndarray | None = None) -> np.ndarray:
     """For each of `a`, its partner's place in `b` or -1. Different classes never pair."""
     if not len(a.rows) or not len(b.rows):
         return np.full(len(a.rows), -1)
@@ -79,6 +87,8 @@ def match(a: Points, b: Points, gate: float) -> np.ndarray:
     distances = (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / determinants
     allowed = (a.classes[i] == b.classes[j]) | (np.minimum(a.classes[i], b.classes[j]) == ANY_CLASS)
     allowed &= distances <= gate
+    if pairable is not None:
+        allowed &= pairable[a.rows[i], b.rows[j]]
     # By distance alone a vague track, to which everything is near, would rob the sure ones.
     costs = np.where(allowed, distances + np.log(determinants), np.inf)
     dearest = gate + np.log(determinants[allowed]).max(initial=0.0)

@@ -11,10 +11,10 @@ from tracker.spatial.settings import CheckedSettings, number
 class CtrvSettings(CheckedSettings):
     """docs/fusion.md explains each."""
 
-    acceleration_sd: float = number(3.0, 1e-3, 1e3)  # m/s²
+    acceleration_sd: float = number(2.0, 1e-3, 1e3)  # m/s²
     turn_acceleration_sd_deg: float = number(40.0, 1e-3, 1e4)  # °/s²
     wander_sd_m: float = number(0.3, 0, 100)  # in one second
-    birth_speed_sd: float = number(7.0, 1e-3, 1e3)  # m/s
+    birth_speed_sd: float = number(6.0, 1e-3, 1e3)  # m/s
     birth_turn_sd_deg: float = number(15.0, 1e-3, 1e3)  # °/s
 
     lidar_sd_m: float = number(0.3, 1e-3, 1e3)

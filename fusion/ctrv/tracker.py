@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.ctrv import motion
-from fusion.ctrv.association import ANY_CLASS, Points, admit, match, measurements, ray_covariances
+from fusion.ctrv.association import (
+    ANY_CLASS,
+    Points,
+    admit,
+    as_pairable,
+    match,
+    measurements,
+    ray_covariances,
+)
 from fusion.ctrv.checks import LARGEST, LONGEST_STEP_S, Notices
 from fusion.ctrv.motion import EgoMotion
 from fusion.ctrv.settings import CtrvSettings
@@ -40,6 +48,7 @@ class CtrvTracker:
                 ("camera_row", np.int64),
                 ("frames", np.int64),
                 ("unseen_s", np.float64),  # by a working camera
+                ("ever_seen", bool),
                 ("headed", bool),
                 ("hits", bool, (max(self._confirm_frames, settings.max_age + 1),)),  # newest first
             ],
@@ -56,20 +65,25 @@ class CtrvTracker:
         time: float | None = None,
         lidar_covariances: ArrayLike | None = None,
         camera_covariances: ArrayLike | None = None,
+        pairable: ArrayLike | None = None,
     ) -> CtrvTracks:
         """Track one frame. Each sensor gives rows of x, y and optionally heading and class.
 
         A heading or class that is not known is NaN. `ego` is the vehicle's speed, yaw rate and
-        optionally lateral speed since the last frame. Covariances are of x and y.
+        optionally lateral speed since the last frame. Covariances are of x and y. `pairable[i, j]`
+        is false if camera row i and LiDAR row j cannot be one object, and so may start no track.
         """
-        by_lidar, by_camera = self._admit(lidar, camera, lidar_covariances, camera_covariances)
+        scanned, seen = measurements(lidar, "lidar"), measurements(camera, "camera")
+        allowed = as_pairable(pairable, (len(seen), len(scanned)))
+        by_lidar, by_camera = self._admit(scanned, seen, lidar_covariances, camera_covariances)
         step_s = self._predict(ego, time)
         silent = self._listen(step_s, {"LiDAR": (lidar, by_lidar), "camera": (camera, by_camera)})
 
         gate, expected = self.settings.gate, self._expected()
         from_lidar, from_camera = match(expected, by_lidar, gate), match(expected, by_camera, gate)
         self._correct(self._tracks, by_lidar, from_lidar, by_camera, from_camera)
-        born = self._start(by_lidar.without(from_lidar), by_camera.without(from_camera), silent)
+        left = by_lidar.without(from_lidar), by_camera.without(from_camera)
+        born = self._start(*left, allowed, silent)
         self._judge(born, 0.0 if "camera" in silent else step_s)
         return self._report()
 
@@ -94,13 +108,12 @@ class CtrvTracker:
 
     def _admit(
         self,
-        lidar: ArrayLike | None,
-        camera: ArrayLike | None,
+        scanned: np.ndarray,
+        seen: np.ndarray,
         lidar_noise: ArrayLike | None,
         camera_noise: ArrayLike | None,
     ) -> tuple[Points, Points]:
         settings = self.settings
-        scanned, seen = measurements(lidar, "lidar"), measurements(camera, "camera")
         if lidar_noise is None:
             lidar_noise = settings.lidar_sd_m**2 * np.eye(2)
         if camera_noise is None:
@@ -175,7 +188,9 @@ class CtrvTracker:
             heading_sd = math.radians(self.settings.heading_sd_deg)
             motion.correct(tracks, rows, poses[rows], noise[rows], heading_sd)
 
-    def _start(self, lidar: Points, camera: Points, silent: set[str]) -> np.ndarray:
+    def _start(
+        self, lidar: Points, camera: Points, pairable: np.ndarray | None, silent: set[str]
+    ) -> np.ndarray:
         """A track for each camera-LiDAR pair; beside a silent sensor, for each measurement."""
         if silent:
             scanned, seen = len(lidar.rows), len(camera.rows)
@@ -185,7 +200,7 @@ class CtrvTracker:
                 working = "LiDAR" if scanned else "camera"
                 self.notices.say(f"The {min(silent)} gives nothing: going on with the {working}.")
         else:
-            partners = match(camera, lidar, self.settings.gate)
+            partners = match(camera, lidar, self.settings.gate, pairable)
             from_camera = np.flatnonzero(partners >= 0)
             from_lidar = partners[from_camera]
 
@@ -206,6 +221,7 @@ class CtrvTracker:
         seen, hits = tracks["camera_row"] >= 0, tracks["hits"]
         hits[:, 1:], hits[:, 0] = hits[:, :-1].copy(), seen | (tracks["lidar_row"] >= 0)
         tracks["frames"] += 1
+        tracks["ever_seen"] |= seen
         tracks["unseen_s"] = np.where(seen, 0.0, tracks["unseen_s"] + watched_s)
 
         total, window = hits.sum(axis=1), settings.max_age + 1
@@ -238,6 +254,7 @@ class CtrvTracker:
             shown["covariance"][:, :2, :2],
             shown["lidar_row"],
             shown["camera_row"],
+            shown["ever_seen"],
             self._ego_known,
         )
 

@@ -23,6 +23,7 @@ class CtrvTracks:
     covariances: np.ndarray  # of x and y
     lidar_rows: np.ndarray  # each track's row in the caller's array, or -1
     camera_rows: np.ndarray
+    seen_by_camera: np.ndarray  # on any frame so far
     absolute: bool  # False when the vehicle's own motion was not given for this frame
 
     def __len__(self) -> int:

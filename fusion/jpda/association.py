@@ -28,7 +28,9 @@ def marginals(weights: ArrayLike, miss: ArrayLike, max_assignments: int = 2000) 
     rows, columns = (np.ascontiguousarray(index) for index in np.nonzero(matrix))
     log_odds = np.log(matrix[rows, columns]) - np.log(misses[rows])
     result = np.zeros_like(matrix)
-    result[rows, columns] = sum_out(rows, columns, log_odds, *matrix.shape, int(max_assignments))[0]
+    tracks, measurements = matrix.shape
+    found, _ = sum_out(rows, columns, log_odds, tracks, measurements, int(max_assignments))
+    result[rows, columns] = found
     return result
 
 

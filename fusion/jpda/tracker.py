@@ -16,6 +16,8 @@ from fusion.jpda.settings import JpdaSettings
 from tracker.assignment import solve
 from tracker.clock import Clock
 
+_OVERDUE_FALSE_ALARMS = 10  # A working sensor skips so many once in 22,000 times.
+
 
 @dataclass(frozen=True)
 class PointTracks:
@@ -117,11 +119,13 @@ class JpdaTracker:
         self._frames += 1
         limit = self.settings.silent_frames
         for feed, other in ((self._lidar, self._camera), (self._camera, self._lidar)):
+            # A sensor with few false alarms is rightly empty while the scene is.
+            overdue = feed.sensor.false_alarms * min(feed.empty_frames, self._frames)
             if feed.empty_frames >= limit > other.empty_frames:
-                if feed.ran and self._frames >= limit:
-                    self.notices.say(
-                        f"The {feed.name} gives nothing: going on with the {other.name}."
-                    )
+                if feed.ran and overdue < _OVERDUE_FALSE_ALARMS:
+                    continue
+                if feed.ran:
+                    self.notices.say(f"The {feed.name} gives nothing: going on without it.")
                 feed.ran = False  # Its silence says nothing about any one track.
                 return other
         return self._lidar
