@@ -12,7 +12,12 @@ from tempfile import TemporaryFile
 from typing import Literal
 
 from edgetrack import __version__
-from edgetrack.board.gstreamer import gstreamer_fix, has_gstreamer, missing_elements
+from edgetrack.board.gstreamer import (
+    NVIDIA_ELEMENTS_FIX,
+    gstreamer_fix,
+    has_gstreamer,
+    missing_elements,
+)
 from edgetrack.board.jetson import Jetson, clocks_pinned, find_jetson, power_mode, read
 from engines import machine
 from engines.base import EngineError, last_line
@@ -182,8 +187,7 @@ def _opencv(board: Jetson | None) -> Iterator[Check]:
         found = "this OpenCV has none; csi://, hardware decoding and pipelines need it"
         yield Check("GStreamer", "problem" if board else "note", found, gstreamer_fix(bool(board)))
     elif board and (absent := missing_elements(*_NVIDIA_ELEMENTS)):
-        fix = "sudo apt install nvidia-l4t-gstreamer; rm -r ~/.cache/gstreamer-1.0"
-        yield Check("GStreamer", "problem", f"lacks {', '.join(absent)}", fix)
+        yield Check("GStreamer", "problem", f"lacks {', '.join(absent)}", NVIDIA_ELEMENTS_FIX)
     else:
         yield Check("GStreamer", "ok", "in OpenCV")
 

@@ -4,6 +4,7 @@ import shutil
 
 from edgetrack.board.jetson import output_of
 
+NVIDIA_ELEMENTS_FIX = "sudo apt install nvidia-l4t-gstreamer; rm -r ~/.cache/gstreamer-1.0"
 _OPENCV_WHEELS = "opencv-python opencv-python-headless opencv-contrib-python"
 
 
@@ -26,4 +27,5 @@ def missing_elements(*names: str) -> list[str]:
     """Those that GStreamer lacks, as far as its own tool is there to tell."""
     if not shutil.which("gst-inspect-1.0"):
         return []
-    return [name for name in names if output_of("gst-inspect-1.0", "--exists", name) is None]
+    # Not --exists, which also wants a plugin to be as new as GStreamer. NVIDIA's are not.
+    return [name for name in names if output_of("gst-inspect-1.0", name) is None]

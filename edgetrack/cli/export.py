@@ -32,7 +32,9 @@ _LIVE_FRAMES_A_SECOND = 5
 
 
 def command(
-    model: Annotated[str | None, option("FILE", "A .pt or .onnx model. Default: yolov8n.pt.")] = None,
+    model: Annotated[
+        str | None, option("FILE", "A .pt or .onnx model. Default: yolov8n.pt.")
+    ] = None,
     output: Annotated[
         Path | None, option("FILE", "Default: the model's name with .engine or .onnx, here.")
     ] = None,

@@ -5,27 +5,27 @@ A pipeline may hold a password, so no message ever quotes one.
 
 import logging
 import re
-import threading
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 from fractions import Fraction
-from functools import partial
-from itertools import count
 from pathlib import Path
-from time import perf_counter
 from urllib.parse import quote
 
 import cv2
-import numpy as np
 
-from edgetrack.board.gstreamer import gstreamer_fix, has_gstreamer, missing_elements
+from edgetrack.board.gstreamer import (
+    NVIDIA_ELEMENTS_FIX,
+    gstreamer_fix,
+    has_gstreamer,
+    missing_elements,
+)
 from edgetrack.board.jetson import find_jetson, read
 from edgetrack.errors import InputError
 from edgetrack.settings import Settings
-from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings
 from edgetrack.sources.address import StreamAddress, is_url
-from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, check_size
+from edgetrack.sources.base import Source
+from edgetrack.sources.pipeline import Capture, Pipeline
 from edgetrack.sources.stream import Picture, Stream
 
 log = logging.getLogger(__name__)
@@ -47,82 +47,10 @@ def open_gstreamer(text: str, settings: Settings) -> Source | None:
     rtsp = text.strip().lower().startswith(("rtsp://", "rtsps://"))
     if not ((camera or rtsp) and settings.hardware_decode and find_jetson()):
         return None
-    if not has_gstreamer():
-        log.warning("This OpenCV has no GStreamer, so the CPU decodes. See: edgetrack doctor")
+    if not has_gstreamer() or missing_elements("nvv4l2decoder"):
+        log.warning("The hardware decoder is out of reach, so the CPU decodes: edgetrack doctor")
         return None
     return _usb(int(camera[1]), settings) if camera else Stream(text, settings.stream, _Rtsp())
-
-
-class _Capture:
-    """A running pipeline that has given its first picture. Raises OSError otherwise."""
-
-    def __init__(self, pipeline: str, limits: StreamSettings) -> None:
-        options = []
-        if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
-            options += [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, round(1000 * limits.open_timeout_s)]
-            options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, round(1000 * limits.read_timeout_s)]
-        self._video = cv2.VideoCapture(pipeline, cv2.CAP_GSTREAMER, options)
-        self.first = self.read()
-        if self.first is None:
-            self.close()
-            raise OSError("the pipeline gives no picture")
-        self.size = self.first.size
-        rate = self._video.get(cv2.CAP_PROP_FPS)
-        self.frame_rate = rate if 0 < rate <= 1000 else None
-
-    def read(self) -> Picture | None:
-        if not self._video.grab():
-            return None
-        started = perf_counter()
-        decoded, image = self._video.retrieve()
-        if not decoded:
-            return None
-        spent_ms = 1000 * (perf_counter() - started)
-        return Picture(partial(np.asarray, image), image.shape[:2], None, spent_ms)
-
-    def pictures(self) -> Iterator[Picture]:
-        picture, self.first = self.first or self.read(), None
-        while picture:
-            yield picture
-            picture = self.read()
-
-    def close(self) -> None:
-        self._video.release()
-
-
-class Pipeline(Source):
-    """One that is not reconnected: an attached camera, a file or a test pattern."""
-
-    def __init__(self, name: str, pipeline: str, settings: Settings, live: bool) -> None:
-        self.name, self.live = name, live
-        self._endless = live and not re.search(r"\bnum-buffers=\d", pipeline)
-        self._capture = _Capture(pipeline, settings.stream)
-        self.size = self._capture.size
-        self.frame_rate = self._capture.frame_rate or settings.fps or DEFAULT_FPS
-        try:
-            check_size(name, *self.size)
-        except InputError:
-            self.close()
-            raise
-        if self._endless:
-            self._capture.first = None  # it will be old by the time that the model has loaded
-
-    def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        started = None
-        for number, picture in zip(count(1), self._capture.pictures()):
-            if stop.is_set():
-                return
-            if self.live:
-                captured = perf_counter() - picture.decode_ms / 1000
-                started, stages = started or captured, {"capture": picture.decode_ms}
-                yield Frame(number, captured - started, picture.image(), captured, stages)
-            else:
-                yield Frame(number, (number - 1) / self.frame_rate, picture.image())
-        if self._endless and not stop.is_set():
-            raise OSError(f"{self.name} stopped giving pictures. Check its cable.")
-
-    def close(self) -> None:
-        self._capture.close()
 
 
 def _require_gstreamer(what: str) -> None:
@@ -150,7 +78,11 @@ def _csi(text: str, settings: Settings) -> Source:
     found = re.fullmatch(r"csi://([0-9]{1,2})(?:\?flip=([0-7]))?", text, re.IGNORECASE)
     if not found:
         raise InputError("Write a CSI camera as csi://0, or as csi://0?flip=2 if upside down.")
+    if has_gstreamer() and not find_jetson():
+        raise InputError(f"{text} needs a Jetson. For a USB camera, use --source 0.")
     _require_gstreamer(text)
+    if absent := missing_elements("nvarguscamerasrc", "nvvidconv"):
+        raise InputError(f"{text} needs {' and '.join(absent)}. Run: {NVIDIA_ELEMENTS_FIX}")
     sensor, mode = int(found[1]), _mode(settings.camera)
     pipeline = (
         f"nvarguscamerasrc sensor-id={sensor} ! video/x-raw(memory:NVMM),{mode},format=NV12 ! "
@@ -159,8 +91,6 @@ def _csi(text: str, settings: Settings) -> Source:
     try:
         return Pipeline(f"csi{sensor}", pipeline, settings, live=True)
     except OSError:
-        if not find_jetson():
-            raise InputError(f"{text} needs a Jetson. For a USB camera, use --source 0.") from None
         raise InputError(
             f"{text} gives no picture at {mode}. See whether `edgetrack doctor` lists it, close "
             "other programs that use it, and run: sudo systemctl restart nvargus-daemon"
@@ -183,7 +113,7 @@ def _usb(number: int, settings: Settings) -> Source | None:
         return None
 
 
-def _connection(capture: _Capture, stream: Stream) -> Generator[Picture, None, None]:
+def _connection(capture: Capture, stream: Stream) -> Generator[Picture, None, None]:
     with closing(capture):
         stream.frame_rate = capture.frame_rate or stream.frame_rate
         yield from capture.pictures()
@@ -214,7 +144,7 @@ class _Rtsp:
             log.warning("%s cannot be decoded in hardware, so the CPU does it.", stream.name)
             yield from on_the_cpu(stream)
 
-    def _open(self, stream: Stream, codec: str) -> _Capture | None:
+    def _open(self, stream: Stream, codec: str) -> Capture | None:
         limits = stream.settings
         # With quotes, spaces and ! encoded, no address can add an element to the pipeline.
         location = quote(stream.address.url, safe="%:/?#[]@$&'()*+,;=", errors="surrogateescape")
@@ -224,7 +154,7 @@ class _Rtsp:
             f"nvv4l2decoder ! {_from_hardware()} ! appsink {_NEWEST_ONLY}"
         )
         try:
-            capture = None if stream.closed.is_set() else _Capture(pipeline, limits)
+            capture = None if stream.closed.is_set() else Capture(pipeline, limits)
         except OSError:
             return None
         self._codec = codec
@@ -239,28 +169,27 @@ def _users_pipeline(text: str, settings: Settings) -> Source:
     # Quoted values go first, so that no part of a password is taken for an element's name.
     parts = re.split(r"\s!\s", re.sub(r"\"[^\"]*\"|'[^']*'", "", pipeline))
     names = (re.match(r"\s*([a-z][\w-]*)(?:\s|$)", part) for part in parts)
-    absent = partial(missing_elements, *dict.fromkeys(name[1] for name in names if name))
+    _require_elements(*(name[1] for name in names if name))
     if not network:
         try:
             return Pipeline("pipeline", pipeline, settings, live)
         except OSError:
-            _refuse_missing(absent())
             raise InputError(
                 "The GStreamer pipeline gives no picture. To see why, run it with gst-launch-1.0 "
                 "and fakesink at its end."
             ) from None
-    _refuse_missing(absent())  # no reconnection would mend that
 
     def connect(stream: Stream) -> Generator[Picture, None, None]:
-        return _connection(_Capture(pipeline, stream.settings), stream)
+        return _connection(Capture(pipeline, stream.settings), stream)
 
     stream = Stream("tcp://pipeline", settings.stream, connect)
     stream.address = StreamAddress("gstreamer", "pipeline", "")
     return stream
 
 
-def _refuse_missing(elements: list[str]) -> None:
-    if elements:
+def _require_elements(*names: str) -> None:
+    """OpenCV would start what is left of the pipeline, and wait."""
+    if elements := missing_elements(*dict.fromkeys(names)):
         raise InputError(
             f"GStreamer has no element {', '.join(elements)}. Check the spelling, or run: sudo apt "
             "install gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav"
@@ -272,6 +201,7 @@ def completed(pipeline: str, live: bool) -> str:
     found = re.search(r"!\s*appsink\b", pipeline)
     head = (pipeline[: found.start()] if found else pipeline).strip().rstrip("! ")
     rest = pipeline[found.end() :] if found else ""
+    rest = re.sub(r"^((?:\s+[\w-]+=\S+)*?)\s+name=\S+", r"\1", rest)  # OpenCV finds it by name
     in_hardware = re.search(r"NVMM|^\s*nv(v4l2decoder|arguscamerasrc)", head.rpartition("!")[2])
     converter = _from_hardware() if in_hardware else _TO_BGR
     return f"{head} ! {converter} ! appsink {_NEWEST_ONLY if live else _EVERY_FRAME}{rest}"

@@ -211,7 +211,9 @@ def open_cuda(index: int = 0) -> Cuda:
     elif on_jetson():
         fix = "Run: sudo apt install nvidia-jetpack; in a container, add: --runtime nvidia"
     else:
-        fix = "Install NVIDIA's driver (Ubuntu: sudo ubuntu-drivers install); check with nvidia-smi."
+        fix = (
+            "Install NVIDIA's driver (Ubuntu: sudo ubuntu-drivers install); check with nvidia-smi."
+        )
     raise EngineError(f"There is no usable CUDA driver or GPU ({failures[0]}). {fix}")
 
 

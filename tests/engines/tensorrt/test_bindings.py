@@ -13,6 +13,7 @@ import sys
 from functools import partial
 
 import pytest
+
 from support.cli import ROOT
 from support.needs import need
 from support.standin.gpu import Gpu

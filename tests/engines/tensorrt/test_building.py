@@ -7,11 +7,6 @@ import cv2
 import numpy as np
 import onnx
 import pytest
-from support import cli
-from support.standin import models
-from support.standin.fixtures import standin
-from support.standin.install import LIBRARIES, VERSIONS, environment
-from support.standin.runtime import plan_facts, session_of
 
 from edgetrack.cli.export import command as export
 from edgetrack.errors import InputError
@@ -19,6 +14,11 @@ from engines import EngineError, open_engine
 from engines.export import cached_onnx
 from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.graph import in_half_precision
+from support import cli
+from support.standin import models
+from support.standin.fixtures import standin
+from support.standin.install import LIBRARIES, VERSIONS, environment
+from support.standin.runtime import plan_facts, session_of
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +66,9 @@ def test_export_gives_an_fp16_engine_that_says_what_built_it(folder, version, li
 
 def test_the_real_graph_survives_conversion_to_float16(weights, pets_video):
     graph = cached_onnx(weights)
-    picture = cv2.dnn.blobFromImage(cv2.VideoCapture(str(pets_video)).read()[1], 1 / 255, (320, 256))
+    picture = cv2.dnn.blobFromImage(
+        cv2.VideoCapture(str(pets_video)).read()[1], 1 / 255, (320, 256)
+    )
     full, half = (
         session_of(content).run(None, {"images": picture})[0][0]
         for content in (graph.read_bytes(), in_half_precision(graph))
@@ -91,7 +93,9 @@ def test_timings_are_kept_and_damaged_ones_replaced(folder):
         assert timings.read_bytes() == b"timings:+"
 
 
-@pytest.mark.parametrize(("version", "library"), [(VERSIONS[0], LIBRARIES[2]), (VERSIONS[1], LIBRARIES[0])])
+@pytest.mark.parametrize(
+    ("version", "library"), [(VERSIONS[0], LIBRARIES[2]), (VERSIONS[1], LIBRARIES[0])]
+)
 def test_int8_sees_letterboxed_rgb_frames_from_the_whole_source(folder, version, library):
     (folder / "frames").mkdir()
     for index in range(20):

@@ -5,12 +5,12 @@ from contextlib import closing
 import numpy as np
 import onnx
 import pytest
-from support.standin import models
-from support.standin.fixtures import standin
-from support.standin.install import JETPACK_6, LIBRARIES, VERSIONS
 
 from engines import EngineError, open_engine
 from engines.tensorrt.cuda import GpuError
+from support.standin import models
+from support.standin.fixtures import standin
+from support.standin.install import JETPACK_6, LIBRARIES, VERSIONS
 
 SHAPE = (1, 3, 64, 96)
 PROFILE = [(1, 3, 64, 64), (1, 3, 64, 96), (2, 3, 128, 128)]

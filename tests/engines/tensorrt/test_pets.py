@@ -5,11 +5,11 @@ import os
 
 import onnx
 import pytest
+
+from engines.export import cached_onnx
 from support.cli import refused, run_cli
 from support.standin import models
 from support.standin.install import JETPACK_6, LIBRARIES, environment
-
-from engines.export import cached_onnx
 
 # Set these for a longer or larger run.
 FRAMES = int(os.environ.get("EDGETRACK_TEST_FRAMES", 6))

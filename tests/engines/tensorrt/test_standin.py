@@ -8,13 +8,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+
+from engines import open_engine
+from engines.tensorrt.cuda import CudaPython, PyCuda
 from support.standin import models
 from support.standin.fixtures import standin
 from support.standin.gpu import Fault
 from support.standin.install import JETPACK_6, LIBRARIES
-
-from engines import open_engine
-from engines.tensorrt.cuda import CudaPython, PyCuda
 
 SHAPE = (1, 3, 32, 32)
 SIZE = 4 * 3 * 32 * 32
@@ -32,7 +32,10 @@ def rig():
         r = SimpleNamespace(gpu=gpu, rt=rt, runtime=trt.Runtime(trt.ILogger()))
         r.engine = r.runtime.deserialize_cuda_engine(plan)
         r.context, r.stream = r.engine.create_execution_context(), rt.cudaStreamCreate()[1]
-        r.host, r.device, r.out = rt.cudaMallocHost(SIZE)[1], *(rt.cudaMalloc(n)[1] for n in (SIZE, 24))
+        r.host, r.device, r.out = (
+            rt.cudaMallocHost(SIZE)[1],
+            *(rt.cudaMalloc(n)[1] for n in (SIZE, 24)),
+        )
         r.pixels = gpu.blocks[r.host].data.view(np.float32)
         r.pixels[:] = 0.5
         r.context.set_tensor_address("images", r.device)

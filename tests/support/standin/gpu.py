@@ -80,7 +80,9 @@ class Gpu:
         """Every entry to the GPU passes here."""
         me = threading.get_ident()
         self.counts[name] += 1
-        self.require(self.pushed[me] or not self.needs_context, f"{name}: no context on this thread")
+        self.require(
+            self.pushed[me] or not self.needs_context, f"{name}: no context on this thread"
+        )
         for stream in list(self.streams.values()):
             if unsafe_in_capture and stream.captured is not None:
                 concerned = stream.capture_is_global or stream.thread == me

@@ -113,9 +113,13 @@ class Runtime(Native):
             return self._refuse("Serialization assertion failed.Magic tag does not match")
         facts, graph = plan_facts(plan), plan.partition(b"\n")[2]
         if facts["version"] != self._world.version:
-            return self._refuse("The engine plan file is not compatible with this version of TensorRT")
+            return self._refuse(
+                "The engine plan file is not compatible with this version of TensorRT"
+            )
         if tuple(facts["compute"]) != self._gpu.compute:
-            return self._refuse("The plan is generated on an incompatible device, expecting compute")
+            return self._refuse(
+                "The plan is generated on an incompatible device, expecting compute"
+            )
         if facts["size"] != len(graph):
             return self._refuse("Serialization assertion plan.header.size == blobSize failed")
         return ICudaEngine(self, session_of(graph), facts)
