@@ -1,6 +1,7 @@
 """How a LiDAR's points map to a camera's axes and pixels."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,14 +46,18 @@ class Calibration:
     def intrinsics(self) -> np.ndarray:
         return self.projection[:, :3]
 
-    @property
+    @cached_property
     def lens_offset_m(self) -> np.ndarray:
         """Added to a point in camera axes, it gives the point as seen from the lens."""
         return np.linalg.solve(self.intrinsics, self.projection[:, 3])
 
-    @property
+    @cached_property
     def distorted(self) -> bool:
         return self.fisheye or bool(self.distortion.any())
+
+    @cached_property
+    def _to_rays(self) -> np.ndarray:
+        return np.linalg.inv(self.intrinsics[:2, :2]).T
 
     def to_camera(self, points: ArrayLike) -> np.ndarray:
         """LiDAR points, (..., 3) or with more columns, in camera axes."""
@@ -72,7 +77,7 @@ class Calibration:
     def unproject(self, pixels: ArrayLike, depths_m: ArrayLike) -> np.ndarray:
         """The points (..., 3) in camera axes that lie behind pixels, with z equal to `depths_m`."""
         centred = np.asarray(pixels, np.float64) - self.intrinsics[:2, 2]
-        rays = self._undistort(centred @ np.linalg.inv(self.intrinsics[:2, :2]).T)
+        rays = self._undistort(centred @ self._to_rays)
         offset = self.lens_offset_m
         rays = np.concatenate([rays, np.ones_like(rays[..., :1])], axis=-1)
         return rays * (np.asarray(depths_m, np.float64)[..., None] + offset[2]) - offset

@@ -12,7 +12,8 @@ from edgetrack.drawing.text import unit
 from edgetrack.result import Result
 
 _NEAR_M, _FAR_M = 3.0, 80.0
-_WARNING_S = 5.0  # a longer time to contact is left out of the label
+_WARNING_S = 5.0  # a longer time to contact is not shown
+_PATH_M = 1.5  # nor is that of an object farther than this from the camera's axis
 _SMALLEST_PANEL_PX = 80
 
 
@@ -25,33 +26,29 @@ def _palette() -> np.ndarray:
 
 def _colours(depths_m: np.ndarray) -> np.ndarray:
     shares = np.log(depths_m.clip(_NEAR_M, _FAR_M) / _NEAR_M) / math.log(_FAR_M / _NEAR_M)
-    return _palette()[(255 * shares).astype(np.uint8)]
+    return _palette().take((255 * shares).astype(np.intp), axis=0)
 
 
 def distances(result: Result) -> list[str]:
     """What each track's label says after its class."""
     if result.ranges is None:
         return [""] * len(result.tracks)
-    pairs = zip(result.ranges.depths.tolist(), result.ranges.times_to_contact.tolist(), strict=True)
-    return [
-        (f" {depth_m:.1f} m" if depth_m > 0 else "")
-        + (f" {contact_s:.1f} s" if contact_s < _WARNING_S else "")
-        for depth_m, contact_s in pairs
-    ]
+    return [f" {metres:.1f} m" if metres > 0 else "" for metres in result.ranges.depths.tolist()]
 
 
 def draw_points(picture: np.ndarray, result: Result) -> None:
     """Points on the ground are single pixels, so that what stands on it stands out."""
     if (scan := result.scan) is None:
         return
-    height, width = picture.shape[:2]
+    (height, width), size = picture.shape[:2], max(1, round(1.3 * unit(picture)))
     x, y = scan.pixels.astype(np.intp).T
-    colours, size = _colours(scan.depths), max(1, round(1.3 * unit(picture)))
+    places = y.clip(max=height - size) * width + x.clip(max=width - size)
+    # As one value of three bytes, a pixel is set several times faster.
+    pixels, colours = picture.view("V3").reshape(-1), _colours(scan.depths).view("V3")[:, 0]
     for down in range(size):
         for across in range(size):
             part = slice(scan.standing if max(down, across) >= max(1, size // 2) else None)
-            rows, columns = y[part] + down, x[part] + across
-            picture[rows.clip(max=height - 1), columns.clip(max=width - 1)] = colours[part]
+            pixels.put(places[part] + (down * width + across), colours[part], mode="clip")
 
 
 def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndarray:
@@ -72,7 +69,11 @@ def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndar
             every = slice(0, scan.standing, 1 + scan.standing // 8000)
             places = calibration.unproject(scan.pixels[every], scan.depths[every])[:, ::2]
             panel.points(places, (150, 144, 140))
-    for track_id, position in zip(result.tracks.ids.tolist(), result.ranges.positions, strict=True):
-        if math.isfinite(position[2]):
-            panel.marker(position[::2], track_colour(track_id), str(track_id))
+    ids, ranges = result.tracks.ids.tolist(), result.ranges
+    for track_id, (x, _, z), contact_s in zip(
+        ids, ranges.positions, ranges.times_to_contact, strict=True
+    ):
+        if math.isfinite(z):
+            warning = f"  {contact_s:.1f} s" if contact_s < _WARNING_S and abs(x) < _PATH_M else ""
+            panel.marker((x, z), track_colour(track_id), f"{track_id}{warning}")
     return cv2.hconcat([picture, panel.picture])

@@ -78,7 +78,7 @@ class _Entries:
     def read(self, path: Path, prefix: str = "") -> None:
         lines: list[str] = []
         for line in read_text(path, MAX_BYTES).split("\n"):
-            line = re.sub("[\"']", "", line.partition("#")[0]).strip().lstrip(",;").strip()
+            line = re.sub(",?[\"'],?", " ", line.partition("#")[0]).strip().lstrip(",;").strip()
             if match := _KEY.fullmatch(line):
                 lines = [match[2]]
                 self._values.setdefault((prefix + match[1]).lower(), []).append(lines)

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
-from statistics import median
 
 from edgetrack.errors import InputError
 from edgetrack.formats.point_cloud import SUFFIXES
@@ -41,6 +40,15 @@ def list_scans(path: Path) -> list[Path]:
     return sorted(scans, key=lambda file: (file_number(file), len(file.name), file.name))
 
 
+def _period_s(timed: list[tuple[Decimal, Path]], numbered: bool) -> float:
+    """The time from one sweep to the next, which missing files must not lengthen."""
+    periods = []
+    for (earlier, one), (later, other) in pairwise(timed):
+        sweeps = (file_number(other) or 0) - (file_number(one) or 0) if numbered else 1
+        periods.append(float(later - earlier) / max(sweeps, 1))
+    return sorted(periods)[len(periods) // 4] if periods else 0.1
+
+
 class Pairing:
     """`images` are the frames' files by frame number; a video has none."""
 
@@ -52,8 +60,6 @@ class Pairing:
         times = file_times(scans) if scans else None
         timed = sorted((t, s) for t, s in zip(times or (), scans, strict=False) if t is not None)
         self._times, self._timed = [time for time, _ in timed], [scan for _, scan in timed]
-        periods = [later - earlier for earlier, later in pairwise(self._times)]
-        self._gap_s = settings.max_gap_s or (0.55 * float(median(periods)) if periods else 0.05)
         self._image_times: dict[int, Decimal | None] = {}
         if timed and images and (image_times := file_times(list(images.values()))):
             self._image_times = dict(zip(images, image_times, strict=True))
@@ -62,6 +68,7 @@ class Pairing:
         self._numbered = dict(zip(numbers, scans, strict=True))
         counted = len(self._numbered) == len(scans) and max(numbers, default=0) < 10**8
         named_by_time = bool(scans) and ("." in scans[0].stem or not counted) and bool(timed)
+        self._gap_s = settings.max_gap_s or 0.55 * _period_s(timed, not named_by_time)
         self._by_time = named_by_time or any(map(self._nearest, self._image_times.values()))
         if not self._by_time and not counted:
             raise InputError(

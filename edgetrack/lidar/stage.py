@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,6 +46,7 @@ class DepthStage:
         self._pending: dict[int, Future[ScanView | None]] = {}
         self._view: ScanView | None = None
         self._measured = self._estimator.measure(None, [])
+        self._last_file: Path | None = None
         self._scans = self._seen = 0
         self._cause = ""
 
@@ -69,6 +71,11 @@ class DepthStage:
             if result.detections is None:  # between detections, the predicted boxes are measured
                 self._measured = self._estimator.measure(self._view, _rows(tracks), frame.time)
                 rows = np.arange(len(tracks))
+            # A camera faster than the LiDAR gets each scan several times, and only one is news.
+            file = frame.scan if isinstance(frame.scan, Path) else None
+            if file and file == self._last_file:
+                rows = np.full(len(tracks), -1)
+            self._last_file = file
             result.ranges = self._estimator.follow(tracks, self._measured, frame.time, rows)
         result.scan, result.calibration = self._view, self._calibration
         result.birds_eye_m = self._settings.birds_eye_m

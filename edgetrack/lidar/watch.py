@@ -12,7 +12,7 @@ from fusion.depth.alignment import Alignment, AlignmentCheck
 log = logging.getLogger(__name__)
 
 _FRAMES = 20
-_LEAST_FRAMES = 4
+_LEAST_FRAMES = 6
 _APART_S = 0.25
 _AGAIN_AFTER_S = 300.0  # a mount can be knocked at any time
 
@@ -27,7 +27,7 @@ def verdict(alignment: Alignment) -> str:
         return f"The scans and the images line up, to {alignment.error_deg:.2f} degrees."
     return (
         "The scans and the images do not line up: the calibration is misaligned by about "
-        f"{alignment.error_deg:.1f} degrees."
+        f"{alignment.error_deg:.1f} degrees (or, in a turn, the timing is off)."
     )
 
 
@@ -79,6 +79,9 @@ class AlignmentWatch:
     def _judge(self) -> None:
         self._latest, self._check = self._check.result(), AlignmentCheck(self._calibration)
         if self._latest.misaligned:
-            log.warning("%s Refine it with: edgetrack calibrate --help", verdict(self._latest))
+            log.warning(
+                "%s Refine it with: edgetrack calibrate --source ... --out FILE",
+                verdict(self._latest),
+            )
         elif not self._latest.conclusive and self._latest.frames == _FRAMES:
             log.warning("%s", verdict(self._latest))

@@ -20,7 +20,7 @@ REACH_DEG = 3.0
 _STEP_DEG = 0.25
 _MOST_FOCAL_PX = 750  # finer images are scaled down: the LiDAR's outlines are no sharper
 _MOST_PLACES = 600  # of a frame
-_LEAST_CONTRAST = 4.5
+_LEAST_CONTRAST = 6.0  # standard deviations; the scans of another scene reach about 5
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ class Alignment:
 
     @property
     def misaligned(self) -> bool:
-        return self.conclusive and self.error_deg > TOLERANCE_DEG
+        # A roll shows least, so it is judged least well, and matters least.
+        weighed = np.linalg.norm(self.turn_deg * (1, 1, 0.75))
+        return self.conclusive and bool(weighed > TOLERANCE_DEG)
 
 
 class _Sample(NamedTuple):
@@ -90,21 +92,19 @@ class AlignmentCheck:
             return Alignment(np.zeros(3), 0.0, 0.0, False, 0)
         # A roll moves the points less than half as far as the other turns do.
         turns = _grid(REACH_DEG, _STEP_DEG, roll_step=2 * _STEP_DEG)
-        each = self._scores(turns)
-        scores = each.sum(axis=0)
+        scores = self._scores(turns)
         best = turns[scores.argmax()]
         for step in (_STEP_DEG / 2, _STEP_DEG / 6):
             around = best + _grid(3 * step, step, step)
-            best = around[self._scores(around).sum(axis=0).argmax()]
-        now, then = self._scores(np.array([np.zeros(3), best])).sum(axis=0) - scores.mean()
+            best = around[self._scores(around).argmax()]
+        now, then = self._scores(np.array([np.zeros(3), best])) - scores.mean()
         spread = max(float(scores.std()), 1e-9)
         conclusive = then / spread > _LEAST_CONTRAST and np.abs(best).max() < REACH_DEG
         return Alignment(best, now / spread, then / spread, bool(conclusive), len(self))
 
     def _scores(self, turns: np.ndarray) -> np.ndarray:
-        """A row for each frame."""
         columns = np.ascontiguousarray(turns.T, np.float32)
-        return np.array([_agreement(*sample, columns) for sample in self._samples])
+        return np.sum([_agreement(*sample, columns) for sample in self._samples], axis=0)
 
 
 def _grid(reach: float, step: float, roll_step: float) -> np.ndarray:

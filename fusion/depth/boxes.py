@@ -9,15 +9,15 @@ import math
 
 import numpy as np
 
-from fusion.depth.overlap import iou
-from fusion.depth.projection import DEPTH, HEIGHT, STRIPS, U, V
+from fusion.depth.overlap import iou, nearest_first
+from fusion.depth.projection import DEPTH, HEIGHT, U, V
 from tracker.compiled import helper, kernel
 
 _BINS_PER_ROOT_M = 32.0  # 0.2 m wide at 10 m, and 0.4 m at 40 m
 _BINS = 512
-# What is summed in each bin: weight inside the box, and around it; the height of the box's lower
-# edge above the ground, by weight; and the weight that does not go on outside the box.
-_INSIDE, _AROUND, _FOOT, _OWN = range(4)
+# What is summed in each bin: weight inside the box, over or under it, and beside it; the height
+# of the box's lower edge above the ground, by weight; and the weight that stops at the box.
+_INSIDE, _OVER, _BESIDE, _FOOT, _OWN = range(5)
 _SLACK, _MARGIN = 0.08, 0.3  # the band around a box, as shares of its sides
 _TAKEN = 1 / 32  # the weight left to a point that a nearer object has taken
 _SURE = 0.5  # a detection's score
@@ -27,48 +27,60 @@ _WORST_COST = 7.5
 
 @kernel
 def cluster(
-    table: np.ndarray,
-    starts: np.ndarray,
+    points: np.ndarray,
+    standing: int,
     camera: tuple[int, int, float],
     boxes: np.ndarray,
     shapes: np.ndarray,
     expected: np.ndarray,
 ) -> np.ndarray:
-    """For each box, nearest first: the depth of its object's nearest part and middle, and a cost.
+    """For each box: the depth of its object's nearest part and of its middle, and a cost.
 
-    `camera` is the height, width and focal length in pixels. `boxes` has x1, y1, x2, y2, score;
-    `shapes` a Shape for each; `expected` a depth and its tolerance from the track, or NaN.
+    `points` are a ScanView's columns. `camera` is the height, width and focal length in pixels.
+    `boxes` has x1, y1, x2, y2, score; `shapes` a Shape for each; and `expected` a depth and its
+    tolerance from the track, or NaN.
     """
-    found = np.full((len(boxes), 3), np.nan)
-    bins, members = np.empty(len(table), np.uint16), np.empty(len(table), np.uint32)
-    for row in range(len(table)):
-        bins[row] = _bin(table[row, DEPTH])
-    owners = np.full(len(table), len(boxes), np.uint32)
-    weights, sums = np.ones(len(boxes) + 1, np.float32), np.empty((_BINS, 4), np.float32)
-    for index in range(len(boxes)):
+    found, depths = np.full((len(boxes), 3), np.nan), points[DEPTH]
+    bins, owners = np.empty(len(depths), np.uint16), np.empty(len(depths), np.uint32)
+    for row in range(len(depths)):
+        bins[row], owners[row] = _bin(depths[row]), len(boxes)
+    weights, sums = np.ones(len(boxes) + 1, np.float32), np.empty((_BINS, 5), np.float32)
+    zones, members = np.empty(len(depths) // 8 + 1, np.uint64), np.empty(len(depths) + 1, np.uint32)
+    order = nearest_first(boxes)
+    for place, index in enumerate(order):
         box, shape = boxes[index], shapes[index]
-        for other in range(index):
+        for other in order[:place]:
             weights[other] = _left_over(boxes[other], box)
         # Far away, where no beam reaches the road, an object's lowest points pass for ground.
         # So if nothing that stands fits the box well, every point gets a hearing.
         least = _WORST_COST
-        for parts in (1, 2):
-            inside = _gather(
-                table, starts, parts, bins, camera, box, owners, weights, sums, members
+        for count, penalty, beside in ((standing, 0.0, 1.0), (len(depths), _GROUND_COST, 12.0)):
+            if penalty and least < penalty + 1:
+                break
+            _zones(points, count, camera[2], box, zones)
+            size = _gather(
+                points,
+                zones[: count // 8 + 1],
+                bins,
+                owners,
+                weights,
+                box[3],
+                camera[2],
+                sums,
+                members,
             )
+            _accumulate(sums, beside)
             front, cost = _best_front(sums, camera, box, shape, expected[index])
-            cost += _GROUND_COST * (parts - 1)
-            if cost < least:
-                least = found[index, 2] = cost
+            if cost + penalty < least:
+                least = found[index, 2] = cost + penalty
                 back = _back(sums, front, _length_m(_depth_m(front), camera, box, shape))
+                inside = members[:size]
                 found[index, 0], found[index, 1] = _extent(
-                    table, bins, inside, sums, front, back, owners, weights
+                    depths, bins, inside, sums, front, back, owners, weights
                 )
                 for row in inside:
                     if shape[3] and front <= bins[row] <= back and weights[owners[row]] > _TAKEN:
                         owners[row] = index
-            if least < _GROUND_COST + 1:
-                break
     return found
 
 
@@ -83,50 +95,59 @@ def _left_over(nearer: np.ndarray, box: np.ndarray) -> float:
 
 
 @helper
-def _gather(
-    table: np.ndarray,
-    starts: np.ndarray,
-    parts: int,
-    bins: np.ndarray,
-    camera: tuple[int, int, float],
-    box: np.ndarray,
-    owners: np.ndarray,
-    weights: np.ndarray,
-    sums: np.ndarray,
-    members: np.ndarray,
-) -> np.ndarray:
-    """Fill `sums`, and return the rows inside the box."""
-    sums[:] = 0.0
+def _zones(
+    points: np.ndarray, count: int, focal_px: float, box: np.ndarray, words: np.ndarray
+) -> None:
+    """Give each point a byte: 1 + _INSIDE, _OVER or _BESIDE, or 0 if it has no bearing."""
     # Beams are wide and the sensors see past an edge differently, however small the box is.
-    slack_u = max(_SLACK * (box[2] - box[0]), 0.005 * camera[2])
-    slack_v = max(_SLACK * (box[3] - box[1]), 0.004 * camera[2])
-    half_u, half_v = np.float32(box[2] - box[0]) / 2, np.float32(box[3] - box[1]) / 2
+    slack_u = max(_SLACK * (box[2] - box[0]), 0.005 * focal_px)
+    slack_v = max(_SLACK * (box[3] - box[1]), 0.004 * focal_px)
+    half_u, half_v = np.float32((box[2] - box[0]) / 2), np.float32((box[3] - box[1]) / 2)
     centre_u, centre_v = np.float32(box[0] + half_u), np.float32(box[1] + half_v)
     near_u, near_v = np.float32(half_u + slack_u), np.float32(half_v + slack_v)
     far_u = np.float32(half_u + slack_u * _MARGIN / _SLACK)
     far_v = np.float32(half_v + slack_v * _MARGIN / _SLACK)
-    bottom, per_pixel = np.float32(box[3]), np.float32(1 / camera[2])
-    count = np.uint32(0)
-    for part in range(parts):
-        first, last = _rows(starts[part * STRIPS :], camera[1], centre_u - far_u, centre_u + far_u)
-        for row in range(first, last):
-            across, down = abs(table[row, U] - centre_u), abs(table[row, V] - centre_v)
-            if down > far_v or across > far_u:
-                continue
-            weight = weights[owners[row]]
-            if across <= half_u and down <= half_v:
-                foot_m = (
-                    table[row, HEIGHT] - (bottom - table[row, V]) * table[row, DEPTH] * per_pixel
-                )
+    words[count // 8] = 0
+    us, vs, zones = points[U], points[V], words.view(np.uint8)
+    for row in range(count):
+        across, down = abs(us[row] - centre_u), abs(vs[row] - centre_v)
+        zone = 1 + _OVER if down > near_v else 1 + _BESIDE if across > near_u else 0
+        zone = 1 + _INSIDE if (across <= half_u) & (down <= half_v) else zone
+        zones[row] = zone if (across <= far_u) & (down <= far_v) else 0
+
+
+@helper
+def _gather(
+    points: np.ndarray,
+    words: np.ndarray,
+    bins: np.ndarray,
+    owners: np.ndarray,
+    weights: np.ndarray,
+    bottom: float,
+    focal_px: float,
+    sums: np.ndarray,
+    members: np.ndarray,
+) -> int:
+    """Fill `sums`, list the points inside the box in `members`, and count those."""
+    flat = sums.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0.0
+    zones, count, per_pixel = words.view(np.uint8), np.uint64(0), np.float32(1 / focal_px)
+    for word in range(len(words)):
+        if words[word] == 0:  # most points are far from the box, and are skipped by eights
+            continue
+        for step in range(8):
+            row = np.uint64(8 * word + step)
+            if zones[row] == 1 + _INSIDE:
+                weight = weights[owners[row]]
+                drop_m = (np.float32(bottom) - points[V, row]) * points[DEPTH, row] * per_pixel
                 sums[bins[row], _INSIDE] += weight
-                sums[bins[row], _FOOT] += weight * foot_m
+                sums[bins[row], _FOOT] += weight * (points[HEIGHT, row] - drop_m)
                 members[count] = row
-                count += np.uint32(1)
-            elif down > near_v:
-                sums[bins[row], _AROUND] += 3 * weight
-            elif across > near_u:  # what stands beside it may be a neighbour, which says less
-                sums[bins[row], _AROUND] += (6 if part else 0.5) * weight
-    return members[:count]
+                count += np.uint64(1)
+            elif zones[row]:
+                sums[bins[row], np.uint8(zones[row] - 1)] += weights[owners[row]]
+    return int(count)
 
 
 @helper
@@ -138,7 +159,6 @@ def _best_front(
     expected: np.ndarray,
 ) -> tuple[int, float]:
     """The bin that does best as the object's front, and its cost."""
-    _accumulate(sums)
     total, best, least = sums[-1, _INSIDE], 0, np.inf
     cut = box[1] < 2 or box[3] > camera[0] - 3
     for front in range(1, _BINS):
@@ -154,6 +174,8 @@ def _best_front(
         cost = -1.5 * math.log(body / (body + behind + 0.45 * before + 0.3))
         # It ends where the box ends. A pole, a wall or a nearer car goes on.
         cost += 6.0 * (1 - own_face / on_face)
+        if cost > least + 0.75:
+            continue
         # Its front is more than a stray point, and no part of it lies before its front.
         cost -= 0.8 * math.log(min(1.0, 5 * (own_face + 0.01) / (own + 0.01)))
         ahead = _sum(sums, _OWN, max(_bin(max(depth_m - length_m, 0.0)), 1), front - 1)
@@ -175,13 +197,18 @@ def _best_front(
 
 
 @helper
-def _accumulate(sums: np.ndarray) -> None:
-    """Work out each bin's own weight, and turn every column into a running sum."""
+def _accumulate(sums: np.ndarray, beside_weight: float) -> None:
+    """Work out each bin's own weight, and turn every column into a running sum.
+
+    What stands beside a box may be a neighbour, and says little. The road beside it says much.
+    """
     for k in range(1, _BINS - 1):
         if sums[k, _INSIDE]:
             inside = sums[k - 1, _INSIDE] + sums[k, _INSIDE] + sums[k + 1, _INSIDE]
-            around = sums[k - 1, _AROUND] + sums[k, _AROUND] + sums[k + 1, _AROUND]
-            sums[k, _OWN] = sums[k, _INSIDE] * inside**2 / (inside**2 + (2 * around) ** 2)
+            over = sums[k - 1, _OVER] + sums[k, _OVER] + sums[k + 1, _OVER]
+            beside = sums[k - 1, _BESIDE] + sums[k, _BESIDE] + sums[k + 1, _BESIDE]
+            around = 6 * over + beside_weight * beside
+            sums[k, _OWN] = sums[k, _INSIDE] * inside**2 / (inside**2 + around**2)
     inside = foot = own = np.float32(0)
     for k in range(_BINS):
         inside, foot, own = inside + sums[k, _INSIDE], foot + sums[k, _FOOT], own + sums[k, _OWN]
@@ -202,7 +229,7 @@ def _back(sums: np.ndarray, front: int, length_m: float) -> int:
 
 @helper
 def _extent(
-    table: np.ndarray,
+    depths: np.ndarray,
     bins: np.ndarray,
     inside: np.ndarray,
     sums: np.ndarray,
@@ -219,7 +246,7 @@ def _extent(
     nearest_m, sum_m, total = np.inf, 0.0, 0.0
     for row in inside:
         if front <= bins[row] <= back:
-            depth_m, weight = table[row, DEPTH], weights[owners[row]]
+            depth_m, weight = depths[row], weights[owners[row]]
             sum_m, total = sum_m + weight * depth_m, total + weight
             if bins[row] >= near:
                 nearest_m = min(nearest_m, depth_m)
@@ -242,7 +269,7 @@ def _surprise(sigmas: float, weight: float) -> float:
 
 @helper
 def _sum(sums: np.ndarray, column: int, first: int, last: int) -> float:
-    return sums[last, column] - sums[first - 1, column]
+    return max(sums[np.uint32(last), column] - sums[np.uint32(first - 1), column], 0.0)
 
 
 @helper
@@ -253,11 +280,3 @@ def _bin(depth_m: float) -> int:
 @helper
 def _depth_m(index: int) -> float:
     return ((index + 0.5) / _BINS_PER_ROOT_M) ** 2
-
-
-@helper
-def _rows(starts: np.ndarray, width: int, left: float, right: float) -> tuple[int, int]:
-    """The rows of the strips that reach from `left` to `right`."""
-    first = int(min(max(left * STRIPS / width - 0.001, 0.0), STRIPS))
-    last = int(min(max(right * STRIPS / width + 1.001, 0.0), STRIPS))
-    return starts[first], starts[last]

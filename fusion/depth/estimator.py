@@ -78,14 +78,12 @@ class DepthEstimator:
         With `time`, the tracks of the last `follow` help to choose among the points.
         """
         rows = _as_rows(detections)
-        found = np.full((len(rows), 3), np.nan)
-        if view is not None:
-            order = _nearest_first(rows)
-            rows = rows[order]
-            if self._method == "median":
-                found[order, :2] = _medians(view, rows)[:, None]
-            else:
-                found[order] = self._cluster(view, rows, time)
+        if view is None:
+            found = np.full((len(rows), 3), np.nan)
+        elif self._method == "median":
+            found = _medians(view, rows)[:, None] * (1, 1, np.nan)
+        else:
+            found = self._cluster(view, rows, time)
         return Measured(found[:, 0], found[:, 1], found[:, 2] < _CLEAR_COST)
 
     def follow(
@@ -110,10 +108,10 @@ class DepthEstimator:
         return Ranges(state[:, 0], positions, state[:, 4], state[:, 5])
 
     def _cluster(self, view: ScanView, rows: np.ndarray, time: float | None) -> np.ndarray:
-        places = np.searchsorted(self._classes[:-1], rows[:, 5])
+        places = self._classes[:-1].searchsorted(rows[:, 5])
         shapes = self._shapes[np.where(self._classes[places] == rows[:, 5], places, -1)]
         camera, expected = (*view.size, self._focal_px), self._expected(rows, time)
-        return cluster(view.table, view.starts, camera, rows, shapes, expected)
+        return cluster(view.table.T, view.standing, camera, rows, shapes, expected)
 
     def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
         if time is None or not 0 <= time - self._last_s <= self._carry_s:
@@ -157,16 +155,9 @@ _NO_DEPTH = (math.nan, math.nan, False)
 _UNKNOWN = (math.nan,) * 6
 
 
-def _nearest_first(rows: np.ndarray) -> np.ndarray:
-    """The usable boxes' rows. On the ground, the lower a box ends, the nearer its object is."""
-    usable = (np.abs(rows[:, :4]) < 1e6).all(axis=1) & (rows[:, :2] < rows[:, 2:4]).all(axis=1)
-    order = np.lexsort((rows[:, 1], rows[:, 0], -rows[:, 3]))
-    return order[usable[order]]
-
-
 def _medians(view: ScanView, rows: np.ndarray) -> np.ndarray:
     """The baseline: the median depth of every point in a box."""
-    u, v, depths = np.ascontiguousarray(view.table[:, :3].T)
+    u, v, depths = view.table.T[:3]
     inside = (
         depths[(u >= x1) & (u <= x2) & (v >= y1) & (v <= y2)]
         for x1, y1, x2, y2 in rows[:, :4].tolist()

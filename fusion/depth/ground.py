@@ -17,6 +17,7 @@ _SLOPE = 0.12  # against the plane
 _RINGS_PER_ROOT_M = 7.0  # rings widen with range, as the gaps between beams do
 _RINGS = 112
 _SECTORS_AROUND = 128
+_EMPTY = 2**63 - 1
 
 
 def find_ground(points: ArrayLike) -> np.ndarray:
@@ -26,7 +27,7 @@ def find_ground(points: ArrayLike) -> np.ndarray:
     x, y, z = xyz[usable].T
     turns = np.arctan2(y, x) / (2 * np.pi) + 0.5
     sectors = (turns * _SECTORS_AROUND).astype(np.int32) % _SECTORS_AROUND
-    places = np.column_stack([x, y, z])
+    places = np.array([x, y, z])
     ground = np.zeros(len(xyz), bool)
     ground[usable] = (
         heights(places, sectors, _SECTORS_AROUND, math.tau / _SECTORS_AROUND) < GROUND_M
@@ -36,44 +37,47 @@ def find_ground(points: ArrayLike) -> np.ndarray:
 
 @kernel
 def heights(places: np.ndarray, sectors: np.ndarray, count: int, angle: float) -> np.ndarray:
-    """Metres above the ground, for rows of two level axes and up, in `count` sectors of `angle`."""
-    cells = np.empty(len(places), np.int32)
-    for i in range(len(places)):
-        root_m = np.sqrt(np.sqrt(places[i, 0] * places[i, 0] + places[i, 1] * places[i, 1]))
+    """Metres above the ground, in `count` sectors of `angle`. `places` is x, y and up, (3, n)."""
+    x, y, up = places[0], places[1], places[2]
+    cells, result = np.empty(len(x), np.uint16), np.empty(len(x), np.float32)
+    for i in range(len(x)):
+        root_m = np.sqrt(np.sqrt(x[i] * x[i] + y[i] * y[i]))
         ring = np.int32(min(root_m * np.float32(_RINGS_PER_ROOT_M), np.float32(_RINGS - 1)))
         cells[i] = ring * count + sectors[i]
-    lowest = np.full(_RINGS * count, -1, np.int32)
-    level = np.full(_RINGS * count, np.inf, np.float32)
-    for i in range(len(places)):
-        if places[i, 2] < level[cells[i]]:
-            level[cells[i]], lowest[cells[i]] = places[i, 2], i
+    # Millimetres in the high half and the point in the low: a minimum then needs no branch.
+    lowest = np.full(_RINGS * count, _EMPTY)
+    for i in range(len(x)):
+        lowest[cells[i]] = min(lowest[cells[i]], (np.int64(up[i] * np.float32(1000)) << 32) + i)
 
-    occupied = np.flatnonzero(lowest >= 0)
-    result = np.empty(len(places), np.float32)
-    if len(occupied) == 0:
+    occupied, rows, used = np.empty(len(lowest), np.uint32), np.empty(len(lowest), np.uint32), 0
+    for cell in range(len(lowest)):
+        occupied[used], rows[used] = cell, lowest[cell] & 0xFFFFFFFF
+        used += lowest[cell] != _EMPTY
+    if used == 0:
         return result
-    tilt_x, tilt_y = _tilt(places, lowest[occupied])
-    for i in range(len(places)):
-        result[i] = places[i, 2] - tilt_x * places[i, 0] - tilt_y * places[i, 1]
-    for cell in occupied:
-        level[cell] = result[lowest[cell]]
+    tilt_x, tilt_y, plane_m = _tilt(places, rows[:used])
+    for i in range(len(x)):
+        result[i] = up[i] - tilt_x * x[i] - tilt_y * y[i]
+    level = np.full(len(lowest), np.inf, np.float32)
+    for k in range(used):
+        level[occupied[k]] = result[rows[k]]
     grid = level.reshape(_RINGS, count)
-    first, last = occupied[0] // count, occupied[-1] // count
-    _fill_pits(grid, first, last)
+    first, last = int(occupied[0]) // count, int(occupied[used - 1]) // count
+    _drop_pits(grid, first, last, plane_m)
     _limit_slope(grid, first, last, angle)
-    for i in range(len(places)):
+    for i in range(len(x)):
         result[i] -= level[cells[i]]
     return result
 
 
 @helper
-def _tilt(places: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32]:
+def _tilt(places: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32, float]:
     """A plane by least squares, fitted again and again without what stands clear of it."""
     a = b = c = 0.0
     for clearance_m in (np.inf, 0.3, 0.2, 0.15):
         n = sx = sy = sz = xx = xy = yy = xz = yz = 0.0
         for row in rows:
-            x, y, z = places[row, 0], places[row, 1], places[row, 2]
+            x, y, z = places[0, row], places[1, row], places[2, row]
             above = z - (a * x + b * y + c)
             # The near ground is seen best, and far cells must not lever the plane.
             weight = (-8 * clearance_m < above < clearance_m) / (100.0 + x * x + y * y)
@@ -86,25 +90,24 @@ def _tilt(places: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32]
         xz, yz = xz - sx * sz / n, yz - sy * sz / n
         a, b = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
         c = (sz - a * sx - b * sy) / n
-    return np.float32(a), np.float32(b)
+    return np.float32(a), np.float32(b), c
 
 
 @helper
-def _fill_pits(level: np.ndarray, first: int, last: int) -> None:
+def _drop_pits(level: np.ndarray, first: int, last: int, plane_m: float) -> None:
     """A reflection in a puddle or a door lies below the road, and would drag its surroundings."""
     count = level.shape[1]
     for ring in range(first, last + 1):
         for sector in range(count):
-            if level[ring, sector] == np.inf:
+            here, around, alike = level[ring, sector], 0, 0
+            if here > plane_m - 0.25:
                 continue
-            around = np.float32(np.inf)
             for other in range(max(ring - 1, 0), min(ring + 2, _RINGS)):
-                if sector > 0:
-                    around = min(around, level[other, sector - 1])
-                if sector + 1 < count:
-                    around = min(around, level[other, sector + 1])
-            if level[ring, sector] < around - 0.3:
-                level[ring, sector] = np.inf if around == np.inf else around
+                for beside in range(max(sector - 3, 0), min(sector + 4, count)):
+                    around += level[other, beside] < np.inf
+                    alike += level[other, beside] < here + 0.25
+            if 2 * alike < around:  # in a real dip, the cells around are as low
+                level[ring, sector] = np.inf
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Which track a detection probably continues, before the tracker has said."""
+"""How boxes relate: which is nearer, and which track each one probably continues."""
 
 import numpy as np
 
@@ -12,6 +12,25 @@ def iou(a: np.ndarray, b: np.ndarray) -> float:
         return 0.0
     areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
     return across * down / (areas - across * down)
+
+
+@kernel
+def nearest_first(boxes: np.ndarray) -> np.ndarray:
+    """The usable boxes' rows. On the ground, the lower a box ends, the nearer its object is."""
+    order, count = np.empty(len(boxes), np.int64), 0
+    for index in range(len(boxes)):
+        x1, y1, x2, y2 = boxes[index, 0], boxes[index, 1], boxes[index, 2], boxes[index, 3]
+        if not (-1e6 < x1 < x2 < 1e6 and -1e6 < y1 < y2 < 1e6):
+            continue
+        place = count
+        while place:
+            other = order[place - 1]
+            if (boxes[other, 3], boxes[other, 0], boxes[other, 1]) >= (y2, x1, y1):
+                break
+            order[place], place = other, place - 1
+        order[place] = index
+        count += 1
+    return order[:count]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The part of a scan that the camera sees."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,24 +9,23 @@ from numpy.typing import ArrayLike
 from fusion.calibration import Calibration
 from fusion.depth import ground
 from fusion.errors import FusionError
-from tracker.compiled import kernel
+from tracker.compiled import helper, kernel
 
-STRIPS = 128
 U, V, DEPTH, HEIGHT = range(4)
 _SECTORS = 32
+_BLOCK = 512
 _NEAREST_M = 0.3
 _FARTHEST_M = 1000.0
+_ZERO = np.float32(0)  # a plain 0 would widen the comparison to 64 bits
 
 
 class ScanView(NamedTuple):
-    """The points that land in the image.
+    """The points that land in the image. Those that stand above the ground come first."""
 
-    Those that stand above the ground come first. Each of the two parts is sorted into STRIPS
-    upright strips of the image, which begin at the rows `starts`.
-    """
-
-    table: np.ndarray  # float32 rows of pixel x, pixel y, depth, and height above the ground
-    starts: np.ndarray
+    # float32 rows of pixel x, pixel y, depth, and height above the ground. It is stored by
+    # columns, so that the kernels' loops vectorise.
+    table: np.ndarray
+    standing: int  # how many of the points are not ground
     size: tuple[int, int]  # the image's height and width
 
     @property
@@ -36,11 +35,6 @@ class ScanView(NamedTuple):
     @property
     def depths(self) -> np.ndarray:
         return self.table[:, DEPTH]
-
-    @property
-    def standing(self) -> int:
-        """How many of the points, from the first, are not ground."""
-        return int(self.starts[STRIPS])
 
 
 class Projector:
@@ -58,13 +52,14 @@ class Projector:
         """`points` has rows that begin x, y, z in the LiDAR's axes; `size` is height and width."""
         cloud, (height, width) = _as_cloud(points), size
         if self._distorted:
-            rows, seen = self._through_lens(cloud, height, width)
+            xyz, seen = self._through_lens(cloud, height, width)
         else:
-            rows, seen = _visible(cloud, self._to_pixels, height, width, self._lens_z_m)
-        places, sectors = _levelled(cloud, rows, seen, self._to_level, width)
+            xyz, seen = _visible(cloud, self._to_pixels, height, width, self._lens_z_m)
+        sectors = _level(xyz, self._to_level, seen[U], width)
         angle = 2 * math.atan(width / 2 / self._calibration.projection[0, 0]) / _SECTORS
-        heights = ground.heights(places, sectors, _SECTORS, angle)
-        return ScanView(*_sorted(seen, heights, width, ground.GROUND_M), (height, width))
+        heights = ground.heights(xyz, sectors, _SECTORS, angle)
+        columns, standing = _ground_last(seen, heights, ground.GROUND_M)
+        return ScanView(columns.T, standing, (height, width))
 
     def _through_lens(
         self, cloud: np.ndarray, height: int, width: int
@@ -76,8 +71,8 @@ class Projector:
             rows = np.flatnonzero(ahead)
             u, v = self._calibration.project(xyz[rows]).T
         inside = (u >= 0) & (u < width) & (v >= 0) & (v < height)
-        seen = np.column_stack([u, v, z[rows]])[inside]
-        return rows[inside].astype(np.int32), seen.astype(np.float32)
+        seen = np.array([u[inside], v[inside], z[rows[inside]]], np.float32)
+        return np.array(cloud[rows[inside], :3].T, order="C"), seen
 
 
 def why_unseen(points: ArrayLike, calibration: Calibration) -> str:
@@ -130,62 +125,85 @@ def _level_axes(calibration: Calibration) -> np.ndarray:
 def _visible(
     cloud: np.ndarray, matrix: np.ndarray, height: int, width: int, lens_z_m: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that land in the image, and their pixel and depth. NaN fails every test."""
-    rows, seen = np.empty(len(cloud), np.int32), np.empty((len(cloud), 3), np.float32)
-    ux, uy, uz, u0 = matrix[0, 0], matrix[0, 1], matrix[0, 2], matrix[0, 3]
-    vx, vy, vz, v0 = matrix[1, 0], matrix[1, 1], matrix[1, 2], matrix[1, 3]
-    wx, wy, wz, w0 = matrix[2, 0], matrix[2, 1], matrix[2, 2], matrix[2, 3]
-    right, bottom, lens = np.float32(width), np.float32(height), np.float32(lens_z_m)
-    count = np.uint64(0)
-    for row in range(len(cloud)):
-        x, y, z = cloud[row, 0], cloud[row, 1], cloud[row, 2]
-        w = wx * x + wy * y + wz * z + w0
-        if not w > np.float32(_NEAREST_M):
-            continue
-        u = ux * x + uy * y + uz * z + u0
-        if not 0 <= u < right * w:
-            continue
-        v = vx * x + vy * y + vz * z + v0
-        if 0 <= v < bottom * w and w < np.float32(_FARTHEST_M):
-            rows[count] = row
-            seen[count, U], seen[count, V], seen[count, DEPTH] = u / w, v / w, w - lens
-            count += np.uint64(1)
-    return rows[:count], seen[:count]
+    """The points that land in the image as (3, n), and their pixels and depths likewise."""
+    marks, block = np.zeros(-(-len(cloud) // 8) * 8, np.uint8), np.empty((3, _BLOCK), np.float32)
+    rows, size, count = _rows(matrix), (np.float32(height), np.float32(width)), 0
+    x, y, z = block[0], block[1], block[2]
+    for start in range(0, len(cloud), _BLOCK):  # turned into columns, many are tested at once
+        points, landed = cloud[start : start + _BLOCK], marks[start : start + _BLOCK]
+        for i in range(len(points)):
+            x[i], y[i], z[i] = points[i, 0], points[i, 1], points[i, 2]
+        for i in range(len(points)):
+            landed[i] = _lands(rows, size, x[i], y[i], z[i])
+    for i in range(len(marks)):
+        count += marks[i]
+
+    xyz, seen = np.empty((3, count), np.float32), np.empty((3, count), np.float32)
+    x, y, z, taken = xyz[0], xyz[1], xyz[2], np.uint64(0)
+    for word, eight in enumerate(marks.view(np.uint64)):
+        if eight:
+            for step in range(8):
+                row = np.uint64(8 * word + step)
+                if marks[row]:
+                    x[taken], y[taken], z[taken] = cloud[row, 0], cloud[row, 1], cloud[row, 2]
+                    taken += np.uint64(1)
+    us, vs, depths = seen[U], seen[V], seen[DEPTH]
+    for i in range(count):
+        u, v, w = _times(rows, x[i], y[i], z[i])
+        us[i], vs[i], depths[i] = u / w, v / w, w - np.float32(lens_z_m)
+    return xyz, seen
+
+
+@helper
+def _lands(rows: Any, size: tuple[np.float32, np.float32], x: float, y: float, z: float) -> Any:
+    """Whether a point is in the image. NaN fails every test."""
+    u, v, w = _times(rows, x, y, z)
+    ahead = (w > np.float32(_NEAREST_M)) & (w < np.float32(_FARTHEST_M))
+    return ahead & (u >= _ZERO) & (u < size[1] * w) & (v >= _ZERO) & (v < size[0] * w)
 
 
 @kernel
-def _levelled(
-    cloud: np.ndarray, rows: np.ndarray, seen: np.ndarray, axes: np.ndarray, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    places, sectors = np.empty((len(rows), 3), np.float32), np.empty(len(rows), np.int32)
-    per_pixel = np.float32(_SECTORS / width)
-    for i in range(len(rows)):
-        row = np.uint32(rows[i])
-        x, y, z = cloud[row, 0], cloud[row, 1], cloud[row, 2]
-        for k in range(3):
-            places[i, k] = axes[k, 0] * x + axes[k, 1] * y + axes[k, 2] * z + axes[k, 3]
-        sectors[i] = min(np.int32(seen[i, U] * per_pixel), _SECTORS - 1)
-    return places, sectors
+def _level(xyz: np.ndarray, axes: np.ndarray, us: np.ndarray, width: int) -> np.ndarray:
+    """Move the points into level axes, in place, and return each one's sector of the image."""
+    x, y, z, rows = xyz[0], xyz[1], xyz[2], _rows(axes)
+    for i in range(len(x)):
+        x[i], y[i], z[i] = _times(rows, x[i], y[i], z[i])
+    sectors = np.empty(len(x), np.int32)
+    for i in range(len(x)):
+        sectors[i] = min(np.int32(us[i] * np.float32(_SECTORS / width)), _SECTORS - 1)
+    return sectors
 
 
 @kernel
-def _sorted(
-    seen: np.ndarray, heights: np.ndarray, width: int, ground_m: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """A counting sort by strip, with the ground last."""
-    keys, starts = np.empty(len(seen), np.uint16), np.zeros(2 * STRIPS + 1, np.uint32)
-    per_pixel = np.float32(STRIPS / width)
-    for i in range(len(seen)):
-        strip = min(np.int32(seen[i, U] * per_pixel), STRIPS - 1)
-        keys[i] = strip if heights[i] >= ground_m else strip + STRIPS
-    for key in keys:
-        starts[key + 1] += 1
-    for key in range(2 * STRIPS):
-        starts[key + 1] += starts[key]
-    table, free = np.empty((len(seen), 4), np.float32), starts.copy()
-    for i in range(len(seen)):
-        row = free[keys[i]]
-        free[keys[i]] = row + 1
-        table[row, U], table[row, V] = seen[i, U], seen[i, V]
-        table[row, DEPTH], table[row, HEIGHT] = seen[i, DEPTH], heights[i]
-    return table, starts
+def _ground_last(seen: np.ndarray, heights: np.ndarray, ground_m: float) -> tuple[np.ndarray, int]:
+    standing, limit_m = 0, np.float32(ground_m)
+    for i in range(len(heights)):
+        standing += heights[i] >= limit_m
+    columns, above = np.empty((4, len(heights)), np.float32), 0
+    for i in range(len(heights)):
+        stands = heights[i] >= limit_m
+        row = np.uint64(above if stands else standing + i - above)
+        above += stands
+        columns[U, row], columns[V, row] = seen[U, i], seen[V, i]
+        columns[DEPTH, row], columns[HEIGHT, row] = seen[DEPTH, i], heights[i]
+    return columns, standing
+
+
+@helper
+def _rows(m: np.ndarray) -> Any:
+    """A 3x4 matrix as tuples, which stay in registers."""
+    return (
+        (m[0, 0], m[0, 1], m[0, 2], m[0, 3]),
+        (m[1, 0], m[1, 1], m[1, 2], m[1, 3]),
+        (m[2, 0], m[2, 1], m[2, 2], m[2, 3]),
+    )
+
+
+@helper
+def _times(rows: Any, x: float, y: float, z: float) -> tuple[float, float, float]:
+    a, b, c = rows
+    return (
+        a[0] * x + a[1] * y + a[2] * z + a[3],
+        b[0] * x + b[1] * y + b[2] * z + b[3],
+        c[0] * x + c[1] * y + c[2] * z + c[3],
+    )
