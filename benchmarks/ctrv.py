@@ -1,4 +1,4 @@
-"""`ctrv` from raw sensors on KITTI's drive: its speed, and its errors against the labels.
+"""`ctrv` from raw sensors on KITTI's drive, for speed and error; then its simulated study.
 
 python -m benchmarks.ctrv
 """
@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.jpda import print_markdown
 from edgetrack.formats.calibration import read_calibration
 from edgetrack.result import Result
+from edgetrack.simulation import clutter, ctrv_study, tables
 from edgetrack.simulation.clear import rmse
 from fusion.ctrv.checks import wrapped
 from tracker.assignment import assign_dense
@@ -140,6 +142,9 @@ def main() -> None:
     print("| Tracker | FPS with YOLO | Times the sensors' 10 Hz | Scan, ms | Clusters, ms ", end="")
     print("| Track, ms |\n" + "|---" * 6 + "|", *rows, "", sep="\n")
     print_errors(errors(results, drive))
+    print()
+    for table in tables.ctrv(ctrv_study.run(clutter.PUBLISHED_SEED)):
+        print_markdown(*table)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from fusion.ctrv.motion import directions
 from fusion.ctrv.tracks import CtrvTracks
 
 CAMERA_HEIGHT_M = 1.65  # KITTI's; for drawing an object that the LiDAR has not seen
+AHEAD_YAW = -np.pi / 2
 
 # Width, length and height, by a class's name in lower case. Other classes are not tracked.
 SIZES_M = {
@@ -33,10 +34,12 @@ def other_angle(angles: np.ndarray) -> np.ndarray:
 
 
 def boxes_3d(tracks: CtrvTracks, shapes: np.ndarray) -> np.ndarray:
-    """x, y, z, width, length, height and yaw, given each track's y and its three sizes."""
-    boxes = np.column_stack(
-        [tracks.positions @ TO_PLANE.T, shapes[:, 1:4], other_angle(tracks.headings)]
-    )
+    """x, y, z, width, length, height and yaw.
+
+    `shapes` is each track's y, its three sizes, and its last seen yaw, for one without a heading.
+    """
+    yaws = np.where(tracks.headed & tracks.absolute, other_angle(tracks.headings), shapes[:, 4])
+    boxes = np.column_stack([tracks.positions @ TO_PLANE.T, shapes[:, 1:4], yaws])
     boxes[:, 1] = shapes[:, 0]
     return boxes
 

@@ -14,7 +14,7 @@ from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.kitti import KittiSource
-from edgetrack.vehicle.boxes import CAMERA_HEIGHT_M, boxes_3d, camera_pose, motion_3d
+from edgetrack.vehicle.boxes import AHEAD_YAW, CAMERA_HEIGHT_M, boxes_3d, camera_pose, motion_3d
 from edgetrack.vehicle.motion import Motion
 from edgetrack.vehicle.sensors import CLASS, ROW, SCORE, CameraObjects, Odometry, Scanned
 from edgetrack.vehicle.settings import RawSettings
@@ -34,7 +34,7 @@ _NEAREST_TRACE_M = 1.0
 class _Known:
     """What the sensors have shown of a track besides its motion."""
 
-    shape: np.ndarray | None = None  # the ground's y, width, length and height
+    shape: np.ndarray | None = None  # the ground's y, width, length, height and yaw
     votes: Counter[int] = field(default_factory=Counter)  # for its class
     score: float = 0.0
 
@@ -117,7 +117,9 @@ class VehicleChannel:
                 number, known.score = int(boxes[camera_row, CLASS]), boxes[camera_row, SCORE]
                 known.votes[number] += 1
                 if known.shape is None:
-                    known.shape = np.array([CAMERA_HEIGHT_M, *self._camera.sizes[number]])
+                    known.shape = np.array(
+                        [CAMERA_HEIGHT_M, *self._camera.sizes[number], AHEAD_YAW]
+                    )
 
     def _result(
         self,
@@ -129,7 +131,7 @@ class VehicleChannel:
     ) -> Result:
         """The tracks in the camera's view that a sensor saw, or all of those if none ran."""
         known, calibration = list(self._known.values()), self._calibration
-        solid = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 4)))
+        solid = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
         pictured = image_boxes(solid, calibration.projection, frame.image.shape[1::-1])
         rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
         own = boxes[tracks.camera_rows[seen]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.formats.oxts import read_oxts
-from edgetrack.vehicle.boxes import SIZES_M
+from edgetrack.vehicle.boxes import SIZES_M, other_angle
 from edgetrack.vehicle.settings import RawSettings
 from fusion.calibration import Calibration
 from fusion.ctrv.clusters import SMALL, VEHICLE, Candidate, candidates
@@ -52,7 +52,9 @@ class Scanned:
             places = self._points @ TO_PLANE
             found = candidates(places, self._heights_m, at_edge, settings.cluster_m)
             self._choose(found, table[:, :2], seen)
-        self.rows = np.array([(*o.position, o.heading, o.kind) for o in self._objects])
+        self.rows = np.array(
+            [(*o.position, o.axis if o.side_on else np.nan, o.kind) for o in self._objects]
+        )
         self.covariances = np.array([o.covariance for o in self._objects])
 
     def _choose(self, found: list[Candidate], pixels: np.ndarray, seen: Seen) -> None:
@@ -71,11 +73,12 @@ class Scanned:
         self.pairable = overlaps[:, kept] >= _LEAST_OVERLAP
 
     def shape(self, row: int) -> np.ndarray:
-        """The ground's y in the camera's axes, and the width, length and height."""
+        """The ground's y in the camera's axes, the width, length and height, and the yaw."""
         found = self._objects[row]
         heights_m = self._heights_m[found.points]
         ground_y = (self._points[found.points, 1] + heights_m).mean()
-        return np.array([ground_y, found.width_m, found.length_m, heights_m.max()])
+        yaw = other_angle(np.array(found.axis))
+        return np.array([ground_y, found.width_m, found.length_m, heights_m.max(), yaw])
 
 
 class CameraObjects:

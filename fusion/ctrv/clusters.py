@@ -28,7 +28,8 @@ class Candidate(NamedTuple):
     kind: int
     position: np.ndarray
     covariance: np.ndarray
-    heading: float  # NaN unless a vehicle's side is in view
+    axis: float  # the direction of its length
+    side_on: bool  # Only with a vehicle's side in view is the axis sure enough to be a heading.
     width_m: float
     length_m: float
     points: np.ndarray  # rows of the caller's array
@@ -64,7 +65,9 @@ def candidates(
         if span_m < _SMALL_LONGEST_M:
             noise = (_SMALL_SD_M**2 + (0.1 * span_m) ** 2) * np.eye(2)
             side_m = max(0.6, 0.7 * span_m)
-            found.append(Candidate(SMALL, points.mean(axis=0), noise, np.nan, 0.6, side_m, rows))
+            found.append(
+                Candidate(SMALL, points.mean(axis=0), noise, 0.0, False, 0.6, side_m, rows)
+            )
         if _VEHICLE_SHORTEST_M < span_m < _VEHICLE_LONGEST_M:
             vehicle = _vehicle(points, at_edge[rows], rows)
             if vehicle.width_m < _VEHICLE_WIDEST_M:
@@ -94,10 +97,10 @@ def _vehicle(points: np.ndarray, at_edge: np.ndarray, rows: np.ndarray) -> Candi
         doubt += 0.15 * missing
     centre = ((low + high) / 2 + hidden_way * missing / 2) @ axes
     forward = axes[0] if axes[0, 0] >= 0 else -axes[0]
-    heading = float(np.arctan2(forward[1], forward[0])) if side_on else np.nan
+    axis = float(np.arctan2(forward[1], forward[0]))
     length_m, width_m = high - low + missing
     noise = axes.T @ np.diag(doubt**2) @ axes
-    return Candidate(VEHICLE, centre, noise, heading, width_m, length_m, rows)
+    return Candidate(VEHICLE, centre, noise, axis, bool(side_on), width_m, length_m, rows)
 
 
 def _outline_angle(points: np.ndarray) -> float:

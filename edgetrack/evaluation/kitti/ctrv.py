@@ -10,6 +10,7 @@ from edgetrack.evaluation.benchmark import Range
 from edgetrack.evaluation.kitti.presets import Preset, Running, Step
 from edgetrack.evaluation.kitti.sequence import CLASSES, FRAME_RATE, KittiFrame, KittiSequence
 from edgetrack.vehicle.boxes import (
+    AHEAD_YAW,
     CAMERA_HEIGHT_M,
     SIZES_M,
     boxes_3d,
@@ -48,7 +49,7 @@ class _Replay:
         self._calibration = Calibration(sequence.projection, np.eye(4))
         self._traces = Traces(settings.trace_length)
         self.traces = self._traces.by_id
-        self._shapes: dict[int, np.ndarray] = {}  # by ID: y, width, length, height
+        self._shapes: dict[int, np.ndarray] = {}  # by ID: y, width, length, height, yaw
         self._pose: np.ndarray | None = None
         self._shown = np.empty(0, np.int64)
         self.dropped = 0
@@ -88,9 +89,9 @@ class _Replay:
         self, tracks: CtrvTracks, frame: KittiFrame, boxes: np.ndarray, camera: np.ndarray
     ) -> FusedTracks:
         scanned, seen = _picked(boxes, tracks.lidar_rows), _picked(camera, tracks.camera_rows)
-        shapes = np.insert(_usual_sizes(tracks.classes), 0, CAMERA_HEIGHT_M, axis=1)
+        shapes = np.insert(_usual_sizes(tracks.classes), (0, 3), (CAMERA_HEIGHT_M, AHEAD_YAW), 1)
         for row, track_id in enumerate(tracks.ids.tolist()):
-            measured = scanned[row, [1, 3, 4, 5]]
+            measured = scanned[row, [1, 3, 4, 5, 6]]
             shapes[row] = measured if measured[1] > 0 else self._shapes.get(track_id, shapes[row])
         self._shapes = dict(zip(tracks.ids.tolist(), shapes, strict=True))
 

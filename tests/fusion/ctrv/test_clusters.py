@@ -36,7 +36,7 @@ def test_a_cars_centre_is_found_from_whichever_faces_show(centre, heading):
     (car,) = (candidate for candidate in found if candidate.kind == VEHICLE)
     assert np.hypot(*(places.mean(axis=0) - centre)) > 0.5
     np.testing.assert_allclose(car.position, centre, atol=0.1)
-    assert np.isnan(car.heading) or car.heading == pytest.approx(heading, abs=0.03)
+    assert car.axis == pytest.approx(heading, abs=0.03)
 
 
 def test_a_person_is_a_centroid_and_kerbs_walls_and_strays_are_nothing():
