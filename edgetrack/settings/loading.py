@@ -1,5 +1,6 @@
 """Merging the settings file, `--set` and the flags, and explaining what is wrong with them."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
@@ -8,6 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from edgetrack.errors import InputError, suggestion
 from edgetrack.settings.model import Settings
+
+log = logging.getLogger(__name__)
 
 # Flags, and shorthands for `--set`, that stand for a setting inside a section.
 _SHORTHANDS = {
@@ -56,6 +59,8 @@ def _read(path: Path) -> Mapping[str, Any]:
     data = read_yaml(path)
     if data is not None and not isinstance(data, dict):
         raise InputError(f"{path} holds no settings. Write one 'key: value' on each line.")
+    if not data:
+        log.warning("%s holds no settings, so the defaults apply.", path)
     return data or {}
 
 

@@ -1,5 +1,6 @@
 """Every setting, with its type, limits and default."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
@@ -21,7 +22,20 @@ class TrackerChoice(Section):
 
     @property
     def overrides(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
+        return {name: _meant(value) for name, value in (self.model_extra or {}).items()}
+
+
+def _meant(value: Any) -> Any:
+    """A quoted number is a number, and a word may be in any letter case."""
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower()
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(word)
+    return {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}.get(
+        word, word
+    )
 
 
 class CameraSettings(Section):

@@ -40,6 +40,11 @@ def test_yaml_does_not_turn_words_or_padded_numbers_into_something_else(tmp_path
     assert (settings.max_frames, settings.show) == (10, False)
 
 
+def test_the_trackers_settings_may_be_quoted_or_in_capitals(tmp_path):
+    settings = load(tmp_path, "tracker: {max_age: '10', cost: IoU, report_hidden: No}")
+    assert settings.tracker.overrides == {"max_age": 10, "cost": "iou", "report_hidden": False}
+
+
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
 
