@@ -20,6 +20,8 @@ import numpy as np
 ROOT = Path(__file__).parents[1]
 TOPICS = {"2d": "detections_2d", "3d": "bevfusion/detections"}
 WARMUP = 20
+ATTEMPTS = 10
+LOST_AFTER_S = 1.0
 PAUSE_S = 0.004  # so that no node is still busy with the last message
 
 
@@ -66,9 +68,7 @@ def main() -> None:
                 ],
             }
             for command in commands.values():
-                process = subprocess.Popen(
-                    [sys.executable, *command], cwd=ROOT, stderr=subprocess.DEVNULL
-                )
+                process = subprocess.Popen([sys.executable, *command], cwd=ROOT)
                 running.enter_context(process)
                 running.callback(process.terminate)
             links = [Link(name, mode) for name in commands]
@@ -150,14 +150,19 @@ class Link:
         self._replies.append((reply, perf_counter()))
 
     def exchange(self, message: Any) -> tuple[Any, float]:
-        started = perf_counter()
-        self._publisher.publish(message)
-        while not self._replies:
-            if perf_counter() - started > 10:
-                raise TimeoutError(f"no reply to a message on {self._publisher.topic_name}")
-            self._executor.spin_once(1.0)
-        reply, received = self._replies.pop()
-        return reply, 1000 * (received - started)
+        """The inputs are best-effort, so a message may be lost. It is sent again, and reported."""
+        topic = self._publisher.topic_name
+        for _ in range(ATTEMPTS):
+            started = perf_counter()
+            self._publisher.publish(message)
+            while perf_counter() - started < LOST_AFTER_S:
+                self._executor.spin_once(LOST_AFTER_S)
+                if self._replies:
+                    reply, received = self._replies.pop()
+                    if reply.header == message.header:
+                        return reply, 1000 * (received - started)
+            print(f"No reply on {topic} at {message.header.stamp}", file=sys.stderr)
+        raise TimeoutError(f"the node on {topic} does not answer")
 
 
 def echo(mode: str) -> None:

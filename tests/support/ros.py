@@ -49,10 +49,6 @@ class Ros:
     def receive(self, topic, timeout_s=PATIENCE_S):
         return self._call("receive", topic, timeout_s)
 
-    def subscribe(self, topic, kind):
-        self._call("subscribe", topic, kind)
-        assert self._call("matched", topic, PATIENCE_S)
-
     def status(self, condition):
         """The values of the first diagnostics that meet the condition."""
         deadline = time.monotonic() + 30
@@ -69,6 +65,7 @@ class Ros:
             process = subprocess.Popen(
                 [*NODE, *map(str, arguments)], env=ros_environment() | (env or {}), stderr=file
             )
+        outputs = outputs | {"/diagnostics": "diagnostic_msgs/DiagnosticArray"}
         try:
             for topic, kind in inputs.items():
                 self._call("advertise", topic, kind, reliable)
@@ -79,7 +76,9 @@ class Ros:
                 while not self._call("matched", topic, 0.5):
                     assert process.poll() is None, log.read_text()
                     assert time.monotonic() < deadline, f"{topic} did not connect"
-            time.sleep(0.5)  # our side has seen the node's; give it time to see ours
+            # Our side has seen the node. A message from it shows that it has seen our side too.
+            assert self.receive("/diagnostics"), log.read_text()
+            time.sleep(0.3)
             yield process
             process.send_signal(stop)
             assert process.wait(PATIENCE_S) == 0, log.read_text()

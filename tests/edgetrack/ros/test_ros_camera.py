@@ -14,10 +14,7 @@ from support.ros import corners, header, labels, seconds, xyz
 IMAGE, POINTS, INFO = "/camera/image_raw", "/points", "/camera/camera_info"
 COMPRESSED = f"{IMAGE}/compressed"
 LIDAR = {POINTS: "sensor_msgs/PointCloud2", INFO: "sensor_msgs/CameraInfo"}
-OUTPUTS = {
-    "/tracks": "vision_msgs/Detection2DArray",
-    "/diagnostics": "diagnostic_msgs/DiagnosticArray",
-}
+OUTPUTS = {"/tracks": "vision_msgs/Detection2DArray"}
 # tf2 has no wheel. This stands in for the three names that the node uses.
 TF2 = """
 from geometry_msgs.msg import TransformStamped
@@ -95,7 +92,7 @@ def test_the_kitti_drive_gives_the_librarys_tracks_and_bad_messages_are_skipped(
         for result in [*library, *library[:3]]:  # as a bag that loops
             ros.publish(POINTS, cloud_message(result.time + 0.01, scan(drive, result)))
             if result.frame == 1:
-                ros.status(lambda _: True)  # only a LiDAR that is in step is waited for
+                ros.status(lambda _: True)  # time for the first cloud to arrive
             ros.publish(IMAGE, image_message(result.time, result.image))
             assert_same(ros.receive("/tracks"), result)
             picture, markers = ros.receive("/track_image"), ros.receive("/track_markers").markers

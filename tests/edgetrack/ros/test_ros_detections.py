@@ -27,7 +27,6 @@ from tracker.spatial.tracker import Tracker3D
 
 PLANAR, SPATIAL = "vision_msgs/Detection2DArray", "vision_msgs/Detection3DArray"
 MARKERS = {"/track_markers": "visualization_msgs/MarkerArray"}
-DIAGNOSTICS = {"/diagnostics": "diagnostic_msgs/DiagnosticArray"}
 ADD, DELETE, DELETEALL = 0, 2, 3
 BEVFUSION = "/bevfusion/detections"
 
@@ -109,7 +108,7 @@ def test_axes_markers_and_a_nan_pose_in_3d(ros, log):
         "base_link": ([10, -2, -0.9], [0, -1, 0], (0, 0, -root, root), [0, 0, 1]),
         "camera_optical": ([2, 0.9, 10], [1, 0, 0], (root, 0, 0, root), [0, -1, 0]),
     }
-    outputs = {"/tracks": SPATIAL} | MARKERS | DIAGNOSTICS
+    outputs = {"/tracks": SPATIAL} | MARKERS
     arguments = ["--mode", "3d", "--min-hits", 1]
     with ros.node(log, arguments, {BEVFUSION: SPATIAL}, outputs, stop=signal.SIGTERM):
         for frame_id, (start, rightwards, rotation, up) in frames.items():  # time starts again
