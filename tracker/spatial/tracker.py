@@ -25,6 +25,9 @@ class Tracker3D:
     come without a `time`. Use a tracker from one thread at a time.
     """
 
+    _last_id: int
+    _dropped: int
+
     def __init__(self, *, frame_rate: float = 10, **overrides: Any) -> None:
         self._settings = Tracker3DSettings.with_overrides(overrides)
         self._clock = Clock(frame_rate)

@@ -61,7 +61,8 @@ class KittiBenchmark:
         recorded = self.sequence(sequence)
         _load_kernels(recorded, settings)
         tracker, step = _start(recorded, settings)
-        lines, tracking_s = [], 0.0
+        lines: list[str] = []
+        tracking_s = 0.0
         with ExitStack() as resources:
             film = None
             if video:

@@ -36,7 +36,7 @@ CONSTANTS = {
     "camera_u": (0.65, 0.4),  # the camera's share in the reported centre, width and height
     "camera_v": (0.85, 0.2),
     "camera_width": (0.65, 0.4),
-    "camera_height": (0.75, 0.1),
+    "camera_height": (0.65, 0.1),
     # A LiDAR match's gain, in log-likelihood
     "lidar_gain": (5.0, 3.0),
     "lidar_overlap": (1.5, 2.0),  # for each unit of IoU in the image
