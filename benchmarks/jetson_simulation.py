@@ -53,7 +53,9 @@ class Memory(Source):
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         for index in range(FRAMES):
-            yield CpuTimedFrame(index + 1, index / self.frame_rate, self._images[back_and_forth(index)])
+            yield CpuTimedFrame(
+                index + 1, index / self.frame_rate, self._images[back_and_forth(index)]
+            )
 
 
 class SleepingEngine(Engine):

@@ -13,7 +13,8 @@ log = logging.getLogger(__name__)
 
 _MAX_LINE = 4096
 _MAX_READINGS = 200
-_SENSOR_OFF_BELOW_C = -100  # a sensor that is off reads -256
+# A sensor that is off reads -256, and one garbled line would stand as the peak of the whole run.
+_POSSIBLE = {"celsius": (-100, 200), "percent": (0, 100)}
 _AGX_RAILS = ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0")
 _NAME = r"(?<!\S)([A-Za-z]\w{0,30})"
 
@@ -37,8 +38,7 @@ def parse_line(line: str) -> dict[str, float]:
             if clock:
                 readings[f"{name}_mhz"] = float(clock)
     for name, degrees in find(_NAME + r"@(-?\d{1,3}(?:\.\d+)?)C"):
-        if float(degrees) > _SENSOR_OFF_BELOW_C:
-            readings[f"{name.lower()}_celsius"] = float(degrees)
+        readings[f"{name.lower()}_celsius"] = float(degrees)
     rails = {name: int(now) / 1000 for name, now in find(_NAME + r" (\d{1,6})mW/")}
     readings |= {f"{name.lower()}_watts": watts for name, watts in rails.items()}
     # VDD_IN is the whole of a Nano or NX, so the other rails are parts of it. An AGX has none.
@@ -46,7 +46,12 @@ def parse_line(line: str) -> dict[str, float]:
         readings["total_watts"] = rails["VDD_IN"]
     elif all(name in rails for name in _AGX_RAILS):
         readings["total_watts"] = sum(rails[name] for name in _AGX_RAILS)
-    return readings
+    return {name: value for name, value in readings.items() if _possible(name, value)}
+
+
+def _possible(name: str, value: float) -> bool:
+    low, high = _POSSIBLE.get(name.rpartition("_")[2], (value, value))
+    return low <= value <= high
 
 
 class Tegrastats:

@@ -110,9 +110,13 @@ class TensorRtEngine(Engine):
         fixed = least[2] == most[2] or least[3] == most[3]
         shape = (batch, usual[1], *(usual[2:] if fixed else (-1, -1)))
         try:
-            return ModelInfo.from_metadata(shape, {"imgsz": usual[2:], **self._plan.metadata})
-        except EngineError:
-            raise BadPlanError(self._plan.path, "has a damaged header") from None
+            info = ModelInfo.from_metadata(shape, {"imgsz": usual[2:], **self._plan.metadata})
+            "".join(info.names.values()).encode()  # JSON can spell half a character
+            if info.imgsz > 0 and info.stride % 32 == 0:
+                return info
+        except (ValueError, RecursionError, MemoryError):  # the last two from deep nesting
+            pass
+        raise BadPlanError(self._plan.path, "has a damaged header")
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
         most = self._tensors.most

@@ -41,6 +41,7 @@ def test_an_orin_nano():
         ("gpu@43.1C/44C", {"gpu_celsius": 43.1}),
         ("VDD_IN 5000mW/4000mW/9000mW", {"vdd_in_watts": 5, "total_watts": 5}),
         ("VDD_GPU_SOC 4000mW/1mW", {"vdd_gpu_soc_watts": 4}),
+        ("CPU [171%,28%@9] GR3D_FREQ 571% soc0@495C", {"cpu1_percent": 28}),  # garbled
         ("Error: permission denied", {}),
     ],
 )

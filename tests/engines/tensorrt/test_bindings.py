@@ -42,7 +42,9 @@ OTHERS = {
     *(f"DataType.{name}" for name in re.findall(r'"([A-Z0-9]+)": "(?:[fiu]\d|\?)"', SOURCE)),
 }
 CALLBACKS = {
-    "IInt8MinMaxCalibrator": "get_batch_size get_batch read_calibration_cache write_calibration_cache",
+    "IInt8MinMaxCalibrator": (
+        "get_batch_size get_batch read_calibration_cache write_calibration_cache"
+    ),
     "IProgressMonitor": "phase_start step_complete phase_finish",
 }
 PROBE = """

@@ -2,7 +2,7 @@
 
 import re
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from types import SimpleNamespace
 
@@ -111,8 +111,8 @@ def test_catches_pycuda_on_a_thread_without_a_context():
         driver.init()
         driver.Device(0).retain_primary_context().push()
         driver.mem_alloc(4).free()
-        other = threading.Thread(target=lambda: pytest.raises(Fault, driver.mem_alloc, 4))
-        other.start(), other.join()
+        with ThreadPoolExecutor(1) as other, pytest.raises(Fault):
+            other.submit(driver.mem_alloc, 4).result()
     assert gpu.verdict() == ["alloc: no context on this thread", "leak: 1 pushed contexts"]
 
 
