@@ -43,7 +43,8 @@ def watched(report: dict[str, Any], phase: str) -> Iterator[None]:
 
 
 def times_ms(step: Callable[[], object], seconds: float) -> list[float]:
-    times, end = [], perf_counter() + seconds
+    times: list[float] = []
+    end = perf_counter() + seconds
     while (started := perf_counter()) < end or not times:
         step()
         times.append(1000 * (perf_counter() - started))

@@ -89,7 +89,7 @@ class CudaPython(Cuda):
 
     def pinned_buffer(self, size: int, owner: ExitStack) -> np.ndarray:
         address = self._owned(self._rt.cudaMallocHost(size), self._rt.cudaFreeHost, owner)
-        return np.frombuffer((ctypes.c_ubyte * size).from_address(int(address)), np.uint8)
+        return np.ctypeslib.as_array((ctypes.c_ubyte * size).from_address(int(address)))
 
     def stream(self, owner: ExitStack) -> Any:
         return self._owned(self._rt.cudaStreamCreate(), self._rt.cudaStreamDestroy, owner)

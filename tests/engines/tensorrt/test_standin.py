@@ -1,5 +1,6 @@
 """The stand-in is worth something only if it catches mistakes. Each test makes one."""
 
+import gc
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,14 @@ SIZE = 4 * 3 * 32 * 32
 
 # An object freed out of order can only complain from __del__.
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_wreckage_for_other_tests():
+    yield
+    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    gc.collect()
+    sys.unraisablehook = hook
 
 
 @pytest.fixture
