@@ -1,7 +1,5 @@
 """Mode camera, with the node as a process on real rclpy."""
 
-from itertools import count
-
 import cv2
 import numpy as np
 import pytest
@@ -9,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import edgetrack
 from edgetrack.formats.calibration import read_calibration
+from edgetrack.sources.kitti import KittiSource, find_drive
 from support.ros import corners, header, labels, seconds, xyz
 
 IMAGE, POINTS, INFO = "/camera/image_raw", "/points", "/camera/camera_info"
@@ -61,6 +60,10 @@ def cloud_message(time_s, points, names=("intensity", "x", "y", "z")):
     return {"header": header(time_s, "velodyne"), "fields": fields, "data": data, **layout}
 
 
+def rate(drive):
+    return KittiSource(find_drive(drive, None)).frame_rate
+
+
 def scan(drive, result):
     path = sorted(drive.glob("velodyne_points/data/*.bin"))[result.frame - 1]
     return np.fromfile(path, np.float32).reshape(-1, 4)
@@ -81,7 +84,15 @@ def test_the_kitti_drive_gives_the_librarys_tracks_and_bad_messages_are_skipped(
     ros, log, drive, weights, library
 ):
     arguments = ["--mode", "camera", "--model", weights, "--calib", drive.parent]
-    arguments += ["--set", "precision=fp32", "--ros-args", "-p", "reliable:=true"]
+    arguments += [
+        "--set",
+        f"fps={rate(drive)}",
+        "--set",
+        "precision=fp32",
+        "--ros-args",
+        "-p",
+        "reliable:=true",
+    ]
     outputs = OUTPUTS | {
         "/track_image": "sensor_msgs/Image",
         "/track_markers": "visualization_msgs/MarkerArray",
@@ -100,7 +111,7 @@ def test_the_kitti_drive_gives_the_librarys_tracks_and_bad_messages_are_skipped(
         drawn = np.reshape(picture.data, (picture.height, picture.width, 3))
         assert np.abs(drawn.astype(int) - result.plot()).mean() < 0.1
         known = np.isfinite(result.ranges.depths)
-        boxes = [xyz(marker.pose.position) for marker in markers if marker.ns == "boxes"]
+        boxes = [xyz(m.pose.position) for m in markers if m.ns == "boxes" and m.action == 0]
         np.testing.assert_allclose(boxes, result.ranges.positions[known], atol=0.02)
 
         ros.publish(POINTS, cloud_message(0.3, scan(drive, result), "abcd"))
@@ -123,6 +134,7 @@ def test_compressed_images_with_camera_info_and_a_looked_up_pose(
     info = {"height": height, "width": width, "p": kitti.projection.ravel().tolist()}
     arguments = ["--mode", "camera", "--model", weights, "--set", "precision=fp32", "--ros-args"]
     arguments += ["-p", "compressed:=true", "-p", "rectified:=true", "-p", "reliable:=true"]
+    arguments += ["-p", f"fps:={rate(drive)}"]
     inputs = {COMPRESSED: "sensor_msgs/CompressedImage"} | LIDAR
     with ros.node(log, arguments, inputs, OUTPUTS, True, env={"PYTHONPATH": str(tmp_path)}):
         ros.publish(INFO, info)
@@ -142,5 +154,13 @@ def test_best_effort_images_that_outrun_the_detector_build_no_backlog(ros, log, 
     with ros.node(log, arguments, {COMPRESSED: "sensor_msgs/CompressedImage"}, OUTPUTS):
         for number in range(200):
             ros.publish(COMPRESSED, {"header": header(number / 10), "data": small})
-        tracked = next(n for n in count(1) if seconds(ros.receive("/tracks")) == 19.9)
-    assert tracked < 100
+        times = [seconds(ros.receive("/tracks"))]
+        for _ in range(200):
+            if times[-1] == 19.9:
+                break
+            if tracks := ros.receive("/tracks", 0.5):
+                times.append(seconds(tracks))
+            else:  # best-effort may lose the last one too
+                ros.publish(COMPRESSED, {"header": header(19.9), "data": small})
+    assert times[-1] == 19.9
+    assert len(times) < 100
