@@ -45,7 +45,7 @@ def scan(frame: int) -> np.ndarray:
 
 def plain_projection(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The usual numpy, with KITTI's three matrices already multiplied together."""
-    projected = np.hstack([points[:, :3], np.ones((len(points), 1))]) @ matrix.T
+    projected = np.hstack([points[:, :3], np.ones((len(points), 1), matrix.dtype)]) @ matrix.T
     projected = projected[projected[:, 2] > 0]
     u, v = projected[:, 0] / projected[:, 2], projected[:, 1] / projected[:, 2]
     inside = (u >= 0) & (u < SIZE[1]) & (v >= 0) & (v < SIZE[0])
@@ -82,6 +82,7 @@ def speed() -> None:
     dense = {id(points): np.repeat(points, 10, axis=0) for points in scans}
     jobs: dict[str, Callable[[np.ndarray], object]] = {
         "plain numpy projection": lambda points: plain_projection(points, matrix),
+        "the same in float32": lambda points: plain_projection(points, matrix.astype(np.float32)),
         "projection and ground": lambda points: estimator.project(points, SIZE),
         "and `cluster` depth for 20 boxes": depth,
         "and the filter along 20 tracks": whole,

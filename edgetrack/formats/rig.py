@@ -23,20 +23,24 @@ _MODELS = {
 
 def read_rig(path: Path) -> Calibration:
     top = _section(read_yaml(path), "", "version", "camera", "lidar_to_camera")
-    if top.get("version", VERSION) != VERSION:
+    if top.get("version", VERSION) not in (VERSION, str(VERSION)):
         raise FusionError(f"this release reads version {VERSION} only. Upgrade edgetrack.")
     keys = ("width", "height", "matrix", "model", "distortion")
     camera = _section(_required(top, "camera"), "camera.", *keys)
     model = str(camera.get("model", "pinhole")).lower()
     if model not in _MODELS:
         raise FusionError(f"unknown camera.model {model[:30]!r}. {suggestion(model, _MODELS)}")
-    return Calibration(
+    calibration = Calibration(
         as_projection(_required(camera, "camera.matrix"), "camera.matrix"),
         _pose(_required(top, "lidar_to_camera")),
         camera.get("distortion", ()),
         _MODELS[model],
         _size(camera),
     )
+    # YAML splits [-0,3, 0,1] into four whole numbers, which is a valid count.
+    if calibration.distortion.any() and not (calibration.distortion % 1).any():
+        raise FusionError("camera.distortion has whole numbers only. Write decimals with a point.")
+    return calibration
 
 
 def rig_text(calibration: Calibration) -> str:

@@ -215,7 +215,7 @@ def _pitched(grade):
     return np.array([[cos, 0, -sin], [0, 1, 0], [sin, 0, cos]])
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")  # not cached: tests and benchmarks import this by different names
 def _cast(rays, luck, turns, places, radii, starts, boxes, ranges, parts, light):
     ray, eye = np.empty(3), np.empty(3)
     for thing in range(len(places)):

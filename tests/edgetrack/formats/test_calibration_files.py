@@ -97,6 +97,7 @@ def test_the_raw_and_the_tracking_files_of_one_day_agree(shared):
         ("c.yaml", RIG.replace("distortion", "distorsion"), "Did you mean 'distortion'"),
         ("c.yaml", RIG.replace(", [0, 0, 1]", ""), "camera.matrix has 6"),
         ("c.yaml", RIG.replace("-0.08", "-0,08"), "translation has 4"),
+        ("c.yaml", RIG.replace("-0.1, 0.01, 0,", "-0,1, 0,01, 0,002,"), "with a point"),
         ("c.yaml", RIG.replace("version: 1", "version: 2"), "version 1 only"),
     ],
 )
