@@ -1,6 +1,6 @@
 """Four RTSP cameras that together outrun the detector, against one file; and the cost of viewers.
 
-python -m benchmarks.streams [--seconds 300] [--viewer-seconds 60] [--batching]
+python -m benchmarks.streams [--seconds 300] [--viewer-seconds 120] [--batching]
 
 The cameras' server and the viewers run on this machine too, and their work counts against us.
 """
@@ -28,7 +28,7 @@ from support.servers import RtspCamera, Running, until, write_clip
 CAMERAS, VIEWERS = 4, 10
 OVERLOAD = 1.3  # frames offered, over what the detector manages
 CLIP_FRAMES = 100
-TURN_S = 2.5
+TURN_S = 2.0
 MODEL = ("--model", WEIGHTS, "--no-show")
 
 
@@ -108,15 +108,17 @@ async def watch(port, seconds):
 def viewer_rows(run, seconds):
     """In short turns with and without, so that the machine's moods touch both alike."""
     alone, watched, pictures = [], [], 0
-    turns = max(1, round(seconds / TURN_S / 2))
+    turns = max(2, round(seconds / TURN_S / 2))
     for _ in range(turns):
         alone.append(fps_over(run, TURN_S))
         first = sample(run)
         pictures += asyncio.run(watch(run.port, TURN_S))
         watched.append(rates(first, sample(run))[0].sum())
+    both = f"{np.mean(alone):.1f}, {np.mean(watched):.1f} FPS"
     cost = 1 - np.mean(watched) / np.mean(alone)
-    yield "Without and with ten viewers", f"{np.mean(alone):.1f}, {np.mean(watched):.1f} FPS", ""
-    yield "Cost of ten viewers, one stalled", f"{cost:.1%}", "under 10 %"
+    error = np.std(np.subtract(alone, watched), ddof=1) / math.sqrt(turns) / np.mean(alone)
+    yield "Without and with ten viewers, one stalled", both, ""
+    yield "Their cost, and its standard error", f"{cost:.1%} ± {error:.1%}", "under 10 %"
     yield "Pictures a second to each viewer", f"{pictures / turns / TURN_S / (VIEWERS - 1):.1f}", ""
 
 
@@ -182,7 +184,7 @@ def batching_rows(frames=48, rounds=5):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=300, help="of the four streams alone")
-    parser.add_argument("--viewer-seconds", type=float, default=60, help="0 leaves viewers out")
+    parser.add_argument("--viewer-seconds", type=float, default=120, help="0 leaves viewers out")
     parser.add_argument("--batching", action="store_true", help="only: would batches gain?")
     options = parser.parse_args()
     with TemporaryDirectory() as folder:

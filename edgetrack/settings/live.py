@@ -111,7 +111,7 @@ class CountingSettings(Section):
     ground: Annotated[list[Ground], OneOrMore] = Field(default_factory=list)
     anchor: Annotated[Literal["bottom", "centre"], AnyCase] = "bottom"
     # How far past a line or a zone's edge a change of side is settled, in box sizes.
-    margin: float = Field(0.2, ge=0, le=5)
+    margin: float = Field(0.15, ge=0, le=5)
     speed_unit: Annotated[Literal["km/h", "mph", "m/s"], AnyCase] = "km/h"  # on the picture
 
     @model_validator(mode="after")

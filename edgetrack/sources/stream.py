@@ -67,8 +67,10 @@ class Stream(Source):
         self.connected, self.reconnections = False, 0
         self.closed = threading.Event()
         if connect is None:
-            from edgetrack.sources.stream_decoder import pictures as connect
-        self._connect = connect
+            from edgetrack.sources.stream_decoder import pictures
+
+            connect = pictures
+        self._connect: Connect = connect
         self._changed = threading.Condition()
         self._newest: _StreamFrame | None = None
         self._ended = False

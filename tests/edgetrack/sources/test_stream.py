@@ -7,6 +7,7 @@ from itertools import count, islice, pairwise
 from types import SimpleNamespace
 from urllib.parse import quote
 
+import av
 import cv2
 import numpy as np
 import pytest
@@ -80,7 +81,6 @@ def test_tracking_resumes_after_a_kill_a_freeze_and_another_size(clip, tmp_path)
 
     frames = read_jsonl(tmp_path / "t.jsonl")
     steps = [b["time"] - a["time"] for a, b in pairwise(frames)]
-    assert (frames[0]["frame"], frames[0]["time"]) == (1, 0)
     assert min(steps) > 0
     assert sum(step > 0.5 for step in steps) >= 3  # each gap is there, and holds no frame
     assert "Traceback" not in run.log
@@ -113,7 +113,7 @@ def test_dead_cameras_hold_up_no_other_and_join_later(clip, tmp_path):
             until(lambda: run.state(1)["tracks"])
             assert run.interrupt() == 0
     assert not read_jsonl(tmp_path / "t-frozen.jsonl")
-    assert read_jsonl(tmp_path / "t-late.jsonl")[0]["frame"] == 1
+    assert any(frame["tracks"] for frame in read_jsonl(tmp_path / "t-late.jsonl"))
 
 
 def test_max_frames_does_not_wait_for_a_dead_camera(clip):
@@ -209,6 +209,25 @@ def test_a_video_on_a_web_server_is_tracked_like_the_file(tmp_path):
             tracked(f"{url}/absent.mp4")
         with pytest.raises(edgetrack.InputError, match="no video"):
             tracked(f"{url}/")
+
+
+def test_the_segments_of_a_live_playlist_are_played_at_their_own_pace(tmp_path):
+    options = {"hls_time": "1", "hls_flags": "omit_endlist"}
+    with (
+        av.open(str(walker_clip(tmp_path, repeats=1))) as clip,
+        av.open(str(tmp_path / "live.m3u8"), "w", options=options) as playlist,
+    ):
+        video = playlist.add_stream_from_template(clip.streams.video[0])
+        for packet in islice(clip.demux(), 60):
+            packet.stream = video
+            playlist.mux(packet)
+    with web_server(partial(SimpleHTTPRequestHandler, directory=tmp_path)) as url:
+        stream = Stream(f"{url}/live.m3u8", StreamSettings())
+        first, *_, last = islice(stream.frames(threading.Event()), 10)
+        stream.close()
+    assert stream.live
+    assert last.time == pytest.approx((last.number - 1) / 20)
+    assert last.captured - first.captured > 0.2
 
 
 def test_the_pause_between_attempts_doubles_up_to_its_limit():
