@@ -131,6 +131,18 @@ def _cells(low: float, high: float, per_unit: float, side: int) -> tuple[int, in
     return first, min(last + 1, first + side)
 
 
+@helper
+def _overlapping_few(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    pairs, count = np.empty((len(a) * len(b), 2), np.int64), 0
+    for i in range(len(a)):
+        left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
+        for j in range(len(b)):
+            if (b[j, 0] <= right) & (b[j, 2] >= left) & (b[j, 1] <= bottom) & (b[j, 3] >= top):
+                pairs[count, 0], pairs[count, 1] = i, j
+                count += 1
+    return pairs[:count]
+
+
 @kernel
 def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Rows (i, j), ordered by i, for which rectangles `a[i]` and `b[j]` touch.
@@ -138,6 +150,8 @@ def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     Both are finite float64 rows of x1, y1, x2, y2. `b` goes into a grid that wraps round, so the
     time is linear in the rectangles and pairs, however far apart they lie.
     """
+    if len(a) * len(b) <= 40 * (len(a) + len(b)):  # Too few to repay building the grid.
+        return _overlapping_few(a, b)
     side, width, height = 1, 1e-9, 1e-9
     while side * side < 2 * len(b):
         side *= 2

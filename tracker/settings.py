@@ -46,19 +46,19 @@ class TrackerSettings:
 
     appearance: bool = False
     appearance_weight: float = number(0.5, 0, 1)
-    appearance_gate: float = number(0.4, 1e-6, 2)
+    appearance_gate: float = number(0.25, 1e-6, 2)
     gallery_size: int = number(1, 1, 1000)
     embedding_momentum: float = number(0.9, 0, 1)
 
     min_score: float = number(0.1, -math.inf)
-    strong_score: float = number(0.59, -math.inf)
+    strong_score: float = number(0.61, -math.inf)
     birth_score: float = number(0.3, -math.inf)
     birth_overlap: float = number(0.7, 0, 1)
     class_groups: tuple[tuple[int, ...], ...] = ((2, 5, 7),)  # COCO's car, bus and truck
     group_overlap: float = number(0.7, 0, 1)
 
     min_hits: int = number(2, 1)
-    confirm_evidence: float = number(0.4)
+    confirm_evidence: float = number(0.38)
     confirm_first_frame: bool = True
     max_age: int | None = number(None)
     max_age_s: float | None = number(1.4)

@@ -227,3 +227,10 @@ def test_a_thousand_objects_keep_their_ids_as_the_tables_grow():
         tracks = tracker.update(grid[:count])
     assert (tracks.ids - 1).tolist() == tracks.detections.tolist() == list(range(1000))
     assert [len(tracker.traces()[track_id]) for track_id in (1, 50, 1000)] == [7, 4, 2]
+
+
+def test_a_pickled_tracker_carries_on_like_the_original():
+    tracker, frames = Tracker(), list(busy_scene(1))
+    follow(tracker, frames[:40])
+    copy = pickle.loads(pickle.dumps(tracker))
+    assert follow(copy, frames[40:]) == follow(tracker, frames[40:])

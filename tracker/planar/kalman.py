@@ -23,7 +23,7 @@ from tracker.planar.scene import SHORTEST_STEP_S
 # `relative`: deviations for one frame, as shares of the box's size.
 RELATIVE_POSITION, RELATIVE_RATE = 1 / 20, 1 / 160
 # `adaptive`: a new track's uncertainty, in box sides a second. The rest is in scene.py.
-FIRST_SPEED, FIRST_SPEED_SHARE, FIRST_GROWTH = 1.6, 1.1, 0.2
+FIRST_SPEED, FIRST_SPEED_SHARE, FIRST_GROWTH = 1.9, 1.3, 0.2
 SWERVE_THRESHOLD, SWERVE_SHARE, SWERVE_TO_RATE = 12.0, 0.7, 0.4
 
 

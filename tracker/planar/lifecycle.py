@@ -19,8 +19,8 @@ from tracker.planar.reporting import reveal_occluded
 LABEL_SWITCH, LABEL_LEAD = 2.5, 10.0
 # Evidence is the sum of a tentative track's scores above `strong_score`. A weaker object that
 # overlaps no better one still gathers enough by being detected for PERSISTENCE_S without a break.
-PER_DUPLICATE, PERSISTENCE_S, APART_IOU = 0.33, 0.7, 0.3
-FIRST_FRAME_ALLOWANCE = 0.16
+PER_DUPLICATE, PERSISTENCE_S, APART_IOU = 0.36, 0.7, 0.3
+FIRST_FRAME_ALLOWANCE = 0.19
 
 
 @helper

@@ -26,8 +26,8 @@ LONGEST_STEP_S = 60.0  # Beyond this a prediction says nothing, and its variance
 LONGEST_RERUN = 300
 HEADING_FRAMES = 3
 # For `adaptive`: how fast rates fade, per second, and how a reported box leans to its detection.
-HIDDEN_SLOWING, GROWTH_SLOWING = 0.51, 0.93
-TOWARDS_DETECTION, JITTERY = 0.63, 0.00053
+HIDDEN_SLOWING, GROWTH_SLOWING = 0.41, 0.97
+TOWARDS_DETECTION, JITTERY = 0.72, 0.00038
 
 
 @helper

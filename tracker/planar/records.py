@@ -74,20 +74,23 @@ SCENE = _record(
     area=NOISE,
     ratio=NOISE,
 )
+# One dtype for all trackers: numba takes microseconds a call to recognise an equal copy.
+_PACKED = [spec for spec in fields(TrackerSettings) if spec.name != "class_groups"]
+SETTINGS = _record(" ".join(["frame_rate", *(spec.name for spec in _PACKED)]))
 
 
 def pack(settings: TrackerSettings, frame_rate: float) -> np.ndarray:
     """The settings as one record of floats. None becomes infinity."""
     values = {"frame_rate": float(frame_rate)}
-    for spec in fields(settings):
+    for spec in _PACKED:
         value = getattr(settings, spec.name)
         if get_origin(spec.type) is Literal:
             values[spec.name] = get_args(spec.type).index(value)
         elif spec.name == "report_hidden":
             values[spec.name] = (False, True, "occluded").index(value)
-        elif spec.name != "class_groups":
+        else:
             values[spec.name] = math.inf if value is None else value
-    return np.array([tuple(values.values())], _record(" ".join(values)))
+    return np.array([tuple(values.values())], SETTINGS)
 
 
 @helper

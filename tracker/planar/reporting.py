@@ -17,9 +17,9 @@ from tracker.planar.records import (
 
 # An occluded track is reported while its prediction is this fresh and this certain, in box sides,
 # and this much of it lies in view and behind a tracked object.
-OCCLUDED_S, OCCLUDED_DEVIATION, IN_VIEW, COVERED = 0.34, 0.13, 0.9, 0.2
+OCCLUDED_S, OCCLUDED_DEVIATION, IN_VIEW, COVERED = 0.33, 0.12, 0.9, 0.2
 # A walker's box widens with every stride. Where motion is steady, report nearer the usual shape.
-STEADY_SHAPE, STEADY_BELOW = 0.75, 0.47
+STEADY_SHAPE, STEADY_BELOW = 0.65, 0.48
 FULL_FORECAST_BELOW = 0.25  # In a more erratic scene, objects do not keep their speed.
 
 

@@ -106,6 +106,10 @@ class Tracker:
         """How many warps were not finite or not a possible motion, and taken as no motion."""
         return self._dropped_warps
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._tracks = self._table[: len(self._tracks)]  # Copying turned the view into an array.
+
     def _predict(self, time: float | None, warp: ArrayLike | None) -> None:
         affine = self._no_warp if warp is None else inputs.as_warp(warp)
         step_s = self._clock.advance(time)
@@ -132,8 +136,9 @@ class Tracker:
         if embed is not None and count:
             self._appearance.rescore(self._tracks, found, pairs, embed)
         if self._settings.association == "greedy":
-            association.keep_greedy(pairs)
-        association.match(self._tracks, found, pairs)
+            association.match_greedily(self._tracks, found, pairs)
+        else:
+            association.match(self._tracks, found, pairs)
 
     def _advance(self, found: np.ndarray) -> None:
         count, capacity = len(self._tracks), len(self._table)

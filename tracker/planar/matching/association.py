@@ -31,7 +31,7 @@ from tracker.planar.records import (
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
 FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
 BYTE_WEAK_IOU, BYTE_TENTATIVE_IOU = 0.5, 0.3
-TENTATIVE_SHARE = 0.58
+TENTATIVE_SHARE = 0.6
 JUMP_GATE_SIZES = 1.5  # `fused` lets an object that nothing else claims jump this far in one frame.
 
 
@@ -225,15 +225,23 @@ def propose_lost(
     return count
 
 
-def keep_greedy(pairs: np.ndarray) -> None:
-    """Gate out all but the pairs that taking the best first would choose."""
-    order = np.lexsort((-pairs["gain"], pairs["stage"]))
-    tracks, detections, losers = set(), set(), []
-    ends = pairs["track"][order].tolist(), pairs["detection"][order].tolist()
-    for k, track, detection in zip(order.tolist(), *ends, strict=True):
-        if track in tracks or detection in detections:
-            losers.append(k)
-        else:
-            tracks.add(track)
-            detections.add(detection)
-    pairs["gain"][losers] = 0.0
+@kernel
+def match_greedily(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> None:
+    """Link as taking the best pair first would: each round, the pairs that both sides like best."""
+    for_track, for_detection = np.empty(len(tracks), np.int64), np.empty(len(found), np.int64)
+    linked = True
+    while linked:
+        linked = False
+        for_track[:], for_detection[:] = -1, -1
+        for k in range(len(pairs)):
+            i, j, gain = pairs[k].track, pairs[k].detection, pairs[k].gain
+            if gain > 0.0 and tracks[i].detection < 0 and found[j].track < 0:
+                if for_track[i] < 0 or gain > pairs[for_track[i]].gain:
+                    for_track[i] = k
+                if for_detection[j] < 0 or gain > pairs[for_detection[j]].gain:
+                    for_detection[j] = k
+        for i in range(len(tracks)):
+            k = for_track[i]
+            if k >= 0 and for_detection[pairs[k].detection] == k:
+                tracks[i].detection, found[pairs[k].detection].track = pairs[k].detection, i
+                linked = True

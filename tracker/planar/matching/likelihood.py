@@ -1,7 +1,8 @@
 """The `fused` cost: roughly the log-odds that a detection continues a track.
 
-Each residual is scaled by what the filter and the scene lead us to expect, and has heavy tails, so
-that no single wrong edge rules a pair out. The weights were fitted along with those in scene.py.
+Each residual is scaled by what the filter and the scene lead us to expect. It costs
+log(1 + its square), a heavy tail, so that no single wrong edge rules a pair out. Terms of equal
+weight are multiplied and share one logarithm. The weights were fitted with those in scene.py.
 """
 
 import math
@@ -10,16 +11,16 @@ from tracker.compiled import helper
 from tracker.planar.records import Record, centre, size
 from tracker.planar.scene import REFERENCE_SCORE, relative_change
 
-PRIOR, PER_IOU, PER_QUALITY, PER_USUAL_SCORE = 7.1, 3.2, 3.4, 3.3
-PER_SECOND_UNSEEN, HIDDEN_IF_ERRATIC, PER_DUPLICATE, PER_VAGUENESS = 0.37, 0.58, 2.3, 0.83
-# For each residual: its weight, its tails' width, and the least deviation in box sides.
-ACROSS, ACROSS_TAIL, ACROSS_FLOOR = 2.9, 3.9, 0.16
-FOOT, FOOT_TAIL, FOOT_FLOOR = 1.5, 1.9, 0.089
-SIZE, SIZE_TAIL, SIZE_FLOOR, WIDTH_SHARE = 0.69, 5.3, 0.047, 0.39
-USUAL_HEIGHT, USUAL_FOOT, USUAL_TAIL = 0.26, 0.59, 2.9
-HOPELESS = -2.0
+PRIOR, PER_IOU, PER_QUALITY, PER_USUAL_SCORE = 7.1, 3.6, 3.1, 3.9
+PER_SECOND_UNSEEN, HIDDEN_IF_ERRATIC, PER_DUPLICATE = 0.26, 0.22, 2.6
+PLACE_WEIGHT, SHAPE_WEIGHT, WIDTH_SHARE = 1.7, 0.73, 0.24
+# For each residual: the least deviation to expect, in box sides, and where its tail begins.
+ACROSS_FLOOR, ACROSS_TAIL = 0.19, 4.4
+FOOT_FLOOR, FOOT_TAIL = 0.068, 2.6
+SIZE_FLOOR, SIZE_TAIL, USUAL_TAIL = 0.046, 4.4, 3.3
 SAFE_IOU = 0.3  # What plain overlap would match stays possible, as a last choice.
-REACH_DEVIATIONS, MOST_REACH_SIDES = 2.5, 2.0
+REACH_DEVIATIONS, MOST_REACH_SIDES = 1.5, 2.0
+HOPELESS = math.exp((PRIOR - 1.0) / PLACE_WEIGHT)
 
 
 @helper
@@ -34,55 +35,68 @@ def margins_px(track: Record, scene: Record) -> tuple[float, float]:
 
 
 @helper
-def _looks_gain(track: Record, detection: Record, scene: Record) -> float:
-    """The terms for size and score."""
-    state, (width, height), (new_width, new_height) = (
-        track.state,
-        size(track.box),
-        size(detection.box),
+def _variances(track: Record, detection: Record, scene: Record) -> tuple[float, float]:
+    """Of the residuals across and at the foot, in square pixels."""
+    state, area = track.state, track.state.area.value
+    return (
+        state.x.variance + area * (scene.x.error * detection.doubt + ACROSS_FLOOR**2),
+        state.y.variance + area * (scene.y.error * detection.doubt + FOOT_FLOOR**2),
     )
+
+
+@helper
+def _misplacement(track: Record, detection: Record, scene: Record) -> float:
+    variance_x, variance_y = _variances(track, detection, scene)
+    across = (centre(detection.box)[0] - centre(track.box)[0]) ** 2 / (variance_x * ACROSS_TAIL)
+    # The lower edge stands on the ground, so it says more about distance than the centre does.
+    foot = (detection.box.y2 - track.box.y2) ** 2 / (variance_y * FOOT_TAIL)
+    return (1.0 + across) ** 2 * (1.0 + foot)
+
+
+@helper
+def _vagueness(track: Record, detection: Record, scene: Record) -> float:
+    """A vague prediction fits everything fairly well, and must pay for that."""
+    variance_x, variance_y = _variances(track, detection, scene)
+    usual = (scene.x.step_square + ACROSS_FLOOR**2) * (scene.y.step_square + FOOT_FLOOR**2)
+    return variance_x * variance_y / (usual * track.state.area.value**2)
+
+
+@helper
+def _unlikeness(track: Record, detection: Record, scene: Record) -> float:
+    state = track.state
+    (width, height), (new_width, new_height) = size(track.box), size(detection.box)
     variance = SIZE_FLOOR**2 + 0.25 * (
         state.area.variance / state.area.value**2
         + state.ratio.variance / state.ratio.value**2
         + (scene.area.error + scene.ratio.error) * detection.doubt
     )
-    resized = (
-        relative_change(new_height, height) ** 2
-        + WIDTH_SHARE * relative_change(new_width, width) ** 2
-    )
+    resized = relative_change(new_height, height) ** 2
+    resized += WIDTH_SHARE * relative_change(new_width, width) ** 2
     # A half-hidden box misleads the filter, so also compare with the track's clear views.
     taller = relative_change(new_height, track.usual_height) / scene.height_spread
     nearer = (detection.box.y2 - track.usual_foot) / (height * scene.foot_spread)
     return (
-        PER_QUALITY * (detection.quality - REFERENCE_SCORE)
-        - PER_DUPLICATE * detection.overlap**2
-        - SIZE * math.log(1.0 + resized / (variance * SIZE_TAIL))
-        - USUAL_HEIGHT * math.log(1.0 + taller**2 / USUAL_TAIL)
-        - USUAL_FOOT * math.log(1.0 + nearer**2 / USUAL_TAIL)
+        (1.0 + resized / (variance * SIZE_TAIL))
+        * math.sqrt(1.0 + taller**2 / USUAL_TAIL)
+        * (1.0 + nearer**2 / USUAL_TAIL)
     )
 
 
 @helper
 def fused_gain(track: Record, detection: Record, overlap: float, scene: Record) -> float:
     """Positive if the pair is likelier than not. `overlap` is its IoU."""
-    state, per_area = track.state, 1.0 / track.state.area.value
-    variance_x = state.x.variance * per_area + scene.x.error * detection.doubt + ACROSS_FLOOR**2
-    variance_y = state.y.variance * per_area + scene.y.error * detection.doubt + FOOT_FLOOR**2
-    across = (centre(detection.box)[0] - centre(track.box)[0]) ** 2 * per_area
-    # The lower edge stands on the ground, so it says more about distance than the centre does.
-    foot = (detection.box.y2 - track.box.y2) ** 2 * per_area
-    gain = (
-        PRIOR
-        + PER_IOU * overlap
-        + PER_USUAL_SCORE * (track.usual_score - scene.usual_score)
-        - PER_SECOND_UNSEEN * min(track.missed_s, 2.0)
-        + HIDDEN_IF_ERRATIC * scene.erratic * (track.misses > 0)
-        - ACROSS * math.log(1.0 + across / (variance_x * ACROSS_TAIL))
-        - FOOT * math.log(1.0 + foot / (variance_y * FOOT_TAIL))
-    )
-    if gain > HOPELESS:
-        # A vague prediction fits everything fairly well, and must pay for that.
-        usual = (scene.x.step_square + ACROSS_FLOOR**2) * (scene.y.step_square + FOOT_FLOOR**2)
-        gain -= PER_VAGUENESS * math.log(variance_x * variance_y / usual)
-        gain += _looks_gain(track, detection, scene)
+    misplacement, gain = _misplacement(track, detection, scene), 0.0
+    if misplacement < HOPELESS:
+        doubts = _unlikeness(track, detection, scene) * _vagueness(track, detection, scene)
+        gain = (
+            PRIOR
+            + PER_IOU * overlap
+            + PER_QUALITY * (detection.quality - REFERENCE_SCORE)
+            + PER_USUAL_SCORE * (track.usual_score - scene.usual_score)
+            + HIDDEN_IF_ERRATIC * scene.erratic * (track.misses > 0)
+            - PER_SECOND_UNSEEN * min(track.missed_s, 2.0)
+            - PER_DUPLICATE * detection.overlap**2
+            - PLACE_WEIGHT * math.log(misplacement)
+            - SHAPE_WEIGHT * math.log(doubts)
+        )
     return max(gain, 0.1 * overlap) if track.misses == 0 and overlap > SAFE_IOU else gain

@@ -1,0 +1,34 @@
+"""HOTA on real detections, against floors that the peers set."""
+
+import pytest
+
+from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.sequence import read_sequence
+from edgetrack.formats.mot import format_rows
+from tracker import Tracker
+
+
+@pytest.mark.parametrize(
+    ("dataset", "preset", "floor"),
+    [
+        ("mot17-val", "default", 70.0),
+        ("dancetrack-val", "default", 56.0),
+        # One point below the better of Ultralytics' and Roboflow's versions.
+        ("mot17-val", "bytetrack", 64.8),
+        ("mot17-val", "ocsort", 65.4),
+        ("mot17-val", "botsort", 68.1),
+    ],
+)
+def test_hota(shared, dataset, preset, floor):
+    pytest.importorskip("trackeval")
+    scorer, scored = Scorer(shared / "data" / dataset), []
+    for path in sorted((shared / "data" / dataset).glob("*/seqinfo.ini")):
+        sequence = read_sequence(path.parent)
+        tracker = Tracker(preset, sequence.frame_rate)
+        warps = sequence.warps if preset in ("default", "botsort") else {}
+        text = "".join(
+            format_rows(frame, tracker.update(rows, warp=warps.get(frame)))
+            for frame, rows in enumerate(sequence.detections, start=1)
+        )
+        scored.append(scorer.score_text(path.parent.name, text, hota_only=True))
+    assert scorer.hota(scored) >= floor
