@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-_HOLD_S = 0.3
+_HOLD_S = 0.5
 
 
 @dataclass(slots=True)
