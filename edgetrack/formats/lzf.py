@@ -1,5 +1,7 @@
 """LZF, which PCL compresses its scans with. The bindings on PyPI need a C compiler on a Jetson."""
 
+from typing import Any
+
 import numpy as np
 
 from tracker.compiled import kernel
@@ -9,6 +11,7 @@ from tracker.compiled import kernel
 def decompress(packed: np.ndarray, plain: np.ndarray) -> int:
     """Fill `plain`. Returns the number of bytes written, or -1 if `packed` is damaged."""
     read = written = 0
+    length: Any  # mypy takes numpy's integers and Python's for different types
     while read < len(packed):
         control = np.int64(packed[read])
         read += 1

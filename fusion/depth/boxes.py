@@ -269,7 +269,7 @@ def _surprise(sigmas: float, weight: float) -> float:
 
 @helper
 def _sum(sums: np.ndarray, column: int, first: int, last: int) -> float:
-    return max(sums[np.uint32(last), column] - sums[np.uint32(first - 1), column], 0.0)
+    return sums[np.uint32(last), column] - sums[np.uint32(first - 1), column]
 
 
 @helper

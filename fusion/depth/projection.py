@@ -170,7 +170,7 @@ def _level(xyz: np.ndarray, axes: np.ndarray, us: np.ndarray, width: int) -> np.
         x[i], y[i], z[i] = _times(rows, x[i], y[i], z[i])
     sectors = np.empty(len(x), np.int32)
     for i in range(len(x)):
-        sectors[i] = min(np.int32(us[i] * np.float32(_SECTORS / width)), _SECTORS - 1)
+        sectors[i] = min(int(us[i] * np.float32(_SECTORS / width)), _SECTORS - 1)
     return sectors
 
 

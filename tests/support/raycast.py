@@ -229,6 +229,7 @@ def _cast(rays, luck, turns, places, radii, starts, boxes, ranges, parts, light)
                 continue
             for k in range(3):
                 ray[k] = rays[i, 0] * turn[0, k] + rays[i, 1] * turn[1, k] + rays[i, 2] * turn[2, k]
+                ray[k] += 1e-12  # a ray along a face would divide zero by zero
             for part in range(starts[thing], starts[thing + 1]):
                 enter, leave, face = 0.0, np.inf, 0
                 for k in range(3):

@@ -51,6 +51,12 @@ def test_a_person_behind_a_post_that_holds_most_of_the_points():
     assert depths(scene, boxes_of(scene), method="median")[0] < 13
 
 
+def test_a_box_of_no_known_class_is_not_given_the_wall_that_it_would_be_sunk_into():
+    scene = Scene([person(15, 0), block(30, 0, (0.2, 1.3, 2))])
+    box = boxes_of(scene)[0, :4] + np.array([-3, 0, 3, 0])
+    assert depths(scene, [box]) == pytest.approx([14.6], abs=0.25)
+
+
 def test_a_weak_second_box_does_not_rob_the_first():
     scene = Scene([car(20, 2), car(26, 2), block(32, 0, (1, 30, 6))])
     box = boxes_of(scene)[0]
