@@ -22,7 +22,7 @@ def from_ultralytics(result: Any) -> np.ndarray:
             raise TrackerError(f"expected the result of one image, not of {len(result)}")
         result = result[0]
     for boxes in (getattr(result, "boxes", None), getattr(result, "obb", None), result):
-        if hasattr(boxes, "xyxy") and hasattr(boxes, "conf"):
+        if boxes is not None and hasattr(boxes, "xyxy") and hasattr(boxes, "conf"):
             return _rows(boxes.xyxy, boxes.conf, boxes.cls)
     raise TrackerError(f"this {type(result).__name__} has no boxes: use a model that detects")
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.compiled import helper, kernel
+from tracker.compiled import any_int, helper, kernel
 from tracker.errors import TrackerError
 
 
@@ -64,7 +64,7 @@ def solve(
     Shortest augmenting paths with column prices. Each row also has a private column that stands
     for "unmatched", so a search stops as soon as giving up is cheaper than displacing others.
     """
-    first, following = _filled(row_count, np.int64(-1)), np.empty(len(rows), np.int64)
+    first, following = _filled(row_count, any_int(-1)), np.empty(len(rows), np.int64)
     largest = 0.0
     for k in range(len(rows) - 1, -1, -1):
         if math.isfinite(costs[k]):
@@ -74,8 +74,8 @@ def solve(
     unmatched_cost = min(unmatched_cost, 2.0 * (largest + 1e-9) * (row_count + 1))
 
     size = column_count + row_count
-    column_of, row_of = _filled(row_count, np.int64(-1)), _filled(size, np.int64(-1))
-    reached_in, settled_in = _filled(size, np.int64(-1)), _filled(size, np.int64(-1))
+    column_of, row_of = _filled(row_count, any_int(-1)), _filled(size, any_int(-1))
+    reached_in, settled_in = _filled(size, any_int(-1)), _filled(size, any_int(-1))
     came_from, queue = np.empty(size, np.int64), np.empty(size, np.int64)
     price, distance = np.empty(size, np.float64), np.empty(size, np.float64)
     paid, step_cost = np.empty(size, np.float64), np.empty(size, np.float64)
@@ -165,7 +165,7 @@ def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         x1, x2 = _cells(b[j, 0], b[j, 2], per_x, side)
         y1, y2 = _cells(b[j, 1], b[j, 3], per_y, side)
         entries += max(x2 - x1, 0) * max(y2 - y1, 0)
-    head, seen_by = _filled(side * side, np.int64(-1)), _filled(len(b), np.int64(-1))
+    head, seen_by = _filled(side * side, any_int(-1)), _filled(len(b), any_int(-1))
     member, following = np.empty(entries, np.int64), np.empty(entries, np.int64)
     for j in range(len(b)):
         x1, x2 = _cells(b[j, 0], b[j, 2], per_x, side)
@@ -196,4 +196,4 @@ def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
                         seen_by[j] = i
         if count <= capacity:
             return pairs[:count]
-        capacity, seen_by = count, _filled(len(b), np.int64(-1))
+        capacity, seen_by = count, _filled(len(b), any_int(-1))

@@ -6,11 +6,15 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Wrap a literal in this: numba otherwise compiles a callee once more for that very value.
+any_int = cast(Callable[[int], int], np.int64)
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 

@@ -15,8 +15,8 @@ class Tracks:
 
     def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
         """`labels`: id, class, detection. `values`: box, score, velocity, forecast."""
-        labels.setflags(False)  # write=False, but a keyword takes three times as long
-        values.setflags(False)
+        labels.setflags(write=False)
+        values.setflags(write=False)
         self._labels, self._values = labels, values
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tracker.assignment import overlapping
-from tracker.compiled import helper, kernel
+from tracker.compiled import any_int, helper, kernel
 from tracker.errors import TrackerError
 from tracker.planar.records import (
     FUSED,
@@ -137,7 +137,7 @@ def admit(
     `groups` has rows of a class and the first class of its group.
     """
     scene, settings = scenes[0], packed[0]
-    order, count = np.empty(len(rows), np.int64), np.int64(0)
+    order, count = np.empty(len(rows), np.int64), any_int(0)
     for row in range(len(rows)):
         if not _valid(rows, row):
             scene.dropped += 1

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tracker.assignment import overlapping, solve
-from tracker.compiled import helper, kernel
+from tracker.compiled import any_int, helper, kernel
 from tracker.planar.kalman import measurement_noise
 from tracker.planar.matching import costs, likelihood
 from tracker.planar.records import (
@@ -134,7 +134,7 @@ def propose(
         store_row(reaches, i, _reach(tracks[i], by_looks, scene, settings))
     for j in range(len(found)):
         store_row(boxes, j, corners(found[j].box))
-    near, count = overlapping(reaches, boxes), np.int64(0)
+    near, count = overlapping(reaches, boxes), any_int(0)
     for k in range(len(near)):
         ends = near[k, 0], near[k, 1]
         track, detection = tracks[ends[0]], found[ends[1]]
@@ -191,7 +191,7 @@ def propose_lost(
     tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, packed: np.ndarray
 ) -> int:
     """Like `propose`, for the tracks and strong detections that `match` left over."""
-    settings, count = packed[0], np.int64(0)
+    settings, count = packed[0], any_int(0)
     boxes, columns = np.empty((len(found), 4), np.float64), np.empty(len(found), np.int64)
     spare = 0
     for j in range(len(found)):
@@ -221,7 +221,7 @@ def propose_lost(
         if allowed and track.group == detection.group:
             gain = costs.reid_gain(track, detection, _reid_gate_sizes(track, settings))
             gain *= costs.depth_factor(track, detection, settings)
-            count = _add(pairs, count, ends, np.int64(LAST), gain, overlap)
+            count = _add(pairs, count, ends, any_int(LAST), gain, overlap)
     return count
 
 
