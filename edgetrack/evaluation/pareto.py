@@ -47,7 +47,7 @@ def plot(points: Sequence[Point], title: str, path: Path) -> None:
 
     axes.set(xscale="log", xlabel="microseconds a frame (left is faster)", ylabel="HOTA")
     axes.set_title(title, loc="left", parse_math=False)
-    axes.margins(0.12)
+    axes.margins(0.17, 0.12)
     low, high = axes.get_xlim()
     steps = (1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
     axes.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
