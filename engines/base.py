@@ -61,7 +61,7 @@ class ModelInfo:
                 task=str(metadata.get("task", "detect")),
                 end_to_end=bool(value("end2end", False) or value("args", {}).get("nms")),
             )
-        except (ValueError, TypeError, SyntaxError, AttributeError, OverflowError) as error:
+        except Exception as error:  # a literal from a file can break the parser in many ways
             raise EngineError(f"The model's metadata is damaged ({error}).") from error
 
 

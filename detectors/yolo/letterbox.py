@@ -42,6 +42,9 @@ class Letterbox:
     def fill(self, image: np.ndarray, target: np.ndarray) -> None:
         """Write a BGR image into an engine's input for one image: RGB bytes, or planes in 0..1."""
         height, width = self.resized
+        if self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
+            _halved_to_planes(np.ascontiguousarray(image), target, self.top, self.left)
+            return
         if self.resized != self.frame:
             image = cv2.resize(image, (width, height), interpolation=cv2.INTER_LINEAR)
         top, left = self.top, self.left
@@ -66,22 +69,65 @@ class Letterbox:
 
 
 @kernel
-def _to_planes(
-    image: np.ndarray, values: np.ndarray, planes: np.ndarray, top: int, left: int
-) -> None:
-    """Pad, swap BGR to RGB, split into planes and scale, in one pass."""
-    height, width = image.shape[:2]
+def _pad(planes: np.ndarray, grey: float, top: int, left: int, height: int, width: int) -> None:
     for plane in planes:
-        plane[:top] = plane[top + height :] = values[_GREY]
-        plane[:, :left] = plane[:, left + width :] = values[_GREY]
+        for y in range(len(plane)):
+            if not top <= y < top + height:
+                row = plane[y]
+                for x in range(len(row)):
+                    row[x] = grey
+        if width < plane.shape[1]:
+            plane[:, :left] = plane[:, left + width :] = grey
+
+
+@kernel
+def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int) -> None:
+    """What cv2.resize and `_to_planes` give for 720p into 640, in one pass and on one thread."""
+    height, width = image.shape[0] // 2, image.shape[1] // 2
+    _pad(planes, _UNIT[_GREY], top, left, height, width)
+    rows, sums = image.reshape(2 * height, 6 * width), np.empty(6 * width, np.uint16)
     for y in range(height):
-        row = image[y]
+        upper, lower = rows[2 * y], rows[2 * y + 1]
+        for x in range(6 * width):
+            sums[x] = np.uint16(upper[x]) + np.uint16(lower[x])
         red, green, blue = (
             planes[0, top + y, left:],
             planes[1, top + y, left:],
             planes[2, top + y, left:],
         )
         for x in range(width):
-            red[x] = values[row[x, 2]]
-            green[x] = values[row[x, 1]]
-            blue[x] = values[row[x, 0]]
+            blue[x] = _unit_mean(sums[6 * x], sums[6 * x + 3])
+            green[x] = _unit_mean(sums[6 * x + 1], sums[6 * x + 4])
+            red[x] = _unit_mean(sums[6 * x + 2], sums[6 * x + 5])
+
+
+@kernel
+def _unit_mean(one_pair: int, other_pair: int) -> np.float32:
+    return np.float32(np.int32((one_pair + other_pair + 2) >> 2)) / np.float32(255)
+
+
+@kernel
+def _to_planes(
+    image: np.ndarray, values: np.ndarray, planes: np.ndarray, top: int, left: int
+) -> None:
+    """Pad, swap BGR to RGB, split into planes and scale, in one pass."""
+    height, width = image.shape[:2]
+    rows = image.reshape(height, 3 * width)
+    _pad(planes, values[_GREY], top, left, height, width)
+    for y in range(height):
+        row = rows[y]
+        red, green, blue = (
+            planes[0, top + y, left:],
+            planes[1, top + y, left:],
+            planes[2, top + y, left:],
+        )
+        if planes.itemsize == 4:  # a division vectorises, and a look-up does not
+            for x in range(width):
+                red[x] = np.float32(row[3 * x + 2]) / np.float32(255)
+                green[x] = np.float32(row[3 * x + 1]) / np.float32(255)
+                blue[x] = np.float32(row[3 * x]) / np.float32(255)
+        else:
+            for x in range(width):
+                red[x] = values[row[3 * x + 2]]
+                green[x] = values[row[3 * x + 1]]
+                blue[x] = values[row[3 * x]]
