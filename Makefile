@@ -9,7 +9,7 @@ run: .venv/.runs
 	$(BIN)/python main.py --source "$$EDGETRACK_SOURCE" $(ARGS)
 
 test: setup
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -44,8 +44,7 @@ def check_outputs(settings: Settings, sources: Sequence[Source]) -> None:
     inputs = [settings.detections, settings.model, settings.engine, settings.reid]
     for place, target in enumerate(targets):
         check_writable(target)
-        readers = [*sources, *(source.lidar for source in sources if source.lidar)]
-        if any(reader.reads(target) for reader in readers) or any(
+        if any(_reads(source, target) for source in sources) or any(
             same_file(target, Path(path)) for path in inputs if path
         ):
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
@@ -55,6 +54,10 @@ def check_outputs(settings: Settings, sources: Sequence[Source]) -> None:
         raise InputError(
             f"--output {settings.output}: the video is H.264, so end the name in .mp4."
         )
+
+
+def _reads(source: Source, path: Path) -> bool:
+    return source.reads(path) or (source.lidar is not None and source.lidar.reads(path))
 
 
 def check_writable(path: Path) -> None:

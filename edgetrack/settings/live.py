@@ -32,9 +32,11 @@ class StreamSettings(Section):
 
 
 class ServerSettings(Section):
-    fps: float = Field(15.0, gt=0, le=1000)  # pictures a second, shared by the watched sources
-    width: int = Field(1280, ge=64, le=8192)  # larger pictures are scaled down
-    max_viewers: int = Field(64, ge=1, le=400)
+    fps: float = Field(
+        default=15.0, gt=0, le=1000
+    )  # pictures a second, shared by the watched sources
+    width: int = Field(default=1280, ge=64, le=8192)  # larger pictures are scaled down
+    max_viewers: int = Field(default=64, ge=1, le=400)
 
 
 class Placed(Section):
@@ -111,7 +113,7 @@ class CountingSettings(Section):
     ground: Annotated[list[Ground], OneOrMore] = Field(default_factory=list)
     anchor: Annotated[Literal["bottom", "centre"], AnyCase] = "bottom"
     # How far past a line or a zone's edge a change of side is settled, in box sizes.
-    margin: float = Field(0.15, ge=0, le=5)
+    margin: float = Field(default=0.15, ge=0, le=5)
     speed_unit: Annotated[Literal["km/h", "mph", "m/s"], AnyCase] = "km/h"  # on the picture
 
     @model_validator(mode="after")

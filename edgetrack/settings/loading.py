@@ -107,7 +107,7 @@ def _explained(error: ValidationError, origins: Mapping[tuple[str, ...], str]) -
         str(part) for part in problem["loc"] if "[" not in str(part) and "-" not in str(part)
     )
     given = next((key for key in origins if path and path[: len(key)] == key[: len(path)]), path)
-    origin, name = origins.get(given, ""), ".".join(max(path, given, key=len))
+    origin, name = origins.get(given, ""), ".".join(given if len(given) > len(path) else path)
     if problem["type"] == "extra_forbidden":
         known = [*_names(Settings), *_SHORTHANDS]
         return f"{origin}Unknown setting '{name}'. {suggestion(name, known)}"

@@ -41,17 +41,19 @@ def _meant(value: Any) -> Any:
 class CameraSettings(Section):
     """What to ask of a camera. It may answer with the nearest mode that it has."""
 
-    width: int | None = Field(None, gt=0)
-    height: int | None = Field(None, gt=0)
-    fps: float | None = Field(None, gt=0)
+    width: int | None = Field(default=None, gt=0)
+    height: int | None = Field(default=None, gt=0)
+    fps: float | None = Field(default=None, gt=0)
 
 
 class Settings(Section):
     version: int = VERSION
 
-    source: Annotated[list[Text], OneOrMore] = Field(["demo"], min_length=1)
-    fps: float | None = Field(None, gt=0, le=1000)  # for sources that do not state their own
-    max_frames: int | None = Field(None, ge=1)
+    source: Annotated[list[Text], OneOrMore] = Field(default=["demo"], min_length=1)
+    fps: float | None = Field(
+        default=None, gt=0, le=1000
+    )  # for sources that do not state their own
+    max_frames: int | None = Field(default=None, ge=1)
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
     stream: StreamSettings = StreamSettings()
@@ -69,10 +71,10 @@ class Settings(Section):
     precision: Annotated[Literal["auto", "fp32"], AnyCase] = "auto"
     imgsz: Side | tuple[Side, Side] | None = None
     classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
-    conf: float | None = Field(None, ge=0, le=1)
-    nms_iou: float = Field(0.7, gt=0, le=1)
-    max_detections: int = Field(300, ge=1, le=10_000)
-    detect_every: int = Field(1, ge=1, le=100)
+    conf: float | None = Field(default=None, ge=0, le=1)
+    nms_iou: float = Field(default=0.7, gt=0, le=1)
+    max_detections: int = Field(default=300, ge=1, le=10_000)
+    detect_every: int = Field(default=1, ge=1, le=100)
 
     tracker: TrackerChoice = TrackerChoice()
     reid: Text | None = None  # a model, or "histogram"
@@ -89,7 +91,9 @@ class Settings(Section):
     counts: UserPath | None = None
     events: UserPath | None = None
     mqtt: str | None = None
-    mqtt_buffer: int = Field(10_000, ge=1, le=1_000_000)  # events held while the broker is away
+    mqtt_buffer: int = Field(
+        default=10_000, ge=1, le=1_000_000
+    )  # events held while the broker is away
     serve: Address = None
     server: ServerSettings = ServerSettings()
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from edgetrack.errors import InputError
 from edgetrack.settings import Settings
-from edgetrack.sources.address import is_url, split_name
 from edgetrack.sources.base import Frame, Source, slug
+from edgetrack.sources.live.address import is_url, split_name
 
 __all__ = ["Frame", "Source", "open_source", "open_sources"]
 
@@ -27,7 +27,7 @@ def open_sources(settings: Settings) -> list[Source]:
             source.name = next(name for name in names if slug(name).casefold() not in taken)
             sources.append(source)
         if not all(source.connected and not source.live for source in sources):
-            from edgetrack.sources.stream import await_streams
+            from edgetrack.sources.live.stream import await_streams
 
             await_streams(sources)
         opened.pop_all()
@@ -50,16 +50,16 @@ def open_source(text: str, settings: Settings) -> Source:
 
         return Demo()
     if text.startswith("/dev/video") or not os.path.exists(path):
-        from edgetrack.sources.gstreamer import open_gstreamer
+        from edgetrack.sources.live.gstreamer import open_gstreamer
 
         if source := open_gstreamer(text, settings):
             return source
     if is_url(text):
-        from edgetrack.sources.stream import Stream
+        from edgetrack.sources.live.stream import Stream
 
         return Stream(text, settings.stream)
     if (text.isdecimal() and not os.path.exists(path)) or text.startswith("/dev/video"):
-        from edgetrack.sources.webcam import Webcam
+        from edgetrack.sources.live.webcam import Webcam
 
         return Webcam(text, settings.camera)
     if not text or not os.path.exists(path):

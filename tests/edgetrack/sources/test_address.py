@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from edgetrack.errors import InputError
 from edgetrack.redaction import redact
-from edgetrack.sources.address import StreamAddress, split_name
+from edgetrack.sources.live.address import StreamAddress, split_name
 from support.cli import refused, run_cli
 
 passwords = st.text("ab1@:/?#&= '\"é+$", max_size=8).map(lambda text: f"{text}SECRET{text[::-1]}")

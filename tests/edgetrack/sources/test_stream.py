@@ -17,8 +17,9 @@ from edgetrack.loop.breaks import Breaks
 from edgetrack.loop.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources import Frame, Source, stream_decoder
-from edgetrack.sources.stream import Stream
+from edgetrack.sources import Frame, Source
+from edgetrack.sources.live import stream_decoder
+from edgetrack.sources.live.stream import Stream
 from support.cli import read_jsonl, refused, run_cli
 from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip
 from tracker import Tracker

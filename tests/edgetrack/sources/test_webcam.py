@@ -6,7 +6,7 @@ import pytest
 
 from edgetrack import InputError
 from edgetrack.settings.model import CameraSettings
-from edgetrack.sources import webcam
+from edgetrack.sources.live import webcam
 from support.media import scene
 
 

@@ -14,7 +14,7 @@ from edgetrack.errors import InputError
 from edgetrack.settings import Settings
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, check_size
-from edgetrack.sources.stream import Picture
+from edgetrack.sources.live.stream import Picture
 
 
 class Capture:

@@ -14,8 +14,8 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.redaction import redact
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.address import StreamAddress
 from edgetrack.sources.base import Frame, Source
+from edgetrack.sources.live.address import StreamAddress
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class Stream(Source):
         self.connected, self.reconnections = False, 0
         self.closed = threading.Event()
         if connect is None:
-            from edgetrack.sources.stream_decoder import pictures
+            from edgetrack.sources.live.stream_decoder import pictures
 
             connect = pictures
         self._connect: Connect = connect

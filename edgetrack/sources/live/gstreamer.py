@@ -23,10 +23,10 @@ from edgetrack.board.jetson import find_jetson, read
 from edgetrack.errors import InputError
 from edgetrack.settings import Settings
 from edgetrack.settings.model import CameraSettings
-from edgetrack.sources.address import StreamAddress, is_url
 from edgetrack.sources.base import Source
-from edgetrack.sources.pipeline import Capture, Pipeline
-from edgetrack.sources.stream import Picture, Stream
+from edgetrack.sources.live.address import StreamAddress, is_url
+from edgetrack.sources.live.pipeline import Capture, Pipeline
+from edgetrack.sources.live.stream import Picture, Stream
 
 log = logging.getLogger(__name__)
 
@@ -126,7 +126,7 @@ class _Rtsp:
         self._codec: str | None = None  # the one that worked last
 
     def __call__(self, stream: Stream) -> Generator[Picture, None, None]:
-        from edgetrack.sources.stream_decoder import pictures as on_the_cpu
+        from edgetrack.sources.live.stream_decoder import pictures as on_the_cpu
 
         capture = self._open(stream, self._codec) if self._codec else None
         if capture is None:

@@ -10,7 +10,7 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 
 from edgetrack.sources.base import MAX_PIXELS
-from edgetrack.sources.stream import Picture, Stream
+from edgetrack.sources.live.stream import Picture, Stream
 
 # No `file`: a playlist from the network must not name what is on this machine.
 _PROTOCOLS = "rtsp,rtsps,rtp,srtp,udp,tcp,tls,http,https,httpproxy,crypto,rtmp,rtmps"
