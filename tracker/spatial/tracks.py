@@ -6,34 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from tracker.snapshot import Snapshot
 
-class Tracks3D:
-    """The tracks reported on one frame: a snapshot, safe to keep or to hand to another thread.
 
-    Every array is read-only and has a row for each track, in the axes of the detections.
-    """
+class Tracks3D(Snapshot):
+    """In the detections' axes. The values are box (7), score, velocity (3) and forecast (3)."""
 
-    __slots__ = ("_labels", "_values")
-
-    def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
-        """`labels`: id, class, detection. `values`: box (7), score, velocity (3), forecast (3)."""
-        labels.setflags(write=False)
-        values.setflags(write=False)
-        self._labels, self._values = labels, values
-
-    @property
-    def ids(self) -> np.ndarray:
-        """Counted from 1, in order of confirmation."""
-        return self._labels[:, 0]
-
-    @property
-    def classes(self) -> np.ndarray:
-        return self._labels[:, 1]
-
-    @property
-    def detections(self) -> np.ndarray:
-        """Each track's row in the caller's array of 3D boxes, or -1 if it has none."""
-        return self._labels[:, 2]
+    __slots__ = ()
 
     @property
     def boxes(self) -> np.ndarray:
@@ -54,19 +33,10 @@ class Tracks3D:
         """Where x, y and z are expected `forecast_s` (0.5) seconds from now."""
         return self._values[:, 11:14]
 
-    def __len__(self) -> int:
-        return len(self._labels)
-
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         """x, y, z, width, length, height, yaw, track ID, class."""
         for box, label in zip(self.boxes.tolist(), self._labels.tolist(), strict=True):
             yield *box, label[0], label[1]
-
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray, np.ndarray]]:
-        return type(self), (self._labels, self._values)
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(ids={self.ids.tolist()})"
 
 
 class Traces:
