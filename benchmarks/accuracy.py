@@ -23,7 +23,7 @@ from edgetrack.evaluation.folders import mot_sequences, read_sequence_info
 from edgetrack.evaluation.mot import new_tracker, replay_sequence, track_sequence
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.evaluation.sequence import MotSequence, read_sequence
-from edgetrack.latency.files import write_atomically
+from edgetrack.formats.writing import write_atomically
 from edgetrack.settings import load_settings
 from tracker import PRESETS
 from tracker.forecast import ForecastScore
@@ -218,7 +218,7 @@ def main():
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--presets", nargs="*", choices=list(PRESETS), default=list(PRESETS))
     parser.add_argument("--reid", type=Path, help="a re-identification model, for `appearance`")
-    parser.add_argument("--plot", type=Path, default=ROOT / "docs" / "pareto.png")
+    parser.add_argument("--plot", type=Path, default=ROOT / "docs/images/pareto.png")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")

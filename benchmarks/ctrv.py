@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.jpda import print_markdown
-from edgetrack.formats.calibration import read_calibration
+from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.result import Result
 from edgetrack.simulation import clutter, ctrv_study, tables
 from edgetrack.simulation.clear import rmse

@@ -22,9 +22,9 @@ from scipy.spatial.transform import Rotation
 import edgetrack
 from detectors.recorded import RecordedDetector
 from edgetrack.evaluation.scoring import Scorer
-from edgetrack.formats.calibration import read_calibration
 from edgetrack.formats.detections import read_detections
-from edgetrack.formats.point_cloud import read_cloud
+from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.point_cloud import read_cloud
 from edgetrack.loop.run import Run
 from edgetrack.settings import load_settings
 from fusion import Calibration, DepthEstimator

@@ -13,9 +13,9 @@ import numpy as np
 from benchmarks.data import SHARED
 from benchmarks.soak import crowd
 from detectors.recorded import RecordedDetector
-from edgetrack.formats.calibration import read_calibration
 from edgetrack.formats.detections import read_detections
-from edgetrack.formats.point_cloud import read_cloud
+from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.point_cloud import read_cloud
 from edgetrack.loop.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
@@ -69,7 +69,7 @@ def depth_s(copies: int) -> float:
 def main() -> None:
     cv2.setNumThreads(1)
     cases: dict[str, tuple[Callable[[], float], Callable[[], float]]] = {
-        "300 to 3,000 frames": (partial(loop_s, 300, 30), partial(loop_s, 3000, 30)),
+        "800 to 8,000 frames": (partial(loop_s, 800, 10), partial(loop_s, 8000, 10)),
         "30 to 300 objects": (partial(loop_s, 300, 30), partial(loop_s, 300, 300)),
         "123,000 to 1,230,000 points": (partial(depth_s, 1), partial(depth_s, 10)),
     }

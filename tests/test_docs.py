@@ -24,7 +24,7 @@ def absent(words, text=MANUAL):
 @pytest.mark.parametrize("module", ["track", *(module for module, _ in COMMANDS.values())])
 def test_every_flag(module):
     app = typer.Typer(add_completion=False)
-    app.command()(import_module(f"edgetrack.cli.{module}").command)
+    app.command()(import_module(f"edgetrack.cli.commands.{module}").command)
     parameters = typer.main.get_command(app).params
     assert not absent(flag for option in parameters for flag in option.opts if flag[:2] == "--")
 

@@ -85,7 +85,7 @@ def _dispatch(arguments: list[str]) -> int:
             raise InputError(f"Unknown command '{name}'. {hint}")
         module, program, epilog = COMMANDS[name][0], f"edgetrack {name}", ""
 
-    loaded = import_module(f"edgetrack.cli.{module}")
+    loaded = import_module(f"edgetrack.cli.commands.{module}")
     context = {"help_option_names": ["-h", "--help"], **getattr(loaded, "CONTEXT_SETTINGS", {})}
     arguments = getattr(loaded, "arranged", list)(arguments)
     app = typer.Typer(add_completion=False, rich_markup_mode=None)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgetrack.formats.writing import csv_cell
-from edgetrack.latency.files import write_atomically
+from edgetrack.formats.writing import csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 

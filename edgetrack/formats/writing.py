@@ -37,6 +37,21 @@ class LineFile:
         self._file.close()
 
 
+def write_atomically(path: Path, text: str) -> None:
+    """The file holds either what it held before or all of `text`."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("w", encoding="utf-8", errors="replace", newline="\n") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 def csv_cell(text: str) -> str:
     """On one line, quoted where needed, and never taken for a formula by a spreadsheet."""
     text = " ".join(text.split())

@@ -2,12 +2,11 @@
 
 import json
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 from edgetrack.errors import InputError
-from edgetrack.formats.writing import LineFile, csv_cell
+from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
 from edgetrack.latency.stages import STAGES
 from edgetrack.latency.statistics import Timings
 
@@ -49,18 +48,6 @@ class ProfileFolder:
         summary = _plain(summary)
         write_atomically(self._folder / "latency.json", json.dumps(summary, indent=2) + "\n")
         write_atomically(self._folder / "latency.html", profile_page(summary, timings))
-
-
-def write_atomically(path: Path, text: str) -> None:
-    """The file holds either what it held before or all of `text`."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8", errors="replace", newline="\n")
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _plain(value: Any) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.calibration import read_calibration
+from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.lidar.pairing import Pairing, list_scans
 from edgetrack.settings import Settings
 from edgetrack.sources.base import Source, same_file

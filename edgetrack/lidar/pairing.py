@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.point_cloud import SUFFIXES
+from edgetrack.formats.sensors.point_cloud import SUFFIXES
 from edgetrack.lidar.stamps import file_number, file_times
 from edgetrack.settings.depth import DepthSettings
 

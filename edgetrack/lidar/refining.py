@@ -5,8 +5,8 @@ from contextlib import closing
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.calibration import calibration_text
-from edgetrack.latency.files import write_atomically
+from edgetrack.formats.sensors.calibration import calibration_text
+from edgetrack.formats.writing import write_atomically
 from edgetrack.lidar.scans import ScanLoader
 from edgetrack.lidar.watch import verdict
 from edgetrack.outputs.opening import check_writable

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.formats.point_cloud import TooManyPointsError, read_cloud
+from edgetrack.formats.sensors.point_cloud import TooManyPointsError, read_cloud
 from edgetrack.sources.base import Frame, Source
 
 log = logging.getLogger(__name__)

@@ -37,7 +37,7 @@ class Lidar:
         self._file: Calibration | None = None
         self._tf: Any = None
         if settings.calib:
-            from edgetrack.formats.calibration import read_calibration
+            from edgetrack.formats.sensors.calibration import read_calibration
 
             self._file = read_calibration(settings.calib)
         else:

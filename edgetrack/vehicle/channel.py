@@ -8,7 +8,7 @@ import numpy as np
 
 from detectors.base import Detector
 from edgetrack.errors import InputError
-from edgetrack.formats.calibration import read_calibration
+from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.lidar.scans import FAULTS, ScanLoader
 from edgetrack.result import Result
 from edgetrack.settings import Settings

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.formats.oxts import read_oxts
+from edgetrack.formats.sensors.oxts import read_oxts
 from edgetrack.vehicle.boxes import SIZES_M, other_angle
 from edgetrack.vehicle.settings import RawSettings
 from fusion.calibration import Calibration

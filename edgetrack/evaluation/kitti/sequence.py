@@ -9,9 +9,9 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.evaluation.folders import kitti_sequences
 from edgetrack.evaluation.kitti.odometry import dead_reckoned
-from edgetrack.formats.calibration import read_calibration
 from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
-from edgetrack.formats.oxts import read_oxts
+from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.oxts import read_oxts
 from fusion.boxes3d.corners import image_boxes
 from fusion.calibration import Calibration
 

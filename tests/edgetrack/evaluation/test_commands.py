@@ -5,11 +5,11 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from support.datasets import run_command, walkers, write_sequence
 
 from edgetrack.evaluation import pareto, tuning
 from edgetrack.evaluation.folders import SequenceInfo, read_sequence_info
 from edgetrack.latency import Recorder
+from support.datasets import run_command, walkers, write_sequence
 
 
 @pytest.fixture

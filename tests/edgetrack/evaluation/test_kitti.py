@@ -12,8 +12,8 @@ from edgetrack.evaluation.kitti import KittiBenchmark
 from edgetrack.evaluation.kitti.odometry import dead_reckoned
 from edgetrack.evaluation.kitti.sequence import read_sequence
 from edgetrack.evaluation.scoring import Scorer
-from edgetrack.formats.calibration import read_calibration
-from edgetrack.formats.oxts import read_oxts
+from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.oxts import read_oxts
 from edgetrack.settings import load_settings
 from fusion.boxes3d.corners import image_boxes
 from support.boxes3d import car, pictured, pose, street, write_kitti

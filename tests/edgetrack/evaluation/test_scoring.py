@@ -4,10 +4,10 @@ import shutil
 
 import numpy as np
 import pytest
-from support.datasets import run_command, walkers, write_rows, write_sequence
 
 from edgetrack.errors import InputError
 from edgetrack.evaluation.scoring import Scorer
+from support.datasets import run_command, walkers, write_rows, write_sequence
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.formats.calibration import calibration_text, read_calibration
+from edgetrack.formats.sensors.calibration import calibration_text, read_calibration
 from support.damage import damaged
 
 P = "700.5 0.0 600.5 45.0 0.0 700.5 170.5 0.25 0.0 0.0 1.0 0.003"

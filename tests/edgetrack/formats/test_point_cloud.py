@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.formats.point_cloud import MAX_POINTS, TooManyPointsError, read_cloud
+from edgetrack.formats.sensors.point_cloud import MAX_POINTS, TooManyPointsError, read_cloud
 from support.damage import damaged
 
 XYZ = (np.random.default_rng(0).integers(-4000, 4000, (40, 3)) / 64).astype(np.float32)

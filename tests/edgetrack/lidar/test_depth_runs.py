@@ -13,7 +13,7 @@ import pytest
 import edgetrack
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
-from edgetrack.formats.calibration import calibration_text, read_calibration
+from edgetrack.formats.sensors.calibration import calibration_text, read_calibration
 from support.cli import refused, run_cli
 from support.raycast import Rig, Scene
 from support.streets import block, car, person, save_drive, tree

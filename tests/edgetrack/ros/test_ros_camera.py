@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import edgetrack
-from edgetrack.formats.calibration import read_calibration
+from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.sources.kitti import KittiSource, find_drive
 from support.ros import corners, header, labels, seconds, xyz
 

@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 import pytest
 
-from edgetrack.cli.export import command as export
+from edgetrack.cli.commands.export import command as export
 from edgetrack.errors import InputError
 from engines import EngineError, open_engine
 from engines.export import cached_onnx

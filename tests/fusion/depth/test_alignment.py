@@ -2,8 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from edgetrack.formats.calibration import read_calibration
-from edgetrack.formats.point_cloud import read_cloud
+from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.point_cloud import read_cloud
 from fusion.depth.alignment import AlignmentCheck
 
 

@@ -37,7 +37,7 @@ def command(
     if out:
         prepare_output(out / "results.json")
 
-    from edgetrack.latency.files import write_atomically
+    from edgetrack.formats.writing import write_atomically
     from edgetrack.simulation import ctrv_study, jpda_study, tables
 
     results: dict[str, Any] = {"version": _VERSION}

@@ -33,7 +33,7 @@ def read_calibration(
     path = Path(path)
     try:
         if _is_yaml(path):
-            from edgetrack.formats.rig import read_rig
+            from edgetrack.formats.sensors.rig import read_rig
 
             return read_rig(path)
         return _from_kitti(_kitti_entries(path), camera, rectified)
@@ -44,7 +44,7 @@ def read_calibration(
 def calibration_text(calibration: Calibration, target: Path, original: Path) -> str:
     """What to write to `target`: YAML, or KITTI text with `original`'s other matrices kept."""
     if target.suffix.lower() in (".yaml", ".yml"):
-        from edgetrack.formats.rig import rig_text
+        from edgetrack.formats.sensors.rig import rig_text
 
         return rig_text(calibration)
     if calibration.distorted:

@@ -38,7 +38,7 @@ def command(
 
     from edgetrack.evaluation.benchmark import open_benchmark
     from edgetrack.evaluation.folders import holds_inputs, select
-    from edgetrack.latency.files import write_atomically
+    from edgetrack.formats.writing import write_atomically
 
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")

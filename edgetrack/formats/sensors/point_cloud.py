@@ -162,7 +162,7 @@ def _from_pcd(data: bytes, path: Path) -> Cloud:
     if storage != "binary_compressed":
         raise _MalformedError("DATA must be ascii, binary or binary_compressed")
 
-    from edgetrack.formats.lzf import decompress
+    from edgetrack.formats.sensors.lzf import decompress
 
     # Stored field by field, so nothing of a file that breaks off can be used.
     plain = np.empty(count * stride, np.uint8)

@@ -51,7 +51,7 @@ def command(
     from edgetrack.evaluation.folders import select
     from edgetrack.evaluation.scoring import Scorer
     from edgetrack.evaluation.terminal import print_table
-    from edgetrack.latency.files import write_atomically
+    from edgetrack.formats.writing import write_atomically
     from edgetrack.sources.base import same_file
 
     if config and same_file(config, out):

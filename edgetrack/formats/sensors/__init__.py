@@ -1,0 +1,1 @@
+"""Calibration, point clouds and GPS/IMU records."""
