@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, get_args
 
@@ -9,17 +10,12 @@ from pydantic import BaseModel, ValidationError
 
 from edgetrack.errors import InputError, suggestion
 from edgetrack.settings.model import Settings
+from tracker import TrackerSettings
 
 log = logging.getLogger(__name__)
 
-# Flags, and shorthands for `--set`, that stand for a setting inside a section.
-_SHORTHANDS = {
-    "cost": "tracker.cost",
-    "max_age": "tracker.max_age",
-    "min_hits": "tracker.min_hits",
-    "iou_threshold": "tracker.iou_threshold",
-    "camera_motion": "tracker.camera_motion",
-}
+# The 2D tracker's settings may be given without their section, as their flags are.
+_SHORTHANDS = {field.name: f"tracker.{field.name}" for field in fields(TrackerSettings)}
 # A section given as one word sets this key of it.
 _MAIN_KEYS = {"tracker": "preset", "depth": "method"}
 # Each of these picks the detector, so a later layer's choice displaces an earlier one's.

@@ -1,3 +1,4 @@
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 from edgetrack import InputError
 from edgetrack.settings import Settings, load_settings
 from support.cli import ROOT
+from tracker import TrackerSettings
 
 
 def load(tmp_path, text, *assignments, encoding="utf-8", **flags):
@@ -43,6 +45,12 @@ def test_yaml_does_not_turn_words_or_padded_numbers_into_something_else(tmp_path
 def test_the_trackers_settings_may_be_quoted_or_in_capitals(tmp_path):
     settings = load(tmp_path, "tracker: {max_age: '10', cost: IoU, report_hidden: No}")
     assert settings.tracker.overrides == {"max_age": 10, "cost": "iou", "report_hidden": False}
+
+
+def test_the_trackers_settings_need_no_section():
+    settings = load_settings(assignments=["report_hidden=false", "tracker.min_hits=4"])
+    assert settings.tracker.overrides == {"report_hidden": False, "min_hits": 4}
+    assert not {field.name for field in fields(TrackerSettings)} & set(Settings.model_fields)
 
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
