@@ -23,7 +23,7 @@ class RayPool:
         try:
             import ray
         except ImportError:
-            raise InputError("--ray needs Ray. Install it: pip install 'edgetrack[ray]'") from None
+            raise InputError("--ray needs Ray. Install it: pip install ray") from None
         try:
             ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         except (ConnectionError, RuntimeError, ValueError, ImportError) as error:
