@@ -27,6 +27,9 @@ def command(
             "images, a KITTI drive, or demo. May repeat; NAME=S names it.",
         ),
     ] = None,
+    fps: Annotated[
+        float | None, option("X", "The rate of a folder of images. Default: 30.")
+    ] = None,
     sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
     lidar: Annotated[Path | None, option("PATH", "A folder of scans: .bin, .pcd or .npy.")] = None,
     calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
