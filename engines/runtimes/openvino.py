@@ -2,6 +2,7 @@
 
 import sys
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -31,6 +32,11 @@ def _import_openvino() -> ModuleType:
     finally:
         if hide:
             del sys.modules[converter]
+
+    def convert_model(*arguments: Any, **options: Any) -> Any:
+        return import_module(converter).convert_model(*arguments, **options)
+
+    vars(openvino).setdefault("convert_model", convert_model)  # for the program that uses us
     return openvino
 
 
