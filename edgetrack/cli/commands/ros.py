@@ -57,7 +57,7 @@ def command(
         if value is not None and name not in {"context", "assignments", "share"}
     }
     if share:
-        print(Path(__file__).resolve().parents[1] / "ros" / "share")
+        print(Path(__file__).resolve().parents[2] / "ros" / "share")
         return
     if context.args and context.args[0] != "--ros-args":
         raise InputError(
