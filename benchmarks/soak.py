@@ -10,6 +10,8 @@ import os
 import tempfile
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
+from http.client import IncompleteRead
 from itertools import count
 from pathlib import Path
 from statistics import median
@@ -103,7 +105,10 @@ class Repeating(Source):
 
 
 def watch(address: str) -> None:
-    with urlopen(f"http://{address}/api/sources/repeating/video.mjpg") as pictures:
+    with (
+        suppress(IncompleteRead),
+        urlopen(f"http://{address}/api/sources/repeating/video.mjpg") as pictures,
+    ):
         while pictures.read(1 << 16):
             pass
 

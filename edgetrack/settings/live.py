@@ -32,7 +32,7 @@ class StreamSettings(Section):
 
 
 class ServerSettings(Section):
-    fps: float = Field(default=15.0, gt=0, le=1000)  # pictures a second, over all sources
+    fps: float = Field(default=10.0, gt=0, le=1000)  # pictures a second, over all sources
     width: int = Field(default=1280, ge=64, le=8192)  # larger pictures are scaled down
     max_viewers: int = Field(default=64, ge=1, le=400)
 
