@@ -1,8 +1,8 @@
 """The whole program beside `yolo track`: frame rate, time to the first frame, and peak memory.
 
 Every contender is a process of its own that prints a line for each frame. The rate is taken from
-the arrival of those lines, after a warm-up. Contenders take turns, and each figure is the median
-of the rounds.
+the arrival of those lines, after a warm-up. A shared machine's speed drifts, so contenders take
+short turns, ratios are taken within each round, and their median and range are given.
 """
 
 import argparse
@@ -118,8 +118,8 @@ def bare_inference(frames: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=795)
-    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--frames", type=int, default=200)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--bare", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.bare:
@@ -132,20 +132,27 @@ def main() -> None:
             {label: measure(*command, Path(name)) for label, command in commands.items()}
             for _ in range(arguments.rounds)
         ]
-    rows = {
-        label: Figures(*map(median, zip(*(figures[label] for figures in rounds), strict=True)))
-        for label in commands
-    }
-    peer = rows[YOLO]
     print("| | FPS | to `yolo track` | to its OpenVINO | to bare | first frame | peak memory |")
     print("|---|---|---|---|---|---|---|")
-    for label, row in rows.items():
-        print(
-            f"| {label} | {row.fps:.1f} | {row.fps / peer.fps:.2f}x "
-            f"| {row.fps / rows[YOLO_OPENVINO].fps:.2f}x | {row.fps / rows[BARE].fps:.0%} "
-            f"| {row.first_frame_s:.2f} s ({row.first_frame_s / peer.first_frame_s:.0%}) "
-            f"| {row.peak_mb:.0f} MB ({row.peak_mb / peer.peak_mb:.0%}) |"
-        )
+    for label in commands:
+        print(_row(label, rounds))
+
+
+def _row(label: str, rounds: list[dict[str, Figures]]) -> str:
+    def ratios(peer: str, figure: str = "fps") -> list[float]:
+        return [getattr(r[label], figure) / getattr(r[peer], figure) for r in rounds]
+
+    def spread(peer: str) -> str:
+        if peer == label:
+            return "1"
+        return f"{median(ratios(peer)):.2f} ({min(ratios(peer)):.2f}-{max(ratios(peer)):.2f})"
+
+    own = Figures(*map(median, zip(*(r[label] for r in rounds), strict=True)))
+    return (
+        f"| {label} | {own.fps:.1f} | {spread(YOLO)} | {spread(YOLO_OPENVINO)} | {spread(BARE)} "
+        f"| {own.first_frame_s:.1f} s, {median(ratios(YOLO, 'first_frame_s')):.0%} "
+        f"| {own.peak_mb:.0f} MB, {median(ratios(YOLO, 'peak_mb')):.0%} |"
+    )
 
 
 if __name__ == "__main__":
