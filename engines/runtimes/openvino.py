@@ -70,7 +70,9 @@ class OpenVinoEngine(Engine):
         shape = tuple(size.get_length() if size.is_static else -1 for size in sizes)
         self.info = ModelInfo.from_metadata(shape, self._metadata())
 
-        self.lanes = machine.cpu_lanes(throughput)
+        streams = machine.cpu_lanes(throughput)
+        # One lane more than runs at once, so that no core idles between two frames.
+        self.lanes = streams + 1 if throughput else streams
         # The device's own choice is a 16-bit type only where it computes in one natively.
         native = self._core.get_property(self._device, "INFERENCE_PRECISION_HINT")
         kind = "f32" if precision == "fp32" else native.get_type_name()
@@ -78,7 +80,7 @@ class OpenVinoEngine(Engine):
         self._config: dict[str, Any] = {"INFERENCE_PRECISION_HINT": kind}
         if self._device == "CPU":
             # Unpinned, inference moves out of the way of decoding and drawing.
-            self._config |= {"NUM_STREAMS": self.lanes, "ENABLE_CPU_PINNING": False}
+            self._config |= {"NUM_STREAMS": streams, "ENABLE_CPU_PINNING": False}
         self._compiled = lru_cache(maxsize=8)(self._compile)
 
     def _read(self, path: Path) -> Any:
