@@ -44,6 +44,11 @@ def decode(
     return found[_suppress(found, nms_iou, limit)]
 
 
+def load_kernels() -> None:
+    """Pay now for what the first `decode` would."""
+    _suppress(_candidates(np.zeros((5, 1), np.float32), 1, 0.5), 0.5, 1)
+
+
 def _wanted(found: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
     return found if classes is None else found[(found[:, 5:] == classes).any(axis=1)]
 

@@ -1,12 +1,13 @@
 """The YOLO detector: letterbox, inference, decoding."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
 
 from detectors.base import Timer, untimed
-from detectors.yolo.decode import decode
+from detectors.yolo.decode import decode, load_kernels
 from detectors.yolo.letterbox import Letterbox
 from engines import Engine, EngineError
 
@@ -45,7 +46,8 @@ class YoloDetector:
     def prepare(self, height: int, width: int) -> None:
         """Have the engine ready for frames of this size, or refuse it, before the first comes."""
         shape = (self._batch, 3, *self.letterbox(height, width).canvas)
-        with ExitStack() as lanes:
+        with ThreadPoolExecutor(1) as beside, ExitStack() as lanes:
+            beside.submit(load_kernels)  # takes about as long as the engine does
             for _ in range(self.lanes):
                 lanes.enter_context(self.engine.lane(shape, pixels=True))
 
