@@ -1,6 +1,6 @@
 """Four RTSP cameras that together outrun the detector, against one file; and the cost of viewers.
 
-python -m benchmarks.streams [--seconds 300] [--viewer-seconds 120] [--batching]
+python -m benchmarks.streams [--seconds 300] [--viewer-seconds 120] [--turns] [--batching]
 
 The cameras' server and the viewers run on this machine too, and their work counts against us.
 """
@@ -134,7 +134,7 @@ def stream_rows(samples, camera_fps, one_file):
     # Frames that had queued in the network would be missing from the count.
     elapsed_s = samples[-1][0] - samples[0][0]
     arrived = (samples[-1][1] - samples[0][1])[:2].sum(axis=0)
-    behind = elapsed_s * camera_fps - arrived.min()
+    behind = max(0, elapsed_s * camera_fps - arrived.min())
     yield f"Fallen behind the cameras in {elapsed_s:.0f} s", f"{behind:.0f} frames", "a few at most"
 
 
@@ -156,6 +156,24 @@ def measure(folder, seconds, viewer_seconds):
         viewers = list(viewer_rows(run, viewer_seconds)) if viewer_seconds else []
     one_file.append(file_fps(folder, video, file_s))
     return [*stream_rows(samples, camera_fps, one_file), *viewers]
+
+
+def turn_rows(folder, turns=12, seconds=4):
+    """Throughput alone. One file and the streams take short turns, so that drift cancels out."""
+    video = clip(folder, 25, frames=1000 * (seconds + 5))
+    camera_fps = math.ceil(OVERLOAD * file_fps(folder, video, seconds) / CAMERAS)
+    pairs = []
+    with RtspCamera().start(clip(folder, camera_fps, camera_fps * 60 * turns)) as camera:
+        for _ in range(turns):
+            one_file = file_fps(folder, video, seconds)
+            with Running(folder, *["--source", camera.url] * CAMERAS, *MODEL) as run:
+                warmed_up(run)
+                pairs.append((one_file, fps_over(run, seconds)))
+    files, streams = np.transpose(pairs)
+    error = np.std(streams / files, ddof=1) / math.sqrt(turns)
+    share = f"{streams.mean() / files.mean():.1%} ± {error:.1%}"
+    yield "One file, and the streams together", f"{files.mean():.1f}, {streams.mean():.1f} FPS", ""
+    yield f"Their ratio over {turns} turns, and its standard error", share, "90 % or more"
 
 
 def batching_rows(frames=48, rounds=5):
@@ -186,10 +204,13 @@ def main():
     parser.add_argument("--seconds", type=float, default=300, help="of the four streams alone")
     parser.add_argument("--viewer-seconds", type=float, default=120, help="0 leaves viewers out")
     parser.add_argument("--batching", action="store_true", help="only: would batches gain?")
+    parser.add_argument("--turns", action="store_true", help="only: throughput, in short turns")
     options = parser.parse_args()
     with TemporaryDirectory() as folder:
         if options.batching:
             rows = list(batching_rows())
+        elif options.turns:
+            rows = list(turn_rows(Path(folder)))
         else:
             rows = measure(Path(folder), options.seconds, options.viewer_seconds)
     print("| Measure | Result | Target |\n|---|---|---|")
