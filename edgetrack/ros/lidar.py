@@ -2,7 +2,6 @@
 
 import threading
 from collections import deque
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from fusion.calibration import Calibration
 _KEPT_SCANS = 10
 _MAX_GAP_S = 0.06  # a little over half a turn of a 10 Hz LiDAR
 _WAIT_S = 0.1  # a scan is published a turn after its stamp, so it may trail its image
-_FLOWING_S = 1.0
+_FLOWING_S = 1.0  # by the stamps, so that a slow first image does not pass for a dead LiDAR
 _SAME_POSE = 1e-4
 
 
@@ -31,7 +30,6 @@ class Lidar:
         self._max_gap_ns = round((settings.depth.max_gap_s or _MAX_GAP_S) * 1e9)
         self._clouds: deque[tuple[int, Any]] = deque(maxlen=_KEPT_SCANS)
         self._arrival = threading.Condition()
-        self._heard = -_FLOWING_S
         self._info: Any = None
         self._calibration: Calibration | None = None
         self._file: Calibration | None = None
@@ -57,7 +55,6 @@ class Lidar:
     def on_cloud(self, message: Any) -> None:
         with self._arrival:
             self._clouds.append((nanoseconds(message.header.stamp) + self._offset_ns, message))
-            self._heard = monotonic()
             self._arrival.notify()
 
     def cloud_for(self, header: Any) -> Any:
@@ -71,9 +68,8 @@ class Lidar:
         with self._arrival:
             if not self._clouds:
                 return None
-            flowing = monotonic() - self._heard < _FLOWING_S
             lag_ns = wanted_ns - self._clouds[-1][0]
-            due = flowing and 0 < lag_ns < _FLOWING_S * 1e9
+            due = 0 < lag_ns < _FLOWING_S * 1e9
             if cloud := self._arrival.wait_for(nearest, _WAIT_S if due else 0):
                 return cloud
         raise BadMessageError(

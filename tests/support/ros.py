@@ -46,6 +46,10 @@ class Ros:
     def publish(self, topic, fields):
         self._call("publish", topic, fields)
 
+    def deliver(self, topic, fields):
+        """Publish reliably and wait for the node's receipt: topics keep no order between them."""
+        assert self._call("deliver", topic, fields, PATIENCE_S)
+
     def receive(self, topic, timeout_s=PATIENCE_S):
         return self._call("receive", topic, timeout_s)
 

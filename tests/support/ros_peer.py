@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from types import SimpleNamespace
 
 import rclpy
+from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
@@ -73,6 +74,10 @@ class Peer:
 
     def publish(self, topic, fields):
         self.publishers[topic].publish(filled(self.publishers[topic].msg_type(), fields))
+
+    def deliver(self, topic, fields, timeout_s):
+        self.publish(topic, fields)
+        return self.publishers[topic].wait_for_all_acked(Duration(seconds=timeout_s))
 
     def receive(self, topic, timeout_s):
         inbox = self.inboxes[topic]

@@ -101,7 +101,7 @@ def test_the_kitti_drive_gives_the_librarys_tracks_and_bad_messages_are_skipped(
         ros.publish(IMAGE, image_message(-1, library[0].image[:9, :9], "32FC1"))
         ros.status(lambda values: values["skipped"] == 1)
         for result in [*library, *library[:3]]:  # as a bag that loops
-            ros.publish(POINTS, cloud_message(result.time + 0.01, scan(drive, result)))
+            ros.deliver(POINTS, cloud_message(result.time + 0.01, scan(drive, result)))
             if result.frame == 1:
                 ros.status(lambda _: True)  # time for the first cloud to arrive
             ros.publish(IMAGE, image_message(result.time, result.image))
@@ -114,7 +114,7 @@ def test_the_kitti_drive_gives_the_librarys_tracks_and_bad_messages_are_skipped(
         boxes = [xyz(m.pose.position) for m in markers if m.ns == "boxes" and m.action == 0]
         np.testing.assert_allclose(boxes, result.ranges.positions[known], atol=0.02)
 
-        ros.publish(POINTS, cloud_message(0.3, scan(drive, result), "abcd"))
+        ros.deliver(POINTS, cloud_message(0.3, scan(drive, result), "abcd"))
         ros.publish(IMAGE, image_message(0.3, library[3].image))
         assert ros.receive("/tracks").detections
         values = ros.status(lambda values: values.get("without_scan"))
@@ -140,7 +140,7 @@ def test_compressed_images_with_camera_info_and_a_looked_up_pose(
         ros.publish(INFO, info)
         files = sorted(drive.glob("image_02/data/*"))
         for result, file in zip(library[:4], files, strict=False):
-            ros.publish(POINTS, cloud_message(result.time, scan(drive, result)))
+            ros.deliver(POINTS, cloud_message(result.time, scan(drive, result)))
             if result.frame == 1:
                 ros.status(lambda _: True)
             fields = {"header": header(result.time), "format": "jpeg", "data": file.read_bytes()}
