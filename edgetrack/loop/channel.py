@@ -74,6 +74,10 @@ class Channel:
             self.depth.complete(frame, result)
         return result
 
+    def age(self, until_s: float) -> None:
+        """The camera has given no frame up to this time."""
+        self._breaks.age(until_s)
+
     @property
     def alive_ids(self) -> frozenset[int]:
         return self._tracker.alive_ids

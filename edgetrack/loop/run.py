@@ -2,36 +2,21 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from detectors.base import Detector
-from edgetrack.board.tegrastats import Tegrastats
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
-from edgetrack.latency import Recorder
-from edgetrack.loop.detector import open_detectors
-from edgetrack.loop.parts import channel_type, open_reporting
+from edgetrack.loop import parts
+from edgetrack.loop.channel import Channel
+from edgetrack.loop.jobs import Job, Outage
 from edgetrack.loop.scheduler import Scheduler
 from edgetrack.loop.stage import Stage
-from edgetrack.outputs import Output, check_outputs, open_outputs
+from edgetrack.outputs import check_outputs
 from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_sources
-
-
-@dataclass
-class _Job:
-    """A frame on its way through the loop."""
-
-    index: int  # of its source
-    frame: Frame
-    detections: np.ndarray | None
-    result: Result = field(init=False)
-    picture: np.ndarray | None = None
 
 
 class Run:
@@ -49,32 +34,20 @@ class Run:
     ) -> None:
         self.settings = settings
         self.controls = Controls(self._stop_reading)
-        self._scheduler: Scheduler[_Job] | None = None
-        channel = channel_type(settings)
+        self._scheduler: Scheduler | None = None
+        kind = parts.checked_channel_type(settings)
         with ExitStack() as resources:
-            self.sources = sources or open_sources(settings)
+            self.sources = sources = sources or open_sources(settings)
             resources.callback(self._close_unread_sources)
-            check_outputs(settings, self.sources)
-            self._reporting = open_reporting(settings, self.sources, resources)
-            detectors = detectors or open_detectors(settings, self.sources, resources)
-            pairs = zip(self.sources, detectors, strict=True)
-            self.channels = [
-                resources.enter_context(closing(channel(*pair, settings))) for pair in pairs
-            ]
+            check_outputs(settings, sources)
+            self._reporting = parts.open_reporting(settings, sources, resources)
+            self._channels = parts.open_channels(kind, settings, sources, detectors, resources)
             if self._reporting:
-                self._reporting.start(detectors[0].names)
-
-            self.recorder = Recorder(detectors[0].backend, settings.profile)
-            self.recorder.lanes = detectors[0].lanes
-            resources.enter_context(closing(self.recorder))
-            resources.callback(self._summarise)
-            if settings.profile and (board := Tegrastats.start()):
-                resources.callback(board.close_into, self.recorder.extra)
-            self._outputs: list[list[Output]] = [
-                open_outputs(settings, source, self.controls, resources) for source in self.sources
-            ]
-            for index, outputs in enumerate(self._outputs):
-                outputs += self._reporting.outputs(index) if self._reporting else []
+                self._reporting.start(self._channels[0].detector.names)
+            self.recorder = parts.open_recorder(settings, self._channels, resources)
+            self._outputs = parts.open_each_output(
+                settings, self._channels, self._reporting, self.controls, resources
+            )
             self._resources = resources.pop_all()
 
     def results(self) -> Iterator[Result]:
@@ -83,33 +56,45 @@ class Run:
         tracked = self._then("track", self._track, detected)
         drawn = self._then("draw", self._draw, tracked)
         for job in drawn.waiting_with(self._idle):
-            with job.frame.timer("output"):
-                for output in self._outputs[job.index]:
-                    output.write(job.result, job.picture)
-            self._record(job, dropped=detected.dropped)
-            yield job.result
+            if isinstance(job, Job):
+                self._write(job)
+                self._record(job, dropped=detected.dropped)
+                yield job.result
+            elif self._reporting and job.counts:
+                self._reporting.pass_on(job.index, job.counts)
             detected.release()
 
-    def _detect(self, index: int, frame: Frame, taken_before: int) -> _Job:
-        if depth := self.channels[index].depth:
-            depth.begin(frame)
+    def _detect(self, index: int, frame: Frame, taken_before: int) -> Job:
+        channel = self._channels[index]
+        if channel.depth:
+            channel.depth.begin(frame)
         if taken_before % self.settings.detect_every:
-            return _Job(index, frame, None)
-        detector = self.channels[index].detector
-        return _Job(index, frame, detector.detect(frame.image, frame.number, frame.timer))
+            return Job(index, frame, None)
+        return Job(index, frame, channel.detector.detect(frame.image, frame.number, frame.timer))
 
-    def _track(self, job: _Job) -> None:
-        job.result = self.channels[job.index].track(job.frame, job.detections)
-        if self._reporting:
-            with job.frame.timer("count"):
-                self._reporting.count(job.index, job.result, self.channels[job.index].alive_ids)
+    def _track(self, job: Job | Outage) -> None:
+        channel = self._channels[job.index]
+        if isinstance(job, Job):
+            job.result = channel.track(job.frame, job.detections)
+            if self._reporting:
+                with job.frame.timer("count"):
+                    self._reporting.count(job.index, job.result, channel.alive_ids)
+        elif isinstance(channel, Channel):
+            channel.age(job.time_s)
+            if self._reporting:
+                job.counts = self._reporting.expire(job.index, job.time_s, channel.alive_ids)
 
-    def _draw(self, job: _Job) -> None:
-        if any(output.wants_picture for output in self._outputs[job.index]):
+    def _draw(self, job: Job | Outage) -> None:
+        if isinstance(job, Job) and any(out.wants_picture for out in self._outputs[job.index]):
             with job.frame.timer("draw"):
                 job.picture = draw(job.result, self.recorder.recent(), self.controls)
 
-    def _record(self, job: _Job, dropped: int) -> None:
+    def _write(self, job: Job) -> None:
+        with job.frame.timer("output"):
+            for output in self._outputs[job.index]:
+                output.write(job.result, job.picture)
+
+    def _record(self, job: Job, dropped: int) -> None:
         frame, now = job.frame, perf_counter()
         paused_ms = 1000 * self.controls.pause_since(frame.captured)
         if paused_ms and frame.stages["output"] > paused_ms:  # it paused on this frame
@@ -126,8 +111,8 @@ class Run:
             for output in outputs:
                 output.idle()
 
-    def _start_detecting(self) -> Scheduler[_Job]:
-        lanes = self.recorder.lanes
+    def _start_detecting(self) -> Scheduler:
+        lanes = self._channels[0].detector.lanes
         # Files gain from slack between the stages; for a live source, slack is delay.
         slack = 2 if any(source.live for source in self.sources) else 4
         window = lanes * min(self.settings.detect_every, 4) + slack
@@ -138,7 +123,9 @@ class Run:
             self._scheduler.stop()
         return self._scheduler
 
-    def _then(self, name: str, step: Callable[[_Job], None], jobs: Iterable[_Job]) -> Stage[_Job]:
+    def _then(
+        self, name: str, step: Callable[[Job | Outage], None], jobs: Iterable[Job | Outage]
+    ) -> Stage[Job | Outage]:
         return self._resources.enter_context(closing(Stage(name, step, jobs)))
 
     def stop(self) -> None:
@@ -148,12 +135,6 @@ class Run:
     def _stop_reading(self) -> None:
         if self._scheduler:
             self._scheduler.stop()
-
-    def _summarise(self) -> None:
-        for channel in self.channels:
-            for section, figures in channel.summary().items():
-                suffix = f" ({channel.source.name})" if len(self.channels) > 1 else ""
-                self.recorder.extra[section + suffix] = figures
 
     def _close_unread_sources(self) -> None:
         if self._scheduler is None:  # otherwise each reading thread closes its own

@@ -1,21 +1,24 @@
 """Hands the sources' frames to the detector's lanes, and gives the results back in order."""
 
 import logging
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from functools import partial
 from queue import SimpleQueue
 from time import perf_counter
-from typing import Generic, TypeVar
 
+from edgetrack.loop.jobs import Job, Outage
 from edgetrack.sources import Frame, Source
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 _READ_AHEAD = 2
-_STALLED_AFTER_S = 1.0
+_OUTAGE_AFTER_S = 2.0  # or three frames, for a slow camera
+_CHECK_EVERY_S = 0.5
+_CLOSING_S = 1.0
 
 
 class _Feed:
@@ -26,9 +29,26 @@ class _Feed:
         self.waiting: deque[Frame] = deque()
         self.ended = False
         self.taken = 0
+        self._clock_offset_s = 0.0  # the source's time less ours
+        self._outage_due = math.inf
+
+    def add(self, frame: Frame) -> None:
+        self.waiting.append(frame)
+        if self.source.live:
+            now = perf_counter()
+            self._clock_offset_s = frame.time - now
+            self._outage_due = now + max(_OUTAGE_AFTER_S, 3 / self.source.frame_rate)
+
+    def outage(self) -> Outage | None:
+        """Now and then, for as long as a camera that has given frames gives none."""
+        now = perf_counter()
+        if self.waiting or now < self._outage_due:
+            return None
+        self._outage_due = now + _CHECK_EVERY_S
+        return Outage(self.index, now + self._clock_offset_s)
 
 
-class Scheduler(Generic[T]):
+class Scheduler:
     """A thread reads each source, and `lanes` threads run `work` on the frames, source by source.
 
     A lane takes a frame only when it can start on it, and only while fewer than `window` frames
@@ -40,7 +60,7 @@ class Scheduler(Generic[T]):
     def __init__(
         self,
         sources: Sequence[Source],
-        work: Callable[[int, Frame, int], T],
+        work: Callable[[int, Frame, int], Job],
         lanes: int,
         window: int,
         max_frames: int | None = None,
@@ -48,7 +68,7 @@ class Scheduler(Generic[T]):
         self.dropped = 0
         self._work, self._credit, self._max_frames = work, window, max_frames
         self._feeds = deque(_Feed(index, source) for index, source in enumerate(sources))
-        self._ordered: SimpleQueue[Future[T] | None] = SimpleQueue()
+        self._ordered: SimpleQueue[Future[Job | Outage] | None] = SimpleQueue()
         self._stop = threading.Event()
         self._error: BaseException | None = None
         self._lost_camera: OSError | None = None  # ends the run only once the others have ended
@@ -57,14 +77,14 @@ class Scheduler(Generic[T]):
         self._readers = [_thread("capture", self._read, feed) for feed in self._feeds]
         self._lanes = [_thread("lane", self._run_lane) for _ in range(lanes)]
 
-    def __iter__(self) -> Iterator[T]:
+    def __iter__(self) -> Iterator[Job | Outage]:
         while (future := self._ordered.get()) is not None:
             yield future.result()
         if error := self._error or (None if self._stop.is_set() else self._lost_camera):
             raise error
 
     def release(self) -> None:
-        """A frame has left the loop."""
+        """A job or an outage has left the loop."""
         with self._can_start:
             self._credit += 1
             self._can_start.notify()
@@ -80,7 +100,7 @@ class Scheduler(Generic[T]):
         self.stop()
         for lane in self._lanes:
             lane.join()
-        deadline = perf_counter() + _STALLED_AFTER_S
+        deadline = perf_counter() + _CLOSING_S
         for reader in self._readers:  # one that hangs in a dead camera's driver is left behind
             reader.join(max(0.0, deadline - perf_counter()))
 
@@ -115,7 +135,7 @@ class Scheduler(Generic[T]):
             if feed.source.live and feed.waiting:
                 feed.waiting.clear()
                 self.dropped += 1
-            feed.waiting.append(frame)
+            feed.add(frame)
             self._can_start.notify()
             if not feed.source.live and feed.taken + len(feed.waiting) == self._max_frames:
                 return False
@@ -123,30 +143,40 @@ class Scheduler(Generic[T]):
             return True
 
     def _run_lane(self) -> None:
-        while task := self._take():
-            future, arguments = task
+        while taken := self._take():
+            future, task = taken
             try:
-                future.set_result(self._work(*arguments))
+                future.set_result(task())
             except BaseException as error:
                 future.set_exception(error)
 
-    def _take(self) -> tuple[Future[T], tuple[int, Frame, int]] | None:
+    def _take(self) -> tuple[Future[Job | Outage], Callable[[], Job | Outage]] | None:
+        """Wait for the next task, and give it its place in the order. None at the end."""
         with self._can_start:
             while not self._finished():
-                feed = next((feed for feed in self._feeds if feed.waiting), None)
-                if feed and self._credit:
-                    self._feeds.remove(feed)
-                    self._feeds.append(feed)  # its turn comes again after all the others'
+                if self._credit and (task := self._next_task()):
                     self._credit -= 1
-                    feed.taken += 1
-                    self._has_room.notify_all()
-                    future: Future[T] = Future()
+                    future: Future[Job | Outage] = Future()
                     self._ordered.put(future)
-                    return future, (feed.index, feed.waiting.popleft(), feed.taken - 1)
-                self._can_start.wait(_STALLED_AFTER_S)  # nobody tells us when a camera leaves
+                    return future, task
+                self._can_start.wait(_CHECK_EVERY_S)  # nobody tells us when a camera leaves
             self._ordered.put(None)
             self._can_start.notify_all()
             return None
+
+    def _next_task(self) -> Callable[[], Job | Outage] | None:
+        for feed in self._feeds:
+            if feed.taken == self._max_frames:
+                continue
+            if outage := feed.outage():
+                return lambda: outage
+            if feed.waiting:
+                self._feeds.remove(feed)
+                self._feeds.append(feed)  # its turn comes again after all the others'
+                feed.taken += 1
+                self._has_room.notify_all()
+                return partial(self._work, feed.index, feed.waiting.popleft(), feed.taken - 1)
+        return None
 
     def _finished(self) -> bool:
         drained = [

@@ -163,3 +163,29 @@ def test_a_pause_is_left_out_of_the_latency_report(monkeypatch):
                     clock[0] += 1000
     summary = run.recorder.summary()
     assert summary["end_to_end"]["max"] == summary["duration_s"] == 0
+
+
+def test_a_dead_camera_s_tracks_end_while_it_is_away(monkeypatch):
+    monkeypatch.setattr("edgetrack.loop.scheduler._OUTAGE_AFTER_S", 0.1)
+    monkeypatch.setattr("edgetrack.loop.scheduler._CHECK_EVERY_S", 0.05)
+    ended = threading.Event()
+
+    class Dying(Camera):
+        def frames(self, stop):
+            for number in range(1, 100):
+                yield Frame(number, number / 30, scene(0), time.perf_counter())
+                time.sleep(0.005)
+                if number > 10 and channel.alive_ids:
+                    break
+            deadline = time.monotonic() + 30
+            while channel.alive_ids and time.monotonic() < deadline:
+                time.sleep(0.02)
+            if not channel.alive_ids:
+                ended.set()
+
+    with start([Dying(None)], Detector(lanes=1), max_age=5) as run:
+        channel = run._channels[0]
+        channel.track(Frame(0, 0, scene(0)), np.empty((0, 6)))  # loads the kernels
+        results = list(run.results())
+    assert results[-1].tracks.ids.tolist() == [1]  # and no frame was invented after that one
+    assert ended.is_set()
