@@ -2,30 +2,37 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
 from edgetrack.counting.counts import Figures
-from edgetrack.counting.sighting import Settling, Sighting, mean
-
-Crossing = tuple[Sighting, Figures]
+from edgetrack.counting.sighting import Change, Settling, Sighting, mean
 
 
 @dataclass(slots=True)
 class _Passage:
-    side: int  # the last settled one: 1 in, -1 out, 0 not yet known
+    """One track's way about the line. A side is 1 for in, -1 for out, and 0 if not yet known."""
+
+    side: int  # the last settled one
     settled: bool  # False while `side` is only where it came into view
     along: float
     across: float
     settling: Settling
-    through: bool = False  # it last changed sides between the line's ends
+    # The sum of its steps between the line's ends since it settled. Jitter cancels, so only
+    # a way through the line leaves 1 or -1, and a way around an end leaves 0.
+    through: int = 0
+
+    def has_crossed_to(self, side: int) -> bool:
+        return self.side == -side and self.through * side > 0
 
 
 class LineCounter:
     """`in` is towards the right hand of someone walking from the first point to the second."""
 
-    def __init__(self, name: str, points: Sequence[tuple[float, float]]) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, points: Sequence[tuple[float, float]], classes: Container[int] | None
+    ) -> None:
+        self.name, self.points, self._classes = name, points, classes
         (self._x, self._y), (x2, y2) = points
         self._length = math.hypot(x2 - self._x, y2 - self._y)
         self._dx, self._dy = (x2 - self._x) / self._length, (y2 - self._y) / self._length
@@ -33,7 +40,8 @@ class LineCounter:
         self._totals: dict[str, Counter[str]] = {}
         self._speeds_m_s: dict[str, float] = {}
 
-    def update(self, sightings: Sequence[Sighting]) -> Iterator[Crossing]:
+    def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
+        """Follows every track, because its class may change on the way to the line."""
         for seen in sightings:
             x, y = seen.x - self._x, seen.y - self._y
             along, across = x * self._dx + y * self._dy, y * self._dx - x * self._dy
@@ -46,30 +54,31 @@ class LineCounter:
                 continue
             if side != _side(passage.across):
                 share = passage.across / (passage.across - across)
-                met = passage.along + share * (along - passage.along)
-                passage.through = 0 <= met <= self._length
+                if 0 <= passage.along + share * (along - passage.along) <= self._length:
+                    passage.through += side
             passage.along, passage.across = along, across
             if clear:
-                if passage.side == -side and passage.through:
-                    yield self._count(seen, side)
-                passage.side, passage.settled = side, True
+                if passage.has_crossed_to(side):
+                    yield from self._count(seen, side)
+                passage.side, passage.settled, passage.through = side, True, 0
 
-    def end(self, last: Sighting) -> Iterator[Crossing]:
+    def end(self, last: Sighting) -> Iterator[Change]:
         """Beside the picture's edge there is no room to settle, so leaving the picture does."""
-        passage = self._passages.pop(last.track, None)
-        if passage and last.at_edge and passage.settled and passage.through:
-            side = _side(passage.across)
-            if side != passage.side:
-                yield self._count(last, side)
+        passage = self._passages.pop(last.track)
+        side = _side(passage.across)
+        if last.at_edge and passage.settled and passage.has_crossed_to(side):
+            yield from self._count(last, side)
 
-    def _count(self, seen: Sighting, side: int) -> Crossing:
+    def _count(self, seen: Sighting, side: int) -> Iterator[Change]:
+        if self._classes and seen.class_id not in self._classes:
+            return
         direction = "in" if side > 0 else "out"
         totals = self._totals.setdefault(seen.label, Counter())
         totals[direction] += 1
         if seen.speed_m_s is not None:
             totals["timed"] += 1
             self._speeds_m_s[seen.label] = self._speeds_m_s.get(seen.label, 0.0) + seen.speed_m_s
-        return seen, {"type": "line_crossed", "line": self.name, "direction": direction}
+        yield seen, {"type": "line_crossed", "line": self.name, "direction": direction}
 
     def figures(self) -> Figures:
         classes = {label: self._figures([label]) for label in sorted(self._totals)}

@@ -1,6 +1,7 @@
 """A track as lines and zones see it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 _HOLD_S = 0.5
 
@@ -16,6 +17,9 @@ class Sighting:
     margin_px: float
     at_edge: bool  # its box is at the picture's edge, where tracks appear and vanish
     speed_m_s: float | None
+
+
+Change = tuple[Sighting, dict[str, Any]]  # who, and the event's own keys
 
 
 class Settling:

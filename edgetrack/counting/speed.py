@@ -8,6 +8,7 @@ import numpy as np
 
 _WINDOW_S = 1.0
 _MIN_SPAN_S = 0.35  # over less, a box's jitter outweighs its motion
+_MOST_PLACES = 2000  # only a clock that stands still reaches this
 
 
 class GroundPlane:
@@ -29,7 +30,7 @@ class Speedometer:
     """The slope of a straight line through one track's places of the last second."""
 
     def __init__(self) -> None:
-        self._places: deque[tuple[float, float, float]] = deque()
+        self._places: deque[tuple[float, float, float]] = deque(maxlen=_MOST_PLACES)
 
     def add(self, time_s: float, x_m: float, y_m: float) -> None:
         self._places.append((time_s, x_m, y_m))

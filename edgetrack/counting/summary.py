@@ -5,11 +5,9 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-import numpy as np
-
+from edgetrack.counting.counts import Counts
+from edgetrack.counting.output import CountsOutput
 from edgetrack.formats.writing import csv_cell, write_atomically
-from edgetrack.outputs.base import Output
-from edgetrack.result import Result
 
 VERSION = 1
 _EVERY_S = 5.0
@@ -19,14 +17,14 @@ _COLUMNS = (
 )
 
 
-def summary(source: str, result: Result | None) -> dict[str, Any]:
-    counts = result.counts if result else None
+def summary(source: str, counts: Counts | None) -> dict[str, Any]:
+    """`counts` is None until the first frame."""
     return {
         "version": VERSION,
         "source": source,
-        "frame": result.frame if result else 0,
-        "time": round(result.time, 6) if result else 0.0,
-        "size": list(result.image.shape[1::-1]) if result else None,
+        "frame": counts.journal.frame if counts else 0,
+        "time": round(counts.journal.time_s, 6) if counts else 0.0,
+        "size": list(counts.size) if counts else None,
         "lines": counts.lines if counts else {},
         "zones": counts.zones if counts else {},
     }
@@ -51,17 +49,17 @@ def _csv(figures: dict[str, Any]) -> str:
 FORMATS = {".json": _json, ".csv": _csv}
 
 
-class SummaryFile(Output):
+class SummaryFile(CountsOutput):
     def __init__(self, path: Path, source: str) -> None:
         self._path, self._source = path, source
-        self._result: Result | None = None
+        self._counts: Counts | None = None
         path.parent.mkdir(parents=True, exist_ok=True)
         self._save()
 
-    def write(self, result: Result, picture: np.ndarray | None) -> None:
+    def take(self, counts: Counts) -> None:
         # An edge box's flash memory is spared while nothing happens.
-        self._stale |= not self._result or bool(result.counts and result.counts.events)
-        self._result = result
+        self._stale |= self._counts is None or bool(counts.events)
+        self._counts = counts
         self.idle()
 
     def idle(self) -> None:
@@ -69,7 +67,7 @@ class SummaryFile(Output):
             self._save()
 
     def _save(self) -> None:
-        text = FORMATS[self._path.suffix.lower()](summary(self._source, self._result))
+        text = FORMATS[self._path.suffix.lower()](summary(self._source, self._counts))
         write_atomically(self._path, text)
         self._saved, self._stale = monotonic(), False
 

@@ -1,14 +1,14 @@
 """Counting the tracks that enter, stay in and leave a polygon."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from edgetrack.counting.counts import Figures
-from edgetrack.counting.sighting import Settling, Sighting, mean
+from edgetrack.counting.sighting import Change, Settling, Sighting, mean
 
-Change = tuple[Sighting, Figures]
 _BORDER_PX = 3.0  # an edge this close to the picture's is taken to lie on it
 
 
@@ -30,11 +30,10 @@ class _Stay:
     settling: Settling = field(default_factory=Settling)
 
 
-class ZoneCounter:
-    def __init__(
-        self, name: str, points: Sequence[tuple[float, float]], size: tuple[int, int]
-    ) -> None:
-        self.name = name
+class _Outline:
+    """A polygon in a picture of `size`."""
+
+    def __init__(self, points: Sequence[tuple[float, float]], size: tuple[int, int]) -> None:
         corners = np.array(points, np.float64)
         edges = np.roll(corners, -1, axis=0) - corners
         real = edges.any(axis=1)
@@ -47,30 +46,9 @@ class ZoneCounter:
         self._ignored = np.where(on_border.any(axis=1), np.inf, 0.0)
         area = abs(np.sum(starts[:, 0] * edges[:, 1] - starts[:, 1] * edges[:, 0])) / 2
         # A narrow zone must still have an inside that is clear of its edges.
-        self._max_margin_px = float(0.5 * area / np.hypot(*edges.T).sum())
-        self._stays: dict[int, _Stay] = {}
-        self._totals: dict[str, _Totals] = {}
+        self.max_margin_px = float(0.5 * area / np.hypot(*edges.T).sum())
 
-    def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
-        if not sightings:
-            return
-        located = self._locate(np.array([(seen.x, seen.y) for seen in sightings]))
-        for seen, inside, distance_px in zip(sightings, *located, strict=True):
-            new = seen.track not in self._stays
-            stay = self._stays[seen.track] = _Stay() if new else self._stays[seen.track]
-            if inside != stay.was_inside:
-                stay.was_inside, stay.changed_s = inside, seen.time_s
-            margin_px = min(seen.margin_px, self._max_margin_px) if inside else seen.margin_px
-            depth_px = distance_px if inside else -distance_px
-            if stay.settling.settled(depth_px, margin_px, seen.time_s) and inside != stay.inside:
-                yield self._enter(seen, stay) if inside else self._leave(seen, stay, ended=False)
-
-    def end(self, last: Sighting) -> Iterator[Change]:
-        stay = self._stays.pop(last.track, None)
-        if stay and stay.inside:
-            yield self._leave(last, stay, ended=True)
-
-    def _locate(self, anchors: np.ndarray) -> tuple[list[bool], list[float]]:
+    def locate(self, anchors: np.ndarray) -> tuple[list[bool], list[float]]:
         """Whether each point is inside, and how far it is from the outline."""
         offsets = np.minimum(np.maximum(anchors, self._low), self._high)[:, None] - self._starts
         (x, y), (dx, dy) = offsets.transpose(2, 0, 1), self._edges.T
@@ -79,6 +57,43 @@ class ZoneCounter:
         along = np.clip((x * dx + y * dy) / (dx * dx + dy * dy), 0, 1)
         distances = np.hypot(x - along * dx, y - along * dy) + self._ignored
         return (met.sum(axis=1) % 2 == 1).tolist(), distances.min(axis=1).tolist()
+
+
+class ZoneCounter:
+    def __init__(
+        self,
+        name: str,
+        points: Sequence[tuple[float, float]],
+        classes: Container[int] | None,
+        size: tuple[int, int],
+    ) -> None:
+        self.name, self.points, self._classes = name, points, classes
+        self._outline = _Outline(points, size)
+        self._stays: defaultdict[int, _Stay] = defaultdict(_Stay)
+        self._totals: dict[str, _Totals] = {}
+
+    def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
+        """Follows every track, because one that entered must leave even if its class changes."""
+        if not sightings:
+            return
+        located = self._outline.locate(np.array([(seen.x, seen.y) for seen in sightings]))
+        for seen, inside, distance_px in zip(sightings, *located, strict=True):
+            stay = self._stays[seen.track]
+            if inside != stay.was_inside:
+                stay.was_inside, stay.changed_s = inside, seen.time_s
+            depth_px, margin_px = -distance_px, seen.margin_px
+            if inside:
+                depth_px, margin_px = distance_px, min(margin_px, self._outline.max_margin_px)
+            if not stay.settling.settled(depth_px, margin_px, seen.time_s) or inside == stay.inside:
+                continue
+            if not inside:
+                yield self._leave(seen, stay, ended=False)
+            elif not self._classes or seen.class_id in self._classes:
+                yield self._enter(seen, stay)
+
+    def end(self, last: Sighting) -> Iterator[Change]:
+        if (stay := self._stays.pop(last.track)).inside:
+            yield self._leave(last, stay, ended=True)
 
     def _enter(self, seen: Sighting, stay: _Stay) -> Change:
         stay.inside, stay.label, stay.entered_s = True, seen.label, stay.changed_s

@@ -5,7 +5,7 @@ import ssl
 from dataclasses import dataclass, field
 from urllib.parse import quote, urlsplit
 
-from edgetrack.counting.counts import Event
+from edgetrack.counting.journal import Event
 from edgetrack.errors import InputError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}

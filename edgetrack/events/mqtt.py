@@ -13,7 +13,7 @@ from typing import Any
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edgetrack.counting.counts import Event
+from edgetrack.counting.journal import Event
 from edgetrack.errors import InputError
 from edgetrack.events.broker import Broker
 

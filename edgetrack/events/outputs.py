@@ -4,37 +4,47 @@ import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import numpy as np
-
-from edgetrack.counting.counter import Counter
-from edgetrack.counting.counts import Event
+from edgetrack.counting.counts import Counts
+from edgetrack.counting.journal import Event, Journal
+from edgetrack.counting.output import CountsOutput
 from edgetrack.formats.writing import LineFile
-from edgetrack.outputs.base import Output
-from edgetrack.result import Result
 
 Listener = Callable[[Sequence[Event]], None]
 
 
-class EventOutput(Output):
+class EventOutput(CountsOutput):
     """To a file of JSON lines, if there is one, and to `listeners`, which must never wait."""
 
-    def __init__(self, counter: Counter, path: Path | None, listeners: Sequence[Listener]) -> None:
-        self._counter, self._listeners = counter, listeners
+    def __init__(self, path: Path | None, listeners: Sequence[Listener]) -> None:
+        self._listeners = listeners
         self._file = LineFile(path) if path else None
+        self._journal: Journal | None = None
 
-    def write(self, result: Result, picture: np.ndarray | None) -> None:
-        if result.counts and result.counts.events:
-            self._pass_on(result.counts.events)
+    def take(self, counts: Counts) -> None:
+        self._journal = counts.journal
+        self._pass_on(counts.events)
 
     def _pass_on(self, events: Sequence[Event]) -> None:
+        if not events:
+            return
         for listener in self._listeners:
             listener(events)
         if self._file:
-            self._file.write("".join(json.dumps(event) + "\n" for event in events))
+            try:
+                self._file.write("".join(json.dumps(event) + "\n" for event in events))
+            except OSError:
+                self._close_file()  # a later, shorter write might fit, and would leave a gap
+                raise
+
+    def _close_file(self) -> None:
+        if self._file:
+            self._file.close()
+            self._file = None
 
     def close(self) -> None:
+        """Ends the tracks of the last frame that came here, not of the last that was counted."""
         try:
-            self._pass_on(self._counter.finish())
+            if self._journal:
+                self._pass_on(self._journal.copy().stop())
         finally:
-            if self._file:
-                self._file.close()
+            self._close_file()

@@ -5,6 +5,8 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from edgetrack.counting.counter import Counter
+from edgetrack.counting.counts import Counts
+from edgetrack.counting.output import CountsOutput
 from edgetrack.counting.summary import FORMATS, SummaryFile
 from edgetrack.errors import InputError, suggestion
 from edgetrack.events.outputs import EventOutput, Listener
@@ -26,6 +28,7 @@ class Reporting:
         _check(settings, [source.name for source in sources])
         self._settings, self._sources, self._resources = settings, sources, resources
         self._counters: list[Counter] = []
+        self._outputs: list[list[CountsOutput]] = [[] for _ in sources]
         self._listeners: list[Listener] = []
         self._server: Server | None = None
         publisher: Publisher | None = None
@@ -52,19 +55,29 @@ class Reporting:
     def outputs(self, index: int) -> list[Output]:
         """Opens the outputs of one source. The run's resources close them."""
         settings, source = self._settings, self._sources[index]
-        outputs: list[Output] = [self._server.views[index]] if self._server else []
+        outputs = self._outputs[index]
 
-        def add(output: Output) -> None:
+        def add(output: CountsOutput) -> None:
             outputs.append(self._resources.enter_context(closing(output)))
 
+        if self._server:
+            add(self._server.views[index])
         path = path_for(settings.events, source, settings) if settings.events else None
-        add(EventOutput(self._counters[index], path, self._listeners))
+        add(EventOutput(path, self._listeners))
         if settings.counts:
             add(SummaryFile(path_for(settings.counts, source, settings), source.name))
-        return outputs
+        return list(outputs)
 
     def count(self, index: int, result: Result, alive_ids: Set[int]) -> None:
         result.counts = self._counters[index].update(result, alive_ids)
+
+    def expire(self, index: int, time_s: float, alive_ids: Set[int]) -> Counts:
+        """In place of `count` while a source gives no frame. Hand the result to `pass_on`."""
+        return self._counters[index].expire(time_s, alive_ids)
+
+    def pass_on(self, index: int, counts: Counts) -> None:
+        for output in self._outputs[index]:
+            output.take(counts)
 
     def record(self, index: int, stages_ms: Mapping[str, float], end_to_end_ms: float) -> None:
         if self._server:

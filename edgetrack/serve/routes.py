@@ -10,7 +10,7 @@ from time import monotonic
 
 from aiohttp import web
 
-from edgetrack.counting.counts import Event
+from edgetrack.counting.journal import Event
 from edgetrack.serve.metrics import CONTENT_TYPE, Metrics
 from edgetrack.serve.view import View
 from edgetrack.settings import Settings

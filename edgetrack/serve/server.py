@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from edgetrack.counting.counts import Event
+from edgetrack.counting.journal import Event
 from edgetrack.serve.access import Access
 from edgetrack.serve.metrics import Metrics
 from edgetrack.serve.pictures import Encoder, Pictures

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from edgetrack.counting.counts import Counts
+from edgetrack.counting.output import CountsOutput
 from edgetrack.counting.summary import summary
 from edgetrack.latency.stages import in_order
-from edgetrack.outputs.base import Output
 from edgetrack.outputs.tracks import track_records
 from edgetrack.result import Result
 from edgetrack.serve.pictures import Pictures
@@ -20,11 +21,12 @@ _RECENT_FRAMES = 100
 _STALLED_AFTER_S = 5.0
 
 
-class View(Output):
+class View(CountsOutput):
     def __init__(self, source: Source, pictures: Pictures) -> None:
         self.source, self.pictures = source, pictures
         self.result: Result | None = None
         self.frames = self.dropped = 0
+        self._counts: Counts | None = None
         self._lock = threading.Lock()
         self._recent: deque[tuple[float, Mapping[str, float]]] = deque(maxlen=_RECENT_FRAMES)
         self._totals: dict[str, tuple[int, float]] = {}
@@ -34,11 +36,15 @@ class View(Output):
         return self.pictures.wanted()
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
+        super().write(result, picture)
         self.result = result
         self.frames += 1
         self.dropped = max(self.dropped, result.frame - self.frames)
         if picture is not None:
             self.pictures.offer(picture)
+
+    def take(self, counts: Counts) -> None:
+        self._counts = counts
 
     def record(self, stages_ms: Mapping[str, float]) -> None:
         with self._lock:
@@ -84,13 +90,15 @@ class View(Output):
         if result is None:
             return {"frame": 0, "time": 0.0, "tracks": []}
         records = track_records(result) if self.status in ("up", "finished") else []
+        if counts := self._counts:  # tracks also end between frames
+            records = [record for record in records if record["id"] in counts.journal.lives]
         speeds = result.counts.speeds if result.counts else {}
         for record in records:
             record["speed_m_s"] = round(speeds[record["id"]], 3) if record["id"] in speeds else None
         return {"frame": result.frame, "time": round(result.time, 6), "tracks": records}
 
     def counts(self) -> dict[str, Any]:
-        return summary(self.source.name, self.result)
+        return summary(self.source.name, self._counts)
 
     def state(self) -> dict[str, Any]:
         fps, stages = self.speed()
