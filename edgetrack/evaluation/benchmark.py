@@ -55,7 +55,7 @@ def open_benchmark(dataset: Path) -> Benchmark:
     if is_kitti(dataset):
         return import_module("edgetrack.evaluation.kitti").KittiBenchmark(dataset)
 
-    from edgetrack.evaluation.mot import MotBenchmark
+    from edgetrack.evaluation.mot.benchmark import MotBenchmark
 
     return MotBenchmark(dataset)
 

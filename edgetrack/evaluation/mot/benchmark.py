@@ -1,4 +1,4 @@
-"""Replaying the recorded detections of a MOTChallenge folder."""
+"""A MOTChallenge folder as `replay`, `compare` and `tune` see it."""
 
 import logging
 import math
@@ -17,7 +17,7 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import Range, Replayed, SearchSpace
 from edgetrack.evaluation.folders import mot_sequences
-from edgetrack.evaluation.sequence import MotSequence, read_sequence
+from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence
 from edgetrack.formats.mot import format_rows
 from edgetrack.settings import Settings
 from tracker import PRESETS, Tracker, TrackerSettings, Tracks

@@ -4,7 +4,7 @@ from functools import partial
 
 from edgetrack.evaluation.benchmark import Range
 from edgetrack.evaluation.kitti.presets import Preset
-from edgetrack.evaluation.kitti.sensors import start
+from edgetrack.evaluation.kitti.presets.sensors import start
 from fusion.boxes3d.collab.tracker import CollabTracker
 from fusion.boxes3d.settings import CollabSettings
 

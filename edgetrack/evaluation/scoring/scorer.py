@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation import folders, labels
-from edgetrack.evaluation.labels import Labels
-from edgetrack.evaluation.switches import Switch, find_switches
+from edgetrack.evaluation import folders
+from edgetrack.evaluation.scoring import labels
+from edgetrack.evaluation.scoring.labels import Labels
+from edgetrack.evaluation.scoring.switches import Switch, find_switches
 from edgetrack.formats.table import Table, parse_table, read_table
 
 log = logging.getLogger(__name__)

@@ -40,4 +40,4 @@ class Preset:
 def find_preset(name: str) -> Preset:
     if name not in PRESETS:
         raise unknown("tracker for a KITTI folder", name, PRESETS)
-    return import_module(f"edgetrack.evaluation.kitti.{name}").PRESET
+    return import_module(f"edgetrack.evaluation.kitti.presets.{name}").PRESET

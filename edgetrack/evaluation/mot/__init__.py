@@ -1,0 +1,1 @@
+"""Replaying the recorded detections of a MOTChallenge folder."""

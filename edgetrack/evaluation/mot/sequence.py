@@ -1,0 +1,65 @@
+"""A MOTChallenge sequence as a tracker sees it. Ground truth is never opened here."""
+
+import logging
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.evaluation.folders import MAX_FRAMES, read_sequence_info
+from edgetrack.formats.detections import read_detections
+from edgetrack.formats.table import read_table
+
+_USUAL_FRAME_RATE = 30.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class MotSequence:
+    frame_rate: float
+    detections: list[np.ndarray]  # for each frame, rows of x1, y1, x2, y2, score, class
+    warps: dict[int, np.ndarray] = field(default_factory=dict)  # by frame, counted from 1
+    size: tuple[int, int] | None = None
+    images: Path | None = None  # a folder of frames, or a video
+
+
+def read_sequence(folder: Path) -> MotSequence:
+    info = read_sequence_info(folder)
+    path = folder / "det" / "det.txt"
+    if not path.exists():
+        raise InputError(
+            f"Sequence {folder.name} has no recorded detections: {path} does not exist. "
+            "Put your detector's boxes there, in MOTChallenge format."
+        )
+    frames = read_detections(path, last_frame=info.length or MAX_FRAMES).frames
+    if info.frame_rate is None:
+        log.warning("%s has no seqinfo.ini with a frameRate; assuming 30 FPS.", folder)
+    nothing = np.empty((0, 6))
+    length = info.length or max(frames, default=0)
+    return MotSequence(
+        info.frame_rate or _USUAL_FRAME_RATE,
+        [frames.get(frame, nothing) for frame in range(1, length + 1)],
+        read_warps(folder / "gmc.txt") if (folder / "gmc.txt").exists() else {},
+        info.size,
+        next(
+            (path for path in (folder / "img1", *sorted(folder.glob("video.*"))) if path.exists()),
+            None,
+        ),
+    )
+
+
+def read_warps(path: Path) -> dict[int, np.ndarray]:
+    """Camera motion: a frame, then the 2x3 affine that takes the previous frame's pixels to it."""
+    table = read_table(path)
+    if not table:
+        return {}
+    if table.width != 7:
+        raise table.error(0, f"found {table.width} columns; expected a frame and a 2x3 affine.")
+    frames = table.integers(0, "frame")
+    table.require(frames >= 0, "frames cannot be negative.")
+    # BoT-SORT's published files count from 0, and their first row is the first frame's identity.
+    frames += frames.min() == 0
+    warps = table.numbers(range(1, 7)).reshape(-1, 2, 3)
+    return dict(zip(frames.tolist(), warps, strict=True))
