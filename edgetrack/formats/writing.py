@@ -37,19 +37,34 @@ class LineFile:
         self._file.close()
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """The file holds either what it held before or all of `text`."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """The file holds either what it held before or all of `content`. Text is written as UTF-8."""
+    data = content.encode(errors="replace") if isinstance(content, str) else content
     try:
-        with partial.open("w", encoding="utf-8", errors="replace", newline="\n") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        if path.exists() and not path.is_file():
+            path.write_bytes(data)  # a rename would replace the device or pipe itself
+        else:
+            _replace(Path(os.path.realpath(path)), data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def _replace(path: Path, data: bytes) -> None:
+    partial = path.with_name(f".{os.urandom(8).hex()}.partial")
+    try:
+        partial.write_bytes(data)
+        sync(partial)
+        with suppress(OSError):  # there may be no earlier file, or no modes on this file system
+            partial.chmod(path.stat().st_mode)
+        partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Call before renaming a new file: a power cut could keep the rename and lose the content."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def csv_cell(text: str) -> str:
