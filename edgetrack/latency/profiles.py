@@ -10,10 +10,13 @@ from edgetrack.errors import InputError
 from edgetrack.formats.text import read_text
 from edgetrack.latency.recorder import VERSION
 
+_MAX_BYTES = 16 * 2**20
+_FIX = "Give a folder that --profile wrote."
+
 
 def read_profiles(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:
     """Each folder's or file's summary, under the shortest name that tells it from the others."""
-    files = [path / "latency.json" if path.is_dir() else path for path in paths]
+    files = list(map(_summary_file, paths))
     places = [Path(os.path.abspath(f.parent if f.name == "latency.json" else f)) for f in files]
     depth = 1
     while len({place.parts[-depth:] for place in places}) < len(set(places)):
@@ -22,31 +25,54 @@ def read_profiles(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:
     return {name: _read(file) for name, file in zip(names, files, strict=True)}
 
 
+def _summary_file(path: Path) -> Path:
+    file = path / "latency.json" if os.path.isdir(path) else path
+    if not os.path.exists(file):
+        if file.name == "latency.json" and os.path.exists(file.with_suffix(".csv")):
+            raise InputError(
+                f"{file} does not exist: its run is still going, or was killed or ran out of "
+                "disk. latency.csv beside it has every frame; for a report, let a run end."
+            )
+        raise InputError(f"{file} does not exist. {_FIX}")
+    if file.suffix.lower() in (".csv", ".html"):
+        raise InputError(f"{file}: a report is made from latency.json. {_FIX}")
+    return file
+
+
 def _read(path: Path) -> dict[str, Any]:
-    wrong = f"{path} is not a latency profile ({{}}). Give a folder that --profile wrote."
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Give a folder that --profile wrote.")
+    def not_a_profile(cause: str) -> InputError:
+        return InputError(f"{path} is not a latency profile ({cause}). {_FIX}")
+
+    text = read_text(path, _MAX_BYTES)
     try:
-        summary = json.loads(read_text(path, 16 * 2**20))
+        summary = json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(wrong.replace("{}", f"line {error.lineno}: {error.msg}")) from None
-    except RecursionError:
-        raise InputError(wrong.replace("{}", "nested too deeply")) from None
-    if isinstance(summary, dict) and _is_number(v := summary.get("version", 1)) and v > VERSION:
-        raise InputError(f"{path} is from a newer edgetrack (format {v}). Upgrade to read it.")
-    if key := _bad_key(summary if isinstance(summary, dict) else {}):
-        raise InputError(wrong.replace("{}", f"'{key}' is missing or wrong"))
+        raise not_a_profile(f"line {error.lineno}: {error.msg}") from None
+    except (RecursionError, ValueError):
+        raise not_a_profile("nested too deeply, or a number is too long") from None
+    if not isinstance(summary, dict):
+        raise not_a_profile("it holds no named figures")
+    version = summary.get("version", VERSION)
+    if _is_number(version) and version > VERSION:
+        raise InputError(
+            f"{path} is from a newer edgetrack (format {version}). Upgrade to read it."
+        )
+    if key := _bad_key(summary):
+        raise not_a_profile(f"'{key}' is missing or wrong")
     return summary
 
 
 def _bad_key(summary: dict[str, Any]) -> str | None:
-    stages = summary.get("stages")
+    stages, bottleneck = summary.get("stages"), summary.get("bottleneck")
     sound = {
+        "version": _is_number(summary.get("version", VERSION)),
         **{key: _is_number(summary.get(key)) for key in ("frames", "dropped", "fps")},
-        "backend": isinstance(summary.get("backend"), str),
-        "stages": isinstance(stages, dict) and all(map(_is_timing, stages.values())),
+        "backend": _is_name(summary.get("backend")),
+        "stages": isinstance(stages, dict)
+        and all(_is_name(name) and _is_timing(figures) for name, figures in stages.items()),
         "end_to_end": _is_timing(summary.get("end_to_end")),
-        "bottleneck": isinstance(summary.get("bottleneck"), dict | None),
+        "bottleneck": bottleneck is None
+        or (isinstance(bottleneck, dict) and _is_name(bottleneck.get("stage"))),
     }
     return next((key for key, holds in sound.items() if not holds), None)
 
@@ -55,5 +81,10 @@ def _is_timing(figures: Any) -> bool:
     return isinstance(figures, dict) and all(_is_number(figures.get(p)) for p in ("p50", "p95"))
 
 
+def _is_name(value: Any) -> bool:
+    """Printable, since it goes to a terminal."""
+    return isinstance(value, str) and value.isprintable()
+
+
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and 0 <= value < 1e18
+    return type(value) in (int, float) and 0 <= value < 1e18  # a bool is an int too
