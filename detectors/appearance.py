@@ -3,6 +3,7 @@
 A box with no pixels in the image gets a vector of zeros, which the tracker takes as unknown.
 """
 
+from itertools import takewhile
 from pathlib import Path
 from typing import Protocol
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from engines import EngineError, find_weights, open_engine
 
-__all__ = ["ColourHistogram", "Embedder", "ReidModel", "open_embedder"]
+__all__ = ["ColourHistogram", "ReidModel"]
 
 # Each is the order of channels, then what to subtract from bytes and what to divide by.
 INPUT_SCALINGS = {
@@ -21,7 +22,7 @@ INPUT_SCALINGS = {
     "bgr255": ((0, 1, 2), (0, 0, 0), (1, 1, 1)),
 }
 _USUAL_CROP = (256, 128)  # height and width, for a model that takes any size
-_BATCH_SIZES = (8, 4, 2, 1)  # few, since an engine may compile the network for each
+_BATCH_SIZES = (1, 2, 4, 8)  # few, since an engine may compile the network for each
 
 
 class Embedder(Protocol):
@@ -93,10 +94,8 @@ class ReidModel:
         # --backend names the detector's engine, and PyTorch runs no exported model.
         backend = "auto" if backend == "torch" else backend
         self._engine = open_engine(find_weights(path), backend, device=device, throughput=False)
-        self._channels, self._mean, self._spread = (
-            np.array(values, dtype)
-            for values, dtype in zip(INPUT_SCALINGS[scaling], "iff", strict=True)
-        )
+        self._channels, mean, spread = INPUT_SCALINGS[scaling]
+        self._mean, self._spread = np.array(mean, np.float32), np.array(spread, np.float32)
         try:
             self._inspect(path)
         except BaseException:
@@ -109,27 +108,46 @@ class ReidModel:
         if len(shape) != 4 or shape[1] not in (3, -1):
             raise EngineError(f"{wrong}: it takes {shape}, not (batch, 3, height, width).")
         self._size = (shape[2], shape[3]) if min(shape[2:]) > 0 else _USUAL_CROP
-        self._batch_sizes = (shape[0],) if shape[0] > 0 else _BATCH_SIZES
-        batch = self._batch_sizes[-1]
-        output = self._engine.infer(np.zeros((batch, 3, *self._size), np.float32))
-        if output.ndim < 2 or output.shape[0] != batch or output[0].squeeze().ndim != 1:
+        least, *larger = (shape[0],) if shape[0] > 0 else _BATCH_SIZES
+        output = self._try(least)
+        if output.ndim < 2 or output.shape[0] != least or output[0].squeeze().ndim != 1:
             raise EngineError(f"{wrong}: it gives {output.shape}, not one vector for each crop.")
         self._length = output[0].size
+        self._batch_sizes = [least, *takewhile(self._takes, larger)]
+
+    def _try(self, batch: int) -> np.ndarray:
+        return self._engine.infer(np.zeros((batch, 3, *self._size), np.float32))
+
+    def _takes(self, batch: int) -> bool:
+        """Many models declare any batch and work only with small ones. Trying each now also keeps
+        its compilation out of the run."""
+        try:
+            output = self._try(batch)
+        except (EngineError, RuntimeError):  # the latter is OpenVINO's, from within a run
+            return False
+        return len(output) == batch and output[0].size == self._length
 
     def embed(self, image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         vectors = np.zeros((len(boxes), self._length), np.float32)
         crops = _crops(image, boxes, self._size)
         rows = list(crops)
         while rows:
-            size = next((n for n in self._batch_sizes if n <= len(rows)), self._batch_sizes[-1])
+            size = max(
+                (n for n in self._batch_sizes if n <= len(rows)), default=self._batch_sizes[0]
+            )
             now, rows = rows[:size], rows[size:]
             with self._engine.lane((size, 3, *self._size)) as lane:
                 for place, row in enumerate(now):
-                    for plane, channel in enumerate(self._channels):
-                        centred = crops[row][..., channel] - self._mean[plane : plane + 1]
-                        lane.input[place, plane] = centred / self._spread[plane]
+                    self._fill(lane.input[place], crops[row])
                 vectors[now] = lane.run().reshape(size, -1)[: len(now)]
+        vectors[~np.isfinite(vectors).all(axis=1)] = 0  # float16 can overflow
         return _unit(vectors)
+
+    def _fill(self, planes: np.ndarray, crop: np.ndarray) -> None:
+        for plane, channel in enumerate(self._channels):
+            # A slice, since numpy 1 would compute bytes minus a scalar in float16.
+            centred = crop[..., channel] - self._mean[plane : plane + 1]
+            planes[plane] = centred / self._spread[plane]
 
     def close(self) -> None:
         self._engine.close()

@@ -1,9 +1,10 @@
 """What every engine offers, and the pool of buffers behind it."""
 
 import ast
+import json
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,7 @@ Shape = tuple[int, ...]
 
 # Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
 _MAX_IDLE_LANES = 16
+_MAX_SIDE_PX = 8192  # a damaged size in a file must not use up the memory either
 
 
 class EngineError(ValueError):
@@ -31,6 +33,16 @@ class UnreadableModelError(EngineError):
         )
 
 
+class MetadataError(EngineError):
+    """A key that describes the model holds something that it cannot."""
+
+    def __init__(self, key: str) -> None:
+        super().__init__(
+            f"The model's metadata is damaged: '{key}' is not valid. Export it again: edgetrack "
+            "export --model MODEL.pt --format onnx"
+        )
+
+
 @dataclass(frozen=True)
 class ModelInfo:
     """What a model's file says about it."""
@@ -41,28 +53,68 @@ class ModelInfo:
     imgsz: int = 640  # the long side that it was made for
     task: str = "detect"
     end_to_end: bool = False  # its output is final boxes, which need no NMS
+    file: str = "The model"  # as the user named it, for messages
 
     @classmethod
     def from_metadata(cls, input_shape: Shape, metadata: Mapping[str, Any]) -> "ModelInfo":
-        """Read Ultralytics' keys, whether they hold values or (as in ONNX) Python literals."""
+        """Read Ultralytics' keys, whether they hold values or (as in ONNX) their text."""
 
-        def value(key: str, default: Any) -> Any:
-            found = metadata.get(key, default)
-            return ast.literal_eval(found) if isinstance(found, str) else found
+        def read(key: str, convert: Callable[[Any], Any], default: Any) -> Any:
+            try:
+                value = parsed(metadata.get(key))
+                return default if value is None else convert(value)
+            except (ValueError, TypeError, AttributeError, OverflowError):
+                raise MetadataError(key) from None
 
-        try:
-            names = value("names", {})
-            pairs = names.items() if isinstance(names, Mapping) else enumerate(names)
-            return cls(
-                input_shape=input_shape,
-                names={int(number): str(name) for number, name in pairs},
-                stride=max(32, int(np.max(value("stride", 32)))),
-                imgsz=int(np.max(value("imgsz", 640))),
-                task=str(metadata.get("task", "detect")),
-                end_to_end=bool(value("end2end", False) or value("args", {}).get("nms")),
-            )
-        except Exception as error:  # a literal from a file can break the parser in many ways
-            raise EngineError(f"The model's metadata is damaged ({error}).") from error
+        nms_inside = read("args", lambda arguments: bool(arguments.get("nms")), False)
+        return cls(
+            input_shape=input_shape,
+            names=read("names", _names, {}),
+            stride=read("stride", _stride, cls.stride),
+            imgsz=read("imgsz", _longest_side, cls.imgsz),
+            task=read("task", _text, cls.task),
+            end_to_end=read("end2end", _flag, False) or nms_inside,
+        )
+
+
+def parsed(value: Any) -> Any:
+    """The value that a Python literal or JSON spells. Anything else is returned as it is."""
+    if isinstance(value, str):
+        for parse in (ast.literal_eval, json.loads):
+            try:
+                return parse(value)
+            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                continue
+    return value
+
+
+def _names(names: Any) -> dict[int, str]:
+    pairs = enumerate(names) if isinstance(names, list | tuple) else names.items()
+    return {int(number): _text(name) for number, name in pairs}
+
+
+def _text(value: Any) -> str:
+    return str(value).encode().decode()  # refuses half a character, which JSON can spell
+
+
+def _flag(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(value)
+    return bool(value)
+
+
+def _longest_side(sides: Any) -> int:
+    longest = max(map(int, sides)) if isinstance(sides, list | tuple) else int(sides)
+    if not 0 < longest <= _MAX_SIDE_PX:
+        raise ValueError(sides)
+    return longest
+
+
+def _stride(strides: Any) -> int:
+    stride = max(32, _longest_side(strides))
+    if stride % 32:
+        raise ValueError(strides)
+    return stride
 
 
 class Lane(ABC):
@@ -73,6 +125,10 @@ class Lane(ABC):
     @abstractmethod
     def run(self) -> np.ndarray:
         """The model's first output. It is valid until the lane is given back."""
+
+    def run_above(self, floor: float) -> np.ndarray:
+        """As `run`, but a detector's output may lack the boxes that score `floor` or less."""
+        return self.run()
 
     def close(self) -> None:  # noqa: B027 - most lanes hold nothing but Python objects
         """Free what the lane holds."""

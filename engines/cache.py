@@ -11,9 +11,18 @@ log = logging.getLogger(__name__)
 
 
 def cache_folder() -> Path:
+    """Where exports, engines and downloads are kept. It may not exist yet."""
     if chosen := os.environ.get("EDGETRACK_CACHE"):
         return Path(chosen).expanduser().absolute()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edgetrack"
+
+
+def unwritable(thing: str, error: OSError) -> str:
+    """The message for a cache that is full or read-only."""
+    return (
+        f"The {thing} cannot be stored in {cache_folder()} ({error.strerror or error}). Set "
+        "EDGETRACK_CACHE to a writable folder with room."
+    )
 
 
 def fingerprint(path: Path, *also: object) -> str:

@@ -26,9 +26,25 @@ def is_x86() -> bool:
     return platform.machine().lower() in {"x86_64", "amd64"}
 
 
+def on_jetson() -> bool:
+    return "tegra" in platform.release() or os.path.exists("/etc/nv_tegra_release")
+
+
 def has_cuda_device() -> bool:
+    driver = _cuda_driver()
+    return driver is not None and driver.cuInit(0) == 0
+
+
+def driver_version() -> tuple[int, int] | None:
+    """The newest CUDA that NVIDIA's driver supports; None without a driver."""
+    driver, number = _cuda_driver(), ctypes.c_int()
+    if driver is None or driver.cuDriverGetVersion(ctypes.byref(number)) or not number.value:
+        return None
+    return number.value // 1000, number.value % 1000 // 10
+
+
+def _cuda_driver() -> ctypes.CDLL | None:
     try:
-        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+        return ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
     except OSError:
-        return False
-    return bool(driver.cuInit(0) == 0)
+        return None

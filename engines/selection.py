@@ -2,11 +2,12 @@
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from engines import machine
-from engines.base import Engine, EngineError, UnreadableModelError
-from engines.export import ExportError, cached_onnx
+from engines.base import Engine, EngineError, MetadataError
+from engines.export import ExportError, load_as_onnx
 
 log = logging.getLogger(__name__)
 
@@ -35,20 +36,29 @@ def open_engine(
     `device` is auto, cpu, mps, a CUDA device (cuda, cuda:1 or 1) or an Intel one (intel:gpu).
     `precision` is auto or fp32. Without `throughput`, one frame's delay counts more than the rate.
     """
-    path, device = _model_file(path), _device(device)
-    able = _BACKENDS_BY_SUFFIX[path.suffix.lower()]
-    if backend != "auto":
-        if backend not in able:
-            raise EngineError(
-                f"--backend {backend} cannot run {path}. Use --backend {' or '.join(able)}."
-            )
-        return _open(path, backend, device, precision, throughput)
-
-    backend = _fastest(able, device)
     try:
-        return _open(path, backend, device, precision, throughput)
+        engine = _choose_and_open(
+            _model_file(path), backend, _device(device), precision, throughput
+        )
+    except MetadataError as error:
+        raise EngineError(f"{path}: {error}") from None
+    engine.info = replace(engine.info, file=str(path))
+    return engine
+
+
+def _choose_and_open(
+    path: Path, backend: str, device: str, precision: str, throughput: bool
+) -> Engine:
+    able = _BACKENDS_BY_SUFFIX[path.suffix.lower()]
+    if backend not in ("auto", *able):
+        raise EngineError(
+            f"--backend {backend} cannot run {path}. Use --backend {' or '.join(able)}."
+        )
+    chosen = _fastest(able, device) if backend == "auto" else backend
+    try:
+        return _open(path, chosen, device, precision, throughput)
     except ExportError as error:
-        if "torch" not in able or not machine.installed("torch"):
+        if backend != "auto" or not machine.installed("torch"):
             raise
         log.warning("%s Using PyTorch, which is slower.", error)
         return _open(path, "torch", device, precision, throughput)
@@ -56,7 +66,7 @@ def open_engine(
 
 def _model_file(path: Path) -> Path:
     if path.is_dir():
-        graphs = sorted(entry for entry in path.iterdir() if entry.suffix == ".xml")
+        graphs = list(path.glob("[!.]*.xml"))  # macOS leaves a hidden twin beside each file
         if len(graphs) != 1:
             raise EngineError(f"{path} is no OpenVINO model: it must hold exactly one .xml file.")
         return graphs[0]
@@ -77,32 +87,38 @@ def _device(device: str) -> str:
 
 
 def _fastest(able: tuple[str, ...], device: str) -> str:
+    """The best of the backends that can run the file, or else the one to install."""
     if len(able) == 1:
         return able[0]
-    order = ["openvino", "onnx"] if machine.is_x86() else ["onnx", "openvino"]
-    if device.startswith("intel:"):
-        order = ["openvino"]
-    elif device == "mps":
-        order = ["torch"]
-    elif device == "auto" and _tensorrt_is_usable():
+    if _tensorrt_works(device):
         return "tensorrt"
-    elif device.startswith("cuda") or (device == "auto" and machine.has_cuda_device()):
-        if machine.installed("tensorrt"):
-            return "tensorrt"
-        if device != "auto":
-            order = ["torch", "onnx"]
-        elif "torch" in able and _torch_has_cuda():
-            order = ["torch"]
-    usable = [name for name in [*order, "torch"] if name in able] or [able[-1]]
-    return next((name for name in usable if machine.installed(_PACKAGES[name])), usable[0])
+    ranked = [name for name in _ranking(device, able) if name in able] or ["onnx"]
+    return next((name for name in ranked if machine.installed(_PACKAGES[name])), ranked[0])
 
 
-def _tensorrt_is_usable() -> bool:
-    if not machine.installed("tensorrt"):
+def _ranking(device: str, able: tuple[str, ...]) -> list[str]:
+    """The backends other than TensorRT that can use `device`, fastest first."""
+    if device.startswith("intel:"):
+        return ["openvino"]
+    if device.startswith(("cuda", "mps")):
+        return ["torch", "onnx"]
+    if device == "auto" and "torch" in able and machine.has_cuda_device() and _torch_has_cuda():
+        return ["torch"]
+    return ["openvino", "onnx", "torch"] if machine.is_x86() else ["onnx", "openvino", "torch"]
+
+
+def _tensorrt_works(device: str) -> bool:
+    if not (device.startswith(("auto", "cuda")) and machine.installed("tensorrt")):
         return False
-    from engines.tensorrt import usable
+    from engines.tensorrt import find_target
 
-    return usable()
+    try:
+        find_target(device)
+    except EngineError as error:
+        if machine.has_cuda_device():
+            log.warning("TensorRT is passed over for a slower backend. %s", error)
+        return False
+    return True
 
 
 def _torch_has_cuda() -> bool:
@@ -134,15 +150,4 @@ def _open(path: Path, backend: str, device: str, precision: str, throughput: boo
 
         return OnnxEngine(graph, device, throughput)
 
-    if path.suffix.lower() != ".pt":
-        return load(path)
-    export = cached_onnx(path)
-    try:
-        return load(export)
-    except UnreadableModelError:
-        log.warning("The cached export %s is damaged and is made again.", export)
-        export.unlink(missing_ok=True)
-    try:
-        return load(cached_onnx(path))
-    except UnreadableModelError as error:
-        raise ExportError(f"The {backend} backend cannot read the export of {path}.") from error
+    return load_as_onnx(path, load)

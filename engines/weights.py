@@ -19,7 +19,7 @@ class WeightsMissingError(EngineError):
 
 def find_weights(model: str | Path) -> Path:
     """Look where `model` points, in `EDGETRACK_MODELS`, then in the cache; else download it."""
-    given = Path(model).expanduser()
+    given = Path(os.path.expanduser(model))
     folders = filter(None, os.environ.get("EDGETRACK_MODELS", "").split(os.pathsep))
     downloaded = f"weights/{given.name}"
     places = [given, *(Path(folder).expanduser() / given for folder in folders)]
@@ -27,7 +27,8 @@ def find_weights(model: str | Path) -> Path:
     if published:
         places.append(cache_folder() / downloaded)
     for place in places:
-        if place.exists():
+        if os.path.exists(place):
+            _check_content(place)
             return place
     if given.suffix.lower() == ".engine":
         raise EngineError(
@@ -49,6 +50,23 @@ def find_weights(model: str | Path) -> Path:
             f"{RELEASE_URL}/{model} and put it in this folder, or in one that EDGETRACK_MODELS "
             "names."
         ) from error
+
+
+def _check_content(model: Path) -> None:
+    """Name the usual ways in which a file is not the model that it was meant to be."""
+    parts = [*model.glob("[!.]*.xml"), *model.glob("[!.]*.bin")] if model.is_dir() else [model]
+    for path in parts:
+        try:
+            with path.open("rb") as file:
+                start = file.read(64).lstrip().lower()
+        except OSError as error:
+            raise EngineError(f"{path} cannot be read: {error.strerror}.") from None
+        if start.startswith(b"version https://git-lfs"):
+            raise EngineError(f"{path} is a Git LFS pointer, not a model. Run: git lfs pull")
+        if start.startswith((b"<!doctype html", b"<html")):
+            raise EngineError(f"{path} is a web page, not a model. Download the file it links to.")
+        if not start and path.suffix.lower() in (".pt", ".onnx", ".xml"):
+            raise EngineError(f"{path} is empty, not a model. Copy or download it again.")
 
 
 def _download(target: Path) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from engines.base import Engine, EngineError, Lane, ModelInfo, Shape, UnreadableModelError
-from engines.export import require_ultralytics
+from engines.export import check_weights
 
 
 class _Forward(Lane):
@@ -34,7 +34,7 @@ class TorchEngine(Engine):
     def __init__(self, path: Path, device: str, precision: str) -> None:
         super().__init__()
         device = _available(device)
-        require_ultralytics(path)
+        check_weights(path)
         os.environ.setdefault("YOLO_AUTOINSTALL", "false")  # a file must not trigger pip
         from ultralytics import YOLO
 

@@ -7,11 +7,9 @@ from engines.tensorrt.building import Target
 from engines.tensorrt.cuda import open_cuda
 from engines.tensorrt.engine import TensorRtEngine
 from engines.tensorrt.fitted import FittedEngine
-from engines.tensorrt.graph import onnx_of, read_graph
+from engines.tensorrt.graph import read_graph
 from engines.tensorrt.library import import_tensorrt
 from engines.tensorrt.plan import read_plan
-
-__all__ = ["open_tensorrt"]
 
 
 def open_tensorrt(path: Path, *, device: str = "auto", precision: str = "auto") -> Engine:
@@ -22,7 +20,7 @@ def open_tensorrt(path: Path, *, device: str = "auto", precision: str = "auto") 
         raise EngineError(f"Cannot run {path}: {error}") from None
     if path.suffix.lower() not in (".pt", ".onnx"):
         return TensorRtEngine(target.trt, target.cuda, read_plan(path))
-    graph = read_graph(onnx_of(path))
+    graph = read_graph(path)
     return FittedEngine(target, graph, "fp32" if precision == "fp32" else "fp16")
 
 
@@ -32,11 +30,3 @@ def find_target(device: str = "auto") -> Target:
     if not (number.isascii() and number.isdecimal()):
         raise EngineError(f"TensorRT runs on NVIDIA GPUs, not on '{device}'. Leave --device out.")
     return Target(import_tensorrt(), open_cuda(int(number)), int(number))
-
-
-def usable() -> bool:
-    try:
-        find_target()
-    except EngineError:
-        return False
-    return True

@@ -1,7 +1,6 @@
 """The little that we need of CUDA, over cuda-python or pycuda."""
 
 import ctypes
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from engines.base import EngineError, last_line
-from engines.tensorrt.library import on_jetson
+from engines.machine import driver_version, on_jetson
 
 
 class GpuError(OSError):
@@ -222,18 +221,6 @@ def cuda_python_command() -> str:
     if not (driver := driver_version()):
         return "pip install cuda-python"
     return f"pip install 'cuda-python>={driver[0]},<{driver[0]}.{driver[1] + 1}'"
-
-
-def driver_version() -> tuple[int, int] | None:
-    """The newest CUDA that NVIDIA's driver supports; None without a driver."""
-    try:
-        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
-    except OSError:
-        return None
-    number = ctypes.c_int()
-    if driver.cuDriverGetVersion(ctypes.byref(number)) or not number.value:
-        return None
-    return number.value // 1000, number.value % 1000 // 10
 
 
 def _check_index(index: int, count: int) -> None:

@@ -1,26 +1,32 @@
 """A TensorRT plan, loaded."""
 
-import logging
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from engines.base import Engine, EngineError, Lane, ModelInfo, Shape
+from engines.base import Engine, EngineError, Lane, MetadataError, ModelInfo, Shape
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.lane import GpuLane, Tensors
 from engines.tensorrt.library import logged_errors, start, version
 from engines.tensorrt.plan import BadPlanError, Plan, rebuild_command
 
-log = logging.getLogger(__name__)
-
 # By name, because trt.nptype fails on TensorRT 8.5 with numpy 1.24.
-_DTYPES = {"FLOAT": "f4", "HALF": "f2", "INT32": "i4", "INT64": "i8", "INT8": "i1", "UINT8": "u1"}
-_DTYPES |= {"BOOL": "?"}
+_DTYPES = {
+    "FLOAT": np.float32,
+    "HALF": np.float16,
+    "INT64": np.int64,
+    "INT32": np.int32,
+    "INT8": np.int8,
+    "UINT8": np.uint8,
+    "BOOL": np.bool_,
+}
 
 
 class TensorRtEngine(Engine):
+    """Each lane has an execution context of its own, over one engine where TensorRT allows."""
+
     backend = "tensorrt"
     lanes = 2  # the GPU works on one frame while the CPU prepares or decodes the other
 
@@ -42,7 +48,7 @@ class TensorRtEngine(Engine):
             raise
         # Before TensorRT 10, two contexts cannot share a dynamic engine's profile.
         self._shared = not self._tensors.dynamic or version(trt) >= (10,)
-        if self._shared:
+        if self._shared:  # it is not deserialised again
             self._plan = replace(plan, data=b"")
 
     def _choose_dla_core(self) -> None:
@@ -57,19 +63,25 @@ class TensorRtEngine(Engine):
         return engine
 
     def _refusal(self, logged: str) -> Exception:
+        """Why the plan did not load. TensorRT says so only in the words that it logs."""
         record, words = self._plan.record, logged.lower()
         here = self._trt.__version__
+        built = record.get("tensorrt")
         if "out of memory" in words or "outofmemory" in words:
-            return GpuError(f"The GPU has no memory left for {self._plan.path}. Close others.")
-        if "version" in words and "plugin" not in words and "magic" not in words:
-            built = record.get("tensorrt")
-            cause = f"TensorRT {built!s:.20}" if built else "another version of TensorRT"
-            cause = f"was built with {cause}, and this is TensorRT {here}"
+            return GpuError(
+                f"The GPU has no memory left for {self._plan.path}. Close other programs."
+            )
+        if built not in (None, here):
+            cause = f"was built with TensorRT {built!s:.20}, and this is TensorRT {here}"
         elif "incompatible device" in words:
-            built = record.get("device", "another GPU")
-            cause = f"was built for {built!s:.60}, and this GPU is {self._cuda.name}"
+            device = record.get("device", "another GPU")
+            cause = f"was built for {device!s:.60}, and this GPU is {self._cuda.name}"
+        elif "platform specific tag" in words:
+            cause = "was built on another kind of computer or operating system"
         elif "magic" in words:
             cause = f"is damaged, or is no engine of TensorRT {here}"
+        elif "version" in words and "plugin" not in words:
+            cause = f"was built with another version of TensorRT, and this is TensorRT {here}"
         else:
             cause = f"cannot be loaded, and may be truncated or damaged ({logged[:200]})"
         return BadPlanError(self._plan.path, cause)
@@ -110,13 +122,9 @@ class TensorRtEngine(Engine):
         fixed = least[2] == most[2] or least[3] == most[3]
         shape = (batch, usual[1], *(usual[2:] if fixed else (-1, -1)))
         try:
-            info = ModelInfo.from_metadata(shape, {"imgsz": usual[2:], **self._plan.metadata})
-            "".join(info.names.values()).encode()  # JSON can spell half a character
-            if info.imgsz > 0 and info.stride % 32 == 0:
-                return info
-        except (ValueError, RecursionError, MemoryError):  # the last two from deep nesting
-            pass
-        raise BadPlanError(self._plan.path, "has a damaged header")
+            return ModelInfo.from_metadata(shape, {"imgsz": usual[2:], **self._plan.metadata})
+        except MetadataError:
+            raise BadPlanError(self._plan.path, "has a damaged header") from None
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
         most = self._tensors.most
@@ -132,6 +140,7 @@ class TensorRtEngine(Engine):
         return GpuLane(self._trt, self._cuda, self._tensors, shape, self._new_context, capture)
 
     def _new_context(self, owner: ExitStack) -> Any:
+        # `held` keeps the engine for as long as `owner` keeps its context.
         if self._shared:
             held = self._engines[:1]
         else:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from engines.base import Engine, EngineError, Lane, Shape
-from engines.cache import cached, fingerprint
+from engines.cache import cached, fingerprint, unwritable
 from engines.tensorrt.building import Target, any_size_within
 from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.engine import TensorRtEngine
@@ -59,7 +59,7 @@ class FittedEngine(Engine):
     def _built(self, shape: Shape, limits: Limits) -> Path:
         graph, target = self._graph, self._target
         key = fingerprint(graph.path, target.record, shape, limits)
-        name = f"{graph.path.stem[:80]}-{shape[2]}x{shape[3]}-{self.precision}-{key}.engine"
+        name = f"{graph.path.stem[:40]}-{shape[2]}x{shape[3]}-{self.precision}-{key}.engine"
         try:
             return cached(
                 name, lambda path: target.build(graph, path, shape, self.precision, limits=limits)
@@ -67,9 +67,7 @@ class FittedEngine(Engine):
         except GpuError:
             raise
         except OSError as error:
-            raise EngineError(
-                f"The engine cannot be stored ({error}). Set EDGETRACK_CACHE to a writable folder."
-            ) from error
+            raise EngineError(unwritable("engine", error)) from error
 
     def close(self) -> None:
         with ExitStack() as closing:

@@ -1,14 +1,11 @@
 """What the builder needs to know of an ONNX file, and to change in it."""
 
-import ast
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from engines.base import EngineError, ModelInfo, Shape, UnreadableModelError, last_line
-from engines.export import cached_onnx
-from engines.machine import installed
-from engines.tensorrt.library import on_jetson
+from engines.base import EngineError, ModelInfo, Shape, UnreadableModelError, last_line, parsed
+from engines.export import load_as_onnx
 
 
 @dataclass(frozen=True)
@@ -23,22 +20,12 @@ class Graph:
         return ModelInfo.from_metadata(self.input_shape, self.metadata)
 
 
-def onnx_of(model: Path) -> Path:
-    if model.suffix.lower() != ".pt":
-        return model
-    try:
-        return cached_onnx(model)
-    except EngineError:
-        if not on_jetson() or installed("ultralytics"):
-            raise
-    # The usual advice, to install Ultralytics, would replace JetPack's OpenCV.
-    raise EngineError(
-        f"{model} must become ONNX first, which needs PyTorch. Run: sudo jetson/setup.sh --model "
-        f"{model}; or on a desktop: edgetrack export --model {model.name} --format onnx"
-    )
+def read_graph(model: Path) -> Graph:
+    """The graph of an ONNX file, or of the export of `.pt` weights."""
+    return load_as_onnx(model, _read)
 
 
-def read_graph(path: Path) -> Graph:
+def _read(path: Path) -> Graph:
     try:
         import onnx
     except ImportError:
@@ -57,16 +44,9 @@ def read_graph(path: Path) -> Graph:
     elif any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in model.graph.initializer):
         precision = "fp16"
     shape = tuple(dim.dim_value if dim.dim_value > 0 else -1 for dim in inputs[0].shape.dim)
-    metadata = {entry.key: _value(entry.value) for entry in model.metadata_props}
+    # ONNX holds text where an engine's header holds values.
+    metadata = {entry.key: parsed(entry.value) for entry in model.metadata_props}
     return Graph(path, shape, metadata, precision)
-
-
-def _value(text: str) -> Any:
-    """ONNX holds Python literals where an engine's header holds JSON."""
-    try:
-        return ast.literal_eval(text)
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return text
 
 
 def in_half_precision(path: Path) -> bytes:

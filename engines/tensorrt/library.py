@@ -1,21 +1,16 @@
 """Importing TensorRT, hearing what it logs, and the commands that install it."""
 
 import logging
-import os
-import platform
 from collections import deque
 from functools import cache
 from typing import Any
 
 from engines.base import EngineError, last_line
+from engines.machine import on_jetson
 
 log = logging.getLogger(__name__)
 
 _OLDEST = (8, 5)  # the first with named tensors
-
-
-def on_jetson() -> bool:
-    return "tegra" in platform.release() or os.path.exists("/etc/nv_tegra_release")
 
 
 def tensorrt_fix() -> str:

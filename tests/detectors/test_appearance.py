@@ -1,9 +1,15 @@
+from contextlib import closing
+
 import cv2
 import numpy as np
+import onnx
 import pytest
 
 from detectors.appearance import ColourHistogram, ReidModel
 from engines import EngineError
+from support.standin import models
+from support.standin.fixtures import standin
+from support.standin.install import JETPACK_6
 
 BAD_BOXES = np.array([[np.nan, 0, 5, 5], [-30, -30, -5, -5], [9, 9, 3, 3], [4, 4, 4, 20]])
 
@@ -73,6 +79,32 @@ class TestReidModel:
             ReidModel(path, "onnx")
         with pytest.raises(EngineError, match="to ONNX first"):
             ReidModel("osnet.pt")
+
+
+def mean_colours(path, flat_shape):
+    """A network that declares any batch, and reshapes its output to `flat_shape`."""
+    model = models.tiny(("batch", 3, 32, 32))
+    model.graph.initializer[1].CopyFrom(onnx.numpy_helper.from_array(np.int64(flat_shape), "flat"))
+    model.graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info("output0", 1, ["n", "d"]))
+    onnx.save(model, path)
+    return path
+
+
+@pytest.mark.parametrize("backend", ["onnx", "openvino"])
+@pytest.mark.parametrize("flat_shape", [(1, 6), (1, -1)])
+def test_a_model_that_only_claims_to_take_any_batch(tmp_path, scene, backend, flat_shape):
+    expected = ReidModel(mean_colours(tmp_path / "any.onnx", (0, 6)), "onnx").embed(*scene)
+    model = ReidModel(mean_colours(tmp_path / "one.onnx", flat_shape), backend)
+    np.testing.assert_allclose(model.embed(*scene), expected, atol=0.02)
+
+
+def test_an_engine_for_small_batches_takes_a_crowd(tmp_path, scene):
+    graph = mean_colours(tmp_path / "any.onnx", (0, 6))
+    profile = [(batch, 3, 32, 32) for batch in (1, 2, 5)]
+    path = models.write_engine(tmp_path / "a.engine", onnx.load(graph), JETPACK_6, profile=profile)
+    expected = ReidModel(graph, "onnx").embed(*scene)
+    with standin(), closing(ReidModel(path)) as model:
+        np.testing.assert_allclose(model.embed(*scene), expected, atol=1e-5)
 
 
 def test_histogram_knows_top_from_trousers():

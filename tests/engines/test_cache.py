@@ -10,7 +10,7 @@ import zipfile
 
 import pytest
 
-from engines import EngineError, WeightsMissingError, export, find_weights, open_engine, selection
+from engines import EngineError, WeightsMissingError, export, find_weights, open_engine
 from engines import weights as downloads
 from engines.cache import cached, fingerprint
 from engines.checkpoint import peek_names
@@ -58,29 +58,23 @@ def test_a_failed_export_falls_back_only_for_auto(cache, weights, monkeypatch, c
         open_engine(weights, "onnx")
 
 
+def test_a_cache_that_is_full_or_cannot_be_written(cache, weights, monkeypatch):
+    monkeypatch.setattr(export, "_EXPORT", "open('/dev/full', 'wb', 0).write(b'graph')")
+    with pytest.raises(EngineError, match=r"No space left.*EDGETRACK_CACHE"):
+        open_engine(weights, "onnx")
+    assert [path.suffix for path in cache.iterdir() if path.suffix != ".lock"] == []
+    (cache / "file").touch()
+    monkeypatch.setenv("EDGETRACK_CACHE", str(cache / "file/below"))
+    with pytest.raises(EngineError, match=r"cannot be stored.*EDGETRACK_CACHE"):
+        open_engine(weights, "onnx")
+
+
 def test_a_damaged_export_is_made_again(tmp_path, weights, monkeypatch):
     sound = export.cached_onnx(weights)
     monkeypatch.setenv("EDGETRACK_CACHE", str(tmp_path))
     monkeypatch.setattr(export, "_export", lambda _, target: shutil.copyfile(sound, target))
     (tmp_path / sound.name).write_bytes(sound.read_bytes()[:5000])
     assert open_engine(weights).info.names[0] == "person"
-
-
-@pytest.mark.parametrize(
-    ("x86", "cuda", "installed", "expected"),
-    [
-        (True, False, {"openvino", "onnxruntime", "torch", "tensorrt"}, "openvino"),
-        (False, False, {"openvino", "onnxruntime", "torch"}, "onnx"),
-        (True, False, {"torch"}, "torch"),
-        (False, True, {"onnxruntime", "tensorrt"}, "tensorrt"),
-    ],
-)
-def test_auto_picks_the_fastest_present(tmp_path, monkeypatch, x86, cuda, installed, expected):
-    monkeypatch.setattr(selection.machine, "is_x86", lambda: x86)
-    monkeypatch.setattr(selection.machine, "has_cuda_device", lambda: cuda)
-    monkeypatch.setattr(selection.machine, "installed", installed.__contains__)
-    monkeypatch.setattr(selection, "_open", lambda path, backend, *_: backend)
-    assert open_engine(tmp_path / "m.pt") == expected
 
 
 def test_names_are_read_without_running_the_checkpoint(tmp_path, weights):

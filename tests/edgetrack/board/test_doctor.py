@@ -80,10 +80,10 @@ def test_a_working_board(board, library):
 def test_each_fault_of_a_board_has_its_fix(board, monkeypatch):
     monkeypatch.setattr("platform.release", lambda: "5.15.148-tegra")
     monkeypatch.setattr("numpy.__version__", "2.1.0")
-    monkeypatch.setattr(checks, "has_gstreamer", lambda: False)
+    monkeypatch.setattr("edgetrack.board.gstreamer.has_gstreamer", lambda: False)
     monkeypatch.setattr("engines.tensorrt.cuda.driver_version", lambda: (12, 6))
-    monkeypatch.setattr(checks, "driver_version", lambda: (12, 6))
-    monkeypatch.setattr(checks, "_version", lambda *names: "13.0" * ("cuda-python" in names))
+    monkeypatch.setattr("engines.machine.driver_version", lambda: (12, 6))
+    monkeypatch.setattr(checks.gpu, "installed_version", lambda *names: "13.0")
     with standin(version=None, fail=["driver"]):
         named = by_name(board)
     for name, fix in {

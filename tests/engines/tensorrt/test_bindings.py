@@ -180,7 +180,8 @@ def test_cuda_python_names_arguments_and_values(release, module):
 @pytest.mark.parametrize("release", ["11.8", "12.6", "13"])
 def test_the_real_cuda_python_without_a_driver_is_explained(release):
     program = """
-from engines.tensorrt.cuda import driver_version, open_cuda
+from engines.machine import driver_version
+from engines.tensorrt.cuda import open_cuda
 try:
     print("driver" if driver_version() else open_cuda())
 except ValueError as error:

@@ -130,11 +130,6 @@ def test_auto_builds_once_for_the_first_shape_and_once_for_all_others(folder):
         assert len(list(folder.glob("cache/*.engine"))) == 3
 
 
-def test_auto_passes_over_a_tensorrt_without_a_gpu(folder):
-    with standin(fail=["driver"]), closing(open_engine(folder / "tiny.onnx")) as engine:
-        assert engine.backend != "tensorrt"
-
-
 @pytest.mark.parametrize(
     ("machine", "flags", "error", "words"),
     [

@@ -118,6 +118,7 @@ def test_a_gpu_that_fails_in_mid_run_gives_no_stale_answer(static, library):
     [
         ({"version": "8.6.1"}, None, "another version of TensorRT, and this is TensorRT 10.3"),
         ({"version": JETPACK_6, "compute": (8, 9)}, None, "another GPU, and this GPU is Stand-in"),
+        ({"version": JETPACK_6, "foreign_platform": True}, None, "another kind of computer"),
         ({"version": JETPACK_6}, -50, "truncated"),
     ],
 )

@@ -10,7 +10,7 @@ import pytest
 
 from engines import EngineError, open_engine
 from engines.tensorrt import find_target
-from engines.tensorrt.graph import onnx_of
+from engines.tensorrt.graph import read_graph
 from engines.weights import find_weights
 from support.cli import read_jsonl, run_cli
 
@@ -23,7 +23,7 @@ def test_real_gpu_agrees_with_onnx_runtime_and_exceeds_25_fps(tmp_path, request)
     except EngineError as error:
         pytest.skip(str(error))
     model = os.environ.get("EDGETRACK_TEST_MODEL") or (INSTALLED.exists() and INSTALLED)
-    graph = onnx_of(find_weights(model or request.getfixturevalue("weights")))
+    graph = read_graph(find_weights(model or request.getfixturevalue("weights"))).path
     engine = tmp_path / "model.engine"
     done = run_cli("export", "--model", graph, "--imgsz", 640, "--output", engine, timeout=3600)
     assert done.returncode == 0, done.stderr

@@ -116,6 +116,8 @@ class Runtime(Native):
             return self._refuse(
                 "The engine plan file is not compatible with this version of TensorRT"
             )
+        if facts.get("foreign_platform"):
+            return self._refuse("Serialization assertion failed.Platform specific tag mismatch")
         if tuple(facts["compute"]) != self._gpu.compute:
             return self._refuse(
                 "The plan is generated on an incompatible device, expecting compute"
