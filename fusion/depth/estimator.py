@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.calibration import Calibration
-from fusion.depth.boxes import cluster
+from fusion.depth.cluster.boxes import measure_boxes
+from fusion.depth.cluster.shapes import Shapes
+from fusion.depth.cluster.target import Camera
 from fusion.depth.history import History
 from fusion.depth.overlap import inherit
 from fusion.depth.projection import Projector, ScanView
-from fusion.depth.shapes import shape_table
 from fusion.errors import FusionError
 
 if TYPE_CHECKING:
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
 _METHODS = ("cluster", "median")
 _MEDIAN_POINTS = 5
 _CLEAR_COST = 2.0
-_LEAST_CLOSING_MPS = 0.5  # slower than this cannot be told from noise
+LEAST_CLOSING_MPS = 0.5  # slower than this cannot be told from noise
+_NO_DEPTH = (math.nan, math.nan, False)  # a row of Measured
+_UNKNOWN = (math.nan,) * 6  # a track's state
 
 
 class Measured(NamedTuple):
@@ -59,8 +62,7 @@ class DepthEstimator:
         self.calibration, self._method, self._carry_s = calibration, method, carry_s
         self._projector = Projector(calibration)
         self._focal_px = float(calibration.projection[1, 1])
-        self._classes, self._shapes = shape_table(names or {})
-        self._classes = np.append(self._classes, np.inf)
+        self._shapes = Shapes(names or {})
         self._histories: dict[int, History] = {}
         self._thickness_m: dict[int, float] = {}
         # The last frame's tracks: box, the box's velocity, depth, its rate and its tolerance.
@@ -94,24 +96,24 @@ class DepthEstimator:
         They default to the rows of the tracks' detections.
         """
         self._forget(time)
+        # Plain floats are quicker than numpy's. Row -1 is then the entry at the end.
         found = [*zip(*(column.tolist() for column in measured), strict=True), _NO_DEPTH]
         picked = (tracks.detections if rows is None else np.asarray(rows)).tolist()
         states = [
             self._step(track, time, *found[row])
             for track, row in zip(tracks.ids.tolist(), picked, strict=True)
         ]
-        state = np.array(states).reshape(-1, 6)
+        depths, rates, tolerances, middles, closing, contact = np.reshape(states, (-1, 6)).T
         boxes, velocities = tracks.boxes, tracks.velocities
-        self._last = np.concatenate([boxes, velocities, velocities, state[:, :3]], axis=1)
+        self._last = np.column_stack([boxes, velocities, velocities, depths, rates, tolerances])
         self._last_s = time
-        positions = self.calibration.unproject((boxes[:, :2] + boxes[:, 2:]) / 2, state[:, 3])
-        return Ranges(state[:, 0], positions, state[:, 4], state[:, 5])
+        positions = self.calibration.unproject((boxes[:, :2] + boxes[:, 2:]) / 2, middles)
+        return Ranges(depths, positions, closing, contact)
 
     def _cluster(self, view: ScanView, rows: np.ndarray, time: float | None) -> np.ndarray:
-        places = self._classes[:-1].searchsorted(rows[:, 5])
-        shapes = self._shapes[np.where(self._classes[places] == rows[:, 5], places, -1)]
-        camera, expected = (*view.size, self._focal_px), self._expected(rows, time)
-        return cluster(view.table.T, view.standing, camera, rows, shapes, expected)
+        camera, shapes = Camera(view.size[0], self._focal_px), self._shapes.of(rows[:, 5])
+        expected = self._expected(rows, time)
+        return measure_boxes(view.table.T, view.standing, camera, rows, shapes, expected)
 
     def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
         if time is None or not 0 <= time - self._last_s <= self._carry_s:
@@ -146,13 +148,9 @@ class DepthEstimator:
             if depth_m <= 0 or time - past.seen_s > self._carry_s + 1e-6:
                 return _UNKNOWN
         closing = -past.rate_mps if past.settled else math.nan
-        contact_s = depth_m / closing if closing > _LEAST_CLOSING_MPS else math.nan
+        contact_s = depth_m / closing if closing > LEAST_CLOSING_MPS else math.nan
         middle_m = depth_m + self._thickness_m[track]
         return depth_m, past.rate_mps, past.tolerance_m, middle_m, closing, contact_s
-
-
-_NO_DEPTH = (math.nan, math.nan, False)
-_UNKNOWN = (math.nan,) * 6
 
 
 def _medians(view: ScanView, rows: np.ndarray) -> np.ndarray:
@@ -166,12 +164,15 @@ def _medians(view: ScanView, rows: np.ndarray) -> np.ndarray:
 
 
 def _as_rows(detections: ArrayLike) -> np.ndarray:
-    given = np.asarray([] if detections is None else detections, np.float64)
+    try:
+        given = np.asarray([] if detections is None else detections, np.float64)
+    except (TypeError, ValueError):
+        raise FusionError("Boxes must be an array of numbers, with rows of equal length.") from None
     if given.size == 0:
         return np.empty((0, 6))
     if given.ndim != 2 or given.shape[1] < 4:
         raise FusionError(f"Boxes need rows of x1, y1, x2, y2, not the shape {given.shape}.")
     rows = np.empty((len(given), 6))
-    rows[:, 4:] = 1, -1
+    rows[:, 4:] = 1, -1  # the score and the class, unless they are given
     rows[:, : given.shape[1]] = given[:, :6]
     return rows

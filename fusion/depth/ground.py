@@ -5,10 +5,7 @@ overall tilt, of the road or of the sensor. What remains may rise no faster than
 a cell whose lowest point is a car's roof gets its level from the cells around it.
 """
 
-import math
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from tracker.compiled import helper, kernel
 
@@ -16,23 +13,7 @@ GROUND_M = 0.2  # a point lower than this is ground: kerbs, grass and noise stay
 _SLOPE = 0.12  # against the plane
 _RINGS_PER_ROOT_M = 7.0  # rings widen with range, as the gaps between beams do
 _RINGS = 112
-_SECTORS_AROUND = 128
 _EMPTY = 2**63 - 1
-
-
-def find_ground(points: ArrayLike) -> np.ndarray:
-    """Which points of a scan, in any direction, are ground. Rows begin x, y, z, with z up."""
-    xyz = np.asarray(points, np.float32)[:, :3]
-    usable = (np.abs(xyz) < 1e6).all(axis=1)
-    x, y, z = xyz[usable].T
-    turns = np.arctan2(y, x) / (2 * np.pi) + 0.5
-    sectors = (turns * _SECTORS_AROUND).astype(np.int32) % _SECTORS_AROUND
-    places = np.array([x, y, z])
-    ground = np.zeros(len(xyz), bool)
-    ground[usable] = (
-        heights(places, sectors, _SECTORS_AROUND, math.tau / _SECTORS_AROUND) < GROUND_M
-    )
-    return ground
 
 
 @kernel

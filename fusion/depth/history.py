@@ -16,18 +16,15 @@ class History:
 
     def __init__(self, depth_m: float, time_s: float) -> None:
         self.depth_m, self.rate_mps = depth_m, 0.0
+        # The covariance of depth (d) and rate (r).
         self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _FIRST_SPEED_MPS**2
         self.time_s = self.seen_s = time_s
         self.count = 1
-        self._rival: History | None = None
+        self._rival: History | None = None  # of the measurements that were set aside
 
     @property
     def tolerance_m(self) -> float:
         return math.sqrt(self._dd) + 2 * _noise_m(self.depth_m)
-
-    @property
-    def rate_error_mps(self) -> float:
-        return math.sqrt(self._rr)
 
     @property
     def settled(self) -> bool:

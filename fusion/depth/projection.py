@@ -12,15 +12,21 @@ from fusion.errors import FusionError
 from tracker.compiled import helper, kernel
 
 U, V, DEPTH, HEIGHT = range(4)
+# Three times what KITTI's 64 beams put in the image. More would cost time and add little.
+MOST_IN_VIEW = 60_000
+_GOLDEN = np.uint32(0.6180339887 * 2**32)
 _SECTORS = 32
-_BLOCK = 512
+_BLOCK, _LENS_BLOCK = 512, 16_384  # points
 _NEAREST_M = 0.3
 _FARTHEST_M = 1000.0
 _ZERO = np.float32(0)  # a plain 0 would widen the comparison to 64 bits
 
 
 class ScanView(NamedTuple):
-    """The points that land in the image. Those that stand above the ground come first."""
+    """The points that land in the image. Those that stand above the ground come first.
+
+    Of a very dense scan, it holds an even sample of about MOST_IN_VIEW.
+    """
 
     # float32 rows of pixel x, pixel y, depth, and height above the ground. It is stored by
     # columns, so that the kernels' loops vectorise.
@@ -51,28 +57,52 @@ class Projector:
     def __call__(self, points: ArrayLike, size: tuple[int, int]) -> ScanView:
         """`points` has rows that begin x, y, z in the LiDAR's axes; `size` is height and width."""
         cloud, (height, width) = _as_cloud(points), size
-        if self._distorted:
-            xyz, seen = self._through_lens(cloud, height, width)
-        else:
-            xyz, seen = _visible(cloud, self._to_pixels, height, width, self._lens_z_m)
+        find = self._through_lens if self._distorted else self._through_pinhole
+        xyz, seen = find(cloud, height, width)
         sectors = _level(xyz, self._to_level, seen[U], width)
         angle = 2 * math.atan(width / 2 / self._calibration.projection[0, 0]) / _SECTORS
         heights = ground.heights(xyz, sectors, _SECTORS, angle)
         columns, standing = _ground_last(seen, heights, ground.GROUND_M)
         return ScanView(columns.T, standing, (height, width))
 
+    def _through_pinhole(
+        self, cloud: np.ndarray, height: int, width: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points that land in the image as (3, n), and their pixels and depths likewise."""
+        marks = _mark_visible(cloud, self._to_pixels, height, width)
+        xyz = _marked(cloud, marks, _limit(marks))
+        return xyz, _pixels_and_depths(xyz, self._to_pixels, self._lens_z_m)
+
     def _through_lens(
         self, cloud: np.ndarray, height: int, width: int
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The same with distortion. It works in blocks, which stay in the processor's cache."""
+        starts = range(0, max(len(cloud), 1), _LENS_BLOCK)
+        blocks = [self._seen_in(cloud[at : at + _LENS_BLOCK], height, width) for at in starts]
+        found = np.concatenate(blocks, axis=1)
+        _limit(marks := np.ones(found.shape[1], np.uint8))
+        found = found.compress(marks, axis=1)
+        return found[:3], found[3:]
+
+    def _seen_in(self, cloud: np.ndarray, height: int, width: int) -> np.ndarray:
+        """Rows of x, y, z, pixel x, pixel y and depth, with a column for each point in view."""
         with np.errstate(all="ignore"):
             xyz = self._calibration.to_camera(cloud)
             x, y, z = xyz.T
-            ahead = (z > _NEAREST_M) & (z < _FARTHEST_M) & (np.hypot(x, y) < self._widest_ray * z)
-            rows = np.flatnonzero(ahead)
+            unfolded = x * x + y * y < (self._widest_ray * z) ** 2
+            rows = np.flatnonzero((z > _NEAREST_M) & (z < _FARTHEST_M) & unfolded)
             u, v = self._calibration.project(xyz[rows]).T
         inside = (u >= 0) & (u < width) & (v >= 0) & (v < height)
-        seen = np.array([u[inside], v[inside], z[rows[inside]]], np.float32)
-        return np.array(cloud[rows[inside], :3].T, order="C"), seen
+        rows = rows[inside]
+        return np.array([*cloud[rows, :3].T, u[inside], v[inside], z[rows]], np.float32)
+
+
+def _limit(marks: np.ndarray) -> int:
+    """Thin the marks of the points in view, if there are too many, and count what is left."""
+    if (count := np.count_nonzero(marks)) > MOST_IN_VIEW:
+        _thin(marks, MOST_IN_VIEW / count)
+        count = np.count_nonzero(marks)
+    return int(count)
 
 
 def why_unseen(points: ArrayLike, calibration: Calibration) -> str:
@@ -122,12 +152,10 @@ def _level_axes(calibration: Calibration) -> np.ndarray:
 
 
 @kernel
-def _visible(
-    cloud: np.ndarray, matrix: np.ndarray, height: int, width: int, lens_z_m: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points that land in the image as (3, n), and their pixels and depths likewise."""
+def _mark_visible(cloud: np.ndarray, matrix: np.ndarray, height: int, width: int) -> np.ndarray:
+    """A byte for each point, padded to whole eights: 1 if it lands in the image."""
     marks, block = np.zeros(-(-len(cloud) // 8) * 8, np.uint8), np.empty((3, _BLOCK), np.float32)
-    rows, size, count = _rows(matrix), (np.float32(height), np.float32(width)), 0
+    rows, size = _rows(matrix), (np.float32(height), np.float32(width))
     x, y, z = block[0], block[1], block[2]
     for start in range(0, len(cloud), _BLOCK):  # turned into columns, many are tested at once
         points, landed = cloud[start : start + _BLOCK], marks[start : start + _BLOCK]
@@ -135,10 +163,25 @@ def _visible(
             x[i], y[i], z[i] = points[i, 0], points[i, 1], points[i, 2]
         for i in range(len(points)):
             landed[i] = _lands(rows, size, x[i], y[i], z[i])
-    for i in range(len(marks)):
-        count += marks[i]
+    return marks
 
-    xyz, seen = np.empty((3, count), np.float32), np.empty((3, count), np.float32)
+
+@kernel
+def _thin(marks: np.ndarray, share: float) -> None:
+    """Keep about this share of the marks, evenly spread.
+
+    Every Nth would fall in step with the order of a LiDAR's beams, and drop some beams whole.
+    Multiples of the golden ratio are in step with nothing.
+    """
+    limit = np.uint32(share * (2**32 - 1))
+    for row in range(len(marks)):
+        marks[row] &= np.uint32(np.uint32(row) * _GOLDEN) < limit
+
+
+@kernel
+def _marked(cloud: np.ndarray, marks: np.ndarray, count: int) -> np.ndarray:
+    """The `count` marked points, as (3, count)."""
+    xyz = np.empty((3, count), np.float32)
     x, y, z, taken = xyz[0], xyz[1], xyz[2], np.uint64(0)
     for word, eight in enumerate(marks.view(np.uint64)):
         if eight:
@@ -147,11 +190,17 @@ def _visible(
                 if marks[row]:
                     x[taken], y[taken], z[taken] = cloud[row, 0], cloud[row, 1], cloud[row, 2]
                     taken += np.uint64(1)
-    us, vs, depths = seen[U], seen[V], seen[DEPTH]
-    for i in range(count):
+    return xyz
+
+
+@kernel
+def _pixels_and_depths(xyz: np.ndarray, matrix: np.ndarray, lens_z_m: float) -> np.ndarray:
+    seen, rows = np.empty_like(xyz), _rows(matrix)
+    x, y, z, us, vs, depths = xyz[0], xyz[1], xyz[2], seen[U], seen[V], seen[DEPTH]
+    for i in range(len(x)):
         u, v, w = _times(rows, x[i], y[i], z[i])
         us[i], vs[i], depths[i] = u / w, v / w, w - np.float32(lens_z_m)
-    return xyz, seen
+    return seen
 
 
 @helper
@@ -176,6 +225,7 @@ def _level(xyz: np.ndarray, axes: np.ndarray, us: np.ndarray, width: int) -> np.
 
 @kernel
 def _ground_last(seen: np.ndarray, heights: np.ndarray, ground_m: float) -> tuple[np.ndarray, int]:
+    """A ScanView's columns, and how many of the points stand above the ground."""
     standing, limit_m = 0, np.float32(ground_m)
     for i in range(len(heights)):
         standing += heights[i] >= limit_m

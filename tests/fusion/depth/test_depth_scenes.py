@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from fusion import Calibration, DepthEstimator
-from fusion.depth.ground import find_ground
 from support import streets
-from support.raycast import Road, Scene
+from support.raycast import Rig, Road, Scene
 from support.streets import block, car, person, rmse_and_share, tracked_depths
 
 NAMES = {0: "car", 1: "person"}
@@ -108,11 +107,33 @@ def test_the_projected_points_are_those_of_the_plain_formula(distortion):
 
 
 @pytest.mark.parametrize("road", [Road(), Road(0, 0.1, 15, 0.03), Road(0, -0.06, 12, -0.04)])
-def test_ground_is_found_all_around_on_slopes_and_beside_reflections(road):
-    things = [car(x, y) for x, y in ((9, 4), (22, -3), (-12, 1), (0, -8))]
-    points = Scene(things, road).scan(half_angle_deg=180)
+def test_ground_is_found_on_slopes_and_beside_reflections(road):
+    scene = Scene([car(x, y) for x, y in ((9, 4), (22, -3), (14, -7))], road)
+    points, estimator = scene.scan(), estimator_for(scene)
     points[::997, 2] -= 1.5
-    above = points[:, 2] + 1.73 - [road.height(x, y) for x, y in points[:, :2].tolist()]
-    ground = find_ground(points)
-    assert ground[np.abs(above) < 0.05].mean() > 0.95
+    view = estimator.project(points, scene.rig.size)
+    seen = estimator.calibration.unproject(view.pixels, view.depths)
+    back = np.linalg.inv(estimator.calibration.lidar_to_camera)
+    xyz = seen @ back[:3, :3].T + back[:3, 3]
+    above = xyz[:, 2] + 1.73 - [road.height(x, y) for x, y in xyz[:, :2].tolist()]
+    ground = np.arange(len(xyz)) >= view.standing
+    assert ground[np.abs(above) < 0.05].mean() > 0.9
     assert ground[above > 0.5].mean() < 0.01
+
+
+@pytest.mark.parametrize("distortion", [(), (-1e-6, 0, 0, 0)])
+def test_a_very_dense_scan_is_thinned_evenly_and_gives_the_true_depths(distortion):
+    rig = Rig(beams_deg=tuple(np.linspace(3, -13, 128)), step_deg=0.06)
+    scene = Scene([car(20, 2), person(45, -3), block(60, 0, (1, 150, 9))], rig=rig)
+    calibration = replace(estimator_for(scene).calibration, distortion=distortion)
+    estimator, points = DepthEstimator(calibration, NAMES), scene.scan()
+    view = estimator.project(points, rig.size)
+    assert len(points) > 150_000 and len(view.depths) == pytest.approx(60_000, rel=0.02)
+    truth = [label.depth_m for label in scene.labels()]
+    assert estimator.measure(view, boxes_of(scene)).depths == pytest.approx(truth, abs=0.3)
+
+    # A driver that writes its 128 beams in turn loses none of them.
+    beams = np.tile(np.linspace(-2, 2, 128), 1875)
+    wall = np.column_stack([np.full(len(beams), 20), np.zeros(len(beams)), beams])
+    _, kept = np.unique(estimator.project(wall, rig.size).pixels[:, 1].round(), return_counts=True)
+    assert len(kept) == 128 and kept == pytest.approx(1875 / 4, rel=0.1)

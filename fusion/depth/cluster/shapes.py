@@ -13,7 +13,7 @@ class Shape(NamedTuple):
     solid: bool  # its points are not also another box's, as a bicycle's are its rider's
 
 
-UNKNOWN = Shape(0.0, 1.0, 0.0, True)
+_UNKNOWN = Shape(0.0, 1.0, 0.0, True)
 _PERSON = Shape(1.7, 0.15, 0.9, True)
 _CYCLE = Shape(1.15, 0.25, 2.0, False)
 _HEAVY = Shape(2.9, 0.3, 10.0, True)
@@ -32,11 +32,18 @@ _BY_NAME = {
     "train": Shape(3.7, 0.2, 30.0, True),
 }
 _CARRIED = ("backpack", "handbag", "suitcase", "umbrella", "tie", "cell phone", "skateboard")
-_BY_NAME |= dict.fromkeys(_CARRIED, UNKNOWN._replace(solid=False))
+_BY_NAME |= dict.fromkeys(_CARRIED, _UNKNOWN._replace(solid=False))
 
 
-def shape_table(names: Mapping[int, str]) -> tuple[np.ndarray, np.ndarray]:
-    """The known class numbers in order, and a Shape for each, followed by UNKNOWN."""
-    known = sorted(number for number, name in names.items() if name.lower() in _BY_NAME)
-    shapes = [*(_BY_NAME[names[number].lower()] for number in known), UNKNOWN]
-    return np.array(known, np.float64), np.array(shapes, np.float64)
+class Shapes:
+    """The Shape of each of a detector's classes."""
+
+    def __init__(self, names: Mapping[int, str]) -> None:
+        known = sorted(number for number, name in names.items() if name.lower() in _BY_NAME)
+        self._classes = np.array([*known, np.inf])
+        self._table = np.array([*(_BY_NAME[names[n].lower()] for n in known), _UNKNOWN], np.float64)
+
+    def of(self, classes: np.ndarray) -> np.ndarray:
+        """A row for each of `classes`, in the order of Shape's fields."""
+        places = self._classes[:-1].searchsorted(classes)
+        return self._table[np.where(self._classes[places] == classes, places, -1)]

@@ -1,0 +1,142 @@
+"""The depth of the object in each box of one frame.
+
+A box holds its object, and also whatever stands before it and shows behind it. So, for each box
+from the nearest to the farthest:
+
+1. sum the points in and around it by depth (histogram.py);
+2. pick the depth that does best as the object's front (front.py);
+3. measure the points from there to the object's back;
+4. take those points, so that they hardly count for the boxes behind.
+"""
+
+import numpy as np
+
+from fusion.depth.cluster.front import best_front
+from fusion.depth.cluster.histogram import (
+    INSIDE,
+    Histogram,
+    Points,
+    between,
+    bin_of,
+    depth_of,
+    empty_histogram,
+    fill,
+    unowned_points,
+)
+from fusion.depth.cluster.target import Camera, Target, as_target, length_m
+from fusion.depth.overlap import iou, nearest_first
+from fusion.depth.projection import DEPTH
+from tracker.compiled import helper, kernel
+
+_SCORE = 4  # after a box's corners
+_SURE_SCORE = 0.5
+_TAKEN = 1 / 32  # the weight left to a point that a nearer object has taken
+_WORST_COST = 7.5  # a box whose best front costs more gets no depth
+_GROUND_COST = 3.0  # added when the ground's points are let in
+# What stands beside a box may be a neighbour, and says little. The road beside it says much.
+_BESIDE_STANDING, _BESIDE_GROUND = 1.0, 12.0
+
+
+@kernel
+def measure_boxes(
+    table: np.ndarray,
+    standing: int,
+    camera: Camera,
+    boxes: np.ndarray,
+    shapes: np.ndarray,
+    expected: np.ndarray,
+) -> np.ndarray:
+    """For each box: the depth of its object's nearest part and of its middle, and a cost.
+
+    `table` is a ScanView's columns, and `standing` its count. For each box, `boxes` has x1, y1, x2,
+    y2 and the score, `shapes` a Shape, and `expected` its track's depth and tolerance, or NaN.
+    """
+    found = np.full((len(boxes), 3), np.nan)
+    points, histogram = unowned_points(table, len(boxes)), empty_histogram(table.shape[1])
+    order = nearest_first(boxes)
+    for place, index in enumerate(order):
+        for nearer in order[:place]:
+            points.weights[nearer] = _left_over(boxes[nearer], boxes[index])
+        target = as_target(boxes[index], shapes[index], expected[index], camera)
+        _measure(found[index], points, standing, histogram, target, index)
+    return found
+
+
+@helper
+def _measure(
+    found: np.ndarray,
+    points: Points,
+    standing: int,
+    histogram: Histogram,
+    target: Target,
+    index: int,
+) -> None:
+    """Fill in one box's row, if any depth fits.
+
+    Far away, where no beam reaches the road, an object's lowest points pass for ground. So if
+    nothing that stands fits the box well, there is a second try with every point.
+    """
+    least, sums = _WORST_COST, histogram.sums
+    tries = (standing, 0.0, _BESIDE_STANDING), (len(points.bins), _GROUND_COST, _BESIDE_GROUND)
+    for count, penalty, beside_weight in tries:
+        inside = fill(histogram, points, count, target, beside_weight)
+        front, cost = best_front(sums, target)
+        if cost + penalty < least:
+            least, back = cost + penalty, _back(sums, front, target)
+            found[0], found[1] = _nearest_and_middle(points, inside, sums, front, back)
+            found[2] = least
+            if target.shape.solid:
+                _take(points, inside, front, back, index)
+        if least < _GROUND_COST + 1:
+            break
+
+
+@helper
+def _left_over(nearer: np.ndarray, box: np.ndarray) -> float:
+    """The weight, for `box`, of a point that the box `nearer` has taken."""
+    overlap = iou(nearer, box)
+    # A detector often gives one object several boxes, all but one of them weak.
+    if overlap > 0.8 or (overlap > 0.5 and min(nearer[_SCORE], box[_SCORE]) < _SURE_SCORE):
+        return 1.0
+    return 0.4 if nearer[_SCORE] < min(box[_SCORE], _SURE_SCORE) else _TAKEN
+
+
+@helper
+def _back(sums: np.ndarray, front: int, target: Target) -> int:
+    """The object's last bin: at its greatest length, or before a gap of a third of that."""
+    back, long_m = front, length_m(target, depth_of(front))
+    for k in range(front + 1, bin_of(depth_of(front) + long_m) + 1):
+        if between(sums, INSIDE, k, k) > 0:
+            if k > back + 2 and depth_of(k) - depth_of(back) > long_m / 3:
+                break
+            back = k
+    return back
+
+
+@helper
+def _nearest_and_middle(
+    points: Points, inside: np.ndarray, sums: np.ndarray, front: int, back: int
+) -> tuple[float, float]:
+    """The least and the mean depth of the box's points from `front` to `back`."""
+    # The nearest part begins where a few points in a hundred lie before it.
+    near, enough = front, 0.03 * between(sums, INSIDE, front, back)
+    while near < back and between(sums, INSIDE, front, near) < enough:
+        near += 1
+    table, bins, owners, weights = points
+    nearest_m, sum_m, total = np.inf, 0.0, 0.0
+    for row in inside:
+        if front <= bins[row] <= back:
+            depth_m, weight = table[DEPTH, row], weights[owners[row]]
+            sum_m, total = sum_m + weight * depth_m, total + weight
+            if bins[row] >= near:
+                nearest_m = min(nearest_m, depth_m)
+    return nearest_m, max(sum_m / total, nearest_m)
+
+
+@helper
+def _take(points: Points, inside: np.ndarray, front: int, back: int, owner: int) -> None:
+    """Mark the object's points as its box's, except those that a nearer box holds firmly."""
+    _, bins, owners, weights = points
+    for row in inside:
+        if front <= bins[row] <= back and weights[owners[row]] > _TAKEN:
+            owners[row] = owner
