@@ -19,10 +19,11 @@ import edgetrack
 from benchmarks.data import ROOT, SHARED, WEIGHTS
 from benchmarks.peers import PEERS, peer_version, replay_peer
 from edgetrack.evaluation import pareto
-from edgetrack.evaluation.folders import mot_sequences, read_sequence_info
+from edgetrack.evaluation.folders import mot_sequences
 from edgetrack.evaluation.mot.benchmark import new_tracker, replay_sequence, track_sequence
 from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence
 from edgetrack.evaluation.scoring import Scorer
+from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.writing import write_atomically
 from edgetrack.settings import load_settings
 from tracker import PRESETS

@@ -5,7 +5,6 @@ Parts: table, ablation, holdout, missing, speed; all by default. Scores are Trac
 
 import argparse
 import json
-import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -14,16 +13,14 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.data import ROOT, SHARED
 from edgetrack.evaluation.kitti import KittiBenchmark
 from edgetrack.evaluation.kitti.benchmark import result_rows
 from edgetrack.evaluation.kitti.presets import find_preset
 from edgetrack.evaluation.scoring import Scorer
 from fusion.boxes3d.evidence.model import CONSTANTS
 
-ROOT = Path(__file__).parent.parent
-DATASET = (
-    Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared")) / "data/kitti-tracking"
-)
+DATASET = SHARED / "data/kitti-tracking"
 CLASSES = ("car", "pedestrian")
 SWITCHES = ("ghost_suppression", "local_association", "leaving_or_hidden")
 

@@ -26,7 +26,7 @@ class RecordedDetector:
         with timer("inference"):
             found = self._frames.get(frame, np.empty((0, 6)))
             if self._conf is not None:
-                found = found[found[:, 4] > self._conf]
+                found = found[found[:, 4] >= self._conf]
             if self._classes is not None:
                 found = found[np.isin(found[:, 5], self._classes)]
             return found

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -53,7 +52,9 @@ class Benchmark(Protocol):
 
 def open_benchmark(dataset: Path) -> Benchmark:
     if is_kitti(dataset):
-        return import_module("edgetrack.evaluation.kitti").KittiBenchmark(dataset)
+        from edgetrack.evaluation.kitti import KittiBenchmark
+
+        return KittiBenchmark(dataset)
 
     from edgetrack.evaluation.mot.benchmark import MotBenchmark
 

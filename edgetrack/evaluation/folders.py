@@ -1,26 +1,16 @@
 """What a MOTChallenge or KITTI tracking folder holds: its sequences and their lengths."""
 
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from edgetrack.errors import InputError, suggestion
+from edgetrack.formats.frames import MAX_FRAMES
 from edgetrack.formats.text import read_text
 
-MAX_FRAMES = 5_000_000
+_MAX_UNSTATED_GAP = 100_000  # frames
 _KITTI_PARTS = ("label_02", "det_3d", "det_2d", "image_02", "velodyne")
 _MOT_PARTS = ("seqinfo.ini", "det/det.txt", "gt/gt.txt")
-
-
-@dataclass(frozen=True)
-class SequenceInfo:
-    """What seqinfo.ini says; None where it is silent or absent."""
-
-    frame_rate: float | None = None
-    length: int | None = None
-    size: tuple[int, int] | None = None  # width, height
 
 
 def is_kitti(dataset: Path) -> bool:
@@ -41,32 +31,17 @@ def mot_sequences(dataset: Path) -> dict[str, Path]:
     )
 
 
-def read_sequence_info(folder: Path) -> SequenceInfo:
-    path = folder / "seqinfo.ini"
-    if not path.exists():
-        return SequenceInfo()
-    values: dict[str, float] = {}
-    limits = {"framerate": 10_000, "seqlength": MAX_FRAMES, "imwidth": 1e6, "imheight": 1e6}
-    for line, text in enumerate(read_text(path, 2**20).split("\n"), start=1):
-        key, value = ([part.strip(" \t\"'") for part in re.split("[=:]", text, maxsplit=1)] * 2)[:2]
-        if (limit := limits.get(key.lower())) is None:
-            continue
-        value = re.split("[#;]", value)[0].strip()
-        # 1,050 frames is not 1.05 frames: only the rate may have a fraction.
-        pattern = r"\d+([.,]\d+)?" if key.lower() == "framerate" else r"\d+(\.0)?"
-        number = float(value.replace(",", ".")) if re.fullmatch(pattern, value) else math.nan
-        if not 0 < number <= limit:
+def implied_length(frames: Iterable[int], source: Path, fix: str) -> int:
+    """The last of `frames`, counted from 1. A stray number would have us track hours of nothing."""
+    last = 0
+    for frame in sorted(frames):
+        if frame - last > _MAX_UNSTATED_GAP:
             raise InputError(
-                f"{path}, line {line}: {key} must be a plain number above 0 and up to "
-                f"{limit:.0f}, not {value[:40]!r}."
+                f"{source} has nothing for {frame - last - 1} frames on end, over the limit of "
+                f"{_MAX_UNSTATED_GAP}. If the frames' numbers are right, {fix}."
             )
-        values[key.lower()] = number
-    sized = "imwidth" in values and "imheight" in values
-    return SequenceInfo(
-        values.get("framerate"),
-        int(values["seqlength"]) if "seqlength" in values else None,
-        (int(values["imwidth"]), int(values["imheight"])) if sized else None,
-    )
+        last = frame
+    return last
 
 
 def kitti_sequences(dataset: Path) -> dict[str, int | None]:
@@ -77,7 +52,7 @@ def kitti_sequences(dataset: Path) -> dict[str, int | None]:
     lengths: dict[str, int | None] = {}
     for line, text in enumerate(read_text(maps[0], 2**20).split("\n"), start=1):
         fields = re.findall(r'[^\s,;"]+', text.partition("#")[0])
-        if not fields:
+        if not fields or text.startswith(("sep=", "```")):
             continue
         if len(fields) != 4 or not re.fullmatch("[0-9]{1,7}", fields[3]):
             raise InputError(

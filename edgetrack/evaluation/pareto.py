@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from io import BytesIO
 from itertools import product
 from pathlib import Path
 from typing import Any
+
+from edgetrack.formats.writing import write_atomically
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _COLOURS = ("#2f7ed8", "#ec7a45", "#4caf62", "#b58ae0")
@@ -57,7 +60,9 @@ def plot(points: Sequence[Point], title: str, path: Path) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
     _label(axes, points, best)
-    figure.savefig(path)
+    picture = BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower())
+    write_atomically(path, picture.getvalue())
 
 
 def _label(axes: Any, points: Sequence[Point], best: list[Point]) -> None:

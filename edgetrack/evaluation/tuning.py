@@ -123,9 +123,8 @@ def config_text(outcome: Outcome) -> str:
     """A settings file for --config."""
     import yaml
 
-    given = outcome.settings.model_dump(
-        mode="json", include={"conf", "detect_every", "reid"}, exclude_defaults=True
-    )
+    affect_tracks = {"conf", "detect_every", "reid", "reid_scaling"}
+    given = outcome.settings.model_dump(mode="json", include=affect_tracks, exclude_defaults=True)
     config = {"version": 1, **given, "tracker": outcome.settings.tracker.model_dump(mode="json")}
     before, after = outcome.held_out_hota
     return (

@@ -1,18 +1,41 @@
-"""The KITTI tracking benchmark's files: 3D and 2D detections, poses and result rows."""
+"""The KITTI tracking benchmark's files: labels, 3D and 2D detections, poses and result rows."""
 
 import math
 from pathlib import Path
 
 import numpy as np
 
-from edgetrack.evaluation.folders import MAX_FRAMES
-from edgetrack.formats.detections import require_within
+from edgetrack.formats.frames import MAX_BOXES_PER_FRAME, check_frames
+from edgetrack.formats.mot import NAMES
 from edgetrack.formats.table import Table, read_table
 
-MAX_BOXES_PER_FRAME = 2_000
-_COLUMNS_3D = "frame, type, x1, y1, x2, y2, score, h, w, l, x, y, z, rotation_y, alpha"
-_COLUMNS_2D = "frame, x1, y1, x2, y2, score"
-_SYNONYMS = {"height": "h", "width": "w", "length": "l", "ry": "rotation_y", "yaw": "rotation_y"}
+MAX_SENSOR_BOXES_PER_FRAME = 2_000
+LABEL_TYPE, LABEL_BOX, LABEL_SCORE = 2, range(6, 10), 17  # places in a row of labels
+
+# Each file's columns in their usual order, with what else a header may call them.
+_FRAME, _SCORE, _TYPE = NAMES["frame"], NAMES["score"], f"type|{NAMES['class']}"
+_IMAGE_BOX = tuple(NAMES[side] for side in ("left", "top", "right", "bottom"))
+_BOX = ("h|height", "w|width", "l|length", "x", "y", "z", "rotation_y|roty|ry|yaw")
+_STATE = ("truncated|truncation", "occluded|occlusion", "alpha")
+_LABEL_COLUMNS = (_FRAME, NAMES["id"], _TYPE, *_STATE, *_IMAGE_BOX, *_BOX)
+_COLUMNS_3D = (_FRAME, _TYPE, *_IMAGE_BOX, _SCORE, *_BOX)
+_COLUMNS_2D = (_FRAME, *_IMAGE_BOX, _SCORE)
+_POSE_COLUMNS = ("r11", "r12", "r13", "tx", "r21", "r22", "r23", "ty", "r31", "r32", "r33", "tz")
+
+
+def holds_labels(table: Table) -> bool:
+    """Whether this is a file of KITTI's labels or results, and not one of MOTChallenge's."""
+    if table.width < len(_LABEL_COLUMNS):
+        return False
+    return table.find("alpha") is not None or table.cells(0)[LABEL_TYPE][:1].isalpha()
+
+
+def parse_labels(table: Table, length: int | None) -> tuple[Table, np.ndarray]:
+    """Labels or results with their columns in the usual order; and each row's frame, from 0."""
+    table = table.arranged(_LABEL_COLUMNS, optional=_SCORE)
+    if table and table.width not in (17, 18):
+        raise table.error(0, f"found {table.width} columns; KITTI has 17, or 18 with a score.")
+    return table, _frames(table, length, MAX_BOXES_PER_FRAME)
 
 
 def read_boxes_3d(path: Path, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -20,28 +43,31 @@ def read_boxes_3d(path: Path, length: int | None = None) -> tuple[np.ndarray, np
 
     Boxes with NaN or no size are kept, for the tracker to drop and count.
     """
-    table = read_table(path)
+    table = read_table(path).arranged(_COLUMNS_3D)
     if table and table.width not in (14, 15):  # alpha follows from the rest, so it may be missing
-        raise table.error(0, f"found {table.width} columns; expected 15: {_COLUMNS_3D}.")
-    place = _places(table, _COLUMNS_3D)
-    wanted = ("x", "y", "z", "w", "l", "h", "rotation_y", "score", "x1", "y1", "x2", "y2")
-    values = table.numbers([place[name] for name in wanted], finite=False)
-    return _frames(table, place["frame"], length), values
+        raise table.error(
+            0,
+            f"found {table.width} columns; expected 15: frame, type, x1, y1, x2, y2, score, "
+            "h, w, l, x, y, z, rotation_y, alpha.",
+        )
+    values = table.numbers([10, 11, 12, 8, 9, 7, 13, 6, 2, 3, 4, 5], finite=False)
+    return _frames(table, length, MAX_SENSOR_BOXES_PER_FRAME), values
 
 
 def read_boxes_2d(path: Path, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's frame; and its x1, y1, x2, y2 and score."""
-    table = read_table(path)
+    table = read_table(path).arranged(_COLUMNS_2D)
     if table and table.width != 6:
-        raise table.error(0, f"found {table.width} columns; expected 6: {_COLUMNS_2D}.")
-    place = _places(table, _COLUMNS_2D)
-    values = table.numbers([place[name] for name in _COLUMNS_2D.split(", ")[1:]], finite=False)
-    return _frames(table, place["frame"], length), values
+        raise table.error(
+            0, f"found {table.width} columns; expected 6: frame, x1, y1, x2, y2, score."
+        )
+    values = table.numbers(range(1, 6), finite=False)
+    return _frames(table, length, MAX_SENSOR_BOXES_PER_FRAME), values
 
 
 def read_poses(path: Path) -> np.ndarray:
     """Of shape (frames, 3, 4): each frame's camera in fixed axes."""
-    table = read_table(path)
+    table = read_table(path).arranged(_POSE_COLUMNS)
     if table and table.width not in (12, 16):
         raise table.error(0, f"found {table.width} columns; expected a 3x4 matrix by rows, 12.")
     poses = table.numbers(range(12)).reshape(-1, 3, 4)
@@ -65,19 +91,8 @@ def format_row(
     return f"{frame} {track_id} {name} -1 -1 {' '.join(f'{n:.4f}' for n in numbers)}\n"
 
 
-def _places(table: Table, columns: str) -> dict[str, int]:
-    """Each column's place: by the header if that names the same columns, else as usual."""
-    names = columns.split(", ")[: table.width or None]
-    header = [_SYNONYMS.get(name, name) for name in table.header or ()]
-    return {name: k for k, name in enumerate(header if sorted(header) == sorted(names) else names)}
-
-
-def _frames(table: Table, column: int, length: int | None) -> np.ndarray:
-    frames = table.integers(column, "frame")
+def _frames(table: Table, length: int | None, max_boxes: int) -> np.ndarray:
+    frames = table.integers(0, "frame")
     table.require(frames >= 0, "KITTI frames count from 0.")
-    require_within(table, frames + 1, MAX_FRAMES if length is None else length)
-    table.require(
-        np.bincount(frames)[frames] <= MAX_BOXES_PER_FRAME,
-        f"this frame has over {MAX_BOXES_PER_FRAME} boxes. Remove those with the lowest scores.",
-    )
+    check_frames(table, frames + 1, length, max_boxes)
     return frames

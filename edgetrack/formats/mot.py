@@ -1,32 +1,40 @@
 """MOTChallenge text: frame, id, left, top, width, height, score, and up to three more columns."""
 
-import re
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from edgetrack.formats.frames import check_frames
 from edgetrack.formats.table import Table
 
-__all__ = ["MotRows", "format_rows", "parse_rows"]
+__all__ = ["NAMES", "MotRows", "format_rows", "parse_rows"]
 
 _ORDER = ("frame", "id", "left", "top", "width", "height", "score")
-_ALIASES = {
-    "frame": "frame frameid frameno framenumber frameindex frameidx",
-    "id": "id trackid trackerid objectid identity",
-    "left": "left bbleft bboxleft x1 xmin",
-    "top": "top bbtop bboxtop y1 ymin",
-    "width": "width bbwidth bboxwidth w",
-    "height": "height bbheight bboxheight h",
-    "right": "right x2 xmax",
-    "bottom": "bottom y2 ymax",
-    "centre_x": "cx xc xcenter xcentre centerx centrex",
-    "centre_y": "cy yc ycenter ycentre centery centrey",
-    "score": "score conf confidence",
-    "class": "class classid classname cls label category",
+# What a header may call each column.
+NAMES = {
+    "frame": "frame|frameid|frameno|framenum|framenumber|frameindex|frameidx",
+    "id": "id|trackid|trackerid|objectid|objid|targetid|identity",
+    "left": "left|bbleft|bboxleft|x1|xmin",
+    "top": "top|bbtop|bboxtop|y1|ymin",
+    "width": "width|bbwidth|bboxwidth|w",
+    "height": "height|bbheight|bboxheight|h",
+    "right": "right|bboxright|x2|xmax",
+    "bottom": "bottom|bboxbottom|y2|ymax",
+    "centre_x": "cx|xc|xcenter|xcentre|centerx|centrex",
+    "centre_y": "cy|yc|ycenter|ycentre|centery|centrey",
+    "score": "score|conf|confidence|prob|probability|counts|consider|flag|notignored",
+    "class": "class|classid|classname|cls|label|category|categoryid",
+    "visibility": "visibility|vis|visibilityratio",
     "x": "x",
     "y": "y",
 }
+_BOX_LAYOUTS = (
+    ("left", "top", "width", "height"),
+    ("left", "top", "right", "bottom"),
+    ("centre_x", "centre_y", "width", "height"),
+    ("x", "y", "width", "height"),
+)
 
 
 class ReportedTracks(Protocol):
@@ -44,7 +52,8 @@ class MotRows:
     ids: np.ndarray  # -1 where the file has none
     boxes: np.ndarray  # x1, y1, x2, y2
     scores: np.ndarray  # in ground truth, whether the row counts
-    class_column: int | None = None  # where a header gives the file a layout of its own
+    class_column: int | None = None  # if a header names one
+    standard: bool = True  # whether the columns are in MOTChallenge's order
 
 
 def format_rows(frame: int, tracks: ReportedTracks) -> str:
@@ -58,60 +67,48 @@ def format_rows(frame: int, tracks: ReportedTracks) -> str:
     )
 
 
-def parse_rows(table: Table, *, finite: bool = True) -> MotRows:
+def parse_rows(table: Table, length: int | None, *, finite: bool = True) -> MotRows:
     """The rows of a detections, results or ground-truth file. A header may reorder the columns."""
     if not table:
         return MotRows(np.empty(0, int), np.empty(0, int), np.empty((0, 4)), np.empty(0))
-    columns = _named_columns(table) or _standard_columns(table)
+    columns = _columns(table)
     frames = table.integers(columns["frame"], "frame")
     table.require(
         frames >= 1, "MOTChallenge frames count from 1. If this file counts from 0, add 1 to each."
     )
+    check_frames(table, frames, length)
     ids = table.integers(columns["id"], "ID") if "id" in columns else np.full(len(table), -1)
     scores = np.ones(len(table))
     if "score" in columns:
         scores = table.numbers([columns["score"]], finite=finite)[:, 0]
-
-    layout = _box_layout(columns)
-    assert layout is not None
-    boxes = table.numbers([columns[name] for name in layout], finite=finite)
-    with np.errstate(invalid="ignore", over="ignore"):
-        if "centre_x" in layout:
-            boxes[:, :2] -= boxes[:, 2:] / 2
-        if "width" in layout:
-            boxes[:, 2:] += boxes[:, :2]
-    return MotRows(frames, ids, boxes, scores, columns.get("class"))
+    standard = all(columns.get(name) == place for place, name in enumerate(_ORDER))
+    boxes = _corners(table, columns, finite)
+    return MotRows(frames, ids, boxes, scores, columns.get("class"), standard)
 
 
-def _box_layout(columns: dict[str, int]) -> tuple[str, ...] | None:
-    layouts = (
-        ("left", "top", "width", "height"),
-        ("left", "top", "right", "bottom"),
-        ("centre_x", "centre_y", "width", "height"),
-        ("x", "y", "width", "height"),
-    )
-    return next((layout for layout in layouts if set(layout) <= set(columns)), None)
-
-
-def _named_columns(table: Table) -> dict[str, int] | None:
-    meanings = {alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()}
-    columns: dict[str, int] = {}
-    for index, title in enumerate(table.header or []):
-        if name := meanings.get(re.sub(r"\(.*\)|[\W_]", "", title)):
-            columns.setdefault(name, index)
-    standard = all(columns.get(name, index) == index for index, name in enumerate(_ORDER))
-    if standard and not {"right", "bottom", "centre_x", "centre_y"} & set(columns):
-        return None
-    if "frame" not in columns or _box_layout(columns) is None:
+def _columns(table: Table) -> dict[str, int]:
+    """Each column's place, by the header's names unless they agree with the standard order."""
+    found = {name: table.find(names) for name, names in NAMES.items()}
+    named = {name: place for name, place in found.items() if place is not None}
+    if all(_in_its_usual_place(name, place) for name, place in named.items()):
+        _check_standard_layout(table)
+        return named | {name: place for place, name in enumerate(_ORDER[: table.width])}
+    if "frame" not in named or not _box_layout(named):
         raise table.error(
             0,
             "the header above this row is not in MOTChallenge's order and does not name a frame "
             f"and a box. Name the columns {', '.join(_ORDER)}.",
         )
-    return columns
+    return named
 
 
-def _standard_columns(table: Table) -> dict[str, int]:
+def _in_its_usual_place(name: str, place: int) -> bool:
+    if name in _ORDER:
+        return place == _ORDER.index(name)
+    return place >= len(_ORDER) or (name, place) in (("x", 2), ("y", 3))
+
+
+def _check_standard_layout(table: Table) -> None:
     # More columns than ten, unnamed, are what decimal commas look like between commas.
     if table.width < 6 or (table.width > 10 and table.header is None):
         raise table.error(
@@ -119,4 +116,22 @@ def _standard_columns(table: Table) -> dict[str, int]:
             f"found {table.width} columns; MOTChallenge rows have 6 to 10, starting "
             f"{', '.join(_ORDER)}. Between commas, numbers need decimal points.",
         )
-    return {name: index for index, name in enumerate(_ORDER[: table.width])}
+    # Detections have -1 for an ID. In the third column, it shows that all have moved along.
+    second, third = table.cells(0)[1:3]
+    if second != third == "-1" and len(table) > 1 and set(table.strings(2)) == {"-1"}:
+        raise table.error(0, "the first column seems to number the rows. Save without the index.")
+
+
+def _box_layout(columns: dict[str, int]) -> tuple[str, ...]:
+    return next((layout for layout in _BOX_LAYOUTS if set(layout) <= set(columns)), ())
+
+
+def _corners(table: Table, columns: dict[str, int], finite: bool) -> np.ndarray:
+    layout = _box_layout(columns)
+    boxes = table.numbers([columns[name] for name in layout], finite=finite)
+    with np.errstate(invalid="ignore", over="ignore"):
+        if "centre_x" in layout:
+            boxes[:, :2] -= boxes[:, 2:] / 2
+        if "width" in layout:
+            boxes[:, 2:] += boxes[:, :2]
+    return boxes

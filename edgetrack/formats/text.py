@@ -1,15 +1,17 @@
 """Users' text files, however their editor or spreadsheet saved them."""
 
 import codecs
+import logging
 import os
 import re
 from pathlib import Path
 
 from edgetrack.errors import InputError
 
-__all__ = ["MAX_BYTES", "read_text"]
+__all__ = ["MAX_BYTES", "UNREADABLE", "read_text"]
 
 MAX_BYTES = 256 * 2**20
+UNREADABLE = "\ufffd"  # stands for a letter in an unknown code page
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -20,13 +22,19 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+# Western words have an accent here and there, or two together; other scripts have runs of them.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])")
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]")
+
+log = logging.getLogger(__name__)
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> str:
     """The file's text, with "\\n" line ends and no byte-order mark.
 
-    Bytes that are neither Unicode nor marked as such are read as Windows-1252. Digits and keys
-    are the same in every legacy code page, so only accented letters can come out differently.
+    Digits and keys are the same in every legacy code page. Other letters are read as Windows-1252,
+    with a warning, where that gives Western words. Otherwise each is UNREADABLE, which does no harm
+    in a comment or a title; a caller that uses such text must refuse it.
     """
     path = Path(path)
     text = _decoded(path, _read_bytes(path, max_bytes))
@@ -37,7 +45,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> str:
         raise InputError(
             f"{path} is not a text file: line {line} holds binary data. Save it as plain text."
         )
-    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -45,19 +53,22 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
         raise InputError(f"{path} is a folder. Give the path of a text file.")
     try:
         with path.open("rb") as file:
-            # A pipe reports no size, so the read is bounded as well.
             too_large = os.fstat(file.fileno()).st_size > max_bytes
-            data = b"" if too_large else file.read(max_bytes + 1)
+            data = bytearray()
+            # A pipe reports no size, so the reading is bounded as well.
+            while not too_large and (chunk := file.read(2**20)):
+                data += chunk
+                too_large = len(data) > max_bytes
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if too_large or len(data) > max_bytes:
+    if too_large:
         limit = f"{max_bytes / 2**20:g} MB" if max_bytes >= 2**20 else f"{max_bytes} bytes"
         raise InputError(
             f"{path} is larger than the limit of {limit}. Check that it is the right file."
         )
-    return data
+    return bytes(data)
 
 
 def _decoded(path: Path, data: bytes) -> str:
@@ -73,7 +84,20 @@ def _decoded(path: Path, data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        return _legacy(path, data)
+
+
+def _legacy(path: Path, data: bytes) -> str:
+    if _NOT_WESTERN.search(data) or _UTF8_LETTER.search(data):
+        return data.decode("ascii", errors="replace")
+    text = data.decode("cp1252", errors="replace")
+    if word := re.search(r"[A-Za-z]{0,20}[^\x00-\x7f\xa0]\w{0,20}", text):
+        log.warning(
+            "%s is not UTF-8, so it is read as Windows-1252. If %r is wrong, save it as UTF-8.",
+            path,
+            word[0],
+        )
+    return text
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -1,17 +1,35 @@
 """YAML, read safely: plain data only, of bounded size, with no silent surprises."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
 
 from edgetrack.errors import InputError
-from edgetrack.formats.text import read_text
+from edgetrack.formats.text import UNREADABLE, read_text
 
-MAX_BYTES = 1_000_000
+MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_VALUES = 50_000
+
+# What comes along from a web page or a chat: code fences, and no-break spaces around the syntax.
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+_NO_BREAK_SPACE = re.compile(r"(?<!\w)\xa0|\xa0(?!\w)")
+_ESCAPED_PATH = re.compile(
+    r"[^\x00-\x1f]*[\x00-\x1f].*\.[A-Za-z]\w{1,5}|[A-Za-z]:[\x00-\x1f].*", re.S
+)
+_PATH_HINT = "Put a Windows path in single quotes, or none"
+
+
+class _WrittenFloat(float):
+    """Where text is wanted, `1.10` or `1e3` stays as it was written."""
+
+    text = ""
+
+    def __str__(self) -> str:
+        return self.text
 
 
 class _Loader(yaml.SafeLoader):
@@ -22,15 +40,32 @@ class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
-            name = str(key.value).lower()
-            if name in seen:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"'{key.value}' is set twice", key.start_mark
-                )
-            seen.add(name)
+            if not isinstance(key, yaml.ScalarNode):
+                raise _problem(key, "a key must be a plain name. Put text with { or [ in quotes")
+            if key.value.lower() in seen:
+                raise _problem(key, f"'{key.value}' is set twice")
+            seen.add(key.value.lower())
         return super().construct_mapping(node, deep)
 
+    def construct_scalar(self, node: Any) -> Any:
+        text = super().construct_scalar(node)
+        if UNREADABLE in text:
+            raise _problem(node, "this text is in an unknown code page. Save the file as UTF-8")
+        if node.style == '"' and _ESCAPED_PATH.fullmatch(text):
+            raise _problem(node, f"a backslash in double quotes is an escape. {_PATH_HINT}")
+        return text
 
+    def construct_written_float(self, node: yaml.ScalarNode) -> float:
+        number = _WrittenFloat(self.construct_yaml_float(node))
+        number.text = node.value
+        return number
+
+
+def _problem(node: yaml.Node, cause: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(None, None, cause, node.start_mark)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_written_float)
 for _tag, _pattern in {
     "null": r"~|null|",
     "bool": r"true|false",
@@ -44,7 +79,8 @@ for _tag, _pattern in {
 
 
 def read_yaml(path: Path) -> Any:
-    return parse_yaml(read_text(path, max_bytes=MAX_BYTES), str(path))
+    text = read_text(path, max_bytes=MAX_BYTES)
+    return parse_yaml(_NO_BREAK_SPACE.sub(" ", _FENCE.sub("", text)), str(path))
 
 
 def parse_yaml(text: str, origin: str) -> Any:
@@ -54,32 +90,63 @@ def parse_yaml(text: str, origin: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
-        raise InputError(f"{origin}{line}: not valid YAML: {error.problem}.{hint}") from None
+        raise InputError(f"{origin}{line}: not valid YAML: {_cause(error)}.") from None
     except InputError:
         raise
-    except (yaml.YAMLError, ValueError, KeyError, AttributeError, IndexError) as error:
-        # The last four come from values that do not fit an explicit tag, such as `!!int x`.
-        raise InputError(f"{origin}: not valid YAML: {str(error).splitlines()[0]}.") from None
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError, OverflowError) as e:
+        # All but the first come from values that do not fit an explicit tag, such as `!!int x`.
+        cause = str(e).partition("\n")[0]
+        raise InputError(f"{origin}: not valid YAML: {cause:.200}.") from None
+
+
+def _cause(error: yaml.MarkedYAMLError) -> str:
+    problem = f"{error.problem!s:.200}"
+    if "\\t" in problem:
+        return f"{problem}. Indent with spaces, not tabs"
+    if "escape" in problem and "double-quoted" in str(error.context):
+        return f"{problem}. {_PATH_HINT}"
+    if "another document" in problem:
+        return "a second document starts here. Remove the --- line"
+    return problem
+
+
+@dataclass
+class _Size:
+    """Of a value with all that is in it, once aliases are expanded."""
+
+    values: int = 1
+    characters: int = 0
+    depth: int = 0
+
+    def add(self, inner: "_Size") -> None:
+        self.values += inner.values
+        self.characters += inner.characters
+        self.depth = max(self.depth, inner.depth + 1)
+
+    @property
+    def too_large(self) -> bool:
+        return self.values > MAX_VALUES or self.characters > MAX_BYTES or self.depth > MAX_DEPTH
 
 
 def _check_size(text: str, origin: str) -> None:
-    """Count values as they will be once aliases are expanded, before anything is built."""
-    values = 0
-    opened: list[tuple[str | None, int]] = []
-    sizes: dict[str | None, int] = {}
+    """Measure the data before anything is built: a few aliases can stand for gigabytes."""
+    opened: list[tuple[str | None, _Size]] = [(None, _Size())]
+    anchored: dict[str | None, _Size] = {}
     for event in yaml.parse(text, _Loader):
-        if isinstance(event, yaml.AliasEvent):
-            inside_itself = any(anchor == event.anchor for anchor, _ in opened)
-            values += MAX_VALUES if inside_itself else sizes.get(event.anchor, 1)
-        elif isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, values))
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, _Size()))
+            anchored[event.anchor] = _Size(values=MAX_VALUES + 1)  # endless, if used within itself
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = opened.pop()
-            sizes[anchor] = values - before
-        values += isinstance(event, yaml.NodeEvent)
-        if values > MAX_VALUES or len(opened) > MAX_DEPTH:
+            anchor, size = opened.pop()
+            anchored[anchor] = size
+            opened[-1][1].add(size)
+        elif isinstance(event, yaml.ScalarEvent):
+            anchored[event.anchor] = _Size(characters=len(event.value))
+            opened[-1][1].add(anchored[event.anchor])
+        elif isinstance(event, yaml.AliasEvent):
+            opened[-1][1].add(anchored.get(event.anchor, _Size()))
+        if opened[-1][1].too_large or len(opened) > MAX_DEPTH:
             raise InputError(
-                f"{origin} is over the limit of {MAX_VALUES} values or {MAX_DEPTH} levels of "
-                "nesting. Check that it is the right file."
+                f"{origin} is over the limit of {MAX_VALUES} values, 1 MB or {MAX_DEPTH} levels of "
+                "nesting, with aliases expanded. Check that it is the right file."
             )

@@ -4,12 +4,18 @@ import json
 import logging
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from edgetrack.cli import datasets
 from edgetrack.cli import options as shared
 from edgetrack.cli.options import option
 from edgetrack.errors import InputError
+
+if TYPE_CHECKING:
+    from edgetrack.evaluation.benchmark import Benchmark
+    from edgetrack.evaluation.pareto import Point
+    from edgetrack.evaluation.scoring import Scorer
+    from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
 _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW")
@@ -57,13 +63,9 @@ def command(
 
     points, results = [], {}
     for name, settings in candidates.items():
-        runs = {sequence: benchmark.replay(sequence, settings) for sequence in scorer.sequences}
-        scored = [scorer.score_text(sequence, run.text) for sequence, run in runs.items()]
-        frames = max(sum(run.frames for run in runs.values()), 1)
-        us = 1e6 * sum(run.tracking_s for run in runs.values()) / frames
-        points.append(pareto.Point(name, scorer.hota(scored), max(us, 0.1)))
-        results[name] = scorer.figures(scored)
-        log.info("%s: HOTA %.2f", name, points[-1].hota)
+        point, results[name] = _measure(name, settings, benchmark, scorer)
+        points.append(point)
+        log.info("%s: HOTA %.2f", name, point.hota)
 
     best = pareto.front(points)
     report = {
@@ -72,11 +74,24 @@ def command(
         for point in sorted(points, key=lambda point: -point.hota)
     }
     if as_json:
-        print(json.dumps(report))
+        print(json.dumps(report), flush=True)
     else:
         _print(report, scorer.classes)
     pareto.plot(points, dataset.resolve().name, plot)
     log.info("Wrote %s", plot)
+
+
+def _measure(
+    name: str, settings: "Settings", benchmark: "Benchmark", scorer: "Scorer"
+) -> tuple["Point", dict[str, Any]]:
+    """One tracker's place in the plot, and its figures by class."""
+    from edgetrack.evaluation.pareto import Point
+
+    runs = {sequence: benchmark.replay(sequence, settings) for sequence in scorer.sequences}
+    scored = [scorer.score_text(sequence, run.text) for sequence, run in runs.items()]
+    frames = max(sum(run.frames for run in runs.values()), 1)
+    us = 1e6 * sum(run.tracking_s for run in runs.values()) / frames
+    return Point(name, scorer.hota(scored), max(us, 0.1)), scorer.figures(scored)
 
 
 def _names(trackers: list[str] | None) -> list[str]:

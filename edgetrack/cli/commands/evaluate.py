@@ -1,7 +1,7 @@
 """The `eval` command."""
 
 import json
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,7 +25,6 @@ def command(
 ) -> None:
     """Score results against ground truth with TrackEval: HOTA, MOTA, IDF1 and the rest."""
     from edgetrack.evaluation.scoring import Scorer
-    from edgetrack.evaluation.terminal import print_table
 
     scorer = Scorer(dataset, sequences)
     scored = scorer.score_folder(results, switches)
@@ -33,20 +32,26 @@ def command(
     report: dict[str, Any] = {}
     for category, combined in scorer.figures(scored.values()).items():
         by_sequence = {name: figures[category] for name, figures in each.items()}
-        found = [s for result in scored.values() for s in result.switches if s.category == category]
         report[category] = {**combined, "sequences": by_sequence}
         if switches:
-            report[category]["switches"] = [asdict(switch) for switch in found]
-        if as_json:
-            continue
-        if switches:
-            header = ("sequence", "frame", "class", "true ID", "old ID", "new ID")
-            print_table(f"{len(found)} ID switches", header, map(astuple, found))
-        rows = [*by_sequence.items(), ("combined", combined)]
-        print_table(
-            category,
-            ("sequence", *_COLUMNS),
-            ([name, *(figures[column] for column in _COLUMNS)] for name, figures in rows),
-        )
+            found = (switch for result in scored.values() for switch in result.switches)
+            report[category]["switches"] = [asdict(s) for s in found if s.category == category]
     if as_json:
-        print(json.dumps(report))
+        print(json.dumps(report), flush=True)
+    else:
+        for category, figures in report.items():
+            _print(category, figures)
+
+
+def _print(category: str, figures: dict[str, Any]) -> None:
+    from edgetrack.evaluation.terminal import print_table
+
+    if (switches := figures.get("switches")) is not None:
+        header = ("sequence", "frame", "class", "true ID", "old ID", "new ID")
+        print_table(f"{len(switches)} ID switches", header, (list(s.values()) for s in switches))
+    rows = [*figures["sequences"].items(), ("combined", figures)]
+    print_table(
+        category,
+        ("sequence", *_COLUMNS),
+        ([name, *(row[column] for column in _COLUMNS)] for name, row in rows),
+    )

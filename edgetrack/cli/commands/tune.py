@@ -3,12 +3,16 @@
 import logging
 import signal
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from edgetrack.cli import datasets
 from edgetrack.cli import options as shared
 from edgetrack.cli.options import option
 from edgetrack.errors import InputError
+
+if TYPE_CHECKING:
+    from edgetrack.evaluation.tuning import Outcome
+    from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +54,6 @@ def command(
     from edgetrack.evaluation.benchmark import open_benchmark
     from edgetrack.evaluation.folders import select
     from edgetrack.evaluation.scoring import Scorer
-    from edgetrack.evaluation.terminal import print_table
-    from edgetrack.formats.writing import write_atomically
     from edgetrack.sources.base import same_file
 
     if config and same_file(config, out):
@@ -71,12 +73,27 @@ def command(
         )
     finally:
         signal.signal(signal.SIGTERM, handler)
-    write_atomically(out, tuning.config_text(outcome))
+    _save(tuning.config_text(outcome), out)
+    _report(outcome, settings)
+
+
+def _save(text: str, out: Path) -> None:
+    from edgetrack.formats.writing import write_atomically
+
+    try:
+        write_atomically(out, text)
+    except OSError:
+        log.warning("The settings cannot be saved, so here they are:\n%s", text)
+        raise
+    log.info("Wrote %s. Use it with --config.", out)
+
+
+def _report(outcome: "Outcome", given: "Settings") -> None:
+    from edgetrack.evaluation.terminal import print_table
 
     rows = [["tuned on", *outcome.tuning_hota], ["held out", *outcome.held_out_hota]]
     print_table(f"HOTA after {outcome.trials} trials", ("data", "before", "after"), rows)
-    if outcome.settings is settings:
+    if outcome.settings is given:
         log.info("No trial beat the settings that you began with, so those are kept.")
     elif outcome.held_out_hota[1] < outcome.held_out_hota[0]:
         log.warning("The tuned settings are worse on held-out data. Prefer the preset.")
-    log.info("Wrote %s. Use it with --config.", out)

@@ -30,11 +30,8 @@ _WIDTH, _HEIGHT, _AHEAD_M = 960, 800, 80
 
 class Film:
     def __init__(self, path: Path, sequence: KittiSequence, tracker: str) -> None:
-        self._sequence, self._title, self._levels = (
-            sequence,
-            f"{sequence.name}  {tracker}",
-            Levels(),
-        )
+        self._sequence, self._levels = sequence, Levels()
+        self._title = f"{sequence.name}  {tracker}"
         files = sorted(sequence.images.iterdir()) if sequence.images else []
         self._images = {int(f.stem): f for f in files if is_image(f) and f.stem.isdecimal()}
         self._writer = VideoWriter(path, FRAME_RATE)

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation.folders import kitti_sequences
+from edgetrack.evaluation.folders import implied_length, kitti_sequences
 from edgetrack.evaluation.kitti.odometry import dead_reckoned
+from edgetrack.formats.frames import by_frame
 from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.formats.sensors.oxts import read_oxts
@@ -83,7 +84,8 @@ def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiS
     camera = _read_sensor(dataset / "det_2d", name, length, read_boxes_2d, 5)
     poses, images = _read_poses(dataset, name, calibration), dataset / "image_02" / name
     if length is None:
-        length = max(len(poses), 1 + max((*boxes, *camera), default=-1))
+        known = (frame + 1 for frame in (*boxes, *camera, *range(len(poses))))
+        length = implied_length(known, dataset / "det_*/*" / f"{name}.txt", "add a sequence map")
     usual = _usual_size(calibration)
     sizes = {0: usual} | _image_sizes(boxes, projection, usual)
     return KittiSequence(
@@ -127,11 +129,7 @@ def _read_sensor(
             row_parts.append(np.insert(rows, class_column, number, axis=1))
     if not frame_parts:
         return {}
-    frames = np.concatenate(frame_parts)
-    order = np.argsort(frames, kind="stable")
-    numbers, starts = np.unique(frames[order], return_index=True)
-    groups = np.split(np.concatenate(row_parts)[order], starts[1:])
-    return dict(zip(numbers.tolist(), groups, strict=False))
+    return by_frame(np.concatenate(frame_parts), np.concatenate(row_parts))
 
 
 def _usual_size(calibration: Calibration) -> tuple[int, int]:

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation.folders import MAX_FRAMES, read_sequence_info
+from edgetrack.evaluation.folders import implied_length
 from edgetrack.formats.detections import read_detections
+from edgetrack.formats.mot import NAMES
+from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.table import read_table
 
 _USUAL_FRAME_RATE = 30.0
+_WARP_COLUMNS = (NAMES["frame"], "a11", "a12", "tx|a13", "a21", "a22", "ty|a23")
 
 log = logging.getLogger(__name__)
 
@@ -33,32 +36,33 @@ def read_sequence(folder: Path) -> MotSequence:
             f"Sequence {folder.name} has no recorded detections: {path} does not exist. "
             "Put your detector's boxes there, in MOTChallenge format."
         )
-    frames = read_detections(path, last_frame=info.length or MAX_FRAMES).frames
+    frames = read_detections(path, last_frame=info.length).frames
     if info.frame_rate is None:
         log.warning("%s has no seqinfo.ini with a frameRate; assuming 30 FPS.", folder)
     nothing = np.empty((0, 6))
-    length = info.length or max(frames, default=0)
+    length = info.length or implied_length(frames, path, "give seqLength in seqinfo.ini")
+    pictures = (folder / "img1", *sorted(folder.glob("video.*")))
     return MotSequence(
         info.frame_rate or _USUAL_FRAME_RATE,
         [frames.get(frame, nothing) for frame in range(1, length + 1)],
         read_warps(folder / "gmc.txt") if (folder / "gmc.txt").exists() else {},
         info.size,
-        next(
-            (path for path in (folder / "img1", *sorted(folder.glob("video.*"))) if path.exists()),
-            None,
-        ),
+        next((place for place in pictures if place.exists()), None),
     )
 
 
 def read_warps(path: Path) -> dict[int, np.ndarray]:
     """Camera motion: a frame, then the 2x3 affine that takes the previous frame's pixels to it."""
-    table = read_table(path)
+    table = read_table(path).arranged(_WARP_COLUMNS)
     if not table:
         return {}
     if table.width != 7:
         raise table.error(0, f"found {table.width} columns; expected a frame and a 2x3 affine.")
     frames = table.integers(0, "frame")
     table.require(frames >= 0, "frames cannot be negative.")
+    first_mention = np.zeros(len(frames), bool)
+    first_mention[np.unique(frames, return_index=True)[1]] = True
+    table.require(first_mention, "this frame appears twice. Did a second run append to the file?")
     # BoT-SORT's published files count from 0, and their first row is the first frame's identity.
     frames += frames.min() == 0
     warps = table.numbers(range(1, 7)).reshape(-1, 2, 3)

@@ -1,11 +1,12 @@
 """Ground truth and results as checked arrays, so that a bad row is refused with its line."""
 
+import logging
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgetrack.formats.detections import require_within
-from edgetrack.formats.mot import parse_rows
+from edgetrack.formats import kitti
+from edgetrack.formats.mot import MotRows, parse_rows
 from edgetrack.formats.table import Table
 
 # The benchmarks' own class numbers.
@@ -19,6 +20,9 @@ MOT_CLASSES = {
 }
 MOT_CLASS_NUMBERS = range(1, 14)
 KITTI_CLASSES = {"car": 1, "van": 2, "pedestrian": 4, "person": 5, "person_sitting": 5}
+_KITTI_UNSCORED = {"truck", "cyclist", "tram", "misc", "dontcare"}
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,53 +34,68 @@ class Labels:
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     ignored: "Labels | None" = None  # KITTI's DontCare regions
 
-    def rows_by_frame(self, length: int) -> list[np.ndarray]:
+    def rows_of(self, frames: np.ndarray) -> list[np.ndarray]:
+        """For each of these frames, the places of its rows."""
         order = np.argsort(self.frames, kind="stable")
-        return np.split(order, np.searchsorted(self.frames[order], np.arange(2, length + 1)))
+        starts, ends = np.searchsorted(self.frames[order], [frames, frames + 1])
+        return [order[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
-def mot_labels(table: Table, length: int, is_truth: bool) -> Labels:
-    rows = parse_rows(table)
-    require_within(table, rows.frames, length)
+def mot_labels(table: Table, length: int | None, is_truth: bool) -> Labels:
+    rows = parse_rows(table, length)
     table.require(rows.ids >= 0, "the ID is missing or negative. These look like detections.")
+    _require_sane(table, rows.boxes)
     classes = np.ones(len(table), int)
     if is_truth:
-        classes = _mot_classes(table)
-    elif table.width >= 8 and table.header is None:
-        eighth = table.numbers([7])[:, 0]
-        if (eighth == np.round(eighth)).all():  # otherwise it is a position in the world
-            table.require(
-                eighth <= 1,
-                "column 8 holds a class, but only pedestrians are scored. "
-                "Keep their rows alone, and end each with -1,-1,-1.",
-            )
-    _require_unique(table, rows.frames, rows.ids, np.zeros(len(table), int))
+        classes = _true_classes(table, rows)
+    else:
+        _require_one_class(table, rows)
+    _require_unique(table, rows.frames, rows.ids)
     return Labels(rows.frames, rows.ids, rows.boxes, classes, {"zero_marked": rows.scores})
 
 
-def _mot_classes(table: Table) -> np.ndarray:
+def _true_classes(table: Table, rows: MotRows) -> np.ndarray:
     """Since MOT16 the eighth column is a class; before, it was -1 or a position in the world."""
-    if table.width < 8:
-        return np.ones(len(table), int)
-    eighth = table.numbers([7])[:, 0]
-    known = np.isin(eighth, MOT_CLASS_NUMBERS)
+    pedestrians = np.ones(len(table), int)
+    column = rows.class_column
+    if column is None:
+        if table.width < 8 or not rows.standard:
+            return pedestrians
+        column = 7
+    values = table.numbers([column])[:, 0]
+    known = np.isin(values, MOT_CLASS_NUMBERS)
     if known.all():
-        return eighth.astype(int)
-    if table.width < 10 and (eighth != eighth[0]).any():
-        table.require(known, "column 8 must be a MOTChallenge class, 1 (pedestrian) to 13.")
-    return np.ones(len(table), int)
+        return values.astype(int)
+    if (table.width < 10 or rows.class_column is not None) and (values != values[0]).any():
+        table.require(
+            known, f"column {column + 1} must be a MOTChallenge class, 1 (pedestrian) to 13."
+        )
+    return pedestrians
 
 
-def kitti_labels(table: Table, length: int) -> Labels:
-    if table and table.width not in (17, 18):
-        raise table.error(0, f"found {table.width} columns; KITTI has 17, or 18 with a score.")
-    frames, ids = table.integers(0, "frame") + 1, table.integers(1, "ID")
-    table.require(frames >= 1, "KITTI frames count from 0.")
-    require_within(table, frames, length)
-    types = np.array([name.lower() for name in table.strings(2)], dtype=object)
+def _require_one_class(table: Table, rows: MotRows) -> None:
+    fix = "but only pedestrians are scored. Keep their rows alone"
+    if rows.class_column is not None:
+        names = np.array(table.strings(rows.class_column), dtype=object)
+        table.require(names == names[0], f"this is a second class, {fix}.")
+    elif table.width >= 8 and table.header is None:
+        eighth = table.numbers([7])[:, 0]
+        if (eighth == np.round(eighth)).all():  # otherwise it is a position in the world
+            table.require(eighth <= 1, f"column 8 holds a class, {fix}, ending in -1,-1,-1.")
+
+
+def kitti_labels(table: Table, length: int | None) -> Labels:
+    table, frames = kitti.parse_labels(table, length)
+    frames, ids = frames + 1, table.integers(1, "ID")
+    types = np.array([name.lower() for name in table.strings(kitti.LABEL_TYPE)], dtype=object)
+    if unknown := sorted(set(types) - set(KITTI_CLASSES) - _KITTI_UNSCORED):
+        log.warning(
+            "%s: KITTI has no type %.40r, so its rows do not count.", table.path, unknown[0]
+        )
     classes = np.array([KITTI_CLASSES.get(name, 0) for name in types], int)
-    numbers = table.numbers([3, 4, *range(5, table.width or 17)])
+    numbers = table.numbers(range(3, table.width or 17))  # from truncation and occlusion on
     boxes = numbers[:, 3:7]
+    _require_sane(table, boxes)
     scored, ignored = classes > 0, types == "dontcare"
     table.require(~scored | (ids >= 0), "the ID is negative. These look like detections.")
     _require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
@@ -89,6 +108,11 @@ def kitti_labels(table: Table, length: int) -> Labels:
         {"truncation": truncation, "occlusion": occlusion},
         Labels(frames[ignored], ids[ignored], boxes[ignored], classes[ignored]),
     )
+
+
+def _require_sane(table: Table, boxes: np.ndarray) -> None:
+    """Areas that overflow would make every score NaN."""
+    table.require(np.abs(boxes).max(axis=1, initial=0) < 1e12, "this box is absurdly large.")
 
 
 def _require_unique(table: Table, *keys: np.ndarray) -> None:

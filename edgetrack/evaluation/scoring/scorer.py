@@ -13,6 +13,7 @@ from edgetrack.evaluation import folders
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import Labels
 from edgetrack.evaluation.scoring.switches import Switch, find_switches
+from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.table import Table, parse_table, read_table
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 Figures = dict[str, float]
 Part = tuple[float, float]  # where to start and stop, as shares of a sequence's length
 WHOLE = (0.0, 1.0)
+# For IDF1, TrackEval makes square matrices with a row for each true and each reported ID.
+MAX_IDS = 20_000
 
 _PERCENTAGES = {
     "HOTA": ("HOTA", "HOTA"),
@@ -129,12 +132,14 @@ class Scorer:
     ) -> Scored:
         path, length = self._files[name]
         if name not in self._truth:
-            self._truth[name] = self._labels(read_table(path), length, is_truth=True)
+            if not (rows := read_table(path)):
+                log.warning("%s holds no objects, so every track counts as false.", path)
+            self._truth[name] = self._labels(rows, length, is_truth=True)
         truth, results = self._truth[name], self._labels(table, length, is_truth=False)
-        length = length or max(truth.frames.max(initial=1), results.frames.max(initial=1))
-        rules = self._rules(name)
-        frames = slice(round(part[0] * length), round(part[1] * length))
-        raw = {"seq": name} | _raw_data(truth, results, length, frames, rules)
+        if not hota_only:
+            _check_id_count(truth, results, table.path, path)
+        frames, rules = _frames_to_score(truth, results, length, part), self._rules(name)
+        raw = {"seq": name} | _raw_data(truth, results, frames, rules)
         scored = Scored({}, [])
         for class_name in self.classes:
             data = rules.get_preprocessed_seq_data(raw, class_name)
@@ -143,13 +148,14 @@ class Scorer:
                 for metric in (["HOTA"] if hota_only else self._metrics)
             }
             if switches:
-                scored.switches.extend(find_switches(data, class_name, 0 if self._kitti else 1))
+                as_in_files = frames - 1 if self._kitti else frames
+                scored.switches.extend(find_switches(data, class_name, as_in_files.tolist()))
         return scored
 
     def _labels(self, table: Table, length: int | None, is_truth: bool) -> Labels:
         if self._kitti:
-            return labels.kitti_labels(table, length or folders.MAX_FRAMES)
-        return labels.mot_labels(table, length or folders.MAX_FRAMES, is_truth)
+            return labels.kitti_labels(table, length)
+        return labels.mot_labels(table, length, is_truth)
 
     def _rules(self, sequence: str) -> Any:
         """TrackEval's rules on distractors and ignored regions, without its file handling."""
@@ -172,7 +178,7 @@ def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int
     """Each sequence's ground truth and, where the data set states it, its length."""
     if not kitti:
         return {
-            name: (folder / "gt" / "gt.txt", folders.read_sequence_info(folder).length)
+            name: (folder / "gt" / "gt.txt", read_sequence_info(folder).length)
             for name, folder in folders.mot_sequences(dataset).items()
         }
     lengths = folders.kitti_sequences(dataset)
@@ -181,11 +187,24 @@ def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int
     return {name: (dataset / "label_02" / f"{name}.txt", n) for name, n in lengths.items()}
 
 
-def _raw_data(
-    truth: Labels, results: Labels, length: int, frames: slice, rules: Any
-) -> dict[str, Any]:
+def _check_id_count(truth: Labels, results: Labels, results_path: Path, truth_path: Path) -> None:
+    if (count := len(np.unique(truth.ids)) + len(np.unique(results.ids))) > MAX_IDS:
+        raise InputError(
+            f"{results_path} and {truth_path} hold {count} IDs, over the limit of {MAX_IDS}. "
+            "Check that an ID lasts from frame to frame, or split the sequence."
+        )
+
+
+def _frames_to_score(truth: Labels, results: Labels, length: int | None, part: Part) -> np.ndarray:
+    """A frame with no box on either side changes no figure, so it need cost no time."""
+    frames = np.union1d(truth.frames, results.frames)
+    length = length or frames.max(initial=1)
+    return frames[(frames > round(part[0] * length)) & (frames <= round(part[1] * length))]
+
+
+def _raw_data(truth: Labels, results: Labels, frames: np.ndarray, rules: Any) -> dict[str, Any]:
     """The lists, an entry a frame, that TrackEval's own loaders would make."""
-    true_rows, result_rows = (side.rows_by_frame(length)[frames] for side in (truth, results))
+    true_rows, result_rows = truth.rows_of(frames), results.rows_of(frames)
     raw: dict[str, Any] = {"num_timesteps": len(true_rows)}
     for side, source, rows in (("gt", truth, true_rows), ("tracker", results, result_rows)):
         # TrackEval allocates an array as long as the highest ID.
@@ -198,7 +217,7 @@ def _raw_data(
     raw["tracker_dets"] = [results.boxes[r] for r in result_rows]
     raw["gt_extras"] = [{key: values[r] for key, values in truth.extras.items()} for r in true_rows]
     if truth.ignored:
-        regions = truth.ignored.rows_by_frame(length)[frames]
+        regions = truth.ignored.rows_of(frames)
         raw["gt_crowd_ignore_regions"] = [truth.ignored.boxes[r] for r in regions]
     raw["similarity_scores"] = [
         rules._calculate_box_ious(truth.boxes[r], boxes, box_format="x0y0x1y1")

@@ -19,17 +19,15 @@ class Switch:
     new_id: int
 
 
-def find_switches(data: dict[str, Any], category: str, first_frame: int) -> list[Switch]:
+def find_switches(data: dict[str, Any], category: str, frames: list[int]) -> list[Switch]:
     """CLEAR's matching: keep the last frame's pairs where they still overlap, then maximise IoU."""
     from scipy.optimize import linear_sum_assignment
 
     switches = []
     latest: dict[int, int] = {}
     pairs: dict[int, int] = {}
-    frames = zip(
-        data["gt_dets"], data["tracker_confidences"], data["similarity_scores"], strict=True
-    )
-    for frame, (truth_column, track_ids, ious) in enumerate(frames, start=first_frame):
+    columns = (data["gt_dets"], data["tracker_confidences"], data["similarity_scores"])
+    for frame, truth_column, track_ids, ious in zip(frames, *columns, strict=True):
         if not ious.size:
             continue
         truth_ids = truth_column[:, 0].tolist()

@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import shutil
 
 import cv2
@@ -7,7 +9,7 @@ import pytest
 import yaml
 
 from edgetrack.evaluation import pareto, tuning
-from edgetrack.evaluation.folders import SequenceInfo, read_sequence_info
+from edgetrack.formats.seqinfo import SequenceInfo, read_sequence_info
 from edgetrack.latency import Recorder
 from support.datasets import run_command, walkers, write_sequence
 
@@ -123,6 +125,32 @@ def test_sequence_info_as_people_save_it(tmp_path):
     (tmp_path / "seqinfo.ini").write_text("[Sequence]\nseqLength=1,050\n")
     with pytest.raises(ValueError, match="line 2: seqLength"):
         read_sequence_info(tmp_path)
+    (tmp_path / "seqinfo.ini").write_text("frameRate 25\nframeRate=30\n")
+    with pytest.raises(ValueError, match="line 2: frameRate is set twice"):
+        read_sequence_info(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("command", "output"),
+    [
+        ("replay data --out .", "walk.txt"),
+        ("compare data --tracker sort", "pareto.png"),
+        ("tune data --trials 1", "tuned.yaml"),
+    ],
+)
+def test_a_full_disk_is_named_and_spoils_no_earlier_output(
+    run, tmp_path, monkeypatch, command, output
+):
+    def no_space(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    (tmp_path / output).write_text("earlier")
+    monkeypatch.setattr(os, "fsync", no_space)
+    status, _, errors = run(*command.split())
+    assert (status, f"{output}: No space left" in errors) == (1, True)
+    assert (tmp_path / output).read_text() == "earlier"
+    assert {path.name for path in tmp_path.iterdir()} == {"data", output}
+    assert ("preset: default" in errors) == command.startswith("tune")
 
 
 def test_compare_ranks_presets_and_files(run, tmp_path):

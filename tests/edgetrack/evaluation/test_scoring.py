@@ -87,12 +87,30 @@ def test_perfect_and_empty_results_with_each_style_of_ground_truth(dataset, endi
         ("2,-1,1,1,5,5,1,-1,-1,-1", "look like detections"),
         ("2,1,nan,1,5,5,1,-1,-1,-1", "not a finite number"),
         ("2,1,1,1,5,5,1,3,-1,-1", "holds a class"),
+        ("2,1,1,1,1e200,1e200,1,-1,-1,-1", "absurdly large"),
         ("2,1,1,1", "found 4 columns"),
     ],
 )
 def test_malformed_results_are_refused_with_their_line(dataset, row, cause):
     with pytest.raises(InputError, match=f"walk.txt, line 2: .*{cause}"):
         Scorer(dataset).score_text("walk", f"1,7,1,1,5,5,1,-1,-1,-1\n{row}\n")
+
+
+def test_a_header_gives_ground_truth_its_targets_and_classes_in_any_order(dataset):
+    rows = walkers()
+    # The first lane does not count, and the second holds a distractor.
+    flags = np.column_stack([np.where(rows[:, 1] == 20, 8, 1), rows[:, 1] != 10])
+    path = dataset / "walk/gt/gt.txt"
+    write_rows(path, np.column_stack([flags, rows]), "0.5")
+    path.write_text("class,counts,frame,id,left,top,width,height,visibility\n" + path.read_text())
+    scorer = Scorer(dataset)
+    assert scorer.figures([scorer.score_text("walk", "")])["pedestrian"]["FN"] == 40
+
+
+def test_results_of_several_classes_are_not_scored_as_pedestrians(dataset):
+    text = "frame,id,class,x1,y1,x2,y2\n1,1,person,0,0,5,5\n1,2,car,0,0,5,5\n"
+    with pytest.raises(InputError, match="line 3: this is a second class"):
+        Scorer(dataset).score_text("walk", text)
 
 
 def test_what_is_missing_is_named(capsys, dataset, tmp_path):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.formats.detections import MAX_DETECTIONS_PER_FRAME, read_detections
+from edgetrack.formats.detections import read_detections
+from edgetrack.formats.frames import MAX_BOXES_PER_FRAME
 from edgetrack.formats.mot import format_rows
 
 CLEAN = "1,-1,10.5,20,30,40,0.9,-1,-1,-1\n3,-1,1,2,3,4,0.25,-1,-1,-1\n1,-1,5,6,7,8,0.5,-1,-1,-1\n"
@@ -33,6 +34,11 @@ def as_lists(recorded):
     return {frame: rows.tolist() for frame, rows in recorded.frames.items()}
 
 
+def indexed(text, first=0):
+    return "".join(f"{i},{row}\n" for i, row in enumerate(text.split(), start=first))
+
+
+CORNERS = "1,10.5,20,40.5,60,.9\n3,1,2,4,6,.25\n1,5,6,12,14,.5\n"
 FORMS = {
     "clean": CLEAN,
     "no last line end": CLEAN.rstrip(),
@@ -52,7 +58,16 @@ FORMS = {
     "title and header": "Detections, camera 2\n\n" + HEADER.upper() + CLEAN,
     "title that starts with a number": "2024 export\n" + CLEAN,
     "header in another language": "Bild,Nr,links,oben,Breite,Höhe,Wert,a,b,c\n" + CLEAN,
-    "pandas": "," + HEADER + "".join(f"{i},{row}\n" for i, row in enumerate(CLEAN.split())),
+    "pandas": "," + HEADER + indexed(CLEAN),
+    "R": '"","V1","V2","V3","V4","V5","V6","V7","V8","V9","V10"\n' + indexed(CLEAN, 1),
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "each row in one cell": "".join(f'"{row}"\n' for row in CLEAN.split()),
+    "the last three unnamed": "frame,id,left,top,width,height,score\n" + CLEAN,
+    "units under the header": "frame,x1,y1,x2,y2,score\nframes,px,px,px,px,-\n" + CORNERS,
+    "groups over the header": "a,b,c,d,e,f\nFrame,X1 [px],Y1 [px],X2 (px),Y2,Conf\n" + CORNERS,
+    "savetxt with a header": "# frame,x1,y1,x2,y2,score\n" + CORNERS.replace(",", " "),
+    "a sentence about frames": "# frames of camera A\n" + CLEAN.replace(",", " "),
+    "no class": "frame,id,left,top,width,height,score,class,y,z\n" + CLEAN,
     "pandas without names": "0,1,2,3,4,5,6,7,8,9\n" + CLEAN,
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "savetxt": "".join(
@@ -90,10 +105,18 @@ def test_every_form_reads_the_same(read, form):
         ("1,-1,10,5,20,5,30,5,40,5,0,9,-1,-1,-1\n", "line 1: .*decimal points"),
         ("1;-1;1,250;20;30;40;0.9\n", "line 1: .*thousands"),
         ("frame,x1,y1,x2,y2\n1,1,5,2,5,30,40\n", "line 2: .*the header names 5"),
+        ('1,1,"1,036",484,97,109,1\n', "line 1: 1,036 may be a fraction or thousands"),
+        ("1;1;1.036;484;97;109;1\n", "line 1: 1.036 may be a fraction or thousands"),
+        (CLEAN.replace("3,-1", "#REF!,-1"), "line 2: column 1 holds '#REF!'"),
+        (CLEAN.replace("3,-1", "#N/A,-1"), "line 2: column 1 holds '#N/A'"),
+        (indexed(CLEAN.replace(",-1,-1,-1", ""), 1), "line 1: .*without the index"),
+        ((HEADER + indexed(CLEAN, 1)).replace(",", " "), "line 2: .*an index too"),
+        ("frame,x1,y1,x2,y2,class\n1,0,0,5,5,\ufffd\n", "line 2: .*unknown code page"),
+        ("frame,x1,y1,x2,y2,class\n1,0,0,5,5,car\n1,0,0,5,5,\n", "line 3: the class is missing"),
         ("1,2,3\n", "line 1: found 3 columns"),
         ("id,frame,a,b,c,d\n1,1,2,3,4,5\n", "line 2: the header"),
         ("1," * 40_000, "line 1: longer than the limit"),
-        ("1,-1,1,1,1,1,1\n" * (MAX_DETECTIONS_PER_FRAME + 1), "over the limit"),
+        ("1,-1,1,1,1,1,1\n" * (MAX_BOXES_PER_FRAME + 1), "over the limit"),
         (KITTI.replace("737", "?"), "line 3: column 7"),
     ],
     ids=lambda value: value[:30],
@@ -111,6 +134,18 @@ def test_a_file_without_rows_has_no_detections(read, text):
 @pytest.mark.parametrize("left", ["1,011.5", "1.011,5", "1\u00a0011,5", "1'011.5"])
 def test_thousands_separators_before_a_decimal_mark(read, left):
     assert read(f"1;-1;{left};20;30;40;1").frames[1][0, 0] == 1011.5
+
+
+@pytest.mark.parametrize("left", ["1\u00a0011", "1'011"])
+def test_thousands_separators_that_are_no_decimal_marks(read, left):
+    assert read(f"1;-1;{left};20;30;40;1").frames[1][0, 0] == 1011
+
+
+def test_boxes_in_fractions_of_the_picture_get_a_warning(read, caplog):
+    read(CLEAN)
+    assert not caplog.text
+    read("1,-1,0.5,0.5,0.1,0.2,0.9\n2,-1,0.9,0.6,0.1,0.2,0.9")
+    assert "Give boxes in pixels" in caplog.text
 
 
 def test_a_frame_past_the_end_is_refused(read):
@@ -134,6 +169,13 @@ def test_a_header_with_a_layout_of_its_own_may_name_classes(read, labels, names)
     recorded = read("frame,x1,y1,x2,y2,score,class\n1,0,0,5,5,1,{}\n1,0,0,5,5,1,{}".format(*labels))
     assert recorded.names == names
     assert recorded.frames[1][:, 5].tolist() == list(names)
+
+
+@pytest.mark.parametrize(("titles", "cells"), [("class", "{}"), ("score,class", "1,{}")])
+def test_a_class_after_the_standard_columns_is_neither_lost_nor_a_score(read, titles, cells):
+    rows = "".join(f"1,-1,0,0,5,5,{cells.format(label)}\n" for label in (2, 7))
+    recorded = read(f"frame,id,left,top,width,height,{titles}\n{rows}")
+    assert recorded.frames[1][:, 4:].tolist() == [[1, 2], [1, 7]]
 
 
 def test_kitti_labels(read):

@@ -3,7 +3,7 @@ import codecs
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.formats.text import read_text
+from edgetrack.formats.text import UNREADABLE, read_text
 
 TEXT = "# caméra\nsize: 12\n"
 
@@ -16,6 +16,29 @@ TEXT = "# caméra\nsize: 12\n"
 def test_every_saved_form_reads_the_same(tmp_path, encoding, line_end):
     (tmp_path / "a").write_bytes(TEXT.replace("\n", line_end).encode(encoding))
     assert read_text(tmp_path / "a") == TEXT
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Вход".encode("cp1251"),
+        "门".encode("gbk"),
+        "入口".encode("cp932"),
+        "출입구".encode("cp949"),
+        "é".encode() + "tré".encode("cp1252"),
+    ],
+)
+def test_letters_of_an_unknown_code_page_are_not_guessed(tmp_path, content):
+    (tmp_path / "a").write_bytes(b"name: " + content + b"\nsize: 12\n")
+    name, size = read_text(tmp_path / "a").splitlines()
+    assert UNREADABLE in name
+    assert size == "size: 12"
+
+
+def test_a_guess_at_windows_1252_is_shown(tmp_path, caplog):
+    (tmp_path / "a").write_bytes("name: Estação".encode("cp1252"))
+    assert read_text(tmp_path / "a") == "name: Estação"
+    assert "'Estação' is wrong" in caplog.text
 
 
 def test_joined_files_lose_their_inner_marks(tmp_path):
