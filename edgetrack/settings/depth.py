@@ -9,9 +9,8 @@ from edgetrack.settings.section import AnyCase, Section
 
 class DepthSettings(Section):
     method: Annotated[Literal["cluster", "median", "off"], AnyCase] = "cluster"
-    carry_s: float = Field(
-        default=0.5, ge=0, le=10
-    )  # how long a depth outlives its last measurement
+    # How long a depth outlives its last measurement.
+    carry_s: float = Field(default=0.5, ge=0, le=10)
     check: bool = True  # warn if scans and images do not line up
     birds_eye_m: float = Field(default=50, ge=0, le=1000)  # how far the panel reaches; 0 hides it
 

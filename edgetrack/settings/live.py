@@ -1,11 +1,12 @@
 """Settings for a deployment: streams, counting, events and the live page."""
 
+import unicodedata
 from itertools import combinations
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from edgetrack.settings.section import AnyCase, OneOrMore, Section, comma_separated
+from edgetrack.settings.section import AnyCase, OneOrMore, Section, UserPath, comma_separated
 
 DEFAULT_ADDRESS = "127.0.0.1:8080"
 
@@ -29,6 +30,8 @@ class StreamSettings(Section):
     max_backoff_s: Seconds = 10.0
     transport: Annotated[Literal["tcp", "udp"], AnyCase] = "tcp"  # of RTSP
     wait: bool = False  # keep trying a lone stream that is away at the start
+    verify_tls: bool = True  # check the certificates of rtsps, https and rtmps cameras
+    ca_file: UserPath | None = None  # trust this PEM file in place of the system's authorities
 
 
 class ServerSettings(Section):
@@ -53,7 +56,8 @@ class Shape(Placed):
     @field_validator("name")
     @classmethod
     def _is_text(cls, name: str) -> str:
-        return name.encode(errors="replace").decode()  # YAML can spell half a character
+        whole = name.encode(errors="replace").decode()  # YAML can spell half a character
+        return unicodedata.normalize("NFC", whole).replace("\xa0", " ")
 
 
 class Line(Shape):

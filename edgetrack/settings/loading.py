@@ -1,6 +1,7 @@
 """Merging the settings file, `--set` and the flags, and explaining what is wrong with them."""
 
 import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -17,9 +18,10 @@ log = logging.getLogger(__name__)
 # The 2D tracker's settings may be given without their section, as their flags are.
 _SHORTHANDS = {field.name: f"tracker.{field.name}" for field in fields(TrackerSettings)}
 # A section given as one word sets this key of it.
-_MAIN_KEYS = {"tracker": "preset", "depth": "method"}
+_MAIN_KEYS = {"tracker": "tracker.preset", "depth": "depth.method"}
 # Each of these picks the detector, so a later layer's choice displaces an earlier one's.
 _DETECTOR_KEYS = {"engine", "detections", "detector"}
+_MAX_KEY_LENGTH = 200
 
 
 def load_settings(
@@ -37,7 +39,7 @@ def load_settings(
     merged: dict[str, Any] = {}
     origins: dict[tuple[str, ...], str] = {}
     for origin, layer in layers:
-        entries = dict(_flattened(layer))
+        entries = _entries(layer, origin)
         if any((key,) in entries for key in {*_DETECTOR_KEYS, "model"}):
             merged = {key: value for key, value in merged.items() if key not in _DETECTOR_KEYS}
         for path, value in entries.items():
@@ -66,21 +68,44 @@ def _assignment(text: str) -> Mapping[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes key=value, such as tracker.max_age=10, not '{text}'.")
+    # In `output=take #2.mp4`, YAML would see a comment.
+    if re.search(r"\s#|:\s", value) and not value.lstrip().startswith(("[", "{", "'", '"')):
+        return {key: value.strip()}
     return {key: parse_yaml(value, f"--set {key}")}
 
 
-def _flattened(layer: Mapping[Any, Any], above: str = "") -> Iterator[tuple[tuple[str, ...], Any]]:
+def _entries(layer: Mapping[Any, Any], origin: str) -> dict[tuple[str, ...], Any]:
+    """Each value by the keys that lead to it, however those were spelt."""
+    entries: dict[tuple[str, ...], Any] = {}
+    for name, value in _flattened(layer):
+        if len(name) > _MAX_KEY_LENGTH:
+            raise InputError(f"{origin}Unknown setting '{name[:40]}...'.")
+        if (path := tuple(name.split("."))) in entries:
+            raise InputError(f"{origin}'{name}' is set twice. Remove one of the two.")
+        entries[path] = value
+    return entries
+
+
+def _flattened(layer: Mapping[Any, Any], above: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in layer.items():
-        name = above + str(key).strip().lower().replace("-", "_")
+        name = above + _plain(key)
         name = _SHORTHANDS.get(name, name)
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{name}.")
-        elif value is None and _is_section(name):
-            continue  # a heading whose lines are all commented out
-        elif name in _MAIN_KEYS:
-            yield (name, _MAIN_KEYS[name]), value
+        elif value is None and (_is_section(name) or name in _MAIN_KEYS.values()):
+            continue  # a heading whose lines are all commented out, or a choice left open
+        elif isinstance(value, list):
+            yield name, [_with_plain_keys(item) for item in value]
         else:
-            yield tuple(name.split(".")), value
+            yield _MAIN_KEYS.get(name, name), value
+
+
+def _plain(key: Any) -> str:
+    return str(key).strip().lower().replace("-", "_")
+
+
+def _with_plain_keys(item: Any) -> Any:
+    return {_plain(key): item[key] for key in item} if isinstance(item, Mapping) else item
 
 
 def _is_section(name: str) -> bool:
@@ -110,7 +135,8 @@ def _explained(error: ValidationError, origins: Mapping[tuple[str, ...], str]) -
     cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
     if not path:
         return f"{cause}."
-    value = problem["input"]
+    if (value := problem["input"]) is None:
+        return f"{origin}{name} has no value. Give it one, or leave it out."
     # Never repeat a whole section, or text that may be a URL with a password in it.
     plain = isinstance(value, str | int | float) and "@" not in str(value)
     shown = f" ({value!r:.60})" if plain else ""

@@ -11,6 +11,7 @@ from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPa
 
 VERSION = 1
 Side = Annotated[int, Field(ge=32, le=4096)]
+_SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 class TrackerChoice(Section):
@@ -20,22 +21,29 @@ class TrackerChoice(Section):
 
     preset: Annotated[str, AnyCase] = "default"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _as_meant(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {name: value if name == "preset" else _meant(value) for name, value in given.items()}
+
     @property
     def overrides(self) -> dict[str, Any]:
-        return {name: _meant(value) for name, value in (self.model_extra or {}).items()}
+        return dict(self.model_extra or {})
 
 
 def _meant(value: Any) -> Any:
     """A quoted number is a number, and a word may be in any letter case."""
+    if isinstance(value, float):
+        return float(value)
     if not isinstance(value, str):
         return value
     word = value.strip().lower()
     for number in (int, float):
         with suppress(ValueError):
             return number(word)
-    return {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}.get(
-        word, word
-    )
+    return _SWITCH_WORDS.get(word, word)
 
 
 class CameraSettings(Section):
@@ -50,9 +58,7 @@ class Settings(Section):
     version: int = VERSION
 
     source: Annotated[list[Text], OneOrMore] = Field(default=["demo"], min_length=1)
-    fps: float | None = Field(
-        default=None, gt=0, le=1000
-    )  # for sources that do not state their own
+    fps: float | None = Field(default=None, gt=0, le=1000)  # for sources that state none
     max_frames: int | None = Field(default=None, ge=1)
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
@@ -91,9 +97,8 @@ class Settings(Section):
     counts: UserPath | None = None
     events: UserPath | None = None
     mqtt: str | None = None
-    mqtt_buffer: int = Field(
-        default=10_000, ge=1, le=1_000_000
-    )  # events held while the broker is away
+    # Events held while the broker is away.
+    mqtt_buffer: int = Field(default=10_000, ge=1, le=1_000_000)
     serve: Address = None
     server: ServerSettings = ServerSettings()
 
