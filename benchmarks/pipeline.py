@@ -99,6 +99,7 @@ def bare_inference(frames: int) -> None:
     import cv2
 
     from detectors.yolo import YoloDetector
+    from edgetrack.loop.detector import DEFAULT_CONF
     from engines import open_engine
 
     engine = open_engine(WEIGHTS)
@@ -109,7 +110,7 @@ def bare_inference(frames: int) -> None:
         with engine.lane((1, 3, *box.canvas), pixels=True) as lane:
             box.fill(image, lane.input[0])
             for _ in range(frames // engine.lanes):
-                lane.run()
+                lane.run_above(DEFAULT_CONF)
                 os.write(1, b"frame\n")
 
     for _ in range(engine.lanes):

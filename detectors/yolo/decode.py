@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from detectors.yolo.compiled import kernel
 from engines import EngineError, ModelInfo
+from engines.compiled import kernel
 
 # Bounds the time that NMS can take on a frame of noise at a very low --conf.
 _MAX_CANDIDATES = 10_000
@@ -23,23 +23,22 @@ def decode(
     The layout is told by the output's shape and the metadata, never by the model's name.
     """
     if output.ndim != 3 or min(output.shape[1:]) < 5:
-        raise EngineError(
-            f"The model's output has the shape {output.shape}, which is no YOLO detector's. "
-            "Give a detection model of YOLOv8 or later."
-        )
+        raise _refusal(info, f"has an output of the shape {output.shape}")
     table = np.ascontiguousarray(output[0], dtype=np.float32)
     rows, columns = table.shape
     cells = sum((canvas[0] // stride) * (canvas[1] // stride) for stride in (8, 16, 32))
-    classic = rows == 3 * cells  # YOLOv5: three anchors a cell, and an objectness
-    if info.end_to_end or (columns == 6 and not classic):
+    if info.end_to_end or (columns == 6 and rows not in (cells, 3 * cells)):
         found = _wanted(table[table[:, 4] > conf, :6].astype(np.float64), classes)
+        _check_units(found, table[:, :4], info)
         return found[np.argsort(-found[:, 4], kind="stable")[:limit]]
-    if classic:
+
+    if rows == 3 * cells:  # YOLOv5: three anchors a cell, and an objectness
         table = table[table[:, 4] > conf]
         table = np.ascontiguousarray(np.hstack([table[:, :4], table[:, 5:] * table[:, 4:5]]).T)
-    # Segmentation and pose models have further rows after the class scores.
-    count = min(len(info.names) or len(table), len(table) - 4)
-    found = _wanted(_candidates(table, count, conf), classes)
+    elif rows == cells and rows not in (columns, 4 + len(info.names)):  # a row for each anchor
+        table = np.ascontiguousarray(table.T)
+    found = _wanted(_candidates(table, _class_count(table, info), conf), classes)
+    _check_units(found, table[:4], info)
     found = found[np.argsort(-found[:, 4], kind="stable")[:_MAX_CANDIDATES]]
     return found[_suppress(found, nms_iou, limit)]
 
@@ -47,6 +46,31 @@ def decode(
 def load_kernels() -> None:
     """Pay now for what the first `decode` would."""
     _suppress(_candidates(np.zeros((5, 1), np.float32), 1, 0.5), 0.5, 1)
+
+
+def _class_count(table: np.ndarray, info: ModelInfo) -> int:
+    """Segmentation and pose models have further rows after the scores. Only names tell where."""
+    if info.names:
+        return min(len(info.names), len(table) - 4)
+    sample = table[4:, :: max(1, table.shape[1] // 64)]
+    if sample.size and (sample.min() < -0.05 or sample.max() > 1.05):
+        raise EngineError(
+            f"{info.file} has no class names, and its output holds more than boxes and scores. "
+            "Export it with them: edgetrack export --model MODEL.pt"
+        )
+    return len(table) - 4
+
+
+def _check_units(found: np.ndarray, all_boxes: np.ndarray, info: ModelInfo) -> None:
+    """Another layout (RT-DETR's fractions, raw logits) must not pass for YOLO's."""
+    if len(found) and (found[:, 4].max() > 1.05 or (found[0, 2] < 2 and all_boxes.max() < 2)):
+        raise _refusal(info, "does not give boxes in pixels with scores from 0 to 1")
+
+
+def _refusal(info: ModelInfo, cause: str) -> EngineError:
+    return EngineError(
+        f"{info.file} {cause}, so it is no YOLO detector. Give a detection model of YOLOv8 or later."
+    )
 
 
 def _wanted(found: np.ndarray, classes: np.ndarray | None) -> np.ndarray:

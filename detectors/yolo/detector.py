@@ -9,7 +9,7 @@ import numpy as np
 from detectors.base import Timer, untimed
 from detectors.yolo.decode import decode, load_kernels
 from detectors.yolo.letterbox import Letterbox
-from engines import Engine, EngineError
+from engines import Engine, EngineError, ModelInfo
 
 
 class YoloDetector:
@@ -27,18 +27,19 @@ class YoloDetector:
     ) -> None:
         info = engine.info
         if info.task not in {"detect", "segment", "pose"}:
-            raise EngineError(f"The model's task is '{info.task}'. Give a detection model.")
+            raise EngineError(f"The task of {info.file} is '{info.task}'. Give a detection model.")
         if len(info.input_shape) != 4 or info.input_shape[1] not in (3, -1):
             raise EngineError(
-                f"The model takes inputs of {info.input_shape}, not colour images. Give a YOLO "
+                f"{info.file} takes inputs of {info.input_shape}, not colour images. Give a YOLO "
                 "detection model."
             )
         self.engine = engine
         self.backend, self.names, self.lanes = engine.backend, info.names, engine.lanes
-        self._limit, self._stride = _input_size(engine, imgsz)
+        self._limit, self._stride = input_size(info, imgsz)
         self._batch = max(1, info.input_shape[0])
         wanted = None if classes is None else np.array(classes, dtype=np.float64)
-        self._filters = (float(conf), float(nms_iou), wanted, max_detections)
+        self._conf = float(conf)
+        self._filters = (self._conf, float(nms_iou), wanted, max_detections)
 
     def letterbox(self, height: int, width: int) -> Letterbox:
         return Letterbox.fit((height, width), self._limit, self._stride)
@@ -57,21 +58,20 @@ class YoloDetector:
             with timer("preprocess"):
                 box.fill(image, lane.input[0])
             with timer("inference"):
-                output = lane.run()
+                output = lane.run_above(self._conf)
             with timer("postprocess"):
                 return box.to_frame(decode(output, self.engine.info, box.canvas, *self._filters))
 
 
-def _input_size(
-    engine: Engine, imgsz: int | tuple[int, int] | None
+def input_size(
+    info: ModelInfo, imgsz: int | tuple[int, int] | None
 ) -> tuple[tuple[int, int], int | None]:
     """The largest input, and the stride to pad to if the model takes smaller ones."""
-    info = engine.info
     height, width = info.input_shape[2:]
     if height > 0 and width > 0:
         if imgsz not in (None, (height, width), max(height, width)):
             raise EngineError(
-                f"The model takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
+                f"{info.file} takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
                 "--imgsz out, or build it again: edgetrack export --model MODEL.pt --imgsz SIZE"
             )
         return (height, width), None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from detectors.yolo.compiled import kernel
+from engines.compiled import kernel
 
 _GREY = 114
 _UNIT = np.arange(256, dtype=np.float32) / 255

@@ -9,7 +9,6 @@ from detectors.base import Detector
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
 from edgetrack.loop import parts
-from edgetrack.loop.channel import Channel
 from edgetrack.loop.jobs import Job, Outage
 from edgetrack.loop.scheduler import Scheduler
 from edgetrack.loop.stage import Stage
@@ -79,7 +78,7 @@ class Run:
             if self._reporting:
                 with job.frame.timer("count"):
                     self._reporting.count(job.index, job.result, channel.alive_ids)
-        elif isinstance(channel, Channel):
+        else:
             channel.age(job.time_s)
             if self._reporting:
                 job.counts = self._reporting.expire(job.index, job.time_s, channel.alive_ids)

@@ -17,8 +17,9 @@ _TICK = Fraction(1, 90_000)
 _KEYFRAME_EVERY_S = 2
 _BT601, _LIMITED_RANGE = 6, 1  # what OpenCV's conversion produces, in FFmpeg's numbers
 _HYBRID = av.library_versions["libavformat"] >= (61, 7, 100)
-# The encoder shares the cores with the detector, so it trades size for time.
-_ENCODER = {"preset": "ultrafast", "tune": "zerolatency", "crf": "23"}
+# The encoder shares the cores with the detector, so it trades size for time. A fixed quantiser
+# spares it the analysis behind a rate control, which is a third of its work.
+_ENCODER = {"preset": "ultrafast", "tune": "zerolatency", "qp": "26"}
 
 
 def _container_options(endless: bool) -> dict[str, str]:

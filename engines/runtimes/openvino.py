@@ -5,7 +5,7 @@ from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from engines.base import (
     UnreadableModelError,
     last_line,
 )
+
+if TYPE_CHECKING:
+    from engines.runtimes.box_head import Branch
 
 
 def _import_openvino() -> ModuleType:
@@ -49,7 +52,29 @@ class _Request(Lane):
         self.input = self._request.get_input_tensor().data
 
     def run(self) -> np.ndarray:
-        return self._request.infer(share_outputs=True)[0]
+        return self._outputs()[0]
+
+    def _outputs(self) -> tuple[np.ndarray, ...]:
+        try:
+            return self._request.infer(share_outputs=True).to_tuple()
+        except RuntimeError as error:
+            raise EngineError(f"OpenVINO could not run the model ({last_line(error)}).") from error
+
+
+class _HeadlessRequest(_Request):
+    """Runs a YOLO graph whose box head was cut off, and then that head where it is needed."""
+
+    def __init__(self, compiled: Any, branches: "list[Branch]") -> None:
+        super().__init__(compiled)
+        self._branches = branches
+
+    def run(self) -> np.ndarray:
+        return self.run_above(0.0)
+
+    def run_above(self, floor: float) -> np.ndarray:
+        from engines.runtimes.box_head import scoring_cells
+
+        return scoring_cells(self._branches, self._outputs(), self.input.shape[1], floor)
 
 
 class OpenVinoEngine(Engine):
@@ -66,6 +91,9 @@ class OpenVinoEngine(Engine):
             self._model = self._read(path)
         except Exception as error:  # the readers' errors share no narrower base class
             raise UnreadableModelError(path, last_line(error)) from error
+        inputs = self._model.inputs
+        if len(inputs) != 1 or not inputs[0].element_type.is_real():
+            raise UnreadableModelError(path, "it does not take one float32 or float16 picture")
         sizes = self._model.input(0).partial_shape
         shape = tuple(size.get_length() if size.is_static else -1 for size in sizes)
         self.info = ModelInfo.from_metadata(shape, self._metadata())
@@ -117,17 +145,19 @@ class OpenVinoEngine(Engine):
         entries = self._model.get_rt_info(["framework"]).astype(dict)
         return {key: value.astype(str) for key, value in entries.items()}
 
-    def _compile(self, shape: Shape, pixels: bool) -> Any:
+    def _compile(self, shape: Shape, pixels: bool) -> "tuple[Any, list[Branch]]":
+        from engines.runtimes.openvino_graph import cut_box_head, taking_pixels
+
         model = self._model.clone()
+        branches: list[Branch] = []
         try:
             if model.is_dynamic():
                 model.reshape(list(shape))
-            steps = ov.preprocess.PrePostProcessor(model)
+            if pixels and self._device == "CPU":
+                model, branches = cut_box_head(model, self.info)
             if pixels:
-                steps.input().tensor().set_element_type(ov.Type.u8).set_layout(ov.Layout("NHWC"))
-                steps.input().model().set_layout(ov.Layout("NCHW"))
-                steps.input().preprocess().convert_element_type(ov.Type.f32).scale(255.0)
-            return self._core.compile_model(steps.build(), self._device, self._config)
+                model = taking_pixels(model, on_cpu=self._device == "CPU")
+            return self._core.compile_model(model, self._device, self._config), branches
         except RuntimeError as error:
             raise EngineError(
                 f"OpenVINO cannot run {self._path} on inputs of {shape} ({last_line(error)}). "
@@ -135,4 +165,5 @@ class OpenVinoEngine(Engine):
             ) from error
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
-        return _Request(self._compiled(shape, pixels))
+        compiled, branches = self._compiled(shape, pixels)
+        return _HeadlessRequest(compiled, branches) if branches else _Request(compiled)

@@ -12,8 +12,8 @@ from detectors.yolo.letterbox import Letterbox
 from engines import EngineError, ModelInfo, open_engine
 
 # The lowest IoU and the largest change of score, for each box that scores 0.35 or more on either
-# side. 16-bit types can tip NMS towards a neighbouring anchor, hence their wider margin.
-TOLERANCES = {"fp32": (0.995, 0.002), "bf16": (0.85, 0.1), "fp16": (0.85, 0.1)}
+# side. 16-bit types can tip NMS towards a neighbouring anchor, which overlaps by NMS's 0.7 or more.
+TOLERANCES = {"fp32": (0.995, 0.002), "bf16": (0.7, 0.1), "fp16": (0.7, 0.1)}
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def assert_agrees(engine, images, expected):
                 assert kin[iou.argmax(), 4] == pytest.approx(box[4], abs=score_margin)
                 overlaps.append(iou.max())
     assert len(overlaps) > 20
-    assert np.median(overlaps) > 0.98
+    assert np.percentile(overlaps, 10) > 0.98
 
 
 @pytest.mark.parametrize(
@@ -148,3 +148,32 @@ def test_classic_output_multiplies_objectness_in():
 def test_a_classifiers_output_is_refused():
     with pytest.raises(EngineError, match="no YOLO detector"):
         decode(np.zeros((1, 1000)), ModelInfo((1, 3, 64, 64)), (64, 64), 0.25, 0.7, None, 300)
+
+
+def made_up_output(rows, cells=84 * 4):
+    table = np.zeros((1, rows, cells), np.float32)
+    table[0, :6, 7] = 50, 60, 20, 40, 0.1, 0.9
+    return table
+
+
+def test_an_output_with_a_row_for_each_anchor_reads_the_same():
+    info, table = ModelInfo((1, 3, 128, 128), {0: "a", 1: "b"}), made_up_output(6)
+    for output in (table, table.transpose(0, 2, 1)):
+        found = decode(output, info, (128, 128), 0.25, 0.7, None, 300)
+        np.testing.assert_allclose(found, [[40, 40, 60, 80, 0.9, 1]])
+
+
+@pytest.mark.parametrize(
+    ("names", "rows", "factor", "cause"),
+    [
+        ({}, slice(4, None), -5, "no class names"),  # masks or joints would pass for scores
+        ({0: "a", 1: "b"}, slice(4), 1 / 128, "boxes in pixels"),
+        ({0: "a", 1: "b"}, slice(4, None), 9, "scores from 0 to 1"),
+    ],
+)
+def test_another_kind_of_output_is_refused(names, rows, factor, cause):
+    table = made_up_output(6)
+    table[0, 4:, 0] = 0.1
+    table[0, rows] *= factor
+    with pytest.raises(EngineError, match=cause):
+        decode(table, ModelInfo((1, 3, 128, 128), names), (128, 128), 0.25, 0.7, None, 300)
