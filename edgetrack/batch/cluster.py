@@ -74,6 +74,6 @@ def _check_reachable(address: str) -> None:
         raise InputError("--ray takes HOST:PORT, ray://HOST:PORT or auto.") from None
     except OSError as error:
         raise InputError(
-            f"No Ray cluster answers at {address} ({error.strerror or error}). Start one with "
-            "'ray start --head', or leave --ray out to use this machine."
+            f"No Ray cluster answers at {address} ({error.strerror or error}). Check the address, "
+            "or leave --ray out to use this machine."
         ) from None

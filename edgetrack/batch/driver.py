@@ -31,7 +31,8 @@ class Batch:
         self.summary = Summary()
 
     def run(self, names: Sequence[Path], open_pool: Callable[[], Pool], force: bool) -> None:
-        sizes = {name: size for name in names if (size := self._bytes_to_do(name, force)) >= 0}
+        found = {name: self._bytes_to_do(name, force) for name in names}
+        sizes = {name: size for name, size in found.items() if size is not None}
         if not sizes:
             return
         # Largest first, so that no long video starts last and runs alone.
@@ -51,8 +52,8 @@ class Batch:
                         pool.start(again)
                 progress.show(len(sizes) - len(waiting) - len(running), running.values())
 
-    def _bytes_to_do(self, name: Path, force: bool) -> int:
-        """The video's size, or -1 if it is finished or cannot be done."""
+    def _bytes_to_do(self, name: Path, force: bool) -> int | None:
+        """The video's size, or None if it is finished or cannot be done."""
         video = self._folder / name
         try:
             if not video.is_file():
@@ -63,7 +64,7 @@ class Batch:
             self.summary.skipped += 1
         except (InputError, OSError) as error:
             self._fail(name, Outcome("bad video", str(error)))
-        return -1
+        return None
 
     def _settle(self, job: Job, outcome: Outcome) -> Job | None:
         """Publish or report a job that has ended. Returns its next attempt, if it gets one."""

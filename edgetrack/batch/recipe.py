@@ -1,5 +1,6 @@
 """What to make of each video, in a form that any machine can follow and a later run can compare."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +9,12 @@ from typing import Any
 from edgetrack import __version__
 from edgetrack.errors import InputError, suggestion
 from edgetrack.settings import Settings
+from edgetrack.settings.live import CountingSettings
 from engines import find_weights
 from engines.cache import fingerprint
 from tracker.settings import resolve
+
+log = logging.getLogger(__name__)
 
 # Format: the setting that writes it, and its name within a result.
 FORMATS = {
@@ -26,6 +30,7 @@ _NOT_FOR_BATCHES = (
     *("source", "camera", "stream", "show", "output", "tracks", "profile", "counts", "events"),
     *("mqtt", "mqtt_buffer", "serve", "server"),
 )
+_PLACED = ("lines", "zones", "ground")
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,30 @@ class Recipe:
                 changes[setting].append(folder / name)
             else:
                 changes[setting] = folder / name
+        counting = changes["counting"] = _counting_in(video.stem, self.settings.counting)
+        if "counts" in changes and not (counting.lines or counting.zones):
+            log.warning("No line or zone lies in %s, so it has no counts.", video.name)
+            del changes["counts"]
         return self.settings.model_copy(update=changes)
+
+
+def _counting_in(source: str, counting: CountingSettings) -> CountingSettings:
+    mine = {
+        kind: [placed for placed in getattr(counting, kind) if placed.source in (None, source)]
+        for kind in _PLACED
+    }
+    return counting.model_copy(update=mine)
+
+
+def check_named_sources(counting: CountingSettings, videos: Sequence[Path]) -> None:
+    """As in a single run, a video's name as a source is its file's, without the ending."""
+    names = sorted({video.stem for video in videos})
+    for placed in (placed for kind in _PLACED for placed in getattr(counting, kind)):
+        if placed.source not in (None, *names):
+            raise InputError(
+                f"The counting settings name the source {placed.source!r}, and no video has that "
+                f"name. {suggestion(placed.source, names)} Remove 'source' to count in every video."
+            )
 
 
 def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
@@ -58,6 +86,11 @@ def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
             )
     if "counts" in kinds and not (settings.counting.lines or settings.counting.zones):
         raise InputError("--format counts needs counting.lines or counting.zones, from --config.")
+    if settings.tracker.preset == "ctrv":
+        raise InputError(
+            "The ctrv tracker needs a calibration, which a batch of videos lacks. Choose another "
+            "--tracker."
+        )
     resolve(settings.tracker.preset, **settings.tracker.overrides)
 
     models = _models(settings)

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -11,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from edgetrack.batch.videos import RECORD
 from edgetrack.errors import InputError
+from edgetrack.formats.writing import write_atomically
 from engines.cache import fingerprint
 
 _FORMAT = "edgetrack-batch"
@@ -32,6 +34,8 @@ class Store:
         self._lock = FileLock(self.folder / ".edgetrack-lock")
 
     def __enter__(self) -> "Store":
+        if "{source}" in str(self.folder):
+            raise InputError("--out takes no {source}: each video gets a folder of its own in it.")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._lock.acquire(timeout=0)
@@ -54,14 +58,15 @@ class Store:
 
     def record(self, name: Path) -> dict[str, Any] | None:
         """The record of an earlier result. Refuses if something else has the result's place."""
+        self._finish_replacing(name)
         place = self.folder / name
         if not os.path.lexists(place) or (place.is_dir() and not any(place.iterdir())):
             return None
         try:
             record = json.loads((place / RECORD).read_bytes())
-            if (record["format"], record["version"]) == (_FORMAT, _VERSION):
-                return {key: record[key] for key in ("made_with", "video", "files")} | record
-        except (OSError, ValueError, KeyError, TypeError):
+            if _is_ours(record):
+                return record
+        except (OSError, ValueError, LookupError, TypeError, RecursionError):
             pass
         raise InputError(f"{place} is in the way, and is no result of this release. Move it.")
 
@@ -78,8 +83,7 @@ class Store:
             if then["stamp"][0] != now[0] or then["digest"] != fingerprint(video):
                 return False
             then["stamp"] = now  # only copied or touched: spare the next run the reading
-            _write(draft := self.new_draft(), record)
-            (draft / RECORD).replace(self.folder / name / RECORD)
+            _write(self.folder / name, record)
         return True
 
     def new_draft(self) -> Path:
@@ -93,13 +97,39 @@ class Store:
         heading = {"format": _FORMAT, "version": _VERSION, "files": files}
         _write(draft, heading | facts | {"made_with": self._identity})
         place.parent.mkdir(parents=True, exist_ok=True)
-        replaced = draft.with_suffix(".replaced")
         if earlier:
             _carry_over(place, draft, ours={RECORD, *files, *earlier["files"]})
+        try:
+            if place.exists():
+                place.rename(self._aside(name))
+            draft.rename(place)
+        finally:
+            self._finish_replacing(name)
+
+    def _aside(self, name: Path) -> Path:
+        """Where an old result waits between the two renames that replace it."""
+        return self.folder / f".edgetrack-replaced-{sha256(bytes(name)).hexdigest()[:16]}"
+
+    def _finish_replacing(self, name: Path) -> None:
+        """Drops the old result, or puts it back if the new one never took its place."""
+        aside, place = self._aside(name), self.folder / name
+        if not aside.exists():
+            return
         if place.exists():
-            place.rename(replaced)
-        draft.rename(place)
-        shutil.rmtree(replaced, ignore_errors=True)
+            aside.rename(dropped := self._drafts / uuid4().hex)  # so that it is never seen in part
+            shutil.rmtree(dropped, ignore_errors=True)
+        else:
+            aside.rename(place)
+
+
+def _is_ours(record: Any) -> bool:
+    return (
+        (record["format"], record["version"]) == (_FORMAT, _VERSION)
+        and "made_with" in record
+        and isinstance(record["files"], dict)
+        and isinstance(record["video"]["digest"], str)
+        and isinstance(record["video"]["stamp"][0], int)
+    )
 
 
 def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
@@ -114,11 +144,4 @@ def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
 
 
 def _write(folder: Path, record: dict[str, Any]) -> None:
-    (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n")
-    sync(folder / RECORD)
-
-
-def sync(path: Path) -> None:
-    """Without this, a power cut could keep the rename and lose the content."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
+    write_atomically(folder / RECORD, json.dumps(record, indent=2) + "\n")

@@ -1,14 +1,17 @@
 """Finding the videos of a folder."""
 
+import logging
 import os
 from pathlib import Path
 
 from edgetrack.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _SUFFIXES = {
-    *(".3gp", ".asf", ".avi", ".dav", ".flv", ".h264", ".h265", ".hevc", ".m2ts", ".m4v"),
-    *(".mjpeg", ".mjpg", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv"),
-    *(".ts", ".webm", ".wmv"),
+    *(".264", ".265", ".3g2", ".3gp", ".asf", ".avi", ".dav", ".f4v", ".flv", ".h264", ".h265"),
+    *(".hevc", ".m2ts", ".m2v", ".m4v", ".mjpeg", ".mjpg", ".mkv", ".mov", ".mp4", ".mpeg"),
+    *(".mpg", ".mts", ".mxf", ".ogv", ".ts", ".vob", ".webm", ".wmv", ".y4m"),
 }
 RECORD = "result.json"
 
@@ -47,4 +50,5 @@ def _is_video(name: str) -> bool:
 
 
 def _unreadable(error: OSError) -> None:
-    raise InputError(f"The folder {error.filename} cannot be read: {error.strerror}.")
+    """Not a refusal: the top of a disk has a lost+found that only root may read."""
+    log.warning("The folder %s is left out: %s.", error.filename, error.strerror)

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
@@ -11,8 +11,9 @@ from typing import Any, Literal, Protocol
 
 from edgetrack import __version__
 from edgetrack.batch.recipe import Recipe
-from edgetrack.batch.store import stamp, sync
+from edgetrack.batch.store import stamp
 from edgetrack.errors import InputError, input_errors
+from edgetrack.formats.writing import sync
 from engines.cache import fingerprint
 
 _REPORT_EVERY_S = 0.5
@@ -95,23 +96,31 @@ def _track(job: Job) -> int:
     settings = job.recipe.settings_for(job.video, job.draft)
     with ExitStack() as resources:
         sources = open_sources(settings)
-        with ExitStack() as until_running:
-            until_running.enter_context(closing(sources[0]))
+        # The video has opened, so whatever is refused from here on would be refused for all.
+        with _as_setup_error():
             try:
-                with input_errors():
-                    detectors = open_detectors(settings, sources, resources)
-            except InputError as error:
-                raise _SetupError(str(error)) from error
-            until_running.pop_all()
+                detectors = open_detectors(settings, sources, resources)
+                run = resources.enter_context(Run(settings, sources, detectors))
+            except BaseException:
+                sources[0].close()
+                raise
         total = min(filter(None, (sources[0].frame_count, settings.max_frames)), default=0)
         frames, reported = 0, monotonic()
-        with Run(settings, sources, detectors) as run:
-            for frames, _ in enumerate(run.results(), 1):
-                if monotonic() - reported > _REPORT_EVERY_S:
-                    reported = monotonic()
-                    # This also fails, and so ends the job, once its batch has cleared the drafts.
-                    job.progress_file.write_text(f"{min(frames / total, 1) if total else 0:.4f}")
+        for frames, _ in enumerate(run.results(), 1):
+            if monotonic() - reported > _REPORT_EVERY_S:
+                reported = monotonic()
+                # This also fails, and so ends the job, once its batch has cleared the drafts.
+                job.progress_file.write_text(f"{min(frames / total, 1) if total else 0:.4f}")
     return frames
+
+
+@contextmanager
+def _as_setup_error() -> Iterator[None]:
+    try:
+        with input_errors():
+            yield
+    except InputError as error:
+        raise _SetupError(str(error)) from error
 
 
 class _Collector(logging.Handler):

@@ -53,7 +53,7 @@ def command(
     given = dict(locals())
 
     from edgetrack.batch.driver import Batch
-    from edgetrack.batch.recipe import make_recipe
+    from edgetrack.batch.recipe import check_named_sources, make_recipe
     from edgetrack.batch.store import Store
     from edgetrack.batch.videos import find_videos
     from edgetrack.settings import load_settings
@@ -64,6 +64,7 @@ def command(
     settings = load_settings(config, assignments, flags)
     folder, out = folder.expanduser(), out.expanduser()
     names = find_videos(folder, out)
+    check_named_sources(settings.counting, names)
     recipe = make_recipe(settings, ",".join(formats or ["jsonl"]).split(","))
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,5 +1,6 @@
 import json
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -20,6 +21,7 @@ from support.needs import need
 from support.ray_head import LOOPBACK_ONLY, ray_cluster
 
 MOTION = ("--detector", "motion")
+LINE = "name: middle, points: [[128, 0], [128, 160]]"
 GOOD = ("long.mp4", "long.avi", "yard/é=1 a.mp4")
 
 
@@ -194,10 +196,34 @@ def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(videos,
     assert json.loads((out / "a.mp4/result.json").read_text())["frames"] == 5
 
 
-def test_a_wrong_class_stops_the_whole_batch(videos, tmp_path):
-    done = run_cli("batch", videos, "--out", tmp_path, *MOTION, "--classes", "cat", "--workers", 1)
+@pytest.mark.parametrize(
+    "options", [("--classes", "cat"), ("--set", f"counting.lines=[{{{LINE}, classes: cat}}]")]
+)
+def test_a_wrong_class_stops_the_whole_batch(videos, tmp_path, options):
+    done = run_cli("batch", videos, "--out", tmp_path, *MOTION, *options, "--workers", 1)
     refused(done, "Unknown class 'cat'")
     assert done.stderr.count("Unknown class") == 1
+
+
+def test_a_shape_with_a_source_counts_in_the_videos_of_that_name(videos, tmp_path):
+    options = ("--format", "counts,events", "--max-frames", 30, "--workers", 1)
+    lines = f"counting.lines=[{{{LINE}, source: long}}]"
+    done = run_cli("batch", videos, "--out", tmp_path, *MOTION, *options, "--set", lines)
+    assert (done.returncode, "No line or zone lies in é=1 a.mp4" in done.stderr) == (0, True)
+    counted = {"long.mp4/counts.json", "long.avi/counts.json"}
+    assert set(contents(tmp_path)) == counted | {f"{name}/events.jsonl" for name in GOOD}
+
+
+def test_a_full_disk_leaves_no_part_of_a_result(videos, singles, tmp_path):
+    def limit():  # room for the short videos' tracks only
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(singles["long.mp4/tracks.jsonl"]) // 2,) * 2)
+
+    options = (*MOTION, "--format", "jsonl,txt", "--workers", 1)
+    env = {"PYTHONDONTWRITEBYTECODE": "1"}  # the limit would cut compiled modules short too
+    done = run_cli("batch", videos, "--out", tmp_path, *options, env=env, preexec_fn=limit)
+    assert (done.returncode, "long.mp4 failed" in done.stderr) == (1, True)
+    assert "Traceback" not in done.stderr
+    assert contents(tmp_path) == {k: v for k, v in singles.items() if not k.startswith("long.mp4")}
 
 
 @pytest.mark.parametrize(
@@ -209,6 +235,8 @@ def test_a_wrong_class_stops_the_whole_batch(videos, tmp_path):
         (["--gpus", "1"], "needs --ray"),
         (["--ray", "local"], "HOST:PORT"),
         (["--tracker", "nonsense"], "nonsense"),
+        (["--tracker", "ctrv"], "needs a calibration"),
+        (["--set", f"counting.lines=[{{{LINE}, source: lung}}]"], "Did you mean 'long'?"),
     ],
 )
 def test_bad_options_are_refused(videos, tmp_path, options, words):
@@ -219,6 +247,7 @@ def test_bad_places_are_refused(videos, tmp_path):
     refused(run_cli("batch", tmp_path, "--out", tmp_path / "out"), "holds no videos")
     refused(run_cli("batch", videos, "--out", videos), "folder of the videos")
     refused(run_cli("batch", videos, "--out", videos / "notes.txt", *MOTION), "Cannot write")
+    refused(run_cli("batch", videos, "--out", tmp_path / "{source}", *MOTION), "takes no {source}")
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unheard.getsockname()[1]}"

@@ -1,9 +1,12 @@
+import json
 import os
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 from edgetrack import InputError
+from edgetrack.batch import videos
 from edgetrack.batch.driver import Batch
 from edgetrack.batch.recipe import make_recipe
 from edgetrack.batch.store import Store, stamp
@@ -59,6 +62,47 @@ def test_the_users_own_files_are_never_lost(store, video):
     publish(store, video, "newer")
     assert (store.folder / NAME / "notes").read_text() == "mine"
     assert (store.folder / NAME / "tracks.txt").read_text() == "newer"
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_stop_between_the_two_renames_loses_nothing(tmp_path, video, monkeypatch, killed):
+    def rename(path, to):
+        if Path(to).name == NAME.name and (killed or path.parent != store.folder):
+            raise KeyboardInterrupt
+        os.rename(path, to)
+
+    with Store(tmp_path / "out", {}) as store, monkeypatch.context() as patch:
+        publish(store, video)
+        (store.folder / NAME / "notes").write_text("mine")
+        patch.setattr(Path, "rename", rename)
+        with pytest.raises(KeyboardInterrupt):
+            publish(store, video, "newer")
+    assert (store.folder / NAME).exists() != killed
+    with Store(tmp_path / "out", {}) as store:
+        assert store.is_finished(NAME, video)
+    assert (store.folder / NAME / "notes").read_text() == "mine"
+    assert (store.folder / NAME / "tracks.txt").read_text() == "tracks"
+
+
+@pytest.mark.parametrize("change", [{"files": []}, {"video": {}}, {"video": 1}, {"version": 2}])
+def test_a_record_that_is_not_ours_is_refused(store, video, change):
+    publish(store, video)
+    (store.folder / NAME / "result.json").write_text(json.dumps(store.record(NAME) | change))
+    with pytest.raises(InputError, match="in the way"):
+        store.is_finished(NAME, video)
+
+
+def test_an_unreadable_folder_is_left_out_with_a_warning(video, monkeypatch):
+    def scandir(path, real=os.scandir):  # file modes would not stop root
+        if "lost+found" in str(path):
+            raise PermissionError(13, "Permission denied", path)
+        return real(path)
+
+    (video.parent / "lost+found").mkdir()
+    monkeypatch.setattr(os, "scandir", scandir)
+    monkeypatch.setattr(videos, "log", log := Mock())
+    assert videos.find_videos(video.parent, video.parent / "out") == [NAME]
+    assert "lost+found" in log.warning.call_args.args[1]
 
 
 def test_identity_follows_the_models_content_and_the_settings(tmp_path):
