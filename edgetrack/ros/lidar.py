@@ -12,6 +12,7 @@ from edgetrack.ros.messages.cameras import read_camera, read_transform
 from edgetrack.ros.parameters import Parameters
 from edgetrack.ros.timeline import nanoseconds
 from fusion.calibration import Calibration
+from fusion.errors import FusionError
 
 _KEPT_SCANS = 10
 _MAX_GAP_S = 0.06  # a little over half a turn of a 10 Hz LiDAR
@@ -81,22 +82,26 @@ class Lidar:
         self, camera_frame: str, lidar_frame: str, size: tuple[int, int]
     ) -> Calibration:
         """For images of `size`. The same object for as long as nothing changes."""
+        try:
+            found = self._latest(camera_frame, lidar_frame).resized(size)
+        except FusionError as error:
+            raise BadMessageError(str(error).rstrip(".")) from None
+        if self._calibration is None or not _same(found, self._calibration):
+            self._calibration = found
+        return self._calibration
+
+    def _latest(self, camera_frame: str, lidar_frame: str) -> Calibration:
         info, file = self._info, self._file
         if info is None:
             if file is None:
                 raise BadMessageError("there is neither a CameraInfo nor the parameter calib")
-            found = file
-        elif file:
-            found = read_camera(info, self._rectified, file.lidar_to_camera, file.lens_offset_m)
-        else:
-            pose = self._pose(camera_frame, lidar_frame)
-            if self._rectified and any(info.r):  # tf2 knows the camera before rectification
-                pose[:3] = np.reshape(info.r, (3, 3)) @ pose[:3]
-            found = read_camera(info, self._rectified, pose)
-        found = found.resized(size)
-        if self._calibration is None or not _same(found, self._calibration):
-            self._calibration = found
-        return self._calibration
+            return file
+        if file:
+            return read_camera(info, self._rectified, file.lidar_to_camera, file.lens_offset_m)
+        pose = self._pose(camera_frame, lidar_frame)
+        if self._rectified and any(info.r):  # tf2 knows the camera before rectification
+            pose[:3] = np.reshape(info.r, (3, 3)) @ pose[:3]
+        return read_camera(info, self._rectified, pose)
 
     def _pose(self, camera_frame: str, lidar_frame: str) -> np.ndarray:
         if camera_frame and camera_frame == lidar_frame:  # as from a depth camera

@@ -6,7 +6,6 @@ import numpy as np
 
 from edgetrack.ros.messages import BadMessageError
 from fusion.calibration import Calibration
-from fusion.errors import FusionError
 
 
 def read_transform(transform: Any) -> np.ndarray:
@@ -28,6 +27,8 @@ def read_camera(
     """`lens_offset_m` is a calibration file's, which knows where its own axes have their origin."""
     if not info.k[0] > 0 and not (rectified and info.p[0] > 0):
         raise BadMessageError("the camera is not calibrated (K is zero)")
+    if not np.isfinite(info.p if rectified else info.k).all():
+        raise BadMessageError("the camera's matrix holds NaN or infinity")
     projection, distortion = np.zeros((3, 4)), [] if rectified else list(info.d)
     if rectified:
         projection[:] = np.reshape(info.p, (3, 4))
@@ -39,13 +40,11 @@ def read_camera(
     if region.height and region.width:
         size = (region.height, region.width)
         projection[:2] -= np.outer((region.x_offset, region.y_offset), projection[2])
-    try:  # binning needs nothing: a calibration is scaled from its size to the image's
-        return Calibration(
-            projection,
-            lidar_to_camera,
-            np.array(distortion),
-            fisheye=not rectified and info.distortion_model in {"equidistant", "fisheye"},
-            size=size if all(size) else None,
-        )
-    except FusionError as error:
-        raise BadMessageError(str(error).rstrip(".")) from None
+    # Binning needs nothing: a calibration is scaled from its size to the image's.
+    return Calibration(
+        projection,
+        lidar_to_camera,
+        np.array(distortion),
+        fisheye=not rectified and info.distortion_model in {"equidistant", "fisheye"},
+        size=size if all(size) else None,
+    )

@@ -1,5 +1,6 @@
 """Messages name a class with any text; the trackers want a number."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +30,7 @@ class Classes:
         """The score and class of the likeliest hypothesis; None if the settings leave it out."""
         name, score = "", 1.0
         if results := detection.results:
-            top = results[0] if len(results) == 1 else max(results, key=_score)
+            top = likeliest(results)
             name, score = top.hypothesis.class_id, top.hypothesis.score
         if self._wanted and name.casefold() not in self._wanted:
             return None
@@ -38,5 +39,10 @@ class Classes:
         return score, self.number(name)
 
 
+def likeliest(results: Sequence[Any]) -> Any:
+    return results[0] if len(results) == 1 else max(results, key=_score)
+
+
 def _score(result: Any) -> float:
-    return result.hypothesis.score
+    score = result.hypothesis.score
+    return score if math.isfinite(score) else -math.inf

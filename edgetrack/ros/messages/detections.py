@@ -12,7 +12,7 @@ import numpy as np
 from vision_msgs.msg import Detection2D, Detection3D, ObjectHypothesisWithPose
 
 from edgetrack.ros.messages.axes import Axes, Quaternion
-from edgetrack.ros.messages.classes import Classes
+from edgetrack.ros.messages.classes import Classes, likeliest
 
 
 def read_2d(message: Any, classes: Classes) -> tuple[np.ndarray, list[Any]]:
@@ -96,12 +96,8 @@ def _labelled(
     columns = (tracks.ids, tracks.classes, tracks.scores, tracks.detections)
     for track_id, number, score, row in zip(*(c.tolist() for c in columns), strict=True):
         detection = inputs[row] if inputs and row >= 0 else kind()
-        if len(detection.results) != 1:
-            detection.results = [
-                max(detection.results, key=lambda result: result.hypothesis.score)
-                if detection.results
-                else ObjectHypothesisWithPose()
-            ]
+        if len(results := detection.results) != 1:
+            detection.results = [likeliest(results) if results else ObjectHypothesisWithPose()]
         detection.header, detection.id = header, str(track_id)
         hypothesis = detection.results[0].hypothesis
         hypothesis.class_id, hypothesis.score = names.get(number, str(number)), score

@@ -1,6 +1,7 @@
 """Image and CompressedImage as BGR bytes, without cv_bridge."""
 
 import io
+import warnings
 from typing import Any
 
 import cv2
@@ -63,20 +64,32 @@ def read_image(message: Any, levels: Levels) -> np.ndarray:
 
 
 def read_compressed(message: Any, levels: Levels) -> np.ndarray:
+    damaged = BadMessageError(f"its data ({message.format!r:.40}) is not a JPEG or PNG image")
+    if (size := _stated_size(message.data)) is None:
+        raise damaged
+    _check_size(*size)
+    # The calibration describes the pixels as they are stored, so EXIF must not turn them.
+    flags = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+    try:
+        image = cv2.imdecode(np.frombuffer(message.data, np.uint8), flags)
+    except cv2.error:
+        raise damaged from None
+    if image is None:
+        raise damaged
+    return levels.to_bytes(image)
+
+
+def _stated_size(data: bytes) -> tuple[int, int] | None:
+    """Height and width from the header alone, before anything of that size is allocated."""
     from PIL import Image
 
     try:
-        with Image.open(io.BytesIO(message.data)) as heading:  # the size, before it is allocated
-            width, height = heading.size
-        _check_size(height, width)
-        # The calibration describes the pixels as they are stored, so EXIF must not turn them.
-        flags = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
-        image = cv2.imdecode(np.frombuffer(message.data, np.uint8), flags)
-    except (OSError, Image.DecompressionBombError, cv2.error):
-        image = None
-    if image is None:
-        raise BadMessageError(f"its data ({message.format!r:.40}) is not a JPEG or PNG image")
-    return levels.to_bytes(image)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the node says what is wrong, at a limited rate
+            with Image.open(io.BytesIO(data)) as heading:
+                return heading.height, heading.width
+    except Exception:  # Pillow's readers raise errors of many kinds for a damaged header
+        return None
 
 
 def _check_size(height: int, width: int) -> None:

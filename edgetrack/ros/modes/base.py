@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from visualization_msgs.msg import MarkerArray
 
@@ -15,6 +16,10 @@ from edgetrack.ros.messages.axes import Axes
 from edgetrack.ros.messages.markers import Markers, Shape
 from edgetrack.ros.parameters import Parameters
 from edgetrack.ros.timeline import Timeline, nanoseconds
+
+if TYPE_CHECKING:
+    from tracker import Tracker
+    from tracker.spatial.tracker import Tracker3D
 
 # Tracking a message of detections takes about a millisecond, so these few are no backlog, and
 # they carry the node through a burst.
@@ -88,15 +93,24 @@ class Mode(ABC):
             self._diagnostics.warn("restart", "Time jumped back, so tracking starts afresh.")
         return time_s
 
+    def _update(self, tracker: "Tracker | Tracker3D", rows: np.ndarray, header: Any) -> Any:
+        """Tracks a message's detections. Tracks age through a break, or they would claim others."""
+        with self._timer("track"):
+            time_s = self._time(header)
+            for missed_s in self._timeline.missed_s:
+                if tracker.alive_ids:
+                    tracker.update([], time=missed_s)
+            dropped = tracker.dropped
+            tracks = tracker.update(rows, time=time_s)
+        if bad := tracker.dropped - dropped:
+            self._diagnostics.count("bad_boxes", bad)
+            text = f"Skipped {bad} detection(s) on {self.input_topic} with NaN or no size."
+            self._diagnostics.warn("boxes", text)
+        return tracks
+
     def _warn(self, consequence: str, error: BadMessageError) -> None:
         kind = "".join(filter(str.isalpha, str(error)))[:10]  # the opening words hold no input
         self._diagnostics.warn(kind, f"{consequence}: {error}.")
-
-    def _note_bad_boxes(self, count: int) -> None:
-        if count:
-            self._diagnostics.count("bad_boxes", count)
-            text = f"Skipped {count} detection(s) on {self.input_topic} with NaN or no size."
-            self._diagnostics.warn("boxes", text)
 
     def _subscribe(
         self, kind: type, topic: str, receive: Callable[[Any], None], depth: int

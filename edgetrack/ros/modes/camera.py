@@ -120,6 +120,7 @@ class CameraMode(Mode):
             self._source.size = image.shape[:2]
             self._restart()
         frame = Frame(self._number + 1, time_s, image, stages=self._stages)
+        frame.breaks = self._timeline.breaks
         detections = None
         if self._number % self._settings.detect_every == 0:
             detections = self._detector.detect(image, frame.number, frame.timer)

@@ -37,11 +37,7 @@ class PlanarMode(Mode):
     def _track(self, message: Any) -> list[Any]:
         with self._timer("read"):
             rows, inputs = read_2d(message, self._classes)
-        with self._timer("track"):
-            time_s = self._time(message.header)
-            dropped = self._tracker.dropped
-            self._tracks = self._tracker.update(rows, time=time_s)
-        self._note_bad_boxes(self._tracker.dropped - dropped)
+        self._tracks = self._update(self._tracker, rows, message.header)
         with self._timer("write"):
             return write_2d(message.header, self._tracks, self._classes.names, inputs)
 

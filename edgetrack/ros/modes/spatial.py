@@ -36,11 +36,7 @@ class SpatialMode(Mode):
         axes = Axes.of(message.header.frame_id)
         with self._timer("read"):
             rows, inputs = read_3d(message, self._classes, axes)
-        with self._timer("track"):
-            time_s = self._time(message.header)
-            dropped = self._tracker.dropped
-            tracks = self._tracks = self._tracker.update(rows, time=time_s)
-        self._note_bad_boxes(self._tracker.dropped - dropped)
+        tracks = self._tracks = self._update(self._tracker, rows, message.header)
         with self._timer("write"):
             self._turn(inputs, axes)
             rotations = list(self._rotations.values())

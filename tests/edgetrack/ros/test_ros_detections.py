@@ -146,6 +146,27 @@ def test_axes_markers_and_a_nan_pose_in_3d(ros, log):
     assert 1 <= log.read_text().count("NaN") <= 5
 
 
+@pytest.mark.parametrize("mode", ["2d", "3d"])
+def test_empty_messages_bad_boxes_and_a_break(ros, log, mode):
+    def box(x=10.0, side=4.0, score=0.9):
+        if mode == "2d":
+            return detection_2d((x, 0, x + 10 * side, 10 * side), score, "car")
+        return detection_3d((x, 0, 0), (side, side, 2), score=score)
+
+    def send(time_s, *detections):
+        return labels(exchange(ros, topic, time_s, list(detections)))
+
+    topic, kind = ("/detections_2d", PLANAR) if mode == "2d" else (BEVFUSION, SPATIAL)
+    bad = [box(side=0), box(side=-4), box(math.nan), box(side=math.inf), box(1e300)]
+    bad.append(box(500, score=math.nan))
+    unsure = box() | {"results": [hypothesis("bus", math.nan), hypothesis("car", 0.9)]}
+    with ros.node(log, ["--mode", mode, "--min-hits", 1], {topic: kind}, {"/tracks": kind}):
+        assert send(0) == send(0.1, *bad) == []
+        assert send(0.2, *bad, box()) == send(0.3, unsure) == [(1, "car", 0.9)]
+        assert send(600, box()) == [(2, "car", 0.9)]  # whoever is there now is somebody else
+        assert ros.status(lambda values: values["messages"] == 5)["bad_boxes"] == 2 * len(bad)
+
+
 def test_parameters_remapping_and_disorder_in_2d(ros, log, tmp_path):
     config = tmp_path / "settings.yaml"
     config.write_text("tracker: {preset: bytetrack, min_hits: 9}\nclasses: [person, car, truck]\n")

@@ -120,6 +120,29 @@ def test_a_loop_shorter_than_the_allowance_for_disorder_still_restarts():
     assert timeline.advance(10**18 + 20) == (0, True)
 
 
+@pytest.mark.parametrize(
+    ("stamps_s", "breaks"),
+    [
+        ([0, 0.1, 0.2, 4, 4.1], 0),
+        ([0, 10, 20, 30, 40], 0),  # a slow publisher
+        ([0, 0.1, 60, 120, 120.1], 2),
+        ([0, 600], 1),
+        ([0, 0.1, *range(10, 200, 10)], 3),  # one that slows for good
+    ],
+)
+def test_only_a_long_and_unusual_gap_is_a_break(stamps_s, breaks):
+    timeline = Timeline()
+    for stamp_s in stamps_s:
+        timeline.advance(round(stamp_s * 1e9))
+    assert timeline.breaks == breaks
+
+
+@pytest.mark.parametrize("data", [b"", b"P6\n1x 1\n255\n", b"P6\n1", b"II*\0\xff\0\0\0"])
+def test_damaged_headers_of_compressed_images(data):
+    with pytest.raises(BadMessageError, match="not a JPEG or PNG"):
+        read_compressed(Message(data=data, format="jpeg"), Levels())
+
+
 def test_the_launch_and_rviz_files_are_where_the_command_says():
     folder = Path(run_cli("ros", "--share").stdout.strip())
     compile((folder / "edgetrack_launch.py").read_text(), "launch", "exec")
