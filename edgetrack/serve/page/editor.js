@@ -1,5 +1,7 @@
 // Drawing lines and zones, and writing them out as settings. Nothing is sent to the server.
 const NEAR_PX = 10;  // on the screen
+const MOST_CORNERS = 200;  // the limits of the settings: see settings/live.py
+const MOST_SHAPES = 200;
 const HINTS = {
   lines: "Click both ends, or drag. The arrow shows what counts as in.",
   zones: "Click each corner, then the first one again. Esc cancels.",
@@ -16,6 +18,18 @@ function shape(tag, attributes, text = "") {
   for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
   made.textContent = text;
   return made;
+}
+
+// Why the settings would refuse a zone with these corners, if they would.
+function flaw(corners) {
+  const turn = (a, b, c) => Math.sign((b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]));
+  const edges = corners.map((corner, index) => [corner, corners[(index + 1) % corners.length]]);
+  const cuts = ([a, b], [c, d]) => turn(a, b, c) * turn(a, b, d) < 0;
+  if (edges.some((one) => edges.some((other) => cuts(one, other) && cuts(other, one)))) {
+    return "That outline crosses itself. Click the corners in order around the zone.";
+  }
+  const flat = corners.every((corner) => !turn(corners[0], corners[1], corner));
+  return flat ? "Those corners lie on one line. Draw the zone again." : null;
 }
 
 // JSON is YAML, once the characters that YAML does not print are escaped.
@@ -37,7 +51,7 @@ function toYaml(counting) {
       }
     }
   }
-  return `${rows.join("\n")}\n`;
+  return rows.length > 1 ? `${rows.join("\n")}\n` : "counting: {}\n";
 }
 
 // What has been drawn, on all the cameras. The text also holds the settings in force.
@@ -141,11 +155,14 @@ export class Sketch {
     this.begin(null);
   }
 
-  begin(kind) {
+  begin(kind, hint = HINTS[kind]) {
+    if (kind && this.drafts.all(kind).length >= MOST_SHAPES) {
+      return this.begin(null, `The settings take at most ${MOST_SHAPES} ${kind}.`);
+    }
     Object.assign(this, { kind, points: [] });
     for (const button of this.buttons) button.ariaPressed = String(button.dataset.draw === kind);
     this.svg.classList.toggle("drawing", Boolean(kind));
-    Object.assign(this.hint, { textContent: HINTS[kind] ?? "", hidden: !kind });
+    Object.assign(this.hint, { textContent: hint ?? "", hidden: !hint });
     this.render();
   }
 
@@ -172,12 +189,15 @@ export class Sketch {
       other && Math.hypot(other[0] - point[0], other[1] - point[1]) < NEAR_PX * this.scale;
     if (near(this.points[0])) return this.finish();
     if (!near(this.points.at(-1))) this.points.push(point);
-    return this.kind === "lines" && this.points.length === 2 ? this.finish() : this.render();
+    const full = this.points.length === (this.kind === "lines" ? 2 : MOST_CORNERS);
+    return full ? this.finish() : this.render();
   }
 
   finish() {
     const { kind, points } = this;
     if (points.length < (kind === "lines" ? 2 : 3)) return;
+    const problem = kind === "zones" && flaw(points);
+    if (problem) return this.begin(kind, problem);
     this.begin(null);
     this.drafts.add(kind, this.source, this.size, points);
   }

@@ -4,6 +4,7 @@ import { Drafts, Sketch, element } from "./editor.js";
 const POLL_MS = 500;
 const RETRY_MS = 2000;
 const TIMEOUT_MS = 15000;
+const SAME_START_S = 2;
 const MAX_EVENTS = 100;
 const FROM_M_S = { "km/h": 3.6, mph: 3600 / 1609.344, "m/s": 1 };
 
@@ -11,10 +12,11 @@ const $ = (selector, within = document) => within.querySelector(selector);
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const drafts = new Drafts($("#drafts"), $("#settings"), $("#copy"));
 let cameras = [];
-let uptime = Infinity;
+let started = -Infinity;  // when edgetrack did, in seconds by this browser's clock
 
 async function get(path, signal = AbortSignal.timeout(TIMEOUT_MS)) {
-  const token = sessionStorage.getItem("token");
+  // A header takes only ASCII. Any other token is wrong, and the server should be the one to say so.
+  const token = sessionStorage.getItem("token")?.replace(/[^ -~]/g, "?");
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
   const response = await fetch(path, { headers, signal });
   if (!response.ok) throw Object.assign(new Error(path), { status: response.status });
@@ -94,6 +96,7 @@ function setStatus(badge, text, kind) {
 
 class Camera {
   constructor(name, index) {
+    this.name = name;
     this.card = $("#camera").content.firstElementChild.cloneNode(true);
     this.path = `api/sources/@${index}/picture.jpg`;
     $("h2", this.card).textContent = name;
@@ -140,12 +143,16 @@ class Camera {
 
 async function refresh() {
   const { sources, uptime_s: now } = await (await get("api/sources")).json();
-  if (now < uptime) {  // the first answer, or edgetrack has started again
+  const start = Date.now() / 1000 - now;
+  if (Math.abs(start - started) > SAME_START_S) {  // the first answer, or it has started again
     drafts.setRunning((await (await get("api/settings")).json()).counting);
-    $("#cameras").replaceChildren();
-    cameras = sources.map((state, index) => new Camera(state.source, index));
   }
-  uptime = now;
+  started = start;
+  const names = sources.map((state) => state.source);
+  if (JSON.stringify(names) !== JSON.stringify(cameras.map((camera) => camera.name))) {
+    $("#cameras").replaceChildren();
+    cameras = names.map((name, index) => new Camera(name, index));
+  }
   sources.forEach((state, index) => cameras[index].show(state));
   const up = sources.filter((state) => state.status === "up").length;
   const total = (figure) => sources.reduce((sum, state) => sum + figure(state), 0);

@@ -57,6 +57,9 @@ def test_log_in_watch_draw_and_copy_out_the_settings(tmp_path):
         find("#drafts input").send_keys(': "é" #')
         find("[data-draw=zones]").click()
         corners = [(200, 40), (300, 40), (300, 200), (200, 200)]
+        for index in (0, 2, 1, 3, 0):  # a bow tie, which the settings would refuse
+            click(*corners[index])
+        assert "crosses itself" in text(".hint")
         for corner in [*corners, corners[0]]:
             click(*corner)
         find("#copy").click()
