@@ -40,6 +40,12 @@ class Broker:
         if "#" in url or "+" in prefix or prefix[0] == "$" or not prefix.isprintable():
             raise InputError("--mqtt: a topic's prefix cannot hold + or #, or start with $.")
         username, password = (_variable(name) for name in ("USERNAME", "PASSWORD"))
+        for name, value in (("USERNAME", username), ("PASSWORD", password)):
+            if value and not value.isprintable():
+                raise InputError(
+                    f"EDGETRACK_MQTT_{name} holds a line end, or a byte that is not UTF-8 text. "
+                    "Set it again."
+                )
         if password and not username:
             raise InputError("EDGETRACK_MQTT_PASSWORD is set, so set EDGETRACK_MQTT_USERNAME too.")
         if parts.scheme == "mqtt" and (_variable("CA") or _variable("CERT")):
@@ -53,7 +59,7 @@ class Broker:
         return "/".join([self.prefix, *(_level(level) for level in levels if level)])
 
     def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 def _level(name: str) -> str:

@@ -146,14 +146,13 @@ class Publisher:
 
     def _note(self, error: Exception) -> None:
         """One warning for each outage and cause."""
-        if type(error) is not type(self._problem):
-            if not isinstance(error, _RefusedError):
-                if not self._problem:
-                    message = "The MQTT broker %s is away (%s). Up to %d events will wait for it."
-                    cause = getattr(error, "strerror", None) or error
-                    log.warning(message, self._broker, cause, self._buffer)
-            elif self._started:
+        if isinstance(error, _RefusedError):
+            if self._started and not isinstance(self._problem, _RefusedError):
                 log.warning("The MQTT broker %s %s.", self._broker, error)
+        elif not self._problem:
+            message = "The MQTT broker %s is away (%s). Up to %d events will wait for it."
+            cause = getattr(error, "strerror", None) or error
+            log.warning(message, self._broker, cause, self._buffer)
         self._problem = error
 
     def _done(self) -> bool:

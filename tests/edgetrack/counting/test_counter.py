@@ -74,6 +74,9 @@ class Scene:
         ([(300, 200), (300, 303), (300, 200)], (0, 0)),  # touches it
         ([(510, 200), (510, 400)], (0, 0)),  # beyond its end, though the box overlaps it
         ([(300, 200), (600, 280), (600, 320), (300, 400)], (0, 0)),  # around its end
+        # Around its end, and then to and fro across it without settling; and the other way round.
+        ([(600, 200), (600, 302), (400, 302), (400, 298), (400, 400)], (0, 0)),
+        ([(400, 200), (400, 302), (600, 302), (600, 298), (600, 400)], (1, 0)),
         ([(300, 200), (300, 400), (600, 400), (600, 200), (300, 200), (300, 400)], (2, 0)),
     ],
 )
@@ -114,6 +117,25 @@ def test_classes_and_sources():
         "cars": ["car"],
     }
     assert lines["gate"]["classes"]["car"] == {"in": 0, "out": 1, "mean_speed_m_s": None}
+
+
+def test_a_track_counts_by_its_class_at_the_moment_and_always_leaves():
+    scene = Scene(lines=[GATE | {"classes": "car"}], zones=[YARD | {"classes": "car"}])
+    assert scene.walk((300, 150), (300, 298)).yard == (0, 0, 0)
+    scene.walk((300, 298), (300, 350), class_id=1)
+    assert (scene.gate, scene.yard) == ((1, 0), (1, 0, 1))
+    scene.walk((300, 350), (300, 150))
+    assert (scene.gate, scene.yard) == ((1, 0), (1, 1, 0))
+
+
+def test_tracks_end_between_frames_too():
+    scene = Scene(zones=[YARD]).see({1: (300, 300), 2: (350, 300)})
+    counts = scene.counter.expire(3.0, {2})
+    told = [
+        (event["type"], event["track"], event["frame"], event["time"]) for event in counts.events
+    ]
+    assert told == [("zone_left", 1, 1, 3.0), ("track_ended", 1, 1, 3.0)]
+    assert (scene.yard[2], counts.zones["yard"]["occupancy"]) == (2, 1)
 
 
 def test_a_stay_from_start_to_end():

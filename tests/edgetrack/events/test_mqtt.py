@@ -146,6 +146,15 @@ def test_tls_and_login_come_from_the_environment(tmp_path):
         until(lambda: received and received[-1][1].get("reason") == "stopped")
 
 
+@pytest.mark.parametrize("password", ["hunter2\r", "hunter2\udce9"])
+def test_a_password_that_is_not_text_is_refused_unshown(monkeypatch, password):
+    monkeypatch.setenv("EDGETRACK_MQTT_USERNAME", "box")
+    monkeypatch.setenv("EDGETRACK_MQTT_PASSWORD", password)
+    with pytest.raises(InputError, match="PASSWORD holds") as refusal:
+        Broker.parse("mqtt://127.0.0.1")
+    assert "hunter2" not in str(refusal.value)
+
+
 @pytest.mark.parametrize(
     "url",
     [
