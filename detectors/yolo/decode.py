@@ -69,7 +69,7 @@ def _check_units(found: np.ndarray, all_boxes: np.ndarray, info: ModelInfo) -> N
 
 def _refusal(info: ModelInfo, cause: str) -> EngineError:
     return EngineError(
-        f"{info.file} {cause}, so it is no YOLO detector. Give a detection model of YOLOv8 or later."
+        f"{info.file} {cause}, unlike a YOLO detector. Give a detection model of YOLOv8 or later."
     )
 
 
