@@ -7,8 +7,8 @@ _IN_URL = re.compile(r"(\b[a-z][a-z0-9+]{1,15}:/+).*@", re.IGNORECASE)
 _WITHOUT_SCHEME = re.compile(r"(?<![^\s'\"=])([^\s'\"=:/@]+):(?!/)\S+@")
 # Many cameras take the password as a parameter, and so do GStreamer's elements.
 _PARAMETER = re.compile(
-    r"((?:pass(?:word|wd|phrase)?|loginpas|pwd?|token|secret|auth|[?&](?:api_?)?key|[?&]p)=)"
-    r"(?!\$\()(?:\"[^\"]*\"|[^\s&]*[^\s&'\".,:])",
+    r"((?:pass(?:word|wd|phrase)?|loginpas|pwd?|token|secret|auth|signature|[?&](?:api_?)?key|[?&]p)=)"
+    r"(?!\$\()(?:\"[^\"]*\"|'[^']*'(?!\w)|[^\s&]*[^\s&'\".,:])",
     re.IGNORECASE,
 )
 

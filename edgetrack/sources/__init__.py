@@ -12,6 +12,8 @@ from edgetrack.sources.live.address import is_url, split_name
 
 __all__ = ["Frame", "Source", "open_source", "open_sources"]
 
+_CAMERA_DEVICES = ("/dev/video", "/dev/v4l/")
+
 
 def open_sources(settings: Settings) -> list[Source]:
     """Every source of the settings, each with a name of its own."""
@@ -21,10 +23,7 @@ def open_sources(settings: Settings) -> list[Source]:
             source = open_source(text, settings)
             opened.callback(source.close)
             _attach_lidar(source, settings)
-            source.name = name or source.name
-            taken = {slug(other.name).casefold() for other in sources}
-            names = chain([source.name], (f"{source.name}-{number}" for number in count(2)))
-            source.name = next(name for name in names if slug(name).casefold() not in taken)
+            source.name = _own_name(name or source.name, sources)
             sources.append(source)
         if not all(source.connected and not source.live for source in sources):
             from edgetrack.sources.live.stream import await_streams
@@ -32,6 +31,14 @@ def open_sources(settings: Settings) -> list[Source]:
             await_streams(sources)
         opened.pop_all()
     return sources
+
+
+def _own_name(wanted: str, others: list[Source]) -> str:
+    """Distinct even as part of a file's name, and printable even if a file's name is not UTF-8."""
+    wanted = wanted.encode(errors="replace").decode()
+    taken = {slug(other.name).casefold() for other in others}
+    names = chain([wanted], (f"{wanted}-{number}" for number in count(2)))
+    return next(name for name in names if slug(name).casefold() not in taken)
 
 
 def _attach_lidar(source: Source, settings: Settings) -> None:
@@ -44,31 +51,39 @@ def _attach_lidar(source: Source, settings: Settings) -> None:
 
 def open_source(text: str, settings: Settings) -> Source:
     """Open what `--source` names, and check that it gives a picture."""
-    path = Path(os.path.expanduser(text))
     if text == "demo":
         from edgetrack.sources.demo import Demo
 
         return Demo()
-    if text.startswith("/dev/video") or not os.path.exists(path):
-        from edgetrack.sources.live.gstreamer import open_gstreamer
+    path = os.path.expanduser(text)
+    if os.path.exists(path) and not text.startswith(_CAMERA_DEVICES):
+        return _open_recording(Path(path), settings)
+    if source := _open_live(text, settings):
+        return source
+    raise InputError(
+        f"The source '{text}' does not exist. Give a video, a folder of images, a camera's "
+        "number or 'demo'."
+    )
 
-        if source := open_gstreamer(text, settings):
-            return source
+
+def _open_live(text: str, settings: Settings) -> Source | None:
+    from edgetrack.sources.live.gstreamer import open_gstreamer
+
+    if source := open_gstreamer(text, settings):
+        return source
     if is_url(text):
-        from edgetrack.sources.live.stream import Stream
+        from edgetrack.sources.live.stream_decoder import open_stream
 
-        return Stream(text, settings.stream)
-    if (text.isdecimal() and not os.path.exists(path)) or text.startswith("/dev/video"):
-        from edgetrack.sources.live.webcam import Webcam
+        return open_stream(text, settings.stream)
+    if text.isdecimal() or text.startswith(_CAMERA_DEVICES):
+        from edgetrack.sources.live.webcam import open_webcam
 
-        return Webcam(text, settings.camera)
-    if not text or not os.path.exists(path):
-        raise InputError(
-            f"The source '{text}' does not exist. Give a video, a folder of images, a camera's "
-            "number or 'demo'."
-        )
+        return open_webcam(text, settings)
+    return None
 
-    from edgetrack.sources.images import ImageSequence, is_image
+
+def _open_recording(path: Path, settings: Settings) -> Source:
+    from edgetrack.sources.images import ImageSequence, is_image, open_image
 
     if path.is_dir():
         from edgetrack.sources.kitti import KittiSource, find_drive
@@ -76,9 +91,13 @@ def open_source(text: str, settings: Settings) -> Source:
         if drive := find_drive(path, settings.sequence):
             return KittiSource(drive, settings.fps)
     if settings.sequence is not None and len(settings.source) == 1:
-        raise InputError(f"--sequence picks from a KITTI folder, and '{text}' is not one.")
-    if path.is_dir() or is_image(path):
+        raise InputError(f"--sequence picks from a KITTI folder, and '{path}' is not one.")
+    if path.is_dir():
         return ImageSequence(path, settings.fps)
+    if path.suffix.lower() in (".heic", ".heif"):  # FFmpeg would give one tile of the picture
+        raise InputError(f"{path}: HEIC images cannot be read. Export it as JPEG.")
+    if is_image(path) and path.suffix.lower() != ".gif":
+        return open_image(path, settings.fps)
 
     from edgetrack.sources.video import VideoFile
 

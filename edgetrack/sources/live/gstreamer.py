@@ -8,6 +8,7 @@ import re
 from collections.abc import Generator
 from contextlib import closing
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
@@ -25,7 +26,8 @@ from edgetrack.settings import Settings
 from edgetrack.settings.model import CameraSettings
 from edgetrack.sources.base import Source
 from edgetrack.sources.live.address import StreamAddress, is_url
-from edgetrack.sources.live.pipeline import Capture, Pipeline
+from edgetrack.sources.live.capture import Capture, attached_camera
+from edgetrack.sources.live.pipeline import FinitePipeline, start_pipeline
 from edgetrack.sources.live.stream import Picture, Stream
 
 log = logging.getLogger(__name__)
@@ -35,6 +37,7 @@ _NEWEST_ONLY = "drop=true max-buffers=1 sync=false"
 _EVERY_FRAME = "max-buffers=4 sync=false"
 _NETWORK = re.compile(r"\b(rtsp|rtmp2?|udp|srt|tcpclient|souphttp)src\b|\buri=\W?(rtsp|rtmp|srt)")
 _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\W?file:)")
+_ENDS = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
 
 
 def open_gstreamer(text: str, settings: Settings) -> Source | None:
@@ -44,13 +47,23 @@ def open_gstreamer(text: str, settings: Settings) -> Source | None:
     if not is_url(text) and re.search(r"\s!\s|!\s*appsink", text):
         return _users_pipeline(text, settings)
     camera = re.fullmatch(r"(?:/dev/video)?([0-9]+)", text)
-    rtsp = text.strip().lower().startswith(("rtsp://", "rtsps://"))
+    # A pipeline's text has no way to name a certificate to trust.
+    schemes = ("rtsp://",) if settings.stream.ca_file else ("rtsp://", "rtsps://")
+    rtsp = text.strip().lower().startswith(schemes)
     if not ((camera or rtsp) and settings.hardware_decode and find_jetson()):
         return None
     if not has_gstreamer() or missing_elements("nvv4l2decoder"):
         log.warning("The hardware decoder is out of reach, so the CPU decodes: edgetrack doctor")
         return None
-    return _usb(int(camera[1]), settings) if camera else Stream(text, settings.stream, _Rtsp())
+    if camera:
+        return _usb(int(camera[1]), settings)
+    address = StreamAddress.parse(text)
+    return Stream(address.host, settings.stream, _Rtsp(address))
+
+
+def _camera(name: str, pipeline: str, settings: Settings) -> Source:
+    connect = partial(start_pipeline, pipeline, settings.stream)
+    return attached_camera(name, settings.stream, connect)
 
 
 def _require_gstreamer(what: str) -> None:
@@ -89,7 +102,7 @@ def _csi(text: str, settings: Settings) -> Source:
         f"{_from_hardware(int(found[2] or 0))} ! appsink {_NEWEST_ONLY}"
     )
     try:
-        return Pipeline(f"csi{sensor}", pipeline, settings, live=True)
+        return _camera(f"csi{sensor}", pipeline, settings)
     except OSError:
         raise InputError(
             f"{text} gives no picture at {mode}. See whether `edgetrack doctor` lists it, close "
@@ -107,22 +120,17 @@ def _usb(number: int, settings: Settings) -> Source | None:
         f"jpegparse ! nvv4l2decoder mjpeg=1 ! {_from_hardware()} ! appsink {_NEWEST_ONLY}"
     )
     try:
-        return Pipeline(f"camera{number}", pipeline, settings, live=True)
+        return _camera(f"camera{number}", pipeline, settings)
     except OSError:
         log.info("Camera %d gives no MJPEG that the hardware decodes; trying the CPU.", number)
         return None
 
 
-def _connection(capture: Capture, stream: Stream) -> Generator[Picture, None, None]:
-    with closing(capture):
-        stream.frame_rate = capture.frame_rate or stream.frame_rate
-        yield from capture.pictures()
-
-
 class _Rtsp:
     """Connects a `Stream` through the hardware decoder, or through FFmpeg where that fails."""
 
-    def __init__(self) -> None:
+    def __init__(self, address: StreamAddress) -> None:
+        self._address = address
         self._codec: str | None = None  # the one that worked last
 
     def __call__(self, stream: Stream) -> Generator[Picture, None, None]:
@@ -132,29 +140,30 @@ class _Rtsp:
         if capture is None:
             # OpenCV never says why a pipeline failed. FFmpeg tells a camera that is away, or a
             # wrong password, from a fault in the hardware path.
-            with closing(on_the_cpu(stream)) as probe:
+            with closing(on_the_cpu(self._address, stream)) as probe:
                 first = next(probe, None)
             if first is None:
                 return
             yield first
             capture = self._open(stream, "h264") or self._open(stream, "h265")
         if capture:
-            yield from _connection(capture, stream)
+            yield from capture.feed(stream)
         elif not stream.closed.is_set():
             log.warning("%s cannot be decoded in hardware, so the CPU does it.", stream.name)
-            yield from on_the_cpu(stream)
+            yield from on_the_cpu(self._address, stream)
 
     def _open(self, stream: Stream, codec: str) -> Capture | None:
         limits = stream.settings
         # With quotes, spaces and ! encoded, no address can add an element to the pipeline.
-        location = quote(stream.address.url, safe="%:/?#[]@$&'()*+,;=", errors="surrogateescape")
+        location = quote(self._address.url, safe="%:/?#[]@$&'()*+,;=", errors="surrogateescape")
+        unchecked = "" if limits.verify_tls else "tls-validation-flags=0 "
         pipeline = (
-            f'rtspsrc location="{location}" latency=100 protocols={limits.transport} '
+            f'rtspsrc location="{location}" latency=100 protocols={limits.transport} {unchecked}'
             f"tcp-timeout={round(1e6 * limits.read_timeout_s)} ! rtp{codec}depay ! {codec}parse ! "
             f"nvv4l2decoder ! {_from_hardware()} ! appsink {_NEWEST_ONLY}"
         )
         try:
-            capture = None if stream.closed.is_set() else Capture(pipeline, limits)
+            capture = None if stream.closed.is_set() else start_pipeline(pipeline, limits)
         except OSError:
             return None
         self._codec = codec
@@ -165,26 +174,23 @@ def _users_pipeline(text: str, settings: Settings) -> Source:
     _require_gstreamer("A GStreamer pipeline")
     network = bool(_NETWORK.search(text))
     live = network or "is-live=true" in text.lower() or not _RECORDED.search(text)
-    pipeline = completed(text, live)
+    pipeline = _completed(text, live)
     # Quoted values go first, so that no part of a password is taken for an element's name.
     parts = re.split(r"\s!\s", re.sub(r"\"[^\"]*\"|'[^']*'", "", pipeline))
     names = (re.match(r"\s*([a-z][\w-]*)(?:\s|$)", part) for part in parts)
     _require_elements(*(name[1] for name in names if name))
-    if not network:
-        try:
-            return Pipeline("pipeline", pipeline, settings, live)
-        except OSError:
-            raise InputError(
-                "The GStreamer pipeline gives no picture. To see why, run it with gst-launch-1.0 "
-                "and fakesink at its end."
-            ) from None
-
-    def connect(stream: Stream) -> Generator[Picture, None, None]:
-        return _connection(Capture(pipeline, stream.settings), stream)
-
-    stream = Stream("tcp://pipeline", settings.stream, connect)
-    stream.address = StreamAddress("gstreamer", "pipeline", "")
-    return stream
+    if network:
+        limits = settings.stream
+        return Stream("pipeline", limits, lambda s: start_pipeline(pipeline, limits).feed(s))
+    try:
+        if live and not _ENDS.search(text):
+            return _camera("pipeline", pipeline, settings)
+        return FinitePipeline(pipeline, settings, live)
+    except OSError:
+        raise InputError(
+            "The GStreamer pipeline gives no picture. To see why, run it with gst-launch-1.0 "
+            "and fakesink at its end."
+        ) from None
 
 
 def _require_elements(*names: str) -> None:
@@ -196,7 +202,7 @@ def _require_elements(*names: str) -> None:
         )
 
 
-def completed(pipeline: str, live: bool) -> str:
+def _completed(pipeline: str, live: bool) -> str:
     """Ending in BGR and an appsink. The user's own appsink properties come last, and so win."""
     found = re.search(r"!\s*appsink\b", pipeline)
     head = (pipeline[: found.start()] if found else pipeline).strip().rstrip("! ")

@@ -3,101 +3,61 @@
 import re
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, wait
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 
 import cv2
-import numpy as np
 
-from edgetrack.errors import InputError
 from edgetrack.settings import Settings
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, check_size
-from edgetrack.sources.live.stream import Picture
+from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, same_file
+from edgetrack.sources.live.capture import Capture
+
+_LOCATION = re.compile(r"\b(?:location=|uri=(?=\W?file:))(\"[^\"]*\"|'[^']*'|\S+)")
 
 
-class Capture:
-    """A running pipeline that has given its first picture. Raises OSError otherwise."""
-
-    def __init__(self, pipeline: str, limits: StreamSettings) -> None:
-        # Before 4.8, OpenCV waits for ever for a pipeline that stalls as it starts.
-        started: Future[Picture | None] = Future()
-        self._video = cv2.VideoCapture()
-        arguments = (pipeline, limits, started)
-        threading.Thread(target=self._start, args=arguments, name="pipeline", daemon=True).start()
-        wait([started], limits.open_timeout_s)
-        self.first = started.result() if started.done() else None
-        if self.first is None:
-            started.add_done_callback(lambda _: self.close())
-            raise OSError("the pipeline gives no picture")
-        self.size = self.first.size
-        rate = self._video.get(cv2.CAP_PROP_FPS)
-        self.frame_rate = rate if 0 < rate <= 1000 else None
-
-    def _start(
-        self, pipeline: str, limits: StreamSettings, started: "Future[Picture | None]"
-    ) -> None:
-        options = []
-        if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
-            options += [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, round(1000 * limits.open_timeout_s)]
-            options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, round(1000 * limits.read_timeout_s)]
-        try:
-            self._video = cv2.VideoCapture(pipeline, cv2.CAP_GSTREAMER, options)
-            started.set_result(self.read())
-        except cv2.error:  # its text may quote the pipeline
-            started.set_result(None)
-
-    def read(self) -> Picture | None:
-        if not self._video.grab():
-            return None
-        started = perf_counter()
-        decoded, image = self._video.retrieve()
-        if not decoded:
-            return None
-        spent_ms = 1000 * (perf_counter() - started)
-        return Picture(partial(np.asarray, image), image.shape[:2], None, spent_ms)
-
-    def pictures(self) -> Iterator[Picture]:
-        picture, self.first = self.first or self.read(), None
-        while picture:
-            yield picture
-            picture = self.read()
-
-    def close(self) -> None:
-        self._video.release()
+def start_pipeline(pipeline: str, limits: StreamSettings) -> Capture:
+    """Raises OSError if it gives no picture."""
+    options = []
+    if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
+        # Just after our own limits, so that a stall is not taken for the end, and yet is cleared.
+        limit_ms = round(1000 * max(limits.open_timeout_s, limits.read_timeout_s)) + 500
+        options = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, limit_ms]
+        options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, limit_ms]
+    return Capture(partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options), limits)
 
 
-class Pipeline(Source):
-    """One that is not reconnected: an attached camera, a file or a test pattern."""
+class FinitePipeline(Source):
+    """One that has an end, and so is not started again: a file, a pipe or a test pattern."""
 
-    def __init__(self, name: str, pipeline: str, settings: Settings, live: bool) -> None:
-        self.name, self.live = name, live
-        self._endless = live and not re.search(r"\bnum-buffers=\d", pipeline)
-        self._capture = Capture(pipeline, settings.stream)
+    name = "pipeline"
+
+    def __init__(self, pipeline: str, settings: Settings, live: bool) -> None:
+        self.live = live
+        places = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
+        self._files = [Path(place.removeprefix("file://")) for place in places]
+        self._capture = start_pipeline(pipeline, settings.stream)
         self.size = self._capture.size
         self.frame_rate = self._capture.frame_rate or settings.fps or DEFAULT_FPS
-        try:
-            check_size(name, *self.size)
-        except InputError:
-            self.close()
-            raise
-        if self._endless:
-            self._capture.first = None  # it will be old by the time that the model has loaded
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         started = None
-        for number, picture in enumerate(self._capture.pictures(), 1):
-            if stop.is_set():
-                return
-            if self.live:
-                captured = perf_counter() - picture.decode_ms / 1000
-                started, stages = started or captured, {"capture": picture.decode_ms}
-                yield Frame(number, captured - started, picture.image(), captured, stages)
-            else:
-                yield Frame(number, (number - 1) / self.frame_rate, picture.image())
-        if self._endless and not stop.is_set():
-            raise OSError(f"{self.name} stopped giving pictures. Check its cable.")
+        try:
+            for number, picture in enumerate(self._capture.pictures(), 1):
+                if stop.is_set():
+                    return
+                if self.live:
+                    captured = perf_counter() - picture.decode_ms / 1000
+                    started, stages = started or captured, {"capture": picture.decode_ms}
+                    yield Frame(number, captured - started, picture.image(), captured, stages)
+                else:
+                    yield Frame(number, (number - 1) / self.frame_rate, picture.image())
+        except OSError as error:
+            raise OSError(f"The GStreamer pipeline stalled: {error}.") from None
+
+    def reads(self, path: Path) -> bool:
+        return any(same_file(path, file) for file in self._files)
 
     def close(self) -> None:
         self._capture.close()

@@ -1,4 +1,4 @@
-"""Network cameras: the newest frame, and reconnection for as long as the run lasts."""
+"""Any camera that may go away: its newest frame, and reconnection for as long as the run lasts."""
 
 import logging
 import random
@@ -15,10 +15,10 @@ from edgetrack.errors import InputError
 from edgetrack.redaction import redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
-from edgetrack.sources.live.address import StreamAddress
 
 log = logging.getLogger(__name__)
 
+CLOSING_S = 1.0  # how long a connection gets to say goodbye
 _FIRST_BACKOFF_S = 0.25
 _STEADY_AFTER_S = 5.0  # a connection that lasts this long resets the back-off
 _MAX_DRIFT_S = 1.0  # between a camera's timestamps and our clock
@@ -61,16 +61,11 @@ class Stream(Source):
 
     live = True
 
-    def __init__(self, text: str, settings: StreamSettings, connect: Connect | None = None) -> None:
-        self.address, self.settings = StreamAddress.parse(text), settings
-        self.name = self.address.host
+    def __init__(self, name: str, settings: StreamSettings, connect: Connect) -> None:
+        self.name, self.settings, self._connect = name, settings, connect
+        self._shown_as = name  # in errors, even after the user's own name has replaced `name`
         self.connected, self.reconnections = False, 0
         self.closed = threading.Event()
-        if connect is None:
-            from edgetrack.sources.live.stream_decoder import pictures
-
-            connect = pictures
-        self._connect: Connect = connect
         self._changed = threading.Condition()
         self._newest: _StreamFrame | None = None
         self._ended = False
@@ -79,6 +74,15 @@ class Stream(Source):
         self._offset_s: float | None = None
         self._thread = threading.Thread(target=self._keep_reading, name="stream", daemon=True)
         self._thread.start()
+
+    def require_picture(self) -> None:
+        limit_s = self.settings.open_timeout_s
+        if not self.wait(limit_s):
+            raise InputError(
+                f"Cannot open the stream {self._shown_as}: "
+                f"{self.problem or f'no picture within {limit_s:g} s'}. Check the address and "
+                "the camera, or wait for it with --set stream.wait=true."
+            )
 
     def wait(self, timeout_s: float) -> bool:
         """Whether a picture has come, once the first attempt is over or the time is up."""
@@ -98,7 +102,7 @@ class Stream(Source):
                 frame.number, frame.time = frame.number - origin[0], frame.time - origin[1]
                 yield frame
             elif ended and problem:
-                raise OSError(f"{self.address} broke off: {problem}.")
+                raise OSError(f"{self._shown_as} broke off: {problem}.")
             elif ended:
                 return
             if problem != reported and self.live:
@@ -168,8 +172,8 @@ class Stream(Source):
         self.closed.set()
         with self._changed:
             self._changed.notify_all()
-        if self.connected:  # time to say goodbye; a stalled connection is left to its time limit
-            self._thread.join(0.5)
+        if self.connected:  # one that is being made is left to its time limit
+            self._thread.join(CLOSING_S)
 
 
 def await_streams(sources: Sequence[Source]) -> None:
@@ -177,12 +181,7 @@ def await_streams(sources: Sequence[Source]) -> None:
     streams = [source for source in sources if isinstance(source, Stream)]
     deadline = perf_counter() + _GRACE_S  # to learn the frame rates of those that answer
     for stream in streams:
-        limit_s = stream.settings.open_timeout_s
         if len(sources) > 1 or stream.settings.wait:
             stream.wait(deadline - perf_counter())
-        elif not stream.wait(limit_s):
-            raise InputError(
-                f"Cannot open the stream {stream.address}: "
-                f"{stream.problem or f'no picture within {limit_s:g} s'}. Check the address and "
-                "the camera, or wait for it with --set stream.wait=true."
-            )
+        else:
+            stream.require_picture()

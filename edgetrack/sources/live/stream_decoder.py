@@ -1,5 +1,6 @@
 """One connection to a stream, decoded with FFmpeg."""
 
+import errno
 import threading
 from collections.abc import Generator, Iterator
 from functools import partial
@@ -7,37 +8,54 @@ from time import perf_counter
 
 import av
 import numpy as np
-from av.video.reformatter import VideoReformatter
 
-from edgetrack.sources.base import MAX_PIXELS
+from edgetrack.settings.live import StreamSettings
+from edgetrack.sources.base import check_size
+from edgetrack.sources.live.address import StreamAddress
+from edgetrack.sources.live.certificates import check_certificate, tls_options
 from edgetrack.sources.live.stream import Picture, Stream
+from edgetrack.sources.video.decoder import DECODER_OPTIONS, main_video, prepare_decoder
+from edgetrack.sources.video.pictures import Converter
 
 # No `file`: a playlist from the network must not name what is on this machine.
 _PROTOCOLS = "rtsp,rtsps,rtp,srtp,udp,tcp,tls,http,https,httpproxy,crypto,rtmp,rtmps"
 # These formats carry no time, and FFmpeg would make up 25 frames a second.
 _UNTIMED = {"mpjpeg", "mjpeg", "jpeg_pipe", "png_pipe", "image2", "image2pipe", "h264", "hevc"}
-_THREADED_FROM_PIXELS = 1920 * 1080  # decoding threads hold frames back, so only where needed
+_THREADED_ABOVE_PIXELS = 1920 * 1080  # decoding threads hold frames back, so only where needed
 _BEHIND_AFTER_S = 2.0
+_RTSP_CHECKS_CERTIFICATES = av.library_versions["libavformat"] >= (62, 3, 100)  # FFmpeg 8
 
 
-def pictures(stream: Stream) -> Generator[Picture, None, None]:
+def open_stream(text: str, settings: StreamSettings) -> Stream:
+    address = StreamAddress.parse(text)
+    tls_options(settings)  # a wrong setting is refused now, not tried again for ever
+    return Stream(address.host, settings, partial(pictures, address))
+
+
+def pictures(address: StreamAddress, stream: Stream) -> Generator[Picture, None, None]:
     settings = stream.settings
     options = {
         "protocol_whitelist": _PROTOCOLS,
         "rtsp_transport": settings.transport,
         "allowed_media_types": "video",
         "analyzeduration": "500000",  # microseconds
+        **DECODER_OPTIONS,
+        **tls_options(settings),
     }
+    if address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
+        check_certificate(address, settings)
     av.logging.set_level(None)  # FFmpeg's own messages quote the address, password and all
     limits_s = (settings.open_timeout_s, settings.read_timeout_s)
     opened = False
     try:
         with av.open(
-            stream.address.url, options=options, timeout=limits_s, metadata_errors="ignore"
+            address.url, options=options, timeout=limits_s, metadata_errors="ignore"
         ) as container:
             opened = True
-            yield from _decoded(stream, container)
+            yield from _decoded(stream, container, _set_up(stream, container, address))
     except av.FFmpegError as error:
+        if not opened and error.errno == errno.EIO:  # all that FFmpeg says of a bad certificate
+            check_certificate(address, settings)
         raise OSError(_cause(error, limits_s[opened])) from None
 
 
@@ -53,30 +71,36 @@ def _cause(error: av.FFmpegError, limit_s: float) -> str:
     return cause[:1].lower() + cause[1:]
 
 
-def _decoded(stream: Stream, container: "av.container.InputContainer") -> Iterator[Picture]:
-    if not container.streams.video or container.streams.video[0].codec_context is None:
+def _set_up(
+    stream: Stream, container: "av.container.InputContainer", address: StreamAddress
+) -> av.VideoStream:
+    """Choose the video, and tell `stream` its rate and whether it is a recording."""
+    video = main_video(container)
+    if video is None or video.codec_context is None:
         raise OSError("it holds no video that can be decoded")
-    video = container.streams.video[0]
-    timed = container.format.name not in _UNTIMED
-    rate = video.average_rate or video.guessed_rate
-    if timed and rate and 0.1 <= rate <= 240:
-        stream.frame_rate = float(rate)
-    if timed and container.duration and stream.address.scheme.startswith("http"):
-        stream.live, stream.frame_count = False, video.frames or None
-    video.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
-    if video.width * video.height > _THREADED_FROM_PIXELS:
-        video.thread_type = "AUTO"
-    else:
-        video.thread_count = 1
+    check_size("it", video.height, video.width)
+    prepare_decoder(video, _THREADED_ABOVE_PIXELS)
+    if container.format.name not in _UNTIMED:
+        rate = video.average_rate or video.guessed_rate
+        if rate and 0.1 <= rate <= 240:
+            stream.frame_rate = float(rate)
+        if container.duration and address.scheme.startswith("http"):
+            stream.live, stream.frame_count = False, video.frames or None
+    return video
 
+
+def _decoded(
+    stream: Stream, container: "av.container.InputContainer", video: av.VideoStream
+) -> Iterator[Picture]:
+    timed = container.format.name not in _UNTIMED
     packets: Iterator[av.Packet] = container.demux(video)
     if stream.live:
         packets = _paced(packets, stream) if container.format.name == "hls" else _current(packets)
-    converter, lock = VideoReformatter(), threading.Lock()
+    converter, lock = None, threading.Lock()
 
-    def bgr(frame: av.VideoFrame) -> np.ndarray:
-        with lock:
-            return np.ascontiguousarray(converter.reformat(frame, format="bgr24").to_ndarray())
+    def bgr(converter: Converter, frame: av.VideoFrame) -> np.ndarray:
+        with lock:  # the detector's lanes ask side by side
+            return converter.image(frame)
 
     deadline = perf_counter() + stream.settings.open_timeout_s
     for packet in packets:
@@ -88,7 +112,8 @@ def _decoded(stream: Stream, container: "av.container.InputContainer") -> Iterat
         decode_ms = 1000 * (perf_counter() - started)
         for frame in frames:
             stamp_s = frame.time if timed else None
-            yield Picture(partial(bgr, frame), (frame.height, frame.width), stamp_s, decode_ms)
+            converter = converter or Converter(video, frame)
+            yield Picture(partial(bgr, converter, frame), converter.size(frame), stamp_s, decode_ms)
             deadline = perf_counter() + stream.settings.read_timeout_s
         if stream.closed.is_set():
             return

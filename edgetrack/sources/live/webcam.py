@@ -2,66 +2,41 @@
 
 import os
 import sys
-import threading
-from collections.abc import Iterator
-from itertools import count
-from time import perf_counter
 
 import cv2
 
 from edgetrack.errors import InputError
+from edgetrack.settings import Settings
 from edgetrack.settings.model import CameraSettings
-from edgetrack.sources.base import DEFAULT_FPS, Frame, Source
-from edgetrack.sources.pixels import Levels, to_bgr
+from edgetrack.sources.base import Source
+from edgetrack.sources.live.capture import Capture, attached_camera
 
 _PATIENCE_S = 3.0  # cameras give no frame for a moment while they start or change exposure
 
 
-class Webcam(Source):
-    live = True
+def open_webcam(device: str, settings: Settings) -> Source:
+    """`device` is a number, /dev/videoN, or a link to that such as those in /dev/v4l/by-id."""
 
-    def __init__(self, device: str, wanted: CameraSettings) -> None:
-        number = device.removeprefix("/dev/video")
-        if not number.isdecimal():
-            raise InputError(f"'{device}' is no camera. Give its number, as in --source 0.")
-        self.name = f"camera{number}"
-        self._levels = Levels()
-        self._capture = _open(int(number), wanted)
-        if not self._grab(threading.Event()):
-            self.close()
-            raise InputError(
-                f"Camera {number} gives no picture. It may be busy: close other programs that "
-                "use it."
-            )
-        height, width = map(
-            self._capture.get, (cv2.CAP_PROP_FRAME_HEIGHT, cv2.CAP_PROP_FRAME_WIDTH)
-        )
-        self.size = (int(height), int(width)) if height > 0 and width > 0 else None
-        rate = self._capture.get(cv2.CAP_PROP_FPS)
-        self.frame_rate = rate if 0 < rate <= 1000 else DEFAULT_FPS
+    def connect() -> Capture:
+        video = _open(_number(device), settings.camera)
+        return Capture(lambda: video, settings.stream, _PATIENCE_S)
 
-    def _grab(self, stop: threading.Event) -> bool:
-        deadline = perf_counter() + _PATIENCE_S
-        while not self._capture.grab():
-            if perf_counter() > deadline or stop.wait(0.05):
-                return False
-        return True
+    number = _number(device)
+    try:
+        return attached_camera(f"camera{number}", settings.stream, connect)
+    except OSError:
+        raise InputError(
+            f"Camera {number} gives no picture. It may be busy: close other programs that use it."
+        ) from None
 
-    def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        started, numbers = None, count(1)
-        while self._grab(stop) and not stop.is_set():
-            captured = perf_counter()
-            decoded, image = self._capture.retrieve()
-            if decoded:
-                started = started or captured
-                image = to_bgr(image, self._levels)
-                stages = {"capture": 1000 * (perf_counter() - captured)}
-                yield Frame(next(numbers), captured - started, image, captured, stages)
-        if not stop.is_set():
-            raise OSError(f"{self.name} stopped giving pictures. Check its cable.")
 
-    def close(self) -> None:
-        self._capture.release()
+def _number(device: str) -> int:
+    """Looked up at each connection, since a camera may come back under another number."""
+    node = os.path.realpath(device) if device.startswith("/") else device
+    number = node.removeprefix("/dev/video")
+    if not number.isdecimal() or len(number) > 4:
+        raise InputError(f"There is no camera '{device}'. Plug it in, or give its number.")
+    return int(number)
 
 
 def _open(number: int, wanted: CameraSettings) -> cv2.VideoCapture:

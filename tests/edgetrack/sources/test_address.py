@@ -35,6 +35,7 @@ def test_any_password_reaches_its_own_host_or_is_refused_and_is_never_shown(pass
         "rtsp:/admin:SECRET@127.0.0.1",
         "The source 'admin:SECRET@127.0.0.1/main' does not exist.",
         'rtspsrc user-id=admin user-pw="my SECRET" ! fakesink',
+        "rtspsrc user-pw='my SECRET' ! fakesink",
     ],
 )
 def test_redaction(text):

@@ -55,6 +55,33 @@ def test_any_ending_gives_every_frame_in_bgr():
     assert live["live"]
 
 
+def test_a_pipeline_that_stalls_is_noticed_and_an_endless_one_is_started_again():
+    program = """
+import threading
+from edgetrack.settings import load_settings
+from edgetrack.sources import open_source
+settings = load_settings(flags={"stream": {"read_timeout_s": 0.3}})
+once_a_minute = " ! video/x-raw,width=64,height=48,framerate=1/60 ! appsink sync=true"
+thinned = " ! video/x-raw,framerate=30/1 ! videorate drop-only=true"
+camera = open_source("videotestsrc is-live=true" + thinned + once_a_minute, settings)
+print(next(f.breaks for f in camera.frames(threading.Event()) if f.breaks))
+camera.close()
+try:
+    list(open_source("videotestsrc" + once_a_minute, settings).frames(threading.Event()))
+except OSError as error:
+    print(error)
+"""
+    done = run_debian("-c", program)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout == "1\nThe GStreamer pipeline stalled: no picture within 0.3 s.\n"
+
+
+def test_a_pipelines_file_is_not_overwritten(tmp_path):
+    clip = walker_clip(tmp_path, repeats=1)
+    source = f'filesrc location="{clip}" ! decodebin'
+    refused(run_debian("main.py", "--source", source, *MOTION, "--output", clip), "is an input")
+
+
 def test_refusals_name_the_cause_and_no_password():
     misspelt, silent, network, csi, malformed = opened(
         "videotestsrc ! videoconvrt ! appsink",

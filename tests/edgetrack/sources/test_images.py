@@ -5,6 +5,7 @@ from PIL import Image, ImageOps
 
 from edgetrack import InputError
 from edgetrack.sources.images import list_images
+from edgetrack.sources.pixels import Levels
 from support.media import difference, read_frames, scene
 
 
@@ -17,6 +18,11 @@ from support.media import difference, read_frames, scene
         ["1700000000.25.png", "1700000000.5.png", "1700000001.125.png"],
         ["clip_2.9.png", "clip_2.10.png", "clip_2.11.png"],
         ["2026-01-02 09.59.59.png", "2026-01-02 10.00.00.png", "2026-01-10 01.00.00.png"],
+        ["0.png", "0.25.png", "0.5.png", "1.png", "1.25.png"],
+        ["cam1_17.25.png", "cam1_17.5.png", "cam1_18.125.png"],
+        ["shot.png", "shot (1).png", "shot (2).png", "shot (3).png"],
+        ["at 9.59.59\u202fAM.png", "at 12.00.01\u202fPM.png", "at 1.00.01\u202fPM.png"],
+        ["a_1.png", "a_2.png", "a_3.png", "b_1.png", "b_2.png", "b_3.png"],
         ["a.png", "B.png", "c.png"],
     ],
 )
@@ -29,6 +35,11 @@ def test_frames_come_in_the_order_that_people_mean(tmp_path, names):
 def test_stray_files_are_no_frames(tmp_path):
     frames = [f"{n}.png" for n in range(1, 7)]
     for name in [*frames, "._1.png", ".DS_Store", "Thumbs.db", "cover.jpg", "3 copy.png", "1.txt"]:
+        (tmp_path / name).touch()
+    for name in [
+        "2.jpg",
+        *(f"{n}{tail}.png" for n in range(1, 7) for tail in ("_mask", " - Copy")),
+    ]:
         (tmp_path / name).touch()
     (tmp_path / "7.png").mkdir()
     assert [path.name for path in list_images(tmp_path)] == frames
@@ -44,6 +55,8 @@ OPAQUE = np.dstack([CLEAN, np.full(CLEAN.shape[:2], 255, np.uint8)])
         ("é [1].png", CLEAN),
         ("deep.png", CLEAN.astype(np.uint16) * 257),
         ("shifted.png", CLEAN.astype(np.uint16) * 256),
+        ("twelve-bits.png", CLEAN.astype(np.uint16) * 16 + 1),
+        ("bytes.tiff", CLEAN.astype(np.uint16)),
         ("float.tiff", CLEAN.astype(np.float32) / 255),
         ("alpha.png", OPAQUE),
         ("deep-alpha.png", OPAQUE.astype(np.uint16) * 257),
@@ -62,6 +75,25 @@ def test_other_modes_read_as_pillow_shows_them(tmp_path, mode):
     assert difference(read_frames(path)[0].image, shown) < 3
 
 
+@pytest.mark.parametrize("suffix", [".gif", ".jfif", ".tga", ".pnm"])
+def test_other_formats_are_frames_too(tmp_path, suffix):
+    Image.fromarray(CLEAN[:, :, ::-1]).save(tmp_path / f"1{suffix}")
+    assert difference(read_frames(tmp_path)[0].image, CLEAN) < 2
+
+
+def test_the_pages_of_a_tiff_are_frames(tmp_path, caplog):
+    first, *others = (Image.fromarray(scene(n)[:, :, ::-1]) for n in range(5))
+    first.save(path := tmp_path / "stack.tif", save_all=True, append_images=others)
+    frames = read_frames(path, fps=5)
+    assert [(f.time, difference(f.image, scene(f.number - 1))) for f in frames] == [
+        (n / 5, 0) for n in range(5)
+    ]
+    assert not caplog.text
+    path.write_bytes(path.read_bytes()[:-1000])
+    assert len(read_frames(path)) == 4
+    assert "cut short" in caplog.text
+
+
 def test_what_lies_under_transparency_is_not_seen(tmp_path):
     pixels = OPAQUE.copy()
     pixels[40:72, :, 3] = 0
@@ -78,6 +110,17 @@ def test_thermal_frames_are_stretched_alike(tmp_path):
         cv2.imwrite(str(tmp_path / f"{index}.png"), thermal)
     first, second = (frame.image for frame in read_frames(tmp_path))
     assert (first.min(), first.max(), second.min(), second.max()) == (0, 255, 0, 128)
+
+
+def test_levels_ignore_holes_keep_noise_small_and_follow_a_drift():
+    levels, noise = Levels(), np.random.default_rng(0).normal(0, 0.05, (60, 80))
+    empty = 293 + noise
+    empty[:5] = np.nan
+    assert 3 < levels.to_bytes(empty)[5:].std() < 8
+    warmer = 303 + noise
+    warmer[20:40, 20:40] += 8
+    image = levels.to_bytes(warmer)
+    assert image[:20].mean() < 20 < 235 < image[20:40, 20:40].mean()
 
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tiff", ".webp"])
@@ -106,6 +149,17 @@ def test_a_mot_sequence_states_its_rate(tmp_path):
     for number in (1, 2):
         cv2.imwrite(str(tmp_path / "img1" / f"{number:06}.jpg"), CLEAN)
     assert read_frames(tmp_path)[1].time == 0.04
+
+
+def test_the_size_limit_holds_for_images_that_only_opencv_opens(tmp_path):
+    tiff = cv2.imencode(".tiff", np.zeros((77, 77, 3), np.float32))[1].tobytes()
+    png = cv2.imencode(".png", np.zeros((77, 77), np.uint8))[1].tobytes()
+    for name, data in [("a.tiff", tiff), ("a.png", png)]:
+        order = "little" if data.startswith(b"II") else "big"
+        side, enormous = (pixels.to_bytes(4, order) for pixels in (77, 30_000))
+        (tmp_path / name).write_bytes(data.replace(side, enormous))
+        with pytest.raises(InputError, match="30000x30000, over the limit"):
+            read_frames(tmp_path / name)
 
 
 def test_refusals(tmp_path):

@@ -20,6 +20,7 @@ from edgetrack.settings.live import StreamSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.live import stream_decoder
 from edgetrack.sources.live.stream import Stream
+from edgetrack.sources.live.stream_decoder import open_stream
 from support.cli import read_jsonl, refused, run_cli
 from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip
 from tracker import Tracker
@@ -186,7 +187,7 @@ def test_an_http_camera_is_timed_by_arrival_and_called_again_when_it_hangs_up():
                     time.sleep(0.15)
 
     with web_server(Camera) as url:
-        stream = Stream(f"{url}/video", StreamSettings())
+        stream = open_stream(f"{url}/video", StreamSettings())
         frames = []
         for frame in stream.frames(threading.Event()):
             frames.append(frame)
@@ -223,7 +224,7 @@ def test_the_segments_of_a_live_playlist_are_played_at_their_own_pace(tmp_path):
             packet.stream = video
             playlist.mux(packet)
     with web_server(partial(SimpleHTTPRequestHandler, directory=tmp_path)) as url:
-        stream = Stream(f"{url}/live.m3u8", StreamSettings())
+        stream = open_stream(f"{url}/live.m3u8", StreamSettings())
         first, *_, last = islice(stream.frames(threading.Event()), 10)
         stream.close()
     assert stream.live
@@ -243,7 +244,7 @@ def test_the_pause_between_attempts_doubles_up_to_its_limit():
         if len(pauses) == 6:
             stream.closed.set()
 
-    stream = Stream("rtsp://127.0.0.1/", StreamSettings(max_backoff_s=3), refuse)
+    stream = Stream("camera", StreamSettings(max_backoff_s=3), refuse)
     stream.closed.wait = pause
     ready.set()
     until(stream.closed.is_set)

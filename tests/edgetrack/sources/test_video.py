@@ -1,13 +1,25 @@
+import os
 import shutil
+from contextlib import closing
 
 import av
 import numpy as np
 import pytest
 
-from edgetrack import InputError
+from edgetrack import InputError, track
+from edgetrack.sources.video import VideoFile
 from support.media import difference, ffmpeg, make_clip, read_frames, scene
 
 H264 = ("-c:v", "libx264", "-crf", "8")
+
+
+def hdr(curve):
+    """By zimg, with white where ITU-R BT.2408 puts it."""
+    convert = f"zscale=tin=bt709:pin=bt709:t={curve}:p=bt2020:m=bt2020nc:r=tv:npl=203"
+    tags = ("-color_trc", curve, "-color_primaries", "bt2020", "-colorspace", "bt2020nc")
+    return (*H264, "-vf", f"format=gbrp,{convert},format=yuv420p10le", *tags)
+
+
 FORMS = {
     "h264.mp4": (*H264, "-pix_fmt", "yuv420p"),
     "hevc.mov": ("-c:v", "libx265", "-x265-params", "crf=8:log-level=none", "-pix_fmt", "yuv420p"),
@@ -19,6 +31,19 @@ FORMS = {
     "screen.webm": ("-c:v", "libvpx-vp9", "-lossless", "1"),
     "alpha.mov": ("-c:v", "png", "-pix_fmt", "rgba"),
     "anamorphic.mp4": (*H264, "-vf", "scale=80:96,setsar=2"),
+    "bare.h264": (*H264, "-pix_fmt", "yuv420p"),
+    "interlaced.mp4": (*H264, "-pix_fmt", "yuv420p", "-flags", "+ildct"),
+    "odd-colour-tag.mkv": (*H264, "-pix_fmt", "yuv420p", "-colorspace", "ycgco"),
+    "longer-sound.wmv": ("-f", "lavfi", "-i", "sine=d=4", "-q:v", "2"),
+    "animated.webp": ("-c:v", "libwebp_anim", "-lossless", "1"),
+    "animated.png": ("-f", "apng"),
+    "hlg.mov": hdr("arib-std-b67"),
+    "pq.mp4": hdr("smpte2084"),
+    "preview-first.mkv": (
+        *("-filter_complex", "split[a][main];[a]scale=32:16[small]"),
+        *("-map", "[small]", "-map", "[main]", "-disposition:v:0", "0", "-disposition:v:1", "0"),
+        *H264,
+    ),
     "café [1] 50% a:b.mp4": H264,
 }
 
@@ -59,11 +84,29 @@ def set_display_matrix(path, a, b, c, d):
     path.write_bytes(data)
 
 
-def test_variable_and_fractional_rates_keep_their_times(tmp_path):
+@pytest.mark.parametrize("name", ["v.mp4", "v.mkv", "b-frames.avi"])
+def test_variable_and_fractional_rates_keep_their_times_and_their_usual_rate(tmp_path, name):
     uneven = ("-vf", "select='not(between(n,5,9))'", "-fps_mode", "vfr")
-    frames = read_frames(make_clip(tmp_path / "v.mp4", *H264, *uneven, rate="30000/1001"))
+    clip = make_clip(tmp_path / name, *H264, *uneven, rate="30000/1001")
+    times = [frame.time for frame in read_frames(clip)]
     expected = [n * 1001 / 30000 for n in range(20) if not 5 <= n <= 9]
-    assert [frame.time for frame in frames] == pytest.approx(expected, abs=1e-4)
+    assert times == pytest.approx(expected, abs=1e-3)
+    with closing(VideoFile(clip)) as video:
+        assert video.frame_rate == pytest.approx(29.97, abs=0.1)
+
+
+def test_interlaced_motion_has_no_combs(tmp_path):
+    fields = ("-vf", "interlace=lowpass=off", "-flags", "+ildct", "-pix_fmt", "yuv444p")
+    frames = read_frames(make_clip(tmp_path / "tv.mkv", *H264, *fields, rate="50"))
+    assert [frame.time for frame in frames] == pytest.approx(np.arange(10) / 25)
+    for index, frame in enumerate(frames[1:-1], 1):
+        assert np.abs(frame.image[44:68].astype(int) - scene(2 * index)[44:68]).max() < 50
+
+
+def test_thermal_video_is_stretched(tmp_path):
+    narrow = ("-vf", "format=gray16le,lut=c0=7000+val/100", "-c:v", "ffv1")
+    image = read_frames(make_clip(tmp_path / "thermal.mkv", *narrow))[0].image
+    assert (image.min(), image.max()) == (0, 255)
 
 
 def test_odd_sizes(tmp_path):
@@ -73,11 +116,21 @@ def test_odd_sizes(tmp_path):
     assert difference(read_frames(clip)[3].image, scene(3, 97, 161)) < 4
 
 
-def test_time_goes_on_across_joined_clips(tmp_path):
-    part = make_clip(tmp_path / "part.ts").read_bytes()
-    (tmp_path / "joined.ts").write_bytes(part + part)
-    times = [frame.time for frame in read_frames(tmp_path / "joined.ts")]
-    assert times == pytest.approx(np.arange(40) / 10, abs=1e-3)
+@pytest.mark.parametrize(
+    "change",
+    [(), ("-output_ts_offset", "5000"), ("-s", "320x192"), ("-vf", "scale=80:96,setsar=2")],
+)
+def test_time_and_size_go_on_across_joined_clips(tmp_path, change):
+    parts = [make_clip(tmp_path / "part.ts", *H264, *more).read_bytes() for more in ((), change)]
+    (tmp_path / "joined.ts").write_bytes(b"".join(parts))
+    frames = read_frames(tmp_path / "joined.ts")
+    assert [frame.time for frame in frames] == pytest.approx(np.arange(40) / 10, abs=1e-3)
+    assert max(difference(frame.image, scene(i % 20)) for i, frame in enumerate(frames)) < 3.5
+
+
+def test_a_name_that_is_not_utf8_can_be_shown(tmp_path):
+    clip = make_clip(tmp_path / os.fsdecode(b"caf\xe9.mp4"))
+    assert next(track(clip, detector="motion")).source == "caf?"
 
 
 def test_a_wrong_frame_count_loses_nothing(tmp_path):

@@ -1,0 +1,153 @@
+"""A video file: every frame that decodes, at its own time and at the first frame's size."""
+
+import logging
+import threading
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+
+import av
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.sources.base import (
+    DEFAULT_FPS,
+    MAX_PIXELS,
+    Frame,
+    Source,
+    check_size,
+    same_file,
+)
+from edgetrack.sources.pixels import fitted
+from edgetrack.sources.video import timing
+from edgetrack.sources.video.decoder import DECODER_OPTIONS, main_video, prepare_decoder
+from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
+
+log = logging.getLogger(__name__)
+
+_NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would play any text file as ANSI art
+_THREADED_ABOVE_PIXELS = 1280 * 720  # below this, decoding threads cost more than they gain
+_SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
+
+
+class VideoFile(Source):
+    size: tuple[int, int]
+
+    def __init__(self, path: Path, fps: float | None = None) -> None:
+        """`fps` is for a file that has no times of its own."""
+        self._path, self.name = path, path.stem
+        self._damaged = False
+        self._container = _open(path)
+        try:
+            self._video = self._choose_video()
+            self._start(fps)
+        except BaseException:
+            self.close()
+            raise
+
+    def _choose_video(self) -> av.VideoStream:
+        video = main_video(self._container)
+        if video is None or self._container.format.name in _NOT_VIDEO:
+            raise InputError(f"{self._path} holds no video. Check that it is whole, and plays.")
+        if video.codec_context is None:
+            raise InputError(f"{self._path} is in a codec that cannot be decoded. Convert it.")
+        check_size(self._path, video.height, video.width)
+        prepare_decoder(video, _THREADED_ABOVE_PIXELS)
+        return video
+
+    def _start(self, fps: float | None) -> None:
+        """Decode the first picture, and learn the size, the rate and the length."""
+        packets = self._packets()
+        bare = timing.is_bare(self._container)
+        rate = fps if bare else timing.steady_rate(self._video)
+        sample = [] if rate or bare else _first_few(packets)
+        pictures = self._decoded(chain(sample, packets), stamped=not bare)
+        if (first := next(pictures, None)) is None:
+            raise InputError(
+                f"No frame of {self._path} can be decoded. Check that it plays, and that its "
+                f"frames are within the limit of {MAX_PIXELS // 10**6} megapixels."
+            )
+        self._pictures = deinterlaced(chain([first], pictures))
+        self._converter = Converter(self._video, first[0])
+        self._stored_size = first[0].height, first[0].width
+        self.size = self._converter.size(first[0])
+        check_size(self._path, *self.size)
+        rate = rate or timing.usual_rate(sample) or timing.coded_rate(self._video)
+        self.frame_rate = rate or fps or DEFAULT_FPS
+        self._duration_s = timing.duration_s(self._container, self._video)
+        self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        clock, number = timing.Clock(self.frame_rate, self._container), 0
+        shown_s = 0.0  # by the file: the last picture of a screen recording may stay for long
+        for number, (picture, stamp_s) in enumerate(self._pictures, 1):
+            shown_s = float((picture.duration or 0) * (self._video.time_base or 0))
+            yield Frame(number, clock.advance(stamp_s), self._image(picture))
+        missing_s = self._duration_s - clock.time_s - max(shown_s, clock.step_s)
+        if self._damaged or missing_s > max(0.5, 3 * clock.step_s):
+            log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
+
+    def _image(self, picture: av.VideoFrame) -> np.ndarray:
+        if self._stored_size != (picture.height, picture.width):
+            self._stored_size = picture.height, picture.width
+            self._converter.set_pixel_aspect(self._video.codec_context.sample_aspect_ratio)
+        return fitted(self._converter.image(picture), *self.size)
+
+    def _packets(self) -> Iterator[av.Packet]:
+        try:
+            for packet in self._container.demux(self._video):
+                if packet.size:
+                    self._damaged |= packet.is_corrupt
+                    yield packet
+        except av.FFmpegError:
+            self._damaged = True
+
+    def _decoded(self, packets: Iterable[av.Packet], stamped: bool) -> Iterator[Stamped]:
+        """Every picture that decodes. A bad packet costs only its own."""
+        codec, tick_s = self._video.codec_context, self._video.time_base
+        # AVI's stamps belong to places in the file, while B-frames are stored out of turn.
+        by_place = self._container.format.name == "avi" and codec.has_b_frames
+        for packet in chain(packets, [None]):  # None asks for the pictures that are held back
+            try:
+                pictures = codec.decode(packet)
+            except av.FFmpegError:
+                self._damaged = True
+                continue
+            for picture in pictures:
+                self._damaged |= picture.is_corrupt
+                ticks = picture.dts if by_place else picture.pts
+                if stamped and ticks is not None and tick_s is not None:
+                    yield picture, float(ticks * tick_s)
+                else:
+                    yield picture, None
+
+    def reads(self, path: Path) -> bool:
+        return same_file(path, self._path)
+
+    def close(self) -> None:
+        self._container.close()
+
+
+def _open(path: Path) -> "av.container.InputContainer":
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path} is empty. Give a video that plays.")
+    try:
+        # An absolute path, so that a colon in the name is not taken for a protocol.
+        return av.open(str(path.absolute()), options=DECODER_OPTIONS, metadata_errors="ignore")
+    except (PermissionError, FileNotFoundError) as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (av.FFmpegError, OSError) as error:
+        raise InputError(
+            f"{path} cannot be decoded as a video ({error.strerror}). Check that it plays; an "
+            "mp4 that was not finished has no index."
+        ) from None
+
+
+def _first_few(packets: Iterator[av.Packet]) -> list[av.Packet]:
+    sample, size = [], 0
+    for packet in packets:
+        sample.append(packet)
+        size += packet.size
+        if len(sample) == _SAMPLE_PACKETS or size > _SAMPLE_BYTES:
+            break
+    return sample

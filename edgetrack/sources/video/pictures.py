@@ -1,0 +1,120 @@
+"""From decoded pictures to what a player puts on the screen."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from itertools import groupby
+
+import av
+import cv2
+import numpy as np
+from av.video.reformatter import VideoReformatter
+
+from edgetrack.sources.pixels import Levels, over_white, to_bgr
+
+_HDR_CURVES = {16: "pq", 18: "hlg"}  # by FFmpeg's number for the transfer function
+_BT601 = 5  # among swscale's colour spaces
+_DEEP_GREY = ("gray9", "gray1")  # how the names of FFmpeg's 9- to 16-bit grey formats begin
+
+Stamped = tuple[av.VideoFrame, float | None]  # a picture, and its time in the file in seconds
+
+
+class Converter:
+    """Makes a video's pictures BGR bytes with square pixels, turned and mirrored as it asks.
+
+    Keeps nothing of the container, and so may outlive it. For one thread at a time.
+    """
+
+    def __init__(self, video: av.VideoStream, first: av.VideoFrame) -> None:
+        self._reformatter, self._levels = VideoReformatter(), Levels()
+        self._hdr_curve = _HDR_CURVES.get(video.codec_context.color_trc)
+        self._matrix = _display_matrix(first)
+        (a, b), _ = self._matrix
+        self._on_its_side = abs(b) > abs(a)
+        self.set_pixel_aspect(video.sample_aspect_ratio)
+
+    def set_pixel_aspect(self, stated: Fraction | None) -> None:
+        aspect = float(stated or 1)
+        self._pixel_aspect = aspect if 0.2 < aspect < 5 and abs(aspect - 1) > 0.01 else 1.0
+
+    def size(self, picture: av.VideoFrame) -> tuple[int, int]:
+        """The height and width that `image` will give."""
+        width = self._square_width(picture)
+        return (width, picture.height) if self._on_its_side else (picture.height, width)
+
+    def image(self, picture: av.VideoFrame) -> np.ndarray:
+        image = self._bgr(picture)
+        if self._pixel_aspect != 1:
+            image = cv2.resize(image, (self._square_width(picture), picture.height))
+        image = np.ascontiguousarray(self._upright(image))
+        if self._hdr_curve:
+            from edgetrack.sources.video.hdr import tone_mapped
+
+            image = tone_mapped(image, self._hdr_curve)
+        return image
+
+    def _square_width(self, picture: av.VideoFrame) -> int:
+        return max(1, round(picture.width * self._pixel_aspect))
+
+    def _bgr(self, picture: av.VideoFrame) -> np.ndarray:
+        name = picture.format.name
+        if name.startswith(_DEEP_GREY):  # thermal cameras use a narrow band of these
+            return to_bgr(self._as(picture, "gray16le"), self._levels)
+        if "a" in name.replace("gray", "").replace("bayer", ""):  # alpha, or a palette
+            return over_white(self._as(picture, "bgra"))
+        return self._as(picture, "bgr24")
+
+    def _as(self, picture: av.VideoFrame, layout: str) -> np.ndarray:
+        try:
+            converted = self._reformatter.reformat(picture, format=layout)
+        except av.FFmpegError:  # tagged with a colour space that FFmpeg cannot convert
+            converted = self._reformatter.reformat(
+                picture, format=layout, src_colorspace=_BT601, dst_colorspace=_BT601
+            )
+        return converted.to_ndarray()
+
+    def _upright(self, image: np.ndarray) -> np.ndarray:
+        (a, b), (c, d) = self._matrix
+        across, down = (c, b) if self._on_its_side else (a, d)
+        if self._on_its_side:
+            image = cv2.transpose(image)
+        if across < 0 and down < 0:
+            return cv2.flip(image, -1)
+        return cv2.flip(image, int(across < 0)) if across < 0 or down < 0 else image
+
+
+def _display_matrix(picture: av.VideoFrame) -> list[list[int]]:
+    """[[a, b], [c, d]]: the stored pixel (x, y) is shown at (a x + c y, b x + d y)."""
+    data = picture.side_data.get("DISPLAYMATRIX")
+    if data is None:
+        return [[1, 0], [0, 1]]
+    return np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2].tolist()
+
+
+def deinterlaced(pictures: Iterable[Stamped]) -> Iterator[Stamped]:
+    """One picture for each, without the combs on what moves. Progressive ones are untouched."""
+
+    def kind(stamped: Stamped) -> tuple[int, int, str] | None:
+        picture = stamped[0]
+        if picture.interlaced_frame and min(picture.width, picture.height) >= 16:
+            return picture.width, picture.height, picture.format.name
+        return None
+
+    for interlaced, run in groupby(pictures, kind):
+        yield from _through_yadif(run, *interlaced) if interlaced else run  # noqa: B031
+
+
+def _through_yadif(
+    pictures: Iterable[Stamped], width: int, height: int, layout: str
+) -> Iterator[Stamped]:
+    graph = av.filter.Graph()
+    inlet = graph.add_buffer(None, width, height, av.VideoFormat(layout), None, Fraction(1))
+    graph.link_nodes(inlet, graph.add("yadif"), graph.add("buffersink")).configure()
+    stamps: deque[float | None] = deque()
+    for picture, stamp_s in pictures:
+        stamps.append(stamp_s)
+        graph.vpush(picture)
+        if len(stamps) > 1:  # the filter looks one picture ahead
+            yield graph.vpull(), stamps.popleft()
+    graph.vpush(None)
+    yield graph.vpull(), stamps.popleft()
