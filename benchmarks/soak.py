@@ -1,11 +1,12 @@
 """Long runs: do memory and the time per frame stay where they stood after warm-up?
 
-Time is processor time, as a ratio to a fixed reference load that runs between the frames, so a
-machine that speeds up or slows down cancels out. The first tenth of a run is its warm-up; the
+Time is processor time, as a ratio to a fixed reference load of the same kind that runs meanwhile,
+so a machine that speeds up or slows down cancels out. The first tenth of a run is its warm-up; the
 next fifth is set beside the last fifth.
 """
 
 import argparse
+import multiprocessing
 import os
 import tempfile
 import threading
@@ -15,8 +16,8 @@ from http.client import IncompleteRead
 from itertools import count
 from pathlib import Path
 from statistics import median
-from time import monotonic, process_time, thread_time
-from typing import NamedTuple
+from time import monotonic, process_time, sleep, thread_time
+from typing import Any, NamedTuple
 from urllib.request import urlopen
 
 import cv2
@@ -28,6 +29,7 @@ from edgetrack.loop.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.video import VideoFile
+from engines import open_engine
 from tracker import Tracker
 
 _SQUARE = np.random.default_rng(0).random((96, 96), np.float32)
@@ -38,7 +40,8 @@ class Sample(NamedTuple):
     memory_mb: float
 
 
-def reference_s() -> float:
+def small_load_s() -> float:
+    """The tracker's reference: a little arithmetic and a little Python."""
     started = thread_time()
     for _ in range(20):
         cv2.gemm(_SQUARE, _SQUARE, 1, None, 0)
@@ -80,7 +83,7 @@ def soak_tracker(frames: int) -> tuple[str, list[Sample]]:
             for detections in scene[start : start + 250]:
                 tracker.update(detections)
             spent_s += thread_time() - started
-            references.append(reference_s())
+            references.append(small_load_s())
         samples.append(sample(spent_s / len(scene), float(np.mean(references))))
     return f"tracker, {frames:,} frames, {max(tracker.alive_ids):,} IDs", samples
 
@@ -113,9 +116,25 @@ def watch(address: str) -> None:
             pass
 
 
+def infer_now_and_then(totals: Any) -> None:
+    """The loop's reference: bare inference in a process of its own. Adds up seconds and runs."""
+    with open_engine(WEIGHTS).lane((1, 3, 480, 640)) as lane:
+        lane.input[...] = 0.5
+        while True:
+            started = process_time()
+            lane.run()
+            with totals.get_lock():
+                totals[0] += process_time() - started
+                totals[1] += 1
+            sleep(0.1)
+
+
 def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list[Sample]]:
     """Each sample is one pass over the video, so that all hold the same work."""
-    source, samples, references = Repeating(), [], []
+    source, samples = Repeating(), []
+    fresh = multiprocessing.get_context("spawn")
+    totals = fresh.Array("d", 2)
+    fresh.Process(target=infer_now_and_then, args=(totals,), daemon=True).start()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         flags = {
@@ -132,28 +151,32 @@ def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list
             "counting.zones": [{"name": "road", "points": [[200, 200], [600, 200], [400, 500]]}],
         }
         with Run(load_settings(flags=flags), [source]) as run:
-            threading.Thread(target=watch, args=(address,), daemon=True).start()
-            deadline, started = monotonic() + 60 * minutes, process_time()
+            viewer = threading.Thread(target=watch, args=(address,), daemon=True)
+            viewer.start()
+            deadline, before = monotonic() + 60 * minutes, np.array([process_time(), *totals[:]])
             for result in run.results():
-                if result.frame % 5 == 0:
-                    references.append(reference_s())
                 if result.frame % source.length == 0:
-                    spent_s = process_time() - started - sum(references)
-                    samples.append(sample(spent_s / source.length, float(np.mean(references))))
-                    started, references = process_time(), []
+                    now = np.array([process_time(), *totals[:]])
+                    (spent_s, reference_s, runs), before = now - before, now
+                    samples.append(sample(spent_s / source.length, reference_s / runs))
+                    assert viewer.is_alive(), "the viewer left, and the work changed"
                     if monotonic() > deadline:
                         break
     return f"whole loop, {minutes:g} minutes, {result.frame:,} frames", samples
 
 
 def row(label: str, samples: list[Sample]) -> str:
-    warm, fifth = max(1, len(samples) // 10), max(1, len(samples) // 5)
+    if len(samples) < 10:
+        raise SystemExit(f"{label}: too short to set its end beside its start.")
+    warm, fifth = len(samples) // 10, len(samples) // 5
     early, late = (
         Sample(*map(median, zip(*part, strict=True)))
         for part in (samples[warm : warm + fifth], samples[-fifth:])
     )
+    costs = [each.cost for each in samples[warm:]]
     return (
-        f"| {label} | {late.cost / early.cost - 1:+.1%} | {early.memory_mb:.0f} MB to "
+        f"| {label} | {late.cost / early.cost - 1:+.1%} | {np.std(costs) / np.mean(costs):.1%} "
+        f"| {early.memory_mb:.0f} MB to "
         f"{samples[-1].memory_mb:.0f} MB, {samples[-1].memory_mb / early.memory_mb - 1:+.1%} |"
     )
 
@@ -166,7 +189,7 @@ def main() -> None:
     parser.add_argument("--serve", default="127.0.0.1:8391")
     arguments = parser.parse_args()
     cv2.setNumThreads(1)
-    print("| Run | Time per frame | Memory |\n|---|---|---|")
+    print("| Run | Time per frame | Its scatter | Memory |\n|---|---|---|---|")
     if arguments.frames:
         print(row(*soak_tracker(arguments.frames)), flush=True)
     if arguments.minutes:
