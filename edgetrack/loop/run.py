@@ -1,5 +1,6 @@
 """The frame loop."""
 
+import atexit
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from time import perf_counter
@@ -141,9 +142,13 @@ class Run:
                 source.close()
 
     def __enter__(self) -> "Run":
+        # A program may end with `edgetrack.track` half read. Threads left inside a library
+        # would abort the process, and the outputs would lose their ends.
+        atexit.register(self.__exit__)
         return self
 
     def __exit__(self, *error: Any) -> None:
+        atexit.unregister(self.__exit__)
         with self._resources:
             if self._scheduler:
                 self._scheduler.close()

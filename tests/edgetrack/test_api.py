@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import edgetrack
+from support.cli import environment, read_jsonl
+from support.media import probe
+
+HALF_READ = """
+import edgetrack
+results = edgetrack.track("demo", detector="motion", output="v.mp4", tracks="t.jsonl")
+for _ in range(20):
+    next(results)
+"""
+
+
+def test_a_program_that_ends_with_the_generator_half_read_loses_nothing(tmp_path):
+    command = [sys.executable, "-c", HALF_READ]
+    done = subprocess.run(command, cwd=tmp_path, env=environment({}), capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert len(read_jsonl(tmp_path / "t.jsonl")) == 20
+    assert probe(tmp_path / "v.mp4")["nb_read_frames"] == "20"
+
+
+def test_options_may_be_numpy_values():
+    options = {"classes": np.array([0]), "max_frames": np.int64(3), "max_age": np.int32(5)}
+    assert [r.frame for r in edgetrack.track("demo", detector="motion", **options)] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("source", [np.zeros((9, 9, 3), np.uint8), iter([])])
+def test_pictures_in_memory_are_pointed_to_the_tracker(source):
+    with pytest.raises(edgetrack.InputError, match=r"tracker\.Tracker"):
+        next(edgetrack.track(source))
