@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.data import SHARED
 from benchmarks.peers import PEERS, make_peer
-from edgetrack.evaluation.sequence import read_sequence
+from edgetrack.evaluation.mot.sequence import read_sequence
 from tracker import PRESETS, Tracker
 
 FASTEST_PEERS = ("trackers/bytetrack", "trackers/sort", "ultralytics/bytetrack")

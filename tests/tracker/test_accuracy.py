@@ -2,8 +2,8 @@
 
 import pytest
 
+from edgetrack.evaluation.mot.sequence import read_sequence
 from edgetrack.evaluation.scoring import Scorer
-from edgetrack.evaluation.sequence import read_sequence
 from edgetrack.formats.mot import format_rows
 from tracker import Tracker
 
