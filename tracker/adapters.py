@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tracker.errors import TrackerError
+from tracker.rows import as_floats
 
 __all__ = ["from_supervision", "from_ultralytics"]
 
@@ -37,12 +38,7 @@ def from_supervision(detections: Any) -> np.ndarray:
 def _rows(boxes: Any, scores: Any, classes: Any) -> np.ndarray:
     rows = np.empty((len(boxes), 6))
     if len(rows):
-        rows[:, :4] = _array(boxes)
-        rows[:, 4] = 1.0 if scores is None else _array(scores)
-        rows[:, 5] = 0.0 if classes is None else _array(classes)
+        rows[:, :4] = as_floats(boxes, "boxes")
+        rows[:, 4] = 1.0 if scores is None else as_floats(scores, "scores")
+        rows[:, 5] = 0.0 if classes is None else as_floats(classes, "classes")
     return rows
-
-
-def _array(values: Any) -> Any:
-    """A tensor may be on a GPU, or in a precision that numpy lacks."""
-    return values.detach().cpu().double().numpy() if hasattr(values, "detach") else values

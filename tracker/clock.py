@@ -4,6 +4,9 @@ import math
 
 from tracker.errors import TrackerError
 
+# A step is an interruption when it is this long, and this many times the usual one.
+LONGEST_STEP_S, _UNUSUAL = 60.0, 10
+
 
 class Clock:
     """Turns optional timestamps into steps. A frame without one is a nominal frame later."""
@@ -11,12 +14,17 @@ class Clock:
     def __init__(self, frame_rate: float) -> None:
         try:
             valid = 1e-6 <= frame_rate <= 1e6
-        except TypeError:
+        except (TypeError, ValueError):
             valid = False
         if not valid:
             raise TrackerError(f"frame_rate must be a positive number, not {frame_rate!r}")
         self.period_s = 1.0 / float(frame_rate)
+        self.reset()
+
+    def reset(self) -> None:
         self._last_s: float | None = None
+        self._usual_s = self.period_s
+        self.interrupted = False  # whether the last step was a pause that no track can outlast
 
     def advance(self, time: float | None = None) -> float:
         """Seconds since the last frame, always positive.
@@ -24,19 +32,23 @@ class Clock:
         A timestamp that repeats or runs backwards (a restarted stream, a looped file) counts as
         one nominal frame, and later ones are measured from it.
         """
-        last_s = self._last_s
-        if time is None:
-            if last_s is not None:
-                self._last_s = last_s + self.period_s
-            return self.period_s
-        try:
-            now_s = float(time)
-        except (TypeError, ValueError):
-            now_s = math.nan
-        if not math.isfinite(now_s):
-            raise TrackerError(f"time must be a finite number of seconds, not {time!r}")
-        self._last_s = now_s
-        return self.period_s if last_s is None or now_s <= last_s else now_s - last_s
+        step_s, last_s = self.period_s, self._last_s
+        if time is not None:
+            self._last_s = now_s = _seconds(time)
+            if last_s is not None and now_s > last_s:
+                step_s = now_s - last_s
+        elif last_s is not None:
+            self._last_s = last_s + step_s
+        self.interrupted = step_s > LONGEST_STEP_S and step_s > _UNUSUAL * self._usual_s
+        self._usual_s = max(step_s, self.period_s)
+        return step_s
 
-    def reset(self) -> None:
-        self._last_s = None
+
+def _seconds(time: float) -> float:
+    try:
+        seconds = float(time)
+    except (TypeError, ValueError, OverflowError):
+        seconds = math.nan
+    if not math.isfinite(seconds):
+        raise TrackerError(f"time must be a finite number of seconds, not {time!r}")
+    return seconds

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numba import njit
@@ -12,11 +12,19 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
+Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
 
 # Wrap a literal in this: numba otherwise compiles a callee once more for that very value.
 any_int = cast(Callable[[int], int], np.int64)
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def record(floats: str = "", integers: str = "", **nested: np.dtype) -> np.dtype:
+    """The type of a Record, from the names of its fields with spaces between."""
+    columns: list[tuple[str, Any]] = [(name, np.float64) for name in floats.split()]
+    columns += [(name, np.int64) for name in integers.split()]
+    return np.dtype(columns + list(nested.items()), align=True)
 
 
 def kernel(function: F) -> F:

@@ -15,13 +15,16 @@ from fusion.calibration import as_projection
 from fusion.errors import FusionError
 from tracker.clock import Clock
 from tracker.compiled import kernel
-from tracker.spatial.inputs import BOX_COLUMNS, MAX_VALUE, SCORE, admit, as_floats, as_rows
+from tracker.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
+from tracker.spatial.groups import ClassGroups, twins_in_image, twins_on_ground
+from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Z, admit
 from tracker.spatial.motion import MAX_STEP_S
 from tracker.spatial.table import Table, pack
 from tracker.spatial.tracks import Traces
 
 S = TypeVar("S", bound=SensorSettings)
 MAX_LOGIT = 20.0
+MAX_BOXES = 2_000  # of one sensor on one frame: every box is compared with every track
 
 
 class SensorTracker(ABC, Generic[S]):
@@ -55,22 +58,22 @@ class SensorTracker(ABC, Generic[S]):
         height, yaw, score and optionally class; `camera` has rows of x1, y1, x2, y2, score and
         optionally class. `pose` is a 3x4 or 4x4 matrix from this frame's camera axes to fixed ones.
         """
-        rows = as_rows(boxes, "boxes", BOX_COLUMNS)
-        image_rows = as_rows(camera, "camera", ("x1", "y1", "x2", "y2"))
+        rows = as_rows(boxes, "boxes", BOX_COLUMNS, MAX_BOXES)
+        image_rows = as_rows(camera, "camera", IMAGE_COLUMNS, MAX_BOXES)
         _make_logits(rows, SCORE, self._settings.lidar_scores, "lidar_scores")
         _make_logits(image_rows, CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
         found, bad = admit(rows, SCORE, self._min_score)
         seen, bad_images = admit(image_rows, CAMERA_SCORE, -math.inf)
 
         self._move_on(time, pose)
-        self._correct(found, seen)
+        self._correct(*(self._merged(found, seen) if self._groups else (found, seen)))
         self._dropped += bad + bad_images
-        return self._remembered(self._report())
+        return self._report(found, seen)
 
     def coast(self, *, time: float | None = None, pose: ArrayLike | None = None) -> FusedTracks:
         """Predict across a frame on which the detectors did not run. No track counts a miss."""
         self._move_on(time, pose)
-        return self._remembered(self._report())
+        return self._report()
 
     def reset(self) -> None:
         """Forget everything, as for a new recording: IDs count from 1 again."""
@@ -78,6 +81,7 @@ class SensorTracker(ABC, Generic[S]):
         self._table = Table(self._track)
         self._traces = Traces(self._settings.trace_length)
         self._ego = np.zeros(1, ego.EGO)
+        self._groups = ClassGroups(self._settings.class_groups)
         self._dropped = 0
 
     def traces(self) -> dict[int, np.ndarray]:
@@ -119,16 +123,27 @@ class SensorTracker(ABC, Generic[S]):
         """Take in the LiDAR's and the camera's rows, as `admit` gives them, scored in logits."""
 
     @abstractmethod
-    def _report(self) -> FusedTracks: ...
+    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
+        """The labels and the values of a FusedTracks."""
 
     def _move_on(self, time: float | None, pose: ArrayLike | None) -> None:
         matrix = _as_pose(pose)
         step_s = min(self._clock.advance(time), MAX_STEP_S)
+        if self._clock.interrupted:
+            self._table.keep(0)
         ego.follow(self._ego, matrix, step_s)
         self._pose = matrix[:3] if len(matrix) else None
         self._predict(step_s)
 
-    def _remembered(self, tracks: FusedTracks) -> FusedTracks:
+    def _merged(self, found: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        merge = self._groups.merge
+        return merge(found, twins_on_ground(found, Z)), merge(seen, twins_in_image(seen))
+
+    def _report(self, *found: np.ndarray) -> FusedTracks:
+        labels, values = self._reported()
+        if self._groups:
+            self._groups.relabel(labels, self.alive_ids, *found)
+        tracks = FusedTracks(labels, values)
         self._traces.add(tracks, self._pose)
         return tracks
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from tracker.compiled import helper, kernel
-from tracker.spatial.motion import Record, record, wrapped
+from tracker.compiled import Record, helper, kernel, record
+from tracker.spatial.motion import wrapped
 
 EGO = record(
     "vx vz speed_change turn",

@@ -16,6 +16,7 @@ class SensorSettings(CheckedSettings):
     lidar_scores: Scale = "logit"
     camera_scores: Scale = "probability"
     min_score: float | None = number(None, -math.inf)
+    class_groups: tuple[tuple[int, ...], ...] = ()
     trace_length: int = number(50, 1, 10_000)
     forecast_s: float = number(0.5, 1e-3, 60)
 

@@ -6,11 +6,13 @@ from typing import TypeAlias
 import numpy as np
 
 from fusion.boxes3d.corners import NEAR_M
-from tracker.compiled import helper
-from tracker.spatial.motion import Record, record
+from tracker.compiled import Record, helper, record
 
 Box: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2; of no area if out of view
+Candidates: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+# Enough for every box of a full frame with every track. Pairs that find no room are left out.
+MOST_CANDIDATES = 4_000_000
 CAMERA_SCORE, CAMERA_CLASS, CAMERA_ROW = 4, 5, 6
 BOX = record("x1 y1 x2 y2")
 VIEW = record("right bottom", projection=np.dtype((np.float64, (3, 4))))
@@ -101,6 +103,7 @@ def write_box(box: Box, values: np.ndarray, row: int) -> None:
 
 
 @helper
-def candidates(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def candidates(size: int) -> Candidates:
     """Room for the rows, columns and costs that tracker.assignment.solve takes."""
+    size = min(size, MOST_CANDIDATES)
     return np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.float64)

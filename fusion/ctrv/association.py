@@ -1,17 +1,22 @@
 """A sensor's measurements, and the assignment by Mahalanobis distance."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.ctrv.checks import LARGEST, as_table, wrapped
-from tracker.assignment import overlapping, solve
+from fusion.ctrv.settings import CtrvSettings
+from tracker.assignment import solve
 from tracker.errors import TrackerError
+from tracker.overlap import overlapping
+from tracker.rows import MAX_DETECTIONS, as_floats
 
 ANY_CLASS = -1
 _SHAPE = "rows of x, y and optionally heading and class"
 _LEAST_VARIANCE = 1e-6
+_CAMERA_LEAST_SD_M = 0.2
 
 
 class Points(NamedTuple):
@@ -43,13 +48,26 @@ def ray_covariances(
 
 
 def measurements(values: ArrayLike | None, name: str) -> np.ndarray:
-    return as_table(values, name, _SHAPE, range(2, 5))
+    return as_table(values, name, _SHAPE, range(2, 5), MAX_DETECTIONS)
+
+
+def lidar_noise(settings: CtrvSettings) -> np.ndarray:
+    return settings.lidar_sd_m**2 * np.eye(2)
+
+
+def camera_noise(seen: np.ndarray, settings: CtrvSettings) -> np.ndarray:
+    """It grows with the range, and far more along the line of sight than across it."""
+    ranges = np.hypot(*seen[:, :2].clip(-LARGEST, LARGEST).T)
+    shares = settings.camera_range_sd, math.radians(settings.camera_bearing_sd_deg)
+    return ray_covariances(
+        seen, *(np.hypot(share * ranges, _CAMERA_LEAST_SD_M) for share in shares)
+    )
 
 
 def admit(table: np.ndarray, covariances: ArrayLike, name: str) -> Points:
     """The usable rows, in an order that does not depend on the caller's."""
     try:
-        noise = np.asarray(covariances if len(table) else np.eye(2), np.float64)
+        noise = as_floats(covariances if len(table) else np.eye(2), name)
         if noise.shape[-2:] != (2, 2):
             raise ValueError
         noise = np.broadcast_to(noise, (len(table), 2, 2))

@@ -12,19 +12,21 @@ from fusion.ctrv.association import (
     Points,
     admit,
     as_pairable,
+    camera_noise,
+    lidar_noise,
     match,
     measurements,
-    ray_covariances,
 )
-from fusion.ctrv.checks import LARGEST, LONGEST_STEP_S, Notices
+from fusion.ctrv.checks import Notices, in_order_of_id, issue_ids
+from fusion.ctrv.lifecycle import Lifecycle, Silence
 from fusion.ctrv.motion import EgoMotion
 from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracks import CtrvTracks
-from tracker.clock import Clock
+from tracker.clock import LONGEST_STEP_S, Clock
 from tracker.errors import TrackerError
+from tracker.rows import as_floats
 
 _STILL = EgoMotion(0.0, 0.0)
-_CAMERA_LEAST_SD_M = 0.2
 _FASTEST = 1e3  # In m/s and rad/s. A reading beyond it is a fault.
 
 
@@ -35,25 +37,9 @@ class CtrvTracker:
     """
 
     def __init__(self, frame_rate: float = 10, **overrides: Any) -> None:
-        self.settings = settings = CtrvSettings.with_overrides(overrides)
+        self.settings = CtrvSettings.with_overrides(overrides)
         self._clock = Clock(frame_rate)
-        self._confirm_frames = max(settings.confirm_frames, settings.min_hits)
-        self._record = np.dtype(
-            [
-                ("mean", np.float64, 5),
-                ("covariance", np.float64, (5, 5)),
-                ("id", np.int64),  # 0 until confirmed
-                ("class", np.int64),
-                ("lidar_row", np.int64),
-                ("camera_row", np.int64),
-                ("frames", np.int64),
-                ("unseen_s", np.float64),  # by a working camera
-                ("ever_seen", bool),
-                ("headed", bool),
-                ("hits", bool, (max(self._confirm_frames, settings.max_age + 1),)),  # newest first
-            ],
-            align=True,
-        )
+        self._lifecycle = Lifecycle(self.settings)
         self.reset()
 
     def update(
@@ -76,15 +62,16 @@ class CtrvTracker:
         scanned, seen = measurements(lidar, "lidar"), measurements(camera, "camera")
         allowed = as_pairable(pairable, (len(seen), len(scanned)))
         by_lidar, by_camera = self._admit(scanned, seen, lidar_covariances, camera_covariances)
-        step_s = self._predict(ego, time)
-        silent = self._listen(step_s, {"LiDAR": (lidar, by_lidar), "camera": (camera, by_camera)})
 
-        gate, expected = self.settings.gate, self._expected()
-        from_lidar, from_camera = match(expected, by_lidar, gate), match(expected, by_camera, gate)
+        step_s = self._predict(ego, time)
+        self.dropped += len(scanned) + len(seen) - len(by_lidar.rows) - len(by_camera.rows)
+        self._lidar.listen(step_s, lidar is not None, len(by_lidar.rows))
+        self._camera.listen(step_s, camera is not None, len(by_camera.rows))
+
+        from_lidar, from_camera = self._assign(by_lidar), self._assign(by_camera)
         self._correct(self._tracks, by_lidar, from_lidar, by_camera, from_camera)
-        left = by_lidar.without(from_lidar), by_camera.without(from_camera)
-        born = self._start(*left, allowed, silent)
-        self._judge(born, 0.0 if "camera" in silent else step_s)
+        self._start(by_lidar.without(from_lidar), by_camera.without(from_camera), allowed)
+        self._judge(step_s)
         return self._report()
 
     def coast(self, *, ego: ArrayLike | None = None, time: float | None = None) -> CtrvTracks:
@@ -95,72 +82,67 @@ class CtrvTracker:
     def reset(self) -> None:
         """Forget everything: IDs count from 1 again."""
         self._clock.reset()
-        self._tracks, self._last_id = np.zeros(0, self._record), 0
-        self._ego, self._ego_known, self._started = _STILL, False, False
-        self._quiet_s: dict[str, float] = {}
+        self._tracks, self._last_id = np.zeros(0, self._lifecycle.record), 0
+        self._ego: EgoMotion | None = None  # the last known
+        self._ego_known = self._started = False
+        self._lidar = Silence(self.settings.silence_s)
+        self._camera = Silence(self.settings.silence_s)
         self.pose = np.eye(2, 3)  # by dead reckoning: from this frame's axes to the first one's
         self.dropped = 0  # measurements that were not finite
         self.notices = Notices()
 
     @property
     def alive_ids(self) -> frozenset[int]:
+        """The IDs that may be reported again."""
         return frozenset(self._tracks["id"].tolist()) - {0}
 
     def _admit(
         self,
         scanned: np.ndarray,
         seen: np.ndarray,
-        lidar_noise: ArrayLike | None,
-        camera_noise: ArrayLike | None,
+        lidar_covariances: ArrayLike | None,
+        camera_covariances: ArrayLike | None,
     ) -> tuple[Points, Points]:
-        settings = self.settings
-        if lidar_noise is None:
-            lidar_noise = settings.lidar_sd_m**2 * np.eye(2)
-        if camera_noise is None:
-            ranges = np.hypot(*seen[:, :2].clip(-LARGEST, LARGEST).T)
-            shares = settings.camera_range_sd, math.radians(settings.camera_bearing_sd_deg)
-            sds = (np.hypot(share * ranges, _CAMERA_LEAST_SD_M) for share in shares)
-            camera_noise = ray_covariances(seen, *sds)
-        admitted = admit(scanned, lidar_noise, "lidar"), admit(seen, camera_noise, "camera")
-        self.dropped += len(scanned) + len(seen) - sum(len(points.rows) for points in admitted)
-        return admitted
+        if lidar_covariances is None:
+            lidar_covariances = lidar_noise(self.settings)
+        if camera_covariances is None:
+            camera_covariances = camera_noise(seen, self.settings)
+        return admit(scanned, lidar_covariances, "lidar"), admit(seen, camera_covariances, "camera")
 
     def _predict(self, ego: ArrayLike | None, time: float | None) -> float:
-        given, tracks = _as_ego(ego), self._tracks
+        """Move the vehicle and the tracks on. Returns the step."""
+        given = _as_ego(ego)
         step_s = min(self._clock.advance(time), LONGEST_STEP_S)
+        if self._clock.interrupted:
+            self._tracks = self._tracks[:0]
+        self._drive(given, step_s)
+        motion.predict(self._tracks, step_s, self._ego or _STILL, self._ego_known, self.settings)
+        self._tracks["lidar_row"] = self._tracks["camera_row"] = -1
+        return step_s
+
+    def _drive(self, given: EgoMotion | None, step_s: float) -> None:
+        """Take the vehicle's own motion, or failing that, keep to the last known."""
+        tracks = self._tracks
         if given and not self._ego_known:  # The speeds so far rest on a guess of the vehicle's.
             motion.drop_headings(tracks, np.flatnonzero(tracks["headed"]))
             tracks["covariance"][:, (2, 3), (2, 3)] += self.settings.birth_speed_sd**2
         if self._started and not given:
+            basis = "its last known one" if self._ego else "the vehicle"
             self.notices.say(
-                "The vehicle's own motion is not known: speeds are relative to its last known one."
-                if self._ego is not _STILL
-                else "The vehicle's own motion is not known: speeds are relative to the vehicle."
+                f"The vehicle's own motion is not known: speeds are relative to {basis}."
             )
         self._ego, self._ego_known = given or self._ego, given is not None
         if self._started:
-            shift, turn = self._ego.over(step_s)
+            shift, turn = (self._ego or _STILL).over(step_s)
             self.pose = self.pose @ np.block([[turn.T, shift[:, None]], [0, 0, 1]])
         self._started = True
-        motion.predict(tracks, step_s, self._ego, self._ego_known, self.settings)
-        tracks["lidar_row"] = tracks["camera_row"] = -1
-        return step_s
 
-    def _listen(
-        self, step_s: float, sensors: dict[str, tuple[ArrayLike | None, Points]]
-    ) -> set[str]:
-        """The sensors that have given nothing for `silence_s`, or have never run."""
-        for name, (given, points) in sensors.items():
-            if given is not None or name in self._quiet_s:
-                quiet_s = self._quiet_s.get(name, 0.0) + step_s
-                self._quiet_s[name] = 0.0 if len(points.rows) else quiet_s
-        limit_s = self.settings.silence_s
-        return {name for name in sensors if self._quiet_s.get(name, math.inf) > limit_s}
-
-    def _expected(self) -> Points:
+    def _assign(self, measured: Points) -> np.ndarray:
+        """Each track's place in `measured`, or -1."""
         tracks = self._tracks
         spread = tracks["covariance"][:, :2, :2]
-        return Points(tracks["mean"], spread, tracks["class"], np.arange(len(tracks)))
+        expected = Points(tracks["mean"], spread, tracks["class"], np.arange(len(tracks)))
+        return match(expected, measured, self.settings.gate)
 
     def _correct(
         self,
@@ -188,59 +170,38 @@ class CtrvTracker:
             heading_sd = math.radians(self.settings.heading_sd_deg)
             motion.correct(tracks, rows, poses[rows], noise[rows], heading_sd)
 
-    def _start(
-        self, lidar: Points, camera: Points, pairable: np.ndarray | None, silent: set[str]
-    ) -> np.ndarray:
+    def _start(self, lidar: Points, camera: Points, pairable: np.ndarray | None) -> None:
         """A track for each camera-LiDAR pair; beside a silent sensor, for each measurement."""
-        if silent:
-            scanned, seen = len(lidar.rows), len(camera.rows)
-            from_lidar = np.arange(scanned) if scanned else np.full(seen, -1)
-            from_camera = np.arange(seen) if seen else np.full(scanned, -1)
-            if scanned or seen:
-                working = "LiDAR" if scanned else "camera"
-                self.notices.say(f"The {min(silent)} gives nothing: going on with the {working}.")
+        if self._lidar.silent or self._camera.silent:
+            from_lidar, from_camera = self._singly(len(lidar.rows), len(camera.rows))
         else:
             partners = match(camera, lidar, self.settings.gate, pairable)
             from_camera = np.flatnonzero(partners >= 0)
             from_lidar = partners[from_camera]
-
-        born = np.zeros(len(from_lidar), self._record)
-        if len(born):
-            born["class"] = born["lidar_row"] = born["camera_row"] = -1
+        if len(from_lidar):
             placed, chosen = (lidar, from_lidar) if len(lidar.rows) else (camera, from_camera)
-            born["mean"][:, :2] = placed.poses[chosen, :2]
-            speed_variance = self.settings.birth_speed_sd**2
-            born["covariance"] = np.diag([LARGEST, LARGEST, speed_variance, speed_variance, 0])
+            born = self._lifecycle.start(placed.poses[chosen, :2])
             self._correct(born, lidar, from_lidar, camera, from_camera)
-        return born
+            self._tracks = np.concatenate([self._tracks, born])
 
-    def _judge(self, born: np.ndarray, watched_s: float) -> None:
-        """M of N: confirm by `min_hits` of the first frames, delete by too few of the last."""
-        settings = self.settings
-        tracks = np.concatenate([self._tracks, born]) if len(born) else self._tracks
-        seen, hits = tracks["camera_row"] >= 0, tracks["hits"]
-        hits[:, 1:], hits[:, 0] = hits[:, :-1].copy(), seen | (tracks["lidar_row"] >= 0)
-        tracks["frames"] += 1
-        tracks["ever_seen"] |= seen
-        tracks["unseen_s"] = np.where(seen, 0.0, tracks["unseen_s"] + watched_s)
+    def _singly(self, scanned: int, seen: int) -> tuple[np.ndarray, np.ndarray]:
+        """The one working sensor's measurements, each paired with -1."""
+        if scanned:
+            self.notices.say("The camera gives nothing: going on with the LiDAR.")
+            return np.arange(scanned), np.full(scanned, -1)
+        if seen:
+            self.notices.say("The LiDAR gives nothing: going on with the camera.")
+        return np.full(seen, -1), np.arange(seen)
 
-        total, window = hits.sum(axis=1), settings.max_age + 1
-        confirmed = (tracks["id"] > 0) | (total >= settings.min_hits)
-        hopeful = total + self._confirm_frames - tracks["frames"] >= settings.min_hits
-        recent = hits[:, :window].sum(axis=1) + np.maximum(window - tracks["frames"], 0)
-        alive = np.where(confirmed, recent >= settings.keep_hits, hopeful)
-        if settings.camera_timeout_s is not None:
-            alive &= tracks["unseen_s"] <= settings.camera_timeout_s
-
-        new = np.flatnonzero(alive & confirmed & (tracks["id"] == 0))
-        tracks["id"][new] = self._last_id + 1 + np.arange(len(new))
-        self._last_id += len(new)
-        self._tracks = tracks.compress(alive)
-        motion.settle(self._tracks, settings)
+    def _judge(self, step_s: float) -> None:
+        self._lifecycle.count(self._tracks, 0.0 if self._camera.silent else step_s)
+        alive, confirmed = self._lifecycle.judge(self._tracks)
+        self._last_id = issue_ids(self._tracks, alive & confirmed, self._last_id)
+        self._tracks = self._tracks.compress(alive)
+        motion.settle(self._tracks, self.settings)
 
     def _report(self) -> CtrvTracks:
-        rows = np.flatnonzero(self._tracks["id"])
-        shown = self._tracks.take(rows[self._tracks["id"][rows].argsort()])
+        shown = in_order_of_id(self._tracks, self._tracks["id"] > 0)
         states = motion.polar(shown)
         return CtrvTracks(
             shown["id"],
@@ -264,7 +225,7 @@ def _as_ego(ego: ArrayLike | None) -> EgoMotion | None:
     if ego is None:
         return None
     try:
-        given = EgoMotion(*np.asarray(ego, np.float64).ravel().tolist())
+        given = EgoMotion(*as_floats(ego, "ego").ravel().tolist())
     except (TypeError, ValueError):
         raise TrackerError("ego must be speed, yaw rate and optionally lateral speed") from None
     return given if all(abs(value) < _FASTEST for value in given) else None

@@ -47,7 +47,7 @@ class Innovation:
 
         Each track becomes the one Gaussian with the mean and covariance of its hypotheses.
         """
-        residuals = self._sensor.residuals(measured, self.expected[rows])
+        residuals = self._sensor.normalised(measured - self.expected[rows])
         shift, scatter = _moments(rows, residuals, weights, self._spread)
         self._means += (self._gains @ shift)[:, :, 0]
         covariances = self._covariances + self._gains @ scatter @ self._gains.transpose(0, 2, 1)

@@ -30,7 +30,7 @@ class Management(ABC):
 
     @abstractmethod
     def predict(self, tracks: np.ndarray, step_s: float) -> None:
-        """A new frame begins."""
+        """A frame with measurements begins, `step_s` after the last such frame."""
 
     @abstractmethod
     def observe(

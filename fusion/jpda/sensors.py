@@ -39,8 +39,9 @@ class Sensor(ABC):
     def locate(self, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The position, with its covariance, of an object that gave only this measurement."""
 
-    def residuals(self, measured: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        return measured - expected
+    def normalised(self, values: np.ndarray) -> np.ndarray:
+        """Measurements, or differences of them, in their one usual form."""
+        return values
 
 
 class Lidar(Sensor):
@@ -93,5 +94,5 @@ class Camera(Sensor):
         covariances = self._range_sd_m**2 * outer + across_variance * (np.eye(2) - outer)
         return self._position + self._range_m * along, covariances
 
-    def residuals(self, measured: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        return wrapped(measured - expected)
+    def normalised(self, values: np.ndarray) -> np.ndarray:
+        return wrapped(values)

@@ -1,57 +1,23 @@
 """The JPDA tracker."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.ctrv.checks import LARGEST, LONGEST_STEP_S, Notices, as_table, wrapped
+from fusion.ctrv.checks import Notices, as_table, in_order_of_id, issue_ids
 from fusion.jpda.association import euclidean, gate, sum_out
+from fusion.jpda.feeds import Feed
 from fusion.jpda.filter import Innovation, predict
 from fusion.jpda.management import TRACK, Counts, Existence, thinned
 from fusion.jpda.sensors import Camera, Lidar, Sensor
 from fusion.jpda.settings import JpdaSettings
+from fusion.jpda.tracks import Association, PointTracks
 from tracker.assignment import solve
-from tracker.clock import Clock
+from tracker.clock import LONGEST_STEP_S, Clock
 
-_OVERDUE_FALSE_ALARMS = 10  # A working sensor skips so many once in 22,000 times.
-
-
-@dataclass(frozen=True)
-class PointTracks:
-    """The tracks reported on one frame, in order of ID: a snapshot, safe to keep."""
-
-    ids: np.ndarray
-    positions: np.ndarray  # x, y in metres
-    velocities: np.ndarray  # metres a second
-    covariances: np.ndarray  # of x, y, vx, vy
-    existence: np.ndarray  # 1 unless management is "existence"
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-
-@dataclass(frozen=True)
-class Association:
-    """One sensor's gated pairs on one frame. Each array has an entry for each pair."""
-
-    ids: np.ndarray  # of the track; 0 while it is tentative
-    measurements: np.ndarray  # the row in the caller's array
-    probabilities: np.ndarray
-
-
-@dataclass
-class _Feed:
-    """A sensor, and what it gave on this frame."""
-
-    name: str
-    sensor: Sensor
-    empty_frames: float = math.inf  # in a row; infinite until its first measurement
-    ran: bool = False
-    measured: np.ndarray = field(init=False)
-    source_rows: np.ndarray = field(init=False)
+MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
 
 
 class JpdaTracker:
@@ -59,6 +25,11 @@ class JpdaTracker:
 
     `overrides` are fields of JpdaSettings. Use a tracker from one thread at a time.
     """
+
+    associations: dict[str, Association]  # the last frame's, by "lidar" and "camera"
+    dropped: int  # measurements that were not finite
+    fallbacks: int  # connected parts left to PDA
+    _elapsed_s: float  # since the last update
 
     def __init__(self, frame_rate: float = 10, **overrides: Any) -> None:
         self.settings = JpdaSettings.with_overrides(overrides)
@@ -76,14 +47,17 @@ class JpdaTracker:
 
         An empty sensor found nothing. One that is None, beside one that is not, did not run.
         """
-        positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3))
-        bearings = as_table(camera, "camera", "a list of bearings in radians", range(1, 2))
-        step_s = min(self._clock.advance(time), LONGEST_STEP_S)
-        self._admit(self._lidar, positions, ran=lidar is not None or camera is None)
-        self._admit(self._camera, bearings, ran=camera is not None or lidar is None)
-        leader = self._leader()
+        positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3), MAX_MEASUREMENTS)
+        bearings = as_table(
+            camera, "camera", "a list of bearings in radians", range(1, 2), MAX_MEASUREMENTS
+        )
 
-        self._predict(step_s)
+        self._predict(time)
+        step_s, self._elapsed_s = min(self._elapsed_s, LONGEST_STEP_S), 0.0
+        self.dropped += self._lidar.take(positions, ran=lidar is not None or camera is None)
+        self.dropped += self._camera.take(bearings, ran=camera is not None or lidar is None)
+        self._management.predict(self._tracks, step_s)
+        leader = self._leader()
         for feed in (self._lidar, self._camera):
             unclaimed = self._correct(feed, leading=feed is leader)
             if feed is leader:
@@ -91,51 +65,51 @@ class JpdaTracker:
         self._judge()
         return self._report()
 
+    def coast(self, *, time: float | None = None) -> PointTracks:
+        """Predict across a frame on which the sensors did not run. No track counts a miss."""
+        self._predict(time)
+        self.associations = {
+            name: Association(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+            for name in self.associations
+        }
+        return self._report()
+
     def reset(self) -> None:
         """Forget everything: IDs count from 1 again."""
         settings = self.settings
         self._clock.reset()
-        self._lidar, self._camera = (
-            _Feed("lidar", Lidar(settings)),
-            _Feed("camera", Camera(settings)),
-        )
+        self._lidar = Feed("lidar", Lidar(settings), settings.silent_frames)
+        self._camera = Feed("camera", Camera(settings), settings.silent_frames)
         self._management = (Counts if settings.management == "counts" else Existence)(settings)
-        self._tracks, self._last_id, self._frames = np.zeros(0, TRACK), 0, 0
-        self.notices = Notices()
-        self.associations: dict[str, Association] = {}  # the last frame's, by "lidar" and "camera"
-        self.dropped = 0  # measurements that were not finite
-        self.fallbacks = 0  # connected parts left to PDA
+        self._tracks, self._last_id = np.zeros(0, TRACK), 0
+        self.notices, self.associations = Notices(), {}
+        self.dropped = self.fallbacks = 0
+        self._elapsed_s = 0.0
 
-    def _admit(self, feed: _Feed, rows: np.ndarray, ran: bool) -> None:
-        good = np.flatnonzero((np.abs(rows) < LARGEST).all(axis=1))
-        self.dropped += len(rows) - len(good)
-        measured = wrapped(rows[good]) if feed is self._camera else rows[good]
-        order = np.lexsort(measured.T)  # The caller's order must not change the tracks.
-        feed.measured, feed.source_rows, feed.ran = measured[order], good[order], ran
-        feed.empty_frames = 0 if len(good) else feed.empty_frames + 1
+    @property
+    def alive_ids(self) -> frozenset[int]:
+        """The IDs that may be reported again, the hidden ones too."""
+        return frozenset(self._tracks["id"].tolist()) - {0}
 
-    def _leader(self) -> _Feed:
-        """The sensor that starts and confirms tracks: the LiDAR, unless it alone is silent."""
-        self._frames += 1
-        limit = self.settings.silent_frames
+    def _predict(self, time: float | None) -> None:
+        step_s = min(self._clock.advance(time), LONGEST_STEP_S)
+        if self._clock.interrupted:
+            self._tracks = self._tracks[:0]
+        tracks = self._tracks
+        predict(tracks["mean"], tracks["covariance"], step_s, self.settings.acceleration_sd)
+        self._elapsed_s += step_s
+
+    def _leader(self) -> Feed:
+        """The sensor that starts and confirms tracks: the LiDAR, unless it alone is absent."""
         for feed, other in ((self._lidar, self._camera), (self._camera, self._lidar)):
-            # A sensor with few false alarms is rightly empty while the scene is.
-            overdue = feed.sensor.false_alarms * min(feed.empty_frames, self._frames)
-            if feed.empty_frames >= limit > other.empty_frames:
-                if feed.ran and overdue < _OVERDUE_FALSE_ALARMS:
-                    continue
+            if feed.absent and not other.empty:
                 if feed.ran:
                     self.notices.say(f"The {feed.name} gives nothing: going on without it.")
                 feed.ran = False  # Its silence says nothing about any one track.
                 return other
         return self._lidar
 
-    def _predict(self, step_s: float) -> None:
-        tracks = self._tracks
-        predict(tracks["mean"], tracks["covariance"], step_s, self.settings.acceleration_sd)
-        self._management.predict(tracks, step_s)
-
-    def _correct(self, feed: _Feed, leading: bool) -> np.ndarray:
+    def _correct(self, feed: Feed, leading: bool) -> np.ndarray:
         """Returns each measurement's probability of having no track."""
         tracks, measured = self._tracks, feed.measured
         rows = columns = np.empty(0, np.int64)
@@ -191,15 +165,12 @@ class JpdaTracker:
 
     def _judge(self) -> None:
         alive, confirmed = self._management.judge(self._tracks)
-        if len(new := np.flatnonzero(alive & confirmed & (self._tracks["id"] == 0))):
-            self._tracks["id"][new] = self._last_id + 1 + np.arange(len(new))
-            self._last_id += len(new)
+        self._last_id = issue_ids(self._tracks, alive & confirmed, self._last_id)
         if not alive.all():
             self._tracks = self._tracks.compress(alive)
 
     def _report(self) -> PointTracks:
-        rows = np.flatnonzero(self._management.reported(self._tracks))
-        shown = self._tracks.take(rows[self._tracks["id"][rows].argsort()])
+        shown = in_order_of_id(self._tracks, self._management.reported(self._tracks))
         means = shown["mean"]
         return PointTracks(
             shown["id"], means[:, :2], means[:, 2:], shown["covariance"], shown["existence"]

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from tracker import TrackerError
-from tracker.assignment import assign, assign_dense, overlapping
+from tracker.assignment import assign, assign_dense
+from tracker.overlap import MOST_PAIRS, overlapping
 
 
 def gated(rng, rows, columns):
@@ -63,3 +64,16 @@ def test_overlapping_finds_exactly_the_touching_rectangles():
         a, b = rectangles(), rectangles()
         touch = ((a[:, None, :2] <= b[None, :, 2:]) & (a[:, None, 2:] >= b[None, :, :2])).all(2)
         assert sorted(overlapping(a, b).tolist()) == np.argwhere(touch).tolist()
+
+
+def test_a_pile_of_rectangles_gives_a_bounded_list_with_each_ones_nearest():
+    corners = np.random.default_rng(0).uniform(0, 10, (2000, 2))
+    boxes = np.hstack([corners, corners + 100])
+    pairs = overlapping(boxes, boxes[::-1].copy())
+    assert len(pairs) <= MOST_PAIRS
+    assert (pairs.sum(axis=1) == len(boxes) - 1).sum() == len(boxes)
+
+
+def test_an_assignment_too_hard_to_finish_is_still_one_to_one():
+    chosen = assign_dense(np.ones((1000, 1000)))  # Every search passes all the rows before it.
+    assert sorted(chosen) == list(range(1000))

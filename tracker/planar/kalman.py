@@ -6,7 +6,7 @@ no matrix inverse. Rates are per second. `settings.motion` chooses where the noi
 
 import math
 
-from tracker.compiled import helper
+from tracker.compiled import Record, helper
 from tracker.planar.records import (
     ADAPTIVE,
     CLASSIC,
@@ -14,7 +14,6 @@ from tracker.planar.records import (
     MIN_SIZE_PX,
     Corners,
     Four,
-    Record,
     centre,
     size,
 )

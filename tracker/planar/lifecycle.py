@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracker.compiled import helper, kernel
+from tracker.compiled import Record, helper, kernel
 from tracker.planar import motion
 from tracker.planar.records import (
     CONFIRMED,
@@ -11,7 +11,6 @@ from tracker.planar.records import (
     HIDDEN_OCCLUDED,
     RETIRED,
     TENTATIVE,
-    Record,
 )
 from tracker.planar.reporting import reveal_occluded
 

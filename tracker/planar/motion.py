@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from tracker.compiled import helper, kernel
+from tracker.clock import LONGEST_STEP_S
+from tracker.compiled import Record, helper, kernel
 from tracker.planar import kalman
 from tracker.planar.records import (
     ADAPTIVE,
@@ -14,7 +15,6 @@ from tracker.planar.records import (
     MIN_SIZE_PX,
     NO_FILTER,
     Corners,
-    Record,
     centre,
     corners,
     size,
@@ -22,7 +22,6 @@ from tracker.planar.records import (
 )
 from tracker.planar.scene import SHORTEST_STEP_S, begin, learn, set_noise
 
-LONGEST_STEP_S = 60.0  # Beyond this a prediction says nothing, and its variance only overflows.
 LONGEST_RERUN = 300
 HEADING_FRAMES = 3
 # For `adaptive`: how fast rates fade, per second, and how a reported box leans to its detection.
@@ -93,7 +92,7 @@ def predict(
     """Move every track on by `step_s`, then with the camera. False if `warp` was unusable."""
     scene, settings = scenes[0], packed[0]
     scene.since_update_s += step_s
-    step_s = min(step_s, LONGEST_STEP_S)
+    step_s = min(step_s, LONGEST_STEP_S)  # A longer prediction says nothing, and only overflows.
     zoom, usable = 1.0, len(warp) > 0
     if usable:
         zoom = math.sqrt(max(warp[0, 0] * warp[1, 1] - warp[0, 1] * warp[1, 0], 0.0))

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import fields
-from typing import Any, Literal, TypeAlias, get_args, get_origin
+from typing import Literal, TypeAlias, get_args, get_origin
 
 import numpy as np
 
-from tracker.compiled import helper
+from tracker.compiled import Record, helper, record
+from tracker.rows import MAX_VALUE, MIN_SIZE
 from tracker.settings import Association, Cost, Motion, TrackerSettings
 
-Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
 Corners: TypeAlias = tuple[float, float, float, float]
 Four: TypeAlias = tuple[float, float, float, float]  # for x, y, area and ratio
 
@@ -21,21 +21,15 @@ HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(3)
 
 TENTATIVE, CONFIRMED, RETIRED, DELETED = range(4)  # RETIRED: in the re-identification window
 
-MIN_SIZE_PX, MAX_COORDINATE_PX = 1e-6, 1e9
+MIN_SIZE_PX, MAX_COORDINATE_PX = MIN_SIZE, MAX_VALUE
 
 
-def _record(floats: str = "", integers: str = "", **nested: np.dtype) -> np.dtype:
-    columns: list[tuple[str, Any]] = [(name, np.float64) for name in floats.split()]
-    columns += [(name, np.int64) for name in integers.split()]
-    return np.dtype(columns + list(nested.items()), align=True)
-
-
-BOX = _record("x1 y1 x2 y2")
+BOX = record("x1 y1 x2 y2")
 # With diagonal noise the 7-state filter splits into one small filter for each measured value.
-AXIS = _record("value rate variance covariance rate_variance step surprise")
-STATE = _record(x=AXIS, y=AXIS, area=AXIS, ratio=AXIS)
+AXIS = record("value rate variance covariance rate_variance step surprise")
+STATE = record(x=AXIS, y=AXIS, area=AXIS, ratio=AXIS)
 
-DETECTION = _record(
+DETECTION = record(
     "score depth_m "
     "confidence "  # the score, held between 0 and 1
     "quality "  # the score to compare with thresholds: relative to the scene, for `fused`
@@ -44,7 +38,7 @@ DETECTION = _record(
     "row label group track",
     box=BOX,
 )
-TRACK = _record(
+TRACK = record(
     "score evidence label_lead unseen_s missed_s "
     "depth_m depth_1_m depth_2_m "
     "heading_x heading_y past_x past_y past_s "
@@ -59,11 +53,11 @@ TRACK = _record(
     seen_state=STATE,  # the filter just after the latest detection
 )
 # A candidate match. Stages are solved in rising order, each for the greatest total gain.
-PAIR = _record("gain iou", "track detection stage")
+PAIR = record("gain iou", "track detection stage")
 
 # Means that scene.py measures on one axis, then the variances that it derives from them.
-NOISE = _record("step_square step_echo speed_square turn_square error drift rate_drift")
-SCENE = _record(
+NOISE = record("step_square step_echo speed_square turn_square error drift rate_drift")
+SCENE = record(
     "since_update_s steps step_s strides stride_square stride_echo "
     "erratic "  # 0 when objects keep their course, 1 when the last stride says nothing of the next
     "height_spread foot_spread score_squares score_cubes usual_score",
@@ -76,7 +70,7 @@ SCENE = _record(
 )
 # One dtype for all trackers: numba takes microseconds a call to recognise an equal copy.
 _PACKED = [spec for spec in fields(TrackerSettings) if spec.name != "class_groups"]
-SETTINGS = _record(" ".join(["frame_rate", *(spec.name for spec in _PACKED)]))
+SETTINGS = record(" ".join(["frame_rate", *(spec.name for spec in _PACKED)]))
 
 
 def pack(settings: TrackerSettings, frame_rate: float) -> np.ndarray:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from tracker.assignment import overlapping
-from tracker.compiled import helper, kernel
+from tracker.compiled import Record, helper, kernel
+from tracker.overlap import overlapping
 from tracker.planar.records import (
     ADAPTIVE,
     CONFIRMED,
-    Record,
     centre,
     corners,
     intersection,

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from tracker.compiled import helper
-from tracker.planar.records import SCENE, Four, Record, size
+from tracker.compiled import Record, helper
+from tracker.planar.records import SCENE, Four, size
 
 STEP_MEMORY, STRIDE_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99
 STRIDE_S = 0.39  # Speed is measured over this long, so that jitter hardly counts.

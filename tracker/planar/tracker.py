@@ -11,8 +11,11 @@ from tracker.planar import inputs, lifecycle, motion, records, reporting
 from tracker.planar.matching import association
 from tracker.planar.matching.appearance import Appearance, Embed, Embeddings
 from tracker.planar.scene import new_scene
+from tracker.rows import IMAGE_COLUMNS, as_rows
 from tracker.settings import TrackerSettings, resolve
 from tracker.tracks import Tracks
+
+_TRACE_FIELDS = ["id", "slot", "traced", "reported"]
 
 
 class Tracker:
@@ -28,6 +31,7 @@ class Tracker:
         self._packed = records.pack(self._settings, frame_rate)
         groups = [(member, group[0]) for group in self._settings.class_groups for member in group]
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
+        self._patience_s = (self._settings.max_age_s or 0.0) + self._settings.reid_window_s
         self._no_warp, self._no_depths = np.empty((0, 3)), np.empty(0)
         self.reset()
 
@@ -46,7 +50,7 @@ class Tracker:
         `embeddings` is an (N, D) array, or a function from row numbers to those rows' embeddings.
         `depths` is in metres, NaN where unknown.
         """
-        rows = inputs.as_detections(detections)
+        rows = as_rows(detections, "detections", IMAGE_COLUMNS)
         depths_m = self._no_depths if depths is None else inputs.as_depths(depths, len(rows))
         embed = None
         if embeddings is not None and self._settings.appearance_weight:
@@ -113,6 +117,8 @@ class Tracker:
     def _predict(self, time: float | None, warp: ArrayLike | None) -> None:
         affine = self._no_warp if warp is None else inputs.as_warp(warp)
         step_s = self._clock.advance(time)
+        if self._clock.interrupted and step_s > self._patience_s:
+            self._tracks = self._table[:0]
         if not motion.predict(self._tracks, step_s, affine, self._scene, self._packed):
             self._dropped_warps += 1
 
@@ -125,10 +131,10 @@ class Tracker:
     def _match(
         self, found: np.ndarray, embed: Embed | None, propose: Callable[..., int], *extra: Any
     ) -> None:
-        while (count := propose(self._tracks, found, self._pairs, self._packed, *extra)) > len(
-            self._pairs
-        ):
+        count = propose(self._tracks, found, self._pairs, self._packed, *extra)
+        if count > len(self._pairs):
             self._pairs = np.zeros(2 * count, records.PAIR)
+            propose(self._tracks, found, self._pairs, self._packed, *extra)
         # The first frame goes on regardless, so that all compiling is over when it returns.
         if count == 0 and len(self._table):
             return
@@ -153,6 +159,3 @@ class Tracker:
 
     def _report(self) -> Tracks:
         return Tracks(*reporting.report(self._tracks, self._traces, self._scene, self._packed))
-
-
-_TRACE_FIELDS = ["id", "slot", "traced", "reported"]

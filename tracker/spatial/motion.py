@@ -6,23 +6,14 @@ the three sizes.
 """
 
 import math
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from tracker.compiled import helper
+from tracker.compiled import Record, helper, record
 from tracker.spatial.inputs import HEIGHT, LENGTH, WIDTH, YAW, X, Y, Z
-
-Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
 
 NOMINAL_STEP_S = 0.1  # The process noise is stated for this step.
 MAX_STEP_S = 1e4  # Keeps the covariance finite, whatever the timestamps.
-
-
-def record(floats: str, integers: str = "", **nested: np.dtype) -> np.dtype:
-    columns: list[tuple[str, Any]] = [(name, np.float64) for name in floats.split()]
-    columns += [(name, np.int64) for name in integers.split()]
-    return np.dtype(columns + list(nested.items()), align=True)
 
 
 STATE = record(

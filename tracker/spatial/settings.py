@@ -35,6 +35,7 @@ class Tracker3DSettings(CheckedSettings):
     vertical_axis: Literal["y", "z"] = "y"
     gate_m: float = number(5.0, 1e-6, 1e6)
     min_score: float | None = number(None, -math.inf)
+    class_groups: tuple[tuple[int, ...], ...] = ()
     min_hits: int = number(2, 1, 1e9)
     max_age: int = number(3, 0, 1e9)
     process_noise: float = number(1.0, 1e-3, 1e6)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from tracker.compiled import kernel
+from tracker.compiled import kernel, record
 from tracker.spatial import motion
 from tracker.spatial.inputs import CLASS, ROW, SCORE, X, Y, Z
 
-TRACK = motion.record("score", "id label row hits misses", state=motion.STATE)
+TRACK = record("score", "id label row hits misses", state=motion.STATE)
 
 
 @kernel

@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import fields
+from functools import cache
 from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
-from tracker.spatial.motion import record
+from tracker.compiled import record
+
+# One dtype for all trackers of a kind: numba takes microseconds a call to recognise an equal copy.
+_settings_record = cache(record)
 
 
 class Table:
@@ -15,6 +19,10 @@ class Table:
     def __init__(self, dtype: np.dtype) -> None:
         self.rows = np.zeros(32, dtype)
         self.live = self.rows[:0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.keep(len(self.live))  # Copying turned the view into an array.
 
     def with_room(self, births: int) -> np.ndarray:
         count = len(self.live)
@@ -34,8 +42,10 @@ def pack(settings: Any) -> np.ndarray:
     """A dataclass as one record of floats: a choice becomes its place, and None minus infinity."""
     values = {}
     for spec in fields(settings):
+        if spec.name == "class_groups":
+            continue
         value = getattr(settings, spec.name)
         if get_origin(spec.type) is Literal:
             value = get_args(spec.type).index(value)
         values[spec.name] = -math.inf if value is None else value
-    return np.array([tuple(values.values())], record(" ".join(values)))
+    return np.array([tuple(values.values())], _settings_record(" ".join(values)))

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.assignment import overlapping, solve
+from tracker.assignment import solve
 from tracker.clock import Clock
+from tracker.overlap import overlapping
+from tracker.rows import as_rows
 from tracker.spatial import steps
-from tracker.spatial.inputs import BOX_COLUMNS, SCORE, admit, as_rows
+from tracker.spatial.groups import ClassGroups, twins_on_ground
+from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Y, Z, admit
 from tracker.spatial.settings import Tracker3DSettings
 from tracker.spatial.table import Table, pack
 from tracker.spatial.tracks import Traces, Tracks3D
@@ -41,21 +44,14 @@ class Tracker3D:
         Metres, radians and, for `time`, seconds. Scores may be on any scale.
         """
         found, bad = admit(as_rows(detections, "detections", BOX_COLUMNS), SCORE, self._min_score)
-        tracks, packed = self._table.live, self._packed
-        steps.predict(tracks, self._clock.advance(time), packed)
-        near = overlapping(*steps.footprints(tracks, found, packed))
-        rows, columns, costs = steps.distances(tracks, found, near, packed)
-        matches = solve(rows, columns, costs, len(tracks), len(found), self._settings.gate_m)
-        count, self._last_id = steps.advance(
-            self._table.with_room(len(found)), found, matches, self._last_id, packed
-        )
-        self._table.keep(count)
+        self._predict(time)
+        self._correct(self._merged(found) if self._groups else found)
         self._dropped += bad
-        return self._report()
+        return self._report(found)
 
     def coast(self, *, time: float | None = None) -> Tracks3D:
         """Predict across a frame on which the detector did not run. No track counts a miss."""
-        steps.predict(self._table.live, self._clock.advance(time), self._packed)
+        self._predict(time)
         return self._report()
 
     def reset(self) -> None:
@@ -63,6 +59,7 @@ class Tracker3D:
         self._clock.reset()
         self._table = Table(steps.TRACK)
         self._traces = Traces(self._settings.trace_length)
+        self._groups = ClassGroups(self._settings.class_groups)
         self._last_id = self._dropped = 0
 
     def traces(self) -> dict[int, np.ndarray]:
@@ -83,7 +80,29 @@ class Tracker3D:
         """How many detections were dropped as not finite or of no size."""
         return self._dropped
 
-    def _report(self) -> Tracks3D:
-        tracks = Tracks3D(*steps.report(self._table.live, self._packed))
+    def _predict(self, time: float | None) -> None:
+        step_s = self._clock.advance(time)
+        if self._clock.interrupted:
+            self._table.keep(0)
+        steps.predict(self._table.live, step_s, self._packed)
+
+    def _merged(self, found: np.ndarray) -> np.ndarray:
+        ahead = Y if self._settings.vertical_axis == "z" else Z
+        return self._groups.merge(found, twins_on_ground(found, ahead))
+
+    def _correct(self, found: np.ndarray) -> None:
+        tracks, packed = self._table.live, self._packed
+        near = overlapping(*steps.footprints(tracks, found, packed))
+        rows, columns, costs = steps.distances(tracks, found, near, packed)
+        matches = solve(rows, columns, costs, len(tracks), len(found), self._settings.gate_m)
+        table = self._table.with_room(len(found))
+        count, self._last_id = steps.advance(table, found, matches, self._last_id, packed)
+        self._table.keep(count)
+
+    def _report(self, *found: np.ndarray) -> Tracks3D:
+        labels, values = steps.report(self._table.live, self._packed)
+        if self._groups:
+            self._groups.relabel(labels, self.alive_ids, *found)
+        tracks = Tracks3D(labels, values)
         self._traces.add(tracks)
         return tracks

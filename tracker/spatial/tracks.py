@@ -61,5 +61,8 @@ class Traces:
                 points = (points @ then[:, :3].T + then[:, 3] - now[:, 3]) @ now[:, :3]
             parts.append(points)
         ids = np.concatenate([tracks.ids for tracks, _ in self._frames])
-        positions = np.concatenate(parts)
-        return {track_id: positions[ids == track_id] for track_id in newest.ids.tolist()}
+        order = np.argsort(ids, kind="stable")
+        ids, positions = ids[order], np.concatenate(parts)[order]
+        starts, ends = np.searchsorted(ids, [newest.ids, newest.ids + 1]).tolist()
+        spans = zip(newest.ids.tolist(), starts, ends, strict=True)
+        return {track_id: positions[start:end] for track_id, start, end in spans}

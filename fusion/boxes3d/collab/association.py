@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.view import CAMERA_CLASS
+from fusion.boxes3d.view import CAMERA_CLASS, Candidates
 from tracker.compiled import kernel
 from tracker.spatial.inputs import CLASS, SCORE, YAW, X, Y, Z
 from tracker.spatial.motion import turn
-
-Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel
@@ -39,7 +37,7 @@ def lidar_candidates(
             state = track.state
             dx, dy, dz = found[j, X] - state.x, found[j, Y] - state.y, found[j, Z] - state.z
             cost = math.hypot(dx, dz)
-            if cost > radius_m:
+            if cost > radius_m or count == len(rows):
                 continue
             if settings.local_association:
                 yaw = abs(turn(state.yaw, found[j, YAW]))
@@ -68,7 +66,7 @@ def camera_candidates(tracks: np.ndarray, seen: np.ndarray, packed: np.ndarray) 
             if track.label != seen[k, CAMERA_CLASS]:
                 continue
             overlap = views.iou(views.load(track.shown), views.row_box(seen, k))
-            if overlap >= settings.camera_iou:
+            if overlap >= settings.camera_iou and count < len(rows):
                 first = 1.0 if track.lidar >= 0 else 0.0
                 rows[count], columns[count], costs[count] = i, k, -overlap - first
                 count += 1

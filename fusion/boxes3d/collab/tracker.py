@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from fusion.boxes3d.base import SensorTracker
 from fusion.boxes3d.collab import association, steps
 from fusion.boxes3d.settings import CollabSettings
-from fusion.boxes3d.tracks import FusedTracks
 from tracker.assignment import solve
 
 # Leaving a track unmatched costs this much a metre of radius: the weights of distance and depth.
@@ -60,5 +59,5 @@ class CollabTracker(SensorTracker[CollabSettings]):
         count, self._last_id = steps.advance(table.live, matches, seen, self._last_id, view, packed)
         table.keep(count)
 
-    def _report(self) -> FusedTracks:
-        return FusedTracks(*steps.report(self._table.live, self._packed))
+    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
+        return steps.report(self._table.live, self._packed)

@@ -6,11 +6,9 @@ import numpy as np
 
 from fusion.boxes3d import view as views
 from fusion.boxes3d.evidence.motion import lidar_variance, slimmed
-from fusion.boxes3d.view import CAMERA_CLASS
+from fusion.boxes3d.view import CAMERA_CLASS, Candidates
 from tracker.compiled import kernel
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
-
-Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.
 GATE = 100.0  # squared deviations
@@ -45,7 +43,7 @@ def lidar_candidates(
             overlap = views.iou(slimmed(whole, model, view), views.load(track.outline))
             gain += model.lidar_overlap * overlap + model.lidar_quality * (min(logit, 8.0) - 4)
             gain -= 0.0 if track.id else model.lidar_known
-            if gain > 0:
+            if gain > 0 and count < len(rows):
                 rows[count], columns[count], costs[count] = i, j, -gain
                 count += 1
     return rows[:count], columns[:count], costs[:count]
@@ -84,7 +82,7 @@ def camera_candidates(
             slid = views.iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
             if slid > model.min_iou:
                 gain = 0.5 * (slid + views.iou(box, other)) - 0.5 * model.min_iou + favour
-                if gain > 0:
+                if gain > 0 and count < len(rows):
                     rows[count], columns[count], costs[count] = i, k, -gain
                     count += 1
     return rows[:count], columns[:count], costs[:count]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusion.boxes3d.settings import FusedSettings
-from tracker.spatial.motion import record
+from tracker.compiled import record
 
 VEHICLE, PERSON = range(2)
 

@@ -9,7 +9,6 @@ from fusion.boxes3d.base import SensorTracker
 from fusion.boxes3d.evidence import association, lifecycle, motion, sensors
 from fusion.boxes3d.evidence.model import models
 from fusion.boxes3d.settings import FusedSettings
-from fusion.boxes3d.tracks import FusedTracks
 from tracker.assignment import solve
 
 
@@ -51,5 +50,5 @@ class FusedTracker(SensorTracker[FusedSettings]):
             table.keep(take(table.with_room(len(rows)), matches, rows, self._ego, *context))
         table.keep(lifecycle.judge(table.live, found, seen, self._scene, *context))
 
-    def _report(self) -> FusedTracks:
-        return FusedTracks(*lifecycle.report(self._table.live, self._packed))
+    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
+        return lifecycle.report(self._table.live, self._packed)

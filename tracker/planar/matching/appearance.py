@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tracker.errors import TrackerError
 from tracker.planar.matching.association import FIRST, LAST
+from tracker.rows import as_floats
 from tracker.settings import TrackerSettings
 
 Embed: TypeAlias = Callable[[np.ndarray], ArrayLike]
@@ -100,10 +101,7 @@ class Appearance:
             self._vectors |= dict(zip(rows[usable].tolist(), vectors[usable], strict=True))
 
     def _matrix(self, embeddings: ArrayLike, count: int) -> np.ndarray:
-        try:
-            matrix = np.asarray(embeddings, np.float32)
-        except (TypeError, ValueError) as error:
-            raise TrackerError(f"embeddings must be an array of numbers: {error}") from None
+        matrix = as_floats(embeddings, "embeddings", np.float32)
         if count == 0 and matrix.size == 0:
             return matrix
         if matrix.ndim != 2 or len(matrix) != count or matrix.size == 0:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from tracker.assignment import overlapping, solve
-from tracker.compiled import any_int, helper, kernel
+from tracker.assignment import MOST_STEPS, solve
+from tracker.compiled import Record, any_int, helper, kernel
+from tracker.overlap import overlapping
 from tracker.planar.kalman import measurement_noise
 from tracker.planar.matching import costs, likelihood
 from tracker.planar.records import (
@@ -20,7 +21,6 @@ from tracker.planar.records import (
     RETIRED,
     TENTATIVE,
     Corners,
-    Record,
     centre,
     corners,
     iou,
@@ -140,10 +140,8 @@ def propose(
         track, detection = tracks[ends[0]], found[ends[1]]
         if track.group != detection.group or track.status == RETIRED:
             continue
-        overlap, depth = (
-            iou(track.box, detection.box),
-            costs.depth_factor(track, detection, settings),
-        )
+        overlap = iou(track.box, detection.box)
+        depth = costs.depth_factor(track, detection, settings)
         stage, gain = _by_motion(track, detection, overlap, by_looks, scene, settings)
         count = _add(pairs, count, ends, stage, gain * depth, overlap)
         if track.status != CONFIRMED:
@@ -229,8 +227,7 @@ def propose_lost(
 def match_greedily(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> None:
     """Link as taking the best pair first would: each round, the pairs that both sides like best."""
     for_track, for_detection = np.empty(len(tracks), np.int64), np.empty(len(found), np.int64)
-    linked = True
-    while linked:
+    for _ in range(MOST_STEPS // (len(pairs) + 1)):
         linked = False
         for_track[:], for_detection[:] = -1, -1
         for k in range(len(pairs)):
@@ -245,3 +242,5 @@ def match_greedily(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> 
             if k >= 0 and for_detection[pairs[k].detection] == k:
                 tracks[i].detection, found[pairs[k].detection].track = pairs[k].detection, i
                 linked = True
+        if not linked:
+            return

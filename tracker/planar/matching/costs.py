@@ -2,9 +2,9 @@
 
 import math
 
-from tracker.compiled import helper
+from tracker.compiled import Record, helper
 from tracker.planar.kalman import measurement_noise
-from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, Record, centre, size
+from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, centre, size
 from tracker.planar.scene import relative_change
 
 REID_RESIZE = 1 / 6  # A change of height by this share rules re-identification out.

@@ -7,8 +7,8 @@ weight are multiplied and share one logarithm. The weights were fitted with thos
 
 import math
 
-from tracker.compiled import helper
-from tracker.planar.records import Record, centre, size
+from tracker.compiled import Record, helper
+from tracker.planar.records import centre, size
 from tracker.planar.scene import REFERENCE_SCORE, relative_change
 
 PRIOR, PER_IOU, PER_QUALITY, PER_USUAL_SCORE = 7.1, 3.6, 3.1, 3.9

@@ -1,0 +1,90 @@
+"""The caller's rows of detections: read, checked, and put in an order of our own."""
+
+from typing import Any
+
+import numpy as np
+
+from tracker.compiled import helper
+from tracker.errors import TrackerError
+
+MAX_DETECTIONS = 10_000  # on one frame
+MIN_SIZE, MAX_VALUE = 1e-6, 1e9
+IMAGE_COLUMNS = ("x1", "y1", "x2", "y2")
+
+
+def as_floats(values: Any, name: str, dtype: type = np.float64) -> np.ndarray:
+    """An array, a nested list or a tensor on any device, as a new array."""
+    try:
+        if type(values) is not np.ndarray and hasattr(values, "detach"):
+            values = values.detach().cpu().double().numpy()
+        # Always a copy: a read-only or strided array would make numba compile another version.
+        return np.array(values, dtype, order="C")
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:
+        raise TrackerError(f"{name} must be an array of numbers: {error}") from None
+
+
+def as_rows(
+    values: Any, name: str, columns: tuple[str, ...], most: int = MAX_DETECTIONS
+) -> np.ndarray:
+    """`values` as rows of `columns`, a score and perhaps a class. Anything empty has no rows."""
+    given = as_floats(() if values is None else values, name)
+    if given.size == 0:
+        return np.empty((0, len(columns) + 2))
+    rows = given[None] if given.ndim == 1 else given
+    if rows.ndim != 2 or not 1 <= rows.shape[1] - len(columns) <= 2:
+        raise TrackerError(
+            f"{name} must be rows of {', '.join(columns)}, score and optionally class, "
+            f"not of shape {given.shape}"
+        )
+    if len(rows) > most:
+        raise too_many(name, len(rows), most)
+    return rows
+
+
+def too_many(name: str, count: int, most: int) -> TrackerError:
+    return TrackerError(
+        f"{name} has {count:,} rows, over the limit of {most:,} a frame: pass only the best"
+    )
+
+
+@helper
+def in_range(rows: np.ndarray, row: int) -> bool:
+    fits = True
+    for column in range(rows.shape[1]):
+        fits &= abs(rows[row, column]) <= MAX_VALUE  # NaN fails too.
+    return fits
+
+
+@helper
+def has_area(rows: np.ndarray, row: int) -> bool:
+    """Whether an image box has a size, and its corners the right way round."""
+    return min(rows[row, 2] - rows[row, 0], rows[row, 3] - rows[row, 1]) >= MIN_SIZE
+
+
+@helper
+def _before(rows: np.ndarray, a: int, b: int, score: int) -> bool:
+    if rows[a, score] != rows[b, score]:
+        return rows[a, score] > rows[b, score]
+    for column in range(rows.shape[1]):
+        if rows[a, column] != rows[b, column]:
+            return rows[a, column] < rows[b, column]
+    return a < b
+
+
+@helper
+def sort_best_first(rows: np.ndarray, order: np.ndarray, count: int, score: int) -> None:
+    """Sort `order[:count]` by column `score`, then the rest, so the caller's order is of no effect.
+
+    A Shell sort: numba's own sorts take seconds to compile and have only one key.
+    """
+    gap = 1
+    while gap < count // 9:
+        gap = 3 * gap + 1
+    while gap:
+        for end in range(gap, count):
+            row, place = order[end], end
+            while place >= gap and _before(rows, row, order[place - gap], score):
+                order[place] = order[place - gap]
+                place -= gap
+            order[place] = row
+        gap //= 3
