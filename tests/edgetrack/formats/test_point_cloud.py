@@ -1,11 +1,14 @@
 import io
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.point_cloud import MAX_POINTS, TooManyPointsError, read_cloud
+from edgetrack.formats.sensors.point_cloud import MAX_POINTS, read_cloud
+from support.cli import ROOT
 from support.damage import damaged
 
 XYZ = (np.random.default_rng(0).integers(-4000, 4000, (40, 3)) / 64).astype(np.float32)
@@ -75,19 +78,88 @@ def test_a_file_cut_short_gives_its_whole_points(tmp_path, name):
         assert np.array_equal(points[:, :3], XYZ[:-1]) and truncated
 
 
+TEXT = FILES["kitti.txt"].decode()
+SAVED_FORMS = {
+    "no final line end": TEXT.rstrip(),
+    "windows": "\ufeff" + TEXT.replace("\n", "\r\n\r\n"),
+    "old mac": TEXT.replace("\n", "\r"),
+    "title and header": "Hof, März\nX,Y,Z,I\n" + TEXT.replace(" ", ","),
+    "european sheet": TEXT.replace(" ", ";").replace(".", ","),
+    "named columns": "i z y x\n" + "".join(f"0.5 {z} {y} {x}\n" for x, y, z in XYZ.tolist()),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_text_reads_the_same_however_it_was_saved(tmp_path, form, encoding):
+    points, truncated = read(tmp_path, "a.txt", SAVED_FORMS[form].encode(encoding))
+    assert np.array_equal(points, XYZ) and not truncated
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_ascii_pcd_written_with_decimal_commas(tmp_path, encoding):
+    text = FILES["ascii.pcd"].decode().replace(".", ",")
+    assert np.array_equal(read(tmp_path, "a.pcd", text.encode(encoding)).points, XYZ)
+
+
+@pytest.mark.parametrize("first", ["n/a,1.5,2.5,0.5", ",1.5,2.5,0.5"])
+def test_a_damaged_first_row_does_not_pass_for_a_header(tmp_path, first):
+    with pytest.raises(InputError, match="line 1"):
+        read(tmp_path, "a.txt", f"{first}\n{TEXT.replace(' ', ',')}".encode())
+
+
 def test_five_floats_a_point(tmp_path):
     data = np.column_stack([XYZ, XYZ[:, :2]]).tobytes()
     assert np.array_equal(read(tmp_path, "a.bin", data, columns=5).points[:, :3], XYZ)
 
 
-def test_too_many_points_are_refused_before_they_are_read(tmp_path):
-    with (tmp_path / "a.bin").open("wb") as file:
-        file.truncate(16 * (MAX_POINTS + 1))
-    (tmp_path / "a.pcd").write_bytes(pcd("binary_compressed", bytes(8), 10**12))
-    (tmp_path / "a.npy").write_bytes(npy(XYZ).replace(b"(40, 3), }       ", b"(400000000, 3), }"))
-    for path in tmp_path.iterdir():
-        with pytest.raises(TooManyPointsError, match="4,000,000 points"):
-            read_cloud(path)
+CAPPED = """
+import resource, sys
+from pathlib import Path
+from edgetrack.errors import InputError
+from edgetrack.formats.sensors.clouds import lzf
+from edgetrack.formats.sensors.point_cloud import read_cloud
+
+in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (in_use + 100 * 2**20,) * 2)
+for path in sys.argv[1:]:
+    try:
+        print(len(read_cloud(path).points))
+    except InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+def test_enormous_scans_and_claims_are_refused_within_100_mb(tmp_path):
+    bomb = bytes([0, 0]) + bytes([7 << 5, 255, 0]) * 2_000_000  # half a gigabyte of zeros
+    bomb = np.array([len(bomb), 2**29], "<u4").tobytes() + bomb
+    wide = pcd("binary_compressed", bytes(20), MAX_POINTS).replace(b" 3 1", b" 48 1")
+    claim = npy(XYZ).replace(b"(40, 3), }       ", b"(400000000, 3), }")
+    limit = "limit of 4,000,000 points or 256 MB"
+    cases = {
+        "sparse.bin": (16 * (MAX_POINTS + 1), limit),
+        "sparse.pcd": (2**33, limit),
+        "claim.pcd": (pcd("binary", bytes(99), 10**12), limit),
+        "claim.npy": (claim, limit),
+        "bomb.pcd": (pcd("binary_compressed", bomb, 2**29 // 21), limit),
+        "hollow.pcd": (wide, "damaged"),
+        "lines.txt": (b"1 2 3\n" * (MAX_POINTS + 1), limit),
+        "one-line.txt": (b"1 " * 10**7, "far too long"),
+    }
+    for name, (content, _) in cases.items():
+        with (tmp_path / name).open("wb") as file:
+            file.truncate(content) if isinstance(content, int) else file.write(content)
+    command = [sys.executable, "-c", CAPPED, *(tmp_path / name for name in cases)]
+    lines = subprocess.check_output(command, cwd=ROOT, text=True, timeout=120).splitlines()
+    for line, (name, (_, words)) in zip(lines, cases.items(), strict=True):
+        assert name in line and words in line
+
+
+def test_compressed_data_cannot_outgrow_its_header(tmp_path):
+    packed = bytes([0, 0]) + bytes([7 << 5, 255, 0]) * 1000
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path, "a.pcd", pcd("binary_compressed", np.uint32([3002, 840]).tobytes() + packed))
 
 
 @pytest.mark.parametrize(
