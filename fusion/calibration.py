@@ -64,10 +64,6 @@ class Calibration:
         xyz = np.asarray(points, np.float64)[..., :3]
         return xyz @ self.lidar_to_camera[:3, :3].T + self.lidar_to_camera[:3, 3]
 
-    def to_lidar(self, points: ArrayLike) -> np.ndarray:
-        back = np.linalg.inv(self.lidar_to_camera)
-        return np.asarray(points, np.float64) @ back[:3, :3].T + back[:3, 3]
-
     def project(self, points: ArrayLike) -> np.ndarray:
         """The pixels (..., 2) of points in camera axes; NaN for those not ahead of the lens."""
         seen = np.asarray(points, np.float64) + self.lens_offset_m
@@ -180,7 +176,7 @@ def as_vector(values: Any, name: str, length: int) -> np.ndarray:
 
 
 def _as_distortion(values: Any, fisheye: bool) -> np.ndarray:
-    numbers = _numbers(values, "distortion", (0, 4, 5, 8))
+    numbers = _numbers(() if values is None else values, "distortion", (0, 4, 5, 8))
     if fisheye and numbers[4:].any():
         raise FusionError("distortion has too many numbers: a fisheye has 4.")
     return np.pad(numbers, (0, 8 - len(numbers)))

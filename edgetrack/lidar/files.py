@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.calibration import numbered_files, read_calibration
 from edgetrack.lidar.pairing import Pairing, list_scans
 from edgetrack.settings import Settings
 from edgetrack.sources.base import Source, same_file
@@ -22,8 +22,10 @@ class LidarFiles:
     pairing: Pairing
 
     def reads(self, path: Path) -> bool:
-        folder = self.calib if self.calib.is_dir() else self.calib.parent
-        files = [self.calib, *folder.glob("calib_*_to_*.txt"), *self.pairing.scans]
+        folder, scans = self.calib if self.calib.is_dir() else self.calib.parent, self.pairing.scans
+        files = [self.calib, *folder.glob("calib_*_to_*.txt"), *scans]
+        files += numbered_files(self.calib) if self.calib.is_dir() else []
+        files += [scan.with_name("timestamps.txt") for scan in scans[:1]]
         return path.exists() and any(same_file(path, file) for file in files)
 
 
@@ -52,18 +54,20 @@ def attach_lidar(source: Source, settings: Settings) -> None:
             f"No calibration was found for the scans in {lidar}. Give it with --calib, or track "
             "without depth: --set depth.method=off."
         )
-    images: dict[int, Path] = {}
+    source.calibration = fitted_calibration(calib, source)
+    source.lidar = LidarFiles(calib, Pairing(scans, _images(source), settings.depth))
+
+
+def _images(source: Source) -> dict[int, Path]:
+    """The frames' files, by frame number."""
     if isinstance(source, KittiSource):
-        images = dict(zip(source.numbers, source.paths, strict=True))
-    elif isinstance(source, ImageSequence):
-        images = dict(enumerate(source.paths, 1))
-    calibration = _fitted(calib, drive.camera if drive else 2, source)
-    source.calibration = calibration
-    source.lidar = LidarFiles(calib, Pairing(scans, images, settings.depth))
+        return dict(zip(source.numbers, source.paths, strict=True))
+    return dict(enumerate(source.paths, 1)) if isinstance(source, ImageSequence) else {}
 
 
-def _fitted(path: Path, camera: int, source: Source) -> Calibration:
-    """The calibration for the size of the source's frames."""
+def fitted_calibration(path: Path, source: Source) -> Calibration:
+    """The calibration for the source's camera and the size of its frames."""
+    camera = source.drive.camera if isinstance(source, KittiSource) else 2
     calibration = read_calibration(path, camera)
     if source.size is None or calibration.size in (None, source.size):
         return calibration

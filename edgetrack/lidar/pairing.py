@@ -1,7 +1,6 @@
 """Which scan belongs to a frame: by time where both have one, otherwise by number."""
 
 import logging
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from edgetrack.errors import InputError
 from edgetrack.formats.sensors.point_cloud import SUFFIXES
-from edgetrack.lidar.stamps import file_number, file_times
+from edgetrack.lidar.stamps import Timeline, file_number, file_times
 from edgetrack.settings.depth import DepthSettings
 
 log = logging.getLogger(__name__)
@@ -24,7 +23,7 @@ def list_scans(path: Path) -> list[Path]:
         raise InputError(f"--lidar {path} does not exist. Give a folder of scans.")
     if not path.is_dir():
         if path.suffix.lower() not in SUFFIXES:
-            raise InputError(f"--lidar {path} is not a scan. Scans end in .bin, .pcd or .npy.")
+            raise InputError(f"--lidar {path} is not a scan. Give a folder of .bin, .pcd or .npy.")
         return [path]
     folder = path / "data" if (path / "data").is_dir() else path
     files = [
@@ -40,15 +39,6 @@ def list_scans(path: Path) -> list[Path]:
     return sorted(scans, key=lambda file: (file_number(file), len(file.name), file.name))
 
 
-def _period_s(timed: list[tuple[Decimal, Path]], numbered: bool) -> float:
-    """The time from one sweep to the next, which missing files must not lengthen."""
-    periods = []
-    for (earlier, one), (later, other) in pairwise(timed):
-        sweeps = (file_number(other) or 0) - (file_number(one) or 0) if numbered else 1
-        periods.append(float(later - earlier) / max(sweeps, 1))
-    return sorted(periods)[len(periods) // 4] if periods else 0.1
-
-
 class Pairing:
     """`images` are the frames' files by frame number; a video has none."""
 
@@ -56,19 +46,13 @@ class Pairing:
         self, scans: list[Path], images: Mapping[int, Path], settings: DepthSettings
     ) -> None:
         self.scans, self._images = scans, images
-        self._offset_s = Decimal(str(settings.time_offset_s))
-        times = file_times(scans) if scans else None
-        timed = sorted((t, s) for t, s in zip(times or (), scans, strict=False) if t is not None)
-        self._times, self._timed = [time for time, _ in timed], [scan for _, scan in timed]
-        self._image_times: dict[int, Decimal | None] = {}
-        if timed and images and (image_times := file_times(list(images.values()))):
-            self._image_times = dict(zip(images, image_times, strict=True))
+        self._timeline, self._offset_s = Timeline(scans), Decimal(str(settings.time_offset_s))
+        self._image_times = _times_by_frame(images) if self._timeline.times else {}
+        self._numbered = {file_number(scan) or 0: scan for scan in scans}
 
-        numbers = [file_number(scan) or 0 for scan in scans]
-        self._numbered = dict(zip(numbers, scans, strict=True))
-        counted = len(self._numbered) == len(scans) and max(numbers, default=0) < 10**8
-        named_by_time = bool(scans) and ("." in scans[0].stem or not counted) and bool(timed)
-        self._gap_s = settings.max_gap_s or 0.55 * _period_s(timed, not named_by_time)
+        counted = len(self._numbered) == len(scans) and max(self._numbered, default=0) < 10**8
+        named_by_time = bool(self._timeline.times) and ("." in scans[0].stem or not counted)
+        self._gap_s = settings.max_gap_s or 0.55 * _period_s(self._timeline, not named_by_time)
         self._by_time = named_by_time or any(map(self._nearest, self._image_times.values()))
         if not self._by_time and not counted:
             raise InputError(
@@ -77,9 +61,10 @@ class Pairing:
             )
         if self._image_times and not self._by_time:
             log.warning("The scans' times match no image's, so they are paired by number.")
+
         self._first = settings.first_scan
         if self._first is None and not images and not self._by_time:
-            self._first = int(min(numbers, default=0) == 1)
+            self._first = int(min(self._numbered, default=0) == 1)
             log.info("Pairing the first frame with scan %d (depth.first_scan).", self._first)
 
     def scan_for(self, frame: int, time_s: float) -> Path | None:
@@ -89,21 +74,27 @@ class Pairing:
         if self._by_time and self._image_times:
             return self._nearest(self._image_times.get(frame))
         if self._by_time:
-            start = self._times[0] if self._times[0] > _CLOCK_S else 0
-            return self._nearest(start + Decimal(time_s))
-        return self._numbered.get(self._number(frame))
-
-    def _number(self, frame: int) -> int:
+            first = self._timeline.times[0]
+            return self._nearest((first if first > _CLOCK_S else 0) + Decimal(time_s))
         if self._first is not None:
-            return self._first + frame - 1
+            return self._numbered.get(self._first + frame - 1)
         number = file_number(self._images[frame])
-        return -1 if number is None else number
+        return None if number is None else self._numbered.get(number)
 
     def _nearest(self, time: Decimal | None) -> Path | None:
-        if time is None:
-            return None
-        wanted = time - self._offset_s
-        after = bisect_left(self._times, wanted)
-        around = range(max(after - 1, 0), min(after + 1, len(self._times)))
-        best = min(around, key=lambda place: abs(self._times[place] - wanted))
-        return self._timed[best] if abs(self._times[best] - wanted) <= self._gap_s else None
+        return None if time is None else self._timeline.nearest(time - self._offset_s, self._gap_s)
+
+
+def _times_by_frame(images: Mapping[int, Path]) -> dict[int, Decimal | None]:
+    times = file_times(list(images.values()))
+    return dict(zip(images, times, strict=True)) if times else {}
+
+
+def _period_s(timeline: Timeline, numbered: bool) -> float:
+    """The time from one sweep to the next, which missing files must not lengthen."""
+    periods = []
+    timed = zip(timeline.times, timeline.files, strict=True)
+    for (earlier, one), (later, other) in pairwise(timed):
+        sweeps = (file_number(other) or 0) - (file_number(one) or 0) if numbered else 1
+        periods.append(float(later - earlier) / max(sweeps, 1))
+    return sorted(periods)[len(periods) // 4] if periods else 0.1

@@ -45,7 +45,10 @@ class ScanLoader:
             self._note("unreadable", str(error))
             return None
         if cloud.truncated:
-            self._note("truncated", f"{path} breaks off; using its {len(cloud.points)} points.")
+            message = f"{path} breaks off; using its {len(cloud.points)} points."
+            if path.suffix.lower() == ".bin":
+                message += f" If a point is not {self._columns} floats, set depth.columns."
+            self._note("truncated", message)
         return cloud.points
 
     def _note(self, fault: str, message: str) -> None:

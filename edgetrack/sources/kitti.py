@@ -1,4 +1,4 @@
-"""A KITTI recording: a raw drive, or a sequence of the tracking or the odometry set."""
+"""A KITTI recording: a raw drive, or a sequence of the tracking, odometry or object set."""
 
 import logging
 import threading
@@ -17,6 +17,7 @@ from edgetrack.sources.images import ImageSequence
 log = logging.getLogger(__name__)
 
 _FRAME_RATE = 10.0
+_RAW_DRIVE = "*_drive_[0-9][0-9][0-9][0-9]_*"
 _CAMERAS = {"image_02": 2, "image_2": 2, "image_03": 3, "image_3": 3}
 _CAMERAS |= {"image_00": 0, "image_0": 0, "image_01": 1, "image_1": 1}
 
@@ -63,13 +64,12 @@ class KittiSource(ImageSequence):
         for frame in super().frames(stop):
             place = frame.number - 1
             frame.number, frame.time = self.numbers[place], round(self._times[place], 6)
-            if self.lidar:
-                frame.scan = self.lidar.pairing.scan_for(frame.number, frame.time)
             yield frame
 
     def reads(self, path: Path) -> bool:
         times = [*self.drive.folder.glob("*/timestamps.txt"), self.drive.folder / "times.txt"]
-        return super().reads(path) or any(same_file(path, file) for file in times)
+        parts = [*times, *filter(None, [self.drive.calib, self.drive.oxts])]
+        return super().reads(path) or any(same_file(path, file) for file in parts)
 
 
 def find_drive(path: Path, sequence: str | None = None) -> Drive | None:
@@ -78,41 +78,53 @@ def find_drive(path: Path, sequence: str | None = None) -> Drive | None:
         return None
     camera = next((name for name in _CAMERAS if (path / name).is_dir()), None)
     if camera is None:
-        for split in ("training", "testing"):
-            if (path / split).is_dir() and (drive := find_drive(path / split, sequence)):
-                return drive
-        drives = [*path.glob("*_drive_[0-9][0-9][0-9][0-9]_*"), *path.glob("sequences/[0-9][0-9]")]
-        drives = [*drives, *path.glob("[0-9][0-9][0-9][0-9]_*/*_drive_[0-9][0-9][0-9][0-9]_*")]
-        drives = [drive for drive in drives if drive.is_dir()]
-        return find_drive(_chosen(path, drives, sequence)) if drives else None
+        return _drive_below(path, sequence)
+    if (path / camera / "data").is_dir():
+        return _raw_drive(path, camera)
+    if sequences := [f for f in (path / camera).iterdir() if f.is_dir() and f.name.isdecimal()]:
+        return _tracking_sequence(path, camera, _chosen(path, sequences, sequence).name)
+    # An odometry sequence has one calibration, and the object set has one for each image.
+    scans, calib = _first(path / "velodyne"), _first(path / "calib.txt", path / "calib")
+    return Drive(path.resolve().name, path, path / camera, _CAMERAS[camera], scans, calib, None)
 
-    images, name = path / camera, path.resolve().name
-    if (images / "data").is_dir():
-        folders = (path, path / "calib", path.absolute().parent, path.resolve().parent)
-        calib = _first(*(folder / "calib_cam_to_cam.txt" for folder in folders))
-        calib = calib or _first(*(folder / "calib_velo_to_cam.txt" for folder in folders))
-        return Drive(
-            name,
-            path,
-            images / "data",
-            _CAMERAS[camera],
-            _first(path / "velodyne_points"),
-            calib.parent if calib else _first(path / "calib.txt"),
-            _first(path / "oxts"),
-        )
-    if sequences := [f for f in images.iterdir() if f.is_dir() and f.name.isdecimal()]:
-        name = _chosen(path, sequences, sequence).name
-        return Drive(
-            name,
-            path,
-            images / name,
-            _CAMERAS[camera],
-            _first(path / "velodyne" / name),
-            _first(path / "calib" / f"{name}.txt"),
-            _first(path / "oxts" / f"{name}.txt"),
-        )
-    scans, calib = _first(path / "velodyne"), _first(path / "calib.txt")
-    return Drive(name, path, images, _CAMERAS[camera], scans, calib, None)
+
+def _drive_below(path: Path, sequence: str | None) -> Drive | None:
+    """In a data set's root, or in a folder of raw days, of drives or of odometry sequences."""
+    for split in ("training", "testing"):
+        if drive := find_drive(path / split, sequence):
+            return drive
+    patterns = [_RAW_DRIVE, f"[0-9][0-9][0-9][0-9]_*/{_RAW_DRIVE}", "sequences/[0-9][0-9]"]
+    if path.resolve().name == "sequences":
+        patterns.append("[0-9][0-9]")
+    drives = [found for pattern in patterns for found in path.glob(pattern) if found.is_dir()]
+    return find_drive(_chosen(path, drives, sequence)) if drives else None
+
+
+def _raw_drive(path: Path, camera: str) -> Drive:
+    folders = (path, path / "calib", path.absolute().parent, path.resolve().parent)
+    names = ("calib_cam_to_cam.txt", "calib_velo_to_cam.txt")
+    calib = _first(*(folder / name for name in names for folder in folders))
+    return Drive(
+        name=path.resolve().name,
+        folder=path,
+        images=path / camera / "data",
+        camera=_CAMERAS[camera],
+        scans=_first(path / "velodyne_points"),
+        calib=calib.parent if calib else _first(path / "calib.txt"),
+        oxts=_first(path / "oxts"),
+    )
+
+
+def _tracking_sequence(path: Path, camera: str, name: str) -> Drive:
+    return Drive(
+        name=name,
+        folder=path,
+        images=path / camera / name,
+        camera=_CAMERAS[camera],
+        scans=_first(path / "velodyne" / name),
+        calib=_first(path / "calib" / f"{name}.txt"),
+        oxts=_first(path / "oxts" / f"{name}.txt"),
+    )
 
 
 def _first(*paths: Path) -> Path | None:

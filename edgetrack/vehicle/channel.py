@@ -8,7 +8,7 @@ import numpy as np
 
 from detectors.base import Detector
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.lidar.files import fitted_calibration
 from edgetrack.lidar.scans import FAULTS, ScanLoader
 from edgetrack.result import Result
 from edgetrack.settings import Settings
@@ -16,13 +16,14 @@ from edgetrack.sources import Frame, Source
 from edgetrack.sources.kitti import KittiSource
 from edgetrack.vehicle.boxes import AHEAD_YAW, CAMERA_HEIGHT_M, boxes_3d, camera_pose, motion_3d
 from edgetrack.vehicle.motion import Motion
-from edgetrack.vehicle.sensors import CLASS, ROW, SCORE, CameraObjects, Odometry, Scanned
+from edgetrack.vehicle.odometry import Odometry
+from edgetrack.vehicle.sensors import CLASS, ROW, SCORE, CameraObjects, Scanned
 from edgetrack.vehicle.settings import RawSettings
 from fusion.boxes3d.corners import corners, image_boxes
 from fusion.calibration import Calibration
 from fusion.ctrv.tracker import CtrvTracker
 from fusion.ctrv.tracks import CtrvTracks
-from fusion.depth.estimator import Ranges
+from fusion.depth.estimator import LEAST_CLOSING_MPS, Ranges
 from fusion.depth.projection import Projector
 from tracker.spatial.tracks import Traces, Tracks3D
 from tracker.tracks import Tracks
@@ -50,8 +51,7 @@ class VehicleChannel:
         self._loader = ScanLoader(source, settings.depth.columns)
         self._project = Projector(self._calibration)
         self._camera = CameraObjects(detector.names, self._calibration, self._settings)
-        oxts = source.drive.oxts if isinstance(source, KittiSource) else None
-        self._odometry = Odometry(oxts, self._calibration)
+        self._odometry = Odometry(source, self._calibration)
         self._tracker = CtrvTracker(source.frame_rate, **self._settings.own())
         self._obstacle = 1 + max(detector.names)  # the class of what no camera has named
         self._names = {**detector.names, self._obstacle: "obstacle"}
@@ -93,6 +93,9 @@ class VehicleChannel:
             self._learn(tracks, scanned, seen.boxes)
             return self._result(frame, detections, tracks, scanned, seen.boxes)
 
+    def age(self, until_s: float) -> None:
+        """Only recordings have a calibration, and a recording is never away."""
+
     @property
     def alive_ids(self) -> frozenset[int]:
         return self._tracker.alive_ids
@@ -129,17 +132,11 @@ class VehicleChannel:
         scanned: Scanned,
         boxes: np.ndarray,
     ) -> Result:
-        """The tracks in the camera's view that a sensor saw, or all of those if none ran."""
-        known, calibration = list(self._known.values()), self._calibration
+        known = list(self._known.values())
         solid = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
-        pictured = image_boxes(solid, calibration.projection, frame.image.shape[1::-1])
-        rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
-        own = boxes[tracks.camera_rows[seen]]
-        pictured[seen], rows[seen] = own[:, :4], own[:, ROW]
+        pictured, rows = self._pictured(tracks, solid, boxes, frame)
         idle = detections is None and scanned.view is None
-        shown = np.isfinite(pictured[:, 0]) & (seen | (tracks.lidar_rows >= 0) | idle)
-        # One that a box helped to start waits for another, to be reported under its name.
-        shown &= np.array([bool(t.votes) for t in known], bool) | ~tracks.seen_by_camera
+        shown = np.isfinite(pictured[:, 0]) & _reported(tracks, known, idle)
 
         classes = [max(t.votes, key=t.votes.__getitem__, default=self._obstacle) for t in known]
         labels = np.column_stack([tracks.ids, classes, rows]).astype(np.int64)[shown]
@@ -159,14 +156,24 @@ class VehicleChannel:
             self._names,
             traces,
         )
-        result.scan, result.calibration = scanned.view, calibration
+        result.scan, result.calibration = scanned.view, self._calibration
         result.ranges = _ranges(in_space, self._odometry.speed)
         result.birds_eye_m = self._birds_eye_m
-        angles = np.where(tracks.headed, [tracks.headings, tracks.turn_rates], np.nan)[:, shown]
+        headings, turns = np.where(tracks.headed, [tracks.headings, tracks.turn_rates], np.nan)
         result.motion = Motion(
-            tracks.speeds[shown], angles[0], angles[1], in_space, paths, tracks.absolute
+            tracks.speeds[shown], headings[shown], turns[shown], in_space, paths, tracks.absolute
         )
         return result
+
+    def _pictured(
+        self, tracks: CtrvTracks, solid: np.ndarray, boxes: np.ndarray, frame: Frame
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each track's detection and its row, or else its 3D box's outline (NaN if out of view)."""
+        pictured = image_boxes(solid, self._calibration.projection, frame.image.shape[1::-1])
+        rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
+        own = boxes[tracks.camera_rows[seen]]
+        pictured[seen], rows[seen] = own[:, :4], own[:, ROW]
+        return pictured, rows
 
     def _in_image(
         self, tracks: Tracks3D, labels: np.ndarray, boxes: np.ndarray, paths: dict[int, np.ndarray]
@@ -189,19 +196,26 @@ def _calibration(source: Source, settings: Settings) -> Calibration:
     if source.calibration:
         return source.calibration
     if isinstance(source, KittiSource) and (path := settings.calib or source.drive.calib):
-        return read_calibration(path, source.drive.camera)
+        return fitted_calibration(path, source)
     raise InputError(
         f"The ctrv tracker needs a calibration, and {source.name} has none. Give a KITTI drive as "
         "--source, or add --lidar and --calib."
     )
 
 
+def _reported(tracks: CtrvTracks, known: list[_Known], idle: bool) -> np.ndarray:
+    """The tracks that a sensor saw on this frame, or all of them if no sensor ran."""
+    current = (tracks.camera_rows >= 0) | (tracks.lidar_rows >= 0) | idle
+    # One that a box helped to start waits for another, to be reported under its name.
+    named = np.array([bool(track.votes) for track in known], bool)
+    return current & (named | ~tracks.seen_by_camera)
+
+
 def _ranges(tracks: Tracks3D, own_speed: float) -> Ranges:
     depths = corners(tracks.boxes)[:, :, 2].min(axis=1).clip(min=0)
     closing = own_speed - tracks.velocities[:, 2]
-    return Ranges(
-        depths, _centres(tracks), closing, depths / np.where(closing > 0, closing, np.nan)
-    )
+    contact_s = depths / np.where(closing > LEAST_CLOSING_MPS, closing, np.nan)
+    return Ranges(depths, _centres(tracks), closing, contact_s)
 
 
 def _centres(tracks: Tracks3D) -> np.ndarray:

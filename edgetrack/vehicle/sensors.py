@@ -1,19 +1,16 @@
-"""The CTRV tracker's inputs, made from raw sensors: scans, image boxes and the GPS/IMU."""
+"""The CTRV tracker's inputs, made from raw scans and image boxes."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.oxts import read_oxts
 from edgetrack.vehicle.boxes import SIZES_M, other_angle
 from edgetrack.vehicle.settings import RawSettings
 from fusion.calibration import Calibration
 from fusion.ctrv.clusters import SMALL, VEHICLE, Candidate, candidates
 from fusion.ctrv.monocular import TO_PLANE, locate
-from fusion.ctrv.motion import EgoMotion
 from fusion.depth.projection import DEPTH, HEIGHT, ScanView
 from tracker.spatial.inputs import admit
 
@@ -127,25 +124,3 @@ def _overlaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     shared = sides.clip(min=0).prod(axis=2)
     areas = [(boxes[:, 2:] - boxes[:, :2]).prod(axis=1) for boxes in (a, b)]
     return shared / (areas[0][:, None] + areas[1] - shared)
-
-
-class Odometry:
-    """The vehicle's motion at the camera, from the GPS/IMU's records."""
-
-    def __init__(self, path: Path | None, calibration: Calibration) -> None:
-        self._readings = read_oxts(path) if path else {}
-        self._last: np.ndarray | None = None
-        self.speed = 0.0  # the last known
-        self._lever_m = np.zeros(2)  # from the unit to the camera
-        if calibration.imu_to_lidar is not None:
-            self._lever_m = -calibration.to_camera(calibration.imu_to_lidar[:3, 3]) @ TO_PLANE
-
-    def up_to(self, frame_number: int) -> EgoMotion | None:
-        """Over the time since the frame that was last asked about."""
-        before, self._last = self._last, self._readings.get(frame_number - 1)
-        if self._last is None:
-            return None
-        speed, yaw_rate, sideways = self._last if before is None else (before + self._last) / 2
-        ahead_m, left_m = self._lever_m
-        self.speed = speed - yaw_rate * left_m
-        return EgoMotion(self.speed, yaw_rate, sideways + yaw_rate * ahead_m)

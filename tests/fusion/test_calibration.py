@@ -31,7 +31,6 @@ def test_a_stereo_offset_in_the_projection_is_applied():
     calibration = Calibration(matrix, POSE)
     assert calibration.project(POINTS) == pytest.approx(expected[:, :2] / expected[:, 2:])
     assert np.isnan(calibration.project([0, 0, -5])).all()
-    assert calibration.to_camera(calibration.to_lidar(POINTS)) == pytest.approx(POINTS)
 
 
 def test_a_resized_calibration_keeps_the_view():

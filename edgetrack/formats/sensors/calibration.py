@@ -5,13 +5,14 @@ import re
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
 from edgetrack.formats.text import read_text
 from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
 from fusion.errors import FusionError
 
-__all__ = ["calibration_text", "read_calibration"]
+__all__ = ["calibration_text", "numbered_files", "read_calibration"]
 
 MAX_BYTES = 1_000_000
 _RAW_CAMERAS, _RAW_LIDAR = "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"
@@ -26,7 +27,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 def read_calibration(
     path: str | os.PathLike[str], camera: int = 2, rectified: bool = True
 ) -> Calibration:
-    """Read a KITTI file, a KITTI raw day's folder or one of its files, or a YAML.
+    """Read a KITTI file, a folder of them, or a YAML.
 
     `camera` picks among KITTI's four. `rectified=False` is for its raw `extract` drives.
     """
@@ -49,9 +50,20 @@ def calibration_text(calibration: Calibration, target: Path, original: Path) -> 
         return rig_text(calibration)
     if calibration.distorted:
         raise InputError(f"{target}: KITTI's format has no distortion. End the name in .yaml.")
+    try:
+        matrices = _kitti_matrices(calibration, original)
+    except FusionError as error:  # in a key that reading had no need of
+        raise InputError(f"{original}: {error}") from None
+    return "".join(
+        f"{key}: {' '.join(f'{value:.12e}' for value in np.ravel(matrix))}\n"
+        for key, matrix in matrices.items()
+    )
+
+
+def _kitti_matrices(calibration: Calibration, original: Path) -> dict[str, ArrayLike]:
     entries = _Entries() if _is_yaml(original) else _kitti_entries(original)
     rectification = entries.rectification() if entries.find(*_RECTIFICATION) else np.eye(4)
-    matrices = {}
+    matrices: dict[str, ArrayLike] = {}
     for camera in range(4):
         key = entries.find(f"P{camera}", f"P_rect_0{camera}")
         matrices[f"P{camera}"] = entries.numbers(key) if key else calibration.projection
@@ -59,10 +71,15 @@ def calibration_text(calibration: Calibration, target: Path, original: Path) -> 
     matrices["Tr_velo_to_cam"] = np.linalg.solve(rectification, calibration.lidar_to_camera)[:3]
     if calibration.imu_to_lidar is not None:
         matrices["Tr_imu_to_velo"] = calibration.imu_to_lidar[:3]
-    return "".join(
-        f"{key}: {' '.join(f'{value:.12e}' for value in np.ravel(matrix))}\n"
-        for key, matrix in matrices.items()
-    )
+    for camera in range(4):  # without its size, a matrix could not be scaled to smaller frames
+        size = calibration.size if _is_yaml(original) else entries.size(f"S_rect_0{camera}")
+        if size:
+            matrices[f"S_rect_0{camera}"] = size[::-1]
+    return matrices
+
+
+def numbered_files(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.glob("*.txt") if file.stem.isdecimal())
 
 
 def _is_yaml(path: Path) -> bool:
@@ -72,12 +89,15 @@ def _is_yaml(path: Path) -> bool:
 class _Entries:
     """The keys of KITTI files. A value is parsed only if it is needed."""
 
-    def __init__(self) -> None:
+    def __init__(self, *paths: Path) -> None:
         self._values: dict[str, list[list[str]]] = {}  # by key: each occurrence's lines
+        for path in paths:
+            self.read(path)
 
     def read(self, path: Path, prefix: str = "") -> None:
         lines: list[str] = []
         for line in read_text(path, MAX_BYTES).split("\n"):
+            # A spreadsheet leaves quotes and separators around its cells.
             line = re.sub(",?[\"'],?", " ", line.partition("#")[0]).strip().lstrip(",;").strip()
             if match := _KEY.fullmatch(line):
                 lines = [match[2]]
@@ -141,22 +161,37 @@ def _parsed(line: str, key: str) -> list[float]:
 
 def _kitti_entries(path: Path) -> _Entries:
     """The raw set spreads a calibration over three files; any one of them stands for all."""
-    entries = _Entries()
-    folder = path if path.is_dir() else path.parent
-    if not path.is_dir():
-        entries.read(path)
-        cameras, lidar = entries.find("P_rect_02", "P_rect_00"), entries.find("R", "T")
-        if cameras and not lidar and not entries.find(*_LIDAR):
-            entries.read(_sibling(folder, _RAW_LIDAR))
-        elif path.name.lower() == _RAW_IMU:
-            return _kitti_entries(folder)
-        elif lidar and not cameras and not entries.find("P2"):
-            entries.read(_sibling(folder, _RAW_CAMERAS))
-        else:
-            return entries
+    if path.is_dir():
+        return _folder_entries(path)
+    entries = _Entries(path)
+    cameras, pose = entries.find("P_rect_02", "P_rect_00"), entries.find("R", "T")
+    if cameras and not pose and not entries.find(*_LIDAR):
+        entries.read(_sibling(path.parent, _RAW_LIDAR))
+    elif not pose or cameras or entries.find("P2"):
+        return entries
+    elif "imu_to_velo" in path.name.lower():  # its keys are the same as the LiDAR's
+        return _folder_entries(path.parent)
     else:
-        entries.read(_sibling(folder, _RAW_CAMERAS))
-        entries.read(_sibling(folder, _RAW_LIDAR))
+        entries.read(_sibling(path.parent, _RAW_CAMERAS))
+    return _with_imu(entries, path.parent)
+
+
+def _folder_entries(folder: Path) -> _Entries:
+    """A raw day's folder, or one with a file for each image, as the object set has."""
+    if (folder / _RAW_CAMERAS).exists() or not (files := numbered_files(folder)):
+        entries = _Entries(_sibling(folder, _RAW_CAMERAS), _sibling(folder, _RAW_LIDAR))
+        return _with_imu(entries, folder)
+    words = read_text(files[0], MAX_BYTES).split()
+    for other in files[1:]:
+        if read_text(other, MAX_BYTES).split() != words:
+            raise FusionError(
+                f"{files[0].name} and {other.name} differ, and a run has one calibration. Choose "
+                "a file with --calib, or track without depth: --depth off."
+            )
+    return _Entries(files[0])
+
+
+def _with_imu(entries: _Entries, folder: Path) -> _Entries:
     if (folder / _RAW_IMU).is_file():
         entries.read(folder / _RAW_IMU, prefix="imu_")
     return entries
@@ -174,17 +209,7 @@ def _sibling(folder: Path, name: str) -> Path:
 def _from_kitti(entries: _Entries, camera: int, rectified: bool) -> Calibration:
     key = entries.require(f"P{camera}", f"P_rect_0{camera}")
     projection = as_projection(as_vector(entries.numbers(key), key, 12), key)
-    if not entries.find(*_LIDAR, "Tr") and (key.startswith("P_rect") or entries.find("R", "T")):
-        lidar = entries.pose("R", "T")
-    else:
-        lidar_key = entries.require(*_LIDAR, "Tr")
-        lidar = as_pose(entries.numbers(lidar_key), lidar_key)
-    imu = None
-    if imu_key := entries.find(*_IMU):
-        imu = as_pose(entries.numbers(imu_key), imu_key)
-    elif entries.find("imu_R"):
-        imu = entries.pose("imu_R", "imu_T")
-
+    lidar, imu = _lidar_pose(entries, raw=key.startswith("P_rect")), _imu_pose(entries)
     if not rectified and entries.find(f"K_0{camera}"):
         return Calibration(
             as_projection(entries.numbers(f"K_0{camera}"), f"K_0{camera}"),
@@ -197,3 +222,16 @@ def _from_kitti(entries: _Entries, camera: int, rectified: bool) -> Calibration:
     if entries.find(*_RECTIFICATION, *_LIDAR) or not entries.find("Tr"):
         lidar = entries.rectification() @ lidar
     return Calibration(projection, lidar, size=entries.size(f"S_rect_0{camera}"), imu_to_lidar=imu)
+
+
+def _lidar_pose(entries: _Entries, raw: bool) -> np.ndarray:
+    if not entries.find(*_LIDAR, "Tr") and (raw or entries.find("R", "T")):
+        return entries.pose("R", "T")
+    key = entries.require(*_LIDAR, "Tr")
+    return as_pose(entries.numbers(key), key)
+
+
+def _imu_pose(entries: _Entries) -> np.ndarray | None:
+    if key := entries.find(*_IMU):
+        return as_pose(entries.numbers(key), key)
+    return entries.pose("imu_R", "imu_T") if entries.find("imu_R") else None

@@ -6,26 +6,32 @@ import numpy as np
 
 from edgetrack.formats.table import read_table
 
-__all__ = ["read_oxts"]
+__all__ = ["read_oxts", "record_files"]
 
 _WIDTH = 30
-_FORWARD_SPEED, _YAW_RATE, _LEFTWARD_SPEED = 8, 22, 9  # vf, wu and vl
+_COLUMNS = {"vf": 8, "wu": 22, "vl": 9}  # forward speed, yaw rate and leftward speed
 
 
 def read_oxts(path: Path) -> dict[int, np.ndarray]:
-    """The unit's forward speed, yaw rate and leftward speed, by KITTI's frame number (from 0).
+    """The unit's forward speed, yaw rate and leftward speed, by the record's number (from 0).
 
-    A frame whose file is missing or empty, or whose reading is NaN, is left out.
+    A record whose file is missing or empty, or whose reading is NaN, is left out.
     """
     readings = {}
     if path.is_dir():
-        folder = path / "data" if (path / "data").is_dir() else path
-        for file in sorted(folder.glob("*.txt")):
-            if file.stem.isdecimal() and len(rows := _read(file, single=True)):
+        for file in record_files(path):
+            if len(rows := _read(file, single=True)):
                 readings[int(file.stem)] = rows[0]
     else:
         readings = dict(enumerate(_read(path, single=False)))
     return {number: row for number, row in readings.items() if np.isfinite(row).all()}
+
+
+def record_files(folder: Path) -> list[Path]:
+    """The numbered files of an oxts folder, in order."""
+    folder = folder / "data" if (folder / "data").is_dir() else folder
+    files = [file for file in folder.glob("*.txt") if file.stem.isdecimal()]
+    return sorted(files, key=lambda file: int(file.stem))
 
 
 def _read(path: Path, single: bool) -> np.ndarray:
@@ -34,6 +40,8 @@ def _read(path: Path, single: bool) -> np.ndarray:
         raise table.error(0, f"a GPS/IMU record has {_WIDTH} numbers, not {table.width}.")
     if single and len(table) > 1:
         raise table.error(1, "a frame's GPS/IMU file holds one record. Remove the others.")
-    return table.numbers(finite=False).reshape(-1, _WIDTH)[
-        :, [_FORWARD_SPEED, _YAW_RATE, _LEFTWARD_SPEED]
-    ]
+    records = table.numbers(finite=False).reshape(-1, _WIDTH)
+    names = table.header or []
+    if all(name in names for name in _COLUMNS):
+        return records[:, [names.index(name) for name in _COLUMNS]]
+    return records[:, list(_COLUMNS.values())]

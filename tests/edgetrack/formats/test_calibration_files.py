@@ -60,15 +60,26 @@ def test_every_form_reads_the_same(tmp_path, form, encoding):
     assert_usual(read(tmp_path, FORMS[form], encoding=encoding))
 
 
-@pytest.mark.parametrize("given", ["", "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"])
+@pytest.mark.parametrize(
+    "given", ["", "calib_cam_to_cam.txt", "calib_velo_to_cam.txt", "calib_imu_to_velo (1).txt"]
+)
 def test_any_of_the_raw_files_stands_for_all(tmp_path, given):
     cameras = (
         f"calib_time: 09-Jan-2012 13:57:47\nR_rect_00: {R0}\nS_rect_02: 1242 375\nP_rect_02: {P}"
     )
     (tmp_path / "calib_cam_to_cam.txt").write_text(cameras)
     (tmp_path / "calib_velo_to_cam.txt").write_text("R: 0 -1 0 0 0 -1 1 0 0\nT: 0.01 -0.08 -0.27")
+    (tmp_path / "calib_imu_to_velo (1).txt").write_text("R: 1 0 0 0 1 0 0 0 1\nT: -0.8 0.3 -0.8")
     assert_usual(calibration := read_calibration(tmp_path / given))
     assert calibration.size == (375, 1242)
+    written = calibration_text(calibration, tmp_path / "new.txt", tmp_path / given)
+    assert read(tmp_path, written, "new.txt").size == (375, 1242)
+
+
+def test_a_fault_in_another_cameras_matrix_is_named_when_it_is_to_be_copied(tmp_path):
+    calibration = read(tmp_path, OBJECT + "P3: 1.x")
+    with pytest.raises(InputError, match=r"calib.txt: P3 holds '1.x'"):
+        calibration_text(calibration, tmp_path / "new.txt", tmp_path / "calib.txt")
 
 
 def test_the_raw_and_the_tracking_files_of_one_day_agree(shared):

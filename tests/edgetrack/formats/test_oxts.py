@@ -25,6 +25,12 @@ def test_the_tracking_sets_file_has_a_line_a_frame(tmp_path):
     }
 
 
+def test_a_header_gives_the_columns_order(tmp_path):
+    header = ";".join(["lat", "WU", "VL", "VF", *(f"other_{n}" for n in range(26))])
+    (path := tmp_path / "0000.txt").write_text(f"{header}\n{RECORD.replace(' ', ';')}", "utf-16")
+    assert read_oxts(path)[0].tolist() == [3, 1, 2]
+
+
 def test_empty_and_missing_frames_are_left_out(tmp_path):
     for name, text in {"0000": RECORD, "0001": "", "0003": RECORD, "notes": "hello"}.items():
         (tmp_path / f"{name}.txt").write_text(text)

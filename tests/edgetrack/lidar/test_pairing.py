@@ -60,6 +60,32 @@ def test_two_lidars_in_one_folder_are_refused(tmp_path):
         paired(tmp_path, "left_1 right_1", "1")
 
 
-def test_a_bad_time_is_refused_with_its_line(tmp_path):
-    with pytest.raises(InputError, match="line 2"):
-        paired(tmp_path, "0 1", "0 1", scan_times="0.1\nsoon")
+@pytest.mark.parametrize(
+    "times",
+    [
+        "Sweeps, 26 September\n\ntimestamp\n{0}.0\n{0}.1\n{0}.2\n{0}.3\n",
+        "# seconds\n\n{0},0\n\n{0},1\n{0},2\n \n{0},3\n\n",
+        "{0}000000000\n{0}100000000\n{0}200000000\n{0}300000000",
+        "{0}000\r\n{0}100\r\n\r\n{0}300",
+        "".join(f'"2011-09-26T13:04:32.{n}+00:00";\n' for n in range(4)),
+    ],
+)
+@pytest.mark.parametrize(("scans", "expected"), [("0 1 3", "1 - 3"), ("1 2 4", "2 - 4")])
+def test_times_as_people_save_them_with_a_scan_missing(tmp_path, times, scans, expected):
+    images = "1317042272.1 1317042272.2 1317042272.3"
+    assert paired(tmp_path, scans, images, scan_times=times.format(1317042272)) == expected
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        ("0.1\nsoon\n0.3", "line 2"),
+        ("lost\n0.2\n0.3\n", "line 1"),
+        ("#N/A\n0.2\n0.3\n0.4", "line 1"),
+        ("0\n100\n200", "in seconds"),
+        ("frame,ms\n0,0\n1,100\n2,200", "two columns"),
+    ],
+)
+def test_bad_and_ambiguous_times_are_refused(tmp_path, times, words):
+    with pytest.raises(InputError, match=words):
+        paired(tmp_path, "0 1 2", "0 1 2", scan_times=times)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from edgetrack.evaluation.kitti.ctrv import PRESET, ego_motion
+from edgetrack.evaluation.kitti.presets.ctrv import PRESET, ego_motion
 from edgetrack.evaluation.kitti.sequence import read_sequence
 from edgetrack.vehicle.boxes import camera_pose
 from fusion.ctrv.tracker import CtrvTracker
