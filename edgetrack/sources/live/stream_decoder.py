@@ -14,7 +14,7 @@ from edgetrack.sources.base import check_size
 from edgetrack.sources.live.address import StreamAddress
 from edgetrack.sources.live.certificates import check_certificate, tls_options
 from edgetrack.sources.live.stream import Picture, Stream
-from edgetrack.sources.video.decoder import DECODER_OPTIONS, main_video, prepare_decoder
+from edgetrack.sources.video.decoder import PROBE_OPTIONS, main_video, prepare_decoder
 from edgetrack.sources.video.pictures import Converter
 
 # No `file`: a playlist from the network must not name what is on this machine.
@@ -39,7 +39,6 @@ def pictures(address: StreamAddress, stream: Stream) -> Generator[Picture, None,
         "rtsp_transport": settings.transport,
         "allowed_media_types": "video",
         "analyzeduration": "500000",  # microseconds
-        **DECODER_OPTIONS,
         **tls_options(settings),
     }
     if address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
@@ -49,7 +48,11 @@ def pictures(address: StreamAddress, stream: Stream) -> Generator[Picture, None,
     opened = False
     try:
         with av.open(
-            address.url, options=options, timeout=limits_s, metadata_errors="ignore"
+            address.url,
+            options=PROBE_OPTIONS,
+            container_options=options,
+            timeout=limits_s,
+            metadata_errors="ignore",
         ) as container:
             opened = True
             yield from _decoded(stream, container, _set_up(stream, container, address))

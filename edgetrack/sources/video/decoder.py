@@ -5,8 +5,10 @@ from av.stream import Disposition
 
 from edgetrack.sources.base import MAX_PIXELS
 
-# Give these to `av.open` too, which decodes a first picture to learn about the video.
-DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
+_LIMIT = {"max_pixels": str(MAX_PIXELS)}
+# For `av.open`, which decodes a first picture to learn about the video. Before PyAV 18 any
+# `options` crash it on formats that announce their streams late, such as FLV and MPEG.
+PROBE_OPTIONS = _LIMIT if int(av.__version__.split(".")[0]) >= 18 else {}
 _STILL_CODECS = {"mjpeg", "png"}
 
 
@@ -24,7 +26,7 @@ def main_video(container: "av.container.InputContainer") -> av.VideoStream | Non
 
 
 def prepare_decoder(video: av.VideoStream, threaded_above_pixels: int) -> None:
-    video.codec_context.options = dict(DECODER_OPTIONS)
+    video.codec_context.options = dict(_LIMIT)
     if video.width * video.height > threaded_above_pixels:
         video.thread_type = "AUTO"
     else:

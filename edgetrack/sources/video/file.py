@@ -20,7 +20,7 @@ from edgetrack.sources.base import (
 )
 from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video import timing
-from edgetrack.sources.video.decoder import DECODER_OPTIONS, main_video, prepare_decoder
+from edgetrack.sources.video.decoder import PROBE_OPTIONS, main_video, prepare_decoder
 from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ class VideoFile(Source):
         """`fps` is for a file that has no times of its own."""
         self._path, self.name = path, path.stem
         self._damaged = False
+        self._last_shown_s = 0.0  # a screen recording's last picture may stay for long
         self._container = _open(path)
         try:
             self._video = self._choose_video()
@@ -79,11 +80,9 @@ class VideoFile(Source):
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         clock, number = timing.Clock(self.frame_rate, self._container), 0
-        shown_s = 0.0  # by the file: the last picture of a screen recording may stay for long
         for number, (picture, stamp_s) in enumerate(self._pictures, 1):
-            shown_s = float((picture.duration or 0) * (self._video.time_base or 0))
             yield Frame(number, clock.advance(stamp_s), self._image(picture))
-        missing_s = self._duration_s - clock.time_s - max(shown_s, clock.step_s)
+        missing_s = self._duration_s - clock.time_s - max(self._last_shown_s, clock.step_s)
         if self._damaged or missing_s > max(0.5, 3 * clock.step_s):
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
 
@@ -98,6 +97,7 @@ class VideoFile(Source):
             for packet in self._container.demux(self._video):
                 if packet.size:
                     self._damaged |= packet.is_corrupt
+                    self._last_shown_s = float((packet.duration or 0) * (packet.time_base or 0))
                     yield packet
         except av.FFmpegError:
             self._damaged = True
@@ -133,7 +133,7 @@ def _open(path: Path) -> "av.container.InputContainer":
         raise InputError(f"{path} is empty. Give a video that plays.")
     try:
         # An absolute path, so that a colon in the name is not taken for a protocol.
-        return av.open(str(path.absolute()), options=DECODER_OPTIONS, metadata_errors="ignore")
+        return av.open(str(path.absolute()), options=PROBE_OPTIONS, metadata_errors="ignore")
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     except (av.FFmpegError, OSError) as error:
