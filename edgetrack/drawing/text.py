@@ -1,11 +1,14 @@
 """Text on a picture, sized to it."""
 
+import unicodedata
+
 import cv2
 import numpy as np
 
 from edgetrack.drawing.colours import INK, WHITE, Colour, text_colour
 
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
+_ASCII_ONLY = cv2.__version__.startswith("4.")  # its font has a ? for every other byte
 
 
 def unit(picture: np.ndarray) -> float:
@@ -13,15 +16,23 @@ def unit(picture: np.ndarray) -> float:
     return max(0.8, max(picture.shape[:2]) / 960)
 
 
+def _drawable(text: str) -> str:
+    """Without accents, where the font lacks them."""
+    if not _ASCII_ONLY or text.isascii():
+        return text
+    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return "".join(letters).encode("ascii", "replace").decode()
+
+
 def text_size(text: str, scale: float) -> tuple[int, int]:
     """Width and height in pixels."""
-    return cv2.getTextSize(text, _FONT, 0.45 * scale, max(1, round(scale * 0.8)))[0]
+    return cv2.getTextSize(_drawable(text), _FONT, 0.45 * scale, max(1, round(scale * 0.8)))[0]
 
 
 def put_text(
     picture: np.ndarray, text: str, x: int, baseline: int, colour: Colour, scale: float
 ) -> None:
-    thickness = max(1, round(scale * 0.8))
+    text, thickness = _drawable(text), max(1, round(scale * 0.8))
     cv2.putText(picture, text, (x, baseline), _FONT, 0.45 * scale, colour, thickness, cv2.LINE_AA)
 
 

@@ -22,7 +22,7 @@ def path_for(path: Path, source: Source, settings: Settings) -> Path:
     if "{source}" in str(path):
         return Path(str(path).replace("{source}", slug(source.name)))
     if len(settings.source) > 1:
-        return path.with_name(f"{path.stem}-{slug(source.name)}{path.suffix}")
+        return path.parent / f"{path.stem}-{slug(source.name)}{path.suffix}"
     return path
 
 
@@ -37,16 +37,10 @@ def check_outputs(settings: Settings, sources: Sequence[Source]) -> None:
             raise InputError(
                 f"--tracks {path}: end the name in .txt (MOTChallenge), .csv or .jsonl."
             )
-    files = [*settings.tracks, settings.output, settings.counts, settings.events]
-    targets = [path_for(path, source, settings) for source in sources for path in files if path]
-    if settings.profile:
-        targets += [settings.profile / name for name in _PROFILE_FILES]
-    inputs = [settings.detections, settings.model, settings.engine, settings.reid]
+    targets = _targets(settings, sources)
     for place, target in enumerate(targets):
         check_writable(target)
-        if any(_reads(source, target) for source in sources) or any(
-            same_file(target, Path(path)) for path in inputs if path
-        ):
+        if _is_input(target, settings, sources):
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
         if any(same_file(target, other) for other in targets[:place]):
             raise InputError(f"Two outputs would write {target}. Give each its own name.")
@@ -56,8 +50,20 @@ def check_outputs(settings: Settings, sources: Sequence[Source]) -> None:
         )
 
 
-def _reads(source: Source, path: Path) -> bool:
-    return source.reads(path) or (source.lidar is not None and source.lidar.reads(path))
+def _targets(settings: Settings, sources: Sequence[Source]) -> list[Path]:
+    files = [*settings.tracks, settings.output, settings.counts, settings.events]
+    targets = [path_for(path, source, settings) for source in sources for path in files if path]
+    if settings.profile:
+        targets += [settings.profile / name for name in _PROFILE_FILES]
+    return targets
+
+
+def _is_input(path: Path, settings: Settings, sources: Sequence[Source]) -> bool:
+    named = [settings.detections, settings.model, settings.engine, settings.reid, settings.calib]
+    readers = [*sources, *(source.lidar for source in sources)]
+    return any(same_file(path, Path(file)) for file in named if file) or any(
+        reader.reads(path) for reader in readers if reader
+    )
 
 
 def check_writable(path: Path) -> None:
@@ -70,9 +76,8 @@ def check_writable(path: Path) -> None:
         if path.is_file():
             os.close(os.open(path, os.O_WRONLY))
         elif not path.exists():
-            TemporaryFile(
-                dir=next(folder for folder in path.absolute().parents if folder.exists())
-            ).close()
+            nearest = next(folder for folder in path.absolute().parents if folder.exists())
+            TemporaryFile(dir=nearest).close()
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
 
@@ -91,9 +96,8 @@ def open_outputs(
     if settings.output:
         from edgetrack.outputs.video import VideoWriter
 
-        add(
-            VideoWriter(path_for(settings.output, source, settings), source.frame_rate, source.live)
-        )
+        path = path_for(settings.output, source, settings)
+        add(VideoWriter(path, source.frame_rate, endless=source.live))
     if settings.show:
         from edgetrack.outputs.window import Window
 

@@ -1,9 +1,12 @@
 """The annotated video: H.264 4:2:0, which plays in any browser and lasts as long as the source."""
 
+import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import av
@@ -12,8 +15,14 @@ import numpy as np
 
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
+from edgetrack.sources.pixels import fitted
 
-_TICK = Fraction(1, 90_000)
+log = logging.getLogger(__name__)
+
+_TICK_S = Fraction(1, 90_000)
+_LIVE_TICK_S = Fraction(1, 2000)  # a frame lasts 2**31 ticks at most, and a camera may be away
+_SLOWEST_FPS = Fraction(1, 1001)
+_SYNC_EVERY_S = 5.0
 _KEYFRAME_EVERY_S = 2
 _BT601, _LIMITED_RANGE = 6, 1  # what OpenCV's conversion produces, in FFmpeg's numbers
 _HYBRID = av.library_versions["libavformat"] >= (61, 7, 100)
@@ -42,7 +51,10 @@ class VideoWriter(Output):
     def __init__(self, path: Path, frame_rate: float, endless: bool = False) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self._path = path
-        self._rate = Fraction(frame_rate).limit_denominator(1001)
+        self._rate = max(Fraction(frame_rate).limit_denominator(1001), _SLOWEST_FPS)
+        self._tick_s = _LIVE_TICK_S if endless else _TICK_S
+        # FFmpeg writes through a handle of its own, opened at the first picture and never synced.
+        self._file, self._synced = path.open("wb"), monotonic()
         self._container = av.open(str(path.absolute()), "w", "mp4", _container_options(endless))
         self._stream: Any = None
         self._start_s = 0.0
@@ -61,16 +73,20 @@ class VideoWriter(Output):
                 self._start_s = time_s
             planes = cv2.cvtColor(self._fitted(picture), cv2.COLOR_BGR2YUV_I420)
             frame = av.VideoFrame.from_ndarray(planes, format="yuv420p")
-            self._pts = max(self._pts + 1, round((time_s - self._start_s) / _TICK))
-            frame.pts, frame.time_base = self._pts, _TICK
+            self._pts = max(self._pts + 1, round((time_s - self._start_s) / self._tick_s))
+            frame.pts, frame.time_base = self._pts, self._tick_s
             self._mux(frame)
+        if monotonic() - self._synced > _SYNC_EVERY_S:
+            self._synced = monotonic()
+            with suppress(OSError):  # a device or a pipe cannot be synced
+                os.fsync(self._file.fileno())
 
     def _begin(self, height: int, width: int) -> None:
         self._stream = stream = self._container.add_stream("libx264", self._rate, _ENCODER)
         stream.width, stream.height = width + width % 2, height + height % 2  # 4:2:0 needs pairs
         stream.pix_fmt = "yuv420p"
         codec = stream.codec_context
-        stream.time_base = codec.time_base = _TICK
+        stream.time_base = codec.time_base = self._tick_s
         codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * self._rate))
         codec.thread_count = 1 if width * height <= 1280 * 720 else 0  # 0: as many as help
         codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
@@ -79,19 +95,13 @@ class VideoWriter(Output):
         """A source may change its size; the video cannot."""
         height, width = self._stream.height, self._stream.width
         spare = height - picture.shape[0], width - picture.shape[1]
-        if spare == (0, 0):
-            return picture
-        if set(spare) <= {0, 1}:
+        if any(spare) and set(spare) <= {0, 1}:
             return cv2.copyMakeBorder(picture, 0, spare[0], 0, spare[1], cv2.BORDER_REPLICATE)
-        scale = min(height / picture.shape[0], width / picture.shape[1])
-        left, top = (width - scale * picture.shape[1]) / 2, (height - scale * picture.shape[0]) / 2
-        return cv2.warpAffine(
-            picture, np.array([[scale, 0, left], [0, scale, top]]), (width, height)
-        )
+        return fitted(picture, height, width)
 
     def _mux(self, frame: av.VideoFrame | None) -> None:
         for packet in self._stream.encode(frame):
-            packet.duration = round(1 / (self._rate * _TICK))  # decides only the last frame's
+            packet.duration = max(1, round(1 / (self._rate * self._tick_s)))  # the last frame's
             self._container.mux(packet)
 
     @contextmanager
@@ -103,6 +113,7 @@ class VideoWriter(Output):
             raise OSError(error.errno, error.strerror, str(self._path)) from None
 
     def close(self) -> None:
+        self._file.close()
         if self._failed:
             with suppress(av.FFmpegError):  # the first error is the one to report
                 self._container.close()
@@ -111,3 +122,6 @@ class VideoWriter(Output):
             if self._stream is not None:
                 self._mux(None)
             self._container.close()
+        if self._stream is None and self._path.is_file() and not self._path.is_symlink():
+            self._path.unlink()  # an empty file is no video
+            log.warning("No frame came, so %s was not written.", self._path)

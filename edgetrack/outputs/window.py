@@ -9,6 +9,7 @@ import numpy as np
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.text import notice
 from edgetrack.outputs.base import Output
+from edgetrack.outputs.display import choose_window_system
 from edgetrack.result import Result
 
 _LARGEST = (900, 1600)  # the height and width that it opens with at most
@@ -20,6 +21,7 @@ class Window(Output):
 
     def __init__(self, title: str, controls: Controls, paced: bool = False) -> None:
         """With `paced`, frames are shown no faster than their times say."""
+        choose_window_system()
         self._title = title.encode("ascii", "replace").decode()
         self._controls, self._paced = controls, paced
         self._picture: np.ndarray | None = None

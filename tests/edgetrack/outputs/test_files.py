@@ -65,6 +65,29 @@ def test_video_is_browser_h264_with_the_sources_timing_and_colours(tmp_path, end
     assert difference(frames[3].image[:97, :161], scene(3, 97, 161)) < 3
 
 
+@pytest.mark.parametrize(("rate", "endless"), [(25, True), (1 / 3600, False)])
+def test_video_spans_a_day_without_a_camera_and_a_time_lapse(tmp_path, rate, endless):
+    times = [0, 0.04, 86_400, 86_400.04] if endless else [0, 3600, 7200]
+    writer = VideoWriter(tmp_path / "v.mp4", rate, endless)
+    for time in times:
+        writer.add(scene(0), time)
+    writer.close()
+    assert [frame.time for frame in read_frames(tmp_path / "v.mp4")] == pytest.approx(times)
+
+
+def test_a_run_without_frames_leaves_no_earlier_or_empty_video(tmp_path, caplog):
+    (tmp_path / "v.mp4").write_bytes(b"an earlier run")
+    VideoWriter(tmp_path / "v.mp4", 10).close()
+    assert not (tmp_path / "v.mp4").exists()
+    assert "No frame came" in caplog.text
+
+
+def test_accents_are_dropped_where_the_font_has_none(monkeypatch):
+    monkeypatch.setattr("edgetrack.drawing.text._ASCII_ONLY", True)
+    accented, plain = (list(results(name))[1].plot() for name in ("piéton", "pieton"))
+    assert (accented == plain).all()
+
+
 def test_video_keeps_its_size_when_the_source_changes(tmp_path):
     writer = VideoWriter(tmp_path / "v.mp4", 10)
     for index, size in enumerate([(96, 160), (300, 200)]):

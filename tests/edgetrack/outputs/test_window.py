@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
+from edgetrack.outputs import display as screens
 from support.cli import MAIN, environment, read_jsonl, wait_until
 from support.needs import need
 
@@ -21,6 +22,17 @@ def display():
         with os.fdopen(reading) as number:
             yield environment({"DISPLAY": f":{number.readline().strip()}"})
         server.terminate()
+
+
+def test_what_would_make_qt_abort_is_found_first(display, monkeypatch, tmp_path):
+    monkeypatch.setenv("DISPLAY", display["DISPLAY"])
+    monkeypatch.delenv("QT_QPA_PLATFORM", raising=False)
+    assert screens.why_no_window() is None
+    monkeypatch.setattr(screens, "_QT_PLUGIN", tmp_path / "libqxcb.so")
+    (tmp_path / "libqxcb.so").touch()
+    assert "a library is missing" in screens.why_no_window()
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    assert "offscreen" in screens.why_no_window()
 
 
 def test_the_window_shows_tracks_pauses_and_quits(tmp_path, display):
@@ -38,7 +50,7 @@ def test_the_window_shows_tracks_pauses_and_quits(tmp_path, display):
         time.sleep(1)
         return frames() == before
 
-    process = subprocess.Popen(command, env=display)
+    process = subprocess.Popen(command, env=display | {"QT_QPA_PLATFORM": "wayland"})
     try:
         wait_until(lambda: frames() > 45)
         press("space")
