@@ -116,10 +116,22 @@ def _check_standard_layout(table: Table) -> None:
             f"found {table.width} columns; MOTChallenge rows have 6 to 10, starting "
             f"{', '.join(_ORDER)}. Between commas, numbers need decimal points.",
         )
-    # Detections have -1 for an ID. In the third column, it shows that all have moved along.
-    second, third = table.cells(0)[1:3]
-    if second != third == "-1" and len(table) > 1 and set(table.strings(2)) == {"-1"}:
+    if table.header is None and _starts_with_an_index(table):
         raise table.error(0, "the first column seems to number the rows. Save without the index.")
+
+
+def _starts_with_an_index(table: Table) -> bool:
+    """Whether the rows are numbered, and a column that is easy to tell has moved along by one."""
+    if len(table) < 2 or any(table.cells(row)[0] != str(row + 1) for row in range(len(table))):
+        return False
+    if set(table.strings(2)) == {"-1"}:  # the IDs of detections
+        return set(table.strings(1)) != {"-1"}
+    # In ground truth, whether the row counts and its class.
+    return (
+        table.width == 10
+        and set(table.strings(7)) <= {"0", "1"}
+        and all(label.isdecimal() and label != "0" for label in table.strings(8))
+    )
 
 
 def _box_layout(columns: dict[str, int]) -> tuple[str, ...]:

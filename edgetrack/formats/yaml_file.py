@@ -17,6 +17,7 @@ MAX_VALUES = 50_000
 # What comes along from a web page or a chat: code fences, and no-break spaces around the syntax.
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _NO_BREAK_SPACE = re.compile(r"(?<!\w)\xa0|\xa0(?!\w)")
+# A file's name, or a drive's letter, with a control character that `\t` or `\n` has become.
 _ESCAPED_PATH = re.compile(
     r"[^\x00-\x1f]*[\x00-\x1f].*\.[A-Za-z]\w{1,5}|[A-Za-z]:[\x00-\x1f].*", re.S
 )

@@ -110,6 +110,7 @@ def test_every_form_reads_the_same(read, form):
         (CLEAN.replace("3,-1", "#REF!,-1"), "line 2: column 1 holds '#REF!'"),
         (CLEAN.replace("3,-1", "#N/A,-1"), "line 2: column 1 holds '#N/A'"),
         (indexed(CLEAN.replace(",-1,-1,-1", ""), 1), "line 1: .*without the index"),
+        (indexed("1,1,9,4,9,9,0,7,0.2\n1,2,9,4,9,9,1,1,1", 1), "line 1: .*without the index"),
         ((HEADER + indexed(CLEAN, 1)).replace(",", " "), "line 2: .*an index too"),
         ("frame,x1,y1,x2,y2,class\n1,0,0,5,5,\ufffd\n", "line 2: .*unknown code page"),
         ("frame,x1,y1,x2,y2,class\n1,0,0,5,5,car\n1,0,0,5,5,\n", "line 3: the class is missing"),

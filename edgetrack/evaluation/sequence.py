@@ -1,1 +1,0 @@
-from edgetrack.evaluation.mot.sequence import read_sequence  # noqa: F401
