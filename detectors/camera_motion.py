@@ -5,6 +5,9 @@ import numpy as np
 
 _WORKING_SIDE_PX = 416
 _MAX_CORNERS = 120
+_CORNER_SPACING_PX = 12
+# Of the strongest corner. Low, or a camera's burnt-in clock would outshine all of a dim scene.
+_MIN_CORNER_STRENGTH = 0.001
 _MIN_INLIERS = 10
 _MIN_INLIER_SHARE = 0.3  # below this the frames are unrelated, as across a cut
 _MAX_ZOOM = 1.25  # from one frame to the next
@@ -30,8 +33,9 @@ class CameraMotion:
         if warp is None and self._size is not None:
             self.failures += 1
         self._size, self._grey = size, grey
+        mask = _background(grey.shape, boxes, scale)
         self._corners = cv2.goodFeaturesToTrack(
-            grey, _MAX_CORNERS, 0.01, 12, mask=_background(grey.shape, boxes, scale)
+            grey, _MAX_CORNERS, _MIN_CORNER_STRENGTH, _CORNER_SPACING_PX, mask=mask
         )
         return None if warp is None else _at_full_size(warp, scale)
 

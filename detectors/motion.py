@@ -20,6 +20,7 @@ class MotionDetector:
     def __init__(self) -> None:
         self.names: Mapping[int, str] = {0: "object"}
         self._background = cv2.createBackgroundSubtractorMOG2(history=500, varThreshold=25)
+        self._size = (0, 0)
         self._speck = np.ones((2, 2), np.uint8)
         self._gap = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 9))
 
@@ -31,6 +32,9 @@ class MotionDetector:
             small = cv2.blur(cv2.resize(image, size), (3, 3))
         with timer("inference"):
             mask = (self._background.apply(small) == _FOREGROUND).view(np.uint8)
+            if size != self._size:  # the background starts afresh, and takes black for motion
+                self._size = size
+                mask[:] = 0
         with timer("postprocess"):
             found = self._blobs(mask)
             found[:, :4] *= (width / size[0], height / size[1]) * 2

@@ -41,6 +41,15 @@ def test_a_large_moving_object_is_not_taken_for_the_camera():
     assert shift_found(boxes) == pytest.approx(0, abs=0.5)
 
 
+def test_a_burnt_in_clock_does_not_hide_the_pan_of_a_dim_scene():
+    scene, motion = texture((1400, 720)) // 6, CameraMotion()
+    for left in (20, 0):
+        frame = scene[:, left : left + 1280].copy()
+        cv2.putText(frame, "2030-01-01 23:59:59 CAMERA 01", (20, 60), 0, 1.6, (255, 255, 255), 4)
+        warp = motion.estimate(frame)
+    assert worst_error_px(warp, np.array([[1, 0, 20], [0, 1, 0]]), (1280, 720)) < 3
+
+
 def test_failures_are_counted_and_passing():
     scene, other, small = texture((640, 480)), texture((640, 480), seed=1), texture((320, 200))
     black, dot = np.zeros_like(scene), np.zeros((1, 1, 3), np.uint8)

@@ -1,0 +1,23 @@
+import numpy as np
+
+from detectors.motion import MotionDetector
+
+
+def scene(height, width):
+    image = np.full((height, width, 3), 128, np.uint8)
+    image[20:80, 20:60] = 0
+    return image
+
+
+def test_a_black_thing_in_the_first_frame_of_a_size_is_not_motion():
+    detector = MotionDetector()
+    sizes = [(240, 320), (240, 320), (200, 300), (200, 300)]
+    assert [len(detector.detect(scene(*size))) for size in sizes] == [0, 0, 0, 0]
+
+
+def test_a_newcomer_is_boxed_in_the_frames_own_pixels():
+    detector, image = MotionDetector(), scene(720, 960)
+    for _ in range(20):
+        detector.detect(image)
+    image[300:500, 400:480] = (255, 40, 40)
+    np.testing.assert_allclose(detector.detect(image)[:, :4], [[400, 300, 480, 500]], atol=5)
