@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from detectors.yolo.detector import input_size
 from detectors.yolo.letterbox import Letterbox
 from edgetrack.errors import InputError
 from edgetrack.outputs.opening import check_writable
@@ -101,20 +102,10 @@ def _input_shape(
     graph: Graph, imgsz: int | tuple[int, int] | None, frame: tuple[int, int] | None
 ) -> Shape:
     """The graph's own shape if it has one; else `imgsz`, cut down to fit `frame`."""
-    batch, _, height, width = graph.input_shape
-    if min(height, width) > 0:
-        if imgsz not in (None, (height, width), max(height, width)):
-            raise InputError(
-                f"{graph.path} takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
-                "--imgsz out, or give the .pt model."
-            )
-    else:
-        size, stride = imgsz or graph.info.imgsz, graph.info.stride
-        sides = (size, size) if isinstance(size, int) else size
-        height, width = (side + -side % stride for side in sides)
-        if frame and isinstance(size, int):
-            height, width = Letterbox.fit(frame, (height, width), stride).canvas
-    return max(1, batch), 3, height, width
+    canvas, stride = input_size(graph.info, imgsz)
+    if stride and frame and not isinstance(imgsz, tuple):
+        canvas = Letterbox.fit(frame, canvas, stride).canvas
+    return max(1, graph.input_shape[0]), 3, *canvas
 
 
 def _write_calibration(source: Source, wanted: int, shape: Shape, path: Path) -> None:

@@ -29,6 +29,11 @@ from edgetrack.sources import open_sources
 from tracker import Tracker
 
 TRACK_COUNTS = (1, 10, 50, 100, 500)
+# No outputs are among them: a service's own files must not be replaced.
+KEPT_SETTINGS = {
+    *("fps", "camera", "hardware_decode", "detect_every", "tracker"),
+    *("model", "engine", "backend", "device", "precision", "imgsz", "classes", "conf"),
+}
 
 
 @contextmanager
@@ -112,9 +117,9 @@ def measure(settings: Settings, seconds: float) -> dict[str, Any]:
 
 def table(title: str, header: list[str], rows: list[list[Any]]) -> str:
     def text(cell: Any) -> str:
-        return (
-            f"{cell:.2f}" if isinstance(cell, float) else "unknown" if cell is None else str(cell)
-        )
+        if cell is None:
+            return "unknown"
+        return f"{cell:.2f}" if isinstance(cell, float) else str(cell)
 
     lines = [header, ["---"] * len(header), *rows]
     return f"## {title}\n\n" + "".join(f"| {' | '.join(map(text, line))} |\n" for line in lines)
@@ -123,8 +128,8 @@ def table(title: str, header: list[str], rows: list[list[Any]]) -> str:
 def markdown(report: dict[str, Any]) -> str:
     loop, sensors = report["pipeline"], report["sensors"]
     stages = loop["stages"] | {"end to end": loop["end_to_end"]}
-    facts = report["board"] | report["setup"]
-    facts = {"board": report["board"]["model"]} | facts
+    board = dict(report["board"])
+    facts = {"board": board.pop("model")} | board | report["setup"]
     rates = [
         ["detector, ms a frame (median)", report["detector"]["median_ms"]],
         ["detector FPS", report["detector"]["fps"]],
@@ -162,19 +167,7 @@ def main() -> None:
     try:
         with input_errors():
             settings = load_settings(config, flags=flags)
-            # Only the first source, and no outputs: a service's own files must not be replaced.
-            kept = {"source", "fps", "camera", "hardware_decode", "detect_every", "tracker"}
-            kept |= {
-                "model",
-                "engine",
-                "backend",
-                "device",
-                "precision",
-                "imgsz",
-                "classes",
-                "conf",
-            }
-            chosen = settings.model_dump(include=kept) | {"source": settings.source[:1]}
+            chosen = settings.model_dump(include=KEPT_SETTINGS) | {"source": settings.source[:1]}
             report = measure(Settings.model_validate(chosen), seconds)
         print(markdown(report))
         if json_file:

@@ -1,4 +1,4 @@
-"""Times of every stage and of the whole loop, and the reports made from them."""
+"""Times of every stage and of the whole loop, and the reports made from them. Not public API."""
 
 from edgetrack.latency.recorder import Recorder
 from edgetrack.latency.terminal import table

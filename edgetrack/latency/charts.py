@@ -24,6 +24,7 @@ _COLOURS = {
 }
 _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 960, 220, 48, 10, 24
 _PLOT_WIDTH = _WIDTH - _LEFT - 16
+_ROUNDING = 0.004  # under half a bin, so that a bin on a column's edge falls inside it
 
 
 def colour(name: str) -> str:
@@ -72,6 +73,8 @@ def delay_timeline(spans: list[Span]) -> str:
         "worst": ("#ec7a45", [span.worst_ms for span in spans]),
         "mean": (colour("end to end"), [span.end_to_end_ms / span.frames for span in spans]),
     }
+    if spans[0].frames == 1:  # the two are one line until frames are averaged
+        series = {"each frame": series["mean"]}
     shapes = [
         f'<polyline fill="none" stroke="{stroke}" stroke-width="1.5" stroke-linejoin="round" '
         f'points="{" ".join(axes.points(values))}"/>'
@@ -83,13 +86,7 @@ def delay_timeline(spans: list[Span]) -> str:
 
 def distribution(name: str, histogram: Histogram, columns: int = 40) -> str:
     """A small histogram on a logarithmic axis, with its median and 95th percentile marked."""
-    bins = [(math.log(max(ms, 1e-4)), count) for ms, count in histogram.bins()]
-    low = bins[0][0]
-    # A column is a whole number of the 1 % bins, or the picture would show a false comb.
-    step = 0.01 * (int((bins[-1][0] - low) / 0.01 / columns) + 1)
-    counts = [0] * columns
-    for position, count in bins:
-        counts[min(int((position - low + 0.004) / step), columns - 1)] += count
+    low, step, counts = _columns(histogram, columns)
     width, tallest = 280 / columns, max(counts)
     shapes = [
         f'<rect x="{i * width:.1f}" y="{84 - height:.1f}" width="{width - 1:.1f}" '
@@ -98,24 +95,44 @@ def distribution(name: str, histogram: Histogram, columns: int = 40) -> str:
         if count and (height := max(60 * count / tallest, 1.5))
     ]
     figures = histogram.summary()
-    marks = {
-        figure: min(
-            max((math.log(max(figures[figure], 1e-4)) - low + 0.004) / step * width, 1), 279
-        )
-        for figure in ("p50", "p95")
-    }
+
+    def x_of(figure: str) -> float:
+        column = (_log(figures[figure]) - low + _ROUNDING) / step
+        return min(max(column * width, 1), 279)
+
     # The label that passes over the other's line takes the upper row.
-    for figure, y in zip(marks, (20, 9) if marks["p95"] > 210 else (9, 20), strict=True):
-        x = marks[figure]
-        anchor, shift = ("end", -3) if x > (70 if figure == "p50" else 210) else ("start", 3)
-        shapes.append(
-            f'<path class="mark" d="M{x:.1f} {y - 8}V84"/><text x="{x + shift:.1f}" y="{y}" '
-            f'text-anchor="{anchor}">{figure} {format_ms(figures[figure])}</text>'
-        )
+    median_x, tail_x = x_of("p50"), x_of("p95")
+    median_y, tail_y = (20, 9) if tail_x > 210 else (9, 20)
+    shapes.append(_mark(f"p50 {format_ms(figures['p50'])}", median_x, median_y, median_x > 70))
+    shapes.append(_mark(f"p95 {format_ms(figures['p95'])}", tail_x, tail_y, tail_x > 210))
     return (
         f'<figure><figcaption>{escape(name)}</figcaption><svg viewBox="0 0 280 100" role="img">'
         f'{"".join(shapes)}<text y="98">{format_ms(math.exp(low))}</text><text x="280" y="98" '
         f'text-anchor="end">{format_ms(math.exp(low + step * columns))} ms</text></svg></figure>'
+    )
+
+
+def _columns(histogram: Histogram, columns: int) -> tuple[float, float, list[int]]:
+    """Where the first column starts and how wide each is, as logarithms, and their counts."""
+    bins = [(_log(ms), count) for ms, count in histogram.bins()]
+    low = bins[0][0]
+    # A column is a whole number of the 1 % bins, or the picture would show a false comb.
+    step = 0.01 * (int((bins[-1][0] - low) / 0.01 / columns) + 1)
+    counts = [0] * columns
+    for position, count in bins:
+        counts[min(int((position - low + _ROUNDING) / step), columns - 1)] += count
+    return low, step, counts
+
+
+def _log(ms: float) -> float:
+    return math.log(max(ms, 1e-4))
+
+
+def _mark(label: str, x: float, y: int, label_on_left: bool) -> str:
+    anchor, shift = ("end", -3) if label_on_left else ("start", 3)
+    return (
+        f'<path class="mark" d="M{x:.1f} {y - 8}V84"/><text x="{x + shift:.1f}" y="{y}" '
+        f'text-anchor="{anchor}">{label}</text>'
     )
 
 

@@ -13,7 +13,9 @@ FIGURES = ("mean", "p50", "p95", "p99", "max")
 
 
 def format_ms(ms: float) -> str:
-    return f"{ms:.3f}" if ms < 0.1 else f"{ms:.2f}" if ms < 100 else f"{ms:.0f}"
+    if ms >= 100:
+        return f"{ms:.0f}"
+    return f"{ms:.2f}" if ms >= 0.1 else f"{ms:.3f}"
 
 
 def table(summary: dict[str, Any]) -> Table:

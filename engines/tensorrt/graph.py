@@ -1,6 +1,6 @@
 """What the builder needs to know of an ONNX file, and to change in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ class Graph:
 
     @property
     def info(self) -> ModelInfo:
-        return ModelInfo.from_metadata(self.input_shape, self.metadata)
+        info = ModelInfo.from_metadata(self.input_shape, self.metadata)
+        return replace(info, file=str(self.path))
 
 
 def read_graph(model: Path) -> Graph:

@@ -149,7 +149,7 @@ def test_the_benchmark_reports_everything(board):
     }.items():
         (board / name).write_text(f"#!/bin/sh\n{body}\n")
         (board / name).chmod(0o755)
-    model = models.tiny((1, 3, 96, 96))
+    model = models.tiny((1, 3, 96, 96), gain=90)  # so that its output passes for boxes in pixels
     engine = models.write_engine(board / "a.engine", model, install.JETPACK_6)
     env = install.environment() | {"PATH": f"{board}:{os.environ['PATH']}"}
     env["PYTHONPATH"] += f":{ROOT}"

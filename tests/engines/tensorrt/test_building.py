@@ -139,7 +139,7 @@ def test_auto_builds_once_for_the_first_shape_and_once_for_all_others(folder):
         ({}, {"precision": "fp61"}, InputError, "fp16"),
         ({}, {"kind": "onnx"}, InputError, "ONNX already"),
         ({}, {"model": "tiny.engine"}, InputError, "cannot be exported"),
-        ({}, {"model": "fixed.onnx", "imgsz": "96"}, InputError, "only 64x64"),
+        ({}, {"model": "fixed.onnx", "imgsz": "96"}, EngineError, "fixed.onnx takes only 64x64"),
         ({}, {"model": "fixed.onnx", "dynamic": True}, InputError, "fixed size"),
         ({}, {"model": "text.onnx"}, EngineError, "not a model"),
         ({"fail": ["parse"]}, {}, EngineError, "op: Mystery"),

@@ -16,19 +16,19 @@ def _model(nodes, source, result, constants=()):
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
 
 
-def tiny(shape=("batch", 3, "height", "width")):
-    """Gives (batch, 6, cells): twice the means of 32x32 cells by colour, then the means."""
+def tiny(shape=("batch", 3, "height", "width"), gain=2):
+    """Gives (batch, 6, cells): `gain` times the means of 32x32 cells by colour, then the means."""
     nodes = [
         helper.make_node("AveragePool", ["images"], ["m"], kernel_shape=[32, 32], strides=[32, 32]),
-        helper.make_node("Mul", ["m", "two"], ["twice"]),
-        helper.make_node("Concat", ["twice", "m"], ["both"], axis=1),
+        helper.make_node("Mul", ["m", "gain"], ["scaled"]),
+        helper.make_node("Concat", ["scaled", "m"], ["both"], axis=1),
         helper.make_node("Reshape", ["both", "flat"], ["output0"]),
     ]
     model = _model(
         nodes,
         helper.make_tensor_value_info("images", TensorProto.FLOAT, shape),
         helper.make_tensor_value_info("output0", TensorProto.FLOAT, [shape[0], 6, "cells"]),
-        [("two", np.float32(2)), ("flat", np.int64([0, 6, -1]))],
+        [("gain", np.float32(gain)), ("flat", np.int64([0, 6, -1]))],
     )
     helper.set_model_props(model, {"names": "{0: 'cat', 1: 'café'}", "imgsz": "[64, 64]"})
     return model
