@@ -54,31 +54,25 @@ def main() -> None:
     )
     print("|---|--:|--:|--:|--:|--:|--:|")
     for mode in TOPICS:
-        with ExitStack() as running:
-            commands = {
-                "echo": ["-m", "benchmarks.ros", "--echo", mode],
-                "ours": [
-                    "main.py",
-                    "ros",
-                    "--mode",
-                    mode,
-                    "--ros-args",
-                    "-r",
-                    f"__ns:=/ours{mode}",
-                ],
-            }
-            for command in commands.values():
-                process = subprocess.Popen([sys.executable, *command], cwd=ROOT)
-                running.enter_context(process)
-                running.callback(process.terminate)
-            links = [Link(name, mode) for name in commands]
-            for objects in options.objects:
-                (base, ours), (base_95, ours_95) = measure(links, mode, objects, options.messages)
-                cells = (
-                    f"{base:.2f} | {ours:.2f} | {ours / base:.2f} | {base_95:.2f} | {ours_95:.2f}"
-                )
-                print(f"| {mode} | {objects} | {cells} |", flush=True)
+        compare(mode, options.objects, options.messages)
     return rclpy.shutdown()
+
+
+def compare(mode: str, crowds: list[int], messages: int) -> None:
+    commands = {
+        "echo": f"-m benchmarks.ros --echo {mode}",
+        "ours": f"main.py ros --mode {mode} --ros-args -r __ns:=/ours{mode}",
+    }
+    with ExitStack() as running:
+        for command in commands.values():
+            process = subprocess.Popen([sys.executable, *command.split()], cwd=ROOT)
+            running.enter_context(process)
+            running.callback(process.terminate)
+        links = [Link(name, mode) for name in commands]
+        for objects in crowds:
+            (base, ours), (base_95, ours_95) = measure(links, mode, objects, messages)
+            cells = " | ".join(f"{x:.2f}" for x in (base, ours, ours / base, base_95, ours_95))
+            print(f"| {mode} | {objects} | {cells} |", flush=True)
 
 
 def measure(links: list["Link"], mode: str, objects: int, messages: int) -> np.ndarray:

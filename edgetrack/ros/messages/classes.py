@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from edgetrack.loop.channel import CONFUSABLE
 from edgetrack.ros.messages import BadMessageError
 
 _MOST_CLASSES = 10_000
@@ -25,6 +26,11 @@ class Classes:
             number = self._numbers[key] = len(self._numbers)
         self.names[number] = name
         return number
+
+    def groups(self, chosen: Sequence[Sequence[str]] | None) -> list[list[int]]:
+        """The classes that are tracked as one, by number. None stands for the usual groups."""
+        kin = CONFUSABLE if chosen is None else chosen
+        return [[self.number(name) for name in group] for group in kin]
 
     def best(self, detection: Any) -> tuple[float, int] | None:
         """The score and class of the likeliest hypothesis; None if the settings leave it out."""

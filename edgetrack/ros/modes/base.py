@@ -16,6 +16,7 @@ from edgetrack.ros.messages.axes import Axes
 from edgetrack.ros.messages.markers import Markers, Shape
 from edgetrack.ros.parameters import Parameters
 from edgetrack.ros.timeline import Timeline, nanoseconds
+from tracker.errors import TrackerError
 
 if TYPE_CHECKING:
     from tracker import Tracker
@@ -101,7 +102,10 @@ class Mode(ABC):
                 if tracker.alive_ids:
                     tracker.update([], time=missed_s)
             dropped = tracker.dropped
-            tracks = tracker.update(rows, time=time_s)
+            try:
+                tracks = tracker.update(rows, time=time_s)
+            except TrackerError as error:  # too many detections
+                raise BadMessageError(str(error).rstrip(".")) from None
         if bad := tracker.dropped - dropped:
             self._diagnostics.count("bad_boxes", bad)
             text = f"Skipped {bad} detection(s) on {self.input_topic} with NaN or no size."

@@ -5,7 +5,6 @@ from typing import Any
 
 from vision_msgs.msg import Detection2DArray
 
-from edgetrack.loop.channel import CONFUSABLE
 from edgetrack.ros.messages.axes import Axes
 from edgetrack.ros.messages.classes import Classes
 from edgetrack.ros.messages.detections import read_2d, write_2d
@@ -21,8 +20,7 @@ class PlanarMode(Mode):
         super().__init__(node, parameters, "detections_2d", Detection2DArray)
         settings = parameters.settings
         self._classes = Classes(settings.classes, settings.conf)
-        kin = CONFUSABLE if settings.groups is None else settings.groups
-        groups = [[self._classes.number(name) for name in group] for group in kin]
+        groups = self._classes.groups(settings.groups)
         overrides = {"class_groups": groups, **settings.tracker.overrides}
         self._tracker = Tracker(settings.tracker.preset, settings.fps or DEFAULT_FPS, **overrides)
         if self._tracker.settings.appearance or self._tracker.settings.camera_motion:

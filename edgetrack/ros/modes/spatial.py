@@ -24,7 +24,9 @@ class SpatialMode(Mode):
         self._classes = Classes(parameters.settings.classes, parameters.settings.conf)
         self._rotations: dict[int, Quaternion] = {}
         fps = parameters.settings.fps or _LIDAR_FPS
-        self._tracker = Tracker3D(frame_rate=fps, **_overrides(node, parameters))
+        groups = self._classes.groups(parameters.settings.groups)
+        overrides = {"class_groups": groups, **_overrides(node, parameters)}
+        self._tracker = Tracker3D(frame_rate=fps, **overrides)
         for _ in range(3):  # load the compiled kernels now, not on the first message
             self._tracks = self._tracker.update([[0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 0.0, 1e9, 0.0]])
         self._restart()

@@ -159,11 +159,11 @@ def test_empty_messages_bad_boxes_and_a_break(ros, log, mode):
     topic, kind = ("/detections_2d", PLANAR) if mode == "2d" else (BEVFUSION, SPATIAL)
     bad = [box(side=0), box(side=-4), box(math.nan), box(side=math.inf), box(1e300)]
     bad.append(box(500, score=math.nan))
-    unsure = box() | {"results": [hypothesis("bus", math.nan), hypothesis("car", 0.9)]}
+    unsure = box() | {"results": [hypothesis("bus", math.nan), hypothesis("truck", 0.9)]}
     with ros.node(log, ["--mode", mode, "--min-hits", 1], {topic: kind}, {"/tracks": kind}):
         assert send(0) == send(0.1, *bad) == []
         assert send(0.2, *bad, box()) == send(0.3, unsure) == [(1, "car", 0.9)]
-        assert send(600, box()) == [(2, "car", 0.9)]  # whoever is there now is somebody else
+        assert send(30, box()) == [(2, "car", 0.9)]  # whoever is there now is somebody else
         assert ros.status(lambda values: values["messages"] == 5)["bad_boxes"] == 2 * len(bad)
 
 
