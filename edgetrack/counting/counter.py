@@ -89,9 +89,9 @@ class Counter:
                 self._counters.append(LineCounter(shape.name, points, classes))
             else:
                 self._counters.append(ZoneCounter(shape.name, points, classes, size))
-            if _is_out_of_sight(points, size):
-                message = "%r lies outside the %dx%d picture of %s. Its points are in pixels."
-                log.warning(message, shape.name, *size, self._journal.source)
+            if flaw := _flaw(points, size):
+                message = "%r lies %s the %dx%d picture of %s. %s"
+                log.warning(message, shape.name, flaw[0], *size, self._journal.source, flaw[1])
         for ground in self._mine(self._settings.ground):
             points = _scaled(ground.points, ground.size or size, size)
             self._ground = GroundPlane(points, ground.metres)
@@ -145,10 +145,15 @@ class Counter:
         return figures
 
 
-def _is_out_of_sight(points: Sequence[tuple[float, float]], size: tuple[int, int]) -> bool:
-    """Also true of points given as shares of the picture, which all lie in its first pixel."""
+def _flaw(points: Sequence[tuple[float, float]], size: tuple[int, int]) -> tuple[str, str] | None:
+    """Where a shape lies and what to do about it, if it can count little or nothing there."""
     low, high = np.min(points, axis=0), np.max(points, axis=0)
-    return bool((high <= 1).all() or (low > size).any() or (high < 0).any())
+    given_as_shares = (high <= 1).all()
+    if given_as_shares or (low > size).any() or (high < 0).any():
+        return "outside", "Its points are in pixels."
+    if (high < _CUT_OFF_PX).any() or (low > np.subtract(size, _CUT_OFF_PX)).any():
+        return "on the edge of", "Move it inwards, so that tracks can be seen on both sides."
+    return None
 
 
 def _classes(shape: Shape, names: Mapping[int, str]) -> list[int] | None:

@@ -46,7 +46,7 @@ class Metrics(Collector):
         for kind, name, meaning, value in _PER_SOURCE:
             family = kind(f"edgetrack_{name}", meaning, labels=["source"])
             for view in self._views:
-                family.add_metric([_name(view)], float(value(view)))
+                family.add_metric([view.source.name], float(value(view)))
             yield family
         yield self._stages()
         yield from self._counts()
@@ -61,7 +61,7 @@ class Metrics(Collector):
         for view in self._views:
             recent = view.speed()[1]
             for stage, (count, total_ms) in view.totals().items():
-                labels = {"source": _name(view), "stage": stage}
+                labels = {"source": view.source.name, "stage": stage}
                 family.add_sample(f"{name}_count", labels, count)
                 family.add_sample(f"{name}_sum", labels, total_ms / 1000)
                 for key, ms in recent.get(stage, {}).items():
@@ -70,7 +70,7 @@ class Metrics(Collector):
         return family
 
     def _counts(self) -> Iterator[Metric]:
-        counted = [(_name(view), view.counts()) for view in self._views]
+        counted = [(view.source.name, view.counts()) for view in self._views]
         crossings = CounterMetricFamily(
             "edgetrack_line_crossings",
             "Tracks that crossed.",
@@ -91,8 +91,3 @@ class Metrics(Collector):
                         if figures[key] is not None:
                             family.add_metric([source, name, label], figures[key])
             yield family
-
-
-def _name(view: View) -> str:
-    """A file's name need not be valid UTF-8."""
-    return view.source.name.encode(errors="replace").decode()

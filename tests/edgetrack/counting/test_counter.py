@@ -1,6 +1,7 @@
 import tracemalloc
 from collections import Counter as Tally
 from itertools import pairwise
+from unittest.mock import patch
 
 import cv2
 import numpy as np
@@ -100,6 +101,22 @@ def test_a_line_beside_the_pictures_edge_counts_both_ways():
     scene = Scene(lines=[{"name": "gate", "points": [[0, 476], [640, 476]]}])
     assert scene.walk((300, 300), (300, 480)).see({}).gate == (1, 0)
     assert scene.walk((300, 480), (300, 300), track=2).gate == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("points", "where"),
+    [
+        ([[0.1, 0.5], [0.9, 0.5]], "outside"),
+        ([[700, 0], [700, 480]], "outside"),
+        ([[640, 0], [640, 480]], "on the edge of"),
+        ([[0, 0], [640, 0]], "on the edge of"),
+        ([[0, 0], [640, 480]], None),
+    ],
+)
+def test_a_line_that_cannot_count_gets_a_warning(points, where):
+    with patch("edgetrack.counting.counter.log") as log:
+        Scene(lines=[GATE | {"points": points}]).see({})
+    assert (log.warning.call_args and log.warning.call_args.args[2]) == where
 
 
 def test_the_anchor_may_be_the_centre():
