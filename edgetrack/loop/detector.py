@@ -22,7 +22,7 @@ def open_detectors(
 ) -> list[Detector]:
     """One for each source. They share one model."""
     if settings.detections:
-        return [_recorded(settings.detections, settings)] * len(sources)
+        return [_recorded(settings.detections, settings, sources[0])] * len(sources)
     if settings.detector == "yolo":
         try:
             return [_yolo(settings, sources, resources)] * len(sources)
@@ -39,15 +39,17 @@ def open_detectors(
     return detectors
 
 
-def _recorded(path: Path, settings: Settings) -> Detector:
+def _recorded(path: Path, settings: Settings, source: Source) -> Detector:
     from detectors.recorded import RecordedDetector
     from edgetrack.formats.detections import read_detections
 
     if len(settings.source) > 1:
         raise InputError("--detections holds the boxes of one source. Give one --source with it.")
     recorded = read_detections(path)
-    if not recorded.frames:
-        log.warning("%s holds no detections.", path)
+    last = max(recorded.frames, default=0)
+    if source.frame_count and last > 1.05 * source.frame_count + 1:  # the count is an estimate
+        message = "%s has boxes up to frame %d, but %s has about %d frames. Do they go together?"
+        log.warning(message, path, last, source.name, source.frame_count)
     classes = class_numbers(settings.classes, recorded.names)
     return RecordedDetector(recorded.frames, recorded.names, conf=settings.conf, classes=classes)
 

@@ -1,12 +1,13 @@
 import subprocess
 import sys
 
+import cv2
 import numpy as np
 import pytest
 
 import edgetrack
 from support.cli import environment, read_jsonl
-from support.media import probe
+from support.media import probe, scene
 
 HALF_READ = """
 import edgetrack
@@ -33,3 +34,12 @@ def test_options_may_be_numpy_values():
 def test_pictures_in_memory_are_pointed_to_the_tracker(source):
     with pytest.raises(edgetrack.InputError, match=r"tracker\.Tracker"):
         next(edgetrack.track(source))
+
+
+@pytest.mark.parametrize(("last", "warned"), [(3, False), (50, True)])
+def test_recorded_boxes_that_outlast_the_source_get_a_warning(tmp_path, caplog, last, warned):
+    for number in range(3):
+        cv2.imwrite(str(tmp_path / f"{number}.png"), scene(number))
+    (tmp_path / "det.txt").write_text(f"1,-1,5,5,20,40,0.9\n{last},-1,5,5,20,40,0.9\n")
+    assert len(list(edgetrack.track(tmp_path, detections=tmp_path / "det.txt"))) == 3
+    assert ("up to frame" in caplog.text) == warned
