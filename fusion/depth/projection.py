@@ -154,16 +154,28 @@ def _level_axes(calibration: Calibration) -> np.ndarray:
 @kernel
 def _mark_visible(cloud: np.ndarray, matrix: np.ndarray, height: int, width: int) -> np.ndarray:
     """A byte for each point, padded to whole eights: 1 if it lands in the image."""
-    marks, block = np.zeros(-(-len(cloud) // 8) * 8, np.uint8), np.empty((3, _BLOCK), np.float32)
+    marks, block = np.zeros(-(-len(cloud) // 8) * 8, np.uint8), np.empty((4, _BLOCK), np.float32)
     rows, size = _rows(matrix), (np.float32(height), np.float32(width))
     x, y, z = block[0], block[1], block[2]
     for start in range(0, len(cloud), _BLOCK):  # turned into columns, many are tested at once
         points, landed = cloud[start : start + _BLOCK], marks[start : start + _BLOCK]
-        for i in range(len(points)):
-            x[i], y[i], z[i] = points[i, 0], points[i, 1], points[i, 2]
+        _transpose(points, block)
         for i in range(len(points)):
             landed[i] = _lands(rows, size, x[i], y[i], z[i])
     return marks
+
+
+@helper
+def _transpose(points: np.ndarray, block: np.ndarray) -> None:
+    x, y, z, spare = block[0], block[1], block[2], block[3]
+    if points.shape[1] == 4:  # the usual scan: copying all of a fixed width vectorises
+        flat = points.reshape(-1)
+        for i in range(len(flat) // 4):
+            x[i], y[i] = flat[4 * i], flat[4 * i + 1]
+            z[i], spare[i] = flat[4 * i + 2], flat[4 * i + 3]
+    else:
+        for i in range(len(points)):
+            x[i], y[i], z[i] = points[i, 0], points[i, 1], points[i, 2]
 
 
 @kernel

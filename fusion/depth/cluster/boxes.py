@@ -17,7 +17,7 @@ from fusion.depth.cluster.histogram import (
     Histogram,
     Points,
     between,
-    bin_of,
+    bin_within,
     depth_of,
     empty_histogram,
     fill,
@@ -52,8 +52,8 @@ def measure_boxes(
     y2 and the score, `shapes` a Shape, and `expected` its track's depth and tolerance, or NaN.
     """
     found = np.full((len(boxes), 3), np.nan)
-    points, histogram = unowned_points(table, len(boxes)), empty_histogram(table.shape[1])
-    order = nearest_first(boxes)
+    points = unowned_points(table, len(boxes))
+    histogram, order = empty_histogram(points), nearest_first(boxes)
     for place, index in enumerate(order):
         for nearer in order[:place]:
             points.weights[nearer] = _left_over(boxes[nearer], boxes[index])
@@ -105,7 +105,7 @@ def _left_over(nearer: np.ndarray, box: np.ndarray) -> float:
 def _back(sums: np.ndarray, front: int, target: Target) -> int:
     """The object's last bin: at its greatest length, or before a gap of a third of that."""
     back, long_m = front, length_m(target, depth_of(front))
-    for k in range(front + 1, bin_of(depth_of(front) + long_m) + 1):
+    for k in range(front + 1, bin_within(sums, depth_of(front) + long_m) + 1):
         if between(sums, INSIDE, k, k) > 0:
             if k > back + 2 and depth_of(k) - depth_of(back) > long_m / 3:
                 break

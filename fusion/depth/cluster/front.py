@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.depth.cluster.histogram import BINS, FOOT, INSIDE, OWN, between, bin_of, depth_of
+from fusion.depth.cluster.histogram import FOOT, INSIDE, OWN, between, bin_within, depth_of
 from fusion.depth.cluster.target import Target, cut_above, cut_below, length_m
 from tracker.compiled import helper
 
@@ -26,11 +26,11 @@ class _Span(NamedTuple):
 def best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
     """The bin that does best, and its cost, which is infinite if the box is empty."""
     best, least = 0, np.inf
-    for front in range(1, BINS):
+    for front in range(1, len(sums)):
         if not between(sums, INSIDE, front, front):
             continue
         depth_m = depth_of(front)
-        span = _span(front, depth_m, length_m(target, depth_m))
+        span = _span(sums, front, depth_m, length_m(target, depth_m))
         cost = _fills_the_box(sums, span) + _ends_at_the_box(sums, span)
         if cost - _TRACK_BONUS > least:  # it cannot win, and the other cues are slow
             continue
@@ -44,9 +44,9 @@ def best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
 
 
 @helper
-def _span(front: int, depth_m: float, long_m: float) -> _Span:
-    face, back = bin_of(depth_m + min(_FACE_M, long_m)), bin_of(depth_m + long_m)
-    return _Span(bin_of(depth_m - long_m), front, face, back)
+def _span(sums: np.ndarray, front: int, depth_m: float, long_m: float) -> _Span:
+    ahead, back = bin_within(sums, depth_m - long_m), bin_within(sums, depth_m + long_m)
+    return _Span(ahead, front, bin_within(sums, depth_m + min(_FACE_M, long_m)), back)
 
 
 @helper

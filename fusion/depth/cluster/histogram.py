@@ -9,7 +9,7 @@ from fusion.depth.cluster.target import Target
 from fusion.depth.projection import DEPTH, HEIGHT, U, V
 from tracker.compiled import helper
 
-BINS = 512
+_MOST_BINS = 512
 _BINS_PER_ROOT_M = 32.0  # 0.2 m wide at 10 m, and 0.4 m at 40 m
 
 # The columns of a histogram. The first three are also the zones that a point can lie in.
@@ -33,7 +33,7 @@ class Points(NamedTuple):
 class Histogram(NamedTuple):
     """Filled anew for each box."""
 
-    sums: np.ndarray  # (BINS, 5); INSIDE, FOOT and OWN end up as running sums
+    sums: np.ndarray  # (bins, 5); INSIDE, FOOT and OWN end up as running sums
     members: np.ndarray  # room for the rows of the points inside the box
     zones: np.ndarray  # a byte for each point, in words of eight: 1 + its zone, or 0 for none
 
@@ -43,14 +43,18 @@ def unowned_points(table: np.ndarray, boxes: int) -> Points:
     depths = table[DEPTH]
     bins, owners = np.empty(len(depths), np.uint16), np.empty(len(depths), np.uint32)
     for row in range(len(depths)):
-        bins[row], owners[row] = bin_of(depths[row]), boxes
+        bins[row], owners[row] = _bin_of(depths[row]), boxes
     return Points(table, bins, owners, np.ones(boxes + 1, np.float32))
 
 
 @helper
-def empty_histogram(points: int) -> Histogram:
-    sums, members = np.empty((BINS, 5), np.float32), np.empty(points + 1, np.uint32)
-    return Histogram(sums, members, np.empty(points // 8 + 1, np.uint64))
+def empty_histogram(points: Points) -> Histogram:
+    """It ends one bin past the scan's farthest point, as every bin costs time for every box."""
+    count, farthest = len(points.bins), np.uint16(0)
+    for row in range(count):
+        farthest = max(farthest, points.bins[row])
+    sums, members = np.empty((farthest + 2, 5), np.float32), np.empty(count + 1, np.uint32)
+    return Histogram(sums, members, np.empty(count // 8 + 1, np.uint64))
 
 
 @helper
@@ -73,8 +77,13 @@ def between(sums: np.ndarray, column: int, first: int, last: int) -> float:
 
 
 @helper
-def bin_of(depth_m: float) -> int:
-    return min(int(math.sqrt(max(depth_m, 0.01)) * _BINS_PER_ROOT_M), BINS - 2)
+def bin_within(sums: np.ndarray, depth_m: float) -> int:
+    return min(_bin_of(depth_m), len(sums) - 1)
+
+
+@helper
+def _bin_of(depth_m: float) -> int:
+    return min(int(math.sqrt(max(depth_m, 0.01)) * _BINS_PER_ROOT_M), _MOST_BINS - 2)
 
 
 @helper
@@ -138,7 +147,7 @@ def _add_points(
 @helper
 def _find_own(sums: np.ndarray, beside_weight: float) -> None:
     """The more the bands hold at a depth, the less of the box's weight there is its own."""
-    for k in range(1, BINS - 1):
+    for k in range(1, len(sums) - 1):
         if sums[k, INSIDE]:
             inside = sums[k - 1, INSIDE] + sums[k, INSIDE] + sums[k + 1, INSIDE]
             over = sums[k - 1, _OVER] + sums[k, _OVER] + sums[k + 1, _OVER]
@@ -150,6 +159,6 @@ def _find_own(sums: np.ndarray, beside_weight: float) -> None:
 @helper
 def _accumulate(sums: np.ndarray) -> None:
     inside = foot = own = np.float32(0)
-    for k in range(BINS):
+    for k in range(len(sums)):
         inside, foot, own = inside + sums[k, INSIDE], foot + sums[k, FOOT], own + sums[k, OWN]
         sums[k, INSIDE], sums[k, FOOT], sums[k, OWN] = inside, foot, own
