@@ -1,10 +1,9 @@
-"""Depth from LiDAR: python -m benchmarks.depth [speed|drive|streets|alignment|picture]
+"""Depth from LiDAR: python -m benchmarks.depth [speed|drive|streets|crossings|alignment|picture]
 
 With no name it runs all but `picture`, which draws the guide's picture from a ray-cast street.
 """
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -20,6 +19,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import edgetrack
+from benchmarks.data import ROOT, SHARED, WEIGHTS
 from detectors.recorded import RecordedDetector
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.detections import read_detections
@@ -32,15 +32,19 @@ from fusion.depth.alignment import AlignmentCheck
 from tests.support import streets as scenes
 from tracker import Tracker
 
-ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared"))
-DRIVE = DATA / "data/kitti-raw/2011_09_26/2011_09_26_drive_0005_sync"
+DRIVE = SHARED / "data/kitti-raw/2011_09_26/2011_09_26_drive_0005_sync"
 SIZE = (375, 1242)
 KITTI_NAMES = {"person": "Pedestrian", "car": "Car", "truck": "Car", "bus": "Car"}
 
 
 def scan(frame: int) -> np.ndarray:
     return read_cloud(DRIVE / f"velodyne_points/data/{frame:010d}.bin").points
+
+
+def denser(points: np.ndarray, copies: int) -> np.ndarray:
+    """Each point repeated, with a centimetre of noise."""
+    points = np.repeat(points, copies, axis=0)
+    return points + np.random.default_rng(0).normal(0, 0.01, points.shape).astype(np.float32)
 
 
 def plain_projection(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -79,7 +83,6 @@ def speed() -> None:
 
     scans, many = [scan(frame) for frame in range(4)], np.tile(boxes, (10, 1))
     many[:, :4] += np.random.default_rng(0).uniform(-200, 200, (200, 1)) * (1, 0, 1, 0)
-    dense = {id(points): np.repeat(points, 10, axis=0) for points in scans}
     jobs: dict[str, Callable[[np.ndarray], object]] = {
         "plain numpy projection": lambda points: plain_projection(points, matrix),
         "the same in float32": lambda points: plain_projection(points, matrix.astype(np.float32)),
@@ -88,8 +91,24 @@ def speed() -> None:
         "and the filter along 20 tracks": whole,
         "`median` depth for 20 boxes": lambda p: baseline.measure(baseline.project(p, SIZE), boxes),
         "`cluster`, ten times the boxes": lambda points: depth(points, many),
-        "`cluster`, ten times the points": lambda points: depth(dense[id(points)]),
     }
+    _print_times(f"{len(scans[0]):,} points", jobs, scans)
+
+    # Once large arrays have been freed, glibc keeps their pages, and numpy's temporaries get
+    # cheaper. So this is a second table, with the first one's main rows again.
+    dense = {id(points): denser(points, 10) for points in scans}
+    jobs = {
+        "plain numpy projection": jobs["plain numpy projection"],
+        "projection and `cluster` depth for 20 boxes": depth,
+        "the same, ten times the points": lambda points: depth(dense[id(points)]),
+    }
+    print()
+    _print_times("With a warm allocator", jobs, scans)
+
+
+def _print_times(
+    title: str, jobs: dict[str, Callable[[np.ndarray], object]], scans: list[np.ndarray]
+) -> None:
     times = defaultdict(list)
     for _ in range(12):  # in turns, so that a busy moment hits them all
         for name, job in jobs.items():
@@ -98,7 +117,7 @@ def speed() -> None:
                 job(points)
                 times[name].append(1000 * (perf_counter() - started))
     plain_ms = np.median(times["plain numpy projection"])
-    print(f"| {len(scans[0]):,} points | ms | Ratio |\n|---|---|---|")
+    print(f"| {title} | ms | Ratio |\n|---|---|---|")
     for name, ms in times.items():
         print(f"| {name} | {np.median(ms):.2f} | {np.median(ms) / plain_ms:.2f} |")
 
@@ -114,14 +133,13 @@ def _run(detector: RecordedDetector, folder: Path, **options: object) -> tuple[d
             for result in run.results()
             for (x1, y1, x2, y2, track, _), name in zip(result.tracks, result.labels, strict=True)
         ]
-    command = [sys.executable, DATA / "score_depth.py", DRIVE / "label_02.txt", tracks]
+    command = [sys.executable, SHARED / "score_depth.py", DRIVE / "label_02.txt", tracks]
     return json.loads(subprocess.check_output(command)), "".join(rows)
 
 
 def drive() -> None:
     labelled, frames = read_detections(DRIVE / "label_02.txt"), {}
-    model = DATA / "models/yolov8n.pt"
-    for result in edgetrack.track(DRIVE, model=model, classes=list(KITTI_NAMES), depth="off"):
+    for result in edgetrack.track(DRIVE, model=WEIGHTS, classes=list(KITTI_NAMES), depth="off"):
         frames[result.frame] = result.detections
     detectors = {
         "labelled": RecordedDetector(labelled.frames, labelled.names),
@@ -152,12 +170,8 @@ def drive() -> None:
 
 
 def streets() -> None:
-    print(
-        "| Scene | Depths | `cluster` RMSE, m | Within | `median` RMSE, m | Within |"
-        + "\n|---"
-        + "|---" * 5
-        + "|"
-    )
+    print("| Scene | Depths | `cluster` RMSE, m | Within | `median` RMSE, m | Within |")
+    print("|---" * 6 + "|")
     kinds = [scenes.parked_rows, scenes.people_behind_poles, scenes.sloping_road]
     cases = [(kind, 0.1) for kind in (*kinds, scenes.on_a_mast, scenes.sixteen_beams)]
     for kind, least_visible in [*cases, (scenes.parked_rows, 0.5)]:
@@ -168,11 +182,12 @@ def streets() -> None:
             ]
             rmse_m, share = scenes.rmse_and_share(pairs := np.concatenate(runs))
             cells.append(f"{rmse_m:.2f} | {100 * share:.0f} %")
-        name = kind.__name__.replace("_", " ") + ", half-hidden cars undetected" * (
-            least_visible > 0.1
-        )
+        name = kind.__name__.replace("_", " ")
+        name += ", half-hidden cars undetected" if least_visible > 0.1 else ""
         print(f"| {name} | {len(pairs)} | {' | '.join(cells)} |")
 
+
+def crossings() -> None:
     switches, rng = {0.0: 0, 0.7: 0}, np.random.default_rng(0)
     for scene in map(scenes.crossing_walkers, range(12)):
         estimator = DepthEstimator(
@@ -192,7 +207,7 @@ def streets() -> None:
                         switches[weight] += last.get(labels[row].track, track) != track
                         last[labels[row].track] = track
     print(
-        f"\nID switches of 120 crossing walkers: {switches[0]} without depth, {switches[0.7]} with."
+        f"ID switches of 120 crossing walkers: {switches[0]} without depth, {switches[0.7]} with."
     )
 
 
@@ -235,7 +250,7 @@ def picture() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, drive, streets, alignment, picture)}
+    parts = {part.__name__: part for part in (speed, drive, streets, crossings, alignment, picture)}
     for name in sys.argv[1:] or list(parts)[:-1]:
         parts[name]()
         print()

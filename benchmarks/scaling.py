@@ -10,18 +10,18 @@ from time import process_time
 import cv2
 import numpy as np
 
-from benchmarks.data import SHARED
+from benchmarks.depth import DRIVE, SIZE, denser, scan
 from benchmarks.soak import crowd
 from detectors.recorded import RecordedDetector
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
-from edgetrack.formats.sensors.point_cloud import read_cloud
 from edgetrack.loop.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
+from edgetrack.vehicle.sensors import CameraObjects, Scanned
+from edgetrack.vehicle.settings import RawSettings
 from fusion import DepthEstimator
-
-DRIVE = SHARED / "data/kitti-raw/2011_09_26/2011_09_26_drive_0005_sync"
+from fusion.depth.projection import Projector
 
 
 class Blank(Source):
@@ -54,15 +54,24 @@ def loop_s(frames: int, objects: int) -> float:
 
 
 def depth_s(copies: int) -> float:
-    """Projection and depth on a full scan, each point repeated with a centimetre of noise."""
-    points = read_cloud(min(DRIVE.glob("velodyne_points/data/*.bin"))).points
-    points = np.repeat(points, copies, axis=0)
-    points += np.random.default_rng(0).normal(0, 0.01, points.shape).astype(np.float32)
-    labels = read_detections(DRIVE / "label_02.txt")
+    """Projection and depth for the first frame's boxes."""
+    points, labels = denser(scan(0), copies), read_detections(DRIVE / "label_02.txt")
     estimator = DepthEstimator(read_calibration(DRIVE.parent), labels.names)
     started = process_time()
     for index in range(100):
-        estimator.measure(estimator.project(points, (375, 1242)), labels.frames[1], index / 10)
+        estimator.measure(estimator.project(points, SIZE), labels.frames[1], index / 10)
+    return process_time() - started
+
+
+def clusters_s(copies: int) -> float:
+    """Projection and clustering, as `ctrv` does them on a raw drive."""
+    points, labels = denser(scan(0), copies), read_detections(DRIVE / "label_02.txt")
+    calibration, settings = read_calibration(DRIVE.parent), RawSettings()
+    seen = CameraObjects(labels.names, calibration, settings).measure(labels.frames[1], SIZE[::-1])
+    project = Projector(calibration)
+    started = process_time()
+    for _ in range(10):
+        Scanned(project(points, SIZE), seen, calibration, settings)
     return process_time() - started
 
 
@@ -72,6 +81,7 @@ def main() -> None:
         "800 to 8,000 frames": (partial(loop_s, 800, 10), partial(loop_s, 8000, 10)),
         "30 to 300 objects": (partial(loop_s, 300, 30), partial(loop_s, 300, 300)),
         "123,000 to 1,230,000 points": (partial(depth_s, 1), partial(depth_s, 10)),
+        "the same, clustered for `ctrv`": (partial(clusters_s, 1), partial(clusters_s, 10)),
     }
     print("| From, to | Times the time |\n|---|---|")
     for label, (usual, tenfold) in cases.items():
