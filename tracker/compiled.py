@@ -43,7 +43,7 @@ def helper(function: F) -> F:
 
 
 class _Cache(FunctionCache):
-    """numba's disk cache, quicker to load and never stale.
+    """numba's disk cache, quicker to load, never stale, and never the end of a run.
 
     numba's own first loads its whole compiler and scipy.linalg, which cached code does not need,
     and it overlooks a change to a callee or a constant in another file.
@@ -52,11 +52,19 @@ class _Cache(FunctionCache):
     RELIES_ON = ("_load_overload", "_index_key", "_py_func")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
+        with suppress(Exception):  # Whatever goes wrong, numba's own way is the one to trust.
             rtsys.initialize(context)
             return self._load_overload(signature, context)
-        except Exception:  # Whatever went wrong, numba's own way is the one to trust.
+        try:
             return super().load_overload(signature, context)
+        except Exception:  # A damaged file, as after a power cut: compile, and write it anew.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # A full disk costs the next run its quick start, and no more.
+            super().save_overload(signature, compiled)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         digest = hashlib.sha256("".join(_ingredients(self._py_func, set())).encode()).hexdigest()

@@ -1,7 +1,10 @@
+import errno
 import os
 import subprocess
 import sys
 from pathlib import Path
+
+from tracker.compiled import kernel
 
 CALLER = """
 import sys
@@ -37,3 +40,16 @@ def test_the_cache_loads_without_the_compiler_and_notices_a_changed_callee(tmp_p
     assert run(1)[:2] == ["4", "0"]
     assert run(1) == ["4", "1", "False"]
     assert run(20)[:2] == ["42", "0"]
+
+    for path in tmp_path.rglob("*.nb[ic]"):  # as a power cut leaves them
+        path.write_bytes(b"")
+    assert run(20)[:2] == ["42", "0"]
+    assert run(20)[:2] == ["42", "1"]
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
+    def full_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full_disk)
+    assert kernel(lambda x: 2 * x)(4) == 8
