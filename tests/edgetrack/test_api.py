@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import edgetrack
-from support.cli import environment, read_jsonl
+from support.cli import ROOT, environment, read_jsonl
 from support.media import probe, scene
 
 HALF_READ = """
@@ -19,7 +19,9 @@ for _ in range(20):
 
 def test_a_program_that_ends_with_the_generator_half_read_loses_nothing(tmp_path):
     command = [sys.executable, "-c", HALF_READ]
-    done = subprocess.run(command, cwd=tmp_path, env=environment({}), capture_output=True)
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment({"PYTHONPATH": str(ROOT)}), capture_output=True
+    )
     assert (done.returncode, done.stderr) == (0, b"")
     assert len(read_jsonl(tmp_path / "t.jsonl")) == 20
     assert probe(tmp_path / "v.mp4")["nb_read_frames"] == "20"
