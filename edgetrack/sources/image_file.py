@@ -18,15 +18,10 @@ if TYPE_CHECKING:
 
 _EXIF_ORIENTATION = 0x0112
 _FLIPS = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}  # by EXIF orientation, in OpenCV's codes
+# What Pillow raises for a damaged file. It takes a wrong length for memory to ask for.
 PILLOW_ERRORS = (
-    OSError,
-    ValueError,
-    SyntaxError,
-    EOFError,
-    TypeError,
-    IndexError,
-    KeyError,
-    struct.error,
+    *(OSError, EOFError, SyntaxError, struct.error, MemoryError),
+    *(ValueError, TypeError, LookupError, RuntimeError),
 )
 
 

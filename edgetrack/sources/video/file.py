@@ -101,6 +101,8 @@ class VideoFile(Source):
                     yield packet
         except av.FFmpegError:
             self._damaged = True
+        except IndexError:  # PyAV, at the end of a broadcast that gained a stream on the way
+            return
 
     def _decoded(self, packets: Iterable[av.Packet], stamped: bool) -> Iterator[Stamped]:
         """Every picture that decodes. A bad packet costs only its own."""

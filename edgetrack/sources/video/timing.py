@@ -9,6 +9,7 @@ import av
 
 _UNSTAMPED, _SPLICEABLE = 0x80, 0x200  # FFmpeg's AVFMT_NOTIMESTAMPS and AVFMT_TS_DISCONT
 _FASTEST_FPS = 999  # browsers' recordings state 1000, which is only their clock
+_SHORTEST_STEP_S = 2e-6  # times are given to the microsecond
 _LONGEST_GAP_S = 10.0  # in a broadcast format a longer one is a splice, as FFmpeg has it
 
 
@@ -27,7 +28,7 @@ class Clock:
             self.time_s += self.step_s
         else:
             # Stamps that restart, repeat or leap, as in joined clips, go on from where we are.
-            if not 1e-7 < stamp_s + self._offset_s - self.time_s < self._longest_gap_s:
+            if not _SHORTEST_STEP_S < stamp_s + self._offset_s - self.time_s < self._longest_gap_s:
                 self._offset_s = self.time_s + self.step_s - stamp_s
             self.time_s = stamp_s + self._offset_s
         return round(self.time_s, 6)

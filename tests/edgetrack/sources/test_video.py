@@ -1,6 +1,6 @@
 import os
 import shutil
-from contextlib import closing
+from contextlib import closing, suppress
 
 import av
 import numpy as np
@@ -126,6 +126,22 @@ def test_time_and_size_go_on_across_joined_clips(tmp_path, change):
     frames = read_frames(tmp_path / "joined.ts")
     assert [frame.time for frame in frames] == pytest.approx(np.arange(40) / 10, abs=1e-3)
     assert max(difference(frame.image, scene(i % 20)) for i, frame in enumerate(frames)) < 3.5
+
+
+@pytest.mark.parametrize("name", ["a.ts", "a.avi", "a.mkv", "a.mp4", "a.gif", "a.tiff", "a.png"])
+def test_random_damage_gives_frames_in_order_or_a_refusal(tmp_path, name):
+    options = ("-frames:v", "1") if name.endswith(("tiff", "png")) else ("-bf", "2")
+    whole = np.fromfile(make_clip(tmp_path / name, *options, frames=8), np.uint8)
+    random, read = np.random.default_rng(0), 0
+    for _ in range(30):
+        damaged = whole.copy()
+        damaged[random.integers(len(whole), size=2)] = random.integers(256, size=2)
+        damaged.tofile(tmp_path / name)
+        with suppress(InputError):
+            times = [frame.time for frame in read_frames(tmp_path / name)]
+            assert times == sorted(set(times))
+            read += 1
+    assert read or name == "a.png"  # which has checksums
 
 
 def test_a_name_that_is_not_utf8_can_be_shown(tmp_path):
