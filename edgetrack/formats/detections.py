@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from edgetrack.formats import kitti, mot
 from edgetrack.formats.frames import by_frame
 from edgetrack.formats.table import Table, read_table
-from edgetrack.formats.text import UNREADABLE
 
 __all__ = ["Recorded", "read_detections"]
 
@@ -75,12 +73,7 @@ def _read_kitti(table: Table, length: int | None) -> _Read:
 
 def _numbered(table: Table, column: int) -> tuple[np.ndarray, dict[int, str]]:
     """A class number for each row, -1 for DontCare, and the numbers' names."""
-    labels = [unicodedata.normalize("NFKC", label) for label in table.strings(column)]
-    table.require(np.array([bool(label) for label in labels]), "the class is missing.")
-    table.require(
-        np.array([UNREADABLE not in label for label in labels]),
-        "the class is in an unknown code page. Save the file as UTF-8.",
-    )
+    labels = table.class_names(column)
     if all(map(_NUMBERED_CLASS.fullmatch, set(labels))):
         classes = np.array(labels, float).astype(int)
         table.require(classes >= 0, "the class is -1 here, but not in every row. Give it one.")

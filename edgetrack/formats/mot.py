@@ -8,8 +8,9 @@ import numpy as np
 from edgetrack.formats.frames import check_frames
 from edgetrack.formats.table import Table
 
-__all__ = ["NAMES", "MotRows", "format_rows", "parse_rows"]
+__all__ = ["CLASS_NUMBERS", "NAMES", "MotRows", "format_rows", "parse_rows"]
 
+CLASS_NUMBERS = range(1, 14)  # in ground truth; 1 is a pedestrian
 _ORDER = ("frame", "id", "left", "top", "width", "height", "score")
 # What a header may call each column.
 NAMES = {
@@ -124,14 +125,13 @@ def _starts_with_an_index(table: Table) -> bool:
     """Whether the rows are numbered, and a column that is easy to tell has moved along by one."""
     if len(table) < 2 or any(table.cells(row)[0] != str(row + 1) for row in range(len(table))):
         return False
-    if set(table.strings(2)) == {"-1"}:  # the IDs of detections
-        return set(table.strings(1)) != {"-1"}
-    # In ground truth, whether the row counts and its class.
-    return (
-        table.width == 10
-        and set(table.strings(7)) <= {"0", "1"}
-        and all(label.isdecimal() and label != "0" for label in table.strings(8))
-    )
+    second, third = table.numbers([1, 2], finite=False).T
+    if (third == -1).all():  # the IDs of detections
+        return bool((second != -1).any())
+    if table.width != 10:
+        return False
+    counts, classes = table.numbers([7, 8], finite=False).T  # of ground truth
+    return bool(np.isin(counts, (0, 1)).all() and np.isin(classes, CLASS_NUMBERS).all())
 
 
 def _box_layout(columns: dict[str, int]) -> tuple[str, ...]:

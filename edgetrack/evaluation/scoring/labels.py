@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edgetrack.formats import kitti
-from edgetrack.formats.mot import MotRows, parse_rows
+from edgetrack.formats.mot import CLASS_NUMBERS, MotRows, parse_rows
 from edgetrack.formats.table import Table
 
 # The benchmarks' own class numbers.
@@ -18,7 +18,6 @@ MOT_CLASSES = {
     "distractor": 8,
     "reflection": 12,
 }
-MOT_CLASS_NUMBERS = range(1, 14)
 KITTI_CLASSES = {"car": 1, "van": 2, "pedestrian": 4, "person": 5, "person_sitting": 5}
 _KITTI_UNSCORED = {"truck", "cyclist", "tram", "misc", "dontcare"}
 
@@ -63,7 +62,7 @@ def _true_classes(table: Table, rows: MotRows) -> np.ndarray:
             return pedestrians
         column = 7
     values = table.numbers([column])[:, 0]
-    known = np.isin(values, MOT_CLASS_NUMBERS)
+    known = np.isin(values, CLASS_NUMBERS)
     if known.all():
         return values.astype(int)
     if (table.width < 10 or rows.class_column is not None) and (values != values[0]).any():
@@ -76,7 +75,7 @@ def _true_classes(table: Table, rows: MotRows) -> np.ndarray:
 def _require_one_class(table: Table, rows: MotRows) -> None:
     fix = "but only pedestrians are scored. Keep their rows alone"
     if rows.class_column is not None:
-        names = np.array(table.strings(rows.class_column), dtype=object)
+        names = np.array(table.class_names(rows.class_column), dtype=object)
         table.require(names == names[0], f"this is a second class, {fix}.")
     elif table.width >= 8 and table.header is None:
         eighth = table.numbers([7])[:, 0]
@@ -87,7 +86,7 @@ def _require_one_class(table: Table, rows: MotRows) -> None:
 def kitti_labels(table: Table, length: int | None) -> Labels:
     table, frames = kitti.parse_labels(table, length)
     frames, ids = frames + 1, table.integers(1, "ID")
-    types = np.array([name.lower() for name in table.strings(kitti.LABEL_TYPE)], dtype=object)
+    types = np.array([name.lower() for name in table.class_names(kitti.LABEL_TYPE)], dtype=object)
     if unknown := sorted(set(types) - set(KITTI_CLASSES) - _KITTI_UNSCORED):
         log.warning(
             "%s: KITTI has no type %.40r, so its rows do not count.", table.path, unknown[0]

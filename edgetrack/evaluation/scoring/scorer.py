@@ -13,6 +13,7 @@ from edgetrack.evaluation import folders
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import Labels
 from edgetrack.evaluation.scoring.switches import Switch, find_switches
+from edgetrack.formats.mot import CLASS_NUMBERS
 from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.table import Table, parse_table, read_table
 
@@ -170,7 +171,7 @@ class Scorer:
         crowded = "mot20" in f"{self._dataset.resolve().name} {sequence}".lower()
         rules.benchmark, rules.do_preproc = "MOT20" if crowded else "MOT17", True
         rules.class_name_to_class_id = labels.MOT_CLASSES
-        rules.valid_class_numbers = list(labels.MOT_CLASS_NUMBERS)
+        rules.valid_class_numbers = list(CLASS_NUMBERS)
         return rules
 
 

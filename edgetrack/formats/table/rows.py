@@ -1,5 +1,6 @@
 """A table's rows, and their columns as checked arrays."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -9,6 +10,7 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.formats.table.cells import NUMBER
+from edgetrack.formats.text import UNREADABLE
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,16 @@ class Table:
 
     def strings(self, column: int) -> list[str]:
         return [row.split("\t", column + 1)[column] for row in self.rows]
+
+    def class_names(self, column: int) -> list[str]:
+        """One name for one class, however its accents were stored or its letters typed."""
+        names = [unicodedata.normalize("NFKC", cell).rstrip(".") for cell in self.strings(column)]
+        self.require(np.array([bool(name) for name in names]), "the class is missing.")
+        self.require(
+            np.array([UNREADABLE not in name for name in names]),
+            "the class is in an unknown code page. Save the file as UTF-8.",
+        )
+        return names
 
     def numbers(self, columns: Sequence[int] | None = None, *, finite: bool = True) -> np.ndarray:
         """The columns (all by default) as float64, of shape (rows, columns)."""

@@ -179,6 +179,12 @@ def test_a_class_after_the_standard_columns_is_neither_lost_nor_a_score(read, ti
     assert recorded.frames[1][:, 4:].tolist() == [[1, 2], [1, 7]]
 
 
+def test_one_class_typed_in_several_ways_is_one_class(read):
+    spellings = ("V\xe9lo", "ve\u0301lo", "\uff36\xe9lo", "V\xe9lo.")
+    rows = "".join(f"1,0,0,5,5,{spelling}\n" for spelling in spellings)
+    assert read(f"frame,x1,y1,x2,y2,class\n{rows}").names == {0: "V\xe9lo"}
+
+
 def test_kitti_labels(read):
     recorded = read(KITTI)
     assert recorded.names == {0: "Van", 1: "Cyclist"}
