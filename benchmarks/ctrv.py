@@ -17,7 +17,7 @@ from edgetrack.result import Result
 from edgetrack.simulation import clutter, ctrv_study, tables
 from edgetrack.simulation.clear import rmse
 from fusion.ctrv.checks import wrapped
-from tracker.assignment import assign_dense
+from tracker.common.assignment import assign_dense
 
 SHARED = Path(os.environ.get("EDGETRACK_TEST_DATA", Path(__file__).parents[2] / "shared"))
 DRIVE = "data/kitti-raw/2011_09_26/2011_09_26_drive_0005_sync"

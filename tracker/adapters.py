@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
-from tracker.rows import as_floats
 
 __all__ = ["from_supervision", "from_ultralytics"]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracker.assignment import assign_dense
+from tracker.common.assignment import assign_dense
 
 THRESHOLD_M = 2.0
 

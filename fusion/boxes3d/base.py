@@ -13,9 +13,9 @@ from fusion.boxes3d.tracks import FusedTracks
 from fusion.boxes3d.view import CAMERA_SCORE, VIEW
 from fusion.calibration import as_projection
 from fusion.errors import FusionError
-from tracker.clock import Clock
-from tracker.compiled import kernel
-from tracker.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
+from tracker.common.clock import Clock
+from tracker.common.compiled import kernel
+from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
 from tracker.spatial.groups import ClassGroups, twins_in_image, twins_on_ground
 from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Z, admit
 from tracker.spatial.motion import MAX_STEP_S

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tracker.compiled import Record, helper, kernel, record
+from tracker.common.compiled import Record, helper, kernel, record
 from tracker.spatial.motion import wrapped
 
 EGO = record(

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fusion.boxes3d.corners import NEAR_M
-from tracker.compiled import Record, helper, record
+from tracker.common.compiled import Record, helper, record
 
 Box: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2; of no area if out of view
 Candidates: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]

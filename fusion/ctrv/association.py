@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from fusion.ctrv.checks import LARGEST, as_table, wrapped
 from fusion.ctrv.settings import CtrvSettings
-from tracker.assignment import solve
+from tracker.common.assignment import solve
+from tracker.common.overlap import overlapping
+from tracker.common.rows import MAX_DETECTIONS, as_floats
 from tracker.errors import TrackerError
-from tracker.overlap import overlapping
-from tracker.rows import MAX_DETECTIONS, as_floats
 
 ANY_CLASS = -1
 _SHAPE = "rows of x, y and optionally heading and class"

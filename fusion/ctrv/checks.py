@@ -5,8 +5,8 @@ import logging
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tracker.common.rows import as_floats, too_many
 from tracker.errors import TrackerError
-from tracker.rows import as_floats, too_many
 
 # Squares and products of anything smaller stay exact enough to invert a covariance.
 LARGEST = 1e8

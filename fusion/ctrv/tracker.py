@@ -22,9 +22,9 @@ from fusion.ctrv.lifecycle import Lifecycle, Silence
 from fusion.ctrv.motion import EgoMotion
 from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracks import CtrvTracks
-from tracker.clock import LONGEST_STEP_S, Clock
+from tracker.common.clock import LONGEST_STEP_S, Clock
+from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
-from tracker.rows import as_floats
 
 _STILL = EgoMotion(0.0, 0.0)
 _FASTEST = 1e3  # In m/s and rad/s. A reading beyond it is a fault.

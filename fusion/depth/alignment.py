@@ -13,7 +13,7 @@ import numpy as np
 
 from fusion.calibration import Calibration
 from fusion.depth.outlines import image_outlines, scan_outlines
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 
 TOLERANCE_DEG = 0.5
 REACH_DEG = 3.0

@@ -7,7 +7,7 @@ a cell whose lowest point is a car's roof gets its level from the cells around i
 
 import numpy as np
 
-from tracker.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel
 
 GROUND_M = 0.2  # a point lower than this is ground: kerbs, grass and noise stay below it
 _SLOPE = 0.12  # against the plane

@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from tracker.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel
 
 ACROSS, DOWN = range(2)  # the direction in which an outline is crossed
 _CELL = math.radians(0.1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracker.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel
 
 
 @helper

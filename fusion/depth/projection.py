@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fusion.calibration import Calibration
 from fusion.depth import ground
 from fusion.errors import FusionError
-from tracker.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel
 
 U, V, DEPTH, HEIGHT = range(4)
 # Three times what KITTI's 64 beams put in the image. More would cost time and add little.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel
 from tracker.errors import TrackerError
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fusion.jpda.sensors import Sensor
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 
 
 @kernel

@@ -14,8 +14,8 @@ from fusion.jpda.management import TRACK, Counts, Existence, thinned
 from fusion.jpda.sensors import Camera, Lidar, Sensor
 from fusion.jpda.settings import JpdaSettings
 from fusion.jpda.tracks import Association, PointTracks
-from tracker.assignment import solve
-from tracker.clock import LONGEST_STEP_S, Clock
+from tracker.common.assignment import solve
+from tracker.common.clock import LONGEST_STEP_S, Clock
 
 MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from tracker import TrackerError
-from tracker.assignment import assign, assign_dense
-from tracker.overlap import MOST_PAIRS, overlapping
+from tracker.common.assignment import assign, assign_dense
+from tracker.common.overlap import MOST_PAIRS, overlapping
 
 
 def gated(rng, rows, columns):

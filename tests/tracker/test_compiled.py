@@ -4,11 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 
 CALLER = """
 import sys
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 import callee
 
 @kernel
@@ -18,7 +18,7 @@ def twice(x):
 print(twice(1), sum(twice.stats.cache_hits.values()), "numba.np.linalg" in sys.modules)
 """
 CALLEE = """
-from tracker.compiled import helper
+from tracker.common.compiled import helper
 
 SHIFT = {}
 

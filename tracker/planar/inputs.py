@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tracker.compiled import any_int, helper, kernel
+from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.overlap import overlapping
+from tracker.common.rows import as_floats, has_area, in_range, sort_best_first
 from tracker.errors import TrackerError
-from tracker.overlap import overlapping
 from tracker.planar.records import FUSED, corners, iou, store, store_row
 from tracker.planar.scene import rate_scores
-from tracker.rows import as_floats, has_area, in_range, sort_best_first
 
 SCORE, CLASS = 4, 5
 

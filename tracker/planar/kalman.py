@@ -6,7 +6,7 @@ no matrix inverse. Rates are per second. `settings.motion` chooses where the noi
 
 import math
 
-from tracker.compiled import Record, helper
+from tracker.common.compiled import Record, helper
 from tracker.planar.records import (
     ADAPTIVE,
     CLASSIC,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracker.compiled import Record, helper, kernel
+from tracker.common.compiled import Record, helper, kernel
 from tracker.planar import motion
 from tracker.planar.records import (
     CONFIRMED,

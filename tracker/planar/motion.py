@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from tracker.clock import LONGEST_STEP_S
-from tracker.compiled import Record, helper, kernel
+from tracker.common.clock import LONGEST_STEP_S
+from tracker.common.compiled import Record, helper, kernel
 from tracker.planar import kalman
 from tracker.planar.records import (
     ADAPTIVE,

@@ -6,8 +6,8 @@ from typing import Literal, TypeAlias, get_args, get_origin
 
 import numpy as np
 
-from tracker.compiled import Record, helper, record
-from tracker.rows import MAX_VALUE, MIN_SIZE
+from tracker.common.compiled import Record, helper, record
+from tracker.common.rows import MAX_VALUE, MIN_SIZE
 from tracker.settings import Association, Cost, Motion, TrackerSettings
 
 Corners: TypeAlias = tuple[float, float, float, float]

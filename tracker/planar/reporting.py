@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tracker.compiled import Record, helper, kernel
-from tracker.overlap import overlapping
+from tracker.common.compiled import Record, helper, kernel
+from tracker.common.overlap import overlapping
 from tracker.planar.records import (
     ADAPTIVE,
     CONFIRMED,

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from tracker.compiled import Record, helper
+from tracker.common.compiled import Record, helper
 from tracker.planar.records import SCENE, Four, size
 
 STEP_MEMORY, STRIDE_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99

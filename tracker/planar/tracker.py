@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.clock import Clock
+from tracker.common.clock import Clock
+from tracker.common.rows import IMAGE_COLUMNS, as_rows
 from tracker.planar import inputs, lifecycle, motion, records, reporting
 from tracker.planar.matching import association
 from tracker.planar.matching.appearance import Appearance, Embed, Embeddings
 from tracker.planar.scene import new_scene
-from tracker.rows import IMAGE_COLUMNS, as_rows
 from tracker.settings import TrackerSettings, resolve
 from tracker.tracks import Tracks
 

@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from tracker.overlap import overlapping
+from tracker.common.overlap import overlapping
 from tracker.spatial.inputs import WIDTH, X
 
 _CLASS = -2  # The rows of `admit` end in the class and the caller's row.

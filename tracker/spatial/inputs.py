@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tracker.compiled import any_int, helper, kernel
-from tracker.rows import MIN_SIZE, has_area, in_range, sort_best_first
+from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.rows import MIN_SIZE, has_area, in_range, sort_best_first
 
 X, Y, Z, WIDTH, LENGTH, HEIGHT, YAW, SCORE, CLASS, ROW = range(10)
 BOX_COLUMNS = ("x", "y", "z", "width", "length", "height", "yaw")

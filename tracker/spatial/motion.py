@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from tracker.compiled import Record, helper, record
+from tracker.common.compiled import Record, helper, record
 from tracker.spatial.inputs import HEIGHT, LENGTH, WIDTH, YAW, X, Y, Z
 
 NOMINAL_STEP_S = 0.1  # The process noise is stated for this step.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tracker.compiled import kernel, record
+from tracker.common.compiled import kernel, record
 from tracker.spatial import motion
 from tracker.spatial.inputs import CLASS, ROW, SCORE, X, Y, Z
 

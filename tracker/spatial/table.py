@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
-from tracker.compiled import record
+from tracker.common.compiled import record
 
 # One dtype for all trackers of a kind: numba takes microseconds a call to recognise an equal copy.
 _settings_record = cache(record)

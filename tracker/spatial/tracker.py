@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.assignment import solve
-from tracker.clock import Clock
-from tracker.overlap import overlapping
-from tracker.rows import as_rows
+from tracker.common.assignment import solve
+from tracker.common.clock import Clock
+from tracker.common.overlap import overlapping
+from tracker.common.rows import as_rows
 from tracker.spatial import steps
 from tracker.spatial.groups import ClassGroups, twins_on_ground
 from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Y, Z, admit

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 
 _WHITE_NITS = 203  # a white surface in an HDR picture, after ITU-R BT.2408
 _KNEE = 0.7  # light up to this share of white is kept; above it, highlights are compressed

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion.boxes3d import view as views
 from fusion.boxes3d.view import CAMERA_CLASS, Candidates
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 from tracker.spatial.inputs import CLASS, SCORE, YAW, X, Y, Z
 from tracker.spatial.motion import turn
 

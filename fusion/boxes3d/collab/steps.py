@@ -7,7 +7,7 @@ import numpy as np
 from fusion.boxes3d import view as views
 from fusion.boxes3d.ego import carry_along
 from fusion.boxes3d.view import BOX, CAMERA_ROW, Box
-from tracker.compiled import Record, helper, kernel, record
+from tracker.common.compiled import Record, helper, kernel, record
 from tracker.spatial import motion
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, ROW, SCORE, WIDTH, YAW, X, Y, Z
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from fusion.boxes3d.base import SensorTracker
 from fusion.boxes3d.collab import association, steps
 from fusion.boxes3d.settings import CollabSettings
-from tracker.assignment import solve
+from tracker.common.assignment import solve
 
 # Leaving a track unmatched costs this much a metre of radius: the weights of distance and depth.
 # Without a limit, one more match would justify shifting every ID along a row of people.

@@ -7,7 +7,7 @@ import numpy as np
 from fusion.boxes3d import view as views
 from fusion.boxes3d.evidence.motion import lidar_variance, slimmed
 from fusion.boxes3d.view import CAMERA_CLASS, Candidates
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
 
 TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.

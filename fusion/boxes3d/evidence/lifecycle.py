@@ -7,7 +7,7 @@ import numpy as np
 from fusion.boxes3d import view as views
 from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE
 from fusion.boxes3d.view import CAMERA_SCORE
-from tracker.compiled import Record, helper, kernel, record
+from tracker.common.compiled import Record, helper, kernel, record
 from tracker.spatial.inputs import SCORE
 
 # A sensor is out, and its misses say nothing, after this many frames in which it gave no box

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusion.boxes3d.settings import FusedSettings
-from tracker.compiled import record
+from tracker.common.compiled import record
 
 VEHICLE, PERSON = range(2)
 

@@ -13,7 +13,7 @@ from fusion.boxes3d import view as views
 from fusion.boxes3d.ego import carry_along
 from fusion.boxes3d.evidence.model import STRONG
 from fusion.boxes3d.view import BOX, Box
-from tracker.compiled import Record, helper, kernel, record
+from tracker.common.compiled import Record, helper, kernel, record
 from tracker.spatial.inputs import HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
 from tracker.spatial.motion import turn, wrapped
 

@@ -8,7 +8,7 @@ from fusion.boxes3d import view as views
 from fusion.boxes3d.evidence import motion
 from fusion.boxes3d.evidence.model import PERSON, VEHICLE
 from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Box
-from tracker.compiled import Record, helper, kernel
+from tracker.common.compiled import Record, helper, kernel
 from tracker.spatial.inputs import CLASS, ROW, YAW, X, Y, Z
 
 RANGE_DOUBT = 0.15  # of a range that comes from the usual height of a class

@@ -9,7 +9,7 @@ from fusion.boxes3d.base import SensorTracker
 from fusion.boxes3d.evidence import association, lifecycle, motion, sensors
 from fusion.boxes3d.evidence.model import models
 from fusion.boxes3d.settings import FusedSettings
-from tracker.assignment import solve
+from tracker.common.assignment import solve
 
 
 class FusedTracker(SensorTracker[FusedSettings]):

@@ -26,7 +26,7 @@ from fusion.depth.cluster.histogram import (
 from fusion.depth.cluster.target import Camera, Target, as_target, length_m
 from fusion.depth.overlap import iou, nearest_first
 from fusion.depth.projection import DEPTH
-from tracker.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel
 
 _SCORE = 4  # after a box's corners
 _SURE_SCORE = 0.5

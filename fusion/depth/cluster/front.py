@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion.depth.cluster.histogram import FOOT, INSIDE, OWN, between, bin_within, depth_of
 from fusion.depth.cluster.target import Target, cut_above, cut_below, length_m
-from tracker.compiled import helper
+from tracker.common.compiled import helper
 
 _FACE_M = 0.7  # the depth of the part of an object that counts as its face
 _TRACK_BONUS = 0.75  # the most that any cue takes off a cost

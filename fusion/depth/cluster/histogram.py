@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion.depth.cluster.target import Target
 from fusion.depth.projection import DEPTH, HEIGHT, U, V
-from tracker.compiled import helper
+from tracker.common.compiled import helper
 
 _MOST_BINS = 512
 _BINS_PER_ROOT_M = 32.0  # 0.2 m wide at 10 m, and 0.4 m at 40 m

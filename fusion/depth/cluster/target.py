@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.depth.cluster.shapes import Shape
-from tracker.compiled import helper
+from tracker.common.compiled import helper
 
 _LONGEST_GUESS_M = 5.0
 

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 from tracker.planar.matching.association import FIRST, LAST
-from tracker.rows import as_floats
 from tracker.settings import TrackerSettings
 
 Embed: TypeAlias = Callable[[np.ndarray], ArrayLike]

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from tracker.assignment import MOST_STEPS, solve
-from tracker.compiled import Record, any_int, helper, kernel
-from tracker.overlap import overlapping
+from tracker.common.assignment import MOST_STEPS, solve
+from tracker.common.compiled import Record, any_int, helper, kernel
+from tracker.common.overlap import overlapping
 from tracker.planar.kalman import measurement_noise
 from tracker.planar.matching import costs, likelihood
 from tracker.planar.records import (

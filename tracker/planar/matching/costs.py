@@ -2,7 +2,7 @@
 
 import math
 
-from tracker.compiled import Record, helper
+from tracker.common.compiled import Record, helper
 from tracker.planar.kalman import measurement_noise
 from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, centre, size
 from tracker.planar.scene import relative_change

@@ -7,7 +7,7 @@ weight are multiplied and share one logarithm. The weights were fitted with thos
 
 import math
 
-from tracker.compiled import Record, helper
+from tracker.common.compiled import Record, helper
 from tracker.planar.records import centre, size
 from tracker.planar.scene import REFERENCE_SCORE, relative_change
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.compiled import kernel
+from tracker.common.compiled import kernel
 
 
 @kernel

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from tracker.assignment import MOST_STEPS, filled
-from tracker.compiled import any_int, helper, kernel
+from tracker.common.assignment import MOST_STEPS, filled
+from tracker.common.compiled import any_int, helper, kernel
 
 MOST_PAIRS = 1_000_000  # It takes over a thousand boxes on top of one another to reach this.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.compiled import helper
+from tracker.common.compiled import helper
 from tracker.errors import TrackerError
 
 MAX_DETECTIONS = 10_000  # on one frame

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.compiled import any_int, helper, kernel
+from tracker.common.compiled import any_int, helper, kernel
 from tracker.errors import TrackerError
 
 # About a second's work. Only thousands of boxes on top of one another need more.
