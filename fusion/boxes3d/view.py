@@ -104,6 +104,6 @@ def write_box(box: Box, values: np.ndarray, row: int) -> None:
 
 @helper
 def candidates(size: int) -> Candidates:
-    """Room for the rows, columns and costs that tracker.assignment.solve takes."""
+    """Room for the rows, columns and costs that tracker.common.assignment.solve takes."""
     size = min(size, MOST_CANDIDATES)
     return np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.float64)

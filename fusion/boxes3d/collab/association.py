@@ -1,4 +1,4 @@
-"""Local association: the candidates of each pass, for tracker.assignment.solve."""
+"""Local association: the candidates of each pass, for tracker.common.assignment.solve."""
 
 import math
 
