@@ -146,7 +146,7 @@ def test_classic_output_multiplies_objectness_in():
 
 
 def test_a_classifiers_output_is_refused():
-    with pytest.raises(EngineError, match="no YOLO detector"):
+    with pytest.raises(EngineError, match="unlike a YOLO detector"):
         decode(np.zeros((1, 1000)), ModelInfo((1, 3, 64, 64)), (64, 64), 0.25, 0.7, None, 300)
 
 
