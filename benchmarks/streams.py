@@ -178,6 +178,7 @@ def turn_rows(folder, turns=12, seconds=4):
 
 def batching_rows(frames=48, rounds=5):
     """The engine alone, on every lane, with one frame at a time and with one from each camera."""
+    from edgetrack.loop.detector import DEFAULT_CONF
     from engines import open_engine
 
     engine = open_engine(WEIGHTS, "auto", throughput=True)
@@ -185,7 +186,7 @@ def batching_rows(frames=48, rounds=5):
     def infer(size):
         with engine.lane((size, 3, 480, 640), pixels=True) as lane:
             lane.input[...] = 1
-            lane.run()
+            lane.run_above(DEFAULT_CONF)
 
     times = {1: [], 2: [], CAMERAS: []}
     with ThreadPoolExecutor(engine.lanes) as lanes:
