@@ -164,3 +164,19 @@ def test_best_effort_images_that_outrun_the_detector_build_no_backlog(ros, log, 
                 ros.publish(COMPRESSED, {"header": header(19.9), "data": small})
     assert times[-1] == 19.9
     assert len(times) < 100
+
+
+def test_whoever_is_there_after_a_break_in_the_images_is_somebody_else(ros, log):
+    def send(time_s, left=None):
+        pixels = np.full((120, 160, 3), 60, np.uint8)
+        if left is not None:
+            pixels[30:90, left : left + 30] = 220
+        ros.publish(IMAGE, image_message(time_s, pixels))
+        return [track[0] for track in labels(ros.receive("/tracks"))]
+
+    arguments = ["--mode", "camera", "--detector", "motion", "--ros-args", "-p", "reliable:=true"]
+    with ros.node(log, arguments, {IMAGE: "sensor_msgs/Image"}, OUTPUTS, reliable=True):
+        assert not any(send(step / 30) for step in range(100))
+        before = [send((100 + step) / 30, 40) for step in range(5)]
+        after = [send(30 + step / 30, 40) for step in range(5)]
+    assert (before[-1], after[-1]) == ([1], [2])

@@ -167,6 +167,17 @@ def test_empty_messages_bad_boxes_and_a_break(ros, log, mode):
         assert ros.status(lambda values: values["messages"] == 5)["bad_boxes"] == 2 * len(bad)
 
 
+def test_a_message_past_the_limit_is_skipped_and_tracking_goes_on(ros, log):
+    topic, person = "/detections_2d", detection_2d((0, 0, 40, 90))
+    arguments = ["--min-hits", 1, "--ros-args", "-p", "reliable:=true"]  # best-effort may lose it
+    with ros.node(log, arguments, {topic: PLANAR}, {"/tracks": PLANAR}, reliable=True):
+        assert labels(exchange(ros, topic, 0, [person])) == [(1, "person", 0.9)]
+        ros.deliver(topic, {"header": header(0.1), "detections": [person] * 10_001})
+        assert labels(exchange(ros, topic, 0.2, [person])) == [(1, "person", 0.9)]
+        assert ros.status(lambda values: values["messages"] == 2)["skipped"] == 1
+    assert "limit of 10,000" in log.read_text()
+
+
 def test_parameters_remapping_and_disorder_in_2d(ros, log, tmp_path):
     config = tmp_path / "settings.yaml"
     config.write_text("tracker: {preset: bytetrack, min_hits: 9}\nclasses: [person, car, truck]\n")

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from edgetrack.ros.messages import BadMessageError
 from edgetrack.ros.messages.axes import Axes
-from edgetrack.ros.messages.cameras import read_camera
+from edgetrack.ros.messages.cameras import read_camera, read_transform
 from edgetrack.ros.messages.clouds import read_cloud
 from edgetrack.ros.messages.images import read_compressed, read_image
 from edgetrack.ros.timeline import Timeline
@@ -162,3 +162,22 @@ def test_camera_info_with_distortion_and_a_region_agrees_with_opencv():
     assert calibration.size == (300, 400)
     with pytest.raises(BadMessageError, match="not calibrated"):
         read_camera(Message(k=[0.0] * 9), False, np.eye(4))
+
+
+@pytest.mark.parametrize(
+    ("focal", "centre", "words"),
+    [(0, 0, "not calibrated"), (math.nan, 320, "not calibrated"), (500, math.inf, "infinity")],
+)
+@pytest.mark.parametrize("rectified", [False, True])
+def test_an_unusable_camera_info_is_named(focal, centre, words, rectified):
+    matrix = np.array([[focal, 0, centre, 0], [0, focal, 240, 0], [0, 0, 1, 0]])
+    info = Message(k=matrix[:, :3].ravel(), p=matrix.ravel())
+    with pytest.raises(BadMessageError, match=words):
+        read_camera(info, rectified, np.eye(4))
+
+
+@pytest.mark.parametrize("w", [0.0, math.nan])
+def test_a_transform_without_a_rotation_is_named(w):
+    pose = Message(translation=Message(x=1, y=2, z=3), rotation=Message(x=0, y=0, z=0, w=w))
+    with pytest.raises(BadMessageError, match="rotation"):
+        read_transform(pose)

@@ -83,3 +83,22 @@ def test_log_in_watch_draw_and_copy_out_the_settings(tmp_path):
     np.testing.assert_allclose(zone.points, corners, atol=1)
     *_, last = edgetrack.track(f"gate={clip}", config=config, detector="motion", max_frames=120)
     assert last.counts.lines[line.name]["out"] == 2
+
+
+def test_the_page_draws_no_more_shapes_than_the_settings_take(tmp_path):
+    def press(kind):
+        page.find_element("css selector", f"[data-draw={kind}]").click()
+        return page.find_element("css selector", ".picture svg").get_dom_attribute("class") or ""
+
+    lines = [{"name": f"line {x}", "points": [[x, 0], [x, 240]]} for x in range(200)]
+    options = ("--detector", "motion", "--set", f"counting.lines={json.dumps(lines)}")
+    with (
+        RtspCamera().start(walker_clip(tmp_path)) as camera,
+        Running(tmp_path, "--source", camera.url, *options) as run,
+        chromium() as page,
+    ):
+        page.get(f"http://127.0.0.1:{run.port}/")
+        until(lambda: page.find_elements("css selector", "[data-draw=lines]:enabled"))
+        assert "drawing" not in press("lines")
+        assert "at most 200 lines" in page.find_element("css selector", ".hint").text
+        assert "drawing" in press("zones")

@@ -129,6 +129,21 @@ def test_ids_are_gapless_outputs_finite_and_order_does_not_matter(settings, seed
     assert len(issued) >= 5 and first.dropped
 
 
+@variants
+def test_associations_name_rows_of_the_callers_unfiltered_arrays(settings):
+    tracker, targets = JpdaTracker(**settings), np.array([[20.0, -10], [20, 10]])
+    for _ in range(8):
+        tracks = tracker.update(targets, np.arctan2(*targets.T[::-1]))
+    right, left = tracks.ids[np.argsort(tracks.positions[:, 1])]
+    lidar = np.array([[np.nan, 0], targets[1], [np.inf, 3], [70, 70], targets[0]])
+    tracker.update(lidar, [np.arctan2(-10, 20), np.nan, 2.0, np.arctan2(10, 20)])
+    for name, rows in (("lidar", {left: 1, right: 4}), ("camera", {left: 3, right: 0})):
+        pairs = tracker.associations[name]
+        assert dict(zip(pairs.ids, pairs.measurements, strict=True)) == rows
+    tracker.coast()
+    assert not len(tracker.associations["lidar"].ids)
+
+
 def test_bearings_wrap_at_any_angle():
     plain, wound = JpdaTracker(), JpdaTracker()
     for frame in range(20):
