@@ -64,11 +64,12 @@ def test_todays_files_have_every_key_and_column_of_the_stored_ones(tmp_path):
     outputs = {"counts": tmp_path / "counts.json", "events": tmp_path / "events.jsonl"}
     outputs |= {"tracks": [tmp_path / "tracks.csv", tmp_path / "tracks.jsonl"], "profile": tmp_path}
     assert len(list(edgetrack.track(config=V1 / "settings.yaml", **outputs))) == 6
+    list(edgetrack.track(config=V1 / "settings.yaml", counts=tmp_path / "counts.csv"))
     for name in ("tracks.jsonl", "events.jsonl"):
         assert keys(read_jsonl(V1 / name)) <= keys(read_jsonl(tmp_path / name))
     for name in ("counts.json", "latency.json"):
         then, now = (json.loads((folder / name).read_text()) for folder in (V1, tmp_path))
         assert keys(then) <= keys(now)
-    for name in ("tracks.csv", "latency.csv"):
+    for name in ("tracks.csv", "latency.csv", "counts.csv"):
         then, now = (next(csv.reader((f / name).read_text().splitlines())) for f in (V1, tmp_path))
         assert now[: len(then)] == then
