@@ -32,21 +32,10 @@ from edgetrack.sources.video import VideoFile
 from engines import open_engine
 from tracker import Tracker
 
-_SQUARE = np.random.default_rng(0).random((96, 96), np.float32)
-
 
 class Sample(NamedTuple):
     cost: float  # a frame's time over the reference load's
     memory_mb: float
-
-
-def small_load_s() -> float:
-    """The tracker's reference: a little arithmetic and a little Python."""
-    started = thread_time()
-    for _ in range(20):
-        cv2.gemm(_SQUARE, _SQUARE, 1, None, 0)
-        sum(range(1000))
-    return thread_time() - started
 
 
 def sample(frame_s: float, reference: float) -> Sample:
@@ -74,17 +63,24 @@ def crowd(frames: int, objects: int = 30) -> list[np.ndarray]:
     return scene
 
 
+def tracking_s(tracker: Tracker, frames: list[np.ndarray]) -> float:
+    started = thread_time()
+    for detections in frames:
+        tracker.update(detections)
+    return thread_time() - started
+
+
 def soak_tracker(frames: int) -> tuple[str, list[Sample]]:
+    """The reference takes turns with the tracker: a new one for each pass over the same scene.
+
+    Other work, such as arithmetic, feels a shared machine's drift too differently to resolve 5 %.
+    """
     scene, tracker, samples = crowd(5000), Tracker(), []
+    turns = [scene[start : start + 50] for start in range(0, len(scene), 50)]
     for _ in range(frames // len(scene)):
-        spent_s, references = 0.0, []
-        for start in range(0, len(scene), 250):
-            started = thread_time()
-            for detections in scene[start : start + 250]:
-                tracker.update(detections)
-            spent_s += thread_time() - started
-            references.append(small_load_s())
-        samples.append(sample(spent_s / len(scene), float(np.mean(references))))
+        pair = tracker, Tracker()
+        spent_s = np.sum([[tracking_s(each, turn) for each in pair] for turn in turns], axis=0)
+        samples.append(sample(*spent_s))
     return f"tracker, {frames:,} frames, {max(tracker.alive_ids):,} IDs", samples
 
 
