@@ -3,7 +3,6 @@
 python -m benchmarks.ctrv
 """
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.data import SHARED, WEIGHTS
 from benchmarks.jpda import print_markdown
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.result import Result
@@ -19,7 +19,6 @@ from edgetrack.simulation.clear import rmse
 from fusion.ctrv.checks import wrapped
 from tracker.common.assignment import assign_dense
 
-SHARED = Path(os.environ.get("EDGETRACK_TEST_DATA", Path(__file__).parents[2] / "shared"))
 DRIVE = "data/kitti-raw/2011_09_26/2011_09_26_drive_0005_sync"
 MATCH_M = 2.0
 PARKED_M_S = 0.5
@@ -128,7 +127,7 @@ def main() -> None:
     from edgetrack.settings import load_settings
 
     drive = SHARED / DRIVE
-    flags = {"source": [str(drive)], "model": str(SHARED / "models/yolov8n.pt"), "show": False}
+    flags = {"source": [str(drive)], "model": str(WEIGHTS), "show": False}
     rows = []
     for preset in ("default", "ctrv"):
         with Run(load_settings(None, None, flags | {"tracker": preset})) as run:

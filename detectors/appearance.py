@@ -123,7 +123,7 @@ class ReidModel:
         its compilation out of the run."""
         try:
             output = self._try(batch)
-        except (EngineError, RuntimeError):  # the latter is OpenVINO's, from within a run
+        except EngineError:
             return False
         return len(output) == batch and output[0].size == self._length
 

@@ -1,7 +1,6 @@
 """Writing a model as a TensorRT engine, or as the ONNX graph that one is built from."""
 
 import logging
-import os
 import shutil
 import threading
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ import numpy as np
 from detectors.yolo.detector import input_size
 from detectors.yolo.letterbox import Letterbox
 from edgetrack.errors import InputError
+from edgetrack.formats.writing import sync
 from edgetrack.outputs.opening import check_writable
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
@@ -78,8 +78,7 @@ def _draft_of(output: Path) -> Iterator[Path]:
     with TemporaryDirectory(prefix=".export-", dir=output.parent) as scratch:
         draft = Path(scratch) / output.name
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        sync(draft)
         draft.replace(output)
 
 

@@ -1,4 +1,6 @@
-"""Rows that belong to frames: the limits on them, and sorting them by frame."""
+"""Rows and files that belong to frames: the limits on them, and sorting them by frame."""
+
+from pathlib import Path
 
 import numpy as np
 
@@ -33,3 +35,9 @@ def by_frame(frames: np.ndarray, rows: np.ndarray) -> dict[int, np.ndarray]:
     order = np.argsort(frames, kind="stable")
     numbers, starts = np.unique(frames[order], return_index=True)
     return dict(zip(numbers.tolist(), np.split(rows[order], starts[1:]), strict=False))
+
+
+def numbered_files(folder: Path) -> list[Path]:
+    """Its text files that are named by a number, in order."""
+    files = [file for file in folder.glob("*.txt") if file.stem.isdecimal()]
+    return sorted(files, key=lambda file: int(file.stem))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.calibration import numbered_files, read_calibration
+from edgetrack.formats.frames import numbered_files
+from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.lidar.pairing import Pairing, list_scans
 from edgetrack.settings import Settings
 from edgetrack.sources.base import Source, same_file

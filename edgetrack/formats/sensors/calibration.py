@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
+from edgetrack.formats.frames import numbered_files
 from edgetrack.formats.text import read_text
 from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
 from fusion.errors import FusionError
 
-__all__ = ["calibration_text", "numbered_files", "read_calibration"]
+__all__ = ["calibration_text", "read_calibration"]
 
 MAX_BYTES = 1_000_000
 _RAW_CAMERAS, _RAW_LIDAR = "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"
@@ -76,10 +77,6 @@ def _kitti_matrices(calibration: Calibration, original: Path) -> dict[str, Array
         if size:
             matrices[f"S_rect_0{camera}"] = size[::-1]
     return matrices
-
-
-def numbered_files(folder: Path) -> list[Path]:
-    return sorted(file for file in folder.glob("*.txt") if file.stem.isdecimal())
 
 
 def _is_yaml(path: Path) -> bool:

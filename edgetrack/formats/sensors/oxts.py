@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edgetrack.formats.frames import numbered_files
 from edgetrack.formats.table import read_table
 
 __all__ = ["read_oxts", "record_files"]
@@ -29,9 +30,7 @@ def read_oxts(path: Path) -> dict[int, np.ndarray]:
 
 def record_files(folder: Path) -> list[Path]:
     """The numbered files of an oxts folder, in order."""
-    folder = folder / "data" if (folder / "data").is_dir() else folder
-    files = [file for file in folder.glob("*.txt") if file.stem.isdecimal()]
-    return sorted(files, key=lambda file: int(file.stem))
+    return numbered_files(folder / "data" if (folder / "data").is_dir() else folder)
 
 
 def _read(path: Path, single: bool) -> np.ndarray:
