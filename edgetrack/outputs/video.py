@@ -83,9 +83,9 @@ class VideoWriter(Output):
 
     def _begin(self, height: int, width: int) -> None:
         self._stream = stream = self._container.add_stream("libx264", self._rate, _ENCODER)
-        stream.width, stream.height = width + width % 2, height + height % 2  # 4:2:0 needs pairs
-        stream.pix_fmt = "yuv420p"
         codec = stream.codec_context
+        codec.width, codec.height = width + width % 2, height + height % 2  # 4:2:0 needs pairs
+        codec.pix_fmt = "yuv420p"
         stream.time_base = codec.time_base = self._tick_s
         codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * self._rate))
         codec.thread_count = 1 if width * height <= 1280 * 720 else 0  # 0: as many as help
@@ -93,7 +93,7 @@ class VideoWriter(Output):
 
     def _fitted(self, picture: np.ndarray) -> np.ndarray:
         """A source may change its size; the video cannot."""
-        height, width = self._stream.height, self._stream.width
+        height, width = self._stream.codec_context.height, self._stream.codec_context.width
         spare = height - picture.shape[0], width - picture.shape[1]
         if any(spare) and set(spare) <= {0, 1}:
             return cv2.copyMakeBorder(picture, 0, spare[0], 0, spare[1], cv2.BORDER_REPLICATE)

@@ -54,7 +54,7 @@ def write_clip(path, images, fps=20, repeats=1):
         stream = clip.add_stream("libx264", fps, options=options)
         for number, image in enumerate(images):
             if not number:
-                stream.height, stream.width = image.shape[:2]
+                stream.codec_context.height, stream.codec_context.width = image.shape[:2]
             clip.mux(stream.encode(av.VideoFrame.from_ndarray(image, "bgr24")))
         clip.mux(stream.encode())
     with av.open(str(path), "w", options={"movflags": "faststart"}) as clip:

@@ -14,7 +14,7 @@ from edgetrack.sources.base import check_size
 from edgetrack.sources.live.address import StreamAddress
 from edgetrack.sources.live.certificates import check_certificate, tls_options
 from edgetrack.sources.live.stream import Picture, Stream
-from edgetrack.sources.video.decoder import PROBE_OPTIONS, main_video, prepare_decoder
+from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter
 
 # No `file`: a playlist from the network must not name what is on this machine.
@@ -47,13 +47,7 @@ def pictures(address: StreamAddress, stream: Stream) -> Generator[Picture, None,
     limits_s = (settings.open_timeout_s, settings.read_timeout_s)
     opened = False
     try:
-        with av.open(
-            address.url,
-            options=PROBE_OPTIONS,
-            container_options=options,
-            timeout=limits_s,
-            metadata_errors="ignore",
-        ) as container:
+        with open_container(address.url, container_options=options, timeout=limits_s) as container:
             opened = True
             yield from _decoded(stream, container, _set_up(stream, container, address))
     except av.FFmpegError as error:
@@ -81,7 +75,7 @@ def _set_up(
     video = main_video(container)
     if video is None or video.codec_context is None:
         raise OSError("it holds no video that can be decoded")
-    check_size("it", video.height, video.width)
+    check_size("it", video.codec_context.height, video.codec_context.width)
     prepare_decoder(video, _THREADED_ABOVE_PIXELS)
     if container.format.name not in _UNTIMED:
         rate = video.average_rate or video.guessed_rate

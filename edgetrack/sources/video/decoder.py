@@ -1,4 +1,7 @@
-"""Choosing a container's video and setting its decoder up, for files and streams alike."""
+"""Opening a container, choosing its video and setting the decoder up, for files and streams."""
+
+import warnings
+from typing import Any
 
 import av
 from av.stream import Disposition
@@ -6,10 +9,23 @@ from av.stream import Disposition
 from edgetrack.sources.base import MAX_PIXELS
 
 _LIMIT = {"max_pixels": str(MAX_PIXELS)}
-# For `av.open`, which decodes a first picture to learn about the video. Before PyAV 18 any
-# `options` crash it on formats that announce their streams late, such as FLV and MPEG.
-PROBE_OPTIONS = _LIMIT if int(av.__version__.split(".")[0]) >= 18 else {}
+_PYAV = int(av.__version__.split(".")[0])
 _STILL_CODECS = {"mjpeg", "png"}
+
+
+def open_container(url: str, **arguments: Any) -> "av.container.InputContainer":
+    """`av.open` for reading, with the same behaviour in every supported PyAV."""
+    # Opening decodes a first picture to learn about the video. Before PyAV 18 any `options`
+    # crash it on formats that announce their streams late, such as FLV and MPEG.
+    if _PYAV >= 18:
+        arguments["options"] = dict(_LIMIT)
+    if _PYAV < 19:
+        arguments["metadata_errors"] = "ignore"  # or a title that is not UTF-8 refuses the file
+    if unused := getattr(av.error, "UnusedOptionWarning", None):  # from PyAV 19.1
+        # Which options apply shows only once it is open: HTTP may lead on to TLS, for example.
+        # `catch_warnings` is not safe among threads, so the filter stays, for this module alone.
+        warnings.filterwarnings("ignore", category=unused, module=__name__)
+    return av.open(url, "r", **arguments)
 
 
 def main_video(container: "av.container.InputContainer") -> av.VideoStream | None:
@@ -26,8 +42,9 @@ def main_video(container: "av.container.InputContainer") -> av.VideoStream | Non
 
 
 def prepare_decoder(video: av.VideoStream, threaded_above_pixels: int) -> None:
-    video.codec_context.options = dict(_LIMIT)
-    if video.width * video.height > threaded_above_pixels:
-        video.thread_type = "AUTO"
+    codec = video.codec_context
+    codec.options = dict(_LIMIT)
+    if codec.width * codec.height > threaded_above_pixels:
+        codec.thread_type = "AUTO"
     else:
-        video.thread_count = 1
+        codec.thread_count = 1

@@ -20,7 +20,7 @@ from edgetrack.sources.base import (
 )
 from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video import timing
-from edgetrack.sources.video.decoder import PROBE_OPTIONS, main_video, prepare_decoder
+from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class VideoFile(Source):
             raise InputError(f"{self._path} holds no video. Check that it is whole, and plays.")
         if video.codec_context is None:
             raise InputError(f"{self._path} is in a codec that cannot be decoded. Convert it.")
-        check_size(self._path, video.height, video.width)
+        check_size(self._path, video.codec_context.height, video.codec_context.width)
         prepare_decoder(video, _THREADED_ABOVE_PIXELS)
         return video
 
@@ -135,7 +135,7 @@ def _open(path: Path) -> "av.container.InputContainer":
         raise InputError(f"{path} is empty. Give a video that plays.")
     try:
         # An absolute path, so that a colon in the name is not taken for a protocol.
-        return av.open(str(path.absolute()), options=PROBE_OPTIONS, metadata_errors="ignore")
+        return open_container(str(path.absolute()))
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     except (av.FFmpegError, OSError) as error:

@@ -149,6 +149,15 @@ def test_a_name_that_is_not_utf8_can_be_shown(tmp_path):
     assert next(track(clip, detector="motion")).source == "caf?"
 
 
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv", "a.mp4"])
+def test_metadata_that_is_not_utf8_is_no_obstacle(tmp_path, name):
+    tags = ("-metadata", "title=cafe-noir", "-metadata:s:v", "title=cafe-noir")
+    clip = make_clip(tmp_path / name, *H264, *tags)
+    assert b"cafe-noir" in clip.read_bytes()
+    clip.write_bytes(clip.read_bytes().replace(b"cafe-noir", b"caf\xe9-\xff\xfeir"))
+    assert len(read_frames(clip)) == 20
+
+
 def test_a_wrong_frame_count_loses_nothing(tmp_path):
     clip = make_clip(tmp_path / "a.avi", "-c:v", "mjpeg")
     data = bytearray(clip.read_bytes())
