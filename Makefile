@@ -2,8 +2,10 @@ PYTHON ?= python3
 SOURCE ?= demo
 ARGS ?=
 BIN := .venv/bin
+# Empty if the environment works. One that is half made, as without python3-venv, has no pip.
+NEW_VENV := $(shell $(BIN)/python -m pip --version >/dev/null 2>&1 || echo new-venv)
 
-.PHONY: run test lint setup
+.PHONY: run test lint setup new-venv
 
 run: .venv/.runs
 	$(BIN)/python main.py --source "$$EDGETRACK_SOURCE" $(ARGS)
@@ -23,14 +25,16 @@ setup: .venv/.develops
 run: export EDGETRACK_SOURCE := $(value SOURCE)
 
 # A Jetson's OpenCV and TensorRT are system packages, which the environment must see.
-.venv/pyvenv.cfg:
+# venv would keep the links to another Python that an earlier try left.
+new-venv:
+	rm -f $(BIN)/python $(BIN)/python3 $(BIN)/python3.* .venv/.runs .venv/.develops
 	$(PYTHON) -m venv $(if $(findstring tegra,$(shell uname -r)),--system-site-packages) .venv
 	$(BIN)/python -m pip install --quiet --upgrade pip
 
-.venv/.runs: pyproject.toml | .venv/pyvenv.cfg
+.venv/.runs: pyproject.toml $(NEW_VENV)
 	$(BIN)/python -m pip install --editable .
 	touch $@
 
-.venv/.develops: pyproject.toml | .venv/pyvenv.cfg
+.venv/.develops: pyproject.toml $(NEW_VENV)
 	$(BIN)/python -m pip install --editable ".[dev]"
 	touch $@ .venv/.runs
