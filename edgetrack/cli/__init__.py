@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from edgetrack import __version__
+from edgetrack.cli.compiling import compile_notice
 from edgetrack.errors import InputError, input_errors, suggestion
 from edgetrack.redaction import redact
 
@@ -24,6 +25,8 @@ COMMANDS = {
     "simulate": ("simulate", "run the simulated JPDA and CTRV studies"),
     "ros": ("ros", "run the ROS 2 node"),
 }
+# These run no kernel in their own process, and so need not wait for numba to load.
+_WITHOUT_KERNELS = {"batch", "doctor", "evaluate", "export", "report"}
 
 
 class _StandardError(logging.Handler):
@@ -51,6 +54,12 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         _fail(f"{where}{error.strerror or error}", 1)
+    except ImportError as error:
+        from edgetrack.board.checks.packages import desktop_library_fix
+
+        if not (fix := desktop_library_fix(error)):
+            raise
+        _fail(f"OpenCV cannot be loaded ({error}). To mend it: {fix}", 1)
     except KeyboardInterrupt:
         _fail("interrupted.", 1)
     sys.exit(status)
@@ -89,7 +98,8 @@ def _dispatch(arguments: list[str]) -> int:
     context = {"help_option_names": ["-h", "--help"], **getattr(loaded, "CONTEXT_SETTINGS", {})}
     arguments = getattr(loaded, "arranged", list)(arguments)
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
-    app.command(epilog=epilog, context_settings=context)(loaded.command)
+    command = loaded.command if module in _WITHOUT_KERNELS else compile_notice()(loaded.command)
+    app.command(epilog=epilog, context_settings=context)(command)
     try:
         status = typer.main.get_command(app).main(arguments, program, standalone_mode=False)
     except typer.Abort:

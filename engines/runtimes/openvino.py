@@ -19,6 +19,7 @@ from engines.base import (
     UnreadableModelError,
     last_line,
 )
+from engines.progress import Heartbeat
 
 if TYPE_CHECKING:
     from engines.runtimes.box_head import Branch
@@ -157,7 +158,8 @@ class OpenVinoEngine(Engine):
                 model, branches = cut_box_head(model, self.info)
             if pixels:
                 model = taking_pixels(model, on_cpu=self._device == "CPU")
-            return self._core.compile_model(model, self._device, self._config), branches
+            with Heartbeat(f"Compiling the model for the {self._device}"):
+                return self._core.compile_model(model, self._device, self._config), branches
         except RuntimeError as error:
             raise EngineError(
                 f"OpenVINO cannot run {self._path} on inputs of {shape} ({last_line(error)}). "

@@ -1,6 +1,9 @@
 """Checks of the Python packages that the program runs on."""
 
+import os
 import platform
+import re
+import shlex
 import sys
 from collections.abc import Iterator
 
@@ -17,6 +20,8 @@ _BACKENDS = {
     "PyTorch": ("torch",),
 }
 _NVIDIA_ELEMENTS = ("nvarguscamerasrc", "nvv4l2decoder", "nvvidconv")
+# What PyPI's OpenCV needs for its windows, and a server's or a container's system often lacks.
+_DESKTOP_LIBRARY = re.compile(r"lib(GL\w*|glib|gthread|xcb|X11|Xext|SM|ICE)\b\S*: cannot open")
 
 
 def program() -> Check:
@@ -47,12 +52,26 @@ def numpy(board: Jetson | None) -> Check:
     return Check("numpy", "ok", version)
 
 
+def desktop_library_fix(error: Exception) -> str | None:
+    """The cure, if importing OpenCV failed for want of a desktop's libraries."""
+    if not _DESKTOP_LIBRARY.search(str(error)):
+        return None
+    sudo = "sudo " if os.geteuid() else ""
+    pip = f"{shlex.quote(sys.executable)} -m pip"
+    return (
+        f"{sudo}apt update && {sudo}apt install libgl1 libglib2.0-0 libsm6  # or, with no "
+        f"windows: {pip} uninstall -y opencv-python opencv-python-headless && "
+        f"{pip} install opencv-python-headless"
+    )
+
+
 def opencv(board: Jetson | None) -> Iterator[Check]:
     try:
         import cv2
     except Exception as error:  # a build for another numpy fails in several ways
         reinstall = "pip install --force-reinstall opencv-python"
         fix = gstreamer.gstreamer_fix(jetson=True) if board else reinstall
+        fix = desktop_library_fix(error) or fix
         yield Check("OpenCV", "problem", f"cannot be imported ({last_line(error)})", fix)
         return
     if tuple(map(int, cv2.__version__.split(".")[:2])) < (4, 6):
