@@ -17,6 +17,10 @@ Dataset = Annotated[
 Sequences = Annotated[
     list[str] | None, option("NAME", "Only this sequence. May repeat.", "--sequence")
 ]
+Rules = Annotated[
+    str | None,
+    option("NAME", "Score by the rules of mot17 or mot20. Default: by the folder's name."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 Reid = Annotated[
     str | None, option("FILE", "A re-identification model, or histogram. Needs the pictures.")

@@ -31,6 +31,7 @@ def command(
         Path, option("FILE", "The Pareto plot: .png, .svg or .pdf. Default: pareto.png.")
     ] = Path("pareto.png"),
     sequences: datasets.Sequences = None,
+    rules: datasets.Rules = None,
     as_json: datasets.AsJson = False,
     cost: shared.Cost = None,
     max_age: shared.MaxAge = None,
@@ -52,7 +53,7 @@ def command(
         raise InputError(f"--plot {plot}: end the name in {' or '.join(pareto.SUFFIXES)}.")
     if find_spec("matplotlib") is None:
         raise InputError("The plot needs Matplotlib: pip install matplotlib")
-    benchmark, scorer = open_benchmark(dataset), Scorer(dataset, sequences)
+    benchmark, scorer = open_benchmark(dataset), Scorer(dataset, sequences, rules)
     candidates = {
         name: datasets.settings_from(arguments | {"config" if _is_file(name) else "tracker": name})
         for name in _names(trackers) or benchmark.presets

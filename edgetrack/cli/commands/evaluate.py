@@ -18,6 +18,7 @@ def command(
         Path, typer.Argument(metavar="RESULTS", help="A folder of SEQUENCE.txt files.")
     ],
     sequences: datasets.Sequences = None,
+    rules: datasets.Rules = None,
     switches: Annotated[
         bool, typer.Option("--switches", help="List every ID switch with its frame and IDs.")
     ] = False,
@@ -26,7 +27,7 @@ def command(
     """Score results against ground truth with TrackEval: HOTA, MOTA, IDF1 and the rest."""
     from edgetrack.evaluation.scoring import Scorer
 
-    scorer = Scorer(dataset, sequences)
+    scorer = Scorer(dataset, sequences, rules)
     scored = scorer.score_folder(results, switches)
     each = {name: scorer.figures([result]) for name, result in scored.items()}
     report: dict[str, Any] = {}

@@ -30,6 +30,7 @@ def command(
     ] = None,
     seed: Annotated[int, option("N", "The same seed gives the same search. Default: 0.")] = 0,
     sequences: datasets.Sequences = None,
+    rules: datasets.Rules = None,
     tracker: shared.Preset = None,
     cost: shared.Cost = None,
     max_age: shared.MaxAge = None,
@@ -59,7 +60,7 @@ def command(
     if config and same_file(config, out):
         raise InputError(f"--out {out} is the --config file. Choose another name.")
     benchmark = open_benchmark(dataset)
-    scorer = Scorer(dataset, sequences and [*sequences, *(hold_out or ())])
+    scorer = Scorer(dataset, sequences and [*sequences, *(hold_out or ())], rules)
     held_out = select(dataset, scorer.sequences, hold_out) if hold_out else []
     samples = tuning.split(scorer.sequences, held_out)
     benchmark.check(scorer.sequences, settings)

@@ -24,6 +24,8 @@ Part = tuple[float, float]  # where to start and stop, as shares of a sequence's
 WHOLE = (0.0, 1.0)
 # For IDF1, TrackEval makes square matrices with a row for each true and each reported ID.
 MAX_IDS = 20_000
+# MOT20 differs in one rule: a track on a non-motorised vehicle is ignored, not counted as false.
+MOT_RULES = ("mot17", "mot20")
 
 _PERCENTAGES = {
     "HOTA": ("HOTA", "HOTA"),
@@ -50,9 +52,14 @@ class Scored:
 
 
 class Scorer:
-    """Scores results against one data set's ground truth, which it reads once."""
+    """Scores results against one data set's ground truth, which it reads once.
 
-    def __init__(self, dataset: Path, sequences: Sequence[str] | None = None) -> None:
+    `rules` is one of MOT_RULES. Without it, the folder's and the sequence's names decide.
+    """
+
+    def __init__(
+        self, dataset: Path, sequences: Sequence[str] | None = None, rules: str | None = None
+    ) -> None:
         try:
             from trackeval import metrics
         except ImportError:
@@ -65,6 +72,7 @@ class Scorer:
         }
         self._dataset = dataset
         self._kitti = folders.is_kitti(dataset)
+        self._chosen_rules = None if rules is None else _checked_rules(rules, dataset, self._kitti)
         self.classes = ("car", "pedestrian") if self._kitti else ("pedestrian",)
         found = _ground_truth_files(dataset, self._kitti)
         self.sequences = folders.select(dataset, list(found), sequences)
@@ -168,11 +176,20 @@ class Scorer:
             rules.max_occlusion, rules.max_truncation, rules.min_height = 2, 0, 25
             return rules
         rules = MotChallenge2DBox.__new__(MotChallenge2DBox)
-        crowded = "mot20" in f"{self._dataset.resolve().name} {sequence}".lower()
-        rules.benchmark, rules.do_preproc = "MOT20" if crowded else "MOT17", True
+        names = f"{self._dataset.resolve().name} {sequence}".lower()
+        rules.benchmark = (self._chosen_rules or ("mot20" if "mot20" in names else "mot17")).upper()
+        rules.do_preproc = True
         rules.class_name_to_class_id = labels.MOT_CLASSES
         rules.valid_class_numbers = list(CLASS_NUMBERS)
         return rules
+
+
+def _checked_rules(rules: str, dataset: Path, kitti: bool) -> str:
+    if kitti:
+        raise InputError(f"{dataset} is a KITTI folder, with KITTI's own rules. Leave out --rules.")
+    if rules.lower() not in MOT_RULES:
+        raise InputError(f"Unknown --rules '{rules}'. Choose from: {', '.join(MOT_RULES)}.")
+    return rules.lower()
 
 
 def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int | None]]:

@@ -56,6 +56,73 @@ def test_agrees_with_trackeval_on_kitti(capsys, shared, tmp_path):
     agree(capsys, shared, tmp_path / "data", tmp_path / "out")
 
 
+def with_a_pram(folder):
+    """The third walker is a non-motorised vehicle, the one class on which the rules differ."""
+    rows = walkers()
+    vehicle = rows[:, 1] == 30
+    truth = np.column_stack([rows, ~vehicle, np.where(vehicle, 6, 1)])
+    write_rows(write_sequence(folder) / "gt/gt.txt", truth, "1")
+    return folder.parent
+
+
+def by_trackeval(dataset, results, benchmark):
+    """TrackEval's own loader and rules on the same files."""
+    import trackeval
+
+    (name,) = (path.name for path in dataset.iterdir())
+    config = {"GT_FOLDER": str(dataset), "SEQ_INFO": {name: None}, "SKIP_SPLIT_FOL": True}
+    config |= {"TRACKERS_FOLDER": str(results.parent), "TRACKERS_TO_EVAL": [results.name]}
+    config |= {"TRACKER_SUB_FOLDER": "", "BENCHMARK": benchmark, "PRINT_CONFIG": False}
+    files = trackeval.datasets.MotChallenge2DBox(config)
+    data = files.get_preprocessed_seq_data(files.get_raw_seq_data(results.name, name), "pedestrian")
+    hota = trackeval.metrics.HOTA().eval_sequence(data)["HOTA"].mean()
+    clear = trackeval.metrics.CLEAR({"PRINT_CONFIG": False}).eval_sequence(data)
+    return {"HOTA": round(100 * hota, 2), "FP": clear["CLR_FP"]}
+
+
+@pytest.mark.parametrize(
+    ("sequence", "option", "benchmark"),
+    [
+        ("station/walk", [], "MOT17"),
+        ("station/walk", ["--rules", "mot20"], "MOT20"),
+        ("MOT20-train/walk", [], "MOT20"),
+        ("train/MOT20-01", [], "MOT20"),
+        ("MOT20-train/MOT20-01", ["--rules", "MOT17"], "MOT17"),
+    ],
+)
+def test_the_option_or_else_the_name_picks_the_rules(capsys, tmp_path, sequence, option, benchmark):
+    dataset, results = with_a_pram(tmp_path / sequence), tmp_path / "out"
+    write_rows(results / f"{(tmp_path / sequence).name}.txt", walkers(), "1,-1,-1,-1")
+    _, output, _ = run_command(capsys, "eval", dataset, results, "--json", *option)
+    ours, theirs = json.loads(output)["pedestrian"], by_trackeval(dataset, results, benchmark)
+    assert {key: ours[key] for key in theirs} == theirs
+    assert ours["FP"] == {"MOT17": 40, "MOT20": 0}[benchmark]
+
+
+@pytest.mark.parametrize("rules", ["mot17", "mot20"])
+def test_compare_and_tune_score_by_the_chosen_rules(capsys, tmp_path, rules):
+    dataset = with_a_pram(tmp_path / "station/walk")
+    run_command(capsys, "replay", dataset, "--out", tmp_path / "out")
+    theirs = by_trackeval(dataset, tmp_path / "out", rules.upper())
+    assert (theirs["FP"] == 0) == (rules == "mot20")
+
+    options = (dataset, "--rules", rules, "--tracker", "default")
+    _, output, _ = run_command(capsys, "compare", *options, "--json", "--plot", tmp_path / "a.svg")
+    assert json.loads(output)["default"]["pedestrian"]["HOTA"] == theirs["HOTA"]
+
+    with_a_pram(dataset / "walk2")
+    run_command(capsys, "tune", *options, "--trials", 1, "--out", tmp_path / "tuned.yaml")
+    assert f"{theirs['HOTA']:.2f} before" in (tmp_path / "tuned.yaml").read_text()
+
+
+def test_unknown_rules_and_rules_for_kitti_are_refused(capsys, dataset, tmp_path):
+    status, _, errors = run_command(capsys, "eval", dataset, tmp_path, "--rules", "mot21")
+    assert (status, "'mot21'. Choose from: mot17, mot20" in errors) == (2, True)
+    (tmp_path / "kitti/label_02").mkdir(parents=True)
+    status, _, errors = run_command(capsys, "eval", tmp_path / "kitti", ".", "--rules", "mot20")
+    assert (status, "Leave out --rules" in errors) == (2, True)
+
+
 def test_switches_are_listed_with_the_files_own_ids(capsys, dataset, tmp_path):
     rows = walkers()
     rows[(rows[:, 1] == 20) & (rows[:, 0] >= 17), 1] = 9_000_000_000
