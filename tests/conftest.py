@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from support.recordings import missing_files
+
 ROOT = Path(__file__).parent.parent
 
 # Tests reach loopback only: Ultralytics would otherwise probe the network when imported.
@@ -18,8 +20,10 @@ os.environ.pop("EDGETRACK_MODELS", None)
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared")).resolve()
-    if not (folder / "data").is_dir():
+    if not any((folder / part).is_dir() for part in ("data", "models")):
         pytest.skip("needs the test data: set EDGETRACK_TEST_DATA")
+    if missing := missing_files(folder):
+        pytest.fail("\n".join([f"The test data in {folder} is incomplete:", *missing]), False)
     return folder
 
 

@@ -1,10 +1,13 @@
 """HOTA on real detections, against floors that the peers set."""
 
+from importlib.util import find_spec
+
 import pytest
 
 from edgetrack.evaluation.mot.sequence import read_sequence
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.mot import format_rows
+from support.needs import need
 from tracker import Tracker
 
 
@@ -20,7 +23,7 @@ from tracker import Tracker
     ],
 )
 def test_hota(shared, dataset, preset, floor):
-    pytest.importorskip("trackeval")
+    need(find_spec("trackeval"), "needs TrackEval")
     scorer, scored = Scorer(shared / "data" / dataset), []
     for path in sorted((shared / "data" / dataset).glob("*/seqinfo.ini")):
         sequence = read_sequence(path.parent)
