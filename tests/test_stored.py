@@ -1,7 +1,9 @@
 """What users stored with an earlier release still opens, whole. Never edit `stored/`."""
 
 import csv
+import hashlib
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -13,8 +15,20 @@ from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.settings import load_settings
 from engines.tensorrt.plan import read_plan
 from support.cli import read_jsonl, run_cli
+from support.servers import walker, write_clip
+from support.surface import key_paths
 
 V1 = Path(__file__).parent / "stored/v1"
+
+
+def test_the_samples_are_the_released_bytes():
+    listed = (line.split() for line in V1.with_suffix(".sha256").read_text().splitlines())
+    found = {
+        path.relative_to(V1.parent).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in V1.rglob("*")
+        if path.is_file()
+    }
+    assert found == {name: digest for digest, name in listed}
 
 
 def test_settings():
@@ -52,12 +66,18 @@ def test_batch_result():
     assert Store(V1 / "batch", {}).record(Path("clip.avi"))["frames"] == 3
 
 
-def keys(value, above=""):
-    if isinstance(value, list):
-        return {key for item in value for key in keys(item, above)}
-    if isinstance(value, dict):
-        return {key for name, item in value.items() for key in keys(item, f"{above}/{name}")}
-    return {above}
+def test_a_batch_renews_a_stored_result_and_keeps_its_keys(tmp_path):
+    (tmp_path / "videos").mkdir()
+    write_clip(tmp_path / "clip.mp4", map(walker, range(20))).rename(tmp_path / "videos/clip.avi")
+    shutil.copytree(V1 / "batch", tmp_path / "out")
+    done = run_cli("batch", tmp_path / "videos", "--out", tmp_path / "out", "--detector", "motion")
+    assert done.returncode == 0, done.stderr
+    folders = (V1 / "batch/clip.avi", tmp_path / "out/clip.avi")
+    then, now = (json.loads((folder / "result.json").read_text()) for folder in folders)
+    assert now["frames"] == 20
+    assert key_paths(then) <= key_paths(now)
+    then, now = (read_jsonl(folder / "tracks.jsonl") for folder in folders)
+    assert key_paths(then) <= key_paths(now)
 
 
 def test_todays_files_have_every_key_and_column_of_the_stored_ones(tmp_path):
@@ -66,10 +86,10 @@ def test_todays_files_have_every_key_and_column_of_the_stored_ones(tmp_path):
     assert len(list(edgetrack.track(config=V1 / "settings.yaml", **outputs))) == 6
     list(edgetrack.track(config=V1 / "settings.yaml", counts=tmp_path / "counts.csv"))
     for name in ("tracks.jsonl", "events.jsonl"):
-        assert keys(read_jsonl(V1 / name)) <= keys(read_jsonl(tmp_path / name))
+        assert key_paths(read_jsonl(V1 / name)) <= key_paths(read_jsonl(tmp_path / name))
     for name in ("counts.json", "latency.json"):
         then, now = (json.loads((folder / name).read_text()) for folder in (V1, tmp_path))
-        assert keys(then) <= keys(now)
+        assert key_paths(then) <= key_paths(now)
     for name in ("tracks.csv", "latency.csv", "counts.csv"):
         then, now = (next(csv.reader((f / name).read_text().splitlines())) for f in (V1, tmp_path))
         assert now[: len(then)] == then
