@@ -3,15 +3,18 @@
 import re
 from dataclasses import fields
 from importlib import import_module
+from typing import get_args
 
 import pytest
 import typer
+from pydantic import BaseModel
 
+import fusion
+import tracker
 from edgetrack.cli import COMMANDS
 from edgetrack.settings import Settings
-from edgetrack.settings.loading import _names
 from support.cli import ROOT
-from tracker import TrackerSettings
+from support.surface import PROJECTION
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES if page.exists())
@@ -29,10 +32,46 @@ def test_every_flag(module):
     assert not absent(flag for option in parameters for flag in option.opts if flag[:2] == "--")
 
 
+def setting_names(kind, above=""):
+    """The whole, dotted name of every setting within a type."""
+    if isinstance(kind, type) and not get_args(kind) and issubclass(kind, BaseModel):
+        for name, field in kind.model_fields.items():
+            yield from list(setting_names(field.annotation, f"{above}{name}.")) or [above + name]
+    for inner in get_args(kind):
+        yield from setting_names(inner, above)
+
+
+def undocumented(names, text):
+    """The settings that `text` never gives whole, as code. A flag names its setting."""
+    spans = re.findall(r"`([^`]+)`", re.sub(r"(?s)```.*?```", "", text))
+    given = {re.split(r"[= ]", span.removeprefix("--set "))[0] for span in spans}
+    return [name for name in names if not {name, "--" + name.replace("_", "-")} & given]
+
+
+def test_a_part_of_a_name_documents_no_setting():
+    text = "The fps of `camera.width`, `height`, `--max-frames N` and `--set depth.check=false`."
+    names = ["camera.width", "max_frames", "depth.check", "fps", "width", "camera.height"]
+    assert undocumented(names, text) == ["fps", "width", "camera.height"]
+
+
 def test_every_setting():
-    names = {name.rpartition(".")[2] for name in _names(Settings)}
-    names |= {field.name for field in fields(TrackerSettings)}
-    assert not [name for name in absent(names) if absent(["--" + name.replace("_", "-")])]
+    assert not undocumented(setting_names(Settings), MANUAL)
+
+
+@pytest.mark.parametrize(
+    ("page", "make"),
+    [
+        ("trackers.md", tracker.Tracker),
+        ("3d.md", tracker.Tracker3D),
+        ("3d.md", lambda: fusion.FusedTracker(PROJECTION, (1242, 375))),
+        ("3d.md", lambda: fusion.CollabTracker(PROJECTION, (1242, 375))),
+        ("fusion.md", fusion.CtrvTracker),
+        ("fusion.md", fusion.JpdaTracker),
+    ],
+)
+def test_every_tracker_setting_on_its_trackers_page(page, make):
+    names = [field.name for field in fields(make().settings)]
+    assert not undocumented(names, (ROOT / "docs" / page).read_text())
 
 
 @pytest.mark.parametrize("package", ["edgetrack", "tracker", "fusion"])
