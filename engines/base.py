@@ -7,40 +7,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from engines.errors import EngineError as EngineError
+from engines.errors import MetadataError
 
 Shape = tuple[int, ...]
 
 # Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
 _MAX_IDLE_LANES = 16
 _MAX_SIDE_PX = 8192  # a damaged size in a file must not use up the memory either
-
-
-class EngineError(ValueError):
-    """The model cannot run as asked. The message gives the cause and the fix."""
-
-
-class UnreadableModelError(EngineError):
-    """The file is not a model of the kind that its name promises."""
-
-    def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(
-            f"{path} is not a model that can be loaded ({cause}). Give a .pt, .onnx or OpenVINO "
-            "model; a detector must be YOLOv8 or later."
-        )
-
-
-class MetadataError(EngineError):
-    """A key that describes the model holds something that it cannot."""
-
-    def __init__(self, key: str) -> None:
-        super().__init__(
-            f"The model's metadata is damaged: '{key}' is not valid. Export it again: edgetrack "
-            "export --model MODEL.pt --format onnx"
-        )
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from engines.base import EngineError, UnreadableModelError, last_line
+from engines.base import last_line
 from engines.cache import cached, fingerprint, unwritable
+from engines.errors import EngineError, UnreadableModelError
 from engines.machine import installed, on_jetson
 from engines.progress import working
 

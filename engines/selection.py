@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from engines import machine
-from engines.base import Engine, EngineError, MetadataError
+from engines.base import Engine
+from engines.errors import EngineError, MetadataError
 from engines.export import ExportError, load_as_onnx
 
 log = logging.getLogger(__name__)

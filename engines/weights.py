@@ -5,8 +5,9 @@ import re
 import shutil
 from pathlib import Path
 
-from engines.base import EngineError, last_line
+from engines.base import last_line
 from engines.cache import cache_folder, cached
+from engines.errors import EngineError
 from engines.progress import working
 
 RELEASE_URL = "https://github.com/ultralytics/assets/releases/download/v8.4.0"

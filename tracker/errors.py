@@ -1,10 +1,14 @@
-"""The one error that the trackers raise for bad input."""
+"""The base of every package's errors for wrong input, and the trackers' own. Imports no numpy."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
-class TrackerError(ValueError):
+class InputError(ValueError):
+    """The user's input is wrong. The message names the cause and the fix."""
+
+
+class TrackerError(InputError):
     """A preset, a setting or an argument is wrong."""
 
 

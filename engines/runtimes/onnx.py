@@ -7,15 +7,8 @@ import numpy as np
 import onnxruntime
 
 from engines import machine
-from engines.base import (
-    Engine,
-    EngineError,
-    Lane,
-    ModelInfo,
-    Shape,
-    UnreadableModelError,
-    last_line,
-)
+from engines.base import Engine, Lane, ModelInfo, Shape, last_line
+from engines.errors import EngineError, UnreadableModelError
 
 _INPUT_TYPES = {"tensor(float)": np.float32, "tensor(float16)": np.float16}
 

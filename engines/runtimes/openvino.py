@@ -10,15 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from engines import machine
-from engines.base import (
-    Engine,
-    EngineError,
-    Lane,
-    ModelInfo,
-    Shape,
-    UnreadableModelError,
-    last_line,
-)
+from engines.base import Engine, Lane, ModelInfo, Shape, last_line
+from engines.errors import EngineError, UnreadableModelError
 from engines.progress import Heartbeat
 
 if TYPE_CHECKING:

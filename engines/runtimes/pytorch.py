@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from engines.base import Engine, EngineError, Lane, ModelInfo, Shape, UnreadableModelError
+from engines.base import Engine, Lane, ModelInfo, Shape
+from engines.errors import EngineError, UnreadableModelError
 from engines.export import check_weights
 
 

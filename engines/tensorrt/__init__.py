@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from engines.base import Engine, EngineError
+from engines.base import Engine
+from engines.errors import EngineError
 from engines.tensorrt.building import Target
 from engines.tensorrt.cuda import open_cuda
 from engines.tensorrt.engine import TensorRtEngine

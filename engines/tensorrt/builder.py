@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from engines.base import EngineError
+from engines.errors import EngineError
 from engines.tensorrt.building import PROGRESS, REFUSED, Job
 from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
 from engines.tensorrt.graph import in_half_precision

@@ -14,8 +14,9 @@ from tempfile import TemporaryFile
 from time import monotonic
 from typing import Any
 
-from engines.base import EngineError, Shape, last_line
+from engines.base import Shape, last_line
 from engines.cache import cache_folder
+from engines.errors import EngineError
 from engines.progress import working
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.graph import Graph

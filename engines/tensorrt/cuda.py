@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from engines.base import EngineError, last_line
+from engines.base import last_line
+from engines.errors import EngineError
 from engines.machine import driver_version, on_jetson
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from engines.base import Engine, EngineError, Lane, MetadataError, ModelInfo, Shape
+from engines.base import Engine, Lane, ModelInfo, Shape
+from engines.errors import EngineError, MetadataError
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.lane import GpuLane, Tensors
 from engines.tensorrt.library import logged_errors, start, version

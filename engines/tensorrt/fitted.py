@@ -4,8 +4,9 @@ import logging
 from contextlib import ExitStack
 from pathlib import Path
 
-from engines.base import Engine, EngineError, Lane, Shape
+from engines.base import Engine, Lane, Shape
 from engines.cache import cached, fingerprint, unwritable
+from engines.errors import EngineError
 from engines.tensorrt.building import Target, any_size_within
 from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.engine import TensorRtEngine

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from engines.base import EngineError, ModelInfo, Shape, UnreadableModelError, last_line, parsed
+from engines.base import ModelInfo, Shape, last_line, parsed
+from engines.errors import EngineError, UnreadableModelError
 from engines.export import load_as_onnx
 
 

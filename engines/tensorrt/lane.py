@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from engines.base import EngineError, Lane, Shape
+from engines.base import Lane, Shape
+from engines.errors import EngineError
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.library import logged_errors
 

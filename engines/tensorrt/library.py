@@ -5,7 +5,8 @@ from collections import deque
 from functools import cache
 from typing import Any
 
-from engines.base import EngineError, last_line
+from engines.base import last_line
+from engines.errors import EngineError
 from engines.machine import on_jetson
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from engines.base import EngineError
+from engines.errors import EngineError
 
 _RECORD_VERSION = 1
 _MAX_HEADER_BYTES = 1 << 24
