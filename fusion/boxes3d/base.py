@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from fusion.boxes3d import ego
 from fusion.boxes3d.settings import Scale, SensorSettings
 from fusion.boxes3d.tracks import FusedTracks
-from fusion.boxes3d.view import CAMERA_SCORE, VIEW
+from fusion.boxes3d.view import CAMERA_SCORE, View
 from fusion.calibration import as_projection
 from fusion.errors import FusionError
 from tracker.common.clock import Clock
 from tracker.common.compiled import kernel
+from tracker.common.locking import Locked, reads, writes
+from tracker.common.records import Record, pack
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
 from tracker.spatial.groups import ClassGroups, twins_in_image, twins_on_ground
 from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Z, admit
 from tracker.spatial.motion import MAX_STEP_S
-from tracker.spatial.table import Table, pack
+from tracker.spatial.table import Table
 from tracker.spatial.tracks import Traces
 
 S = TypeVar("S", bound=SensorSettings)
@@ -27,23 +29,27 @@ MAX_LOGIT = 20.0
 MAX_BOXES = 2_000  # of one sensor on one frame: every box is compared with every track
 
 
-class SensorTracker(ABC, Generic[S]):
+class SensorTracker(Locked, ABC, Generic[S]):
     def __init__(
         self,
         projection: ArrayLike,
         image_size: tuple[int, int],
         frame_rate: float,
         settings: S,
-        track: np.dtype,
+        settings_record: type[Record],
+        track_record: type[Record],
     ) -> None:
-        self._settings, self._packed, self._track = settings, pack(settings), track
+        super().__init__()
+        self._settings, self._packed = settings, pack(settings, settings_record)
+        self._track = track_record.dtype
         self._min_score = float(self._packed["min_score"][0])
         self._clock = Clock(frame_rate)
-        self._view = np.zeros(1, VIEW)
+        self._view = np.zeros(1, View.dtype)
         self._view["projection"] = as_projection(projection, "projection")
         self.image_size = image_size
         self.reset()
 
+    @writes
     def update(
         self,
         boxes: ArrayLike | None,
@@ -70,20 +76,24 @@ class SensorTracker(ABC, Generic[S]):
         self._dropped += bad + bad_images
         return self._report(found, seen)
 
+    @writes
     def coast(self, *, time: float | None = None, pose: ArrayLike | None = None) -> FusedTracks:
         """Predict across a frame on which the detectors did not run. No track counts a miss."""
         self._move_on(time, pose)
         return self._report()
 
+    @writes
     def reset(self) -> None:
         """Forget everything, as for a new recording: IDs count from 1 again."""
         self._clock.reset()
         self._table = Table(self._track)
         self._traces = Traces(self._settings.trace_length)
-        self._ego = np.zeros(1, ego.EGO)
+        self._ego = np.zeros(1, ego.Ego.dtype)
         self._groups = ClassGroups(self._settings.class_groups)
         self._dropped = 0
+        self._reset()
 
+    @reads
     def traces(self) -> dict[int, np.ndarray]:
         """Each reported track's positions in the last `trace_length` frames, oldest first."""
         return self._traces.by_id()
@@ -94,6 +104,7 @@ class SensorTracker(ABC, Generic[S]):
         return self._image_size
 
     @image_size.setter
+    @writes
     def image_size(self, size: tuple[int, int]) -> None:
         sides = as_floats(size, "image_size")
         if sides.shape != (2,) or not ((sides >= 2) & (sides <= 1e6)).all():
@@ -106,6 +117,7 @@ class SensorTracker(ABC, Generic[S]):
         return self._settings
 
     @property
+    @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again, the hidden ones too."""
         return self._table.ids()
@@ -114,6 +126,10 @@ class SensorTracker(ABC, Generic[S]):
     def dropped(self) -> int:
         """How many detections of either sensor were dropped as not finite or of no size."""
         return self._dropped
+
+    @abstractmethod
+    def _reset(self) -> None:
+        """Forget what the subclass keeps."""
 
     @abstractmethod
     def _predict(self, step_s: float) -> None: ...

@@ -1,23 +1,30 @@
 """The camera's own motion from frame to frame, out of its poses."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
-from tracker.common.compiled import Record, helper, kernel, record
-from tracker.spatial.motion import wrapped
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Record, Records
+from tracker.spatial.motion import MovingBox, wrapped
 
-EGO = record(
-    "vx vz speed_change turn",
-    "posed known",  # whether this frame has a pose, and whether `motion` comes from two poses
-    pose=np.dtype((np.float64, (3, 4))),
-    motion=np.dtype((np.float64, (3, 4))),  # from the previous frame's axes to this one's
-)
 MAX_SPEED_M_S = 150.0
 
 
+class Ego(Record):
+    vx: float
+    vz: float
+    speed_change: float
+    turn: float
+    posed: bool  # whether this frame has a pose
+    known: bool  # whether `motion` comes from two poses
+    pose: Annotated[np.ndarray, float, (3, 4)]
+    motion: Annotated[np.ndarray, float, (3, 4)]  # from the previous frame's axes to this one's
+
+
 @kernel
-def follow(egos: np.ndarray, pose: np.ndarray, step_s: float) -> None:
+def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
     """Take in a pose; one with no rows is unknown. Without two, the camera goes straight on."""
     ego = egos[0]
     before, motion = ego.pose, ego.motion
@@ -44,7 +51,7 @@ def follow(egos: np.ndarray, pose: np.ndarray, step_s: float) -> None:
 
 
 @helper
-def carry_along(box: Record, ego: Record) -> None:
+def carry_along(box: MovingBox, ego: Ego) -> None:
     """Restate the x, y, z, yaw, vx and vz of a record in the new frame's axes."""
     m, x, y, z = ego.motion, box.x, box.y, box.z
     box.x = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]

@@ -1,76 +1,52 @@
-"""The camera as the kernels see it, and rectangles in its image."""
+"""The camera as the kernels see it, and boxes in its image. One out of view has no area."""
 
 import math
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
 from fusion.boxes3d.corners import NEAR_M
-from tracker.common.compiled import Record, helper, record
+from tracker.common.boxes import Corners
+from tracker.common.compiled import helper
+from tracker.common.records import Record
 
-Box: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2; of no area if out of view
 Candidates: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # Enough for every box of a full frame with every track. Pairs that find no room are left out.
 MOST_CANDIDATES = 4_000_000
 CAMERA_SCORE, CAMERA_CLASS, CAMERA_ROW = 4, 5, 6
-BOX = record("x1 y1 x2 y2")
-VIEW = record("right bottom", projection=np.dtype((np.float64, (3, 4))))
+
+
+class View(Record):
+    right: float
+    bottom: float
+    projection: Annotated[np.ndarray, float, (3, 4)]
 
 
 @helper
-def load(box: Record) -> Box:
-    return box.x1, box.y1, box.x2, box.y2
-
-
-@helper
-def store(box: Record, values: Box) -> None:
-    box.x1, box.y1, box.x2, box.y2 = values
-
-
-@helper
-def row_box(rows: np.ndarray, k: int) -> Box:
-    return rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
-
-
-@helper
-def visible(box: Box) -> bool:
+def visible(box: Corners) -> bool:
     return box[2] - box[0] >= 1 and box[3] - box[1] >= 1
 
 
 @helper
-def centred(box: Box) -> Box:
+def centred(box: Corners) -> Corners:
     """Centre x, centre y, width and height."""
     return 0.5 * (box[0] + box[2]), 0.5 * (box[1] + box[3]), box[2] - box[0], box[3] - box[1]
 
 
 @helper
-def around(u: float, v: float, width: float, height: float) -> Box:
+def around(u: float, v: float, width: float, height: float) -> Corners:
     return u - 0.5 * width, v - 0.5 * height, u + 0.5 * width, v + 0.5 * height
 
 
 @helper
-def clipped(box: Box, view: Record) -> Box:
+def clipped(box: Corners, view: View) -> Corners:
     return max(box[0], 0.0), max(box[1], 0.0), min(box[2], view.right), min(box[3], view.bottom)
 
 
 @helper
-def intersection(a: Box, b: Box) -> float:
-    width, height = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
-    return max(width, 0.0) * max(height, 0.0)
-
-
-@helper
-def iou(a: Box, b: Box) -> float:
-    shared = intersection(a, b)
-    if shared <= 0:
-        return 0.0
-    return shared / ((a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1]) - shared)
-
-
-@helper
 def outline(
-    view: Record,
+    view: View,
     x: float,
     y: float,
     z: float,
@@ -78,7 +54,7 @@ def outline(
     length: float,
     height: float,
     yaw: float,
-) -> Box:
+) -> Corners:
     """The rectangle round a 3D box's picture, not yet clipped. See corners.py for the axes."""
     p, cos, sin = view.projection, math.cos(yaw), math.sin(yaw)
     x1, y1, x2, y2, farthest = math.inf, math.inf, -math.inf, -math.inf, -math.inf
@@ -96,7 +72,7 @@ def outline(
 
 
 @helper
-def write_box(box: Box, values: np.ndarray, row: int) -> None:
+def write_box(box: Corners, values: np.ndarray, row: int) -> None:
     """Fill in the image box of a row of FusedTracks."""
     shown = box if visible(box) else (math.nan, math.nan, math.nan, math.nan)
     values[row, 14], values[row, 15], values[row, 16], values[row, 17] = shown

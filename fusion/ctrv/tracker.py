@@ -23,6 +23,7 @@ from fusion.ctrv.motion import EgoMotion
 from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracks import CtrvTracks
 from tracker.common.clock import LONGEST_STEP_S, Clock
+from tracker.common.locking import Locked, reads, writes
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 
@@ -30,18 +31,20 @@ _STILL = EgoMotion(0.0, 0.0)
 _FASTEST = 1e3  # In m/s and rad/s. A reading beyond it is a fault.
 
 
-class CtrvTracker:
+class CtrvTracker(Locked):
     """Tracks objects round a moving vehicle, with their absolute speed, heading and turn rate.
 
-    `overrides` are fields of CtrvSettings. Use a tracker from one thread at a time.
+    `overrides` are fields of CtrvSettings. Calls from several threads take turns.
     """
 
     def __init__(self, frame_rate: float = 10, **overrides: Any) -> None:
+        super().__init__()
         self.settings = CtrvSettings.with_overrides(overrides)
         self._clock = Clock(frame_rate)
         self._lifecycle = Lifecycle(self.settings)
         self.reset()
 
+    @writes
     def update(
         self,
         lidar: ArrayLike | None = None,
@@ -74,11 +77,13 @@ class CtrvTracker:
         self._judge(step_s)
         return self._report()
 
+    @writes
     def coast(self, *, ego: ArrayLike | None = None, time: float | None = None) -> CtrvTracks:
         """Predict across a frame on which the sensors did not run. No track counts a miss."""
         self._predict(ego, time)
         return self._report()
 
+    @writes
     def reset(self) -> None:
         """Forget everything: IDs count from 1 again."""
         self._clock.reset()
@@ -92,6 +97,7 @@ class CtrvTracker:
         self.notices = Notices()
 
     @property
+    @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again."""
         return frozenset(self._tracks["id"].tolist()) - {0}

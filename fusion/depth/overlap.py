@@ -2,16 +2,8 @@
 
 import numpy as np
 
-from tracker.common.compiled import helper, kernel
-
-
-@helper
-def iou(a: np.ndarray, b: np.ndarray) -> float:
-    across, down = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
-    if not (across > 0 and down > 0):
-        return 0.0
-    areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
-    return across * down / (areas - across * down)
+from tracker.common.boxes import iou, row_corners
+from tracker.common.compiled import kernel
 
 
 @kernel
@@ -48,7 +40,7 @@ def inherit(boxes: np.ndarray, tracks: np.ndarray, step_s: float) -> np.ndarray:
     for index in range(len(boxes)):
         best, most, second = 0, 0.0, 0.0
         for track in range(len(tracks)):
-            overlap = iou(boxes[index], moved[track])
+            overlap = iou(row_corners(boxes, index), row_corners(moved, track))
             if overlap > most:
                 best, most, second = track, overlap, most
             else:

@@ -16,14 +16,15 @@ from fusion.jpda.settings import JpdaSettings
 from fusion.jpda.tracks import Association, PointTracks
 from tracker.common.assignment import solve
 from tracker.common.clock import LONGEST_STEP_S, Clock
+from tracker.common.locking import Locked, reads, writes
 
 MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
 
 
-class JpdaTracker:
+class JpdaTracker(Locked):
     """Tracks points in a plane from LiDAR positions and camera bearings, in clutter.
 
-    `overrides` are fields of JpdaSettings. Use a tracker from one thread at a time.
+    `overrides` are fields of JpdaSettings. Calls from several threads take turns.
     """
 
     associations: dict[str, Association]  # the last frame's, by "lidar" and "camera"
@@ -32,10 +33,12 @@ class JpdaTracker:
     _elapsed_s: float  # since the last update
 
     def __init__(self, frame_rate: float = 10, **overrides: Any) -> None:
+        super().__init__()
         self.settings = JpdaSettings.with_overrides(overrides)
         self._clock = Clock(frame_rate)
         self.reset()
 
+    @writes
     def update(
         self,
         lidar: ArrayLike | None = None,
@@ -65,6 +68,7 @@ class JpdaTracker:
         self._judge()
         return self._report()
 
+    @writes
     def coast(self, *, time: float | None = None) -> PointTracks:
         """Predict across a frame on which the sensors did not run. No track counts a miss."""
         self._predict(time)
@@ -74,6 +78,7 @@ class JpdaTracker:
         }
         return self._report()
 
+    @writes
     def reset(self) -> None:
         """Forget everything: IDs count from 1 again."""
         settings = self.settings
@@ -87,6 +92,7 @@ class JpdaTracker:
         self._elapsed_s = 0.0
 
     @property
+    @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again, the hidden ones too."""
         return frozenset(self._tracks["id"].tolist()) - {0}

@@ -1,1 +1,1 @@
-"""What the 2D, 3D and fusion trackers share: input rows, time, assignment and compilation."""
+"""What the 2D, 3D and fusion trackers share: rows, boxes, time, assignment, locks and kernels."""

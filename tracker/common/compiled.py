@@ -1,18 +1,17 @@
 """How the trackers' kernels are compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
-from numba import njit
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
-Record: TypeAlias = Any  # One element of a structured array, as numba presents it.
 
 # Wrap a literal in this: numba otherwise compiles a callee once more for that very value.
 any_int = cast(Callable[[int], int], np.int64)
@@ -20,55 +19,80 @@ any_int = cast(Callable[[int], int], np.int64)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def record(floats: str = "", integers: str = "", **nested: np.dtype) -> np.dtype:
-    """The type of a Record, from the names of its fields with spaces between."""
-    columns: list[tuple[str, Any]] = [(name, np.float64) for name in floats.split()]
-    columns += [(name, np.int64) for name in integers.split()]
-    return np.dtype(columns + list(nested.items()), align=True)
-
-
 def kernel(function: F) -> F:
     """Compile a function that Python calls: cached on disk, and releasing the GIL."""
-    dispatcher = njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # With nowhere to write a cache, every process compiles.
-        dispatcher.enable_caching()
-        if all(hasattr(dispatcher._cache, name) for name in _Cache.RELIES_ON):
-            dispatcher._cache = _Cache(function)
-    return cast(F, dispatcher)
+    try:
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher._cache = _Cache(dispatcher._cache, function)
+        return cast(F, dispatcher)
+    except RuntimeError:  # With nowhere to write a cache, every process compiles.
+        pass
+    except Exception:  # numba's cache alone could run an older version of a callee.
+        _warn_uncached()
+    return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 def helper(function: F) -> F:
     """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
-    return cast(F, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-class _Cache(FunctionCache):
-    """numba's disk cache, quicker to load, never stale, and never the end of a run.
+class _Cache:
+    """Wraps numba's disk cache: quicker to load, never stale, and never the end of a run.
 
     numba's own first loads its whole compiler and scipy.linalg, which cached code does not need,
     and it overlooks a change to a callee or a constant in another file.
+
+    All that this touches is private to numba. So arguments pass through unread, and whatever
+    fails costs only time: the kernel is then loaded in numba's own way, or compiled.
     """
 
-    RELIES_ON = ("_load_overload", "_index_key", "_py_func")
+    def __init__(self, inner: Any, function: Callable[..., Any]) -> None:
+        self._inner, self._function = inner, function
+        self._inner_key, inner._index_key = inner._index_key, self._key
+        self._keyed = False  # whether numba has asked for the key that covers the callees
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):  # Whatever goes wrong, numba's own way is the one to trust.
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            compiled = self._load(*arguments, **options)
         except Exception:  # A damaged file, as after a power cut: compile, and write it anew.
-            with suppress(OSError):
-                self.flush()
+            with suppress(Exception):
+                self._inner.flush()
             return None
+        if compiled is not None and not self._keyed:
+            _warn_uncached()
+            return None
+        return compiled
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # A full disk costs the next run its quick start, and no more.
-            super().save_overload(signature, compiled)
+    def save_overload(self, *arguments: Any, **options: Any) -> None:
+        with suppress(Exception):  # A full disk costs the next run its quick start, and no more.
+            self._inner.save_overload(*arguments, **options)
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        digest = hashlib.sha256("".join(_ingredients(self._py_func, set())).encode()).hexdigest()
-        return super()._index_key(signature, codegen), digest
+    def _load(self, *arguments: Any, **options: Any) -> Any:
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            signature, context = arguments
+            rtsys.initialize(context)
+            return self._inner._load_overload(signature, context, **options)
+        return self._inner.load_overload(*arguments, **options)
+
+    def _key(self, *arguments: Any, **options: Any) -> Any:
+        self._keyed = True
+        digest = hashlib.sha256("".join(_ingredients(self._function, set())).encode()).hexdigest()
+        return self._inner_key(*arguments, **options), digest
+
+
+@cache
+def _warn_uncached() -> None:
+    logging.getLogger(__name__).warning(
+        "The trackers cannot use the cache of numba %s, so every run compiles them. For a quick "
+        "start, update edgetrack or install an earlier numba.",
+        numba.__version__,
+    )
 
 
 def _ingredients(function: Any, visited: set) -> Iterator[str]:

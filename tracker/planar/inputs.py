@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from tracker.common.boxes import corners, iou, row_corners, store, store_row
 from tracker.common.compiled import any_int, helper, kernel
 from tracker.common.overlap import overlapping
+from tracker.common.records import Records
 from tracker.common.rows import as_floats, has_area, in_range, sort_best_first
 from tracker.errors import TrackerError
-from tracker.planar.records import FUSED, corners, iou, store, store_row
+from tracker.planar.records import FUSED, Detection, Scene, Settings
 from tracker.planar.scene import rate_scores
 
 SCORE, CLASS = 4, 5
@@ -33,7 +35,7 @@ def as_warp(warp: Any) -> np.ndarray:
 
 
 @helper
-def _compare(found: np.ndarray, count: int, group_overlap: float) -> int:
+def _compare(found: Records[Detection], count: int, group_overlap: float) -> int:
     """Note each box's overlap with better ones, and return how many are kept.
 
     Of an object that was detected as several classes of one group, only the best box is kept.
@@ -45,7 +47,7 @@ def _compare(found: np.ndarray, count: int, group_overlap: float) -> int:
     for k in range(len(pairs)):
         better, worse = found[pairs[k, 0]], found[pairs[k, 1]]
         if pairs[k, 0] < pairs[k, 1] and better.group == worse.group and better.row >= 0:
-            overlap = iou(better.box, worse.box)
+            overlap = iou(corners(better.box), corners(worse.box))
             worse.overlap = max(worse.overlap, overlap)
             if better.label != worse.label and overlap > group_overlap:
                 worse.row = -1
@@ -62,9 +64,9 @@ def admit(
     rows: np.ndarray,
     depths_m: np.ndarray,
     groups: np.ndarray,
-    found: np.ndarray,
-    scenes: np.ndarray,
-    packed: np.ndarray,
+    found: Records[Detection],
+    scenes: Records[Scene],
+    packed: Records[Settings],
 ) -> int:
     """Fill `found` with the usable detections and return their number.
 
@@ -84,7 +86,7 @@ def admit(
     for j in range(count):
         row, detection = order[j], found[j]
         box = detection.box
-        store(box, (rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3]))
+        store(box, row_corners(rows, row))
         extent.x1, extent.y1 = min(extent.x1, box.x1), min(extent.y1, box.y1)
         extent.x2, extent.y2 = max(extent.x2, box.x2), max(extent.y2, box.y2)
         detection.score, detection.row = rows[row, SCORE], row

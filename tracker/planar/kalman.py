@@ -6,14 +6,18 @@ no matrix inverse. Rates are per second. `settings.motion` chooses where the noi
 
 import math
 
-from tracker.common.compiled import Record, helper
+from tracker.common.boxes import Box, Corners
+from tracker.common.compiled import helper
 from tracker.planar.records import (
     ADAPTIVE,
     CLASSIC,
     MAX_COORDINATE_PX,
     MIN_SIZE_PX,
-    Corners,
+    Axis,
     Four,
+    Scene,
+    Settings,
+    State,
     centre,
     size,
 )
@@ -27,13 +31,13 @@ SWERVE_THRESHOLD, SWERVE_SHARE, SWERVE_TO_RATE = 12.0, 0.7, 0.4
 
 
 @helper
-def measure(box: Record) -> Four:
+def measure(box: Box) -> Four:
     (x, y), (width, height) = centre(box), size(box)
     return x, y, width * height, width / height
 
 
 @helper
-def box_of(state: Record) -> Corners:
+def box_of(state: State) -> Corners:
     width = math.sqrt(state.area.value * state.ratio.value)
     half_width = 0.5 * min(max(width, MIN_SIZE_PX), MAX_COORDINATE_PX)
     half_height = 0.5 * min(max(width / state.ratio.value, MIN_SIZE_PX), MAX_COORDINATE_PX)
@@ -43,7 +47,7 @@ def box_of(state: Record) -> Corners:
 
 
 @helper
-def _units(state: Record, settings: Record) -> Four:
+def _units(state: State, settings: Settings) -> Four:
     """The squared lengths in which each axis's noise is stated."""
     area, ratio = state.area.value, state.ratio.value
     if settings.motion == CLASSIC:
@@ -64,7 +68,7 @@ def _all(value: float) -> Four:
 
 
 @helper
-def measurement_noise(state: Record, doubt: float, scene: Record, settings: Record) -> Four:
+def measurement_noise(state: State, doubt: float, scene: Scene, settings: Settings) -> Four:
     if settings.motion == ADAPTIVE:
         noise = scene.x.error, scene.y.error, scene.area.error, scene.ratio.error
     elif settings.motion == CLASSIC:
@@ -75,7 +79,7 @@ def measurement_noise(state: Record, doubt: float, scene: Record, settings: Reco
 
 
 @helper
-def _process_noise(scene: Record, settings: Record) -> tuple[Four, Four]:
+def _process_noise(scene: Scene, settings: Settings) -> tuple[Four, Four]:
     """The variances that one second adds to the values and to their rates."""
     if settings.motion == ADAPTIVE:
         x, y, area = scene.x, scene.y, scene.area
@@ -90,7 +94,7 @@ def _process_noise(scene: Record, settings: Record) -> tuple[Four, Four]:
 
 
 @helper
-def _advance_axis(axis: Record, step_s: float, noise: float, rate_noise: float) -> None:
+def _advance_axis(axis: Axis, step_s: float, noise: float, rate_noise: float) -> None:
     axis.value += axis.rate * step_s
     axis.variance += step_s * (2.0 * axis.covariance + step_s * axis.rate_variance) + noise
     axis.covariance += step_s * axis.rate_variance
@@ -98,7 +102,7 @@ def _advance_axis(axis: Record, step_s: float, noise: float, rate_noise: float) 
 
 
 @helper
-def advance(state: Record, step_s: float, scene: Record, settings: Record) -> None:
+def advance(state: State, step_s: float, scene: Scene, settings: Settings) -> None:
     (value, rate), units = _process_noise(scene, settings), _units(state, settings)
     value = _times(value, units, step_s * settings.process_noise)
     rate = _times(rate, units, step_s * settings.process_noise)
@@ -111,7 +115,7 @@ def advance(state: Record, step_s: float, scene: Record, settings: Record) -> No
 
 
 @helper
-def allow_swerve(axis: Record, measured: float, noise: float, elapsed_s: float) -> None:
+def allow_swerve(axis: Axis, measured: float, noise: float, elapsed_s: float) -> None:
     """Two large surprises on the same side mean a turn or a stop: loosen the filter to follow."""
     surprise = measured - axis.value
     excess = surprise * axis.surprise - SWERVE_THRESHOLD * (axis.variance + noise)
@@ -124,7 +128,7 @@ def allow_swerve(axis: Record, measured: float, noise: float, elapsed_s: float) 
 
 
 @helper
-def _correct_axis(axis: Record, measured: float, noise: float) -> None:
+def _correct_axis(axis: Axis, measured: float, noise: float) -> None:
     weight = 1.0 / (axis.variance + noise)
     gain, rate_gain = axis.variance * weight, axis.covariance * weight
     axis.rate += rate_gain * (measured - axis.value)
@@ -134,7 +138,7 @@ def _correct_axis(axis: Record, measured: float, noise: float) -> None:
 
 
 @helper
-def correct(state: Record, measured: Four, noise: Four) -> None:
+def correct(state: State, measured: Four, noise: Four) -> None:
     _correct_axis(state.x, measured[0], noise[0])
     _correct_axis(state.y, measured[1], noise[1])
     _correct_axis(state.area, measured[2], noise[2])
@@ -142,14 +146,14 @@ def correct(state: Record, measured: Four, noise: Four) -> None:
 
 
 @helper
-def _start_axis(axis: Record, variance: float, rate_variance: float) -> None:
+def _start_axis(axis: Axis, variance: float, rate_variance: float) -> None:
     axis.rate = axis.covariance = axis.step = axis.surprise = 0.0
     axis.variance, axis.rate_variance = variance, rate_variance
 
 
 @helper
 def initialise(
-    state: Record, measured: Four, doubt: float, scene: Record, settings: Record
+    state: State, measured: Four, doubt: float, scene: Scene, settings: Settings
 ) -> None:
     state.x.value, state.y.value, state.area.value, state.ratio.value = measured
     units = _units(state, settings)

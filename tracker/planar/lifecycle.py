@@ -1,8 +1,8 @@
 """Birth, confirmation, retirement and deletion of tracks."""
 
-import numpy as np
-
-from tracker.common.compiled import Record, helper, kernel
+from tracker.common.compiled import helper, kernel
+from tracker.common.labels import SWITCH_MARGIN, vote
+from tracker.common.records import Records
 from tracker.planar import motion
 from tracker.planar.records import (
     CONFIRMED,
@@ -11,30 +11,23 @@ from tracker.planar.records import (
     HIDDEN_OCCLUDED,
     RETIRED,
     TENTATIVE,
+    Detection,
+    Scene,
+    Settings,
+    Track,
 )
 from tracker.planar.reporting import reveal_occluded
 
-# A label changes once others have outscored it by LABEL_SWITCH; its own lead is capped.
-LABEL_SWITCH, LABEL_LEAD = 2.5, 10.0
 # Evidence is the sum of a tentative track's scores above `strong_score`. A weaker object that
 # overlaps no better one still gathers enough by being detected for PERSISTENCE_S without a break.
 PER_DUPLICATE, PERSISTENCE_S, APART_IOU = 0.36, 0.7, 0.3
 FIRST_FRAME_ALLOWANCE = 0.19
 
-
-@helper
-def _vote(track: Record, detection: Record) -> None:
-    weight = max(detection.confidence, 0.1)
-    if detection.label == track.label:
-        track.label_lead = min(track.label_lead + weight, LABEL_LEAD)
-    else:
-        track.label_lead -= weight
-        if track.label_lead < (-LABEL_SWITCH if track.id else 0.0):
-            track.label, track.label_lead = detection.label, weight
+_vote = helper(vote)
 
 
 @helper
-def _note_depth(track: Record, depth_m: float) -> None:
+def _note_depth(track: Track, depth_m: float) -> None:
     """Keep the median of the last three depths, which one outlier cannot move."""
     if track.depth_m == 0.0:
         track.depth_1_m = track.depth_2_m = depth_m
@@ -44,7 +37,7 @@ def _note_depth(track: Record, depth_m: float) -> None:
 
 
 @helper
-def _proven(track: Record, detection: Record, scene: Record, settings: Record) -> bool:
+def _proven(track: Track, detection: Detection, scene: Scene, settings: Settings) -> bool:
     """Whether this match confirms a tentative track."""
     surplus = detection.quality - settings.strong_score
     if settings.confirm_first_frame and scene.updates == 0:
@@ -57,11 +50,14 @@ def _proven(track: Record, detection: Record, scene: Record, settings: Record) -
 
 
 @helper
-def _hit(track: Record, detection: Record, scene: Record, settings: Record) -> None:
+def _hit(track: Track, detection: Detection, scene: Scene, settings: Settings) -> None:
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
     track.score, track.row = detection.score, detection.row
-    _vote(track, detection)
+    weight, margin = max(detection.confidence, 0.1), SWITCH_MARGIN if track.id else 0.0
+    track.label, track.label_lead = _vote(
+        track.label, track.label_lead, detection.label, weight, margin
+    )
     if detection.depth_m:
         _note_depth(track, detection.depth_m)
     if track.id == 0:
@@ -73,7 +69,7 @@ def _hit(track: Record, detection: Record, scene: Record, settings: Record) -> N
 
 
 @helper
-def _miss(track: Record, scene: Record, settings: Record) -> None:
+def _miss(track: Track, scene: Scene, settings: Settings) -> None:
     track.misses += 1
     track.missed_s += scene.since_update_s
     if track.status == TENTATIVE:
@@ -88,7 +84,7 @@ def _miss(track: Record, scene: Record, settings: Record) -> None:
 
 
 @helper
-def _compact(table: np.ndarray, count: int) -> int:
+def _compact(table: Records[Track], count: int) -> int:
     """Close the gaps that deleted tracks leave. Their slots pass to the unused rows."""
     kept = 0
     for i in range(count):
@@ -103,11 +99,11 @@ def _compact(table: np.ndarray, count: int) -> int:
 
 @kernel
 def advance(
-    table: np.ndarray,
+    table: Records[Track],
     count: int,
-    found: np.ndarray,
-    scenes: np.ndarray,
-    packed: np.ndarray,
+    found: Records[Detection],
+    scenes: Records[Scene],
+    packed: Records[Settings],
 ) -> int:
     """Age the first `count` tracks, start new ones after them, and return the new count."""
     scene, settings = scenes[0], packed[0]
@@ -126,7 +122,8 @@ def advance(
         if free and detection.score >= settings.birth_score:
             track = table[count]
             count += 1
-            track.id = track.hits = track.traced = track.reported = 0
+            track.id = track.hits = track.traced = 0
+            track.reported = False
             track.status, track.label, track.group = TENTATIVE, detection.label, detection.group
             track.evidence = track.label_lead = track.depth_m = 0.0
             motion.start(track, detection, scene, settings)

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from tracker.common.boxes import Box, Corners, corners, store
 from tracker.common.clock import LONGEST_STEP_S
-from tracker.common.compiled import Record, helper, kernel
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Records
 from tracker.planar import kalman
 from tracker.planar.records import (
     ADAPTIVE,
@@ -14,11 +16,13 @@ from tracker.planar.records import (
     MAX_COORDINATE_PX,
     MIN_SIZE_PX,
     NO_FILTER,
-    Corners,
+    Detection,
+    Scene,
+    Settings,
+    State,
+    Track,
     centre,
-    corners,
     size,
-    store,
 )
 from tracker.planar.scene import SHORTEST_STEP_S, begin, learn, set_noise
 
@@ -30,13 +34,13 @@ TOWARDS_DETECTION, JITTERY = 0.72, 0.00038
 
 
 @helper
-def _doubt(detection: Record, settings: Record) -> float:
+def _doubt(detection: Detection, settings: Settings) -> float:
     doubt = detection.doubt if settings.motion == ADAPTIVE else 1.0
     return doubt * max(1.0 - detection.confidence, 0.01) if settings.score_noise else doubt
 
 
 @helper
-def start(track: Record, detection: Record, scene: Record, settings: Record) -> None:
+def start(track: Track, detection: Detection, scene: Scene, settings: Settings) -> None:
     """Begin a track's filter at a detection, at rest."""
     state, box, measured = track.state, detection.box, kalman.measure(detection.box)
     kalman.initialise(state, measured, detection.doubt, scene, settings)
@@ -57,7 +61,7 @@ def _moved(warp: np.ndarray, x: float, y: float) -> tuple[float, float]:
 
 
 @helper
-def _warp_state(state: Record, warp: np.ndarray, zoom: float) -> None:
+def _warp_state(state: State, warp: np.ndarray, zoom: float) -> None:
     x, y = state.x, state.y
     x.value, y.value = _moved(warp, x.value, y.value)
     x.rate, y.rate = (
@@ -69,7 +73,7 @@ def _warp_state(state: Record, warp: np.ndarray, zoom: float) -> None:
 
 
 @helper
-def _warp_track(track: Record, warp: np.ndarray, zoom: float) -> None:
+def _warp_track(track: Track, warp: np.ndarray, zoom: float) -> None:
     if max(abs(track.state.x.value), abs(track.state.y.value)) > MAX_COORDINATE_PX:
         return
     track.usual_foot = _moved(warp, track.state.x.value, track.usual_foot)[1]
@@ -87,7 +91,11 @@ def _warp_track(track: Record, warp: np.ndarray, zoom: float) -> None:
 
 @kernel
 def predict(
-    tracks: np.ndarray, step_s: float, warp: np.ndarray, scenes: np.ndarray, packed: np.ndarray
+    tracks: Records[Track],
+    step_s: float,
+    warp: np.ndarray,
+    scenes: Records[Scene],
+    packed: Records[Settings],
 ) -> bool:
     """Move every track on by `step_s`, then with the camera. False if `warp` was unusable."""
     scene, settings = scenes[0], packed[0]
@@ -124,7 +132,7 @@ def predict(
 
 
 @helper
-def _rerun_gap(track: Record, box: Record, scene: Record, settings: Record) -> None:
+def _rerun_gap(track: Track, box: Box, scene: Scene, settings: Settings) -> None:
     """Redo the missed frames as if the object had been seen moving straight to `box`."""
     track.state = track.seen_state
     steps = min(track.misses, LONGEST_RERUN) + 1
@@ -139,7 +147,7 @@ def _rerun_gap(track: Record, box: Record, scene: Record, settings: Record) -> N
 
 
 @helper
-def _note_heading(track: Record, box: Record, settings: Record) -> None:
+def _note_heading(track: Track, box: Box, settings: Settings) -> None:
     """The direction of travel, over enough frames that a box's jitter does not decide it."""
     track.past_s += track.unseen_s
     if track.past_s * settings.frame_rate > HEADING_FRAMES - 0.5:
@@ -162,7 +170,12 @@ def _between(a: Corners, b: Corners, share: float) -> Corners:
 
 
 @kernel
-def correct(tracks: np.ndarray, found: np.ndarray, scenes: np.ndarray, packed: np.ndarray) -> None:
+def correct(
+    tracks: Records[Track],
+    found: Records[Detection],
+    scenes: Records[Scene],
+    packed: Records[Settings],
+) -> None:
     """Correct each matched track with its detection."""
     scene, settings = scenes[0], packed[0]
     adaptive = settings.motion == ADAPTIVE

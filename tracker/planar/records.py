@@ -1,124 +1,187 @@
 """The record types that the kernels share, and the geometry of their boxes."""
 
 import math
-from dataclasses import fields
-from typing import Literal, TypeAlias, get_args, get_origin
+from typing import TypeAlias, get_args
 
-import numpy as np
-
-from tracker.common.compiled import Record, helper, record
+from tracker.common.boxes import Box
+from tracker.common.compiled import helper
+from tracker.common.records import Record
 from tracker.common.rows import MAX_VALUE, MIN_SIZE
-from tracker.settings import Association, Cost, Motion, TrackerSettings
+from tracker.settings import Association, Cost, Motion
 
-Corners: TypeAlias = tuple[float, float, float, float]
 Four: TypeAlias = tuple[float, float, float, float]  # for x, y, area and ratio
 
 # A choice reaches the kernels as its place in the setting's Literal.
 ADAPTIVE, CLASSIC, RELATIVE, NO_FILTER = range(len(get_args(Motion)))
 JOINT, SINGLE, GREEDY, BYTE, OBSERVATION, CASCADE, GLOBAL = range(len(get_args(Association)))
 FUSED, IOU, EUCLIDEAN, COMBINED = range(len(get_args(Cost)))
-HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(3)
+HIDDEN_CHOICES = (False, True, "occluded")
+HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(len(HIDDEN_CHOICES))
 
 TENTATIVE, CONFIRMED, RETIRED, DELETED = range(4)  # RETIRED: in the re-identification window
 
 MIN_SIZE_PX, MAX_COORDINATE_PX = MIN_SIZE, MAX_VALUE
 
 
-BOX = record("x1 y1 x2 y2")
-# With diagonal noise the 7-state filter splits into one small filter for each measured value.
-AXIS = record("value rate variance covariance rate_variance step surprise")
-STATE = record(x=AXIS, y=AXIS, area=AXIS, ratio=AXIS)
+class Axis(Record):
+    """With diagonal noise the 7-state filter splits into one small filter for each value."""
 
-DETECTION = record(
-    "score depth_m "
-    "confidence "  # the score, held between 0 and 1
-    "quality "  # the score to compare with thresholds: relative to the scene, for `fused`
-    "doubt "  # how many times the usual variance this box has
-    "overlap",  # its greatest IoU with a better detection
-    "row label group track",
-    box=BOX,
-)
-TRACK = record(
-    "score evidence label_lead unseen_s missed_s "
-    "depth_m depth_1_m depth_2_m "
-    "heading_x heading_y past_x past_y past_s "
-    "stride_x stride_y stride_s speed_x speed_y "
-    "usual_height usual_foot usual_ratio usual_score",
-    "id status label group hits misses streak has_speed reported traced "
-    "slot "  # its row of traces, which stays put while the table closes up
-    "detection row",  # this frame's match: among the admitted, and in the caller's array
-    box=BOX,  # predicted, then corrected
-    seen=BOX,  # the latest detection
-    state=STATE,
-    seen_state=STATE,  # the filter just after the latest detection
-)
-# A candidate match. Stages are solved in rising order, each for the greatest total gain.
-PAIR = record("gain iou", "track detection stage")
-
-# Means that scene.py measures on one axis, then the variances that it derives from them.
-NOISE = record("step_square step_echo speed_square turn_square error drift rate_drift")
-SCENE = record(
-    "since_update_s steps step_s strides stride_square stride_echo "
-    "erratic "  # 0 when objects keep their course, 1 when the last stride says nothing of the next
-    "height_spread foot_spread score_squares score_cubes usual_score",
-    "updates last_id dropped",
-    extent=BOX,  # around every detection so far: all that is known of the frame's size
-    x=NOISE,
-    y=NOISE,
-    area=NOISE,
-    ratio=NOISE,
-)
-# One dtype for all trackers: numba takes microseconds a call to recognise an equal copy.
-_PACKED = [spec for spec in fields(TrackerSettings) if spec.name != "class_groups"]
-SETTINGS = record(" ".join(["frame_rate", *(spec.name for spec in _PACKED)]))
+    value: float
+    rate: float
+    variance: float
+    covariance: float
+    rate_variance: float
+    step: float  # the latest change between two detections, less the predicted one
+    surprise: float  # the latest measurement, less its prediction
 
 
-def pack(settings: TrackerSettings, frame_rate: float) -> np.ndarray:
-    """The settings as one record of floats. None becomes infinity."""
-    values = {"frame_rate": float(frame_rate)}
-    for spec in _PACKED:
-        value = getattr(settings, spec.name)
-        if get_origin(spec.type) is Literal:
-            values[spec.name] = get_args(spec.type).index(value)
-        elif spec.name == "report_hidden":
-            values[spec.name] = (False, True, "occluded").index(value)
-        else:
-            values[spec.name] = math.inf if value is None else value
-    return np.array([tuple(values.values())], SETTINGS)
+class State(Record):
+    x: Axis
+    y: Axis
+    area: Axis
+    ratio: Axis
+
+
+class Detection(Record):
+    score: float
+    depth_m: float
+    confidence: float  # the score, held between 0 and 1
+    quality: float  # the score to compare with thresholds: relative to the scene, for `fused`
+    doubt: float  # how many times the usual variance this box has
+    overlap: float  # its greatest IoU with a better detection
+    row: int
+    label: int
+    group: int
+    track: int
+    box: Box
+
+
+class Track(Record):
+    score: float
+    evidence: float
+    label_lead: float
+    unseen_s: float
+    missed_s: float
+    depth_m: float
+    depth_1_m: float
+    depth_2_m: float
+    heading_x: float
+    heading_y: float
+    past_x: float
+    past_y: float
+    past_s: float
+    stride_x: float  # where the window that measures its speed began
+    stride_y: float
+    stride_s: float
+    speed_x: float
+    speed_y: float
+    usual_height: float
+    usual_foot: float
+    usual_ratio: float
+    usual_score: float
+    id: int
+    status: int
+    label: int
+    group: int
+    hits: int
+    misses: int
+    streak: int
+    has_speed: bool
+    reported: bool
+    traced: int
+    slot: int  # its row of traces, which stays put while the table closes up
+    detection: int  # this frame's match, among the admitted detections
+    row: int  # and in the caller's array
+    box: Box  # predicted, then corrected
+    seen: Box  # the latest detection
+    state: State
+    seen_state: State  # the filter just after the latest detection
+
+
+class Pair(Record):
+    """A candidate match. Stages are solved in rising order, each for the greatest total gain."""
+
+    gain: float
+    iou: float
+    track: int
+    detection: int
+    stage: int
+
+
+class Noise(Record):
+    """Moments that scene.py measures on one axis, then the variances that it derives from them."""
+
+    step_square: float
+    step_echo: float
+    speed_square: float
+    turn_square: float
+    error: float
+    drift: float
+    rate_drift: float
+
+
+class Scene(Record):
+    since_update_s: float
+    steps: float
+    step_s: float
+    strides: float
+    stride_square: float
+    stride_echo: float
+    erratic: float  # of successive velocities: 0 if objects keep their course, 1 if random
+    height_spread: float
+    foot_spread: float
+    score_squares: float
+    score_cubes: float
+    usual_score: float
+    updates: int
+    last_id: int
+    dropped: int
+    extent: Box  # around every detection so far: all that is known of the frame's size
+    x: Noise
+    y: Noise
+    area: Noise
+    ratio: Noise
+
+
+class Settings(Record):
+    """What the kernels read of TrackerSettings. A default stands for None."""
+
+    frame_rate: float
+    motion: int
+    process_noise: float
+    measurement_noise: float
+    score_noise: bool
+    rerun_gap: bool
+    association: int
+    cost: int
+    iou_threshold: float
+    distance_gate_px: float
+    distance_gate_sizes: float = math.inf
+    distance_weight: float
+    frame_diagonal_px: float = math.inf
+    direction_weight: float
+    depth_weight: float
+    min_score: float
+    strong_score: float
+    birth_score: float
+    birth_overlap: float
+    group_overlap: float
+    min_hits: float
+    confirm_evidence: float
+    confirm_first_frame: bool
+    max_age: float = math.inf
+    max_age_s: float = math.inf
+    reid_window_s: float
+    reid_gate_sizes: float
+    report_hidden: int
+    forecast_s: float
 
 
 @helper
-def corners(box: Record) -> Corners:
-    return box.x1, box.y1, box.x2, box.y2
-
-
-@helper
-def store(box: Record, values: Corners) -> None:
-    box.x1, box.y1, box.x2, box.y2 = values
-
-
-@helper
-def store_row(rectangles: np.ndarray, row: int, values: Corners) -> None:
-    rectangles[row, 0], rectangles[row, 1], rectangles[row, 2], rectangles[row, 3] = values
-
-
-@helper
-def centre(box: Record) -> tuple[float, float]:
+def centre(box: Box) -> tuple[float, float]:
     return 0.5 * (box.x1 + box.x2), 0.5 * (box.y1 + box.y2)
 
 
 @helper
-def size(box: Record) -> tuple[float, float]:
+def size(box: Box) -> tuple[float, float]:
     return box.x2 - box.x1, box.y2 - box.y1
-
-
-@helper
-def intersection(a: Record, b: Record) -> float:
-    width, height = min(a.x2, b.x2) - max(a.x1, b.x1), min(a.y2, b.y2) - max(a.y1, b.y1)
-    return max(width, 0.0) * max(height, 0.0)
-
-
-@helper
-def iou(a: Record, b: Record) -> float:
-    shared = intersection(a, b)
-    return shared / ((a.x2 - a.x1) * (a.y2 - a.y1) + (b.x2 - b.x1) * (b.y2 - b.y1) - shared)

@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from tracker.common.compiled import Record, helper, kernel
+from tracker.common.boxes import corners, intersection, store_row
+from tracker.common.compiled import helper, kernel
 from tracker.common.overlap import overlapping
+from tracker.common.records import Records
 from tracker.planar.records import (
     ADAPTIVE,
     CONFIRMED,
+    Detection,
+    Scene,
+    Settings,
+    Track,
     centre,
-    corners,
-    intersection,
     size,
-    store_row,
 )
 
 # An occluded track is reported while its prediction is this fresh and this certain, in box sides,
@@ -23,7 +26,7 @@ FULL_FORECAST_BELOW = 0.25  # In a more erratic scene, objects do not keep their
 
 
 @helper
-def reveal_occluded(tracks: np.ndarray, found: np.ndarray, scene: Record) -> None:
+def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Scene) -> None:
     """Report the tracks that have just gone behind another."""
     boxes, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
     count = 0
@@ -32,7 +35,7 @@ def reveal_occluded(tracks: np.ndarray, found: np.ndarray, scene: Record) -> Non
         if track.status == CONFIRMED and track.misses and track.unseen_s < OCCLUDED_S:
             area = track.state.area.value
             certain = track.state.x.variance < OCCLUDED_DEVIATION**2 * area
-            if certain and intersection(track.box, scene.extent) > IN_VIEW * area:
+            if certain and intersection(corners(track.box), corners(scene.extent)) > IN_VIEW * area:
                 store_row(boxes, count, corners(track.box))
                 rows[count] = i
                 count += 1
@@ -46,13 +49,17 @@ def reveal_occluded(tracks: np.ndarray, found: np.ndarray, scene: Record) -> Non
         other, track = found[pairs[k, 0]], tracks[rows[pairs[k, 1]]]
         # An object that appeared only as this one vanished has replaced it, not hidden it.
         older = other.track >= 0 and tracks[other.track].hits > track.misses
-        if older and intersection(track.box, other.box) > COVERED * track.state.area.value:
+        if (
+            older
+            and intersection(corners(track.box), corners(other.box))
+            > COVERED * track.state.area.value
+        ):
             track.reported = True
 
 
 @kernel
 def report(
-    tracks: np.ndarray, traces: np.ndarray, scenes: np.ndarray, packed: np.ndarray
+    tracks: Records[Track], traces: np.ndarray, scenes: Records[Scene], packed: Records[Settings]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The two arrays of a `Tracks`. Also extends the reported tracks' traces."""
     ahead_s, steadying, count = packed[0].forecast_s, 0.0, 0

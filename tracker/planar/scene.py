@@ -10,8 +10,9 @@ import math
 
 import numpy as np
 
-from tracker.common.compiled import Record, helper
-from tracker.planar.records import SCENE, Four, size
+from tracker.common.compiled import helper
+from tracker.common.records import Records
+from tracker.planar.records import Axis, Detection, Four, Noise, Scene, Track, size
 
 STEP_MEMORY, STRIDE_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99
 STRIDE_S = 0.39  # Speed is measured over this long, so that jitter hardly counts.
@@ -33,7 +34,7 @@ SHAPE_RATE, SCORE_RATE = 1.2, 2.0  # All three rates are per second.
 
 def new_scene(frame_rate: float) -> np.ndarray:
     """A scene with a first guess that the first few dozen matches outweigh."""
-    scene = np.zeros(1, SCENE)
+    scene = np.zeros(1, Scene.dtype)
     for axis, step, echo in (
         ("x", 0.03, -2e-4),
         ("y", 0.03, -2e-4),
@@ -51,7 +52,7 @@ def new_scene(frame_rate: float) -> np.ndarray:
 
 
 @helper
-def _set_axis_noise(axis: Record, error: float, drift: float, share: float, step_s: float) -> None:
+def _set_axis_noise(axis: Noise, error: float, drift: float, share: float, step_s: float) -> None:
     # Jitter is undone on the next frame and real motion is not, so the product of successive
     # steps tells them apart: its mean is minus the jitter's variance.
     jitter = min(max(-axis.step_echo, 0.0), 0.5 * axis.step_square)
@@ -60,7 +61,7 @@ def _set_axis_noise(axis: Record, error: float, drift: float, share: float, step
 
 
 @helper
-def set_noise(scene: Record) -> None:
+def set_noise(scene: Scene) -> None:
     """Derive the filter's noise from the measurements so far."""
     scene.erratic = 1.0 - min(max(scene.stride_echo / scene.stride_square, 0.0), 1.0)
     share = POSITION_SHARE + POSITION_SHARE_ERRATIC * scene.erratic**2
@@ -75,7 +76,7 @@ def set_noise(scene: Record) -> None:
 
 
 @helper
-def rate_scores(found: np.ndarray, count: int, scene: Record, relative: bool) -> None:
+def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
     """Judge each score against this detector's usual one: 0.8 is poor where most are 0.99."""
     scene.score_squares *= SCORE_MEMORY
     scene.score_cubes *= SCORE_MEMORY
@@ -100,7 +101,7 @@ def relative_change(new: float, old: float) -> float:
 
 @helper
 def _learn_step(
-    noise: Record, axis: Record, moved: float, unit: float, elapsed_s: float, weight: float
+    noise: Noise, axis: Axis, moved: float, unit: float, elapsed_s: float, weight: float
 ) -> None:
     limit = min(3.0 * math.sqrt(noise.step_square) + 0.01, 2.0)  # A wrong match teaches little.
     step = min(max((moved - axis.rate * elapsed_s) / unit, -limit), limit)
@@ -111,7 +112,7 @@ def _learn_step(
 
 @helper
 def _learn_steps(
-    track: Record, detection: Record, before: Four, after: Four, scene: Record
+    track: Track, detection: Detection, before: Four, after: Four, scene: Scene
 ) -> None:
     """From two detections in a row."""
     state, elapsed_s, trust = track.state, track.unseen_s, 1.0 / detection.doubt
@@ -133,14 +134,14 @@ def _learn_steps(
 
 
 @helper
-def _learn_speed(noise: Record, speed: float, previous: float, weight: float) -> None:
+def _learn_speed(noise: Noise, speed: float, previous: float, weight: float) -> None:
     turn = min((speed - previous) ** 2, 9.0 * noise.turn_square + 0.01)
     noise.turn_square += weight * (turn - noise.turn_square)
     noise.speed_square += weight * (speed * speed - noise.speed_square)
 
 
 @helper
-def _learn_stride(track: Record, x: float, y: float, scene: Record) -> None:
+def _learn_stride(track: Track, x: float, y: float, scene: Scene) -> None:
     """From the mean velocities of two strides in a row."""
     unit = track.stride_s * math.sqrt(track.state.area.value)
     speed_x = min(max((x - track.stride_x) / unit, -100.0), 100.0)
@@ -159,7 +160,7 @@ def _learn_stride(track: Record, x: float, y: float, scene: Record) -> None:
 
 
 @helper
-def learn(track: Record, detection: Record, before: Four, after: Four, scene: Record) -> None:
+def learn(track: Track, detection: Detection, before: Four, after: Four, scene: Scene) -> None:
     """Learn from a match, about the scene and about this track's usual height, feet and shape."""
     track.streak = 1 if track.misses else track.streak + 1
     if track.streak > 1:
@@ -181,8 +182,8 @@ def learn(track: Record, detection: Record, before: Four, after: Four, scene: Re
 
 
 @helper
-def begin(track: Record, detection: Record, measured: Four) -> None:
-    track.streak = track.has_speed = 0
+def begin(track: Track, detection: Detection, measured: Four) -> None:
+    track.streak, track.has_speed = 0, False
     track.stride_x, track.stride_y, track.stride_s = measured[0], measured[1], 0.0
     track.usual_height, track.usual_foot = size(detection.box)[1], detection.box.y2
     track.usual_ratio, track.usual_score = measured[3], detection.confidence

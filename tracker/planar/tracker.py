@@ -1,12 +1,15 @@
 """The 2D tracker."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.common.clock import Clock
+from tracker.common.locking import Locked, reads, writes
+from tracker.common.records import pack
 from tracker.common.rows import IMAGE_COLUMNS, as_rows
 from tracker.planar import inputs, lifecycle, motion, records, reporting
 from tracker.planar.matching import association
@@ -18,23 +21,28 @@ from tracker.tracks import Tracks
 _TRACE_FIELDS = ["id", "slot", "traced", "reported"]
 
 
-class Tracker:
+class Tracker(Locked):
     """Gives boxes identities that last from frame to frame.
 
     `preset` names one of PRESETS, and `overrides` are fields of TrackerSettings. `frame_rate` sets
-    the time between frames that come without a `time`. Use a tracker from one thread at a time.
+    the time between frames that come without a `time`. Calls from several threads take turns.
     """
 
     def __init__(self, preset: str = "default", frame_rate: float = 30, **overrides: Any) -> None:
+        super().__init__()
         self._settings = resolve(preset, **overrides)
         self._clock = Clock(frame_rate)
-        self._packed = records.pack(self._settings, frame_rate)
+        hidden = records.HIDDEN_CHOICES.index(self._settings.report_hidden)
+        self._packed = pack(
+            self._settings, records.Settings, frame_rate=float(frame_rate), report_hidden=hidden
+        )
         groups = [(member, group[0]) for group in self._settings.class_groups for member in group]
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
         self._patience_s = (self._settings.max_age_s or 0.0) + self._settings.reid_window_s
         self._no_warp, self._no_depths = np.empty((0, 3)), np.empty(0)
         self.reset()
 
+    @writes
     def update(
         self,
         detections: ArrayLike | None,
@@ -54,6 +62,8 @@ class Tracker:
         depths_m = self._no_depths if depths is None else inputs.as_depths(depths, len(rows))
         embed = None
         if embeddings is not None and self._settings.appearance_weight:
+            if callable(embeddings):
+                embeddings = partial(self._call_unlocked, embeddings)
             embed = self._appearance.begin(embeddings, len(rows))
 
         self._predict(time, warp)
@@ -66,22 +76,25 @@ class Tracker:
             self._appearance.remember(self._tracks)
         return self._report()
 
+    @writes
     def coast(self, *, time: float | None = None, warp: ArrayLike | None = None) -> Tracks:
         """Predict across a frame on which the detector did not run. No track counts a miss."""
         self._predict(time, warp)
         return self._report()
 
+    @writes
     def reset(self) -> None:
         """Forget everything, as for a new video: IDs count from 1 again."""
         self._clock.reset()
         self._appearance = Appearance(self._settings)
         self._scene = new_scene(1 / self._clock.period_s)
-        self._table = self._tracks = np.zeros(0, records.TRACK)
+        self._table = self._tracks = np.zeros(0, records.Track.dtype)
         self._traces = np.zeros((0, self._settings.trace_length, 2))
-        self._found = np.zeros(64, records.DETECTION)
-        self._pairs = np.zeros(256, records.PAIR)
+        self._found = np.zeros(64, records.Detection.dtype)
+        self._pairs = np.zeros(256, records.Pair.dtype)
         self._dropped_warps = 0
 
+    @reads
     def traces(self) -> dict[int, np.ndarray]:
         """Each reported track's latest centres by ID, oldest first, as (n, 2) copies."""
         length, traces = self._settings.trace_length, {}
@@ -96,6 +109,7 @@ class Tracker:
         return self._settings
 
     @property
+    @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again, those hidden or awaiting re-identification too."""
         return frozenset(self._tracks["id"].tolist()) - {0}
@@ -111,7 +125,7 @@ class Tracker:
         return self._dropped_warps
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         self._tracks = self._table[: len(self._tracks)]  # Copying turned the view into an array.
 
     def _predict(self, time: float | None, warp: ArrayLike | None) -> None:
@@ -124,7 +138,7 @@ class Tracker:
 
     def _admit(self, rows: np.ndarray, depths_m: np.ndarray) -> np.ndarray:
         if len(rows) > len(self._found):
-            self._found = np.zeros(2 * len(rows), records.DETECTION)
+            self._found = np.zeros(2 * len(rows), records.Detection.dtype)
         count = inputs.admit(rows, depths_m, self._groups, self._found, self._scene, self._packed)
         return self._found[:count]
 
@@ -133,7 +147,7 @@ class Tracker:
     ) -> None:
         count = propose(self._tracks, found, self._pairs, self._packed, *extra)
         if count > len(self._pairs):
-            self._pairs = np.zeros(2 * count, records.PAIR)
+            self._pairs = np.zeros(2 * count, records.Pair.dtype)
             propose(self._tracks, found, self._pairs, self._packed, *extra)
         # The first frame goes on regardless, so that all compiling is over when it returns.
         if count == 0 and len(self._table):
@@ -149,7 +163,7 @@ class Tracker:
     def _advance(self, found: np.ndarray) -> None:
         count, capacity = len(self._tracks), len(self._table)
         if count + len(found) > capacity:
-            table = np.zeros(2 * (count + len(found)), records.TRACK)
+            table = np.zeros(2 * (count + len(found)), records.Track.dtype)
             table["slot"] = np.arange(len(table))
             traces = np.zeros((len(table), *self._traces.shape[1:]))
             table[:capacity], traces[:capacity] = self._table, self._traces

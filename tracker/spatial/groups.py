@@ -4,28 +4,14 @@ The kernels never see a group: its detections reach them under its first class, 
 its own label back from a vote.
 """
 
-from collections import deque
-
 import numpy as np
 
+from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.overlap import overlapping
 from tracker.spatial.inputs import WIDTH, X
 
 _CLASS = -2  # The rows of `admit` end in the class and the caller's row.
 _SAME_IOU = 0.7
-# A label changes once another has this many more of a track's latest detections.
-_SWITCH_LEAD, _REMEMBERED = 3, 20
-
-
-class _Vote:
-    def __init__(self, label: int) -> None:
-        self.label = label
-        self._latest: deque[int] = deque(maxlen=_REMEMBERED)
-
-    def add(self, label: int) -> None:
-        self._latest.append(label)
-        if self._latest.count(label) >= self._latest.count(self.label) + _SWITCH_LEAD:
-            self.label = label
 
 
 class ClassGroups:
@@ -33,7 +19,9 @@ class ClassGroups:
 
     def __init__(self, groups: tuple[tuple[int, ...], ...]) -> None:
         self._first = {member: group[0] for group in groups for member in group}
-        self._votes: dict[int, _Vote] = {}  # by track ID
+        self._votes: dict[
+            int, tuple[int, float]
+        ] = {}  # by track ID: its label, and the label's lead
 
     def __bool__(self) -> bool:
         return bool(self._first)
@@ -62,8 +50,9 @@ class ClassGroups:
             classes = {row: label for label, row in rows[:, _CLASS:].astype(int).tolist()}
             for track_id, row in labels[:, (0, column)].tolist():
                 if row >= 0:
-                    votes.setdefault(track_id, _Vote(classes[row])).add(classes[row])
-        labels[:, 1] = [votes[track_id].label for track_id in labels[:, 0].tolist()]
+                    label, lead = votes.get(track_id, (classes[row], 0.0))
+                    votes[track_id] = vote(label, lead, classes[row], 1.0, SWITCH_MARGIN)
+        labels[:, 1] = [votes[track_id][0] for track_id in labels[:, 0].tolist()]
 
 
 def twins_on_ground(found: np.ndarray, ahead: int) -> np.ndarray:

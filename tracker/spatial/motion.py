@@ -9,17 +9,33 @@ import math
 
 import numpy as np
 
-from tracker.common.compiled import Record, helper, record
+from tracker.common.compiled import helper
+from tracker.common.records import Record
 from tracker.spatial.inputs import HEIGHT, LENGTH, WIDTH, YAW, X, Y, Z
 
 NOMINAL_STEP_S = 0.1  # The process noise is stated for this step.
 MAX_STEP_S = 1e4  # Keeps the covariance finite, whatever the timestamps.
 
 
-STATE = record(
-    "x y z width length height yaw vx vy vz "
-    "variance covariance rate_variance size_variance yaw_variance"
-)
+class MovingBox(Record):
+    x: float
+    y: float
+    z: float
+    width: float
+    length: float
+    height: float
+    yaw: float
+    vx: float
+    vz: float
+
+
+class State(MovingBox):
+    vy: float
+    variance: float
+    covariance: float
+    rate_variance: float
+    size_variance: float
+    yaw_variance: float
 
 
 @helper
@@ -35,7 +51,7 @@ def turn(yaw: float, towards: float) -> float:
 
 
 @helper
-def start(state: Record, found: np.ndarray, j: int) -> None:
+def start(state: State, found: np.ndarray, j: int) -> None:
     state.x, state.y, state.z = found[j, X], found[j, Y], found[j, Z]
     state.width, state.length, state.height = found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT]
     state.yaw = wrapped(found[j, YAW])
@@ -45,7 +61,7 @@ def start(state: Record, found: np.ndarray, j: int) -> None:
 
 
 @helper
-def predict(state: Record, step_s: float, noise: float) -> None:
+def predict(state: State, step_s: float, noise: float) -> None:
     step_s = min(step_s, MAX_STEP_S)
     steps = noise * step_s / NOMINAL_STEP_S
     state.x += step_s * state.vx
@@ -59,7 +75,7 @@ def predict(state: Record, step_s: float, noise: float) -> None:
 
 
 @helper
-def correct(state: Record, found: np.ndarray, j: int, noise: float) -> None:
+def correct(state: State, found: np.ndarray, j: int, noise: float) -> None:
     gain = state.variance / (state.variance + noise)
     rate_gain = state.covariance / (state.variance + noise)
     dx, dy, dz = found[j, X] - state.x, found[j, Y] - state.y, found[j, Z] - state.z
@@ -81,7 +97,7 @@ def correct(state: Record, found: np.ndarray, j: int, noise: float) -> None:
 
 
 @helper
-def write(state: Record, score: float, forecast_s: float, values: np.ndarray, row: int) -> None:
+def write(state: State, score: float, forecast_s: float, values: np.ndarray, row: int) -> None:
     """Fill a row of the values of Tracks3D."""
     values[row, 0], values[row, 1], values[row, 2] = state.x, state.y, state.z
     values[row, 3], values[row, 4], values[row, 5] = state.width, state.length, state.height

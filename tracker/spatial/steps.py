@@ -4,15 +4,38 @@ import math
 
 import numpy as np
 
-from tracker.common.compiled import kernel, record
+from tracker.common.compiled import kernel
+from tracker.common.records import Record, Records
 from tracker.spatial import motion
 from tracker.spatial.inputs import CLASS, ROW, SCORE, X, Y, Z
 
-TRACK = record("score", "id label row hits misses", state=motion.STATE)
+
+class Track(Record):
+    score: float
+    id: int
+    label: int
+    row: int
+    hits: int
+    misses: int
+    state: motion.State
+
+
+class Settings(Record):
+    """What the kernels read of Tracker3DSettings. A default stands for None."""
+
+    vertical_axis: int
+    gate_m: float
+    min_score: float = -math.inf
+    min_hits: int
+    max_age: int
+    process_noise: float
+    measurement_noise: float
+    report_hidden: bool
+    forecast_s: float
 
 
 @kernel
-def predict(tracks: np.ndarray, step_s: float, packed: np.ndarray) -> None:
+def predict(tracks: Records[Track], step_s: float, packed: Records[Settings]) -> None:
     for i in range(len(tracks)):
         motion.predict(tracks[i].state, step_s, packed[0].process_noise)
         tracks[i].row = -1
@@ -20,7 +43,7 @@ def predict(tracks: np.ndarray, step_s: float, packed: np.ndarray) -> None:
 
 @kernel
 def footprints(
-    tracks: np.ndarray, found: np.ndarray, packed: np.ndarray
+    tracks: Records[Track], found: np.ndarray, packed: Records[Settings]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Squares on the ground, for tracks and for detections, that touch when within the gate."""
     settings, count = packed[0], len(tracks)
@@ -38,7 +61,7 @@ def footprints(
 
 @kernel
 def distances(
-    tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, packed: np.ndarray
+    tracks: Records[Track], found: np.ndarray, pairs: np.ndarray, packed: Records[Settings]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair's track, detection and distance on the ground, infinite where it is gated out."""
     rows, columns = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)
@@ -56,7 +79,11 @@ def distances(
 
 @kernel
 def advance(
-    table: np.ndarray, found: np.ndarray, matches: np.ndarray, last_id: int, packed: np.ndarray
+    table: Records[Track],
+    found: np.ndarray,
+    matches: np.ndarray,
+    last_id: int,
+    packed: Records[Settings],
 ) -> tuple[int, int]:
     """Correct, age, start and confirm tracks. Returns their number and the last ID issued."""
     settings, taken, count = packed[0], np.zeros(len(found), np.bool_), 0
@@ -86,7 +113,7 @@ def advance(
 
 
 @kernel
-def report(tracks: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarray, np.ndarray]:
     labels, values = np.empty((len(tracks), 3), np.int64), np.empty((len(tracks), 14), np.float64)
     settings, count = packed[0], 0
     for i in range(len(tracks)):

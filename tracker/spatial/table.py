@@ -1,16 +1,8 @@
-"""A table of track records that grows on demand, and settings in the form that kernels read."""
+"""A table of track records that grows on demand."""
 
-import math
-from dataclasses import fields
-from functools import cache
-from typing import Any, Literal, get_args, get_origin
+from typing import Any
 
 import numpy as np
-
-from tracker.common.compiled import record
-
-# One dtype for all trackers of a kind: numba takes microseconds a call to recognise an equal copy.
-_settings_record = cache(record)
 
 
 class Table:
@@ -36,16 +28,3 @@ class Table:
 
     def ids(self) -> frozenset[int]:
         return frozenset(self.live["id"].tolist()) - {0}
-
-
-def pack(settings: Any) -> np.ndarray:
-    """A dataclass as one record of floats: a choice becomes its place, and None minus infinity."""
-    values = {}
-    for spec in fields(settings):
-        if spec.name == "class_groups":
-            continue
-        value = getattr(settings, spec.name)
-        if get_origin(spec.type) is Literal:
-            value = get_args(spec.type).index(value)
-        values[spec.name] = -math.inf if value is None else value
-    return np.array([tuple(values.values())], _settings_record(" ".join(values)))

@@ -7,17 +7,19 @@ from numpy.typing import ArrayLike
 
 from tracker.common.assignment import solve
 from tracker.common.clock import Clock
+from tracker.common.locking import Locked, reads, writes
 from tracker.common.overlap import overlapping
+from tracker.common.records import pack
 from tracker.common.rows import as_rows
 from tracker.spatial import steps
 from tracker.spatial.groups import ClassGroups, twins_on_ground
 from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Y, Z, admit
 from tracker.spatial.settings import Tracker3DSettings
-from tracker.spatial.table import Table, pack
+from tracker.spatial.table import Table
 from tracker.spatial.tracks import Traces, Tracks3D
 
 
-class Tracker3D:
+class Tracker3D(Locked):
     """Gives the boxes of any 3D detector identities that last from frame to frame.
 
     `vertical_axis` is "y" for a camera's axes (x right, y down, z ahead) and "z" for a LiDAR's or
@@ -25,19 +27,21 @@ class Tracker3D:
     and x, y, z stays whichever point of the box the detector gives.
 
     `overrides` are fields of Tracker3DSettings. `frame_rate` sets the time between frames that
-    come without a `time`. Use a tracker from one thread at a time.
+    come without a `time`. Calls from several threads take turns.
     """
 
     _last_id: int
     _dropped: int
 
     def __init__(self, *, frame_rate: float = 10, **overrides: Any) -> None:
+        super().__init__()
         self._settings = Tracker3DSettings.with_overrides(overrides)
         self._clock = Clock(frame_rate)
-        self._packed = pack(self._settings)
+        self._packed = pack(self._settings, steps.Settings)
         self._min_score = float(self._packed["min_score"][0])
         self.reset()
 
+    @writes
     def update(self, detections: ArrayLike | None, *, time: float | None = None) -> Tracks3D:
         """Track one frame: rows of x, y, z, width, length, height, yaw, score and optionally class.
 
@@ -49,19 +53,22 @@ class Tracker3D:
         self._dropped += bad
         return self._report(found)
 
+    @writes
     def coast(self, *, time: float | None = None) -> Tracks3D:
         """Predict across a frame on which the detector did not run. No track counts a miss."""
         self._predict(time)
         return self._report()
 
+    @writes
     def reset(self) -> None:
         """Forget everything, as for a new recording: IDs count from 1 again."""
         self._clock.reset()
-        self._table = Table(steps.TRACK)
+        self._table = Table(steps.Track.dtype)
         self._traces = Traces(self._settings.trace_length)
         self._groups = ClassGroups(self._settings.class_groups)
         self._last_id = self._dropped = 0
 
+    @reads
     def traces(self) -> dict[int, np.ndarray]:
         """Each reported track's positions in the last `trace_length` frames, oldest first."""
         return self._traces.by_id()
@@ -71,6 +78,7 @@ class Tracker3D:
         return self._settings
 
     @property
+    @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again, the hidden ones too."""
         return self._table.ids()

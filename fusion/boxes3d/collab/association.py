@@ -5,15 +5,18 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
+from fusion.boxes3d.collab.records import Settings, Track
 from fusion.boxes3d.view import CAMERA_CLASS, Candidates
+from tracker.common.boxes import corners, iou, row_corners
 from tracker.common.compiled import kernel
+from tracker.common.records import Records
 from tracker.spatial.inputs import CLASS, SCORE, YAW, X, Y, Z
 from tracker.spatial.motion import turn
 
 
 @kernel
 def lidar_candidates(
-    tracks: np.ndarray, found: np.ndarray, widening: float, packed: np.ndarray
+    tracks: Records[Track], found: np.ndarray, widening: float, packed: Records[Settings]
 ) -> Candidates:
     """Pairs of what is still unmatched. `found` has its best score first."""
     settings = packed[0]
@@ -53,7 +56,9 @@ def lidar_candidates(
 
 
 @kernel
-def camera_candidates(tracks: np.ndarray, seen: np.ndarray, packed: np.ndarray) -> Candidates:
+def camera_candidates(
+    tracks: Records[Track], seen: np.ndarray, packed: Records[Settings]
+) -> Candidates:
     """Image boxes for the tracks that have a 3D box, and to carry those that have none."""
     settings = packed[0]
     rows, columns, costs = views.candidates(len(tracks) * len(seen))
@@ -65,7 +70,7 @@ def camera_candidates(tracks: np.ndarray, seen: np.ndarray, packed: np.ndarray) 
         for k in range(len(seen)):
             if track.label != seen[k, CAMERA_CLASS]:
                 continue
-            overlap = views.iou(views.load(track.shown), views.row_box(seen, k))
+            overlap = iou(corners(track.shown), row_corners(seen, k))
             if overlap >= settings.camera_iou and count < len(rows):
                 first = 1.0 if track.lidar >= 0 else 0.0
                 rows[count], columns[count], costs[count] = i, k, -overlap - first

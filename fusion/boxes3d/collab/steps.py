@@ -5,26 +5,20 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.ego import carry_along
-from fusion.boxes3d.view import BOX, CAMERA_ROW, Box
-from tracker.common.compiled import Record, helper, kernel, record
+from fusion.boxes3d.collab.records import Settings, Track
+from fusion.boxes3d.ego import Ego, carry_along
+from fusion.boxes3d.view import CAMERA_ROW, View
+from tracker.common.boxes import Corners, corners, row_corners, store
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Records
 from tracker.spatial import motion
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, ROW, SCORE, WIDTH, YAW, X, Y, Z
 
-TRACK = record(
-    "logit",
-    "id label lidar row camera_row counter misses",
-    state=motion.STATE,
-    shown=BOX,
-    outline=BOX,  # of the filter's box: now, a frame ago, and two frames ago
-    outline_1=BOX,
-    outline_2=BOX,
-)
 HIDDEN_FRAMES, PLAIN_FRAMES, PLAIN_HITS = 15, 3, 2
 
 
 @helper
-def _outline(state: Record, view: Record) -> Box:
+def _outline(state: motion.State, view: View) -> Corners:
     return views.outline(
         view, state.x, state.y, state.z, state.width, state.length, state.height, state.yaw
     )
@@ -32,28 +26,36 @@ def _outline(state: Record, view: Record) -> Box:
 
 @kernel
 def predict(
-    tracks: np.ndarray, step_s: float, egos: np.ndarray, camera: np.ndarray, packed: np.ndarray
+    tracks: Records[Track],
+    step_s: float,
+    egos: Records[Ego],
+    camera: Records[View],
+    packed: Records[Settings],
 ) -> None:
     for i in range(len(tracks)):
         track = tracks[i]
         motion.predict(track.state, step_s, packed[0].process_noise)
         carry_along(track.state, egos[0])
-        views.store(track.outline_2, views.load(track.outline_1))
-        views.store(track.outline_1, views.load(track.outline))
-        views.store(track.outline, _outline(track.state, camera[0]))
-        views.store(track.shown, views.clipped(views.load(track.outline), camera[0]))
+        store(track.outline_2, corners(track.outline_1))
+        store(track.outline_1, corners(track.outline))
+        store(track.outline, _outline(track.state, camera[0]))
+        store(track.shown, views.clipped(corners(track.outline), camera[0]))
         track.lidar = track.row = track.camera_row = -1
 
 
 @kernel
-def note_matches(tracks: np.ndarray, matches: np.ndarray) -> None:
+def note_matches(tracks: Records[Track], matches: np.ndarray) -> None:
     for i in range(len(tracks)):
         tracks[i].lidar = max(tracks[i].lidar, matches[i])
 
 
 @kernel
 def take_lidar(
-    table: np.ndarray, count: int, found: np.ndarray, camera: np.ndarray, packed: np.ndarray
+    table: Records[Track],
+    count: int,
+    found: np.ndarray,
+    camera: Records[View],
+    packed: Records[Settings],
 ) -> int:
     """Correct the matched tracks and start virtual ones. Returns the number of tracks."""
     view, owners = camera[0], np.zeros(len(found), np.int64)
@@ -70,28 +72,28 @@ def take_lidar(
             count += 1
         track.lidar, track.row, track.camera_row = j, int(found[j, ROW]), -1
         track.logit = found[j, SCORE]
-        views.store(track.outline, _outline(track.state, view))
+        store(track.outline, _outline(track.state, view))
         if not owners[j]:
-            views.store(track.outline_1, views.load(track.outline))
+            store(track.outline_1, corners(track.outline))
         x, y, z, yaw = found[j, X], found[j, Y], found[j, Z], found[j, YAW]
         box = views.outline(view, x, y, z, found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT], yaw)
-        views.store(track.shown, views.clipped(box, view))
+        store(track.shown, views.clipped(box, view))
     return count
 
 
 @helper
-def _carry(track: Record, box: Box, view: Record) -> None:
+def _carry(track: Track, box: Corners, view: View) -> None:
     """An image box says nothing of range, but moves the track to its bearing."""
-    shift_px = views.centred(box)[0] - views.centred(views.load(track.shown))[0]
+    shift_px = views.centred(box)[0] - views.centred(corners(track.shown))[0]
     track.state.x += shift_px * max(track.state.z, 1.0) / view.projection[0, 0]
 
 
 @helper
-def _leaves(track: Record, view: Record, settings: Record) -> bool:
+def _leaves(track: Track, view: View, settings: Settings) -> bool:
     if track.state.z > settings.max_depth_m:
         return True
     now, before, earlier = track.outline, track.outline_1, track.outline_2
-    if not views.visible(views.clipped(views.load(before), view)):
+    if not views.visible(views.clipped(corners(before), view)):
         return False  # The image's edges say nothing of an object that was outside them already.
     if now.x1 <= settings.edge_px:
         outward_px, earlier_px = before.x2 - now.x2, earlier.x2 - before.x2
@@ -104,7 +106,7 @@ def _leaves(track: Record, view: Record, settings: Record) -> bool:
 
 
 @helper
-def _hits_needed(track: Record, settings: Record) -> float:
+def _hits_needed(track: Track, settings: Settings) -> float:
     if settings.min_hits > 0:
         return settings.min_hits
     if not settings.ghost_suppression:
@@ -114,12 +116,12 @@ def _hits_needed(track: Record, settings: Record) -> float:
 
 @kernel
 def advance(
-    tracks: np.ndarray,
+    tracks: Records[Track],
     matches: np.ndarray,
     seen: np.ndarray,
     last_id: int,
-    camera: np.ndarray,
-    packed: np.ndarray,
+    camera: Records[View],
+    packed: Records[Settings],
 ) -> tuple[int, int]:
     """Take the image boxes; confirm and delete. Returns the number of tracks and the last ID."""
     settings, view, count = packed[0], camera[0], 0
@@ -130,8 +132,8 @@ def advance(
         track, k = tracks[i], matches[i]
         if k >= 0:
             if track.lidar < 0:
-                _carry(track, views.row_box(seen, k), view)
-            views.store(track.shown, views.clipped(views.row_box(seen, k), view))
+                _carry(track, row_corners(seen, k), view)
+            store(track.shown, views.clipped(row_corners(seen, k), view))
             track.camera_row = int(seen[k, CAMERA_ROW])
         if track.lidar >= 0 or k >= 0:
             track.counter, track.misses = track.counter + 1, 0
@@ -151,7 +153,7 @@ def advance(
 
 
 @kernel
-def report(tracks: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarray, np.ndarray]:
     labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
     n = 0
     for i in range(len(tracks)):
@@ -161,6 +163,6 @@ def report(tracks: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarr
             labels[n, 2], labels[n, 3] = track.row, track.camera_row
             score = 1 / (1 + math.exp(-track.logit))
             motion.write(track.state, score, packed[0].forecast_s, values, n)
-            views.write_box(views.load(track.shown), values, n)
+            views.write_box(corners(track.shown), values, n)
             n += 1
     return labels[:n], values[:n]

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fusion.boxes3d.base import SensorTracker
 from fusion.boxes3d.collab import association, steps
+from fusion.boxes3d.collab.records import Settings, Track
 from fusion.boxes3d.settings import CollabSettings
 from tracker.common.assignment import solve
 
@@ -19,7 +20,7 @@ class CollabTracker(SensorTracker[CollabSettings]):
     """The published tracker. Only the LiDAR starts tracks.
 
     `projection` is the 3x4 matrix from the camera's axes to pixels, and `overrides` are fields of
-    CollabSettings. Use a tracker from one thread at a time.
+    CollabSettings.
     """
 
     def __init__(
@@ -31,7 +32,7 @@ class CollabTracker(SensorTracker[CollabSettings]):
         **overrides: Any,
     ) -> None:
         settings = CollabSettings.with_overrides(overrides)
-        super().__init__(projection, image_size, frame_rate, settings, steps.TRACK)
+        super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
         if settings.ghost_suppression:
             self._min_score = max(self._min_score, settings.ghost_score)
         # Each pass over the 3D boxes: how much it widens the radii, and what no match costs.
@@ -40,8 +41,7 @@ class CollabTracker(SensorTracker[CollabSettings]):
             cost = UNMATCHED_COST_PER_M * settings.best_radius_m
             self._passes = [(1.0, cost), (settings.widening, cost * settings.widening)]
 
-    def reset(self) -> None:
-        super().reset()
+    def _reset(self) -> None:
         self._last_id = 0
 
     def _predict(self, step_s: float) -> None:

@@ -5,9 +5,13 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
+from fusion.boxes3d.evidence.model import Model
 from fusion.boxes3d.evidence.motion import lidar_variance, slimmed
-from fusion.boxes3d.view import CAMERA_CLASS, Candidates
+from fusion.boxes3d.evidence.records import Track
+from fusion.boxes3d.view import CAMERA_CLASS, Candidates, View
+from tracker.common.boxes import corners, iou, row_corners
 from tracker.common.compiled import kernel
+from tracker.common.records import Records
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
 
 TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.
@@ -17,7 +21,7 @@ LOST_M = 50.0  # With this much doubt, as after a long pause, an overlap is mere
 
 @kernel
 def lidar_candidates(
-    tracks: np.ndarray, found: np.ndarray, models: np.ndarray, camera: np.ndarray
+    tracks: Records[Track], found: np.ndarray, models: Records[Model], camera: Records[View]
 ) -> Candidates:
     """By likelihood on the ground and overlap in the image, favouring sure boxes and tracks."""
     rows, columns, costs = views.candidates(len(tracks) * len(found))
@@ -40,7 +44,7 @@ def lidar_candidates(
                 continue
             gain = model.lidar_gain - 0.5 * math.log(area)
             gain -= (TAIL / 2 + 1) * math.log(1 + deviations / TAIL)
-            overlap = views.iou(slimmed(whole, model, view), views.load(track.outline))
+            overlap = iou(slimmed(whole, model, view), corners(track.outline))
             gain += model.lidar_overlap * overlap + model.lidar_quality * (min(logit, 8.0) - 4)
             gain -= 0.0 if track.id else model.lidar_known
             if gain > 0 and count < len(rows):
@@ -51,14 +55,14 @@ def lidar_candidates(
 
 @kernel
 def camera_candidates(
-    tracks: np.ndarray, seen: np.ndarray, models: np.ndarray, camera: np.ndarray
+    tracks: Records[Track], seen: np.ndarray, models: Records[Model], camera: Records[View]
 ) -> Candidates:
     """By overlap, after sliding a track's box sideways as far as its position is in doubt."""
     rows, columns, costs = views.candidates(len(tracks) * len(seen))
     count = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        model, p, box = models[track.kind], track.covariance, views.load(track.expected)
+        model, p, box = models[track.kind], track.covariance, corners(track.expected)
         if not views.visible(box):
             continue
         depth_m = max(track.z, 1.0)
@@ -76,12 +80,12 @@ def camera_candidates(
         for k in range(len(seen)):
             if track.label != seen[k, CAMERA_CLASS]:
                 continue
-            other = views.row_box(seen, k)
+            other = row_corners(seen, k)
             shift = 0.5 * (other[0] + other[2] - box[0] - box[2])
             shift = min(max(shift, -slack_px), slack_px)
-            slid = views.iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
+            slid = iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
             if slid > model.min_iou:
-                gain = 0.5 * (slid + views.iou(box, other)) - 0.5 * model.min_iou + favour
+                gain = 0.5 * (slid + iou(box, other)) - 0.5 * model.min_iou + favour
                 if gain > 0 and count < len(rows):
                     rows[count], columns[count], costs[count] = i, k, -gain
                     count += 1

@@ -5,29 +5,31 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE
-from fusion.boxes3d.view import CAMERA_SCORE
-from tracker.common.compiled import Record, helper, kernel, record
+from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model
+from fusion.boxes3d.evidence.records import Scene, Settings, Track
+from fusion.boxes3d.view import CAMERA_SCORE, View
+from tracker.common.boxes import corners, intersection, iou, row_corners
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Records
 from tracker.spatial.inputs import SCORE
 
 # A sensor is out, and its misses say nothing, after this many frames in which it gave no box
 # though the other was sure of one. That is counted for vehicles, for people and for ANY kind.
 SILENT_FRAMES = 5
 LIDAR, CAMERA, ANY = 0, 1, 2
-SCENE = record("", "last_id", silence=np.dtype((np.int64, (2, 3))))
 SURE_CAMERA = 1.0
 TENTATIVE_MISSES = 2
 MIN_EVIDENCE = -4.0
 
 
 def new_scene() -> np.ndarray:
-    scene = np.zeros(1, SCENE)
+    scene = np.zeros(1, Scene.dtype)
     scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor counts once it has given a box.
     return scene
 
 
 @helper
-def _best(rows: np.ndarray, score: int, kind: int, settings: Record) -> float:
+def _best(rows: np.ndarray, score: int, kind: int, settings: Settings) -> float:
     """The best score of a kind in rows that have the best first; minus infinity if none."""
     for k in range(len(rows)):
         if kind == ANY or kind == (
@@ -38,32 +40,32 @@ def _best(rows: np.ndarray, score: int, kind: int, settings: Record) -> float:
 
 
 @helper
-def _working(scene: Record, sensor: int, kind: int) -> bool:
+def _working(scene: Scene, sensor: int, kind: int) -> bool:
     return max(scene.silence[sensor, kind], scene.silence[sensor, ANY]) < SILENT_FRAMES
 
 
 @helper
-def _cover(tracks: np.ndarray, track: Record) -> float:
+def _cover(tracks: Records[Track], track: Track) -> float:
     """The largest share of a track's picture that a nearer object in plain sight hides."""
-    box, covered = views.load(track.expected), 0.0
+    box, covered = corners(track.expected), 0.0
     for i in range(len(tracks)):
         other = tracks[i]
         if other.camera >= 0 and other.z < track.z - 0.5 * track.width:
-            covered = max(covered, views.intersection(box, views.load(other.shown)))
+            covered = max(covered, intersection(box, corners(other.shown)))
     return covered / ((box[2] - box[0]) * (box[3] - box[1]))
 
 
 @helper
 def _news(
-    tracks: np.ndarray,
-    track: Record,
+    tracks: Records[Track],
+    track: Track,
     found: np.ndarray,
     seen: np.ndarray,
-    scene: Record,
-    model: Record,
+    scene: Scene,
+    model: Model,
 ) -> float:
     """What this frame adds to a track's evidence."""
-    in_view, news, exposed = views.visible(views.load(track.expected)), 0.0, 1.0
+    in_view, news, exposed = views.visible(corners(track.expected)), 0.0, 1.0
     if in_view and track.camera < 0:
         exposed -= model.excuse * _cover(tracks, track)
     if track.lidar >= 0:
@@ -73,27 +75,27 @@ def _news(
     if track.camera >= 0:
         news += model.camera_hit + model.camera_slope * min(seen[track.camera, CAMERA_SCORE], 5.0)
         if track.lidar >= 0:
-            box = views.row_box(seen, track.camera)
-            news += model.agreement * views.iou(box, views.load(track.outline))
+            box = row_corners(seen, track.camera)
+            news += model.agreement * iou(box, corners(track.outline))
     elif in_view and _working(scene, CAMERA, track.kind):
         news -= model.camera_miss * exposed
     return news
 
 
 @helper
-def _whole(track: Record, view: Record) -> bool:
+def _whole(track: Track, view: View) -> bool:
     return 0 < track.outline.x1 < track.outline.x2 < view.right
 
 
 @kernel
 def judge(
-    tracks: np.ndarray,
+    tracks: Records[Track],
     found: np.ndarray,
     seen: np.ndarray,
-    scenes: np.ndarray,
-    models: np.ndarray,
-    camera: np.ndarray,
-    packed: np.ndarray,
+    scenes: Records[Scene],
+    models: Records[Model],
+    camera: Records[View],
+    packed: Records[Settings],
 ) -> int:
     """Weigh the frame, then confirm, hide and delete tracks. Returns how many are left."""
     scene, settings = scenes[0], packed[0]
@@ -135,7 +137,7 @@ def judge(
 
 
 @kernel
-def report(tracks: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarray, np.ndarray]:
     labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
     n, ahead_s = 0, packed[0].forecast_s
     for i in range(len(tracks)):
@@ -149,6 +151,6 @@ def report(tracks: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarr
             values[n, 8], values[n, 9], values[n, 10] = track.vx, 0.0, track.vz
             for axis in range(3):
                 values[n, 11 + axis] = values[n, axis] + ahead_s * values[n, 8 + axis]
-            views.write_box(views.load(track.shown), values, n)
+            views.write_box(corners(track.shown), values, n)
             n += 1
     return labels[:n], values[:n]

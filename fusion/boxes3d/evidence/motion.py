@@ -10,28 +10,22 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.ego import carry_along
-from fusion.boxes3d.evidence.model import STRONG
-from fusion.boxes3d.view import BOX, Box
-from tracker.common.compiled import Record, helper, kernel, record
+from fusion.boxes3d.ego import Ego, carry_along
+from fusion.boxes3d.evidence.model import STRONG, Model
+from fusion.boxes3d.evidence.records import Track
+from fusion.boxes3d.view import View
+from tracker.common.boxes import Corners, corners, store
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Records
 from tracker.spatial.inputs import HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
 from tracker.spatial.motion import turn, wrapped
 
-TRACK = record(
-    "x y z width length height yaw vx vz facing evidence unseen_s "
-    "fit_u fit_v fit_width fit_height",  # how the camera's boxes differ from the outline
-    "id label kind lidar camera row camera_row hits lidar_hits misses reported",
-    covariance=np.dtype((np.float64, (4, 4))),
-    outline=BOX,  # of the 3D box
-    expected=BOX,  # where the camera should find it
-    shown=BOX,
-)
 # Without poses, the camera's own speed, acceleration and turning count as the objects'.
 EGO_SPEED_M_S, EGO_DRIFT_M_S, EGO_TURN_DRIFT_RAD_S = 8.0, 1.5, 0.12
 
 
 @helper
-def spread(track: Record, first: int, dx: float, dz: float, along: float, across: float) -> None:
+def spread(track: Track, first: int, dx: float, dz: float, along: float, across: float) -> None:
     """Add variances along and across a unit vector, to position (`first` 0) or velocity (2)."""
     p = track.covariance
     p[first, first] += along * dx * dx + across * dz * dz
@@ -41,13 +35,13 @@ def spread(track: Record, first: int, dx: float, dz: float, along: float, across
 
 
 @helper
-def spread_velocity(track: Record, model: Record, variance: float) -> None:
+def spread_velocity(track: Track, model: Model, variance: float) -> None:
     across = variance * (model.sideways**2 if track.lidar_hits else 1.0)
     spread(track, 2, math.cos(track.yaw), -math.sin(track.yaw), variance, across)
 
 
 @helper
-def observe(track: Record, hx: float, hz: float, residual: float, variance: float) -> None:
+def observe(track: Track, hx: float, hz: float, residual: float, variance: float) -> None:
     """Correct with one measurement of hx * x + hz * z."""
     p = track.covariance
     link = (
@@ -66,20 +60,20 @@ def observe(track: Record, hx: float, hz: float, residual: float, variance: floa
 
 
 @helper
-def lidar_variance(model: Record, logit: float) -> float:
+def lidar_variance(model: Model, logit: float) -> float:
     return (model.lidar_noise_m * (1 + model.weak_noise * max(STRONG - logit, 0.0))) ** 2
 
 
 @helper
-def slimmed(box: Box, model: Record, view: Record) -> Box:
+def slimmed(box: Corners, model: Model, view: View) -> Corners:
     u, v, width, height = views.centred(box)
     return views.clipped(views.around(u, v, width * model.slimness, height), view)
 
 
 @helper
-def fitted(track: Record, share: float) -> Box:
+def fitted(track: Track, share: float) -> Corners:
     """The outline's centre and size, moved that share of the way to the camera's usual box."""
-    u, v, width, height = views.centred(views.load(track.outline))
+    u, v, width, height = views.centred(corners(track.outline))
     return (
         u + share * track.fit_u * width,
         v + share * track.fit_v * height,
@@ -89,7 +83,7 @@ def fitted(track: Record, share: float) -> Box:
 
 
 @helper
-def picture(track: Record, model: Record, view: Record) -> None:
+def picture(track: Track, model: Model, view: View) -> None:
     """Bring the track's image boxes in line with its 3D box."""
     whole = views.outline(
         view, track.x, track.y, track.z, track.width, track.length, track.height, track.yaw
@@ -97,15 +91,15 @@ def picture(track: Record, model: Record, view: Record) -> None:
     box = slimmed(whole, model, view)
     if not views.visible(box):
         box = (0.0, 0.0, 0.0, 0.0)
-    views.store(track.outline, box)
+    store(track.outline, box)
     u, v, width, height = fitted(track, 1.0)
-    views.store(track.expected, views.clipped(views.around(u, v, width, height), view))
+    store(track.expected, views.clipped(views.around(u, v, width, height), view))
     u, v, width, height = fitted(track, model.fit_share if track.lidar_hits else 1.0)
-    views.store(track.shown, views.clipped(views.around(u, v, width, height), view))
+    store(track.shown, views.clipped(views.around(u, v, width, height), view))
 
 
 @helper
-def correct_lidar(track: Record, model: Record, found: np.ndarray, j: int) -> None:
+def correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None:
     variance = lidar_variance(model, found[j, SCORE])
     observe(track, 1.0, 0.0, found[j, X] - track.x, variance)
     observe(track, 0.0, 1.0, found[j, Z] - track.z, variance)
@@ -127,16 +121,16 @@ def correct_lidar(track: Record, model: Record, found: np.ndarray, j: int) -> No
 
 
 @helper
-def full_height(box: Box, view: Record) -> bool:
+def full_height(box: Corners, view: View) -> bool:
     """Whether neither the top nor the bottom of the image cuts the box off."""
     return box[1] > 1 and box[3] < view.bottom - 0.03 * (box[3] - box[1]) - 1
 
 
 @helper
-def correct_camera(track: Record, model: Record, box: Box, view: Record) -> None:
+def correct_camera(track: Track, model: Model, box: Corners, view: View) -> None:
     """Move the track so that its picture meets `box`: sideways by centre, in depth by height."""
     u, v, width, height = views.centred(box)
-    was_u, was_v, _, was_height = views.centred(views.load(track.expected))
+    was_u, was_v, _, was_height = views.centred(corners(track.expected))
     depth_m = max(track.z, 1.0)
     metres, slope = depth_m / view.projection[0, 0], track.x / depth_m  # `metres` a pixel
     noise_m = (model.camera_noise * width + 1) * metres
@@ -149,7 +143,7 @@ def correct_camera(track: Record, model: Record, box: Box, view: Record) -> None
 
 
 @helper
-def _advance(track: Record, ego: Record, step_s: float) -> None:
+def _advance(track: Track, ego: Ego, step_s: float) -> None:
     """Constant velocity, then the change of axes."""
     track.x, track.z = track.x + step_s * track.vx, track.z + step_s * track.vz
     carry_along(track, ego)
@@ -167,11 +161,11 @@ def _advance(track: Record, ego: Record, step_s: float) -> None:
 
 @kernel
 def predict(
-    tracks: np.ndarray,
+    tracks: Records[Track],
     step_s: float,
-    egos: np.ndarray,
-    models: np.ndarray,
-    camera: np.ndarray,
+    egos: Records[Ego],
+    models: Records[Model],
+    camera: Records[View],
 ) -> None:
     ego = egos[0]
     for i in range(len(tracks)):

@@ -5,10 +5,14 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
+from fusion.boxes3d.ego import Ego
 from fusion.boxes3d.evidence import motion
-from fusion.boxes3d.evidence.model import PERSON, VEHICLE
-from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Box
-from tracker.common.compiled import Record, helper, kernel
+from fusion.boxes3d.evidence.model import PERSON, VEHICLE, Model
+from fusion.boxes3d.evidence.records import Settings, Track
+from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, View
+from tracker.common.boxes import Corners, corners, iou, row_corners, store
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Records
 from tracker.spatial.inputs import CLASS, ROW, YAW, X, Y, Z
 
 RANGE_DOUBT = 0.15  # of a range that comes from the usual height of a class
@@ -17,7 +21,7 @@ MAX_FIT = 4.0
 
 
 @helper
-def _clear(track: Record, label: float, models: np.ndarray, settings: Record) -> None:
+def _clear(track: Track, label: float, models: Records[Model], settings: Settings) -> None:
     track.label = int(label)
     track.kind = PERSON if label == settings.person_class else VEHICLE
     model = models[track.kind]
@@ -26,14 +30,14 @@ def _clear(track: Record, label: float, models: np.ndarray, settings: Record) ->
     track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
     track.id = track.hits = track.lidar_hits = track.misses = 0
     track.lidar = track.camera = track.row = track.camera_row = -1
-    track.evidence, track.reported = 0.0, 0
+    track.evidence, track.reported = 0.0, False
     for a in range(4):
         for b in range(4):
             track.covariance[a, b] = 0.0
 
 
 @helper
-def _unknown_velocity(track: Record, model: Record, ego: Record) -> None:
+def _unknown_velocity(track: Track, model: Model, ego: Ego) -> None:
     motion.spread_velocity(track, model, model.speed_m_s**2)
     if not ego.posed:
         motion.spread(track, 2, 0.0, 1.0, motion.EGO_SPEED_M_S**2, 0.1 * motion.EGO_SPEED_M_S**2)
@@ -53,13 +57,13 @@ def _owners(matches: np.ndarray, count: int) -> np.ndarray:
 
 @kernel
 def take_lidar(
-    table: np.ndarray,
+    table: Records[Track],
     matches: np.ndarray,
     found: np.ndarray,
-    egos: np.ndarray,
-    models: np.ndarray,
-    camera: np.ndarray,
-    packed: np.ndarray,
+    egos: Records[Ego],
+    models: Records[Model],
+    camera: Records[View],
+    packed: Records[Settings],
 ) -> int:
     """Returns the number of tracks."""
     count, owners = len(matches), _owners(matches, len(found))
@@ -81,7 +85,7 @@ def take_lidar(
 
 
 @helper
-def _place(track: Record, model: Record, box: Box, view: Record) -> None:
+def _place(track: Track, model: Model, box: Corners, view: View) -> None:
     """Put a track where an object of the usual height would fill `box`, heading away."""
     u, v, _, height = views.centred(box)
     p = view.projection
@@ -95,14 +99,14 @@ def _place(track: Record, model: Record, box: Box, view: Record) -> None:
 
 
 @helper
-def _merge(table: np.ndarray, count: int, track: Record, box: Box, model: Record) -> None:
+def _merge(table: Records[Track], count: int, track: Track, box: Corners, model: Model) -> None:
     """Give a track that the LiDAR has lost the 3D box of a newcomer in the same camera box."""
     best, best_iou = -1, model.merge_iou
     for i in range(count):
         other = table[i]
         free = other.lidar >= 0 and other.camera < 0 and not other.id
         if free and other.label == track.label:
-            overlap = views.iou(views.load(other.expected), box)
+            overlap = iou(corners(other.expected), box)
             near = abs(other.z - track.z) < 3 * RANGE_DOUBT * track.z
             if near and overlap > best_iou:
                 best, best_iou = i, overlap
@@ -114,12 +118,12 @@ def _merge(table: np.ndarray, count: int, track: Record, box: Box, model: Record
 
 
 @helper
-def _blend(track: Record, model: Record, box: Box, view: Record) -> None:
+def _blend(track: Track, model: Model, box: Corners, view: View) -> None:
     """Report a mean of the camera's box and the track's own, and learn how the two differ."""
     u, v, width, height = views.centred(box)
-    own_u, own_v, own_width, own_height = views.centred(views.load(track.outline))
-    if not views.visible(views.load(track.outline)):
-        views.store(track.shown, views.clipped(box, view))
+    own_u, own_v, own_width, own_height = views.centred(corners(track.outline))
+    if not views.visible(corners(track.outline)):
+        store(track.shown, views.clipped(box, view))
         return
     gain = model.fit_gain if track.hits or track.lidar >= 0 else 1.0
     # Without the LiDAR, centre and height are the filter's measurements: a fit would absorb them.
@@ -137,18 +141,18 @@ def _blend(track: Record, model: Record, box: Box, view: Record) -> None:
         own[2] + model.camera_width * (width - own[2]),
         own[3] + model.camera_height * (height - own[3]),
     )
-    views.store(track.shown, views.clipped(mean, view))
+    store(track.shown, views.clipped(mean, view))
 
 
 @kernel
 def take_camera(
-    table: np.ndarray,
+    table: Records[Track],
     matches: np.ndarray,
     seen: np.ndarray,
-    egos: np.ndarray,
-    models: np.ndarray,
-    camera: np.ndarray,
-    packed: np.ndarray,
+    egos: Records[Ego],
+    models: Records[Model],
+    camera: Records[View],
+    packed: Records[Settings],
 ) -> int:
     """Returns the number of tracks."""
     count, view = len(matches), camera[0]
@@ -157,13 +161,13 @@ def take_camera(
     for i in range(count):
         track = table[i]
         if track.camera >= 0 and track.lidar < 0:
-            _merge(table, count, track, views.row_box(seen, track.camera), models[track.kind])
+            _merge(table, count, track, row_corners(seen, track.camera), models[track.kind])
     for i in range(count):
         matches[i] = table[i].camera
 
     owners = _owners(matches, len(seen))
     for k in range(len(seen)):
-        track, box = table[owners[k] if owners[k] >= 0 else count], views.row_box(seen, k)
+        track, box = table[owners[k] if owners[k] >= 0 else count], row_corners(seen, k)
         if owners[k] < 0:
             if not views.visible(views.clipped(box, view)):
                 continue

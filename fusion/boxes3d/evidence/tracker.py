@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from fusion.boxes3d.base import SensorTracker
 from fusion.boxes3d.evidence import association, lifecycle, motion, sensors
 from fusion.boxes3d.evidence.model import models
+from fusion.boxes3d.evidence.records import Settings, Track
 from fusion.boxes3d.settings import FusedSettings
 from tracker.common.assignment import solve
 
@@ -17,7 +18,7 @@ class FusedTracker(SensorTracker[FusedSettings]):
 
     Either sensor alone can start and carry a track. With poses, velocities are over the ground;
     without, relative to the camera. `projection` is the 3x4 matrix from the camera's axes to
-    pixels, and `overrides` are fields of FusedSettings. Use a tracker from one thread at a time.
+    pixels, and `overrides` are fields of FusedSettings.
     """
 
     def __init__(
@@ -30,10 +31,9 @@ class FusedTracker(SensorTracker[FusedSettings]):
     ) -> None:
         settings = FusedSettings.with_overrides(overrides)
         self._models = models(settings)
-        super().__init__(projection, image_size, frame_rate, settings, motion.TRACK)
+        super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
 
-    def reset(self) -> None:
-        super().reset()
+    def _reset(self) -> None:
         self._scene = lifecycle.new_scene()
 
     def _predict(self, step_s: float) -> None:

@@ -24,8 +24,9 @@ from fusion.depth.cluster.histogram import (
     unowned_points,
 )
 from fusion.depth.cluster.target import Camera, Target, as_target, length_m
-from fusion.depth.overlap import iou, nearest_first
+from fusion.depth.overlap import nearest_first
 from fusion.depth.projection import DEPTH
+from tracker.common.boxes import iou, row_corners
 from tracker.common.compiled import helper, kernel
 
 _SCORE = 4  # after a box's corners
@@ -56,7 +57,7 @@ def measure_boxes(
     histogram, order = empty_histogram(points), nearest_first(boxes)
     for place, index in enumerate(order):
         for nearer in order[:place]:
-            points.weights[nearer] = _left_over(boxes[nearer], boxes[index])
+            points.weights[nearer] = _left_over(boxes, nearer, index)
         target = as_target(boxes[index], shapes[index], expected[index], camera)
         _measure(found[index], points, standing, histogram, target, index)
     return found
@@ -92,13 +93,14 @@ def _measure(
 
 
 @helper
-def _left_over(nearer: np.ndarray, box: np.ndarray) -> float:
-    """The weight, for `box`, of a point that the box `nearer` has taken."""
-    overlap = iou(nearer, box)
+def _left_over(boxes: np.ndarray, nearer: int, index: int) -> float:
+    """The weight, for the box `index`, of a point that the box `nearer` has taken."""
+    overlap = iou(row_corners(boxes, nearer), row_corners(boxes, index))
+    nearer_score, score = boxes[nearer, _SCORE], boxes[index, _SCORE]
     # A detector often gives one object several boxes, all but one of them weak.
-    if overlap > 0.8 or (overlap > 0.5 and min(nearer[_SCORE], box[_SCORE]) < _SURE_SCORE):
+    if overlap > 0.8 or (overlap > 0.5 and min(nearer_score, score) < _SURE_SCORE):
         return 1.0
-    return 0.4 if nearer[_SCORE] < min(box[_SCORE], _SURE_SCORE) else _TAKEN
+    return 0.4 if nearer_score < min(score, _SURE_SCORE) else _TAKEN
 
 
 @helper

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from tracker.common.assignment import MOST_STEPS, solve
-from tracker.common.compiled import Record, any_int, helper, kernel
+from tracker.common.boxes import Corners, corners, iou, store_row
+from tracker.common.compiled import any_int, helper, kernel
 from tracker.common.overlap import overlapping
+from tracker.common.records import Records
 from tracker.planar.kalman import measurement_noise
 from tracker.planar.matching import costs, likelihood
 from tracker.planar.records import (
@@ -20,12 +22,13 @@ from tracker.planar.records import (
     OBSERVATION,
     RETIRED,
     TENTATIVE,
-    Corners,
+    Detection,
+    Pair,
+    Scene,
+    Settings,
+    Track,
     centre,
-    corners,
-    iou,
     size,
-    store_row,
 )
 
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
@@ -36,7 +39,7 @@ JUMP_GATE_SIZES = 1.5  # `fused` lets an object that nothing else claims jump th
 
 
 @helper
-def _reid_gate_sizes(track: Record, settings: Record) -> float:
+def _reid_gate_sizes(track: Track, settings: Settings) -> float:
     """How far from its last place or its prediction a track may be picked up as a last resort."""
     if settings.cost == FUSED and track.misses == 0:
         return JUMP_GATE_SIZES
@@ -44,7 +47,7 @@ def _reid_gate_sizes(track: Record, settings: Record) -> float:
 
 
 @helper
-def _reach(track: Record, by_looks: bool, scene: Record, settings: Record) -> Corners:
+def _reach(track: Track, by_looks: bool, scene: Scene, settings: Settings) -> Corners:
     """A rectangle that every detection touches which could pass one of the track's gates."""
     (x, y), (width, height) = centre(track.box), size(track.box)
     across, down = 0.5 * width, 0.5 * height
@@ -66,12 +69,12 @@ def _reach(track: Record, by_looks: bool, scene: Record, settings: Record) -> Co
 
 @helper
 def _by_motion(
-    track: Record,
-    detection: Record,
+    track: Track,
+    detection: Detection,
     overlap: float,
     by_looks: bool,
-    scene: Record,
-    settings: Record,
+    scene: Scene,
+    settings: Settings,
 ) -> tuple[int, float]:
     """The stage and gain of a pair, going by the track's predicted box."""
     strong = detection.quality >= settings.strong_score
@@ -106,7 +109,7 @@ def _by_motion(
 
 @helper
 def _add(
-    pairs: np.ndarray, count: int, ends: tuple, stage: int, gain: float, overlap: float
+    pairs: Records[Pair], count: int, ends: tuple, stage: int, gain: float, overlap: float
 ) -> int:
     if gain <= 0.0:
         return count
@@ -119,12 +122,12 @@ def _add(
 
 @kernel
 def propose(
-    tracks: np.ndarray,
-    found: np.ndarray,
-    pairs: np.ndarray,
-    packed: np.ndarray,
+    tracks: Records[Track],
+    found: Records[Detection],
+    pairs: Records[Pair],
+    packed: Records[Settings],
     embedded: bool,
-    scenes: np.ndarray,
+    scenes: Records[Scene],
 ) -> int:
     """Fill `pairs` with the candidates. Returns their number, which may be more than fitted."""
     scene, settings = scenes[0], packed[0]
@@ -140,14 +143,14 @@ def propose(
         track, detection = tracks[ends[0]], found[ends[1]]
         if track.group != detection.group or track.status == RETIRED:
             continue
-        overlap = iou(track.box, detection.box)
+        overlap = iou(corners(track.box), corners(detection.box))
         depth = costs.depth_factor(track, detection, settings)
         stage, gain = _by_motion(track, detection, overlap, by_looks, scene, settings)
         count = _add(pairs, count, ends, stage, gain * depth, overlap)
         if track.status != CONFIRMED:
             continue
         if settings.association == OBSERVATION:
-            stage, last = SECOND, iou(track.seen, detection.box)
+            stage, last = SECOND, iou(corners(track.seen), corners(detection.box))
             gain = costs.plain_gain(track.seen, detection.box, last, scene, settings)
         elif by_looks and (settings.iou_threshold <= 0.3 or overlap >= settings.iou_threshold):
             stage = track.misses if settings.association == CASCADE else 0
@@ -159,7 +162,7 @@ def propose(
 
 
 @kernel
-def match(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> None:
+def match(tracks: Records[Track], found: Records[Detection], pairs: Records[Pair]) -> None:
     """Link tracks and detections: each stage optimally, among what earlier stages left."""
     rows, columns = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)
     losses = np.empty(len(pairs), np.float64)
@@ -186,7 +189,10 @@ def match(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> None:
 
 @kernel
 def propose_lost(
-    tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, packed: np.ndarray
+    tracks: Records[Track],
+    found: Records[Detection],
+    pairs: Records[Pair],
+    packed: Records[Settings],
 ) -> int:
     """Like `propose`, for the tracks and strong detections that `match` left over."""
     settings, count = packed[0], any_int(0)
@@ -214,7 +220,7 @@ def propose_lost(
     for k in range(len(near)):
         ends = rows[near[k, 0]], columns[near[k, 1]]
         track, detection = tracks[ends[0]], found[ends[1]]
-        overlap = iou(track.box, detection.box)
+        overlap = iou(corners(track.box), corners(detection.box))
         allowed = track.status == RETIRED or overlap >= settings.iou_threshold
         if allowed and track.group == detection.group:
             gain = costs.reid_gain(track, detection, _reid_gate_sizes(track, settings))
@@ -224,7 +230,7 @@ def propose_lost(
 
 
 @kernel
-def match_greedily(tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray) -> None:
+def match_greedily(tracks: Records[Track], found: Records[Detection], pairs: Records[Pair]) -> None:
     """Link as taking the best pair first would: each round, the pairs that both sides like best."""
     for_track, for_detection = np.empty(len(tracks), np.int64), np.empty(len(found), np.int64)
     for _ in range(MOST_STEPS // (len(pairs) + 1)):

@@ -2,9 +2,20 @@
 
 import math
 
-from tracker.common.compiled import Record, helper
+from tracker.common.boxes import Box
+from tracker.common.compiled import helper
 from tracker.planar.kalman import measurement_noise
-from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, centre, size
+from tracker.planar.records import (
+    COMBINED,
+    EUCLIDEAN,
+    IOU,
+    Detection,
+    Scene,
+    Settings,
+    Track,
+    centre,
+    size,
+)
 from tracker.planar.scene import relative_change
 
 REID_RESIZE = 1 / 6  # A change of height by this share rules re-identification out.
@@ -13,28 +24,26 @@ BARELY = 1e-6  # the gain of a pair that just passes its gate
 
 
 @helper
-def _distance_px(a: Record, b: Record) -> float:
+def _distance_px(a: Box, b: Box) -> float:
     (ax, ay), (bx, by) = centre(a), centre(b)
     return math.sqrt((ax - bx) ** 2 + (ay - by) ** 2)
 
 
 @helper
-def mean_side_px(box: Record) -> float:
+def mean_side_px(box: Box) -> float:
     width, height = size(box)
     return math.sqrt(width * height)
 
 
 @helper
-def distance_gate_px(box: Record, settings: Record) -> float:
+def distance_gate_px(box: Box, settings: Settings) -> float:
     if settings.distance_gate_sizes < math.inf:
         return settings.distance_gate_sizes * mean_side_px(box)
     return settings.distance_gate_px
 
 
 @helper
-def plain_gain(
-    box: Record, other: Record, overlap: float, scene: Record, settings: Record
-) -> float:
+def plain_gain(box: Box, other: Box, overlap: float, scene: Scene, settings: Settings) -> float:
     """One minus the `iou`, `euclidean` or `combined` cost of two boxes whose IoU is `overlap`."""
     overlaps = overlap >= settings.iou_threshold
     if settings.cost == IOU:
@@ -53,7 +62,7 @@ def plain_gain(
 
 
 @helper
-def mahalanobis(track: Record, detection: Record, scene: Record, settings: Record) -> float:
+def mahalanobis(track: Track, detection: Detection, scene: Scene, settings: Settings) -> float:
     """The squared distance of a detection from the filter's prediction."""
     state, (x, y), (width, height) = track.state, centre(detection.box), size(detection.box)
     noise = measurement_noise(state, 1.0, scene, settings)
@@ -66,7 +75,7 @@ def mahalanobis(track: Record, detection: Record, scene: Record, settings: Recor
 
 
 @helper
-def direction_agreement(track: Record, detection: Record) -> float:
+def direction_agreement(track: Track, detection: Detection) -> float:
     """From 0.5, when the detection lies straight ahead of the track, to -0.5 when behind."""
     x, y = centre(detection.box)
     dx, dy = x - track.past_x, y - track.past_y
@@ -75,7 +84,7 @@ def direction_agreement(track: Record, detection: Record) -> float:
 
 
 @helper
-def reid_gain(track: Record, detection: Record, gate_sizes: float) -> float:
+def reid_gain(track: Track, detection: Detection, gate_sizes: float) -> float:
     """For a detection of the same size near where a track was last seen, or was heading."""
     nearest_px = min(
         _distance_px(track.seen, detection.box), _distance_px(track.box, detection.box)
@@ -89,7 +98,7 @@ def reid_gain(track: Record, detection: Record, gate_sizes: float) -> float:
 
 
 @helper
-def depth_factor(track: Record, detection: Record, settings: Record) -> float:
+def depth_factor(track: Track, detection: Detection, settings: Settings) -> float:
     """Scales a gain down for a change of depth. It is never zero: depth alone breaks no track."""
     if track.depth_m == 0.0 or detection.depth_m == 0.0:
         return 1.0

@@ -7,8 +7,8 @@ weight are multiplied and share one logarithm. The weights were fitted with thos
 
 import math
 
-from tracker.common.compiled import Record, helper
-from tracker.planar.records import centre, size
+from tracker.common.compiled import helper
+from tracker.planar.records import Detection, Scene, Track, centre, size
 from tracker.planar.scene import REFERENCE_SCORE, relative_change
 
 PRIOR, PER_IOU, PER_QUALITY, PER_USUAL_SCORE = 7.1, 3.6, 3.1, 3.9
@@ -24,7 +24,7 @@ HOPELESS = math.exp((PRIOR - 1.0) / PLACE_WEIGHT)
 
 
 @helper
-def margins_px(track: Record, scene: Record) -> tuple[float, float]:
+def margins_px(track: Track, scene: Scene) -> tuple[float, float]:
     """How far outside its predicted box a track looks for detections."""
     state, area = track.state, track.state.area.value
     most = MOST_REACH_SIDES**2 * area
@@ -35,7 +35,7 @@ def margins_px(track: Record, scene: Record) -> tuple[float, float]:
 
 
 @helper
-def _variances(track: Record, detection: Record, scene: Record) -> tuple[float, float]:
+def _variances(track: Track, detection: Detection, scene: Scene) -> tuple[float, float]:
     """Of the residuals across and at the foot, in square pixels."""
     state, area = track.state, track.state.area.value
     return (
@@ -45,7 +45,7 @@ def _variances(track: Record, detection: Record, scene: Record) -> tuple[float, 
 
 
 @helper
-def _misplacement(track: Record, detection: Record, scene: Record) -> float:
+def _misplacement(track: Track, detection: Detection, scene: Scene) -> float:
     variance_x, variance_y = _variances(track, detection, scene)
     across = (centre(detection.box)[0] - centre(track.box)[0]) ** 2 / (variance_x * ACROSS_TAIL)
     # The lower edge stands on the ground, so it says more about distance than the centre does.
@@ -54,7 +54,7 @@ def _misplacement(track: Record, detection: Record, scene: Record) -> float:
 
 
 @helper
-def _vagueness(track: Record, detection: Record, scene: Record) -> float:
+def _vagueness(track: Track, detection: Detection, scene: Scene) -> float:
     """A vague prediction fits everything fairly well, and must pay for that."""
     variance_x, variance_y = _variances(track, detection, scene)
     usual = (scene.x.step_square + ACROSS_FLOOR**2) * (scene.y.step_square + FOOT_FLOOR**2)
@@ -62,7 +62,7 @@ def _vagueness(track: Record, detection: Record, scene: Record) -> float:
 
 
 @helper
-def _unlikeness(track: Record, detection: Record, scene: Record) -> float:
+def _unlikeness(track: Track, detection: Detection, scene: Scene) -> float:
     state = track.state
     (width, height), (new_width, new_height) = size(track.box), size(detection.box)
     variance = SIZE_FLOOR**2 + 0.25 * (
@@ -83,7 +83,7 @@ def _unlikeness(track: Record, detection: Record, scene: Record) -> float:
 
 
 @helper
-def fused_gain(track: Record, detection: Record, overlap: float, scene: Record) -> float:
+def fused_gain(track: Track, detection: Detection, overlap: float, scene: Scene) -> float:
     """Positive if the pair is likelier than not. `overlap` is its IoU."""
     misplacement, gain = _misplacement(track, detection, scene), 0.0
     if misplacement < HOPELESS:
