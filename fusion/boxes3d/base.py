@@ -18,7 +18,7 @@ from tracker.common.compiled import kernel
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import Record, pack
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
-from tracker.spatial.groups import ClassGroups, twins_in_image, twins_on_ground
+from tracker.spatial.groups import ClassGroups, duplicates_in_image, duplicates_on_ground
 from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Z, admit
 from tracker.spatial.motion import MAX_STEP_S
 from tracker.spatial.table import Table
@@ -153,7 +153,7 @@ class SensorTracker(Locked, ABC, Generic[S]):
 
     def _merged(self, found: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         merge = self._groups.merge
-        return merge(found, twins_on_ground(found, Z)), merge(seen, twins_in_image(seen))
+        return merge(found, duplicates_on_ground(found, Z)), merge(seen, duplicates_in_image(seen))
 
     def _report(self, *found: np.ndarray) -> FusedTracks:
         labels, values = self._reported()

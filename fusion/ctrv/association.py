@@ -98,22 +98,22 @@ def match(a: Points, b: Points, gate: float, pairable: np.ndarray | None = None)
     """For each of `a`, its partner's place in `b` or -1. Different classes never pair."""
     if not len(a.rows) or not len(b.rows):
         return np.full(len(a.rows), -1)
-    i, j = np.ascontiguousarray(overlapping(_reach(a, gate), _reach(b, gate)).T)
-    (dx, dy), spread = (a.poses[i, :2] - b.poses[j, :2]).T, a.covariances[i] + b.covariances[j]
-    xx, xy, yy = spread[:, 0, 0], spread[:, 0, 1], spread[:, 1, 1]
+    i, j = np.ascontiguousarray(overlapping(_search_regions(a, gate), _search_regions(b, gate)).T)
+    (dx, dy), covariance = (a.poses[i, :2] - b.poses[j, :2]).T, a.covariances[i] + b.covariances[j]
+    xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
     determinants = np.maximum(xx * yy - xy * xy, _LEAST_VARIANCE**2)
     distances = (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / determinants
     allowed = (a.classes[i] == b.classes[j]) | (np.minimum(a.classes[i], b.classes[j]) == ANY_CLASS)
     allowed &= distances <= gate
     if pairable is not None:
         allowed &= pairable[a.rows[i], b.rows[j]]
-    # By distance alone a vague track, to which everything is near, would rob the sure ones.
+    # Without the determinant, a track with a wide covariance would take the others' measurements.
     costs = np.where(allowed, distances + np.log(determinants), np.inf)
-    dearest = gate + np.log(determinants[allowed]).max(initial=0.0)
-    return solve(i, j, costs, len(a.rows), len(b.rows), dearest)
+    unmatched_cost = gate + np.log(determinants[allowed]).max(initial=0.0)
+    return solve(i, j, costs, len(a.rows), len(b.rows), unmatched_cost)
 
 
-def _reach(points: Points, gate: float) -> np.ndarray:
+def _search_regions(points: Points, gate: float) -> np.ndarray:
     """Rectangles that touch whenever their points could pass the gate together."""
     half = np.sqrt(gate * np.abs(points.covariances[:, (0, 1), (0, 1)]))
     return np.ascontiguousarray(np.hstack([points.poses[:, :2] - half, points.poses[:, :2] + half]))

@@ -39,9 +39,9 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def issue_ids(tracks: np.ndarray, deserving: np.ndarray, last_id: int) -> int:
-    """Number the deserving tracks that have no ID yet. Returns the last ID issued."""
-    new = np.flatnonzero(deserving & (tracks["id"] == 0))
+def issue_ids(tracks: np.ndarray, confirmed: np.ndarray, last_id: int) -> int:
+    """Number the confirmed tracks that have no ID yet. Returns the last ID issued."""
+    new = np.flatnonzero(confirmed & (tracks["id"] == 0))
     if len(new):
         tracks["id"][new] = last_id + 1 + np.arange(len(new))
     return last_id + len(new)

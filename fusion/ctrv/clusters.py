@@ -90,16 +90,16 @@ def _vehicle(points: np.ndarray, at_edge: np.ndarray, rows: np.ndarray) -> Candi
     inside = points @ axes.T
     low, high = inside.min(axis=0), inside.max(axis=0)
     missing = np.maximum(_CAR_M - (high - low), 0)
-    hidden_way = (low > 0).astype(float) - (high < 0)  # away from the sensor
-    doubt = 0.15 + 0.15 * missing
+    hidden_side = (low > 0).astype(float) - (high < 0)  # away from the sensor
+    sd_m = 0.15 + 0.15 * missing
     if at_edge.any():  # The rest lies beyond the edge of the view.
-        hidden_way[0] = np.sign(inside[at_edge, 0].mean() - (low[0] + high[0]) / 2)
-        doubt += 0.15 * missing
-    centre = ((low + high) / 2 + hidden_way * missing / 2) @ axes
+        hidden_side[0] = np.sign(inside[at_edge, 0].mean() - (low[0] + high[0]) / 2)
+        sd_m += 0.15 * missing
+    centre = ((low + high) / 2 + hidden_side * missing / 2) @ axes
     forward = axes[0] if axes[0, 0] >= 0 else -axes[0]
     axis = float(np.arctan2(forward[1], forward[0]))
     length_m, width_m = high - low + missing
-    noise = axes.T @ np.diag(doubt**2) @ axes
+    noise = axes.T @ np.diag(sd_m**2) @ axes
     return Candidate(VEHICLE, centre, noise, axis, bool(side_on), width_m, length_m, rows)
 
 

@@ -49,15 +49,15 @@ class Lifecycle:
         tracks["ever_seen"] |= seen
         tracks["unseen_s"] = np.where(seen, 0.0, tracks["unseen_s"] + watched_s)
 
-    def judge(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which tracks live on, and which deserve an ID."""
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which tracks live on, and which are confirmed."""
         settings, hits, frames = self._settings, tracks["hits"], tracks["frames"]
         total = hits.sum(axis=1)
         confirmed = (tracks["id"] > 0) | (total >= settings.min_hits)
-        hopeful = total + self._first_frames - frames >= settings.min_hits
+        confirmable = total + self._first_frames - frames >= settings.min_hits
         before_birth = np.maximum(self._last_frames - frames, 0)  # These are no misses.
         recent = hits[:, : self._last_frames].sum(axis=1) + before_birth
-        alive = np.where(confirmed, recent >= settings.keep_hits, hopeful)
+        alive = np.where(confirmed, recent >= settings.keep_hits, confirmable)
         if settings.camera_timeout_s is not None:
             alive &= tracks["unseen_s"] <= settings.camera_timeout_s
         return alive, confirmed

@@ -86,19 +86,19 @@ def predict(
     tracks: np.ndarray, step_s: float, ego: EgoMotion, ego_known: bool, settings: CtrvSettings
 ) -> None:
     means, headed = tracks["mean"], tracks["headed"]
-    jacobians, pushes = np.empty((len(tracks), 5, 5)), np.zeros((len(tracks), 5, 2))
+    jacobians, noise_gains = np.empty((len(tracks), 5, 5)), np.zeros((len(tracks), 5, 2))
     means[headed], jacobians[headed] = turning(means[headed], step_s, ego)
     means[~headed], jacobians[~headed] = straight(means[~headed], step_s, ego)
 
     scale = 1.0 if ego_known else _UNKNOWN_EGO_NOISE
-    kick = scale * settings.acceleration_sd * step_s
-    twist = math.radians(settings.turn_acceleration_sd_deg) * step_s
-    pushes[~headed] = kick * (step_s / 2 * np.eye(5, 2) + np.eye(5, 2, k=-2))
-    pushes[headed, :2, 0] = kick * step_s / 2 * directions(means[headed, HEADING])
-    pushes[headed, 2:] = (0, twist * step_s / 2), (kick, 0), (0, twist)
+    speed_sd = scale * settings.acceleration_sd * step_s
+    turn_sd = math.radians(settings.turn_acceleration_sd_deg) * step_s
+    noise_gains[~headed] = speed_sd * (step_s / 2 * np.eye(5, 2) + np.eye(5, 2, k=-2))
+    noise_gains[headed, :2, 0] = speed_sd * step_s / 2 * directions(means[headed, HEADING])
+    noise_gains[headed, 2:] = (0, turn_sd * step_s / 2), (speed_sd, 0), (0, turn_sd)
     wander = (scale * settings.wander_sd_m) ** 2 * step_s * np.diag([1, 1, 0, 0, 0])
-    noise = pushes @ pushes.transpose(0, 2, 1) + wander
-    tracks["covariance"] = _through(jacobians, tracks["covariance"]) + noise
+    noise = noise_gains @ noise_gains.transpose(0, 2, 1) + wander
+    tracks["covariance"] = _propagated(jacobians, tracks["covariance"]) + noise
 
 
 def correct(
@@ -114,15 +114,15 @@ def correct(
     residuals = np.nan_to_num(measured - means[:, :3])
     # Detectors mistake an object's back for its front, so a heading counts as an axis.
     residuals[:, HEADING] = wrapped(2 * residuals[:, HEADING]) / 2
-    seen, noises = np.tile(np.eye(3, 5), (len(rows), 1, 1)), np.zeros((len(rows), 3, 3))
-    seen[:, HEADING, HEADING] = has_heading
+    jacobians, noises = np.tile(np.eye(3, 5), (len(rows), 1, 1)), np.zeros((len(rows), 3, 3))
+    jacobians[:, HEADING, HEADING] = has_heading
     noises[:, :2, :2], noises[:, HEADING, HEADING] = noise, heading_sd**2
 
-    spread = _through(seen, covariances) + noises
-    gains = np.linalg.solve(spread, seen @ covariances).transpose(0, 2, 1)
+    innovation_covariances = _propagated(jacobians, covariances) + noises
+    gains = np.linalg.solve(innovation_covariances, jacobians @ covariances).transpose(0, 2, 1)
     tracks["mean"][rows] = means + (gains @ residuals[:, :, None])[:, :, 0]
-    kept = np.eye(5) - gains @ seen
-    tracks["covariance"][rows] = _through(kept, covariances) + _through(gains, noises)
+    complements = np.eye(5) - gains @ jacobians
+    tracks["covariance"][rows] = _propagated(complements, covariances) + _propagated(gains, noises)
 
 
 def give_headings(
@@ -142,7 +142,7 @@ def give_headings(
         jacobians[:, HEADING, VELOCITY] = along[:, ::-1] * (-1, 1) / speeds[:, None]
         added[HEADING, HEADING] = 0
     tracks["mean"][rows, HEADING], tracks["mean"][rows, SPEED] = angles, speeds
-    tracks["covariance"][rows] = _through(jacobians, tracks["covariance"][rows]) + added
+    tracks["covariance"][rows] = _propagated(jacobians, tracks["covariance"][rows]) + added
     tracks["headed"][rows] = True
 
 
@@ -153,13 +153,13 @@ def drop_headings(tracks: np.ndarray, rows: np.ndarray) -> None:
     along = directions(means[:, HEADING])
     jacobians = np.tile(np.diag([1.0, 1, 0, 0, 0]), (len(rows), 1, 1))
     jacobians[:, VELOCITY, SPEED] = along
-    # The root mean square: a speed of 0 that is in doubt leaves doubt across the heading too.
+    # The root mean square: an uncertain speed of 0 leaves variance across the heading too.
     speeds = np.sqrt(means[:, SPEED] ** 2 + covariances[:, SPEED, SPEED])
     jacobians[:, VELOCITY, HEADING] = np.copysign(speeds, means[:, SPEED])[:, None] * (
         along[:, ::-1] * (-1, 1)
     )
     tracks["mean"][rows, VELOCITY], tracks["mean"][rows, TURN] = means[:, SPEED, None] * along, 0
-    tracks["covariance"][rows] = _through(jacobians, covariances)
+    tracks["covariance"][rows] = _propagated(jacobians, covariances)
     tracks["headed"][rows] = False
 
 
@@ -174,8 +174,10 @@ def settle(tracks: np.ndarray, settings: CtrvSettings) -> None:
     covariances[backwards, :, SPEED] *= -1
     means[headed, HEADING] = wrapped(means[headed, HEADING])
 
-    doubt = np.maximum(covariances[:, 2, 2], covariances[:, 3, 3])
-    moving = ~headed & (doubt < _KNOWN_HEADING_SD**2 * (means[:, VELOCITY] ** 2).sum(axis=1))
+    velocity_variance = np.maximum(covariances[:, 2, 2], covariances[:, 3, 3])
+    moving = ~headed & (
+        velocity_variance < _KNOWN_HEADING_SD**2 * (means[:, VELOCITY] ** 2).sum(axis=1)
+    )
     lost = headed & (covariances[:, HEADING, HEADING] > _LOST_HEADING_SD**2)
     give_headings(tracks, np.flatnonzero(moving), None, settings)
     drop_headings(tracks, np.flatnonzero(lost))
@@ -183,11 +185,11 @@ def settle(tracks: np.ndarray, settings: CtrvSettings) -> None:
 
 def polar(tracks: np.ndarray) -> np.ndarray:
     """Every state as x, y, heading, speed and turn rate. The speed may be a little below 0."""
-    states, loose = tracks["mean"].copy(), ~tracks["headed"]
-    vx, vy = states[loose, VELOCITY].T
-    states[loose, HEADING], states[loose, SPEED] = np.arctan2(vy, vx), np.hypot(vx, vy)
+    states, unheaded = tracks["mean"].copy(), ~tracks["headed"]
+    vx, vy = states[unheaded, VELOCITY].T
+    states[unheaded, HEADING], states[unheaded, SPEED] = np.arctan2(vy, vx), np.hypot(vx, vy)
     return states
 
 
-def _through(matrices: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+def _propagated(matrices: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     return matrices @ covariances @ matrices.transpose(0, 2, 1)

@@ -74,7 +74,7 @@ class CtrvTracker(Locked):
         from_lidar, from_camera = self._assign(by_lidar), self._assign(by_camera)
         self._correct(self._tracks, by_lidar, from_lidar, by_camera, from_camera)
         self._start(by_lidar.without(from_lidar), by_camera.without(from_camera), allowed)
-        self._judge(step_s)
+        self._manage(step_s)
         return self._report()
 
     @writes
@@ -146,8 +146,8 @@ class CtrvTracker(Locked):
     def _assign(self, measured: Points) -> np.ndarray:
         """Each track's place in `measured`, or -1."""
         tracks = self._tracks
-        spread = tracks["covariance"][:, :2, :2]
-        expected = Points(tracks["mean"], spread, tracks["class"], np.arange(len(tracks)))
+        covariances = tracks["covariance"][:, :2, :2]
+        expected = Points(tracks["mean"], covariances, tracks["class"], np.arange(len(tracks)))
         return match(expected, measured, self.settings.gate)
 
     def _correct(
@@ -179,7 +179,7 @@ class CtrvTracker(Locked):
     def _start(self, lidar: Points, camera: Points, pairable: np.ndarray | None) -> None:
         """A track for each camera-LiDAR pair; beside a silent sensor, for each measurement."""
         if self._lidar.silent or self._camera.silent:
-            from_lidar, from_camera = self._singly(len(lidar.rows), len(camera.rows))
+            from_lidar, from_camera = self._unpaired(len(lidar.rows), len(camera.rows))
         else:
             partners = match(camera, lidar, self.settings.gate, pairable)
             from_camera = np.flatnonzero(partners >= 0)
@@ -190,7 +190,7 @@ class CtrvTracker(Locked):
             self._correct(born, lidar, from_lidar, camera, from_camera)
             self._tracks = np.concatenate([self._tracks, born])
 
-    def _singly(self, scanned: int, seen: int) -> tuple[np.ndarray, np.ndarray]:
+    def _unpaired(self, scanned: int, seen: int) -> tuple[np.ndarray, np.ndarray]:
         """The one working sensor's measurements, each paired with -1."""
         if scanned:
             self.notices.say("The camera gives nothing: going on with the LiDAR.")
@@ -199,9 +199,9 @@ class CtrvTracker(Locked):
             self.notices.say("The LiDAR gives nothing: going on with the camera.")
         return np.full(seen, -1), np.arange(seen)
 
-    def _judge(self, step_s: float) -> None:
+    def _manage(self, step_s: float) -> None:
         self._lifecycle.count(self._tracks, 0.0 if self._camera.silent else step_s)
-        alive, confirmed = self._lifecycle.judge(self._tracks)
+        alive, confirmed = self._lifecycle.manage(self._tracks)
         self._last_id = issue_ids(self._tracks, alive & confirmed, self._last_id)
         self._tracks = self._tracks.compress(alive)
         motion.settle(self._tracks, self.settings)

@@ -98,9 +98,9 @@ class AlignmentCheck:
             around = best + _grid(3 * step, step, step)
             best = around[self._scores(around).argmax()]
         now, then = self._scores(np.array([np.zeros(3), best])) - scores.mean()
-        spread = max(float(scores.std()), 1e-9)
-        conclusive = then / spread > _LEAST_CONTRAST and np.abs(best).max() < REACH_DEG
-        return Alignment(best, now / spread, then / spread, bool(conclusive), len(self))
+        sd = max(float(scores.std()), 1e-9)
+        conclusive = then / sd > _LEAST_CONTRAST and np.abs(best).max() < REACH_DEG
+        return Alignment(best, now / sd, then / sd, bool(conclusive), len(self))
 
     def _scores(self, turns: np.ndarray) -> np.ndarray:
         columns = np.ascontiguousarray(turns.T, np.float32)

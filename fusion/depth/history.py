@@ -12,7 +12,17 @@ _SETTLED = 3  # measurements
 class History:
     """A measurement far from the prediction is set aside, unless it is clear or it recurs."""
 
-    __slots__ = ("_dd", "_dr", "_rival", "_rr", "count", "depth_m", "rate_mps", "seen_s", "time_s")
+    __slots__ = (
+        "_alternative",
+        "_dd",
+        "_dr",
+        "_rr",
+        "count",
+        "depth_m",
+        "rate_mps",
+        "seen_s",
+        "time_s",
+    )
 
     def __init__(self, depth_m: float, time_s: float) -> None:
         self.depth_m, self.rate_mps = depth_m, 0.0
@@ -20,7 +30,7 @@ class History:
         self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _FIRST_SPEED_MPS**2
         self.time_s = self.seen_s = time_s
         self.count = 1
-        self._rival: History | None = None  # of the measurements that were set aside
+        self._alternative: History | None = None  # of the measurements that were set aside
 
     @property
     def tolerance_m(self) -> float:
@@ -42,30 +52,35 @@ class History:
 
     def corrected(self, depth_m: float, clear: bool = False) -> "History":
         """This history with the measurement, or the one that replaces it."""
-        if self._rival:
-            self._rival.predict(self.time_s)
-        # A history of one measurement knows no speed, and would accept a return to its rival's.
-        if self._rival and self.count == 1 and self._rival.settled and self._rival._absorb(depth_m):
-            return self._rival
-        if self._absorb(depth_m):
-            self._rival = None
+        if self._alternative:
+            self._alternative.predict(self.time_s)
+        # A history of one measurement knows no speed, and would accept a return to the other's.
+        if (
+            self._alternative
+            and self.count == 1
+            and self._alternative.settled
+            and self._alternative._update(depth_m)
+        ):
+            return self._alternative
+        if self._update(depth_m):
+            self._alternative = None
             return self
-        if not (self._rival and self._rival._absorb(depth_m)):
-            self._rival = History(depth_m, self.time_s)
-        if not clear and self._rival.count < min(self.count - 1, _SETTLED):
+        if not (self._alternative and self._alternative._update(depth_m)):
+            self._alternative = History(depth_m, self.time_s)
+        if not clear and self._alternative.count < min(self.count - 1, _SETTLED):
             return self
         # They change places, so that one wrong frame does not cost the track its speed.
-        successor, self._rival = self._rival, None
-        successor._rival = self
+        successor, self._alternative = self._alternative, None
+        successor._alternative = self
         return successor
 
-    def _absorb(self, depth_m: float) -> bool:
-        error, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2
-        if error * error > max(_GATE_SIGMAS**2 * variance, _LEAST_GATE_M**2):
+    def _update(self, depth_m: float) -> bool:
+        innovation, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2
+        if innovation * innovation > max(_GATE_SIGMAS**2 * variance, _LEAST_GATE_M**2):
             return False
         gain, rate_gain = self._dd / variance, self._dr / variance
-        self.depth_m += gain * error
-        self.rate_mps += rate_gain * error
+        self.depth_m += gain * innovation
+        self.rate_mps += rate_gain * innovation
         self._rr -= rate_gain * self._dr
         self._dd, self._dr = (1 - gain) * self._dd, (1 - gain) * self._dr
         self.seen_s = self.time_s

@@ -132,12 +132,12 @@ def sum_out(
                 continue
             fallbacks += 1
         for track in part:
-            _alone(start[track], start[track + 1], log_odds, result)
+            _pda(start[track], start[track + 1], log_odds, result)
     return result, fallbacks
 
 
 @helper
-def _alone(first: int, end: int, log_odds: np.ndarray, result: np.ndarray) -> None:
+def _pda(first: int, end: int, log_odds: np.ndarray, result: np.ndarray) -> None:
     """PDA: one track's probabilities, as if there were no other track."""
     peak = 0.0
     for k in range(first, end):

@@ -13,7 +13,7 @@ def predict(
     means: np.ndarray, covariances: np.ndarray, step_s: float, acceleration_sd: float
 ) -> None:
     """The acceleration is white noise, constant within a step."""
-    kick = (acceleration_sd * step_s) ** 2
+    speed_variance = (acceleration_sd * step_s) ** 2
     for i in range(len(means)):
         for position, velocity in ((0, 2), (1, 3)):
             means[i, position] += step_s * means[i, velocity]
@@ -21,10 +21,10 @@ def predict(
                 covariances[i, position, k] += step_s * covariances[i, velocity, k]
             for k in range(4):
                 covariances[i, k, position] += step_s * covariances[i, k, velocity]
-            covariances[i, position, position] += kick * step_s**2 / 4
-            covariances[i, position, velocity] += kick * step_s / 2
-            covariances[i, velocity, position] += kick * step_s / 2
-            covariances[i, velocity, velocity] += kick
+            covariances[i, position, position] += speed_variance * step_s**2 / 4
+            covariances[i, position, velocity] += speed_variance * step_s / 2
+            covariances[i, velocity, position] += speed_variance * step_s / 2
+            covariances[i, velocity, velocity] += speed_variance
 
 
 class Innovation:
@@ -34,8 +34,8 @@ class Innovation:
         self._means, self._covariances, self._sensor = means, covariances, sensor
         self.expected, jacobians = sensor.expect(means)
         cross = covariances @ jacobians.transpose(0, 2, 1)
-        self._spread = jacobians @ cross
-        self.inverse, self._log_peaks = _invert(self._spread, sensor.sd**2)
+        self._innovation_covariances = jacobians @ cross
+        self.inverse, self._log_peaks = _invert(self._innovation_covariances, sensor.sd**2)
         self._gains = cross @ self.inverse
 
     def log_likelihoods(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -48,24 +48,28 @@ class Innovation:
         Each track becomes the one Gaussian with the mean and covariance of its hypotheses.
         """
         residuals = self._sensor.normalised(measured - self.expected[rows])
-        shift, scatter = _moments(rows, residuals, weights, self._spread)
+        shift, scatter = _moments(rows, residuals, weights, self._innovation_covariances)
         self._means += (self._gains @ shift)[:, :, 0]
         covariances = self._covariances + self._gains @ scatter @ self._gains.transpose(0, 2, 1)
         self._covariances[:] = 0.5 * (covariances + covariances.transpose(0, 2, 1))
 
 
 @kernel
-def _invert(spread: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+def _invert(covariances: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """Add `noise` to 1x1 or 2x2 covariances. Returns their inverses and log peak densities."""
-    inverse, log_peaks, size = np.empty(spread.shape), np.empty(len(spread)), spread.shape[1]
-    for i in range(len(spread)):
+    inverse, log_peaks, size = (
+        np.empty(covariances.shape),
+        np.empty(len(covariances)),
+        covariances.shape[1],
+    )
+    for i in range(len(covariances)):
         for k in range(size):
-            spread[i, k, k] += noise
+            covariances[i, k, k] += noise
         if size == 1:
-            determinant = spread[i, 0, 0]
+            determinant = covariances[i, 0, 0]
             inverse[i, 0, 0] = 1 / determinant
         else:
-            a, b, d = spread[i, 0, 0], spread[i, 0, 1], spread[i, 1, 1]
+            a, b, d = covariances[i, 0, 0], covariances[i, 0, 1], covariances[i, 1, 1]
             determinant = a * d - b * b
             inverse[i, 0, 0], inverse[i, 1, 1] = d / determinant, a / determinant
             inverse[i, 0, 1] = inverse[i, 1, 0] = -b / determinant
@@ -75,10 +79,10 @@ def _invert(spread: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _moments(
-    rows: np.ndarray, residuals: np.ndarray, weights: np.ndarray, spread: np.ndarray
+    rows: np.ndarray, residuals: np.ndarray, weights: np.ndarray, covariances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each track's mean residual, and the change in its covariance in measurement space."""
-    count, size = len(spread), spread.shape[1]
+    count, size = len(covariances), covariances.shape[1]
     shift, scatter = np.zeros((count, size, 1)), np.zeros((count, size, size))
     for k in range(len(rows)):
         i = rows[k]
@@ -86,7 +90,7 @@ def _moments(
             shift[i, a, 0] += weights[k] * residuals[k, a]
             for b in range(size):
                 scatter[i, a, b] += weights[k] * (
-                    residuals[k, a] * residuals[k, b] - spread[i, a, b]
+                    residuals[k, a] * residuals[k, b] - covariances[i, a, b]
                 )
     for i in range(count):
         for a in range(size):

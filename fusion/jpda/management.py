@@ -42,8 +42,8 @@ class Management(ABC):
         """
 
     @abstractmethod
-    def judge(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which tracks live on, and which deserve an ID."""
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which tracks live on, and which are confirmed."""
 
     @abstractmethod
     def start(
@@ -84,7 +84,7 @@ class Counts(Management):
         tracks["updates"] += updated & (tracks["misses"] == 0)
         return tracks["existence"]
 
-    def judge(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         settings, misses = self._settings, tracks["misses"]
         confirmed = (tracks["id"] > 0) | (tracks["updates"] >= settings.confirm_updates)
         waiting = (misses < settings.tentative_misses) & (
@@ -132,7 +132,7 @@ class Existence(Management):
         tracks["existence"] = (seen + unseen).clip(1e-100, 1)
         return tracks["existence"]
 
-    def judge(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         existence = tracks["existence"]
         confirmed = (tracks["id"] > 0) | (existence >= self._settings.confirm_existence)
         return existence >= self._settings.delete_existence, confirmed

@@ -65,7 +65,7 @@ class JpdaTracker(Locked):
             unclaimed = self._correct(feed, leading=feed is leader)
             if feed is leader:
                 self._add(self._management.start(feed.sensor, feed.measured, unclaimed, step_s))
-        self._judge()
+        self._manage()
         return self._report()
 
     @writes
@@ -169,8 +169,8 @@ class JpdaTracker(Locked):
             tracks[:count], tracks[count:] = self._tracks, born
             self._tracks = tracks
 
-    def _judge(self) -> None:
-        alive, confirmed = self._management.judge(self._tracks)
+    def _manage(self) -> None:
+        alive, confirmed = self._management.manage(self._tracks)
         self._last_id = issue_ids(self._tracks, alive & confirmed, self._last_id)
         if not alive.all():
             self._tracks = self._tracks.compress(alive)

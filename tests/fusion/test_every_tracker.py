@@ -2,8 +2,10 @@
 
 import copy
 import pickle
+import sys
+import threading
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -98,7 +100,9 @@ def test_empty_input_is_a_frame_with_nothing_found(kind, nothing):
         assert (values.dtype, values.shape) == (usual[name].dtype, (0, *usual[name].shape[1:]))
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda old: pickle.loads(pickle.dumps(old))])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda old: pickle.loads(pickle.dumps(old))]
+)
 def test_a_copy_carries_on_as_the_original_does(kind, clone):
     frames, tracker = [*map(kind.sense, lattice(1, frames=20))], kind.make()
     run(tracker, frames[:10])
@@ -112,6 +116,56 @@ def test_trackers_in_two_threads_do_not_disturb_each_other(kind):
 
     with ThreadPoolExecutor(2) as pool:
         np.testing.assert_equal([*pool.map(track, (0, 1))], [track(0), track(1)])
+
+
+@pytest.fixture
+def restless_threads():
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    yield
+    sys.setswitchinterval(usual)
+
+
+def test_threads_that_share_a_tracker_take_turns(kind, restless_threads):
+    """Every call is given the same frame, so any order of whole calls gives the same results."""
+    frame = kind.sense([[x, 20 + 12 * z, CAR] for x in (-10, 0, 10) for z in range(3)])
+    shared = kind.make()
+
+    def summary(tracks):
+        return [values.tobytes() for values in contents(tracks).values()]
+
+    with ThreadPoolExecutor(4) as pool:
+        together = [*pool.map(lambda _: summary(shared.update(*frame)), range(60))]
+    alone = kind.make()
+    assert sorted(together) == sorted(summary(alone.update(*frame)) for _ in range(60))
+    assert shared.alive_ids == alone.alive_ids != frozenset()
+
+
+@pytest.mark.parametrize("name", ["default", "kalman3d", "collab3d", "fused", "ctrv", "jpda"])
+def test_every_other_call_waits_for_an_update(name):
+    kind, inside, go_on = KINDS[name], threading.Event(), threading.Event()
+    tracker = parked(kind)
+
+    class SlowTime:
+        def __float__(self):
+            inside.set()
+            go_on.wait(60)
+            return 1.0
+
+    calls = [tracker.coast, tracker.reset, tracker.__getstate__, lambda: tracker.alive_ids]
+    if hasattr(tracker, "traces"):
+        calls.append(tracker.traces)
+    if hasattr(tracker, "image_size"):
+        calls.append(lambda: setattr(tracker, "image_size", (1200, 400)))
+    with ThreadPoolExecutor(1 + len(calls)) as pool:
+        update = pool.submit(tracker.update, *kind.sense(PARKED), time=SlowTime())
+        assert inside.wait(60)
+        others = [pool.submit(call) for call in calls]
+        early = wait(others, timeout=0.1).done
+        go_on.set()
+    assert not early
+    assert update.result().ids.tolist() == [1]
+    assert not any(other.exception() for other in others)
 
 
 def test_a_skipped_frame_is_not_a_miss(kind):

@@ -107,7 +107,7 @@ def test_weak_detections_continue_tracks_but_start_none(preset):
     assert follow(Tracker(preset), frames) == [[1]] * 45
 
 
-def test_default_waits_longer_for_a_doubtful_object():
+def test_default_waits_longer_for_a_weakly_detected_object():
     frames = [[box(100)]] * 5 + [[box(100), box(400), box(700, score=0.35)]] * 40
     counts = [len(ids) for ids in follow(Tracker(), frames)]
     assert counts.index(2) == 6

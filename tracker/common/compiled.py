@@ -82,7 +82,7 @@ class _Cache:
 
     def _key(self, *arguments: Any, **options: Any) -> Any:
         self._keyed = True
-        digest = hashlib.sha256("".join(_ingredients(self._function, set())).encode()).hexdigest()
+        digest = hashlib.sha256("".join(_dependencies(self._function, set())).encode()).hexdigest()
         return self._inner_key(*arguments, **options), digest
 
 
@@ -95,7 +95,7 @@ def _warn_uncached() -> None:
     )
 
 
-def _ingredients(function: Any, visited: set) -> Iterator[str]:
+def _dependencies(function: Any, visited: set) -> Iterator[str]:
     """The code of a function and of those it calls, and the constants that they read."""
     visited.add(function)
     code = function.__code__
@@ -108,4 +108,4 @@ def _ingredients(function: Any, visited: set) -> Iterator[str]:
         if isinstance(value, int | float | tuple):
             yield repr(value)
         elif callable(value) and hasattr(value, "py_func") and value.py_func not in visited:
-            yield from _ingredients(value.py_func, visited)
+            yield from _dependencies(value.py_func, visited)

@@ -86,14 +86,14 @@ def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool
 
 @helper
 def _overlapping_nearest(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`b` is dealt into hands, and each of `a` takes the nearest that it touches from each hand."""
-    hands = min(max(MOST_PAIRS // len(a), 1), len(b))
-    pairs, count = np.empty((len(a) * hands, 2), np.int64), 0
+    """`b` is split into buckets, and each of `a` takes the nearest that it touches from each."""
+    buckets = min(max(MOST_PAIRS // len(a), 1), len(b))
+    pairs, count = np.empty((len(a) * buckets, 2), np.int64), 0
     for i in range(len(a)):
         left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
-        for hand in range(hands):
+        for bucket in range(buckets):
             least = math.inf
-            for j in range(hand, len(b), hands):
+            for j in range(bucket, len(b), buckets):
                 if (b[j, 0] <= right) & (b[j, 2] >= left) & (b[j, 1] <= bottom) & (b[j, 3] >= top):
                     apart = abs(b[j, 0] + b[j, 2] - left - right)
                     apart += abs(b[j, 1] + b[j, 3] - top - bottom)

@@ -27,7 +27,7 @@ from tracker.planar.scene import SHORTEST_STEP_S
 RELATIVE_POSITION, RELATIVE_RATE = 1 / 20, 1 / 160
 # `adaptive`: a new track's uncertainty, in box sides a second. The rest is in scene.py.
 FIRST_SPEED, FIRST_SPEED_SHARE, FIRST_GROWTH = 1.9, 1.3, 0.2
-SWERVE_THRESHOLD, SWERVE_SHARE, SWERVE_TO_RATE = 12.0, 0.7, 0.4
+MANOEUVRE_THRESHOLD, MANOEUVRE_SHARE, MANOEUVRE_TO_RATE = 12.0, 0.7, 0.4
 
 
 @helper
@@ -68,14 +68,19 @@ def _all(value: float) -> Four:
 
 
 @helper
-def measurement_noise(state: State, doubt: float, scene: Scene, settings: Settings) -> Four:
+def measurement_noise(state: State, noise_scale: float, scene: Scene, settings: Settings) -> Four:
     if settings.motion == ADAPTIVE:
-        noise = scene.x.error, scene.y.error, scene.area.error, scene.ratio.error
+        noise = (
+            scene.x.measurement_noise,
+            scene.y.measurement_noise,
+            scene.area.measurement_noise,
+            scene.ratio.measurement_noise,
+        )
     elif settings.motion == CLASSIC:
         noise = 1.0, 1.0, 10.0, 10.0
     else:
         noise = _all(RELATIVE_POSITION**2)
-    return _times(noise, _units(state, settings), doubt * settings.measurement_noise)
+    return _times(noise, _units(state, settings), noise_scale * settings.measurement_noise)
 
 
 @helper
@@ -83,10 +88,15 @@ def _process_noise(scene: Scene, settings: Settings) -> tuple[Four, Four]:
     """The variances that one second adds to the values and to their rates."""
     if settings.motion == ADAPTIVE:
         x, y, area = scene.x, scene.y, scene.area
-        return (x.drift, y.drift, area.drift, scene.ratio.drift), (
-            x.rate_drift,
-            y.rate_drift,
-            area.rate_drift,
+        return (
+            x.process_noise,
+            y.process_noise,
+            area.process_noise,
+            scene.ratio.process_noise,
+        ), (
+            x.rate_noise,
+            y.rate_noise,
+            area.rate_noise,
             0.0,
         )
     value, rate = (1.0, 0.1) if settings.motion == CLASSIC else (RELATIVE_POSITION, RELATIVE_RATE)
@@ -115,16 +125,16 @@ def advance(state: State, step_s: float, scene: Scene, settings: Settings) -> No
 
 
 @helper
-def allow_swerve(axis: Axis, measured: float, noise: float, elapsed_s: float) -> None:
-    """Two large surprises on the same side mean a turn or a stop: loosen the filter to follow."""
-    surprise = measured - axis.value
-    excess = surprise * axis.surprise - SWERVE_THRESHOLD * (axis.variance + noise)
-    axis.surprise = surprise
+def inflate_on_manoeuvre(axis: Axis, measured: float, noise: float, elapsed_s: float) -> None:
+    """Two large innovations of one sign mean a turn or a stop: raise the covariance to follow."""
+    innovation = measured - axis.value
+    excess = innovation * axis.innovation - MANOEUVRE_THRESHOLD * (axis.variance + noise)
+    axis.innovation = innovation
     if excess > 0.0:
-        per_second = SWERVE_TO_RATE / max(elapsed_s, SHORTEST_STEP_S)
-        axis.variance += SWERVE_SHARE * excess
-        axis.covariance += SWERVE_SHARE * excess * per_second
-        axis.rate_variance += SWERVE_SHARE * excess * per_second**2
+        per_second = MANOEUVRE_TO_RATE / max(elapsed_s, SHORTEST_STEP_S)
+        axis.variance += MANOEUVRE_SHARE * excess
+        axis.covariance += MANOEUVRE_SHARE * excess * per_second
+        axis.rate_variance += MANOEUVRE_SHARE * excess * per_second**2
 
 
 @helper
@@ -147,20 +157,20 @@ def correct(state: State, measured: Four, noise: Four) -> None:
 
 @helper
 def _start_axis(axis: Axis, variance: float, rate_variance: float) -> None:
-    axis.rate = axis.covariance = axis.step = axis.surprise = 0.0
+    axis.rate = axis.covariance = axis.step = axis.innovation = 0.0
     axis.variance, axis.rate_variance = variance, rate_variance
 
 
 @helper
 def initialise(
-    state: State, measured: Four, doubt: float, scene: Scene, settings: Settings
+    state: State, measured: Four, noise_scale: float, scene: Scene, settings: Settings
 ) -> None:
     state.x.value, state.y.value, state.area.value, state.ratio.value = measured
     units = _units(state, settings)
     if settings.motion == ADAPTIVE:
-        value = measurement_noise(state, doubt, scene, settings)
-        speed_x = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.x.speed_square
-        speed_y = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.y.speed_square
+        value = measurement_noise(state, noise_scale, scene, settings)
+        speed_x = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.x.speed_mean_square
+        speed_y = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.y.speed_mean_square
         rate = _times((speed_x, speed_y, FIRST_GROWTH**2, 0.0), units, 1.0)
     elif settings.motion == CLASSIC:
         value, rate = units, _all(1000.0 * settings.frame_rate**2)

@@ -37,7 +37,7 @@ def _note_depth(track: Track, depth_m: float) -> None:
 
 
 @helper
-def _proven(track: Track, detection: Detection, scene: Scene, settings: Settings) -> bool:
+def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settings) -> bool:
     """Whether this match confirms a tentative track."""
     surplus = detection.quality - settings.strong_score
     if settings.confirm_first_frame and scene.updates == 0:
@@ -61,7 +61,7 @@ def _hit(track: Track, detection: Detection, scene: Scene, settings: Settings) -
     if detection.depth_m:
         _note_depth(track, detection.depth_m)
     if track.id == 0:
-        if not _proven(track, detection, scene, settings):
+        if not _confirms(track, detection, scene, settings):
             return
         scene.last_id += 1
         track.id = scene.last_id

@@ -28,22 +28,24 @@ from tracker.planar.scene import SHORTEST_STEP_S, begin, learn, set_noise
 
 LONGEST_RERUN = 300
 HEADING_FRAMES = 3
-# For `adaptive`: how fast rates fade, per second, and how a reported box leans to its detection.
-HIDDEN_SLOWING, GROWTH_SLOWING = 0.41, 0.97
-TOWARDS_DETECTION, JITTERY = 0.72, 0.00038
+# For `adaptive`: the damping of rates, per second, and how a reported box leans to its detection.
+HIDDEN_DAMPING, GROWTH_DAMPING = 0.41, 0.97
+TOWARDS_DETECTION, JITTER_SCALE = 0.72, 0.00038
 
 
 @helper
-def _doubt(detection: Detection, settings: Settings) -> float:
-    doubt = detection.doubt if settings.motion == ADAPTIVE else 1.0
-    return doubt * max(1.0 - detection.confidence, 0.01) if settings.score_noise else doubt
+def _noise_scale(detection: Detection, settings: Settings) -> float:
+    noise_scale = detection.noise_scale if settings.motion == ADAPTIVE else 1.0
+    return (
+        noise_scale * max(1.0 - detection.confidence, 0.01) if settings.score_noise else noise_scale
+    )
 
 
 @helper
 def start(track: Track, detection: Detection, scene: Scene, settings: Settings) -> None:
     """Begin a track's filter at a detection, at rest."""
     state, box, measured = track.state, detection.box, kalman.measure(detection.box)
-    kalman.initialise(state, measured, detection.doubt, scene, settings)
+    kalman.initialise(state, measured, detection.noise_scale, scene, settings)
     begin(track, detection, measured)
     track.seen_state = state
     store(track.box, corners(box))
@@ -76,9 +78,9 @@ def _warp_state(state: State, warp: np.ndarray, zoom: float) -> None:
 def _warp_track(track: Track, warp: np.ndarray, zoom: float) -> None:
     if max(abs(track.state.x.value), abs(track.state.y.value)) > MAX_COORDINATE_PX:
         return
-    track.usual_foot = _moved(warp, track.state.x.value, track.usual_foot)[1]
-    track.usual_height = min(max(track.usual_height * zoom, MIN_SIZE_PX), MAX_COORDINATE_PX)
-    track.stride_x, track.stride_y = _moved(warp, track.stride_x, track.stride_y)
+    track.mean_foot = _moved(warp, track.state.x.value, track.mean_foot)[1]
+    track.mean_height = min(max(track.mean_height * zoom, MIN_SIZE_PX), MAX_COORDINATE_PX)
+    track.window_x, track.window_y = _moved(warp, track.window_x, track.window_y)
     _warp_state(track.state, warp, zoom)
     _warp_state(track.seen_state, warp, zoom)
     (x, y), (width, height) = centre(track.seen), size(track.seen)
@@ -110,8 +112,8 @@ def predict(
     set_noise(scene)
     speed_kept = growth_kept = 1.0
     if settings.motion == ADAPTIVE:
-        speed_kept = math.exp(-HIDDEN_SLOWING * scene.erratic * step_s)
-        growth_kept = math.exp(-GROWTH_SLOWING * step_s)
+        speed_kept = math.exp(-HIDDEN_DAMPING * scene.decorrelation * step_s)
+        growth_kept = math.exp(-GROWTH_DAMPING * step_s)
     for i in range(len(tracks)):
         track, state = tracks[i], tracks[i].state
         if settings.motion != NO_FILTER:
@@ -126,7 +128,7 @@ def predict(
             _warp_track(track, warp, zoom)
         store(track.box, kalman.box_of(track.state))
         track.unseen_s += step_s
-        track.stride_s += step_s
+        track.window_s += step_s
         track.detection = track.row = -1
     return usable or len(warp) == 0
 
@@ -180,7 +182,9 @@ def correct(
     scene, settings = scenes[0], packed[0]
     adaptive = settings.motion == ADAPTIVE
     # The filter is tuned to predict. A steady detector's own box is nearer the truth of the moment.
-    pull = adaptive * TOWARDS_DETECTION / (1.0 + max(-scene.x.step_echo, 0.0) / JITTERY)
+    detection_share = (
+        adaptive * TOWARDS_DETECTION / (1.0 + max(-scene.x.step_autocovariance, 0.0) / JITTER_SCALE)
+    )
     for i in range(len(tracks)):
         track = tracks[i]
         if track.detection < 0:
@@ -197,10 +201,12 @@ def correct(
         else:
             if settings.rerun_gap and track.misses:
                 _rerun_gap(track, detection.box, scene, settings)
-            noise = kalman.measurement_noise(state, _doubt(detection, settings), scene, settings)
+            noise = kalman.measurement_noise(
+                state, _noise_scale(detection, settings), scene, settings
+            )
             if adaptive:
-                kalman.allow_swerve(state.x, measured[0], noise[0], track.unseen_s)
-                kalman.allow_swerve(state.y, measured[1], noise[1], track.unseen_s)
+                kalman.inflate_on_manoeuvre(state.x, measured[0], noise[0], track.unseen_s)
+                kalman.inflate_on_manoeuvre(state.y, measured[1], noise[1], track.unseen_s)
             kalman.correct(state, measured, noise)
         if settings.direction_weight:
             _note_heading(track, detection.box, settings)
@@ -208,7 +214,11 @@ def correct(
             track.seen_state = state
         store(
             track.box,
-            _between(kalman.box_of(state), corners(detection.box), pull / detection.doubt),
+            _between(
+                kalman.box_of(state),
+                corners(detection.box),
+                detection_share / detection.noise_scale,
+            ),
         )
         store(track.seen, corners(detection.box))
         track.unseen_s = 0.0

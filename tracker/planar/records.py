@@ -32,7 +32,7 @@ class Axis(Record):
     covariance: float
     rate_variance: float
     step: float  # the latest change between two detections, less the predicted one
-    surprise: float  # the latest measurement, less its prediction
+    innovation: float  # the latest measurement, less its prediction
 
 
 class State(Record):
@@ -47,7 +47,7 @@ class Detection(Record):
     depth_m: float
     confidence: float  # the score, held between 0 and 1
     quality: float  # the score to compare with thresholds: relative to the scene, for `fused`
-    doubt: float  # how many times the usual variance this box has
+    noise_scale: float  # how many times the usual variance this box has
     overlap: float  # its greatest IoU with a better detection
     row: int
     label: int
@@ -70,15 +70,15 @@ class Track(Record):
     past_x: float
     past_y: float
     past_s: float
-    stride_x: float  # where the window that measures its speed began
-    stride_y: float
-    stride_s: float
+    window_x: float  # where the window that measures its speed began
+    window_y: float
+    window_s: float
     speed_x: float
     speed_y: float
-    usual_height: float
-    usual_foot: float
-    usual_ratio: float
-    usual_score: float
+    mean_height: float
+    mean_foot: float
+    mean_ratio: float
+    mean_score: float
     id: int
     status: int
     label: int
@@ -111,28 +111,28 @@ class Pair(Record):
 class Noise(Record):
     """Moments that scene.py measures on one axis, then the variances that it derives from them."""
 
-    step_square: float
-    step_echo: float
-    speed_square: float
-    turn_square: float
-    error: float
-    drift: float
-    rate_drift: float
+    step_variance: float
+    step_autocovariance: float
+    speed_mean_square: float
+    speed_change_variance: float
+    measurement_noise: float
+    process_noise: float
+    rate_noise: float
 
 
 class Scene(Record):
     since_update_s: float
     steps: float
     step_s: float
-    strides: float
-    stride_square: float
-    stride_echo: float
-    erratic: float  # of successive velocities: 0 if objects keep their course, 1 if random
-    height_spread: float
-    foot_spread: float
+    windows: float
+    velocity_mean_square: float
+    velocity_autocovariance: float
+    decorrelation: float  # of successive velocities: 0 if objects keep their course, 1 if random
+    height_deviation: float
+    foot_deviation: float
     score_squares: float
     score_cubes: float
-    usual_score: float
+    mean_score: float
     updates: int
     last_id: int
     dropped: int

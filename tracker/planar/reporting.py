@@ -20,9 +20,9 @@ from tracker.planar.records import (
 # An occluded track is reported while its prediction is this fresh and this certain, in box sides,
 # and this much of it lies in view and behind a tracked object.
 OCCLUDED_S, OCCLUDED_DEVIATION, IN_VIEW, COVERED = 0.33, 0.12, 0.9, 0.2
-# A walker's box widens with every stride. Where motion is steady, report nearer the usual shape.
+# A walker's box widens with every stride. Where motion is steady, report nearer the mean shape.
 STEADY_SHAPE, STEADY_BELOW = 0.65, 0.48
-FULL_FORECAST_BELOW = 0.25  # In a more erratic scene, objects do not keep their speed.
+FULL_FORECAST_BELOW = 0.25  # At a higher decorrelation, objects do not keep their speed.
 
 
 @helper
@@ -64,9 +64,9 @@ def report(
     """The two arrays of a `Tracks`. Also extends the reported tracks' traces."""
     ahead_s, steadying, count = packed[0].forecast_s, 0.0, 0
     if packed[0].motion == ADAPTIVE:
-        erratic = scenes[0].erratic
-        ahead_s *= min((1.0 - erratic) / (1.0 - FULL_FORECAST_BELOW), 1.0)
-        steadying = STEADY_SHAPE * max(1.0 - erratic / STEADY_BELOW, 0.0)
+        decorrelation = scenes[0].decorrelation
+        ahead_s *= min((1.0 - decorrelation) / (1.0 - FULL_FORECAST_BELOW), 1.0)
+        steadying = STEADY_SHAPE * max(1.0 - decorrelation / STEADY_BELOW, 0.0)
     for i in range(len(tracks)):
         count += tracks[i].reported
     labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
@@ -76,7 +76,7 @@ def report(
         if not track.reported:
             continue
         box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
-        wider = 0.5 * steadying * (track.usual_ratio * height - width)
+        wider = 0.5 * steadying * (track.mean_ratio * height - width)
         rate_x, rate_y = track.state.x.rate, track.state.y.rate
         labels[k, 0], labels[k, 1], labels[k, 2] = track.id, track.label, track.row
         store_row(values, k, (box.x1 - wider, box.y1, box.x2 + wider, box.y2))

@@ -1,7 +1,7 @@
 """What the tracker learns about the scene as it runs, in place of constants for each data set.
 
 It measures how much the detector's boxes jitter, how much the objects really move and change
-speed, how well they keep their course, and what a usual score is. Lengths are in box sides (the
+speed, how well they keep their course, and what the mean score is. Lengths are in box sides (the
 root of the area), so nothing depends on the resolution. The constants here turn those measurements
 into filter noise; they were fitted for HOTA over walkers, dancers, cars and degraded detections.
 """
@@ -14,70 +14,75 @@ from tracker.common.compiled import helper
 from tracker.common.records import Records
 from tracker.planar.records import Axis, Detection, Four, Noise, Scene, Track, size
 
-STEP_MEMORY, STRIDE_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99
-STRIDE_S = 0.39  # Speed is measured over this long, so that jitter hardly counts.
+STEP_MEMORY, WINDOW_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99
+WINDOW_S = 0.39  # Speed is measured over this long, so that jitter hardly counts.
 SHORTEST_STEP_S = 1e-3
 
-# Each noise is a floor, as a deviation, plus a share of what was measured.
-POSITION_ERROR, SHAPE_ERROR = 0.026, 0.04
-ERROR_PER_JITTER, ERROR_PER_STEP = 1.8, 0.2
-POSITION_DRIFT, POSITION_SHARE, POSITION_SHARE_ERRATIC = 0.032, 0.23, 0.91
-SHAPE_DRIFT, SHAPE_SHARE, SHAPE_SHARE_ERRATIC = 0.087, 0.098, 1.7
-SPEED_DRIFT, SPEED_SHARE = 0.057, 0.97
-GROWTH_DRIFT, GROWTH_SHARE = 0.07, 0.29
+# Each noise is a floor, as a standard deviation, plus a share of what was measured.
+POSITION_MEASUREMENT_SD, SHAPE_MEASUREMENT_SD = 0.026, 0.04
+NOISE_PER_JITTER, NOISE_PER_STEP = 1.8, 0.2
+POSITION_PROCESS_SD, POSITION_SHARE, POSITION_SHARE_DECORRELATED = 0.032, 0.23, 0.91
+SHAPE_PROCESS_SD, SHAPE_SHARE, SHAPE_SHARE_DECORRELATED = 0.087, 0.098, 1.7
+SPEED_PROCESS_SD, SPEED_SHARE = 0.057, 0.97
+GROWTH_PROCESS_SD, GROWTH_SHARE = 0.07, 0.29
 
 REFERENCE_SCORE, SCORE_SHIFT = 0.85, 0.86
-DOUBT_PER_SCORE = 250.0
-STATURE_RATE, STATURE_FLOOR = 5.0, 0.0059
+NOISE_SCALE_PER_SCORE = 250.0
+HEIGHT_RATE, DEVIATION_FLOOR = 5.0, 0.0059
 SHAPE_RATE, SCORE_RATE = 1.2, 2.0  # All three rates are per second.
 
 
 def new_scene(frame_rate: float) -> np.ndarray:
     """A scene with a first guess that the first few dozen matches outweigh."""
     scene = np.zeros(1, Scene.dtype)
-    for axis, step, echo in (
+    for axis, step, autocovariance in (
         ("x", 0.03, -2e-4),
         ("y", 0.03, -2e-4),
         ("area", 0.08, -1e-3),
         ("ratio", 0.08, -1e-3),
     ):
-        scene[axis]["step_square"], scene[axis]["step_echo"] = step**2, echo
-    scene["x"]["turn_square"], scene["y"]["turn_square"] = 0.2, 0.1
-    scene["x"]["speed_square"] = scene["y"]["speed_square"] = 0.5
-    scene["steps"], scene["step_s"], scene["strides"] = 10, max(1 / frame_rate, SHORTEST_STEP_S), 5
-    scene["stride_square"], scene["stride_echo"] = 0.5, 0.4
-    scene["height_spread"] = scene["foot_spread"] = 0.05
-    scene["usual_score"] = REFERENCE_SCORE
+        scene[axis]["step_variance"], scene[axis]["step_autocovariance"] = step**2, autocovariance
+    scene["x"]["speed_change_variance"], scene["y"]["speed_change_variance"] = 0.2, 0.1
+    scene["x"]["speed_mean_square"] = scene["y"]["speed_mean_square"] = 0.5
+    scene["steps"], scene["step_s"], scene["windows"] = 10, max(1 / frame_rate, SHORTEST_STEP_S), 5
+    scene["velocity_mean_square"], scene["velocity_autocovariance"] = 0.5, 0.4
+    scene["height_deviation"] = scene["foot_deviation"] = 0.05
+    scene["mean_score"] = REFERENCE_SCORE
     return scene
 
 
 @helper
-def _set_axis_noise(axis: Noise, error: float, drift: float, share: float, step_s: float) -> None:
-    # Jitter is undone on the next frame and real motion is not, so the product of successive
-    # steps tells them apart: its mean is minus the jitter's variance.
-    jitter = min(max(-axis.step_echo, 0.0), 0.5 * axis.step_square)
-    axis.error = error**2 + ERROR_PER_JITTER * jitter + ERROR_PER_STEP * axis.step_square
-    axis.drift = drift**2 + share * (axis.step_square - 2.0 * jitter) / step_s
+def _set_axis_noise(
+    axis: Noise, measurement_sd: float, process_sd: float, share: float, step_s: float
+) -> None:
+    # Jitter is undone on the next frame and real motion is not, so the autocovariance of
+    # successive steps tells them apart: it is minus the jitter's variance.
+    jitter = min(max(-axis.step_autocovariance, 0.0), 0.5 * axis.step_variance)
+    axis.measurement_noise = (
+        measurement_sd**2 + NOISE_PER_JITTER * jitter + NOISE_PER_STEP * axis.step_variance
+    )
+    axis.process_noise = process_sd**2 + share * (axis.step_variance - 2.0 * jitter) / step_s
 
 
 @helper
 def set_noise(scene: Scene) -> None:
     """Derive the filter's noise from the measurements so far."""
-    scene.erratic = 1.0 - min(max(scene.stride_echo / scene.stride_square, 0.0), 1.0)
-    share = POSITION_SHARE + POSITION_SHARE_ERRATIC * scene.erratic**2
-    _set_axis_noise(scene.x, POSITION_ERROR, POSITION_DRIFT, share, scene.step_s)
-    _set_axis_noise(scene.y, POSITION_ERROR, POSITION_DRIFT, share, scene.step_s)
-    share = SHAPE_SHARE + SHAPE_SHARE_ERRATIC * scene.erratic**2
-    _set_axis_noise(scene.area, SHAPE_ERROR, SHAPE_DRIFT, share, scene.step_s)
-    _set_axis_noise(scene.ratio, SHAPE_ERROR, SHAPE_DRIFT, share, scene.step_s)
-    scene.x.rate_drift = SPEED_DRIFT**2 + SPEED_SHARE * scene.x.turn_square
-    scene.y.rate_drift = SPEED_DRIFT**2 + SPEED_SHARE * scene.y.turn_square
-    scene.area.rate_drift = GROWTH_DRIFT**2 + GROWTH_SHARE * scene.y.turn_square
+    autocorrelation = scene.velocity_autocovariance / scene.velocity_mean_square
+    scene.decorrelation = 1.0 - min(max(autocorrelation, 0.0), 1.0)
+    share = POSITION_SHARE + POSITION_SHARE_DECORRELATED * scene.decorrelation**2
+    _set_axis_noise(scene.x, POSITION_MEASUREMENT_SD, POSITION_PROCESS_SD, share, scene.step_s)
+    _set_axis_noise(scene.y, POSITION_MEASUREMENT_SD, POSITION_PROCESS_SD, share, scene.step_s)
+    share = SHAPE_SHARE + SHAPE_SHARE_DECORRELATED * scene.decorrelation**2
+    _set_axis_noise(scene.area, SHAPE_MEASUREMENT_SD, SHAPE_PROCESS_SD, share, scene.step_s)
+    _set_axis_noise(scene.ratio, SHAPE_MEASUREMENT_SD, SHAPE_PROCESS_SD, share, scene.step_s)
+    scene.x.rate_noise = SPEED_PROCESS_SD**2 + SPEED_SHARE * scene.x.speed_change_variance
+    scene.y.rate_noise = SPEED_PROCESS_SD**2 + SPEED_SHARE * scene.y.speed_change_variance
+    scene.area.rate_noise = GROWTH_PROCESS_SD**2 + GROWTH_SHARE * scene.y.speed_change_variance
 
 
 @helper
 def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
-    """Judge each score against this detector's usual one: 0.8 is poor where most are 0.99."""
+    """Judge each score against this detector's mean: 0.8 is poor where most are 0.99."""
     scene.score_squares *= SCORE_MEMORY
     scene.score_cubes *= SCORE_MEMORY
     for j in range(count):
@@ -85,13 +90,13 @@ def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: b
         scene.score_squares += found[j].confidence ** 2
         scene.score_cubes += found[j].confidence ** 3
     if scene.score_squares > 1e-9:
-        scene.usual_score = scene.score_cubes / scene.score_squares
-    shift = SCORE_SHIFT * (scene.usual_score - REFERENCE_SCORE)
+        scene.mean_score = scene.score_cubes / scene.score_squares
+    shift = SCORE_SHIFT * (scene.mean_score - REFERENCE_SCORE)
     for j in range(count):
         detection = found[j]
         detection.quality = detection.confidence - shift if relative else detection.score
-        shortfall = max(scene.usual_score - detection.confidence, 0.0)
-        detection.doubt = 1.0 + DOUBT_PER_SCORE * shortfall**2
+        shortfall = max(scene.mean_score - detection.confidence, 0.0)
+        detection.noise_scale = 1.0 + NOISE_SCALE_PER_SCORE * shortfall**2
 
 
 @helper
@@ -103,10 +108,10 @@ def relative_change(new: float, old: float) -> float:
 def _learn_step(
     noise: Noise, axis: Axis, moved: float, unit: float, elapsed_s: float, weight: float
 ) -> None:
-    limit = min(3.0 * math.sqrt(noise.step_square) + 0.01, 2.0)  # A wrong match teaches little.
+    limit = min(3.0 * math.sqrt(noise.step_variance) + 0.01, 2.0)  # A wrong match teaches little.
     step = min(max((moved - axis.rate * elapsed_s) / unit, -limit), limit)
-    noise.step_square += weight * (step * step - noise.step_square)
-    noise.step_echo += weight * (step * axis.step - noise.step_echo)
+    noise.step_variance += weight * (step * step - noise.step_variance)
+    noise.step_autocovariance += weight * (step * axis.step - noise.step_autocovariance)
     axis.step = step
 
 
@@ -115,10 +120,10 @@ def _learn_steps(
     track: Track, detection: Detection, before: Four, after: Four, scene: Scene
 ) -> None:
     """From two detections in a row."""
-    state, elapsed_s, trust = track.state, track.unseen_s, 1.0 / detection.doubt
+    state, elapsed_s, precision = track.state, track.unseen_s, 1.0 / detection.noise_scale
     if track.streak > 2:
-        scene.steps = min(scene.steps + trust, STEP_MEMORY)
-    side, rate = math.sqrt(state.area.value), trust / scene.steps
+        scene.steps = min(scene.steps + precision, STEP_MEMORY)
+    side, rate = math.sqrt(state.area.value), precision / scene.steps
     weight = rate if track.streak > 2 else 0.0  # The first step has none to compare with.
     _learn_step(scene.x, state.x, after[0] - before[0], side, elapsed_s, weight)
     _learn_step(scene.y, state.y, after[1] - before[1], side, elapsed_s, weight)
@@ -127,63 +132,65 @@ def _learn_steps(
         scene.ratio, state.ratio, after[3] - before[3], state.ratio.value, elapsed_s, weight
     )
     scene.step_s += weight * (min(max(elapsed_s, SHORTEST_STEP_S), 1.0) - scene.step_s)
-    height_change = abs(relative_change(size(detection.box)[1], track.usual_height))
-    foot_change = min(abs(detection.box.y2 - track.usual_foot) / size(track.box)[1], 1.0)
-    scene.height_spread += rate * (height_change + STATURE_FLOOR - scene.height_spread)
-    scene.foot_spread += rate * (foot_change + STATURE_FLOOR - scene.foot_spread)
+    height_change = abs(relative_change(size(detection.box)[1], track.mean_height))
+    foot_change = min(abs(detection.box.y2 - track.mean_foot) / size(track.box)[1], 1.0)
+    scene.height_deviation += rate * (height_change + DEVIATION_FLOOR - scene.height_deviation)
+    scene.foot_deviation += rate * (foot_change + DEVIATION_FLOOR - scene.foot_deviation)
 
 
 @helper
 def _learn_speed(noise: Noise, speed: float, previous: float, weight: float) -> None:
-    turn = min((speed - previous) ** 2, 9.0 * noise.turn_square + 0.01)
-    noise.turn_square += weight * (turn - noise.turn_square)
-    noise.speed_square += weight * (speed * speed - noise.speed_square)
+    change = min((speed - previous) ** 2, 9.0 * noise.speed_change_variance + 0.01)
+    noise.speed_change_variance += weight * (change - noise.speed_change_variance)
+    noise.speed_mean_square += weight * (speed * speed - noise.speed_mean_square)
 
 
 @helper
-def _learn_stride(track: Track, x: float, y: float, scene: Scene) -> None:
-    """From the mean velocities of two strides in a row."""
-    unit = track.stride_s * math.sqrt(track.state.area.value)
-    speed_x = min(max((x - track.stride_x) / unit, -100.0), 100.0)
-    speed_y = min(max((y - track.stride_y) / unit, -100.0), 100.0)
+def _learn_velocity(track: Track, x: float, y: float, scene: Scene) -> None:
+    """From the mean velocities of two windows in a row."""
+    unit = track.window_s * math.sqrt(track.state.area.value)
+    speed_x = min(max((x - track.window_x) / unit, -100.0), 100.0)
+    speed_y = min(max((y - track.window_y) / unit, -100.0), 100.0)
     if track.has_speed:
-        scene.strides = min(scene.strides + 1.0, STRIDE_MEMORY)
-        weight = 1.0 / scene.strides
+        scene.windows = min(scene.windows + 1.0, WINDOW_MEMORY)
+        weight = 1.0 / scene.windows
         _learn_speed(scene.x, speed_x, track.speed_x, weight)
         _learn_speed(scene.y, speed_y, track.speed_y, weight)
         square = 0.5 * (speed_x**2 + speed_y**2 + track.speed_x**2 + track.speed_y**2)
-        echo = speed_x * track.speed_x + speed_y * track.speed_y
+        product = speed_x * track.speed_x + speed_y * track.speed_y
         cap = 1.0 / (1.0 + 3.0 * square)  # One fast object must not speak for the scene.
-        scene.stride_square += weight * (square * cap + 1e-4 - scene.stride_square)
-        scene.stride_echo += weight * (echo * cap + 1e-4 - scene.stride_echo)
+        scene.velocity_mean_square += weight * (square * cap + 1e-4 - scene.velocity_mean_square)
+        scene.velocity_autocovariance += weight * (
+            product * cap + 1e-4 - scene.velocity_autocovariance
+        )
     track.speed_x, track.speed_y = speed_x, speed_y
 
 
 @helper
 def learn(track: Track, detection: Detection, before: Four, after: Four, scene: Scene) -> None:
-    """Learn from a match, about the scene and about this track's usual height, feet and shape."""
+    """Learn from a match, about the scene and this track's mean height, lower edge and shape."""
     track.streak = 1 if track.misses else track.streak + 1
     if track.streak > 1:
         _learn_steps(track, detection, before, after, scene)
-    if track.misses or track.stride_s > STRIDE_S:
+    if track.misses or track.window_s > WINDOW_S:
         if not track.misses:
-            _learn_stride(track, after[0], after[1], scene)
+            _learn_velocity(track, after[0], after[1], scene)
         track.has_speed = not track.misses
-        track.stride_x, track.stride_y, track.stride_s = after[0], after[1], 0.0
+        track.window_x, track.window_y, track.window_s = after[0], after[1], 0.0
 
-    young, trusted_s = 1.0 / (track.hits + 1), track.unseen_s / detection.doubt
-    weight = max(1.0 - math.exp(-STATURE_RATE * trusted_s), young)
-    track.usual_height += weight * (size(detection.box)[1] - track.usual_height)
-    track.usual_foot += weight * (detection.box.y2 - track.usual_foot)
-    weight = max(1.0 - math.exp(-SHAPE_RATE * trusted_s), young)
-    track.usual_ratio += weight * (after[3] - track.usual_ratio)
-    weight = max(min(SCORE_RATE * scene.since_update_s, 1.0), young)
-    track.usual_score += weight * (detection.confidence - track.usual_score)
+    least_weight, weighted_s = 1.0 / (track.hits + 1), track.unseen_s / detection.noise_scale
+    weight = max(1.0 - math.exp(-HEIGHT_RATE * weighted_s), least_weight)
+    track.mean_height += weight * (size(detection.box)[1] - track.mean_height)
+    track.mean_foot += weight * (detection.box.y2 - track.mean_foot)
+    weight = max(1.0 - math.exp(-SHAPE_RATE * weighted_s), least_weight)
+    track.mean_ratio += weight * (after[3] - track.mean_ratio)
+    weight = max(min(SCORE_RATE * scene.since_update_s, 1.0), least_weight)
+    track.mean_score += weight * (detection.confidence - track.mean_score)
 
 
 @helper
 def begin(track: Track, detection: Detection, measured: Four) -> None:
     track.streak, track.has_speed = 0, False
-    track.stride_x, track.stride_y, track.stride_s = measured[0], measured[1], 0.0
-    track.usual_height, track.usual_foot = size(detection.box)[1], detection.box.y2
-    track.usual_ratio, track.usual_score = measured[3], detection.confidence
+    track.window_x, track.window_y, track.window_s = measured[0], measured[1], 0.0
+    track.mean_height, track.mean_foot = size(detection.box)[1], detection.box.y2
+    track.mean_ratio, track.mean_score = measured[3], detection.confidence

@@ -38,7 +38,7 @@ class Tracker(Locked):
         )
         groups = [(member, group[0]) for group in self._settings.class_groups for member in group]
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
-        self._patience_s = (self._settings.max_age_s or 0.0) + self._settings.reid_window_s
+        self._longest_gap_s = (self._settings.max_age_s or 0.0) + self._settings.reid_window_s
         self._no_warp, self._no_depths = np.empty((0, 3)), np.empty(0)
         self.reset()
 
@@ -131,7 +131,7 @@ class Tracker(Locked):
     def _predict(self, time: float | None, warp: ArrayLike | None) -> None:
         affine = self._no_warp if warp is None else inputs.as_warp(warp)
         step_s = self._clock.advance(time)
-        if self._clock.interrupted and step_s > self._patience_s:
+        if self._clock.interrupted and step_s > self._longest_gap_s:
             self._tracks = self._table[:0]
         if not motion.predict(self._tracks, step_s, affine, self._scene, self._packed):
             self._dropped_warps += 1

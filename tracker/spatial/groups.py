@@ -19,21 +19,19 @@ class ClassGroups:
 
     def __init__(self, groups: tuple[tuple[int, ...], ...]) -> None:
         self._first = {member: group[0] for group in groups for member in group}
-        self._votes: dict[
-            int, tuple[int, float]
-        ] = {}  # by track ID: its label, and the label's lead
+        self._votes: dict[int, tuple[int, float]] = {}  # label and lead, by track ID
 
     def __bool__(self) -> bool:
         return bool(self._first)
 
-    def merge(self, found: np.ndarray, twins: np.ndarray) -> np.ndarray:
-        """`found` under its groups' classes. `twins` pairs rows that show the same place.
+    def merge(self, found: np.ndarray, duplicates: np.ndarray) -> np.ndarray:
+        """`found` under its groups' classes. `duplicates` pairs rows that show one place.
 
         Of an object that was detected as several classes of one group, only the best box is kept.
         """
         classes = found[:, _CLASS].tolist()
         groups = np.array([self._first.get(label, label) for label in classes])
-        better, worse = twins.T
+        better, worse = duplicates.T
         doubled = (better < worse) & (groups[better] == groups[worse])
         doubled &= found[better, _CLASS] != found[worse, _CLASS]
         merged = found.copy()
@@ -55,14 +53,14 @@ class ClassGroups:
         labels[:, 1] = [votes[track_id][0] for track_id in labels[:, 0].tolist()]
 
 
-def twins_on_ground(found: np.ndarray, ahead: int) -> np.ndarray:
+def duplicates_on_ground(found: np.ndarray, ahead: int) -> np.ndarray:
     """Pairs of 3D boxes whose centres are within about half a width. `ahead` is a column."""
     centres, reach = found[:, (X, ahead)], found[:, WIDTH, None] / 4
     squares = np.ascontiguousarray(np.hstack([centres - reach, centres + reach]))
     return overlapping(squares, squares)
 
 
-def twins_in_image(seen: np.ndarray) -> np.ndarray:
+def duplicates_in_image(seen: np.ndarray) -> np.ndarray:
     """Pairs of image boxes that nearly coincide."""
     boxes = np.ascontiguousarray(seen[:, :4])
     pairs = overlapping(boxes, boxes)

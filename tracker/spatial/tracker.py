@@ -12,7 +12,7 @@ from tracker.common.overlap import overlapping
 from tracker.common.records import pack
 from tracker.common.rows import as_rows
 from tracker.spatial import steps
-from tracker.spatial.groups import ClassGroups, twins_on_ground
+from tracker.spatial.groups import ClassGroups, duplicates_on_ground
 from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Y, Z, admit
 from tracker.spatial.settings import Tracker3DSettings
 from tracker.spatial.table import Table
@@ -96,7 +96,7 @@ class Tracker3D(Locked):
 
     def _merged(self, found: np.ndarray) -> np.ndarray:
         ahead = Y if self._settings.vertical_axis == "z" else Z
-        return self._groups.merge(found, twins_on_ground(found, ahead))
+        return self._groups.merge(found, duplicates_on_ground(found, ahead))
 
     def _correct(self, found: np.ndarray) -> None:
         tracks, packed = self._table.live, self._packed

@@ -21,7 +21,7 @@ def lidar_candidates(
     """Pairs of what is still unmatched. `found` has its best score first."""
     settings = packed[0]
     rows, columns, costs = views.candidates(len(tracks) * len(found))
-    rivals, count = np.zeros(len(tracks) + len(found), np.int64), 0
+    degrees, count = np.zeros(len(tracks) + len(found), np.int64), 0
     free = np.ones(len(found), np.bool_)
     for i in range(len(tracks)):
         if tracks[i].lidar >= 0:
@@ -46,11 +46,11 @@ def lidar_candidates(
                 yaw = abs(turn(state.yaw, found[j, YAW]))
                 cost = 0.4 * math.hypot(cost, dy) + 0.3 * abs(dz) + 0.3 * yaw
             rows[count], columns[count], costs[count] = i, j, cost
-            rivals[i] += 1
-            rivals[len(tracks) + j] += 1
+            degrees[i] += 1
+            degrees[len(tracks) + j] += 1
             count += 1
     for k in range(count):
-        if rivals[rows[k]] == 1 and rivals[len(tracks) + columns[k]] == 1:
+        if degrees[rows[k]] == 1 and degrees[len(tracks) + columns[k]] == 1:
             costs[k] = 0.0  # A lone pair matches outright.
     return rows[:count], columns[:count], costs[:count]
 

@@ -45,7 +45,7 @@ def _working(scene: Scene, sensor: int, kind: int) -> bool:
 
 
 @helper
-def _cover(tracks: Records[Track], track: Track) -> float:
+def _occlusion(tracks: Records[Track], track: Track) -> float:
     """The largest share of a track's picture that a nearer object in plain sight hides."""
     box, covered = corners(track.expected), 0.0
     for i in range(len(tracks)):
@@ -56,7 +56,7 @@ def _cover(tracks: Records[Track], track: Track) -> float:
 
 
 @helper
-def _news(
+def _log_likelihood_ratio(
     tracks: Records[Track],
     track: Track,
     found: np.ndarray,
@@ -65,21 +65,23 @@ def _news(
     model: Model,
 ) -> float:
     """What this frame adds to a track's evidence."""
-    in_view, news, exposed = views.visible(corners(track.expected)), 0.0, 1.0
+    in_view, log_ratio, miss_weight = views.visible(corners(track.expected)), 0.0, 1.0
     if in_view and track.camera < 0:
-        exposed -= model.excuse * _cover(tracks, track)
+        miss_weight -= model.occlusion_discount * _occlusion(tracks, track)
     if track.lidar >= 0:
-        news += model.lidar_slope * (min(found[track.lidar, SCORE], 8.0) - model.lidar_even)
+        log_ratio += model.lidar_slope * (min(found[track.lidar, SCORE], 8.0) - model.lidar_neutral)
     elif _working(scene, LIDAR, track.kind):
-        news -= model.lidar_miss * exposed
+        log_ratio -= model.lidar_miss * miss_weight
     if track.camera >= 0:
-        news += model.camera_hit + model.camera_slope * min(seen[track.camera, CAMERA_SCORE], 5.0)
+        log_ratio += model.camera_hit + model.camera_slope * min(
+            seen[track.camera, CAMERA_SCORE], 5.0
+        )
         if track.lidar >= 0:
             box = row_corners(seen, track.camera)
-            news += model.agreement * iou(box, corners(track.outline))
+            log_ratio += model.agreement * iou(box, corners(track.outline))
     elif in_view and _working(scene, CAMERA, track.kind):
-        news -= model.camera_miss * exposed
-    return news
+        log_ratio -= model.camera_miss * miss_weight
+    return log_ratio
 
 
 @helper
@@ -88,7 +90,7 @@ def _whole(track: Track, view: View) -> bool:
 
 
 @kernel
-def judge(
+def manage(
     tracks: Records[Track],
     found: np.ndarray,
     seen: np.ndarray,
@@ -112,7 +114,7 @@ def judge(
             continue
         model = models[track.kind]
         before = track.evidence if track.hits else model.prior
-        evidence = before + _news(tracks, track, found, seen, scene, model)
+        evidence = before + _log_likelihood_ratio(tracks, track, found, seen, scene, model)
         if track.lidar >= 0 or track.camera >= 0:
             track.hits, track.misses, track.unseen_s = track.hits + 1, 0, 0.0
         else:

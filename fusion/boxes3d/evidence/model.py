@@ -22,14 +22,12 @@ class Model(Record):
     width_m: float = _each(1.6, 0.65)
     length_m: float = _each(3.9, 0.85)
     height_m: float = _each(1.52, 1.75)
-    # Motion. Drifts are what one second adds.
+    # Motion. A drift is the process noise of one second.
     speed_m_s: float = _each(7.4, 2.0)
     speed_drift_m_s: float = _each(2.0, 0.8)
     sideways: float = _each(0.5, 1.0)  # the share of those two that applies across the heading
     bearing_drift_rad: float = _each(0.005, 0.003)
-    ego_doubt: float = _each(
-        0.5, 0.3
-    )  # the share of a change in the camera's own speed that may be error
+    ego_speed_noise: float = _each(0.5, 0.3)  # as a share of a change in the camera's own speed
     # The LiDAR's noise
     lidar_noise_m: float = _each(0.11, 0.08)
     weak_noise: float = _each(0.2, 0.2)  # what each logit under STRONG adds, as a share
@@ -41,14 +39,10 @@ class Model(Record):
     camera_noise: float = _each(0.05, 0.15)  # of the centre, in box widths
     scale_noise: float = _each(0.06, 0.074)  # of the height, as a share
     # The picture
-    slimness: float = _each(1.0, 0.72)  # a person does not fill the corners of a box
-    fit_gain: float = _each(
-        0.5, 0.25
-    )  # how fast a track learns how the camera's boxes differ from its own
-    fit_share: float = _each(0.6, 0.4)  # how much of that difference it reports
-    camera_u: float = _each(
-        0.65, 0.4
-    )  # the camera's share in the reported centre, width and height
+    width_ratio: float = _each(1.0, 0.72)  # a person does not fill the corners of a box
+    fit_gain: float = _each(0.5, 0.25)  # how fast a track learns the camera's offset from its box
+    fit_share: float = _each(0.6, 0.4)  # how much of that offset it reports
+    camera_u: float = _each(0.65, 0.4)  # the camera's share in the reported centre and size
     camera_v: float = _each(0.85, 0.2)
     camera_width: float = _each(0.65, 0.4)
     camera_height: float = _each(0.65, 0.1)
@@ -56,24 +50,24 @@ class Model(Record):
     lidar_gain: float = _each(5.0, 3.0)
     lidar_overlap: float = _each(1.5, 2.0)  # for each unit of IoU in the image
     lidar_quality: float = _each(0.2, 0.3)  # for each logit
-    lidar_known: float = _each(3.0, 1.0)  # for a track that has an ID
+    lidar_confirmed: float = _each(3.0, 1.0)  # for a track that has an ID
     # A camera match's gain, in IoU
     min_iou: float = _each(0.4, 0.5)
-    slack: float = _each(1.0, 1.0)  # how many deviations a box may slide to meet a detection
-    camera_known: float = _each(0.1, 0.1)
-    camera_backed: float = _each(0.0, 0.1)  # for a track that the LiDAR has just matched
+    shift_sigmas: float = _each(1.0, 1.0)  # how many deviations a box may slide to meet a detection
+    camera_confirmed: float = _each(0.1, 0.1)
+    camera_with_lidar: float = _each(0.0, 0.1)  # for a track that the LiDAR has just matched
     camera_stale: float = _each(0.1, 0.1)  # lost for each second unseen
     merge_iou: float = _each(0.5, 0.5)  # to take over a newcomer's 3D box
     # Evidence, in log-odds
     prior: float = _each(-1.7, -2.2)
     max_evidence: float = _each(15.0, 11.0)
     lidar_slope: float = _each(0.37, 0.94)
-    lidar_even: float = _each(1.4, 2.0)  # the logit that speaks neither for nor against
+    lidar_neutral: float = _each(1.4, 2.0)  # the logit that speaks neither for nor against
     lidar_miss: float = _each(0.52, 1.0)
     camera_hit: float = _each(2.0, 0.5)
     camera_slope: float = _each(0.7, 1.5)
     camera_miss: float = _each(2.0, 1.5)
-    excuse: float = _each(0.5, 0.7)  # the share of a miss that is forgiven behind a nearer object
+    occlusion_discount: float = _each(0.5, 0.7)  # the share taken off a miss when occluded
     agreement: float = _each(1.0, 1.5)  # for each unit of IoU between the two sensors' boxes
     birth_evidence: float = _each(0.5, 0.5)
     hidden_s: float = _each(0.55, 0.65)  # how long a track is reported without a detection
@@ -88,6 +82,6 @@ def models(settings: FusedSettings) -> np.ndarray:
     both["speed_drift_m_s"] *= settings.process_noise**0.5
     for name in ("lidar_noise_m", "camera_noise", "scale_noise"):
         both[name] *= settings.measurement_noise**0.5
-    both["lidar_even"] -= settings.lidar_bias
+    both["lidar_neutral"] -= settings.lidar_bias
     both["camera_hit"] += settings.camera_bias * both["camera_slope"]
     return both

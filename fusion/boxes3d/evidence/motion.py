@@ -1,4 +1,4 @@
-"""A track's filter and picture.
+"""A track's filter, and its projection into the image.
 
 Tracks live in the current camera's axes and are carried along when the camera moves, so their
 velocities are over the ground. The filter's state is x, z and their rates, with a full covariance:
@@ -25,7 +25,9 @@ EGO_SPEED_M_S, EGO_DRIFT_M_S, EGO_TURN_DRIFT_RAD_S = 8.0, 1.5, 0.12
 
 
 @helper
-def spread(track: Track, first: int, dx: float, dz: float, along: float, across: float) -> None:
+def add_covariance(
+    track: Track, first: int, dx: float, dz: float, along: float, across: float
+) -> None:
     """Add variances along and across a unit vector, to position (`first` 0) or velocity (2)."""
     p = track.covariance
     p[first, first] += along * dx * dx + across * dz * dz
@@ -35,28 +37,28 @@ def spread(track: Track, first: int, dx: float, dz: float, along: float, across:
 
 
 @helper
-def spread_velocity(track: Track, model: Model, variance: float) -> None:
+def add_velocity_covariance(track: Track, model: Model, variance: float) -> None:
     across = variance * (model.sideways**2 if track.lidar_hits else 1.0)
-    spread(track, 2, math.cos(track.yaw), -math.sin(track.yaw), variance, across)
+    add_covariance(track, 2, math.cos(track.yaw), -math.sin(track.yaw), variance, across)
 
 
 @helper
 def observe(track: Track, hx: float, hz: float, residual: float, variance: float) -> None:
     """Correct with one measurement of hx * x + hz * z."""
     p = track.covariance
-    link = (
+    cross = (
         p[0, 0] * hx + p[0, 1] * hz,
         p[1, 0] * hx + p[1, 1] * hz,
         p[2, 0] * hx + p[2, 1] * hz,
         p[3, 0] * hx + p[3, 1] * hz,
     )
-    total = max(link[0] * hx + link[1] * hz, 0.0) + variance
-    step = residual / total
-    track.x, track.z = track.x + link[0] * step, track.z + link[1] * step
-    track.vx, track.vz = track.vx + link[2] * step, track.vz + link[3] * step
+    innovation_variance = max(cross[0] * hx + cross[1] * hz, 0.0) + variance
+    step = residual / innovation_variance
+    track.x, track.z = track.x + cross[0] * step, track.z + cross[1] * step
+    track.vx, track.vz = track.vx + cross[2] * step, track.vz + cross[3] * step
     for a in range(4):
         for b in range(4):
-            p[a, b] -= link[a] * link[b] / total
+            p[a, b] -= cross[a] * cross[b] / innovation_variance
 
 
 @helper
@@ -65,9 +67,9 @@ def lidar_variance(model: Model, logit: float) -> float:
 
 
 @helper
-def slimmed(box: Corners, model: Model, view: View) -> Corners:
+def narrowed(box: Corners, model: Model, view: View) -> Corners:
     u, v, width, height = views.centred(box)
-    return views.clipped(views.around(u, v, width * model.slimness, height), view)
+    return views.clipped(views.around(u, v, width * model.width_ratio, height), view)
 
 
 @helper
@@ -83,12 +85,12 @@ def fitted(track: Track, share: float) -> Corners:
 
 
 @helper
-def picture(track: Track, model: Model, view: View) -> None:
+def project(track: Track, model: Model, view: View) -> None:
     """Bring the track's image boxes in line with its 3D box."""
     whole = views.outline(
         view, track.x, track.y, track.z, track.width, track.length, track.height, track.yaw
     )
-    box = slimmed(whole, model, view)
+    box = narrowed(whole, model, view)
     if not views.visible(box):
         box = (0.0, 0.0, 0.0, 0.0)
     store(track.outline, box)
@@ -106,15 +108,15 @@ def correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None
     if not track.lidar_hits:  # Until now the shape was a guess, and the fit made up for it.
         track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
     track.lidar_hits += 1
-    first, trust = 1 / track.lidar_hits, model.lidar_noise_m / math.sqrt(variance)
-    gain = max(first, model.size_gain * trust)
+    first, weight = 1 / track.lidar_hits, model.lidar_noise_m / math.sqrt(variance)
+    gain = max(first, model.size_gain * weight)
     track.width += gain * (found[j, WIDTH] - track.width)
     track.length += gain * (found[j, LENGTH] - track.length)
     track.height += gain * (found[j, HEIGHT] - track.height)
     track.y += max(first, model.level_gain) * (found[j, Y] - track.y)
-    track.yaw += max(first, model.yaw_gain * trust) * turn(track.yaw, found[j, YAW])
+    track.yaw += max(first, model.yaw_gain * weight) * turn(track.yaw, found[j, YAW])
     # Detectors mistake front for back now and then, so the recent ones vote.
-    track.facing = 0.9 * track.facing + trust * math.cos(found[j, YAW] - track.yaw)
+    track.facing = 0.9 * track.facing + weight * math.cos(found[j, YAW] - track.yaw)
     if track.facing < 0:
         track.yaw, track.facing = track.yaw + math.pi, -track.facing
     track.yaw = wrapped(track.yaw)
@@ -172,13 +174,13 @@ def predict(
         track = tracks[i]
         model, range_m = models[track.kind], max(math.hypot(track.x, track.z), 1e-6)
         dx, dz = track.x / range_m, track.z / range_m
-        spread_velocity(track, model, model.speed_drift_m_s**2 * step_s)
-        doubt = (model.ego_doubt * ego.speed_change) ** 2
-        along = doubt if ego.known else EGO_DRIFT_M_S**2 * step_s
-        across = doubt if ego.known else (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
-        spread(track, 2, dx, dz, along, across)
-        spread(track, 0, dx, dz, 0.0, (model.bearing_drift_rad * range_m) ** 2 * step_s)
+        add_velocity_covariance(track, model, model.speed_drift_m_s**2 * step_s)
+        ego_variance = (model.ego_speed_noise * ego.speed_change) ** 2
+        along = ego_variance if ego.known else EGO_DRIFT_M_S**2 * step_s
+        across = ego_variance if ego.known else (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
+        add_covariance(track, 2, dx, dz, along, across)
+        add_covariance(track, 0, dx, dz, 0.0, (model.bearing_drift_rad * range_m) ** 2 * step_s)
         _advance(track, ego, step_s)
-        picture(track, model, camera[0])
+        project(track, model, camera[0])
         track.unseen_s += step_s
         track.lidar = track.camera = track.row = track.camera_row = -1

@@ -15,7 +15,7 @@ from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.spatial.inputs import CLASS, ROW, YAW, X, Y, Z
 
-RANGE_DOUBT = 0.15  # of a range that comes from the usual height of a class
+RANGE_SD_SHARE = 0.15  # of a range that comes from the usual height of a class
 MAX_RANGE_M = 300.0
 MAX_FIT = 4.0
 
@@ -38,9 +38,11 @@ def _clear(track: Track, label: float, models: Records[Model], settings: Setting
 
 @helper
 def _unknown_velocity(track: Track, model: Model, ego: Ego) -> None:
-    motion.spread_velocity(track, model, model.speed_m_s**2)
+    motion.add_velocity_covariance(track, model, model.speed_m_s**2)
     if not ego.posed:
-        motion.spread(track, 2, 0.0, 1.0, motion.EGO_SPEED_M_S**2, 0.1 * motion.EGO_SPEED_M_S**2)
+        motion.add_covariance(
+            track, 2, 0.0, 1.0, motion.EGO_SPEED_M_S**2, 0.1 * motion.EGO_SPEED_M_S**2
+        )
 
 
 @helper
@@ -74,13 +76,13 @@ def take_lidar(
             _clear(track, found[j, CLASS], models, packed[0])
             track.x, track.y, track.z = found[j, X], found[j, Y], found[j, Z]
             track.yaw = found[j, YAW]
-            motion.spread(track, 0, 0.0, 1.0, 1e4, 1e4)
+            motion.add_covariance(track, 0, 0.0, 1.0, 1e4, 1e4)
         model = models[track.kind]
         motion.correct_lidar(track, model, found, j)
         if owners[j] < 0:
             _unknown_velocity(track, model, egos[0])
         track.lidar, track.row = j, int(found[j, ROW])
-        motion.picture(track, model, camera[0])
+        motion.project(track, model, camera[0])
     return count
 
 
@@ -95,7 +97,9 @@ def _place(track: Track, model: Model, box: Corners, view: View) -> None:
     track.y = (v * depth - p[1, 2] * track.z - p[1, 3]) / p[1, 1] + 0.5 * track.height
     track.yaw, range_m = -0.5 * math.pi, math.hypot(track.x, track.z)
     dx, dz = track.x / range_m, track.z / range_m
-    motion.spread(track, 0, dx, dz, (RANGE_DOUBT * range_m) ** 2, (0.2 * track.width) ** 2)
+    motion.add_covariance(
+        track, 0, dx, dz, (RANGE_SD_SHARE * range_m) ** 2, (0.2 * track.width) ** 2
+    )
 
 
 @helper
@@ -107,7 +111,7 @@ def _merge(table: Records[Track], count: int, track: Track, box: Corners, model:
         free = other.lidar >= 0 and other.camera < 0 and not other.id
         if free and other.label == track.label:
             overlap = iou(corners(other.expected), box)
-            near = abs(other.z - track.z) < 3 * RANGE_DOUBT * track.z
+            near = abs(other.z - track.z) < 3 * RANGE_SD_SHARE * track.z
             if near and overlap > best_iou:
                 best, best_iou = i, overlap
     if best >= 0:
@@ -180,7 +184,7 @@ def take_camera(
                 _unknown_velocity(track, model, egos[0])
             else:
                 motion.correct_camera(track, model, box, view)
-            motion.picture(track, model, view)
+            motion.project(track, model, view)
         track.camera, track.camera_row = k, int(seen[k, CAMERA_ROW])
         _blend(track, model, box, view)
     return count

@@ -48,7 +48,7 @@ class FusedTracker(SensorTracker[FusedSettings]):
             pairs = propose(table.live, rows, self._models, self._view)
             matches = solve(*pairs, len(table.live), len(rows), 0.0)
             table.keep(take(table.with_room(len(rows)), matches, rows, self._ego, *context))
-        table.keep(lifecycle.judge(table.live, found, seen, self._scene, *context))
+        table.keep(lifecycle.manage(table.live, found, seen, self._scene, *context))
 
     def _reported(self) -> tuple[np.ndarray, np.ndarray]:
         return lifecycle.report(self._table.live, self._packed)

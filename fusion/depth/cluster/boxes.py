@@ -30,7 +30,7 @@ from tracker.common.boxes import iou, row_corners
 from tracker.common.compiled import helper, kernel
 
 _SCORE = 4  # after a box's corners
-_SURE_SCORE = 0.5
+_STRONG_SCORE = 0.5
 _TAKEN = 1 / 32  # the weight left to a point that a nearer object has taken
 _WORST_COST = 7.5  # a box whose best front costs more gets no depth
 _GROUND_COST = 3.0  # added when the ground's points are let in
@@ -57,7 +57,7 @@ def measure_boxes(
     histogram, order = empty_histogram(points), nearest_first(boxes)
     for place, index in enumerate(order):
         for nearer in order[:place]:
-            points.weights[nearer] = _left_over(boxes, nearer, index)
+            points.weights[nearer] = _shared_weight(boxes, nearer, index)
         target = as_target(boxes[index], shapes[index], expected[index], camera)
         _measure(found[index], points, standing, histogram, target, index)
     return found
@@ -93,14 +93,14 @@ def _measure(
 
 
 @helper
-def _left_over(boxes: np.ndarray, nearer: int, index: int) -> float:
+def _shared_weight(boxes: np.ndarray, nearer: int, index: int) -> float:
     """The weight, for the box `index`, of a point that the box `nearer` has taken."""
     overlap = iou(row_corners(boxes, nearer), row_corners(boxes, index))
     nearer_score, score = boxes[nearer, _SCORE], boxes[index, _SCORE]
     # A detector often gives one object several boxes, all but one of them weak.
-    if overlap > 0.8 or (overlap > 0.5 and min(nearer_score, score) < _SURE_SCORE):
+    if overlap > 0.8 or (overlap > 0.5 and min(nearer_score, score) < _STRONG_SCORE):
         return 1.0
-    return 0.4 if nearer_score < min(score, _SURE_SCORE) else _TAKEN
+    return 0.4 if nearer_score < min(score, _STRONG_SCORE) else _TAKEN
 
 
 @helper

@@ -83,7 +83,7 @@ def _stands_on_the_ground(sums: np.ndarray, span: _Span, depth_m: float, target:
     foot_m = between(sums, FOOT, span.front, span.face) / weight
     if cut_below(target) and not foot_m < 0:
         return 0.0
-    return _surprise(foot_m / (0.22 + 0.006 * depth_m), 1.5 if target.shape.height_m else 0.7)
+    return _cauchy_loss(foot_m / (0.22 + 0.006 * depth_m), 1.5 if target.shape.height_m else 0.7)
 
 
 @helper
@@ -92,10 +92,10 @@ def _is_as_tall_as_its_kind(depth_m: float, target: Target) -> float:
     if not target.shape.height_m:
         return 0.0
     height_m = (target.bottom - target.top) * depth_m / target.camera.focal_px
-    sigmas = math.log(height_m / target.shape.height_m) / target.shape.spread
+    sigmas = math.log(height_m / target.shape.height_m) / target.shape.log_height_sd
     if sigmas > 0:
-        return _surprise(sigmas, 3.0)
-    return 0.0 if cut_above(target) or cut_below(target) else _surprise(sigmas, 1.5)
+        return _cauchy_loss(sigmas, 3.0)
+    return 0.0 if cut_above(target) or cut_below(target) else _cauchy_loss(sigmas, 1.5)
 
 
 @helper
@@ -107,6 +107,6 @@ def _is_where_expected(depth_m: float, target: Target) -> float:
 
 
 @helper
-def _surprise(sigmas: float, weight: float) -> float:
+def _cauchy_loss(sigmas: float, weight: float) -> float:
     """Like half a square near zero, but slow to grow: any one cue may be plain wrong."""
     return weight * math.log1p(sigmas * sigmas / (2 * weight))

@@ -8,7 +8,7 @@ import numpy as np
 
 class Shape(NamedTuple):
     height_m: float  # 0 if unknown
-    spread: float  # of the height's logarithm
+    log_height_sd: float  # of the height's logarithm
     length_m: float  # the most that one reaches in depth; 0 to go by the box's width
     solid: bool  # its points are not also another box's, as a bicycle's are its rider's
 

@@ -37,7 +37,7 @@ def test_the_filter_agrees_with_filterpy_in_fixed_axes():
             plain.P[:2, :2] += 0.1 * model["bearing_drift_rad"] ** 2 * np.outer(across, across)
             plain.P[2:, 2:] += 0.1 * model["speed_drift_m_s"] ** 2 * heading
             plain.P[2:, 2:] += (
-                model["ego_doubt"] ** 2 * np.sum((speed - last_speed) ** 2) * np.eye(2)
+                model["ego_speed_noise"] ** 2 * np.sum((speed - last_speed) ** 2) * np.eye(2)
             )
             plain.predict(Q=0)
             plain.update(place)

@@ -50,7 +50,7 @@ def test_a_person_is_a_centroid_and_kerbs_walls_and_strays_are_nothing():
     assert candidates(places[:0], heights[:0], np.zeros(0, bool), 0.5) == []
 
 
-def test_a_box_is_placed_by_its_height_with_its_doubt_along_the_ray():
+def test_a_box_is_placed_by_its_height_with_its_variance_along_the_ray():
     calibration = Calibration([[700, 0, 600], [0, 700, 180], [0, 0, 1]], np.eye(4))
     box = np.array([[730.0, 170, 750, 170 + 700 * 1.7 / 20]])
     positions, noise = locate(box, np.array([[0.4, 0.4, 1.7]]), calibration, (1200, 360))

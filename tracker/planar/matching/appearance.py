@@ -39,7 +39,7 @@ class Appearance:
 
     def __init__(self, settings: TrackerSettings) -> None:
         self._settings = settings
-        self._leads = settings.association in ("cascade", "global")
+        self._appearance_first = settings.association in ("cascade", "global")
         self._galleries: dict[int, _Gallery] = {}  # by track ID
         self._vectors: dict[int, np.ndarray] = {}  # this frame's, by the caller's row
         self._length: int | None = None
@@ -81,7 +81,7 @@ class Appearance:
     def _needed(
         self, tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, galleries: list
     ) -> np.ndarray:
-        if self._leads:
+        if self._appearance_first:
             return np.ones(len(pairs), bool)
         track, detection = pairs["track"], pairs["detection"]
         contested = (np.bincount(track)[track] > 1) | (np.bincount(detection)[detection] > 1)
@@ -117,16 +117,16 @@ class Appearance:
     def _gains(self, pairs: np.ndarray, distances: np.ndarray) -> np.ndarray:
         weight, gate = self._settings.appearance_weight, self._settings.appearance_gate
         gains, known = pairs["gain"], ~np.isnan(distances)
-        likeness = np.where(known, 1.0 - distances / gate, 0.0)  # 1 if identical, 0 at the gate
-        if self._leads:
-            blended = np.where(likeness > 0, weight * likeness + (1.0 - weight) * gains, 0.0)
+        similarity = np.where(known, 1.0 - distances / gate, 0.0)  # 1 if identical, 0 at the gate
+        if self._appearance_first:
+            blended = np.where(similarity > 0, weight * similarity + (1.0 - weight) * gains, 0.0)
             # With nothing to compare, the pair waits until overlap has had its turn.
-            blind = (pairs["stage"] < FIRST) & ~known
-            pairs["stage"][blind] = LAST
+            unembedded = (pairs["stage"] < FIRST) & ~known
+            pairs["stage"][unembedded] = LAST
             gains = np.where(pairs["stage"] < FIRST, blended, gains)
         elif self._settings.association == "byte":
-            alike = (likeness > 0) & (pairs["iou"] >= BOTSORT_NEAR_IOU)
-            gains = np.where(alike, np.maximum(gains, weight * (1.0 - 0.5 * distances)), gains)
+            similar = (similarity > 0) & (pairs["iou"] >= BOTSORT_NEAR_IOU)
+            gains = np.where(similar, np.maximum(gains, weight * (1.0 - 0.5 * distances)), gains)
         else:
-            gains = gains * (1.0 + weight * np.maximum(likeness, -0.99))
-        return np.where((pairs["stage"] == LAST) & (likeness < 0), 0.0, gains)
+            gains = gains * (1.0 + weight * np.maximum(similarity, -0.99))
+        return np.where((pairs["stage"] == LAST) & (similarity < 0), 0.0, gains)

@@ -47,7 +47,7 @@ def _reid_gate_sizes(track: Track, settings: Settings) -> float:
 
 
 @helper
-def _reach(track: Track, by_looks: bool, scene: Scene, settings: Settings) -> Corners:
+def _search_region(track: Track, by_appearance: bool, scene: Scene, settings: Settings) -> Corners:
     """A rectangle that every detection touches which could pass one of the track's gates."""
     (x, y), (width, height) = centre(track.box), size(track.box)
     across, down = 0.5 * width, 0.5 * height
@@ -57,7 +57,7 @@ def _reach(track: Track, by_looks: bool, scene: Scene, settings: Settings) -> Co
     elif settings.cost != IOU:
         gate_px = costs.distance_gate_px(track.box, settings)
         across, down = max(across, gate_px), max(down, gate_px)
-    if by_looks:
+    if by_appearance:
         state, noise = track.state, measurement_noise(track.state, 1.0, scene, settings)
         across = max(across, math.sqrt(costs.CHI_SQUARE_95 * (state.x.variance + noise[0])))
         down = max(down, math.sqrt(costs.CHI_SQUARE_95 * (state.y.variance + noise[1])))
@@ -72,7 +72,7 @@ def _by_motion(
     track: Track,
     detection: Detection,
     overlap: float,
-    by_looks: bool,
+    by_appearance: bool,
     scene: Scene,
     settings: Settings,
 ) -> tuple[int, float]:
@@ -88,7 +88,7 @@ def _by_motion(
         return FIRST, 0.0
     if settings.direction_weight:
         agreement = costs.direction_agreement(track, detection) * detection.confidence
-        gain = max(gain + settings.direction_weight * agreement, costs.BARELY)
+        gain = max(gain + settings.direction_weight * agreement, costs.LEAST_GAIN)
 
     if settings.association == JOINT:
         if settings.cost != FUSED:
@@ -102,7 +102,7 @@ def _by_motion(
         if not strong:
             return SECOND, gain if track.misses == 0 and overlap >= BYTE_WEAK_IOU else 0.0
         return FIRST, gain * max(detection.confidence, 0.01)
-    if by_looks and track.misses > 0:
+    if by_appearance and track.misses > 0:
         return FIRST, 0.0
     return (FIRST if strong else THIRD), gain
 
@@ -131,13 +131,13 @@ def propose(
 ) -> int:
     """Fill `pairs` with the candidates. Returns their number, which may be more than fitted."""
     scene, settings = scenes[0], packed[0]
-    by_looks = embedded and (settings.association == CASCADE or settings.association == GLOBAL)
-    reaches, boxes = np.empty((len(tracks), 4), np.float64), np.empty((len(found), 4), np.float64)
+    by_appearance = embedded and (settings.association == CASCADE or settings.association == GLOBAL)
+    regions, boxes = np.empty((len(tracks), 4), np.float64), np.empty((len(found), 4), np.float64)
     for i in range(len(tracks)):
-        store_row(reaches, i, _reach(tracks[i], by_looks, scene, settings))
+        store_row(regions, i, _search_region(tracks[i], by_appearance, scene, settings))
     for j in range(len(found)):
         store_row(boxes, j, corners(found[j].box))
-    near, count = overlapping(reaches, boxes), any_int(0)
+    near, count = overlapping(regions, boxes), any_int(0)
     for k in range(len(near)):
         ends = near[k, 0], near[k, 1]
         track, detection = tracks[ends[0]], found[ends[1]]
@@ -145,14 +145,14 @@ def propose(
             continue
         overlap = iou(corners(track.box), corners(detection.box))
         depth = costs.depth_factor(track, detection, settings)
-        stage, gain = _by_motion(track, detection, overlap, by_looks, scene, settings)
+        stage, gain = _by_motion(track, detection, overlap, by_appearance, scene, settings)
         count = _add(pairs, count, ends, stage, gain * depth, overlap)
         if track.status != CONFIRMED:
             continue
         if settings.association == OBSERVATION:
             stage, last = SECOND, iou(corners(track.seen), corners(detection.box))
             gain = costs.plain_gain(track.seen, detection.box, last, scene, settings)
-        elif by_looks and (settings.iou_threshold <= 0.3 or overlap >= settings.iou_threshold):
+        elif by_appearance and (settings.iou_threshold <= 0.3 or overlap >= settings.iou_threshold):
             stage = track.misses if settings.association == CASCADE else 0
             gain = 1.0 - costs.mahalanobis(track, detection, scene, settings) / costs.CHI_SQUARE_95
         else:
@@ -205,7 +205,7 @@ def propose_lost(
             spare += 1
     if spare == 0:
         return count
-    reaches, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
+    regions, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
     lost = 0
     for i in range(len(tracks)):
         track, gate_sizes = tracks[i], _reid_gate_sizes(tracks[i], settings)
@@ -213,10 +213,10 @@ def propose_lost(
             (x, y), (last_x, last_y) = centre(track.box), centre(track.seen)
             pad = gate_sizes * costs.mean_side_px(track.seen)
             x1, y1, x2, y2 = min(x, last_x), min(y, last_y), max(x, last_x), max(y, last_y)
-            store_row(reaches, lost, (x1 - pad, y1 - pad, x2 + pad, y2 + pad))
+            store_row(regions, lost, (x1 - pad, y1 - pad, x2 + pad, y2 + pad))
             rows[lost] = i
             lost += 1
-    near = overlapping(reaches[:lost], boxes[:spare])
+    near = overlapping(regions[:lost], boxes[:spare])
     for k in range(len(near)):
         ends = rows[near[k, 0]], columns[near[k, 1]]
         track, detection = tracks[ends[0]], found[ends[1]]

@@ -20,7 +20,7 @@ from tracker.planar.scene import relative_change
 
 REID_RESIZE = 1 / 6  # A change of height by this share rules re-identification out.
 CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
-BARELY = 1e-6  # the gain of a pair that just passes its gate
+LEAST_GAIN = 1e-6  # the gain of a pair that just passes its gate
 
 
 @helper
@@ -57,7 +57,9 @@ def plain_gain(box: Box, other: Box, overlap: float, scene: Scene, settings: Set
             width, height = size(scene.extent)
             diagonal_px = math.sqrt(width * width + height * height)
         weight = settings.distance_weight
-        return max(1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap), BARELY)
+        return max(
+            1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap), LEAST_GAIN
+        )
     return 0.0
 
 
