@@ -20,13 +20,13 @@ from benchmarks.data import ROOT, SHARED, WEIGHTS
 from benchmarks.peers import PEERS, peer_version, replay_peer
 from edgetrack.evaluation import pareto
 from edgetrack.evaluation.folders import mot_sequences
-from edgetrack.evaluation.mot.benchmark import new_tracker, replay_sequence, track_sequence
+from edgetrack.evaluation.mot.benchmark import replay_sequence
 from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.writing import write_atomically
 from edgetrack.settings import load_settings
-from tracker import PRESETS
+from tracker import PRESETS, Tracker
 from tracker.forecast import ForecastScore
 
 CACHE = ROOT / ".cache" / "accuracy"
@@ -159,10 +159,11 @@ def skipping(options):
 
 def forecast(options):
     def row(name):
-        settings, score, start_s = load_settings(), ForecastScore(), 0.0
+        score, start_s = ForecastScore(), 0.0
         for sequence in sequences(name).values():
-            steps = track_sequence(sequence, settings, new_tracker(sequence, settings))
-            for index, (tracks, _) in enumerate(steps):
+            tracker = Tracker(frame_rate=sequence.frame_rate)
+            for index, rows in enumerate(sequence.detections):
+                tracks = tracker.update(rows, warp=sequence.warps.get(index + 1))
                 score.add(tracks, start_s + index / sequence.frame_rate)
             start_s += len(sequence.detections) / sequence.frame_rate + 60  # none spans two videos
         summary = score.summary()

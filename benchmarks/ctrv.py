@@ -12,10 +12,10 @@ import numpy as np
 
 from benchmarks.data import SHARED, WEIGHTS
 from benchmarks.jpda import print_markdown
+from edgetrack.evaluation.simulation import clutter, ctrv_study, tables
+from edgetrack.evaluation.simulation.clear import rmse
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.result import Result
-from edgetrack.simulation import clutter, ctrv_study, tables
-from edgetrack.simulation.clear import rmse
 from fusion.ctrv.checks import wrapped
 from tracker.common.assignment import assign_dense
 
@@ -123,7 +123,7 @@ def print_errors(table: dict[str, dict[str, Any]]) -> None:
 
 
 def main() -> None:
-    from edgetrack.loop.run import Run
+    from edgetrack.pipeline.run import Run
     from edgetrack.settings import load_settings
 
     drive = SHARED / DRIVE

@@ -25,7 +25,7 @@ from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.formats.sensors.point_cloud import read_cloud
-from edgetrack.loop.run import Run
+from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from fusion import Calibration, DepthEstimator
 from fusion.depth.alignment import AlignmentCheck

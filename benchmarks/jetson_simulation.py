@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks.data import VIDEO, WEIGHTS
 from detectors.yolo import YoloDetector
-from edgetrack.loop.detector import DEFAULT_CONF
-from edgetrack.loop.run import Run
+from edgetrack.pipeline.detector import DEFAULT_CONF
+from edgetrack.pipeline.run import Run
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source
 from engines import Engine, Lane, ModelInfo, open_engine

@@ -10,7 +10,7 @@ from time import perf_counter
 
 import numpy as np
 
-from edgetrack.simulation import clutter, jpda_study, tables
+from edgetrack.evaluation.simulation import clutter, jpda_study, tables
 from fusion.jpda import JpdaTracker
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from benchmarks.data import ROOT, SHARED
 from edgetrack.evaluation.kitti import KittiBenchmark
-from edgetrack.evaluation.kitti.benchmark import result_rows
-from edgetrack.evaluation.kitti.presets import find_preset
+from edgetrack.evaluation.kitti.benchmark import open_step, result_rows
 from edgetrack.evaluation.scoring import Scorer
+from edgetrack.settings import load_settings
 from fusion.boxes3d.evidence.model import CONSTANTS
 
 DATASET = SHARED / "data/kitti-tracking"
@@ -26,8 +26,8 @@ SWITCHES = ("ghost_suppression", "local_association", "leaving_or_hidden")
 
 
 def start(sequence, name, **overrides):
-    preset = find_preset(name)
-    return preset.start(sequence, preset.resolve(overrides))[1]
+    step = open_step(sequence, load_settings(flags={"tracker": {"preset": name, **overrides}}))
+    return lambda frame: step.process(frame).tracks
 
 
 def score(scorer, sequences, name, hota_only=True, **overrides):
@@ -35,7 +35,7 @@ def score(scorer, sequences, name, hota_only=True, **overrides):
     for sequence in sequences:
         step, rows = start(sequence, name, **overrides), []
         for frame in sequence.frames():
-            rows += result_rows(frame, step(frame, True), sequence.projection)
+            rows += result_rows(frame, step(frame), sequence.projection)
         scored.append(scorer.score_text(sequence.name, "".join(rows), hota_only))
     return scored
 
@@ -109,7 +109,8 @@ def speed(scorer, sequences):
 
     def plain(sequence, name):
         tracker = FilterpyTracker()
-        return lambda frame, _: tracker.update(frame.boxes)
+        nothing = np.empty((0, 9))
+        return lambda frame: tracker.update(sequence.boxes.get(frame.number - 1, nothing)[:, :9])
 
     frames = [list(sequence.frames()) for sequence in sequences]
     peer, best_s = "kalman3d with filterpy and SciPy", {}
@@ -118,7 +119,7 @@ def speed(scorer, sequences):
         began = perf_counter()
         for step, recorded in zip(steps, frames, strict=True):
             for frame in recorded:
-                step(frame, True)
+                step(frame)
         best_s[name] = min(best_s.get(name, np.inf), perf_counter() - began)
     count = sum(map(len, frames))
     print_row("Tracker", "us a frame", "Frames a second", "Times filterpy's speed")

@@ -99,7 +99,7 @@ def bare_inference(frames: int) -> None:
     import cv2
 
     from detectors.yolo import YoloDetector
-    from edgetrack.loop.detector import DEFAULT_CONF
+    from edgetrack.pipeline.detector import DEFAULT_CONF
     from engines import open_engine
 
     engine = open_engine(WEIGHTS)

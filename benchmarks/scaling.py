@@ -15,11 +15,11 @@ from benchmarks.soak import crowd
 from detectors.recorded import RecordedDetector
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
-from edgetrack.loop.run import Run
+from edgetrack.pipeline.run import Run
+from edgetrack.pipeline.vehicle.sensors import CameraObjects, Scanned
+from edgetrack.pipeline.vehicle.settings import RawSettings
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
-from edgetrack.vehicle.sensors import CameraObjects, Scanned
-from edgetrack.vehicle.settings import RawSettings
 from fusion import DepthEstimator
 from fusion.depth.projection import Projector
 

@@ -25,7 +25,7 @@ import numpy as np
 import psutil
 
 from benchmarks.data import VIDEO, WEIGHTS
-from edgetrack.loop.run import Run
+from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.video import VideoFile

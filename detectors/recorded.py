@@ -18,13 +18,14 @@ class RecordedDetector:
         *,
         conf: float | None = None,
         classes: Sequence[int] | None = None,
+        columns: int = 6,
     ) -> None:
-        self.names = names
+        self.names, self._columns = names, columns
         self._frames, self._conf, self._classes = frames, conf, classes
 
     def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
         with timer("inference"):
-            found = self._frames.get(frame, np.empty((0, 6)))
+            found = self._frames.get(frame, np.empty((0, self._columns)))
             if self._conf is not None:
                 found = found[found[:, 4] >= self._conf]
             if self._classes is not None:

@@ -1,18 +1,60 @@
 """What the frame loop knows about one frame."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from edgetrack.events import Event, Journal
+
 if TYPE_CHECKING:
-    from edgetrack.counting.counts import Counts
-    from edgetrack.vehicle.motion import Motion
     from fusion.calibration import Calibration
     from fusion.depth.estimator import Ranges
     from fusion.depth.projection import ScanView
-    from tracker import Tracks
+    from tracker import Tracks, Tracks3D
+
+MOTION_KEYS = ("speed", "heading", "turn_rate")
+Figures = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What counting knows after a frame. Safe to keep, or to hand to another thread."""
+
+    lines: Mapping[str, Figures]  # by name, as in the summary file
+    zones: Mapping[str, Figures]
+    events: list[Event]  # of this frame
+    speeds: Mapping[int, float]  # metres a second, by track ID, where known
+    speed_unit: str  # for the picture
+    # For the outputs, which run a few frames behind the counter and must stop where they are.
+    size: tuple[int, int] = field(repr=False)  # width and height of the picture of the points
+    journal: Journal = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A row for each track, in the tracks' order. Angles run from straight ahead to the left."""
+
+    speeds: np.ndarray  # over the ground, in metres a second
+    headings: np.ndarray  # radians; NaN while an object has shown none
+    turn_rates: np.ndarray  # radians a second; NaN with the heading
+    in_space: "Tracks3D"  # 3D boxes, velocities and forecasts in the camera's axes
+    paths: Mapping[int, np.ndarray]  # where they have been, in this frame's axes, by track ID
+    absolute: bool  # False if the vehicle's own motion is not known
+
+    def captions(self) -> list[str]:
+        """What each track's label says after its class."""
+        return [f" {speed:.1f} m/s" if self.absolute else "" for speed in self.speeds]
+
+    def columns(self) -> dict[str, list[Any]]:
+        """For the tracks files. Relative motion is left out, so that none takes it for absolute."""
+        table = np.round([self.speeds, self.headings, self.turn_rates], 3)
+        return {
+            key: [value if self.absolute and math.isfinite(value) else None for value in column]
+            for key, column in zip(MOTION_KEYS, table.tolist(), strict=True)
+        }
 
 
 @dataclass
@@ -25,14 +67,14 @@ class Result:
     tracks: "Tracks"
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
-    counts: "Counts | None" = field(default=None, kw_only=True)  # with events and speeds
+    counts: Counts | None = field(default=None, kw_only=True)  # with events and speeds
     # With a LiDAR: each track's depth, position, closing speed and time to contact.
     ranges: "Ranges | None" = field(default=None, kw_only=True)
     scan: "ScanView | None" = field(default=None, kw_only=True)  # the points in the image
     calibration: "Calibration | None" = field(default=None, kw_only=True)
     birds_eye_m: float = field(default=0.0, kw_only=True)  # how far the drawn panel reaches
     # With the ctrv tracker: each track's absolute speed, heading and turn rate.
-    motion: "Motion | None" = field(default=None, kw_only=True)
+    motion: Motion | None = field(default=None, kw_only=True)
 
     @property
     def labels(self) -> list[str]:

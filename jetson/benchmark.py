@@ -19,13 +19,13 @@ from typing import Any
 import numpy as np
 
 from detectors.base import Detector
-from edgetrack.board.jetson import description
-from edgetrack.board.tegrastats import Tegrastats
-from edgetrack.errors import InputError, input_errors
-from edgetrack.loop.detector import open_detectors
-from edgetrack.loop.run import Run
+from edgetrack.board import description
+from edgetrack.errors import InputError
+from edgetrack.pipeline.detector import open_detectors
+from edgetrack.pipeline.run import Run
 from edgetrack.settings import Settings, load_settings
 from edgetrack.sources import open_sources
+from edgetrack.tegrastats import Tegrastats
 from tracker import Tracker
 
 TRACK_COUNTS = (1, 10, 50, 100, 500)
@@ -165,10 +165,9 @@ def main() -> None:
     config, seconds, json_file = (flags.pop(key) for key in ("config", "seconds", "json"))
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     try:
-        with input_errors():
-            settings = load_settings(config, flags=flags)
-            chosen = settings.model_dump(include=KEPT_SETTINGS) | {"source": settings.source[:1]}
-            report = measure(Settings.model_validate(chosen), seconds)
+        settings = load_settings(config, flags=flags)
+        chosen = settings.model_dump(include=KEPT_SETTINGS) | {"source": settings.source[:1]}
+        report = measure(Settings.model_validate(chosen), seconds)
         print(markdown(report))
         if json_file:
             json_file.write_text(json.dumps(report, indent=2) + "\n")

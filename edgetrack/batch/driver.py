@@ -8,7 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from edgetrack.batch.progress import BatchProgress
+from edgetrack.progress import Progress
 from edgetrack.batch.recipe import Recipe
 from edgetrack.batch.store import Store
 from edgetrack.batch.worker import Job, Outcome, Pool
@@ -38,7 +38,7 @@ class Batch:
         # Largest first, so that no long video starts last and runs alone.
         waiting = deque(sorted(sizes, key=lambda name: -sizes[name]))
         running: dict[Path, Job] = {}
-        with closing(open_pool()) as pool, BatchProgress(len(sizes)) as progress:
+        with closing(open_pool()) as pool, Progress() as progress:
             while waiting or running:
                 while waiting and len(running) < pool.size:
                     name = waiting.popleft()
@@ -50,7 +50,9 @@ class Batch:
                     if again := self._settle(job, outcome):
                         running[job.name] = again
                         pool.start(again)
-                progress.show(len(sizes) - len(waiting) - len(running), running.values())
+                ended, total = len(sizes) - len(waiting) - len(running), len(sizes)
+                done = ended + sum(job.share_done() for job in running.values())
+                progress.show(done, total, f"{ended}/{total} videos, {100 * done / total:.0f} %")
 
     def _bytes_to_do(self, name: Path, force: bool) -> int | None:
         """The video's size, or None if it is finished or cannot be done."""

@@ -8,11 +8,11 @@ from typing import Any
 
 from edgetrack import __version__
 from edgetrack.errors import InputError, suggestion
+from edgetrack.pipeline.channels import channel_type
 from edgetrack.settings import Settings
 from edgetrack.settings.live import CountingSettings
 from engines import find_weights
 from engines.cache import fingerprint
-from tracker.settings import resolve
 
 log = logging.getLogger(__name__)
 
@@ -86,12 +86,11 @@ def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
             )
     if "counts" in kinds and not (settings.counting.lines or settings.counting.zones):
         raise InputError("--format counts needs counting.lines or counting.zones, from --config.")
-    if settings.tracker.preset == "ctrv":
+    if channel_type(settings).needs_calibration:
         raise InputError(
-            "The ctrv tracker needs a calibration, which a batch of videos lacks. Choose another "
-            "--tracker."
+            f"The {settings.tracker.preset} tracker needs a calibration, which a batch of videos "
+            "lacks. Choose another --tracker."
         )
-    resolve(settings.tracker.preset, **settings.tracker.overrides)
 
     models = _models(settings)
     defaults = Settings.model_validate({})

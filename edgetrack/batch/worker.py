@@ -12,7 +12,7 @@ from typing import Any, Literal, Protocol
 from edgetrack import __version__
 from edgetrack.batch.recipe import Recipe
 from edgetrack.batch.store import stamp
-from edgetrack.errors import InputError, input_errors
+from edgetrack.errors import InputError
 from edgetrack.formats.writing import sync
 from engines.cache import fingerprint
 
@@ -31,6 +31,12 @@ class Job:
     def progress_file(self) -> Path:
         """Holds the share of the video that is done. A file reaches the driver from anywhere."""
         return self.draft.with_suffix(".progress")
+
+    def share_done(self) -> float:
+        try:
+            return float(self.progress_file.read_text())
+        except (OSError, ValueError):  # not started yet, or being rewritten
+            return 0.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class _SetupError(InputError):
 def work(job: Job) -> Outcome:
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     try:
-        with input_errors(), _collected_warnings() as warnings:
+        with _collected_warnings() as warnings:
             _check_machine(job)
             video = {"stamp": stamp(job.video), "digest": fingerprint(job.video)}
             frames = _track(job)
@@ -89,21 +95,21 @@ def _check_machine(job: Job) -> None:
 
 
 def _track(job: Job) -> int:
-    from edgetrack.loop.detector import open_detectors
-    from edgetrack.loop.run import Run
+    from edgetrack.pipeline.detector import open_detectors
+    from edgetrack.pipeline.run import Run
     from edgetrack.sources import open_sources
 
     settings = job.recipe.settings_for(job.video, job.draft)
     with ExitStack() as resources:
         sources = open_sources(settings)
-        # The video has opened, so whatever is refused from here on would be refused for all.
-        with _as_setup_error():
-            try:
-                detectors = open_detectors(settings, sources, resources)
-                run = resources.enter_context(Run(settings, sources, detectors))
-            except BaseException:
-                sources[0].close()
-                raise
+        try:
+            detectors = open_detectors(settings, sources, resources)
+            run = resources.enter_context(Run(settings, sources, detectors))
+        except BaseException as error:
+            sources[0].close()
+            if isinstance(error, InputError):  # the video has opened, so this holds for all
+                raise _SetupError(str(error)) from error
+            raise
         total = min(filter(None, (sources[0].frame_count, settings.max_frames)), default=0)
         frames, reported = 0, monotonic()
         for frames, _ in enumerate(run.results(), 1):
@@ -112,15 +118,6 @@ def _track(job: Job) -> int:
                 # This also fails, and so ends the job, once its batch has cleared the drafts.
                 job.progress_file.write_text(f"{min(frames / total, 1) if total else 0:.4f}")
     return frames
-
-
-@contextmanager
-def _as_setup_error() -> Iterator[None]:
-    try:
-        with input_errors():
-            yield
-    except InputError as error:
-        raise _SetupError(str(error)) from error
 
 
 class _Collector(logging.Handler):

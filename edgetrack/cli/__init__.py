@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from edgetrack import __version__
 from edgetrack.cli.compiling import compile_notice
-from edgetrack.errors import InputError, input_errors, suggestion
+from edgetrack.errors import InputError, suggestion
 from edgetrack.redaction import redact
 
 # Name: module, and what it does.
@@ -47,15 +47,14 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(logging.INFO)
     try:
-        with input_errors():
-            status = _dispatch(_completed(sys.argv[1:] if arguments is None else arguments))
+        status = _dispatch(_completed(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         _fail(f"{where}{error.strerror or error}", 1)
     except ImportError as error:
-        from edgetrack.board.checks.packages import desktop_library_fix
+        from edgetrack.cli.checks.packages import desktop_library_fix
 
         if not (fix := desktop_library_fix(error)):
             raise

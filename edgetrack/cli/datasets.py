@@ -39,7 +39,7 @@ def settings_from(arguments: Mapping[str, Any]) -> "Settings":
 
 def prepare_output(path: Path) -> None:
     """Find out before the slow work whether the file can be written."""
-    from edgetrack.outputs.opening import check_writable
+    from edgetrack.formats.writing import check_writable
 
     check_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,15 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from edgetrack.counting.counts import Counts, Figures
-from edgetrack.counting.journal import Event, Journal
+from edgetrack.classes import class_numbers
 from edgetrack.counting.lines import LineCounter
-from edgetrack.counting.sighting import Sighting
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.errors import InputError
-from edgetrack.loop.detector import class_numbers
-from edgetrack.result import Result
+from edgetrack.events import Event, Journal, Sighting
+from edgetrack.result import Counts, Figures, Result
 from edgetrack.settings.live import CountingSettings, Line, Placed, Shape
 
 log = logging.getLogger(__name__)

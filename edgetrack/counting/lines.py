@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
-from edgetrack.counting.counts import Figures
-from edgetrack.counting.sighting import Change, Settling, Sighting, mean
+from edgetrack.counting.settling import Settling, mean
+from edgetrack.events import Change, Sighting
+from edgetrack.result import Figures
 
 
 @dataclass(slots=True)

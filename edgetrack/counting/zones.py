@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgetrack.counting.counts import Figures
-from edgetrack.counting.sighting import Change, Settling, Sighting, mean
+from edgetrack.counting.settling import Settling, mean
+from edgetrack.events import Change, Sighting
+from edgetrack.result import Figures
 
 _BORDER_PX = 3.0  # an edge this close to the picture's is taken to lie on it
 

@@ -31,7 +31,7 @@ def draw(
     if speed:
         draw_status(picture, len(result.tracks), *speed)
     if result.motion:
-        from edgetrack.vehicle.drawing import with_motion
+        from edgetrack.drawing.motion import with_motion
 
         return with_motion(picture, result, result.motion, controls.points)
     return with_birds_eye(picture, result, controls.points)

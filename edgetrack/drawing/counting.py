@@ -3,10 +3,9 @@
 import cv2
 import numpy as np
 
-from edgetrack.counting.counts import Figures
 from edgetrack.drawing.colours import INK, WHITE, Colour
 from edgetrack.drawing.text import put_label, text_size, unit
-from edgetrack.result import Result
+from edgetrack.result import Figures, Result
 
 _LINE: Colour = (64, 208, 255)
 _ZONE: Colour = (255, 205, 90)

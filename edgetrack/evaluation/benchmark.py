@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from edgetrack.classes import known
 from edgetrack.evaluation.folders import is_kitti
-from edgetrack.settings import Settings, TrackerChoice
+from edgetrack.settings.model import Settings, TrackerChoice
 
 
 @dataclass(frozen=True)
@@ -65,3 +66,12 @@ def with_tracker(settings: Settings, **changes: Any) -> Settings:
     """A copy with another preset or more overrides."""
     tracker = TrackerChoice(**settings.tracker.model_dump() | changes)
     return settings.model_copy(update={"tracker": tracker})
+
+
+def with_known_classes(settings: Settings, names: Mapping[int, str]) -> Settings:
+    """A file names only the classes that it holds, so the settings' others are no mistake."""
+    classes = [word for word in settings.classes if known(word, names)]
+    groups = settings.groups and [
+        [w for w in group if known(w, names)] for group in settings.groups
+    ]
+    return settings.model_copy(update={"classes": classes, "groups": groups})

@@ -3,7 +3,10 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from time import monotonic
+
+from edgetrack.errors import InputError
 
 _SYNC_EVERY_S = 5.0
 
@@ -65,6 +68,20 @@ def sync(path: Path) -> None:
     """Call before renaming a new file: a power cut could keep the rename and lose the content."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
+
+
+def check_writable(path: Path) -> None:
+    """Missing folders are fine, as long as they can be made."""
+    try:
+        if path.is_dir():
+            raise InputError(f"The output {path} is a folder. Give a file's name.")
+        if path.is_file():
+            os.close(os.open(path, os.O_WRONLY))
+        elif not path.exists():
+            nearest = next(folder for folder in path.absolute().parents if folder.exists())
+            TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
 
 
 def csv_cell(text: str) -> str:

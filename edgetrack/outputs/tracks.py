@@ -10,8 +10,7 @@ import numpy as np
 from edgetrack.formats.mot import format_rows
 from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
-from edgetrack.result import Result
-from edgetrack.vehicle.motion import MOTION_KEYS
+from edgetrack.result import MOTION_KEYS, Result
 
 VERSION = 1
 _RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")

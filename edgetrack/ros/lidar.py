@@ -9,8 +9,8 @@ from rclpy.time import Time
 
 from edgetrack.ros.messages import BadMessageError
 from edgetrack.ros.messages.cameras import read_camera, read_transform
+from edgetrack.ros.messages.stamps import nanoseconds
 from edgetrack.ros.parameters import Parameters
-from edgetrack.ros.timeline import nanoseconds
 from fusion.calibration import Calibration
 from fusion.errors import FusionError
 

@@ -1,6 +1,7 @@
 """Every setting, with its type, limits and default."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
@@ -54,9 +55,17 @@ class CameraSettings(Section):
     fps: float | None = Field(default=None, gt=0)
 
 
-class Settings(Section):
-    version: int = VERSION
+class _Rig(Section):
+    calib: UserPath | None = None
+    depth: DepthSettings = DepthSettings()
 
+
+class _Runtime(Section):
+    backend: Annotated[Literal["auto", "torch", "openvino", "onnx", "tensorrt"], AnyCase] = "auto"
+    device: str = "auto"
+
+
+class SourceSettings(_Rig):
     source: Annotated[list[Text], OneOrMore] = Field(default=["demo"], min_length=1)
     fps: float | None = Field(default=None, gt=0, le=1000)  # for sources that state none
     max_frames: int | None = Field(default=None, ge=1)
@@ -65,29 +74,50 @@ class Settings(Section):
     stream: StreamSettings = StreamSettings()
     sequence: str | None = None  # of a KITTI tracking folder
     lidar: UserPath | None = None
-    calib: UserPath | None = None
-    depth: DepthSettings = DepthSettings()
 
+
+class DetectorSettings(_Runtime):
     detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
     detections: UserPath | None = None
     model: Text = "yolov8n.pt"
     engine: Text | None = None
-    backend: Annotated[Literal["auto", "torch", "openvino", "onnx", "tensorrt"], AnyCase] = "auto"
-    device: str = "auto"
     precision: Annotated[Literal["auto", "fp32"], AnyCase] = "auto"
     imgsz: Side | tuple[Side, Side] | None = None
     classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
     conf: float | None = Field(default=None, ge=0, le=1)
     nms_iou: float = Field(default=0.7, gt=0, le=1)
     max_detections: int = Field(default=300, ge=1, le=10_000)
-    detect_every: int = Field(default=1, ge=1, le=100)
 
+    @field_validator("imgsz", mode="before")
+    @classmethod
+    def _one_side_or_two(cls, size: Any) -> Any:
+        sides = comma_separated(size.lower().replace("x", ",") if isinstance(size, str) else size)
+        return sides[0] if len(sides) == 1 else sides or None
+
+    @model_validator(mode="after")
+    def _one_detector(self) -> "DetectorSettings":
+        chosen = {
+            "--engine": self.engine,
+            "--detections": self.detections,
+            "--detector motion": self.detector == "motion",
+        }
+        if len(flags := [flag for flag, value in chosen.items() if value]) > 1:
+            raise ValueError(f"{' and '.join(flags)} each choose the detector; give only one")
+        if self.engine and self.backend not in {"auto", "tensorrt"}:
+            raise ValueError(f"--engine runs on TensorRT, not on --backend {self.backend}")
+        return self
+
+
+class StepSettings(_Rig, _Runtime):
+    detect_every: int = Field(default=1, ge=1, le=100)
     tracker: TrackerChoice = TrackerChoice()
     reid: Text | None = None  # a model, or "histogram"
     reid_scaling: Annotated[Literal["imagenet", "rgb1", "rgb255", "bgr255"], AnyCase] = "imagenet"
     # Classes that a detector confuses. Each group is tracked as one class with a steady label.
     groups: list[list[str]] | None = None
 
+
+class OutputSettings(Section):
     show: bool | None = None
     output: UserPath | None = None
     tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
@@ -108,28 +138,21 @@ class Settings(Section):
         wanted = self.counts or self.events or self.mqtt or self.serve
         return bool(wanted) or self.counting != CountingSettings()
 
+
+class Settings(OutputSettings, StepSettings, DetectorSettings, SourceSettings):
+    """Users write the keys side by side. Each part of the program takes only its own section."""
+
+    version: int = VERSION
+
+    @property
+    def input_files(self) -> list[Path]:
+        """Those that are read besides the sources."""
+        named = self.detections, self.model, self.engine, self.reid, self.calib
+        return [Path(file) for file in named if file]
+
     @field_validator("version")
     @classmethod
     def _known_version(cls, version: int) -> int:
         if version != VERSION:
             raise ValueError(f"this release reads version {VERSION}; upgrade edgetrack")
         return version
-
-    @field_validator("imgsz", mode="before")
-    @classmethod
-    def _one_side_or_two(cls, size: Any) -> Any:
-        sides = comma_separated(size.lower().replace("x", ",") if isinstance(size, str) else size)
-        return sides[0] if len(sides) == 1 else sides or None
-
-    @model_validator(mode="after")
-    def _one_detector(self) -> "Settings":
-        chosen = {
-            "--engine": self.engine,
-            "--detections": self.detections,
-            "--detector motion": self.detector == "motion",
-        }
-        if len(flags := [flag for flag, value in chosen.items() if value]) > 1:
-            raise ValueError(f"{' and '.join(flags)} each choose the detector; give only one")
-        if self.engine and self.backend not in {"auto", "tensorrt"}:
-            raise ValueError(f"--engine runs on TensorRT, not on --backend {self.backend}")
-        return self

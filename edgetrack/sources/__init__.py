@@ -6,7 +6,7 @@ from itertools import chain, count
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.settings import Settings
+from edgetrack.settings.model import SourceSettings
 from edgetrack.sources.base import Frame, Source, slug
 from edgetrack.sources.live.address import is_url, split_name
 
@@ -15,7 +15,7 @@ __all__ = ["Frame", "Source", "open_source", "open_sources"]
 _CAMERA_DEVICES = ("/dev/video", "/dev/v4l/")
 
 
-def open_sources(settings: Settings) -> list[Source]:
+def open_sources(settings: SourceSettings) -> list[Source]:
     """Every source of the settings, each with a name of its own."""
     sources: list[Source] = []
     with ExitStack() as opened:
@@ -41,15 +41,15 @@ def _own_name(wanted: str, others: list[Source]) -> str:
     return next(name for name in names if slug(name).casefold() not in taken)
 
 
-def _attach_lidar(source: Source, settings: Settings) -> None:
+def _attach_lidar(source: Source, settings: SourceSettings) -> None:
     wanted = settings.lidar or settings.calib or hasattr(source, "drive")
     if wanted and settings.depth.method != "off":
-        from edgetrack.lidar.files import attach_lidar
+        from edgetrack.sources.lidar.files import attach_lidar
 
         attach_lidar(source, settings)
 
 
-def open_source(text: str, settings: Settings) -> Source:
+def open_source(text: str, settings: SourceSettings) -> Source:
     """Open what `--source` names, and check that it gives a picture."""
     if text == "demo":
         from edgetrack.sources.demo import Demo
@@ -66,7 +66,7 @@ def open_source(text: str, settings: Settings) -> Source:
     )
 
 
-def _open_live(text: str, settings: Settings) -> Source | None:
+def _open_live(text: str, settings: SourceSettings) -> Source | None:
     from edgetrack.sources.live.gstreamer import open_gstreamer
 
     if source := open_gstreamer(text, settings):
@@ -82,7 +82,7 @@ def _open_live(text: str, settings: Settings) -> Source | None:
     return None
 
 
-def _open_recording(path: Path, settings: Settings) -> Source:
+def _open_recording(path: Path, settings: SourceSettings) -> Source:
     from edgetrack.sources.images import ImageSequence, is_image, open_image
 
     if path.is_dir():

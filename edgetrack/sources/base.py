@@ -3,7 +3,7 @@
 import re
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,11 +15,12 @@ import numpy as np
 from edgetrack.errors import InputError
 
 if TYPE_CHECKING:
-    from edgetrack.lidar.files import LidarFiles
+    from edgetrack.sources.lidar.files import LidarFiles
     from fusion.calibration import Calibration
 
 DEFAULT_FPS = 30.0
 MAX_PIXELS = 8192 * 8192
+NO_IMAGE = np.empty((0, 0, 3), np.uint8)  # of a frame that comes as boxes alone
 
 
 @dataclass
@@ -50,11 +51,20 @@ class Source(ABC):
     size: tuple[int, int] | None = None  # height and width of the first frame, if known
     frame_count: int | None = None  # an estimate, for the progress bar only
     live = False  # frames come whether or not they are read, so only the newest is kept
+    generated = False  # the demo
+    has_pictures = True
+    evenly_timed = False  # its frames have no times of their own, and none is missing
+    warps: Mapping[int, np.ndarray] | None = None  # the camera's recorded motion, by frame number
     connected = True  # False while a camera is away
     problem: str | None = None  # why it is away; safe to show
     reconnections = 0
     calibration: "Calibration | None" = None  # with one, tracks get depth from the frames' scans
     lidar: "LidarFiles | None" = None  # where recorded scans are
+
+    @property
+    def period_s(self) -> float:
+        """The usual time between frames."""
+        return 1 / self.frame_rate
 
     @abstractmethod
     def frames(self, stop: threading.Event) -> Iterator[Frame]:

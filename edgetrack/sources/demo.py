@@ -56,6 +56,7 @@ _WALKERS = [
 
 
 class Demo(Source):
+    generated = True
     name = "demo"
     frame_rate = _FPS
     size = (_HEIGHT, _WIDTH)

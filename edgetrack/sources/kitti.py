@@ -10,9 +10,9 @@ from pathlib import Path
 from statistics import median
 
 from edgetrack.errors import InputError
-from edgetrack.lidar.stamps import file_number, file_times
 from edgetrack.sources.base import Frame, same_file
 from edgetrack.sources.images import ImageSequence
+from edgetrack.sources.lidar.stamps import file_number, file_times
 
 log = logging.getLogger(__name__)
 

@@ -32,12 +32,6 @@ def test_options_may_be_numpy_values():
     assert [r.frame for r in edgetrack.track("demo", detector="motion", **options)] == [1, 2, 3]
 
 
-@pytest.mark.parametrize("source", [np.zeros((9, 9, 3), np.uint8), iter([])])
-def test_pictures_in_memory_are_pointed_to_the_tracker(source):
-    with pytest.raises(edgetrack.InputError, match=r"tracker\.Tracker"):
-        next(edgetrack.track(source))
-
-
 @pytest.mark.parametrize(("last", "warned"), [(3, False), (50, True)])
 def test_recorded_boxes_that_outlast_the_source_get_a_warning(tmp_path, caplog, last, warned):
     for number in range(3):

@@ -23,8 +23,7 @@ def main():
     os.environ["OPENCV_LOG_LEVEL"] = "SILENT"  # as the command line does before the import
     import cv2
 
-    from edgetrack import cli
-    from edgetrack.board import gstreamer
+    from edgetrack import board, cli
 
     def capture(pipeline=None, *arguments, real=cv2.VideoCapture):
         if isinstance(pipeline, str):
@@ -34,8 +33,8 @@ def main():
         return real() if pipeline is None else real(pipeline, *arguments)
 
     cv2.VideoCapture, platform.release = capture, lambda: "5.15.148-tegra"
-    missing = gstreamer.missing_elements
-    gstreamer.missing_elements = lambda *names: missing(*(n for n in names if n[:2] != "nv"))
+    missing = board.missing_elements
+    board.missing_elements = lambda *names: missing(*(n for n in names if n[:2] != "nv"))
     cli.main()
 
 

@@ -25,8 +25,8 @@ def command(
     assignments: shared.Assignments = None,
 ) -> None:
     """Measure how well scans and images line up; with --out, refine the LiDAR's rotation."""
-    from edgetrack.lidar.refining import refine
-    from edgetrack.lidar.watch import verdict
+    from edgetrack.cli.refining import refine
+    from edgetrack.pipeline.depth.alignment import verdict
     from edgetrack.settings import load_settings
 
     if not 1 <= frames <= 500:

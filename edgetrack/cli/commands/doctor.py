@@ -16,7 +16,7 @@ def command(
     ] = False,
 ) -> int:
     """Say what this machine can run, what is missing, and how to mend it."""
-    from edgetrack.board.checks import run_checks
+    from edgetrack.cli.checks import run_checks
 
     checks = run_checks()
     problems = sum(check.state == "problem" for check in checks)

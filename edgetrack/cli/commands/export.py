@@ -42,7 +42,7 @@ def command(
     device: Annotated[str | None, option("N", "The GPU's number. Default: 0.")] = None,
 ) -> None:
     """Build a TensorRT engine for this machine's GPU, or write ONNX to build one elsewhere."""
-    from edgetrack.export import EngineOptions, write_engine, write_onnx
+    from edgetrack.cli.export import EngineOptions, write_engine, write_onnx
     from edgetrack.settings import load_settings
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed

@@ -22,9 +22,9 @@ def command(
     """Set latency profiles side by side. Speed is relative to the first."""
     from edgetrack.evaluation.terminal import print_table
     from edgetrack.formats.writing import write_atomically
-    from edgetrack.latency.page import comparison_page
-    from edgetrack.latency.profiles import read_profiles
-    from edgetrack.latency.terminal import comparison_rows
+    from edgetrack.outputs.latency.page import comparison_page
+    from edgetrack.outputs.latency.profiles import read_profiles
+    from edgetrack.outputs.latency.terminal import comparison_rows
 
     summaries = read_profiles(profiles)
     if out:

@@ -37,8 +37,8 @@ def command(
     if out:
         prepare_output(out / "results.json")
 
+    from edgetrack.evaluation.simulation import ctrv_study, jpda_study, tables
     from edgetrack.formats.writing import write_atomically
-    from edgetrack.simulation import ctrv_study, jpda_study, tables
 
     results: dict[str, Any] = {"version": _VERSION}
     for name in [study.lower()] if study else _STUDIES:
@@ -53,7 +53,7 @@ def command(
     if as_json:
         print(text)
     if out:
-        from edgetrack.simulation import plots
+        from edgetrack.evaluation.simulation import plots
 
         write_atomically(out / "results.json", text + "\n")
         log.info("Wrote results.json and %d plots to %s", plots.save_all(results, out), out)

@@ -95,9 +95,9 @@ def command(
 def _track(settings: "Settings") -> None:
     import cv2
 
-    from edgetrack.cli.progress import FrameProgress
-    from edgetrack.loop.run import Run
+    from edgetrack.progress import Progress
     from edgetrack.outputs.display import why_no_window
+    from edgetrack.pipeline.run import Run
 
     cv2.setNumThreads(1)  # the stages already fill the cores; a pool would only add hand-overs
     no_window = None
@@ -107,17 +107,17 @@ def _track(settings: "Settings") -> None:
     run = Run(settings)
     if no_window:
         log.info("No window: %s.", no_window)
-    with (
-        _stopping_on_signals(run.stop),
-        run,
-        FrameProgress(run.sources, settings.max_frames) as progress,
-    ):
-        for _ in run.results():
-            progress.advance()
+    if live := any(source.live for source in run.sources):
+        log.info("Tracking. Ctrl-C stops.")
+    counts = [min(filter(None, (s.frame_count, settings.max_frames)), default=0) for s in run.sources]
+    with _stopping_on_signals(run.stop), run, Progress(shown=not live) as progress:
+        for done, _ in enumerate(run.results(), 1):
+            total = max(sum(counts), done) if all(counts) else None  # a file's count may be wrong
+            progress.show(done, total, f"{done}/{total or '?'} frames")
 
     from rich.console import Console
 
-    from edgetrack.latency import table
+    from edgetrack.outputs.latency import table
 
     if run.controls.stopped:
         log.info("Stopped. Everything processed so far is saved.")

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from time import perf_counter
@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from edgetrack.errors import InputError, input_errors
-from edgetrack.evaluation.benchmark import Replayed, SearchSpace
-from edgetrack.evaluation.kitti.presets import PRESETS, Running, Step, find_preset
+from detectors.recorded import RecordedDetector
+from edgetrack.errors import InputError
+from edgetrack.evaluation.benchmark import Replayed, SearchSpace, with_known_classes
+from edgetrack.evaluation.kitti.presets import PRESETS, find_preset
 from edgetrack.evaluation.kitti.sequence import (
     CLASSES,
     KittiFrame,
@@ -22,6 +23,7 @@ from edgetrack.evaluation.kitti.sequence import (
     read_sequence,
 )
 from edgetrack.formats.kitti import format_row
+from edgetrack.pipeline.step import Step
 from edgetrack.settings import Settings
 from fusion.boxes3d.corners import image_boxes
 from fusion.boxes3d.tracks import FusedTracks
@@ -31,7 +33,7 @@ log = logging.getLogger(__name__)
 
 
 class KittiBenchmark:
-    presets = PRESETS
+    presets = tuple(PRESETS)
 
     def __init__(self, dataset: Path) -> None:
         self._dataset, self._lengths = dataset, list_sequences(dataset)
@@ -47,10 +49,10 @@ class KittiBenchmark:
                 "A KITTI folder has two kinds of score, so conf is ambiguous. Use "
                 "--set tracker.min_score=X."
             )
-        chosen = _resolved(settings)
+        chosen = find_preset(settings).channel.resolve(settings)
         lacking: dict[str, list[str]] = {}
         for name in sequences:
-            _start(self.sequence(name), settings)
+            open_step(self.sequence(name), settings)
             self._check_scores(self.sequence(name), chosen)
             for gap in self.sequence(name).gaps():
                 lacking.setdefault(gap, []).append(name)
@@ -59,35 +61,33 @@ class KittiBenchmark:
 
     def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
         recorded = self.sequence(sequence)
-        _load_kernels(recorded, settings)
-        tracker, step = _start(recorded, settings)
-        lines: list[str] = []
-        tracking_s = 0.0
+        # A tracker's first calls load compiled code, which must not count as tracking time.
+        first = replace(recorded, length=2)
+        list(map(open_step(first, settings).process, first.frames()))
+        step, lines, tracking_s = open_step(recorded, settings), [], 0.0
         with ExitStack() as resources:
-            film = None
+            view = None
             if video:
-                from edgetrack.evaluation.kitti.film import Film
+                from edgetrack.evaluation.kitti.video import ReplayVideo
 
-                film = resources.enter_context(
-                    closing(Film(video, recorded, settings.tracker.preset))
-                )
+                view = ReplayVideo(video, recorded, settings.tracker.preset)
+                resources.callback(view.close)
             for frame in recorded.frames():
-                start = perf_counter()
-                tracks = step(frame, frame.index % settings.detect_every == 0)
+                found, start = step.detect(frame, frame.number - 1), perf_counter()
+                tracks: Any = step.track(frame, found).tracks
                 tracking_s += perf_counter() - start
-                lines.extend(result_rows(frame, tracks, recorded.projection))
-                if film:
-                    film.add(frame, tracks, tracker.traces())
-        if tracker.dropped:
-            self._say(f"{sequence}: dropped {tracker.dropped} boxes with no size or a NaN.")
+                lines += list(result_rows(frame, tracks, recorded.projection))
+                if view:
+                    view.add(frame, tracks, step.channel.traces())
+        if dropped := step.channel.dropped:
+            self._say(f"{sequence}: dropped {dropped} boxes with no size or a NaN.")
         return Replayed("".join(lines), recorded.length, tracking_s)
 
     def tracker_settings(self, settings: Settings) -> dict[str, Any]:
-        return asdict(_resolved(settings))
+        return asdict(find_preset(settings).channel.resolve(settings))
 
     def search_space(self, settings: Settings) -> SearchSpace:
-        with input_errors():
-            return find_preset(settings.tracker.preset).search_space
+        return find_preset(settings).search_space
 
     def sequence(self, name: str) -> KittiSequence:
         if name not in self._read:
@@ -128,21 +128,14 @@ def result_rows(frame: KittiFrame, tracks: Tracks3D, projection: np.ndarray) -> 
     columns = (tracks.ids, tracks.classes, seen, tracks.boxes, tracks.scores)
     for track_id, label, image_box, box, score in zip(*(c.tolist() for c in columns), strict=True):
         if not math.isnan(image_box[0]):
-            yield format_row(frame.index, track_id, CLASSES[label], image_box, box, score)
+            yield format_row(frame.number - 1, track_id, CLASSES[label], image_box, box, score)
 
 
-def _resolved(settings: Settings) -> Any:
-    with input_errors():
-        return find_preset(settings.tracker.preset).resolve(settings.tracker.overrides)
-
-
-def _start(sequence: KittiSequence, settings: Settings) -> tuple[Running, Step]:
-    with input_errors():
-        return find_preset(settings.tracker.preset).start(sequence, _resolved(settings))
-
-
-def _load_kernels(sequence: KittiSequence, settings: Settings) -> None:
-    """A tracker's first call loads compiled code, which must not count as tracking time."""
-    _, step = _start(sequence, settings)
-    for frame in replace(sequence, length=2).frames():
-        step(frame, True)
+def open_step(sequence: KittiSequence, settings: Settings) -> Step:
+    """KITTI's benchmark tells a van from a car, so classes are grouped only on request."""
+    settings = with_known_classes(
+        settings.model_copy(update={"groups": settings.groups or []}), CLASSES
+    )
+    boxes = {index + 1: rows[:, :9] for index, rows in sequence.boxes.items()}
+    detector = RecordedDetector(boxes, CLASSES, columns=9)
+    return Step(sequence, detector, settings, find_preset(settings).channel)

@@ -13,6 +13,7 @@ from edgetrack.formats.frames import by_frame
 from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.formats.sensors.oxts import read_oxts
+from edgetrack.sources.base import NO_IMAGE, Frame, Source
 from fusion.boxes3d.corners import image_boxes
 from fusion.calibration import Calibration
 
@@ -21,34 +22,35 @@ IMAGE_SIZE = (1242, 375)
 CLASSES = {1: "Pedestrian", 2: "Car", 3: "Cyclist", 4: "Van", 5: "Truck", 6: "Tram", 7: "Misc"}
 
 
-@dataclass(frozen=True)
-class KittiFrame:
-    index: int  # from 0
-    time: float
-    boxes: np.ndarray  # x, y, z, width, length, height, yaw, score as in the file, class
+@dataclass(kw_only=True)
+class KittiFrame(Frame):
     camera: np.ndarray  # x1, y1, x2, y2, score as in the file, class
     pose: np.ndarray | None  # 3x4, from this frame's camera axes to fixed ones
     image_size: tuple[int, int]  # as far as the frames up to this one show it
 
 
 @dataclass(frozen=True)
-class KittiSequence:
+class KittiSequence(Source):
     name: str
     length: int
     projection: np.ndarray  # 3x4, from the camera's axes to pixels
-    boxes: dict[int, np.ndarray]  # by frame; KittiFrame's columns, then the detector's image box
+    # By frame, from 0: x, y, z, width, length, height, yaw, score, class, and the image box.
+    boxes: dict[int, np.ndarray]
     camera: dict[int, np.ndarray]
     poses: np.ndarray  # of the first frames; perhaps of none
     image_sizes: dict[int, tuple[int, int]]  # by the frame that revealed each
     images: Path | None
 
-    def frames(self) -> Iterator[KittiFrame]:
-        size, no_boxes, no_camera = IMAGE_SIZE, np.empty((0, 9)), np.empty((0, 6))
+    frame_rate = FRAME_RATE
+
+    def frames(self, stop: object = None) -> Iterator[KittiFrame]:
+        size, nothing = IMAGE_SIZE, np.empty((0, 6))
         for index in range(self.length):
-            size = self.image_sizes.get(index, size)
-            boxes, camera = self.boxes.get(index, no_boxes), self.camera.get(index, no_camera)
+            size, camera = self.image_sizes.get(index, size), self.camera.get(index, nothing)
             pose = self.poses[index] if index < len(self.poses) else None
-            yield KittiFrame(index, index / FRAME_RATE, boxes[:, :9], camera, pose, size)
+            yield KittiFrame(
+                index + 1, index / FRAME_RATE, NO_IMAGE, camera=camera, pose=pose, image_size=size
+            )
 
     def gaps(self) -> list[str]:
         """What the sequence lacks, in words."""

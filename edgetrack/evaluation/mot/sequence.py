@@ -1,6 +1,9 @@
 """A MOTChallenge sequence as a tracker sees it. Ground truth is never opened here."""
 
 import logging
+import threading
+from collections.abc import Generator, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,6 +15,9 @@ from edgetrack.formats.detections import read_detections
 from edgetrack.formats.mot import NAMES
 from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.table import read_table
+from edgetrack.settings.model import SourceSettings
+from edgetrack.sources import open_source
+from edgetrack.sources.base import NO_IMAGE, Frame, Source
 
 _USUAL_FRAME_RATE = 30.0
 _WARP_COLUMNS = (NAMES["frame"], "a11", "a12", "tx|a13", "a21", "a22", "ty|a23")
@@ -20,12 +26,36 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class MotSequence:
-    frame_rate: float
-    detections: list[np.ndarray]  # for each frame, rows of x1, y1, x2, y2, score, class
+class MotSequence(Source):
+    frame_rate: float = _USUAL_FRAME_RATE
+    # For each frame, rows of x1, y1, x2, y2, score, class.
+    detections: list[np.ndarray] = field(default_factory=list)
     warps: dict[int, np.ndarray] = field(default_factory=dict)  # by frame, counted from 1
     size: tuple[int, int] | None = None
     images: Path | None = None  # a folder of frames, or a video
+    names: Mapping[int, str] = field(default_factory=lambda: {0: "person"})
+    name: str = ""
+    evenly_timed = True
+
+    @property
+    def has_pictures(self) -> bool:  # type: ignore[override]
+        return self.images is not None
+
+    def frames(self, stop: threading.Event, pictures: bool = False) -> Generator[Frame, None, None]:
+        with ExitStack() as resources:
+            recording = None
+            if pictures:
+                source = open_source(str(self.images), SourceSettings())
+                recording = resources.enter_context(closing(source)).frames(stop)
+            for index in range(len(self.detections)):
+                frame = Frame(index + 1, index / self.frame_rate, NO_IMAGE)
+                if recording:
+                    if (recorded := next(recording, None)) is None:
+                        raise InputError(
+                            f"{self.images} ends after {index} frames, before the sequence does."
+                        )
+                    frame.image = recorded.image
+                yield frame
 
 
 def read_sequence(folder: Path) -> MotSequence:
@@ -36,7 +66,8 @@ def read_sequence(folder: Path) -> MotSequence:
             f"Sequence {folder.name} has no recorded detections: {path} does not exist. "
             "Put your detector's boxes there, in MOTChallenge format."
         )
-    frames = read_detections(path, last_frame=info.length).frames
+    recorded = read_detections(path, last_frame=info.length)
+    frames = recorded.frames
     if info.frame_rate is None:
         log.warning("%s has no seqinfo.ini with a frameRate; assuming 30 FPS.", folder)
     nothing = np.empty((0, 6))
@@ -48,6 +79,8 @@ def read_sequence(folder: Path) -> MotSequence:
         read_warps(folder / "gmc.txt") if (folder / "gmc.txt").exists() else {},
         info.size,
         next((place for place in pictures if place.exists()), None),
+        recorded.names,
+        folder.name,
     )
 
 

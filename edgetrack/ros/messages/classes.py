@@ -2,20 +2,28 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
-from edgetrack.loop.channel import CONFUSABLE
+from edgetrack.classes import CONFUSABLE
 from edgetrack.ros.messages import BadMessageError
 
 _MOST_CLASSES = 10_000
 
 
 class Classes:
-    def __init__(self, wanted: Sequence[str] = (), min_score: float | None = None) -> None:
+    def __init__(
+        self,
+        wanted: Sequence[str] = (),
+        min_score: float | None = None,
+        groups: Sequence[Sequence[str]] | None = None,
+    ) -> None:
         self.names: dict[int, str] = {}  # as last spelled
         self._numbers: dict[str, int] = {}
         self._wanted = {name.casefold() for name in wanted}
         self._min_score = min_score
+        for name in chain(*CONFUSABLE if groups is None else groups):  # the tracker asks at once
+            self.number(name)
 
     def number(self, name: str) -> int:
         if (number := self._numbers.get(key := name.casefold())) is None:
@@ -26,11 +34,6 @@ class Classes:
             number = self._numbers[key] = len(self._numbers)
         self.names[number] = name
         return number
-
-    def groups(self, chosen: Sequence[Sequence[str]] | None) -> list[list[int]]:
-        """The classes that are tracked as one, by number. None stands for the usual groups."""
-        kin = CONFUSABLE if chosen is None else chosen
-        return [[self.number(name) for name in group] for group in kin]
 
     def best(self, detection: Any) -> tuple[float, int] | None:
         """The score and class of the likeliest hypothesis; None if the settings leave it out."""

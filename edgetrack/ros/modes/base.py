@@ -1,26 +1,28 @@
 """What every mode does with a message: place it in time, track, publish and account for it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from visualization_msgs.msg import MarkerArray
 
+from detectors.recorded import RecordedDetector
+from edgetrack.pipeline.channels import Channel
+from edgetrack.pipeline.step import Step
 from edgetrack.ros.diagnostics import Diagnostics
 from edgetrack.ros.messages import BadMessageError
 from edgetrack.ros.messages.axes import Axes
 from edgetrack.ros.messages.markers import Markers, Shape
+from edgetrack.ros.messages.stamps import StampClock, nanoseconds
 from edgetrack.ros.parameters import Parameters
-from edgetrack.ros.timeline import Timeline, nanoseconds
+from edgetrack.settings.model import StepSettings
+from edgetrack.sources.base import NO_IMAGE, Frame
+from edgetrack.sources.pushed import PushedSource
 from tracker.errors import TrackerError
-
-if TYPE_CHECKING:
-    from tracker import Tracker
-    from tracker.spatial.tracker import Tracker3D
 
 # Tracking a message of detections takes about a millisecond, so these few are no backlog, and
 # they carry the node through a burst.
@@ -36,7 +38,9 @@ class Mode(ABC):
         self._topic, self._output = topic, output
         self.input_topic: str = node.resolve_topic_name(topic)
         self._diagnostics = Diagnostics(node, self.input_topic)
-        self._timeline, self._markers = Timeline(), Markers()
+        self._clock, self._markers = StampClock(), Markers()
+        self._source = PushedSource(self.input_topic, parameters.settings.fps, has_pictures=False)
+        self._step: Step
         self._stages: dict[str, float] = {}
         self._tracks_out = node.create_publisher(output, "tracks", _OUTPUT_QUEUE)
         self._markers_out = node.create_publisher(MarkerArray, "track_markers", _OUTPUT_QUEUE)
@@ -52,10 +56,11 @@ class Mode(ABC):
 
     @abstractmethod
     def _track(self, message: Any) -> list[Any]:
-        """The detections for /tracks. Calls `_time` once the message is known to be usable."""
+        """The detections for /tracks. Calls `_frame` once the message is known to be usable."""
 
     @abstractmethod
-    def _restart(self) -> None: ...
+    def _restart(self) -> None:
+        """Make a new `_step`."""
 
     @abstractmethod
     def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
@@ -84,29 +89,34 @@ class Mode(ABC):
         self._show(message.header)
         self._diagnostics.add(self._stages, len(detections))
 
-    def _time(self, header: Any) -> float:
-        """The tracker's time. While the stamp stands still, each message is one nominal frame."""
-        time_s, jumped = self._timeline.advance(nanoseconds(header.stamp))
+    def _frame(self, header: Any, image: np.ndarray = NO_IMAGE) -> Frame:
+        """While the stamp stands still, the tracker takes each message as one nominal frame."""
+        time_s, jumped = self._clock.advance(nanoseconds(header.stamp))
         if jumped:
             self._restart()
             self._markers.restart()
             self._diagnostics.count("restarts")
             self._diagnostics.warn("restart", "Time jumped back, so tracking starts afresh.")
-        return time_s
+        frame = self._source.frame(image, time_s)
+        frame.stages = self._stages
+        return frame
 
-    def _update(self, tracker: "Tracker | Tracker3D", rows: np.ndarray, header: Any) -> Any:
-        """Tracks a message's detections. Tracks age through a break, or they would claim others."""
-        with self._timer("track"):
-            time_s = self._time(header)
-            for missed_s in self._timeline.missed_s:
-                if tracker.alive_ids:
-                    tracker.update([], time=missed_s)
-            dropped = tracker.dropped
-            try:
-                tracks = tracker.update(rows, time=time_s)
-            except TrackerError as error:  # too many detections
-                raise BadMessageError(str(error).rstrip(".")) from None
-        if bad := tracker.dropped - dropped:
+    def _step_for_boxes(
+        self, names: Mapping[int, str], settings: StepSettings, kind: type[Channel]
+    ) -> Step:
+        """The messages bring the detections, so only its second half is called."""
+        return Step(self._source, RecordedDetector({}, names), settings, kind)
+
+    def _update(self, rows: np.ndarray, header: Any) -> Any:
+        """Tracks a message's detections."""
+        frame, started = self._frame(header), perf_counter()
+        dropped = self._step.channel.dropped
+        try:
+            tracks = self._step.track(frame, rows).tracks
+        except TrackerError as error:  # too many detections
+            raise BadMessageError(str(error).rstrip(".")) from None
+        self._stages["track"] = 1000 * (perf_counter() - started)
+        if bad := self._step.channel.dropped - dropped:
             self._diagnostics.count("bad_boxes", bad)
             text = f"Skipped {bad} detection(s) on {self.input_topic} with NaN or no size."
             self._diagnostics.warn("boxes", text)

@@ -2,7 +2,7 @@
 
 import array
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -12,8 +12,9 @@ from vision_msgs.msg import Detection2DArray
 
 from edgetrack.drawing import draw
 from edgetrack.errors import InputError
-from edgetrack.loop.channel import Channel
-from edgetrack.loop.detector import open_detectors
+from edgetrack.pipeline.channels.image import ImageChannel
+from edgetrack.pipeline.detector import open_detectors
+from edgetrack.pipeline.step import Step
 from edgetrack.result import Result
 from edgetrack.ros.lidar import Lidar
 from edgetrack.ros.messages import BadMessageError
@@ -25,23 +26,10 @@ from edgetrack.ros.messages.markers import Shape, flat_shapes
 from edgetrack.ros.messages.placed import PlacedShapes
 from edgetrack.ros.modes.base import Mode
 from edgetrack.ros.parameters import Parameters
-from edgetrack.sources.base import DEFAULT_FPS, Frame, Source
+from edgetrack.sources.base import Frame
 from edgetrack.sources.pixels import Levels
-from fusion.calibration import Calibration
 
 _IMAGES = "camera/image_raw"
-
-
-class _Topic(Source):
-    """Describes the camera to the stages. Its frames are pushed to them, not read."""
-
-    live = True
-
-    def __init__(self, name: str, fps: float | None) -> None:
-        self.name, self.frame_rate = name, fps or DEFAULT_FPS
-
-    def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        return iter(())
 
 
 class CameraMode(Mode):
@@ -56,17 +44,15 @@ class CameraMode(Mode):
         self._compressed = parameters.compressed or topic.endswith("/compressed")
         if parameters.settings.detections:
             raise InputError("Mode camera runs a detector. Remove 'detections' from the settings.")
-        self._settings = parameters.settings.model_copy(update={"source": [topic]})
+        self._settings = parameters.settings
         rectified = "rect" in topic if parameters.rectified is None else parameters.rectified
         self._lidar = Lidar(node, parameters, rectified)
         self._image_out = node.create_publisher(Image, "track_image", 1)
-        self._levels, self._source = Levels(), _Topic(topic, self._settings.fps)
+        self._levels, self._source.has_pictures = Levels(), True
         self._resources = ExitStack()
-        (self._detector,) = open_detectors(self._settings, [self._source], self._resources)
-        self._channel = Channel(self._source, self._detector, self._settings)
-        self._number = 0
+        (detector,) = open_detectors(self._settings, [self._source], self._resources)
+        self._step = Step(self._source, detector, self._settings, ImageChannel)
         self._result: Result
-        self._calibration: Calibration | None = None
 
         self._newest: Any = None
         self._arrival = threading.Condition()
@@ -91,7 +77,7 @@ class CameraMode(Mode):
             self._arrival.notify()
         with self._resources:
             self._thread.join()
-            self._channel.close()
+            self._step.close()
 
     def _offer(self, message: Any) -> None:
         with self._arrival:
@@ -115,18 +101,14 @@ class CameraMode(Mode):
     def _track(self, message: Any) -> list[Any]:
         with self._timer("read"):
             image = (read_compressed if self._compressed else read_image)(message, self._levels)
-        time_s = self._time(message.header)
+        frame = self._frame(message.header, image)
         if self._source.size is None:
             self._source.size = image.shape[:2]
             self._restart()
-        frame = Frame(self._number + 1, time_s, image, stages=self._stages)
-        frame.breaks = self._timeline.breaks
-        detections = None
-        if self._number % self._settings.detect_every == 0:
-            detections = self._detector.detect(image, frame.number, frame.timer)
-        self._number += 1
-        self._add_scan(frame, message.header)
-        result = self._result = self._channel.track(frame, detections)
+        detections = self._step.detect(frame, self._taken)
+        self._taken += 1
+        self._add_scan(frame, message.header)  # only now, as a scan may trail its image
+        result = self._result = self._step.track(frame, detections)
         with self._timer("write"):
             tracks = write_2d(message.header, result.tracks, result.names, ())
             if result.ranges is not None:
@@ -149,21 +131,16 @@ class CameraMode(Mode):
             self._diagnostics.count("without_scan")
             self._warn("Skipped a cloud", error)
             return
-        frame.scan = points
-        if self._channel.depth is None or calibration is not self._calibration:
-            from edgetrack.lidar.stage import DepthStage
-
-            if self._channel.depth:
-                self._channel.depth.close()
-            names, self._calibration = self._detector.names, calibration
-            self._channel.depth = DepthStage(self._source, calibration, names, self._settings.depth)
+        frame.scan, self._source.calibration = points, calibration
 
     def _restart(self) -> None:
+        detector = self._step.detector
         if self._settings.detector == "motion":  # it has learnt a background
-            (self._detector,) = open_detectors(self._settings, [self._source], self._resources)
-        self._channel.close()
-        self._channel = Channel(self._source, self._detector, self._settings)
-        self._placed, self._number = PlacedShapes(), 0
+            (detector,) = open_detectors(self._settings, [self._source], self._resources)
+        self._step.close()
+        self._source.calibration = None
+        self._step = Step(self._source, detector, self._settings, ImageChannel)
+        self._placed, self._taken = PlacedShapes(), 0
 
     def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
         result = self._result

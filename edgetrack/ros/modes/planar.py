@@ -5,28 +5,25 @@ from typing import Any
 
 from vision_msgs.msg import Detection2DArray
 
+from edgetrack.pipeline.channels.image import ImageChannel
 from edgetrack.ros.messages.axes import Axes
 from edgetrack.ros.messages.classes import Classes
 from edgetrack.ros.messages.detections import read_2d, write_2d
 from edgetrack.ros.messages.markers import Shape, flat_shapes
 from edgetrack.ros.modes.base import DETECTIONS_QUEUE, Mode
 from edgetrack.ros.parameters import Parameters
-from edgetrack.sources.base import DEFAULT_FPS
-from tracker import Tracker
 
 
 class PlanarMode(Mode):
     def __init__(self, node: Any, parameters: Parameters) -> None:
         super().__init__(node, parameters, "detections_2d", Detection2DArray)
         settings = parameters.settings
-        self._classes = Classes(settings.classes, settings.conf)
-        groups = self._classes.groups(settings.groups)
-        overrides = {"class_groups": groups, **settings.tracker.overrides}
-        self._tracker = Tracker(settings.tracker.preset, settings.fps or DEFAULT_FPS, **overrides)
-        if self._tracker.settings.appearance or self._tracker.settings.camera_motion:
+        self._classes = Classes(settings.classes, settings.conf, settings.groups)
+        self._restart()
+        if self._step.channel.chosen.appearance or self._step.channel.chosen.camera_motion is True:
             node.get_logger().warning("Mode 2d has no images, so no appearance or camera motion.")
         for _ in range(3):  # load the compiled kernels now, not on the first message
-            self._tracks = self._tracker.update([[0.0, 0.0, 9.0, 9.0, 1.0, 0.0]])
+            self._tracks = self._step.channel.tracker.update([[0.0, 0.0, 9.0, 9.0, 1.0, 0.0]])
         self._restart()
 
     def start(self) -> None:
@@ -35,13 +32,14 @@ class PlanarMode(Mode):
     def _track(self, message: Any) -> list[Any]:
         with self._timer("read"):
             rows, inputs = read_2d(message, self._classes)
-        self._tracks = self._update(self._tracker, rows, message.header)
+        self._tracks = self._update(rows, message.header)
         with self._timer("write"):
             return write_2d(message.header, self._tracks, self._classes.names, inputs)
 
     def _restart(self) -> None:
-        self._tracker.reset()
+        settings = self._parameters.settings
+        self._step = self._step_for_boxes(self._classes.names, settings, ImageChannel)
 
     def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
         labels = [self._classes.names[number] for number in self._tracks.classes.tolist()]
-        return flat_shapes(self._tracks, labels, self._tracker.traces()), Axes(optical=True)
+        return flat_shapes(self._tracks, labels, self._step.channel.traces()), Axes(optical=True)

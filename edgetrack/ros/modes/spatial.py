@@ -7,13 +7,14 @@ import numpy as np
 from vision_msgs.msg import Detection3DArray
 
 from edgetrack.errors import InputError
+from edgetrack.pipeline.channels.spatial import SpatialChannel
 from edgetrack.ros.messages.axes import Axes, Quaternion
 from edgetrack.ros.messages.classes import Classes
 from edgetrack.ros.messages.detections import read_3d, rotation_of, write_3d
 from edgetrack.ros.messages.markers import Shape
 from edgetrack.ros.modes.base import DETECTIONS_QUEUE, Mode
 from edgetrack.ros.parameters import Parameters
-from tracker.spatial.tracker import Tracker3D
+from edgetrack.settings.model import TrackerChoice
 
 _LIDAR_FPS = 10.0
 
@@ -21,14 +22,14 @@ _LIDAR_FPS = 10.0
 class SpatialMode(Mode):
     def __init__(self, node: Any, parameters: Parameters) -> None:
         super().__init__(node, parameters, "bevfusion/detections", Detection3DArray)
-        self._classes = Classes(parameters.settings.classes, parameters.settings.conf)
-        self._rotations: dict[int, Quaternion] = {}
-        fps = parameters.settings.fps or _LIDAR_FPS
-        groups = self._classes.groups(parameters.settings.groups)
-        overrides = {"class_groups": groups, **_overrides(node, parameters)}
-        self._tracker = Tracker3D(frame_rate=fps, **overrides)
+        choice = TrackerChoice(**_overrides(node, parameters))
+        settings = parameters.settings.model_copy(update={"tracker": choice})
+        self._settings, self._source.frame_rate = settings, settings.fps or _LIDAR_FPS
+        self._classes = Classes(settings.classes, settings.conf, settings.groups)
+        self._rotations: dict[int, Quaternion]
+        self._restart()
         for _ in range(3):  # load the compiled kernels now, not on the first message
-            self._tracks = self._tracker.update([[0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 0.0, 1e9, 0.0]])
+            self._tracks = self._step.channel.tracker.update([[0, 0, 0, 1, 1, 1, 0, 1e9, 0]])
         self._restart()
 
     def start(self) -> None:
@@ -38,7 +39,7 @@ class SpatialMode(Mode):
         axes = Axes.of(message.header.frame_id)
         with self._timer("read"):
             rows, inputs = read_3d(message, self._classes, axes)
-        tracks = self._tracks = self._update(self._tracker, rows, message.header)
+        tracks = self._tracks = self._update(rows, message.header)
         with self._timer("write"):
             self._turn(inputs, axes)
             rotations = list(self._rotations.values())
@@ -56,11 +57,11 @@ class SpatialMode(Mode):
         }
 
     def _restart(self) -> None:
-        self._tracker.reset()
+        self._step = self._step_for_boxes(self._classes.names, self._settings, SpatialChannel)
         self._rotations = {}
 
     def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
-        axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._tracker.traces()
+        axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._step.channel.traces()
         columns = (tracks.ids.tolist(), tracks.classes.tolist(), tracks.boxes, tracks.velocities)
         shapes = [
             Shape(

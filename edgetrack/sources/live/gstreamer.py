@@ -14,16 +14,16 @@ from urllib.parse import quote
 
 import cv2
 
-from edgetrack.board.gstreamer import (
+from edgetrack.board import (
     NVIDIA_ELEMENTS_FIX,
+    find_jetson,
     gstreamer_fix,
     has_gstreamer,
     missing_elements,
+    read,
 )
-from edgetrack.board.jetson import find_jetson, read
 from edgetrack.errors import InputError
-from edgetrack.settings import Settings
-from edgetrack.settings.model import CameraSettings
+from edgetrack.settings.model import CameraSettings, SourceSettings
 from edgetrack.sources.base import Source
 from edgetrack.sources.live.address import StreamAddress, is_url
 from edgetrack.sources.live.capture import Capture, attached_camera
@@ -40,7 +40,7 @@ _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\
 _ENDS = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
 
 
-def open_gstreamer(text: str, settings: Settings) -> Source | None:
+def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
     """The source that `text` names, or None if GStreamer has no part in it."""
     if text.lower().startswith("csi:"):
         return _csi(text, settings)
@@ -61,7 +61,7 @@ def open_gstreamer(text: str, settings: Settings) -> Source | None:
     return Stream(address.host, settings.stream, _Rtsp(address))
 
 
-def _camera(name: str, pipeline: str, settings: Settings) -> Source:
+def _camera(name: str, pipeline: str, settings: SourceSettings) -> Source:
     connect = partial(start_pipeline, pipeline, settings.stream)
     return attached_camera(name, settings.stream, connect)
 
@@ -87,7 +87,7 @@ def _mode(wanted: CameraSettings) -> str:
     return f"width={width},height={height},framerate={rate.numerator}/{rate.denominator}"
 
 
-def _csi(text: str, settings: Settings) -> Source:
+def _csi(text: str, settings: SourceSettings) -> Source:
     found = re.fullmatch(r"csi://([0-9]{1,2})(?:\?flip=([0-7]))?", text, re.IGNORECASE)
     if not found:
         raise InputError("Write a CSI camera as csi://0, or as csi://0?flip=2 if upside down.")
@@ -110,7 +110,7 @@ def _csi(text: str, settings: Settings) -> Source:
         ) from None
 
 
-def _usb(number: int, settings: Settings) -> Source | None:
+def _usb(number: int, settings: SourceSettings) -> Source | None:
     """None leaves the camera to the plain V4L2 source, which also explains what is wrong."""
     if read(Path(f"/sys/class/video4linux/video{number}/name")).startswith("vi-output"):
         log.warning("Camera %d is on the CSI port. If its picture is green, use csi://0.", number)
@@ -170,7 +170,7 @@ class _Rtsp:
         return capture
 
 
-def _users_pipeline(text: str, settings: Settings) -> Source:
+def _users_pipeline(text: str, settings: SourceSettings) -> Source:
     _require_gstreamer("A GStreamer pipeline")
     network = bool(_NETWORK.search(text))
     live = network or "is-live=true" in text.lower() or not _RECORDED.search(text)

@@ -9,8 +9,8 @@ from time import perf_counter
 
 import cv2
 
-from edgetrack.settings import Settings
 from edgetrack.settings.live import StreamSettings
+from edgetrack.settings.model import SourceSettings
 from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, same_file
 from edgetrack.sources.live.capture import Capture
 
@@ -33,7 +33,7 @@ class FinitePipeline(Source):
 
     name = "pipeline"
 
-    def __init__(self, pipeline: str, settings: Settings, live: bool) -> None:
+    def __init__(self, pipeline: str, settings: SourceSettings, live: bool) -> None:
         self.live = live
         places = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
         self._files = [Path(place.removeprefix("file://")) for place in places]

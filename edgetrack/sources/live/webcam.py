@@ -6,15 +6,14 @@ import sys
 import cv2
 
 from edgetrack.errors import InputError
-from edgetrack.settings import Settings
-from edgetrack.settings.model import CameraSettings
+from edgetrack.settings.model import CameraSettings, SourceSettings
 from edgetrack.sources.base import Source
 from edgetrack.sources.live.capture import Capture, attached_camera
 
 _PATIENCE_S = 3.0  # cameras give no frame for a moment while they start or change exposure
 
 
-def open_webcam(device: str, settings: Settings) -> Source:
+def open_webcam(device: str, settings: SourceSettings) -> Source:
     """`device` is a number, /dev/videoN, or a link to that such as those in /dev/v4l/by-id."""
 
     def connect() -> Capture:

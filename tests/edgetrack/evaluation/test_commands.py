@@ -10,7 +10,7 @@ import yaml
 
 from edgetrack.evaluation import pareto, tuning
 from edgetrack.formats.seqinfo import SequenceInfo, read_sequence_info
-from edgetrack.latency import Recorder
+from edgetrack.outputs.latency import Recorder
 from support.datasets import run_command, walkers, write_sequence
 
 

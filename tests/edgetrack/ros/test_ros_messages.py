@@ -16,7 +16,7 @@ from edgetrack.ros.messages.axes import Axes
 from edgetrack.ros.messages.cameras import read_camera, read_transform
 from edgetrack.ros.messages.clouds import read_cloud
 from edgetrack.ros.messages.images import read_compressed, read_image
-from edgetrack.ros.timeline import Timeline
+from edgetrack.ros.messages.stamps import StampClock
 from edgetrack.sources.pixels import Levels
 from support.cli import run_cli
 
@@ -111,30 +111,13 @@ def test_yaw_agrees_with_scipy_and_keeps_roll_and_pitch(optical):
 
 
 def test_a_loop_shorter_than_the_allowance_for_disorder_still_restarts():
-    timeline = Timeline()
-    assert timeline.advance(10**18) == (0, False)
-    assert timeline.advance(10**18 + 200_000_001) == (0.200000001, False)
+    clock = StampClock()
+    assert clock.advance(10**18) == (0, False)
+    assert clock.advance(10**18 + 200_000_001) == (0.200000001, False)
     for late_ns in (0, 10):
         with pytest.raises(BadMessageError):
-            timeline.advance(10**18 + late_ns)
-    assert timeline.advance(10**18 + 20) == (0, True)
-
-
-@pytest.mark.parametrize(
-    ("stamps_s", "breaks"),
-    [
-        ([0, 0.1, 0.2, 4, 4.1], 0),
-        ([0, 10, 20, 30, 40], 0),  # a slow publisher
-        ([0, 0.1, 60, 120, 120.1], 2),
-        ([0, 600], 1),
-        ([0, 0.1, *range(10, 200, 10)], 3),  # one that slows for good
-    ],
-)
-def test_only_a_long_and_unusual_gap_is_a_break(stamps_s, breaks):
-    timeline = Timeline()
-    for stamp_s in stamps_s:
-        timeline.advance(round(stamp_s * 1e9))
-    assert timeline.breaks == breaks
+            clock.advance(10**18 + late_ns)
+    assert clock.advance(10**18 + 20) == (0, True)
 
 
 @pytest.mark.parametrize("data", [b"", b"P6\n1x 1\n255\n", b"P6\n1", b"II*\0\xff\0\0\0"])

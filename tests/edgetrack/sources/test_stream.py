@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.loop.breaks import Breaks
-from edgetrack.loop.run import Run
+from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources import Frame, Source
@@ -23,7 +22,6 @@ from edgetrack.sources.live.stream import Stream
 from edgetrack.sources.live.stream_decoder import open_stream
 from support.cli import read_jsonl, refused, run_cli
 from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip
-from tracker import Tracker
 
 MOTION = ("--detector", "motion")
 QUICK = ("--set", "stream.read_timeout_s=1", "--set", "stream.max_backoff_s=0.3")
@@ -270,22 +268,3 @@ def test_a_decoder_slower_than_the_camera_builds_no_backlog(monkeypatch, decode_
     resumed = [b for a, b in pairwise(packets) if b.number != a.number + 1]
     assert bool(resumed) == skips
     assert all(packet.is_keyframe for packet in resumed)
-
-
-@pytest.mark.parametrize("preset", ["default", "bytetrack"])
-@pytest.mark.parametrize(
-    ("gap_s", "breaks", "scale", "same"),
-    [(0.4, 1, 1, True), (60, 1, 1, False), (0.4, 1, 3, True), (4, 0, 1, True)],
-)
-def test_tracks_age_by_a_break_but_not_by_dropped_frames(preset, gap_s, breaks, scale, same):
-    tracker = Tracker(preset, frame_rate=20)
-    bridge = Breaks(tracker, 20).bridge
-
-    def see(time_s, breaks, scale):
-        bridge(Frame(1, time_s, np.zeros((240 * scale, 320 * scale, 3), np.uint8), breaks=breaks))
-        box = np.array([100, 100, 130, 180]) * scale
-        return tracker.update([[*box, 0.9, 0]], time=time_s).ids.tolist()
-
-    assert [see(number / 20, 0, 1) for number in range(10)][-1] == [1]
-    after = [see(0.5 + gap_s + number / 20, breaks, scale) for number in range(4)]
-    assert after[-1] == ([1] if same else [2])

@@ -1,0 +1,44 @@
+"""From the names of classes to a detector's numbers for them."""
+
+from collections.abc import Mapping, Sequence
+
+from edgetrack.errors import InputError, suggestion
+
+# By name, so that they hold for COCO, KITTI and custom models alike.
+CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", "person"))
+
+
+def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int] | None:
+    """The numbers of classes given by name or number; None, for all, if none is given."""
+    numbers = []
+    for word in classes:
+        if named := [n for n, name in names.items() if _plain(name) == _plain(word)]:
+            numbers += named
+        elif word.isdecimal() and (int(word) in names or not names):
+            numbers.append(int(word))
+        elif not names:
+            raise InputError(f"The model has no class names, so give '{word}' as a number.")
+        elif word.isdecimal():
+            raise InputError(f"Unknown class {word}. The classes run from 0 to {max(names)}.")
+        else:
+            raise InputError(f"Unknown class '{word}'. {suggestion(word, names.values())}")
+    return numbers or None
+
+
+def _plain(name: str) -> str:
+    return name.casefold().replace("_", " ")
+
+
+def known(word: str, names: Mapping[int, str]) -> bool:
+    return _plain(word) in map(_plain, names.values()) or (word.isdecimal() and int(word) in names)
+
+
+def class_groups(
+    groups: Sequence[Sequence[str]] | None, names: Mapping[int, str]
+) -> list[list[int]]:
+    """The classes that are tracked as one. None stands for those that detectors often confuse."""
+    if groups is None:
+        found = [[n for n, name in names.items() if name.lower() in kin] for kin in CONFUSABLE]
+    else:
+        found = [class_numbers(group, names) or [] for group in groups]
+    return [group for group in found if len(group) > 1]

@@ -1,0 +1,127 @@
+"""Writing a model as a TensorRT engine, or as the ONNX graph that one is built from."""
+
+import logging
+import shutil
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from detectors.yolo.detector import input_size
+from detectors.yolo.letterbox import Letterbox
+from edgetrack.errors import InputError
+from edgetrack.formats.writing import check_writable, sync
+from edgetrack.settings import Settings
+from edgetrack.sources import Source, open_source
+from engines import EngineError, find_weights
+from engines.base import Shape
+from engines.tensorrt import find_target
+from engines.tensorrt.building import any_size_within
+from engines.tensorrt.graph import Graph, read_graph
+
+log = logging.getLogger(__name__)
+
+_FEW_FRAMES = 100
+_LIVE_FRAMES_A_SECOND = 5
+
+
+@dataclass(frozen=True)
+class EngineOptions:
+    precision: str
+    source: str | None  # gives the input's shape, and the frames that INT8 is calibrated on
+    frames: int
+    dynamic: bool
+    workspace_mb: int
+    device: str
+
+
+def write_onnx(model: str, output: Path) -> None:
+    with _draft_of(output) as draft:
+        shutil.copyfile(read_graph(find_weights(model)).path, draft)
+
+
+def write_engine(settings: Settings, options: EngineOptions, output: Path) -> None:
+    try:
+        target = find_target(options.device)
+    except EngineError as error:
+        raise InputError(f"{error}\nTo build on another machine, use --format onnx.") from None
+    with _draft_of(output) as draft:
+        graph = read_graph(find_weights(settings.model))
+        target.check(graph, options.precision)
+        if options.dynamic and min(graph.input_shape[2:]) > 0:
+            raise InputError(f"{graph.path} has a fixed size. For --dynamic, give the .pt model.")
+        calibrated = options.precision == "int8" and graph.precision == "fp32"
+        calibration = draft.with_name("calibration") if calibrated else None
+        shape = _study_source(graph, settings, options, calibration)
+        target.build(
+            graph,
+            draft,
+            shape,
+            options.precision,
+            limits=any_size_within(shape) if options.dynamic else None,
+            calibration=calibration,
+            workspace_mb=options.workspace_mb,
+        )
+
+
+@contextmanager
+def _draft_of(output: Path) -> Iterator[Path]:
+    """An earlier file stays until the new one is whole and on the disk."""
+    check_writable(output)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix=".export-", dir=output.parent) as scratch:
+        draft = Path(scratch) / output.name
+        yield draft
+        sync(draft)
+        draft.replace(output)
+
+
+def _study_source(
+    graph: Graph, settings: Settings, options: EngineOptions, calibration: Path | None
+) -> Shape:
+    """The input's shape; also writes `calibration`. A camera is free again for the long build."""
+    if not options.source:
+        if calibration:
+            raise InputError("INT8 is calibrated on your own frames. Give them with --source.")
+        return _input_shape(graph, settings.imgsz, None)
+    with closing(open_source(options.source, settings)) as source:
+        shape = _input_shape(graph, settings.imgsz, source.size)
+        if calibration:
+            _write_calibration(source, options.frames, shape, calibration)
+    return shape
+
+
+def _input_shape(
+    graph: Graph, imgsz: int | tuple[int, int] | None, frame: tuple[int, int] | None
+) -> Shape:
+    """The graph's own shape if it has one; else `imgsz`, cut down to fit `frame`."""
+    canvas, stride = input_size(graph.info, imgsz)
+    if stride and frame and not isinstance(imgsz, tuple):
+        canvas = Letterbox.fit(frame, canvas, stride).canvas
+    return max(1, graph.input_shape[0]), 3, *canvas
+
+
+def _write_calibration(source: Source, wanted: int, shape: Shape, path: Path) -> None:
+    """Frames spread over the source, letterboxed just as they will be when tracking."""
+    log.info("Reading up to %d frames of %s to calibrate on ...", wanted, source.name)
+    if source.live:
+        step = max(1.0, source.frame_rate / _LIVE_FRAMES_A_SECOND)
+    else:
+        step = max(1.0, (source.frame_count or 0) / wanted)
+    numbered = enumerate(source.frames(threading.Event()))
+    chosen = (frame for index, frame in numbered if index % step < 1)
+    canvas, count = np.empty((*shape[2:], 3), np.uint8), 0
+    with path.open("wb") as file:
+        for frame in islice(chosen, wanted):
+            Letterbox.fit(frame.image.shape[:2], (shape[2], shape[3])).fill(frame.image, canvas)
+            file.write(canvas.transpose(2, 0, 1).tobytes() * shape[0])
+            count += 1
+    if not count:
+        raise InputError(f"{source.name} gave no frames to calibrate on. Give another --source.")
+    if count < _FEW_FRAMES:
+        log.warning("%d frames are few for INT8; accuracy may suffer. Use several hundred.", count)

@@ -1,0 +1,60 @@
+"""Refining the LiDAR's rotation from a recording."""
+
+import threading
+from contextlib import closing
+from pathlib import Path
+
+from edgetrack.errors import InputError
+from edgetrack.formats.sensors.calibration import calibration_text
+from edgetrack.formats.writing import check_writable, write_atomically
+from edgetrack.pipeline.depth.alignment import verdict
+from edgetrack.settings import Settings
+from edgetrack.sources import Source, open_sources
+from edgetrack.sources.lidar.scans import ScanLoader
+from fusion.calibration import Calibration
+from fusion.depth.alignment import Alignment, AlignmentCheck
+from fusion.depth.projection import Projector, why_unseen
+
+_LONGEST_STEP = 20  # frames: an hour's video need not be decoded to its end
+
+
+def refine(settings: Settings, frames: int, out: Path | None) -> Alignment:
+    """Judge the source's calibration, and write the refined one to `out`, if that is given."""
+    if len(settings.source) > 1:
+        raise InputError("A calibration belongs to one source. Give one --source.")
+    with closing(open_sources(settings)[0]) as source:
+        if not (source.lidar and source.calibration):
+            raise InputError(
+                f"{source.name} has no scans. Give a KITTI folder as --source, or a recording "
+                "with --lidar and --calib."
+            )
+        if out:
+            check_writable(out)
+            if source.reads(out) or source.lidar.reads(out):
+                raise InputError(f"--out {out} is an input. Write the result to a new file.")
+            calibration_text(source.calibration, out, source.lidar.calib)  # refuses early
+        found = _judged(source, source.calibration, settings, frames)
+    if out:
+        if not found.conclusive:
+            raise InputError(f"{verdict(found)} {out} was not written.")
+        refined = source.calibration.turned(found.turn_deg)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(out, calibration_text(refined, out, source.lidar.calib))
+    return found
+
+
+def _judged(source: Source, calibration: Calibration, settings: Settings, frames: int) -> Alignment:
+    check, loader = AlignmentCheck(calibration), ScanLoader(source, settings.depth.columns)
+    step = min(max((source.frame_count or 0) // frames, 1), _LONGEST_STEP)
+    due, last = 0, None
+    for place, frame in enumerate(source.frames(threading.Event())):
+        if place >= due and (points := loader.load(frame)) is not None:
+            check.add(frame.image, points)
+            due, last = place + step, (points, frame.image.shape[:2])
+        if len(check) == frames:
+            break
+    if last is None:
+        raise InputError(f"No frame of {source.name} has a scan. Check their numbers or times.")
+    if not len(check) and not len(Projector(calibration)(*last).table):
+        raise InputError(f"No LiDAR point lands in the image. {why_unseen(last[0], calibration)}")
+    return check.result()

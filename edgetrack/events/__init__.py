@@ -1,1 +1,0 @@
-"""Telling other systems what happened: JSON lines and MQTT."""

@@ -1,6 +1,0 @@
-"""Times of every stage and of the whole loop, and the reports made from them. Not public API."""
-
-from edgetrack.latency.recorder import Recorder
-from edgetrack.latency.terminal import table
-
-__all__ = ["Recorder", "table"]

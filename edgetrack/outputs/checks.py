@@ -1,0 +1,65 @@
+"""Refusing, before any slow work, the outputs that cannot be written or would destroy an input."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from edgetrack.errors import InputError, suggestion
+from edgetrack.formats.writing import check_writable
+from edgetrack.outputs import counts, tracks
+from edgetrack.outputs.display import why_no_window
+from edgetrack.outputs.opening import path_for
+from edgetrack.settings.model import OutputSettings
+from edgetrack.sources.base import Source, same_file
+
+_VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov")
+_PROFILE_FILES = ("latency.json", "latency.csv", "latency.html")
+
+
+def check_outputs(
+    settings: OutputSettings, sources: Sequence[Source], inputs: Sequence[Path]
+) -> None:
+    """`inputs` are the files that the run reads besides its sources. Writes nothing."""
+    if settings.show and (reason := why_no_window()):
+        raise InputError(
+            f"--show cannot open a window: {reason}. Use --no-show, and --output to keep a video."
+        )
+    for path in settings.tracks:
+        if path.suffix.lower() not in tracks.FORMATS:
+            raise InputError(
+                f"--tracks {path}: end the name in .txt (MOTChallenge), .csv or .jsonl."
+            )
+    files = [*settings.tracks, settings.output, settings.counts, settings.events]
+    targets = [path_for(path, source, sources) for source in sources for path in files if path]
+    if settings.profile:
+        targets += [settings.profile / name for name in _PROFILE_FILES]
+    readers = [reader for source in sources for reader in (source, source.lidar) if reader]
+    for place, target in enumerate(targets):
+        check_writable(target)
+        if any(same_file(target, f) for f in inputs) or any(r.reads(target) for r in readers):
+            raise InputError(f"The output {target} is an input of this run. Choose another name.")
+        if any(same_file(target, other) for other in targets[:place]):
+            raise InputError(f"Two outputs would write {target}. Give each its own name.")
+    if settings.output and settings.output.suffix.lower() not in _VIDEO_SUFFIXES:
+        raise InputError(
+            f"--output {settings.output}: the video is H.264, so end the name in .mp4."
+        )
+    _check_counting(settings, [source.name for source in sources])
+
+
+def _check_counting(settings: OutputSettings, names: list[str]) -> None:
+    counting = settings.counting
+    for placed in (*counting.lines, *counting.zones, *counting.ground):
+        if placed.source is not None and placed.source not in names:
+            raise InputError(
+                f"The counting settings name the source {placed.source!r}, which this run does "
+                f"not have. {suggestion(placed.source, names)} --source NAME=SOURCE names one."
+            )
+    if settings.events and settings.events.suffix.lower() != ".jsonl":
+        raise InputError(f"--events {settings.events}: end the name in .jsonl.")
+    if settings.counts and settings.counts.suffix.lower() not in counts.FORMATS:
+        raise InputError(f"--counts {settings.counts}: end the name in .json or .csv.")
+    if settings.counts and not (counting.lines or counting.zones):
+        raise InputError(
+            "--counts has nothing to count. Set counting.lines or counting.zones with --config; "
+            "the page of --serve writes them for you."
+        )

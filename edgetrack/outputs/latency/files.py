@@ -1,0 +1,61 @@
+"""The files of a profile folder."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from edgetrack.errors import InputError
+from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
+from edgetrack.outputs.latency.stages import STAGES
+from edgetrack.outputs.latency.statistics import Timings
+
+_COLUMNS = ["frame", "time_s", "warmup", *(f"{s}_ms" for s in (*STAGES, "end_to_end")), "source"]
+
+
+class ProfileFolder:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            self._csv = LineFile(folder / "latency.csv")
+            # If this run is killed, an earlier run's report must not pass for its own.
+            for name in ("latency.json", "latency.html"):
+                (folder / name).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write a profile to {folder}: {error.strerror}. Choose another folder."
+            ) from None
+        self._csv.write(",".join(_COLUMNS) + "\n")
+
+    def add_row(
+        self,
+        frame: int,
+        source: str,
+        time_s: float,
+        warmup: bool,
+        stages: dict[str, float],
+        end_to_end_ms: float,
+    ) -> None:
+        cells = ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in STAGES])
+        self._csv.write(
+            f"{frame},{time_s:.4f},{warmup:d},{cells},{end_to_end_ms:.3f},{csv_cell(source)}\n"
+        )
+
+    def close(self, summary: dict[str, Any], timings: Timings) -> None:
+        from edgetrack.outputs.latency.page import profile_page
+
+        self._csv.close()
+        summary = _plain(summary)
+        write_atomically(self._folder / "latency.json", json.dumps(summary, indent=2) + "\n")
+        write_atomically(self._folder / "latency.html", profile_page(summary, timings))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has neither NaN nor numpy's types."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,103 @@
+"""Summaries of a stream of timings whose size does not depend on the stream's length."""
+
+import math
+from dataclasses import dataclass, field
+
+_BINS_PER_E = 100  # bins 1 % wide, so a bin's centre is within 0.5 % of every value in it
+_SHORTEST_MS = 1e-4
+
+
+class Histogram:
+    """Milliseconds in logarithmic bins: 0.1 us to a day takes under 3000 of them."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.total_ms = 0.0
+        self.max_ms = 0.0
+        self._bins: dict[int, int] = {}
+
+    def add(self, ms: float) -> None:
+        self.count += 1
+        self.total_ms += ms
+        if ms > self.max_ms:
+            self.max_ms = ms
+        index = int(math.log(ms / _SHORTEST_MS) * _BINS_PER_E) if ms > _SHORTEST_MS else 0
+        self._bins[index] = self._bins.get(index, 0) + 1
+
+    def bins(self) -> list[tuple[float, int]]:
+        """Each occupied bin's centre and count, shortest first."""
+        return [
+            (min(_SHORTEST_MS * math.exp((index + 0.5) / _BINS_PER_E), self.max_ms), count)
+            for index, count in sorted(self._bins.items())
+        ]
+
+    def summary(self) -> dict[str, float]:
+        figures = {"mean": self.total_ms / max(self.count, 1), "p50": 0.0, "p95": 0.0, "p99": 0.0}
+        wanted, seen = [50, 95, 99], 0
+        for ms, count in self.bins():
+            seen += count
+            while wanted and 100 * seen >= wanted[0] * self.count:
+                figures[f"p{wanted.pop(0)}"] = ms
+        figures["max"] = self.max_ms
+        return {name: round(ms, 4) for name, ms in figures.items()}
+
+
+@dataclass
+class Span:
+    """Consecutive frames, summed."""
+
+    frames: int = 0
+    end_s: float = 0.0
+    stages_ms: dict[str, float] = field(default_factory=dict)
+    end_to_end_ms: float = 0.0
+    worst_ms: float = 0.0
+
+    def extend(
+        self, frames: int, end_s: float, stages: dict[str, float], total_ms: float, worst_ms: float
+    ) -> None:
+        self.frames += frames
+        self.end_s = end_s
+        self.end_to_end_ms += total_ms
+        self.worst_ms = max(self.worst_ms, worst_ms)
+        sums = self.stages_ms
+        for name, ms in stages.items():
+            sums[name] = sums.get(name, 0.0) + ms
+
+
+class TimeSeries:
+    """The whole run in at most `size` spans: when they run out, neighbours merge."""
+
+    def __init__(self, size: int = 400) -> None:
+        self.spans: list[Span] = []
+        self._size = size
+        self._frames_per_span = 1
+
+    def add(self, time_s: float, stages: dict[str, float], end_to_end_ms: float) -> None:
+        if not self.spans or self.spans[-1].frames == self._frames_per_span:
+            if len(self.spans) == self._size:
+                self._halve()
+            self.spans.append(Span())
+        self.spans[-1].extend(1, time_s, stages, end_to_end_ms, end_to_end_ms)
+
+    def _halve(self) -> None:
+        for span, late in zip(self.spans[::2], self.spans[1::2], strict=True):
+            span.extend(late.frames, late.end_s, late.stages_ms, late.end_to_end_ms, late.worst_ms)
+        self.spans = self.spans[::2]
+        self._frames_per_span *= 2
+
+
+class Timings:
+    """The histograms and the timeline of one part of a run."""
+
+    def __init__(self) -> None:
+        self.stages: dict[str, Histogram] = {}
+        self.end_to_end = Histogram()
+        self.timeline = TimeSeries()
+
+    def add(self, time_s: float, stages: dict[str, float], end_to_end_ms: float) -> None:
+        for name, ms in stages.items():
+            if name not in self.stages:
+                self.stages[name] = Histogram()
+            self.stages[name].add(ms)
+        self.end_to_end.add(end_to_end_ms)
+        self.timeline.add(time_s, stages, end_to_end_ms)

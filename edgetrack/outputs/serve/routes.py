@@ -1,0 +1,184 @@
+"""The routes. None of them changes anything."""
+
+import asyncio
+import json
+import socket
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib.resources import files
+from time import monotonic
+
+from aiohttp import web
+
+from edgetrack.events import Event
+from edgetrack.outputs.serve.metrics import CONTENT_TYPE, Metrics
+from edgetrack.outputs.serve.view import View
+from edgetrack.settings.model import OutputSettings
+
+VERSION = 1
+_PAGE = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    **{f"/{name}": (name, "text/javascript") for name in ("page.js", "editor.js")},
+}
+PUBLIC = {*_PAGE, "/healthz"}  # these show no data, and need no token
+
+_SHARED_FOR_S = 0.25
+_PICTURE_WAIT_S = 1.0
+_STALLED_AFTER_S = 10.0
+_HEARTBEAT_S = 10.0
+_BACKLOG_FRAMES = 1000  # with events, for each listener
+_SEND_BUFFER_BYTES = 128 * 1024  # a larger one only holds stale pictures for a slow viewer
+
+
+class Routes:
+    def __init__(self, views: Sequence[View], metrics: Metrics, settings: OutputSettings) -> None:
+        self._views, self._metrics, self._settings = views, metrics, settings
+        self.listeners: set[asyncio.Queue[bytes]] = set()
+        self._viewers = 0
+        self._started = monotonic()
+        self._overview = (float("-inf"), "")
+
+    def table(self) -> list[web.RouteDef]:
+        source = "/api/sources/{source:[^/]+}"
+        return [
+            *(web.get(path, _file(*page)) for path, page in _PAGE.items()),
+            web.get("/healthz", self._health),
+            web.get("/metrics", self._prometheus),
+            web.get("/api/sources", self._sources),
+            web.get("/api/settings", self._counting),
+            web.get("/api/events", self._events, allow_head=False),
+            web.get(source, self._json(View.state)),
+            web.get(f"{source}/tracks", self._json(View.tracks)),
+            web.get(f"{source}/counts", self._json(View.counts)),
+            web.get(f"{source}/picture.jpg", self._picture),
+            web.get(f"{source}/video.mjpg", self._video, allow_head=False),
+        ]
+
+    def publish(self, events: Sequence[Event]) -> None:
+        """A listener that falls far behind sees a gap in the events' sequence numbers."""
+        text = "".join(f"data: {json.dumps(event)}\n\n" for event in events).encode()
+        for queue in self.listeners:
+            if queue.full():
+                queue.get_nowait()
+            queue.put_nowait(text)
+
+    async def _health(self, request: web.Request) -> web.Response:
+        statuses = [view.status for view in self._views]
+        if "up" not in statuses:
+            return web.json_response({"status": "down"}, status=503)
+        well = set(statuses) <= {"up", "finished"}
+        return web.json_response({"status": "ok" if well else "degraded"})
+
+    async def _prometheus(self, request: web.Request) -> web.Response:
+        return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
+
+    async def _sources(self, request: web.Request) -> web.Response:
+        """Every open page asks for this, so they share an answer."""
+        if (now := monotonic()) - self._overview[0] > _SHARED_FOR_S:
+            states = [view.state() for view in self._views]
+            uptime_s = round(now - self._started, 1)
+            answer = {"version": VERSION, "uptime_s": uptime_s, "sources": states}
+            self._overview = now, json.dumps(answer)
+        return web.json_response(text=self._overview[1])
+
+    async def _counting(self, request: web.Request) -> web.Response:
+        counting = self._settings.counting.model_dump(mode="json", exclude_defaults=True)
+        return web.json_response({"version": VERSION, "counting": counting})
+
+    def _json(
+        self, part: Callable[[View], object]
+    ) -> Callable[[web.Request], Awaitable[web.Response]]:
+        async def answer(request: web.Request) -> web.Response:
+            return web.json_response(part(self._view(request)))
+
+        return answer
+
+    def _view(self, request: web.Request) -> View:
+        """By name, or else as `@N` by place: not every name can stand in a URL."""
+        wanted = request.match_info["source"]
+        known = {view.source.name: view for view in self._views}
+        known |= {f"@{index}": view for index, view in enumerate(self._views)}
+        if wanted not in known:
+            raise web.HTTPNotFound(text="No such source. /api/sources lists them.")
+        return known[wanted]
+
+    async def _picture(self, request: web.Request) -> web.Response:
+        with self._seat():
+            jpeg = await _next_picture(self._view(request))
+        if jpeg is None:
+            raise web.HTTPServiceUnavailable(text="This source has given no picture yet.")
+        return web.Response(body=jpeg, content_type="image/jpeg")
+
+    async def _video(self, request: web.Request) -> web.StreamResponse:
+        view = self._view(request)
+
+        async def part() -> bytes:
+            if (jpeg := await _next_picture(view)) is None:
+                return b""
+            head = b"--picture\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n"
+            return head % len(jpeg) + jpeg + b"\r\n"
+
+        return await self._stream(request, "multipart/x-mixed-replace; boundary=picture", part)
+
+    async def _events(self, request: web.Request) -> web.StreamResponse:
+        queue: asyncio.Queue[bytes] = asyncio.Queue(_BACKLOG_FRAMES)
+
+        async def part() -> bytes:
+            try:
+                return await asyncio.wait_for(queue.get(), _HEARTBEAT_S)
+            except asyncio.TimeoutError:
+                return b":\n\n"
+
+        self.listeners.add(queue)
+        try:
+            return await self._stream(request, "text/event-stream", part)
+        finally:
+            self.listeners.discard(queue)
+
+    async def _stream(
+        self, request: web.Request, kind: str, part: Callable[[], Awaitable[bytes]]
+    ) -> web.StreamResponse:
+        """Sends one part after another, until the viewer leaves or stops reading."""
+        response = web.StreamResponse(headers={"Content-Type": kind, "X-Accel-Buffering": "no"})
+        with self._seat(), suppress(OSError, asyncio.TimeoutError):
+            if transport := request.transport:
+                connection = transport.get_extra_info("socket")
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+                await response.prepare(request)
+                try:
+                    while True:
+                        await asyncio.wait_for(response.write(await part()), _STALLED_AFTER_S)
+                finally:
+                    transport.abort()
+        return response
+
+    @contextmanager
+    def _seat(self) -> Iterator[None]:
+        if self._viewers >= self._settings.server.max_viewers:
+            raise web.HTTPTooManyRequests(
+                text="Too many viewers; server.max_viewers sets the limit.",
+                headers={"Retry-After": "5"},
+            )
+        self._viewers += 1
+        try:
+            yield
+        finally:
+            self._viewers -= 1
+
+
+async def _next_picture(view: View) -> bytes | None:
+    """A new picture, or the last one if none comes."""
+    if jpeg := await view.pictures.next(_PICTURE_WAIT_S):
+        return jpeg
+    result = view.result
+    return None if result is None else await view.pictures.still(result.frame, result.plot)
+
+
+def _file(name: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
+    text = (files("edgetrack.outputs.serve") / "page" / name).read_text(encoding="utf-8")
+
+    async def answer(request: web.Request) -> web.Response:
+        return web.Response(text=text, content_type=kind)
+
+    return answer

@@ -1,0 +1,129 @@
+"""The web server, on a thread of its own."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from edgetrack.events import Event
+from edgetrack.outputs.serve.access import Access
+from edgetrack.outputs.serve.metrics import Metrics
+from edgetrack.outputs.serve.pictures import Encoder, Pictures
+from edgetrack.outputs.serve.routes import PUBLIC, Routes
+from edgetrack.outputs.serve.view import View
+from edgetrack.settings.model import OutputSettings
+from edgetrack.sources import Source
+
+if TYPE_CHECKING:
+    from edgetrack.outputs.mqtt.publisher import Publisher
+
+log = logging.getLogger(__name__)
+
+_MAX_LINE_BYTES = 8190
+_SPARE_CONNECTIONS = 128  # beyond the viewers'; the rest of the process needs its descriptors
+_IDLE_S = 10.0
+_GOODBYE_S = 0.1
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class _TurnedAway(asyncio.Protocol):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        transport.close()
+
+
+class Server:
+    def __init__(
+        self, settings: OutputSettings, sources: Sequence[Source], publisher: "Publisher | None"
+    ) -> None:
+        self._access = Access.parse(settings.serve or "")
+        self._socket = self._access.listen()
+        self._max_connections = settings.server.max_viewers + _SPARE_CONNECTIONS
+        self._silent: set[web.RequestHandler] = set()
+        self._loop = asyncio.new_event_loop()
+        self._encoder = Encoder(settings.server, self._loop)
+        self.views = [View(source, Pictures(self._encoder)) for source in sources]
+        self._routes = Routes(self.views, Metrics(self.views, publisher), settings)
+        self._thread = threading.Thread(target=self._loop.run_forever, name="serve", daemon=True)
+        self._thread.start()
+        asyncio.run_coroutine_threadsafe(self._start(), self._loop).result()
+        host, port = self._socket.getsockname()[:2]
+        log.info("Serving on http://%s:%d/", f"[{host}]" if ":" in host else host, port)
+
+    def publish(self, events: Sequence[Event]) -> None:
+        if self._routes.listeners:
+            self._loop.call_soon_threadsafe(self._routes.publish, events)
+
+    async def _start(self) -> None:
+        app = web.Application(middlewares=[self._guard], client_max_size=1)
+        app.add_routes(self._routes.table())
+        app.on_response_prepare.append(_add_headers)
+        self._runner = web.AppRunner(
+            app,
+            # Either log would quote requests, and a request may hold the token.
+            access_log=None,
+            logger=logging.Logger("unheard", logging.CRITICAL),
+            handler_cancellation=True,
+            keepalive_timeout=_IDLE_S,
+            lingering_time=1.0,
+            max_line_size=_MAX_LINE_BYTES,
+            max_field_size=_MAX_LINE_BYTES,
+            shutdown_timeout=_GOODBYE_S,
+        )
+        await self._runner.setup()
+        self._listener = await self._loop.create_server(self._accept, sock=self._socket)
+
+    def _accept(self) -> asyncio.Protocol:
+        server = self._runner.server
+        if server is None or len(server.connections) >= self._max_connections:
+            return _TurnedAway()
+        connection = server()
+        self._silent.add(connection)
+        self._loop.call_later(_IDLE_S, self._drop_if_silent, connection)
+        return connection
+
+    def _drop_if_silent(self, connection: web.RequestHandler) -> None:
+        """A connection that has asked for nothing that it may have gives up its place."""
+        if connection in self._silent:
+            self._silent.remove(connection)
+            connection.force_close()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self._access.check(request, shows_data=request.path not in PUBLIC)
+        if request.body_exists:
+            raise web.HTTPRequestEntityTooLarge(0, 0, text="No route takes a body.")
+        self._silent.discard(request.protocol)
+        try:
+            return await handler(request)
+        except web.HTTPException:
+            raise
+        except Exception:
+            log.exception("The server could not answer a request.")
+            raise web.HTTPInternalServerError from None
+
+    async def _stop(self) -> None:
+        self._listener.close()
+        await self._runner.cleanup()
+
+    def close(self) -> None:
+        asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
+        self._encoder.close()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

@@ -1,0 +1,139 @@
+"""Image boxes through the 2D tracker, with camera motion, depth and appearance."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import tracker
+from edgetrack.pipeline.channels.base import Channel
+from edgetrack.result import Result
+from edgetrack.settings.model import StepSettings
+from edgetrack.sources import Frame, Source
+from tracker.forecast import ForecastScore
+from tracker.settings import TrackerSettings, resolve
+
+if TYPE_CHECKING:
+    from edgetrack.pipeline.depth.stage import DepthStage
+
+_INSTANT_S = 1e-4
+
+
+class ImageChannel(Channel):
+    def __init__(self, source: Source, names: Mapping[int, str], settings: StepSettings) -> None:
+        super().__init__(source, names, settings)
+        preset, chosen = settings.tracker.preset, self.chosen
+        self.tracker = tracker.Tracker(preset, source.frame_rate, **asdict(chosen))
+        self._forecasts = ForecastScore(chosen.forecast_s)
+        self._size: tuple[int, ...] | None = None
+        # `default` takes camera motion that comes free; presets whose papers have none go without.
+        free = preset == "default" and "camera_motion" not in settings.tracker.overrides
+        self._warps = (source.warps if chosen.camera_motion or free else None) or {}
+        self._camera = self._embedder = None
+        if source.has_pictures and chosen.camera_motion and not self._warps:
+            from detectors.camera_motion import CameraMotion
+
+            self._camera = CameraMotion()
+        if source.has_pictures and chosen.appearance:
+            from detectors.appearance import open_embedder
+
+            reid = settings.reid, settings.backend, settings.device, settings.reid_scaling
+            self._embedder = open_embedder(*reid)
+        self.reads_pixels = bool(self._camera or self._embedder)
+        self._depth: DepthStage | None = None
+        self._depth_settings = settings.depth
+        self._follow_calibration()
+
+    @classmethod
+    def resolve(cls, settings: StepSettings, **implied: Any) -> TrackerSettings:
+        return resolve(settings.tracker.preset, **implied | settings.tracker.overrides)
+
+    def _implied(self, settings: StepSettings) -> dict[str, Any]:
+        implied = super()._implied(settings)
+        if self.source.size:
+            implied["frame_diagonal_px"] = math.hypot(*self.source.size)
+        if settings.reid and self.source.has_pictures:
+            implied["appearance"] = True
+        return implied
+
+    def begin(self, frame: Frame) -> None:
+        if self._depth and self.source.lidar:
+            self._depth.begin(frame)
+
+    def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
+        self._follow_size(frame)
+        self._follow_calibration()
+        time_s = None if self.source.evenly_timed else frame.time
+        warp = self._warp(frame, detections)
+        depths = self._depth.measure(frame, detections) if self._depth else None
+        with frame.timer("track"):
+            if detections is None:
+                tracks = self.tracker.coast(time=time_s, warp=warp)
+            else:
+                embeddings = self._embeddings(frame, detections)
+                tracks = self.tracker.update(
+                    detections, time=time_s, warp=warp, embeddings=embeddings, depths=depths
+                )
+            traces = None
+            if frame.image.size:  # boxes alone are neither drawn nor reported on
+                self._forecasts.add(tracks, frame.time)
+                traces = self.tracker.traces()
+        frame.stages["track"] -= frame.stages.get("appearance", 0.0)  # the one ran within the other
+        result = self._result(frame, detections, tracks, traces)
+        if self._depth:
+            self._depth.complete(frame, result)
+        return result
+
+    def _follow_size(self, frame: Frame) -> None:
+        """A camera may come back at another size."""
+        before, size = self._size, frame.image.shape[:2]
+        if self.source.live and before and size != before:
+            scale = np.array([[size[1] / before[1], 0, 0], [0, size[0] / before[0], 0]])
+            self.tracker.coast(time=frame.time - _INSTANT_S, warp=scale)
+        self._size = size
+
+    def _follow_calibration(self) -> None:
+        """In ROS, the calibration comes after the start and may change."""
+        calibration, depth = self.source.calibration, self._depth
+        if not calibration or self._depth_settings.method == "off":
+            return
+        if depth is None or depth.calibration is not calibration:
+            from edgetrack.pipeline.depth.stage import DepthStage
+
+            if depth:
+                depth.close()
+            self._depth = DepthStage(self.source, calibration, self.names, self._depth_settings)
+
+    def _warp(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
+        if self._camera is None:
+            return self._warps.get(frame.number)
+        with frame.timer("camera_motion"):
+            return self._camera.estimate(frame.image, detections)
+
+    def _embeddings(
+        self, frame: Frame, detections: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function, so that the tracker pays only for the boxes that it asks about."""
+        if (embedder := self._embedder) is None:
+            return None
+
+        def embed(rows: np.ndarray) -> np.ndarray:
+            with frame.timer("appearance"):
+                return embedder.embed(frame.image, detections[rows])
+
+        return embed
+
+    def summary(self) -> dict[str, Any]:
+        faults = {"bad_boxes": self.dropped}
+        if self._camera:
+            faults["frames_without_camera_motion"] = self._camera.failures
+        lidar = {"lidar": self._depth.summary()} if self._depth else {}
+        return {"forecast": self._forecasts.summary(), "faults": faults, **lidar}
+
+    def close(self) -> None:
+        if self._embedder:
+            self._embedder.close()
+        if self._depth:
+            self._depth.close()

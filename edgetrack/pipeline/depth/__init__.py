@@ -1,0 +1,1 @@
+"""Depth from a LiDAR, as a stage of the step."""

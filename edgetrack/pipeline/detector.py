@@ -1,0 +1,88 @@
+"""Choosing and opening the detector that the settings ask for."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from detectors.base import Detector
+from edgetrack.classes import class_numbers
+from edgetrack.errors import InputError
+from edgetrack.settings.model import DetectorSettings
+from edgetrack.sources import Source
+from engines import WeightsMissingError, find_weights, open_engine
+
+log = logging.getLogger(__name__)
+
+# Lower than for plain detection: weak boxes carry a track through an occlusion.
+DEFAULT_CONF = 0.1
+
+
+def open_detectors(
+    settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack
+) -> list[Detector]:
+    """One for each source. They share one model."""
+    if settings.detections:
+        return [_recorded(settings.detections, settings, sources)]
+    if settings.detector == "yolo":
+        try:
+            return [_yolo(settings, sources, resources)] * len(sources)
+        except WeightsMissingError as error:
+            if settings.engine or not all(source.generated for source in sources):
+                raise
+            log.warning("%s The demo uses the motion detector instead.", error)
+
+    from detectors.motion import MotionDetector
+
+    detectors: list[Detector] = [MotionDetector() for _ in sources]
+    if settings.detector == "motion":
+        class_numbers(settings.classes, detectors[0].names)
+    return detectors
+
+
+def _recorded(path: Path, settings: DetectorSettings, sources: Sequence[Source]) -> Detector:
+    from detectors.recorded import RecordedDetector
+    from edgetrack.formats.detections import read_detections
+
+    if len(sources) > 1:
+        raise InputError("--detections holds the boxes of one source. Give one --source with it.")
+    (source,), recorded = sources, read_detections(path)
+    last = max(recorded.frames, default=0)
+    if source.frame_count and last > 1.05 * source.frame_count + 1:  # the count is an estimate
+        message = "%s has boxes up to frame %d, but %s has about %d frames. Do they go together?"
+        log.warning(message, path, last, source.name, source.frame_count)
+    classes = class_numbers(settings.classes, recorded.names)
+    return RecordedDetector(recorded.frames, recorded.names, conf=settings.conf, classes=classes)
+
+
+def _yolo(settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack) -> Detector:
+    weights = find_weights(settings.engine or settings.model)
+    if settings.classes and weights.suffix.lower() == ".pt":
+        from engines.checkpoint import peek_names
+
+        if names := peek_names(weights):  # a mistyped class should not wait for an export
+            class_numbers(settings.classes, names)
+    engine = open_engine(
+        weights,
+        "tensorrt" if settings.engine else settings.backend,
+        device=settings.device,
+        precision=settings.precision,
+        throughput=len(sources) > 1 or not sources[0].live,
+    )
+    resources.callback(engine.close)
+    log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
+
+    from detectors.yolo import YoloDetector
+
+    detector = YoloDetector(
+        engine,
+        imgsz=settings.imgsz,
+        conf=DEFAULT_CONF if settings.conf is None else settings.conf,
+        nms_iou=settings.nms_iou,
+        classes=class_numbers(settings.classes, engine.info.names),
+        max_detections=settings.max_detections,
+    )
+    for source in sources:  # this may take minutes, or fail: better before any output is opened
+        if source.size:
+            detector.prepare(*source.size)
+    return detector

@@ -1,0 +1,148 @@
+"""Every source's step and the outputs, opened together, and the four stages that use them."""
+
+import atexit
+import ctypes
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from time import perf_counter
+from typing import Any, TypeVar
+
+from detectors.base import Detector
+from edgetrack.drawing import draw
+from edgetrack.drawing.controls import Controls
+from edgetrack.outputs.base import Output, Timing
+from edgetrack.outputs.checks import check_outputs
+from edgetrack.outputs.latency import Recorder
+from edgetrack.outputs.opening import open_outputs
+from edgetrack.pipeline.channels import channel_type
+from edgetrack.pipeline.detector import open_detectors
+from edgetrack.pipeline.jobs import Job, Outage
+from edgetrack.pipeline.step import Step
+from edgetrack.result import Result
+from edgetrack.settings import Settings
+from edgetrack.sources import Frame, Source, open_sources
+from edgetrack.tegrastats import Tegrastats
+
+S = TypeVar("S", bound="Stages")
+# Takes every source's results in turn, with their time in seconds on a clock that all share.
+SiteStage = Callable[[Result, float], None]
+
+
+class Stages:
+    """Opens what the settings name: quick checks first, and files to write only at the end.
+
+    `sources` and `detectors` stand in for those of the settings. Closing it closes every output,
+    however the run ended.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        sources: Sequence[Source] | None = None,
+        detectors: Sequence[Detector] | None = None,
+    ) -> None:
+        self.settings, self.controls = settings, Controls(self._stop_reading)
+        self.site_stages: list[SiteStage] = []
+        kind, counting = channel_type(settings), settings.counting if settings.reports else None
+        with ExitStack() as resources:
+            self.sources = sources = sources or open_sources(settings)
+            resources.callback(self._close_sources)
+            check_outputs(settings, sources, settings.input_files)
+            open_files = open_outputs(settings, sources, resources)
+            detectors = detectors or open_detectors(settings, sources, resources)
+            self.steps = [
+                resources.enter_context(closing(Step(source, detector, settings, kind, counting)))
+                for source, detector in zip(sources, detectors, strict=True)
+            ]
+            self.recorder = self._open_recorder(detectors[0], resources)
+            self.outputs = [self.recorder, *open_files(self.controls, kind.reports_motion)]
+            self._resources = resources.pop_all()
+        self._started, self._pid = perf_counter(), os.getpid()
+        # A program may end with the run still open. Threads left inside a library would abort the
+        # process, and the outputs would lose their ends.
+        atexit.register(self.close)
+
+    def detect(self, index: int, frame: Frame, taken_before: int) -> Job:
+        return Job(index, frame, self.steps[index].detect(frame, taken_before))
+
+    def track(self, job: Job | Outage) -> None:
+        step = self.steps[job.index]
+        if isinstance(job, Outage):
+            job.counts = step.wait(job.time_s)
+            return
+        job.result = step.track(job.frame, job.detections)
+        # Recordings are taken to start together; a camera's frame counts from when it arrived.
+        shared_s = job.frame.captured - self._started if step.source.live else job.frame.time
+        for stage in self.site_stages:
+            stage(job.result, shared_s)
+
+    def draw(self, job: Job | Outage) -> None:
+        if isinstance(job, Job) and any(output.wants_picture for output in self._outputs_of(job)):
+            with job.frame.timer("draw"):
+                job.picture = draw(job.result, self.recorder.recent(), self.controls)
+
+    def write(self, job: Job | Outage, dropped: int = 0) -> None:
+        outputs = self._outputs_of(job)
+        if isinstance(job, Job):
+            with job.frame.timer("output"):
+                for output in outputs:
+                    output.write(job.result, job.picture)
+            timing = self._timing(job, dropped)
+            for output in outputs:
+                output.record(timing)
+        elif job.counts:
+            for output in outputs:
+                output.count(job.counts)
+
+    def _outputs_of(self, job: Job | Outage) -> list[Output]:
+        return [out for out in self.outputs if out.source in (None, self.sources[job.index])]
+
+    def _timing(self, job: Job, dropped: int) -> Timing:
+        frame, now = job.frame, perf_counter()
+        paused_ms = 1000 * self.controls.pause_since(frame.captured)
+        if paused_ms and frame.stages["output"] > paused_ms:  # it paused on this frame
+            frame.stages["output"] -= paused_ms
+        delay_ms, finished = 1000 * (now - frame.captured) - paused_ms, now - self.controls.paused_s
+        name = job.result.source if len(self.sources) > 1 else ""
+        return Timing(frame.number, frame.stages, delay_ms, finished, name, dropped)
+
+    def _open_recorder(self, detector: Detector, resources: ExitStack) -> Recorder:
+        """At the end, the channels and the board add their own sections to its report."""
+        folder = self.settings.profile
+        recorder = resources.enter_context(closing(Recorder(detector.backend, folder)))
+        recorder.lanes = detector.lanes
+        resources.callback(self._add_summaries, recorder.extra)
+        if folder and (board := Tegrastats.start()):
+            resources.callback(board.close_into, recorder.extra)
+        return recorder
+
+    def _add_summaries(self, report: dict[str, Any]) -> None:
+        for step in self.steps:
+            suffix = f" ({step.source.name})" if len(self.steps) > 1 else ""
+            report |= {name + suffix: part for name, part in step.channel.summary().items()}
+
+    def _stop_reading(self) -> None:
+        """Only a run with threads reads ahead."""
+
+    def _close_sources(self) -> None:
+        for source in self.sources:
+            source.close()
+
+    @property
+    def forked(self) -> bool:
+        return os.getpid() != self._pid
+
+    def close(self) -> None:
+        atexit.unregister(self.close)
+        if self.forked:
+            # The files are the parent's. Never freed, they are never flushed or ended either.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+        else:
+            self._resources.close()
+
+    def __enter__(self: S) -> S:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

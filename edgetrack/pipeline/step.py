@@ -1,0 +1,69 @@
+"""What happens to a frame. The threaded run, `Pipeline`, ROS, `replay` and `batch` all call it."""
+
+import numpy as np
+
+from detectors.base import Detector
+from edgetrack.counting.counter import Counter
+from edgetrack.pipeline.channels import Channel, channel_type
+from edgetrack.result import Counts, Result
+from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.model import StepSettings
+from edgetrack.sources import Frame, Source
+
+_MAX_MISSES = 10_000
+
+
+class Step:
+    """One source's detector, tracker and counter. `kind` replaces the settings' kind of tracker."""
+
+    def __init__(
+        self,
+        source: Source,
+        detector: Detector,
+        settings: StepSettings,
+        kind: type[Channel] | None = None,
+        counting: CountingSettings | None = None,
+    ) -> None:
+        self.source, self.detector, self._detect_every = source, detector, settings.detect_every
+        self._counter = counting and Counter(counting, source.name, detector.names, source.live)
+        self.channel = (kind or channel_type(settings))(source, detector.names, settings)
+        self._time_s, self._breaks = 0.0, 0
+
+    def process(self, frame: Frame) -> Result:
+        return self.track(frame, self.detect(frame, frame.number - 1))
+
+    def detect(self, frame: Frame, taken_before: int) -> np.ndarray | None:
+        """The first half, which may run for several frames at once. None for a skipped frame."""
+        self.channel.begin(frame)
+        if taken_before % self._detect_every:
+            return None
+        return self.detector.detect(frame.image, frame.number, frame.timer)
+
+    def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
+        """The second half, which takes the frames in order."""
+        if frame.breaks != self._breaks:  # or an old track could claim whoever is there now
+            self._age(frame.time)
+        self._time_s, self._breaks = frame.time, frame.breaks
+        result = self.channel.track(frame, detections)
+        if self._counter:
+            with frame.timer("count"):
+                result.counts = self._counter.update(result, self.channel.tracker.alive_ids)
+        return result
+
+    def wait(self, until_s: float) -> Counts | None:
+        """The camera has given no frame up to this time. Its tracks age and end without it."""
+        self._age(until_s)
+        alive_ids = self.channel.tracker.alive_ids
+        return self._counter.expire(until_s, alive_ids) if self._counter else None
+
+    def _age(self, until_s: float) -> None:
+        """Count a miss for each frame that should have come before `until_s`."""
+        misses = min(int((until_s - self._time_s) / self.source.period_s) - 1, _MAX_MISSES)
+        for time_s in np.linspace(self._time_s, until_s, max(0, misses) + 2)[1:-1].tolist():
+            if not self.channel.tracker.alive_ids:
+                break
+            self.channel.tracker.update([], time=time_s)
+            self._time_s = time_s
+
+    def close(self) -> None:
+        self.channel.close()

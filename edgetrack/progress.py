@@ -1,0 +1,37 @@
+"""Progress through long work: a bar on a terminal, and a line now and then in a log."""
+
+import logging
+import sys
+from time import monotonic
+from typing import Any
+
+log = logging.getLogger(__name__)
+_LOG_EVERY_S = 5.0
+
+
+class Progress:
+    def __init__(self, shown: bool = True) -> None:
+        self._shown, self._logged = shown, monotonic()
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        if self._shown and sys.stderr.isatty():
+            from rich import console, progress
+
+            left = progress.TimeRemainingColumn(elapsed_when_finished=True)
+            columns, screen = (progress.BarColumn(), "{task.description}", left), console.Console(stderr=True)
+            self._bar = progress.Progress(*columns, console=screen, refresh_per_second=2)
+            self._task = self._bar.add_task("", total=None)
+            self._bar.start()
+        return self
+
+    def show(self, done: float, total: float | None, text: str) -> None:
+        if self._bar:
+            self._bar.update(self._task, completed=done, total=total, description=text)
+        elif self._shown and monotonic() - self._logged > _LOG_EVERY_S:
+            self._logged = monotonic()
+            log.info("%s", text)
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar:
+            self._bar.stop()

@@ -1,0 +1,86 @@
+"""Finding a source's scans and calibration."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgetrack.errors import InputError
+from edgetrack.formats.frames import numbered_files
+from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.settings.model import SourceSettings
+from edgetrack.sources.base import Source, same_file
+from edgetrack.sources.images import ImageSequence
+from edgetrack.sources.kitti import KittiSource
+from edgetrack.sources.lidar.pairing import Pairing, list_scans
+from fusion.calibration import Calibration
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LidarFiles:
+    calib: Path
+    pairing: Pairing
+
+    def reads(self, path: Path) -> bool:
+        folder, scans = self.calib if self.calib.is_dir() else self.calib.parent, self.pairing.scans
+        files = [self.calib, *folder.glob("calib_*_to_*.txt"), *scans]
+        files += numbered_files(self.calib) if self.calib.is_dir() else []
+        files += [scan.with_name("timestamps.txt") for scan in scans[:1]]
+        return path.exists() and any(same_file(path, file) for file in files)
+
+
+def attach_lidar(source: Source, settings: SourceSettings) -> None:
+    """Give the source its calibration and its scans, if the settings or its folder have them."""
+    drive = source.drive if isinstance(source, KittiSource) else None
+    lidar = settings.lidar or (drive and drive.scans)
+    calib = settings.calib or (drive and drive.calib)
+    if (settings.lidar or settings.calib) and len(settings.source) > 1:
+        raise InputError("--lidar and --calib belong to one source. Give one --source with them.")
+    if not lidar:
+        if settings.calib:
+            raise InputError("--calib needs scans. Give their folder with --lidar.")
+        log.info("%s has no LiDAR scans, so its tracks get no depth.", source.name)
+        return
+    if source.live:
+        raise InputError("--lidar holds recorded scans. Give it with a video or with images.")
+    scans = list_scans(lidar)
+    if not scans and settings.lidar:
+        raise InputError(
+            f"--lidar {lidar} holds no scans. It needs .bin, .pcd or .npy files, each named by "
+            "its frame's number or its time."
+        )
+    if not calib:
+        raise InputError(
+            f"No calibration was found for the scans in {lidar}. Give it with --calib, or track "
+            "without depth: --set depth.method=off."
+        )
+    source.calibration = fitted_calibration(calib, source)
+    source.lidar = LidarFiles(calib, Pairing(scans, _images(source), settings.depth))
+
+
+def _images(source: Source) -> dict[int, Path]:
+    """The frames' files, by frame number."""
+    if isinstance(source, KittiSource):
+        return dict(zip(source.numbers, source.paths, strict=True))
+    return dict(enumerate(source.paths, 1)) if isinstance(source, ImageSequence) else {}
+
+
+def fitted_calibration(path: Path, source: Source) -> Calibration:
+    """The calibration for the source's camera and the size of its frames."""
+    camera = source.drive.camera if isinstance(source, KittiSource) else 2
+    calibration = read_calibration(path, camera)
+    if source.size is None or calibration.size in (None, source.size):
+        return calibration
+    if (unrectified := read_calibration(path, camera, rectified=False)).size == source.size:
+        return unrectified
+    (height, width), (stated_height, stated_width) = source.size, calibration.size or source.size
+    if max(abs(height - stated_height), abs(width - stated_width)) <= 1:
+        return calibration  # a video's odd row or column was cut off or padded
+    if abs(height * stated_width / (width * stated_height) - 1) > 0.01:
+        raise InputError(
+            f"{path} is for images of {stated_width}x{stated_height}, but {source.name} has "
+            f"{width}x{height}. Give this camera's calibration."
+        )
+    log.info("Scaling the calibration from %d to %d pixels wide.", stated_width, width)
+    return calibration.resized(source.size)

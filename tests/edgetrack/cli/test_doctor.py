@@ -1,0 +1,113 @@
+import json
+import os
+import sys
+
+import pytest
+
+from edgetrack.board import find_jetson
+from edgetrack.cli import checks
+from support.cli import run_cli
+from support.standin.fixtures import standin
+from support.standin.install import LIBRARIES
+
+MODES = """# < POWER_MODEL ID=9 NAME=MAXN_SUPER >
+< POWER_MODEL ID=0 NAME=15W >
+< POWER_MODEL ID=1 NAME=25W >
+< POWER_MODEL ID=2 NAME=MAXN_SUPER >
+"""
+
+
+def write(root, files):
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+        (root / name).chmod(0o755)
+
+
+@pytest.fixture
+def board(tmp_path, monkeypatch):
+    files = {
+        "etc/nv_tegra_release": "# R36 (release), REVISION: 4.3, GCID: 1, BOARD: generic\n",
+        "proc/device-tree/model": "NVIDIA Jetson Orin Nano Developer Kit Super\0",
+        "etc/nvpmodel.conf": MODES,
+        "bin/nvpmodel": "#!/bin/sh\nprintf 'NV Power Mode: 15W\\n0\\n'\n",
+        "sys/class/video4linux/video0/name": "vi-output, imx219 9-0010\n",
+        "sys/class/video4linux/video1/name": "USB Camera\n",
+        "sys/class/video4linux/video2/name": "USB Camera\n",
+        "sys/class/video4linux/video2/index": "1\n",
+        "dev/video0": "",
+    }
+    write(tmp_path, files)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    return tmp_path
+
+
+def by_name(root):
+    return {check.name: check for check in checks.run_checks(root)}
+
+
+@pytest.mark.parametrize(
+    ("major", "revision", "jetpack"),
+    [(35, "4.1", "5"), (36, "3.0", "6.0"), (36, "4.0", "6.1"), (39, "2.1", "7.2")],
+)
+def test_jetpack_by_release(tmp_path, major, revision, jetpack):
+    write(tmp_path, {"etc/nv_tegra_release": f"# R{major} (release), REVISION: {revision}, GCID"})
+    assert find_jetson(tmp_path).jetpack == jetpack
+    assert (by_name(tmp_path)["JetPack"].state == "problem") == (major < 36)
+
+
+def test_a_container_is_known_by_its_kernel(tmp_path, monkeypatch):
+    monkeypatch.setattr("platform.release", lambda: "6.8.12-1021-tegra")
+    assert find_jetson(tmp_path).release == "unknown"
+
+
+@pytest.mark.parametrize("library", [LIBRARIES[0], LIBRARIES[2]])
+def test_a_working_board(board, library):
+    with standin(library=library):
+        found = checks.run_checks(board)
+    named = {check.name: check for check in found}
+    assert named["Board"].found == "NVIDIA Jetson Orin Nano Developer Kit Super"
+    assert named["JetPack"].found == "6.2 (L4T 36.4.3)"
+    assert named["Power mode"].fix == "sudo nvpmodel -m 2"
+    assert "Stand-in Orin (compute 8.7)" in named["CUDA"].found
+    assert (named["TensorRT"].state, named["TensorRT"].found) == ("ok", "10.3.0")
+    csi, usb = (check for check in found if check.name == "Camera")
+    assert (csi.state, csi.found) == ("ok", "vi-output, imx219 9-0010: --source csi://0")
+    assert "--source 1" in usb.found
+    assert "usermod" in usb.fix
+
+
+def test_each_fault_of_a_board_has_its_fix(board, monkeypatch):
+    monkeypatch.setattr("platform.release", lambda: "5.15.148-tegra")
+    monkeypatch.setattr("numpy.__version__", "2.1.0")
+    monkeypatch.setattr("edgetrack.cli.checks.packages.has_gstreamer", lambda: False)
+    monkeypatch.setattr("engines.tensorrt.cuda.driver_version", lambda: (12, 6))
+    monkeypatch.setattr("engines.machine.driver_version", lambda: (12, 6))
+    monkeypatch.setattr(checks.gpu, "installed_version", lambda *names: "13.0")
+    with standin(version=None, fail=["driver"]):
+        named = by_name(board)
+    for name, fix in {
+        "CUDA": "'cuda-python>=12,<12.7'",
+        "TensorRT": "sudo jetson/setup.sh",
+        "numpy": "numpy<2",
+        "GStreamer": "pip uninstall -y opencv-python",
+    }.items():
+        assert named[name].state == "problem"
+        assert fix in named[name].fix
+    assert all(check.fix for check in named.values() if check.state != "ok")
+
+    monkeypatch.setitem(sys.modules, "cv2", None)
+    with standin("8.6.1"):
+        named = by_name(board)
+    assert "JetPack 6.2 has 10.3" in named["TensorRT"].found
+    assert named["OpenCV"].state == "problem"
+
+
+def test_the_command_on_this_machine(tmp_path):
+    done = run_cli("doctor")
+    assert done.returncode == 0
+    assert all(name in done.stdout for name in ("Board", "CUDA", "TensorRT", "GStreamer"))
+    (tmp_path / "file").touch()
+    done = run_cli("doctor", "--json", "--strict", env={"EDGETRACK_CACHE": f"{tmp_path}/file/a"})
+    assert done.returncode == 1
+    assert json.loads(done.stdout)["checks"][-1]["state"] == "problem"
