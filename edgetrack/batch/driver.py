@@ -8,11 +8,11 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from edgetrack.progress import Progress
 from edgetrack.batch.recipe import Recipe
 from edgetrack.batch.store import Store
 from edgetrack.batch.worker import Job, Outcome, Pool
 from edgetrack.errors import InputError
+from edgetrack.progress import Progress
 
 log = logging.getLogger(__name__)
 _ATTEMPTS = 3  # a video that crashes the decoder would otherwise come round for ever

@@ -1,35 +1,76 @@
-"""Options that several commands share. None means that the flag was not given."""
+"""The flags that several commands share. Each is a setting, and None if it was not given."""
 
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from edgetrack.settings import Settings
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
-Model = Annotated[
-    str | None, option("FILE", "A .pt, .onnx or OpenVINO model. Default: yolov8n.pt.")
-]
-EngineFile = Annotated[str | None, option("FILE", "A TensorRT engine.")]
-Backend = Annotated[str | None, option("B", "auto, torch, openvino, onnx or tensorrt.")]
-Device = Annotated[str | None, option("D", "cpu, cuda, a GPU's number, mps or intel:gpu.")]
-DetectorName = Annotated[str | None, option("NAME", "yolo, or motion, which needs no weights.")]
-Classes = Annotated[str | None, option("A,B", "Track only these classes, by name or number.")]
-Conf = Annotated[float | None, option("X", "The lowest detection score. Default: 0.1.")]
-Imgsz = Annotated[str | None, option("N", "The network's long side, or H,W. Default: 640.")]
-DetectEvery = Annotated[int | None, option("N", "Detect on every Nth frame; predict between.")]
+_FLAGS = {
+    "model": Annotated[
+        str | None, option("FILE", "A .pt, .onnx or OpenVINO model. Default: yolov8n.pt.")
+    ],
+    "engine": Annotated[str | None, option("FILE", "A TensorRT engine.")],
+    "backend": Annotated[str | None, option("B", "auto, torch, openvino, onnx or tensorrt.")],
+    "device": Annotated[str | None, option("D", "cpu, cuda, a GPU's number, mps or intel:gpu.")],
+    "detector": Annotated[str | None, option("NAME", "yolo, or motion, which needs no weights.")],
+    "classes": Annotated[str | None, option("A,B", "Track only these classes, by name or number.")],
+    "conf": Annotated[float | None, option("X", "The lowest detection score. Default: 0.1.")],
+    "imgsz": Annotated[str | None, option("N", "The network's long side, or H,W. Default: 640.")],
+    "detect_every": Annotated[
+        int | None, option("N", "Detect on every Nth frame; predict between.")
+    ],
+    "tracker": Annotated[
+        str | None, option("NAME", "A tracker preset, such as sort or bytetrack.")
+    ],
+    "cost": Annotated[str | None, option("NAME", "iou, euclidean or combined.")],
+    "max_age": Annotated[int | None, option("N", "Missed frames after which a track ends.")],
+    "min_hits": Annotated[int | None, option("N", "Matches that confirm a track.")],
+    "iou_threshold": Annotated[float | None, option("X", "The least overlap of a match.")],
+    "max_frames": Annotated[int | None, option("N", "Stop after this many frames.")],
+    "config": Annotated[Path | None, option("FILE", "A YAML settings file. Flags win over it.")],
+    "assignments": Annotated[
+        list[str] | None, option("KEY=VALUE", "Any setting, such as tracker.max_age=10.", "--set")
+    ],
+    "reid": Annotated[
+        str | None, option("FILE", "Match by appearance: a model, or 'histogram' for colours.")
+    ],
+}
+DETECTOR = ("model", "engine", "backend", "device", "detector", "classes", "conf", "imgsz")
+TRACKER = ("cost", "max_age", "min_hits", "iou_threshold", "detect_every")
 
-Preset = Annotated[str | None, option("NAME", "A tracker preset, such as sort or bytetrack.")]
-Cost = Annotated[str | None, option("NAME", "iou, euclidean or combined.")]
-MaxAge = Annotated[int | None, option("N", "Missed frames after which a track ends.")]
-MinHits = Annotated[int | None, option("N", "Matches that confirm a track.")]
-IouThreshold = Annotated[float | None, option("X", "The least overlap of a match.")]
 
-MaxFrames = Annotated[int | None, option("N", "Stop after this many frames.")]
-Config = Annotated[Path | None, option("FILE", "A YAML settings file. Flags win over it.")]
-Assignments = Annotated[
-    list[str] | None, option("KEY=VALUE", "Any setting, such as tracker.max_age=10.", "--set")
-]
+def with_flags(*names: str) -> Callable[[Callable], Callable]:
+    """Adds these flags, --config and --set to a command, whose first argument gets their values."""
+    names = (*names, "config", "assignments")
+
+    def decorate(command: Callable) -> Callable:
+        @wraps(command)
+        def extended(**given: Any) -> Any:
+            return command({name: given.pop(name) for name in names}, **given)
+
+        _, *own = signature(command).parameters.values()
+        kind = Parameter.KEYWORD_ONLY
+        whole = [*own, *(Parameter(n, kind, default=None, annotation=_FLAGS[n]) for n in names)]
+        extended.__signature__ = signature(command).replace(parameters=whole)  # type: ignore[attr-defined]
+        extended.__annotations__ = {parameter.name: parameter.annotation for parameter in whole}
+        return extended
+
+    return decorate
+
+
+def settings_from(flags: dict[str, Any]) -> "Settings":
+    from edgetrack.settings import load_settings
+
+    given = {name: value for name, value in flags.items() if value != []}
+    return load_settings(given.pop("config", None), given.pop("assignments", None), given)

@@ -3,12 +3,11 @@
 import logging
 import signal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import DETECTOR, TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +18,9 @@ log = logging.getLogger(__name__)
 _MOST_NAMED = 10
 
 
+@with_flags(*DETECTOR, "tracker", *TRACKER, "max_frames")
 def command(
+    flags: dict[str, Any],
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Videos, at any depth.")],
     out: Annotated[Path, option("DIR", "Gets a folder of results for each video.")],
     formats: Annotated[
@@ -31,37 +32,15 @@ def command(
     cpus: Annotated[float | None, option("X", "With --ray: CPUs a video. Default: 1.")] = None,
     gpus: Annotated[float | None, option("X", "With --ray: GPUs a video. Default: 0.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Redo finished videos too.")] = False,
-    model: shared.Model = None,
-    engine: shared.EngineFile = None,
-    backend: shared.Backend = None,
-    device: shared.Device = None,
-    detector: shared.DetectorName = None,
-    classes: shared.Classes = None,
-    conf: shared.Conf = None,
-    imgsz: shared.Imgsz = None,
-    detect_every: shared.DetectEvery = None,
-    tracker: shared.Preset = None,
-    cost: shared.Cost = None,
-    max_age: shared.MaxAge = None,
-    min_hits: shared.MinHits = None,
-    iou_threshold: shared.IouThreshold = None,
-    max_frames: shared.MaxFrames = None,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
 ) -> int:
     """Track every video of a folder. A second run does only what is new or changed."""
-    given = dict(locals())
-
     from edgetrack.batch.driver import Batch
     from edgetrack.batch.recipe import check_named_sources, make_recipe
     from edgetrack.batch.store import Store
     from edgetrack.batch.videos import find_videos
-    from edgetrack.settings import load_settings
 
-    own = {"folder", "out", "formats", "workers", "ray", "cpus", "gpus", "force"}
-    flags = {k: v for k, v in given.items() if k not in {*own, "config", "assignments"}}
     _check_resources(workers, ray, cpus, gpus)
-    settings = load_settings(config, assignments, flags)
+    settings = settings_from(flags)
     folder, out = folder.expanduser(), out.expanduser()
     names = find_videos(folder, out)
     check_named_sources(settings.counting, names)

@@ -2,16 +2,17 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
 
 
+@with_flags()
 def command(
+    flags: dict[str, Any],
     source: Annotated[str | None, option("S", "A KITTI folder, a video or images.")] = None,
     sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
     lidar: Annotated[Path | None, option("PATH", "The folder of scans.")] = None,
@@ -21,18 +22,15 @@ def command(
     ] = None,
     frames: Annotated[int, option("N", "How many frames to use, spread out. Default: 60.")] = 60,
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
 ) -> None:
     """Measure how well scans and images line up; with --out, refine the LiDAR's rotation."""
     from edgetrack.cli.refining import refine
     from edgetrack.pipeline.depth.alignment import verdict
-    from edgetrack.settings import load_settings
 
     if not 1 <= frames <= 500:
         raise InputError("--frames must be from 1 to 500.")
-    flags = {"source": source, "sequence": sequence, "lidar": lidar, "calib": calib}
-    found = refine(load_settings(config, assignments, flags), frames, out)
+    flags |= {"source": source, "sequence": sequence, "lidar": lidar, "calib": calib}
+    found = refine(settings_from(flags), frames, out)
     pitch, yaw, roll = found.turn_deg.round(2) + 0.0
     if as_json:
         figures = {

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from edgetrack.cli import datasets
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +20,9 @@ log = logging.getLogger(__name__)
 _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW")
 
 
+@with_flags(*TRACKER, "reid")
 def command(
+    flags: dict[str, Any],
     dataset: datasets.Dataset,
     trackers: Annotated[
         list[str] | None,
@@ -33,18 +34,8 @@ def command(
     sequences: datasets.Sequences = None,
     rules: datasets.Rules = None,
     as_json: datasets.AsJson = False,
-    cost: shared.Cost = None,
-    max_age: shared.MaxAge = None,
-    min_hits: shared.MinHits = None,
-    iou_threshold: shared.IouThreshold = None,
-    detect_every: shared.DetectEvery = None,
-    reid: datasets.Reid = None,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
 ) -> None:
     """Replay and score several trackers, and plot their accuracy against their speed."""
-    arguments = dict(locals())
-
     from edgetrack.evaluation import pareto
     from edgetrack.evaluation.benchmark import open_benchmark
     from edgetrack.evaluation.scoring import Scorer
@@ -55,7 +46,7 @@ def command(
         raise InputError("The plot needs Matplotlib: pip install matplotlib")
     benchmark, scorer = open_benchmark(dataset), Scorer(dataset, sequences, rules)
     candidates = {
-        name: datasets.settings_from(arguments | {"config" if _is_file(name) else "tracker": name})
+        name: settings_from(flags | {"config" if _is_file(name) else "tracker": name})
         for name in _names(trackers) or benchmark.presets
     }
     for settings in candidates.values():

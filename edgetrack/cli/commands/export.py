@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from edgetrack.cli import options as shared
 from edgetrack.cli.options import option
 from edgetrack.errors import InputError, suggestion
 
@@ -28,7 +27,9 @@ def command(
         str | None, option("F", "engine, or onnx, which needs no GPU. Default: engine.", "--format")
     ] = None,
     precision: Annotated[str | None, option("P", "fp16, fp32 or int8. Default: fp16.")] = None,
-    imgsz: shared.Imgsz = None,
+    imgsz: Annotated[
+        str | None, option("N", "The network's long side, or H,W. Default: 640.")
+    ] = None,
     source: Annotated[
         str | None, option("S", "Fit the engine to this source's shape; for int8, calibrate on it.")
     ] = None,

@@ -2,17 +2,18 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from edgetrack.cli import datasets
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
+@with_flags("tracker", *TRACKER, "reid")
 def command(
+    flags: dict[str, Any],
     dataset: datasets.Dataset,
     out: Annotated[Path, option("DIR", "Where to write SEQUENCE.txt.")],
     sequences: datasets.Sequences = None,
@@ -20,21 +21,12 @@ def command(
         Path | None,
         option("FILE.mp4", "KITTI: draw the view from above; FILE-SEQUENCE.mp4 for several."),
     ] = None,
-    tracker: shared.Preset = None,
-    cost: shared.Cost = None,
-    max_age: shared.MaxAge = None,
-    min_hits: shared.MinHits = None,
-    iou_threshold: shared.IouThreshold = None,
-    detect_every: shared.DetectEvery = None,
-    reid: datasets.Reid = None,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
 ) -> None:
     """Track the recorded detections of a data set, and write results in its format.
 
     Uses camera motion and poses where the folder has them, and never ground truth.
     """
-    settings = datasets.settings_from(locals())
+    settings = settings_from(flags)
 
     from edgetrack.evaluation.benchmark import open_benchmark
     from edgetrack.evaluation.folders import holds_inputs, select

@@ -1,12 +1,11 @@
 """The ros command."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import DETECTOR, option, with_flags
 from edgetrack.errors import InputError
 
 CONTEXT_SETTINGS = {"allow_extra_args": True, "ignore_unknown_options": True}
@@ -26,36 +25,18 @@ def arranged(arguments: list[str]) -> list[str]:
     return [*ours, "--", *theirs] if theirs else ours
 
 
+@with_flags(*DETECTOR, "tracker", "max_age", "min_hits", "iou_threshold", "detect_every")
 def command(
+    flags: dict[str, Any],
     context: typer.Context,
     mode: Annotated[str | None, option("M", "2d, 3d or camera. Default: 2d.", "--mode")] = None,
-    tracker: shared.Preset = None,
-    max_age: shared.MaxAge = None,
-    min_hits: shared.MinHits = None,
-    iou_threshold: shared.IouThreshold = None,
     max_dist_3d: Annotated[float | None, option("X", "The farthest 3D match, in metres.")] = None,
-    classes: shared.Classes = None,
-    conf: shared.Conf = None,
-    model: shared.Model = None,
-    engine: shared.EngineFile = None,
-    backend: shared.Backend = None,
-    device: shared.Device = None,
-    detector: shared.DetectorName = None,
-    imgsz: shared.Imgsz = None,
-    detect_every: shared.DetectEvery = None,
     calib: Annotated[Path | None, option("FILE", "The LiDAR's pose, in place of tf2.")] = None,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
     share: Annotated[
         bool, typer.Option("--share", help="Print the folder of the launch and RViz files.")
     ] = False,
 ) -> None:
     """Run the ROS 2 node. Each flag is also a parameter, and --ros-args works as in any node."""
-    flags = {
-        name: str(value) if isinstance(value, Path) else value
-        for name, value in locals().items()
-        if value is not None and name not in {"context", "assignments", "share"}
-    }
     if share:
         print(Path(__file__).resolve().parents[2] / "ros" / "share")
         return
@@ -67,4 +48,7 @@ def command(
 
     from edgetrack.ros.node import run_node
 
-    run_node(context.args, flags, assignments)
+    assignments = flags.pop("assignments")
+    flags |= {"mode": mode, "max_dist_3d": max_dist_3d, "calib": calib}
+    given = {k: str(v) if isinstance(v, Path) else v for k, v in flags.items() if v is not None}
+    run_node(context.args, given, assignments)

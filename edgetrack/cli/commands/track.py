@@ -5,12 +5,11 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import DETECTOR, TRACKER, option, settings_from, with_flags
 
 if TYPE_CHECKING:
     from edgetrack.settings import Settings
@@ -18,7 +17,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+@with_flags(*DETECTOR, "tracker", *TRACKER, "reid", "max_frames")
 def command(
+    flags: dict[str, Any],
     source: Annotated[
         list[str] | None,
         option(
@@ -34,25 +35,8 @@ def command(
     lidar: Annotated[Path | None, option("PATH", "A folder of scans: .bin, .pcd or .npy.")] = None,
     calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
     depth: Annotated[str | None, option("METHOD", "cluster (the default), median or off.")] = None,
-    model: shared.Model = None,
-    engine: shared.EngineFile = None,
-    backend: shared.Backend = None,
-    device: shared.Device = None,
-    detector: shared.DetectorName = None,
     detections: Annotated[
         Path | None, option("FILE", "Recorded boxes (MOT or KITTI) in place of a detector.")
-    ] = None,
-    classes: shared.Classes = None,
-    conf: shared.Conf = None,
-    imgsz: shared.Imgsz = None,
-    detect_every: shared.DetectEvery = None,
-    tracker: shared.Preset = None,
-    cost: shared.Cost = None,
-    max_age: shared.MaxAge = None,
-    min_hits: shared.MinHits = None,
-    iou_threshold: shared.IouThreshold = None,
-    reid: Annotated[
-        str | None, option("FILE", "Match by appearance: a model, or 'histogram' for colours.")
     ] = None,
     camera_motion: Annotated[
         bool | None,
@@ -77,27 +61,20 @@ def command(
     serve: Annotated[
         str | None, option("[HOST:PORT]", "Serve a live page. Default: 127.0.0.1:8080.")
     ] = None,
-    max_frames: shared.MaxFrames = None,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
 ) -> None:
     """Track objects in a video, a camera or a folder of images."""
-    flags = {name: value for name, value in locals().items() if value != []}
-    del flags["config"], flags["assignments"]
-
-    from edgetrack.settings import load_settings
-
+    own = {name: value for name, value in locals().items() if name != "flags"}
     # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    _track(load_settings(config, assignments, flags))
+    _track(settings_from(flags | own))
 
 
 def _track(settings: "Settings") -> None:
     import cv2
 
-    from edgetrack.progress import Progress
     from edgetrack.outputs.display import why_no_window
     from edgetrack.pipeline.run import Run
+    from edgetrack.progress import Progress
 
     cv2.setNumThreads(1)  # the stages already fill the cores; a pool would only add hand-overs
     no_window = None
@@ -109,7 +86,9 @@ def _track(settings: "Settings") -> None:
         log.info("No window: %s.", no_window)
     if live := any(source.live for source in run.sources):
         log.info("Tracking. Ctrl-C stops.")
-    counts = [min(filter(None, (s.frame_count, settings.max_frames)), default=0) for s in run.sources]
+    counts = [
+        min(filter(None, (s.frame_count, settings.max_frames)), default=0) for s in run.sources
+    ]
     with _stopping_on_signals(run.stop), run, Progress(shown=not live) as progress:
         for done, _ in enumerate(run.results(), 1):
             total = max(sum(counts), done) if all(counts) else None  # a file's count may be wrong

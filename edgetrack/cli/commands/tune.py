@@ -3,11 +3,10 @@
 import logging
 import signal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from edgetrack.cli import datasets
-from edgetrack.cli import options as shared
-from edgetrack.cli.options import option
+from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,7 +16,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+@with_flags("tracker", *TRACKER, "reid")
 def command(
+    flags: dict[str, Any],
     dataset: datasets.Dataset,
     out: Annotated[Path, option("FILE", "The settings to write. Default: tuned.yaml.")] = Path(
         "tuned.yaml"
@@ -31,21 +32,12 @@ def command(
     seed: Annotated[int, option("N", "The same seed gives the same search. Default: 0.")] = 0,
     sequences: datasets.Sequences = None,
     rules: datasets.Rules = None,
-    tracker: shared.Preset = None,
-    cost: shared.Cost = None,
-    max_age: shared.MaxAge = None,
-    min_hits: shared.MinHits = None,
-    iou_threshold: shared.IouThreshold = None,
-    detect_every: shared.DetectEvery = None,
-    reid: datasets.Reid = None,
-    config: shared.Config = None,
-    assignments: shared.Assignments = None,
 ) -> None:
     """Search a preset's settings for the best HOTA on your data, and write them for --config.
 
     Settings given here stay fixed. Ctrl-C ends the search and keeps the best so far.
     """
-    settings = datasets.settings_from(locals())
+    settings = settings_from(flags)
     if trials < 1 or not 0 <= seed < 2**32 or (timeout is not None and not timeout > 0):
         raise InputError("--trials and --timeout must be above 0, and --seed from 0 to 2^32 - 1.")
     if out.suffix.lower() not in (".yaml", ".yml"):
@@ -57,7 +49,7 @@ def command(
     from edgetrack.evaluation.scoring import Scorer
     from edgetrack.sources.base import same_file
 
-    if config and same_file(config, out):
+    if flags["config"] and same_file(flags["config"], out):
         raise InputError(f"--out {out} is the --config file. Choose another name.")
     benchmark = open_benchmark(dataset)
     scorer = Scorer(dataset, sequences and [*sequences, *(hold_out or ())], rules)

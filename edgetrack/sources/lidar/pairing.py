@@ -82,7 +82,9 @@ class Pairing:
         return None if number is None else self._numbered.get(number)
 
     def _nearest(self, time: Decimal | None) -> Path | None:
-        return None if time is None else self._timed_scans.nearest(time - self._offset_s, self._gap_s)
+        return (
+            None if time is None else self._timed_scans.nearest(time - self._offset_s, self._gap_s)
+        )
 
 
 def _times_by_frame(images: Mapping[int, Path]) -> dict[int, Decimal | None]:
