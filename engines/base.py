@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from engines.errors import EngineError as EngineError
 from engines.errors import MetadataError
 
 Shape = tuple[int, ...]

@@ -1,11 +1,14 @@
 """What the frame loop asks of an output."""
 
-from typing import NamedTuple
+from __future__ import annotations
 
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
-from edgetrack.result import Counts, Result
-from edgetrack.sources import Source
+if TYPE_CHECKING:
+    import numpy as np
+
+    from edgetrack.result import Counts, Result
+    from edgetrack.sources import Source
 
 
 class Timing(NamedTuple):

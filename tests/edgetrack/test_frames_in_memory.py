@@ -83,15 +83,18 @@ def test_any_iterable_gives_the_same_tracks_even_if_it_reuses_its_buffer():
 
 
 def test_frames_are_counted_drawn_and_written(tmp_path):
-    images = [scene(number) for number in range(60)]
-    x = float(np.mean(tracked(images)[40].tracks.boxes[0, ::2]))
-    line = {"name": "door", "points": [[x, 0], [x, images[0].shape[0]]]}
+    images = [scene(number) for number in range(38)]
+    (tmp_path / "det.txt").write_text(
+        "".join(f"{n},-1,{7 + 3 * n},40,20,32,0.9\n" for n in range(1, 39))
+    )
+    line = {"name": "door", "points": [[70, 0], [70, 96]]}
     files = {"tracks": tmp_path / "t.jsonl", "output": tmp_path / "v.mp4", "profile": tmp_path}
-    last = tracked(images, counting={"lines": [line]}, **files)[-1]
+    options = {"detections": tmp_path / "det.txt", "counting": {"lines": [line]}, **files}
+    *_, last = edgetrack.track(images, **options)
     assert last.counts.lines["door"]["in"] + last.counts.lines["door"]["out"] == 1
     assert (last.plot() != last.image).any()
-    assert len(read_jsonl(tmp_path / "t.jsonl")) == 60
-    assert probe(tmp_path / "v.mp4")["nb_read_frames"] == "60"
+    assert len(read_jsonl(tmp_path / "t.jsonl")) == 38
+    assert probe(tmp_path / "v.mp4")["nb_read_frames"] == "38"
     assert (tmp_path / "latency.json").exists()
 
 

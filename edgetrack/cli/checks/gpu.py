@@ -2,8 +2,7 @@
 
 from edgetrack.board import Jetson
 from edgetrack.cli.checks.base import Check, State, installed_version
-from engines import machine
-from engines.base import EngineError
+from engines import EngineError, machine
 from engines.tensorrt import library
 from engines.tensorrt.cuda import Cuda, cuda_python_command, open_cuda
 

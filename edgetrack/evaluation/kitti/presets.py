@@ -49,11 +49,12 @@ class _Collab(_Fused):
 class _Kalman(SpatialChannel):
     """The 3D boxes alone, in the moving camera's axes."""
 
-    @classmethod
-    def resolve(cls, settings: StepSettings, **implied: Any) -> Any:
-        if (chosen := super().resolve(settings, **implied)).vertical_axis != "y":
+    def __init__(
+        self, source: KittiSequence, names: Mapping[int, str], settings: StepSettings
+    ) -> None:
+        super().__init__(source, names, settings)
+        if self.chosen.vertical_axis != "y":
             raise InputError("KITTI's boxes are in the camera's axes: leave vertical_axis at y.")
-        return chosen
 
 
 class Preset(NamedTuple):

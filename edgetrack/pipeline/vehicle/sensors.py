@@ -12,6 +12,7 @@ from fusion.calibration import Calibration
 from fusion.ctrv.clusters import SMALL, VEHICLE, Candidate, candidates
 from fusion.ctrv.monocular import TO_PLANE, locate
 from fusion.depth.projection import DEPTH, HEIGHT, ScanView
+from tracker.common.boxes import pairwise_iou
 from tracker.spatial.inputs import admit
 
 SCORE, CLASS, ROW = 4, 5, 6  # after a box's corners
@@ -62,7 +63,7 @@ class Scanned:
             return
         parts = (pixels[candidate.points] for candidate in found)
         extents = np.array([(*part.min(axis=0), *part.max(axis=0)) for part in parts])
-        overlaps = _overlaps(seen.boxes[:, :4], extents)
+        overlaps = pairwise_iou(seen.boxes, extents)
         likeliest_kinds = seen.rows[overlaps.argmax(axis=0), 3]
         fits = likeliest_kinds == [candidate.kind for candidate in found]
         kept = np.flatnonzero(fits | (overlaps.max(axis=0) < _LEAST_OVERLAP))
@@ -116,11 +117,3 @@ class CameraObjects:
         sunk = boxes[:, 2:4] + (0, 0.25) * (boxes[:, 2:4] - boxes[:, :2])
         inside = ((feet > boxes[:, None, :2]) & (feet < sunk[:, None])).all(axis=2)
         return np.isin(boxes[:, CLASS], self._ridden) & inside.any(axis=1)
-
-
-def _overlaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Intersection over union, of each of `a` with each of `b`."""
-    sides = np.minimum(a[:, None, 2:], b[:, 2:]) - np.maximum(a[:, None, :2], b[:, :2])
-    shared = sides.clip(min=0).prod(axis=2)
-    areas = [(boxes[:, 2:] - boxes[:, :2]).prod(axis=1) for boxes in (a, b)]
-    return shared / (areas[0][:, None] + areas[1] - shared)

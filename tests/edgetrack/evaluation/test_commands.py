@@ -10,6 +10,7 @@ import yaml
 
 from edgetrack.evaluation import pareto, tuning
 from edgetrack.formats.seqinfo import SequenceInfo, read_sequence_info
+from edgetrack.outputs.base import Timing
 from edgetrack.outputs.latency import Recorder
 from support.datasets import run_command, walkers, write_sequence
 
@@ -198,7 +199,7 @@ def test_report_sets_profiles_side_by_side(run, tmp_path):
     for name, period_s in (("<a>", 0.1), ("[b]", 0.025)):
         recorder = Recorder("onnx", tmp_path / name / "profile")
         for frame in range(20):
-            recorder.add(frame, {"inference": 1000 * period_s}, 5.0, frame * period_s)
+            recorder.record(Timing(frame, {"inference": 1000 * period_s}, 5.0, frame * period_s))
         recorder.close()
     status, output, _ = run("report", "<a>/profile", "[b]/profile/latency.json", "--out", "r.html")
     rows = [line.split() for line in output.splitlines()]

@@ -34,7 +34,9 @@ def test_replay_tracks_as_a_run_does_with_groups_and_classes(tmp_path, groups, i
     rows = [f"{n},-1,{10 + n},20,40,60,0.9,{'cat' if n < 15 else 'dog'}\n" for n in range(1, 31)]
     rows += [f"{n},-1,300,200,40,60,0.9,bird\n" for n in range(1, 31)]
     (tmp_path / "yard/det").mkdir(parents=True)
-    (tmp_path / "yard/det/det.txt").write_text("".join(rows))
+    (tmp_path / "yard/det/det.txt").write_text(
+        "frame,id,left,top,width,height,score,class\n" + "".join(rows)
+    )
     choices = ["--set", f"groups={groups}", "--set", "classes=cat,dog", "--tracker", "sort"]
     run_cli("replay", tmp_path / "yard", "--out", tmp_path, *choices)
     recorded = ["--detections", tmp_path / "yard/det/det.txt", "--max-frames", 30, "--no-show"]

@@ -17,7 +17,9 @@ from edgetrack.outputs.latency import Recorder, table
 
 def run(recorder, stages, frames=100, period_s=0.02, source=""):
     for frame in range(1, frames + 1):
-        recorder.record(Timing(frame, stages, 10.0, 100 + frame * period_s, source))
+        recorder.record(
+            Timing(frame, stages, 10.0, 100 + frame * period_s, source, recorder.dropped)
+        )
     return recorder.summary()
 
 
