@@ -58,7 +58,7 @@ def fingerprint(sequence):
 def detected(folder):
     """A sequence whose detections come from its video, through the whole frame loop."""
     video = folder / "video.avi"
-    code = sorted([*ROOT.glob("detectors/yolo/*.py"), *ROOT.glob("engines/runtimes/*.py")])
+    code = sorted([*ROOT.glob("detectors/model/*.py"), *ROOT.glob("engines/runtimes/*.py")])
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in (video, WEIGHTS, *code)))
 
     def detect():

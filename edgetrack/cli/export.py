@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from detectors.yolo.detector import input_size
-from detectors.yolo.letterbox import Letterbox
+from detectors.model.detector import input_size
+from detectors.model.letterbox import Letterbox
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import check_writable, sync
 from edgetrack.settings import Settings

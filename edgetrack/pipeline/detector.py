@@ -72,9 +72,9 @@ def _yolo(settings: DetectorSettings, sources: Sequence[Source], resources: Exit
     resources.callback(engine.close)
     log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
 
-    from detectors.yolo import YoloDetector
+    from detectors.model import ModelDetector
 
-    detector = YoloDetector(
+    detector = ModelDetector(
         engine,
         imgsz=settings.imgsz,
         conf=DEFAULT_CONF if settings.conf is None else settings.conf,

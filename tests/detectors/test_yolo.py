@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.yolo import YoloDetector
-from detectors.yolo.decode import decode
-from detectors.yolo.letterbox import Letterbox
+from detectors.model import ModelDetector
+from detectors.model.decode import decode
+from detectors.model.letterbox import Letterbox
 from engines import EngineError, ModelInfo, open_engine
 
 # The lowest IoU and the largest change of score, for each box that scores 0.35 or more on either
@@ -40,7 +40,7 @@ def reference(weights, images):
 
 def assert_agrees(engine, images, expected):
     detector, (least_iou, score_margin) = (
-        YoloDetector(engine, conf=0.2),
+        ModelDetector(engine, conf=0.2),
         TOLERANCES[engine.precision],
     )
     overlaps = []
@@ -68,6 +68,16 @@ def test_engines_agree_with_ultralytics(weights, images, reference, backend, pre
     assert_agrees(open_engine(weights, backend, precision=precision), images, reference)
 
 
+def test_a_canvas_is_seen_at_its_own_size(weights, images):
+    engine, canvas = open_engine(weights, "onnx"), images[0][96:352, 200:584]
+    detector = ModelDetector(engine)
+    assert (detector.fixed_shape, detector.stride, detector.boxes_only) == (None, 32, True)
+    assert detector.input_shape(720, 1280) == (384, 640)
+    found = detector.detect_canvas(canvas)
+    assert len(found) >= 2
+    np.testing.assert_array_equal(found, ModelDetector(engine, imgsz=384).detect(canvas))
+
+
 def test_yolo11_agrees_too(weights, images):
     model = weights.with_name("yolo11n.pt")
     assert_agrees(open_engine(model), images, ultralytics_boxes(model, images))
@@ -86,7 +96,7 @@ def test_users_own_static_exports_agree(tmp_path, weights, images, options):
     assert engine.info.names[0] == "person"
     assert_agrees(engine, images, ultralytics_boxes(export, images))
     with pytest.raises(EngineError, match="only 416x416"):
-        YoloDetector(engine, imgsz=640)
+        ModelDetector(engine, imgsz=640)
 
 
 @pytest.mark.parametrize(

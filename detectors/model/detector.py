@@ -1,4 +1,4 @@
-"""The YOLO detector: letterbox, inference, decoding."""
+"""The model detector: letterbox, inference, decoding."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,12 +7,12 @@ from contextlib import ExitStack
 import numpy as np
 
 from detectors.base import Timer, untimed
-from detectors.yolo.decode import decode, load_kernels
-from detectors.yolo.letterbox import Letterbox
+from detectors.model.decode import decode, load_kernels
+from detectors.model.letterbox import Letterbox
 from engines import Engine, EngineError, ModelInfo
 
 
-class YoloDetector:
+class ModelDetector:
     """Keeps no state between frames, so several threads and sources can share one."""
 
     def __init__(
@@ -36,6 +36,9 @@ class YoloDetector:
         self.engine = engine
         self.backend, self.names, self.lanes = engine.backend, info.names, engine.lanes
         self._limit, self._stride = input_size(info, imgsz)
+        self.stride = info.stride
+        self.fixed_shape = None if self._stride else self._limit  # the one input that it takes
+        self.boxes_only = info.task == "detect"  # and so it may be shown parts of frames
         self._batch = max(1, info.input_shape[0])
         wanted = None if classes is None else np.array(classes, dtype=np.float64)
         self._conf = float(conf)
@@ -43,6 +46,10 @@ class YoloDetector:
 
     def letterbox(self, height: int, width: int) -> Letterbox:
         return Letterbox.fit((height, width), self._limit, self._stride)
+
+    def input_shape(self, height: int, width: int) -> tuple[int, int]:
+        """The height and width at which the network sees a whole frame of this size."""
+        return self.letterbox(height, width).canvas
 
     def prepare(self, height: int, width: int) -> None:
         """Have the engine ready for frames of this size, or refuse it, before the first comes."""
@@ -53,7 +60,14 @@ class YoloDetector:
                 lanes.enter_context(self.engine.lane(shape, pixels=True))
 
     def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
-        box = self.letterbox(*image.shape[:2])
+        return self._detect(image, self.letterbox(*image.shape[:2]), timer)
+
+    def detect_canvas(self, canvas: np.ndarray, timer: Timer = untimed) -> np.ndarray:
+        """As `detect`, for a picture that has a shape which the model takes. It is not scaled."""
+        shape = canvas.shape[0], canvas.shape[1]
+        return self._detect(canvas, Letterbox(shape, shape, shape), timer)
+
+    def _detect(self, image: np.ndarray, box: Letterbox, timer: Timer) -> np.ndarray:
         with self.engine.lane((self._batch, 3, *box.canvas), pixels=True) as lane:
             with timer("preprocess"):
                 box.fill(image, lane.input[0])
