@@ -9,7 +9,7 @@ from av.stream import Disposition
 from edgetrack.sources.base import MAX_PIXELS
 
 _LIMIT = {"max_pixels": str(MAX_PIXELS)}
-_PYAV = int(av.__version__.split(".")[0])
+PYAV_MAJOR = int(av.__version__.split(".")[0])
 _STILL_CODECS = {"mjpeg", "png"}
 
 
@@ -17,9 +17,9 @@ def open_container(url: str, **arguments: Any) -> "av.container.InputContainer":
     """`av.open` for reading, with the same behaviour in every supported PyAV."""
     # Opening decodes a first picture to learn about the video. Before PyAV 18 any `options`
     # crash it on formats that announce their streams late, such as FLV and MPEG.
-    if _PYAV >= 18:
+    if PYAV_MAJOR >= 18:
         arguments["options"] = dict(_LIMIT)
-    if _PYAV < 19:
+    if PYAV_MAJOR < 19:
         arguments["metadata_errors"] = "ignore"  # or a title that is not UTF-8 refuses the file
     if unused := getattr(av.error, "UnusedOptionWarning", None):  # from PyAV 19.1
         # Which options apply shows only once it is open: HTTP may lead on to TLS, for example.

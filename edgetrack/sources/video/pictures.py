@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import groupby
+from typing import Any
 
 import av
 import cv2
@@ -11,6 +12,7 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 
 from edgetrack.sources.pixels import Levels, over_white, to_bgr
+from edgetrack.sources.video.decoder import PYAV_MAJOR
 
 _HDR_CURVES = {16: "pq", 18: "hlg"}  # by FFmpeg's number for the transfer function
 _BT601 = 5  # among swscale's colour spaces
@@ -65,8 +67,12 @@ class Converter:
         return self._as(picture, "bgr24")
 
     def _as(self, picture: av.VideoFrame, layout: str) -> np.ndarray:
+        colours: dict[str, Any] = {}
+        if PYAV_MAJOR < 17 and picture.format.name.startswith(("yuv", "nv")):
+            # It heeds a picture's colour space only if asked for another, and its range if told.
+            colours = {"dst_colorspace": _BT601, "src_color_range": picture.color_range}
         try:
-            converted = self._reformatter.reformat(picture, format=layout)
+            converted = self._reformatter.reformat(picture, format=layout, **colours)
         except av.FFmpegError:  # tagged with a colour space that FFmpeg cannot convert
             converted = self._reformatter.reformat(
                 picture, format=layout, src_colorspace=_BT601, dst_colorspace=_BT601

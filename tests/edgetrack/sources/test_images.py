@@ -63,7 +63,9 @@ OPAQUE = np.dstack([CLEAN, np.full(CLEAN.shape[:2], 255, np.uint8)])
     ],
 )
 def test_depths_and_channels_read_as_the_clean_copy(tmp_path, name, pixels):
-    cv2.imencode(name[name.rindex(".") :], pixels)[1].tofile(tmp_path / name)
+    # OpenCV 4.6 would write floats with a lossy compression.
+    options = [cv2.IMWRITE_TIFF_COMPRESSION, 1] if name == "float.tiff" else []
+    cv2.imencode(name[name.rindex(".") :], pixels, options)[1].tofile(tmp_path / name)
     assert difference(read_frames(tmp_path)[0].image, CLEAN) <= 1
 
 

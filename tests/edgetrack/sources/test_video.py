@@ -26,6 +26,10 @@ FORMS = {
     "ten-bit.mkv": (*H264, "-pix_fmt", "yuv420p10le"),
     "bt709.mp4": (*H264, "-vf", "scale=out_color_matrix=bt709", "-colorspace", "bt709"),
     "full-range.mp4": (*H264, "-pix_fmt", "yuvj420p"),
+    "full-range-bt709.mkv": (
+        *("-c:v", "ffv1", "-vf", "scale=out_color_matrix=bt709:out_range=pc"),
+        *("-pix_fmt", "yuv420p10le", "-colorspace", "bt709", "-color_range", "pc"),
+    ),
     "b-frames.avi": (*H264, "-pix_fmt", "yuv420p", "-bf", "3"),
     "late-start.ts": (*H264, "-pix_fmt", "yuv420p", "-output_ts_offset", "100"),
     "screen.webm": ("-c:v", "libvpx-vp9", "-lossless", "1"),
