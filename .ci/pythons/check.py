@@ -1,0 +1,116 @@
+"""Installs the built package on the oldest and the newest Python, and uses it there.
+
+Run it with the development environment's Python, which builds, exports the model and scores.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import environments
+from environments import ROOT
+
+from edgetrack.cli import COMMANDS
+
+DATA = Path(os.environ.get("EDGETRACK_TEST_DATA", ROOT.parent / "shared")).resolve()
+PETS = DATA / "data/pets09/PETS09-S2L1"
+PETS_FRAMES, LOWEST_HOTA = 795, 59
+TESTS = [
+    "tests/edgetrack/sources",
+    "--ignore=tests/edgetrack/sources/test_gstreamer.py",  # runs in the Debian environment
+    "tests/edgetrack/outputs/test_files.py",
+]
+# A library's warning about our use of it today is an error in its next release.
+WARNINGS = "error:::(edgetrack|tracker|detectors|engines|fusion)\nignore::ResourceWarning"
+
+
+class CheckError(Exception):
+    pass
+
+
+def require(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise CheckError(otherwise)
+
+
+def run(*command: str | Path, cwd: Path = ROOT) -> subprocess.CompletedProcess[str]:
+    env = {key: value for key, value in os.environ.items() if key not in {"DISPLAY", "PYTHONPATH"}}
+    env |= {"EDGETRACK_TEST_DATA": str(DATA), "YOLO_OFFLINE": "true"}
+    done = subprocess.run(
+        command, cwd=cwd, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True
+    )
+    require(not done.returncode, f"{' '.join(map(str, command))}\n{done.stdout}{done.stderr}")
+    return done
+
+
+def main_job(program: Path, model: Path, second_backend: str, folder: Path) -> str:
+    job = program, "--source", PETS / "video.avi", "--model", model, "--classes", "person"
+    said = run(*job, "--output", "out.mp4", "--tracks", "out.txt", cwd=folder).stderr
+    require("Compiling" in said, f"The first run did not say that it compiles:\n{said}")
+    brief = "--backend", second_backend, "--max-frames=5", "--profile=profile"
+    again = run(*job, *brief, cwd=folder).stderr
+    require("Warning" not in said + again, f"A run warned:\n{said}{again}")
+
+    count = "-count_frames", "-show_entries", "stream=nb_read_frames", "-of", "csv=p=0"
+    frames = int(run("ffprobe", *count, folder / "out.mp4").stdout)
+    require(frames == PETS_FRAMES, f"out.mp4 has {frames} of {PETS_FRAMES} frames.")
+    (folder / "results").mkdir()
+    shutil.copy(folder / "out.txt", folder / f"results/{PETS.name}.txt")
+    scores = run(sys.executable, DATA / "score.py", PETS.parent, folder / "results").stdout
+    hota = json.loads(scores)["pedestrian"]["HOTA"]
+    require(hota >= LOWEST_HOTA, f"out.txt scores HOTA {hota}, below {LOWEST_HOTA}.")
+    return f"PETS: {frames} frames in out.mp4, HOTA {hota}"
+
+
+def tests(python: Path, folder: Path) -> str:
+    """Away from the source, so that they import the installed package."""
+    shutil.copytree(ROOT / "tests", folder / "tests", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("main.py", "pyproject.toml"):
+        shutil.copy(ROOT / name, folder)
+    options = "-q", "--tb=short", "-o", f"filterwarnings={WARNINGS}"
+    return run(python, "-m", "pytest", *options, *TESTS, cwd=folder).stdout.splitlines()[-1]
+
+
+def check(python: Path, wheel: Path, model: Path | None) -> bool:
+    name, program = f"Python {python.parents[1].name}", python.with_name("edgetrack")
+    versions = environments.versions(python)
+    print(f"{name}: {', '.join(map(' '.join, versions.items()))}")
+    second_backend = "onnx" if "onnxruntime" in versions else "auto"
+    try:
+        with TemporaryDirectory() as scratch:
+            folder = Path(scratch)
+            run(python, "-m", "pip", "install", "--no-deps", "--force-reinstall", wheel, cwd=folder)
+            for words in (["--help"], ["doctor"], *([each, "--help"] for each in COMMANDS)):
+                run(program, *words, cwd=folder)
+            if model:
+                print(f"{name}: {main_job(program, model, second_backend, folder)}")
+            print(f"{name}: {tests(python, folder)}")
+    except CheckError as error:
+        print(f"{name} FAILED: {error}")
+        return False
+    return True
+
+
+def main() -> int:
+    sys.stdout.reconfigure(line_buffering=True)
+    pythons = environments.oldest(), environments.newest()
+    with TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
+        run(sys.executable, "-m", "build", "--outdir", scratch)
+        wheel, model = next(Path(scratch).glob("*.whl")), None
+        if (DATA / "data").is_dir():
+            weights, model = DATA / "models/yolov8n.pt", Path(scratch, "yolov8n.onnx")
+            export = "export", "--format=onnx", "--dynamic", "--model", weights, "--output", model
+            run(sys.executable, "main.py", *export)
+        else:
+            print("NOT TESTED: tracking PETS, which needs the test data. Set EDGETRACK_TEST_DATA.")
+        passed = list(pool.map(lambda python: check(python, wheel, model), pythons))
+    return int(not all(passed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
