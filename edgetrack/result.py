@@ -67,6 +67,8 @@ class Result:
     tracks: "Tracks"
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
+    # Tracks that the detector has just missed, at their predicted boxes: drawn, but not written.
+    missed: "Tracks | None" = field(default=None, kw_only=True)
     counts: Counts | None = field(default=None, kw_only=True)  # with events and speeds
     # With a LiDAR: each track's depth, position, closing speed and time to contact.
     ranges: "Ranges | None" = field(default=None, kw_only=True)

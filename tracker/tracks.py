@@ -1,6 +1,7 @@
 """What the 2D tracker returns for a frame."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,3 +37,16 @@ class Tracks(Snapshot):
         """x1, y1, x2, y2, track ID, class."""
         for box, label in zip(self.boxes.tolist(), self._labels.tolist(), strict=True):
             yield box[0], box[1], box[2], box[3], label[0], label[1]
+
+
+class Expected(NamedTuple):
+    """Every live track, the tentative and the missed too. Each array has a row for each."""
+
+    boxes: np.ndarray  # x1, y1, x2, y2, on the latest frame
+    velocities: np.ndarray  # of the centre, in pixels a second
+    ids: np.ndarray  # 0 while tentative
+    classes: np.ndarray
+    scores: np.ndarray  # of the latest detection
+    detections: np.ndarray  # the row that it matched on the latest frame, or -1
+    unseen_s: np.ndarray  # since its latest fresh detection
+    missed: np.ndarray  # whether the detector has looked for it in vain since then

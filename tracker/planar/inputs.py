@@ -24,6 +24,24 @@ def as_depths(depths: Any, count: int) -> np.ndarray:
     return values
 
 
+def as_carried(carried: Any, count: int) -> np.ndarray:
+    values = as_floats(carried, "carried").ravel()
+    if len(values) != count:
+        raise TrackerError(f"carried has {len(values)} values for {count} detections")
+    return values != 0
+
+
+def as_regions(regions: Any) -> np.ndarray:
+    rectangles = as_floats(regions, "regions")
+    if rectangles.size and (rectangles.ndim != 2 or rectangles.shape[1] != 4):
+        raise TrackerError(
+            f"regions must be rows of x1, y1, x2, y2, not of shape {rectangles.shape}"
+        )
+    if not np.isfinite(rectangles).all():
+        raise TrackerError("regions must be finite")
+    return rectangles.reshape(-1, 4)
+
+
 def as_warp(warp: Any) -> np.ndarray:
     matrix = as_floats(warp, "warp")
     if matrix.shape == (3, 3):
@@ -63,6 +81,7 @@ def _compare(found: Records[Detection], count: int, group_overlap: float) -> int
 def admit(
     rows: np.ndarray,
     depths_m: np.ndarray,
+    carried: np.ndarray,
     groups: np.ndarray,
     found: Records[Detection],
     scenes: Records[Scene],
@@ -77,7 +96,7 @@ def admit(
     for row in range(len(rows)):
         if not (in_range(rows, row) and has_area(rows, row)):
             scene.dropped += 1
-        elif rows[row, SCORE] >= settings.min_score:
+        elif rows[row, SCORE] >= settings.min_score and not (len(carried) and carried[row]):
             order[count] = row
             count += 1
     sort_best_first(rows, order, count, SCORE)

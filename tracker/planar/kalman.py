@@ -138,7 +138,7 @@ def inflate_on_manoeuvre(axis: Axis, measured: float, noise: float, elapsed_s: f
 
 
 @helper
-def _correct_axis(axis: Axis, measured: float, noise: float) -> None:
+def correct_axis(axis: Axis, measured: float, noise: float) -> None:
     weight = 1.0 / (axis.variance + noise)
     gain, rate_gain = axis.variance * weight, axis.covariance * weight
     axis.rate += rate_gain * (measured - axis.value)
@@ -149,10 +149,10 @@ def _correct_axis(axis: Axis, measured: float, noise: float) -> None:
 
 @helper
 def correct(state: State, measured: Four, noise: Four) -> None:
-    _correct_axis(state.x, measured[0], noise[0])
-    _correct_axis(state.y, measured[1], noise[1])
-    _correct_axis(state.area, measured[2], noise[2])
-    _correct_axis(state.ratio, measured[3], noise[3])
+    correct_axis(state.x, measured[0], noise[0])
+    correct_axis(state.y, measured[1], noise[1])
+    correct_axis(state.area, measured[2], noise[2])
+    correct_axis(state.ratio, measured[3], noise[3])
 
 
 @helper

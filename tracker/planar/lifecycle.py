@@ -44,7 +44,7 @@ def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settin
         return not settings.confirm_evidence or surplus > -FIRST_FRAME_ALLOWANCE
     surplus -= PER_DUPLICATE * detection.overlap**2
     if detection.score >= settings.birth_score and detection.overlap < APART_IOU:
-        surplus = max(surplus, settings.confirm_evidence * scene.since_update_s / PERSISTENCE_S)
+        surplus = max(surplus, settings.confirm_evidence * track.waited_s / PERSISTENCE_S)
     track.evidence = max(track.evidence + surplus, 0.0)
     return track.hits >= settings.min_hits and track.evidence >= settings.confirm_evidence
 
@@ -60,18 +60,19 @@ def _hit(track: Track, detection: Detection, scene: Scene, settings: Settings) -
     )
     if detection.depth_m:
         _note_depth(track, detection.depth_m)
-    if track.id == 0:
-        if not _confirms(track, detection, scene, settings):
-            return
+    if track.id == 0 and _confirms(track, detection, scene, settings):
         scene.last_id += 1
         track.id = scene.last_id
-    track.status, track.reported = CONFIRMED, True
+    if track.id:
+        track.status, track.reported = CONFIRMED, True
+    track.waited_s = track.unplaced_s = 0.0
 
 
 @helper
-def _miss(track: Track, scene: Scene, settings: Settings) -> None:
+def _miss(track: Track, settings: Settings) -> None:
     track.misses += 1
-    track.missed_s += scene.since_update_s
+    track.missed_s += min(track.waited_s, track.unplaced_s)
+    track.waited_s = 0.0
     if track.status == TENTATIVE:
         track.status = DELETED
     elif track.status == RETIRED:
@@ -111,8 +112,8 @@ def advance(
         track = table[i]
         if track.detection >= 0:
             _hit(track, found[track.detection], scene, settings)
-        else:
-            _miss(track, scene, settings)
+        elif not track.excused:
+            _miss(track, settings)
     if settings.report_hidden == HIDDEN_OCCLUDED:
         reveal_occluded(table[:count], found, scene)
     count = _compact(table, count)

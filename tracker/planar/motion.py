@@ -52,6 +52,7 @@ def start(track: Track, detection: Detection, scene: Scene, settings: Settings) 
     store(track.seen, corners(box))
     track.past_x, track.past_y = centre(box)
     track.heading_x = track.heading_y = track.past_s = track.unseen_s = 0.0
+    track.waited_s = scene.since_update_s
 
 
 @helper
@@ -102,7 +103,8 @@ def predict(
     """Move every track on by `step_s`, then with the camera. False if `warp` was unusable."""
     scene, settings = scenes[0], packed[0]
     scene.since_update_s += step_s
-    step_s = min(step_s, LONGEST_STEP_S)  # A longer prediction says nothing, and only overflows.
+    # A longer prediction says nothing, and only overflows.
+    elapsed_s, step_s = step_s, min(step_s, LONGEST_STEP_S)
     zoom, usable = 1.0, len(warp) > 0
     if usable:
         zoom = math.sqrt(max(warp[0, 0] * warp[1, 1] - warp[0, 1] * warp[1, 0], 0.0))
@@ -129,7 +131,10 @@ def predict(
         store(track.box, kalman.box_of(track.state))
         track.unseen_s += step_s
         track.window_s += step_s
+        track.unplaced_s += elapsed_s
+        track.waited_s += elapsed_s
         track.detection = track.row = -1
+        track.excused = False
     return usable or len(warp) == 0
 
 

@@ -60,7 +60,9 @@ class Track(Record):
     score: float
     evidence: float
     label_lead: float
-    unseen_s: float
+    unseen_s: float  # since its latest detection
+    unplaced_s: float  # since its latest box, detected or carried
+    waited_s: float  # since the detector last looked for it
     missed_s: float
     depth_m: float
     depth_1_m: float
@@ -88,6 +90,7 @@ class Track(Record):
     streak: int
     has_speed: bool
     reported: bool
+    excused: bool  # from a miss on this frame
     traced: int
     slot: int  # its row of traces, which stays put while the table closes up
     detection: int  # this frame's match, among the admitted detections

@@ -20,6 +20,8 @@ from tracker.planar.records import (
 # An occluded track is reported while its prediction is this fresh and this certain, in box sides,
 # and this much of it lies in view and behind a tracked object.
 OCCLUDED_S, OCCLUDED_DEVIATION, IN_VIEW, COVERED = 0.33, 0.12, 0.9, 0.2
+# The same for a missed track that is only drawn, where a blink is worse than a box a little off.
+MISSED_S, MISSED_DEVIATION, MISSED_IN_VIEW = 0.7, 0.5, 0.7
 # A walker's box widens with every stride. Where motion is steady, report nearer the mean shape.
 STEADY_SHAPE, STEADY_BELOW = 0.65, 0.48
 FULL_FORECAST_BELOW = 0.25  # At a higher decorrelation, objects do not keep their speed.
@@ -32,7 +34,7 @@ def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Sc
     count = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if track.status == CONFIRMED and track.misses and track.unseen_s < OCCLUDED_S:
+        if track.status == CONFIRMED and track.misses and track.unplaced_s < OCCLUDED_S:
             area = track.state.area.value
             certain = track.state.x.variance < OCCLUDED_DEVIATION**2 * area
             if certain and intersection(corners(track.box), corners(scene.extent)) > IN_VIEW * area:
@@ -57,23 +59,36 @@ def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Sc
             track.reported = True
 
 
+@helper
+def _briefly_missed(track: Track, scene: Scene) -> bool:
+    if track.reported or track.status != CONFIRMED or track.unplaced_s > MISSED_S:
+        return False
+    area = track.state.area.value
+    in_view = intersection(corners(track.box), corners(scene.extent)) > MISSED_IN_VIEW * area
+    return in_view and track.state.x.variance < MISSED_DEVIATION**2 * area
+
+
 @kernel
 def report(
-    tracks: Records[Track], traces: np.ndarray, scenes: Records[Scene], packed: Records[Settings]
+    tracks: Records[Track],
+    traces: np.ndarray,
+    missed: bool,
+    scenes: Records[Scene],
+    packed: Records[Settings],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The two arrays of a `Tracks`. Also extends the reported tracks' traces."""
+    """The two arrays of a `Tracks`: the briefly `missed`, or the reported, whose traces grow."""
     ahead_s, steadying, count = packed[0].forecast_s, 0.0, 0
     if packed[0].motion == ADAPTIVE:
         decorrelation = scenes[0].decorrelation
         ahead_s *= min((1.0 - decorrelation) / (1.0 - FULL_FORECAST_BELOW), 1.0)
         steadying = STEADY_SHAPE * max(1.0 - decorrelation / STEADY_BELOW, 0.0)
     for i in range(len(tracks)):
-        count += tracks[i].reported
+        count += _briefly_missed(tracks[i], scenes[0]) if missed else tracks[i].reported
     labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
     k = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if not track.reported:
+        if not (_briefly_missed(track, scenes[0]) if missed else track.reported):
             continue
         box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
         wider = 0.5 * steadying * (track.mean_ratio * height - width)
@@ -82,8 +97,9 @@ def report(
         store_row(values, k, (box.x1 - wider, box.y1, box.x2 + wider, box.y2))
         values[k, 4], values[k, 5], values[k, 6] = track.score, rate_x, rate_y
         values[k, 7], values[k, 8] = x + rate_x * ahead_s, y + rate_y * ahead_s
-        place = track.traced % traces.shape[1]
-        traces[track.slot, place, 0], traces[track.slot, place, 1] = x, y
-        track.traced += 1
+        if not missed:
+            place = track.traced % traces.shape[1]
+            traces[track.slot, place, 0], traces[track.slot, place, 1] = x, y
+            track.traced += 1
         k += 1
     return labels, values

@@ -184,7 +184,7 @@ def learn(track: Track, detection: Detection, before: Four, after: Four, scene: 
     track.mean_foot += weight * (detection.box.y2 - track.mean_foot)
     weight = max(1.0 - math.exp(-SHAPE_RATE * weighted_s), least_weight)
     track.mean_ratio += weight * (after[3] - track.mean_ratio)
-    weight = max(min(SCORE_RATE * scene.since_update_s, 1.0), least_weight)
+    weight = max(min(SCORE_RATE * track.waited_s, 1.0), least_weight)
     track.mean_score += weight * (detection.confidence - track.mean_score)
 
 

@@ -1,7 +1,7 @@
 """The 2D tracker."""
 
+import functools
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,12 @@ from tracker.common.clock import Clock
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import pack
 from tracker.common.rows import IMAGE_COLUMNS, as_rows
-from tracker.planar import inputs, lifecycle, motion, records, reporting
+from tracker.planar import inputs, lifecycle, motion, partial, records, reporting
 from tracker.planar.matching import association
 from tracker.planar.matching.appearance import Appearance, Embed, Embeddings
 from tracker.planar.scene import new_scene
 from tracker.settings import TrackerSettings, resolve
-from tracker.tracks import Tracks
+from tracker.tracks import Expected, Tracks
 
 _TRACE_FIELDS = ["id", "slot", "traced", "reported"]
 
@@ -40,6 +40,7 @@ class Tracker(Locked):
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
         self._longest_gap_s = (self._settings.max_age_s or 0.0) + self._settings.reid_window_s
         self._no_warp, self._no_depths = np.empty((0, 3)), np.empty(0)
+        self._none_carried = np.empty(0, bool)
         self.reset()
 
     @writes
@@ -51,24 +52,34 @@ class Tracker(Locked):
         warp: ArrayLike | None = None,
         embeddings: Embeddings | None = None,
         depths: ArrayLike | None = None,
+        carried: ArrayLike | None = None,
+        regions: ArrayLike | None = None,
     ) -> Tracks:
         """Track one frame's detections: rows of x1, y1, x2, y2, score and optionally class.
 
         `time` is in seconds. `warp` is a 2x3 affine from the previous frame's pixels to this one's.
         `embeddings` is an (N, D) array, or a function from row numbers to those rows' embeddings.
         `depths` is in metres, NaN where unknown.
+        `carried` is true for each row that optical flow moved here from a track's previous box.
+        `regions` are the rectangles at which the detector looked, if not at the whole frame.
         """
         rows = as_rows(detections, "detections", IMAGE_COLUMNS)
         depths_m = self._no_depths if depths is None else inputs.as_depths(depths, len(rows))
+        flowed = self._none_carried if carried is None else inputs.as_carried(carried, len(rows))
+        looked_at = None if regions is None else inputs.as_regions(regions)
         embed = None
         if embeddings is not None and self._settings.appearance_weight:
             if callable(embeddings):
-                embeddings = partial(self._call_unlocked, embeddings)
+                embeddings = functools.partial(self._call_unlocked, embeddings)
             embed = self._appearance.begin(embeddings, len(rows))
 
         self._predict(time, warp)
-        found = self._admit(rows, depths_m)
+        found = self._admit(rows, depths_m, flowed)
         self._match(found, embed, association.propose, embed is not None, self._scene)
+        if len(flowed):
+            partial.carry(self._tracks, rows, flowed, self._scene, self._packed)
+        if looked_at is not None:
+            partial.excuse_unseen(self._tracks, looked_at, self._scene)
         self._match(found, embed, association.propose_lost)
         motion.correct(self._tracks, found, self._scene, self._packed)
         self._advance(found)
@@ -104,6 +115,27 @@ class Tracker(Locked):
                 traces[track_id] = np.concatenate((ring[oldest:], ring[:oldest]))
         return traces
 
+    @reads
+    def missed(self) -> Tracks:
+        """The confirmed tracks that are not reported, but were in view a moment ago: to draw."""
+        return self._report(missed=True)
+
+    @reads
+    def expected(self) -> Expected:
+        """Where every live track is thought to be, for deciding where the detector should look."""
+        tracks = self._tracks
+        box, state = tracks["box"], tracks["state"]
+        return Expected(
+            np.column_stack([box["x1"], box["y1"], box["x2"], box["y2"]]),
+            np.column_stack([state["x"]["rate"], state["y"]["rate"]]),
+            tracks["id"].copy(),
+            tracks["label"].copy(),
+            tracks["score"].copy(),
+            tracks["row"].copy(),
+            tracks["unseen_s"].copy(),
+            tracks["misses"] > 0,
+        )
+
     @property
     def settings(self) -> TrackerSettings:
         return self._settings
@@ -136,10 +168,12 @@ class Tracker(Locked):
         if not motion.predict(self._tracks, step_s, affine, self._scene, self._packed):
             self._dropped_warps += 1
 
-    def _admit(self, rows: np.ndarray, depths_m: np.ndarray) -> np.ndarray:
+    def _admit(self, rows: np.ndarray, depths_m: np.ndarray, carried: np.ndarray) -> np.ndarray:
         if len(rows) > len(self._found):
             self._found = np.zeros(2 * len(rows), records.Detection.dtype)
-        count = inputs.admit(rows, depths_m, self._groups, self._found, self._scene, self._packed)
+        count = inputs.admit(
+            rows, depths_m, carried, self._groups, self._found, self._scene, self._packed
+        )
         return self._found[:count]
 
     def _match(
@@ -171,5 +205,7 @@ class Tracker(Locked):
         count = lifecycle.advance(self._table, count, found, self._scene, self._packed)
         self._tracks = self._table[:count]
 
-    def _report(self) -> Tracks:
-        return Tracks(*reporting.report(self._tracks, self._traces, self._scene, self._packed))
+    def _report(self, missed: bool = False) -> Tracks:
+        return Tracks(
+            *reporting.report(self._tracks, self._traces, missed, self._scene, self._packed)
+        )

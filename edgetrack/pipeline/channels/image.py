@@ -76,12 +76,13 @@ class ImageChannel(Channel):
                 tracks = self.tracker.update(
                     detections, time=time_s, warp=warp, embeddings=embeddings, depths=depths
                 )
-            traces = None
+            traces = missed = None
             if frame.image.size:  # boxes alone are neither drawn nor reported on
                 self._forecasts.add(tracks, frame.time)
-                traces = self.tracker.traces()
+                traces, missed = self.tracker.traces(), self.tracker.missed()
         frame.stages["track"] -= frame.stages.get("appearance", 0.0)  # the one ran within the other
         result = self._result(frame, detections, tracks, traces)
+        result.missed = missed
         if self._depth:
             self._depth.complete(frame, result)
         return result

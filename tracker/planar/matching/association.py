@@ -209,7 +209,7 @@ def propose_lost(
     lost = 0
     for i in range(len(tracks)):
         track, gate_sizes = tracks[i], _reid_gate_sizes(tracks[i], settings)
-        if track.detection < 0 and gate_sizes:
+        if track.detection < 0 and gate_sizes and not track.excused:
             (x, y), (last_x, last_y) = centre(track.box), centre(track.seen)
             pad = gate_sizes * costs.mean_side_px(track.seen)
             x1, y1, x2, y2 = min(x, last_x), min(y, last_y), max(x, last_x), max(y, last_y)

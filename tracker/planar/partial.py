@@ -1,0 +1,111 @@
+"""Frames on which the detector saw only some regions, and optical flow carried the other boxes."""
+
+import math
+
+import numpy as np
+
+from tracker.common.assignment import solve
+from tracker.common.boxes import Corners, corners, intersection, iou, row_corners, store, store_row
+from tracker.common.compiled import helper, kernel
+from tracker.common.overlap import overlapping
+from tracker.common.records import Records
+from tracker.common.rows import has_area, in_range
+from tracker.planar import kalman
+from tracker.planar.matching.costs import mean_side_px
+from tracker.planar.records import NO_FILTER, Scene, Settings, Track
+from tracker.planar.scene import HEIGHT_RATE, SHORTEST_STEP_S
+
+CARRIED_NOISE_SCALE = 1.0  # a carried box's variance, in those of a good detection
+LONGEST_CARRY_S = 3.0  # Without a fresh detection for longer, a track is missed.
+CARRY_GATE_SIDES = 1.5  # how far a carried box may lie from the prediction
+LOOKED_AT_SHARE = 0.6  # of a box, within one region
+
+
+@helper
+def _may_wait(track: Track) -> bool:
+    return track.misses == 0 and track.unseen_s <= LONGEST_CARRY_S
+
+
+@helper
+def _carry_gain(track: Track, box: Corners) -> float:
+    """Flow keeps a box's size, and moves it about as the filter does."""
+    x1, y1, x2, y2 = predicted = corners(track.box)
+    dx, dy = 0.5 * (box[0] + box[2] - x1 - x2), 0.5 * (box[1] + box[3] - y1 - y2)
+    alike = iou((x1 + dx, y1 + dy, x2 + dx, y2 + dy), box)
+    near = 1.0 - math.sqrt(dx * dx + dy * dy) / (CARRY_GATE_SIDES * mean_side_px(track.box))
+    return near * alike + iou(predicted, box) if near > 0.0 and alike > 0.5 else 0.0
+
+
+@helper
+def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> None:
+    state, x, y = track.state, 0.5 * (box[0] + box[2]), 0.5 * (box[1] + box[3])
+    if settings.motion == NO_FILTER:
+        elapsed_s = max(track.unplaced_s, SHORTEST_STEP_S)
+        state.x.rate, state.y.rate = (
+            (x - state.x.value) / elapsed_s,
+            (y - state.y.value) / elapsed_s,
+        )
+        state.x.value, state.y.value = x, y
+    else:
+        noise = kalman.measurement_noise(state, CARRIED_NOISE_SCALE, scene, settings)
+        kalman.correct_axis(state.x, x, noise[0])
+        kalman.correct_axis(state.y, y, noise[1])
+    # The next frame's box is carried on from this one, so the filter's lag must not get into it.
+    store(track.box, box)
+    weight = 1.0 - math.exp(-HEIGHT_RATE * track.unplaced_s)
+    track.mean_foot += weight * (box[3] - track.mean_foot)
+    track.unplaced_s = 0.0
+
+
+@kernel
+def carry(
+    tracks: Records[Track],
+    rows: np.ndarray,
+    carried: np.ndarray,
+    scenes: Records[Scene],
+    packed: Records[Settings],
+) -> None:
+    """Continue the tracks that no fresh detection matched with the rows that are `carried`."""
+    boxes, row_of = np.empty((len(rows), 4), np.float64), np.empty(len(rows), np.int64)
+    count = 0
+    for row in range(len(rows)):
+        if carried[row] and in_range(rows, row) and has_area(rows, row):
+            store_row(boxes, count, row_corners(rows, row))
+            row_of[count] = row
+            count += 1
+    reach = np.empty((len(tracks), 4), np.float64)
+    for i in range(len(tracks)):
+        x1, y1, x2, y2 = corners(tracks[i].box)
+        pad = CARRY_GATE_SIDES * mean_side_px(tracks[i].box)
+        store_row(reach, i, (x1 - pad, y1 - pad, x2 + pad, y2 + pad))
+    near = overlapping(reach, boxes[:count])
+    owners, columns = np.empty(len(near), np.int64), np.empty(len(near), np.int64)
+    losses = np.empty(len(near), np.float64)
+    # Freshly matched tracks compete too, or a neighbour would take the boxes that they leave.
+    for k in range(len(near)):
+        owners[k], columns[k] = near[k, 0], near[k, 1]
+        gain = _carry_gain(tracks[owners[k]], row_corners(boxes, columns[k]))
+        losses[k] = -gain if gain > 0.0 and tracks[owners[k]].misses == 0 else math.inf
+    chosen = solve(owners, columns, losses, len(tracks), count, 0.0)
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if chosen[i] >= 0 and track.detection < 0 and _may_wait(track):
+            _follow(track, row_corners(boxes, chosen[i]), scenes[0], packed[0])
+            track.row, track.excused = row_of[chosen[i]], True
+
+
+@kernel
+def excuse_unseen(tracks: Records[Track], regions: np.ndarray, scenes: Records[Scene]) -> None:
+    """Spare a miss to the tracks at which the detector did not look."""
+    view = scenes[0].extent
+    for i in range(len(tracks)):
+        track, box = tracks[i], tracks[i].box
+        if track.detection >= 0 or track.excused or not _may_wait(track):
+            continue
+        x1, y1 = max(box.x1, view.x1), max(box.y1, view.y1)
+        visible = x1, y1, min(box.x2, view.x2), min(box.y2, view.y2)
+        least = LOOKED_AT_SHARE * intersection(visible, visible)
+        track.excused = True
+        for k in range(len(regions)):
+            if intersection(visible, row_corners(regions, k)) >= least:
+                track.excused = False
