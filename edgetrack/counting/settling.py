@@ -20,5 +20,5 @@ class Settling:
         return held or abs(distance_px) > margin_px
 
 
-def mean(total: float, count: int) -> float | None:
+def mean(total: float, count: float) -> float | None:
     return round(total / count, 3) if count else None

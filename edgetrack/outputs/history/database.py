@@ -1,0 +1,164 @@
+"""The file's schema, and opening it without harm to a file that is not ours.
+
+Open the file only through SQLite. Closing any other handle on it drops this process's locks.
+"""
+
+import errno
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from time import time
+
+from edgetrack.errors import InputError
+
+VERSION = 1
+SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start
+_APPLICATION_ID = int.from_bytes(b"EdTr", "big")
+_WAIT_S = 3.0
+_CHECKED_WHOLE_BYTES = 128 * 2**20  # a larger file would hold up every start
+_TABLES = ("events", "pictures", "spans", "heat", "backgrounds", "drawn")
+# Times are milliseconds since 1970, UTC.
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+-- `body` is the event's JSON. The other columns repeat what is searched, and any type may leave
+-- those after `type` empty. `occupancy` is that of the event's zone and class after the frame.
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, at_ms INTEGER NOT NULL, run TEXT NOT NULL,
+    source TEXT NOT NULL, type TEXT NOT NULL, shape TEXT, class TEXT, direction TEXT,
+    speed_m_s REAL, dwell_s REAL, occupancy INTEGER, body TEXT NOT NULL
+);
+CREATE INDEX events_by_time ON events (at_ms);
+CREATE TABLE pictures (
+    event INTEGER PRIMARY KEY REFERENCES events ON DELETE CASCADE, jpeg BLOB NOT NULL
+);
+-- When a source was watched. `shapes` is JSON: the lines and zones, and who was in each zone.
+CREATE TABLE spans (
+    from_ms INTEGER NOT NULL, to_ms INTEGER NOT NULL, run TEXT NOT NULL, source TEXT NOT NULL,
+    shapes TEXT NOT NULL, UNIQUE (from_ms, source, run, shapes)
+);
+-- Where objects stood during a span: seconds in each cell, as deflated little-endian float32.
+CREATE TABLE heat (
+    from_ms INTEGER NOT NULL, to_ms INTEGER NOT NULL, run TEXT NOT NULL, source TEXT NOT NULL,
+    cells BLOB NOT NULL, UNIQUE (from_ms, source, run)
+);
+CREATE TABLE backgrounds (source TEXT PRIMARY KEY, at_ms INTEGER NOT NULL, jpeg BLOB NOT NULL);
+CREATE TABLE drawn (id INTEGER PRIMARY KEY CHECK (id = 1), body TEXT NOT NULL);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns SQLite's errors into ones that name the file and the cause."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        text = str(error)
+        if "not a database" in text:
+            raise _foreign(path) from None
+        if "locked" in text:
+            raise OSError(errno.EBUSY, "another program has locked it", str(path)) from None
+        if "is full" in text:
+            raise OSError(errno.ENOSPC, "the disk is full", str(path)) from None
+        if "I/O error" in text:
+            raise OSError(errno.EIO, "the disk is full or failing", str(path)) from None
+        if "unable to open" in text or "readonly" in text:
+            raise OSError(errno.EACCES, text, str(path)) from None
+        raise _damaged(path, text) from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """A connection that changes nothing, and sees the file as of one moment."""
+    if not path.is_file():
+        raise InputError(f"There is no history file {path}. A run with --history makes one.")
+    real = Path(os.path.realpath(path))
+    if Path(f"{real}-wal").exists() or Path(f"{real}-journal").exists():
+        mode = "mode=ro"
+    elif os.access(real, os.W_OK) and os.access(real.parent, os.W_OK):
+        mode = "mode=rw"  # a read-only connection would leave SQLite's two side files behind
+    else:
+        mode = "immutable=1"  # no run has it open, and we may not make the side files
+    with explained(path), closing(_connect(real, mode)) as connection:
+        connection.execute("PRAGMA query_only = ON")
+        connection.execute("BEGIN")
+        yield connection
+
+
+def check(path: Path) -> bool:
+    """Refuses a damaged, foreign or newer file. False for an empty one, which may become ours."""
+    with reading(path) as connection:
+        owner, version, pages = (
+            connection.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version", "page_count")
+        )
+        size = path.stat().st_size
+        if not (owner or version or connection.execute("SELECT 1 FROM sqlite_master").fetchone()):
+            if size and not pages:  # SQLite takes a file of one byte for an empty one
+                raise _foreign(path)
+            return False
+        if owner != _APPLICATION_ID:
+            raise _foreign(path)
+        if version > VERSION:
+            raise InputError(
+                f"The history {path} is of version {version}, from a newer edgetrack; this one "
+                f"reads version {VERSION}. Upgrade edgetrack."
+            )
+        for table in _TABLES:
+            for order in ("ASC", "DESC"):
+                connection.execute(f"SELECT * FROM {table} ORDER BY rowid {order} LIMIT 1")
+        if size <= _CHECKED_WHOLE_BYTES:
+            (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+            if verdict != "ok":
+                raise _damaged(path, verdict.splitlines()[-1])
+    return True
+
+
+def create(path: Path) -> None:
+    """Makes the file, unless it is a history already."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"--history {path}: give the name of an ordinary file.")
+    if path.exists() and check(path):
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with explained(path), closing(_connect(path, "mode=rwc")) as connection:
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.executescript(_SCHEMA)
+
+
+def open_for_writing(path: Path) -> sqlite3.Connection:
+    with explained(path):
+        connection = _connect(path, "mode=rw")
+        connection.execute("PRAGMA foreign_keys = ON")
+        return connection
+
+
+def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    address = f"{path.absolute().as_uri()}?{mode}"
+    return sqlite3.connect(
+        address, timeout=_WAIT_S, isolation_level=None, check_same_thread=False, uri=True
+    )
+
+
+def now_ms() -> int:
+    return round(1000 * time())
+
+
+def as_text(name: str) -> str:
+    """A file's name may hold bytes that are no UTF-8, which SQLite refuses."""
+    return name.encode(errors="replace").decode()
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(f"{path} is not an edgetrack history, and is left as it is. Name another.")
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"The history {path} is damaged ({cause}), and is left as it is. Move it away to start a "
+        "new one; the sqlite3 program's .recover may save its events."
+    )

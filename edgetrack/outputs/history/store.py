@@ -1,0 +1,156 @@
+"""Asking a history."""
+
+import json
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import tzinfo
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.events import Event
+from edgetrack.outputs.history import database
+from edgetrack.outputs.history.counts import Row, count
+from edgetrack.outputs.history.heat import read_heat
+from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.spans import joined, read_spans
+from edgetrack.outputs.history.times import boundaries
+
+_ALL = Query()
+_LARGEST_ID = 2**63 - 1
+
+
+class Stored(NamedTuple):
+    id: int
+    at: float  # seconds since 1970
+    has_picture: bool
+    event: Event
+
+
+class HeatMap(NamedTuple):
+    seconds: np.ndarray  # that objects stood in each cell of a grid over the picture
+    background: bytes | None  # a JPEG of the source's latest view
+    shapes: dict[str, Any]  # as last watched in the range: `size`, `lines` and `zones`
+
+
+class History:
+    """Holds nothing open: each call has a connection of its own, and may wait for the disk."""
+
+    def __init__(self, path: Path, create: bool = False) -> None:
+        self.path = path
+        if create:
+            database.create(path)
+        elif not database.check(path):
+            raise InputError(f"The history {path} is empty. A run with --history fills it.")
+
+    def extent(self) -> tuple[float, float] | None:
+        """A start and an end that take in all that is stored, if anything is."""
+        with database.reading(self.path) as connection:
+            times = connection.execute(
+                "SELECT (SELECT min(at_ms) FROM events), (SELECT max(at_ms) + 1 FROM events), "
+                "(SELECT min(from_ms) FROM spans), (SELECT max(to_ms) FROM spans "
+                "WHERE from_ms >= (SELECT max(from_ms) FROM spans) - ?)",
+                (database.SPAN_MS,),
+            ).fetchone()
+        known = [time for time in times if time is not None]
+        return (min(known) / 1000, max(*known, min(known) + 1) / 1000) if known else None
+
+    def counts(
+        self,
+        query: Query = _ALL,
+        every: str | None = None,
+        zone: tzinfo | None = None,
+        by_class: bool = False,
+    ) -> list[Row]:
+        """A row of `counts.COLUMNS` for each interval and each line, zone and source, by time.
+
+        `every` is such as "15m", "1h" or "1d"; without it the range is one interval. `start` and
+        `end` are ISO 8601 in `zone`. `kind` is "line", "zone", or "source" for the objects seen.
+        `gap_s` is how long it was not watched; if that is the whole interval, the figures are
+        None. With `by_class` each row is split into its classes, so rows always add up.
+        """
+        if (extent := self.extent()) is None:
+            return []
+        start_ms = round(1000 * extent[0]) if query.start is None else query.start_ms
+        end_ms = round(1000 * extent[1]) if query.end is None else query.end_ms
+        if start_ms >= end_ms:
+            return []
+        marks_ms = boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
+        with database.reading(self.path) as connection:
+            return count(connection, query, marks_ms, zone, by_class)
+
+    def watched(self, query: Query = _ALL) -> dict[str, list[tuple[float, float]]]:
+        """By source, the periods in the range in which frames came. Between them lie the gaps."""
+        with database.reading(self.path) as connection:
+            spans = read_spans(connection, query)
+        return {
+            source: [
+                (max(from_ms, query.start_ms) / 1000, min(to_ms, query.end_ms) / 1000)
+                for from_ms, to_ms in joined(span for span in spans if span.source == source)
+            ]
+            for source in sorted({span.source for span in spans})
+        }
+
+    def events(
+        self, query: Query = _ALL, limit: int = 50, before: int | None = None
+    ) -> list[Stored]:
+        """The newest first. For the next page, give the last one's ID as `before`."""
+        condition, values = query.where()
+        with database.reading(self.path) as connection:
+            if before is not None:
+                found = connection.execute("SELECT at_ms FROM events WHERE id = ?", _id(before))
+                if (last := found.fetchone()) is None:
+                    return []
+                values[1] = min(values[1], last[0] + 1)
+                condition, values = (
+                    f"{condition} AND (at_ms, id) < (?, ?)",
+                    [*values, *last, before],
+                )
+            rows = connection.execute(
+                "SELECT id, at_ms, EXISTS (SELECT 1 FROM pictures WHERE event = id), body "
+                f"FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC LIMIT ?",
+                [*values, *_id(limit)],
+            )
+            return [Stored(n, at / 1000, bool(has), json.loads(body)) for n, at, has, body in rows]
+
+    def event_lines(self, query: Query = _ALL) -> Iterator[str]:
+        """The oldest first, each as the events file has it."""
+        condition, values = query.where()
+        with database.reading(self.path) as connection:
+            statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms, id"
+            for (body,) in connection.execute(statement, values):
+                yield body + "\n"
+
+    def picture(self, event_id: int) -> bytes | None:
+        """A JPEG. Crossings and entries have one."""
+        with database.reading(self.path) as connection:
+            found = connection.execute("SELECT jpeg FROM pictures WHERE event = ?", _id(event_id))
+            return (found.fetchone() or [None])[0]
+
+    def heat_map(self, query: Query) -> HeatMap | None:
+        """Of the query's source and of all classes, in steps of up to a quarter of an hour."""
+        with database.reading(self.path) as connection:
+            if not (spans := read_spans(connection, query)):
+                return None
+            source, shapes = spans[-1][2:]
+            found = connection.execute("SELECT jpeg FROM backgrounds WHERE source = ?", (source,))
+            background = (found.fetchone() or [None])[0]
+            return HeatMap(read_heat(connection, source, query), background, shapes)
+
+    def load_shapes(self) -> Any:
+        """What `save_shapes` was last given, or None."""
+        with database.reading(self.path) as connection:
+            row = connection.execute("SELECT body FROM drawn").fetchone()
+        return row and json.loads(row[0])
+
+    def save_shapes(self, shapes: Any) -> None:
+        """Keeps the shapes that were drawn on the page: any JSON, in place of the last."""
+        with database.explained(self.path), closing(database.open_for_writing(self.path)) as file:
+            file.execute("REPLACE INTO drawn VALUES (1, ?)", (json.dumps(shapes),))
+
+
+def _id(number: int) -> tuple[int]:
+    """As SQLite can take it."""
+    return (min(max(number, 0), _LARGEST_ID),)

@@ -1,0 +1,90 @@
+"""Time zones, and intervals that follow the clock on the wall. A zone of None is this machine's."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta, timezone, tzinfo
+from itertools import count
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from edgetrack.errors import InputError
+from edgetrack.settings.times import iso_time, seconds_in
+
+_HOUR_S, _DAY_S = 3600, 86_400
+_MOST_INTERVALS = 200_000
+_A_MONDAY = datetime(2001, 1, 1)
+
+
+def parse_zone(name: str | None) -> tzinfo | None:
+    if not name:
+        return None
+    if name.upper() == "UTC":
+        return timezone.utc
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"Unknown time zone {name!r}. Give a name such as Europe/Berlin or UTC. If it is "
+            "right, this machine lacks the zones: pip install tzdata"
+        ) from None
+
+
+def parse_time(text: str, zone: tzinfo | None = None) -> float:
+    """Seconds since 1970. A time without an offset is in `zone`."""
+    try:
+        moment = iso_time(text)
+    except ValueError as error:
+        raise InputError(f"{text!r} is no time: {error}.") from None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+
+
+def local(at_ms: int, zone: tzinfo | None) -> datetime:
+    return datetime.fromtimestamp(at_ms / 1000, timezone.utc).astimezone(zone)
+
+
+def interval_s(every: str) -> int:
+    try:
+        length_s = seconds_in(every)
+    except ValueError as error:
+        raise InputError(f"{every!r} is no interval: {error}.") from None
+    if length_s > _DAY_S and length_s % _DAY_S:
+        raise InputError(f"An interval of over a day must be whole days, and {every} is not.")
+    return length_s
+
+
+def boundaries(start_ms: int, end_ms: int, every: str, zone: tzinfo | None) -> list[int]:
+    """From the last one at or before `start_ms` to the first at or after `end_ms`."""
+    length_s = interval_s(every)
+    if (end_ms - start_ms) / 1000 / length_s > _MOST_INTERVALS:
+        raise InputError(
+            f"That makes over {_MOST_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
+            "shorter time range."
+        )
+    day = local(start_ms, zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
+    marks: list[int] = []
+    for mark in _marks(day, length_s, zone):
+        if mark <= start_ms:
+            marks = [mark]
+        elif not marks or mark > marks[-1]:
+            marks.append(mark)
+        if mark >= end_ms:
+            break
+    return marks
+
+
+def _marks(day: datetime, length_s: int, zone: tzinfo | None) -> Iterator[int]:
+    """Intervals start anew at each midnight, and weeks on Monday."""
+    days = max(1, length_s // _DAY_S)
+    day -= timedelta((day - _A_MONDAY).days % days)
+    for passed in count(0, days):
+        walls = (day + timedelta(passed, second) for second in range(0, _DAY_S, length_s))
+        yield from sorted({at for wall in walls for at in _instants(wall, length_s, zone)})
+
+
+def _instants(wall: datetime, length_s: int, zone: tzinfo | None) -> list[int]:
+    """When the clock shows `wall`: twice as it goes back, and never as it goes forward."""
+    first, second = (
+        1000 * round(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1)
+    )
+    if first <= second:
+        return [first, second] if length_s <= _HOUR_S else [first]
+    jumps_here = local(first - 1000, zone).replace(tzinfo=None) < wall
+    return [first] if jumps_here else []
