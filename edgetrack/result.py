@@ -77,14 +77,23 @@ class Result:
     birds_eye_m: float = field(default=0.0, kw_only=True)  # how far the drawn panel reaches
     # With the ctrv tracker: each track's absolute speed, heading and turn rate.
     motion: Motion | None = field(default=None, kw_only=True)
+    # For the picture: the IDs that the detector missed when it last ran, the boxes that --blur
+    # hides, and the `draw` settings.
+    predicted: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
+    blurred: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    layers: Mapping[str, bool] = field(default_factory=dict, kw_only=True, repr=False)
 
     @property
     def labels(self) -> list[str]:
         """Each track's class name."""
         return [self.names.get(number, str(number)) for number in self.tracks.classes.tolist()]
 
-    def plot(self) -> np.ndarray:
-        """A copy of the image with the tracks drawn on it."""
+    def plot(self, **layers: bool) -> np.ndarray:
+        """A copy of the image with the tracks drawn on it, and the classes of `blur` hidden.
+
+        `boxes`, `labels`, `traces`, `forecasts`, `points` and `counts` switch those layers, over
+        the `draw` settings. `status=True` adds a bar with the number of tracks.
+        """
         from edgetrack.drawing import draw
 
-        return draw(self)
+        return draw(self, (0.0, {}) if layers.get("status") else None, layers)

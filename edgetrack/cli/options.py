@@ -25,6 +25,7 @@ _FLAGS = {
     "device": Annotated[str | None, option("D", "cpu, cuda, a GPU's number, mps or intel:gpu.")],
     "detector": Annotated[str | None, option("NAME", "yolo, or motion, which needs no weights.")],
     "classes": Annotated[str | None, option("A,B", "Track only these classes, by name or number.")],
+    "blur": Annotated[str | None, option("A,B", "Hide these classes in every picture.")],
     "conf": Annotated[float | None, option("X", "The lowest detection score. Default: 0.1.")],
     "imgsz": Annotated[str | None, option("N", "The network's long side, or H,W. Default: 640.")],
     "detect_every": Annotated[

@@ -4,34 +4,52 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.blur import clean_picture
 from edgetrack.drawing.counting import draw_counts
 from edgetrack.drawing.depth import draw_points, with_birds_eye
-from edgetrack.drawing.status import draw_status
-from edgetrack.drawing.tracks import draw_boxes, draw_traces
+from edgetrack.drawing.labels import Labels
+from edgetrack.drawing.status import bar_height, draw_status
+from edgetrack.drawing.tracks import draw_boxes, draw_forecasts, draw_traces, label_tracks
+from edgetrack.errors import InputError, suggestion
 from edgetrack.result import Result
+from edgetrack.settings.drawing import DrawSettings
 
-__all__ = ["draw"]
+__all__ = ["clean_picture", "draw"]
+
+_LAYERS = DrawSettings().model_dump()
 
 
 def draw(
     result: Result,
     speed: tuple[float, Mapping[str, float]] | None = None,
-    controls: Controls | None = None,
+    layers: Mapping[str, bool] | None = None,
 ) -> np.ndarray:
-    """A copy of the frame with its tracks, and with `speed`: the FPS and the stages' times."""
-    controls = controls or Controls()
-    picture = result.image.copy()
-    if controls.points:
+    """A copy of the frame with its tracks, and with `speed`: the FPS and the stages' times.
+
+    `layers` switches layers on or off, over the result's own `draw` settings.
+    """
+    shown = {**_LAYERS, **result.layers, **(layers or {})}
+    for name in shown.keys() - _LAYERS.keys():
+        raise InputError(f"The picture has no layer '{name}'. {suggestion(name, _LAYERS)}")
+    picture, status = clean_picture(result), speed if shown["status"] else None
+    labels = Labels(picture, top=bar_height(picture) if status else 0)
+    if shown["points"]:
         draw_points(picture, result)
-    if controls.traces:
+    if shown["traces"]:
         draw_traces(picture, result)
-    draw_boxes(picture, result)
-    draw_counts(picture, result)
-    if speed:
-        draw_status(picture, len(result.tracks), *speed)
+    if shown["forecasts"]:
+        draw_forecasts(picture, result)
+    if shown["boxes"]:
+        draw_boxes(picture, result)
+    if shown["counts"] and result.counts:
+        draw_counts(picture, result.counts, labels)
+    if shown["labels"]:
+        label_tracks(picture, result, labels)
+    labels.draw()
+    if status:
+        draw_status(picture, len(result.tracks), *status)
     if result.motion:
         from edgetrack.drawing.motion import with_motion
 
-        return with_motion(picture, result, result.motion, controls.points)
-    return with_birds_eye(picture, result, controls.points)
+        return with_motion(picture, result, result.motion, shown["points"])
+    return with_birds_eye(picture, result, shown["points"])

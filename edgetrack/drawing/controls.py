@@ -1,15 +1,16 @@
 """What the viewer can change while the loop runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from time import perf_counter
 
+_KEYS = {"t": ("traces", "forecasts"), "p": ("points",)}  # the layers that each switches
+
 
 class Controls:
-    def __init__(self, on_stop: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, on_stop: Callable[[], None], layers: Mapping[str, bool]) -> None:
         self.stopped = False
-        self.traces = True
-        self.points = True
+        self.layers = dict(layers)
         self.paused_s = 0.0  # in all; the latency report leaves it out
         self._last_pause = (0.0, 0.0)
         self._on_stop = on_stop
@@ -31,7 +32,5 @@ class Controls:
         return max(0.0, ended - max(began, moment))
 
     def press(self, key: str) -> None:
-        if key == "t":
-            self.traces = not self.traces
-        elif key == "p":
-            self.points = not self.points
+        names = _KEYS.get(key, ())
+        self.layers |= dict.fromkeys(names, not any(self.layers[name] for name in names))

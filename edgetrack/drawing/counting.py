@@ -4,32 +4,29 @@ import cv2
 import numpy as np
 
 from edgetrack.drawing.colours import INK, WHITE, Colour
-from edgetrack.drawing.text import put_label, text_size, unit
-from edgetrack.result import Figures, Result
+from edgetrack.drawing.labels import Labels
+from edgetrack.drawing.text import unit
+from edgetrack.result import Counts, Figures
 
 _LINE: Colour = (64, 208, 255)
 _ZONE: Colour = (255, 205, 90)
 _FROM_M_S = {"km/h": 3.6, "mph": 3600 / 1609.344, "m/s": 1.0}
 
 
-def draw_counts(picture: np.ndarray, result: Result) -> None:
-    counts = result.counts
-    if counts is None:
-        return
+def draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
     crossed = {event.get("line") for event in counts.events}
-    labels = [_draw_zone(picture, name, zone) for name, zone in counts.zones.items()]
+    for name, zone in counts.zones.items():
+        labels.at(*_draw_zone(picture, name, zone))
     for name, line in counts.lines.items():
-        labels.append(_draw_line(picture, name, line, WHITE if name in crossed else _LINE))
-    height = round(18 * unit(picture))
-    for track, box in zip(result.tracks.ids.tolist(), result.tracks.boxes.tolist(), strict=True):
-        if track in counts.speeds:
-            speed = counts.speeds[track] * _FROM_M_S[counts.speed_unit]
-            text = f"{speed:.{int(speed < 10)}f} {counts.speed_unit}"
-            labels.append((text, (box[0] + box[2]) / 2, box[3] + height + 2, INK))
-    for text, x, bottom, colour in labels:
-        left = x - text_size(text, unit(picture))[0] / 2
-        # Below the status bar, which is drawn over the top of the picture.
-        put_label(picture, text, round(left), round(max(bottom, 2.6 * height)), colour)
+        labels.at(*_draw_line(picture, name, line, WHITE if name in crossed else _LINE))
+
+
+def speed_caption(counts: Counts | None, track_id: int) -> str:
+    """What a track's label says of its speed over the ground."""
+    if counts is None or track_id not in counts.speeds:
+        return ""
+    speed = counts.speeds[track_id] * _FROM_M_S[counts.speed_unit]
+    return f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
 
 
 def _draw_line(

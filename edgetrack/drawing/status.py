@@ -10,12 +10,16 @@ from edgetrack.drawing.text import darken, put_text, text_size, unit
 _SHORT_NAMES = {"preprocess": "pre", "postprocess": "post", "camera_motion": "motion"}
 
 
+def bar_height(picture: np.ndarray) -> int:
+    return round(27 * unit(picture))
+
+
 def draw_status(picture: np.ndarray, tracks: int, fps: float, stages: Mapping[str, float]) -> None:
     scale = unit(picture)
-    pad, bar = round(9 * scale), round(27 * scale)
+    pad, bar = round(9 * scale), bar_height(picture)
     darken(picture, 0, 0, picture.shape[1], bar)
-    rate = f"{fps:.0f}" if fps else "-"
-    headline = f"{rate} FPS   {tracks} track{'' if tracks == 1 else 's'}"
+    rate = f"{fps:.0f} FPS   " if fps else ""
+    headline = f"{rate}{tracks} track{'' if tracks == 1 else 's'}"
     put_text(picture, headline, pad, bar - pad, WHITE, 1.15 * scale)
     if not stages:
         return

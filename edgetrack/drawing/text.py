@@ -36,11 +36,16 @@ def put_text(
     cv2.putText(picture, text, (x, baseline), _FONT, 0.45 * scale, colour, thickness, cv2.LINE_AA)
 
 
+def label_size(text: str, scale: float) -> tuple[int, int]:
+    """Of the plate that `put_label` draws."""
+    return text_size(text, scale)[0] + 2 * round(4 * scale), round(18 * scale)
+
+
 def put_label(picture: np.ndarray, text: str, left: int, bottom: int, colour: Colour) -> None:
     """Text on a plate, moved as far as it takes to stay inside the picture."""
     scale = unit(picture)
     pad = round(4 * scale)
-    width, height = text_size(text, scale)[0] + 2 * pad, round(18 * scale)
+    width, height = label_size(text, scale)
     left = max(0, min(left, picture.shape[1] - width))
     bottom = min(max(bottom, height), picture.shape[0])
     cv2.rectangle(picture, (left, bottom - height), (left + width, bottom), colour, cv2.FILLED)

@@ -22,6 +22,8 @@ def open_detectors(
     settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack
 ) -> list[Detector]:
     """One for each source. They share one model."""
+    if settings.blur:
+        settings = _with_blurred(settings)
     if settings.detections:
         return [_recorded(settings.detections, settings, sources)]
     if settings.detector == "yolo":
@@ -38,6 +40,15 @@ def open_detectors(
     if settings.detector == "motion":
         class_numbers(settings.classes, detectors[0].names)
     return detectors
+
+
+def _with_blurred(settings: DetectorSettings) -> DetectorSettings:
+    """Also the boxes that are only to be hidden. The step keeps those from the tracker."""
+    classes = settings.classes and [*settings.classes, *settings.blur]
+    conf = (
+        None if settings.detections or settings.conf is None else min(settings.conf, DEFAULT_CONF)
+    )
+    return settings.model_copy(update={"classes": classes, "conf": conf})
 
 
 def _recorded(path: Path, settings: DetectorSettings, sources: Sequence[Source]) -> Detector:

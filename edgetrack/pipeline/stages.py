@@ -42,7 +42,8 @@ class Stages:
         sources: Sequence[Source] | None = None,
         detectors: Sequence[Detector] | None = None,
     ) -> None:
-        self.settings, self.controls = settings, Controls(self._stop_reading)
+        self.settings = settings
+        self.controls = Controls(self._stop_reading, settings.draw.model_dump())
         self.site_stages: list[SiteStage] = []
         kind, counting = channel_type(settings), settings.counting if settings.reports else None
         with ExitStack() as resources:
@@ -80,7 +81,7 @@ class Stages:
     def draw(self, job: Job | Outage) -> None:
         if isinstance(job, Job) and any(output.wants_picture for output in self._outputs_of(job)):
             with job.frame.timer("draw"):
-                job.picture = draw(job.result, self.recorder.recent(), self.controls)
+                job.picture = draw(job.result, self.recorder.recent(), self.controls.layers)
 
     def write(self, job: Job | Outage, dropped: int = 0) -> None:
         outputs = self._outputs_of(job)

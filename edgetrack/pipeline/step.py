@@ -4,6 +4,7 @@ import numpy as np
 
 from detectors.base import Detector
 from edgetrack.counting.counter import Counter
+from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.channels import Channel, channel_type
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
@@ -27,6 +28,10 @@ class Step:
         self.source, self.detector, self._detect_every = source, detector, settings.detect_every
         self._counter = counting and Counter(counting, source.name, detector.names, source.live)
         self.channel = (kind or channel_type(settings))(source, detector.names, settings)
+        self._blur = (
+            Blur(settings, detector.names) if settings.blur and source.has_pictures else None
+        )
+        self._layers, self._predicted = settings.draw.model_dump(), frozenset[int]()
         self._time_s, self._breaks = 0.0, 0
 
     def process(self, frame: Frame) -> Result:
@@ -44,7 +49,9 @@ class Step:
         if frame.breaks != self._breaks:  # or an old track could claim whoever is there now
             self._age(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
-        result = self.channel.track(frame, detections)
+        result = self.channel.track(frame, self._tracked(detections))
+        if frame.image.size:
+            self._prepare_picture(result, detections)
         if self._counter:
             with frame.timer("count"):
                 result.counts = self._counter.update(result, self.channel.tracker.alive_ids)
@@ -55,6 +62,19 @@ class Step:
         self._age(until_s)
         alive_ids = self.channel.tracker.alive_ids
         return self._counter.expire(until_s, alive_ids) if self._counter else None
+
+    def _tracked(self, detections: np.ndarray | None) -> np.ndarray | None:
+        """Without the boxes that were found only to be hidden."""
+        if self._blur is None or detections is None:
+            return detections
+        return detections[self._blur.tracked(detections)]
+
+    def _prepare_picture(self, result: Result, detections: np.ndarray | None) -> None:
+        if detections is not None:  # a skipped frame keeps the last styles, so that none blinks
+            self._predicted = frozenset(result.tracks.ids[result.tracks.detections < 0].tolist())
+        result.predicted, result.layers = self._predicted, self._layers
+        if self._blur:
+            result.blurred = self._blur.update(detections, result, self.channel.tracker.alive_ids)
 
     def _age(self, until_s: float) -> None:
         """Count a miss for each frame that should have come before `until_s`."""

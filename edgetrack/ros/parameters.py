@@ -33,6 +33,7 @@ _SETTINGS = {
     "device": "camera: cpu, cuda or a GPU's number",
     "detector": "camera: yolo or motion",
     "imgsz": "camera: the network's long side",
+    "blur": "camera: hide these classes in track_image",
     "calib": "camera: a calibration file, for the LiDAR's pose",
     "detect_every": "camera: detect on every Nth image",
 }

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from edgetrack.settings.depth import DepthSettings
+from edgetrack.settings.drawing import DrawSettings
 from edgetrack.settings.live import Address, CountingSettings, ServerSettings, StreamSettings
 from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPath, comma_separated
 
@@ -65,6 +66,22 @@ class _Runtime(Section):
     device: str = "auto"
 
 
+class ClassSettings(Section):
+    """Which of the detector's boxes are tracked, and which are hidden in pictures."""
+
+    classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+    conf: float | None = Field(default=None, ge=0, le=1)
+    blur: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+
+    @field_validator("blur", mode="before")
+    @classmethod
+    def _names_a_class(cls, given: Any) -> Any:
+        """An empty variable in a script must not leave people in plain view."""
+        if isinstance(given, bool) or (isinstance(given, str) and not comma_separated(given)):
+            raise ValueError("name the classes to hide, such as person")
+        return given
+
+
 class SourceSettings(_Rig):
     source: Annotated[list[Text], OneOrMore] = Field(default=["demo"], min_length=1)
     fps: float | None = Field(default=None, gt=0, le=1000)  # for sources that state none
@@ -76,15 +93,13 @@ class SourceSettings(_Rig):
     lidar: UserPath | None = None
 
 
-class DetectorSettings(_Runtime):
+class DetectorSettings(ClassSettings, _Runtime):
     detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
     detections: UserPath | None = None
     model: Text = "yolov8n.pt"
     engine: Text | None = None
     precision: Annotated[Literal["auto", "fp32"], AnyCase] = "auto"
     imgsz: Side | tuple[Side, Side] | None = None
-    classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
-    conf: float | None = Field(default=None, ge=0, le=1)
     nms_iou: float = Field(default=0.7, gt=0, le=1)
     max_detections: int = Field(default=300, ge=1, le=10_000)
 
@@ -108,13 +123,14 @@ class DetectorSettings(_Runtime):
         return self
 
 
-class StepSettings(_Rig, _Runtime):
+class StepSettings(_Rig, ClassSettings, _Runtime):
     detect_every: int = Field(default=1, ge=1, le=100)
     tracker: TrackerChoice = TrackerChoice()
     reid: Text | None = None  # a model, or "histogram"
     reid_scaling: Annotated[Literal["imagenet", "rgb1", "rgb255", "bgr255"], AnyCase] = "imagenet"
     # Classes that a detector confuses. Each group is tracked as one class with a steady label.
     groups: list[list[str]] | None = None
+    draw: DrawSettings = DrawSettings()
 
 
 class OutputSettings(Section):

@@ -25,7 +25,7 @@ def arranged(arguments: list[str]) -> list[str]:
     return [*ours, "--", *theirs] if theirs else ours
 
 
-@with_flags(*DETECTOR, "tracker", "max_age", "min_hits", "iou_threshold", "detect_every")
+@with_flags(*DETECTOR, "blur", "tracker", "max_age", "min_hits", "iou_threshold", "detect_every")
 def command(
     flags: dict[str, Any],
     context: typer.Context,

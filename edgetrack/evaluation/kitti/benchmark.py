@@ -67,6 +67,10 @@ class KittiBenchmark:
         step, lines, tracking_s = open_step(recorded, settings), [], 0.0
         with ExitStack() as resources:
             view = None
+            if video and settings.blur:
+                raise InputError(
+                    "replay --video cannot blur. Track the sequence with --source and --output."
+                )
             if video:
                 from edgetrack.evaluation.kitti.video import ReplayVideo
 

@@ -141,10 +141,10 @@ def test_refusals(drive):
 
 
 def test_the_picture_has_points_that_a_key_hides_and_a_panel(drive):
-    result, controls = run(drive)[-1], Controls()
-    shown = draw(result, controls=controls)
+    result, controls = run(drive)[-1], Controls(lambda: None, {"points": True})
+    shown = draw(result, layers=controls.layers)
     controls.press("p")
-    hidden = draw(result, controls=controls)
+    hidden = draw(result, layers=controls.layers)
     x, y = result.scan.pixels.astype(int).T
     assert (shown[y, x] != hidden[y, x]).any(axis=1).mean() > 0.7
     assert shown.shape == hidden.shape == (150, 600, 3)

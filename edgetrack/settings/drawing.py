@@ -1,0 +1,15 @@
+"""Settings for the annotated picture."""
+
+from edgetrack.settings.section import Section
+
+
+class DrawSettings(Section):
+    """The layers of the picture. `Result.plot` takes the same names."""
+
+    status: bool = True  # the bar with the frame rate
+    boxes: bool = True
+    labels: bool = True
+    traces: bool = True
+    forecasts: bool = True
+    points: bool = True  # of the LiDAR
+    counts: bool = True  # lines and zones, with their counts
