@@ -19,6 +19,9 @@ class Sighting:
     time_s: float
     x: float  # the anchor
     y: float
+    spread_px: tuple[float, float]  # how far to either side it may be, if the box is cut short
+    size_px: tuple[float, float]  # the box's whole width and height
+    predicted: bool  # no sensor found it on this frame
     margin_px: float
     at_edge: bool  # its box is at the picture's edge, where tracks appear and vanish
     speed_m_s: float | None

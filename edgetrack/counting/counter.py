@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from edgetrack.classes import class_numbers
+from edgetrack.counting.extents import Extent
 from edgetrack.counting.lines import LineCounter
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
@@ -36,6 +37,7 @@ class Counter:
         self._counters: list[LineCounter | ZoneCounter] = []
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
+        self._extents: dict[int, tuple[Extent, Extent]] = defaultdict(lambda: (Extent(), Extent()))
         self._size = self._shown_size = (0, 0)  # width and height: the first frame's, the latest's
         self._figures: tuple[dict[str, Figures], dict[str, Figures]] | None = None
 
@@ -68,6 +70,7 @@ class Counter:
                 events += journal.events(counter.end(journal.lives[track].last))
             events.append(journal.end(track, "lost"))
             self._speedometers.pop(track, None)
+            self._extents.pop(track, None)
         return events
 
     def _snapshot(self, events: list[Event], speeds: Mapping[int, float]) -> Counts:
@@ -102,17 +105,28 @@ class Counter:
             tracks.classes.tolist(),
             result.labels,
             boxes.tolist(),
+            # A vehicle's tracks may rest on the LiDAR alone, with no row among the detections.
+            ((tracks.detections < 0) & (result.motion is None)).tolist(),
             self._speeds_m_s(result, boxes),
             strict=True,
         )
         sightings = []
-        for track, class_id, label, (x1, y1, x2, y2), speed in rows:
-            side_px = math.sqrt(abs((x2 - x1) * (y2 - y1)))
-            x, y = (x1 + x2) / 2, y2 if self._settings.anchor == "bottom" else (y1 + y2) / 2
-            margin_px = max(_MIN_MARGIN_PX, self._settings.margin * side_px)
+        for track, class_id, label, (x1, y1, x2, y2), predicted, speed in rows:
+            lost_x = lost_y = 0.0
+            if not predicted:
+                across, down = self._extents[track]
+                # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
+                lost_x = across.update(x1, x2, y2 - y1, result.time)
+                lost_x *= min(x1, width - x2) >= _CUT_OFF_PX
+                lost_y = down.update(y1, y2, x2 - x1, result.time)
+                lost_y *= min(y1, height - y2) >= _CUT_OFF_PX
+            whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
+            y = y2 + lost_y / 2 if self._settings.anchor == "bottom" else (y1 + y2) / 2
+            margin_px = max(_MIN_MARGIN_PX, self._settings.margin * math.sqrt(whole[0] * whole[1]))
             at_edge = min(x1, y1, width - x2, height - y2) < margin_px
+            place = (x1 + x2) / 2, y, (lost_x / 2, lost_y / 2), whole, predicted
             sightings.append(
-                Sighting(track, class_id, label, result.time, x, y, margin_px, at_edge, speed)
+                Sighting(track, class_id, label, result.time, *place, margin_px, at_edge, speed)
             )
         return sightings
 

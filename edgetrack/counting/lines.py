@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
+from edgetrack.counting.extents import missing_px
 from edgetrack.counting.settling import Settling, mean
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
@@ -19,6 +20,8 @@ class _Passage:
     along: float
     across: float
     settling: Settling
+    farthest: tuple[float, Sighting]  # from the line on that side: how far across, and as what
+    owed_from: tuple[float, Sighting] | None = None  # the same, before a crossing not yet counted
     # The sum of its steps between the line's ends since it settled. Jitter cancels, so only
     # a way through the line leaves 1 or -1, and a way around an end leaves 0.
     through: int = 0
@@ -44,31 +47,65 @@ class LineCounter:
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because its class may change on the way to the line."""
         for seen in sightings:
-            x, y = seen.x - self._x, seen.y - self._y
-            along, across = x * self._dx + y * self._dy, y * self._dx - x * self._dy
-            side, passage = _side(across), self._passages.get(seen.track)
-            settling = passage.settling if passage else Settling()
-            clear = settling.settled(across, seen.margin_px, seen.time_s)
-            if passage is None:
-                known = abs(across) > seen.margin_px / 2 or seen.at_edge
-                self._passages[seen.track] = _Passage(side * known, clear, along, across, settling)
-                continue
-            if side != _side(passage.across):
-                share = passage.across / (passage.across - across)
-                if 0 <= passage.along + share * (along - passage.along) <= self._length:
-                    passage.through += side
-            passage.along, passage.across = along, across
-            if clear:
-                if passage.has_crossed_to(side):
-                    yield from self._count(seen, side)
-                passage.side, passage.settled, passage.through = side, True, 0
+            if not seen.predicted:
+                yield from self._follow(seen)
 
     def end(self, last: Sighting) -> Iterator[Change]:
         """Beside the picture's edge there is no room to settle, so leaving the picture does."""
-        passage = self._passages.pop(last.track)
-        side = _side(passage.across)
-        if last.at_edge and passage.settled and passage.has_crossed_to(side):
-            yield from self._count(last, side)
+        if passage := self._passages.pop(last.track, None):
+            along, across, sure_px = self._locate(last)
+            self._move(passage, along, across)
+            left = last.at_edge and sure_px > 0 and passage.settled
+            if left and passage.has_crossed_to(_side(across)):
+                yield from self._count(last, _side(across))
+
+    def _follow(self, seen: Sighting) -> Iterator[Change]:
+        along, across, sure_px = self._locate(seen)
+        side, passage = _side(across), self._passages.get(seen.track)
+        settling = passage.settling if passage else Settling()
+        clear = settling.settled(side * sure_px, seen.margin_px, seen.time_s)
+        if passage is None:
+            known = sure_px > seen.margin_px / 2 or seen.at_edge
+            self._passages[seen.track] = _Passage(
+                side * known, clear, along, across, settling, (across, seen)
+            )
+            return
+        self._move(passage, along, across)
+        if not clear:
+            return
+        if side != passage.side:
+            passage.owed_from = passage.farthest if passage.has_crossed_to(side) else None
+        if side != passage.side or abs(across) > abs(passage.farthest[0]):
+            passage.farthest = across, seen
+        passage.side, passage.settled, passage.through = side, True, 0
+        if passage.owed_from and self._has_travelled(*passage.owed_from, across, seen):
+            passage.owed_from = None
+            yield from self._count(seen, side)
+
+    def _locate(self, seen: Sighting) -> tuple[float, float, float]:
+        """The anchor's place along and across the line, and the least that its distance can be."""
+        x, y = seen.x - self._x, seen.y - self._y
+        along, across = x * self._dx + y * self._dy, y * self._dx - x * self._dy
+        return along, across, max(abs(across) - self._reach_px(*seen.spread_px), 0.0)
+
+    def _reach_px(self, x_px: float, y_px: float) -> float:
+        return abs(x_px * self._dy) + abs(y_px * self._dx)
+
+    def _move(self, passage: _Passage, along: float, across: float) -> None:
+        if _side(across) != _side(passage.across):
+            share = passage.across / (passage.across - across)
+            if 0 <= passage.along + share * (along - passage.along) <= self._length:
+                passage.through += _side(across)
+        passage.along, passage.across = along, across
+
+    def _has_travelled(self, start: float, then: Sighting, across: float, now: Sighting) -> bool:
+        """A box that was cut short from the first also changes sides by coming into full view."""
+        (width, height), (old_width, old_height) = now.size_px, then.size_px
+        grown_px = self._reach_px(
+            missing_px(width, height, old_width, old_height) / 2,
+            missing_px(height, width, old_height, old_width),
+        )
+        return grown_px < now.margin_px or abs(across - start) > grown_px + now.margin_px
 
     def _count(self, seen: Sighting, side: int) -> Iterator[Change]:
         if self._classes and seen.class_id not in self._classes:

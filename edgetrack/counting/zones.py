@@ -49,14 +49,17 @@ class _Outline:
         # A narrow zone must still have an inside that is clear of its edges.
         self.max_margin_px = float(0.5 * area / np.hypot(*edges.T).sum())
 
-    def locate(self, anchors: np.ndarray) -> tuple[list[bool], list[float]]:
-        """Whether each point is inside, and how far it is from the outline."""
+    def locate(self, anchors: np.ndarray, spreads: np.ndarray) -> tuple[list[bool], list[float]]:
+        """Whether each point is inside, and the least that its distance to the outline can be."""
         offsets = np.minimum(np.maximum(anchors, self._low), self._high)[:, None] - self._starts
         (x, y), (dx, dy) = offsets.transpose(2, 0, 1), self._edges.T
         # A ray to the right meets the outline an odd number of times from inside.
         met = ((y < 0) != (y < dy)) & ((y * dx - x * dy > 0) == (dy > 0))
         along = np.clip((x * dx + y * dy) / (dx * dx + dy * dy), 0, 1)
-        distances = np.hypot(x - along * dx, y - along * dy) + self._ignored
+        gaps_x, gaps_y = np.abs(x - along * dx), np.abs(y - along * dy)
+        gaps = np.hypot(gaps_x, gaps_y)
+        reach = (gaps_x * spreads[:, :1] + gaps_y * spreads[:, 1:]) / np.maximum(gaps, 1e-9)
+        distances = np.maximum(gaps - reach, 0) + self._ignored
         return (met.sum(axis=1) % 2 == 1).tolist(), distances.min(axis=1).tolist()
 
 
@@ -75,12 +78,13 @@ class ZoneCounter:
 
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because one that entered must leave even if its class changes."""
-        if not sightings:
+        if not (sightings := [seen for seen in sightings if not seen.predicted]):
             return
-        located = self._outline.locate(np.array([(seen.x, seen.y) for seen in sightings]))
+        rows = np.array([(seen.x, seen.y, *seen.spread_px) for seen in sightings])
+        located = self._outline.locate(rows[:, :2], rows[:, 2:])
         for seen, inside, distance_px in zip(sightings, *located, strict=True):
             stay = self._stays[seen.track]
-            if inside != stay.was_inside:
+            if inside != stay.was_inside and (distance_px > 0 or not any(seen.spread_px)):
                 stay.was_inside, stay.changed_s = inside, seen.time_s
             depth_px, margin_px = -distance_px, seen.margin_px
             if inside:
@@ -93,7 +97,7 @@ class ZoneCounter:
                 yield self._enter(seen, stay)
 
     def end(self, last: Sighting) -> Iterator[Change]:
-        if (stay := self._stays.pop(last.track)).inside:
+        if (stay := self._stays.pop(last.track, None)) and stay.inside:
             yield self._leave(last, stay, ended=True)
 
     def _enter(self, seen: Sighting, stay: _Stay) -> Change:
