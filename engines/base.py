@@ -4,20 +4,61 @@ import ast
 import json
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from engines.errors import MetadataError
+from engines.errors import EngineError, MetadataError, UnreadableModelError
 
 Shape = tuple[int, ...]
 
 # Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
 _MAX_IDLE_LANES = 16
 _MAX_SIDE_PX = 8192  # a damaged size in a file must not use up the memory either
+
+
+class Tensor(NamedTuple):
+    """One input or output of a model."""
+
+    name: str
+    shape: Shape  # -1 where the file leaves a size open
+    dtype: str = "float32"  # as numpy names it
+
+    def __str__(self) -> str:
+        sizes = ", ".join("?" if size < 0 else str(size) for size in self.shape)
+        return f"{self.name!r:.60} {self.dtype} ({sizes})"
+
+    def for_batch(self, batch: int) -> Shape:
+        """The shape of an input that goes with the pictures, such as their sizes."""
+        return tuple(batch if size < 0 else size for size in self.shape)
+
+
+def listed(tensors: Sequence[Tensor]) -> str:
+    return ", ".join(map(str, tensors[:8])) + (" and more" if len(tensors) > 8 else "")
+
+
+def picture_first(inputs: Sequence[Tensor], path: Path) -> tuple[Tensor, ...]:
+    """A model's inputs, with the one that takes the picture before any others."""
+    pictures = [
+        each
+        for each in inputs
+        if each.dtype in ("float32", "float16") and (len(each.shape) == 4 or len(inputs) == 1)
+    ]
+    others = [each for each in inputs if each not in pictures]
+    if len(pictures) != 1 or not all(map(_can_be_filled, others)):
+        cause = f"it does not take one float32 or float16 picture, but {listed(inputs)}"
+        raise UnreadableModelError(path, cause)
+    return (*pictures, *others)
+
+
+def _can_be_filled(tensor: Tensor) -> bool:
+    known = tensor.dtype in ("float32", "float16", "int32", "int64")
+    return known and len(tensor.shape) <= 2 and all(0 < size <= 16 for size in tensor.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -31,9 +72,20 @@ class ModelInfo:
     task: str = "detect"
     end_to_end: bool = False  # its output is final boxes, which need no NMS
     file: str = "The model"  # as the user named it, for messages
+    head: str = ""  # the name of its last module, where Ultralytics made it
+    keypoint_values: int = 3  # x and y, and as a rule a confidence
+    family: str = ""  # where it was named on export
+    inputs: tuple[Tensor, ...] = ()  # the picture first
+    outputs: tuple[Tensor, ...] = ()
 
     @classmethod
-    def from_metadata(cls, input_shape: Shape, metadata: Mapping[str, Any]) -> "ModelInfo":
+    def from_metadata(
+        cls,
+        input_shape: Shape,
+        metadata: Mapping[str, Any],
+        inputs: Iterable[Tensor] = (),
+        outputs: Iterable[Tensor] = (),
+    ) -> "ModelInfo":
         """Read Ultralytics' keys, whether they hold values or (as in ONNX) their text."""
 
         def read(key: str, convert: Callable[[Any], Any], default: Any) -> Any:
@@ -51,6 +103,11 @@ class ModelInfo:
             imgsz=read("imgsz", _longest_side, cls.imgsz),
             task=read("task", _text, cls.task),
             end_to_end=read("end2end", _flag, False) or nms_inside,
+            head=read("head", _text, cls.head),
+            keypoint_values=read("kpt_shape", _keypoint_values, cls.keypoint_values),
+            family=read("model_family", _text, cls.family),
+            inputs=tuple(inputs),
+            outputs=tuple(outputs),
         )
 
 
@@ -80,6 +137,13 @@ def _flag(value: Any) -> bool:
     return bool(value)
 
 
+def _keypoint_values(shape: Any) -> int:
+    _, values = shape
+    if values not in (2, 3):
+        raise ValueError(shape)
+    return int(values)
+
+
 def _longest_side(sides: Any) -> int:
     longest = max(map(int, sides)) if isinstance(sides, list | tuple) else int(sides)
     if not 0 < longest <= _MAX_SIDE_PX:
@@ -98,6 +162,7 @@ class Lane(ABC):
     """The buffers of one inference in flight: fill `input`, then `run`."""
 
     input: np.ndarray
+    other_inputs: Mapping[str, np.ndarray] = MappingProxyType({})  # by name; most models have none
 
     @abstractmethod
     def run(self) -> np.ndarray:
@@ -106,6 +171,10 @@ class Lane(ABC):
     def run_above(self, floor: float) -> np.ndarray:
         """As `run`, but a detector's output may lack the boxes that score `floor` or less."""
         return self.run()
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        """As `run_above`, but every output by its name, in the model's order."""
+        return {"output0": self.run_above(floor)}
 
     def close(self) -> None:  # noqa: B027 - most lanes hold nothing but Python objects
         """Free what the lane holds."""
@@ -132,7 +201,7 @@ class Engine(ABC):
         """Borrow a lane for inputs of `shape` (batch, channels, height, width).
 
         With `pixels`, an engine that can scale and reorder an image itself may offer an input
-        of RGB bytes with the channels last. Otherwise the input is float32 or float16.
+        of bytes with the channels last. Otherwise the input is float32 or float16.
         """
         key = (shape, pixels)
         with self._pool_lock:
@@ -151,6 +220,11 @@ class Engine(ABC):
 
     def infer(self, batch: np.ndarray) -> np.ndarray:
         """Run one batch and return a copy of the first output."""
+        if len(self.info.inputs) > 1:
+            raise EngineError(
+                f"{self.info.file} takes more than one float32 or float16 picture: "
+                f"{listed(self.info.inputs)}."
+            )
         with self.lane(batch.shape) as lane:
             lane.input[...] = batch
             return np.array(lane.run(), dtype=np.float32)

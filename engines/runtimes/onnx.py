@@ -1,5 +1,6 @@
 """ONNX Runtime: runs everywhere, and is the choice on ARM processors."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -7,23 +8,28 @@ import numpy as np
 import onnxruntime
 
 from engines import machine
-from engines.base import Engine, Lane, ModelInfo, Shape, last_line
+from engines.base import Engine, Lane, ModelInfo, Shape, Tensor, last_line, picture_first
 from engines.errors import EngineError, UnreadableModelError
-
-_INPUT_TYPES = {"tensor(float)": np.float32, "tensor(float16)": np.float16}
 
 
 class _Call(Lane):
-    def __init__(self, runtime: Any, shape: Shape, file: str) -> None:
-        self._runtime, self._file = runtime, file
-        (source,) = runtime.get_inputs()
-        self.input = np.zeros(shape, _INPUT_TYPES[source.type])
-        self._inputs = {source.name: self.input}
-        self._outputs = [runtime.get_outputs()[0].name]
+    def __init__(self, runtime: Any, shape: Shape, info: ModelInfo) -> None:
+        self._runtime, self._file = runtime, info.file
+        picture, *others = info.inputs
+        self.input = np.zeros(shape, picture.dtype)
+        self.other_inputs = {t.name: np.ones(t.for_batch(shape[0]), t.dtype) for t in others}
+        self._inputs = {picture.name: self.input, **self.other_inputs}
+        self._names = [output.name for output in info.outputs]
 
     def run(self) -> np.ndarray:
+        return self._outputs(self._names[:1])[0]
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        return dict(zip(self._names, self._outputs(self._names), strict=True))
+
+    def _outputs(self, names: list[str]) -> list[np.ndarray]:
         try:
-            return self._runtime.run(self._outputs, self._inputs)[0]
+            return self._runtime.run(names, self._inputs)
         except Exception as error:  # its errors share no narrower base class
             raise EngineError(
                 f"{self._file} cannot run on inputs of {self.input.shape} ({last_line(error)}). "
@@ -48,18 +54,20 @@ class OnnxEngine(Engine):
             self._runtime = onnxruntime.InferenceSession(str(path), options, providers=providers)
         except Exception as error:  # its errors share no narrower base class
             raise UnreadableModelError(path, last_line(error)) from error
-        inputs = self._runtime.get_inputs()
-        if len(inputs) != 1 or inputs[0].type not in _INPUT_TYPES:
-            raise UnreadableModelError(path, "it does not take one float32 or float16 picture")
-        first = inputs[0]
-        self.precision = "fp16" if first.type == "tensor(float16)" else "fp32"
-        shape = tuple(size if isinstance(size, int) else -1 for size in first.shape)
-        self.info = ModelInfo.from_metadata(
-            shape, self._runtime.get_modelmeta().custom_metadata_map
-        )
+        inputs = picture_first([_tensor(each) for each in self._runtime.get_inputs()], path)
+        outputs = map(_tensor, self._runtime.get_outputs())
+        self.precision = "fp16" if inputs[0].dtype == "float16" else "fp32"
+        metadata = self._runtime.get_modelmeta().custom_metadata_map
+        self.info = ModelInfo.from_metadata(inputs[0].shape, metadata, inputs, outputs)
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
-        return _Call(self._runtime, shape, self.info.file)
+        return _Call(self._runtime, shape, self.info)
+
+
+def _tensor(port: Any) -> Tensor:
+    kind = port.type.removeprefix("tensor(").removesuffix(")")
+    shape = tuple(size if isinstance(size, int) else -1 for size in port.shape or ())
+    return Tensor(port.name, shape, "float32" if kind == "float" else kind)
 
 
 def _providers(device: str) -> list[Any]:

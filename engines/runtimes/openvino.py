@@ -1,6 +1,7 @@
 """OpenVINO: the fastest engine on x86 processors."""
 
 import sys
+from collections.abc import Mapping
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from engines import machine
-from engines.base import Engine, Lane, ModelInfo, Shape, last_line
+from engines.base import Engine, Lane, ModelInfo, Shape, Tensor, last_line, picture_first
 from engines.errors import EngineError, UnreadableModelError
 from engines.progress import Heartbeat
 
@@ -41,12 +42,21 @@ ov: Any = _import_openvino()
 
 
 class _Request(Lane):
-    def __init__(self, compiled: Any) -> None:
+    def __init__(self, compiled: Any, info: ModelInfo) -> None:
         self._request = compiled.create_infer_request()
-        self.input = self._request.get_input_tensor().data
+        self._names = [output.name for output in info.outputs]
+        picture, *others = info.inputs
+        if others:
+            self.input = self._request.get_tensor(picture.name).data
+            self.other_inputs = {t.name: self._request.get_tensor(t.name).data for t in others}
+        else:
+            self.input = self._request.get_input_tensor().data
 
     def run(self) -> np.ndarray:
         return self._outputs()[0]
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        return dict(zip(self._names, self._outputs(), strict=True))
 
     def _outputs(self) -> tuple[np.ndarray, ...]:
         try:
@@ -58,8 +68,8 @@ class _Request(Lane):
 class _HeadlessRequest(_Request):
     """Runs a YOLO graph whose box head was cut off, and then that head where it is needed."""
 
-    def __init__(self, compiled: Any, branches: "list[Branch]") -> None:
-        super().__init__(compiled)
+    def __init__(self, compiled: Any, info: ModelInfo, branches: "list[Branch]") -> None:
+        super().__init__(compiled, info)
         self._branches = branches
 
     def run(self) -> np.ndarray:
@@ -69,6 +79,9 @@ class _HeadlessRequest(_Request):
         from engines.runtimes.box_head import scoring_cells
 
         return scoring_cells(self._branches, self._outputs(), self.input.shape[1], floor)
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        return {self._names[0]: self.run_above(floor)}
 
 
 class OpenVinoEngine(Engine):
@@ -85,12 +98,9 @@ class OpenVinoEngine(Engine):
             self._model = self._read(path)
         except Exception as error:  # the readers' errors share no narrower base class
             raise UnreadableModelError(path, last_line(error)) from error
-        inputs = self._model.inputs
-        if len(inputs) != 1 or not inputs[0].element_type.is_real():
-            raise UnreadableModelError(path, "it does not take one float32 or float16 picture")
-        sizes = self._model.input(0).partial_shape
-        shape = tuple(size.get_length() if size.is_static else -1 for size in sizes)
-        self.info = ModelInfo.from_metadata(shape, self._metadata())
+        inputs = picture_first(_tensors(self._model.inputs, "input"), path)
+        outputs = _tensors(self._model.outputs, "output")
+        self.info = ModelInfo.from_metadata(inputs[0].shape, self._metadata(), inputs, outputs)
 
         streams = machine.cpu_lanes(throughput)
         # One lane more than runs at once, so that no core idles between two frames.
@@ -146,7 +156,9 @@ class OpenVinoEngine(Engine):
         branches: list[Branch] = []
         try:
             if model.is_dynamic():
-                model.reshape(list(shape))
+                others = {t.name: list(t.for_batch(shape[0])) for t in self.info.inputs[1:]}
+                whole = {self.info.inputs[0].name: list(shape), **others}
+                model.reshape(whole if others else list(shape))
             if pixels and self._device == "CPU":
                 model, branches = cut_box_head(model, self.info)
             if pixels:
@@ -160,5 +172,21 @@ class OpenVinoEngine(Engine):
             ) from error
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
-        compiled, branches = self._compiled(shape, pixels)
-        return _HeadlessRequest(compiled, branches) if branches else _Request(compiled)
+        compiled, branches = self._compiled(shape, pixels and len(self.info.inputs) == 1)
+        if branches:
+            return _HeadlessRequest(compiled, self.info, branches)
+        return _Request(compiled, self.info)
+
+
+def _tensors(ports: list[Any], kind: str) -> list[Tensor]:
+    tensors = []
+    for index, port in enumerate(ports):
+        # A tensor may have several names. The file's own is that of its node.
+        own = port.node.friendly_name.removesuffix("/sink_port_0")
+        name = own if own in port.names else min(port.names, default=f"{kind}{index}")
+        sizes = port.partial_shape if port.partial_shape.rank.is_static else ()
+        shape = tuple(size.get_length() if size.is_static else -1 for size in sizes)
+        short = port.element_type.get_type_name()
+        dtype = {"f": "float", "i": "int", "u": "uint"}.get(short[0], short[0]) + short[1:]
+        tensors.append(Tensor(name, shape, dtype))
+    return tensors

@@ -1,6 +1,7 @@
 """PyTorch: runs `.pt` weights as they are, on a CPU or a GPU."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,31 @@ from engines.export import check_weights
 
 
 class _Forward(Lane):
-    def __init__(self, network: Any, shape: Shape) -> None:
-        self._network = network
+    def __init__(self, network: Any, shape: Shape, masks: bool) -> None:
+        self._network, self._masks = network, masks
         self._weight = next(network.parameters())
         self._host = torch.zeros(shape, dtype=self._weight.dtype, pin_memory=self._weight.is_cuda)
         self.input = self._host.numpy()
 
     def run(self) -> np.ndarray:
+        return self.run_named(0.0)["output0"]
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        """Under the names that an export gives them."""
         with torch.inference_mode():
             output = self._network(self._host.to(self._weight.device))
-            while isinstance(output, list | tuple):
-                output = output[0]
-            return output.float().cpu().numpy()
+            tensors = _results(output, self._masks)
+            return {f"output{i}": each.float().cpu().numpy() for i, each in enumerate(tensors)}
+
+
+def _results(output: Any, masks: bool) -> list[Any]:
+    """A head also returns what training needs, nested in a way that varies with its version."""
+    first = output
+    while isinstance(first, list | tuple):
+        first = first[0]
+    if not masks:
+        return [first]
+    return [first, output[0][1] if isinstance(output[0], tuple) else output[1][-1]]
 
 
 class TorchEngine(Engine):
@@ -53,11 +67,14 @@ class TorchEngine(Engine):
             "task": loaded.task,
             "end2end": getattr(network, "end2end", False),
             "imgsz": loaded.overrides.get("imgsz", 640),
+            "head": type(network.model[-1]).__name__,
+            "kpt_shape": getattr(network.model[-1], "kpt_shape", None),
         }
-        self.info = ModelInfo.from_metadata((-1, 3, -1, -1), metadata)
+        channels = network.yaml.get("channels", 3)
+        self.info = ModelInfo.from_metadata((-1, channels, -1, -1), metadata)
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
-        return _Forward(self._network, shape)
+        return _Forward(self._network, shape, self.info.task == "segment")
 
 
 def _available(device: str) -> str:

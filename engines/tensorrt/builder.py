@@ -31,10 +31,14 @@ def build(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> bytes:
     parser = trt.OnnxParser(network, logger(trt))  # owns the weights until the build ends
     _parse(trt, parser, job)
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, job.workspace_bytes)
-    dynamic = -1 in job.graph.input_shape
+    dynamic = [each for each in job.graph.inputs if -1 in each.shape]
     if dynamic:
         profile = builder.create_optimization_profile()
-        profile.set_shape(network.get_input(0).name, job.least, job.usual, job.most)
+        for tensor in dynamic:
+            shapes = [job.least, job.usual, job.most]
+            if tensor != job.graph.inputs[0]:
+                shapes = [tensor.for_batch(shape[0]) for shape in shapes]
+            profile.set_shape(tensor.name, *shapes)
         if config.add_optimization_profile(profile) < 0:
             raise EngineError(f"TensorRT refuses the size {job.usual}. Try another --imgsz.")
     if version(trt) < (11,) and job.precision != "fp32":

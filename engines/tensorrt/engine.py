@@ -4,10 +4,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from engines.base import Engine, Lane, ModelInfo, Shape
-from engines.errors import EngineError, MetadataError
+from engines.base import Engine, Lane, ModelInfo, Shape, Tensor, listed, picture_first
+from engines.errors import EngineError, MetadataError, UnreadableModelError
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.lane import GpuLane, Tensors
 from engines.tensorrt.library import logged_errors, start, version
@@ -15,13 +13,13 @@ from engines.tensorrt.plan import BadPlanError, Plan, rebuild_command
 
 # By name, because trt.nptype fails on TensorRT 8.5 with numpy 1.24.
 _DTYPES = {
-    "FLOAT": np.float32,
-    "HALF": np.float16,
-    "INT64": np.int64,
-    "INT32": np.int32,
-    "INT8": np.int8,
-    "UINT8": np.uint8,
-    "BOOL": np.bool_,
+    "FLOAT": "float32",
+    "HALF": "float16",
+    "INT64": "int64",
+    "INT32": "int32",
+    "INT8": "int8",
+    "UINT8": "uint8",
+    "BOOL": "bool",
 }
 
 
@@ -91,30 +89,30 @@ class TensorRtEngine(Engine):
         # No local name holds the engine: a traceback would keep it alive past its runtime.
         engines, is_input = self._engines, self._trt.TensorIOMode.INPUT
         names = [engines[0].get_tensor_name(i) for i in range(engines[0].num_io_tensors)]
-        shapes = {name: tuple(engines[0].get_tensor_shape(name)) for name in names}
-        types = {name: engines[0].get_tensor_dtype(name).name for name in names}
-        inputs = [name for name in names if engines[0].get_tensor_mode(name) == is_input]
+        inputs: list[Tensor] = []
+        outputs: list[Tensor] = []
+        for name in names:
+            kind, shape = engines[0].get_tensor_dtype(name).name, engines[0].get_tensor_shape(name)
+            side = inputs if engines[0].get_tensor_mode(name) == is_input else outputs
+            side.append(Tensor(name, tuple(shape), _DTYPES.get(kind, kind)))
         # A segmentation model's masks may come before its boxes.
-        outputs = sorted(
-            (name for name in names if name not in inputs),
-            key=lambda name: (name != "output0", len(shapes[name]) != 3),
-        )
-        if not (
-            len(inputs) == 1
-            and outputs
-            and len(shapes[inputs[0]]) == 4
-            and types[inputs[0]] in ("FLOAT", "HALF")
-            and set(types.values()) <= set(_DTYPES)
-        ):
-            found = ", ".join(f"{name} {types[name]} {shapes[name]}" for name in names)
-            cause = f"does not take one float32 or float16 picture (it has {found:.200})"
+        outputs.sort(key=lambda output: (output.name != "output0", len(output.shape) != 3))
+        try:
+            picture, *others = picture_first(inputs, self._plan.path)
+            known = all(output.dtype in _DTYPES.values() for output in outputs)
+            usable = bool(outputs) and known and len(picture.shape) == 4
+        except UnreadableModelError:
+            usable = False
+        if not usable:
+            found = listed([*inputs, *outputs])
+            cause = f"does not take one float32 or float16 picture (it has {found})"
             raise BadPlanError(self._plan.path, cause)
-        shape = shapes[inputs[0]]
-        dynamic = -1 in shape
-        limits = engines[0].get_tensor_profile_shape(inputs[0], 0) if dynamic else [shape] * 3
+        limits = [picture.shape] * 3
+        if -1 in picture.shape:
+            limits = engines[0].get_tensor_profile_shape(picture.name, 0)
         least, usual, most = map(tuple, limits)
-        dtypes = {name: np.dtype(_DTYPES[kind]) for name, kind in types.items()}
-        return Tensors(inputs[0], tuple(outputs), dtypes, dynamic, least, usual, most)
+        dynamic = any(-1 in each.shape for each in inputs)
+        return Tensors((picture, *others), tuple(outputs), dynamic, least, usual, most)
 
     def _read_info(self) -> ModelInfo:
         least, usual, most = self._tensors.least, self._tensors.usual, self._tensors.most
@@ -122,8 +120,9 @@ class TensorRtEngine(Engine):
         # With one side fixed, the letterbox cannot choose the other.
         fixed = least[2] == most[2] or least[3] == most[3]
         shape = (batch, usual[1], *(usual[2:] if fixed else (-1, -1)))
+        metadata, tensors = {"imgsz": usual[2:], **self._plan.metadata}, self._tensors
         try:
-            return ModelInfo.from_metadata(shape, {"imgsz": usual[2:], **self._plan.metadata})
+            return ModelInfo.from_metadata(shape, metadata, tensors.inputs, tensors.outputs)
         except MetadataError:
             raise BadPlanError(self._plan.path, "has a damaged header") from None
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from engines.base import ModelInfo, Shape, last_line, parsed
+from engines.base import ModelInfo, Shape, Tensor, last_line, parsed, picture_first
 from engines.errors import EngineError, UnreadableModelError
 from engines.export import load_as_onnx
 
@@ -15,10 +15,12 @@ class Graph:
     input_shape: Shape
     metadata: dict[str, Any]
     precision: str  # of the graph as it stands
+    inputs: tuple[Tensor, ...] = ()  # the picture first
+    outputs: tuple[Tensor, ...] = ()
 
     @property
     def info(self) -> ModelInfo:
-        info = ModelInfo.from_metadata(self.input_shape, self.metadata)
+        info = ModelInfo.from_metadata(self.input_shape, self.metadata, self.inputs, self.outputs)
         return replace(info, file=str(self.path))
 
 
@@ -37,18 +39,28 @@ def _read(path: Path) -> Graph:
     except Exception as error:  # protobuf's errors share no narrower base class
         raise UnreadableModelError(path, last_line(error)) from error
     weights = {tensor.name for tensor in model.graph.initializer}
-    inputs = [each.type.tensor_type for each in model.graph.input if each.name not in weights]
-    if len(inputs) != 1 or len(inputs[0].shape.dim) != 4:
+    inputs = picture_first([_tensor(t) for t in model.graph.input if t.name not in weights], path)
+    if len(inputs[0].shape) != 4:
         raise UnreadableModelError(path, "it does not take one batch of pictures")
     precision = "fp32"
     if any(node.op_type == "DequantizeLinear" for node in model.graph.node):
         precision = "int8"
     elif any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in model.graph.initializer):
         precision = "fp16"
-    shape = tuple(dim.dim_value if dim.dim_value > 0 else -1 for dim in inputs[0].shape.dim)
     # ONNX holds text where an engine's header holds values.
     metadata = {entry.key: parsed(entry.value) for entry in model.metadata_props}
-    return Graph(path, shape, metadata, precision)
+    outputs = tuple(map(_tensor, model.graph.output))
+    return Graph(path, inputs[0].shape, metadata, precision, inputs, outputs)
+
+
+def _tensor(value: Any) -> Tensor:
+    import onnx
+
+    stated = value.type.tensor_type
+    shape = tuple(dim.dim_value if dim.dim_value > 0 else -1 for dim in stated.shape.dim)
+    kinds = {number: name.lower() for name, number in onnx.TensorProto.DataType.items()}
+    kind = kinds.get(stated.elem_type, "undefined")
+    return Tensor(value.name, shape, "float32" if kind == "float" else kind)
 
 
 def in_half_precision(path: Path) -> bytes:

@@ -1,14 +1,14 @@
 """One frame's way through the GPU: its own stream, execution context and buffers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from engines.base import Lane, Shape
+from engines.base import Lane, Shape, Tensor
 from engines.errors import EngineError
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.library import logged_errors
@@ -18,15 +18,19 @@ _LETTERBOX_GREY = 114 / 255
 
 @dataclass(frozen=True)
 class Tensors:
-    """An engine's input and outputs."""
+    """An engine's inputs and outputs, and the shapes that it takes for the picture."""
 
-    input: str
-    outputs: tuple[str, ...]  # only the first is copied back
-    dtypes: dict[str, np.dtype]
+    inputs: tuple[Tensor, ...]  # the picture first
+    outputs: tuple[Tensor, ...]
     dynamic: bool
     least: Shape
     usual: Shape
     most: Shape
+
+
+class _Buffer(NamedTuple):
+    host: np.ndarray  # pinned
+    address: int  # on the device
 
 
 class GpuLane(Lane):
@@ -54,37 +58,44 @@ class GpuLane(Lane):
             self._owner = owner.pop_all()
 
     def _allocate(self, shape: Shape, owner: ExitStack) -> None:
-        tensors, cuda = self._tensors, self._cuda
+        tensors = self._tensors
         # An input below the engine's smallest lies in a corner of it, so that no box moves.
         padded = tuple(map(max, shape, tensors.least))
-        if tensors.dynamic and not self._context.set_input_shape(tensors.input, padded):
-            raise EngineError(
-                f"The engine refuses inputs of {padded} ({logged_errors(self._trt)[:300]}). "
-                "Try another --imgsz."
-            )
-        buffers = []
-        for name in (tensors.input, *tensors.outputs):
-            dims, dtype = tuple(self._context.get_tensor_shape(name)), tensors.dtypes[name]
-            if min(dims, default=1) < 1:
+        picture, *others = tensors.inputs
+        for tensor in tensors.inputs:
+            dims = padded if tensor is picture else tensor.for_batch(padded[0])
+            if -1 in tensor.shape and not self._context.set_input_shape(tensor.name, dims):
                 raise EngineError(
-                    f"The size of the engine's tensor '{name}' depends on the picture. Build it "
-                    "from a model without NMS: edgetrack export --model MODEL.pt"
+                    f"The engine refuses inputs of {dims} ({logged_errors(self._trt)[:300]}). "
+                    "Try another --imgsz."
                 )
-            size = math.prod(dims) * dtype.itemsize
-            address = cuda.device_buffer(size, owner)
-            if not self._context.set_tensor_address(name, address):
-                raise GpuError(f"TensorRT refused a buffer: {logged_errors(self._trt)[:300]}")
-            if name in (tensors.input, tensors.outputs[0]):
-                buffers.append((cuda.pinned_buffer(size, owner).view(dtype).reshape(dims), address))
-        (self._sent, self._input_address), (self._output, self._output_address) = buffers
-        self._sent[...] = _LETTERBOX_GREY
-        self.input = self._sent[tuple(slice(size) for size in shape)]
+        self._sent = {each.name: self._buffer(each, owner) for each in tensors.inputs}
+        self._received = {each.name: self._buffer(each, owner) for each in tensors.outputs}
+        for name, buffer in self._sent.items():
+            buffer.host[...] = _LETTERBOX_GREY if name == picture.name else 1
+        self.input = self._sent[picture.name].host[tuple(slice(size) for size in shape)]
+        self.other_inputs = {each.name: self._sent[each.name].host for each in others}
+
+    def _buffer(self, tensor: Tensor, owner: ExitStack) -> _Buffer:
+        dims, dtype = tuple(self._context.get_tensor_shape(tensor.name)), np.dtype(tensor.dtype)
+        if min(dims, default=1) < 1:
+            raise EngineError(
+                f"The size of the engine's tensor '{tensor.name}' depends on the picture. Build "
+                "it from a model without NMS: edgetrack export --model MODEL.pt"
+            )
+        size = math.prod(dims) * dtype.itemsize
+        address = self._cuda.device_buffer(size, owner)
+        if not self._context.set_tensor_address(tensor.name, address):
+            raise GpuError(f"TensorRT refused a buffer: {logged_errors(self._trt)[:300]}")
+        return _Buffer(self._cuda.pinned_buffer(size, owner).view(dtype).reshape(dims), address)
 
     def _enqueue(self) -> None:
-        self._cuda.upload(self._input_address, self._sent, self._stream)
+        for host, address in self._sent.values():
+            self._cuda.upload(address, host, self._stream)
         if not self._context.execute_async_v3(self._cuda.handle(self._stream)):
             raise GpuError(f"TensorRT failed to run: {logged_errors(self._trt)[:300]}")
-        self._cuda.download(self._output, self._output_address, self._stream)
+        for host, address in self._received.values():
+            self._cuda.download(host, address, self._stream)
 
     def _launch(self, enqueue: Callable[[], None]) -> None:
         try:
@@ -93,13 +104,16 @@ class GpuLane(Lane):
             self._cuda.wait(self._stream)
 
     def run(self) -> np.ndarray:
+        return self.run_named(0.0)[self._tensors.outputs[0].name][: len(self.input)]
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
         with self._cuda.current():
             self._launch(self._graph or self._enqueue)
-        return self._output[: len(self.input)]
+        return {name: buffer.host for name, buffer in self._received.items()}
 
     def close(self) -> None:
         # These arrays would dangle.
-        self.input = self._sent = self._output = np.empty(0)
+        self.input, self.other_inputs, self._sent, self._received = np.empty(0), {}, {}, {}
         self._graph = None
         with self._cuda.current():
             self._owner.close()

@@ -68,12 +68,16 @@ def test_damaged_metadata_names_the_file_and_the_key(tmp_path, backend, key, val
         open_engine(tmp_path / "m.onnx", backend)
 
 
-def test_onnx_runtime_refuses_what_takes_more_than_a_picture(tmp_path):
+@pytest.mark.parametrize("backend", ["onnx", "openvino"])
+def test_what_takes_two_pictures_is_refused(tmp_path, backend):
     model = models.tiny()
-    model.graph.input.append(helper.make_tensor_value_info("sizes", TensorProto.INT64, [1, 2]))
+    model.graph.input.append(
+        helper.make_tensor_value_info("right", TensorProto.FLOAT, [1, 3, 8, 8])
+    )
+    model.graph.output.append(model.graph.input[-1])
     onnx.save(model, tmp_path / "m.onnx")
-    with pytest.raises(EngineError, match="one float32 or float16 picture"):
-        open_engine(tmp_path / "m.onnx", "onnx")
+    with pytest.raises(EngineError, match=r"one float32 or float16 picture.*'right'"):
+        open_engine(tmp_path / "m.onnx", backend)
 
 
 def test_a_size_that_a_dynamic_graph_cannot_take_is_explained(tmp_path):

@@ -134,7 +134,7 @@ def test_a_foreign_or_cut_plan_is_explained(tmp_path, library, facts, cut, words
 @pytest.mark.parametrize("library", BOTH)
 def test_engines_that_are_no_detectors_are_refused(tmp_path, library):
     model = models.tiny(SHAPE)
-    model.graph.input.append(onnx.helper.make_tensor_value_info("sizes", 6, [1, 2]))
+    model.graph.input.append(onnx.helper.make_tensor_value_info("right", 1, SHAPE))
     two_inputs = models.write_engine(tmp_path / "a.engine", model, JETPACK_6)
     varying = models.write_engine(
         tmp_path / "b.engine", models.tiny(), JETPACK_6, profile=PROFILE, data_dependent=True

@@ -5,11 +5,10 @@ import signal
 import time
 from enum import IntEnum
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
-from support.standin.runtime import Dims, Native, make_plan, register, session_of
+from support.standin.runtime import Dims, Native, make_plan, picture_of, register, session_of
 
 MemoryPoolType = IntEnum("MemoryPoolType", {"WORKSPACE": 0})
 BuilderFlag = IntEnum("BuilderFlag", {"FP16": 0, "INT8": 1})
@@ -40,9 +39,6 @@ class ParserError:
 
 class INetworkDefinition:
     _graph = _parser = None
-
-    def get_input(self, index):
-        return SimpleNamespace(name=session_of(self._graph).get_inputs()[index].name)
 
 
 class OnnxParser(Native):
@@ -75,8 +71,11 @@ class OnnxParser(Native):
 
 
 class IOptimizationProfile:
+    def __init__(self):
+        self._shapes = {}
+
     def set_shape(self, input, min, opt, max):
-        self._name, self._shapes = input, [list(min), list(opt), list(max)]
+        self._shapes[input] = [list(min), list(opt), list(max)]
 
 
 class ITimingCache:
@@ -146,13 +145,17 @@ class Builder(Native):
         gpu.call("build_network")
         gpu.require(not network._parser.freed, "use after free: the parser holds the weights")
         gpu.require(config._workspace, "the workspace may take all of a Jetson's memory")
-        first = session_of(network._graph).get_inputs()[0]
-        stated, profile = list(Dims(first.shape)), config._profile and config._profile._shapes
-        if "build" in gpu.fail or (-1 in stated) != bool(profile):
+        session = session_of(network._graph)
+        inputs = {tensor.name: list(Dims(tensor.shape)) for tensor in session.get_inputs()}
+        profiles = config._profile._shapes if config._profile else {}
+        if "build" in gpu.fail or set(profiles) != {name for name in inputs if -1 in inputs[name]}:
             return self._refuse("Could not find any implementation for node")
-        for shape in profile or ():
-            fits = all(a in (-1, b) for a, b in zip(stated, shape, strict=True))
-            gpu.require(fits and config._profile._name == first.name, "wrong profile")
+        for name, shapes in profiles.items():
+            for shape in shapes:
+                fits = all(a in (-1, b) for a, b in zip(inputs[name], shape, strict=True))
+                gpu.require(fits, "wrong profile")
+        first = picture_of(session)
+        stated, profile = inputs[first.name], profiles.get(first.name)
         if monitor := getattr(config, "progress_monitor", None):
             gpu.require(monitor._initialised, "the monitor's __init__ did not run")
             monitor.phase_start("Timing layers", None, 2)

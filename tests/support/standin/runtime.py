@@ -9,12 +9,13 @@ import numpy as np
 
 from support.standin.gpu import CudaFailure, Work
 
-DataType = Enum("DataType", "FLOAT HALF INT32")
+DataType = Enum("DataType", "FLOAT HALF INT32 INT64")
 TensorIOMode = Enum("TensorIOMode", "INPUT OUTPUT")
 _TYPES = {
     "tensor(float)": (DataType.FLOAT, np.float32),
     "tensor(float16)": (DataType.HALF, np.float16),
     "tensor(int32)": (DataType.INT32, np.int32),
+    "tensor(int64)": (DataType.INT64, np.int64),
 }
 
 
@@ -44,10 +45,14 @@ def session_of(graph):
     return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
 
 
+def picture_of(session):
+    return max(session.get_inputs(), key=lambda tensor: len(tensor.shape))
+
+
 @lru_cache(maxsize=8)
-def _output_shapes(session, shape):
-    first = session.get_inputs()[0]
-    outputs = session.run(None, {first.name: np.zeros(shape, _TYPES[first.type][1])})
+def _output_shapes(session, shapes):
+    inputs = zip(session.get_inputs(), shapes, strict=True)
+    outputs = session.run(None, {t.name: np.zeros(shape, _TYPES[t.type][1]) for t, shape in inputs})
     return {t.name: array.shape for t, array in zip(session.get_outputs(), outputs, strict=True)}
 
 
@@ -131,7 +136,7 @@ class ICudaEngine(Native):
     def __init__(self, runtime, session, facts):
         super().__init__(runtime._world, runtime)
         self._session, self._facts = session, facts
-        self._input = session.get_inputs()[0].name
+        self._input = picture_of(session).name
         self._tensors = {t.name: t for t in [*session.get_inputs(), *session.get_outputs()]}
 
     @property
@@ -168,23 +173,29 @@ class IExecutionContext(Native):
         super().__init__(engine._world, engine)
         self._session, self._facts, self._tensors = engine._session, engine._facts, engine._tensors
         self._input, self._addresses, self._has_run = engine._input, {}, False
-        self._shape = tuple(engine.get_tensor_shape(self._input))
+        self._shapes = {t.name: tuple(Dims(t.shape)) for t in self._session.get_inputs()}
+
+    @property
+    def _unset(self):
+        return any(-1 in shape for shape in self._shapes.values())
 
     def set_input_shape(self, name, shape):
-        self._gpu.require(name == self._input, f"{name} is no input")
-        least, _, most = self._facts["profile"] or [self._shape] * 3
+        self._gpu.require(name in self._shapes, f"{name} is no input")
+        least, _, most = self._facts["profile"] or [self._shapes[self._input]] * 3
+        if name != self._input:  # it has a row for each picture
+            least, most = ([limit[0], *self._shapes[name][1:]] for limit in (least, most))
         if not all(a <= b <= c for a, b, c in zip(least, shape, most, strict=True)):
             return self._refuse("Set dimension does not satisfy any optimization profile", False)
-        self._shape, self._has_run = tuple(shape), False
+        self._shapes[name], self._has_run = tuple(shape), False
         return True
 
     def get_tensor_shape(self, name):
-        if name == self._input:
-            return Dims(self._shape)
+        if name in self._shapes:
+            return Dims(self._shapes[name])
         stated = Dims(self._tensors[name].shape)
-        if -1 in self._shape or -1 not in stated or self._facts.get("data_dependent"):
+        if self._unset or -1 not in stated or self._facts.get("data_dependent"):
             return stated
-        return Dims(_output_shapes(self._session, self._shape)[name])
+        return Dims(_output_shapes(self._session, tuple(self._shapes.values()))[name])
 
     def set_tensor_address(self, name, memory):
         self._gpu.require(name in self._tensors, f"no tensor {name}")
@@ -205,7 +216,7 @@ class IExecutionContext(Native):
             if "capture" in gpu.fail:
                 stream.capture_spoiled = True
                 return self._refuse("operation not permitted when stream is capturing", False)
-        gpu.require(-1 not in self._shape, "the input's shape is unset")
+        gpu.require(not self._unset, "an input's shape is unset")
         blocks, views = {}, {}
         for name, tensor in self._tensors.items():
             gpu.require(name in self._addresses, f"the address of {name} is unset")
@@ -215,14 +226,17 @@ class IExecutionContext(Native):
             gpu.require(fits, f"wrong size or type of buffer for {name}")
             views[name] = blocks[name].data.view(dtype).reshape(shape)
         session, source, self._has_run = self._session, self._input, True
+        inputs = list(self._shapes)
 
         def run():
-            gpu.require(blocks[source].written, "the input was never copied in")
+            gpu.require(
+                all(blocks[name].written for name in inputs), "an input was never copied in"
+            )
             values = np.abs(views[source].astype(np.float32))
             # Another type's bits show as NaN, as huge numbers or as denormals.
             plausible = ((values == 0) | ((values > 1e-8) & (values <= 255))).all()
             gpu.require(plausible, "wrong type: the input is no picture")
-            outputs = session.run(None, {source: views[source]})
+            outputs = session.run(None, {name: views[name] for name in inputs})
             for tensor, output in zip(session.get_outputs(), outputs, strict=True):
                 views[tensor.name][...], blocks[tensor.name].written = output, True
 
