@@ -1,11 +1,14 @@
 """One source's events: their numbers, their common keys, and the tracks that are under way."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
+from time import time
 from typing import Any, NamedTuple
 
 VERSION = 1
+_LATEST_S = 3e10  # a time of day must have a year of four digits
 Event = dict[str, Any]
 
 
@@ -35,17 +38,55 @@ class Life(NamedTuple):
     last: Sighting
 
 
+class Origin(NamedTuple):
+    live: bool = False
+    run: str = ""  # the run's ID
+    start_s: float | None = None  # the first frame's time of day, in seconds since 1970
+
+
 @dataclass
 class Journal:
     source: str
-    live: bool
+    origin: Origin
     frame: int = 0
     time_s: float = 0.0
     sequence: int = 0
     lives: dict[int, Life] = field(default_factory=dict)
+    at_s: float | None = None  # the time of day, if it is known
+    first_s: float | None = None  # the first frame's time
+    outages: int = 0
+    away: bool = False
+    gap_s: float = 0.0  # the length of all outages so far
+    lost_s: float = -math.inf  # the time of the last frame before the latest outage
 
     def copy(self) -> "Journal":
         return replace(self, lives=dict(self.lives))
+
+    def advance(self, time_s: float, frame: int | None, after_break: bool = False) -> list[Event]:
+        """Moves on to a frame, or with None to a time at which the camera is away."""
+        before_s, self.time_s = self.time_s, time_s
+        self.first_s = time_s if self.first_s is None else self.first_s
+        if self.origin.start_s is not None:
+            self.at_s = round(
+                min(max(self.origin.start_s + time_s - self.first_s, 0), _LATEST_S), 3
+            )
+        elif self.origin.live:
+            self.at_s = round(time(), 3)
+        events = []
+        if (frame is None or after_break) and not self.away:
+            self.away, self.lost_s, self.outages = True, before_s, self.outages + 1
+            events.append(self._outage_event("source_lost"))
+        if self.away:
+            self.gap_s += time_s - before_s
+        if frame is not None:
+            self.frame = frame
+            if self.away:
+                self.away = False
+                events.append(self._outage_event("source_returned"))
+        return events
+
+    def _outage_event(self, kind: str) -> Event:
+        return self._event(None, {"type": kind, "gap_s": round(self.time_s - self.lost_s, 3)})
 
     def see(self, seen: Sighting) -> list[Event]:
         """Notes a sighting. A track's first one starts it."""
@@ -66,10 +107,12 @@ class Journal:
     def events(self, changes: Iterable[Change]) -> list[Event]:
         return [self._event(seen, details) for seen, details in changes]
 
-    def _event(self, seen: Sighting, details: dict[str, Any]) -> Event:
+    def _event(self, seen: Sighting | None, details: dict[str, Any]) -> Event:
         self.sequence += 1
-        # A file's events have no time of day, and are the same on every run.
-        utc = datetime.now(timezone.utc).isoformat(timespec="milliseconds") if self.live else None
+        utc = None if self.at_s is None else datetime.fromtimestamp(self.at_s, timezone.utc)
+        speed_m_s = seen.speed_m_s if seen else None
+        if seen and details["type"] in ("zone_left", "track_ended"):
+            details = details | {"outage": seen.time_s <= self.lost_s}
         return {
             "version": VERSION,
             "type": details["type"],
@@ -77,9 +120,10 @@ class Journal:
             "sequence": self.sequence,
             "frame": self.frame,
             "time": round(self.time_s, 6),
-            "utc": utc,
-            "track": seen.track,
-            "class": seen.label,
-            "speed_m_s": None if seen.speed_m_s is None else round(seen.speed_m_s, 3),
+            "utc": utc and utc.isoformat(timespec="milliseconds"),
+            "track": seen and seen.track,
+            "class": seen and seen.label,
+            "speed_m_s": None if speed_m_s is None else round(speed_m_s, 3),
             **details,
+            "run": self.origin.run,
         }

@@ -28,7 +28,7 @@ FORMATS = {
 # A settings file may be shared with single runs; a batch decides these for itself.
 _NOT_FOR_BATCHES = (
     *("source", "camera", "stream", "show", "output", "tracks", "profile", "counts", "events"),
-    *("mqtt", "mqtt_buffer", "serve", "server"),
+    *("mqtt", "mqtt_buffer", "serve", "server", "history", "history_days", "rollover"),
 )
 _PLACED = ("lines", "zones", "ground")
 
@@ -79,7 +79,7 @@ def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
     for kind in kinds:
         if kind not in FORMATS:
             raise InputError(f"Unknown format '{kind}'. {suggestion(kind, FORMATS)}")
-    for name in ("detections", "lidar", "calib", "sequence"):
+    for name in ("detections", "lidar", "calib", "sequence", "start_time"):
         if getattr(settings, name):
             raise InputError(
                 f"The setting '{name}' belongs to one recording. Remove it for a batch."

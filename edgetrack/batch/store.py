@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from edgetrack.batch.videos import RECORD
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import write_atomically
+from edgetrack.settings import Settings
 from engines.cache import fingerprint
 
 _FORMAT = "edgetrack-batch"
@@ -72,7 +73,7 @@ class Store:
 
     def is_finished(self, name: Path, video: Path) -> bool:
         record = self.record(name)
-        if record is None or record["made_with"] != self._identity:
+        if record is None or not _same(record["made_with"], self._identity):
             return False
         for file, size in record["files"].items():
             path = self.folder / name / file
@@ -120,6 +121,19 @@ class Store:
             shutil.rmtree(dropped, ignore_errors=True)
         else:
             aside.rename(place)
+
+
+def _same(then: Any, now: dict[str, Any]) -> bool:
+    """A setting that an earlier release did not have counts as its default."""
+    defaults = {"settings": Settings.model_validate({}).model_dump(mode="json")}
+    return _completed(then, now, defaults) == now
+
+
+def _completed(then: Any, now: Any, defaults: Any) -> Any:
+    if not all(isinstance(part, dict) for part in (then, now, defaults)):
+        return then
+    added = {key: defaults[key] for key in now.keys() & defaults.keys()}
+    return added | {key: _completed(then[key], now.get(key), defaults.get(key)) for key in then}
 
 
 def _is_ours(record: Any) -> bool:

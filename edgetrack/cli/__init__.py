@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from edgetrack import __version__
 from edgetrack.cli.compiling import compile_notice
+from edgetrack.cli.standard_error import forgive_standard_error
 from edgetrack.errors import InputError, suggestion
 from edgetrack.redaction import redact
 
@@ -41,6 +42,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     # Libraries' own messages would bury ours, and idle BLAS threads take time to start.
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    forgive_standard_error()
     handler = _StandardError()
     for package in ("edgetrack", "engines", "detectors", "fusion", "tracker"):
         logger = logging.getLogger(package)

@@ -14,7 +14,7 @@ from edgetrack.counting.lines import LineCounter
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.errors import InputError
-from edgetrack.events import Event, Journal, Sighting
+from edgetrack.events import Event, Journal, Origin, Sighting
 from edgetrack.result import Counts, Figures, Result
 from edgetrack.settings.live import CountingSettings, Line, Placed, Shape
 
@@ -29,9 +29,13 @@ class Counter:
     """Works in the first frame's pixels, so a stream may come back at another size."""
 
     def __init__(
-        self, settings: CountingSettings, source: str, names: Mapping[int, str], live: bool = False
+        self,
+        settings: CountingSettings,
+        source: str,
+        names: Mapping[int, str],
+        origin: Origin | None = None,
     ) -> None:
-        self._settings, self._journal = settings, Journal(source, live)
+        self._settings, self._journal = settings, Journal(source, origin or Origin())
         shapes: list[Shape] = [*self._mine(settings.lines), *self._mine(settings.zones)]
         self._shapes = [(shape, _classes(shape, names)) for shape in shapes]
         self._counters: list[LineCounter | ZoneCounter] = []
@@ -41,15 +45,15 @@ class Counter:
         self._size = self._shown_size = (0, 0)  # width and height: the first frame's, the latest's
         self._figures: tuple[dict[str, Figures], dict[str, Figures]] | None = None
 
-    def update(self, result: Result, alive_ids: Set[int]) -> Counts:
+    def update(self, result: Result, alive_ids: Set[int], after_break: bool = False) -> Counts:
         """`alive_ids` are the tracks that may yet be reported."""
         size = (result.image.shape[1], result.image.shape[0])
         if not self._size[0]:
             self._lay_out(size)
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
-        self._journal.frame, self._journal.time_s = result.frame, result.time
-        events = self._end_all_but(alive_ids)
+        events = self._journal.advance(result.time, result.frame, after_break)
+        events += self._end_all_but(alive_ids)
         sightings = self._sightings(result, size)
         for seen in sightings:
             events += self._journal.see(seen)
@@ -60,8 +64,8 @@ class Counter:
 
     def expire(self, time_s: float, alive_ids: Set[int]) -> Counts:
         """Time has passed without a frame, as it does while a camera is away."""
-        self._journal.time_s = time_s
-        return self._snapshot(self._end_all_but(alive_ids), {})
+        events = self._journal.advance(time_s, None)
+        return self._snapshot(events + self._end_all_but(alive_ids), {})
 
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
         journal, events = self._journal, []

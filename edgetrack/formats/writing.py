@@ -2,49 +2,94 @@
 
 import os
 from contextlib import suppress
+from io import FileIO
 from pathlib import Path
 from tempfile import TemporaryFile
 from time import monotonic
 
 from edgetrack.errors import InputError
+from edgetrack.formats.keeping import Keeper, is_stream, size_if_same, warn_of_reopening
 
 _SYNC_EVERY_S = 5.0
 
 
 class LineFile:
-    """Starts afresh. Each `write` goes to the system at once, whole or not at all."""
+    """Each `write` goes to the system at once, whole or not at all.
 
-    def __init__(self, path: Path) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = path.open("wb", buffering=0)
-        self._path, self._size, self._synced = path, 0, monotonic()
+    What the path held stays until the first `write`. Then a `keeper` sets it aside; without one
+    it is dropped. A file that is moved, removed or emptied under us is opened again.
+    """
+
+    def __init__(self, path: Path, header: str = "", keeper: Keeper | None = None) -> None:
+        self._path, self._header, self._keeper = path, header, keeper
+        self._absolute = path.absolute()  # the program may change its working folder
+        self._file: FileIO | None = None
+        self._is_stream, self._period = is_stream(path), 0
+        self._size, self._synced = 0, monotonic()
+        if self._is_stream or not path.exists():
+            self.write("")
 
     def write(self, lines: str) -> None:
-        data = lines.encode(errors="replace")
         try:
-            written = 0
-            while written < len(data):
-                written += self._file.write(data[written:])
+            file = self._current()
+            data = (lines if self._size else self._header + lines).encode(errors="replace")
+            self._append(file, data)
         except OSError as error:
-            with suppress(OSError):  # a device or a pipe cannot be cut back
-                self._file.truncate(self._size)
-                self._file.seek(self._size)
             raise OSError(error.errno, error.strerror, str(self._path)) from None
-        self._size += written
-        if monotonic() - self._synced > _SYNC_EVERY_S:
+        if data and monotonic() - self._synced > _SYNC_EVERY_S:
             self._synced = monotonic()
             with suppress(OSError):
-                os.fsync(self._file.fileno())
+                os.fsync(file.fileno())
+
+    def _current(self) -> FileIO:
+        if self._file is None:
+            return self._open(afresh=True)
+        if self._is_stream:
+            return self._file
+        size = size_if_same(self._absolute, self._opened)
+        if size is None or size < self._size:
+            warn_of_reopening(self._path)
+            return self._open(afresh=False)
+        self._size = size
+        if self._keeper and self._keeper.period() != self._period:
+            return self._open(afresh=True)
+        return self._file
+
+    def _open(self, afresh: bool) -> FileIO:
+        self.close()
+        self._absolute.parent.mkdir(parents=True, exist_ok=True)
+        if afresh and self._keeper:
+            self._keeper.set_aside(self._absolute)
+            self._period = self._keeper.period()
+        # Appending, because writing at our own offset would fill an emptied file with zeros.
+        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | (os.O_TRUNC if afresh else 0)
+        self._file = FileIO(os.open(self._absolute, flags | getattr(os, "O_BINARY", 0), 0o666), "w")
+        self._opened = os.fstat(self._file.fileno())
+        self._size = 0 if afresh else self._opened.st_size
+        return self._file
+
+    def _append(self, file: FileIO, data: bytes) -> None:
+        written = 0
+        try:
+            while written < len(data):
+                written += file.write(data[written:])
+        except OSError:
+            with suppress(OSError):  # a device or a pipe cannot be cut back
+                file.truncate(os.fstat(file.fileno()).st_size - written)
+            raise
+        self._size += written
 
     def close(self) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()
+            self._file = None
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """The file holds either what it held before or all of `content`. Text is written as UTF-8."""
     data = content.encode(errors="replace") if isinstance(content, str) else content
     try:
-        if path.exists() and not path.is_file():
+        if is_stream(path):
             path.write_bytes(data)  # a rename would replace the device or pipe itself
         else:
             _replace(Path(os.path.realpath(path)), data)

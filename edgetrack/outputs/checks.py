@@ -7,12 +7,11 @@ from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.writing import check_writable
 from edgetrack.outputs import counts, tracks
 from edgetrack.outputs.display import why_no_window
-from edgetrack.outputs.opening import path_for
+from edgetrack.outputs.opening import output_paths
 from edgetrack.settings.model import OutputSettings
 from edgetrack.sources.base import Source, same_file
 
 _VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov")
-_PROFILE_FILES = ("latency.json", "latency.csv", "latency.html")
 
 
 def check_outputs(
@@ -28,13 +27,13 @@ def check_outputs(
             raise InputError(
                 f"--tracks {path}: end the name in .txt (MOTChallenge), .csv or .jsonl."
             )
-    files = [*settings.tracks, settings.output, settings.counts, settings.events]
-    targets = [path_for(path, source, sources) for source in sources for path in files if path]
-    if settings.profile:
-        targets += [settings.profile / name for name in _PROFILE_FILES]
+    if settings.history and "{source}" in str(settings.history):
+        raise InputError("--history takes no {source}: one file holds every source.")
+    targets = output_paths(settings, sources)
     readers = [reader for source in sources for reader in (source, source.lidar) if reader]
     for place, target in enumerate(targets):
-        check_writable(target)
+        if target != settings.history or not target.is_file():  # only SQLite may open that
+            check_writable(target)
         if any(same_file(target, f) for f in inputs) or any(r.reads(target) for r in readers):
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
         if any(same_file(target, other) for other in targets[:place]):

@@ -5,6 +5,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.writing import csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
@@ -27,6 +28,8 @@ def summary(source: str, counts: Counts | None) -> dict[str, Any]:
         "size": list(counts.size) if counts else None,
         "lines": counts.lines if counts else {},
         "zones": counts.zones if counts else {},
+        "outages": counts.journal.outages if counts else 0,
+        "gap_s": round(counts.journal.gap_s, 3) if counts else 0.0,
     }
 
 
@@ -36,13 +39,13 @@ def _json(figures: dict[str, Any]) -> str:
 
 def _csv(figures: dict[str, Any]) -> str:
     """A row for each shape's total, which has no class, and one for each of its classes."""
-    rows = [["source", "kind", "name", "class", *_COLUMNS]]
+    rows = [["source", "kind", "name", "class", *_COLUMNS, "gap_s"]]
     for kind in ("line", "zone"):
         for name, shape in figures[f"{kind}s"].items():
             for label, part in [("", shape), *shape["classes"].items()]:
                 texts = [csv_cell(text) for text in (figures["source"], kind, name, label)]
                 numbers = ["" if part.get(key) is None else str(part[key]) for key in _COLUMNS]
-                rows.append(texts + numbers)
+                rows.append([*texts, *numbers, str(figures["gap_s"])])
     return "".join(",".join(row) + "\n" for row in rows)
 
 
@@ -50,26 +53,42 @@ FORMATS = {".json": _json, ".csv": _csv}
 
 
 class SummaryFile(Output):
-    def __init__(self, path: Path, source: str) -> None:
-        self._path, self._source = path, source
+    """What the path held stays until the first frame. Then a `keeper` sets it aside."""
+
+    def __init__(self, path: Path, source: str, keeper: Keeper | None = None) -> None:
+        self._path, self._source = path.absolute(), source
         self._counts: Counts | None = None
-        path.parent.mkdir(parents=True, exist_ok=True)
+        self._saved, self._stale = monotonic(), False
+        self._holds_earlier, self._keeper = path.is_file(), keeper
+        if not self._holds_earlier:
+            self._begin()
+
+    def _begin(self) -> None:
+        if self._keeper:
+            self._keeper.set_aside(self._path, copy=True)
+        self._holds_earlier = False
         self._save()
 
     def count(self, counts: Counts) -> None:
         # An edge box's flash memory is spared while nothing happens.
-        self._stale |= self._counts is None or bool(counts.events)
+        self._stale |= self._counts is None or bool(counts.events) or counts.journal.away
         self._counts = counts
+        if self._holds_earlier:
+            self._begin()
         self.idle()
 
     def idle(self) -> None:
-        if self._stale and monotonic() - self._saved > _EVERY_S:
+        if self._holds_earlier or monotonic() - self._saved <= _EVERY_S:
+            return
+        if self._stale or not (self._path.exists() and self._path.stat().st_size == self._size):
             self._save()
 
     def _save(self) -> None:
         text = FORMATS[self._path.suffix.lower()](summary(self._source, self._counts))
+        self._path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path, text)
-        self._saved, self._stale = monotonic(), False
+        self._saved, self._stale, self._size = monotonic(), False, self._path.stat().st_size
 
     def close(self) -> None:
-        self._save()
+        if not self._holds_earlier:
+            self._save()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from edgetrack.events import Event, Journal
+from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.writing import LineFile
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
@@ -15,9 +16,11 @@ Listener = Callable[[Sequence[Event]], None]
 class EventOutput(Output):
     """To a file of JSON lines, if there is one, and to `listeners`, which must never wait."""
 
-    def __init__(self, path: Path | None, listeners: Sequence[Listener]) -> None:
+    def __init__(
+        self, path: Path | None, listeners: Sequence[Listener], keeper: Keeper | None = None
+    ) -> None:
         self._listeners = listeners
-        self._file = LineFile(path) if path else None
+        self._file = LineFile(path, keeper=keeper) if path else None
         self._journal: Journal | None = None
 
     def count(self, counts: Counts) -> None:
@@ -25,11 +28,9 @@ class EventOutput(Output):
         self._pass_on(counts.events)
 
     def _pass_on(self, events: Sequence[Event]) -> None:
-        if not events:
-            return
-        for listener in self._listeners:
+        for listener in self._listeners if events else ():
             listener(events)
-        if self._file:
+        if self._file:  # also without events, as the file starts and rolls over with the frames
             try:
                 self._file.write("".join(json.dumps(event) + "\n" for event in events))
             except OSError:

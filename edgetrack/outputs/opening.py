@@ -1,16 +1,25 @@
 """The list of outputs that the settings ask for. Optional ones are imported only if used."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from edgetrack.drawing.controls import Controls
+from edgetrack.formats.claims import claim
+from edgetrack.formats.keeping import Keeper
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.counts import SummaryFile
 from edgetrack.outputs.events import EventOutput, Listener
 from edgetrack.outputs.tracks import TracksFile
+from edgetrack.settings.live import RolloverSettings
 from edgetrack.settings.model import OutputSettings
+from edgetrack.settings.times import seconds_in
 from edgetrack.sources.base import Source, slug
+
+log = logging.getLogger(__name__)
+
+_PROFILE_FILES = ("latency.json", "latency.csv", "latency.html")
 
 
 def path_for(path: Path, source: Source, sources: Sequence[Source]) -> Path:
@@ -22,14 +31,42 @@ def path_for(path: Path, source: Source, sources: Sequence[Source]) -> Path:
     return path
 
 
+def output_paths(settings: OutputSettings, sources: Sequence[Source]) -> list[Path]:
+    files = [*settings.tracks, settings.output, settings.counts, settings.events]
+    paths = [path_for(path, source, sources) for source in sources for path in files if path]
+    if settings.profile:
+        paths += [settings.profile / name for name in _PROFILE_FILES]
+    return [*paths, settings.history] if settings.history else paths
+
+
+def keeper_for(settings: OutputSettings, sources: Sequence[Source]) -> Keeper | None:
+    """A recording can be tracked again, so only what live sources gave is kept."""
+    rollover = settings.rollover
+    if any(source.live for source in sources):
+        every_s = seconds_in(rollover.every) if rollover.every else None
+        return Keeper(every_s, rollover.keep_days, rollover.max_gb)
+    if rollover != RolloverSettings():
+        log.warning("The rollover settings are for live sources, and this run has none.")
+    return None
+
+
 def open_outputs(
-    settings: OutputSettings, sources: Sequence[Source], resources: ExitStack
+    settings: OutputSettings, sources: Sequence[Source], resources: ExitStack, keeper: Keeper | None
 ) -> Callable[[Controls, bool], list[Output]]:
-    """Starts MQTT and the server now, so that a port in use is refused before the model loads.
+    """Starts MQTT and the server now, to refuse a port or path in use before the model loads.
 
     The function that it returns opens the files and gives the whole list. `resources` closes each
     output, whatever happens to the others.
     """
+    paths = output_paths(settings, sources)
+    in_new_folders = [p for p in paths if not p.parent.exists() and p != settings.history]
+    for path in (path for path in paths if path not in in_new_folders):
+        resources.enter_context(claim(path))
+    history = None
+    if settings.history:
+        from edgetrack.outputs.history.writer import Writer
+
+        history = resources.enter_context(closing(Writer(settings.history, settings.history_days)))
     listeners: list[Listener] = []
     views: list[Output] = []
     publisher = None
@@ -47,13 +84,18 @@ def open_outputs(
         views += server.views
 
     def of_source(source: Source, controls: Controls, motion: bool) -> Iterator[Output]:
+        kept = keeper if source.live else None
         for path in settings.tracks:
-            yield TracksFile(path_for(path, source, sources), motion)
+            yield TracksFile(path_for(path, source, sources), motion, kept)
+        if history:
+            from edgetrack.outputs.history.output import HistoryOutput
+
+            yield HistoryOutput(history, source)
         if settings.output:
             from edgetrack.outputs.video import VideoWriter
 
             path = path_for(settings.output, source, sources)
-            yield VideoWriter(path, source.frame_rate, endless=source.live)
+            yield VideoWriter(path, source.frame_rate, source.live, kept)
         if settings.show:
             from edgetrack.outputs.window import Window
 
@@ -61,11 +103,13 @@ def open_outputs(
         yield from (view for view in views if view.source is source)
         if settings.events or listeners:
             events = settings.events and path_for(settings.events, source, sources)
-            yield EventOutput(events, listeners)
+            yield EventOutput(events, listeners, kept)
         if settings.counts:
-            yield SummaryFile(path_for(settings.counts, source, sources), source.name)
+            yield SummaryFile(path_for(settings.counts, source, sources), source.name, kept)
 
     def open_files(controls: Controls, motion: bool) -> list[Output]:
+        for path in in_new_folders:
+            resources.enter_context(claim(path))
         outputs = []
         for source in sources:
             for output in of_source(source, controls, motion):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.mot import format_rows
 from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
@@ -75,12 +76,11 @@ FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
 
 
 class TracksFile(Output):
-    def __init__(self, path: Path, motion: bool = False) -> None:
+    def __init__(self, path: Path, motion: bool = False, keeper: Keeper | None = None) -> None:
         header, self._format = FORMATS[path.suffix.lower()]
         if header and motion:
             header = ",".join([header.rstrip(), *MOTION_KEYS]) + "\n"
-        self._file = LineFile(path)
-        self._file.write(header)
+        self._file = LineFile(path, header, keeper)
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         self._file.write(self._format(result))

@@ -13,6 +13,7 @@ import av
 import cv2
 import numpy as np
 
+from edgetrack.formats.keeping import Keeper, is_stream, real, size_if_same, warn_of_reopening
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources.pixels import fitted
@@ -46,20 +47,17 @@ def _container_options(endless: bool) -> dict[str, str]:
 
 
 class VideoWriter(Output):
+    """What the path held stays until the first picture. Then a `keeper` sets it aside."""
+
     wants_picture = True
 
-    def __init__(self, path: Path, frame_rate: float, endless: bool = False) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._path = path
-        self._rate = max(Fraction(frame_rate).limit_denominator(1001), _SLOWEST_FPS)
-        self._tick_s = _LIVE_TICK_S if endless else _TICK_S
-        # FFmpeg writes through a handle of its own, opened at the first picture and never synced.
-        self._file, self._synced = path.open("wb"), monotonic()
-        self._container = av.open(str(path.absolute()), "w", "mp4", _container_options(endless))
-        self._stream: Any = None
-        self._start_s = 0.0
-        self._pts = -1
-        self._failed = False
+    def __init__(
+        self, path: Path, frame_rate: float, endless: bool = False, keeper: Keeper | None = None
+    ) -> None:
+        self._path, self._keeper = path.absolute(), keeper
+        self._frame_rate, self._endless = frame_rate, endless
+        self._is_stream, self._period = is_stream(path), 0
+        self._video: _Video | None = None
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         assert picture is not None
@@ -67,6 +65,60 @@ class VideoWriter(Output):
 
     def add(self, picture: np.ndarray, time_s: float) -> None:
         """Append a BGR picture that is shown from `time_s` on."""
+        if self._video and not self._is_stream:
+            if self._video.is_disturbed():
+                warn_of_reopening(self._path)
+                self._end(self._video)
+                Keeper().set_aside(self._path)  # whatever lies there now
+            elif self._keeper and self._keeper.period() != self._period:
+                self._end(self._video)
+        if self._video is None:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            if self._keeper:
+                self._keeper.set_aside(self._path)
+                self._period = self._keeper.period()
+            self._video = _Video(self._path, self._frame_rate, self._endless)
+        self._video.add(picture, time_s)
+
+    def _end(self, video: "_Video") -> None:
+        self._video = None
+        video.close()
+
+    def close(self) -> None:
+        if self._video:
+            self._video.close()
+        else:
+            log.warning("No frame came, so %s was not written.", self._path)
+
+
+class _Video:
+    """One file."""
+
+    def __init__(self, path: Path, frame_rate: float, endless: bool) -> None:
+        self._path = path
+        self._rate = max(Fraction(frame_rate).limit_denominator(1001), _SLOWEST_FPS)
+        self._tick_s = _LIVE_TICK_S if endless else _TICK_S
+        # FFmpeg writes through a handle of its own, opened at the first picture and never synced.
+        self._file = path.open("wb" if is_stream(path) else "w+b", buffering=0)
+        self._opened, self._size, self._synced = os.fstat(self._file.fileno()), 0, monotonic()
+        self._container = av.open(str(path), "w", "mp4", _container_options(endless))
+        self._stream: Any = None
+        self._start_s = 0.0
+        self._pts = -1
+        self._failed = False
+
+    def is_disturbed(self) -> bool:
+        """Moved, removed or cut. One that has lost its start cannot play, and is removed."""
+        if (size := size_if_same(self._path, self._opened)) is None:
+            return True
+        self._file.seek(4)
+        if (size or self._size) and self._file.read(4) != b"ftyp":
+            real(self._path).unlink()
+            return True
+        shrunk, self._size = size < self._size, size
+        return shrunk
+
+    def add(self, picture: np.ndarray, time_s: float) -> None:
         with self._checked():
             if self._stream is None:
                 self._begin(*picture.shape[:2])
@@ -122,6 +174,3 @@ class VideoWriter(Output):
             if self._stream is not None:
                 self._mux(None)
             self._container.close()
-        if self._stream is None and self._path.is_file() and not self._path.is_symlink():
-            self._path.unlink()  # an empty file is no video
-            log.warning("No frame came, so %s was not written.", self._path)

@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 from detectors.base import Detector
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
+from edgetrack.formats.keeping import Keeper
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.checks import check_outputs
 from edgetrack.outputs.latency import Recorder
-from edgetrack.outputs.opening import open_outputs
+from edgetrack.outputs.opening import keeper_for, open_outputs
 from edgetrack.pipeline.channels import channel_type
 from edgetrack.pipeline.detector import open_detectors
 from edgetrack.pipeline.jobs import Job, Outage
@@ -22,6 +23,7 @@ from edgetrack.pipeline.step import Step
 from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_sources
+from edgetrack.sources.origins import set_origins
 from edgetrack.tegrastats import Tegrastats
 
 S = TypeVar("S", bound="Stages")
@@ -49,14 +51,16 @@ class Stages:
         with ExitStack() as resources:
             self.sources = sources = sources or open_sources(settings)
             resources.callback(self._close_sources)
+            set_origins(sources, settings.start_time)
             check_outputs(settings, sources, settings.input_files)
-            open_files = open_outputs(settings, sources, resources)
+            keeper = keeper_for(settings, sources)
+            open_files = open_outputs(settings, sources, resources, keeper)
             detectors = detectors or open_detectors(settings, sources, resources)
             self.steps = [
                 resources.enter_context(closing(Step(source, detector, settings, kind, counting)))
                 for source, detector in zip(sources, detectors, strict=True)
             ]
-            self.recorder = self._open_recorder(detectors[0], resources)
+            self.recorder = self._open_recorder(detectors[0], resources, keeper)
             self.outputs = [self.recorder, *open_files(self.controls, kind.reports_motion)]
             self._resources = resources.pop_all()
         self._started, self._pid = perf_counter(), os.getpid()
@@ -108,10 +112,12 @@ class Stages:
         name = job.result.source if len(self.sources) > 1 else ""
         return Timing(frame.number, frame.stages, delay_ms, finished, name, dropped)
 
-    def _open_recorder(self, detector: Detector, resources: ExitStack) -> Recorder:
+    def _open_recorder(
+        self, detector: Detector, resources: ExitStack, keeper: Keeper | None
+    ) -> Recorder:
         """At the end, the channels and the board add their own sections to its report."""
         folder = self.settings.profile
-        recorder = resources.enter_context(closing(Recorder(detector.backend, folder)))
+        recorder = resources.enter_context(closing(Recorder(detector.backend, folder, keeper)))
         recorder.lanes = detector.lanes
         resources.callback(self._add_summaries, recorder.extra)
         if folder and (board := Tegrastats.start()):

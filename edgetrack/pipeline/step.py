@@ -26,7 +26,7 @@ class Step:
         counting: CountingSettings | None = None,
     ) -> None:
         self.source, self.detector, self._detect_every = source, detector, settings.detect_every
-        self._counter = counting and Counter(counting, source.name, detector.names, source.live)
+        self._counter = counting and Counter(counting, source.name, detector.names, source.origin)
         self.channel = (kind or channel_type(settings))(source, detector.names, settings)
         self._blur = (
             Blur(settings, detector.names) if settings.blur and source.has_pictures else None
@@ -46,7 +46,8 @@ class Step:
 
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """The second half, which takes the frames in order."""
-        if frame.breaks != self._breaks:  # or an old track could claim whoever is there now
+        after_break = frame.breaks != self._breaks
+        if after_break:  # or an old track could claim whoever is there now
             self._age(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
         result = self.channel.track(frame, self._tracked(detections))
@@ -54,7 +55,8 @@ class Step:
             self._prepare_picture(result, detections)
         if self._counter:
             with frame.timer("count"):
-                result.counts = self._counter.update(result, self.channel.tracker.alive_ids)
+                alive_ids = self.channel.tracker.alive_ids
+                result.counts = self._counter.update(result, alive_ids, after_break)
         return result
 
     def wait(self, until_s: float) -> Counts | None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from edgetrack.settings.section import AnyCase, OneOrMore, Section, UserPath, comma_separated
+from edgetrack.settings.times import Length
 
 DEFAULT_ADDRESS = "127.0.0.1:8080"
 
@@ -14,6 +15,7 @@ Coordinate = Annotated[float, Field(ge=-1e7, le=1e7)]
 Point = tuple[Coordinate, Coordinate]
 Pixels = Annotated[int, Field(gt=0, le=100_000)]
 Seconds = Annotated[float, Field(ge=0.1, le=3600)]
+Days = Annotated[float, Field(gt=0, le=100_000)]
 
 
 def _address(value: Any) -> Any:
@@ -38,6 +40,14 @@ class ServerSettings(Section):
     fps: float = Field(default=10.0, gt=0, le=1000)  # pictures a second, over all sources
     width: int = Field(default=1280, ge=64, le=8192)  # larger pictures are scaled down
     max_viewers: int = Field(default=64, ge=1, le=400)
+
+
+class RolloverSettings(Section):
+    """For the files of live sources. Nothing is deleted unless a limit is set."""
+
+    every: Length | None = None
+    keep_days: Days | None = None
+    max_gb: float | None = Field(default=None, gt=0)
 
 
 class Placed(Section):

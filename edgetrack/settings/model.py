@@ -8,8 +8,16 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 
 from edgetrack.settings.depth import DepthSettings
 from edgetrack.settings.drawing import DrawSettings
-from edgetrack.settings.live import Address, CountingSettings, ServerSettings, StreamSettings
+from edgetrack.settings.live import (
+    Address,
+    CountingSettings,
+    Days,
+    RolloverSettings,
+    ServerSettings,
+    StreamSettings,
+)
 from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPath, comma_separated
+from edgetrack.settings.times import TimeOfDay
 
 VERSION = 1
 Side = Annotated[int, Field(ge=32, le=4096)]
@@ -86,6 +94,7 @@ class SourceSettings(_Rig):
     source: Annotated[list[Text], OneOrMore] = Field(default=["demo"], min_length=1)
     fps: float | None = Field(default=None, gt=0, le=1000)  # for sources that state none
     max_frames: int | None = Field(default=None, ge=1)
+    start_time: TimeOfDay | None = None  # of a recording's first frame
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
     stream: StreamSettings = StreamSettings()
@@ -138,10 +147,13 @@ class OutputSettings(Section):
     output: UserPath | None = None
     tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
     profile: UserPath | None = None
+    rollover: RolloverSettings = RolloverSettings()
 
     counting: CountingSettings = CountingSettings()
     counts: UserPath | None = None
     events: UserPath | None = None
+    history: UserPath | None = None
+    history_days: Days | None = None
     mqtt: str | None = None
     # Events held while the broker is away.
     mqtt_buffer: int = Field(default=10_000, ge=1, le=1_000_000)
@@ -151,7 +163,7 @@ class OutputSettings(Section):
     @property
     def reports(self) -> bool:
         """Whether anything is counted, or events go anywhere."""
-        wanted = self.counts or self.events or self.mqtt or self.serve
+        wanted = self.counts or self.events or self.history or self.mqtt or self.serve
         return bool(wanted) or self.counting != CountingSettings()
 
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from edgetrack.errors import InputError
+from edgetrack.events import Origin
 
 if TYPE_CHECKING:
     from edgetrack.sources.lidar.files import LidarFiles
@@ -58,6 +59,9 @@ class Source(ABC):
     connected = True  # False while a camera is away
     problem: str | None = None  # why it is away; safe to show
     reconnections = 0
+    created_s: float | None = None  # a recording's own time of day, in seconds since 1970
+    digest = ""  # tells a recording from others of its name and length
+    origin = Origin()  # set as a run opens
     calibration: "Calibration | None" = None  # with one, tracks get depth from the frames' scans
     lidar: "LidarFiles | None" = None  # where recorded scans are
 

@@ -57,6 +57,12 @@ def command(
         Path | None, option("FILE", "Write the counts of lines and zones: .json or .csv.")
     ] = None,
     events: Annotated[Path | None, option("FILE.jsonl", "Write events.")] = None,
+    history: Annotated[
+        Path | None, option("FILE", "Keep events in a SQLite file, across runs.")
+    ] = None,
+    start_time: Annotated[
+        str | None, option("ISO", "The time of day of a file's first frame. Default: its own.")
+    ] = None,
     mqtt: Annotated[str | None, option("URL", "Publish events: mqtt[s]://HOST/PREFIX.")] = None,
     serve: Annotated[
         str | None, option("[HOST:PORT]", "Serve a live page. Default: 127.0.0.1:8080.")
@@ -73,6 +79,8 @@ def _track(settings: "Settings") -> None:
     import cv2
 
     from edgetrack.outputs.display import why_no_window
+    from edgetrack.outputs.findings import Findings
+    from edgetrack.outputs.opening import output_paths
     from edgetrack.pipeline.run import Run
     from edgetrack.progress import Progress
 
@@ -82,6 +90,8 @@ def _track(settings: "Settings") -> None:
         no_window = why_no_window()
         settings = settings.model_copy(update={"show": not no_window})
     run = Run(settings)
+    findings = [Findings(source) for source in run.sources]
+    run.outputs += findings
     if no_window:
         log.info("No window: %s.", no_window)
     if live := any(source.live for source in run.sources):
@@ -99,7 +109,12 @@ def _track(settings: "Settings") -> None:
     from edgetrack.outputs.latency import table
 
     if run.controls.stopped:
-        log.info("Stopped. Everything processed so far is saved.")
+        log.info("Stopped.")
+    for line in (line for found in findings for line in found.lines()):
+        log.info("%s", line)
+    written = [str(path) for path in output_paths(settings, run.sources) if path.exists()]
+    if written and any(found.frames for found in findings):
+        log.info("Wrote %s", ", ".join(written))
     Console(stderr=True).print(table(run.recorder.summary()))
 
 

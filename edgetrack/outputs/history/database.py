@@ -12,6 +12,7 @@ from pathlib import Path
 from time import time
 
 from edgetrack.errors import InputError
+from edgetrack.formats.keeping import real
 
 VERSION = 1
 SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start
@@ -76,14 +77,14 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
     """A connection that changes nothing, and sees the file as of one moment."""
     if not path.is_file():
         raise InputError(f"There is no history file {path}. A run with --history makes one.")
-    real = Path(os.path.realpath(path))
-    if Path(f"{real}-wal").exists() or Path(f"{real}-journal").exists():
+    file = real(path)
+    if Path(f"{file}-wal").exists() or Path(f"{file}-journal").exists():
         mode = "mode=ro"
-    elif os.access(real, os.W_OK) and os.access(real.parent, os.W_OK):
+    elif os.access(file, os.W_OK) and os.access(file.parent, os.W_OK):
         mode = "mode=rw"  # a read-only connection would leave SQLite's two side files behind
     else:
         mode = "immutable=1"  # no run has it open, and we may not make the side files
-    with explained(path), closing(_connect(real, mode)) as connection:
+    with explained(path), closing(_connect(file, mode)) as connection:
         connection.execute("PRAGMA query_only = ON")
         connection.execute("BEGIN")
         yield connection

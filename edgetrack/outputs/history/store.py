@@ -39,7 +39,7 @@ class History:
     """Holds nothing open: each call has a connection of its own, and may wait for the disk."""
 
     def __init__(self, path: Path, create: bool = False) -> None:
-        self.path = path
+        self.path = path.absolute()
         if create:
             database.create(path)
         elif not database.check(path):

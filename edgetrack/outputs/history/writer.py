@@ -17,6 +17,7 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
+from edgetrack.formats.keeping import real, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
 from edgetrack.outputs.history.pictures import as_jpeg
 
@@ -71,7 +72,7 @@ class Writer:
     """What cannot be stored, as on a full disk, waits in memory and is tried again."""
 
     def __init__(self, path: Path, keep_days: float | None = None) -> None:
-        self._path, self._keep_days = path, keep_days
+        self._path, self._keep_days = path.absolute(), keep_days
         self._connection: sqlite3.Connection | None = None
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._entries: deque[Entry] = deque()
@@ -114,19 +115,18 @@ class Writer:
         """A new file takes the place of one that was moved, removed or emptied."""
         if self._connection is None:
             return self._open()
-        with suppress(FileNotFoundError):
-            if os.path.samestat(now := os.stat(self._path), self._identity):
-                if now.st_size:
-                    return self._connection
-                os.unlink(os.path.realpath(self._path))
+        if size := size_if_same(self._path, self._identity):
+            return self._connection
+        if size == 0:
+            real(self._path).unlink()
         with suppress(sqlite3.Error):  # the log stayed behind, and holds the moved file's end
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         self._connection.close()
         self._connection = None
         if not self._path.exists():
             for ending in ("-wal", "-shm"):
-                Path(os.path.realpath(self._path) + ending).unlink(missing_ok=True)
-        log.warning("%s was moved, removed or emptied, and is opened again.", self._path)
+                Path(f"{real(self._path)}{ending}").unlink(missing_ok=True)
+        warn_of_reopening(self._path)
         return self._open()
 
     def _run(self) -> None:

@@ -6,26 +6,35 @@ from pathlib import Path
 from typing import Any
 
 from edgetrack.errors import InputError
+from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
 from edgetrack.outputs.latency.stages import STAGES
 from edgetrack.outputs.latency.statistics import Timings
 
+_REPORTS = ("latency.json", "latency.html")
 _COLUMNS = ["frame", "time_s", "warmup", *(f"{s}_ms" for s in (*STAGES, "end_to_end")), "source"]
 
 
 class ProfileFolder:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    """An earlier run's files stay until the first frame. Then a `keeper` sets them aside."""
+
+    def __init__(self, folder: Path, keeper: Keeper | None = None) -> None:
+        self._folder, self._keeper = folder.absolute(), keeper
+        self._holds_earlier = any((folder / name).exists() for name in _REPORTS)
         try:
-            self._csv = LineFile(folder / "latency.csv")
-            # If this run is killed, an earlier run's report must not pass for its own.
-            for name in ("latency.json", "latency.html"):
-                (folder / name).unlink(missing_ok=True)
+            self._csv = LineFile(folder / "latency.csv", ",".join(_COLUMNS) + "\n", keeper)
         except OSError as error:
             raise InputError(
                 f"Cannot write a profile to {folder}: {error.strerror}. Choose another folder."
             ) from None
-        self._csv.write(",".join(_COLUMNS) + "\n")
+
+    def _clear(self) -> None:
+        """If this run is killed, an earlier run's report must not pass for its own."""
+        self._holds_earlier = False
+        for name in _REPORTS:
+            if self._keeper:
+                self._keeper.set_aside(self._folder / name)
+            (self._folder / name).unlink(missing_ok=True)
 
     def add_row(
         self,
@@ -36,6 +45,8 @@ class ProfileFolder:
         stages: dict[str, float],
         end_to_end_ms: float,
     ) -> None:
+        if self._holds_earlier:
+            self._clear()
         cells = ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in STAGES])
         self._csv.write(
             f"{frame},{time_s:.4f},{warmup:d},{cells},{end_to_end_ms:.3f},{csv_cell(source)}\n"
@@ -45,6 +56,9 @@ class ProfileFolder:
         from edgetrack.outputs.latency.page import profile_page
 
         self._csv.close()
+        if self._holds_earlier:
+            return
+        self._folder.mkdir(parents=True, exist_ok=True)
         summary = _plain(summary)
         write_atomically(self._folder / "latency.json", json.dumps(summary, indent=2) + "\n")
         write_atomically(self._folder / "latency.html", profile_page(summary, timings))

@@ -5,6 +5,7 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
+from edgetrack.formats.keeping import Keeper
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.latency.files import ProfileFolder
 from edgetrack.outputs.latency.stages import bottleneck, in_order
@@ -19,12 +20,14 @@ _RECENT_FRAMES = 30
 class Recorder(Output):
     """Call `record` and `close` from one thread; `recent` and `summary` from any."""
 
-    def __init__(self, backend: str, folder: Path | None = None) -> None:
+    def __init__(
+        self, backend: str, folder: Path | None = None, keeper: Keeper | None = None
+    ) -> None:
         self.backend = backend
         self.dropped = 0
         self.lanes = 1
         self.extra: dict[str, Any] = {}
-        self._folder = None if folder is None else ProfileFolder(Path(folder))
+        self._folder = None if folder is None else ProfileFolder(Path(folder), keeper)
         self._lock = threading.Lock()
         self._warmup = Timings()
         self._steady = Timings()

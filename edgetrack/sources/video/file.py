@@ -3,6 +3,8 @@
 import logging
 import threading
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from hashlib import sha256
 from itertools import chain
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import av
 import numpy as np
 
 from edgetrack.errors import InputError
+from edgetrack.settings.times import iso_time
 from edgetrack.sources.base import (
     DEFAULT_FPS,
     MAX_PIXELS,
@@ -27,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would play any text file as ANSI art
 _THREADED_ABOVE_PIXELS = 1280 * 720  # below this, decoding threads cost more than they gain
+_DIGEST_BYTES = 1 << 16
 _SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
 
 
@@ -42,6 +46,8 @@ class VideoFile(Source):
         try:
             self._video = self._choose_video()
             self._start(fps)
+            self.created_s = _created_s(self._video.metadata | self._container.metadata)
+            self.digest = _digest(path)
         except BaseException:
             self.close()
             raise
@@ -143,6 +149,22 @@ def _open(path: Path) -> "av.container.InputContainer":
             f"{path} cannot be decoded as a video ({error.strerror}). Check that it plays; an "
             "mp4 that was not finished has no index."
         ) from None
+
+
+def _created_s(metadata: dict[str, str]) -> float | None:
+    """Apple's key outlasts an export. A camera whose clock was never set writes 1970."""
+    for key in ("com.apple.quicktime.creationdate", "creation_time"):
+        with suppress(KeyError, ValueError):
+            if (created := iso_time(metadata[key])).year > 1970:
+                return created.timestamp()
+    return None
+
+
+def _digest(path: Path) -> str:
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        return f"{sha256(file.read(_DIGEST_BYTES)).hexdigest()} {path.stat().st_size}"
 
 
 def _first_few(packets: Iterator[av.Packet]) -> list[av.Packet]:

@@ -151,7 +151,8 @@ def test_tracks_end_between_frames_too():
     told = [
         (event["type"], event["track"], event["frame"], event["time"]) for event in counts.events
     ]
-    assert told == [("zone_left", 1, 1, 3.0), ("track_ended", 1, 1, 3.0)]
+    assert told[0] == ("source_lost", None, 1, 3.0)
+    assert told[1:] == [("zone_left", 1, 1, 3.0), ("track_ended", 1, 1, 3.0)]
     assert (scene.yard[2], counts.zones["yard"]["occupancy"]) == (2, 1)
 
 

@@ -75,10 +75,10 @@ def test_video_spans_a_day_without_a_camera_and_a_time_lapse(tmp_path, rate, end
     assert [frame.time for frame in read_frames(tmp_path / "v.mp4")] == pytest.approx(times)
 
 
-def test_a_run_without_frames_leaves_no_earlier_or_empty_video(tmp_path, caplog):
+def test_a_run_without_frames_leaves_the_earlier_video(tmp_path, caplog):
     (tmp_path / "v.mp4").write_bytes(b"an earlier run")
     VideoWriter(tmp_path / "v.mp4", 10).close()
-    assert not (tmp_path / "v.mp4").exists()
+    assert (tmp_path / "v.mp4").read_bytes() == b"an earlier run"
     assert "No frame came" in caplog.text
 
 

@@ -1,0 +1,26 @@
+"""Which run each source's events belong to, and what their time of day is."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from hashlib import sha256
+from uuid import uuid4
+
+from edgetrack.errors import InputError
+from edgetrack.events import Origin
+from edgetrack.sources.base import Source
+from edgetrack.sources.pushed import PushedSource
+
+_ID_LENGTH = 16
+
+
+def set_origins(sources: Sequence[Source], start_time: datetime | None) -> None:
+    """Live sources share a new ID. A recording has one of its own, the same on every run."""
+    run = uuid4().hex[-_ID_LENGTH:]
+    for source in sources:
+        is_camera = source.live and not isinstance(source, PushedSource)
+        start_s = start_time.timestamp() if start_time and not is_camera else source.created_s
+        facts = repr((source.name, source.size, source.frame_count, source.digest, start_s))
+        own = sha256(facts.encode()).hexdigest()[:_ID_LENGTH]
+        source.origin = Origin(source.live, run if source.live else own, start_s)
+    if start_time and all(source.origin.start_s is None for source in sources):
+        raise InputError("--start-time is for recordings. A camera's time is this machine's.")
