@@ -14,6 +14,7 @@ from edgetrack.redaction import redact
 
 # Name: module, and what it does.
 COMMANDS = {
+    "history": ("history", "counts over time, as a table, a CSV or a report"),
     "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
     "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),
     "compare": ("compare", "set presets side by side"),
@@ -27,7 +28,7 @@ COMMANDS = {
     "ros": ("ros", "run the ROS 2 node"),
 }
 # These run no kernel in their own process, and so need not wait for numba to load.
-_WITHOUT_KERNELS = {"batch", "doctor", "evaluate", "export", "report"}
+_WITHOUT_KERNELS = {"batch", "doctor", "evaluate", "export", "history", "report"}
 
 
 class _StandardError(logging.Handler):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+FROM_M_S = {"km/h": 3.6, "mph": 3600 / 1609.344, "m/s": 1.0}
 _WINDOW_S = 1.0
 _MIN_SPAN_S = 0.35  # over less, a box's jitter outweighs its motion
 _MOST_PLACES = 2000  # only a clock that stands still reaches this

@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from edgetrack.counting.speed import FROM_M_S
 from edgetrack.drawing.colours import INK, WHITE, Colour
 from edgetrack.drawing.labels import Labels
 from edgetrack.drawing.text import unit
@@ -10,7 +11,6 @@ from edgetrack.result import Counts, Figures
 
 _LINE: Colour = (64, 208, 255)
 _ZONE: Colour = (255, 205, 90)
-_FROM_M_S = {"km/h": 3.6, "mph": 3600 / 1609.344, "m/s": 1.0}
 
 
 def draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
@@ -25,7 +25,7 @@ def speed_caption(counts: Counts | None, track_id: int) -> str:
     """What a track's label says of its speed over the ground."""
     if counts is None or track_id not in counts.speeds:
         return ""
-    speed = counts.speeds[track_id] * _FROM_M_S[counts.speed_unit]
+    speed = counts.speeds[track_id] * FROM_M_S[counts.speed_unit]
     return f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
 
 

@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -25,6 +27,17 @@ def run_cli(*arguments, cwd=None, env=None, timeout=600, **options):
         timeout=timeout,
         **options,
     )
+
+
+def run_here(*arguments):
+    """The command line in this process, which spares the imports."""
+    from edgetrack.cli import main
+
+    with redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
+        try:
+            main(list(map(str, arguments)))
+        except SystemExit as exit:
+            return subprocess.CompletedProcess(arguments, exit.code, out.getvalue(), err.getvalue())
 
 
 def refused(done, *words):

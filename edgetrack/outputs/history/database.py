@@ -127,6 +127,8 @@ def create(path: Path) -> None:
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     with explained(path), closing(_connect(path, "mode=rwc")) as connection:
+        # A kill during the switch must leave no journal, which only a writer could roll back.
+        connection.execute("PRAGMA journal_mode = MEMORY")
         connection.execute("PRAGMA journal_mode = WAL")
         connection.executescript(_SCHEMA)
 

@@ -13,6 +13,7 @@ from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import database
 from edgetrack.outputs.history.counts import Row, count
+from edgetrack.outputs.history.distributions import Distribution, read_distributions
 from edgetrack.outputs.history.heat import read_heat
 from edgetrack.outputs.history.query import Query
 from edgetrack.outputs.history.spans import joined, read_spans
@@ -92,6 +93,20 @@ class History:
             ]
             for source in sorted({span.source for span in spans})
         }
+
+    def names(self) -> dict[str, set[str]]:
+        """Every source that was ever watched, with the names of its lines and zones."""
+        names: dict[str, set[str]] = {}
+        with database.reading(self.path) as connection:
+            for source, text in connection.execute("SELECT DISTINCT source, shapes FROM spans"):
+                shapes = json.loads(text)
+                names.setdefault(source, set()).update(shapes["lines"], shapes["zones"])
+        return names
+
+    def distributions(self, query: Query = _ALL) -> dict[tuple[str, str, str], Distribution]:
+        """By source, kind and name: a line's speeds in m/s, and a zone's stays in seconds."""
+        with database.reading(self.path) as connection:
+            return read_distributions(connection, query)
 
     def events(
         self, query: Query = _ALL, limit: int = 50, before: int | None = None

@@ -1,5 +1,6 @@
 """Time zones, and intervals that follow the clock on the wall. A zone of None is this machine's."""
 
+import re
 from collections.abc import Iterator
 from datetime import datetime, timedelta, timezone, tzinfo
 from itertools import count
@@ -11,6 +12,7 @@ from edgetrack.settings.times import iso_time, seconds_in
 _HOUR_S, _DAY_S = 3600, 86_400
 _MOST_INTERVALS = 200_000
 _A_MONDAY = datetime(2001, 1, 1)
+_DAYS_AGO = {"today": 0, "yesterday": 1}
 
 
 def parse_zone(name: str | None) -> tzinfo | None:
@@ -18,6 +20,8 @@ def parse_zone(name: str | None) -> tzinfo | None:
         return None
     if name.upper() == "UTC":
         return timezone.utc
+    if re.fullmatch(r"[+-]([01]\d|2[0-3]):[0-5]\d", name):
+        return datetime.fromisoformat(f"2001-01-01T00:00{name}").tzinfo
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -29,6 +33,8 @@ def parse_zone(name: str | None) -> tzinfo | None:
 
 def parse_time(text: str, zone: tzinfo | None = None) -> float:
     """Seconds since 1970. A time without an offset is in `zone`."""
+    if (days := _DAYS_AGO.get(text.strip().lower())) is not None:
+        text = str(datetime.now(zone).date() - timedelta(days))
     try:
         moment = iso_time(text)
     except ValueError as error:

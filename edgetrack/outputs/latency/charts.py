@@ -4,6 +4,7 @@ import math
 from html import escape
 from itertools import accumulate
 
+from edgetrack.outputs.document import legend, round_step
 from edgetrack.outputs.latency.statistics import Histogram, Span
 from edgetrack.outputs.latency.terminal import format_ms
 
@@ -29,11 +30,6 @@ _ROUNDING = 0.004  # under half a bin, so that a bin on a column's edge falls in
 
 def colour(name: str) -> str:
     return _COLOURS.get(name, "#6c63d9")
-
-
-def legend(colours: dict[str, str]) -> str:
-    items = (f'<span><i style="background:{c}"></i>{escape(n)}</span>' for n, c in colours.items())
-    return f'<p class="legend">{"".join(items)}</p>'
 
 
 def bars(values: dict[str, float], unit: str, marked: str | None = None) -> str:
@@ -143,7 +139,7 @@ class _Axes:
         self._times_s = [span.end_s for span in spans]
         self._start_s = self._times_s[0]
         self._length_s = max(self._times_s[-1] - self._start_s, 1e-3)
-        self._step_ms = _round_step(max(highest_ms, 1e-3) / 4)
+        self._step_ms = round_step(max(highest_ms, 1e-3) / 4)
         self._steps = max(math.ceil(highest_ms / self._step_ms), 1)
 
     def _x(self, time_s: float) -> float:
@@ -165,7 +161,7 @@ class _Axes:
             )
         units = (("d", 86400), ("h", 3600), ("min", 60))
         unit, unit_s = next((u for u in units if self._length_s > 4 * u[1]), ("s", 1))
-        step_s = _round_step(self._length_s / unit_s / 8) * unit_s
+        step_s = round_step(self._length_s / unit_s / 8) * unit_s
         first = math.ceil(self._start_s / step_s)
         for tick in range(first, int((self._start_s + self._length_s) / step_s) + 1):
             grid.append(
@@ -176,8 +172,3 @@ class _Axes:
             f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{label}">'
             f"{''.join(grid + shapes)}</svg>"
         )
-
-
-def _round_step(least: float) -> float:
-    power = 10.0 ** math.floor(math.log10(least))
-    return next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least * 0.999)

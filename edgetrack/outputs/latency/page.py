@@ -1,10 +1,9 @@
 """The self-contained HTML pages: one run's profile, and several side by side."""
 
-from collections.abc import Iterable, Iterator
-from html import escape
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
+from edgetrack.outputs.document import page, section, table, tiles
 from edgetrack.outputs.latency import charts
 from edgetrack.outputs.latency.stages import verdict
 from edgetrack.outputs.latency.statistics import Timings
@@ -25,43 +24,42 @@ _ADVICE = {
 
 
 def profile_page(summary: dict[str, Any], timings: Timings) -> str:
-    tiles = {
+    headline = {
         "frames a second": f"{summary['fps']:.1f}",
         "end to end, p95": f"{format_ms(summary['end_to_end']['p95'])} ms",
         "frames": summary["frames"],
         "dropped": summary["dropped"],
         "backend": summary["backend"],
     }
-    cells = "".join(f"<div><b>{escape(str(v))}</b>{name}</div>" for name, v in tiles.items())
-    parts = [f'<div class="tiles">{cells}</div>', _bottleneck(summary)]
+    parts = [tiles(headline), _bottleneck(summary)]
     if summary["frames"]:
         parts += _timing_sections(summary, timings)
     for name, value in summary.items():
         if name not in _OWN_KEYS:
-            parts.append(_section(name.replace("_", " ").capitalize(), "", _any_table(value)))
-    return _page("Latency report", parts)
+            parts.append(section(name.replace("_", " ").capitalize(), "", _any_table(value)))
+    return page("Latency report", parts)
 
 
 def comparison_page(profiles: dict[str, dict[str, Any]]) -> str:
     rates = {name: run["fps"] for name, run in profiles.items()}
     delays = {name: run["end_to_end"]["p95"] for name, run in profiles.items()}
-    figures = _table(["", *profiles], comparison_rows(profiles))
+    figures = table(["", *profiles], comparison_rows(profiles))
     parts = [
-        _section("Frame rate", "Higher is better.", charts.bars(rates, "FPS")),
-        _section("End to end", "95th percentile; lower is better.", charts.bars(delays, "ms")),
-        _section("Stages", "Median / 95th percentile, in milliseconds.", figures),
+        section("Frame rate", "Higher is better.", charts.bars(rates, "FPS")),
+        section("End to end", "95th percentile; lower is better.", charts.bars(delays, "ms")),
+        section("Stages", "Median / 95th percentile, in milliseconds.", figures),
     ]
-    return _page("Profiles side by side", parts)
+    return page("Profiles side by side", parts)
 
 
 def _bottleneck(summary: dict[str, Any]) -> str:
     found = summary["bottleneck"]
     if not found:
-        return _section(verdict(summary), "", "")
+        return section(verdict(summary), "", "")
     title, _, reason = verdict(summary).partition(". ")
     lanes = f" Detection is spread over {summary['lanes']} lanes." if summary["lanes"] > 1 else ""
     note = f"{reason}{lanes} {_ADVICE[found['thread']]}"
-    return _section(title, note, charts.bars(found["threads_ms"], "ms", marked=found["thread"]))
+    return section(title, note, charts.bars(found["threads_ms"], "ms", marked=found["thread"]))
 
 
 def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
@@ -70,24 +68,24 @@ def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
     figures = "".join(charts.distribution(name, times) for name, times in histograms.items())
     scope = "without warm-up" if warmup["excluded"] else "of a run that ended during warm-up"
     return [
-        _section(
-            "TimeSeries",
+        section(
+            "Timeline",
             "Milliseconds a frame in each stage. Stages overlap, so their sum can exceed the time "
             "between frames.",
             charts.stage_timeline(spans, names),
         ),
-        _section(
+        section(
             "End to end",
             "Milliseconds from a frame's capture to its last output, time in queues included.",
             charts.delay_timeline(spans),
         ),
-        _section("Stages", f"Milliseconds, {scope}.", _stage_table(summary)),
-        _section(
+        section("Stages", f"Milliseconds, {scope}.", _stage_table(summary)),
+        section(
             "Distributions",
             "Frames by time taken, each on its own logarithmic axis.",
             f'<div class="figures">{figures}</div>',
         ),
-        _section(
+        section(
             "Warm-up",
             f"The first {warmup['frames']} frames, which took {warmup['duration_s']:.2f} s.",
             _stage_table(warmup),
@@ -98,7 +96,7 @@ def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
 def _stage_table(part: dict[str, Any]) -> str:
     stages = part["stages"] | {"end to end": part["end_to_end"]}
     rows = ([name, *(format_ms(times[f]) for f in FIGURES)] for name, times in stages.items())
-    return _table(["stage", *FIGURES], rows)
+    return table(["stage", *FIGURES], rows)
 
 
 def _any_table(value: Any) -> str:
@@ -106,8 +104,8 @@ def _any_table(value: Any) -> str:
     records = list(value.values()) if isinstance(value, dict) else []
     if records and all(isinstance(r, dict) and r.keys() == records[0].keys() for r in records):
         rows = ([name, *map(_text, record.values())] for name, record in value.items())
-        return _table(["", *records[0]], rows)
-    return _table([], _flattened("", value))
+        return table(["", *records[0]], rows)
+    return table([], _flattened("", value))
 
 
 def _flattened(name: str, value: Any) -> Iterator[list[str]]:
@@ -126,25 +124,3 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     return "-" if value is None else str(round(value, 3) if isinstance(value, float) else value)
-
-
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
-    head = "".join(f"<th>{escape(name)}</th>" for name in header)
-    body = "".join(f"<tr>{''.join(f'<td>{escape(c)}</td>' for c in row)}</tr>" for row in rows)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-
-
-def _section(title: str, note: str, body: str) -> str:
-    paragraph = f"<p>{escape(note)}</p>" if note else ""
-    return f"<section><h2>{escape(title)}</h2>{paragraph}{body}</section>"
-
-
-def _page(title: str, parts: list[str]) -> str:
-    style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
-    body = "\n".join(parts)
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>edgetrack: {title}</title><style>{style}</style></head>\n"
-        f"<body><h1>{title}</h1>\n{body}\n</body></html>\n"
-    )

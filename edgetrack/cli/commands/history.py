@@ -1,0 +1,166 @@
+"""The `history` command."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import tzinfo
+from pathlib import Path
+from time import time
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from edgetrack.cli.datasets import prepare_output
+from edgetrack.cli.options import option
+from edgetrack.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from edgetrack.outputs.history import History, Query
+
+log = logging.getLogger(__name__)
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file that --history wrote.")],
+    start: Annotated[
+        str | None, option("TIME", "Such as 2026-03-02T08:30, a date, or today.", "--from")
+    ] = None,
+    end: Annotated[
+        str | None, option("TIME", "Not included. A date is its first moment.", "--to")
+    ] = None,
+    every: Annotated[str | None, option("LENGTH", "Count by interval: 15m, 1h, 1d, 1w.")] = None,
+    timezone: Annotated[
+        str | None, option("NAME", "Such as Europe/Berlin. Default: this machine's.")
+    ] = None,
+    source: Annotated[str | None, option("NAME", "Only this source.")] = None,
+    shape: Annotated[str | None, option("NAME", "Only this line or zone.")] = None,
+    label: Annotated[str | None, option("NAME", "Only this class.", "--class")] = None,
+    events: Annotated[
+        bool, typer.Option("--events", help="Print the events as JSON lines, not the counts.")
+    ] = False,
+    csv: Annotated[Path | None, option("FILE", "Write the counts; - prints them.")] = None,
+    html: Annotated[Path | None, option("FILE", "Write a report with charts.")] = None,
+    speed_unit: Annotated[str, option("UNIT", "km/h (the default), mph or m/s.")] = "km/h",
+) -> None:
+    """Say what a history holds: totals, counts by interval, or events. Works during a run."""
+    from edgetrack.counting.speed import FROM_M_S
+    from edgetrack.formats.keeping import is_stream
+    from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
+    from edgetrack.outputs.history.times import interval_s
+
+    zone = parse_zone(timezone)
+    first, last = (None if text is None else parse_time(text, zone) for text in (start, end))
+    if first is not None and last is not None and first >= last:
+        raise InputError("--to must be after --from. For one whole day, give the next as --to.")
+    if every is not None:
+        interval_s(every)
+    if speed_unit not in FROM_M_S:
+        raise InputError(f"Unknown --speed-unit '{speed_unit}'. {suggestion(speed_unit, FROM_M_S)}")
+    history, query = History(file), Query(first, last, source, shape, label)
+    _check_names(history, query)
+    targets = [path for path in (csv, html) if path]
+    _check_targets(file, targets)
+    whole = _range(history, query, zone)
+
+    if csv:
+        _write(csv, as_csv(history.counts(query, every, zone, by_class=True)))
+    if html:
+        from edgetrack.outputs.history.report.page import Report
+
+        if whole is None:
+            raise InputError(f"{html} is not written: there is no time to report on.")
+        _write(html, Report(history, whole, every, zone, speed_unit).html())
+    if events:
+        _print(history.event_lines(query))
+    elif whole and not any(str(path) == "-" or is_stream(path) for path in targets):
+        _print_counts(history, query, whole, None if targets else every, zone, speed_unit)
+
+
+def _check_names(history: "History", query: "Query") -> None:
+    if query.source is None and query.shape is None:
+        return
+    names = history.names()
+    shapes = [name for source in names if query.source in (None, source) for name in names[source]]
+    for what, name, known in (
+        ("source", query.source, names),
+        ("line or zone", query.shape, shapes),
+    ):
+        if name is not None and name not in known:
+            hint = suggestion(name, sorted(set(known))) if known else "It has none at all."
+            raise InputError(f"The history has no {what} {name!r}. {hint}")
+
+
+def _check_targets(file: Path, targets: list[Path]) -> None:
+    from edgetrack.formats.keeping import real
+    from edgetrack.sources.base import same_file
+
+    if len(targets) == 2 and same_file(*targets):
+        raise InputError("--csv and --html name the same file. Give each its own name.")
+    for target in (target for target in targets if str(target) != "-"):
+        if any(same_file(target, Path(f"{real(file)}{end}")) for end in ("", "-wal", "-shm")):
+            raise InputError(f"{target} is the history itself. Choose another name.")
+        prepare_output(target)
+
+
+def _range(history: "History", query: "Query", zone: tzinfo | None) -> "Query | None":
+    """The query with both its ends, or None if no time lies between them."""
+    from edgetrack.outputs.history.report.figures import period
+
+    if (extent := history.extent()) is None:
+        log.warning("The history holds nothing yet: no frame has come.")
+        return None
+    start = extent[0] if query.start is None else query.start
+    end = extent[1] if query.end is None else query.end
+    if start >= extent[1] or end <= extent[0]:
+        log.warning("Nothing lies in that time. The history runs from %s.", period(*extent, zone))
+        end = time() if query.end is None else end
+    elif query.label and not history.events(query, limit=1):
+        log.warning("Nothing of the class %r was seen in that time.", query.label)
+    return replace(query, start=start, end=end) if start < end else None
+
+
+def _print_counts(
+    history: "History",
+    query: "Query",
+    whole: "Query",
+    every: str | None,
+    zone: tzinfo | None,
+    speed_unit: str,
+) -> None:
+    from edgetrack.evaluation.terminal import print_table
+    from edgetrack.outputs.history.report.figures import period
+    from edgetrack.outputs.history.report.tables import printable, tables, with_classes
+
+    if every:
+        rows = history.counts(query, every, zone)
+    else:
+        rows = with_classes(history.counts(whole), history.counts(whole, by_class=True))
+    _print([f"{period(whole.start_ms / 1000, whole.end_ms / 1000, zone)}\n\n"])
+    for table in tables(rows, speed_unit, timed=bool(every)):
+        print_table(*table)
+    if not rows:
+        _print(["Nothing was watched in this time.\n"])
+    elif query.source is None and query.shape is None:
+        absent = sorted(history.names().keys() - {row["source"] for row in rows})
+        _print([f"Not watched in this time: {printable(', '.join(absent))}\n"] if absent else [])
+
+
+def _write(path: Path, text: str) -> None:
+    from edgetrack.formats.writing import write_atomically
+
+    if str(path) == "-":
+        _print([text])
+    else:
+        write_atomically(path, text)
+        log.info("Wrote %s", path)
+
+
+def _print(lines: Iterable[str]) -> None:
+    """A reader such as `head` may leave early."""
+    try:
+        sys.stdout.writelines(lines)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,148 @@
+"""The report: one HTML file with no script, which needs no network."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime, tzinfo
+from itertools import pairwise
+from pathlib import Path
+
+from edgetrack.counting.speed import FROM_M_S
+from edgetrack.outputs.document import page, paragraph, section, table, tiles
+from edgetrack.outputs.history.counts import Row
+from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.report import charts
+from edgetrack.outputs.history.report.figures import (
+    Key,
+    by_series,
+    duration,
+    known_figures,
+    period,
+    speed,
+)
+from edgetrack.outputs.history.report.heat_map import heat_map
+from edgetrack.outputs.history.store import History
+from edgetrack.outputs.history.times import interval_s
+
+_DAY_S = 86_400
+_LENGTHS = ("5s", "15s", "1m", "5m", "15m", "1h", "1d", "1w", "4w", "52w", "520w")
+_USUAL_BARS, _MOST_BARS, _LISTED_GAPS = 100, 750, 10
+_COUNTED = {"line": "Crossings", "zone": "Entries", "source": "New tracks"}
+
+
+class Report:
+    """`query` has both ends. Without `every`, the intervals are chosen to suit its length."""
+
+    def __init__(
+        self, history: History, query: Query, every: str | None, zone: tzinfo | None, unit: str
+    ) -> None:
+        self._history, self._query, self._zone, self._unit = history, query, zone, unit
+        self._start, self._end = query.start_ms / 1000, query.end_ms / 1000
+        length_s = self._end - self._start
+        if not every or length_s / interval_s(every) > _MOST_BARS:
+            suitable = (each for each in _LENGTHS if length_s / interval_s(each) <= _USUAL_BARS)
+            every = next(suitable, _LENGTHS[-1])
+        self._every_s = interval_s(every)
+        self._totals = {key: rows[0] for key, rows in by_series(history.counts(query)).items()}
+        self._classes = by_series(history.counts(query, by_class=True))
+        self._intervals = by_series(history.counts(query, every, zone))
+        self._spreads = history.distributions(query)
+        self._hours: dict[Key, list[Row]] = {}
+        if length_s > 2 * _DAY_S:
+            last_year = replace(query, start=max(self._start, self._end - 364 * _DAY_S))
+            self._hours = by_series(history.counts(last_year, "1h", zone))
+
+    def html(self) -> str:
+        only = f" Only the class {self._query.label} is counted." if self._query.label else ""
+        parts = [paragraph(f"{period(self._start, self._end, self._zone)}.{only}")]
+        parts.append(self._overview())
+        for source, watched in self._history.watched(self._query).items():
+            if keys := [key for key in self._totals if key[0] == source]:
+                parts += [self._series(key) for key in keys if key[1] != "source"]
+                parts.append(self._source(source, watched))
+        style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
+        return page(f"Counts: {self._history.path.stem}", parts, style)
+
+    def _overview(self) -> str:
+        rows = []
+        for key, total in self._totals.items():
+            if key[1] == "line":
+                counted = f"{total['in'] or 0} in, {total['out'] or 0} out"
+            else:
+                counted = f"{_count(total)} {'entries' if key[1] == 'zone' else 'tracks'}"
+            rows.append([_title(key), counted, self._busiest(key), _share_watched(total)])
+        if not rows:
+            return section("Nothing was watched in this time", "", "")
+        header = ["", "counted", f"busiest {duration(self._every_s)}", "watched"]
+        note = "Nothing is counted while a camera is away or the program is stopped."
+        if not self._query.source and not self._query.shape:
+            absent = sorted(self._history.names().keys() - {key[0] for key in self._totals})
+            note += f" Not watched at all in this time: {', '.join(absent)}." if absent else ""
+        return section("Totals", note, _wide(table(header, rows)))
+
+    def _busiest(self, key: Key) -> str:
+        row = max(self._intervals[key], key=_count)
+        start = charts.moment(datetime.fromisoformat(row["start"]), self._every_s)
+        return f"{_count(row)}, from {start}" if _count(row) else "-"
+
+    def _series(self, key: Key) -> str:
+        headings, (texts,) = known_figures([self._totals[key]], self._unit)
+        known = dict(zip(headings, texts, strict=True))
+        return section(_title(key), "", tiles(known) + "".join(self._charts(key)))
+
+    def _charts(self, key: Key) -> Iterator[str]:
+        kind, rows, every_s = key[1], self._intervals[key], self._every_s
+        yield f"<h3>{_COUNTED[kind]} every {duration(every_s)}</h3>"
+        yield charts.over_time(rows, kind, every_s)
+        if kind == "zone":
+            yield "<h3>Inside at once</h3>" + charts.over_time(rows, "occupancy", every_s)
+        if kind != "source" and key in self._hours:
+            yield f"<h3>{_COUNTED[kind]} in a usual hour</h3>" + charts.week(self._hours[key])
+        if spread := self._spreads.get(key):
+            middle, most = spread.percentile(50), spread.percentile(85)
+            if kind == "line":
+                title, scale, unit = "Speeds", FROM_M_S[self._unit], self._unit
+                texts = speed(middle, unit), speed(most, unit)
+            else:
+                title, texts = "Length of stay", (duration(middle), duration(most))
+                scale, unit = (1 / 60, "min") if most > 180 else (1, "s")
+            yield f"<h3>{title}</h3>"
+            yield paragraph("Half were at most {}, and 85 % at most {}.".format(*texts))
+            yield charts.histogram(spread, scale, unit)
+        if len(classes := self._classes[key]) > 1:
+            headings, cells = known_figures(classes, self._unit)
+            body = ([row["class"], *texts] for row, texts in zip(classes, cells, strict=True))
+            yield "<h3>By class</h3>" + _wide(table(["", *headings], body))
+
+    def _source(self, source: str, watched: list[tuple[float, float]]) -> str:
+        key, parts = (source, "source", ""), []
+        if heat := self._history.heat_map(replace(self._query, source=source)):
+            note = "Of all classes, over the latest picture. A line's arrow points the way in."
+            parts += ["<h3>Where objects stood</h3>", paragraph(note), heat_map(heat)]
+        if key in self._totals:
+            parts += self._charts(key)
+        periods = pairwise([(self._start, self._start), *watched, (self._end, self._end)])
+        if gaps := [(a[1], b[0]) for a, b in periods if b[0] - a[1] >= 1]:
+            longest = sorted(sorted(gaps, key=lambda gap: gap[0] - gap[1])[:_LISTED_GAPS])
+            rows = ([period(*gap, self._zone), duration(gap[1] - gap[0])] for gap in longest)
+            note = f"The longest of {len(gaps)} gaps." if len(gaps) > len(longest) else ""
+            parts += ["<h3>Not watched</h3>", paragraph(note), table([], rows)]
+        return section(_title(key), "", "".join(parts))
+
+
+def _title(key: Key) -> str:
+    source, kind, name = key
+    return f"{source}: whole picture" if kind == "source" else f"{source}: {kind} {name}"
+
+
+def _count(row: Row) -> int:
+    return sum(row[column] or 0 for column in ("in", "out", "entries", "objects"))
+
+
+def _share_watched(row: Row) -> str:
+    """Rounded down, so that a gap never shows as 100 %."""
+    share = int(1000 * row["watched_s"] / (row["watched_s"] + row["gap_s"]) + 1e-6) / 10
+    return f"{share:g} %"
+
+
+def _wide(markup: str) -> str:
+    return f'<div class="wide">{markup}</div>'
