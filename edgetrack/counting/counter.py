@@ -1,28 +1,21 @@
 """One source's lines, zones and speeds, frame by frame."""
 
-import logging
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
-from typing import TypeVar
+from collections.abc import Mapping, Set
 
 import numpy as np
 
-from edgetrack.classes import class_numbers
 from edgetrack.counting.extents import Extent
 from edgetrack.counting.lines import LineCounter
+from edgetrack.counting.shapes import CUT_OFF_PX, Shapes, classes_of, placed_in, scaled, shapes_of
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
-from edgetrack.errors import InputError
 from edgetrack.events import Event, Journal, Origin, Sighting
 from edgetrack.result import Counts, Figures, Result
-from edgetrack.settings.live import CountingSettings, Line, Placed, Shape
+from edgetrack.settings.live import CountingSettings
 
-log = logging.getLogger(__name__)
-
-P = TypeVar("P", bound=Placed)
 _MIN_MARGIN_PX = 2.0
-_CUT_OFF_PX = 2.0  # a box this close to the border is cut by it, and its anchor is not the object's
 
 
 class Counter:
@@ -35,10 +28,12 @@ class Counter:
         names: Mapping[int, str],
         origin: Origin | None = None,
     ) -> None:
-        self._settings, self._journal = settings, Journal(source, origin or Origin())
-        shapes: list[Shape] = [*self._mine(settings.lines), *self._mine(settings.zones)]
-        self._shapes = [(shape, _classes(shape, names)) for shape in shapes]
-        self._counters: list[LineCounter | ZoneCounter] = []
+        self.settings = settings  # others may take their place, and count from the next frame
+        self._journal = Journal(source, origin or Origin())
+        for shape in shapes_of(settings, source):
+            classes_of(shape, names)
+        self._shapes = Shapes(source, names)
+        self._laid_out: CountingSettings | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
         self._extents: dict[int, tuple[Extent, Extent]] = defaultdict(lambda: (Extent(), Extent()))
@@ -49,28 +44,28 @@ class Counter:
         """`alive_ids` are the tracks that may yet be reported."""
         size = (result.image.shape[1], result.image.shape[0])
         if not self._size[0]:
-            self._lay_out(size)
+            self._size = size
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
         events = self._journal.advance(result.time, result.frame, after_break)
-        events += self._end_all_but(alive_ids)
+        events += self._lay_out() + self._end_all_but(alive_ids)
         sightings = self._sightings(result, size)
         for seen in sightings:
             events += self._journal.see(seen)
-        for counter in self._counters:
+        for counter in self._shapes.counters:
             events += self._journal.events(counter.update(sightings))
         speeds = {seen.track: seen.speed_m_s for seen in sightings if seen.speed_m_s is not None}
         return self._snapshot(events, speeds)
 
     def expire(self, time_s: float, alive_ids: Set[int]) -> Counts:
         """Time has passed without a frame, as it does while a camera is away."""
-        events = self._journal.advance(time_s, None)
+        events = self._journal.advance(time_s, None) + self._lay_out()
         return self._snapshot(events + self._end_all_but(alive_ids), {})
 
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
         journal, events = self._journal, []
         for track in sorted(journal.lives.keys() - alive_ids):
-            for counter in self._counters:
+            for counter in self._shapes.counters:
                 events += journal.events(counter.end(journal.lives[track].last))
             events.append(journal.end(track, "lost"))
             self._speedometers.pop(track, None)
@@ -79,27 +74,23 @@ class Counter:
 
     def _snapshot(self, events: list[Event], speeds: Mapping[int, float]) -> Counts:
         if events or self._figures is None:
-            self._figures = (self._summary(LineCounter), self._summary(ZoneCounter))
-        unit, journal = self._settings.speed_unit, self._journal.copy()
+            self._figures = (
+                self._shapes.figures(LineCounter, self._size, self._shown_size),
+                self._shapes.figures(ZoneCounter, self._size, self._shown_size),
+            )
+        unit, journal = self.settings.speed_unit, self._journal.copy()
         return Counts(*self._figures, events, speeds, unit, self._shown_size, journal)
 
-    def _mine(self, placed: Sequence[P]) -> list[P]:
-        return [each for each in placed if each.source in (None, self._journal.source)]
-
-    def _lay_out(self, size: tuple[int, int]) -> None:
-        self._size = size
-        for shape, classes in self._shapes:
-            points = _scaled(shape.points, shape.size or size, size)
-            if isinstance(shape, Line):
-                self._counters.append(LineCounter(shape.name, points, classes))
-            else:
-                self._counters.append(ZoneCounter(shape.name, points, classes, size))
-            if flaw := _flaw(points, size):
-                message = "%r lies %s the %dx%d picture of %s. %s"
-                log.warning(message, shape.name, flaw[0], *size, self._journal.source, flaw[1])
-        for ground in self._mine(self._settings.ground):
-            points = _scaled(ground.points, ground.size or size, size)
+    def _lay_out(self) -> list[Event]:
+        settings, journal, size = self.settings, self._journal, self._size
+        if settings is self._laid_out or not size[0]:
+            return []
+        self._laid_out, self._figures = settings, None
+        for ground in placed_in(settings.ground, journal.source):
+            points = scaled(ground.points, ground.size or size, size)
             self._ground = GroundPlane(points, ground.metres)
+        present = [life.last for life in journal.lives.values()]
+        return journal.events(self._shapes.lay_out(settings, size, present))
 
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
         tracks, (width, height) = result.tracks, self._size
@@ -121,12 +112,12 @@ class Counter:
                 across, down = self._extents[track]
                 # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
                 lost_x = across.update(x1, x2, y2 - y1, result.time)
-                lost_x *= min(x1, width - x2) >= _CUT_OFF_PX
+                lost_x *= min(x1, width - x2) >= CUT_OFF_PX
                 lost_y = down.update(y1, y2, x2 - x1, result.time)
-                lost_y *= min(y1, height - y2) >= _CUT_OFF_PX
+                lost_y *= min(y1, height - y2) >= CUT_OFF_PX
             whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
-            y = y2 + lost_y / 2 if self._settings.anchor == "bottom" else (y1 + y2) / 2
-            margin_px = max(_MIN_MARGIN_PX, self._settings.margin * math.sqrt(whole[0] * whole[1]))
+            y = y2 + lost_y / 2 if self.settings.anchor == "bottom" else (y1 + y2) / 2
+            margin_px = max(_MIN_MARGIN_PX, self.settings.margin * math.sqrt(whole[0] * whole[1]))
             at_edge = min(x1, y1, width - x2, height - y2) < margin_px
             place = (x1 + x2) / 2, y, (lost_x / 2, lost_y / 2), whole, predicted
             sightings.append(
@@ -139,7 +130,7 @@ class Counter:
             x1, _, x2, y2 = boxes.T
             places = self._ground.places_m(np.column_stack(((x1 + x2) / 2, y2)))
             room_px = np.min([x1, self._size[0] - x2, self._size[1] - y2], axis=0)
-            places[room_px < _CUT_OFF_PX] = np.nan
+            places[room_px < CUT_OFF_PX] = np.nan
         elif result.ranges is not None:
             places = result.ranges.positions[:, ::2]  # across and ahead; a camera's y is down
         else:
@@ -151,35 +142,3 @@ class Counter:
                 speedometer.add(result.time, x_m, y_m)
             speeds.append(speedometer.speed_m_s(result.time))
         return speeds
-
-    def _summary(self, kind: type) -> dict[str, Figures]:
-        figures = {}
-        for counter in self._counters:
-            if isinstance(counter, kind):
-                points = np.round(_scaled(counter.points, self._size, self._shown_size), 1)
-                figures[counter.name] = {"points": points.tolist(), **counter.figures()}
-        return figures
-
-
-def _flaw(points: Sequence[tuple[float, float]], size: tuple[int, int]) -> tuple[str, str] | None:
-    """Where a shape lies and what to do about it, if it can count little or nothing there."""
-    low, high = np.min(points, axis=0), np.max(points, axis=0)
-    given_as_shares = (high <= 1).all()
-    if given_as_shares or (low > size).any() or (high < 0).any():
-        return "outside", "Its points are in pixels."
-    if (high < _CUT_OFF_PX).any() or (low > np.subtract(size, _CUT_OFF_PX)).any():
-        return "on the edge of", "Move it inwards, so that tracks can be seen on both sides."
-    return None
-
-
-def _classes(shape: Shape, names: Mapping[int, str]) -> list[int] | None:
-    try:
-        return class_numbers(shape.classes, names)
-    except InputError as error:
-        raise InputError(f"In the classes of {shape.name!r}: {error}") from None
-
-
-def _scaled(
-    points: Sequence[tuple[float, float]], size: tuple[int, int], to: tuple[int, int]
-) -> list[tuple[float, float]]:
-    return [(x * to[0] / size[0], y * to[1] / size[1]) for x, y in points]

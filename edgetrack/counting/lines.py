@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from edgetrack.counting.extents import missing_px
 from edgetrack.counting.settling import Settling, mean
@@ -33,16 +34,39 @@ class _Passage:
 class LineCounter:
     """`in` is towards the right hand of someone walking from the first point to the second."""
 
+    NOTHING: ClassVar[Figures] = {"in": 0, "out": 0, "mean_speed_m_s": None, "classes": {}}
+
     def __init__(
-        self, name: str, points: Sequence[tuple[float, float]], classes: Container[int] | None
+        self,
+        name: str,
+        points: Sequence[tuple[float, float]],
+        classes: Container[int] | None,
+        size: tuple[int, int],
     ) -> None:
+        self.points = points
+        self._passages: dict[int, _Passage] = {}
+        self._totals: dict[str, Counter[str]] = {}
+        self._speeds_m_s: dict[str, float] = {}
+        self.change(name, points, classes, size)
+
+    def change(
+        self,
+        name: str,
+        points: Sequence[tuple[float, float]],
+        classes: Container[int] | None,
+        size: tuple[int, int],
+    ) -> None:
+        """A line that is dragged over a track has not been crossed by it."""
+        if points != self.points:
+            self._passages.clear()
         self.name, self.points, self._classes = name, points, classes
         (self._x, self._y), (x2, y2) = points
         self._length = math.hypot(x2 - self._x, y2 - self._y)
         self._dx, self._dy = (x2 - self._x) / self._length, (y2 - self._y) / self._length
-        self._passages: dict[int, _Passage] = {}
-        self._totals: dict[str, Counter[str]] = {}
-        self._speeds_m_s: dict[str, float] = {}
+
+    def retire(self, present: Sequence[Sighting]) -> list[Change]:
+        self._passages.clear()
+        return []
 
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because its class may change on the way to the line."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -64,6 +65,12 @@ class _Outline:
 
 
 class ZoneCounter:
+    NOTHING: ClassVar[Figures] = {
+        **dict.fromkeys(("entries", "exits", "occupancy"), 0),
+        **dict.fromkeys(("mean_dwell_s", "max_dwell_s")),
+        "classes": {},
+    }
+
     def __init__(
         self,
         name: str,
@@ -71,10 +78,26 @@ class ZoneCounter:
         classes: Container[int] | None,
         size: tuple[int, int],
     ) -> None:
-        self.name, self.points, self._classes = name, points, classes
-        self._outline = _Outline(points, size)
         self._stays: defaultdict[int, _Stay] = defaultdict(_Stay)
         self._totals: dict[str, _Totals] = {}
+        self.change(name, points, classes, size)
+
+    def change(
+        self,
+        name: str,
+        points: Sequence[tuple[float, float]],
+        classes: Container[int] | None,
+        size: tuple[int, int],
+    ) -> None:
+        """Tracks leave and enter as the new outline finds them."""
+        self.name, self.points, self._classes = name, points, classes
+        self._outline = _Outline(points, size)
+
+    def retire(self, present: Sequence[Sighting]) -> list[Change]:
+        """Whoever is inside leaves, so that entries and exits still add up."""
+        stays, self._stays = self._stays, defaultdict(_Stay)
+        inside = [seen for seen in present if stays[seen.track].inside]
+        return [self._leave(seen, stays[seen.track], ended=False) for seen in inside]
 
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because one that entered must leave even if its class changes."""

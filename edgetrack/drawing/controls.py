@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from time import perf_counter
+from time import perf_counter, sleep
+
+from edgetrack.settings.live import CountingSettings
 
 _KEYS = {"t": ("traces", "forecasts"), "p": ("points",)}  # the layers that each switches
 
@@ -10,6 +12,10 @@ _KEYS = {"t": ("traces", "forecasts"), "p": ("points",)}  # the layers that each
 class Controls:
     def __init__(self, on_stop: Callable[[], None], layers: Mapping[str, bool]) -> None:
         self.stopped = False
+        self.closed = False
+        self.held = False  # recordings wait on their current frame
+        self.ended = False  # they have given their last frame
+        self.counting = CountingSettings()  # in force; replaced whole
         self.layers = dict(layers)
         self.paused_s = 0.0  # in all; the latency report leaves it out
         self._last_pause = (0.0, 0.0)
@@ -25,6 +31,12 @@ class Controls:
         yield
         self._last_pause = (began, perf_counter())
         self.paused_s += self.pause_since(began)
+
+    def wait_while_held(self) -> None:
+        if self.held:
+            with self.pause():
+                while self.held and not (self.stopped or self.closed):
+                    sleep(0.05)  # a signal handler may stop the run, and can take no lock
 
     def pause_since(self, moment: float) -> float:
         """How much of the latest pause lies after `moment`, in seconds."""

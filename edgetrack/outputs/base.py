@@ -25,6 +25,7 @@ class Output:
 
     source: Source | None = None  # whose results it takes; None for those of all sources
     wants_picture = False  # asked for every frame; nothing is drawn while no output wants it
+    lingers = False  # keeps the run open after the last frame of its recordings
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         """`picture` is the annotated frame. It is shared with the other outputs."""

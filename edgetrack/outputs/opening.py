@@ -51,8 +51,12 @@ def keeper_for(settings: OutputSettings, sources: Sequence[Source]) -> Keeper | 
 
 
 def open_outputs(
-    settings: OutputSettings, sources: Sequence[Source], resources: ExitStack, keeper: Keeper | None
-) -> Callable[[Controls, bool], list[Output]]:
+    settings: OutputSettings,
+    sources: Sequence[Source],
+    resources: ExitStack,
+    keeper: Keeper | None,
+    controls: Controls,
+) -> Callable[[bool], list[Output]]:
     """Starts MQTT and the server now, to refuse a port or path in use before the model loads.
 
     The function that it returns opens the files and gives the whole list. `resources` closes each
@@ -62,11 +66,15 @@ def open_outputs(
     in_new_folders = [p for p in paths if not p.parent.exists() and p != settings.history]
     for path in (path for path in paths if path not in in_new_folders):
         resources.enter_context(claim(path))
-    history = None
+    history = drawn = None
     if settings.history:
+        from edgetrack.outputs.history.drawn import Drawn
         from edgetrack.outputs.history.writer import Writer
 
         history = resources.enter_context(closing(Writer(settings.history, settings.history_days)))
+        drawn = Drawn(settings.history, settings.counting, [source.name for source in sources])
+        resources.callback(drawn.close)
+    controls.counting = drawn.at_start if drawn else settings.counting
     listeners: list[Listener] = []
     views: list[Output] = []
     publisher = None
@@ -79,11 +87,11 @@ def open_outputs(
     if settings.serve:
         from edgetrack.outputs.serve.server import Server
 
-        server = resources.enter_context(closing(Server(settings, sources, publisher)))
-        listeners.append(server.publish)
+        server = Server(settings, sources, controls, publisher, history, drawn)
+        listeners.append(resources.enter_context(closing(server)).publish)
         views += server.views
 
-    def of_source(source: Source, controls: Controls, motion: bool) -> Iterator[Output]:
+    def of_source(source: Source, motion: bool) -> Iterator[Output]:
         kept = keeper if source.live else None
         for path in settings.tracks:
             yield TracksFile(path_for(path, source, sources), motion, kept)
@@ -107,12 +115,12 @@ def open_outputs(
         if settings.counts:
             yield SummaryFile(path_for(settings.counts, source, sources), source.name, kept)
 
-    def open_files(controls: Controls, motion: bool) -> list[Output]:
+    def open_files(motion: bool) -> list[Output]:
         for path in in_new_folders:
             resources.enter_context(claim(path))
         outputs = []
         for source in sources:
-            for output in of_source(source, controls, motion):
+            for output in of_source(source, motion):
                 output.source = source
                 outputs.append(resources.enter_context(closing(output)))
         return outputs

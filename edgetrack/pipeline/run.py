@@ -1,13 +1,17 @@
 """The stages, each on threads of its own."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing
+from time import sleep
 
-from edgetrack.pipeline.jobs import Job
+from edgetrack.pipeline.jobs import Job, Outage
 from edgetrack.pipeline.scheduler import Scheduler
 from edgetrack.pipeline.stages import Stages
 from edgetrack.pipeline.worker import Worker
 from edgetrack.result import Result
+
+log = logging.getLogger(__name__)
 
 
 class Run(Stages):
@@ -16,13 +20,36 @@ class Run(Stages):
     def results(self) -> Iterator[Result]:
         """Outputs are written on the caller's thread, because a window needs that."""
         detected = self._start_detecting()
-        tracked = self._resources.enter_context(closing(Worker("track", self.track, detected)))
+        wanted = self._unless_held(detected)
+        tracked = self._resources.enter_context(closing(Worker("track", self.track, wanted)))
         drawn = self._resources.enter_context(closing(Worker("draw", self.draw, tracked)))
         for job in drawn.waiting_with(self._idle):
             self.write(job, detected.dropped)
             if isinstance(job, Job):
                 yield job.result
             detected.release()
+        self._linger()
+
+    def _unless_held(self, jobs: Scheduler) -> Iterator[Job | Outage]:
+        """Waits before tracking, so that what is drawn on a held frame counts from the next."""
+        begun: set[int] = set()
+        for job in jobs:
+            if len(begun) == len(self.sources):
+                self.controls.wait_while_held()
+            begun.add(job.index)
+            yield job
+
+    def _linger(self) -> None:
+        def wanted() -> bool:
+            return not self.controls.stopped and any(output.lingers for output in self.outputs)
+
+        if any(source.live for source in self.sources) or not wanted():
+            return
+        self.controls.ended = True
+        log.info("The last frame is held. Finish on the page, or Ctrl-C, ends the run.")
+        while wanted():
+            self._idle()
+            sleep(0.1)
 
     def stop(self) -> None:
         """End the run after the frames under way. Any thread or signal handler may call this."""
@@ -53,6 +80,7 @@ class Run(Stages):
     def close(self) -> None:
         try:
             if self._scheduler and not self.forked:
+                self.controls.closed = True
                 self._scheduler.close()
         finally:
             super().close()

@@ -54,14 +54,14 @@ class Stages:
             set_origins(sources, settings.start_time)
             check_outputs(settings, sources, settings.input_files)
             keeper = keeper_for(settings, sources)
-            open_files = open_outputs(settings, sources, resources, keeper)
+            open_files = open_outputs(settings, sources, resources, keeper, self.controls)
             detectors = detectors or open_detectors(settings, sources, resources)
             self.steps = [
                 resources.enter_context(closing(Step(source, detector, settings, kind, counting)))
                 for source, detector in zip(sources, detectors, strict=True)
             ]
             self.recorder = self._open_recorder(detectors[0], resources, keeper)
-            self.outputs = [self.recorder, *open_files(self.controls, kind.reports_motion)]
+            self.outputs = [self.recorder, *open_files(kind.reports_motion)]
             self._resources = resources.pop_all()
         self._started, self._pid = perf_counter(), os.getpid()
         # A program may end with the run still open. Threads left inside a library would abort the
@@ -73,6 +73,7 @@ class Stages:
 
     def track(self, job: Job | Outage) -> None:
         step = self.steps[job.index]
+        step.count_with(self.controls.counting)
         if isinstance(job, Outage):
             job.counts = step.wait(job.time_s)
             return
@@ -85,7 +86,8 @@ class Stages:
     def draw(self, job: Job | Outage) -> None:
         if isinstance(job, Job) and any(output.wants_picture for output in self._outputs_of(job)):
             with job.frame.timer("draw"):
-                job.picture = draw(job.result, self.recorder.recent(), self.controls.layers)
+                speed = self.recorder.recent(self._name(job))
+                job.picture = draw(job.result, speed, self.controls.layers)
 
     def write(self, job: Job | Outage, dropped: int = 0) -> None:
         outputs = self._outputs_of(job)
@@ -109,8 +111,10 @@ class Stages:
         if paused_ms and frame.stages["output"] > paused_ms:  # it paused on this frame
             frame.stages["output"] -= paused_ms
         delay_ms, finished = 1000 * (now - frame.captured) - paused_ms, now - self.controls.paused_s
-        name = job.result.source if len(self.sources) > 1 else ""
-        return Timing(frame.number, frame.stages, delay_ms, finished, name, dropped)
+        return Timing(frame.number, frame.stages, delay_ms, finished, self._name(job), dropped)
+
+    def _name(self, job: Job) -> str:
+        return job.result.source if len(self.sources) > 1 else ""
 
     def _open_recorder(
         self, detector: Detector, resources: ExitStack, keeper: Keeper | None

@@ -59,6 +59,11 @@ class Step:
                 result.counts = self._counter.update(result, alive_ids, after_break)
         return result
 
+    def count_with(self, counting: CountingSettings) -> None:
+        """From the next frame on."""
+        if self._counter:
+            self._counter.settings = counting
+
     def wait(self, until_s: float) -> Counts | None:
         """The camera has given no frame up to this time. Its tracks age and end without it."""
         self._age(until_s)

@@ -40,6 +40,7 @@ class ServerSettings(Section):
     fps: float = Field(default=10.0, gt=0, le=1000)  # pictures a second, over all sources
     width: int = Field(default=1280, ge=64, le=8192)  # larger pictures are scaled down
     max_viewers: int = Field(default=64, ge=1, le=400)
+    hold: bool = False  # a recording waits on its first frame, and on its last
 
 
 class RolloverSettings(Section):

@@ -87,6 +87,11 @@ class Writer:
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
         self._thread.start()
 
+    @property
+    def problem(self) -> str | None:
+        """Why events wait in memory, if they do."""
+        return _cause(problem) if (problem := self._problem) else None
+
     def add(self, entry: Entry) -> None:
         self._entries.append(entry)
 

@@ -32,7 +32,7 @@ class Recorder(Output):
         self._warmup = Timings()
         self._steady = Timings()
         self._sources: dict[str, Histogram] = {}
-        self._recent: deque[tuple[float, dict[str, float]]] = deque(maxlen=_RECENT_FRAMES)
+        self._recent: dict[str, deque[tuple[float, dict[str, float]]]] = {}  # by source
         self._started = 0.0
         self._first_s = self._warm_s = self._last_s = 0.0  # since the first capture
 
@@ -51,7 +51,8 @@ class Recorder(Output):
                 if source not in self._sources:
                     self._sources[source] = Histogram()
                 self._sources[source].add(end_to_end_ms)
-            self._recent.append((time_s, dict(stages)))
+            recent = self._recent.setdefault(source, deque(maxlen=_RECENT_FRAMES))
+            recent.append((time_s, dict(stages)))
         if self._folder:
             self._folder.add_row(frame, source, time_s, warmup, stages, end_to_end_ms)
 
@@ -62,10 +63,10 @@ class Recorder(Output):
             return False
         return count < _MIN_WARMUP_FRAMES or captured_s < self._first_s - 1e-6
 
-    def recent(self) -> tuple[float, dict[str, float]]:
-        """The frame rate and each stage's mean time over the last few frames."""
+    def recent(self, source: str = "") -> tuple[float, dict[str, float]]:
+        """One source's frame rate and each stage's mean time, over its last few frames."""
         with self._lock:
-            frames = list(self._recent)
+            frames = list(self._recent.get(source, ()))
         times: dict[str, list[float]] = {}
         for _, stages in frames:
             for name, ms in stages.items():

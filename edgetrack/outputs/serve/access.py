@@ -67,6 +67,8 @@ class Access:
             ) from None
 
     def check(self, request: web.Request, shows_data: bool) -> None:
+        if request.method not in ("GET", "HEAD") and _from_another_site(request):
+            raise web.HTTPForbidden(text="Other sites cannot change anything here.")
         if self.token is None:
             # Another site's page can reach loopback under its own name (DNS rebinding).
             if not _is_loopback(_split(request.headers.get("Host", ""))[0]):
@@ -84,6 +86,14 @@ class Access:
                     text="Send the token: Authorization: Bearer TOKEN",
                     headers={"WWW-Authenticate": "Bearer"},
                 )
+
+
+def _from_another_site(request: web.Request) -> bool:
+    """Another port of this host is one too. A browser says so, or at least names the origin."""
+    if site := request.headers.get("Sec-Fetch-Site"):
+        return site != "same-origin"
+    origin = request.headers.get("Origin")
+    return origin is not None and origin.partition("://")[2] != request.headers.get("Host")
 
 
 def _split(address: str) -> tuple[str, str]:

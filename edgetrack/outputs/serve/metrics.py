@@ -22,7 +22,7 @@ _PER_SOURCE: list[tuple[_Family, str, str, Callable[[View], float]]] = [
     (CounterMetricFamily, "frames", "Frames tracked.", lambda v: v.frames),
     (CounterMetricFamily, "frames_dropped", "Frames passed over.", lambda v: v.dropped),
     (CounterMetricFamily, "reconnections", "Returns.", lambda v: v.source.reconnections),
-    (CounterMetricFamily, "pictures", "Pictures made for viewers.", lambda v: v.pictures.encoded),
+    (CounterMetricFamily, "pictures", "Pictures made for viewers.", lambda v: v.encoded),
 ]
 _PER_ZONE: list[tuple[_Family, str, str]] = [
     (CounterMetricFamily, "entries", "Tracks that entered."),

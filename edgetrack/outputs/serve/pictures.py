@@ -65,14 +65,14 @@ class Pictures:
         self._ordered = True
         return True
 
-    def offer(self, picture: np.ndarray) -> None:
-        """The picture may have been drawn for another output."""
+    def offer(self, picture: Callable[[], np.ndarray]) -> None:
+        """`picture` is called on the encoder's thread, if a viewer waits."""
         if (self._ordered or self.wanted()) and not self._busy:
             self._ordered, self._busy = False, True
             self._encoder.loop.call_soon_threadsafe(self._start, picture)
 
-    def _start(self, picture: np.ndarray) -> None:
-        self._encoder.encode(lambda: picture).add_done_callback(self._hand_out)
+    def _start(self, picture: Callable[[], np.ndarray]) -> None:
+        self._encoder.encode(picture).add_done_callback(self._hand_out)
 
     def _hand_out(self, done: "asyncio.Future[bytes]") -> None:
         self.encoded += 1

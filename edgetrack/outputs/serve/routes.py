@@ -1,25 +1,29 @@
-"""The routes. None of them changes anything."""
+"""The routes that show the run as it is now."""
 
 import asyncio
 import json
 import socket
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from importlib.resources import files
+from pathlib import PurePath
 from time import monotonic
+from typing import Any
 
 from aiohttp import web
 
+from edgetrack.drawing.controls import Controls
 from edgetrack.events import Event
 from edgetrack.outputs.serve.metrics import CONTENT_TYPE, Metrics
-from edgetrack.outputs.serve.view import View
-from edgetrack.settings.model import OutputSettings
+from edgetrack.outputs.serve.seats import Seats
+from edgetrack.outputs.serve.view import VERSION, View
 
-VERSION = 1
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _PAGE = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    **{f"/{name}": (name, "text/javascript") for name in ("page.js", "editor.js")},
+    f"/{file.name}".removesuffix("index.html"): file
+    for file in (files("edgetrack.outputs.serve") / "page").iterdir()
+    if PurePath(file.name).suffix in _TYPES
 }
 PUBLIC = {*_PAGE, "/healthz"}  # these show no data, and need no token
 
@@ -32,20 +36,29 @@ _SEND_BUFFER_BYTES = 128 * 1024  # a larger one only holds stale pictures for a 
 
 
 class Routes:
-    def __init__(self, views: Sequence[View], metrics: Metrics, settings: OutputSettings) -> None:
-        self._views, self._metrics, self._settings = views, metrics, settings
+    def __init__(
+        self,
+        views: Sequence[View],
+        metrics: Metrics,
+        controls: Controls,
+        max_viewers: int,
+        for_page: Callable[[], dict[str, Any]],
+    ) -> None:
+        """`for_page` gives what the page must know besides the sources."""
+        self._views, self._metrics, self._controls = views, metrics, controls
+        self._seats, self._for_page = Seats(max_viewers), for_page
         self.listeners: set[asyncio.Queue[bytes]] = set()
-        self._viewers = 0
         self._started = monotonic()
-        self._overview = (float("-inf"), "")
+        self._overview: tuple[float, object, str] = (float("-inf"), None, "")
 
     def table(self) -> list[web.RouteDef]:
         source = "/api/sources/{source:[^/]+}"
         return [
-            *(web.get(path, _file(*page)) for path, page in _PAGE.items()),
+            *(web.get(path, _file(path)) for path in _PAGE),
             web.get("/healthz", self._health),
             web.get("/metrics", self._prometheus),
             web.get("/api/sources", self._sources),
+            web.get("/api/page", self._page),
             web.get("/api/settings", self._counting),
             web.get("/api/events", self._events, allow_head=False),
             web.get(source, self._json(View.state)),
@@ -65,25 +78,36 @@ class Routes:
 
     async def _health(self, request: web.Request) -> web.Response:
         statuses = [view.status for view in self._views]
-        if "up" not in statuses:
+        if not {"up", "held"} & set(statuses):
             return web.json_response({"status": "down"}, status=503)
-        well = set(statuses) <= {"up", "finished"}
+        well = set(statuses) <= {"up", "held", "finished"}
         return web.json_response({"status": "ok" if well else "degraded"})
 
     async def _prometheus(self, request: web.Request) -> web.Response:
         return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
 
     async def _sources(self, request: web.Request) -> web.Response:
-        """Every open page asks for this, so they share an answer."""
-        if (now := monotonic()) - self._overview[0] > _SHARED_FOR_S:
+        return web.json_response(text=self._shared_overview())
+
+    async def _page(self, request: web.Request) -> web.Response:
+        for view in self._views:
+            view.page_asked = monotonic()
+        rest = json.dumps(self._for_page())
+        return web.json_response(text=f'{{"run": {rest}, {self._shared_overview()[1:]}')
+
+    def _shared_overview(self) -> str:
+        """Every open page asks for this, so they share an answer until someone changes the run."""
+        now, controls = monotonic(), self._controls
+        setup = id(controls.counting), controls.held, controls.ended
+        if now - self._overview[0] > _SHARED_FOR_S or setup != self._overview[1]:
             states = [view.state() for view in self._views]
             uptime_s = round(now - self._started, 1)
             answer = {"version": VERSION, "uptime_s": uptime_s, "sources": states}
-            self._overview = now, json.dumps(answer)
-        return web.json_response(text=self._overview[1])
+            self._overview = now, setup, json.dumps(answer)
+        return self._overview[2]
 
     async def _counting(self, request: web.Request) -> web.Response:
-        counting = self._settings.counting.model_dump(mode="json", exclude_defaults=True)
+        counting = self._controls.counting.model_dump(mode="json", exclude_defaults=True)
         return web.json_response({"version": VERSION, "counting": counting})
 
     def _json(
@@ -104,8 +128,9 @@ class Routes:
         return known[wanted]
 
     async def _picture(self, request: web.Request) -> web.Response:
-        with self._seat():
-            jpeg = await _next_picture(self._view(request))
+        page = request.query.get("page")
+        with self._seats.taken(page):
+            jpeg = await _next_picture(self._view(request), bare=bool(page))
         if jpeg is None:
             raise web.HTTPServiceUnavailable(text="This source has given no picture yet.")
         return web.Response(body=jpeg, content_type="image/jpeg")
@@ -141,7 +166,7 @@ class Routes:
     ) -> web.StreamResponse:
         """Sends one part after another, until the viewer leaves or stops reading."""
         response = web.StreamResponse(headers={"Content-Type": kind, "X-Accel-Buffering": "no"})
-        with self._seat(), suppress(OSError, asyncio.TimeoutError):
+        with self._seats.taken(), suppress(OSError, asyncio.TimeoutError):
             if transport := request.transport:
                 connection = transport.get_extra_info("socket")
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
@@ -153,30 +178,21 @@ class Routes:
                     transport.abort()
         return response
 
-    @contextmanager
-    def _seat(self) -> Iterator[None]:
-        if self._viewers >= self._settings.server.max_viewers:
-            raise web.HTTPTooManyRequests(
-                text="Too many viewers; server.max_viewers sets the limit.",
-                headers={"Retry-After": "5"},
-            )
-        self._viewers += 1
-        try:
-            yield
-        finally:
-            self._viewers -= 1
 
-
-async def _next_picture(view: View) -> bytes | None:
+async def _next_picture(view: View, bare: bool = False) -> bytes | None:
     """A new picture, or the last one if none comes."""
-    if jpeg := await view.pictures.next(_PICTURE_WAIT_S):
+    pictures = view.bare_pictures if bare else view.pictures
+    at_rest = bare and view.status in ("held", "finished")
+    if not at_rest and (jpeg := await pictures.next(_PICTURE_WAIT_S)):
         return jpeg
-    result = view.result
-    return None if result is None else await view.pictures.still(result.frame, result.plot)
+    if (result := view.result) is None:
+        return None
+    draw = partial(view.bare_picture, result) if bare else result.plot
+    return await pictures.still(result.frame, draw)
 
 
-def _file(name: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
-    text = (files("edgetrack.outputs.serve") / "page" / name).read_text(encoding="utf-8")
+def _file(path: str) -> Callable[[web.Request], Awaitable[web.Response]]:
+    text, kind = _PAGE[path].read_text(encoding="utf-8"), _TYPES[PurePath(_PAGE[path].name).suffix]
 
     async def answer(request: web.Request) -> web.Response:
         return web.Response(text=text, content_type=kind)

@@ -4,34 +4,42 @@ import asyncio
 import logging
 import threading
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from edgetrack.drawing.controls import Controls
+from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.serve.access import Access
+from edgetrack.outputs.serve.changes import MAX_BODY_BYTES, Changes
 from edgetrack.outputs.serve.metrics import Metrics
-from edgetrack.outputs.serve.pictures import Encoder, Pictures
+from edgetrack.outputs.serve.past import Past
+from edgetrack.outputs.serve.pictures import Encoder
 from edgetrack.outputs.serve.routes import PUBLIC, Routes
 from edgetrack.outputs.serve.view import View
 from edgetrack.settings.model import OutputSettings
 from edgetrack.sources import Source
 
 if TYPE_CHECKING:
+    from edgetrack.outputs.history.drawn import Drawn
+    from edgetrack.outputs.history.writer import Writer
     from edgetrack.outputs.mqtt.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
 _MAX_LINE_BYTES = 8190
-_SPARE_CONNECTIONS = 128  # beyond the viewers'; the rest of the process needs its descriptors
+_CONNECTIONS_A_VIEWER, _SPARE_CONNECTIONS = 6, 128
+_MOST_CONNECTIONS = 640  # the rest of the process needs its descriptors
 _IDLE_S = 10.0
 _GOODBYE_S = 0.1
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
-        "img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+        "img-src 'self' data: blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     ),
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
@@ -45,29 +53,66 @@ class _TurnedAway(asyncio.Protocol):
 
 class Server:
     def __init__(
-        self, settings: OutputSettings, sources: Sequence[Source], publisher: "Publisher | None"
+        self,
+        settings: OutputSettings,
+        sources: Sequence[Source],
+        controls: Controls,
+        publisher: "Publisher | None",
+        history: "Writer | None",
+        drawn: "Drawn | None",
     ) -> None:
+        server, self._controls, self._history = settings.server, controls, history
+        if server.hold and any(source.live for source in sources):
+            raise InputError("server.hold is for recordings, and this run has a live source.")
+        controls.held = server.hold
+        self._past, self._id = Past(settings.history), uuid4().hex
         self._access = Access.parse(settings.serve or "")
         self._socket = self._access.listen()
-        self._max_connections = settings.server.max_viewers + _SPARE_CONNECTIONS
+        wanted = _CONNECTIONS_A_VIEWER * server.max_viewers + _SPARE_CONNECTIONS
+        self._max_connections = min(wanted, _MOST_CONNECTIONS)
         self._silent: set[web.RequestHandler] = set()
         self._loop = asyncio.new_event_loop()
-        self._encoder = Encoder(settings.server, self._loop)
-        self.views = [View(source, Pictures(self._encoder)) for source in sources]
-        self._routes = Routes(self.views, Metrics(self.views, publisher), settings)
+        self._encoder = Encoder(server, self._loop)
+        self.views = [View(source, self._encoder, controls, server.hold) for source in sources]
+        metrics = Metrics(self.views, publisher)
+        self._changes = Changes(self.views, controls, settings.counting, drawn)
+        self._routes = Routes(self.views, metrics, controls, server.max_viewers, self._for_page)
         self._thread = threading.Thread(target=self._loop.run_forever, name="serve", daemon=True)
         self._thread.start()
         asyncio.run_coroutine_threadsafe(self._start(), self._loop).result()
         host, port = self._socket.getsockname()[:2]
         log.info("Serving on http://%s:%d/", f"[{host}]" if ":" in host else host, port)
+        if server.hold:
+            log.info("The first frame is held until you press Play on the page.")
+        elif self._changes.can_hold:
+            log.info("To hold the first frame and draw on it, add --set server.hold=true.")
 
     def publish(self, events: Sequence[Event]) -> None:
+        self._loop.call_soon_threadsafe(self._publish, events)
+
+    def _publish(self, events: Sequence[Event]) -> None:
+        self._past.remember(events)
         if self._routes.listeners:
-            self._loop.call_soon_threadsafe(self._routes.publish, events)
+            self._routes.publish(events)
+
+    def _for_page(self) -> dict[str, Any]:
+        return {
+            "id": self._id,
+            "revision": self._changes.revision,
+            "events": self._past.events_so_far,
+            "history": self._history is not None,
+            "history_problem": self._history and self._history.problem,
+            "can_hold": self._changes.can_hold,
+            "held": self._controls.held,
+            "ended": self._controls.ended,
+        }
+
+    def table(self) -> list[web.RouteDef]:
+        return [*self._routes.table(), *self._changes.table(), *self._past.table()]
 
     async def _start(self) -> None:
-        app = web.Application(middlewares=[self._guard], client_max_size=1)
-        app.add_routes(self._routes.table())
+        app = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES)
+        app.add_routes(self.table())
         app.on_response_prepare.append(_add_headers)
         self._runner = web.AppRunner(
             app,
@@ -102,13 +147,20 @@ class Server:
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         self._access.check(request, shows_data=request.path not in PUBLIC)
-        if request.body_exists:
-            raise web.HTTPRequestEntityTooLarge(0, 0, text="No route takes a body.")
+        if request.body_exists and request.method != "PUT":
+            raise web.HTTPRequestEntityTooLarge(0, 0, text="Only PUT takes a body.")
+        if (length := request.content_length or 0) > MAX_BODY_BYTES:
+            raise web.HTTPRequestEntityTooLarge(MAX_BODY_BYTES, length)
         self._silent.discard(request.protocol)
         try:
             return await handler(request)
         except web.HTTPException:
             raise
+        except InputError as error:
+            raise web.HTTPBadRequest(text=str(error).encode(errors="replace").decode()) from None
+        except OSError as error:
+            cause = f"The history cannot be used just now: {error.strerror}."
+            raise web.HTTPServiceUnavailable(text=cause) from None
         except Exception:
             log.exception("The server could not answer a request.")
             raise web.HTTPInternalServerError from None
@@ -120,6 +172,7 @@ class Server:
     def close(self) -> None:
         asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
         self._encoder.close()
+        self._past.close()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()

@@ -8,23 +8,32 @@ from typing import Any
 
 import numpy as np
 
+from edgetrack.counting.shapes import coming_figures
+from edgetrack.drawing.controls import Controls
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.counts import summary
 from edgetrack.outputs.latency.stages import in_order
-from edgetrack.outputs.serve.pictures import Pictures
+from edgetrack.outputs.serve.pictures import Encoder, Pictures
 from edgetrack.outputs.tracks import track_records
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
 
+VERSION = 1  # of the routes' answers
 _RECENT_FRAMES = 100
+_PAGE_GONE_AFTER_S = 6.0
 _STALLED_AFTER_S = 5.0
 
 
 class View(Output):
     source: Source
 
-    def __init__(self, source: Source, pictures: Pictures) -> None:
-        self.source, self.pictures = source, pictures
+    def __init__(self, source: Source, encoder: Encoder, controls: Controls, stays: bool) -> None:
+        """With `stays`, the last frame of a recording is held even if no page is open."""
+        self.source, self._controls, self._stays = source, controls, stays
+        # The page draws the lines and zones itself, so that they can be dragged.
+        self.pictures, self.bare_pictures = Pictures(encoder), Pictures(encoder)
+        self.page_asked = float("-inf")
+        self.first_size: tuple[int, int] | None = None
         self.result: Result | None = None
         self.frames = self.dropped = 0
         self._counts: Counts | None = None
@@ -36,16 +45,28 @@ class View(Output):
     def wants_picture(self) -> bool:  # type: ignore[override]
         return self.pictures.wanted()
 
+    @property
+    def lingers(self) -> bool:  # type: ignore[override]
+        return self._stays or monotonic() - self.page_asked < _PAGE_GONE_AFTER_S
+
+    @property
+    def encoded(self) -> int:
+        return self.pictures.encoded + self.bare_pictures.encoded
+
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         super().write(result, picture)
         self.result = result
         self.frames += 1
         self.dropped = max(self.dropped, result.frame - self.frames)
         if picture is not None:
-            self.pictures.offer(picture)
+            self.pictures.offer(lambda: picture)
+        self.bare_pictures.offer(lambda: self.bare_picture(result))
+
+    def bare_picture(self, result: Result) -> np.ndarray:
+        return result.plot(**{**self._controls.layers, "counts": False, "status": False})
 
     def count(self, counts: Counts) -> None:
-        self._counts = counts
+        self._counts, self.first_size = counts, self.first_size or counts.size
 
     def record(self, timing: Timing) -> None:
         stages_ms = {**timing.stages, "end_to_end": timing.end_to_end_ms}
@@ -68,6 +89,10 @@ class View(Output):
             if not self._recent:
                 return "starting"
             quiet_s = monotonic() - self._recent[-1][0]
+        if self._controls.ended:
+            return "finished"
+        if self._controls.held:
+            return "held"
         if quiet_s < max(_STALLED_AFTER_S, 3 / self.source.frame_rate):
             return "up"
         return "stalled" if self.source.live else "finished"
@@ -90,17 +115,21 @@ class View(Output):
         """The latest frame as in a tracks file, with speeds. A camera that is away sees nothing."""
         result = self.result
         if result is None:
-            return {"frame": 0, "time": 0.0, "tracks": []}
-        records = track_records(result) if self.status in ("up", "finished") else []
+            return {"version": VERSION, "frame": 0, "time": 0.0, "tracks": []}
+        records = track_records(result) if self.status in ("up", "held", "finished") else []
         if counts := self._counts:  # tracks also end between frames
             records = [record for record in records if record["id"] in counts.journal.lives]
         speeds = result.counts.speeds if result.counts else {}
         for record in records:
             record["speed_m_s"] = round(speeds[record["id"]], 3) if record["id"] in speeds else None
-        return {"frame": result.frame, "time": round(result.time, 6), "tracks": records}
+        time_s = round(result.time, 6)
+        return {"version": VERSION, "frame": result.frame, "time": time_s, "tracks": records}
 
     def counts(self) -> dict[str, Any]:
-        return summary(self.source.name, self._counts)
+        """With the shapes in force, though no frame may have come since they were set."""
+        name, counts = self.source.name, self._counts
+        shapes = coming_figures(self._controls.counting, name, counts, self.first_size)
+        return summary(name, counts) | shapes
 
     def state(self) -> dict[str, Any]:
         fps, stages = self.speed()
@@ -112,6 +141,7 @@ class View(Output):
             "frames": self.frames,
             "dropped": self.dropped,
             "reconnections": self.source.reconnections,
+            "first_size": self.first_size,
             "latency_ms": stages,
             **self.tracks(),
         }

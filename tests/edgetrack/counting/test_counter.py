@@ -114,7 +114,7 @@ def test_a_line_beside_the_pictures_edge_counts_both_ways():
     ],
 )
 def test_a_line_that_cannot_count_gets_a_warning(points, where):
-    with patch("edgetrack.counting.counter.log") as log:
+    with patch("edgetrack.counting.shapes.log") as log:
         Scene(lines=[GATE | {"points": points}]).see({})
     assert (log.warning.call_args and log.warning.call_args.args[2]) == where
 

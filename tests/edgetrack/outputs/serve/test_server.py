@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from edgetrack.errors import InputError
 from edgetrack.outputs.serve.access import Access
-from edgetrack.outputs.serve.routes import Routes
+from edgetrack.outputs.serve.routes import PUBLIC, Routes
 from edgetrack.settings import load_settings
 from support.cli import refused, run_cli
 from support.servers import RtspCamera, Running, until, walker_clip
@@ -141,7 +141,7 @@ def test_without_a_token_only_loopback_names_are_answered(run, headers, status):
 
 
 def test_without_the_token_every_route_that_shows_data_is_refused(camera, tmp_path):
-    table = Routes([], Mock(), load_settings()).table()
+    table = Routes([], Mock(), Mock(), 1, dict).table()
     paths = [route.path.replace("{source:[^/]+}", "gate") for route in table]
     with serving(camera, tmp_path, {"EDGETRACK_TOKEN": TOKEN}) as run:
         until(lambda: run.state()["frames"])
@@ -154,7 +154,8 @@ def test_without_the_token_every_route_that_shows_data_is_refused(camera, tmp_pa
                         assert b"gate" not in response.read()
             with run.open(path) as response:
                 assert response.status == 200
-        assert set(answered) == {"/", "/page.css", "/page.js", "/editor.js", "/healthz"}
+        assert set(answered) == PUBLIC
+        assert {path for path in PUBLIC if not path.endswith((".js", ".css"))} == {"/", "/healthz"}
         assert run.get(f"/metrics?token={TOKEN}", {"Host": "box.invalid"})[0] == 200
         assert run.get(f"/metrics?token={TOKEN}&{'x' * 10_000}")[0] in (400, 414)
         assert run.interrupt() == 0

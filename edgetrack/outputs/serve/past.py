@@ -1,0 +1,147 @@
+"""The routes that look back: into the history, or without one at this run's latest events."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+from aiohttp import web
+
+from edgetrack.errors import InputError
+from edgetrack.events import Event
+from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
+from edgetrack.outputs.history.counts import Row
+from edgetrack.outputs.history.store import Stored
+from edgetrack.outputs.history.times import interval_s
+from edgetrack.outputs.serve.view import VERSION
+
+T = TypeVar("T")
+_REMEMBERED = 10_000  # events, without a history
+_MOST_EVENTS = 500
+_MOST_INTERVALS = 2000
+_MOST_TYPES = 20
+_READERS = 3
+
+
+class Past:
+    def __init__(self, history: Path | None) -> None:
+        self._history = History(history) if history else None
+        self._readers = ThreadPoolExecutor(_READERS, "history-reader")
+        self._latest: deque[tuple[int, Event]] = deque(maxlen=_REMEMBERED)
+        self.events_so_far = 0
+
+    def table(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/history", self._extent),
+            web.get("/api/history/counts", self._counts),
+            web.get("/api/history/counts.csv", self._csv),
+            web.get("/api/history/events", self._events),
+            web.get(r"/api/history/events/{event:[0-9]{1,18}}/picture.jpg", self._picture),
+        ]
+
+    def remember(self, events: Sequence[Event]) -> None:
+        if self._history is None:
+            self._latest.extend(enumerate(events, self.events_so_far + 1))
+        self.events_so_far += len(events)
+
+    async def _read(self, ask: Callable[[History], T]) -> T:
+        if self._history is None:
+            raise web.HTTPNotFound(text="This run keeps no history. Start it with --history FILE.")
+        return await asyncio.get_running_loop().run_in_executor(self._readers, ask, self._history)
+
+    async def _extent(self, request: web.Request) -> web.Response:
+        start, end = await self._read(History.extent) or (None, None)
+        return web.json_response({"version": VERSION, "from_s": start, "to_s": end})
+
+    async def _counts(self, request: web.Request) -> web.Response:
+        rows = await self._read(lambda history: _rows(history, request))
+        return web.json_response({"version": VERSION, "rows": rows})
+
+    async def _csv(self, request: web.Request) -> web.Response:
+        text = await self._read(lambda history: as_csv(_rows(history, request)))
+        headers = {"Content-Disposition": 'attachment; filename="counts.csv"'}
+        return web.Response(text=text, content_type="text/csv", headers=headers)
+
+    async def _events(self, request: web.Request) -> web.Response:
+        query, before = _query(request), _number(request, "before")
+        limit = min(_number(request, "limit") or 50, _MOST_EVENTS)
+        if self._history:
+            found = await self._read(lambda history: history.events(query, limit + 1, before))
+        else:
+            matching = (
+                Stored(number, _time_of_day(event), False, event)
+                for number, event in reversed(self._latest)
+                if (before is None or number < before) and _matches(event, query)
+            )
+            found = list(islice(matching, limit + 1))
+        events = [
+            {"id": number, "at_s": at or None, "picture": pictured, "event": event}
+            for number, at, pictured, event in found[:limit]
+        ]
+        answer = {"version": VERSION, "events": events, "more": len(found) > limit}
+        return web.json_response(answer | {"forgotten": self._forgotten()})
+
+    def _forgotten(self) -> int:
+        return 0 if self._history else self.events_so_far - len(self._latest)
+
+    async def _picture(self, request: web.Request) -> web.Response:
+        jpeg = await self._read(lambda history: history.picture(int(request.match_info["event"])))
+        if jpeg is None:
+            raise web.HTTPNotFound(text="That event has no picture.")
+        return web.Response(body=jpeg, content_type="image/jpeg")
+
+    def close(self) -> None:
+        self._readers.shutdown(cancel_futures=True)
+
+
+def _rows(history: History, request: web.Request) -> list[Row]:
+    query, every = _query(request), request.query.get("every") or None
+    if every and (extent := history.extent()):
+        start = extent[0] if query.start is None else query.start
+        end = extent[1] if query.end is None else query.end
+        if (end - start) / interval_s(every) > _MOST_INTERVALS:
+            raise InputError(
+                f"That makes over {_MOST_INTERVALS:,} intervals of {every}. Choose longer ones, "
+                "or a shorter time range."
+            )
+    return history.counts(query, every, parse_zone(request.query.get("timezone")), by_class=True)
+
+
+def _query(request: web.Request) -> Query:
+    given: dict[str, Any] = {key: value for key, value in request.query.items() if value}
+    zone = parse_zone(given.get("timezone"))
+    start, end = (parse_time(given[key], zone) if key in given else None for key in ("from", "to"))
+    source, shape, label, direction = map(given.get, ("source", "shape", "class", "direction"))
+    types = tuple(given["type"].split(",")[:_MOST_TYPES]) if "type" in given else ()
+    return Query(start, end, source, shape, label, direction, types)
+
+
+def _number(request: web.Request, key: str) -> int | None:
+    if not (text := request.query.get(key)):
+        return None
+    if not (text.isdecimal() and len(text) <= 18):
+        raise InputError(f"Give {key} as a whole number.")
+    return int(text)
+
+
+def _time_of_day(event: Event) -> float:
+    """Zero if it is not known."""
+    return datetime.fromisoformat(event["utc"]).timestamp() if event["utc"] else 0.0
+
+
+def _matches(event: Event, query: Query) -> bool:
+    pairs = (
+        (query.source, event["source"]),
+        (query.shape, event.get("line", event.get("zone"))),
+        (query.label, event["class"]),
+        (query.direction, event.get("direction")),
+    )
+    return (
+        (not query.types or event["type"] in query.types)
+        and all(wanted in (None, found) for wanted, found in pairs)
+        and query.start_ms <= 1000 * _time_of_day(event) < query.end_ms
+    )
