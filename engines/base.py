@@ -20,6 +20,7 @@ Shape = tuple[int, ...]
 # Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
 _MAX_IDLE_LANES = 16
 _MAX_SIDE_PX = 8192  # a damaged size in a file must not use up the memory either
+_TASKS_BY_HEAD = (("Segment", "segment"), ("Pose", "pose"), ("OBB", "obb"))
 
 
 class Tensor(NamedTuple):
@@ -96,19 +97,26 @@ class ModelInfo:
                 raise MetadataError(key) from None
 
         nms_inside = read("args", lambda arguments: bool(arguments.get("nms")), False)
+        head = read("head", _text, cls.head)
+        # A checkpoint that was saved without its task is said to detect, whatever its head.
+        by_head = next((task for kind, task in _TASKS_BY_HEAD if head.startswith(kind)), None)
         return cls(
             input_shape=input_shape,
             names=read("names", _names, {}),
             stride=read("stride", _stride, cls.stride),
             imgsz=read("imgsz", _longest_side, cls.imgsz),
-            task=read("task", _text, cls.task),
+            task=by_head or read("task", _text, cls.task),
             end_to_end=read("end2end", _flag, False) or nms_inside,
-            head=read("head", _text, cls.head),
+            head=head,
             keypoint_values=read("kpt_shape", _keypoint_values, cls.keypoint_values),
             family=read("model_family", _text, cls.family),
             inputs=tuple(inputs),
             outputs=tuple(outputs),
         )
+
+    def shape_for(self, canvas: tuple[int, int]) -> Shape:
+        """The input that holds one picture of this height and width."""
+        return max(1, self.input_shape[0]), 1 if self.input_shape[1] == 1 else 3, *canvas
 
 
 def parsed(value: Any) -> Any:

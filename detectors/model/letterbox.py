@@ -1,16 +1,62 @@
 """Fitting a frame into the network's input, and boxes back onto the frame."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
 
 import cv2
 import numpy as np
 
+from engines import EngineError, ModelInfo
 from engines.compiled import kernel
 
-_GREY = 114
+GREY = 114
 _UNIT = np.arange(256, dtype=np.float32) / 255
 # numba has no float16, so halves are looked up and stored as their bit patterns.
 _UNIT_HALF_BITS = _UNIT.astype(np.float16).view(np.uint16)
+
+Fit = Literal["centre", "corner", "stretch"]
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """How a model wants its picture. A byte becomes (byte - mean) / spread."""
+
+    fit: Fit = "centre"
+    bgr: bool = False
+    mean: tuple[float, float, float] = (0, 0, 0)
+    spread: tuple[float, float, float] = (255, 255, 255)
+
+    @cached_property
+    def plain(self) -> bool:
+        """RGB from 0 to 1, which an engine may take as bytes."""
+        return self == Pixels(self.fit)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """For each channel, what each byte becomes."""
+        mean, spread = (np.array(each, np.float32)[:, None] for each in (self.mean, self.spread))
+        return (np.arange(256, dtype=np.float32) - mean) / spread
+
+
+_PLAIN = Pixels()
+
+
+def input_size(
+    info: ModelInfo, imgsz: int | tuple[int, int] | None
+) -> tuple[tuple[int, int], int | None]:
+    """The largest input, and the stride to pad to if the model takes smaller ones."""
+    height, width = info.input_shape[2:]
+    if height > 0 and width > 0:
+        if imgsz not in (None, (height, width), max(height, width)):
+            raise EngineError(
+                f"{info.file} takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
+                "--imgsz out, or build it again: edgetrack export --model MODEL.pt --imgsz SIZE"
+            )
+        return (height, width), None
+    size = imgsz or info.imgsz
+    height, width = (size, size) if isinstance(size, int) else size
+    return (height + -height % info.stride, width + -width % info.stride), info.stride
 
 
 @dataclass(frozen=True)
@@ -20,38 +66,67 @@ class Letterbox:
     frame: tuple[int, int]
     resized: tuple[int, int]
     canvas: tuple[int, int]
+    centred: bool = True  # or else at the top left
 
     @classmethod
     def fit(
-        cls, frame: tuple[int, int], limit: tuple[int, int], stride: int | None = None
+        cls,
+        frame: tuple[int, int],
+        limit: tuple[int, int],
+        stride: int | None = None,
+        fit: Fit = "centre",
     ) -> "Letterbox":
         """Scale `frame` into `limit`. With `stride`, pad only to its next multiple."""
+        if fit == "stretch":
+            return cls(frame, limit, limit)
         scale = min(limit[0] / frame[0], limit[1] / frame[1])
         height, width = (max(1, round(side * scale)) for side in frame)
         canvas = (height + -height % stride, width + -width % stride) if stride else limit
-        return cls(frame, (height, width), canvas)
+        return cls(frame, (height, width), canvas, fit == "centre")
 
     @property
     def top(self) -> int:
-        return (self.canvas[0] - self.resized[0]) // 2
+        return (self.canvas[0] - self.resized[0]) // 2 if self.centred else 0
 
     @property
     def left(self) -> int:
-        return (self.canvas[1] - self.resized[1]) // 2
+        return (self.canvas[1] - self.resized[1]) // 2 if self.centred else 0
 
-    def fill(self, image: np.ndarray, target: np.ndarray) -> None:
-        """Write a BGR image into an engine's input for one image: RGB bytes, or planes in 0..1."""
-        height, width = self.resized
-        if self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
-            _halved_to_planes(np.ascontiguousarray(image), target, self.top, self.left)
+    @property
+    def scale(self) -> np.ndarray:
+        """The frame's pixels to one of the canvas, along x and y."""
+        return np.array([self.frame[1] / self.resized[1], self.frame[0] / self.resized[0]])
+
+    def fill(self, image: np.ndarray, target: np.ndarray, pixels: Pixels = _PLAIN) -> None:
+        """Write a BGR image into an engine's input for one image, which has 1 or 3 channels.
+
+        That is bytes with the channels last, or planes that are scaled as `pixels` says.
+        """
+        (height, width), top, left = self.resized, self.top, self.left
+        as_bytes = target.dtype == np.uint8
+        grey = target.shape[2 if as_bytes else 0] == 1
+        usual = pixels.plain and not grey
+        if usual and self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
+            _halved_to_planes(np.ascontiguousarray(image), target, top, left)
             return
+        if grey:
+            image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
         if self.resized != self.frame:
             image = cv2.resize(image, (width, height), interpolation=cv2.INTER_LINEAR)
-        top, left = self.top, self.left
-        if target.dtype == np.uint8:
-            target[:top] = target[top + height :] = _GREY
-            target[:, :left] = target[:, left + width :] = _GREY
-            cv2.cvtColor(image, cv2.COLOR_BGR2RGB, target[top : top + height, left : left + width])
+        if as_bytes:
+            target[:top] = target[top + height :] = GREY
+            target[:, :left] = target[:, left + width :] = GREY
+            inner = target[top : top + height, left : left + width]
+            if grey or pixels.bgr:
+                inner[...] = image.reshape(inner.shape)
+            else:
+                cv2.cvtColor(image, cv2.COLOR_BGR2RGB, inner)
+        elif not usual:
+            channels = cv2.split(image)[:: 1 if pixels.bgr else -1]
+            for plane, channel, values in zip(target, channels, pixels.values, strict=False):
+                plane[:top] = plane[top + height :] = values[GREY]
+                plane[:, :left] = plane[:, left + width :] = values[GREY]
+                plane[top : top + height, left : left + width] = cv2.LUT(channel, values)
         elif target.dtype == np.float16:
             planes = target.view(np.uint16)
             _to_planes(np.ascontiguousarray(image), _UNIT_HALF_BITS, planes, top, left)
@@ -59,13 +134,13 @@ class Letterbox:
             _to_planes(np.ascontiguousarray(image), _UNIT, target, top, left)
 
     def to_frame(self, detections: np.ndarray) -> np.ndarray:
-        """Move boxes from the canvas to the frame, in place; drop those wholly in the padding."""
+        """Move boxes from the canvas to the frame, in place. True for those that lie in it."""
         height, width = self.frame
         boxes = detections[:, :4]
         boxes -= (self.left, self.top) * 2
         boxes *= (width / self.resized[1], height / self.resized[0]) * 2
         np.minimum(np.maximum(boxes, 0), (width, height) * 2, out=boxes)
-        return detections[(boxes[:, 2] > boxes[:, 0]) & (boxes[:, 3] > boxes[:, 1])]
+        return (boxes[:, 2] > boxes[:, 0]) & (boxes[:, 3] > boxes[:, 1])
 
 
 @kernel
@@ -84,7 +159,7 @@ def _pad(planes: np.ndarray, grey: float, top: int, left: int, height: int, widt
 def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int) -> None:
     """What cv2.resize and `_to_planes` give for 720p into 640, in one pass and on one thread."""
     height, width = image.shape[0] // 2, image.shape[1] // 2
-    _pad(planes, _UNIT[_GREY], top, left, height, width)
+    _pad(planes, _UNIT[GREY], top, left, height, width)
     rows, sums = image.reshape(2 * height, 6 * width), np.empty(6 * width, np.uint16)
     for y in range(height):
         upper, lower = rows[2 * y], rows[2 * y + 1]
@@ -113,7 +188,7 @@ def _to_planes(
     """Pad, swap BGR to RGB, split into planes and scale, in one pass."""
     height, width = image.shape[:2]
     rows = image.reshape(height, 3 * width)
-    _pad(planes, values[_GREY], top, left, height, width)
+    _pad(planes, values[GREY], top, left, height, width)
     for y in range(height):
         row = rows[y]
         red, green, blue = (

@@ -12,8 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from detectors.model.detector import input_size
-from detectors.model.letterbox import Letterbox
+from detectors.model.letterbox import Letterbox, input_size
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import check_writable, sync
 from edgetrack.settings import Settings

@@ -20,6 +20,10 @@ _FLAGS = {
     "model": Annotated[
         str | None, option("FILE", "A .pt, .onnx or OpenVINO model. Default: yolov8n.pt.")
     ],
+    "model_family": Annotated[
+        str | None,
+        option("NAME", "yolo, yolox, rt-detr, d-fine or rf-detr, if the file does not show it."),
+    ],
     "engine": Annotated[str | None, option("FILE", "A TensorRT engine.")],
     "backend": Annotated[str | None, option("B", "auto, torch, openvino, onnx or tensorrt.")],
     "device": Annotated[str | None, option("D", "cpu, cuda, a GPU's number, mps or intel:gpu.")],
@@ -47,7 +51,10 @@ _FLAGS = {
         str | None, option("FILE", "Match by appearance: a model, or 'histogram' for colours.")
     ],
 }
-DETECTOR = ("model", "engine", "backend", "device", "detector", "classes", "conf", "imgsz")
+DETECTOR = (
+    *("model", "model_family", "engine", "backend", "device"),
+    *("detector", "classes", "conf", "imgsz"),
+)
 TRACKER = ("cost", "max_age", "min_hits", "iou_threshold", "detect_every")
 
 

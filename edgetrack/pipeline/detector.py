@@ -28,7 +28,7 @@ def open_detectors(
         return [_recorded(settings.detections, settings, sources)]
     if settings.detector == "yolo":
         try:
-            return [_yolo(settings, sources, resources)] * len(sources)
+            return [_model(settings, sources, resources)] * len(sources)
         except WeightsMissingError as error:
             if settings.engine or not all(source.generated for source in sources):
                 raise
@@ -66,7 +66,7 @@ def _recorded(path: Path, settings: DetectorSettings, sources: Sequence[Source])
     return RecordedDetector(recorded.frames, recorded.names, conf=settings.conf, classes=classes)
 
 
-def _yolo(settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack) -> Detector:
+def _model(settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack) -> Detector:
     weights = find_weights(settings.engine or settings.model)
     if settings.classes and weights.suffix.lower() == ".pt":
         from engines.checkpoint import peek_names
@@ -83,14 +83,16 @@ def _yolo(settings: DetectorSettings, sources: Sequence[Source], resources: Exit
     resources.callback(engine.close)
     log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
 
-    from detectors.model import ModelDetector
+    from detectors.model import ModelDetector, find_family
 
+    family = find_family(engine, settings.model_family, settings.imgsz, sources[0].size)
     detector = ModelDetector(
         engine,
+        family=family,
         imgsz=settings.imgsz,
         conf=DEFAULT_CONF if settings.conf is None else settings.conf,
         nms_iou=settings.nms_iou,
-        classes=class_numbers(settings.classes, engine.info.names),
+        classes=class_numbers(settings.classes, family.class_names(engine.info)),
         max_detections=settings.max_detections,
     )
     for source in sources:  # this may take minutes, or fail: better before any output is opened

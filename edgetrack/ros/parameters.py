@@ -28,6 +28,7 @@ _SETTINGS = {
     "classes": "track only these classes",
     "conf": "the lowest detection score",
     "model": "camera: a .pt, .onnx or OpenVINO model",
+    "model_family": "camera: the model's family, if its file does not show it",
     "engine": "camera: a TensorRT engine",
     "backend": "camera: auto, torch, openvino, onnx or tensorrt",
     "device": "camera: cpu, cuda or a GPU's number",

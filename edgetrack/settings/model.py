@@ -21,6 +21,7 @@ from edgetrack.settings.times import TimeOfDay
 
 VERSION = 1
 Side = Annotated[int, Field(ge=32, le=4096)]
+ModelFamily = Literal["yolo", "yolox", "rt-detr", "d-fine", "rf-detr"]
 _SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -107,6 +108,7 @@ class DetectorSettings(ClassSettings, _Runtime):
     detections: UserPath | None = None
     model: Text = "yolov8n.pt"
     engine: Text | None = None
+    model_family: Annotated[ModelFamily, AnyCase] | None = None
     precision: Annotated[Literal["auto", "fp32"], AnyCase] = "auto"
     imgsz: Side | tuple[Side, Side] | None = None
     nms_iou: float = Field(default=0.7, gt=0, le=1)

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.model import ModelDetector
-from detectors.model.decode import decode
+from detectors.model import ModelDetector, yolo
+from detectors.model.family import Filters
 from detectors.model.letterbox import Letterbox
 from engines import EngineError, ModelInfo, open_engine
 
@@ -127,6 +127,10 @@ def test_every_input_type_holds_the_same_picture(frame):
         planes = np.zeros((3, 64, 64), dtype)
         box.fill(image, planes)
         np.testing.assert_allclose(planes, expected.transpose(2, 0, 1) / 255, atol=5e-4)
+
+
+def decode(output, info, canvas, *filters):
+    return yolo.decode({"output0": output}, info, canvas, Filters(*filters)).rows
 
 
 def test_nms_agrees_with_torchvision():

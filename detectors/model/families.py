@@ -1,0 +1,130 @@
+"""The families that we know, and telling which one a model belongs to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from detectors.model import coco, detr, yolo, yolox
+from detectors.model.family import Family, Filters, Outputs, refusal
+from detectors.model.letterbox import GREY, Letterbox, Pixels, input_size
+from engines import Engine, EngineError, ModelInfo
+
+YOLO = Family("yolo", Pixels(), yolo.decode)
+YOLOX = Family(
+    "yolox",
+    Pixels("corner", bgr=True, spread=(1, 1, 1)),
+    yolox.decode,
+    published_names=(5 + 80, coco.NAMES),
+)
+RT_DETR = Family("rt-detr", Pixels("stretch"), detr.decode, detr.feed, (80, coco.NAMES))
+D_FINE = replace(RT_DETR, name="d-fine")
+RF_DETR = Family(
+    "rf-detr",
+    Pixels("stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375)),  # ImageNet's
+    detr.decode,
+    published_names=(91, coco.NAMES_BY_ID),
+)
+FAMILIES = {family.name: family for family in (YOLO, YOLOX, RT_DETR, D_FINE, RF_DETR)}
+
+_TASKS = ("detect", "segment", "pose", "obb")
+_LEVELS = (4, 8, 16, 32, 64)
+# On a blank picture YOLO scores next to nothing. Class scores that wait for an objectness do not.
+_BLANK_SCORE = 0.02
+_EVERY_BOX = Filters(conf=0.0, nms_iou=0.7, classes=None, limit=10)
+
+
+def find_family(
+    engine: Engine,
+    name: str | None = None,
+    imgsz: int | tuple[int, int] | None = None,
+    frame: tuple[int, int] | None = None,
+) -> Family:
+    """The family that `name` or the file states, or else the one that a trial run shows.
+
+    With the sizes of the coming run, the trial compiles nothing that the run would not.
+    """
+    info = engine.info
+    stated = stated_family(info)
+    if stated and name in (None, stated.name) and not info.family:
+        return stated
+    if (name := name or info.family) and name not in FAMILIES:
+        raise EngineError(f"Unknown model family '{name}'. Use one of {', '.join(FAMILIES)}.")
+    named = FAMILIES.get(name)
+    pixels = (named or YOLO).pixels
+    limit, stride = input_size(info, imgsz)
+    canvas = Letterbox.fit(frame or limit, limit, stride, pixels.fit).canvas
+    outputs = _trial(engine, canvas, as_bytes=pixels.plain and bool(named or info.names))
+    shown = stated or _shown_family(outputs, info, canvas)
+    if not (family := named or shown):
+        cure = f"If it is a detector, give --model-family with one of {', '.join(FAMILIES)}."
+        raise refusal(info, outputs, "is of no model family that its file shows", cure)
+    if shown and shown.decode is not family.decode:
+        cure = f"Give --model-family {shown.name}, or leave the flag out."
+        raise refusal(info, outputs, f"is no {family.name} model", cure)
+    sizes = [tensor.shape[-1:] for tensor in info.inputs[1:]]
+    if sizes not in ([], [(2,)] * (family.feed is detr.feed)):
+        raise refusal(info, outputs, f"has inputs that a {family.name} model has not")
+    family.decode(outputs, info, canvas, _EVERY_BOX)  # refuses now what it would refuse later
+    return family
+
+
+def stated_family(info: ModelInfo) -> Family | None:
+    """The family that a file's metadata or the names of its tensors leave in no doubt."""
+    if info.task not in _TASKS:
+        raise EngineError(f"The task of {info.file} is '{info.task}'. Give a detection model.")
+    if len(info.input_shape) != 4 or info.input_shape[1] not in (1, 3, -1):
+        cause = "does not take pictures as batch, 1 or 3 channels, height and width"
+        raise refusal(info, None, cause, "Every --model-family does. Export it that way.")
+    shapes = {output.name: output.shape for output in info.outputs}
+    if others := [tensor.name for tensor in info.inputs[1:]]:
+        finished = {"labels", "boxes", "scores"} == set(shapes)
+        return RT_DETR if finished and others == ["orig_target_sizes"] else None
+    if len(shapes.get("labels", ())) == len(shapes.get("dets", ())) == 3:
+        return RF_DETR
+    if "RTDETR" in info.head:
+        return RT_DETR
+    by_ultralytics = info.head or info.end_to_end or info.task != "detect"
+    classes_first = info.names and next(iter(shapes.values()), ())[1:2] == (4 + len(info.names),)
+    return YOLO if by_ultralytics or classes_first or not shapes else None
+
+
+def _trial(engine: Engine, canvas: tuple[int, int], as_bytes: bool) -> Outputs:
+    """The outputs for a blank picture."""
+    with engine.lane(engine.info.shape_for(canvas), pixels=as_bytes) as lane:
+        lane.input[...] = GREY if lane.input.dtype == np.uint8 else GREY / 255
+        for sizes in lane.other_inputs.values():
+            sizes[...] = max(canvas)
+        return {name: np.array(output) for name, output in lane.run_named(0.0).items()}
+
+
+def _shown_family(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int]) -> Family | None:
+    """By the shape of the first output, and by the units of its boxes."""
+    output = next(iter(outputs.values()))
+    if len(info.inputs) > 1 or output.ndim != 3 or min(output.shape[1:]) < 5:
+        return None
+    table, classes = output[0], len(info.names)
+    (rows, columns), cells = table.shape, yolo.cell_count(canvas)
+    grids = {yolo.cell_count(canvas, _LEVELS[i:j]) for j in range(1, 6) for i in range(j)}
+    if (classes and rows == 4 + classes) or (columns in grids and rows not in (cells, 3 * cells)):
+        return None if _in_fractions(table.T) else YOLO
+    if rows == cells:  # a row for each cell
+        if yolox.is_raw(table):
+            alone = len(outputs) == 1 and yolox.fits(output, canvas)
+            return YOLOX if alone and not _in_fractions(table) else None
+        if classes:
+            return YOLO if columns == 4 + classes else None
+        return YOLO if np.median(table[:, 4:].max(axis=1)) < _BLANK_SCORE else None
+    if _in_fractions(table):
+        return RT_DETR if classes and columns in (6, 4 + classes) else None
+    return YOLO if rows == 3 * cells or (columns == 6 and _finished(table)) else None
+
+
+def _in_fractions(table: np.ndarray) -> bool:
+    """Whether most rows have a box, and all of them as fractions of the picture."""
+    boxes = table[:, :4]
+    return bool(np.median(boxes[:, 2]) > 0 and -0.1 < boxes.min() <= boxes.max() < 1.5)
+
+
+def _finished(table: np.ndarray) -> bool:
+    """Whether the rows end in a score and a class."""
+    return bool(table[:, 4].max() <= 1.05 and (table[:, 5] % 1 == 0).all())
