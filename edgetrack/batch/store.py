@@ -124,16 +124,19 @@ class Store:
 
 
 def _same(then: Any, now: dict[str, Any]) -> bool:
-    """A setting that an earlier release did not have counts as its default."""
-    defaults = {"settings": Settings.model_validate({}).model_dump(mode="json")}
-    return _completed(then, now, defaults) == now
+    try:
+        return then == now or _as_read_today(then) == _as_read_today(now)
+    except (ValueError, LookupError, TypeError):
+        return False
 
 
-def _completed(then: Any, now: Any, defaults: Any) -> Any:
-    if not all(isinstance(part, dict) for part in (then, now, defaults)):
-        return then
-    added = {key: defaults[key] for key in now.keys() & defaults.keys()}
-    return added | {key: _completed(then[key], now.get(key), defaults.get(key)) for key in then}
+def _as_read_today(identity: dict[str, Any]) -> dict[str, Any]:
+    """A setting that an earlier release lacked gets its default, however deep it lies.
+
+    Depth is left out: a batch has no LiDAR, so a new default there changes no result.
+    """
+    settings = Settings.model_validate(identity["settings"] | {"depth": {}})
+    return identity | {"settings": settings.model_dump(mode="json")}
 
 
 def _is_ours(record: Any) -> bool:

@@ -1,11 +1,12 @@
 import json
 import os
+import shutil
 from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
 
-from edgetrack import InputError
+from edgetrack import InputError, __version__
 from edgetrack.batch import videos
 from edgetrack.batch.driver import Batch
 from edgetrack.batch.recipe import make_recipe
@@ -137,3 +138,25 @@ def test_a_video_that_kills_every_worker_is_given_up(store, video):
     assert len({job.draft for job in jobs}) == 3
     assert "died 3 times" in batch.summary.failed[NAME].message
     assert not (store.folder / NAME).exists()
+
+
+def test_a_result_of_release_1_is_finished_though_settings_have_gained_keys(tmp_path, video):
+    stored = Path(__file__).parents[2] / "stored/v1/batch/clip.avi"
+    record = json.loads((stored / "result.json").read_text())
+    record["video"] = {"stamp": stamp(video), "digest": fingerprint(video)}
+    record["made_with"]["edgetrack"] = __version__
+    line = {"name": "door", "points": [[0.0, 0.0], [9.0, 9.0]]}  # with fewer keys than today's
+    record["made_with"]["settings"]["counting"]["lines"] = [line]
+    shutil.copytree(stored, tmp_path / "out" / NAME)
+    (tmp_path / "out" / NAME / "result.json").write_text(json.dumps(record))
+
+    def is_finished(**more):
+        flags = {"detector": "motion", "counting": {"lines": [line]}, **more}
+        identity = make_recipe(load_settings(flags=flags), ["jsonl"]).identity
+        return Store(tmp_path / "out", identity).is_finished(NAME, video)
+
+    assert is_finished()
+    assert is_finished(history="h.db")
+    assert not is_finished(blur="object")
+    assert not is_finished(conf=0.3)
+    assert not is_finished(max_age=3)
