@@ -23,7 +23,15 @@ backend: tensorrt # an error if the GPU cannot be used, never a slow run on the 
 
 show: false
 serve: 127.0.0.1:8080 # the live page; from elsewhere: ssh -L 8080:127.0.0.1:8080 BOARD
-# These files start afresh at every start, and grow for as long as the run lasts.
+
+# Counts across restarts, with a small picture of each crossing; lines can then be drawn on the
+# page. Ask it with: edgetrack history /var/lib/edgetrack/history.db
+history: history.db
+history_days: 90 # older events and pictures are deleted
+# blur: [person] # hides people in every picture
+
+# Each start sets these files aside under a dated name. Without `rollover` they fill the disk.
 # tracks: tracks.jsonl
 # output: annotated.mp4 # encoded on the CPU; an Orin Nano has no hardware encoder
 # profile: profile
+# rollover: {every: 1h, keep_days: 14, max_gb: 20}

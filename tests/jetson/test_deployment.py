@@ -132,13 +132,15 @@ def test_the_service_settings_run_on_numpy_1_24_and_opencv_4_6(tmp_path, weights
         *("main.py", "--config", "config/jetson.yaml", "--set", "serve=127.0.0.1:0"),
         *("--source", pets_video, "--model", cached_onnx(weights), "--imgsz", 320),
         *("--max-frames", 6, "--tracks", tmp_path / "t.jsonl", "--output", tmp_path / "v.mp4"),
-        *("--profile", tmp_path),
+        *("--profile", tmp_path, "--history", tmp_path / "h.db"),
         env=install.environment() | {"EDGETRACK_CACHE": str(tmp_path / "cache")},
     )
     assert done.returncode == 0, done.stderr
     assert "(fp16, 256x320)" in done.stderr
     assert "person" in {track["class"] for track in read_jsonl(tmp_path / "t.jsonl")[-1]["tracks"]}
     assert json.loads((tmp_path / "latency.json").read_text())["backend"] == "tensorrt"
+    asked = run_debian("main.py", "history", tmp_path / "h.db", "--html", tmp_path / "r.html")
+    assert "person" in asked.stdout, asked.stderr
 
 
 def test_the_benchmark_reports_everything(board):
