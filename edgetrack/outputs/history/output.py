@@ -111,7 +111,7 @@ class HistoryOutput(Output):
         assert self._span is not None
         from_ms, _, *rest = self._span
         self._span = Period(from_ms, min(to_ms, _next_quarter(from_ms)), *rest)
-        self._writer.put_span(self._span)
+        self._writer.put_span(self._span, recorded=self.source.origin.start_s is not None)
         return self._span
 
     def _end_span(self) -> None:

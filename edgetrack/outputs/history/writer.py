@@ -81,7 +81,7 @@ class Writer:
         self._unsaved_rows: dict[tuple, tuple] = {}
         self._problem: Exception | None = None
         self._dropped = 0
-        self._clocks_ms: dict[str, int] = {}  # how far each source has come
+        self._recordings_ms: dict[str, int] = {}  # how far each has come in its own time
         self._sync_due = self._tidy_due = 0.0
         self._open()
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
@@ -95,7 +95,9 @@ class Writer:
     def add(self, entry: Entry) -> None:
         self._entries.append(entry)
 
-    def put_span(self, span: Period) -> None:
+    def put_span(self, span: Period, recorded: bool = False) -> None:
+        if recorded:
+            self._recordings_ms = self._recordings_ms | {span.source: span.to_ms}
         self._put(("spans", span.from_ms, span.source, span.content), span)
 
     def put_heat(self, heat: Period) -> None:
@@ -179,9 +181,8 @@ class Writer:
             for (table, *_), row in self._unsaved_rows.items():
                 connection.execute(_UPSERTS[table], row)
                 if table == "spans":
-                    self._supersede(connection, span := Period(*row))
-                    self._clocks_ms[span.source] = span.to_ms
-            if self._keep_days and self._clocks_ms and monotonic() >= self._tidy_due:
+                    self._supersede(connection, Period(*row))
+            if self._keep_days and monotonic() >= self._tidy_due:
                 self._tidy(connection, round(self._keep_days * _DAY_MS))
             for entry in self._unsaved_entries:
                 number = connection.execute(_INSERT_EVENT, entry.row()).lastrowid
@@ -204,8 +205,8 @@ class Writer:
         )
 
     def _tidy(self, connection: sqlite3.Connection, kept_ms: int) -> None:
-        """Age counts from the run's own time, so an old recording does not delete itself."""
-        oldest_ms = min(*self._clocks_ms.values(), database.now_ms()) - kept_ms
+        """Age counts from a recording's own time, so that an old one does not delete itself."""
+        oldest_ms = min([*self._recordings_ms.values(), database.now_ms()]) - kept_ms
         deleted = connection.execute(
             "DELETE FROM events WHERE id IN (SELECT id FROM events WHERE at_ms < ? LIMIT ?)",
             (oldest_ms, _TIDIED_AT_ONCE),
