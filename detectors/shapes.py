@@ -133,6 +133,16 @@ class ShapedRows(np.ndarray):
         return shaped
 
 
+def split_shapes(
+    detections: np.ndarray, chosen: np.ndarray | None = None
+) -> tuple[np.ndarray, Shapes | None]:
+    """Any detector's rows as a plain array, and their shapes; only where `chosen` is true."""
+    rows, shapes = np.asarray(detections), getattr(detections, "shapes", None)
+    if chosen is None:
+        return rows, shapes
+    return rows[chosen], None if shapes is None else shapes.take(np.flatnonzero(chosen))
+
+
 def corners(oriented_boxes: np.ndarray) -> np.ndarray:
     """Four x, y for each oriented box, clockwise in the picture."""
     x, y, width, height, angle = oriented_boxes.T[:, :, None]

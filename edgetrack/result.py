@@ -1,7 +1,7 @@
 """What the frame loop knows about one frame."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from edgetrack.events import Event, Journal
 
 if TYPE_CHECKING:
+    from detectors.shapes import Mask, Shapes
     from fusion.calibration import Calibration
     from fusion.depth.estimator import Ranges
     from fusion.depth.projection import ScanView
@@ -69,6 +70,8 @@ class Result:
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
     # Tracks that the detector has just missed, at their predicted boxes: drawn, but not written.
     missed: "Tracks | None" = field(default=None, kw_only=True)
+    # With a model that gives more than boxes: a row for each track, and then for each missed one.
+    shapes: "Shapes | None" = field(default=None, kw_only=True, repr=False)
     counts: Counts | None = field(default=None, kw_only=True)  # with events and speeds
     # With a LiDAR: each track's depth, position, closing speed and time to contact.
     ranges: "Ranges | None" = field(default=None, kw_only=True)
@@ -88,11 +91,30 @@ class Result:
         """Each track's class name."""
         return [self.names.get(number, str(number)) for number in self.tracks.classes.tolist()]
 
+    @property
+    def keypoints(self) -> np.ndarray | None:
+        """With a pose model: for each track and keypoint, x, y and a confidence."""
+        return self._shapes("keypoints")
+
+    @property
+    def masks(self) -> "Sequence[Mask | None] | None":
+        """With a segmentation model: each track's mask, which is decoded when it is first read."""
+        return self._shapes("masks")
+
+    @property
+    def oriented_boxes(self) -> np.ndarray | None:
+        """With an oriented model: each track's centre, width, height and clockwise radians."""
+        return self._shapes("oriented_boxes")
+
+    def _shapes(self, kind: str) -> Any:
+        rows = getattr(self.shapes, kind, None)
+        return None if rows is None else rows[: len(self.tracks)]
+
     def plot(self, **layers: bool) -> np.ndarray:
         """A copy of the image with the tracks drawn on it, and the classes of `blur` hidden.
 
-        `boxes`, `labels`, `traces`, `forecasts`, `points` and `counts` switch those layers, over
-        the `draw` settings. `status=True` adds a bar with the number of tracks.
+        `boxes`, `shapes`, `labels`, `traces`, `forecasts`, `points` and `counts` switch those
+        layers, over the `draw` settings. `status=True` adds a bar with the number of tracks.
         """
         from edgetrack.drawing import draw
 

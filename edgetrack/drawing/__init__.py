@@ -8,6 +8,7 @@ from edgetrack.drawing.blur import clean_picture
 from edgetrack.drawing.counting import draw_counts
 from edgetrack.drawing.depth import draw_points, with_birds_eye
 from edgetrack.drawing.labels import Labels
+from edgetrack.drawing.shapes import draw_shapes
 from edgetrack.drawing.status import bar_height, draw_status
 from edgetrack.drawing.tracks import draw_boxes, draw_forecasts, draw_traces, label_tracks
 from edgetrack.errors import InputError, suggestion
@@ -35,6 +36,8 @@ def draw(
     labels = Labels(picture, top=bar_height(picture) if status else 0)
     if shown["points"]:
         draw_points(picture, result)
+    if shown["shapes"]:
+        draw_shapes(picture, result)
     if shown["traces"]:
         draw_traces(picture, result)
     if shown["forecasts"]:

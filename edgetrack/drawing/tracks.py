@@ -5,6 +5,7 @@ from itertools import pairwise
 import cv2
 import numpy as np
 
+from detectors.shapes import corners
 from edgetrack.drawing.colours import Colour, track_colour
 from edgetrack.drawing.counting import speed_caption
 from edgetrack.drawing.depth import distances
@@ -47,13 +48,17 @@ def draw_forecasts(picture: np.ndarray, result: Result) -> None:
 def draw_boxes(picture: np.ndarray, result: Result) -> None:
     """Near over far. A box that is only predicted is dashed."""
     ids, boxes = _column(result, "ids").tolist(), _pixels(_column(result, "boxes")).tolist()
-    thick = _thickness(picture)
+    thick, turned = _thickness(picture), _oriented_corners(picture, result)
     for row in reversed(_nearest_first(result)):
-        colour, box = track_colour(ids[row]), boxes[row]
+        colour, box, points = track_colour(ids[row]), boxes[row], turned.get(row)
         if row >= len(result.tracks) or ids[row] in result.predicted:
-            _dashed(picture, box, colour, thick // 2)
-        else:
+            points = _upright_corners(picture, box, thick) if points is None else points
+            _dashed(picture, points, colour, thick // 2)
+        elif points is None:
             cv2.rectangle(picture, box[:2], box[2:], colour, thick)
+        else:
+            outline = [_pixels(points, _SUBPIXEL_BITS)]
+            cv2.polylines(picture, outline, True, colour, thick, cv2.LINE_AA, _SUBPIXEL_BITS)
 
 
 def label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
@@ -61,6 +66,8 @@ def label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
     ids, classes = _column(result, "ids").tolist(), _column(result, "classes").tolist()
     outline = _thickness(picture) // 2 * np.array([-1, 0, 1, 0])
     boxes = (_pixels(_column(result, "boxes")) + outline).tolist()
+    for row, points in _oriented_corners(picture, result).items():  # at the highest corner
+        boxes[row][:2] = _pixels(points[points[:, 1].argmin()]).tolist()
     figures = result.motion.captions() if result.motion else distances(result)
     for row in _nearest_first(result):
         track_id, name = ids[row], result.names.get(classes[row], classes[row])
@@ -87,12 +94,23 @@ def _nearest_first(result: Result) -> list[int]:
     return np.lexsort((-bottoms, np.where(known, depths, guesses))).tolist()
 
 
-def _dashed(picture: np.ndarray, box: list[int], colour: Colour, width: int) -> None:
+def _oriented_corners(picture: np.ndarray, result: Result) -> dict[int, np.ndarray]:
+    """By row, for the tracks that have an oriented box of a size that can be drawn."""
+    if result.shapes is None or result.shapes.oriented_boxes is None:
+        return {}
+    rows, reach = enumerate(corners(result.shapes.oriented_boxes)), 4 * max(picture.shape)
+    return {row: points for row, points in rows if (np.abs(points) < reach).all()}
+
+
+def _upright_corners(picture: np.ndarray, box: list[int], margin: int) -> np.ndarray:
     height_px, width_px = picture.shape[:2]
-    left, top, right, bottom = np.clip(box, -width - 1, [width_px + width, height_px + width] * 2)
-    corners = np.array([(left, top), (right, top), (right, bottom), (left, bottom), (left, top)])
+    left, top, right, bottom = np.clip(box, -margin, [width_px + margin, height_px + margin] * 2)
+    return np.array([(left, top), (right, top), (right, bottom), (left, bottom)])
+
+
+def _dashed(picture: np.ndarray, points: np.ndarray, colour: Colour, width: int) -> None:
     dashes: list[np.ndarray] = []
-    for start, end in pairwise(corners):
+    for start, end in pairwise([*points, points[0]]):
         count = max(2, round(np.abs(end - start).max() / (11 * unit(picture))))
         dashes += list(_pixels(np.linspace(start, end, 2 * count)).reshape(-1, 2, 2))
     cv2.polylines(picture, dashes, False, colour, width)

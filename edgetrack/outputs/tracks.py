@@ -21,8 +21,8 @@ _CSV_HEADER = (
 )
 
 
-def track_records(result: Result) -> list[dict[str, Any]]:
-    """The tracks as plain data, with the keys of the JSON lines."""
+def track_records(result: Result, shapes: bool = True) -> list[dict[str, Any]]:
+    """The tracks as plain data, with the keys of the JSON lines. `shapes` decodes any masks."""
     tracks = result.tracks
     columns = {
         "id": tracks.ids.tolist(),
@@ -33,6 +33,7 @@ def track_records(result: Result) -> list[dict[str, Any]]:
         "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
         **_range_columns(result),
         **(result.motion.columns() if result.motion else {}),
+        **(_shape_columns(result) if shapes else {}),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
@@ -47,6 +48,17 @@ def _range_columns(result: Result) -> dict[str, list[Any]]:
     return columns
 
 
+def _shape_columns(result: Result) -> dict[str, list[Any]]:
+    """The one key that the model gives, if any."""
+    if result.masks is not None:
+        return {"mask": [m and [part.tolist() for part in m.outlines()] for m in result.masks]}
+    for key, rows in (("keypoints", result.keypoints), ("oriented_box", result.oriented_boxes)):
+        if rows is not None:  # pixels, and last a confidence or an angle
+            rows = np.concatenate([rows[..., :-1].round(2), rows[..., -1:].round(4)], axis=-1)
+            return {key: [row.tolist() if np.isfinite(row).all() else None for row in rows]}
+    return {}
+
+
 def _rounded(values: np.ndarray, digits: int) -> list[Any]:
     return values.astype(np.float64).round(digits).tolist()
 
@@ -58,7 +70,7 @@ def _json_line(result: Result) -> str:
 
 def _csv_rows(result: Result) -> str:
     rows = []
-    for track in track_records(result):
+    for track in track_records(result, shapes=False):
         cells = [result.frame, round(result.time, 6), track["id"], csv_cell(track["class"])]
         cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
         cells += [track["depth"], *(track["position"] or [None] * 3)]

@@ -3,9 +3,11 @@
 import numpy as np
 
 from detectors.base import Detector
+from detectors.shapes import Shapes, split_shapes
 from edgetrack.counting.counter import Counter
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.channels import Channel, channel_type
+from edgetrack.pipeline.shapes import TrackShapes
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
 from edgetrack.settings.model import StepSettings
@@ -31,6 +33,7 @@ class Step:
         self._blur = (
             Blur(settings, detector.names) if settings.blur and source.has_pictures else None
         )
+        self._shapes = TrackShapes()
         self._layers, self._predicted = settings.draw.model_dump(), frozenset[int]()
         self._time_s, self._breaks = 0.0, 0
 
@@ -50,7 +53,9 @@ class Step:
         if after_break:  # or an old track could claim whoever is there now
             self._age(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
-        result = self.channel.track(frame, self._tracked(detections))
+        rows, shapes = self._tracked(detections)
+        result = self.channel.track(frame, rows)
+        result.shapes = self._shapes.follow(result, shapes)
         if frame.image.size:
             self._prepare_picture(result, detections)
         if self._counter:
@@ -70,11 +75,11 @@ class Step:
         alive_ids = self.channel.tracker.alive_ids
         return self._counter.expire(until_s, alive_ids) if self._counter else None
 
-    def _tracked(self, detections: np.ndarray | None) -> np.ndarray | None:
-        """Without the boxes that were found only to be hidden."""
-        if self._blur is None or detections is None:
-            return detections
-        return detections[self._blur.tracked(detections)]
+    def _tracked(self, detections: np.ndarray | None) -> tuple[np.ndarray | None, Shapes | None]:
+        """The rows and their shapes, without those that were found only to be hidden."""
+        if detections is None:
+            return None, None
+        return split_shapes(detections, self._blur.tracked(detections) if self._blur else None)
 
     def _prepare_picture(self, result: Result, detections: np.ndarray | None) -> None:
         if detections is not None:  # a skipped frame keeps the last styles, so that none blinks

@@ -8,6 +8,7 @@ class DrawSettings(Section):
 
     status: bool = True  # the bar with the frame rate
     boxes: bool = True
+    shapes: bool = True  # masks and keypoints
     labels: bool = True
     traces: bool = True
     forecasts: bool = True
