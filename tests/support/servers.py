@@ -156,12 +156,12 @@ class Mosquitto(_Process):
 class Running(_Process):
     """edgetrack in the background, with its page on a free port."""
 
-    def __init__(self, folder, *arguments, env=None):
+    def __init__(self, folder, *arguments, env=None, port=0):
         self._log = folder / "stderr.txt"
         self.token = (env or {}).get("EDGETRACK_TOKEN")
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
-                [*MAIN, *map(str, arguments), "--serve", "0"],
+                [*MAIN, *map(str, arguments), "--serve", str(port)],
                 cwd=folder,
                 env=environment({"EDGETRACK_TOKEN": "", **(env or {})}),
                 stdin=subprocess.DEVNULL,
