@@ -33,6 +33,9 @@ def command(
     report: dict[str, Any] = {}
     for category, combined in scorer.figures(scored.values()).items():
         by_sequence = {name: figures[category] for name, figures in each.items()}
+        if scorer.has_own_classes:  # a sequence without the class would seem to score zero
+            present = (n for n in each if scored[n].has_truth(category) or by_sequence[n]["FP"])
+            by_sequence = {name: by_sequence[name] for name in present}
         report[category] = {**combined, "sequences": by_sequence}
         if switches:
             found = (switch for result in scored.values() for switch in result.switches)

@@ -33,6 +33,11 @@ class Labels:
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     ignored: "Labels | None" = None  # KITTI's DontCare regions
 
+    def only(self, rows: np.ndarray) -> "Labels":
+        columns = (self.frames, self.ids, self.boxes, self.classes)
+        frames, ids, boxes, classes = (column[rows] for column in columns)
+        return Labels(frames, ids, boxes, classes, {k: v[rows] for k, v in self.extras.items()})
+
     def rows_of(self, frames: np.ndarray) -> list[np.ndarray]:
         """For each of these frames, the places of its rows."""
         order = np.argsort(self.frames, kind="stable")
@@ -42,15 +47,19 @@ class Labels:
 
 def mot_labels(table: Table, length: int | None, is_truth: bool) -> Labels:
     rows = parse_rows(table, length)
-    table.require(rows.ids >= 0, "the ID is missing or negative. These look like detections.")
-    _require_sane(table, rows.boxes)
+    require_tracks(table, rows)
     classes = np.ones(len(table), int)
     if is_truth:
         classes = _true_classes(table, rows)
     else:
         _require_one_class(table, rows)
-    _require_unique(table, rows.frames, rows.ids)
+    require_unique(table, rows.frames, rows.ids)
     return Labels(rows.frames, rows.ids, rows.boxes, classes, {"zero_marked": rows.scores})
+
+
+def require_tracks(table: Table, rows: MotRows) -> None:
+    table.require(rows.ids >= 0, "the ID is missing or negative. These look like detections.")
+    _require_sane(table, rows.boxes)
 
 
 def _true_classes(table: Table, rows: MotRows) -> np.ndarray:
@@ -97,7 +106,7 @@ def kitti_labels(table: Table, length: int | None) -> Labels:
     _require_sane(table, boxes)
     scored, ignored = classes > 0, types == "dontcare"
     table.require(~scored | (ids >= 0), "the ID is negative. These look like detections.")
-    _require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
+    require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
     truncation, occlusion = np.trunc(numbers[scored, :2]).T
     return Labels(
         frames[scored],
@@ -114,7 +123,7 @@ def _require_sane(table: Table, boxes: np.ndarray) -> None:
     table.require(np.abs(boxes).max(axis=1, initial=0) < 1e12, "this box is absurdly large.")
 
 
-def _require_unique(table: Table, *keys: np.ndarray) -> None:
+def require_unique(table: Table, *keys: np.ndarray) -> None:
     order = np.lexsort(keys)
     repeats = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
     if repeats.any():

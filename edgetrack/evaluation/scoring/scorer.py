@@ -1,7 +1,7 @@
 """HOTA, CLEAR and identity metrics by TrackEval, on files that our own readers have checked."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from edgetrack.errors import InputError
 from edgetrack.evaluation import folders
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import Labels
+from edgetrack.evaluation.scoring.own_classes import OwnClasses, Truth
 from edgetrack.evaluation.scoring.switches import Switch, find_switches
 from edgetrack.formats.mot import CLASS_NUMBERS
 from edgetrack.formats.seqinfo import read_sequence_info
@@ -54,7 +55,8 @@ class Scored:
 class Scorer:
     """Scores results against one data set's ground truth, which it reads once.
 
-    `rules` is one of MOT_RULES. Without it, the folder's and the sequence's names decide.
+    `rules` is one of MOT_RULES. Without it, labels with classes of their own are scored by class,
+    and for others the folder's and the sequence's names decide.
     """
 
     def __init__(
@@ -73,7 +75,6 @@ class Scorer:
         self._dataset = dataset
         self._kitti = folders.is_kitti(dataset)
         self._chosen_rules = None if rules is None else _checked_rules(rules, dataset, self._kitti)
-        self.classes = ("car", "pedestrian") if self._kitti else ("pedestrian",)
         found = _ground_truth_files(dataset, self._kitti)
         self.sequences = folders.select(dataset, list(found), sequences)
         self._files = {name: found[name] for name in self.sequences}
@@ -83,13 +84,34 @@ class Scorer:
                 f"No ground truth for {', '.join(missing)}: {self._files[missing[0]][0]} does not "
                 "exist. Add it, or name the other sequences with --sequence."
             )
+        self._own = None if self._kitti or rules else self._own_classes()
+        usual = ("car", "pedestrian") if self._kitti else ("pedestrian",)
+        self.classes = tuple(self._own.names) if self._own else usual
+        self.has_own_classes = self._own is not None
+
+    def _own_classes(self) -> OwnClasses | None:
+        truths = {
+            name: Truth(read_table(path), length, self._dataset)
+            for name, (path, length) in self._files.items()
+        }
+        if any(truth.has_own_classes() for truth in truths.values()):
+            log.info("Scoring each class. For MOTChallenge's pedestrians alone: --rules mot17")
+            return OwnClasses(truths)
+        for name, truth in truths.items():
+            self._keep_truth(name, truth.table)
+        return None
+
+    def _keep_truth(self, name: str, table: Table) -> None:
+        if not table:
+            log.warning("%s holds no objects, so every track counts as false.", table.path)
+        self._truth[name] = self._labels(table, self._files[name][1], is_truth=True)
 
     def score_folder(self, results: Path, switches: bool = False) -> dict[str, Scored]:
-        """Score RESULTS/SEQUENCE.txt; a data set of one sequence may be given the file itself."""
+        """Score RESULTS/SEQUENCE.txt or .csv. A lone sequence may be given the file itself."""
         if results.is_file() and len(self.sequences) == 1:
             paths = {self.sequences[0]: results}
         elif results.is_dir():
-            paths = {name: results / f"{name}.txt" for name in self.sequences}
+            paths = {name: _results_file(results, name) for name in self.sequences}
         else:
             raise InputError(f"{results} is not a folder. Give the folder of SEQUENCE.txt files.")
         if missing := [path.name for path in paths.values() if not path.is_file()]:
@@ -140,18 +162,17 @@ class Scorer:
         self, name: str, table: Table, switches: bool, hota_only: bool = False, part: Part = WHOLE
     ) -> Scored:
         path, length = self._files[name]
-        if name not in self._truth:
-            if not (rows := read_table(path)):
-                log.warning("%s holds no objects, so every track counts as false.", path)
-            self._truth[name] = self._labels(rows, length, is_truth=True)
-        truth, results = self._truth[name], self._labels(table, length, is_truth=False)
+        if self._own:
+            truth, results = self._own.truth[name], self._own.results(name, table, length)
+        else:
+            if name not in self._truth:
+                self._keep_truth(name, read_table(path))
+            truth, results = self._truth[name], self._labels(table, length, is_truth=False)
         if not hota_only:
             _check_id_count(truth, results, table.path, path)
         frames, rules = _frames_to_score(truth, results, length, part), self._rules(name)
-        raw = {"seq": name} | _raw_data(truth, results, frames, rules)
         scored = Scored({}, [])
-        for class_name in self.classes:
-            data = rules.get_preprocessed_seq_data(raw, class_name)
+        for class_name, data in self._by_class(name, truth, results, frames, rules):
             scored.classes[class_name] = {
                 metric: self._metrics[metric].eval_sequence(data)
                 for metric in (["HOTA"] if hota_only else self._metrics)
@@ -160,6 +181,17 @@ class Scorer:
                 as_in_files = frames - 1 if self._kitti else frames
                 scored.switches.extend(find_switches(data, class_name, as_in_files.tolist()))
         return scored
+
+    def _by_class(
+        self, sequence: str, truth: Labels, results: Labels, frames: np.ndarray, rules: Any
+    ) -> Iterator[tuple[str, dict[str, Any]]]:
+        if self._own:
+            for name, own_truth, own_results in self._own.split(truth, results):
+                raw = {"seq": sequence} | _raw_data(own_truth, own_results, frames, rules)
+                yield name, rules.get_preprocessed_seq_data(raw, "pedestrian")
+        else:
+            raw = {"seq": sequence} | _raw_data(truth, results, frames, rules)
+            yield from ((name, rules.get_preprocessed_seq_data(raw, name)) for name in self.classes)
 
     def _labels(self, table: Table, length: int | None, is_truth: bool) -> Labels:
         if self._kitti:
@@ -182,6 +214,11 @@ class Scorer:
         rules.class_name_to_class_id = labels.MOT_CLASSES
         rules.valid_class_numbers = list(CLASS_NUMBERS)
         return rules
+
+
+def _results_file(folder: Path, sequence: str) -> Path:
+    text, csv = folder / f"{sequence}.txt", folder / f"{sequence}.csv"
+    return csv if csv.is_file() and not text.is_file() else text
 
 
 def _checked_rules(rules: str, dataset: Path, kitti: bool) -> str:
