@@ -18,6 +18,7 @@ import numpy as np
 import edgetrack
 from benchmarks.data import ROOT, SHARED, WEIGHTS
 from benchmarks.peers import PEERS, peer_version, replay_peer
+from detectors.camera_watch import CameraWatch
 from edgetrack.evaluation import pareto
 from edgetrack.evaluation.folders import mot_sequences
 from edgetrack.evaluation.mot.benchmark import replay_sequence
@@ -30,7 +31,7 @@ from tracker import PRESETS, Tracker
 from tracker.forecast import ForecastScore
 
 CACHE = ROOT / ".cache" / "accuracy"
-SETS = ("mot17-val", "dancetrack-val", "pets09")
+SETS = ("mot17-val", "dancetrack-val", "mot17-val-frcnn", "aicity-c010", "pets09", "video")
 DEGRADED = (
     ("mot17-val", "loose boxes"),
     ("mot17-val", "high scores"),
@@ -56,19 +57,25 @@ def fingerprint(sequence):
 
 
 def detected(folder):
-    """A sequence whose detections come from its video, through the whole frame loop."""
-    video = folder / "video.avi"
+    """A sequence whose detections and camera motion come from its video."""
+    video = next(folder.glob("video.*"))
     code = sorted([*ROOT.glob("detectors/model/*.py"), *ROOT.glob("engines/runtimes/*.py")])
+    code += sorted(ROOT.glob("detectors/camera_*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in (video, WEIGHTS, *code)))
 
     def detect():
-        results = edgetrack.track(video, model=WEIGHTS, classes=["person"])
-        return [result.detections.tolist() for result in results]
+        watch, frames, warps = CameraWatch(), [], {}
+        for result in edgetrack.track(video, model=WEIGHTS, classes=["person"], tracker="sort"):
+            frames.append(result.detections.tolist())
+            if (warp := watch.look(result.image, result.detections).warp) is not None:
+                warps[str(result.frame)] = warp.tolist()
+        return frames, warps
 
-    frames = cached((digest.hexdigest(), version("ultralytics")), detect)
+    frames, warps = cached((digest.hexdigest(), version("ultralytics")), detect)
+    warps = {int(frame): np.array(warp) for frame, warp in warps.items()}
     info = read_sequence_info(folder)
     boxes = [np.array(rows).reshape(-1, 6) for rows in frames]
-    return MotSequence(info.frame_rate, boxes, size=info.size, images=video)
+    return MotSequence(info.frame_rate, boxes, warps, size=info.size[::-1], images=video)
 
 
 def degrade(sequence, how):
@@ -90,7 +97,7 @@ def degrade(sequence, how):
 def sequences(name, how=""):
     if how:
         return {key: degrade(sequence, how) for key, sequence in sequences(name).items()}
-    read = detected if name == "pets09" else read_sequence
+    read = detected if name in ("pets09", "video") else read_sequence
     return {key: read(folder) for key, folder in mot_sequences(SHARED / "data" / name).items()}
 
 

@@ -11,6 +11,7 @@ _MIN_CORNER_STRENGTH = 0.001
 _MIN_INLIERS = 10
 _MIN_INLIER_SHARE = 0.3  # below this the frames are unrelated, as across a cut
 _MAX_ZOOM = 1.25  # from one frame to the next
+_MOST_REUSES = 4
 
 
 class CameraMotion:
@@ -21,6 +22,7 @@ class CameraMotion:
         self._size: tuple[int, ...] | None = None
         self._grey = np.empty((0, 0), np.uint8)
         self._corners: np.ndarray | None = None
+        self._followed: np.ndarray | None = None  # where those that moved with the camera went
 
     def estimate(self, image: np.ndarray, boxes: np.ndarray | None = None) -> np.ndarray | None:
         """The 2x3 affine from the previous frame's pixels to this one's, or None if unknown.
@@ -29,15 +31,18 @@ class CameraMotion:
         """
         size, grey = image.shape[:2], _small_grey(image)
         scale = np.array([grey.shape[1] / size[1], grey.shape[0] / size[0]])
+        self._followed = None
         warp = self._follow(grey) if size == self._size else None
         if warp is None and self._size is not None:
             self.failures += 1
         self._size, self._grey = size, grey
-        mask = _background(grey.shape, boxes, scale)
-        self._corners = cv2.goodFeaturesToTrack(
-            grey, _MAX_CORNERS, _MIN_CORNER_STRENGTH, _CORNER_SPACING_PX, mask=mask
-        )
+        self._corners = self._find_corners(background(grey.shape, boxes, scale))
         return None if warp is None else _at_full_size(warp, scale)
+
+    def _find_corners(self, mask: np.ndarray) -> np.ndarray | None:
+        return cv2.goodFeaturesToTrack(
+            self._grey, _MAX_CORNERS, _MIN_CORNER_STRENGTH, _CORNER_SPACING_PX, mask=mask
+        )
 
     def _follow(self, grey: np.ndarray) -> np.ndarray | None:
         if self._corners is None or len(self._corners) < _MIN_INLIERS:
@@ -54,7 +59,31 @@ class CameraMotion:
         if warp is None or inliers.sum() < max(_MIN_INLIERS, _MIN_INLIER_SHARE * found.sum()):
             return None
         zoom = np.hypot(warp[0, 0], warp[1, 0])
-        return warp if np.isfinite(warp).all() and 1 / _MAX_ZOOM < zoom < _MAX_ZOOM else None
+        if not (np.isfinite(warp).all() and 1 / _MAX_ZOOM < zoom < _MAX_ZOOM):
+            return None
+        self._followed = moved[found][inliers.ravel() == 1]
+        return warp
+
+
+class QuickCameraMotion(CameraMotion):
+    """Follows the same corners for a few frames, since finding them costs more than following."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._reuses = self._enough = 0
+
+    def _find_corners(self, mask: np.ndarray) -> np.ndarray | None:
+        if self._followed is not None and self._reuses < _MOST_REUSES:
+            x, y = self._followed.reshape(-1, 2).astype(int).T
+            inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
+            kept = self._followed[inside][mask[y[inside], x[inside]] > 0]
+            if len(kept) >= self._enough:
+                self._reuses += 1
+                return kept
+        corners = super()._find_corners(mask)
+        found = 0 if corners is None else len(corners)
+        self._reuses, self._enough = 0, max(found // 2, 3 * _MIN_INLIERS)
+        return corners
 
 
 def _small_grey(image: np.ndarray) -> np.ndarray:
@@ -68,7 +97,7 @@ def _small_grey(image: np.ndarray) -> np.ndarray:
     return cv2.resize(grey, size, interpolation=cv2.INTER_AREA) if shrink > 1 else grey
 
 
-def _background(shape: tuple[int, ...], boxes: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
+def background(shape: tuple[int, ...], boxes: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
     mask = np.full(shape, 255, np.uint8)
     if boxes is not None and len(boxes):
         corners = np.asarray(boxes, float)[:, :4] * np.tile(scale, 2)

@@ -22,6 +22,11 @@ _SORT: dict[str, Any] = {
     "reid_gate_sizes": 1.0,
     "report_hidden": False,
     "appearance_weight": 0.0,
+    "camera_motion": False,
+    "strict_classes": True,
+    "still_memory_s": 0.0,
+    "end_at_edges": False,
+    "end_at_cuts": False,
 }
 _PAPER = _SORT | {"reid_window_s": 0.0, "max_age": None, "max_age_s": 1.0}
 _BYTETRACK = _PAPER | {

@@ -32,7 +32,7 @@ class TrackerSettings:
     measurement_noise: float = number(1.0, 1e-3, 1e3)
     score_noise: bool = False
     rerun_gap: bool = False
-    camera_motion: bool = False
+    camera_motion: bool | Literal["auto"] = "auto"
 
     association: Association = "joint"
     cost: Cost = "fused"
@@ -69,6 +69,12 @@ class TrackerSettings:
     trace_length: int = number(50, 1, 10_000)
     forecast_s: float = number(0.5, 1e-3, 60)
 
+    score_scale: float = number(1.0, 1e-6, 1e9)
+    strict_classes: bool = False
+    still_memory_s: float = number(30.0)
+    end_at_edges: bool = True
+    end_at_cuts: bool = True
+
     def __post_init__(self) -> None:
         for spec in fields(self):
             object.__setattr__(self, spec.name, checked(spec, getattr(self, spec.name)))
@@ -95,6 +101,10 @@ def _implied(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
         implied |= {"max_age_s": None, "reid_window_s": 0.0}
     if overrides.get("max_age_s") is not None:
         implied |= {"max_age": None, "reid_window_s": 0.0}
+    if overrides.get("max_age") is not None or overrides.get("max_age_s") is not None:
+        implied |= {"still_memory_s": 0.0, "end_at_edges": False}
+    if isinstance(groups := overrides.get("class_groups"), list | tuple) and not groups:
+        implied["strict_classes"] = True
     if "min_hits" in overrides:
         implied |= {"confirm_first_frame": False, "confirm_evidence": 0.0}
     if overrides.get("cost", base.cost) != base.cost:
@@ -108,10 +118,10 @@ def checked(spec: Field, value: Any) -> Any:
     """`value` in the form that the field stores, or a TrackerError that says what it takes."""
     if spec.name == "class_groups":
         return _checked_groups(value)
-    if spec.name == "report_hidden":
-        if isinstance(value, bool) or value == "occluded":
+    if word := {"report_hidden": "occluded", "camera_motion": "auto"}.get(spec.name):
+        if isinstance(value, bool) or (isinstance(value, str) and value == word):
             return value
-        raise TrackerError(f"report_hidden must be true, false or 'occluded', not {value!r}")
+        raise TrackerError(f"{spec.name} must be true, false or '{word}', not {value!r}")
     if get_origin(spec.type) is Literal:
         if value not in get_args(spec.type):
             raise unknown(spec.name, value, get_args(spec.type))

@@ -13,8 +13,8 @@ class Snapshot:
 
     def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
         """`labels`: id, class, detection. `values`: the subclass's own columns."""
-        labels.setflags(write=False)
-        values.setflags(write=False)
+        labels.setflags(False)  # `write`, which as a keyword takes three times as long
+        values.setflags(False)
         self._labels, self._values = labels, values
 
     @property

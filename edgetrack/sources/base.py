@@ -56,6 +56,7 @@ class Source(ABC):
     has_pictures = True
     evenly_timed = False  # its frames have no times of their own, and none is missing
     warps: Mapping[int, np.ndarray] | None = None  # the camera's recorded motion, by frame number
+    cuts: frozenset[int] | None = None  # the frames that begin another scene, if they are known
     connected = True  # False while a camera is away
     problem: str | None = None  # why it is away; safe to show
     reconnections = 0

@@ -32,6 +32,11 @@ def kernel(function: F) -> F:
     return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
+def part(function: F) -> F:
+    """Compile a large function that only kernels call, and that is not worth inlining."""
+    return kernel(function)
+
+
 def helper(function: F) -> F:
     """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
     return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

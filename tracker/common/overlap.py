@@ -8,6 +8,7 @@ from tracker.common.assignment import MOST_STEPS, filled
 from tracker.common.compiled import any_int, helper, kernel
 
 MOST_PAIRS = 1_000_000  # It takes over a thousand boxes on top of one another to reach this.
+FEW = 40  # With up to twice as many on each side, building the grid does not repay.
 
 
 @helper
@@ -19,15 +20,17 @@ def _cells(low: float, high: float, per_unit: float, side: int) -> tuple[int, in
 
 
 @helper
-def _overlapping_few(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    pairs, count = np.empty((len(a) * len(b), 2), np.int64), 0
+def _overlapping_few(a: np.ndarray, b: np.ndarray, later_only: np.bool_) -> np.ndarray:
+    pairs, count = np.empty((len(a) * len(b) + 1, 2), np.int64), np.uint64(0)
     for i in range(len(a)):
         left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
-        for j in range(len(b)):
-            if (b[j, 0] <= right) & (b[j, 2] >= left) & (b[j, 1] <= bottom) & (b[j, 3] >= top):
-                pairs[count, 0], pairs[count, 1] = i, j
-                count += 1
-    return pairs[:count]
+        # Unsigned, to spare the test for a negative index. Every pair is written, and is kept by
+        # counting it: a branch here is unpredictable.
+        for j in range(np.uint64(i + 1 if later_only else 0), np.uint64(len(b))):
+            pairs[count, 0], pairs[count, 1] = i, j
+            across = (b[j, 0] <= right) & (b[j, 2] >= left)
+            count += np.uint64(across & (b[j, 1] <= bottom) & (b[j, 3] >= top))
+    return pairs[: np.int64(count)]
 
 
 @helper
@@ -112,7 +115,15 @@ def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     time is linear in the rectangles and pairs, however far apart they lie. Past MOST_PAIRS,
     each of `a` keeps only some of its pairs, the nearest among them.
     """
-    if len(a) * len(b) <= 40 * (len(a) + len(b)):  # Too few to repay building the grid.
-        return _overlapping_few(a, b)
+    if len(a) * len(b) <= FEW * (len(a) + len(b)):
+        return _overlapping_few(a, b, np.bool_(False))
     pairs, complete = _overlapping_by_grid(a, b)
     return pairs if complete else _overlapping_nearest(a, b)
+
+
+@helper
+def overlapping_within(boxes: np.ndarray) -> np.ndarray:
+    """`overlapping(boxes, boxes)`, which may leave out the pairs in which j is not above i."""
+    if len(boxes) <= 3 * FEW:
+        return _overlapping_few(boxes, boxes, np.bool_(True))
+    return overlapping(boxes, boxes)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tracker.common.boxes import corners, iou, row_corners, store, store_row
-from tracker.common.compiled import any_int, helper, kernel
-from tracker.common.overlap import overlapping
+from tracker.common.compiled import any_int, helper, part
+from tracker.common.overlap import overlapping_within
 from tracker.common.records import Records
 from tracker.common.rows import as_floats, has_area, in_range, sort_best_first
 from tracker.errors import TrackerError
@@ -15,20 +15,20 @@ from tracker.planar.records import FUSED, Detection, Scene, Settings
 from tracker.planar.scene import rate_scores
 
 SCORE, CLASS = 4, 5
+DEPTH, CARRIED = 0, 1
+SAME_BOX_IOU = 0.8  # Above this, boxes of unrelated classes are one object. A rider's is below.
 
 
-def as_depths(depths: Any, count: int) -> np.ndarray:
-    values = as_floats(depths, "depths").ravel()
-    if len(values) != count:
-        raise TrackerError(f"depths has {len(values)} values for {count} detections")
-    return values
-
-
-def as_carried(carried: Any, count: int) -> np.ndarray:
-    values = as_floats(carried, "carried").ravel()
-    if len(values) != count:
-        raise TrackerError(f"carried has {len(values)} values for {count} detections")
-    return values != 0
+def as_extras(depths: Any, carried: Any, count: int) -> np.ndarray:
+    """What is known of each row besides its box: the columns DEPTH and CARRIED."""
+    extras = np.zeros((count, 2))
+    for column, name, given in ((DEPTH, "depths", depths), (CARRIED, "carried", carried)):
+        if given is not None:
+            values = as_floats(given, name).ravel()
+            if len(values) != count:
+                raise TrackerError(f"{name} has {len(values)} values for {count} detections")
+            extras[:, column] = values
+    return extras
 
 
 def as_regions(regions: Any) -> np.ndarray:
@@ -53,52 +53,60 @@ def as_warp(warp: Any) -> np.ndarray:
 
 
 @helper
-def _compare(found: Records[Detection], count: int, group_overlap: float) -> int:
+def _note_overlap(better: Detection, worse: Detection, settings: Settings) -> None:
+    if better.row < 0:
+        return
+    overlap = iou(corners(better.box), corners(worse.box))
+    if better.group == worse.group:
+        worse.overlap = max(worse.overlap, overlap)
+        if better.label != worse.label and overlap > settings.group_overlap:
+            worse.row = -1
+    elif not settings.strict_classes and overlap > max(SAME_BOX_IOU, settings.group_overlap):
+        better.other_group, worse.row = worse.group, -1
+
+
+@helper
+def _compare(found: Records[Detection], count: int, settings: Settings) -> int:
     """Note each box's overlap with better ones, and return how many are kept.
 
-    Of an object that was detected as several classes of one group, only the best box is kept.
+    Of an object that was detected as several classes, only the best box is kept.
     """
     boxes = np.empty((count, 4), np.float64)
     for j in range(count):
         store_row(boxes, j, corners(found[j].box))
-    pairs = overlapping(boxes, boxes)
+    pairs = overlapping_within(boxes)
     for k in range(len(pairs)):
-        better, worse = found[pairs[k, 0]], found[pairs[k, 1]]
-        if pairs[k, 0] < pairs[k, 1] and better.group == worse.group and better.row >= 0:
-            overlap = iou(corners(better.box), corners(worse.box))
-            worse.overlap = max(worse.overlap, overlap)
-            if better.label != worse.label and overlap > group_overlap:
-                worse.row = -1
+        if pairs[k, 0] < pairs[k, 1]:
+            _note_overlap(found[pairs[k, 0]], found[pairs[k, 1]], settings)
     kept = 0
     for j in range(count):
         if found[j].row >= 0:
-            found[kept] = found[j]
+            if kept < j:
+                found[kept] = found[j]
             kept += 1
     return kept
 
 
-@kernel
+@part
 def admit(
     rows: np.ndarray,
-    depths_m: np.ndarray,
-    carried: np.ndarray,
+    extras: np.ndarray,
     groups: np.ndarray,
     found: Records[Detection],
-    scenes: Records[Scene],
-    packed: Records[Settings],
+    scene: Scene,
+    settings: Settings,
 ) -> int:
     """Fill `found` with the usable detections and return their number.
 
-    `groups` has rows of a class and the first class of its group.
+    `groups` has rows of a class and the first class of its group. `extras` may be empty.
     """
-    scene, settings = scenes[0], packed[0]
     order, count = np.empty(len(rows), np.int64), any_int(0)
     for row in range(len(rows)):
         if not (in_range(rows, row) and has_area(rows, row)):
             scene.dropped += 1
-        elif rows[row, SCORE] >= settings.min_score and not (len(carried) and carried[row]):
+        elif len(extras) == 0 or not extras[row, CARRIED]:
             order[count] = row
-            count += 1
+            count += rows[row, SCORE] >= settings.min_score * settings.score_scale
     sort_best_first(rows, order, count, SCORE)
 
     extent, grouped = scene.extent, False
@@ -109,16 +117,26 @@ def admit(
         extent.x1, extent.y1 = min(extent.x1, box.x1), min(extent.y1, box.y1)
         extent.x2, extent.y2 = max(extent.x2, box.x2), max(extent.y2, box.y2)
         detection.score, detection.row = rows[row, SCORE], row
-        detection.confidence = min(max(detection.score, 0.0), 1.0)
+        detection.level = detection.score / settings.score_scale
+        detection.confidence = min(max(detection.level, 0.0), 1.0)
         detection.track, detection.overlap = -1, 0.0
         detection.label = detection.group = int(rows[row, CLASS]) if rows.shape[1] > CLASS else 0
         for k in range(len(groups)):
             if groups[k, 0] == detection.label:
                 detection.group = groups[k, 1]
         grouped |= detection.group != detection.label
-        known = len(depths_m) > 0 and 0.0 < depths_m[row] < math.inf
-        detection.depth_m = depths_m[row] if known else 0.0
-    if grouped or settings.cost == FUSED or settings.birth_overlap < 1.0:
-        count = _compare(found, count, settings.group_overlap)
+        detection.other_group = detection.group
+        if scene.last_id == 0 and j == 0:
+            scene.first_group = detection.group
+        scene.several_groups |= detection.group != scene.first_group
+        known = len(extras) > 0 and 0.0 < extras[row, DEPTH] < math.inf
+        detection.depth_m = extras[row, DEPTH] if known else 0.0
+    if (
+        grouped
+        or settings.cost == FUSED
+        or settings.birth_overlap < 1.0
+        or not settings.strict_classes
+    ):
+        count = _compare(found, count, settings)
     rate_scores(found, count, scene, settings.cost == FUSED)
     return count

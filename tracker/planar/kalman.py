@@ -8,6 +8,7 @@ import math
 
 from tracker.common.boxes import Box, Corners
 from tracker.common.compiled import helper
+from tracker.planar.constants import Constants
 from tracker.planar.records import (
     ADAPTIVE,
     CLASSIC,
@@ -25,9 +26,6 @@ from tracker.planar.scene import SHORTEST_STEP_S
 
 # `relative`: deviations for one frame, as shares of the box's size.
 RELATIVE_POSITION, RELATIVE_RATE = 1 / 20, 1 / 160
-# `adaptive`: a new track's uncertainty, in box sides a second. The rest is in scene.py.
-FIRST_SPEED, FIRST_SPEED_SHARE, FIRST_GROWTH = 1.9, 1.3, 0.2
-MANOEUVRE_THRESHOLD, MANOEUVRE_SHARE, MANOEUVRE_TO_RATE = 12.0, 0.7, 0.4
 
 
 @helper
@@ -125,16 +123,18 @@ def advance(state: State, step_s: float, scene: Scene, settings: Settings) -> No
 
 
 @helper
-def inflate_on_manoeuvre(axis: Axis, measured: float, noise: float, elapsed_s: float) -> None:
+def inflate_on_manoeuvre(
+    axis: Axis, measured: float, noise: float, elapsed_s: float, fit: Constants
+) -> None:
     """Two large innovations of one sign mean a turn or a stop: raise the covariance to follow."""
     innovation = measured - axis.value
-    excess = innovation * axis.innovation - MANOEUVRE_THRESHOLD * (axis.variance + noise)
+    excess = innovation * axis.innovation - fit.manoeuvre_threshold * (axis.variance + noise)
     axis.innovation = innovation
     if excess > 0.0:
-        per_second = MANOEUVRE_TO_RATE / max(elapsed_s, SHORTEST_STEP_S)
-        axis.variance += MANOEUVRE_SHARE * excess
-        axis.covariance += MANOEUVRE_SHARE * excess * per_second
-        axis.rate_variance += MANOEUVRE_SHARE * excess * per_second**2
+        per_second = fit.manoeuvre_to_rate / max(elapsed_s, SHORTEST_STEP_S)
+        axis.variance += fit.manoeuvre_variance * excess
+        axis.covariance += fit.manoeuvre_variance * excess * per_second
+        axis.rate_variance += fit.manoeuvre_variance * excess * per_second**2
 
 
 @helper
@@ -165,13 +165,14 @@ def _start_axis(axis: Axis, variance: float, rate_variance: float) -> None:
 def initialise(
     state: State, measured: Four, noise_scale: float, scene: Scene, settings: Settings
 ) -> None:
+    fit = scene.fit
     state.x.value, state.y.value, state.area.value, state.ratio.value = measured
     units = _units(state, settings)
     if settings.motion == ADAPTIVE:
         value = measurement_noise(state, noise_scale, scene, settings)
-        speed_x = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.x.speed_mean_square
-        speed_y = FIRST_SPEED**2 + FIRST_SPEED_SHARE * scene.y.speed_mean_square
-        rate = _times((speed_x, speed_y, FIRST_GROWTH**2, 0.0), units, 1.0)
+        speed_x = fit.first_speed_sd**2 + fit.first_speed_per_scene * scene.x.speed_mean_square
+        speed_y = fit.first_speed_sd**2 + fit.first_speed_per_scene * scene.y.speed_mean_square
+        rate = _times((speed_x, speed_y, fit.first_growth_sd**2, 0.0), units, 1.0)
     elif settings.motion == CLASSIC:
         value, rate = units, _all(1000.0 * settings.frame_rate**2)
     else:

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from tracker.common.boxes import Box, Corners, corners, store
+from tracker.common.boxes import Box, corners, store
 from tracker.common.clock import LONGEST_STEP_S
-from tracker.common.compiled import helper, kernel
+from tracker.common.compiled import helper, part
 from tracker.common.records import Records
 from tracker.planar import kalman
+from tracker.planar.lifecycle import edges, standing
+from tracker.planar.matching import fast
 from tracker.planar.records import (
     ADAPTIVE,
     CLASSIC,
@@ -16,21 +18,21 @@ from tracker.planar.records import (
     MAX_COORDINATE_PX,
     MIN_SIZE_PX,
     NO_FILTER,
+    RETIRED,
     Detection,
+    Four,
     Scene,
     Settings,
     State,
     Track,
+    between,
     centre,
     size,
 )
-from tracker.planar.scene import SHORTEST_STEP_S, begin, learn, set_noise
+from tracker.planar.scene import SHORTEST_STEP_S, begin, learn, noise_scale_for, set_noise
 
 LONGEST_RERUN = 300
 HEADING_FRAMES = 3
-# For `adaptive`: the damping of rates, per second, and how a reported box leans to its detection.
-HIDDEN_DAMPING, GROWTH_DAMPING = 0.41, 0.97
-TOWARDS_DETECTION, JITTER_SCALE = 0.72, 0.00038
 
 
 @helper
@@ -50,7 +52,10 @@ def start(track: Track, detection: Detection, scene: Scene, settings: Settings) 
     track.seen_state = state
     store(track.box, corners(box))
     store(track.seen, corners(box))
-    track.past_x, track.past_y = centre(box)
+    standing.settle(track, box)
+    track.past_x, track.past_y = track.born_x, track.born_y = centre(box)
+    track.leap_x = track.leap_y = 0.0
+    track.origin_id, track.skipped, track.fast = 0, 0, False
     track.heading_x = track.heading_y = track.past_s = track.unseen_s = 0.0
     track.waited_s = scene.since_update_s
 
@@ -76,6 +81,15 @@ def _warp_state(state: State, warp: np.ndarray, zoom: float) -> None:
 
 
 @helper
+def _warp_box(box: Box, warp: np.ndarray, zoom: float) -> None:
+    (x, y), (width, height) = centre(box), size(box)
+    x, y = _moved(warp, x, y)
+    half_width = 0.5 * min(max(width * zoom, 1e-3), MAX_COORDINATE_PX)
+    half_height = 0.5 * min(max(height * zoom, 1e-3), MAX_COORDINATE_PX)
+    store(box, (x - half_width, y - half_height, x + half_width, y + half_height))
+
+
+@helper
 def _warp_track(track: Track, warp: np.ndarray, zoom: float) -> None:
     if max(abs(track.state.x.value), abs(track.state.y.value)) > MAX_COORDINATE_PX:
         return
@@ -84,24 +98,22 @@ def _warp_track(track: Track, warp: np.ndarray, zoom: float) -> None:
     track.window_x, track.window_y = _moved(warp, track.window_x, track.window_y)
     _warp_state(track.state, warp, zoom)
     _warp_state(track.seen_state, warp, zoom)
-    (x, y), (width, height) = centre(track.seen), size(track.seen)
-    x, y = _moved(warp, x, y)
-    half_width = 0.5 * min(max(width * zoom, 1e-3), MAX_COORDINATE_PX)
-    half_height = 0.5 * min(max(height * zoom, 1e-3), MAX_COORDINATE_PX)
-    store(track.seen, (x - half_width, y - half_height, x + half_width, y + half_height))
+    _warp_box(track.seen, warp, zoom)
+    _warp_box(track.place, warp, zoom)
+    track.born_x, track.born_y = _moved(warp, track.born_x, track.born_y)
     track.past_x, track.past_y = _moved(warp, track.past_x, track.past_y)
 
 
-@kernel
+@part
 def predict(
     tracks: Records[Track],
     step_s: float,
     warp: np.ndarray,
-    scenes: Records[Scene],
-    packed: Records[Settings],
-) -> bool:
-    """Move every track on by `step_s`, then with the camera. False if `warp` was unusable."""
-    scene, settings = scenes[0], packed[0]
+    scene: Scene,
+    settings: Settings,
+) -> None:
+    """Move every track on by `step_s`, then with the camera."""
+    fit = scene.fit
     scene.since_update_s += step_s
     # A longer prediction says nothing, and only overflows.
     elapsed_s, step_s = step_s, min(step_s, LONGEST_STEP_S)
@@ -111,17 +123,21 @@ def predict(
         stretch = abs(warp[0, 0]) + abs(warp[0, 1]) + abs(warp[1, 0]) + abs(warp[1, 1])
         shift = abs(warp[0, 2]) + abs(warp[1, 2])
         usable = zoom > 0.1 and stretch < 30.0 and shift < MAX_COORDINATE_PX
+        scene.dropped_warps += not usable
     set_noise(scene)
     speed_kept = growth_kept = 1.0
     if settings.motion == ADAPTIVE:
-        speed_kept = math.exp(-HIDDEN_DAMPING * scene.decorrelation * step_s)
-        growth_kept = math.exp(-GROWTH_DAMPING * step_s)
+        speed_kept = math.exp(-fit.hidden_damping * scene.decorrelation * step_s)
+        growth_kept = math.exp(-fit.growth_damping * step_s)
     for i in range(len(tracks)):
         track, state = tracks[i], tracks[i].state
-        if settings.motion != NO_FILTER:
+        resting = track.status == RETIRED and standing.stands(track)
+        if settings.motion != NO_FILTER and not resting:
             if track.misses and settings.motion != CLASSIC:
                 state.area.rate = 0.0
             kalman.advance(state, step_s, scene, settings)
+            if settings.motion == ADAPTIVE and settings.cost == FUSED:
+                fast.allow_for_speed(track, step_s)
             state.area.rate *= growth_kept
             if track.misses:
                 state.x.rate *= speed_kept
@@ -134,8 +150,8 @@ def predict(
         track.unplaced_s += elapsed_s
         track.waited_s += elapsed_s
         track.detection = track.row = -1
+        track.skipped += 1
         track.excused = False
-    return usable or len(warp) == 0
 
 
 @helper
@@ -147,9 +163,9 @@ def _rerun_gap(track: Track, box: Box, scene: Scene, settings: Settings) -> None
     for step in range(1, steps + 1):
         kalman.advance(track.state, min(track.unseen_s, LONGEST_STEP_S) / steps, scene, settings)
         if step < steps:
-            between = _between(before, after, step / steps)
+            measured = between(before, after, step / steps)
             kalman.correct(
-                track.state, between, kalman.measurement_noise(track.state, 1.0, scene, settings)
+                track.state, measured, kalman.measurement_noise(track.state, 1.0, scene, settings)
             )
 
 
@@ -166,29 +182,46 @@ def _note_heading(track: Track, box: Box, settings: Settings) -> None:
 
 
 @helper
-def _between(a: Corners, b: Corners, share: float) -> Corners:
-    rest = 1.0 - share
-    return (
-        rest * a[0] + share * b[0],
-        rest * a[1] + share * b[1],
-        rest * a[2] + share * b[2],
-        rest * a[3] + share * b[3],
+def _leapt(track: Track, detection: Detection) -> bool:
+    """Whether the match shows a velocity that the filter would take too long to reach."""
+    if not fast.is_leaping(track):
+        return False
+    on_course = fast.off_course(track, detection.box) < 1.0
+    if track.hits > 1:
+        return not on_course and track.misses == 0
+    # A short leap must explain the box better than standing still does.
+    (x, y), (from_x, from_y), (dx, dy) = (
+        centre(detection.box),
+        centre(track.seen),
+        fast.course(track),
     )
+    return on_course and (x - from_x) * dx + (y - from_y) * dy > 0.7 * (dx * dx + dy * dy)
 
 
-@kernel
+@helper
+def _relaunch(track: Track, measured: Four, scene: Scene, settings: Settings) -> None:
+    """Restart the filter with the velocity between the last two detections."""
+    (x, y), elapsed_s = centre(track.seen), max(track.unseen_s, SHORTEST_STEP_S)
+    kalman.initialise(track.state, measured, 1.0, scene, settings)
+    track.state.x.rate = (measured[0] - x) / elapsed_s
+    track.state.y.rate = (measured[1] - y) / elapsed_s
+
+
+@part
 def correct(
     tracks: Records[Track],
     found: Records[Detection],
-    scenes: Records[Scene],
-    packed: Records[Settings],
+    scene: Scene,
+    settings: Settings,
 ) -> None:
     """Correct each matched track with its detection."""
-    scene, settings = scenes[0], packed[0]
+    fit = scene.fit
     adaptive = settings.motion == ADAPTIVE
     # The filter is tuned to predict. A steady detector's own box is nearer the truth of the moment.
     detection_share = (
-        adaptive * TOWARDS_DETECTION / (1.0 + max(-scene.x.step_autocovariance, 0.0) / JITTER_SCALE)
+        adaptive
+        * fit.towards_detection_share
+        / (1.0 + max(-scene.x.step_autocovariance, 0.0) / fit.jitter_scale)
     )
     for i in range(len(tracks)):
         track = tracks[i]
@@ -196,9 +229,20 @@ def correct(
             continue
         detection, state = found[track.detection], track.state
         measured = kalman.measure(detection.box)
+        if adaptive:
+            detection.noise_scale = noise_scale_for(track, detection, scene)
+        if settings.still_memory_s:
+            standing.note(track, detection.box)
+        if settings.end_at_edges and not scene.knows_size:
+            edges.learn_frame(track.seen, detection.box, scene)
+        leapt = adaptive and _leapt(track, detection)
+        if leapt or track.fast:
+            track.fast, detection.noise_scale = True, 1.0
         if adaptive or settings.cost == FUSED:
             learn(track, detection, kalman.measure(track.seen), measured, scene)
-        if settings.motion == NO_FILTER:
+        if leapt:
+            _relaunch(track, measured, scene, settings)
+        elif settings.motion == NO_FILTER:
             elapsed_s = max(track.unseen_s, SHORTEST_STEP_S)
             state.x.rate = (measured[0] - state.x.value) / elapsed_s
             state.y.rate = (measured[1] - state.y.value) / elapsed_s
@@ -210,8 +254,8 @@ def correct(
                 state, _noise_scale(detection, settings), scene, settings
             )
             if adaptive:
-                kalman.inflate_on_manoeuvre(state.x, measured[0], noise[0], track.unseen_s)
-                kalman.inflate_on_manoeuvre(state.y, measured[1], noise[1], track.unseen_s)
+                kalman.inflate_on_manoeuvre(state.x, measured[0], noise[0], track.unseen_s, fit)
+                kalman.inflate_on_manoeuvre(state.y, measured[1], noise[1], track.unseen_s, fit)
             kalman.correct(state, measured, noise)
         if settings.direction_weight:
             _note_heading(track, detection.box, settings)
@@ -219,7 +263,7 @@ def correct(
             track.seen_state = state
         store(
             track.box,
-            _between(
+            between(
                 kalman.box_of(state),
                 corners(detection.box),
                 detection_share / detection.noise_scale,

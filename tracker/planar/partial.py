@@ -11,9 +11,10 @@ from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.common.rows import has_area, in_range
 from tracker.planar import kalman
+from tracker.planar.inputs import CARRIED
 from tracker.planar.matching.costs import mean_side_px
 from tracker.planar.records import NO_FILTER, Scene, Settings, Track
-from tracker.planar.scene import HEIGHT_RATE, SHORTEST_STEP_S
+from tracker.planar.scene import SHORTEST_STEP_S
 
 CARRIED_NOISE_SCALE = 1.0  # a carried box's variance, in those of a good detection
 LONGEST_CARRY_S = 3.0  # Without a fresh detection for longer, a track is missed.
@@ -52,7 +53,7 @@ def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> Non
         kalman.correct_axis(state.y, y, noise[1])
     # The next frame's box is carried on from this one, so the filter's lag must not get into it.
     store(track.box, box)
-    weight = 1.0 - math.exp(-HEIGHT_RATE * track.unplaced_s)
+    weight = 1.0 - math.exp(-scene.fit.height_rate * track.unplaced_s)
     track.mean_foot += weight * (box[3] - track.mean_foot)
     track.unplaced_s = 0.0
 
@@ -61,15 +62,15 @@ def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> Non
 def carry(
     tracks: Records[Track],
     rows: np.ndarray,
-    carried: np.ndarray,
+    extras: np.ndarray,
     scenes: Records[Scene],
     packed: Records[Settings],
 ) -> None:
-    """Continue the tracks that no fresh detection matched with the rows that are `carried`."""
+    """Continue the tracks that no fresh detection matched with the rows that are carried."""
     boxes, row_of = np.empty((len(rows), 4), np.float64), np.empty(len(rows), np.int64)
     count = 0
     for row in range(len(rows)):
-        if carried[row] and in_range(rows, row) and has_area(rows, row):
+        if extras[row, CARRIED] and in_range(rows, row) and has_area(rows, row):
             store_row(boxes, count, row_corners(rows, row))
             row_of[count] = row
             count += 1

@@ -3,10 +3,11 @@
 import math
 from typing import TypeAlias, get_args
 
-from tracker.common.boxes import Box
+from tracker.common.boxes import Box, Corners
 from tracker.common.compiled import helper
 from tracker.common.records import Record
 from tracker.common.rows import MAX_VALUE, MIN_SIZE
+from tracker.planar.constants import Constants
 from tracker.settings import Association, Cost, Motion
 
 Four: TypeAlias = tuple[float, float, float, float]  # for x, y, area and ratio
@@ -43,15 +44,17 @@ class State(Record):
 
 
 class Detection(Record):
-    score: float
+    score: float  # as the caller gave it
+    level: float  # the score, divided by `score_scale`
     depth_m: float
-    confidence: float  # the score, held between 0 and 1
+    confidence: float  # that, held between 0 and 1
     quality: float  # the score to compare with thresholds: relative to the scene, for `fused`
     noise_scale: float  # how many times the usual variance this box has
     overlap: float  # its greatest IoU with a better detection
     row: int
     label: int
     group: int
+    other_group: int  # of a weaker box of the same object, or its own
     track: int
     box: Box
 
@@ -81,14 +84,24 @@ class Track(Record):
     mean_foot: float
     mean_ratio: float
     mean_score: float
+    stood_s: float  # at its `place`
+    away_s: float
+    born_x: float
+    born_y: float
+    leap_x: float  # a new track's velocity, if it came from where another box vanished
+    leap_y: float
+    origin_id: int  # that box's ID, or 0
     id: int
     status: int
     label: int
     group: int
+    other_group: int  # another under which it has been detected, or its own
     hits: int
     misses: int
     streak: int
+    skipped: int  # frames since the detector last looked for it, this one not counted
     has_speed: bool
+    fast: bool
     reported: bool
     excused: bool  # from a miss on this frame
     traced: int
@@ -97,6 +110,7 @@ class Track(Record):
     row: int  # and in the caller's array
     box: Box  # predicted, then corrected
     seen: Box  # the latest detection
+    place: Box  # where it has been standing
     state: State
     seen_state: State  # the filter just after the latest detection
 
@@ -138,12 +152,21 @@ class Scene(Record):
     mean_score: float
     updates: int
     last_id: int
+    tracks: int  # how many rows of each table are in use
+    detections: int
+    pairs: int
     dropped: int
-    extent: Box  # around every detection so far: all that is known of the frame's size
+    dropped_warps: int
+    first_group: int
+    several_groups: bool
+    knows_size: bool
+    frame: Box  # an edge that is not known is infinitely far
+    extent: Box  # around every detection so far
     x: Noise
     y: Noise
     area: Noise
     ratio: Noise
+    fit: Constants
 
 
 class Settings(Record):
@@ -178,6 +201,10 @@ class Settings(Record):
     reid_gate_sizes: float
     report_hidden: int
     forecast_s: float
+    score_scale: float
+    strict_classes: bool
+    still_memory_s: float
+    end_at_edges: bool
 
 
 @helper
@@ -188,3 +215,21 @@ def centre(box: Box) -> tuple[float, float]:
 @helper
 def size(box: Box) -> tuple[float, float]:
     return box.x2 - box.x1, box.y2 - box.y1
+
+
+@helper
+def between(a: Corners, b: Corners, share: float) -> Corners:
+    rest = 1.0 - share
+    return (
+        rest * a[0] + share * b[0],
+        rest * a[1] + share * b[1],
+        rest * a[2] + share * b[2],
+        rest * a[3] + share * b[3],
+    )
+
+
+@helper
+def same_kind(track: Track, detection: Detection) -> bool:
+    if track.group == detection.group:
+        return True
+    return track.other_group == detection.group or track.group == detection.other_group

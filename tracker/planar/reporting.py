@@ -3,7 +3,7 @@
 import numpy as np
 
 from tracker.common.boxes import corners, intersection, store_row
-from tracker.common.compiled import helper, kernel
+from tracker.common.compiled import helper, part
 from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.planar.records import (
@@ -17,26 +17,28 @@ from tracker.planar.records import (
     size,
 )
 
-# An occluded track is reported while its prediction is this fresh and this certain, in box sides,
-# and this much of it lies in view and behind a tracked object.
-OCCLUDED_S, OCCLUDED_DEVIATION, IN_VIEW, COVERED = 0.33, 0.12, 0.9, 0.2
-# The same for a missed track that is only drawn, where a blink is worse than a box a little off.
+IN_VIEW = 0.9  # the share of an occluded track that must lie in view for it to be reported
+# A missed track is drawn while its prediction is this fresh, this certain and this much in view.
 MISSED_S, MISSED_DEVIATION, MISSED_IN_VIEW = 0.7, 0.5, 0.7
-# A walker's box widens with every stride. Where motion is steady, report nearer the mean shape.
-STEADY_SHAPE, STEADY_BELOW = 0.65, 0.48
 FULL_FORECAST_BELOW = 0.25  # At a higher decorrelation, objects do not keep their speed.
 
 
 @helper
 def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Scene) -> None:
     """Report the tracks that have just gone behind another."""
-    boxes, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
+    fit = scene.fit
+    count = 0
+    for i in range(len(tracks)):
+        count += tracks[i].misses > 0 and tracks[i].unplaced_s < fit.occluded_s
+    if count == 0:
+        return
+    boxes, rows = np.empty((count, 4), np.float64), np.empty(count, np.int64)
     count = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if track.status == CONFIRMED and track.misses and track.unplaced_s < OCCLUDED_S:
+        if track.status == CONFIRMED and track.misses and track.unplaced_s < fit.occluded_s:
             area = track.state.area.value
-            certain = track.state.x.variance < OCCLUDED_DEVIATION**2 * area
+            certain = track.state.x.variance < fit.occluded_sd**2 * area
             if certain and intersection(corners(track.box), corners(scene.extent)) > IN_VIEW * area:
                 store_row(boxes, count, corners(track.box))
                 rows[count] = i
@@ -54,7 +56,7 @@ def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Sc
         if (
             older
             and intersection(corners(track.box), corners(other.box))
-            > COVERED * track.state.area.value
+            > fit.covered_share * track.state.area.value
         ):
             track.reported = True
 
@@ -68,27 +70,29 @@ def _briefly_missed(track: Track, scene: Scene) -> bool:
     return in_view and track.state.x.variance < MISSED_DEVIATION**2 * area
 
 
-@kernel
+@part
 def report(
     tracks: Records[Track],
     traces: np.ndarray,
     missed: bool,
-    scenes: Records[Scene],
-    packed: Records[Settings],
+    scene: Scene,
+    settings: Settings,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The two arrays of a `Tracks`: the briefly `missed`, or the reported, whose traces grow."""
-    ahead_s, steadying, count = packed[0].forecast_s, 0.0, 0
-    if packed[0].motion == ADAPTIVE:
-        decorrelation = scenes[0].decorrelation
+    fit = scene.fit
+    ahead_s, steadying, count = settings.forecast_s, 0.0, 0
+    if settings.motion == ADAPTIVE:
+        decorrelation = scene.decorrelation
         ahead_s *= min((1.0 - decorrelation) / (1.0 - FULL_FORECAST_BELOW), 1.0)
-        steadying = STEADY_SHAPE * max(1.0 - decorrelation / STEADY_BELOW, 0.0)
+        # A walker's box widens with every stride. Where motion is steady, report nearer the mean.
+        steadying = fit.steady_shape_share * max(1.0 - decorrelation / fit.steady_below, 0.0)
     for i in range(len(tracks)):
-        count += _briefly_missed(tracks[i], scenes[0]) if missed else tracks[i].reported
+        count += _briefly_missed(tracks[i], scene) if missed else tracks[i].reported
     labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
     k = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if not (_briefly_missed(track, scenes[0]) if missed else track.reported):
+        if not (_briefly_missed(track, scene) if missed else track.reported):
             continue
         box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
         wider = 0.5 * steadying * (track.mean_ratio * height - width)

@@ -2,8 +2,8 @@
 
 It measures how much the detector's boxes jitter, how much the objects really move and change
 speed, how well they keep their course, and what the mean score is. Lengths are in box sides (the
-root of the area), so nothing depends on the resolution. The constants here turn those measurements
-into filter noise; they were fitted for HOTA over walkers, dancers, cars and degraded detections.
+root of the area), so nothing depends on the resolution. constants.py turns those measurements
+into filter noise.
 """
 
 import math
@@ -12,27 +12,15 @@ import numpy as np
 
 from tracker.common.compiled import helper
 from tracker.common.records import Records
+from tracker.planar.constants import Constants
 from tracker.planar.records import Axis, Detection, Four, Noise, Scene, Track, size
 
 STEP_MEMORY, WINDOW_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99
-WINDOW_S = 0.39  # Speed is measured over this long, so that jitter hardly counts.
 SHORTEST_STEP_S = 1e-3
-
-# Each noise is a floor, as a standard deviation, plus a share of what was measured.
-POSITION_MEASUREMENT_SD, SHAPE_MEASUREMENT_SD = 0.026, 0.04
-NOISE_PER_JITTER, NOISE_PER_STEP = 1.8, 0.2
-POSITION_PROCESS_SD, POSITION_SHARE, POSITION_SHARE_DECORRELATED = 0.032, 0.23, 0.91
-SHAPE_PROCESS_SD, SHAPE_SHARE, SHAPE_SHARE_DECORRELATED = 0.087, 0.098, 1.7
-SPEED_PROCESS_SD, SPEED_SHARE = 0.057, 0.97
-GROWTH_PROCESS_SD, GROWTH_SHARE = 0.07, 0.29
-
-REFERENCE_SCORE, SCORE_SHIFT = 0.85, 0.86
-NOISE_SCALE_PER_SCORE = 250.0
-HEIGHT_RATE, DEVIATION_FLOOR = 5.0, 0.0059
-SHAPE_RATE, SCORE_RATE = 1.2, 2.0  # All three rates are per second.
+REFERENCE_SCORE = 0.85  # the mean score for which the thresholds are stated
 
 
-def new_scene(frame_rate: float) -> np.ndarray:
+def new_scene(frame_rate: float, constants: type[Constants]) -> np.ndarray:
     """A scene with a first guess that the first few dozen matches outweigh."""
     scene = np.zeros(1, Scene.dtype)
     for axis, step, autocovariance in (
@@ -48,41 +36,57 @@ def new_scene(frame_rate: float) -> np.ndarray:
     scene["velocity_mean_square"], scene["velocity_autocovariance"] = 0.5, 0.4
     scene["height_deviation"] = scene["foot_deviation"] = 0.05
     scene["mean_score"] = REFERENCE_SCORE
+    scene["frame"]["x2"] = scene["frame"]["y2"] = math.inf
+    scene["fit"] = tuple(getattr(constants, name) for name in Constants.dtype.names or ())
     return scene
 
 
 @helper
 def _set_axis_noise(
-    axis: Noise, measurement_sd: float, process_sd: float, share: float, step_s: float
+    axis: Noise, measurement_sd: float, process_sd: float, share: float, scene: Scene
 ) -> None:
+    fit = scene.fit
     # Jitter is undone on the next frame and real motion is not, so the autocovariance of
     # successive steps tells them apart: it is minus the jitter's variance.
     jitter = min(max(-axis.step_autocovariance, 0.0), 0.5 * axis.step_variance)
     axis.measurement_noise = (
-        measurement_sd**2 + NOISE_PER_JITTER * jitter + NOISE_PER_STEP * axis.step_variance
+        measurement_sd**2 + fit.noise_per_jitter * jitter + fit.noise_per_step * axis.step_variance
     )
-    axis.process_noise = process_sd**2 + share * (axis.step_variance - 2.0 * jitter) / step_s
+    axis.process_noise = process_sd**2 + share * (axis.step_variance - 2.0 * jitter) / scene.step_s
 
 
 @helper
 def set_noise(scene: Scene) -> None:
     """Derive the filter's noise from the measurements so far."""
+    fit = scene.fit
     autocorrelation = scene.velocity_autocovariance / scene.velocity_mean_square
     scene.decorrelation = 1.0 - min(max(autocorrelation, 0.0), 1.0)
-    share = POSITION_SHARE + POSITION_SHARE_DECORRELATED * scene.decorrelation**2
-    _set_axis_noise(scene.x, POSITION_MEASUREMENT_SD, POSITION_PROCESS_SD, share, scene.step_s)
-    _set_axis_noise(scene.y, POSITION_MEASUREMENT_SD, POSITION_PROCESS_SD, share, scene.step_s)
-    share = SHAPE_SHARE + SHAPE_SHARE_DECORRELATED * scene.decorrelation**2
-    _set_axis_noise(scene.area, SHAPE_MEASUREMENT_SD, SHAPE_PROCESS_SD, share, scene.step_s)
-    _set_axis_noise(scene.ratio, SHAPE_MEASUREMENT_SD, SHAPE_PROCESS_SD, share, scene.step_s)
-    scene.x.rate_noise = SPEED_PROCESS_SD**2 + SPEED_SHARE * scene.x.speed_change_variance
-    scene.y.rate_noise = SPEED_PROCESS_SD**2 + SPEED_SHARE * scene.y.speed_change_variance
-    scene.area.rate_noise = GROWTH_PROCESS_SD**2 + GROWTH_SHARE * scene.y.speed_change_variance
+    share = fit.position_per_step + fit.position_per_decorrelation * scene.decorrelation**2
+    _set_axis_noise(scene.x, fit.position_measurement_sd, fit.position_process_sd, share, scene)
+    _set_axis_noise(scene.y, fit.position_measurement_sd, fit.position_process_sd, share, scene)
+    share = fit.shape_per_step + fit.shape_per_decorrelation * scene.decorrelation**2
+    _set_axis_noise(scene.area, fit.shape_measurement_sd, fit.shape_process_sd, share, scene)
+    _set_axis_noise(scene.ratio, fit.shape_measurement_sd, fit.shape_process_sd, share, scene)
+    scene.x.rate_noise = (
+        fit.speed_process_sd**2 + fit.speed_per_change * scene.x.speed_change_variance
+    )
+    scene.y.rate_noise = (
+        fit.speed_process_sd**2 + fit.speed_per_change * scene.y.speed_change_variance
+    )
+    scene.area.rate_noise = (
+        fit.growth_process_sd**2 + fit.growth_per_change * scene.y.speed_change_variance
+    )
+
+
+@helper
+def _noise_scale(usual_score: float, detection: Detection, scene: Scene) -> float:
+    return 1.0 + scene.fit.noise_per_shortfall * max(usual_score - detection.confidence, 0.0) ** 2
 
 
 @helper
 def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
     """Judge each score against this detector's mean: 0.8 is poor where most are 0.99."""
+    fit = scene.fit
     scene.score_squares *= SCORE_MEMORY
     scene.score_cubes *= SCORE_MEMORY
     for j in range(count):
@@ -91,12 +95,21 @@ def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: b
         scene.score_cubes += found[j].confidence ** 3
     if scene.score_squares > 1e-9:
         scene.mean_score = scene.score_cubes / scene.score_squares
-    shift = SCORE_SHIFT * (scene.mean_score - REFERENCE_SCORE)
+    elif count:  # The detector gives no scores.
+        scene.mean_score = 0.0
+    shift = fit.score_shift_share * (scene.mean_score - REFERENCE_SCORE)
     for j in range(count):
         detection = found[j]
-        detection.quality = detection.confidence - shift if relative else detection.score
-        shortfall = max(scene.mean_score - detection.confidence, 0.0)
-        detection.noise_scale = 1.0 + NOISE_SCALE_PER_SCORE * shortfall**2
+        detection.quality = detection.confidence - shift if relative else detection.level
+        detection.noise_scale = _noise_scale(scene.mean_score, detection, scene)
+
+
+@helper
+def noise_scale_for(track: Track, detection: Detection, scene: Scene) -> float:
+    """A low score means a poor box, but less so for an object that always scores low."""
+    lower = max(scene.mean_score - track.mean_score, 0.0)
+    share = scene.fit.own_score_share if detection.overlap else scene.fit.lone_score_share
+    return _noise_scale(scene.mean_score - share * lower, detection, scene)
 
 
 @helper
@@ -120,6 +133,7 @@ def _learn_steps(
     track: Track, detection: Detection, before: Four, after: Four, scene: Scene
 ) -> None:
     """From two detections in a row."""
+    fit = scene.fit
     state, elapsed_s, precision = track.state, track.unseen_s, 1.0 / detection.noise_scale
     if track.streak > 2:
         scene.steps = min(scene.steps + precision, STEP_MEMORY)
@@ -134,8 +148,8 @@ def _learn_steps(
     scene.step_s += weight * (min(max(elapsed_s, SHORTEST_STEP_S), 1.0) - scene.step_s)
     height_change = abs(relative_change(size(detection.box)[1], track.mean_height))
     foot_change = min(abs(detection.box.y2 - track.mean_foot) / size(track.box)[1], 1.0)
-    scene.height_deviation += rate * (height_change + DEVIATION_FLOOR - scene.height_deviation)
-    scene.foot_deviation += rate * (foot_change + DEVIATION_FLOOR - scene.foot_deviation)
+    scene.height_deviation += rate * (height_change + fit.mean_floor - scene.height_deviation)
+    scene.foot_deviation += rate * (foot_change + fit.mean_floor - scene.foot_deviation)
 
 
 @helper
@@ -169,22 +183,23 @@ def _learn_velocity(track: Track, x: float, y: float, scene: Scene) -> None:
 @helper
 def learn(track: Track, detection: Detection, before: Four, after: Four, scene: Scene) -> None:
     """Learn from a match, about the scene and this track's mean height, lower edge and shape."""
+    fit = scene.fit
     track.streak = 1 if track.misses else track.streak + 1
-    if track.streak > 1:
+    if track.streak > 1 and not track.fast:
         _learn_steps(track, detection, before, after, scene)
-    if track.misses or track.window_s > WINDOW_S:
+    if track.misses or track.window_s > fit.speed_window_s:
         if not track.misses:
             _learn_velocity(track, after[0], after[1], scene)
         track.has_speed = not track.misses
         track.window_x, track.window_y, track.window_s = after[0], after[1], 0.0
 
     least_weight, weighted_s = 1.0 / (track.hits + 1), track.unseen_s / detection.noise_scale
-    weight = max(1.0 - math.exp(-HEIGHT_RATE * weighted_s), least_weight)
+    weight = max(1.0 - math.exp(-fit.height_rate * weighted_s), least_weight)
     track.mean_height += weight * (size(detection.box)[1] - track.mean_height)
     track.mean_foot += weight * (detection.box.y2 - track.mean_foot)
-    weight = max(1.0 - math.exp(-SHAPE_RATE * weighted_s), least_weight)
+    weight = max(1.0 - math.exp(-fit.shape_rate * weighted_s), least_weight)
     track.mean_ratio += weight * (after[3] - track.mean_ratio)
-    weight = max(min(SCORE_RATE * track.waited_s, 1.0), least_weight)
+    weight = max(min(fit.score_rate * track.waited_s, 1.0), least_weight)
     track.mean_score += weight * (detection.confidence - track.mean_score)
 
 

@@ -1,7 +1,7 @@
 """The 2D tracker."""
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ from tracker.common.clock import Clock
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import pack
 from tracker.common.rows import IMAGE_COLUMNS, as_rows
-from tracker.planar import inputs, lifecycle, motion, partial, records, reporting
-from tracker.planar.matching import association
+from tracker.errors import TrackerError
+from tracker.planar import inputs, partial, records, step
+from tracker.planar.constants import Constants
 from tracker.planar.matching.appearance import Appearance, Embed, Embeddings
 from tracker.planar.scene import new_scene
 from tracker.settings import TrackerSettings, resolve
 from tracker.tracks import Expected, Tracks
 
+_NOTHING = np.empty((0, 6))  # in place of rows, extras or a warp
 _TRACE_FIELDS = ["id", "slot", "traced", "reported"]
 
 
@@ -27,6 +29,8 @@ class Tracker(Locked):
     `preset` names one of PRESETS, and `overrides` are fields of TrackerSettings. `frame_rate` sets
     the time between frames that come without a `time`. Calls from several threads take turns.
     """
+
+    _constants = Constants  # A refit tries others in a subclass.
 
     def __init__(self, preset: str = "default", frame_rate: float = 30, **overrides: Any) -> None:
         super().__init__()
@@ -39,8 +43,7 @@ class Tracker(Locked):
         groups = [(member, group[0]) for group in self._settings.class_groups for member in group]
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
         self._longest_gap_s = (self._settings.max_age_s or 0.0) + self._settings.reid_window_s
-        self._no_warp, self._no_depths = np.empty((0, 3)), np.empty(0)
-        self._none_carried = np.empty(0, bool)
+        self._frame_size: tuple[float, float] | None = None
         self.reset()
 
     @writes
@@ -64,46 +67,62 @@ class Tracker(Locked):
         `regions` are the rectangles at which the detector looked, if not at the whole frame.
         """
         rows = as_rows(detections, "detections", IMAGE_COLUMNS)
-        depths_m = self._no_depths if depths is None else inputs.as_depths(depths, len(rows))
-        flowed = self._none_carried if carried is None else inputs.as_carried(carried, len(rows))
+        extras = _NOTHING
+        if depths is not None or carried is not None:
+            extras = inputs.as_extras(depths, carried, len(rows))
         looked_at = None if regions is None else inputs.as_regions(regions)
         embed = None
         if embeddings is not None and self._settings.appearance_weight:
             if callable(embeddings):
                 embeddings = functools.partial(self._call_unlocked, embeddings)
             embed = self._appearance.begin(embeddings, len(rows))
+        affine = _NOTHING if warp is None else inputs.as_warp(warp)
+        step_s = self._advance_clock(time)
+        if self._count + len(rows) > len(self._table):
+            self._grow(len(rows))
+        if embed is None and carried is None and looked_at is None:
+            return self._run(step.WHOLE_FRAME, rows, extras, step_s, affine)
 
-        self._predict(time, warp)
-        found = self._admit(rows, depths_m, flowed)
-        self._match(found, embed, association.propose, embed is not None, self._scene)
-        if len(flowed):
-            partial.carry(self._tracks, rows, flowed, self._scene, self._packed)
+        first = step.PREDICT | step.PROPOSE | (step.EMBEDDED if embed else 0)
+        self._run(first, rows, extras, step_s, affine)
+        self._rescore(embed)
+        self._run(step.MATCH)
+        if carried is not None:
+            partial.carry(self._tracks, rows, extras, self._scene, self._packed)
         if looked_at is not None:
             partial.excuse_unseen(self._tracks, looked_at, self._scene)
-        self._match(found, embed, association.propose_lost)
-        motion.correct(self._tracks, found, self._scene, self._packed)
-        self._advance(found)
+        self._run(step.PROPOSE_LAST)
+        self._rescore(embed)
+        tracks = self._run(step.MATCH_LAST | step.ADVANCE | step.REPORT)
         if embed is not None:
             self._appearance.remember(self._tracks)
-        return self._report()
+        return tracks
 
     @writes
     def coast(self, *, time: float | None = None, warp: ArrayLike | None = None) -> Tracks:
         """Predict across a frame on which the detector did not run. No track counts a miss."""
-        self._predict(time, warp)
-        return self._report()
+        affine = _NOTHING if warp is None else inputs.as_warp(warp)
+        step_s = self._advance_clock(time)
+        return self._run(step.PREDICT | step.REPORT, _NOTHING, _NOTHING, step_s, affine)
+
+    @writes
+    def cut(self) -> None:
+        """End every track, because the next frame shows another scene. IDs count on."""
+        kept = {name: self._scene[name][0] for name in ("last_id", "dropped", "dropped_warps")}
+        self._begin_scene()
+        for name, value in kept.items():
+            self._scene[name] = value
 
     @writes
     def reset(self) -> None:
         """Forget everything, as for a new video: IDs count from 1 again."""
         self._clock.reset()
         self._appearance = Appearance(self._settings)
-        self._scene = new_scene(1 / self._clock.period_s)
-        self._table = self._tracks = np.zeros(0, records.Track.dtype)
+        self._begin_scene()
+        self._table = np.zeros(0, records.Track.dtype)
         self._traces = np.zeros((0, self._settings.trace_length, 2))
-        self._found = np.zeros(64, records.Detection.dtype)
+        self._found = np.zeros(0, records.Detection.dtype)
         self._pairs = np.zeros(256, records.Pair.dtype)
-        self._dropped_warps = 0
 
     @reads
     def traces(self) -> dict[int, np.ndarray]:
@@ -118,7 +137,7 @@ class Tracker(Locked):
     @reads
     def missed(self) -> Tracks:
         """The confirmed tracks that are not reported, but were in view a moment ago: to draw."""
-        return self._report(missed=True)
+        return self._run(step.REPORT | step.MISSED)
 
     @reads
     def expected(self) -> Expected:
@@ -141,6 +160,19 @@ class Tracker(Locked):
         return self._settings
 
     @property
+    def frame_size(self) -> tuple[float, float] | None:
+        """Width and height. Until they are set, edges are known only where they cut boxes short."""
+        return self._frame_size
+
+    @frame_size.setter
+    @writes
+    def frame_size(self, size: tuple[float, float] | None) -> None:
+        if size is not None and not (len(size) == 2 and all(0 < side < math.inf for side in size)):
+            raise TrackerError(f"frame_size must be a positive width and height, not {size!r}")
+        self._frame_size = size
+        self._set_frame()
+
+    @property
     @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again, those hidden or awaiting re-identification too."""
@@ -154,58 +186,54 @@ class Tracker(Locked):
     @property
     def dropped_warps(self) -> int:
         """How many warps were not finite or not a possible motion, and taken as no motion."""
-        return self._dropped_warps
+        return int(self._scene["dropped_warps"][0])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._tracks = self._table[: len(self._tracks)]  # Copying turned the view into an array.
+    @property
+    def _tracks(self) -> np.ndarray:
+        return self._table[: self._count]
 
-    def _predict(self, time: float | None, warp: ArrayLike | None) -> None:
-        affine = self._no_warp if warp is None else inputs.as_warp(warp)
+    def _begin_scene(self) -> None:
+        self._scene, self._count = new_scene(1 / self._clock.period_s, self._constants), 0
+        self._set_frame()
+
+    def _set_frame(self) -> None:
+        self._scene["frame"] = (0, 0, *(self._frame_size or (math.inf, math.inf)))
+        self._scene["knows_size"] = self._frame_size is not None
+
+    def _advance_clock(self, time: float | None) -> float:
         step_s = self._clock.advance(time)
         if self._clock.interrupted and step_s > self._longest_gap_s:
-            self._tracks = self._table[:0]
-        if not motion.predict(self._tracks, step_s, affine, self._scene, self._packed):
-            self._dropped_warps += 1
+            self._scene["tracks"] = self._count = 0
+        return step_s
 
-    def _admit(self, rows: np.ndarray, depths_m: np.ndarray, carried: np.ndarray) -> np.ndarray:
-        if len(rows) > len(self._found):
-            self._found = np.zeros(2 * len(rows), records.Detection.dtype)
-        count = inputs.admit(
-            rows, depths_m, carried, self._groups, self._found, self._scene, self._packed
-        )
-        return self._found[:count]
+    def _grow(self, more: int) -> None:
+        """Make room for a new track from each of `more` detections."""
+        capacity = len(self._table)
+        table = np.zeros(2 * (self._count + more), records.Track.dtype)
+        table["slot"] = np.arange(len(table))
+        traces = np.zeros((len(table), *self._traces.shape[1:]))
+        table[:capacity], traces[:capacity] = self._table, self._traces
+        self._table, self._traces = table, traces
+        self._found = np.zeros(len(table), records.Detection.dtype)
 
-    def _match(
-        self, found: np.ndarray, embed: Embed | None, propose: Callable[..., int], *extra: Any
-    ) -> None:
-        count = propose(self._tracks, found, self._pairs, self._packed, *extra)
-        if count > len(self._pairs):
-            self._pairs = np.zeros(2 * count, records.Pair.dtype)
-            propose(self._tracks, found, self._pairs, self._packed, *extra)
-        # The first frame goes on regardless, so that all compiling is over when it returns.
-        if count == 0 and len(self._table):
-            return
-        pairs = self._pairs[:count]
-        if embed is not None and count:
-            self._appearance.rescore(self._tracks, found, pairs, embed)
-        if self._settings.association == "greedy":
-            association.match_greedily(self._tracks, found, pairs)
-        else:
-            association.match(self._tracks, found, pairs)
+    def _run(
+        self,
+        phases: int,
+        rows: np.ndarray = _NOTHING,
+        extras: np.ndarray = _NOTHING,
+        step_s: float = 0.0,
+        warp: np.ndarray = _NOTHING,
+    ) -> Tracks:
+        labels, values, count = step.step(
+            phases, rows, extras, step_s, warp, self._table, self._found, self._pairs,
+            self._traces, self._groups, self._scene, self._packed,
+        )  # fmt: skip
+        if count < 0:
+            self._pairs = np.zeros(2 * self._scene["pairs"][0], records.Pair.dtype)
+            return self._run(phases & count)  # A negated bit masks out the phases before it.
+        self._count = count
+        return Tracks(labels, values)
 
-    def _advance(self, found: np.ndarray) -> None:
-        count, capacity = len(self._tracks), len(self._table)
-        if count + len(found) > capacity:
-            table = np.zeros(2 * (count + len(found)), records.Track.dtype)
-            table["slot"] = np.arange(len(table))
-            traces = np.zeros((len(table), *self._traces.shape[1:]))
-            table[:capacity], traces[:capacity] = self._table, self._traces
-            self._table, self._traces = table, traces
-        count = lifecycle.advance(self._table, count, found, self._scene, self._packed)
-        self._tracks = self._table[:count]
-
-    def _report(self, missed: bool = False) -> Tracks:
-        return Tracks(
-            *reporting.report(self._tracks, self._traces, missed, self._scene, self._packed)
-        )
+    def _rescore(self, embed: Embed | None) -> None:
+        if embed is not None and (count := self._scene["pairs"][0]):
+            self._appearance.rescore(self._tracks, self._found, self._pairs[:count], embed)

@@ -14,7 +14,7 @@ from edgetrack.classes import class_numbers, known
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import Range, Replayed, SearchSpace, with_known_classes
 from edgetrack.evaluation.folders import mot_sequences
-from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence
+from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence, watched
 from edgetrack.formats.mot import format_rows
 from edgetrack.pipeline.channels.image import ImageChannel
 from edgetrack.pipeline.step import Step
@@ -31,6 +31,7 @@ class MotBenchmark:
         self._folders = mot_sequences(dataset)
         self.sequences = list(self._folders)
         self._read: dict[str, MotSequence] = {}
+        self._watched: dict[str, MotSequence] = {}
         self._warned: set[str] = set()
 
     def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
@@ -54,7 +55,7 @@ class MotBenchmark:
             )
 
     def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
-        replayed, dropped = replay_sequence(self._sequence(sequence), settings)
+        replayed, dropped = replay_sequence(self._prepared(sequence, settings), settings)
         if dropped and sequence not in self._warned:
             self._warned.add(sequence)
             log.warning("%s: dropped %d boxes with no area or a NaN.", sequence, dropped)
@@ -88,6 +89,15 @@ class MotBenchmark:
         if chosen.appearance or settings.reid:
             space["appearance_gate"] = Range(0.1, 0.7)
         return space
+
+    def _prepared(self, name: str, settings: Settings) -> MotSequence:
+        """A search replays a sequence many times, and decoding would take nearly all its time."""
+        sequence, motion = self._sequence(name), ImageChannel.resolve(settings).camera_motion
+        if motion != "auto" or sequence.warps or not sequence.has_pictures:
+            return sequence
+        if name not in self._watched:
+            self._watched[name] = watched(sequence)
+        return self._watched[name]
 
     def _sequence(self, name: str) -> MotSequence:
         if name not in self._read:

@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Generator, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from edgetrack.sources import open_source
 from edgetrack.sources.base import NO_IMAGE, Frame, Source
 
 _USUAL_FRAME_RATE = 30.0
+_LEAST_OBJECT_SCORE = 0.1  # A weaker box does not keep its pixels from counting as background.
 _WARP_COLUMNS = (NAMES["frame"], "a11", "a12", "tx|a13", "a21", "a22", "ty|a23")
 
 log = logging.getLogger(__name__)
@@ -31,10 +32,11 @@ class MotSequence(Source):
     # For each frame, rows of x1, y1, x2, y2, score, class.
     detections: list[np.ndarray] = field(default_factory=list)
     warps: dict[int, np.ndarray] = field(default_factory=dict)  # by frame, counted from 1
-    size: tuple[int, int] | None = None
+    size: tuple[int, int] | None = None  # height and width
     images: Path | None = None  # a folder of frames, or a video
     names: Mapping[int, str] = field(default_factory=lambda: {0: "person"})
     name: str = ""
+    cuts: frozenset[int] | None = None
     evenly_timed = True
 
     @property
@@ -58,6 +60,21 @@ class MotSequence(Source):
                 yield frame
 
 
+def watched(sequence: MotSequence) -> MotSequence:
+    """With the camera's motion and the cuts that its pictures show, so no replay reads them."""
+    from detectors.camera_watch import CameraWatch
+
+    watch, warps, cuts = CameraWatch(), {}, set()
+    for frame in sequence.frames(threading.Event(), pictures=True):
+        rows = sequence.detections[frame.number - 1]
+        warp, cut = watch.look(frame.image, rows[rows[:, 4] >= _LEAST_OBJECT_SCORE])
+        if warp is not None:
+            warps[frame.number] = warp
+        if cut:
+            cuts.add(frame.number)
+    return replace(sequence, warps=warps, cuts=frozenset(cuts))
+
+
 def read_sequence(folder: Path) -> MotSequence:
     info = read_sequence_info(folder)
     path = folder / "det" / "det.txt"
@@ -77,7 +94,7 @@ def read_sequence(folder: Path) -> MotSequence:
         info.frame_rate or _USUAL_FRAME_RATE,
         [frames.get(frame, nothing) for frame in range(1, length + 1)],
         read_warps(folder / "gmc.txt") if (folder / "gmc.txt").exists() else {},
-        info.size,
+        info.size and info.size[::-1],
         next((place for place in pictures if place.exists()), None),
         recorded.names,
         folder.name,

@@ -9,6 +9,7 @@ import numpy as np
 
 import tracker
 from edgetrack.pipeline.channels.base import Channel
+from edgetrack.pipeline.channels.silence import Silence
 from edgetrack.result import Result
 from edgetrack.settings.model import StepSettings
 from edgetrack.sources import Frame, Source
@@ -28,14 +29,17 @@ class ImageChannel(Channel):
         self.tracker = tracker.Tracker(preset, source.frame_rate, **asdict(chosen))
         self._forecasts = ForecastScore(chosen.forecast_s)
         self._size: tuple[int, ...] | None = None
-        # `default` takes camera motion that comes free; presets whose papers have none go without.
-        free = preset == "default" and "camera_motion" not in settings.tracker.overrides
-        self._warps = (source.warps if chosen.camera_motion or free else None) or {}
+        self._silence = Silence(chosen)
+        if source.size:
+            self.tracker.frame_size = source.size[1], source.size[0]
+        self._warps = (source.warps if chosen.camera_motion else None) or {}
+        self._cuts = (source.cuts if chosen.end_at_cuts else None) or frozenset()
         self._camera = self._embedder = None
-        if source.has_pictures and chosen.camera_motion and not self._warps:
-            from detectors.camera_motion import CameraMotion
+        recorded = source.warps or source.cuts is not None
+        if source.has_pictures and (chosen.camera_motion or chosen.end_at_cuts) and not recorded:
+            from detectors.camera_watch import CameraWatch
 
-            self._camera = CameraMotion()
+            self._camera = CameraWatch(chosen.camera_motion, chosen.end_at_cuts)
         if source.has_pictures and chosen.appearance:
             from detectors.appearance import open_embedder
 
@@ -48,7 +52,13 @@ class ImageChannel(Channel):
 
     @classmethod
     def resolve(cls, settings: StepSettings, **implied: Any) -> TrackerSettings:
-        return resolve(settings.tracker.preset, **implied | settings.tracker.overrides)
+        preset, overrides = settings.tracker.preset, settings.tracker.overrides
+        if preset == "default" and settings.conf is not None:
+            for name in ("min_score", "birth_score"):  # Whatever the user lets in can be tracked.
+                implied[name] = min(settings.conf, getattr(TrackerSettings, name))
+        if preset == "default" and settings.groups is None and "class_groups" not in overrides:
+            implied["strict_classes"] = False  # Only the user's own empty list of groups means it.
+        return resolve(preset, **implied | overrides)
 
     def _implied(self, settings: StepSettings) -> dict[str, Any]:
         implied = super()._implied(settings)
@@ -66,7 +76,7 @@ class ImageChannel(Channel):
         self._follow_size(frame)
         self._follow_calibration()
         time_s = None if self.source.evenly_timed else frame.time
-        warp = self._warp(frame, detections)
+        warp = self._follow_camera(frame, detections)
         depths = self._depth.measure(frame, detections) if self._depth else None
         with frame.timer("track"):
             if detections is None:
@@ -76,6 +86,7 @@ class ImageChannel(Channel):
                 tracks = self.tracker.update(
                     detections, time=time_s, warp=warp, embeddings=embeddings, depths=depths
                 )
+                self._silence.note(detections, len(tracks) > 0)
             traces = missed = None
             if frame.image.size:  # boxes alone are neither drawn nor reported on
                 self._forecasts.add(tracks, frame.time)
@@ -93,6 +104,8 @@ class ImageChannel(Channel):
         if self.source.live and before and size != before:
             scale = np.array([[size[1] / before[1], 0, 0], [0, size[0] / before[0], 0]])
             self.tracker.coast(time=frame.time - _INSTANT_S, warp=scale)
+        if size != before and frame.image.size:
+            self.tracker.frame_size = size[1], size[0]
         self._size = size
 
     def _follow_calibration(self) -> None:
@@ -107,11 +120,16 @@ class ImageChannel(Channel):
                 depth.close()
             self._depth = DepthStage(self.source, calibration, self.names, self._depth_settings)
 
-    def _warp(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
+    def _follow_camera(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
+        """The warp since the last frame. At a cut, every track ends."""
         if self._camera is None:
-            return self._warps.get(frame.number)
-        with frame.timer("camera_motion"):
-            return self._camera.estimate(frame.image, detections)
+            warp, cut = self._warps.get(frame.number), frame.number in self._cuts
+        else:
+            with frame.timer("camera_motion"):
+                warp, cut = self._camera.look(frame.image, detections)
+        if cut:
+            self.tracker.cut()
+        return warp
 
     def _embeddings(
         self, frame: Frame, detections: np.ndarray
@@ -134,6 +152,7 @@ class ImageChannel(Channel):
         return {"forecast": self._forecasts.summary(), "faults": faults, **lidar}
 
     def close(self) -> None:
+        self._silence.close()
         if self._embedder:
             self._embedder.close()
         if self._depth:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tracker.common.assignment import MOST_STEPS, solve
 from tracker.common.boxes import Corners, corners, iou, store_row
-from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.compiled import any_int, helper, part
 from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.planar.kalman import measurement_noise
@@ -28,22 +28,13 @@ from tracker.planar.records import (
     Settings,
     Track,
     centre,
+    same_kind,
     size,
 )
 
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
 FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
 BYTE_WEAK_IOU, BYTE_TENTATIVE_IOU = 0.5, 0.3
-TENTATIVE_SHARE = 0.6
-JUMP_GATE_SIZES = 1.5  # `fused` lets an object that nothing else claims jump this far in one frame.
-
-
-@helper
-def _reid_gate_sizes(track: Track, settings: Settings) -> float:
-    """How far from its last place or its prediction a track may be picked up as a last resort."""
-    if settings.cost == FUSED and track.misses == 0:
-        return JUMP_GATE_SIZES
-    return settings.reid_gate_sizes if settings.cost == FUSED or track.status == RETIRED else 0.0
 
 
 @helper
@@ -93,7 +84,7 @@ def _by_motion(
     if settings.association == JOINT:
         if settings.cost != FUSED:
             gain *= max(detection.confidence, 0.01)
-        return FIRST, gain * TENTATIVE_SHARE if track.status == TENTATIVE else gain
+        return FIRST, gain * scene.fit.tentative_share if track.status == TENTATIVE else gain
     if settings.association == BYTE:
         if settings.cost != IOU:
             overlap = 1.0
@@ -108,7 +99,7 @@ def _by_motion(
 
 
 @helper
-def _add(
+def add_pair(
     pairs: Records[Pair], count: int, ends: tuple, stage: int, gain: float, overlap: float
 ) -> int:
     if gain <= 0.0:
@@ -120,17 +111,16 @@ def _add(
     return count + 1
 
 
-@kernel
+@part
 def propose(
     tracks: Records[Track],
     found: Records[Detection],
     pairs: Records[Pair],
-    packed: Records[Settings],
     embedded: bool,
-    scenes: Records[Scene],
+    scene: Scene,
+    settings: Settings,
 ) -> int:
     """Fill `pairs` with the candidates. Returns their number, which may be more than fitted."""
-    scene, settings = scenes[0], packed[0]
     by_appearance = embedded and (settings.association == CASCADE or settings.association == GLOBAL)
     regions, boxes = np.empty((len(tracks), 4), np.float64), np.empty((len(found), 4), np.float64)
     for i in range(len(tracks)):
@@ -141,12 +131,12 @@ def propose(
     for k in range(len(near)):
         ends = near[k, 0], near[k, 1]
         track, detection = tracks[ends[0]], found[ends[1]]
-        if track.group != detection.group or track.status == RETIRED:
+        if not same_kind(track, detection) or track.status == RETIRED:
             continue
         overlap = iou(corners(track.box), corners(detection.box))
         depth = costs.depth_factor(track, detection, settings)
         stage, gain = _by_motion(track, detection, overlap, by_appearance, scene, settings)
-        count = _add(pairs, count, ends, stage, gain * depth, overlap)
+        count = add_pair(pairs, count, ends, stage, gain * depth, overlap)
         if track.status != CONFIRMED:
             continue
         if settings.association == OBSERVATION:
@@ -157,11 +147,11 @@ def propose(
             gain = 1.0 - costs.mahalanobis(track, detection, scene, settings) / costs.CHI_SQUARE_95
         else:
             continue
-        count = _add(pairs, count, ends, stage, gain * depth, overlap)
+        count = add_pair(pairs, count, ends, stage, gain * depth, overlap)
     return count
 
 
-@kernel
+@part
 def match(tracks: Records[Track], found: Records[Detection], pairs: Records[Pair]) -> None:
     """Link tracks and detections: each stage optimally, among what earlier stages left."""
     rows, columns = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)
@@ -187,49 +177,7 @@ def match(tracks: Records[Track], found: Records[Detection], pairs: Records[Pair
                 pairs[k].gain = 0.0
 
 
-@kernel
-def propose_lost(
-    tracks: Records[Track],
-    found: Records[Detection],
-    pairs: Records[Pair],
-    packed: Records[Settings],
-) -> int:
-    """Like `propose`, for the tracks and strong detections that `match` left over."""
-    settings, count = packed[0], any_int(0)
-    boxes, columns = np.empty((len(found), 4), np.float64), np.empty(len(found), np.int64)
-    spare = 0
-    for j in range(len(found)):
-        if found[j].track < 0 and found[j].quality >= settings.strong_score:
-            store_row(boxes, spare, corners(found[j].box))
-            columns[spare] = j
-            spare += 1
-    if spare == 0:
-        return count
-    regions, rows = np.empty((len(tracks), 4), np.float64), np.empty(len(tracks), np.int64)
-    lost = 0
-    for i in range(len(tracks)):
-        track, gate_sizes = tracks[i], _reid_gate_sizes(tracks[i], settings)
-        if track.detection < 0 and gate_sizes and not track.excused:
-            (x, y), (last_x, last_y) = centre(track.box), centre(track.seen)
-            pad = gate_sizes * costs.mean_side_px(track.seen)
-            x1, y1, x2, y2 = min(x, last_x), min(y, last_y), max(x, last_x), max(y, last_y)
-            store_row(regions, lost, (x1 - pad, y1 - pad, x2 + pad, y2 + pad))
-            rows[lost] = i
-            lost += 1
-    near = overlapping(regions[:lost], boxes[:spare])
-    for k in range(len(near)):
-        ends = rows[near[k, 0]], columns[near[k, 1]]
-        track, detection = tracks[ends[0]], found[ends[1]]
-        overlap = iou(corners(track.box), corners(detection.box))
-        allowed = track.status == RETIRED or overlap >= settings.iou_threshold
-        if allowed and track.group == detection.group:
-            gain = costs.reid_gain(track, detection, _reid_gate_sizes(track, settings))
-            gain *= costs.depth_factor(track, detection, settings)
-            count = _add(pairs, count, ends, any_int(LAST), gain, overlap)
-    return count
-
-
-@kernel
+@part
 def match_greedily(tracks: Records[Track], found: Records[Detection], pairs: Records[Pair]) -> None:
     """Link as taking the best pair first would: each round, the pairs that both sides like best."""
     for_track, for_detection = np.empty(len(tracks), np.int64), np.empty(len(found), np.int64)

@@ -8,6 +8,7 @@ from tracker.planar.kalman import measurement_noise
 from tracker.planar.records import (
     COMBINED,
     EUCLIDEAN,
+    FUSED,
     IOU,
     Detection,
     Scene,
@@ -18,7 +19,7 @@ from tracker.planar.records import (
 )
 from tracker.planar.scene import relative_change
 
-REID_RESIZE = 1 / 6  # A change of height by this share rules re-identification out.
+REID_RESIZE = 1 / 6  # Without `fused`, a change of height by this share rules a lost track out.
 CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
 LEAST_GAIN = 1e-6  # the gain of a pair that just passes its gate
 
@@ -86,7 +87,9 @@ def direction_agreement(track: Track, detection: Detection) -> float:
 
 
 @helper
-def reid_gain(track: Track, detection: Detection, gate_sizes: float) -> float:
+def reid_gain(
+    track: Track, detection: Detection, gate_sizes: float, scene: Scene, settings: Settings
+) -> float:
     """For a detection of the same size near where a track was last seen, or was heading."""
     nearest_px = min(
         _distance_px(track.seen, detection.box), _distance_px(track.box, detection.box)
@@ -96,7 +99,8 @@ def reid_gain(track: Track, detection: Detection, gate_sizes: float) -> float:
         relative_change(new_width, width)
     )
     gate_px = gate_sizes * mean_side_px(track.seen)
-    return 1.0 - nearest_px / gate_px - resized / REID_RESIZE - detection.overlap
+    most = scene.fit.reid_resize if settings.cost == FUSED else REID_RESIZE
+    return 1.0 - nearest_px / gate_px - resized / most - detection.overlap
 
 
 @helper

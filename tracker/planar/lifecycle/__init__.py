@@ -1,0 +1,1 @@
+"""When tracks begin and end: confirmation, standing still, and leaving the view."""

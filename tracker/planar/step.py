@@ -1,0 +1,65 @@
+"""One frame of the 2D tracker, as one compiled call: each call from Python costs a microsecond."""
+
+import numpy as np
+
+from tracker.common.compiled import any_int, kernel
+from tracker.common.records import Records
+from tracker.planar import inputs, motion, reporting
+from tracker.planar.lifecycle.advance import advance
+from tracker.planar.matching import association, last_resort
+from tracker.planar.records import GREEDY, Detection, Pair, Scene, Settings, Track
+
+# The phases, in order. A frame with embeddings or carried boxes returns to Python between them.
+PREDICT, PROPOSE, MATCH, PROPOSE_LAST, MATCH_LAST, ADVANCE, REPORT = (1 << n for n in range(7))
+WHOLE_FRAME = 2 * REPORT - 1
+EMBEDDED, MISSED = 2 * REPORT, 4 * REPORT  # options of PROPOSE and of REPORT
+
+
+@kernel
+def step(
+    phases: int,
+    rows: np.ndarray,
+    extras: np.ndarray,
+    step_s: float,
+    warp: np.ndarray,
+    table: Records[Track],
+    detections: Records[Detection],
+    pairs: Records[Pair],
+    traces: np.ndarray,
+    groups: np.ndarray,
+    scenes: Records[Scene],
+    packed: Records[Settings],
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Run `phases`. Returns the two arrays of a `Tracks`, and the number of live tracks.
+
+    If `pairs` is too short, returns minus the phase that must run again with `scene.pairs` of them.
+    """
+    scene, settings = scenes[0], packed[0]
+    tracks = table[: scene.tracks]
+    if phases & PREDICT:
+        motion.predict(tracks, step_s, warp, scene, settings)
+    if phases & PREDICT and phases & PROPOSE:
+        scene.detections = inputs.admit(rows, extras, groups, detections, scene, settings)
+    found = detections[: scene.detections]
+
+    for proposing, matching in ((PROPOSE, MATCH), (PROPOSE_LAST, MATCH_LAST)):
+        if phases & proposing:
+            if proposing == PROPOSE:
+                embedded = phases & EMBEDDED > 0
+                scene.pairs = association.propose(tracks, found, pairs, embedded, scene, settings)
+            else:
+                scene.pairs = last_resort.propose(tracks, found, pairs, scene, settings)
+            if scene.pairs > len(pairs):
+                return np.empty((0, 3), np.int64), np.empty((0, 9), np.float64), -proposing
+        if phases & matching and scene.pairs:
+            if settings.association == GREEDY:
+                association.match_greedily(tracks, found, pairs[: scene.pairs])
+            else:
+                association.match(tracks, found, pairs[: scene.pairs])
+
+    if phases & ADVANCE:
+        motion.correct(tracks, found, scene, settings)
+        scene.tracks = advance(table, scene.tracks, found, scene, settings)
+    reported = table[: scene.tracks if phases & REPORT else any_int(0)]
+    labels, values = reporting.report(reported, traces, phases & MISSED > 0, scene, settings)
+    return labels, values, scene.tracks
