@@ -13,8 +13,9 @@ class Snapshot:
 
     def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
         """`labels`: id, class, detection. `values`: the subclass's own columns."""
-        labels.setflags(False)  # `write`, which as a keyword takes three times as long
-        values.setflags(False)
+        # The argument is `write`, which as a keyword takes three times as long.
+        labels.setflags(False)  # type: ignore[call-arg]
+        values.setflags(False)  # type: ignore[call-arg]
         self._labels, self._values = labels, values
 
     @property
