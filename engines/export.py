@@ -1,18 +1,23 @@
-"""PyTorch weights to ONNX, once. The graph takes any input size, so one export serves all."""
+"""PyTorch weights to ONNX, once. The graph takes any input size, so one export serves all.
+
+Our own reader writes the detectors that it knows. Any other model goes to Ultralytics.
+"""
 
 import errno
 import logging
 import os
-import shutil
+import shlex
 import subprocess
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TypeVar
 
 from engines.base import last_line
-from engines.cache import cached, fingerprint, unwritable
+from engines.cache import cache_folder, cached, fingerprint, unwritable
+from engines.checkpoint import Checkpoint, UnknownModelError, read_checkpoint
 from engines.errors import EngineError, UnreadableModelError
 from engines.machine import installed, on_jetson
 from engines.progress import working
@@ -23,7 +28,7 @@ Loaded = TypeVar("Loaded")
 
 _NOT_A_MODEL = 3
 # Runs in a process of its own, so that torch never enters the memory of the one that tracks.
-# Opset 17 is the newest that every supported TensorRT parses.
+# This text is part of every export's key: a change would make users build their engines again.
 _EXPORT = f"""
 import sys
 from ultralytics import YOLO
@@ -40,28 +45,47 @@ class ExportError(EngineError):
     """The export failed, though the weights may be sound."""
 
 
-def check_weights(weights: Path) -> None:
-    """Refuse what is plainly no checkpoint, or cannot be read here, before torch is imported."""
-    import zipfile
+def check_weights(weights: Path) -> Checkpoint:
+    """Refuse what must not reach Ultralytics in this process, or cannot."""
+    checkpoint = read_checkpoint(weights)
+    if not installed("ultralytics"):
+        fix = ". Use --backend tensorrt." if on_jetson() else f": {ultralytics_command()}"
+        raise EngineError(f"The torch backend is not installed{fix}")
+    return checkpoint
 
-    with weights.open("rb") as file:
-        start = file.read(2)
-    if not start.startswith((b"PK", b"\x80")):  # a zip archive or a bare pickle
-        raise UnreadableModelError(weights, "it is no PyTorch file")
-    if start == b"PK" and not zipfile.is_zipfile(weights):
-        raise EngineError(f"{weights} is truncated. Copy or download it again.")
+
+@contextmanager
+def checked_copy(weights: Path) -> Iterator[Path]:
+    """A file for Ultralytics to load, which holds only what has passed the allow-list."""
+    checkpoint = check_weights(weights)
+    with TemporaryDirectory(prefix="edgetrack-") as scratch:
+        checkpoint.write(copy := Path(scratch, weights.name))
+        try:
+            yield copy
+        except EngineError as error:
+            error.args = (str(error).replace(str(copy), str(weights)),)
+            raise
+
+
+def ultralytics_command() -> str:
+    """On a Jetson it gets a venv of its own, since it would replace JetPack's OpenCV and numpy."""
+    if not on_jetson():
+        return "pip install ultralytics"
+    python, home = shlex.quote(sys.executable), shlex.quote(str(_ultralytics_home()))
+    return f"{python} -m venv {home} && {home}/bin/pip install ultralytics onnx"
+
+
+def ultralytics_python() -> str | None:
+    """The Python that has Ultralytics."""
     if installed("ultralytics"):
-        return
-    if on_jetson():  # installing Ultralytics there would replace JetPack's OpenCV
-        raise EngineError(
-            f"{weights} must become ONNX first, which needs PyTorch. Run: sudo jetson/setup.sh "
-            f"--model {weights}; or on a desktop: edgetrack export --model {weights.name} "
-            "--format onnx"
-        )
-    raise EngineError(
-        f"Reading {weights} needs Ultralytics: pip install ultralytics. Or export it to ONNX on "
-        "another machine and give that file."
-    )
+        return sys.executable
+    home = _ultralytics_home()
+    has_it = any(home.glob("lib/*/site-packages/ultralytics"))
+    return str(home / "bin/python") if has_it else None
+
+
+def _ultralytics_home() -> Path:
+    return cache_folder() / "ultralytics"
 
 
 def load_as_onnx(model: Path, load: Callable[[Path], Loaded]) -> Loaded:
@@ -91,12 +115,26 @@ def cached_onnx(weights: Path) -> Path:
 
 
 def _export(weights: Path, target: Path) -> None:
-    check_weights(weights)
-    scratch = target.parent
-    shutil.copyfile(weights, scratch / "model.pt")  # Ultralytics writes beside the weights
+    checkpoint = read_checkpoint(weights)
+    from engines.checkpoint.conversion import to_onnx
+
+    try:
+        target.write_bytes(to_onnx(checkpoint))
+    except UnknownModelError as unknown:
+        if not (python := ultralytics_python()):
+            raise EngineError(
+                f"{weights} has {unknown}, which only Ultralytics can read. It comes with PyTorch, "
+                f"and takes several GB. Run: {ultralytics_command()}"
+            ) from None
+        _export_by_ultralytics(python, checkpoint, target)
+
+
+def _export_by_ultralytics(python: str, checkpoint: Checkpoint, target: Path) -> None:
+    weights, scratch = checkpoint.path, target.parent
+    checkpoint.write(scratch / "model.pt")  # Ultralytics writes beside the weights
     with working(f"Exporting {weights.name} for fast inference; this happens once"):
         done = subprocess.run(
-            [sys.executable, "-c", _EXPORT],
+            [python, "-c", _EXPORT],
             cwd=scratch,
             env=os.environ | {"YOLO_OFFLINE": "true", "YOLO_AUTOINSTALL": "false"},
             stdin=subprocess.DEVNULL,

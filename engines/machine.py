@@ -10,6 +10,18 @@ def installed(module: str) -> bool:
     return find_spec(module) is not None
 
 
+def installed_version(*packages: str) -> str | None:
+    """Of the first that is installed, without importing it."""
+    from importlib import metadata
+
+    for package in packages:
+        try:
+            return metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return None
+
+
 def cores() -> int:
     """The cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
@@ -41,6 +53,14 @@ def driver_version() -> tuple[int, int] | None:
     if driver is None or driver.cuDriverGetVersion(ctypes.byref(number)) or not number.value:
         return None
     return number.value // 1000, number.value % 1000 // 10
+
+
+def cuda_python() -> str:
+    """The requirement for pip. cuda-python must not be newer than the driver."""
+    driver = driver_version()
+    if not driver and on_jetson():  # the driver may be installed later; JetPack 6 has Linux 5
+        driver = (12, 6) if platform.release().startswith("5.") else (13, 2)
+    return f"cuda-python>={driver[0]},<{driver[0]}.{driver[1] + 1}" if driver else "cuda-python"
 
 
 def _cuda_driver() -> ctypes.CDLL | None:

@@ -8,12 +8,12 @@ from pathlib import Path
 from engines import machine
 from engines.base import Engine
 from engines.errors import EngineError, MetadataError
-from engines.export import ExportError, load_as_onnx
+from engines.export import ExportError, checked_copy, load_as_onnx
 
 log = logging.getLogger(__name__)
 
 BACKENDS = ("auto", "torch", "openvino", "onnx", "tensorrt")
-_PACKAGES = {"torch": "torch", "openvino": "openvino", "onnx": "onnxruntime"}
+_PACKAGES = {"torch": "ultralytics", "openvino": "openvino", "onnx": "onnxruntime"}
 _BACKENDS_BY_SUFFIX = {
     ".pt": ("tensorrt", "openvino", "onnx", "torch"),
     ".onnx": ("tensorrt", "openvino", "onnx"),
@@ -59,7 +59,7 @@ def _choose_and_open(
     try:
         return _open(path, chosen, device, precision, throughput)
     except ExportError as error:
-        if backend != "auto" or not machine.installed("torch"):
+        if backend != "auto" or not machine.installed(_PACKAGES["torch"]):
             raise
         log.warning("%s Using PyTorch, which is slower.", error)
         return _open(path, "torch", device, precision, throughput)
@@ -123,7 +123,7 @@ def _tensorrt_works(device: str) -> bool:
 
 
 def _torch_has_cuda() -> bool:
-    if not machine.installed("torch"):
+    if not machine.installed(_PACKAGES["torch"]):
         return False
     import torch
 
@@ -135,12 +135,13 @@ def _open(path: Path, backend: str, device: str, precision: str, throughput: boo
         from engines.tensorrt import open_tensorrt
 
         return open_tensorrt(path, device=device, precision=precision)
+    if backend == "torch":
+        with checked_copy(path) as copy:
+            from engines.runtimes.pytorch import TorchEngine
+
+            return TorchEngine(copy, device, precision)
     if not machine.installed(package := _PACKAGES[backend]):
         raise EngineError(f"The {backend} backend is not installed: pip install {package}")
-    if backend == "torch":
-        from engines.runtimes.pytorch import TorchEngine
-
-        return TorchEngine(path, device, precision)
 
     def load(graph: Path) -> Engine:
         if backend == "openvino":

@@ -14,6 +14,7 @@ from engines import EngineError, WeightsMissingError, export, find_weights, open
 from engines import weights as downloads
 from engines.cache import cached, fingerprint
 from engines.checkpoint import peek_names
+from engines.checkpoint.layers import RULES
 from support.cli import ROOT
 
 
@@ -50,6 +51,20 @@ def test_other_weights_under_the_same_name_get_another_key(tmp_path):
     assert fingerprint(path) != first
 
 
+def test_release_1_s_export_is_found_again(cache, tmp_path):
+    """The name is the one that release 1 gave. Its engines are keyed by the export's content."""
+    (tmp_path / "best.pt").write_bytes(b"weights")
+    cache.mkdir()
+    (cache / "best-aae7c9f71d235e3a.onnx").write_bytes(b"graph")
+    assert export.cached_onnx(tmp_path / "best.pt").read_bytes() == b"graph"
+
+
+@pytest.fixture
+def unknown_layers(monkeypatch):
+    monkeypatch.delitem(RULES, "SPPF")
+
+
+@pytest.mark.usefixtures("unknown_layers")
 def test_a_failed_export_falls_back_only_for_auto(cache, weights, monkeypatch, caplog):
     monkeypatch.setattr(export, "_EXPORT", "raise RuntimeError('no such operator')")
     assert open_engine(weights, device="cpu").backend == "torch"
@@ -58,6 +73,7 @@ def test_a_failed_export_falls_back_only_for_auto(cache, weights, monkeypatch, c
         open_engine(weights, "onnx")
 
 
+@pytest.mark.usefixtures("unknown_layers")
 def test_a_cache_that_is_full_or_cannot_be_written(cache, weights, monkeypatch):
     monkeypatch.setattr(export, "_EXPORT", "open('/dev/full', 'wb', 0).write(b'graph')")
     with pytest.raises(EngineError, match=r"No space left.*EDGETRACK_CACHE"):

@@ -1,6 +1,5 @@
 """Model files as people have them, and the choice of a backend for each."""
 
-import zipfile
 from contextlib import closing
 
 import numpy as np
@@ -90,25 +89,18 @@ def test_a_size_that_a_dynamic_graph_cannot_take_is_explained(tmp_path):
             engine.infer(np.zeros((1, 3, 64, 96)))
 
 
-def test_a_jetson_is_not_told_to_install_ultralytics(tmp_path, monkeypatch):
-    monkeypatch.setattr("platform.release", lambda: "5.15.148-tegra")
-    monkeypatch.setattr("engines.export.installed", lambda _: False)
-    zipfile.ZipFile(path := tmp_path / "m.pt", "w").close()
-    with pytest.raises(EngineError, match=r"jetson/setup\.sh --model"):
-        open_engine(path, "onnx")
-
-
 @pytest.mark.parametrize(
     ("x86", "installed", "device", "expected"),
     [
-        (True, "openvino onnxruntime torch", "auto", "openvino"),
-        (False, "openvino onnxruntime torch", "auto", "onnx"),
-        (True, "torch", "auto", "torch"),
+        (True, "openvino onnxruntime torch ultralytics", "auto", "openvino"),
+        (False, "openvino onnxruntime torch ultralytics", "auto", "onnx"),
+        (True, "torch ultralytics", "auto", "torch"),
+        (False, "onnxruntime torch", "cuda", "onnx"),
         (False, "onnxruntime tensorrt", "auto", "tensorrt"),
         (True, "openvino tensorrt", "0", "tensorrt"),
         (True, "openvino tensorrt", "cpu", "openvino"),
-        (True, "openvino onnxruntime torch", "cuda", "torch"),
-        (False, "onnxruntime torch", "mps", "torch"),
+        (True, "openvino onnxruntime torch ultralytics", "cuda", "torch"),
+        (False, "onnxruntime torch ultralytics", "mps", "torch"),
         (False, "onnxruntime", "intel:gpu", "openvino"),
     ],
 )

@@ -1,0 +1,205 @@
+"""The file that `torch.save` writes: a pickle of objects, and the raw storages of their tensors."""
+
+import io
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from engines.checkpoint.allowed import TRUST_VARIABLE, ForbiddenError
+from engines.checkpoint.records import DamagedError, Record, Storage, Tensor, UnknownModelError
+from engines.checkpoint.unpickling import Unpickler
+from engines.errors import EngineError, UnreadableModelError
+
+_DTYPES = {
+    "Half": "f2",
+    "BFloat16": "u2",
+    "Float": "f4",
+    "Double": "f8",
+    "Bool": "?",
+    "Byte": "u1",
+    "Char": "i1",
+    "Short": "i2",
+    "Int": "i4",
+    "Long": "i8",
+}
+_OLD_MAGIC = 0x1950A86A20F9469CFC6C  # opens the format of torch before 1.6, which is no zip
+_MAX_PICKLE_BYTES = 1 << 26
+_TOO_MUCH = "its tensors claim more data than the file holds"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A file that has passed the allow-list, and whose tensors lie within it."""
+
+    path: Path
+    contents: Any
+    pickled: bytes
+    storages: dict[str, bytes]
+    zipped: bool
+
+    @property
+    def model(self) -> Record:
+        model = self.get("ema") or self.get("model")
+        if not isinstance(model, Record):
+            raise UnknownModelError("no model in the usual place")
+        return model
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.storages.values()))
+
+    def get(self, key: str) -> Any:
+        return self.contents.get(key) if isinstance(self.contents, dict) else None
+
+    def array(self, tensor: Tensor) -> np.ndarray:
+        """The tensor's values, in float32."""
+        if not math.prod(tensor.shape):
+            raise UnknownModelError("an empty layer")
+        dtype = _dtype(tensor.storage)
+        strides = [
+            stride * dtype.itemsize * (size > 1)
+            for size, stride in zip(tensor.shape, tensor.strides, strict=True)
+        ]
+        content, start = self.storages[tensor.storage.key], tensor.offset * dtype.itemsize
+        values: np.ndarray = np.ndarray(tensor.shape, dtype, content, start, strides)
+        if tensor.storage.dtype == "BFloat16":  # the upper half of a float32
+            return (values.astype(np.uint32) << 16).view(np.float32)
+        return values.astype(np.float32, order="C")
+
+    def write(self, target: Path) -> None:
+        """A file of only what was checked. Zip readers differ on what a crafted archive holds."""
+        if not self.zipped:
+            target.write_bytes(self.pickled)
+            return
+        with zipfile.ZipFile(target, "w") as archive:
+            archive.writestr("model/data.pkl", self.pickled)
+            archive.writestr("model/version", "3\n")
+            for key, content in self.storages.items():
+                archive.writestr(f"model/data/{key}", content)
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Raises EngineError for a file that is damaged, or that goes beyond the allow-list."""
+    with path.open("rb") as file:
+        start = file.read(2)
+    with refusing(path):
+        if start == b"PK":
+            return _read_zipped(path)
+        if start[:1] == b"\x80":
+            return _read_old(path)
+        raise DamagedError("it is no PyTorch file")
+
+
+@contextmanager
+def refusing(path: Path) -> Iterator[None]:
+    """Word the reader's refusals for the user."""
+    try:
+        yield
+    except DamagedError as error:
+        raise UnreadableModelError(path, str(error)) from error
+    except ForbiddenError as error:
+        raise EngineError(
+            f"{path} is refused, because loading it could run code: it {error}. Nothing in it has "
+            "run. If you trust it, export it to ONNX with the program that made it; or, for layers "
+            f"of your own, set {TRUST_VARIABLE} to their package."
+        ) from None
+
+
+def _read_zipped(path: Path) -> Checkpoint:
+    if not _is_whole(path):
+        raise EngineError(f"{path} is truncated. Copy or download it again.")
+    unpickler, most = Unpickler(), _most_claimed(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {each.filename.partition("/")[2]: each for each in archive.infolist()}
+            if "constants.pkl" in members:
+                raise DamagedError("it is TorchScript, which is a program")
+            if "data.pkl" not in members:
+                raise DamagedError("it is no PyTorch file")
+            claimed = sum(member.file_size for member in members.values())
+            if claimed > most or members["data.pkl"].file_size > _MAX_PICKLE_BYTES:
+                raise DamagedError(_TOO_MUCH)
+            if "byteorder" in members and _read(archive, members["byteorder"]) != b"little":
+                raise DamagedError("its numbers are not little-endian")
+            pickled = _read(archive, members["data.pkl"])
+            contents = unpickler.load(io.BytesIO(pickled))
+            storages = {key: _read(archive, members[f"data/{key}"]) for key in unpickler.storages}
+    except (
+        *(zipfile.BadZipFile, zlib.error, KeyError, EOFError, ValueError, OverflowError),
+        *(RuntimeError, OSError),  # for a feature that zipfile lacks, and for a wild offset
+    ) as error:
+        raise DamagedError("its archive is damaged") from error
+    _check_claims(unpickler, storages, most)
+    return Checkpoint(path, contents, pickled, storages, zipped=True)
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        return zipfile.is_zipfile(path)
+    except zipfile.BadZipFile:
+        return False
+
+
+def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise DamagedError("its archive is compressed in a way that PyTorch cannot read")
+    if not member.CRC:  # torch can be told to leave checksums out
+        del member.CRC
+    with archive.open(member) as file:
+        return file.read(member.file_size)
+
+
+def _read_old(path: Path) -> Checkpoint:
+    """Five pickles, the last of which lists the storages that follow, each after its length."""
+    content = path.read_bytes()
+    file, unpickler = io.BytesIO(content), Unpickler()
+    if unpickler.load(file) != _OLD_MAGIC or _is_tar(content):
+        raise DamagedError("it is no PyTorch file")
+    _, _, contents, keys = (unpickler.load(file) for _ in range(4))
+    storages = {}
+    for key in keys if isinstance(keys, list) else ():
+        if not isinstance(key, str) or key not in unpickler.storages:
+            raise DamagedError("its list of tensors is damaged")
+        file.read(8)
+        storages[key] = file.read(min(_length(unpickler.storages[key]), len(content)))
+    _check_claims(unpickler, storages, _most_claimed(path))
+    return Checkpoint(path, contents, content, storages, zipped=False)
+
+
+def _is_tar(content: bytes) -> bool:
+    """torch would read such a file as its oldest format, from pickles that we have not seen."""
+    import tarfile
+
+    try:
+        tarfile.TarInfo.frombuf(content[:512], "utf-8", "surrogateescape")
+    except tarfile.HeaderError:
+        return False
+    return True
+
+
+def _check_claims(unpickler: Unpickler, storages: dict[str, bytes], most: int) -> None:
+    short = (len(storages.get(key, b"")) < _length(s) for key, s in unpickler.storages.items())
+    if any(short) or unpickler.elements > most:
+        raise DamagedError(_TOO_MUCH)
+
+
+def _most_claimed(path: Path) -> int:
+    """Leaves room for an archive that was compressed, and for tensors that share their data."""
+    return 4 * path.stat().st_size + (1 << 20)
+
+
+def _length(storage: Storage) -> int:
+    return storage.count * _dtype(storage).itemsize
+
+
+def _dtype(storage: Storage) -> np.dtype:
+    if storage.dtype not in _DTYPES:
+        raise DamagedError(f"it has tensors of the type {storage.dtype}")
+    return np.dtype(f"<{_DTYPES[storage.dtype]}")
