@@ -2,12 +2,17 @@ PYTHON ?= python3
 SOURCE ?= demo
 ARGS ?=
 BIN := .venv/bin
+JETSON := $(findstring tegra,$(shell uname -r))
+# `make run` adds PyTorch (6 GB) only with TORCH=1, for a desktop's NVIDIA GPU, or if ARGS need it.
+NEEDS_TORCH = $(findstring backend torch,$(subst =, ,$(ARGS)))$(findstring device mps,$(subst =, ,$(ARGS)))
+TORCH ?= $(if $(NEEDS_TORCH),1,$(shell nvidia-smi -L 2>/dev/null | grep -c '^GPU'))
+FOR_THE_GPU := $(if $(JETSON),.venv/.cuda,$(if $(filter-out 0 no false,$(TORCH)),.venv/.torch))
 # Empty if the environment works. One that is half made, as without python3-venv, has no pip.
 NEW_VENV := $(shell $(BIN)/python -m pip --version >/dev/null 2>&1 || echo new-venv)
 
 .PHONY: run test lint setup new-venv
 
-run: .venv/.runs
+run: .venv/.runs $(FOR_THE_GPU)
 	$(BIN)/python main.py --source "$$EDGETRACK_SOURCE" $(ARGS)
 
 test: setup
@@ -19,7 +24,7 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-setup: .venv/.develops
+setup: .venv/.develops $(if $(JETSON),.venv/.cuda)
 
 # Through the environment, so that a name with quotes or spaces reaches the program as it is.
 run: export EDGETRACK_SOURCE := $(value SOURCE)
@@ -27,14 +32,23 @@ run: export EDGETRACK_SOURCE := $(value SOURCE)
 # A Jetson's OpenCV and TensorRT are system packages, which the environment must see.
 # venv would keep the links to another Python that an earlier try left.
 new-venv:
-	rm -f $(BIN)/python $(BIN)/python3 $(BIN)/python3.* .venv/.runs .venv/.develops
-	$(PYTHON) -m venv $(if $(findstring tegra,$(shell uname -r)),--system-site-packages) .venv
+	rm -f $(BIN)/python $(BIN)/python3 $(BIN)/python3.* .venv/.runs .venv/.torch .venv/.cuda .venv/.develops
+	$(PYTHON) -m venv $(if $(JETSON),--system-site-packages) .venv
 	$(BIN)/python -m pip install --quiet --upgrade pip
 
 .venv/.runs: pyproject.toml $(NEW_VENV)
+	$(BIN)/python install_slim.py --editable
+	touch $@
+
+.venv/.torch: pyproject.toml $(NEW_VENV) | .venv/.runs
 	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/.cuda: $(NEW_VENV) | .venv/.runs
+	wanted=$$($(BIN)/python -c 'from engines.machine import cuda_python; print(cuda_python())') \
+		&& $(BIN)/python -m pip install "$$wanted"
 	touch $@
 
 .venv/.develops: pyproject.toml $(NEW_VENV)
 	$(BIN)/python -m pip install --editable ".[dev]"
-	touch $@ .venv/.runs
+	touch $@ .venv/.runs .venv/.torch

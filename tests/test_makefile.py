@@ -1,4 +1,4 @@
-"""`make run` with real environments. Only pip's installing is left out."""
+"""`make` with real environments. Only pip's installing is left out."""
 
 import os
 import shutil
@@ -6,31 +6,90 @@ import subprocess
 import sys
 import venv
 
+import pytest
+
+from install_slim import requirements
 from support.cli import ROOT
 from support.needs import need
 
 # Stands in for pip's `install`, which is the only step that would reach the network.
-NO_INSTALLING = """import os, sys
+NO_INSTALLING = """import os, platform, sys
+platform.release = lambda: os.popen("uname -r").read().strip()
 if sys.orig_argv[1:4] == ["-m", "pip", "install"]:
+    print("installs", *sys.orig_argv[4:], flush=True)
     os._exit(0 if os.path.exists(os.path.join(sys.prefix, "bin/pip")) else 1)
 """
+PIP = ["--quiet --upgrade pip"]
+SLIM = [" ".join(["--no-warn-conflicts", *requirements()]), "--no-deps --editable ."]
+WHOLE, DEV = ["--editable ."], ["--editable .[dev]"]
 
 
-def test_a_half_made_environment_is_completed_once_and_nothing_in_it_is_lost(tmp_path):
+def program(folder, name, body):
+    (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+    (folder / name).chmod(0o755)
+
+
+@pytest.fixture
+def clone(tmp_path):
     need(shutil.which("make"), "needs make")
-    shutil.copy(ROOT / "Makefile", tmp_path)
-    (tmp_path / "pyproject.toml").touch()
-    (tmp_path / "main.py").write_text("import pip; print('tracked')")
+    (tmp_path / "engines").mkdir()
+    for name in ("Makefile", "pyproject.toml", "install_slim.py", "engines/machine.py"):
+        shutil.copy(ROOT / name, tmp_path / name)
+    (tmp_path / "main.py").write_text("import pip; print('ran')")
+    (tmp_path / "pytest.py").write_text("print('ran')")
     (tmp_path / "sitecustomize.py").write_text(NO_INSTALLING)
-    venv.create(tmp_path / ".venv", symlinks=True)  # all that is made without python3-venv
-    (tmp_path / ".venv/mine").touch()
+    program(tmp_path, "uname", "echo 6.1.0-amd64")
+    program(tmp_path, "nvidia-smi", "echo It cannot reach the driver.; exit 9")
+    return tmp_path
 
-    def make_run():
-        command = ["make", "run", f"PYTHON={sys.executable}"]
-        env = {"PATH": os.environ["PATH"], "PYTHONPATH": str(tmp_path)}
-        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
 
-    first, second = make_run(), make_run()
-    assert "--editable" in first and "tracked" in first
-    assert "--editable" not in second and "tracked" in second
-    assert (tmp_path / ".venv/mine").exists()
+def installs(clone, *words):
+    command = ["make", *words, f"PYTHON={sys.executable}"]
+    env = {"PATH": f"{clone}:{os.environ['PATH']}", "PYTHONPATH": str(clone)}
+    *lines, last = subprocess.check_output(command, cwd=clone, env=env, text=True).splitlines()
+    assert last == "ran"
+    calls = [line.removeprefix("installs ") for line in lines if line.startswith("installs ")]
+    return [call.replace(str(clone.resolve()), ".") for call in calls]
+
+
+def forget(clone):
+    for stamp in clone.glob(".venv/.[rtcd]*"):
+        stamp.unlink()
+
+
+def test_a_half_made_environment_is_completed_once_and_nothing_in_it_is_lost(clone):
+    venv.create(clone / ".venv", symlinks=True)  # all that is made without python3-venv
+    (clone / ".venv/mine").touch()
+    assert installs(clone, "run") == PIP + SLIM
+    assert installs(clone, "run") == []
+    assert (clone / ".venv/mine").exists()
+    assert installs(clone, "test") == DEV
+
+
+def test_torch_comes_only_for_tests_for_a_desktops_gpu_or_on_request(clone):
+    assert installs(clone, "test") == PIP + DEV
+    assert installs(clone, "run", "TORCH=1") == []
+    for request in ("TORCH=1", "ARGS=--backend=torch"):
+        forget(clone)
+        assert installs(clone, "run", request) == SLIM + WHOLE
+
+    forget(clone)
+    program(clone, "nvidia-smi", "echo 'GPU 0: NVIDIA'")
+    assert installs(clone, "run", "TORCH=0") == SLIM
+    assert installs(clone, "run") == WHOLE
+
+
+def test_a_jetson_gets_its_drivers_cuda_python_and_no_torch(clone):
+    program(clone, "uname", "echo 5.15.148-tegra")
+    program(clone, "nvidia-smi", "echo 'GPU 0: Orin (nvgpu)'")
+    with (clone / "engines/machine.py").open("a") as file:
+        file.write("def driver_version(): return 12, 2\n")
+    assert installs(clone, "run") == [*PIP, *SLIM, "cuda-python>=12,<12.3"]
+    assert "system-site-packages = true" in (clone / ".venv/pyvenv.cfg").read_text()
+    assert installs(clone, "run") == []
+
+
+def test_the_slim_list_is_the_dependencies_without_ultralytics():
+    text = (ROOT / "pyproject.toml").read_text()
+    whole = pytest.importorskip("tomllib").loads(text)["project"]["dependencies"]
+    assert requirements() == [each for each in whole if not each.startswith("ultralytics")]
