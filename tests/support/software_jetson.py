@@ -8,6 +8,9 @@ import platform
 import re
 
 SOFTWARE = {
+    # Fails, as a sensor does whose only mode has 14 FPS.
+    r"nvarguscamerasrc sensor-id=2": "videotestsrc is-live=true ! video/x-raw,framerate=[1/1,14/1]"
+    " ! identity",
     r"nvarguscamerasrc sensor-id=0": "videotestsrc is-live=true",
     r"nvarguscamerasrc sensor-id=1": "appsrc",  # never gives a picture
     r"v4l2src device=/dev/video0 io-mode=2": "videotestsrc is-live=true ! jpegenc",

@@ -35,6 +35,10 @@ log = logging.getLogger(__name__)
 _TO_BGR = "videoconvert ! video/x-raw,format=BGR"
 _NEWEST_ONLY = "drop=true max-buffers=1 sync=false"
 _EVERY_FRAME = "max-buffers=4 sync=false"
+_USUAL_FPS = 30
+# Argus fails at a rate that no mode of the sensor reaches, and runs at any lower one. At full size,
+# an IMX219 reaches 21 FPS and an IMX708 14.
+_SLOWER_FPS = (_USUAL_FPS, 21, 14, 5)
 _NETWORK = re.compile(r"\b(rtsp|rtmp2?|udp|srt|tcpclient|souphttp)src\b|\buri=\W?(rtsp|rtmp|srt)")
 _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\W?file:)")
 _ENDS = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
@@ -80,10 +84,10 @@ def _from_hardware(flip: int = 0) -> str:
     return f"{converter} ! video/x-raw,format=BGRx ! {_TO_BGR}"
 
 
-def _mode(wanted: CameraSettings) -> str:
+def _mode(wanted: CameraSettings, fps: float | None = None) -> str:
     width = wanted.width or (round(wanted.height * 8 / 9) * 2 if wanted.height else 1280)
     height = wanted.height or round(width * 9 / 32) * 2
-    rate = Fraction(wanted.fps or 30).limit_denominator(1001)
+    rate = Fraction(fps or wanted.fps or _USUAL_FPS).limit_denominator(1001)
     return f"width={width},height={height},framerate={rate.numerator}/{rate.denominator}"
 
 
@@ -96,18 +100,26 @@ def _csi(text: str, settings: SourceSettings) -> Source:
     _require_gstreamer(text)
     if absent := missing_elements("nvarguscamerasrc", "nvvidconv"):
         raise InputError(f"{text} needs {' and '.join(absent)}. Run: {NVIDIA_ELEMENTS_FIX}")
-    sensor, mode = int(found[1]), _mode(settings.camera)
-    pipeline = (
-        f"nvarguscamerasrc sensor-id={sensor} ! video/x-raw(memory:NVMM),{mode},format=NV12 ! "
-        f"{_from_hardware(int(found[2] or 0))} ! appsink {_NEWEST_ONLY}"
+    sensor, asked = int(found[1]), settings.camera.fps or _USUAL_FPS
+    for fps in (asked, *(slower for slower in _SLOWER_FPS if slower < asked)):
+        pipeline = (
+            f"nvarguscamerasrc sensor-id={sensor} ! video/x-raw(memory:NVMM),"
+            f"{_mode(settings.camera, fps)},format=NV12 ! {_from_hardware(int(found[2] or 0))} ! "
+            f"appsink {_NEWEST_ONLY}"
+        )
+        try:
+            camera = _camera(f"csi{sensor}", pipeline, settings)
+        except OSError:
+            continue
+        if fps < asked:
+            message = "%s gives no picture at %g FPS, so it runs at %g. To choose, set camera.fps."
+            log.warning(message, text, asked, fps)
+        return camera
+    raise InputError(
+        f"{text} gives no picture at {_mode(settings.camera)}, or at a lower rate. See whether "
+        "`edgetrack doctor` lists it, close other programs that use it, and run: sudo systemctl "
+        "restart nvargus-daemon"
     )
-    try:
-        return _camera(f"csi{sensor}", pipeline, settings)
-    except OSError:
-        raise InputError(
-            f"{text} gives no picture at {mode}. See whether `edgetrack doctor` lists it, close "
-            "other programs that use it, and run: sudo systemctl restart nvargus-daemon"
-        ) from None
 
 
 def _usb(number: int, settings: SourceSettings) -> Source | None:

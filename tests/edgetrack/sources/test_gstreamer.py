@@ -117,6 +117,14 @@ def test_csi_and_usb_cameras(tmp_path):
     assert "jpegparse ! nvv4l2decoder mjpeg=1" in usb
 
 
+def test_a_csi_sensor_that_cannot_do_30_fps_runs_slower():
+    flags = ("--source", "csi://2", "--set", "camera.width=320", "--max-frames", 3)
+    done = run_debian(*JETSON, *flags, *MOTION, env=ON_PATH)
+    assert done.returncode == 0, done.stderr
+    assert "no picture at 30 FPS, so it runs at 14." in done.stderr
+    assert "framerate=14/1" in done.stdout.splitlines()[-1]
+
+
 def test_a_camera_that_stalls_as_it_starts_is_given_up():
     flags = ("--source", "csi://1", "--set", "stream.open_timeout_s=0.5")
     refused(run_debian(*JETSON, *flags, env=ON_PATH), "no picture", "nvargus-daemon")
