@@ -32,9 +32,11 @@ def find_weights(model: str | Path) -> Path:
             _check_content(place)
             return place
     if given.suffix.lower() == ".engine":
+        from engines.tensorrt.plan import rebuild_command
+
+        command = rebuild_command(given)
         raise EngineError(
-            f"The engine {model} does not exist. Check the path, or build it: edgetrack export "
-            f"--model {given.stem}.pt"
+            f"The engine {model} does not exist. Check the path, or build it: {command}"
         )
     if not published:
         raise EngineError(

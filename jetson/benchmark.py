@@ -7,6 +7,7 @@ jetson/benchmark.py --source csi://0 --engine yolov8n.engine > report.md
 import argparse
 import json
 import logging
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -164,11 +165,15 @@ def main() -> None:
     flags = vars(parser.parse_args())
     config, seconds, json_file = (flags.pop(key) for key in ("config", "seconds", "json"))
     logging.basicConfig(level=logging.INFO, format="%(message)s")
+    # A CSI camera's driver prints to standard output, at any time up to the program's end.
+    output = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     try:
         settings = load_settings(config, flags=flags)
         chosen = settings.model_dump(include=KEPT_SETTINGS) | {"source": settings.source[:1]}
         report = measure(Settings.model_validate(chosen), seconds)
-        print(markdown(report))
+        with open(output, "w") as file:
+            print(markdown(report), file=file)
         if json_file:
             json_file.write_text(json.dumps(report, indent=2) + "\n")
     except (InputError, OSError) as error:

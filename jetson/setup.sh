@@ -8,7 +8,6 @@ usage() {
 Usage: sudo jetson/setup.sh [--model FILE | --no-model] [--no-service]
 
   --model FILE   A .onnx or .pt model to install. Default: yolov8n.pt, which is downloaded.
-                 A .pt needs PyTorch for its export, in a venv of its own (several GB).
   --no-model     Install none.
   --no-service   Make no user and install no systemd unit, as in a container.
 TEXT
@@ -99,12 +98,8 @@ install_model() {
     if [[ $model == *.onnx ]]; then
         [[ $model -ef $target ]] || install -m 644 "$model" "$target"
     elif [[ -f $model || ! -f $target ]]; then
-        # Ultralytics brings PyPI's OpenCV and numpy 2, so it is kept apart from the program.
-        "$root/usr/bin/python3" -m venv "$home/exporter"
-        "$home/exporter/bin/python" -m pip install --upgrade pip
-        "$home/exporter/bin/python" -m pip install "$scratch/source" ultralytics
-        EDGETRACK_CACHE=$home/exporter/cache \
-            "$home/exporter/bin/edgetrack" export --model "$model" --output "$target"
+        EDGETRACK_CACHE=$home/cache \
+            "$home/venv/bin/edgetrack" export --model "$model" --output "$target"
     fi
     echo "The model is ${target#"$root"}"
 }

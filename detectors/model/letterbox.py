@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import cv2
@@ -42,6 +43,15 @@ class Pixels:
 _PLAIN = Pixels()
 
 
+def _for_another_size(model: Path, imgsz: int | tuple[int, int] | None) -> str:
+    from engines.tensorrt.plan import rebuild_command
+
+    if model.suffix.lower() not in (".engine", ".plan", ".trt"):
+        return "give the .pt weights, which take any size."
+    size = ",".join(map(str, imgsz)) if isinstance(imgsz, tuple) else str(imgsz)
+    return f"build it again: {rebuild_command(model, '--imgsz', size)}"
+
+
 def input_size(
     info: ModelInfo, imgsz: int | tuple[int, int] | None
 ) -> tuple[tuple[int, int], int | None]:
@@ -51,7 +61,7 @@ def input_size(
         if imgsz not in (None, (height, width), max(height, width)):
             raise EngineError(
                 f"{info.file} takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
-                "--imgsz out, or build it again: edgetrack export --model MODEL.pt --imgsz SIZE"
+                f"--imgsz out, or {_for_another_size(Path(info.file), imgsz)}"
             )
         return (height, width), None
     size = imgsz or info.imgsz

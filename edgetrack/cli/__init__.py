@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from edgetrack import __version__
+from edgetrack.cli.advice import runnable
 from edgetrack.cli.compiling import compile_notice
 from edgetrack.cli.standard_error import forgive_standard_error
 from edgetrack.errors import InputError, suggestion
@@ -117,5 +118,5 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print(f"Error: {redact(message)}", file=sys.stderr)
+    print(f"Error: {runnable(redact(message))}", file=sys.stderr)
     sys.exit(status)

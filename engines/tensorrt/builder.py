@@ -47,7 +47,9 @@ def build(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> bytes:
             config.set_flag(trt.BuilderFlag.INT8)
     if job.calibration:
         config.int8_calibrator = calibrator = _calibrator(trt, cuda, job, owner)
-        if dynamic and not config.set_calibration_profile(profile):
+        _keep_in_floating_point(trt, network, config, job.graph.last_layers)
+        # From TensorRT 10, this call is deprecated, and calibration takes the first profile.
+        if dynamic and version(trt) < (10,) and not config.set_calibration_profile(profile):
             raise GpuError(f"TensorRT cannot calibrate: {logged_errors(trt)[:300]}")
     if version(trt) >= (10,):
         config.progress_monitor = _monitor = _progress_monitor(trt)
@@ -76,9 +78,20 @@ def _parse(trt: Any, parser: Any, job: Job) -> None:
         causes = "; ".join(parser.get_error(i).desc() for i in range(parser.num_errors))
         raise EngineError(
             f"TensorRT {trt.__version__} cannot read {job.graph.path} "
-            f"({' '.join(causes.split())[:400]}). Export it again: edgetrack export --model "
-            "MODEL.pt --format onnx"
+            f"({' '.join(causes.split())[:400]}). If it was made from .pt weights, give those."
         )
+
+
+def _keep_in_floating_point(trt: Any, network: Any, config: Any, names: frozenset[str]) -> None:
+    """INT8 has too few levels for the last layers: it compresses scores and moves boxes."""
+    for layer in map(network.get_layer, range(network.num_layers)):
+        if layer.name in names:  # the parser names a layer after its node
+            is_convolution = layer.type == trt.LayerType.CONVOLUTION
+            layer.precision = precision = (
+                trt.DataType.HALF if is_convolution else trt.DataType.FLOAT
+            )
+            layer.set_output_type(0, precision)
+            config.set_flag(trt.BuilderFlag.OBEY_PRECISION_CONSTRAINTS)
 
 
 def _load_timings(config: Any, path: Path) -> Any:

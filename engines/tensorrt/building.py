@@ -98,7 +98,8 @@ class Target:
         stated = graph.metadata.get("args")
         arguments = (stated if isinstance(stated, dict) else {}) | {"dynamic": bool(limits)}
         metadata = graph.metadata | {"imgsz": shape[2:], "batch": shape[0], "args": arguments}
-        write_plan(output, output.read_bytes(), metadata, self.record | {"precision": precision})
+        record = self.record | {"precision": precision, "model": str(graph.model or graph.path)}
+        write_plan(output, output.read_bytes(), metadata, record)
 
 
 def any_size_within(shape: Shape) -> tuple[Shape, Shape]:

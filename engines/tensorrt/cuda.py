@@ -1,6 +1,7 @@
 """The little that we need of CUDA, over cuda-python or pycuda."""
 
 import ctypes
+import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -9,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from engines import machine
 from engines.base import last_line
 from engines.errors import EngineError
-from engines.machine import driver_version, on_jetson
 
 
 class GpuError(OSError):
@@ -206,10 +207,12 @@ def open_cuda(index: int = 0) -> Cuda:
             failures.append(f"{kind.library}: {last_line(error)}")
     if not failures:
         raise EngineError(f"TensorRT needs cuda-python or pycuda. Run: {cuda_python_command()}")
-    if driver_version():
-        fix = f"Run: {cuda_python_command()}; for access: sudo usermod -aG video,render $USER"
-    elif on_jetson():
-        fix = "Run: sudo apt install nvidia-jetpack; in a container, add: --runtime nvidia"
+    if too_new_for_the_driver():
+        fix = f"Run: {cuda_python_command()}"
+    elif machine.driver_version():
+        fix = "For access to it, log in again after: sudo usermod -aG video,render $USER"
+    elif machine.on_jetson():
+        fix = "A container needs --runtime nvidia; a board needs: sudo apt install nvidia-jetpack"
     else:
         fix = (
             "Install NVIDIA's driver (Ubuntu: sudo ubuntu-drivers install); check with nvidia-smi."
@@ -218,10 +221,17 @@ def open_cuda(index: int = 0) -> Cuda:
 
 
 def cuda_python_command() -> str:
-    """cuda-python must not be newer than the driver."""
-    if not (driver := driver_version()):
-        return "pip install cuda-python"
-    return f"pip install 'cuda-python>={driver[0]},<{driver[0]}.{driver[1] + 1}'"
+    install = f"pip install {shlex.quote(machine.cuda_python())}"
+    if too_new_for_the_driver():  # pip would leave the newer release's files in place
+        return f"pip uninstall -y cuda-python cuda-bindings && {install}"
+    return install
+
+
+def too_new_for_the_driver() -> str | None:
+    """The version of cuda-python, if it is for a later CUDA than the driver's."""
+    version = machine.installed_version("cuda-bindings", "cuda-python")
+    driver = machine.driver_version()
+    return version if version and driver and int(version.split(".")[0]) > driver[0] else None
 
 
 def _check_index(index: int, count: int) -> None:

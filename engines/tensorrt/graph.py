@@ -17,6 +17,8 @@ class Graph:
     precision: str  # of the graph as it stands
     inputs: tuple[Tensor, ...] = ()  # the picture first
     outputs: tuple[Tensor, ...] = ()
+    model: Path | None = None  # the user's file, of which `path` may be the export
+    last_layers: frozenset[str] = frozenset()  # the names of those that INT8 must leave alone
 
     @property
     def info(self) -> ModelInfo:
@@ -26,7 +28,7 @@ class Graph:
 
 def read_graph(model: Path) -> Graph:
     """The graph of an ONNX file, or of the export of `.pt` weights."""
-    return load_as_onnx(model, _read)
+    return replace(load_as_onnx(model, _read), model=model.absolute())
 
 
 def _read(path: Path) -> Graph:
@@ -50,7 +52,24 @@ def _read(path: Path) -> Graph:
     # ONNX holds text where an engine's header holds values.
     metadata = {entry.key: parsed(entry.value) for entry in model.metadata_props}
     outputs = tuple(map(_tensor, model.graph.output))
-    return Graph(path, inputs[0].shape, metadata, precision, inputs, outputs)
+    last = _last_layers(model.graph)
+    return Graph(path, inputs[0].shape, metadata, precision, inputs, outputs, last_layers=last)
+
+
+def _last_layers(graph: Any) -> frozenset[str]:
+    """The convolutions that give the boxes and the scores, and the sigmoids that follow them."""
+    makers = {name: node for node in graph.node for name in node.output}
+    found, waiting = set(), [output.name for output in graph.output]
+    while waiting:
+        if (node := makers.pop(waiting.pop(), None)) is None:
+            continue
+        if node.op_type in ("Conv", "Sigmoid") and node.name:
+            found.add(node.name)
+        # A convolution without a bias only takes the mean of a box's distribution.
+        is_last = node.op_type == "Conv" and len(node.input) > 2
+        if not (is_last or node.op_type in ("Shape", "Gemm", "MatMul")):
+            waiting += node.input
+    return frozenset(found)
 
 
 def _tensor(value: Any) -> Tensor:

@@ -81,7 +81,7 @@ class GpuLane(Lane):
         if min(dims, default=1) < 1:
             raise EngineError(
                 f"The size of the engine's tensor '{tensor.name}' depends on the picture. Build "
-                "it from a model without NMS: edgetrack export --model MODEL.pt"
+                "it from the .pt weights, or from an export without NMS."
             )
         size = math.prod(dims) * dtype.itemsize
         address = self._cuda.device_buffer(size, owner)

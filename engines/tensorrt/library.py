@@ -1,6 +1,9 @@
 """Importing TensorRT, hearing what it logs, and the commands that install it."""
 
 import logging
+import shlex
+import site
+import sys
 from collections import deque
 from functools import cache
 from typing import Any
@@ -15,12 +18,15 @@ _OLDEST = (8, 5)  # the first with named tensors
 
 
 def tensorrt_fix() -> str:
-    if on_jetson():
-        return (
-            "Run: sudo jetson/setup.sh (it installs nvidia-jetpack, and makes a venv with "
-            "--system-site-packages, which sees JetPack's TensorRT)"
-        )
-    return "With an NVIDIA GPU, run: pip install tensorrt cuda-python"
+    if not on_jetson():
+        return "With an NVIDIA GPU, run: pip install tensorrt cuda-python"
+    install = "sudo apt install nvidia-jetpack"
+    if sys.prefix == sys.base_prefix or sys.base_prefix in site.PREFIXES:
+        return f"Run: {install}"
+    # JetPack's TensorRT is a system package, which this venv does not see. Its packages stay.
+    python = f"{sys.base_prefix}/bin/python{sys.version_info[0]}.{sys.version_info[1]}"
+    opened = shlex.join([python, "-m", "venv", "--system-site-packages", sys.prefix])
+    return f"Run: {install} && {opened}"
 
 
 def import_tensorrt() -> Any:

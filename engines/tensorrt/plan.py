@@ -5,8 +5,11 @@ which says what built the plan, so Ultralytics reads our files too.
 """
 
 import json
+import os
+import shlex
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,11 +29,37 @@ class BadPlanError(EngineError):
 
 
 def rebuild_command(path: Path, *flags: str) -> str:
-    import shlex
-
-    beside = (path.with_suffix(suffix) for suffix in (".onnx", ".pt"))
-    model = next((str(file) for file in beside if file.is_file()), "MODEL.pt")
+    """Builds the engine again: with `flags`, or else at the size that `export` gave it."""
+    header = _own_header(path)
+    record, arguments = header.get("edgetrack", {}), header.get("args")
+    match flags, header.get("imgsz"):
+        case (), [int(height), int(width)]:
+            dynamic = isinstance(arguments, dict) and arguments.get("dynamic") is True
+            flags = ("--imgsz", f"{height},{width}", *["--dynamic"] * dynamic)
+    if record.get("precision") == "fp32":
+        flags += ("--precision", "fp32")
+    model = _model_of(path, record.get("model"))
     return shlex.join(["edgetrack", "export", "--model", model, *flags, "--output", str(path)])
+
+
+def _own_header(engine: Path) -> dict[str, Any]:
+    """Empty if it is damaged, or another program's."""
+    with suppress(OSError, ValueError, RecursionError), engine.open("rb") as file:
+        length = min(int.from_bytes(file.read(4), "little"), _MAX_HEADER_BYTES)
+        match json.loads(file.read(length)):
+            case {"edgetrack": dict()} as header:
+                return dict(header)
+    return {}
+
+
+def _model_of(engine: Path, stated: object) -> str:
+    """The model that the header names, or else one with the engine's own name."""
+    if isinstance(stated, str) and stated.isprintable() and Path(stated).name:
+        name = Path(stated).name
+        places = stated, str(engine.parent / name)  # the second is for another machine
+        return next(filter(os.path.isfile, places), name)
+    beside = (str(engine.with_suffix(suffix)) for suffix in (".onnx", ".pt"))
+    return next(filter(os.path.isfile, beside), f"{engine.stem}.pt")  # looked up as any name is
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -65,6 +66,7 @@ def test_set_up_can_be_run_twice(board):
     assert settings.read_text() == "source: 1\n"
     assert [log.count(call) for call in ("apt-get install", "useradd", " export ")] == [1, 1, 1]
     assert "nvidia-jetpack" in log
+    assert log.count("-m venv") == 2 and "ultralytics" not in log
     assert f"--system-site-packages {board}/opt/edgetrack/venv" in log
     installs = [line for line in log.splitlines() if "venv/bin/python -m pip install /" in line]
     assert [line.endswith("numpy<2 cuda-python>=12,<12.7") for line in installs] == [True, True]
@@ -73,10 +75,10 @@ def test_set_up_can_be_run_twice(board):
     assert (board / "etc/edgetrack/environment").stat().st_mode & 0o077 == 0
 
 
-def test_set_up_with_an_onnx_model_needs_no_torch(board):
+def test_set_up_with_an_onnx_model_exports_nothing(board):
     (board / "cats & dogs.onnx").touch()
     assert set_up(board, "--model", "cats & dogs.onnx").returncode == 0
-    assert "ultralytics" not in (board / "log").read_text()
+    assert " export " not in (board / "log").read_text()
     model = load_settings(board / "etc/edgetrack/edgetrack.yaml").model
     assert (board / model.lstrip("/")).name == "cats & dogs.onnx"
     assert (board / model.lstrip("/")).exists()
@@ -109,6 +111,18 @@ def test_scripts_pass_shellcheck():
     need(shutil.which("shellcheck"), "needs shellcheck: .ci/setup/tensorrt.sh")
     scripts = ["jetson/setup.sh", ".ci/setup/tensorrt.sh", ".ci/setup/debian-opencv.sh"]
     subprocess.run(["shellcheck", *scripts], cwd=ROOT, check=True)
+
+
+def test_the_containers_user_is_in_the_boards_render_group(tmp_path):
+    need(shutil.which("useradd") and os.geteuid() == 0, "needs useradd, and root")
+    (tmp_path / "etc").mkdir()
+    (tmp_path / "etc/passwd").touch()
+    (tmp_path / "etc/group").write_text("video:x:44:\nother:x:104:\nrender:x:109:\n")
+    step = re.search(r"(?s)RUN (groupadd.*?)\n\n", (ROOT / "jetson/Dockerfile").read_text())[1]
+    step = re.sub(r"(group|user)add", r'\1add --prefix "$IMAGE"', step)
+    env = os.environ | {"IMAGE": str(tmp_path), "RENDER_GID": "104"}
+    subprocess.run(step, shell=True, env=env, check=True)
+    assert re.findall(r":(\d+):edgetrack", (tmp_path / "etc/group").read_text()) == ["44", "104"]
 
 
 def test_the_unit_passes_systemd_analyze(tmp_path):
@@ -156,9 +170,16 @@ def test_the_benchmark_reports_everything(board):
     env = install.environment() | {"PATH": f"{board}:{os.environ['PATH']}"}
     env["PYTHONPATH"] += f":{ROOT}"
     flags = ["--engine", engine, "--seconds", "0.3", "--json", board / "a.json"]
-    command = [sys.executable, ROOT / "jetson/benchmark.py", *flags]
+    # Argus prints through C's buffer, which is emptied only as the program ends.
+    program = (
+        "import ctypes, runpy; ctypes.CDLL(None).puts(b'GST_ARGUS: Creating output stream'); "
+        f"runpy.run_path({str(ROOT / 'jetson/benchmark.py')!r}, run_name='__main__')"
+    )
+    env["PYTHONUNBUFFERED"] = ""
+    command = [sys.executable, "-c", program, *flags]
     done = subprocess.run(command, env=environment(env), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert "GST_ARGUS" in done.stderr and "GST_ARGUS" not in done.stdout
     for words in (
         *("power mode | 25W", "detector FPS", "pipeline FPS", "| 500 |", "cpu1_percent | 5.00"),
         *("gpu_percent | 7.00", "ram_mb", "total_watts | 8.00", "tj_celsius | 50.00"),

@@ -1,7 +1,6 @@
 """One line of `doctor`'s report."""
 
 from dataclasses import dataclass
-from importlib import metadata
 from typing import Literal
 
 State = Literal["ok", "note", "problem"]
@@ -15,13 +14,3 @@ class Check:
     state: State
     found: str
     fix: str = ""
-
-
-def installed_version(*packages: str) -> str | None:
-    """Of the first that is installed, without importing it."""
-    for package in packages:
-        try:
-            return metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return None

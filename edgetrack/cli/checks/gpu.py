@@ -1,10 +1,10 @@
 """Checks of CUDA and TensorRT."""
 
 from edgetrack.board import Jetson
-from edgetrack.cli.checks.base import Check, State, installed_version
+from edgetrack.cli.checks.base import Check, State
 from engines import EngineError, machine
 from engines.tensorrt import library
-from engines.tensorrt.cuda import Cuda, cuda_python_command, open_cuda
+from engines.tensorrt.cuda import Cuda, cuda_python_command, open_cuda, too_new_for_the_driver
 
 _TENSORRT_OF_JETPACK = {"6.0": (8, 6), "6.1": (10, 3), "6.2": (10, 3), "7.2": (10, 16)}
 
@@ -29,10 +29,9 @@ def _unusable_cuda(board: Jetson | None, error: EngineError) -> Check:
             else "Only for an NVIDIA GPU: install its driver until nvidia-smi works."
         )
         return Check("CUDA", _lack(board), "no NVIDIA driver", fix)
-    bindings = installed_version("cuda-bindings", "cuda-python")
-    if bindings and int(bindings.split(".")[0]) > driver[0]:
+    if bindings := too_new_for_the_driver():
         found = f"cuda-python {bindings} is too new for the driver's CUDA {driver[0]}.{driver[1]}"
-        fix = f"pip uninstall -y cuda-bindings; {cuda_python_command()}"
+        fix = cuda_python_command()
         return Check(
             "CUDA", "problem" if machine.installed("tensorrt") else _lack(board), found, fix
         )

@@ -15,9 +15,11 @@ from edgetrack.board import (
     has_gstreamer,
     missing_elements,
 )
-from edgetrack.cli.checks.base import Check, State, installed_version
+from edgetrack.cli.checks.base import Check, State
 from engines import machine
 from engines.base import last_line
+from engines.export import ultralytics_command, ultralytics_python
+from engines.machine import installed_version
 
 _BACKENDS = {
     "OpenVINO": ("openvino",),
@@ -43,9 +45,11 @@ def backends(board: Jetson | None) -> Iterator[Check]:
         yield Check("Other backends", state, "none", "pip install onnxruntime")
     if version := installed_version("ultralytics"):
         yield Check(".pt models", "ok", f"Ultralytics {version}")
+    elif python := ultralytics_python():
+        yield Check(".pt models", "ok", f"Ultralytics, through {python}")
     else:
-        fix = "sudo jetson/setup.sh --model MODEL.pt" if board else "pip install ultralytics"
-        yield Check(".pt models", "note", "no Ultralytics; .onnx and .engine files work", fix)
+        found = "YOLOv8, YOLO11 and YOLO26 detectors work; other kinds need Ultralytics"
+        yield Check(".pt models", "note", found, ultralytics_command())
 
 
 def numpy(board: Jetson | None) -> Check:

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from edgetrack.cli.advice import runnable
+
 _COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
 
 
@@ -28,6 +30,6 @@ def command(
             state = typer.style(f"{check.state:8}", fg=_COLOURS[check.state])
             typer.echo(f"{state} {check.name:15} {check.found}")
             if check.fix:
-                typer.echo(f"{'':24} fix: {check.fix}")
+                typer.echo(f"{'':24} fix: {runnable(check.fix)}")
         typer.echo(f"\n{problems or 'No'} problem{'s' * (problems != 1)}.")
     return int(strict and problems > 0)

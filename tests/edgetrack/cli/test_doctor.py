@@ -81,14 +81,13 @@ def test_each_fault_of_a_board_has_its_fix(board, monkeypatch):
     monkeypatch.setattr("platform.release", lambda: "5.15.148-tegra")
     monkeypatch.setattr("numpy.__version__", "2.1.0")
     monkeypatch.setattr("edgetrack.cli.checks.packages.has_gstreamer", lambda: False)
-    monkeypatch.setattr("engines.tensorrt.cuda.driver_version", lambda: (12, 6))
     monkeypatch.setattr("engines.machine.driver_version", lambda: (12, 6))
-    monkeypatch.setattr(checks.gpu, "installed_version", lambda *names: "13.0")
+    monkeypatch.setattr("engines.machine.installed_version", lambda *names: "13.0")
     with standin(version=None, fail=["driver"]):
         named = by_name(board)
     for name, fix in {
         "CUDA": "'cuda-python>=12,<12.7'",
-        "TensorRT": "sudo jetson/setup.sh",
+        "TensorRT": "sudo apt install nvidia-jetpack",
         "numpy": "numpy<2",
         "GStreamer": "pip uninstall -y opencv-python",
     }.items():

@@ -21,7 +21,7 @@ from support.standin.install import VERSIONS, tensorrt_module
 from support.standin.libraries import CudaRuntime
 
 SOURCE = "\n".join(path.read_text() for path in (ROOT / "engines/tensorrt").glob("*.py"))
-SOURCE += (ROOT / "edgetrack/board/checks/gpu.py").read_text()
+SOURCE += (ROOT / "edgetrack/cli/checks/gpu.py").read_text()
 # What our variables hold.
 HOLDERS = {
     r"_runtime": "Runtime",
@@ -29,6 +29,7 @@ HOLDERS = {
     r"self\._context(?!\.p(?:ush|op))": "IExecutionContext",
     r"(?<![.`])\bbuilder(?!\.py)": "Builder",
     r"\bnetwork": "INetworkDefinition",
+    r"\blayer": "ILayer",
     r"\bconfig": "IBuilderConfig",
     r"\bparser": "OnnxParser",
     r"\bprofile": "IOptimizationProfile",
@@ -128,10 +129,11 @@ def test_tensorrt_names_and_arguments(release, version):
     real = json.loads(run_with(f"tensorrt-{release}", PROBE, "tensorrt_bindings", stdin=asked))
 
     assert real["__version__"]["value"] == version
-    assert set(offered) - set(real) == set()
+    only_in_tables = {"DataType.INT64"} if release == "8.6" else set()  # never asked of TensorRT
+    assert set(offered) - set(real) == only_in_tables
     # What is used only on other releases must be on one of those, and not on this stand-in.
     elsewhere = set().union(*(surface(tensorrt_module(Gpu(), other)) for other in VERSIONS))
-    absent = used - set(real) - ({"DataType.INT64"} if release == "8.6" else set())
+    absent = used - set(real) - only_in_tables
     assert absent <= elsewhere - set(offered)
     for name, thing in offered.items():
         if inspect.isfunction(thing):

@@ -108,6 +108,17 @@ def test_int8_sees_letterboxed_rgb_frames_from_the_whole_source(folder, version,
     np.testing.assert_allclose(facts["calibration"], (0.75 * colours + 0.25 * 114) / 255, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["yolov8n.pt", "yolo11n.pt"])
+def test_int8_leaves_the_heads_last_layers_in_floating_point(folder, weights, name):
+    with standin():
+        options = {"precision": "int8", "source": "demo", "frames": 1, "imgsz": "64"}
+        export(model=str(weights.with_name(name)), output=folder / "m.engine", **options)
+    head = "/model.22" if name == "yolov8n.pt" else "/model.23"
+    ends = [f"{part}.{scale}/{part}.{scale}.2" for part in ("cv2", "cv3") for scale in range(3)]
+    expected = {f"{head}/{end}/Conv": "HALF" for end in (*ends, "dfl/conv")}
+    assert read(folder / "m.engine")[1]["floating"] == expected | {f"{head}/Sigmoid": "FLOAT"}
+
+
 def test_auto_builds_once_for_the_first_shape_and_once_for_all_others(folder):
     shapes = [(1, 3, 64, 128), (1, 3, 96, 128), (1, 3, 128, 32), (1, 3, 32, 128)]
     built = []

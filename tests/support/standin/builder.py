@@ -7,11 +7,13 @@ from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
+import onnx
 
 from support.standin.runtime import Dims, Native, make_plan, picture_of, register, session_of
 
 MemoryPoolType = IntEnum("MemoryPoolType", {"WORKSPACE": 0})
-BuilderFlag = IntEnum("BuilderFlag", {"FP16": 0, "INT8": 1})
+BuilderFlag = IntEnum("BuilderFlag", {"FP16": 0, "INT8": 1, "OBEY_PRECISION_CONSTRAINTS": 9})
+LayerType = IntEnum("LayerType", {"CONVOLUTION": 0, "ACTIVATION": 2})
 NetworkDefinitionCreationFlag = IntEnum("NetworkDefinitionCreationFlag", {"EXPLICIT_BATCH": 0})
 
 
@@ -37,8 +39,29 @@ class ParserError:
         return self._text
 
 
+class ILayer:
+    __slots__ = ("_output_type", "name", "precision", "type")
+
+    def __init__(self, node):
+        self.name, self.precision, self._output_type = node.name, None, None
+        self.type = {"Conv": LayerType.CONVOLUTION, "Sigmoid": LayerType.ACTIVATION}.get(
+            node.op_type
+        )
+
+    def set_output_type(self, index, dtype):
+        self._output_type = {0: dtype}[index]
+
+
 class INetworkDefinition:
     _graph = _parser = None
+    _layers = ()
+
+    @property
+    def num_layers(self):
+        return len(self._layers)
+
+    def get_layer(self, index):
+        return self._layers[index]
 
 
 class OnnxParser(Native):
@@ -56,6 +79,7 @@ class OnnxParser(Native):
             self._errors.append(ParserError(str(error)))
             return False
         self._network._graph = bytes(model)
+        self._network._layers = list(map(ILayer, onnx.load_from_string(bytes(model)).graph.node))
         return True
 
     def parse_from_file(self, model):
@@ -167,7 +191,15 @@ class Builder(Native):
             time.sleep(60)
         notes = {"flags": config._flags, "timings": (config._timings or b"").count(b"+")}
         if "INT8" in config._flags and b"DequantizeLinear" not in network._graph:
-            gpu.require(not profile or config._calibration_profile, "no calibration profile")
+            wanted = bool(profile) and self._world.major < 10
+            given = hasattr(config, "_calibration_profile")
+            gpu.require(given == wanted, "a calibration profile is for TensorRT 8 alone")
+            if "OBEY_PRECISION_CONSTRAINTS" in config._flags:
+                notes["floating"] = {
+                    layer.name: layer.precision.name
+                    for layer in network._layers
+                    if layer.precision is not None and layer.precision == layer._output_type
+                }
             shape = profile[1] if profile else stated
             notes["calibration"] = self._calibrate(config.int8_calibrator, first.name, shape)
         plan = make_plan(network._graph, self._world.version, gpu.compute, profile, **notes)

@@ -44,6 +44,7 @@ def tensorrt_module(gpu, version):
         *(builder.ITimingCache, builder.ParserError, builder.IHostMemory),
         *[builder.IProgressMonitor] * (major >= 10),
         *[builder.BuilderFlag, builder.IInt8MinMaxCalibrator] * (major < 11),
+        *[builder.ILayer, builder.LayerType] * (major < 11),
         *[builder.NetworkDefinitionCreationFlag] * (major < 11),
     ):
         setattr(trt, kind.__name__, kind)
