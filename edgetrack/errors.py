@@ -1,5 +1,6 @@
 """The error that tells a user what is wrong with their input."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -9,9 +10,19 @@ __all__ = ["InputError", "suggestion"]
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices`, or lists some when none is near."""
-    known = list(choices)
-    by_lower_case = {choice.lower(): choice for choice in known}
-    if nearest := get_close_matches(word.lower(), by_lower_case, n=1):
-        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
-    return f"Choose from: {', '.join(known[:12])}{', ...' if len(known) > 12 else '.'}"
+    """A sentence that offers the nearest of `choices`, or lists them all when none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    given, wanted = word.lower(), _words(word)
+    nearest = (
+        [choice for choice in by_lower_case if wanted and wanted == _words(choice)]
+        or [choice for choice in by_lower_case if wanted and wanted < _words(choice)]
+        or get_close_matches(given, by_lower_case, n=1)
+        or [choice for choice in by_lower_case if len(given) > 2 and given in choice]
+    )
+    if nearest:
+        return "Did you mean " + " or ".join(f"'{by_lower_case[n]}'" for n in nearest) + "?"
+    return f"Choose from: {', '.join(by_lower_case.values())}."
+
+
+def _words(text: str) -> set[str]:
+    return {word.removesuffix("s") for word in re.findall(r"[^\W_]+", text.lower())}

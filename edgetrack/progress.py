@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from datetime import timedelta
 from time import monotonic
 from typing import Any
 
@@ -11,7 +12,8 @@ _LOG_EVERY_S = 5.0
 
 class Progress:
     def __init__(self, shown: bool = True) -> None:
-        self._shown, self._logged = shown, monotonic()
+        self._shown, self._logged = shown and log.isEnabledFor(logging.INFO), monotonic()
+        self._first: tuple[float, float] | None = None  # when, and how much was done by then
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
@@ -31,8 +33,15 @@ class Progress:
     def show(self, done: float, total: float | None, text: str) -> None:
         if self._bar:
             self._bar.update(self._task, completed=done, total=total, description=text)
-        elif self._shown and monotonic() - self._logged > _LOG_EVERY_S:
-            self._logged = monotonic()
+            return
+        now = monotonic()
+        if self._first is None and done:  # loading and compiling say nothing of the pace
+            self._first, self._logged = (now, done), now
+        if self._shown and now - self._logged > _LOG_EVERY_S:
+            self._logged = now
+            if total and self._first and done > self._first[1]:
+                pace_s = (now - self._first[0]) / (done - self._first[1])
+                text += f", {timedelta(seconds=round(pace_s * (total - done)))} left"
             log.info("%s", text)
 
     def __exit__(self, *error: object) -> None:
