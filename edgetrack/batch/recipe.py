@@ -21,12 +21,15 @@ FORMATS = {
     "jsonl": ("tracks", "tracks.jsonl"),
     "csv": ("tracks", "tracks.csv"),
     "txt": ("tracks", "tracks.txt"),
+    "xml": ("tracks", "tracks.xml"),
+    "summary": ("track_summary", "summary.csv"),
     "mp4": ("output", "annotated.mp4"),
     "counts": ("counts", "counts.json"),
     "events": ("events", "events.jsonl"),
 }
 # A settings file may be shared with single runs; a batch decides these for itself.
 _NOT_FOR_BATCHES = (
+    "track_summary",
     *("source", "camera", "stream", "show", "output", "tracks", "profile", "counts", "events"),
     *("mqtt", "mqtt_buffer", "serve", "server", "history", "history_days", "rollover"),
 )

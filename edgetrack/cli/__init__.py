@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from importlib import import_module
+from io import TextIOWrapper
 from typing import NoReturn
 
 from edgetrack import __version__
@@ -45,11 +46,9 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     forgive_standard_error()
-    handler = _StandardError()
-    for package in ("edgetrack", "engines", "detectors", "fusion", "tracker"):
-        logger = logging.getLogger(package)
-        logger.handlers, logger.propagate = [handler], False
-        logger.setLevel(logging.INFO)
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # its encoding may lack a name's letters
+    _log_from(logging.INFO)
     try:
         status = _dispatch(_completed(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
@@ -68,6 +67,14 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     sys.exit(status)
 
 
+def _log_from(level: int) -> None:
+    handler = _StandardError()
+    for package in ("edgetrack", "engines", "detectors", "fusion", "tracker"):
+        logger = logging.getLogger(package)
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(level)
+
+
 def _completed(arguments: list[str]) -> list[str]:
     """`--serve` may stand without its address, and typer has no such options."""
     return [
@@ -79,6 +86,8 @@ def _completed(arguments: list[str]) -> list[str]:
 def _dispatch(arguments: list[str]) -> int:
     import typer
 
+    from edgetrack.cli.options import with_quiet
+
     if arguments == ["--version"]:
         print(f"edgetrack {__version__}")
         return 0
@@ -86,15 +95,9 @@ def _dispatch(arguments: list[str]) -> int:
     epilog = "Other commands, each with its own --help:\n\n\b\n" + "\n".join(
         f"{name:10} {job}" for name, (_, job) in COMMANDS.items()
     )
-    if arguments and not arguments[0].startswith("-"):
-        name, *arguments = arguments
-        if name not in COMMANDS:
-            hint = (
-                f"To track it: --source {name}"
-                if os.path.exists(name)
-                else suggestion(name, COMMANDS)
-            )
-            raise InputError(f"Unknown command '{name}'. {hint}")
+    if (name := _command_in(arguments)) is not None:
+        arguments.remove(name)
+    if name in COMMANDS:
         module, program, epilog = COMMANDS[name][0], f"edgetrack {name}", ""
 
     loaded = import_module(f"edgetrack.cli.commands.{module}")
@@ -102,6 +105,7 @@ def _dispatch(arguments: list[str]) -> int:
     arguments = getattr(loaded, "arranged", list)(arguments)
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     command = loaded.command if module in _WITHOUT_KERNELS else compile_notice()(loaded.command)
+    command = with_quiet(command, lambda: _log_from(logging.WARNING))
     app.command(epilog=epilog, context_settings=context)(command)
     try:
         status = typer.main.get_command(app).main(arguments, program, standalone_mode=False)
@@ -115,6 +119,19 @@ def _dispatch(arguments: list[str]) -> int:
     if status == 130:  # how typer reports Ctrl-C
         raise KeyboardInterrupt
     return status or 0
+
+
+def _command_in(arguments: list[str]) -> str | None:
+    """A first word that is no command is a source, unless it can only be a slip."""
+    word = next((word for word in arguments if word not in ("--quiet", "-q")), "")
+    if word in COMMANDS:
+        return word
+    if not word.isalpha() or word == "demo" or os.path.exists(word):
+        return None
+    if word != "track":
+        hint = suggestion(word, ["track", *COMMANDS])
+        raise InputError(f"Unknown command '{word}', and no file has that name. {hint}")
+    return word
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from edgetrack.settings import Settings
 
 
+_KEYWORD = Parameter.KEYWORD_ONLY
+
+
 def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
@@ -68,13 +71,28 @@ def with_flags(*names: str) -> Callable[[Callable], Callable]:
             return command({name: given.pop(name) for name in names}, **given)
 
         _, *own = signature(command).parameters.values()
-        kind = Parameter.KEYWORD_ONLY
-        whole = [*own, *(Parameter(n, kind, default=None, annotation=_FLAGS[n]) for n in names)]
-        extended.__signature__ = signature(command).replace(parameters=whole)  # type: ignore[attr-defined]
-        extended.__annotations__ = {parameter.name: parameter.annotation for parameter in whole}
-        return extended
+        added = (Parameter(n, _KEYWORD, default=None, annotation=_FLAGS[n]) for n in names)
+        return _declared(extended, [*own, *added])
 
     return decorate
+
+
+def with_quiet(command: Callable, silence: Callable[[], None]) -> Callable:
+    @wraps(command)
+    def extended(quiet: bool, **given: Any) -> Any:
+        if quiet:
+            silence()
+        return command(**given)
+
+    flag = typer.Option("--quiet", "-q", help="Log only warnings and errors.")
+    added = Parameter("quiet", _KEYWORD, default=False, annotation=Annotated[bool, flag])
+    return _declared(extended, [*signature(command).parameters.values(), added])
+
+
+def _declared(command: Callable, parameters: list[Parameter]) -> Callable:
+    command.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
 
 
 def settings_from(flags: dict[str, Any]) -> "Settings":

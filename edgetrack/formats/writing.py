@@ -1,6 +1,7 @@
 """Writing text so that a crash, a power cut or a full disk leaves only whole lines."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from io import FileIO
 from pathlib import Path
@@ -85,22 +86,28 @@ class LineFile:
             self._file = None
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
     """The file holds either what it held before or all of `content`. Text is written as UTF-8."""
-    data = content.encode(errors="replace") if isinstance(content, str) else content
+    parts = [content] if isinstance(content, str | bytes) else content
+    data = (part.encode(errors="replace") if isinstance(part, str) else part for part in parts)
     try:
         if is_stream(path):
-            path.write_bytes(data)  # a rename would replace the device or pipe itself
+            _write(path, data)  # a rename would replace the device or pipe itself
         else:
             _replace(Path(os.path.realpath(path)), data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 
-def _replace(path: Path, data: bytes) -> None:
+def _write(path: Path, data: Iterable[bytes]) -> None:
+    with path.open("wb") as file:
+        file.writelines(data)
+
+
+def _replace(path: Path, data: Iterable[bytes]) -> None:
     partial = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
-        partial.write_bytes(data)
+        _write(partial, data)
         sync(partial)
         with suppress(OSError):  # there may be no earlier file, or no modes on this file system
             partial.chmod(path.stat().st_mode)

@@ -10,6 +10,7 @@ from edgetrack.outputs.display import why_no_window
 from edgetrack.outputs.opening import output_paths
 from edgetrack.settings.model import OutputSettings
 from edgetrack.sources.base import Source, same_file
+from edgetrack.sources.pushed import PushedSource
 
 _VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov")
 
@@ -22,11 +23,7 @@ def check_outputs(
         raise InputError(
             f"--show cannot open a window: {reason}. Use --no-show, and --output to keep a video."
         )
-    for path in settings.tracks:
-        if path.suffix.lower() not in tracks.FORMATS:
-            raise InputError(
-                f"--tracks {path}: end the name in .txt (MOTChallenge), .csv or .jsonl."
-            )
+    _check_tracks(settings, sources)
     if settings.history and "{source}" in str(settings.history):
         raise InputError("--history takes no {source}: one file holds every source.")
     targets = output_paths(settings, sources)
@@ -43,6 +40,22 @@ def check_outputs(
             f"--output {settings.output}: the video is H.264, so end the name in .mp4."
         )
     _check_counting(settings, [source.name for source in sources])
+
+
+def _check_tracks(settings: OutputSettings, sources: Sequence[Source]) -> None:
+    cameras = [s for s in sources if s.live and not isinstance(s, PushedSource)]
+    for path in settings.tracks:
+        if path.suffix.lower() not in (*tracks.FORMATS, ".xml"):
+            raise InputError(
+                f"--tracks {path}: end the name in .txt (MOT), .csv, .jsonl or .xml (CVAT)."
+            )
+        if path.suffix.lower() == ".xml" and cameras:
+            raise InputError(
+                f"--tracks {path}: CVAT's format belongs to a recording, and {cameras[0].name} is "
+                "live. Record it, and track the recording."
+            )
+    if settings.track_summary and settings.track_summary.suffix.lower() != ".csv":
+        raise InputError(f"--track-summary {settings.track_summary}: end the name in .csv.")
 
 
 def _check_counting(settings: OutputSettings, names: list[str]) -> None:

@@ -11,6 +11,7 @@ from edgetrack.formats.keeping import Keeper
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.counts import SummaryFile
 from edgetrack.outputs.events import EventOutput, Listener
+from edgetrack.outputs.track_summary import TrackSummary
 from edgetrack.outputs.tracks import TracksFile
 from edgetrack.settings.live import RolloverSettings
 from edgetrack.settings.model import OutputSettings
@@ -32,7 +33,8 @@ def path_for(path: Path, source: Source, sources: Sequence[Source]) -> Path:
 
 
 def output_paths(settings: OutputSettings, sources: Sequence[Source]) -> list[Path]:
-    files = [*settings.tracks, settings.output, settings.counts, settings.events]
+    files = [*settings.tracks, settings.track_summary]
+    files += [settings.output, settings.counts, settings.events]
     paths = [path_for(path, source, sources) for source in sources for path in files if path]
     if settings.profile:
         paths += [settings.profile / name for name in _PROFILE_FILES]
@@ -94,7 +96,14 @@ def open_outputs(
     def of_source(source: Source, motion: bool) -> Iterator[Output]:
         kept = keeper if source.live else None
         for path in settings.tracks:
-            yield TracksFile(path_for(path, source, sources), motion, kept)
+            if path.suffix.lower() == ".xml":
+                from edgetrack.outputs.cvat import CvatFile
+
+                yield CvatFile(path_for(path, source, sources), kept)
+            else:
+                yield TracksFile(path_for(path, source, sources), motion, kept)
+        if settings.track_summary:
+            yield TrackSummary(path_for(settings.track_summary, source, sources), kept)
         if history:
             from edgetrack.outputs.history.output import HistoryOutput
 

@@ -20,7 +20,7 @@ from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPa
 from edgetrack.settings.times import TimeOfDay
 
 VERSION = 1
-Side = Annotated[int, Field(ge=32, le=4096)]
+Side = Annotated[int, Field(ge=32, le=8192)]
 ModelFamily = Literal["yolo", "yolox", "rt-detr", "d-fine", "rf-detr"]
 _SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -148,6 +148,7 @@ class OutputSettings(Section):
     show: bool | None = None
     output: UserPath | None = None
     tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
+    track_summary: UserPath | None = None
     profile: UserPath | None = None
     rollover: RolloverSettings = RolloverSettings()
 
@@ -166,7 +167,7 @@ class OutputSettings(Section):
     def reports(self) -> bool:
         """Whether anything is counted, or events go anywhere."""
         wanted = self.counts or self.events or self.history or self.mqtt or self.serve
-        return bool(wanted) or self.counting != CountingSettings()
+        return bool(wanted or self.track_summary) or self.counting != CountingSettings()
 
 
 class Settings(OutputSettings, StepSettings, DetectorSettings, SourceSettings):

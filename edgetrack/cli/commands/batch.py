@@ -25,7 +25,9 @@ def command(
     out: Annotated[Path, option("DIR", "Gets a folder of results for each video.")],
     formats: Annotated[
         list[str] | None,
-        option("A,B", "jsonl (the default), csv, txt, mp4, counts or events.", "--format"),
+        option(
+            "A,B", "jsonl (the default), csv, txt, xml, summary, mp4, counts, events.", "--format"
+        ),
     ] = None,
     workers: Annotated[int | None, option("N", "The most videos at once.")] = None,
     ray: Annotated[str | None, option("ADDRESS", "A Ray cluster: HOST:PORT or auto.")] = None,

@@ -20,6 +20,10 @@ log = logging.getLogger(__name__)
 @with_flags(*DETECTOR, "blur", "tracker", *TRACKER, "reid", "max_frames")
 def command(
     flags: dict[str, Any],
+    more_sources: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[SOURCE]...", help="As --source.", show_default=False),
+    ] = None,
     source: Annotated[
         list[str] | None,
         option(
@@ -50,7 +54,11 @@ def command(
     ] = None,
     output: Annotated[Path | None, option("FILE.mp4", "Write the annotated video.")] = None,
     tracks: Annotated[
-        list[Path] | None, option("FILE", "Write tracks: .txt (MOT), .csv or .jsonl. May repeat.")
+        list[Path] | None,
+        option("FILE", "Write tracks: .txt (MOT), .csv, .jsonl or .xml (CVAT). May repeat."),
+    ] = None,
+    track_summary: Annotated[
+        Path | None, option("FILE.csv", "Write a row for each track: times, distance, speed.")
     ] = None,
     profile: Annotated[Path | None, option("DIR", "Write a latency report.")] = None,
     counts: Annotated[
@@ -70,6 +78,7 @@ def command(
 ) -> None:
     """Track objects in a video, a camera or a folder of images."""
     own = {name: value for name, value in locals().items() if name != "flags"}
+    own["source"] = [*(own.pop("more_sources") or ()), *(source or ())]
     # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     _track(settings_from(flags | own))
@@ -115,7 +124,8 @@ def _track(settings: "Settings") -> None:
     written = [str(path) for path in output_paths(settings, run.sources) if path.exists()]
     if written and any(found.frames for found in findings):
         log.info("Wrote %s", ", ".join(written))
-    Console(stderr=True).print(table(run.recorder.summary()))
+    if log.isEnabledFor(logging.INFO):
+        Console(stderr=True).print(table(run.recorder.summary()))
 
 
 @contextmanager

@@ -76,7 +76,7 @@ def test_without_weights_the_demo_uses_motion_and_a_video_says_where_to_put_them
         (["--max-age", "many"], "--max-age"),
         (["--sorce", "demo"], "--source"),
         (["--show"], "no display"),
-        (["--tracks", "t.xml"], ".jsonl"),
+        (["--tracks", "t.xlsx"], ".jsonl"),
         (["--tracks", "keep.txt/t.txt"], "Cannot write"),
         (["--profile", "keep.txt"], "Cannot write"),
         (["--tracks", "./keep.txt"], "Two outputs"),
