@@ -125,9 +125,10 @@ def test_command(name, released, capsys):
 
     status, manual, _ = run_command(capsys, *command, "-h")
     assert status == 0
-    assert (
-        re.findall(r"\w+", manual.split("\n")[0].partition("[OPTIONS]")[2]) == released["arguments"]
-    )
+    usage = manual.split("\n")[0].partition("[OPTIONS]")[2]
+    arguments, count = re.findall(r"(\[?)(\w+)", usage), len(released["arguments"])
+    assert [name for _, name in arguments[:count]] == released["arguments"]
+    assert all(optional for optional, _ in arguments[count:])
     # Unknown flags would pass both ways in `ros`, and neither way elsewhere.
     kinds = {"switches": (True, False), "options": (False, True), "either": (True, True)}
     assert not [

@@ -22,7 +22,7 @@ def command(
     flags: dict[str, Any],
     more_sources: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[SOURCE]...", help="As --source.", show_default=False),
+        typer.Argument(metavar="SOURCE", help="As --source.", show_default=False),
     ] = None,
     source: Annotated[
         list[str] | None,
