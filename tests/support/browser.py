@@ -3,10 +3,13 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 
 from support.needs import need
+from support.servers import until
+
+DESKTOP, PHONE = (1366, 768), (390, 844)
 
 
 @contextmanager
-def chromium(width=1400, height=1000):
+def chromium():
     """Headless, and unable to look up any name."""
     browser, driver = shutil.which("chromium"), shutil.which("chromedriver")
     need(browser and driver and find_spec("selenium"), "needs Chromium: run .ci/setup/servers.sh")
@@ -23,9 +26,99 @@ def chromium(width=1400, height=1000):
         "--disable-component-update",
         "--no-proxy-server",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        f"--window-size={width},{height}",
     ):
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:
         yield page
+
+
+class Page:
+    """The live page, worked with real mouse, touch and key events."""
+
+    def __init__(self, browser):
+        self.browser, self.script, self.touch = browser, browser.execute_script, False
+
+    def open(self, port, size=DESKTOP, fragment=""):
+        self.touch = size == PHONE
+        metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": 1}
+        self.browser.get("about:blank")
+        self.send("Emulation.setDeviceMetricsOverride", **metrics, mobile=self.touch)
+        self.send("Emulation.setTouchEmulationEnabled", enabled=self.touch)
+        self.browser.get(f"http://127.0.0.1:{port}/{fragment}")
+        return self
+
+    def send(self, command, **parameters):
+        return self.browser.execute_cdp_cmd(command, parameters)
+
+    def find(self, selector):
+        return until(lambda: self.browser.find_elements("css selector", selector))[0]
+
+    def texts(self, selector):
+        """Of the elements that are shown."""
+        return self.script(
+            "return [...document.querySelectorAll(arguments[0])]"
+            ".filter((e) => e.getClientRects().length).map((e) => e.innerText ?? e.textContent)",
+            selector,
+        )
+
+    def text(self, selector):
+        return " ".join(" ".join(self.texts(selector)).split())
+
+    def shows(self, selector, text):
+        try:
+            until(lambda: text in self.text(selector))
+        except AssertionError:
+            raise AssertionError(f"{selector} has {self.text(selector)!r}, not {text!r}") from None
+
+    def box(self, selector, scroll=False):
+        return self.script(
+            "if (arguments[1]) arguments[0].scrollIntoView({block: 'center'});"
+            "return arguments[0].getBoundingClientRect().toJSON()",
+            self.find(selector),
+            scroll,
+        )
+
+    def click(self, selector):
+        until(lambda: self.texts(f"{selector}:not(:disabled)"))
+        self.stroke(f"{selector}:not(:disabled)", (1, 1), size=(2, 2))
+
+    def stroke(self, selector, *points, size=(320, 240)):
+        """A click or tap at one point, or a drag through several, in a picture of `size`."""
+        box = self.box(selector, scroll=True)
+        places = [
+            {
+                "x": box["x"] + x * box["width"] / size[0],
+                "y": box["y"] + y * box["height"] / size[1],
+            }
+            for x, y in points
+        ]
+        if self.touch:
+            for kind, place in zip(["touchStart", *["touchMove"] * 99], places, strict=False):
+                self.send("Input.dispatchTouchEvent", type=kind, touchPoints=[place])
+            self.send("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+            return
+        moves = [("mouseMoved", place) for place in places[1:]]
+        for kind, place in [("mousePressed", places[0]), *moves, ("mouseReleased", places[-1])]:
+            self.send("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
+
+    def type(self, selector, text):
+        self.script("arguments[0].focus(); arguments[0].select()", self.find(selector))
+        self.find(selector).send_keys(text)
+
+    def choose(self, selector, text):
+        from selenium.webdriver.support.select import Select
+
+        self.shows(selector, text)
+        Select(self.find(selector)).select_by_visible_text(text)
+
+    def download(self, selector, file):
+        """The text of the `file` that a click saves."""
+        self.send("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(file.parent))
+        self.click(selector)
+        return until(lambda: file.exists() and file.read_text(encoding="utf-8"))
+
+    def errors(self):
+        """Those of the page's own code; a refused request is not one."""
+        logged = self.browser.get_log("browser")
+        return [e["message"] for e in logged if e["level"] == "SEVERE" and e["source"] != "network"]

@@ -32,7 +32,7 @@ class Past:
         self._history = History(history) if history else None
         self._readers = ThreadPoolExecutor(_READERS, "history-reader")
         self._latest: deque[tuple[int, Event]] = deque(maxlen=_REMEMBERED)
-        self.events_so_far = 0
+        self._so_far = 0
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -45,8 +45,8 @@ class Past:
 
     def remember(self, events: Sequence[Event]) -> None:
         if self._history is None:
-            self._latest.extend(enumerate(events, self.events_so_far + 1))
-        self.events_so_far += len(events)
+            self._latest.extend(enumerate(events, self._so_far + 1))
+        self._so_far += len(events)
 
     async def _read(self, ask: Callable[[History], T]) -> T:
         if self._history is None:
@@ -86,7 +86,7 @@ class Past:
         return web.json_response(answer | {"forgotten": self._forgotten()})
 
     def _forgotten(self) -> int:
-        return 0 if self._history else self.events_so_far - len(self._latest)
+        return 0 if self._history else self._so_far - len(self._latest)
 
     async def _picture(self, request: web.Request) -> web.Response:
         jpeg = await self._read(lambda history: history.picture(int(request.match_info["event"])))

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import threading
 from collections.abc import Sequence
+from time import time
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
@@ -99,7 +100,7 @@ class Server:
         return {
             "id": self._id,
             "revision": self._changes.revision,
-            "events": self._past.events_so_far,
+            "now_s": round(time(), 3),
             "history": self._history is not None,
             "history_problem": self._history and self._history.problem,
             "can_hold": self._changes.can_hold,

@@ -1,233 +1,285 @@
-// Drawing lines and zones, and writing them out as settings. Nothing is sent to the server.
-const NEAR_PX = 10;  // on the screen
-const MOST_CORNERS = 200;  // the limits of the settings: see settings/live.py
-const MOST_SHAPES = 200;
+// Drawing and changing the lines and zones of one camera, with a mouse or a finger.
+import { $, keep, recall, say, toast, update } from "./dom.js";
+import { distance, distanceToOutline, drawOutlines, handles, isInside, middles } from "./outlines.js";
+import { MOST_CORNERS, MOST_SHAPES, crossesItself, flaw, keyOf, noun, shapes } from "./shapes.js";
+
+const BORDER_PX = 8;  // a point this close to the border lands on it, so that nothing passes around
+const DRAG_PX = 4;
+const DOUBLE_CLICK_MS = 700;
 const HINTS = {
-  lines: "Click both ends, or drag. The arrow shows what counts as in.",
-  zones: "Click each corner, then the first one again. Esc cancels.",
+  lines: "Mark both ends, or drag. The arrow shows which way is in.",
+  zones: "Mark each corner, then the first one again.",
 };
+const reach = (event) => (event.pointerType === "touch" ? 26 : 11);
+const rescaled = (point, from, to) => point.map((value, axis) => (value * to[axis]) / from[axis]);
 
-export function element(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), className ? { className } : {});
-  made.append(...children);
-  return made;
-}
+export class Editor {
+  size = null;  // of the frame
+  selectedKey = null;
+  #drag = null;
+  #pointer = null;
+  #hint = null;
+  #finishedAt = -Infinity;
 
-function shape(tag, attributes, text = "") {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-  made.textContent = text;
-  return made;
-}
-
-// Why the settings would refuse a zone with these corners, if they would.
-function flaw(corners) {
-  const turn = (a, b, c) => Math.sign((b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]));
-  const edges = corners.map((corner, index) => [corner, corners[(index + 1) % corners.length]]);
-  const cuts = ([a, b], [c, d]) => turn(a, b, c) * turn(a, b, d) < 0;
-  if (edges.some((one) => edges.some((other) => cuts(one, other) && cuts(other, one)))) {
-    return "That outline crosses itself. Click the corners in order around the zone.";
+  constructor(card, source, onChange) {
+    Object.assign(this, { card, source, onChange, svg: $(".picture svg", card), name: $(".name", card) });
+    // What is being drawn, in the pixels of `size`. It outlasts a reload.
+    this.sketch = recall("sessionStorage", `sketch ${source}`, null);
+    const actions = {
+      lines: () => this.begin("lines"),
+      zones: () => this.begin("zones"),
+      finish: () => this.finish(),
+      cancel: () => this.begin(null),
+      flip: () => shapes.replace(this.selected, { points: [...this.selected.points].reverse() }),
+      remove: () => this.remove(),
+      done: () => this.select(null),
+    };
+    for (const button of card.querySelectorAll("[data-do]")) button.onclick = actions[button.dataset.do];
+    this.svg.onpointerdown = (event) => event.isPrimary && !event.button && this.#press(event);
+    this.svg.onpointermove = (event) => event.isPrimary && this.size && this.#move(event);
+    this.svg.onpointerup = (event) => event.isPrimary && !event.button && this.#release(event);
+    this.svg.onpointercancel = () => { this.#drag = null; this.render(); };
+    this.svg.ondblclick = (event) => this.#removeCorner(event);
+    this.name.oninput = () => this.render();
+    this.name.onchange = () => this.rename();
+    this.name.onkeydown = (event) => {
+      if (event.key === "Escape") this.name.value = this.selected.name;
+      if (["Enter", "Escape"].includes(event.key) && !event.isComposing && !this.rename()) this.name.blur();
+    };
+    new ResizeObserver(() => this.render()).observe(this.svg);
   }
-  const flat = corners.every((corner) => !turn(corners[0], corners[1], corner));
-  return flat ? "Those corners lie on one line. Draw the zone again." : null;
-}
 
-// JSON is YAML, once the characters that YAML does not print are escaped.
-function flow(value) {
-  if (Array.isArray(value)) return `[${value.map(flow).join(", ")}]`;
-  const escaped = (letter) => `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  return JSON.stringify(value).replace(/[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]/g, escaped);
-}
+  get selected() { return shapes.of(this.source).find((shape) => keyOf(shape) === this.selectedKey); }
+  get #box() {
+    const { width, height } = this.svg.getBoundingClientRect();
+    return [width, height];
+  }
 
-function toYaml(counting) {
-  const rows = ["counting:"];
-  for (const [key, value] of Object.entries(counting)) {
-    if (!Array.isArray(value)) rows.push(`  ${key}: ${flow(value)}`);
-    else if (value.length) {
-      rows.push(`  ${key}:`);
-      for (const { name, ...rest } of value) {
-        Object.entries(name === undefined ? rest : { name, ...rest }).forEach(([field, text], i) =>
-          rows.push(`    ${i ? " " : "-"} ${field}: ${flow(text)}`));
-      }
+  #sizeOf(shape) { return shape.size ?? this.firstSize; }
+  #onScreen(shape, box = this.#box) { return shape.points.map((p) => rescaled(p, this.#sizeOf(shape), box)); }
+
+  #inPixelsOf(shape, point) {
+    const size = this.#sizeOf(shape);
+    return rescaled(point, this.#box, size).map((value) => Number(value.toFixed(size[0] < 100 ? 4 : 0)));
+  }
+
+  #at(event) {
+    const { left, top } = this.svg.getBoundingClientRect();
+    return [event.clientX - left, event.clientY - top];
+  }
+
+  #snapped(point) {
+    const box = this.#box;
+    return point.map((v, axis) => (v < BORDER_PX ? 0 : v > box[axis] - BORDER_PX ? box[axis] : v));
+  }
+
+  select(shape) {
+    const problem = this.rename();
+    if (problem) toast(`${problem} It is still “${this.selected.name}”.`);
+    this.selectedKey = shape && shapes.canChange(shape) ? keyOf(shape) : null;
+    if (shape && !this.selectedKey) toast("That one comes from the settings. With --history, it can be changed here.");
+    this.name.value = this.shownName = this.selected?.name ?? "";
+    if (this.selectedKey) this.card.dispatchEvent(new Event("editing", { bubbles: true }));
+    this.onChange();
+  }
+
+  // Takes the typed name, or returns why not.
+  rename() {
+    const shape = this.selected;
+    if (!shape || this.name.value === this.shownName) return null;
+    const { name, problem } = shapes.checkName(shape, this.name.value);
+    if (problem) return problem;
+    this.selectedKey = keyOf({ ...shape, name });
+    this.name.value = this.shownName = name;
+    shapes.replace(shape, { name });
+    return null;
+  }
+
+  remove() {
+    const shape = this.selected;
+    this.selectedKey = null;
+    shapes.remove(shape);
+    toast(`Deleted “${shape.name}”. Undo brings it back.`);
+  }
+
+  begin(kind) {
+    if (kind && shapes.list.filter((shape) => shape.kind === kind).length >= MOST_SHAPES) {
+      toast(`The settings take at most ${MOST_SHAPES} ${kind}.`);
+      return;
     }
-  }
-  return rows.length > 1 ? `${rows.join("\n")}\n` : "counting: {}\n";
-}
-
-// What has been drawn, on all the cameras. The text also holds the settings in force.
-export class Drafts extends EventTarget {
-  constructor(list, text, copy) {
-    super();
-    Object.assign(this, { list, text, running: {}, drawn: [] });
-    copy.addEventListener("click", async () => {
-      text.select();
-      // The clipboard API is missing on plain HTTP, except on localhost.
-      const copied = await Promise.resolve(text.value)
-        .then((value) => navigator.clipboard.writeText(value))
-        .then(() => true, () => document.execCommand("copy"));
-      copy.textContent = copied ? "Copied" : "Press Ctrl-C";
-      setTimeout(() => { copy.textContent = "Copy settings"; }, 1500);
-    });
+    const starts = kind && kind !== this.sketch?.kind;
+    this.select(null);
+    this.#setSketch(starts ? { kind, size: this.size, points: [] } : null);
+    if (starts) this.card.dispatchEvent(new Event("editing", { bubbles: true }));
   }
 
-  setRunning(counting) {
-    this.running = counting;
-    const inForce = ({ kind, entry }) => counting[kind]?.some(
-      (other) => other.name === entry.name && other.source === entry.source);
-    this.drawn.filter(inForce).forEach((draft) => this.remove(draft));
-    this.changed();
+  #setSketch(sketch, hint = null) {
+    [this.sketch, this.#hint, this.#pointer] = [sketch, hint, null];
+    keep("sessionStorage", `sketch ${this.source}`, sketch);
+    this.onChange();
   }
 
-  all(kind) {
-    const drawn = this.drawn.filter((draft) => draft.kind === kind);
-    return [...(this.running[kind] ?? []), ...drawn.map((draft) => draft.entry)];
+  undoCorner() { this.#setSketch({ ...this.sketch, points: this.sketch.points.slice(0, -1) }); }
+
+  // A flaw is said, and the corners stay.
+  finish(byTouch = false) {
+    const { kind, size, points } = this.sketch;
+    if (points.length < (kind === "lines" ? 2 : 3)) return;
+    const shown = this.#onScreen(this.sketch);
+    // A closing tap that went wide has left a corner beside the first.
+    const stray = points.length > 3 && flaw(kind, points) && distance(shown[0], shown.at(-1)) < 60;
+    const corners = stray ? points.slice(0, -1) : points;
+    const problem = flaw(kind, corners);
+    this.#setSketch(problem && this.sketch, problem && `${problem} Add a corner, or undo one.`);
+    if (problem) return;
+    this.#finishedAt = performance.now();
+    this.select(shapes.add(kind, this.source, size, corners));
+    if (byTouch) return;  // a keyboard would cover the picture
+    this.name.focus({ preventScroll: true });
+    this.name.select();
   }
 
-  add(kind, source, size, points) {
-    const taken = (name, but) => this.all(kind).some((other) =>
-      other !== but && other.name === name && (other.source ?? source) === source);
-    let number = 1;
-    while (taken(`${kind.slice(0, -1)} ${number}`)) number += 1;
-    const entry = { name: `${kind.slice(0, -1)} ${number}`, source, size, points };
-    const name = Object.assign(element("input"), { value: entry.name, maxLength: 100 });
-    name.ariaLabel = "Name";
-    name.addEventListener("input", () => {
-      const wanted = name.value.trim();
-      const usable = wanted && !taken(wanted, entry);
-      name.setCustomValidity(usable ? "" : "Give it a name of its own.");
-      if (usable) entry.name = wanted;
-      this.changed();
-    });
-    const button = (text, onclick) => Object.assign(element("button", "", text), { onclick });
-    const flip = button("Flip", () => { points.reverse(); this.changed(); });
-    const draft = { kind, entry, row: element("li", "", name, ...(kind === "lines" ? [flip] : [])) };
-    draft.row.append(button("Delete", () => this.remove(draft)));
-    this.list.append(draft.row);
-    this.drawn.push(draft);
-    this.changed();
-  }
-
-  remove(draft) {
-    draft.row.remove();
-    this.drawn = this.drawn.filter((other) => other !== draft);
-    this.changed();
-  }
-
-  changed() {
-    this.text.value = toYaml({ ...this.running, lines: this.all("lines"), zones: this.all("zones") });
-    this.dispatchEvent(new Event("change"));
-  }
-}
-
-// The drawing layer over one camera's picture, in the frame's own pixels.
-export class Sketch {
-  constructor(card, source, drafts) {
-    Object.assign(this, { source, drafts, points: [], svg: card.querySelector("svg") });
-    this.hint = card.querySelector(".hint");
-    this.buttons = card.querySelectorAll("[data-draw]");
-    for (const button of this.buttons) {
-      const kind = button.dataset.draw;
-      button.addEventListener("click", () => this.begin(this.kind === kind ? null : kind));
+  #mark(event) {
+    const { kind, points } = this.sketch;
+    const [at, shown] = [this.#snapped(this.#at(event)), this.#onScreen(this.sketch)];
+    const near = (other, px) => other && distance(other, at) < px;
+    const closes = points.length > 2 && near(shown[0], reach(event) + 4);
+    if (closes || near(shown.at(-1), reach(event) / 2)) return this.finish(event.pointerType === "touch");
+    const more = [...points, this.#inPixelsOf(this.sketch, at)];
+    if (more.length > MOST_CORNERS) return this.#setSketch(this.sketch, `A zone has at most ${MOST_CORNERS} corners.`);
+    if (crossesItself(more, false)) {
+      return this.#setSketch(this.sketch, "That outline crosses itself. Go round the zone in order.");
     }
-    this.svg.addEventListener("pointerdown", (event) => this.press(event));
-    this.svg.addEventListener("pointerup", (event) => this.kind === "lines" && this.press(event));
-    this.svg.addEventListener("pointermove", (event) => this.kind && this.render(this.at(event)));
-    this.svg.addEventListener("dblclick", () => this.finish());
-    document.addEventListener("keydown", (event) => {
-      if (event.key === "Escape") this.begin(null);
-      if (event.key === "Enter" && this.points.length) {
-        event.preventDefault();
-        this.finish();
-      }
-    });
-    drafts.addEventListener("change", () => this.render());
+    this.#setSketch({ ...this.sketch, points: more });
+    return kind === "lines" && this.finish(event.pointerType === "touch");
   }
 
-  resize(size, pictureAspect) {
-    // The picture may have a LiDAR panel beside or below the frame, and the layer covers the frame.
-    const share = size[0] / size[1] / pictureAspect;
-    this.svg.style.width = `${100 * Math.min(1, share)}%`;
-    this.svg.style.height = `${100 * Math.min(1, 1 / share)}%`;
-    if (String(size) === String(this.size)) return;
-    this.size = size;
-    this.svg.setAttribute("viewBox", `0 0 ${size.join(" ")}`);
-    for (const button of this.buttons) button.disabled = false;
-    this.begin(null);
+  // The shape at the pointer, with the `corner` there; `isNew` for the middle of a zone's edge.
+  #hit(event) {
+    const [at, box, { selected }] = [this.#at(event), this.#box, this];
+    const all = shapes.of(this.source).map((shape) => ({ shape, shown: this.#onScreen(shape, box) }));
+    const nearest = (found) => found.filter(({ gap }) => gap < reach(event)).sort((a, b) => a.gap - b.gap)[0];
+    const corners = ({ shape, shown }) => shown.map((point, corner) => ({ shape, corner, gap: distance(point, at) }));
+    const own = all.filter(({ shape }) => shape === selected);
+    const halves = own.filter(({ shape }) => shape.kind === "zones" && shape.points.length < MOST_CORNERS)
+      .flatMap(({ shape, shown }) => corners({ shape, shown: middles(shown) }))
+      .map((hit) => ({ ...hit, corner: hit.corner + 1, isNew: true }));
+    return nearest(own.flatMap(corners)) ?? nearest(halves) ?? nearest(all.flatMap(corners))
+      ?? nearest(all.map(({ shape, shown }) => ({ shape, gap: distanceToOutline(at, shown) })))
+      ?? [...all, ...own].findLast(({ shape, shown }) => shape.kind === "zones" && isInside(at, shown));
   }
 
-  begin(kind, hint = HINTS[kind]) {
-    if (kind && this.drafts.all(kind).length >= MOST_SHAPES) {
-      return this.begin(null, `The settings take at most ${MOST_SHAPES} ${kind}.`);
+  #press(event) {
+    if (!this.size) return;
+    this.svg.setPointerCapture(event.pointerId);
+    if (this.sketch) {
+      if (this.sketch.kind === "lines" && !this.sketch.points.length) this.#mark(event);
+      return;
     }
-    Object.assign(this, { kind, points: [] });
-    for (const button of this.buttons) button.ariaPressed = String(button.dataset.draw === kind);
-    this.svg.classList.toggle("drawing", Boolean(kind));
-    Object.assign(this.hint, { textContent: hint ?? "", hidden: !hint });
+    this.rename();
+    const hit = this.#hit(event);
+    // A finger must first choose a shape, or scrolling the page would move it.
+    const grips = hit && shapes.canChange(hit.shape) && (event.pointerType !== "touch" || hit.shape === this.selected);
+    this.#drag = { ...hit, grips, from: this.#at(event) };
+    if (grips) this.select(hit.shape);
+  }
+
+  #move(event) {
+    const [at, drag] = [this.#at(event), this.#drag];
+    if (this.sketch) {
+      this.#pointer = this.#inPixelsOf(this.sketch, this.#snapped(at));
+    } else if (!drag) {
+      const hit = this.#hit(event);
+      this.svg.style.cursor = hit && shapes.canChange(hit.shape) ? ("corner" in hit ? "grab" : "move") : "";
+      return;
+    } else if (drag.grips && (drag.points || distance(at, drag.from) > DRAG_PX)) {
+      drag.points = this.#dragged(drag, [at[0] - drag.from[0], at[1] - drag.from[1]]);
+    }
     this.render();
   }
 
-  // A point close to the border lands on it, so that nothing can pass around a line's end.
-  at(event) {
-    const box = this.svg.getBoundingClientRect();
-    const place = (offset, extent, pixels) => offset < NEAR_PX ? 0
-      : offset > extent - NEAR_PX ? pixels : Math.round((offset * pixels) / extent);
-    return [
-      place(event.clientX - box.left, box.width, this.size[0]),
-      place(event.clientY - box.top, box.height, this.size[1]),
-    ];
-  }
-
-  get scale() {
-    return this.size[0] / (this.svg.getBoundingClientRect().width || this.size[0]);
-  }
-
-  press(event) {
-    if (!this.kind || event.button) return;
-    if (event.type === "pointerdown") this.svg.setPointerCapture(event.pointerId);
-    const point = this.at(event);
-    const near = (other) =>
-      other && Math.hypot(other[0] - point[0], other[1] - point[1]) < NEAR_PX * this.scale;
-    if (near(this.points[0])) return this.finish();
-    if (!near(this.points.at(-1))) this.points.push(point);
-    const full = this.points.length === (this.kind === "lines" ? 2 : MOST_CORNERS);
-    return full ? this.finish() : this.render();
-  }
-
-  finish() {
-    const { kind, points } = this;
-    if (points.length < (kind === "lines" ? 2 : 3)) return;
-    const problem = kind === "zones" && flaw(points);
-    if (problem) return this.begin(kind, problem);
-    this.begin(null);
-    this.drafts.add(kind, this.source, this.size, points);
-  }
-
-  render(pointer) {
-    if (!this.size) return;
-    const mine = this.drafts.drawn.filter(({ entry }) => entry.source === this.source);
-    const parts = mine.flatMap(({ kind, entry: { name, size, points } }) => this.outline(
-      kind, points.map((point) => point.map((v, axis) => (v * this.size[axis]) / size[axis])), name));
-    if (this.points.length) {
-      parts.push(...this.outline(this.kind, pointer ? [...this.points, pointer] : this.points, ""));
+  #dragged({ shape, corner, isNew }, shift) {
+    const [shown, box] = [this.#onScreen(shape), this.#box];
+    const moved = (point, by) => [point[0] + by[0], point[1] + by[1]];
+    if (corner === undefined) {
+      const within = shift.map((by, axis) => {
+        const values = shown.map((point) => point[axis]);
+        const [least, most] = [-Math.min(...values), box[axis] - Math.max(...values)];
+        return Math.min(Math.max(by, Math.min(0, least)), Math.max(0, most));
+      });
+      const step = this.#inPixelsOf(shape, within);
+      return shape.points.map((point) => moved(point, step).map((value) => Number(value.toFixed(4))));
     }
-    this.svg.replaceChildren(...parts);
+    const points = [...shape.points];
+    const start = isNew ? middles(shown)[corner - 1] : shown[corner];
+    points.splice(corner, isNew ? 0 : 1, this.#inPixelsOf(shape, this.#snapped(moved(start, shift))));
+    return points;
   }
 
-  outline(kind, points, name) {
-    const { scale } = this;
-    const parts = [shape(kind === "zones" ? "polygon" : "polyline", { points: points.join(" ") })];
-    const [x, y] = [0, 1].map((axis) => points.reduce((sum, p) => sum + p[axis], 0) / points.length);
-    let label = [x, y];
-    if (kind === "lines" && points.length === 2) {
-      const angle = Math.atan2(points[1][1] - points[0][1], points[1][0] - points[0][0]);
-      const transform = `translate(${x} ${y}) rotate(${(angle * 180) / Math.PI}) scale(${scale})`;
-      parts.push(shape("path", { d: "M0 0V26M-6 17L0 26L6 17", transform }));
-      label = [x + 18 * scale * Math.sin(angle), y - 18 * scale * Math.cos(angle)];
+  #release(event) {
+    const drag = this.#drag;
+    this.#drag = null;
+    if (this.sketch && this.size) this.#mark(event);
+    else if (drag?.points) this.#reshape(drag.shape, drag.points);
+    else if (drag) this.select(drag.shape);
+  }
+
+  #reshape(shape, points) {
+    const problem = flaw(shape.kind, points);
+    if (problem) toast(`${problem} The ${noun(shape.kind)} stays as it was.`);
+    else shapes.replace(shape, { points });
+    this.render();
+  }
+
+  #removeCorner(event) {
+    if (!this.size || this.sketch || performance.now() - this.#finishedAt < DOUBLE_CLICK_MS) return;
+    const { shape, corner, isNew } = this.#hit(event) ?? {};
+    if (shape && shape === this.selected && corner !== undefined && !isNew && shape.points.length > 3) {
+      this.#reshape(shape, shape.points.filter((_, index) => index !== corner));
     }
-    return [
-      ...parts,
-      ...points.map(([cx, cy]) => shape("circle", { cx, cy, r: 4 * scale })),
-      shape("text", { x: label[0], y: label[1], "font-size": 14 * scale }, name),
-    ];
+  }
+
+  render() {
+    const { selected, sketch, card } = this;
+    for (const kind of ["lines", "zones"]) {
+      const button = $(`[data-do=${kind}]`, card);
+      button.disabled = !this.size;
+      button.setAttribute("aria-pressed", sketch?.kind === kind);
+    }
+    $(".sketching", card).hidden = !sketch;
+    $(".editing", card).hidden = Boolean(sketch) || !selected;
+    this.svg.classList.toggle("drawing", Boolean(sketch));
+    this.svg.classList.toggle("gripping", Boolean(sketch || selected));
+    if (sketch) {
+      say($(".hint", card), this.#hint ?? HINTS[sketch.kind]);
+      $(".hint", card).classList.toggle("problem", Boolean(this.#hint));
+      Object.assign($("[data-do=finish]", card), { hidden: sketch.kind === "lines", disabled: sketch.points.length < 3 });
+    } else if (selected) {
+      const { problem } = this.name.value === this.shownName ? {} : shapes.checkName(selected, this.name.value);
+      this.name.setCustomValidity(problem ?? "");
+      say($(".editing .problem", card), problem);
+      $("[data-do=flip]", card).hidden = selected.kind !== "lines";
+    }
+    if (this.size) update(this.svg, this.#figures());
+  }
+
+  #figures() {
+    const [box, drag, { selected, sketch }] = [this.#box, this.#drag, this];
+    let grips = [];
+    const outlines = shapes.of(this.source).map((shape) => {
+      const dragged = drag?.points && keyOf(drag.shape) === keyOf(shape);
+      const points = this.#onScreen(dragged ? { ...shape, points: drag.points } : shape, box);
+      if (shape === selected) {
+        grips = [...handles(shape.kind === "zones" ? middles(points) : [], "half", 3.5), ...handles(points)];
+      }
+      return { ...shape, points, look: [shape === selected ? "selected" : "", shapes.isDraft(shape) ? "draft" : ""] };
+    });
+    if (sketch?.points.length) {
+      const points = this.#onScreen({ ...sketch, points: [...sketch.points, this.#pointer].filter(Boolean) }, box);
+      outlines.push({ kind: sketch.kind, name: "", points, look: ["unfinished"] });
+      const closable = sketch.points.length > 2 ? points.slice(0, 1) : [];
+      grips = [...handles(closable, "half", 12), ...handles(points.slice(0, sketch.points.length))];
+    }
+    return [...drawOutlines(outlines, box), ...grips];
   }
 }

@@ -1,104 +1,225 @@
+"""The page in Chromium, at a desktop's size and at a phone's."""
+
+import csv
+import io
 import json
+import sqlite3
+from contextlib import ExitStack, closing
 
 import numpy as np
+import pytest
 
-import edgetrack
 from edgetrack.settings import load_settings
-from support.browser import chromium
+from support.browser import DESKTOP, PHONE, Page, chromium
 from support.servers import RtspCamera, Running, until, walker_clip
 
 TOKEN = "0123456789abcdef0123"
 MARKUP = '<img src=x onerror="document.title=1">'
+PICTURE = ".picture svg"
+CORNERS = [(200, 40), (300, 40), (300, 200), (200, 200)]
+HIDE = "Object.defineProperty(document, 'hidden', {value: arguments[0], configurable: true})"
 
 
-def test_log_in_watch_draw_and_copy_out_the_settings(tmp_path):
-    def find(selector):
-        return page.find_element("css selector", selector)
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
 
-    def text(selector):
-        return page.execute_script(
-            "return document.querySelector(arguments[0])?.innerText ?? ''", selector
-        )
 
-    def click(x, y):
-        """At a pixel of the 320x240 frame."""
-        layer = find(".picture svg")
-        scale = layer.rect["width"] / 320
-        offset = round((x - 160) * scale), round((y - 120) * scale)
-        ActionChains(page, duration=0).move_to_element_with_offset(layer, *offset).click().perform()
+@pytest.fixture
+def page(browser):
+    yield (page := Page(browser))
+    browser.get("about:blank")
+    assert page.errors() == []
 
-    clip = walker_clip(tmp_path)
-    lines = [{"name": MARKUP, "points": [[120, 0], [120, 240]]}]
-    options = ("--detector", "motion", "--set", f"counting.lines={json.dumps(lines)}")
-    env = {"EDGETRACK_TOKEN": TOKEN}
-    with (
-        RtspCamera().start(clip) as camera,
-        Running(tmp_path, "--source", f"gate={camera.url}", *options, env=env) as run,
-        chromium() as page,
-    ):
-        from selenium.webdriver import ActionChains
 
-        home = f"http://127.0.0.1:{run.port}/"
-        page.get(home)
-        until(find("#login").is_displayed)
-        assert "gate" not in page.page_source
-        find("#token").send_keys(TOKEN + "\n")
-        until(lambda: f"crossed {MARKUP}" in text("#events"))
-        assert MARKUP in text(".counts")
-        assert not page.find_elements("css selector", "img")
-        assert "end to end" in text(".latency")
-        until(lambda: "object" in text(".tracks"))
+def draw_zone(page, *corners):
+    page.click("[data-do=zones]")
+    for corner in corners:
+        page.stroke(PICTURE, corner)
+
+
+def offline(page, cut):
+    page.send("Network.enable")
+    page.send("Network.setBlockedURLs", urls=["*/api/*"] if cut else [])
+
+
+@pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "phone"])
+def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
+    def start(port=0):
+        sources = ("--source", f"gate={clip}", "--source", f"yard={clip}")
+        options = ("--history", "h.db", "--start-time", "2026-03-02T08:00", "--detector", "motion")
+        return Running(tmp_path, *sources, *options, "--set", "server.hold=true", port=port)
+
+    def becomes(kind, name, points):
+        def saved():
+            shapes = {shape["name"]: shape["points"] for shape in run.json("/api/shapes")[kind]}
+            found = shapes.get(name, [])
+            return len(found) == len(points) and np.allclose(found, points, atol=2)
+
+        until(saved)
+
+    clip = walker_clip(tmp_path, repeats=2)
+    with start() as run:
+        page.open(run.port, size).shows(".camera .status", "held held")
+        page.click("[data-do=lines]")
+        page.stroke(PICTURE, (100, 3), (100, 100), (100, 237))
+        becomes("lines", "line 1", [(100, 0), (100, 240)])
+        page.type(".name", "Front door\n")
+        page.stroke(PICTURE, (100, 120), (130, 130), (160, 140))
+        becomes("lines", "Front door", [(160, 0), (160, 240)])
+        page.click("[data-do=flip]")
+        becomes("lines", "Front door", [(160, 240), (160, 0)])
+        page.click("[data-do=remove]")
+        until(lambda: not run.json("/api/shapes")["lines"])
+        page.click("#undo")
+        page.click("#undo")
+        becomes("lines", "Front door", [(160, 0), (160, 240)])
+        page.click("#redo")
+        becomes("lines", "Front door", [(160, 240), (160, 0)])
+
+        # A closing tap that is 12 screen pixels off, and a reload in mid-outline.
+        off = 12 * 320 / page.box(PICTURE)["width"]
+        draw_zone(page, *CORNERS)
+        page.browser.refresh()
+        until(lambda: page.texts("[data-do=zones]:enabled"))
+        page.stroke(PICTURE, (200 + off, 40))
+        becomes("zones", "zone 1", CORNERS)
+        page.stroke(PICTURE, (300, 200), (290, 210), (280, 220))
+        becomes("zones", "zone 1", [*CORNERS[:2], (280, 220), CORNERS[3]])
+        page.stroke(PICTURE, (280, 220), (200, 120), (120, 100))
+        page.shows("#toast", "crosses itself")
+        page.click("[data-do=done]")
+        assert run.state()["frame"] == 1
+
+        page.click("#hold")
+        page.shows("#hold", "Finish")
+        page.shows(".tile.lines", "Front door 2 in 2 out")
+        page.shows("#totals", "Front door 2 in 2 out")
+        assert len(page.texts("#bars .series0")) == 2
+        page.choose("#kind", "Crossings in")
+        until(lambda: [t.count("Front door (in)") for t in page.texts("#events li")] == [1, 1])
+        page.click("#events button")
+        until(lambda: page.find("#event img").get_property("naturalWidth") > 50)
+        page.click("#event .close")
+        page.choose("#shape", "zone 1 (zone)")
+        zone = run.state()["zones"]["zone 1"]
+        page.shows("#totals", f"zone 1 {zone['entries']} entered {zone['exits']} left")
+        rows = csv.DictReader(io.StringIO(page.download("#csv", tmp_path / "counts.csv")))
+        assert sum(int(row["entries"] or 0) for row in rows) == zone["entries"] >= 2
+        page.choose("#range", "Yesterday")
+        page.shows("#chart-note", "Nothing was watched")
+        assert page.script("return document.documentElement.scrollWidth") <= size[0]
+        if size == DESKTOP:
+            for part in (".camera:nth-child(2)", "#chart", "#events"):
+                assert page.box(part)["bottom"] + page.script("return scrollY") <= size[1]
+        page.click("#hold")
+        assert run.process.wait(60) == 0
+
+    page.shows(".camera .status", "unknown unknown")
+    page.click(".tile.zones")
+    page.type(".name", "Queue\n")
+    page.shows("#saved", "Not saved")
+    page.browser.get("about:blank")
+    with start(run.port) as run:
+        page.open(run.port, size).shows(".counts", "Front door 0 in 0 out Queue")
+        becomes("zones", "Queue", [*CORNERS[:2], (280, 220), CORNERS[3]])
+
+
+@pytest.fixture(scope="module")
+def camera(tmp_path_factory):
+    with RtspCamera().start(walker_clip(tmp_path_factory.mktemp("clips"))) as camera:
+        yield camera
+
+
+def watching(camera, folder, *options, env=None):
+    lines = json.dumps([{"name": MARKUP, "points": [[120, 0], [120, 240]]}])
+    options += ("--detector", "motion", "--set", f"counting.lines={lines}", "--set", "server.fps=2")
+    return Running(folder, "--source", f"gate={camera.url}", *options, env=env)
+
+
+def test_without_a_history_shapes_are_drafts_to_download(page, camera, tmp_path):
+    with watching(camera, tmp_path, env={"EDGETRACK_TOKEN": TOKEN}) as run:
+        page.open(run.port).shows("#login", "token")
+        assert "gate" not in page.browser.page_source
+        page.type("#token", TOKEN + "\n")
+        page.shows("#events", f"crossed {MARKUP}")
+        page.shows(".counts", MARKUP)
+        page.shows(PICTURE + " text", MARKUP[:20])
+        assert not page.texts("img")
         ground = "return document.querySelector('canvas').getContext('2d').getImageData(9,230,1,1)"
-        until(lambda: abs(page.execute_script(f"{ground}.data[0]") - 60) < 6)
+        until(lambda: abs(page.script(f"{ground}.data[0]") - 60) < 6)
+        page.stroke(PICTURE, (120, 100), (150, 100))
+        page.shows("#toast", "comes from the settings")
 
-        find("[data-draw=lines]").click()
-        click(160, 30)
-        click(160, 239)
-        find("#drafts input").send_keys(': "é" #')
-        find("[data-draw=zones]").click()
-        corners = [(200, 40), (300, 40), (300, 200), (200, 200)]
-        for index in (0, 2, 1, 3, 0):  # a bow tie, which the settings would refuse
-            click(*corners[index])
-        assert "crosses itself" in text(".hint")
-        for corner in [*corners, corners[0]]:
-            click(*corner)
-        find("#copy").click()
-        until(lambda: text("#copy") == "Copied")
-        page.set_permissions("clipboard-read", "granted")
-        copied = page.execute_script("return navigator.clipboard.readText()")
+        for x in (160, 180):
+            page.click("[data-do=lines]")
+            page.stroke(PICTURE, (x, 30))
+            page.stroke(PICTURE, (x, 239))
+            page.type(".name", 'Front: "é" #\n')
+        page.shows(".editing .problem", "Another line is named")
+        draw_zone(page, *(CORNERS[index] for index in (0, 2, 1, 3)))
+        page.shows(".hint", "crosses itself")
+        page.click("#undo")
+        page.click("#undo")
+        for corner in [*CORNERS[1:], CORNERS[0]]:
+            page.stroke(PICTURE, corner)
+        page.browser.refresh()
+        page.click("summary")
+        page.shows(".latency", "end to end")
+        page.click("#open-settings")
+        page.download("#download", tmp_path / "counting.yaml")
+        assert list(run.state()["lines"]) == [MARKUP]
+        headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
+        assert run.get("/api/shapes", headers, "PUT", b'{"lines": [], "zones": []}')[0] == 403
+        loaded = page.script("return performance.getEntriesByType('resource')")
+        assert all(entry["name"].startswith(f"http://127.0.0.1:{run.port}/") for entry in loaded)
 
-        loaded = page.execute_script("return performance.getEntriesByType('resource')")
-        assert all(entry["name"].startswith(home) for entry in loaded)
-        errors = [e["message"] for e in page.get_log("browser") if e["level"] == "SEVERE"]
-        assert [error for error in errors if "401" not in error] == []
+    counting = load_settings(tmp_path / "counting.yaml").counting
+    assert [line.name for line in counting.lines] == [MARKUP, 'Front: "é" #', "line 1"]
+    np.testing.assert_allclose(counting.lines[1].points, [(160, 30), (160, 240)], atol=1)
+    np.testing.assert_allclose(counting.zones[0].points, CORNERS, atol=1)
+
+
+def test_the_page_tells_the_truth(page, camera, tmp_path):
+    def events():
+        return run.json("/api/history/events?type=line_crossed")["events"]
+
+    def catches_up_after(interrupt):
+        interrupt(True)
+        before = len(events())
+        until(lambda: len(events()) > before)
+        missed = len(events())
+        interrupt(False)
+        until(lambda: page.text("#events").count("crossed") >= missed)
+
+    options = ("--history", "h.db", "--set", "server.max_viewers=2")
+    with watching(camera, tmp_path, *options) as run:
+        with ExitStack() as seats:
+            streams = [seats.enter_context(run.open("/api/events")) for _ in range(2)]
+            page.open(run.port).shows(".notice", "Too many viewers")
+            page.shows("#events", "crossed")
+            streams.pop().close()
+            until(lambda: not page.text(".notice"))
+            assert run.get("/api/sources/gate/picture.jpg")[0] == 429  # the page keeps its seat
+
+        catches_up_after(lambda cut: offline(page, cut))
+        catches_up_after(lambda hidden: page.script(HIDE, hidden))
+        with closing(sqlite3.connect(tmp_path / "h.db", timeout=60)) as other:
+            other.execute("BEGIN IMMEDIATE")
+            page.shows("#banner", "another program has locked it")
         camera.kill()
-        until(lambda: "No picture" in text(".notice"))
-
-    config = tmp_path / "drawn.yaml"
-    config.write_text(copied, encoding="utf-8")
-    counting = load_settings(config).counting
-    (kept, line), (zone,) = counting.lines, counting.zones
-    assert (kept.name, line.name, line.source) == (MARKUP, 'line 1: "é" #', "gate")
-    np.testing.assert_allclose(line.points, [(160, 30), (160, 240)], atol=1)
-    np.testing.assert_allclose(zone.points, corners, atol=1)
-    *_, last = edgetrack.track(f"gate={clip}", config=config, detector="motion", max_frames=120)
-    assert last.counts.lines[line.name]["out"] == 2
+        page.shows(".notice", "No picture")
+        page.shows("#events", "The camera went away")
+    page.shows("#banner", "does not answer")
+    page.shows(".camera .top", "gate unknown Draw")
 
 
-def test_the_page_draws_no_more_shapes_than_the_settings_take(tmp_path):
-    def press(kind):
-        page.find_element("css selector", f"[data-draw={kind}]").click()
-        return page.find_element("css selector", ".picture svg").get_dom_attribute("class") or ""
-
+def test_the_page_draws_no_more_shapes_than_the_settings_take(page, tmp_path):
     lines = [{"name": f"line {x}", "points": [[x, 0], [x, 240]]} for x in range(200)]
-    options = ("--detector", "motion", "--set", f"counting.lines={json.dumps(lines)}")
-    with (
-        RtspCamera().start(walker_clip(tmp_path)) as camera,
-        Running(tmp_path, "--source", camera.url, *options) as run,
-        chromium() as page,
-    ):
-        page.get(f"http://127.0.0.1:{run.port}/")
-        until(lambda: page.find_elements("css selector", "[data-draw=lines]:enabled"))
-        assert "drawing" not in press("lines")
-        assert "at most 200 lines" in page.find_element("css selector", ".hint").text
-        assert "drawing" in press("zones")
+    options = ("--set", f"counting.lines={json.dumps(lines)}", "--set", "server.hold=true")
+    with Running(tmp_path, "--detector", "motion", *options) as run:
+        page.open(run.port).click("[data-do=lines]")
+        page.shows("#toast", "at most 200 lines")
+        page.click("[data-do=zones]")
+        page.shows(".hint", "each corner")

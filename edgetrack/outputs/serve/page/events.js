@@ -1,0 +1,136 @@
+// The event list. It is asked for whole each time, so that nothing is skipped after a break.
+import { ask, askJson, repeat } from "./api.js";
+import { speed } from "./camera.js";
+import { $, duration, element, moment, say, update } from "./dom.js";
+import { filters } from "./filters.js";
+
+const PAGE_LENGTH = 50;
+const OUTAGES = ["source_lost", "source_returned"];
+const KINDS = {
+  "": { types: ["line_crossed", "zone_entered", "zone_left", ...OUTAGES] },
+  in: { types: ["line_crossed"], direction: "in" },
+  out: { types: ["line_crossed"], direction: "out" },
+  entered: { types: ["zone_entered"] },
+  left: { types: ["zone_left"] },
+  outages: { types: OUTAGES },
+  all: { types: ["line_crossed", "zone_entered", "zone_left", "track_started", "track_ended", ...OUTAGES] },
+};
+
+let listed = [];
+let pages = [];  // the last event of each newer page
+let opened = null;
+const pictures = new Map();  // by key: a promise of the address, which is also put in `loaded`
+const loaded = new Map();
+const keyOf = ({ id, at_s: at, event }) => `${id} ${at} ${event.run}`;
+const when = ({ at_s: at, event }) => (at ? moment(1000 * at, true) : `${event.time.toFixed(1)} s`);
+
+function what(event) {
+  const who = `${event.class} ${event.track}`;
+  const lost = event.outage ? ", as the camera went away" : "";
+  return {
+    track_started: () => `${who} appeared`,
+    track_ended: () => `${who} ended${lost}`,
+    line_crossed: () => `${who} crossed ${event.line} (${event.direction})`,
+    zone_entered: () => `${who} entered ${event.zone}`,
+    zone_left: () => `${who} left ${event.zone} after ${duration(event.dwell_s)}${lost}`,
+    source_lost: () => "The camera went away",
+    source_returned: () => `The camera returned after ${duration(event.gap_s)}`,
+  }[event.type]();
+}
+
+const details = (entry) => [when(entry), entry.event.source, speed(entry.event.speed_m_s)].filter(Boolean).join(" · ");
+
+function pictureOf(entry) {
+  const key = keyOf(entry);
+  if (!pictures.has(key)) {
+    pictures.set(key, ask(`api/history/events/${entry.id}/picture.jpg`).then(async (answer) => {
+      loaded.set(key, URL.createObjectURL(await answer.blob()));
+      return loaded.get(key);
+    }).catch(() => { pictures.delete(key); }));
+  }
+  return pictures.get(key);
+}
+
+// One at a time, and only those in view, so that the cameras keep their connections.
+async function loadThumbnails() {
+  const list = $("#events").getBoundingClientRect();
+  const [top, bottom] = [Math.max(list.top, 0), Math.min(list.bottom, innerHeight)];
+  const next = listed.find((entry, index) => {
+    if (!entry.picture || loaded.has(keyOf(entry))) return false;
+    const row = $("#events").children[index].getBoundingClientRect();
+    return row.bottom > top && row.top < bottom;
+  });
+  if (!next) return;
+  if (!await pictureOf(next)) throw new Error("no picture");
+  render();
+  await loadThumbnails();
+}
+
+function render() {
+  update($("#events"), listed.map((entry) => {
+    const key = keyOf(entry);
+    const thumbnail = element("span", "thumbnail", loaded.has(key) && element("img", { src: loaded.get(key), alt: "" }));
+    const text = element("span", {}, element("span", {}, what(entry.event)), element("small", {}, details(entry)));
+    return element("li", { "data-key": key, class: `${entry.event.type} ${entry.event.direction ?? ""}` },
+      element(entry.picture ? "button" : "div", {}, filters.hasHistory && thumbnail, text));
+  }));
+  const wanted = new Set([...listed, opened].filter(Boolean).map(keyOf));
+  for (const [key, address] of loaded) {
+    if (wanted.has(key)) continue;
+    URL.revokeObjectURL(address);
+    loaded.delete(key);
+    pictures.delete(key);
+  }
+}
+
+async function refresh() {
+  const asked = () => filters.signature + pages.length;
+  const [signature, { types, direction }] = [asked(), KINDS[filters.value("kind")]];
+  const type = types.filter((one) => one.startsWith(filters.shapeKind || "")).join(",") || "none";
+  const query = { ...filters.query(), type, direction, limit: PAGE_LENGTH, before: pages.at(-1) };
+  try {
+    const { events, more, forgotten } = await askJson("api/history/events", { query, timeoutMs: 120_000 });
+    if (signature !== asked()) return;
+    listed = events;
+    for (const { event } of events) filters.offer("class", event.class);
+    $("#older").disabled = !more;
+    $("#newer").disabled = !pages.length;
+    say($("#events-note"), !more && forgotten ? "Older events are not kept without --history."
+      : !events.length && "No such events.");
+  } catch (error) {
+    if (error.status === 400) listed = [];
+    say($("#events-note"), error.status === 400 ? error.message : `Not up to date: ${error.message}`);
+    throw error;
+  } finally {
+    render();
+  }
+}
+
+async function open(entry) {
+  opened = entry;
+  say($("#event h2"), what(entry.event));
+  say($("#event p"), details(entry));
+  $("#event-picture").replaceChildren();
+  if (!$("#event").open) $("#event").showModal();
+  const src = await pictureOf(entry);
+  if (opened !== entry) return;
+  $("#event-picture").replaceChildren(src ? element("img", { src, alt: what(entry.event) }) : "The picture cannot be fetched.");
+}
+
+export function startEvents() {
+  const wake = repeat(refresh, (tookMs) => Math.max(1000, 4 * tookMs));
+  const turnTo = (wanted) => {
+    pages = wanted;
+    $("#older").disabled = true;  // until the page has come
+    $("#events").scrollTop = 0;
+    wake();
+  };
+  filters.addEventListener("change", () => turnTo([]));
+  $("#older").onclick = () => turnTo([...pages, listed.at(-1).id]);
+  $("#newer").onclick = () => turnTo(pages.slice(0, -1));
+  $("#events").onclick = ({ target }) => {
+    const key = target.closest("button")?.parentElement.dataset.key;
+    if (key) open(listed.find((entry) => keyOf(entry) === key));
+  };
+  repeat(loadThumbnails, () => 300);
+}

@@ -1,0 +1,56 @@
+// The dialog that gives the lines and zones as a settings file.
+import { $, download } from "./dom.js";
+import { byKind, shapes } from "./shapes.js";
+
+// JSON is YAML, once the characters that YAML does not print are escaped.
+function flow(value) {
+  if (Array.isArray(value)) return `[${value.map(flow).join(", ")}]`;
+  const escaped = (letter) => `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return JSON.stringify(value).replace(/[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]/g, escaped);
+}
+
+function toYaml(counting) {
+  const rows = ["counting:"];
+  for (const [key, value] of Object.entries(counting)) {
+    if (!Array.isArray(value)) rows.push(`  ${key}: ${flow(value)}`);
+    else if (value.length) {
+      rows.push(`  ${key}:`);
+      for (const { name, ...rest } of value) {
+        Object.entries(name === undefined ? rest : { name, ...rest }).forEach(([field, text], i) =>
+          rows.push(`    ${i ? " " : "-"} ${field}: ${flow(text)}`));
+      }
+    }
+  }
+  return rows.length > 1 ? `${rows.join("\n")}\n` : "counting: {}\n";
+}
+
+function show() {
+  $("#yaml").value = toYaml({ ...shapes.counting, ...byKind(shapes.list) });
+  $("#advice").textContent = shapes.editable
+    ? "What you draw is kept in the history. Where a settings file has a line or a zone of the "
+      + "same name, this page wins."
+    : "What you draw is a draft in this browser. To count with it, download these settings and "
+      + "start again with --config counting.yaml. With --history, it would count at once.";
+  $("#reset").hidden = !shapes.editable || !shapes.differFromSettings;
+}
+
+async function copy({ target: button }) {
+  $("#yaml").select();
+  // The clipboard API is missing on plain HTTP, except on localhost.
+  const copied = await Promise.resolve($("#yaml").value)
+    .then((text) => navigator.clipboard.writeText(text))
+    .then(() => true, () => document.execCommand("copy"));
+  button.textContent = copied ? "Copied" : "Press Ctrl-C";
+  setTimeout(() => { button.textContent = "Copy"; }, 3000);
+}
+
+export function startSettings() {
+  shapes.addEventListener("change", show);
+  $("#open-settings").onclick = () => $("#settings").showModal();
+  $("#download").onclick = () => download("counting.yaml", new Blob([$("#yaml").value]));
+  $("#copy").onclick = copy;
+  $("#reset").onclick = () => {
+    shapes.backToSettings();
+    $("#settings").close();
+  };
+}
