@@ -1,9 +1,11 @@
-"""Finding a model by its name, and downloading Ultralytics' published weights."""
+"""Finding a model by its name, and downloading published weights."""
 
 import os
 import re
 import shutil
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from engines.base import last_line
 from engines.cache import cache_folder, cached
@@ -11,7 +13,18 @@ from engines.errors import EngineError
 from engines.progress import working
 
 RELEASE_URL = "https://github.com/ultralytics/assets/releases/download/v8.4.0"
-_PUBLISHED = re.compile(r"yolo(v8|v9|v10|11|12|26)[ntsmblxce](-seg|-pose)?\.pt")
+YOLOX_URL = "https://github.com/Megvii-BaseDetection/YOLOX/releases/download/0.1.1rc0"
+_ULTRALYTICS = re.compile(
+    r"(yolo(v8|v9|v10|11|12|26)[ntsmblxce](-seg|-pose|-obb)?|rtdetr-[lx])\.pt"
+)
+_YOLOX = re.compile(r"yolox_(nano|tiny|[smlx])\.onnx")
+
+
+class _Published(NamedTuple):
+    url: str
+    maker: str
+    licence: str
+    is_whole: Callable[[Path], bool]
 
 
 class WeightsMissingError(EngineError):
@@ -24,7 +37,7 @@ def find_weights(model: str | Path) -> Path:
     folders = filter(None, os.environ.get("EDGETRACK_MODELS", "").split(os.pathsep))
     downloaded = f"weights/{given.name}"
     places = [given, *(Path(folder).expanduser() / given for folder in folders)]
-    published = bool(_PUBLISHED.fullmatch(str(model)))
+    published = _published(str(model))
     if published:
         places.append(cache_folder() / downloaded)
     for place in places:
@@ -46,11 +59,11 @@ def find_weights(model: str | Path) -> Path:
     try:
         if os.environ.get("YOLO_OFFLINE", "").lower() in {"1", "true"}:
             raise OSError("YOLO_OFFLINE is set")
-        return cached(downloaded, _download)
+        return cached(downloaded, lambda target: _download(published, target))
     except OSError as error:
         raise WeightsMissingError(
             f"{model} is not here and cannot be downloaded ({last_line(error)}). Get it from "
-            f"{RELEASE_URL}/{model} and put it in this folder, or in one that EDGETRACK_MODELS "
+            f"{published.url} and put it in this folder, or in one that EDGETRACK_MODELS "
             "names."
         ) from error
 
@@ -72,21 +85,43 @@ def _check_content(model: Path) -> None:
             raise EngineError(f"{path} is empty, not a model. Copy or download it again.")
 
 
-def _download(target: Path) -> None:
+def _published(name: str) -> _Published | None:
+    if _ULTRALYTICS.fullmatch(name):
+        return _Published(f"{RELEASE_URL}/{name}", "Ultralytics", "AGPL-3.0", _is_checkpoint)
+    if _YOLOX.fullmatch(name):
+        return _Published(f"{YOLOX_URL}/{name}", "Megvii", "Apache-2.0", _is_graph)
+    return None
+
+
+def _is_checkpoint(path: Path) -> bool:
     import zipfile
+
+    return zipfile.is_zipfile(path)
+
+
+def _is_graph(path: Path) -> bool:
+    import onnx
+
+    try:
+        return bool(onnx.load(str(path), load_external_data=False).opset_import)  # stored last
+    except Exception:  # protobuf's errors share no narrower base class
+        return False
+
+
+def _download(published: _Published, target: Path) -> None:
     from http.client import HTTPException
     from urllib.request import urlopen
 
     try:
         with (
-            working(f"Downloading {target.name} (AGPL-3.0) from Ultralytics"),
-            urlopen(f"{RELEASE_URL}/{target.name}", timeout=15) as reply,
+            working(f"Downloading {target.name} ({published.licence}) from {published.maker}"),
+            urlopen(published.url, timeout=15) as reply,
             target.open("wb") as file,
         ):
             shutil.copyfileobj(reply, file)
             file.flush()
             # A cut connection or a Wi-Fi login page must not enter the cache.
-            if not zipfile.is_zipfile(target):
+            if not published.is_whole(target):
                 raise OSError("the reply is not a weights file")
     except HTTPException as error:
         raise OSError(error) from error

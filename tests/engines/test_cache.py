@@ -103,17 +103,19 @@ def test_names_are_read_without_running_the_checkpoint(tmp_path, weights):
 
 @pytest.fixture
 def release(cache, tmp_path, monkeypatch):
-    """A loopback server in place of Ultralytics' release page. Set `reply` to what it sends."""
+    """A loopback server in place of the makers' release pages. Set `reply` to what it sends."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
+            server.asked = self.path
             self.send_response(200)
             self.end_headers()
             self.wfile.write(server.reply)
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever).start()
-        monkeypatch.setattr(downloads, "RELEASE_URL", f"http://127.0.0.1:{server.server_port}")
+        for page in ("RELEASE_URL", "YOLOX_URL"):
+            monkeypatch.setattr(downloads, page, f"http://127.0.0.1:{server.server_port}/{page}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("YOLO_OFFLINE")
         monkeypatch.chdir(tmp_path)
@@ -131,3 +133,13 @@ def test_published_weights_are_downloaded_whole_and_once(release):
     assert find_weights("yolov8n.pt").read_bytes() == content.getvalue()
     release.reply = b""
     assert find_weights("yolov8n.pt").read_bytes() == content.getvalue()
+
+
+def test_yolox_is_downloaded_from_its_makers(release, shared):
+    whole = (shared / "models/yolox_nano.onnx").read_bytes()
+    for release.reply in (b"", b"<html>Sign in</html>", whole[:2000], whole[:-6]):
+        with pytest.raises(WeightsMissingError, match=r"YOLOX_URL/yolox_nano\.onnx"):
+            find_weights("yolox_nano.onnx")
+    release.reply = whole
+    assert find_weights("yolox_nano.onnx").read_bytes() == whole
+    assert release.asked == "/YOLOX_URL/yolox_nano.onnx"
