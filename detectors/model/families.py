@@ -16,19 +16,21 @@ YOLOX = Family(
     yolox.decode,
     published_names=(5 + 80, coco.NAMES),
 )
-RT_DETR = Family("rt-detr", Pixels("stretch"), detr.decode, detr.feed, (80, coco.NAMES))
+RT_DETR = Family(
+    "rt-detr", Pixels("stretch"), detr.decode, detr.feed, (80, coco.NAMES), needs_fp32=True
+)
 D_FINE = replace(RT_DETR, name="d-fine")
 RF_DETR = Family(
     "rf-detr",
     Pixels("stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375)),  # ImageNet's
     detr.decode,
     published_names=(91, coco.NAMES_BY_ID),
+    needs_fp32=True,
 )
 FAMILIES = {family.name: family for family in (YOLO, YOLOX, RT_DETR, D_FINE, RF_DETR)}
 
 _TASKS = ("detect", "segment", "pose", "obb")
 _LEVELS = (4, 8, 16, 32, 64)
-# On a blank picture YOLO scores next to nothing. Class scores that wait for an objectness do not.
 _BLANK_SCORE = 0.02
 _EVERY_BOX = Filters(conf=0.0, nms_iou=0.7, classes=None, limit=10)
 
@@ -45,11 +47,9 @@ def find_family(
     """
     info = engine.info
     stated = stated_family(info)
-    if stated and name in (None, stated.name) and not info.family:
-        return stated
-    if (name := name or info.family) and name not in FAMILIES:
-        raise EngineError(f"Unknown model family '{name}'. Use one of {', '.join(FAMILIES)}.")
-    named = FAMILIES.get(name)
+    named = named_family(info, name)
+    if stated and (named is None or replace(named, name=stated.name) == stated):
+        return named or stated
     pixels = (named or YOLO).pixels
     limit, stride = input_size(info, imgsz)
     canvas = Letterbox.fit(frame or limit, limit, stride, pixels.fit).canvas
@@ -66,6 +66,13 @@ def find_family(
         raise refusal(info, outputs, f"has inputs that a {family.name} model has not")
     family.decode(outputs, info, canvas, _EVERY_BOX)  # refuses now what it would refuse later
     return family
+
+
+def named_family(info: ModelInfo, name: str | None) -> Family | None:
+    """The family that the user names, or else the file's metadata."""
+    if (name := name or info.family) and name not in FAMILIES:
+        raise EngineError(f"Unknown model family '{name}'. Use one of {', '.join(FAMILIES)}.")
+    return FAMILIES.get(name)
 
 
 def stated_family(info: ModelInfo) -> Family | None:
@@ -105,18 +112,32 @@ def _shown_family(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int]) ->
     table, classes = output[0], len(info.names)
     (rows, columns), cells = table.shape, yolo.cell_count(canvas)
     grids = {yolo.cell_count(canvas, _LEVELS[i:j]) for j in range(1, 6) for i in range(j)}
-    if (classes and rows == 4 + classes) or (columns in grids and rows not in (cells, 3 * cells)):
+    if classes and rows == 4 + classes:
         return None if _in_fractions(table.T) else YOLO
+    if columns in grids and rows not in (cells, 3 * cells):
+        return YOLO if _in_pixels(table.T, canvas) and (classes or _blank(table.T)) else None
     if rows == cells:  # a row for each cell
         if yolox.is_raw(table):
             alone = len(outputs) == 1 and yolox.fits(output, canvas)
             return YOLOX if alone and not _in_fractions(table) else None
         if classes:
             return YOLO if columns == 4 + classes else None
-        return YOLO if np.median(table[:, 4:].max(axis=1)) < _BLANK_SCORE else None
+        return YOLO if _blank(table) else None
     if _in_fractions(table):
         return RT_DETR if classes and columns in (6, 4 + classes) else None
-    return YOLO if rows == 3 * cells or (columns == 6 and _finished(table)) else None
+    if rows == 3 * cells:
+        return YOLO if _in_pixels(table, canvas) else None
+    return YOLO if columns == 6 and _finished(table) else None
+
+
+def _in_pixels(table: np.ndarray, canvas: tuple[int, int]) -> bool:
+    """Where most cells have a box, their centres reach across the picture. Offsets do not."""
+    return bool(np.median(np.abs(table[:, 2])) == 0 or table[:, :2].max() > min(canvas) / 4)
+
+
+def _blank(table: np.ndarray) -> bool:
+    """Whether most cells score next to nothing. Scores that wait for an objectness do not."""
+    return bool(np.median(table[:, 4:].max(axis=1)) < _BLANK_SCORE)
 
 
 def _in_fractions(table: np.ndarray) -> bool:

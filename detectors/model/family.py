@@ -47,6 +47,7 @@ class Family:
     feed: Callable[[Lane, np.ndarray, Letterbox, Pixels], None] = feed_picture
     # The classes of its published weights, by the last size of the output that scores them.
     published_names: tuple[int, Mapping[int, str]] | None = None
+    needs_fp32: bool = False  # 16-bit arithmetic is known to cost it accuracy
 
     def class_names(self, info: ModelInfo) -> Mapping[int, str]:
         if info.names or not self.published_names:

@@ -10,7 +10,7 @@ from edgetrack.classes import class_numbers
 from edgetrack.errors import InputError
 from edgetrack.settings.model import DetectorSettings
 from edgetrack.sources import Source
-from engines import WeightsMissingError, find_weights, open_engine
+from engines import Engine, WeightsMissingError, find_weights, open_engine
 
 log = logging.getLogger(__name__)
 
@@ -73,19 +73,28 @@ def _model(settings: DetectorSettings, sources: Sequence[Source], resources: Exi
 
         if names := peek_names(weights):  # a mistyped class should not wait for an export
             class_numbers(settings.classes, names)
-    engine = open_engine(
-        weights,
-        "tensorrt" if settings.engine else settings.backend,
-        device=settings.device,
-        precision=settings.precision,
-        throughput=len(sources) > 1 or not sources[0].live,
-    )
-    resources.callback(engine.close)
-    log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
+
+    def opened(precision: str) -> Engine:
+        engine = open_engine(
+            weights,
+            "tensorrt" if settings.engine else settings.backend,
+            device=settings.device,
+            precision=precision,
+            throughput=len(sources) > 1 or not sources[0].live,
+        )
+        resources.callback(engine.close)
+        return engine
+
+    engine = opened(settings.precision)
 
     from detectors.model import ModelDetector, find_family
 
     family = find_family(engine, settings.model_family, settings.imgsz, sources[0].size)
+    built = weights.suffix.lower() in (".engine", ".plan", ".trt")  # and so its precision is fixed
+    if family.needs_fp32 and engine.precision in ("fp16", "bf16") and not built:
+        engine.close()
+        engine = opened("fp32")
+    log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
     detector = ModelDetector(
         engine,
         family=family,

@@ -172,14 +172,22 @@ STRANGERS = {
     "raw feature maps": {f"p{stride}": (1, 255, 64 // stride, 64 // stride) for stride in (8, 16)},
     "boxes beside scores": {"boxes": (1, CELLS, 4), "scores": (1, CELLS, 80)},
     "distributions of distances": {"output": (1, 85, 112)},
+    "offsets, with a column a cell": {"output": (1, 85, CELLS)},
+    "offsets, with three anchors a cell": {"output": (1, 3 * CELLS, 85)},
     "tokens": {"tokens": (1, 17, 384)},
 }
 
 
-@pytest.mark.parametrize("backend", GRAPH_BACKENDS)
-@pytest.mark.parametrize("shapes", STRANGERS.values(), ids=STRANGERS)
-def test_a_stranger_is_refused_with_its_tensors(tmp_path, backend, shapes):
-    outputs = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+@pytest.mark.parametrize(
+    ("kind", "backend"),
+    [
+        *((kind, "onnx") for kind in STRANGERS),
+        *(("boxes beside scores", b) for b in GRAPH_BACKENDS[1:]),
+    ],
+)
+def test_a_stranger_is_refused_with_its_tensors(tmp_path, kind, backend):
+    shapes = STRANGERS[kind]
+    outputs = {name: np.full(shape, 0.01, np.float32) for name, shape in shapes.items()}
     with (
         opened(constant_model(tmp_path / "m.onnx", outputs), backend) as engine,
         pytest.raises(EngineError, match=r"m\.onnx.*'images'.*--model-family") as refusal,

@@ -16,8 +16,9 @@ BOXES = 8  # the most that are compared: untrained weights have many near ties f
 
 
 def cases(task):
-    """YOLOv8 needs NMS. YOLO26 gives finished rows, which reach us the same way on any backend."""
-    return [*((f"yolov8n-{task}", name) for name in EVERY_BACKEND), (f"yolo26n-{task}", "onnx")]
+    """YOLOv8 needs NMS, and YOLO26 gives finished rows. Only masks need a second output."""
+    backends = EVERY_BACKEND if task == "seg" else ("onnx",)
+    return [*((f"yolov8n-{task}", name) for name in backends), (f"yolo26n-{task}", "torch")]
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,8 @@ def both(tmp_path_factory, weights, picture):
         peer = partial(YOLO(checkpoint), given, retina_masks=True, verbose=False, **head)
         theirs = peer(conf=1e-4, max_det=BOXES + 1)[0]
         conf = (theirs.obb or theirs.boxes).conf[-2:].mean().item()
-        return checkpoint, exported(checkpoint, **head), conf, peer(conf=conf, max_det=300)[0]
+        graph = None if head else exported(checkpoint)
+        return checkpoint, graph, conf, peer(conf=conf, max_det=300)[0]
 
     def run(name, backend):
         checkpoint, graph, conf, theirs = made(name)
