@@ -67,7 +67,7 @@ def label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
     outline = _thickness(picture) // 2 * np.array([-1, 0, 1, 0])
     boxes = (_pixels(_column(result, "boxes")) + outline).tolist()
     for row, points in _oriented_corners(picture, result).items():  # at the highest corner
-        boxes[row][:2] = _pixels(points[points[:, 1].argmin()]).tolist()
+        boxes[row] = _pixels(points[points[:, 1].argmin()]).tolist() * 2
     figures = result.motion.captions() if result.motion else distances(result)
     for row in _nearest_first(result):
         track_id, name = ids[row], result.names.get(classes[row], classes[row])
