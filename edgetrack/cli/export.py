@@ -5,22 +5,24 @@ import shutil
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from detectors.model.letterbox import Letterbox, input_size
+from detectors.model.families import YOLO, find_family, named_family, stated_family
+from detectors.model.family import Family
+from detectors.model.letterbox import Letterbox, Pixels, input_size
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import check_writable, sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
-from engines import EngineError, find_weights
+from engines import EngineError, find_weights, open_engine
 from engines.base import Shape
 from engines.tensorrt import find_target
-from engines.tensorrt.building import any_size_within
+from engines.tensorrt.building import Calibration, any_size_within
 from engines.tensorrt.graph import Graph, read_graph
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,7 @@ _LIVE_FRAMES_A_SECOND = 5
 
 @dataclass(frozen=True)
 class EngineOptions:
-    precision: str
+    precision: str | None  # None for the family's usual one
     source: str | None  # gives the input's shape, and the frames that INT8 is calibrated on
     frames: int
     dynamic: bool
@@ -51,21 +53,45 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
         raise InputError(f"{error}\nTo build on another machine, use --format onnx.") from None
     with _draft_of(output) as draft:
         graph = read_graph(find_weights(settings.model))
-        target.check(graph, options.precision)
+        family = _family(graph, settings)
+        precision = options.precision or ("fp32" if family.needs_fp32 else "fp16")
+        if settings.model_family:  # so that the engine needs no flag
+            graph = replace(graph, metadata=graph.metadata | {"model_family": family.name})
+        target.check(graph, precision)
         if options.dynamic and min(graph.input_shape[2:]) > 0:
             raise InputError(f"{graph.path} has a fixed size. For --dynamic, give the .pt model.")
-        calibrated = options.precision == "int8" and graph.precision == "fp32"
+        calibrated = precision == "int8" and graph.precision == "fp32"
+        if calibrated and len(graph.inputs) > 1:
+            raise InputError(
+                f"{graph.path} has several inputs and cannot be calibrated. Leave --precision out, "
+                "or give an ONNX model that is quantised already."
+            )
         calibration = draft.with_name("calibration") if calibrated else None
-        shape = _study_source(graph, settings, options, calibration)
+        shape = _study_source(graph, family.pixels, settings, options, calibration)
         target.build(
             graph,
             draft,
             shape,
-            options.precision,
+            precision,
             limits=any_size_within(shape) if options.dynamic else None,
-            calibration=calibration,
+            calibration=Calibration(calibration, family.pixels.values) if calibration else None,
             workspace_mb=options.workspace_mb,
         )
+
+
+def _family(graph: Graph, settings: Settings) -> Family:
+    """As when tracking, but with any trial run on the CPU. What is no detector may still be built,
+    such as a model for --reid."""
+    name = settings.model_family
+    try:
+        if not name and (known := named_family(graph.info, None) or stated_family(graph.info)):
+            return known
+        with closing(open_engine(graph.path, device="cpu", precision="fp32")) as engine:
+            return find_family(engine, name, settings.imgsz)
+    except EngineError:
+        if name:
+            raise
+        return YOLO
 
 
 @contextmanager
@@ -81,7 +107,11 @@ def _draft_of(output: Path) -> Iterator[Path]:
 
 
 def _study_source(
-    graph: Graph, settings: Settings, options: EngineOptions, calibration: Path | None
+    graph: Graph,
+    pixels: Pixels,
+    settings: Settings,
+    options: EngineOptions,
+    calibration: Path | None,
 ) -> Shape:
     """The input's shape; also writes `calibration`. A camera is free again for the long build."""
     if not options.source:
@@ -89,9 +119,11 @@ def _study_source(
             raise InputError("INT8 is calibrated on your own frames. Give them with --source.")
         return _input_shape(graph, settings.imgsz, None)
     with closing(open_source(options.source, settings)) as source:
-        shape = _input_shape(graph, settings.imgsz, source.size)
+        shape = _input_shape(
+            graph, settings.imgsz, None if pixels.fit == "stretch" else source.size
+        )
         if calibration:
-            _write_calibration(source, options.frames, shape, calibration)
+            _write_calibration(source, options.frames, shape, pixels, calibration)
     return shape
 
 
@@ -102,10 +134,12 @@ def _input_shape(
     canvas, stride = input_size(graph.info, imgsz)
     if stride and frame and not isinstance(imgsz, tuple):
         canvas = Letterbox.fit(frame, canvas, stride).canvas
-    return max(1, graph.input_shape[0]), 3, *canvas
+    return graph.info.shape_for(canvas)
 
 
-def _write_calibration(source: Source, wanted: int, shape: Shape, path: Path) -> None:
+def _write_calibration(
+    source: Source, wanted: int, shape: Shape, pixels: Pixels, path: Path
+) -> None:
     """Frames spread over the source, letterboxed just as they will be when tracking."""
     log.info("Reading up to %d frames of %s to calibrate on ...", wanted, source.name)
     if source.live:
@@ -114,10 +148,11 @@ def _write_calibration(source: Source, wanted: int, shape: Shape, path: Path) ->
         step = max(1.0, (source.frame_count or 0) / wanted)
     numbered = enumerate(source.frames(threading.Event()))
     chosen = (frame for index, frame in numbered if index % step < 1)
-    canvas, count = np.empty((*shape[2:], 3), np.uint8), 0
+    canvas, count = np.empty((*shape[2:], shape[1]), np.uint8), 0
     with path.open("wb") as file:
         for frame in islice(chosen, wanted):
-            Letterbox.fit(frame.image.shape[:2], (shape[2], shape[3])).fill(frame.image, canvas)
+            box = Letterbox.fit(frame.image.shape[:2], (shape[2], shape[3]), fit=pixels.fit)
+            box.fill(frame.image, canvas, pixels)
             file.write(canvas.transpose(2, 0, 1).tobytes() * shape[0])
             count += 1
     if not count:

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from engines.base import Shape
 from engines.errors import EngineError
-from engines.tensorrt.building import PROGRESS, REFUSED, Job
+from engines.tensorrt.building import PROGRESS, REFUSED, Calibration, Job
 from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
 from engines.tensorrt.graph import in_half_precision
 from engines.tensorrt.library import import_tensorrt, logged_errors, logger, start, version
@@ -46,7 +47,9 @@ def build(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> bytes:
         if job.precision == "int8":
             config.set_flag(trt.BuilderFlag.INT8)
     if job.calibration:
-        config.int8_calibrator = calibrator = _calibrator(trt, cuda, job, owner)
+        config.int8_calibrator = calibrator = _calibrator(
+            trt, cuda, job.calibration, job.usual, owner
+        )
         _keep_in_floating_point(trt, network, config, job.graph.last_layers)
         # From TensorRT 10, this call is deprecated, and calibration takes the first profile.
         if dynamic and version(trt) < (10,) and not config.set_calibration_profile(profile):
@@ -117,8 +120,8 @@ def _save_timings(content: bytes, path: Path) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _calibrator(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> Any:
-    batches = np.memmap(str(job.calibration), np.uint8, "r").reshape(-1, *job.usual)
+def _calibrator(trt: Any, cuda: Cuda, frames: Calibration, shape: Shape, owner: ExitStack) -> Any:
+    batches = np.memmap(frames.batches, np.uint8, "r").reshape(-1, *shape)
     stream = cuda.stream(owner)
     size = batches[0].size * 4
     pinned = cuda.pinned_buffer(size, owner).view(np.float32).reshape(batches.shape[1:])
@@ -136,7 +139,8 @@ def _calibrator(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> Any:
         def get_batch(self, names: list[str]) -> list[int] | None:
             if self.given == len(batches):
                 return None
-            np.divide(batches[self.given], np.float32(255), out=pinned)
+            for channel in range(shape[1]):
+                pinned[:, channel] = frames.values[channel][batches[self.given, :, channel]]
             try:
                 cuda.upload(address, pinned, stream)
                 cuda.wait(stream)

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryFile
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from engines.base import Shape, last_line
 from engines.cache import cache_folder
@@ -33,6 +35,11 @@ _REPORT_EVERY_S = 10.0
 _SMALLEST_SIDE = 32
 
 
+class Calibration(NamedTuple):
+    batches: Path  # raw, in the engine's usual shape, with a byte for each value
+    values: np.ndarray  # for each channel, the number that each byte stands for
+
+
 @dataclass(frozen=True)
 class Job:
     graph: Graph
@@ -41,7 +48,7 @@ class Job:
     least: Shape
     usual: Shape
     most: Shape
-    calibration: Path | None
+    calibration: Calibration | None
     workspace_bytes: int
     timing_cache: Path
     gpu: int
@@ -75,13 +82,12 @@ class Target:
         precision: str,
         *,
         limits: tuple[Shape, Shape] | None = None,
-        calibration: Path | None = None,
+        calibration: Calibration | None = None,
         workspace_mb: int = WORKSPACE_MB,
     ) -> None:
         """Write the engine for inputs of `shape` to `output`, which is a draft until this returns.
 
-        With `limits`, it is tuned for `shape` and takes any shape between the two. `calibration`
-        is a file of raw batches of `shape`, a byte for each value.
+        With `limits`, it is tuned for `shape` and takes any shape between the two.
         """
         self.check(graph, precision)
         precision = precision if graph.precision == "fp32" else graph.precision

@@ -20,13 +20,18 @@ def command(
     model: Annotated[
         str | None, option("FILE", "A .pt or .onnx model. Default: yolov8n.pt.")
     ] = None,
+    model_family: Annotated[
+        str | None, option("NAME", "The model's family, if its file does not show it.")
+    ] = None,
     output: Annotated[
         Path | None, option("FILE", "Default: the model's name with .engine or .onnx, here.")
     ] = None,
     kind: Annotated[
         str | None, option("F", "engine, or onnx, which needs no GPU. Default: engine.", "--format")
     ] = None,
-    precision: Annotated[str | None, option("P", "fp16, fp32 or int8. Default: fp16.")] = None,
+    precision: Annotated[
+        str | None, option("P", "fp16, fp32 or int8. Default: fp16, but fp32 for a DETR.")
+    ] = None,
     imgsz: Annotated[
         str | None, option("N", "The network's long side, or H,W. Default: 640.")
     ] = None,
@@ -47,14 +52,20 @@ def command(
     from edgetrack.settings import load_settings
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
-    settings = load_settings(flags={"model": model, "imgsz": imgsz, "source": source})
+    flags = {"model": model, "model_family": model_family, "imgsz": imgsz, "source": source}
+    settings = load_settings(flags=flags)
     kind, given = _format(kind, output), Path(settings.model)
     if given.suffix.lower() not in (".pt", ".onnx"):
         raise InputError(f"{given} cannot be exported. Give a .pt or .onnx model.")
     output = (output or Path(f"{given.stem}.{kind}")).expanduser()
     if kind == "engine":
         options = EngineOptions(
-            _precision(precision), source, frames, dynamic, workspace, (device or "auto").lower()
+            precision and _precision(precision),
+            source,
+            frames,
+            dynamic,
+            workspace,
+            (device or "auto").lower(),
         )
         write_engine(settings, options, output)
         log.info("Wrote %s. To use it: edgetrack --engine %s --source ...", output, output)
@@ -70,8 +81,8 @@ def command(
     log.info("Wrote %s. To build from it: edgetrack export --model %s", output, output.name)
 
 
-def _precision(word: str | None) -> str:
-    precision = (word or "fp16").lower()
+def _precision(word: str) -> str:
+    precision = word.lower()
     if precision not in _PRECISIONS:
         raise InputError(f"Unknown precision '{precision}'. {suggestion(precision, _PRECISIONS)}")
     return precision
