@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# A virtual screen for the window's tests, and FFmpeg to make and check media.
+# A virtual screen for the window's tests, FFmpeg to make and check media, and fonts for labels.
 set -euo pipefail
 apt-get install -y -qq --no-install-recommends \
-    ffmpeg imagemagick libgl1 libglib2.0-0 libsm6 xdotool xvfb
+    ffmpeg imagemagick libgl1 libglib2.0-0 libsm6 xdotool xvfb \
+    fonts-tlwg-loma-otf fonts-wqy-microhei

@@ -1,6 +1,8 @@
 """Text on a picture, sized to it."""
 
 import unicodedata
+from collections.abc import Iterator
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -9,6 +11,8 @@ from edgetrack.drawing.colours import INK, WHITE, Colour, text_colour
 
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _ASCII_ONLY = cv2.__version__.startswith("4.")  # its font has a ? for every other byte
+_FONT_PX = 13  # of another font, to match OpenCV's at a scale of 1
+_Part = str | tuple[np.ndarray, int]  # for OpenCV's font, or ink and the row of its baseline
 
 
 def unit(picture: np.ndarray) -> float:
@@ -16,24 +20,76 @@ def unit(picture: np.ndarray) -> float:
     return max(0.8, max(picture.shape[:2]) / 960)
 
 
-def _drawable(text: str) -> str:
-    """Without accents, where the font lacks them."""
-    if not _ASCII_ONLY or text.isascii():
-        return text
-    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return "".join(letters).encode("ascii", "replace").decode()
-
-
 def text_size(text: str, scale: float) -> tuple[int, int]:
     """Width and height in pixels."""
-    return cv2.getTextSize(_drawable(text), _FONT, 0.45 * scale, max(1, round(scale * 0.8)))[0]
+    if text.isascii():
+        return _plain_size(text, scale)
+    return sum(_width(part, scale) for part in _parts(text, scale)), _plain_size("X", scale)[1]
 
 
 def put_text(
     picture: np.ndarray, text: str, x: int, baseline: int, colour: Colour, scale: float
 ) -> None:
-    text, thickness = _drawable(text), max(1, round(scale * 0.8))
+    if text.isascii():
+        return _put_plain(picture, text, x, baseline, colour, scale)
+    for part in _parts(text, scale):
+        if isinstance(part, str):
+            _put_plain(picture, part, x, baseline, colour, scale)
+        else:
+            _put_ink(picture, part[0], x, baseline - part[1], colour)
+        x += _width(part, scale)
+    return None
+
+
+def _parts(text: str, scale: float) -> Iterator[_Part]:
+    """A name in another script is rendered once, whatever IDs and counts stand around it."""
+    text = unicodedata.normalize("NFC", text.encode(errors="replace").decode())
+    words = text.split(" ")
+    foreign = [place for place, word in enumerate(words) if not all(map(_is_built_in, word))]
+    if not foreign:
+        yield text
+        return
+    from edgetrack.drawing.fonts import rendered, runs_of
+
+    first, after = foreign[0], foreign[-1] + 1
+    yield " ".join([*words[:first], ""])
+    for font, run in runs_of(" ".join(words[first:after])):
+        yield rendered(font, run, max(6, round(_FONT_PX * scale))) if font else run
+    yield " ".join(["", *words[after:]])
+
+
+@lru_cache(maxsize=8192)
+def _is_built_in(letter: str) -> bool:
+    if letter.isascii() or _ASCII_ONLY:
+        return letter.isascii()
+    drawn, unknown = np.zeros((2, 32, 32, 3), np.uint8)
+    _put_plain(drawn, letter, 8, 22, WHITE, 1.5)
+    _put_plain(unknown, "?", 8, 22, WHITE, 1.5)
+    return bool((drawn != unknown).any())
+
+
+def _width(part: _Part, scale: float) -> int:
+    if isinstance(part, str):  # between letters, as spaces at the ends are not always measured
+        return _plain_size(f"|{part}|", scale)[0] - _plain_size("||", scale)[0]
+    return part[0].shape[1]
+
+
+def _plain_size(text: str, scale: float) -> tuple[int, int]:
+    return cv2.getTextSize(text, _FONT, 0.45 * scale, max(1, round(scale * 0.8)))[0]
+
+
+def _put_plain(
+    picture: np.ndarray, text: str, x: int, baseline: int, colour: Colour, scale: float
+) -> None:
+    thickness = max(1, round(scale * 0.8))
     cv2.putText(picture, text, (x, baseline), _FONT, 0.45 * scale, colour, thickness, cv2.LINE_AA)
+
+
+def _put_ink(picture: np.ndarray, ink: np.ndarray, left: int, top: int, colour: Colour) -> None:
+    ink = ink[max(0, -top) :, max(0, -left) :]
+    patch = picture[max(0, top) :, max(0, left) :][: ink.shape[0], : ink.shape[1]]
+    ink = ink[: patch.shape[0], : patch.shape[1]]
+    patch[:] = patch * (1 - ink) + ink * colour + 0.5
 
 
 def label_size(text: str, scale: float) -> tuple[int, int]:

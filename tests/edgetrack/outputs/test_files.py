@@ -82,12 +82,6 @@ def test_a_run_without_frames_leaves_the_earlier_video(tmp_path, caplog):
     assert "No frame came" in caplog.text
 
 
-def test_accents_are_dropped_where_the_font_has_none(monkeypatch):
-    monkeypatch.setattr("edgetrack.drawing.text._ASCII_ONLY", True)
-    accented, plain = (list(results(name))[1].plot() for name in ("piéton", "pieton"))
-    assert (accented == plain).all()
-
-
 def test_video_keeps_its_size_when_the_source_changes(tmp_path):
     writer = VideoWriter(tmp_path / "v.mp4", 10)
     for index, size in enumerate([(96, 160), (300, 200)]):
