@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import av
 import cv2
@@ -17,6 +17,9 @@ from edgetrack.formats.keeping import Keeper, is_stream, real, size_if_same, war
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources.pixels import fitted
+
+if TYPE_CHECKING:
+    from edgetrack.sources.video.sound import Sound
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +33,8 @@ _HYBRID = av.library_versions["libavformat"] >= (61, 7, 100)
 # The encoder shares the cores with the detector, so it trades size for time. A fixed quantiser
 # spares it the analysis behind a rate control, which is a third of its work.
 _ENCODER = {"preset": "ultrafast", "tune": "zerolatency", "qp": "26"}
+_SOUND_BITS_A_SAMPLE = 2
+_PRIMING_SAMPLES = 1024  # the AAC encoder starts this early
 
 
 def _container_options(endless: bool) -> dict[str, str]:
@@ -58,9 +63,11 @@ class VideoWriter(Output):
         self._frame_rate, self._endless = frame_rate, endless
         self._is_stream, self._period = is_stream(path), 0
         self._video: _Video | None = None
+        self._hides = False
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         assert picture is not None
+        self._hides = result.blurred is not None
         self.add(picture, result.time)
 
     def add(self, picture: np.ndarray, time_s: float) -> None:
@@ -77,8 +84,18 @@ class VideoWriter(Output):
             if self._keeper:
                 self._keeper.set_aside(self._path)
                 self._period = self._keeper.period()
-            self._video = _Video(self._path, self._frame_rate, self._endless)
+            self._video = _Video(self._path, self._frame_rate, self._endless, self._sound(time_s))
         self._video.add(picture, time_s)
+
+    def _sound(self, start_s: float) -> "Sound | None":
+        if not (self.source and self.source.has_sound):
+            return None
+        if self._hides:
+            log.info(
+                "%s gets no sound, since voices would give away what --blur hides.", self._path
+            )
+            return None
+        return self.source.sound(start_s)
 
     def _end(self, video: "_Video") -> None:
         self._video = None
@@ -94,8 +111,10 @@ class VideoWriter(Output):
 class _Video:
     """One file."""
 
-    def __init__(self, path: Path, frame_rate: float, endless: bool) -> None:
-        self._path = path
+    def __init__(self, path: Path, frame_rate: float, endless: bool, sound: "Sound | None") -> None:
+        self._path, self._sound = path, sound
+        self._sound_stream: Any = None
+        self._samples = 0
         self._rate = max(Fraction(frame_rate).limit_denominator(1001), _SLOWEST_FPS)
         self._tick_s = _LIVE_TICK_S if endless else _TICK_S
         # FFmpeg writes through a handle of its own, opened at the first picture and never synced.
@@ -127,6 +146,7 @@ class _Video:
             frame = av.VideoFrame.from_ndarray(planes, format="yuv420p")
             self._pts = max(self._pts + 1, round((time_s - self._start_s) / self._tick_s))
             frame.pts, frame.time_base = self._pts, self._tick_s
+            self._add_sound(time_s)
             self._mux(frame)
         if monotonic() - self._synced > _SYNC_EVERY_S:
             self._synced = monotonic()
@@ -142,6 +162,23 @@ class _Video:
         codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * self._rate))
         codec.thread_count = 1 if width * height <= 1280 * 720 else 0  # 0: as many as help
         codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
+        if sound := self._sound:
+            self._sound_stream = self._container.add_stream("aac", sound.rate, layout=sound.layout)
+            channels = self._sound_stream.codec_context.channels
+            self._sound_stream.bit_rate = _SOUND_BITS_A_SAMPLE * sound.rate * channels
+
+    def _add_sound(self, until_s: float) -> None:
+        """The first samples make way for the encoder's lead-in, or it would delay the picture."""
+        if (sound := self._sound) is None:
+            return
+        for samples in sound.until(until_s):
+            kept = np.ascontiguousarray(samples[:, max(0, _PRIMING_SAMPLES - self._samples) :])
+            self._samples += samples.shape[1]
+            if kept.size:
+                frame = av.AudioFrame.from_ndarray(kept, "fltp", sound.layout)
+                frame.sample_rate, frame.time_base = sound.rate, Fraction(1, sound.rate)
+                frame.pts = self._samples - kept.shape[1]
+                self._container.mux(self._sound_stream.encode(frame))
 
     def _fitted(self, picture: np.ndarray) -> np.ndarray:
         """A source may change its size; the video cannot."""
@@ -165,6 +202,13 @@ class _Video:
             raise OSError(error.errno, error.strerror, str(self._path)) from None
 
     def close(self) -> None:
+        try:
+            self._finish()
+        finally:
+            if self._sound:
+                self._sound.close()
+
+    def _finish(self) -> None:
         self._file.close()
         if self._failed:
             with suppress(av.FFmpegError):  # the first error is the one to report
@@ -173,4 +217,7 @@ class _Video:
         with self._checked():
             if self._stream is not None:
                 self._mux(None)
+            if self._sound_stream is not None:
+                self._add_sound(self._start_s + float(self._pts * self._tick_s + 1 / self._rate))
+                self._container.mux(self._sound_stream.encode())
             self._container.close()

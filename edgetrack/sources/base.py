@@ -17,6 +17,7 @@ from edgetrack.events import Origin
 
 if TYPE_CHECKING:
     from edgetrack.sources.lidar.files import LidarFiles
+    from edgetrack.sources.video.sound import Sound
     from fusion.calibration import Calibration
 
 DEFAULT_FPS = 30.0
@@ -54,6 +55,7 @@ class Source(ABC):
     live = False  # frames come whether or not they are read, so only the newest is kept
     generated = False  # the demo
     has_pictures = True
+    has_sound = False
     evenly_timed = False  # its frames have no times of their own, and none is missing
     warps: Mapping[int, np.ndarray] | None = None  # the camera's recorded motion, by frame number
     cuts: frozenset[int] | None = None  # the frames that begin another scene, if they are known
@@ -74,6 +76,10 @@ class Source(ABC):
     @abstractmethod
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         """The frames in order. Runs in a thread of its own; any long wait ends on `stop`."""
+
+    def sound(self, start_s: float) -> "Sound | None":
+        """If it `has_sound`: that from the time of a frame which it has given."""
+        return None
 
     def reads(self, path: Path) -> bool:
         """Whether writing to `path` would damage this source."""

@@ -25,6 +25,7 @@ from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video import timing
 from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
+from edgetrack.sources.video.sound import Sound, open_sound
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,9 @@ class VideoFile(Source):
         try:
             self._video = self._choose_video()
             self._start(fps)
+            self._clock = timing.Clock(self.frame_rate, self._container)
+            # A pipe cannot be read a second time.
+            self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
             self.digest = _digest(path)
         except BaseException:
@@ -85,7 +89,7 @@ class VideoFile(Source):
         self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        clock, number = timing.Clock(self.frame_rate, self._container), 0
+        clock, number = self._clock, 0
         for number, (picture, stamp_s) in enumerate(self._pictures, 1):
             yield Frame(number, clock.advance(stamp_s), self._image(picture))
         missing_s = self._duration_s - clock.time_s - max(self._last_shown_s, clock.step_s)
@@ -128,6 +132,9 @@ class VideoFile(Source):
                     yield picture, float(ticks * tick_s)
                 else:
                     yield picture, None
+
+    def sound(self, start_s: float) -> Sound | None:
+        return open_sound(self._path, self._clock.offsets_s, start_s)
 
     def reads(self, path: Path) -> bool:
         return same_file(path, self._path)

@@ -10,6 +10,7 @@ import av
 _UNSTAMPED, _SPLICEABLE = 0x80, 0x200  # FFmpeg's AVFMT_NOTIMESTAMPS and AVFMT_TS_DISCONT
 _FASTEST_FPS = 999  # browsers' recordings state 1000, which is only their clock
 _SHORTEST_STEP_S = 2e-6  # times are given to the microsecond
+_SPLICE_S = 0.5  # a smaller step back is a repeated stamp
 _LONGEST_GAP_S = 10.0  # in a broadcast format a longer one is a splice, as FFmpeg has it
 
 
@@ -20,8 +21,9 @@ class Clock:
         self.step_s = 1 / frame_rate
         self.time_s = -self.step_s
         self._offset_s = -math.inf
-        may_jump = container.format.flags & _SPLICEABLE
-        self._longest_gap_s = max(_LONGEST_GAP_S, 10 * self.step_s) if may_jump else math.inf
+        self.offsets_s = [0.0]  # from stamps to times, in the last two of any joined clips
+        longest_s = max(_LONGEST_GAP_S, 10 * self.step_s)
+        self._longest_gap_s = longest_s if may_jump(container) else math.inf
 
     def advance(self, stamp_s: float | None) -> float:
         if stamp_s is None:
@@ -29,9 +31,16 @@ class Clock:
         else:
             # Stamps that restart, repeat or leap, as in joined clips, go on from where we are.
             if not _SHORTEST_STEP_S < stamp_s + self._offset_s - self.time_s < self._longest_gap_s:
-                self._offset_s = self.time_s + self.step_s - stamp_s
+                before_s, self._offset_s = self._offset_s, self.time_s + self.step_s - stamp_s
+                spliced = _SPLICE_S < abs(self._offset_s - before_s) < math.inf
+                self.offsets_s[:] = [before_s, self._offset_s] if spliced else [self._offset_s]
             self.time_s = stamp_s + self._offset_s
         return round(self.time_s, 6)
+
+
+def may_jump(container: "av.container.InputContainer") -> bool:
+    """Broadcast formats can be joined end to end, stamps and all."""
+    return bool(container.format.flags & _SPLICEABLE)
 
 
 def is_bare(container: "av.container.InputContainer") -> bool:
