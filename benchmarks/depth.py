@@ -1,6 +1,7 @@
-"""Depth from LiDAR: python -m benchmarks.depth [speed|drive|streets|crossings|alignment|picture]
+"""Depth from LiDAR: python -m benchmarks.depth [PART ...]
 
-With no name it runs all but `picture`, which draws the guide's picture from a ray-cast street.
+Parts: speed, drive, streets, hedges, crossings, alignment; all of them by default. `picture` draws
+the guide's picture from a ray-cast street.
 """
 
 import json
@@ -29,6 +30,7 @@ from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from fusion import Calibration, DepthEstimator
 from fusion.depth.alignment import AlignmentCheck
+from tests.support import hedges as hidden
 from tests.support import streets as scenes
 from tracker import Tracker
 
@@ -187,6 +189,27 @@ def streets() -> None:
         print(f"| {name} | {len(pairs)} | {' | '.join(cells)} |")
 
 
+def hedges() -> None:
+    print("| Scenes | Boxes | Depths | RMSE, m | Within, by band |\n|---|---|---|---|---|")
+    real = read_calibration(DRIVE.parent)
+    kinds = hidden.behind_a_hedge, hidden.in_a_front_garden, hidden.in_plain_sight, None
+    for kind, whole in product(kinds, (True, False)):
+        if kind:
+            runs = (hidden.approach(kind(seed), whole) for seed in range(2000, 2056))
+        else:
+            runs = (
+                run for seed in range(10, 14) for run in hidden.hedged_in(DRIVE, real, whole, seed)
+            )
+        calibration = hidden.CALIBRATION if kind else real
+        pairs = np.concatenate([hidden.tracked_depths(run, calibration) for run in runs])
+        name = kind.__name__.replace("_", " ") if kind else "the real drive, with hedges added"
+        within = ", ".join(f"{100 * share:.1f}" for share in hidden.shares_within(pairs))
+        print(
+            f"| {name} | {'whole' if whole else 'what shows'} | {len(pairs)} | "
+            f"{scenes.rmse_and_share(pairs)[0]:.2f} | {within} % |"
+        )
+
+
 def crossings() -> None:
     switches, rng = {0.0: 0, 0.7: 0}, np.random.default_rng(0)
     for scene in map(scenes.crossing_walkers, range(12)):
@@ -250,7 +273,8 @@ def picture() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, drive, streets, crossings, alignment, picture)}
+    every = speed, drive, streets, hedges, crossings, alignment, picture
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or list(parts)[:-1]:
         parts[name]()
         print()

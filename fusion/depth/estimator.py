@@ -13,7 +13,7 @@ from fusion.depth.cluster.shapes import Shapes
 from fusion.depth.cluster.target import Camera
 from fusion.depth.history import History
 from fusion.depth.overlap import inherit
-from fusion.depth.projection import Projector, ScanView
+from fusion.depth.projection import Projector, ScanView, V
 from fusion.errors import FusionError
 
 if TYPE_CHECKING:
@@ -111,9 +111,14 @@ class DepthEstimator:
         return Ranges(depths, positions, closing, contact)
 
     def _cluster(self, view: ScanView, rows: np.ndarray, time: float | None) -> np.ndarray:
-        camera, shapes = Camera(view.size[0], self._focal_px), self._shapes.of(rows[:, 5])
-        expected = self._expected(rows, time)
+        camera = Camera(view.size[0], self._focal_px, self._top_beam_px(view))
+        shapes, expected = self._shapes.of(rows[:, 5]), self._expected(rows, time)
         return measure_boxes(view.table.T, view.standing, camera, rows, shapes, expected)
+
+    def _top_beam_px(self, view: ScanView) -> float:
+        """From a sample of the points. Beams up to the image's centre may just have met nothing."""
+        centre_px = self.calibration.projection[1, 2]
+        return float(view.table[: view.standing : 16, V].min(initial=centre_px))
 
     def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
         if time is None or not 0 <= time - self._last_s <= self._carry_s:

@@ -3,7 +3,7 @@
 A box holds its object, and also whatever stands before it and shows behind it. So, for each box
 from the nearest to the farthest:
 
-1. sum the points in and around it by depth (histogram.py);
+1. sum the points in and around it by depth (histogram.py), without low screens (screens.py);
 2. pick the depth that does best as the object's front (front.py);
 3. measure the points from there to the object's back;
 4. take those points, so that they hardly count for the boxes behind.
@@ -11,31 +11,22 @@ from the nearest to the farthest:
 
 import numpy as np
 
-from fusion.depth.cluster.front import best_front
-from fusion.depth.cluster.histogram import (
-    INSIDE,
-    Histogram,
-    Points,
-    between,
-    bin_within,
-    depth_of,
-    empty_histogram,
-    fill,
-    unowned_points,
-)
-from fusion.depth.cluster.target import Camera, Target, as_target, length_m
+from fusion.depth.cluster.bins import INSIDE, between, bin_within, depth_of
+from fusion.depth.cluster.front import FACE_M, best_front
+from fusion.depth.cluster.histogram import Histogram, Points, empty_histogram, fill, unowned_points
+from fusion.depth.cluster.target import Camera, Target, as_target, cut_above, length_m
 from fusion.depth.overlap import nearest_first
-from fusion.depth.projection import DEPTH
+from fusion.depth.projection import DEPTH, V
 from tracker.common.boxes import iou, row_corners
 from tracker.common.compiled import helper, kernel
 
 _SCORE = 4  # after a box's corners
 _STRONG_SCORE = 0.5
 _TAKEN = 1 / 32  # the weight left to a point that a nearer object has taken
+_CABIN_M = 0.8  # from a car's roof down to its bonnet, and a little more
 _WORST_COST = 7.5  # a box whose best front costs more gets no depth
 _GROUND_COST = 3.0  # added when the ground's points are let in
-# What stands beside a box may be a neighbour, and says little. The road beside it says much.
-_BESIDE_STANDING, _BESIDE_GROUND = 1.0, 12.0
+_SCREEN_COST = 2.0  # added to what may be a screen's depth, so that it does not outweigh a track
 
 
 @kernel
@@ -78,14 +69,14 @@ def _measure(
     nothing that stands fits the box well, there is a second try with every point.
     """
     least, sums = _WORST_COST, histogram.sums
-    tries = (standing, 0.0, _BESIDE_STANDING), (len(points.bins), _GROUND_COST, _BESIDE_GROUND)
-    for count, penalty, beside_weight in tries:
-        inside = fill(histogram, points, count, target, beside_weight)
+    for count, penalty in ((standing, 0.0), (len(points.bins), _GROUND_COST)):
+        inside, screened = fill(histogram, points, count, target, penalty > 0)
         front, cost = best_front(sums, target)
         if cost + penalty < least:
             least, back = cost + penalty, _back(sums, front, target)
             found[0], found[1] = _nearest_and_middle(points, inside, sums, front, back)
-            found[2] = least
+            found[0] -= _unseen_nose_m(points, inside, found[0], target)
+            found[2] = least + _SCREEN_COST * screened
             if target.shape.solid:
                 _take(points, inside, front, back, index)
         if least < _GROUND_COST + 1:
@@ -133,6 +124,18 @@ def _nearest_and_middle(
             if bins[row] >= near:
                 nearest_m = min(nearest_m, depth_m)
     return nearest_m, max(sum_m / total, nearest_m)
+
+
+@helper
+def _unseen_nose_m(points: Points, inside: np.ndarray, nearest_m: float, target: Target) -> float:
+    """Where only a car's cabin shows, as over a hedge, its bonnet or boot is nearer still."""
+    if not target.shape.nose_m or cut_above(target):
+        return 0.0
+    waist = target.top + _CABIN_M * target.camera.focal_px / nearest_m
+    for row in inside:
+        if points.table[V, row] > waist and 0 <= points.table[DEPTH, row] - nearest_m < FACE_M:
+            return 0.0
+    return target.shape.nose_m
 
 
 @helper

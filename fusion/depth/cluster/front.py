@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.depth.cluster.histogram import FOOT, INSIDE, OWN, between, bin_within, depth_of
+from fusion.depth.cluster.bins import FOOT, INSIDE, OWN, UNDER, between, bin_within, depth_of
 from fusion.depth.cluster.target import Target, cut_above, cut_below, length_m
 from tracker.common.compiled import helper
 
-_FACE_M = 0.7  # the depth of the part of an object that counts as its face
+FACE_M = 0.7  # the depth of the part of an object that counts as its face
 _TRACK_BONUS = 0.75  # the most that any cue takes off a cost
 
 
@@ -35,8 +35,9 @@ def best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
         if cost - _TRACK_BONUS > least:  # it cannot win, and the other cues are slow
             continue
         cost += _begins_here(sums, span)
-        cost += _stands_on_the_ground(sums, span, depth_m, target)
-        cost += _is_as_tall_as_its_kind(depth_m, target)
+        footless = cut_below(target) or _is_hidden_below(sums, span)
+        cost += _stands_on_the_ground(sums, span, depth_m, target, footless)
+        cost += _is_as_tall_as_its_kind(depth_m, target, footless)
         cost += _is_where_expected(depth_m, target)
         if cost < least:
             best, least = front, cost
@@ -46,7 +47,7 @@ def best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
 @helper
 def _span(sums: np.ndarray, front: int, depth_m: float, long_m: float) -> _Span:
     ahead, back = bin_within(sums, depth_m - long_m), bin_within(sums, depth_m + long_m)
-    return _Span(ahead, front, bin_within(sums, depth_m + min(_FACE_M, long_m)), back)
+    return _Span(ahead, front, bin_within(sums, depth_m + min(FACE_M, long_m)), back)
 
 
 @helper
@@ -78,16 +79,25 @@ def _begins_here(sums: np.ndarray, span: _Span) -> float:
 
 
 @helper
-def _stands_on_the_ground(sums: np.ndarray, span: _Span, depth_m: float, target: Target) -> float:
+def _is_hidden_below(sums: np.ndarray, span: _Span) -> bool:
+    """A detector's box ends where something nearer begins to hide its object."""
+    nearer = bin_within(sums, depth_of(span.front) - 0.5)
+    return sums[nearer, UNDER] > 0.1 * between(sums, INSIDE, span.front, span.back)
+
+
+@helper
+def _stands_on_the_ground(
+    sums: np.ndarray, span: _Span, depth_m: float, target: Target, footless: bool
+) -> float:
     weight = between(sums, INSIDE, span.front, span.face)
     foot_m = between(sums, FOOT, span.front, span.face) / weight
-    if cut_below(target) and not foot_m < 0:
+    if footless and not foot_m < 0:
         return 0.0
     return _cauchy_loss(foot_m / (0.22 + 0.006 * depth_m), 1.5 if target.shape.height_m else 0.7)
 
 
 @helper
-def _is_as_tall_as_its_kind(depth_m: float, target: Target) -> float:
+def _is_as_tall_as_its_kind(depth_m: float, target: Target, footless: bool) -> float:
     """A box may show only a part of its object, but hardly more than all of it."""
     if not target.shape.height_m:
         return 0.0
@@ -95,7 +105,7 @@ def _is_as_tall_as_its_kind(depth_m: float, target: Target) -> float:
     sigmas = math.log(height_m / target.shape.height_m) / target.shape.log_height_sd
     if sigmas > 0:
         return _cauchy_loss(sigmas, 3.0)
-    return 0.0 if cut_above(target) or cut_below(target) else _cauchy_loss(sigmas, 1.5)
+    return 0.0 if cut_above(target) or footless else _cauchy_loss(sigmas, 1.5)
 
 
 @helper

@@ -1,24 +1,30 @@
 """The points in and around one box, summed in bins of depth."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from fusion.depth.cluster.bins import (
+    ABOVE,
+    BESIDE,
+    BESIDE_HIGH,
+    COLUMNS,
+    FOOT,
+    HIGH,
+    INSIDE,
+    OWN,
+    UNDER,
+    bin_of,
+)
+from fusion.depth.cluster.screens import drop_screens
 from fusion.depth.cluster.target import Target
 from fusion.depth.projection import DEPTH, HEIGHT, U, V
 from tracker.common.compiled import helper
 
-_MOST_BINS = 512
-_BINS_PER_ROOT_M = 32.0  # 0.2 m wide at 10 m, and 0.4 m at 40 m
-
-# The columns of a histogram. The first three are also the zones that a point can lie in.
-INSIDE = 0  # the weight of the points inside the box
-_OVER = 1  # of those in a band over and under it
-_BESIDE = 2  # of those in a band on either side
-FOOT = 3  # the height of the box's lower edge above the ground, by weight
-OWN = 4  # the part of INSIDE that does not go on into the bands
 _SLACK, _MARGIN = 0.08, 0.3  # where the bands begin and end, as shares of the box's sides
+_TOP = 0.2  # the share of a box's height that is near its top
+# What stands beside a box may be a neighbour, and says little. The road beside it says much.
+_BESIDE_STANDING, _BESIDE_GROUND = 1.0, 12.0
 
 
 class Points(NamedTuple):
@@ -33,7 +39,7 @@ class Points(NamedTuple):
 class Histogram(NamedTuple):
     """Filled anew for each box."""
 
-    sums: np.ndarray  # (bins, 5); INSIDE, FOOT and OWN end up as running sums
+    sums: np.ndarray  # (bins, COLUMNS); INSIDE, FOOT, OWN and UNDER end up as running sums
     members: np.ndarray  # room for the rows of the points inside the box
     zones: np.ndarray  # a byte for each point, in words of eight: 1 + its zone, or 0 for none
 
@@ -43,7 +49,7 @@ def unowned_points(table: np.ndarray, boxes: int) -> Points:
     depths = table[DEPTH]
     bins, owners = np.empty(len(depths), np.uint16), np.empty(len(depths), np.uint32)
     for row in range(len(depths)):
-        bins[row], owners[row] = _bin_of(depths[row]), boxes
+        bins[row], owners[row] = bin_of(depths[row]), boxes
     return Points(table, bins, owners, np.ones(boxes + 1, np.float32))
 
 
@@ -53,42 +59,22 @@ def empty_histogram(points: Points) -> Histogram:
     count, farthest = len(points.bins), np.uint16(0)
     for row in range(count):
         farthest = max(farthest, points.bins[row])
-    sums, members = np.empty((farthest + 2, 5), np.float32), np.empty(count + 1, np.uint32)
+    sums, members = np.empty((farthest + 2, COLUMNS), np.float32), np.empty(count + 1, np.uint32)
     return Histogram(sums, members, np.empty(count // 8 + 1, np.uint64))
 
 
 @helper
 def fill(
-    histogram: Histogram, points: Points, count: int, target: Target, beside_weight: float
-) -> np.ndarray:
-    """Sum the first `count` points, and return the rows of those inside the box."""
+    histogram: Histogram, points: Points, count: int, target: Target, with_ground: bool
+) -> tuple[np.ndarray, bool]:
+    """Sum the first `count` points. Returns those inside the box, and whether a screen is left."""
     zones = histogram.zones[: count // 8 + 1]
     _mark_zones(zones, points.table, count, target)
     inside = _add_points(histogram.sums, histogram.members, zones, points, target)
-    _find_own(histogram.sums, beside_weight)
+    screened = not with_ground and drop_screens(histogram.sums, target)
+    _find_own(histogram.sums, with_ground)
     _accumulate(histogram.sums)
-    return histogram.members[:inside]
-
-
-@helper
-def between(sums: np.ndarray, column: int, first: int, last: int) -> float:
-    """A column's sum over the bins from `first` to `last`, both included."""
-    return sums[np.uint32(last), column] - sums[np.uint32(first - 1), column]
-
-
-@helper
-def bin_within(sums: np.ndarray, depth_m: float) -> int:
-    return min(_bin_of(depth_m), len(sums) - 1)
-
-
-@helper
-def _bin_of(depth_m: float) -> int:
-    return min(int(math.sqrt(max(depth_m, 0.01)) * _BINS_PER_ROOT_M), _MOST_BINS - 2)
-
-
-@helper
-def depth_of(index: int) -> float:
-    return ((index + 0.5) / _BINS_PER_ROOT_M) ** 2
+    return histogram.members[:inside], screened
 
 
 @helper
@@ -101,7 +87,8 @@ def _mark_zones(words: np.ndarray, table: np.ndarray, count: int, target: Target
     us, vs, zones = table[U], table[V], words.view(np.uint8)
     for row in range(count):
         across, down = abs(us[row] - centre_u), abs(vs[row] - centre_v)
-        zone = 1 + _OVER if down > near_v else 1 + _BESIDE if across > near_u else 0
+        band = 1 + UNDER if vs[row] > centre_v else 1 + ABOVE
+        zone = band if down > near_v else 1 + BESIDE if across > near_u else 0
         zone = 1 + INSIDE if (across <= half_u) & (down <= half_v) else zone
         zones[row] = zone if (across <= far_u) & (down <= far_v) else 0
 
@@ -123,6 +110,8 @@ def _add_points(
     """Sum the marked points, list those inside the box in `members`, and count those."""
     table, bins, owners, weights = points
     bottom, per_pixel = np.float32(target.bottom), np.float32(1 / target.camera.focal_px)
+    top = max(target.top, target.camera.top_beam_px)  # of a lorry near by, no beam meets the roof
+    high = np.float32(top + _TOP * (target.bottom - top))
     flat = sums.reshape(-1)
     for k in range(len(flat)):
         flat[k] = 0.0
@@ -137,28 +126,45 @@ def _add_points(
                 drop_m = (bottom - table[V, row]) * table[DEPTH, row] * per_pixel
                 sums[bins[row], INSIDE] += weight
                 sums[bins[row], FOOT] += weight * (table[HEIGHT, row] - drop_m)
+                sums[bins[row], HIGH] += weight * (table[V, row] < high)
                 members[count] = row
                 count += np.uint64(1)
             elif zones[row]:
-                sums[bins[row], np.uint8(zones[row] - 1)] += weights[owners[row]]
+                weight = weights[owners[row]]
+                sums[bins[row], np.uint8(zones[row] - 1)] += weight
+                is_high = (zones[row] == 1 + BESIDE) & (table[V, row] < high)
+                sums[bins[row], BESIDE_HIGH] += weight * is_high
     return int(count)
 
 
 @helper
-def _find_own(sums: np.ndarray, beside_weight: float) -> None:
+def _find_own(sums: np.ndarray, with_ground: bool) -> None:
     """The more the bands hold at a depth, the less of the box's weight there is its own."""
+    beside_weight = _BESIDE_GROUND if with_ground else _BESIDE_STANDING
+    passed = nearer = 0.0  # under the box: all so far, and the part of it before a gap in depth
     for k in range(1, len(sums) - 1):
+        if k > 3 and not with_ground:
+            passed += sums[k - 3, UNDER]
+            if not sums[k - 2, UNDER] + sums[k - 1, UNDER]:
+                nearer = passed
         if sums[k, INSIDE]:
             inside = sums[k - 1, INSIDE] + sums[k, INSIDE] + sums[k + 1, INSIDE]
-            over = sums[k - 1, _OVER] + sums[k, _OVER] + sums[k + 1, _OVER]
-            beside = sums[k - 1, _BESIDE] + sums[k, _BESIDE] + sums[k + 1, _BESIDE]
-            around = 6 * over + beside_weight * beside
+            above = sums[k - 1, ABOVE] + sums[k, ABOVE] + sums[k + 1, ABOVE]
+            under = sums[k - 1, UNDER] + sums[k, UNDER] + sums[k + 1, UNDER]
+            beside = sums[k - 1, BESIDE] + sums[k, BESIDE] + sums[k + 1, BESIDE]
+            # Where something nearer cuts a box short, its object does go on under the box.
+            if nearer > 0.5 * under + 0.15 * inside + 1.5:
+                around = 12 * above + beside
+            else:
+                around = 6 * (above + under) + beside_weight * beside
             sums[k, OWN] = sums[k, INSIDE] * inside**2 / (inside**2 + around**2)
 
 
 @helper
 def _accumulate(sums: np.ndarray) -> None:
-    inside = foot = own = np.float32(0)
+    inside = foot = own = under = np.float32(0)
     for k in range(len(sums)):
         inside, foot, own = inside + sums[k, INSIDE], foot + sums[k, FOOT], own + sums[k, OWN]
         sums[k, INSIDE], sums[k, FOOT], sums[k, OWN] = inside, foot, own
+        under += sums[k, UNDER]
+        sums[k, UNDER] = under

@@ -11,6 +11,7 @@ class Shape(NamedTuple):
     log_height_sd: float  # of the height's logarithm
     length_m: float  # the most that one reaches in depth; 0 to go by the box's width
     solid: bool  # its points are not also another box's, as a bicycle's are its rider's
+    nose_m: float = 0.0  # how far its bonnet or boot usually juts out from its cabin
 
 
 _UNKNOWN = Shape(0.0, 1.0, 0.0, True)
@@ -24,7 +25,7 @@ _BY_NAME = {
     "cyclist": Shape(1.75, 0.12, 1.9, True),
     "bicycle": _CYCLE,
     "motorcycle": _CYCLE,
-    "car": Shape(1.6, 0.15, 4.8, True),
+    "car": Shape(1.6, 0.15, 4.8, True, 0.7),
     "van": Shape(2.15, 0.18, 5.6, True),
     "truck": _HEAVY,
     "bus": Shape(3.1, 0.2, 13.0, True),

@@ -13,6 +13,7 @@ _LONGEST_GUESS_M = 5.0
 class Camera(NamedTuple):
     height_px: int
     focal_px: float
+    top_beam_px: float  # the highest row that the scan reaches
 
 
 class Target(NamedTuple):
@@ -28,7 +29,7 @@ class Target(NamedTuple):
 
 @helper
 def as_target(box: np.ndarray, shape: np.ndarray, expected: np.ndarray, camera: Camera) -> Target:
-    size = Shape(shape[0], shape[1], shape[2], shape[3] != 0)
+    size = Shape(shape[0], shape[1], shape[2], shape[3] != 0, shape[4])
     return Target(box[0], box[1], box[2], box[3], size, expected[0], expected[1], camera)
 
 
