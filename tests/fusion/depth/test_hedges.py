@@ -27,9 +27,15 @@ def measured(scene, kind="car"):
 
 
 @pytest.mark.parametrize("whole_boxes", [True, False])
-@pytest.mark.parametrize("kind", [hedges.behind_a_hedge, hedges.in_plain_sight])
-def test_approaches_of_every_class_and_layout(kind, whole_boxes):
-    assert_good(hedges.approach(kind(seed), whole_boxes) for seed in range(10))
+def test_approaches_of_every_class_and_layout(whole_boxes):
+    assert_good(hedges.approach(hedges.behind_a_hedge(seed), whole_boxes) for seed in range(10))
+
+
+@pytest.mark.parametrize("whole_boxes", [True, False])
+def test_an_object_in_plain_sight_is_not_taken_for_a_hedge(whole_boxes):
+    runs = (hedges.approach(hedges.in_plain_sight(seed), whole_boxes) for seed in range(10))
+    rmse_m, share = rmse_and_share(np.concatenate([hedges.tracked_depths(run) for run in runs]))
+    assert rmse_m <= 0.8 and share >= 0.97
 
 
 @pytest.mark.parametrize("whole_boxes", [True, False])
