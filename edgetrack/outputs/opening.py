@@ -9,9 +9,9 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.formats.claims import claim
 from edgetrack.formats.keeping import Keeper
 from edgetrack.outputs.base import Output
+from edgetrack.outputs.by_track.summary import TrackSummary
 from edgetrack.outputs.counts import SummaryFile
 from edgetrack.outputs.events import EventOutput, Listener
-from edgetrack.outputs.track_summary import TrackSummary
 from edgetrack.outputs.tracks import TracksFile
 from edgetrack.settings.live import RolloverSettings
 from edgetrack.settings.model import OutputSettings
@@ -97,7 +97,7 @@ def open_outputs(
         kept = keeper if source.live else None
         for path in settings.tracks:
             if path.suffix.lower() == ".xml":
-                from edgetrack.outputs.cvat import CvatFile
+                from edgetrack.outputs.by_track.cvat import CvatFile
 
                 yield CvatFile(path_for(path, source, sources), kept)
             else:

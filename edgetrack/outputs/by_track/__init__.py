@@ -1,0 +1,1 @@
+"""Files that are laid out by track, and not by frame."""
