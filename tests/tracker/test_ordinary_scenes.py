@@ -230,3 +230,65 @@ def test_score_scale_makes_percentages_track_like_fractions():
         ]
         assert ids[0] == ids[1]
     assert ids == [2, 2]
+
+
+@seeded
+def test_a_fast_object_of_modest_score_is_confirmed_by_its_course(seed):
+    scene = Scene(seed, sides=(8, 30))
+    stride = scene.rng.uniform(1, 5) * scene.side * scene.heading
+    scene.id_of(None, CLEAR)
+    ids = [scene.id_of(scene.row(5000 + stride * k, 0.4, BALL), CLEAR) for k in range(20)]
+    assert ids[4:] == [2] * 16
+
+
+@seeded
+def test_a_ball_that_flies_through_players_changes_none_of_their_tracks(seed):
+    scene, alone = Scene(seed, sides=(8, 16)), Scene(seed, sides=(8, 16)).tracker
+    for frame in range(40):
+        players = [box(100 * k + frame, 500, 40, 90) for k in range(12)]
+        ball = scene.row((2.5 * scene.side * frame, 500), 0.8, BALL)
+        tracks, expected = scene.tracker.update([*players, ball]), alone.update(players)
+        mine = tracks.classes == 0
+        assert tracks.ids[mine].tolist() == expected.ids.tolist()
+        assert tracks.detections[mine].tolist() == expected.detections.tolist()
+    assert len(scene.tracker.alive_ids) == 13
+
+
+@seeded
+def test_a_parked_car_with_two_boxes_is_one_but_a_slow_overtaking_is_two(seed):
+    def ids_alive(speed):
+        scene = Scene(seed)
+        for time in scene.times(12):
+            # The second box starts far enough off to be born, and closes in.
+            apart = 0.3 * max(1 - time, 0.2) if speed == 0 else 0.2 * (time - 6)
+            x = 5000 + speed * scene.side * time
+            second = scene.row((x + apart * scene.shape[0], 500), 0.85)
+            scene.id_of(scene.row((x, 500)), second)
+        return len(scene.tracker.alive_ids), max(scene.tracker.alive_ids)
+
+    assert ids_alive(0)[0] == 1
+    assert ids_alive(1) == (2, 2)
+
+
+@seeded
+def test_a_still_object_whose_label_flickers_comes_to_be_one(seed):
+    scene = Scene(seed)
+    ids = [scene.id_of(scene.row((500, 500), label=k)) for k in [CAR] * 9 + [PHONE, PHONE, CAR] * 9]
+    assert set(ids[-15:]) == {1}
+
+
+@pytest.mark.parametrize("score", [0.4, 0.6, 0.75, 0.9])
+@pytest.mark.parametrize("every", [2, 3, 4])
+def test_sparse_looks_confirm_about_as_soon(score, every):
+    def frames_to_confirm(every):
+        tracker = Tracker()
+        tracker.update([CLEAR])
+        for frame in range(60):
+            rows, carried = [box(100 + 2 * frame, score=score), CLEAR], bool(frame % every)
+            regions = np.empty((0, 4)) if carried else None
+            if len(tracker.update(rows, carried=[carried] * 2, regions=regions)) == 2:
+                return frame
+        return 60
+
+    soonest = frames_to_confirm(1)
+    assert soonest <= frames_to_confirm(every) < soonest + every + 1

@@ -91,12 +91,14 @@ def solve(
     unmatched_cost = min(unmatched_cost, 2.0 * (largest + 1e-9) * (row_count + 1))
 
     size = column_count + row_count
-    column_of, row_of = filled(row_count, any_int(-1)), filled(size, any_int(-1))
-    reached_in, settled_in = filled(size, any_int(-1)), filled(size, any_int(-1))
-    came_from, queue = np.empty(size, np.int64), np.empty(size, np.int64)
-    price, distance = np.empty(size, np.float64), np.empty(size, np.float64)
-    paid, step_cost = np.empty(size, np.float64), np.empty(size, np.float64)
+    column_of = filled(row_count, any_int(-1))
+    # Two allocations, not nine: with a few rows, they take longer than the search.
+    indices, reals = np.empty((5, size), np.int64), np.empty((4, size), np.float64)
+    row_of, reached_in, settled_in = indices[0], indices[1], indices[2]
+    came_from, queue = indices[3], indices[4]
+    price, distance, paid, step_cost = reals[0], reals[1], reals[2], reals[3]
     for column in range(size):
+        row_of[column] = reached_in[column] = settled_in[column] = -1
         price[column] = 0.0
 
     steps = 0

@@ -37,6 +37,15 @@ def part(function: F) -> F:
     return kernel(function)
 
 
+def unchecked(compiled: F) -> F:
+    """The machine code of a kernel that has run, for arguments of exactly the same types."""
+    with suppress(Exception):
+        dispatcher: Any = compiled
+        (signature,) = dispatcher.signatures
+        return cast(F, dispatcher.get_overload(signature))
+    return compiled
+
+
 def helper(function: F) -> F:
     """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
     return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -10,6 +10,7 @@ from tracker.errors import TrackerError
 MAX_DETECTIONS = 10_000  # on one frame
 MIN_SIZE, MAX_VALUE = 1e-6, 1e9
 IMAGE_COLUMNS = ("x1", "y1", "x2", "y2")
+_FLOAT = np.dtype(np.float64)
 
 
 def as_floats(values: Any, name: str, dtype: type = np.float64) -> np.ndarray:
@@ -27,6 +28,9 @@ def as_rows(
     values: Any, name: str, columns: tuple[str, ...], most: int = MAX_DETECTIONS
 ) -> np.ndarray:
     """`values` as rows of `columns`, a score and perhaps a class. Anything empty has no rows."""
+    usual = type(values) is np.ndarray and values.dtype is _FLOAT and values.ndim == 2
+    if usual and 1 <= values.shape[1] - len(columns) <= 2 and 0 < len(values) <= most:
+        return values.copy()
     given = as_floats(() if values is None else values, name)
     if given.size == 0:
         return np.empty((0, len(columns) + 2))

@@ -22,7 +22,6 @@ class Constants(Record):
     speed_process_sd: float = 0.057
     speed_per_change: float = 0.97
     growth_process_sd: float = 0.07
-    growth_per_change: float = 0.29
     speed_window_s: float = 0.39  # Speed is measured over this long, so that jitter hardly counts.
 
     # A new track's uncertainty, a second
@@ -37,7 +36,6 @@ class Constants(Record):
 
     # How fast rates decay and running means follow, a second
     hidden_damping: float = 0.41
-    growth_damping: float = 0.97
     height_rate: float = 5.0
     shape_rate: float = 1.2
     score_rate: float = 2.0
@@ -53,8 +51,6 @@ class Constants(Record):
     per_iou: float = 3.6
     per_quality: float = 3.1
     per_mean_score: float = 3.9
-    per_second_missed: float = 0.26
-    hidden_per_decorrelation: float = 0.22
     per_duplicate: float = 2.6
     position_weight: float = 1.7
     shape_weight: float = 0.73
@@ -66,7 +62,6 @@ class Constants(Record):
     across_tail: float = 4.4
     foot_floor: float = 0.068
     foot_tail: float = 2.6
-    size_floor: float = 0.046
     size_tail: float = 4.4
     mean_floor: float = 0.0059
     mean_tail: float = 3.3
@@ -85,6 +80,7 @@ class Constants(Record):
     jitter_scale: float = 0.00038  # the jitter's variance at which that is halved
     steady_shape_share: float = 0.65  # towards the mean shape, where objects keep their course
     steady_below: float = 0.48  # the decorrelation at which that ends
+    towards_place_share: float = 0.9  # for a poor box of an object that stands
     occluded_s: float = 0.33  # how long an object behind another is reported
     occluded_sd: float = 0.12  # and how certain its place must be
     covered_share: float = 0.2

@@ -53,12 +53,13 @@ def as_warp(warp: Any) -> np.ndarray:
 
 
 @helper
-def _note_overlap(better: Detection, worse: Detection, settings: Settings) -> None:
+def _note_overlap(better: Detection, place: int, worse: Detection, settings: Settings) -> None:
     if better.row < 0:
         return
     overlap = iou(corners(better.box), corners(worse.box))
     if better.group == worse.group:
-        worse.overlap = max(worse.overlap, overlap)
+        if overlap > worse.overlap:
+            worse.overlap, worse.better = overlap, place
         if better.label != worse.label and overlap > settings.group_overlap:
             worse.row = -1
     elif not settings.strict_classes and overlap > max(SAME_BOX_IOU, settings.group_overlap):
@@ -77,10 +78,13 @@ def _compare(found: Records[Detection], count: int, settings: Settings) -> int:
     pairs = overlapping_within(boxes)
     for k in range(len(pairs)):
         if pairs[k, 0] < pairs[k, 1]:
-            _note_overlap(found[pairs[k, 0]], found[pairs[k, 1]], settings)
-    kept = 0
+            _note_overlap(found[pairs[k, 0]], pairs[k, 0], found[pairs[k, 1]], settings)
+    kept, moved_to = 0, np.empty(count, np.int64)
     for j in range(count):
+        moved_to[j] = kept
         if found[j].row >= 0:
+            if found[j].overlap:
+                found[j].better = moved_to[found[j].better]
             if kept < j:
                 found[kept] = found[j]
             kept += 1

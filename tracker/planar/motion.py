@@ -125,10 +125,9 @@ def predict(
         usable = zoom > 0.1 and stretch < 30.0 and shift < MAX_COORDINATE_PX
         scene.dropped_warps += not usable
     set_noise(scene)
-    speed_kept = growth_kept = 1.0
+    speed_kept = 1.0
     if settings.motion == ADAPTIVE:
         speed_kept = math.exp(-fit.hidden_damping * scene.decorrelation * step_s)
-        growth_kept = math.exp(-fit.growth_damping * step_s)
     for i in range(len(tracks)):
         track, state = tracks[i], tracks[i].state
         resting = track.status == RETIRED and standing.stands(track)
@@ -138,7 +137,6 @@ def predict(
             kalman.advance(state, step_s, scene, settings)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
                 fast.allow_for_speed(track, step_s)
-            state.area.rate *= growth_kept
             if track.misses:
                 state.x.rate *= speed_kept
                 state.y.rate *= speed_kept
@@ -269,5 +267,8 @@ def correct(
                 detection_share / detection.noise_scale,
             ),
         )
+        if adaptive and standing.stands(track) and track.away_s == 0.0:
+            share = fit.towards_place_share * (1.0 - 1.0 / detection.noise_scale)
+            store(track.box, between(corners(track.box), corners(track.place), share))
         store(track.seen, corners(detection.box))
         track.unseen_s = 0.0

@@ -54,6 +54,7 @@ class Detection(Record):
     row: int
     label: int
     group: int
+    better: int  # which that is
     other_group: int  # of a weaker box of the same object, or its own
     track: int
     box: Box
@@ -86,6 +87,7 @@ class Track(Record):
     mean_score: float
     stood_s: float  # at its `place`
     away_s: float
+    doubled_s: float  # on nearly the same box as an older track
     born_x: float
     born_y: float
     leap_x: float  # a new track's velocity, if it came from where another box vanished
@@ -102,6 +104,7 @@ class Track(Record):
     skipped: int  # frames since the detector last looked for it, this one not counted
     has_speed: bool
     fast: bool
+    was_clear: bool  # whether it has ever had a strong detection since it was confirmed
     reported: bool
     excused: bool  # from a miss on this frame
     traced: int

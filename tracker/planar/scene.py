@@ -73,9 +73,7 @@ def set_noise(scene: Scene) -> None:
     scene.y.rate_noise = (
         fit.speed_process_sd**2 + fit.speed_per_change * scene.y.speed_change_variance
     )
-    scene.area.rate_noise = (
-        fit.growth_process_sd**2 + fit.growth_per_change * scene.y.speed_change_variance
-    )
+    scene.area.rate_noise = fit.growth_process_sd**2
 
 
 @helper

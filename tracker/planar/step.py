@@ -1,8 +1,11 @@
 """One frame of the 2D tracker, as one compiled call: each call from Python costs a microsecond."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from tracker.common.compiled import any_int, kernel
+from tracker.common.compiled import any_int, kernel, unchecked
 from tracker.common.records import Records
 from tracker.planar import inputs, motion, reporting
 from tracker.planar.lifecycle.advance import advance
@@ -63,3 +66,13 @@ def step(
     reported = table[: scene.tracks if phases & REPORT else any_int(0)]
     labels, values = reporting.report(reported, traces, phases & MISSED > 0, scene, settings)
     return labels, values, scene.tracks
+
+
+def _first_call(*arguments: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """The arguments' types never change, so later calls spare numba the check of them."""
+    global call
+    result, call = step(*arguments), unchecked(step)
+    return result
+
+
+call: Callable[..., tuple[np.ndarray, np.ndarray, int]] = _first_call

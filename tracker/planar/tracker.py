@@ -224,7 +224,7 @@ class Tracker(Locked):
         step_s: float = 0.0,
         warp: np.ndarray = _NOTHING,
     ) -> Tracks:
-        labels, values, count = step.step(
+        labels, values, count = step.call(
             phases, rows, extras, step_s, warp, self._table, self._found, self._pairs,
             self._traces, self._groups, self._scene, self._packed,
         )  # fmt: skip

@@ -16,13 +16,16 @@ _UNSCORED_SHARE = 0.2
 class Silence:
     def __init__(self, settings: TrackerSettings) -> None:
         self._settings = settings
-        self._frames = self._rows = self._unscored = 0
+        self._calls = self._frames = self._rows = self._unscored = 0
         self._best = -np.inf
         self._tracked = self._warned = False
 
     def note(self, detections: np.ndarray, tracked: bool) -> None:
         self._tracked |= tracked
         if self._warned or not len(detections):
+            return
+        self._calls += 1
+        if self._frames >= _MANY_FRAMES and self._calls % _MANY_FRAMES:  # All was well so far.
             return
         scores = detections[:, 4] / self._settings.score_scale
         self._frames, self._rows = self._frames + 1, self._rows + len(scores)

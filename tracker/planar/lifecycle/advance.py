@@ -5,8 +5,7 @@ from tracker.common.compiled import helper, part
 from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.records import Records
 from tracker.planar import motion
-from tracker.planar.inputs import SAME_BOX_IOU
-from tracker.planar.lifecycle import edges, standing
+from tracker.planar.lifecycle import doubles, edges, standing
 from tracker.planar.lifecycle.standing import RETURN_IOU
 from tracker.planar.matching import fast
 from tracker.planar.records import (
@@ -31,7 +30,9 @@ from tracker.planar.reporting import reveal_occluded
 STEADY_S, STEADY_SCORE, LEAST_STEADY_HITS = 0.8, 0.3, 3
 MOST_ALLOWANCE = 0.1  # how far a scene of low scores may raise one towards confirmation
 MOST_FRAMES_A_LOOK = 4.0
+ON_COURSE_SHARE = 0.5  # of the evidence, for each box of a fast object after its second
 APART_IOU = 0.3  # A box that overlaps a better one by more may be a second box of that object.
+FADED_SHARE = 0.9  # of `birth_score`: a track that was never clear is not reported below it
 TENTATIVE_GAP_S = 0.2  # A tentative track outlasts misses for this long, or one if that is longer.
 
 _vote = helper(vote)
@@ -73,6 +74,8 @@ def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settin
     surplus -= fit.evidence_per_duplicate * detection.overlap**2
     surplus *= _frames_since_look(track)
     steady = _steady_evidence(track, detection.confidence, settings)
+    if track.fast and track.hits > 1:  # Boxes in step along a line are no chance.
+        steady = max(steady, ON_COURSE_SHARE * settings.confirm_evidence)
     if detection.level < settings.birth_score:
         steady = 0.0
     elif detection.overlap > APART_IOU:
@@ -97,22 +100,11 @@ def _inherit(track: Track, tracks: Records[Track]) -> None:
 
 
 @helper
-def _merge_twin(track: Track, tracks: Records[Track]) -> None:
-    """Two tracks that take turns at one box are one object, whose label flickers."""
-    for i in range(len(tracks)):
-        twin = tracks[i]
-        took_a_turn = twin.detection < 0 and twin.unseen_s < track.missed_s + 1e-9
-        younger = twin.id > track.id and twin.group != track.group and twin.status != DELETED
-        if took_a_turn and younger and iou(corners(twin.box), corners(track.box)) > SAME_BOX_IOU:
-            track.other_group, twin.status, twin.reported = twin.group, DELETED, False
-
-
-@helper
 def _hit(
     track: Track, detection: Detection, tracks: Records[Track], scene: Scene, settings: Settings
 ) -> None:
     if track.misses and track.id and scene.several_groups and not settings.strict_classes:
-        _merge_twin(track, tracks)
+        doubles.merge_labels(track, tracks)
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
     track.score, track.row = detection.score, detection.row
@@ -133,7 +125,9 @@ def _hit(
             scene.last_id += 1
             track.id = scene.last_id
     if track.id:
-        track.status, track.reported = CONFIRMED, True
+        track.was_clear |= detection.confidence >= settings.strong_score
+        faded = not track.was_clear and track.mean_score < FADED_SHARE * settings.birth_score
+        track.status, track.reported = CONFIRMED, not (faded and settings.cost == FUSED)
     track.waited_s = track.unplaced_s = 0.0
     track.skipped = -1
 
@@ -192,6 +186,8 @@ def advance(
             _hit(track, found[track.detection], tracks, scene, settings)
         elif not track.excused and track.status != DELETED:
             _miss(track, scene, settings)
+    if settings.still_memory_s:
+        doubles.end_standing(tracks, found, scene, settings)
     if settings.report_hidden == HIDDEN_OCCLUDED:
         reveal_occluded(tracks, found, scene)
     for j in range(len(found)):
@@ -201,10 +197,10 @@ def advance(
             track = table[count]
             count += 1
             track.id = track.hits = track.traced = 0
-            track.reported, track.detection = False, j
+            track.reported, track.was_clear, track.detection = False, False, j
             track.status, track.label = TENTATIVE, detection.label
             track.group = track.other_group = detection.group
-            track.evidence = track.label_lead = track.depth_m = 0.0
+            track.doubled_s = track.evidence = track.label_lead = track.depth_m = 0.0
             motion.start(track, detection, scene, settings)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
                 fast.note_origin(track, detection, tracks)

@@ -80,7 +80,7 @@ def _gain(
         gain = costs.reid_gain(track, detection, gate_sizes, scene, settings)
     if fast.is_leaping(track):
         gain = max(gain, fast.leap_gain(track, detection, strong))
-    if track.id and standing.stands(track):
+    if track.id and standing.stands(track) and detection.level >= settings.birth_score:
         gain = max(gain, standing.return_gain(track, detection.box) - detection.overlap)
     return gain
 

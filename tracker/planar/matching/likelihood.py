@@ -35,7 +35,7 @@ def margins_px(track: Track, scene: Scene) -> tuple[float, float]:
 def _size_penalty(track: Track, detection: Detection, noise_scale: float, scene: Scene) -> float:
     state, fit = track.state, scene.fit
     (width, height), (new_width, new_height) = size(track.box), size(detection.box)
-    variance = fit.size_floor**2 + 0.25 * (
+    variance = 0.25 * (
         state.area.variance / state.area.value**2
         + state.ratio.variance / state.ratio.value**2
         + (scene.area.measurement_noise + scene.ratio.measurement_noise) * noise_scale
@@ -74,8 +74,6 @@ def fused_gain(track: Track, detection: Detection, overlap: float, scene: Scene)
             + fit.per_iou * overlap
             + fit.per_quality * (detection.quality - REFERENCE_SCORE)
             + fit.per_mean_score * (track.mean_score - scene.mean_score)
-            + fit.hidden_per_decorrelation * scene.decorrelation * (track.misses > 0)
-            - fit.per_second_missed * min(track.missed_s, 2.0)
             - fit.per_duplicate * detection.overlap**2
             - fit.position_weight * math.log(position_penalty)
             - fit.shape_weight * math.log(shape_penalty)
