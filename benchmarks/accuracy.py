@@ -18,11 +18,11 @@ import numpy as np
 import edgetrack
 from benchmarks.data import ROOT, SHARED, WEIGHTS
 from benchmarks.peers import PEERS, peer_version, replay_peer
-from detectors.camera_watch import CameraWatch
+from benchmarks.tracker_speed import microseconds
 from edgetrack.evaluation import pareto
 from edgetrack.evaluation.folders import mot_sequences
 from edgetrack.evaluation.mot.benchmark import replay_sequence
-from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence
+from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence, watched
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.seqinfo import read_sequence_info
 from edgetrack.formats.writing import write_atomically
@@ -63,19 +63,23 @@ def detected(folder):
     code += sorted(ROOT.glob("detectors/camera_*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in (video, WEIGHTS, *code)))
 
+    info = read_sequence_info(folder)
+
+    def with_boxes(frames, **known):
+        boxes = [np.array(rows).reshape(-1, 6) for rows in frames]
+        return MotSequence(info.frame_rate, boxes, size=info.size[::-1], images=video, **known)
+
     def detect():
-        watch, frames, warps = CameraWatch(), [], {}
-        for result in edgetrack.track(video, model=WEIGHTS, classes=["person"], tracker="sort"):
-            frames.append(result.detections.tolist())
-            if (warp := watch.look(result.image, result.detections).warp) is not None:
-                warps[str(result.frame)] = warp.tolist()
-        return frames, warps
+        results = edgetrack.track(video, model=WEIGHTS, classes=["person"], tracker="sort")
+        frames = [result.detections.tolist() for result in results]
+        return frames, {
+            str(n): warp.tolist() for n, warp in watched(with_boxes(frames)).warps.items()
+        }
 
     frames, warps = cached((digest.hexdigest(), version("ultralytics")), detect)
-    warps = {int(frame): np.array(warp) for frame, warp in warps.items()}
-    info = read_sequence_info(folder)
-    boxes = [np.array(rows).reshape(-1, 6) for rows in frames]
-    return MotSequence(info.frame_rate, boxes, warps, size=info.size[::-1], images=video)
+    return with_boxes(
+        frames, warps={int(n): np.array(w) for n, w in warps.items()}, cuts=frozenset()
+    )
 
 
 def degrade(sequence, how):
@@ -123,7 +127,7 @@ def peer_hota(peer, name, how=""):
     keys = {key: (peer, peer_version(peer), fingerprint(s)) for key, s in data.items()}
 
     def text(key):
-        return cached(keys[key], lambda: replay_peer(peer, data[key])[0])
+        return cached(keys[key], lambda: replay_peer(peer, data[key]))
 
     return cached((keys, version("trackeval")), lambda: hota(name, {k: text(k) for k in data}))
 
@@ -140,6 +144,8 @@ def table(options):
     def rows():
         for preset in options.presets:
             yield [f"`{preset}`", *(our_hota(name, tracker=preset) for name in options.sets)]
+        blind = {"tracker.camera_motion": False, "tracker.end_at_cuts": False}
+        yield ["`default`, no camera motion", *(our_hota(name, **blind) for name in options.sets)]
         for peer in PEERS:
             label = peer.replace("/", f" {peer_version(peer)} ")
             yield [label, *(peer_hota(peer, name) for name in options.sets)]
@@ -195,18 +201,14 @@ def plot(options):
     """Times are never cached: every tracker's comes from this run."""
     name = "mot17-val"
     starts = [replace(s, detections=s.detections[:TIMED_FRAMES]) for s in sequences(name).values()]
-    frames = sum(len(sequence.detections) for sequence in starts)
-    points = []
-    for preset in options.presets:
-        settings = load_settings(flags={"tracker": preset})
-        replay_sequence(starts[0], settings)
-        us = 1e6 * sum(replay_sequence(s, settings)[0].tracking_s for s in starts) / frames
-        points.append(pareto.Point(preset, our_hota(name, tracker=preset), us, "edgetrack"))
+    micros = microseconds([*options.presets, *PEERS], starts)
+    points = [
+        pareto.Point(preset, our_hota(name, tracker=preset), micros[preset], "edgetrack")
+        for preset in options.presets
+    ]
     for peer in PEERS:
         package, method = peer.split("/")
-        replay_peer(peer, replace(starts[0], detections=starts[0].detections[:10]))
-        us = 1e6 * sum(replay_peer(peer, sequence)[1] for sequence in starts) / frames
-        points.append(pareto.Point(method, peer_hota(peer, name), us, package))
+        points.append(pareto.Point(method, peer_hota(peer, name), micros[peer], package))
     pareto.plot(points, "MOT17, second halves of the training set", options.plot)
 
     fastest = min(point.us_per_frame for point in points if point.group != "edgetrack")

@@ -1,56 +1,68 @@
-"""Time `Tracker.update` beside the peers on MOT17's detections, and as the objects multiply.
+"""Time `Tracker.update` beside the peers on recorded detections, and as the objects multiply.
 
 python -m benchmarks.tracker_speed [--all-peers]
 """
 
 import argparse
-from functools import partial
-from time import perf_counter
+import gc
+from dataclasses import replace
+from time import thread_time
 
 import numpy as np
 
 from benchmarks.data import SHARED
-from benchmarks.peers import PEERS, make_peer
+from benchmarks.peers import COMPILED, PEERS, make_peer
+from edgetrack.evaluation.folders import mot_sequences
 from edgetrack.evaluation.mot.sequence import read_sequence
 from tracker import PRESETS, Tracker
 
-FASTEST_PEERS = ("trackers/bytetrack", "trackers/sort", "ultralytics/bytetrack")
-REPEATS = 3
+FASTEST_PEERS = ("trackers/bytetrack", *COMPILED)
+SETS = ("mot17-val", "dancetrack-val")
+REPEATS, MOST_FRAMES = 3, 600
 
 
-def seconds(update, frames):
-    start = perf_counter()
-    for frame in frames:
-        update(frame)
-    return perf_counter() - start
+def seconds(update, calls):
+    """Of this thread's CPU time, which other programs disturb less than the clock's."""
+    start = thread_time()
+    for arguments in calls:
+        update(*arguments)
+    return thread_time() - start
 
 
-def time_preset(preset, sequence):
-    return seconds(Tracker(preset, sequence.frame_rate).update, sequence.detections)
-
-
-def time_peer(name, sequence):
+def time_tracker(name, sequence):
+    """A preset's or a peer's bare update, with its input built beforehand."""
+    if name in PRESETS:
+        update = Tracker(name, sequence.frame_rate).update
+        return seconds(update, [(rows,) for rows in sequence.detections])
     peer = make_peer(name, sequence.frame_rate)
-    return seconds(peer.step, [peer.prepare(rows) for rows in sequence.detections])
+    inputs = [peer.prepare(rows) for rows in sequence.detections]
+    return seconds(peer.bare, inputs) if name in COMPILED else seconds(peer.step, zip(inputs))
 
 
-def compare(peers):
-    folders = sorted((SHARED / "data" / "mot17-val").glob("*/seqinfo.ini"))
-    sequences = [read_sequence(path.parent) for path in folders]
-    timers = {name: partial(time_peer, name) for name in peers}
-    timers |= {preset: partial(time_preset, preset) for preset in PRESETS}
-    # Everyone gets the same number of tries, in turn, and keeps the best for each sequence.
+def microseconds(names, sequences):
+    """A frame, for each name. All try in turn, and keep their best try of each sequence."""
+    gc.collect()
+    gc.freeze()  # or a peer that makes many objects would pay for a look at all of ours
     tries = [
-        [[timer(sequence) for timer in timers.values()] for sequence in sequences]
+        [[time_tracker(name, sequence) for name in names] for sequence in sequences]
         for _ in range(REPEATS)
     ]
     frames = sum(len(sequence.detections) for sequence in sequences)
-    micros = dict(zip(timers, np.min(tries, axis=0).sum(axis=0) * 1e6 / frames, strict=True))
-    print("| Tracker | µs a frame | Times as fast as `trackers/bytetrack` | as the fastest peer |")
-    print("|---|---|---|---|")
-    reference, fastest = micros["trackers/bytetrack"], min(micros[name] for name in peers)
-    for name, value in micros.items():
-        print(f"| `{name}` | {value:.1f} | {reference / value:.1f} | {fastest / value:.1f} |")
+    return dict(zip(names, np.min(tries, axis=0).sum(axis=0) * 1e6 / frames, strict=True))
+
+
+def compare(peers):
+    names, columns = [*peers, *PRESETS], []
+    for name in SETS:
+        sequences = map(read_sequence, mot_sequences(SHARED / "data" / name).values())
+        starts = [replace(s, detections=s.detections[:MOST_FRAMES]) for s in sequences]
+        micros = microseconds(names, starts)
+        fastest = min(micros[peer] for peer in peers)
+        columns.append([f"{value:.1f} | {fastest / value:.2f}" for value in micros.values()])
+    header = " | ".join(f"{name}, µs | Times the fastest peer's speed" for name in SETS)
+    print(f"| Tracker | {header} |\n|{'---|' * (1 + 2 * len(SETS))}")
+    for name, *cells in zip(names, *columns, strict=True):
+        print(f"| `{name}` | {' | '.join(cells)} |")
 
 
 def crowd(objects, frames=150):
@@ -70,7 +82,7 @@ def scale():
     print("| Preset | 100 objects, µs | 1000 objects, µs | Ratio |\n|---|---|---|---|")
     for preset in PRESETS:
         tries = [
-            [seconds(Tracker(preset).update, scene) * 1e6 / len(scene) for scene in scenes]
+            [seconds(Tracker(preset).update, zip(scene)) * 1e6 / len(scene) for scene in scenes]
             for _ in range(REPEATS)
         ]
         few, many = np.min(tries, axis=0)

@@ -1,6 +1,6 @@
 """The sequences of the fit, with their ground truth, and the tracker's score on one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,6 +83,21 @@ def load(set_name):
     if set_name == "loose":
         found = {key: degrade(sequence, "loose boxes") for key, sequence in found.items()}
     return [mot_clip(set_name, SHARED / "data" / name / key, s) for key, s in found.items()]
+
+
+def backwards(clip):
+    """The clip played in reverse, and without its warps: as much data again, for nothing."""
+    truth, sequence = clip.truth, clip.sequence
+    return replace(
+        clip,
+        sequence=replace(sequence, detections=sequence.detections[::-1], warps={}),
+        truth=Boxes(
+            truth.starts[-1] - truth.starts[::-1],
+            truth.ids[::-1].copy(),
+            truth.corners[::-1].copy(),
+        ),
+        kinds=clip.kinds[::-1].copy(),
+    )
 
 
 def score(clip, constants, **settings):

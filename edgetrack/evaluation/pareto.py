@@ -10,7 +10,8 @@ from typing import Any
 from edgetrack.formats.writing import write_atomically
 
 SUFFIXES = (".png", ".svg", ".pdf")
-_COLOURS = ("#2f7ed8", "#ec7a45", "#4caf62", "#b58ae0")
+_MARKERS = "os^DvP"
+_COLOURS = ("#2f7ed8", "#ec7a45", "#4caf62", "#b58ae0", "#c9a227", "#d6567d")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def plot(points: Sequence[Point], title: str, path: Path) -> None:
     axes.lines[0].set_label("Pareto front")
     for index, group in enumerate(dict.fromkeys(point.group for point in points)):
         xs, ys = zip(*((p.us_per_frame, p.hota) for p in points if p.group == group), strict=True)
-        marker, colour = "os^D"[index % 4], _COLOURS[index % 4]
+        marker, colour = _MARKERS[index % 6], _COLOURS[index % 6]
         axes.scatter(xs, ys, s=42, marker=marker, color=colour, label=group or None, zorder=3)
 
     axes.set(xscale="log", xlabel="microseconds a frame (left is faster)", ylabel="HOTA")
@@ -58,7 +59,7 @@ def plot(points: Sequence[Point], title: str, path: Path) -> None:
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     axes.grid(color="#e1e4eb")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(loc="outside upper right", ncols=7, frameon=False)
     _label(axes, points, best)
     picture = BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower())
