@@ -80,8 +80,11 @@ for _tag, _pattern in {
 
 
 def read_yaml(path: Path) -> Any:
-    text = read_text(path, max_bytes=MAX_BYTES)
-    return parse_yaml(_NO_BREAK_SPACE.sub(" ", _FENCE.sub("", text)), str(path))
+    return parse_yaml(unpasted(read_text(path, max_bytes=MAX_BYTES)), str(path))
+
+
+def unpasted(text: str) -> str:
+    return _NO_BREAK_SPACE.sub(" ", _FENCE.sub("", text))
 
 
 def parse_yaml(text: str, origin: str) -> Any:

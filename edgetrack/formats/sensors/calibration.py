@@ -1,4 +1,4 @@
-"""Calibration files: every KITTI variant, and a YAML for other rigs."""
+"""Calibration files: every KITTI variant, and the files of other rigs."""
 
 import os
 import re
@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
 from edgetrack.formats.frames import numbered_files
+from edgetrack.formats.sensors.rigs.documents import is_document
+from edgetrack.formats.sensors.rigs.rig import named_files, read_rig, rig_text
 from edgetrack.formats.text import read_text
 from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
 from fusion.errors import FusionError
 
-__all__ = ["calibration_text", "read_calibration"]
+__all__ = ["calibration_files", "calibration_text", "read_calibration"]
 
 MAX_BYTES = 1_000_000
 _RAW_CAMERAS, _RAW_LIDAR = "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"
@@ -28,26 +30,30 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 def read_calibration(
     path: str | os.PathLike[str], camera: int = 2, rectified: bool = True
 ) -> Calibration:
-    """Read a KITTI file, a folder of them, or a YAML.
+    """Read a KITTI file, a folder of them, our YAML, or a file of OpenCV's, ROS's or Autoware's.
 
     `camera` picks among KITTI's four. `rectified=False` is for its raw `extract` drives.
     """
     path = Path(path)
     try:
-        if _is_yaml(path):
-            from edgetrack.formats.sensors.rig import read_rig
-
+        if is_document(path):
             return read_rig(path)
         return _from_kitti(_kitti_entries(path), camera, rectified)
     except FusionError as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def calibration_files(path: Path) -> list[Path]:
+    """Every file that the calibration at `path` may be read from."""
+    if path.is_dir():
+        return [*path.glob("calib_*_to_*.txt"), *numbered_files(path)]
+    others = named_files(path) if is_document(path) else path.parent.glob("calib_*_to_*.txt")
+    return [path, *others]
+
+
 def calibration_text(calibration: Calibration, target: Path, original: Path) -> str:
     """What to write to `target`: YAML, or KITTI text with `original`'s other matrices kept."""
     if target.suffix.lower() in (".yaml", ".yml"):
-        from edgetrack.formats.sensors.rig import rig_text
-
         return rig_text(calibration)
     if calibration.distorted:
         raise InputError(f"{target}: KITTI's format has no distortion. End the name in .yaml.")
@@ -62,7 +68,7 @@ def calibration_text(calibration: Calibration, target: Path, original: Path) -> 
 
 
 def _kitti_matrices(calibration: Calibration, original: Path) -> dict[str, ArrayLike]:
-    entries = _Entries() if _is_yaml(original) else _kitti_entries(original)
+    entries = _Entries() if is_document(original) else _kitti_entries(original)
     rectification = entries.rectification() if entries.find(*_RECTIFICATION) else np.eye(4)
     matrices: dict[str, ArrayLike] = {}
     for camera in range(4):
@@ -73,14 +79,10 @@ def _kitti_matrices(calibration: Calibration, original: Path) -> dict[str, Array
     if calibration.imu_to_lidar is not None:
         matrices["Tr_imu_to_velo"] = calibration.imu_to_lidar[:3]
     for camera in range(4):  # without its size, a matrix could not be scaled to smaller frames
-        size = calibration.size if _is_yaml(original) else entries.size(f"S_rect_0{camera}")
+        size = calibration.size if is_document(original) else entries.size(f"S_rect_0{camera}")
         if size:
             matrices[f"S_rect_0{camera}"] = size[::-1]
     return matrices
-
-
-def _is_yaml(path: Path) -> bool:
-    return path.suffix.lower() in (".yaml", ".yml", ".json")
 
 
 class _Entries:
@@ -111,7 +113,7 @@ class _Entries:
         others = f" (or {', '.join(spellings[1:])})" if spellings[1:] else ""
         raise FusionError(
             f"the key {spellings[0]}{others} is missing. Give a whole KITTI calibration, or a "
-            "YAML whose name ends in .yaml."
+            "file whose name ends in .yaml, .xml or .json."
         )
 
     def numbers(self, key: str) -> list[float]:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.frames import numbered_files
-from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.sensors.calibration import calibration_files, read_calibration
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources.base import Source, same_file
 from edgetrack.sources.images import ImageSequence
@@ -23,9 +22,8 @@ class LidarFiles:
     pairing: Pairing
 
     def reads(self, path: Path) -> bool:
-        folder, scans = self.calib if self.calib.is_dir() else self.calib.parent, self.pairing.scans
-        files = [self.calib, *folder.glob("calib_*_to_*.txt"), *scans]
-        files += numbered_files(self.calib) if self.calib.is_dir() else []
+        scans = self.pairing.scans
+        files = [*calibration_files(self.calib), *scans]
         files += [scan.with_name("timestamps.txt") for scan in scans[:1]]
         return path.exists() and any(same_file(path, file) for file in files)
 

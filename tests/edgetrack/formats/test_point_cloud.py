@@ -78,6 +78,76 @@ def test_a_file_cut_short_gives_its_whole_points(tmp_path, name):
         assert np.array_equal(points[:, :3], XYZ[:-1]) and truncated
 
 
+def lzf(plain):
+    packed = b"".join(
+        bytes([len(run := plain[at : at + 32]) - 1]) + run for at in range(0, len(plain), 32)
+    )
+    return np.array([len(packed), len(plain)], "<u4").tobytes() + packed
+
+
+def spaced(*offsets, size):
+    """Binary points with x, y and z at these offsets, and other bytes between."""
+    table = np.full((len(XYZ), size), 0xEE, np.uint8)
+    for offset, values in zip(offsets, XYZ.T, strict=True):
+        table[:, offset : offset + 4] = values.copy().view(np.uint8).reshape(-1, 4)
+    return table.tobytes()
+
+
+LINES = "".join(f"{x} {y} {z} 9\n" for x, y, z in XYZ.tolist()).encode()
+PADDED = "FIELDS _ x y z _ i|SIZE 1 4 4 4 1 4|TYPE U F F F U F|COUNT 4 1 1 1 12 1|POINTS 40"
+OUT_OF_ORDER = (
+    "FIELDS _ t _ x y z _|SIZE 1 4 1 4 4 4 1|TYPE U U U F F F U|COUNT 16 1 {} 1 1 1 20|POINTS 40"
+)
+HEADERS = {
+    "ouster, with a page of zeros at the end": (
+        "FIELDS x y z _ intensity t reflectivity ring _ ambient _ range _|"
+        "SIZE 4 4 4 1 4 4 2 1 1 2 1 4 1|TYPE F F F U F U U U U U U U U|"
+        "COUNT 1 1 1 4 1 1 1 1 1 1 2 1 12|WIDTH 10|HEIGHT 4|VIEWPOINT 0 0 0 1 0 0 0|DATA binary",
+        spaced(0, 4, 8, size=48) + bytes(3800),
+    ),
+    "padding by size": (
+        "FIELDS x y z _|SIZE 4 4 4 20|TYPE F F F U|WIDTH 40|DATA binary",
+        spaced(0, 4, 8, size=32),
+    ),
+    "empty padding": (
+        "FIELDS _ x y z _|SIZE 1 4 4 4 1|TYPE U F F F U|COUNT 0 1 1 1 0|POINTS 40|DATA binary",
+        XYZ.tobytes(),
+    ),
+    "negative padding": (OUT_OF_ORDER.format(-20) + "|DATA binary", spaced(0, 4, 8, size=32)),
+    "the same, unsigned": (
+        OUT_OF_ORDER.format(2**32 - 20) + "|DATA binary",
+        spaced(0, 4, 8, size=32),
+    ),
+    "text without its padding": (PADDED + "|DATA ascii", LINES),
+    "compressed without its padding": (
+        PADDED + "|DATA binary_compressed",
+        lzf(XYZ.T.tobytes() + bytes(160)),
+    ),
+    "before version 0.6": ("COLUMNS x y z i|POINTS 40|DATA ascii", LINES),
+}
+
+
+@pytest.mark.parametrize("form", HEADERS)
+def test_pcd_headers_as_tools_write_them(tmp_path, form):
+    header, body = HEADERS[form]
+    points, truncated = read(tmp_path, "a.pcd", header.replace("|", "\n").encode() + b"\n" + body)
+    assert np.array_equal(points, XYZ) and not truncated
+
+
+@pytest.mark.parametrize(
+    ("header", "words"),
+    [
+        (PADDED.replace("12 1", "12 2") + "|DATA ascii", "a line has 4 values"),
+        (OUT_OF_ORDER.format(-24) + "|DATA binary", "outside the point"),
+        (PADDED.replace("F F F", "F F") + "|DATA ascii", "differ in length"),
+        (PADDED.replace("4 1 1 1", "4 1 3 1") + "|DATA binary", "the field y"),
+    ],
+)
+def test_a_pcd_header_that_does_not_fit_is_refused(tmp_path, header, words):
+    with pytest.raises(InputError, match=words):
+        read(tmp_path, "a.pcd", header.replace("|", "\n").encode() + b"\n" + LINES)
+
+
 TEXT = FILES["kitti.txt"].decode()
 SAVED_FORMS = {
     "no final line end": TEXT.rstrip(),

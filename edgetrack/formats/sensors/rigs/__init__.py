@@ -1,0 +1,1 @@
+"""The calibration of rigs other than KITTI's: our YAML, and other tools' files."""
