@@ -70,6 +70,20 @@ def test_clutter_gets_no_id(seed, beside):
         assert len(scene.tracker.alive_ids) == len(beside)
 
 
+@pytest.mark.parametrize(
+    ("count", "scores", "most"), [(20, (0.1, 0.5), 1), (5, (0.3, 0.6), 1), (5, (0.6, 0.9), 6)]
+)
+def test_dense_clutter_does_not_line_up_into_fast_objects(count, scores, most):
+    """Clear boxes that happen to touch on two frames do get an ID, so a few are allowed."""
+    rng, tracker, clear = np.random.default_rng(0), Tracker(), box(100, score=0.95)
+    ids = set(tracker.update([clear]).ids)
+    for _ in range(600):
+        places = rng.uniform(0, [WIDTH, HEIGHT], (rng.poisson(count), 2))
+        rows = [box(*place, *rng.uniform(25, 35, 2), rng.uniform(*scores)) for place in places]
+        ids.update(tracker.update([clear, *rows]).ids)
+    assert len(ids) - 1 <= most
+
+
 @seeded
 def test_a_fast_small_object_is_followed_along_a_curve(seed):
     scene = Scene(seed, sides=(8, 30))

@@ -34,7 +34,7 @@ def kernel(function: F) -> F:
 
 def part(function: F) -> F:
     """Compile a large function that only kernels call, and that is not worth inlining."""
-    return kernel(function)
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def unchecked(compiled: F) -> F:

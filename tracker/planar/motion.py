@@ -54,7 +54,7 @@ def start(track: Track, detection: Detection, scene: Scene, settings: Settings) 
     store(track.seen, corners(box))
     standing.settle(track, box)
     track.past_x, track.past_y = track.born_x, track.born_y = centre(box)
-    track.leap_x = track.leap_y = 0.0
+    track.leap_x = track.leap_y = track.chance = 0.0
     track.origin_id, track.skipped, track.fast = 0, 0, False
     track.heading_x = track.heading_y = track.past_s = track.unseen_s = 0.0
     track.waited_s = scene.since_update_s
@@ -234,6 +234,8 @@ def correct(
         if settings.end_at_edges and not scene.knows_size:
             edges.learn_frame(track.seen, detection.box, scene)
         leapt = adaptive and _leapt(track, detection)
+        if track.id == 0 and (leapt or track.fast or track.chance):
+            fast.note_chance(track, detection.box, scene)
         if leapt or track.fast:
             track.fast, detection.noise_scale = True, 1.0
         if adaptive or settings.cost == FUSED:

@@ -92,6 +92,7 @@ class Track(Record):
     born_y: float
     leap_x: float  # a new track's velocity, if it came from where another box vanished
     leap_y: float
+    chance: float  # that its leaps are clutter lining up
     origin_id: int  # that box's ID, or 0
     id: int
     status: int
@@ -153,6 +154,7 @@ class Scene(Record):
     score_squares: float
     score_cubes: float
     mean_score: float
+    births: float  # the mean number of new tracks a frame, nearly all of them clutter
     updates: int
     last_id: int
     tracks: int  # how many rows of each table are in use

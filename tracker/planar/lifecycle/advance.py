@@ -33,6 +33,7 @@ MOST_FRAMES_A_LOOK = 4.0
 ON_COURSE_SHARE = 0.5  # of the evidence, for each box of a fast object after its second
 APART_IOU = 0.3  # A box that overlaps a better one by more may be a second box of that object.
 FADED_SHARE = 0.9  # of `birth_score`: a track that was never clear is not reported below it
+BIRTHS_MEMORY = 20  # frames
 TENTATIVE_GAP_S = 0.2  # A tentative track outlasts misses for this long, or one if that is longer.
 
 _vote = helper(vote)
@@ -81,6 +82,8 @@ def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settin
     elif detection.overlap > APART_IOU:
         steady *= fit.overlapped_share
     track.evidence += max(surplus, steady)
+    if track.chance > fast.MOST_CHANCE and settings.confirm_evidence:
+        return False
     return track.hits >= settings.min_hits and track.evidence >= settings.confirm_evidence
 
 
@@ -140,7 +143,8 @@ def _miss(track: Track, scene: Scene, settings: Settings) -> None:
     if track.status == TENTATIVE:
         track.evidence -= _steady_evidence(track, track.mean_score, settings)
         brief = track.misses == 1 or track.missed_s <= TENTATIVE_GAP_S
-        if not (settings.confirm_evidence and brief and track.hits > 1 and track.evidence > 0.0):
+        promising = track.hits > 1 and track.evidence > 0.0 and track.chance <= fast.MOST_CHANCE
+        if not (settings.confirm_evidence and brief and promising):
             track.status = DELETED
     elif settings.end_at_edges and edges.has_left(track, scene):
         track.status = DELETED
@@ -205,6 +209,8 @@ def advance(
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
                 fast.note_origin(track, detection, tracks)
             _hit(track, detection, tracks, scene, settings)
+    if scene.updates:
+        scene.births += (count - len(tracks) - scene.births) / min(scene.updates, BIRTHS_MEMORY)
     scene.updates += 1
     scene.since_update_s = 0.0
     return _compact(table, count)

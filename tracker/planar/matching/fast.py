@@ -9,7 +9,7 @@ import math
 from tracker.common.boxes import Box
 from tracker.common.compiled import helper
 from tracker.common.records import Records
-from tracker.planar.records import Detection, Track, centre, same_kind, size
+from tracker.planar.records import Detection, Scene, Track, centre, same_kind, size
 from tracker.planar.scene import SHORTEST_STEP_S, relative_change
 
 FAST_STRIDE_SIDES = 0.5  # A track is fast when it moves further than this between frames.
@@ -18,6 +18,8 @@ LONGEST_GAP_S = 0.3  # A fast object is looked for this long, and on at least th
 MOST_RESIZE = 0.7  # the relative changes of width and height together; blur stretches a fast box
 # A box may be off course by a share of the way travelled, plus some sides.
 OFF_COURSE_SHARE, OFF_COURSE_SIDES = 0.25, 0.4
+JITTER_SIDES = 0.2  # A box nearer to the course than this is just lucky.
+MOST_CHANCE = 1e-4  # of clutter lining up so well on a frame, for a track that is to be confirmed
 REBOUND = 1.3  # the most by which a bounce or a kick lengthens the stride
 STRIDE_SD_SHARE = 0.3  # what the filter allows for curves, as a share of the stride
 
@@ -93,6 +95,16 @@ def off_course(track: Track, box: Box) -> float:
     gate_px = OFF_COURSE_SHARE * math.sqrt(dx * dx + dy * dy)
     gate_px += OFF_COURSE_SIDES * math.sqrt(track.state.area.value)
     return math.sqrt((x - from_x - dx) ** 2 + (y - from_y - dy) ** 2) / gate_px
+
+
+@helper
+def note_chance(track: Track, box: Box, scene: Scene) -> None:
+    """How often a frame's clutter would line up as well as this unconfirmed track's boxes do."""
+    (x, y), (from_x, from_y), (dx, dy) = centre(box), centre(track.seen), course(track)
+    area, (width, height) = track.state.area.value, size(scene.extent)
+    off = max((x - from_x - dx) ** 2 + (y - from_y - dy) ** 2, JITTER_SIDES**2 * area)
+    view = max(width * height, (2.0 * MOST_LEAP_SIDES) ** 2 * area)
+    track.chance = (track.chance or scene.births) * min(scene.births * math.pi * off / view, 1.0)
 
 
 @helper
