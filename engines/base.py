@@ -194,6 +194,7 @@ class Engine(ABC):
     backend: str
     precision: str
     info: ModelInfo
+    on_cpu = False
     lanes = 1  # how many inferences are worth having in flight
 
     def __init__(self) -> None:

@@ -43,6 +43,7 @@ class OnnxEngine(Engine):
     def __init__(self, path: Path, device: str, throughput: bool) -> None:
         super().__init__()
         providers = _providers(device)
+        self.on_cpu = providers == ["CPUExecutionProvider"]
         self.lanes = machine.cpu_lanes(throughput)
         options = onnxruntime.SessionOptions()
         # Each lane's own thread computes too; the pool adds the remaining cores.

@@ -1,5 +1,7 @@
 """OpenVINO: the fastest engine on x86 processors."""
 
+import os
+import re
 import sys
 from collections.abc import Mapping
 from functools import lru_cache
@@ -94,6 +96,7 @@ class OpenVinoEngine(Engine):
         self._core = ov.Core()
         self._path = path
         self._device = self._find(device)
+        self.on_cpu = self._device == "CPU"
         try:
             self._model = self._read(path)
         except Exception as error:  # the readers' errors share no narrower base class
@@ -107,13 +110,14 @@ class OpenVinoEngine(Engine):
         self.lanes = streams + 1 if throughput else streams
         # The device's own choice is a 16-bit type only where it computes in one natively.
         native = self._core.get_property(self._device, "INFERENCE_PRECISION_HINT")
-        kind = "f32" if precision == "fp32" else native.get_type_name()
+        exact = precision == "fp32" or (self.on_cpu and _capped_below_bf16())
+        kind = "f32" if exact else native.get_type_name()
         self.precision = {"f32": "fp32", "f16": "fp16"}.get(kind, kind)
         self._config: dict[str, Any] = {"INFERENCE_PRECISION_HINT": kind}
         if self._device == "CPU":
             # Unpinned, inference moves out of the way of decoding and drawing.
             self._config |= {"NUM_STREAMS": streams, "ENABLE_CPU_PINNING": False}
-        self._compiled = lru_cache(maxsize=8)(self._compile)
+        self._compiled = lru_cache(maxsize=12)(self._compile)
 
     def _read(self, path: Path) -> Any:
         if path.suffix.lower() != ".onnx":
@@ -176,6 +180,12 @@ class OpenVinoEngine(Engine):
         if branches:
             return _HeadlessRequest(compiled, self.info, branches)
         return _Request(compiled, self.info)
+
+
+def _capped_below_bf16() -> bool:
+    """Whether oneDNN is told to do without BF16. OpenVINO may choose it all the same, and fail."""
+    cap = os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA") or ""
+    return bool(re.fullmatch(r"SSE41|AVX|AVX2(_VNNI)?|AVX512_CORE(_VNNI)?", cap.upper()))
 
 
 def _tensors(ports: list[Any], kind: str) -> list[Tensor]:

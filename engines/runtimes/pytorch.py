@@ -49,6 +49,7 @@ class TorchEngine(Engine):
     def __init__(self, path: Path, device: str, precision: str) -> None:
         super().__init__()
         device = _available(device)
+        self.on_cpu = device == "cpu"
         check_weights(path)
         os.environ.setdefault("YOLO_AUTOINSTALL", "false")  # a file must not trigger pip
         from ultralytics import YOLO
