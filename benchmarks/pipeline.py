@@ -20,12 +20,14 @@ from typing import NamedTuple
 
 from benchmarks.data import ROOT, VIDEO, WEIGHTS
 
-WARM_UP_FRAMES = 20
+WARM_UP_FRAMES, VIDEO_FRAMES = 20, 795
 # Keeps the peers from reporting usage or installing packages.
 OFFLINE = {"YOLO_OFFLINE": "true", "YOLO_AUTOINSTALL": "false", "CI": "true"}
 
 YOLO = "`yolo track`, defaults (saves a video)"
 YOLO_OPENVINO = "`yolo track`, OpenVINO, ByteTrack, `save=False`"
+FOCUS = "edgetrack, defaults"
+WHOLE = "edgetrack, `--focus off`"
 BARE = "bare inference on our engine"
 
 
@@ -35,13 +37,13 @@ class Figures(NamedTuple):
     peak_mb: float
 
 
-def measure(command: Sequence[object], marker: str, folder: Path) -> Figures:
+def measure(command: Sequence[object], marker: str, folder: Path, root: Path = ROOT) -> Figures:
     started = perf_counter()
     with (folder / "errors.log").open("w+") as errors:
         process = subprocess.Popen(
             list(map(str, command)),
             cwd=folder,
-            env=os.environ | OFFLINE | {"PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"},
+            env=os.environ | OFFLINE | {"PYTHONPATH": str(root), "PYTHONUNBUFFERED": "1"},
             stdout=subprocess.PIPE,
             stderr=errors,
             text=True,
@@ -68,17 +70,54 @@ def contenders(folder: Path, frames: int) -> dict[str, tuple[list[object], str]]
 
     track = [*yolo, "track", f"source={video}", "classes=0", f"project={folder}"]
     exported = [f"model={folder / 'yolov8n_openvino_model'}", "tracker=bytetrack.yaml"]
-    ours = [sys.executable, ROOT / "main.py", "--source", video, "--model", weights, "--no-show"]
+    ours = [sys.executable, ROOT / "main.py", "--model", weights, "--no-show"]
     ours += ["--classes", "person", "--tracks", "tracks.jsonl"]
-    measure([*ours, "--max-frames", 50], '"frame"', folder)  # fills the caches
+    # With focus the rate depends on what the video shows, so it gets all of it.
+    focused, whole = [*ours, "--source", VIDEO], [*ours, "--source", video, "--focus", "off"]
+    measure([*focused, "--max-frames", 50], '"frame"', folder)  # fills the caches
     bare = [sys.executable, "-m", "benchmarks.pipeline", "--bare", "--frames", frames]
     return {
         YOLO: ([*track, f"model={weights}"], "(frame "),
         YOLO_OPENVINO: ([*track, *exported, "save=False"], "(frame "),
-        "edgetrack, writing tracks": (ours, '"frame"'),
+        FOCUS: (focused, '"frame"'),
+        f"{FOCUS}, writing a video": ([*focused, "--output", "o.mp4"], '"frame"'),
+        WHOLE: (whole, '"frame"'),
         BARE: (bare, "frame"),
-        "edgetrack, also drawing and writing a video": ([*ours, "--output", "o.mp4"], '"frame"'),
     }
+
+
+def hota(sequence: Path, rows: str) -> float:
+    from edgetrack.evaluation.scoring import Scorer
+
+    scorer = Scorer(sequence)
+    return scorer.hota([scorer.score_text(sequence.name, rows, hota_only=True)])
+
+
+def add_isa_option(parser: argparse.ArgumentParser) -> None:
+    text = "the widest instructions for everyone; AVX2 stands for a processor without BF16"
+    parser.add_argument("--isa", choices=["AVX2", "native"], default="AVX2", help=text)
+
+
+def use_isa(isa: str) -> None:
+    if isa != "native":
+        os.environ["ONEDNN_MAX_CPU_ISA"] = isa
+
+
+def strided_peer(folder: Path, stride: int) -> None:
+    """Ultralytics on every `stride`-th frame. Between those, its last boxes are held."""
+    from ultralytics import YOLO as Model
+
+    model, rows, started = Model(folder / "yolov8n_openvino_model", task="detect"), [], 0.0
+    options = {"classes": 0, "tracker": "bytetrack.yaml", "vid_stride": stride, "verbose": False}
+    for turn, result in enumerate(model.track(str(VIDEO), stream=True, **options), 1):
+        started = started or perf_counter()
+        for x1, y1, x2, y2, track, *_ in (
+            result.boxes.data.tolist() if result.boxes.is_track else ()
+        ):
+            frames = range(turn * stride, min((turn + 1) * stride, VIDEO_FRAMES + 1))
+            rows += [f"{n},{track:.0f},{x1},{y1},{x2 - x1},{y2 - y1},1,-1,-1,-1\n" for n in frames]
+    fps, score = (turn - 1) * stride / (perf_counter() - started), hota(VIDEO.parent, "".join(rows))
+    print(f"Its OpenVINO export with vid_stride={stride}: {fps:.1f} FPS of video, HOTA {score:.1f}")
 
 
 def _first_frames(target: Path, frames: int) -> Path:
@@ -120,23 +159,29 @@ def bare_inference(frames: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=200)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--bare", action="store_true", help=argparse.SUPPRESS)
+    add_isa_option(parser)
     arguments = parser.parse_args()
     if arguments.bare:
         bare_inference(arguments.frames)
         return
 
+    use_isa(arguments.isa)
+    os.environ.update(OFFLINE)
     with tempfile.TemporaryDirectory() as name:
         commands = contenders(Path(name), arguments.frames)
         rounds = [
             {label: measure(*command, Path(name)) for label, command in commands.items()}
             for _ in range(arguments.rounds)
         ]
-    print("| | FPS | to `yolo track` | to its OpenVINO | to bare | first frame | peak memory |")
-    print("|---|---|---|---|---|---|---|")
-    for label in commands:
-        print(_row(label, rounds))
+        print("| | FPS | to `yolo track` | to its OpenVINO | to bare | first frame | peak memory |")
+        print("|---|---|---|---|---|---|---|")
+        for label in commands:
+            print(_row(label, rounds))
+        lead = median(each[FOCUS].fps / each[YOLO_OPENVINO].fps for each in rounds)
+        for stride in sorted({1, round(lead)} - {0}):
+            strided_peer(Path(name), stride)
 
 
 def _row(label: str, rounds: list[dict[str, Figures]]) -> str:

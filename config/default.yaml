@@ -18,7 +18,8 @@ precision: auto       # 16 bits where the processor has them; or fp32
 # classes: [person, car]
 # conf: 0.1           # low, because weak boxes carry a track through an occlusion
 nms_iou: 0.7
-detect_every: 1
+focus: auto           # runs the network only where it is needed; or on, or off
+# detect_every: 2     # in place of focus
 
 tracker:
   preset: default     # docs/trackers.md has the others, and every setting

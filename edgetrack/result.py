@@ -68,6 +68,10 @@ class Result:
     tracks: "Tracks"
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
+    # For each row of `detections`: whether optical flow carried it here from the frame before.
+    carried: np.ndarray | None = field(default=None, kw_only=True)
+    # x1, y1, x2, y2 of each part that focus showed the network; None if that was the whole frame.
+    regions: np.ndarray | None = field(default=None, kw_only=True)
     # Tracks that the detector has just missed, at their predicted boxes: drawn, but not written.
     missed: "Tracks | None" = field(default=None, kw_only=True)
     # With a model that gives more than boxes: a row for each track, and then for each missed one.

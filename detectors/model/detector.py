@@ -65,6 +65,10 @@ class ModelDetector:
             for _ in range(self.lanes):
                 lanes.enter_context(self._lane(self.input_shape(height, width)))
 
+    def prepare_canvas(self, shape: tuple[int, int]) -> None:
+        with self._lane(shape):
+            pass
+
     def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
         return self._detect(image, self.letterbox(*image.shape[:2]), timer)
 

@@ -38,6 +38,9 @@ _FLAGS = {
     "detect_every": Annotated[
         int | None, option("N", "Detect on every Nth frame; predict between.")
     ],
+    "focus": Annotated[
+        str | None, option("auto|on|off", "Run the network only where and when it is needed.")
+    ],
     "tracker": Annotated[
         str | None, option("NAME", "A tracker preset, such as sort or bytetrack.")
     ],

@@ -8,6 +8,7 @@ from edgetrack.drawing.blur import clean_picture
 from edgetrack.drawing.counting import draw_counts
 from edgetrack.drawing.depth import draw_points, with_birds_eye
 from edgetrack.drawing.labels import Labels
+from edgetrack.drawing.regions import draw_regions
 from edgetrack.drawing.shapes import draw_shapes
 from edgetrack.drawing.status import bar_height, draw_status
 from edgetrack.drawing.tracks import draw_boxes, draw_forecasts, draw_traces, label_tracks
@@ -34,6 +35,8 @@ def draw(
         raise InputError(f"The picture has no layer '{name}'. {suggestion(name, _LAYERS)}")
     picture, status = clean_picture(result), speed if shown["status"] else None
     labels = Labels(picture, top=bar_height(picture) if status else 0)
+    if shown["regions"]:
+        draw_regions(picture, result.regions)
     if shown["points"]:
         draw_points(picture, result)
     if shown["shapes"]:

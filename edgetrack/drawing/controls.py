@@ -6,7 +6,8 @@ from time import perf_counter, sleep
 
 from edgetrack.settings.live import CountingSettings
 
-_KEYS = {"t": ("traces", "forecasts"), "p": ("points",)}  # the layers that each switches
+# The layers that each key switches.
+_KEYS = {"t": ("traces", "forecasts"), "p": ("points",), "r": ("regions",)}
 
 
 class Controls:

@@ -2,15 +2,22 @@
 
 import logging
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from detectors.base import Detector
+from detectors.focus import Focus
 from edgetrack.classes import class_numbers
 from edgetrack.errors import InputError
-from edgetrack.settings.model import DetectorSettings
+from edgetrack.pipeline.focus import objection
+from edgetrack.settings.model import DetectorSettings, Settings
 from edgetrack.sources import Source
 from engines import Engine, WeightsMissingError, find_weights, open_engine
+
+if TYPE_CHECKING:
+    from detectors.model import ModelDetector
 
 log = logging.getLogger(__name__)
 
@@ -19,16 +26,18 @@ DEFAULT_CONF = 0.1
 
 
 def open_detectors(
-    settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack
+    settings: Settings, sources: Sequence[Source], resources: ExitStack
 ) -> list[Detector]:
     """One for each source. They share one model."""
     if settings.blur:
         settings = _with_blurred(settings)
+    if settings.focus == "on" and (settings.detections or settings.detector == "motion"):
+        log.warning("Focus stays off, because no network runs.")
     if settings.detections:
         return [_recorded(settings.detections, settings, sources)]
     if settings.detector == "yolo":
         try:
-            return [_model(settings, sources, resources)] * len(sources)
+            return _with_model(settings, sources, resources)
         except WeightsMissingError as error:
             if settings.engine or not all(source.generated for source in sources):
                 raise
@@ -42,7 +51,7 @@ def open_detectors(
     return detectors
 
 
-def _with_blurred(settings: DetectorSettings) -> DetectorSettings:
+def _with_blurred(settings: Settings) -> Settings:
     """Also the boxes that are only to be hidden. The step keeps those from the tracker."""
     classes = settings.classes and [*settings.classes, *settings.blur]
     conf = (
@@ -66,21 +75,52 @@ def _recorded(path: Path, settings: DetectorSettings, sources: Sequence[Source])
     return RecordedDetector(recorded.frames, recorded.names, conf=settings.conf, classes=classes)
 
 
-def _model(settings: DetectorSettings, sources: Sequence[Source], resources: ExitStack) -> Detector:
+def _with_model(
+    settings: Settings, sources: Sequence[Source], resources: ExitStack
+) -> list[Detector]:
     weights = find_weights(settings.engine or settings.model)
     if settings.classes and weights.suffix.lower() == ".pt":
         from engines.checkpoint import peek_names
 
         if names := peek_names(weights):  # a mistyped class should not wait for an export
             class_numbers(settings.classes, names)
+    # One camera, and one source with focus, give the engine one frame at a time.
+    several, recorded = len(sources) > 1, not sources[0].live
+    hopeful = not objection(settings, sources)
+    detector = _model(weights, settings, sources, resources, several or (recorded and not hopeful))
+    reason = objection(settings, sources, detector)
+    if reason and hopeful and recorded and not several and detector.backend in ("openvino", "onnx"):
+        detector = _model(weights, settings, sources, resources, throughput=True)
+    what = f"{weights.name} on {detector.backend} ({detector.engine.precision})"
+    level = logging.WARNING if reason and settings.focus == "on" else logging.INFO
+    log.log(level, "Detecting with %s, focus %s", what, f"off {reason}" if reason else "on")
 
+    sizes = [source.size for source in sources if source.size]
+    for size in sizes:  # this may take minutes, or fail: better before any output is opened
+        detector.prepare(*size)
+    if reason:
+        return [detector] * len(sources)
+    focused = [Focus(detector, min(detector.lanes, len(sources)), settings.conf) for _ in sources]
+    beside = resources.enter_context(ThreadPoolExecutor(1))  # while the tracker loads
+    for size in sizes:
+        beside.submit(focused[0].prepare, *size)
+    return list(focused)
+
+
+def _model(
+    weights: Path,
+    settings: DetectorSettings,
+    sources: Sequence[Source],
+    resources: ExitStack,
+    throughput: bool,
+) -> "ModelDetector":
     def opened(precision: str) -> Engine:
         engine = open_engine(
             weights,
             "tensorrt" if settings.engine else settings.backend,
             device=settings.device,
             precision=precision,
-            throughput=len(sources) > 1 or not sources[0].live,
+            throughput=throughput,
         )
         resources.callback(engine.close)
         return engine
@@ -94,8 +134,7 @@ def _model(settings: DetectorSettings, sources: Sequence[Source], resources: Exi
     if family.needs_fp32 and engine.precision in ("fp16", "bf16") and not built:
         engine.close()
         engine = opened("fp32")
-    log.info("Detecting with %s on %s (%s)", weights.name, engine.backend, engine.precision)
-    detector = ModelDetector(
+    return ModelDetector(
         engine,
         family=family,
         imgsz=settings.imgsz,
@@ -104,7 +143,3 @@ def _model(settings: DetectorSettings, sources: Sequence[Source], resources: Exi
         classes=class_numbers(settings.classes, family.class_names(engine.info)),
         max_detections=settings.max_detections,
     )
-    for source in sources:  # this may take minutes, or fail: better before any output is opened
-        if source.size:
-            detector.prepare(*source.size)
-    return detector

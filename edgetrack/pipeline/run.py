@@ -51,6 +51,11 @@ class Run(Stages):
             self._idle()
             sleep(0.1)
 
+    def track(self, job: Job | Outage) -> None:
+        super().track(job)
+        if self._scheduler and isinstance(job, Job):
+            self._scheduler.tracked(job.index)
+
     def stop(self) -> None:
         """End the run after the frames under way. Any thread or signal handler may call this."""
         self.controls.stop()
@@ -64,7 +69,11 @@ class Run(Stages):
         # Files gain from slack between the stages; for a live source, slack is delay.
         slack = 2 if any(source.live for source in self.sources) else 4
         window = lanes * min(settings.detect_every, 4) + slack
-        self._scheduler = Scheduler(self.sources, self.detect, lanes, window, settings.max_frames)
+        # Focus plans a frame from the tracks of the one before, so timing never changes a plan.
+        in_turn = any(step.focus for step in self.steps)
+        self._scheduler = Scheduler(
+            self.sources, self.detect, lanes, window, settings.max_frames, in_turn
+        )
         if self.controls.stopped:
             self._scheduler.stop()
         return self._scheduler

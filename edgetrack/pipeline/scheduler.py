@@ -28,6 +28,7 @@ class _Feed:
         self.index, self.source = index, source
         self.waiting: deque[Frame] = deque()
         self.ended = False
+        self.held = False  # until its last frame has been tracked
         self.taken = 0
         self._clock_offset_s = 0.0  # the source's time less ours
         self._outage_due = math.inf
@@ -54,7 +55,7 @@ class Scheduler:
     A lane takes a frame only when it can start on it, and only while fewer than `window` frames
     are between there and `release`. That bounds every queue in the loop, and a live source's
     frame is as new as it can be. `work` gets the source's index, the frame, and how many of that
-    source's frames were taken before it.
+    source's frames were taken before it. With `in_turn`, a source's next frame waits for `tracked`.
     """
 
     def __init__(
@@ -64,8 +65,9 @@ class Scheduler:
         lanes: int,
         window: int,
         max_frames: int | None = None,
+        in_turn: bool = False,
     ) -> None:
-        self.dropped = 0
+        self.dropped, self._in_turn = 0, in_turn
         self._work, self._credit, self._max_frames = work, window, max_frames
         self._feeds = deque(_Feed(index, source) for index, source in enumerate(sources))
         self._ordered: SimpleQueue[Future[Job | Outage] | None] = SimpleQueue()
@@ -82,6 +84,13 @@ class Scheduler:
             yield future.result()
         if error := self._error or (None if self._stop.is_set() else self._lost_camera):
             raise error
+
+    def tracked(self, index: int) -> None:
+        """The tracker has had this source's latest frame."""
+        if self._in_turn:
+            with self._can_start:
+                next(feed for feed in self._feeds if feed.index == index).held = False
+                self._can_start.notify()
 
     def release(self) -> None:
         """A job or an outage has left the loop."""
@@ -166,14 +175,14 @@ class Scheduler:
 
     def _next_task(self) -> Callable[[], Job | Outage] | None:
         for feed in self._feeds:
-            if feed.taken == self._max_frames:
+            if feed.held or feed.taken == self._max_frames:
                 continue
             if outage := feed.outage():
                 return lambda: outage
             if feed.waiting:
                 self._feeds.remove(feed)
                 self._feeds.append(feed)  # its turn comes again after all the others'
-                feed.taken += 1
+                feed.taken, feed.held = feed.taken + 1, self._in_turn
                 self._has_room.notify_all()
                 return partial(self._work, feed.index, feed.waiting.popleft(), feed.taken - 1)
         return None

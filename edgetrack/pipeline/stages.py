@@ -122,7 +122,7 @@ class Stages:
         """At the end, the channels and the board add their own sections to its report."""
         folder = self.settings.profile
         recorder = resources.enter_context(closing(Recorder(detector.backend, folder, keeper)))
-        recorder.lanes = detector.lanes
+        recorder.lanes, recorder.live = detector.lanes, all(each.live for each in self.sources)
         resources.callback(self._add_summaries, recorder.extra)
         if folder and (board := Tegrastats.start()):
             resources.callback(board.close_into, recorder.extra)
@@ -131,7 +131,7 @@ class Stages:
     def _add_summaries(self, report: dict[str, Any]) -> None:
         for step in self.steps:
             suffix = f" ({step.source.name})" if len(self.steps) > 1 else ""
-            report |= {name + suffix: part for name, part in step.channel.summary().items()}
+            report |= {name + suffix: part for name, part in step.summary().items()}
 
     def _stop_reading(self) -> None:
         """Only a run with threads reads ahead."""

@@ -1,5 +1,7 @@
 """What happens to a frame. The threaded run, `Pipeline`, ROS, `replay` and `batch` all call it."""
 
+from typing import Any
+
 import numpy as np
 
 from detectors.base import Detector
@@ -7,6 +9,7 @@ from detectors.shapes import Shapes, split_shapes
 from edgetrack.counting.counter import Counter
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.channels import Channel, channel_type
+from edgetrack.pipeline.focus import focus_stage
 from edgetrack.pipeline.shapes import TrackShapes
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
@@ -30,6 +33,7 @@ class Step:
         self.source, self.detector, self._detect_every = source, detector, settings.detect_every
         self._counter = counting and Counter(counting, source.name, detector.names, source.origin)
         self.channel = (kind or channel_type(settings))(source, detector.names, settings)
+        self.focus = focus_stage(detector, self.channel)
         self._blur = (
             Blur(settings, detector.names) if settings.blur and source.has_pictures else None
         )
@@ -41,8 +45,10 @@ class Step:
         return self.track(frame, self.detect(frame, frame.number - 1))
 
     def detect(self, frame: Frame, taken_before: int) -> np.ndarray | None:
-        """The first half, which may run for several frames at once. None for a skipped frame."""
+        """The first half: without focus, for several frames at once. None for a skipped frame."""
         self.channel.begin(frame)
+        if self.focus:
+            return self.focus.detect(frame)
         if taken_before % self._detect_every:
             return None
         return self.detector.detect(frame.image, frame.number, frame.timer)
@@ -96,6 +102,10 @@ class Step:
                 break
             self.channel.tracker.update([], time=time_s)
             self._time_s = time_s
+
+    def summary(self) -> dict[str, Any]:
+        """Sections for the latency report."""
+        return self.channel.summary() | (self.focus.summary() if self.focus else {})
 
     def close(self) -> None:
         self.channel.close()

@@ -14,3 +14,4 @@ class DrawSettings(Section):
     forecasts: bool = True
     points: bool = True  # of the LiDAR
     counts: bool = True  # lines and zones, with their counts
+    regions: bool = False  # where focus had the network look

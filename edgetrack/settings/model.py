@@ -57,6 +57,12 @@ def _meant(value: Any) -> Any:
     return _SWITCH_WORDS.get(word, word)
 
 
+def _on_or_off(value: Any) -> Any:
+    """YAML reads a bare `on` as true."""
+    value = _meant(value)
+    return ("on" if value else "off") if isinstance(value, bool) else value
+
+
 class CameraSettings(Section):
     """What to ask of a camera. It may answer with the nearest mode that it has."""
 
@@ -136,6 +142,7 @@ class DetectorSettings(ClassSettings, _Runtime):
 
 class StepSettings(_Rig, ClassSettings, _Runtime):
     detect_every: int = Field(default=1, ge=1, le=100)
+    focus: Annotated[Literal["auto", "on", "off"], BeforeValidator(_on_or_off)] = "auto"
     tracker: TrackerChoice = TrackerChoice()
     reid: Text | None = None  # a model, or "histogram"
     reid_scaling: Annotated[Literal["imagenet", "rgb1", "rgb255", "bgr255"], AnyCase] = "imagenet"

@@ -37,6 +37,9 @@ class Frame:
     breaks: int = field(default=0, kw_only=True)  # how often a live source has stalled or left
     # The LiDAR's scan: its file, or rows that begin x, y, z in the LiDAR's axes.
     scan: Path | np.ndarray | None = field(default=None, kw_only=True)
+    # With focus: which detections optical flow carried, and where the network looked.
+    carried: np.ndarray | None = field(default=None, kw_only=True)
+    regions: np.ndarray | None = field(default=None, kw_only=True)
 
     @contextmanager
     def timer(self, stage: str) -> Iterator[None]:

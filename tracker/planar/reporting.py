@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracker.common.boxes import corners, intersection, store_row
+from tracker.common.boxes import corners, intersection, row_corners, store_row
 from tracker.common.compiled import helper, part
 from tracker.common.overlap import overlapping
 from tracker.common.records import Records
@@ -45,17 +45,25 @@ def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Sc
                 count += 1
     if count == 0:
         return
-    others = np.empty((len(found), 4), np.float64)
+    # An object that the detector was not shown on this frame hides others all the same.
+    others = np.empty((len(found) + len(tracks), 4), np.float64)
+    owners, end = np.empty(len(others), np.int64), len(found)
     for j in range(len(found)):
         store_row(others, j, corners(found[j].box))
-    pairs = overlapping(others, boxes[:count])
+        owners[j] = found[j].track
+    for i in range(len(tracks)):
+        if tracks[i].excused:
+            store_row(others, end, corners(tracks[i].box))
+            owners[end] = i
+            end += 1
+    pairs = overlapping(others[:end], boxes[:count])
     for k in range(len(pairs)):
-        other, track = found[pairs[k, 0]], tracks[rows[pairs[k, 1]]]
+        owner, track = owners[pairs[k, 0]], tracks[rows[pairs[k, 1]]]
         # An object that appeared only as this one vanished has replaced it, not hidden it.
-        older = other.track >= 0 and tracks[other.track].hits > track.misses
+        older = owner >= 0 and tracks[owner].hits > track.misses
         if (
             older
-            and intersection(corners(track.box), corners(other.box))
+            and intersection(corners(track.box), row_corners(others, pairs[k, 0]))
             > fit.covered_share * track.state.area.value
         ):
             track.reported = True

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _MOST_NAMED = 10
 
 
-@with_flags(*DETECTOR, "blur", "tracker", *TRACKER, "max_frames")
+@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "max_frames")
 def command(
     flags: dict[str, Any],
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Videos, at any depth.")],

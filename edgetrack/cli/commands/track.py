@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@with_flags(*DETECTOR, "blur", "tracker", *TRACKER, "reid", "max_frames")
+@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "reid", "max_frames")
 def command(
     flags: dict[str, Any],
     more_sources: Annotated[

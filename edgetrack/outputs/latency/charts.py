@@ -10,6 +10,9 @@ from edgetrack.outputs.latency.terminal import format_ms
 
 _COLOURS = {
     "capture": "#8a94a6",
+    "motion": "#d9d26a",
+    "flow": "#d0605e",
+    "plan": "#5d6b7a",
     "preprocess": "#7cc4f2",
     "inference": "#2f7ed8",
     "postprocess": "#35b8b0",

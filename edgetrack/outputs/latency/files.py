@@ -8,11 +8,16 @@ from typing import Any
 from edgetrack.errors import InputError
 from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
-from edgetrack.outputs.latency.stages import STAGES
+from edgetrack.outputs.latency.stages import FOCUS_STAGES, STAGES
 from edgetrack.outputs.latency.statistics import Timings
 
 _REPORTS = ("latency.json", "latency.html")
-_COLUMNS = ["frame", "time_s", "warmup", *(f"{s}_ms" for s in (*STAGES, "end_to_end")), "source"]
+# Stages that came after release 1 follow its columns, for programs that read those by position.
+_FIRST_STAGES = [stage for stage in STAGES if stage not in FOCUS_STAGES]
+_COLUMNS = [
+    *("frame", "time_s", "warmup", *(f"{stage}_ms" for stage in _FIRST_STAGES)),
+    *("end_to_end_ms", "source", *(f"{stage}_ms" for stage in FOCUS_STAGES)),
+]
 
 
 class ProfileFolder:
@@ -47,10 +52,12 @@ class ProfileFolder:
     ) -> None:
         if self._holds_earlier:
             self._clear()
-        cells = ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in STAGES])
-        self._csv.write(
-            f"{frame},{time_s:.4f},{warmup:d},{cells},{end_to_end_ms:.3f},{csv_cell(source)}\n"
+        first, last = (
+            ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in names])
+            for names in (_FIRST_STAGES, FOCUS_STAGES)
         )
+        start = f"{frame},{time_s:.4f},{warmup:d},{first}"
+        self._csv.write(f"{start},{end_to_end_ms:.3f},{csv_cell(source)},{last}\n")
 
     def close(self, summary: dict[str, Any], timings: Timings) -> None:
         from edgetrack.outputs.latency.page import profile_page

@@ -12,7 +12,7 @@ from edgetrack.outputs.latency.terminal import FIGURES, comparison_rows, format_
 # Every other key of a summary is a section that the caller added, and is shown as it comes.
 _OWN_KEYS = (
     *("version", "frames", "dropped", "fps", "backend", "duration_s", "lanes"),
-    *("stages", "end_to_end", "bottleneck", "warmup"),
+    *("stages", "end_to_end", "bottleneck", "keeps_up", "warmup"),
 )
 _ADVICE = {
     "capture": "A live source delivers no faster than its own rate; a file is slow to decode.",
@@ -57,6 +57,8 @@ def _bottleneck(summary: dict[str, Any]) -> str:
     if not found:
         return section(verdict(summary), "", "")
     title, _, reason = verdict(summary).partition(". ")
+    if summary.get("keeps_up"):
+        return section(title, reason, charts.bars(found["threads_ms"], "ms"))
     lanes = f" Detection is spread over {summary['lanes']} lanes." if summary["lanes"] > 1 else ""
     note = f"{reason}{lanes} {_ADVICE[found['thread']]}"
     return section(title, note, charts.bars(found["threads_ms"], "ms", marked=found["thread"]))

@@ -26,6 +26,8 @@ class Recorder(Output):
         self.backend = backend
         self.dropped = 0
         self.lanes = 1
+        self.live = False  # whether every source is a camera
+        self._dropped_in_warmup = 0
         self.extra: dict[str, Any] = {}
         self._folder = None if folder is None else ProfileFolder(Path(folder), keeper)
         self._lock = threading.Lock()
@@ -45,7 +47,7 @@ class Recorder(Output):
             time_s = self._last_s = finished - self._started
             warmup = self._is_warmup(captured_s=time_s - end_to_end_ms / 1000)
             if warmup:
-                self._warm_s = time_s
+                self._warm_s, self._dropped_in_warmup = time_s, self.dropped
             (self._warmup if warmup else self._steady).add(time_s, stages, end_to_end_ms)
             if source and not warmup:
                 if source not in self._sources:
@@ -93,6 +95,7 @@ class Recorder(Output):
                 "lanes": self.lanes,
                 **_figures(timings),
                 "bottleneck": bottleneck(per_frame, self.lanes),
+                "keeps_up": self.live and steady and self.dropped == self._dropped_in_warmup,
                 "warmup": {
                     "frames": self._warmup.end_to_end.count,
                     "duration_s": round(self._warm_s, 3),

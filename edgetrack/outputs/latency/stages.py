@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
+FOCUS_STAGES = ("motion", "flow", "plan")
 THREADS = {
     "capture": ("capture",),
-    "detection": ("preprocess", "inference", "postprocess", "lidar"),
+    "detection": (*FOCUS_STAGES, "preprocess", "inference", "postprocess", "lidar"),
     "tracking": ("camera_motion", "appearance", "cluster", "depth", "track", "count"),
     "drawing": ("draw",),
     "output": ("output",),
@@ -40,12 +41,24 @@ def bottleneck(per_frame_ms: dict[str, float], lanes: int) -> dict[str, Any] | N
 
 
 def verdict(summary: dict[str, Any]) -> str:
-    """One sentence that names the bottleneck."""
+    """Two sentences: what limits the frame rate, and by how much."""
     found = summary.get("bottleneck")
     if not found:
         return "No frame was timed."
+    if summary.get("keeps_up"):
+        return "The machine keeps up. The cameras set the rate, and no frame was dropped."
     ms = found["threads_ms"][found["thread"]]
     return (
         f"Bottleneck: {found['stage']}. The {found['thread']} thread needs {ms:.3g} ms a frame, "
         f"which allows {1000 / max(ms, 1e-4):.1f} FPS."
     )
+
+
+def focus_lines(summary: dict[str, Any]) -> list[str]:
+    """A sentence for each source that ran with focus."""
+    return [
+        f"With {name}, the network saw {part['share_of_frames']:.0%} of the frames and "
+        f"{part['share_of_pixels']:.0%} of the pixels."
+        for name, part in summary.items()
+        if name.startswith("focus")
+    ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from edgetrack.outputs.latency.stages import in_order, verdict
+from edgetrack.outputs.latency.stages import focus_lines, in_order, verdict
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -28,10 +28,11 @@ def table(summary: dict[str, Any]) -> Table:
         f"{summary['frames']} frames at {summary['fps']:.1f} FPS on {summary['backend']}, "
         f"{summary['dropped']} dropped"
     )
-    result = Table("ms", title=Text(title), caption=Text(verdict(summary)), box=box.SIMPLE_HEAD)
+    caption = Text(" ".join([verdict(summary), *focus_lines(summary)]))
+    result = Table("ms", title=Text(title), caption=caption, box=box.SIMPLE_HEAD)
     for name in FIGURES:
         result.add_column(name, justify="right", min_width=6)
-    slowest = (summary.get("bottleneck") or {}).get("stage")
+    slowest = None if summary.get("keeps_up") else (summary.get("bottleneck") or {}).get("stage")
     for name, figures in [*summary["stages"].items(), ("end to end", summary["end_to_end"])]:
         cells = (format_ms(figures[figure]) for figure in FIGURES)
         result.add_row(Text(name), *cells, style="bold" if name == slowest else None)

@@ -63,4 +63,7 @@ class Channel(ABC):
         self, frame: Frame, found: np.ndarray | None, tracks: Any, traces: Any = None
     ) -> Result:
         place = self.source.name, frame.number, frame.time, frame.image
-        return Result(*place, found, tracks, self.names, traces or {})
+        result = Result(*place, found, tracks, self.names, traces or {}, regions=frame.regions)
+        if found is not None:
+            result.carried = np.zeros(len(found), bool) if frame.carried is None else frame.carried
+        return result

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ class ImageChannel(Channel):
         self._warps = (source.warps if chosen.camera_motion else None) or {}
         self._cuts = (source.cuts if chosen.end_at_cuts else None) or frozenset()
         self._camera = self._embedder = None
+        self._change: tuple[np.ndarray | None, bool] | None = None  # of the frame under way
         recorded = source.warps or source.cuts is not None
         if source.has_pictures and (chosen.camera_motion or chosen.end_at_cuts) and not recorded:
             from detectors.camera_watch import CameraWatch
@@ -82,9 +84,14 @@ class ImageChannel(Channel):
             if detections is None:
                 tracks = self.tracker.coast(time=time_s, warp=warp)
             else:
-                embeddings = self._embeddings(frame, detections)
                 tracks = self.tracker.update(
-                    detections, time=time_s, warp=warp, embeddings=embeddings, depths=depths
+                    detections,
+                    time=time_s,
+                    warp=warp,
+                    embeddings=self._embeddings(frame, detections),
+                    depths=depths,
+                    carried=frame.carried,
+                    regions=frame.regions,
                 )
                 self._silence.note(detections, len(tracks) > 0)
             traces = missed = None
@@ -120,13 +127,20 @@ class ImageChannel(Channel):
                 depth.close()
             self._depth = DepthStage(self.source, calibration, self.names, self._depth_settings)
 
-    def _follow_camera(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
-        """The warp since the last frame. At a cut, every track ends."""
+    def camera_change(
+        self, frame: Frame, boxes: np.ndarray | None
+    ) -> tuple[np.ndarray | None, bool]:
+        """The warp since the last frame, and whether this one follows a cut. `boxes` may move."""
         if self._camera is None:
-            warp, cut = self._warps.get(frame.number), frame.number in self._cuts
-        else:
-            with frame.timer("camera_motion"):
-                warp, cut = self._camera.look(frame.image, detections)
+            return self._warps.get(frame.number), frame.number in self._cuts
+        if self._change is None:  # focus asks before the detector runs
+            self._change = self._camera.look(frame.image, boxes)
+        return self._change
+
+    def _follow_camera(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
+        with frame.timer("camera_motion") if self._camera and not self._change else nullcontext():
+            warp, cut = self.camera_change(frame, detections)
+        self._change = None
         if cut:
             self.tracker.cut()
         return warp

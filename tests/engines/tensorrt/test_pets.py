@@ -16,6 +16,7 @@ FRAMES = int(os.environ.get("EDGETRACK_TEST_FRAMES", 6))
 SIDE = int(os.environ.get("EDGETRACK_TEST_IMGSZ", 320))
 SQUARE = (1, 3, SIDE, SIDE)
 PROFILE = [(1, 3, 32, 32), SQUARE, (1, 3, 2 * SIDE, 2 * SIDE)]
+WHOLE_ON_ONNX = ("--backend", "onnx", "--focus", "off")
 # Kind: its graph, how its file is written, and the TensorRT that runs it.
 KINDS = {
     "static": (lambda m: models.fixed(m, SQUARE), {}, JETPACK_6),
@@ -43,7 +44,7 @@ def kind(request, tmp_path_factory, weights, pets_video):
     folder = tmp_path_factory.mktemp("kind")
     model = change(onnx.load(cached_onnx(weights)))
     onnx.save(model, folder / "a.onnx")
-    expected = tracks(pets_video, folder, "--model", folder / "a.onnx", "--backend", "onnx")
+    expected = tracks(pets_video, folder, "--model", folder / "a.onnx", *WHOLE_ON_ONNX)
     assert len(expected.splitlines()) > FRAMES
     return models.write_engine(folder / "a.engine", model, version, **facts), version, expected
 
@@ -56,6 +57,24 @@ def test_same_tracks_as_the_onnx_backend(kind, library, pets_video, tmp_path):
     calls = json.loads((tmp_path / "calls").read_text())
     assert calls["synchronise"] >= FRAMES
     assert not calls["torch"]
+
+
+def test_focus_uses_one_shape_and_so_builds_nothing_in_mid_run(weights, pets_video, tmp_path):
+    model = onnx.load(cached_onnx(weights))
+    engine = models.write_engine(tmp_path / "a.engine", model, JETPACK_6, profile=PROFILE)
+    common = ("--source", pets_video, "--max-frames", 20, "--classes", 0, "--imgsz", SIDE)
+    reports = []
+    for name, flags in (("auto", ["--max-frames", 1]), ("on", [])):
+        env = environment(JETPACK_6, report=tmp_path / name)
+        outputs = ("--tracks", tmp_path / "t.txt", "--profile", tmp_path)
+        done = run_cli(*common, "--engine", engine, "--focus", name, *outputs, *flags, env=env)
+        assert ("focus on" if name == "on" else "focus off on a GPU") in done.stderr
+        calls = json.loads((tmp_path / name).read_text())
+        reports.append([calls[key] for key in ("deserialize", "create_context", "alloc")])
+    assert reports[0] == reports[1]  # no more than the first frame needs
+    shares = json.loads((tmp_path / "latency.json").read_text())["focus"]
+    assert shares["share_of_frames"] == shares["share_of_pixels"] < 0.7
+    assert {line.split(",")[0] for line in (tmp_path / "t.txt").read_text().split()} >= {"10", "20"}
 
 
 def test_bad_input_has_status_2_and_writes_nothing(tmp_path):

@@ -146,3 +146,20 @@ for frame in range(100):
     lines = (tmp_path / "latency.csv").read_text().splitlines(keepends=True)
     assert len(lines) > 10
     assert {(line.count(","), line[-1]) for line in lines} == {(lines[0].count(","), "\n")}
+
+
+@pytest.mark.parametrize(
+    ("live", "drops", "keeps_up"),
+    [(True, [0, 0], True), (True, [9, 9], True), (True, [0, 1], False), (False, [0, 0], False)],
+)
+def test_cameras_that_set_the_rate_blame_no_stage(tmp_path, live, drops, keeps_up):
+    recorder = Recorder("test", tmp_path)
+    recorder.live = live
+    for frame in range(1, 60):  # What is dropped while the first frame compiles does not count.
+        recorder.record(Timing(frame, {"inference": 9.0}, 10.0, frame / 10, "", drops[frame > 40]))
+    recorder.close()
+    page = (tmp_path / "latency.html").read_text()
+    assert recorder.summary()["keeps_up"] == keeps_up
+    assert ("keeps up" in str(table(recorder.summary()).caption)) == keeps_up
+    assert ("keeps up" in page) == keeps_up
+    assert ("smaller model" in page) != keeps_up

@@ -1,0 +1,126 @@
+"""What has changed in the picture that no known object explains."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from detectors.focus.picture import Picture
+
+# Lengths are in the pixels of the picture's small grey copy.
+_MOVING_PX, _SHAKING_PX, _CALM_S = 0.25, 2.0, 0.5
+_LEAST_STEP, _PER_MEDIAN = 12, 6  # grey levels: the least that counts, and its rise with noise
+_WIDESPREAD_MEDIAN, _WIDESPREAD_SHARE, _WIDESPREAD_BLOBS = 8, 0.2, 24
+_LEAST_BLOB_PX = 8
+_LEAP_STEP, _LEAST_LEAP_PX, _MOST_LEAPS = 24, 3, 6
+_STILL_SHARE = 0.02  # of a box's pixels
+_MARGIN = 0.15  # of a box's longer side: the change that its object explains, shadow and all
+_JOIN, _NEIGHBOURS = np.ones((5, 3), np.uint8), np.ones((5, 5), np.uint8)
+_NO_BOXES = np.empty((0, 4))
+
+
+class Change(NamedTuple):
+    still: np.ndarray  # for each known box
+    blobs: np.ndarray  # boxes of change that none of those explains, largest first
+    widespread: bool  # too much for regions: a cut, a light, rain, a jolt
+    camera_moves: bool = False
+
+
+class ChangeMap:
+    """Compares a still camera's frames with what the network last saw of each place."""
+
+    def __init__(self, picture: Picture) -> None:
+        self._reference = picture.grey.copy()
+        self._covered = np.zeros_like(picture.grey)
+        height, width = picture.image.shape[:2]
+        self._corners = np.array([[0, 0], [width, 0], [0, height], [width, height]])
+        self._shift, self._moved_s = np.zeros((4, 2)), -math.inf
+
+    def measure(
+        self,
+        before: Picture,
+        now: Picture,
+        time_s: float,
+        warp: np.ndarray | None,
+        boxes: np.ndarray,
+        explaining: np.ndarray,
+    ) -> Change:
+        """`explaining` marks the boxes whose objects are known to be there."""
+        warp = np.eye(2, 3) if warp is None else warp
+        shift = (self._corners @ warp[:, :2].T + warp[:, 2] - self._corners) * now.scale[0]
+        jerk, self._shift = np.abs(shift - self._shift).max(), shift
+        if np.abs(shift).max() > _MOVING_PX:
+            self._moved_s = time_s
+        covered = np.zeros_like(now.grey)
+        margins = _MARGIN * (boxes[:, 2:] - boxes[:, :2]).max(axis=1, initial=0)[:, None]
+        for window in _windows((boxes + margins * (-1, -1, 1, 1))[explaining], now):
+            covered[window] = 255
+        if time_s - self._moved_s >= _CALM_S:
+            return self._since_seen(now, boxes, covered)
+        self.note_seen(now, None)
+        blobs = _leaps(before, now, warp, covered)
+        return Change(np.zeros(len(boxes), bool), blobs, jerk > _SHAKING_PX, camera_moves=True)
+
+    def note_seen(self, picture: Picture, regions: np.ndarray | None) -> None:
+        """The network has seen these regions, or with None the whole picture."""
+        if regions is None:
+            self._reference[:] = picture.grey
+        else:
+            for window in _windows(regions, picture):
+                self._reference[window] = picture.grey[window]
+
+    def _since_seen(self, picture: Picture, boxes: np.ndarray, covered: np.ndarray) -> Change:
+        grey = picture.grey
+        # Ground that an object has just left is no news.
+        cv2.copyTo(grey, cv2.subtract(self._covered, covered), self._reference)
+        self._covered = covered
+
+        difference = cv2.absdiff(grey, self._reference)
+        sample = difference[::4, ::4].ravel()
+        median = int(np.searchsorted(np.bincount(sample).cumsum(), len(sample) / 2))
+        least = max(_LEAST_STEP, _PER_MEDIAN * median)
+        changed = cv2.threshold(difference, least, 255, cv2.THRESH_BINARY)[1]
+        unexplained = cv2.subtract(changed, covered)
+        count = cv2.countNonZero(unexplained)
+        if median > _WIDESPREAD_MEDIAN or count > _WIDESPREAD_SHARE * grey.size:
+            return Change(np.zeros(len(boxes), bool), _NO_BOXES, True)
+        parts = [changed[window] for window in _windows(boxes, picture)]
+        still = np.array([np.count_nonzero(p) < _STILL_SHARE * p.size for p in parts], bool)
+        blobs = _blobs(unexplained, _LEAST_BLOB_PX) if count >= _LEAST_BLOB_PX else _NO_BOXES
+        return Change(still, blobs / picture.scale, len(blobs) > _WIDESPREAD_BLOBS)
+
+
+def _leaps(before: Picture, now: Picture, warp: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    """Before a moving camera: boxes of what has come onto plain ground since the last frame.
+
+    The warp is never exact, so change says nothing near an edge, or where there is much of it.
+    """
+    shift = np.column_stack([warp[:, :2], warp[:, 2] * now.scale[:2]])
+    old = now.grey.copy()  # stands in where the last frame shows nothing
+    cv2.warpAffine(before.grey, shift, old.shape[::-1], old, borderMode=cv2.BORDER_TRANSPARENT)
+    spread = cv2.morphologyEx(old, cv2.MORPH_GRADIENT, _NEIGHBOURS)
+    surplus = cv2.subtract(cv2.absdiff(now.grey, old), cv2.multiply(spread, np.full_like(old, 3)))
+    changed = cv2.subtract(cv2.threshold(surplus, _LEAP_STEP, 255, cv2.THRESH_BINARY)[1], covered)
+    if not _LEAST_LEAP_PX <= cv2.countNonZero(changed) < 0.01 * changed.size:
+        return _NO_BOXES
+    blobs = _blobs(changed, _LEAST_LEAP_PX)
+    return blobs / now.scale if len(blobs) <= _MOST_LEAPS else _NO_BOXES
+
+
+def _windows(boxes: np.ndarray, picture: Picture) -> Iterator[tuple[slice, slice]]:
+    for x1, y1, x2, y2 in (boxes * picture.scale + (0, 0, 1, 1)).clip(0, 1e6).astype(int).tolist():
+        yield slice(y1, y2), slice(x1, x2)
+
+
+def _blobs(mask: np.ndarray, least_px: int) -> np.ndarray:
+    joined = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, _JOIN)
+    outlines = cv2.findContours(joined, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    boxes = [
+        (-area, x, y, x + width, y + height)
+        for x, y, width, height in map(cv2.boundingRect, outlines)
+        if width * height >= least_px
+        and (area := cv2.countNonZero(joined[y : y + height, x : x + width])) >= least_px
+    ]
+    return np.array(sorted(boxes), float).reshape(-1, 5)[:, 1:]

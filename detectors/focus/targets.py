@@ -1,0 +1,123 @@
+"""The objects that have a track: where they are in a new frame, and which of them need a look."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from detectors.focus import flow
+from detectors.focus.canvas import Shape, overlaps
+from detectors.focus.picture import Picture
+
+# Seconds between looks at an object that is near another or the edge, is alone, or stands still.
+LOOK_S, ALONE_S, STILL_S = 0.1, 0.2, 2.0
+MISSED_S = 1.0  # how long a missed object is looked for
+MARGIN, MISSED_MARGIN, LEAP_MARGIN = 0.18, 0.3, 2.5  # of the longer side
+TINY = 0.02  # of the frame's longer side
+FAST = 0.3  # of the object's longer side, a frame
+WEAK_SCORE = 0.3
+HIDDEN_SHARE = 0.3
+
+
+class Known(NamedTuple):
+    """As of the previous frame."""
+
+    rows: np.ndarray  # x1, y1, x2, y2, score, class
+    velocities: np.ndarray  # pixels a second
+    confirmed: np.ndarray
+    unseen_s: np.ndarray  # since the network last found it
+    missed: np.ndarray
+
+
+def predicted(known: Known, step_s: float, warp: np.ndarray | None) -> np.ndarray:
+    """Each box where its own speed and the camera's motion put it."""
+    boxes = known.rows[:, :4] + np.tile(known.velocities * step_s, 2)
+    if warp is None:
+        return boxes
+    centres = (boxes[:, :2] + boxes[:, 2:]) / 2 @ warp[:, :2].T + warp[:, 2]
+    halves = (boxes[:, 2:] - boxes[:, :2]) / 2 * math.sqrt(abs(np.linalg.det(warp[:, :2])))
+    return np.hstack([centres - halves, centres + halves])
+
+
+def longer_sides(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[:, 2:4] - boxes[:, :2]).max(axis=1, initial=1)
+
+
+def is_tiny(boxes: np.ndarray, frame: Shape) -> np.ndarray:
+    return longer_sides(boxes) < TINY * max(frame)
+
+
+class Targets:
+    """Carries the `predicted` boxes by optical flow. Each array has a row for each known object."""
+
+    def __init__(
+        self,
+        known: Known,
+        boxes: np.ndarray,
+        still: np.ndarray,
+        before: Picture,
+        now: Picture,
+        step_s: float,
+    ) -> None:
+        self._known, self._still, self._step_s = known, still, step_s
+        self._frame = np.array([[0, 0, now.image.shape[1], now.image.shape[0]]])
+        resting = still & ~known.missed & (known.unseen_s > ALONE_S)
+        boxes[resting], self._holds = known.rows[resting, :4], resting.copy()
+        moving = ~known.missed & ~resting & ~_behind(boxes, ~known.missed)
+        boxes[moving], self._holds[moving] = flow.carry(
+            before, now, known.rows[moving, :4], boxes[moving]
+        )
+        self.boxes, self.sides, self.lost = boxes, longer_sides(boxes), moving & ~self._holds
+        self._strides = np.hypot(*known.velocities.T) * step_s / self.sides
+        self._tiny = is_tiny(boxes, now.image.shape[:2])
+
+    def carried(self, seen: np.ndarray) -> np.ndarray:
+        """The rows of those that the network will not be shown, as far as flow holds."""
+        known = self._known
+        # A clear object whose pixels have not changed is still there, whatever the network says.
+        stays = self._still & known.confirmed & (known.rows[:, 4] > WEAK_SCORE)
+        return np.column_stack([self.boxes, known.rows[:, 4:]])[self._holds & (~seen | stays)]
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        in_view = overlaps(self.boxes, self._frame)[1][:, 0] > 0.3
+        return in_view & (~self._known.missed | (self._known.unseen_s < MISSED_S))
+
+    @cached_property
+    def due(self) -> np.ndarray:
+        doubtful = self.lost | self._known.missed | ~self._known.confirmed
+        return self.wanted & (doubtful | (self._overdue >= 1) | (self._strides > FAST))
+
+    @cached_property
+    def leaping(self) -> np.ndarray:
+        """Tiny objects that are or may be fast. A frame without a look would lose them."""
+        unsure = ~self._known.missed & (self.lost | ~self._known.confirmed)
+        return self.wanted & self._tiny & (unsure | (self._strides > FAST))
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """How far round each to look, in its longer sides."""
+        doubtful = self.lost | self._known.missed
+        margins = np.where(doubtful, MISSED_MARGIN, MARGIN) + self._strides * (self._strides > FAST)
+        return margins + LEAP_MARGIN * (self._tiny & (doubtful | ~self._known.confirmed))
+
+    def by_urgency(self, among: np.ndarray) -> list[int]:
+        return [row for row in np.argsort(-self._overdue, kind="stable").tolist() if among[row]]
+
+    @cached_property
+    def _overdue(self) -> np.ndarray:
+        """In its own intervals. Flow is least sure where objects overlap, or enter and leave."""
+        boxes = self.boxes
+        grown = boxes + 0.1 * np.tile(boxes[:, 2:] - boxes[:, :2], 2) * (-1, -1, 1, 1)
+        crowded = (overlaps(grown, boxes)[0] > 0).sum(axis=1) > 1
+        crowded |= overlaps(grown, self._frame)[1][:, 0] < 0.999
+        intervals_s = np.where(self._still, STILL_S, np.where(crowded, LOOK_S, ALONE_S))
+        return (self._known.unseen_s + 1.5 * self._step_s) / intervals_s
+
+
+def _behind(boxes: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Those whose upper middle a nearer object covers. Flow would follow that one."""
+    middles = boxes + np.tile(boxes[:, 2:] - boxes[:, :2], 2) * (0.25, 0.1, -0.25, -0.4)
+    nearer = present & (boxes[:, 3] > boxes[:, None, 3])
+    return ((overlaps(middles, boxes)[1] > HIDDEN_SHARE) & nearer).any(axis=1)
