@@ -36,20 +36,13 @@ class LineCounter:
 
     NOTHING: ClassVar[Figures] = {"in": 0, "out": 0, "mean_speed_m_s": None, "classes": {}}
 
-    def __init__(
-        self,
-        name: str,
-        points: Sequence[tuple[float, float]],
-        classes: Container[int] | None,
-        size: tuple[int, int],
-    ) -> None:
-        self.points = points
+    def __init__(self) -> None:
+        self.points: Sequence[tuple[float, float]] = ()
         self._passages: dict[int, _Passage] = {}
         self._totals: dict[str, Counter[str]] = {}
         self._speeds_m_s: dict[str, float] = {}
-        self.change(name, points, classes, size)
 
-    def change(
+    def place(
         self,
         name: str,
         points: Sequence[tuple[float, float]],

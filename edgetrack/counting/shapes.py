@@ -46,13 +46,10 @@ class Shapes:
             kind, points = _kind(shape), scaled(shape.points, shape.size or size, size)
             renamed = (each for each in spare if type(each) is kind and each.points == points)
             key = kind, shape.name
-            counter = running.get(key) or next(renamed, retired.get(key))
-            if counter is None or counter.points != points:
+            counter = running.get(key) or next(renamed, retired.get(key)) or kind()
+            if counter.points != points:
                 self._warn_of_place(shape.name, points, size)
-            if counter is None:
-                counter = kind(shape.name, points, self._classes(shape), size)
-            else:
-                counter.change(shape.name, points, self._classes(shape), size)
+            counter.place(shape.name, points, self._classes(shape), size)
             spare = [each for each in spare if each is not counter]
             self.counters.append(counter)
         for counter in spare:

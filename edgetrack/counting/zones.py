@@ -71,18 +71,12 @@ class ZoneCounter:
         "classes": {},
     }
 
-    def __init__(
-        self,
-        name: str,
-        points: Sequence[tuple[float, float]],
-        classes: Container[int] | None,
-        size: tuple[int, int],
-    ) -> None:
+    def __init__(self) -> None:
+        self.points: Sequence[tuple[float, float]] = ()
         self._stays: defaultdict[int, _Stay] = defaultdict(_Stay)
         self._totals: dict[str, _Totals] = {}
-        self.change(name, points, classes, size)
 
-    def change(
+    def place(
         self,
         name: str,
         points: Sequence[tuple[float, float]],
