@@ -123,6 +123,14 @@ def test_reading_from_another_thread():
     assert recorder.recent() == (pytest.approx(50), {"track": 2.0})
 
 
+def test_each_source_has_a_frame_rate_of_its_own():
+    recorder = Recorder("test")
+    for tick in range(60):
+        for source in ("fast", "slow")[: 1 + (tick % 4 == 0)]:
+            recorder.record(Timing(tick, {"track": 1.0}, 1.0, tick / 20, source))
+    assert [recorder.recent(source)[0] for source in ("fast", "slow")] == pytest.approx([20, 5])
+
+
 def test_a_folder_that_cannot_be_made(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="Cannot write a profile"):

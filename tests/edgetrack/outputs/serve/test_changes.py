@@ -6,11 +6,13 @@ import json
 import sqlite3
 from contextlib import closing
 
+import cv2
+import numpy as np
 import pytest
 
 import edgetrack
 from edgetrack.errors import InputError
-from edgetrack.outputs.history import History
+from edgetrack.outputs.history import History, Query
 from edgetrack.outputs.history.drawn import Drawn
 from edgetrack.settings.live import CountingSettings
 from support.servers import Running, until, walker_clip
@@ -87,10 +89,10 @@ def test_shapes_are_checked_as_the_settings_are(run, body, cause):
     ],
 )
 def test_changes_are_guarded(run, path, headers, status):
-    before = run.json("/api/page")["run"]
+    before = run.json("/api/shapes")
     body = {"lines": [], "zones": [], "held": False}
     assert put(run, path, body, JSON | headers)[0] == status
-    assert run.json("/api/page")["run"] == before
+    assert (run.json("/api/shapes"), run.state()["status"]) == (before, "held")
 
 
 def test_looking_back_needs_the_token_and_sound_questions(run):
@@ -162,6 +164,32 @@ def test_the_page_wins_by_name_and_other_sources_keep_their_shapes(tmp_path, cap
     assert elsewhere.at_start == CountingSettings(lines=[moved])
     elsewhere.save(CountingSettings(lines=[GIVEN]))
     assert start(["cam"], lines=[moved]).at_start == CountingSettings(lines=[moved, DOOR])
+
+
+def test_blur_holds_for_every_picture_that_is_served_or_kept(tmp_path):
+    def detail(jpeg):
+        """The picture is black but for the person, who is a chequerboard of black and white."""
+        return np.mean(cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR).min(2) > 200)
+
+    picture = np.zeros((240, 320, 3), np.uint8)
+    picture[40:200, 120:200] = (np.indices((160, 80)) // 4).sum(0)[..., None] % 2 * 255
+    (tmp_path / "frames").mkdir()
+    for frame in (1, 2, 3):
+        cv2.imwrite(str(tmp_path / f"frames/{frame}.png"), picture)
+    rows = "".join(f"{frame},120,40,80,160,0.9,person\n" for frame in (1, 2, 3))
+    (tmp_path / "d.csv").write_text("frame,left,top,width,height,score,class\n" + rows)
+    everywhere = {"name": "all", "points": [[0, 0], [320, 0], [320, 240], [0, 240]]}
+    settings = {"counting": {"zones": [everywhere]}, "server": {"hold": True}, "blur": "person"}
+    (tmp_path / "site.yaml").write_text(json.dumps(settings | {"draw": {"labels": False}}))
+    options = ("--detections", "d.csv", "--history", "h.db", "--config", "site.yaml")
+    with Running(tmp_path, "--source", "frames", *options) as run:
+        assert put(run, "/api/hold", {"held": False})[0] == 200
+        (entry,) = until(lambda: run.json("/api/history/events?type=zone_entered")["events"])
+        paths = [f"/api/sources/@0/picture.jpg{query}" for query in ("", "?page=a")]
+        served = [run.get(p)[1] for p in (*paths, f"/api/history/events/{entry['id']}/picture.jpg")]
+    background = History(tmp_path / "h.db").heat_map(Query(source="frames")).background
+    assert detail(cv2.imencode(".jpg", picture)[1]) > 0.05
+    assert max(map(detail, [*served, background])) < 0.002
 
 
 @pytest.mark.parametrize(
