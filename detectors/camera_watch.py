@@ -17,6 +17,7 @@ _STILL_SHARE = 0.0004  # of the longer side; a warp that moves no corner further
 # A cut is a sudden fall in the share of tiles that look as they did.
 _CUT_TILE_PX, _LEAST_TILES, _LEAST_CONTRAST, _ALIKE = 16, 8, 1.5, 0.5
 _CUT_BELOW, _CUT_FALL = 0.2, 0.4
+_JOLT_ABOVE = 0.5  # A plain shift that leaves this share alike is the camera's motion.
 _EXPLAINED = (
     0.25  # A warp that leaves less of the picture's contrast as difference rules a cut out.
 )
@@ -64,8 +65,9 @@ class CameraWatch:
         # The camera has stood since the last estimate, so that frame serves for the previous one.
         warp, self._waited = self._motion.estimate(image, boxes), 0
         self.estimates += 1
+        cut, warp = self._judge(thumbnail, boxes, warp)
         self.failures += warp is None
-        cut = self._gives_cuts and self._is_cut(thumbnail, boxes, warp)
+        cut &= self._gives_cuts
         if self._always:
             return Change(None if cut else warp, cut)
         self._moving = not cut and warp is not None and _moves(warp, *self._size)
@@ -94,29 +96,35 @@ class CameraWatch:
         changed = np.abs(thumbnail.ravel()[self._probes] - self._levels) > self._limits
         return np.count_nonzero(changed) / len(changed)
 
-    def _is_cut(
+    def _judge(
         self, thumbnail: np.ndarray, boxes: np.ndarray | None, warp: np.ndarray | None
-    ) -> bool:
-        """Detail is compared and not brightness, so a flash or a light that goes on is no cut."""
+    ) -> tuple[bool, np.ndarray | None]:
+        """Whether this is a cut, and `warp` or a better one.
+
+        Detail is compared and not brightness, so a flash or a light that goes on is no cut.
+        """
         previous, previous_boxes = self._previous
         shift = np.eye(2, 3) if warp is None else warp.copy()
-        shift[:, 2] *= max(thumbnail.shape) / max(self._size or (1,))
+        scale = max(thumbnail.shape) / max(self._size or (1,))
+        shift[:, 2] *= scale
         if warp is not None and _explains(shift, previous, thumbnail):
             self._previous, self._likeness = (thumbnail, boxes), 1.0
-            return False
+            return False, warp
         before, after = _detail(previous), _detail(thumbnail)
         clear = self._background(thumbnail, boxes) & self._background(previous, previous_boxes)
         if np.count_nonzero(_textured(after, clear)) < _LEAST_TILES:
-            return False  # Black, or dazzled: the next picture is compared with the last one.
+            return False, warp  # Black, or dazzled: the next picture is compared with the last one.
         self._previous = thumbnail, boxes
         if np.count_nonzero(_textured(before, clear)) < _LEAST_TILES:
-            return False
+            return False, warp
         likeness = _likeness(before, after, clear, shift)
         if likeness < _CUT_BELOW:  # perhaps a jolt too large for optical flow
             shift = np.column_stack([np.eye(2), cv2.phaseCorrelate(before.copy(), after.copy())[0]])
             likeness = max(likeness, _likeness(before, after, clear, shift))
+            if likeness > _JOLT_ABOVE:
+                warp = np.column_stack([np.eye(2), shift[:, 2] / scale])
         usual, self._likeness = self._likeness, likeness
-        return likeness < min(_CUT_BELOW, usual - _CUT_FALL)
+        return likeness < min(_CUT_BELOW, usual - _CUT_FALL), warp
 
 
 def _thumbnail(image: np.ndarray) -> np.ndarray:

@@ -53,6 +53,14 @@ def test_a_pan_is_followed_from_its_first_frame_to_its_last(size):
     assert watch.estimates == 4
 
 
+@pytest.mark.parametrize("share", [0.08, 0.15, 0.25])
+def test_a_jolt_beyond_optical_flow_is_measured(clips, share):
+    for name, frames in clips.items():
+        jolt = round(share * 500)
+        warp, cut = looks([frames[0][:, jolt : jolt + 500], frames[0][:, :500]])[1]
+        assert (warp[0, 2], cut) == (pytest.approx(jolt, abs=3), False), name
+
+
 def test_a_creeping_camera_is_not_taken_for_a_still_one():
     scene = texture((1280, 720))
     steps = (np.array([[1, 0, 0.3 * k], [0, 1, 0]]) for k in range(60))
