@@ -9,6 +9,9 @@ from tracker.settings import TrackerSettings
 
 if TYPE_CHECKING:
     from tracker.planar.tracker import Tracker
+    from tracker.site.settings import SiteSettings
+    from tracker.site.tracker import SiteTracker
+    from tracker.site.views import Identified, View
     from tracker.spatial.settings import Tracker3DSettings
     from tracker.spatial.tracker import Tracker3D
     from tracker.spatial.tracks import Tracks3D
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "PRESETS",
+    "Identified",
+    "SiteSettings",
+    "SiteTracker",
     "Tracker",
     "Tracker3D",
     "Tracker3DSettings",
@@ -23,15 +29,20 @@ __all__ = [
     "TrackerSettings",
     "Tracks",
     "Tracks3D",
+    "View",
 ]
 
 # numpy and numba load on first use, so that a command line can check settings at once.
 _LAZY = {
+    "Identified": "tracker.site.views",
+    "SiteSettings": "tracker.site.settings",
+    "SiteTracker": "tracker.site.tracker",
     "Tracker": "tracker.planar.tracker",
     "Tracker3D": "tracker.spatial.tracker",
     "Tracker3DSettings": "tracker.spatial.settings",
     "Tracks": "tracker.tracks",
     "Tracks3D": "tracker.spatial.tracks",
+    "View": "tracker.site.views",
 }
 
 

@@ -40,3 +40,8 @@ class Snapshot:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(ids={self.ids.tolist()})"
+
+
+def as_arrays(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    """The labels and the values that it was made of."""
+    return snapshot._labels, snapshot._values

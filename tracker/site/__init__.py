@@ -1,0 +1,1 @@
+"""One identity for each object over the cameras of a site."""

@@ -1,0 +1,1 @@
+"""Fusing the boxes of overlapping cameras on the ground."""

@@ -1,0 +1,38 @@
+"""Checking a map from a picture to the ground."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.common.rows import as_floats
+from tracker.errors import TrackerError
+
+_FLATTEST = 1e-5  # the least ratio of the map's two local scales
+
+
+def checked_homography(given: ArrayLike, size: tuple[float, float], camera: str) -> np.ndarray:
+    """Scaled so that the third coordinate is positive on the ground, taken to be at the bottom."""
+    name = f"the homography of {camera}"
+    matrix = as_floats(given, name)
+    if matrix.shape != (3, 3):
+        raise TrackerError(f"{name} must be a 3x3 matrix, not of shape {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise TrackerError(f"{name} holds a number that is not finite")
+    with np.errstate(all="ignore"):
+        near = np.array([size[0] / 2, size[1], 1.0])
+        matrix = matrix / (matrix[2] @ near)
+        # Its Jacobian there does not depend on where the ground's origin is.
+        jacobian = matrix[:2, :2] - np.outer(matrix[:2] @ near, matrix[2, :2])
+    if np.isfinite(jacobian).all():
+        larger, smaller = np.linalg.svd(jacobian, compute_uv=False)
+        if smaller > max(_FLATTEST * larger, 1e-12):
+            return matrix
+    raise TrackerError(
+        f"{name} is singular: it maps the picture to a line or a point. Calibrate it again, "
+        "from four points of which no three lie on one line"
+    )
+
+
+def mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(n, 2) points through a homography. NaN at and beyond its horizon."""
+    result = points @ matrix[:, :2].T + matrix[:, 2]
+    return result[:, :2] / np.where(result[:, 2:] > 1e-9, result[:, 2:], np.nan)

@@ -1,0 +1,115 @@
+"""What a camera hands to the site tracker, and what it gets back."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.common.rows import IMAGE_COLUMNS, MAX_DETECTIONS, as_floats, as_rows, too_many
+from tracker.errors import TrackerError
+from tracker.site.ground.fusion import Rows
+from tracker.snapshot import as_arrays
+from tracker.tracks import Tracks
+
+_NO_DETECTIONS = np.empty((0, 6))
+
+
+class View(NamedTuple):
+    """One camera's frame.
+
+    `tracks` is what its Tracker returned, or rows of x1, y1, x2, y2, score, class, track ID.
+    `detections` are the rows that the Tracker was given. With them, a box that it has not confirmed
+    yet is reported as soon as another camera vouches for it.
+    `embed` gives an embedding for each of some boxes in this frame. It is called sparingly.
+    `carried` is true for the detections that optical flow moved; those are not embedded.
+    """
+
+    tracks: Tracks | ArrayLike
+    detections: ArrayLike | None = None
+    embed: Callable[[np.ndarray], ArrayLike] | None = None
+    carried: ArrayLike | None = None
+
+
+class Identified(NamedTuple):
+    """A row for each box to report. Clutter that no other camera confirms has none."""
+
+    ids: np.ndarray
+    rows: np.ndarray  # among the view's tracks, or -1 for a detection that has no track yet
+    detections: np.ndarray  # among its detections, or -1
+    places: np.ndarray  # x and y on the ground, in metres; NaN if unknown
+    velocities: np.ndarray  # metres a second
+
+
+def rows_of(view: View, camera: int) -> Rows:
+    if not isinstance(view, View):
+        raise TrackerError(f"a camera's frame must be a View, not a {type(view).__name__}")
+    if isinstance(view.tracks, Tracks):
+        labels, values = as_arrays(view.tracks)
+    else:
+        labels, values = _from_array(view.tracks)
+    if view.detections is None:
+        return Rows(camera, labels, values, _NO_DETECTIONS)
+    if not isinstance(view.tracks, Tracks):
+        raise TrackerError("detections go with a Tracks, which says whose each of them is")
+    return Rows(camera, labels, values, as_rows(view.detections, "detections", IMAGE_COLUMNS))
+
+
+def _from_array(tracks: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    rows = as_floats(tracks, "tracks")
+    rows = rows if rows.size else np.empty((0, 7))
+    if rows.ndim != 2 or rows.shape[1] != 7:
+        raise TrackerError(
+            f"tracks must be rows of x1, y1, x2, y2, score, class, ID, not of shape {rows.shape}"
+        )
+    if len(rows) > MAX_DETECTIONS:
+        raise too_many("tracks", len(rows), MAX_DETECTIONS)
+    numbers = rows[:, [6, 5]]
+    if not ((np.abs(numbers) < 2**53).all() and (numbers[:, 0] >= 1).all()):
+        raise TrackerError("a track's class must be a number, and its ID a number from 1")
+    labels = np.ascontiguousarray(np.column_stack([numbers, np.arange(len(rows))]), np.int64)
+    if len(np.unique(labels[:, 0])) < len(labels):
+        raise TrackerError("two tracks of one camera have the same ID")
+    return as_arrays(Tracks(labels, rows))
+
+
+def freshly_detected(view: View, labels: np.ndarray) -> np.ndarray:
+    fresh = labels[:, 2] >= 0
+    if view.carried is not None:
+        fresh &= ~np.isin(labels[:, 2], np.flatnonzero(view.carried))
+    return fresh
+
+
+def identified(labels: np.ndarray, numbers: list[int], states: np.ndarray) -> Identified:
+    """`labels` are rows of track, class, detection and row; a number of 0 is not reported."""
+    ids = np.array(numbers, np.int64)
+    if 0 in numbers:
+        kept = ids.nonzero()[0]
+        ids, labels, states = ids[kept], labels.take(kept, 0), states.take(kept, 0)
+    return Identified(ids, labels[:, 3], labels[:, 2], states[:, :2], states[:, 2:])
+
+
+def unit_embeddings(given: ArrayLike, count: int) -> np.ndarray:
+    """Zeros for one that is not finite."""
+    vectors = as_floats(given, "embeddings", np.float32)
+    if vectors.ndim != 2 or len(vectors) != count or not vectors.shape[1]:
+        raise TrackerError(f"embed must give a row for each of {count} boxes, not {vectors.shape}")
+    vectors[~np.isfinite(vectors).all(axis=1)] = 0
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
+
+def checked_size(size: Any, camera: Hashable) -> tuple[float, float]:
+    sides = as_floats(size, f"the size of {camera}")
+    if sides.shape != (2,) or not ((sides >= 1) & (sides < 1e9)).all():
+        raise TrackerError(f"the size of {camera} must be a width and a height, not {size!r}")
+    return float(sides[0]), float(sides[1])
+
+
+def checked_time(time: Any) -> float:
+    try:
+        if math.isfinite(time):
+            return float(time)
+    except (TypeError, OverflowError):
+        pass
+    raise TrackerError(f"time must be a finite number of seconds, not {time!r}")
