@@ -28,6 +28,7 @@ class Sighting:
     margin_px: float
     at_edge: bool  # its box is at the picture's edge, where tracks appear and vanish
     speed_m_s: float | None
+    identity: int | None = None  # its ID over the whole site, where there is one
 
 
 Change = tuple[Sighting, dict[str, Any]]  # who, and the event's own keys
@@ -107,12 +108,18 @@ class Journal:
     def events(self, changes: Iterable[Change]) -> list[Event]:
         return [self._event(seen, details) for seen, details in changes]
 
+    def tell(self, news: Iterable[Event]) -> list[Event]:
+        """Events of the whole site, from their own keys."""
+        return [self._event(None, details) for details in news]
+
     def _event(self, seen: Sighting | None, details: dict[str, Any]) -> Event:
         self.sequence += 1
         utc = None if self.at_s is None else datetime.fromtimestamp(self.at_s, timezone.utc)
         speed_m_s = seen.speed_m_s if seen else None
         if seen and details["type"] in ("zone_left", "track_ended"):
             details = details | {"outage": seen.time_s <= self.lost_s}
+        if seen and seen.identity:
+            details = details | {"track": seen.identity, "camera_track": seen.track}
         return {
             "version": VERSION,
             "type": details["type"],
@@ -127,3 +134,8 @@ class Journal:
             **details,
             "run": self.origin.run,
         }
+
+
+def camera_track(event: Event) -> int:
+    """The key of the event's track in its source's journal."""
+    return event.get("camera_track") or event["track"]

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from edgetrack.events import Event, Journal
+from edgetrack.visits import SiteState
 
 if TYPE_CHECKING:
     from detectors.shapes import Mask, Shapes
@@ -32,6 +33,14 @@ class Counts:
     # For the outputs, which run a few frames behind the counter and must stop where they are.
     size: tuple[int, int] = field(repr=False)  # width and height of the picture of the points
     journal: Journal = field(repr=False)
+    site: SiteState | None = field(default=None, repr=False)
+
+
+class Ground(NamedTuple):
+    """A row for each track, in the tracks' order. NaN where it is not known."""
+
+    places: np.ndarray  # x and y, in metres
+    speeds: np.ndarray  # metres a second
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,10 @@ class Result:
     birds_eye_m: float = field(default=0.0, kw_only=True)  # how far the drawn panel reaches
     # With the ctrv tracker: each track's absolute speed, heading and turn rate.
     motion: Motion | None = field(default=None, kw_only=True)
+    ground: Ground | None = field(default=None, kw_only=True)  # for a camera that is calibrated
+    # With identities: the visitors so far, and the IDs that this source's own tracker gave.
+    site: SiteState | None = field(default=None, kw_only=True, repr=False)
+    own_ids: np.ndarray | None = field(default=None, kw_only=True, repr=False)
     # For the picture: the IDs that the detector missed when it last ran, the boxes that --blur
     # hides, and the `draw` settings.
     predicted: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
@@ -94,6 +107,11 @@ class Result:
     def labels(self) -> list[str]:
         """Each track's class name."""
         return [self.names.get(number, str(number)) for number in self.tracks.classes.tolist()]
+
+    @property
+    def camera_tracks(self) -> np.ndarray:
+        """Each track's ID in this source alone; 0 for a box that only other cameras vouch for."""
+        return self.tracks.ids if self.own_ids is None else self.own_ids
 
     @property
     def keypoints(self) -> np.ndarray | None:
@@ -117,8 +135,8 @@ class Result:
     def plot(self, **layers: bool) -> np.ndarray:
         """A copy of the image with the tracks drawn on it, and the classes of `blur` hidden.
 
-        `boxes`, `shapes`, `labels`, `traces`, `forecasts`, `points` and `counts` switch those
-        layers, over the `draw` settings. `status=True` adds a bar with the number of tracks.
+        `boxes`, `shapes`, `labels`, `traces`, `forecasts`, `points`, `counts` and `map` switch
+        those layers, over the `draw` settings. `status=True` adds a bar with the number of tracks.
         """
         from edgetrack.drawing import draw
 

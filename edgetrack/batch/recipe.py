@@ -51,7 +51,9 @@ class Recipe:
             else:
                 changes[setting] = folder / name
         counting = changes["counting"] = _counting_in(video.stem, self.settings.counting)
-        if "counts" in changes and not (counting.lines or counting.zones):
+        if "counts" in changes and not (
+            counting.lines or counting.zones or self.settings.identities
+        ):
             log.warning("No line or zone lies in %s, so it has no counts.", video.name)
             del changes["counts"]
         return self.settings.model_copy(update=changes)

@@ -18,6 +18,7 @@ from edgetrack.redaction import redact
 COMMANDS = {
     "history": ("history", "counts over time, as a table, a CSV or a report"),
     "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
+    "align": ("align", "find where cameras look on the ground, from people walking"),
     "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),
     "compare": ("compare", "set presets side by side"),
     "tune": ("tune", "search for the best settings on your data"),

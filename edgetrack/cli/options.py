@@ -53,6 +53,10 @@ _FLAGS = {
     "assignments": Annotated[
         list[str] | None, option("KEY=VALUE", "Any setting, such as tracker.max_age=10.", "--set")
     ],
+    "identities": Annotated[
+        bool | None,
+        typer.Option(help="One ID for an object across sources and absences.", show_default=False),
+    ],
     "reid": Annotated[
         str | None, option("FILE", "Match by appearance: a model, or 'histogram' for colours.")
     ],

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from edgetrack.counting.shapes import CUT_OFF_PX, Shapes, classes_of, placed_in,
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting
-from edgetrack.result import Counts, Figures, Result
+from edgetrack.result import Counts, Figures, Ground, Result
 from edgetrack.settings.live import CountingSettings
+from edgetrack.visits import SiteState
 
 _MIN_MARGIN_PX = 2.0
 
@@ -40,26 +41,40 @@ class Counter:
         self._size = self._shown_size = (0, 0)  # width and height: the first frame's, the latest's
         self._figures: tuple[dict[str, Figures], dict[str, Figures]] | None = None
 
-    def update(self, result: Result, alive_ids: Set[int], after_break: bool = False) -> Counts:
-        """`alive_ids` are the tracks that may yet be reported."""
+    def update(
+        self,
+        result: Result,
+        alive_ids: Set[int],
+        after_break: bool = False,
+        news: Sequence[Event] = (),
+    ) -> Counts:
+        """`alive_ids` are the tracks that may yet be reported. With ground points, this also gives
+        the result its `ground`.
+
+        Lines and zones follow the source's own tracks, so a change of identity counts nothing.
+        """
         size = (result.image.shape[1], result.image.shape[0])
         if not self._size[0]:
             self._size = size
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
         events = self._journal.advance(result.time, result.frame, after_break)
-        events += self._lay_out() + self._end_all_but(alive_ids)
+        events += self._lay_out() + self._end_all_but(alive_ids) + self._journal.tell(news)
         sightings = self._sightings(result, size)
         for seen in sightings:
             events += self._journal.see(seen)
         for counter in self._shapes.counters:
             events += self._journal.events(counter.update(sightings))
-        speeds = {seen.track: seen.speed_m_s for seen in sightings if seen.speed_m_s is not None}
-        return self._snapshot(events, speeds)
+        speeds = {
+            seen.identity or seen.track: seen.speed_m_s
+            for seen in sightings
+            if seen.speed_m_s is not None
+        }
+        return self._snapshot(events, speeds, result.site)
 
-    def expire(self, time_s: float, alive_ids: Set[int]) -> Counts:
+    def expire(self, time_s: float, alive_ids: Set[int], news: Sequence[Event] = ()) -> Counts:
         """Time has passed without a frame, as it does while a camera is away."""
-        events = self._journal.advance(time_s, None) + self._lay_out()
+        events = self._journal.advance(time_s, None) + self._lay_out() + self._journal.tell(news)
         return self._snapshot(events + self._end_all_but(alive_ids), {})
 
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
@@ -72,14 +87,16 @@ class Counter:
             self._extents.pop(track, None)
         return events
 
-    def _snapshot(self, events: list[Event], speeds: Mapping[int, float]) -> Counts:
+    def _snapshot(
+        self, events: list[Event], speeds: Mapping[int, float], site: SiteState | None = None
+    ) -> Counts:
         if events or self._figures is None:
             self._figures = (
                 self._shapes.figures(LineCounter, self._size, self._shown_size),
                 self._shapes.figures(ZoneCounter, self._size, self._shown_size),
             )
         unit, journal = self.settings.speed_unit, self._journal.copy()
-        return Counts(*self._figures, events, speeds, unit, self._shown_size, journal)
+        return Counts(*self._figures, events, speeds, unit, self._shown_size, journal, site)
 
     def _lay_out(self) -> list[Event]:
         settings, journal, size = self.settings, self._journal, self._size
@@ -96,7 +113,8 @@ class Counter:
         tracks, (width, height) = result.tracks, self._size
         boxes = tracks.boxes * ((width / size[0], height / size[1]) * 2)
         rows = zip(
-            tracks.ids.tolist(),
+            result.camera_tracks.tolist(),
+            tracks.ids.tolist() if result.site else [None] * len(tracks),
             tracks.classes.tolist(),
             result.labels,
             boxes.tolist(),
@@ -106,7 +124,9 @@ class Counter:
             strict=True,
         )
         sightings = []
-        for track, class_id, label, (x1, y1, x2, y2), predicted, speed in rows:
+        for track, identity, class_id, label, (x1, y1, x2, y2), predicted, speed in rows:
+            if identity and not track:  # only other cameras vouch for it so far
+                continue
             lost_x = lost_y = 0.0
             if not predicted:
                 across, down = self._extents[track]
@@ -121,11 +141,15 @@ class Counter:
             at_edge = min(x1, y1, width - x2, height - y2) < margin_px
             place = (x1 + x2) / 2, y, (lost_x / 2, lost_y / 2), whole, predicted
             sightings.append(
-                Sighting(track, class_id, label, result.time, *place, margin_px, at_edge, speed)
+                Sighting(
+                    track, class_id, label, result.time, *place, margin_px, at_edge, speed, identity
+                )
             )
         return sightings
 
     def _speeds_m_s(self, result: Result, boxes: np.ndarray) -> list[float | None]:
+        if result.ground and np.isfinite(result.ground.speeds).any():  # the site's
+            return [speed if speed >= 0 else None for speed in result.ground.speeds.tolist()]
         if self._ground:
             x1, _, x2, y2 = boxes.T
             places = self._ground.places_m(np.column_stack(((x1 + x2) / 2, y2)))
@@ -136,9 +160,11 @@ class Counter:
         else:
             return [None] * len(boxes)
         speeds = []
-        for track, (x_m, y_m) in zip(result.tracks.ids.tolist(), places.tolist(), strict=True):
+        for track, (x_m, y_m) in zip(result.camera_tracks.tolist(), places.tolist(), strict=True):
             speedometer = self._speedometers[track]
             if math.isfinite(x_m + y_m):
                 speedometer.add(result.time, x_m, y_m)
             speeds.append(speedometer.speed_m_s(result.time))
+        if self._ground and not result.site:
+            result.ground = Ground(places, np.array(speeds, float))
         return speeds

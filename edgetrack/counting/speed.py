@@ -17,13 +17,15 @@ class GroundPlane:
         self, points: Sequence[tuple[float, float]], metres: Sequence[tuple[float, float]]
     ) -> None:
         # From their centre, so that a surveyor's large coordinates survive float32.
-        places = np.array(metres) - np.mean(metres, axis=0)
+        shift = np.eye(3)
+        shift[:2, 2] = np.mean(metres, axis=0)
+        places = np.array(metres) - shift[:2, 2]
         matrix = cv2.getPerspectiveTransform(np.array(points, np.float32), places.astype("f4"))
-        self._matrix = matrix / (matrix[2] @ (*points[0], 1))
+        self.homography = shift @ matrix / (matrix[2] @ (*points[0], 1))
 
     def places_m(self, pixels: np.ndarray) -> np.ndarray:
         """NaN at and above the horizon."""
-        mapped = pixels @ self._matrix[:, :2].T + self._matrix[:, 2]
+        mapped = pixels @ self.homography[:, :2].T + self.homography[:, 2]
         return mapped[:, :2] / np.where(mapped[:, 2:] > 1e-3, mapped[:, 2:], np.nan)
 
 

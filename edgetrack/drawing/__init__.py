@@ -10,6 +10,7 @@ from edgetrack.drawing.depth import draw_points, with_birds_eye
 from edgetrack.drawing.labels import Labels
 from edgetrack.drawing.regions import draw_regions
 from edgetrack.drawing.shapes import draw_shapes
+from edgetrack.drawing.site_map import with_map
 from edgetrack.drawing.status import bar_height, draw_status
 from edgetrack.drawing.tracks import draw_boxes, draw_forecasts, draw_traces, label_tracks
 from edgetrack.errors import InputError, suggestion
@@ -58,4 +59,7 @@ def draw(
         from edgetrack.drawing.motion import with_motion
 
         return with_motion(picture, result, result.motion, shown["points"])
-    return with_birds_eye(picture, result, shown["points"])
+    picture = with_birds_eye(picture, result, shown["points"])
+    return (
+        with_map(picture, result.site, result.source) if result.site and shown["map"] else picture
+    )

@@ -70,7 +70,9 @@ def _check_counting(settings: OutputSettings, names: list[str]) -> None:
         raise InputError(f"--events {settings.events}: end the name in .jsonl.")
     if settings.counts and settings.counts.suffix.lower() not in counts.FORMATS:
         raise InputError(f"--counts {settings.counts}: end the name in .json or .csv.")
-    if settings.counts and not (counting.lines or counting.zones or settings.history):
+    if settings.counts and not (
+        counting.lines or counting.zones or settings.history or settings.identities
+    ):
         raise InputError(
             "--counts has nothing to count. Set counting.lines or counting.zones with --config; "
             "the page of --serve writes them for you."

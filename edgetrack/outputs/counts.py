@@ -16,6 +16,7 @@ _COLUMNS = (
     *("in", "out", "mean_speed_m_s"),
     *("entries", "exits", "occupancy", "mean_dwell_s", "max_dwell_s"),
 )
+_SITE_COLUMNS = ("visitors", "visits", "present", "mean_visit_s")
 
 
 def summary(source: str, counts: Counts | None) -> dict[str, Any]:
@@ -30,6 +31,7 @@ def summary(source: str, counts: Counts | None) -> dict[str, Any]:
         "zones": counts.zones if counts else {},
         "outages": counts.journal.outages if counts else 0,
         "gap_s": round(counts.journal.gap_s, 3) if counts else 0.0,
+        **({"site": counts.site.totals()} if counts and counts.site else {}),
     }
 
 
@@ -46,6 +48,14 @@ def _csv(figures: dict[str, Any]) -> str:
                 texts = [csv_cell(text) for text in (figures["source"], kind, name, label)]
                 numbers = ["" if part.get(key) is None else str(part[key]) for key in _COLUMNS]
                 rows.append([*texts, *numbers, str(figures["gap_s"])])
+    if site := figures.get("site"):
+        rows = [
+            rows[0] + list(_SITE_COLUMNS),
+            *(row + [""] * len(_SITE_COLUMNS) for row in rows[1:]),
+        ]
+        numbers = ["" if site[key] is None else str(site[key]) for key in _SITE_COLUMNS]
+        blanks = [""] * (2 + len(_COLUMNS))
+        rows.append([csv_cell(figures["source"]), "site", *blanks, str(figures["gap_s"]), *numbers])
     return "".join(",".join(row) + "\n" for row in rows)
 
 
@@ -72,6 +82,8 @@ class SummaryFile(Output):
     def count(self, counts: Counts) -> None:
         # An edge box's flash memory is spared while nothing happens.
         self._stale |= self._counts is None or bool(counts.events) or counts.journal.away
+        if self._counts and self._counts.site and counts.site:  # another source had the event
+            self._stale |= self._counts.site.totals() != counts.site.totals()
         self._counts = counts
         if self._holds_earlier:
             self._begin()
@@ -84,7 +96,10 @@ class SummaryFile(Output):
             self._save()
 
     def _save(self) -> None:
-        text = FORMATS[self._path.suffix.lower()](summary(self._source, self._counts))
+        figures = summary(self._source, self._counts)
+        if self._counts and self._counts.site:
+            figures["site"]["latest_visits"] = self._counts.site.visit_list()
+        text = FORMATS[self._path.suffix.lower()](figures)
         self._path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path, text)
         self._saved, self._stale, self._size = monotonic(), False, self._path.stat().st_size

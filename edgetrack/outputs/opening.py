@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from edgetrack.counting.shapes import placed_in
 from edgetrack.drawing.controls import Controls
 from edgetrack.formats.claims import claim
 from edgetrack.formats.keeping import Keeper
@@ -12,7 +13,8 @@ from edgetrack.outputs.base import Output
 from edgetrack.outputs.by_track.summary import TrackSummary
 from edgetrack.outputs.counts import SummaryFile
 from edgetrack.outputs.events import EventOutput, Listener
-from edgetrack.outputs.tracks import TracksFile
+from edgetrack.outputs.tracks import GROUND_COLUMNS, TracksFile
+from edgetrack.result import MOTION_KEYS
 from edgetrack.settings.live import RolloverSettings
 from edgetrack.settings.model import OutputSettings
 from edgetrack.settings.times import seconds_in
@@ -95,13 +97,16 @@ def open_outputs(
 
     def of_source(source: Source, motion: bool) -> Iterator[Output]:
         kept = keeper if source.live else None
+        further = [*MOTION_KEYS] if motion else []
+        if settings.identities or placed_in(controls.counting.ground, source.name):
+            further += [*GROUND_COLUMNS, "camera_track"] if settings.identities else GROUND_COLUMNS
         for path in settings.tracks:
             if path.suffix.lower() == ".xml":
                 from edgetrack.outputs.by_track.cvat import CvatFile
 
                 yield CvatFile(path_for(path, source, sources), kept)
             else:
-                yield TracksFile(path_for(path, source, sources), motion, kept)
+                yield TracksFile(path_for(path, source, sources), further, kept)
         if settings.track_summary:
             yield TrackSummary(path_for(settings.track_summary, source, sources), kept)
         if history:

@@ -1,7 +1,8 @@
 """Tracks as MOTChallenge text, CSV or JSON lines, written as they come."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.mot import format_rows
 from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
-from edgetrack.result import MOTION_KEYS, Result
+from edgetrack.result import Result
 
 VERSION = 1
 _RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")
+GROUND_COLUMNS = ("ground_x", "ground_y", "ground_speed")
 _CSV_HEADER = (
     "frame,time,id,class,score,x1,y1,x2,y2,vx,vy,detection,depth,x,y,z,"
     "closing_speed,time_to_contact\n"
@@ -33,6 +35,7 @@ def track_records(result: Result, shapes: bool = True) -> list[dict[str, Any]]:
         "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
         **_range_columns(result),
         **(result.motion.columns() if result.motion else {}),
+        **_site_columns(result),
         **(_shape_columns(result) if shapes else {}),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -41,11 +44,22 @@ def track_records(result: Result, shapes: bool = True) -> list[dict[str, Any]]:
 def _range_columns(result: Result) -> dict[str, list[Any]]:
     if result.ranges is None:
         return {key: [None] * len(result.tracks) for key in _RANGE_KEYS}
-    columns = {}
-    for key, values in zip(_RANGE_KEYS, result.ranges, strict=True):
-        known = np.isfinite(values if values.ndim == 1 else values.sum(axis=1)).tolist()
-        columns[key] = [v if ok else None for v, ok in zip(_rounded(values, 2), known, strict=True)]
+    return dict(zip(_RANGE_KEYS, map(_known, result.ranges), strict=True))
+
+
+def _site_columns(result: Result) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {}
+    if result.ground:
+        columns["ground"], columns["ground_speed"] = map(_known, result.ground)
+    if result.site:
+        columns["camera_track"] = [track or None for track in result.camera_tracks.tolist()]
     return columns
+
+
+def _known(values: np.ndarray) -> list[Any]:
+    """Rounded, with None for a row that holds a NaN."""
+    known = np.isfinite(values if values.ndim == 1 else values.sum(axis=1)).tolist()
+    return [value if ok else None for value, ok in zip(_rounded(values, 2), known, strict=True)]
 
 
 def _shape_columns(result: Result) -> dict[str, list[Any]]:
@@ -68,14 +82,15 @@ def _json_line(result: Result) -> str:
     return json.dumps(line | {"version": VERSION}) + "\n"
 
 
-def _csv_rows(result: Result) -> str:
+def _csv_rows(result: Result, further: Sequence[str] = ()) -> str:
     rows = []
     for track in track_records(result, shapes=False):
         cells = [result.frame, round(result.time, 6), track["id"], csv_cell(track["class"])]
         cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
         cells += [track["depth"], *(track["position"] or [None] * 3)]
         cells += [track["closing_speed"], track["time_to_contact"]]
-        cells += [track[key] for key in MOTION_KEYS if key in track]
+        track["ground_x"], track["ground_y"] = track.get("ground") or (None, None)
+        cells += [track.get(column) for column in further]
         rows.append(",".join("" if cell is None else str(cell) for cell in cells) + "\n")
     return "".join(rows)
 
@@ -88,10 +103,14 @@ FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
 
 
 class TracksFile(Output):
-    def __init__(self, path: Path, motion: bool = False, keeper: Keeper | None = None) -> None:
+    def __init__(
+        self, path: Path, further: Sequence[str] = (), keeper: Keeper | None = None
+    ) -> None:
+        """`further` are a CSV's columns after the usual ones."""
         header, self._format = FORMATS[path.suffix.lower()]
-        if header and motion:
-            header = ",".join([header.rstrip(), *MOTION_KEYS]) + "\n"
+        if header:
+            header = ",".join([header.rstrip(), *further]) + "\n"
+            self._format = partial(_csv_rows, further=further)
         self._file = LineFile(path, header, keeper)
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:

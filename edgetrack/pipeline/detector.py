@@ -13,6 +13,7 @@ from edgetrack.classes import class_numbers
 from edgetrack.errors import InputError
 from edgetrack.pipeline.focus import objection
 from edgetrack.settings.model import DetectorSettings, Settings
+from edgetrack.settings.section import listed
 from edgetrack.sources import Source
 from engines import Engine, WeightsMissingError, find_weights, open_engine
 
@@ -34,7 +35,12 @@ def open_detectors(
     if settings.focus == "on" and (settings.detections or settings.detector == "motion"):
         log.warning("Focus stays off, because no network runs.")
     if settings.detections:
-        return [_recorded(settings.detections, settings, sources)]
+        if len(paths := listed(settings.detections)) != len(sources):
+            raise InputError(
+                f"--detections holds the boxes of one source. Give it once for each --source, in "
+                f"their order: {len(sources)} in all, not {len(paths)}."
+            )
+        return [_recorded(*pair, settings) for pair in zip(paths, sources, strict=True)]
     if settings.detector == "yolo":
         try:
             return _with_model(settings, sources, resources)
@@ -60,13 +66,11 @@ def _with_blurred(settings: Settings) -> Settings:
     return settings.model_copy(update={"classes": classes, "conf": conf})
 
 
-def _recorded(path: Path, settings: DetectorSettings, sources: Sequence[Source]) -> Detector:
+def _recorded(path: Path, source: Source, settings: DetectorSettings) -> Detector:
     from detectors.recorded import RecordedDetector
     from edgetrack.formats.detections import read_detections
 
-    if len(sources) > 1:
-        raise InputError("--detections holds the boxes of one source. Give one --source with it.")
-    (source,), recorded = sources, read_detections(path)
+    recorded = read_detections(path)
     last = max(recorded.frames, default=0)
     if source.frame_count and last > 1.05 * source.frame_count + 1:  # the count is an estimate
         message = "%s has boxes up to frame %d, but %s has about %d frames. Do they go together?"

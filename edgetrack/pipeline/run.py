@@ -1,7 +1,7 @@
 """The stages, each on threads of its own."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from time import sleep
 
@@ -22,7 +22,8 @@ class Run(Stages):
         detected = self._start_detecting()
         wanted = self._unless_held(detected)
         tracked = self._resources.enter_context(closing(Worker("track", self.track, wanted)))
-        drawn = self._resources.enter_context(closing(Worker("draw", self.draw, tracked)))
+        whole = self._whole_instants(tracked)
+        drawn = self._resources.enter_context(closing(Worker("draw", self.draw, whole)))
         for job in drawn.waiting_with(self._idle):
             self.write(job, detected.dropped)
             if isinstance(job, Job):
@@ -38,6 +39,18 @@ class Run(Stages):
                 self.controls.wait_while_held()
             begun.add(job.index)
             yield job
+
+    def _whole_instants(self, jobs: Iterable[Job | Outage]) -> Iterator[Job | Outage]:
+        """Holds a frame back until the site has had the other sources' frames of its instant."""
+        held: list[Job | Outage] = []
+        for job in jobs:
+            held.append(job)
+            if not (isinstance(job, Job) and job.frame.more_at_once):
+                yield from held
+                held = []
+        if held and self.site:  # stopped in between
+            self.site.finish_instant()
+            yield from held
 
     def _linger(self) -> None:
         def wanted() -> bool:
@@ -69,10 +82,12 @@ class Run(Stages):
         # Files gain from slack between the stages; for a live source, slack is delay.
         slack = 2 if any(source.live for source in self.sources) else 4
         window = lanes * min(settings.detect_every, 4) + slack
+        in_step = settings.identities and len(self.sources) > 1 and not self.sources[0].live
+        window += len(self.sources) * in_step
         # Focus plans a frame from the tracks of the one before, so timing never changes a plan.
         in_turn = any(step.focus for step in self.steps)
         self._scheduler = Scheduler(
-            self.sources, self.detect, lanes, window, settings.max_frames, in_turn
+            self.sources, self.detect, lanes, window, settings.max_frames, in_turn, in_step
         )
         if self.controls.stopped:
             self._scheduler.stop()

@@ -12,6 +12,7 @@ from time import perf_counter
 
 from edgetrack.pipeline.jobs import Job, Outage
 from edgetrack.sources import Frame, Source
+from edgetrack.sources.base import same_instant
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,10 @@ class Scheduler:
         window: int,
         max_frames: int | None = None,
         in_turn: bool = False,
+        in_step: bool = False,
     ) -> None:
+        """With `in_step`, several recordings' frames are taken in the order of their times."""
+        self._in_step, self._due = in_step, list[int]()
         self.dropped, self._in_turn = 0, in_turn
         self._work, self._credit, self._max_frames = work, window, max_frames
         self._feeds = deque(_Feed(index, source) for index, source in enumerate(sources))
@@ -174,7 +178,11 @@ class Scheduler:
             return None
 
     def _next_task(self) -> Callable[[], Job | Outage] | None:
+        if self._in_step and not self._due:
+            self._due = self._next_instant()
         for feed in self._feeds:
+            if self._in_step and self._due[:1] != [feed.index]:
+                continue
             if feed.held or feed.taken == self._max_frames:
                 continue
             if outage := feed.outage():
@@ -184,8 +192,19 @@ class Scheduler:
                 self._feeds.append(feed)  # its turn comes again after all the others'
                 feed.taken, feed.held = feed.taken + 1, self._in_turn
                 self._has_room.notify_all()
+                if self._in_step:
+                    del self._due[0]
+                    feed.waiting[0].more_at_once = bool(self._due)
+                    self._can_start.notify()
                 return partial(self._work, feed.index, feed.waiting.popleft(), feed.taken - 1)
         return None
+
+    def _next_instant(self) -> list[int]:
+        """The sources that have a frame of it. None, until each has shown its next frame."""
+        feeds = [feed for feed in self._feeds if feed.taken != self._max_frames]
+        if not all(feed.waiting or feed.ended for feed in feeds):
+            return []
+        return same_instant({feed.index: feed.waiting[0].time for feed in feeds if feed.waiting})
 
     def _finished(self) -> bool:
         drained = [

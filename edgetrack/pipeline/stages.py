@@ -3,10 +3,11 @@
 import atexit
 import ctypes
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from detectors.base import Detector
 from edgetrack.drawing import draw
@@ -20,15 +21,16 @@ from edgetrack.pipeline.channels import channel_type
 from edgetrack.pipeline.detector import open_detectors
 from edgetrack.pipeline.jobs import Job, Outage
 from edgetrack.pipeline.step import Step
-from edgetrack.result import Result
+from edgetrack.result import Counts
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_sources
 from edgetrack.sources.origins import set_origins
 from edgetrack.tegrastats import Tegrastats
 
+if TYPE_CHECKING:
+    from edgetrack.pipeline.site.stage import Site
+
 S = TypeVar("S", bound="Stages")
-# Takes every source's results in turn, with their time in seconds on a clock that all share.
-SiteStage = Callable[[Result, float], None]
 
 
 class Stages:
@@ -46,7 +48,8 @@ class Stages:
     ) -> None:
         self.settings = settings
         self.controls = Controls(self._stop_reading, settings.draw.model_dump())
-        self.site_stages: list[SiteStage] = []
+        self.site: Site | None = None
+        self._written: dict[int, Counts] = {}  # the latest, by source, in the order of writing
         kind, counting = channel_type(settings), settings.counting if settings.reports else None
         with ExitStack() as resources:
             self.sources = sources = sources or open_sources(settings)
@@ -60,10 +63,15 @@ class Stages:
                 resources.enter_context(closing(Step(source, detector, settings, kind, counting)))
                 for source, detector in zip(sources, detectors, strict=True)
             ]
+            if settings.identities:
+                from edgetrack.pipeline.site import stage
+
+                self.site = resources.enter_context(closing(stage.Site(self.steps, settings)))
             self.recorder = self._open_recorder(detectors[0], resources, keeper)
             self.outputs = [self.recorder, *open_files(kind.reports_motion)]
+            resources.callback(self._end_visits)
             self._resources = resources.pop_all()
-        self._started, self._pid = perf_counter(), os.getpid()
+        self._pid = os.getpid()
         # A program may end with the run still open. Threads left inside a library would abort the
         # process, and the outputs would lose their ends.
         atexit.register(self.close)
@@ -72,16 +80,16 @@ class Stages:
         return Job(index, frame, self.steps[index].detect(frame, taken_before))
 
     def track(self, job: Job | Outage) -> None:
-        step = self.steps[job.index]
+        """With identities, a job is finished only with the last one of its instant."""
+        step, site = self.steps[job.index], self.site
         step.count_with(self.controls.counting)
         if isinstance(job, Outage):
-            job.counts = step.wait(job.time_s)
-            return
-        job.result = step.track(job.frame, job.detections)
-        # Recordings are taken to start together; a camera's frame counts from when it arrived.
-        shared_s = job.frame.captured - self._started if step.source.live else job.frame.time
-        for stage in self.site_stages:
-            stage(job.result, shared_s)
+            job.counts = site.wait(step, job.time_s) if site else step.wait(job.time_s)
+        elif site:
+            job.result = step.follow(job.frame, job.detections)
+            site.add(job)
+        else:
+            job.result = step.track(job.frame, job.detections)
 
     def draw(self, job: Job | Outage) -> None:
         if isinstance(job, Job) and any(output.wants_picture for output in self._outputs_of(job)):
@@ -91,6 +99,9 @@ class Stages:
 
     def write(self, job: Job | Outage, dropped: int = 0) -> None:
         outputs = self._outputs_of(job)
+        if self.site and (counts := job.result.counts if isinstance(job, Job) else job.counts):
+            self._written.pop(job.index, None)
+            self._written[job.index] = counts
         if isinstance(job, Job):
             with job.frame.timer("output"):
                 for output in outputs:
@@ -101,6 +112,19 @@ class Stages:
         elif job.counts:
             for output in outputs:
                 output.count(job.counts)
+
+    def _end_visits(self) -> None:
+        """Every source gets the site's final figures, and the last one its final events."""
+        written = list(self._written.items())
+        if not (written and (site := written[-1][1].site)):
+            return
+        for index, counts in written:
+            journal, last = counts.journal.copy(), index == written[-1][0]
+            endings = [
+                visit.ending("stopped") for visit in site.under_way if last and visit.counted
+            ]
+            final = replace(counts, events=journal.tell(endings), journal=journal, site=site)
+            self.write(Outage(index, journal.time_s, final))
 
     def _outputs_of(self, job: Job | Outage) -> list[Output]:
         return [out for out in self.outputs if out.source in (None, self.sources[job.index])]

@@ -1,5 +1,6 @@
 """What happens to a frame. The threaded run, `Pipeline`, ROS, `replay` and `batch` all call it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from detectors.base import Detector
 from detectors.shapes import Shapes, split_shapes
 from edgetrack.counting.counter import Counter
+from edgetrack.events import Event
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.channels import Channel, channel_type
 from edgetrack.pipeline.focus import focus_stage
@@ -39,7 +41,7 @@ class Step:
         )
         self._shapes = TrackShapes()
         self._layers, self._predicted = settings.draw.model_dump(), frozenset[int]()
-        self._time_s, self._breaks = 0.0, 0
+        self._time_s, self._breaks, self._after_break = 0.0, 0, False
 
     def process(self, frame: Frame) -> Result:
         return self.track(frame, self.detect(frame, frame.number - 1))
@@ -55,8 +57,12 @@ class Step:
 
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """The second half, which takes the frames in order."""
-        after_break = frame.breaks != self._breaks
-        if after_break:  # or an old track could claim whoever is there now
+        return self.count(frame, self.follow(frame, detections))
+
+    def follow(self, frame: Frame, detections: np.ndarray | None) -> Result:
+        """`track` without the counting, before which a site may put in its own IDs."""
+        self._after_break = frame.breaks != self._breaks
+        if self._after_break:  # or an old track could claim whoever is there now
             self._age(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
         rows, shapes = self._tracked(detections)
@@ -64,10 +70,14 @@ class Step:
         result.shapes = self._shapes.follow(result, shapes)
         if frame.image.size:
             self._prepare_picture(result, detections)
+        return result
+
+    def count(self, frame: Frame, result: Result, news: Sequence[Event] = ()) -> Result:
+        """`news` are the site's events, which are numbered among this source's."""
         if self._counter:
             with frame.timer("count"):
                 alive_ids = self.channel.tracker.alive_ids
-                result.counts = self._counter.update(result, alive_ids, after_break)
+                result.counts = self._counter.update(result, alive_ids, self._after_break, news)
         return result
 
     def count_with(self, counting: CountingSettings) -> None:
@@ -75,11 +85,11 @@ class Step:
         if self._counter:
             self._counter.settings = counting
 
-    def wait(self, until_s: float) -> Counts | None:
+    def wait(self, until_s: float, news: Sequence[Event] = ()) -> Counts | None:
         """The camera has given no frame up to this time. Its tracks age and end without it."""
         self._age(until_s)
         alive_ids = self.channel.tracker.alive_ids
-        return self._counter.expire(until_s, alive_ids) if self._counter else None
+        return self._counter.expire(until_s, alive_ids, news) if self._counter else None
 
     def _tracked(self, detections: np.ndarray | None) -> tuple[np.ndarray | None, Shapes | None]:
         """The rows and their shapes, without those that were found only to be hidden."""

@@ -80,6 +80,8 @@ def declare(node: Any, flags: Mapping[str, Any], assignments: Sequence[str] | No
             raise InputError(f"{name} must be true or false, not {values[name]!r}.")
     config = None if values["config"] is None else Path(str(values["config"])).expanduser()
     settings = load_settings(config, assignments, {name: values[name] for name in _SETTINGS})
+    if settings.identities:
+        raise InputError("identities is for runs on cameras and files. The ROS node has none.")
     return Parameters(
         mode,
         settings,

@@ -13,5 +13,6 @@ class DrawSettings(Section):
     traces: bool = True
     forecasts: bool = True
     points: bool = True  # of the LiDAR
+    map: bool = True  # of the site, with --identities
     counts: bool = True  # lines and zones, with their counts
     regions: bool = False  # where focus had the network look

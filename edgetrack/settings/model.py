@@ -16,7 +16,16 @@ from edgetrack.settings.live import (
     ServerSettings,
     StreamSettings,
 )
-from edgetrack.settings.section import AnyCase, OneOrMore, Section, Text, UserPath, comma_separated
+from edgetrack.settings.section import (
+    AnyCase,
+    OneOrMore,
+    Section,
+    Text,
+    UserPath,
+    comma_separated,
+    listed,
+)
+from edgetrack.settings.site import SiteSettings
 from edgetrack.settings.times import TimeOfDay
 
 VERSION = 1
@@ -81,6 +90,11 @@ class _Runtime(Section):
     device: str = "auto"
 
 
+class _Identities(Section):
+    identities: bool = False  # one ID for an object across sources and absences
+    site: SiteSettings = SiteSettings()
+
+
 class ClassSettings(Section):
     """Which of the detector's boxes are tracked, and which are hidden in pictures."""
 
@@ -111,7 +125,7 @@ class SourceSettings(_Rig):
 
 class DetectorSettings(ClassSettings, _Runtime):
     detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
-    detections: UserPath | None = None
+    detections: UserPath | list[UserPath] | None = None  # a list has one for each source
     model: Text = "yolov8n.pt"
     engine: Text | None = None
     model_family: Annotated[ModelFamily, AnyCase] | None = None
@@ -125,6 +139,12 @@ class DetectorSettings(ClassSettings, _Runtime):
     def _one_side_or_two(cls, size: Any) -> Any:
         sides = comma_separated(size.lower().replace("x", ",") if isinstance(size, str) else size)
         return sides[0] if len(sides) == 1 else sides or None
+
+    @field_validator("detections", mode="before")
+    @classmethod
+    def _one_file_or_more(cls, given: Any) -> Any:
+        short = isinstance(given, list | tuple) and len(given) < 2
+        return next(iter(given), None) if short else given
 
     @model_validator(mode="after")
     def _one_detector(self) -> "DetectorSettings":
@@ -140,7 +160,7 @@ class DetectorSettings(ClassSettings, _Runtime):
         return self
 
 
-class StepSettings(_Rig, ClassSettings, _Runtime):
+class StepSettings(_Identities, _Rig, ClassSettings, _Runtime):
     detect_every: int = Field(default=1, ge=1, le=100)
     focus: Annotated[Literal["auto", "on", "off"], BeforeValidator(_on_or_off)] = "auto"
     tracker: TrackerChoice = TrackerChoice()
@@ -151,7 +171,7 @@ class StepSettings(_Rig, ClassSettings, _Runtime):
     draw: DrawSettings = DrawSettings()
 
 
-class OutputSettings(Section):
+class OutputSettings(_Identities):
     show: bool | None = None
     output: UserPath | None = None
     tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
@@ -174,7 +194,11 @@ class OutputSettings(Section):
     def reports(self) -> bool:
         """Whether anything is counted, or events go anywhere."""
         wanted = self.counts or self.events or self.history or self.mqtt or self.serve
-        return bool(wanted or self.track_summary) or self.counting != CountingSettings()
+        return (
+            self.identities
+            or bool(wanted or self.track_summary)
+            or self.counting != CountingSettings()
+        )
 
 
 class Settings(OutputSettings, StepSettings, DetectorSettings, SourceSettings):
@@ -185,7 +209,7 @@ class Settings(OutputSettings, StepSettings, DetectorSettings, SourceSettings):
     @property
     def input_files(self) -> list[Path]:
         """Those that are read besides the sources."""
-        named = self.detections, self.model, self.engine, self.reid, self.calib
+        named = *listed(self.detections), self.model, self.engine, self.reid, self.calib
         return [Path(file) for file in named if file]
 
     @field_validator("version")

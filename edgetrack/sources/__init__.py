@@ -57,7 +57,9 @@ def open_source(text: str, settings: SourceSettings) -> Source:
         return Demo()
     path = os.path.expanduser(text)
     if os.path.exists(path) and not text.startswith(_CAMERA_DEVICES):
-        return _open_recording(Path(path), settings)
+        recording = _open_recording(Path(path), settings)
+        recording.path = Path(path)
+        return recording
     if source := _open_live(text, settings):
         return source
     raise InputError(

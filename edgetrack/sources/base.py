@@ -35,6 +35,9 @@ class Frame:
     captured: float = 0.0
     stages: dict[str, float] = field(default_factory=dict)  # milliseconds
     breaks: int = field(default=0, kw_only=True)  # how often a live source has stalled or left
+    more_at_once: bool = field(
+        default=False, kw_only=True
+    )  # another source's of this instant is next
     # The LiDAR's scan: its file, or rows that begin x, y, z in the LiDAR's axes.
     scan: Path | np.ndarray | None = field(default=None, kw_only=True)
     # With focus: which detections optical flow carried, and where the network looked.
@@ -66,6 +69,8 @@ class Source(ABC):
     problem: str | None = None  # why it is away; safe to show
     reconnections = 0
     created_s: float | None = None  # a recording's own time of day, in seconds since 1970
+    path: Path | None = None  # of a recording
+    homography: np.ndarray | None = None  # from its pixels to the ground, if it comes with one
     digest = ""  # tells a recording from others of its name and length
     origin = Origin()  # set as a run opens
     calibration: "Calibration | None" = None  # with one, tracks get depth from the frames' scans
@@ -98,6 +103,12 @@ def check_size(name: object, height: int, width: int) -> None:
             f"{name} has frames of {width}x{height}, over the limit of {MAX_PIXELS // 10**6} "
             "megapixels. Scale it down first."
         )
+
+
+def same_instant(times_s: Mapping[int, float]) -> list[int]:
+    """Of the sources whose next frames have these times, those whose turn it is."""
+    first_s = min(times_s.values(), default=0.0)
+    return sorted(index for index, time_s in times_s.items() if time_s - first_s < 0.005)
 
 
 def same_file(one: Path, other: Path) -> bool:

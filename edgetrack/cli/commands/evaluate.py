@@ -1,6 +1,7 @@
 """The `eval` command."""
 
 import json
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from edgetrack.cli import datasets
+
+log = logging.getLogger(__name__)
 
 _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW", "FP", "FN")
 
@@ -22,6 +25,14 @@ def command(
     switches: Annotated[
         bool, typer.Option("--switches", help="List every ID switch with its frame and IDs.")
     ] = False,
+    identities: Annotated[
+        bool | None,
+        typer.Option(
+            help="Combine the sequences as cameras of one site, where an object has one ID. "
+            "Default: if one has a homography.txt.",
+            show_default=False,
+        ),
+    ] = None,
     as_json: datasets.AsJson = False,
 ) -> None:
     """Score results against ground truth with TrackEval: HOTA, MOTA, IDF1 and the rest."""
@@ -31,7 +42,12 @@ def command(
     scored = scorer.score_folder(results, switches)
     each = {name: scorer.figures([result]) for name, result in scored.items()}
     report: dict[str, Any] = {}
-    for category, combined in scorer.figures(scored.values()).items():
+    if identities is None:
+        identities = len(scored) > 1 and any(dataset.glob("*/homography.txt"))
+    if identities:
+        log.info("Combining the sequences as one site. --no-identities scores each by itself.")
+    together = [scorer.score_site(results)] if identities else scored.values()
+    for category, combined in scorer.figures(together).items():
         by_sequence = {name: figures[category] for name, figures in each.items()}
         if scorer.has_own_classes:  # a sequence without the class would seem to score zero
             present = (n for n in each if scored[n].has_truth(category) or by_sequence[n]["FP"])

@@ -131,7 +131,12 @@ def _print_counts(
 ) -> None:
     from edgetrack.evaluation.terminal import print_table
     from edgetrack.outputs.history.report.figures import period
-    from edgetrack.outputs.history.report.tables import printable, tables, with_classes
+    from edgetrack.outputs.history.report.tables import (
+        printable,
+        tables,
+        visitor_tables,
+        with_classes,
+    )
 
     if every:
         rows = history.counts(query, every, zone)
@@ -139,6 +144,8 @@ def _print_counts(
         rows = with_classes(history.counts(whole), history.counts(whole, by_class=True))
     _print([f"{period(whole.start_ms / 1000, whole.end_ms / 1000, zone)}\n\n"])
     for table in tables(rows, speed_unit, timed=bool(every)):
+        print_table(*table)
+    for table in visitor_tables(history.visitors(query, every, zone), timed=bool(every)):
         print_table(*table)
     if not rows:
         _print(["Nothing was watched in this time.\n"])

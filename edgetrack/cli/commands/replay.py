@@ -2,16 +2,19 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from edgetrack.cli import datasets
 from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
 
+if TYPE_CHECKING:
+    from edgetrack.settings import Settings
+
 log = logging.getLogger(__name__)
 
 
-@with_flags("tracker", *TRACKER, "reid")
+@with_flags("tracker", *TRACKER, "reid", "identities")
 def command(
     flags: dict[str, Any],
     dataset: datasets.Dataset,
@@ -24,7 +27,8 @@ def command(
 ) -> None:
     """Track the recorded detections of a data set, and write results in its format.
 
-    Uses camera motion and poses where the folder has them, and never ground truth.
+    Uses camera motion and poses where the folder has them, and never ground truth. With
+    --identities, the sequences are cameras of one site, which start together.
     """
     settings = settings_from(flags)
 
@@ -34,6 +38,11 @@ def command(
 
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
+    if settings.identities:
+        if video:
+            raise InputError("--video is for KITTI. To see a site, track its videos with --output.")
+        _replay_site(dataset, sequences, settings, out)
+        return
     benchmark = open_benchmark(dataset)
     names = select(dataset, benchmark.sequences, sequences)
     benchmark.check(names, settings, video=video is not None)
@@ -46,6 +55,17 @@ def command(
         write_atomically(out / f"{name}.txt", replayed.text)
         us = 1e6 * replayed.tracking_s / max(replayed.frames, 1)
         log.info("%s: %d frames, %.0f us a frame", name, replayed.frames, us)
+
+
+def _replay_site(dataset: Path, wanted: list[str] | None, settings: "Settings", out: Path) -> None:
+    from edgetrack.evaluation.mot.site import read_site, replay_site
+    from edgetrack.formats.writing import write_atomically
+
+    cameras = read_site(dataset, wanted)
+    for camera in cameras:
+        datasets.prepare_output(out / f"{camera.name}.txt")
+    for name, text in replay_site(cameras, settings).items():
+        write_atomically(out / f"{name}.txt", text)
 
 
 def _videos(path: Path, names: list[str]) -> dict[str, Path]:

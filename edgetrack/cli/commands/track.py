@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "reid", "max_frames")
+@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "reid", "identities", "max_frames")
 def command(
     flags: dict[str, Any],
     more_sources: Annotated[
@@ -40,7 +40,10 @@ def command(
     calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
     depth: Annotated[str | None, option("METHOD", "cluster (the default), median or off.")] = None,
     detections: Annotated[
-        Path | None, option("FILE", "Recorded boxes (MOT or KITTI) in place of a detector.")
+        list[Path] | None,
+        option(
+            "FILE", "Recorded boxes (MOT or KITTI) in place of a detector; one for each source."
+        ),
     ] = None,
     camera_motion: Annotated[
         bool | None,
@@ -121,6 +124,9 @@ def _track(settings: "Settings") -> None:
         log.info("Stopped.")
     for line in (line for found in findings for line in found.lines()):
         log.info("%s", line)
+    if run.site:
+        totals = run.site.state().totals()
+        log.info("%d visitors made %d visits.", totals["visitors"], totals["visits"])
     written = [str(path) for path in output_paths(settings, run.sources) if path.exists()]
     if written and any(found.frames for found in findings):
         log.info("Wrote %s", ", ".join(written))

@@ -105,16 +105,20 @@ class MotBenchmark:
         return self._read[name]
 
 
-def replay_sequence(sequence: MotSequence, settings: Settings) -> tuple[Replayed, int]:
-    """The results, and how many bad boxes the tracker dropped."""
+def recorded_step(sequence: MotSequence, settings: Settings) -> Step:
     wanted, settings = settings.classes, with_known_classes(settings, sequence.names)
     boxes = dict(enumerate(sequence.detections, 1))
     classes = class_numbers(settings.classes, sequence.names)
     if wanted and not classes and len(sequence.names) > 1:  # it has classes, and none of those
         classes = []
     detector = RecordedDetector(boxes, sequence.names, conf=settings.conf, classes=classes)
+    return Step(sequence, detector, settings, ImageChannel)
+
+
+def replay_sequence(sequence: MotSequence, settings: Settings) -> tuple[Replayed, int]:
+    """The results, and how many bad boxes the tracker dropped."""
     lines, tracking_ms = [], 0.0
-    with closing(Step(sequence, detector, settings, ImageChannel)) as step:
+    with closing(recorded_step(sequence, settings)) as step:
         # The first call loads the compiled kernels, which must not count as tracking time.
         step.channel.tracker.update([[0, 0, 10, 10, 1, 0]])
         step.channel.tracker.reset()

@@ -37,6 +37,7 @@ class MotSequence(Source):
     names: Mapping[int, str] = field(default_factory=lambda: {0: "person"})
     name: str = ""
     cuts: frozenset[int] | None = None
+    homography: np.ndarray | None = None
     evenly_timed = True
 
     @property

@@ -1,6 +1,7 @@
 """Ground truth and results as checked arrays, so that a bad row is refused with its line."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,6 +44,17 @@ class Labels:
         order = np.argsort(self.frames, kind="stable")
         starts, ends = np.searchsorted(self.frames[order], [frames, frames + 1])
         return [order[start:end] for start, end in zip(starts, ends, strict=True)]
+
+
+def end_to_end(parts: Sequence[Labels], starts: Sequence[int]) -> Labels:
+    """As one sequence, in which each part's frames follow its entry of `starts`."""
+    return Labels(
+        np.concatenate([part.frames + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.ids for part in parts]),
+        np.concatenate([part.boxes for part in parts]),
+        np.concatenate([part.classes for part in parts]),
+        {key: np.concatenate([part.extras[key] for part in parts]) for key in parts[0].extras},
+    )
 
 
 def mot_labels(table: Table, length: int | None, is_truth: bool) -> Labels:

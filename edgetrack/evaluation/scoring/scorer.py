@@ -126,6 +126,26 @@ class Scorer:
             scored[name] = self._score(name, table, switches)
         return scored
 
+    def score_site(self, results: Path) -> Scored:
+        """The sequences end to end, so that a box is right only under its object's one ID."""
+        if self._kitti:
+            raise InputError(f"{self._dataset} is a KITTI folder, and so no site of fixed cameras.")
+        truths, found, starts = [], [], [0]
+        for name in self.sequences:
+            path = results if results.is_file() else _results_file(results, name)
+            truth, own = self._both(name, read_table(path))
+            truths.append(truth)
+            found.append(own)
+            starts.append(starts[-1] + max(truth.frames.max(initial=0), own.frames.max(initial=0)))
+        both = labels.end_to_end(truths, starts), labels.end_to_end(found, starts)
+        _check_id_count(*both, results, self._dataset)
+        frames, rules = _frames_to_score(*both, None, WHOLE), self._rules(self.sequences[0])
+        classes = {
+            name: {key: metric.eval_sequence(data) for key, metric in self._metrics.items()}
+            for name, data in self._by_class("site", *both, frames, rules)
+        }
+        return Scored(classes, [])
+
     def score_text(
         self, sequence: str, text: str, hota_only: bool = False, part: Part = WHOLE
     ) -> Scored:
@@ -162,12 +182,7 @@ class Scorer:
         self, name: str, table: Table, switches: bool, hota_only: bool = False, part: Part = WHOLE
     ) -> Scored:
         path, length = self._files[name]
-        if self._own:
-            truth, results = self._own.truth[name], self._own.results(name, table, length)
-        else:
-            if name not in self._truth:
-                self._keep_truth(name, read_table(path))
-            truth, results = self._truth[name], self._labels(table, length, is_truth=False)
+        truth, results = self._both(name, table)
         if not hota_only:
             _check_id_count(truth, results, table.path, path)
         frames, rules = _frames_to_score(truth, results, length, part), self._rules(name)
@@ -181,6 +196,15 @@ class Scorer:
                 as_in_files = frames - 1 if self._kitti else frames
                 scored.switches.extend(find_switches(data, class_name, as_in_files.tolist()))
         return scored
+
+    def _both(self, name: str, table: Table) -> tuple[Labels, Labels]:
+        """A sequence's ground truth, and the results in `table`."""
+        path, length = self._files[name]
+        if self._own:
+            return self._own.truth[name], self._own.results(name, table, length)
+        if name not in self._truth:
+            self._keep_truth(name, read_table(path))
+        return self._truth[name], self._labels(table, length, is_truth=False)
 
     def _by_class(
         self, sequence: str, truth: Labels, results: Labels, frames: np.ndarray, rules: Any

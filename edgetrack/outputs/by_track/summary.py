@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edgetrack.events import camera_track
 from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
@@ -28,6 +29,7 @@ class _Journey:
     place: tuple[float, float]  # the box's centre
     last_step: tuple[float, float]
     labels: Counter[str] = field(default_factory=Counter)
+    id: int = 0  # with identities, the latest
     stepped_px: float = 0.0
     measured_m: float = 0.0  # over the time in which its speed was known
     measured_s: float = 0.0
@@ -37,14 +39,14 @@ class _Journey:
         if (step_px := math.dist(place, self.last_step)) > _STRIDE * size_px:
             self.stepped_px, self.last_step = self.stepped_px + step_px, place
 
-    def row(self, track: int) -> str:
+    def row(self) -> str:
         duration_s = self.last[1] - self.first[1]
         distance_px = self.stepped_px + math.dist(self.place, self.last_step)
         speed_m_s = self.measured_m / self.measured_s if self.measured_s > 0 else None
         figures = [self.first[1], self.last[1], duration_s]
         figures += [distance_px, distance_px / duration_s if duration_s > 0 else math.nan]
         figures += [math.nan] * 2 if speed_m_s is None else [speed_m_s * duration_s, speed_m_s]
-        cells = [track, csv_cell(self.labels.most_common(1)[0][0]), self.first[0], self.last[0]]
+        cells = [self.id, csv_cell(self.labels.most_common(1)[0][0]), self.first[0], self.last[0]]
         cells += ["" if math.isnan(figure) else round(figure, 3) for figure in figures]
         utc = (
             None
@@ -64,25 +66,32 @@ class TrackSummary(Output):
         counts, tracks, now = result.counts, result.tracks, (result.frame, result.time)
         assert counts is not None
         self.count(counts)
-        rows = zip(tracks.ids.tolist(), result.labels, tracks.boxes.tolist(), strict=True)
-        for track, label, (x1, y1, x2, y2) in rows:
+        columns = result.camera_tracks.tolist(), tracks.ids.tolist(), result.labels
+        for track, shown, label, (x1, y1, x2, y2) in zip(
+            *columns, tracks.boxes.tolist(), strict=True
+        ):
+            if not track:
+                continue
             place = (x1 + x2) / 2, (y1 + y2) / 2
             if (journey := self._journeys.get(track)) is None:
                 journey = self._journeys[track] = _Journey(
                     now, counts.journal.at_s, now, place, place
                 )
-            if track in counts.speeds:
-                journey.measured_m += counts.speeds[track] * (result.time - journey.last[1])
+            journey.id = shown
+            if shown in counts.speeds:
+                journey.measured_m += counts.speeds[shown] * (result.time - journey.last[1])
                 journey.measured_s += result.time - journey.last[1]
             journey.labels[label] += 1
             journey.move(result, place, math.sqrt(abs((x2 - x1) * (y2 - y1))))
 
     def count(self, counts: Counts) -> None:
-        self._end([event["track"] for event in counts.events if event["type"] == "track_ended"])
+        self._end(
+            [camera_track(event) for event in counts.events if event["type"] == "track_ended"]
+        )
 
     def _end(self, tracks: list[int]) -> None:
         ended = [track for track in tracks if track in self._journeys]
-        self._file.write("".join(self._journeys.pop(track).row(track) for track in ended))
+        self._file.write("".join(self._journeys.pop(track).row() for track in ended))
 
     def close(self) -> None:
         try:

@@ -8,7 +8,7 @@ from uuid import uuid4
 import numpy as np
 
 from edgetrack.drawing import clean_picture
-from edgetrack.events import Event
+from edgetrack.events import Event, camera_track
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.history import pictures
 from edgetrack.outputs.history.database import SPAN_MS
@@ -85,7 +85,11 @@ class HistoryOutput(Output):
                 span.source, at_ms, pictures.background(clean_picture(result))
             )
         lives = counts.journal.lives
-        self._heat.add((lives[n].last for n in result.tracks.ids.tolist()), self._size, passed_s)
+        self._heat.add(
+            (lives[n].last for n in result.camera_tracks.tolist() if n in lives),
+            self._size,
+            passed_s,
+        )
         if monotonic() >= self._heat_due:
             self._save_heat(span)
 
@@ -130,10 +134,10 @@ class HistoryOutput(Output):
         for event in counts.events:
             entry = Entry(self._at_ms(counts), self._run, event, _occupancy(event, counts))
             if event["type"] == "track_ended":
-                self._last_looks.pop(event["track"], None)
+                self._last_looks.pop(camera_track(event), None)
             elif event["type"] in _PICTURED:
-                entry.picture = self._last_looks.get(event["track"])
-                if result and result.image.size and (box := _box(result, event["track"])):
+                entry.picture = self._last_looks.get(camera_track(event))
+                if result and result.image.size and (box := _box(result, camera_track(event))):
                     image = clean_picture(result) if image is None else image
                     entry.picture = pictures.event_picture(image, box)
             self._writer.add(entry)
@@ -143,8 +147,8 @@ class HistoryOutput(Output):
         last = self._result
         if not (last and last.counts and last.image.size):
             return
-        still_seen = result.tracks.ids.tolist() if result else ()
-        for track in set(last.tracks.ids.tolist()).difference(still_seen):
+        still_seen = result.camera_tracks.tolist() if result else ()
+        for track in set(last.camera_tracks.tolist()).difference(still_seen, [0]):
             if last.counts.journal.lives[track].last.at_edge:
                 self._last_looks[track] = pictures.event_picture(
                     clean_picture(last), _box(last, track)
@@ -179,4 +183,4 @@ def _occupancy(event: Event, counts: Counts) -> int | None:
 
 def _box(result: Result, track: int) -> list[float]:
     """Empty if the track is not in this frame."""
-    return result.tracks.boxes[result.tracks.ids == track].ravel().tolist()
+    return result.tracks.boxes[result.camera_tracks == track].ravel().tolist()

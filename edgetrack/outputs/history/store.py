@@ -17,7 +17,8 @@ from edgetrack.outputs.history.distributions import Distribution, read_distribut
 from edgetrack.outputs.history.heat import read_heat
 from edgetrack.outputs.history.query import Query
 from edgetrack.outputs.history.spans import joined, read_spans
-from edgetrack.outputs.history.times import boundaries
+from edgetrack.outputs.history.times import boundaries, local
+from edgetrack.outputs.history.visitors import count_visitors
 
 _ALL = Query()
 _LARGEST_ID = 2**63 - 1
@@ -72,15 +73,30 @@ class History:
         `gap_s` is how long it was not watched; if that is the whole interval, the figures are
         None. With `by_class` each row is split into its classes, so rows always add up.
         """
+        if not (marks_ms := self._marks_ms(query, every, zone)):
+            return []
+        with database.reading(self.path) as connection:
+            return count(connection, query, marks_ms, zone, by_class)
+
+    def visitors(
+        self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
+    ) -> list[Row]:
+        """For each interval of runs with identities: its `start`, visitors and visits."""
+        if not (marks_ms := self._marks_ms(query, every, zone)):
+            return []
+        with database.reading(self.path) as connection:
+            rows = count_visitors(connection, query, marks_ms)
+        starts = (local(mark_ms, zone).isoformat() for mark_ms in marks_ms)
+        return [{"start": start} | row for start, row in zip(starts, rows, strict=False)]
+
+    def _marks_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
         if (extent := self.extent()) is None:
             return []
         start_ms = round(1000 * extent[0]) if query.start is None else query.start_ms
         end_ms = round(1000 * extent[1]) if query.end is None else query.end_ms
         if start_ms >= end_ms:
             return []
-        marks_ms = boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
-        with database.reading(self.path) as connection:
-            return count(connection, query, marks_ms, zone, by_class)
+        return boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
 
     def watched(self, query: Query = _ALL) -> dict[str, list[tuple[float, float]]]:
         """By source, the periods in the range in which frames came. Between them lie the gaps."""

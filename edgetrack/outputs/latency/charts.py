@@ -22,6 +22,7 @@ _COLOURS = {
     "appearance": "#e07bb5",
     "depth": "#8a6d4b",
     "track": "#4caf62",
+    "identities": "#6fc9a8",
     "count": "#b2c94a",
     "draw": "#f2b63c",
     "output": "#ec7a45",

@@ -8,15 +8,15 @@ from typing import Any
 from edgetrack.errors import InputError
 from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
-from edgetrack.outputs.latency.stages import FOCUS_STAGES, STAGES
+from edgetrack.outputs.latency.stages import LATER_STAGES, STAGES
 from edgetrack.outputs.latency.statistics import Timings
 
 _REPORTS = ("latency.json", "latency.html")
 # Stages that came after release 1 follow its columns, for programs that read those by position.
-_FIRST_STAGES = [stage for stage in STAGES if stage not in FOCUS_STAGES]
+_FIRST_STAGES = [stage for stage in STAGES if stage not in LATER_STAGES]
 _COLUMNS = [
     *("frame", "time_s", "warmup", *(f"{stage}_ms" for stage in _FIRST_STAGES)),
-    *("end_to_end_ms", "source", *(f"{stage}_ms" for stage in FOCUS_STAGES)),
+    *("end_to_end_ms", "source", *(f"{stage}_ms" for stage in LATER_STAGES)),
 ]
 
 
@@ -54,7 +54,7 @@ class ProfileFolder:
             self._clear()
         first, last = (
             ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in names])
-            for names in (_FIRST_STAGES, FOCUS_STAGES)
+            for names in (_FIRST_STAGES, LATER_STAGES)
         )
         start = f"{frame},{time_s:.4f},{warmup:d},{first}"
         self._csv.write(f"{start},{end_to_end_ms:.3f},{csv_cell(source)},{last}\n")

@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 FOCUS_STAGES = ("motion", "flow", "plan")
+LATER_STAGES = (*FOCUS_STAGES, "identities")  # than release 1
 THREADS = {
     "capture": ("capture",),
     "detection": (*FOCUS_STAGES, "preprocess", "inference", "postprocess", "lidar"),
-    "tracking": ("camera_motion", "appearance", "cluster", "depth", "track", "count"),
+    "tracking": ("camera_motion", "appearance", "cluster", "depth", "track", "identities", "count"),
     "drawing": ("draw",),
     "output": ("output",),
 }

@@ -17,6 +17,7 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.events import Event
 from edgetrack.outputs.serve.metrics import CONTENT_TYPE, Metrics
 from edgetrack.outputs.serve.seats import Seats
+from edgetrack.outputs.serve.site import site_answer
 from edgetrack.outputs.serve.view import VERSION, View
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -59,6 +60,7 @@ class Routes:
             web.get("/metrics", self._prometheus),
             web.get("/api/sources", self._sources),
             web.get("/api/page", self._page),
+            web.get("/api/site", self._site),
             web.get("/api/settings", self._counting),
             web.get("/api/events", self._events, allow_head=False),
             web.get(source, self._json(View.state)),
@@ -105,6 +107,11 @@ class Routes:
             answer = {"version": VERSION, "uptime_s": uptime_s, "sources": states}
             self._overview = now, setup, json.dumps(answer)
         return self._overview[2]
+
+    async def _site(self, request: web.Request) -> web.Response:
+        if (answer := site_answer(view.site for view in self._views)) is None:
+            raise web.HTTPNotFound(text="There is a site only with --identities, after a frame.")
+        return web.json_response({"version": VERSION, **answer})
 
     async def _counting(self, request: web.Request) -> web.Response:
         counting = self._controls.counting.model_dump(mode="json", exclude_defaults=True)

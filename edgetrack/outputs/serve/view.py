@@ -17,6 +17,7 @@ from edgetrack.outputs.serve.pictures import Encoder, Pictures
 from edgetrack.outputs.tracks import track_records
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
+from edgetrack.visits import SiteState
 
 VERSION = 1  # of the routes' answers
 _RECENT_FRAMES = 100
@@ -53,6 +54,10 @@ class View(Output):
     def encoded(self) -> int:
         return self.pictures.encoded + self.bare_pictures.encoded
 
+    @property
+    def site(self) -> SiteState | None:
+        return self._counts.site if self._counts else None
+
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         super().write(result, picture)
         self.result = result
@@ -63,7 +68,9 @@ class View(Output):
         self.bare_pictures.offer(lambda: self.bare_picture(result))
 
     def bare_picture(self, result: Result) -> np.ndarray:
-        return result.plot(**{**self._controls.layers, "counts": False, "status": False})
+        return result.plot(
+            **{**self._controls.layers, "counts": False, "status": False, "map": False}
+        )
 
     def count(self, counts: Counts) -> None:
         self._counts, self.first_size = counts, self.first_size or counts.size
@@ -118,7 +125,10 @@ class View(Output):
             return {"version": VERSION, "frame": 0, "time": 0.0, "tracks": []}
         records = track_records(result) if self.status in ("up", "held", "finished") else []
         if counts := self._counts:  # tracks also end between frames
-            records = [record for record in records if record["id"] in counts.journal.lives]
+            own = zip(records, result.camera_tracks.tolist(), strict=False)
+            records = [
+                record for record, track in own if not track or track in counts.journal.lives
+            ]
         speeds = result.counts.speeds if result.counts else {}
         for record in records:
             record["speed_m_s"] = round(speeds[record["id"]], 3) if record["id"] in speeds else None

@@ -66,7 +66,9 @@ class ImageChannel(Channel):
         implied = super()._implied(settings)
         if self.source.size:
             implied["frame_diagonal_px"] = math.hypot(*self.source.size)
-        if settings.reid and self.source.has_pictures:
+        if (
+            settings.reid and self.source.has_pictures and not settings.identities
+        ):  # the site has it
             implied["appearance"] = True
         return implied
 

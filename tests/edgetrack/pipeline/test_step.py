@@ -55,8 +55,7 @@ def test_a_stage_over_all_sources_gets_each_result_on_one_clock():
             image = np.zeros((48, 64, 3), np.uint8)
             return (Frame(n + 1, n / self.frame_rate, image) for n in range(3))
 
-    seen = set()
-    with Run(load_settings(flags={"detector": "motion"}), [Clip("a", 1), Clip("b", 2)]) as run:
-        run.site_stages.append(lambda result, time_s: seen.add((result.source, time_s)))
-        list(run.results())
-    assert seen == {("a", 0), ("a", 1), ("a", 2), ("b", 0), ("b", 0.5), ("b", 1)}
+    settings = load_settings(flags={"detector": "motion", "identities": True})
+    with Run(settings, [Clip("a", 1), Clip("b", 2)]) as run:
+        seen = [(result.source, result.site.time_s) for result in run.results()]
+    assert seen == [("a", 0), ("b", 0), ("b", 0.5), ("a", 1), ("b", 1), ("a", 2)]

@@ -20,6 +20,7 @@ from edgetrack.outputs.history.report.figures import (
     speed,
 )
 from edgetrack.outputs.history.report.heat_map import heat_map
+from edgetrack.outputs.history.report.tables import visitor_tables
 from edgetrack.outputs.history.store import History
 from edgetrack.outputs.history.times import interval_s
 
@@ -55,6 +56,9 @@ class Report:
         only = f" Only the class {self._query.label} is counted." if self._query.label else ""
         parts = [paragraph(f"{period(self._start, self._end, self._zone)}.{only}")]
         parts.append(self._overview())
+        for title, header, rows, _ in visitor_tables(self._history.visitors(self._query), False):
+            note = "Someone who stays away for long, or over a restart, counts again."
+            parts.append(section(title, note, table(header, rows)))
         for source, watched in self._history.watched(self._query).items():
             if keys := [key for key in self._totals if key[0] == source]:
                 parts += [self._series(key) for key in keys if key[1] != "source"]

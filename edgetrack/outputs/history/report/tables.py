@@ -40,6 +40,18 @@ def tables(rows: Sequence[Row], speed_unit: str, timed: bool) -> Iterator[Table]
         yield Table(title, [*names[0], *headings], body, len(names[0]))
 
 
+def visitor_tables(rows: Sequence[Row], timed: bool) -> Iterator[Table]:
+    """One of the rows of `History.visitors`, if there are any."""
+    header, body = ["from"] * timed + ["visitors", "visits ended", "mean visit", "longest"], []
+    for row in rows:
+        lengths = (row[key] for key in ("mean_visit_s", "max_visit_s"))
+        cells = [str(row["visitors"]), str(row["visits"])]
+        cells += ["" if seconds is None else duration(seconds) for seconds in lengths]
+        body.append([row["start"].replace("T", " ")] * timed + cells)
+    if body:
+        yield Table("Visitors, over all sources", header, body, int(timed))
+
+
 def _names(row: Row, timed: bool) -> dict[str, str]:
     names = {"from": row["start"].replace("T", " ")} if timed else {}
     names["source"] = row["source"]

@@ -6,14 +6,16 @@ import { filters } from "./filters.js";
 
 const PAGE_LENGTH = 50;
 const OUTAGES = ["source_lost", "source_returned"];
+const VISITS = ["visit_started", "visit_ended", "identities_merged"];
 const KINDS = {
   "": { types: ["line_crossed", "zone_entered", "zone_left", ...OUTAGES] },
   in: { types: ["line_crossed"], direction: "in" },
   out: { types: ["line_crossed"], direction: "out" },
   entered: { types: ["zone_entered"] },
   left: { types: ["zone_left"] },
+  visits: { types: VISITS },
   outages: { types: OUTAGES },
-  all: { types: ["line_crossed", "zone_entered", "zone_left", "track_started", "track_ended", ...OUTAGES] },
+  all: { types: ["line_crossed", "zone_entered", "zone_left", "track_started", "track_ended", ...VISITS, ...OUTAGES] },
 };
 
 let listed = [];
@@ -33,6 +35,9 @@ function what(event) {
     line_crossed: () => `${who} crossed ${event.line} (${event.direction})`,
     zone_entered: () => `${who} entered ${event.zone}`,
     zone_left: () => `${who} left ${event.zone} after ${duration(event.dwell_s)}${lost}`,
+    visit_started: () => `${who} began a visit`,
+    visit_ended: () => `${who} ended a visit of ${duration(event.duration_s)}`,
+    identities_merged: () => `${event.merged} proved to be ${event.track}`,
     source_lost: () => "The camera went away",
     source_returned: () => `The camera returned after ${duration(event.gap_s)}`,
   }[event.type]();

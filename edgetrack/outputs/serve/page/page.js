@@ -5,6 +5,7 @@ import { startChart } from "./chart.js";
 import { $, duration, moment, say, toast } from "./dom.js";
 import { startEvents } from "./events.js";
 import { filters } from "./filters.js";
+import { showMap } from "./map.js";
 import { startSettings } from "./settings.js";
 import { shapes } from "./shapes.js";
 
@@ -44,6 +45,7 @@ function show({ sources, uptime_s: uptime, run: now }, names) {
     cameras = names.map((name, index) => new Camera(name, index));
   }
   sources.forEach((state, index) => cameras[index].show(state, run));
+  showMap(sources.some((state) => state.site));
   filters.follow(run, sources);
   if (first) {
     filters.start(run);

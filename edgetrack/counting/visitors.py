@@ -1,0 +1,92 @@
+"""Distinct visitors and their visits, over all sources."""
+
+import math
+from collections.abc import Sequence, Set
+from typing import Any
+
+from edgetrack.visits import Visit, Waypoint
+
+_LASTS_S = 1.0  # anything seen for less is no visitor
+_STEP_M = 0.5  # between the points of a path, at first
+_MOST_POINTS = 200
+_LATEST = 200  # ended visits that are kept for the counts file
+
+
+class Visitors:
+    """Each method adds what happened to `events`, as the events' own keys."""
+
+    def __init__(self, gap_s: float) -> None:
+        self._gap_s = gap_s
+        self.under_way: dict[int, Visit] = {}
+        self.latest: tuple[Visit, ...] = ()
+        self.events: list[dict[str, Any]] = []
+        self.visitors = self.visits = 0
+        self.ended_s = 0.0
+        self._counted: set[int] = set()  # the visitors that may come back
+
+    def see(
+        self, source: str, identity: int, label: str, place: Sequence[float], time_s: float
+    ) -> None:
+        visit = self.under_way.get(identity) or Visit(identity, label, time_s, time_s, (source,))
+        _, _, started_s, _, sources, path, last, counted = visit
+        if math.isfinite(place[0]):
+            last = place[0], place[1]
+            if not path or math.dist(path[-1][1:], last) > _STEP_M:
+                path = _thinned((*path, (time_s - started_s, *last)))
+        sources = sources if source in sources else (*sources, source)
+        lasted = counted or time_s - started_s >= _LASTS_S
+        visit = Visit(identity, label, started_s, time_s, sources, path, last, lasted)
+        self.under_way[identity] = visit
+        if lasted and not counted:
+            self.visits += 1
+            self.visitors += identity not in self._counted
+            self._counted.add(identity)
+            self.events.append(visit.event("visit_started"))
+
+    def merge(self, gone: int, kept: int) -> None:
+        """Two IDs are one visitor, and their visits under way are one visit."""
+        if gone in self._counted:
+            self.visitors -= kept in self._counted
+            self._counted ^= {gone} | {kept} - self._counted
+        self.latest = tuple(v._replace(id=kept) if v.id == gone else v for v in self.latest)
+        visits = [v for identity in (gone, kept) if (v := self.under_way.pop(identity, None))]
+        label = visits[0].label if visits else None
+        self.events.append(
+            {"type": "identities_merged", "track": kept, "class": label, "merged": gone}
+        )
+        if len(visits) == 2:
+            self.visits -= visits[0].counted and visits[1].counted
+            visits = [_joined(*sorted(visits, key=lambda visit: visit.started_s))]
+        for visit in visits:
+            self.under_way[kept] = visit._replace(id=kept)
+
+    def expire(self, time_s: float) -> None:
+        for visit in list(self.under_way.values()):
+            if time_s - visit.seen_s > (self._gap_s if visit.counted else 2 * _LASTS_S):
+                del self.under_way[visit.id]
+                if visit.counted:
+                    self.ended_s += visit.seen_s - visit.started_s
+                    self.latest = (*self.latest[1 - _LATEST :], visit)
+                    self.events.append(visit.ending("left"))
+
+    def keep_only(self, known_ids: Set[int]) -> None:
+        self._counted &= known_ids | self.under_way.keys()
+
+
+def _thinned(path: tuple[Waypoint, ...]) -> tuple[Waypoint, ...]:
+    """A long path loses the points that are nearest in time, so that all of it stays covered."""
+    if len(path) <= _MOST_POINTS:
+        return path
+    drop = min(range(1, len(path) - 1), key=lambda k: path[k + 1][0] - path[k - 1][0])
+    return _thinned(path[:drop] + path[drop + 1 :])
+
+
+def _joined(first: Visit, second: Visit) -> Visit:
+    later_s, last = second.started_s - first.started_s, max(first, second, key=lambda v: v.seen_s)
+    path = sorted([*first.path, *((time_s + later_s, x, y) for time_s, x, y in second.path)])
+    return last._replace(
+        started_s=first.started_s,
+        sources=tuple(dict.fromkeys(first.sources + second.sources)),
+        path=_thinned(tuple(path)),
+        counted=first.counted or second.counted,
+    )

@@ -1,0 +1,1 @@
+"""The stage over all sources, which gives each object one ID."""

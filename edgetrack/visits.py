@@ -1,0 +1,77 @@
+"""What is known of a site's visitors. Nothing here changes, so any thread may keep it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+Waypoint = tuple[float, float, float]  # seconds into the visit, then x and y in metres
+Outline = list[list[float]]
+
+
+class Visit(NamedTuple):
+    """One stay of one identity. Times are on the clock that the sources share."""
+
+    id: int
+    label: str
+    started_s: float
+    seen_s: float
+    sources: tuple[str, ...]  # in the order in which they first saw it
+    path: tuple[Waypoint, ...] = ()
+    place: tuple[float, float] | None = None  # the latest
+    counted: bool = False  # it has lasted long enough to be a visit
+
+    def details(self) -> dict[str, Any]:
+        last = [(self.seen_s - self.started_s, *self.place)] if self.place else []
+        path = [*self.path, *last] if list(self.path[-1:]) != last else self.path
+        return {
+            "duration_s": round(self.seen_s - self.started_s, 3),
+            "sources": list(self.sources),
+            "path": [[round(value, 2) for value in point] for point in path],
+        }
+
+    def recent_places(self, seconds: float) -> list[tuple[float, float]]:
+        since_s = self.seen_s - self.started_s - seconds
+        places = [(x, y) for time_s, x, y in self.path if time_s > since_s]
+        return [*places, self.place] if self.place else places
+
+    def event(self, kind: str, **details: Any) -> dict[str, Any]:
+        return {"type": kind, "track": self.id, "class": self.label, **details}
+
+    def ending(self, reason: str) -> dict[str, Any]:
+        return self.event("visit_ended", **self.details(), reason=reason)
+
+
+class SiteState(NamedTuple):
+    time_s: float
+    visitors: int
+    visits: int  # those under way too
+    ended_s: float  # the sum of the ended visits' lengths
+    under_way: tuple[Visit, ...]
+    latest: tuple[Visit, ...]  # of those that have ended
+    # For the map: the ground that each source sees, and the square to show, as x, y and its side.
+    # That is None if no source is calibrated.
+    outlines: Mapping[str, Outline]
+    square_m: tuple[float, float, float] | None
+    left_out: frozenset[str]  # the sources that disagree with the others
+
+    def in_view(self) -> list[Visit]:
+        return [visit for visit in self.under_way if self.time_s - visit.seen_s < 1.0]
+
+    def totals(self) -> dict[str, Any]:
+        open_s = sum(visit.seen_s - visit.started_s for visit in self.under_way if visit.counted)
+        return {
+            "visitors": self.visitors,
+            "visits": self.visits,
+            "present": sum(visit.counted for visit in self.in_view()),
+            "mean_visit_s": round((self.ended_s + open_s) / self.visits, 3)
+            if self.visits
+            else None,
+        }
+
+    def visit_list(self) -> list[dict[str, Any]]:
+        visits = [(visit, True) for visit in self.latest]
+        visits += [(visit, False) for visit in self.under_way if visit.counted]
+        return [
+            {"id": visit.id, "class": visit.label, "start": round(visit.started_s, 3)}
+            | {"ended": ended, **visit.details()}
+            for visit, ended in visits
+        ]
