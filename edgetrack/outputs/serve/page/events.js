@@ -3,6 +3,7 @@ import { ask, askJson, repeat } from "./api.js";
 import { speed } from "./camera.js";
 import { $, duration, element, moment, say, update } from "./dom.js";
 import { filters } from "./filters.js";
+import { shapes } from "./shapes.js";
 
 const PAGE_LENGTH = 50;
 const OUTAGES = ["source_lost", "source_returned"];
@@ -101,7 +102,8 @@ async function refresh() {
     $("#older").disabled = !more;
     $("#newer").disabled = !pages.length;
     say($("#events-note"), !more && forgotten ? "Older events are not kept without --history."
-      : !events.length && "No such events.");
+      : !events.length && (shapes.list.length || filters.value("kind") ? "No such events."
+        : "Nothing is counted yet. “All events” also lists the tracks."));
   } catch (error) {
     if (error.status === 400) listed = [];
     say($("#events-note"), error.status === 400 ? error.message : `Not up to date: ${error.message}`);

@@ -68,8 +68,9 @@ function showSilence() {
   say($("#overview"), "");
   say($("#hold"), "");
   const since = answeredAt ? ` What you see is from ${moment(answeredAt, true)}.` : "";
-  say($("#banner"), `edgetrack does not answer.${since} The page keeps trying.`);
-  for (const camera of cameras) camera.doubt("edgetrack does not answer.");
+  const silence = run?.ended ? "The run has ended." : "edgetrack does not answer.";
+  say($("#banner"), `${silence}${since} The page keeps trying.`);
+  for (const camera of cameras) camera.doubt(silence);
 }
 
 function askForToken() {

@@ -30,6 +30,7 @@ def browser():
 def page(browser):
     yield (page := Page(browser))
     browser.get("about:blank")
+    offline(page, False)
     assert page.errors() == []
 
 
@@ -187,11 +188,12 @@ def test_the_page_tells_the_truth(page, camera, tmp_path):
 
     def catches_up_after(interrupt):
         interrupt(True)
-        before = len(events())
-        until(lambda: len(events()) > before)
-        missed = len(events())
+        before = events()[0]["id"]
+        until(lambda: events()[0]["id"] > before)
+        missed = [entry["id"] for entry in events() if entry["id"] > before]
         interrupt(False)
-        until(lambda: page.text("#events").count("crossed") >= missed)
+        for number in missed:
+            page.find(f"#events [data-key^='{number} ']")
 
     options = ("--history", "h.db", "--set", "server.max_viewers=2")
     with watching(camera, tmp_path, *options) as run:
@@ -202,6 +204,22 @@ def test_the_page_tells_the_truth(page, camera, tmp_path):
             streams.pop().close()
             until(lambda: not page.text(".notice"))
             assert run.get("/api/sources/gate/picture.jpg")[0] == 429  # the page keeps its seat
+
+        # One line is drawn while the connection is down, and someone else takes its name.
+        offline(page, True)
+        page.click("[data-do=lines]")
+        page.stroke(PICTURE, (200, 3), (200, 100), (200, 237))
+        page.shows("#saved", "Not saved")
+        shapes = run.json("/api/shapes")
+        shapes["lines"].append({"name": "line 1", "points": [[0, 9], [9, 0]]})
+        as_json = {"Content-Type": "application/json"}
+        assert run.get("/api/shapes", as_json, "PUT", json.dumps(shapes))[0] == 200
+        offline(page, False)
+        page.shows("#events", "crossed line 1 2")
+        assert set(run.state()["lines"]) == {MARKUP, "line 1", "line 1 2"}
+        page.click("#open-settings")
+        page.click("#reset")
+        until(lambda: list(run.state()["lines"]) == [MARKUP])
 
         catches_up_after(lambda cut: offline(page, cut))
         catches_up_after(lambda hidden: page.script(HIDE, hidden))
