@@ -46,10 +46,11 @@ class Pipeline:
 
     def __init__(self, *, config: str | Path | None = None, **options: Any) -> None:
         settings = _settings(config, options)
-        if options.get("source") is not None or settings.lidar or settings.sequence:
+        of_a_source = settings.lidar or settings.sequence or settings.start or settings.end
+        if options.get("source") is not None or of_a_source:
             raise InputError(
-                "Frames from memory go with no source, lidar or sequence. For a recording or a "
-                "camera, use edgetrack.track(SOURCE)."
+                "Frames from memory go with no source, lidar, sequence, start or end. For a "
+                "recording or a camera, use edgetrack.track(SOURCE)."
             )
         self._source = PushedSource("frames", settings.fps)
         self._stages = Stages(settings, [self._source])

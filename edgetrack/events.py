@@ -66,7 +66,8 @@ class Journal:
     def advance(self, time_s: float, frame: int | None, after_break: bool = False) -> list[Event]:
         """Moves on to a frame, or with None to a time at which the camera is away."""
         before_s, self.time_s = self.time_s, time_s
-        self.first_s = time_s if self.first_s is None else self.first_s
+        if self.first_s is None:  # a recording's own first frame may lie before --start
+            self.first_s = time_s if self.origin.live else 0.0
         if self.origin.start_s is not None:
             self.at_s = round(
                 min(max(self.origin.start_s + time_s - self.first_s, 0), _LATEST_S), 3

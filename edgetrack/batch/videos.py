@@ -5,14 +5,10 @@ import os
 from pathlib import Path
 
 from edgetrack.errors import InputError
+from edgetrack.sources.naming import VIDEO_SUFFIXES
 
 log = logging.getLogger(__name__)
 
-_SUFFIXES = {
-    *(".264", ".265", ".3g2", ".3gp", ".asf", ".avi", ".dav", ".f4v", ".flv", ".h264", ".h265"),
-    *(".hevc", ".m2ts", ".m2v", ".m4v", ".mjpeg", ".mjpg", ".mkv", ".mov", ".mp4", ".mpeg"),
-    *(".mpg", ".mts", ".mxf", ".ogv", ".ts", ".vob", ".webm", ".wmv", ".y4m"),
-}
 RECORD = "result.json"
 
 
@@ -46,7 +42,7 @@ def find_videos(folder: Path, out: Path) -> list[Path]:
 
 
 def _is_video(name: str) -> bool:
-    return not name.startswith(".") and Path(name).suffix.lower() in _SUFFIXES
+    return not name.startswith(".") and Path(name).suffix.lower() in VIDEO_SUFFIXES
 
 
 def _unreadable(error: OSError) -> None:

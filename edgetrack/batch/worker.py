@@ -110,7 +110,7 @@ def _track(job: Job) -> int:
             if isinstance(error, InputError):  # the video has opened, so this holds for all
                 raise _SetupError(str(error)) from error
             raise
-        total = min(filter(None, (sources[0].frame_count, settings.max_frames)), default=0)
+        total = min(filter(None, (sources[0].count_in_span, settings.max_frames)), default=0)
         frames, reported = 0, monotonic()
         for frames, _ in enumerate(run.results(), 1):
             if monotonic() - reported > _REPORT_EVERY_S:

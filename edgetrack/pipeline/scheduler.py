@@ -120,7 +120,7 @@ class Scheduler:
     def _read(self, feed: _Feed) -> None:
         try:
             started = perf_counter()
-            for frame in feed.source.frames(self._stop):
+            for frame in feed.source.frames_in_span(self._stop):
                 if not frame.captured:
                     frame.captured = started
                     frame.stages["capture"] = 1000 * (perf_counter() - started)

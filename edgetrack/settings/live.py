@@ -30,6 +30,7 @@ class StreamSettings(Section):
     open_timeout_s: Seconds = 10.0
     read_timeout_s: Seconds = 5.0
     max_backoff_s: Seconds = 10.0
+    login_pause_s: float = Field(default=900.0, ge=1, le=1e7)  # once a login was refused 3 times
     transport: Annotated[Literal["tcp", "udp"], AnyCase] = "tcp"  # of RTSP
     wait: bool = False  # keep trying a lone stream that is away at the start
     verify_tls: bool = True  # check the certificates of rtsps, https and rtmps cameras

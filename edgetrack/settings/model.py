@@ -1,5 +1,6 @@
 """Every setting, with its type, limits and default."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -26,7 +27,7 @@ from edgetrack.settings.section import (
     listed,
 )
 from edgetrack.settings.site import SiteSettings
-from edgetrack.settings.times import TimeOfDay
+from edgetrack.settings.times import Offset, TimeOfDay
 
 VERSION = 1
 Side = Annotated[int, Field(ge=32, le=8192)]
@@ -115,12 +116,20 @@ class SourceSettings(_Rig):
     source: Annotated[list[Text], OneOrMore] = Field(default=["demo"], min_length=1)
     fps: float | None = Field(default=None, gt=0, le=1000)  # for sources that state none
     max_frames: int | None = Field(default=None, ge=1)
+    start: Offset | None = None  # seconds from the source's first frame
+    end: Offset | None = None
     start_time: TimeOfDay | None = None  # of a recording's first frame
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
     stream: StreamSettings = StreamSettings()
     sequence: str | None = None  # of a KITTI tracking folder
     lidar: UserPath | None = None
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> "SourceSettings":
+        if self.end is not None and self.end <= (self.start or 0):
+            raise ValueError("--end must come after --start; both count from the source's start")
+        return self
 
 
 class DetectorSettings(ClassSettings, _Runtime):
@@ -208,9 +217,11 @@ class Settings(OutputSettings, StepSettings, DetectorSettings, SourceSettings):
 
     @property
     def input_files(self) -> list[Path]:
-        """Those that are read besides the sources."""
+        """Those that are read besides the sources, such as a list of them."""
         named = *listed(self.detections), self.model, self.engine, self.reid, self.calib
-        return [Path(file) for file in named if file]
+        texts = (part for text in self.source for part in (text, text.partition("=")[2]))
+        lists = (os.path.expanduser(text) for text in texts if text.lower().endswith(".txt"))
+        return [Path(file) for file in (*named, *lists) if file]
 
     @field_validator("version")
     @classmethod

@@ -4,7 +4,7 @@ import re
 from datetime import date, datetime
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 _UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 
@@ -32,11 +32,21 @@ def iso_time(given: Any) -> datetime:
     return moment
 
 
+def _offset_s(given: Any) -> Any:
+    """Seconds, or as a player shows them: 1:30 and 1:02:30."""
+    if not isinstance(given, str):
+        return given
+    if not re.fullmatch(r"(\d+:([0-5]?\d:)?(?=[0-5]\d(\.|$)))?(\d+\.?\d*|\.\d+)", given.strip()):
+        raise ValueError("give seconds, such as 90 or 12.5, or minutes and seconds, such as 1:30")
+    return sum(float(part) * 60**place for place, part in enumerate(given.split(":")[::-1]))
+
+
 def _length(given: Any) -> str:
     seconds_in(given)
     return given
 
 
+Offset = Annotated[float, Field(ge=0, le=1e9), BeforeValidator(_offset_s)]
 Length = Annotated[str, BeforeValidator(_length)]
 # Without an offset, it is this machine's time.
 TimeOfDay = Annotated[datetime, BeforeValidator(lambda given: iso_time(given).astimezone())]

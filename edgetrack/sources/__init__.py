@@ -1,5 +1,6 @@
 """Where frames come from."""
 
+import math
 import os
 from contextlib import ExitStack
 from itertools import chain, count
@@ -7,21 +8,27 @@ from pathlib import Path
 
 from edgetrack.errors import InputError
 from edgetrack.settings.model import SourceSettings
-from edgetrack.sources.base import Frame, Source, slug
-from edgetrack.sources.live.address import is_url, split_name
+from edgetrack.sources.base import Frame, Source, Span, slug
+from edgetrack.sources.live.address import CAMERA_DEVICES, is_device, is_url, split_name
 
 __all__ = ["Frame", "Source", "open_source", "open_sources"]
-
-_CAMERA_DEVICES = ("/dev/video", "/dev/v4l/")
 
 
 def open_sources(settings: SourceSettings) -> list[Source]:
     """Every source of the settings, each with a name of its own."""
+    from edgetrack.sources.listing import expanded
+
     sources: list[Source] = []
+    entries = [entry for text in settings.source for entry in expanded(*split_name(text))]
+    if [what for _, what in entries].count("-") > 1:
+        raise InputError("Standard input can be read only once. Give --source - once.")
+    if len(entries) > 1 and (settings.lidar or settings.calib):
+        raise InputError("--lidar and --calib belong to one source. Give one --source with them.")
     with ExitStack() as opened:
-        for name, text in map(split_name, settings.source):
-            source = open_source(text, settings)
+        for name, what in entries:
+            source = _open(what, settings)
             opened.callback(source.close)
+            _set_span(source, settings)
             _attach_lidar(source, settings)
             source.name = _own_name(name or source.name, sources)
             sources.append(source)
@@ -41,6 +48,12 @@ def _own_name(wanted: str, others: list[Source]) -> str:
     return next(name for name in names if slug(name).casefold() not in taken)
 
 
+def _set_span(source: Source, settings: SourceSettings) -> None:
+    source.span = Span(settings.start or 0.0, settings.end or math.inf)
+    if source.length_s and source.span.start_s >= source.length_s:
+        raise source.nothing_in_span()
+
+
 def _attach_lidar(source: Source, settings: SourceSettings) -> None:
     wanted = settings.lidar or settings.calib or hasattr(source, "drive")
     if wanted and settings.depth.method != "off":
@@ -51,12 +64,31 @@ def _attach_lidar(source: Source, settings: SourceSettings) -> None:
 
 def open_source(text: str, settings: SourceSettings) -> Source:
     """Open what `--source` names, and check that it gives a picture."""
+    from edgetrack.sources.listing import expanded
+
+    (_, what), *others = expanded(None, text)
+    if others:
+        raise InputError(f"{text} names {len(others) + 1} sources. Give one here.")
+    return _open(what, settings)
+
+
+def _open(text: str | list[Path], settings: SourceSettings) -> Source:
+    if isinstance(text, list):
+        from edgetrack.sources.images import ImageSequence, open_image
+
+        if len(text) == 1:
+            return open_image(text[0], settings.fps)
+        return ImageSequence(text[0].parent, settings.fps, text)
+    if text == "-":
+        from edgetrack.sources.video.piped import PipedVideo
+
+        return PipedVideo(settings.fps)
     if text == "demo":
         from edgetrack.sources.demo import Demo
 
         return Demo()
     path = os.path.expanduser(text)
-    if os.path.exists(path) and not text.startswith(_CAMERA_DEVICES):
+    if os.path.exists(path) and not text.startswith(CAMERA_DEVICES):
         recording = _open_recording(Path(path), settings)
         recording.path = Path(path)
         return recording
@@ -74,10 +106,10 @@ def _open_live(text: str, settings: SourceSettings) -> Source | None:
     if source := open_gstreamer(text, settings):
         return source
     if is_url(text):
-        from edgetrack.sources.live.stream_decoder import open_stream
+        from edgetrack.sources.live.opening import open_stream
 
-        return open_stream(text, settings.stream)
-    if text.isdecimal() or text.startswith(_CAMERA_DEVICES):
+        return open_stream(text, settings.stream, settings.fps)
+    if is_device(text):
         from edgetrack.sources.live.webcam import open_webcam
 
         return open_webcam(text, settings)

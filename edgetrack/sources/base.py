@@ -1,5 +1,6 @@
 """A frame, and what every source of frames offers."""
 
+import math
 import re
 import threading
 from abc import ABC, abstractmethod
@@ -8,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -53,11 +54,20 @@ class Frame:
             self.stages[stage] = self.stages.get(stage, 0.0) + 1000 * (perf_counter() - started)
 
 
+class Span(NamedTuple):
+    """The part of a source that is wanted, in its own time. The end is not included."""
+
+    start_s: float = 0.0
+    end_s: float = math.inf
+
+
 class Source(ABC):
     name: str  # safe to show and to store: never a password
     frame_rate: float = DEFAULT_FPS
     size: tuple[int, int] | None = None  # height and width of the first frame, if known
     frame_count: int | None = None  # an estimate, for the progress bar only
+    length_s: float | None = None  # where it can be trusted
+    span = Span()  # `frames` may leave out what comes before it
     live = False  # frames come whether or not they are read, so only the newest is kept
     generated = False  # the demo
     has_pictures = True
@@ -84,6 +94,31 @@ class Source(ABC):
     @abstractmethod
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         """The frames in order. Runs in a thread of its own; any long wait ends on `stop`."""
+
+    def frames_in_span(self, stop: threading.Event) -> Iterator[Frame]:
+        """They keep the numbers and times that they have in the whole source."""
+        found = False
+        for frame in self.frames(stop):
+            if frame.time >= self.span.end_s:
+                break
+            if frame.time >= self.span.start_s or not self.span.start_s:
+                found = True
+                yield frame
+        if self.span.start_s and not (found or stop.is_set()):
+            raise self.nothing_in_span()
+
+    def nothing_in_span(self) -> InputError:
+        start_s, end_s = self.span
+        until = f" to --end {end_s:g}" if end_s < math.inf else " on"
+        length = f" It lasts {self.length_s:g} s." if self.length_s else ""
+        return InputError(f"{self.name} has no frame from --start {start_s:g}{until}.{length}")
+
+    @property
+    def count_in_span(self) -> int | None:
+        """An estimate, as `frame_count` is."""
+        start, end = (time_s * self.frame_rate for time_s in self.span)
+        end = min(end, self.frame_count or math.inf)
+        return max(math.ceil(end - 1e-3) - math.ceil(start - 1e-3), 1) if end < math.inf else None
 
     def sound(self, start_s: float) -> "Sound | None":
         """If it `has_sound`: that from the time of a frame which it has given."""

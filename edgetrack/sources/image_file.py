@@ -16,7 +16,7 @@ from edgetrack.sources.pixels import Levels, to_bgr
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-_EXIF_ORIENTATION = 0x0112
+EXIF_ORIENTATION = 0x0112
 _FLIPS = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}  # by EXIF orientation, in OpenCV's codes
 # What Pillow raises for a damaged file. It takes a wrong length for memory to ask for.
 PILLOW_ERRORS = (
@@ -90,7 +90,7 @@ def _orientation(header: "Image") -> int:
         return 1
     with suppress(*PILLOW_ERRORS), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if (orientation := header.getexif().get(_EXIF_ORIENTATION, 1)) in range(1, 9):
+        if (orientation := header.getexif().get(EXIF_ORIENTATION, 1)) in range(1, 9):
             return int(orientation)
     return 1
 

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,25 +28,31 @@ def is_image(path: Path) -> bool:
 
 
 class ImageSequence(Source):
-    def __init__(self, path: Path, fps: float | None = None) -> None:
+    def __init__(self, path: Path, fps: float | None = None, chosen: Sequence[Path] = ()) -> None:
+        """`chosen` are the frames in order, if they are not all of the folder's."""
         self.name = path.resolve().stem if path.is_file() else path.resolve().name
-        if (path / "img1").is_dir():  # a MOTChallenge sequence
+        if not chosen and (path / "img1").is_dir():  # a MOTChallenge sequence
             path = path / "img1"
-        self.paths = list_images(path) if path.is_dir() else [path]
+        self.paths = list(chosen) or (list_images(path) if path.is_dir() else [path])
         self.frame_count = len(self.paths)
         self.frame_rate = fps or read_sequence_info(path.parent).frame_rate or DEFAULT_FPS
         self._levels = Levels()
         pictures = (read_image(image, self._levels) for image in self.paths)
         if (first := next((image for image in pictures if image is not None), None)) is None:
             raise InputError(f"{path}: no image can be decoded. Check that they open.")
-        self.size = first.shape[:2]
+        self.size, self.length_s = first.shape[:2], self.frame_count / self.frame_rate
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         for index, path in enumerate(self.paths):
+            if (time_s := round(self._time_of(index), 6)) < self.span.start_s:
+                continue
             if (image := read_image(path, self._levels)) is None:
                 log.warning("%s cannot be decoded; frame %d is skipped.", path, index + 1)
             else:
-                yield Frame(index + 1, round(index / self.frame_rate, 6), image)
+                yield Frame(index + 1, time_s, image)
+
+    def _time_of(self, index: int) -> float:
+        return index / self.frame_rate
 
     def reads(self, path: Path) -> bool:
         return path.exists() and any(same_file(path, image) for image in self.paths)

@@ -50,6 +50,7 @@ class KittiSource(ImageSequence):
             self._times = [float(stamp - stamps[0]) for stamp in stamps]
             steps = pairwise(zip(self.numbers, self._times, strict=True))
             self.frame_rate = round(median((b[0] - a[0]) / (b[1] - a[1]) for a, b in steps), 3)
+        self.length_s = self._times[-1] + self.period_s
 
     def _stamps(self) -> list[Decimal]:
         odometry = self.drive.folder / "times.txt"
@@ -62,9 +63,11 @@ class KittiSource(ImageSequence):
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         for frame in super().frames(stop):
-            place = frame.number - 1
-            frame.number, frame.time = self.numbers[place], round(self._times[place], 6)
+            frame.number = self.numbers[frame.number - 1]
             yield frame
+
+    def _time_of(self, index: int) -> float:
+        return self._times[index]
 
     def reads(self, path: Path) -> bool:
         times = [*self.drive.folder.glob("*/timestamps.txt"), self.drive.folder / "times.txt"]

@@ -8,6 +8,11 @@ from pathlib import Path
 
 log = logging.getLogger(__name__)
 
+VIDEO_SUFFIXES = {
+    *(".264", ".265", ".3g2", ".3gp", ".asf", ".avi", ".dav", ".f4v", ".flv", ".h264", ".h265"),
+    *(".hevc", ".m2ts", ".m2v", ".m4v", ".mjpeg", ".mjpg", ".mkv", ".mov", ".mp4", ".mpeg"),
+    *(".mpg", ".mts", ".mxf", ".ogv", ".ts", ".vob", ".webm", ".wmv", ".y4m"),
+}
 _NUMBER = re.compile(r"([0-9]+)")
 _LAST_NUMBER = re.compile(r"(.*?)([0-9]+(?:\.[0-9]+)?)(\D*)")
 _NUMBERS = re.compile(r"[0-9]+(?:\.[0-9]+)*")
@@ -21,7 +26,7 @@ def frames_among(images: list[Path]) -> list[Path]:
     if strays := sorted(path.name for path in set(images) - set(frames)):
         listed = ", ".join(strays[:5]) + (f" and {len(strays) - 5} more" if strays[5:] else "")
         log.warning("Skipping images that, by their names, are not frames: %s", listed)
-    return _by_seconds(frames) or sorted(frames, key=_natural_order)
+    return _by_seconds(frames) or sorted(frames, key=natural_order)
 
 
 def _stem(path: Path) -> str:
@@ -78,6 +83,6 @@ def _counts_after_the_point(numbers: list[str]) -> bool:
     return counters == list(range(counters[0], counters[0] + len(counters)))
 
 
-def _natural_order(path: Path) -> tuple[list[str | int], str]:
+def natural_order(path: Path) -> tuple[list[str | int], str]:
     parts = _NUMBER.split(_stem(path))
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], path.name

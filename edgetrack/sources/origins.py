@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from edgetrack.errors import InputError
 from edgetrack.events import Origin
-from edgetrack.sources.base import Source
+from edgetrack.sources.base import Source, Span
 from edgetrack.sources.pushed import PushedSource
 
 _ID_LENGTH = 16
@@ -20,6 +20,7 @@ def set_origins(sources: Sequence[Source], start_time: datetime | None) -> None:
         is_camera = source.live and not isinstance(source, PushedSource)
         start_s = start_time.timestamp() if start_time and not is_camera else source.created_s
         facts = repr((source.name, source.size, source.frame_count, source.digest, start_s))
+        facts += repr(tuple(source.span)) * (source.span != Span())
         own = sha256(facts.encode()).hexdigest()[:_ID_LENGTH]
         source.origin = Origin(source.live, run if source.live else own, start_s)
     if start_time and all(source.origin.start_s is None for source in sources):

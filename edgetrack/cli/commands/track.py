@@ -29,12 +29,15 @@ def command(
         option(
             "S",
             "A video, a camera's number, a URL, csi://0, a GStreamer pipeline, a folder of "
-            "images, a KITTI drive, or demo. May repeat; NAME=S names it.",
+            "images, a KITTI drive, a .streams or .txt list, a pattern such as '*.mp4', - for "
+            "standard input, or demo. May repeat; NAME=S names it.",
         ),
     ] = None,
     fps: Annotated[
-        float | None, option("X", "The rate of a folder of images. Default: 30.")
+        float | None, option("X", "The rate of images (default: 30), or of polling a still (5).")
     ] = None,
+    start: Annotated[str | None, option("SECONDS", "Begin this far into the source.")] = None,
+    end: Annotated[str | None, option("SECONDS", "Stop this far into the source.")] = None,
     sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
     lidar: Annotated[Path | None, option("PATH", "A folder of scans: .bin, .pcd or .npy.")] = None,
     calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
@@ -109,7 +112,7 @@ def _track(settings: "Settings") -> None:
     if live := any(source.live for source in run.sources):
         log.info("Tracking. Ctrl-C stops.")
     counts = [
-        min(filter(None, (s.frame_count, settings.max_frames)), default=0) for s in run.sources
+        min(filter(None, (s.count_in_span, settings.max_frames)), default=0) for s in run.sources
     ]
     with _stopping_on_signals(run.stop), run, Progress(shown=not live) as progress:
         for done, _ in enumerate(run.results(), 1):

@@ -33,8 +33,6 @@ def attach_lidar(source: Source, settings: SourceSettings) -> None:
     drive = source.drive if isinstance(source, KittiSource) else None
     lidar = settings.lidar or (drive and drive.scans)
     calib = settings.calib or (drive and drive.calib)
-    if (settings.lidar or settings.calib) and len(settings.source) > 1:
-        raise InputError("--lidar and --calib belong to one source. Give one --source with them.")
     if not lidar:
         if settings.calib:
             raise InputError("--calib needs scans. Give their folder with --lidar.")

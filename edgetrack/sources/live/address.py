@@ -8,6 +8,7 @@ from urllib.parse import quote
 from edgetrack.errors import InputError
 
 SCHEMES = ("rtsp", "rtsps", "http", "https", "rtmp", "rtmps", "tcp", "udp")
+CAMERA_DEVICES = ("/dev/video", "/dev/v4l/")
 _HOST = re.compile(r"(?:[\w.-]+|\[[0-9a-f:.%\w]+\])(?::(\d{1,5}))?", re.IGNORECASE)
 
 
@@ -20,6 +21,14 @@ def split_name(text: str) -> tuple[str | None, str]:
 def is_url(text: str) -> bool:
     scheme, separator, _ = text.strip().partition("://")
     return bool(separator) and scheme.lower() in SCHEMES
+
+
+def is_device(text: str) -> bool:
+    return text.isdecimal() or text.startswith(CAMERA_DEVICES)
+
+
+def is_pipeline(text: str) -> bool:
+    return not is_url(text) and bool(re.search(r"\s!\s|!\s*appsink", text))
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,12 @@ class StreamAddress:
             credentials = re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", _expanded(credentials, safe=""))
             credentials = quote(credentials, safe=":%", errors="surrogateescape") + "@"
         return cls(scheme, host, f"{scheme}://{credentials}{place}")
+
+    @property
+    def account(self) -> str | None:
+        """The same for the channels of one recorder. It holds the password."""
+        credentials, separator, _ = self.url.partition("://")[2].rpartition("@")
+        return f"{credentials}@{self.host.lower()}" if separator else None
 
     def __str__(self) -> str:
         """Without the path, too: cameras put passwords and keys there."""

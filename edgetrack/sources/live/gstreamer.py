@@ -25,8 +25,9 @@ from edgetrack.board import (
 from edgetrack.errors import InputError
 from edgetrack.settings.model import CameraSettings, SourceSettings
 from edgetrack.sources.base import Source
-from edgetrack.sources.live.address import StreamAddress, is_url
+from edgetrack.sources.live.address import StreamAddress, is_pipeline
 from edgetrack.sources.live.capture import Capture, attached_camera
+from edgetrack.sources.live.login import LoginRefusedError
 from edgetrack.sources.live.pipeline import FinitePipeline, start_pipeline
 from edgetrack.sources.live.stream import Picture, Stream
 
@@ -48,7 +49,7 @@ def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
     """The source that `text` names, or None if GStreamer has no part in it."""
     if text.lower().startswith("csi:"):
         return _csi(text, settings)
-    if not is_url(text) and re.search(r"\s!\s|!\s*appsink", text):
+    if is_pipeline(text):
         return _users_pipeline(text, settings)
     camera = re.fullmatch(r"(?:/dev/video)?([0-9]+)", text)
     # A pipeline's text has no way to name a certificate to trust.
@@ -62,7 +63,7 @@ def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
     if camera:
         return _usb(int(camera[1]), settings)
     address = StreamAddress.parse(text)
-    return Stream(address.host, settings.stream, _Rtsp(address))
+    return Stream(address.host, settings.stream, _Rtsp(address), address.account)
 
 
 def _camera(name: str, pipeline: str, settings: SourceSettings) -> Source:
@@ -148,12 +149,17 @@ class _Rtsp:
     def __call__(self, stream: Stream) -> Generator[Picture, None, None]:
         from edgetrack.sources.live.stream_decoder import pictures as on_the_cpu
 
-        capture = self._open(stream, self._codec) if self._codec else None
+        codec, self._codec = self._codec, None
+        capture = self._open(stream, codec) if codec else None
         if capture is None:
             # OpenCV never says why a pipeline failed. FFmpeg tells a camera that is away, or a
             # wrong password, from a fault in the hardware path.
-            with closing(on_the_cpu(self._address, stream)) as probe:
-                first = next(probe, None)
+            try:
+                with closing(on_the_cpu(self._address, stream)) as probe:
+                    first = next(probe, None)
+            except LoginRefusedError as error:
+                error.tries += bool(codec)  # GStreamer has tried it too
+                raise
             if first is None:
                 return
             yield first

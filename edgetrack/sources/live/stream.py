@@ -15,6 +15,7 @@ from edgetrack.errors import InputError
 from edgetrack.redaction import redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
+from edgetrack.sources.live.login import MOST_TRIES, Login, LoginRefusedError
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,10 @@ class Stream(Source):
 
     live = True
 
-    def __init__(self, name: str, settings: StreamSettings, connect: Connect) -> None:
+    def __init__(
+        self, name: str, settings: StreamSettings, connect: Connect, account: str | None = None
+    ) -> None:
+        """Streams with the same `account` log in with the same name and password."""
         self.name, self.settings, self._connect = name, settings, connect
         self._shown_as = name  # in errors, even after the user's own name has replaced `name`
         self.connected, self.reconnections = False, 0
@@ -72,7 +76,10 @@ class Stream(Source):
         self._count = self._breaks = 0
         self._time_s = self._arrived = 0.0
         self._offset_s: float | None = None
-        self._thread = threading.Thread(target=self._keep_reading, name="stream", daemon=True)
+        login = Login.to(account, settings.login_pause_s)
+        self._thread = threading.Thread(
+            target=self._keep_reading, args=[login], name="stream", daemon=True
+        )
         self._thread.start()
 
     def require_picture(self) -> None:
@@ -99,7 +106,10 @@ class Stream(Source):
                 self._changed.notify_all()
             if frame:
                 origin = origin or (frame.number - 1, frame.time)
-                frame.number, frame.time = frame.number - origin[0], frame.time - origin[1]
+                frame.number, frame.time = (
+                    frame.number - origin[0],
+                    round(frame.time - origin[1], 6),
+                )
                 yield frame
             elif ended and problem:
                 raise OSError(f"{self._shown_as} broke off: {problem}.")
@@ -107,19 +117,25 @@ class Stream(Source):
                 return
             if problem != reported and self.live:
                 reported = problem
-                if problem:
+                if problem == self._login_problem:
+                    log.warning("%s: %s.", self.name, problem)
+                elif problem:
                     log.warning("%s: %s. Trying again until it is back.", self.name, problem)
                 else:
                     log.info("%s is back.", self.name)
 
-    def _keep_reading(self) -> None:
+    def _keep_reading(self, login: Login) -> None:
         backoff_s = _FIRST_BACKOFF_S
-        while not self.closed.is_set():
+        while self._await_turn(login):
             started, count, problem = perf_counter(), self._count, None
             try:
-                self._read()
+                self._read(login)
+                login.failed(None)
             except Exception as error:  # whatever a camera sends, the run goes on
+                login.failed(error)
                 problem = redact(str(error)).rstrip(".") or type(error).__name__
+                if isinstance(error, LoginRefusedError) and login.paused:
+                    problem = self._login_problem
             with self._changed:
                 self.connected, self._ended = False, not self.live
                 self.problem = problem or ("the stream ended" if self.live else None)
@@ -132,10 +148,32 @@ class Stream(Source):
             self.closed.wait(min(backoff_s, self.settings.max_backoff_s) * random.uniform(0.8, 1))
             backoff_s = min(2 * backoff_s, self.settings.max_backoff_s)
 
-    def _read(self) -> None:
+    def _await_turn(self, login: Login) -> bool:
+        """False once the stream is closed."""
+        while not self.closed.is_set():
+            if login.begin():
+                return True
+            if login.paused:
+                with self._changed:
+                    self.problem = self._login_problem
+                    self._changed.notify_all()
+            self.closed.wait(_POLL_S)
+        return False
+
+    @property
+    def _login_problem(self) -> str:
+        pause_s = self.settings.login_pause_s
+        pause = f"{pause_s / 60:g} minutes" if pause_s >= 120 else f"{pause_s:g} s"
+        return (
+            f"the user name or password was refused {MOST_TRIES} times. Cameras lock an account "
+            f"after a few failures, so it is now tried only every {pause}"
+        )
+
+    def _read(self, login: Login) -> None:
         self._offset_s = None
         with closing(self._connect(self)) as pictures:
             for picture in pictures:
+                login.accepted()
                 with self._changed:
                     self._accept(picture)
                     self._changed.notify_all()

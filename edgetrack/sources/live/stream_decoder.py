@@ -3,19 +3,24 @@
 import errno
 import threading
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from functools import partial
 from time import perf_counter
+from typing import Any, TypeVar
 
 import av
 import numpy as np
 
-from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import check_size
 from edgetrack.sources.live.address import StreamAddress
 from edgetrack.sources.live.certificates import check_certificate, tls_options
+from edgetrack.sources.live.login import LoginRefusedError
 from edgetrack.sources.live.stream import Picture, Stream
+from edgetrack.sources.live.web.stills import Still
 from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter
+
+Packet = TypeVar("Packet", av.Packet, Still)
 
 # No `file`: a playlist from the network must not name what is on this machine.
 _PROTOCOLS = "rtsp,rtsps,rtp,srtp,udp,tcp,tls,http,https,httpproxy,crypto,rtmp,rtmps"
@@ -26,52 +31,59 @@ _BEHIND_AFTER_S = 2.0
 _RTSP_CHECKS_CERTIFICATES = av.library_versions["libavformat"] >= (62, 3, 100)  # FFmpeg 8
 
 
-def open_stream(text: str, settings: StreamSettings) -> Stream:
-    address = StreamAddress.parse(text)
-    tls_options(settings)  # a wrong setting is refused now, not tried again for ever
-    return Stream(address.host, settings, partial(pictures, address))
-
-
 def pictures(address: StreamAddress, stream: Stream) -> Generator[Picture, None, None]:
+    with connected(address, stream) as container:
+        yield from decoded(stream, container, is_recording=False)
+
+
+@contextmanager
+def connected(
+    address: StreamAddress, stream: Stream, *, as_bytes: bool = False
+) -> Iterator["av.container.InputContainer"]:
+    """Turns FFmpeg's errors into OSError. With `as_bytes`, the packets are just what arrives."""
     settings = stream.settings
-    options = {
-        "protocol_whitelist": _PROTOCOLS,
-        "rtsp_transport": settings.transport,
-        "allowed_media_types": "video",
-        "analyzeduration": "500000",  # microseconds
-        **tls_options(settings),
-    }
     if address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
         check_certificate(address, settings)
     av.logging.set_level(None)  # FFmpeg's own messages quote the address, password and all
     limits_s = (settings.open_timeout_s, settings.read_timeout_s)
-    opened = False
+    is_open = False
     try:
-        with open_container(address.url, container_options=options, timeout=limits_s) as container:
-            opened = True
-            yield from _decoded(stream, container, _set_up(stream, container, address))
+        kind = "data" if as_bytes else None
+        with opened(address.url, stream, format=kind, timeout=limits_s) as container:
+            is_open = True
+            yield container
+    except (av.error.HTTPUnauthorizedError, av.error.HTTPForbiddenError):
+        raise LoginRefusedError from None
     except av.FFmpegError as error:
-        if not opened and error.errno == errno.EIO:  # all that FFmpeg says of a bad certificate
+        if not is_open and error.errno == errno.EIO:  # all that FFmpeg says of a bad certificate
             check_certificate(address, settings)
-        raise OSError(_cause(error, limits_s[opened])) from None
+        raise OSError(_cause(error, limits_s[is_open])) from None
+
+
+def opened(source: Any, stream: Stream, **arguments: Any) -> "av.container.InputContainer":
+    options = {
+        "protocol_whitelist": _PROTOCOLS,
+        "rtsp_transport": stream.settings.transport,
+        "allowed_media_types": "video",
+        "analyzeduration": "500000",  # microseconds
+        "raw_packet_size": "65536",
+        **tls_options(stream.settings),
+    }
+    return open_container(source, container_options=options, **arguments)
 
 
 def _cause(error: av.FFmpegError, limit_s: float) -> str:
     """Never the error's own text, which ends in the address."""
     if isinstance(error, av.error.ExitError | TimeoutError):
         return f"no answer within {limit_s:g} s"
-    if isinstance(error, av.error.HTTPUnauthorizedError | av.error.HTTPForbiddenError):
-        return "the user name or password was refused"
     if isinstance(error, av.error.InvalidDataError):
         return "what it sends is no video"
     cause = error.strerror or "it failed"
     return cause[:1].lower() + cause[1:]
 
 
-def _set_up(
-    stream: Stream, container: "av.container.InputContainer", address: StreamAddress
-) -> av.VideoStream:
-    """Choose the video, and tell `stream` its rate and whether it is a recording."""
+def _set_up(stream: Stream, container: "av.container.InputContainer") -> av.VideoStream:
+    """Choose the video, and tell `stream` its rate."""
     video = main_video(container)
     if video is None or video.codec_context is None:
         raise OSError("it holds no video that can be decoded")
@@ -81,18 +93,19 @@ def _set_up(
         rate = video.average_rate or video.guessed_rate
         if rate and 0.1 <= rate <= 240:
             stream.frame_rate = float(rate)
-        if container.duration and address.scheme.startswith("http"):
-            stream.live, stream.frame_count = False, video.frames or None
     return video
 
 
-def _decoded(
-    stream: Stream, container: "av.container.InputContainer", video: av.VideoStream
+def decoded(
+    stream: Stream, container: "av.container.InputContainer", is_recording: bool
 ) -> Iterator[Picture]:
+    video = _set_up(stream, container)
+    if is_recording and stream.size is None:  # a camera that was live stays so
+        stream.live, stream.frame_count = False, video.frames or None
     timed = container.format.name not in _UNTIMED
     packets: Iterator[av.Packet] = container.demux(video)
     if stream.live:
-        packets = _paced(packets, stream) if container.format.name == "hls" else _current(packets)
+        packets = _paced(packets, stream) if container.format.name == "hls" else current(packets)
     converter, lock = None, threading.Lock()
 
     def bgr(converter: Converter, frame: av.VideoFrame) -> np.ndarray:
@@ -118,7 +131,7 @@ def _decoded(
             raise OSError("it sends data but no picture")
 
 
-def _current(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
+def current(packets: Iterator[Packet]) -> Iterator[Packet]:
     """Skips ahead to a key frame when decoding is slower than the camera.
 
     A reader that never has to wait for a packet is behind, and the rest queue in the network.

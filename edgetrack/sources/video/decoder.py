@@ -13,8 +13,8 @@ PYAV_MAJOR = int(av.__version__.split(".")[0])
 _STILL_CODECS = {"mjpeg", "png"}
 
 
-def open_container(url: str, **arguments: Any) -> "av.container.InputContainer":
-    """`av.open` for reading, with the same behaviour in every supported PyAV."""
+def open_container(file: Any, **arguments: Any) -> "av.container.InputContainer":
+    """`av.open` for reading a path, an address or a file object, alike in every supported PyAV."""
     # Opening decodes a first picture to learn about the video. Before PyAV 18 any `options`
     # crash it on formats that announce their streams late, such as FLV and MPEG.
     if PYAV_MAJOR >= 18:
@@ -25,7 +25,7 @@ def open_container(url: str, **arguments: Any) -> "av.container.InputContainer":
         # Which options apply shows only once it is open: HTTP may lead on to TLS, for example.
         # `catch_warnings` is not safe among threads, so the filter stays, for this module alone.
         warnings.filterwarnings("ignore", category=unused, module=__name__)
-    return av.open(url, "r", **arguments)
+    return av.open(file, "r", **arguments)
 
 
 def main_video(container: "av.container.InputContainer") -> av.VideoStream | None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from hashlib import sha256
-from itertools import chain
+from itertools import chain, dropwhile
 from pathlib import Path
 
 import av
@@ -22,7 +22,7 @@ from edgetrack.sources.base import (
     same_file,
 )
 from edgetrack.sources.pixels import fitted
-from edgetrack.sources.video import timing
+from edgetrack.sources.video import timing, winding
 from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
 from edgetrack.sources.video.sound import Sound, open_sound
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would play any text file as ANSI art
 _THREADED_ABOVE_PIXELS = 1280 * 720  # below this, decoding threads cost more than they gain
+_WIND_FROM_S = 2.0
 _DIGEST_BYTES = 1 << 16
 _SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
 
@@ -43,7 +44,7 @@ class VideoFile(Source):
         self._path, self.name = path, path.stem
         self._damaged = False
         self._last_shown_s = 0.0  # a screen recording's last picture may stay for long
-        self._container = _open(path)
+        self._container = self._open()
         try:
             self._video = self._choose_video()
             self._start(fps)
@@ -51,10 +52,38 @@ class VideoFile(Source):
             # A pipe cannot be read a second time.
             self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
-            self.digest = _digest(path)
+            self.digest = self._digest()
         except BaseException:
             self.close()
             raise
+
+    def _open(self) -> "av.container.InputContainer":
+        path = self._path
+        if path.is_file() and not path.stat().st_size:
+            raise InputError(f"{path} is empty. Give a video that plays.")
+        try:
+            # An absolute path, so that a colon in the name is not taken for a protocol.
+            return open_container(str(path.absolute()))
+        except (PermissionError, FileNotFoundError) as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        except (av.FFmpegError, OSError) as error:
+            raise InputError(
+                f"{path} cannot be decoded as a video ({error.strerror}). Check that it plays; an "
+                "mp4 that was not finished has no index."
+            ) from None
+
+    def _digest(self) -> str:
+        path = self._path
+        if not path.is_file():
+            return ""
+        with path.open("rb") as file:
+            return f"{sha256(file.read(_DIGEST_BYTES)).hexdigest()} {path.stat().st_size}"
+
+    def _undecodable(self) -> InputError:
+        return InputError(
+            f"No frame of {self._path} can be decoded. Check that it plays, and that its "
+            f"frames are within the limit of {MAX_PIXELS // 10**6} megapixels."
+        )
 
     def _choose_video(self) -> av.VideoStream:
         video = main_video(self._container)
@@ -74,10 +103,8 @@ class VideoFile(Source):
         sample = [] if rate or bare else _first_few(packets)
         pictures = self._decoded(chain(sample, packets), stamped=not bare)
         if (first := next(pictures, None)) is None:
-            raise InputError(
-                f"No frame of {self._path} can be decoded. Check that it plays, and that its "
-                f"frames are within the limit of {MAX_PIXELS // 10**6} megapixels."
-            )
+            raise self._undecodable()
+        self._first_stamp_s = first[1] if winding.can_wind(self._video, first[0]) else None
         self._pictures = deinterlaced(chain([first], pictures))
         self._converter = Converter(self._video, first[0])
         self._stored_size = first[0].height, first[0].width
@@ -87,14 +114,45 @@ class VideoFile(Source):
         self.frame_rate = rate or fps or DEFAULT_FPS
         self._duration_s = timing.duration_s(self._container, self._video)
         self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
+        if self._duration_s and not (bare or timing.may_jump(self._container)):
+            self.length_s = self._duration_s
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        clock, number = self._clock, 0
-        for number, (picture, stamp_s) in enumerate(self._pictures, 1):
-            yield Frame(number, clock.advance(stamp_s), self._image(picture))
+        passed_s = self._wind()
+        clock, number = self._clock, len(passed_s)
+        for passed in passed_s:
+            clock.advance(passed)
+        for number, (picture, stamp_s) in enumerate(self._pictures, len(passed_s) + 1):
+            if stop.is_set():
+                return
+            if (time_s := clock.advance(stamp_s)) >= self.span.start_s:
+                yield Frame(number, time_s, self._image(picture))
         missing_s = self._duration_s - clock.time_s - max(self._last_shown_s, clock.step_s)
         if self._damaged or missing_s > max(0.5, 3 * clock.step_s):
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
+
+    def _wind(self) -> list[float]:
+        """Moves on to near the span's start, where that is exact. Gives the stamps passed over."""
+        first_s = self._first_stamp_s
+        if first_s is None or self.span.start_s < _WIND_FROM_S or not self._path.is_file():
+            return []
+        to_s, before = first_s + self.span.start_s, (self._container, self._video)
+        self._container = self._open()  # so that the first one is untouched if this fails
+        self._video = self._choose_video()
+        packets = self._packets()
+        if wound := winding.wind(packets, to_s):
+            stamps_s, held = wound
+            key_s = float((held[0].pts or 0) * (held[0].time_base or 0)) if held else to_s
+            # Pictures that are shown before the key frame may need an earlier one.
+            pictures = self._decoded(chain(held, packets), stamped=True)
+            pictures = dropwhile(lambda each: each[1] is not None and each[1] < key_s, pictures)
+            if (first := next(pictures, None)) and first[1] is not None and first[1] <= to_s:
+                self._pictures = deinterlaced(chain([first], pictures))
+                before[0].close()
+                return [stamp_s for stamp_s in stamps_s if first_s <= stamp_s < first[1]]
+        self._container.close()
+        (self._container, self._video), self._damaged = before, False
+        return []
 
     def _image(self, picture: av.VideoFrame) -> np.ndarray:
         if self._stored_size != (picture.height, picture.width):
@@ -143,21 +201,6 @@ class VideoFile(Source):
         self._container.close()
 
 
-def _open(path: Path) -> "av.container.InputContainer":
-    if path.is_file() and not path.stat().st_size:
-        raise InputError(f"{path} is empty. Give a video that plays.")
-    try:
-        # An absolute path, so that a colon in the name is not taken for a protocol.
-        return open_container(str(path.absolute()))
-    except (PermissionError, FileNotFoundError) as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except (av.FFmpegError, OSError) as error:
-        raise InputError(
-            f"{path} cannot be decoded as a video ({error.strerror}). Check that it plays; an "
-            "mp4 that was not finished has no index."
-        ) from None
-
-
 def _created_s(metadata: dict[str, str]) -> float | None:
     """Apple's key outlasts an export. A camera whose clock was never set writes 1970."""
     for key in ("com.apple.quicktime.creationdate", "creation_time"):
@@ -165,13 +208,6 @@ def _created_s(metadata: dict[str, str]) -> float | None:
             if (created := iso_time(metadata[key])).year > 1970:
                 return created.timestamp()
     return None
-
-
-def _digest(path: Path) -> str:
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        return f"{sha256(file.read(_DIGEST_BYTES)).hexdigest()} {path.stat().st_size}"
 
 
 def _first_few(packets: Iterator[av.Packet]) -> list[av.Packet]:

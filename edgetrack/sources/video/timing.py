@@ -45,7 +45,7 @@ def may_jump(container: "av.container.InputContainer") -> bool:
 
 def is_bare(container: "av.container.InputContainer") -> bool:
     """A stream such as .h264, whose stamps FFmpeg makes up."""
-    return bool(container.format.flags & _UNSTAMPED)
+    return bool(container.format.flags & _UNSTAMPED) or container.format.name.endswith("_pipe")
 
 
 def steady_rate(video: av.VideoStream) -> float | None:

@@ -1,8 +1,8 @@
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
-from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler
 from itertools import count, islice, pairwise
 from types import SimpleNamespace
 from urllib.parse import quote
@@ -18,10 +18,10 @@ from edgetrack.settings import load_settings
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.live import stream_decoder
+from edgetrack.sources.live.opening import open_stream
 from edgetrack.sources.live.stream import Stream
-from edgetrack.sources.live.stream_decoder import open_stream
 from support.cli import read_jsonl, refused, run_cli
-from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip
+from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip, web_server
 
 MOTION = ("--detector", "motion")
 QUICK = ("--set", "stream.read_timeout_s=1", "--set", "stream.max_backoff_s=0.3")
@@ -31,14 +31,6 @@ PASSWORD = "s3cr#t/p@ss w0rd"
 @pytest.fixture(scope="module")
 def clip(tmp_path_factory):
     return walker_clip(tmp_path_factory.mktemp("clips"))
-
-
-@contextmanager
-def web_server(handler):
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
 
 
 def test_the_pictures_are_the_cameras(clip):
@@ -261,7 +253,7 @@ def test_a_decoder_slower_than_the_camera_builds_no_backlog(monkeypatch, decode_
             yield SimpleNamespace(number=number, is_keyframe=number % 25 == 0)
 
     packets = []
-    for packet in islice(stream_decoder._current(camera()), 2000):
+    for packet in islice(stream_decoder.current(camera()), 2000):
         assert clock.now - packet.number / 25 < 2
         clock.now += decode_s
         packets.append(packet)

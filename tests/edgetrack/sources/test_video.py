@@ -186,7 +186,7 @@ def test_a_video_cut_short_gives_what_decodes_and_a_warning(tmp_path, caplog, na
     [
         ("empty.mp4", b"", "is empty"),
         ("noise.mp4", bytes(range(256)) * 40, "cannot be decoded"),
-        ("notes.txt", b"some words\n" * 500, "no video|cannot be decoded"),
+        ("notes.nfo", b"some words\n" * 500, "no video|cannot be decoded"),
     ],
 )
 def test_what_is_no_video_is_refused(tmp_path, name, content, cause):

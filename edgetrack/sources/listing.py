@@ -1,0 +1,189 @@
+"""A `--source` that stands for several: a file that lists them, or a pattern such as `*.mp4`."""
+
+import glob
+import logging
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from edgetrack.errors import InputError
+from edgetrack.formats.text import UNREADABLE, read_text
+from edgetrack.redaction import redact
+from edgetrack.sources.images import is_image
+from edgetrack.sources.live.address import StreamAddress, is_device, is_pipeline, is_url, split_name
+from edgetrack.sources.naming import VIDEO_SUFFIXES, frames_among, natural_order
+
+log = logging.getLogger(__name__)
+
+MAX_SOURCES = 100  # they all run at once
+_MAX_LIST_BYTES = 32 << 20
+
+# A name, if the user gave one; and what `open_source` takes, or the images of one sequence.
+Entry = tuple[str | None, str | list[Path]]
+
+
+def expanded(name: str | None, text: str) -> list[Entry]:
+    """Any other source comes back as it is."""
+    path = Path(os.path.expanduser(text))
+    if path.suffix.lower() in (".streams", ".txt") and os.path.isfile(path):
+        entries = _grouped(_listed(path))
+    elif _is_pattern(text) and not os.path.exists(path):
+        if not (matches := _matches(str(path))):
+            raise InputError(
+                f"The source '{redact(text)}' does not exist, and matches no video or image."
+            )
+        entries = _grouped((None, match) for match in matches)
+    else:
+        return [(name, text)]
+    if len(entries) > MAX_SOURCES:
+        raise InputError(
+            f"{text} names {len(entries)} sources, and at most {MAX_SOURCES} run at once. To track "
+            "many videos in turn, use 'edgetrack batch'."
+        )
+    return [(own or name, what) for own, what in entries]
+
+
+def _is_live(text: str) -> bool:
+    return is_url(text) or is_device(text) or is_pipeline(text) or text.lower().startswith("csi:")
+
+
+def _is_pattern(text: str) -> bool:
+    return bool(re.search(r"[*?[]", text)) and not _is_live(text)
+
+
+def _is_frame(text: str) -> bool:
+    path = Path(text)
+    return is_image(path) and path.suffix.lower() != ".gif" and os.path.isfile(path)
+
+
+def _matches(pattern: str) -> list[str]:
+    """Videos and folders in natural order, and then each folder's images in the order of frames."""
+    found = sorted(map(Path, glob.glob(pattern, recursive=True)), key=_by_folder_and_name)
+    recordings, others = [], []
+    folders: dict[Path, list[Path]] = {}
+    for path in found:
+        if _is_frame(str(path)):
+            folders.setdefault(path.parent, []).append(path)
+        elif path.is_dir():
+            recordings += [path] * ("**" not in pattern)  # which matches what is inside it too
+        elif path.suffix.lower() in {*VIDEO_SUFFIXES, ".gif"}:
+            recordings.append(path)
+        else:
+            others.append(path.name)
+    if others:
+        message = "%s also matches %d files that are skipped as no video or image, such as %s."
+        log.warning(message, pattern, len(others), others[0])
+    images = [image for paths in folders.values() for image in frames_among(paths)]
+    return [str(path.absolute()) for path in (*recordings, *images)]
+
+
+def _by_folder_and_name(path: Path) -> list[object]:
+    return [natural_order(Path(part)) for part in path.parts]
+
+
+def _grouped(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
+    """The images of one folder are the frames of one source."""
+    grouped: list[Entry] = []
+    sequences: dict[tuple[str | None, Path], list[Path]] = {}
+    for name, text in entries:
+        if not _is_frame(text):
+            grouped.append((name, text))
+            continue
+        if (key := (name, Path(text).parent)) not in sequences:
+            grouped.append((name, sequences.setdefault(key, [])))
+        sequences[key].append(Path(text))
+    return grouped
+
+
+def _listed(file: Path) -> Iterator[tuple[str | None, str]]:
+    found = False
+    for number, line in enumerate(read_text(file, _MAX_LIST_BYTES).split("\n"), 1):
+        # A spreadsheet pads a row with separators, and a page that was copied from, with these.
+        line = re.sub("[\u200b\u200e\u200f\u202a-\u202e]", "", line).strip()
+        line = line[: len(line.rstrip(",; \t\xa0"))]
+        if not line or _unquoted(line).startswith("#"):
+            continue
+        try:
+            yield from _on_line(line, file.parent)
+        except InputError as error:
+            raise InputError(f"{file}, line {number}: {error}") from None
+        found = True
+    if not found:
+        raise InputError(f"{file} lists no source. Write one on each line.")
+
+
+def _on_line(line: str, folder: Path) -> list[tuple[str | None, str]]:
+    """One source; or, as Ultralytics allows, several with spaces between them."""
+    uncommented = re.split(r"\s#\s|\s#(?!.*@)", line, maxsplit=1)[0].strip()
+    if uncommented != line and (files := _files(_unquoted(line), folder)):  # such as `take #2.mp4`
+        return [(None, file) for file in files]
+    if entries := _entry(uncommented, folder):
+        return entries
+    words = uncommented.split()
+    if 1 < len(words) <= MAX_SOURCES and all(found := [_entry(each, folder) for each in words]):
+        return [entry for entries in found for entry in entries]
+    if "://" in line:  # not quoted, since it may hold a password
+        raise InputError(
+            "this is not one address. Write one on each line, as ADDRESS or NAME=ADDRESS, with "
+            "%20 for a space in it."
+        )
+    if UNREADABLE in line:
+        raise InputError("the name's letters cannot be read. Save the list as UTF-8.")
+    raise InputError(
+        f"'{redact(line)[:200]}' does not exist, here or beside the list. Write a video, an image, "
+        "a folder, an address or a camera's number on each line, and # before a comment."
+    )
+
+
+def _entry(text: str, folder: Path) -> list[tuple[str | None, str]]:
+    """Empty if the text names no source."""
+    text = _unquoted(text)
+    if not text.isdecimal() and (files := _files(text, folder)):
+        return [(None, file) for file in files]
+    name, text = split_name(re.sub(r"^([\w.-]+)\s*=\s*", r"\1=", text))
+    text = _unquoted(text)
+    if is_url(text):
+        if re.search(r"[\s,;]\W?([\w.-]+=)?\w+://", text) or re.search(
+            r"\s", text.rpartition("@")[2]
+        ):
+            return []
+        StreamAddress.parse(text)
+    elif "://" in text and not re.match(r"(?i)csi:\S+$|file:|[a-z]\w+(\s+[\w-]+=.*)?\s!\s", text):
+        return []
+    if text == "demo" or _is_live(text):
+        return [(name, text)]
+    return [(name, file) for file in _files(text, folder)] if name else []
+
+
+def _files(text: str, folder: Path) -> list[str]:
+    """A relative path starts at the working folder or at the list's, whichever has it."""
+    if text.lower().startswith("file://"):
+        from urllib.request import url2pathname
+
+        text = url2pathname(urlsplit(text).path)
+    elif not text or (_is_live(text) and not os.path.exists(folder / text)):
+        return []
+    text = os.fsdecode(text.encode())  # names are UTF-8 on the disk, even in an ASCII locale
+    for spelling in dict.fromkeys((text, text.replace("\\", "/"))):  # as a list from Windows has it
+        spelling = os.path.expanduser(spelling)
+        here, beside = (_found(start, spelling) for start in (Path.cwd(), folder.absolute()))
+        if here and beside and [*map(os.path.realpath, here)] != [*map(os.path.realpath, beside)]:
+            raise InputError(f"'{text}' is both here and beside the list. Write its whole path.")
+        if here or beside:
+            return here or beside
+    return []
+
+
+def _found(start: Path, text: str) -> list[str]:
+    if os.path.exists(path := start / text):
+        if path.suffix.lower() in (".streams", ".txt"):
+            raise InputError("a list cannot name another list. Give each with its own --source.")
+        return [str(path)]
+    return _matches(os.path.join(glob.escape(str(start)), text)) if _is_pattern(text) else []
+
+
+def _unquoted(text: str) -> str:
+    quoted = re.fullmatch("\"([^\"]*)\"|'([^']*)'|\u201c([^\u201d]*)\u201d", text)
+    return "".join(filter(None, quoted.groups())).strip() if quoted else text

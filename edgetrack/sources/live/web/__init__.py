@@ -1,0 +1,1 @@
+"""What http and https addresses give."""
