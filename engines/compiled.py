@@ -1,19 +1,15 @@
-"""How detection's kernels are compiled. The tracker stands alone, and has its own."""
+"""How detection's kernels are compiled: as the trackers' are, whose cache is quick and small."""
 
 from collections.abc import Callable
 from typing import Any
 
-from numba import njit
+from tracker.common.compiled import cached
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Releases the GIL, and is cached on disk unless no folder is writable."""
-    try:
-        return njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:
-        return njit(nogil=True, **options)(function)
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    return cached(function)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel whose sums may be taken in any order, so that they vectorise."""
-    return kernel(function, fastmath={"reassoc", "contract"})
+    return cached(function, fastmath={"reassoc", "contract"})

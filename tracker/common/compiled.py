@@ -20,16 +20,21 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
-    """Compile a function that Python calls: cached on disk, and releasing the GIL."""
+    """Compile a function that Python calls."""
+    return cached(function, **_OPTIONS)
+
+
+def cached(function: F, **options: Any) -> F:
+    """Compile it with numba's `options`: cached on disk, and releasing the GIL."""
     try:
-        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
         dispatcher._cache = _Cache(dispatcher._cache, function)
         return cast(F, dispatcher)
     except RuntimeError:  # With nowhere to write a cache, every process compiles.
         pass
     except Exception:  # numba's cache alone could run an older version of a callee.
         _warn_uncached()
-    return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(nogil=True, **options)(function))
 
 
 def part(function: F) -> F:
