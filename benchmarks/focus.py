@@ -113,6 +113,7 @@ def main() -> None:
     other = [ROOT / "main.py", "--focus", "off"]
     if arguments.release:
         other = [arguments.release.absolute() / "main.py"]
+        other += ["--set", "precision=fp32"] * (arguments.isa != "native")  # or it may fail
 
     print("| | FPS | without | ratio | HOTA | without | share of pixels |\n" + "|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as name:

@@ -24,6 +24,19 @@ WARM_UP_FRAMES, VIDEO_FRAMES = 20, 795
 # Keeps the peers from reporting usage or installing packages.
 OFFLINE = {"YOLO_OFFLINE": "true", "YOLO_AUTOINSTALL": "false", "CI": "true"}
 
+# Under a cap on its instructions, OpenVINO may still choose BF16, and then fails. So `yolo` is told
+# the precision that a processor without BF16 would choose.
+_IN_FP32 = """
+import functools, openvino
+openvino.Core.compile_model = functools.partialmethod(
+    lambda core, *model, compile, config, **named: compile(
+        core, *model, config=config | {"INFERENCE_PRECISION_HINT": "f32"}, **named
+    ),
+    compile=openvino.Core.compile_model,
+)
+"""
+_YOLO_MAIN = "import sys, ultralytics.cfg; sys.argv[0] = 'yolo'; ultralytics.cfg.entrypoint()"
+
 YOLO = "`yolo track`, defaults (saves a video)"
 YOLO_OPENVINO = "`yolo track`, OpenVINO, ByteTrack, `save=False`"
 FOCUS = "edgetrack, defaults"
@@ -68,7 +81,8 @@ def contenders(folder: Path, frames: int) -> dict[str, tuple[list[object], str]]
     subprocess.run(export, env=os.environ | OFFLINE, check=True, capture_output=True)
     (folder / "tracks.jsonl").symlink_to("/dev/stdout")
 
-    track = [*yolo, "track", f"source={video}", "classes=0", f"project={folder}"]
+    capped = [sys.executable, "-c", _precision_patch() + _YOLO_MAIN]
+    track = ["track", f"source={video}", "classes=0", f"project={folder}"]
     exported = [f"model={folder / 'yolov8n_openvino_model'}", "tracker=bytetrack.yaml"]
     ours = [sys.executable, ROOT / "main.py", "--model", weights, "--no-show"]
     ours += ["--classes", "person", "--tracks", "tracks.jsonl"]
@@ -77,13 +91,17 @@ def contenders(folder: Path, frames: int) -> dict[str, tuple[list[object], str]]
     measure([*focused, "--max-frames", 50], '"frame"', folder)  # fills the caches
     bare = [sys.executable, "-m", "benchmarks.pipeline", "--bare", "--frames", frames]
     return {
-        YOLO: ([*track, f"model={weights}"], "(frame "),
-        YOLO_OPENVINO: ([*track, *exported, "save=False"], "(frame "),
+        YOLO: ([*yolo, *track, f"model={weights}"], "(frame "),
+        YOLO_OPENVINO: ([*capped, *track, *exported, "save=False"], "(frame "),
         FOCUS: (focused, '"frame"'),
         f"{FOCUS}, writing a video": ([*focused, "--output", "o.mp4"], '"frame"'),
         WHOLE: (whole, '"frame"'),
         BARE: (bare, "frame"),
     }
+
+
+def _precision_patch() -> str:
+    return _IN_FP32 if "ONEDNN_MAX_CPU_ISA" in os.environ else ""
 
 
 def hota(sequence: Path, rows: str) -> float:
@@ -179,6 +197,7 @@ def main() -> None:
         print("|---|---|---|---|---|---|---|")
         for label in commands:
             print(_row(label, rounds))
+        exec(_precision_patch())
         lead = median(each[FOCUS].fps / each[YOLO_OPENVINO].fps for each in rounds)
         for stride in sorted({1, round(lead)} - {0}):
             strided_peer(Path(name), stride)

@@ -20,9 +20,11 @@ from detectors.focus.targets import LOOK_S, Known, Targets, is_tiny, predicted
 WHOLE_IDLE_S, WHOLE_S, WHOLE_MOVING_S = 2.0, 1.2, 0.45
 TILE_S, TILE_IDLE_S = 1.0, 4.0
 LONGEST_FLOW_S = 0.3  # frames further apart than this are each seen whole
-# In whole frames: the network's mean work a frame, the most that can be saved up, and what must
-# have been saved for a tile or a look out of turn.
-BUDGET, MOST_SAVED, SPARE = 0.42, 3.0, 0.5
+# In whole frames: the network's mean work a second, and its bounds for a frame. Flow serves less
+# well between frames that are far apart, so each of those gets more.
+BUDGET_A_SECOND, LEAST_BUDGET, MOST_BUDGET = 5.4, 0.3, 0.52
+# The most that can be saved up, and what must have been for a tile or a look out of turn.
+MOST_SAVED, SPARE = 3.0, 0.5
 WORTHWHILE = 0.5  # of the whole frame's pixels; regions that need more give way to it
 
 OBJECT_PX = 80.0  # an object's longer side on the canvas
@@ -67,7 +69,8 @@ class Planner:
     ) -> Plan:
         before, step_s = self._picture, time_s - self._time_s
         self._picture, self._time_s = picture, time_s
-        self._saved = min(self._saved + BUDGET, MOST_SAVED)
+        budget = min(max(BUDGET_A_SECOND * step_s, LEAST_BUDGET), MOST_BUDGET)
+        self._saved = min(self._saved + budget, MOST_SAVED)
         if not 0 < step_s < LONGEST_FLOW_S:
             self._tile_s = self._active_s = time_s
             return Plan(whole=True)

@@ -130,12 +130,19 @@ class ImageChannel(Channel):
             self._depth = DepthStage(self.source, calibration, self.names, self._depth_settings)
 
     def camera_change(
-        self, frame: Frame, boxes: np.ndarray | None
+        self, frame: Frame, boxes: np.ndarray | None, small: np.ndarray | None = None
     ) -> tuple[np.ndarray | None, bool]:
-        """The warp since the last frame, and whether this one follows a cut. `boxes` may move."""
+        """The warp since the last frame, and whether this one follows a cut.
+
+        `boxes` may move by themselves. A `small` copy of the frame spares making another.
+        """
         if self._camera is None:
             return self._warps.get(frame.number), frame.number in self._cuts
-        if self._change is None:  # focus asks before the detector runs
+        if self._change is None and small is not None and boxes is not None:
+            scale = np.divide(small.shape[1::-1], frame.image.shape[1::-1])
+            warp, cut = self._camera.look(small, boxes[:, :4] * np.tile(scale, 2))
+            self._change = warp if warp is None else warp * (*scale, 1) / scale[:, None], cut
+        if self._change is None:  # otherwise focus has asked, before the detector ran
             self._change = self._camera.look(frame.image, boxes)
         return self._change
 

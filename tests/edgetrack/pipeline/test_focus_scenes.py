@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from detectors.focus.planner import BUDGET, WHOLE_IDLE_S
+from detectors.focus.planner import LEAST_BUDGET, WHOLE_IDLE_S
 from support.focus import RedFinder, ground, track, with_objects
 
 
@@ -89,7 +89,7 @@ def test_a_crowd_takes_whole_frames_within_the_budget():
     results, share = track(images)
     assert all(result.regions is None or not len(result.regions) for result in results)
     assert all(len(result.tracks) == len(grid) for result in results)
-    assert share <= BUDGET
+    assert share <= LEAST_BUDGET
 
 
 def test_a_model_whose_scores_are_all_modest_is_tracked():
