@@ -1,15 +1,11 @@
 """The 3D trackers on KITTI: python -m benchmarks.kitti [PART ...]
 
-Parts: table, ablation, holdout, missing, speed; all by default. Scores are TrackEval's.
+Parts: table, ablation, speed; all by default. Scores are TrackEval's.
 """
 
 import argparse
-import json
 import sys
-from dataclasses import replace
-from pathlib import Path
 from time import perf_counter
-from unittest.mock import patch
 
 import numpy as np
 
@@ -18,7 +14,6 @@ from edgetrack.evaluation.kitti import KittiBenchmark
 from edgetrack.evaluation.kitti.benchmark import open_step, result_rows
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.settings import load_settings
-from fusion.boxes3d.evidence.model import CONSTANTS
 
 DATASET = SHARED / "data/kitti-tracking"
 CLASSES = ("car", "pedestrian")
@@ -69,39 +64,6 @@ def ablation(scorer, sequences):
         print_figures(label, scorer.figures(scored), metrics)
 
 
-def holdout(scorer, sequences):
-    """Each fold is scored with the constants that were fitted on the other two."""
-    fitted = json.loads(Path(__file__).with_name("kitti_folds.json").read_text())
-    heading("default's constants", ["HOTA"])
-    with patch.dict(CONSTANTS, fitted["start"]):
-        print_figures(
-            "before fitting", scorer.figures(score(scorer, sequences, "default")), ["HOTA"]
-        )
-    scored = []
-    for fold in fitted["folds"]:
-        with patch.dict(CONSTANTS, fitted["start"] | fold["changes"]):
-            left_out = [sequence for sequence in sequences if sequence.name in fold["left_out"]]
-            part = score(scorer, left_out, "default")
-        print_figures(
-            f"fitted without {', '.join(fold['left_out'])}, on those",
-            scorer.figures(part),
-            ["HOTA"],
-        )
-        scored += part
-    print_figures("the three left-out folds together", scorer.figures(scored), ["HOTA"])
-
-
-def missing(scorer, sequences):
-    heading("default", ["HOTA"])
-    for label, change in (
-        ("no poses", {"poses": np.empty((0, 3, 4))}),
-        ("no 3D boxes", {"boxes": {}}),
-        ("no camera boxes", {"camera": {}}),
-    ):
-        lacking = [replace(sequence, **change) for sequence in sequences]
-        print_figures(label, scorer.figures(score(scorer, lacking, "default")), ["HOTA"])
-
-
 def speed(scorer, sequences):
     """Every frame of every sequence, from arrays in memory; the best of three rounds."""
     sys.path.append(str(ROOT / "tests"))
@@ -130,7 +92,7 @@ def speed(scorer, sequences):
 
 
 def main():
-    parts = {part.__name__: part for part in (table, ablation, holdout, missing, speed)}
+    parts = {part.__name__: part for part in (table, ablation, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
     chosen = parser.parse_args().parts or list(parts)

@@ -15,7 +15,6 @@ MAX_SPEED_M_S = 150.0
 class Ego(Record):
     vx: float
     vz: float
-    speed_change: float
     turn: float
     posed: bool  # whether this frame has a pose
     known: bool  # whether `motion` comes from two poses
@@ -28,7 +27,7 @@ def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
     """Take in a pose; one with no rows is unknown. Without two, the camera goes straight on."""
     ego = egos[0]
     before, motion = ego.pose, ego.motion
-    ego.known, ego.speed_change = len(pose) > 0 and ego.posed > 0, 0.0
+    ego.known = len(pose) > 0 and ego.posed > 0
     if ego.known:
         for a in range(3):
             for b in range(4):
@@ -38,7 +37,7 @@ def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
         vx, vz = -motion[0, 3] / step_s, -motion[2, 3] / step_s
         ego.known = math.hypot(vx, vz) < MAX_SPEED_M_S  # Else the odometry has started afresh.
         if ego.known:
-            ego.speed_change, ego.vx, ego.vz = math.hypot(vx - ego.vx, vz - ego.vz), vx, vz
+            ego.vx, ego.vz = vx, vz
     if not ego.known:
         for a in range(3):
             for b in range(4):

@@ -8,7 +8,7 @@ from fusion.boxes3d import view as views
 from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model
 from fusion.boxes3d.evidence.records import Scene, Settings, Track
 from fusion.boxes3d.view import CAMERA_SCORE, View
-from tracker.common.boxes import corners, intersection, iou, row_corners
+from tracker.common.boxes import corners
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.spatial.inputs import SCORE
@@ -45,42 +45,20 @@ def _working(scene: Scene, sensor: int, kind: int) -> bool:
 
 
 @helper
-def _occlusion(tracks: Records[Track], track: Track) -> float:
-    """The largest share of a track's picture that a nearer object in plain sight hides."""
-    box, covered = corners(track.expected), 0.0
-    for i in range(len(tracks)):
-        other = tracks[i]
-        if other.camera >= 0 and other.z < track.z - 0.5 * track.width:
-            covered = max(covered, intersection(box, corners(other.shown)))
-    return covered / ((box[2] - box[0]) * (box[3] - box[1]))
-
-
-@helper
 def _log_likelihood_ratio(
-    tracks: Records[Track],
-    track: Track,
-    found: np.ndarray,
-    seen: np.ndarray,
-    scene: Scene,
-    model: Model,
+    track: Track, found: np.ndarray, seen: np.ndarray, scene: Scene, model: Model
 ) -> float:
     """What this frame adds to a track's evidence."""
-    in_view, log_ratio, miss_weight = views.visible(corners(track.expected)), 0.0, 1.0
-    if in_view and track.camera < 0:
-        miss_weight -= model.occlusion_discount * _occlusion(tracks, track)
+    log_ratio = 0.0
     if track.lidar >= 0:
         log_ratio += model.lidar_slope * (min(found[track.lidar, SCORE], 8.0) - model.lidar_neutral)
     elif _working(scene, LIDAR, track.kind):
-        log_ratio -= model.lidar_miss * miss_weight
+        log_ratio -= model.lidar_miss
     if track.camera >= 0:
-        log_ratio += model.camera_hit + model.camera_slope * min(
-            seen[track.camera, CAMERA_SCORE], 5.0
-        )
-        if track.lidar >= 0:
-            box = row_corners(seen, track.camera)
-            log_ratio += model.agreement * iou(box, corners(track.outline))
-    elif in_view and _working(scene, CAMERA, track.kind):
-        log_ratio -= model.camera_miss * miss_weight
+        logit = min(seen[track.camera, CAMERA_SCORE], 5.0)
+        log_ratio += model.camera_hit + model.camera_slope * logit
+    elif views.visible(corners(track.expected)) and _working(scene, CAMERA, track.kind):
+        log_ratio -= model.camera_miss
     return log_ratio
 
 
@@ -114,7 +92,7 @@ def manage(
             continue
         model = models[track.kind]
         before = track.evidence if track.hits else model.prior
-        evidence = before + _log_likelihood_ratio(tracks, track, found, seen, scene, model)
+        evidence = before + _log_likelihood_ratio(track, found, seen, scene, model)
         if track.lidar >= 0 or track.camera >= 0:
             track.hits, track.misses, track.unseen_s = track.hits + 1, 0, 0.0
         else:

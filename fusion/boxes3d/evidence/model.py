@@ -11,66 +11,62 @@ VEHICLE, PERSON = range(2)
 STRONG = 5.0  # a LiDAR logit
 
 
-def _each(vehicle: float, person: float) -> Any:
-    return vehicle, person
+def _each(vehicle: float, person: float | None = None) -> Any:
+    return vehicle, vehicle if person is None else person
 
 
 class Model(Record):
-    """The constants of one kind of object. Noises are standard deviations."""
+    """The constants for vehicles and for people; a single value serves both.
+
+    Noises are standard deviations. `python -m benchmarks.refit_3d` fits the values again.
+    """
 
     # The size of an object that only the camera has seen
     width_m: float = _each(1.6, 0.65)
     length_m: float = _each(3.9, 0.85)
     height_m: float = _each(1.52, 1.75)
     # Motion. A drift is the process noise of one second.
-    speed_m_s: float = _each(7.4, 2.0)
-    speed_drift_m_s: float = _each(2.0, 0.8)
+    speed_m_s: float = _each(7.4, 1.5)
+    speed_drift_m_s: float = _each(2.0, 0.44)
     sideways: float = _each(0.5, 1.0)  # the share of those two that applies across the heading
-    bearing_drift_rad: float = _each(0.005, 0.003)
-    ego_speed_noise: float = _each(0.5, 0.3)  # as a share of a change in the camera's own speed
     # The LiDAR's noise
-    lidar_noise_m: float = _each(0.11, 0.08)
-    weak_noise: float = _each(0.2, 0.2)  # what each logit under STRONG adds, as a share
-    # The share of a new measurement in the size, the yaw and the height above the ground
-    size_gain: float = _each(0.2, 0.2)
-    yaw_gain: float = _each(0.6, 0.4)
-    level_gain: float = _each(0.6, 0.5)
+    lidar_noise_m: float = _each(0.11, 0.12)
+    weak_noise: float = _each(0.2)  # what each logit under STRONG adds, as a share
+    # The share of a new measurement in the size, and in the yaw and the height above the ground
+    size_gain: float = _each(0.2)
+    pose_gain: float = _each(0.5)
     # The camera's noise
     camera_noise: float = _each(0.05, 0.15)  # of the centre, in box widths
-    scale_noise: float = _each(0.06, 0.074)  # of the height, as a share
+    scale_noise: float = _each(0.07)  # of the height, as a share
     # The picture
-    width_ratio: float = _each(1.0, 0.72)  # a person does not fill the corners of a box
-    fit_gain: float = _each(0.5, 0.25)  # how fast a track learns the camera's offset from its box
-    fit_share: float = _each(0.6, 0.4)  # how much of that offset it reports
-    camera_u: float = _each(0.65, 0.4)  # the camera's share in the reported centre and size
-    camera_v: float = _each(0.85, 0.2)
-    camera_width: float = _each(0.65, 0.4)
-    camera_height: float = _each(0.65, 0.1)
+    width_ratio: float = _each(1.0, 0.75)  # a person does not fill the corners of a box
+    fit_gain: float = _each(0.2, 0.15)  # how fast a track learns the camera's offset from its box
+    fit_share: float = _each(0.5)  # how much of that offset it reports
+    camera_across: float = _each(0.65, 0.5)  # the camera's share in the reported left and right
+    camera_down: float = _each(0.65, 0.15)  # and in the top and bottom
     # A LiDAR match's gain, in log-likelihood
-    lidar_gain: float = _each(5.0, 3.0)
+    lidar_gain: float = _each(5.0, 2.2)
     lidar_overlap: float = _each(1.5, 2.0)  # for each unit of IoU in the image
-    lidar_quality: float = _each(0.2, 0.3)  # for each logit
-    lidar_confirmed: float = _each(3.0, 1.0)  # for a track that has an ID
+    lidar_quality: float = _each(0.25)  # for each logit
+    lidar_confirmed: float = _each(1.0)  # for a track that has an ID
     # A camera match's gain, in IoU
     min_iou: float = _each(0.4, 0.5)
-    shift_sigmas: float = _each(1.0, 1.0)  # how many deviations a box may slide to meet a detection
-    camera_confirmed: float = _each(0.1, 0.1)
-    camera_with_lidar: float = _each(0.0, 0.1)  # for a track that the LiDAR has just matched
-    camera_stale: float = _each(0.1, 0.1)  # lost for each second unseen
-    merge_iou: float = _each(0.5, 0.5)  # to take over a newcomer's 3D box
+    shift_sigmas: float = _each(1.0)  # how many deviations a box may slide to meet a detection
+    camera_confirmed: float = _each(0.1)
+    camera_with_lidar: float = _each(0.1)  # for a track that the LiDAR has just matched
+    camera_stale: float = _each(0.1)  # lost for each second unseen
+    merge_iou: float = _each(0.8)  # to take over a newcomer's 3D box
     # Evidence, in log-odds
-    prior: float = _each(-1.7, -2.2)
-    max_evidence: float = _each(15.0, 11.0)
+    prior: float = _each(-2.0)
+    max_evidence: float = _each(13.0)
     lidar_slope: float = _each(0.37, 0.94)
-    lidar_neutral: float = _each(1.4, 2.0)  # the logit that speaks neither for nor against
+    lidar_neutral: float = _each(1.7)  # the logit that speaks neither for nor against
     lidar_miss: float = _each(0.52, 1.0)
     camera_hit: float = _each(2.0, 0.5)
     camera_slope: float = _each(0.7, 1.5)
-    camera_miss: float = _each(2.0, 1.5)
-    occlusion_discount: float = _each(0.5, 0.7)  # the share taken off a miss when occluded
-    agreement: float = _each(1.0, 1.5)  # for each unit of IoU between the two sensors' boxes
-    birth_evidence: float = _each(0.5, 0.5)
-    hidden_s: float = _each(0.55, 0.65)  # how long a track is reported without a detection
+    camera_miss: float = _each(1.75, 1.2)
+    birth_evidence: float = _each(0.5)
+    hidden_s: float = _each(0.65)  # how long a track is reported without a detection
 
 
 CONSTANTS = {name: getattr(Model, name) for name in Model.dtype.names or ()}

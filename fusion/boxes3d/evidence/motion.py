@@ -113,8 +113,8 @@ def correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None
     track.width += gain * (found[j, WIDTH] - track.width)
     track.length += gain * (found[j, LENGTH] - track.length)
     track.height += gain * (found[j, HEIGHT] - track.height)
-    track.y += max(first, model.level_gain) * (found[j, Y] - track.y)
-    track.yaw += max(first, model.yaw_gain * weight) * turn(track.yaw, found[j, YAW])
+    track.y += max(first, model.pose_gain) * (found[j, Y] - track.y)
+    track.yaw += max(first, model.pose_gain * weight) * turn(track.yaw, found[j, YAW])
     # Detectors mistake front for back now and then, so the recent ones vote.
     track.facing = 0.9 * track.facing + weight * math.cos(found[j, YAW] - track.yaw)
     if track.facing < 0:
@@ -137,7 +137,7 @@ def correct_camera(track: Track, model: Model, box: Corners, view: View) -> None
     metres, slope = depth_m / view.projection[0, 0], track.x / depth_m  # `metres` a pixel
     noise_m = (model.camera_noise * width + 1) * metres
     observe(track, 1.0, -slope, (u - was_u) * metres, noise_m**2)
-    rise = track.y - 0.5 * track.height + model.level_gain * (v - was_v) * metres
+    rise = track.y - 0.5 * track.height + model.pose_gain * (v - was_v) * metres
     if full_height(box, view):
         residual_m = depth_m * (min(max(was_height / height, 0.5), 2.0) - 1)
         observe(track, 0.0, 1.0, residual_m, (depth_m * (model.scale_noise + 1 / height)) ** 2)
@@ -172,14 +172,15 @@ def predict(
     ego = egos[0]
     for i in range(len(tracks)):
         track = tracks[i]
-        model, range_m = models[track.kind], max(math.hypot(track.x, track.z), 1e-6)
-        dx, dz = track.x / range_m, track.z / range_m
+        model = models[track.kind]
         add_velocity_covariance(track, model, model.speed_drift_m_s**2 * step_s)
-        ego_variance = (model.ego_speed_noise * ego.speed_change) ** 2
-        along = ego_variance if ego.known else EGO_DRIFT_M_S**2 * step_s
-        across = ego_variance if ego.known else (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
-        add_covariance(track, 2, dx, dz, along, across)
-        add_covariance(track, 0, dx, dz, 0.0, (model.bearing_drift_rad * range_m) ** 2 * step_s)
+        if not ego.known:
+            range_m = max(math.hypot(track.x, track.z), 1e-6)
+            along, across = (
+                EGO_DRIFT_M_S**2 * step_s,
+                (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s,
+            )
+            add_covariance(track, 2, track.x / range_m, track.z / range_m, along, across)
         _advance(track, ego, step_s)
         project(track, model, camera[0])
         track.unseen_s += step_s

@@ -140,10 +140,10 @@ def _blend(track: Track, model: Model, box: Corners, view: View) -> None:
         track.fit_height += gain * (min(height / own_height, MAX_FIT) - 1 - track.fit_height)
     own = motion.fitted(track, model.fit_share if track.lidar_hits else 1.0)
     mean = views.around(
-        own[0] + model.camera_u * (u - own[0]),
-        own[1] + model.camera_v * (v - own[1]),
-        own[2] + model.camera_width * (width - own[2]),
-        own[3] + model.camera_height * (height - own[3]),
+        own[0] + model.camera_across * (u - own[0]),
+        own[1] + model.camera_down * (v - own[1]),
+        own[2] + model.camera_across * (width - own[2]),
+        own[3] + model.camera_down * (height - own[3]),
     )
     store(track.shown, views.clipped(mean, view))
 

@@ -22,26 +22,19 @@ def test_the_filter_agrees_with_filterpy_in_fixed_axes():
     heading = np.diag([1, model["sideways"] ** 2])  # The person faces along the fixed x axis.
     plain = KalmanFilter(4, 2)
     plain.F, plain.H, plain.R = np.eye(4) + 0.1 * np.eye(4, k=2), np.eye(2, 4), noise * np.eye(2)
-    before, speed, compared = None, np.zeros(2), 0
+    compared = 0
     for frame in range(40):
         camera = pose(0.05 * frame, 0.3 * frame, 0.01 * frame)
         place = np.array([2 + 0.1 * frame, 25]) + rng.normal(0, 0.05, 2)
         tracks = tracker.update(seen_from(camera, [person(*place)]), pose=camera)
         turn, origin = camera[::2, :3:2], camera[::2, 3]
-        if before is None:
+        if not frame:
             plain.x, plain.P = np.r_[place, 0, 0], noise * np.eye(4)
             plain.P[2:, 2:] = model["speed_m_s"] ** 2 * heading
         else:
-            speed, last_speed = (origin - before) @ turn / 0.1, speed
-            across = (plain.x[:2] - before) @ [[0, 1], [-1, 0]]
-            plain.P[:2, :2] += 0.1 * model["bearing_drift_rad"] ** 2 * np.outer(across, across)
             plain.P[2:, 2:] += 0.1 * model["speed_drift_m_s"] ** 2 * heading
-            plain.P[2:, 2:] += (
-                model["ego_speed_noise"] ** 2 * np.sum((speed - last_speed) ** 2) * np.eye(2)
-            )
             plain.predict(Q=0)
             plain.update(place)
-        before = origin
         for box, velocity in zip(tracks.boxes, tracks.velocities, strict=True):
             np.testing.assert_allclose(turn @ box[:3:2] + origin, plain.x[:2], atol=1e-5)
             np.testing.assert_allclose(turn @ velocity[::2], plain.x[2:], atol=1e-4)

@@ -1,0 +1,1 @@
+"""Fitting the constants of the 3D `default`."""
