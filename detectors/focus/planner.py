@@ -14,7 +14,7 @@ from detectors.focus.canvas import Layout, Region, Shape, merged, pack
 from detectors.focus.change import Change, ChangeMap
 from detectors.focus.picture import Picture
 from detectors.focus.search import Search
-from detectors.focus.targets import LOOK_S, Known, Targets, is_tiny, predicted
+from detectors.focus.targets import LOOK_S, Known, Targets, is_tiny, predicted, tiny_px
 
 # Seconds between looks at the whole picture: when nothing moves, something does, the camera does.
 WHOLE_IDLE_S, WHOLE_S, WHOLE_MOVING_S = 2.0, 1.2, 0.45
@@ -32,7 +32,7 @@ LARGE_POWER = 0.6  # one that the whole frame shows larger keeps this much of th
 MOST_SCALE = 1.2
 SMALL_PX = 40.0  # in the whole frame; the network is not relied on to find a smaller object there
 CANDIDATE_MARGIN, CANDIDATE_LEAST_PX = 0.5, 40.0
-CONTEXT = 0.03  # of the frame's longer side: the least that is shown round a candidate
+CONTEXT = 1.5  # in the size of a tiny object: the least that is shown round a candidate
 
 
 def _no_boxes() -> np.ndarray:
@@ -156,7 +156,8 @@ class Planner:
         shapes = [shape for shape in self._shapes if zooming or math.prod(shape) < most]
         chosen = [row for row in order if due[row]]
         layout = packed(chosen, shapes)
-        if layout is None and self._was_whole and zooming:  # the small ones take turns
+        if layout is None and zooming and (self._was_whole or small[due].all()):
+            # The whole frame would not serve the small ones, so they take turns.
             chosen, extra = [row for row in chosen if small[row]], []
             while chosen and not (layout := packed(chosen, shapes)):
                 chosen = chosen[: 3 * len(chosen) // 4]
@@ -177,7 +178,7 @@ class Planner:
         height, width = self._frame
         wanted_px = OBJECT_PX * max(side * self._whole_scale / OBJECT_PX, 1) ** LARGE_POWER
         scale = min(wanted_px / side, max(MOST_SCALE, self._whole_scale))
-        pad = max(margin * side, CONTEXT * max(self._frame) if is_candidate else 0)
+        pad = max(margin * side, CONTEXT * tiny_px(self._frame) if is_candidate else 0)
         left, top = min(max(int(x1 - pad), 0), width - 1), min(max(int(y1 - pad), 0), height - 1)
         right = max(min(math.ceil(x2 + pad), width), left + 1)
         bottom = max(min(math.ceil(y2 + pad), height), top + 1)

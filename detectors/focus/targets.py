@@ -14,7 +14,7 @@ from detectors.focus.picture import Picture
 LOOK_S, ALONE_S, STILL_S = 0.1, 0.2, 2.0
 MISSED_S = 1.0  # how long a missed object is looked for
 MARGIN, MISSED_MARGIN, LEAP_MARGIN = 0.18, 0.3, 2.5  # of the longer side
-TINY = 0.02  # of the frame's longer side
+TINY, MOST_TINY_PX = 0.02, 40  # of the frame's longer side, and at most
 FAST = 0.3  # of the object's longer side, a frame
 WEAK_SCORE = 0.3
 HIDDEN_SHARE = 0.3
@@ -44,8 +44,12 @@ def longer_sides(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, 2:4] - boxes[:, :2]).max(axis=1, initial=1)
 
 
+def tiny_px(frame: Shape) -> float:
+    return min(TINY * max(frame), MOST_TINY_PX)
+
+
 def is_tiny(boxes: np.ndarray, frame: Shape) -> np.ndarray:
-    return longer_sides(boxes) < TINY * max(frame)
+    return longer_sides(boxes) < tiny_px(frame)
 
 
 class Targets:
