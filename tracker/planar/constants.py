@@ -71,14 +71,14 @@ class Constants(Record):
     reid_resize: float = 0.167  # the change of height that rules a pair out
 
     # Confirmation
-    evidence_per_duplicate: float = 0.36
+    evidence_per_duplicate: float = 0.5
     overlapped_share: float = 0.1  # of the evidence for steadiness, beside a better box
     first_frame_allowance: float = 0.19
 
     # Reported boxes
     towards_detection_share: float = 0.72  # with a detector that does not jitter
     jitter_scale: float = 0.00038  # the jitter's variance at which that is halved
-    steady_shape_share: float = 0.65  # towards the mean shape, where objects keep their course
+    steady_shape_share: float = 0.4  # towards the mean shape, where objects keep their course
     steady_below: float = 0.48  # the decorrelation at which that ends
     towards_place_share: float = 0.9  # for a poor box of an object that stands
     occluded_s: float = 0.33  # how long an object behind another is reported
