@@ -13,6 +13,7 @@ from detectors.focus.picture import Picture
 _MOVING_PX, _SHAKING_PX, _CALM_S = 0.25, 2.0, 0.5
 _LEAST_STEP, _PER_MEDIAN = 12, 6  # grey levels: the least that counts, and its rise with noise
 _WIDESPREAD_MEDIAN, _WIDESPREAD_SHARE, _WIDESPREAD_BLOBS = 8, 0.2, 24
+_UNRELATED_MEAN = 20  # grey levels
 _LEAST_BLOB_PX = 8
 _LEAP_STEP, _LEAST_LEAP_PX, _MOST_LEAPS = 24, 3, 6
 _STILL_SHARE = 0.02  # of a box's pixels
@@ -90,6 +91,11 @@ class ChangeMap:
         still = np.array([np.count_nonzero(p) < _STILL_SHARE * p.size for p in parts], bool)
         blobs = _blobs(unexplained, _LEAST_BLOB_PX) if count >= _LEAST_BLOB_PX else _NO_BOXES
         return Change(still, blobs / picture.scale, len(blobs) > _WIDESPREAD_BLOBS)
+
+
+def unrelated(before: Picture, now: Picture) -> bool:
+    """Whether two frames differ too much for anything to be carried from one to the other."""
+    return cv2.norm(before.grey, now.grey, cv2.NORM_L1) > _UNRELATED_MEAN * now.grey.size
 
 
 def _leaps(before: Picture, now: Picture, warp: np.ndarray, covered: np.ndarray) -> np.ndarray:

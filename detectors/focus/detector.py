@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from detectors.model import ModelDetector
 
 # Few, because a CPU engine compiles the network for each, and keeps 25 MB.
-_CANVASES = ((128, 192), (192, 256), (256, 288), (256, 448))
+_CANVASES = ((128, 160), (128, 320), (256, 256), (256, 448))
 _SAME_IOU = 0.5
 # A close-up shows an object at its best, and clutter too. So there a box that belongs to no
 # confirmed track needs this score, or this share of the detector's best if that is lower.

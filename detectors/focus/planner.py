@@ -11,7 +11,7 @@ import numpy as np
 
 from detectors.base import Timer
 from detectors.focus.canvas import Layout, Region, Shape, merged, pack
-from detectors.focus.change import Change, ChangeMap
+from detectors.focus.change import Change, ChangeMap, unrelated
 from detectors.focus.picture import Picture
 from detectors.focus.search import Search
 from detectors.focus.targets import LOOK_S, Known, Targets, is_tiny, predicted, tiny_px
@@ -71,7 +71,7 @@ class Planner:
         self._picture, self._time_s = picture, time_s
         budget = min(max(BUDGET_A_SECOND * step_s, LEAST_BUDGET), MOST_BUDGET)
         self._saved = min(self._saved + budget, MOST_SAVED)
-        if not 0 < step_s < LONGEST_FLOW_S:
+        if not 0 < step_s < LONGEST_FLOW_S or (warp is None and unrelated(before, picture)):
             self._tile_s = self._active_s = time_s
             return Plan(whole=True)
 

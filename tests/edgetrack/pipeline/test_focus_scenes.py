@@ -142,6 +142,13 @@ def test_frames_far_apart_are_each_seen_whole():
     assert not any(result.carried.any() for result in results)
 
 
+def test_unrelated_pictures_are_each_seen_whole():
+    images = [with_objects(ground(seed=n), [[50 * n, 150, 30, 80]]) for n in range(12)]
+    results, share = track(images)
+    assert share == 1
+    assert [len(result.detections) for result in results] == [1] * 12
+
+
 def test_the_regions_layer_outlines_where_the_network_looked():
     background = ground()
     images = [with_objects(background, [[300 + 4 * n, 200, 30, 80]]) for n in range(12)]
