@@ -16,7 +16,7 @@ def command(
     source: Annotated[str | None, option("S", "A KITTI folder, a video or images.")] = None,
     sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
     lidar: Annotated[Path | None, option("PATH", "The folder of scans.")] = None,
-    calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
+    calib: Annotated[Path | None, option("FILE", "The calibration; see docs/lidar.md.")] = None,
     out: Annotated[
         Path | None, option("FILE", "Write the refined calibration: .yaml, or .txt for KITTI's.")
     ] = None,

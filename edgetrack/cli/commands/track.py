@@ -40,7 +40,7 @@ def command(
     end: Annotated[str | None, option("SECONDS", "Stop this far into the source.")] = None,
     sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
     lidar: Annotated[Path | None, option("PATH", "A folder of scans: .bin, .pcd or .npy.")] = None,
-    calib: Annotated[Path | None, option("FILE", "The calibration: KITTI's, or a YAML.")] = None,
+    calib: Annotated[Path | None, option("FILE", "The calibration; see docs/lidar.md.")] = None,
     depth: Annotated[str | None, option("METHOD", "cluster (the default), median or off.")] = None,
     detections: Annotated[
         list[Path] | None,
