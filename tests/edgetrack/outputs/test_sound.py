@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.outputs.video import VideoWriter
-from edgetrack.sources.video import VideoFile
 from support.media import ffmpeg, probe
 
 H264 = ("-c:v", "libx264", "-pix_fmt", "yuv420p")
@@ -81,16 +79,11 @@ def test_joined_clips_stay_in_step(tmp_path):
     assert beeps == pytest.approx(flashes, abs=0.03)
 
 
-@pytest.mark.parametrize("name", ["seekable.mp4", "broadcast.ts"])
+@pytest.mark.parametrize("name", ["seekable.mp4", "seekable.mkv", "broadcast.ts"])
 def test_a_part_of_a_file_has_that_parts_sound(tmp_path, name):
-    source, writer = VideoFile(clip(tmp_path / name, *H264)), VideoWriter(tmp_path / "part.mp4", 10)
-    writer.source = source
-    for frame in source.frames(None):
-        if 2.5 <= frame.time < 3.5:
-            writer.add(frame.image, frame.time)
-    writer.close()
-    source.close()
-    flashes, beeps = flashes_and_beeps_s(tmp_path / "part.mp4")
+    flashes, beeps = flashes_and_beeps_s(
+        copied(clip(tmp_path / name, *H264, "-g", "5"), start=2.5, end=3.5)
+    )
     assert flashes == [0.5]
     assert beeps == pytest.approx(flashes, abs=0.02)
 

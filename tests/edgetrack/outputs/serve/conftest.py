@@ -1,10 +1,11 @@
 import pytest
 
-import edgetrack
+from support.cli import run_cli
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled():
+def compiled(tmp_path_factory):
     """On a busy machine, a server that must first compile would outlast the tests' patience."""
-    for _ in edgetrack.track(detector="motion", max_frames=15):
-        pass
+    options = ("--detector", "motion", "--max-frames", 15, "--serve", 0)
+    done = run_cli(*options, cwd=tmp_path_factory.mktemp("first"), env={"EDGETRACK_TOKEN": ""})
+    assert done.returncode == 0, done.stderr

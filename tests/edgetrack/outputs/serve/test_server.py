@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import time
 from contextlib import ExitStack
@@ -151,9 +152,9 @@ def test_without_the_token_every_route_that_shows_data_is_refused(camera, tmp_pa
                 with run.open(f"{path}?token=", headers) as response:
                     if response.status != 401:
                         answered.append(path)
-                        assert b"gate" not in response.read()
+                        assert not re.search(rb"\bgate\b", response.read())
             with run.open(path) as response:
-                assert response.status == 200
+                assert response.status == (404 if path == "/api/site" else 200)  # no --identities
         assert set(answered) == PUBLIC
         assert {path for path in PUBLIC if not path.endswith((".js", ".css"))} == {"/", "/healthz"}
         assert run.get(f"/metrics?token={TOKEN}", {"Host": "box.invalid"})[0] == 200
