@@ -70,7 +70,9 @@ def detected(folder):
         return MotSequence(info.frame_rate, boxes, size=info.size[::-1], images=video, **known)
 
     def detect():
-        results = edgetrack.track(video, model=WEIGHTS, classes=["person"], tracker="sort")
+        results = edgetrack.track(
+            video, model=WEIGHTS, classes=["person"], tracker="sort", focus="off"
+        )
         frames = [result.detections.tolist() for result in results]
         return frames, {
             str(n): warp.tolist() for n, warp in watched(with_boxes(frames)).warps.items()
@@ -213,7 +215,7 @@ def plot(options):
 
     fastest = min(point.us_per_frame for point in points if point.group != "edgetrack")
     rows = (
-        [f"{p.group} {p.name}", p.hota, round(p.us_per_frame), f"{fastest / p.us_per_frame:.1f}"]
+        [f"{p.group} {p.name}", p.hota, round(p.us_per_frame), f"{fastest / p.us_per_frame:.2f}"]
         for p in points
     )
     header = ["Tracker", "HOTA", "us a frame", "Times the fastest peer's speed"]
