@@ -33,8 +33,9 @@ class Camera:
         return np.column_stack([boxes, np.full((len(boxes), 2), (0.9, 0))])
 
 
-def ring(count, centre=(0.0, 0.0)):
-    return [Camera(0.3 + 2 * np.pi * k / max(count, 3), np.array(centre)) for k in range(count)]
+def ring(count, centre=(0.0, 0.0), scale=1.0):
+    angles = 0.3 + 2 * np.pi * np.arange(count) / max(count, 3)
+    return [Camera(angle, np.array(centre), 13 * scale, 5 * scale) for angle in angles]
 
 
 def walkers(count, seed=0, reach=4.0):

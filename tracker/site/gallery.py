@@ -4,37 +4,21 @@ import math
 from collections.abc import Iterable, Mapping
 from statistics import NormalDist
 
-from tracker.site.identities import Identity, Look
+from tracker.site.identities import Identity, Look, Similarities, seen_together
 
 ENOUGH = 3  # embeddings before a look is compared
-_MEMORY = 500  # similarities
-_LEAST_DEVIATION = 0.1
-_WRONG = 0.05  # the accepted chance that a stranger is taken for one of the gallery
+# The accepted chance that a stranger is taken for one of the gallery, against the share of
+# newcomers who are plainly returns: where few come back, most likenesses are chance.
+_WRONG, _PLAIN = 0.8, 3.0
 _MARGIN = 0.7  # deviations by which the best match must beat the next
-_FIT = 1.0
+_OWN = 0.7  # how much of an identity's own likeness to strangers is held against it
+_HASTE = 0.15  # taken off a similarity for each embedding short of ENOUGH
+_LEAST = 1.6  # the lowest score of a match
+_LEAST_SPREAD = 0.19  # of the way from strangers to one object itself
+_MEMORY = 200  # IDs seen beside one
 _FEW = 5  # similarities under which nothing is known
 _ALONE = 3.0  # the score of an average likeness to itself, while no strangers are known
 _OTHER_VIEW = 1.5  # deviations: the most that is allowed for a match across cameras
-
-
-class Similarities:
-    """A running mean and deviation."""
-
-    def __init__(self) -> None:
-        self.count, self.mean, self._variance = 0, 0.0, 0.0
-
-    def add(self, similarity: float) -> None:
-        self.count = min(self.count + 1, _MEMORY)
-        change = similarity - self.mean
-        self.mean += change / self.count
-        self._variance += (change * (similarity - self.mean) - self._variance) / self.count
-
-    def deviations(self, similarity: float) -> float:
-        return (similarity - self.mean) / self.deviation
-
-    @property
-    def deviation(self) -> float:
-        return max(math.sqrt(self._variance), _LEAST_DEVIATION)
 
 
 class Gallery:
@@ -43,13 +27,25 @@ class Gallery:
 
     def __init__(self) -> None:
         self.same = Similarities()
+        self._returning, self._newcomers = 0.15, 5
         self._different = {True: Similarities(), False: Similarities()}  # by: in one camera?
 
-    def note_different(self, camera: int, look: Look, others: Iterable[Identity]) -> None:
+    def note_different(self, identity: Identity, camera: int, others: Iterable[Identity]) -> None:
+        look = identity.looks[camera]
         for other in others:
+            if len(identity.together) < _MEMORY:
+                identity.together.add(other.number)
             for where, theirs in other.looks.items():
                 if min(theirs.count, look.count) >= ENOUGH:
-                    self._different[where == camera].add(look.similarity(theirs))
+                    self._different[where == camera].add(similarity := look.similarity(theirs))
+                    if where == camera:
+                        identity.strangers.add(similarity)
+                        other.strangers.add(similarity)
+
+    def note_newcomer(self, score: float) -> None:
+        """`score` is that of its match, once it has been matched or has had its chance."""
+        self._newcomers = min(self._newcomers + 1, _MEMORY)
+        self._returning += ((score > _PLAIN) - self._returning) / self._newcomers
 
     def fits(self, similarity: float) -> bool:
         """Whether one embedding is as like its identity's look as such embeddings usually are."""
@@ -57,15 +53,18 @@ class Gallery:
         if min(same.count, different.count) < _FEW:
             return True
         share = different.deviation / (different.deviation + same.deviation)
-        return similarity > different.mean + _FIT * share * (same.mean - different.mean)
+        return similarity > different.mean + share * (same.mean - different.mean)
 
     def score(self, looks: Mapping[int, Look], identity: Identity) -> float:
         """How far above strangers the likeness is, in their deviations."""
+        # Someone in common clothes is like many, and so must be more alike to be matched.
+        own, everyone = identity.strangers, self._different[True]
+        common = _OWN * (own.mean - everyone.mean) * own.count / (own.count + 2 * _FEW)
         pairs = [
-            (here == there, ours.similarity(theirs))
+            (here == there, ours.similarity(theirs) - common - _HASTE * max(ENOUGH - ours.count, 0))
             for here, ours in looks.items()
             for there, theirs in identity.looks.items()
-            if min(ours.count, theirs.count) >= ENOUGH
+            if theirs.count >= ENOUGH
         ]
         return max((self._standardised(*pair) for pair in pairs), default=-math.inf)
 
@@ -73,21 +72,23 @@ class Gallery:
         """None if the match is doubtful: weak for so many candidates, or not the only good one."""
         scored = [(self.score(looks, identity), identity) for identity in candidates]
         scored = sorted((pair for pair in scored if pair[0] > -math.inf), key=lambda p: -p[0])
-        if not scored or scored[0][0] < NormalDist().inv_cdf(1 - _WRONG / (len(scored) + 1)):
+        wrong = _WRONG * max(self._returning, 0.01) / (len(scored) + 1)
+        if not scored or scored[0][0] < max(NormalDist().inv_cdf(1 - wrong), _LEAST):
             return None
         for score, rival in scored[1:]:
             if scored[0][0] - score >= _MARGIN:
                 break
-            # One that came after the other had gone may be the same object, unrecognised then.
-            first, second = sorted((rival, scored[0][1]), key=lambda each: each.number)
-            if first.last.time_s >= second.first.time_s:
+            # One that was never seen beside it may be the same object, unrecognised then.
+            if seen_together(rival, scored[0][1]):
                 return None
         return scored[0][1]
 
     def _standardised(self, in_one_camera: bool, similarity: float) -> float:
         within, across = self._different[True], self._different[False]
         if within.count >= _FEW:
-            score = within.deviations(similarity)
+            # A few people show too little of how alike strangers can be.
+            spread = max(within.deviation, _LEAST_SPREAD * (self.same.mean - within.mean))
+            score = (similarity - within.mean) / spread
         else:  # nobody has been seen with another yet
             score = (
                 _ALONE + self.same.deviations(similarity) if self.same.count >= _FEW else -math.inf

@@ -7,6 +7,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+_MEMORY = 500  # similarities
+_LEAST_DEVIATION = 0.1
+
+
+class Similarities:
+    """A running mean and deviation."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self._variance = 0, 0.0, 0.0
+
+    def add(self, similarity: float) -> None:
+        self.count = min(self.count + 1, _MEMORY)
+        change = similarity - self.mean
+        self.mean += change / self.count
+        self._variance += (change * (similarity - self.mean) - self._variance) / self.count
+
+    def deviations(self, similarity: float) -> float:
+        return (similarity - self.mean) / self.deviation
+
+    @property
+    def deviation(self) -> float:
+        return max(math.sqrt(self._variance), _LEAST_DEVIATION)
+
 
 class Whereabouts(NamedTuple):
     time_s: float
@@ -40,7 +63,8 @@ class Identity:
     last: Whereabouts
     seen_s: dict[int, float] = field(default_factory=dict)  # by camera
     looks: dict[int, Look] = field(default_factory=dict)  # by camera
-    merged_into: "Identity | None" = None
+    together: set[int] = field(default_factory=set)  # the IDs of some seen beside it
+    strangers: Similarities = field(default_factory=Similarities)  # its likeness to those
 
 
 @dataclass(slots=True, eq=False)
@@ -54,8 +78,16 @@ class Trail:
     # By camera: when it was last embedded, and the latest embeddings that do not fit its identity.
     embedded_s: dict[int, float] = field(default_factory=dict)
     misfits: dict[int, Look] = field(default_factory=dict)
-    crossed: set[int] = field(default_factory=set)  # cameras in which a box has overlapped it since
+    crossed: set[int] = field(
+        default_factory=set
+    )  # cameras in which it has since been covered or lost
+    lost_track: bool = False  # whether the misfits followed an overlap or a gap
+    fitted: Whereabouts | None = None  # where it last looked like its identity
     doubted: Whereabouts | None = None  # where the misfits began
+
+
+def seen_together(one: Identity, other: Identity) -> bool:
+    return one.number in other.together or other.number in one.together
 
 
 def could_travel(start: Whereabouts, end: Whereabouts, speed_m_s: float) -> bool:

@@ -10,10 +10,11 @@ from tracker.site.gallery import ENOUGH, Gallery
 from tracker.site.identities import Identity, Look, Trail, Whereabouts, could_travel
 from tracker.site.settings import SiteSettings
 
-_REMEMBERS = 30  # embeddings in a look
-_YOUNG = 12  # embeddings until which an identity may prove to be an earlier one
+_REMEMBERS = 20  # embeddings in a look
+_YOUNG = 19  # embeddings until which an identity may prove to be an earlier one
 _GIVES_UP = 6  # misfits after which a trail that matches nobody else is judged
 _STRANGER = 1.0  # a score under which it is then somebody new
+_SAME = 0.7
 _TOGETHER_S = 0.5  # two tracks of one object may overlap this long
 _IN_VIEW_S = 1.0
 _MOST_TRAILS = 20_000  # of those out of view
@@ -32,11 +33,9 @@ class Roster:
         identity = self.identities[self._issued] = Identity(self._issued, kind, where, where)
         return identity
 
-    def current(self, identity: Identity) -> Identity | None:
-        """What it has been merged into, if anything. None once it is forgotten."""
-        while identity.merged_into:
-            identity = identity.merged_into
-        return identity if identity.number in self.identities else None
+    def knows(self, identity: Identity) -> bool:
+        """False once it is merged into another, or forgotten."""
+        return identity.number in self.identities
 
     def check_length(self, length: int) -> None:
         self._length = self._length or length
@@ -53,15 +52,17 @@ class Roster:
             _add(kept.looks, camera, look.mean, look.count)
         kept.seen_s |= {c: max(s, kept.seen_s.get(c, s)) for c, s in gone.seen_s.items()}
         kept.last = max(kept.last, gone.last, key=lambda where: where.time_s)
-        gone.merged_into, gone.looks = kept, {}
+        kept.together |= gone.together
+        gone.looks = {}
+        for trail in self.trails.values():
+            trail.identity = kept if trail.identity is gone else trail.identity
         self.merges.append((gone.number, kept.number))
 
     def recognise(
         self, trail: Trail, embedding: np.ndarray, where: Whereabouts, beside: Sequence[Trail]
     ) -> None:
         """Take in a unit embedding of the trail. `beside` are the trails in the same picture."""
-        trail.identity = identity = self.current(trail.identity) or trail.identity
-        camera = where.camera
+        identity, camera = trail.identity, where.camera
         trail.embedded_s[camera] = where.time_s
         crossed = camera in trail.crossed
         trail.crossed.discard(camera)
@@ -69,21 +70,27 @@ class Roster:
         if look and look.count >= ENOUGH:
             similarity = look.similarity(Look(embedding))
             if not self._gallery.fits(similarity):
-                trail.doubted = trail.doubted if trail.misfits and trail.doubted else where
+                if not (trail.misfits and trail.doubted):
+                    trail.doubted, trail.lost_track = where, crossed
                 _add(trail.misfits, camera, embedding)
                 self._reconsider(trail, trail.doubted, where, beside)
                 return
             if not crossed:
                 self._gallery.same.add(similarity)
         trail.misfits.pop(camera, None)
+        trail.fitted = where
         _add(identity.looks, camera, embedding)
         others = [other.identity for other in beside if other.identity is not identity]
-        self._gallery.note_different(camera, identity.looks[camera], others)
-        if ENOUGH <= identity.looks[camera].count <= _YOUNG:
+        self._gallery.note_different(identity, camera, others)
+        if identity.looks[camera].count <= _YOUNG:
             earlier = (each for each in self.identities.values() if self._may_be(identity, each))
-            if match := self._gallery.best(identity.looks, earlier):
+            match = self._gallery.best(identity.looks, earlier)
+            if match or identity.looks[camera].count == _GIVES_UP:
+                self._gallery.note_newcomer(
+                    self._gallery.score(identity.looks, match) if match else 0
+                )
+            if match:
                 self.merge(identity, match)
-                trail.identity = match
 
     def _may_be(self, new: Identity, old: Identity) -> bool:
         if old.number >= new.number or old.kind != new.kind:
@@ -113,12 +120,19 @@ class Roster:
         match = gallery.best({camera: misfits}, alike)
         if match is None and misfits.count < _GIVES_UP:
             return
-        if match is None and gallery.score({camera: misfits}, own) < _STRANGER:
+        likeness = gallery.score({camera: misfits}, own)
+        others_s = (seen_s for other, seen_s in own.seen_s.items() if other != camera)
+        watched = max(others_s, default=-math.inf) > where.time_s - _IN_VIEW_S
+        if match is None and likeness < _STRANGER and trail.lost_track and not watched:
             match = self.new_identity(own.kind, since)
+        elif match and match is not own and likeness > _SAME and self._may_be(own, match):
+            self.merge(own, match)  # it had come back looking different
+            own = match
         trail.identity, trail.misfits = match or own, {}
         _add(trail.identity.looks, camera, misfits.mean, misfits.count)
         if match and match is not own:
-            own.seen_s[camera], own.last = since.time_s, since
+            own.last = trail.fitted or since
+            own.seen_s[camera] = own.last.time_s
             if holder := holders.get(match):
                 theirs = holder.misfits
                 swapped = (
@@ -130,23 +144,22 @@ class Roster:
 
     def forget(self, targets: Iterable[int], now_s: float) -> None:
         """Drop what has been away too long, and the longest away of a gallery that is too full."""
-        oldest_s, alive = now_s - self._settings.forget_after_s, set(targets)
-        trails = [
-            trail
-            for trail in self.trails.values()
-            if trail.seen_s > oldest_s and (isinstance(trail.key, tuple) or trail.key in alive)
-        ]
-        if len(trails) > _MOST_TRAILS:
-            trails = sorted(trails, key=lambda trail: trail.seen_s)[-_MOST_TRAILS:]
-        self.trails = {trail.key: trail for trail in trails}
-        away = [i for i in self.identities.values() if i.last.time_s < now_s - _IN_VIEW_S]
-        away.sort(key=lambda identity: -identity.last.time_s)
-        room = self._settings.gallery_size
-        for identity in away:
-            room -= bool(identity.looks)
-            if identity.last.time_s <= oldest_s or (identity.looks and room < 0):
+        oldest_s, room = now_s - self._settings.forget_after_s, self._settings.gallery_size
+        alive, trails = set(targets), self.trails.items()
+        kept = [trail for key, trail in trails if key in alive or isinstance(key, tuple)]
+        if len(kept) > _MOST_TRAILS:
+            kept = sorted(kept, key=lambda trail: trail.seen_s)[-_MOST_TRAILS:]
+        held, known = {trail.identity for trail in kept}, list(self.identities.values())
+        if len(known) > room:
+            known.sort(key=lambda identity: -identity.last.time_s)
+        for identity in known:
+            away = bool(identity.looks) and identity.last.time_s < now_s - 2 * _IN_VIEW_S
+            room -= away
+            stale = identity.last.time_s < oldest_s or (away and room < 0)
+            if stale or not (identity.looks or identity in held):
                 identity.looks = {}
                 del self.identities[identity.number]
+        self.trails = {trail.key: trail for trail in kept if self.knows(trail.identity)}
 
 
 def _add(looks: dict[int, Look], camera: int, embedding: np.ndarray, count: int = 1) -> None:

@@ -8,20 +8,20 @@ import numpy as np
 from tracker.common.rows import MAX_VALUE
 from tracker.site.identities import Trail
 
-_NEW = 6  # embeddings until which an identity is in doubt
-_SOON_S, _USUAL_S = 0.2, 1.5  # between the embeddings of a trail in doubt, and of any other
-_COVERED = 0.15  # the most of a clear box that another may overlap
+_NEW = 5  # embeddings until which an identity is in doubt
+_SOON_S, _USUAL_S = 0.13, 2.0  # between the embeddings of a trail in doubt, and of any other
+_COVERED = 0.35  # the most of a clear box that another may overlap
 _WEAK = 0.75  # of the camera's usual score
 _EDGE = 0.03  # of a box's width
-_SAVED = 8.0  # embeddings that a camera may put by
-_LEAST_PER_S = 2.0  # for slow cameras
+_SAVED = 12.0  # embeddings that a camera may put by
+_BATCH = 4  # a network takes half as long for each crop of such a batch
 
 
 class Sampler:
-    """One camera's. It averages `per_frame` embeddings a frame, those in doubt first."""
+    """One camera's. It averages `per_s` embeddings a second, those in doubt first."""
 
-    def __init__(self, camera: int, per_frame: float) -> None:
-        self._camera, self._per_frame = camera, per_frame
+    def __init__(self, camera: int, per_s: float) -> None:
+        self._camera, self._per_s = camera, per_s
         self._credit, self._time_s = _SAVED, math.inf
         self._usual_score, self._frames = 0.0, 0
 
@@ -34,8 +34,8 @@ class Sampler:
         time_s: float,
     ) -> list[int]:
         """`values` are rows that begin with a box and a score."""
-        earned = max(self._per_frame, _LEAST_PER_S * (time_s - self._time_s))
-        self._credit, self._time_s = min(self._credit + earned, _SAVED + self._per_frame), time_s
+        earned = self._per_s * max(time_s - self._time_s, 0.0)
+        self._credit, self._time_s = min(self._credit + earned, max(_SAVED, self._per_s)), time_s
         if not len(values):
             return []
         values = np.where(np.abs(values[:, :5]) < MAX_VALUE, values[:, :5], 0)
@@ -58,9 +58,9 @@ class Sampler:
                 waiting.append((waited_s / (_SOON_S if urgent else _USUAL_S), urgent, row))
         waiting.sort(reverse=True)
         due = [(urgent, row) for lateness, urgent, row in waiting if lateness >= 1]
-        if not any(urgent for urgent, _ in due) and self._credit < _SAVED / 2:
-            return []
         rows = [row for _, row in due[: int(self._credit)]]
+        if due and not any(urgent for urgent, _ in due):  # there is time to fill a batch
+            rows = [row for _, _, row in waiting[:_BATCH]] if self._credit >= _BATCH + 2 else []
         self._credit -= len(rows)
         return rows
 

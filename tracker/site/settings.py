@@ -10,8 +10,8 @@ from tracker.spatial.settings import CheckedSettings
 class SiteSettings(CheckedSettings):
     """Every choice that SiteTracker makes; docs/identities.md explains each."""
 
-    forget_after_s: float = number(600.0, 1, 1e7)
+    forget_after_s: float = number(600.0, 2, 1e7)
     gallery_size: int = number(500, 1, 100_000)
     max_speed_m_s: float = number(3.0, 0.01, 1000)
-    embeddings_per_frame: float = number(0.5, 0.001, 1000)
+    embeddings_per_s: float = number(4.0, 0.001, 1000)
     class_groups: tuple[tuple[int, ...], ...] = ()

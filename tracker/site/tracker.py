@@ -1,7 +1,7 @@
 """The tracker over all cameras of a site."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 from tracker.common.locking import Locked, reads, writes
 from tracker.errors import TrackerError, unknown
 from tracker.site import continuity, views
-from tracker.site.ground.fusion import GroundFusion
+from tracker.site.ground.fusion import Fused, GroundFusion
 from tracker.site.ground.records import TERMS
 from tracker.site.homography import checked_homography
-from tracker.site.identities import Identity, Trail, Whereabouts
+from tracker.site.identities import Trail, Whereabouts
 from tracker.site.roster import Roster
 from tracker.site.sampling import Sampler
 from tracker.site.settings import SiteSettings
 from tracker.site.views import Identified, View
 
 _TIDY_EVERY_S = 1.0
+_GAP_S = 0.6  # after this long unseen, a trail may have passed to another object
 
 
 class Calibration(NamedTuple):
@@ -37,7 +38,9 @@ class _Camera:
     index: int
     width: float
     sampler: Sampler
-    latest: dict[int, Trail] = field(default_factory=dict)  # the last frame's, by track
+    # For each row of its latest frame. A box that is not to be reported has no trail.
+    tracks: list[int] = field(default_factory=list)
+    trails: list[Trail | None] = field(default_factory=list)
 
 
 class SiteTracker(Locked):
@@ -54,6 +57,7 @@ class SiteTracker(Locked):
         self._ground, self._roster = GroundFusion(self.settings.class_groups), Roster(self.settings)
         self._cameras: dict[Hashable, _Camera] = {}
         self._continuity = continuity.Continuity(self._roster)
+        self._embeds = self._fuses = False
         self._now_s = self._tidied_s = self._reviewed_s = -math.inf
 
     @writes
@@ -69,7 +73,8 @@ class SiteTracker(Locked):
         matrix = None if homography is None else checked_homography(homography, size, str(name))
         index = self._cameras[name].index if name in self._cameras else len(self._cameras)
         self._ground.set_camera(index, size, matrix)
-        sampler = Sampler(index, self.settings.embeddings_per_frame)
+        self._fuses = self._ground.cameras["calibrated"].sum() > 1
+        sampler = Sampler(index, self.settings.embeddings_per_s)
         self._cameras[name] = _Camera(index, size[0], sampler)
 
     @writes
@@ -85,27 +90,27 @@ class SiteTracker(Locked):
         now_s = self._now_s = max(views.checked_time(time), self._now_s)
         roster = self._roster
         roster.merges = []
-        if now_s - self._tidied_s >= _TIDY_EVERY_S:
-            self._tidied_s = now_s
-            roster.forget(self._ground.serials(), now_s)
-
         fused = self._ground.update(rows, now_s)
-        followed, start = [], 0
+        tidy = now_s - self._tidied_s >= _TIDY_EVERY_S
+        self._embeds = self._embeds or any(view.embed for view in seen.values())
+        tracks, serials, start = fused.labels[:, 0].tolist(), fused.labels[:, 4].tolist(), 0
         for camera, view, end in zip(cameras, seen.values(), fused.ends, strict=True):
-            labels, values, start = fused.labels[start:end], fused.values[start:end], end
-            trails = self._follow(camera, labels, values)
+            own, start = slice(start, end), end
+            self._follow(camera, tracks[own], serials[own], fused, own.start)
+            if self._embeds or tidy:  # only appearance needs to know this closely
+                self._note_sightings(camera, fused.values[own])
             if view.embed:
-                fresh = views.freshly_detected(view, labels)
-                self._recognise(camera, view.embed, values, fresh, trails)
-            followed.append((labels, trails, values))
+                fresh = views.freshly_detected(view, fused.labels[own])
+                self._recognise(camera, view.embed, fused.values[own], fresh)
         for gone, kept in fused.twins:
             self._join(gone, kept)
-        if now_s - self._reviewed_s >= 0.95 * continuity.EVERY_S and fused.ends:
+        if now_s - self._reviewed_s >= 0.95 * continuity.EVERY_S and cameras:
             self._review()
-        return {
-            name: views.identified(labels, self._numbers(trails), values[:, 5:])
-            for name, (labels, trails, values) in zip(seen, followed, strict=True)
-        }
+        numbers = [self._numbers(camera.trails) for camera in cameras]
+        if tidy:
+            self._tidied_s = now_s
+            roster.forget(self._ground.serials(), now_s)
+        return dict(zip(seen, views.identified(fused, numbers), strict=True))
 
     @property
     @reads
@@ -129,35 +134,40 @@ class SiteTracker(Locked):
         return Calibration((error[0], error[TERMS]), error[-1], agreement, bool(camera["left_out"]))
 
     def _follow(
-        self, camera: _Camera, labels: np.ndarray, values: np.ndarray
-    ) -> list[Trail | None]:
-        """Each row's trail, or None for a box that is not to be reported."""
-        roster, now_s, index = self._roster, self._now_s, camera.index
-        trails: list[Trail | None] = []
-        before, camera.latest = camera.latest, {}
-        for (track, kind, _, _, serial), row in zip(labels.tolist(), values.tolist(), strict=True):
-            if serial < 0:
-                trails.append(None)
-                continue
-            key, where = serial or (index, track), Whereabouts(now_s, index, row)
-            trail = roster.trails.get(key)
-            identity = roster.current(trail.identity) if trail else None
-            if trail is None or identity is None:
-                identity = self._inherited(key, before.get(track))
-                identity = identity or roster.new_identity(kind, where)
-                trail = roster.trails[key] = Trail(key, identity, now_s, now_s)
-            trail.identity, trail.seen_s, identity.last = identity, now_s, where
-            identity.seen_s[index] = now_s
-            if track:
-                camera.latest[track] = trail
-            trails.append(trail)
-        return trails
+        self, camera: _Camera, tracks: list[int], serials: list[int], fused: Fused, first: int
+    ) -> None:
+        """Find each row's trail. The camera's rows of `fused` begin at `first`."""
+        keys: Sequence[Hashable] = serials
+        if not self._fuses:  # its own tracker knows all that the ground could tell, and more
+            keys = [(camera.index, track) for track in tracks]
+        elif 0 in serials:
+            keys = [s or (camera.index, track) for s, track in zip(serials, tracks, strict=True)]
+        roster, now_s = self._roster, self._now_s
+        trails = list(map(roster.trails.get, keys))
+        if trails.count(None) > serials.count(-1):
+            before = dict(zip(camera.tracks, camera.trails, strict=True))
+            for row in (r for r, trail in enumerate(trails) if trail is None and serials[r] >= 0):
+                key, earlier = keys[row], before.get(tracks[row] or -1)
+                # A track keeps its identity when it gains or loses its place on the ground.
+                placed = not earlier or not (
+                    isinstance(key, tuple) or isinstance(earlier.key, tuple)
+                )
+                if earlier and not placed and roster.knows(earlier.identity):
+                    identity = earlier.identity
+                else:
+                    where = Whereabouts(now_s, camera.index, fused.values[first + row].tolist())
+                    identity = roster.new_identity(int(fused.labels[first + row, 1]), where)
+                trails[row] = roster.trails[key] = Trail(key, identity, now_s, now_s)
+        camera.tracks, camera.trails = tracks, trails
 
-    def _inherited(self, key: Hashable, earlier: Trail | None) -> Identity | None:
-        """A camera's track keeps its identity when it gains or loses its place on the ground."""
-        if earlier and (isinstance(key, tuple) or isinstance(earlier.key, tuple)):
-            return self._roster.current(earlier.identity)
-        return None
+    def _note_sightings(self, camera: _Camera, values: np.ndarray) -> None:
+        now_s, index = self._now_s, camera.index
+        for trail, row in zip(camera.trails, values.tolist(), strict=True):
+            if trail:
+                if now_s - trail.seen_s > _GAP_S:
+                    trail.crossed.add(index)
+                trail.seen_s = trail.identity.seen_s[index] = now_s
+                trail.identity.last = Whereabouts(now_s, index, row)
 
     def _recognise(
         self,
@@ -165,9 +175,8 @@ class SiteTracker(Locked):
         embed: Callable[[np.ndarray], ArrayLike],
         values: np.ndarray,
         fresh: np.ndarray,
-        trails: list[Trail | None],
     ) -> None:
-        now_s = self._now_s
+        now_s, trails = self._now_s, camera.trails
         chosen = camera.sampler.choose(values, fresh, trails, camera.width, now_s)
         if not chosen:
             return
@@ -183,7 +192,7 @@ class SiteTracker(Locked):
         self._reviewed_s, table = self._now_s, self._ground.cameras
         timing = zip(table["time_s"].tolist(), table["step_s"].tolist(), strict=True)
         running = [
-            (camera.index, step_s, camera.latest)
+            (camera.index, step_s, zip(camera.tracks, camera.trails, strict=True))
             for camera, (time_s, step_s) in zip(self._cameras.values(), timing, strict=True)
             if self._now_s - time_s < 2 * step_s + continuity.EVERY_S
         ]
@@ -194,21 +203,20 @@ class SiteTracker(Locked):
         roster = self._roster
         trail, other = roster.trails.pop(gone, None), roster.trails.get(kept)
         if trail and other:
-            both = filter(None, (roster.current(trail.identity), roster.current(other.identity)))
-            older, *newer = sorted(both, key=lambda identity: identity.number) or [other.identity]
-            for identity in newer:
-                roster.merge(identity, older)
-            trail.identity = other.identity = older
+            older, newer = sorted((trail.identity, other.identity), key=lambda each: each.number)
+            roster.merge(newer, older)
+            trail.identity = older
         elif trail:
             trail.key, roster.trails[kept] = kept, trail
 
     def _numbers(self, trails: list[Trail | None]) -> list[int]:
         """No ID twice in a frame: of two trails with one identity, the newer gets another."""
-        roster, holders = self._roster, dict[int, Trail]()
-        for trail in filter(None, trails):
-            identity = trail.identity = roster.current(trail.identity) or trail.identity
-            if (first := holders.setdefault(identity.number, trail)) is not trail:
-                first, second = sorted((first, trail), key=lambda each: each.started_s)
-                second.identity = roster.new_identity(identity.kind, identity.last)
-                holders[identity.number], holders[second.identity.number] = first, second
+        numbers = [trail.identity.number if trail else 0 for trail in trails]
+        if len({0, *numbers}) + numbers.count(0) > len(numbers):
+            return numbers
+        taken = set()
+        for trail in sorted(filter(None, trails), key=lambda each: each.started_s):
+            if trail.identity in taken:
+                trail.identity = self._roster.new_identity(trail.identity.kind, trail.identity.last)
+            taken.add(trail.identity)
         return [trail.identity.number if trail else 0 for trail in trails]

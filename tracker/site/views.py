@@ -1,7 +1,8 @@
 """What a camera hands to the site tracker, and what it gets back."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tracker.common.rows import IMAGE_COLUMNS, MAX_DETECTIONS, as_floats, as_rows, too_many
 from tracker.errors import TrackerError
-from tracker.site.ground.fusion import Rows
+from tracker.site.ground.fusion import Fused, Rows
 from tracker.snapshot import as_arrays
 from tracker.tracks import Tracks
 
@@ -81,13 +82,15 @@ def freshly_detected(view: View, labels: np.ndarray) -> np.ndarray:
     return fresh
 
 
-def identified(labels: np.ndarray, numbers: list[int], states: np.ndarray) -> Identified:
-    """`labels` are rows of track, class, detection and row; a number of 0 is not reported."""
-    ids = np.array(numbers, np.int64)
-    if 0 in numbers:
-        kept = ids.nonzero()[0]
-        ids, labels, states = ids[kept], labels.take(kept, 0), states.take(kept, 0)
-    return Identified(ids, labels[:, 3], labels[:, 2], states[:, :2], states[:, 2:])
+def identified(fused: Fused, numbers: list[list[int]]) -> Iterator[Identified]:
+    """Each camera's, from the IDs of its rows. A row whose ID is 0 is not reported."""
+    ids = np.fromiter(chain.from_iterable(numbers), np.int64, len(fused.labels))
+    kept, start = ids.nonzero()[0], 0
+    ids, labels, values = ids.take(kept), fused.labels.take(kept, 0), fused.values.take(kept, 0)
+    rows, detections, places, rates = labels[:, 3], labels[:, 2], values[:, 5:7], values[:, 7:]
+    for own in numbers:
+        part = slice(start, start := start + len(own) - own.count(0))
+        yield Identified(ids[part], rows[part], detections[part], places[part], rates[part])
 
 
 def unit_embeddings(given: ArrayLike, count: int) -> np.ndarray:

@@ -100,9 +100,9 @@ def test_appearance_is_forgotten(settings):
 
 
 def test_embeddings_are_rationed():
-    scene = Scene(embeddings_per_frame=0.25)
+    scene = Scene(embeddings_per_s=2.5)
     scene.show(20, {track: track for track in range(1, 9)})
-    assert 30 < scene.embedded <= 0.25 * 20 * FPS + 9
+    assert 30 < scene.embedded <= 2.5 * 20 + 12
 
 
 def test_only_clear_detected_boxes_are_embedded():

@@ -21,14 +21,16 @@ from tracker.site.ground.gaussians import (
     inverted,
     load,
     log_area,
+    mahalanobis_squared,
     negative_log_likelihood,
     store,
 )
 from tracker.site.ground.motion import advanced, position
 from tracker.site.ground.records import Camera, Cluster, Foot, Links, Target
 
-SWEEPS = 3
+SWEEPS = 2
 GATE = 4.0  # deviations
+HOPELESS = 50.0  # a squared Mahalanobis distance that no link could make up for
 NEWCOMER = 5.0  # minus the log of the density of new objects, a square metre
 LEAST_MARGIN = 5.0  # for a place so vague that no match could beat that density
 UNSEEN_COST = 0.5  # for each second in which no camera saw a target
@@ -73,6 +75,9 @@ def _count_in(foot: Foot, targets: Records[Target], clusters: Records[Cluster], 
     part = inverted(seen_now(foot, targets, foot.cluster))
     total = added(load(cluster.information), part, float(sign))
     store(cluster.information, total if cluster.count else NOTHING)
+    if foot.cluster < len(targets):
+        total = added(load(cluster.information), inverted(position(targets[foot.cluster])), 1.0)
+    store(cluster.expected, inverted(total))
 
 
 @helper
@@ -103,12 +108,11 @@ def _cost(
     """Against the foot being a newcomer, and without its link."""
     if clusters[c].kind != foot.kind:
         return math.inf
-    information, cost = load(clusters[c].information), -_newcomer_cost(load(foot.place))
-    if c < len(targets):
-        information = added(information, inverted(position(targets[c])), 1.0)
-        cost += 0.0 if clusters[c].count else UNSEEN_COST * (now_s - targets[c].seen_s)
-    residual = difference(seen_now(foot, targets, c), inverted(information))
-    return cost + negative_log_likelihood(residual)
+    residual = difference(seen_now(foot, targets, c), load(clusters[c].expected))
+    if mahalanobis_squared(residual) > HOPELESS:
+        return math.inf
+    cost = negative_log_likelihood(residual) - foot.newcomer_cost
+    return cost if clusters[c].count else cost + UNSEEN_COST * (now_s - targets[c].seen_s)
 
 
 @kernel
@@ -126,6 +130,9 @@ def form_clusters(
     for c in range(known):
         clusters[c].count, clusters[c].kind = 0, targets[c].kind
         store(clusters[c].information, NOTHING)
+        store(clusters[c].expected, position(targets[c]))
+    for f in range(len(feet)):
+        feet[f].newcomer_cost = _newcomer_cost(load(feet[f].place))
     room = len(pairs) + 8 * len(feet)
     rows, columns, costs = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
     cluster_at, column_of = np.empty(len(clusters), np.int64), np.empty(len(clusters), np.int64)
@@ -153,6 +160,8 @@ def form_clusters(
                     else:
                         break
                     cost = _cost(foot, targets, clusters, c, now_s)
+                    if cost == math.inf:
+                        continue
                     loyalty = _loyalty(foot, targets, links, c, now_s) if c < known else 0.0
                     best, linked = (best, cost) if loyalty else (min(best, cost), linked)
                     if cost < loyalty and listed < room:
@@ -208,7 +217,10 @@ def match_clusters(
     for k in range(len(pairs)):
         c, t = rows[k], columns[k] = pairs[k, 0], pairs[k, 1]
         place, f = inverted(load(clusters[c].information)), head[c]
-        cost = negative_log_likelihood(difference(place, position(targets[t])))
+        residual, costs[k] = difference(place, position(targets[t])), math.inf
+        if mahalanobis_squared(residual) > 2 * HOPELESS:
+            continue
+        cost = negative_log_likelihood(residual)
         cost += UNSEEN_COST * (now_s - targets[t].seen_s) - _newcomer_cost(place)
         while f >= 0:
             cost, f = cost - _loyalty(feet[f], targets, links, t, now_s), following[f]

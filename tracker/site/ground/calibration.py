@@ -29,7 +29,7 @@ FORGETS_S = 1800.0  # the bias and the delay may drift over this time
 INDEPENDENT = 0.3  # one walker's residuals are alike for longer than a box's errors last
 # A camera is left out when the others confirm under the first share of its boxes, and let back in
 # over the second. The shares are taken over about CHECK_S of boxes, summed over the objects.
-DISAGREES, AGREES, CHECK_S = 0.3, 0.55, 40.0
+DISAGREES, AGREES, CHECK_S = 0.22, 0.5, 40.0
 TRODDEN_S = 0.5
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from tracker.site.ground import association, calibration, feet, lifecycle, motion
 from tracker.site.ground.records import MOST_LINKS, Camera, Cluster, Foot, Link, Target
 
-_MERGE_EVERY_S = 0.1
+_MERGE_EVERY_S = 0.19
 
 
 class Rows(NamedTuple):

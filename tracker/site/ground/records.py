@@ -68,6 +68,7 @@ class Foot(Record):
     lag_s: float  # how long before the site's time it was really seen
     place: Gaussian  # without the camera's bias
     box_part: Gaussian  # the share of the covariance that comes from the box
+    newcomer_cost: float
     cluster: int
     target: int
     regret: float  # how much better than its linked target another one fits
@@ -109,6 +110,7 @@ class Cluster(Record):
     count: int
     kind: int
     information: Gaussian  # the sum of the inverse covariances, and of those times the places
+    expected: Gaussian  # where those and its target's prediction put it
     target: int
 
 
