@@ -1,7 +1,7 @@
-"""From empty caches to the first tracked frame, beside release 1; and the rate of each export.
+"""From an empty cache to the first tracked frame, beside release 1; and the rate of each export.
 
-Release 1 comes from this checkout's history. Both run from fresh copies in this environment, so
-each exports the weights and compiles its kernels.
+Release 1 comes from this checkout's history. Both run from fresh copies in this environment, so the
+first run of each also compiles its kernels. Every run exports the weights.
 """
 
 import argparse
@@ -37,7 +37,7 @@ def copy_checkout(folder: Path) -> None:
 
 
 def first_frame_s(folder: Path) -> float:
-    (folder / "tracks.jsonl").symlink_to("/dev/stdout")
+    shutil.rmtree(folder / "cache", ignore_errors=True)
     command = [sys.executable, "main.py", "--source", VIDEO, "--model", WEIGHTS, "--no-show"]
     command += ["--classes", "person", "--max-frames", "1", "--tracks", "tracks.jsonl"]
     own = {"PYTHONPATH": folder, "EDGETRACK_CACHE": folder / "cache", "NUMBA_CACHE_DIR": folder}
@@ -71,30 +71,33 @@ def rate_ratios(ours: Path, theirs: Path) -> list[float]:
     return [seconds(0) / seconds(1) for _ in range(TURNS)]
 
 
-def spread(values: list[float], digits: int = 2) -> str:
-    low, middle, high = (f"{pick(values):.{digits}f}" for pick in (min, median, max))
-    return f"{middle} ({low}-{high})"
+def spread(values: list[float]) -> str:
+    extent = f" ({min(values):.2f}-{max(values):.2f})" * (len(values) > 1)
+    return f"{median(values):.2f}{extent}"
+
+
+def row(label: str, runs: list[list[float]]) -> str:
+    theirs, ours = map(list, zip(*runs, strict=True))
+    ratios = [own / peer for peer, own in runs]
+    return f"| {label} | {median(ours):.1f} s | {median(theirs):.1f} s | {spread(ratios)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    seconds: dict[str, list[float]] = {"ours": [], "theirs": []}
-    exports = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for number in range(parser.parse_args().rounds):
-            for name, copy in (("theirs", copy_release_1), ("ours", copy_checkout)):
-                (folder := Path(scratch, f"{name}-{number}")).mkdir()
-                copy(folder)
-                seconds[name].append(first_frame_s(folder))
-                (exports[name],) = folder.glob("cache/*.onnx")
-        rates = rate_ratios(**exports)
-    ratios = [a / b for a, b in zip(seconds["ours"], seconds["theirs"], strict=True)]
-    cells = spread(seconds["ours"], 1), spread(seconds["theirs"], 1), spread(ratios), spread(rates)
-    print(
-        "| First frame, s | Release 1's, s | Ratio | Our graph's rate, to Ultralytics' export's |"
-    )
-    print(f"|---|---|---|---|\n| {' | '.join(cells)} |")
+    rounds = parser.parse_args().rounds
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        folders = theirs, ours = Path(first), Path(second)
+        copy_release_1(theirs)
+        copy_checkout(ours)
+        for folder in folders:
+            (folder / "tracks.jsonl").symlink_to("/dev/stdout")
+        cold, *later = ([first_frame_s(folder) for folder in folders] for _ in range(1 + rounds))
+        rates = rate_ratios(*(next(folder.glob("cache/*.onnx")) for folder in (ours, theirs)))
+    print("| To the first frame | Now | Release 1 | Ratio |\n|---|---|---|---|")
+    print(row("with an empty cache", later))
+    print(row("also compiling the kernels, once after installing", [cold]))
+    print(f"\nOur graph's rate, to that of Ultralytics' export: {spread(rates)}")
 
 
 if __name__ == "__main__":

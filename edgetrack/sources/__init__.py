@@ -78,7 +78,9 @@ def _open(text: str | list[Path], settings: SourceSettings) -> Source:
 
         if len(text) == 1:
             return open_image(text[0], settings.fps)
-        return ImageSequence(text[0].parent, settings.fps, text)
+        images = ImageSequence(text[0].parent, settings.fps, text)
+        images.path = text[0].parent
+        return images
     if text == "-":
         from edgetrack.sources.video.piped import PipedVideo
 
