@@ -59,7 +59,7 @@ def plot(points: Sequence[Point], title: str, path: Path) -> None:
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     axes.grid(color="#e1e4eb")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=7, frameon=False)
+    figure.legend(loc="outside upper right", ncols=4, frameon=False)
     _label(axes, points, best)
     picture = BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower())

@@ -16,6 +16,8 @@ from tracker import Tracker
     [
         ("mot17-val", "default", 70.0),
         ("dancetrack-val", "default", 56.0),
+        ("mot17-val-frcnn", "default", 52.5),
+        ("aicity-c010", "default", 50.0),
         # One point below the better of Ultralytics' and Roboflow's versions.
         ("mot17-val", "bytetrack", 64.8),
         ("mot17-val", "ocsort", 65.4),
