@@ -2,6 +2,7 @@
 
 import logging
 import math
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -57,7 +58,12 @@ def command(
                 write_atomically(path, format_homography(matrix))
                 log.info("Wrote %s", path)
         picture.write_bytes(cv2.imencode(".png", draw_alignment(aligned))[1].tobytes())
-        write_atomically(ground, ground_settings(aligned))
+        text = ground_settings(aligned)
+        if ground.is_file() and ground.read_bytes() != text.encode():  # it may have been edited
+            names = (ground.with_stem(f"ground-{number}") for number in count(1))
+            aside = ground.rename(next(path for path in names if not path.exists()))
+            log.info("The earlier %s is now %s.", ground.name, aside.name)
+        write_atomically(ground, text)
         log.info("Wrote %s to check, and %s for --config.", picture, ground)
         for name in (name for name in found if aligned[name].from_heights):
             log.info(

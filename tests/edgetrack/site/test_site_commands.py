@@ -12,7 +12,8 @@ import pytest
 from edgetrack.counting.speed import GroundPlane
 from edgetrack.settings import load_settings
 from support.cli import refused, run_here
-from support.sites import ring, walkers, write_site
+from support.sites import Camera, moved, ring, walkers, write_site
+from tracker.site.alignment.cameras import Recording, align
 from tracker.site.homography import mapped
 
 PLACES = np.random.default_rng(0).uniform(-3.5, 3.5, (50, 2))
@@ -65,7 +66,9 @@ def test_align_finds_the_true_homographies_and_settings_that_say_the_same(tmp_pa
     cameras = ring(3)
     site = write_site(tmp_path / "site", cameras, walkers(5), 300, calibrated=[0])
     given = (site / "c0/homography.txt").read_text()
+    (site / "ground.yaml").write_text("mine")
     done = run_here("align", site)
+    assert (site / "ground-1.yaml").read_text() == "mine"
     assert done.returncode == 0 and done.stdout.count("found") == 2, done.stderr
     assert (site / "c0/homography.txt").read_text() == given
     assert cv2.imread(str(site / "alignment.png")).std() > 5
@@ -100,6 +103,23 @@ def test_align_refuses_a_camera_that_shares_too_little(tmp_path, other):
         (site / "c1/det/det.txt").write_text("".join(lines[: 80 * (other == "few frames")]))
     refused(run_here("align", site), "Not aligned. c1")
     assert not (site / "c1/homography.txt").exists()
+
+
+def test_align_indoors_where_most_feet_are_below_the_picture():
+    cameras = [Camera(0.7 + 1.57 * k, distance=4.2, height=2.1) for k in range(2)]
+    places_at, random, recordings = walkers(5, reach=2), np.random.default_rng(0), {}
+    for index, camera in enumerate(cameras):
+        boxes = np.concatenate([camera.boxes(places_at(n / 5), random)[:, :4] for n in range(300)])
+        boxes[:, [1, 3]] += 150  # heads stay in view
+        assert (boxes[:, 3] > 385).mean() > 0.5
+        boxes[:, 3] = boxes[:, 3].clip(max=385)
+        rows = np.column_stack([np.arange(1500) // 5 / 5, np.arange(1500) % 5, boxes])
+        given = camera.homography @ moved(np.eye(3), y=-150) if index == 0 else None
+        recordings[f"c{index}"] = Recording(rows, (640, 385), 5, given)
+    found = mapped(
+        align(recordings)["c1"].homography, cameras[1].pixels(PLACES / 2) + np.array([0, 150])
+    )
+    assert np.abs(found - PLACES / 2).max() < 0.3
 
 
 def test_align_on_real_detections(shared, tmp_path):

@@ -12,7 +12,7 @@ from tracker.site.homography import checked_homography, mapped
 
 _LEAST_MATCHED_S = 15.0  # of people seen by both
 _LEAST_SHARE = 0.4
-_OVER_CHANCE = 2.0
+_OVER_CHANCE = 1.5
 _LEAST_BREADTH_M = 0.4
 _TRUSTS_FOUNDER = 0.01
 _NO_FIT = Fit(0, 0.0, 0.0, np.nan, 0.0)

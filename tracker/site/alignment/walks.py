@@ -11,20 +11,22 @@ from tracker.site.homography import mapped
 STEP_S = 0.2  # boxes are averaged over this time
 PERSON_M = 1.7
 _FOOT_DEVIATION = (0.02, 0.035)  # across and down, in box heights
+_GUESS_DEVIATION = 0.07  # more for a foot that is guessed
 _USUAL_FOCAL = 1.1  # in picture widths
-_MOVES = 0.7  # box heights that a track must cover to be a walker's
+_MOVES = 0.4  # box heights that a track must cover to be a walker's
 _STRIDE_S = 1.0
 
 
 @dataclass(frozen=True)
 class Walks:
-    """The feet of whole boxes of tracks that move, ordered by instant."""
+    """The feet of tracks that move, ordered by instant."""
 
     size: tuple[float, float]
     instants: np.ndarray  # the time in steps
     tracks: np.ndarray
     feet: np.ndarray
     heights: np.ndarray
+    guessed: np.ndarray  # from 0 to 1: the share of its boxes whose feet were below the picture
 
     def __len__(self) -> int:
         return len(self.instants)
@@ -38,7 +40,8 @@ class Walks:
         covariances = np.zeros((len(feet), 3))
         for axis, deviation in enumerate(_FOOT_DEVIATION):
             column = (matrix[:2, axis] - places * matrix[2, axis]) / w
-            x, y = column.T * (deviation * self.heights[rows])
+            deviations = deviation + axis * _GUESS_DEVIATION * self.guessed[rows]
+            x, y = column.T * (deviations * self.heights[rows])
             covariances += np.column_stack([x * x, x * y, y * y])
         return places, covariances
 
@@ -48,10 +51,17 @@ def walks_of(rows: np.ndarray, size: tuple[float, float], step_s: float) -> Walk
     left, top, right, bottom = rows[:, 2:6].T
     width, height = right - left, bottom - top
     whole = (left > EDGE * width) & (right < size[0] - EDGE * width) & (width > 0)
-    whole &= (bottom < size[1] - EDGE * height) & (height > 0) & np.isfinite(rows).all(axis=1)
+    whole &= (height > 0) & np.isfinite(rows).all(axis=1)
+    cut = bottom > size[1] - EDGE * height
+    if (whole & ~cut).any():  # indoors, many feet are below the picture: guess them by the width
+        aspect = np.median(height[whole & ~cut] / width[whole & ~cut])
+        bottom = np.where(cut, np.maximum(top + aspect * width, bottom), bottom)
+        whole &= ~cut | (top > EDGE * height)
+    else:
+        whole[:] = False
     keys = np.column_stack([np.floor(rows[:, 0] / step_s + 1e-6), rows[:, 1]])[whole]
     keys, group = np.unique(keys.astype(np.int64), axis=0, return_inverse=True)
-    values = np.column_stack([(left + right) / 2, bottom, height, top])[whole]
+    values = np.column_stack([(left + right) / 2, bottom, bottom - top, cut])[whole]
     sums = np.zeros((len(keys), 4))
     np.add.at(sums, group.ravel(), values)
     means = sums / np.bincount(group.ravel(), minlength=len(keys))[:, None]
@@ -59,7 +69,7 @@ def walks_of(rows: np.ndarray, size: tuple[float, float], step_s: float) -> Walk
     for members in by_track(keys[:, 1]):
         moving[members] = np.ptp(means[members, :2], axis=0).max() > _MOVES * means[members[0], 2]
     keys, means = keys[moving], means[moving]
-    return Walks(size, keys[:, 0], keys[:, 1], means[:, :2], means[:, 2])
+    return Walks(size, keys[:, 0], keys[:, 1], means[:, :2], means[:, 2], means[:, 3])
 
 
 def by_track(tracks: np.ndarray) -> list[np.ndarray]:
