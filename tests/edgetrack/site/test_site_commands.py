@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from edgetrack.counting.speed import GroundPlane
+from edgetrack.formats.homography import read_homography
 from edgetrack.settings import load_settings
-from support.cli import refused, run_here
+from support.cli import ROOT, refused, run_here
 from support.sites import Camera, moved, ring, walkers, write_site
 from tracker.site.alignment.cameras import Recording, align
 from tracker.site.homography import mapped
@@ -120,6 +121,16 @@ def test_align_indoors_where_most_feet_are_below_the_picture():
         align(recordings)["c1"].homography, cameras[1].pixels(PLACES / 2) + np.array([0, 150])
     )
     assert np.abs(found - PLACES / 2).max() < 0.3
+
+
+def test_what_align_stored_still_opens():
+    stored, pixels = ROOT / "tests/stored/site-1", ring(2)[1].pixels(PLACES)
+    settings = load_settings(stored / "ground.yaml")
+    ground = settings.counting.ground[1]
+    assert settings.identities and (ground.source, ground.size) == ("c1", (640, 480))
+    assert np.abs(GroundPlane(ground.points, ground.metres).places_m(pixels) - PLACES).max() < 0.2
+    matrix = read_homography(stored / "homography.txt", "c1", (640, 480))
+    assert np.abs(mapped(matrix, pixels) - PLACES).max() < 0.2
 
 
 def test_align_on_real_detections(shared, tmp_path):

@@ -10,8 +10,9 @@ import pytest
 import edgetrack
 from edgetrack.counting.visitors import Visitors
 from edgetrack.outputs.history import History
+from support.browser import Page, chromium
 from support.cli import read_jsonl, refused, run_here
-from support.servers import write_clip
+from support.servers import Running, write_clip
 from support.sites import SIZE, ring, write_site
 
 FRAMES, COLOURS = 60, [(40, 40, 220), (220, 60, 40), (40, 200, 60)]
@@ -105,6 +106,22 @@ def test_the_video_has_the_map_beside_the_picture(out):
     frame = [capture.read()[1] for _ in range(30)][-1]
     assert frame.shape == (480, 640 + 480, 3)
     assert (np.ptp(frame[:, 640:], axis=2) > 120).sum() > 300
+
+
+def test_the_page_has_the_map_and_the_visits(site, tmp_path):
+    with (
+        chromium() as browser,
+        Running(tmp_path, *sources(site), "--identities", "--set=server.hold=true") as run,
+    ):
+        page = Page(browser).open(run.port)
+        page.shows("#hold", "Play")
+        page.click("#hold")
+        page.shows("#site .counts", "Visitors 3")
+        assert sorted(page.texts("#site g text")) == ["1", "2", "3"]
+        assert len(page.texts("#site polygon")) == 2
+        page.choose("#kind", "Visits")
+        page.shows("#events", "began a visit")
+        assert page.errors() == []
 
 
 def test_recordings_come_in_the_order_of_their_times(site):
