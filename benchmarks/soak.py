@@ -24,7 +24,7 @@ import cv2
 import numpy as np
 import psutil
 
-from benchmarks.data import VIDEO, WEIGHTS
+from benchmarks.data import SHARED, VIDEO, WEIGHTS
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
@@ -152,6 +152,10 @@ def soak_loop(minutes: float, mqtt: str | None, address: str) -> dict[str, list[
             "profile": folder,
             "counts": folder / "counts.json",
             "events": folder / "events.jsonl",
+            "track_summary": folder / "summary.csv",
+            "history": folder / "history.db",
+            "identities": True,
+            "reid": SHARED / "models/osnet_x0_25_msmt17.onnx",
             "mqtt": mqtt,
             "serve": address,
             "counting.lines": [{"name": "middle", "points": [[384, 0], [384, 576]]}],
