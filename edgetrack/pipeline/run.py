@@ -64,10 +64,9 @@ class Run(Stages):
             self._idle()
             sleep(0.1)
 
-    def track(self, job: Job | Outage) -> None:
-        super().track(job)
-        if self._scheduler and isinstance(job, Job):
-            self._scheduler.tracked(job.index)
+    def _tracked(self, index: int) -> None:
+        if self._scheduler:
+            self._scheduler.tracked(index)
 
     def stop(self) -> None:
         """End the run after the frames under way. Any thread or signal handler may call this."""

@@ -85,11 +85,13 @@ class Stages:
         step.count_with(self.controls.counting)
         if isinstance(job, Outage):
             job.counts = site.wait(step, job.time_s) if site else step.wait(job.time_s)
-        elif site:
-            job.result = step.follow(job.frame, job.detections)
+            return
+        job.result = step.follow(job.frame, job.detections)
+        self._tracked(job.index)
+        if site:
             site.add(job)
         else:
-            job.result = step.track(job.frame, job.detections)
+            step.count(job.frame, job.result)
 
     def draw(self, job: Job | Outage) -> None:
         if isinstance(job, Job) and any(output.wants_picture for output in self._outputs_of(job)):
@@ -156,6 +158,9 @@ class Stages:
         for step in self.steps:
             suffix = f" ({step.source.name})" if len(self.steps) > 1 else ""
             report |= {name + suffix: part for name, part in step.summary().items()}
+
+    def _tracked(self, index: int) -> None:
+        """In a run with threads, focus may now plan that source's next frame."""
 
     def _stop_reading(self) -> None:
         """Only a run with threads reads ahead."""

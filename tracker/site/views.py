@@ -54,7 +54,16 @@ def rows_of(view: View, camera: int) -> Rows:
         return Rows(camera, labels, values, _NO_DETECTIONS)
     if not isinstance(view.tracks, Tracks):
         raise TrackerError("detections go with a Tracks, which says whose each of them is")
-    return Rows(camera, labels, values, as_rows(view.detections, "detections", IMAGE_COLUMNS))
+    return Rows(camera, labels, values, _as_detections(view.detections))
+
+
+def _as_detections(given: ArrayLike) -> np.ndarray:
+    """Without a copy where the kernels can take it as it is. They only read it."""
+    if type(given) is np.ndarray and given.dtype is _NO_DETECTIONS.dtype and given.flags.carray:
+        fits = given.shape[1:] == (6,) and len(given) <= MAX_DETECTIONS
+        if fits:
+            return given
+    return as_rows(given, "detections", IMAGE_COLUMNS)
 
 
 def _from_array(tracks: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
