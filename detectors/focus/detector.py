@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 # Few, because a CPU engine compiles the network for each, and keeps 25 MB.
 _CANVASES = ((128, 160), (128, 320), (256, 256), (256, 448))
 _SAME_IOU = 0.5
-# A close-up shows an object at its best, and clutter too. So there a box that belongs to no
-# confirmed track needs this score, or this share of the detector's best if that is lower.
-CLOSE_UP_SCORE, CLOSE_UP_SHARE = 0.45, 0.6
+# Close-ups give clutter many chances. So a box on something that has no ID and is not seen to move
+# needs this score, or this share of the detector's best if that is lower.
+CLEAR_SCORE, CLEAR_SHARE = 0.5, 0.65
 
 
 class Look(NamedTuple):
@@ -42,7 +42,7 @@ class Focus:
         self.backend, self.names, self.lanes = detector.backend, detector.names, lanes
         self._planner: Planner
         self._size: Shape | None = None
-        self._close_up_score = min(CLOSE_UP_SCORE, 1.0 if conf is None else conf)
+        self._clear_score = min(CLEAR_SCORE, 1.0 if conf is None else conf)
         self._best_score = 0.0  # in the latest whole frame
 
     def canvases(self, height: int, width: int) -> list[Shape]:
@@ -90,9 +90,11 @@ class Focus:
                 found, regions = rows[sure], plan.layout.regions
                 self._planner.note(plan, found, cut_off)
         elif plan.whole:
-            found, regions = self._detector.detect(image, 0, timer), None
-            self._best_score = found[:, 4].max(initial=0)
-            self._planner.note(plan, found, found[found[:, 4] < WEAK_SCORE])
+            rows, regions = self._detector.detect(image, 0, timer), None
+            self._best_score = rows[:, 4].max(initial=0)
+            sure = self._believed(rows, plan, image.shape[:2])
+            found = rows[sure]
+            self._planner.note(plan, found, rows[~sure | (rows[:, 4] < WEAK_SCORE)])
         carried = plan.carried
         if len(found) and len(carried):
             clear = found[found[:, 4] >= min(WEAK_SCORE, carried[:, 4].min())]
@@ -101,12 +103,14 @@ class Focus:
         return Look(np.vstack([found, carried]), flags, regions, self._planner.work(plan))
 
     def _believed(self, rows: np.ndarray, plan: Plan, frame: Shape) -> np.ndarray:
-        """Which of the boxes from regions the tracker gets."""
+        """Which of the network's boxes the tracker gets."""
+        if plan.vouching is None:
+            return np.ones(len(rows), bool)
         best = max(self._best_score, rows[:, 4].max(initial=0))
-        clear = rows[:, 4] >= min(self._close_up_score, CLOSE_UP_SHARE * best)
-        tracked = overlaps(rows, plan.confirmed)[0].max(axis=1, initial=0) > 0.3
+        clear = rows[:, 4] >= min(self._clear_score, CLEAR_SHARE * best)
+        vouched = overlaps(rows, plan.vouching)[0].max(axis=1, initial=0) > 0.3
         # Nothing tiny scores well while it moves fast, but its motion speaks for it.
         moved = overlaps(plan.candidates, rows)[1].max(axis=0, initial=0) > 0.3
         moved |= overlaps(rows, plan.leaping)[1].max(axis=1, initial=0) > 0.5
         tiny = is_tiny(rows, frame)
-        return (clear | tracked | (tiny & moved)) & (tiny | (not plan.out_of_turn))
+        return (clear | vouched | (tiny & moved)) & (tiny | (not plan.out_of_turn))

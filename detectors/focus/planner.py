@@ -46,7 +46,7 @@ class Plan:
     out_of_turn: bool = False  # a look for tiny objects alone, which cannot wait
     carried: np.ndarray = field(default_factory=lambda: np.empty((0, 6)))  # by optical flow
     known: np.ndarray = field(default_factory=_no_boxes)  # every known object's box in this frame
-    confirmed: np.ndarray = field(default_factory=_no_boxes)  # those with an ID
+    vouching: np.ndarray | None = None  # what has an ID or is seen to move; None if unknown
     candidates: np.ndarray = field(default_factory=_no_boxes)  # the motion and hints looked at
     leaping: np.ndarray = field(default_factory=_no_boxes)  # where tiny, fast objects may be
 
@@ -83,7 +83,9 @@ class Planner:
         with timer("flow"):
             targets = Targets(known, boxes, change.still, before, picture, step_s)
         with timer("plan"):
-            plan = Plan(known=targets.boxes, confirmed=targets.boxes[known.confirmed])
+            moves = ~(change.still | known.missed | change.camera_moves | change.widespread)
+            vouching = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])
+            plan = Plan(known=targets.boxes, vouching=vouching)
             plan.carried = targets.carried(seen=self._choose(plan, targets, change, step_s))
         return plan
 

@@ -16,7 +16,7 @@ class RedFinder:
 
     backend, stride, fixed_shape, lanes = "test", 32, None, 1
 
-    def __init__(self, score=0.9):
+    def __init__(self, score=lambda width, height: 0.9):
         self.names, self.engine = {0: "red"}, SimpleNamespace(on_cpu=True)
         self.score, self.shown, self.prepared = score, [], set()
 
@@ -42,9 +42,9 @@ class RedFinder:
         red = cv2.threshold(cv2.subtract(image[..., 2], image[..., 1]), 60, 1, cv2.THRESH_BINARY)[1]
         outlines = cv2.findContours(red, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
         boxes = [box for box in map(cv2.boundingRect, outlines) if box[3] >= 10]
-        return np.array([[x, y, x + w, y + h, self.score, 0] for x, y, w, h in boxes]).reshape(
-            -1, 6
-        )
+        return np.array(
+            [[x, y, x + w, y + h, self.score(w, h), 0] for x, y, w, h in boxes]
+        ).reshape(-1, 6)
 
 
 def texture(height, width, seed=0, cell=8):
@@ -68,6 +68,10 @@ def with_objects(background, boxes):
 def track(images, fps=30, network=None, **options):
     """The results, and the network's share of the pixels."""
     source = PushedSource("scene", fps)
-    step = Step(source, Focus(network or RedFinder()), load_settings(flags=options))
+    step = Step(
+        source,
+        Focus(network or RedFinder(), conf=options.get("conf")),
+        load_settings(flags=options),
+    )
     results = [step.process(source.frame(image, None)) for image in images]
     return results, step.summary()["focus"]["share_of_pixels"]

@@ -95,7 +95,16 @@ def test_a_crowd_takes_whole_frames_within_the_budget():
 def test_a_model_whose_scores_are_all_modest_is_tracked():
     background = ground()
     images = (with_objects(background, [[50 + 3 * n, 200, 30, 80]]) for n in range(60))
-    assert ids(track(images, network=RedFinder(score=0.36))[0])[35:] == [[1]] * 25
+    assert ids(track(images, network=RedFinder(lambda *size: 0.36))[0])[35:] == [[1]] * 25
+
+
+@pytest.mark.parametrize(("speed", "conf", "tracked"), [(3, None, 2), (0, 0.1, 2), (0, None, 1)])
+def test_a_weak_box_beside_a_clear_one_needs_to_move_or_to_be_asked_for(speed, conf, tracked):
+    network, background = RedFinder(), ground()
+    network.score = lambda width, height: 0.9 if width < 0.6 * height else 0.38
+    boxes = ([[500, 50, 30, 80], [50 + speed * n, 300, 80, 60]] for n in range(90))
+    results, _ = track((with_objects(background, each) for each in boxes), 30, network, conf=conf)
+    assert [len(result.tracks) for result in results[45:]] == [tracked] * 45
 
 
 def rain(n, image):
