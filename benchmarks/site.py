@@ -140,7 +140,7 @@ def speed() -> None:
 def memory() -> None:
     """A million frames of two cameras at 25 FPS, in which four people give way to others."""
     cameras, places_at, random = ring(2), walkers(4), np.random.default_rng(0)
-    loop = [[camera.boxes(places_at(n / 25), random) for camera in cameras] for n in range(200)]
+    loop = [[camera.boxes(places_at(n / 25), random) for camera in cameras] for n in range(1000)]
     site, looks = SiteTracker(), np.zeros((4, 512))
     for index, camera in enumerate(cameras):
         site.set_camera(index, SIZE, camera.homography)

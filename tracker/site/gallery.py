@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Mapping
 from statistics import NormalDist
 
+import numpy as np
+
 from tracker.site.identities import Identity, Look, Similarities, seen_together
 
 ENOUGH = 3  # embeddings before a look is compared
@@ -16,6 +18,7 @@ _HASTE = 0.15  # taken off a similarity for each embedding short of ENOUGH
 _LEAST = 1.6  # the lowest score of a match
 _LEAST_SPREAD = 0.19  # of the way from strangers to one object itself
 _MEMORY = 200  # IDs seen beside one
+_SHORTLIST = 30  # of a large gallery, only the nearest are scored
 _FEW = 5  # similarities under which nothing is known
 _ALONE = 3.0  # the score of an average likeness to itself, while no strangers are known
 _OTHER_VIEW = 1.5  # deviations: the most that is allowed for a match across cameras
@@ -70,9 +73,11 @@ class Gallery:
 
     def best(self, looks: Mapping[int, Look], candidates: Iterable[Identity]) -> Identity | None:
         """None if the match is doubtful: weak for so many candidates, or not the only good one."""
-        scored = [(self.score(looks, identity), identity) for identity in candidates]
+        known = [each for each in candidates if each.looks]
+        scored = [(self.score(looks, each), each) for each in _shortlist(looks, known)]
         scored = sorted((pair for pair in scored if pair[0] > -math.inf), key=lambda p: -p[0])
-        wrong = _WRONG * max(self._returning, 0.01) / (len(scored) + 1)
+        count = len(known) if len(known) > _SHORTLIST else len(scored)
+        wrong = _WRONG * max(self._returning, 0.01) / (count + 1)
         if not scored or scored[0][0] < max(NormalDist().inv_cdf(1 - wrong), _LEAST):
             return None
         for score, rival in scored[1:]:
@@ -96,3 +101,14 @@ class Gallery:
         if in_one_camera or across.count < _FEW:
             return score
         return min(across.deviations(similarity), score + _OTHER_VIEW)
+
+
+def _shortlist(looks: Mapping[int, Look], known: list[Identity]) -> list[Identity]:
+    if len(known) <= _SHORTLIST or not looks:
+        return known
+    owners = [identity for identity in known for _ in identity.looks]
+    theirs = np.array([look.mean for identity in known for look in identity.looks.values()])
+    ours = np.array([look.mean / max(np.linalg.norm(look.mean), 1e-12) for look in looks.values()])
+    lengths = np.sqrt(np.einsum("ij,ij->i", theirs, theirs)).clip(1e-12)
+    nearest = np.argsort(-(theirs @ ours.T).max(axis=1) / lengths)[:_SHORTLIST]
+    return list(dict.fromkeys(owners[row] for row in nearest.tolist()))

@@ -96,10 +96,11 @@ class Roster:
         if old.number >= new.number or old.kind != new.kind:
             return False
         since_s = new.first.time_s + _TOGETHER_S
+        if old.last.time_s < since_s:
+            return could_travel(old.last, new.first, self._settings.max_speed_m_s)
         if any(old.seen_s.get(camera, -math.inf) > since_s for camera in new.seen_s):
             return False
-        reached = new.first if old.last.time_s < since_s else new.last
-        return could_travel(old.last, reached, self._settings.max_speed_m_s)
+        return could_travel(old.last, new.last, self._settings.max_speed_m_s)
 
     def _reconsider(
         self, trail: Trail, since: Whereabouts, where: Whereabouts, beside: Sequence[Trail]

@@ -48,6 +48,14 @@ def test_a_return_is_recognised_and_a_stranger_is_not_whatever_the_models_scale(
     assert scene.merges == [(4, 3)]
 
 
+def test_a_return_is_found_in_a_large_gallery():
+    scene = Scene()
+    for first in range(0, 45, 3):
+        scene.show(5, {person + 1: person for person in range(first, first + 3)})
+    assert len(scene.site.known_ids) == 45
+    assert scene.show(3, {100: 4}) == [5]
+
+
 def test_people_who_come_one_at_a_time():
     scene = Scene()
     assert [scene.show(8, {track: person}) for track, person in enumerate([0, 1, 0], 1)] == [
