@@ -1,5 +1,6 @@
 import builtins
 import errno
+import gc
 import importlib
 import logging
 import os
@@ -8,21 +9,23 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
-from numba.core import caching, dispatcher
+from numba.core import caching, codegen, dispatcher
 
-from tracker.common.compiled import kernel
+from tracker.common.compiled import helper, kernel
 
 CALLER = """
 import sys
-from tracker.common.compiled import kernel
+from tracker.common.compiled import awaits_compiling, kernel
 import callee
 
 @kernel
 def twice(x):
     return 2 * callee.shifted(x)
 
-print(twice(1), sum(twice.stats.cache_hits.values()), "numba.np.linalg" in sys.modules)
+awaits = awaits_compiling(twice)
+print(twice(1), sum(twice.stats.cache_hits.values()), "numba.np.linalg" in sys.modules, awaits)
 """
 CALLEE = """
 from tracker.common.compiled import helper
@@ -44,9 +47,9 @@ def test_the_cache_loads_without_the_compiler_and_notices_a_changed_callee(tmp_p
         command = [sys.executable, "-B", "caller.py"]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
-    assert run(1)[:2] == ["4", "0"]
-    assert run(1) == ["4", "1", "False"]
-    assert run(20)[:2] == ["42", "0"]
+    assert run(1) == ["4", "0", "True", "True"]
+    assert run(1) == ["4", "1", "False", "False"]
+    assert run(20) == ["42", "0", "True", "True"]
 
     for path in tmp_path.rglob("*.nb[ic]"):  # as a power cut leaves them
         path.write_bytes(b"")
@@ -157,3 +160,31 @@ def test_a_change_in_numbas_private_cache_costs_only_time(
 
     assert [run(1), run(1), run(20)] == [(4, 0), (4, still_cached), (42, 0)]
     assert caplog.text.count("every run compiles") == (not still_cached)
+
+
+@pytest.mark.parametrize(
+    "name", ["", "_finalize_final_module", "_optimize_final_module", "_final_module"]
+)
+def test_a_helper_gets_no_machine_code_of_its_own_unless_numba_has_changed(name, monkeypatch):
+    for owner in (codegen.CPUCodeLibrary, codegen.JITCodeLibrary):
+        for key, method in list(vars(owner).items()):
+            if hasattr(method, "__code__"):
+                names = tuple(n + "_2" if n == name else n for n in method.__code__.co_names)
+                monkeypatch.setattr(method, "__code__", method.__code__.replace(co_names=names))
+            if key == name:
+                monkeypatch.setattr(owner, name + "_2", method, raising=False)
+                monkeypatch.delattr(owner, name)
+
+    @helper
+    def filled(size):
+        if size < 0:
+            raise ValueError("negative")
+        return np.zeros(size)
+
+    thresholds, caller = gc.get_threshold(), numba.njit(lambda size: len(filled(size)))
+    assert caller(3) == 3 and gc.get_threshold() == thresholds
+    with pytest.raises(ValueError, match="negative"):
+        caller(-1)
+    (own,) = filled.overloads.values()
+    has_code = bool(own.library.get_pointer_to_function(own.fndesc.llvm_func_name))
+    assert has_code == (name in ("_finalize_final_module", "_final_module"))

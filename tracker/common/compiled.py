@@ -11,12 +11,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from tracker.common.compiler import quick
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Wrap a literal in this: numba otherwise compiles a callee once more for that very value.
 any_int = cast(Callable[[int], int], np.int64)
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_CALLEE = {"no_cpython_wrapper": True, **quick(entry=False), **_OPTIONS}
 
 
 def kernel(function: F) -> F:
@@ -27,19 +30,19 @@ def kernel(function: F) -> F:
 def cached(function: F, **options: Any) -> F:
     """Compile it with numba's `options`: cached on disk, and releasing the GIL."""
     try:
-        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **quick(entry=True), **options)(function)
         dispatcher._cache = _Cache(dispatcher._cache, function)
         return cast(F, dispatcher)
     except RuntimeError:  # With nowhere to write a cache, every process compiles.
         pass
     except Exception:  # numba's cache alone could run an older version of a callee.
         _warn_uncached()
-    return cast(F, numba.njit(nogil=True, **options)(function))
+    return cast(F, numba.njit(nogil=True, **quick(entry=True), **options)(function))
 
 
 def part(function: F) -> F:
     """Compile a large function that only kernels call, and that is not worth inlining."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_CALLEE)(function))
 
 
 def unchecked(compiled: F) -> F:
@@ -51,9 +54,17 @@ def unchecked(compiled: F) -> F:
     return compiled
 
 
+def awaits_compiling(compiled: Callable[..., Any]) -> bool:
+    """Whether a kernel's first call will compile it, unless another process fills its cache."""
+    with suppress(Exception):
+        dispatcher: Any = compiled
+        return not dispatcher.signatures and dispatcher._cache.is_empty()
+    return False
+
+
 def helper(function: F) -> F:
     """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, **_CALLEE)(function))
 
 
 class _Cache:
@@ -90,6 +101,10 @@ class _Cache:
         with suppress(Exception):  # A full disk costs the next run its quick start, and no more.
             self._inner.save_overload(*arguments, **options)
 
+    def is_empty(self) -> bool:
+        digest = self._digest()
+        return all(key[1] != digest for key in self._inner._cache_file._load_index())
+
     def _load(self, *arguments: Any, **options: Any) -> Any:
         with suppress(Exception):
             from numba.core.runtime import rtsys
@@ -101,8 +116,10 @@ class _Cache:
 
     def _key(self, *arguments: Any, **options: Any) -> Any:
         self._keyed = True
-        digest = hashlib.sha256("".join(_dependencies(self._function, set())).encode()).hexdigest()
-        return self._inner_key(*arguments, **options), digest
+        return self._inner_key(*arguments, **options), self._digest()
+
+    def _digest(self) -> str:
+        return hashlib.sha256("".join(_dependencies(self._function, set())).encode()).hexdigest()
 
 
 @cache

@@ -6,7 +6,7 @@ import numpy as np
 
 from tracker.common.assignment import solve
 from tracker.common.boxes import Corners, corners, intersection, iou, row_corners, store, store_row
-from tracker.common.compiled import helper, kernel
+from tracker.common.compiled import any_int, helper, kernel
 from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.common.rows import has_area, in_range
@@ -68,7 +68,7 @@ def carry(
 ) -> None:
     """Continue the tracks that no fresh detection matched with the rows that are carried."""
     boxes, row_of = np.empty((len(rows), 4), np.float64), np.empty(len(rows), np.int64)
-    count = 0
+    count = any_int(0)
     for row in range(len(rows)):
         if extras[row, CARRIED] and in_range(rows, row) and has_area(rows, row):
             store_row(boxes, count, row_corners(rows, row))
@@ -110,3 +110,11 @@ def excuse_unseen(tracks: Records[Track], regions: np.ndarray, scenes: Records[S
         for k in range(len(regions)):
             if intersection(visible, row_corners(regions, k)) >= least:
                 track.excused = False
+
+
+def compile_kernels() -> None:
+    """Compile now what the first partial frame would."""
+    tracks, scenes, packed = (np.zeros(1, record.dtype) for record in (Track, Scene, Settings))
+    nothing = np.empty((0, 6))
+    carry(tracks[:0], nothing, nothing, scenes, packed)
+    excuse_unseen(tracks[:0], nothing, scenes)

@@ -71,8 +71,11 @@ def step(
 def _first_call(*arguments: Any) -> tuple[np.ndarray, np.ndarray, int]:
     """The arguments' types never change, so later calls spare numba the check of them."""
     global call
+    for wait in tuple(before_first_call):
+        wait()
     result, call = step(*arguments), unchecked(step)
     return result
 
 
+before_first_call: list[Callable[[], None]] = []  # to wait for a process that compiles `step`
 call: Callable[..., tuple[np.ndarray, np.ndarray, int]] = _first_call
