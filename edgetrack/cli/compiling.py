@@ -1,10 +1,22 @@
-"""Telling the user that numba is compiling, which it does when its cache lacks a kernel."""
+"""The first run, in which numba's cache lacks the kernels: saying so, and using a second core."""
 
+import subprocess
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _NOTICE = "Compiling for this machine; a first run can take a minute"
 _QUIET_S = 1.0
+_COMPILE_TRACKER = "from tracker import Tracker; Tracker().update(None)"
+# The second process. Its input closes when the first ends, also when that one is killed.
+_ASIDE = """
+import sys
+sys.path[:] = sys.argv[1:]
+import os, threading
+threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
+{}
+os._exit(0)
+"""
 
 
 @contextmanager
@@ -24,3 +36,44 @@ def compile_notice() -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+@contextmanager
+def compiling_tracker_aside() -> Iterator[None]:
+    """Let a second process compile the tracker into the cache, while this one loads the model.
+
+    The tracker's first frame waits for it. If it fails, that frame compiles as it otherwise would.
+    """
+    from numba.core import event
+
+    from engines.machine import cores
+    from tracker.common.compiled import awaits_compiling
+    from tracker.planar import partial, step
+
+    process = None
+    if cores() > 1 and awaits_compiling(step.step):
+        with suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-c", _ASIDE.format(_COMPILE_TRACKER), *sys.path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,  # or after Ctrl-C the last frame would compile it anew
+            )
+    if process is None:
+        yield
+        return
+
+    def wait() -> None:
+        if process.poll() is None:
+            partial.compile_kernels()
+            with event.trigger_event("numba:compile", data={"dispatcher": step.step}):
+                process.wait()
+
+    step.before_first_call.append(wait)
+    with process:
+        try:
+            yield
+        finally:
+            step.before_first_call.remove(wait)
+            process.kill()

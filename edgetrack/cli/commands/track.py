@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from edgetrack.cli.compiling import compiling_tracker_aside
 from edgetrack.cli.options import DETECTOR, TRACKER, option, settings_from, with_flags
 
 if TYPE_CHECKING:
@@ -87,7 +88,9 @@ def command(
     own["source"] = [*(own.pop("more_sources") or ()), *(source or ())]
     # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    _track(settings_from(flags | own))
+    settings = settings_from(flags | own)
+    with compiling_tracker_aside():
+        _track(settings)
 
 
 def _track(settings: "Settings") -> None:

@@ -1,4 +1,6 @@
 import logging
+import os
+import sys
 import threading
 from subprocess import PIPE, Popen
 
@@ -9,6 +11,10 @@ from numba.extending import overload
 from edgetrack.cli import compiling
 from engines import progress
 from support.cli import MAIN, ROOT, environment, run_cli, wait_until
+from tracker import Tracker
+from tracker.planar import partial, step
+
+FOREVER = "threading.Event().wait(60)"
 
 
 @pytest.mark.parametrize("library", ["libGL.so.1", "libgthread-2.0.so.0", "libxcb.so.1"])
@@ -77,3 +83,48 @@ def test_a_slow_step_shows_life_in_a_log(monkeypatch, caplog):
     with progress.working("Exporting"):
         wait_until(lambda: caplog.text.count("Still working") > 1, patience_s=20)
     assert caplog.messages[0] == "Exporting ..." and caplog.messages[-1].startswith("Done")
+
+
+@pytest.fixture
+def aside(monkeypatch):
+    """A first run on two cores, whose second process runs the given code."""
+
+    def start(code):
+        monkeypatch.setattr(compiling, "_COMPILE_TRACKER", code)
+        return compiling.compiling_tracker_aside()
+
+    monkeypatch.setattr("engines.machine.cores", lambda: 2)
+    monkeypatch.setattr("tracker.common.compiled.awaits_compiling", lambda _: True)
+    monkeypatch.setattr(step, "call", step._first_call)
+    return start
+
+
+@pytest.mark.parametrize("ending", ["", "raise MemoryError"])
+def test_the_first_frame_waits_for_the_second_process_however_that_ends(aside, tmp_path, ending):
+    done = tmp_path / "done"
+    code = f"{compiling._COMPILE_TRACKER}\nopen({str(done)!r}, 'w').close()\n{ending}"
+    with aside(code):
+        tracks = Tracker().update([[0, 0, 40, 90, 0.9]], carried=[False], regions=[[0, 0, 99, 99]])
+        assert done.exists() and tracks.ids.tolist() == [1]
+    assert len(partial.carry.signatures) == len(partial.excuse_unseen.signatures) == 1
+
+
+def test_the_second_process_ends_with_the_run(aside, tmp_path):
+    pid = tmp_path / "pid"
+    with aside(f"print(os.getpid(), file=open({str(pid)!r}, 'w'), flush=True)\n{FOREVER}"):
+        wait_until(lambda: pid.exists() and pid.read_text(), patience_s=20)
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(pid.read_text()), 0)
+
+
+def test_the_second_process_ends_when_its_input_closes():
+    code = compiling._ASIDE.format(FOREVER)
+    with Popen([sys.executable, "-c", code, *sys.path], stdin=PIPE) as process:
+        process.stdin.close()
+        assert process.wait() == 1
+
+
+def test_no_second_process_starts_once_the_tracker_is_compiled():
+    Tracker().update(None)
+    with compiling.compiling_tracker_aside():
+        assert not step.before_first_call
