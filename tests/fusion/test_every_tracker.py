@@ -211,7 +211,8 @@ def test_a_frame_past_the_limit_is_refused_and_changes_nothing(kind):
 @pytest.mark.parametrize("name", ["default", "kalman3d", "collab3d", "fused"])
 def test_confusable_classes_have_one_box_one_id_and_a_steady_label(name):
     kind, reported = KINDS[name], set()
-    tracker = parked(kind, class_groups=[[TRUCK, CAR]])
+    strict = {"strict_classes": True} if name == "default" else {}  # or it joins any two labels
+    tracker = parked(kind, class_groups=[[TRUCK, CAR]], **strict)
     for frame in range(30):
         labels = [CAR, TRUCK] if frame > 20 else [(CAR, TRUCK)[frame % 2]]
         tracks = tracker.update(*kind.sense([[0, 20, label] for label in labels]))
