@@ -1,10 +1,11 @@
 """Decoding one image file: any depth and channels, upright, and within the size limit."""
 
 import struct
+import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
@@ -46,6 +47,14 @@ def read_image(path: Path, levels: Levels) -> np.ndarray | None:
     return cv2.flip(image, _FLIPS[orientation]) if orientation in _FLIPS else image
 
 
+def open_picture(file: Path | IO[bytes], **options: Any) -> "Image":
+    """Pillow's own `Image.open`. Ultralytics puts in one that runs pip when a picture is broken."""
+    from PIL import Image
+
+    patches = sys.modules.get("ultralytics.utils.patches")
+    return getattr(patches, "_image_open", Image.open)(file, **options)
+
+
 def read_header(path: Path) -> "Image | None":
     """The image, not yet decoded, if Pillow knows its kind. Refuses an enormous one."""
     from PIL import Image
@@ -53,7 +62,7 @@ def read_header(path: Path) -> "Image | None":
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            header = Image.open(path)
+            header = open_picture(path)
     except Image.DecompressionBombError:
         raise InputError(
             f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels. Scale it down first."

@@ -9,6 +9,7 @@ import numpy as np
 
 from edgetrack.ros.messages import BadMessageError
 from edgetrack.sources.base import MAX_PIXELS
+from edgetrack.sources.image_file import open_picture
 from edgetrack.sources.pixels import Levels
 
 # ROS names a Bayer pattern by its first row, and OpenCV by its second.
@@ -81,12 +82,11 @@ def read_compressed(message: Any, levels: Levels) -> np.ndarray:
 
 def _stated_size(data: bytes) -> tuple[int, int] | None:
     """Height and width from the header alone, before anything of that size is allocated."""
-    from PIL import Image
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the node says what is wrong, at a limited rate
-            with Image.open(io.BytesIO(data)) as heading:
+            with open_picture(io.BytesIO(data)) as heading:
                 return heading.height, heading.width
     except Exception:  # Pillow's readers raise errors of many kinds for a damaged header
         return None

@@ -137,6 +137,14 @@ def test_exif_orientation_agrees_with_pillow(tmp_path, orientation, suffix):
     assert difference(read_frames(path)[0].image, shown) < 3
 
 
+def test_a_broken_image_installs_nothing_once_ultralytics_is_loaded(tmp_path, monkeypatch):
+    checks = pytest.importorskip("ultralytics.utils.checks")
+    monkeypatch.setattr(checks, "check_requirements", lambda *_: pytest.fail("it ran pip"))
+    cv2.imwrite(str(tmp_path / "1.png"), np.zeros((8, 8, 3), np.uint8))
+    (tmp_path / "2.png").write_bytes(b"not a picture")
+    assert [frame.number for frame in read_frames(tmp_path)] == [1]
+
+
 def test_a_broken_image_costs_only_its_own_frame(tmp_path, caplog):
     for number in (1, 3):
         cv2.imwrite(str(tmp_path / f"{number}.png"), CLEAN)

@@ -16,7 +16,12 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from edgetrack.sources.base import check_size
-from edgetrack.sources.image_file import EXIF_ORIENTATION, PILLOW_ERRORS, decoded_by_pillow
+from edgetrack.sources.image_file import (
+    EXIF_ORIENTATION,
+    PILLOW_ERRORS,
+    decoded_by_pillow,
+    open_picture,
+)
 from edgetrack.sources.live.stream import Picture
 from edgetrack.sources.pixels import Levels, to_bgr
 
@@ -85,7 +90,7 @@ def decoded(still: Still) -> Picture | None:
     """None if it is damaged."""
     started = perf_counter()
     try:
-        picture: Image.Image = Image.open(io.BytesIO(still.content + _JPEG_END), formats=_FORMATS)
+        picture: Image.Image = open_picture(io.BytesIO(still.content + _JPEG_END), formats=_FORMATS)
     except (*PILLOW_ERRORS, Image.DecompressionBombError):
         return None
     check_size("it", picture.height, picture.width)

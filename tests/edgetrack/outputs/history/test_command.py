@@ -112,7 +112,8 @@ def test_the_report_stands_alone_and_fits_a_phone(pets, tmp_path):
     ask(folder / "h.db", "--html", tmp_path / "r.html", "--timezone", "Europe/Berlin")
     assert not re.search(r'<script|(?:href|src)="(?!data:)', (tmp_path / "r.html").read_text())
     middle = json.loads((folder / "c.json").read_text())["lines"]["middle"]
-    with chromium(500, 800) as page:
+    with chromium() as page:
+        page.set_window_size(500, 800)
         page.get((tmp_path / "r.html").as_uri())
         text = page.execute_script("return document.body.innerText")
         assert f"{middle['in']} in, {middle['out']} out" in text
