@@ -82,7 +82,6 @@ def read_compressed(message: Any, levels: Levels) -> np.ndarray:
 
 def _stated_size(data: bytes) -> tuple[int, int] | None:
     """Height and width from the header alone, before anything of that size is allocated."""
-
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the node says what is wrong, at a limited rate
