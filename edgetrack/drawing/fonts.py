@@ -20,6 +20,7 @@ _SUFFIXES = (".ttf", ".ttc", ".otf", ".otc")
 _STYLED = ("bold", "italic", "oblique", "light", "thin", "black", "condensed", "mono", "serif")
 _NO_CHARACTER = "\U0010ffff"  # every font draws its sign for a missing glyph
 _TRIAL_PX = 24
+_BASIC_LAYOUT = ImageFont.Layout.BASIC if hasattr(ImageFont, "Layout") else None  # from Pillow 9.1
 _MOST_CODES = 4
 
 
@@ -129,7 +130,7 @@ def _covered(path: Path, letters: set[str]) -> set[str]:
         return image.tobytes()
 
     try:
-        font = ImageFont.truetype(str(path), _TRIAL_PX, layout_engine=ImageFont.Layout.BASIC)
+        font = ImageFont.truetype(str(path), _TRIAL_PX, layout_engine=_BASIC_LAYOUT)
         missing, blank = glyph(_NO_CHARACTER), glyph("")
         return {letter for letter in letters if glyph(letter) not in (missing, blank)}
     except (OSError, ValueError):  # damaged, or of fixed-size pictures
