@@ -12,7 +12,7 @@ _GREY = 114
 _GAP_PX = 4
 _ZOOMS = (1.25, 1.12, 1.0, 0.93, 0.86)  # regions grow into spare room, or shrink a little to fit
 _CUT_OFF_PX = 1.5  # on the canvas
-_SAME_IOU, _SAME_INSIDE = 0.55, 0.9
+_SAME_IOU = 0.55
 
 
 class Region(NamedTuple):
