@@ -24,8 +24,8 @@ from edgetrack.evaluation.folders import mot_sequences
 from edgetrack.evaluation.mot.benchmark import replay_sequence
 from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence, watched
 from edgetrack.evaluation.scoring import Scorer
+from edgetrack.formats.saving.writing import write_atomically
 from edgetrack.formats.seqinfo import read_sequence_info
-from edgetrack.formats.writing import write_atomically
 from edgetrack.settings import load_settings
 from tracker import PRESETS, Tracker
 from tracker.forecast import ForecastScore

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from edgetrack.batch.videos import RECORD
 from edgetrack.errors import InputError
-from edgetrack.formats.writing import write_atomically
+from edgetrack.formats.saving.writing import write_atomically
 from edgetrack.settings import Settings
 from engines.cache import fingerprint
 

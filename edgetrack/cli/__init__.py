@@ -17,21 +17,21 @@ from edgetrack.redaction import redact
 # Name: module, and what it does.
 COMMANDS = {
     "history": ("history", "counts over time, as a table, a CSV or a report"),
-    "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
-    "align": ("align", "find where cameras look on the ground, from people walking"),
-    "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),
-    "compare": ("compare", "set presets side by side"),
-    "tune": ("tune", "search for the best settings on your data"),
+    "replay": ("evaluation.replay", "track the recorded detections of a MOT or KITTI folder"),
+    "align": ("evaluation.align", "find where cameras look on the ground, from people walking"),
+    "eval": ("evaluation.evaluate", "score results: HOTA, MOTA, IDF1"),
+    "compare": ("evaluation.compare", "set presets side by side"),
+    "tune": ("evaluation.tune", "search for the best settings on your data"),
     "export": ("export", "build a TensorRT engine, or write ONNX"),
     "doctor": ("doctor", "say what this machine can run, and what is missing"),
     "calibrate": ("calibrate", "check and refine a camera-LiDAR calibration"),
     "report": ("report", "set latency profiles side by side"),
     "batch": ("batch", "track a folder of videos, here or on a Ray cluster"),
-    "simulate": ("simulate", "run the simulated JPDA and CTRV studies"),
+    "simulate": ("evaluation.simulate", "run the simulated JPDA and CTRV studies"),
     "ros": ("ros", "run the ROS 2 node"),
 }
 # These run no kernel in their own process, and so need not wait for numba to load.
-_WITHOUT_KERNELS = {"batch", "doctor", "evaluate", "export", "history", "report"}
+_WITHOUT_KERNELS = {"batch", "doctor", "evaluation.evaluate", "export", "history", "report"}
 
 
 class _StandardError(logging.Handler):

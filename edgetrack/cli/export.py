@@ -16,7 +16,7 @@ from detectors.model.families import YOLO, find_family, named_family, stated_fam
 from detectors.model.family import Family
 from detectors.model.letterbox import Letterbox, Pixels, input_size
 from edgetrack.errors import InputError
-from edgetrack.formats.writing import check_writable, sync
+from edgetrack.formats.saving.writing import check_writable, sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
 from engines import EngineError, find_weights, open_engine

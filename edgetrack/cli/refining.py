@@ -5,8 +5,8 @@ from contextlib import closing
 from pathlib import Path
 
 from edgetrack.errors import InputError
+from edgetrack.formats.saving.writing import check_writable, write_atomically
 from edgetrack.formats.sensors.calibration import calibration_text
-from edgetrack.formats.writing import check_writable, write_atomically
 from edgetrack.pipeline.depth.alignment import verdict
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_sources

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from edgetrack.errors import InputError, suggestion
-from edgetrack.formats.writing import check_writable
+from edgetrack.formats.saving.writing import check_writable
 from edgetrack.outputs import counts, tracks
 from edgetrack.outputs.display import why_no_window
 from edgetrack.outputs.opening import output_paths

@@ -5,8 +5,8 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from edgetrack.formats.keeping import Keeper
-from edgetrack.formats.writing import csv_cell, write_atomically
+from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.saving.writing import csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
 

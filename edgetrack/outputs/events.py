@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from edgetrack.events import Event, Journal
-from edgetrack.formats.keeping import Keeper
-from edgetrack.formats.writing import LineFile
+from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.saving.writing import LineFile
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from edgetrack.counting.shapes import placed_in
 from edgetrack.drawing.controls import Controls
-from edgetrack.formats.claims import claim
-from edgetrack.formats.keeping import Keeper
+from edgetrack.formats.saving.claims import claim
+from edgetrack.formats.saving.keeping import Keeper
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.by_track.summary import TrackSummary
 from edgetrack.outputs.counts import SummaryFile
@@ -73,7 +73,7 @@ def open_outputs(
     history = drawn = None
     if settings.history:
         from edgetrack.outputs.history.drawn import Drawn
-        from edgetrack.outputs.history.writer import Writer
+        from edgetrack.outputs.history.writing.writer import Writer
 
         history = resources.enter_context(closing(Writer(settings.history, settings.history_days)))
         drawn = Drawn(settings.history, settings.counting, [source.name for source in sources])
@@ -110,7 +110,7 @@ def open_outputs(
         if settings.track_summary:
             yield TrackSummary(path_for(settings.track_summary, source, sources), kept)
         if history:
-            from edgetrack.outputs.history.output import HistoryOutput
+            from edgetrack.outputs.history.writing.output import HistoryOutput
 
             yield HistoryOutput(history, source)
         if settings.output:

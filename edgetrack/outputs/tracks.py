@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from edgetrack.formats.keeping import Keeper
 from edgetrack.formats.mot import format_rows
-from edgetrack.formats.writing import LineFile, csv_cell
+from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.saving.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 

@@ -13,7 +13,13 @@ import av
 import cv2
 import numpy as np
 
-from edgetrack.formats.keeping import Keeper, is_stream, real, size_if_same, warn_of_reopening
+from edgetrack.formats.saving.keeping import (
+    Keeper,
+    is_stream,
+    real,
+    size_if_same,
+    warn_of_reopening,
+)
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources.pixels import fitted

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from detectors.base import Detector
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
-from edgetrack.formats.keeping import Keeper
+from edgetrack.formats.saving.keeping import Keeper
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.checks import check_outputs
 from edgetrack.outputs.latency import Recorder

@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Say what a history holds: totals, counts by interval, or events. Works during a run."""
     from edgetrack.counting.speed import FROM_M_S
-    from edgetrack.formats.keeping import is_stream
+    from edgetrack.formats.saving.keeping import is_stream
     from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
     from edgetrack.outputs.history.times import interval_s
 
@@ -93,7 +93,7 @@ def _check_names(history: "History", query: "Query") -> None:
 
 
 def _check_targets(file: Path, targets: list[Path]) -> None:
-    from edgetrack.formats.keeping import real
+    from edgetrack.formats.saving.keeping import real
     from edgetrack.sources.base import same_file
 
     if len(targets) == 2 and same_file(*targets):
@@ -155,7 +155,7 @@ def _print_counts(
 
 
 def _write(path: Path, text: str) -> None:
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.formats.saving.writing import write_atomically
 
     if str(path) == "-":
         _print([text])

@@ -9,8 +9,8 @@ from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
-from edgetrack.formats.keeping import Keeper
-from edgetrack.formats.writing import write_atomically
+from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.saving.writing import write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources import Source

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from edgetrack.events import camera_track
-from edgetrack.formats.keeping import Keeper
-from edgetrack.formats.writing import LineFile, csv_cell
+from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.saving.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts, Result
 

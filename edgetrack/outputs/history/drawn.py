@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from edgetrack.errors import InputError
-from edgetrack.outputs.history.store import History
+from edgetrack.outputs.history.reading.store import History
 from edgetrack.settings.live import CountingSettings, Shape
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ import numpy as np
 
 from edgetrack.events import Sighting
 from edgetrack.outputs.history.database import SPAN_MS
-from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.reading.query import Query
 
 ROWS, COLUMNS = 54, 96  # part of the file's format
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from edgetrack.errors import InputError
-from edgetrack.formats.keeping import Keeper
-from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
+from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.saving.writing import LineFile, csv_cell, write_atomically
 from edgetrack.outputs.latency.stages import LATER_STAGES, STAGES
 from edgetrack.outputs.latency.statistics import Timings
 

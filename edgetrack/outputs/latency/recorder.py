@@ -5,7 +5,7 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-from edgetrack.formats.keeping import Keeper
+from edgetrack.formats.saving.keeping import Keeper
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.latency.files import ProfileFolder
 from edgetrack.outputs.latency.stages import bottleneck, in_order

@@ -14,8 +14,8 @@ from aiohttp import web
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
-from edgetrack.outputs.history.counts import Row
-from edgetrack.outputs.history.store import Stored
+from edgetrack.outputs.history.reading.counts import Row
+from edgetrack.outputs.history.reading.store import Stored
 from edgetrack.outputs.history.times import interval_s
 from edgetrack.outputs.serve.view import VERSION
 

@@ -26,7 +26,7 @@ from edgetrack.sources import Source
 
 if TYPE_CHECKING:
     from edgetrack.outputs.history.drawn import Drawn
-    from edgetrack.outputs.history.writer import Writer
+    from edgetrack.outputs.history.writing.writer import Writer
     from edgetrack.outputs.mqtt.publisher import Publisher
 
 log = logging.getLogger(__name__)

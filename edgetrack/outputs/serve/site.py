@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from edgetrack.drawing.colours import track_colour
-from edgetrack.drawing.site_map import TRAIL_S
+from edgetrack.drawing.maps.site_map import TRAIL_S
 from edgetrack.visits import SiteState
 
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.drawing import labels
 from edgetrack.drawing.colours import track_colour
 from edgetrack.drawing.controls import Controls
-from edgetrack.drawing.text import label_size
+from edgetrack.drawing.text import label_size, labels
 from edgetrack.settings.drawing import DrawSettings
 from fusion.depth.estimator import Ranges
 

@@ -5,7 +5,8 @@ import cv2
 import numpy as np
 import pytest
 
-from edgetrack.drawing import fonts, text
+from edgetrack.drawing import text
+from edgetrack.drawing.text import fonts
 from support.needs import need
 
 NAMES = [

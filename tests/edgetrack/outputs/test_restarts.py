@@ -10,7 +10,7 @@ import av
 import pytest
 
 import edgetrack
-from edgetrack.formats import keeping
+from edgetrack.formats.saving import keeping
 from support.cli import MAIN, environment, read_jsonl, refused, run_cli, run_here
 from support.servers import walker
 

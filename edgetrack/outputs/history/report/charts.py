@@ -9,8 +9,8 @@ from html import escape
 import numpy as np
 
 from edgetrack.outputs.document import legend, round_step
-from edgetrack.outputs.history.counts import Row
-from edgetrack.outputs.history.distributions import Distribution
+from edgetrack.outputs.history.reading.counts import Row
+from edgetrack.outputs.history.reading.distributions import Distribution
 from edgetrack.outputs.history.report.figures import duration
 
 _HEIGHT, _MOST_TICKS, _BINS = 150, 8, 24

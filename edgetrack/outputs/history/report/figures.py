@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import tzinfo
 
 from edgetrack.counting.speed import FROM_M_S
-from edgetrack.outputs.history.counts import Row
+from edgetrack.outputs.history.reading.counts import Row
 from edgetrack.outputs.history.times import local
 
 Key = tuple[str, str, str]  # source, kind and name

@@ -6,7 +6,7 @@ from html import escape
 import cv2
 import numpy as np
 
-from edgetrack.outputs.history.store import HeatMap
+from edgetrack.outputs.history.reading.store import HeatMap
 
 _WIDTH = 960
 _ARROW = 34

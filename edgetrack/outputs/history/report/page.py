@@ -8,8 +8,9 @@ from pathlib import Path
 
 from edgetrack.counting.speed import FROM_M_S
 from edgetrack.outputs.document import page, paragraph, section, table, tiles
-from edgetrack.outputs.history.counts import Row
-from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.reading.counts import Row
+from edgetrack.outputs.history.reading.query import Query
+from edgetrack.outputs.history.reading.store import History
 from edgetrack.outputs.history.report import charts
 from edgetrack.outputs.history.report.figures import (
     Key,
@@ -21,7 +22,6 @@ from edgetrack.outputs.history.report.figures import (
 )
 from edgetrack.outputs.history.report.heat_map import heat_map
 from edgetrack.outputs.history.report.tables import visitor_tables
-from edgetrack.outputs.history.store import History
 from edgetrack.outputs.history.times import interval_s
 
 _DAY_S = 86_400

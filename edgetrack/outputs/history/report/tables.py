@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from edgetrack.outputs.history.counts import Row
+from edgetrack.outputs.history.reading.counts import Row
 from edgetrack.outputs.history.report.figures import by_series, duration, known_figures
 
 _TITLES = {"line": "Lines", "zone": "Zones", "source": "Sources"}

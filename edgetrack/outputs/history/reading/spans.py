@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edgetrack.outputs.history.database import SPAN_MS, as_text
-from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.reading.query import Query
 
 
 class Span(NamedTuple):

@@ -5,8 +5,8 @@ import math
 import cv2
 import numpy as np
 
-from edgetrack.drawing.birds_eye import BirdsEye
 from edgetrack.drawing.colours import INK, MUTED, Colour, track_colour
+from edgetrack.drawing.maps.birds_eye import BirdsEye
 from edgetrack.drawing.text import put_text, text_size
 from edgetrack.result import Motion, Result
 from fusion.boxes3d.corners import corners

@@ -17,9 +17,9 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.formats.keeping import real, size_if_same, warn_of_reopening
+from edgetrack.formats.saving.keeping import real, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
-from edgetrack.outputs.history.pictures import as_jpeg
+from edgetrack.outputs.history.writing.pictures import as_jpeg
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from functools import cache
 import cv2
 import numpy as np
 
-from edgetrack.drawing.birds_eye import BirdsEye
 from edgetrack.drawing.colours import track_colour
+from edgetrack.drawing.maps.birds_eye import BirdsEye
 from edgetrack.drawing.text import unit
 from edgetrack.result import Result
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from detectors.shapes import corners
 from edgetrack.drawing.colours import Colour, track_colour
-from edgetrack.drawing.counting import speed_caption
-from edgetrack.drawing.depth import distances
-from edgetrack.drawing.labels import Labels
+from edgetrack.drawing.layers.counting import speed_caption
+from edgetrack.drawing.layers.depth import distances
 from edgetrack.drawing.text import unit
+from edgetrack.drawing.text.labels import Labels
 from edgetrack.result import Result
 
 _SUBPIXEL_BITS = 3

@@ -37,10 +37,10 @@ def command(
 
     import cv2
 
-    from edgetrack.drawing.alignment import draw_alignment
+    from edgetrack.drawing.maps.alignment import draw_alignment
     from edgetrack.evaluation.mot.alignment import find_cameras, ground_settings, read_recording
     from edgetrack.formats.homography import FILE_NAME, format_homography
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.formats.saving.writing import write_atomically
     from tracker.site.alignment.cameras import align
 
     cameras, picture, ground = find_cameras(site), site / "alignment.png", site / "ground.yaml"

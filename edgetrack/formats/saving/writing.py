@@ -9,7 +9,7 @@ from tempfile import TemporaryFile
 from time import monotonic
 
 from edgetrack.errors import InputError
-from edgetrack.formats.keeping import Keeper, is_stream, size_if_same, warn_of_reopening
+from edgetrack.formats.saving.keeping import Keeper, is_stream, size_if_same, warn_of_reopening
 
 _SYNC_EVERY_S = 5.0
 

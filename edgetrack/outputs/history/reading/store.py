@@ -12,13 +12,13 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import database
-from edgetrack.outputs.history.counts import Row, count
-from edgetrack.outputs.history.distributions import Distribution, read_distributions
 from edgetrack.outputs.history.heat import read_heat
-from edgetrack.outputs.history.query import Query
-from edgetrack.outputs.history.spans import joined, read_spans
+from edgetrack.outputs.history.reading.counts import Row, count
+from edgetrack.outputs.history.reading.distributions import Distribution, read_distributions
+from edgetrack.outputs.history.reading.query import Query
+from edgetrack.outputs.history.reading.spans import joined, read_spans
+from edgetrack.outputs.history.reading.visitors import count_visitors
 from edgetrack.outputs.history.times import boundaries, local
-from edgetrack.outputs.history.visitors import count_visitors
 
 _ALL = Query()
 _LARGEST_ID = 2**63 - 1

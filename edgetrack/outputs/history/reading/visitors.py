@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from edgetrack.counting.settling import mean
-from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.reading.query import Query
 
 _TYPES = ("visit_started", "visit_ended", "identities_merged")
 

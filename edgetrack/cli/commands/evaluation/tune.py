@@ -71,7 +71,7 @@ def command(
 
 
 def _save(text: str, out: Path) -> None:
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.formats.saving.writing import write_atomically
 
     try:
         write_atomically(out, text)

@@ -5,8 +5,8 @@ import numpy as np
 
 from edgetrack.counting.speed import FROM_M_S
 from edgetrack.drawing.colours import INK, WHITE, Colour
-from edgetrack.drawing.labels import Labels
 from edgetrack.drawing.text import unit
+from edgetrack.drawing.text.labels import Labels
 from edgetrack.result import Counts, Figures
 
 _LINE: Colour = (64, 208, 255)

@@ -34,7 +34,7 @@ def command(
 
     from edgetrack.evaluation.benchmark import open_benchmark
     from edgetrack.evaluation.folders import holds_inputs, select
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.formats.saving.writing import write_atomically
 
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
@@ -59,7 +59,7 @@ def command(
 
 def _replay_site(dataset: Path, wanted: list[str] | None, settings: "Settings", out: Path) -> None:
     from edgetrack.evaluation.mot.site import read_site, replay_site
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.formats.saving.writing import write_atomically
 
     cameras = read_site(dataset, wanted)
     for camera in cameras:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from edgetrack.counting.settling import mean
-from edgetrack.formats.writing import csv_cell
-from edgetrack.outputs.history import occupancy
-from edgetrack.outputs.history.query import Query
-from edgetrack.outputs.history.spans import Span, read_spans, watched_s
+from edgetrack.formats.saving.writing import csv_cell
+from edgetrack.outputs.history.reading import occupancy
+from edgetrack.outputs.history.reading.query import Query
+from edgetrack.outputs.history.reading.spans import Span, read_spans, watched_s
 from edgetrack.outputs.history.times import local
 
 Row = dict[str, Any]

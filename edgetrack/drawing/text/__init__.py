@@ -49,7 +49,7 @@ def _parts(text: str, scale: float) -> Iterator[_Part]:
     if not foreign:
         yield text
         return
-    from edgetrack.drawing.fonts import rendered, runs_of
+    from edgetrack.drawing.text.fonts import rendered, runs_of
 
     first, after = foreign[0], foreign[-1] + 1
     yield " ".join([*words[:first], ""])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgetrack.outputs.history.query import Query
+from edgetrack.outputs.history.reading.query import Query
 
 _FIGURES = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 

@@ -38,7 +38,7 @@ def command(
         prepare_output(out / "results.json")
 
     from edgetrack.evaluation.simulation import ctrv_study, jpda_study, tables
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.formats.saving.writing import write_atomically
 
     results: dict[str, Any] = {"version": _VERSION}
     for name in [study.lower()] if study else _STUDIES:

@@ -10,10 +10,10 @@ import numpy as np
 from edgetrack.drawing import clean_picture
 from edgetrack.events import Event, camera_track
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.history import pictures
 from edgetrack.outputs.history.database import SPAN_MS
 from edgetrack.outputs.history.heat import Heat
-from edgetrack.outputs.history.writer import Entry, Period, Writer
+from edgetrack.outputs.history.writing import pictures
+from edgetrack.outputs.history.writing.writer import Entry, Period, Writer
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from edgetrack.drawing.colours import Colour, track_colour
-from edgetrack.drawing.site_map import Plan
+from edgetrack.drawing.maps.site_map import Plan
 from tracker.site.alignment.cameras import Aligned
 from tracker.site.alignment.walks import by_track
 from tracker.site.homography import mapped

@@ -10,7 +10,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.keeping import is_stream, real, size_if_same
+from edgetrack.formats.saving.keeping import is_stream, real, size_if_same
 
 # A POSIX lock ends with its process and is not inherited by a fork, but it does not keep out the
 # process that holds it.

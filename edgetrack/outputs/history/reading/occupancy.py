@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgetrack.outputs.history.spans import Span, joined
+from edgetrack.outputs.history.reading.spans import Span, joined
 
 
 class Steps(NamedTuple):

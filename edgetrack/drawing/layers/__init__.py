@@ -1,0 +1,1 @@
+"""What is drawn over the frame, a module for each kind."""

@@ -1,0 +1,1 @@
+"""Writing to users' paths without losing what they held."""
