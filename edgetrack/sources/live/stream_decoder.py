@@ -42,19 +42,22 @@ def connected(
 ) -> Iterator["av.container.InputContainer"]:
     """Turns FFmpeg's errors into OSError. With `as_bytes`, the packets are just what arrives."""
     settings = stream.settings
-    if address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
-        check_certificate(address, settings)
     av.logging.set_level(None)  # FFmpeg's own messages quote the address, password and all
     limits_s = (settings.open_timeout_s, settings.read_timeout_s)
-    is_open = False
+    is_open, started = False, perf_counter()
     try:
+        if address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
+            check_certificate(address, settings)
         kind = "data" if as_bytes else None
         with opened(address.url, stream, format=kind, timeout=limits_s) as container:
             is_open = True
             yield container
     except (av.error.HTTPUnauthorizedError, av.error.HTTPForbiddenError):
         raise LoginRefusedError from None
-    except av.FFmpegError as error:
+    except (av.FFmpegError, TimeoutError) as error:
+        if not is_open and perf_counter() - started >= settings.open_timeout_s:
+            # FFmpeg reports this time-out as invalid data with RTSP, and as an I/O error with TLS.
+            raise OSError(_cause(TimeoutError(), settings.open_timeout_s)) from None
         if not is_open and error.errno == errno.EIO:  # all that FFmpeg says of a bad certificate
             check_certificate(address, settings)
         raise OSError(_cause(error, limits_s[is_open])) from None
@@ -72,7 +75,7 @@ def opened(source: Any, stream: Stream, **arguments: Any) -> "av.container.Input
     return open_container(source, container_options=options, **arguments)
 
 
-def _cause(error: av.FFmpegError, limit_s: float) -> str:
+def _cause(error: av.FFmpegError | TimeoutError, limit_s: float) -> str:
     """Never the error's own text, which ends in the address."""
     if isinstance(error, av.error.ExitError | TimeoutError):
         return f"no answer within {limit_s:g} s"

@@ -1,6 +1,7 @@
+import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler
 from itertools import count, islice, pairwise
@@ -143,6 +144,22 @@ def test_a_lone_stream_that_cannot_be_opened_is_refused(clip):
             next(edgetrack.track(camera.url, detector="motion", stream={"open_timeout_s": 0.3}))
     with pytest.raises(edgetrack.InputError, match="connection refused"):
         next(edgetrack.track(camera.url, detector="motion"))
+
+
+def test_a_camera_that_freezes_while_it_plays_gave_no_answer(clip):
+    settings = StreamSettings(read_timeout_s=1)
+    with RtspCamera().start(clip) as camera, closing(open_stream(camera.url, settings)) as stream:
+        until(lambda: stream.connected)
+        camera.freeze()
+        assert until(lambda: stream.problem) == "no answer within 1 s"
+
+
+@pytest.mark.parametrize("scheme", ["rtsp", "rtsps", "http", "https", "rtmp"])
+def test_a_camera_that_takes_the_call_and_says_nothing_gave_no_answer(scheme):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"{scheme}://127.0.0.1:{silent.getsockname()[1]}/camera"
+        with closing(open_stream(url, StreamSettings(open_timeout_s=0.2))) as stream:
+            assert until(lambda: stream.problem) == "no answer within 0.2 s"
 
 
 def test_the_password_is_in_no_log_file_page_or_metric(clip, tmp_path):
