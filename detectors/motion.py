@@ -11,6 +11,10 @@ _WORKING_SIDE_PX = 480
 _MIN_AREA_SHARE = 0.0004
 _MAX_FOREGROUND_SHARE = 0.6  # more than this is a change of light or of view, not an object
 _FOREGROUND = 255  # MOG2 marks shadows with 127
+_HISTORY_FRAMES = 500
+# A colour joins the background once it has filled the rest of a pixel's history. With OpenCV's 0.9,
+# a busy doorway goes blind to those who pass it.
+_BACKGROUND_SHARE = 0.75
 
 
 class MotionDetector:
@@ -19,8 +23,9 @@ class MotionDetector:
 
     def __init__(self) -> None:
         self.names: Mapping[int, str] = {0: "object"}
-        self._background = cv2.createBackgroundSubtractorMOG2(history=500, varThreshold=25)
-        self._size = (0, 0)
+        self._background = cv2.createBackgroundSubtractorMOG2(varThreshold=25)
+        self._background.setBackgroundRatio(_BACKGROUND_SHARE)
+        self._size, self._frames = (0, 0), 0
         self._speck = np.ones((2, 2), np.uint8)
         self._gap = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 9))
 
@@ -31,9 +36,11 @@ class MotionDetector:
             size = max(1, round(width * scale)), max(1, round(height * scale))
             small = cv2.blur(cv2.resize(image, size), (3, 3))
         with timer("inference"):
-            mask = (self._background.apply(small) == _FOREGROUND).view(np.uint8)
-            if size != self._size:  # the background starts afresh, and takes black for motion
-                self._size = size
+            self._frames, self._size = self._frames + 1 if size == self._size else 1, size
+            # A plain mean at first. OpenCV's rate favours the first frame, and whoever is in it.
+            labels = self._background.apply(small, None, 1 / min(self._frames, _HISTORY_FRAMES))
+            mask = (labels == _FOREGROUND).view(np.uint8)
+            if self._frames == 1:  # the background starts afresh, and takes black for motion
                 mask[:] = 0
         with timer("postprocess"):
             found = self._blobs(mask)

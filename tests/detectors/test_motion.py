@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
 
 from detectors.motion import MotionDetector
+from support.servers import walker
 
 
 def scene(height, width):
@@ -21,3 +23,11 @@ def test_a_newcomer_is_boxed_in_the_frames_own_pixels():
         detector.detect(image)
     image[300:500, 400:480] = (255, 40, 40)
     np.testing.assert_allclose(detector.detect(image)[:, :4], [[400, 300, 480, 500]], atol=5)
+
+
+@pytest.mark.parametrize("first", [0, 12, 15, 44])
+def test_someone_in_the_first_frame_leaves_no_blind_spot(first):
+    """A camera is joined at any moment, also while somebody is on the counting line."""
+    detector = MotionDetector()
+    found = [detector.detect(walker(first + number)) for number in range(120)]
+    assert np.mean([len(boxes) > 0 for boxes in found[15:]]) > 0.97
