@@ -17,6 +17,7 @@ from PIL import Image
 import edgetrack
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.live.opening import open_stream
+from edgetrack.sources.live.web import request
 from edgetrack.sources.live.web.stills import decoded, stills
 from support.media import difference
 from support.servers import walker, web_server
@@ -190,6 +191,26 @@ def test_a_recording_is_read_once_and_whole(tmp_path, kind, options, length):
     cut = [headers, body[: 2 * len(body) // 3]]
     with camera(lambda _: cut) as stream, pytest.raises(OSError, match="broke off"):
         take(stream, 99)
+
+
+@pytest.mark.parametrize("flags", ["frag_keyframe+empty_moov", "frag_keyframe"])
+def test_a_finished_fragmented_mp4_without_a_length_is_read_once_and_whole(flags, monkeypatch):
+    monkeypatch.setattr(request, "_READ_AHEAD_S", 60)
+    body = b"".join(muxed(Pipe(), "mp4", movflags=flags))
+    with camera(lambda _: ["", body[:-5], body[-5:]]) as stream:
+        assert [frame.number for frame in take(stream, 99)] == list(range(1, 41))
+
+
+def test_one_that_is_too_long_to_wait_for_ends_when_it_has_outrun_the_clock(monkeypatch):
+    monkeypatch.setattr(request, "_comes_at_once", lambda _: False)
+    short, long = (
+        b"".join(muxed(Pipe(), "mp4", frames, movflags="frag_keyframe+empty_moov"))
+        for frames in (40, 600)
+    )
+    with camera(lambda _: ["", long]) as stream, pytest.raises(OSError, match="Download it"):
+        take(stream, 999)
+    with camera(lambda _: ["", short]) as stream:  # a restreamer may finish its reply, too
+        assert any(frame.breaks for frame in stream.frames(threading.Event()))
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ is shows in its first bytes, because cameras' headers cannot be trusted.
 
 import errno
 import re
+from collections import deque
 from collections.abc import Generator, Iterator
 from itertools import chain, islice
 from time import perf_counter
@@ -22,6 +23,8 @@ POLLING_FPS = 5.0  # a small camera cannot take a still 30 times a second
 _HEAD_BYTES = 1 << 18
 _TEXT = re.compile(rb"(?:\xef\xbb\xbf)?[\t\n\r -~]*")
 _PART = re.compile(rb"(?i)\s*(--|content-(type|length) *:)")
+_READ_AHEAD_S, _READ_AHEAD_BYTES = 0.5, 1 << 26
+_OUTRUNS_S = 30.0  # no camera's pictures get this far ahead of the clock
 _PAGE = re.compile(rb"(?i)<(!doctype html|html|body|img)\b")
 # What Matroska and FLV write where a recording has its size.
 _STATED_SIZE = re.compile(
@@ -37,7 +40,8 @@ class _Reply:
         # Servers that must state a length for an endless reply give a round, enormous one.
         limits = (1 << 31, 1 << 32, 10**8, 10**9, 10**10, 10**11)
         self.has_length = 0 < size < 10**12 and not any(0 <= each - size <= 1 for each in limits)
-        self.head = self._unread = b""
+        self.head = self._tail = b""
+        self._unread: deque[bytes] = deque()
         self.error: av.FFmpegError | None = None
         self._chunks = self._received(container)
 
@@ -46,22 +50,30 @@ class _Reply:
             for chunk in filter(None, map(bytes, container.demux())):
                 if len(self.head) < _HEAD_BYTES:
                     self.head += chunk
+                self._tail = (self._tail + chunk[-16:])[-16:]
                 yield chunk
         except av.FFmpegError as error:
             if error.errno != errno.EIO:  # how FFmpeg reports the end of a reply without a length
                 self.error = error
 
-    def peek(self) -> bool:
-        """Adds to `head`, unless the reply has ended."""
-        self._unread += (chunk := next(self._chunks, b""))
-        return bool(chunk)
+    @property
+    def has_trailer(self) -> bool:
+        """Whether what has come ends in the index with which a fragmented mp4 is finished."""
+        return self._tail.startswith(b"\0\0\0\x10mfro")
+
+    def peek(self) -> int:
+        """Reads ahead, which adds to `head`. Returns the number of bytes: 0 at the reply's end."""
+        if chunk := next(self._chunks, b""):
+            self._unread.append(chunk)
+        return len(chunk)
 
     def __iter__(self) -> Iterator[bytes]:
-        return chain([self._unread], self._chunks)
+        return chain(self._unread, self._chunks)
 
     def read(self, count: int) -> bytes:
-        chunk = self._unread or next(self._chunks, b"")
-        self._unread = chunk[count:]
+        chunk = self._unread.popleft() if self._unread else next(self._chunks, b"")
+        if chunk[count:]:
+            self._unread.appendleft(chunk[count:])
         return chunk[:count]
 
     def text(self) -> bytes:
@@ -119,13 +131,32 @@ def _request(
 
 def _video(reply: _Reply, stream: Stream) -> Iterator[Picture]:
     """From a reply without a length, which cannot show by itself that it was cut off."""
+    started, is_first = perf_counter(), stream.size is None
+    came_whole = is_first and reply.head[4:8] == b"ftyp" and _comes_at_once(reply)
     with stream_decoder.opened(reply, stream) as container:
-        last_s = 0.0
-        for picture in stream_decoder.decoded(stream, container, _is_whole(reply.head, container)):
+        first_s = last_s = 0.0
+        is_recording = came_whole or _is_whole(reply.head, container)
+        for picture in stream_decoder.decoded(stream, container, is_recording):
             last_s = picture.stamp_s or last_s
+            first_s = first_s or last_s
             yield picture
+        ahead_s = last_s - first_s - (perf_counter() - started)
+        if stream.live and is_first and reply.has_trailer and ahead_s > _OUTRUNS_S:
+            stream.live = False
+            raise OSError(
+                "it proved to be a recording, and lost frames as a camera would, because its "
+                "server states no length. Download it, and track the file"
+            )
         if not stream.live and last_s < duration_s(container, container.streams.video[0]) - 2:
             raise OSError("the connection ended before the video did")
+
+
+def _comes_at_once(reply: _Reply) -> bool:
+    """Whether a fragmented mp4 is finished almost as soon as it is asked for, as no camera's is."""
+    deadline, room = perf_counter() + _READ_AHEAD_S, _READ_AHEAD_BYTES
+    while room > 0 and perf_counter() < deadline and (size := reply.peek()):
+        room -= size
+    return reply.has_trailer
 
 
 def _is_whole(head: bytes, container: "av.container.InputContainer") -> bool:
