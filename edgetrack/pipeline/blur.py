@@ -11,6 +11,7 @@ import numpy as np
 from edgetrack.classes import class_numbers
 from edgetrack.result import Result
 from edgetrack.settings.model import ClassSettings
+from tracker.common.boxes import pairwise_iou
 
 _MARGIN = 0.12  # on each side, as a share of the box
 _MIN_IOU = 0.1
@@ -139,9 +140,7 @@ def _pairs(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the boxes that overlap each other more than they overlap any other."""
     if not len(old) or not len(new):
         return np.zeros(0, int), np.zeros(0, int)
-    sides = np.minimum(old[:, None, 2:], new[:, 2:]) - np.maximum(old[:, None, :2], new[:, :2])
-    shared = sides.clip(min=0).prod(axis=2)
-    iou = shared / (_sizes(old) ** 2 + _sizes(new).T ** 2 - shared)
+    iou = pairwise_iou(old, np.ascontiguousarray(new, float))
     rows, columns = np.arange(len(old)), iou.argmax(axis=1)
     mutual = (iou.argmax(axis=0)[columns] == rows) & (iou[rows, columns] >= _MIN_IOU)
     return rows[mutual], columns[mutual]
