@@ -8,15 +8,20 @@ import json
 import sqlite3
 import sys
 import tempfile
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from statistics import median
-from time import perf_counter, process_time
+from time import perf_counter, process_time, thread_time
+from unittest.mock import patch
+
+import cv2
 
 import edgetrack
 from benchmarks.data import ROOT, VIDEO, WEIGHTS
 from edgetrack.outputs.history import History, Query, as_csv, parse_zone
 from edgetrack.outputs.history.database import SPAN_MS
+from edgetrack.outputs.history.writing.output import HistoryOutput
+from edgetrack.outputs.history.writing.writer import Writer
 
 sys.path.append(str(ROOT / "tests"))
 from support.counting import PETS_LINES
@@ -26,7 +31,9 @@ COUNTING = {
     "lines": [{"name": name, "points": points} for name, points in PETS_LINES.items()],
     "zones": [{"name": "junction", "points": [[430, 200], [620, 200], [640, 340], [420, 340]]}],
 }
-WARM_UP_FRAMES, FRAMES = 20, 160
+WARM_UP_FRAMES = 20
+# All that a history adds to a run of a recording, on the outputs' thread and on the writer's.
+HISTORY_WORK = ((HistoryOutput, "write"), (HistoryOutput, "close"), (Writer, "_try_to_save"))
 START_MS, DAY_MS, EVENTS_A_DAY = 1_767_225_600_000, 86_400_000, 100_000
 FILL = """
 WITH RECURSIVE numbers(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM numbers WHERE n + 1 < :count)
@@ -41,28 +48,42 @@ FROM numbers
 """
 
 
-def seconds_for_frames(**options):
-    """On the wall and of the processor, after the warm-up and with the outputs' closing."""
-    options |= {"model": WEIGHTS, "classes": "person", "counting": COUNTING}
-    for result in edgetrack.track(VIDEO, max_frames=WARM_UP_FRAMES + FRAMES, **options):
-        if result.frame == WARM_UP_FRAMES:
-            wall, processor = perf_counter(), process_time()
-    return perf_counter() - wall, process_time() - processor
+def timed(method, spent):
+    def wrapper(*arguments, **named):
+        began = thread_time()
+        try:
+            return method(*arguments, **named)
+        finally:
+            spent.append(thread_time() - began)
+
+    return wrapper
+
+
+def shares(path):
+    """The history's processor time in one run, over the whole process's and over the wall's."""
+    spent = []
+    options = {"model": WEIGHTS, "classes": "person", "counting": COUNTING, "history": path}
+    with ExitStack() as patches:
+        for owner, name in HISTORY_WORK:
+            patches.enter_context(patch.object(owner, name, timed(getattr(owner, name), spent)))
+        for result in edgetrack.track(VIDEO, start_time="2026-01-01", **options):
+            if result.frame == WARM_UP_FRAMES:
+                spent.clear()
+                wall, processor = perf_counter(), process_time()
+        totals = process_time() - processor, perf_counter() - wall
+    assert History(path).events(Query(types=("line_crossed",)))[0].has_picture
+    return [sum(spent) / total for total in totals]
 
 
 def rate(folder, rounds):
-    """The two take turns, and change places in each round."""
-    costs = []
-    seconds_for_frames()
-    for number in range(rounds):
-        turns = [{}, {"history": folder / "rate.db", "start_time": f"{2000 + number}-01-01"}]
-        order = -1 if number % 2 else 1
-        plain, kept = [seconds_for_frames(**options) for options in turns[::order]][::order]
-        costs.append([1 - without / added for without, added in zip(plain, kept, strict=True)])
-    for name, shares in zip(
-        ("frame rate", "frames a processor second"), zip(*costs, strict=True), strict=True
-    ):
-        print(f"Cost in {name}: {median(shares):.1%} ({min(shares):.1%} to {max(shares):.1%})")
+    """Both sides of each share come from one run, so a machine's drift cancels.
+
+    The second is what the frame rate would lose if none of the work overlapped the rest.
+    """
+    cv2.setNumThreads(1)  # or part of the pictures' work would be on threads that are not timed
+    runs = [shares(folder / f"{number}.db") for number in range(rounds or 3)]
+    for name, each in zip(("processor time", "wall time"), zip(*runs, strict=True), strict=True):
+        print(f"Share of the {name}: {median(each):.2%} ({min(each):.2%} to {max(each):.2%})")
 
 
 def filled(path, count):
@@ -83,7 +104,7 @@ def filled(path, count):
 def query(folder, rounds):
     """Opening the file, and the CSV of one day by quarter of an hour. Needs 4 GB of disk."""
     paths = {count: filled(folder / f"{count}.db", count) for count in (10**6, 10**7)}
-    times = {count: [] for count in paths}
+    times, rounds = {count: [] for count in paths}, rounds or 16
     for number in range(rounds):
         for count, path in paths.items():
             start = (START_MS + count // EVENTS_A_DAY * number // rounds * DAY_MS) / 1000
@@ -109,7 +130,7 @@ def main():
     parts = {"rate": rate, "query": query, "kills": kills}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--rounds", type=int, default=16)
+    parser.add_argument("--rounds", type=int, help="default: 3 for rate, 16 for query")
     options = parser.parse_args()
     for name in options.parts or parts:
         with tempfile.TemporaryDirectory() as folder:

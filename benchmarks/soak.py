@@ -16,7 +16,7 @@ from http.client import IncompleteRead
 from itertools import count
 from pathlib import Path
 from statistics import median
-from time import clock_gettime, monotonic, process_time, pthread_getcpuclockid, sleep, thread_time
+from time import monotonic, process_time, sleep, thread_time
 from typing import Any, NamedTuple
 from urllib.request import urlopen
 
@@ -126,19 +126,13 @@ def infer_now_and_then(totals: Any) -> None:
 
 
 def clocks_s(totals: Any) -> np.ndarray:
-    """The process's time, that of its Python threads, and the reference's time and runs."""
-    ours = sum(clock_gettime(pthread_getcpuclockid(t.ident)) for t in threading.enumerate())
-    return np.array([process_time(), ours, *totals[:]])
+    """The process's time, and the reference's time and runs."""
+    return np.array([process_time(), *totals[:]])
 
 
-def soak_loop(minutes: float, mqtt: str | None, address: str) -> dict[str, list[Sample]]:
-    """Each sample is one pass over the video, so that all hold the same work.
-
-    There are two references. Inference in another process is independent of the loop, but feels
-    the machine's drift a little differently. The loop's own network, a fixed graph on the engine's
-    threads, feels it as the loop does, but can show growth only in the work around it.
-    """
-    source, whole, around = Repeating(), [], []
+def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list[Sample]]:
+    """Each sample is one pass over the video, so that all hold the same work."""
+    source, samples = Repeating(), []
     fresh = multiprocessing.get_context("spawn")
     totals = fresh.Array("d", 2)
     fresh.Process(target=infer_now_and_then, args=(totals,), daemon=True).start()
@@ -168,16 +162,12 @@ def soak_loop(minutes: float, mqtt: str | None, address: str) -> dict[str, list[
             for result in run.results():
                 if result.frame % source.length == 0:
                     now = clocks_s(totals)
-                    (spent_s, ours_s, reference_s, runs), before = now - before, now
-                    whole.append(sample(spent_s / source.length, reference_s / runs))
-                    around.append(sample(ours_s, spent_s - ours_s))
+                    (spent_s, reference_s, runs), before = now - before, now
+                    samples.append(sample(spent_s / source.length, reference_s / runs))
                     assert viewer.is_alive(), "the viewer left, and the work changed"
                     if monotonic() > deadline:
                         break
-    return {
-        f"whole loop, {minutes:g} minutes, {result.frame:,} frames": whole,
-        "the work around the network, to the loop's own network": around,
-    }
+    return f"whole loop, {minutes:g} minutes, {result.frame:,} frames", samples
 
 
 def row(label: str, samples: list[Sample]) -> str:
@@ -208,8 +198,7 @@ def main() -> None:
     if arguments.frames:
         print(row(*soak_tracker(arguments.frames)), flush=True)
     if arguments.minutes:
-        for run in soak_loop(arguments.minutes, arguments.mqtt, arguments.serve).items():
-            print(row(*run))
+        print(row(*soak_loop(arguments.minutes, arguments.mqtt, arguments.serve)))
 
 
 if __name__ == "__main__":
