@@ -43,6 +43,7 @@ class Origin(NamedTuple):
     live: bool = False
     run: str = ""  # the run's ID
     start_s: float | None = None  # the first frame's time of day, in seconds since 1970
+    site_run: str = ""  # the same for all sources of a run, though each recording has its own `run`
 
 
 @dataclass
@@ -111,7 +112,7 @@ class Journal:
 
     def tell(self, news: Iterable[Event]) -> list[Event]:
         """Events of the whole site, from their own keys."""
-        return [self._event(None, details) for details in news]
+        return [self._event(None, each | {"site_run": self.origin.site_run}) for each in news]
 
     def _event(self, seen: Sighting | None, details: dict[str, Any]) -> Event:
         self.sequence += 1

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 Waypoint = tuple[float, float, float]  # seconds into the visit, then x and y in metres
 Outline = list[list[float]]
+LASTS_S = 1.0  # anything in view for less is no visitor
 
 
 class Visit(NamedTuple):
@@ -17,7 +18,12 @@ class Visit(NamedTuple):
     sources: tuple[str, ...]  # in the order in which they first saw it
     path: tuple[Waypoint, ...] = ()
     place: tuple[float, float] | None = None  # the latest
-    counted: bool = False  # it has lasted long enough to be a visit
+    in_view_s: float = 0.0  # without the times between its sightings
+
+    @property
+    def counted(self) -> bool:
+        """A flicker that comes again and again is no visit."""
+        return self.in_view_s >= LASTS_S - 1e-6
 
     def details(self) -> dict[str, Any]:
         last = [(self.seen_s - self.started_s, *self.place)] if self.place else []

@@ -4,9 +4,8 @@ import math
 from collections.abc import Sequence, Set
 from typing import Any
 
-from edgetrack.visits import Visit, Waypoint
+from edgetrack.visits import LASTS_S, Visit, Waypoint
 
-_LASTS_S = 1.0  # anything seen for less is no visitor
 _STEP_M = 0.5  # between the points of a path, at first
 _MOST_POINTS = 200
 _LATEST = 200  # ended visits that are kept for the counts file
@@ -25,19 +24,26 @@ class Visitors:
         self._counted: set[int] = set()  # the visitors that may come back
 
     def see(
-        self, source: str, identity: int, label: str, place: Sequence[float], time_s: float
+        self,
+        source: str,
+        identity: int,
+        label: str,
+        place: Sequence[float],
+        time_s: float,
+        step_s: float = math.inf,
     ) -> None:
-        visit = self.under_way.get(identity) or Visit(identity, label, time_s, time_s, (source,))
-        _, _, started_s, _, sources, path, last, counted = visit
+        """`step_s` is the time since the source's last frame."""
+        before = self.under_way.get(identity) or Visit(identity, label, time_s, time_s, (source,))
+        _, _, started_s, seen_s, sources, path, last, in_view_s = before
         if math.isfinite(place[0]):
             last = place[0], place[1]
             if not path or math.dist(path[-1][1:], last) > _STEP_M:
                 path = _thinned((*path, (time_s - started_s, *last)))
         sources = sources if source in sources else (*sources, source)
-        lasted = counted or time_s - started_s >= _LASTS_S
-        visit = Visit(identity, label, started_s, time_s, sources, path, last, lasted)
+        in_view_s += min(time_s - seen_s, step_s)
+        visit = Visit(identity, label, started_s, time_s, sources, path, last, in_view_s)
         self.under_way[identity] = visit
-        if lasted and not counted:
+        if visit.counted and not before.counted:
             self.visits += 1
             self.visitors += identity not in self._counted
             self._counted.add(identity)
@@ -62,7 +68,7 @@ class Visitors:
 
     def expire(self, time_s: float) -> None:
         for visit in list(self.under_way.values()):
-            if time_s - visit.seen_s > (self._gap_s if visit.counted else 2 * _LASTS_S):
+            if time_s - visit.seen_s > (self._gap_s if visit.counted else 2 * LASTS_S):
                 del self.under_way[visit.id]
                 if visit.counted:
                     self.ended_s += visit.seen_s - visit.started_s
@@ -88,5 +94,5 @@ def _joined(first: Visit, second: Visit) -> Visit:
         started_s=first.started_s,
         sources=tuple(dict.fromkeys(first.sources + second.sources)),
         path=_thinned(tuple(path)),
-        counted=first.counted or second.counted,
+        in_view_s=max(first.in_view_s, second.in_view_s),
     )

@@ -47,7 +47,7 @@ def command(
     """Say what a history holds: totals, counts by interval, or events. Works during a run."""
     from edgetrack.counting.speed import FROM_M_S
     from edgetrack.formats.saving.keeping import is_stream
-    from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
+    from edgetrack.outputs.history import History, Query, parse_time, parse_zone
     from edgetrack.outputs.history.times import interval_s
 
     zone = parse_zone(timezone)
@@ -65,7 +65,7 @@ def command(
     whole = _range(history, query, zone)
 
     if csv:
-        _write(csv, as_csv(history.counts(query, every, zone, by_class=True)))
+        _write(csv, history.csv(query, every, zone))
     if html:
         from edgetrack.outputs.history.report.page import Report
 

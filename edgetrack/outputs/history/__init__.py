@@ -3,7 +3,7 @@
     history = History(path)
     today = Query(parse_time("2026-03-02", zone), parse_time("2026-03-03", zone), source="door")
     rows = history.counts(today, every="15m", zone=zone)
-    text = as_csv(rows)
+    text = history.csv(today, every="15m", zone=zone)
     newest = history.events(today, limit=50)
     older = history.events(today, limit=50, before=newest[-1].id)
     jpeg = history.picture(newest[0].id)

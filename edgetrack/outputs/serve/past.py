@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
+from datetime import datetime, tzinfo
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,8 +13,7 @@ from aiohttp import web
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
-from edgetrack.outputs.history.reading.counts import Row
+from edgetrack.outputs.history import History, Query, parse_time, parse_zone
 from edgetrack.outputs.history.reading.store import Stored
 from edgetrack.outputs.history.times import interval_s
 from edgetrack.outputs.serve.view import VERSION
@@ -58,11 +57,11 @@ class Past:
         return web.json_response({"version": VERSION, "from_s": start, "to_s": end})
 
     async def _counts(self, request: web.Request) -> web.Response:
-        rows = await self._read(lambda history: _rows(history, request))
+        rows = await self._read(lambda history: history.counts(*_asked(history, request), True))
         return web.json_response({"version": VERSION, "rows": rows})
 
     async def _csv(self, request: web.Request) -> web.Response:
-        text = await self._read(lambda history: as_csv(_rows(history, request)))
+        text = await self._read(lambda history: history.csv(*_asked(history, request)))
         headers = {"Content-Disposition": 'attachment; filename="counts.csv"'}
         return web.Response(text=text, content_type="text/csv", headers=headers)
 
@@ -98,7 +97,7 @@ class Past:
         self._readers.shutdown(cancel_futures=True)
 
 
-def _rows(history: History, request: web.Request) -> list[Row]:
+def _asked(history: History, request: web.Request) -> tuple[Query, str | None, tzinfo | None]:
     query, every = _query(request), request.query.get("every") or None
     if every and (extent := history.extent()):
         start = extent[0] if query.start is None else query.start
@@ -108,7 +107,7 @@ def _rows(history: History, request: web.Request) -> list[Row]:
                 f"That makes over {_MOST_INTERVALS:,} intervals of {every}. Choose longer ones, "
                 "or a shorter time range."
             )
-    return history.counts(query, every, parse_zone(request.query.get("timezone")), by_class=True)
+    return query, every, parse_zone(request.query.get("timezone"))
 
 
 def _query(request: web.Request) -> Query:

@@ -43,6 +43,7 @@ class Site:
         self._left_out = frozenset[str]()
         self._shared_clock = len(sources) > 1 and sources[0].live
         self._time_s = self._tidied_s = -math.inf
+        self._frames_s = [-math.inf] * len(steps)  # when each source last had a frame
         self._instant: dict[int, tuple[Frame, Result]] = {}
         self._embedder = None
         if any(source.has_pictures for source in sources):
@@ -84,8 +85,9 @@ class Site:
         for index, found in identified.items():
             result = tracked[index][1]
             self._renumberings[index].apply(result, found)
+            step_s, self._frames_s[index] = time_s - self._frames_s[index], time_s
             for row in zip(found.ids.tolist(), result.labels, found.places.tolist(), strict=True):
-                self._visitors.see(result.source, *row, time_s)
+                self._visitors.see(result.source, *row, time_s, step_s)
         state, spent_ms = self.state(), 1000 * (perf_counter() - started)
         spent_ms -= sum(frame.stages.get("identity_appearance", 0) for frame, _ in tracked.values())
         for frame, result in tracked.values():

@@ -95,6 +95,7 @@ def test_visits_are_in_the_counts_the_events_and_the_history(out):
     ended = [event for own in events for event in own if event["type"] == "visit_ended"]
     assert sorted(event["track"] for event in ended) == [1, 2, 3]
     assert all(event["sources"] == ["c0", "c1"] for event in ended)
+    assert len({event["site_run"] for own in events for event in own if "site_run" in event}) == 1
     (row,) = History(out / "h.db").visitors()
     assert (row["visitors"], row["visits"]) == (3, 3)
     assert "Visitors" in run_here("history", out / "h.db", "--html", out / "r.html").stdout
@@ -186,3 +187,12 @@ def test_merged_visitors_count_once_and_a_path_stays_short():
     assert (visitors.visitors, visitors.visits) == (1, 2)
     path = visitors.latest[0].details()["path"]
     assert len(path) <= 201 and path[0][1] == 0 and path[-1] == [99.9, 999, 1]
+
+
+@pytest.mark.parametrize("fps", [2, 7, 30])
+def test_a_visitor_is_in_view_for_a_second_and_a_flicker_is_none(fps):
+    visitors = Visitors(gap_s=5)
+    for frame in range(2 * fps):
+        for identity in (1, 2) if frame in (0, 2 * fps - 1) else (1,):
+            visitors.see("a", identity, "person", (0, 0), frame / fps, 1 / fps)
+        assert visitors.visitors == (frame >= fps)

@@ -23,7 +23,8 @@ _FIGURES = (
     *("mean_occupancy", "max_occupancy", "mean_dwell_s", "max_dwell_s"),
 )
 _NAMES = ("source", "kind", "name", "class")
-COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES)
+VISITORS = ("visitors", "visits", "mean_visit_s", "max_visit_s")
+COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES, *VISITORS)
 # An event's type: the kind of row that counts it, and its column unless it has a direction.
 _COUNTED = {
     "track_started": ("source", "objects"),
@@ -154,8 +155,8 @@ def _rows(
 
 
 def as_csv(rows: Iterable[Row]) -> str:
-    """The rows of `History.counts`. Names stay text in a spreadsheet."""
-    lines = [COLUMNS, *([_cell(row[column]) for column in COLUMNS] for row in rows)]
+    """The rows of `History.counts` and `History.visitors`. Names stay text in a spreadsheet."""
+    lines = [COLUMNS, *([_cell(row.get(column)) for column in COLUMNS] for row in rows)]
     return "".join(",".join(line) + "\n" for line in lines)
 
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import closing
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,12 +13,12 @@ from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import database
 from edgetrack.outputs.history.heat import read_heat
-from edgetrack.outputs.history.reading.counts import Row, count
+from edgetrack.outputs.history.reading.counts import Row, as_csv, count
 from edgetrack.outputs.history.reading.distributions import Distribution, read_distributions
 from edgetrack.outputs.history.reading.query import Query
 from edgetrack.outputs.history.reading.spans import joined, read_spans
 from edgetrack.outputs.history.reading.visitors import count_visitors
-from edgetrack.outputs.history.times import boundaries, local
+from edgetrack.outputs.history.times import boundaries
 
 _ALL = Query()
 _LARGEST_ID = 2**63 - 1
@@ -81,13 +81,18 @@ class History:
     def visitors(
         self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
     ) -> list[Row]:
-        """For each interval of runs with identities: its `start`, visitors and visits."""
+        """A row of the kind "site" for each interval, over all sources; none without visits."""
         if not (marks_ms := self._marks_ms(query, every, zone)):
             return []
         with database.reading(self.path) as connection:
-            rows = count_visitors(connection, query, marks_ms)
-        starts = (local(mark_ms, zone).isoformat() for mark_ms in marks_ms)
-        return [{"start": start} | row for start, row in zip(starts, rows, strict=False)]
+            return count_visitors(connection, query, marks_ms, zone)
+
+    def csv(self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None) -> str:
+        """The counts by class; and the visitors, unless one source or shape is asked for."""
+        rows = self.counts(query, every, zone, by_class=True)
+        if query.source is None and query.shape is None:
+            rows += self.visitors(query, every, zone)
+        return as_csv(sorted(rows, key=lambda row: datetime.fromisoformat(row["start"])))
 
     def _marks_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
         if (extent := self.extent()) is None:

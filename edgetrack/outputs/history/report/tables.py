@@ -45,7 +45,7 @@ def visitor_tables(rows: Sequence[Row], timed: bool) -> Iterator[Table]:
     header, body = ["from"] * timed + ["visitors", "visits ended", "mean visit", "longest"], []
     for row in rows:
         lengths = (row[key] for key in ("mean_visit_s", "max_visit_s"))
-        cells = [str(row["visitors"]), str(row["visits"])]
+        cells = ["" if row[key] is None else str(row[key]) for key in ("visitors", "visits")]
         cells += ["" if seconds is None else duration(seconds) for seconds in lengths]
         body.append([row["start"].replace("T", " ")] * timed + cells)
     if body:

@@ -106,3 +106,25 @@ def test_drawn_shapes_are_kept(tmp_path):
 def test_bad_intervals(tmp_path, every):
     with pytest.raises(InputError, match="interval"):
         make_history(tmp_path / "h.db", [(NOON, NOON + 9)]).counts(Query(0), every)
+
+
+def test_the_csv_has_the_visitors_and_those_who_prove_to_be_one_count_once(tmp_path):
+    def told(after_s, kind, track, **more):
+        event = {"type": kind, "source": "cam", "class": "person", "track": track}
+        event |= {"run": f"recording {after_s}", "site_run": "a"}
+        return Entry(round(1000 * (NOON + after_s)), "a", event | more)
+
+    entries = [told(track, "visit_started", track) for track in (1, 2, 3, 4)]
+    entries += [told(130, "visit_ended", 4, duration_s=126.0)]
+    entries += [told(190 + n, "identities_merged", 2 - n, merged=3 - n) for n in (0, 1)]
+    history = make_history(
+        tmp_path / "h.db", [(NOON, NOON + 60), (NOON + 120, NOON + 200)], entries
+    )
+
+    def figures(**filters):
+        text = history.csv(Query(NOON, NOON + 180, **filters), "1m", parse_zone("UTC"))
+        rows = [row for row in csv.DictReader(text.splitlines()) if row["kind"] == "site"]
+        return [(row["visitors"], row["visits"], row["max_visit_s"]) for row in rows]
+
+    assert figures() == [("2", "0", ""), ("", "", ""), ("0", "1", "126.0")]
+    assert figures(label="car") == figures(source="cam") == []
