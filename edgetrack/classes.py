@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from edgetrack.errors import InputError, suggestion
 
+PEOPLE = ("pedestrian", "person")
 # By name, so that they hold for COCO, KITTI and custom models alike.
 CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", "person"))
 
@@ -12,7 +13,7 @@ def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int]
     """The numbers of classes given by name or number; None, for all, if none is given."""
     numbers = []
     for word in classes:
-        if named := [n for n, name in names.items() if _plain(name) == _plain(word)]:
+        if named := [n for n, name in names.items() if plain(name) == plain(word)]:
             numbers += named
         elif word.isdecimal() and (int(word) in names or not names):
             numbers.append(int(word))
@@ -25,12 +26,13 @@ def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int]
     return numbers or None
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
+    """The form in which the names of classes are compared."""
     return name.casefold().replace("_", " ")
 
 
 def known(word: str, names: Mapping[int, str]) -> bool:
-    return _plain(word) in map(_plain, names.values()) or (word.isdecimal() and int(word) in names)
+    return plain(word) in map(plain, names.values()) or (word.isdecimal() and int(word) in names)
 
 
 def class_groups(

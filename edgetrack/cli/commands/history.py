@@ -130,13 +130,9 @@ def _print_counts(
     speed_unit: str,
 ) -> None:
     from edgetrack.evaluation.terminal import print_table
+    from edgetrack.outputs.document import printable
     from edgetrack.outputs.history.report.figures import period
-    from edgetrack.outputs.history.report.tables import (
-        printable,
-        tables,
-        visitor_tables,
-        with_classes,
-    )
+    from edgetrack.outputs.history.report.tables import tables, visitor_tables, with_classes
 
     if every:
         rows = history.counts(query, every, zone)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from edgetrack.classes import PEOPLE, plain
 from edgetrack.counting.shapes import placed_in, scaled
 from edgetrack.counting.speed import GroundPlane
 from edgetrack.errors import InputError
@@ -19,13 +20,11 @@ from edgetrack.pipeline.run import Run
 from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.settings.model import OutputSettings
+from edgetrack.sources.naming import VIDEO_SUFFIXES
 from tracker.site.alignment.cameras import Aligned, Recording
 from tracker.site.homography import mapped
 
 log = logging.getLogger(__name__)
-
-_VIDEOS = (".mp4", ".avi", ".mkv", ".mov", ".m4v", ".ts", ".webm", ".mpg", ".mpeg", ".wmv", ".flv")
-_PEOPLE = ("person", "pedestrian")
 
 
 def find_cameras(site: Path) -> dict[str, Path]:
@@ -41,7 +40,7 @@ def find_cameras(site: Path) -> dict[str, Path]:
         elif entry.is_dir():
             pictures = [path for path in (entry / "img1", *entry.glob("video.*")) if path.exists()]
             cameras |= {entry.name: pictures[0]} if pictures else {}
-        elif entry.suffix.lower() in _VIDEOS:
+        elif entry.suffix.lower() in VIDEO_SUFFIXES:
             cameras.setdefault(entry.stem, entry)
     if len(cameras) < 2:
         raise InputError(
@@ -80,8 +79,9 @@ def _rows(results: Iterable[Result], settings: Settings) -> np.ndarray:
     parts = [np.empty((0, 6))]
     for result in results:
         tracks, wanted = result.tracks, result.tracks.detections >= 0
-        if not settings.classes and any(name in _PEOPLE for name in result.names.values()):
-            wanted &= np.array([label in _PEOPLE for label in result.labels], bool)
+        people = [number for number, name in result.names.items() if plain(name) in PEOPLE]
+        if people and not settings.classes:
+            wanted &= np.isin(tracks.classes, people)
         times = np.full(len(tracks), result.time)
         parts.append(np.column_stack([times, tracks.ids, tracks.boxes])[wanted])
     return np.concatenate(parts)
@@ -95,12 +95,10 @@ def ground_settings(cameras: Mapping[str, Aligned]) -> str:
             continue
         (width, height), matrix = camera.walks.size, camera.homography
         points = np.array([(0.1, 1), (0.9, 1), (0.9, 0.5), (0.1, 0.5)]) * (width, height)
-        while (points @ matrix[2, :2] + matrix[2, 2]).min() < 0.3 * matrix[2] @ (
-            width / 2,
-            height,
-            1,
-        ):
-            points = (points + np.array([width / 2, height])) / 2  # away from the horizon
+        near = np.array([width / 2, height])
+        matrix = matrix / (matrix[2] @ (*near, 1))
+        while (points @ matrix[2, :2] + matrix[2, 2]).min() < 0.3:
+            points = (points + near) / 2  # away from the horizon
         points = points.round(2)
         grounds.append(
             {"source": name, "size": [int(width), int(height)], "points": points.tolist()}

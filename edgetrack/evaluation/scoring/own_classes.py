@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edgetrack.classes import PEOPLE, plain
 from edgetrack.errors import InputError
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import MOT_CLASSES, Labels
@@ -19,7 +20,6 @@ from edgetrack.formats.table.cells import NUMBER
 
 log = logging.getLogger(__name__)
 
-_PEOPLE = ("pedestrian", "person")
 _DISTRACTORS = {MOT_CLASSES[name] for name in ("static_person", "distractor", "reflection")}
 
 
@@ -86,8 +86,8 @@ class Truth(Rows):
         if not self.targets or any(isinstance(target, str) for target in self.targets):
             return bool(self.targets)
         if self.names:
-            official = _plain(self.names.get(2, "")) == "person on vehicle"
-            return not (official or (self.targets == {1} and _plain(self.names[1]) in _PEOPLE))
+            official = plain(self.names.get(2, "")) == "person on vehicle"
+            return not (official or (self.targets == {1} and plain(self.names[1]) in PEOPLE))
         if 1 in self.targets and self.targets - {1} <= _DISTRACTORS:
             if len(self.targets) > 1:
                 message = "%s: classes 7, 8 and 12 are taken for MOTChallenge's distractors. %s"
@@ -105,21 +105,21 @@ class OwnClasses:
         self._lists = {sequence: truth.names for sequence, truth in truths.items()}
         self._from_zero = any(0 in truth.targets for truth in truths.values())
         self._warned: set[str] = set()
-        named = {s: t.named(t.names) or [_PEOPLE[0]] * len(t.table) for s, t in truths.items()}
+        named = {s: t.named(t.names) or [PEOPLE[0]] * len(t.table) for s, t in truths.items()}
         for sequence, truth in truths.items():
             targets = set(np.array(named[sequence], object)[truth.counted])
             for name in sorted(
                 targets, key=lambda name: name.zfill(9) if name.isdecimal() else name
             ):
-                if self._numbers.setdefault(_plain(name), len(self.names)) == len(self.names):
+                if self._numbers.setdefault(plain(name), len(self.names)) == len(self.names):
                     self.names.append(name)
         self.truth = {s: truth.checked(self._numbered(named[s])) for s, truth in truths.items()}
 
     def _numbered(self, names: Sequence[str]) -> np.ndarray:
         """A class without targets gets a negative number of its own."""
         known = self._numbers
-        people = {word: known[other] for word in _PEOPLE for other in _PEOPLE if other in known}
-        found = {name: (people | known).get(_plain(name), ~n) for n, name in enumerate(set(names))}
+        people = {word: known[other] for word in PEOPLE for other in PEOPLE if other in known}
+        found = {name: (people | known).get(plain(name), ~n) for n, name in enumerate(set(names))}
         return np.array([found[name] for name in names], int)
 
     def results(self, sequence: str, table: Table, length: int | None) -> Labels:
@@ -175,7 +175,3 @@ def _by_overlap(results: Labels, truth: Labels) -> np.ndarray:
     common = Counter(truth.classes[truth.classes >= 0].tolist() or [0]).most_common(1)[0][0]
     chosen = {track: max(sums, key=sums.__getitem__) for track, sums in votes.items()}
     return np.array([chosen.get(track, common) for track in results.ids.tolist()], int)
-
-
-def _plain(name: str) -> str:
-    return name.casefold().replace("_", " ")

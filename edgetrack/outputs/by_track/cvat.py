@@ -12,6 +12,7 @@ import numpy as np
 from edgetrack.formats.saving.keeping import Keeper
 from edgetrack.formats.saving.writing import write_atomically
 from edgetrack.outputs.base import Output
+from edgetrack.outputs.document import printable
 from edgetrack.result import Result
 from edgetrack.sources import Source
 
@@ -58,7 +59,7 @@ class CvatFile(Output):
     def _lines(self) -> Iterator[str]:
         stated = self.source.frame_count or 0
         frames = stated if stated > self._frames + _MISCOUNTED_FRAMES else self._frames
-        labels = {n: _xml_text(t.labels.most_common(1)[0][0]) for n, t in self._tracks.items()}
+        labels = {n: printable(t.labels.most_common(1)[0][0]) for n, t in self._tracks.items()}
         listed = "".join(
             f"        <label><name>{escape(name)}</name><type>rectangle</type>"
             "<attributes></attributes></label>\n"
@@ -66,7 +67,7 @@ class CvatFile(Output):
         )
         yield (
             '<?xml version="1.0" encoding="utf-8"?>\n<annotations>\n  <version>1.1</version>\n'
-            f"  <meta>\n    <task>\n      <name>{escape(_xml_text(self.source.name))}</name>\n"
+            f"  <meta>\n    <task>\n      <name>{escape(printable(self.source.name))}</name>\n"
             f"      <size>{frames}</size>\n      <mode>interpolation</mode>\n"
             f"      <start_frame>0</start_frame>\n      <stop_frame>{frames - 1}</stop_frame>\n"
             f"      <labels>\n{listed}      </labels>\n"
@@ -90,8 +91,3 @@ def _boxes(rows: list[list[float]], frames: int) -> Iterator[str]:
                 f'occluded="{predicted:.0f}" xtl="{x1:.2f}" ytl="{y1:.2f}" xbr="{x2:.2f}" '
                 f'ybr="{y2:.2f}" z_order="0"/>\n'
             )
-
-
-def _xml_text(name: str) -> str:
-    """XML has no way to write a control character."""
-    return "".join(letter if letter.isprintable() else " " for letter in name)

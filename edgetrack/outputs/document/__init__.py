@@ -41,6 +41,11 @@ def legend(colours: Mapping[str, str]) -> str:
     return f'<p class="legend">{"".join(items)}</p>'
 
 
+def printable(name: str) -> str:
+    """A terminal would obey a control character in a name, and XML cannot hold one."""
+    return "".join(letter if letter.isprintable() else " " for letter in name)
+
+
 def round_step(least: float) -> float:
     """For an axis: 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(least))

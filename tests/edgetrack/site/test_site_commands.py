@@ -69,7 +69,7 @@ def test_align_finds_the_true_homographies_and_settings_that_say_the_same(tmp_pa
     given = (site / "c0/homography.txt").read_text()
     (site / "ground.yaml").write_text("mine")
     done = run_here("align", site)
-    assert (site / "ground-1.yaml").read_text() == "mine"
+    assert [path.read_text() for path in site.glob("ground.*.yaml")] == ["mine"]
     assert done.returncode == 0 and done.stdout.count("found") == 2, done.stderr
     assert (site / "c0/homography.txt").read_text() == given
     assert cv2.imread(str(site / "alignment.png")).std() > 5

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -40,6 +39,7 @@ def command(
     from edgetrack.drawing.maps.alignment import draw_alignment
     from edgetrack.evaluation.mot.alignment import find_cameras, ground_settings, read_recording
     from edgetrack.formats.homography import FILE_NAME, format_homography
+    from edgetrack.formats.saving.keeping import Keeper
     from edgetrack.formats.saving.writing import write_atomically
     from tracker.site.alignment.cameras import align
 
@@ -57,12 +57,10 @@ def command(
                 prepare_output(path)
                 write_atomically(path, format_homography(matrix))
                 log.info("Wrote %s", path)
-        picture.write_bytes(cv2.imencode(".png", draw_alignment(aligned))[1].tobytes())
+        write_atomically(picture, cv2.imencode(".png", draw_alignment(aligned))[1].tobytes())
         text = ground_settings(aligned)
         if ground.is_file() and ground.read_bytes() != text.encode():  # it may have been edited
-            names = (ground.with_stem(f"ground-{number}") for number in count(1))
-            aside = ground.rename(next(path for path in names if not path.exists()))
-            log.info("The earlier %s is now %s.", ground.name, aside.name)
+            Keeper().set_aside(ground)
         write_atomically(ground, text)
         log.info("Wrote %s to check, and %s for --config.", picture, ground)
         for name in (name for name in found if aligned[name].from_heights):

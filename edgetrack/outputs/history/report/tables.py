@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from edgetrack.outputs.document import printable
 from edgetrack.outputs.history.reading.counts import Row
 from edgetrack.outputs.history.report.figures import by_series, duration, known_figures
 
@@ -59,8 +60,3 @@ def _names(row: Row, timed: bool) -> dict[str, str]:
         names[row["kind"]] = row["name"]
     names["class"] = row["class"] or "all"
     return {heading: printable(name) for heading, name in names.items()}
-
-
-def printable(name: str) -> str:
-    """A terminal would obey a control character in a name."""
-    return "".join(letter if letter.isprintable() else " " for letter in name)
