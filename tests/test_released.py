@@ -1,4 +1,4 @@
-"""All that release 1 made public is still there. Never edit its record, `stored/v1-surface.yaml`.
+"""All that a release made public is still there. Never edit its record, `stored/vN-surface.yaml`.
 
 Additions pass. Whatever would break a program, a script or a settings file of that time fails.
 """
@@ -28,17 +28,21 @@ from support.servers import Running, until, walker_clip
 from support.surface import PROJECTION, broken_calls, examples, imported, key_paths
 
 STORED = Path(__file__).parent / "stored"
-RELEASED = yaml.safe_load((STORED / "v1-surface.yaml").read_text())
+RECORDS = {n: yaml.safe_load((STORED / f"v{n}-surface.yaml").read_text()) for n in (1, 2)}
+RELEASED = RECORDS[1]
 COUNTING = {
     "lines": [{"name": "door", "points": [[160, 0], [160, 240]]}],
     "zones": [{"name": "hall", "points": [[0, 0], [160, 0], [160, 240], [0, 240]]}],
 }
 
 
-def each(section):
-    return pytest.mark.parametrize(
-        ("name", "released"), RELEASED[section].items(), ids=list(RELEASED[section])
-    )
+def each(section, releases=RECORDS):
+    entries = [
+        pytest.param(name, released, id=f"v{release}-{name}")
+        for release in releases
+        for name, released in RECORDS[release].get(section, {}).items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), entries)
 
 
 @pytest.fixture(autouse=True)
@@ -175,8 +179,9 @@ def refusals(user, values, capsys, section=""):
     return [reason for reason in found if reason is not None]
 
 
-def test_settings(capsys):
-    assert not refusals("edgetrack", RELEASED["settings"], capsys)
+@pytest.mark.parametrize("release", RECORDS)
+def test_settings(release, capsys):
+    assert not refusals("edgetrack", RECORDS[release]["settings"], capsys)
 
 
 @each("tracker settings")
@@ -221,8 +226,31 @@ def served(tmp_path_factory):
         yield run
 
 
-@each("routes")
+@pytest.fixture(scope="module")
+def served_site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served")
+    corners = np.array([[0, 0], [320, 0], [320, 240], [0, 240]])
+    ground = [{"points": corners.tolist(), "metres": (corners / 40).tolist()}]
+    (folder / "site.yaml").write_text(json.dumps({"counting": COUNTING | {"ground": ground}}))
+    options = ("--source", f"gate={walker_clip(folder, repeats=1000)}", "--detector", "motion")
+    options += ("--config", "site.yaml", "--identities", "--history", "h.db")
+    with Running(folder, *options, env={"EDGETRACK_TOKEN": "0123456789abcdef0123"}) as run:
+        crossings = until(lambda: run.json("/api/history/events?type=line_crossed")["events"], 300)
+        yield run, crossings[0]["id"]
+
+
+@each("routes", [1])
 def test_route(name, released, served):
+    check_route(name, released, served)
+
+
+@each("routes", [2])
+def test_route_of_a_site_with_a_history(name, released, served_site):
+    run, crossing = served_site
+    check_route(name.replace("ID", str(crossing)), released, run)
+
+
+def check_route(name, released, served):
     with served.open(name) as response:
         assert (response.status, response.headers.get_content_type()) == (200, released["type"])
     lacking = set(released.get("keys", ()))
@@ -255,7 +283,8 @@ def test_ros_node(name, released):
     assert done.returncode == 0, done.stderr
     node = json.loads(done.stdout)
     assert node["name"] == "edgetrack"
-    assert not set(RELEASED["ros parameters"]) - set(node["parameters"])
+    for record in RECORDS.values():
+        assert not set(record["ros parameters"]) - set(node["parameters"])
     for direction, topics in released.items():
         assert topics.items() <= node["topics"][direction].items()
 

@@ -4,6 +4,7 @@ import csv
 import hashlib
 import json
 import shutil
+from datetime import timezone
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,11 @@ import pytest
 import edgetrack
 from edgetrack.batch.store import Store
 from edgetrack.formats.detections import read_detections
+from edgetrack.formats.saving.keeping import Keeper
 from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.outputs.history import History
 from edgetrack.settings import load_settings
+from engines.export import cached_onnx
 from engines.tensorrt.plan import read_plan
 from support.cli import read_jsonl, run_cli
 from support.servers import walker, write_clip
@@ -22,13 +26,42 @@ V1 = Path(__file__).parent / "stored/v1"
 
 
 def test_the_samples_are_the_released_bytes():
-    listed = (line.split() for line in V1.with_suffix(".sha256").read_text().splitlines())
+    lists = [path.read_text() for path in V1.parent.glob("v*.sha256")]
+    listed = (line.split() for text in lists for line in text.splitlines())
     found = {
         path.relative_to(V1.parent).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
-        for path in V1.rglob("*")
+        for path in V1.parent.glob("*/**/*")
         if path.is_file()
     }
     assert found == {name: digest for digest, name in listed}
+
+
+def test_an_export_in_the_cache_is_found_under_its_released_name(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDGETRACK_CACHE", str(tmp_path))
+    (tmp_path / "best.pt").write_bytes(b"weights")
+    (tmp_path / "best-aae7c9f71d235e3a.onnx").write_bytes(b"export")
+    assert cached_onnx(tmp_path / "best.pt").read_bytes() == b"export"
+
+
+def test_files_that_were_set_aside_still_count_as_ours(tmp_path):
+    shutil.copytree(V1.with_name("rolled-over-1"), tmp_path, dirs_exist_ok=True)
+    names = sorted(path.name for path in tmp_path.iterdir())
+    assert [read_jsonl(tmp_path / name)[0]["version"] for name in names] == [1, 1]
+    keeper = Keeper(max_gb=1e-9)
+    keeper.set_aside(tmp_path / "events.jsonl")
+    keeper.period()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_history_with_visitors(tmp_path):
+    sample = V1.with_name("identities-1")
+    path = shutil.copyfile(sample / "h.db", tmp_path / "h.db")
+    now = csv.DictReader(History(path).csv(every="5s", zone=timezone.utc).splitlines())
+    then = list(csv.DictReader((sample / "history.csv").read_text().splitlines()))
+    assert [row["visitors"] for row in then if row["kind"] == "site"] == ["3", "0"]
+    for old, new in zip(then, now, strict=True):
+        assert old.items() <= new.items()
+    assert read_detections(sample / "t-c0.csv").frames[5].shape == (3, 6)
 
 
 def test_settings():

@@ -77,7 +77,16 @@ def examples(drive):
     objects += [each.settings for each in (*trackers, jpda)]
     objects += [each.update([]) for each in trackers]
     objects.append(jpda.update(lidar=[[20, 5]], camera=[0.2]))
+    site = tracker.SiteTracker()
+    site.set_camera("door", (640, 480))
+    view = tracker.View([[40, 20, 60, 80, 1, 0, 1]])
+    objects += [site, site.settings, view, site.update({"door": view}, 0.0)["door"]]
+    with edgetrack.Pipeline(detector="motion", identities=True) as pipeline:
+        ground = pipeline.process(np.zeros((48, 64, 3), np.uint8)).ground
     return {type(each): each for each in objects} | {
+        "Result.ground": ground,
+        "Tracker.expected()": trackers[0].expected(),
+        "SiteTracker.calibration()": site.calibration("door"),
         "Result.counts": result.counts,
         "Result.ranges": result.ranges,
         "Result.scan": result.scan,

@@ -10,7 +10,7 @@ from edgetrack.drawing.colours import track_colour
 from edgetrack.pipeline.step import Step
 from edgetrack.settings import load_settings
 from edgetrack.sources.pushed import PushedSource
-from support.cli import read_jsonl
+from support.cli import ROOT, read_jsonl
 from support.families import constant_model
 
 FRAME = np.zeros((256, 256, 3), np.uint8)  # four pixels to one of the model's
@@ -60,6 +60,9 @@ def test_each_track_is_written_with_its_own_shape(tmp_path, task, key, cat, dog,
     expected = {"dog": dog} if "blur" in options else {"cat": cat, "dog": dog}
     assert {track["class"]: track[key] for track in tracks} == expected
     assert tracks[0].keys() & {"keypoints", "mask", "oriented_box"} == {key}
+    stored = read_jsonl(ROOT / f"tests/stored/shapes-1/{task}.jsonl")[-1]["tracks"]
+    assert stored[-1].keys() <= tracks[-1].keys()
+    assert {track["class"]: track[key] for track in stored} == {"cat": cat, "dog": dog}
     kinds = result.keypoints, result.masks, result.oriented_boxes
     assert [len(kind) for kind in kinds if kind is not None] == [len(expected)]
     assert type(result.detections) in (np.ndarray, type(None))

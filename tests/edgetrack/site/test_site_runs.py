@@ -11,10 +11,12 @@ import edgetrack
 from edgetrack.counting.visitors import Visitors
 from edgetrack.outputs.history import History
 from support.browser import Page, chromium
-from support.cli import read_jsonl, refused, run_here
+from support.cli import ROOT, read_jsonl, refused, run_here
 from support.servers import Running, write_clip
 from support.sites import SIZE, ring, write_site
+from support.surface import key_paths
 
+SAMPLE = ROOT / "tests/stored/identities-1"
 FRAMES, COLOURS = 60, [(40, 40, 220), (220, 60, 40), (40, 200, 60)]
 
 
@@ -100,6 +102,17 @@ def test_visits_are_in_the_counts_the_events_and_the_history(out):
     assert (row["visitors"], row["visits"]) == (3, 3)
     assert "Visitors" in run_here("history", out / "h.db", "--html", out / "r.html").stdout
     assert "Visitors" in (out / "r.html").read_text()
+
+
+def test_todays_files_have_every_key_and_column_of_the_stored_ones(site, out):
+    run_here(*sources(site), "--identities", "--max-frames=1", f"--counts={out}/n.csv")
+    for name in ("t-c0.jsonl", "e-c0.jsonl", "e-c1.jsonl"):
+        assert key_paths(read_jsonl(SAMPLE / name)) <= key_paths(read_jsonl(out / name))
+    then, now = (json.loads((folder / "n-c0.json").read_text()) for folder in (SAMPLE, out))
+    assert key_paths(then) <= key_paths(now)
+    for name in ("t-c0.csv", "n-c0.csv"):
+        then, now = ((folder / name).read_text().split("\n")[0] for folder in (SAMPLE, out))
+        assert now.startswith(then)
 
 
 def test_the_video_has_the_map_beside_the_picture(out):
