@@ -85,6 +85,8 @@ class Roster:
         if identity.looks[camera].count <= _YOUNG:
             earlier = (each for each in self.identities.values() if self._may_be(identity, each))
             match = self._gallery.best(identity.looks, earlier)
+            if match in others:  # One picture cannot show an ID twice, so a merge would be undone.
+                match = None
             if match or identity.looks[camera].count == _GIVES_UP:
                 self._gallery.note_newcomer(
                     self._gallery.score(identity.looks, match) if match else 0

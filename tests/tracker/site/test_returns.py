@@ -79,6 +79,14 @@ def test_nobody_is_taken_for_one_who_is_in_the_same_picture():
     assert scene.show(4, {1: 0, 2: 1, 3: 2, 4: 0}) == [1, 2, 3, 4]
 
 
+def test_a_newcomer_beside_a_lookalike_keeps_one_id():
+    scene = Scene()
+    scene.show(8, {1: 0, 2: 1, 3: 2})
+    ids = {scene.show(1 / FPS, {1: 0, 2: 1, 3: 2, 4: 2})[3] for _ in range(20)}
+    assert ids == {4}
+    assert not scene.merges
+
+
 def test_two_tracks_that_swapped_get_their_ids_back():
     scene = Scene()
     scene.show(10, {1: 0, 2: 1, 3: 2})
