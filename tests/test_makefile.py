@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import venv
+import zipfile
 
 import pytest
 
@@ -93,3 +94,19 @@ def test_the_slim_list_is_the_dependencies_without_ultralytics():
     text = (ROOT / "pyproject.toml").read_text()
     whole = pytest.importorskip("tomllib").loads(text)["project"]["dependencies"]
     assert requirements() == [each for each in whole if not each.startswith("ultralytics")]
+
+
+def test_a_script_beside_the_checkout_imports_the_package(tmp_path):
+    pytest.importorskip("setuptools", minversion="77")
+    checkout = tmp_path / "edgetrack"
+    (checkout / "edgetrack").mkdir(parents=True)
+    (checkout / "edgetrack/__init__.py").write_text("track = 'found'")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, checkout)
+    build = "from setuptools.build_meta import build_editable; build_editable('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=checkout, check=True, capture_output=True)
+    with zipfile.ZipFile(next(checkout.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "installed")
+    script = "import site; site.addsitedir('installed'); import edgetrack; print(edgetrack.track)"
+    printed = subprocess.check_output([sys.executable, "-ES", "-c", script], cwd=tmp_path)
+    assert printed == b"found\n"
