@@ -5,7 +5,7 @@ from typing import Any
 
 from edgetrack.outputs.document import page, section, table, tiles
 from edgetrack.outputs.latency import charts
-from edgetrack.outputs.latency.stages import verdict
+from edgetrack.outputs.latency.stages import focus_lines, verdict
 from edgetrack.outputs.latency.statistics import Timings
 from edgetrack.outputs.latency.terminal import FIGURES, comparison_rows, format_ms
 
@@ -16,7 +16,7 @@ _OWN_KEYS = (
 )
 _ADVICE = {
     "capture": "A live source delivers no faster than its own rate; a file is slow to decode.",
-    "detection": "Try a smaller --imgsz, a smaller model, another --backend or --detect-every 2.",
+    "detection": "Try a smaller --imgsz, a smaller model or another --backend.",
     "tracking": "Try a --tracker that needs neither appearance nor camera motion.",
     "drawing": "Nothing is drawn with --no-show and no --output.",
     "output": "Try --no-show, or leave out --output.",
@@ -61,6 +61,8 @@ def _bottleneck(summary: dict[str, Any]) -> str:
         return section(title, reason, charts.bars(found["threads_ms"], "ms"))
     lanes = f" Detection is spread over {summary['lanes']} lanes." if summary["lanes"] > 1 else ""
     note = f"{reason}{lanes} {_ADVICE[found['thread']]}"
+    if found["thread"] == "detection" and not focus_lines(summary):  # It would turn focus off.
+        note += " --detect-every 2 halves the work."
     return section(title, note, charts.bars(found["threads_ms"], "ms", marked=found["thread"]))
 
 

@@ -47,7 +47,7 @@ def verdict(summary: dict[str, Any]) -> str:
     if not found:
         return "No frame was timed."
     if summary.get("keeps_up"):
-        return "The machine keeps up. The cameras set the rate, and no frame was dropped."
+        return "The machine keeps up. The cameras set the rate, with no drops after warm-up."
     ms = found["threads_ms"][found["thread"]]
     return (
         f"Bottleneck: {found['stage']}. The {found['thread']} thread needs {ms:.3g} ms a frame, "

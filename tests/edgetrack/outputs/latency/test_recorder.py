@@ -171,3 +171,13 @@ def test_cameras_that_set_the_rate_blame_no_stage(tmp_path, live, drops, keeps_u
     assert ("keeps up" in str(table(recorder.summary()).caption)) == keeps_up
     assert ("keeps up" in page) == keeps_up
     assert ("smaller model" in page) != keeps_up
+
+
+@pytest.mark.parametrize("focus", [False, True])
+def test_skipping_frames_is_not_advised_where_it_would_turn_focus_off(tmp_path, focus):
+    recorder = Recorder("test", tmp_path)
+    if focus:
+        recorder.extra["focus"] = {"share_of_frames": 0.5, "share_of_pixels": 0.2}
+    run(recorder, {"inference": 9.0})
+    recorder.close()
+    assert ("--detect-every" in (tmp_path / "latency.html").read_text()) != focus
