@@ -205,6 +205,9 @@ class Engine(ABC):
     @abstractmethod
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane: ...
 
+    def quantise(self) -> None:  # noqa: B027 - most engines gain nothing by it
+        """Compute in 8-bit integers from now on, if that is faster here and suits the model."""
+
     @contextmanager
     def lane(self, shape: Shape, *, pixels: bool = False) -> Iterator[Lane]:
         """Borrow a lane for inputs of `shape` (batch, channels, height, width).

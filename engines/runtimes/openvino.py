@@ -19,6 +19,7 @@ from engines.progress import Heartbeat
 
 if TYPE_CHECKING:
     from engines.runtimes.box_head import Branch
+    from engines.runtimes.openvino_int8 import Ranges
 
 
 def _import_openvino() -> ModuleType:
@@ -118,6 +119,27 @@ class OpenVinoEngine(Engine):
             # Unpinned, inference moves out of the way of decoding and drawing.
             self._config |= {"NUM_STREAMS": streams, "ENABLE_CPU_PINNING": False}
         self._compiled = lru_cache(maxsize=12)(self._compile)
+        self._ranges: Ranges | None = None
+
+    def quantise(self) -> None:
+        gains = self.on_cpu and self.precision == "fp32" and machine.is_x86()
+        if not gains or len(self.info.inputs) > 1 or self.info.input_shape[1] != 3:
+            return
+        from engines.runtimes.openvino_graph import cut_box_head
+        from engines.runtimes.openvino_int8 import PATTERN_SHAPE, calibrate
+
+        model = self._model.clone()
+        try:
+            if model.is_dynamic():
+                model.reshape(list(PATTERN_SHAPE))
+            model, branches = cut_box_head(model, self.info)
+            self._ranges = calibrate(self._core, model, self._config) if branches else None
+        except RuntimeError:  # a graph that OpenVINO cannot quantise runs as it is
+            return
+        if self._ranges:
+            self.precision = "int8"
+            self._compiled.cache_clear()
+            self.close()
 
     def _read(self, path: Path) -> Any:
         if path.suffix.lower() != ".onnx":
@@ -155,6 +177,7 @@ class OpenVinoEngine(Engine):
 
     def _compile(self, shape: Shape, pixels: bool) -> "tuple[Any, list[Branch]]":
         from engines.runtimes.openvino_graph import cut_box_head, taking_pixels
+        from engines.runtimes.openvino_int8 import quantised
 
         model = self._model.clone()
         branches: list[Branch] = []
@@ -165,6 +188,8 @@ class OpenVinoEngine(Engine):
                 model.reshape(whole if others else list(shape))
             if pixels and self._device == "CPU":
                 model, branches = cut_box_head(model, self.info)
+            if branches and self._ranges:
+                model = quantised(model, self._ranges)
             if pixels:
                 model = taking_pixels(model, on_cpu=self._device == "CPU")
             with Heartbeat(f"Compiling the model for the {self._device}"):
