@@ -51,6 +51,10 @@ class ModelDetector:
         self._filters = Filters(float(conf), float(nms_iou), wanted, max_detections + 1)
         self._first_warning = threading.Lock()
 
+    def vote_on_boxes(self) -> None:
+        """From now on, give steadier boxes than plain NMS does."""
+        self._filters = self._filters._replace(voting=True)
+
     def letterbox(self, height: int, width: int) -> Letterbox:
         return Letterbox.fit((height, width), self._limit, self._stride, self.family.pixels.fit)
 

@@ -19,6 +19,7 @@ class Filters(NamedTuple):
     nms_iou: float
     classes: np.ndarray | None
     limit: int
+    voting: bool = False  # whether a kept box becomes the mean of those like it
 
     def best(self, rows: np.ndarray, most: int) -> np.ndarray:
         """The indices of the rows that pass for their score and class, best first."""

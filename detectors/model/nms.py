@@ -8,6 +8,17 @@ from engines.compiled import kernel
 
 # Bounds the time that it can take on a frame of noise at a very low --conf.
 MAX_CANDIDATES = 10_000
+_VOTER_IOU = 0.7
+
+
+@kernel
+def _overlap_exceeds(a: np.ndarray, b: np.ndarray, iou: float) -> bool:
+    width = min(a[2], b[2]) - max(a[0], b[0])
+    height = min(a[3], b[3]) - max(a[1], b[1])
+    if a[5] != b[5] or width <= 0 or height <= 0:
+        return False
+    areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
+    return width * height > iou * (areas - width * height)
 
 
 @kernel
@@ -20,17 +31,32 @@ def suppress(found: np.ndarray, nms_iou: float, limit: int) -> np.ndarray:
             break
         a = found[index]
         for other in kept[:count]:
-            b = found[other]
-            width = min(a[2], b[2]) - max(a[0], b[0])
-            height = min(a[3], b[3]) - max(a[1], b[1])
-            if a[5] == b[5] and width > 0 and height > 0:
-                areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
-                if width * height > nms_iou * (areas - width * height):
-                    break
+            if _overlap_exceeds(a, found[other], nms_iou):
+                break
         else:
             kept[count] = index
             count += 1
     return kept[:count]
+
+
+@kernel
+def vote(found: np.ndarray, kept: np.ndarray) -> None:
+    """Box voting: move each kept box to the mean of those like it, which jitters less."""
+    boxes = np.zeros((len(kept), 4))
+    for place in range(len(kept)):
+        a, total = found[kept[place]], 0.0
+        for index in range(len(found)):
+            b = found[index]
+            if index == kept[place] or _overlap_exceeds(a, b, _VOTER_IOU):
+                weight = b[4] ** 2 + 1e-12
+                total += weight
+                for side in range(4):
+                    boxes[place, side] += weight * b[side]
+        for side in range(4):
+            boxes[place, side] /= total
+    for place in range(len(kept)):
+        for side in range(4):
+            found[kept[place], side] = boxes[place, side]
 
 
 def suppress_rotated(

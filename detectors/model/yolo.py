@@ -3,7 +3,7 @@
 import numpy as np
 
 from detectors.model.family import Filters, Found, Outputs, refusal
-from detectors.model.nms import MAX_CANDIDATES, suppress, suppress_rotated
+from detectors.model.nms import MAX_CANDIDATES, suppress, suppress_rotated, vote
 from detectors.shapes import Mask, Shapes, corners
 from engines import ModelInfo
 from engines.compiled import kernel
@@ -46,7 +46,8 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
 
 def load_kernels() -> None:
     """Pay now for what the first `decode` would."""
-    suppress(_candidates(np.zeros((5, 1), np.float32), 1, 0.5), 0.5, 1)
+    found = _candidates(np.zeros((5, 1), np.float32), 1, 0.5)
+    vote(found, suppress(found, 0.5, 1))
 
 
 def _suppressed(
@@ -64,6 +65,8 @@ def _suppressed(
         kept = suppress_rotated(boxes, found[:, 5], filters.nms_iou, filters.limit)
     else:
         kept = suppress(found, filters.nms_iou, filters.limit)
+        if filters.voting:
+            vote(found, kept)
     return found[kept, :6], table[4 + class_count :, anchors[kept]].T
 
 

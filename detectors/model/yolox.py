@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from detectors.model.family import Filters, Found, Outputs, refusal
-from detectors.model.nms import MAX_CANDIDATES, suppress
+from detectors.model.nms import MAX_CANDIDATES, suppress, vote
 from detectors.model.yolo import STRIDES, cell_count
 from engines import ModelInfo
 
@@ -37,7 +37,10 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
         raise refusal(info, outputs, "does not give scores from 0 to 1, unlike a YOLOX detector")
     found = np.column_stack([centres - sizes / 2, centres + sizes / 2, scores, classes])
     found = np.ascontiguousarray(found[filters.best(found, MAX_CANDIDATES)])
-    return Found(found[suppress(found, filters.nms_iou, filters.limit)])
+    kept = suppress(found, filters.nms_iou, filters.limit)
+    if filters.voting:
+        vote(found, kept)
+    return Found(found[kept])
 
 
 @lru_cache(maxsize=8)

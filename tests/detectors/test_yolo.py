@@ -191,3 +191,20 @@ def test_another_kind_of_output_is_refused(names, rows, factor, cause):
     table[0, rows] *= factor
     with pytest.raises(EngineError, match=cause):
         decode(table, ModelInfo((1, 3, 128, 128), names), (128, 128), 0.25, 0.7, None, 300)
+
+
+def test_voting_moves_a_kept_box_to_the_mean_of_its_class_s_near_boxes():
+    rows = [  # cx, cy, w, h and two classes' scores
+        (100, 100, 50, 100, 0.8, 0),
+        (104, 100, 50, 100, 0.4, 0),
+        (102, 100, 50, 100, 0, 0.6),
+        (130, 100, 50, 100, 0.5, 0),
+    ]
+    output = np.zeros((1, 6, 84), np.float32)
+    output[0, :, :4] = np.transpose(rows)
+    info = ModelInfo((1, 3, 64, 64), {0: "a", 1: "b"})
+    for voting, first in ((False, 75), (True, 75 + 4 * 0.16 / 0.8)):
+        found = yolo.decode({"": output}, info, (64, 64), Filters(0.1, 0.7, None, 9, voting)).rows
+        np.testing.assert_allclose(
+            found[:, [0, 4]], [(first, 0.8), (77, 0.6), (105, 0.5)], atol=1e-4
+        )
