@@ -186,6 +186,24 @@ def test_after_a_gap_only_the_same_looks_get_the_id(preset, looks, expected):
     assert tracks.ids.tolist() == [expected]
 
 
+@pytest.mark.parametrize(("looks", "expected"), [([1, 0], 1), ([0, 1], 2), (None, 2)])
+def test_the_same_looks_bridge_a_gap_that_motion_alone_does_not(looks, expected):
+    tracker = Tracker(frame_rate=10)
+    for frame in range(20):
+        tracker.update([box(100 + 4 * frame)], embeddings=looks and [[1, 0]])
+    follow(tracker, [[]] * 18)
+    for frame in range(38, 42):
+        tracks = tracker.update([box(170 + 4 * frame)], embeddings=looks and [looks])
+    assert tracks.ids.tolist() == [expected]
+
+
+def test_other_looks_alone_break_no_track_that_is_in_plain_sight():
+    tracker, random = Tracker(appearance_weight=1), np.random.default_rng(0)
+    for frame in range(60):
+        tracks = tracker.update([box(100 + 9 * frame)], embeddings=random.normal(size=(1, 32)))
+        assert tracks.ids.tolist() == [1]
+
+
 @pytest.mark.parametrize("preset", ["default", "botsort", "deepsort", "strongsort"])
 def test_unusable_embeddings_leave_tracking_to_motion(preset):
     tracker = Tracker(preset)

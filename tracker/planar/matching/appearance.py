@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
-from tracker.planar.matching.association import FIRST, LAST
+from tracker.planar.matching.association import FIRST, LAST, SLACK
+from tracker.planar.matching.likelihood import SAFE_IOU
+from tracker.planar.records import RETIRED
 from tracker.settings import TrackerSettings
 
 Embed: TypeAlias = Callable[[np.ndarray], ArrayLike]
@@ -16,6 +18,8 @@ Embeddings: TypeAlias = ArrayLike | Embed
 
 REFRESH_HITS = 5  # An uncontested track is embedded once in so many matches.
 BOTSORT_NEAR_IOU = 0.5
+# For the `fused` cost: the log-odds of a perfect likeness at a weight of 1, and the least likeness.
+LOG_ODDS, LEAST_SIMILARITY = 20.0, -0.5
 
 
 class _Gallery:
@@ -40,6 +44,7 @@ class Appearance:
     def __init__(self, settings: TrackerSettings) -> None:
         self._settings = settings
         self._appearance_first = settings.association in ("cascade", "global")
+        self._in_log_odds = (settings.association, settings.cost) == ("joint", "fused")
         self._galleries: dict[int, _Gallery] = {}  # by track ID
         self._vectors: dict[int, np.ndarray] = {}  # this frame's, by the caller's row
         self._length: int | None = None
@@ -63,7 +68,12 @@ class Appearance:
         for k, (gallery, row) in enumerate(zip(galleries, rows.tolist(), strict=True)):
             if gallery is not None and row in self._vectors:
                 distances[k] = 1.0 - (gallery.vectors @ self._vectors[row]).max()
-        pairs["gain"] = self._gains(pairs, distances)
+        # 1 if identical, 0 at the gate or if unknown
+        similarity = np.nan_to_num(1.0 - distances / self._settings.appearance_gate)
+        if self._in_log_odds:
+            pairs["gain"] = self._log_odds(tracks[pairs["track"]], pairs, similarity)
+        else:
+            pairs["gain"] = self._gains(pairs, distances, similarity)
 
     def remember(self, tracks: np.ndarray) -> None:
         """Add this frame's matched embeddings to their tracks, and forget the deleted tracks."""
@@ -114,14 +124,28 @@ class Appearance:
         self._length = matrix.shape[1]
         return matrix
 
-    def _gains(self, pairs: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        weight, gate = self._settings.appearance_weight, self._settings.appearance_gate
-        gains, known = pairs["gain"], ~np.isnan(distances)
-        similarity = np.where(known, 1.0 - distances / gate, 0.0)  # 1 if identical, 0 at the gate
+    def _log_odds(
+        self, owners: np.ndarray, pairs: np.ndarray, similarity: np.ndarray
+    ) -> np.ndarray:
+        """Likeness is evidence beside motion's, so it can both make and break a doubtful pair."""
+        if pairs["stage"][0] == LAST:  # A fast object's blur changes its looks.
+            return np.where((similarity < 0) & ~owners["fast"], 0.0, pairs["gain"])
+        by_motion = pairs["gain"] - SLACK * (owners["id"] > 0)
+        weight = LOG_ODDS * self._settings.appearance_weight
+        gains = by_motion + weight * np.maximum(similarity, LEAST_SIMILARITY)
+        # Looks alone, as under another light, do not break a track that was never missed.
+        unbroken = (owners["misses"] == 0) & (pairs["iou"] > SAFE_IOU)
+        gains = np.where(unbroken, np.maximum(gains, 0.1 * pairs["iou"]), gains)
+        return np.where((owners["status"] == RETIRED) & (similarity <= 0), 0.0, gains)
+
+    def _gains(
+        self, pairs: np.ndarray, distances: np.ndarray, similarity: np.ndarray
+    ) -> np.ndarray:
+        weight, gains = self._settings.appearance_weight, pairs["gain"]
         if self._appearance_first:
             blended = np.where(similarity > 0, weight * similarity + (1.0 - weight) * gains, 0.0)
             # With nothing to compare, the pair waits until overlap has had its turn.
-            unembedded = (pairs["stage"] < FIRST) & ~known
+            unembedded = (pairs["stage"] < FIRST) & np.isnan(distances)
             pairs["stage"][unembedded] = LAST
             gains = np.where(pairs["stage"] < FIRST, blended, gains)
         elif self._settings.association == "byte":

@@ -35,6 +35,9 @@ from tracker.planar.records import (
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
 FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
 BYTE_WEAK_IOU, BYTE_TENTATIVE_IOU = 0.5, 0.3
+# With embeddings, the `fused` cost lists pairs that are this much less likely than not, for
+# appearance to decide. It takes this off again.
+SLACK = 2.5
 
 
 @helper
@@ -64,6 +67,7 @@ def _by_motion(
     detection: Detection,
     overlap: float,
     by_appearance: bool,
+    slack: float,
     scene: Scene,
     settings: Settings,
 ) -> tuple[int, float]:
@@ -72,7 +76,7 @@ def _by_motion(
     if settings.cost != FUSED:
         gain = costs.plain_gain(track.box, detection.box, overlap, scene, settings)
     elif overlap >= settings.iou_threshold:
-        gain = likelihood.fused_gain(track, detection, overlap, scene)
+        gain = likelihood.fused_gain(track, detection, overlap, slack, scene)
     else:
         gain = 0.0
     if gain <= 0.0:
@@ -122,6 +126,7 @@ def propose(
 ) -> int:
     """Fill `pairs` with the candidates. Returns their number, which may be more than fitted."""
     by_appearance = embedded and (settings.association == CASCADE or settings.association == GLOBAL)
+    weighed = embedded and settings.cost == FUSED and settings.association == JOINT
     regions, boxes = np.empty((len(tracks), 4), np.float64), np.empty((len(found), 4), np.float64)
     for i in range(len(tracks)):
         store_row(regions, i, _search_region(tracks[i], by_appearance, scene, settings))
@@ -131,11 +136,13 @@ def propose(
     for k in range(len(near)):
         ends = near[k, 0], near[k, 1]
         track, detection = tracks[ends[0]], found[ends[1]]
-        if not same_kind(track, detection) or track.status == RETIRED:
+        recent = weighed and track.missed_s <= settings.reid_window_s
+        if not same_kind(track, detection) or (track.status == RETIRED and not recent):
             continue
         overlap = iou(corners(track.box), corners(detection.box))
         depth = costs.depth_factor(track, detection, settings)
-        stage, gain = _by_motion(track, detection, overlap, by_appearance, scene, settings)
+        slack = SLACK if weighed and track.id else 0.0
+        stage, gain = _by_motion(track, detection, overlap, by_appearance, slack, scene, settings)
         count = add_pair(pairs, count, ends, stage, gain * depth, overlap)
         if track.status != CONFIRMED:
             continue

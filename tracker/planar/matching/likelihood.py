@@ -53,8 +53,10 @@ def _size_penalty(track: Track, detection: Detection, noise_scale: float, scene:
 
 
 @helper
-def fused_gain(track: Track, detection: Detection, overlap: float, scene: Scene) -> float:
-    """Positive if the pair is likelier than not. `overlap` is its IoU."""
+def fused_gain(
+    track: Track, detection: Detection, overlap: float, slack: float, scene: Scene
+) -> float:
+    """Over `slack` if the pair is likelier than not. `overlap` is its IoU."""
     state, area, fit = track.state, track.state.area.value, scene.fit
     scale, gain = noise_scale_for(track, detection, scene), 0.0
     variance_x = state.x.variance + area * (scene.x.measurement_noise * scale + fit.across_floor**2)
@@ -71,6 +73,7 @@ def fused_gain(track: Track, detection: Detection, overlap: float, scene: Scene)
         shape_penalty *= _size_penalty(track, detection, scale, scene)
         gain = (
             fit.prior
+            + slack
             + fit.per_iou * overlap
             + fit.per_quality * (detection.quality - REFERENCE_SCORE)
             + fit.per_mean_score * (track.mean_score - scene.mean_score)
@@ -82,5 +85,5 @@ def fused_gain(track: Track, detection: Detection, overlap: float, scene: Scene)
         return gain
     as_usual = detection.overlap == 0.0 and detection.confidence > track.mean_score - USUAL_DIP
     if track.misses == 0 or (as_usual and track.missed_s <= SAFE_GAP_S):
-        return max(gain, 0.1 * overlap)
+        return max(gain, slack + 0.1 * overlap)
     return gain
