@@ -95,6 +95,8 @@ def _with_model(
     reason = objection(settings, sources, detector)
     if reason and hopeful and recorded and not several and detector.backend in ("openvino", "onnx"):
         detector = _model(weights, settings, sources, resources, throughput=True)
+    if not reason and settings.precision == "auto":
+        detector.engine.quantise()
     what = f"{weights.name} on {detector.backend} ({detector.engine.precision})"
     level = logging.WARNING if reason and settings.focus == "on" else logging.INFO
     log.log(level, "Detecting with %s, focus %s", what, f"off {reason}" if reason else "on")
@@ -104,6 +106,7 @@ def _with_model(
         detector.prepare(*size)
     if reason:
         return [detector] * len(sources)
+    detector.vote_on_boxes()  # flow carries a box's error on until the next look
     focused = [Focus(detector, min(detector.lanes, len(sources)), settings.conf) for _ in sources]
     beside = resources.enter_context(ThreadPoolExecutor(1))  # while the tracker loads
     for size in sizes:

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from detectors.base import Detector
 from detectors.focus import Focus, Known, Picture
-from edgetrack.pipeline.channels import Channel, channel_type
-from edgetrack.settings.model import StepSettings
+from edgetrack.pipeline.channels import channel_type
+from edgetrack.settings.model import StepSettings, TrackerChoice
 from edgetrack.sources import Frame, Source
 
 if TYPE_CHECKING:
@@ -33,6 +32,19 @@ def objection(
         reasons["with LiDAR"] = any(source.calibration for source in sources)
         reasons["on a GPU"] = bool(detector and not detector.engine.on_cpu)
     return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def with_colours(settings: StepSettings) -> StepSettings:
+    """Motion says less across the gaps between looks, so `default` also compares colours."""
+    preset, overrides = settings.tracker.preset, settings.tracker.overrides
+    own_matching = overrides.keys() & {"appearance", "association", "cost"}
+    if preset != "default" or own_matching or (settings.reid and not settings.identities):
+        return settings
+    # Looks are sparse, so each counts for more.
+    colours: dict[str, Any] = {"appearance": True, "embedding_momentum": 0.7}
+    return settings.model_copy(
+        update={"tracker": TrackerChoice(**colours | overrides), "reid": None}
+    )
 
 
 class FocusStage:
@@ -69,7 +81,3 @@ class FocusStage:
         boxes[rows >= 0] += np.tile(offsets[:, :2] + offsets[:, 2:], 2) / 2
         described = np.column_stack([boxes, tracks.scores, tracks.classes])
         return Known(described, tracks.velocities, tracks.ids > 0, tracks.unseen_s, tracks.missed)
-
-
-def focus_stage(detector: Detector, channel: Channel) -> FocusStage | None:
-    return FocusStage(detector, channel) if isinstance(detector, Focus) else None

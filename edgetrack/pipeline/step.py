@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from detectors.base import Detector
+from detectors.focus import Focus
 from detectors.shapes import Shapes, split_shapes
 from edgetrack.counting.counter import Counter
 from edgetrack.events import Event
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.channels import Channel, channel_type
-from edgetrack.pipeline.focus import focus_stage
+from edgetrack.pipeline.focus import FocusStage, with_colours
 from edgetrack.pipeline.shapes import TrackShapes
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
@@ -34,8 +35,10 @@ class Step:
     ) -> None:
         self.source, self.detector, self._detect_every = source, detector, settings.detect_every
         self._counter = counting and Counter(counting, source.name, detector.names, source.origin)
+        if isinstance(detector, Focus):
+            settings = with_colours(settings)
         self.channel = (kind or channel_type(settings))(source, detector.names, settings)
-        self.focus = focus_stage(detector, self.channel)
+        self.focus = FocusStage(detector, self.channel) if isinstance(detector, Focus) else None
         self._blur = (
             Blur(settings, detector.names) if settings.blur and source.has_pictures else None
         )

@@ -158,7 +158,8 @@ class ImageChannel(Channel):
         self, frame: Frame, detections: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray] | None:
         """A function, so that the tracker pays only for the boxes that it asks about."""
-        if (embedder := self._embedder) is None:
+        all_carried = frame.carried is not None and frame.carried.all()
+        if (embedder := self._embedder) is None or all_carried:
             return None
 
         def embed(rows: np.ndarray) -> np.ndarray:

@@ -11,8 +11,9 @@ import pytest
 
 import edgetrack
 from edgetrack.evaluation.scoring import Scorer
-from edgetrack.pipeline.focus import objection
+from edgetrack.pipeline.focus import objection, with_colours
 from edgetrack.settings import load_settings
+from engines import machine
 from support.cli import run_cli
 
 FRAMES = 120
@@ -103,3 +104,33 @@ def test_off_shows_the_network_every_frame_whole(weights, pets_video, caplog):
         results = list(edgetrack.track(pets_video, model=weights, max_frames=4, focus="off"))
     assert "focus off" in caplog.text
     assert all(result.regions is None and not np.any(result.carried) for result in results)
+
+
+@pytest.mark.skipif(not machine.is_x86(), reason="INT8 is used on x86 alone")
+@pytest.mark.parametrize(
+    ("options", "precision"),
+    [((), "int8"), (("--focus=off",), "fp32"), (("--set=precision=fp32",), "fp32")],
+)
+def test_without_bf16_focus_computes_in_int8(weights, pets_video, monkeypatch, options, precision):
+    monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
+    done = run_cli(
+        "--source", pets_video, "--model", weights, "--max-frames=8", "--imgsz=320", *options
+    )
+    assert done.returncode == 0, done.stderr
+    assert f"openvino ({precision})" in done.stderr
+    assert "(person" in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("texts", "appearance", "reid"),
+    [
+        ([], True, None),
+        (["tracker.appearance=false"], False, None),
+        (["tracker.preset=botsort"], None, None),
+        (["reid=osnet.onnx"], None, "osnet.onnx"),
+        (["reid=osnet.onnx", "identities=true"], True, None),  # the site has the model
+    ],
+)
+def test_colours_are_compared_unless_the_user_chose_otherwise(texts, appearance, reid):
+    settings = with_colours(load_settings(None, texts))
+    assert (settings.tracker.overrides.get("appearance"), settings.reid) == (appearance, reid)
