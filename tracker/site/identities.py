@@ -78,12 +78,11 @@ class Trail:
     # By camera: when it was last embedded, and the latest embeddings that do not fit its identity.
     embedded_s: dict[int, float] = field(default_factory=dict)
     misfits: dict[int, Look] = field(default_factory=dict)
-    crossed: set[int] = field(
-        default_factory=set
-    )  # cameras in which it has since been covered or lost
+    # The cameras in which it has since been covered or lost.
+    crossed: set[int] = field(default_factory=set)
     lost_track: bool = False  # whether the misfits followed an overlap or a gap
     fitted: Whereabouts | None = None  # where it last looked like its identity
-    doubted: Whereabouts | None = None  # where the misfits began
+    first_misfit: Whereabouts | None = None
 
 
 def seen_together(one: Identity, other: Identity) -> bool:

@@ -70,10 +70,10 @@ class Roster:
         if look and look.count >= ENOUGH:
             similarity = look.similarity(Look(embedding))
             if not self._gallery.fits(similarity):
-                if not (trail.misfits and trail.doubted):
-                    trail.doubted, trail.lost_track = where, crossed
+                if not (trail.misfits and trail.first_misfit):
+                    trail.first_misfit, trail.lost_track = where, crossed
                 _add(trail.misfits, camera, embedding)
-                self._reconsider(trail, trail.doubted, where, beside)
+                self._reconsider(trail, trail.first_misfit, where, beside)
                 return
             if not crossed:
                 self._gallery.same.add(similarity)

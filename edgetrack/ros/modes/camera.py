@@ -45,9 +45,7 @@ class CameraMode(Mode):
         if parameters.settings.detections:
             raise InputError("Mode camera runs a detector. Remove 'detections' from the settings.")
         self._settings = parameters.settings
-        if (
-            self._settings.focus == "auto"
-        ):  # a robot's other nodes expect a fresh look at each image
+        if self._settings.focus == "auto":  # other nodes expect a fresh look at each image
             self._settings = self._settings.model_copy(update={"focus": "off"})
         rectified = "rect" in topic if parameters.rectified is None else parameters.rectified
         self._lidar = Lidar(node, parameters, rectified)

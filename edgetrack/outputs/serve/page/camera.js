@@ -116,7 +116,7 @@ export class Camera {
   }
 
   // edgetrack does not answer, so nothing on the card is known to be true any more.
-  doubt(silence) {
+  showSilence(silence) {
     this.silence = silence;
     this.render();
   }

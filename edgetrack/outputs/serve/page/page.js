@@ -70,7 +70,7 @@ function showSilence() {
   const since = answeredAt ? ` What you see is from ${moment(answeredAt, true)}.` : "";
   const silence = run?.ended ? "The run has ended." : "edgetrack does not answer.";
   say($("#banner"), `${silence}${since} The page keeps trying.`);
-  for (const camera of cameras) camera.doubt(silence);
+  for (const camera of cameras) camera.showSilence(silence);
 }
 
 function askForToken() {
