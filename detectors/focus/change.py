@@ -33,9 +33,9 @@ class ChangeMap:
     """Compares a still camera's frames with what the network last saw of each place."""
 
     def __init__(self, picture: Picture) -> None:
-        self._reference = picture.grey.copy()
-        self._covered = np.zeros_like(picture.grey)
-        height, width = picture.image.shape[:2]
+        self._reference = picture.small.copy()
+        self._covered = np.zeros_like(picture.small)
+        height, width = picture.full.shape
         self._corners = np.array([[0, 0], [width, 0], [0, height], [width, height]])
         self._shift, self._moved_s = np.zeros((4, 2)), -math.inf
 
@@ -54,7 +54,7 @@ class ChangeMap:
         jerk, self._shift = np.abs(shift - self._shift).max(), shift
         if np.abs(shift).max() > _MOVING_PX:
             self._moved_s = time_s
-        covered = np.zeros_like(now.grey)
+        covered = np.zeros_like(now.small)
         margins = _MARGIN * (boxes[:, 2:] - boxes[:, :2]).max(axis=1, initial=0)[:, None]
         for window in _windows((boxes + margins * (-1, -1, 1, 1))[explaining], now):
             covered[window] = 255
@@ -67,13 +67,13 @@ class ChangeMap:
     def note_seen(self, picture: Picture, regions: np.ndarray | None) -> None:
         """The network has seen these regions, or with None the whole picture."""
         if regions is None:
-            self._reference[:] = picture.grey
+            self._reference[:] = picture.small
         else:
             for window in _windows(regions, picture):
-                self._reference[window] = picture.grey[window]
+                self._reference[window] = picture.small[window]
 
     def _since_seen(self, picture: Picture, boxes: np.ndarray, covered: np.ndarray) -> Change:
-        grey = picture.grey
+        grey = picture.small
         # Ground that an object has just left is no news.
         cv2.copyTo(grey, cv2.subtract(self._covered, covered), self._reference)
         self._covered = covered
@@ -95,7 +95,7 @@ class ChangeMap:
 
 def unrelated(before: Picture, now: Picture) -> bool:
     """Whether two frames differ too much for anything to be carried from one to the other."""
-    return cv2.norm(before.grey, now.grey, cv2.NORM_L1) > _UNRELATED_MEAN * now.grey.size
+    return cv2.norm(before.small, now.small, cv2.NORM_L1) > _UNRELATED_MEAN * now.small.size
 
 
 def _leaps(before: Picture, now: Picture, warp: np.ndarray, covered: np.ndarray) -> np.ndarray:
@@ -104,10 +104,10 @@ def _leaps(before: Picture, now: Picture, warp: np.ndarray, covered: np.ndarray)
     The warp is never exact, so change says nothing near an edge, or where there is much of it.
     """
     shift = np.column_stack([warp[:, :2], warp[:, 2] * now.scale[:2]])
-    old = now.grey.copy()  # stands in where the last frame shows nothing
-    cv2.warpAffine(before.grey, shift, old.shape[::-1], old, borderMode=cv2.BORDER_TRANSPARENT)
+    old = now.small.copy()  # stands in where the last frame shows nothing
+    cv2.warpAffine(before.small, shift, old.shape[::-1], old, borderMode=cv2.BORDER_TRANSPARENT)
     spread = cv2.morphologyEx(old, cv2.MORPH_GRADIENT, _NEIGHBOURS)
-    surplus = cv2.subtract(cv2.absdiff(now.grey, old), cv2.multiply(spread, np.full_like(old, 3)))
+    surplus = cv2.subtract(cv2.absdiff(now.small, old), cv2.multiply(spread, np.full_like(old, 3)))
     changed = cv2.subtract(cv2.threshold(surplus, _LEAP_STEP, 255, cv2.THRESH_BINARY)[1], covered)
     if not _LEAST_LEAP_PX <= cv2.countNonZero(changed) < 0.01 * changed.size:
         return _NO_BOXES

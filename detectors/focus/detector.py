@@ -70,7 +70,7 @@ class Focus:
         timer: Timer = untimed,
     ) -> Plan:
         """Call it for every frame, in order. `warp` is the camera's motion since the last."""
-        size = picture.image.shape[:2]
+        size = picture.full.shape
         if size != self._size:
             self.prepare(*size)
         if cut or size != self._size:

@@ -51,18 +51,15 @@ def _cuts(picture: Picture, boxes: np.ndarray) -> np.ndarray:
     steps = (boxes[:, 2:] - boxes[:, :2]) / _BOX  # the frame's pixels for each of the cut's
     corners = (boxes[:, :2] + boxes[:, 2:]) / 2 - steps * (_CELL - 1) / 2
     cuts = np.empty((len(boxes), _CELL[1], _CELL[0]), np.uint8)
-    for cut, step, corner in zip(cuts, steps, corners, strict=True):
-        # A large object is read from the averaged copy, because sampling it sparsely would alias.
-        small = step.min() * picture.scale[0] > 0.7
-        if small:
-            step, corner = step * picture.scale[:2], corner * picture.scale[:2]
-        matrix = np.array([[step[0], 0, corner[0] - 0.5], [0, step[1], corner[1] - 0.5]])
-        part = cv2.warpAffine(
-            picture.grey if small else picture.image,
-            matrix,
-            cut.shape[::-1],
-            flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
-            borderMode=cv2.BORDER_REPLICATE,
+    # A large object is read from the averaged copy, because sampling it sparsely would alias.
+    large = steps.min(axis=1) * picture.scale[0] > 0.7
+    steps[large] *= picture.scale[:2]
+    corners[large] *= picture.scale[:2]
+    matrices = np.dstack([steps[..., None] * np.eye(2), corners - 0.5])
+    for cut, matrix, is_large in zip(cuts, matrices, large.tolist(), strict=True):
+        source, flags = (
+            picture.small if is_large else picture.full,
+            cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
         )
-        cut[:] = part if small else cv2.cvtColor(part, cv2.COLOR_BGR2GRAY)
+        cv2.warpAffine(source, matrix, cut.shape[::-1], cut, flags, cv2.BORDER_REPLICATE)
     return cuts.reshape(-1, _CELL[0])

@@ -55,7 +55,7 @@ class Planner:
     """For frames of one size. `shapes` are the canvases, smallest first, then the whole frame's."""
 
     def __init__(self, first: Picture, shapes: Sequence[Shape]) -> None:
-        self._frame: Shape = first.image.shape[:2]
+        self._frame: Shape = first.full.shape
         self._shapes, whole = shapes, shapes[-1]
         self._whole_scale = min(whole[0] / self._frame[0], whole[1] / self._frame[1])
         self._changes = ChangeMap(first)

@@ -65,7 +65,7 @@ class Targets:
         step_s: float,
     ) -> None:
         self._known, self._still, self._step_s = known, still, step_s
-        self._frame = np.array([[0, 0, now.image.shape[1], now.image.shape[0]]])
+        self._frame = np.array([[0, 0, now.full.shape[1], now.full.shape[0]]])
         resting = still & ~known.missed & (known.unseen_s > ALONE_S)
         boxes[resting], self._holds = known.rows[resting, :4], resting.copy()
         moving = ~known.missed & ~resting & ~_behind(boxes, ~known.missed)
@@ -74,7 +74,7 @@ class Targets:
         )
         self.boxes, self.sides, self.lost = boxes, longer_sides(boxes), moving & ~self._holds
         self._strides = np.hypot(*known.velocities.T) * step_s / self.sides
-        self._tiny = is_tiny(boxes, now.image.shape[:2])
+        self._tiny = is_tiny(boxes, now.full.shape)
 
     def carried(self, seen: np.ndarray) -> np.ndarray:
         """The rows of those that the network will not be shown, as far as flow holds."""

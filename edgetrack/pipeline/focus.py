@@ -58,7 +58,7 @@ class FocusStage:
     def detect(self, frame: Frame) -> np.ndarray:
         with frame.timer("motion"):
             picture, known = Picture.of(frame.image), self._known()
-            warp, cut = self._channel.camera_change(frame, known.rows, picture.grey)
+            warp, cut = self._channel.camera_change(frame, known.rows, picture.small)
         plan = self._focus.plan(picture, frame.time, known, warp, cut, frame.timer)
         look = self._focus.look(frame.image, plan, frame.timer)
         self._rows, frame.carried, frame.regions = look.rows.copy(), look.carried, look.regions

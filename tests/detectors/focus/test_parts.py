@@ -47,7 +47,9 @@ def test_flow_finds_a_shift_and_fails_where_the_object_has_gone(height):
     moved, holds = flow.carry(before, after, box, box)
     assert holds.all()
     np.testing.assert_allclose(moved, box + np.tile(shift, 2), atol=height / 60)
-    assert not flow.carry(before, Picture.of(np.zeros_like(after.image)), box, box)[1].any()
+    assert not flow.carry(before, Picture.of(np.zeros((*after.full.shape, 3), np.uint8)), box, box)[
+        1
+    ].any()
 
 
 @pytest.mark.parametrize("frame", [(2160, 3840), (1080, 1920), (3000, 700)])
