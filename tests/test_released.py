@@ -22,7 +22,7 @@ import yaml
 
 import edgetrack
 import tracker
-from support.cli import ROOT, environment
+from support.cli import PATIENCE_S, ROOT, environment
 from support.datasets import run_command
 from support.servers import Running, until, walker_clip
 from support.surface import PROJECTION, broken_calls, examples, imported, key_paths
@@ -254,10 +254,9 @@ def check_route(name, released, served):
     with served.open(name) as response:
         assert (response.status, response.headers.get_content_type()) == (200, released["type"])
     lacking = set(released.get("keys", ()))
-    for _ in range(100):  # A track's keys show only while there is a track.
-        if not lacking or not (lacking := lacking - key_paths(served.json(name))):
-            break
-        time.sleep(0.1)
+    deadline = time.monotonic() + PATIENCE_S
+    while lacking and time.monotonic() < deadline:  # A track's keys show only while there is one.
+        lacking -= key_paths(served.json(name))
     assert not lacking
     with served.open(name, headers={}) as response:
         assert response.status == (200 if released.get("open") else 401)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 MAIN = [sys.executable, str(ROOT / "main.py")]
+PATIENCE_S = 240  # only ends a test that would hang, so it allows for a starved machine
 
 
 def environment(changes=None):
@@ -51,8 +52,8 @@ def read_jsonl(path):
     return [json.loads(line) for line in Path(path).read_text().splitlines()]
 
 
-def wait_until(condition, patience_s=120):
-    deadline = time.monotonic() + patience_s
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)

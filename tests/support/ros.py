@@ -9,14 +9,13 @@ from contextlib import contextmanager
 from multiprocessing import Pipe
 from pathlib import Path
 
-from support.cli import ROOT, environment
+from support.cli import PATIENCE_S, ROOT, environment
 from support.needs import need
 
 VENV = ROOT / ".cache" / "ros"
 PYTHON = VENV / "bin" / "python"
 NODE = [PYTHON, ROOT / "main.py", "ros"]
 EPOCH_NS = 1_700_000_000 * 10**9
-PATIENCE_S = 120
 
 
 def ros_environment():
@@ -55,7 +54,7 @@ class Ros:
 
     def status(self, condition):
         """The values of the first diagnostics that meet the condition."""
-        deadline = time.monotonic() + 30
+        deadline = time.monotonic() + PATIENCE_S
         while time.monotonic() < deadline:
             (status,) = self.receive("/diagnostics").status
             if condition(values := {entry.key: float(entry.value) for entry in status.values}):
@@ -75,7 +74,7 @@ class Ros:
                 self._call("advertise", topic, kind, reliable)
             for topic, kind in outputs.items():
                 self._call("subscribe", topic, kind)
-            deadline = time.monotonic() + 3 * PATIENCE_S
+            deadline = time.monotonic() + PATIENCE_S
             for topic in [*inputs, *outputs]:
                 while not self._call("matched", topic, 0.5):
                     assert process.poll() is None, log.read_text()

@@ -1,5 +1,6 @@
 """Real servers on loopback, and edgetrack running beside them."""
 
+import atexit
 import getpass
 import http.client
 import json
@@ -10,7 +11,7 @@ import socket
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from http.server import ThreadingHTTPServer
 from pathlib import Path
@@ -18,17 +19,22 @@ from pathlib import Path
 import av
 import numpy as np
 
-from support.cli import MAIN, environment
+from support.cli import MAIN, PATIENCE_S, environment
 from support.needs import need
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 SET_UP = "run .ci/setup/servers.sh"
 
+_reserved = ExitStack()
+atexit.register(_reserved.close)
+
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """It refuses calls until a server takes it. It stays bound, or another test might get it."""
+    holder = _reserved.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return holder.getsockname()[1]
 
 
 @contextmanager
@@ -39,9 +45,9 @@ def web_server(handler):
         server.shutdown()
 
 
-def until(condition, timeout_s=60):
-    """The first true value of `condition`. The limit only ends a test that would hang."""
-    deadline = time.monotonic() + timeout_s
+def until(condition):
+    """The first true value of `condition`."""
+    deadline = time.monotonic() + PATIENCE_S
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
@@ -197,7 +203,7 @@ class Running(_Process):
         """The response, with its body still to be read. Sends the token unless given `headers`."""
         if headers is None:
             headers = {"Authorization": f"Bearer {self.token}"} if self.token else {}
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE_S)
         connection.request(method, path, body, {"Connection": "close", **headers})
         return connection.getresponse()
 
@@ -217,4 +223,4 @@ class Running(_Process):
     def interrupt(self):
         """Ctrl-C, and the exit status."""
         self.process.send_signal(signal.SIGINT)
-        return self.process.wait(60)
+        return self.process.wait(PATIENCE_S)

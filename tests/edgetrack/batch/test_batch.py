@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 import edgetrack
-from support.cli import MAIN, environment, refused, run_cli
+from support.cli import MAIN, PATIENCE_S, environment, refused, run_cli
 from support.needs import need
 from support.ray_head import LOOPBACK_ONLY, ray_cluster
 
@@ -108,7 +108,7 @@ def test_same_files_as_single_runs_when_a_worker_is_killed(
     with started(videos, tmp_path, *(["--ray", address] if on_ray else [])) as driver:
         worker_in_mid_video(head or driver.pid, driver, "long.mp4").kill()
         assert not (tmp_path / "long.mp4").exists()
-        log = driver.communicate(timeout=300)[1]
+        log = driver.communicate(timeout=PATIENCE_S)[1]
     assert driver.returncode == 0, log
     assert "long.mp4: its worker died" in log
     assert contents(tmp_path) == singles
@@ -149,11 +149,11 @@ def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
         second = run_cli("batch", videos, "--out", tmp_path, *MOTION)
         driver.kill()
         worker.resume()
-        driver.communicate(timeout=60)  # ends only once the worker has let go of the pipe
+        driver.communicate(timeout=PATIENCE_S)  # ends only once the worker has let go of the pipe
     refused(second, "Another batch")
     assert not list(tmp_path.glob("[!.]*"))
     with started(videos, tmp_path, "--workers", "1") as driver:
-        assert driver.wait(300) == 0
+        assert driver.wait(PATIENCE_S) == 0
     assert contents(tmp_path) == singles
 
 
@@ -162,7 +162,7 @@ def test_sigterm_stops_cleanly(videos, tmp_path):
         worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
         worker.suspend()
         driver.send_signal(signal.SIGTERM)
-        log = driver.communicate(timeout=60)[1]
+        log = driver.communicate(timeout=PATIENCE_S)[1]
     assert driver.returncode == 1
     assert "Traceback" not in log
     assert not worker.is_running()

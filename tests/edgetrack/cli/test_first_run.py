@@ -64,7 +64,7 @@ def test_compiling_on_any_thread_is_announced_once_and_shows_life(monkeypatch, c
 
     @overload(slow)
     def compile_slowly():
-        wait_until(lambda: "Still working" in caplog.text, patience_s=20)
+        wait_until(lambda: "Still working" in caplog.text)
         return lambda: None
 
     with compiling.compile_notice():
@@ -81,7 +81,7 @@ def test_a_slow_step_shows_life_in_a_log(monkeypatch, caplog):
     monkeypatch.setattr(progress, "_EVERY_S", 0.01)
     caplog.set_level(logging.INFO, "engines")
     with progress.working("Exporting"):
-        wait_until(lambda: caplog.text.count("Still working") > 1, patience_s=20)
+        wait_until(lambda: caplog.text.count("Still working") > 1)
     assert caplog.messages[0] == "Exporting ..." and caplog.messages[-1].startswith("Done")
 
 
@@ -112,7 +112,7 @@ def test_the_first_frame_waits_for_the_second_process_however_that_ends(aside, t
 def test_the_second_process_ends_with_the_run(aside, tmp_path):
     pid = tmp_path / "pid"
     with aside(f"print(os.getpid(), file=open({str(pid)!r}, 'w'), flush=True)\n{FOREVER}"):
-        wait_until(lambda: pid.exists() and pid.read_text(), patience_s=20)
+        wait_until(lambda: pid.exists() and pid.read_text())
     with pytest.raises(ProcessLookupError):
         os.kill(int(pid.read_text()), 0)
 

@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 import edgetrack
-from support.cli import read_jsonl, run_cli
+from support.cli import PATIENCE_S, read_jsonl, run_cli
 from support.servers import RtspCamera, Running, until, walker_clip
 
 COUNTING = {
@@ -58,7 +58,7 @@ def test_signals(clip, tmp_path, number):
     with Running(tmp_path, "--source", clip, "--tracks", "t.jsonl", *OPTIONS) as run:
         until(lambda: run.state()["frames"] > 60)
         run.process.send_signal(number)
-        run.process.wait(60)
+        run.process.wait(PATIENCE_S)
     if number == signal.SIGKILL:
         assert len(written(tmp_path)[0]) > 10
     else:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from edgetrack.outputs import display as screens
-from support.cli import MAIN, environment, read_jsonl, wait_until
+from support.cli import MAIN, PATIENCE_S, environment, read_jsonl, wait_until
 from support.needs import need
 
 
@@ -63,7 +63,7 @@ def test_the_window_shows_tracks_pauses_and_quits(tmp_path, display):
         press("space")
         wait_until(lambda: frames() > paused_at + 5)
         press("q")
-        assert process.wait(60) == 0
+        assert process.wait(PATIENCE_S) == 0
     finally:
         process.kill()
     assert paused_at < len(read_jsonl(tracks)) < 450

@@ -2,6 +2,7 @@ import random
 import threading
 import time
 from itertools import count
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
-from support.cli import read_jsonl
+from support.cli import PATIENCE_S, read_jsonl
 from support.media import probe, scene
 
 
@@ -73,7 +74,7 @@ def test_results_stay_in_frame_order_however_the_lanes_race():
 
 def test_lanes_overlap():
     together = threading.Barrier(3)
-    with start([Clip(9)], Detector(delay=lambda: together.wait(timeout=30) * 0)) as run:
+    with start([Clip(9)], Detector(delay=lambda: together.wait(timeout=PATIENCE_S) * 0)) as run:
         assert len(list(run.results())) == 9
 
 
@@ -87,13 +88,20 @@ def test_a_slow_reader_holds_the_source_back_and_leaving_ends_every_thread():
     assert set(threading.enumerate()) <= before
 
 
-@pytest.mark.parametrize(("detecting_s", "reading_s"), [(0.02, 0), (0, 0.02)])
-def test_a_camera_that_outruns_the_loop_builds_no_backlog(detecting_s, reading_s):
+@pytest.mark.parametrize("slow", ["detector", "reader"])
+def test_a_camera_that_outruns_the_loop_builds_no_backlog(slow):
     camera, detector, newest_at_start = Camera(None), Detector(lanes=1), {}
+
+    def let_frames_pass():
+        wanted = camera.read + 8
+        while camera.read < wanted and not camera.closed:
+            time.sleep(0.002)
 
     def delay():
         newest_at_start[detector.seen[-1]] = camera.read
-        return detecting_s
+        if slow == "detector":
+            let_frames_pass()
+        return 0
 
     detector.delay = delay
     frames = []
@@ -101,7 +109,8 @@ def test_a_camera_that_outruns_the_loop_builds_no_backlog(detecting_s, reading_s
         for result in run.results():
             frames.append(result.frame)
             assert len(detector.seen) - len(frames) <= 3  # frames under way
-            time.sleep(reading_s)
+            if slow == "reader":
+                let_frames_pass()
     assert len(frames) == 40
     assert np.median([newest_at_start[frame] - frame for frame in frames]) <= 1
     assert run.recorder.summary()["dropped"] == pytest.approx(frames[-1] - 40, abs=1)
@@ -142,8 +151,14 @@ def test_skipped_frames_are_predicted_not_missed():
 
 
 def test_sources_take_turns_and_each_has_its_own_tracker_and_files(tmp_path):
+    def until_both_have_read_ahead():
+        while sum(source.read for source in sources) - 4 < len(detector.seen) <= 20:
+            time.sleep(0.001)
+        return 0
+
     sources = [Clip(20, "a"), Clip(30, "b/../c")]
-    with start(sources, Detector(1, lambda: 0.003), tracks=tmp_path / "t.jsonl") as run:
+    detector = Detector(1, until_both_have_read_ahead)
+    with start(sources, detector, tracks=tmp_path / "t.jsonl") as run:
         order = [result.source for result in run.results()]
     assert 7 <= order[:20].count("a") <= 13
     for name, length in (("t-a.jsonl", 20), ("t-b_.._c.jsonl", 30)):
@@ -168,24 +183,25 @@ def test_a_pause_is_left_out_of_the_latency_report(monkeypatch):
 def test_a_dead_camera_s_tracks_end_while_it_is_away(monkeypatch):
     monkeypatch.setattr("edgetrack.pipeline.scheduler._OUTAGE_AFTER_S", 0.1)
     monkeypatch.setattr("edgetrack.pipeline.scheduler._CHECK_EVERY_S", 0.05)
-    ended = threading.Event()
+    ended, now = threading.Event(), SimpleNamespace(s=0.0)  # it stands still while the camera lives
+    monkeypatch.setattr("edgetrack.pipeline.scheduler.perf_counter", lambda: now.s)
 
     class Dying(Camera):
         def frames(self, stop):
-            for number in range(1, 100):
+            for number in count(1):
                 yield Frame(number, number / 30, scene(0), time.perf_counter())
                 time.sleep(0.005)
                 if number > 10 and channel.tracker.alive_ids:
                     break
-            deadline = time.monotonic() + 30
+            deadline = time.monotonic() + PATIENCE_S
             while channel.tracker.alive_ids and time.monotonic() < deadline:
                 time.sleep(0.02)
+                now.s += 0.02
             if not channel.tracker.alive_ids:
                 ended.set()
 
     with start([Dying(None)], Detector(lanes=1), max_age=5) as run:
         channel = run.steps[0].channel
-        channel.track(Frame(0, 0, scene(0)), np.empty((0, 6)))  # loads the kernels
         results = list(run.results())
     assert results[-1].tracks.ids.tolist() == [1]  # and no frame was invented after that one
     assert ended.is_set()

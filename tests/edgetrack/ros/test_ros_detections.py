@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from support.cli import refused, run_cli
+from support.cli import PATIENCE_S, refused, run_cli
 from support.ros import (
     NODE,
     corners,
@@ -223,7 +223,7 @@ def test_parameters_remapping_and_disorder_in_2d(ros, log, tmp_path):
 def test_bad_parameters_are_refused(arguments, word):
     command = [*NODE, *arguments.split()]
     done = subprocess.run(
-        command, env=ros_environment(), capture_output=True, text=True, timeout=120
+        command, env=ros_environment(), capture_output=True, text=True, timeout=PATIENCE_S
     )
     refused(done, word)
 

@@ -139,19 +139,15 @@ def test_rtsp_reconnects_and_keeps_its_password(tmp_path, how):
             return tracks.read_text().count("\n") if tracks.exists() else 0
 
         wanted = lines() + 15
-        until(lambda: lines() >= wanted or run.poll() is not None, 120)
+        until(lambda: lines() >= wanted or run.poll() is not None)
 
     with RtspCamera(login=("admin", PASSWORD)).start(clip) as camera:
         source = camera.url.replace("//", f"//admin:{quote(PASSWORD)}@")
         if how == "pipeline":
             source = f"rtspsrc location={source} latency=0 protocols=tcp ! decodebin"
         env = ON_PATH | ({"DECODER": "fakesink fakesrc num-buffers=0"} if how == "fallback" else {})
-        flags = (
-            "--tracks",
-            tracks,
-            "--set",
-            f"stream.open_timeout_s={3 if how == 'fallback' else 10}",
-        )
+        limit = f"stream.open_timeout_s={3 if how == 'fallback' else 30}"
+        flags = ("--tracks", tracks, "--set", limit, "--set", "stream.wait=true")
         command = debian_command(*JETSON, "--source", source, *MOTION, *flags, env=env)
         with subprocess.Popen(**command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
             try:

@@ -10,7 +10,7 @@ import edgetrack
 from edgetrack.settings import load_settings
 from edgetrack.sources import open_sources
 from edgetrack.sources.listing import expanded
-from support.cli import MAIN, environment, read_jsonl, wait_until
+from support.cli import MAIN, PATIENCE_S, environment, read_jsonl, wait_until
 from support.media import difference, make_clip, scene
 
 GATE, YARD = "rtsp://admin:p#ss w@127.0.0.1:9/main?a=1,2", "http://127.0.0.1:9/video"
@@ -130,7 +130,7 @@ def test_a_silent_pipe_does_not_keep_the_run_from_ending():
         process.stdin.flush()
         wait_until(lambda: Path("t.jsonl").exists() and Path("t.jsonl").stat().st_size)
         process.terminate()
-        assert process.wait(60) == 0
+        assert process.wait(PATIENCE_S) == 0
 
 
 def test_standard_input_without_a_video():

@@ -202,8 +202,9 @@ def test_an_http_camera_is_timed_by_arrival_and_called_again_when_it_hangs_up():
                 break
         stream.close()
     assert stream.live
+    first, *_, last = (frame.captured + frame.stages["capture"] / 1000 for frame in frames)
+    assert frames[-1].time == pytest.approx(last - first, abs=0.2)
     assert frames[0].image.shape == (240, 320, 3)
-    assert frames[-1].time == pytest.approx(frames[-1].captured - frames[0].captured, abs=0.2)
 
 
 def test_a_video_on_a_web_server_is_tracked_like_the_file(tmp_path):
@@ -231,12 +232,12 @@ def test_the_segments_of_a_live_playlist_are_played_at_their_own_pace(tmp_path):
             packet.stream = video
             playlist.mux(packet)
     with web_server(partial(SimpleHTTPRequestHandler, directory=tmp_path)) as url:
-        stream = open_stream(f"{url}/live.m3u8", StreamSettings())
-        first, *_, last = islice(stream.frames(threading.Event()), 10)
+        started, stream = time.perf_counter(), open_stream(f"{url}/live.m3u8", StreamSettings())
+        *_, last = islice(stream.frames(threading.Event()), 10)
         stream.close()
     assert stream.live
     assert last.time == pytest.approx((last.number - 1) / 20)
-    assert last.captured - first.captured > 0.2
+    assert last.captured + last.stages["capture"] / 1000 - started > last.time - 0.1 > 0.3
 
 
 def test_the_pause_between_attempts_doubles_up_to_its_limit():

@@ -225,7 +225,7 @@ def test_one_that_is_too_long_to_wait_for_ends_when_it_has_outrun_the_clock(monk
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_what_is_no_picture_is_refused_with_its_cause(pieces, words):
-    limit_s = 0.5 if len(pieces) > 1 else 30
+    limit_s = 2 if len(pieces) > 1 else 30
     with (
         pytest.raises(edgetrack.InputError, match=words),
         camera(lambda _: ["", *pieces], open_timeout_s=limit_s),

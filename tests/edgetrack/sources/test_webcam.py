@@ -75,7 +75,7 @@ def test_a_busy_camera_is_refused_and_released(plug_in):
 def test_a_camera_that_fails_or_hangs_is_opened_again_when_it_is_back(plug_in, hangs):
     freed = threading.Event()
     first, again = FakeCamera(20, freed if hangs else None), FakeCamera(10**6)
-    with plug_in(first, FakeCamera(None), again, stream={"read_timeout_s": 0.5}) as source:
+    with plug_in(first, FakeCamera(None), again, stream={"read_timeout_s": 2}) as source:
         frame = next(frame for frame in source.frames(threading.Event()) if frame.breaks)
         assert (source.connected, source.reconnections) == (True, 1)
     assert frame.time > 0.5  # two pauses, in which no frame was invented

@@ -10,7 +10,7 @@ from paho.mqtt import client as paho
 from edgetrack.errors import InputError
 from edgetrack.outputs.mqtt.broker import Broker
 from edgetrack.outputs.mqtt.publisher import Publisher
-from support.cli import read_jsonl, refused, run_cli
+from support.cli import PATIENCE_S, read_jsonl, refused, run_cli
 from support.servers import Mosquitto, RtspCamera, Running, until, walker_clip
 
 
@@ -27,7 +27,7 @@ def subscriber(port, prepare=lambda client: None):
     client.subscribe("#", qos=1)
     client.loop_start()
     try:
-        assert subscribed.wait(30)
+        assert subscribed.wait(PATIENCE_S)
         yield received
     finally:
         client.disconnect()

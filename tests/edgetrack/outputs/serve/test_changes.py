@@ -15,6 +15,7 @@ from edgetrack.errors import InputError
 from edgetrack.outputs.history import History, Query
 from edgetrack.outputs.history.drawn import Drawn
 from edgetrack.settings.live import CountingSettings
+from support.cli import PATIENCE_S
 from support.servers import Running, until, walker_clip
 
 TOKEN = "0123456789abcdef0123"
@@ -133,7 +134,7 @@ def test_a_line_drawn_on_a_held_frame_counts_from_the_next_and_in_later_runs(run
     rows = [row for row in csv.DictReader(io.StringIO(text)) if row["name"] == f"'{DOOR['name']}"]
     assert sum(int(row["in"] or 0) for row in rows) == 2
     assert put(run, "/api/hold", {"held": False})[0] == 200
-    assert run.process.wait(60) == 0
+    assert run.process.wait(PATIENCE_S) == 0
 
     later = GIVEN | {"name": "added later"}
     options = {"detector": "motion", "counting": {"lines": [GIVEN, later]}}

@@ -11,7 +11,8 @@ import pytest
 
 from edgetrack.settings import load_settings
 from support.browser import DESKTOP, PHONE, Page, chromium
-from support.servers import RtspCamera, Running, until, walker_clip
+from support.cli import PATIENCE_S
+from support.servers import RtspCamera, Running, free_port, until, walker_clip
 
 TOKEN = "0123456789abcdef0123"
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -47,7 +48,7 @@ def offline(page, cut):
 
 @pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "phone"])
 def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
-    def start(port=0):
+    def start():
         sources = ("--source", f"gate={clip}", "--source", f"yard={clip}")
         options = ("--history", "h.db", "--start-time", "2026-03-02T08:00", "--detector", "motion")
         return Running(tmp_path, *sources, *options, "--set", "server.hold=true", port=port)
@@ -60,7 +61,7 @@ def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
 
         until(saved)
 
-    clip = walker_clip(tmp_path, repeats=2)
+    clip, port = walker_clip(tmp_path, repeats=2), free_port()
     with start() as run:
         page.open(run.port, size).shows(".camera .status", "held held")
         page.click("[data-do=lines]")
@@ -115,14 +116,14 @@ def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
             for part in (".camera:nth-child(2)", "#chart", "#events"):
                 assert page.box(part)["bottom"] + page.script("return scrollY") <= size[1]
         page.click("#hold")
-        assert run.process.wait(60) == 0
+        assert run.process.wait(PATIENCE_S) == 0
 
     page.shows(".camera .status", "unknown unknown")
     page.click(".tile.zones")
     page.type(".name", "Queue\n")
     page.shows("#saved", "Not saved")
     page.browser.get("about:blank")
-    with start(run.port) as run:
+    with start() as run:
         page.open(run.port, size).shows(".counts", "Front door 0 in 0 out Queue")
         becomes("zones", "Queue", [*CORNERS[:2], (280, 220), CORNERS[3]])
 

@@ -1,7 +1,6 @@
 import json
 import re
 import socket
-import time
 from contextlib import ExitStack
 from unittest.mock import Mock
 
@@ -95,9 +94,8 @@ def test_pictures_are_made_only_on_demand(run):
     assert cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR).shape == (240, 320, 3)
     with run.open("/api/sources/gate/video.mjpg") as video:
         assert video.read(60_000).count(b"--picture\r\n") > 1
-    after = made_after_more_frames()
-    assert np.greater(after, before).all()
-    assert made_after_more_frames() == after
+    until(lambda: made_after_more_frames() == made_after_more_frames())
+    assert np.greater(made_after_more_frames(), before).all()
 
 
 def test_a_stalled_viewer_costs_no_pictures_and_stops_nothing(run):
@@ -116,10 +114,13 @@ def test_a_stalled_viewer_costs_no_pictures_and_stops_nothing(run):
 
 
 def test_viewers_and_requests_are_limited(run):
+    def status():
+        return viewers.enter_context(run.open("/api/events")).status
+
     with ExitStack() as viewers:
-        time.sleep(0.2)
-        statuses = [viewers.enter_context(run.open("/api/events")).status for _ in range(4)]
-        assert statuses == [200, 200, 200, 429]
+        for _ in range(3):
+            until(lambda: status() == 200)  # the seat of an earlier test may not be free yet
+        assert status() == 429
         assert run.get("/healthz")[0] == 200
     until(lambda: run.get("/api/sources/gate/picture.jpg")[0] == 200)
     assert run.get("/api/sources", {}, "POST", b"x" * 2000)[0] == 413
