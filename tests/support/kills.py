@@ -4,18 +4,17 @@ import json
 import random
 import sqlite3
 import subprocess
-import threading
 import time
 from collections import Counter
 from contextlib import closing, contextmanager, suppress
 from datetime import datetime
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from itertools import cycle
 
 import cv2
 
 from support.cli import MAIN, environment, read_jsonl, run_cli, wait_until
-from support.servers import walker
+from support.servers import walker, web_server
 
 LINES = [{"name": f"at {x}", "points": [[x, 0], [x, 240]]} for x in range(70, 260, 20)]
 
@@ -34,10 +33,8 @@ def _camera():
                     self.wfile.write(part % (len(jpeg), jpeg))
                     time.sleep(0.04)
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Camera) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}/video"
-        server.shutdown()
+    with web_server(Camera) as url:
+        yield f"{url}/video"
 
 
 def kill_runs(folder, delays_s):

@@ -38,11 +38,16 @@ def free_port():
 
 
 @contextmanager
-def web_server(handler):
+def web_server(handler, tls=None):
+    """`tls` is an SSLContext."""
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
+        try:
+            yield f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()  # or its thread spins on the closed socket through all later tests
 
 
 def until(condition):

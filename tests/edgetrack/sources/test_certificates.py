@@ -4,10 +4,9 @@ import shutil
 import socket
 import ssl
 import subprocess
-import threading
 from contextlib import contextmanager, suppress
 from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import SimpleHTTPRequestHandler
 from select import select
 from socketserver import BaseRequestHandler
 
@@ -15,7 +14,7 @@ import pytest
 
 import edgetrack
 from support.needs import need
-from support.servers import RtspCamera, walker_clip
+from support.servers import RtspCamera, walker_clip, web_server
 
 
 @pytest.fixture(scope="module")
@@ -32,22 +31,17 @@ def folder(tmp_path_factory):
     return folder
 
 
-@contextmanager
 def behind_tls(handler, certificate):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(certificate, certificate.with_suffix(".key"))
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        server.socket = context.wrap_socket(server.socket, server_side=True)
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield f"127.0.0.1:{server.server_port}"
-        server.shutdown()
+    return web_server(handler, context)
 
 
 @contextmanager
 def camera_url(scheme, folder, certificate):
     if scheme == "https":
-        with behind_tls(partial(SimpleHTTPRequestHandler, directory=folder), certificate) as host:
-            yield f"https://{host}/walker320.mp4"
+        with behind_tls(partial(SimpleHTTPRequestHandler, directory=folder), certificate) as url:
+            yield f"{url}/walker320.mp4"
         return
 
     class Relay(BaseRequestHandler):
@@ -58,8 +52,8 @@ def camera_url(scheme, folder, certificate):
                     other[ready].sendall(data)
 
     with RtspCamera().start(folder / "walker320.mp4") as camera:  # noqa: SIM117
-        with behind_tls(Relay, certificate) as host:
-            yield f"rtsps://{host}/camera"
+        with behind_tls(Relay, certificate) as url:
+            yield f"{url.replace('https', 'rtsps')}/camera"
 
 
 def frames(url, **stream):
