@@ -2,10 +2,33 @@ import shutil
 from contextlib import contextmanager
 from importlib.util import find_spec
 
+from support.cli import PATIENCE_S
 from support.needs import need
 from support.servers import until
 
 DESKTOP, PHONE = (1366, 768), (390, 844)
+# Gives an element's place once it is painted. The page may shift before the pointer comes down
+# there, so a gesture that does not begin on the element, in that place, is kept from the page.
+_AIM = """
+const [selector, done] = arguments;
+const place = () => JSON.stringify(aim.element.getBoundingClientRect());
+const kinds = ["pointerdown", "pointermove", "pointerup", "mousedown", "mouseup", "click"];
+for (const kind of window.aim ? [] : kinds) {
+  addEventListener(kind, (event) => {
+    if (kind === "pointerdown") {
+      aim.hit = aim.element?.contains(event.target) && place() === aim.place;
+    }
+    if (aim.hit || !event.isTrusted) return;
+    event.preventDefault();
+    event.stopImmediatePropagation();
+  }, true);
+}
+window.aim = {element: document.querySelector(selector)};
+aim.element?.scrollIntoView({block: "center"});
+requestAnimationFrame(() => requestAnimationFrame(() =>
+  done(aim.element?.getClientRects().length && JSON.parse(aim.place = place()))));
+"""
+_HIT = "requestAnimationFrame(() => { aim.element = null; arguments[0](aim.hit); })"
 
 
 @contextmanager
@@ -30,6 +53,7 @@ def chromium():
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:
+        page.set_script_timeout(PATIENCE_S)
         yield page
 
 
@@ -71,21 +95,24 @@ class Page:
         except AssertionError:
             raise AssertionError(f"{selector} has {self.text(selector)!r}, not {text!r}") from None
 
-    def box(self, selector, scroll=False):
-        return self.script(
-            "if (arguments[1]) arguments[0].scrollIntoView({block: 'center'});"
-            "return arguments[0].getBoundingClientRect().toJSON()",
-            self.find(selector),
-            scroll,
-        )
+    def box(self, selector):
+        script = "return document.querySelector(arguments[0])?.getBoundingClientRect().toJSON()"
+        return until(lambda: self.script(script, selector))
 
     def click(self, selector):
-        until(lambda: self.texts(f"{selector}:not(:disabled)"))
         self.stroke(f"{selector}:not(:disabled)", (1, 1), size=(2, 2))
 
     def stroke(self, selector, *points, size=(320, 240)):
         """A click or tap at one point, or a drag through several, in a picture of `size`."""
-        box = self.box(selector, scroll=True)
+
+        def lands():
+            if box := self.browser.execute_async_script(_AIM, selector):
+                self._gesture(box, points, size)
+            return box and self.browser.execute_async_script(_HIT)
+
+        until(lands)
+
+    def _gesture(self, box, points, size):
         places = [
             {
                 "x": box["x"] + x * box["width"] / size[0],
