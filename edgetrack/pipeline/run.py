@@ -86,7 +86,14 @@ class Run(Stages):
         # Focus plans a frame from the tracks of the one before, so timing never changes a plan.
         in_turn = any(step.focus for step in self.steps)
         self._scheduler = Scheduler(
-            self.sources, self.detect, lanes, window, settings.max_frames, in_turn, in_step
+            self.sources,
+            self.detect,
+            lanes,
+            window,
+            settings.max_frames,
+            in_turn,
+            in_step,
+            firsts_first=self.controls.held,
         )
         if self.controls.stopped:
             self._scheduler.stop()

@@ -41,6 +41,10 @@ class _Feed:
             self._clock_offset_s = frame.time - now
             self._outage_due = now + max(_OUTAGE_AFTER_S, 3 / self.source.frame_rate)
 
+    @property
+    def yet_to_begin(self) -> bool:
+        return not self.taken and (bool(self.waiting) or not self.ended)
+
     def outage(self) -> Outage | None:
         """Now and then, for as long as a camera that has given frames gives none."""
         now = perf_counter()
@@ -68,8 +72,13 @@ class Scheduler:
         max_frames: int | None = None,
         in_turn: bool = False,
         in_step: bool = False,
+        firsts_first: bool = False,
     ) -> None:
-        """With `in_step`, several recordings' frames are taken in the order of their times."""
+        """With `in_step`, several recordings' frames are taken in the order of their times.
+
+        Otherwise, with `firsts_first`, no second frame is taken before every source's first.
+        """
+        self._firsts_first = firsts_first and not in_step
         self._in_step, self._due = in_step, list[int]()
         self.dropped, self._in_turn = 0, in_turn
         self._work, self._credit, self._max_frames = work, window, max_frames
@@ -184,6 +193,8 @@ class Scheduler:
             if self._in_step and self._due[:1] != [feed.index]:
                 continue
             if feed.held or feed.taken == self._max_frames:
+                continue
+            if self._firsts_first and feed.taken and any(f.yet_to_begin for f in self._feeds):
                 continue
             if outage := feed.outage():
                 return lambda: outage

@@ -1,7 +1,7 @@
 import random
 import threading
 import time
-from itertools import count
+from itertools import count, islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -165,6 +165,20 @@ def test_sources_take_turns_and_each_has_its_own_tracker_and_files(tmp_path):
         lines = read_jsonl(tmp_path / name)
         assert [line["frame"] for line in lines] == list(range(1, length + 1))
         assert lines[-1]["tracks"][0]["id"] == 1
+
+
+def test_a_hold_keeps_every_source_on_its_first_frame_however_late_one_starts():
+    class Late(Clip):
+        def frames(self, stop):
+            time.sleep(0.3)
+            yield from super().frames(stop)
+
+    with start([Clip(20, "a"), Late(20, "b")], Detector()) as run:
+        run.controls.held = True
+        results = run.results()
+        assert {(r.source, r.frame) for r in islice(results, 2)} == {("a", 1), ("b", 1)}
+        run.controls.held = False
+        assert len(list(results)) == 38
 
 
 def test_a_pause_is_left_out_of_the_latency_report(monkeypatch):
