@@ -99,7 +99,8 @@ def _with_model(
         detector.engine.quantise()
     what = f"{weights.name} on {detector.backend} ({detector.engine.precision})"
     level = logging.WARNING if reason and settings.focus == "on" else logging.INFO
-    log.log(level, "Detecting with %s, focus %s", what, f"off {reason}" if reason else "on")
+    state = "off" if settings.focus == "off" else f"off {reason}" if reason else "on"
+    log.log(level, "Detecting with %s, focus %s", what, state)
 
     sizes = [source.size for source in sources if source.size]
     for size in sizes:  # this may take minutes, or fail: better before any output is opened

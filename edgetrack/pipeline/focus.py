@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from detectors.focus import Focus, Known, Picture
-from edgetrack.pipeline.channels import channel_type
+from edgetrack.pipeline.channels import Channel, channel_type
 from edgetrack.settings.model import StepSettings, TrackerChoice
 from edgetrack.sources import Frame, Source
 
@@ -50,7 +50,7 @@ def with_colours(settings: StepSettings) -> StepSettings:
 class FocusStage:
     """Plans each frame from the tracks of the one before, which must have been tracked."""
 
-    def __init__(self, focus: Focus, channel: Any) -> None:
+    def __init__(self, focus: Focus, channel: Channel) -> None:
         self._focus, self._channel = focus, channel
         self._rows = np.empty((0, 6))  # the previous frame's
         self._frames, self._looks, self._work = 0, 0, 0.0

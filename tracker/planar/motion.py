@@ -149,7 +149,7 @@ def predict(
         track.waited_s += elapsed_s
         track.detection = track.row = -1
         track.skipped += 1
-        track.excused = False
+        track.unobserved = False
 
 
 @helper

@@ -92,24 +92,24 @@ def carry(
         track = tracks[i]
         if chosen[i] >= 0 and track.detection < 0 and _may_wait(track):
             _follow(track, row_corners(boxes, chosen[i]), scenes[0], packed[0])
-            track.row, track.excused = row_of[chosen[i]], True
+            track.row, track.unobserved = row_of[chosen[i]], True
 
 
 @kernel
-def excuse_unseen(tracks: Records[Track], regions: np.ndarray, scenes: Records[Scene]) -> None:
+def mark_unobserved(tracks: Records[Track], regions: np.ndarray, scenes: Records[Scene]) -> None:
     """Spare a miss to the tracks at which the detector did not look."""
     view = scenes[0].extent
     for i in range(len(tracks)):
         track, box = tracks[i], tracks[i].box
-        if track.detection >= 0 or track.excused or not _may_wait(track):
+        if track.detection >= 0 or track.unobserved or not _may_wait(track):
             continue
         x1, y1 = max(box.x1, view.x1), max(box.y1, view.y1)
         visible = x1, y1, min(box.x2, view.x2), min(box.y2, view.y2)
         least = LOOKED_AT_SHARE * intersection(visible, visible)
-        track.excused = True
+        track.unobserved = True
         for k in range(len(regions)):
             if intersection(visible, row_corners(regions, k)) >= least:
-                track.excused = False
+                track.unobserved = False
 
 
 def compile_kernels() -> None:
@@ -117,4 +117,4 @@ def compile_kernels() -> None:
     tracks, scenes, packed = (np.zeros(1, record.dtype) for record in (Track, Scene, Settings))
     nothing = np.empty((0, 6))
     carry(tracks[:0], nothing, nothing, scenes, packed)
-    excuse_unseen(tracks[:0], nothing, scenes)
+    mark_unobserved(tracks[:0], nothing, scenes)

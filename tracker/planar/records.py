@@ -107,7 +107,7 @@ class Track(Record):
     fast: bool
     was_clear: bool  # whether it has ever had a strong detection since it was confirmed
     reported: bool
-    excused: bool  # from a miss on this frame
+    unobserved: bool  # the detector did not look for it on this frame, so it counts no miss
     traced: int
     slot: int  # its row of traces, which stays put while the table closes up
     detection: int  # this frame's match, among the admitted detections

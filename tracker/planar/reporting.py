@@ -52,7 +52,7 @@ def reveal_occluded(tracks: Records[Track], found: Records[Detection], scene: Sc
         store_row(others, j, corners(found[j].box))
         owners[j] = found[j].track
     for i in range(len(tracks)):
-        if tracks[i].excused:
+        if tracks[i].unobserved:
             store_row(others, end, corners(tracks[i].box))
             owners[end] = i
             end += 1

@@ -90,7 +90,7 @@ class Tracker(Locked):
         if carried is not None:
             partial.carry(self._tracks, rows, extras, self._scene, self._packed)
         if looked_at is not None:
-            partial.excuse_unseen(self._tracks, looked_at, self._scene)
+            partial.mark_unobserved(self._tracks, looked_at, self._scene)
         self._run(step.PROPOSE_LAST)
         self._rescore(embed)
         tracks = self._run(step.MATCH_LAST | step.ADVANCE | step.REPORT)

@@ -40,6 +40,15 @@ class Channel(ABC):
     def begin(self, frame: Frame) -> None:  # noqa: B027 - optional
         """Start whatever can run beside the detector."""
 
+    def camera_change(
+        self, frame: Frame, boxes: np.ndarray | None, small: np.ndarray | None = None
+    ) -> tuple[np.ndarray | None, bool]:
+        """The warp since the last frame, if known, and whether this one follows a cut.
+
+        `boxes` may move by themselves. A `small` copy of the frame spares making another.
+        """
+        return None, False
+
     @abstractmethod
     def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
         """Advance by one frame. `detections` is None if the detector skipped it."""

@@ -132,10 +132,6 @@ class ImageChannel(Channel):
     def camera_change(
         self, frame: Frame, boxes: np.ndarray | None, small: np.ndarray | None = None
     ) -> tuple[np.ndarray | None, bool]:
-        """The warp since the last frame, and whether this one follows a cut.
-
-        `boxes` may move by themselves. A `small` copy of the frame spares making another.
-        """
         if self._camera is None:
             return self._warps.get(frame.number), frame.number in self._cuts
         if self._change is None and small is not None and boxes is not None:

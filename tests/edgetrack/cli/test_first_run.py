@@ -106,7 +106,7 @@ def test_the_first_frame_waits_for_the_second_process_however_that_ends(aside, t
     with aside(code):
         tracks = Tracker().update([[0, 0, 40, 90, 0.9]], carried=[False], regions=[[0, 0, 99, 99]])
         assert done.exists() and tracks.ids.tolist() == [1]
-    assert len(partial.carry.signatures) == len(partial.excuse_unseen.signatures) == 1
+    assert len(partial.carry.signatures) == len(partial.mark_unobserved.signatures) == 1
 
 
 def test_the_second_process_ends_with_the_run(aside, tmp_path):

@@ -188,7 +188,7 @@ def advance(
         track = tracks[i]
         if track.detection >= 0:
             _hit(track, found[track.detection], tracks, scene, settings)
-        elif not track.excused and track.status != DELETED:
+        elif not track.unobserved and track.status != DELETED:
             _miss(track, scene, settings)
     if settings.still_memory_s:
         doubles.end_standing(tracks, found, scene, settings)

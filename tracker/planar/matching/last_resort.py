@@ -109,7 +109,7 @@ def propose(
             index[end] = j
             end += 1
     for i in range(len(tracks)):
-        if tracks[i].detection < 0 and not tracks[i].excused:
+        if tracks[i].detection < 0 and not tracks[i].unobserved:
             store_row(boxes, end, _region(tracks[i], scene, settings))
             index[end] = i
             end += 1
