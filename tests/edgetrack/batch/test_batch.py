@@ -89,12 +89,13 @@ def started(videos, out, *options):
 
 
 def worker_in_mid_video(ancestor_pid, driver, video):
-    """The process that reads `video` and has written some of its tracks."""
+    """The process that reads `video` and has written some of its tracks, suspended."""
     while driver.poll() is None:
         for process in psutil.Process(ancestor_pid).children(recursive=True):
             with suppress(psutil.Error):
                 files = {Path(file.path).name: file.position for file in process.open_files()}
                 if video in files and files.get("tracks.jsonl"):
+                    process.suspend()
                     return process
         time.sleep(0.01)
     pytest.fail(driver.stderr.read())
@@ -106,8 +107,9 @@ def test_same_files_as_single_runs_when_a_worker_is_killed(
 ):
     address, head = request.getfixturevalue("cluster") if on_ray else (None, None)
     with started(videos, tmp_path, *(["--ray", address] if on_ray else [])) as driver:
-        worker_in_mid_video(head or driver.pid, driver, "long.mp4").kill()
+        worker = worker_in_mid_video(head or driver.pid, driver, "long.mp4")
         assert not (tmp_path / "long.mp4").exists()
+        worker.kill()
         log = driver.communicate(timeout=PATIENCE_S)[1]
     assert driver.returncode == 0, log
     assert "long.mp4: its worker died" in log
@@ -145,7 +147,6 @@ def test_yolo_on_ray_gives_the_files_of_a_single_run(cluster, pets_video, weight
 def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
     with started(videos, tmp_path, "--workers", "1") as driver:
         worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
-        worker.suspend()
         second = run_cli("batch", videos, "--out", tmp_path, *MOTION)
         driver.kill()
         worker.resume()
@@ -160,7 +161,6 @@ def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
 def test_sigterm_stops_cleanly(videos, tmp_path):
     with started(videos, tmp_path, "--workers", "1") as driver:
         worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
-        worker.suspend()
         driver.send_signal(signal.SIGTERM)
         log = driver.communicate(timeout=PATIENCE_S)[1]
     assert driver.returncode == 1
