@@ -5,22 +5,28 @@ import resource
 import signal
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
 import edgetrack
 from support.cli import MAIN, environment, read_jsonl, refused, run_cli, wait_until
+from support.counting import PETS_LINES, crossings, feet_by_track
 from support.media import make_clip, probe
+from support.servers import walker_clip
 
 MOTION = ("--source", "demo", "--detector", "motion")
 
 
-def test_pets_is_tracked_drawn_written_and_profiled(tmp_path, shared, pets_video, weights):
+def test_pets_is_tracked_counted_drawn_written_and_profiled(tmp_path, shared, pets_video, weights):
     results = tmp_path / "results"
+    counting = {"lines": [{"name": name, "points": points} for name, points in PETS_LINES.items()]}
     done = run_cli(
         *("--source", pets_video, "--model", weights, "--classes", "person"),
         *("--tracks", results / "PETS09-S2L1.txt", "--tracks", tmp_path / "t.jsonl"),
         *("--output", tmp_path / "v.mp4", "--profile", tmp_path),
+        *("--set", f"counting={json.dumps(counting)}"),
+        *("--counts", tmp_path / "c.json", "--events", tmp_path / "e.jsonl"),
     )
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
     lines = read_jsonl(tmp_path / "t.jsonl")
@@ -34,6 +40,13 @@ def test_pets_is_tracked_drawn_written_and_profiled(tmp_path, shared, pets_video
     assert stages <= set(latency["stages"])
     scorer = [sys.executable, shared / "score.py", shared / "data/pets09", results]
     assert json.loads(subprocess.check_output(scorer))["pedestrian"]["HOTA"] >= 59
+
+    paths = feet_by_track(pets_video.parent / "gt/gt.txt")
+    counts = json.loads((tmp_path / "c.json").read_text())["lines"]
+    events = Counter(event.get("line") for event in read_jsonl(tmp_path / "e.jsonl"))
+    for name, points in PETS_LINES.items():
+        assert counts[name]["in"] + counts[name]["out"] == events[name]
+        assert events[name] == pytest.approx(sum(crossings(paths, points)), rel=0.1)
 
     again = edgetrack.track(pets_video, model=weights, classes=["person"], max_frames=40)
     for result, line in zip(again, lines[:40], strict=True):
@@ -110,10 +123,15 @@ def test_a_display_that_does_not_answer_is_refused():
     refused(run_cli(*MOTION, "--show", env={"DISPLAY": "unix:9876"}), "does not answer")
 
 
+@pytest.fixture(scope="module")
+def long_clip(tmp_path_factory):
+    return walker_clip(tmp_path_factory.mktemp("long"), (160, 96), repeats=100)
+
+
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_what_was_processed_survives_a_signal(tmp_path, sent):
-    clip, tracks = make_clip(tmp_path / "long.mp4", frames=6000), tmp_path / "t.jsonl"
-    command = [*MAIN, "--source", clip, "--detector", "motion", "--tracks", tracks]
+def test_what_was_processed_survives_a_signal(tmp_path, long_clip, sent):
+    tracks = tmp_path / "t.jsonl"
+    command = [*MAIN, "--source", long_clip, "--detector", "motion", "--tracks", tracks]
     command += ["--output", tmp_path / "v.mp4", "--profile", tmp_path]
     with subprocess.Popen(command, env=environment()) as process:
         wait_until(lambda: tracks.exists() and tracks.read_text().count("\n") > 100)
@@ -122,7 +140,7 @@ def test_what_was_processed_survives_a_signal(tmp_path, sent):
     played = int(probe(tmp_path / "v.mp4")["nb_read_frames"])
     assert frames < 6000
     if sent == signal.SIGKILL:
-        assert played >= frames - 20  # two seconds
+        assert played >= frames - 40  # two seconds
     else:
         assert (process.returncode, played) == (0, frames)
         assert json.loads((tmp_path / "latency.json").read_text())["frames"] == frames
@@ -137,7 +155,8 @@ def test_a_full_disk_is_an_error_and_leaves_readable_files(tmp_path, flag, name,
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
-    done = run_cli(*MOTION, flag, name, cwd=tmp_path, preexec_fn=limit)
+    env = {"PYTHONDONTWRITEBYTECODE": "1"}  # the limit would cut compiled modules short too
+    done = run_cli(*MOTION, flag, name, cwd=tmp_path, env=env, preexec_fn=limit)
     assert done.returncode == 1
     assert f"{name}: File too large" in done.stderr
     assert "Traceback" not in done.stderr

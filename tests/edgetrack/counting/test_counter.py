@@ -1,5 +1,4 @@
 import tracemalloc
-from collections import Counter as Tally
 from itertools import pairwise
 from unittest.mock import patch
 
@@ -7,12 +6,10 @@ import cv2
 import numpy as np
 import pytest
 
-import edgetrack
 from edgetrack.counting.counter import Counter
 from edgetrack.result import Result
 from edgetrack.settings.live import CountingSettings
 from fusion.depth.estimator import Ranges
-from support.counting import PETS_LINES, crossings, feet_by_track
 from tracker import Tracks
 
 NAMES = {0: "person", 1: "car"}
@@ -238,16 +235,3 @@ def test_memory_depends_on_live_tracks_only():
         assert held_after(range(100, 350)) - before < 20_000
     finally:
         tracemalloc.stop()
-
-
-def test_pets_counts_are_within_a_tenth_of_the_ground_truths(pets_video, weights):
-    paths = feet_by_track(pets_video.parent / "gt/gt.txt")
-    lines = [{"name": name, "points": points} for name, points in PETS_LINES.items()]
-    events = Tally()
-    options = {"model": weights, "classes": "person", "counting": {"lines": lines}}
-    for result in edgetrack.track(pets_video, **options):
-        events.update(event.get("line") for event in result.counts.events)
-    for name, points in PETS_LINES.items():
-        counted = result.counts.lines[name]
-        assert counted["in"] + counted["out"] == events[name]
-        assert events[name] == pytest.approx(sum(crossings(paths, points)), rel=0.1)

@@ -1,6 +1,7 @@
 """Low things that no detector names lose to the object behind them, and to nothing else."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -26,16 +27,24 @@ def measured(scene, kind="car"):
     return estimator.measure(view, [(*label.box, 1, 0)]).depths[0] - label.depth_m
 
 
-@pytest.mark.parametrize("whole_boxes", [True, False])
-def test_approaches_of_every_class_and_layout(whole_boxes):
-    assert_good(hedges.approach(hedges.behind_a_hedge(seed), whole_boxes) for seed in range(10))
+def approaches(make_scene):
+    """Ten runs with whole boxes, then the same with a detector's. The rays are cast only once."""
+    scenes = [make_scene(seed) for seed in range(10)]
+    for scene in scenes:
+        scene.scan, scene.labels = cache(scene.scan), cache(scene.labels)
+    for whole_boxes in (True, False):
+        yield [hedges.approach(scene, whole_boxes) for scene in scenes]
 
 
-@pytest.mark.parametrize("whole_boxes", [True, False])
-def test_an_object_in_plain_sight_is_not_taken_for_a_hedge(whole_boxes):
-    runs = (hedges.approach(hedges.in_plain_sight(seed), whole_boxes) for seed in range(10))
-    rmse_m, share = rmse_and_share(np.concatenate([hedges.tracked_depths(run) for run in runs]))
-    assert rmse_m <= 0.8 and share >= 0.97
+def test_approaches_of_every_class_and_layout():
+    for runs in approaches(hedges.behind_a_hedge):
+        assert_good(runs)
+
+
+def test_an_object_in_plain_sight_is_not_taken_for_a_hedge():
+    for runs in approaches(hedges.in_plain_sight):
+        rmse_m, share = rmse_and_share(np.concatenate([hedges.tracked_depths(run) for run in runs]))
+        assert rmse_m <= 0.8 and share >= 0.97
 
 
 @pytest.mark.parametrize("whole_boxes", [True, False])
