@@ -16,7 +16,7 @@ run: .venv/.runs $(FOR_THE_GPU)
 	$(BIN)/python main.py --source "$$EDGETRACK_SOURCE" $(ARGS)
 
 test: setup
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

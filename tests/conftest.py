@@ -15,6 +15,31 @@ os.environ["YOLO_AUTOINSTALL"] = "false"
 os.environ.setdefault("TF_BUILD", "1")
 os.environ.setdefault("EDGETRACK_CACHE", str(ROOT / ".cache" / "exports"))
 os.environ.pop("EDGETRACK_MODELS", None)
+# The idle threads of BLAS and OpenMP spin, on cores that the other workers need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# First what compiles the kernels and minds no load, then the longest files, so that no worker is
+# left alone with one at the end.
+FIRST = (
+    "tests/tracker/",
+    "tests/fusion/",
+    "tests/edgetrack/formats/",
+    "tests/detectors/",
+    "tests/edgetrack/evaluation/",
+    "tests/edgetrack/cli/",
+    "tests/jetson/",
+    "tests/edgetrack/batch/",
+    "tests/edgetrack/ros/",
+    "tests/engines/",
+    "tests/edgetrack/outputs/",
+    "tests/edgetrack/sources/",
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*map(item.nodeid.startswith, FIRST), True].index(True))
 
 
 @pytest.fixture(scope="session")

@@ -96,12 +96,19 @@ def check(python: Path, wheel: Path, model: Path | None) -> bool:
     return True
 
 
+def build(folder: Path) -> Path:
+    """From a copy, since building writes beside the source, which other checks are reading."""
+    made = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build")
+    source = shutil.copytree(ROOT, folder / "source", ignore=made)
+    run(sys.executable, "-m", "build", "--outdir", folder, cwd=source)
+    return next(folder.glob("*.whl"))
+
+
 def main() -> int:
     sys.stdout.reconfigure(line_buffering=True)
     pythons = environments.oldest(), environments.newest()
     with TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
-        run(sys.executable, "-m", "build", "--outdir", scratch)
-        wheel, model = next(Path(scratch).glob("*.whl")), None
+        wheel, model = build(Path(scratch)), None
         if (DATA / "data").is_dir():
             weights, model = DATA / "models/yolov8n.pt", Path(scratch, "yolov8n.onnx")
             export = "export", "--format=onnx", "--dynamic", "--model", weights, "--output", model

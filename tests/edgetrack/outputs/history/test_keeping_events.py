@@ -159,7 +159,7 @@ def test_a_full_disk_keeps_what_was_stored(tmp_path):
         "writer.add(crossing(NOON + 1, picture=bytes(99_999))); writer.close()"
     )
     paths = f"import sys; sys.path[:0] = {[str(ROOT), str(ROOT / 'tests')]}\n"
-    command = [sys.executable, "-c", paths + program, path]
+    command = [sys.executable, "-Bc", paths + program, path]
     assert "full" in subprocess.run(command, capture_output=True, text=True).stderr.splitlines()[-1]
     assert len(stored(path)) == 50
 

@@ -149,7 +149,7 @@ for frame in range(100):
     recorder.record(Timing(frame, {{"track": 1.0}}, 1.0, frame))
 """
     pytest.importorskip("resource")
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-Bc", script], capture_output=True, text=True)
     assert "latency.csv" in result.stderr.splitlines()[-1]
     lines = (tmp_path / "latency.csv").read_text().splitlines(keepends=True)
     assert len(lines) > 10
