@@ -38,6 +38,7 @@ class _Camera:
     index: int
     width: float
     sampler: Sampler
+    noted_s: float = -math.inf  # when its sightings were last noted
     # For each row of its latest frame. A box that is not to be reported has no trail.
     tracks: list[int] = field(default_factory=list)
     trails: list[Trail | None] = field(default_factory=list)
@@ -91,13 +92,13 @@ class SiteTracker(Locked):
         roster = self._roster
         roster.merges = []
         fused = self._ground.update(rows, now_s)
-        tidy = now_s - self._tidied_s >= _TIDY_EVERY_S
         self._embeds = self._embeds or any(view.embed for view in seen.values())
         tracks, serials, start = fused.labels[:, 0].tolist(), fused.labels[:, 4].tolist(), 0
         for camera, view, end in zip(cameras, seen.values(), fused.ends, strict=True):
             own, start = slice(start, end), end
             self._follow(camera, tracks[own], serials[own], fused, own.start)
-            if self._embeds or tidy:  # only appearance needs to know this closely
+            # Only appearance needs to know this closely.
+            if self._embeds or now_s - camera.noted_s >= _TIDY_EVERY_S:
                 self._note_sightings(camera, fused.values[own])
             if view.embed:
                 fresh = views.freshly_detected(view, fused.labels[own])
@@ -107,7 +108,7 @@ class SiteTracker(Locked):
         if now_s - self._reviewed_s >= 0.95 * continuity.EVERY_S and cameras:
             self._review()
         numbers = [self._numbers(camera.trails) for camera in cameras]
-        if tidy:
+        if now_s - self._tidied_s >= _TIDY_EVERY_S:
             self._tidied_s = now_s
             roster.forget(self._ground.serials(), now_s)
         return dict(zip(seen, views.identified(fused, numbers), strict=True))
@@ -161,7 +162,8 @@ class SiteTracker(Locked):
         camera.tracks, camera.trails = tracks, trails
 
     def _note_sightings(self, camera: _Camera, values: np.ndarray) -> None:
-        now_s, index = self._now_s, camera.index
+        now_s = camera.noted_s = self._now_s
+        index = camera.index
         for trail, row in zip(camera.trails, values.tolist(), strict=True):
             if trail:
                 if now_s - trail.seen_s > _GAP_S:

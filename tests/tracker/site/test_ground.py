@@ -64,6 +64,16 @@ def test_cameras_with_rates_of_their_own_that_drop_out():
     assert ids == {(1, 2, 3, 4)}
 
 
+def test_nobody_in_view_is_forgotten_when_cameras_take_turns():
+    site, ids = SiteTracker(forget_after_s=2), set()
+    for name in "ab":
+        site.set_camera(name, SIZE)
+    for turn, name in enumerate("ab" * 40):
+        found = site.update({name: View([[100, 100, 140, 200, 0.9, 0, 1]])}, turn / 8)
+        ids.add((name, *found[name].ids.tolist()))
+    assert ids == {("a", 1), ("b", 2)}
+
+
 def test_a_knocked_camera_is_left_out_until_it_is_put_back():
     cameras, places_at = ring(3), walkers(5)
     site = site_of(cameras)
