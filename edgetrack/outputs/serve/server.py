@@ -103,6 +103,7 @@ class Server:
             "now_s": round(time(), 3),
             "history": self._history is not None,
             "history_problem": self._history and self._history.problem,
+            "history_stored": self._history and self._history.stored,
             "can_hold": self._changes.can_hold,
             "held": self._controls.held,
             "ended": self._controls.ended,

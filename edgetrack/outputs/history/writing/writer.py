@@ -81,6 +81,7 @@ class Writer:
         self._unsaved_rows: dict[tuple, tuple] = {}
         self._problem: Exception | None = None
         self._dropped = 0
+        self.stored = 0  # events that readers can see, of this run
         self._recordings_ms: dict[str, int] = {}  # how far each has come in its own time
         self._sync_due = self._tidy_due = 0.0
         self._open()
@@ -155,6 +156,7 @@ class Writer:
         else:
             if self._problem:
                 log.info("The history %s is written again.", self._path)
+            self.stored += len(self._unsaved_entries)
             self._problem, self._unsaved_entries, self._unsaved_rows = None, [], {}
 
     def _collect(self) -> None:

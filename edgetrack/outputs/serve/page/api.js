@@ -4,6 +4,7 @@ import { keep, recall } from "./dom.js";
 const TIMEOUT_MS = 15_000;
 const RETRY_MS = 2000;
 const HIDDEN_MS = 500;
+const GLANCE_MS = 200;
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 let token = recall("sessionStorage", "token", "");
@@ -44,4 +45,16 @@ export function repeat(step, pauseMs, { wanted = () => true, whileHidden = () =>
     }
   })();
   return () => wake();
+}
+
+// Repeats a `step` that may be costly: soon after `subject()` changes, and otherwise seldom.
+export function keepUp(step, quietMs, subject) {
+  let [known, dueAt] = [null, 0];
+  return repeat(async () => {
+    const [current, began] = [subject(), performance.now()];
+    if (current === known && began < dueAt) return;
+    await step();
+    const ended = performance.now();
+    [known, dueAt] = [current, ended + Math.max(quietMs, 4 * (ended - began))];
+  }, (tookMs) => Math.max(GLANCE_MS, 2 * tookMs));
 }

@@ -1,5 +1,5 @@
 // Counts over the chosen time range, from the history. Time that was not watched is hatched.
-import { ask, askJson, repeat } from "./api.js";
+import { ask, askJson, keepUp } from "./api.js";
 import { $, day, download, duration, element, figure, say, timeOfDay, toast, update } from "./dom.js";
 import { filters } from "./filters.js";
 
@@ -192,7 +192,7 @@ async function saveCsv() {
 }
 
 export function startChart() {
-  filters.addEventListener("change", repeat(refresh, (tookMs) => Math.max(2000, 4 * tookMs)));
+  filters.addEventListener("change", keepUp(refresh, 2000, () => filters.signature + filters.stored));
   new ResizeObserver(render).observe($("#chart"));
   $("#chart").onpointerup = point;
   $("#chart").onpointermove = (event) => event.pointerType !== "touch" && point(event);

@@ -1,5 +1,5 @@
 // The event list. It is asked for whole each time, so that nothing is skipped after a break.
-import { ask, askJson, repeat } from "./api.js";
+import { ask, askJson, keepUp, repeat } from "./api.js";
 import { speed } from "./camera.js";
 import { $, duration, element, moment, say, update } from "./dom.js";
 import { filters } from "./filters.js";
@@ -25,6 +25,7 @@ let opened = null;
 const pictures = new Map();  // by key: a promise of the address, which is also put in `loaded`
 const loaded = new Map();
 const keyOf = ({ id, at_s: at, event }) => `${id} ${at} ${event.run}`;
+const asked = () => filters.signature + pages.length;
 const when = ({ at_s: at, event }) => (at ? moment(1000 * at, true) : `${event.time.toFixed(1)} s`);
 
 function what(event) {
@@ -90,7 +91,6 @@ function render() {
 }
 
 async function refresh() {
-  const asked = () => filters.signature + pages.length;
   const [signature, { types, direction }] = [asked(), KINDS[filters.value("kind")]];
   const type = types.filter((one) => one.startsWith(filters.shapeKind || "")).join(",") || "none";
   const query = { ...filters.query(), type, direction, limit: PAGE_LENGTH, before: pages.at(-1) };
@@ -125,7 +125,7 @@ async function open(entry) {
 }
 
 export function startEvents() {
-  const wake = repeat(refresh, (tookMs) => Math.max(1000, 4 * tookMs));
+  const wake = keepUp(refresh, 1000, () => `${asked()} ${filters.stored}`);
   const turnTo = (wanted) => {
     pages = wanted;
     $("#older").disabled = true;  // until the page has come

@@ -29,6 +29,7 @@ class Filters extends EventTarget {
   follow(run, sources) {
     this.#clockOffsetMs = 1000 * run.now_s - Date.now();
     this.hasHistory = run.history;
+    this.stored = run.history_stored;
     for (const { source, tracks } of sources) {
       this.offer("source", source);
       for (const track of tracks) this.offer("class", track.class);

@@ -123,12 +123,20 @@ function onKey(event) {
 }
 
 // A token after # never leaves the browser, and is taken out of the address bar at once.
-if (location.hash.startsWith("#token=")) {
-  setToken(decodeURIComponent(location.hash.slice("#token=".length)));
+function takeToken() {
+  if (!location.hash.startsWith("#token=")) return;
+  // A token is ASCII, and may have a % of its own.
+  setToken(location.hash.slice("#token=".length).replace(/%[2-7][\da-f]/gi, decodeURIComponent));
   history.replaceState(null, "", location.pathname);
 }
+
+takeToken();
 // A recording stays on its last frame while a page asks, so a hidden one goes on asking.
 const wake = repeat(refresh, () => POLL_MS, { whileHidden: () => run?.can_hold });
+addEventListener("hashchange", () => {
+  takeToken();
+  wake();
+});
 $("#login").onsubmit = (event) => {
   event.preventDefault();
   setToken($("#token").value);

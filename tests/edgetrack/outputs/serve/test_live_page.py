@@ -19,6 +19,12 @@ MARKUP = '<img src=x onerror="document.title=1">'
 PICTURE = ".picture svg"
 CORNERS = [(200, 40), (300, 40), (300, 200), (200, 200)]
 HIDE = "Object.defineProperty(document, 'hidden', {value: arguments[0], configurable: true})"
+# No time passes, and long pauses never end.
+STOP_THE_CLOCK = """
+    const [now, wait] = [performance.now(), setTimeout];
+    performance.now = () => now;
+    window.setTimeout = (run, ms) => ms < 1000 && wait(run, ms);
+"""
 
 
 @pytest.fixture(scope="module")
@@ -232,6 +238,21 @@ def test_the_page_tells_the_truth(page, camera, tmp_path):
         page.shows("#events", "The camera went away")
     page.shows("#banner", "does not answer")
     page.shows(".camera .top", "gate unknown Draw")
+
+
+def test_a_token_in_the_address_and_a_chart_that_follows_what_is_stored(page, tmp_path):
+    token, lines = TOKEN + '%+"', [{"name": "door", "points": [[120, 0], [120, 240]]}]
+    options = ("--source", walker_clip(tmp_path, repeats=2), "--detector", "motion")
+    options += ("--history", "h.db", "--start-time", "2026-03-02T08:00")
+    options += ("--set", f"counting.lines={json.dumps(lines)}", "--set", "server.hold=true")
+    with Running(tmp_path, *map(str, options), env={"EDGETRACK_TOKEN": token}) as run:
+        page.open(run.port, fragment="#token=100%").shows("#login", "wrong")
+        page.script(f"location.hash = arguments[0]; {STOP_THE_CLOCK}", f"token={token}")
+        until(lambda: page.text("#events-note") and page.text("#chart-note, #totals"))
+        assert TOKEN not in page.browser.current_url
+        page.click("#hold")
+        page.shows("#totals", "door 2 in 2 out")
+        until(lambda: page.text("#events").count("crossed door") == 4)
 
 
 def test_the_page_draws_no_more_shapes_than_the_settings_take(page, tmp_path):
