@@ -50,9 +50,9 @@ def web_server(handler, tls=None):
             server.shutdown()  # or its thread spins on the closed socket through all later tests
 
 
-def until(condition):
+def until(condition, timeout_s=PATIENCE_S):
     """The first true value of `condition`."""
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
