@@ -143,7 +143,8 @@ def propose(
         depth = costs.depth_factor(track, detection, settings)
         slack = SLACK if weighed and track.id else 0.0
         stage, gain = _by_motion(track, detection, overlap, by_appearance, slack, scene, settings)
-        count = add_pair(pairs, count, ends, stage, gain * depth, overlap)
+        gain = min(gain, slack) + max(gain - slack, 0.0) * depth
+        count = add_pair(pairs, count, ends, stage, gain, overlap)
         if track.status != CONFIRMED:
             continue
         if settings.association == OBSERVATION:
