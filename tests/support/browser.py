@@ -12,12 +12,15 @@ DESKTOP, PHONE = (1366, 768), (390, 844)
 _AIM = """
 const [selector, done] = arguments;
 const place = () => JSON.stringify(aim.element.getBoundingClientRect());
-const kinds = ["pointerdown", "pointermove", "pointerup", "mousedown", "mouseup", "click"];
+const ends = ["pointerup", "pointercancel"];
+const kinds = ["pointerdown", "pointermove", ...ends, "mousedown", "mouseup", "click"];
 for (const kind of window.aim ? [] : kinds) {
   addEventListener(kind, (event) => {
     if (kind === "pointerdown") {
       aim.hit = aim.element?.contains(event.target) && place() === aim.place;
     }
+    aim.clicked ||= aim.hit && kind === "click";
+    if (ends.includes(kind)) aim.end = kind;
     if (aim.hit || !event.isTrusted) return;
     event.preventDefault();
     event.stopImmediatePropagation();
@@ -28,7 +31,18 @@ aim.element?.scrollIntoView({block: "center"});
 requestAnimationFrame(() => requestAnimationFrame(() =>
   done(aim.element?.getClientRects().length && JSON.parse(aim.place = place()))));
 """
-_HIT = "requestAnimationFrame(() => { aim.element = null; arguments[0](aim.hit); })"
+# Whether the gesture reached the element whole. Chromium delivers touches late, may take one for
+# scrolling, and gives no click for a tap that stops a fling. Anything later is kept from the page.
+_HIT = """
+const [needsClick, done] = arguments;
+const check = (frames) => requestAnimationFrame(() => {
+  const waits = aim.end ? needsClick && aim.hit && !aim.clicked && frames < 30 : frames < 600;
+  if (waits) return check(frames + 1);
+  aim.element = null;
+  done(aim.hit &&= aim.end === "pointerup" && (aim.clicked || !needsClick));
+});
+check(0);
+"""
 
 
 @contextmanager
@@ -100,15 +114,15 @@ class Page:
         return until(lambda: self.script(script, selector))
 
     def click(self, selector):
-        self.stroke(f"{selector}:not(:disabled)", (1, 1), size=(2, 2))
+        self.stroke(f"{selector}:not(:disabled)", (1, 1), size=(2, 2), clicks=True)
 
-    def stroke(self, selector, *points, size=(320, 240)):
+    def stroke(self, selector, *points, size=(320, 240), clicks=False):
         """A click or tap at one point, or a drag through several, in a picture of `size`."""
 
         def lands():
             if box := self.browser.execute_async_script(_AIM, selector):
                 self._gesture(box, points, size)
-            return box and self.browser.execute_async_script(_HIT)
+            return box and self.browser.execute_async_script(_HIT, clicks)
 
         until(lands)
 
