@@ -1,5 +1,9 @@
 """The camera's motion between frames, from corners of the background."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
 import cv2
 import numpy as np
 
@@ -16,6 +20,8 @@ _MOST_REUSES = 4
 
 class CameraMotion:
     """Follows a fixed number of corners in a small grey copy, so cost does not grow with size."""
+
+    _flow: Mapping[str, Any] = MappingProxyType({"winSize": (15, 15)})
 
     def __init__(self) -> None:
         self.failures = 0  # frames after the first for which no motion could be found
@@ -48,7 +54,7 @@ class CameraMotion:
         if self._corners is None or len(self._corners) < _MIN_INLIERS:
             return None
         moved, status, _ = cv2.calcOpticalFlowPyrLK(
-            self._grey, grey, self._corners, None, winSize=(15, 15), maxLevel=3
+            self._grey, grey, self._corners, None, maxLevel=3, **self._flow
         )
         found = status.ravel() == 1
         if found.sum() < _MIN_INLIERS or not np.ptp(grey):
@@ -67,6 +73,14 @@ class CameraMotion:
 
 class QuickCameraMotion(CameraMotion):
     """Follows the same corners for a few frames, since finding them costs more than following."""
+
+    # OpenCV works on eight pixels of a window's row at once.
+    _flow = MappingProxyType(
+        {
+            "winSize": (16, 16),
+            "criteria": (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.03),
+        }
+    )
 
     def __init__(self) -> None:
         super().__init__()

@@ -26,11 +26,13 @@ from edgetrack.sources.video import timing, winding
 from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
 from edgetrack.sources.video.sound import Sound, open_sound
+from engines.machine import cores
 
 log = logging.getLogger(__name__)
 
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would play any text file as ANSI art
-_THREADED_ABOVE_PIXELS = 1280 * 720  # below this, decoding threads cost more than they gain
+# Up to this, decoding threads cost more than they gain. On two cores they interrupt the network's.
+_THREADED_ABOVE_PIXELS = 1280 * 720 if cores() > 2 else 1920 * 1088
 _WIND_FROM_S = 2.0
 _DIGEST_BYTES = 1 << 16
 _SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
