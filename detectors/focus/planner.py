@@ -29,7 +29,7 @@ WORTHWHILE = 0.5  # of the whole frame's pixels; regions that need more give way
 
 OBJECT_PX = 80.0  # an object's longer side on the canvas
 LARGE_POWER = 0.6  # one that the whole frame shows larger keeps this much of that, as a power
-MOST_SCALE = 1.2
+MOST_SCALE = 1.0  # enlarging adds no detail, and lets more clutter pass
 SMALL_PX = 40.0  # in the whole frame; the network is not relied on to find a smaller object there
 CANDIDATE_MARGIN, CANDIDATE_LEAST_PX = 0.5, 40.0
 CONTEXT = 1.5  # in the size of a tiny object: the least that is shown round a candidate
