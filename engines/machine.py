@@ -34,6 +34,12 @@ def cpu_lanes(throughput: bool) -> int:
     return min(cores(), max(2, cores() // 4), 4) if throughput else 1
 
 
+def release_memory() -> None:
+    """Give freed memory back. glibc would keep it for the thread that freed it."""
+    if platform.system() == "Linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def is_x86() -> bool:
     return platform.machine().lower() in {"x86_64", "amd64"}
 

@@ -202,6 +202,7 @@ class OpenVinoEngine(Engine):
 
     def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
         compiled, branches = self._compiled(shape, pixels and len(self.info.inputs) == 1)
+        machine.release_memory()  # compiling leaves tens of megabytes
         if branches:
             return _HeadlessRequest(compiled, self.info, branches)
         return _Request(compiled, self.info)

@@ -45,28 +45,35 @@ def calibrate(core: Any, model: Any, config: Mapping[str, Any]) -> Ranges | None
 
     This leaves `model` quantised.
     """
-    groups, shape = _groups(model), list(model.input(0).shape)
-    nodes = {node.friendly_name: node for node in model.get_ops()}
+    sample, trial = (pattern(seed, list(model.input(0).shape)) for seed in (0, 1))
+    ranges, wanted = _measure(core, model, config, sample, trial)
+    if not ranges:
+        return None
+    got = core.compile_model(quantised(model, ranges), "CPU", dict(config))(trial).to_tuple()
+    errors = [
+        np.std(a - b) / (a.std(axis=(1, 2)).mean() + 1e-9) for a, b in zip(wanted, got, strict=True)
+    ]
+    return ranges if np.mean(errors) < _MOST_ERROR else None
+
+
+def _measure(
+    core: Any, model: Any, config: Mapping[str, Any], sample: np.ndarray, trial: np.ndarray
+) -> tuple[Ranges, Sequence[np.ndarray]]:
+    """In floating point: the ranges on `sample`, if finite, and the outputs for `trial`."""
+    groups, nodes = _groups(model), {node.friendly_name: node for node in model.get_ops()}
     names = sorted(set().union(*groups))
     outputs = [nodes[name].output(0) for name in names]
     outputs += [result.input_value(0) for result in model.get_results()]
     exact = core.compile_model(ov.Model(outputs, model.get_parameters()), "CPU", dict(config))
-    values = dict(zip(names, exact(pattern(0, shape)).to_tuple(), strict=False))
+    values = dict(zip(names, exact(sample).to_tuple(), strict=False))
     ranges: dict[str, tuple[float, float]] = {}
     for group in groups:
         low = min(float(values[name].min()) for name in group)
         high = max(float(np.percentile(values[name], _KEPT_PERCENTILE)) for name in group)
         if not np.isfinite([low, high]).all():
-            return None
+            return {}, ()
         ranges |= dict.fromkeys(group, _on_grid(low, max(high, _LEAST_HIGH)))
-
-    other = pattern(1, shape)
-    wanted = exact(other).to_tuple()[len(names) :]
-    got = core.compile_model(quantised(model, ranges), "CPU", dict(config))(other).to_tuple()
-    errors = [
-        np.std(a - b) / (a.std(axis=(1, 2)).mean() + 1e-9) for a, b in zip(wanted, got, strict=True)
-    ]
-    return ranges if np.mean(errors) < _MOST_ERROR else None
+    return ranges, exact(trial).to_tuple()[len(names) :]
 
 
 def quantised(model: Any, ranges: Ranges) -> Any:
