@@ -54,7 +54,11 @@ def main_job(program: Path, model: Path, second_backend: str, folder: Path) -> s
     require("Compiling" in said, f"The first run did not say that it compiles:\n{said}")
     brief = "--backend", second_backend, "--max-frames=5", "--profile=profile"
     again = run(*job, *brief, cwd=folder).stderr
-    require("Warning" not in said + again, f"A run warned:\n{said}{again}")
+    without_bf16 = run("env", "ONEDNN_MAX_CPU_ISA=AVX2", *job, "--max-frames=5", cwd=folder).stderr
+    require("(int8)" in without_bf16, f"Focus did not use INT8 on AVX2:\n{without_bf16}")
+    require(
+        "Warning" not in said + again + without_bf16, f"A run warned:\n{said}{again}{without_bf16}"
+    )
 
     count = "-count_frames", "-show_entries", "stream=nb_read_frames", "-of", "csv=p=0"
     frames = int(run("ffprobe", *count, folder / "out.mp4").stdout)
