@@ -20,6 +20,7 @@ _LK = {
 }
 _MOST_ROUND_TRIP_PX, _MOST_DISAGREEMENT_PX = 1.0, 1.5
 _LEAST_AGREEING = 5
+_FROM_CUT = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP  # the matrix leads from the cut to the frame
 
 
 def carry(
@@ -57,9 +58,6 @@ def _cuts(picture: Picture, boxes: np.ndarray) -> np.ndarray:
     corners[large] *= picture.scale[:2]
     matrices = np.dstack([steps[..., None] * np.eye(2), corners - 0.5])
     for cut, matrix, is_large in zip(cuts, matrices, large.tolist(), strict=True):
-        source, flags = (
-            picture.small if is_large else picture.full,
-            cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
-        )
-        cv2.warpAffine(source, matrix, cut.shape[::-1], cut, flags, cv2.BORDER_REPLICATE)
+        source = picture.small if is_large else picture.full
+        cv2.warpAffine(source, matrix, cut.shape[::-1], cut, _FROM_CUT, cv2.BORDER_REPLICATE)
     return cuts.reshape(-1, _CELL[0])
