@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from functools import partial
 from queue import Empty, Queue
 from time import perf_counter
@@ -11,6 +11,7 @@ import cv2
 
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import check_size
+from edgetrack.sources.live.pipeline_guard import PipelineGuard
 from edgetrack.sources.live.stream import CLOSING_S, Picture, Stream
 from edgetrack.sources.pixels import Levels, to_bgr
 
@@ -23,11 +24,15 @@ class Capture:
     """
 
     def __init__(
-        self, start: Callable[[], cv2.VideoCapture], limits: StreamSettings, patience_s: float = 0
+        self,
+        start: Callable[[], cv2.VideoCapture],
+        limits: StreamSettings,
+        patience_s: float = 0,
+        guard: PipelineGuard | None = None,
     ) -> None:
         """A failed read is tried again for `patience_s`, before it counts as the end."""
         self.frame_rate: float | None = None
-        self._limits, self._patience_s = limits, patience_s
+        self._limits, self._patience_s, self._guard = limits, patience_s, guard
         self._levels = Levels()
         self._ready: Queue[Picture | None] = Queue(maxsize=1)
         self._closed = threading.Event()
@@ -61,7 +66,8 @@ class Capture:
             raise OSError(f"no picture within {limit_s:g} s") from None
 
     def _run(self, start: Callable[[], cv2.VideoCapture]) -> None:
-        with suppress(cv2.error):  # its text may quote a pipeline, password and all
+        # An error's text may quote a pipeline, password and all.
+        with suppress(cv2.error), self._guard.holding() if self._guard else nullcontext():
             video = start()
             try:
                 while not self._closed.is_set() and (picture := self._read(video)):
@@ -91,6 +97,9 @@ class Capture:
         with suppress(Empty):  # make room, in case the thread waits to hand a picture over
             self._ready.get_nowait()
         self._thread.join(CLOSING_S)
+        if self._thread.is_alive() and self._guard:  # stopping may hang too, in a driver
+            threading.Thread(target=self._guard.stop, name="gstreamer", daemon=True).start()
+            self._thread.join(CLOSING_S)
 
 
 def attached_camera(name: str, limits: StreamSettings, connect: Callable[[], Capture]) -> Stream:

@@ -13,6 +13,7 @@ from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, same_file
 from edgetrack.sources.live.capture import Capture
+from edgetrack.sources.live.pipeline_guard import PipelineGuard
 
 _LOCATION = re.compile(r"\b(?:location=|uri=(?=\W?file:))(\"[^\"]*\"|'[^']*'|\S+)")
 
@@ -21,11 +22,12 @@ def start_pipeline(pipeline: str, limits: StreamSettings) -> Capture:
     """Raises OSError if it gives no picture."""
     options = []
     if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
-        # Just after our own limits, so that a stall is not taken for the end, and yet is cleared.
+        # Just after our own limits, so that a stall is not taken for the end.
         limit_ms = round(1000 * max(limits.open_timeout_s, limits.read_timeout_s)) + 500
         options = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, limit_ms]
         options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, limit_ms]
-    return Capture(partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options), limits)
+    start = partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options)
+    return Capture(start, limits, guard=PipelineGuard())
 
 
 class FinitePipeline(Source):

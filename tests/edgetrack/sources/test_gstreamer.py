@@ -76,6 +76,56 @@ except OSError as error:
     assert done.stdout == "1\nThe GStreamer pipeline stalled: no picture within 0.3 s.\n"
 
 
+def test_pipelines_that_fail_as_they_start_are_stopped_before_they_are_freed():
+    """Left to OpenCV, a few in a hundred are freed while they run, and the process may crash."""
+    program = """
+import os
+from concurrent.futures import ThreadPoolExecutor
+from edgetrack.settings.live import StreamSettings
+from edgetrack.sources.live.pipeline import start_pipeline
+def fails(_):
+    slow = "videotestsrc is-live=true ! video/x-raw,framerate=[1/1,14/1] ! identity"
+    try:
+        start_pipeline(slow + " ! video/x-raw,framerate=30/1 ! appsink", StreamSettings())
+    except OSError:
+        return True
+with ThreadPoolExecutor(4) as pool:
+    print(sum(pool.map(fails, range(600))), len(os.listdir("/proc/self/fd")))
+"""
+    done = run_debian("-c", program, env={"OPENCV_LOG_LEVEL": "SILENT"})
+    assert (done.returncode, done.stderr) == (0, "")
+    failed, open_files = map(int, done.stdout.split())
+    assert failed == 600
+    assert open_files < 50  # a pipeline that is never freed keeps two
+
+
+def test_a_stalled_pipeline_gives_its_device_back(tmp_path):
+    """A file stands for the device. One pipeline never starts, the other gives a single picture."""
+    program = """
+import os, sys, threading
+from contextlib import closing
+from pathlib import Path
+from edgetrack.settings.live import StreamSettings
+from edgetrack.sources.live.pipeline import start_pipeline
+start_pipeline("videotestsrc ! video/x-raw,format=BGR ! appsink", StreamSettings()).close()  # warm
+limits = StreamSettings(open_timeout_s=2, read_timeout_s=0.2)
+for rest in ("valve drop=true ! appsink", "appsink sync=true"):
+    source = f"filesrc location={sys.argv[1]} ! rawvideoparse format=bgr width=64 height=48"
+    try:
+        with closing(start_pipeline(f"{source} framerate=1/600 ! {rest}", limits)) as capture:
+            list(capture.pictures())
+    except OSError as error:
+        for thread in threading.enumerate()[1:]:
+            thread.join(60)
+        print(error, sys.argv[1] in map(os.path.realpath, Path("/proc/self/fd").iterdir()))
+"""
+    (device := tmp_path / "device").write_bytes(bytes(64 * 48 * 3 * 5))
+    done = run_debian("-c", program, device.resolve())
+    assert done.returncode == 0, done.stderr
+    assert [line.split()[-1] for line in done.stdout.splitlines()] == ["False", "False"]
+    assert done.stdout.count("no picture within") == 2
+
+
 def test_a_pipelines_file_is_not_overwritten(tmp_path):
     clip = walker_clip(tmp_path, repeats=1)
     source = f'filesrc location="{clip}" ! decodebin'
