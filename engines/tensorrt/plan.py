@@ -25,6 +25,9 @@ class BadPlanError(EngineError):
     """The file cannot be loaded here, and building it again would mend that."""
 
     def __init__(self, path: Path, cause: str) -> None:
+        if _own_header(path).get("edgetrack", {}).get("precision") == "int8":
+            # The footage that it was calibrated on is not recorded, so the command cannot name it.
+            cause += ". It was INT8: to keep that, add --precision int8 --source VIDEO"
         super().__init__(f"{path} {cause}. Build it again on this machine: {rebuild_command(path)}")
 
 

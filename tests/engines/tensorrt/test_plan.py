@@ -31,6 +31,15 @@ def test_round_trip(ours):
     assert (plan.data, plan.metadata["names"], plan.precision) == (PLAN, {"0": "cat"}, "int8")
 
 
+@pytest.mark.parametrize("precision", ["int8", "fp16"])
+def test_the_advice_for_a_bad_plan_does_not_drop_int8_silently(tmp_path, precision):
+    write_plan(path := tmp_path / "a.engine", PLAN, {}, {"precision": precision})
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(EngineError, match="truncated") as refusal:
+        read_plan(path)
+    assert ("--precision int8 --source" in str(refusal.value)) == (precision == "int8")
+
+
 def test_a_plan_without_a_header_is_passed_on_whole():
     for content in (PLAN, b"ftrt{" + PLAN):
         assert parse_plan(Path("a"), content).data == content
