@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 from tracker.planar.matching.association import FIRST, LAST, SLACK
-from tracker.planar.matching.likelihood import SAFE_IOU
+from tracker.planar.matching.likelihood import SAFE_GAIN, SAFE_IOU
 from tracker.planar.records import RETIRED
 from tracker.settings import TrackerSettings
 
@@ -135,7 +135,7 @@ class Appearance:
         gains = by_motion + weight * np.maximum(similarity, LEAST_SIMILARITY)
         # Looks alone, as under another light, do not break a track that was never missed.
         unbroken = (owners["misses"] == 0) & (pairs["iou"] > SAFE_IOU)
-        gains = np.where(unbroken, np.maximum(gains, 0.1 * pairs["iou"]), gains)
+        gains = np.where(unbroken, np.maximum(gains, SAFE_GAIN * pairs["iou"]), gains)
         return np.where((owners["status"] == RETIRED) & (similarity <= 0), 0.0, gains)
 
     def _gains(

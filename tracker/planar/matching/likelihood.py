@@ -11,7 +11,8 @@ from tracker.common.compiled import helper
 from tracker.planar.records import Detection, Scene, Track, centre, size
 from tracker.planar.scene import REFERENCE_SCORE, noise_scale_for, relative_change
 
-SAFE_IOU = 0.3  # What plain overlap would match stays possible, as a last choice.
+# What plain overlap would match stays possible, as a last choice: it gains this much for its IoU.
+SAFE_IOU, SAFE_GAIN = 0.3, 0.1
 # So it does after misses for this long, with a lone box at most this far below the track's score.
 SAFE_GAP_S, USUAL_DIP = 0.3, 0.15
 SEARCH_SIGMAS, MOST_SEARCH_SIDES = 1.5, 2.0
@@ -85,5 +86,5 @@ def fused_gain(
         return gain
     as_usual = detection.overlap == 0.0 and detection.confidence > track.mean_score - USUAL_DIP
     if track.misses == 0 or (as_usual and track.missed_s <= SAFE_GAP_S):
-        return max(gain, slack + 0.1 * overlap)
+        return max(gain, slack + SAFE_GAIN * overlap)
     return gain
