@@ -141,7 +141,8 @@ def _run(detector: RecordedDetector, folder: Path, **options: object) -> tuple[d
 
 def drive() -> None:
     labelled, frames = read_detections(DRIVE / "label_02.txt"), {}
-    for result in edgetrack.track(DRIVE, model=WEIGHTS, classes=list(KITTI_NAMES), depth="off"):
+    whole_frames = {"depth": "off", "focus": "off"}  # as a run with LiDAR sees them
+    for result in edgetrack.track(DRIVE, model=WEIGHTS, classes=list(KITTI_NAMES), **whole_frames):
         frames[result.frame] = result.detections
     detectors = {
         "labelled": RecordedDetector(labelled.frames, labelled.names),

@@ -151,12 +151,15 @@ def test_the_picture_has_points_that_a_key_hides_and_a_panel(drive):
     assert cv2.cvtColor(hidden[:, 480:], cv2.COLOR_BGR2HSV)[..., 1].max() > 150  # the markers
 
 
-def test_the_real_drive_meets_its_goal(shared, tmp_path, warnings):
+@pytest.mark.parametrize(("boxes", "most_rmse_m"), [("labelled", 0.4), ("YOLO's", 0.45)])
+def test_the_real_drive_meets_its_goal(shared, weights, tmp_path, warnings, boxes, most_rmse_m):
     drive = next(shared.glob("data/kitti-raw/*/*_sync"))
     labels, tracks = drive / "label_02.txt", tmp_path / "t.jsonl"
-    *_, last = edgetrack.track(drive, detections=labels, tracks=tracks)
+    detector = {"detections": labels} if boxes == "labelled" else {"model": weights}
+    *_, last = edgetrack.track(drive, tracks=tracks, **detector)
     score = json.loads(
         subprocess.check_output([sys.executable, shared / "score_depth.py", labels, tracks])
     )
-    assert score["rmse_30m"] <= 0.4 and min(score["within"].values()) >= 97
+    assert score["rmse_30m"] <= most_rmse_m and min(score["within"].values()) >= 97
+    assert score["paired"] >= 70
     assert last.time == pytest.approx(15.8, abs=0.1) and not warnings()
