@@ -1,6 +1,7 @@
 """Four RTSP cameras that together outrun the detector, against one file; and the cost of viewers.
 
-python -m benchmarks.streams [--seconds 300] [--viewer-seconds 120] [--turns] [--batching]
+python -m benchmarks.streams [--seconds 300] [--viewer-seconds 120] [--focus off]
+python -m benchmarks.streams --turns | --batching
 
 The cameras' server and the viewers run on this machine too, and their work counts against us.
 """
@@ -29,7 +30,6 @@ CAMERAS, VIEWERS = 4, 10
 OVERLOAD = 1.3  # frames offered, over what the detector manages
 CLIP_FRAMES = 100
 TURN_S = 2.0
-MODEL = ("--model", WEIGHTS, "--no-show")
 
 
 def clip(folder, fps, frames):
@@ -67,8 +67,8 @@ def warmed_up(run):
     until(lambda: all(s["frames"] > 10 for s in run.json("/api/sources")["sources"]), 600)
 
 
-def file_fps(folder, video, seconds):
-    with Running(folder, "--source", video, *MODEL) as run:
+def file_fps(folder, video, seconds, flags):
+    with Running(folder, "--source", video, *flags) as run:
         warmed_up(run)
         return fps_over(run, seconds)
 
@@ -138,15 +138,15 @@ def stream_rows(samples, camera_fps, one_file):
     yield f"Fallen behind the cameras in {elapsed_s:.0f} s", f"{behind:.0f} frames", "a few at most"
 
 
-def measure(folder, seconds, viewer_seconds):
+def measure(folder, seconds, viewer_seconds, flags):
     file_s = min(20, seconds / 2)
     video = clip(folder, 25, frames=1000 * (file_s + 5))
-    one_file = [file_fps(folder, video, file_s)]
+    one_file = [file_fps(folder, video, file_s, flags)]
     camera_fps = math.ceil(OVERLOAD * one_file[0] / CAMERAS)
     played = clip(folder, camera_fps, camera_fps * (seconds + viewer_seconds + 120))
     with (
         RtspCamera().start(played) as camera,
-        Running(folder, *["--source", camera.url] * CAMERAS, *MODEL) as run,
+        Running(folder, *["--source", camera.url] * CAMERAS, *flags) as run,
     ):
         warmed_up(run)
         samples = [sample(run)]
@@ -154,19 +154,19 @@ def measure(folder, seconds, viewer_seconds):
             time.sleep(seconds / 5)
             samples.append(sample(run))
         viewers = list(viewer_rows(run, viewer_seconds)) if viewer_seconds else []
-    one_file.append(file_fps(folder, video, file_s))
+    one_file.append(file_fps(folder, video, file_s, flags))
     return [*stream_rows(samples, camera_fps, one_file), *viewers]
 
 
-def turn_rows(folder, turns=12, seconds=4):
+def turn_rows(folder, flags, turns=12, seconds=4):
     """Throughput alone. One file and the streams take short turns, so that drift cancels out."""
     video = clip(folder, 25, frames=1000 * (seconds + 5))
-    camera_fps = math.ceil(OVERLOAD * file_fps(folder, video, seconds) / CAMERAS)
+    camera_fps = math.ceil(OVERLOAD * file_fps(folder, video, seconds, flags) / CAMERAS)
     pairs = []
     with RtspCamera().start(clip(folder, camera_fps, camera_fps * 60 * turns)) as camera:
         for _ in range(turns):
-            one_file = file_fps(folder, video, seconds)
-            with Running(folder, *["--source", camera.url] * CAMERAS, *MODEL) as run:
+            one_file = file_fps(folder, video, seconds, flags)
+            with Running(folder, *["--source", camera.url] * CAMERAS, *flags) as run:
                 warmed_up(run)
                 pairs.append((one_file, fps_over(run, seconds)))
     files, streams = np.transpose(pairs)
@@ -206,14 +206,16 @@ def main():
     parser.add_argument("--viewer-seconds", type=float, default=120, help="0 leaves viewers out")
     parser.add_argument("--batching", action="store_true", help="only: would batches gain?")
     parser.add_argument("--turns", action="store_true", help="only: throughput, in short turns")
+    parser.add_argument("--focus", choices=("auto", "off"), default="auto")
     options = parser.parse_args()
+    flags = "--model", WEIGHTS, "--no-show", "--focus", options.focus
     with TemporaryDirectory() as folder:
         if options.batching:
             rows = list(batching_rows())
         elif options.turns:
-            rows = list(turn_rows(Path(folder)))
+            rows = list(turn_rows(Path(folder), flags))
         else:
-            rows = measure(Path(folder), options.seconds, options.viewer_seconds)
+            rows = measure(Path(folder), options.seconds, options.viewer_seconds, flags)
     print("| Measure | Result | Target |\n|---|---|---|")
     for row in rows:
         print("| " + " | ".join(row) + " |")
