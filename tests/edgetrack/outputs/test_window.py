@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import time
+from contextlib import ExitStack
 
 import cv2
 import numpy as np
@@ -13,15 +14,25 @@ from support.needs import need
 
 
 @pytest.fixture
-def display():
-    need(all(map(shutil.which, ["Xvfb", "xdotool", "import"])), "needs Xvfb, xdotool, ImageMagick")
+def display(tmp_path):
+    """A desktop. With no window manager, PyPI's OpenCV now and then never paints its window."""
+    programs = ["Xvfb", "openbox", "xdotool", "import"]
+    need(all(map(shutil.which, programs)), "needs Xvfb, Openbox, xdotool and ImageMagick")
     reading, writing = os.pipe()
     command = ["Xvfb", "-displayfd", str(writing), "-nolisten", "tcp", "-noreset"]
-    with subprocess.Popen([*command, "-screen", "0", "1000x600x24"], pass_fds=[writing]) as server:
+    with ExitStack() as started:
+
+        def start(*command, **options):
+            started.callback(started.enter_context(subprocess.Popen(command, **options)).terminate)
+
+        start(*command, "-screen", "0", "1000x600x24", pass_fds=[writing])
         os.close(writing)
         with os.fdopen(reading) as number:
-            yield environment({"DISPLAY": f":{number.readline().strip()}"})
-        server.terminate()
+            env = environment({"DISPLAY": f":{number.readline().strip()}"})
+        home = {"HOME": str(tmp_path)}
+        start("openbox", "--sm-disable", "--startup", "touch managed", cwd=tmp_path, env=env | home)
+        wait_until((tmp_path / "managed").exists)
+        yield env
 
 
 def test_what_would_make_qt_abort_is_found_first(display, monkeypatch, tmp_path):
