@@ -20,12 +20,11 @@ from benchmarks.data import ROOT, SHARED, WEIGHTS
 from benchmarks.peers import PEERS, peer_version, replay_peer
 from benchmarks.tracker_speed import microseconds
 from edgetrack.evaluation import pareto
-from edgetrack.evaluation.folders import mot_sequences
-from edgetrack.evaluation.mot.benchmark import replay_sequence
-from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence, watched
+from edgetrack.evaluation.benchmark import mot_sequences
+from edgetrack.evaluation.mot.benchmark import MotSequence, read_sequence, replay_sequence, watched
 from edgetrack.evaluation.scoring import Scorer
-from edgetrack.formats.saving.writing import write_atomically
-from edgetrack.formats.seqinfo import read_sequence_info
+from edgetrack.formats.mot import read_sequence_info
+from edgetrack.formats.writing import write_atomically
 from edgetrack.settings import load_settings
 from tracker import PRESETS, Tracker
 from tracker.forecast import ForecastScore

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from benchmarks.data import VIDEO, WEIGHTS
-from detectors.yolo import YoloDetector
+from detectors.model import ModelDetector
 from engines import open_engine
 
 FRAMES_A_LANE, ROUNDS = 15, 9
@@ -16,7 +16,7 @@ FRAMES_A_LANE, ROUNDS = 15, 9
 def main() -> None:
     engine = open_engine(WEIGHTS, "openvino")
     image = cv2.VideoCapture(str(VIDEO)).read()[1]
-    box = YoloDetector(engine).letterbox(*image.shape[:2])
+    box = ModelDetector(engine).letterbox(*image.shape[:2])
 
     def run_lane(conf: float, pixels: bool) -> int:
         """Only a lane for pixels has the rewritten graph. Gives the cells that score."""

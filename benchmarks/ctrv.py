@@ -12,8 +12,9 @@ import numpy as np
 
 from benchmarks.data import SHARED, WEIGHTS
 from benchmarks.jpda import print_markdown
-from edgetrack.evaluation.simulation import clutter, ctrv_study, tables
+from edgetrack.evaluation.simulation import ctrv_study, jpda_study
 from edgetrack.evaluation.simulation.clear import rmse
+from edgetrack.evaluation.simulation.reports import ctrv
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.result import Result
 from fusion.ctrv.checks import wrapped
@@ -142,7 +143,7 @@ def main() -> None:
     print("| Track, ms |\n" + "|---" * 6 + "|", *rows, "", sep="\n")
     print_errors(errors(results, drive))
     print()
-    for table in tables.ctrv(ctrv_study.run(clutter.PUBLISHED_SEED)):
+    for table in ctrv(ctrv_study.run(jpda_study.PUBLISHED_SEED)):
         print_markdown(*table)
 
 

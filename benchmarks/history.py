@@ -20,8 +20,8 @@ import edgetrack
 from benchmarks.data import ROOT, VIDEO, WEIGHTS
 from edgetrack.outputs.history import History, Query, as_csv, parse_zone
 from edgetrack.outputs.history.database import SPAN_MS
-from edgetrack.outputs.history.writing.output import HistoryOutput
-from edgetrack.outputs.history.writing.writer import Writer
+from edgetrack.outputs.history.output import HistoryOutput
+from edgetrack.outputs.history.writer import Writer
 
 sys.path.append(str(ROOT / "tests"))
 from support.counting import PETS_LINES

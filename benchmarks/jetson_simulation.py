@@ -14,13 +14,13 @@ import cv2
 import numpy as np
 
 from benchmarks.data import VIDEO, WEIGHTS
-from detectors.yolo import YoloDetector
+from detectors.model import ModelDetector
 from edgetrack.pipeline.detector import DEFAULT_CONF
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source
 from engines import Engine, Lane, ModelInfo, open_engine
-from engines.base import Shape
+from engines.base import TensorShape
 from engines.tensorrt.engine import TensorRtEngine
 
 INFERENCE_S = 0.005
@@ -76,22 +76,22 @@ class SleepingEngine(Engine):
         time.sleep(max(0.0, done - time.perf_counter()))
         return output
 
-    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         return SleepingLane(self, shape)
 
 
 class SleepingLane(Lane):
-    def __init__(self, engine: SleepingEngine, shape: Shape) -> None:
+    def __init__(self, engine: SleepingEngine, shape: TensorShape) -> None:
         self._engine, self.input = engine, np.zeros(shape, np.float32)
 
     def run(self) -> np.ndarray:
         return self._engine.compute()
 
 
-def record(images: list[np.ndarray], shape: Shape) -> SleepingEngine:
+def record(images: list[np.ndarray], shape: TensorShape) -> SleepingEngine:
     with closing(open_engine(WEIGHTS, precision="fp32")) as real:
         info = ModelInfo(shape, real.info.names)
-        box = YoloDetector(SleepingEngine(info, [])).letterbox(*images[0].shape[:2])
+        box = ModelDetector(SleepingEngine(info, [])).letterbox(*images[0].shape[:2])
         batch, outputs = np.zeros(shape, np.float32), []
         for image in images:
             box.fill(image, batch[0])
@@ -100,7 +100,7 @@ def record(images: list[np.ndarray], shape: Shape) -> SleepingEngine:
 
 
 def loop(engine: SleepingEngine, images: list[np.ndarray]) -> dict[str, float]:
-    detector = YoloDetector(engine, conf=DEFAULT_CONF)
+    detector = ModelDetector(engine, conf=DEFAULT_CONF)
     started = time.process_time()
     with Run(Settings(), sources=[Memory(images)], detectors=[detector]) as run:
         tracks = sum(len(result.tracks) for result in run.results())

@@ -10,7 +10,7 @@ from time import perf_counter
 
 import numpy as np
 
-from edgetrack.evaluation.simulation import clutter, jpda_study, tables
+from edgetrack.evaluation.simulation import jpda_study, reports
 from fusion.jpda import JpdaTracker
 
 
@@ -21,7 +21,7 @@ def print_markdown(title: str, header: list[str], rows: list[list[str]]) -> None
     print()
 
 
-def stone_soup_seconds(scene: clutter.Sequence) -> float:
+def stone_soup_seconds(scene: jpda_study.Sequence) -> float:
     """Its JPDA and updates alone, for the LiDAR, with each track started and ended by the truth."""
     from stonesoup.dataassociator.probability import JPDA
     from stonesoup.hypothesiser.probability import PDAHypothesiser
@@ -47,7 +47,7 @@ def stone_soup_seconds(scene: clutter.Sequence) -> float:
             or Track([GaussianState(truth[target, [0, 2, 1, 3]], np.eye(4), now)])
             for target in np.flatnonzero(np.isfinite(truth[:, 0]))
         }
-        now += timedelta(seconds=clutter.STEP_S)
+        now += timedelta(seconds=jpda_study.STEP_S)
         detections = {Detection(row, now, measurement_model=sensor) for row in measured}
         for track, hypotheses in associator.associate(
             set(tracks.values()), detections, now
@@ -74,10 +74,10 @@ def dense_clutter(count: int) -> list[str]:
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    for table in tables.jpda(jpda_study.run(clutter.PUBLISHED_SEED, 20)):
+    for table in reports.jpda(jpda_study.run(jpda_study.PUBLISHED_SEED, 20)):
         print_markdown(*table)
 
-    scene = clutter.sequences()[0]
+    scene = jpda_study.sequences()[0]
     ours = jpda_study.compare(["LiDAR, JPDA"], [scene] * 5)["LiDAR, JPDA"]["seconds"]
     theirs = stone_soup_seconds(scene)
     rows = [

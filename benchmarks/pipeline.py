@@ -155,13 +155,13 @@ def bare_inference(frames: int) -> None:
     """Every lane of the engine runs on a real frame, with no other work."""
     import cv2
 
-    from detectors.yolo import YoloDetector
+    from detectors.model import ModelDetector
     from edgetrack.pipeline.detector import DEFAULT_CONF
     from engines import open_engine
 
     engine = open_engine(WEIGHTS)
     image = cv2.VideoCapture(str(VIDEO)).read()[1]
-    box = YoloDetector(engine).letterbox(*image.shape[:2])
+    box = ModelDetector(engine).letterbox(*image.shape[:2])
 
     def run_lane() -> None:
         with engine.lane((1, 3, *box.canvas), pixels=True) as lane:

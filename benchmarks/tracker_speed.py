@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.data import SHARED
 from benchmarks.peers import COMPILED, PEERS, make_peer
-from edgetrack.evaluation.folders import mot_sequences
-from edgetrack.evaluation.mot.sequence import read_sequence
+from edgetrack.evaluation.benchmark import mot_sequences
+from edgetrack.evaluation.mot.benchmark import read_sequence
 from tracker import PRESETS, Tracker
 
 FASTEST_PEERS = ("trackers/bytetrack", *COMPILED)

@@ -15,7 +15,7 @@ import numpy as np
 
 from engines.errors import EngineError, MetadataError, UnreadableModelError
 
-Shape = tuple[int, ...]
+TensorShape = tuple[int, ...]
 
 # Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
 _MAX_IDLE_LANES = 16
@@ -27,14 +27,14 @@ class Tensor(NamedTuple):
     """One input or output of a model."""
 
     name: str
-    shape: Shape  # -1 where the file leaves a size open
+    shape: TensorShape  # -1 where the file leaves a size open
     dtype: str = "float32"  # as numpy names it
 
     def __str__(self) -> str:
         sizes = ", ".join("?" if size < 0 else str(size) for size in self.shape)
         return f"{self.name!r:.60} {self.dtype} ({sizes})"
 
-    def for_batch(self, batch: int) -> Shape:
+    def for_batch(self, batch: int) -> TensorShape:
         """The shape of an input that goes with the pictures, such as their sizes."""
         return tuple(batch if size < 0 else size for size in self.shape)
 
@@ -66,7 +66,7 @@ def _can_be_filled(tensor: Tensor) -> bool:
 class ModelInfo:
     """What a model's file says about it."""
 
-    input_shape: Shape  # batch, channels, height, width; -1 where any size will do
+    input_shape: TensorShape  # batch, channels, height, width; -1 where any size will do
     names: Mapping[int, str] = field(default_factory=dict)
     stride: int = 32
     imgsz: int = 640  # the long side that it was made for
@@ -82,7 +82,7 @@ class ModelInfo:
     @classmethod
     def from_metadata(
         cls,
-        input_shape: Shape,
+        input_shape: TensorShape,
         metadata: Mapping[str, Any],
         inputs: Iterable[Tensor] = (),
         outputs: Iterable[Tensor] = (),
@@ -114,7 +114,7 @@ class ModelInfo:
             outputs=tuple(outputs),
         )
 
-    def shape_for(self, canvas: tuple[int, int]) -> Shape:
+    def shape_for(self, canvas: tuple[int, int]) -> TensorShape:
         """The input that holds one picture of this height and width."""
         return max(1, self.input_shape[0]), 1 if self.input_shape[1] == 1 else 3, *canvas
 
@@ -198,18 +198,18 @@ class Engine(ABC):
     lanes = 1  # how many inferences are worth having in flight
 
     def __init__(self) -> None:
-        self._idle: list[tuple[tuple[Shape, bool], Lane]] = []
+        self._idle: list[tuple[tuple[TensorShape, bool], Lane]] = []
         self._pool_lock = threading.Lock()
         self._building = threading.Lock()
 
     @abstractmethod
-    def _new_lane(self, shape: Shape, pixels: bool) -> Lane: ...
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane: ...
 
     def quantise(self) -> None:  # noqa: B027 - most engines gain nothing by it
         """Compute in 8-bit integers from now on, if that is faster here and suits the model."""
 
     @contextmanager
-    def lane(self, shape: Shape, *, pixels: bool = False) -> Iterator[Lane]:
+    def lane(self, shape: TensorShape, *, pixels: bool = False) -> Iterator[Lane]:
         """Borrow a lane for inputs of `shape` (batch, channels, height, width).
 
         With `pixels`, an engine that can scale and reorder an image itself may offer an input

@@ -20,13 +20,12 @@ from typing import Any
 import numpy as np
 
 from detectors.base import Detector
-from edgetrack.board import description
+from edgetrack.board import Tegrastats, description
 from edgetrack.errors import InputError
 from edgetrack.pipeline.detector import open_detectors
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import Settings, load_settings
 from edgetrack.sources import open_sources
-from edgetrack.tegrastats import Tegrastats
 from tracker import Tracker
 
 TRACK_COUNTS = (1, 10, 50, 100, 500)

@@ -12,7 +12,7 @@ import pytest
 import edgetrack
 from edgetrack.batch.store import Store
 from edgetrack.formats.detections import read_detections
-from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.rotation import FileRotator
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.outputs.history import History
 from edgetrack.settings import load_settings
@@ -47,9 +47,9 @@ def test_files_that_were_set_aside_still_count_as_ours(tmp_path):
     shutil.copytree(V1.with_name("rolled-over-1"), tmp_path, dirs_exist_ok=True)
     names = sorted(path.name for path in tmp_path.iterdir())
     assert [read_jsonl(tmp_path / name)[0]["version"] for name in names] == [1, 1]
-    keeper = Keeper(max_gb=1e-9)
-    keeper.set_aside(tmp_path / "events.jsonl")
-    keeper.period()
+    rotator = FileRotator(max_gb=1e-9)
+    rotator.rotate(tmp_path / "events.jsonl")
+    rotator.period()
     assert not list(tmp_path.iterdir())
 
 

@@ -4,8 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tracker.errors import TrackerError
-from tracker.presets import PRESETS
-from tracker.settings import TrackerSettings
+from tracker.settings import PRESETS, TrackerSettings
 
 if TYPE_CHECKING:
     from tracker.planar.tracker import Tracker

@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.accuracy import degrade, sequences
 from benchmarks.data import SHARED
 from benchmarks.refit_2d.hota import DISTRACTOR, IGNORED_REGION, TARGET, UNSCORED, Boxes, counts
-from edgetrack.evaluation.folders import kitti_sequences
-from edgetrack.evaluation.mot.sequence import MotSequence
+from edgetrack.evaluation.benchmark import kitti_sequences
+from edgetrack.evaluation.mot.benchmark import MotSequence
 from edgetrack.evaluation.scoring import labels
 from edgetrack.formats.table import read_table
 from tracker import Tracker

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-Shape = tuple[int, int]  # height, width
+ImageSize = tuple[int, int]  # height, width
 
 _GREY = 114
 _GAP_PX = 4
@@ -32,7 +32,7 @@ class Region(NamedTuple):
 
 
 class Layout(NamedTuple):
-    shape: Shape
+    shape: ImageSize
     regions: np.ndarray  # x1, y1, x2, y2 in the frame
     places: np.ndarray  # the same on the canvas
 
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
             canvas[top:bottom, left:right] = cv2.resize(image[y1:y2, x1:x2], size)
         return canvas
 
-    def filled(self, frame: Shape) -> "Layout":
+    def filled(self, frame: ImageSize) -> "Layout":
         """Each region grown into the canvas's spare room. The network does better with context."""
         places, regions = self.places.tolist(), self.regions.tolist()
         for axis, across in ((0, 1), (1, 0)):
@@ -67,7 +67,7 @@ class Layout(NamedTuple):
                     place[axis + 2] = place[axis] + round(side * scale)
         return Layout(self.shape, np.array(regions), np.array(places))
 
-    def read(self, rows: np.ndarray, frame: Shape) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, rows: np.ndarray, frame: ImageSize) -> tuple[np.ndarray, np.ndarray]:
         """The whole boxes in the frame's pixels, and those that a region's edge cuts off."""
         centres = (rows[:, None, :2] + rows[:, None, 2:4]) / 2
         inside = ((centres >= self.places[:, :2]) & (centres < self.places[:, 2:])).all(axis=2)
@@ -128,7 +128,7 @@ def _union(a: Region, b: Region) -> Region | None:
     return both if both.cost <= a.cost + b.cost else None
 
 
-def pack(regions: Sequence[Region], shapes: Sequence[Shape]) -> Layout | None:
+def pack(regions: Sequence[Region], shapes: Sequence[ImageSize]) -> Layout | None:
     """On the first of `shapes` that holds them all."""
     regions = sorted(regions, key=lambda region: (region.y1 - region.y2) * region.scale)
     cost = sum(region.cost for region in regions)
@@ -139,7 +139,7 @@ def pack(regions: Sequence[Region], shapes: Sequence[Shape]) -> Layout | None:
     return None
 
 
-def _places(regions: Sequence[Region], zoom: float, shape: Shape) -> list | None:
+def _places(regions: Sequence[Region], zoom: float, shape: ImageSize) -> list | None:
     """Guillotine packing: each takes the smallest free rectangle that holds it, and splits that."""
     free, places = [(0, 0, shape[1] + _GAP_PX, shape[0] + _GAP_PX)], []
     for x1, y1, x2, y2, scale in regions:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from detectors.focus.picture import Picture
+_LEAST_SIDE_PX = 320
+_MOST_SHRINK = 6  # or a small object in a large frame would vanish
 
 # Lengths are in the pixels of the picture's small grey copy.
 _MOVING_PX, _SHAKING_PX, _CALM_S = 0.25, 2.0, 0.5
@@ -20,6 +21,25 @@ _STILL_SHARE = 0.02  # of a box's pixels
 _MARGIN = 0.15  # of a box's longer side: the change that its object explains, shadow and all
 _JOIN, _NEIGHBOURS = np.ones((5, 3), np.uint8), np.ones((5, 5), np.uint8)
 _NO_BOXES = np.empty((0, 4))
+
+
+class Picture(NamedTuple):
+    """A frame in grey, with the small copy on which change is measured."""
+
+    full: np.ndarray
+    small: np.ndarray
+    scale: np.ndarray  # x, y, x, y: from a box in the image to one in the copy
+
+    @classmethod
+    def of(cls, image: np.ndarray) -> "Picture":
+        height, width = image.shape[:2]
+        shrink = min(max(max(height, width) / _LEAST_SIDE_PX, 1), _MOST_SHRINK)
+        size = max(1, round(width / shrink)), max(1, round(height / shrink))
+        full = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+        # Averaging is quick only by a whole factor, so it starts from twice the final size.
+        sample = cv2.resize(full, (2 * size[0], 2 * size[1]), interpolation=cv2.INTER_LINEAR)
+        small = cv2.resize(sample, size, interpolation=cv2.INTER_AREA)
+        return cls(full, small, np.array([size[0] / width, size[1] / height] * 2))
 
 
 class Change(NamedTuple):

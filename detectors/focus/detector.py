@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from detectors.base import Timer, untimed
-from detectors.focus.canvas import Shape, overlaps
-from detectors.focus.picture import Picture
+from detectors.focus.canvas import ImageSize, overlaps
+from detectors.focus.change import Picture
 from detectors.focus.planner import Plan, Planner
 from detectors.focus.targets import WEAK_SCORE, Known, is_tiny
 
@@ -41,11 +41,11 @@ class Focus:
         self.engine = detector.engine
         self.backend, self.names, self.lanes = detector.backend, detector.names, lanes
         self._planner: Planner
-        self._size: Shape | None = None
+        self._size: ImageSize | None = None
         self._clear_score = min(CLEAR_SCORE, 1.0 if conf is None else conf)
         self._best_score = 0.0  # in the latest whole frame
 
-    def canvases(self, height: int, width: int) -> list[Shape]:
+    def canvases(self, height: int, width: int) -> list[ImageSize]:
         """Smallest first, ending with the whole frame's. TensorRT must never build in mid-run."""
         detector = self._detector
         whole = detector.input_shape(height, width)
@@ -102,7 +102,7 @@ class Focus:
         flags = np.arange(len(found) + len(carried)) >= len(found)
         return Look(np.vstack([found, carried]), flags, regions, self._planner.work(plan))
 
-    def _believed(self, rows: np.ndarray, plan: Plan, frame: Shape) -> np.ndarray:
+    def _believed(self, rows: np.ndarray, plan: Plan, frame: ImageSize) -> np.ndarray:
         """Which of the network's boxes the tracker gets."""
         if plan.vouching is None:
             return np.ones(len(rows), bool)

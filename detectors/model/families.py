@@ -4,27 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from detectors.model import coco, detr, yolo, yolox
+from detectors.model import detr, yolo, yolox
 from detectors.model.family import Family, Filters, Outputs, refusal
 from detectors.model.letterbox import GREY, Letterbox, Pixels, input_size
 from engines import Engine, EngineError, ModelInfo
+
+_CLASSES = (
+    "person, bicycle, car, motorcycle, airplane, bus, train, truck, boat, traffic light, "
+    "fire hydrant, stop sign, parking meter, bench, bird, cat, dog, horse, sheep, cow, elephant, "
+    "bear, zebra, giraffe, backpack, umbrella, handbag, tie, suitcase, frisbee, skis, snowboard, "
+    "sports ball, kite, baseball bat, baseball glove, skateboard, surfboard, tennis racket, "
+    "bottle, wine glass, cup, fork, knife, spoon, bowl, banana, apple, sandwich, orange, "
+    "broccoli, carrot, hot dog, pizza, donut, cake, chair, couch, potted plant, bed, "
+    "dining table, toilet, tv, laptop, mouse, remote, keyboard, cell phone, microwave, oven, "
+    "toaster, sink, refrigerator, book, clock, vase, scissors, teddy bear, hair drier, toothbrush"
+)
+_UNUSED_IDS = (12, 26, 29, 30, 45, 66, 68, 69, 71, 83)
+
+NAMES = dict(enumerate(_CLASSES.split(", ")))
+# As the data set's annotations number them: from 1 to 90, with gaps.
+NAMES_BY_ID = dict(
+    zip((n for n in range(1, 91) if n not in _UNUSED_IDS), NAMES.values(), strict=True)
+)
 
 YOLO = Family("yolo", Pixels(), yolo.decode)
 YOLOX = Family(
     "yolox",
     Pixels("corner", bgr=True, spread=(1, 1, 1)),
     yolox.decode,
-    published_names=(5 + 80, coco.NAMES),
+    published_names=(5 + 80, NAMES),
 )
-RT_DETR = Family(
-    "rt-detr", Pixels("stretch"), detr.decode, detr.feed, (80, coco.NAMES), needs_fp32=True
-)
+RT_DETR = Family("rt-detr", Pixels("stretch"), detr.decode, detr.feed, (80, NAMES), needs_fp32=True)
 D_FINE = replace(RT_DETR, name="d-fine")
 RF_DETR = Family(
     "rf-detr",
     Pixels("stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375)),  # ImageNet's
     detr.decode,
-    published_names=(91, coco.NAMES_BY_ID),
+    published_names=(91, NAMES_BY_ID),
     needs_fp32=True,
 )
 FAMILIES = {family.name: family for family in (YOLO, YOLOX, RT_DETR, D_FINE, RF_DETR)}

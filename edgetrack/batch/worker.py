@@ -13,7 +13,7 @@ from edgetrack import __version__
 from edgetrack.batch.recipe import Recipe
 from edgetrack.batch.store import stamp
 from edgetrack.errors import InputError
-from edgetrack.formats.saving.writing import sync
+from edgetrack.formats.writing import sync
 from engines.cache import fingerprint
 
 _REPORT_EVERY_S = 0.5

@@ -8,30 +8,28 @@ from io import TextIOWrapper
 from typing import NoReturn
 
 from edgetrack import __version__
-from edgetrack.cli.advice import runnable
 from edgetrack.cli.compiling import compile_notice
-from edgetrack.cli.standard_error import forgive_standard_error
-from edgetrack.errors import InputError, suggestion
-from edgetrack.redaction import redact
+from edgetrack.cli.messages import forgive_standard_error, runnable
+from edgetrack.errors import InputError, redact, suggestion
 
 # Name: module, and what it does.
 COMMANDS = {
     "history": ("history", "counts over time, as a table, a CSV or a report"),
-    "replay": ("evaluation.replay", "track the recorded detections of a MOT or KITTI folder"),
-    "align": ("evaluation.align", "find where cameras look on the ground, from people walking"),
-    "eval": ("evaluation.evaluate", "score results: HOTA, MOTA, IDF1"),
-    "compare": ("evaluation.compare", "set presets side by side"),
-    "tune": ("evaluation.tune", "search for the best settings on your data"),
+    "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
+    "align": ("align", "find where cameras look on the ground, from people walking"),
+    "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),
+    "compare": ("compare", "set presets side by side"),
+    "tune": ("tune", "search for the best settings on your data"),
     "export": ("export", "build a TensorRT engine, or write ONNX"),
     "doctor": ("doctor", "say what this machine can run, and what is missing"),
     "calibrate": ("calibrate", "check and refine a camera-LiDAR calibration"),
     "report": ("report", "set latency profiles side by side"),
     "batch": ("batch", "track a folder of videos, here or on a Ray cluster"),
-    "simulate": ("evaluation.simulate", "run the simulated JPDA and CTRV studies"),
+    "simulate": ("simulate", "run the simulated JPDA and CTRV studies"),
     "ros": ("ros", "run the ROS 2 node"),
 }
 # These run no kernel in their own process, and so need not wait for numba to load.
-_WITHOUT_KERNELS = {"batch", "doctor", "evaluation.evaluate", "export", "history", "report"}
+_WITHOUT_KERNELS = {"batch", "doctor", "evaluate", "export", "history", "report"}
 
 
 class _StandardError(logging.Handler):
@@ -58,7 +56,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         where = f"{error.filename}: " if error.filename else ""
         _fail(f"{where}{error.strerror or error}", 1)
     except ImportError as error:
-        from edgetrack.cli.checks.packages import desktop_library_fix
+        from edgetrack.cli.checks import desktop_library_fix
 
         if not (fix := desktop_library_fix(error)):
             raise

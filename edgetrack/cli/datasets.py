@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from edgetrack.cli.options import option
-from edgetrack.formats.saving.writing import check_writable
+from edgetrack.formats.writing import check_writable
 
 Dataset = Annotated[
     Path, typer.Argument(metavar="DATASET", help="A MOTChallenge or KITTI tracking folder.")

@@ -16,11 +16,11 @@ from detectors.model.families import YOLO, find_family, named_family, stated_fam
 from detectors.model.family import Family
 from detectors.model.letterbox import Letterbox, Pixels, input_size
 from edgetrack.errors import InputError
-from edgetrack.formats.saving.writing import check_writable, sync
+from edgetrack.formats.writing import check_writable, sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
 from engines import EngineError, find_weights, open_engine
-from engines.base import Shape
+from engines.base import TensorShape
 from engines.tensorrt import find_target
 from engines.tensorrt.building import Calibration, any_size_within
 from engines.tensorrt.graph import Graph, read_graph
@@ -112,7 +112,7 @@ def _study_source(
     settings: Settings,
     options: EngineOptions,
     calibration: Path | None,
-) -> Shape:
+) -> TensorShape:
     """The input's shape; also writes `calibration`. A camera is free again for the long build."""
     if not options.source:
         if calibration:
@@ -129,7 +129,7 @@ def _study_source(
 
 def _input_shape(
     graph: Graph, imgsz: int | tuple[int, int] | None, frame: tuple[int, int] | None
-) -> Shape:
+) -> TensorShape:
     """The graph's own shape if it has one; else `imgsz`, cut down to fit `frame`."""
     canvas, stride = input_size(graph.info, imgsz)
     if stride and frame and not isinstance(imgsz, tuple):
@@ -138,7 +138,7 @@ def _input_shape(
 
 
 def _write_calibration(
-    source: Source, wanted: int, shape: Shape, pixels: Pixels, path: Path
+    source: Source, wanted: int, shape: TensorShape, pixels: Pixels, path: Path
 ) -> None:
     """Frames spread over the source, letterboxed just as they will be when tracking."""
     log.info("Reading up to %d frames of %s to calibrate on ...", wanted, source.name)

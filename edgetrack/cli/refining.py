@@ -5,9 +5,9 @@ from contextlib import closing
 from pathlib import Path
 
 from edgetrack.errors import InputError
-from edgetrack.formats.saving.writing import check_writable, write_atomically
 from edgetrack.formats.sensors.calibration import calibration_text
-from edgetrack.pipeline.depth.alignment import verdict
+from edgetrack.formats.writing import check_writable, write_atomically
+from edgetrack.pipeline.depth import verdict
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_sources
 from edgetrack.sources.lidar.scans import ScanLoader

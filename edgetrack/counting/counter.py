@@ -6,9 +6,15 @@ from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
-from edgetrack.counting.extents import Extent
-from edgetrack.counting.lines import LineCounter
-from edgetrack.counting.shapes import CUT_OFF_PX, Shapes, classes_of, placed_in, scaled, shapes_of
+from edgetrack.counting.lines import Extent, LineCounter
+from edgetrack.counting.shapes import (
+    CUT_OFF_PX,
+    ShapeCounters,
+    classes_of,
+    placed_in,
+    scaled,
+    shapes_of,
+)
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting
@@ -33,7 +39,7 @@ class Counter:
         self._journal = Journal(source, origin or Origin())
         for shape in shapes_of(settings, source):
             classes_of(shape, names)
-        self._shapes = Shapes(source, names)
+        self._shapes = ShapeCounters(source, names)
         self._laid_out: CountingSettings | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)

@@ -12,7 +12,7 @@ from edgetrack.counting.zones import ZoneCounter
 from edgetrack.errors import InputError
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Counts, Figures
-from edgetrack.settings.live import CountingSettings, Line, Placed, Shape
+from edgetrack.settings.live import CountingSettings, CountingShape, Line, Placed
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ CUT_OFF_PX = 2.0  # a box this close to the border is cut by it, and its anchor 
 _MOST_RETIRED = 400
 
 
-class Shapes:
+class ShapeCounters:
     """A shape keeps its totals when it is moved or renamed, or deleted and brought back."""
 
     def __init__(self, source: str, names: Mapping[int, str]) -> None:
@@ -64,7 +64,7 @@ class Shapes:
             if isinstance(counter, kind)
         }
 
-    def _classes(self, shape: Shape) -> list[int] | None:
+    def _classes(self, shape: CountingShape) -> list[int] | None:
         """A shape that was drawn under another model must not stop the run."""
         try:
             return classes_of(shape, self._names)
@@ -101,11 +101,11 @@ def placed_in(placed: Sequence[P], source: str) -> list[P]:
     return [each for each in placed if each.source in (None, source)]
 
 
-def shapes_of(settings: CountingSettings, source: str) -> list[Shape]:
+def shapes_of(settings: CountingSettings, source: str) -> list[CountingShape]:
     return [*placed_in(settings.lines, source), *placed_in(settings.zones, source)]
 
 
-def classes_of(shape: Shape, names: Mapping[int, str]) -> list[int] | None:
+def classes_of(shape: CountingShape, names: Mapping[int, str]) -> list[int] | None:
     try:
         return class_numbers(shape.classes, names)
     except InputError as error:
@@ -120,7 +120,7 @@ def _shown(points: Points, size: Size, to: Size) -> list[list[float]]:
     return np.round(scaled(points, size, to), 1).tolist()
 
 
-def _kind(shape: Shape) -> type[ShapeCounter]:
+def _kind(shape: CountingShape) -> type[ShapeCounter]:
     return LineCounter if isinstance(shape, Line) else ZoneCounter
 
 

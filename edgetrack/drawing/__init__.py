@@ -4,18 +4,24 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from edgetrack.drawing.layers.blur import clean_picture
-from edgetrack.drawing.layers.counting import draw_counts
-from edgetrack.drawing.layers.depth import draw_points, with_birds_eye
-from edgetrack.drawing.layers.regions import draw_regions
-from edgetrack.drawing.layers.shapes import draw_shapes
-from edgetrack.drawing.layers.status import bar_height, draw_status
-from edgetrack.drawing.layers.tracks import draw_boxes, draw_forecasts, draw_traces, label_tracks
-from edgetrack.drawing.maps.site_map import with_map
-from edgetrack.drawing.text.labels import Labels
+from edgetrack.drawing.layers import (
+    bar_height,
+    clean_picture,
+    draw_boxes,
+    draw_counts,
+    draw_forecasts,
+    draw_regions,
+    draw_shapes,
+    draw_status,
+    draw_traces,
+    label_tracks,
+)
+from edgetrack.drawing.lidar import draw_points, with_birds_eye
+from edgetrack.drawing.site_map import with_map
+from edgetrack.drawing.text import Labels
 from edgetrack.errors import InputError, suggestion
 from edgetrack.result import Result
-from edgetrack.settings.drawing import DrawSettings
+from edgetrack.settings.model import DrawSettings
 
 __all__ = ["clean_picture", "draw"]
 
@@ -56,7 +62,7 @@ def draw(
     if status:
         draw_status(picture, len(result.tracks), *status)
     if result.motion:
-        from edgetrack.drawing.maps.motion import with_motion
+        from edgetrack.drawing.lidar import with_motion
 
         return with_motion(picture, result, result.motion, shown["points"])
     picture = with_birds_eye(picture, result, shown["points"])

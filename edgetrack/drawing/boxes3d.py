@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import cv2
 import numpy as np
 
+from edgetrack.drawing.birds_eye import BirdsEye
 from edgetrack.drawing.colours import Colour, track_colour
-from edgetrack.drawing.maps.birds_eye import BirdsEye
 from edgetrack.drawing.text import put_label, unit
 from fusion.boxes3d.corners import EDGES, corners, image_boxes, project_lines
 from tracker.spatial.tracks import Tracks3D

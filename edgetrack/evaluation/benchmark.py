@@ -1,13 +1,93 @@
-"""What `replay`, `compare` and `tune` need of a data set, whichever its format."""
+"""What `replay`, `compare` and `tune` need of a data set, and finding its sequences and labels."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
 from edgetrack.classes import known
-from edgetrack.evaluation.folders import is_kitti
+from edgetrack.errors import InputError, suggestion
+from edgetrack.formats.frames import MAX_FRAMES
+from edgetrack.formats.text import read_text
 from edgetrack.settings.model import Settings, TrackerChoice
+
+_MAX_UNSTATED_GAP = 100_000  # frames
+_KITTI_PARTS = ("label_02", "det_3d", "det_2d", "image_02", "velodyne")
+_MOT_PARTS = ("seqinfo.ini", "det/det.txt", "gt/gt.txt")
+
+
+def is_kitti(dataset: Path) -> bool:
+    return any((dataset / part).is_dir() for part in _KITTI_PARTS)
+
+
+def mot_sequences(dataset: Path) -> dict[str, Path]:
+    """Each sequence's folder by name. The data set may itself be one sequence."""
+    if not dataset.is_dir():
+        cause = "is not a folder" if dataset.exists() else "does not exist"
+        raise InputError(f"{dataset} {cause}. Give a MOTChallenge or KITTI tracking folder.")
+    for folders in ([dataset], sorted(dataset.iterdir())):
+        if found := [f for f in folders if any((f / part).is_file() for part in _MOT_PARTS)]:
+            return {dataset.resolve().name if f == dataset else f.name: f for f in found}
+    raise InputError(
+        f"{dataset} holds no sequence. Expected SEQUENCE/seqinfo.ini with det/det.txt or gt/gt.txt "
+        "(MOTChallenge), or label_02/ or det_3d/ (KITTI)."
+    )
+
+
+def implied_length(frames: Iterable[int], source: Path, fix: str) -> int:
+    """The last of `frames`, counted from 1. A stray number would have us track hours of nothing."""
+    last = 0
+    for frame in sorted(frames):
+        if frame - last > _MAX_UNSTATED_GAP:
+            raise InputError(
+                f"{source} has nothing for {frame - last - 1} frames on end, over the limit of "
+                f"{_MAX_UNSTATED_GAP}. If the frames' numbers are right, {fix}."
+            )
+        last = frame
+    return last
+
+
+def kitti_sequences(dataset: Path) -> dict[str, int | None]:
+    """Each sequence's frame count from the sequence map; without one, the labelled sequences."""
+    maps = sorted(dataset.glob("evaluate_tracking.seqmap*"), key=lambda p: p.suffix != ".training")
+    if not maps:
+        return dict.fromkeys(path.stem for path in sorted(dataset.glob("label_02/[!.]*.txt")))
+    lengths: dict[str, int | None] = {}
+    for line, text in enumerate(read_text(maps[0], 2**20).split("\n"), start=1):
+        fields = re.findall(r'[^\s,;"]+', text.partition("#")[0])
+        if not fields or text.startswith(("sep=", "```")):
+            continue
+        if len(fields) != 4 or not re.fullmatch("[0-9]{1,7}", fields[3]):
+            raise InputError(
+                f"{maps[0]}, line {line}: expected a sequence, 'empty', the first frame and the "
+                "frame count, as in '0001 empty 000000 000447'."
+            )
+        if not re.fullmatch(r"\w[\w.-]*", fields[0]) or int(fields[3]) > MAX_FRAMES:
+            raise InputError(
+                f"{maps[0]}, line {line}: expected a plain name and up to {MAX_FRAMES} frames."
+            )
+        lengths[fields[0]] = int(fields[3])
+    return lengths
+
+
+def select(dataset: Path, available: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
+    """The sequences that the user named, or all. `1` finds KITTI's `0001`."""
+    if not wanted:
+        return list(available)
+    chosen = []
+    for name in (name.strip() for names in wanted for name in names.split(",")):
+        found = name if name in available else name.zfill(4)
+        if found not in available:
+            raise InputError(f"{dataset} has no sequence '{name}'. {suggestion(name, available)}")
+        chosen.append(found)
+    return list(dict.fromkeys(chosen))
+
+
+def holds_inputs(dataset: Path, folder: Path) -> bool:
+    """Whether results in `folder` would replace KITTI's files, which are named just like them."""
+    parts = (*_KITTI_PARTS, "calib", "poses", "oxts")
+    return any(folder.resolve().is_relative_to((dataset / part).resolve()) for part in parts)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from edgetrack.formats.saving.writing import write_atomically
+from edgetrack.formats.writing import write_atomically
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MARKERS = "os^DvP"

@@ -1,14 +1,17 @@
-"""MOTChallenge text: frame, id, left, top, width, height, score, and up to three more columns."""
+"""MOTChallenge's files: rows of boxes, seqinfo.ini, and the list of classes that CVAT adds."""
 
+import re
+import unicodedata
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from edgetrack.formats.frames import check_frames
+from edgetrack.errors import InputError
+from edgetrack.formats.frames import MAX_FRAMES, check_frames
 from edgetrack.formats.table import Table
-
-__all__ = ["CLASS_NUMBERS", "NAMES", "MotRows", "format_rows", "parse_rows"]
+from edgetrack.formats.text import UNREADABLE, read_text
 
 CLASS_NUMBERS = range(1, 14)  # in ground truth; 1 is a pedestrian
 _ORDER = ("frame", "id", "left", "top", "width", "height", "score")
@@ -36,6 +39,12 @@ _BOX_LAYOUTS = (
     ("centre_x", "centre_y", "width", "height"),
     ("x", "y", "width", "height"),
 )
+
+_LIMITS = {"framerate": 10_000, "seqlength": MAX_FRAMES, "imwidth": 10**6, "imheight": 10**6}
+_ENTRY = re.compile(r"""[\s"']*(\w+)[\s"'=:,;]*([^#;]*)""")
+
+_HEADER = re.compile(r"(class|label|category)?[ _]?(names?)?|classes|labels|categories", re.I)
+_NO_NAME = ("#", "//", "```", "sep=")
 
 
 class ReportedTracks(Protocol):
@@ -147,3 +156,65 @@ def _corners(table: Table, columns: dict[str, int], finite: bool) -> np.ndarray:
         if "width" in layout:
             boxes[:, 2:] += boxes[:, :2]
     return boxes
+
+
+@dataclass(frozen=True)
+class SequenceInfo:
+    """What seqinfo.ini says; None where it is silent or absent."""
+
+    frame_rate: float | None = None
+    length: int | None = None
+    size: tuple[int, int] | None = None  # width, height
+
+
+def read_sequence_info(folder: Path) -> SequenceInfo:
+    path = folder / "seqinfo.ini"
+    if not path.exists():
+        return SequenceInfo()
+    values: dict[str, float] = {}
+    for line, text in enumerate(read_text(path, 2**20).split("\n"), start=1):
+        entry = _ENTRY.match(text)
+        if entry and (key := entry[1].lower()) in _LIMITS:
+            where = f"{path}, line {line}: {entry[1]}"
+            number = _number(key, entry[2].strip().strip("\"'"), where)
+            if values.setdefault(key, number) != number:
+                raise InputError(f"{where} is set twice. Remove one of the lines.")
+    sized = "imwidth" in values and "imheight" in values
+    return SequenceInfo(
+        values.get("framerate"),
+        int(values["seqlength"]) if "seqlength" in values else None,
+        (int(values["imwidth"]), int(values["imheight"])) if sized else None,
+    )
+
+
+def _number(key: str, text: str, where: str) -> float:
+    # 1,050 frames is not 1.05 frames: only the rate may have a fraction.
+    pattern = r"\d+([.,]\d+)?" if key == "framerate" else r"\d+(\.00?)?"
+    if (
+        re.fullmatch(pattern, text)
+        and 0 < (number := float(text.replace(",", "."))) <= _LIMITS[key]
+    ):
+        return number
+    raise InputError(
+        f"{where} must be a plain number above 0 and up to {_LIMITS[key]}, not {text[:40]!r}."
+    )
+
+
+def read_class_list(path: Path) -> list[str]:
+    """A name's place gives its number, so a line that may be more or less than one is refused."""
+    names: dict[str, str] = {}
+    for number, line in enumerate(read_text(path, 2**20).split("\n"), 1):
+        name = unicodedata.normalize("NFKC", line).strip(" \t,;").strip("\"'“”‘’").strip()  # noqa: RUF001
+        if not name or name.startswith(_NO_NAME) or (not names and _HEADER.fullmatch(name)):
+            continue
+        where = f"{path}, line {number}"
+        if UNREADABLE in name:
+            raise InputError(f"{where}: the name is in an unknown code page. Save it as UTF-8.")
+        if re.search(r"[\t,;|#]|:(\s|$)|^(\d+[.)]|[-*•]) ", name):
+            raise InputError(f"{where}: write one name on each line, with no number or title.")
+        if name.casefold() in names:
+            raise InputError(f"{where}: {name!r} is listed twice. Give each class its own name.")
+        names[name.casefold()] = name
+    if not names:
+        raise InputError(f"{path} names no class. Write one name on each line, or remove the file.")
+    return list(names.values())

@@ -5,8 +5,8 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from edgetrack.formats.saving.keeping import Keeper
-from edgetrack.formats.saving.writing import csv_cell, write_atomically
+from edgetrack.formats.rotation import FileRotator
+from edgetrack.formats.writing import csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
 
@@ -63,19 +63,19 @@ FORMATS = {".json": _json, ".csv": _csv}
 
 
 class SummaryFile(Output):
-    """What the path held stays until the first frame. Then a `keeper` sets it aside."""
+    """What the path held stays until the first frame. Then a `rotator` sets it aside."""
 
-    def __init__(self, path: Path, source: str, keeper: Keeper | None = None) -> None:
+    def __init__(self, path: Path, source: str, rotator: FileRotator | None = None) -> None:
         self._path, self._source = path.absolute(), source
         self._counts: Counts | None = None
         self._saved, self._stale = monotonic(), False
-        self._holds_earlier, self._keeper = path.is_file(), keeper
+        self._holds_earlier, self._rotator = path.is_file(), rotator
         if not self._holds_earlier:
             self._begin()
 
     def _begin(self) -> None:
-        if self._keeper:
-            self._keeper.set_aside(self._path, copy=True)
+        if self._rotator:
+            self._rotator.rotate(self._path, copy=True)
         self._holds_earlier = False
         self._save()
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from edgetrack.events import Event, Journal
-from edgetrack.formats.saving.keeping import Keeper
-from edgetrack.formats.saving.writing import LineFile
+from edgetrack.formats.rotation import FileRotator
+from edgetrack.formats.writing import LineFile
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
 
@@ -17,10 +17,10 @@ class EventOutput(Output):
     """To a file of JSON lines, if there is one, and to `listeners`, which must never wait."""
 
     def __init__(
-        self, path: Path | None, listeners: Sequence[Listener], keeper: Keeper | None = None
+        self, path: Path | None, listeners: Sequence[Listener], rotator: FileRotator | None = None
     ) -> None:
         self._listeners = listeners
-        self._file = LineFile(path, keeper=keeper) if path else None
+        self._file = LineFile(path, rotator=rotator) if path else None
         self._journal: Journal | None = None
 
     def count(self, counts: Counts) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from edgetrack.formats.mot import format_rows
-from edgetrack.formats.saving.keeping import Keeper
-from edgetrack.formats.saving.writing import LineFile, csv_cell
+from edgetrack.formats.rotation import FileRotator
+from edgetrack.formats.writing import LineFile, csv_cell
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 
@@ -104,14 +104,14 @@ FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
 
 class TracksFile(Output):
     def __init__(
-        self, path: Path, further: Sequence[str] = (), keeper: Keeper | None = None
+        self, path: Path, further: Sequence[str] = (), rotator: FileRotator | None = None
     ) -> None:
         """`further` are a CSV's columns after the usual ones."""
         header, self._format = FORMATS[path.suffix.lower()]
         if header:
             header = ",".join([header.rstrip(), *further]) + "\n"
             self._format = partial(_csv_rows, further=further)
-        self._file = LineFile(path, header, keeper)
+        self._file = LineFile(path, header, rotator)
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         self._file.write(self._format(result))

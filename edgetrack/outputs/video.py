@@ -13,13 +13,7 @@ import av
 import cv2
 import numpy as np
 
-from edgetrack.formats.saving.keeping import (
-    Keeper,
-    is_stream,
-    real,
-    size_if_same,
-    warn_of_reopening,
-)
+from edgetrack.formats.rotation import FileRotator, is_stream, real, size_if_same, warn_of_reopening
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources.pixels import fitted
@@ -58,14 +52,18 @@ def _container_options(endless: bool) -> dict[str, str]:
 
 
 class VideoWriter(Output):
-    """What the path held stays until the first picture. Then a `keeper` sets it aside."""
+    """What the path held stays until the first picture. Then a `rotator` sets it aside."""
 
     wants_picture = True
 
     def __init__(
-        self, path: Path, frame_rate: float, endless: bool = False, keeper: Keeper | None = None
+        self,
+        path: Path,
+        frame_rate: float,
+        endless: bool = False,
+        rotator: FileRotator | None = None,
     ) -> None:
-        self._path, self._keeper = path.absolute(), keeper
+        self._path, self._rotator = path.absolute(), rotator
         self._frame_rate, self._endless = frame_rate, endless
         self._is_stream, self._period = is_stream(path), 0
         self._video: _Video | None = None
@@ -82,14 +80,14 @@ class VideoWriter(Output):
             if self._video.is_disturbed():
                 warn_of_reopening(self._path)
                 self._end(self._video)
-                Keeper().set_aside(self._path)  # whatever lies there now
-            elif self._keeper and self._keeper.period() != self._period:
+                FileRotator().rotate(self._path)  # whatever lies there now
+            elif self._rotator and self._rotator.period() != self._period:
                 self._end(self._video)
         if self._video is None:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            if self._keeper:
-                self._keeper.set_aside(self._path)
-                self._period = self._keeper.period()
+            if self._rotator:
+                self._rotator.rotate(self._path)
+                self._period = self._rotator.period()
             self._video = _Video(self._path, self._frame_rate, self._endless, self._sound(time_s))
         self._video.add(picture, time_s)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from detectors.focus import Focus, Known, Picture
-from edgetrack.pipeline.channels import Channel, channel_type
+from edgetrack.pipeline.trackers import Channel, channel_type
 from edgetrack.settings.model import StepSettings, TrackerChoice
 from edgetrack.sources import Frame, Source
 

@@ -7,28 +7,24 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from detectors.base import Detector
+from edgetrack.board import Tegrastats
 from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
-from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.rotation import FileRotator
 from edgetrack.outputs.base import Output, Timing
-from edgetrack.outputs.checks import check_outputs
 from edgetrack.outputs.latency import Recorder
-from edgetrack.outputs.opening import keeper_for, open_outputs
-from edgetrack.pipeline.channels import channel_type
+from edgetrack.outputs.opening import check_outputs, open_outputs, rotator_for
 from edgetrack.pipeline.detector import open_detectors
 from edgetrack.pipeline.jobs import Job, Outage
 from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.trackers import channel_type
 from edgetrack.result import Counts
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_sources
 from edgetrack.sources.origins import set_origins
-from edgetrack.tegrastats import Tegrastats
-
-if TYPE_CHECKING:
-    from edgetrack.pipeline.site.stage import Site
 
 S = TypeVar("S", bound="Stages")
 
@@ -48,7 +44,7 @@ class Stages:
     ) -> None:
         self.settings = settings
         self.controls = Controls(self._stop_reading, settings.draw.model_dump())
-        self.site: Site | None = None
+        self.site: Any = None
         self._written: dict[int, Counts] = {}  # the latest, by source, in the order of writing
         kind, counting = channel_type(settings), settings.counting if settings.reports else None
         with ExitStack() as resources:
@@ -56,18 +52,18 @@ class Stages:
             resources.callback(self._close_sources)
             set_origins(sources, settings.start_time)
             check_outputs(settings, sources, settings.input_files)
-            keeper = keeper_for(settings, sources)
-            open_files = open_outputs(settings, sources, resources, keeper, self.controls)
+            rotator = rotator_for(settings, sources)
+            open_files = open_outputs(settings, sources, resources, rotator, self.controls)
             detectors = detectors or open_detectors(settings, sources, resources)
             self.steps = [
                 resources.enter_context(closing(Step(source, detector, settings, kind, counting)))
                 for source, detector in zip(sources, detectors, strict=True)
             ]
             if settings.identities:
-                from edgetrack.pipeline.site import stage
+                from edgetrack.pipeline.site import Site
 
-                self.site = resources.enter_context(closing(stage.Site(self.steps, settings)))
-            self.recorder = self._open_recorder(detectors[0], resources, keeper)
+                self.site = resources.enter_context(closing(Site(self.steps, settings)))
+            self.recorder = self._open_recorder(detectors[0], resources, rotator)
             self.outputs = [self.recorder, *open_files(kind.reports_motion)]
             resources.callback(self._end_visits)
             self._resources = resources.pop_all()
@@ -143,11 +139,11 @@ class Stages:
         return job.result.source if len(self.sources) > 1 else ""
 
     def _open_recorder(
-        self, detector: Detector, resources: ExitStack, keeper: Keeper | None
+        self, detector: Detector, resources: ExitStack, rotator: FileRotator | None
     ) -> Recorder:
         """At the end, the channels and the board add their own sections to its report."""
         folder = self.settings.profile
-        recorder = resources.enter_context(closing(Recorder(detector.backend, folder, keeper)))
+        recorder = resources.enter_context(closing(Recorder(detector.backend, folder, rotator)))
         recorder.lanes, recorder.live = detector.lanes, all(each.live for each in self.sources)
         resources.callback(self._add_summaries, recorder.extra)
         if folder and (board := Tegrastats.start()):

@@ -11,9 +11,9 @@ from detectors.shapes import Shapes, split_shapes
 from edgetrack.counting.counter import Counter
 from edgetrack.events import Event
 from edgetrack.pipeline.blur import Blur
-from edgetrack.pipeline.channels import Channel, channel_type
 from edgetrack.pipeline.focus import FocusStage, with_colours
 from edgetrack.pipeline.shapes import TrackShapes
+from edgetrack.pipeline.trackers import Channel, channel_type
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
 from edgetrack.settings.model import StepSettings

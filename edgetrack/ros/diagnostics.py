@@ -8,7 +8,7 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 
-from edgetrack.outputs.latency.stages import in_order
+from edgetrack.outputs.latency.statistics import in_order
 
 _PUBLISH_EVERY_S = 1.0
 _WARN_EVERY_S = 5.0

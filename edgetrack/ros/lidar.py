@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from rclpy.time import Time
 
-from edgetrack.ros.messages import BadMessageError
-from edgetrack.ros.messages.cameras import read_camera, read_transform
-from edgetrack.ros.messages.stamps import nanoseconds
+from edgetrack.ros.messages import BadMessageError, nanoseconds
+from edgetrack.ros.messages.sensors import read_camera, read_transform
 from edgetrack.ros.parameters import Parameters
 from fusion.calibration import Calibration
 from fusion.errors import FusionError

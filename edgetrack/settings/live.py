@@ -6,8 +6,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from edgetrack.settings.section import AnyCase, OneOrMore, Section, UserPath, comma_separated
-from edgetrack.settings.times import Length
+from edgetrack.settings.section import (
+    AnyCase,
+    Length,
+    OneOrMore,
+    Section,
+    UserPath,
+    comma_separated,
+)
 
 DEFAULT_ADDRESS = "127.0.0.1:8080"
 
@@ -60,7 +66,7 @@ class Placed(Section):
     size: tuple[Pixels, Pixels] | None = None
 
 
-class Shape(Placed):
+class CountingShape(Placed):
     name: str = Field(min_length=1, max_length=100)
     points: list[Point] = Field(max_length=200)
     classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
@@ -72,7 +78,7 @@ class Shape(Placed):
         return unicodedata.normalize("NFC", whole).replace("\xa0", " ")
 
 
-class Line(Shape):
+class Line(CountingShape):
     @model_validator(mode="after")
     def _two_points(self) -> "Line":
         if len(self.points) != 2 or self.points[0] == self.points[1]:
@@ -82,7 +88,7 @@ class Line(Shape):
         return self
 
 
-class Zone(Shape):
+class Zone(CountingShape):
     @model_validator(mode="after")
     def _encloses_something(self) -> "Zone":
         corners = list(dict.fromkeys(self.points))

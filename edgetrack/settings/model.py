@@ -7,8 +7,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from edgetrack.settings.depth import DepthSettings
-from edgetrack.settings.drawing import DrawSettings
 from edgetrack.settings.live import (
     Address,
     CountingSettings,
@@ -19,20 +17,62 @@ from edgetrack.settings.live import (
 )
 from edgetrack.settings.section import (
     AnyCase,
+    Offset,
     OneOrMore,
     Section,
     Text,
+    TimeOfDay,
     UserPath,
     comma_separated,
     listed,
 )
-from edgetrack.settings.site import SiteSettings
-from edgetrack.settings.times import Offset, TimeOfDay
+from tracker.site.settings import SiteSettings as Defaults
 
 VERSION = 1
 Side = Annotated[int, Field(ge=32, le=8192)]
 ModelFamily = Literal["yolo", "yolox", "rt-detr", "d-fine", "rf-detr"]
 _SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+class DepthSettings(Section):
+    """The settings of depth from a LiDAR."""
+
+    method: Annotated[Literal["cluster", "median", "off"], AnyCase] = "cluster"
+    # How long a depth outlives its last measurement.
+    carry_s: float = Field(default=0.5, ge=0, le=10)
+    check: bool = True  # warn if scans and images do not line up
+    birds_eye_m: float = Field(default=50, ge=0, le=1000)  # how far the panel reaches; 0 hides it
+
+    columns: int = Field(default=4, ge=3, le=32)  # floats a point in a .bin scan
+    first_scan: int | None = Field(default=None, ge=0)  # the number of the first frame's scan
+    time_offset_s: float = 0.0  # added to the scans' times
+    max_gap_s: float | None = Field(default=None, gt=0)  # between a frame and its scan
+
+
+class DrawSettings(Section):
+    """The layers of the picture. `Result.plot` takes the same names."""
+
+    status: bool = True  # the bar with the frame rate
+    boxes: bool = True
+    shapes: bool = True  # masks and keypoints
+    labels: bool = True
+    traces: bool = True
+    forecasts: bool = True
+    points: bool = True  # of the LiDAR
+    map: bool = True  # of the site, with --identities
+    counts: bool = True  # lines and zones, with their counts
+    regions: bool = False  # where focus had the network look
+
+
+class SiteSettings(Section):
+    """Settings for one identity over all sources."""
+
+    # How long, and for how many that are away, appearance is remembered.
+    forget_after_s: float = Field(default=Defaults.forget_after_s, ge=2, le=1e7)
+    gallery_size: int = Field(default=Defaults.gallery_size, ge=1, le=100_000)
+    max_speed_m_s: float = Field(default=Defaults.max_speed_m_s, ge=0.01, le=1000)
+    embeddings_per_s: float = Field(default=Defaults.embeddings_per_s, ge=0.001, le=1000)
+    visit_gap_s: float = Field(default=10.0, ge=0.1, le=1e7)  # an absence that ends a visit
 
 
 class TrackerChoice(Section):

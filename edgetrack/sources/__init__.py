@@ -82,7 +82,7 @@ def _open(text: str | list[Path], settings: SourceSettings) -> Source:
         images.path = text[0].parent
         return images
     if text == "-":
-        from edgetrack.sources.video.piped import PipedVideo
+        from edgetrack.sources.video.file import PipedVideo
 
         return PipedVideo(settings.fps)
     if text == "demo":

@@ -8,12 +8,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from edgetrack.errors import InputError
+from edgetrack.errors import InputError, redact
 from edgetrack.formats.text import UNREADABLE, read_text
-from edgetrack.redaction import redact
-from edgetrack.sources.images import is_image
+from edgetrack.sources.images import VIDEO_SUFFIXES, frames_among, is_image, natural_order
 from edgetrack.sources.live.address import StreamAddress, is_device, is_pipeline, is_url, split_name
-from edgetrack.sources.naming import VIDEO_SUFFIXES, frames_among, natural_order
 
 log = logging.getLogger(__name__)
 

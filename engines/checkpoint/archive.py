@@ -12,8 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from engines.checkpoint.allowed import TRUST_VARIABLE, ForbiddenError
-from engines.checkpoint.records import DamagedError, Record, Storage, Tensor, UnknownModelError
+from engines.checkpoint.records import (
+    TRUST_VARIABLE,
+    DamagedError,
+    ForbiddenError,
+    Record,
+    Storage,
+    Tensor,
+    UnknownModelError,
+)
 from engines.checkpoint.unpickling import Unpickler
 from engines.errors import EngineError, UnreadableModelError
 

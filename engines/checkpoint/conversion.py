@@ -7,8 +7,7 @@ from onnx import TensorProto, helper
 
 from engines.checkpoint.archive import Checkpoint, refusing
 from engines.checkpoint.graph import Features, Graph, Layer
-from engines.checkpoint.head import detect
-from engines.checkpoint.layers import RULES
+from engines.checkpoint.layers import RULES, detect
 from engines.checkpoint.metadata import OPSET, describe
 from engines.checkpoint.records import UnknownModelError
 

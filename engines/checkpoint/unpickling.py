@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from engines.checkpoint import allowed
+from engines.checkpoint import records
 from engines.checkpoint.records import DamagedError, Name, Record, Storage, Tensor
 
 _MAX_INSTRUCTIONS = 2_000_000  # ten times what the largest models take
@@ -76,8 +76,8 @@ class Unpickler:
         elif code in ("REDUCE", "NEWOBJ"):
             maker, arguments = self._take(2)
             if not (isinstance(maker, Name) and isinstance(arguments, tuple)):
-                raise allowed.ForbiddenError("calls an object of its own making")
-            (allowed.check_call if code == "REDUCE" else allowed.check_new)(maker, arguments)
+                raise records.ForbiddenError("calls an object of its own making")
+            (records.check_call if code == "REDUCE" else records.check_new)(maker, arguments)
             stack.append(self._made(maker, arguments))
         elif code == "MARK":
             self._outer.append(stack)
@@ -102,9 +102,9 @@ class Unpickler:
         elif code == "BINPERSID":
             stack.append(self._stored(stack.pop()))
         elif code in ("GLOBAL", "STACK_GLOBAL", "INST"):
-            name = allowed.named(*(argument.split(" ", 1) if argument else self._take(2)))
+            name = records.named(*(argument.split(" ", 1) if argument else self._take(2)))
             if code == "INST":
-                raise allowed.ForbiddenError(f"calls {name}")
+                raise records.ForbiddenError(f"calls {name}")
             stack.append(name)
         elif code == "FROZENSET":
             _held(self._since_mark())
@@ -132,7 +132,7 @@ class Unpickler:
         """The container that is being filled. Nothing reads a record's items, so they are lost."""
         target = self._stack[-1]
         if isinstance(target, Name):
-            raise allowed.ForbiddenError(f"alters {target}")
+            raise records.ForbiddenError(f"alters {target}")
         if isinstance(target, Record) and target.maker.name != "getattr":
             return kind()
         if not isinstance(target, kind):
@@ -170,7 +170,7 @@ class Unpickler:
 def _held(items: list[Any]) -> list[Any]:
     for item in items:
         if isinstance(item, Name):
-            allowed.check_held(item)
+            records.check_held(item)
         elif isinstance(item, _ClassWithSource):
             raise ValueError("class")
     return items

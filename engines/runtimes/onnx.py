@@ -8,12 +8,12 @@ import numpy as np
 import onnxruntime
 
 from engines import machine
-from engines.base import Engine, Lane, ModelInfo, Shape, Tensor, last_line, picture_first
+from engines.base import Engine, Lane, ModelInfo, Tensor, TensorShape, last_line, picture_first
 from engines.errors import EngineError, UnreadableModelError
 
 
 class _Call(Lane):
-    def __init__(self, runtime: Any, shape: Shape, info: ModelInfo) -> None:
+    def __init__(self, runtime: Any, shape: TensorShape, info: ModelInfo) -> None:
         self._runtime, self._file = runtime, info.file
         picture, *others = info.inputs
         self.input = np.zeros(shape, picture.dtype)
@@ -61,7 +61,7 @@ class OnnxEngine(Engine):
         metadata = self._runtime.get_modelmeta().custom_metadata_map
         self.info = ModelInfo.from_metadata(inputs[0].shape, metadata, inputs, outputs)
 
-    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         return _Call(self._runtime, shape, self.info)
 
 

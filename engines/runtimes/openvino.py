@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from engines import machine
-from engines.base import Engine, Lane, ModelInfo, Shape, Tensor, last_line, picture_first
+from engines.base import Engine, Lane, ModelInfo, Tensor, TensorShape, last_line, picture_first
 from engines.errors import EngineError, UnreadableModelError
 from engines.progress import Heartbeat
 
 if TYPE_CHECKING:
     from engines.runtimes.box_head import Branch
-    from engines.runtimes.openvino_int8 import Ranges
+    from engines.runtimes.openvino_graph import Ranges
 
 
 def _import_openvino() -> ModuleType:
@@ -125,8 +125,7 @@ class OpenVinoEngine(Engine):
         gains = self.on_cpu and self.precision == "fp32" and machine.is_x86()
         if not gains or len(self.info.inputs) > 1 or self.info.input_shape[1] != 3:
             return
-        from engines.runtimes.openvino_graph import cut_box_head
-        from engines.runtimes.openvino_int8 import PATTERN_SHAPE, calibrate
+        from engines.runtimes.openvino_graph import PATTERN_SHAPE, calibrate, cut_box_head
 
         model = self._model.clone()
         try:
@@ -175,9 +174,8 @@ class OpenVinoEngine(Engine):
         entries = self._model.get_rt_info(["framework"]).astype(dict)
         return {key: value.astype(str) for key, value in entries.items()}
 
-    def _compile(self, shape: Shape, pixels: bool) -> "tuple[Any, list[Branch]]":
-        from engines.runtimes.openvino_graph import cut_box_head, taking_pixels
-        from engines.runtimes.openvino_int8 import quantised
+    def _compile(self, shape: TensorShape, pixels: bool) -> "tuple[Any, list[Branch]]":
+        from engines.runtimes.openvino_graph import cut_box_head, quantised, taking_pixels
 
         model = self._model.clone()
         branches: list[Branch] = []
@@ -200,7 +198,7 @@ class OpenVinoEngine(Engine):
                 "Try --backend onnx."
             ) from error
 
-    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         compiled, branches = self._compiled(shape, pixels and len(self.info.inputs) == 1)
         machine.release_memory()  # compiling leaves tens of megabytes
         if branches:

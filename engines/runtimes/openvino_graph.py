@@ -1,6 +1,7 @@
-"""Rewrites of a graph that make it faster on a CPU and leave its answers as they were."""
+"""Rewrites of an OpenVINO graph that make it faster on a CPU: exact ones, and INT8."""
 
 import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,16 @@ from engines.base import ModelInfo
 from engines.runtimes.box_head import BINS, Branch, Layer
 
 _BOX_BRANCH_END = re.compile(r"(/model\.\d+)/cv2\.(\d)/cv2\.\2\.2/Conv")
+
+Ranges = Mapping[str, tuple[float, float]]  # by the name of the node that makes the activation
+
+PATTERN_SHAPE = 1, 3, 192, 256  # for a model that takes any
+# Deep layers answer more to real objects than to the pattern: up to about this, before a SiLU.
+_LEAST_HIGH = 11.0
+_KEPT_PERCENTILE = 99.9
+_MOST_ERROR = 0.35  # of the outputs' spread on a second pattern. YOLOv8n and YOLO11n have 0.2.
+# These only move values, so what they join must share one range.
+_MOVING = {"Concat", "Split", "VariadicSplit", "MaxPool", "Interpolate", "StridedSlice", "Slice"}
 
 
 class _OtherGraphError(Exception):
@@ -102,3 +113,127 @@ def _inputs(node: Any, kind: str) -> list[Any]:
 def _require(holds: bool) -> None:
     if not holds:
         raise _OtherGraphError
+
+
+# A YOLO graph's convolutions in 8-bit integers, for x86 processors that have no 16-bit floats.
+#
+# Each activation's range is measured on a made-up picture. A source's first frames would do no
+# better, may be black or empty, and would make one camera's tracks depend on another's picture.
+
+
+def pattern(seed: int, shape: Sequence[int]) -> np.ndarray:
+    """Overlapping discs of all sizes, which have a photograph's contrasts: the dead leaves model.
+
+    It comes as a network takes it: a batch of one, in planes, from 0 to 1.
+    """
+    random = np.random.RandomState(seed)  # whose numbers are the same in every numpy
+    picture = np.full((*shape[2:], 3), 0.45, np.float32)
+    radii = random.uniform(70**-2, 4**-2, shape[2] * shape[3] // 70) ** -0.5
+    for radius in np.sort(radii)[::-1].astype(int).tolist():
+        y, x = random.randint(shape[2]), random.randint(shape[3])
+        top, left = max(y - radius, 0), max(x - radius, 0)
+        part = picture[top : y + radius, left : x + radius]
+        ys, xs = np.ogrid[: len(part), : part.shape[1]]
+        inside = (ys + top - y) ** 2 + (xs + left - x) ** 2 < radius**2
+        part[inside] = (random.uniform() + random.normal(0, 0.12, 3)).clip(0, 1)
+    return np.ascontiguousarray(picture.transpose(2, 0, 1)[None])
+
+
+def calibrate(core: Any, model: Any, config: Mapping[str, Any]) -> Ranges | None:
+    """The ranges for a graph from `cut_box_head`, or None if they change its answers too much.
+
+    This leaves `model` quantised.
+    """
+    sample, trial = (pattern(seed, list(model.input(0).shape)) for seed in (0, 1))
+    ranges, wanted = _measure(core, model, config, sample, trial)
+    if not ranges:
+        return None
+    got = core.compile_model(quantised(model, ranges), "CPU", dict(config))(trial).to_tuple()
+    errors = [
+        np.std(a - b) / (a.std(axis=(1, 2)).mean() + 1e-9) for a, b in zip(wanted, got, strict=True)
+    ]
+    return ranges if np.mean(errors) < _MOST_ERROR else None
+
+
+def _measure(
+    core: Any, model: Any, config: Mapping[str, Any], sample: np.ndarray, trial: np.ndarray
+) -> tuple[Ranges, Sequence[np.ndarray]]:
+    """In floating point: the ranges on `sample`, if finite, and the outputs for `trial`."""
+    groups, nodes = _groups(model), {node.friendly_name: node for node in model.get_ops()}
+    names = sorted(set().union(*groups))
+    outputs = [nodes[name].output(0) for name in names]
+    outputs += [result.input_value(0) for result in model.get_results()]
+    exact = core.compile_model(ov.Model(outputs, model.get_parameters()), "CPU", dict(config))
+    values = dict(zip(names, exact(sample).to_tuple(), strict=False))
+    ranges: dict[str, tuple[float, float]] = {}
+    for group in groups:
+        low = min(float(values[name].min()) for name in group)
+        high = max(float(np.percentile(values[name], _KEPT_PERCENTILE)) for name in group)
+        if not np.isfinite([low, high]).all():
+            return {}, ()
+        ranges |= dict.fromkeys(group, _on_grid(low, max(high, _LEAST_HIGH)))
+    return ranges, exact(trial).to_tuple()[len(names) :]
+
+
+def quantised(model: Any, ranges: Ranges) -> Any:
+    """Changes `model`, and returns it."""
+    convolutions = _convolutions(model)
+    for node in model.get_ops():
+        if node.friendly_name in ranges:
+            limits = [ops.constant(np.float32(limit)) for limit in ranges[node.friendly_name] * 2]
+            readers = node.output(0).get_target_inputs()
+            rounded = ops.fake_quantize(node.output(0), *limits, 256).output(0)
+            for reader in readers:
+                if reader.get_node().get_type_name() != "Transpose":  # on its way out of the graph
+                    reader.replace_source_output(rounded)
+    for node in convolutions:
+        weights = node.input_value(1).get_node().data
+        steps = np.maximum(np.abs(weights).max(axis=(1, 2, 3), keepdims=True) / 127, 1e-12)
+        integers = ops.convert(ops.constant(np.round(weights / steps).astype(np.int8)), np.float32)
+        scaled = ops.multiply(integers, ops.constant(steps.astype(np.float32)))
+        node.input(1).replace_source_output(scaled.output(0))
+    return model
+
+
+def _on_grid(low: float, high: float) -> tuple[float, float]:
+    """256 levels that hold 0 and, where they can, SiLU's minimum, near which many values lie."""
+    least_step = (high - low) / 255
+    below_zero = max(int(-low / least_step), 1)
+    step = max(-low / below_zero, least_step)
+    return -below_zero * step, (255 - below_zero) * step
+
+
+def _convolutions(model: Any) -> list[Any]:
+    """All but the first and those that give the scores, which stay in floating point."""
+    last = set()
+    for result in model.get_results()[1::2]:
+        node = result
+        while node.get_type_name() != "Convolution":
+            node = node.input_value(0).get_node()
+        last.add(node.friendly_name)
+    return [
+        node
+        for node in model.get_ordered_ops()
+        if node.get_type_name() == "Convolution"
+        and node.friendly_name not in last
+        and node.input_value(0).get_node().get_type_name() != "Parameter"
+        and node.input_value(1).get_node().get_type_name() == "Constant"
+    ]
+
+
+def _groups(model: Any) -> list[set[str]]:
+    """The nodes that feed the convolutions. Those that meet in one input are in one group."""
+    groups: list[set[str]] = []
+    for node in _convolutions(model):
+        group = set(_makers(node.input_value(0).get_node()))
+        joined = group.union(*(other for other in groups if other & group))
+        groups = [*(other for other in groups if not other & group), joined]
+    return groups
+
+
+def _makers(node: Any) -> Iterator[str]:
+    if node.get_type_name() not in _MOVING:
+        yield node.friendly_name
+        return
+    for value in node.input_values()[: None if node.get_type_name() == "Concat" else 1]:
+        yield from _makers(value.get_node())

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from engines.base import Engine, Lane, ModelInfo, Shape
+from engines.base import Engine, Lane, ModelInfo, TensorShape
 from engines.errors import EngineError, UnreadableModelError
 from engines.export import check_weights
 
 
 class _Forward(Lane):
-    def __init__(self, network: Any, shape: Shape, masks: bool) -> None:
+    def __init__(self, network: Any, shape: TensorShape, masks: bool) -> None:
         self._network, self._masks = network, masks
         self._weight = next(network.parameters())
         self._host = torch.zeros(shape, dtype=self._weight.dtype, pin_memory=self._weight.is_cuda)
@@ -74,7 +74,7 @@ class TorchEngine(Engine):
         channels = network.yaml.get("channels", 3)
         self.info = ModelInfo.from_metadata((-1, channels, -1, -1), metadata)
 
-    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         return _Forward(self._network, shape, self.info.task == "segment")
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from engines.base import Shape
+from engines.base import TensorShape
 from engines.errors import EngineError
 from engines.tensorrt.building import PROGRESS, REFUSED, Calibration, Job
 from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
@@ -120,7 +120,9 @@ def _save_timings(content: bytes, path: Path) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _calibrator(trt: Any, cuda: Cuda, frames: Calibration, shape: Shape, owner: ExitStack) -> Any:
+def _calibrator(
+    trt: Any, cuda: Cuda, frames: Calibration, shape: TensorShape, owner: ExitStack
+) -> Any:
     batches = np.memmap(frames.batches, np.uint8, "r").reshape(-1, *shape)
     stream = cuda.stream(owner)
     size = batches[0].size * 4

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engines.base import Shape, last_line
+from engines.base import TensorShape, last_line
 from engines.cache import cache_folder
 from engines.errors import EngineError
 from engines.progress import working
@@ -45,9 +45,9 @@ class Job:
     graph: Graph
     target: Path
     precision: str
-    least: Shape
-    usual: Shape
-    most: Shape
+    least: TensorShape
+    usual: TensorShape
+    most: TensorShape
     calibration: Calibration | None
     workspace_bytes: int
     timing_cache: Path
@@ -78,10 +78,10 @@ class Target:
         self,
         graph: Graph,
         output: Path,
-        shape: Shape,
+        shape: TensorShape,
         precision: str,
         *,
-        limits: tuple[Shape, Shape] | None = None,
+        limits: tuple[TensorShape, TensorShape] | None = None,
         calibration: Calibration | None = None,
         workspace_mb: int = WORKSPACE_MB,
     ) -> None:
@@ -108,7 +108,7 @@ class Target:
         write_plan(output, output.read_bytes(), metadata, record)
 
 
-def any_size_within(shape: Shape) -> tuple[Shape, Shape]:
+def any_size_within(shape: TensorShape) -> tuple[TensorShape, TensorShape]:
     """The limits of an engine that takes pictures of any aspect, up to the long side of `shape`."""
     side = max(shape[2:])
     return (*shape[:2], _SMALLEST_SIDE, _SMALLEST_SIDE), (*shape[:2], side, side)

@@ -4,7 +4,7 @@ import logging
 from contextlib import ExitStack
 from pathlib import Path
 
-from engines.base import Engine, Lane, Shape
+from engines.base import Engine, Lane, TensorShape
 from engines.cache import cached, fingerprint, unwritable
 from engines.errors import EngineError
 from engines.tensorrt.building import Target, any_size_within
@@ -15,7 +15,7 @@ from engines.tensorrt.plan import BadPlanError, read_plan
 
 log = logging.getLogger(__name__)
 
-Limits = tuple[Shape, Shape] | None
+Limits = tuple[TensorShape, TensorShape] | None
 _BATCH = 32  # the most that an engine for varying batches takes, unless more is asked for
 
 
@@ -33,10 +33,10 @@ class FittedEngine(Engine):
         self._target, self._graph = target, graph
         self.precision = precision if graph.precision == "fp32" else graph.precision
         self.info = graph.info
-        self._first: Shape | None = None
+        self._first: TensorShape | None = None
         self._engines: dict[Limits, TensorRtEngine] = {}
 
-    def _new_lane(self, shape: Shape, pixels: bool) -> Lane:
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         self._first = self._first or shape
         limits: Limits = None
         if shape[2:] != self._first[2:]:
@@ -47,7 +47,7 @@ class FittedEngine(Engine):
             self._engines[limits] = self._load(limits[1] if limits else shape, limits)
         return self._engines[limits]._new_lane(shape, pixels)
 
-    def _load(self, shape: Shape, limits: Limits) -> TensorRtEngine:
+    def _load(self, shape: TensorShape, limits: Limits) -> TensorRtEngine:
         trt, cuda = self._target.trt, self._target.cuda
         path = self._built(shape, limits)
         try:
@@ -57,7 +57,7 @@ class FittedEngine(Engine):
             path.unlink(missing_ok=True)
         return TensorRtEngine(trt, cuda, read_plan(self._built(shape, limits)))
 
-    def _built(self, shape: Shape, limits: Limits) -> Path:
+    def _built(self, shape: TensorShape, limits: Limits) -> Path:
         graph, target = self._graph, self._target
         key = fingerprint(graph.path, target.record, shape, limits)
         name = f"{graph.path.stem[:40]}-{shape[2]}x{shape[3]}-{self.precision}-{key}.engine"

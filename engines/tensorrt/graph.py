@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from engines.base import ModelInfo, Shape, Tensor, last_line, parsed, picture_first
+from engines.base import ModelInfo, Tensor, TensorShape, last_line, parsed, picture_first
 from engines.errors import EngineError, UnreadableModelError
 from engines.export import load_as_onnx
 
@@ -12,7 +12,7 @@ from engines.export import load_as_onnx
 @dataclass(frozen=True)
 class Graph:
     path: Path
-    input_shape: Shape
+    input_shape: TensorShape
     metadata: dict[str, Any]
     precision: str  # of the graph as it stands
     inputs: tuple[Tensor, ...] = ()  # the picture first

@@ -7,9 +7,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.boxes3d import ego
+from fusion.boxes3d import view
 from fusion.boxes3d.settings import Scale, SensorSettings
-from fusion.boxes3d.tracks import FusedTracks
 from fusion.boxes3d.view import CAMERA_SCORE, View
 from fusion.calibration import as_projection
 from fusion.errors import FusionError
@@ -18,15 +17,40 @@ from tracker.common.compiled import kernel
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import Record, pack
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
-from tracker.spatial.groups import ClassGroups, duplicates_in_image, duplicates_on_ground
-from tracker.spatial.inputs import BOX_COLUMNS, SCORE, Z, admit
-from tracker.spatial.motion import MAX_STEP_S
-from tracker.spatial.table import Table
-from tracker.spatial.tracks import Traces
+from tracker.spatial.inputs import (
+    BOX_COLUMNS,
+    SCORE,
+    ClassGroups,
+    Z,
+    admit,
+    duplicates_in_image,
+    duplicates_on_ground,
+)
+from tracker.spatial.motion import MAX_STEP_S, Table
+from tracker.spatial.tracks import Traces, Tracks3D
 
 S = TypeVar("S", bound=SensorSettings)
 MAX_LOGIT = 20.0
 MAX_BOXES = 2_000  # of one sensor on one frame: every box is compared with every track
+
+
+class FusedTracks(Tracks3D):
+    """Tracks3D in the camera's axes, with each track's place in the image.
+
+    The labels have a fourth column, the camera detection; the values four more, the image box.
+    """
+
+    __slots__ = ()
+
+    @property
+    def image_boxes(self) -> np.ndarray:
+        """x1, y1, x2, y2 in pixels; NaN for a track that is out of the camera's view."""
+        return self._values[:, 14:18]
+
+    @property
+    def camera_detections(self) -> np.ndarray:
+        """Each track's row in the caller's array of image boxes, or -1 if it has none."""
+        return self._labels[:, 3]
 
 
 class SensorTracker(Locked, ABC, Generic[S]):
@@ -88,7 +112,7 @@ class SensorTracker(Locked, ABC, Generic[S]):
         self._clock.reset()
         self._table = Table(self._track)
         self._traces = Traces(self._settings.trace_length)
-        self._ego = np.zeros(1, ego.Ego.dtype)
+        self._ego = np.zeros(1, view.Ego.dtype)
         self._groups = ClassGroups(self._settings.class_groups)
         self._dropped = 0
         self._reset()
@@ -147,7 +171,7 @@ class SensorTracker(Locked, ABC, Generic[S]):
         step_s = min(self._clock.advance(time), MAX_STEP_S)
         if self._clock.interrupted:
             self._table.keep(0)
-        ego.follow(self._ego, matrix, step_s)
+        view.follow(self._ego, matrix, step_s)
         self._pose = matrix[:3] if len(matrix) else None
         self._predict(step_s)
 

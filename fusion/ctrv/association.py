@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fusion.ctrv.checks import LARGEST, as_table, wrapped
 from fusion.ctrv.settings import CtrvSettings
 from tracker.common.assignment import solve
-from tracker.common.overlap import overlapping
+from tracker.common.boxes import overlapping
 from tracker.common.rows import MAX_DETECTIONS, as_floats
 from tracker.errors import TrackerError
 

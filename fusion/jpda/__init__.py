@@ -2,7 +2,6 @@
 
 from fusion.jpda.association import marginals
 from fusion.jpda.settings import JpdaSettings
-from fusion.jpda.tracker import JpdaTracker
-from fusion.jpda.tracks import Association, PointTracks
+from fusion.jpda.tracker import Association, JpdaTracker, PointTracks
 
 __all__ = ["Association", "JpdaSettings", "JpdaTracker", "PointTracks", "marginals"]

@@ -1,6 +1,7 @@
 """The JPDA tracker."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,38 @@ from numpy.typing import ArrayLike
 
 from fusion.ctrv.checks import Notices, as_table, in_order_of_id, issue_ids
 from fusion.jpda.association import euclidean, gate, sum_out
-from fusion.jpda.feeds import Feed
 from fusion.jpda.filter import Innovation, predict
 from fusion.jpda.management import TRACK, Counts, Existence, thinned
-from fusion.jpda.sensors import Camera, Lidar, Sensor
+from fusion.jpda.sensors import Camera, Feed, Lidar, Sensor
 from fusion.jpda.settings import JpdaSettings
-from fusion.jpda.tracks import Association, PointTracks
 from tracker.common.assignment import solve
 from tracker.common.clock import LONGEST_STEP_S, Clock
 from tracker.common.locking import Locked, reads, writes
 
 MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
+
+
+@dataclass(frozen=True)
+class PointTracks:
+    """The tracks reported on one frame, in order of ID: a snapshot, safe to keep."""
+
+    ids: np.ndarray
+    positions: np.ndarray  # x, y in metres
+    velocities: np.ndarray  # metres a second
+    covariances: np.ndarray  # of x, y, vx, vy
+    existence: np.ndarray  # 1 unless management is "existence"
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True)
+class Association:
+    """One sensor's gated pairs on one frame. Each array has an entry for each pair."""
+
+    ids: np.ndarray  # of the track; 0 while it is tentative
+    measurements: np.ndarray  # the row in the caller's array
+    probabilities: np.ndarray
 
 
 class JpdaTracker(Locked):

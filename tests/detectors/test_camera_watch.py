@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.camera_watch import CameraWatch
+from detectors.camera_motion import CameraWatch
 
 SIZES = [(320, 240), (1241, 375), (1080, 1920), (3840, 2160)]
 

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 import pytest
 
-from detectors.model import ModelDetector, coco, find_family
+from detectors.model import ModelDetector, families, find_family
 from engines import EngineError
 from support.families import (
     GRAPH_BACKENDS,
@@ -70,8 +70,8 @@ def test_yolox_with_its_trained_weights(yolox, yolox_reference, backend):
 
 def test_cocos_names_are_those_of_ultralytics_weights(weights):
     with opened(weights, "onnx") as engine:
-        assert engine.info.names == coco.NAMES
-    assert [coco.NAMES_BY_ID[n] for n in (1, 13, 37, 90)] == [
+        assert engine.info.names == families.NAMES
+    assert [families.NAMES_BY_ID[n] for n in (1, 13, 37, 90)] == [
         *("person", "stop sign", "sports ball", "toothbrush")
     ]
 

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from edgetrack.tegrastats import parse_line
+from edgetrack.board import parse_line
 from support.cli import run_cli
 
 NANO = (

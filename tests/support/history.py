@@ -5,7 +5,7 @@ from contextlib import closing
 
 from edgetrack.outputs.history import History, parse_time
 from edgetrack.outputs.history.database import SPAN_MS
-from edgetrack.outputs.history.writing.writer import Entry, Period, Writer
+from edgetrack.outputs.history.writer import Entry, Period, Writer
 
 NOON = parse_time("2026-03-02T12:00Z")
 

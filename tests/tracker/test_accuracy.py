@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from edgetrack.evaluation.mot.sequence import read_sequence
+from edgetrack.evaluation.mot.benchmark import read_sequence
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.mot import format_rows
 from support.needs import need

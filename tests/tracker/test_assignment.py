@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 from tracker import TrackerError
 from tracker.common.assignment import assign, assign_dense
-from tracker.common.overlap import MOST_PAIRS, overlapping
+from tracker.common.boxes import MOST_PAIRS, overlapping
 
 
 def gated(rng, rows, columns):

@@ -1,13 +1,18 @@
-"""Upright boxes in an image, and their intersection over union."""
+"""Upright boxes in an image: their intersection over union, and which of many boxes touch."""
 
+import math
 from typing import TypeAlias
 
 import numpy as np
 
-from tracker.common.compiled import helper, kernel
+from tracker.common.assignment import MOST_STEPS, filled
+from tracker.common.compiled import any_int, helper, kernel
 from tracker.common.records import Record
 
 Corners: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2
+
+MOST_PAIRS = 1_000_000  # It takes over a thousand boxes on top of one another to reach this.
+FEW = 40  # With up to twice as many on each side, building the grid does not repay.
 
 
 class Box(Record):
@@ -60,3 +65,121 @@ def pairwise_iou(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         for j in range(len(b)):
             overlaps[i, j] = iou(row_corners(a, i), row_corners(b, j))
     return overlaps
+
+
+@helper
+def _cells(low: float, high: float, per_unit: float, side: int) -> tuple[int, int]:
+    """The range of grid cells that an interval covers, at most once round the grid."""
+    first = math.floor(min(max(low * per_unit, -1e15), 1e15))
+    last = math.floor(min(max(high * per_unit, -1e15), 1e15))
+    return first, min(last + 1, first + side)
+
+
+@helper
+def _overlapping_few(a: np.ndarray, b: np.ndarray, later_only: np.bool_) -> np.ndarray:
+    pairs, count = np.empty((len(a) * len(b) + 1, 2), np.int64), np.uint64(0)
+    for i in range(len(a)):
+        left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
+        # Unsigned, to spare the test for a negative index. Every pair is written, and is kept by
+        # counting it: a branch here is unpredictable.
+        for j in range(np.uint64(i + 1 if later_only else 0), np.uint64(len(b))):
+            pairs[count, 0], pairs[count, 1] = i, j
+            across = (b[j, 0] <= right) & (b[j, 2] >= left)
+            count += np.uint64(across & (b[j, 1] <= bottom) & (b[j, 3] >= top))
+    return pairs[: np.int64(count)]
+
+
+@helper
+def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The pairs, and False if it gave up because they were too many."""
+    side, width, height = 1, 1e-9, 1e-9
+    while side * side < 2 * len(b):
+        side *= 2
+    for j in range(len(b)):
+        width += math.sqrt(max(b[j, 2] - b[j, 0], 0.0))  # Roots, so one huge box counts for little.
+        height += math.sqrt(max(b[j, 3] - b[j, 1], 0.0))
+    per_x, per_y = 0.5 * (len(b) / width) ** 2, 0.5 * (len(b) / height) ** 2
+
+    entries = 0
+    for j in range(len(b)):
+        x1, x2 = _cells(b[j, 0], b[j, 2], per_x, side)
+        y1, y2 = _cells(b[j, 1], b[j, 3], per_y, side)
+        entries += max(x2 - x1, 0) * max(y2 - y1, 0)
+    if entries > MOST_PAIRS + 16 * len(b):
+        return np.empty((0, 2), np.int64), False
+    head, seen_by = filled(side * side, any_int(-1)), filled(len(b), any_int(-1))
+    member, following = np.empty(entries, np.int64), np.empty(entries, np.int64)
+    for j in range(len(b)):
+        x1, x2 = _cells(b[j, 0], b[j, 2], per_x, side)
+        y1, y2 = _cells(b[j, 1], b[j, 3], per_y, side)
+        for y in range(y1, y2):
+            for x in range(x1, x2):
+                cell = (y & (side - 1)) * side + (x & (side - 1))
+                entries -= 1
+                member[entries], following[entries], head[cell] = j, head[cell], entries
+
+    capacity, steps = 8 * len(a) + len(b), 0
+    while True:
+        pairs, count = np.empty((capacity + 1, 2), np.int64), 0
+        for i in range(len(a)):
+            left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
+            x1, x2 = _cells(left, right, per_x, side)
+            y1, y2 = _cells(top, bottom, per_y, side)
+            for y in range(y1, y2):
+                for x in range(x1, x2):
+                    entry = head[(y & (side - 1)) * side + (x & (side - 1))]
+                    while entry >= 0:
+                        j, entry = member[entry], following[entry]
+                        # Written always and kept by counting: a branch here is unpredictable.
+                        place = min(count, capacity)
+                        pairs[place, 0], pairs[place, 1] = i, j
+                        across = (b[j, 0] <= right) & (b[j, 2] >= left)
+                        count += across & (b[j, 1] <= bottom) & (b[j, 3] >= top) & (seen_by[j] != i)
+                        seen_by[j], steps = i, steps + 1
+            if count > MOST_PAIRS or steps > MOST_STEPS:
+                return pairs[:0], False
+        if count <= capacity:
+            return pairs[:count], True
+        capacity, seen_by = count, filled(len(b), any_int(-1))
+
+
+@helper
+def _overlapping_nearest(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`b` is split into buckets, and each of `a` takes the nearest that it touches from each."""
+    buckets = min(max(MOST_PAIRS // len(a), 1), len(b))
+    pairs, count = np.empty((len(a) * buckets, 2), np.int64), 0
+    for i in range(len(a)):
+        left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
+        for bucket in range(buckets):
+            least = math.inf
+            for j in range(bucket, len(b), buckets):
+                if (b[j, 0] <= right) & (b[j, 2] >= left) & (b[j, 1] <= bottom) & (b[j, 3] >= top):
+                    apart = abs(b[j, 0] + b[j, 2] - left - right)
+                    apart += abs(b[j, 1] + b[j, 3] - top - bottom)
+                    apart += 1e-9 * abs(i - j)  # Equal rectangles must not all choose the same.
+                    if apart < least:
+                        least, pairs[count, 0], pairs[count, 1] = apart, i, j
+            count += least < math.inf
+    return pairs[:count]
+
+
+@kernel
+def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Rows (i, j), ordered by i, for which rectangles `a[i]` and `b[j]` touch.
+
+    Both are finite float64 rows of x1, y1, x2, y2. `b` goes into a grid that wraps round, so the
+    time is linear in the rectangles and pairs, however far apart they lie. Past MOST_PAIRS,
+    each of `a` keeps only some of its pairs, the nearest among them.
+    """
+    if len(a) * len(b) <= FEW * (len(a) + len(b)):
+        return _overlapping_few(a, b, np.bool_(False))
+    pairs, complete = _overlapping_by_grid(a, b)
+    return pairs if complete else _overlapping_nearest(a, b)
+
+
+@helper
+def overlapping_within(boxes: np.ndarray) -> np.ndarray:
+    """`overlapping(boxes, boxes)`, which may leave out the pairs in which j is not above i."""
+    if len(boxes) <= 3 * FEW:
+        return _overlapping_few(boxes, boxes, np.bool_(True))
+    return overlapping(boxes, boxes)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tracker.common.boxes import corners, iou, row_corners, store, store_row
+from tracker.common.boxes import corners, iou, overlapping_within, row_corners, store, store_row
 from tracker.common.compiled import any_int, helper, part
-from tracker.common.overlap import overlapping_within
 from tracker.common.records import Records
 from tracker.common.rows import as_floats, has_area, in_range, sort_best_first
 from tracker.errors import TrackerError

@@ -8,8 +8,7 @@ from tracker.common.boxes import Box, corners, store
 from tracker.common.clock import LONGEST_STEP_S
 from tracker.common.compiled import helper, part
 from tracker.common.records import Records
-from tracker.planar import kalman
-from tracker.planar.lifecycle import edges, standing
+from tracker.planar import kalman, presence
 from tracker.planar.matching import fast
 from tracker.planar.records import (
     ADAPTIVE,
@@ -52,7 +51,7 @@ def start(track: Track, detection: Detection, scene: Scene, settings: Settings) 
     track.seen_state = state
     store(track.box, corners(box))
     store(track.seen, corners(box))
-    standing.settle(track, box)
+    presence.settle(track, box)
     track.past_x, track.past_y = track.born_x, track.born_y = centre(box)
     track.leap_x = track.leap_y = track.chance = 0.0
     track.origin_id, track.skipped, track.fast = 0, 0, False
@@ -130,7 +129,7 @@ def predict(
         speed_kept = math.exp(-fit.hidden_damping * scene.decorrelation * step_s)
     for i in range(len(tracks)):
         track, state = tracks[i], tracks[i].state
-        resting = track.status == RETIRED and standing.stands(track)
+        resting = track.status == RETIRED and presence.stands(track)
         if settings.motion != NO_FILTER and not resting:
             if track.misses and settings.motion != CLASSIC:
                 state.area.rate = 0.0
@@ -230,9 +229,9 @@ def correct(
         if adaptive:
             detection.noise_scale = noise_scale_for(track, detection, scene)
         if settings.still_memory_s:
-            standing.note(track, detection.box)
+            presence.note(track, detection.box)
         if settings.end_at_edges and not scene.knows_size:
-            edges.learn_frame(track.seen, detection.box, scene)
+            presence.learn_frame(track.seen, detection.box, scene)
         leapt = adaptive and _leapt(track, detection)
         if track.id == 0 and (leapt or track.fast or track.chance):
             fast.note_chance(track, detection.box, scene)
@@ -269,7 +268,7 @@ def correct(
                 detection_share / detection.noise_scale,
             ),
         )
-        if adaptive and standing.stands(track) and track.away_s == 0.0:
+        if adaptive and presence.stands(track) and track.away_s == 0.0:
             share = fit.towards_place_share * (1.0 - 1.0 / detection.noise_scale)
             store(track.box, between(corners(track.box), corners(track.place), share))
         store(track.seen, corners(detection.box))

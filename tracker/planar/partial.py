@@ -5,9 +5,17 @@ import math
 import numpy as np
 
 from tracker.common.assignment import solve
-from tracker.common.boxes import Corners, corners, intersection, iou, row_corners, store, store_row
+from tracker.common.boxes import (
+    Corners,
+    corners,
+    intersection,
+    iou,
+    overlapping,
+    row_corners,
+    store,
+    store_row,
+)
 from tracker.common.compiled import any_int, helper, kernel
-from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.common.rows import has_area, in_range
 from tracker.planar import kalman

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from tracker.common.boxes import corners, intersection, row_corners, store_row
+from tracker.common.boxes import corners, intersection, overlapping, row_corners, store_row
 from tracker.common.compiled import helper, part
-from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.planar.records import (
     ADAPTIVE,

@@ -8,7 +8,7 @@ import numpy as np
 from tracker.common.compiled import any_int, kernel, unchecked
 from tracker.common.records import Records
 from tracker.planar import inputs, motion, reporting
-from tracker.planar.lifecycle.advance import advance
+from tracker.planar.lifecycle import advance
 from tracker.planar.matching import association, last_resort
 from tracker.planar.records import GREEDY, Detection, Pair, Scene, Settings, Track
 

@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from tracker.common.locking import Locked, reads, writes
 from tracker.errors import TrackerError, unknown
-from tracker.site import continuity, views
+from tracker.site import views
 from tracker.site.ground.fusion import Fused, GroundFusion
 from tracker.site.ground.records import TERMS
 from tracker.site.homography import checked_homography
 from tracker.site.identities import Trail, Whereabouts
-from tracker.site.roster import Roster
-from tracker.site.sampling import Sampler
+from tracker.site.roster import EVERY_S, Continuity, Roster
 from tracker.site.settings import SiteSettings
-from tracker.site.views import Identified, View
+from tracker.site.views import Identified, Sampler, View
 
 _TIDY_EVERY_S = 1.0
 _GAP_S = 0.6  # after this long unseen, a trail may have passed to another object
@@ -57,7 +56,7 @@ class SiteTracker(Locked):
         self.settings = SiteSettings(**overrides)
         self._ground, self._roster = GroundFusion(self.settings.class_groups), Roster(self.settings)
         self._cameras: dict[Hashable, _Camera] = {}
-        self._continuity = continuity.Continuity(self._roster)
+        self._continuity = Continuity(self._roster)
         self._embeds = self._fuses = False
         self._now_s = self._tidied_s = self._reviewed_s = -math.inf
 
@@ -105,7 +104,7 @@ class SiteTracker(Locked):
                 self._recognise(camera, view.embed, fused.values[own], fresh)
         for gone, kept in fused.twins:
             self._join(gone, kept)
-        if now_s - self._reviewed_s >= 0.95 * continuity.EVERY_S and cameras:
+        if now_s - self._reviewed_s >= 0.95 * EVERY_S and cameras:
             self._review()
         numbers = [self._numbers(camera.trails) for camera in cameras]
         if now_s - self._tidied_s >= _TIDY_EVERY_S:
@@ -196,7 +195,7 @@ class SiteTracker(Locked):
         running = [
             (camera.index, step_s, zip(camera.tracks, camera.trails, strict=True))
             for camera, (time_s, step_s) in zip(self._cameras.values(), timing, strict=True)
-            if self._now_s - time_s < 2 * step_s + continuity.EVERY_S
+            if self._now_s - time_s < 2 * step_s + EVERY_S
         ]
         self._continuity.review(running, self._now_s)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.snapshot import Snapshot
+from tracker.tracks import Snapshot
 
 
 class Tracks3D(Snapshot):

@@ -38,8 +38,7 @@ def command(
     """Track every video of a folder. A second run does only what is new or changed."""
     from edgetrack.batch.driver import Batch
     from edgetrack.batch.recipe import check_named_sources, make_recipe
-    from edgetrack.batch.store import Store
-    from edgetrack.batch.videos import find_videos
+    from edgetrack.batch.store import Store, find_videos
 
     _check_resources(workers, ray, cpus, gpus)
     settings = settings_from(flags)
@@ -75,7 +74,7 @@ def _open_pool(
     workers: int | None, ray: str | None, cpus: float | None, gpus: float | None
 ) -> "Pool":
     if ray is None:
-        from edgetrack.batch.local import LocalPool
+        from edgetrack.batch.driver import LocalPool
 
         return LocalPool(workers)
 

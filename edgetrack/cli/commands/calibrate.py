@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Measure how well scans and images line up; with --out, refine the LiDAR's rotation."""
     from edgetrack.cli.refining import refine
-    from edgetrack.pipeline.depth.alignment import verdict
+    from edgetrack.pipeline.depth import verdict
 
     if not 1 <= frames <= 500:
         raise InputError("--frames must be from 1 to 500.")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from edgetrack.cli.advice import runnable
+from edgetrack.cli.messages import runnable
 
 _COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
 

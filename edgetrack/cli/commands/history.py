@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Say what a history holds: totals, counts by interval, or events. Works during a run."""
     from edgetrack.counting.speed import FROM_M_S
-    from edgetrack.formats.saving.keeping import is_stream
+    from edgetrack.formats.rotation import is_stream
     from edgetrack.outputs.history import History, Query, parse_time, parse_zone
     from edgetrack.outputs.history.times import interval_s
 
@@ -93,7 +93,7 @@ def _check_names(history: "History", query: "Query") -> None:
 
 
 def _check_targets(file: Path, targets: list[Path]) -> None:
-    from edgetrack.formats.saving.keeping import real
+    from edgetrack.formats.rotation import real
     from edgetrack.sources.base import same_file
 
     if len(targets) == 2 and same_file(*targets):
@@ -106,7 +106,7 @@ def _check_targets(file: Path, targets: list[Path]) -> None:
 
 def _range(history: "History", query: "Query", zone: tzinfo | None) -> "Query | None":
     """The query with both its ends, or None if no time lies between them."""
-    from edgetrack.outputs.history.report.figures import period
+    from edgetrack.outputs.history.report.tables import period
 
     if (extent := history.extent()) is None:
         log.warning("The history holds nothing yet: no frame has come.")
@@ -131,8 +131,7 @@ def _print_counts(
 ) -> None:
     from edgetrack.evaluation.terminal import print_table
     from edgetrack.outputs.document import printable
-    from edgetrack.outputs.history.report.figures import period
-    from edgetrack.outputs.history.report.tables import tables, visitor_tables, with_classes
+    from edgetrack.outputs.history.report.tables import period, tables, visitor_tables, with_classes
 
     if every:
         rows = history.counts(query, every, zone)
@@ -151,7 +150,7 @@ def _print_counts(
 
 
 def _write(path: Path, text: str) -> None:
-    from edgetrack.formats.saving.writing import write_atomically
+    from edgetrack.formats.writing import write_atomically
 
     if str(path) == "-":
         _print([text])

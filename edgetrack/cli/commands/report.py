@@ -21,7 +21,7 @@ def command(
 ) -> None:
     """Set latency profiles side by side. Speed is relative to the first."""
     from edgetrack.evaluation.terminal import print_table
-    from edgetrack.formats.saving.writing import write_atomically
+    from edgetrack.formats.writing import write_atomically
     from edgetrack.outputs.latency.page import comparison_page
     from edgetrack.outputs.latency.profiles import read_profiles
     from edgetrack.outputs.latency.terminal import comparison_rows

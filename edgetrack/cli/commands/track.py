@@ -96,9 +96,9 @@ def command(
 def _track(settings: "Settings") -> None:
     import cv2
 
-    from edgetrack.outputs.display import why_no_window
     from edgetrack.outputs.findings import Findings
     from edgetrack.outputs.opening import output_paths
+    from edgetrack.outputs.window import why_no_window
     from edgetrack.pipeline.run import Run
     from edgetrack.progress import Progress
 

@@ -25,8 +25,8 @@ from edgetrack.evaluation.kitti.sequence import (
 from edgetrack.formats.kitti import format_row
 from edgetrack.pipeline.step import Step
 from edgetrack.settings import Settings
+from fusion.boxes3d.base import FusedTracks
 from fusion.boxes3d.corners import image_boxes
-from fusion.boxes3d.tracks import FusedTracks
 from tracker.spatial.tracks import Tracks3D
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from edgetrack.drawing.birds_eye import BirdsEye
 from edgetrack.drawing.boxes3d import draw_boxes, draw_from_above
 from edgetrack.drawing.colours import MUTED
-from edgetrack.drawing.maps.birds_eye import BirdsEye
 from edgetrack.drawing.text import put_text, text_size
 from edgetrack.evaluation.kitti.sequence import (
     CLASSES,

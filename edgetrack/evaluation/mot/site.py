@@ -1,24 +1,32 @@
-"""Replaying a folder whose sequences are the cameras of one site."""
+"""A folder whose sequences are the cameras of one site, as `replay` and `align` read it."""
 
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import yaml
 
+from edgetrack.classes import PEOPLE, plain
+from edgetrack.counting.shapes import placed_in, scaled
+from edgetrack.counting.speed import GroundPlane
 from edgetrack.errors import InputError
-from edgetrack.evaluation.benchmark import with_known_classes
-from edgetrack.evaluation.folders import is_kitti, mot_sequences, select
-from edgetrack.evaluation.mot.benchmark import recorded_step
-from edgetrack.evaluation.mot.sequence import MotSequence, read_sequence
+from edgetrack.evaluation.benchmark import is_kitti, mot_sequences, select, with_known_classes
+from edgetrack.evaluation.mot.benchmark import MotSequence, read_sequence, recorded_step
 from edgetrack.formats.homography import FILE_NAME, read_homography
 from edgetrack.formats.mot import format_rows
-from edgetrack.pipeline.site.stage import Site
+from edgetrack.pipeline.run import Run
+from edgetrack.pipeline.site import Site
+from edgetrack.result import Result
 from edgetrack.settings import Settings
+from edgetrack.settings.model import OutputSettings
 from edgetrack.sources.base import same_instant
+from edgetrack.sources.images import VIDEO_SUFFIXES
+from tracker.site.alignment import Aligned, Recording
+from tracker.site.homography import mapped
 
 log = logging.getLogger(__name__)
 
@@ -70,3 +78,84 @@ def replay_site(cameras: Sequence[MotSequence], settings: Settings) -> dict[str,
         totals = site.state().totals()
     log.info("%d visitors made %d visits.", totals["visitors"], totals["visits"])
     return {camera.name: "".join(own) for camera, own in zip(cameras, lines, strict=True)}
+
+
+def find_cameras(site: Path) -> dict[str, Path]:
+    """By name: a folder with det/det.txt, or else the camera's pictures."""
+    if not site.is_dir():
+        raise InputError(f"{site} is not a folder. Give one with a video or a folder a camera.")
+    cameras: dict[str, Path] = {}
+    for entry in sorted(site.iterdir()):
+        if entry.name.startswith("."):
+            continue
+        if (entry / "det" / "det.txt").is_file():
+            cameras[entry.name] = entry
+        elif entry.is_dir():
+            pictures = [path for path in (entry / "img1", *entry.glob("video.*")) if path.exists()]
+            cameras |= {entry.name: pictures[0]} if pictures else {}
+        elif entry.suffix.lower() in VIDEO_SUFFIXES:
+            cameras.setdefault(entry.stem, entry)
+    if len(cameras) < 2:
+        raise InputError(
+            f"{site} holds {len(cameras)} of the two or more cameras to align. Each is CAMERA.mp4, "
+            "CAMERA/video.mp4 or CAMERA/det/det.txt, and all start at the same moment."
+        )
+    return cameras
+
+
+def read_recording(site: Path, name: str, path: Path, settings: Settings) -> Recording:
+    """Its homography is that of the settings' ground points, or else of its file."""
+    if (path / "det" / "det.txt").is_file():
+        camera = read_camera(path, name)
+        with closing(recorded_step(camera, settings)) as step:
+            frames = camera.frames(threading.Event(), step.channel.reads_pixels)
+            rows = _rows(map(step.process, frames), settings)
+        (height, width), frame_rate = camera.size or (1, 1), camera.frame_rate
+    else:
+        log.info("Tracking %s", path)
+        quiet = dict(OutputSettings())
+        changes = {"source": [str(path)], "show": False}
+        with Run(settings.model_copy(update=quiet | changes)) as run:
+            rows = _rows(run.results(), settings)
+            (height, width), frame_rate = run.sources[0].size or (1, 1), run.sources[0].frame_rate
+    size, matrix = (width, height), None
+    if (site / name / FILE_NAME).exists():
+        matrix = read_homography(site / name / FILE_NAME, name, size)
+    for ground in placed_in([each for each in settings.counting.ground if each.source], name):
+        points = scaled(ground.points, ground.size or size, size)
+        matrix = GroundPlane(points, ground.metres).homography
+    return Recording(rows, size, frame_rate, matrix)
+
+
+def _rows(results: Iterable[Result], settings: Settings) -> np.ndarray:
+    """Of people alone, where the detector knows them and the settings name no classes."""
+    parts = [np.empty((0, 6))]
+    for result in results:
+        tracks, wanted = result.tracks, result.tracks.detections >= 0
+        people = [number for number, name in result.names.items() if plain(name) in PEOPLE]
+        if people and not settings.classes:
+            wanted &= np.isin(tracks.classes, people)
+        times = np.full(len(tracks), result.time)
+        parts.append(np.column_stack([times, tracks.ids, tracks.boxes])[wanted])
+    return np.concatenate(parts)
+
+
+def ground_settings(cameras: Mapping[str, Aligned]) -> str:
+    """A settings file with four ground points for each camera that has a homography."""
+    grounds = []
+    for name, camera in cameras.items():
+        if camera.homography is None:
+            continue
+        (width, height), matrix = camera.walks.size, camera.homography
+        points = np.array([(0.1, 1), (0.9, 1), (0.9, 0.5), (0.1, 0.5)]) * (width, height)
+        near = np.array([width / 2, height])
+        matrix = matrix / (matrix[2] @ (*near, 1))
+        while (points @ matrix[2, :2] + matrix[2, 2]).min() < 0.3:
+            points = (points + near) / 2  # away from the horizon
+        points = points.round(2)
+        grounds.append(
+            {"source": name, "size": [int(width), int(height)], "points": points.tolist()}
+            | {"metres": mapped(matrix, points).round(5).tolist()}
+        )
+    settings = {"version": 1, "identities": True, "counting": {"ground": grounds}}
+    return yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)

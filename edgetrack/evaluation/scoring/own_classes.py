@@ -13,10 +13,8 @@ from edgetrack.classes import PEOPLE, plain
 from edgetrack.errors import InputError
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import MOT_CLASSES, Labels
-from edgetrack.formats.class_list import read_class_list
-from edgetrack.formats.mot import CLASS_NUMBERS, parse_rows
-from edgetrack.formats.table import Table
-from edgetrack.formats.table.cells import NUMBER
+from edgetrack.formats.mot import CLASS_NUMBERS, parse_rows, read_class_list
+from edgetrack.formats.table import NUMBER, Table
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation import folders
+from edgetrack.evaluation import benchmark
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import Labels
 from edgetrack.evaluation.scoring.own_classes import OwnClasses, Truth
-from edgetrack.evaluation.scoring.switches import Switch, find_switches
-from edgetrack.formats.mot import CLASS_NUMBERS
-from edgetrack.formats.seqinfo import read_sequence_info
+from edgetrack.formats.mot import CLASS_NUMBERS, read_sequence_info
 from edgetrack.formats.table import Table, parse_table, read_table
+
+_MIN_IOU = 0.5 - np.finfo(float).eps
+_KEEP_PAIR_BONUS = 1000
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,41 @@ _PERCENTAGES = {
     "IDF1": ("Identity", "IDF1"),
 }
 _COUNTS = {"IDSW": "IDSW", "FP": "CLR_FP", "FN": "CLR_FN", "Frag": "Frag", "MT": "MT", "ML": "ML"}
+
+
+@dataclass(frozen=True)
+class Switch:
+    sequence: str
+    frame: int  # as the benchmark's files count it
+    category: str
+    truth_id: int
+    old_id: int
+    new_id: int
+
+
+def find_switches(data: dict[str, Any], category: str, frames: list[int]) -> list[Switch]:
+    """CLEAR's matching: keep the last frame's pairs where they still overlap, then maximise IoU."""
+    from scipy.optimize import linear_sum_assignment
+
+    switches = []
+    latest: dict[int, int] = {}
+    pairs: dict[int, int] = {}
+    columns = (data["gt_dets"], data["tracker_confidences"], data["similarity_scores"])
+    for frame, truth_column, track_ids, ious in zip(frames, *columns, strict=True):
+        if not ious.size:
+            continue
+        truth_ids = truth_column[:, 0].tolist()
+        kept = np.array([pairs.get(truth_id, -1) for truth_id in truth_ids])[:, None] == track_ids
+        gains = np.where(ious >= _MIN_IOU, ious + _KEEP_PAIR_BONUS * kept, 0)
+        assigned = zip(*linear_sum_assignment(-gains), strict=True)
+        pairs = {truth_ids[i]: int(track_ids[j]) for i, j in assigned if gains[i, j] > 0}
+        switches += [
+            Switch(data["seq"], frame, category, truth_id, latest[truth_id], track_id)
+            for truth_id, track_id in pairs.items()
+            if latest.get(truth_id, track_id) != track_id
+        ]
+        latest |= pairs
+    return switches
 
 
 @dataclass(frozen=True)
@@ -73,10 +109,10 @@ class Scorer:
             "Identity": metrics.Identity(quiet),
         }
         self._dataset = dataset
-        self._kitti = folders.is_kitti(dataset)
+        self._kitti = benchmark.is_kitti(dataset)
         self._chosen_rules = None if rules is None else _checked_rules(rules, dataset, self._kitti)
         found = _ground_truth_files(dataset, self._kitti)
-        self.sequences = folders.select(dataset, list(found), sequences)
+        self.sequences = benchmark.select(dataset, list(found), sequences)
         self._files = {name: found[name] for name in self.sequences}
         self._truth: dict[str, Labels] = {}
         if missing := [name for name, (path, _) in self._files.items() if not path.is_file()]:
@@ -258,9 +294,9 @@ def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int
     if not kitti:
         return {
             name: (folder / "gt" / "gt.txt", read_sequence_info(folder).length)
-            for name, folder in folders.mot_sequences(dataset).items()
+            for name, folder in benchmark.mot_sequences(dataset).items()
         }
-    lengths = folders.kitti_sequences(dataset)
+    lengths = benchmark.kitti_sequences(dataset)
     if not lengths:
         raise InputError(f"{dataset} has no ground truth: label_02/SEQUENCE.txt is missing.")
     return {name: (dataset / "label_02" / f"{name}.txt", n) for name, n in lengths.items()}

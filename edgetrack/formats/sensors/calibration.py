@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
 from edgetrack.formats.frames import numbered_files
-from edgetrack.formats.sensors.rigs.documents import is_document
-from edgetrack.formats.sensors.rigs.rig import named_files, read_rig, rig_text
+from edgetrack.formats.sensors.rig import is_document, named_files, read_rig, rig_text
 from edgetrack.formats.text import read_text
 from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
 from fusion.errors import FusionError

@@ -14,8 +14,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from edgetrack.errors import InputError
-from edgetrack.outputs.history.reading.store import History
-from edgetrack.settings.live import CountingSettings, Shape
+from edgetrack.outputs.history.reader import History
+from edgetrack.settings.live import CountingSettings, CountingShape
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Drawn:
         self._lock = threading.Lock()
         self._stored = self._history.load_shapes()
         # Those of sources that this run lacks wait for a run that has them.
-        self._elsewhere: dict[str, list[Shape]] = {kind: [] for kind in KINDS}
+        self._elsewhere: dict[str, list[CountingShape]] = {kind: [] for kind in KINDS}
         self._removed_elsewhere: list[list[Any]] = []
         self.at_start = self._merged(path) if self._stored is not None else settings
 
@@ -49,7 +49,7 @@ class Drawn:
                 "as it is."
             ) from None
 
-    def _laid_over(self, kind: str) -> list[Shape]:
+    def _laid_over(self, kind: str) -> list[CountingShape]:
         stored = getattr(CountingSettings.model_validate({kind: self._stored[kind]}), kind)
         here = (None, *self._sources)
         drawn = [shape for shape in stored if shape.source in here]
@@ -96,10 +96,10 @@ class Drawn:
                 self._history.save_shapes(self._stored)
 
 
-def _key(kind: str, shape: Shape) -> list[Any]:
+def _key(kind: str, shape: CountingShape) -> list[Any]:
     return [kind, shape.source, shape.name]
 
 
-def _clash(one: Shape, other: Shape) -> bool:
+def _clash(one: CountingShape, other: CountingShape) -> bool:
     sources = {one.source, other.source}
     return one.name == other.name and (len(sources) == 1 or None in sources)

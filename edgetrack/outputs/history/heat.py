@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from edgetrack.events import Sighting
+from edgetrack.outputs.history.counts import Query
 from edgetrack.outputs.history.database import SPAN_MS
-from edgetrack.outputs.history.reading.query import Query
 
 ROWS, COLUMNS = 54, 96  # part of the file's format
 

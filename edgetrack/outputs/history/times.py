@@ -7,7 +7,7 @@ from itertools import count
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from edgetrack.errors import InputError
-from edgetrack.settings.times import iso_time, seconds_in
+from edgetrack.settings.section import iso_time, seconds_in
 
 _HOUR_S, _DAY_S = 3600, 86_400
 _MOST_INTERVALS = 200_000

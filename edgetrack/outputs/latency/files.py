@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from edgetrack.errors import InputError
-from edgetrack.formats.saving.keeping import Keeper
-from edgetrack.formats.saving.writing import LineFile, csv_cell, write_atomically
-from edgetrack.outputs.latency.stages import LATER_STAGES, STAGES
-from edgetrack.outputs.latency.statistics import Timings
+from edgetrack.formats.rotation import FileRotator
+from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
+from edgetrack.outputs.latency.statistics import LATER_STAGES, STAGES, Timings
 
 _REPORTS = ("latency.json", "latency.html")
 # Stages that came after release 1 follow its columns, for programs that read those by position.
@@ -21,13 +20,13 @@ _COLUMNS = [
 
 
 class ProfileFolder:
-    """An earlier run's files stay until the first frame. Then a `keeper` sets them aside."""
+    """An earlier run's files stay until the first frame. Then a `rotator` sets them aside."""
 
-    def __init__(self, folder: Path, keeper: Keeper | None = None) -> None:
-        self._folder, self._keeper = folder.absolute(), keeper
+    def __init__(self, folder: Path, rotator: FileRotator | None = None) -> None:
+        self._folder, self._rotator = folder.absolute(), rotator
         self._holds_earlier = any((folder / name).exists() for name in _REPORTS)
         try:
-            self._csv = LineFile(folder / "latency.csv", ",".join(_COLUMNS) + "\n", keeper)
+            self._csv = LineFile(folder / "latency.csv", ",".join(_COLUMNS) + "\n", rotator)
         except OSError as error:
             raise InputError(
                 f"Cannot write a profile to {folder}: {error.strerror}. Choose another folder."
@@ -37,8 +36,8 @@ class ProfileFolder:
         """If this run is killed, an earlier run's report must not pass for its own."""
         self._holds_earlier = False
         for name in _REPORTS:
-            if self._keeper:
-                self._keeper.set_aside(self._folder / name)
+            if self._rotator:
+                self._rotator.rotate(self._folder / name)
             (self._folder / name).unlink(missing_ok=True)
 
     def add_row(

@@ -5,8 +5,7 @@ from typing import Any
 
 from edgetrack.outputs.document import page, section, table, tiles
 from edgetrack.outputs.latency import charts
-from edgetrack.outputs.latency.stages import focus_lines, verdict
-from edgetrack.outputs.latency.statistics import Timings
+from edgetrack.outputs.latency.statistics import Timings, focus_lines, verdict
 from edgetrack.outputs.latency.terminal import FIGURES, comparison_rows, format_ms
 
 # Every other key of a summary is a section that the caller added, and is shown as it comes.

@@ -5,11 +5,10 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-from edgetrack.formats.saving.keeping import Keeper
+from edgetrack.formats.rotation import FileRotator
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.latency.files import ProfileFolder
-from edgetrack.outputs.latency.stages import bottleneck, in_order
-from edgetrack.outputs.latency.statistics import Histogram, Timings
+from edgetrack.outputs.latency.statistics import Histogram, Timings, bottleneck, in_order
 
 VERSION = 1
 _MIN_WARMUP_FRAMES = 3
@@ -21,7 +20,7 @@ class Recorder(Output):
     """Call `record` and `close` from one thread; `recent` and `summary` from any."""
 
     def __init__(
-        self, backend: str, folder: Path | None = None, keeper: Keeper | None = None
+        self, backend: str, folder: Path | None = None, rotator: FileRotator | None = None
     ) -> None:
         self.backend = backend
         self.dropped = 0
@@ -29,7 +28,7 @@ class Recorder(Output):
         self.live = False  # whether every source is a camera
         self._dropped_in_warmup = 0
         self.extra: dict[str, Any] = {}
-        self._folder = None if folder is None else ProfileFolder(Path(folder), keeper)
+        self._folder = None if folder is None else ProfileFolder(Path(folder), rotator)
         self._lock = threading.Lock()
         self._warmup = Timings()
         self._steady = Timings()

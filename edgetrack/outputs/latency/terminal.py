@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from edgetrack.outputs.latency.stages import focus_lines, in_order, verdict
+from edgetrack.outputs.latency.statistics import focus_lines, in_order, verdict
 
 if TYPE_CHECKING:
     from rich.table import Table

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from edgetrack.outputs.serve.view import View
 
 if TYPE_CHECKING:
-    from edgetrack.outputs.mqtt.publisher import Publisher
+    from edgetrack.outputs.mqtt import Publisher
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _Family = type[CounterMetricFamily] | type[GaugeMetricFamily]

@@ -3,8 +3,8 @@
 import asyncio
 import json
 import socket
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.resources import files
 from pathlib import PurePath
@@ -13,12 +13,16 @@ from typing import Any
 
 from aiohttp import web
 
+from edgetrack.drawing.colours import track_colour
 from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.site_map import TRAIL_S
 from edgetrack.events import Event
 from edgetrack.outputs.serve.metrics import CONTENT_TYPE, Metrics
-from edgetrack.outputs.serve.seats import Seats
-from edgetrack.outputs.serve.site import site_answer
 from edgetrack.outputs.serve.view import VERSION, View
+from edgetrack.visits import SiteState
+
+_KEPT_S = 5.0
+_LONGEST_NAME = 64
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _PAGE = {
@@ -34,6 +38,56 @@ _STALLED_AFTER_S = 10.0
 _HEARTBEAT_S = 10.0
 _BACKLOG_FRAMES = 1000  # with events, for each listener
 _SEND_BUFFER_BYTES = 128 * 1024  # a larger one only holds stale pictures for a slow viewer
+
+
+class Seats:
+    """The limit on viewers. Whoever has a seat keeps it, and only newcomers are turned away."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._requests = 0
+        self._pages: dict[str, float] = {}  # when each last asked
+
+    @contextmanager
+    def taken(self, page: str | None = None) -> Iterator[None]:
+        """A page asks for one picture at a time, so it names itself and has one seat for all."""
+        now, page = monotonic(), page and page[:_LONGEST_NAME]
+        self._pages = {name: last for name, last in self._pages.items() if now - last < _KEPT_S}
+        if page not in self._pages and self._requests + len(self._pages) >= self._limit:
+            raise web.HTTPTooManyRequests(
+                text="Too many viewers; server.max_viewers sets the limit.",
+                headers={"Retry-After": "5"},
+            )
+        if page:
+            self._pages[page] = float("inf")
+        else:
+            self._requests += 1
+        try:
+            yield
+        finally:
+            if page:
+                self._pages[page] = monotonic()
+            else:
+                self._requests -= 1
+
+
+def site_answer(states: Iterable[SiteState | None]) -> dict[str, Any] | None:
+    """From the newest of the sources' states, if there is any."""
+    site = max(filter(None, states), key=lambda state: state.time_s, default=None)
+    if site is None:
+        return None
+    objects = [
+        {"id": visit.id, "class": visit.label}
+        | {"colour": "#{2:02x}{1:02x}{0:02x}".format(*track_colour(visit.id))}
+        | {"path": [[round(x, 2), round(y, 2)] for x, y in visit.recent_places(TRAIL_S)]}
+        for visit in site.in_view()
+        if visit.place
+    ]
+    cameras = [
+        {"source": name, "outline": outline, "left_out": name in site.left_out}
+        for name, outline in site.outlines.items()
+    ]
+    return {**site.totals(), "square_m": site.square_m, "cameras": cameras, "objects": objects}
 
 
 class Routes:

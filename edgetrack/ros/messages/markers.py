@@ -1,5 +1,6 @@
 """Tracks as RViz markers."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
 from edgetrack.drawing.colours import track_colour
-from edgetrack.ros.messages.axes import Axes
+from edgetrack.result import Result
+from edgetrack.ros.messages import Axes
 
 _PARTS = ("boxes", "labels", "traces", "velocities")
 _LIFETIME_S = 2  # so that markers also go when the node or its input does
@@ -21,9 +23,12 @@ _TRACE_POINTS = 16  # each point is a Python object
 _PIXELS_PER_M = 100.0
 FLAT_M = 0.02
 
+_TRACE_LENGTH = 50
+_VELOCITY_OVER_S = 0.5
+
 
 @dataclass
-class Shape:
+class MarkerShape:
     """A track in metres, in the axes of the message's frame."""
 
     id: int
@@ -35,7 +40,7 @@ class Shape:
     rotation: Sequence[float] = (0.0, 0.0, 0.0, 1.0)
 
 
-def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[Shape]:
+def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[MarkerShape]:
     """Tracks without a distance, on the frame's x-y plane, as the image is in an optical frame."""
 
     def metres(pixels: np.ndarray) -> np.ndarray:
@@ -46,7 +51,7 @@ def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[Sha
     ):
         size = [*((box[2:] - box[:2]) / _PIXELS_PER_M).tolist(), FLAT_M]
         centre, trace = metres((box[:2] + box[2:]) / 2), traces.get(track_id, np.empty((0, 2)))
-        yield Shape(track_id, label, centre, size, metres(trace), metres(velocity))
+        yield MarkerShape(track_id, label, centre, size, metres(trace), metres(velocity))
 
 
 class Markers:
@@ -58,7 +63,7 @@ class Markers:
         """The next message first clears whatever RViz shows."""
         self._clear = True
 
-    def message(self, header: Any, shapes: Sequence[Shape], axes: Axes) -> Any:
+    def message(self, header: Any, shapes: Sequence[MarkerShape], axes: Axes) -> Any:
         markers = [marker for shape in shapes for marker in _markers(header, shape, axes)]
         shown = {(marker.ns, marker.id) for marker in markers}
         if self._clear:
@@ -72,7 +77,7 @@ class Markers:
         return MarkerArray(markers=gone + markers)
 
 
-def _markers(header: Any, shape: Shape, axes: Axes) -> Iterator[Any]:
+def _markers(header: Any, shape: MarkerShape, axes: Axes) -> Iterator[Any]:
     blue, green, red = (part / 255 for part in track_colour(shape.id))
     solid = ColorRGBA(r=red, g=green, b=blue, a=1.0)
     box, label, trace, arrow = _PARTS
@@ -111,3 +116,30 @@ def _markers(header: Any, shape: Shape, axes: Axes) -> Iterator[Any]:
 def _point(values: np.ndarray) -> Any:
     x, y, z = values.tolist()
     return Point(x=x, y=y, z=z)
+
+
+class DepthMarkers:
+    """Each box stands upright at its track's position. A track without a depth has no shape."""
+
+    def __init__(self) -> None:
+        self._paths: dict[int, deque[tuple[float, np.ndarray]]] = {}
+
+    def shapes(self, result: Result) -> list[MarkerShape]:
+        if result.ranges is None or result.calibration is None:
+            return []
+        tracks, ranges = result.tracks, result.ranges
+        focal_px = result.calibration.intrinsics.diagonal()[:2]
+        before, self._paths, shapes = self._paths, {}, []
+        columns = (tracks.ids.tolist(), result.labels, tracks.boxes, ranges.depths)
+        for track_id, name, box, depth_m, centre in zip(*columns, ranges.positions, strict=True):
+            if not np.isfinite(centre).all():
+                continue
+            path = self._paths[track_id] = before.get(track_id) or deque(maxlen=_TRACE_LENGTH)
+            path.append((result.time, centre))
+            then_s, then = next(at for at in path if result.time - at[0] <= _VELOCITY_OVER_S)
+            velocity = (centre - then) / max(result.time - then_s, 1e-3)
+            sides = (box[2:] - box[:2]) * centre[2] / focal_px
+            trace = np.array([place for _, place in path])
+            label = f"{name} {depth_m:.1f} m"
+            shapes.append(MarkerShape(track_id, label, centre, [*sides, FLAT_M], trace, velocity))
+        return shapes

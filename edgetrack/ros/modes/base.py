@@ -11,13 +11,11 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from visualization_msgs.msg import MarkerArray
 
 from detectors.recorded import RecordedDetector
-from edgetrack.pipeline.channels import Channel
 from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.trackers import Channel
 from edgetrack.ros.diagnostics import Diagnostics
-from edgetrack.ros.messages import BadMessageError
-from edgetrack.ros.messages.axes import Axes
-from edgetrack.ros.messages.markers import Markers, Shape
-from edgetrack.ros.messages.stamps import StampClock, nanoseconds
+from edgetrack.ros.messages import Axes, BadMessageError, StampClock, nanoseconds
+from edgetrack.ros.messages.markers import Markers, MarkerShape
 from edgetrack.ros.parameters import Parameters
 from edgetrack.settings.model import StepSettings
 from edgetrack.sources.base import NO_IMAGE, Frame
@@ -63,7 +61,7 @@ class Mode(ABC):
         """Make a new `_step`."""
 
     @abstractmethod
-    def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
+    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
         """The latest tracks, for RViz."""
 
     def _show(self, header: Any) -> None:

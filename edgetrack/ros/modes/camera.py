@@ -12,18 +12,15 @@ from vision_msgs.msg import Detection2DArray
 
 from edgetrack.drawing import draw
 from edgetrack.errors import InputError
-from edgetrack.pipeline.channels.image import ImageChannel
 from edgetrack.pipeline.detector import open_detectors
+from edgetrack.pipeline.image import ImageChannel
 from edgetrack.pipeline.step import Step
 from edgetrack.result import Result
 from edgetrack.ros.lidar import Lidar
-from edgetrack.ros.messages import BadMessageError
-from edgetrack.ros.messages.axes import Axes
-from edgetrack.ros.messages.clouds import read_cloud
+from edgetrack.ros.messages import Axes, BadMessageError
 from edgetrack.ros.messages.detections import write_2d
-from edgetrack.ros.messages.images import read_compressed, read_image
-from edgetrack.ros.messages.markers import Shape, flat_shapes
-from edgetrack.ros.messages.placed import PlacedShapes
+from edgetrack.ros.messages.markers import DepthMarkers, MarkerShape, flat_shapes
+from edgetrack.ros.messages.sensors import read_cloud, read_compressed, read_image
 from edgetrack.ros.modes.base import Mode
 from edgetrack.ros.parameters import Parameters
 from edgetrack.sources.base import Frame
@@ -142,9 +139,9 @@ class CameraMode(Mode):
         self._step.close()
         self._source.calibration = None
         self._step = Step(self._source, detector, self._settings, ImageChannel)
-        self._placed, self._taken = PlacedShapes(), 0
+        self._placed, self._taken = DepthMarkers(), 0
 
-    def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
+    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
         result = self._result
         if result.ranges is None:
             return flat_shapes(result.tracks, result.labels, result.traces), Axes(optical=True)

@@ -5,11 +5,10 @@ from typing import Any
 
 from vision_msgs.msg import Detection2DArray
 
-from edgetrack.pipeline.channels.image import ImageChannel
-from edgetrack.ros.messages.axes import Axes
-from edgetrack.ros.messages.classes import Classes
-from edgetrack.ros.messages.detections import read_2d, write_2d
-from edgetrack.ros.messages.markers import Shape, flat_shapes
+from edgetrack.pipeline.image import ImageChannel
+from edgetrack.ros.messages import Axes
+from edgetrack.ros.messages.detections import Classes, read_2d, write_2d
+from edgetrack.ros.messages.markers import MarkerShape, flat_shapes
 from edgetrack.ros.modes.base import DETECTIONS_QUEUE, Mode
 from edgetrack.ros.parameters import Parameters
 
@@ -40,6 +39,6 @@ class PlanarMode(Mode):
         settings = self._parameters.settings
         self._step = self._step_for_boxes(self._classes.names, settings, ImageChannel)
 
-    def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
+    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
         labels = [self._classes.names[number] for number in self._tracks.classes.tolist()]
         return flat_shapes(self._tracks, labels, self._step.channel.traces()), Axes(optical=True)

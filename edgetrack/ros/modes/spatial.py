@@ -7,11 +7,10 @@ import numpy as np
 from vision_msgs.msg import Detection3DArray
 
 from edgetrack.errors import InputError
-from edgetrack.pipeline.channels.spatial import SpatialChannel
-from edgetrack.ros.messages.axes import Axes, Quaternion
-from edgetrack.ros.messages.classes import Classes
-from edgetrack.ros.messages.detections import read_3d, rotation_of, write_3d
-from edgetrack.ros.messages.markers import Shape
+from edgetrack.pipeline.trackers import SpatialChannel
+from edgetrack.ros.messages import Axes, Quaternion
+from edgetrack.ros.messages.detections import Classes, read_3d, rotation_of, write_3d
+from edgetrack.ros.messages.markers import MarkerShape
 from edgetrack.ros.modes.base import DETECTIONS_QUEUE, Mode
 from edgetrack.ros.parameters import Parameters
 from edgetrack.settings.model import TrackerChoice
@@ -60,11 +59,11 @@ class SpatialMode(Mode):
         self._step = self._step_for_boxes(self._classes.names, self._settings, SpatialChannel)
         self._rotations = {}
 
-    def _shapes(self, header: Any) -> tuple[Iterable[Shape], Axes]:
+    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
         axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._step.channel.traces()
         columns = (tracks.ids.tolist(), tracks.classes.tolist(), tracks.boxes, tracks.velocities)
         shapes = [
-            Shape(
+            MarkerShape(
                 track_id,
                 self._classes.names[number],
                 axes.from_body(box[:3]),

@@ -5,11 +5,13 @@ A pipeline may hold a password, so no message ever quotes one.
 
 import logging
 import re
-from collections.abc import Generator
+import threading
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from urllib.parse import quote
 
 import cv2
@@ -23,13 +25,14 @@ from edgetrack.board import (
     read,
 )
 from edgetrack.errors import InputError
+from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
-from edgetrack.sources.base import Source
+from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, same_file
 from edgetrack.sources.live.address import StreamAddress, is_pipeline
-from edgetrack.sources.live.capture import Capture, attached_camera
-from edgetrack.sources.live.login import LoginRefusedError
-from edgetrack.sources.live.pipeline import FinitePipeline, start_pipeline
-from edgetrack.sources.live.stream import Picture, Stream
+from edgetrack.sources.live.capture import Capture, PipelineGuard, attached_camera
+from edgetrack.sources.live.stream import LoginRefusedError, Picture, Stream
+
+_LOCATION = re.compile(r"\b(?:location=|uri=(?=\W?file:))(\"[^\"]*\"|'[^']*'|\S+)")
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +46,53 @@ _SLOWER_FPS = (_USUAL_FPS, 21, 14, 5)
 _NETWORK = re.compile(r"\b(rtsp|rtmp2?|udp|srt|tcpclient|souphttp)src\b|\buri=\W?(rtsp|rtmp|srt)")
 _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\W?file:)")
 _ENDS = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
+
+
+def start_pipeline(pipeline: str, limits: StreamSettings) -> Capture:
+    """Raises OSError if it gives no picture."""
+    options = []
+    if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
+        # Just after our own limits, so that a stall is not taken for the end.
+        limit_ms = round(1000 * max(limits.open_timeout_s, limits.read_timeout_s)) + 500
+        options = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, limit_ms]
+        options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, limit_ms]
+    start = partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options)
+    return Capture(start, limits, guard=PipelineGuard())
+
+
+class FinitePipeline(Source):
+    """One that has an end, and so is not started again: a file, a pipe or a test pattern."""
+
+    name = "pipeline"
+
+    def __init__(self, pipeline: str, settings: SourceSettings, live: bool) -> None:
+        self.live = live
+        places = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
+        self._files = [Path(place.removeprefix("file://")) for place in places]
+        self._capture = start_pipeline(pipeline, settings.stream)
+        self.size = self._capture.size
+        self.frame_rate = self._capture.frame_rate or settings.fps or DEFAULT_FPS
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        started = None
+        try:
+            for number, picture in enumerate(self._capture.pictures(), 1):
+                if stop.is_set():
+                    return
+                if self.live:
+                    captured = perf_counter() - picture.decode_ms / 1000
+                    started, stages = started or captured, {"capture": picture.decode_ms}
+                    yield Frame(number, captured - started, picture.image(), captured, stages)
+                else:
+                    yield Frame(number, (number - 1) / self.frame_rate, picture.image())
+        except OSError as error:
+            raise OSError(f"The GStreamer pipeline stalled: {error}.") from None
+
+    def reads(self, path: Path) -> bool:
+        return any(same_file(path, file) for file in self._files)
+
+    def close(self) -> None:
+        self._capture.close()
 
 
 def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:

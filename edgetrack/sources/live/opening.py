@@ -3,11 +3,10 @@
 from functools import partial
 
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.live import stream_decoder
+from edgetrack.sources.live import stream_decoder, web
 from edgetrack.sources.live.address import StreamAddress
-from edgetrack.sources.live.certificates import tls_options
 from edgetrack.sources.live.stream import Connect, Stream
-from edgetrack.sources.live.web import request
+from edgetrack.sources.live.stream_decoder import tls_options
 
 
 def open_stream(text: str, settings: StreamSettings, fps: float | None = None) -> Stream:
@@ -16,5 +15,5 @@ def open_stream(text: str, settings: StreamSettings, fps: float | None = None) -
     tls_options(settings)  # a wrong setting is refused now, not tried again for ever
     connect: Connect = partial(stream_decoder.pictures, address)
     if address.scheme.startswith("http"):
-        connect = partial(request.pictures, address, fps)
+        connect = partial(web.pictures, address, fps)
     return Stream(address.host, settings, connect, address.account)

@@ -1,18 +1,21 @@
 """A video file: every frame that decodes, at its own time and at the first frame's size."""
 
 import logging
+import os
+import select
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from hashlib import sha256
 from itertools import chain, dropwhile
 from pathlib import Path
+from uuid import uuid4
 
 import av
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.settings.times import iso_time
+from edgetrack.settings.section import iso_time
 from edgetrack.sources.base import (
     DEFAULT_FPS,
     MAX_PIXELS,
@@ -22,7 +25,7 @@ from edgetrack.sources.base import (
     same_file,
 )
 from edgetrack.sources.pixels import fitted
-from edgetrack.sources.video import timing, winding
+from edgetrack.sources.video import seek, timing
 from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
 from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
 from edgetrack.sources.video.sound import Sound, open_sound
@@ -36,6 +39,8 @@ _THREADED_ABOVE_PIXELS = 1280 * 720 if cores() > 2 else 1920 * 1088
 _WIND_FROM_S = 2.0
 _DIGEST_BYTES = 1 << 16
 _SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
+
+_POLL_S = 0.1
 
 
 class VideoFile(Source):
@@ -106,7 +111,7 @@ class VideoFile(Source):
         pictures = self._decoded(chain(sample, packets), stamped=not bare)
         if (first := next(pictures, None)) is None:
             raise self._undecodable()
-        self._first_stamp_s = first[1] if winding.can_wind(self._video, first[0]) else None
+        self._first_stamp_s = first[1] if seek.can_wind(self._video, first[0]) else None
         self._pictures = deinterlaced(chain([first], pictures))
         self._converter = Converter(self._video, first[0])
         self._stored_size = first[0].height, first[0].width
@@ -142,7 +147,7 @@ class VideoFile(Source):
         self._container = self._open()  # so that the first one is untouched if this fails
         self._video = self._choose_video()
         packets = self._packets()
-        if wound := winding.wind(packets, to_s):
+        if wound := seek.wind(packets, to_s):
             stamps_s, held = wound
             key_s = float((held[0].pts or 0) * (held[0].time_base or 0)) if held else to_s
             # Pictures that are shown before the key frame may need an earlier one.
@@ -220,3 +225,52 @@ def _first_few(packets: Iterator[av.Packet]) -> list[av.Packet]:
         if len(sample) == _SAMPLE_PACKETS or size > _SAMPLE_BYTES:
             break
     return sample
+
+
+class _Input:
+    """Ends early once it is closed, even if the program that writes it is silent."""
+
+    def __init__(self) -> None:
+        self.ended = threading.Event()
+
+    def read(self, count: int) -> bytes:
+        while not self.ended.is_set():
+            if os.name == "nt" or select.select([0], [], [], _POLL_S)[0]:
+                return os.read(0, count)
+        return b""
+
+
+class PipedVideo(VideoFile):
+    """No frame is lost: the program that writes it waits for the tracker."""
+
+    def __init__(self, fps: float | None = None) -> None:
+        self._input = _Input()
+        super().__init__(Path("standard input"), fps)
+        self.name, self.has_sound = "stdin", False
+
+    def _open(self) -> "av.container.InputContainer":
+        if os.isatty(0):
+            raise InputError(
+                "--source - reads a video from a pipe, as in: cat a.mkv | edgetrack ..."
+            )
+        try:
+            # A playlist from the pipe must not name files or addresses.
+            return open_container(self._input, container_options={"protocol_whitelist": "none"})
+        except (av.FFmpegError, OSError):
+            raise self._undecodable() from None
+
+    def _undecodable(self) -> InputError:
+        return InputError(
+            "Standard input holds no video that can be decoded. Send one that plays without "
+            "seeking, such as Matroska, MPEG-TS or MJPEG; most mp4 files need their own name."
+        )
+
+    def _digest(self) -> str:
+        return uuid4().hex  # nothing shows whether it is the same video as last time
+
+    def reads(self, path: Path) -> bool:
+        return path.is_file() and os.path.samestat(path.stat(), os.fstat(0))
+
+    def close(self) -> None:
+        """Another thread may still be reading, so the container is left to go with this object."""
+        self._input.ended.set()

@@ -10,10 +10,8 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.ego import Ego, carry_along
-from fusion.boxes3d.evidence.model import STRONG, Model
-from fusion.boxes3d.evidence.records import Track
-from fusion.boxes3d.view import View
+from fusion.boxes3d.evidence.model import STRONG, Model, Track
+from fusion.boxes3d.view import Ego, View, carry_along
 from tracker.common.boxes import Corners, corners, store
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records

@@ -5,11 +5,9 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.ego import Ego
 from fusion.boxes3d.evidence import motion
-from fusion.boxes3d.evidence.model import PERSON, VEHICLE, Model
-from fusion.boxes3d.evidence.records import Settings, Track
-from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, View
+from fusion.boxes3d.evidence.model import PERSON, VEHICLE, Model, Settings, Track
+from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Ego, View
 from tracker.common.boxes import Corners, corners, iou, row_corners, store
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records

@@ -1,16 +1,239 @@
-"""The 3D `default`."""
+"""The 3D `default`: association, the log-odds that a track is real, and the tracker itself."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.boxes3d.base import SensorTracker
-from fusion.boxes3d.evidence import association, lifecycle, motion, sensors
-from fusion.boxes3d.evidence.model import models
-from fusion.boxes3d.evidence.records import Settings, Track
+from fusion.boxes3d.evidence import motion, sensors
+from fusion.boxes3d.evidence.model import (
+    PERSON,
+    STRONG,
+    VEHICLE,
+    Model,
+    Scene,
+    Settings,
+    Track,
+    models,
+)
+from fusion.boxes3d.evidence.motion import lidar_variance, narrowed
 from fusion.boxes3d.settings import FusedSettings
+from fusion.boxes3d.view import (
+    CAMERA_CLASS,
+    CAMERA_SCORE,
+    Candidates,
+    View,
+    candidates,
+    outline,
+    visible,
+    write_box,
+)
 from tracker.common.assignment import solve
+from tracker.common.boxes import corners, iou, row_corners
+from tracker.common.compiled import helper, kernel
+from tracker.common.records import Records
+from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
+
+TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.
+GATE = 100.0  # a squared Mahalanobis distance
+LOST_M = 50.0  # At this standard deviation, as after a long pause, an overlap is mere chance.
+
+# A sensor is out, and its misses say nothing, after this many frames in which it gave no box
+# though the other was sure of one. That is counted for vehicles, for people and for ANY kind.
+SILENT_FRAMES = 5
+LIDAR, CAMERA, ANY = 0, 1, 2
+SURE_CAMERA = 1.0
+TENTATIVE_MISSES = 2
+MIN_EVIDENCE = -4.0
+
+
+@kernel
+def lidar_candidates(
+    tracks: Records[Track], found: np.ndarray, models: Records[Model], camera: Records[View]
+) -> Candidates:
+    """By likelihood on the ground and overlap in the image, favouring high scores and IDs."""
+    rows, columns, costs = candidates(len(tracks) * len(found))
+    count, view = 0, camera[0]
+    for j in range(len(found)):
+        x, y, z, logit = found[j, X], found[j, Y], found[j, Z], found[j, SCORE]
+        whole = outline(
+            view, x, y, z, found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT], found[j, YAW]
+        )
+        for i in range(len(tracks)):
+            track = tracks[i]
+            if track.label != found[j, CLASS]:
+                continue
+            model, p = models[track.kind], track.covariance
+            noise, dx, dz = lidar_variance(model, logit), x - track.x, z - track.z
+            xx, xz, zz = p[0, 0] + noise, p[0, 1], p[1, 1] + noise
+            determinant = max(xx * zz - xz * xz, noise * noise)
+            mahalanobis = (zz * dx * dx - 2 * xz * dx * dz + xx * dz * dz) / determinant
+            if not 0 <= mahalanobis <= GATE:
+                continue
+            gain = model.lidar_gain - 0.5 * math.log(determinant)
+            gain -= (TAIL / 2 + 1) * math.log(1 + mahalanobis / TAIL)
+            overlap = iou(narrowed(whole, model, view), corners(track.outline))
+            gain += model.lidar_overlap * overlap + model.lidar_quality * (min(logit, 8.0) - 4)
+            gain -= 0.0 if track.id else model.lidar_confirmed
+            if gain > 0 and count < len(rows):
+                rows[count], columns[count], costs[count] = i, j, -gain
+                count += 1
+    return rows[:count], columns[:count], costs[:count]
+
+
+@kernel
+def camera_candidates(
+    tracks: Records[Track], seen: np.ndarray, models: Records[Model], camera: Records[View]
+) -> Candidates:
+    """By overlap, after sliding a track's box sideways as far as its position is uncertain."""
+    rows, columns, costs = candidates(len(tracks) * len(seen))
+    count = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        model, p, box = models[track.kind], track.covariance, corners(track.expected)
+        if not visible(box):
+            continue
+        depth_m = max(track.z, 1.0)
+        slope = track.x / depth_m
+        sd_m = math.sqrt(max(p[0, 0] - 2 * slope * p[0, 1] + slope * slope * p[1, 1], 0.0))
+        if sd_m > LOST_M:
+            continue
+        most_shift_px = model.shift_sigmas * sd_m * camera[0].projection[0, 0] / depth_m
+        most_shift_px = min(most_shift_px, 1.5 * (box[2] - box[0]))
+        bonus = model.camera_confirmed if track.id else 0.0
+        if track.lidar >= 0:
+            bonus += model.camera_with_lidar
+        else:
+            bonus -= model.camera_stale * min(track.unseen_s, 2.0)
+        for k in range(len(seen)):
+            if track.label != seen[k, CAMERA_CLASS]:
+                continue
+            other = row_corners(seen, k)
+            shift = 0.5 * (other[0] + other[2] - box[0] - box[2])
+            shift = min(max(shift, -most_shift_px), most_shift_px)
+            slid = iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
+            if slid > model.min_iou:
+                gain = 0.5 * (slid + iou(box, other)) - 0.5 * model.min_iou + bonus
+                if gain > 0 and count < len(rows):
+                    rows[count], columns[count], costs[count] = i, k, -gain
+                    count += 1
+    return rows[:count], columns[:count], costs[:count]
+
+
+def new_scene() -> np.ndarray:
+    scene = np.zeros(1, Scene.dtype)
+    scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor counts once it has given a box.
+    return scene
+
+
+@helper
+def _best(rows: np.ndarray, score: int, kind: int, settings: Settings) -> float:
+    """The best score of a kind in rows that have the best first; minus infinity if none."""
+    for k in range(len(rows)):
+        if kind == ANY or kind == (
+            PERSON if rows[k, score + 1] == settings.person_class else VEHICLE
+        ):
+            return rows[k, score]
+    return -math.inf
+
+
+@helper
+def _working(scene: Scene, sensor: int, kind: int) -> bool:
+    return max(scene.silence[sensor, kind], scene.silence[sensor, ANY]) < SILENT_FRAMES
+
+
+@helper
+def _log_likelihood_ratio(
+    track: Track, found: np.ndarray, seen: np.ndarray, scene: Scene, model: Model
+) -> float:
+    """What this frame adds to a track's evidence."""
+    log_ratio = 0.0
+    if track.lidar >= 0:
+        log_ratio += model.lidar_slope * (min(found[track.lidar, SCORE], 8.0) - model.lidar_neutral)
+    elif _working(scene, LIDAR, track.kind):
+        log_ratio -= model.lidar_miss
+    if track.camera >= 0:
+        logit = min(seen[track.camera, CAMERA_SCORE], 5.0)
+        log_ratio += model.camera_hit + model.camera_slope * logit
+    elif visible(corners(track.expected)) and _working(scene, CAMERA, track.kind):
+        log_ratio -= model.camera_miss
+    return log_ratio
+
+
+@helper
+def _whole(track: Track, view: View) -> bool:
+    return 0 < track.outline.x1 < track.outline.x2 < view.right
+
+
+@kernel
+def manage(
+    tracks: Records[Track],
+    found: np.ndarray,
+    seen: np.ndarray,
+    scenes: Records[Scene],
+    models: Records[Model],
+    camera: Records[View],
+    packed: Records[Settings],
+) -> int:
+    """Weigh the frame, then confirm, hide and delete tracks. Returns how many are left."""
+    scene, settings = scenes[0], packed[0]
+    for kind in range(ANY + 1):
+        lidar = _best(found, SCORE, kind, settings)
+        image = _best(seen, CAMERA_SCORE, kind, settings)
+        silence = scene.silence
+        silence[LIDAR, kind] = (silence[LIDAR, kind] + (image >= SURE_CAMERA)) * math.isinf(lidar)
+        silence[CAMERA, kind] = (silence[CAMERA, kind] + (lidar >= STRONG)) * math.isinf(image)
+
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.hits < 0:
+            continue
+        model = models[track.kind]
+        before = track.evidence if track.hits else model.prior
+        evidence = before + _log_likelihood_ratio(track, found, seen, scene, model)
+        if track.lidar >= 0 or track.camera >= 0:
+            track.hits, track.misses, track.unseen_s = track.hits + 1, 0, 0.0
+        else:
+            track.misses += 1
+        track.evidence = min(max(evidence, 0.0 if track.id else MIN_EVIDENCE), model.max_evidence)
+        margin = evidence - settings.report_evidence
+        due = margin > model.birth_evidence and track.hits >= settings.min_hits
+        if not track.id and due and not track.misses:
+            scene.last_id += 1
+            track.id = scene.last_id
+        hidden = settings.report_hidden and track.unseen_s <= model.hidden_s
+        shown = not track.misses or (hidden and _whole(track, camera[0]))
+        track.reported = track.id > 0 and margin > 0 and shown
+
+    count = 0
+    for i in range(len(tracks)):
+        limit = settings.max_age if tracks[i].id else min(settings.max_age, TENTATIVE_MISSES)
+        if tracks[i].hits >= 0 and tracks[i].misses <= limit:
+            tracks[count] = tracks[i]
+            count += 1
+    return count
+
+
+@kernel
+def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarray, np.ndarray]:
+    labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
+    n, ahead_s = 0, packed[0].forecast_s
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.reported:
+            labels[n, 0], labels[n, 1] = track.id, track.label
+            labels[n, 2], labels[n, 3] = track.row, track.camera_row
+            values[n, 0], values[n, 1], values[n, 2] = track.x, track.y, track.z
+            values[n, 3], values[n, 4], values[n, 5] = track.width, track.length, track.height
+            values[n, 6], values[n, 7] = track.yaw, 1 / (1 + math.exp(-track.evidence))
+            values[n, 8], values[n, 9], values[n, 10] = track.vx, 0.0, track.vz
+            for axis in range(3):
+                values[n, 11 + axis] = values[n, axis] + ahead_s * values[n, 8 + axis]
+            write_box(corners(track.shown), values, n)
+            n += 1
+    return labels[:n], values[:n]
 
 
 class FusedTracker(SensorTracker[FusedSettings]):
@@ -34,7 +257,7 @@ class FusedTracker(SensorTracker[FusedSettings]):
         super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
 
     def _reset(self) -> None:
-        self._scene = lifecycle.new_scene()
+        self._scene = new_scene()
 
     def _predict(self, step_s: float) -> None:
         motion.predict(self._table.live, step_s, self._ego, self._models, self._view)
@@ -42,13 +265,13 @@ class FusedTracker(SensorTracker[FusedSettings]):
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
         table, context = self._table, (self._models, self._view, self._packed)
         for rows, propose, take in (
-            (found, association.lidar_candidates, sensors.take_lidar),
-            (seen, association.camera_candidates, sensors.take_camera),
+            (found, lidar_candidates, sensors.take_lidar),
+            (seen, camera_candidates, sensors.take_camera),
         ):
             pairs = propose(table.live, rows, self._models, self._view)
             matches = solve(*pairs, len(table.live), len(rows), 0.0)
             table.keep(take(table.with_room(len(rows)), matches, rows, self._ego, *context))
-        table.keep(lifecycle.manage(table.live, found, seen, self._scene, *context))
+        table.keep(manage(table.live, found, seen, self._scene, *context))
 
     def _reported(self) -> tuple[np.ndarray, np.ndarray]:
-        return lifecycle.report(self._table.live, self._packed)
+        return report(self._table.live, self._packed)

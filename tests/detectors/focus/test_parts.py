@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from detectors.focus import flow
+from detectors.focus import targets
 from detectors.focus.canvas import Region, merged, overlaps, pack
-from detectors.focus.picture import Picture
-from detectors.focus.search import Search
+from detectors.focus.change import Picture
+from detectors.focus.planner import Search
 from support.focus import RedFinder, ground, with_objects
 
 SHAPES = [(128, 128), (256, 288), (480, 640)]
@@ -44,12 +44,12 @@ def test_flow_finds_a_shift_and_fails_where_the_object_has_gone(height):
     before = Picture.of(with_objects(ground(), [[200, 100, width, height]]))
     after = Picture.of(with_objects(ground(), [[200 + shift[0], 100 + shift[1], width, height]]))
     box = np.array([[200.0, 100, 200 + width, 100 + height]])
-    moved, holds = flow.carry(before, after, box, box)
+    moved, holds = targets.carry(before, after, box, box)
     assert holds.all()
     np.testing.assert_allclose(moved, box + np.tile(shift, 2), atol=height / 60)
-    assert not flow.carry(before, Picture.of(np.zeros((*after.full.shape, 3), np.uint8)), box, box)[
-        1
-    ].any()
+    assert not targets.carry(
+        before, Picture.of(np.zeros((*after.full.shape, 3), np.uint8)), box, box
+    )[1].any()
 
 
 @pytest.mark.parametrize("frame", [(2160, 3840), (1080, 1920), (3000, 700)])

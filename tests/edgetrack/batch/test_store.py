@@ -7,7 +7,7 @@ from unittest.mock import Mock
 import pytest
 
 from edgetrack import InputError, __version__
-from edgetrack.batch import videos
+from edgetrack.batch import store as videos
 from edgetrack.batch.driver import Batch
 from edgetrack.batch.recipe import make_recipe
 from edgetrack.batch.store import Store, stamp

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import edgetrack
+from edgetrack.drawing import text as labels
 from edgetrack.drawing.colours import track_colour
 from edgetrack.drawing.controls import Controls
-from edgetrack.drawing.text import label_size, labels
-from edgetrack.settings.drawing import DrawSettings
+from edgetrack.drawing.text import label_size
+from edgetrack.settings.model import DrawSettings
 from fusion.depth.estimator import Ranges
 
 BLACK = np.zeros((540, 960, 3), np.uint8)

@@ -5,8 +5,7 @@ import cv2
 import numpy as np
 import pytest
 
-from edgetrack.drawing import text
-from edgetrack.drawing.text import fonts
+from edgetrack.drawing import fonts, text
 from support.needs import need
 
 NAMES = [

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from edgetrack.evaluation import pareto, tuning
-from edgetrack.formats.seqinfo import SequenceInfo, read_sequence_info
+from edgetrack.formats.mot import SequenceInfo, read_sequence_info
 from edgetrack.outputs.base import Timing
 from edgetrack.outputs.latency import Recorder
 from support.datasets import run_command, walkers, write_sequence

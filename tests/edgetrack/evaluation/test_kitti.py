@@ -9,8 +9,7 @@ import yaml
 
 from edgetrack.errors import InputError
 from edgetrack.evaluation.kitti import KittiBenchmark
-from edgetrack.evaluation.kitti.odometry import dead_reckoned
-from edgetrack.evaluation.kitti.sequence import read_sequence
+from edgetrack.evaluation.kitti.sequence import dead_reckoned, read_sequence
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.formats.sensors.oxts import read_oxts

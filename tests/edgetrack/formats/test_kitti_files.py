@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation.mot.sequence import read_warps
+from edgetrack.evaluation.mot.benchmark import read_warps
 from edgetrack.evaluation.scoring.labels import kitti_labels
 from edgetrack.formats import kitti
 from edgetrack.formats.detections import read_detections

@@ -1,7 +1,7 @@
 import os
 import stat
 
-from edgetrack.formats.saving.writing import write_atomically
+from edgetrack.formats.writing import write_atomically
 
 
 def test_a_link_stays_a_link_and_its_file_keeps_its_mode(tmp_path):

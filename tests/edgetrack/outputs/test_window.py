@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 import pytest
 
-from edgetrack.outputs import display as screens
+from edgetrack.outputs import window as screens
 from support.cli import MAIN, PATIENCE_S, environment, read_jsonl, wait_until
 from support.needs import need
 

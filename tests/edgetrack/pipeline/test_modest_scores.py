@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from edgetrack.evaluation.mot.benchmark import replay_sequence
-from edgetrack.evaluation.mot.sequence import MotSequence
+from edgetrack.evaluation.mot.benchmark import MotSequence, replay_sequence
 from edgetrack.settings import load_settings
 
 

@@ -11,12 +11,14 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from edgetrack.ros.messages import BadMessageError
-from edgetrack.ros.messages.axes import Axes
-from edgetrack.ros.messages.cameras import read_camera, read_transform
-from edgetrack.ros.messages.clouds import read_cloud
-from edgetrack.ros.messages.images import read_compressed, read_image
-from edgetrack.ros.messages.stamps import StampClock
+from edgetrack.ros.messages import Axes, BadMessageError, StampClock
+from edgetrack.ros.messages.sensors import (
+    read_camera,
+    read_cloud,
+    read_compressed,
+    read_image,
+    read_transform,
+)
 from edgetrack.sources.pixels import Levels
 from support.cli import run_cli
 

@@ -14,7 +14,7 @@ from edgetrack.formats.homography import read_homography
 from edgetrack.settings import load_settings
 from support.cli import ROOT, refused, run_here
 from support.sites import Camera, moved, ring, walkers, write_site
-from tracker.site.alignment.cameras import Recording, align
+from tracker.site.alignment import Recording, align
 from tracker.site.homography import mapped
 
 PLACES = np.random.default_rng(0).uniform(-3.5, 3.5, (50, 2))

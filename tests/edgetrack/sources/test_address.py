@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgetrack.errors import InputError
-from edgetrack.redaction import redact
+from edgetrack.errors import InputError, redact
 from edgetrack.sources.live.address import StreamAddress, split_name
 from support.cli import refused, run_cli
 

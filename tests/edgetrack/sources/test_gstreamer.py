@@ -82,7 +82,7 @@ def test_pipelines_that_fail_as_they_start_are_stopped_before_they_are_freed():
 import os
 from concurrent.futures import ThreadPoolExecutor
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.live.pipeline import start_pipeline
+from edgetrack.sources.live.gstreamer import start_pipeline
 def fails(_):
     slow = "videotestsrc is-live=true ! video/x-raw,framerate=[1/1,14/1] ! identity"
     try:
@@ -106,7 +106,7 @@ import os, sys, threading
 from contextlib import closing
 from pathlib import Path
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.live.pipeline import start_pipeline
+from edgetrack.sources.live.gstreamer import start_pipeline
 start_pipeline("videotestsrc ! video/x-raw,format=BGR ! appsink", StreamSettings()).close()  # warm
 limits = StreamSettings(open_timeout_s=2, read_timeout_s=0.2)
 for rest in ("valve drop=true ! appsink", "appsink sync=true"):

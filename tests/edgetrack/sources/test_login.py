@@ -11,7 +11,7 @@ import cv2
 import pytest
 
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.live import login
+from edgetrack.sources.live import stream as login
 from edgetrack.sources.live.opening import open_stream
 from support.servers import RtspCamera, until, walker, walker_clip, web_server
 

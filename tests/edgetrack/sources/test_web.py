@@ -16,9 +16,9 @@ from PIL import Image
 
 import edgetrack
 from edgetrack.settings.live import StreamSettings
+from edgetrack.sources.live import web
 from edgetrack.sources.live.opening import open_stream
-from edgetrack.sources.live.web import request
-from edgetrack.sources.live.web.stills import decoded, stills
+from edgetrack.sources.live.stills import decoded, stills
 from support.media import difference
 from support.servers import walker, web_server
 
@@ -195,14 +195,14 @@ def test_a_recording_is_read_once_and_whole(tmp_path, kind, options, length):
 
 @pytest.mark.parametrize("flags", ["frag_keyframe+empty_moov", "frag_keyframe"])
 def test_a_finished_fragmented_mp4_without_a_length_is_read_once_and_whole(flags, monkeypatch):
-    monkeypatch.setattr(request, "_READ_AHEAD_S", 60)
+    monkeypatch.setattr(web, "_READ_AHEAD_S", 60)
     body = b"".join(muxed(Pipe(), "mp4", movflags=flags))
     with camera(lambda _: ["", body[:-5], body[-5:]]) as stream:
         assert [frame.number for frame in take(stream, 99)] == list(range(1, 41))
 
 
 def test_one_that_is_too_long_to_wait_for_ends_when_it_has_outrun_the_clock(monkeypatch):
-    monkeypatch.setattr(request, "_comes_at_once", lambda _: False)
+    monkeypatch.setattr(web, "_comes_at_once", lambda _: False)
     short, long = (
         b"".join(muxed(Pipe(), "mp4", frames, movflags="frag_keyframe+empty_moov"))
         for frames in (40, 600)

@@ -3,9 +3,8 @@ import pytest
 from scipy.cluster.hierarchy import fclusterdata
 
 from fusion.calibration import Calibration
-from fusion.ctrv.clusters import SMALL, VEHICLE, candidates, cluster
-from fusion.ctrv.monocular import locate
 from fusion.ctrv.motion import rotation
+from fusion.ctrv.sensors import SMALL, VEHICLE, candidates, cluster, locate
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 from tracker.planar.matching.association import FIRST, LAST, SLACK
-from tracker.planar.matching.likelihood import SAFE_GAIN, SAFE_IOU
+from tracker.planar.matching.costs import SAFE_GAIN, SAFE_IOU
 from tracker.planar.records import RETIRED
 from tracker.settings import TrackerSettings
 

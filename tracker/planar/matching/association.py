@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from tracker.common.assignment import MOST_STEPS, solve
-from tracker.common.boxes import Corners, corners, iou, store_row
+from tracker.common.boxes import Corners, corners, iou, overlapping, store_row
 from tracker.common.compiled import any_int, helper, part
-from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.planar.kalman import measurement_noise
-from tracker.planar.matching import costs, likelihood
+from tracker.planar.matching import costs
 from tracker.planar.records import (
     BYTE,
     CASCADE,
@@ -46,7 +45,7 @@ def _search_region(track: Track, by_appearance: bool, scene: Scene, settings: Se
     (x, y), (width, height) = centre(track.box), size(track.box)
     across, down = 0.5 * width, 0.5 * height
     if settings.cost == FUSED:
-        margin_x, margin_y = likelihood.margins_px(track, scene)
+        margin_x, margin_y = costs.margins_px(track, scene)
         across, down = across + margin_x, down + margin_y
     elif settings.cost != IOU:
         gate_px = costs.distance_gate_px(track.box, settings)
@@ -76,7 +75,7 @@ def _by_motion(
     if settings.cost != FUSED:
         gain = costs.plain_gain(track.box, detection.box, overlap, scene, settings)
     elif overlap >= settings.iou_threshold:
-        gain = likelihood.fused_gain(track, detection, overlap, slack, scene)
+        gain = costs.fused_gain(track, detection, overlap, slack, scene)
     else:
         gain = 0.0
     if gain <= 0.0:

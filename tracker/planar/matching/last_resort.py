@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from tracker.common.boxes import Corners, corners, iou, store_row
+from tracker.common.boxes import Corners, corners, iou, overlapping, store_row
 from tracker.common.compiled import any_int, helper, part
-from tracker.common.overlap import overlapping
 from tracker.common.records import Records
-from tracker.planar.lifecycle import standing
+from tracker.planar import presence
 from tracker.planar.matching import costs, fast
 from tracker.planar.matching.association import LAST, add_pair
 from tracker.planar.records import (
@@ -45,7 +44,7 @@ def _region(track: Track, scene: Scene, settings: Settings) -> Corners:
         pad = max(pad, fast.reach_px(track))
     x1, y1 = min(x, last_x) - pad, min(y, last_y) - pad
     x2, y2 = max(x, last_x) + pad, max(y, last_y) + pad
-    if standing.stands(track):
+    if presence.stands(track):
         place = track.place
         return min(x1, place.x1), min(y1, place.y1), max(x2, place.x2), max(y2, place.y2)
     return x1, y1, x2, y2
@@ -64,7 +63,7 @@ def _relabelled(track: Track, detection: Detection, overlap: float) -> bool:
     # Jitter gives a still box some speed too, but takes it nowhere.
     travelled = (state.x.value - track.born_x) ** 2 + (state.y.value - track.born_y) ** 2
     moves &= travelled > RELABEL_SPEED**2 * state.area.value
-    return track.id == 0 or track.hits <= 2 or (moves and not standing.stands(track))
+    return track.id == 0 or track.hits <= 2 or (moves and not presence.stands(track))
 
 
 @helper
@@ -80,8 +79,8 @@ def _gain(
         gain = costs.reid_gain(track, detection, gate_sizes, scene, settings)
     if fast.is_leaping(track):
         gain = max(gain, fast.leap_gain(track, detection, strong))
-    if track.id and standing.stands(track) and detection.level >= settings.birth_score:
-        gain = max(gain, standing.return_gain(track, detection.box) - detection.overlap)
+    if track.id and presence.stands(track) and detection.level >= settings.birth_score:
+        gain = max(gain, presence.return_gain(track, detection.box) - detection.overlap)
     return gain
 
 

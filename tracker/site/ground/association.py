@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from tracker.common.assignment import solve
+from tracker.common.boxes import overlapping
 from tracker.common.compiled import helper, kernel
-from tracker.common.overlap import overlapping
 from tracker.common.records import Records
-from tracker.site.ground.gaussians import (
+from tracker.site.ground.motion import (
     Normal,
     added,
+    advanced,
     bounds,
     difference,
     inverted,
@@ -23,9 +24,9 @@ from tracker.site.ground.gaussians import (
     log_area,
     mahalanobis_squared,
     negative_log_likelihood,
+    position,
     store,
 )
-from tracker.site.ground.motion import advanced, position
 from tracker.site.ground.records import Camera, Cluster, Foot, Links, Target
 
 SWEEPS = 2

@@ -7,17 +7,17 @@ import numpy as np
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.site.ground.feet import WEAK, bias_terms, cell, project
-from tracker.site.ground.gaussians import (
+from tracker.site.ground.lifecycle import fresh_s, independence, seen_by_others
+from tracker.site.ground.motion import (
     FREEDOM,
     Normal,
     added,
+    advanced,
     difference,
     inverted,
     load,
     mahalanobis_squared,
 )
-from tracker.site.ground.lifecycle import fresh_s, independence, seen_by_others
-from tracker.site.ground.motion import advanced
 from tracker.site.ground.records import TERMS, UNKNOWNS, Camera, Foot, Links, Target
 
 # What is expected of a camera before anything is learned, as deviations: the bias's terms in

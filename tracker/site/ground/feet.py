@@ -8,7 +8,7 @@ from tracker.common.boxes import Corners, corners, iou, row_corners
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.common.rows import MAX_VALUE, MIN_SIZE, in_range
-from tracker.site.ground.gaussians import store
+from tracker.site.ground.motion import store
 from tracker.site.ground.records import CELLS, TERMS, Camera, Foot
 
 EDGE = 0.04  # a box that ends this near the picture's edge, in its own size, may be cut by it

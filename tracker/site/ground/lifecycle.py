@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from tracker.common.boxes import corners, store_row
+from tracker.common.boxes import corners, overlapping, store_row
 from tracker.common.compiled import helper, kernel
-from tracker.common.overlap import overlapping
 from tracker.common.records import Records
 from tracker.site.ground import motion
 from tracker.site.ground.association import LINK_FADES_S, NOTHING, link_of, seen_now
 from tracker.site.ground.feet import WEAK
-from tracker.site.ground.gaussians import (
+from tracker.site.ground.motion import (
     Normal,
     added,
     bounds,

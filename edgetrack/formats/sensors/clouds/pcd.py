@@ -17,8 +17,9 @@ from edgetrack.formats.sensors.clouds.base import (
     TooManyPointsError,
     as_points,
     empty_cloud,
+    plain_text,
+    read_rows,
 )
-from edgetrack.formats.sensors.clouds.text import plain_text, read_rows
 
 _HEADER_BYTES = 2**16
 _MOST_LZF_RATIO = 88  # three bytes can stand for 264

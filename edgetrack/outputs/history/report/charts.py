@@ -9,9 +9,9 @@ from html import escape
 import numpy as np
 
 from edgetrack.outputs.document import legend, round_step
-from edgetrack.outputs.history.reading.counts import Row
-from edgetrack.outputs.history.reading.distributions import Distribution
-from edgetrack.outputs.history.report.figures import duration
+from edgetrack.outputs.history.counts import Row
+from edgetrack.outputs.history.reader import Distribution
+from edgetrack.outputs.history.report.tables import duration
 
 _HEIGHT, _MOST_TICKS, _BINS = 150, 8, 24
 _GREY = "#8a94a6"

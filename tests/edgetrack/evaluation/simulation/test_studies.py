@@ -4,13 +4,13 @@ import cv2
 import numpy as np
 import pytest
 
-from edgetrack.evaluation.simulation import clutter, jpda_study, junction
+from edgetrack.evaluation.simulation import ctrv_study, jpda_study
 from edgetrack.evaluation.simulation.clear import match
 from support.cli import refused, run_cli
 
 
 def test_the_sequences_have_the_published_shapes():
-    present = [np.isfinite(scene.truth[:, :, 0]) for scene in clutter.sequences()]
+    present = [np.isfinite(scene.truth[:, :, 0]) for scene in jpda_study.sequences()]
     assert [mask.shape for mask in present] == [(120, 8), (130, 6), (126, 8), (125, 7), (135, 6)]
     assert [round(mask.sum(axis=1).mean(), 1) for mask in present] == [5.7, 4.7, 6.4, 5.2, 4.4]
 
@@ -18,7 +18,7 @@ def test_the_sequences_have_the_published_shapes():
 def test_the_sensors_follow_the_stated_models():
     """Measured from outside: the measurements near each lone target, and those near none."""
     offsets, angles, stray, behind, pushes = [], [], [], [], []
-    for scene in (scene for seed in range(4) for scene in clutter.sequences(seed)):
+    for scene in (scene for seed in range(4) for scene in jpda_study.sequences(seed)):
         pushes.append(np.diff(scene.truth[:, :, 2:], axis=0).ravel() / 0.1)
         for truth, lidar, camera in zip(scene.truth, scene.lidar, scene.camera, strict=True):
             targets = truth[np.isfinite(truth[:, 0]), :2] @ (1, 1j)
@@ -45,7 +45,7 @@ def test_the_sensors_follow_the_stated_models():
 def test_clear_agrees_with_trackeval(method):
     from trackeval.metrics import CLEAR
 
-    scene = clutter.sequences()[0]
+    scene = jpda_study.sequences()[0]
     frames = jpda_study.track(method, scene)
     ours = match(scene.truth, ((frame.ids, frame.positions) for frame in frames))
     present = [np.flatnonzero(np.isfinite(truth[:, 0])) for truth in scene.truth]
@@ -68,7 +68,7 @@ def test_clear_agrees_with_trackeval(method):
 
 
 def test_at_the_junction_the_vehicle_turns_and_nobody_collides():
-    scene = junction.scene(0)
+    scene = ctrv_study.make_scene(0)
     assert np.degrees(scene.vehicle[-1, 2]) == pytest.approx(90, abs=1)
     places = np.insert(scene.truth[:, :, :2] @ (1, 1j), 0, 0, axis=1)
     apart = np.abs(places[:, :, None] - places[:, None])[:, ~np.eye(7, dtype=bool)]

@@ -9,7 +9,7 @@ import pytest
 
 import edgetrack
 from edgetrack.outputs.history import History, Query, database
-from edgetrack.outputs.history.writing.writer import Writer
+from edgetrack.outputs.history.writer import Writer
 from support.cli import ROOT, refused, run_here, wait_until
 from support.history import NOON, crossing, make_history
 from support.kills import kill_runs

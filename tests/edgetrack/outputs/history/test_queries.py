@@ -8,7 +8,7 @@ import pytest
 
 from edgetrack import InputError
 from edgetrack.outputs.history import History, Query, as_csv, parse_time, parse_zone
-from edgetrack.outputs.history.writing.writer import Entry
+from edgetrack.outputs.history.writer import Entry
 from support.history import NOON, crossing, make_history
 
 UTC = parse_zone("UTC")

@@ -8,8 +8,7 @@ import pytest
 from paho.mqtt import client as paho
 
 from edgetrack.errors import InputError
-from edgetrack.outputs.mqtt.broker import Broker
-from edgetrack.outputs.mqtt.publisher import Publisher
+from edgetrack.outputs.mqtt import Broker, Publisher
 from support.cli import PATIENCE_S, read_jsonl, refused, run_cli
 from support.servers import Mosquitto, RtspCamera, Running, until, walker_clip
 

@@ -10,8 +10,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from edgetrack.errors import InputError
-from edgetrack.outputs.serve.access import Access
 from edgetrack.outputs.serve.routes import PUBLIC, Routes
+from edgetrack.outputs.serve.server import Access
 from edgetrack.settings import load_settings
 from support.cli import refused, run_cli
 from support.servers import RtspCamera, Running, until, walker_clip

@@ -1,8 +1,8 @@
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.settings.depth import DepthSettings
-from edgetrack.sources.lidar.pairing import Pairing, list_scans
+from edgetrack.settings.model import DepthSettings
+from edgetrack.sources.lidar.files import Pairing, list_scans
 
 
 def paired(tmp_path, scans, images=None, frames=4, scan_times=None, image_times=None, **settings):

@@ -1,1 +1,0 @@
-"""What is drawn over the frame, a module for each kind."""

@@ -1,1 +1,0 @@
-"""Views from above."""

@@ -1,0 +1,115 @@
+"""A site seen from above: the live map, and the picture by which to check aligned cameras."""
+
+from collections.abc import Mapping
+
+import cv2
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
+from edgetrack.drawing.text import put_text
+from edgetrack.visits import SiteState
+from tracker.site.alignment import Aligned
+from tracker.site.homography import mapped
+from tracker.site.walks import by_track
+
+_GRID: Colour = (50, 45, 42)
+_COVERED: Colour = (130, 118, 110)
+_OWN: Colour = (255, 169, 90)
+_LEFT_OUT: Colour = (102, 112, 255)
+_BITS = 3  # of a pixel's fraction
+_FAR_PX = 1e5
+TRAIL_S = 8.0
+
+_SIDE_PX = 800
+_MOMENT = 50  # instants
+
+
+class Plan:
+    """A square canvas with a grid; x runs to the right and y up."""
+
+    def __init__(self, side_px: int, square_m: tuple[float, float, float]) -> None:
+        self.picture = np.empty((side_px, side_px, 3), np.uint8)
+        cv2.rectangle(self.picture, (0, 0), (side_px, side_px), INK, cv2.FILLED)
+        self.scale = max(0.7, side_px / 640)  # of text and lines
+        left, bottom, side_m = square_m
+        self._corner, self._per_m = np.array([left, bottom + side_m]), side_px / side_m
+        steps = (unit * 10**power for power in range(12) for unit in (1, 2, 5))
+        step_m = next(step for step in steps if step >= side_m / 14)
+        for k in range(int(side_m / step_m) + 2):
+            x, y = self.pixels((np.floor(np.divide((left, bottom), step_m)) + k) * step_m).tolist()
+            cv2.line(self.picture, (round(x), 0), (round(x), side_px), _GRID)
+            cv2.line(self.picture, (0, round(y)), (side_px, round(y)), _GRID)
+        self.text((8, side_px - 8), f"grid {step_m} m", MUTED)
+
+    def pixels(self, places_m: ArrayLike) -> np.ndarray:
+        pixels = (np.asarray(places_m, float) - self._corner) * (self._per_m, -self._per_m)
+        return pixels.clip(-_FAR_PX, _FAR_PX)
+
+    def line(self, places_m: ArrayLike, colour: Colour, closed: bool = False) -> None:
+        path = [np.rint(self.pixels(places_m) * 2**_BITS).astype(np.int32)]
+        cv2.polylines(self.picture, path, closed, colour, 1, cv2.LINE_AA, _BITS)
+
+    def marker(self, place_m: ArrayLike, colour: Colour, label: str) -> None:
+        """One that is off the map stands at its edge, as a ring."""
+        wanted, radius = self.pixels(place_m), 6 * self.scale
+        shown = wanted.clip(radius, len(self.picture) - radius)
+        centre = np.rint(shown * 2**_BITS).astype(int).tolist()
+        width = cv2.FILLED if (shown == wanted).all() else 1
+        cv2.circle(
+            self.picture, centre, round(radius * 2**_BITS), colour, width, cv2.LINE_AA, _BITS
+        )
+        x = min(shown[0] + 1.5 * radius, len(self.picture) - 2.2 * radius * len(label))
+        self.text((x, max(shown[1] - radius, 3 * radius)), label, colour)
+
+    def text(self, at_px: tuple[float, float], text: str, colour: Colour) -> None:
+        put_text(self.picture, text, round(at_px[0]), round(at_px[1]), colour, self.scale)
+
+
+def with_map(picture: np.ndarray, site: SiteState, source: str) -> np.ndarray:
+    """The picture with the map to its right, if any source is placed on the ground."""
+    if site.square_m is None:
+        return picture
+    plan = Plan(len(picture), site.square_m)
+    for name in sorted(site.outlines, key=lambda name: name == source):
+        colour = _LEFT_OUT if name in site.left_out else _OWN if name == source else _COVERED
+        plan.line(site.outlines[name], colour, closed=True)
+    for visit in site.in_view():
+        if visit.place:
+            plan.line(visit.recent_places(TRAIL_S), track_colour(visit.id))
+            plan.marker(visit.place, track_colour(visit.id), str(visit.id))
+    totals = site.totals()
+    caption = f"{totals['present']} here, {totals['visitors']} visitors"
+    plan.text((8, 20 * plan.scale), caption, WHITE)
+    return cv2.hconcat([picture, plan.picture])
+
+
+def draw_alignment(cameras: Mapping[str, Aligned]) -> np.ndarray:
+    """Every walk in its camera's colour, and beside that a few busy seconds alone.
+
+    Where cameras are well aligned, their lines lie on one another.
+    """
+    placed = {
+        name: (each.walks, mapped(each.homography, each.walks.feet))
+        for name, each in cameras.items()
+        if each.homography is not None
+    }
+    places = np.concatenate([np.zeros((0, 2)), *(places for _, places in placed.values())])
+    places = places[np.isfinite(places[:, 0])]
+    low, high = np.percentile(places if len(places) else np.zeros((1, 2)), (8, 92), axis=0)
+    side_m = max(1.7 * float((high - low).max()), 5.0)
+    left, bottom = ((low + high - side_m) / 2).tolist()
+    moments = np.concatenate([[0], *(walks.instants // _MOMENT for walks, _ in placed.values())])
+    found, counts = np.unique(moments, return_counts=True)
+    busy = found[np.argsort(counts)[len(counts) // 2]]
+    plans = [Plan(_SIDE_PX, (left, bottom, side_m)) for _ in range(2)]
+    for number, (name, (walks, places)) in enumerate(placed.items()):
+        colour: Colour = track_colour(number)
+        for rows in by_track(walks.tracks):
+            rows = rows[np.isfinite(places[rows, 0])]
+            parts = rows, rows[walks.instants[rows] // _MOMENT == busy]
+            for plan, part in zip(plans, parts, strict=True):
+                if len(part) > 1:
+                    plan.line(places[part], colour)
+        plans[1].text((10, 26 * (number + 1)), name, colour)
+    return cv2.hconcat([plan.picture for plan in plans])

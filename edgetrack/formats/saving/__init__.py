@@ -1,1 +1,0 @@
-"""Writing to users' paths without losing what they held."""

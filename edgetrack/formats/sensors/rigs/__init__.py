@@ -1,1 +1,0 @@
-"""The calibration of rigs other than KITTI's: our YAML, and other tools' files."""

@@ -1,0 +1,383 @@
+"""Tables of numbers in text files: any usual separator, with each row's line number kept."""
+
+import csv
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.formats.text import MAX_BYTES, UNREADABLE, read_text
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+
+_COORDINATE = re.compile(r"(bb(ox)?[_ ]?)?(top|c?y[_ ]?(1|min|c\w*)?|cent(er|re)[_ ]?y|ty|a11)\b")
+_INDEX_TITLES = ("", "Unnamed: 0")  # as pandas and R head the rows' numbers
+
+MAX_LINES = 6_000_000
+MAX_LINE_LENGTH = 65_536
+_MAX_TITLE_ROWS = 20
+_MAX_HEADER_LINE = 100
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
+_COMMENT = re.compile("#|//|%|```")
+# A spreadsheet's failed cell, such as #REF!, #N/A or #####, starts a damaged row and no comment.
+_FAILED_CELL = re.compile(r'#([A-Z][A-Z/0]*[!?]?|#{2,})"?[,;\t]\s*"?[-\d#]')
+
+
+def find_separator(line: str) -> str:
+    return max(SEPARATORS, key=lambda separator: count_numbers(split(line, separator)))
+
+
+def count_numbers(cells: list[str]) -> int:
+    return sum(NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Without quotes, padding, or empty cells at the end."""
+    if separator == " ":
+        line = " ".join(line.split())
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip().replace("\t", " ") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def tabbed(line: str, separator: str) -> str:
+    """The cells of `split`, joined by tabs. Plain lines take a faster way."""
+    if '"' not in line and "\t" not in line:
+        if separator == " ":
+            return "\t".join(line.split())
+        if " " not in line:
+            return line.rstrip(separator).replace(separator, "\t")
+    return "\t".join(split(line, separator))
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of equal width. Columns and rows count from 0 here, and from 1 in messages."""
+
+    path: Path
+    header: list[str] | None  # each column's name in lower case, letters and digits only
+    width: int
+    lines: list[int]  # each row's line in the file
+    rows: list[str]  # cells joined by tabs: a tenth of the memory of a string for each cell
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def cells(self, row: int) -> list[str]:
+        return self.rows[row].split("\t")
+
+    def find(self, names: str) -> int | None:
+        """The first column that the header gives one of these names, separated by "|"."""
+        wanted = names.replace("_", "").split("|")
+        return next((i for i, name in enumerate(self.header or ()) if name in wanted), None)
+
+    def arranged(self, required: Sequence[str], optional: str = "") -> "Table":
+        """The named columns alone, in this order. Without such a header, the table as it is."""
+        places = [self.find(names) for names in required]
+        found = [place for place in places if place is not None]
+        if len(found) < len(required):
+            if all(place in (None, usual) for usual, place in enumerate(places)):
+                return self
+            names = [names.partition("|")[0] for names in required]
+            raise self.error(
+                0,
+                f"the header above this row has an order of its own, and no column "
+                f"'{names[places.index(None)]}'. Name the columns {', '.join(names)}.",
+            )
+        if optional and (last := self.find(optional)) is not None:
+            found.append(last)
+        pick = itemgetter(*found)
+        rows = ["\t".join(pick(row.split("\t"))) for row in self.rows]
+        return Table(self.path, None, len(found), self.lines, rows)
+
+    def strings(self, column: int) -> list[str]:
+        return [row.split("\t", column + 1)[column] for row in self.rows]
+
+    def class_names(self, column: int) -> list[str]:
+        """One name for one class, however its accents were stored or its letters typed."""
+        names = [unicodedata.normalize("NFKC", cell).rstrip(".") for cell in self.strings(column)]
+        self.require(np.array([bool(name) for name in names]), "the class is missing.")
+        self.require(
+            np.array([UNREADABLE not in name for name in names]),
+            "the class is in an unknown code page. Save the file as UTF-8.",
+        )
+        return names
+
+    def numbers(self, columns: Sequence[int] | None = None, *, finite: bool = True) -> np.ndarray:
+        """The columns (all by default) as float64, of shape (rows, columns)."""
+        columns = list(range(self.width) if columns is None else columns)
+        if not self.rows:
+            return np.empty((0, len(columns)))
+        if columns and max(columns) >= self.width:
+            raise self.error(0, f"expected {max(columns) + 1} columns, found {self.width}.")
+        try:
+            values = np.loadtxt(self.rows, delimiter="\t", usecols=columns, comments=None, ndmin=2)
+        except ValueError:
+            raise self._first_bad_number(columns) from None
+        if finite:
+            self.require(
+                np.asarray(np.isfinite(values).all(axis=1)), "a value is not a finite number."
+            )
+        return values
+
+    def integers(self, column: int, name: str) -> np.ndarray:
+        """One column of whole numbers, such as frames or IDs."""
+        values = self.numbers([column])[:, 0]
+        whole = (values == np.round(values)) & (np.abs(values) <= 2**53)
+        self.require(whole, f"the {name} in column {column + 1} must be a whole number.")
+        return values.astype(np.int64)
+
+    def require(self, holds: np.ndarray, cause: str) -> None:
+        """Refuse the first row for which `holds` is false."""
+        if not holds.all():
+            raise self.error(int(np.argmin(holds)), cause)
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+
+    def _first_bad_number(self, columns: list[int]) -> InputError:
+        for row in range(len(self)):
+            cells = self.cells(row)
+            for column in columns:
+                cell = cells[column]
+                if "," in cell or not NUMBER.fullmatch(cell):
+                    found = repr(cell[:40]) if cell else "nothing"
+                    return self.error(
+                        row,
+                        f"column {column + 1} holds {found} where a number belongs. "
+                        "Write plain numbers, without units or thousands separators.",
+                    )
+        return InputError(f"{self.path} holds a value that is not a number.")
+
+
+def is_header(text: str) -> bool:
+    return any(names_columns(split(text.lstrip("#/% "), mark)) for mark in SEPARATORS)
+
+
+def names_columns(cells: list[str]) -> bool:
+    """Whether these name a frame and a coordinate, as a header does and a sentence does not."""
+    names = [cell.lower() for cell in cells]
+    return (
+        len(names) >= 4
+        and any(name.startswith("frame") for name in names)
+        and any(map(_COORDINATE.match, names))
+    )
+
+
+def find_titles(above: list[str], separator: str, width: int) -> list[str]:
+    """The cells of the row that names the columns. Rows of units or groups may stand beside it."""
+
+    def merit(cells: list[str]) -> tuple[bool, bool, int]:
+        return names_columns(cells), len(cells) == width, len(set(cells))
+
+    # numpy.savetxt keeps a header as it is given, whatever it puts between the numbers.
+    headers = []
+    for text, mark in product(above, SEPARATORS):
+        cells = split(text, mark)
+        fits = mark == separator and len(cells) == width
+        # A name may hold spaces, so more words than columns say nothing.
+        if fits or (names_columns(cells) and (mark != " " or len(cells) <= width)):
+            headers.append(cells)
+    return max(reversed(headers), key=merit, default=[])
+
+
+def with_header(table: Table, titles: list[str]) -> Table:
+    """The table with its header, and without a column that only numbers the rows."""
+    if not titles:
+        return table
+    rows, unnamed = table.rows, table.width - len(titles)
+    # MOTChallenge's last three columns are -1, and often go unnamed.
+    if unnamed > 0 and not (unnamed in (2, 3) and all(r.endswith("\t-1\t-1\t-1") for r in rows)):
+        raise table.error(
+            0,
+            f"found {table.width} columns, but the header names {len(titles)}. Name every column, "
+            "an index too. Between commas, numbers need decimal points.",
+        )
+    titles = (titles + [""] * unnamed)[: table.width]
+    if titles[0] in _INDEX_TITLES:
+        titles, rows = titles[1:], [row.partition("\t")[2] for row in rows]
+    header = [re.sub(r"[(\[][^()\[\]]*[)\]]|[\W_]", "", title.lower()) for title in titles]
+    return Table(table.path, header, len(header), table.lines, rows)
+
+
+def _cell(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![^\t]){pattern}(?![^\t])")
+
+
+_WITH_COMMA = _cell(r"([-+]?\d*),(\d+(?:[eE][-+]?\d+)?)")
+_WITH_POINT = _cell(r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?")
+# A point or a comma separates thousands for certain only when the other one follows it.
+_GROUPED = _cell(
+    r"(?P<whole>[-+]?\d{1,3}(?P<mark>[,. '])\d{3}(?:(?P=mark)\d{3})*)"
+    r"(?P<fraction>(?!(?P=mark))[.,]\d+|(?<=[ ']\d{3}))"
+)
+_PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9][.,]\d{3}")
+_FIX = "Use one decimal mark and no thousands separators."
+
+
+def with_plain_numbers(table: Table, separator: str) -> Table:
+    """The same table with decimal points, and without thousands separators."""
+    rows = [
+        _ungrouped(row) if "," in row or " " in row or "'" in row else row for row in table.rows
+    ]
+    comma = _first_with(rows, ",", _WITH_COMMA)
+    if comma is None:
+        if separator in ";\t":  # how spreadsheets save where 1.036 is a thousand and more
+            _refuse_if_perhaps_thousands(table, rows, ".", _WITH_POINT)
+        return replace(table, rows=rows)
+    if (point := _first_with(rows, ".", _WITH_POINT)) is not None:
+        raise table.error(
+            comma,
+            f"a number holds a comma while line {table.lines[point]} has a decimal point, so one "
+            f"may separate thousands. {_FIX}",
+        )
+    _refuse_if_perhaps_thousands(table, rows, ",", _WITH_COMMA)
+    return replace(table, rows=[_WITH_COMMA.sub(r"\1.\2", row) for row in rows])
+
+
+def _ungrouped(row: str) -> str:
+    return _GROUPED.sub(lambda n: n["whole"].replace(n["mark"], "") + n["fraction"], row)
+
+
+def _first_with(rows: list[str], mark: str, number: re.Pattern[str]) -> int | None:
+    return next((i for i, row in enumerate(rows) if mark in row and number.search(row)), None)
+
+
+def _refuse_if_perhaps_thousands(
+    table: Table, rows: list[str], mark: str, number: re.Pattern[str]
+) -> None:
+    """One number such as 0,94 or 12,5 anywhere in the file shows that the mark is decimal."""
+    doubt = None
+    for index, row in enumerate(rows):
+        for found in number.finditer(row) if mark in row else ():
+            if not _PERHAPS_THOUSANDS.fullmatch(found[0]):
+                return
+            if doubt is None and not found[0].endswith("000"):
+                doubt = table.error(index, f"{found[0]} may be a fraction or thousands. {_FIX}")
+    if doubt:
+        raise doubt
+
+
+def read_table(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Table:
+    """Read a table, leaving out blank rows, comments, and title and header rows above the data.
+
+    A file with no data gives an empty table. Rows of unequal width are refused.
+    """
+    with suppress(MemoryError):
+        return parse_table(read_text(path, max_bytes), Path(path))
+    raise InputError(f"{path} is too large for the memory that is free. Split it into parts.")
+
+
+def parse_table(text: str, path: Path) -> Table:
+    """As `read_table`, for text already in memory. `path` names it in messages."""
+    lines, texts = _content(path, text)
+    start = _first_data_row(texts)
+    if start is None:
+        if texts and not (len(texts) <= 3 and is_header(texts[-1])):
+            raise InputError(
+                f"{path}, line {lines[0]}: expected a row of numbers, found {texts[0][:40]!r}. "
+                "Check that it is the right file."
+            )
+        return Table(path, None, 0, [], [])
+
+    above, lines, texts = texts[:start], lines[start:], texts[start:]
+    separator = find_separator(texts[0])
+    rows = [tabbed(text, separator) for text in texts]
+    titles = find_titles(above, separator, _width(rows[0]))
+    if names_columns(titles) and separator != " ":
+        rows = _with_empty_last_cells(rows, texts, separator, len(titles))
+    table = Table(path, None, _width(rows[0]), lines, rows)
+    _require_equal_widths(table)
+    return with_plain_numbers(with_header(table, titles), separator)
+
+
+def _content(path: Path, text: str) -> tuple[list[int], list[str]]:
+    """The numbers and texts of the lines that are neither blank nor comments."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path} is over the limit of {MAX_LINES} lines. Split it into parts.")
+    if not text.isascii():
+        text = text.translate(_TYPOGRAPHY)
+    lines: list[int] = []
+    texts: list[str] = []
+    for number, line in enumerate(text.split("\n"), start=1):
+        if len(line) > MAX_LINE_LENGTH:
+            raise InputError(
+                f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH} characters. "
+                "Put each row on its own line."
+            )
+        bare = line.strip(' \t\f\v,;|"')
+        if not bare:
+            continue
+        if bare[0] in "#/%`" and _COMMENT.match(bare) and not _FAILED_CELL.match(bare):
+            # numpy.savetxt writes the header as a comment, and it may give the columns' order.
+            if number > _MAX_HEADER_LINE or not is_header(bare) or any(map(_is_data, texts)):
+                continue
+            line = line.lstrip("#/% ")
+        elif line[0] == line[-1] == '"' and line.count('"') == 2:
+            line = line[1:-1]  # a spreadsheet that expects another separator sees a single cell
+        lines.append(number)
+        texts.append(line)
+    return lines, texts
+
+
+def _first_data_row(texts: list[str]) -> int | None:
+    first = texts[: _MAX_TITLE_ROWS + 1]
+    skipped = 1 if first and _counts_columns(first[0]) else 0
+    return next((i for i in range(skipped, len(first)) if _is_data(first[i])), None)
+
+
+def _counts_columns(text: str) -> bool:
+    """Whether this is the header that pandas writes for columns without names: 0,1,2..."""
+    cells = split(text, find_separator(text))
+    names = cells[1:] if cells[:1] == [""] else cells
+    return len(names) > 4 and names == [str(n) for n in range(len(names))]
+
+
+def _is_data(text: str) -> bool:
+    """A damaged first row must count as data, so that it is refused and not passed over."""
+    cells = split(text, find_separator(text))
+    numbers = count_numbers(cells)
+    if count_numbers(cells[:1]):
+        return numbers == len(cells) or numbers > max(1, len(cells) / 4)
+    return numbers > max(3, len(cells) / 2)
+
+
+def _with_empty_last_cells(
+    rows: list[str], texts: list[str], separator: str, width: int
+) -> list[str]:
+    """Give back the empty cells that ended each line, as far as the header reaches."""
+    if texts[0].count(separator) + 1 < width:
+        return rows
+    return [
+        row + "\t" * (min(text.count(separator) + 1, width) - _width(row))
+        for row, text in zip(rows, texts, strict=True)
+    ]
+
+
+def _require_equal_widths(table: Table) -> None:
+    tabs = table.width - 1
+    for index, row in enumerate(table.rows):
+        if row.count("\t") != tabs:
+            raise table.error(
+                index,
+                f"found {_width(row)} columns, but line {table.lines[0]} has {table.width}. "
+                "Complete or remove the row.",
+            )
+
+
+def _width(row: str) -> int:
+    return row.count("\t") + 1

@@ -1,1 +1,0 @@
-"""Files that are laid out by track, and not by frame."""

@@ -1,0 +1,282 @@
+"""Counts and occupancy by interval, source, shape and class, with the time that was watched."""
+
+import json
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edgetrack.counting.settling import mean
+from edgetrack.errors import InputError
+from edgetrack.formats.writing import csv_cell
+from edgetrack.outputs.history.database import SPAN_MS, as_text
+from edgetrack.outputs.history.times import local
+
+_LATEST_MS = 2**62
+
+Row = dict[str, Any]
+_FIGURES = (
+    *("objects", "in", "out", "mean_speed_m_s", "entries", "exits"),
+    *("mean_occupancy", "max_occupancy", "mean_dwell_s", "max_dwell_s"),
+)
+_NAMES = ("source", "kind", "name", "class")
+VISITORS = ("visitors", "visits", "mean_visit_s", "max_visit_s")
+COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES, *VISITORS)
+# An event's type: the kind of row that counts it, and its column unless it has a direction.
+_COUNTED = {
+    "track_started": ("source", "objects"),
+    "line_crossed": ("line", None),
+    "zone_entered": ("zone", "entries"),
+    "zone_left": ("zone", "exits"),
+}
+_KINDS = ("line", "zone", "source")
+
+
+@dataclass(frozen=True)
+class Query:
+    """Whatever is left out is not filtered by."""
+
+    start: float | None = None  # seconds since 1970, included
+    end: float | None = None  # not included
+    source: str | None = None
+    shape: str | None = None  # a line's or a zone's name
+    label: str | None = None  # a class's name
+    direction: str | None = None  # "in" or "out"; it filters events, and counts show both
+    types: tuple[str, ...] = ()  # of events; it does not filter counts either
+
+    def __post_init__(self) -> None:
+        if not all(time is None or abs(time) < 1e11 for time in (self.start, self.end)):
+            raise InputError("The time range is too far from today.")
+        if self.start_ms >= self.end_ms:
+            raise InputError("The time range must end after it starts.")
+
+    @property
+    def start_ms(self) -> int:
+        return -_LATEST_MS if self.start is None else round(1000 * self.start)
+
+    @property
+    def end_ms(self) -> int:
+        return _LATEST_MS if self.end is None else round(1000 * self.end)
+
+    def where(self) -> tuple[str, list[Any]]:
+        """A condition on the events, and its values. The first two are the time range."""
+        named = {
+            "source": self.source,
+            "shape": self.shape,
+            "class": self.label,
+            "direction": self.direction,
+        }
+        given = {column: text for column, text in named.items() if text is not None}
+        terms = ["at_ms >= ?", "at_ms < ?", *(f"{column} = ?" for column in given)]
+        if self.types:
+            terms.append(f"type IN ({', '.join('?' * len(self.types))})")
+        texts = map(as_text, [*given.values(), *self.types])
+        return " AND ".join(terms), [self.start_ms, self.end_ms, *texts]
+
+
+class Span(NamedTuple):
+    from_ms: int
+    to_ms: int
+    source: str
+    # `size`, and `lines` and `zones` by name. Each has `points`; a zone has `inside`, by class.
+    shapes: dict[str, Any]
+
+
+def read_spans(connection: sqlite3.Connection, query: Query) -> list[Span]:
+    """Those that touch the query's range, whole and in order."""
+    rows = connection.execute(
+        "SELECT from_ms, to_ms, source, shapes FROM spans "
+        "WHERE from_ms >= ? AND from_ms < ? AND to_ms > ? ORDER BY from_ms",
+        (query.start_ms - SPAN_MS, query.end_ms, query.start_ms),
+    )
+    return [
+        Span(from_ms, to_ms, source, json.loads(shapes))
+        for from_ms, to_ms, source, shapes in rows
+        if query.source is None or as_text(query.source) == source
+    ]
+
+
+def joined(spans: Iterable[Span]) -> list[tuple[int, int]]:
+    """Spans that touch or overlap become one period."""
+    periods: list[tuple[int, int]] = []
+    for from_ms, to_ms, *_ in spans:
+        if periods and from_ms <= periods[-1][1]:
+            periods[-1] = (periods[-1][0], max(to_ms, periods[-1][1]))
+        else:
+            periods.append((from_ms, to_ms))
+    return periods
+
+
+def watched_s(spans: Iterable[Span], edges_ms: np.ndarray) -> np.ndarray:
+    """For each interval between the edges."""
+    periods = np.array(joined(spans), np.int64).reshape(-1, 2)
+    if not len(periods):
+        return np.zeros(len(edges_ms) - 1)
+    lengths = periods[:, 1] - periods[:, 0]
+    so_far = np.column_stack((lengths.cumsum() - lengths, lengths.cumsum()))
+    return np.diff(np.interp(edges_ms, periods.ravel(), so_far.ravel())) / 1000
+
+
+class Steps(NamedTuple):
+    at_ms: np.ndarray
+    changes: np.ndarray
+
+
+def steps(
+    spans: Sequence[Span], zone: str, label: str, readings: Sequence[tuple[int, int]]
+) -> Steps:
+    """One class's, from its events' `readings`. A zone that is not watched counts as empty."""
+    starts = [(span.from_ms, span.shapes["zones"][zone]["inside"].get(label, 0)) for span in spans]
+    periods = joined(spans)
+    ends = [(to_ms, 0) for _, to_ms in periods]
+    first, read, last = (np.array(x, np.int64).reshape(-1, 2) for x in (starts, readings, ends))
+    watched = np.searchsorted(np.ravel(periods), read[:, 0], "right") % 2 == 1
+    table = np.concatenate((first, read[watched], last))
+    at_ms, levels = table[np.argsort(table[:, 0], kind="stable")].T
+    return Steps(at_ms, np.diff(levels, prepend=0))
+
+
+def peaks_and_seconds(
+    classes: Iterable[Steps], edges_ms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each interval: the most that were inside at once, and the time that all spent there."""
+    parts = [*classes, Steps(edges_ms, np.zeros_like(edges_ms))]
+    at_ms, place = np.unique(np.concatenate([part.at_ms for part in parts]), return_inverse=True)
+    levels = np.bincount(place, np.concatenate([part.changes for part in parts])).cumsum()
+    edges = np.searchsorted(at_ms, edges_ms)
+    seconds = levels * np.diff(at_ms, append=at_ms[-1]) / 1000
+    return np.maximum.reduceat(levels, edges)[:-1], np.add.reduceat(seconds, edges)[:-1]
+
+
+@dataclass
+class _Series:
+    """All that is known of one line, zone or source."""
+
+    spans: list[Span] = field(default_factory=list)
+    labels: set[str] = field(default_factory=set)
+    # By interval and class, or None for all classes: sums by name.
+    sums: dict[tuple[int, str | None], dict[str, Any]] = field(default_factory=dict)
+    readings: defaultdict[str, list] = field(default_factory=lambda: defaultdict(list))
+
+
+_AllSeries = defaultdict[tuple[str, str, str], _Series]  # by source, kind and name
+
+
+def count(
+    connection: sqlite3.Connection,
+    query: Query,
+    marks_ms: Sequence[int],
+    zone: tzinfo | None,
+    by_class: bool,
+) -> list[Row]:
+    """A row for every series in every interval between the marks, in order of time."""
+    edges_ms = np.clip(marks_ms, query.start_ms, query.end_ms)
+    query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000, direction=None)
+    spans = read_spans(connection, query)
+    series = _watched(spans, query)
+    _add_sums(connection, query, edges_ms.tolist(), series)
+    if any(kind == "zone" for _, kind, _ in series):
+        first_ms = min([query.start_ms, *(span.from_ms for span in spans)])
+        _add_readings(connection, replace(query, start=first_ms / 1000), series)
+    columns = []
+    for key in sorted(series, key=lambda key: (key[0], _KINDS.index(key[1]), key[2])):
+        labels: Sequence[str | None] = sorted(series[key].labels) if by_class else []
+        for label in labels or [query.label]:
+            columns.append(list(_rows(key, series[key], label, edges_ms)))
+    times = [local(edge, zone).isoformat() for edge in edges_ms.tolist()]
+    return [
+        {"start": start, "end": end} | column[place]
+        for place, (start, end) in enumerate(pairwise(times))
+        for column in columns
+    ]
+
+
+def _watched(spans: Iterable[Span], query: Query) -> _AllSeries:
+    series: _AllSeries = defaultdict(_Series)
+    for span in spans:
+        if query.shape is None:
+            series[span.source, "source", ""].spans.append(span)
+        for kind in ("line", "zone"):
+            for name, shape in span.shapes[f"{kind}s"].items():
+                if query.shape in (None, name):
+                    one = series[span.source, kind, name]
+                    one.spans.append(span)
+                    one.labels |= {c for c in shape.get("inside", ()) if query.label in (None, c)}
+    return series
+
+
+def _add_sums(
+    connection: sqlite3.Connection, query: Query, edges_ms: list[int], series: _AllSeries
+) -> None:
+    condition, values = replace(query, types=tuple(_COUNTED)).where()
+    statement = (
+        "SELECT source, type, shape, class, direction, count(*), total(speed_m_s), "
+        "count(speed_m_s), total(dwell_s), max(dwell_s) "
+        f"FROM events WHERE {condition} GROUP BY source, type, shape, class, direction"
+    )
+    for place, interval in enumerate(pairwise(edges_ms)):
+        for row in connection.execute(statement, [*interval, *values[2:]]):
+            source, happened, name, label, direction, number, speeds, timed, dwell, longest = row
+            kind, column = _COUNTED[happened]
+            one = series[source, kind, name or ""]
+            one.labels.add(label)
+            added = {column or direction: number, "speeds": speeds, "timed": timed, "dwell": dwell}
+            for key in ((place, label), (place, None)):
+                sums = one.sums.setdefault(key, defaultdict(int))
+                for figure, amount in added.items():
+                    sums[figure] += amount
+                sums["longest"] = max(sums["longest"], longest or 0.0)
+
+
+def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeries) -> None:
+    condition, values = replace(query, types=("zone_entered", "zone_left")).where()
+    statement = f"SELECT source, shape, class, at_ms, occupancy FROM events WHERE {condition}"
+    for source, name, label, *reading in connection.execute(f"{statement} ORDER BY at_ms", values):
+        if one := series.get((source, "zone", name)):
+            one.labels.add(label)
+            one.readings[label].append(reading)
+
+
+def _rows(
+    key: tuple[str, str, str], one: _Series, label: str | None, edges_ms: np.ndarray
+) -> Iterator[Row]:
+    _, kind, name = key
+    watched = watched_s(one.spans, edges_ms).round(3).tolist()
+    if kind == "zone":
+        labels = one.labels if label is None else [label]
+        classes = (steps(one.spans, name, each, one.readings[each]) for each in labels)
+        peaks, seconds = peaks_and_seconds(classes, edges_ms)
+    for place, length_ms in enumerate(np.diff(edges_ms).tolist()):
+        row: Row = dict(zip(_NAMES, (*key, label), strict=True))
+        row |= {"watched_s": watched[place], "gap_s": round(length_ms / 1000 - watched[place], 3)}
+        row |= dict.fromkeys(_FIGURES)
+        sums = one.sums.get((place, label)) or defaultdict(int)
+        if not (watched[place] or sums):
+            pass  # a gap has no figures; a quiet period has zeros
+        elif kind == "source":
+            row["objects"] = sums["objects"]
+        elif kind == "line":
+            row["in"], row["out"] = sums["in"], sums["out"]
+            row["mean_speed_m_s"] = mean(sums["speeds"], sums["timed"])
+        else:
+            row["entries"], row["exits"] = sums["entries"], sums["exits"]
+            row["mean_occupancy"] = mean(float(seconds[place]), watched[place])
+            row["max_occupancy"] = int(peaks[place])
+            row["mean_dwell_s"] = mean(sums["dwell"], sums["exits"])
+            row["max_dwell_s"] = sums["longest"] if sums["exits"] else None
+        yield row
+
+
+def as_csv(rows: Iterable[Row]) -> str:
+    """The rows of `History.counts` and `History.visitors`. Names stay text in a spreadsheet."""
+    lines = [COLUMNS, *([_cell(row.get(column)) for column in COLUMNS] for row in rows)]
+    return "".join(",".join(line) + "\n" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    return csv_cell(value) if isinstance(value, str) else "" if value is None else str(value)

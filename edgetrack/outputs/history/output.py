@@ -1,0 +1,181 @@
+"""One source's results, on their way into the history."""
+
+import json
+import logging
+from time import monotonic, time
+from uuid import uuid4
+
+import numpy as np
+
+from edgetrack.drawing import clean_picture
+from edgetrack.events import Event, camera_track
+from edgetrack.outputs.base import Output
+from edgetrack.outputs.history.database import SPAN_MS
+from edgetrack.outputs.history.heat import Heat
+from edgetrack.outputs.history.writer import Entry, Period, Writer, background, event_picture
+from edgetrack.result import Counts, Result
+from edgetrack.sources import Source
+
+log = logging.getLogger(__name__)
+
+_PICTURED = ("line_crossed", "zone_entered")
+_HEAT_EVERY_S = 30.0
+_LONGEST_FRAME_S = 86_400
+_CLOCK_STEP_MS = 10_000  # beyond the time between two frames, this much means that it was set
+
+
+class HistoryOutput(Output):
+    source: Source
+
+    def __init__(self, writer: Writer, source: Source) -> None:
+        self._writer, self.source, self._run = writer, source, source.origin.run
+        self._undated_start_s = time()
+        if not source.live and source.origin.start_s is None:
+            self._run = uuid4().hex  # it lies elsewhere in time on each run, and replaces nothing
+            message = "%s has no time of day, so the history has it start now. Give --start-time."
+            log.warning(message, source.name)
+        self._counts: Counts | None = None
+        self._result: Result | None = None
+        self._span: Period | None = None
+        self._frame_ms = 0  # the time of day of the last frame
+        self._pictured_ms: int | None = None  # the start of the span that has a background
+        self._size = (0, 0)  # of the first frame, in whose pixels the sightings are
+        self._heat, self._heat_due = Heat(), 0.0
+        self._last_looks: dict[int, np.ndarray] = {}  # of tracks that vanished at the edge
+
+    def write(self, result: Result, picture: np.ndarray | None) -> None:
+        counts = result.counts
+        assert counts is not None
+        if self._counts is None:
+            self._size = counts.size
+        self._watch(result, counts)
+        self._store(counts, result)
+        self._result = result
+
+    def count(self, counts: Counts) -> None:
+        self._end_span()
+        self._store(counts, None)
+
+    def _at_ms(self, counts: Counts) -> int:
+        journal = counts.journal
+        at_s = self._undated_start_s + journal.time_s if journal.at_s is None else journal.at_s
+        return round(1000 * at_s)
+
+    def _watch(self, result: Result, counts: Counts) -> None:
+        """Extends the span up to this frame's end, and adds the frame to the heat map."""
+        at_ms, before, passed_s = self._at_ms(counts), self._counts, self.source.period_s
+        if self._span and before:
+            elapsed_s = counts.journal.time_s - before.journal.time_s
+            jump_ms = at_ms - self._frame_ms - 1000 * max(0.0, elapsed_s)
+            away = counts.journal.outages != before.journal.outages
+            was_set = at_ms < self._frame_ms or jump_ms > _CLOCK_STEP_MS
+            if away or was_set or not 0 <= elapsed_s <= _LONGEST_FRAME_S:
+                self._end_span()
+            else:
+                passed_s = elapsed_s
+                self._carry_span(at_ms, before, counts)
+        if self._span is None:
+            self._begin_span(at_ms, counts)
+        self._frame_ms = at_ms
+        span = self._extend_span(at_ms + max(1, round(1000 * self.source.period_s)))
+        if span.from_ms != self._pictured_ms and result.image.size:
+            self._pictured_ms = span.from_ms
+            self._writer.put_background(span.source, at_ms, background(clean_picture(result)))
+        lives = counts.journal.lives
+        self._heat.add(
+            (lives[n].last for n in result.camera_tracks.tolist() if n in lives),
+            self._size,
+            passed_s,
+        )
+        if monotonic() >= self._heat_due:
+            self._save_heat(span)
+
+    def _carry_span(self, at_ms: int, before: Counts, counts: Counts) -> None:
+        """A new span begins at each quarter of an hour, and when the shapes change."""
+        while self._span and at_ms >= (quarter_ms := _next_quarter(self._span.from_ms)):
+            self._extend_span(quarter_ms)
+            self._begin_span(quarter_ms, before)
+        recounted = counts.lines is not before.lines or counts.zones is not before.zones
+        if recounted and _outlines(counts) != _outlines(before):
+            self._extend_span(at_ms)
+            self._begin_span(at_ms, counts)
+
+    def _begin_span(self, at_ms: int, counts: Counts) -> None:
+        self._end_span()
+        shapes = _outlines(counts)
+        for name, zone in shapes["zones"].items():
+            classes = counts.zones[name]["classes"].items()
+            zone["inside"] = {label: n for label, part in classes if (n := part["occupancy"])}
+        self._span = Period(at_ms, at_ms, self._run, self.source.name, json.dumps(shapes))
+
+    def _extend_span(self, to_ms: int) -> Period:
+        assert self._span is not None
+        from_ms, _, *rest = self._span
+        self._span = Period(from_ms, min(to_ms, _next_quarter(from_ms)), *rest)
+        self._writer.put_span(self._span, recorded=self.source.origin.start_s is not None)
+        return self._span
+
+    def _end_span(self) -> None:
+        if self._span:
+            self._save_heat(self._span)
+            self._span, self._heat = None, Heat()
+
+    def _save_heat(self, span: Period) -> None:
+        self._writer.put_heat(span._replace(content=self._heat.packed()))
+        self._heat_due = monotonic() + _HEAT_EVERY_S
+
+    def _store(self, counts: Counts, result: Result | None) -> None:
+        if counts.lines:
+            self._keep_last_looks(result)
+        self._counts, image = counts, None
+        for event in counts.events:
+            entry = Entry(self._at_ms(counts), self._run, event, _occupancy(event, counts))
+            if event["type"] == "track_ended":
+                self._last_looks.pop(camera_track(event), None)
+            elif event["type"] in _PICTURED:
+                entry.picture = self._last_looks.get(camera_track(event))
+                if result and result.image.size and (box := _box(result, camera_track(event))):
+                    image = clean_picture(result) if image is None else image
+                    entry.picture = event_picture(image, box)
+            self._writer.add(entry)
+
+    def _keep_last_looks(self, result: Result | None) -> None:
+        """A crossing at the picture's edge is settled only when its track ends, out of sight."""
+        last = self._result
+        if not (last and last.counts and last.image.size):
+            return
+        still_seen = result.camera_tracks.tolist() if result else ()
+        for track in set(last.camera_tracks.tolist()).difference(still_seen, [0]):
+            if last.counts.journal.lives[track].last.at_edge:
+                self._last_looks[track] = event_picture(clean_picture(last), _box(last, track))
+        self._result = None
+
+    def close(self) -> None:
+        self._end_span()
+        if self._counts:
+            for event in self._counts.journal.copy().stop():
+                self._writer.add(Entry(self._at_ms(self._counts), self._run, event))
+
+
+def _next_quarter(at_ms: int) -> int:
+    return (at_ms // SPAN_MS + 1) * SPAN_MS
+
+
+def _outlines(counts: Counts) -> dict:
+    lines, zones = (
+        {name: {"points": shape["points"]} for name, shape in shapes.items()}
+        for shapes in (counts.lines, counts.zones)
+    )
+    return {"size": counts.size, "lines": lines, "zones": zones}
+
+
+def _occupancy(event: Event, counts: Counts) -> int | None:
+    if "zone" not in event:
+        return None
+    classes = counts.zones.get(event["zone"], {}).get("classes", {})
+    return classes.get(event["class"], {}).get("occupancy", 0)
+
+
+def _box(result: Result, track: int) -> list[float]:
+    """Empty if the track is not in this frame."""
+    return result.tracks.boxes[result.camera_tracks == track].ravel().tolist()

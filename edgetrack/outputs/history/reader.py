@@ -1,0 +1,296 @@
+"""Reading a history: counts, events, visitors, distributions and heat."""
+
+import json
+import sqlite3
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from datetime import datetime, tzinfo
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edgetrack.counting.settling import mean
+from edgetrack.errors import InputError
+from edgetrack.events import Event
+from edgetrack.outputs.history import database
+from edgetrack.outputs.history.counts import (
+    VISITORS,
+    Query,
+    Row,
+    as_csv,
+    count,
+    joined,
+    read_spans,
+    watched_s,
+)
+from edgetrack.outputs.history.heat import read_heat
+from edgetrack.outputs.history.times import boundaries, local
+
+_FIGURES = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
+
+_Visitor = tuple[str, int]  # each run numbers its own
+_MERGED_WITHIN_S = 600  # after the range's end
+
+_ALL = Query()
+_LARGEST_ID = 2**63 - 1
+
+
+class Distribution(NamedTuple):
+    values: np.ndarray  # rising
+    counts: np.ndarray
+
+    def percentile(self, percent: float) -> float:
+        """The least value that this share does not exceed."""
+        so_far = self.counts.cumsum()
+        return float(self.values[np.searchsorted(100 * so_far, percent * so_far[-1])])
+
+
+def read_distributions(
+    connection: sqlite3.Connection, query: Query
+) -> dict[tuple[str, str, str], Distribution]:
+    found = {}
+    for kind, happened, column in _FIGURES:
+        condition, values = replace(query, types=(happened,), direction=None).where()
+        rows = connection.execute(
+            f"SELECT source, shape, round({column}, 2), count(*) FROM events "
+            f"WHERE {condition} AND {column} IS NOT NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3",
+            values,
+        )
+        for (source, name), group in groupby(rows, lambda row: row[:2]):
+            found[source, kind, name] = Distribution(*np.array([row[2:] for row in group]).T)
+    return found
+
+
+def count_visitors(
+    connection: sqlite3.Connection, query: Query, marks_ms: Sequence[int], zone: tzinfo | None
+) -> list[Row]:
+    """A row for each interval, or none if no visit lies in any.
+
+    A visitor counts in each interval in which a visit of theirs started, and a visit, with its
+    length, in the one in which it ended.
+    """
+    edges_ms = np.clip(marks_ms, query.start_ms, query.end_ms).tolist()
+    query = Query(edges_ms[0] / 1000, edges_ms[-1] / 1000, label=query.label)
+    visitors: list[set[_Visitor]] = [set() for _ in edges_ms[1:]]
+    lengths: list[list[float]] = [[] for _ in edges_ms[1:]]
+    merged = _merges(connection, query)
+    condition, values = replace(query, types=("visit_started", "visit_ended")).where()
+    for at_ms, body in connection.execute(
+        f"SELECT at_ms, body FROM events WHERE {condition}", values
+    ):
+        event, place = json.loads(body), bisect_right(edges_ms, at_ms) - 1
+        if event["type"] == "visit_ended":
+            lengths[place].append(event["duration_s"])
+        else:
+            visitor = _run(event), event["track"]
+            visitors[place].add(merged.get(visitor, visitor))
+    if not any(visitors) and not any(lengths):
+        return []
+
+    watched = watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
+    rows = []
+    for place, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
+        start_ms, end_ms = edges_ms[place : place + 2]
+        figures = (
+            len(ids),
+            len(seconds),
+            mean(sum(seconds), len(seconds)),
+            max(seconds, default=None),
+        )
+        rows.append(
+            {"start": local(start_ms, zone).isoformat(), "end": local(end_ms, zone).isoformat()}
+            | {"kind": "site", "class": query.label, "watched_s": watched[place]}
+            | {"gap_s": round((end_ms - start_ms) / 1000 - watched[place], 3)}
+            | dict.fromkeys(VISITORS)
+            | dict(zip(VISITORS, figures, strict=True) if watched[place] or ids or seconds else ())
+        )
+    return rows
+
+
+def _merges(connection: sqlite3.Connection, query: Query) -> dict[_Visitor, _Visitor]:
+    """Who each ID that is gone proved to be in the end."""
+    later = Query(query.start, query.end_ms / 1000 + _MERGED_WITHIN_S, types=("identities_merged",))
+    condition, values = later.where()
+    statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC"
+    merged: dict[_Visitor, _Visitor] = {}
+    for (body,) in connection.execute(statement, values):
+        event = json.loads(body)
+        kept = _run(event), event["track"]
+        merged[_run(event), event["merged"]] = merged.get(kept, kept)
+    return merged
+
+
+def _run(event: Event) -> str:
+    return event.get("site_run") or event["run"]
+
+
+class Stored(NamedTuple):
+    id: int
+    at: float  # seconds since 1970
+    has_picture: bool
+    event: Event
+
+
+class HeatMap(NamedTuple):
+    seconds: np.ndarray  # that objects stood in each cell of a grid over the picture
+    background: bytes | None  # a JPEG of the source's latest view
+    shapes: dict[str, Any]  # as last watched in the range: `size`, `lines` and `zones`
+
+
+class History:
+    """Holds nothing open: each call has a connection of its own, and may wait for the disk."""
+
+    def __init__(self, path: Path, create: bool = False) -> None:
+        self.path = path.absolute()
+        if create:
+            database.create(path)
+        elif not database.check(path):
+            raise InputError(f"The history {path} is empty. A run with --history fills it.")
+
+    def extent(self) -> tuple[float, float] | None:
+        """A start and an end that take in all that is stored, if anything is."""
+        with database.reading(self.path) as connection:
+            times = connection.execute(
+                "SELECT (SELECT min(at_ms) FROM events), (SELECT max(at_ms) + 1 FROM events), "
+                "(SELECT min(from_ms) FROM spans), (SELECT max(to_ms) FROM spans "
+                "WHERE from_ms >= (SELECT max(from_ms) FROM spans) - ?)",
+                (database.SPAN_MS,),
+            ).fetchone()
+        known = [time for time in times if time is not None]
+        return (min(known) / 1000, max(*known, min(known) + 1) / 1000) if known else None
+
+    def counts(
+        self,
+        query: Query = _ALL,
+        every: str | None = None,
+        zone: tzinfo | None = None,
+        by_class: bool = False,
+    ) -> list[Row]:
+        """A row of `counts.COLUMNS` for each interval and each line, zone and source, by time.
+
+        `every` is such as "15m", "1h" or "1d"; without it the range is one interval. `start` and
+        `end` are ISO 8601 in `zone`. `kind` is "line", "zone", or "source" for the objects seen.
+        `gap_s` is how long it was not watched; if that is the whole interval, the figures are
+        None. With `by_class` each row is split into its classes, so rows always add up.
+        """
+        if not (marks_ms := self._marks_ms(query, every, zone)):
+            return []
+        with database.reading(self.path) as connection:
+            return count(connection, query, marks_ms, zone, by_class)
+
+    def visitors(
+        self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
+    ) -> list[Row]:
+        """A row of the kind "site" for each interval, over all sources; none without visits."""
+        if not (marks_ms := self._marks_ms(query, every, zone)):
+            return []
+        with database.reading(self.path) as connection:
+            return count_visitors(connection, query, marks_ms, zone)
+
+    def csv(self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None) -> str:
+        """The counts by class; and the visitors, unless one source or shape is asked for."""
+        rows = self.counts(query, every, zone, by_class=True)
+        if query.source is None and query.shape is None:
+            rows += self.visitors(query, every, zone)
+        return as_csv(sorted(rows, key=lambda row: datetime.fromisoformat(row["start"])))
+
+    def _marks_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
+        if (extent := self.extent()) is None:
+            return []
+        start_ms = round(1000 * extent[0]) if query.start is None else query.start_ms
+        end_ms = round(1000 * extent[1]) if query.end is None else query.end_ms
+        if start_ms >= end_ms:
+            return []
+        return boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
+
+    def watched(self, query: Query = _ALL) -> dict[str, list[tuple[float, float]]]:
+        """By source, the periods in the range in which frames came. Between them lie the gaps."""
+        with database.reading(self.path) as connection:
+            spans = read_spans(connection, query)
+        return {
+            source: [
+                (max(from_ms, query.start_ms) / 1000, min(to_ms, query.end_ms) / 1000)
+                for from_ms, to_ms in joined(span for span in spans if span.source == source)
+            ]
+            for source in sorted({span.source for span in spans})
+        }
+
+    def names(self) -> dict[str, set[str]]:
+        """Every source that was ever watched, with the names of its lines and zones."""
+        names: dict[str, set[str]] = {}
+        with database.reading(self.path) as connection:
+            for source, text in connection.execute("SELECT DISTINCT source, shapes FROM spans"):
+                shapes = json.loads(text)
+                names.setdefault(source, set()).update(shapes["lines"], shapes["zones"])
+        return names
+
+    def distributions(self, query: Query = _ALL) -> dict[tuple[str, str, str], Distribution]:
+        """By source, kind and name: a line's speeds in m/s, and a zone's stays in seconds."""
+        with database.reading(self.path) as connection:
+            return read_distributions(connection, query)
+
+    def events(
+        self, query: Query = _ALL, limit: int = 50, before: int | None = None
+    ) -> list[Stored]:
+        """The newest first. For the next page, give the last one's ID as `before`."""
+        condition, values = query.where()
+        with database.reading(self.path) as connection:
+            if before is not None:
+                found = connection.execute("SELECT at_ms FROM events WHERE id = ?", _id(before))
+                if (last := found.fetchone()) is None:
+                    return []
+                values[1] = min(values[1], last[0] + 1)
+                condition, values = (
+                    f"{condition} AND (at_ms, id) < (?, ?)",
+                    [*values, *last, before],
+                )
+            rows = connection.execute(
+                "SELECT id, at_ms, EXISTS (SELECT 1 FROM pictures WHERE event = id), body "
+                f"FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC LIMIT ?",
+                [*values, *_id(limit)],
+            )
+            return [Stored(n, at / 1000, bool(has), json.loads(body)) for n, at, has, body in rows]
+
+    def event_lines(self, query: Query = _ALL) -> Iterator[str]:
+        """The oldest first, each as the events file has it."""
+        condition, values = query.where()
+        with database.reading(self.path) as connection:
+            statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms, id"
+            for (body,) in connection.execute(statement, values):
+                yield body + "\n"
+
+    def picture(self, event_id: int) -> bytes | None:
+        """A JPEG. Crossings and entries have one."""
+        with database.reading(self.path) as connection:
+            found = connection.execute("SELECT jpeg FROM pictures WHERE event = ?", _id(event_id))
+            return (found.fetchone() or [None])[0]
+
+    def heat_map(self, query: Query) -> HeatMap | None:
+        """Of the query's source and of all classes, in steps of up to a quarter of an hour."""
+        with database.reading(self.path) as connection:
+            if not (spans := read_spans(connection, query)):
+                return None
+            source, shapes = spans[-1][2:]
+            found = connection.execute("SELECT jpeg FROM backgrounds WHERE source = ?", (source,))
+            background = (found.fetchone() or [None])[0]
+            return HeatMap(read_heat(connection, source, query), background, shapes)
+
+    def load_shapes(self) -> Any:
+        """What `save_shapes` was last given, or None."""
+        with database.reading(self.path) as connection:
+            row = connection.execute("SELECT body FROM drawn").fetchone()
+        return row and json.loads(row[0])
+
+    def save_shapes(self, shapes: Any) -> None:
+        """Keeps the shapes that were drawn on the page: any JSON, in place of the last."""
+        with database.explained(self.path), closing(database.open_for_writing(self.path)) as file:
+            file.execute("REPLACE INTO drawn VALUES (1, ?)", (json.dumps(shapes),))
+
+
+def _id(number: int) -> tuple[int]:
+    """As SQLite can take it."""
+    return (min(max(number, 0), _LARGEST_ID),)

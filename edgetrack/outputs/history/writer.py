@@ -1,0 +1,276 @@
+"""The thread that stores what a run hands it, so that tracking never waits for the disk."""
+
+import errno
+import json
+import logging
+import os
+import sqlite3
+import threading
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+
+from edgetrack.errors import InputError
+from edgetrack.events import Event
+from edgetrack.formats.rotation import real, size_if_same, warn_of_reopening
+from edgetrack.outputs.history import database
+
+_EVENT_SIDE_PX = 240
+_BACKGROUND_SIDE_PX = 960
+_SURROUNDINGS = 0.9  # from the box's centre to the picture's edge, in its longer side
+_QUALITY = 75
+_OUTLINE = (60, 220, 255)
+
+log = logging.getLogger(__name__)
+
+_EVERY_S = 0.2
+_SYNC_EVERY_S = 5.0  # also how often a quiet source's span is extended, to spare flash memory
+_TIDY_EVERY_S = 600.0
+_TIDIED_AT_ONCE = 2000
+_MOST_WAITING = 200_000
+_MOST_WAITING_PICTURES = 5000
+_LAST_TRIES = 2
+_DAY_MS = 86_400_000
+
+_INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_UPSERTS = {
+    "spans": "INSERT INTO spans VALUES (?, ?, ?, ?, ?) ON CONFLICT (from_ms, source, run, shapes) "
+    "DO UPDATE SET to_ms = max(to_ms, excluded.to_ms)",
+    "heat": "INSERT INTO heat VALUES (?, ?, ?, ?, ?) ON CONFLICT (from_ms, source, run) "
+    "DO UPDATE SET to_ms = excluded.to_ms, cells = excluded.cells WHERE excluded.to_ms >= to_ms",
+    "backgrounds": "REPLACE INTO backgrounds VALUES (?, ?, ?)",
+}
+
+
+def event_picture(image: np.ndarray, box: Sequence[float]) -> np.ndarray:
+    """A new picture of the box, outlined, with what is around it."""
+    height, width = image.shape[:2]
+    x1, y1, x2, y2 = box
+    side = max(_EVENT_SIDE_PX / 2, 2 * _SURROUNDINGS * max(x2 - x1, y2 - y1))
+    across, down = round(min(side, width)), round(min(side, height))
+    left = round(min(max((x1 + x2 - across) / 2, 0), width - across))
+    top = round(min(max((y1 + y2 - down) / 2, 0), height - down))
+    picture = _shrunk(image[top : top + down, left : left + across], _EVENT_SIDE_PX)
+    corners = (np.reshape(box, (2, 2)) - (left, top)) * picture.shape[1] / across
+    cv2.rectangle(picture, *map(tuple, corners.round().astype(int).tolist()), _OUTLINE, 1)
+    return picture
+
+
+def background(image: np.ndarray) -> bytes:
+    return as_jpeg(_shrunk(image, _BACKGROUND_SIDE_PX))
+
+
+def as_jpeg(picture: np.ndarray) -> bytes:
+    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1].tobytes()
+
+
+def _shrunk(image: np.ndarray, side_px: int) -> np.ndarray:
+    height, width = image.shape[:2]
+    scale = min(1.0, side_px / max(height, width))
+    return cv2.resize(image, (max(1, round(scale * width)), max(1, round(scale * height))))
+
+
+@dataclass(slots=True)
+class Entry:
+    at_ms: int
+    run: str
+    event: Event
+    occupancy: int | None = None
+    picture: np.ndarray | bytes | None = None
+
+    def row(self) -> tuple[Any, ...]:
+        event = self.event
+        cells = [event["source"], event["type"], event.get("line", event.get("zone"))]
+        cells += [event.get(key) for key in ("class", "direction", "speed_m_s", "dwell_s")]
+        cells = [database.as_text(cell) if isinstance(cell, str) else cell for cell in cells]
+        return (self.at_ms, self.run, *cells, self.occupancy, json.dumps(event))
+
+
+class Period(NamedTuple):
+    """A row of `spans` or `heat`."""
+
+    from_ms: int
+    to_ms: int
+    run: str
+    source: str
+    content: Any
+
+
+class Writer:
+    """What cannot be stored, as on a full disk, waits in memory and is tried again."""
+
+    def __init__(self, path: Path, keep_days: float | None = None) -> None:
+        self._path, self._keep_days = path.absolute(), keep_days
+        self._connection: sqlite3.Connection | None = None
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._entries: deque[Entry] = deque()
+        self._rows: dict[tuple, tuple] = {}  # by table and key; a later one replaces an earlier
+        self._unsaved_entries: list[Entry] = []
+        self._unsaved_rows: dict[tuple, tuple] = {}
+        self._problem: Exception | None = None
+        self._dropped = 0
+        self.stored = 0  # events that readers can see, of this run
+        self._recordings_ms: dict[str, int] = {}  # how far each has come in its own time
+        self._sync_due = self._tidy_due = 0.0
+        self._open()
+        self._thread = threading.Thread(target=self._run, name="history", daemon=True)
+        self._thread.start()
+
+    @property
+    def problem(self) -> str | None:
+        """Why events wait in memory, if they do."""
+        return _cause(problem) if (problem := self._problem) else None
+
+    def add(self, entry: Entry) -> None:
+        self._entries.append(entry)
+
+    def put_span(self, span: Period, recorded: bool = False) -> None:
+        if recorded:
+            self._recordings_ms = self._recordings_ms | {span.source: span.to_ms}
+        self._put(("spans", span.from_ms, span.source, span.content), span)
+
+    def put_heat(self, heat: Period) -> None:
+        self._put(("heat", heat.from_ms, heat.source), heat)
+
+    def put_background(self, source: str, at_ms: int, jpeg: bytes) -> None:
+        self._put(("backgrounds", source), (source, at_ms, jpeg))
+
+    def _put(self, key: tuple, row: tuple) -> None:
+        with self._lock:
+            self._rows[key] = row
+
+    def _open(self) -> sqlite3.Connection:
+        database.create(self._path)
+        connection = database.open_for_writing(self._path)
+        with database.explained(self._path):
+            (self._earlier_ids,) = connection.execute("SELECT max(id) FROM events").fetchone()
+        self._connection, self._identity = connection, os.stat(self._path)
+        return connection
+
+    def _reopened(self) -> sqlite3.Connection:
+        """A new file takes the place of one that was moved, removed or emptied."""
+        if self._connection is None:
+            return self._open()
+        if size := size_if_same(self._path, self._identity):
+            return self._connection
+        if size == 0:
+            real(self._path).unlink()
+        with suppress(sqlite3.Error):  # the log stayed behind, and holds the moved file's end
+            self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self._connection.close()
+        self._connection = None
+        if not self._path.exists():
+            for ending in ("-wal", "-shm"):
+                Path(f"{real(self._path)}{ending}").unlink(missing_ok=True)
+        warn_of_reopening(self._path)
+        return self._open()
+
+    def _run(self) -> None:
+        while not self._closing.wait(_EVERY_S):
+            self._try_to_save(sync=monotonic() >= self._sync_due)
+
+    def _try_to_save(self, sync: bool) -> None:
+        self._collect()
+        if not (self._unsaved_entries or (sync and self._unsaved_rows)):
+            return
+        try:
+            with database.explained(self._path):
+                self._save(self._reopened(), sync)
+        except (OSError, InputError) as error:
+            if self._problem is None and not self._closing.is_set():
+                message = "Cannot write to the history %s: %s. Tracking goes on, and events wait."
+                log.warning(message, self._path, _cause(error))
+            self._problem = error
+        else:
+            if self._problem:
+                log.info("The history %s is written again.", self._path)
+            self.stored += len(self._unsaved_entries)
+            self._problem, self._unsaved_entries, self._unsaved_rows = None, [], {}
+
+    def _collect(self) -> None:
+        for _ in range(len(self._entries)):
+            entry, waiting = self._entries.popleft(), len(self._unsaved_entries)
+            if isinstance(entry.picture, np.ndarray):
+                room = waiting < _MOST_WAITING_PICTURES or not self._problem
+                entry.picture = as_jpeg(entry.picture) if room else None
+            if waiting < _MOST_WAITING:
+                self._unsaved_entries.append(entry)
+                continue
+            if not self._dropped:
+                log.warning("%d events wait for the history. Further ones are lost.", waiting)
+            self._dropped += 1
+        with self._lock:
+            self._unsaved_rows |= self._rows
+            self._rows = {}
+
+    def _save(self, connection: sqlite3.Connection, sync: bool) -> None:
+        """All or nothing, so that a second try stores nothing twice."""
+        connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+        with connection:
+            connection.execute("BEGIN IMMEDIATE")
+            for (table, *_), row in self._unsaved_rows.items():
+                connection.execute(_UPSERTS[table], row)
+                if table == "spans":
+                    self._supersede(connection, Period(*row))
+            if self._keep_days and monotonic() >= self._tidy_due:
+                self._tidy(connection, round(self._keep_days * _DAY_MS))
+            for entry in self._unsaved_entries:
+                number = connection.execute(_INSERT_EVENT, entry.row()).lastrowid
+                if entry.picture is not None:
+                    connection.execute(
+                        "INSERT INTO pictures VALUES (?, ?)", (number, entry.picture)
+                    )
+        if sync:
+            self._sync_due = monotonic() + _SYNC_EVERY_S
+
+    def _supersede(self, connection: sqlite3.Connection, span: Period) -> None:
+        """A recording that is tracked again replaces its events, as far as it has come."""
+        shapes = json.loads(span.content)
+        names = [*shapes["lines"], *shapes["zones"]]
+        connection.execute(
+            "DELETE FROM events INDEXED BY events_by_time WHERE at_ms >= ? AND at_ms < ? "
+            "AND run = ? AND source = ? AND id <= ? "
+            f"AND (shape IS NULL OR shape IN ({', '.join('?' * len(names))}))",
+            [*span[:4], self._earlier_ids or 0, *names],
+        )
+
+    def _tidy(self, connection: sqlite3.Connection, kept_ms: int) -> None:
+        """Age counts from a recording's own time, so that an old one does not delete itself."""
+        oldest_ms = min([*self._recordings_ms.values(), database.now_ms()]) - kept_ms
+        deleted = connection.execute(
+            "DELETE FROM events WHERE id IN (SELECT id FROM events WHERE at_ms < ? LIMIT ?)",
+            (oldest_ms, _TIDIED_AT_ONCE),
+        )
+        for table in ("spans", "heat"):
+            statement = f"DELETE FROM {table} WHERE from_ms < ?1 AND to_ms <= ?1"
+            connection.execute(statement, (oldest_ms,))
+        connection.execute(
+            "DELETE FROM backgrounds WHERE at_ms < ?", (oldest_ms - database.SPAN_MS,)
+        )
+        if deleted.rowcount < _TIDIED_AT_ONCE:
+            self._tidy_due = monotonic() + _TIDY_EVERY_S
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        for _ in range(_LAST_TRIES):
+            self._tidy_due = 0.0
+            self._try_to_save(sync=True)
+        if self._connection:
+            self._connection.close()
+        if self._problem or self._dropped:
+            lost = self._dropped + len(self._unsaved_entries)
+            cause = _cause(self._problem) if self._problem else "it could not be written for long"
+            message = f"{cause}, so {lost} events were not stored. What it held is kept."
+            raise OSError(errno.EIO, message, str(self._path))
+
+
+def _cause(error: Exception) -> str:
+    return (getattr(error, "strerror", None) or str(error)).rstrip(".")

@@ -1,1 +1,0 @@
-"""From a run's results to the file."""

@@ -1,1 +1,0 @@
-"""Publishing events to an MQTT broker."""

@@ -1,1 +1,0 @@
-"""Depth from a LiDAR, as a stage of the step."""

@@ -1,1 +1,0 @@
-"""The stage over all sources, which gives each object one ID."""

@@ -1,1 +1,0 @@
-"""What http and https addresses give."""

@@ -1,0 +1,145 @@
+"""Objects on the ground plane, from a camera's boxes and from the clusters of a LiDAR scan."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from fusion.calibration import Calibration
+from fusion.ctrv.association import ray_covariances
+from fusion.ctrv.motion import directions
+
+# From a camera's axes (right, down, ahead) to the vehicle's plane (ahead, left), as a right factor.
+TO_PLANE = np.array([[0.0, -1.0], [0.0, 0.0], [1.0, 0.0]])
+
+_HEIGHT_SD = 0.12  # a share: objects of one class differ, and so do their boxes
+_BEARING_SD = math.radians(0.4)
+_EDGE_PX = 3
+_RANGE_M = (1.0, 200.0)
+
+VEHICLE, SMALL = 0, 1  # SMALL: people, and what they ride
+
+_CELL_M = 0.1
+_FEWEST_POINTS = 5
+_LOWEST_TOP_M = 0.7
+_SMALL_LONGEST_M = 2.4
+_SMALL_SD_M = 0.15
+_VEHICLE_SHORTEST_M, _VEHICLE_LONGEST_M, _VEHICLE_WIDEST_M = 1.0, 18.0, 3.2
+_CAR_M = np.array([4.0, 1.7])
+_END_WIDEST_M = 2.6  # A longer face is a vehicle's side.
+_ANGLES = np.radians(np.arange(0, 90, 2.0))
+
+
+def locate(
+    boxes: np.ndarray, sizes: np.ndarray, calibration: Calibration, image_size: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each object's centre in the plane, and its covariance.
+
+    `boxes` begin x1, y1, x2, y2. `sizes` are the usual width, length and height, in metres.
+    `image_size` is width and height.
+    """
+    left, top, right, bottom = boxes[:, :4].T
+    width, length, height = sizes.T
+    # The nearest corner sets a box's height, and the centre lies behind it.
+    near_m = np.clip(calibration.intrinsics[1, 1] * height / (bottom - top), *_RANGE_M)
+    middles = np.column_stack([(left + right) / 2, (top + bottom) / 2])
+    positions = calibration.unproject(middles, near_m + (width + length) / 4) @ TO_PLANE
+
+    ranges = np.hypot(*positions.T)
+    cut_height = (top < _EDGE_PX) | (bottom > image_size[1] - 1 - _EDGE_PX)
+    cut_side = (left < _EDGE_PX) | (right > image_size[0] - 1 - _EDGE_PX)
+    along = np.hypot(np.where(cut_height, 2.5, 1.0) * _HEIGHT_SD * ranges, length / 8)
+    across = np.hypot(_BEARING_SD * ranges, np.where(cut_side, length / 4, length / 12))
+    return positions, ray_covariances(positions, along, across)
+
+
+class Candidate(NamedTuple):
+    """One reading of a cluster. One of middling size is both a VEHICLE and a SMALL object."""
+
+    kind: int
+    position: np.ndarray
+    covariance: np.ndarray
+    axis: float  # the direction of its length
+    side_on: bool  # Only with a vehicle's side in view is the axis sure enough to be a heading.
+    width_m: float
+    length_m: float
+    points: np.ndarray  # rows of the caller's array
+
+
+def cluster(places: np.ndarray, tolerance_m: float) -> np.ndarray:
+    """A label for each point in the plane. Points within the tolerance of each other share one.
+
+    Distances are between 10 cm cells, so a crowded scan costs no more than its area allows.
+    """
+    if not len(places):
+        return np.empty(0, np.int32)
+    grid = np.rint(places / _CELL_M)
+    cells, cell_of = np.unique(grid[:, 0] + 1j * grid[:, 1], return_inverse=True)
+    tree = cKDTree(np.column_stack([cells.real, cells.imag]))
+    pairs = tree.query_pairs(tolerance_m / _CELL_M, output_type="ndarray")
+    links = coo_matrix((np.ones(len(pairs), bool), pairs.T), shape=(len(cells), len(cells)))
+    return connected_components(links, directed=False)[1][cell_of]
+
+
+def candidates(
+    places: np.ndarray, heights_m: np.ndarray, at_edge: np.ndarray, tolerance_m: float
+) -> list[Candidate]:
+    """`places` are x, y round the sensor. `at_edge` marks the points where the view ends."""
+    labels = cluster(places, tolerance_m)
+    order = np.argsort(labels, kind="stable")
+    found = []
+    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(rows) < _FEWEST_POINTS or heights_m[rows].max() < _LOWEST_TOP_M:
+            continue
+        points = places[rows]
+        span_m = float(np.hypot(*np.ptp(points, axis=0)))
+        if span_m < _SMALL_LONGEST_M:
+            noise = (_SMALL_SD_M**2 + (0.1 * span_m) ** 2) * np.eye(2)
+            side_m = max(0.6, 0.7 * span_m)
+            found.append(
+                Candidate(SMALL, points.mean(axis=0), noise, 0.0, False, 0.6, side_m, rows)
+            )
+        if _VEHICLE_SHORTEST_M < span_m < _VEHICLE_LONGEST_M:
+            vehicle = _vehicle(points, at_edge[rows], rows)
+            if vehicle.width_m < _VEHICLE_WIDEST_M:
+                found.append(vehicle)
+    return found
+
+
+def _vehicle(points: np.ndarray, at_edge: np.ndarray, rows: np.ndarray) -> Candidate:
+    """The centre of the whole vehicle, of which the scan holds only the near faces.
+
+    Their centroid would slide along a parked car as we pass it, and so give it a speed.
+    """
+    angle = _outline_angle(points[:: 1 + len(points) // 200])
+    axes = directions(angle + np.array([0, np.pi / 2]))
+    extents = np.ptp(points @ axes.T, axis=0)
+    side_on = extents.max() > _END_WIDEST_M
+    lengthwise = extents.argmax() if side_on else np.abs(axes @ points.mean(axis=0)).argmax()
+    axes = axes[[lengthwise, 1 - lengthwise]]
+
+    inside = points @ axes.T
+    low, high = inside.min(axis=0), inside.max(axis=0)
+    missing = np.maximum(_CAR_M - (high - low), 0)
+    hidden_side = (low > 0).astype(float) - (high < 0)  # away from the sensor
+    sd_m = 0.15 + 0.15 * missing
+    if at_edge.any():  # The rest lies beyond the edge of the view.
+        hidden_side[0] = np.sign(inside[at_edge, 0].mean() - (low[0] + high[0]) / 2)
+        sd_m += 0.15 * missing
+    centre = ((low + high) / 2 + hidden_side * missing / 2) @ axes
+    forward = axes[0] if axes[0, 0] >= 0 else -axes[0]
+    axis = float(np.arctan2(forward[1], forward[0]))
+    length_m, width_m = high - low + missing
+    noise = axes.T @ np.diag(sd_m**2) @ axes
+    return Candidate(VEHICLE, centre, noise, axis, bool(side_on), width_m, length_m, rows)
+
+
+def _outline_angle(points: np.ndarray) -> float:
+    """The turn of the rectangle whose edges the points hug most closely."""
+    turned = points @ directions(np.stack([_ANGLES, _ANGLES + np.pi / 2])).transpose(0, 2, 1)
+    low, high = turned.min(axis=1, keepdims=True), turned.max(axis=1, keepdims=True)
+    to_edge = np.minimum(turned - low, high - turned).min(axis=0)
+    return float(_ANGLES[(1 / (to_edge + 0.1)).sum(axis=0).argmax()])

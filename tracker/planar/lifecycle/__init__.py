@@ -1,1 +1,0 @@
-"""When tracks begin and end: confirmation, standing still, and leaving the view."""

@@ -1,1 +1,0 @@
-"""Finding the homographies of cameras from the people who walk through their views."""
