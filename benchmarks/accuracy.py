@@ -21,7 +21,12 @@ from benchmarks.peers import PEERS, peer_version, replay_peer
 from benchmarks.tracker_speed import microseconds
 from edgetrack.evaluation import pareto
 from edgetrack.evaluation.benchmark import mot_sequences
-from edgetrack.evaluation.mot.benchmark import MotSequence, read_sequence, replay_sequence, watched
+from edgetrack.evaluation.mot.benchmark import (
+    MotSequence,
+    read_sequence,
+    replay_sequence,
+    with_camera_motion,
+)
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.mot import read_sequence_info
 from edgetrack.formats.writing import write_atomically
@@ -74,7 +79,8 @@ def detected(folder):
         )
         frames = [result.detections.tolist() for result in results]
         return frames, {
-            str(n): warp.tolist() for n, warp in watched(with_boxes(frames)).warps.items()
+            str(n): warp.tolist()
+            for n, warp in with_camera_motion(with_boxes(frames)).warps.items()
         }
 
     frames, warps = cached((digest.hexdigest(), version("ultralytics")), detect)

@@ -21,7 +21,7 @@ from scipy.spatial.transform import Rotation
 
 import edgetrack
 from benchmarks.data import ROOT, SHARED, WEIGHTS
-from detectors.recorded import RecordedDetector
+from detectors.recorded import RecordedBoxes, RecordedDetector
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
@@ -124,11 +124,11 @@ def _print_times(
         print(f"| {name} | {np.median(ms):.2f} | {np.median(ms) / plain_ms:.2f} |")
 
 
-def _run(detector: RecordedDetector, folder: Path, **options: object) -> tuple[dict, str]:
+def _run(boxes: RecordedBoxes, folder: Path, **options: object) -> tuple[dict, str]:
     """The independent scorer's figures, and the tracks in KITTI's format."""
     tracks = folder / "tracks.jsonl"
-    flags = {"source": DRIVE, "tracks": tracks, "depth.check": False, **options}
-    with Run(load_settings(flags=flags), detectors=[detector]) as run:
+    flags = {"source": f"drive={DRIVE}", "tracks": tracks, "depth.check": False, **options}
+    with Run(load_settings(flags=flags), detector=RecordedDetector({"drive": boxes})) as run:
         rows = [
             f"{result.frame - 1} {track} {KITTI_NAMES.get(name, name)} 0 0 0 {x1} {y1} {x2} {y2} "
             "0 0 0 0 0 0 0 1\n"
@@ -145,8 +145,8 @@ def drive() -> None:
     for result in edgetrack.track(DRIVE, model=WEIGHTS, classes=list(KITTI_NAMES), **whole_frames):
         frames[result.frame] = result.detections
     detectors = {
-        "labelled": RecordedDetector(labelled.frames, labelled.names),
-        "YOLOv8n": RecordedDetector(frames, result.names),
+        "labelled": RecordedBoxes(labelled.frames, labelled.names),
+        "YOLOv8n": RecordedBoxes(frames, result.names),
     }
     print(
         "| Boxes | Tracker | Depth | In association | Paired | RMSE, m | Within, by band "

@@ -102,7 +102,7 @@ def record(images: list[np.ndarray], shape: TensorShape) -> SleepingEngine:
 def loop(engine: SleepingEngine, images: list[np.ndarray]) -> dict[str, float]:
     detector = ModelDetector(engine, conf=DEFAULT_CONF)
     started = time.process_time()
-    with Run(Settings(), sources=[Memory(images)], detectors=[detector]) as run:
+    with Run(Settings(), sources=[Memory(images)], detector=detector) as run:
         tracks = sum(len(result.tracks) for result in run.results())
     cpu_ms = 1000 * (time.process_time() - started) / FRAMES
     summary = run.recorder.summary()

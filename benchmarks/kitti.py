@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.data import ROOT, SHARED
 from edgetrack.evaluation.kitti import KittiBenchmark
-from edgetrack.evaluation.kitti.benchmark import open_step, result_rows
+from edgetrack.evaluation.kitti.benchmark import open_replay, result_rows
 from edgetrack.evaluation.scoring import Scorer
 from edgetrack.settings import load_settings
 
@@ -21,8 +21,8 @@ SWITCHES = ("ghost_suppression", "local_association", "leaving_or_hidden")
 
 
 def start(sequence, name, **overrides):
-    step = open_step(sequence, load_settings(flags={"tracker": {"preset": name, **overrides}}))
-    return lambda frame: step.process(frame).tracks
+    group = open_replay(sequence, load_settings(flags={"tracker": {"preset": name, **overrides}}))
+    return lambda frame: group.process([frame])[0].tracks
 
 
 def score(scorer, sequences, name, hota_only=True, **overrides):

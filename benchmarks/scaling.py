@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.depth import DRIVE, SIZE, denser, scan
 from benchmarks.soak import crowd
-from detectors.recorded import RecordedDetector
+from detectors.recorded import RecordedBoxes, RecordedDetector
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.pipeline.run import Run
@@ -44,8 +44,9 @@ def loop_s(frames: int, objects: int) -> float:
             "profile": name,
             "counting.lines": [{"name": "middle", "points": [[320, 0], [320, 360]]}],
         }
-        detector = RecordedDetector(scene, {0: "person"})
-        with Run(load_settings(flags=flags), [Blank(frames)], [detector]) as run:
+        source = Blank(frames)
+        detector = RecordedDetector({source.name: RecordedBoxes(scene, {0: "person"})})
+        with Run(load_settings(flags=flags), [source], detector) as run:
             started = process_time()
             for _ in run.results():
                 pass

@@ -10,7 +10,7 @@ import numpy as np
 _WORKING_SIDE_PX = 416
 _MAX_CORNERS = 120
 _CORNER_SPACING_PX = 12
-# Of the strongest corner. Low, or a camera's burnt-in clock would outshine all of a dim scene.
+# Of the strongest corner. Low, or a camera's burnt-in clock would get every corner of a dim scene.
 _MIN_CORNER_STRENGTH = 0.001
 _MIN_INLIERS = 10
 _MIN_INLIER_SHARE = 0.3  # below this the frames are unrelated, as across a cut
@@ -18,19 +18,18 @@ _MAX_ZOOM = 1.25  # from one frame to the next
 _MOST_REUSES = 4
 
 _THUMBNAIL_SIDE_PX = 208
-# Stillness is judged at the sharpest edge in each tile of the thumbnail.
+# To test whether the camera is still, one pixel is probed in each tile: its sharpest edge.
 _TILE_PX, _LEAST_EDGE, _LEAST_PROBES = 8, 16, 12
-_NOISE, _EDGE_SHARE = 4, 0.12  # a probe has changed by more grey levels, plus this of its edge
-_MOVED_SHARE, _UPSET_SHARE = 0.3, 0.6  # of the probes
-_LONGEST_WAIT = 8  # frames between estimates, when noise or rain keeps calling for them in vain
+_NOISE, _EDGE_SHARE = 4, 0.12  # a probe's threshold: grey levels, plus a share of its edge
+_MOVED_SHARE, _SHAKEN_SHARE = 0.3, 0.6  # of the probes
+_MAX_BACKOFF = 8  # frames between estimates, when noise or rain keeps calling for them in vain
 _STILL_SHARE = 0.0004  # of the longer side; a warp that moves no corner further is no motion
 # A cut is a sudden fall in the share of tiles that look as they did.
 _CUT_TILE_PX, _LEAST_TILES, _LEAST_CONTRAST, _ALIKE = 16, 8, 1.5, 0.5
 _CUT_BELOW, _CUT_FALL = 0.2, 0.4
-_JOLT_ABOVE = 0.5  # A plain shift that leaves this share alike is the camera's motion.
-_EXPLAINED = (
-    0.25  # A warp that leaves less of the picture's contrast as difference rules a cut out.
-)
+_SHIFT_ABOVE = 0.5  # A plain shift that leaves this share alike is the camera's motion.
+# It is no cut if the frames, once aligned, differ by less than this share of their contrast.
+_MAX_RESIDUAL = 0.25
 
 
 class CameraMotion:
@@ -143,15 +142,15 @@ def _at_full_size(warp: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return (np.linalg.inv(to_small) @ np.vstack([warp, [0, 0, 1]]) @ to_small)[:2]
 
 
-class Change(NamedTuple):
+class CameraChange(NamedTuple):
     warp: np.ndarray | None  # 2x3, from the previous frame's pixels; None if still or unknown
     cut: bool  # whether this frame shows another scene
 
 
-_NO_CHANGE = Change(None, False)
+NO_CHANGE = CameraChange(None, False)
 
 
-class CameraWatch:
+class CameraMonitor:
     """Runs `CameraMotion` only on the frames whose background differs from the last one's.
 
     With `motion` True it runs on every frame, and with False its warps serve only to tell cuts.
@@ -163,38 +162,38 @@ class CameraWatch:
         self.estimates = 0  # frames on which the motion was estimated
         self._size: tuple[int, ...] | None = None
 
-    def look(self, image: np.ndarray, boxes: np.ndarray | None = None) -> Change:
+    def update(self, image: np.ndarray, boxes: np.ndarray | None = None) -> CameraChange:
         """What changed since the last frame. `boxes` (x1, y1, x2, y2, ...) move by themselves."""
         thumbnail = _thumbnail(image)
         if image.shape[:2] != self._size:
             self.failures += self._size is not None
             self._size = image.shape[:2]
             self._motion = CameraMotion() if self._always else QuickCameraMotion()
-            self._moving, self._wait, self._waited, self._likeness = False, 0, 0, 0.0
+            self._moving, self._backoff, self._since_estimate, self._similarity = False, 0, 0, 0.0
             self._motion.estimate(image, boxes)
             self._set_probes(thumbnail, boxes)
             self._previous = thumbnail, boxes
-            return _NO_CHANGE
-        self._waited += 1
-        limit = _MOVED_SHARE if self._waited > self._wait else _UPSET_SHARE
+            return NO_CHANGE
+        self._since_estimate += 1
+        limit = _MOVED_SHARE if self._since_estimate > self._backoff else _SHAKEN_SHARE
         if not (self._moving or self._always) and self._changed_share(thumbnail) < limit:
             if len(self._probes) >= _LEAST_PROBES:
-                self._previous, self._likeness = (thumbnail, boxes), 1.0
-            return _NO_CHANGE
+                self._previous, self._similarity = (thumbnail, boxes), 1.0
+            return NO_CHANGE
 
-        # The camera has stood since the last estimate, so that frame serves for the previous one.
-        warp, self._waited = self._motion.estimate(image, boxes), 0
+        # The camera has been still since the last estimate, so that frame stands for the last one.
+        warp, self._since_estimate = self._motion.estimate(image, boxes), 0
         self.estimates += 1
-        cut, warp = self._judge(thumbnail, boxes, warp)
+        cut, warp = self._check_for_cut(thumbnail, boxes, warp)
         self.failures += warp is None
         cut &= self._gives_cuts
         if self._always:
-            return Change(None if cut else warp, cut)
+            return CameraChange(None if cut else warp, cut)
         self._moving = not cut and warp is not None and _moves(warp, *self._size)
-        self._wait = 0 if self._moving or warp is None else min(self._wait + 1, _LONGEST_WAIT)
+        self._backoff = 0 if self._moving or warp is None else min(self._backoff + 1, _MAX_BACKOFF)
         if not self._moving:
             self._set_probes(thumbnail, boxes)
-        return Change(warp if self._moving and self._gives_warps else None, cut)
+        return CameraChange(warp if self._moving and self._gives_warps else None, cut)
 
     def _background(self, thumbnail: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:
         scale = np.divide(thumbnail.shape, self._size or 1)[::-1]
@@ -206,17 +205,19 @@ class CameraWatch:
         places = _tiles(np.arange(edges.size).reshape(edges.shape), _TILE_PX)
         probes = places[np.arange(len(places)), edges.ravel()[places].argmax(axis=1)]
         self._probes = probes[edges.ravel()[probes] >= _LEAST_EDGE]
-        self._key = thumbnail
+        self._reference = thumbnail
         self._levels = thumbnail.ravel()[self._probes].astype(np.int16)
         self._limits = (_NOISE + _EDGE_SHARE * edges.ravel()[self._probes]).astype(np.int16)
 
     def _changed_share(self, thumbnail: np.ndarray) -> float:
         if len(self._probes) < _LEAST_PROBES:  # a plain or dim picture
-            return np.count_nonzero(cv2.absdiff(thumbnail, self._key) > _NOISE) / thumbnail.size
+            return (
+                np.count_nonzero(cv2.absdiff(thumbnail, self._reference) > _NOISE) / thumbnail.size
+            )
         changed = np.abs(thumbnail.ravel()[self._probes] - self._levels) > self._limits
         return np.count_nonzero(changed) / len(changed)
 
-    def _judge(
+    def _check_for_cut(
         self, thumbnail: np.ndarray, boxes: np.ndarray | None, warp: np.ndarray | None
     ) -> tuple[bool, np.ndarray | None]:
         """Whether this is a cut, and `warp` or a better one.
@@ -227,24 +228,27 @@ class CameraWatch:
         shift = np.eye(2, 3) if warp is None else warp.copy()
         scale = max(thumbnail.shape) / max(self._size or (1,))
         shift[:, 2] *= scale
-        if warp is not None and _explains(shift, previous, thumbnail):
-            self._previous, self._likeness = (thumbnail, boxes), 1.0
+        if warp is not None and _warp_fits(shift, previous, thumbnail):
+            self._previous, self._similarity = (thumbnail, boxes), 1.0
             return False, warp
         before, after = _detail(previous), _detail(thumbnail)
         clear = self._background(thumbnail, boxes) & self._background(previous, previous_boxes)
         if np.count_nonzero(_textured(after, clear)) < _LEAST_TILES:
-            return False, warp  # Black, or dazzled: the next picture is compared with the last one.
+            return (
+                False,
+                warp,
+            )  # Black, or overexposed: the next picture is compared with the last one.
         self._previous = thumbnail, boxes
         if np.count_nonzero(_textured(before, clear)) < _LEAST_TILES:
             return False, warp
-        likeness = _likeness(before, after, clear, shift)
-        if likeness < _CUT_BELOW:  # perhaps a jolt too large for optical flow
+        similarity = _similarity(before, after, clear, shift)
+        if similarity < _CUT_BELOW:  # perhaps a shake too large for optical flow
             shift = np.column_stack([np.eye(2), cv2.phaseCorrelate(before.copy(), after.copy())[0]])
-            likeness = max(likeness, _likeness(before, after, clear, shift))
-            if likeness > _JOLT_ABOVE:
+            similarity = max(similarity, _similarity(before, after, clear, shift))
+            if similarity > _SHIFT_ABOVE:
                 warp = np.column_stack([np.eye(2), shift[:, 2] / scale])
-        usual, self._likeness = self._likeness, likeness
-        return likeness < min(_CUT_BELOW, usual - _CUT_FALL), warp
+        usual, self._similarity = self._similarity, similarity
+        return similarity < min(_CUT_BELOW, usual - _CUT_FALL), warp
 
 
 def _thumbnail(image: np.ndarray) -> np.ndarray:
@@ -255,14 +259,19 @@ def _thumbnail(image: np.ndarray) -> np.ndarray:
     return cv2.cvtColor(small, cv2.COLOR_BGR2GRAY) if small.ndim == 3 else small
 
 
+def corner_shifts(warp: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """How far a warp moves each corner of an image of this height and width, in x and y."""
+    corners = np.array([[0, 0], [size[1], 0], [0, size[0]], [size[1], size[0]]])
+    return corners @ warp[:, :2].T + warp[:, 2] - corners
+
+
 def _moves(warp: np.ndarray, height: int, width: int) -> bool:
-    corners = np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
-    return bool(np.abs(warp @ corners - corners[:2]).max() > _STILL_SHARE * max(height, width))
+    return np.abs(corner_shifts(warp, (height, width))).max() > _STILL_SHARE * max(height, width)
 
 
-def _explains(warp: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
+def _warp_fits(warp: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
     moved = cv2.warpAffine(before, warp, after.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
-    return cv2.mean(cv2.absdiff(moved, after))[0] < _EXPLAINED * cv2.meanStdDev(after)[1][0, 0]
+    return cv2.mean(cv2.absdiff(moved, after))[0] < _MAX_RESIDUAL * cv2.meanStdDev(after)[1][0, 0]
 
 
 def _tiles(picture: np.ndarray, side: int) -> np.ndarray:
@@ -285,7 +294,9 @@ def _textured(detail: np.ndarray, clear: np.ndarray) -> np.ndarray:
     return _energy(detail * (clear > 0), detail) > _LEAST_CONTRAST**2
 
 
-def _likeness(before: np.ndarray, after: np.ndarray, clear: np.ndarray, warp: np.ndarray) -> float:
+def _similarity(
+    before: np.ndarray, after: np.ndarray, clear: np.ndarray, warp: np.ndarray
+) -> float:
     """The share of the textured tiles that correlate, once `before` has been moved by `warp`."""
     before = cv2.warpAffine(before, warp, after.shape[::-1]) * (clear > 0)
     after = after * (clear > 0)

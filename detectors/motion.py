@@ -1,11 +1,11 @@
-"""Moving blobs before a still camera, by background subtraction. Needs no weights."""
+"""Moving blobs in a still camera's view, by background subtraction. Needs no weights."""
 
-from collections.abc import Mapping
+from collections import defaultdict
 
 import cv2
 import numpy as np
 
-from detectors.base import Timer, untimed
+from detectors.base import Detector, Frame, Plan, Timer, untimed
 
 _WORKING_SIDE_PX = 480
 _MIN_AREA_SHARE = 0.0004
@@ -13,23 +13,35 @@ _MAX_FOREGROUND_SHARE = 0.6  # more than this is a change of light or of view, n
 _FOREGROUND = 255  # MOG2 marks shadows with 127
 _HISTORY_FRAMES = 500
 # A colour joins the background once it has filled the rest of a pixel's history. With OpenCV's 0.9,
-# a busy doorway goes blind to those who pass it.
+# people in a busy doorway become background.
 _BACKGROUND_SHARE = 0.75
 
 
-class MotionDetector:
+class MotionDetector(Detector):
     backend = "motion"
-    lanes = 1
 
     def __init__(self) -> None:
-        self.names: Mapping[int, str] = {0: "object"}
+        self.names = {0: "object"}
+        self._backgrounds: defaultdict[str, Background] = defaultdict(Background)
+
+    def find(self, image: np.ndarray, frame: Frame, plan: Plan) -> np.ndarray:
+        return self._backgrounds[frame.source].moving_blobs(image, frame.timer)
+
+    def forget(self, source: str) -> None:
+        self._backgrounds.pop(source, None)
+
+
+class Background:
+    """The background model of one camera."""
+
+    def __init__(self) -> None:
         self._background = cv2.createBackgroundSubtractorMOG2(varThreshold=25)
         self._background.setBackgroundRatio(_BACKGROUND_SHARE)
         self._size, self._frames = (0, 0), 0
         self._speck = np.ones((2, 2), np.uint8)
         self._gap = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 9))
 
-    def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
+    def moving_blobs(self, image: np.ndarray, timer: Timer = untimed) -> np.ndarray:
         height, width = image.shape[:2]
         with timer("preprocess"):
             scale = min(1.0, _WORKING_SIDE_PX / max(height, width))

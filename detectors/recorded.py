@@ -1,33 +1,35 @@
-"""Boxes that were detected earlier, played back by frame number."""
+"""Boxes that were detected earlier, played back by source and frame number."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from detectors.base import Timer, untimed
+from detectors.base import Detector, Frame, Plan, filtered
 
 
-class RecordedDetector:
+class RecordedBoxes(NamedTuple):
+    """The boxes of one source, and which of them are wanted."""
+
+    frames: Mapping[int, np.ndarray]
+    names: Mapping[int, str]
+    conf: float | None = None
+    classes: Sequence[int] | None = None
+    columns: int = 6  # 3D boxes have more
+
+
+class RecordedDetector(Detector):
     backend = "recorded"
-    lanes = 1
 
-    def __init__(
-        self,
-        frames: Mapping[int, np.ndarray],
-        names: Mapping[int, str],
-        *,
-        conf: float | None = None,
-        classes: Sequence[int] | None = None,
-        columns: int = 6,
-    ) -> None:
-        self.names, self._columns = names, columns
-        self._frames, self._conf, self._classes = frames, conf, classes
+    def __init__(self, by_source: Mapping[str, RecordedBoxes]) -> None:
+        self._by_source = by_source
+        self.names = next(iter(by_source.values())).names
 
-    def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
-        with timer("inference"):
-            found = self._frames.get(frame, np.empty((0, self._columns)))
-            if self._conf is not None:
-                found = found[found[:, 4] >= self._conf]
-            if self._classes is not None:
-                found = found[np.isin(found[:, 5], self._classes)]
-            return found
+    def names_for(self, source: str) -> Mapping[int, str]:
+        return self._by_source[source].names
+
+    def find(self, image: np.ndarray, frame: Frame, plan: Plan) -> np.ndarray:
+        boxes = self._by_source[frame.source]
+        with frame.timer("inference"):
+            rows = boxes.frames.get(frame.number, np.empty((0, boxes.columns)))
+            return filtered(rows, boxes.conf, boxes.classes)

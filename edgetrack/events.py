@@ -110,9 +110,11 @@ class Journal:
     def events(self, changes: Iterable[Change]) -> list[Event]:
         return [self._event(seen, details) for seen, details in changes]
 
-    def tell(self, news: Iterable[Event]) -> list[Event]:
+    def tell(self, site_events: Iterable[Event]) -> list[Event]:
         """Events of the whole site, from their own keys."""
-        return [self._event(None, each | {"site_run": self.origin.site_run}) for each in news]
+        return [
+            self._event(None, each | {"site_run": self.origin.site_run}) for each in site_events
+        ]
 
     def _event(self, seen: Sighting | None, details: dict[str, Any]) -> Event:
         self.sequence += 1

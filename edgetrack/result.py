@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tracker import Tracks, Tracks3D
 
 MOTION_KEYS = ("speed", "heading", "turn_rate")
+_RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")
 Figures = dict[str, Any]
 
 
@@ -67,6 +68,17 @@ class Motion:
         }
 
 
+@dataclass(frozen=True)
+class EndedTrack:
+    """What `on_track_end` gets."""
+
+    source: str
+    summary: dict[str, Any]  # the columns of --track-summary, with None for an empty cell
+    crop: np.ndarray  # BGR: the track's clearest view, blurred under --blur
+    crop_frame: int  # the frame that it comes from
+    crop_box: tuple[int, ...]  # x1, y1, x2, y2 in that frame
+
+
 @dataclass
 class Result:
     source: str  # the source's name
@@ -77,6 +89,8 @@ class Result:
     tracks: "Tracks"
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
+    size: tuple[int, int] = field(init=False, repr=False)  # width and height, also without an image
+    after_break: bool = field(default=False, kw_only=True, repr=False)  # the source had stalled
     # For each row of `detections`: whether optical flow carried it here from the frame before.
     carried: np.ndarray | None = field(default=None, kw_only=True)
     # x1, y1, x2, y2 of each part that focus showed the network; None if that was the whole frame.
@@ -103,6 +117,9 @@ class Result:
     blurred: np.ndarray | None = field(default=None, kw_only=True, repr=False)
     layers: Mapping[str, bool] = field(default_factory=dict, kw_only=True, repr=False)
 
+    def __post_init__(self) -> None:
+        self.size = self.image.shape[1], self.image.shape[0]
+
     @property
     def labels(self) -> list[str]:
         """Each track's class name."""
@@ -110,7 +127,7 @@ class Result:
 
     @property
     def camera_tracks(self) -> np.ndarray:
-        """Each track's ID in this source alone; 0 for a box that only other cameras vouch for."""
+        """Each track's ID in this source alone; 0 if only other cameras have confirmed it."""
         return self.tracks.ids if self.own_ids is None else self.own_ids
 
     @property
@@ -132,6 +149,28 @@ class Result:
         rows = getattr(self.shapes, kind, None)
         return None if rows is None else rows[: len(self.tracks)]
 
+    def records(self) -> list[dict[str, Any]]:
+        """A dict for each track, with `frame`, `time` and the keys of a track in a .jsonl file."""
+        when = {"frame": self.frame, "time": round(self.time, 6)}
+        return [when | track for track in self.track_records()]
+
+    def track_records(self, shapes: bool = True) -> list[dict[str, Any]]:
+        """The tracks as plain data. `shapes` decodes any masks."""
+        tracks = self.tracks
+        columns = {
+            "id": tracks.ids.tolist(),
+            "box": _rounded(tracks.boxes, 2),
+            "class": self.labels,
+            "score": _rounded(tracks.scores, 3),
+            "velocity": _rounded(tracks.velocities, 2),
+            "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
+            **_range_columns(self),
+            **(self.motion.columns() if self.motion else {}),
+            **_site_columns(self),
+            **(_shape_columns(self) if shapes else {}),
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
     def plot(self, **layers: bool) -> np.ndarray:
         """A copy of the image with the tracks drawn on it, and the classes of `blur` hidden.
 
@@ -141,3 +180,39 @@ class Result:
         from edgetrack.drawing import draw
 
         return draw(self, (0.0, {}) if layers.get("status") else None, layers)
+
+
+def _range_columns(result: Result) -> dict[str, list[Any]]:
+    if result.ranges is None:
+        return {key: [None] * len(result.tracks) for key in _RANGE_KEYS}
+    return dict(zip(_RANGE_KEYS, map(_known, result.ranges), strict=True))
+
+
+def _site_columns(result: Result) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {}
+    if result.ground:
+        columns["ground"], columns["ground_speed"] = map(_known, result.ground)
+    if result.site:
+        columns["camera_track"] = [track or None for track in result.camera_tracks.tolist()]
+    return columns
+
+
+def _known(values: np.ndarray) -> list[Any]:
+    """Rounded, with None for a row that holds a NaN."""
+    known = np.isfinite(values if values.ndim == 1 else values.sum(axis=1)).tolist()
+    return [value if ok else None for value, ok in zip(_rounded(values, 2), known, strict=True)]
+
+
+def _shape_columns(result: Result) -> dict[str, list[Any]]:
+    """The one key that the model gives, if any."""
+    if result.masks is not None:
+        return {"mask": [m and [part.tolist() for part in m.outlines()] for m in result.masks]}
+    for key, rows in (("keypoints", result.keypoints), ("oriented_box", result.oriented_boxes)):
+        if rows is not None:  # pixels, and last a confidence or an angle
+            rows = np.concatenate([rows[..., :-1].round(2), rows[..., -1:].round(4)], axis=-1)
+            return {key: [row.tolist() if np.isfinite(row).all() else None for row in rows]}
+    return {}
+
+
+def _rounded(values: np.ndarray, digits: int) -> list[Any]:
+    return values.astype(np.float64).round(digits).tolist()

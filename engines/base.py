@@ -195,6 +195,7 @@ class Engine(ABC):
     precision: str
     info: ModelInfo
     on_cpu = False
+    slow_to_resize = False  # whether each new input size takes minutes to prepare
     lanes = 1  # how many inferences are worth having in flight
 
     def __init__(self) -> None:
@@ -205,8 +206,16 @@ class Engine(ABC):
     @abstractmethod
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane: ...
 
-    def quantise(self) -> None:  # noqa: B027 - most engines gain nothing by it
-        """Compute in 8-bit integers from now on, if that is faster here and suits the model."""
+    # These three adjust an engine once its model is known, and before its first inference.
+
+    def use_fp32(self) -> None:  # noqa: B027 - a built engine has its precision fixed
+        """Compute in 32-bit floats."""
+
+    def use_int8(self) -> None:  # noqa: B027 - most runtimes gain nothing by it
+        """Compute in 8-bit integers, if the runtime can and the model stays accurate."""
+
+    def favour_throughput(self) -> None:  # noqa: B027 - only CPU runtimes have the choice
+        """Run frames side by side on separate cores, and not one frame on all of them."""
 
     @contextmanager
     def lane(self, shape: TensorShape, *, pixels: bool = False) -> Iterator[Lane]:

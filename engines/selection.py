@@ -4,24 +4,15 @@ import logging
 import re
 from dataclasses import replace
 from pathlib import Path
+from pkgutil import resolve_name
 
 from engines import machine
 from engines.base import Engine
 from engines.errors import EngineError, MetadataError
 from engines.export import ExportError, checked_copy, load_as_onnx
+from engines.runtimes import RUNTIMES
 
 log = logging.getLogger(__name__)
-
-BACKENDS = ("auto", "torch", "openvino", "onnx", "tensorrt")
-_PACKAGES = {"torch": "ultralytics", "openvino": "openvino", "onnx": "onnxruntime"}
-_BACKENDS_BY_SUFFIX = {
-    ".pt": ("tensorrt", "openvino", "onnx", "torch"),
-    ".onnx": ("tensorrt", "openvino", "onnx"),
-    ".xml": ("openvino",),
-    ".engine": ("tensorrt",),
-    ".plan": ("tensorrt",),
-    ".trt": ("tensorrt",),
-}
 
 
 def open_engine(
@@ -50,7 +41,7 @@ def open_engine(
 def _choose_and_open(
     path: Path, backend: str, device: str, precision: str, throughput: bool
 ) -> Engine:
-    able = _BACKENDS_BY_SUFFIX[path.suffix.lower()]
+    able = _backends_for(path)
     if backend not in ("auto", *able):
         raise EngineError(
             f"--backend {backend} cannot run {path}. Use --backend {' or '.join(able)}."
@@ -59,10 +50,19 @@ def _choose_and_open(
     try:
         return _open(path, chosen, device, precision, throughput)
     except ExportError as error:
-        if backend != "auto" or not machine.installed(_PACKAGES["torch"]):
+        if backend != "auto" or not _installed("torch"):
             raise
         log.warning("%s Using PyTorch, which is slower.", error)
         return _open(path, "torch", device, precision, throughput)
+
+
+def _backends_for(path: Path) -> tuple[str, ...]:
+    able = [name for name, runtime in RUNTIMES.items() if path.suffix.lower() in runtime.suffixes]
+    return tuple(sorted(able, key=lambda name: RUNTIMES[name].rank.get("x86", 0)))
+
+
+def _installed(backend: str) -> bool:
+    return machine.installed(RUNTIMES[backend].package)
 
 
 def _model_file(path: Path) -> Path:
@@ -71,7 +71,7 @@ def _model_file(path: Path) -> Path:
         if len(graphs) != 1:
             raise EngineError(f"{path} is no OpenVINO model: it must hold exactly one .xml file.")
         return graphs[0]
-    if path.suffix.lower() not in _BACKENDS_BY_SUFFIX:
+    if not _backends_for(path):
         raise EngineError(
             f"{path} is not a model. Give a .pt, .onnx or .engine file, or an OpenVINO folder."
         )
@@ -93,23 +93,23 @@ def _fastest(able: tuple[str, ...], device: str) -> str:
         return able[0]
     if _tensorrt_works(device):
         return "tensorrt"
-    ranked = [name for name in _ranking(device, able) if name in able] or ["onnx"]
-    return next((name for name in ranked if machine.installed(_PACKAGES[name])), ranked[0])
+    ranked = _ranking(device, able) or ["onnx"]
+    return next((name for name in ranked if _installed(name)), ranked[0])
 
 
 def _ranking(device: str, able: tuple[str, ...]) -> list[str]:
     """The backends other than TensorRT that can use `device`, fastest first."""
-    if device.startswith("intel:"):
-        return ["openvino"]
-    if device.startswith(("cuda", "mps")):
-        return ["torch", "onnx"]
     if device == "auto" and "torch" in able and machine.has_cuda_device() and _torch_has_cuda():
         return ["torch"]
-    return ["openvino", "onnx", "torch"] if machine.is_x86() else ["onnx", "openvino", "torch"]
+    kind = device.partition(":")[0]
+    if kind in ("auto", "cpu"):
+        kind = "x86" if machine.is_x86() else "arm"
+    usable = [name for name in able if kind in RUNTIMES[name].rank and name != "tensorrt"]
+    return sorted(usable, key=lambda name: RUNTIMES[name].rank[kind])
 
 
 def _tensorrt_works(device: str) -> bool:
-    if not (device.startswith(("auto", "cuda")) and machine.installed("tensorrt")):
+    if not (device.startswith(("auto", "cuda")) and _installed("tensorrt")):
         return False
     from engines.tensorrt import find_target
 
@@ -123,7 +123,7 @@ def _tensorrt_works(device: str) -> bool:
 
 
 def _torch_has_cuda() -> bool:
-    if not machine.installed(_PACKAGES["torch"]):
+    if not _installed("torch"):
         return False
     import torch
 
@@ -131,25 +131,16 @@ def _torch_has_cuda() -> bool:
 
 
 def _open(path: Path, backend: str, device: str, precision: str, throughput: bool) -> Engine:
-    if backend == "tensorrt":
-        from engines.tensorrt import open_tensorrt
+    runtime = RUNTIMES[backend]
 
-        return open_tensorrt(path, device=device, precision=precision)
-    if backend == "torch":
+    def load(file: Path) -> Engine:
+        return resolve_name(runtime.opener)(file, device, precision, throughput)
+
+    if runtime.weights_as == "given":
+        return load(path)
+    if runtime.weights_as == "checked":
         with checked_copy(path) as copy:
-            from engines.runtimes.pytorch import TorchEngine
-
-            return TorchEngine(copy, device, precision)
-    if not machine.installed(package := _PACKAGES[backend]):
-        raise EngineError(f"The {backend} backend is not installed: pip install {package}")
-
-    def load(graph: Path) -> Engine:
-        if backend == "openvino":
-            from engines.runtimes.openvino import OpenVinoEngine
-
-            return OpenVinoEngine(graph, device, precision, throughput)
-        from engines.runtimes.onnx import OnnxEngine
-
-        return OnnxEngine(graph, device, throughput)
-
+            return load(copy)
+    if not _installed(backend):
+        raise EngineError(f"The {backend} backend is not installed: pip install {runtime.package}")
     return load_as_onnx(path, load)

@@ -19,13 +19,13 @@ from typing import Any
 
 import numpy as np
 
-from detectors.base import Detector
+from detectors.base import Detector, Plan
 from edgetrack.board import Tegrastats, description
 from edgetrack.errors import InputError
-from edgetrack.pipeline.detector import open_detectors
+from edgetrack.pipeline.detector import open_detector
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import Settings, load_settings
-from edgetrack.sources import open_sources
+from edgetrack.sources import Frame, open_sources
 from tracker import Tracker
 
 TRACK_COUNTS = (1, 10, 50, 100, 500)
@@ -56,11 +56,11 @@ def times_ms(step: Callable[[], object], seconds: float) -> list[float]:
     return times
 
 
-def detector_rates(detector: Detector, image: np.ndarray, seconds: float) -> dict[str, float]:
+def detector_rates(detector: Detector, frame: Frame, seconds: float) -> dict[str, float]:
     """Letterbox, inference and decoding of one frame, over and over."""
 
     def repeat(duration_s: float) -> list[float]:
-        return times_ms(lambda: detector.detect(image), duration_s)
+        return times_ms(lambda: detector.detect([frame], [Plan(whole=True)]), duration_s)
 
     alone = repeat(seconds / 2)
     started = perf_counter()
@@ -84,7 +84,7 @@ def tracker_cost(settings: Settings, count: int) -> dict[str, float]:
 
 
 def whole_loop(settings: Settings, detector: Detector, seconds: float) -> dict[str, Any]:
-    with Run(settings, detectors=[detector]) as run:
+    with Run(settings, detector=detector) as run:
         end = None
         for _ in run.results():
             end = end or perf_counter() + seconds
@@ -97,9 +97,10 @@ def measure(settings: Settings, seconds: float) -> dict[str, Any]:
     report: dict[str, Any] = {"version": 1, "board": description(), "sensors": {}}
     with ExitStack() as resources:
         with closing(open_sources(settings)[0]) as source:
-            image = next(source.frames(threading.Event())).image
-            (detector,) = open_detectors(settings, [source], resources)
-        detector.detect(image)  # compiles, and is not timed
+            frame = next(source.frames_in_span(threading.Event()))
+            image = frame.image
+            detector = open_detector(settings, [source], resources)
+        detector.detect([frame], [Plan(whole=True)])  # compiles, and is not timed
         report["setup"] = {
             "model": Path(settings.engine or settings.model).name,
             "backend": detector.backend,
@@ -108,7 +109,7 @@ def measure(settings: Settings, seconds: float) -> dict[str, Any]:
             "live": source.live,
         }
         with watched(report, "detector"):
-            report["detector"] = detector_rates(detector, image, seconds)
+            report["detector"] = detector_rates(detector, frame, seconds)
         report["tracker"] = [tracker_cost(settings, count) for count in TRACK_COUNTS]
         with watched(report, "pipeline"):
             report["pipeline"] = whole_loop(settings, detector, seconds)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-ImageSize = tuple[int, int]  # height, width
+from detectors.base import ImageSize
 
 _GREY = 114
 _GAP_PX = 4
@@ -26,7 +26,7 @@ class Region(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """In the canvas's pixels."""
+        """Its area on the canvas, in pixels."""
         width, height = (self.x2 - self.x1) * self.scale, (self.y2 - self.y1) * self.scale
         return (width + _GAP_PX) * (height + _GAP_PX)
 
@@ -67,8 +67,8 @@ class Layout(NamedTuple):
                     place[axis + 2] = place[axis] + round(side * scale)
         return Layout(self.shape, np.array(regions), np.array(places))
 
-    def read(self, rows: np.ndarray, frame: ImageSize) -> tuple[np.ndarray, np.ndarray]:
-        """The whole boxes in the frame's pixels, and those that a region's edge cuts off."""
+    def read(self, rows: np.ndarray, frame: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The whole boxes in the frame's pixels, and those that a region's edge patches off."""
         centres = (rows[:, None, :2] + rows[:, None, 2:4]) / 2
         inside = ((centres >= self.places[:, :2]) & (centres < self.places[:, 2:])).all(axis=2)
         rows, owners = rows[inside.any(axis=1)], inside.argmax(axis=1)[inside.any(axis=1)]
@@ -82,7 +82,7 @@ class Layout(NamedTuple):
             rows[:, :4].clip(corner, np.tile(places[:, 2:], 2)) - corner
         ) * steps + origin
         whole = rows[~cut_off]
-        return whole[_first_views(whole, owners[~cut_off])], rows[cut_off]
+        return whole[_without_duplicates(whole, owners[~cut_off])], rows[cut_off]
 
 
 def overlaps(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,10 +93,10 @@ def overlaps(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shared / (area_a[:, None] + area_b - shared), shared / area_a[:, None]
 
 
-def _first_views(rows: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """Regions overlap, so an object may be found in several. The best score stands."""
-    rivals = (owners[:, None] != owners) & (rows[:, None, 5] == rows[:, 5])
-    same = rivals & (overlaps(rows, rows)[0] > _SAME_IOU)
+def _without_duplicates(rows: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Regions overlap, so an object may be found in several. Keep its best box."""
+    same_class = (owners[:, None] != owners) & (rows[:, None, 5] == rows[:, 5])
+    same = same_class & (overlaps(rows, rows)[0] > _SAME_IOU)
     kept = np.ones(len(rows), bool)
     for row in np.argsort(-rows[:, 4], kind="stable").tolist():
         if kept[row]:
@@ -129,7 +129,7 @@ def _union(a: Region, b: Region) -> Region | None:
 
 
 def pack(regions: Sequence[Region], shapes: Sequence[ImageSize]) -> Layout | None:
-    """On the first of `shapes` that holds them all."""
+    """A layout on the first canvas size of `shapes` that holds every region."""
     regions = sorted(regions, key=lambda region: (region.y1 - region.y2) * region.scale)
     cost = sum(region.cost for region in regions)
     for shape in shapes:
@@ -140,7 +140,7 @@ def pack(regions: Sequence[Region], shapes: Sequence[ImageSize]) -> Layout | Non
 
 
 def _places(regions: Sequence[Region], zoom: float, shape: ImageSize) -> list | None:
-    """Guillotine packing: each takes the smallest free rectangle that holds it, and splits that."""
+    """Guillotine packing: each region takes, and splits, the smallest free rectangle it fits."""
     free, places = [(0, 0, shape[1] + _GAP_PX, shape[0] + _GAP_PX)], []
     for x1, y1, x2, y2, scale in regions:
         width, height = (

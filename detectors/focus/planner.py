@@ -9,37 +9,47 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors.base import Timer
-from detectors.focus.canvas import ImageSize, Layout, Region, merged, overlaps, pack
-from detectors.focus.change import Change, ChangeMap, Picture, unrelated
-from detectors.focus.targets import LOOK_S, Known, Targets, is_tiny, predicted, tiny_px
+from detectors.base import ImageSize, Plan, Timer
+from detectors.camera_motion import NO_CHANGE, CameraChange
+from detectors.focus.canvas import Layout, Region, merged, overlaps, pack
+from detectors.focus.change import Change, ChangeMap, GreyFrame, too_different
+from detectors.focus.targets import (
+    MIN_INTERVAL_S,
+    KnownObjects,
+    Targets,
+    is_tiny,
+    predicted,
+    tiny_px,
+)
 
-_MOST_BLOBS, _MOST_HINTS = 4, 3  # in one look
+_MOST_BLOBS, _MOST_HINTS = 4, 3  # on one canvas
 _GRID = 12
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 1.6
 _LEAST_HINT_SCORE = 0.15
 _TILED_BELOW, _TILE_SCALE, _TILE_OVERLAP = 0.45, 0.55, 0.1
 
-# Seconds between looks at the whole picture: when nothing moves, something does, the camera does.
+# Seconds between whole frames: when nothing moves, when objects move, and when the camera moves.
 WHOLE_IDLE_S, WHOLE_S, WHOLE_MOVING_S = 2.0, 1.2, 0.45
 TILE_S, TILE_IDLE_S = 1.0, 4.0
 LONGEST_FLOW_S = 0.3  # frames further apart than this are each seen whole
-# In whole frames: the network's mean work a second, and its bounds for a frame. Flow serves less
-# well between frames that are far apart, so each of those gets more.
+# The network's budget, in whole frames: for each second, and the least and most for one frame.
+# Flow is less accurate between frames that are far apart, so each of those gets more.
 BUDGET_A_SECOND, LEAST_BUDGET, MOST_BUDGET = 5.4, 0.3, 0.52
-# The most that can be saved up, and what must have been for a tile or a look out of turn.
-MOST_SAVED, SPARE = 3.0, 0.5
-WORTHWHILE = 0.5  # of the whole frame's pixels; regions that need more give way to it
+# Unused budget is kept as credit, up to a limit. Tiles and unscheduled inferences need some.
+MAX_CREDIT, SPARE_CREDIT = 3.0, 0.5
+MAX_CANVAS_SHARE = 0.5  # regions that need more of the whole frame's pixels are not used
 
 OBJECT_PX = 80.0  # an object's longer side on the canvas
-LARGE_POWER = 0.6  # one that the whole frame shows larger keeps this much of that, as a power
+LARGE_POWER = 0.6  # an object N times that size in the whole frame is shown N**0.6 times as large
 MOST_SCALE = 1.0  # enlarging adds no detail, and lets more clutter pass
 SMALL_PX = 40.0  # in the whole frame; the network is not relied on to find a smaller object there
 CANDIDATE_MARGIN, CANDIDATE_LEAST_PX = 0.5, 40.0
-CONTEXT = 1.5  # in the size of a tiny object: the least that is shown round a candidate
+CONTEXT = 1.5  # the least margin around a candidate, as a multiple of a tiny object's size
 
 
 class Search:
+    """Finds objects that have no track yet: in motion, in doubtful boxes, and in tiles."""
+
     def __init__(self, frame: ImageSize, whole: ImageSize, whole_scale: float) -> None:
         self._frame = frame
         self._tiles = _tiles(frame, whole) if whole_scale < _TILED_BELOW else []
@@ -61,10 +71,10 @@ class Search:
         due = [b for b in blobs.tolist() if self._paused.get(self._cell(b), (0, 0))[0] <= time_s]
         return np.vstack([self._hints, *due[:_MOST_BLOBS]])
 
-    def note_look(self, candidates: np.ndarray, found: np.ndarray, time_s: float) -> None:
+    def note_inference(self, candidates: np.ndarray, found: np.ndarray, time_s: float) -> None:
         """Motion that keeps showing no object, such as a tree's, is looked at ever more rarely."""
-        fruitful = overlaps(candidates, found)[1].max(axis=1, initial=0) > 0.3
-        for box, useful in zip(candidates.tolist(), fruitful, strict=True):
+        has_object = overlaps(candidates, found)[1].max(axis=1, initial=0) > 0.3
+        for box, useful in zip(candidates.tolist(), has_object, strict=True):
             until_s, pause_s = self._paused.pop(self._cell(box), (-math.inf, 0))
             if not useful:
                 again = time_s < until_s + _LONGEST_PAUSE_S
@@ -72,7 +82,7 @@ class Search:
                 self._paused[self._cell(box)] = time_s + pause_s - 1e-3, pause_s
 
     def note_hints(self, doubtful: np.ndarray, known: np.ndarray) -> None:
-        """Weak or cut-off boxes that belong to no known object get one closer look."""
+        """Weak or cut-off boxes that belong to no known object are shown once in close-up."""
         doubtful = doubtful[doubtful[:, 4] > _LEAST_HINT_SCORE]
         doubtful = doubtful[overlaps(doubtful, known)[1].max(axis=1, initial=0) < 0.4]
         self._hints = doubtful[np.argsort(-doubtful[:, 4], kind="stable")[:_MOST_HINTS], :4]
@@ -103,132 +113,150 @@ def _no_boxes() -> np.ndarray:
 
 
 @dataclass
-class Plan:
-    whole: bool = False
-    layout: Layout | None = None
-    out_of_turn: bool = False  # a look for tiny objects alone, which cannot wait
+class FocusPlan(Plan):
+    box_voting: bool = True  # flow carries a box's error along until the next detection
+    camera: CameraChange = NO_CHANGE
+    tiny_only: bool = False  # an unscheduled inference, for tiny objects that cannot wait
     carried: np.ndarray = field(default_factory=lambda: np.empty((0, 6)))  # by optical flow
+    carried_for: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # known objects
     known: np.ndarray = field(default_factory=_no_boxes)  # every known object's box in this frame
-    vouching: np.ndarray | None = None  # what has an ID or is seen to move; None if unknown
-    candidates: np.ndarray = field(default_factory=_no_boxes)  # the motion and hints looked at
-    leaping: np.ndarray = field(default_factory=_no_boxes)  # where tiny, fast objects may be
+    supporting_boxes: np.ndarray | None = None  # of what has an ID or moves; None if unknown
+    candidates: np.ndarray = field(default_factory=_no_boxes)  # possible newcomers on the canvas
+    fast_regions: np.ndarray = field(default_factory=_no_boxes)  # where tiny, fast objects may be
 
 
 class Planner:
     """For frames of one size. `shapes` are the canvases, smallest first, then the whole frame's."""
 
-    def __init__(self, first: Picture, shapes: Sequence[ImageSize]) -> None:
+    def __init__(self, first: GreyFrame, shapes: Sequence[ImageSize]) -> None:
         self._frame: ImageSize = first.full.shape
         self._shapes, whole = shapes, shapes[-1]
         self._whole_scale = min(whole[0] / self._frame[0], whole[1] / self._frame[1])
         self._changes = ChangeMap(first)
         self._search = Search(self._frame, whole, self._whole_scale)
         self._picture, self._time_s = first, -math.inf
-        self._whole_s = self._tile_s = self._look_s = self._active_s = -math.inf
-        self._saved, self._was_whole, self._was_widespread = MOST_SAVED, False, False
+        self._last_whole_s = self._last_tile_s = self._last_inference_s = (
+            self._last_motion_s
+        ) = -math.inf
+        self._credit, self._was_whole, self._was_widespread = MAX_CREDIT, False, False
 
     def plan(
-        self, picture: Picture, time_s: float, known: Known, warp: np.ndarray | None, timer: Timer
-    ) -> Plan:
+        self,
+        picture: GreyFrame,
+        time_s: float,
+        known: KnownObjects,
+        warp: np.ndarray | None,
+        timer: Timer,
+    ) -> FocusPlan:
         before, step_s = self._picture, time_s - self._time_s
         self._picture, self._time_s = picture, time_s
         budget = min(max(BUDGET_A_SECOND * step_s, LEAST_BUDGET), MOST_BUDGET)
-        self._saved = min(self._saved + budget, MOST_SAVED)
-        if not 0 < step_s < LONGEST_FLOW_S or (warp is None and unrelated(before, picture)):
-            self._tile_s = self._active_s = time_s
-            return Plan(whole=True)
+        self._credit = min(self._credit + budget, MAX_CREDIT)
+        if not 0 < step_s < LONGEST_FLOW_S or (warp is None and too_different(before, picture)):
+            self._last_tile_s = self._last_motion_s = time_s
+            return FocusPlan(whole=True)
 
         with timer("motion"):
             boxes = predicted(known, step_s, warp)
             change = self._changes.measure(before, picture, time_s, warp, boxes, ~known.missed)
             if len(change.blobs) or not change.still[~known.missed].all():
-                self._active_s = time_s
+                self._last_motion_s = time_s
         with timer("flow"):
             targets = Targets(known, boxes, change.still, before, picture, step_s)
         with timer("plan"):
             moves = ~(change.still | known.missed | change.camera_moves | change.widespread)
-            vouching = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])
-            plan = Plan(known=targets.boxes, vouching=vouching)
-            plan.carried = targets.carried(seen=self._choose(plan, targets, change, step_s))
+            supporting_boxes = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])
+            plan = FocusPlan(known=targets.boxes, supporting_boxes=supporting_boxes)
+            seen = self._choose(plan, targets, change, step_s)
+            plan.carried, plan.carried_for = targets.carried(seen)
         return plan
 
-    def note(self, plan: Plan, found: np.ndarray, doubtful: np.ndarray) -> None:
-        """What the network found by this plan. Call it for every plan that had it look."""
-        self._saved = max(self._saved - self.work(plan), -1.0)
-        if not plan.out_of_turn:
-            self._look_s, self._was_whole = self._time_s, plan.whole
+    def note(self, plan: FocusPlan, found: np.ndarray, doubtful: np.ndarray) -> None:
+        """Record what the network found. Call it after every plan that ran the network."""
+        self._credit = max(self._credit - self.work(plan), -1.0)
+        if not plan.tiny_only:
+            self._last_inference_s, self._was_whole = self._time_s, plan.whole
         if plan.whole:
-            self._whole_s = self._time_s
+            self._last_whole_s = self._time_s
         self._changes.note_seen(self._picture, plan.layout.regions if plan.layout else None)
-        self._search.note_look(plan.candidates, found, self._time_s)
+        self._search.note_inference(plan.candidates, found, self._time_s)
         self._search.note_hints(doubtful, np.vstack([plan.known, plan.candidates]))
 
-    def work(self, plan: Plan) -> float:
+    def work(self, plan: FocusPlan) -> float:
         """The network's, in whole frames."""
         if plan.layout:
             return math.prod(plan.layout.shape) / math.prod(self._shapes[-1])
         return float(plan.whole)
 
-    def _choose(self, plan: Plan, targets: Targets, change: Change, step_s: float) -> np.ndarray:
-        """Fill in where to look. Returns which targets that look can be relied on to find."""
-        now_s = self._time_s + step_s / 2  # what falls due before the next frame is nearer is due
+    def _choose(
+        self, plan: FocusPlan, targets: Targets, change: Change, step_s: float
+    ) -> np.ndarray:
+        """Fill in what the network sees. Returns which targets it can be relied on to find."""
+        now_s = self._time_s + step_s / 2  # Round deadlines to the nearest frame.
         small = targets.sides * self._whole_scale < SMALL_PX
         nothing = np.zeros(len(small), bool)
-        idle = not change.camera_moves and self._active_s <= self._whole_s
-        in_turn = now_s - self._look_s >= LOOK_S
-        if self._whole_is_due(change, now_s - self._whole_s, idle, in_turn):
+        idle = not change.camera_moves and self._last_motion_s <= self._last_whole_s
+        scheduled = now_s - self._last_inference_s >= MIN_INTERVAL_S
+        if self._whole_is_due(change, now_s - self._last_whole_s, idle, scheduled):
             plan.whole = True
             return ~small
-        if self._saved < (0 if in_turn else SPARE):
+        if self._credit < (0 if scheduled else SPARE_CREDIT):
             return nothing
-        tile_due = now_s - self._tile_s >= (TILE_IDLE_S if idle else TILE_S)
-        if self._search.has_tiles and tile_due and self._saved > SPARE and not targets.lost.any():
-            self._tile_s, plan.layout = self._time_s, self._search.next_tile()
+        tile_due = now_s - self._last_tile_s >= (TILE_IDLE_S if idle else TILE_S)
+        if (
+            self._search.has_tiles
+            and tile_due
+            and self._credit > SPARE_CREDIT
+            and not targets.lost.any()
+        ):
+            self._last_tile_s, plan.layout = self._time_s, self._search.next_tile()
             return nothing
 
         due, plan.candidates = targets.due, self._search.candidates(change.blobs, self._time_s)
-        if not in_turn:
-            plan.out_of_turn, due = True, targets.leaping
+        if not scheduled:
+            plan.tiny_only, due = True, targets.tiny_and_fast
             plan.candidates = plan.candidates[is_tiny(plan.candidates, self._frame)]
         if not (due.any() or len(plan.candidates)):
             return nothing
         chosen = self._lay_out(plan, targets, due, small)
-        if plan.layout is None and in_turn:
+        if plan.layout is None and scheduled:
             plan.whole = True
             return ~small
         return np.isin(np.arange(len(small)), chosen)
 
-    def _whole_is_due(self, change: Change, waited_s: float, idle: bool, in_turn: bool) -> bool:
+    def _whole_is_due(self, change: Change, waited_s: float, idle: bool, scheduled: bool) -> bool:
         sudden, self._was_widespread = change.widespread > self._was_widespread, change.widespread
-        if waited_s >= WHOLE_IDLE_S or (sudden and not change.camera_moves and self._saved > -0.5):
+        if waited_s >= WHOLE_IDLE_S or (sudden and not change.camera_moves and self._credit > -0.5):
             return True
         interval_s = WHOLE_MOVING_S if change.camera_moves else WHOLE_IDLE_S if idle else WHOLE_S
-        return self._saved >= 0 and (waited_s >= interval_s or (change.widespread and in_turn))
+        return self._credit >= 0 and (waited_s >= interval_s or (change.widespread and scheduled))
 
-    def _lay_out(self, plan: Plan, targets: Targets, due: np.ndarray, small: np.ndarray) -> list:
+    def _lay_out(
+        self, plan: FocusPlan, targets: Targets, due: np.ndarray, small: np.ndarray
+    ) -> list:
         """Pack the candidates and the due targets, if they fit. Returns the targets packed."""
-        order = targets.by_urgency(due if plan.out_of_turn else targets.wanted)
+        order = targets.by_urgency(due if plan.tiny_only else targets.wanted)
         regions = {row: self._around(targets.boxes[row], targets.margins[row]) for row in order}
         extra = [self._around(box, CANDIDATE_MARGIN, is_candidate=True) for box in plan.candidates]
-        leaping = [regions[row][:4] for row in order if targets.leaping[row]]
-        plan.leaping = np.reshape(leaping, (-1, 4))
+        fast = [regions[row][:4] for row in order if targets.tiny_and_fast[row]]
+        plan.fast_regions = np.reshape(fast, (-1, 4))
 
         def packed(rows: list[int], shapes: Sequence[ImageSize]) -> Layout | None:
             return pack(merged([*(regions[row] for row in rows), *extra]), shapes)
 
         # A large canvas is worth filling with regions only to see small objects larger.
-        zooming, most = (small & due).any(), WORTHWHILE * math.prod(self._shapes[-1])
+        zooming, most = (small & due).any(), MAX_CANVAS_SHARE * math.prod(self._shapes[-1])
         shapes = [shape for shape in self._shapes if zooming or math.prod(shape) < most]
         chosen = [row for row in order if due[row]]
         layout = packed(chosen, shapes)
         if layout is None and zooming and (self._was_whole or small[due].all()):
-            # The whole frame would not serve the small ones, so they take turns.
+            # The small ones are too small for the whole frame, so the most urgent go first.
             chosen, extra = [row for row in chosen if small[row]], []
             while chosen and not (layout := packed(chosen, shapes)):
                 chosen = chosen[: 3 * len(chosen) // 4]
         if layout is None:
             return []
-        # The canvas is paid for, so those that are next in turn take its spare room.
+        # Spare room on the canvas costs nothing, so fill it with the targets that are due next.
         rest = [row for row in order if row not in chosen]
         for count in dict.fromkeys((len(rest), len(rest) // 2)):
             if count and (fuller := packed(chosen + rest[:count], [layout.shape])):

@@ -1,4 +1,4 @@
-"""The objects that have a track: where they are in a new frame, and which of them need a look."""
+"""The objects that have a track: where they are in a new frame, and which need a new detection."""
 
 import math
 from functools import cached_property
@@ -7,10 +7,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from detectors.focus.canvas import ImageSize, overlaps
-from detectors.focus.change import Picture
+from detectors.base import ImageSize
+from detectors.focus.canvas import overlaps
+from detectors.focus.change import GreyFrame
 
-_CELL = np.array([56, 64])  # width and height of one object's cut
+_PATCH = np.array([56, 64])  # width and height of one object's patch
 _BOX = np.array([26.0, 42.0])  # and of its box within that
 # A grid on the box's upper middle: legs swing, and the box's corners are background.
 _POINTS = np.array([(x, y) for y in (-0.32, -0.19, -0.06, 0.07) for x in (-0.16, 0, 0.16)]) * _BOX
@@ -20,35 +21,32 @@ _LK = {
     "criteria": (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.03),
 }
 _MOST_ROUND_TRIP_PX, _MOST_DISAGREEMENT_PX = 1.0, 1.5
-_LEAST_AGREEING = 5
-_FROM_CUT = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP  # the matrix leads from the cut to the frame
+_MIN_INLIERS = 5
+_FROM_PATCH = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP  # the matrix maps the patch to the frame
 
-# Seconds between looks at an object that is near another or the edge, is alone, or stands still.
-LOOK_S, ALONE_S, STILL_S = 0.1, 0.2, 2.0
-MISSED_S = 1.0  # how long a missed object is looked for
-MARGIN, MISSED_MARGIN, LEAP_MARGIN = 0.18, 0.3, 2.5  # of the longer side
+# Seconds between detections of an object: near another one or the edge, alone, and standing still.
+MIN_INTERVAL_S, ALONE_S, STILL_S = 0.1, 0.2, 2.0
+MISSED_S = 1.0  # how long a missed object is searched for
+MARGIN, MISSED_MARGIN, FAST_MARGIN = 0.18, 0.3, 2.5  # of the longer side
 TINY, MOST_TINY_PX = 0.02, 40  # of the frame's longer side, and at most
 FAST = 0.3  # of the object's longer side, a frame
 WEAK_SCORE = 0.3
 HIDDEN_SHARE = 0.3
 
 
-# Carrying boxes from one frame to the next by optical flow.
-#
-# Each object is cut from both frames at one small size, and the cuts are laid side by side. So one
-# call of Lucas-Kanade serves all objects, and its cost depends on neither their size nor the
-# frame's.
-
-
 def carry(
-    before: Picture, now: Picture, boxes: np.ndarray, guesses: np.ndarray
+    before: GreyFrame, now: GreyFrame, boxes: np.ndarray, guesses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where `boxes` have gone, given a guess of that, and for which of them the flow holds."""
+    """Where `boxes` have gone, given a guess of that, and for which of them flow succeeded.
+
+    Each object is cut from both frames at one small size, and the patches are stacked. So one call
+    of Lucas-Kanade serves all objects, and its cost depends on neither their size nor the frame's.
+    """
     count = len(boxes)
     if not count:
         return guesses, np.zeros(0, bool)
-    old, new = _cuts(before, boxes), _cuts(now, guesses)
-    centres = np.column_stack([np.zeros(count), np.arange(count) * _CELL[1]]) + _CELL / 2
+    old, new = _patches(before, boxes), _patches(now, guesses)
+    centres = np.column_stack([np.zeros(count), np.arange(count) * _PATCH[1]]) + _PATCH / 2
     points = (centres[:, None] + _POINTS).reshape(-1, 2).astype(np.float32)
     there, found, _ = cv2.calcOpticalFlowPyrLK(old, new, points, None, **_LK)
     back, returned, _ = cv2.calcOpticalFlowPyrLK(new, old, there, None, **_LK)
@@ -59,29 +57,29 @@ def carry(
     ordered = np.sort(np.where(good[..., None], shifts, 1e3), axis=1)
     rows, kept = np.arange(count), good.sum(axis=1)
     medians = (ordered[rows, (kept - 1) // 2] + ordered[rows, kept // 2]) / 2
-    agreeing = good & (np.abs(shifts - medians[:, None]).max(axis=2) < _MOST_DISAGREEMENT_PX)
-    holds = agreeing.sum(axis=1) >= _LEAST_AGREEING
+    inliers = good & (np.abs(shifts - medians[:, None]).max(axis=2) < _MOST_DISAGREEMENT_PX)
+    holds = inliers.sum(axis=1) >= _MIN_INLIERS
     moves = medians * holds[:, None] * (guesses[:, 2:] - guesses[:, :2]) / _BOX
     return guesses + np.tile(moves, 2), holds
 
 
-def _cuts(picture: Picture, boxes: np.ndarray) -> np.ndarray:
-    steps = (boxes[:, 2:] - boxes[:, :2]) / _BOX  # the frame's pixels for each of the cut's
-    corners = (boxes[:, :2] + boxes[:, 2:]) / 2 - steps * (_CELL - 1) / 2
-    cuts = np.empty((len(boxes), _CELL[1], _CELL[0]), np.uint8)
+def _patches(picture: GreyFrame, boxes: np.ndarray) -> np.ndarray:
+    steps = (boxes[:, 2:] - boxes[:, :2]) / _BOX  # the frame's pixels for each pixel of the patch
+    corners = (boxes[:, :2] + boxes[:, 2:]) / 2 - steps * (_PATCH - 1) / 2
+    patches = np.empty((len(boxes), _PATCH[1], _PATCH[0]), np.uint8)
     # A large object is read from the averaged copy, because sampling it sparsely would alias.
     large = steps.min(axis=1) * picture.scale[0] > 0.7
     steps[large] *= picture.scale[:2]
     corners[large] *= picture.scale[:2]
     matrices = np.dstack([steps[..., None] * np.eye(2), corners - 0.5])
-    for cut, matrix, is_large in zip(cuts, matrices, large.tolist(), strict=True):
+    for patch, matrix, is_large in zip(patches, matrices, large.tolist(), strict=True):
         source = picture.small if is_large else picture.full
-        cv2.warpAffine(source, matrix, cut.shape[::-1], cut, _FROM_CUT, cv2.BORDER_REPLICATE)
-    return cuts.reshape(-1, _CELL[0])
+        cv2.warpAffine(source, matrix, patch.shape[::-1], patch, _FROM_PATCH, cv2.BORDER_REPLICATE)
+    return patches.reshape(-1, _PATCH[0])
 
 
-class Known(NamedTuple):
-    """As of the previous frame."""
+class KnownObjects(NamedTuple):
+    """The live tracks, as they were on the previous frame."""
 
     rows: np.ndarray  # x1, y1, x2, y2, score, class
     velocities: np.ndarray  # pixels a second
@@ -90,7 +88,7 @@ class Known(NamedTuple):
     missed: np.ndarray
 
 
-def predicted(known: Known, step_s: float, warp: np.ndarray | None) -> np.ndarray:
+def predicted(known: KnownObjects, step_s: float, warp: np.ndarray | None) -> np.ndarray:
     """Each box where its own speed and the camera's motion put it."""
     boxes = known.rows[:, :4] + np.tile(known.velocities * step_s, 2)
     if warp is None:
@@ -117,31 +115,33 @@ class Targets:
 
     def __init__(
         self,
-        known: Known,
+        known: KnownObjects,
         boxes: np.ndarray,
         still: np.ndarray,
-        before: Picture,
-        now: Picture,
+        before: GreyFrame,
+        now: GreyFrame,
         step_s: float,
     ) -> None:
         self._known, self._still, self._step_s = known, still, step_s
         self._frame = np.array([[0, 0, now.full.shape[1], now.full.shape[0]]])
         resting = still & ~known.missed & (known.unseen_s > ALONE_S)
-        boxes[resting], self._holds = known.rows[resting, :4], resting.copy()
-        moving = ~known.missed & ~resting & ~_behind(boxes, ~known.missed)
-        boxes[moving], self._holds[moving] = carry(
+        boxes[resting], self._flow_ok = known.rows[resting, :4], resting.copy()
+        moving = ~known.missed & ~resting & ~_occluded(boxes, ~known.missed)
+        boxes[moving], self._flow_ok[moving] = carry(
             before, now, known.rows[moving, :4], boxes[moving]
         )
-        self.boxes, self.sides, self.lost = boxes, longer_sides(boxes), moving & ~self._holds
-        self._strides = np.hypot(*known.velocities.T) * step_s / self.sides
+        self.boxes, self.sides, self.lost = boxes, longer_sides(boxes), moving & ~self._flow_ok
+        self._steps = np.hypot(*known.velocities.T) * step_s / self.sides
         self._tiny = is_tiny(boxes, now.full.shape)
 
-    def carried(self, seen: np.ndarray) -> np.ndarray:
-        """The rows of those that the network will not be shown, as far as flow holds."""
+    def carried(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the objects that flow followed and the network will not see, and their
+        indices among the known objects."""
         known = self._known
         # A clear object whose pixels have not changed is still there, whatever the network says.
         stays = self._still & known.confirmed & (known.rows[:, 4] > WEAK_SCORE)
-        return np.column_stack([self.boxes, known.rows[:, 4:]])[self._holds & (~seen | stays)]
+        indices = np.flatnonzero(self._flow_ok & (~seen | stays))
+        return np.column_stack([self.boxes, known.rows[:, 4:]])[indices], indices
 
     @cached_property
     def wanted(self) -> np.ndarray:
@@ -151,37 +151,40 @@ class Targets:
     @cached_property
     def due(self) -> np.ndarray:
         doubtful = self.lost | self._known.missed | ~self._known.confirmed
-        return self.wanted & (doubtful | (self._overdue >= 1) | (self._strides > FAST))
+        return self.wanted & (doubtful | (self._lateness >= 1) | (self._steps > FAST))
 
     @cached_property
-    def leaping(self) -> np.ndarray:
-        """Tiny objects that are or may be fast. A frame without a look would lose them."""
+    def tiny_and_fast(self) -> np.ndarray:
+        """Tiny objects that are or may be fast. They are lost unless every frame detects them."""
         unsure = ~self._known.missed & (self.lost | ~self._known.confirmed)
-        return self.wanted & self._tiny & (unsure | (self._strides > FAST))
+        return self.wanted & self._tiny & (unsure | (self._steps > FAST))
 
     @cached_property
     def margins(self) -> np.ndarray:
-        """How far round each to look, in its longer sides."""
+        """The margin of the region around each, as a multiple of its longer side."""
         doubtful = self.lost | self._known.missed
-        margins = np.where(doubtful, MISSED_MARGIN, MARGIN) + self._strides * (self._strides > FAST)
-        return margins + LEAP_MARGIN * (self._tiny & (doubtful | ~self._known.confirmed))
+        margins = np.where(doubtful, MISSED_MARGIN, MARGIN) + self._steps * (self._steps > FAST)
+        return margins + FAST_MARGIN * (self._tiny & (doubtful | ~self._known.confirmed))
 
     def by_urgency(self, among: np.ndarray) -> list[int]:
-        return [row for row in np.argsort(-self._overdue, kind="stable").tolist() if among[row]]
+        return [row for row in np.argsort(-self._lateness, kind="stable").tolist() if among[row]]
 
     @cached_property
-    def _overdue(self) -> np.ndarray:
-        """In its own intervals. Flow is least sure where objects overlap, or enter and leave."""
+    def _lateness(self) -> np.ndarray:
+        """The time since each was detected, as a multiple of its interval between detections.
+
+        That interval is shortest where flow is least reliable: in crowds and at the frame's edge.
+        """
         boxes = self.boxes
         grown = boxes + 0.1 * np.tile(boxes[:, 2:] - boxes[:, :2], 2) * (-1, -1, 1, 1)
         crowded = (overlaps(grown, boxes)[0] > 0).sum(axis=1) > 1
         crowded |= overlaps(grown, self._frame)[1][:, 0] < 0.999
-        intervals_s = np.where(self._still, STILL_S, np.where(crowded, LOOK_S, ALONE_S))
+        intervals_s = np.where(self._still, STILL_S, np.where(crowded, MIN_INTERVAL_S, ALONE_S))
         return (self._known.unseen_s + 1.5 * self._step_s) / intervals_s
 
 
-def _behind(boxes: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Those whose upper middle a nearer object covers. Flow would follow that one."""
+def _occluded(boxes: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Which boxes have a nearer object over their upper middle. Flow would follow that object."""
     middles = boxes + np.tile(boxes[:, 2:] - boxes[:, :2], 2) * (0.25, 0.1, -0.25, -0.4)
     nearer = present & (boxes[:, 3] > boxes[:, None, 3])
     return ((overlaps(middles, boxes)[1] > HIDDEN_SHARE) & nearer).any(axis=1)

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack
 
 import numpy as np
 
-from detectors.base import Timer, untimed
+from detectors.base import Frame, ImageDetector, ImageSize, Plan, Timer, untimed
 from detectors.model.families import find_family
 from detectors.model.family import Family, Filters, Found
 from detectors.model.letterbox import Letterbox, input_size
@@ -19,7 +19,7 @@ from engines import Engine, Lane
 log = logging.getLogger(__name__)
 
 
-class ModelDetector:
+class ModelDetector(ImageDetector):
     """Keeps no state between frames, so several threads and sources can share one.
 
     A model that gives keypoints, masks or angles returns `ShapedRows`.
@@ -38,54 +38,51 @@ class ModelDetector:
     ) -> None:
         info = engine.info
         self.engine, self.family = engine, family or find_family(engine, imgsz=imgsz)
-        self.backend, self.lanes = engine.backend, engine.lanes
+        self.backend = engine.backend
         self.names = self.family.class_names(info)
         self._limit, self._stride = input_size(info, imgsz)
         self.stride = info.stride
-        self.fixed_shape = None if self._stride else self._limit  # the one input that it takes
-        # Whether it may be shown parts of frames: it gives nothing but boxes, and keeps aspects.
-        self.boxes_only = info.task == "detect" and self.family.pixels.fit != "stretch"
+        self.one_input_size = not self._stride or engine.slow_to_resize
+        # Parts of frames need a model that gives only boxes and keeps the aspect ratio.
+        if info.task != "detect" or self.family.pixels.fit == "stretch":
+            self.focus_unsupported = "with this kind of model"
+        self.focus_on_request = None if engine.on_cpu else "on a GPU"
         wanted = None if classes is None else np.array(classes, dtype=np.float64)
         self._max_detections = max_detections
         # One box more than is kept shows that some were lost.
         self._filters = Filters(float(conf), float(nms_iou), wanted, max_detections + 1)
         self._first_warning = threading.Lock()
 
-    def vote_on_boxes(self) -> None:
-        """From now on, give steadier boxes than plain NMS does."""
-        self._filters = self._filters._replace(voting=True)
+    @property
+    def lanes(self) -> int:  # type: ignore[override]
+        return self.engine.lanes
 
     def letterbox(self, height: int, width: int) -> Letterbox:
         return Letterbox.fit((height, width), self._limit, self._stride, self.family.pixels.fit)
 
-    def input_shape(self, height: int, width: int) -> tuple[int, int]:
-        """The height and width at which the network sees a whole frame of this size."""
+    def input_size(self, height: int, width: int) -> ImageSize:
         return self.letterbox(height, width).canvas
 
     def prepare(self, height: int, width: int) -> None:
-        """Have the engine ready for frames of this size, or refuse it, before the first comes."""
         with ThreadPoolExecutor(1) as beside, ExitStack() as lanes:
             beside.submit(load_kernels)  # takes about as long as the engine does
             for _ in range(self.lanes):
-                lanes.enter_context(self._lane(self.input_shape(height, width)))
+                lanes.enter_context(self._lane(self.input_size(height, width)))
 
-    def prepare_canvas(self, shape: tuple[int, int]) -> None:
-        with self._lane(shape):
+    def prepare_canvas(self, size: ImageSize) -> None:
+        with self._lane(size):
             pass
 
-    def detect(self, image: np.ndarray, frame: int = 0, timer: Timer = untimed) -> np.ndarray:
-        return self._detect(image, self.letterbox(*image.shape[:2]), timer)
+    def find(self, image: np.ndarray, frame: Frame, plan: Plan) -> np.ndarray:
+        return self.infer(image, frame.timer, resize=not plan.layout, voting=plan.box_voting)
 
-    def detect_canvas(self, canvas: np.ndarray, timer: Timer = untimed) -> np.ndarray:
-        """As `detect`, for a picture that has a shape which the model takes. It is not scaled."""
-        shape = canvas.shape[0], canvas.shape[1]
-        return self._detect(canvas, Letterbox(shape, shape, shape), timer)
-
-    def _lane(self, canvas: tuple[int, int]) -> AbstractContextManager[Lane]:
-        return self.engine.lane(self.engine.info.shape_for(canvas), pixels=self.family.pixels.plain)
-
-    def _detect(self, image: np.ndarray, box: Letterbox, timer: Timer) -> np.ndarray:
-        family, filters = self.family, self._filters
+    def infer(
+        self, image: np.ndarray, timer: Timer = untimed, resize: bool = True, voting: bool = False
+    ) -> np.ndarray:
+        """Without `resize`, the image must already have a size that the model takes."""
+        size = image.shape[0], image.shape[1]
+        box = self.letterbox(*size) if resize else Letterbox(size, size, size)
+        family, filters = self.family, self._filters._replace(voting=voting)
         with self._lane(box.canvas) as lane:
             with timer("preprocess"):
                 family.feed(lane, image, box, family.pixels)
@@ -101,6 +98,9 @@ class ModelDetector:
                 shapes = found.shapes.take(np.flatnonzero(shown))
                 shifts = np.tile(-box.scale * (box.left, box.top), (shown.sum(), 1))
                 return ShapedRows.of(rows[shown], shapes.mapped(box.scale, shifts, box.frame))
+
+    def _lane(self, size: ImageSize) -> AbstractContextManager[Lane]:
+        return self.engine.lane(self.engine.info.shape_for(size), pixels=self.family.pixels.plain)
 
     def _warn_of_lost_boxes(self, found: Found) -> None:
         over = len(found.rows) > self._max_detections

@@ -8,7 +8,7 @@ from typing import Any
 
 from edgetrack import __version__
 from edgetrack.errors import InputError, suggestion
-from edgetrack.pipeline.trackers import channel_type
+from edgetrack.pipeline.group import chosen_tracker_type
 from edgetrack.settings import Settings
 from edgetrack.settings.live import CountingSettings
 from engines import find_weights
@@ -91,7 +91,7 @@ def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
             )
     if "counts" in kinds and not (settings.counting.lines or settings.counting.zones):
         raise InputError("--format counts needs counting.lines or counting.zones, from --config.")
-    if channel_type(settings).needs_calibration:
+    if chosen_tracker_type(settings).needs_calibration:
         raise InputError(
             f"The {settings.tracker.preset} tracker needs a calibration, which a batch of videos "
             "lacks. Choose another --tracker."

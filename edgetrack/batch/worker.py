@@ -95,7 +95,6 @@ def _check_machine(job: Job) -> None:
 
 
 def _track(job: Job) -> int:
-    from edgetrack.pipeline.detector import open_detectors
     from edgetrack.pipeline.run import Run
     from edgetrack.sources import open_sources
 
@@ -103,13 +102,9 @@ def _track(job: Job) -> int:
     with ExitStack() as resources:
         sources = open_sources(settings)
         try:
-            detectors = open_detectors(settings, sources, resources)
-            run = resources.enter_context(Run(settings, sources, detectors))
-        except BaseException as error:
-            sources[0].close()
-            if isinstance(error, InputError):  # the video has opened, so this holds for all
-                raise _SetupError(str(error)) from error
-            raise
+            run = resources.enter_context(Run(settings, sources))
+        except InputError as error:  # the video has opened, so this would fail for every video
+            raise _SetupError(str(error)) from error
         total = min(filter(None, (sources[0].count_in_span, settings.max_frames)), default=0)
         frames, reported = 0, monotonic()
         for frames, _ in enumerate(run.results(), 1):

@@ -51,21 +51,20 @@ class Counter:
         self,
         result: Result,
         alive_ids: Set[int],
-        after_break: bool = False,
-        news: Sequence[Event] = (),
+        site_events: Sequence[Event] = (),
     ) -> Counts:
         """`alive_ids` are the tracks that may yet be reported. With ground points, this also gives
         the result its `ground`.
 
         Lines and zones follow the source's own tracks, so a change of identity counts nothing.
         """
-        size = (result.image.shape[1], result.image.shape[0])
+        size = result.size
         if not self._size[0]:
             self._size = size
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
-        events = self._journal.advance(result.time, result.frame, after_break)
-        events += self._lay_out() + self._end_all_but(alive_ids) + self._journal.tell(news)
+        events = self._journal.advance(result.time, result.frame, result.after_break)
+        events += self._lay_out() + self._end_all_but(alive_ids) + self._journal.tell(site_events)
         sightings = self._sightings(result, size)
         for seen in sightings:
             events += self._journal.see(seen)
@@ -78,9 +77,13 @@ class Counter:
         }
         return self._snapshot(events, speeds, result.site)
 
-    def expire(self, time_s: float, alive_ids: Set[int], news: Sequence[Event] = ()) -> Counts:
+    def expire(
+        self, time_s: float, alive_ids: Set[int], site_events: Sequence[Event] = ()
+    ) -> Counts:
         """Time has passed without a frame, as it does while a camera is away."""
-        events = self._journal.advance(time_s, None) + self._lay_out() + self._journal.tell(news)
+        events = (
+            self._journal.advance(time_s, None) + self._lay_out() + self._journal.tell(site_events)
+        )
         return self._snapshot(events + self._end_all_but(alive_ids), {})
 
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:

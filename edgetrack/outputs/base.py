@@ -1,4 +1,4 @@
-"""What the frame loop asks of an output."""
+"""The interface of outputs."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ if TYPE_CHECKING:
     import numpy as np
 
     from edgetrack.result import Counts, Result
-    from edgetrack.sources import Source
 
 
 class Timing(NamedTuple):
@@ -21,25 +20,27 @@ class Timing(NamedTuple):
 
 
 class Output:
-    """Called in frame order, from the thread that reads the results. Each overrides its share."""
+    """Takes the results of a run. A subclass overrides `write`, and `close` if it needs to.
 
-    source: Source | None = None  # whose results it takes; None for those of all sources
+    It is called in frame order, on the thread that reads the results.
+    """
+
     wants_picture = False  # asked for every frame; nothing is drawn while no output wants it
-    lingers = False  # keeps the run open after the last frame of its recordings
+    keeps_run_open = False  # after the last frame of its recordings
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
-        """`picture` is the annotated frame. It is shared with the other outputs."""
+        """`picture` is the annotated frame, if an output wants it. All of them share it."""
         if result.counts:
-            self.count(result.counts)
-
-    def count(self, counts: Counts) -> None:
-        """Counts also change while a camera is away, as its tracks end."""
-
-    def record(self, timing: Timing) -> None:
-        """Called once every output has written the frame."""
-
-    def idle(self) -> None:
-        """Called now and then while no frame comes."""
+            self.write_counts(result.counts)
 
     def close(self) -> None:
-        """Finish what was written."""
+        """Called once, however the run ends."""
+
+    def write_counts(self, counts: Counts) -> None:
+        """Counts also change without a frame: while a camera is away, its tracks end."""
+
+    def write_timing(self, timing: Timing) -> None:
+        """Called once every output has written the frame."""
+
+    def on_idle(self) -> None:
+        """Called at intervals while no frame comes."""

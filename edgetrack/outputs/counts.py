@@ -79,7 +79,7 @@ class SummaryFile(Output):
         self._holds_earlier = False
         self._save()
 
-    def count(self, counts: Counts) -> None:
+    def write_counts(self, counts: Counts) -> None:
         # An edge box's flash memory is spared while nothing happens.
         self._stale |= self._counts is None or bool(counts.events) or counts.journal.away
         if self._counts and self._counts.site and counts.site:  # another source had the event
@@ -87,9 +87,9 @@ class SummaryFile(Output):
         self._counts = counts
         if self._holds_earlier:
             self._begin()
-        self.idle()
+        self.on_idle()
 
-    def idle(self) -> None:
+    def on_idle(self) -> None:
         if self._holds_earlier or monotonic() - self._saved <= _EVERY_S:
             return
         if self._stale or not (self._path.exists() and self._path.stat().st_size == self._size):

@@ -29,10 +29,8 @@ class _Track:
 class CvatFile(Output):
     """The format groups boxes by track, so the file is written at the end."""
 
-    source: Source
-
-    def __init__(self, path: Path, rotator: FileRotator | None = None) -> None:
-        self._path, self._rotator = path.absolute(), rotator
+    def __init__(self, path: Path, source: Source, rotator: FileRotator | None = None) -> None:
+        self._path, self.source, self._rotator = path.absolute(), source, rotator
         self._tracks: defaultdict[int, _Track] = defaultdict(_Track)
         self._frames, self._size = 0, (0, 0)
 

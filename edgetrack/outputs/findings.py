@@ -13,8 +13,6 @@ _REMEMBERED_IDS = 20_000
 
 
 class Findings(Output):
-    source: Source
-
     def __init__(self, source: Source) -> None:
         self.source, self.frames = source, 0
         self._classes: Counter[str] = Counter()  # each track under its first class
@@ -32,7 +30,7 @@ class Findings(Output):
             if len(recent) > _REMEMBERED_IDS:
                 recent.popitem(last=False)
 
-    def count(self, counts: Counts) -> None:
+    def write_counts(self, counts: Counts) -> None:
         self._counts = counts
 
     def lines(self) -> Iterator[str]:

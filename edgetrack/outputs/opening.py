@@ -1,211 +1,350 @@
-"""The list of outputs that the settings ask for. Optional ones are imported only if used."""
+"""The table of outputs, and the list of those that a run has open.
+
+To add an output, write a subclass of `Output` and give it a setting and a row in `_TABLE`.
+"""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from copy import deepcopy
+from itertools import chain
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from edgetrack.counting.shapes import placed_in
 from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError, suggestion
+from edgetrack.events import Event
 from edgetrack.formats.rotation import FileRotator
 from edgetrack.formats.writing import check_writable, claim
-from edgetrack.outputs import counts, tracks
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.counts import SummaryFile
-from edgetrack.outputs.events import EventOutput, Listener
-from edgetrack.outputs.track_summary import TrackSummary
-from edgetrack.outputs.tracks import GROUND_COLUMNS, TracksFile
+from edgetrack.outputs.events import Listener
+from edgetrack.outputs.tracks import GROUND_COLUMNS
 from edgetrack.outputs.window import why_no_window
 from edgetrack.result import MOTION_KEYS
 from edgetrack.settings.live import RolloverSettings
 from edgetrack.settings.model import OutputSettings
-from edgetrack.settings.section import seconds_in
+from edgetrack.settings.section import listed, seconds_in
 from edgetrack.sources.base import Source, same_file, slug
 from edgetrack.sources.pushed import PushedSource
+
+if TYPE_CHECKING:
+    from edgetrack.outputs.history.writer import Writer
+    from edgetrack.outputs.serve.server import Server
 
 log = logging.getLogger(__name__)
 
 _PROFILE_FILES = ("latency.json", "latency.csv", "latency.html")
 
-_VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov")
+
+class UserOutputs(NamedTuple):
+    """What a Python program passes in, besides its settings."""
+
+    outputs: Sequence[Output] = ()
+    on_event: Callable[[Any], object] | None = None
+    on_track_end: Callable[[Any], object] | None = None
 
 
-def path_for(path: Path, source: Source, sources: Sequence[Source]) -> Path:
-    """With several sources, each has its own file: `out.csv` becomes `out-NAME.csv`."""
-    if "{source}" in str(path):
-        return Path(str(path).replace("{source}", slug(source.name)))
-    if len(sources) > 1:
-        return path.parent / f"{path.stem}-{slug(source.name)}{path.suffix}"
-    return path
+class _Opening(NamedTuple):
+    """What one source's output is opened with."""
+
+    run: "Outputs"
+    source: Source
+    path: Any  # of its file, if it writes one
+    rotator: FileRotator | None
 
 
-def output_paths(settings: OutputSettings, sources: Sequence[Source]) -> list[Path]:
-    files = [*settings.tracks, settings.track_summary]
-    files += [settings.output, settings.counts, settings.events]
-    paths = [path_for(path, source, sources) for source in sources for path in files if path]
-    if settings.profile:
-        paths += [settings.profile / name for name in _PROFILE_FILES]
-    return [*paths, settings.history] if settings.history else paths
+class _Kind(NamedTuple):
+    setting: str  # the setting that asks for it, or else an attribute of `Outputs`
+    output: str  # its class or function, within this package. It is imported only if it is used.
+    arguments: Callable[[_Opening], tuple]
+    suffixes: tuple[str, ...] = ()  # of its file, if each source has one
 
 
-def rotator_for(settings: OutputSettings, sources: Sequence[Source]) -> FileRotator | None:
-    """A recording can be tracked again, so only what live sources gave is kept."""
-    rollover = settings.rollover
-    if any(source.live for source in sources):
-        every_s = seconds_in(rollover.every) if rollover.every else None
-        return FileRotator(every_s, rollover.keep_days, rollover.max_gb)
-    if rollover != RolloverSettings():
-        log.warning("The rollover settings are for live sources, and this run has none.")
-    return None
+_TABLE = (
+    _Kind(
+        "tracks",
+        "tracks:TracksFile",
+        lambda o: (o.path, o.run.extra_columns(o.source), o.rotator),
+        (".txt", ".csv", ".jsonl"),
+    ),
+    _Kind("tracks", "cvat:CvatFile", lambda o: (o.path, o.source, o.rotator), (".xml",)),
+    _Kind("track_summary", "track_summary:TrackSummary", lambda o: (o.path, o.rotator), (".csv",)),
+    _Kind("history", "history.output:HistoryOutput", lambda o: (o.run.history, o.source)),
+    _Kind(
+        "output",
+        "video:VideoWriter",
+        lambda o: (o.path, o.source.frame_rate, o.source.live, o.rotator, o.source),
+        (".mp4", ".m4v", ".mov"),
+    ),
+    _Kind(
+        "show",
+        "window:Window",
+        lambda o: (f"edgetrack: {o.source.name}", o.run.controls, o.source.generated),
+    ),
+    _Kind("serve", "serve.server:Server.view", lambda o: (o.run.server, o.source)),
+    _Kind("listeners", "events:EventSender", lambda o: (o.run.listeners,)),
+    _Kind("events", "events:EventFile", lambda o: (o.path, o.rotator), (".jsonl",)),
+    _Kind(
+        "counts",
+        "counts:SummaryFile",
+        lambda o: (o.path, o.source.name, o.rotator),
+        (".json", ".csv"),
+    ),
+    _Kind("on_event", "events:EventSender", lambda o: ([o.run.send_to_user],)),
+    _Kind("on_track_end", "track_summary:TrackEndCallback", lambda o: (o.run.on_track_end,)),
+)
 
 
-def open_outputs(
-    settings: OutputSettings,
-    sources: Sequence[Source],
-    resources: ExitStack,
-    rotator: FileRotator | None,
-    controls: Controls,
-) -> Callable[[bool], list[Output]]:
-    """Starts MQTT and the server now, to refuse a port or path in use before the model loads.
+class Outputs:
+    """Each source's list of outputs, and the services that all of them share.
 
-    The function that it returns opens the files and gives the whole list. `resources` closes each
-    output, whatever happens to the others.
+    The constructor starts the services, so that a port or a path in use is refused before the
+    model loads. Files are opened by `open`. Every output is closed, even if another one fails.
     """
-    paths = output_paths(settings, sources)
-    in_new_folders = [p for p in paths if not p.parent.exists() and p != settings.history]
-    for path in (path for path in paths if path not in in_new_folders):
-        resources.enter_context(claim(path))
-    history = drawn = None
-    if settings.history:
-        from edgetrack.outputs.history.drawn import Drawn
-        from edgetrack.outputs.history.writer import Writer
 
-        history = resources.enter_context(closing(Writer(settings.history, settings.history_days)))
-        drawn = Drawn(settings.history, settings.counting, [source.name for source in sources])
-        resources.callback(drawn.close)
-    controls.counting = drawn.at_start if drawn else settings.counting
-    listeners: list[Listener] = []
-    views: list[Output] = []
-    publisher = None
-    if settings.mqtt:
-        from edgetrack.outputs.mqtt import Broker, Publisher
+    def __init__(
+        self,
+        settings: OutputSettings,
+        sources: Sequence[Source],
+        controls: Controls,
+        input_files: Sequence[Path] = (),
+        user: UserOutputs | None = None,
+    ) -> None:
+        self.settings, self._input_files = settings, input_files
+        self.controls: Controls = controls
+        self._user_outputs, on_event, on_track_end = user or UserOutputs()
+        self.on_event = on_event and _until_it_fails(on_event)
+        self.on_track_end: Any = on_track_end and _until_it_fails(on_track_end)
+        self.need_counts = bool(settings.reports or on_event or on_track_end)
+        self.listeners: list[Listener] = []  # of events: the MQTT publisher and the server
+        self.history: Writer | None = None
+        self.server: Server | None = None
+        self._sources = {source.name: source for source in sources}
+        self._only_source = sources[0] if len(sources) == 1 else None
+        self._lists: dict[str, list[Output]] = {}
+        self._closers: dict[str, ExitStack] = {}
+        self._claims: dict[Path, ExitStack] = {}
+        self._check(sources)
+        self._check_counting()
+        # A recording can be tracked again, so only the files of live sources are rotated.
+        rollover = settings.rollover
+        every_s = seconds_in(rollover.every) if rollover.every else None
+        self.rotator = FileRotator(every_s, rollover.keep_days, rollover.max_gb)
+        if rollover != RolloverSettings() and not any(source.live for source in sources):
+            log.warning("The rollover settings are for live sources, and this run has none.")
+        with ExitStack() as services:
+            services.callback(lambda: self._release(list(self._claims)))
+            # A claim makes its folder, which should not be left behind if the model is refused.
+            self._claim([p for p in self.paths() if p.parent.exists() or p == settings.history])
+            self._start_services(services)
+            self._services = services.pop_all()
 
-        publisher = Publisher(Broker.parse(settings.mqtt), settings.mqtt_buffer)
-        listeners.append(resources.enter_context(closing(publisher)).publish)
-    if settings.serve:
-        from edgetrack.outputs.serve.server import Server
+    def open(self, recorder: Output | None, motion: bool) -> None:
+        """`recorder` takes every source's timings. With `motion`, tracks have speed and heading."""
+        self._first_outputs, self._motion = [recorder] if recorder else [], motion
+        self._claim(self.paths())
+        self._closers[""] = ExitStack()
+        for output in self._user_outputs:
+            self._closers[""].callback(output.close)
+        for source in self._sources.values():
+            self._open_source(source)
 
-        server = Server(settings, sources, controls, publisher, history, drawn)
-        listeners.append(resources.enter_context(closing(server)).publish)
-        views += server.views
+    def add(self, source: Source) -> None:
+        self._check([*self._sources.values(), source])
+        self._sources = self._sources | {source.name: source}
+        try:
+            self._claim(self.paths())
+            self._open_source(source)
+        except BaseException:
+            self.remove(source.name)
+            raise
 
-    def of_source(source: Source, motion: bool) -> Iterator[Output]:
-        kept = rotator if source.live else None
-        further = [*MOTION_KEYS] if motion else []
-        if settings.identities or placed_in(controls.counting.ground, source.name):
-            further += [*GROUND_COLUMNS, "camera_track"] if settings.identities else GROUND_COLUMNS
+    def remove(self, name: str) -> None:
+        source = self._sources[name]
+        self._sources = {key: each for key, each in self._sources.items() if key != name}
+        self._lists = {key: each for key, each in self._lists.items() if key != name}
+        with ExitStack() as resources:
+            resources.callback(self._release, self._paths_of(source))
+            if self.server:
+                resources.callback(self.server.remove, source)
+            resources.push(self._closers.pop(name, ExitStack()))
+
+    def of(self, name: str) -> list[Output]:
+        """The outputs that take this source's results."""
+        return self._lists[name]
+
+    def idle(self) -> None:
+        for output in chain(*self._lists.values()):
+            output.on_idle()
+
+    @property
+    def keep_run_open(self) -> bool:
+        return any(output.keeps_run_open for output in chain(*self._lists.values()))
+
+    def paths(self, sources: Iterable[Source] | None = None) -> list[Path]:
+        """Every file that is written."""
+        settings, sources = self.settings, self._sources.values() if sources is None else sources
+        paths = [path for source in sources for path in self._paths_of(source)]
+        if settings.profile:
+            paths += [settings.profile / name for name in _PROFILE_FILES]
+        return [*paths, settings.history] if settings.history else paths
+
+    def extra_columns(self, source: Source) -> list[str]:
+        """The columns of a CSV of tracks, after the usual ones."""
+        columns, identities = [*MOTION_KEYS] if self._motion else [], self.settings.identities
+        if identities or placed_in(self.controls.counting.ground, source.name):
+            columns += GROUND_COLUMNS
+        return [*columns, "camera_track"] if identities else columns
+
+    def send_to_user(self, events: Sequence[Event]) -> None:
+        assert self.on_event
+        for event in events:
+            self.on_event(deepcopy(event))  # the other outputs share the original
+
+    def close(self) -> None:
+        """Finish the files. The services stay up, so that they can pass the last events on."""
+        with ExitStack() as resources:
+            for closer in self._closers.values():
+                resources.push(closer)
+
+    def close_services(self) -> None:
+        self._services.close()
+
+    def _start_services(self, services: ExitStack) -> None:
+        settings, drawn, publisher = self.settings, None, None
+        if settings.history:
+            from edgetrack.outputs.history.drawn import Drawn
+            from edgetrack.outputs.history.writer import Writer
+
+            self.history = Writer(settings.history, settings.history_days)
+            services.callback(self.history.close)
+            drawn = Drawn(settings.history, settings.counting, list(self._sources))
+            services.callback(drawn.close)
+        self.controls.counting = drawn.at_start if drawn else settings.counting
+        if settings.mqtt:
+            from edgetrack.outputs.mqtt import Broker, Publisher
+
+            publisher = Publisher(Broker.parse(settings.mqtt), settings.mqtt_buffer)
+            self.listeners.append(services.enter_context(closing(publisher)).publish)
+        if settings.serve:
+            from edgetrack.outputs.serve.server import Server
+
+            sources = list(self._sources.values())
+            self.server = Server(settings, sources, self.controls, publisher, self.history, drawn)
+            self.listeners.append(services.enter_context(closing(self.server)).publish)
+
+    def _open_source(self, source: Source) -> None:
+        closer = self._closers[source.name] = ExitStack()
+        outputs, rotator = [], self.rotator if source.live else None
+        for kind, path in self._wanted(source):
+            arguments = kind.arguments(_Opening(self, source, path, rotator))
+            outputs.append(resolve_name(f"edgetrack.outputs.{kind.output}")(*arguments))
+            closer.callback(outputs[-1].close)
+        # The user's come last, so that the files have the frame on which one of those fails.
+        outputs = [*self._first_outputs, *outputs, *self._user_outputs]
+        self._lists = self._lists | {source.name: outputs}
+
+    def _wanted(self, source: Source) -> Iterator[tuple[_Kind, Path | None]]:
+        for kind in _TABLE:
+            owner = self.settings if kind.setting in OutputSettings.model_fields else self
+            if not (value := getattr(owner, kind.setting)):
+                continue
+            if not kind.suffixes:
+                yield kind, None
+            for path in listed(value) if kind.suffixes else ():
+                if path.suffix.lower() in kind.suffixes:
+                    yield kind, self._path_for(path, source)
+
+    def _paths_of(self, source: Source) -> list[Path]:
+        return [path for _, path in self._wanted(source) if path]
+
+    def _path_for(self, path: Path, source: Source) -> Path:
+        """With several sources, each has its own file: `out.csv` becomes `out-NAME.csv`."""
+        if "{source}" in str(path):
+            return Path(str(path).replace("{source}", slug(source.name)))
+        if source is self._only_source:
+            return path
+        return path.parent / f"{path.stem}-{slug(source.name)}{path.suffix}"
+
+    def _claim(self, paths: Iterable[Path]) -> None:
+        for path in paths:
+            if path not in self._claims:
+                held = ExitStack()
+                held.enter_context(claim(path))
+                self._claims[path] = held
+
+    def _release(self, paths: Iterable[Path]) -> None:
+        for path in paths:
+            self._claims.pop(path, ExitStack()).close()
+
+    def _check(self, sources: Sequence[Source]) -> None:
+        """Refuse the outputs that cannot be written or would destroy an input. Writes nothing."""
+        settings = self.settings
+        if settings.show and (reason := why_no_window()):
+            raise InputError(
+                f"--show cannot open a window: {reason}. Use --no-show, and --output to keep a "
+                "video."
+            )
+        if settings.history and "{source}" in str(settings.history):
+            raise InputError("--history takes no {source}: one file holds every source.")
+        cameras = [each for each in sources if each.live and not isinstance(each, PushedSource)]
         for path in settings.tracks:
-            if path.suffix.lower() == ".xml":
-                from edgetrack.outputs.cvat import CvatFile
+            if path.suffix.lower() == ".xml" and cameras:
+                raise InputError(
+                    f"--tracks {path}: CVAT's format belongs to a recording, and "
+                    f"{cameras[0].name} is live. Record it, and track the recording."
+                )
+        readers = [reader for source in sources for reader in (source, source.lidar) if reader]
+        for setting in dict.fromkeys(kind.setting for kind in _TABLE if kind.suffixes):
+            suffixes = [end for kind in _TABLE if kind.setting == setting for end in kind.suffixes]
+            for path in listed(getattr(settings, setting)):
+                if path.suffix.lower() not in suffixes:
+                    self._check_target(path, readers)  # which names the graver fault, if any
+                    flag, choices = setting.replace("_", "-"), " or ".join(suffixes)
+                    raise InputError(f"--{flag} {path}: end the name in {choices}.")
+        targets = self.paths(sources)
+        for place, target in enumerate(targets):
+            if target not in self._claims:
+                self._check_target(target, readers)
+            if any(same_file(target, other) for other in targets[:place]):
+                raise InputError(f"Two outputs would write {target}. Give each its own name.")
 
-                yield CvatFile(path_for(path, source, sources), kept)
-            else:
-                yield TracksFile(path_for(path, source, sources), further, kept)
-        if settings.track_summary:
-            yield TrackSummary(path_for(settings.track_summary, source, sources), kept)
-        if history:
-            from edgetrack.outputs.history.output import HistoryOutput
-
-            yield HistoryOutput(history, source)
-        if settings.output:
-            from edgetrack.outputs.video import VideoWriter
-
-            path = path_for(settings.output, source, sources)
-            yield VideoWriter(path, source.frame_rate, source.live, kept)
-        if settings.show:
-            from edgetrack.outputs.window import Window
-
-            yield Window(f"edgetrack: {source.name}", controls, paced=source.generated)
-        yield from (view for view in views if view.source is source)
-        if settings.events or listeners:
-            events = settings.events and path_for(settings.events, source, sources)
-            yield EventOutput(events, listeners, kept)
-        if settings.counts:
-            yield SummaryFile(path_for(settings.counts, source, sources), source.name, kept)
-
-    def open_files(motion: bool) -> list[Output]:
-        for path in in_new_folders:
-            resources.enter_context(claim(path))
-        outputs = []
-        for source in sources:
-            for output in of_source(source, motion):
-                output.source = source
-                outputs.append(resources.enter_context(closing(output)))
-        return outputs
-
-    return open_files
-
-
-def check_outputs(
-    settings: OutputSettings, sources: Sequence[Source], inputs: Sequence[Path]
-) -> None:
-    """`inputs` are the files that the run reads besides its sources. Writes nothing."""
-    if settings.show and (reason := why_no_window()):
-        raise InputError(
-            f"--show cannot open a window: {reason}. Use --no-show, and --output to keep a video."
-        )
-    _check_tracks(settings, sources)
-    if settings.history and "{source}" in str(settings.history):
-        raise InputError("--history takes no {source}: one file holds every source.")
-    targets = output_paths(settings, sources)
-    readers = [reader for source in sources for reader in (source, source.lidar) if reader]
-    for place, target in enumerate(targets):
-        if target != settings.history or not target.is_file():  # only SQLite may open that
+    def _check_target(self, target: Path, readers: Sequence[Any]) -> None:
+        if target != self.settings.history or not target.is_file():  # only SQLite may open that
             check_writable(target)
-        if any(same_file(target, f) for f in inputs) or any(r.reads(target) for r in readers):
+        is_input = any(same_file(target, file) for file in self._input_files)
+        if is_input or any(reader.reads(target) for reader in readers):
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
-        if any(same_file(target, other) for other in targets[:place]):
-            raise InputError(f"Two outputs would write {target}. Give each its own name.")
-    if settings.output and settings.output.suffix.lower() not in _VIDEO_SUFFIXES:
-        raise InputError(
-            f"--output {settings.output}: the video is H.264, so end the name in .mp4."
-        )
-    _check_counting(settings, [source.name for source in sources])
 
-
-def _check_tracks(settings: OutputSettings, sources: Sequence[Source]) -> None:
-    cameras = [s for s in sources if s.live and not isinstance(s, PushedSource)]
-    for path in settings.tracks:
-        if path.suffix.lower() not in (*tracks.FORMATS, ".xml"):
+    def _check_counting(self) -> None:
+        settings, counting = self.settings, self.settings.counting
+        for placed in (*counting.lines, *counting.zones, *counting.ground):
+            if placed.source is not None and placed.source not in self._sources:
+                hint = suggestion(placed.source, self._sources)
+                raise InputError(
+                    f"The counting settings name the source {placed.source!r}, which this run does "
+                    f"not have. {hint} --source NAME=SOURCE names one."
+                )
+        if settings.counts and not (
+            counting.lines or counting.zones or settings.history or settings.identities
+        ):
             raise InputError(
-                f"--tracks {path}: end the name in .txt (MOT), .csv, .jsonl or .xml (CVAT)."
+                "--counts has nothing to count. Set counting.lines or counting.zones with "
+                "--config; the page of --serve writes them for you."
             )
-        if path.suffix.lower() == ".xml" and cameras:
-            raise InputError(
-                f"--tracks {path}: CVAT's format belongs to a recording, and {cameras[0].name} is "
-                "live. Record it, and track the recording."
-            )
-    if settings.track_summary and settings.track_summary.suffix.lower() != ".csv":
-        raise InputError(f"--track-summary {settings.track_summary}: end the name in .csv.")
 
 
-def _check_counting(settings: OutputSettings, names: list[str]) -> None:
-    counting = settings.counting
-    for placed in (*counting.lines, *counting.zones, *counting.ground):
-        if placed.source is not None and placed.source not in names:
-            raise InputError(
-                f"The counting settings name the source {placed.source!r}, which this run does "
-                f"not have. {suggestion(placed.source, names)} --source NAME=SOURCE names one."
-            )
-    if settings.events and settings.events.suffix.lower() != ".jsonl":
-        raise InputError(f"--events {settings.events}: end the name in .jsonl.")
-    if settings.counts and settings.counts.suffix.lower() not in counts.FORMATS:
-        raise InputError(f"--counts {settings.counts}: end the name in .json or .csv.")
-    if settings.counts and not (
-        counting.lines or counting.zones or settings.history or settings.identities
-    ):
-        raise InputError(
-            "--counts has nothing to count. Set counting.lines or counting.zones with --config; "
-            "the page of --serve writes them for you."
-        )
+def _until_it_fails(callback: Callable[[Any], object]) -> Callable[[Any], None]:
+    """Its exception ends the run, and must not be replaced by a second one as the run closes."""
+    failed = False
+
+    def call(value: Any) -> None:
+        nonlocal failed
+        if not failed:
+            failed = True
+            callback(value)
+            failed = False
+
+    return call

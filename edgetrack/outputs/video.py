@@ -16,6 +16,7 @@ import numpy as np
 from edgetrack.formats.rotation import FileRotator, is_stream, real, size_if_same, warn_of_reopening
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
+from edgetrack.sources import Source
 from edgetrack.sources.pixels import fitted
 
 if TYPE_CHECKING:
@@ -62,8 +63,9 @@ class VideoWriter(Output):
         frame_rate: float,
         endless: bool = False,
         rotator: FileRotator | None = None,
+        source: Source | None = None,
     ) -> None:
-        self._path, self._rotator = path.absolute(), rotator
+        self._path, self._rotator, self.source = path.absolute(), rotator, source
         self._frame_rate, self._endless = frame_rate, endless
         self._is_stream, self._period = is_stream(path), 0
         self._video: _Video | None = None

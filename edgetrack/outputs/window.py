@@ -93,9 +93,9 @@ class Window(Output):
             time.sleep(max(0.0, self._clock_offset_s + result.time - time.monotonic()))
         self._picture = picture
         cv2.imshow(self._title, picture)
-        self.idle()
+        self.on_idle()
 
-    def idle(self) -> None:
+    def on_idle(self) -> None:
         if self._picture is not None and self._key(wait_ms=1) == " ":
             cv2.imshow(self._title, notice(self._picture.copy(), "Paused: space goes on, q quits"))
             with self._controls.pause():

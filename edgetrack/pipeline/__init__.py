@@ -1,1 +1,1 @@
-"""What happens to a frame (`step.py`), and the threads that run it (`run.py`)."""
+"""A frame's way from its source to the outputs. Start reading at `CameraGroup.process`."""

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _FRAMES = 20
 _LEAST_FRAMES = 6
 _APART_S = 0.25
-_AGAIN_AFTER_S = 300.0  # a mount can be knocked at any time
+_AGAIN_AFTER_S = 300.0  # a sensor can be bumped out of line at any time
 
 _UNSEEN_SCANS = 5
 
@@ -44,34 +44,34 @@ def verdict(alignment: Alignment) -> str:
     )
 
 
-class AlignmentWatch:
+class AlignmentMonitor:
     """Works on a thread of its own, as a frame's outlines take longer than its depths."""
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibration, self._check = calibration, AlignmentCheck(calibration)
         self._thread = ThreadPoolExecutor(1, "alignment")
-        self._round: list[Future[None]] = []
+        self._pending_frames: list[Future[None]] = []
         self._next_s = -np.inf
         self._latest: Alignment | None = None
 
     def offer(self, image: np.ndarray, points: np.ndarray, time_s: float) -> None:
         if time_s < self._next_s:
             return
-        if len(self._round) > _FRAMES:
+        if len(self._pending_frames) > _FRAMES:
             self._wait()
         # The caller may draw on the image once it has the result.
-        self._round.append(self._thread.submit(self._add, image.copy(), points))
+        self._pending_frames.append(self._thread.submit(self._add, image.copy(), points))
         self._next_s = time_s + _APART_S
-        if len(self._round) == _FRAMES:
-            self._round.append(self._thread.submit(self._judge))
+        if len(self._pending_frames) == _FRAMES:
+            self._pending_frames.append(self._thread.submit(self._evaluate))
             self._next_s = time_s + _AGAIN_AFTER_S
 
     def _add(self, image: np.ndarray, points: np.ndarray) -> None:
         self._check.add(image, points)
 
     def _wait(self) -> None:
-        while self._round:
-            self._round.pop().result()
+        while self._pending_frames:
+            self._pending_frames.pop().result()
 
     def close(self) -> None:
         self._thread.shutdown()
@@ -80,7 +80,7 @@ class AlignmentWatch:
         """The latest figures. A short run is judged on the frames that it had."""
         self._wait()
         if self._latest is None and len(self._check) >= _LEAST_FRAMES:
-            self._judge()
+            self._evaluate()
         if (latest := self._latest) is None:
             return None
         return {
@@ -89,7 +89,7 @@ class AlignmentWatch:
             "frames": latest.frames,
         }
 
-    def _judge(self) -> None:
+    def _evaluate(self) -> None:
         self._latest, self._check = self._check.result(), AlignmentCheck(self._calibration)
         if self._latest.misaligned:
             log.warning(
@@ -101,7 +101,7 @@ class AlignmentWatch:
 
 
 class DepthStage:
-    """For each frame: `begin` before detection, `measure` before tracking, `complete` after it.
+    """For each frame: `prefetch` before detection, `measure` before tracking, `complete` after it.
 
     The scan is read and projected on a thread of its own, while the detector runs.
     """
@@ -116,7 +116,7 @@ class DepthStage:
         self.calibration, self._settings = calibration, settings
         self._estimator = DepthEstimator(calibration, names, settings.method, settings.carry_s)
         self._loader = ScanLoader(source, settings.columns)
-        self._watch = AlignmentWatch(calibration) if settings.check else None
+        self._monitor = AlignmentMonitor(calibration) if settings.check else None
         self._reader = ThreadPoolExecutor(1, "lidar")
         self._pending: dict[int, Future[ScanView | None]] = {}
         self._view: ScanView | None = None
@@ -125,13 +125,13 @@ class DepthStage:
         self._scans = self._seen = 0
         self._cause = ""
 
-    def begin(self, frame: Frame) -> None:
+    def prefetch(self, frame: Frame) -> None:
         self._pending[id(frame)] = self._reader.submit(self._project, frame)
 
     def measure(self, frame: Frame, detections: np.ndarray | None) -> np.ndarray | None:
         """Each detection's depth, for the tracker."""
         if id(frame) not in self._pending:
-            self.begin(frame)
+            self.prefetch(frame)
         self._view = self._pending.pop(id(frame)).result()
         if detections is None:
             return None
@@ -146,7 +146,7 @@ class DepthStage:
             if result.detections is None:  # between detections, the predicted boxes are measured
                 self._measured = self._estimator.measure(self._view, _rows(tracks), frame.time)
                 rows = np.arange(len(tracks))
-            # A camera faster than the LiDAR gets each scan several times, and only one is news.
+            # A camera faster than the LiDAR gets each scan several times. It counts once.
             file = frame.scan if isinstance(frame.scan, Path) else None
             if file and file == self._last_file:
                 rows = np.full(len(tracks), -1)
@@ -166,8 +166,8 @@ class DepthStage:
             self._cause = why_unseen(points, self.calibration)
             if self._scans == _UNSEEN_SCANS:
                 self._warn_unseen()
-        if self._watch and len(view.table):
-            self._watch.offer(frame.image, points, frame.time)
+        if self._monitor and len(view.table):
+            self._monitor.offer(frame.image, points, frame.time)
         return view
 
     def _warn_unseen(self) -> None:
@@ -187,13 +187,13 @@ class DepthStage:
             )
         section = {"scans": self._scans, **{f"{fault}_scans": counts[fault] for fault in FAULTS}}
         section["scans_outside_image"] = self._scans - self._seen
-        alignment = self._watch.finish() if self._watch else None
+        alignment = self._monitor.finish() if self._monitor else None
         return section | {f"alignment_{key}": value for key, value in (alignment or {}).items()}
 
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
-        if self._watch:
-            self._watch.close()
+        if self._monitor:
+            self._monitor.close()
 
 
 def _rows(tracks: "Tracks") -> np.ndarray:

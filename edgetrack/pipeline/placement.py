@@ -17,11 +17,13 @@ from tracker.site.homography import checked_homography, mapped
 
 log = logging.getLogger(__name__)
 
-_OUTLINE_REACH = 400.0  # the ground a pixel covers there, against that at the picture's bottom
+_OUTLINE_REACH = 400.0  # there, a pixel covers this many times the ground that it does nearby
 _CLOCK_DRIFT = 0.02  # how fast a stream may fall behind, in seconds a second
 
 
-class Camera:
+class Placement:
+    """One camera's place on the ground, and its clock."""
+
     def __init__(self, source: Source, grounds: Sequence[Ground]) -> None:
         self.source, self.name = source, source.name
         self.size: tuple[int, int] | None = None  # width and height of the latest frame
@@ -31,7 +33,7 @@ class Camera:
         if not self._ground and source.path and (path := homography_beside(source.path)):
             self._matrix = read_homography(path, source.name, self._first_size)
             log.info("%s is placed on the ground by %s", source.name, path)
-        self._own_s, self._looped_s = -math.inf, 0.0
+        self._monotonic_s, self._looped_s = -math.inf, 0.0
         self._time_s, self._offset_s, self._breaks = 0.0, math.inf, 0
 
     @property
@@ -50,12 +52,12 @@ class Camera:
             return None
         return checked_homography(matrix, size, self.name)
 
-    def own_s(self, time_s: float) -> float:
-        """The source's own time, carried on where it runs backwards, as in a looped video."""
-        if time_s + self._looped_s < self._own_s:
-            self._looped_s = self._own_s + self.source.period_s - time_s
-        self._own_s = time_s + self._looped_s
-        return self._own_s
+    def monotonic_s(self, time_s: float) -> float:
+        """The source's own time, made to go on where it runs backwards, as in a looped video."""
+        if time_s + self._looped_s < self._monotonic_s:
+            self._looped_s = self._monotonic_s + self.source.period_s - time_s
+        self._monotonic_s = time_s + self._looped_s
+        return self._monotonic_s
 
     def arrival_s(self, frame: Frame) -> float:
         """On the clock of `perf_counter`, without the network's jitter: the stream's own time, set
@@ -68,7 +70,7 @@ class Camera:
         return frame.time + self._offset_s
 
 
-def cameras_of(sources: Sequence[Source], grounds: Sequence[Ground]) -> list[Camera]:
+def check_sources(sources: Sequence[Source], grounds: Sequence[Ground]) -> None:
     if len({source.live for source in sources}) > 1:
         raise InputError(
             "--identities needs its sources on one clock. Give only cameras, or only recordings "
@@ -79,11 +81,10 @@ def cameras_of(sources: Sequence[Source], grounds: Sequence[Ground]) -> list[Cam
             "With --identities, each source needs ground points of its own. Give each entry of "
             "counting.ground a source, or let 'edgetrack align' write them."
         )
-    return [Camera(source, grounds) for source in sources]
 
 
 def outline(matrix: np.ndarray, size: tuple[int, int]) -> Outline:
-    """The corners of the ground in the picture, short of the horizon."""
+    """The corners of the ground in the picture, cut off below the horizon."""
     corners = np.array([(0, size[1]), size, (size[0], 0), (0, 0)], float)
     room = corners @ matrix[2, :2] + matrix[2, 2] - _OUTLINE_REACH ** (-1 / 3)
     points = []

@@ -1,111 +1,151 @@
-"""The stages, each on threads of its own."""
+"""A group of cameras that reads its own sources, with each stage on threads of its own."""
 
 import logging
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from queue import Empty, SimpleQueue
 from time import sleep
 
-from edgetrack.pipeline.jobs import Job, Outage
-from edgetrack.pipeline.scheduler import Scheduler
-from edgetrack.pipeline.stages import Stages
-from edgetrack.pipeline.worker import Worker
+from edgetrack.pipeline.camera import Camera
+from edgetrack.pipeline.group import CameraGroup
+from edgetrack.pipeline.scheduler import Item, Job, Outage, Removal, Scheduler
 from edgetrack.result import Result
+from edgetrack.sources import Source
 
 log = logging.getLogger(__name__)
 
+_IDLE_EVERY_S = 0.1
 
-class Run(Stages):
+
+class Run(CameraGroup):
+    """Makes the calls of `CameraGroup.process`, but for several frames at a time."""
+
     _scheduler: Scheduler | None = None
 
     def results(self) -> Iterator[Result]:
         """Outputs are written on the caller's thread, because a window needs that."""
         detected = self._start_detecting()
-        wanted = self._unless_held(detected)
-        tracked = self._resources.enter_context(closing(Worker("track", self.track, wanted)))
-        whole = self._whole_instants(tracked)
-        drawn = self._resources.enter_context(closing(Worker("draw", self.draw, whole)))
-        for job in drawn.waiting_with(self._idle):
-            self.write(job, detected.dropped)
-            if isinstance(job, Job):
-                yield job.result
+        tracked = self._resources.enter_context(closing(_Stage("track", self._track(detected))))
+        drawn = self._resources.enter_context(closing(_Stage("draw", self._draw(tracked.items()))))
+        for item in drawn.items(self.outputs.idle):
+            if isinstance(item, Job):
+                self.write(item.frame, item.result, item.picture, detected.dropped)
+                yield item.result
+            elif isinstance(item, Removal):
+                super().remove(item.camera.name)
+            elif item.counts:
+                self.write_counts(item.camera.name, item.counts)
             detected.release()
-        self._linger()
+        self._hold_last_frame()
 
-    def _unless_held(self, jobs: Scheduler) -> Iterator[Job | Outage]:
-        """Waits before tracking, so that what is drawn on a held frame counts from the next."""
-        begun: set[int] = set()
+    def _detect(self, scheduler: Scheduler, jobs: list[Job]) -> None:
+        plans = []
         for job in jobs:
-            if len(begun) == len(self.sources):
+            plans.append(job.camera.plan(job.frame))
+            if not job.camera.focus:
+                scheduler.ready(job.camera)
+        found = self.detector.detect([job.frame for job in jobs], plans)
+        for job, detections in zip(jobs, found, strict=True):
+            job.found = detections
+
+    def _track(self, scheduler: Scheduler) -> Iterator[Item]:
+        """A frame is passed on together with the other cameras' frames of its instant."""
+        instant: list[Job] = []
+        started: set[str] = set()
+        for item in scheduler:
+            # Wait before tracking, so that a line drawn on a held frame counts from the next one.
+            if self.controls.held and started >= self.cameras.keys():
                 self.controls.wait_while_held()
-            begun.add(job.index)
-            yield job
+            started.add(item.camera.name)
+            if isinstance(item, Job):
+                item.result = item.camera.track(item.frame, item.found)
+                if item.camera.focus:  # it plans from these tracks, so timing never changes a plan
+                    scheduler.ready(item.camera)
+                instant.append(item)
+                if item.ends_instant:
+                    yield from self._counted(instant)
+                    instant = []
+                continue
+            if isinstance(item, Outage):
+                item.counts = self.count_outage(item.camera.name, item.time_s)
+            yield item
+        if instant:  # the run was stopped in the middle of one
+            yield from self._counted(instant)
 
-    def _whole_instants(self, jobs: Iterable[Job | Outage]) -> Iterator[Job | Outage]:
-        """Holds a frame back until the site has had the other sources' frames of its instant."""
-        held: list[Job | Outage] = []
-        for job in jobs:
-            held.append(job)
-            if not (isinstance(job, Job) and job.frame.more_at_once):
-                yield from held
-                held = []
-        if held and self.site:  # stopped in between
-            self.site.finish_instant()
-            yield from held
+    def _counted(self, jobs: list[Job]) -> list[Job]:
+        self.identify_and_count([job.frame for job in jobs], [job.result for job in jobs])
+        return jobs
 
-    def _linger(self) -> None:
+    def _draw(self, items: Iterable[Item]) -> Iterator[Item]:
+        for item in items:
+            if isinstance(item, Job):
+                item.picture = self.draw(item.frame, item.result)
+            yield item
+
+    def add(self, source: Source) -> Camera:
+        """Any thread may call this."""
+        with self._changing:
+            camera = super().add(source)
+            try:
+                if self._scheduler:
+                    self._scheduler.add(camera)
+            except BaseException:
+                super().remove(camera.name)
+                raise
+            return camera
+
+    def remove(self, name: str) -> None:
+        """Any thread may call this. The camera leaves `cameras` once its last frame is written."""
+        with self._changing:
+            if self._scheduler:
+                self._scheduler.remove(self._camera_named(name))
+            else:
+                super().remove(name)
+
+    def stop(self) -> None:
+        """End the run after the frames under way. Any thread or signal handler may call this."""
+        self.controls.stop()
+
+    def _start_detecting(self) -> Scheduler:
+        settings, lanes, batch_size = self.settings, self.detector.lanes, self.detector.batch_size
+        with self._changing:
+            live = any(source.live for source in self.sources) or not self.sources
+            # Files gain from slack between the stages; for a live source, slack is delay.
+            slack = 2 if live else 4
+            self._scheduler = Scheduler(
+                list(self.cameras.values()),
+                self._detect,
+                lanes=lanes,
+                batch_size=batch_size,
+                window=lanes * batch_size * min(settings.detect_every, 4) + slack,
+                max_frames=settings.max_frames,
+                sync_by_timestamp=settings.identities and not live,
+                first_frames_first=self.controls.held,
+            )
+        if self.controls.stopped:
+            self._scheduler.stop()
+        return self._scheduler
+
+    def _hold_last_frame(self) -> None:
         def wanted() -> bool:
-            return not self.controls.stopped and any(output.lingers for output in self.outputs)
+            return not self.controls.stopped and self.outputs.keep_run_open
 
         if any(source.live for source in self.sources) or not wanted():
             return
         self.controls.ended = True
         log.info("The last frame is held. Finish on the page, or Ctrl-C, ends the run.")
         while wanted():
-            self._idle()
-            sleep(0.1)
-
-    def _tracked(self, index: int) -> None:
-        if self._scheduler:
-            self._scheduler.tracked(index)
-
-    def stop(self) -> None:
-        """End the run after the frames under way. Any thread or signal handler may call this."""
-        self.controls.stop()
-
-    def _idle(self) -> None:
-        for output in self.outputs:
-            output.idle()
-
-    def _start_detecting(self) -> Scheduler:
-        lanes, settings = self.steps[0].detector.lanes, self.settings
-        # Files gain from slack between the stages; for a live source, slack is delay.
-        slack = 2 if any(source.live for source in self.sources) else 4
-        window = lanes * min(settings.detect_every, 4) + slack
-        in_step = settings.identities and len(self.sources) > 1 and not self.sources[0].live
-        window += len(self.sources) * in_step
-        # Focus plans a frame from the tracks of the one before, so timing never changes a plan.
-        in_turn = any(step.focus for step in self.steps)
-        self._scheduler = Scheduler(
-            self.sources,
-            self.detect,
-            lanes,
-            window,
-            settings.max_frames,
-            in_turn,
-            in_step,
-            firsts_first=self.controls.held,
-        )
-        if self.controls.stopped:
-            self._scheduler.stop()
-        return self._scheduler
+            self.outputs.idle()
+            sleep(_IDLE_EVERY_S)
 
     def _stop_reading(self) -> None:
         if self._scheduler:
             self._scheduler.stop()
 
-    def _close_sources(self) -> None:
-        if self._scheduler is None:  # otherwise each reading thread closes its own
-            super()._close_sources()
+    def _close_source(self, source: Source) -> None:
+        if self._scheduler is None:  # otherwise the thread that reads it closes it
+            source.close()
 
     def close(self) -> None:
         try:
@@ -114,3 +154,42 @@ class Run(Stages):
                 self._scheduler.close()
         finally:
             super().close()
+
+
+class _Stage:
+    """Runs a generator on a thread of its own. An error is passed on after the items before it.
+
+    The queue needs no limit, because the scheduler's window bounds the frames in the loop.
+    """
+
+    def __init__(self, name: str, items: Iterable[Item]) -> None:
+        self._done: SimpleQueue[Item | None] = SimpleQueue()
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._run, args=(items,), name=name, daemon=True)
+        self._thread.start()
+
+    def _run(self, items: Iterable[Item]) -> None:
+        try:
+            for item in items:
+                self._done.put(item)
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._done.put(None)
+
+    def items(self, on_idle: Callable[[], None] = lambda: None) -> Iterator[Item]:
+        """`on_idle` is called at intervals while no item comes."""
+        while True:
+            try:
+                item = self._done.get(timeout=_IDLE_EVERY_S)
+            except Empty:
+                on_idle()
+                continue
+            if item is None:
+                break
+            yield item
+        if self._error:
+            raise self._error
+
+    def close(self) -> None:
+        self._thread.join()

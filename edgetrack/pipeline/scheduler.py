@@ -1,4 +1,4 @@
-"""Hands the sources' frames to the detector's lanes, and gives the results back in order."""
+"""Hands the cameras' frames to the detector's threads, and gives the results back in order."""
 
 import logging
 import math
@@ -6,13 +6,17 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from functools import partial
+from dataclasses import dataclass, field
 from queue import SimpleQueue
 from time import perf_counter
 
-from edgetrack.pipeline.jobs import Job, Outage
-from edgetrack.sources import Frame, Source
-from edgetrack.sources.base import same_instant
+import numpy as np
+
+from detectors.base import Detections
+from edgetrack.errors import InputError
+from edgetrack.pipeline.camera import Camera
+from edgetrack.result import Counts, Result
+from edgetrack.sources import Frame
 
 log = logging.getLogger(__name__)
 
@@ -20,18 +24,52 @@ _READ_AHEAD = 2
 _OUTAGE_AFTER_S = 2.0  # or three frames, for a slow camera
 _CHECK_EVERY_S = 0.5
 _CLOSING_S = 1.0
+_SAME_INSTANT_S = 0.005
+
+
+@dataclass
+class Job:
+    """A frame, and what the stages have made of it so far."""
+
+    camera: Camera
+    frame: Frame
+    ends_instant: bool = True  # False if another camera's frame of the same instant comes next
+    found: Detections = field(init=False)
+    result: Result = field(init=False)
+    picture: np.ndarray | None = None
+
+
+@dataclass
+class Outage:
+    """Takes the place of a frame while a camera gives none, so that its tracks age and end."""
+
+    camera: Camera
+    time_s: float  # what the source's clock would show now
+    counts: Counts | None = None
+
+
+@dataclass
+class Removal:
+    """Follows the last frame of a camera that is being removed."""
+
+    camera: Camera
+
+
+Item = Job | Outage | Removal
 
 
 class _Feed:
-    """The frames of one source that wait for a lane."""
+    """One camera's frames that wait for a lane."""
 
-    def __init__(self, index: int, source: Source) -> None:
-        self.index, self.source = index, source
+    def __init__(self, camera: Camera) -> None:
+        self.camera, self.source = camera, camera.source
         self.waiting: deque[Frame] = deque()
-        self.ended = False
-        self.held = False  # until its last frame has been tracked
+        self.stop = threading.Event()
+        self.ended = self.removed = False
+        self.busy = False  # until the camera can plan its next frame
         self.taken = 0
-        self._clock_offset_s = 0.0  # the source's time less ours
+        self.lost: OSError | None = None  # ends the run only once the other cameras have ended
+        self._clock_offset_s = 0.0  # the source's time minus ours
         self._outage_due = math.inf
 
     def add(self, frame: Frame) -> None:
@@ -42,79 +80,108 @@ class _Feed:
             self._outage_due = now + max(_OUTAGE_AFTER_S, 3 / self.source.frame_rate)
 
     @property
-    def yet_to_begin(self) -> bool:
-        return not self.taken and (bool(self.waiting) or not self.ended)
+    def drained(self) -> bool:
+        return self.ended and not self.waiting
 
     def outage(self) -> Outage | None:
-        """Now and then, for as long as a camera that has given frames gives none."""
+        """One at intervals, for as long as a camera that has given frames gives none."""
         now = perf_counter()
         if self.waiting or now < self._outage_due:
             return None
         self._outage_due = now + _CHECK_EVERY_S
-        return Outage(self.index, now + self._clock_offset_s)
+        return Outage(self.camera, now + self._clock_offset_s)
 
 
 class Scheduler:
-    """A thread reads each source, and `lanes` threads run `work` on the frames, source by source.
+    """A thread reads each source, and `lanes` threads run `detect` on batches of frames.
 
-    A lane takes a frame only when it can start on it, and only while fewer than `window` frames
-    are between there and `release`. That bounds every queue in the loop, and a live source's
-    frame is as new as it can be. `work` gets the source's index, the frame, and how many of that
-    source's frames were taken before it. With `in_turn`, a source's next frame waits for `tracked`.
+    A lane takes frames only when it can start on them, and only while fewer than `window` are
+    between there and `release`. That bounds every queue in the loop, and keeps a live source's
+    frame as new as it can be. A camera's next frame is not taken before `ready` is called for it.
     """
 
     def __init__(
         self,
-        sources: Sequence[Source],
-        work: Callable[[int, Frame, int], Job],
+        cameras: Sequence[Camera],
+        detect: Callable[["Scheduler", list[Job]], None],
+        *,
         lanes: int,
+        batch_size: int,
         window: int,
         max_frames: int | None = None,
-        in_turn: bool = False,
-        in_step: bool = False,
-        firsts_first: bool = False,
+        sync_by_timestamp: bool = False,
+        first_frames_first: bool = False,
     ) -> None:
-        """With `in_step`, several recordings' frames are taken in the order of their times.
+        """With `sync_by_timestamp`, recordings' frames are taken in the order of their times.
 
-        Otherwise, with `firsts_first`, no second frame is taken before every source's first.
+        Otherwise, with `first_frames_first`, no second frame is taken before every camera's first.
         """
-        self._firsts_first = firsts_first and not in_step
-        self._in_step, self._due = in_step, list[int]()
-        self.dropped, self._in_turn = 0, in_turn
-        self._work, self._credit, self._max_frames = work, window, max_frames
-        self._feeds = deque(_Feed(index, source) for index, source in enumerate(sources))
-        self._ordered: SimpleQueue[Future[Job | Outage] | None] = SimpleQueue()
-        self._stop = threading.Event()
+        self.dropped = 0
+        self._detect, self._batch_size, self._max_frames = detect, batch_size, max_frames
+        self._sync = sync_by_timestamp
+        self._first_frames_first = first_frames_first and not sync_by_timestamp
+        self._free_places = window
+        self._feeds: list[_Feed] = []  # in the order in which they were added
+        self._turns: deque[_Feed] = deque()  # in the order in which they are served
+        self._instant: list[_Feed] = []  # those whose frame of the current instant is not yet taken
+        self._ordered: SimpleQueue[Future[list[Item]] | None] = SimpleQueue()
+        self._stopped = self._ended = False
         self._error: BaseException | None = None
-        self._lost_camera: OSError | None = None  # ends the run only once the others have ended
-        lock = threading.RLock()  # re-entrant, as a signal handler may call `stop`
+        lock = threading.RLock()  # re-entrant, because a signal handler may call `stop`
         self._can_start, self._has_room = threading.Condition(lock), threading.Condition(lock)
-        self._readers = [_thread("capture", self._read, feed) for feed in self._feeds]
+        self._readers: list[threading.Thread] = []
+        with lock:
+            for camera in cameras:
+                self.add(camera)
         self._lanes = [_thread("lane", self._run_lane) for _ in range(lanes)]
 
-    def __iter__(self) -> Iterator[Job | Outage]:
+    def __iter__(self) -> Iterator[Item]:
         while (future := self._ordered.get()) is not None:
-            yield future.result()
-        if error := self._error or (None if self._stop.is_set() else self._lost_camera):
+            yield from future.result()
+        lost = (feed.lost for feed in self._feeds if feed.lost and not self._stopped)
+        if error := self._error or next(lost, None):
             raise error
 
-    def tracked(self, index: int) -> None:
-        """The tracker has had this source's latest frame."""
-        if self._in_turn:
-            with self._can_start:
-                next(feed for feed in self._feeds if feed.index == index).held = False
-                self._can_start.notify()
+    def add(self, camera: Camera) -> None:
+        with self._can_start:
+            if self._stopped or self._ended:
+                raise InputError(f"{camera.name} cannot be added, because the run has ended.")
+            self._feeds.append(feed := _Feed(camera))
+            self._turns.append(feed)
+            self._free_places += self._sync  # a whole instant must fit in the window
+            self._readers = [reader for reader in self._readers if reader.is_alive()]
+            self._readers.append(_thread("capture", self._read, feed))
+
+    def remove(self, camera: Camera) -> None:
+        """Stop reading its source. A `Removal` follows the frames that are under way."""
+        with self._can_start:
+            for feed in self._feeds:
+                if feed.camera is camera:
+                    feed.removed = True
+                    feed.stop.set()
+            self._can_start.notify_all()
+            self._has_room.notify_all()
+
+    def ready(self, camera: Camera) -> None:
+        """The camera can plan its next frame."""
+        with self._can_start:
+            for feed in self._feeds:
+                if feed.camera is camera:
+                    feed.busy = False
+            self._can_start.notify()
 
     def release(self) -> None:
-        """A job or an outage has left the loop."""
+        """An item has left the loop."""
         with self._can_start:
-            self._credit += 1
+            self._free_places += 1
             self._can_start.notify()
 
     def stop(self) -> None:
         """Take no more frames. Those under way still come out."""
         with self._can_start:
-            self._stop.set()
+            self._stopped = True
+            for feed in self._feeds:
+                feed.stop.set()
             self._can_start.notify_all()
             self._has_room.notify_all()
 
@@ -129,7 +196,7 @@ class Scheduler:
     def _read(self, feed: _Feed) -> None:
         try:
             started = perf_counter()
-            for frame in feed.source.frames_in_span(self._stop):
+            for frame in feed.source.frames_in_span(feed.stop):
                 if not frame.captured:
                     frame.captured = started
                     frame.stages["capture"] = 1000 * (perf_counter() - started)
@@ -137,12 +204,12 @@ class Scheduler:
                     break
                 started = perf_counter()
         except BaseException as error:
-            if isinstance(error, OSError) and feed.source.live and len(self._feeds) > 1:
-                log.warning("%s The other sources go on.", error)
-                feed.source.connected, feed.source.problem = False, str(error)
-                self._lost_camera = error
-            else:
-                self._error = self._error or error
+            with self._can_start:
+                if isinstance(error, OSError) and feed.source.live and len(self._feeds) > 1:
+                    log.warning("%s The other sources go on.", error)
+                    feed.source.connected, feed.source.problem, feed.lost = False, str(error), error
+                elif not feed.removed:
+                    self._error = self._error or error
         finally:
             with self._can_start:
                 feed.ended = True
@@ -152,7 +219,7 @@ class Scheduler:
     def _offer(self, feed: _Feed, frame: Frame) -> bool:
         """Queue the frame and wait for room for the next. False if no more are wanted."""
         with self._can_start:
-            if self._stop.is_set() or feed.taken == self._max_frames:
+            if feed.stop.is_set() or feed.taken == self._max_frames:
                 return False
             if feed.source.live and feed.waiting:
                 feed.waiting.clear()
@@ -161,71 +228,88 @@ class Scheduler:
             self._can_start.notify()
             if not feed.source.live and feed.taken + len(feed.waiting) == self._max_frames:
                 return False
-            self._has_room.wait_for(lambda: len(feed.waiting) < _READ_AHEAD or self._stop.is_set())
+            self._has_room.wait_for(lambda: len(feed.waiting) < _READ_AHEAD or feed.stop.is_set())
             return True
 
     def _run_lane(self) -> None:
         while taken := self._take():
-            future, task = taken
+            future, items = taken
             try:
-                future.set_result(task())
+                if jobs := [item for item in items if isinstance(item, Job)]:
+                    self._detect(self, jobs)
+                future.set_result(items)
             except BaseException as error:
                 future.set_exception(error)
 
-    def _take(self) -> tuple[Future[Job | Outage], Callable[[], Job | Outage]] | None:
-        """Wait for the next task, and give it its place in the order. None at the end."""
+    def _take(self) -> tuple[Future[list[Item]], list[Item]] | None:
+        """Wait for the next batch, and give it its place in the order. None at the end."""
         with self._can_start:
             while not self._finished():
-                if self._credit and (task := self._next_task()):
-                    self._credit -= 1
-                    future: Future[Job | Outage] = Future()
+                items: list[Item] = []
+                room = min(self._batch_size, self._free_places)
+                while len(items) < room and (item := self._next_item()):
+                    items.append(item)
+                if items:
+                    self._free_places -= len(items)
+                    future: Future[list[Item]] = Future()
                     self._ordered.put(future)
-                    return future, task
-                self._can_start.wait(_CHECK_EVERY_S)  # nobody tells us when a camera leaves
+                    return future, items
+                self._can_start.wait(_CHECK_EVERY_S)  # an outage sends no notice
+            self._ended = True
             self._ordered.put(None)
             self._can_start.notify_all()
             return None
 
-    def _next_task(self) -> Callable[[], Job | Outage] | None:
-        if self._in_step and not self._due:
-            self._due = self._next_instant()
-        for feed in self._feeds:
-            if self._in_step and self._due[:1] != [feed.index]:
-                continue
-            if feed.held or feed.taken == self._max_frames:
-                continue
-            if self._firsts_first and feed.taken and any(f.yet_to_begin for f in self._feeds):
+    def _next_item(self) -> Item | None:
+        if not self._instant:
+            if leaving := next((feed for feed in self._feeds if feed.removed), None):
+                self._feeds.remove(leaving)
+                self._turns.remove(leaving)
+                self._free_places -= self._sync
+                return Removal(leaving.camera)
+            self._instant = self._next_instant() if self._sync else []
+        starting = self._first_frames_first and any(
+            not (feed.taken or feed.drained) for feed in self._feeds
+        )
+        for feed in self._instant[:1] if self._sync else self._turns:
+            if feed.busy or feed.taken == self._max_frames or (starting and feed.taken):
                 continue
             if outage := feed.outage():
-                return lambda: outage
+                return outage
             if feed.waiting:
-                self._feeds.remove(feed)
-                self._feeds.append(feed)  # its turn comes again after all the others'
-                feed.taken, feed.held = feed.taken + 1, self._in_turn
-                self._has_room.notify_all()
-                if self._in_step:
-                    del self._due[0]
-                    feed.waiting[0].more_at_once = bool(self._due)
-                    self._can_start.notify()
-                return partial(self._work, feed.index, feed.waiting.popleft(), feed.taken - 1)
+                return self._next_job(feed)
         return None
 
-    def _next_instant(self) -> list[int]:
-        """The sources that have a frame of it. None, until each has shown its next frame."""
-        feeds = [feed for feed in self._feeds if feed.taken != self._max_frames]
-        if not all(feed.waiting or feed.ended for feed in feeds):
+    def _next_job(self, feed: _Feed) -> Job:
+        self._turns.remove(feed)
+        self._turns.append(feed)  # its turn comes again after all the others'
+        feed.taken, feed.busy = feed.taken + 1, True
+        del self._instant[:1]
+        self._has_room.notify_all()
+        if self._instant:
+            self._can_start.notify()
+        return Job(feed.camera, feed.waiting.popleft(), ends_instant=not self._instant)
+
+    def _next_instant(self) -> list[_Feed]:
+        """The feeds whose next frames are the earliest. Empty until each has read its next."""
+        feeds = [f for f in self._feeds if f.taken != self._max_frames and not f.drained]
+        if not feeds or not all(feed.waiting for feed in feeds):
             return []
-        return same_instant({feed.index: feed.waiting[0].time for feed in feeds if feed.waiting})
+        first_s = min(feed.waiting[0].time for feed in feeds)
+        return [feed for feed in feeds if feed.waiting[0].time - first_s < _SAME_INSTANT_S]
 
     def _finished(self) -> bool:
-        drained = [
-            (feed.ended and not feed.waiting) or feed.taken == self._max_frames
-            for feed in self._feeds
+        """A run with no camera waits for one to be added."""
+        feeds, limit = self._feeds, self._max_frames
+        at_limit = any(feed.taken == limit for feed in feeds)  # then no dead camera is waited for
+        done = [
+            (feed.drained or feed.taken == limit or (at_limit and feed.source.problem is not None))
+            and not feed.removed
+            for feed in feeds
         ]
-        if any(feed.taken == self._max_frames for feed in self._feeds):  # wait for no dead camera
-            away = [feed.source.problem is not None for feed in self._feeds]
-            drained = [any(pair) for pair in zip(drained, away, strict=True)]
-        return self._stop.is_set() or all(drained) or (self._error is not None and any(drained))
+        if self._stopped or self._ended:
+            return True
+        return any(done) and (all(done) or self._error is not None)
 
 
 def _thread(name: str, target: Callable[..., None], *arguments: object) -> threading.Thread:

@@ -3,20 +3,21 @@
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import replace
+from itertools import count
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from detectors.appearance import Embedder
 from edgetrack.classes import class_groups
 from edgetrack.counting.visitors import Visitors
 from edgetrack.errors import InputError
-from edgetrack.pipeline.jobs import Job
-from edgetrack.pipeline.placement import MapSquare, cameras_of, outline
-from edgetrack.pipeline.step import Step
-from edgetrack.result import Counts, Ground, Result
+from edgetrack.pipeline.camera import Camera
+from edgetrack.pipeline.placement import MapSquare, Placement, check_sources, outline
+from edgetrack.result import Ground, Result
 from edgetrack.settings import Settings
+from edgetrack.settings.live import Ground as GroundPoints
 from edgetrack.sources import Frame
 from edgetrack.visits import Outline, SiteState
 from tracker import Identified, SiteTracker, Tracks, View
@@ -28,7 +29,7 @@ _TIDY_EVERY_S = 0.5
 
 
 class Renumbering:
-    """Putting the site's IDs into one source's result."""
+    """Puts the site's IDs into one source's result."""
 
     def __init__(self) -> None:
         self._ids: dict[int, int] = {}  # by camera track, as last reported
@@ -77,83 +78,91 @@ def _rows_of(table: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
     return np.concatenate([table, np.full((1, *table.shape[1:]), blank, table.dtype)])[rows]
 
 
+class _Member(Placement):
+    """A camera of the site."""
+
+    def __init__(self, camera: Camera, grounds: Sequence[GroundPoints], key: int) -> None:
+        super().__init__(camera.source, grounds)
+        self.camera, self.renumbering = camera, Renumbering()
+        self.key = key  # in the site tracker; never used again, because track IDs start afresh
+        self.last_frame_s = -math.inf
+
+
 class Site:
-    def __init__(self, steps: Sequence[Step], settings: Settings) -> None:
-        sources = [step.source for step in steps]
-        if any(step.channel.reports_motion for step in steps):
+    def __init__(
+        self, cameras: Sequence[Camera], settings: Settings, open_embedder: Callable[[], Embedder]
+    ) -> None:
+        if any(camera.tracker.reports_motion for camera in cameras):
             raise InputError("--identities is for fixed cameras, and the ctrv tracker for a car.")
-        self._steps, self._cameras = steps, cameras_of(sources, settings.counting.ground)
-        groups = class_groups(settings.groups, steps[0].detector.names)
+        groups = class_groups(settings.groups, cameras[0].names if cameras else {})
         chosen = settings.site.model_dump(exclude={"visit_gap_s"})
         self._tracker = SiteTracker(class_groups=groups, **chosen)
-        self._renumberings = [Renumbering() for _ in steps]
         self._visitors = Visitors(settings.site.visit_gap_s)
-        self._square = MapSquare() if any(each.calibrated for each in self._cameras) else None
+        self._grounds, self._keys = settings.counting.ground, count()
+        # Replaced whole when a camera comes or goes, which another thread may cause.
+        self._members: dict[str, _Member] = {}
+        self._square: MapSquare | None = None
         self._outlines: dict[str, Outline] = {}
         self._left_out = frozenset[str]()
-        self._shared_clock = len(sources) > 1 and sources[0].live
         self._time_s = self._tidied_s = -math.inf
-        self._frames_s = [-math.inf] * len(steps)  # when each source last had a frame
-        self._instant: dict[int, tuple[Frame, Result]] = {}
-        self._embedder = None
-        if any(source.has_pictures for source in sources):
-            from detectors.appearance import open_embedder
-
-            reid = settings.reid, settings.backend, settings.device, settings.reid_scaling
-            self._embedder = open_embedder(*reid)
-        self._say_limits(settings.reid)
+        self._origin_s: float | None = None  # of the cameras' shared clock, on `perf_counter`
+        for camera in cameras:
+            self.add(camera)
+        no_pictures = cameras and not any(camera.source.has_pictures for camera in cameras)
+        self._embedder = None if no_pictures else open_embedder()
+        self._log_limits(settings.reid)
         _load_kernels()
-        self._opened = perf_counter()
 
-    def add(self, job: Job) -> None:
-        """Take a tracked frame. The last of an instant has them all identified and counted."""
-        self._instant[job.index] = job.frame, job.result
-        if not job.frame.more_at_once:
-            self.finish_instant()
+    def add(self, camera: Camera) -> None:
+        sources = [member.source for member in self._members.values()]
+        check_sources([*sources, camera.source], self._grounds)
+        member = _Member(camera, self._grounds, next(self._keys))
+        if member.calibrated and self._square is None:
+            self._square = MapSquare()
+        # From the second live camera on, frames are timed by their arrival.
+        if member.key and camera.source.live and self._origin_s is None:
+            self._origin_s = perf_counter() - max(self._time_s, 0)
+        self._members = self._members | {camera.name: member}
 
-    def finish_instant(self) -> None:
-        tracked, self._instant = self._instant, {}
-        if tracked:
-            self.identify(tracked)
-        for index, (frame, result) in tracked.items():
-            self._steps[index].count(frame, result, self.take_events())
+    def remove(self, name: str) -> None:
+        self._members = {key: each for key, each in self._members.items() if key != name}
+        self._outlines = {key: each for key, each in self._outlines.items() if key != name}
 
-    def identify(self, tracked: Mapping[int, tuple[Frame, Result]]) -> None:
-        """Renumber the results that some sources have of one instant, by the sources' indices."""
+    def identify(self, frames: Sequence[Frame], results: Sequence[Result]) -> None:
+        """Put the site's IDs into the results that some cameras have of one instant."""
         started, views, time_s = perf_counter(), {}, self._time_s
-        for index, (frame, result) in tracked.items():
-            camera = self._cameras[index]
-            self._follow_size(index, frame)
-            own_s = (
-                camera.arrival_s(frame) - self._opened
-                if self._shared_clock
-                else camera.own_s(frame.time)
-            )
-            time_s, embed = max(time_s, own_s), self._embed(frame)
-            views[index] = View(result.tracks, result.detections, embed, result.carried)
+        members = [self._members[frame.source] for frame in frames]
+        for member, frame, result in zip(members, frames, results, strict=True):
+            self._update_size(member, result.size)
+            if self._origin_s is None:
+                time_s = max(time_s, member.monotonic_s(frame.time))
+            else:
+                time_s = max(time_s, member.arrival_s(frame) - self._origin_s)
+            embed = self._embed(frame)
+            views[member.key] = View(result.tracks, result.detections, embed, result.carried)
         identified = self._advance(views, time_s)
-        for index, found in identified.items():
-            result = tracked[index][1]
-            self._renumberings[index].apply(result, found)
-            step_s, self._frames_s[index] = time_s - self._frames_s[index], time_s
+        for member, result in zip(members, results, strict=True):
+            found = identified[member.key]
+            member.renumbering.apply(result, found)
+            step_s, member.last_frame_s = time_s - member.last_frame_s, time_s
             for row in zip(found.ids.tolist(), result.labels, found.places.tolist(), strict=True):
                 self._visitors.see(result.source, *row, time_s, step_s)
         state, spent_ms = self.state(), 1000 * (perf_counter() - started)
-        spent_ms -= sum(frame.stages.get("identity_appearance", 0) for frame, _ in tracked.values())
-        for frame, result in tracked.values():
-            result.site, frame.stages["identities"] = state, spent_ms / len(tracked)
+        spent_ms -= sum(frame.stages.get("identity_appearance", 0) for frame in frames)
+        for frame, result in zip(frames, results, strict=True):
+            result.site, frame.stages["identities"] = state, spent_ms / len(frames)
             if embedding_ms := frame.stages.pop("identity_appearance", 0.0):
                 frame.stages["appearance"] = frame.stages.get("appearance", 0.0) + embedding_ms
 
-    def wait(self, step: Step, source_s: float) -> Counts | None:
+    def advance_without(self, name: str, source_s: float) -> None:
         """A camera is away, and its clock would show this time. Visits end without it."""
-        own_s = self._cameras[self._steps.index(step)].own_s
-        self._advance({}, perf_counter() - self._opened if self._shared_clock else own_s(source_s))
-        counts = step.wait(source_s, self.take_events())
-        return counts and replace(counts, site=self.state())
+        if self._origin_s is None:
+            self._advance({}, self._members[name].monotonic_s(source_s))
+        else:
+            self._advance({}, perf_counter() - self._origin_s)
 
     def take_events(self) -> list[dict[str, Any]]:
-        """The own keys of each event since the last call."""
+        """The site's events since the last call, without the keys that all events share."""
         events, self._visitors.events = self._visitors.events, []
         return events
 
@@ -172,21 +181,19 @@ class Site:
         if self._time_s - self._tidied_s >= _TIDY_EVERY_S:
             self._tidied_s = self._time_s
             self._visitors.keep_only(self._tracker.known_ids)
-            for step, renumbering in zip(self._steps, self._renumberings, strict=True):
-                renumbering.keep_only(step.channel.tracker.alive_ids)
+            for member in self._members.values():
+                member.renumbering.keep_only(member.camera.tracker.core.alive_ids)
             if self._square and identified:
                 self._square.add(np.concatenate([found.places for found in identified.values()]))
             self._report_disagreement()
         return identified
 
-    def _follow_size(self, index: int, frame: Frame) -> None:
-        camera = self._cameras[index]
-        height, width = frame.image.shape[:2] if frame.image.size else camera.source.size or (1, 1)
-        if (size := (width, height)) != camera.size:
-            camera.size, matrix = size, camera.homography(size)
-            self._tracker.set_camera(index, size, matrix)
+    def _update_size(self, member: _Member, size: tuple[int, int]) -> None:
+        if size != member.size:
+            member.size, matrix = size, member.homography(size)
+            self._tracker.set_camera(member.key, size, matrix)
             if matrix is not None:
-                self._outlines = {**self._outlines, camera.name: outline(matrix, size)}
+                self._outlines = {**self._outlines, member.name: outline(matrix, size)}
 
     def _embed(self, frame: Frame) -> Callable[[np.ndarray], np.ndarray] | None:
         if (embedder := self._embedder) is None or not frame.image.size:
@@ -199,8 +206,8 @@ class Site:
         return embed
 
     def _report_disagreement(self) -> None:
-        known = (each for each in enumerate(self._cameras) if each[1].size and each[1].calibrated)
-        out = frozenset(camera.name for k, camera in known if self._tracker.calibration(k).left_out)
+        known = (each for each in self._members.values() if each.size and each.calibrated)
+        out = frozenset(each.name for each in known if self._tracker.calibration(each.key).left_out)
         for name in sorted(out - self._left_out):
             log.warning(
                 "%s keeps disagreeing with the other cameras about where objects are, so it is "
@@ -208,32 +215,28 @@ class Site:
                 "Calibrate it again, or run 'edgetrack align'.",
                 name,
             )
-        for name in sorted(self._left_out - out):
+        for name in sorted((self._left_out - out) & self._members.keys()):
             log.info("%s agrees with the other cameras again.", name)
         self._left_out = out
 
-    def _say_limits(self, reid: str | None) -> None:
+    def _log_limits(self, reid: str | None) -> None:
         if self._embedder is None:
             log.info(
                 "With no pictures, an object that leaves every view comes back under a new ID."
             )
         elif reid is None or reid.lower() == "histogram":
             log.info(
-                "Returns are matched by colour alone: many get a new ID, and like clothes may be "
-                "confused. --reid with a re-identification model does better."
+                "Returns are matched by colour alone: many get a new ID, and similar clothes may "
+                "be confused. --reid with a re-identification model does better."
             )
-        loose = [camera.name for camera in self._cameras if not camera.calibrated]
-        if loose and len(self._cameras) > 1:
+        unplaced = [name for name, member in self._members.items() if not member.calibrated]
+        if unplaced and len(self._members) > 1:
             log.warning(
                 "Not placed on the ground, and so matched to other cameras %s: %s. If views "
                 "overlap, 'edgetrack align' places them.",
                 "by appearance alone" if self._embedder else "not at all",
-                ", ".join(loose),
+                ", ".join(unplaced),
             )
-
-    def close(self) -> None:
-        if self._embedder:
-            self._embedder.close()
 
 
 def _load_kernels() -> None:

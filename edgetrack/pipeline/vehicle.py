@@ -1,4 +1,4 @@
-"""One source tracked in the vehicle's frame."""
+"""The `ctrv` tracker on a camera and a LiDAR, in the vehicle's frame."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from detectors.base import Detections
 from edgetrack.errors import InputError
-from edgetrack.pipeline.trackers import Channel
+from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.pipeline.vehicle_inputs import (
     AHEAD_YAW,
     CAMERA_HEIGHT_M,
@@ -24,7 +25,7 @@ from edgetrack.pipeline.vehicle_inputs import (
     motion_3d,
 )
 from edgetrack.result import Motion, Result
-from edgetrack.settings.model import StepSettings
+from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.kitti import KittiSource
 from edgetrack.sources.lidar.files import fitted_calibration
@@ -41,7 +42,7 @@ _NEAREST_TRACE_M = 1.0
 
 
 @dataclass
-class _Known:
+class _Attributes:
     """What the sensors have shown of a track besides its motion."""
 
     shape: np.ndarray | None = None  # the ground's y, width, length, height and yaw
@@ -49,51 +50,53 @@ class _Known:
     score: float = 0.0
 
 
-class VehicleChannel(Channel):
+class VehicleTracker(CameraTracker):
     settings_type = RawSettings
     needs_calibration = reports_motion = True
 
-    def __init__(self, source: Source, names: Mapping[int, str], settings: StepSettings) -> None:
+    def __init__(
+        self, source: Source, names: Mapping[int, str], settings: TrackingSettings
+    ) -> None:
         super().__init__(source, names, settings)
         self._calibration = _calibration(source, settings)
         self._birds_eye_m = settings.depth.birds_eye_m
         self._loader = ScanLoader(source, settings.depth.columns)
         self._project = Projector(self._calibration)
-        self._camera = CameraObjects(names, self._calibration, self.chosen)
+        self._camera = CameraObjects(names, self._calibration, self.settings)
         self._odometry = Odometry(source, self._calibration)
-        self.tracker = CtrvTracker(source.frame_rate, **self.chosen.own())
+        self.core = CtrvTracker(source.frame_rate, **self.settings.own())
         self._obstacle = 1 + max(names)  # the class of what no camera has named
         self.names = {**names, self._obstacle: "obstacle"}
-        self._known: dict[int, _Known] = {}
-        self._traces = Traces(self.chosen.trace_length)
+        self._attributes: dict[int, _Attributes] = {}
+        self._traces = Traces(self.settings.trace_length)
         self._frames_without_odometry = 0
 
     @classmethod
-    def resolve(cls, settings: StepSettings, **implied: Any) -> RawSettings:
+    def resolve(cls, settings: TrackingSettings, **defaults: Any) -> RawSettings:
         if settings.reid:
             raise InputError("The ctrv tracker uses no appearance: leave out --reid.")
         return super().resolve(settings)
 
-    def _implied(self, settings: StepSettings) -> dict[str, Any]:
-        return {}  # it tells only vehicles from small things, and so has no groups
+    def _defaults(self, settings: TrackingSettings) -> dict[str, Any]:
+        return {}  # it has only two kinds of object, vehicles and small ones, and no groups
 
-    def track(self, frame: Frame, detections: np.ndarray | None) -> Result:
+    def track(self, frame: Frame, found: Detections) -> Result:
         """Advance by one frame. If the detector skipped it, the LiDAR goes on alone."""
-        height, width = frame.image.shape[:2]
+        detections, (height, width) = found.rows, frame.image.shape[:2]
         with frame.timer("lidar"):
             points = self._loader.load(frame) if self.source.lidar else None
             view = None if points is None else self._project(points, (height, width))
         with frame.timer("cluster"):
             given = np.empty((0, 6)) if detections is None else detections
             seen = self._camera.measure(given, (width, height))
-            scanned = Scanned(view, seen, self._calibration, self.chosen)
+            scanned = Scanned(view, seen, self._calibration, self.settings)
         with frame.timer("track"):
             ego = self._odometry.up_to(frame.number)
             self._frames_without_odometry += ego is None
             if view is None and detections is None:
-                tracks = self.tracker.coast(ego=ego, time=frame.time)
+                tracks = self.core.coast(ego=ego, time=frame.time)
             else:
-                tracks = self.tracker.update(
+                tracks = self.core.update(
                     None if view is None else scanned.rows,
                     None if detections is None else seen.rows,
                     ego=ego,
@@ -102,8 +105,8 @@ class VehicleChannel(Channel):
                     camera_covariances=seen.covariances,
                     pairable=scanned.pairable,
                 )
-            self._learn(tracks, scanned, seen.boxes)
-            return self._report(frame, detections, tracks, scanned, seen.boxes)
+            self._update_attributes(tracks, scanned, seen.boxes)
+            return self._report(frame, found, tracks, scanned, seen.boxes)
 
     def summary(self) -> dict[str, Any]:
         faults = {"bad_boxes": self._camera.dropped}
@@ -111,9 +114,11 @@ class VehicleChannel(Channel):
         faults |= {f"{fault}_scans": self._loader.counts[fault] for fault in FAULTS}
         return {"faults": faults}
 
-    def _learn(self, tracks: CtrvTracks, scanned: Scanned, boxes: np.ndarray) -> None:
-        self._known = {key: self._known.get(key) or _Known() for key in tracks.ids.tolist()}
-        sources = zip(self._known.values(), tracks.lidar_rows, tracks.camera_rows, strict=True)
+    def _update_attributes(self, tracks: CtrvTracks, scanned: Scanned, boxes: np.ndarray) -> None:
+        self._attributes = {
+            key: self._attributes.get(key) or _Attributes() for key in tracks.ids.tolist()
+        }
+        sources = zip(self._attributes.values(), tracks.lidar_rows, tracks.camera_rows, strict=True)
         for known, lidar_row, camera_row in sources:
             if lidar_row >= 0:
                 known.shape = scanned.shape(lidar_row)
@@ -128,26 +133,26 @@ class VehicleChannel(Channel):
     def _report(
         self,
         frame: Frame,
-        detections: np.ndarray | None,
+        found: Detections,
         tracks: CtrvTracks,
         scanned: Scanned,
         boxes: np.ndarray,
     ) -> Result:
-        known = list(self._known.values())
-        solid = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
-        pictured, rows = self._pictured(tracks, solid, boxes, frame)
-        idle = detections is None and scanned.view is None
-        shown = np.isfinite(pictured[:, 0]) & _reported(tracks, known, idle)
+        known = list(self._attributes.values())
+        boxes3d = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
+        image_rows, rows = self._image_boxes(tracks, boxes3d, boxes, frame)
+        idle = found.rows is None and scanned.view is None
+        shown = np.isfinite(image_rows[:, 0]) & _reported(tracks, known, idle)
 
         classes = [max(t.votes, key=t.votes.__getitem__, default=self._obstacle) for t in known]
         labels = np.column_stack([tracks.ids, classes, rows]).astype(np.int64)[shown]
-        values = np.column_stack([solid, [t.score for t in known], motion_3d(tracks, solid)])
+        values = np.column_stack([boxes3d, [t.score for t in known], motion_3d(tracks, boxes3d)])
         in_space = Tracks3D(labels, values[shown])
-        self._traces.add(in_space, camera_pose(self.tracker.pose))
+        self._traces.add(in_space, camera_pose(self.core.pose))
         paths = self._traces.by_id()
 
-        in_image, traces = self._in_image(in_space, labels, pictured[shown], paths)
-        result = self._result(frame, detections, in_image, traces)
+        in_image, traces = self._in_image(in_space, labels, image_rows[shown], paths)
+        result = self._result(frame, found, in_image, traces)
         result.scan, result.calibration = scanned.view, self._calibration
         result.ranges = _ranges(in_space, self._odometry.speed)
         result.birds_eye_m = self._birds_eye_m
@@ -157,15 +162,15 @@ class VehicleChannel(Channel):
         )
         return result
 
-    def _pictured(
-        self, tracks: CtrvTracks, solid: np.ndarray, boxes: np.ndarray, frame: Frame
+    def _image_boxes(
+        self, tracks: CtrvTracks, boxes3d: np.ndarray, boxes: np.ndarray, frame: Frame
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each track's detection and its row, or else its 3D box's outline (NaN if out of view)."""
-        pictured = image_boxes(solid, self._calibration.projection, frame.image.shape[1::-1])
+        image_rows = image_boxes(boxes3d, self._calibration.projection, frame.image.shape[1::-1])
         rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
         own = boxes[tracks.camera_rows[seen]]
-        pictured[seen], rows[seen] = own[:, :4], own[:, ROW]
-        return pictured, rows
+        image_rows[seen], rows[seen] = own[:, :4], own[:, ROW]
+        return image_rows, rows
 
     def _in_image(
         self, tracks: Tracks3D, labels: np.ndarray, boxes: np.ndarray, paths: dict[int, np.ndarray]
@@ -175,7 +180,7 @@ class VehicleChannel(Channel):
         lifts = centres - tracks.boxes[:, :3]
         moves = np.nan_to_num(project(tracks.forecasts + lifts) - project(centres))
         forecasts = (boxes[:, :2] + boxes[:, 2:]) / 2 + moves
-        values = [boxes, tracks.scores, moves / self.chosen.forecast_s, forecasts]
+        values = [boxes, tracks.scores, moves / self.settings.forecast_s, forecasts]
         traces = {}
         for (track_id, path), centre in zip(paths.items(), centres, strict=True):
             # At today's height: the vehicle's pitching would make the trace ragged.
@@ -184,7 +189,7 @@ class VehicleChannel(Channel):
         return Tracks(labels, np.column_stack(values)), traces
 
 
-def _calibration(source: Source, settings: StepSettings) -> Calibration:
+def _calibration(source: Source, settings: TrackingSettings) -> Calibration:
     if source.calibration:
         return source.calibration
     if isinstance(source, KittiSource) and (path := settings.calib or source.drive.calib):
@@ -195,7 +200,7 @@ def _calibration(source: Source, settings: StepSettings) -> Calibration:
     )
 
 
-def _reported(tracks: CtrvTracks, known: list[_Known], idle: bool) -> np.ndarray:
+def _reported(tracks: CtrvTracks, known: list[_Attributes], idle: bool) -> np.ndarray:
     """The tracks that a sensor saw on this frame, or all of them if no sensor ran."""
     current = (tracks.camera_rows >= 0) | (tracks.lidar_rows >= 0) | idle
     # One that a box helped to start waits for another, to be reported under its name.

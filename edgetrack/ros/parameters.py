@@ -9,6 +9,7 @@ from rcl_interfaces.msg import ParameterDescriptor
 
 from edgetrack.errors import InputError, suggestion
 from edgetrack.settings import Settings, load_settings
+from engines.runtimes import BACKEND_CHOICES
 
 _MODES = ("2d", "3d", "camera")
 _OWN = {
@@ -18,6 +19,7 @@ _OWN = {
     "compressed": "camera: read CompressedImage",
     "rectified": "camera: the images are rectified; by default, if the topic's name has 'rect'",
     "reliable": "subscribe reliably, not best-effort",
+    "source_name": "the input's name in counts and events; by default, its topic",
 }
 _SETTINGS = {
     "tracker": "a tracker preset",
@@ -30,13 +32,17 @@ _SETTINGS = {
     "model": "camera: a .pt, .onnx or OpenVINO model",
     "model_family": "camera: the model's family, if its file does not show it",
     "engine": "camera: a TensorRT engine",
-    "backend": "camera: auto, torch, openvino, onnx or tensorrt",
+    "backend": f"camera: {BACKEND_CHOICES}",
     "device": "camera: cpu, cuda or a GPU's number",
     "detector": "camera: yolo or motion",
     "imgsz": "camera: the network's long side",
     "blur": "camera: hide these classes in track_image",
     "calib": "camera: a calibration file, for the LiDAR's pose",
     "detect_every": "camera: detect on every Nth image",
+    "counts": "2d and camera: a file for the counts of lines and zones",
+    "events": "2d and camera: a file for events",
+    "history": "2d and camera: a file that keeps events across runs",
+    "mqtt": "2d and camera: a broker to publish events to",
 }
 
 
@@ -48,10 +54,11 @@ class Parameters:
     compressed: bool
     rectified: bool | None
     reliable: bool
+    source_name: str
 
 
 def declare(node: Any, flags: Mapping[str, Any], assignments: Sequence[str] | None) -> Parameters:
-    """`node` must have declared its overrides by itself, so that a mistyped name shows."""
+    """`node` must have declared its overrides by itself, so that a mistyped name is noticed."""
     known = _OWN | _SETTINGS
     given = {name: found.value for name, found in node.get_parameters_by_prefix("").items()}
     for name in given.keys() - known.keys() - {"use_sim_time", "start_type_description_service"}:
@@ -89,4 +96,5 @@ def declare(node: Any, flags: Mapping[str, Any], assignments: Sequence[str] | No
         bool(values["compressed"]),
         values["rectified"],
         bool(values["reliable"]),
+        str(values["source_name"] or ""),
     )

@@ -21,6 +21,7 @@ _SHORTHANDS = {field.name: f"tracker.{field.name}" for field in fields(TrackerSe
 _MAIN_KEYS = {"tracker": "tracker.preset", "depth": "depth.method"}
 # Each of these picks the detector, so a later layer's choice displaces an earlier one's.
 _DETECTOR_KEYS = {"engine", "detections", "detector"}
+_PYTHON_OPTIONS = ("names", "on_event", "on_track_end", "outputs")
 _MAX_KEY_LENGTH = 200
 
 
@@ -130,7 +131,7 @@ def _explained(error: ValidationError, origins: Mapping[tuple[str, ...], str]) -
     given = next((key for key in origins if path and path[: len(key)] == key[: len(path)]), path)
     origin, name = origins.get(given, ""), ".".join(given if len(given) > len(path) else path)
     if problem["type"] == "extra_forbidden":
-        known = [*_names(Settings), *_SHORTHANDS]
+        known = [*_names(Settings), *_SHORTHANDS, *(() if origin else _PYTHON_OPTIONS)]
         return f"{origin}Unknown setting '{name}'. {suggestion(name, known)}"
     cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
     if not path:

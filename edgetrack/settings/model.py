@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
@@ -26,7 +26,13 @@ from edgetrack.settings.section import (
     comma_separated,
     listed,
 )
+from engines.runtimes import BACKENDS
 from tracker.site.settings import SiteSettings as Defaults
+
+if TYPE_CHECKING:
+    Backend = str
+else:
+    Backend = Literal[BACKENDS]
 
 VERSION = 1
 Side = Annotated[int, Field(ge=32, le=8192)]
@@ -127,7 +133,7 @@ class _Rig(Section):
 
 
 class _Runtime(Section):
-    backend: Annotated[Literal["auto", "torch", "openvino", "onnx", "tensorrt"], AnyCase] = "auto"
+    backend: Annotated[Backend, AnyCase] = "auto"
     device: str = "auto"
 
 
@@ -173,7 +179,7 @@ class SourceSettings(_Rig):
 
 
 class DetectorSettings(ClassSettings, _Runtime):
-    detector: Annotated[Literal["yolo", "motion"], AnyCase] = "yolo"
+    detector: Annotated[Literal["yolo", "motion", "external"], AnyCase] = "yolo"
     detections: UserPath | list[UserPath] | None = None  # a list has one for each source
     model: Text = "yolov8n.pt"
     engine: Text | None = None
@@ -201,6 +207,7 @@ class DetectorSettings(ClassSettings, _Runtime):
             "--engine": self.engine,
             "--detections": self.detections,
             "--detector motion": self.detector == "motion",
+            "a detector of your own": self.detector == "external",
         }
         if len(flags := [flag for flag, value in chosen.items() if value]) > 1:
             raise ValueError(f"{' and '.join(flags)} each choose the detector; give only one")
@@ -209,7 +216,7 @@ class DetectorSettings(ClassSettings, _Runtime):
         return self
 
 
-class StepSettings(_Identities, _Rig, ClassSettings, _Runtime):
+class TrackingSettings(_Identities, _Rig, ClassSettings, _Runtime):
     detect_every: int = Field(default=1, ge=1, le=100)
     focus: Annotated[Literal["auto", "on", "off"], BeforeValidator(_on_or_off)] = "auto"
     tracker: TrackerChoice = TrackerChoice()
@@ -250,7 +257,7 @@ class OutputSettings(_Identities):
         )
 
 
-class Settings(OutputSettings, StepSettings, DetectorSettings, SourceSettings):
+class Settings(OutputSettings, TrackingSettings, DetectorSettings, SourceSettings):
     """Users write the keys side by side. Each part of the program takes only its own section."""
 
     version: int = VERSION

@@ -4,7 +4,7 @@ import math
 import re
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,14 +36,9 @@ class Frame:
     captured: float = 0.0
     stages: dict[str, float] = field(default_factory=dict)  # milliseconds
     breaks: int = field(default=0, kw_only=True)  # how often a live source has stalled or left
-    more_at_once: bool = field(
-        default=False, kw_only=True
-    )  # another source's of this instant is next
+    source: str = field(default="", kw_only=True)  # its name
     # The LiDAR's scan: its file, or rows that begin x, y, z in the LiDAR's axes.
     scan: Path | np.ndarray | None = field(default=None, kw_only=True)
-    # With focus: which detections optical flow carried, and where the network looked.
-    carried: np.ndarray | None = field(default=None, kw_only=True)
-    regions: np.ndarray | None = field(default=None, kw_only=True)
 
     @contextmanager
     def timer(self, stage: str) -> Iterator[None]:
@@ -81,10 +76,12 @@ class Source(ABC):
     created_s: float | None = None  # a recording's own time of day, in seconds since 1970
     path: Path | None = None  # of a recording
     homography: np.ndarray | None = None  # from its pixels to the ground, if it comes with one
-    digest = ""  # tells a recording from others of its name and length
-    origin = Origin()  # set as a run opens
+    digest = ""  # distinguishes a recording from others of the same name and length
+    origin = Origin()  # set when it joins a run
     calibration: "Calibration | None" = None  # with one, tracks get depth from the frames' scans
     lidar: "LidarFiles | None" = None  # where recorded scans are
+    # Called between detection and tracking, for a live LiDAR whose scans come after the images.
+    add_late_scan: Callable[[Frame], None] | None = None
 
     @property
     def period_s(self) -> float:
@@ -96,13 +93,13 @@ class Source(ABC):
         """The frames in order. Runs in a thread of its own; any long wait ends on `stop`."""
 
     def frames_in_span(self, stop: threading.Event) -> Iterator[Frame]:
-        """They keep the numbers and times that they have in the whole source."""
+        """The frames from `--start` to `--end`, numbered and timed as in the whole source."""
         found = False
         for frame in self.frames(stop):
             if frame.time >= self.span.end_s:
                 break
             if frame.time >= self.span.start_s or not self.span.start_s:
-                found = True
+                found, frame.source = True, self.name
                 yield frame
         if self.span.start_s and not (found or stop.is_set()):
             raise self.nothing_in_span()
@@ -121,7 +118,7 @@ class Source(ABC):
         return max(math.ceil(end - 1e-3) - math.ceil(start - 1e-3), 1) if end < math.inf else None
 
     def sound(self, start_s: float) -> "Sound | None":
-        """If it `has_sound`: that from the time of a frame which it has given."""
+        """The sound, if it `has_sound`, from the time of a frame that was already read."""
         return None
 
     def reads(self, path: Path) -> bool:
@@ -138,12 +135,6 @@ def check_size(name: object, height: int, width: int) -> None:
             f"{name} has frames of {width}x{height}, over the limit of {MAX_PIXELS // 10**6} "
             "megapixels. Scale it down first."
         )
-
-
-def same_instant(times_s: Mapping[int, float]) -> list[int]:
-    """Of the sources whose next frames have these times, those whose turn it is."""
-    first_s = min(times_s.values(), default=0.0)
-    return sorted(index for index, time_s in times_s.items() if time_s - first_s < 0.005)
 
 
 def same_file(one: Path, other: Path) -> bool:

@@ -13,7 +13,7 @@ from edgetrack.sources.pushed import PushedSource
 _ID_LENGTH = 16
 
 
-def set_origins(sources: Sequence[Source], start_time: datetime | None) -> None:
+def set_origins(sources: Sequence[Source], start_time: datetime | None, site_run: str = "") -> None:
     """Live sources share a new ID. A recording has one of its own, the same on every run."""
     run = uuid4().hex[-_ID_LENGTH:]
     for source in sources:
@@ -23,8 +23,10 @@ def set_origins(sources: Sequence[Source], start_time: datetime | None) -> None:
         facts += repr(tuple(source.span)) * (source.span != Span())
         own = sha256(facts.encode()).hexdigest()[:_ID_LENGTH]
         source.origin = Origin(source.live, run if source.live else own, start_s)
-    site_run = sha256(" ".join(each.origin.run for each in sources).encode()).hexdigest()
+    site_run = (
+        site_run or sha256(" ".join(each.origin.run for each in sources).encode()).hexdigest()
+    )
     for source in sources:
         source.origin = source.origin._replace(site_run=site_run[:_ID_LENGTH])
-    if start_time and all(source.origin.start_s is None for source in sources):
+    if start_time and sources and all(source.origin.start_s is None for source in sources):
         raise InputError("--start-time is for recordings. A camera's time is this machine's.")

@@ -35,10 +35,12 @@ class PushedSource(Source):
         if self.count and (gap_s := time_s - self._time_s) > 0:
             self._period_s = usual_s = self._next_period_s or min(gap_s, _BREAK_S)
             self._breaks += gap_s > max(_BREAK_S, _BREAK_PERIODS * usual_s)
-            # One break barely moves it, and a sender that has slowed for good is soon usual.
+            # One break changes it little, but it soon follows a sender that stays slow.
             self._next_period_s = min(gap_s, 4 * usual_s)
         self.count, self._time_s = self.count + 1, time_s
-        return Frame(self.count, time_s, image, perf_counter(), breaks=self._breaks)
+        return Frame(
+            self.count, time_s, image, perf_counter(), breaks=self._breaks, source=self.name
+        )
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         return iter(())

@@ -40,7 +40,7 @@ class _Call(Lane):
 class OnnxEngine(Engine):
     backend = "onnx"
 
-    def __init__(self, path: Path, device: str, throughput: bool) -> None:
+    def __init__(self, path: Path, device: str, precision: str, throughput: bool) -> None:
         super().__init__()
         providers = _providers(device)
         self.on_cpu = providers == ["CPUExecutionProvider"]
@@ -60,6 +60,9 @@ class OnnxEngine(Engine):
         self.precision = "fp16" if inputs[0].dtype == "float16" else "fp32"
         metadata = self._runtime.get_modelmeta().custom_metadata_map
         self.info = ModelInfo.from_metadata(inputs[0].shape, metadata, inputs, outputs)
+
+    def favour_throughput(self) -> None:
+        self.lanes = machine.cpu_lanes(throughput=True)
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         return _Call(self._runtime, shape, self.info)

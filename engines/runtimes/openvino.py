@@ -106,39 +106,45 @@ class OpenVinoEngine(Engine):
         outputs = _tensors(self._model.outputs, "output")
         self.info = ModelInfo.from_metadata(inputs[0].shape, self._metadata(), inputs, outputs)
 
-        streams = machine.cpu_lanes(throughput)
-        # One lane more than runs at once, so that no core idles between two frames.
-        self.lanes = streams + 1 if throughput else streams
+        self._config: dict[str, Any] = {}
+        self._set_streams(throughput)
         # The device's own choice is a 16-bit type only where it computes in one natively.
         native = self._core.get_property(self._device, "INFERENCE_PRECISION_HINT")
         exact = precision == "fp32" or (self.on_cpu and _capped_below_bf16())
-        kind = "f32" if exact else native.get_type_name()
+        kind = self._config["INFERENCE_PRECISION_HINT"] = "f32" if exact else native.get_type_name()
         self.precision = {"f32": "fp32", "f16": "fp16"}.get(kind, kind)
-        self._config: dict[str, Any] = {"INFERENCE_PRECISION_HINT": kind}
-        if self._device == "CPU":
-            # Unpinned, inference moves out of the way of decoding and drawing.
-            self._config |= {"NUM_STREAMS": streams, "ENABLE_CPU_PINNING": False}
         self._compiled = lru_cache(maxsize=12)(self._compile)
         self._ranges: Ranges | None = None
 
-    def quantise(self) -> None:
-        gains = self.on_cpu and self.precision == "fp32" and machine.is_x86()
-        if not gains or len(self.info.inputs) > 1 or self.info.input_shape[1] != 3:
+    def favour_throughput(self) -> None:
+        self._set_streams(throughput=True)
+
+    def use_fp32(self) -> None:
+        self.precision, self._config["INFERENCE_PRECISION_HINT"] = "fp32", "f32"
+
+    def use_int8(self) -> None:
+        one_colour_input = len(self.info.inputs) == 1 and self.info.input_shape[1] == 3
+        if not (self.on_cpu and machine.is_x86() and one_colour_input):
             return
         from engines.runtimes.openvino_graph import PATTERN_SHAPE, calibrate, cut_box_head
 
-        model = self._model.clone()
+        model, config = self._model.clone(), self._config | {"INFERENCE_PRECISION_HINT": "f32"}
         try:
             if model.is_dynamic():
                 model.reshape(list(PATTERN_SHAPE))
             model, branches = cut_box_head(model, self.info)
-            self._ranges = calibrate(self._core, model, self._config) if branches else None
+            self._ranges = calibrate(self._core, model, config) if branches else None
         except RuntimeError:  # a graph that OpenVINO cannot quantise runs as it is
             return
         if self._ranges:
-            self.precision = "int8"
-            self._compiled.cache_clear()
-            self.close()
+            self.precision, self._config = "int8", config
+
+    def _set_streams(self, throughput: bool) -> None:
+        streams = machine.cpu_lanes(throughput)
+        # One lane more than runs at once, so that no core idles between two frames.
+        self.lanes = streams + 1 if throughput else streams
+        if self.on_cpu:  # Unpinned threads can move out of the way of decoding and drawing.
+            self._config |= {"NUM_STREAMS": streams, "ENABLE_CPU_PINNING": False}
 
     def _read(self, path: Path) -> Any:
         if path.suffix.lower() != ".onnx":

@@ -46,7 +46,7 @@ class TorchEngine(Engine):
 
     backend = "torch"
 
-    def __init__(self, path: Path, device: str, precision: str) -> None:
+    def __init__(self, path: Path, device: str, precision: str, throughput: bool) -> None:
         super().__init__()
         device = _available(device)
         self.on_cpu = device == "cpu"
@@ -61,7 +61,7 @@ class TorchEngine(Engine):
             raise UnreadableModelError(path, str(error).strip().partition("\n")[0]) from error
         half = device.startswith("cuda") and precision != "fp32"
         self.precision = "fp16" if half else "fp32"
-        self._network = network.to(device, torch.float16 if half else torch.float32)
+        self._network = network.to(device)
         metadata = {
             "names": loaded.names,
             "stride": network.stride.tolist(),
@@ -74,8 +74,12 @@ class TorchEngine(Engine):
         channels = network.yaml.get("channels", 3)
         self.info = ModelInfo.from_metadata((-1, channels, -1, -1), metadata)
 
+    def use_fp32(self) -> None:
+        self.precision = "fp32"
+
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
-        return _Forward(self._network, shape, self.info.task == "segment")
+        network = self._network.half() if self.precision == "fp16" else self._network
+        return _Forward(network, shape, self.info.task == "segment")
 
 
 def _available(device: str) -> str:

@@ -13,7 +13,7 @@ from engines.tensorrt.library import import_tensorrt
 from engines.tensorrt.plan import read_plan
 
 
-def open_tensorrt(path: Path, *, device: str = "auto", precision: str = "auto") -> Engine:
+def open_tensorrt(path: Path, device: str, precision: str, throughput: bool) -> Engine:
     """Load an engine file, or a .pt or .onnx model whose engines are built on first use."""
     try:
         target = find_target(device)

@@ -135,6 +135,7 @@ class TensorRtEngine(Engine):
     """Each lane has an execution context of its own, over one engine where TensorRT allows."""
 
     backend = "tensorrt"
+    slow_to_resize = True
     lanes = 2  # the GPU works on one frame while the CPU prepares or decodes the other
 
     def __init__(self, trt: Any, cuda: Cuda, plan: Plan) -> None:

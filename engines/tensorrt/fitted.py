@@ -27,6 +27,7 @@ class FittedEngine(Engine):
 
     backend = "tensorrt"
     lanes = TensorRtEngine.lanes
+    slow_to_resize = True
 
     def __init__(self, target: Target, graph: Graph, precision: str) -> None:
         super().__init__()
@@ -35,6 +36,9 @@ class FittedEngine(Engine):
         self.info = graph.info
         self._first: TensorShape | None = None
         self._engines: dict[Limits, TensorRtEngine] = {}
+
+    def use_fp32(self) -> None:
+        self.precision = self._graph.precision
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         self._first = self._first or shape

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.camera_motion import CameraWatch
+from detectors.camera_motion import CameraMonitor
 
 SIZES = [(320, 240), (1241, 375), (1080, 1920), (3840, 2160)]
 
@@ -19,8 +19,8 @@ def shifted(image, x):
 
 
 def looks(frames, **options):
-    watch = CameraWatch(**options)
-    return [watch.look(frame) for frame in frames]
+    watch = CameraMonitor(**options)
+    return [watch.update(frame) for frame in frames]
 
 
 def cuts(frames):
@@ -44,9 +44,9 @@ def clips(shared):
 def test_a_pan_is_followed_from_its_first_frame_to_its_last(size):
     scene, stride = texture(size), max(size) // 100
     places = [0, 0, 0, 1, 2, 3, 3, 3, 3]
-    watch, found = CameraWatch(), []
+    watch, found = CameraMonitor(), []
     for place in places:
-        warp, cut = watch.look(shifted(scene, place * stride))
+        warp, cut = watch.update(shifted(scene, place * stride))
         found.append(0 if warp is None else warp[0, 2])
         assert not cut
     assert found == pytest.approx(np.diff([0, *places]) * stride, abs=max(size) / 600)
@@ -71,8 +71,8 @@ def test_a_creeping_camera_is_not_taken_for_a_still_one():
 
 @pytest.mark.parametrize("name", ["View_001", "View_006", "MOT16-09"])
 def test_a_still_camera_gets_no_warp_and_few_estimates(clips, name):
-    watch = CameraWatch()
-    assert all(watch.look(frame).warp is None for frame in clips[name])
+    watch = CameraMonitor()
+    assert all(watch.update(frame).warp is None for frame in clips[name])
     assert watch.estimates <= 6
 
 

@@ -58,10 +58,11 @@ def test_yolox_with_its_trained_weights(yolox, yolox_reference, backend):
     image, expected = yolox_reference
     with opened(yolox, backend) as engine:
         detector = ModelDetector(engine)
-        found = detector.detect(image)
-        on_canvas = detector.detect_canvas(image[100:516, 300:716])
+        found = detector.infer(image)
+        on_canvas = detector.infer(image[100:516, 300:716], resize=False)
     assert (detector.family.name, detector.names[0]) == ("yolox", "person")
-    assert (detector.fixed_shape, detector.boxes_only) == ((416, 416), True)
+    assert detector.one_input_size and detector.input_size(720, 1280) == (416, 416)
+    assert not detector.focus_unsupported
     assert (expected[:, 5] == 0).sum() >= 3
     np.testing.assert_allclose(found, expected, atol=0.02)
     person = found[found[:, 5] == 0][0, :4] - (300, 100) * 2
@@ -81,12 +82,12 @@ def test_cocos_names_are_those_of_ultralytics_weights(weights):
 def test_rt_detr_and_d_fine_as_their_makers_export(tmp_path, backend, name):
     with opened(makers_rt_detr(tmp_path / "m.onnx"), backend) as engine:
         detector = ModelDetector(engine, family=find_family(engine, name), conf=0.1)
-        found = detector.detect(PLAIN)
-        only = ModelDetector(engine, classes=[3, 6]).detect(PLAIN)
+        found = detector.infer(PLAIN)
+        only = ModelDetector(engine, classes=[3, 6]).infer(PLAIN)
     scores = np.array([RED, GREEN, BLUE]) / 255
     np.testing.assert_allclose(found, np.c_[corners_in(PLAIN), scores, [1, 3, 6]], atol=1e-3)
     np.testing.assert_array_equal(only, found[1:2])
-    assert not detector.boxes_only
+    assert detector.focus_unsupported
 
 
 @pytest.mark.parametrize("backend", GRAPH_BACKENDS)
@@ -96,7 +97,7 @@ def test_rt_detr_and_d_fine_as_their_makers_export(tmp_path, backend, name):
 def test_rf_detr(tmp_path, backend, tensors, name):
     with opened(rf_detr(tmp_path / "m.onnx", tensors), backend) as engine:
         detector = ModelDetector(engine, family=find_family(engine, name), conf=0.1)
-        found = detector.detect(PLAIN)
+        found = detector.infer(PLAIN)
     logits = (np.array([RED, GREEN, BLUE]) / 255 - (0.485, 0.456, 0.406)) / (0.229, 0.224, 0.225)
     expected = np.c_[corners_in(PLAIN), 1 / (1 + np.exp(-logits)), [1, 3, 6]]
     np.testing.assert_allclose(found, expected, atol=1e-3)
@@ -110,7 +111,7 @@ def test_rf_detrs_masks_follow_their_queries(tmp_path):
     masks[0, 0, :, :5], masks[0, 2, 5:] = 1, 1
     outputs = {"dets": QUERIES, "labels": logits, "masks": masks}
     with opened(constant_model(tmp_path / "m.onnx", outputs), "onnx") as engine:
-        found = ModelDetector(engine).detect(PLAIN)
+        found = ModelDetector(engine).infer(PLAIN)
     rows, columns = np.indices(PLAIN.shape[:2])
     np.testing.assert_allclose(found[:, :4], corners_in(PLAIN)[[2, 0]], atol=1e-3)
     np.testing.assert_array_equal(np.array(found.shapes.masks), [rows >= 45, columns < 100])
@@ -162,7 +163,7 @@ def test_a_file_without_metadata(tmp_path, kind, name, shows):
             with pytest.raises(EngineError, match=r"'images' .* 'out' .*--model-family"):
                 find_family(engine)
         detector = ModelDetector(engine, family=find_family(engine, name))
-        found = detector.detect(np.zeros((64, 64, 3), np.uint8))
+        found = detector.infer(np.zeros((64, 64, 3), np.uint8))
     np.testing.assert_allclose(found, [[22, 19, 42, 29, 0.9, 1]], atol=1e-4)
 
 
@@ -247,7 +248,7 @@ def test_lost_boxes_are_reported_once(tmp_path, caplog, layout, objects, limit, 
     with opened(constant_model(tmp_path / "m.onnx", {"out": output}), "onnx") as engine:
         detector = ModelDetector(engine, max_detections=limit)
         for _ in range(3):
-            found = detector.detect(np.zeros((64, 64, 3), np.uint8))
+            found = detector.infer(np.zeros((64, 64, 3), np.uint8))
     np.testing.assert_allclose(found[:, 4], scores[:limit], atol=1e-6)
     warnings = [record.message for record in caplog.records if record.levelno == logging.WARNING]
     assert [words in warning for warning in warnings] == [True] * bool(words)

@@ -49,9 +49,9 @@ def both(tmp_path_factory, weights, picture):
         checkpoint, graph, conf, theirs = made(name)
         with opened(checkpoint if backend == "torch" else graph, backend) as engine:
             detector = ModelDetector(engine, conf=conf)
-            assert detector.boxes_only == (name == "yolov8n")
-            ours = detector.detect(picture)
-            detector.detect(picture[::-1].copy())  # takes over the engine's buffers
+            assert (not detector.focus_unsupported) == (name == "yolov8n")
+            ours = detector.infer(picture)
+            detector.infer(picture[::-1].copy())  # takes over the engine's buffers
         return ours, theirs
 
     return run

@@ -45,7 +45,7 @@ def assert_agrees(engine, images, expected):
     )
     overlaps = []
     for image, theirs in zip(images, expected, strict=True):
-        ours = detector.detect(image)
+        ours = detector.infer(image)
         for one, other in ((ours, theirs), (theirs, ours)):
             for box in one[one[:, 4] >= 0.35]:
                 kin = other[other[:, 5] == box[5]]
@@ -71,11 +71,15 @@ def test_engines_agree_with_ultralytics(weights, images, reference, backend, pre
 def test_a_canvas_is_seen_at_its_own_size(weights, images):
     engine, canvas = open_engine(weights, "onnx"), images[0][96:352, 200:584]
     detector = ModelDetector(engine)
-    assert (detector.fixed_shape, detector.stride, detector.boxes_only) == (None, 32, True)
-    assert detector.input_shape(720, 1280) == (384, 640)
-    found = detector.detect_canvas(canvas)
+    assert (detector.one_input_size, detector.stride, detector.focus_unsupported) == (
+        False,
+        32,
+        None,
+    )
+    assert detector.input_size(720, 1280) == (384, 640)
+    found = detector.infer(canvas, resize=False)
     assert len(found) >= 2
-    np.testing.assert_array_equal(found, ModelDetector(engine, imgsz=384).detect(canvas))
+    np.testing.assert_array_equal(found, ModelDetector(engine, imgsz=384).infer(canvas))
 
 
 def test_yolo11_agrees_too(weights, images):

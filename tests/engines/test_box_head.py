@@ -38,7 +38,7 @@ def test_it_gives_the_whole_graph_s_boxes_and_leaves_out_only_the_weak(weights, 
 @pytest.mark.parametrize(("conf", "found"), [(0.0, True), (0.5, False), (1.0, False)])
 def test_a_blank_picture_at_any_threshold(weights, conf, found):
     detector = ModelDetector(open_engine(weights, "openvino"), imgsz=320, conf=conf)
-    boxes = detector.detect(np.zeros((240, 320, 3), np.uint8))
+    boxes = detector.infer(np.zeros((240, 320, 3), np.uint8))
     assert (boxes.shape[1], len(boxes) > 0) == (6, found)
 
 

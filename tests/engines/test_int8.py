@@ -39,7 +39,7 @@ def changed(weights, folder, change):
 
 def quantised(model):
     engine = open_engine(model, "openvino", precision="fp32", throughput=False)
-    engine.quantise()
+    engine.use_int8()
     return engine
 
 
@@ -59,7 +59,7 @@ def test_it_finds_what_floating_point_finds(weights, images, tmp_path, name):
     )
     ious, changes = [], []
     for image in images:
-        found, expected = ours.detect_canvas(image), exact.detect_canvas(image)
+        found, expected = ours.infer(image, resize=False), exact.infer(image, resize=False)
         table = overlaps(expected, found)[0] * (expected[:, 5:] == found[:, 5])
         ious += table.max(axis=1).tolist()
         changes += (found[table.argmax(axis=1), 4] - expected[:, 4]).tolist()

@@ -1,44 +1,41 @@
 """Generated scenes, and a stand-in for the network that sees only what it is shown."""
 
-from types import SimpleNamespace
-
 import cv2
 import numpy as np
 
-from detectors.focus import Focus
-from edgetrack.pipeline.step import Step
+from detectors.base import ImageDetector
+from edgetrack.pipeline.group import CameraGroup
 from edgetrack.settings import load_settings
 from edgetrack.sources.pushed import PushedSource
 
 
-class RedFinder:
+class RedFinder(ImageDetector):
     """Finds red patches that are at least 10 pixels high as it sees them."""
 
-    backend, stride, fixed_shape, lanes = "test", 32, None, 1
+    backend = "test"
 
     def __init__(self, score=lambda width, height: 0.9):
-        self.names, self.engine = {0: "red"}, SimpleNamespace(on_cpu=True)
+        self.names = {0: "red"}
         self.score, self.shown, self.prepared = score, [], set()
 
-    def input_shape(self, height, width):
+    def input_size(self, height, width):
         scale = 640 / max(height, width)
         return tuple(-(-round(side * scale) // 32) * 32 for side in (height, width))
 
     def prepare_canvas(self, shape):
         self.prepared.add(shape)
 
-    def detect(self, image, frame=0, timer=None):
+    def find(self, image, frame, plan):
+        self.shown.append(image.shape[:2] if plan.layout else self.input_size(*image.shape[:2]))
+        return self.boxes_in(image) if plan.layout else self.boxes_in_frame(image)
+
+    def boxes_in_frame(self, image):
         scale = 640 / max(image.shape)
-        rows = self._find(cv2.resize(image, None, fx=scale, fy=scale))
+        rows = self.boxes_in(cv2.resize(image, None, fx=scale, fy=scale))
         rows[:, :4] /= scale
-        self.shown.append(self.input_shape(*image.shape[:2]))
         return rows
 
-    def detect_canvas(self, canvas, timer=None):
-        self.shown.append(canvas.shape[:2])
-        return self._find(canvas)
-
-    def _find(self, image):
+    def boxes_in(self, image):
         red = cv2.threshold(cv2.subtract(image[..., 2], image[..., 1]), 60, 1, cv2.THRESH_BINARY)[1]
         outlines = cv2.findContours(red, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
         boxes = [box for box in map(cv2.boundingRect, outlines) if box[3] >= 10]
@@ -68,10 +65,7 @@ def with_objects(background, boxes):
 def track(images, fps=30, network=None, **options):
     """The results, and the network's share of the pixels."""
     source = PushedSource("scene", fps)
-    step = Step(
-        source,
-        Focus(network or RedFinder(), conf=options.get("conf")),
-        load_settings(flags=options),
-    )
-    results = [step.process(source.frame(image, None)) for image in images]
-    return results, step.summary()["focus"]["share_of_pixels"]
+    settings = load_settings(flags={"focus": "on"} | options)
+    with CameraGroup(settings, [source], network or RedFinder(), writes=False) as group:
+        results = [group.process([source.frame(image, None)])[0] for image in images]
+        return results, group.cameras["scene"].summary()["focus"]["share_of_pixels"]

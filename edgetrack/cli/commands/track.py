@@ -97,7 +97,6 @@ def _track(settings: "Settings") -> None:
     import cv2
 
     from edgetrack.outputs.findings import Findings
-    from edgetrack.outputs.opening import output_paths
     from edgetrack.outputs.window import why_no_window
     from edgetrack.pipeline.run import Run
     from edgetrack.progress import Progress
@@ -109,7 +108,8 @@ def _track(settings: "Settings") -> None:
         settings = settings.model_copy(update={"show": not no_window})
     run = Run(settings)
     findings = [Findings(source) for source in run.sources]
-    run.outputs += findings
+    for found in findings:
+        run.outputs.of(found.source.name).append(found)
     if no_window:
         log.info("No window: %s.", no_window)
     if live := any(source.live for source in run.sources):
@@ -133,7 +133,7 @@ def _track(settings: "Settings") -> None:
     if run.site:
         totals = run.site.state().totals()
         log.info("%d visitors made %d visits.", totals["visitors"], totals["visits"])
-    written = [str(path) for path in output_paths(settings, run.sources) if path.exists()]
+    written = [str(path) for path in run.outputs.paths() if path.exists()]
     if written and any(found.frames for found in findings):
         log.info("Wrote %s", ", ".join(written))
     if log.isEnabledFor(logging.INFO):

@@ -6,12 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from detectors.recorded import RecordedDetector
+from detectors.recorded import RecordedBoxes, RecordedDetector
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import Replayed, SearchSpace, with_known_classes
 from edgetrack.evaluation.kitti.presets import PRESETS, find_preset
@@ -23,7 +22,7 @@ from edgetrack.evaluation.kitti.sequence import (
     read_sequence,
 )
 from edgetrack.formats.kitti import format_row
-from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.group import CameraGroup
 from edgetrack.settings import Settings
 from fusion.boxes3d.base import FusedTracks
 from fusion.boxes3d.corners import image_boxes
@@ -39,7 +38,7 @@ class KittiBenchmark:
         self._dataset, self._lengths = dataset, list_sequences(dataset)
         self.sequences = list(self._lengths)
         self._read: dict[str, KittiSequence] = {}
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
 
     def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
         if settings.reid:
@@ -49,23 +48,27 @@ class KittiBenchmark:
                 "A KITTI folder has two kinds of score, so conf is ambiguous. Use "
                 "--set tracker.min_score=X."
             )
-        chosen = find_preset(settings).channel.resolve(settings)
+        chosen = find_preset(settings).tracker_type.resolve(settings)
         lacking: dict[str, list[str]] = {}
         for name in sequences:
-            open_step(self.sequence(name), settings)
+            open_replay(self.sequence(name), settings).close()
             self._check_scores(self.sequence(name), chosen)
             for gap in self.sequence(name).gaps():
                 lacking.setdefault(gap, []).append(name)
         for gap, names in lacking.items():
-            self._say(f"{', '.join(names)}: {gap}; tracking with what there is.")
+            self._warn_once(f"{', '.join(names)}: {gap}; tracking with what there is.")
 
     def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
         recorded = self.sequence(sequence)
         # A tracker's first calls load compiled code, which must not count as tracking time.
         first = replace(recorded, length=2)
-        list(map(open_step(first, settings).process, first.frames()))
-        step, lines, tracking_s = open_step(recorded, settings), [], 0.0
+        with open_replay(first, settings) as group:
+            for frame in first.frames():
+                group.process([frame])
+        lines, tracking_ms = [], 0.0
         with ExitStack() as resources:
+            group = resources.enter_context(open_replay(recorded, settings))
+            tracker = group.cameras[sequence].tracker
             view = None
             if video and settings.blur:
                 raise InputError(
@@ -77,18 +80,17 @@ class KittiBenchmark:
                 view = ReplayVideo(video, recorded, settings.tracker.preset)
                 resources.callback(view.close)
             for frame in recorded.frames():
-                found, start = step.detect(frame, frame.number - 1), perf_counter()
-                tracks: Any = step.track(frame, found).tracks
-                tracking_s += perf_counter() - start
+                tracks: Any = group.process([frame])[0].tracks
+                tracking_ms += frame.stages["track"]
                 lines += list(result_rows(frame, tracks, recorded.projection))
                 if view:
-                    view.add(frame, tracks, step.channel.traces())
-        if dropped := step.channel.dropped:
-            self._say(f"{sequence}: dropped {dropped} boxes with no size or a NaN.")
-        return Replayed("".join(lines), recorded.length, tracking_s)
+                    view.add(frame, tracks, tracker.traces())
+        if dropped := tracker.dropped:
+            self._warn_once(f"{sequence}: dropped {dropped} boxes with no size or a NaN.")
+        return Replayed("".join(lines), recorded.length, tracking_ms / 1000)
 
     def tracker_settings(self, settings: Settings) -> dict[str, Any]:
-        return asdict(find_preset(settings).channel.resolve(settings))
+        return asdict(find_preset(settings).tracker_type.resolve(settings))
 
     def search_space(self, settings: Settings) -> SearchSpace:
         return find_preset(settings).search_space
@@ -112,14 +114,14 @@ class KittiBenchmark:
                     f"{outside[0]:g} is not a probability. Use --set tracker.{setting}=logit."
                 )
             if scale == "logit" and len(scores) >= 20 and not len(outside):
-                self._say(
+                self._warn_once(
                     f"The scores in {folder} lie between 0 and 1 but are read as logits. If they "
                     f"are probabilities, use --set tracker.{setting}=probability."
                 )
 
-    def _say(self, warning: str) -> None:
-        if warning not in self._said:
-            self._said.add(warning)
+    def _warn_once(self, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
             log.warning("%s", warning)
 
 
@@ -135,11 +137,12 @@ def result_rows(frame: KittiFrame, tracks: Tracks3D, projection: np.ndarray) -> 
             yield format_row(frame.number - 1, track_id, CLASSES[label], image_box, box, score)
 
 
-def open_step(sequence: KittiSequence, settings: Settings) -> Step:
+def open_replay(sequence: KittiSequence, settings: Settings) -> CameraGroup:
     """KITTI's benchmark tells a van from a car, so classes are grouped only on request."""
     settings = with_known_classes(
-        settings.model_copy(update={"groups": settings.groups or []}), CLASSES
+        settings.model_copy(update={"groups": settings.groups or [], "identities": False}), CLASSES
     )
     boxes = {index + 1: rows[:, :9] for index, rows in sequence.boxes.items()}
-    detector = RecordedDetector(boxes, CLASSES, columns=9)
-    return Step(sequence, detector, settings, find_preset(settings).channel)
+    detector = RecordedDetector({sequence.name: RecordedBoxes(boxes, CLASSES, columns=9)})
+    kind = find_preset(settings).tracker_type
+    return CameraGroup(settings, [sequence], detector, tracker_type=kind, writes=False)

@@ -1,4 +1,4 @@
-"""The trackers that can replay a KITTI sequence. The step hands them its 3D boxes."""
+"""The trackers that can replay a KITTI sequence. A camera hands them its 3D boxes."""
 
 import math
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from detectors.base import Detections
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import Range, SearchSpace
 from edgetrack.evaluation.kitti.sequence import (
@@ -16,7 +17,7 @@ from edgetrack.evaluation.kitti.sequence import (
     KittiFrame,
     KittiSequence,
 )
-from edgetrack.pipeline.trackers import Channel, SpatialChannel
+from edgetrack.pipeline.trackers import CameraTracker, SpatialTracker
 from edgetrack.pipeline.vehicle_inputs import (
     AHEAD_YAW,
     CAMERA_HEIGHT_M,
@@ -27,7 +28,7 @@ from edgetrack.pipeline.vehicle_inputs import (
     other_angle,
 )
 from edgetrack.result import Result
-from edgetrack.settings.model import StepSettings
+from edgetrack.settings.model import TrackingSettings
 from fusion.boxes3d.base import FusedTracks
 from fusion.boxes3d.collab import CollabTracker
 from fusion.boxes3d.corners import image_boxes
@@ -56,17 +57,17 @@ class ReplaySettings(CtrvSettings):
     lone_score: float = number(0.97, 0, 1)  # a 3D box that the camera missed is shown from here
 
 
-class CtrvChannel(Channel):
+class CtrvReplayTracker(CameraTracker):
     settings_type = ReplaySettings
     dropped = 0
 
     def __init__(
-        self, source: KittiSequence, names: Mapping[int, str], settings: StepSettings
+        self, source: KittiSequence, names: Mapping[int, str], settings: TrackingSettings
     ) -> None:
         super().__init__(source, names, settings)
-        self.tracker = CtrvTracker(FRAME_RATE, **self.chosen.own())
+        self.core = CtrvTracker(FRAME_RATE, **self.settings.own())
         self._calibration = Calibration(source.projection, np.eye(4))
-        self._traces = Traces(self.chosen.trace_length)
+        self._traces = Traces(self.settings.trace_length)
         self._shapes: dict[int, np.ndarray] = {}  # by ID: y, width, length, height, yaw
         self._pose: np.ndarray | None = None
         self._shown = np.empty(0, np.int64)
@@ -74,13 +75,13 @@ class CtrvChannel(Channel):
     def traces(self) -> dict[int, np.ndarray]:
         return self._traces.by_id()
 
-    def track(self, frame: Any, detections: np.ndarray | None) -> Result:
-        return self._result(frame, detections, self._tracks(frame, detections))
+    def track(self, frame: Any, found: Detections) -> Result:
+        return self._result(frame, found, self._tracks(frame, found.rows))
 
     def _tracks(self, frame: KittiFrame, detections: np.ndarray | None) -> FusedTracks:
         ego, self._pose = ego_motion(self._pose, frame.pose, 1 / FRAME_RATE), frame.pose
         if detections is None:
-            tracks = self.tracker.coast(ego=ego, time=frame.time)
+            tracks = self.core.coast(ego=ego, time=frame.time)
             return self._report(tracks, frame, *self._admit(np.empty((0, 9)), frame.camera[:0]))
         boxes, camera = self._admit(detections, frame.camera)
         scanned = np.column_stack(
@@ -89,17 +90,15 @@ class CtrvChannel(Channel):
         sizes = _usual_sizes(camera[:, _CAMERA_CLASS])
         positions, noise = locate(camera, sizes, self._calibration, frame.image_size)
         seen = np.column_stack([positions, np.full(len(camera), np.nan), camera[:, _CAMERA_CLASS]])
-        tracks = self.tracker.update(
-            scanned, seen, ego=ego, time=frame.time, camera_covariances=noise
-        )
+        tracks = self.core.update(scanned, seen, ego=ego, time=frame.time, camera_covariances=noise)
         self._shown = tracks.ids[
             (tracks.camera_rows >= 0)
-            | (_picked(boxes, tracks.lidar_rows)[:, SCORE] >= self.chosen.lone_score)
+            | (_picked(boxes, tracks.lidar_rows)[:, SCORE] >= self.settings.lone_score)
         ]
         return self._report(tracks, frame, boxes, camera)
 
     def _admit(self, boxes: np.ndarray, camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        settings = self.chosen
+        settings = self.settings
         boxes, bad_boxes = admit(np.array(boxes), SCORE, -math.inf)
         camera, bad = admit(np.array(camera), _CAMERA_SCORE, settings.min_camera_score)
         self.dropped += bad_boxes + bad
@@ -129,7 +128,7 @@ class CtrvChannel(Channel):
         labels = np.column_stack([tracks.ids, tracks.classes, *rows])
         values = np.column_stack([solid, scores, motion_3d(tracks, solid), pictured])
         reported = FusedTracks(labels[shown], values[shown])
-        self._traces.add(reported, camera_pose(self.tracker.pose))
+        self._traces.add(reported, camera_pose(self.core.pose))
         return reported
 
 
@@ -155,45 +154,43 @@ def _usual_sizes(classes: np.ndarray) -> np.ndarray:
     return np.reshape([SIZES_M[CLASSES[int(number)].lower()] for number in classes], (-1, 3))
 
 
-class _Fused(Channel):
+class _Fused(CameraTracker):
     settings_type: Any = FusedSettings
-    tracker_type: Any = FusedTracker
+    core_type: Any = FusedTracker
 
     def __init__(
-        self, source: KittiSequence, names: Mapping[int, str], settings: StepSettings
+        self, source: KittiSequence, names: Mapping[int, str], settings: TrackingSettings
     ) -> None:
         super().__init__(source, names, settings)
-        chosen = asdict(self.chosen)
-        self.tracker = self.tracker_type(
-            source.projection, IMAGE_SIZE, frame_rate=FRAME_RATE, **chosen
-        )
+        chosen = asdict(self.settings)
+        self.core = self.core_type(source.projection, IMAGE_SIZE, frame_rate=FRAME_RATE, **chosen)
 
-    def track(self, frame: Any, detections: np.ndarray | None) -> Result:
-        if frame.image_size != self.tracker.image_size:
-            self.tracker.image_size = frame.image_size
-        if detections is None:
-            return self._result(frame, None, self.tracker.coast(time=frame.time, pose=frame.pose))
-        tracks = self.tracker.update(detections, frame.camera, time=frame.time, pose=frame.pose)
-        return self._result(frame, detections, tracks)
+    def track(self, frame: Any, found: Detections) -> Result:
+        if frame.image_size != self.core.image_size:
+            self.core.image_size = frame.image_size
+        if found.rows is None:
+            return self._result(frame, found, self.core.coast(time=frame.time, pose=frame.pose))
+        tracks = self.core.update(found.rows, frame.camera, time=frame.time, pose=frame.pose)
+        return self._result(frame, found, tracks)
 
 
 class _Collab(_Fused):
-    settings_type, tracker_type = CollabSettings, CollabTracker
+    settings_type, core_type = CollabSettings, CollabTracker
 
 
-class _Kalman(SpatialChannel):
+class _Kalman(SpatialTracker):
     """The 3D boxes alone, in the moving camera's axes."""
 
     def __init__(
-        self, source: KittiSequence, names: Mapping[int, str], settings: StepSettings
+        self, source: KittiSequence, names: Mapping[int, str], settings: TrackingSettings
     ) -> None:
         super().__init__(source, names, settings)
-        if self.chosen.vertical_axis != "y":
+        if self.settings.vertical_axis != "y":
             raise InputError("KITTI's boxes are in the camera's axes: leave vertical_axis at y.")
 
 
 class Preset(NamedTuple):
-    channel: type[Channel]
+    tracker_type: type[CameraTracker]
     search_space: SearchSpace
 
 
@@ -221,7 +218,7 @@ PRESETS = {
         },
     ),
     "ctrv": Preset(
-        CtrvChannel,
+        CtrvReplayTracker,
         {
             "min_score": Range(0.2, 0.95),
             "min_camera_score": Range(0.1, 0.9),
@@ -246,7 +243,7 @@ PRESETS = {
 }
 
 
-def find_preset(settings: StepSettings) -> Preset:
+def find_preset(settings: TrackingSettings) -> Preset:
     if settings.tracker.preset not in PRESETS:
         raise unknown("tracker for a KITTI folder", settings.tracker.preset, PRESETS)
     return PRESETS[settings.tracker.preset]

@@ -72,6 +72,7 @@ class KittiSequence(Source):
     images: Path | None
 
     frame_rate = FRAME_RATE
+    has_pictures = False  # for the trackers
 
     def frames(self, stop: object = None) -> Iterator[KittiFrame]:
         size, nothing = IMAGE_SIZE, np.empty((0, 6))
@@ -79,7 +80,13 @@ class KittiSequence(Source):
             size, camera = self.image_sizes.get(index, size), self.camera.get(index, nothing)
             pose = self.poses[index] if index < len(self.poses) else None
             yield KittiFrame(
-                index + 1, index / FRAME_RATE, NO_IMAGE, camera=camera, pose=pose, image_size=size
+                index + 1,
+                index / FRAME_RATE,
+                NO_IMAGE,
+                camera=camera,
+                pose=pose,
+                image_size=size,
+                source=self.name,
             )
 
     def gaps(self) -> list[str]:

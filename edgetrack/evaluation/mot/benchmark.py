@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from detectors.recorded import RecordedDetector
+from detectors.recorded import RecordedBoxes, RecordedDetector
 from edgetrack.classes import class_numbers, known
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import (
@@ -25,8 +25,8 @@ from edgetrack.evaluation.benchmark import (
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.mot import NAMES, format_rows, read_sequence_info
 from edgetrack.formats.table import read_table
-from edgetrack.pipeline.image import ImageChannel
-from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.group import CameraGroup
+from edgetrack.pipeline.image import ImageTracker
 from edgetrack.settings import Settings
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources import open_source
@@ -58,14 +58,14 @@ class MotSequence(Source):
     def has_pictures(self) -> bool:  # type: ignore[override]
         return self.images is not None
 
-    def frames(self, stop: threading.Event, pictures: bool = False) -> Generator[Frame, None, None]:
+    def frames(self, stop: threading.Event, pictures: bool = True) -> Generator[Frame, None, None]:
         with ExitStack() as resources:
             recording = None
-            if pictures:
+            if pictures and self.has_pictures:
                 source = open_source(str(self.images), SourceSettings())
                 recording = resources.enter_context(closing(source)).frames(stop)
             for index in range(len(self.detections)):
-                frame = Frame(index + 1, index / self.frame_rate, NO_IMAGE)
+                frame = Frame(index + 1, index / self.frame_rate, NO_IMAGE, source=self.name)
                 if recording:
                     if (recorded := next(recording, None)) is None:
                         raise InputError(
@@ -75,14 +75,14 @@ class MotSequence(Source):
                 yield frame
 
 
-def watched(sequence: MotSequence) -> MotSequence:
-    """With the camera's motion and the cuts that its pictures show, so no replay reads them."""
-    from detectors.camera_motion import CameraWatch
+def with_camera_motion(sequence: MotSequence) -> MotSequence:
+    """Measure the camera's motion and the cuts once, so that no replay decodes the pictures."""
+    from detectors.camera_motion import CameraMonitor
 
-    watch, warps, cuts = CameraWatch(), {}, set()
-    for frame in sequence.frames(threading.Event(), pictures=True):
+    monitor, warps, cuts = CameraMonitor(), {}, set()
+    for frame in sequence.frames(threading.Event()):
         rows = sequence.detections[frame.number - 1]
-        warp, cut = watch.look(frame.image, rows[rows[:, 4] >= _LEAST_OBJECT_SCORE])
+        warp, cut = monitor.update(frame.image, rows[rows[:, 4] >= _LEAST_OBJECT_SCORE])
         if warp is not None:
             warps[frame.number] = warp
         if cut:
@@ -141,11 +141,11 @@ class MotBenchmark:
         self._folders = mot_sequences(dataset)
         self.sequences = list(self._folders)
         self._read: dict[str, MotSequence] = {}
-        self._watched: dict[str, MotSequence] = {}
+        self._with_motion: dict[str, MotSequence] = {}
         self._warned: set[str] = set()
 
     def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
-        chosen = ImageChannel.resolve(settings)
+        chosen = ImageTracker.resolve(settings)
         if video:
             raise InputError(
                 "--video draws the bird's-eye view of a KITTI folder. For these sequences, use: "
@@ -172,10 +172,10 @@ class MotBenchmark:
         return replayed
 
     def tracker_settings(self, settings: Settings) -> dict[str, Any]:
-        return asdict(ImageChannel.resolve(settings))
+        return asdict(ImageTracker.resolve(settings))
 
     def search_space(self, settings: Settings) -> SearchSpace:
-        chosen = ImageChannel.resolve(settings)
+        chosen = ImageTracker.resolve(settings)
         space: dict[str, Range | Sequence[Any]] = {
             "min_score": Range(0.0, 0.7),
             "birth_score": Range(0.1, 0.9),
@@ -202,12 +202,12 @@ class MotBenchmark:
 
     def _prepared(self, name: str, settings: Settings) -> MotSequence:
         """A search replays a sequence many times, and decoding would take nearly all its time."""
-        sequence, motion = self._sequence(name), ImageChannel.resolve(settings).camera_motion
+        sequence, motion = self._sequence(name), ImageTracker.resolve(settings).camera_motion
         if motion != "auto" or sequence.warps or not sequence.has_pictures:
             return sequence
-        if name not in self._watched:
-            self._watched[name] = watched(sequence)
-        return self._watched[name]
+        if name not in self._with_motion:
+            self._with_motion[name] = with_camera_motion(sequence)
+        return self._with_motion[name]
 
     def _sequence(self, name: str) -> MotSequence:
         if name not in self._read:
@@ -215,24 +215,30 @@ class MotBenchmark:
         return self._read[name]
 
 
-def recorded_step(sequence: MotSequence, settings: Settings) -> Step:
-    wanted, settings = settings.classes, with_known_classes(settings, sequence.names)
-    boxes = dict(enumerate(sequence.detections, 1))
-    classes = class_numbers(settings.classes, sequence.names)
-    if wanted and not classes and len(sequence.names) > 1:  # it has classes, and none of those
+def recorded_boxes(sequence: MotSequence, settings: Settings) -> RecordedBoxes:
+    classes = class_numbers(with_known_classes(settings, sequence.names).classes, sequence.names)
+    if settings.classes and not classes and len(sequence.names) > 1:  # it has only other classes
         classes = []
-    detector = RecordedDetector(boxes, sequence.names, conf=settings.conf, classes=classes)
-    return Step(sequence, detector, settings, ImageChannel)
+    frames = dict(enumerate(sequence.detections, 1))
+    return RecordedBoxes(frames, sequence.names, settings.conf, classes)
+
+
+def open_replay(sequence: MotSequence, settings: Settings) -> CameraGroup:
+    """A group whose one camera is this sequence."""
+    detector = RecordedDetector({sequence.name: recorded_boxes(sequence, settings)})
+    settings = with_known_classes(settings, sequence.names).model_copy(update={"identities": False})
+    return CameraGroup(settings, [sequence], detector, tracker_type=ImageTracker, writes=False)
 
 
 def replay_sequence(sequence: MotSequence, settings: Settings) -> tuple[Replayed, int]:
     """The results, and how many bad boxes the tracker dropped."""
     lines, tracking_ms = [], 0.0
-    with closing(recorded_step(sequence, settings)) as step:
+    with open_replay(sequence, settings) as group:
+        camera = group.cameras[sequence.name]
         # The first call loads the compiled kernels, which must not count as tracking time.
-        step.channel.tracker.update([[0, 0, 10, 10, 1, 0]])
-        step.channel.tracker.reset()
-        for frame in sequence.frames(threading.Event(), step.channel.reads_pixels):
-            lines.append(format_rows(frame.number, step.process(frame).tracks))
+        camera.tracker.core.update([[0, 0, 10, 10, 1, 0]])
+        camera.tracker.core.reset()
+        for frame in sequence.frames(threading.Event(), camera.reads_pixels):
+            lines.append(format_rows(frame.number, group.process([frame])[0].tracks))
             tracking_ms += frame.stages["track"] + frame.stages.get("appearance", 0.0)
-        return Replayed("".join(lines), len(lines), tracking_ms / 1000), step.channel.dropped
+        return Replayed("".join(lines), len(lines), tracking_ms / 1000), camera.tracker.dropped

@@ -3,27 +3,30 @@
 import logging
 import threading
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import yaml
 
+from detectors.recorded import RecordedDetector
 from edgetrack.classes import PEOPLE, plain
 from edgetrack.counting.shapes import placed_in, scaled
 from edgetrack.counting.speed import GroundPlane
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import is_kitti, mot_sequences, select, with_known_classes
-from edgetrack.evaluation.mot.benchmark import MotSequence, read_sequence, recorded_step
+from edgetrack.evaluation.mot.benchmark import (
+    MotSequence,
+    open_replay,
+    read_sequence,
+    recorded_boxes,
+)
 from edgetrack.formats.homography import FILE_NAME, read_homography
 from edgetrack.formats.mot import format_rows
+from edgetrack.pipeline.image import ImageTracker
 from edgetrack.pipeline.run import Run
-from edgetrack.pipeline.site import Site
 from edgetrack.result import Result
 from edgetrack.settings import Settings
-from edgetrack.settings.model import OutputSettings
-from edgetrack.sources.base import same_instant
 from edgetrack.sources.images import VIDEO_SUFFIXES
 from tracker.site.alignment import Aligned, Recording
 from tracker.site.homography import mapped
@@ -55,29 +58,17 @@ def replay_site(cameras: Sequence[MotSequence], settings: Settings) -> dict[str,
     """Each camera's results. The recordings start together, and may differ in rate and length."""
     if settings.reid and not any(camera.has_pictures for camera in cameras):
         raise InputError("--reid needs pictures, but no camera has img1/ or video.*")
-    lines: list[list[str]] = [[] for _ in cameras]
-    with ExitStack() as resources:
-        steps = [resources.enter_context(closing(recorded_step(c, settings))) for c in cameras]
-        site = Site(steps, with_known_classes(settings, cameras[0].names))
-        resources.callback(site.close)
-        feeds = [
-            resources.enter_context(closing(camera.frames(threading.Event(), camera.has_pictures)))
-            for camera in cameras
-        ]
-        waiting = {index: frame for index, feed in enumerate(feeds) if (frame := next(feed, None))}
-        while waiting:
-            due = same_instant({index: frame.time for index, frame in waiting.items()})
-            frames = {index: waiting.pop(index) for index in due}
-            tracked = {k: (frame, steps[k].process(frame)) for k, frame in frames.items()}
-            site.identify(tracked)
-            site.take_events()
-            for index, (frame, result) in tracked.items():
-                lines[index].append(format_rows(frame.number, result.tracks))
-                if following := next(feeds[index], None):
-                    waiting[index] = following
-        totals = site.state().totals()
+    lines: dict[str, list[str]] = {camera.name: [] for camera in cameras}
+    detector = RecordedDetector({each.name: recorded_boxes(each, settings) for each in cameras})
+    settings = with_known_classes(settings, cameras[0].names)
+    settings = settings.model_copy(update={"identities": True, "max_frames": None})
+    with Run(settings, cameras, detector, tracker_type=ImageTracker, writes=False) as run:
+        for result in run.results():
+            lines[result.source].append(format_rows(result.frame, result.tracks))
+        assert run.site
+        totals = run.site.state().totals()
     log.info("%d visitors made %d visits.", totals["visitors"], totals["visits"])
-    return {camera.name: "".join(own) for camera, own in zip(cameras, lines, strict=True)}
+    return {name: "".join(own) for name, own in lines.items()}
 
 
 def find_cameras(site: Path) -> dict[str, Path]:
@@ -107,15 +98,14 @@ def read_recording(site: Path, name: str, path: Path, settings: Settings) -> Rec
     """Its homography is that of the settings' ground points, or else of its file."""
     if (path / "det" / "det.txt").is_file():
         camera = read_camera(path, name)
-        with closing(recorded_step(camera, settings)) as step:
-            frames = camera.frames(threading.Event(), step.channel.reads_pixels)
-            rows = _rows(map(step.process, frames), settings)
+        with open_replay(camera, settings) as group:
+            frames = camera.frames(threading.Event(), group.cameras[name].reads_pixels)
+            rows = _rows((group.process([frame])[0] for frame in frames), settings)
         (height, width), frame_rate = camera.size or (1, 1), camera.frame_rate
     else:
         log.info("Tracking %s", path)
-        quiet = dict(OutputSettings())
-        changes = {"source": [str(path)], "show": False}
-        with Run(settings.model_copy(update=quiet | changes)) as run:
+        changes = {"source": [str(path)], "identities": False}
+        with Run(settings.model_copy(update=changes), writes=False) as run:
             rows = _rows(run.results(), settings)
             (height, width), frame_rate = run.sources[0].size or (1, 1), run.sources[0].frame_rate
     size, matrix = (width, height), None

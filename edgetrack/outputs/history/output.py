@@ -52,7 +52,7 @@ class HistoryOutput(Output):
         self._store(counts, result)
         self._result = result
 
-    def count(self, counts: Counts) -> None:
+    def write_counts(self, counts: Counts) -> None:
         self._end_span()
         self._store(counts, None)
 

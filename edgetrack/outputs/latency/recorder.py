@@ -17,7 +17,7 @@ _RECENT_FRAMES = 30
 
 
 class Recorder(Output):
-    """Call `record` and `close` from one thread; `recent` and `summary` from any."""
+    """Call `write_timing` and `close` from one thread; `recent` and `summary` from any."""
 
     def __init__(
         self, backend: str, folder: Path | None = None, rotator: FileRotator | None = None
@@ -37,10 +37,10 @@ class Recorder(Output):
         self._started = 0.0
         self._first_s = self._warm_s = self._last_s = 0.0  # since the first capture
 
-    def record(self, timing: Timing) -> None:
+    def write_timing(self, timing: Timing) -> None:
         frame, stages, end_to_end_ms, finished, source, self.dropped = timing
         with self._lock:
-            if not self._recent:
+            if not self._warmup.end_to_end.count:
                 self._first_s = end_to_end_ms / 1000
                 self._started = finished - self._first_s
             time_s = self._last_s = finished - self._started
@@ -56,6 +56,11 @@ class Recorder(Output):
             recent.append((time_s, dict(stages)))
         if self._folder:
             self._folder.add_row(frame, source, time_s, warmup, stages, end_to_end_ms)
+
+    def forget(self, source: str) -> None:
+        with self._lock:
+            self._sources.pop(source, None)
+            self._recent.pop(source, None)
 
     def _is_warmup(self, captured_s: float) -> bool:
         """Frames captured before the first one came out have queued behind its one-off costs."""

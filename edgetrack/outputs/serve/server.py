@@ -180,7 +180,9 @@ class Server:
         self._silent: set[web.RequestHandler] = set()
         self._loop = asyncio.new_event_loop()
         self._encoder = Encoder(server, self._loop)
-        self.views = [View(source, self._encoder, controls, server.hold) for source in sources]
+        self._hold, self.views = server.hold, list[View]()
+        for source in sources:  # now, so that the page shows them while the model loads
+            self.view(source)
         metrics = Metrics(self.views, publisher)
         self._changes = Changes(self.views, controls, settings.counting, drawn)
         self._routes = Routes(self.views, metrics, controls, server.max_viewers, self._for_page)
@@ -193,6 +195,22 @@ class Server:
             log.info("The first frame is held until you press Play on the page.")
         elif self._changes.can_hold:
             log.info("To hold the first frame and draw on it, add --set server.hold=true.")
+
+    def remove(self, source: Source) -> None:
+        for view in [view for view in self.views if view.source is source]:
+            self._loop.call_soon_threadsafe(self._drop, view)
+
+    def _drop(self, view: View) -> None:
+        self.views.remove(view)
+        for pictures in (view.pictures, view.bare_pictures):
+            self._encoder.users.remove(pictures)
+
+    def view(self, source: Source) -> View:
+        """The output through which a source reaches the server. It is made on first use."""
+        view = next((view for view in list(self.views) if view.source is source), None)
+        if view is None:
+            self.views.append(view := View(source, self._encoder, self._controls, self._hold))
+        return view
 
     def publish(self, events: Sequence[Event]) -> None:
         self._loop.call_soon_threadsafe(self._publish, events)

@@ -16,7 +16,6 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.counts import summary
 from edgetrack.outputs.latency.statistics import in_order
-from edgetrack.outputs.tracks import track_records
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import ServerSettings
 from edgetrack.sources import Source
@@ -118,8 +117,6 @@ class Pictures:
 
 
 class View(Output):
-    source: Source
-
     def __init__(self, source: Source, encoder: Encoder, controls: Controls, stays: bool) -> None:
         """With `stays`, the last frame of a recording is held even if no page is open."""
         self.source, self._controls, self._stays = source, controls, stays
@@ -139,7 +136,7 @@ class View(Output):
         return self.pictures.wanted()
 
     @property
-    def lingers(self) -> bool:  # type: ignore[override]
+    def keeps_run_open(self) -> bool:  # type: ignore[override]
         return self._stays or monotonic() - self.page_asked < _PAGE_GONE_AFTER_S
 
     @property
@@ -164,10 +161,10 @@ class View(Output):
             **{**self._controls.layers, "counts": False, "status": False, "map": False}
         )
 
-    def count(self, counts: Counts) -> None:
+    def write_counts(self, counts: Counts) -> None:
         self._counts, self.first_size = counts, self.first_size or counts.size
 
-    def record(self, timing: Timing) -> None:
+    def write_timing(self, timing: Timing) -> None:
         stages_ms = {**timing.stages, "end_to_end": timing.end_to_end_ms}
         with self._lock:
             self._recent.append((monotonic(), stages_ms))
@@ -215,7 +212,7 @@ class View(Output):
         result = self.result
         if result is None:
             return {"version": VERSION, "frame": 0, "time": 0.0, "tracks": []}
-        records = track_records(result) if self.status in ("up", "held", "finished") else []
+        records = result.track_records() if self.status in ("up", "held", "finished") else []
         if counts := self._counts:  # tracks also end between frames
             own = zip(records, result.camera_tracks.tolist(), strict=False)
             records = [

@@ -1,5 +1,6 @@
 """What every mode does with a message: place it in time, track, publish and account for it."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,16 +9,21 @@ from typing import Any
 
 import numpy as np
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from std_msgs.msg import String
 from visualization_msgs.msg import MarkerArray
 
-from detectors.recorded import RecordedDetector
-from edgetrack.pipeline.step import Step
-from edgetrack.pipeline.trackers import Channel
+from detectors.base import Detector
+from edgetrack.counting.shapes import placed_in
+from edgetrack.outputs.opening import UserOutputs
+from edgetrack.pipeline.group import CameraGroup
+from edgetrack.pipeline.trackers import CameraTracker
+from edgetrack.pipeline.user_detector import ExternalDetector
 from edgetrack.ros.diagnostics import Diagnostics
 from edgetrack.ros.messages import Axes, BadMessageError, StampClock, nanoseconds
 from edgetrack.ros.messages.markers import Markers, MarkerShape
 from edgetrack.ros.parameters import Parameters
-from edgetrack.settings.model import StepSettings
+from edgetrack.settings import Settings
+from edgetrack.settings.model import OutputSettings
 from edgetrack.sources.base import NO_IMAGE, Frame
 from edgetrack.sources.pushed import PushedSource
 from tracker.errors import TrackerError
@@ -25,7 +31,8 @@ from tracker.errors import TrackerError
 # Tracking a message of detections takes about a millisecond, so these few are no backlog, and
 # they carry the node through a burst.
 DETECTIONS_QUEUE = 5
-_OUTPUT_QUEUE = 10
+_OUTPUT_QUEUE, _EVENTS_QUEUE = 10, 1000
+_OUTPUTS = ("counts", "events", "history", "history_days", "mqtt", "mqtt_buffer", "rollover")
 
 
 class Mode(ABC):
@@ -37,8 +44,9 @@ class Mode(ABC):
         self.input_topic: str = node.resolve_topic_name(topic)
         self._diagnostics = Diagnostics(node, self.input_topic)
         self._clock, self._markers = StampClock(), Markers()
-        self._source = PushedSource(self.input_topic, parameters.settings.fps, has_pictures=False)
-        self._step: Step
+        name = parameters.source_name or self.input_topic
+        self._source = PushedSource(name, parameters.settings.fps, has_pictures=False)
+        self._settings = self._with_own_outputs(parameters.settings)
         self._stages: dict[str, float] = {}
         self._tracks_out = node.create_publisher(output, "tracks", _OUTPUT_QUEUE)
         self._markers_out = node.create_publisher(MarkerArray, "track_markers", _OUTPUT_QUEUE)
@@ -49,16 +57,15 @@ class Mode(ABC):
     def check(self) -> None:  # noqa: B027 - only for modes with a thread
         """Raise the error that ended this mode's own thread, if any."""
 
-    def close(self) -> None:  # noqa: B027 - not every mode holds something
-        """Stop threads and release the model."""
+    def close(self) -> None:
+        self._group.close()
 
     @abstractmethod
     def _track(self, message: Any) -> list[Any]:
         """The detections for /tracks. Calls `_frame` once the message is known to be usable."""
 
-    @abstractmethod
     def _restart(self) -> None:
-        """Make a new `_step`."""
+        self._camera.restart()
 
     @abstractmethod
     def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
@@ -99,35 +106,77 @@ class Mode(ABC):
         frame.stages = self._stages
         return frame
 
-    def _step_for_boxes(
-        self, names: Mapping[int, str], settings: StepSettings, kind: type[Channel]
-    ) -> Step:
-        """The messages bring the detections, so only its second half is called."""
-        return Step(self._source, RecordedDetector({}, names), settings, kind)
+    def _open(
+        self, settings: Settings, tracker_type: type[CameraTracker], detector: Detector | None
+    ) -> None:
+        """The node counts if its settings ask for that, and then publishes the events too."""
+        user = UserOutputs()
+        if settings.reports:
+            events = self._node.create_publisher(String, "track_events", _EVENTS_QUEUE)
+            user = UserOutputs(
+                on_event=lambda event: events.publish(String(data=json.dumps(event)))
+            )
+        self._group = CameraGroup(
+            settings,
+            [self._source],
+            detector,
+            tracker_type=tracker_type,
+            user=user,
+            writes=settings.reports,
+        )
+        self._camera = self._group.cameras[self._source.name]
+
+    def _with_own_outputs(self, settings: Settings) -> Settings:
+        """A settings file may also serve other runs, so it can hold more than the node uses."""
+        unused = dict(OutputSettings())
+        counting, name, log = settings.counting, self._source.name, self._node.get_logger()
+        if self._parameters.mode == "3d":
+            if settings.reports:
+                log.warning("Mode 3d counts nothing, and has no events or history.")
+            return settings.model_copy(update=unused)
+        kinds = {kind: getattr(counting, kind) for kind in ("lines", "zones", "ground")}
+        for other in {each.source for shapes in kinds.values() for each in shapes} - {None, name}:
+            log.warning(f"Shapes of '{other}' are not counted: source_name is '{name}'.")
+        own = counting.model_copy(
+            update={k: placed_in(shapes, name) for k, shapes in kinds.items()}
+        )
+        kept = {key: getattr(settings, key) for key in _OUTPUTS} | {"counting": own}
+        if settings.counts and not (own.lines or own.zones or settings.history):
+            log.warning(f"{settings.counts} is not written, because there is no line or zone.")
+            kept["counts"] = None
+        return settings.model_copy(update=unused | kept)
+
+    def _open_for_boxes(
+        self, settings: Settings, tracker_type: type[CameraTracker], names: Mapping[int, str]
+    ) -> None:
+        """For messages that bring their detections, which `_update` passes on."""
+        self._detector = ExternalDetector(names)
+        self._open(settings, tracker_type, self._detector)
 
     def _update(self, rows: np.ndarray, header: Any) -> Any:
         """Tracks a message's detections."""
-        frame, started = self._frame(header), perf_counter()
-        dropped = self._step.channel.dropped
+        frame = self._frame(header)
+        self._detector.rows, dropped = rows, self._camera.tracker.dropped
         try:
-            tracks = self._step.track(frame, rows).tracks
+            tracks = self._group.process([frame])[0].tracks
         except TrackerError as error:  # too many detections
             raise BadMessageError(str(error).rstrip(".")) from None
-        self._stages["track"] = 1000 * (perf_counter() - started)
-        if bad := self._step.channel.dropped - dropped:
+        if bad := self._camera.tracker.dropped - dropped:
             self._diagnostics.count("bad_boxes", bad)
             text = f"Skipped {bad} detection(s) on {self.input_topic} with NaN or no size."
             self._diagnostics.warn("boxes", text)
         return tracks
 
     def _warn(self, consequence: str, error: BadMessageError) -> None:
-        kind = "".join(filter(str.isalpha, str(error)))[:10]  # the opening words hold no input
+        kind = "".join(filter(str.isalpha, str(error)))[
+            :10
+        ]  # the first words never quote the input
         self._diagnostics.warn(kind, f"{consequence}: {error}.")
 
     def _subscribe(
         self, kind: type, topic: str, receive: Callable[[Any], None], depth: int
     ) -> None:
-        """Best-effort hears every publisher; reliable hears only the reliable ones."""
+        """A best-effort subscription gets every publisher; a reliable one only the reliable ones."""
         reliable = self._parameters.reliable
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         profile = QoSProfile(depth=depth, reliability=policy)
@@ -137,4 +186,4 @@ class Mode(ABC):
     def _timer(self, stage: str) -> Iterator[None]:
         started = perf_counter()
         yield
-        self._stages[stage] = 1000 * (perf_counter() - started)
+        self._stages[stage] = self._stages.get(stage, 0.0) + 1000 * (perf_counter() - started)

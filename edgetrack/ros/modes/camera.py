@@ -3,7 +3,6 @@
 import array
 import threading
 from collections.abc import Iterable
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,7 @@ from vision_msgs.msg import Detection2DArray
 
 from edgetrack.drawing import draw
 from edgetrack.errors import InputError
-from edgetrack.pipeline.detector import open_detectors
-from edgetrack.pipeline.image import ImageChannel
-from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.image import ImageTracker
 from edgetrack.result import Result
 from edgetrack.ros.lidar import Lidar
 from edgetrack.ros.messages import Axes, BadMessageError
@@ -41,16 +38,15 @@ class CameraMode(Mode):
         self._compressed = parameters.compressed or topic.endswith("/compressed")
         if parameters.settings.detections:
             raise InputError("Mode camera runs a detector. Remove 'detections' from the settings.")
-        self._settings = parameters.settings
-        if self._settings.focus == "auto":  # other nodes expect a fresh look at each image
+        if self._settings.focus == "auto":  # other nodes expect fresh detections in each image
             self._settings = self._settings.model_copy(update={"focus": "off"})
         rectified = "rect" in topic if parameters.rectified is None else parameters.rectified
         self._lidar = Lidar(node, parameters, rectified)
         self._image_out = node.create_publisher(Image, "track_image", 1)
         self._levels, self._source.has_pictures = Levels(), True
-        self._resources = ExitStack()
-        (detector,) = open_detectors(self._settings, [self._source], self._resources)
-        self._step = Step(self._source, detector, self._settings, ImageChannel)
+        self._source.add_late_scan = self._add_scan
+        self._open(self._settings, ImageTracker, None)
+        self._placed = DepthMarkers()
         self._result: Result
 
         self._newest: Any = None
@@ -74,9 +70,10 @@ class CameraMode(Mode):
         with self._arrival:
             self._stopping = True
             self._arrival.notify()
-        with self._resources:
+        try:
             self._thread.join()
-            self._step.close()
+        finally:
+            super().close()
 
     def _offer(self, message: Any) -> None:
         with self._arrival:
@@ -102,12 +99,10 @@ class CameraMode(Mode):
             image = (read_compressed if self._compressed else read_image)(message, self._levels)
         frame = self._frame(message.header, image)
         if self._source.size is None:
-            self._source.size = image.shape[:2]
+            self._source.size = image.shape[:2]  # which some of the tracker's defaults depend on
             self._restart()
-        detections = self._step.detect(frame, self._taken)
-        self._taken += 1
-        self._add_scan(frame, message.header)  # only now, as a scan may trail its image
-        result = self._result = self._step.track(frame, detections)
+        self._header = message.header
+        result = self._result = self._group.process([frame])[0]
         with self._timer("write"):
             tracks = write_2d(message.header, result.tracks, result.names, ())
             if result.ranges is not None:
@@ -117,8 +112,9 @@ class CameraMode(Mode):
                         position.x, position.y, position.z = place.tolist()
         return tracks
 
-    def _add_scan(self, frame: Frame, header: Any) -> None:
-        """A fault here costs the frame its depth, not its tracks."""
+    def _add_scan(self, frame: Frame) -> None:
+        """After a fault here, the frame has tracks but no depth."""
+        header = self._header
         try:
             if (cloud := self._lidar.cloud_for(header)) is None:
                 return
@@ -133,13 +129,8 @@ class CameraMode(Mode):
         frame.scan, self._source.calibration = points, calibration
 
     def _restart(self) -> None:
-        detector = self._step.detector
-        if self._settings.detector == "motion":  # it has learnt a background
-            (detector,) = open_detectors(self._settings, [self._source], self._resources)
-        self._step.close()
-        self._source.calibration = None
-        self._step = Step(self._source, detector, self._settings, ImageChannel)
-        self._placed, self._taken = DepthMarkers(), 0
+        self._source.calibration, self._placed = None, DepthMarkers()
+        super()._restart()
 
     def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
         result = self._result

@@ -7,7 +7,7 @@ import numpy as np
 from vision_msgs.msg import Detection3DArray
 
 from edgetrack.errors import InputError
-from edgetrack.pipeline.trackers import SpatialChannel
+from edgetrack.pipeline.trackers import SpatialTracker
 from edgetrack.ros.messages import Axes, Quaternion
 from edgetrack.ros.messages.detections import Classes, read_3d, rotation_of, write_3d
 from edgetrack.ros.messages.markers import MarkerShape
@@ -22,13 +22,13 @@ class SpatialMode(Mode):
     def __init__(self, node: Any, parameters: Parameters) -> None:
         super().__init__(node, parameters, "bevfusion/detections", Detection3DArray)
         choice = TrackerChoice(**_overrides(node, parameters))
-        settings = parameters.settings.model_copy(update={"tracker": choice})
-        self._settings, self._source.frame_rate = settings, settings.fps or _LIDAR_FPS
+        settings = self._settings.model_copy(update={"tracker": choice})
+        self._source.frame_rate = settings.fps or _LIDAR_FPS
         self._classes = Classes(settings.classes, settings.conf, settings.groups)
         self._rotations: dict[int, Quaternion]
-        self._restart()
+        self._open_for_boxes(settings, SpatialTracker, self._classes.names)
         for _ in range(3):  # load the compiled kernels now, not on the first message
-            self._tracks = self._step.channel.tracker.update([[0, 0, 0, 1, 1, 1, 0, 1e9, 0]])
+            self._tracks = self._camera.tracker.core.update([[0, 0, 0, 1, 1, 1, 0, 1e9, 0]])
         self._restart()
 
     def start(self) -> None:
@@ -56,11 +56,11 @@ class SpatialMode(Mode):
         }
 
     def _restart(self) -> None:
-        self._step = self._step_for_boxes(self._classes.names, self._settings, SpatialChannel)
+        super()._restart()
         self._rotations = {}
 
     def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
-        axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._step.channel.traces()
+        axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._camera.tracker.traces()
         columns = (tracks.ids.tolist(), tracks.classes.tolist(), tracks.boxes, tracks.velocities)
         shapes = [
             MarkerShape(

@@ -21,6 +21,7 @@ PARAMETERS = {
     "model": ("", "The detector's weights"),
     "engine": ("", "A TensorRT engine"),
     "calib": ("", "A calibration file, for the LiDAR's pose"),
+    "history": ("", "A file that keeps events across runs"),
     "compressed": ("", "Read CompressedImage"),
     "reliable": ("", "Subscribe reliably"),
     "use_sim_time": ("false", "Follow /clock"),

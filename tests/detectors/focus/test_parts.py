@@ -3,7 +3,7 @@ import pytest
 
 from detectors.focus import targets
 from detectors.focus.canvas import Region, merged, overlaps, pack
-from detectors.focus.change import Picture
+from detectors.focus.change import GreyFrame
 from detectors.focus.planner import Search
 from support.focus import RedFinder, ground, with_objects
 
@@ -32,7 +32,7 @@ def test_boxes_come_back_once_and_those_cut_off_are_set_apart():
     image = with_objects(ground(), [[100, 100, 30, 70], [185, 100, 30, 70], [610, 0, 30, 70]])
     regions = [Region(80, 80, 200, 190, 1.0), Region(90, 90, 150, 180, 0.8)]
     layout = pack([*regions, Region(590, 0, 640, 90, 1.2)], SHAPES)
-    whole, cut = layout.read(RedFinder().detect_canvas(layout.draw(image)), (480, 640))
+    whole, cut = layout.read(RedFinder().boxes_in(layout.draw(image)), (480, 640))
     found = whole[np.argsort(whole[:, 0]), :4]
     np.testing.assert_allclose(found, [[100, 100, 130, 170], [610, 0, 640, 70]], atol=1.5)
     np.testing.assert_allclose(cut[:, :4], [[185, 100, 200, 170]], atol=1.5)
@@ -41,20 +41,20 @@ def test_boxes_come_back_once_and_those_cut_off_are_set_apart():
 @pytest.mark.parametrize("height", [30, 80, 300])
 def test_flow_finds_a_shift_and_fails_where_the_object_has_gone(height):
     width, shift = height // 2, np.array([height // 15, -height // 30])
-    before = Picture.of(with_objects(ground(), [[200, 100, width, height]]))
-    after = Picture.of(with_objects(ground(), [[200 + shift[0], 100 + shift[1], width, height]]))
+    before = GreyFrame.of(with_objects(ground(), [[200, 100, width, height]]))
+    after = GreyFrame.of(with_objects(ground(), [[200 + shift[0], 100 + shift[1], width, height]]))
     box = np.array([[200.0, 100, 200 + width, 100 + height]])
     moved, holds = targets.carry(before, after, box, box)
     assert holds.all()
     np.testing.assert_allclose(moved, box + np.tile(shift, 2), atol=height / 60)
     assert not targets.carry(
-        before, Picture.of(np.zeros((*after.full.shape, 3), np.uint8)), box, box
+        before, GreyFrame.of(np.zeros((*after.full.shape, 3), np.uint8)), box, box
     )[1].any()
 
 
 @pytest.mark.parametrize("frame", [(2160, 3840), (1080, 1920), (3000, 700)])
 def test_tiles_cover_the_frame_in_turn(frame):
-    whole = RedFinder().input_shape(*frame)
+    whole = RedFinder().input_size(*frame)
     search, seen = Search(frame, whole, 640 / max(frame)), np.zeros(frame, bool)
     for _ in range(30):
         tile = search.next_tile()

@@ -199,7 +199,9 @@ def test_report_sets_profiles_side_by_side(run, tmp_path):
     for name, period_s in (("<a>", 0.1), ("[b]", 0.025)):
         recorder = Recorder("onnx", tmp_path / name / "profile")
         for frame in range(20):
-            recorder.record(Timing(frame, {"inference": 1000 * period_s}, 5.0, frame * period_s))
+            recorder.write_timing(
+                Timing(frame, {"inference": 1000 * period_s}, 5.0, frame * period_s)
+            )
         recorder.close()
     status, output, _ = run("report", "<a>/profile", "[b]/profile/latency.json", "--out", "r.html")
     rows = [line.split() for line in output.splitlines()]

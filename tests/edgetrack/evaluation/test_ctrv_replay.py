@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from edgetrack.evaluation.kitti.benchmark import open_step
+from edgetrack.evaluation.kitti.benchmark import open_replay
 from edgetrack.evaluation.kitti.presets import ego_motion
 from edgetrack.evaluation.kitti.sequence import read_sequence
 from edgetrack.pipeline.vehicle_inputs import camera_pose
@@ -19,8 +19,9 @@ def sequence(shared):
 
 
 def replay(sequence, **settings):
-    step = open_step(sequence, load_settings(flags={"tracker": {"preset": "ctrv", **settings}}))
-    return [step.process(frame).tracks for frame in sequence.frames()]
+    chosen = load_settings(flags={"tracker": {"preset": "ctrv", **settings}})
+    with open_replay(sequence, chosen) as group:
+        return [group.process([frame])[0].tracks for frame in sequence.frames()]
 
 
 def test_poses_give_back_the_motion_that_made_them():

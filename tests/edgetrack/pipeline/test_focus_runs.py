@@ -11,8 +11,10 @@ import pytest
 
 import edgetrack
 from edgetrack.evaluation.scoring import Scorer
-from edgetrack.pipeline.focus import objection, with_colours
+from edgetrack.pipeline.detector import focus_disabled_reason
+from edgetrack.pipeline.image import ImageTracker
 from edgetrack.settings import load_settings
+from edgetrack.sources.pushed import PushedSource
 from engines import machine
 from support.cli import run_cli
 
@@ -29,15 +31,18 @@ FRAMES = 120
         ({"detect_every": 3}, {}, "--detect-every", "--detect-every"),
         ({"blur": "person"}, {}, "--blur", "--blur"),
         ({}, {"calibration": True}, "LiDAR", None),
-        ({}, {"on_cpu": False}, "GPU", None),
-        ({}, {"boxes_only": False}, "model", "model"),
+        ({}, {"focus_on_request": "on a GPU"}, "GPU", None),
+        ({}, {"focus_unsupported": "with this kind of model"}, "model", "model"),
     ],
 )
 def test_what_keeps_focus_off(flags, facts, in_auto, in_on):
-    parts = SimpleNamespace(**{"calibration": None, "on_cpu": True, "boxes_only": True} | facts)
-    parts.engine = parts
+    parts = SimpleNamespace(
+        **dict.fromkeys(["calibration", "focus_on_request", "focus_unsupported"]) | facts
+    )
     for choice, word in (("auto", in_auto), ("on", in_on), ("off", "asked")):
-        reason = objection(load_settings(flags={**flags, "focus": choice}), [parts], parts)
+        reason = focus_disabled_reason(
+            load_settings(flags={**flags, "focus": choice}), parts, parts
+        )
         assert word in reason if word else reason is None
 
 
@@ -122,15 +127,16 @@ def test_without_bf16_focus_computes_in_int8(weights, pets_video, monkeypatch, o
 
 
 @pytest.mark.parametrize(
-    ("texts", "appearance", "reid"),
+    ("texts", "appearance", "momentum"),
     [
-        ([], True, None),
-        (["tracker.appearance=false"], False, None),
-        (["tracker.preset=botsort"], None, None),
-        (["reid=osnet.onnx"], None, "osnet.onnx"),
-        (["reid=osnet.onnx", "identities=true"], True, None),  # the site has the model
+        ([], True, 0.7),
+        (["focus=off"], False, 0.9),
+        (["tracker.appearance=false"], False, 0.9),
+        (["tracker.preset=bytetrack"], False, 0.9),
+        (["reid=osnet.onnx"], True, 0.9),
     ],
 )
-def test_colours_are_compared_unless_the_user_chose_otherwise(texts, appearance, reid):
-    settings = with_colours(load_settings(None, texts))
-    assert (settings.tracker.overrides.get("appearance"), settings.reid) == (appearance, reid)
+def test_colours_are_compared_unless_the_user_chose_otherwise(texts, appearance, momentum):
+    settings = load_settings(None, ["focus=on", *texts])
+    chosen = ImageTracker(PushedSource("camera", 30), {}, settings).settings
+    assert (chosen.appearance, chosen.embedding_momentum) == (appearance, momentum)

@@ -57,7 +57,7 @@ def test_a_newcomer_is_found_by_its_motion_and_a_leaver_is_not_carried_on(fps):
 def test_a_small_object_in_a_large_frame_is_found_and_followed():
     background = ground(1440, 2560)
     images = (with_objects(background, [[2000 + 3 * n, 900, 14, 32]]) for n in range(25))
-    assert not len(RedFinder().detect(with_objects(background, [[2000, 900, 14, 32]])))
+    assert not len(RedFinder().boxes_in_frame(with_objects(background, [[2000, 900, 14, 32]])))
     assert ids(track(images, fps=10)[0])[4:] == [[1]] * 21
 
 

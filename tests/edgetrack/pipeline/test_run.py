@@ -7,6 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import detectors.base
+from edgetrack.pipeline.camera import Camera as CameraState
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
@@ -42,14 +44,15 @@ class Camera(Clip):
                 return
 
 
-class Detector:
+class Detector(detectors.base.Detector):
     backend = "test"
 
     def __init__(self, lanes=3, delay=lambda: 0, fails_at=None):
         self.names = {0: "block"}
         self.lanes, self.delay, self.fails_at, self.seen = lanes, delay, fails_at, []
 
-    def detect(self, image, frame, timer):
+    def find(self, image, frame, plan):
+        frame = frame.number
         if frame == self.fails_at:
             raise RuntimeError("detector broke")
         self.seen.append(frame)
@@ -59,7 +62,7 @@ class Detector:
 
 def start(sources, detector, **flags):
     settings = load_settings(flags={"source": [source.name for source in sources], **flags})
-    return Run(settings, sources, [detector] * len(sources))
+    return Run(settings, sources, detector)
 
 
 def test_results_stay_in_frame_order_however_the_lanes_race():
@@ -123,15 +126,16 @@ def test_an_error_in_any_thread_ends_the_run_and_keeps_what_came_before(
 ):
     clip = Clip(100, fails_at=21 if broken == "capture" else None)
     detector = Detector(fails_at=21 if broken == "detector" else None)
-    if name := {"tracker": "track", "draw": "draw"}.get(broken):
-        step = getattr(Run, name)
+    if broken in ("tracker", "draw"):
+        owner, name = (CameraState, "track") if broken == "tracker" else (Run, "draw")
+        stage = getattr(owner, name)
 
-        def failing(run, job):
-            if job.frame.number == 21:
+        def failing(self, frame, *more):
+            if frame.number == 21:
                 raise RuntimeError(f"{broken} broke")
-            step(run, job)
+            return stage(self, frame, *more)
 
-        monkeypatch.setattr(Run, name, failing)
+        monkeypatch.setattr(owner, name, failing)
     outputs = {"tracks": tmp_path / "t.jsonl", "output": tmp_path / "v.mp4", "profile": tmp_path}
     with pytest.raises(RuntimeError, match=broken), start([clip], detector, **outputs) as run:
         list(run.results())
@@ -183,7 +187,7 @@ def test_a_hold_keeps_every_source_on_its_first_frame_however_late_one_starts():
 
 def test_a_pause_is_left_out_of_the_latency_report(monkeypatch):
     clock = [0.0]
-    for module in ("drawing.controls", "pipeline.stages", "pipeline.scheduler"):
+    for module in ("drawing.controls", "pipeline.group", "pipeline.scheduler"):
         monkeypatch.setattr(f"edgetrack.{module}.perf_counter", lambda: 1 + clock[0])
     with start([Clip(60)], Detector()) as run:
         for result in run.results():
@@ -205,17 +209,17 @@ def test_a_dead_camera_s_tracks_end_while_it_is_away(monkeypatch):
             for number in count(1):
                 yield Frame(number, number / 30, scene(0), time.perf_counter())
                 time.sleep(0.005)
-                if number > 10 and channel.tracker.alive_ids:
+                if number > 10 and tracker.alive_ids:
                     break
             deadline = time.monotonic() + PATIENCE_S
-            while channel.tracker.alive_ids and time.monotonic() < deadline:
+            while tracker.alive_ids and time.monotonic() < deadline:
                 time.sleep(0.02)
                 now.s += 0.02
-            if not channel.tracker.alive_ids:
+            if not tracker.alive_ids:
                 ended.set()
 
     with start([Dying(None)], Detector(lanes=1), max_age=5) as run:
-        channel = run.steps[0].channel
+        tracker = run.cameras["clip"].tracker.core
         results = list(run.results())
     assert results[-1].tracks.ids.tolist() == [1]  # and no frame was invented after that one
     assert ended.is_set()

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import edgetrack
+from detectors.base import Detector
 from detectors.shapes import Mask, ShapedRows, Shapes, corners
 from edgetrack.drawing.colours import track_colour
-from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.group import CameraGroup
 from edgetrack.settings import load_settings
 from edgetrack.sources.pushed import PushedSource
 from support.cli import ROOT, read_jsonl
@@ -96,7 +97,7 @@ def test_an_oriented_box_is_drawn_in_place_of_the_upright_one(tmp_path):
     assert not picture[top, left].any()
 
 
-class Ships:
+class Ships(Detector):
     """Sail abreast at 45 degrees, so that their upright boxes overlap. Rows come in any order."""
 
     backend, names, lanes = "test", {0: "ship"}, 1
@@ -110,7 +111,8 @@ class Ships:
         places = 200 + 2 * frame + 13 * ranks, 200 + 2 * frame - 13 * ranks
         return np.column_stack([*places, 120 + ranks, [16] * 5, [np.pi / 4] * 5])
 
-    def detect(self, image, frame, timer):
+    def find(self, image, frame, plan):
+        frame = frame.number
         ships = self._random.permutation(self.at(frame))[: 0 if frame in self._unseen else 5]
         points = corners(ships)
         rows = np.c_[points.min(axis=1), points.max(axis=1), np.tile([0.9, 0], (len(ships), 1))]
@@ -119,8 +121,9 @@ class Ships:
 
 def sail(detector, frames, **flags):
     source = PushedSource("sea", 30)
-    step = Step(source, detector, load_settings(flags=flags))
-    return [step.process(source.frame(np.zeros((480, 480, 3), np.uint8))) for _ in range(frames)]
+    image = np.zeros((480, 480, 3), np.uint8)
+    with CameraGroup(load_settings(flags=flags), [source], detector, writes=False) as group:
+        return [group.process([source.frame(image)])[0] for _ in range(frames)]
 
 
 @pytest.mark.parametrize("flags", [{}, {"detect_every": 3}, {"tracker": "bytetrack"}], ids=str)

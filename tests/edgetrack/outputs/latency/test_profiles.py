@@ -63,7 +63,7 @@ def test_a_damaged_profile_is_shown_or_refused(tmp_path):
 def test_a_killed_run_is_not_reported_from_an_earlier_one(tmp_path):
     Recorder("earlier", tmp_path).close()
     killed = Recorder("test", tmp_path)
-    killed.record(Timing(1, {"track": 1.0}, 1.0, 1.0))
+    killed.write_timing(Timing(1, {"track": 1.0}, 1.0, 1.0))
     with pytest.raises(InputError, match=r"was killed.*latency\.csv"):
         read_profiles([tmp_path])
     with pytest.raises(InputError, match=r"made from latency\.json"):

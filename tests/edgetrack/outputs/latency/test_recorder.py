@@ -17,7 +17,7 @@ from edgetrack.outputs.latency import Recorder, table
 
 def run(recorder, stages, frames=100, period_s=0.02, source=""):
     for frame in range(1, frames + 1):
-        recorder.record(
+        recorder.write_timing(
             Timing(frame, stages, 10.0, 100 + frame * period_s, source, recorder.dropped)
         )
     return recorder.summary()
@@ -27,7 +27,7 @@ def test_percentiles_are_within_one_percent_of_numpy():
     times = np.random.default_rng(0).lognormal(1, 1.5, 20_000)
     recorder = Recorder("test")
     for frame, ms in enumerate(times.tolist()):
-        recorder.record(Timing(frame, {"track": ms}, 1.0, frame))
+        recorder.write_timing(Timing(frame, {"track": ms}, 1.0, frame))
     summary = recorder.summary()
     steady = times[summary["warmup"]["frames"] :]
     expected = [steady.mean(), *np.percentile(steady, [50, 95, 99]), steady.max()]
@@ -38,11 +38,11 @@ def test_percentiles_are_within_one_percent_of_numpy():
 def test_warmup_covers_the_frames_that_queued_behind_the_first():
     recorder = Recorder("test")
     for frame in range(8):
-        recorder.record(
+        recorder.write_timing(
             Timing(frame, {"track": 2000.0 if frame == 0 else 1.0}, 2000.0, 2 + frame / 1000)
         )
     for frame in range(8, 50):
-        recorder.record(Timing(frame, {"track": 1.0}, 20.0, 2.007 + (frame - 7) * 0.05))
+        recorder.write_timing(Timing(frame, {"track": 1.0}, 20.0, 2.007 + (frame - 7) * 0.05))
     summary = recorder.summary()
     assert (summary["frames"], summary["warmup"]["frames"]) == (50, 8)
     assert summary["fps"] == pytest.approx(20)
@@ -62,7 +62,7 @@ def test_a_stage_that_skips_frames_weighs_less():
     recorder = Recorder("test")
     for frame in range(99):
         stages = {"output": 15.0} | ({"inference": 30.0} if frame % 3 == 0 else {})
-        recorder.record(Timing(frame, stages, 1.0, frame))
+        recorder.write_timing(Timing(frame, stages, 1.0, frame))
     summary = recorder.summary()
     assert summary["stages"]["inference"]["mean"] == 30
     assert summary["bottleneck"]["stage"] == "output"
@@ -105,7 +105,7 @@ def test_memory_does_not_grow_with_the_run():
         recorder = Recorder("test")
         times = np.random.default_rng(0).uniform(5, 10, frames).tolist()
         for frame, ms in enumerate(times):
-            recorder.record(Timing(frame, {"track": ms}, ms, frame / 30))
+            recorder.write_timing(Timing(frame, {"track": ms}, ms, frame / 30))
         return len(pickle.dumps([v for k, v in vars(recorder).items() if k != "_lock"]))
 
     assert size_after(51_200) < 1.05 * size_after(3200)
@@ -127,7 +127,7 @@ def test_each_source_has_a_frame_rate_of_its_own():
     recorder = Recorder("test")
     for tick in range(60):
         for source in ("fast", "slow")[: 1 + (tick % 4 == 0)]:
-            recorder.record(Timing(tick, {"track": 1.0}, 1.0, tick / 20, source))
+            recorder.write_timing(Timing(tick, {"track": 1.0}, 1.0, tick / 20, source))
     assert [recorder.recent(source)[0] for source in ("fast", "slow")] == pytest.approx([20, 5])
 
 
@@ -146,7 +146,7 @@ assert not {{"numpy", "rich", "matplotlib"}} & set(sys.modules)
 recorder = Recorder("test", {str(tmp_path)!r})
 resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 for frame in range(100):
-    recorder.record(Timing(frame, {{"track": 1.0}}, 1.0, frame))
+    recorder.write_timing(Timing(frame, {{"track": 1.0}}, 1.0, frame))
 """
     pytest.importorskip("resource")
     result = subprocess.run([sys.executable, "-Bc", script], capture_output=True, text=True)
@@ -164,7 +164,9 @@ def test_cameras_that_set_the_rate_blame_no_stage(tmp_path, live, drops, keeps_u
     recorder = Recorder("test", tmp_path)
     recorder.live = live
     for frame in range(1, 60):  # What is dropped while the first frame compiles does not count.
-        recorder.record(Timing(frame, {"inference": 9.0}, 10.0, frame / 10, "", drops[frame > 40]))
+        recorder.write_timing(
+            Timing(frame, {"inference": 9.0}, 10.0, frame / 10, "", drops[frame > 40])
+        )
     recorder.close()
     page = (tmp_path / "latency.html").read_text()
     assert recorder.summary()["keeps_up"] == keeps_up

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from detectors.recorded import RecordedDetector
+from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.run import Run
-from edgetrack.pipeline.step import Step
+from edgetrack.pipeline.user_detector import ExternalDetector
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.pushed import PushedSource
@@ -17,12 +17,20 @@ from support.cli import run_cli
 )
 def test_tracks_age_by_a_break_but_not_by_dropped_frames(preset, gap_s, breaks, scale, same):
     settings = load_settings(flags={"tracker": preset})
-    step = Step(PushedSource("camera", 20), RecordedDetector({}, {0: "person"}), settings)
+    detector = ExternalDetector({0: "person"})
+    group = CameraGroup(settings, [PushedSource("camera", 20)], detector, writes=False)
 
     def see(time_s, breaks, scale):
-        frame = Frame(1, time_s, np.zeros((240 * scale, 320 * scale, 3), np.uint8), breaks=breaks)
+        frame = Frame(
+            1,
+            time_s,
+            np.zeros((240 * scale, 320 * scale, 3), np.uint8),
+            breaks=breaks,
+            source="camera",
+        )
         box = np.array([100, 100, 130, 180]) * scale
-        return step.track(frame, np.array([[*box, 0.9, 0]])).tracks.ids.tolist()
+        detector.rows = np.array([[*box, 0.9, 0]])
+        return group.process([frame])[0].tracks.ids.tolist()
 
     assert [see(number / 20, 0, 1) for number in range(10)][-1] == [1]
     after = [see(0.5 + gap_s + number / 20, breaks, scale) for number in range(4)]

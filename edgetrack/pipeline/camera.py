@@ -1,0 +1,233 @@
+"""One source's state: its focus, its camera motion, its tracker and its counter."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from detectors.appearance import Embedder
+from detectors.base import Detections, Detector, ImageDetector, Plan
+from detectors.camera_motion import CameraChange, CameraMonitor
+from detectors.focus.change import GreyFrame
+from detectors.focus.detector import Focus
+from detectors.shapes import Shapes, split_shapes
+from edgetrack.counting.counter import Counter
+from edgetrack.events import Event
+from edgetrack.pipeline.blur import Blur
+from edgetrack.pipeline.trackers import CameraTracker
+from edgetrack.result import Counts, Result
+from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.model import TrackingSettings
+from edgetrack.sources import Frame, Source
+
+_MAX_MISSES = 10_000
+
+
+class Camera:
+    """Each frame goes through `plan`, the detector, `track` and `count`, all in frame order.
+
+    With focus, a frame is planned from the tracks of the one before it. Without focus, `plan` may
+    run ahead of `track`, on another thread.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        detector: Detector,
+        settings: TrackingSettings,
+        tracker_type: type[CameraTracker],
+        open_embedder: Callable[[], Embedder],
+        counting: CountingSettings | None = None,
+    ) -> None:
+        """`settings.focus` must be on or off, not auto. Without `counting`, nothing is counted."""
+        self.source, self.name, self.names = source, source.name, detector.names_for(source.name)
+        self._detector, self._settings, self._tracker_type = detector, settings, tracker_type
+        self._counter = (
+            Counter(counting, self.name, self.names, source.origin) if counting else None
+        )
+        self._layers = settings.draw.model_dump()
+        self._start_tracking()
+        wanted = source.has_pictures and self.tracker.uses_appearance
+        self._embedder = open_embedder() if wanted else None
+        self._time_s, self._breaks, self._restarted = 0.0, 0, False
+
+    def plan(self, frame: Frame) -> Plan:
+        """What the detector is to see: the whole picture, some regions, or nothing."""
+        self.tracker.prefetch(frame)
+        if self.focus is None:
+            self._planned += 1
+            return Plan(whole=(self._planned - 1) % self._settings.detect_every == 0)
+        with frame.timer("motion"):
+            grey = GreyFrame.of(frame.image)
+            known = self.focus.known_objects(self.tracker.core.expected())
+            change = self._camera_change(frame, known.rows, grey)
+        return self.focus.plan(grey, frame.time, known, change, frame.timer)
+
+    def track(self, frame: Frame, found: Detections) -> Result:
+        if self.source.add_late_scan:
+            self.source.add_late_scan(frame)
+        after_break = frame.breaks != self._breaks
+        if after_break:  # or an old track could take whoever is in its place now
+            self._age_tracks(frame.time)
+        self._time_s, self._breaks = frame.time, frame.breaks
+
+        shapes = None
+        if self.focus:
+            found = self.focus.complete(found)
+            all_rows = found.rows
+        else:
+            if (
+                all_rows := found.rows
+            ) is not None:  # boxes that were found only to be blurred are not tracked
+                wanted = self._blur.tracked(all_rows) if self._blur else None
+                found.rows, shapes = split_shapes(all_rows, wanted)
+            found.warp, found.scene_cut = self._camera_change(frame, found.rows)
+        started = perf_counter()
+        result = self.tracker.track(frame, replace(found, embed=self._embed(frame, found)))
+        frame.stages.setdefault("track", 1000 * (perf_counter() - started))
+
+        result.after_break = after_break
+        result.shapes = self._shapes.update(result, shapes)
+        if frame.image.size:
+            self._prepare_drawing(result, all_rows)
+        else:
+            result.size = self.source.size[::-1] if self.source.size else (1, 1)
+        return result
+
+    def count(
+        self, frame: Frame, result: Result, counting: CountingSettings, site_events: Sequence[Event]
+    ) -> None:
+        """Add `result.counts`. The site's events are numbered among this source's own."""
+        if self._counter:
+            with frame.timer("count"):
+                alive_ids = frozenset() if self._restarted else self.tracker.core.alive_ids
+                self._counter.settings, self._restarted = counting, False
+                result.counts = self._counter.update(result, alive_ids, site_events)
+
+    def count_outage(
+        self, until_s: float, counting: CountingSettings, site_events: Sequence[Event]
+    ) -> Counts | None:
+        """The source has given no frame up to this time, so its tracks age and end."""
+        self._age_tracks(until_s)
+        if self._counter is None:
+            return None
+        self._counter.settings = counting
+        return self._counter.expire(until_s, self.tracker.core.alive_ids, site_events)
+
+    def restart(self) -> None:
+        """End every track and start again from ID 1, as when time jumps back. Counts go on."""
+        self.tracker.close()
+        self._detector.forget(self.name)
+        self._start_tracking()
+        self._restarted = True
+
+    @property
+    def reads_pixels(self) -> bool:
+        """Whether tracking looks at the picture, besides the boxes."""
+        return bool(self._monitor or self._embedder)
+
+    def summary(self) -> dict[str, Any]:
+        """Sections for the latency report."""
+        sections = self.tracker.summary()
+        if self._monitor:
+            sections["faults"]["frames_without_camera_motion"] = self._monitor.failures
+        return sections | ({"focus": self.focus.summary()} if self.focus else {})
+
+    def close(self) -> None:
+        self.tracker.close()
+        self._detector.forget(self.name)
+
+    def _start_tracking(self) -> None:
+        source, settings = self.source, self._settings
+        self.tracker = self._tracker_type(source, self.names, settings)
+        self.focus = self._monitor = None
+        if settings.focus == "on":
+            assert isinstance(self._detector, ImageDetector)
+            self.focus = Focus(self._detector, settings.conf)
+        motion, cuts = self.tracker.camera_motion, self.tracker.end_at_cuts
+        recorded = source.warps or source.cuts is not None
+        if source.has_pictures and (motion or cuts) and not recorded:
+            self._monitor = CameraMonitor(motion, cuts)
+        self._blur = Blur(settings, self.names) if settings.blur and source.has_pictures else None
+        self._shapes, self._predicted, self._planned = _TrackShapes(), frozenset[int](), 0
+
+    def _camera_change(
+        self, frame: Frame, boxes: np.ndarray | None, grey: GreyFrame | None = None
+    ) -> CameraChange:
+        """The camera's motion since the previous frame, measured outside the objects' `boxes`."""
+        if self._monitor is None:
+            warps = self.source.warps if self.tracker.camera_motion else None
+            cuts = self.source.cuts if self.tracker.end_at_cuts else None
+            return CameraChange((warps or {}).get(frame.number), frame.number in (cuts or ()))
+        if grey is None or boxes is None:
+            with frame.timer("camera_motion"):
+                return self._monitor.update(frame.image, boxes)
+        scale = grey.scale[:2]  # focus has made a small copy already
+        warp, cut = self._monitor.update(grey.small, boxes[:, :4] * grey.scale)
+        return CameraChange(warp if warp is None else warp * (*scale, 1) / scale[:, None], cut)
+
+    def _embed(self, frame: Frame, found: Detections) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function, so that only the boxes that the tracker asks about are embedded."""
+        embedder, boxes, carried = self._embedder, found.rows, found.carried
+        if embedder is None or boxes is None or (carried is not None and carried.all()):
+            return None
+
+        def embed(rows: np.ndarray) -> np.ndarray:
+            with frame.timer("appearance"):
+                return embedder.embed(frame.image, boxes[rows])
+
+        return embed
+
+    def _prepare_drawing(self, result: Result, all_rows: np.ndarray | None) -> None:
+        if all_rows is not None:  # a skipped frame keeps the last styles, so that no box blinks
+            self._predicted = frozenset(result.tracks.ids[result.tracks.detections < 0].tolist())
+        result.predicted, result.layers = self._predicted, self._layers
+        if self._blur:
+            result.blurred = self._blur.update(all_rows, result, self.tracker.core.alive_ids)
+
+    def _age_tracks(self, until_s: float) -> None:
+        """Count a miss for each frame that should have come before `until_s`."""
+        misses = min(int((until_s - self._time_s) / self.source.period_s) - 1, _MAX_MISSES)
+        for time_s in np.linspace(self._time_s, until_s, max(0, misses) + 2)[1:-1].tolist():
+            if not self.tracker.core.alive_ids:
+                break
+            self.tracker.core.update([], time=time_s)
+            self._time_s = time_s
+
+
+class _TrackShapes:
+    """Gives each track the keypoints, mask or oriented box of its detection.
+
+    A track that is only predicted keeps its latest shape, which moves with its box.
+    """
+
+    def __init__(self) -> None:
+        self._shapes: Shapes | None = None
+        self._rows: dict[int, int] = {}  # of the last frame's tracks, by ID
+        self._centres = np.empty((0, 2))
+
+    def update(self, result: Result, detected: Shapes | None) -> Shapes | None:
+        """A row for each track, and then for each missed one. `detected` has one a detection."""
+        if detected is None and self._shapes is not None:
+            detected = self._shapes.take([])
+        if detected is None:
+            return None
+        parts = [tracks for tracks in (result.tracks, result.missed) if tracks is not None]
+        ids = [track_id for tracks in parts for track_id in tracks.ids.tolist()]
+        boxes = np.concatenate([tracks.boxes for tracks in parts])
+        centres, rows = (boxes[:, :2] + boxes[:, 2:]) / 2, np.full(len(ids), -1)
+        if result.detections is not None:
+            rows[: len(result.tracks)] = result.tracks.detections
+        carried = [i for i in np.flatnonzero(rows < 0) if ids[i] in self._rows]
+        if carried and self._shapes is not None:
+            before = [self._rows[ids[i]] for i in carried]
+            shifts = centres[carried] - self._centres[before]
+            height, width = result.image.shape[:2]
+            moved = self._shapes.take(before).mapped(np.ones(2), shifts, (height, width))
+            rows[carried] = len(detected) + np.arange(len(carried))
+            detected = detected.followed_by(moved)
+        self._shapes, self._centres = detected.take(rows), centres
+        self._rows = {track_id: row for row, track_id in enumerate(ids)}
+        return self._shapes
