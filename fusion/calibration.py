@@ -11,7 +11,7 @@ from fusion.errors import FusionError
 
 # Loose enough for a matrix typed with two decimals, tight enough to catch a misplaced number.
 _ROTATION_TOLERANCE = 0.02
-_LARGEST = 1e7
+_MAX_MAGNITUDE = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Calibration:
         return rays * (np.asarray(depths_m, np.float64)[..., None] + offset[2]) - offset
 
     def turned(self, degrees: ArrayLike) -> "Calibration":
-        """With the LiDAR turned about its own origin by a rotation vector in camera axes."""
+        """A copy with the LiDAR rotated about its origin, by a rotation vector in camera axes."""
         from scipy.spatial.transform import Rotation
 
         turn = Rotation.from_rotvec(np.radians(degrees)).as_matrix()
@@ -88,7 +88,7 @@ class Calibration:
         return replace(self, lidar_to_camera=pose)
 
     def resized(self, size: tuple[int, int]) -> "Calibration":
-        """For the same view, scaled from the stated size to another height and width."""
+        """A copy for the same view, scaled from the stated size to another height and width."""
         if self.size is None or self.size == size:
             return self
         down, across = size[0] / self.size[0], size[1] / self.size[1]
@@ -96,12 +96,12 @@ class Calibration:
         return replace(self, projection=scale @ self.projection, size=size)
 
     def widest_ray(self) -> float:
-        """The tangent of the angle off the axis past which the distortion model folds back."""
+        """The tangent of the off-axis angle beyond which the distortion is no longer monotonic."""
         if not self.distorted:
             return np.inf
         tangents = np.tan(np.radians(np.arange(0, 89, 0.25)))
-        bent = self._distort(np.column_stack([tangents, np.zeros_like(tangents)]))[:, 0]
-        folds = np.flatnonzero(~(np.diff(bent) > 0))
+        warped = self._distort(np.column_stack([tangents, np.zeros_like(tangents)]))[:, 0]
+        folds = np.flatnonzero(~(np.diff(warped) > 0))
         return float(tangents[folds[0] if len(folds) else -1])
 
     def _distort(self, rays: np.ndarray) -> np.ndarray:
@@ -112,32 +112,32 @@ class Calibration:
         if self.fisheye:
             radius = np.maximum(np.sqrt(r2), 1e-12)
             angle = np.arctan(radius)
-            bent = angle * np.polyval([*self.distortion[3::-1], 1], angle**2)
-            return rays * (bent / radius)[..., None]
+            warped = angle * np.polyval([*self.distortion[3::-1], 1], angle**2)
+            return rays * (warped / radius)[..., None]
         k1, k2, p1, p2, k3, k4, k5, k6 = self.distortion
         gain = np.polyval([k3, k2, k1, 1], r2) / np.polyval([k6, k5, k4, 1], r2)
         across = x * gain + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
         down = y * gain + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
         return np.stack([across, down], axis=-1)
 
-    def _undistort(self, bent: np.ndarray) -> np.ndarray:
-        """Newton's method, with the Jacobian by differences."""
+    def _undistort(self, warped: np.ndarray) -> np.ndarray:
+        """Newton's method, with a finite-difference Jacobian."""
         if not self.distorted:
-            return bent
-        rays, step = bent.copy(), 1e-6
+            return warped
+        rays, step = warped.copy(), 1e-6
         for _ in range(20):
             here = self._distort(rays)
-            if not (np.abs(bent - here) > 1e-9).any():
+            if not (np.abs(warped - here) > 1e-9).any():
                 break
             a, c = np.moveaxis(self._distort(rays + np.array([step, 0])) - here, -1, 0) / step
             b, d = np.moveaxis(self._distort(rays + np.array([0, step])) - here, -1, 0) / step
-            x, y = np.moveaxis(bent - here, -1, 0) / np.maximum(a * d - b * c, 1e-9)
+            x, y = np.moveaxis(warped - here, -1, 0) / np.maximum(a * d - b * c, 1e-9)
             rays = rays + np.stack([d * x - b * y, a * y - c * x], axis=-1).clip(-1, 1)
         return rays
 
 
 def as_projection(values: Any, name: str) -> np.ndarray:
-    """A checked 3x4 projection from 9 or 12 numbers. Errors speak of `name`."""
+    """A checked 3x4 projection from 9 or 12 numbers. Error messages call it `name`."""
     matrix = _numbers(values, name, (9, 12)).reshape(3, -1)
     if matrix.shape[1] == 3:
         matrix = np.column_stack([matrix, np.zeros(3)])
@@ -190,6 +190,6 @@ def _numbers(values: Any, name: str, counts: tuple[int, ...]) -> np.ndarray:
     if len(numbers) not in counts:
         wanted = " or ".join(str(count) for count in counts if count)
         raise FusionError(f"{name} has {len(numbers)} numbers; it needs {wanted}.")
-    if not (np.abs(numbers) < _LARGEST).all():
+    if not (np.abs(numbers) < _MAX_MAGNITUDE).all():
         raise FusionError(f"{name} holds a number that is not finite, or is far too large.")
     return numbers

@@ -1,4 +1,4 @@
-"""The base of every package's errors for wrong input, and the trackers' own. Imports no numpy."""
+"""InputError, the base of every package's input errors, and TrackerError. Imports no numpy."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches

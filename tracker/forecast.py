@@ -1,4 +1,4 @@
-"""How far the forecasts fell from where the objects then were."""
+"""The error of the tracker's forecasts, measured against the positions tracked later."""
 
 import math
 from collections import deque
@@ -55,7 +55,7 @@ class ForecastScore:
         if not frame.centres:
             return
         if self._pending and time <= self._pending[-1].time_s:
-            self._pending.clear()  # The clock restarted, so these can never fall due.
+            self._pending.clear()  # The clock restarted, so these can never be scored.
         previous = self._pending[-1] if self._pending else frame
         while self._pending and self._pending[0].time_s + self._horizon_s <= time + 1e-9:
             self._score(self._pending.popleft(), previous, frame)

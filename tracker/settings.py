@@ -33,8 +33,8 @@ _SORT: dict[str, Any] = {
     "end_at_edges": False,
     "end_at_cuts": False,
 }
-_PAPER = _SORT | {"reid_window_s": 0.0, "max_age": None, "max_age_s": 1.0}
-_BYTETRACK = _PAPER | {
+_PUBLISHED_BASE = _SORT | {"reid_window_s": 0.0, "max_age": None, "max_age_s": 1.0}
+_BYTETRACK = _PUBLISHED_BASE | {
     "motion": "relative",
     "association": "byte",
     "iou_threshold": 0.2,
@@ -44,7 +44,7 @@ _BYTETRACK = _PAPER | {
     "min_hits": 2,
     "confirm_first_frame": True,
 }
-_DEEPSORT = _PAPER | {
+_DEEPSORT = _PUBLISHED_BASE | {
     "motion": "relative",
     "association": "cascade",
     "min_score": 0.3,
@@ -69,7 +69,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "reid_window_s": 0.0,
     },
     "bytetrack": _BYTETRACK,
-    "ocsort": _PAPER
+    "ocsort": _PUBLISHED_BASE
     | {
         "association": "observation",
         "min_score": 0.6,
@@ -182,11 +182,12 @@ def resolve(preset: str = "default", **overrides: Any) -> TrackerSettings:
     for name in overrides:
         if name not in names:
             raise unknown("tracker setting", name, names)
-    return TrackerSettings(**{**PRESETS[preset], **_implied(preset, overrides), **overrides})
+    implied = _implied_overrides(preset, overrides)
+    return TrackerSettings(**{**PRESETS[preset], **implied, **overrides})
 
 
-def _implied(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
-    """Switch off whatever in a preset would quietly defeat an override."""
+def _implied_overrides(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    """Extra overrides that turn off the preset's settings that would cancel the user's."""
     base = TrackerSettings(**PRESETS[preset])
     implied: dict[str, Any] = {}
     if overrides.get("max_age") is not None:

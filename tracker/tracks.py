@@ -16,7 +16,7 @@ class Snapshot:
 
     def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
         """`labels`: id, class, detection. `values`: the subclass's own columns."""
-        # The argument is `write`, which as a keyword takes three times as long.
+        # The argument is `write`. Passing it by keyword takes three times as long.
         labels.setflags(False)  # type: ignore[call-arg]
         values.setflags(False)  # type: ignore[call-arg]
         self._labels, self._values = labels, values
@@ -46,7 +46,7 @@ class Snapshot:
 
 
 def as_arrays(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and the values that it was made of."""
+    """The snapshot's underlying arrays of labels and values."""
     return snapshot._labels, snapshot._values
 
 
@@ -91,4 +91,4 @@ class Expected(NamedTuple):
     scores: np.ndarray  # of the latest detection
     detections: np.ndarray  # the row that it matched on the latest frame, or -1
     unseen_s: np.ndarray  # since its latest fresh detection
-    missed: np.ndarray  # whether the detector has looked for it in vain since then
+    missed: np.ndarray  # whether the detector has searched its area and missed it since then

@@ -1,8 +1,8 @@
-"""What the camera-LiDAR trackers have in common: their interface and their checks."""
+"""The base class of the camera-LiDAR box trackers: their interface and input checks."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,22 +12,21 @@ from fusion.boxes3d.settings import Scale, SensorSettings
 from fusion.boxes3d.view import CAMERA_SCORE, View
 from fusion.calibration import as_projection
 from fusion.errors import FusionError
-from tracker.common.clock import Clock
 from tracker.common.compiled import kernel
-from tracker.common.locking import Locked, reads, writes
-from tracker.common.records import Record, pack
+from tracker.common.locking import writes
+from tracker.common.records import Record
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
 from tracker.spatial.inputs import (
     BOX_COLUMNS,
     SCORE,
-    ClassGroups,
     Z,
     admit,
     duplicates_in_image,
     duplicates_on_ground,
 )
-from tracker.spatial.motion import MAX_STEP_S, Table
-from tracker.spatial.tracks import Traces, Tracks3D
+from tracker.spatial.motion import MAX_STEP_S
+from tracker.spatial.tracker import BaseTracker3D
+from tracker.spatial.tracks import Tracks3D
 
 S = TypeVar("S", bound=SensorSettings)
 MAX_LOGIT = 20.0
@@ -35,9 +34,9 @@ MAX_BOXES = 2_000  # of one sensor on one frame: every box is compared with ever
 
 
 class FusedTracks(Tracks3D):
-    """Tracks3D in the camera's axes, with each track's place in the image.
+    """Tracks3D in the camera's axes, with each track's image box.
 
-    The labels have a fourth column, the camera detection; the values four more, the image box.
+    The labels have a fourth column, the camera detection. The values end with the image box.
     """
 
     __slots__ = ()
@@ -53,7 +52,7 @@ class FusedTracks(Tracks3D):
         return self._labels[:, 3]
 
 
-class SensorTracker(Locked, ABC, Generic[S]):
+class SensorTracker(BaseTracker3D[S], ABC):
     def __init__(
         self,
         projection: ArrayLike,
@@ -63,15 +62,10 @@ class SensorTracker(Locked, ABC, Generic[S]):
         settings_record: type[Record],
         track_record: type[Record],
     ) -> None:
-        super().__init__()
-        self._settings, self._packed = settings, pack(settings, settings_record)
-        self._track = track_record.dtype
-        self._min_score = float(self._packed["min_score"][0])
-        self._clock = Clock(frame_rate)
+        super().__init__(settings, frame_rate, settings_record, track_record)
         self._view = np.zeros(1, View.dtype)
         self._view["projection"] = as_projection(projection, "projection")
         self.image_size = image_size
-        self.reset()
 
     @writes
     def update(
@@ -95,7 +89,7 @@ class SensorTracker(Locked, ABC, Generic[S]):
         found, bad = admit(rows, SCORE, self._min_score)
         seen, bad_images = admit(image_rows, CAMERA_SCORE, -math.inf)
 
-        self._move_on(time, pose)
+        self._advance(time, pose)
         self._correct(*(self._merged(found, seen) if self._groups else (found, seen)))
         self._dropped += bad + bad_images
         return self._report(found, seen)
@@ -103,24 +97,8 @@ class SensorTracker(Locked, ABC, Generic[S]):
     @writes
     def coast(self, *, time: float | None = None, pose: ArrayLike | None = None) -> FusedTracks:
         """Predict across a frame on which the detectors did not run. No track counts a miss."""
-        self._move_on(time, pose)
+        self._advance(time, pose)
         return self._report()
-
-    @writes
-    def reset(self) -> None:
-        """Forget everything, as for a new recording: IDs count from 1 again."""
-        self._clock.reset()
-        self._table = Table(self._track)
-        self._traces = Traces(self._settings.trace_length)
-        self._ego = np.zeros(1, view.Ego.dtype)
-        self._groups = ClassGroups(self._settings.class_groups)
-        self._dropped = 0
-        self._reset()
-
-    @reads
-    def traces(self) -> dict[int, np.ndarray]:
-        """Each reported track's positions in the last `trace_length` frames, oldest first."""
-        return self._traces.by_id()
 
     @property
     def image_size(self) -> tuple[int, int]:
@@ -136,37 +114,21 @@ class SensorTracker(Locked, ABC, Generic[S]):
         self._image_size = (int(sides[0]), int(sides[1]))
         self._view["right"], self._view["bottom"] = sides - 1
 
-    @property
-    def settings(self) -> S:
-        return self._settings
-
-    @property
-    @reads
-    def alive_ids(self) -> frozenset[int]:
-        """The IDs that may be reported again, the hidden ones too."""
-        return self._table.ids()
-
-    @property
-    def dropped(self) -> int:
-        """How many detections of either sensor were dropped as not finite or of no size."""
-        return self._dropped
-
-    @abstractmethod
-    def _reset(self) -> None:
-        """Forget what the subclass keeps."""
-
     @abstractmethod
     def _predict(self, step_s: float) -> None: ...
 
     @abstractmethod
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
-        """Take in the LiDAR's and the camera's rows, as `admit` gives them, scored in logits."""
+        """Update with both sensors' rows, as `admit` returns them. Scores are logits."""
 
     @abstractmethod
     def _reported(self) -> tuple[np.ndarray, np.ndarray]:
         """The labels and the values of a FusedTracks."""
 
-    def _move_on(self, time: float | None, pose: ArrayLike | None) -> None:
+    def _reset(self) -> None:
+        self._ego = np.zeros(1, view.Ego.dtype)
+
+    def _advance(self, time: float | None, pose: ArrayLike | None) -> None:
         matrix = _as_pose(pose)
         step_s = min(self._clock.advance(time), MAX_STEP_S)
         if self._clock.interrupted:

@@ -17,11 +17,12 @@ from fusion.boxes3d.view import (
     Candidates,
     Ego,
     View,
-    candidates,
     carry_along,
     centred,
     clipped,
-    outline,
+    detection_outline,
+    empty_candidates,
+    track_outline,
     visible,
     write_box,
 )
@@ -30,34 +31,34 @@ from tracker.common.boxes import Box, Corners, corners, iou, row_corners, store
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Record, Records
 from tracker.spatial import motion
-from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, ROW, SCORE, WIDTH, YAW, X, Y, Z
+from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, X, Y, Z
 from tracker.spatial.motion import State, turn
 
-HIDDEN_FRAMES, PLAIN_FRAMES, PLAIN_HITS = 15, 3, 2
+_HIDDEN_MAX_AGE, _BASELINE_MAX_AGE, _BASELINE_MIN_HITS = 15, 3, 2
 
-# Leaving a track unmatched costs this much a metre of radius: the weights of distance and depth.
-# Without a limit, one more match would justify shifting every ID along a row of people.
-UNMATCHED_COST_PER_M = 0.7
+# The cost of an unmatched track, per metre of gate radius: the distance and depth weights summed.
+# If it were unlimited, one more match would justify shifting every ID along a row of people.
+_UNMATCHED_COST_PER_M = 0.7
 
 
 class Track(Record):
     logit: float
     id: int
     label: int
-    lidar: int
+    lidar: int  # this frame's match among the admitted 3D boxes, or -1
     row: int
     camera_row: int
-    counter: int
+    counter: int  # hits, less misses, towards confirmation
     misses: int
     state: State
     shown: Box
-    outline: Box  # of the filter's box: now, a frame ago, and two frames ago
+    outline: Box  # the filter's projected box: now, one frame ago, and two frames ago
     outline_1: Box
     outline_2: Box
 
 
 class Settings(Record):
-    """What the kernels read of CollabSettings. A default stands for None."""
+    """The fields of CollabSettings that the kernels read. A default here replaces None."""
 
     min_score: float = -math.inf
     forecast_s: float
@@ -72,8 +73,8 @@ class Settings(Record):
     outward_px: float
     max_depth_m: float
     gate_m: float
-    min_hits: int = 0  # then the score decides
-    max_age: int = -1  # then `leaving_or_hidden` decides
+    min_hits: int = 0  # 0: the score decides
+    max_age: int = -1  # -1: `leaving_or_hidden` decides
     process_noise: float
     measurement_noise: float
 
@@ -82,9 +83,9 @@ class Settings(Record):
 def lidar_candidates(
     tracks: Records[Track], found: np.ndarray, widening: float, packed: Records[Settings]
 ) -> Candidates:
-    """Pairs of what is still unmatched. `found` has its best score first."""
+    """Candidate pairs of unmatched tracks and 3D boxes. `found` is sorted by falling score."""
     settings = packed[0]
-    rows, columns, costs = candidates(len(tracks) * len(found))
+    rows, columns, costs = empty_candidates(len(tracks) * len(found))
     degrees, count = np.zeros(len(tracks) + len(found), np.int64), 0
     free = np.ones(len(found), np.bool_)
     for i in range(len(tracks)):
@@ -115,7 +116,7 @@ def lidar_candidates(
             count += 1
     for k in range(count):
         if degrees[rows[k]] == 1 and degrees[len(tracks) + columns[k]] == 1:
-            costs[k] = 0.0  # A lone pair matches outright.
+            costs[k] = 0.0  # A pair with no competitor always matches.
     return rows[:count], columns[:count], costs[:count]
 
 
@@ -123,9 +124,9 @@ def lidar_candidates(
 def camera_candidates(
     tracks: Records[Track], seen: np.ndarray, packed: Records[Settings]
 ) -> Candidates:
-    """Image boxes for the tracks that have a 3D box, and to carry those that have none."""
+    """Candidate pairs of tracks and image boxes. Tracks that matched a 3D box have priority."""
     settings = packed[0]
-    rows, columns, costs = candidates(len(tracks) * len(seen))
+    rows, columns, costs = empty_candidates(len(tracks) * len(seen))
     count = 0
     for i in range(len(tracks)):
         track = tracks[i]
@@ -142,13 +143,6 @@ def camera_candidates(
     return rows[:count], columns[:count], costs[:count]
 
 
-@helper
-def _outline(state: motion.State, view: View) -> Corners:
-    return outline(
-        view, state.x, state.y, state.z, state.width, state.length, state.height, state.yaw
-    )
-
-
 @kernel
 def predict(
     tracks: Records[Track],
@@ -163,13 +157,13 @@ def predict(
         carry_along(track.state, egos[0])
         store(track.outline_2, corners(track.outline_1))
         store(track.outline_1, corners(track.outline))
-        store(track.outline, _outline(track.state, camera[0]))
+        store(track.outline, track_outline(track.state, camera[0]))
         store(track.shown, clipped(corners(track.outline), camera[0]))
         track.lidar = track.row = track.camera_row = -1
 
 
 @kernel
-def note_matches(tracks: Records[Track], matches: np.ndarray) -> None:
+def store_matches(tracks: Records[Track], matches: np.ndarray) -> None:
     for i in range(len(tracks)):
         tracks[i].lidar = max(tracks[i].lidar, matches[i])
 
@@ -182,7 +176,7 @@ def take_lidar(
     camera: Records[View],
     packed: Records[Settings],
 ) -> int:
-    """Correct the matched tracks and start virtual ones. Returns the number of tracks."""
+    """Correct the matched tracks and start tentative ones. Returns the number of tracks."""
     view, owners = camera[0], np.zeros(len(found), np.int64)
     for i in range(count):
         if table[i].lidar >= 0:
@@ -197,29 +191,27 @@ def take_lidar(
             count += 1
         track.lidar, track.row, track.camera_row = j, int(found[j, ROW]), -1
         track.logit = found[j, SCORE]
-        store(track.outline, _outline(track.state, view))
+        store(track.outline, track_outline(track.state, view))
         if not owners[j]:
             store(track.outline_1, corners(track.outline))
-        x, y, z, yaw = found[j, X], found[j, Y], found[j, Z], found[j, YAW]
-        box = outline(view, x, y, z, found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT], yaw)
-        store(track.shown, clipped(box, view))
+        store(track.shown, clipped(detection_outline(found, j, view), view))
     return count
 
 
 @helper
-def _carry(track: Track, box: Corners, view: View) -> None:
-    """An image box says nothing of range, but moves the track to its bearing."""
+def _move_to_bearing(track: Track, box: Corners, view: View) -> None:
+    """Move the track sideways to the image box's bearing. The box gives no range."""
     shift_px = centred(box)[0] - centred(corners(track.shown))[0]
     track.state.x += shift_px * max(track.state.z, 1.0) / view.projection[0, 0]
 
 
 @helper
-def _leaves(track: Track, view: View, settings: Settings) -> bool:
+def _is_leaving(track: Track, view: View, settings: Settings) -> bool:
     if track.state.z > settings.max_depth_m:
         return True
     now, before, earlier = track.outline, track.outline_1, track.outline_2
     if not visible(clipped(corners(before), view)):
-        return False  # The image's edges say nothing of an object that was outside them already.
+        return False  # An object that was already out of view cannot be leaving it.
     if now.x1 <= settings.edge_px:
         outward_px, earlier_px = before.x2 - now.x2, earlier.x2 - before.x2
     elif now.x2 >= view.right - settings.edge_px:
@@ -235,7 +227,7 @@ def _hits_needed(track: Track, settings: Settings) -> float:
     if settings.min_hits > 0:
         return settings.min_hits
     if not settings.ghost_suppression:
-        return PLAIN_HITS
+        return _BASELINE_MIN_HITS
     return 3 if track.logit >= settings.strong_score else 4
 
 
@@ -248,16 +240,16 @@ def advance(
     camera: Records[View],
     packed: Records[Settings],
 ) -> tuple[int, int]:
-    """Take the image boxes; confirm and delete. Returns the number of tracks and the last ID."""
+    """Apply the image boxes, then confirm and delete. Returns the track count and the last ID."""
     settings, view, count = packed[0], camera[0], 0
     max_age = settings.max_age
     if max_age < 0:
-        max_age = HIDDEN_FRAMES if settings.leaving_or_hidden else PLAIN_FRAMES
+        max_age = _HIDDEN_MAX_AGE if settings.leaving_or_hidden else _BASELINE_MAX_AGE
     for i in range(len(tracks)):
         track, k = tracks[i], matches[i]
         if k >= 0:
             if track.lidar < 0:
-                _carry(track, row_corners(seen, k), view)
+                _move_to_bearing(track, row_corners(seen, k), view)
             store(track.shown, clipped(row_corners(seen, k), view))
             track.camera_row = int(seen[k, CAMERA_ROW])
         if track.lidar >= 0 or k >= 0:
@@ -270,7 +262,7 @@ def advance(
             track.misses += 1
             if track.misses > max_age or (not track.id and track.counter <= 0):
                 continue
-            if settings.leaving_or_hidden and _leaves(track, view, settings):
+            if settings.leaving_or_hidden and _is_leaving(track, view, settings):
                 continue
         tracks[count] = track
         count += 1
@@ -312,14 +304,11 @@ class CollabTracker(SensorTracker[CollabSettings]):
         super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
         if settings.ghost_suppression:
             self._min_score = max(self._min_score, settings.ghost_score)
-        # Each pass over the 3D boxes: how much it widens the radii, and what no match costs.
+        # For each matching pass over the 3D boxes: the radius factor and the unmatched cost.
         self._passes = [(1.0, settings.gate_m)]
         if settings.local_association:
-            cost = UNMATCHED_COST_PER_M * settings.best_radius_m
+            cost = _UNMATCHED_COST_PER_M * settings.best_radius_m
             self._passes = [(1.0, cost), (settings.widening, cost * settings.widening)]
-
-    def _reset(self) -> None:
-        self._last_id = 0
 
     def _predict(self, step_s: float) -> None:
         predict(self._table.live, step_s, self._ego, self._view, self._packed)
@@ -328,7 +317,7 @@ class CollabTracker(SensorTracker[CollabSettings]):
         table, view, packed, count = self._table, self._view, self._packed, len(self._table.live)
         for widening, unmatched_cost in self._passes:
             pairs = lidar_candidates(table.live, found, widening, packed)
-            note_matches(table.live, solve(*pairs, count, len(found), unmatched_cost))
+            store_matches(table.live, solve(*pairs, count, len(found), unmatched_cost))
         table.keep(take_lidar(table.with_room(len(found)), count, found, view, packed))
 
         pairs = camera_candidates(table.live, seen, packed)

@@ -18,7 +18,7 @@ EDGES = np.array(
 
 
 def corners(boxes: np.ndarray) -> np.ndarray:
-    """Of shape (n, 8, 3)."""
+    """The eight corners of each box, as (n, 8, 3)."""
     x, y, z, width, length, height, yaw = np.asarray(boxes, float)[:, :7].T[:, :, None]
     along, across, cos, sin = length * _ALONG, width * _ACROSS, np.cos(yaw), np.sin(yaw)
     return np.stack(
@@ -41,10 +41,10 @@ def project_lines(ends: np.ndarray, projection: np.ndarray) -> np.ndarray:
 def image_boxes(
     boxes: np.ndarray, projection: np.ndarray, image_size: tuple[int, int] | None = None
 ) -> np.ndarray:
-    """x1, y1, x2, y2 round each box's picture, within the image; NaN if it is out of view."""
+    """The bounding x1, y1, x2, y2 of each projected box, clipped to the image; NaN if unseen."""
     pixels = project_lines(corners(boxes)[:, EDGES], projection).reshape(-1, 2 * len(EDGES), 2)
-    found = np.hstack([np.fmin.reduce(pixels, axis=1), np.fmax.reduce(pixels, axis=1)])
+    bounds = np.hstack([np.fmin.reduce(pixels, axis=1), np.fmax.reduce(pixels, axis=1)])
     if image_size:
-        found = np.clip(found, 0, np.tile(image_size, 2) - 1)
-    found[~(found[:, 2:] > found[:, :2]).all(axis=1)] = np.nan
-    return found
+        bounds = np.clip(bounds, 0, np.tile(image_size, 2) - 1)
+    bounds[~(bounds[:, 2:] > bounds[:, :2]).all(axis=1)] = np.nan
+    return bounds

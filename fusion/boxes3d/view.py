@@ -1,4 +1,4 @@
-"""The camera as the kernels see it: its own motion, and boxes in its image."""
+"""Kernels for the camera's own motion, and for projecting 3D boxes into its image."""
 
 import math
 from typing import Annotated, TypeAlias
@@ -9,14 +9,15 @@ from fusion.boxes3d.corners import NEAR_M
 from tracker.common.boxes import Corners
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Record, Records
+from tracker.spatial.inputs import HEIGHT, LENGTH, WIDTH, YAW, X, Y, Z
 from tracker.spatial.motion import MovingBox, wrapped
 
-MAX_SPEED_M_S = 150.0
+_MAX_SPEED_M_S = 150.0
 
 Candidates: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-# Enough for every box of a full frame with every track. Pairs that find no room are left out.
-MOST_CANDIDATES = 4_000_000
+# Enough for every box of a full frame with every track. Further pairs are dropped.
+_MAX_CANDIDATES = 4_000_000
 CAMERA_SCORE, CAMERA_CLASS, CAMERA_ROW = 4, 5, 6
 
 
@@ -32,7 +33,7 @@ class Ego(Record):
 
 @kernel
 def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
-    """Take in a pose; one with no rows is unknown. Without two, the camera goes straight on."""
+    """Update the ego motion from a pose, empty if unknown. Without two, velocity is held."""
     ego = egos[0]
     before, motion = ego.pose, ego.motion
     ego.known = len(pose) > 0 and ego.posed > 0
@@ -43,7 +44,7 @@ def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
                 for k in range(3):
                     motion[a, b] += pose[k, a] * (before[k, b] - (pose[k, 3] if b == 3 else 0.0))
         vx, vz = -motion[0, 3] / step_s, -motion[2, 3] / step_s
-        ego.known = math.hypot(vx, vz) < MAX_SPEED_M_S  # Else the odometry has started afresh.
+        ego.known = math.hypot(vx, vz) < _MAX_SPEED_M_S  # Otherwise the odometry was reset.
         if ego.known:
             ego.vx, ego.vz = vx, vz
     if not ego.known:
@@ -59,7 +60,7 @@ def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
 
 @helper
 def carry_along(box: MovingBox, ego: Ego) -> None:
-    """Restate the x, y, z, yaw, vx and vz of a record in the new frame's axes."""
+    """Transform a box's position, yaw and velocity into the new frame's axes."""
     m, x, y, z = ego.motion, box.x, box.y, box.z
     box.x = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
     box.y = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3]
@@ -97,7 +98,7 @@ def clipped(box: Corners, view: View) -> Corners:
 
 
 @helper
-def outline(
+def _outline(
     view: View,
     x: float,
     y: float,
@@ -107,7 +108,7 @@ def outline(
     height: float,
     yaw: float,
 ) -> Corners:
-    """The rectangle round a 3D box's picture, not yet clipped. See corners.py for the axes."""
+    """The bounding rectangle of a projected 3D box, unclipped. See corners.py for the axes."""
     p, cos, sin = view.projection, math.cos(yaw), math.sin(yaw)
     x1, y1, x2, y2, farthest = math.inf, math.inf, -math.inf, -math.inf, -math.inf
     for corner in range(8):
@@ -124,6 +125,17 @@ def outline(
 
 
 @helper
+def track_outline(box: MovingBox, view: View) -> Corners:
+    return _outline(view, box.x, box.y, box.z, box.width, box.length, box.height, box.yaw)
+
+
+@helper
+def detection_outline(found: np.ndarray, j: int, view: View) -> Corners:
+    x, y, z, yaw = found[j, X], found[j, Y], found[j, Z], found[j, YAW]
+    return _outline(view, x, y, z, found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT], yaw)
+
+
+@helper
 def write_box(box: Corners, values: np.ndarray, row: int) -> None:
     """Fill in the image box of a row of FusedTracks."""
     shown = box if visible(box) else (math.nan, math.nan, math.nan, math.nan)
@@ -131,7 +143,7 @@ def write_box(box: Corners, values: np.ndarray, row: int) -> None:
 
 
 @helper
-def candidates(size: int) -> Candidates:
-    """Room for the rows, columns and costs that tracker.common.assignment.solve takes."""
-    size = min(size, MOST_CANDIDATES)
+def empty_candidates(size: int) -> Candidates:
+    """Empty arrays for the rows, columns and costs that tracker.common.assignment.solve takes."""
+    size = min(size, _MAX_CANDIDATES)
     return np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.float64)

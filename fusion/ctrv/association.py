@@ -1,4 +1,4 @@
-"""A sensor's measurements, and the assignment by Mahalanobis distance."""
+"""A sensor's measurements and their noise, and assignment by Mahalanobis distance."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.ctrv.checks import LARGEST, as_table, wrapped
+from fusion.ctrv.checks import MAX_INPUT, as_table, wrapped
 from fusion.ctrv.settings import CtrvSettings
 from tracker.common.assignment import solve
 from tracker.common.boxes import overlapping
@@ -15,8 +15,8 @@ from tracker.errors import TrackerError
 
 ANY_CLASS = -1
 _SHAPE = "rows of x, y and optionally heading and class"
-_LEAST_VARIANCE = 1e-6
-_CAMERA_LEAST_SD_M = 0.2
+_MIN_VARIANCE = 1e-6
+_CAMERA_MIN_SD_M = 0.2
 
 
 class Points(NamedTuple):
@@ -39,7 +39,7 @@ class Points(NamedTuple):
 def ray_covariances(
     positions: np.ndarray, along_sd_m: ArrayLike, across_sd_m: ArrayLike
 ) -> np.ndarray:
-    """Of errors along and across the line of sight from the origin."""
+    """The covariances of errors along and across the line of sight from the origin."""
     bearings = np.arctan2(positions[:, 1], positions[:, 0])
     along = np.stack([np.cos(bearings), np.sin(bearings)], axis=1)
     outer = along[:, :, None] * along[:, None, :]
@@ -51,17 +51,11 @@ def measurements(values: ArrayLike | None, name: str) -> np.ndarray:
     return as_table(values, name, _SHAPE, range(2, 5), MAX_DETECTIONS)
 
 
-def lidar_noise(settings: CtrvSettings) -> np.ndarray:
-    return settings.lidar_sd_m**2 * np.eye(2)
-
-
 def camera_noise(seen: np.ndarray, settings: CtrvSettings) -> np.ndarray:
-    """It grows with the range, and far more along the line of sight than across it."""
-    ranges = np.hypot(*seen[:, :2].clip(-LARGEST, LARGEST).T)
+    """The camera's covariances, which grow with range, mostly along the line of sight."""
+    ranges = np.hypot(*seen[:, :2].clip(-MAX_INPUT, MAX_INPUT).T)
     shares = settings.camera_range_sd, math.radians(settings.camera_bearing_sd_deg)
-    return ray_covariances(
-        seen, *(np.hypot(share * ranges, _CAMERA_LEAST_SD_M) for share in shares)
-    )
+    return ray_covariances(seen, *(np.hypot(share * ranges, _CAMERA_MIN_SD_M) for share in shares))
 
 
 def admit(table: np.ndarray, covariances: ArrayLike, name: str) -> Points:
@@ -76,14 +70,14 @@ def admit(table: np.ndarray, covariances: ArrayLike, name: str) -> Points:
     with np.errstate(all="ignore"):
         noise = 0.5 * (noise + noise.transpose(0, 2, 1))
         a, b, d = noise[:, 0, 0], noise[:, 0, 1], noise[:, 1, 1]
-        good = (np.abs(table[:, :2]) < LARGEST).all(axis=1) & (a + d < LARGEST)
+        good = (np.abs(table[:, :2]) < MAX_INPUT).all(axis=1) & (a + d < MAX_INPUT)
         good &= (a >= 0) & (d >= 0) & (b * b <= a * d * (1 + 1e-9))
         poses = np.column_stack([table[:, :2], wrapped(table[:, 2])])
-    named = (table[:, 3] >= 0) & (table[:, 3] < LARGEST)
-    classes = np.where(named, table[:, 3], ANY_CLASS).astype(np.int64)
+    has_class = (table[:, 3] >= 0) & (table[:, 3] < MAX_INPUT)
+    classes = np.where(has_class, table[:, 3], ANY_CLASS).astype(np.int64)
     rows = np.flatnonzero(good)
     rows = rows[np.lexsort([key[rows] for key in (a, b, d, classes, *poses.T)])]
-    return Points(poses[rows], noise[rows] + _LEAST_VARIANCE * np.eye(2), classes[rows], rows)
+    return Points(poses[rows], noise[rows] + _MIN_VARIANCE * np.eye(2), classes[rows], rows)
 
 
 def as_pairable(pairable: ArrayLike | None, shape: tuple[int, int]) -> np.ndarray | None:
@@ -95,13 +89,13 @@ def as_pairable(pairable: ArrayLike | None, shape: tuple[int, int]) -> np.ndarra
 
 
 def match(a: Points, b: Points, gate: float, pairable: np.ndarray | None = None) -> np.ndarray:
-    """For each of `a`, its partner's place in `b` or -1. Different classes never pair."""
+    """For each of `a`, the index of its match in `b`, or -1. Different classes never match."""
     if not len(a.rows) or not len(b.rows):
         return np.full(len(a.rows), -1)
     i, j = np.ascontiguousarray(overlapping(_search_regions(a, gate), _search_regions(b, gate)).T)
     (dx, dy), covariance = (a.poses[i, :2] - b.poses[j, :2]).T, a.covariances[i] + b.covariances[j]
     xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
-    determinants = np.maximum(xx * yy - xy * xy, _LEAST_VARIANCE**2)
+    determinants = np.maximum(xx * yy - xy * xy, _MIN_VARIANCE**2)
     distances = (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / determinants
     allowed = (a.classes[i] == b.classes[j]) | (np.minimum(a.classes[i], b.classes[j]) == ANY_CLASS)
     allowed &= distances <= gate

@@ -1,15 +1,17 @@
-"""What the two point trackers share: tables of measurements, angles, IDs and notices."""
+"""What the CTRV and JPDA trackers share: input checks, warnings and their base class."""
 
 import logging
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tracker.common.clock import LONGEST_STEP_S, Clock
+from tracker.common.locking import Locked, reads
 from tracker.common.rows import as_floats, too_many
 from tracker.errors import TrackerError
 
-# Squares and products of anything smaller stay exact enough to invert a covariance.
-LARGEST = 1e8
+# The limit on input values, below which a covariance can be inverted accurately.
+MAX_INPUT = 1e8
 
 
 def as_table(
@@ -39,24 +41,48 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def issue_ids(tracks: np.ndarray, confirmed: np.ndarray, last_id: int) -> int:
-    """Number the confirmed tracks that have no ID yet. Returns the last ID issued."""
-    new = np.flatnonzero(confirmed & (tracks["id"] == 0))
-    if len(new):
-        tracks["id"][new] = last_id + 1 + np.arange(len(new))
-    return last_id + len(new)
-
-
-def in_order_of_id(tracks: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """A copy of the chosen tracks."""
-    rows = np.flatnonzero(chosen)
-    return tracks.take(rows[tracks["id"][rows].argsort()])
-
-
 class Notices(list[str]):
-    """What a tracker had to do without. Each is logged as a warning, once."""
+    """Warnings about missing inputs and exceeded limits. Each is logged once."""
 
-    def say(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         if message not in self:
             self.append(message)
             logging.getLogger(__name__).warning(message)
+
+
+class PointTracker(Locked):
+    """The clock and the table of tracks of a point tracker. A track's ID is 0 until confirmed."""
+
+    _tracks: np.ndarray
+    _last_id: int
+
+    def __init__(self, frame_rate: float) -> None:
+        super().__init__()
+        self._clock = Clock(frame_rate)
+
+    @property
+    @reads
+    def alive_ids(self) -> frozenset[int]:
+        """The IDs that may be reported again, the hidden ones too."""
+        return frozenset(self._tracks["id"].tolist()) - {0}
+
+    def _advance_clock(self, time: float | None) -> float:
+        """The time step in seconds. A long pause ends every track."""
+        step_s = min(self._clock.advance(time), LONGEST_STEP_S)
+        if self._clock.interrupted:
+            self._tracks = self._tracks[:0]
+        return step_s
+
+    def _keep(self, alive: np.ndarray, confirmed: np.ndarray) -> None:
+        """Give IDs to the newly confirmed tracks, and delete those that are not alive."""
+        new = np.flatnonzero(alive & confirmed & (self._tracks["id"] == 0))
+        if len(new):
+            self._tracks["id"][new] = self._last_id + 1 + np.arange(len(new))
+            self._last_id += len(new)
+        if not alive.all():
+            self._tracks = self._tracks.compress(alive)
+
+    def _sorted_by_id(self, chosen: np.ndarray) -> np.ndarray:
+        """A copy of the chosen tracks."""
+        rows = np.flatnonzero(chosen)
+        return self._tracks.take(rows[self._tracks["id"][rows].argsort()])

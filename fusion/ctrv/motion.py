@@ -1,8 +1,7 @@
 """The EKF, for all tracks at once, in the vehicle's frame: x ahead, y to the left.
 
-A state is x, y, heading, absolute speed and turn rate. At speed 0 that filter cannot learn a
-heading, as nothing depends on it. So until a track is `headed`, by a sensor or by its own motion,
-its state is x, y, vx, vy, 0 instead.
+A state is x, y, heading, absolute speed and turn rate. At speed 0 the heading is unobservable. So
+until a sensor or its own motion gives a track a heading (`headed`), its state is x, y, vx, vy, 0.
 """
 
 import math
@@ -45,10 +44,10 @@ def directions(angles: np.ndarray) -> np.ndarray:
 
 
 def turning(means: np.ndarray, step_s: float, ego: EgoMotion) -> tuple[np.ndarray, np.ndarray]:
-    """Headed states a step later, and the Jacobians.
+    """Predict the states that have a heading. Returns them and their Jacobians.
 
-    The exact solution of x' = v cos h - V + W y, y' = v sin h - W x, h' = w - W: the object and
-    the vehicle each follow an arc.
+    The exact solution of x' = v cos h - V + W y, y' = v sin h - W x, h' = w - W: the object and the
+    vehicle each follow an arc.
     """
     shift, turn = ego.over(step_s)
     heading, speed, half = means[:, HEADING], means[:, SPEED, None], means[:, TURN] * step_s / 2
@@ -72,7 +71,7 @@ def turning(means: np.ndarray, step_s: float, ego: EgoMotion) -> tuple[np.ndarra
 
 
 def straight(means: np.ndarray, step_s: float, ego: EgoMotion) -> tuple[np.ndarray, np.ndarray]:
-    """States without a heading a step later, and the Jacobian."""
+    """Predict the states that have no heading. Returns them and the Jacobian."""
     shift, turn = ego.over(step_s)
     jacobian = np.zeros((5, 5))
     jacobian[:2, :2] = jacobian[VELOCITY, VELOCITY] = turn
@@ -112,7 +111,7 @@ def correct(
     means, covariances = tracks["mean"][rows], tracks["covariance"][rows]
     has_heading = np.isfinite(measured[:, HEADING])
     residuals = np.nan_to_num(measured - means[:, :3])
-    # Detectors mistake an object's back for its front, so a heading counts as an axis.
+    # Detectors confuse front and back, so a heading is compared modulo 180 degrees.
     residuals[:, HEADING] = wrapped(2 * residuals[:, HEADING]) / 2
     jacobians, noises = np.tile(np.eye(3, 5), (len(rows), 1, 1)), np.zeros((len(rows), 3, 3))
     jacobians[:, HEADING, HEADING] = has_heading
@@ -125,10 +124,10 @@ def correct(
     tracks["covariance"][rows] = _propagated(complements, covariances) + _propagated(gains, noises)
 
 
-def give_headings(
+def add_headings(
     tracks: np.ndarray, rows: np.ndarray, headings: np.ndarray | None, settings: CtrvSettings
 ) -> None:
-    """Make `rows` headed: by their velocities, or along measured `headings`."""
+    """Convert `rows` to the state with a heading, from their velocities or measured `headings`."""
     if not len(rows):
         return
     velocities = tracks["mean"][rows, VELOCITY]
@@ -147,6 +146,7 @@ def give_headings(
 
 
 def drop_headings(tracks: np.ndarray, rows: np.ndarray) -> None:
+    """Convert `rows` back to the state x, y, vx, vy, 0."""
     if not len(rows):
         return
     means, covariances = tracks["mean"][rows], tracks["covariance"][rows]
@@ -163,8 +163,8 @@ def drop_headings(tracks: np.ndarray, rows: np.ndarray) -> None:
     tracks["headed"][rows] = False
 
 
-def settle(tracks: np.ndarray, settings: CtrvSettings) -> None:
-    """Give each track the form that suits it now, and turn round those that move backwards."""
+def update_state_forms(tracks: np.ndarray, settings: CtrvSettings) -> None:
+    """Reverse the tracks that move backwards, and add or drop headings by their uncertainty."""
     means, covariances, headed = tracks["mean"], tracks["covariance"], tracks["headed"].copy()
     speed_sds = np.sqrt(np.abs(covariances[:, SPEED, SPEED]))
     backwards = headed & (means[:, SPEED] < -2 * speed_sds)
@@ -179,7 +179,7 @@ def settle(tracks: np.ndarray, settings: CtrvSettings) -> None:
         velocity_variance < _KNOWN_HEADING_SD**2 * (means[:, VELOCITY] ** 2).sum(axis=1)
     )
     lost = headed & (covariances[:, HEADING, HEADING] > _LOST_HEADING_SD**2)
-    give_headings(tracks, np.flatnonzero(moving), None, settings)
+    add_headings(tracks, np.flatnonzero(moving), None, settings)
     drop_headings(tracks, np.flatnonzero(lost))
 
 

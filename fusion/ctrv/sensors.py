@@ -15,7 +15,7 @@ from fusion.ctrv.motion import directions
 # From a camera's axes (right, down, ahead) to the vehicle's plane (ahead, left), as a right factor.
 TO_PLANE = np.array([[0.0, -1.0], [0.0, 0.0], [1.0, 0.0]])
 
-_HEIGHT_SD = 0.12  # a share: objects of one class differ, and so do their boxes
+_HEIGHT_SD = 0.12  # relative: objects of one class differ in height, and so do their boxes
 _BEARING_SD = math.radians(0.4)
 _EDGE_PX = 3
 _RANGE_M = (1.0, 200.0)
@@ -23,13 +23,13 @@ _RANGE_M = (1.0, 200.0)
 VEHICLE, SMALL = 0, 1  # SMALL: people, and what they ride
 
 _CELL_M = 0.1
-_FEWEST_POINTS = 5
-_LOWEST_TOP_M = 0.7
-_SMALL_LONGEST_M = 2.4
+_MIN_POINTS = 5
+_MIN_HEIGHT_M = 0.7
+_SMALL_MAX_LENGTH_M = 2.4
 _SMALL_SD_M = 0.15
-_VEHICLE_SHORTEST_M, _VEHICLE_LONGEST_M, _VEHICLE_WIDEST_M = 1.0, 18.0, 3.2
+_VEHICLE_MIN_LENGTH_M, _VEHICLE_MAX_LENGTH_M, _VEHICLE_MAX_WIDTH_M = 1.0, 18.0, 3.2
 _CAR_M = np.array([4.0, 1.7])
-_END_WIDEST_M = 2.6  # A longer face is a vehicle's side.
+_MAX_END_FACE_M = 2.6  # A longer face is a vehicle's side.
 _ANGLES = np.radians(np.arange(0, 90, 2.0))
 
 
@@ -57,26 +57,26 @@ def locate(
 
 
 class Candidate(NamedTuple):
-    """One reading of a cluster. One of middling size is both a VEHICLE and a SMALL object."""
+    """One interpretation of a cluster. A mid-sized one yields both a VEHICLE and a SMALL one."""
 
     kind: int
     position: np.ndarray
     covariance: np.ndarray
     axis: float  # the direction of its length
-    side_on: bool  # Only with a vehicle's side in view is the axis sure enough to be a heading.
+    side_on: bool  # whether a vehicle's side is in view, which makes `axis` a reliable heading
     width_m: float
     length_m: float
     points: np.ndarray  # rows of the caller's array
 
 
-def cluster(places: np.ndarray, tolerance_m: float) -> np.ndarray:
+def cluster(xy: np.ndarray, tolerance_m: float) -> np.ndarray:
     """A label for each point in the plane. Points within the tolerance of each other share one.
 
     Distances are between 10 cm cells, so a crowded scan costs no more than its area allows.
     """
-    if not len(places):
+    if not len(xy):
         return np.empty(0, np.int32)
-    grid = np.rint(places / _CELL_M)
+    grid = np.rint(xy / _CELL_M)
     cells, cell_of = np.unique(grid[:, 0] + 1j * grid[:, 1], return_inverse=True)
     tree = cKDTree(np.column_stack([cells.real, cells.imag]))
     pairs = tree.query_pairs(tolerance_m / _CELL_M, output_type="ndarray")
@@ -85,26 +85,26 @@ def cluster(places: np.ndarray, tolerance_m: float) -> np.ndarray:
 
 
 def candidates(
-    places: np.ndarray, heights_m: np.ndarray, at_edge: np.ndarray, tolerance_m: float
+    xy: np.ndarray, heights_m: np.ndarray, at_edge: np.ndarray, tolerance_m: float
 ) -> list[Candidate]:
-    """`places` are x, y round the sensor. `at_edge` marks the points where the view ends."""
-    labels = cluster(places, tolerance_m)
+    """`xy` are x, y round the sensor. `at_edge` marks the points where the view ends."""
+    labels = cluster(xy, tolerance_m)
     order = np.argsort(labels, kind="stable")
     found = []
     for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        if len(rows) < _FEWEST_POINTS or heights_m[rows].max() < _LOWEST_TOP_M:
+        if len(rows) < _MIN_POINTS or heights_m[rows].max() < _MIN_HEIGHT_M:
             continue
-        points = places[rows]
+        points = xy[rows]
         span_m = float(np.hypot(*np.ptp(points, axis=0)))
-        if span_m < _SMALL_LONGEST_M:
+        if span_m < _SMALL_MAX_LENGTH_M:
             noise = (_SMALL_SD_M**2 + (0.1 * span_m) ** 2) * np.eye(2)
             side_m = max(0.6, 0.7 * span_m)
             found.append(
                 Candidate(SMALL, points.mean(axis=0), noise, 0.0, False, 0.6, side_m, rows)
             )
-        if _VEHICLE_SHORTEST_M < span_m < _VEHICLE_LONGEST_M:
+        if _VEHICLE_MIN_LENGTH_M < span_m < _VEHICLE_MAX_LENGTH_M:
             vehicle = _vehicle(points, at_edge[rows], rows)
-            if vehicle.width_m < _VEHICLE_WIDEST_M:
+            if vehicle.width_m < _VEHICLE_MAX_WIDTH_M:
                 found.append(vehicle)
     return found
 
@@ -112,12 +112,12 @@ def candidates(
 def _vehicle(points: np.ndarray, at_edge: np.ndarray, rows: np.ndarray) -> Candidate:
     """The centre of the whole vehicle, of which the scan holds only the near faces.
 
-    Their centroid would slide along a parked car as we pass it, and so give it a speed.
+    Their centroid would slide along a parked car as the sensor passes, giving it a false speed.
     """
     angle = _outline_angle(points[:: 1 + len(points) // 200])
     axes = directions(angle + np.array([0, np.pi / 2]))
     extents = np.ptp(points @ axes.T, axis=0)
-    side_on = extents.max() > _END_WIDEST_M
+    side_on = extents.max() > _MAX_END_FACE_M
     lengthwise = extents.argmax() if side_on else np.abs(axes @ points.mean(axis=0)).argmax()
     axes = axes[[lengthwise, 1 - lengthwise]]
 
@@ -138,7 +138,7 @@ def _vehicle(points: np.ndarray, at_edge: np.ndarray, rows: np.ndarray) -> Candi
 
 
 def _outline_angle(points: np.ndarray) -> float:
-    """The turn of the rectangle whose edges the points hug most closely."""
+    """The orientation of the rectangle whose edges lie closest to the points (L-shape fitting)."""
     turned = points @ directions(np.stack([_ANGLES, _ANGLES + np.pi / 2])).transpose(0, 2, 1)
     low, high = turned.min(axis=1, keepdims=True), turned.max(axis=1, keepdims=True)
     to_edge = np.minimum(turned - low, high - turned).min(axis=0)

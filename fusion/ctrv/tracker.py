@@ -14,20 +14,18 @@ from fusion.ctrv.association import (
     admit,
     as_pairable,
     camera_noise,
-    lidar_noise,
     match,
     measurements,
 )
-from fusion.ctrv.checks import LARGEST, Notices, in_order_of_id, issue_ids
+from fusion.ctrv.checks import MAX_INPUT, Notices, PointTracker
 from fusion.ctrv.motion import EgoMotion
 from fusion.ctrv.settings import CtrvSettings
-from tracker.common.clock import LONGEST_STEP_S, Clock
-from tracker.common.locking import Locked, reads, writes
+from tracker.common.locking import writes
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 
 _STILL = EgoMotion(0.0, 0.0)
-_FASTEST = 1e3  # In m/s and rad/s. A reading beyond it is a fault.
+_MAX_EGO_RATE = 1e3  # In m/s and rad/s. A reading beyond it is a fault.
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class CtrvTracks:
 
 
 class Lifecycle:
-    """Confirms by `min_hits` of a track's first frames, and deletes by too few of its last."""
+    """M-of-N logic: confirms by the hits in a track's first frames, and deletes by its latest."""
 
     def __init__(self, settings: CtrvSettings) -> None:
         self._settings = settings
@@ -71,7 +69,7 @@ class Lifecycle:
                 ("lidar_row", np.int64),
                 ("camera_row", np.int64),
                 ("frames", np.int64),
-                ("unseen_s", np.float64),  # by a working camera
+                ("unseen_s", np.float64),  # since the camera last saw it, while the camera works
                 ("ever_seen", bool),
                 ("headed", bool),
                 ("hits", bool, (max(self._first_frames, self._last_frames),)),  # newest first
@@ -80,21 +78,21 @@ class Lifecycle:
         )
 
     def start(self, positions: np.ndarray) -> np.ndarray:
-        """Tracks that know nothing yet, ready for their first correction."""
+        """Tracks with an uninformative prior, ready for their first correction."""
         born = np.zeros(len(positions), self.record)
         born["class"] = born["lidar_row"] = born["camera_row"] = -1
         born["mean"][:, :2] = positions
         speed_variance = self._settings.birth_speed_sd**2
-        born["covariance"] = np.diag([LARGEST, LARGEST, speed_variance, speed_variance, 0])
+        born["covariance"] = np.diag([MAX_INPUT, MAX_INPUT, speed_variance, speed_variance, 0])
         return born
 
-    def count(self, tracks: np.ndarray, watched_s: float) -> None:
-        """Note this frame's hits and misses. `watched_s` is how long the camera was working."""
+    def count(self, tracks: np.ndarray, camera_s: float) -> None:
+        """Note this frame's hits and misses. `camera_s` is how long the camera was working."""
         seen, hits = tracks["camera_row"] >= 0, tracks["hits"]
         hits[:, 1:], hits[:, 0] = hits[:, :-1].copy(), seen | (tracks["lidar_row"] >= 0)
         tracks["frames"] += 1
         tracks["ever_seen"] |= seen
-        tracks["unseen_s"] = np.where(seen, 0.0, tracks["unseen_s"] + watched_s)
+        tracks["unseen_s"] = np.where(seen, 0.0, tracks["unseen_s"] + camera_s)
 
     def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which tracks live on, and which are confirmed."""
@@ -102,7 +100,7 @@ class Lifecycle:
         total = hits.sum(axis=1)
         confirmed = (tracks["id"] > 0) | (total >= settings.min_hits)
         confirmable = total + self._first_frames - frames >= settings.min_hits
-        before_birth = np.maximum(self._last_frames - frames, 0)  # These are no misses.
+        before_birth = np.maximum(self._last_frames - frames, 0)  # These do not count as misses.
         recent = hits[:, : self._last_frames].sum(axis=1) + before_birth
         alive = np.where(confirmed, recent >= settings.keep_hits, confirmable)
         if settings.camera_timeout_s is not None:
@@ -110,13 +108,13 @@ class Lifecycle:
         return alive, confirmed
 
 
-class Silence:
-    """How long a sensor has given nothing. One that has never run is silent from the start."""
+class SilenceTimer:
+    """Times a sensor's lack of measurements. One that has never run is silent from the start."""
 
     def __init__(self, limit_s: float) -> None:
         self._limit_s, self._quiet_s = limit_s, math.inf
 
-    def listen(self, step_s: float, ran: bool, measurements: int) -> None:
+    def update(self, step_s: float, ran: bool, measurements: int) -> None:
         if ran and self._quiet_s == math.inf:
             self._quiet_s = 0.0
         self._quiet_s = 0.0 if measurements else self._quiet_s + step_s
@@ -126,16 +124,15 @@ class Silence:
         return self._quiet_s > self._limit_s
 
 
-class CtrvTracker(Locked):
-    """Tracks objects round a moving vehicle, with their absolute speed, heading and turn rate.
+class CtrvTracker(PointTracker):
+    """Tracks objects around a moving vehicle, with their absolute speed, heading and turn rate.
 
-    `overrides` are fields of CtrvSettings. Calls from several threads take turns.
+    `overrides` are fields of CtrvSettings. Calls from several threads are serialised.
     """
 
     def __init__(self, frame_rate: float = 10, **overrides: Any) -> None:
-        super().__init__()
+        super().__init__(frame_rate)
         self.settings = CtrvSettings.with_overrides(overrides)
-        self._clock = Clock(frame_rate)
         self._lifecycle = Lifecycle(self.settings)
         self.reset()
 
@@ -163,8 +160,8 @@ class CtrvTracker(Locked):
 
         step_s = self._predict(ego, time)
         self.dropped += len(scanned) + len(seen) - len(by_lidar.rows) - len(by_camera.rows)
-        self._lidar.listen(step_s, lidar is not None, len(by_lidar.rows))
-        self._camera.listen(step_s, camera is not None, len(by_camera.rows))
+        self._lidar.update(step_s, lidar is not None, len(by_lidar.rows))
+        self._camera.update(step_s, camera is not None, len(by_camera.rows))
 
         from_lidar, from_camera = self._assign(by_lidar), self._assign(by_camera)
         self._correct(self._tracks, by_lidar, from_lidar, by_camera, from_camera)
@@ -185,17 +182,11 @@ class CtrvTracker(Locked):
         self._tracks, self._last_id = np.zeros(0, self._lifecycle.record), 0
         self._ego: EgoMotion | None = None  # the last known
         self._ego_known = self._started = False
-        self._lidar = Silence(self.settings.silence_s)
-        self._camera = Silence(self.settings.silence_s)
+        self._lidar = SilenceTimer(self.settings.silence_s)
+        self._camera = SilenceTimer(self.settings.silence_s)
         self.pose = np.eye(2, 3)  # by dead reckoning: from this frame's axes to the first one's
         self.dropped = 0  # measurements that were not finite
         self.notices = Notices()
-
-    @property
-    @reads
-    def alive_ids(self) -> frozenset[int]:
-        """The IDs that may be reported again."""
-        return frozenset(self._tracks["id"].tolist()) - {0}
 
     def _admit(
         self,
@@ -205,31 +196,29 @@ class CtrvTracker(Locked):
         camera_covariances: ArrayLike | None,
     ) -> tuple[Points, Points]:
         if lidar_covariances is None:
-            lidar_covariances = lidar_noise(self.settings)
+            lidar_covariances = self.settings.lidar_sd_m**2 * np.eye(2)
         if camera_covariances is None:
             camera_covariances = camera_noise(seen, self.settings)
         return admit(scanned, lidar_covariances, "lidar"), admit(seen, camera_covariances, "camera")
 
     def _predict(self, ego: ArrayLike | None, time: float | None) -> float:
-        """Move the vehicle and the tracks on. Returns the step."""
+        """Predict the vehicle and the tracks. Returns the time step."""
         given = _as_ego(ego)
-        step_s = min(self._clock.advance(time), LONGEST_STEP_S)
-        if self._clock.interrupted:
-            self._tracks = self._tracks[:0]
-        self._drive(given, step_s)
+        step_s = self._advance_clock(time)
+        self._update_ego(given, step_s)
         motion.predict(self._tracks, step_s, self._ego or _STILL, self._ego_known, self.settings)
         self._tracks["lidar_row"] = self._tracks["camera_row"] = -1
         return step_s
 
-    def _drive(self, given: EgoMotion | None, step_s: float) -> None:
-        """Take the vehicle's own motion, or failing that, keep to the last known."""
+    def _update_ego(self, given: EgoMotion | None, step_s: float) -> None:
+        """Apply the vehicle's own motion, or its last known motion if none is given."""
         tracks = self._tracks
-        if given and not self._ego_known:  # The speeds so far rest on a guess of the vehicle's.
+        if given and not self._ego_known:  # The speeds so far assumed an ego motion.
             motion.drop_headings(tracks, np.flatnonzero(tracks["headed"]))
             tracks["covariance"][:, (2, 3), (2, 3)] += self.settings.birth_speed_sd**2
         if self._started and not given:
             basis = "its last known one" if self._ego else "the vehicle"
-            self.notices.say(
+            self.notices.warn(
                 f"The vehicle's own motion is not known: speeds are relative to {basis}."
             )
         self._ego, self._ego_known = given or self._ego, given is not None
@@ -239,7 +228,7 @@ class CtrvTracker(Locked):
         self._started = True
 
     def _assign(self, measured: Points) -> np.ndarray:
-        """Each track's place in `measured`, or -1."""
+        """Each track's index in `measured`, or -1."""
         tracks = self._tracks
         covariances = tracks["covariance"][:, :2, :2]
         expected = Points(tracks["mean"], covariances, tracks["class"], np.arange(len(tracks)))
@@ -253,7 +242,7 @@ class CtrvTracker(Locked):
         camera: Points,
         from_camera: np.ndarray,
     ) -> None:
-        """The LiDAR's position and the camera's heading and class, or whichever there is."""
+        """Correct with the LiDAR's position and the camera's heading and class, where present."""
         poses, noise = np.full((len(tracks), 3), np.nan), np.empty((len(tracks), 2, 2))
         for name, points, chosen in (("camera", camera, from_camera), ("lidar", lidar, from_lidar)):
             rows = np.flatnonzero(chosen >= 0)
@@ -266,13 +255,13 @@ class CtrvTracker(Locked):
         if not self._ego_known:  # Relative motion does not follow an object's heading.
             poses[:, 2] = np.nan
         first = np.flatnonzero(~tracks["headed"] & np.isfinite(poses[:, 2]))
-        motion.give_headings(tracks, first, poses[first, 2], self.settings)
+        motion.add_headings(tracks, first, poses[first, 2], self.settings)
         if len(rows := np.flatnonzero(np.isfinite(poses[:, 0]))):
             heading_sd = math.radians(self.settings.heading_sd_deg)
             motion.correct(tracks, rows, poses[rows], noise[rows], heading_sd)
 
     def _start(self, lidar: Points, camera: Points, pairable: np.ndarray | None) -> None:
-        """A track for each camera-LiDAR pair; beside a silent sensor, for each measurement."""
+        """Start a track for each camera-LiDAR pair, or each measurement if one sensor is silent."""
         if self._lidar.silent or self._camera.silent:
             from_lidar, from_camera = self._unpaired(len(lidar.rows), len(camera.rows))
         else:
@@ -288,21 +277,19 @@ class CtrvTracker(Locked):
     def _unpaired(self, scanned: int, seen: int) -> tuple[np.ndarray, np.ndarray]:
         """The one working sensor's measurements, each paired with -1."""
         if scanned:
-            self.notices.say("The camera gives nothing: going on with the LiDAR.")
+            self.notices.warn("The camera gives nothing: going on with the LiDAR.")
             return np.arange(scanned), np.full(scanned, -1)
         if seen:
-            self.notices.say("The LiDAR gives nothing: going on with the camera.")
+            self.notices.warn("The LiDAR gives nothing: going on with the camera.")
         return np.full(seen, -1), np.arange(seen)
 
     def _manage(self, step_s: float) -> None:
         self._lifecycle.count(self._tracks, 0.0 if self._camera.silent else step_s)
-        alive, confirmed = self._lifecycle.manage(self._tracks)
-        self._last_id = issue_ids(self._tracks, alive & confirmed, self._last_id)
-        self._tracks = self._tracks.compress(alive)
-        motion.settle(self._tracks, self.settings)
+        self._keep(*self._lifecycle.manage(self._tracks))
+        motion.update_state_forms(self._tracks, self.settings)
 
     def _report(self) -> CtrvTracks:
-        shown = in_order_of_id(self._tracks, self._tracks["id"] > 0)
+        shown = self._sorted_by_id(self._tracks["id"] > 0)
         states = motion.polar(shown)
         return CtrvTracks(
             shown["id"],
@@ -329,4 +316,4 @@ def _as_ego(ego: ArrayLike | None) -> EgoMotion | None:
         given = EgoMotion(*as_floats(ego, "ego").ravel().tolist())
     except (TypeError, ValueError):
         raise TrackerError("ego must be speed, yaw rate and optionally lateral speed") from None
-    return given if all(abs(value) < _FASTEST for value in given) else None
+    return given if all(abs(value) < _MAX_EGO_RATE for value in given) else None

@@ -1,7 +1,7 @@
-"""How far the LiDAR is turned from its calibration, judged from ordinary frames.
+"""Estimates the rotation error of a camera-LiDAR calibration from ordinary frames.
 
-Where the range jumps, the image usually has an edge. The turn that puts the most jumps on edges,
-over many frames, is the calibration's error.
+Where the LiDAR's range jumps, the image usually has an edge. The rotation that puts the most depth
+edges on image edges, over many frames, is the calibration's error.
 """
 
 import math
@@ -16,20 +16,20 @@ from tracker.common.compiled import helper, kernel
 
 ACROSS, DOWN = range(2)  # the direction in which an outline is crossed
 _CELL = math.radians(0.1)
-_REACH = (6, 24)  # cells to the next point of a beam, and to the next beam
+_REACH = (6, 24)  # how many cells to search for the next point along a beam, and across beams
 
 TOLERANCE_DEG = 0.5
 REACH_DEG = 3.0
 _STEP_DEG = 0.25
-_MOST_FOCAL_PX = 750  # finer images are scaled down: the LiDAR's outlines are no sharper
-_MOST_PLACES = 600  # of a frame
-_LEAST_CONTRAST = 6.0  # standard deviations; the scans of another scene reach about 5
+_MAX_FOCAL_PX = 750  # finer images are scaled down: the LiDAR's outlines are no sharper
+_MAX_EDGE_POINTS = 600  # depth edge points for each frame
+_MIN_CONTRAST = 6.0  # standard deviations; the scans of another scene reach about 5
 
 
-def image_outlines(image: np.ndarray, pixels_per_degree: float) -> np.ndarray:
-    """(2, height, width): how much more of an edge each pixel is than its surroundings.
+def _image_edges(image: np.ndarray, pixels_per_degree: float) -> np.ndarray:
+    """(2, height, width): each pixel's edge strength, relative to its surroundings.
 
-    Without that comparison, any turn that moved the scan onto foliage would look good.
+    Without that normalisation, any rotation that moved the scan onto foliage would score well.
     """
     grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image
     light = cv2.sqrt(grey.astype(np.float32))  # so that edges in shadow count too
@@ -38,13 +38,13 @@ def image_outlines(image: np.ndarray, pixels_per_degree: float) -> np.ndarray:
     for direction in (ACROSS, DOWN):
         slope = cv2.Sobel(light, cv2.CV_32F, 1 - direction, direction)
         edges = cv2.GaussianBlur(np.abs(slope), (0, 0), max(0.6, 0.11 * pixels_per_degree))
-        usual = cv2.blur(edges, (wide, wide))
-        maps[direction] = (32 * (edges - usual) / (usual + 1)).clip(-127, 127)
+        local_mean = cv2.blur(edges, (wide, wide))
+        maps[direction] = (32 * (edges - local_mean) / (local_mean + 1)).clip(-127, 127)
     return maps
 
 
-def scan_outlines(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Places where a surface ends before a farther one, and the direction of each.
+def _depth_edges(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points at which a surface ends in front of a farther one, and each edge's direction.
 
     `points` are ahead of the LiDAR and relative to it, in camera axes. Their order is not used.
     """
@@ -56,13 +56,13 @@ def scan_outlines(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     grid = np.full(cells.max(axis=0) + max(_REACH) + 2, -1, np.int32)
     nearest_last = np.argsort(-ranges)
     grid[cells[nearest_last, 0], cells[nearest_last, 1]] = nearest_last
-    near, far, directions = _jumps(grid, cells, ranges).T
+    near, far, directions = _range_jumps(grid, cells, ranges).T
     # The outline lies somewhere between the last beam that hit and the first that missed.
     return (points[near] + points[far] * (ranges[near] / ranges[far])[:, None]) / 2, directions
 
 
 @kernel
-def _jumps(grid: np.ndarray, cells: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+def _range_jumps(grid: np.ndarray, cells: np.ndarray, ranges: np.ndarray) -> np.ndarray:
     found, count = np.empty((2 * len(cells), 3), np.int64), 0
     for point in range(len(cells)):
         here = ranges[point]
@@ -72,7 +72,7 @@ def _jumps(grid: np.ndarray, cells: np.ndarray, ranges: np.ndarray) -> np.ndarra
             if one < 0 or other < 0:
                 continue
             far, beside = (one, other) if ranges[one] > ranges[other] else (other, one)
-            # The surface must go on to the other side, as leaves and the road do not.
+            # The surface must continue on the other side, which rules out leaves and the road.
             if ranges[far] > 1.05 * here + 0.4 and abs(ranges[beside] - here) < 0.08 + 0.005 * here:
                 found[count, 0], found[count, 1], found[count, 2] = point, far, direction
                 count += 1
@@ -106,7 +106,7 @@ class Alignment:
 
     @property
     def misaligned(self) -> bool:
-        # A roll shows least, so it is judged least well, and matters least.
+        # Roll moves the points least, so it is estimated worst and matters least.
         weighed = np.linalg.norm(self.turn_deg * (1, 1, 0.75))
         return self.conclusive and bool(weighed > TOLERANCE_DEG)
 
@@ -119,7 +119,7 @@ class _Sample(NamedTuple):
 
 
 class AlignmentCheck:
-    """`add` frames, a few dozen and unlike each other, then ask for the `result`."""
+    """Estimates the misalignment: `add` a few dozen varied frames, then call `result`."""
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibration = calibration
@@ -140,19 +140,19 @@ class AlignmentCheck:
         turned = turned[((pixels >= 0) & (pixels < image.shape[1::-1])).all(axis=1)]
         if not len(turned):
             return
-        places, directions = scan_outlines(turned)
-        kept = np.linspace(0, len(places), min(len(places), _MOST_PLACES), endpoint=False)
-        places, directions = places[kept.astype(int)], directions[kept.astype(int)]
+        edge_xyz, directions = _depth_edges(turned)
+        kept = np.linspace(0, len(edge_xyz), min(len(edge_xyz), _MAX_EDGE_POINTS), endpoint=False)
+        edge_xyz, directions = edge_xyz[kept.astype(int)], directions[kept.astype(int)]
 
         focal_px = calibration.projection[0, 0]
-        scale = min(1.0, _MOST_FOCAL_PX / focal_px)
+        scale = min(1.0, _MAX_FOCAL_PX / focal_px)
         if scale < 1:
             image = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
-        pixels = calibration.project(places + origin)
-        nudged = [places + np.cross(np.radians(0.01) * axis, places) for axis in np.eye(3)]
+        pixels = calibration.project(edge_xyz + origin)
+        nudged = [edge_xyz + np.cross(np.radians(0.01) * axis, edge_xyz) for axis in np.eye(3)]
         shifts = np.stack([calibration.project(p + origin) - pixels for p in nudged], -1) / 0.01
         if (usable := np.isfinite(shifts).all(axis=(1, 2))).any():
-            maps = image_outlines(image, math.radians(focal_px * scale))
+            maps = _image_edges(image, math.radians(focal_px * scale))
             pixels = (pixels[usable] + 0.5) * scale
             self._samples.append(_Sample(maps, pixels, shifts[usable] * scale, directions[usable]))
 
@@ -166,10 +166,10 @@ class AlignmentCheck:
         for step in (_STEP_DEG / 2, _STEP_DEG / 6):
             around = best + _grid(3 * step, step, step)
             best = around[self._scores(around).argmax()]
-        now, then = self._scores(np.array([np.zeros(3), best])) - scores.mean()
+        now, aligned = self._scores(np.array([np.zeros(3), best])) - scores.mean()
         sd = max(float(scores.std()), 1e-9)
-        conclusive = then / sd > _LEAST_CONTRAST and np.abs(best).max() < REACH_DEG
-        return Alignment(best, now / sd, then / sd, bool(conclusive), len(self))
+        conclusive = aligned / sd > _MIN_CONTRAST and np.abs(best).max() < REACH_DEG
+        return Alignment(best, now / sd, aligned / sd, bool(conclusive), len(self))
 
     def _scores(self, turns: np.ndarray) -> np.ndarray:
         columns = np.ascontiguousarray(turns.T, np.float32)
@@ -189,7 +189,7 @@ def _agreement(
     directions: np.ndarray,
     turns: np.ndarray,
 ) -> np.ndarray:
-    """For each turn (a column), the sum of the image's edges under the scan's outlines."""
+    """For each rotation (a column), the sum of the image's edges at the scan's depth edges."""
     sums = np.zeros(turns.shape[1], np.int32)
     height, width = maps.shape[1:]
     for i in range(len(pixels)):

@@ -9,30 +9,34 @@ from numpy.typing import ArrayLike
 
 from fusion.calibration import Calibration
 from fusion.depth.cluster.boxes import measure_boxes
-from fusion.depth.cluster.target import Camera, ClassSizes
-from fusion.depth.overlap import inherit
+from fusion.depth.cluster.histogram import Camera, ClassSizes
 from fusion.depth.projection import Projector, ScanView, V
 from fusion.errors import FusionError
+from tracker.common.boxes import iou, row_corners
+from tracker.common.compiled import kernel
 
 if TYPE_CHECKING:
     from tracker import Tracks
 
 _ACCELERATION_DENSITY = 4.0  # m^2/s^3: braking, and the swing of the camera's axis in a turn
-_FIRST_SPEED_MPS = 15.0
+_INITIAL_SPEED_SD = 15.0
 _GATE_SIGMAS = 4.0
-_LEAST_GATE_M = 0.8
-_SETTLED = 3  # measurements
+_MIN_GATE_M = 0.8
+_MIN_MEASUREMENTS = 3  # measurements before the speed is reported
 
 _METHODS = ("cluster", "median")
 _MEDIAN_POINTS = 5
 _CLEAR_COST = 2.0
-LEAST_CLOSING_MPS = 0.5  # slower than this cannot be told from noise
+LEAST_CLOSING_MPS = 0.5  # slower than this is within the noise
 _NO_DEPTH = (math.nan, math.nan, False)  # a row of Measured
 _UNKNOWN = (math.nan,) * 6  # a track's state
 
 
-class History:
-    """A measurement far from the prediction is set aside, unless it is clear or it recurs."""
+class _DepthFilter:
+    """A constant-velocity Kalman filter of one track's depth, which rejects outliers.
+
+    Rejected measurements feed an alternative filter, which takes over if they recur or are `clear`.
+    """
 
     __slots__ = (
         "_alternative",
@@ -49,10 +53,10 @@ class History:
     def __init__(self, depth_m: float, time_s: float) -> None:
         self.depth_m, self.rate_mps = depth_m, 0.0
         # The covariance of depth (d) and rate (r).
-        self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _FIRST_SPEED_MPS**2
+        self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _INITIAL_SPEED_SD**2
         self.time_s = self.seen_s = time_s
         self.count = 1
-        self._alternative: History | None = None  # of the measurements that were set aside
+        self._alternative: _DepthFilter | None = None  # of the rejected measurements
 
     @property
     def tolerance_m(self) -> float:
@@ -60,7 +64,7 @@ class History:
 
     @property
     def settled(self) -> bool:
-        return self.count >= _SETTLED
+        return self.count >= _MIN_MEASUREMENTS
 
     def predict(self, time_s: float) -> None:
         step = time_s - self.time_s
@@ -72,11 +76,11 @@ class History:
             self._rr += noise
             self.time_s = time_s
 
-    def corrected(self, depth_m: float, clear: bool = False) -> "History":
-        """This history with the measurement, or the one that replaces it."""
+    def corrected(self, depth_m: float, clear: bool = False) -> "_DepthFilter":
+        """This filter after the measurement, or the alternative that replaces it."""
         if self._alternative:
             self._alternative.predict(self.time_s)
-        # A history of one measurement knows no speed, and would accept a return to the other's.
+        # After one measurement the gate is so wide that it would accept a return to the old depth.
         if (
             self._alternative
             and self.count == 1
@@ -88,17 +92,17 @@ class History:
             self._alternative = None
             return self
         if not (self._alternative and self._alternative._update(depth_m)):
-            self._alternative = History(depth_m, self.time_s)
-        if not clear and self._alternative.count < min(self.count - 1, _SETTLED):
+            self._alternative = _DepthFilter(depth_m, self.time_s)
+        if not clear and self._alternative.count < min(self.count - 1, _MIN_MEASUREMENTS):
             return self
-        # They change places, so that one wrong frame does not cost the track its speed.
+        # The two filters swap, so that one wrong frame does not lose the track's speed.
         successor, self._alternative = self._alternative, None
         successor._alternative = self
         return successor
 
     def _update(self, depth_m: float) -> bool:
         innovation, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2
-        if innovation * innovation > max(_GATE_SIGMAS**2 * variance, _LEAST_GATE_M**2):
+        if innovation * innovation > max(_GATE_SIGMAS**2 * variance, _MIN_GATE_M**2):
             return False
         gain, rate_gain = self._dd / variance, self._dr / variance
         self.depth_m += gain * innovation
@@ -120,7 +124,7 @@ class Measured(NamedTuple):
 
     depths: np.ndarray  # to the object's nearest part
     middles: np.ndarray  # to the middle of its points
-    clear: np.ndarray  # whether the points fit the box so well that they outweigh the track's past
+    clear: np.ndarray  # whether the points fit the box well enough to override the track's filter
 
 
 class Ranges(NamedTuple):
@@ -150,8 +154,8 @@ class DepthEstimator:
         self.calibration, self._method, self._carry_s = calibration, method, carry_s
         self._projector = Projector(calibration)
         self._focal_px = float(calibration.projection[1, 1])
-        self._shapes = ClassSizes(names or {})
-        self._histories: dict[int, History] = {}
+        self._sizes = ClassSizes(names or {})
+        self._filters: dict[int, _DepthFilter] = {}
         self._thickness_m: dict[int, float] = {}
         # The last frame's tracks: box, the box's velocity, depth, its rate and its tolerance.
         self._last, self._last_s = np.empty((0, 11)), 0.0
@@ -183,7 +187,7 @@ class DepthEstimator:
 
         They default to the rows of the tracks' detections.
         """
-        self._forget(time)
+        self._drop_stale(time)
         # Plain floats are quicker than numpy's. Row -1 is then the entry at the end.
         found = [*zip(*(column.tolist() for column in measured), strict=True), _NO_DEPTH]
         picked = (tracks.detections if rows is None else np.asarray(rows)).tolist()
@@ -200,50 +204,76 @@ class DepthEstimator:
 
     def _cluster(self, view: ScanView, rows: np.ndarray, time: float | None) -> np.ndarray:
         camera = Camera(view.size[0], self._focal_px, self._top_beam_px(view))
-        shapes, expected = self._shapes.of(rows[:, 5]), self._expected(rows, time)
-        return measure_boxes(view.table.T, view.standing, camera, rows, shapes, expected)
+        sizes, expected = self._sizes.of(rows[:, 5]), self._expected(rows, time)
+        return measure_boxes(view.table.T, view.standing, camera, rows, sizes, expected)
 
     def _top_beam_px(self, view: ScanView) -> float:
-        """From a sample of the points. Beams up to the image's centre may just have met nothing."""
+        """The highest image row in a sample of the points, and at least the image's centre."""
         centre_px = self.calibration.projection[1, 2]
         return float(view.table[: view.standing : 16, V].min(initial=centre_px))
 
     def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
         if time is None or not 0 <= time - self._last_s <= self._carry_s:
             return np.full((len(rows), 2), np.nan)
-        return inherit(rows, self._last, time - self._last_s)
+        return _predicted_depths(rows, self._last, time - self._last_s)
 
-    def _forget(self, time: float) -> None:
-        # However short the carry, a track measured on the last frame goes on with this one.
+    def _drop_stale(self, time: float) -> None:
+        # Even with a short `carry_s`, keep the tracks that were measured on the last frame.
         kept_s = (
             min(time - self._carry_s - 1e-6, self._last_s) if time >= self._last_s else math.inf
         )
-        for track in [track for track, past in self._histories.items() if past.seen_s < kept_s]:
-            del self._histories[track], self._thickness_m[track]
+        for track in [track for track, state in self._filters.items() if state.seen_s < kept_s]:
+            del self._filters[track], self._thickness_m[track]
 
     def _step(
         self, track: int, time: float, depth_m: float, middle_m: float, clear: bool
     ) -> tuple[float, ...]:
         """Depth, its rate and tolerance, the middle's depth, closing speed and time to contact."""
-        past, seen = self._histories.get(track), depth_m > 0
-        if past:
-            past.predict(time)
+        state, seen = self._filters.get(track), depth_m > 0
+        if state:
+            state.predict(time)
         if seen:
-            past = self._histories[track] = (
-                past.corrected(depth_m, clear) if past else History(depth_m, time)
+            state = self._filters[track] = (
+                state.corrected(depth_m, clear) if state else _DepthFilter(depth_m, time)
             )
-            if past.seen_s == time:
+            if state.seen_s == time:
                 self._thickness_m[track] = middle_m - depth_m
-        if not past:
+        if not state:
             return _UNKNOWN
         if not (seen and self._method == "median"):  # the baseline is reported as measured
-            depth_m = past.depth_m
-            if depth_m <= 0 or time - past.seen_s > self._carry_s + 1e-6:
+            depth_m = state.depth_m
+            if depth_m <= 0 or time - state.seen_s > self._carry_s + 1e-6:
                 return _UNKNOWN
-        closing = -past.rate_mps if past.settled else math.nan
+        closing = -state.rate_mps if state.settled else math.nan
         contact_s = depth_m / closing if closing > LEAST_CLOSING_MPS else math.nan
         middle_m = depth_m + self._thickness_m[track]
-        return depth_m, past.rate_mps, past.tolerance_m, middle_m, closing, contact_s
+        return depth_m, state.rate_mps, state.tolerance_m, middle_m, closing, contact_s
+
+
+@kernel
+def _predicted_depths(boxes: np.ndarray, tracks: np.ndarray, step_s: float) -> np.ndarray:
+    """Each box's expected depth and tolerance, from the track whose prediction overlaps it most.
+
+    `tracks` has a box, its corners' velocities, and a depth with its rate and tolerance. A box that
+    two tracks fit about as well gets none: its depth must then decide between them.
+    """
+    expected = np.full((len(boxes), 2), np.nan)
+    moved = np.empty((len(tracks), 4))
+    for track in range(len(tracks)):
+        for side in range(4):
+            moved[track, side] = tracks[track, side] + step_s * tracks[track, 4 + side]
+    for index in range(len(boxes)):
+        best, highest, second = 0, 0.0, 0.0
+        for track in range(len(tracks)):
+            overlap = iou(row_corners(boxes, index), row_corners(moved, track))
+            if overlap > highest:
+                best, highest, second = track, overlap, highest
+            else:
+                second = max(second, overlap)
+        if highest > 0.4 and second < 0.75 * highest:
+            expected[index, 0] = tracks[best, 8] + step_s * tracks[best, 9]
+            expected[index, 1] = tracks[best, 10]
+    return expected
 
 
 def _medians(view: ScanView, rows: np.ndarray) -> np.ndarray:

@@ -10,15 +10,15 @@ from fusion.calibration import Calibration
 from fusion.errors import FusionError
 from tracker.common.compiled import helper, kernel
 
-GROUND_M = 0.2  # a point lower than this is ground: kerbs, grass and noise stay below it
-_SLOPE = 0.12  # against the plane
+_GROUND_M = 0.2  # a point lower than this is ground: kerbs, grass and noise stay below it
+_SLOPE = 0.12  # the steepest rise of the ground, relative to the fitted plane
 _RINGS_PER_ROOT_M = 7.0  # rings widen with range, as the gaps between beams do
 _RINGS = 112
 _EMPTY = 2**63 - 1
 
 U, V, DEPTH, HEIGHT = range(4)
 # Three times what KITTI's 64 beams put in the image. More would cost time and add little.
-MOST_IN_VIEW = 60_000
+MAX_IN_VIEW = 60_000
 _GOLDEN = np.uint32(0.6180339887 * 2**32)
 _SECTORS = 32
 _BLOCK, _LENS_BLOCK = 512, 16_384  # points
@@ -27,19 +27,17 @@ _FARTHEST_M = 1000.0
 _ZERO = np.float32(0)  # a plain 0 would widen the comparison to 64 bits
 
 
-# Height above a ground that may slope and bend.
-#
-# The lowest point of each cell of a polar grid is a candidate for the ground. A plane takes out the
-# overall tilt, of the road or of the sensor. What remains may rise no faster than a road does, so
-# a cell whose lowest point is a car's roof gets its level from the cells around it.
-
-
 @kernel
-def _ground_heights(
-    places: np.ndarray, sectors: np.ndarray, count: int, angle: float
-) -> np.ndarray:
-    """Metres above the ground, in `count` sectors of `angle`. `places` is x, y and up, (3, n)."""
-    x, y, up = places[0], places[1], places[2]
+def _ground_heights(xyz: np.ndarray, sectors: np.ndarray, count: int, angle: float) -> np.ndarray:
+    """Each point's height in metres above a ground that may slope and bend.
+
+    `xyz` is x, y and up, as (3, n). There are `count` sectors, each `angle` wide.
+
+    The lowest point in each cell of a polar grid is a candidate for the ground. A plane fit removes
+    the overall tilt of the road or the sensor. The remainder may rise no faster than a road does,
+    so a cell whose lowest point is a car's roof gets its level from the cells around it.
+    """
+    x, y, up = xyz[0], xyz[1], xyz[2]
     cells, result = np.empty(len(x), np.uint16), np.empty(len(x), np.float32)
     for i in range(len(x)):
         root_m = np.sqrt(np.sqrt(x[i] * x[i] + y[i] * y[i]))
@@ -56,7 +54,7 @@ def _ground_heights(
         used += lowest[cell] != _EMPTY
     if used == 0:
         return result
-    tilt_x, tilt_y, plane_m = _tilt(places, rows[:used])
+    tilt_x, tilt_y, plane_m = _tilt(xyz, rows[:used])
     for i in range(len(x)):
         result[i] = up[i] - tilt_x * x[i] - tilt_y * y[i]
     level = np.full(len(lowest), np.inf, np.float32)
@@ -64,7 +62,7 @@ def _ground_heights(
         level[occupied[k]] = result[rows[k]]
     grid = level.reshape(_RINGS, count)
     first, last = int(occupied[0]) // count, int(occupied[used - 1]) // count
-    _drop_pits(grid, first, last, plane_m)
+    _drop_reflections(grid, first, last, plane_m)
     _limit_slope(grid, first, last, angle)
     for i in range(len(x)):
         result[i] -= level[cells[i]]
@@ -72,15 +70,15 @@ def _ground_heights(
 
 
 @helper
-def _tilt(places: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32, float]:
-    """A plane by least squares, fitted again and again without what stands clear of it."""
+def _tilt(xyz: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32, float]:
+    """A least-squares plane, refitted several times without the points well above it."""
     a = b = c = 0.0
     for clearance_m in (np.inf, 0.3, 0.2, 0.15):
         n = sx = sy = sz = xx = xy = yy = xz = yz = 0.0
         for row in rows:
-            x, y, z = places[0, row], places[1, row], places[2, row]
+            x, y, z = xyz[0, row], xyz[1, row], xyz[2, row]
             above = z - (a * x + b * y + c)
-            # The near ground is seen best, and far cells must not lever the plane.
+            # Near cells are measured best, and far ones would have too much leverage.
             weight = (-8 * clearance_m < above < clearance_m) / (100.0 + x * x + y * y)
             n, sx, sy, sz = n + weight, sx + weight * x, sy + weight * y, sz + weight * z
             xx, xy, yy = xx + weight * x * x, xy + weight * x * y, yy + weight * y * y
@@ -95,8 +93,8 @@ def _tilt(places: np.ndarray, rows: np.ndarray) -> tuple[np.float32, np.float32,
 
 
 @helper
-def _drop_pits(level: np.ndarray, first: int, last: int, plane_m: float) -> None:
-    """A reflection in a puddle or a door lies below the road, and would drag its surroundings."""
+def _drop_reflections(level: np.ndarray, first: int, last: int, plane_m: float) -> None:
+    """Drop the cells far below their neighbours, such as reflections in a puddle or a door."""
     count = level.shape[1]
     for ring in range(first, last + 1):
         for sector in range(count):
@@ -134,7 +132,7 @@ def _limit_slope(level: np.ndarray, first: int, last: int, angle: float) -> None
 class ScanView(NamedTuple):
     """The points that land in the image. Those that stand above the ground come first.
 
-    Of a very dense scan, it holds an even sample of about MOST_IN_VIEW.
+    Of a very dense scan, it holds an even sample of about MAX_IN_VIEW.
     """
 
     # float32 rows of pixel x, pixel y, depth, and height above the ground. It is stored by
@@ -168,10 +166,10 @@ class Projector:
         cloud, (height, width) = _as_cloud(points), size
         find = self._through_lens if self._distorted else self._through_pinhole
         xyz, seen = find(cloud, height, width)
-        sectors = _level(xyz, self._to_level, seen[U], width)
+        sectors = _to_level_axes(xyz, self._to_level, seen[U], width)
         angle = 2 * math.atan(width / 2 / self._calibration.projection[0, 0]) / _SECTORS
         heights = _ground_heights(xyz, sectors, _SECTORS, angle)
-        columns, standing = _ground_last(seen, heights, GROUND_M)
+        columns, standing = _ground_last(seen, heights, _GROUND_M)
         return ScanView(columns.T, standing, (height, width))
 
     def _through_pinhole(
@@ -179,7 +177,7 @@ class Projector:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The points that land in the image as (3, n), and their pixels and depths likewise."""
         marks = _mark_visible(cloud, self._to_pixels, height, width)
-        xyz = _marked(cloud, marks, _limit(marks))
+        xyz = _marked(cloud, marks, _limit_marks(marks))
         return xyz, _pixels_and_depths(xyz, self._to_pixels, self._lens_z_m)
 
     def _through_lens(
@@ -189,7 +187,7 @@ class Projector:
         starts = range(0, max(len(cloud), 1), _LENS_BLOCK)
         blocks = [self._seen_in(cloud[at : at + _LENS_BLOCK], height, width) for at in starts]
         found = np.concatenate(blocks, axis=1)
-        _limit(marks := np.ones(found.shape[1], np.uint8))
+        _limit_marks(marks := np.ones(found.shape[1], np.uint8))
         found = found.compress(marks, axis=1)
         return found[:3], found[3:]
 
@@ -206,10 +204,10 @@ class Projector:
         return np.array([*cloud[rows, :3].T, u[inside], v[inside], z[rows]], np.float32)
 
 
-def _limit(marks: np.ndarray) -> int:
+def _limit_marks(marks: np.ndarray) -> int:
     """Thin the marks of the points in view, if there are too many, and count what is left."""
-    if (count := np.count_nonzero(marks)) > MOST_IN_VIEW:
-        _thin(marks, MOST_IN_VIEW / count)
+    if (count := np.count_nonzero(marks)) > MAX_IN_VIEW:
+        _thin(marks, MAX_IN_VIEW / count)
         count = np.count_nonzero(marks)
     return int(count)
 
@@ -266,11 +264,11 @@ def _mark_visible(cloud: np.ndarray, matrix: np.ndarray, height: int, width: int
     marks, block = np.zeros(-(-len(cloud) // 8) * 8, np.uint8), np.empty((4, _BLOCK), np.float32)
     rows, size = _rows(matrix), (np.float32(height), np.float32(width))
     x, y, z = block[0], block[1], block[2]
-    for start in range(0, len(cloud), _BLOCK):  # turned into columns, many are tested at once
-        points, landed = cloud[start : start + _BLOCK], marks[start : start + _BLOCK]
+    for start in range(0, len(cloud), _BLOCK):  # transposed, so that the test vectorises
+        points, visible = cloud[start : start + _BLOCK], marks[start : start + _BLOCK]
         _transpose(points, block)
         for i in range(len(points)):
-            landed[i] = _lands(rows, size, x[i], y[i], z[i])
+            visible[i] = _in_image(rows, size, x[i], y[i], z[i])
     return marks
 
 
@@ -291,8 +289,8 @@ def _transpose(points: np.ndarray, block: np.ndarray) -> None:
 def _thin(marks: np.ndarray, share: float) -> None:
     """Keep about this share of the marks, evenly spread.
 
-    Every Nth would fall in step with the order of a LiDAR's beams, and drop some beams whole.
-    Multiples of the golden ratio are in step with nothing.
+    Taking every Nth would alias with the order of a LiDAR's beams, and drop whole beams.
+    Multiples of the golden ratio alias with no period.
     """
     limit = np.uint32(share * (2**32 - 1))
     for row in range(len(marks)):
@@ -319,25 +317,25 @@ def _pixels_and_depths(xyz: np.ndarray, matrix: np.ndarray, lens_z_m: float) -> 
     seen, rows = np.empty_like(xyz), _rows(matrix)
     x, y, z, us, vs, depths = xyz[0], xyz[1], xyz[2], seen[U], seen[V], seen[DEPTH]
     for i in range(len(x)):
-        u, v, w = _times(rows, x[i], y[i], z[i])
+        u, v, w = _transform(rows, x[i], y[i], z[i])
         us[i], vs[i], depths[i] = u / w, v / w, w - np.float32(lens_z_m)
     return seen
 
 
 @helper
-def _lands(rows: Any, size: tuple[np.float32, np.float32], x: float, y: float, z: float) -> Any:
+def _in_image(rows: Any, size: tuple[np.float32, np.float32], x: float, y: float, z: float) -> Any:
     """Whether a point is in the image. NaN fails every test."""
-    u, v, w = _times(rows, x, y, z)
+    u, v, w = _transform(rows, x, y, z)
     ahead = (w > np.float32(_NEAREST_M)) & (w < np.float32(_FARTHEST_M))
     return ahead & (u >= _ZERO) & (u < size[1] * w) & (v >= _ZERO) & (v < size[0] * w)
 
 
 @kernel
-def _level(xyz: np.ndarray, axes: np.ndarray, us: np.ndarray, width: int) -> np.ndarray:
+def _to_level_axes(xyz: np.ndarray, axes: np.ndarray, us: np.ndarray, width: int) -> np.ndarray:
     """Move the points into level axes, in place, and return each one's sector of the image."""
     x, y, z, rows = xyz[0], xyz[1], xyz[2], _rows(axes)
     for i in range(len(x)):
-        x[i], y[i], z[i] = _times(rows, x[i], y[i], z[i])
+        x[i], y[i], z[i] = _transform(rows, x[i], y[i], z[i])
     sectors = np.empty(len(x), np.int32)
     for i in range(len(x)):
         sectors[i] = min(int(us[i] * np.float32(_SECTORS / width)), _SECTORS - 1)
@@ -371,7 +369,7 @@ def _rows(m: np.ndarray) -> Any:
 
 
 @helper
-def _times(rows: Any, x: float, y: float, z: float) -> tuple[float, float, float]:
+def _transform(rows: Any, x: float, y: float, z: float) -> tuple[float, float, float]:
     a, b, c = rows
     return (
         a[0] * x + a[1] * y + a[2] * z + a[3],

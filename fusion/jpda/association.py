@@ -1,4 +1,4 @@
-"""Which measurement came from which track: gating, and each pair's marginal probability."""
+"""JPDA's association: gating, and the marginal probability of each track-measurement pair."""
 
 import math
 
@@ -10,11 +10,12 @@ from tracker.errors import TrackerError
 
 
 def marginals(weights: ArrayLike, miss: ArrayLike, max_assignments: int = 2000) -> np.ndarray:
-    """The probability that each track (row) gave each measurement (column).
+    """The probability that each track (row) caused each measurement (column).
 
-    `weights` is 0 outside the gate. `miss` weighs a track left without a measurement: one number,
-    or one for each track. What a row lacks of 1 is its probability of a miss. The result is exact
-    in each connected part with at most `max_assignments` assignments, and PDA's in the others.
+    `weights` is 0 outside the gate. `miss` weighs a track without a measurement: one
+    number, or one for each track. One minus a row's sum is its probability of a miss. The result is
+    exact in each connected component with at most `max_assignments` assignments, and PDA's in the
+    others.
     """
     try:
         matrix = np.asarray(weights, np.float64)
@@ -29,7 +30,7 @@ def marginals(weights: ArrayLike, miss: ArrayLike, max_assignments: int = 2000) 
     log_odds = np.log(matrix[rows, columns]) - np.log(misses[rows])
     result = np.zeros_like(matrix)
     tracks, measurements = matrix.shape
-    found, _ = sum_out(rows, columns, log_odds, tracks, measurements, int(max_assignments))
+    found, _ = pair_marginals(rows, columns, log_odds, tracks, measurements, int(max_assignments))
     result[rows, columns] = found
     return result
 
@@ -94,7 +95,7 @@ def _root(parent: np.ndarray, node: int) -> int:
 
 
 @kernel
-def sum_out(
+def pair_marginals(
     rows: np.ndarray,
     columns: np.ndarray,
     log_odds: np.ndarray,
@@ -102,7 +103,7 @@ def sum_out(
     measurement_count: int,
     max_assignments: int,
 ) -> tuple[np.ndarray, int]:
-    """Each pair's marginal probability, and how many parts fell back to PDA.
+    """Each pair's marginal probability, and how many components fell back to PDA.
 
     Pairs come ordered by track. `log_odds` is the log of a pair's weight over its track's miss.
     """
@@ -113,7 +114,7 @@ def sum_out(
     for k in range(len(rows)):
         start[rows[k] + 1] += 1
         parent[_root(parent, track_count + columns[k])] = _root(parent, rows[k])
-    # A part is a linked list of tracks, which hangs from its root.
+    # Each connected component is a linked list of tracks, whose head is stored at its root.
     head, following = np.zeros(track_count, np.int64), np.zeros(track_count, np.int64)
     for track in range(track_count):
         start[track + 1] += start[track]
@@ -126,12 +127,12 @@ def sum_out(
         size, link = 0, head[root]
         while link:
             members[size], size, link = link - 1, size + 1, following[link - 1]
-        part = members[:size]
+        component = members[:size]
         if size > 1:
-            if _enumerate(part, start, columns, log_odds, max_assignments, taken, result):
+            if _enumerate(component, start, columns, log_odds, max_assignments, taken, result):
                 continue
             fallbacks += 1
-        for track in part:
+        for track in component:
             _pda(start[track], start[track + 1], log_odds, result)
     return result, fallbacks
 
@@ -152,7 +153,7 @@ def _pda(first: int, end: int, log_odds: np.ndarray, result: np.ndarray) -> None
 
 @helper
 def _enumerate(
-    part: np.ndarray,
+    component: np.ndarray,
     start: np.ndarray,
     columns: np.ndarray,
     log_odds: np.ndarray,
@@ -160,13 +161,13 @@ def _enumerate(
     taken: np.ndarray,
     result: np.ndarray,
 ) -> bool:
-    """Sum over a part's one-to-one assignments, or give up past `limit` of them.
+    """Sum over a component's one-to-one assignments. Returns False if they exceed `limit`.
 
-    It counts like an odometer with a wheel for each track, whose first position (-1) is the miss.
+    It counts in mixed radix, with a digit for each track, whose first value (-1) is the miss.
     """
-    choice = np.empty(len(part), np.int64)
-    for wheel in range(len(part)):
-        choice[wheel] = -1
+    choice = np.empty(len(component), np.int64)
+    for digit in range(len(component)):
+        choice[digit] = -1
     total, peak = 0.0, 0.0
     for _ in range(limit):
         log_weight = 0.0
@@ -175,32 +176,32 @@ def _enumerate(
         if log_weight > peak + 100:  # Rescale before the weights can overflow.
             shrink, peak = math.exp(peak - log_weight), log_weight
             total *= shrink
-            _scale(part, start, result, shrink)
+            _scale(component, start, result, shrink)
         weight = math.exp(log_weight - peak)
         total += weight
         for k in choice:
             if k >= 0:
                 result[k] += weight
 
-        for wheel in range(len(part)):
-            k, end = choice[wheel], start[part[wheel] + 1]
+        for digit in range(len(component)):
+            k, end = choice[digit], start[component[digit] + 1]
             if k >= 0:
                 taken[columns[k]] = 0
-            k = k + 1 if k >= 0 else start[part[wheel]]
+            k = k + 1 if k >= 0 else start[component[digit]]
             while k < end and taken[columns[k]]:
                 k += 1
-            choice[wheel] = k if k < end else -1
+            choice[digit] = k if k < end else -1
             if k < end:
                 taken[columns[k]] = 1
                 break
         else:
-            _scale(part, start, result, 1 / total)
+            _scale(component, start, result, 1 / total)
             return True
-    return False  # What is left in `taken` belongs to this part alone.
+    return False  # What is left in `taken` affects only this component.
 
 
 @helper
-def _scale(part: np.ndarray, start: np.ndarray, result: np.ndarray, factor: float) -> None:
-    for track in part:
+def _scale(component: np.ndarray, start: np.ndarray, result: np.ndarray, factor: float) -> None:
+    for track in component:
         for k in range(start[track], start[track + 1]):
             result[k] *= factor

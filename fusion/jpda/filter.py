@@ -1,18 +1,141 @@
-"""The constant-velocity EKF, for all tracks at once. Means and covariances change in place."""
+"""The sensor models, and the constant-velocity EKF of x, y, vx, vy for all tracks at once."""
 
 import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.jpda.sensors import Sensor
+from fusion.ctrv.checks import MAX_INPUT, wrapped
+from fusion.jpda.settings import JpdaSettings
 from tracker.common.compiled import kernel
+
+# With no clutter at all a pair's weight would be infinite.
+_MIN_FALSE_ALARMS = 0.01
+_MIN_RANGE_M = 0.1
+
+_MISSING_FALSE_ALARMS = 10  # A working sensor lacks this many expected ones once in 22,000 times.
+
+
+@dataclass
+class Sensor(ABC):
+    """A sensor's measurement model. Lengths are in its own unit: metres or radians."""
+
+    sd: float
+    detection_probability: float
+    false_alarms: float
+    field: float
+    coarse_gate: float
+    gate: float
+    nearest_gate: float
+    birth_gate: float
+
+    @property
+    def clutter_density(self) -> float:
+        return max(self.false_alarms, _MIN_FALSE_ALARMS) / self.field
+
+    @abstractmethod
+    def expect(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's measurement, and its Jacobian."""
+
+    @abstractmethod
+    def locate(self, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The position, with its covariance, of an object that gave only this measurement."""
+
+    def normalised(self, values: np.ndarray) -> np.ndarray:
+        """Measurements, or differences of them, in canonical form: angles are wrapped."""
+        return values
+
+
+class Lidar(Sensor):
+    def __init__(self, settings: JpdaSettings) -> None:
+        super().__init__(
+            settings.lidar_sd_m,
+            settings.lidar_detection_probability,
+            settings.lidar_false_alarms,
+            settings.lidar_area_m2,
+            settings.lidar_coarse_gate_m,
+            settings.lidar_gate,
+            settings.lidar_nearest_gate_m,
+            settings.lidar_birth_m,
+        )
+        self._jacobian = np.eye(2, 4)[None]
+
+    def expect(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return means[:, :2].copy(), self._jacobian
+
+    def locate(self, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return measured, self.sd**2 * np.eye(2)[None]
+
+
+class Camera(Sensor):
+    def __init__(self, settings: JpdaSettings) -> None:
+        super().__init__(
+            math.radians(settings.camera_sd_deg),
+            settings.camera_detection_probability,
+            settings.camera_false_alarms,
+            math.radians(settings.camera_field_deg),
+            math.radians(settings.camera_coarse_gate_deg),
+            settings.camera_gate,
+            math.radians(settings.camera_nearest_gate_deg),
+            math.radians(settings.camera_birth_deg),
+        )
+        self._position = np.array([settings.camera_x_m, settings.camera_y_m])
+        self._range_m, self._range_sd_m = settings.camera_range_m, settings.camera_range_sd_m
+
+    def expect(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = (means[:, :2] - self._position).T
+        squared_range = np.maximum(x * x + y * y, _MIN_RANGE_M**2)
+        jacobians = np.zeros((len(means), 1, 4))
+        jacobians[:, 0, 0], jacobians[:, 0, 1] = -y / squared_range, x / squared_range
+        return np.arctan2(y, x)[:, None], jacobians
+
+    def locate(self, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        along = np.hstack([np.cos(measured), np.sin(measured)])
+        outer = along[:, :, None] * along[:, None, :]
+        across_variance = (self._range_m * self.sd) ** 2
+        covariances = self._range_sd_m**2 * outer + across_variance * (np.eye(2) - outer)
+        return self._position + self._range_m * along, covariances
+
+    def normalised(self, values: np.ndarray) -> np.ndarray:
+        return wrapped(values)
+
+
+class SensorInput:
+    """One sensor's measurements on this frame, and whether the sensor still works."""
+
+    def __init__(self, name: str, sensor: Sensor, silent_frames: int) -> None:
+        self.name, self.sensor = name, sensor
+        self._silent_frames, self._frames = silent_frames, 0
+        self._empty_frames = math.inf  # in a row; infinite until its first measurement
+
+    def take(self, rows: np.ndarray, ran: bool) -> int:
+        """Begin a frame. Returns how many rows were dropped as not finite."""
+        good = np.flatnonzero((np.abs(rows) < MAX_INPUT).all(axis=1))
+        measured = self.sensor.normalised(rows[good])
+        order = np.lexsort(measured.T)  # The caller's order must not change the tracks.
+        self.measured, self.source_rows, self.ran = measured[order], good[order], ran
+        self._frames += 1
+        self._empty_frames = 0 if len(good) else self._empty_frames + 1
+        return len(rows) - len(good)
+
+    @property
+    def empty(self) -> bool:
+        """Whether it has given nothing for `silent_frames`."""
+        return self._empty_frames >= self._silent_frames
+
+    @property
+    def failed(self) -> bool:
+        """Whether it has failed: it is `empty`, and even its expected false alarms are missing."""
+        missing = self.sensor.false_alarms * min(self._empty_frames, self._frames)
+        return self.empty and (not self.ran or missing >= _MISSING_FALSE_ALARMS)
 
 
 @kernel
 def predict(
     means: np.ndarray, covariances: np.ndarray, step_s: float, acceleration_sd: float
 ) -> None:
-    """The acceleration is white noise, constant within a step."""
+    """Predict in place. The acceleration is white noise, constant within a step."""
     speed_variance = (acceleration_sd * step_s) ** 2
     for i in range(len(means)):
         for position, velocity in ((0, 2), (1, 3)):
@@ -28,7 +151,7 @@ def predict(
 
 
 class Innovation:
-    """What `sensor` should measure of each track, and the correction that follows from it."""
+    """Each track's predicted measurement by `sensor`, and the in-place correction from it."""
 
     def __init__(self, means: np.ndarray, covariances: np.ndarray, sensor: Sensor) -> None:
         self._means, self._covariances, self._sensor = means, covariances, sensor
@@ -39,11 +162,11 @@ class Innovation:
         self._gains = cross @ self.inverse
 
     def log_likelihoods(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """Of pairs with these tracks and squared Mahalanobis distances."""
+        """The log-likelihoods of pairs with these tracks and squared Mahalanobis distances."""
         return self._log_peaks[rows] - 0.5 * distances
 
     def correct(self, rows: np.ndarray, measured: np.ndarray, weights: np.ndarray) -> None:
-        """Track `rows[k]` gave `measured[k]` with probability `weights[k]`, and otherwise nothing.
+        """Correct, given that track `rows[k]` caused `measured[k]` with probability `weights[k]`.
 
         Each track becomes the one Gaussian with the mean and covariance of its hypotheses.
         """
@@ -57,11 +180,8 @@ class Innovation:
 @kernel
 def _invert(covariances: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """Add `noise` to 1x1 or 2x2 covariances. Returns their inverses and log peak densities."""
-    inverse, log_peaks, size = (
-        np.empty(covariances.shape),
-        np.empty(len(covariances)),
-        covariances.shape[1],
-    )
+    inverse, log_peaks = np.empty(covariances.shape), np.empty(len(covariances))
+    size = covariances.shape[1]
     for i in range(len(covariances)):
         for k in range(size):
             covariances[i, k, k] += noise

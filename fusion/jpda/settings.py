@@ -6,7 +6,7 @@ from typing import Literal
 from tracker.errors import TrackerError
 from tracker.spatial.settings import CheckedSettings, number
 
-_SURE = 1 - 1e-9
+_ALMOST_ONE = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class JpdaSettings(CheckedSettings):
     birth_speed_sd: float = number(5.0, 1e-3, 1e3)  # m/s
 
     lidar_sd_m: float = number(0.5, 1e-3, 1e3)
-    lidar_detection_probability: float = number(0.9, 1e-3, _SURE)
+    lidar_detection_probability: float = number(0.9, 1e-3, _ALMOST_ONE)
     lidar_false_alarms: float = number(4.0, 0, 1e9)
     lidar_area_m2: float = number(120.0 * 80.0, 1e-3, 1e12)
     lidar_coarse_gate_m: float = number(8.0, 1e-3, 1e6)
@@ -30,7 +30,7 @@ class JpdaSettings(CheckedSettings):
     camera_x_m: float = number(0.0, -1e6, 1e6)
     camera_y_m: float = number(0.0, -1e6, 1e6)
     camera_sd_deg: float = number(0.7, 1e-3, 90)
-    camera_detection_probability: float = number(0.75, 1e-3, _SURE)
+    camera_detection_probability: float = number(0.75, 1e-3, _ALMOST_ONE)
     camera_false_alarms: float = number(6.0, 0, 1e9)
     camera_field_deg: float = number(360.0, 1e-3, 360)
     camera_coarse_gate_deg: float = number(10.0, 1e-3, 180)
@@ -47,9 +47,9 @@ class JpdaSettings(CheckedSettings):
 
     lifetime_s: float = number(10.0, 0.1, 1e6)
     births_per_frame: float = number(0.05, 1e-6, 1e6)
-    confirm_existence: float = number(0.8, 1e-9, _SURE)
-    report_existence: float = number(0.5, 0, _SURE)
-    delete_existence: float = number(0.001, 1e-9, _SURE)
+    confirm_existence: float = number(0.8, 1e-9, _ALMOST_ONE)
+    report_existence: float = number(0.5, 0, _ALMOST_ONE)
+    delete_existence: float = number(0.001, 1e-9, _ALMOST_ONE)
 
     silent_frames: int = number(5, 1, 1e6)
     max_assignments: int = number(2000, 1, 1e7)

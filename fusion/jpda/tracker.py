@@ -1,23 +1,169 @@
-"""The JPDA tracker."""
+"""The JPDA tracker, and its two kinds of track management."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.ctrv.checks import Notices, as_table, in_order_of_id, issue_ids
-from fusion.jpda.association import euclidean, gate, sum_out
-from fusion.jpda.filter import Innovation, predict
-from fusion.jpda.management import TRACK, Counts, Existence, thinned
-from fusion.jpda.sensors import Camera, Feed, Lidar, Sensor
+from fusion.ctrv.checks import Notices, PointTracker, as_table
+from fusion.jpda.association import euclidean, gate, pair_marginals
+from fusion.jpda.filter import Camera, Innovation, Lidar, Sensor, SensorInput, predict
 from fusion.jpda.settings import JpdaSettings
 from tracker.common.assignment import solve
-from tracker.common.clock import LONGEST_STEP_S, Clock
-from tracker.common.locking import Locked, reads, writes
+from tracker.common.clock import LONGEST_STEP_S
+from tracker.common.locking import writes
+
+TRACK = np.dtype(
+    [
+        ("mean", np.float64, 4),
+        ("covariance", np.float64, (4, 4)),
+        ("existence", np.float64),
+        ("id", np.int64),  # 0 until confirmed
+        ("updates", np.int64),
+        ("misses", np.int64),  # consecutive; includes this frame until the lead sensor sees it
+        ("frames", np.int64),
+    ]
+)
 
 MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
+
+
+class Management(ABC):
+    """The rules by which tracks start, are confirmed, are reported and end."""
+
+    def __init__(self, settings: JpdaSettings) -> None:
+        self._settings = settings
+        self._unknown_velocity = settings.birth_speed_sd**2 * np.eye(2)
+
+    @abstractmethod
+    def predict(self, tracks: np.ndarray, step_s: float) -> None:
+        """Begin a frame with measurements, `step_s` after the last such frame."""
+
+    @abstractmethod
+    def observe(
+        self, tracks: np.ndarray, sensor: Sensor, seen: np.ndarray, leading: bool
+    ) -> np.ndarray:
+        """Update with each track's probability of having been `seen` by a sensor.
+
+        Returns each track's existence probability, on which its state is conditioned.
+        """
+
+    @abstractmethod
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which tracks live on, and which are confirmed."""
+
+    @abstractmethod
+    def start(
+        self, sensor: Sensor, measured: np.ndarray, unclaimed: np.ndarray, step_s: float
+    ) -> np.ndarray:
+        """New tracks. `unclaimed` is each measurement's probability of having no track."""
+
+    def reported(self, tracks: np.ndarray) -> np.ndarray:
+        return tracks["id"] > 0
+
+    def _located(self, sensor: Sensor, measured: np.ndarray) -> np.ndarray:
+        tracks = np.zeros(len(measured), TRACK)
+        tracks["mean"][:, :2], tracks["covariance"][:, :2, :2] = sensor.locate(measured)
+        tracks["covariance"][:, 2:, 2:] = self._unknown_velocity
+        tracks["existence"] = tracks["updates"] = tracks["frames"] = 1
+        return tracks
+
+
+class Counts(Management):
+    """The published rules: two consecutive measurements start a track, and counts end it."""
+
+    def __init__(self, settings: JpdaSettings) -> None:
+        super().__init__(settings)
+        self._seeds = np.empty((0, 0))
+
+    def predict(self, tracks: np.ndarray, step_s: float) -> None:
+        tracks["frames"] += 1
+        tracks["misses"] += 1
+
+    def observe(
+        self, tracks: np.ndarray, sensor: Sensor, seen: np.ndarray, leading: bool
+    ) -> np.ndarray:
+        updated = seen > 0.5
+        if leading:
+            tracks["misses"][updated] = 0
+        # A bearing counts only along with a LiDAR hit. Clutter falls in its gate too often for it
+        # to make up for a miss.
+        tracks["updates"] += updated & (tracks["misses"] == 0)
+        return tracks["existence"]
+
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        settings, misses = self._settings, tracks["misses"]
+        confirmed = (tracks["id"] > 0) | (tracks["updates"] >= settings.confirm_updates)
+        waiting = (misses < settings.tentative_misses) & (
+            tracks["frames"] < settings.tentative_frames
+        )
+        return np.where(confirmed, misses < settings.max_misses, waiting), confirmed
+
+    def start(
+        self, sensor: Sensor, measured: np.ndarray, unclaimed: np.ndarray, step_s: float
+    ) -> np.ndarray:
+        seeds, free = self._seeds, _subsample(measured[unclaimed > 0.5], self._settings.max_tracks)
+        self._seeds = free
+        if seeds.shape[1] != free.shape[1]:  # The other sensor led on the last frame.
+            return np.zeros(0, TRACK)
+        plain = euclidean(seeds)
+        rows, columns, _ = gate(seeds, plain, free, sensor.birth_gate, math.inf, 1)
+        if not len(rows):
+            return np.zeros(0, TRACK)
+        columns, firsts = np.unique(columns, return_index=True)
+        self._seeds = np.delete(free, columns, axis=0)
+
+        tracks = self._located(sensor, seeds[rows[firsts]])
+        state = tracks["mean"], tracks["covariance"]
+        predict(*state, step_s, self._settings.acceleration_sd)
+        all_rows = np.arange(len(tracks))
+        Innovation(*state, sensor).correct(all_rows, free[columns], np.ones(len(tracks)))
+        return tracks
+
+
+class Existence(Management):
+    """Each track carries the probability that its object is there, as in integrated JPDA.
+
+    Both sensors' hits and misses update it, so a track that has left is hidden after about two
+    frames, yet kept for a while in case it was only missed.
+    """
+
+    def predict(self, tracks: np.ndarray, step_s: float) -> None:
+        tracks["existence"] *= math.exp(-step_s / self._settings.lifetime_s)
+
+    def observe(
+        self, tracks: np.ndarray, sensor: Sensor, seen: np.ndarray, leading: bool
+    ) -> np.ndarray:
+        before, detection = tracks["existence"], sensor.detection_probability
+        unseen = np.maximum(1 - seen, 0) * before * (1 - detection) / (1 - before * detection)
+        tracks["existence"] = (seen + unseen).clip(1e-100, 1)
+        return tracks["existence"]
+
+    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        existence = tracks["existence"]
+        confirmed = (tracks["id"] > 0) | (existence >= self._settings.confirm_existence)
+        return existence >= self._settings.delete_existence, confirmed
+
+    def start(
+        self, sensor: Sensor, measured: np.ndarray, unclaimed: np.ndarray, step_s: float
+    ) -> np.ndarray:
+        settings, free = self._settings, unclaimed > 0.5
+        arrivals = settings.births_per_frame * sensor.detection_probability
+        share = arrivals / (arrivals + sensor.false_alarms)
+        tracks = self._located(sensor, _subsample(measured[free], settings.max_tracks))
+        tracks["existence"] = share * _subsample(unclaimed[free], settings.max_tracks)
+        return tracks
+
+    def reported(self, tracks: np.ndarray) -> np.ndarray:
+        return (tracks["id"] > 0) & (tracks["existence"] >= self._settings.report_existence)
+
+
+def _subsample(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` rows, evenly spread, so that a limit favours no part of the scene."""
+    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // max(most, 1)]
 
 
 @dataclass(frozen=True)
@@ -43,21 +189,20 @@ class Association:
     probabilities: np.ndarray
 
 
-class JpdaTracker(Locked):
+class JpdaTracker(PointTracker):
     """Tracks points in a plane from LiDAR positions and camera bearings, in clutter.
 
-    `overrides` are fields of JpdaSettings. Calls from several threads take turns.
+    `overrides` are fields of JpdaSettings. Calls from several threads are serialised.
     """
 
     associations: dict[str, Association]  # the last frame's, by "lidar" and "camera"
     dropped: int  # measurements that were not finite
-    fallbacks: int  # connected parts left to PDA
+    fallbacks: int  # connected components that fell back to PDA
     _elapsed_s: float  # since the last update
 
     def __init__(self, frame_rate: float = 10, **overrides: Any) -> None:
-        super().__init__()
+        super().__init__(frame_rate)
         self.settings = JpdaSettings.with_overrides(overrides)
-        self._clock = Clock(frame_rate)
         self.reset()
 
     @writes
@@ -70,7 +215,7 @@ class JpdaTracker(Locked):
     ) -> PointTracks:
         """Track one frame. `lidar`: rows of x, y in metres. `camera`: bearings, atan2(y, x).
 
-        An empty sensor found nothing. One that is None, beside one that is not, did not run.
+        An empty array means that the sensor found nothing. If just one is None, it did not run.
         """
         positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3), MAX_MEASUREMENTS)
         bearings = as_table(
@@ -82,12 +227,12 @@ class JpdaTracker(Locked):
         self.dropped += self._lidar.take(positions, ran=lidar is not None or camera is None)
         self.dropped += self._camera.take(bearings, ran=camera is not None or lidar is None)
         self._management.predict(self._tracks, step_s)
-        leader = self._leader()
+        lead = self._lead_sensor()
         for feed in (self._lidar, self._camera):
-            unclaimed = self._correct(feed, leading=feed is leader)
-            if feed is leader:
+            unclaimed = self._correct(feed, leading=feed is lead)
+            if feed is lead:
                 self._add(self._management.start(feed.sensor, feed.measured, unclaimed, step_s))
-        self._manage()
+        self._keep(*self._management.manage(self._tracks))
         return self._report()
 
     @writes
@@ -105,39 +250,31 @@ class JpdaTracker(Locked):
         """Forget everything: IDs count from 1 again."""
         settings = self.settings
         self._clock.reset()
-        self._lidar = Feed("lidar", Lidar(settings), settings.silent_frames)
-        self._camera = Feed("camera", Camera(settings), settings.silent_frames)
+        self._lidar = SensorInput("lidar", Lidar(settings), settings.silent_frames)
+        self._camera = SensorInput("camera", Camera(settings), settings.silent_frames)
         self._management = (Counts if settings.management == "counts" else Existence)(settings)
         self._tracks, self._last_id = np.zeros(0, TRACK), 0
         self.notices, self.associations = Notices(), {}
         self.dropped = self.fallbacks = 0
         self._elapsed_s = 0.0
 
-    @property
-    @reads
-    def alive_ids(self) -> frozenset[int]:
-        """The IDs that may be reported again, the hidden ones too."""
-        return frozenset(self._tracks["id"].tolist()) - {0}
-
     def _predict(self, time: float | None) -> None:
-        step_s = min(self._clock.advance(time), LONGEST_STEP_S)
-        if self._clock.interrupted:
-            self._tracks = self._tracks[:0]
+        step_s = self._advance_clock(time)
         tracks = self._tracks
         predict(tracks["mean"], tracks["covariance"], step_s, self.settings.acceleration_sd)
         self._elapsed_s += step_s
 
-    def _leader(self) -> Feed:
+    def _lead_sensor(self) -> SensorInput:
         """The sensor that starts and confirms tracks: the LiDAR, unless it alone is absent."""
         for feed, other in ((self._lidar, self._camera), (self._camera, self._lidar)):
-            if feed.absent and not other.empty:
+            if feed.failed and not other.empty:
                 if feed.ran:
-                    self.notices.say(f"The {feed.name} gives nothing: going on without it.")
-                feed.ran = False  # Its silence says nothing about any one track.
+                    self.notices.warn(f"The {feed.name} gives nothing: going on without it.")
+                feed.ran = False  # A failed sensor's misses must not count against tracks.
                 return other
         return self._lidar
 
-    def _correct(self, feed: Feed, leading: bool) -> np.ndarray:
+    def _correct(self, feed: SensorInput, leading: bool) -> np.ndarray:
         """Returns each measurement's probability of having no track."""
         tracks, measured = self._tracks, feed.measured
         rows = columns = np.empty(0, np.int64)
@@ -165,7 +302,7 @@ class JpdaTracker(Locked):
         detection = np.maximum(sensor.detection_probability * self._tracks["existence"], 1e-100)
         log_odds = np.log(detection / ((1 - detection) * sensor.clutter_density))[rows]
         log_odds += innovation.log_likelihoods(rows, distances)
-        probabilities, fallbacks = sum_out(
+        probabilities, fallbacks = pair_marginals(
             rows, columns, log_odds, len(detection), len(measured), settings.max_assignments
         )
         self.fallbacks += fallbacks
@@ -185,20 +322,14 @@ class JpdaTracker(Locked):
     def _add(self, born: np.ndarray) -> None:
         count, room = len(self._tracks), self.settings.max_tracks - len(self._tracks)
         if len(born) > room:
-            self.notices.say("max_tracks is reached: some measurements start no track.")
-        if len(born := thinned(born, room)):
-            tracks = np.empty(count + len(born), TRACK)  # Joining records is slower by far.
+            self.notices.warn("max_tracks is reached: some measurements start no track.")
+        if len(born := _subsample(born, room)):
+            tracks = np.empty(count + len(born), TRACK)  # np.concatenate is slow on records.
             tracks[:count], tracks[count:] = self._tracks, born
             self._tracks = tracks
 
-    def _manage(self) -> None:
-        alive, confirmed = self._management.manage(self._tracks)
-        self._last_id = issue_ids(self._tracks, alive & confirmed, self._last_id)
-        if not alive.all():
-            self._tracks = self._tracks.compress(alive)
-
     def _report(self) -> PointTracks:
-        shown = in_order_of_id(self._tracks, self._management.reported(self._tracks))
+        shown = self._sorted_by_id(self._management.reported(self._tracks))
         means = shown["mean"]
         return PointTracks(
             shown["id"], means[:, :2], means[:, 2:], shown["covariance"], shown["existence"]

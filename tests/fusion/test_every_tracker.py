@@ -126,7 +126,7 @@ def restless_threads():
     sys.setswitchinterval(usual)
 
 
-def test_threads_that_share_a_tracker_take_turns(kind, restless_threads):
+def test_calls_from_threads_that_share_a_tracker_are_serialised(kind, restless_threads):
     """Every call is given the same frame, so any order of whole calls gives the same results."""
     frame = kind.sense([[x, 20 + 12 * z, CAR] for x in (-10, 0, 10) for z in range(3)])
     shared = kind.make()

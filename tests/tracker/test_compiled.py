@@ -57,7 +57,7 @@ def test_the_cache_loads_without_the_compiler_and_notices_a_changed_callee(tmp_p
     assert run(20)[:2] == ["42", "1"]
 
 
-def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
+def test_an_unwritable_cache_is_skipped(monkeypatch):
     def full_disk(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 

@@ -44,7 +44,7 @@ CLEAR = box(-9000, -9000, 200, 100, 0.95)
 
 
 @seeded
-def test_a_modest_object_beside_a_clear_one_gets_an_id_through_misses(seed):
+def test_a_weak_object_beside_a_strong_one_gets_an_id_despite_misses(seed):
     scene = Scene(seed)
     score, speed = scene.rng.uniform(0.33, 0.65), scene.rng.uniform(0, 4) * scene.side
     for _ in scene.times(2):
@@ -110,7 +110,7 @@ def test_a_ball_keeps_its_id_when_it_is_kicked_and_bounces(seed):
 
 
 @seeded
-def test_a_slow_object_does_not_leap_to_a_newcomer(seed):
+def test_a_slow_track_does_not_jump_to_a_new_object(seed):
     scene = Scene(seed)
     first = [scene.id_of(scene.row((5000 + scene.side * t, 5000))) for t in scene.times(1)]
     there = (5000 + scene.side, 5000) + scene.heading * scene.side * scene.rng.uniform(2.5, 8)
@@ -247,7 +247,7 @@ def test_score_scale_makes_percentages_track_like_fractions():
 
 
 @seeded
-def test_a_fast_object_of_modest_score_is_confirmed_by_its_course(seed):
+def test_a_weak_fast_object_is_confirmed_by_its_course(seed):
     scene = Scene(seed, sides=(8, 30))
     stride = scene.rng.uniform(1, 5) * scene.side * scene.heading
     scene.id_of(None, CLEAR)
@@ -285,7 +285,7 @@ def test_a_parked_car_with_two_boxes_is_one_but_a_slow_overtaking_is_two(seed):
 
 
 @seeded
-def test_a_still_object_whose_label_flickers_comes_to_be_one(seed):
+def test_a_stationary_object_whose_label_flickers_ends_with_one_id(seed):
     scene = Scene(seed)
     ids = [scene.id_of(scene.row((500, 500), label=k)) for k in [CAR] * 9 + [PHONE, PHONE, CAR] * 9]
     assert set(ids[-15:]) == {1}
@@ -293,7 +293,7 @@ def test_a_still_object_whose_label_flickers_comes_to_be_one(seed):
 
 @pytest.mark.parametrize("score", [0.4, 0.6, 0.75, 0.9])
 @pytest.mark.parametrize("every", [2, 3, 4])
-def test_sparse_looks_confirm_about_as_soon(score, every):
+def test_skipping_frames_barely_delays_confirmation(score, every):
     def frames_to_confirm(every):
         tracker = Tracker()
         tracker.update([CLEAR])

@@ -176,7 +176,7 @@ def test_appearance_keeps_apart_objects_that_meet(preset):
 
 @pytest.mark.parametrize("preset", ["deepsort", "strongsort"])
 @pytest.mark.parametrize(("looks", "expected"), [([1, 0], 1), ([0, 1], 2)])
-def test_after_a_gap_only_the_same_looks_get_the_id(preset, looks, expected):
+def test_after_a_gap_only_the_same_appearance_gets_the_id(preset, looks, expected):
     tracker = Tracker(preset)
     for _ in range(8):
         tracker.update([box(100)], embeddings=[[1, 0]])
@@ -187,7 +187,7 @@ def test_after_a_gap_only_the_same_looks_get_the_id(preset, looks, expected):
 
 
 @pytest.mark.parametrize(("looks", "expected"), [([1, 0], 1), ([0, 1], 2), (None, 2)])
-def test_the_same_looks_bridge_a_gap_that_motion_alone_does_not(looks, expected):
+def test_appearance_bridges_a_gap_that_motion_alone_does_not(looks, expected):
     tracker = Tracker(frame_rate=10)
     for frame in range(20):
         tracker.update([box(100 + 4 * frame)], embeddings=looks and [[1, 0]])
@@ -197,7 +197,7 @@ def test_the_same_looks_bridge_a_gap_that_motion_alone_does_not(looks, expected)
     assert tracks.ids.tolist() == [expected]
 
 
-def test_other_looks_alone_break_no_track_that_is_in_plain_sight():
+def test_a_change_of_appearance_alone_breaks_no_visible_track():
     tracker, random = Tracker(appearance_weight=1), np.random.default_rng(0)
     for frame in range(60):
         tracks = tracker.update([box(100 + 9 * frame)], embeddings=random.normal(size=(1, 32)))

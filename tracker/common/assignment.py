@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tracker.common.compiled import any_int, helper, kernel
 from tracker.errors import TrackerError
 
-# About a second's work. Only thousands of boxes on top of one another need more.
+# The limit on search steps: about a second. Only thousands of overlapping boxes need more.
 MOST_STEPS = 200_000_000
 
 
@@ -23,10 +23,10 @@ def assign(
     shape: tuple[int, int],
     unmatched_cost: float = math.inf,
 ) -> np.ndarray:
-    """Each row's column, or -1, given that `rows[k]` may take `columns[k]` at `costs[k]`.
+    """Each row's column, or -1, where `rows[k]` may be matched to `columns[k]` at `costs[k]`.
 
-    Minimises the sum of the costs plus `unmatched_cost` for each row left over. When that is
-    infinite, it matches as many as can be, as cheaply as can be. Non-finite costs are gated out.
+    Minimises the sum of the costs plus `unmatched_cost` for each unmatched row. When that is
+    infinite, it finds the cheapest of the largest matchings. Non-finite costs are gated out.
     """
     row, column = (np.array(index, np.int64).ravel() for index in (rows, columns))
     cost = np.array(costs, np.float64).ravel()
@@ -57,7 +57,7 @@ def filled(size: int, value: int) -> np.ndarray:
 def _nearest_free(
     queue: np.ndarray, first: int, end: int, distance: np.ndarray, row_of: np.ndarray
 ) -> int:
-    """A place in `queue[first:end]`. There is always one: the starting row's private column."""
+    """The index of the nearest free column in `queue[first:end]`. One always exists."""
     nearest = -1
     for place in range(first, end):
         nearer = nearest < 0 or distance[queue[place]] < distance[queue[nearest]]
@@ -77,7 +77,7 @@ def solve(
 ) -> np.ndarray:
     """`assign` without its checks, for int64 indices and float64 costs.
 
-    Shortest augmenting paths with column prices. Each row also has a private column that stands
+    Shortest augmenting paths with dual variables. Each row also has a dummy column that stands
     for "unmatched", so a search stops as soon as giving up is cheaper than displacing others.
     After MOST_STEPS, each row still waiting takes the best column that is free.
     """
@@ -87,7 +87,7 @@ def solve(
         if math.isfinite(costs[k]):
             following[k], first[rows[k]] = first[rows[k]], k
             largest = max(largest, abs(costs[k]))
-    # Dearer than any rearrangement, yet small enough to keep the costs' precision.
+    # Larger than the cost of any rematching, but small enough to keep the costs' precision.
     unmatched_cost = min(unmatched_cost, 2.0 * (largest + 1e-9) * (row_count + 1))
 
     size = column_count + row_count

@@ -1,4 +1,4 @@
-"""Upright boxes in an image: their intersection over union, and which of many boxes touch."""
+"""Axis-aligned image boxes: intersection over union, and finding the pairs that overlap."""
 
 import math
 from typing import TypeAlias
@@ -12,7 +12,7 @@ from tracker.common.records import Record
 Corners: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2
 
 MOST_PAIRS = 1_000_000  # It takes over a thousand boxes on top of one another to reach this.
-FEW = 40  # With up to twice as many on each side, building the grid does not repay.
+_BRUTE_FORCE_SIZE = 40  # Up to twice this many boxes a side, testing all pairs beats a grid.
 
 
 class Box(Record):
@@ -76,12 +76,12 @@ def _cells(low: float, high: float, per_unit: float, side: int) -> tuple[int, in
 
 
 @helper
-def _overlapping_few(a: np.ndarray, b: np.ndarray, later_only: np.bool_) -> np.ndarray:
+def _overlapping_brute_force(a: np.ndarray, b: np.ndarray, later_only: np.bool_) -> np.ndarray:
     pairs, count = np.empty((len(a) * len(b) + 1, 2), np.int64), np.uint64(0)
     for i in range(len(a)):
         left, top, right, bottom = a[i, 0], a[i, 1], a[i, 2], a[i, 3]
-        # Unsigned, to spare the test for a negative index. Every pair is written, and is kept by
-        # counting it: a branch here is unpredictable.
+        # Unsigned indices skip numba's test for negative ones. Every pair is written, and the count
+        # advances only for an overlap, which avoids an unpredictable branch.
         for j in range(np.uint64(i + 1 if later_only else 0), np.uint64(len(b))):
             pairs[count, 0], pairs[count, 1] = i, j
             across = (b[j, 0] <= right) & (b[j, 2] >= left)
@@ -91,7 +91,7 @@ def _overlapping_few(a: np.ndarray, b: np.ndarray, later_only: np.bool_) -> np.n
 
 @helper
 def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The pairs, and False if it gave up because they were too many."""
+    """The pairs, and False if the search stopped because there were too many."""
     side, width, height = 1, 1e-9, 1e-9
     while side * side < 2 * len(b):
         side *= 2
@@ -130,7 +130,7 @@ def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool
                     entry = head[(y & (side - 1)) * side + (x & (side - 1))]
                     while entry >= 0:
                         j, entry = member[entry], following[entry]
-                        # Written always and kept by counting: a branch here is unpredictable.
+                        # Branch-free, as in `_overlapping_brute_force`.
                         place = min(count, capacity)
                         pairs[place, 0], pairs[place, 1] = i, j
                         across = (b[j, 0] <= right) & (b[j, 2] >= left)
@@ -145,7 +145,7 @@ def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool
 
 @helper
 def _overlapping_nearest(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`b` is split into buckets, and each of `a` takes the nearest that it touches from each."""
+    """Split `b` into buckets, and pair each of `a` with the nearest overlapping box of each."""
     buckets = min(max(MOST_PAIRS // len(a), 1), len(b))
     pairs, count = np.empty((len(a) * buckets, 2), np.int64), 0
     for i in range(len(a)):
@@ -154,11 +154,11 @@ def _overlapping_nearest(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             least = math.inf
             for j in range(bucket, len(b), buckets):
                 if (b[j, 0] <= right) & (b[j, 2] >= left) & (b[j, 1] <= bottom) & (b[j, 3] >= top):
-                    apart = abs(b[j, 0] + b[j, 2] - left - right)
-                    apart += abs(b[j, 1] + b[j, 3] - top - bottom)
-                    apart += 1e-9 * abs(i - j)  # Equal rectangles must not all choose the same.
-                    if apart < least:
-                        least, pairs[count, 0], pairs[count, 1] = apart, i, j
+                    distance = abs(b[j, 0] + b[j, 2] - left - right)
+                    distance += abs(b[j, 1] + b[j, 3] - top - bottom)
+                    distance += 1e-9 * abs(i - j)  # Equal rectangles must not all choose the same.
+                    if distance < least:
+                        least, pairs[count, 0], pairs[count, 1] = distance, i, j
             count += least < math.inf
     return pairs[:count]
 
@@ -171,15 +171,15 @@ def overlapping(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     time is linear in the rectangles and pairs, however far apart they lie. Past MOST_PAIRS,
     each of `a` keeps only some of its pairs, the nearest among them.
     """
-    if len(a) * len(b) <= FEW * (len(a) + len(b)):
-        return _overlapping_few(a, b, np.bool_(False))
+    if len(a) * len(b) <= _BRUTE_FORCE_SIZE * (len(a) + len(b)):
+        return _overlapping_brute_force(a, b, np.bool_(False))
     pairs, complete = _overlapping_by_grid(a, b)
     return pairs if complete else _overlapping_nearest(a, b)
 
 
 @helper
 def overlapping_within(boxes: np.ndarray) -> np.ndarray:
-    """`overlapping(boxes, boxes)`, which may leave out the pairs in which j is not above i."""
-    if len(boxes) <= 3 * FEW:
-        return _overlapping_few(boxes, boxes, np.bool_(True))
+    """`overlapping(boxes, boxes)`, except that pairs with j <= i may be omitted."""
+    if len(boxes) <= 3 * _BRUTE_FORCE_SIZE:
+        return _overlapping_brute_force(boxes, boxes, np.bool_(True))
     return overlapping(boxes, boxes)

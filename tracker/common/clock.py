@@ -4,12 +4,12 @@ import math
 
 from tracker.errors import TrackerError
 
-# A step is an interruption when it is this long, and this many times the usual one.
-LONGEST_STEP_S, _UNUSUAL = 60.0, 10
+# A step is an interruption if it exceeds LONGEST_STEP_S and this multiple of the previous step.
+LONGEST_STEP_S, _INTERRUPTION_RATIO = 60.0, 10
 
 
 class Clock:
-    """Turns optional timestamps into steps. A frame without one is a nominal frame later."""
+    """Turns optional timestamps into time steps. A missing timestamp counts as one frame period."""
 
     def __init__(self, frame_rate: float) -> None:
         try:
@@ -23,8 +23,8 @@ class Clock:
 
     def reset(self) -> None:
         self._last_s: float | None = None
-        self._usual_s = self.period_s
-        self.interrupted = False  # whether the last step was a pause that no track can outlast
+        self._previous_step_s = self.period_s
+        self.interrupted = False  # whether the last step was a pause that ends every track
 
     def advance(self, time: float | None = None) -> float:
         """Seconds since the last frame, always positive.
@@ -39,8 +39,8 @@ class Clock:
                 step_s = now_s - last_s
         elif last_s is not None:
             self._last_s = last_s + step_s
-        self.interrupted = step_s > LONGEST_STEP_S and step_s > _UNUSUAL * self._usual_s
-        self._usual_s = max(step_s, self.period_s)
+        self.interrupted = step_s > max(LONGEST_STEP_S, _INTERRUPTION_RATIO * self._previous_step_s)
+        self._previous_step_s = max(step_s, self.period_s)
         return step_s
 
 

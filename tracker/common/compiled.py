@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-_OBJECTS_A_COLLECTION = 200_000
+_GC_THRESHOLD = 200_000
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,19 +22,17 @@ any_int = cast(Callable[[int], int], np.int64)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-# Spares numba's compiler the work whose result no kernel uses.
-#
-# numba optimises every function and turns it into machine code, and then does both again in each
-# caller, into which it copies the function. For a function that only kernels call, only the copy
-# ever runs.
-#
-# All that this touches is private to numba. Each shortcut replaces one method of one library of
-# code, so if numba drops the method or stops calling it, compiling merely takes longer.
-
-
 @cache
-def quick(*, entry: bool) -> dict[str, Any]:
-    """Options for `numba.njit`. `entry` says whether Python calls the function."""
+def _compiler_options(*, entry: bool) -> dict[str, Any]:
+    """Options for `numba.njit` that shorten compilation. `entry`: Python calls the function.
+
+    numba optimises every function and generates its machine code, and then does both again for the
+    copy in each caller. For a function that only kernels call, only the copies ever run, so the
+    first pass is skipped.
+
+    This uses numba's private API. Each shortcut replaces one method of one code library, so if
+    numba drops the method or stops calling it, compiling merely takes longer.
+    """
     try:
         from numba.core.compiler import Compiler
     except Exception:
@@ -45,22 +43,22 @@ def quick(*, entry: bool) -> dict[str, Any]:
             if not entry:
                 with suppress(Exception):
                     library = self.state.targetctx.codegen().create_library("callee")
-                    _leave_to_callers(library)
+                    _skip_code_generation(library)
                     self.state.library = library
-            with _rare_collections():
+            with _infrequent_gc():
                 return super().compile_extra(*arguments, **options)
 
     return {"pipeline_class": QuickCompiler}
 
 
-def _leave_to_callers(library: Any) -> None:
-    """Keep a library's code as it is, for its callers to optimise and turn into machine code."""
+def _skip_code_generation(library: Any) -> None:
+    """Skip a library's optimisation and code generation. Its callers do both for their copies."""
     finalize = library._finalize_final_module
 
     def finalize_variables(*arguments: Any, **options: Any) -> Any:
         try:
             code = library._final_module
-            library._final_module = _variables_of(code)
+            library._final_module = _exported_variables(code)
         except Exception:
             return finalize(*arguments, **options)
         try:
@@ -72,7 +70,7 @@ def _leave_to_callers(library: Any) -> None:
     library._finalize_final_module = finalize_variables
 
 
-def _variables_of(code: Any) -> Any:
+def _exported_variables(code: Any) -> Any:
     """A module of only the variables that `code` exports, because numba writes to those."""
     from llvmlite.binding import Linkage, parse_assembly
 
@@ -84,17 +82,17 @@ def _variables_of(code: Any) -> Any:
 
 
 @contextmanager
-def _rare_collections() -> Iterator[None]:
-    """The compiler makes millions of objects, and the collector would go through them often."""
+def _infrequent_gc() -> Iterator[None]:
+    """Run the garbage collector less often while the compiler creates its millions of objects."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_A_COLLECTION))
+    gc.set_threshold(thresholds[0] and max(thresholds[0], _GC_THRESHOLD))
     try:
         yield
     finally:
         gc.set_threshold(*thresholds)
 
 
-_CALLEE = {"no_cpython_wrapper": True, **quick(entry=False), **_OPTIONS}
+_CALLEE = {"no_cpython_wrapper": True, **_compiler_options(entry=False), **_OPTIONS}
 
 
 def kernel(function: F) -> F:
@@ -103,16 +101,18 @@ def kernel(function: F) -> F:
 
 
 def cached(function: F, **options: Any) -> F:
-    """Compile it with numba's `options`: cached on disk, and releasing the GIL."""
+    """Compile a function with numba's `options`. It is cached on disk and releases the GIL."""
     try:
-        dispatcher = numba.njit(cache=True, nogil=True, **quick(entry=True), **options)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **_compiler_options(entry=True), **options)(
+            function
+        )
         dispatcher._cache = _Cache(dispatcher._cache, function)
         return cast(F, dispatcher)
     except RuntimeError:  # With nowhere to write a cache, every process compiles.
         pass
-    except Exception:  # numba's cache alone could run an older version of a callee.
+    except Exception:  # Without our wrapper, numba's cache could run an outdated callee.
         _warn_uncached()
-    return cast(F, numba.njit(nogil=True, **quick(entry=True), **options)(function))
+    return cast(F, numba.njit(nogil=True, **_compiler_options(entry=True), **options)(function))
 
 
 def part(function: F) -> F:
@@ -121,7 +121,7 @@ def part(function: F) -> F:
 
 
 def unchecked(compiled: F) -> F:
-    """The machine code of a kernel that has run, for arguments of exactly the same types."""
+    """A compiled kernel without numba's type dispatch. Pass exactly the first call's types."""
     with suppress(Exception):
         dispatcher: Any = compiled
         (signature,) = dispatcher.signatures
@@ -143,13 +143,13 @@ def helper(function: F) -> F:
 
 
 class _Cache:
-    """Wraps numba's disk cache: quicker to load, never stale, and never the end of a run.
+    """Wraps numba's disk cache so that it loads faster, is never stale and never raises.
 
-    numba's own first loads its whole compiler and scipy.linalg, which cached code does not need,
-    and it overlooks a change to a callee or a constant in another file.
+    numba's own cache first imports the whole compiler and scipy.linalg, which cached code does not
+    need, and it misses changes to a callee or a constant in another file.
 
-    All that this touches is private to numba. So arguments pass through unread, and whatever
-    fails costs only time: the kernel is then loaded in numba's own way, or compiled.
+    This uses numba's private API. So arguments are passed through unread, and any failure costs
+    only time: the kernel is then loaded in numba's own way, or compiled.
     """
 
     def __init__(self, inner: Any, function: Callable[..., Any]) -> None:
@@ -173,7 +173,7 @@ class _Cache:
         return compiled
 
     def save_overload(self, *arguments: Any, **options: Any) -> None:
-        with suppress(Exception):  # A full disk costs the next run its quick start, and no more.
+        with suppress(Exception):  # If the disk is full, the next run simply compiles again.
             self._inner.save_overload(*arguments, **options)
 
     def is_empty(self) -> bool:

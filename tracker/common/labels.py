@@ -1,4 +1,4 @@
-"""A steady label for a track whose detections change class."""
+"""Class voting, which keeps a track's label stable when its detections change class."""
 
 SWITCH_MARGIN, MAX_LEAD = 2.5, 10.0
 

@@ -1,4 +1,4 @@
-"""One call at a time for each tracker.
+"""Locks that allow one call at a time on each tracker.
 
 The kernels release the GIL and check no bounds, so two calls at once would corrupt memory.
 """
@@ -34,10 +34,10 @@ class Locked:
         Locked.__init__(self)
 
     def _call_unlocked(self, callback: Callable[..., Any], *arguments: Any) -> Any:
-        """Run the caller's function from within a method that `writes`, between two kernels.
+        """Run a user's callback without the lock, from a `writes` method and between two kernels.
 
-        It may wait for a thread that uses this tracker, so nobody may be left waiting for it.
-        Meanwhile, any thread may read, and none may write.
+        The callback may wait for another thread that uses this tracker, so holding the lock could
+        deadlock. Meanwhile any thread may read, and none may write.
         """
         self._lock.release()
         try:

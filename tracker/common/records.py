@@ -59,8 +59,8 @@ class Records(Protocol[R]):
 def pack(settings: Any, record: type[Record], **given: float) -> np.ndarray:
     """An array of one `record`, filled from the dataclass `settings` and from `given`.
 
-    A choice becomes its place in the setting's Literal. None becomes the default that `record`
-    declares for that field, so each limit says for itself which way it is open.
+    A Literal setting becomes the index of its value. None becomes the default that `record`
+    declares for that field, such as infinity for an upper limit.
     """
     types = {spec.name: spec.type for spec in fields(settings)}
     packed = np.zeros(1, record.dtype)

@@ -1,4 +1,4 @@
-"""The caller's rows of detections: read, checked, and put in an order of our own."""
+"""Converting, validating and sorting the caller's rows of detections."""
 
 from typing import Any
 
@@ -28,8 +28,8 @@ def as_rows(
     values: Any, name: str, columns: tuple[str, ...], most: int = MAX_DETECTIONS
 ) -> np.ndarray:
     """`values` as rows of `columns`, a score and perhaps a class. Anything empty has no rows."""
-    usual = type(values) is np.ndarray and values.dtype is _FLOAT and values.ndim == 2
-    if usual and 1 <= values.shape[1] - len(columns) <= 2 and 0 < len(values) <= most:
+    already_floats = type(values) is np.ndarray and values.dtype is _FLOAT and values.ndim == 2
+    if already_floats and 1 <= values.shape[1] - len(columns) <= 2 and 0 < len(values) <= most:
         return values.copy()
     given = as_floats(() if values is None else values, name)
     if given.size == 0:
@@ -53,10 +53,10 @@ def too_many(name: str, count: int, most: int) -> TrackerError:
 
 @helper
 def in_range(rows: np.ndarray, row: int) -> bool:
-    fits = True
+    valid = True
     for column in range(rows.shape[1]):
-        fits &= abs(rows[row, column]) <= MAX_VALUE  # NaN fails too.
-    return fits
+        valid &= abs(rows[row, column]) <= MAX_VALUE  # NaN fails too.
+    return valid
 
 
 @helper
@@ -66,7 +66,7 @@ def has_area(rows: np.ndarray, row: int) -> bool:
 
 
 @helper
-def _before(rows: np.ndarray, a: int, b: int, score: int) -> bool:
+def _sorts_before(rows: np.ndarray, a: int, b: int, score: int) -> bool:
     if rows[a, score] != rows[b, score]:
         return rows[a, score] > rows[b, score]
     for column in range(rows.shape[1]):
@@ -77,7 +77,7 @@ def _before(rows: np.ndarray, a: int, b: int, score: int) -> bool:
 
 @helper
 def sort_best_first(rows: np.ndarray, order: np.ndarray, count: int, score: int) -> None:
-    """Sort `order[:count]` by column `score`, then the rest, so the caller's order is of no effect.
+    """Sort `order[:count]` by falling score. Ties go by the other columns, not by input order.
 
     A Shell sort: numba's own sorts take seconds to compile and have only one key.
     """
@@ -87,7 +87,7 @@ def sort_best_first(rows: np.ndarray, order: np.ndarray, count: int, score: int)
     while gap:
         for end in range(gap, count):
             row, place = order[end], end
-            while place >= gap and _before(rows, row, order[place - gap], score):
+            while place >= gap and _sorts_before(rows, row, order[place - gap], score):
                 order[place] = order[place - gap]
                 place -= gap
             order[place] = row

@@ -1,7 +1,7 @@
-"""The fitted constants of `default`. `python -m benchmarks.refit_2d` fits them again.
+"""The fitted constants of the `default` preset. `python -m benchmarks.refit_2d` refits them.
 
-Lengths are in box sides (the root of the area) and times in seconds. The kernels read them at run
-time, so another set needs no compiling. A name that ends in `share` is at most 1.
+Lengths are in box sides (the square root of the area) and times in seconds. The kernels read the
+constants at run time, so changing them needs no compiling. A `share` is a fraction of at most 1.
 """
 
 from tracker.common.records import Record
@@ -24,17 +24,17 @@ class Constants(Record):
     growth_process_sd: float = 0.07
     speed_window_s: float = 0.39  # Speed is measured over this long, so that jitter hardly counts.
 
-    # A new track's uncertainty, a second
+    # The standard deviations of a new track's rates, per second
     first_speed_sd: float = 1.9
     first_speed_per_scene: float = 1.3
     first_growth_sd: float = 0.2
 
-    # A turn or a stop: the product of two innovations that shows one, and what follows
+    # Manoeuvre detection: the threshold on two successive innovations, and the covariance added
     manoeuvre_threshold: float = 12.0
     manoeuvre_variance: float = 0.7
     manoeuvre_to_rate: float = 0.4
 
-    # How fast rates decay and running means follow, a second
+    # The decay rates, per second, of a missed track's velocity and of the running means
     hidden_damping: float = 0.41
     height_rate: float = 5.0
     shape_rate: float = 1.2
@@ -42,11 +42,11 @@ class Constants(Record):
 
     # Scores
     score_shift_share: float = 0.86  # how far thresholds move with the scene's mean score
-    noise_per_shortfall: float = 250.0  # for the square of how far a score is below the usual
-    own_score_share: float = 0.3  # how far the usual is the track's own, and not the scene's
-    lone_score_share: float = 0.85  # the same for a box that touches no better one
+    noise_per_shortfall: float = 250.0  # per squared difference below the expected score
+    own_score_share: float = 0.3  # the weight of the track's mean score in the expected score
+    lone_score_share: float = 0.85  # the same for a box that overlaps no higher-scoring box
 
-    # A pair's gain
+    # The terms of the `fused` match gain
     prior: float = 7.1
     per_iou: float = 3.6
     per_quality: float = 3.1
@@ -57,7 +57,7 @@ class Constants(Record):
     width_share: float = 0.24
     tentative_share: float = 0.6
 
-    # Each residual's least deviation, and where its heavy tail begins
+    # Each residual's minimum standard deviation (floor), and the scale of its heavy tail
     across_floor: float = 0.19
     across_tail: float = 4.4
     foot_floor: float = 0.068
@@ -66,21 +66,21 @@ class Constants(Record):
     mean_floor: float = 0.0059
     mean_tail: float = 3.3
 
-    # The last resort
-    jump_gate: float = 1.5  # how far an object that nothing else claims may jump in one frame
+    # Recovery matching
+    jump_gate: float = 1.5  # how far an otherwise unmatched object may move in one frame
     reid_resize: float = 0.167  # the change of height that rules a pair out
 
     # Confirmation
     evidence_per_duplicate: float = 0.5
-    overlapped_share: float = 0.1  # of the evidence for steadiness, beside a better box
+    overlapped_share: float = 0.1  # the share of evidence kept by a box that overlaps a better one
     first_frame_allowance: float = 0.19
 
     # Reported boxes
-    towards_detection_share: float = 0.72  # with a detector that does not jitter
-    jitter_scale: float = 0.00038  # the jitter's variance at which that is halved
-    steady_shape_share: float = 0.4  # towards the mean shape, where objects keep their course
-    steady_below: float = 0.48  # the decorrelation at which that ends
-    towards_place_share: float = 0.9  # for a poor box of an object that stands
+    towards_detection_share: float = 0.72  # the detection's weight, if the detector has no jitter
+    jitter_scale: float = 0.00038  # the jitter variance at which that weight is halved
+    steady_shape_share: float = 0.4  # the mean aspect ratio's weight, where motion is smooth
+    steady_below: float = 0.48  # the velocity decorrelation at which that weight reaches 0
+    towards_place_share: float = 0.9  # the resting box's weight, for a stationary object's poor box
     occluded_s: float = 0.33  # how long an object behind another is reported
-    occluded_sd: float = 0.12  # and how certain its place must be
-    covered_share: float = 0.2
+    occluded_sd: float = 0.12  # the largest position uncertainty at which it is reported
+    covered_share: float = 0.2  # how much of it must be covered

@@ -15,7 +15,7 @@ from tracker.planar.records import (
     MAX_COORDINATE_PX,
     MIN_SIZE_PX,
     Axis,
-    Four,
+    PerAxis,
     Scene,
     Settings,
     State,
@@ -24,12 +24,12 @@ from tracker.planar.records import (
 )
 from tracker.planar.scene import SHORTEST_STEP_S
 
-# `relative`: deviations for one frame, as shares of the box's size.
-RELATIVE_POSITION, RELATIVE_RATE = 1 / 20, 1 / 160
+# For `relative` motion: standard deviations per frame, as fractions of the box's size.
+_POSITION_SD, _RATE_SD = 1 / 20, 1 / 160
 
 
 @helper
-def measure(box: Box) -> Four:
+def measure(box: Box) -> PerAxis:
     (x, y), (width, height) = centre(box), size(box)
     return x, y, width * height, width / height
 
@@ -45,7 +45,7 @@ def box_of(state: State) -> Corners:
 
 
 @helper
-def _units(state: State, settings: Settings) -> Four:
+def _units(state: State, settings: Settings) -> PerAxis:
     """The squared lengths in which each axis's noise is stated."""
     area, ratio = state.area.value, state.ratio.value
     if settings.motion == CLASSIC:
@@ -56,17 +56,19 @@ def _units(state: State, settings: Settings) -> Four:
 
 
 @helper
-def _times(a: Four, b: Four, scale: float) -> Four:
+def _scaled_product(a: PerAxis, b: PerAxis, scale: float) -> PerAxis:
     return a[0] * b[0] * scale, a[1] * b[1] * scale, a[2] * b[2] * scale, a[3] * b[3] * scale
 
 
 @helper
-def _all(value: float) -> Four:
+def _repeated(value: float) -> PerAxis:
     return value, value, value, value
 
 
 @helper
-def measurement_noise(state: State, noise_scale: float, scene: Scene, settings: Settings) -> Four:
+def measurement_noise(
+    state: State, noise_scale: float, scene: Scene, settings: Settings
+) -> PerAxis:
     if settings.motion == ADAPTIVE:
         noise = (
             scene.x.measurement_noise,
@@ -77,28 +79,19 @@ def measurement_noise(state: State, noise_scale: float, scene: Scene, settings: 
     elif settings.motion == CLASSIC:
         noise = 1.0, 1.0, 10.0, 10.0
     else:
-        noise = _all(RELATIVE_POSITION**2)
-    return _times(noise, _units(state, settings), noise_scale * settings.measurement_noise)
+        noise = _repeated(_POSITION_SD**2)
+    return _scaled_product(noise, _units(state, settings), noise_scale * settings.measurement_noise)
 
 
 @helper
-def _process_noise(scene: Scene, settings: Settings) -> tuple[Four, Four]:
+def _process_noise(scene: Scene, settings: Settings) -> tuple[PerAxis, PerAxis]:
     """The variances that one second adds to the values and to their rates."""
     if settings.motion == ADAPTIVE:
         x, y, area = scene.x, scene.y, scene.area
-        return (
-            x.process_noise,
-            y.process_noise,
-            area.process_noise,
-            scene.ratio.process_noise,
-        ), (
-            x.rate_noise,
-            y.rate_noise,
-            area.rate_noise,
-            0.0,
-        )
-    value, rate = (1.0, 0.1) if settings.motion == CLASSIC else (RELATIVE_POSITION, RELATIVE_RATE)
-    return _all(value**2 * settings.frame_rate), _all(rate**2 * settings.frame_rate**3)
+        values = x.process_noise, y.process_noise, area.process_noise, scene.ratio.process_noise
+        return values, (x.rate_noise, y.rate_noise, area.rate_noise, 0.0)
+    value, rate = (1.0, 0.1) if settings.motion == CLASSIC else (_POSITION_SD, _RATE_SD)
+    return _repeated(value**2 * settings.frame_rate), _repeated(rate**2 * settings.frame_rate**3)
 
 
 @helper
@@ -112,8 +105,8 @@ def _advance_axis(axis: Axis, step_s: float, noise: float, rate_noise: float) ->
 @helper
 def advance(state: State, step_s: float, scene: Scene, settings: Settings) -> None:
     (value, rate), units = _process_noise(scene, settings), _units(state, settings)
-    value = _times(value, units, step_s * settings.process_noise)
-    rate = _times(rate, units, step_s * settings.process_noise)
+    value = _scaled_product(value, units, step_s * settings.process_noise)
+    rate = _scaled_product(rate, units, step_s * settings.process_noise)
     if state.area.value + state.area.rate * step_s < max(0.1 * state.area.value, MIN_SIZE_PX**2):
         state.area.rate = 0.0
     _advance_axis(state.x, step_s, value[0], rate[0])
@@ -126,7 +119,7 @@ def advance(state: State, step_s: float, scene: Scene, settings: Settings) -> No
 def inflate_on_manoeuvre(
     axis: Axis, measured: float, noise: float, elapsed_s: float, fit: Constants
 ) -> None:
-    """Two large innovations of one sign mean a turn or a stop: raise the covariance to follow."""
+    """Inflate the covariance after two large innovations of one sign, as in a turn or a stop."""
     innovation = measured - axis.value
     excess = innovation * axis.innovation - fit.manoeuvre_threshold * (axis.variance + noise)
     axis.innovation = innovation
@@ -148,7 +141,7 @@ def correct_axis(axis: Axis, measured: float, noise: float) -> None:
 
 
 @helper
-def correct(state: State, measured: Four, noise: Four) -> None:
+def correct(state: State, measured: PerAxis, noise: PerAxis) -> None:
     correct_axis(state.x, measured[0], noise[0])
     correct_axis(state.y, measured[1], noise[1])
     correct_axis(state.area, measured[2], noise[2])
@@ -163,7 +156,7 @@ def _start_axis(axis: Axis, variance: float, rate_variance: float) -> None:
 
 @helper
 def initialise(
-    state: State, measured: Four, noise_scale: float, scene: Scene, settings: Settings
+    state: State, measured: PerAxis, noise_scale: float, scene: Scene, settings: Settings
 ) -> None:
     fit = scene.fit
     state.x.value, state.y.value, state.area.value, state.ratio.value = measured
@@ -172,12 +165,12 @@ def initialise(
         value = measurement_noise(state, noise_scale, scene, settings)
         speed_x = fit.first_speed_sd**2 + fit.first_speed_per_scene * scene.x.speed_mean_square
         speed_y = fit.first_speed_sd**2 + fit.first_speed_per_scene * scene.y.speed_mean_square
-        rate = _times((speed_x, speed_y, fit.first_growth_sd**2, 0.0), units, 1.0)
+        rate = _scaled_product((speed_x, speed_y, fit.first_growth_sd**2, 0.0), units, 1.0)
     elif settings.motion == CLASSIC:
-        value, rate = units, _all(1000.0 * settings.frame_rate**2)
+        value, rate = units, _repeated(1000.0 * settings.frame_rate**2)
     else:
-        value = _times(_all((2.0 * RELATIVE_POSITION) ** 2), units, 1.0)
-        rate = _times(_all((10.0 * RELATIVE_RATE) ** 2), units, settings.frame_rate**2)
+        value = _scaled_product(_repeated((2.0 * _POSITION_SD) ** 2), units, 1.0)
+        rate = _scaled_product(_repeated((10.0 * _RATE_SD) ** 2), units, settings.frame_rate**2)
     _start_axis(state.x, value[0], rate[0])
     _start_axis(state.y, value[1], rate[1])
     _start_axis(state.area, value[2], rate[2])

@@ -1,6 +1,8 @@
-"""Birth, confirmation, retirement and deletion of tracks."""
+"""Birth, confirmation, retirement and deletion of tracks, and which of them are reported."""
 
-from tracker.common.boxes import corners, iou
+import numpy as np
+
+from tracker.common.boxes import corners, intersection, iou, overlapping, row_corners, store_row
 from tracker.common.compiled import helper, part
 from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.records import Records
@@ -21,42 +23,55 @@ from tracker.planar.records import (
     Scene,
     Settings,
     Track,
+    centre,
+    size,
 )
-from tracker.planar.reporting import reveal_occluded
 
-DOUBLED_S = 1.0
+_MAX_DUPLICATE_S = 1.0  # A stationary track that duplicates another is deleted after this.
 
-# Evidence is the sum of a tentative track's scores above `strong_score`. Whatever the others score,
-# an object also gathers enough by being detected steadily: for STEADY_S at STEADY_SCORE, for less
-# at a higher score, and always on LEAST_STEADY_HITS frames.
-STEADY_S, STEADY_SCORE, LEAST_STEADY_HITS = 0.8, 0.3, 3
-MOST_ALLOWANCE = 0.1  # how far a scene of low scores may raise one towards confirmation
-MOST_FRAMES_A_LOOK = 4.0
-ON_COURSE_SHARE = 0.5  # of the evidence, for each box of a fast object after its second
-APART_IOU = 0.3  # A box that overlaps a better one by more may be a second box of that object.
-FADED_SHARE = 0.9  # of `birth_score`: a track that was never clear is not reported below it
-BIRTHS_MEMORY = 20  # frames
-TENTATIVE_GAP_S = 0.2  # A tentative track outlasts misses for this long, or one if that is longer.
+# A tentative track's evidence is the sum of its scores' excess over `strong_score`. A weak object
+# is also confirmed by repeated detection: for _STEADY_S at _STEADY_SCORE, for less at a higher
+# score, and always on at least _MIN_STEADY_HITS frames.
+_STEADY_S, _STEADY_SCORE, _MIN_STEADY_HITS = 0.8, 0.3, 3
+_MAX_SCORE_BOOST = 0.1  # the most that is added to a score where all scores are low
+_MAX_FRAMES_PER_HIT = 4.0  # the most frames that one detection counts for
+_ON_COURSE_SHARE = 0.5  # of `confirm_evidence`, for each box of a fast object after its second
+_DUPLICATE_IOU = 0.3  # A box that overlaps a better one by more may be a duplicate of it.
+_REPORT_SHARE = 0.9  # of `birth_score`: below it, only a once-strong track is reported
+_BIRTHS_WINDOW = 20  # frames in the running mean of `scene.births`
+_TENTATIVE_GAP_S = 0.2  # A tentative track survives misses for this long, and at least one miss.
 
 _vote = helper(vote)
 
+_MIN_IN_VIEW = 0.9  # the share of an occluded track that must be in view to report it
+# The limits on age, position uncertainty and share in view for drawing a missed track.
+_MISSED_S, _MISSED_SD, _MISSED_IN_VIEW = 0.7, 0.5, 0.7
+_FULL_FORECAST_BELOW = 0.25  # Above this velocity decorrelation, forecasts are shortened.
+
 
 @helper
-def merge_labels(track: Track, tracks: Records[Track]) -> None:
-    """For a track that is back after misses: its box may have had another label meanwhile."""
+def _delete_relabelled_duplicate(track: Track, tracks: Records[Track]) -> None:
+    """Delete a younger track that followed this object under another class while it was missed."""
     for i in range(len(tracks)):
-        twin = tracks[i]
-        took_a_turn = twin.detection < 0 and twin.unseen_s < track.missed_s + 1e-9
-        younger = twin.id > track.id and twin.group != track.group and twin.status != DELETED
-        if took_a_turn and younger and iou(corners(twin.box), corners(track.box)) > SAME_BOX_IOU:
-            track.other_group, twin.status, twin.reported = twin.group, DELETED, False
+        other = tracks[i]
+        seen_meanwhile = other.detection < 0 and other.unseen_s < track.missed_s + 1e-9
+        younger = other.id > track.id and other.group != track.group and other.status != DELETED
+        if (
+            seen_meanwhile
+            and younger
+            and iou(corners(other.box), corners(track.box)) > SAME_BOX_IOU
+        ):
+            track.other_group, other.status, other.reported = other.group, DELETED, False
 
 
 @helper
-def end_standing(
+def _delete_stationary_duplicates(
     tracks: Records[Track], found: Records[Detection], scene: Scene, settings: Settings
 ) -> None:
-    """A detector may give a parked car two boxes for minutes. One that passes another moves on."""
+    """Delete the younger of two stationary tracks that share a box.
+
+    A detector may give a parked car two boxes for minutes, whereas passing objects soon separate.
+    """
     for j in range(len(found)):
         detection = found[j]
         if detection.overlap <= settings.birth_overlap or detection.track < 0:
@@ -67,14 +82,14 @@ def end_standing(
         if tracks[one].hits > tracks[other].hits:
             one, other = other, one
         younger = tracks[one]
-        if presence.stands(tracks[other]) and (younger.id == 0 or presence.stands(younger)):
-            younger.doubled_s += scene.since_update_s
-            if younger.doubled_s > DOUBLED_S or younger.id == 0:
+        if presence.is_at_rest(tracks[other]) and (younger.id == 0 or presence.is_at_rest(younger)):
+            younger.duplicate_s += scene.since_update_s
+            if younger.duplicate_s > _MAX_DUPLICATE_S or younger.id == 0:
                 younger.status, younger.reported = DELETED, False
 
 
 @helper
-def _note_depth(track: Track, depth_m: float) -> None:
+def _update_depth(track: Track, depth_m: float) -> None:
     """Keep the median of the last three depths, which one outlier cannot move."""
     if track.depth_m == 0.0:
         track.depth_1_m = track.depth_2_m = depth_m
@@ -84,55 +99,55 @@ def _note_depth(track: Track, depth_m: float) -> None:
 
 
 @helper
-def _frames_since_look(track: Track) -> float:
-    """A detection also speaks for the frames before it on which the detector did not look."""
-    return min(1.0 + track.skipped, MOST_FRAMES_A_LOOK)
+def _frames_per_hit(track: Track) -> float:
+    """How many frames a detection counts for: its own, and those that the detector skipped."""
+    return min(1.0 + track.skipped, _MAX_FRAMES_PER_HIT)
 
 
 @helper
 def _steady_evidence(track: Track, score: float, settings: Settings) -> float:
-    """What the time since the last look is worth at this score."""
-    needed_s = STEADY_S * min((STEADY_SCORE / max(score, 1e-3)) ** 1.5, 1.3)
-    most = 1.001 * _frames_since_look(track) / LEAST_STEADY_HITS
-    return settings.confirm_evidence * min(track.waited_s / needed_s, most)
+    """The evidence from being detected at this score for the time since the last search."""
+    needed_s = _STEADY_S * min((_STEADY_SCORE / max(score, 1e-3)) ** 1.5, 1.3)
+    most = 1.001 * _frames_per_hit(track) / _MIN_STEADY_HITS
+    return settings.confirm_evidence * min(track.since_search_s / needed_s, most)
 
 
 @helper
 def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settings) -> bool:
     """Whether this match confirms a tentative track."""
     fit, surplus = scene.fit, detection.quality - settings.strong_score
-    clear = not settings.confirm_evidence or surplus > -fit.first_frame_allowance
-    if settings.confirm_first_frame and scene.updates == 0 and clear:
+    strong = not settings.confirm_evidence or surplus > -fit.first_frame_allowance
+    if settings.confirm_first_frame and scene.updates == 0 and strong:
         return True
-    if settings.cost == FUSED:  # Where all is clutter, the best of it must not count as clear.
-        surplus = min(surplus, detection.confidence + MOST_ALLOWANCE - settings.strong_score)
+    if settings.cost == FUSED:  # The best box in a scene of clutter must not count as strong.
+        surplus = min(surplus, detection.confidence + _MAX_SCORE_BOOST - settings.strong_score)
     surplus -= fit.evidence_per_duplicate * detection.overlap**2
-    surplus *= _frames_since_look(track)
+    surplus *= _frames_per_hit(track)
     steady = _steady_evidence(track, detection.confidence, settings)
-    if track.fast and track.hits > 1:  # Boxes in step along a line are no chance.
-        steady = max(steady, ON_COURSE_SHARE * settings.confirm_evidence)
+    if track.fast and track.hits > 1:  # Evenly spaced boxes on a line are rarely clutter.
+        steady = max(steady, _ON_COURSE_SHARE * settings.confirm_evidence)
     if detection.level < settings.birth_score:
         steady = 0.0
-    elif detection.overlap > APART_IOU:
+    elif detection.overlap > _DUPLICATE_IOU:
         steady *= fit.overlapped_share
     track.evidence += max(surplus, steady)
-    if track.chance > fast.MOST_CHANCE and settings.confirm_evidence:
+    if track.false_probability > fast.MAX_FALSE_PROBABILITY and settings.confirm_evidence:
         return False
     return track.hits >= settings.min_hits and track.evidence >= settings.confirm_evidence
 
 
 @helper
-def _inherit(track: Track, tracks: Records[Track]) -> None:
-    """Take the ID of a missed track that leapt here, or that stood here."""
+def _inherit_id(track: Track, tracks: Records[Track]) -> None:
+    """Take over the ID of a missed track that jumped here, or that was stationary here."""
     for i in range(len(tracks)):
         other = tracks[i]
         if other.id and other.misses and other.detection < 0 and other.status != DELETED:
-            leapt = track.fast and other.id == track.origin_id
-            stood = presence.stands(other) and other.group == track.group
-            if leapt or (stood and iou(corners(other.place), corners(track.box)) > RETURN_IOU):
+            jumped = track.fast and other.id == track.origin_id
+            rested = presence.is_at_rest(other) and other.group == track.group
+            if jumped or (rested and iou(corners(other.rest_box), corners(track.box)) > RETURN_IOU):
                 track.id, other.status, other.reported = other.id, DELETED, False
-                if not leapt:
-                    track.place, track.stood_s = other.place, other.stood_s
+                if not jumped:
+                    track.rest_box, track.at_rest_s = other.rest_box, other.at_rest_s
                 return
 
 
@@ -141,7 +156,7 @@ def _hit(
     track: Track, detection: Detection, tracks: Records[Track], scene: Scene, settings: Settings
 ) -> None:
     if track.misses and track.id and scene.several_groups and not settings.strict_classes:
-        merge_labels(track, tracks)
+        _delete_relabelled_duplicate(track, tracks)
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
     track.score, track.row = detection.score, detection.row
@@ -154,49 +169,50 @@ def _hit(
     elif detection.other_group != track.group:
         track.other_group = detection.other_group
     if detection.depth_m:
-        _note_depth(track, detection.depth_m)
+        _update_depth(track, detection.depth_m)
     if track.id == 0 and _confirms(track, detection, scene, settings):
         if scene.updates and (track.fast or settings.still_memory_s):
-            _inherit(track, tracks)
+            _inherit_id(track, tracks)
         if track.id == 0:
             scene.last_id += 1
             track.id = scene.last_id
     if track.id:
-        track.was_clear |= detection.confidence >= settings.strong_score
-        faded = not track.was_clear and track.mean_score < FADED_SHARE * settings.birth_score
-        track.status, track.reported = CONFIRMED, not (faded and settings.cost == FUSED)
-    track.waited_s = track.unplaced_s = 0.0
+        track.was_strong |= detection.confidence >= settings.strong_score
+        weak = not track.was_strong and track.mean_score < _REPORT_SHARE * settings.birth_score
+        track.status, track.reported = CONFIRMED, not (weak and settings.cost == FUSED)
+    track.since_search_s = track.unplaced_s = 0.0
     track.skipped = -1
 
 
 @helper
 def _miss(track: Track, scene: Scene, settings: Settings) -> None:
-    memory_s = presence.memory_s(track, settings)
+    extra_age_s = presence.extra_age_s(track, settings)
     track.misses += 1
-    track.missed_s += min(track.waited_s, track.unplaced_s)
+    track.missed_s += min(track.since_search_s, track.unplaced_s)
     if track.status == TENTATIVE:
         track.evidence -= _steady_evidence(track, track.mean_score, settings)
-        brief = track.misses == 1 or track.missed_s <= TENTATIVE_GAP_S
-        promising = track.hits > 1 and track.evidence > 0.0 and track.chance <= fast.MOST_CHANCE
+        brief = track.misses == 1 or track.missed_s <= _TENTATIVE_GAP_S
+        plausible = track.false_probability <= fast.MAX_FALSE_PROBABILITY
+        promising = track.hits > 1 and track.evidence > 0.0 and plausible
         if not (settings.confirm_evidence and brief and promising):
             track.status = DELETED
     elif settings.end_at_edges and presence.has_left(track, scene):
         track.status = DELETED
     elif track.status == RETIRED:
-        if track.missed_s > settings.reid_window_s + memory_s:
+        if track.missed_s > settings.reid_window_s + extra_age_s:
             track.status = DELETED
     elif track.misses > settings.max_age or track.missed_s > settings.max_age_s + 1e-9:
-        track.status = RETIRED if settings.reid_window_s + memory_s > 0.0 else DELETED
+        track.status = RETIRED if settings.reid_window_s + extra_age_s > 0.0 else DELETED
         track.missed_s = 0.0
     track.reported = track.status == CONFIRMED and settings.report_hidden == HIDDEN_ALWAYS
-    if memory_s and track.status != DELETED:
-        presence.hold(track)
-    track.waited_s, track.skipped = 0.0, -1
+    if extra_age_s and track.status != DELETED:
+        presence.pin_to_rest_box(track)
+    track.since_search_s, track.skipped = 0.0, -1
 
 
 @helper
 def _compact(table: Records[Track], count: int) -> int:
-    """Close the gaps that deleted tracks leave. Their slots pass to the unused rows."""
+    """Remove the deleted tracks from the table. Their trace slots pass to the unused rows."""
     kept = 0
     for i in range(count):
         if table[i].status != DELETED:
@@ -225,9 +241,9 @@ def advance(
         elif not track.unobserved and track.status != DELETED:
             _miss(track, scene, settings)
     if settings.still_memory_s:
-        end_standing(tracks, found, scene, settings)
+        _delete_stationary_duplicates(tracks, found, scene, settings)
     if settings.report_hidden == HIDDEN_OCCLUDED:
-        reveal_occluded(tracks, found, scene)
+        _report_occluded(tracks, found, scene)
     for j in range(len(found)):
         detection = found[j]
         free = detection.track < 0 and detection.overlap <= settings.birth_overlap
@@ -235,16 +251,117 @@ def advance(
             track = table[count]
             count += 1
             track.id = track.hits = track.traced = 0
-            track.reported, track.was_clear, track.detection = False, False, j
+            track.reported, track.was_strong, track.detection = False, False, j
             track.status, track.label = TENTATIVE, detection.label
             track.group = track.other_group = detection.group
-            track.doubled_s = track.evidence = track.label_lead = track.depth_m = 0.0
+            track.duplicate_s = track.evidence = track.label_lead = track.depth_m = 0.0
             motion.start(track, detection, scene, settings)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
-                fast.note_origin(track, detection, tracks)
+                fast.guess_velocity(track, detection, tracks)
             _hit(track, detection, tracks, scene, settings)
     if scene.updates:
-        scene.births += (count - len(tracks) - scene.births) / min(scene.updates, BIRTHS_MEMORY)
+        scene.births += (count - len(tracks) - scene.births) / min(scene.updates, _BIRTHS_WINDOW)
     scene.updates += 1
     scene.since_update_s = 0.0
     return _compact(table, count)
+
+
+@helper
+def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: Scene) -> None:
+    """Mark as reported the tracks that another object has just occluded."""
+    fit = scene.fit
+    count = 0
+    for i in range(len(tracks)):
+        count += tracks[i].misses > 0 and tracks[i].unplaced_s < fit.occluded_s
+    if count == 0:
+        return
+    boxes, rows = np.empty((count, 4), np.float64), np.empty(count, np.int64)
+    count = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.status == CONFIRMED and track.misses and track.unplaced_s < fit.occluded_s:
+            area = track.state.area.value
+            certain = track.state.x.variance < fit.occluded_sd**2 * area
+            if (
+                certain
+                and intersection(corners(track.box), corners(scene.extent)) > _MIN_IN_VIEW * area
+            ):
+                store_row(boxes, count, corners(track.box))
+                rows[count] = i
+                count += 1
+    if count == 0:
+        return
+    # Objects outside the searched regions can occlude others too.
+    others = np.empty((len(found) + len(tracks), 4), np.float64)
+    owners, end = np.empty(len(others), np.int64), len(found)
+    for j in range(len(found)):
+        store_row(others, j, corners(found[j].box))
+        owners[j] = found[j].track
+    for i in range(len(tracks)):
+        if tracks[i].unobserved:
+            store_row(others, end, corners(tracks[i].box))
+            owners[end] = i
+            end += 1
+    pairs = overlapping(others[:end], boxes[:count])
+    for k in range(len(pairs)):
+        owner, track = owners[pairs[k, 0]], tracks[rows[pairs[k, 1]]]
+        # A track that began when this one vanished has replaced it rather than occluded it.
+        older = owner >= 0 and tracks[owner].hits > track.misses
+        if (
+            older
+            and intersection(corners(track.box), row_corners(others, pairs[k, 0]))
+            > fit.covered_share * track.state.area.value
+        ):
+            track.reported = True
+
+
+@helper
+def _briefly_missed(track: Track, scene: Scene) -> bool:
+    if track.reported or track.status != CONFIRMED or track.unplaced_s > _MISSED_S:
+        return False
+    area = track.state.area.value
+    in_view = intersection(corners(track.box), corners(scene.extent)) > _MISSED_IN_VIEW * area
+    return in_view and track.state.x.variance < _MISSED_SD**2 * area
+
+
+@part
+def report(
+    tracks: Records[Track],
+    traces: np.ndarray,
+    missed: bool,
+    scene: Scene,
+    settings: Settings,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two arrays of a `Tracks`.
+
+    With `missed`, they hold the briefly missed tracks. Otherwise they hold the reported tracks,
+    whose traces are extended.
+    """
+    fit = scene.fit
+    ahead_s, width_smoothing, count = settings.forecast_s, 0.0, 0
+    if settings.motion == ADAPTIVE:
+        decorrelation = scene.decorrelation
+        ahead_s *= min((1.0 - decorrelation) / (1.0 - _FULL_FORECAST_BELOW), 1.0)
+        # A pedestrian's box widens with each stride. If motion is smooth, blend in the mean width.
+        width_smoothing = fit.steady_shape_share * max(1.0 - decorrelation / fit.steady_below, 0.0)
+    for i in range(len(tracks)):
+        count += _briefly_missed(tracks[i], scene) if missed else tracks[i].reported
+    labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
+    k = 0
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if not (_briefly_missed(track, scene) if missed else track.reported):
+            continue
+        box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
+        wider = 0.5 * width_smoothing * (track.mean_ratio * height - width)
+        rate_x, rate_y = track.state.x.rate, track.state.y.rate
+        labels[k, 0], labels[k, 1], labels[k, 2] = track.id, track.label, track.row
+        store_row(values, k, (box.x1 - wider, box.y1, box.x2 + wider, box.y2))
+        values[k, 4], values[k, 5], values[k, 6] = track.score, rate_x, rate_y
+        values[k, 7], values[k, 8] = x + rate_x * ahead_s, y + rate_y * ahead_s
+        if not missed:
+            place = track.traced % traces.shape[1]
+            traces[track.slot, place, 0], traces[track.slot, place, 1] = x, y
+            track.traced += 1
+        k += 1
+    return labels, values

@@ -1,4 +1,4 @@
-"""Moving the tracks: prediction, camera motion, and correction by the matched detections."""
+"""Prediction, camera motion compensation, and correction by the matched detections."""
 
 import math
 
@@ -19,19 +19,25 @@ from tracker.planar.records import (
     NO_FILTER,
     RETIRED,
     Detection,
-    Four,
+    PerAxis,
     Scene,
     Settings,
     State,
     Track,
-    between,
     centre,
+    interpolate,
     size,
 )
-from tracker.planar.scene import SHORTEST_STEP_S, begin, learn, noise_scale_for, set_noise
+from tracker.planar.scene import (
+    SHORTEST_STEP_S,
+    init_running_means,
+    noise_scale_for,
+    set_noise,
+    update_statistics,
+)
 
-LONGEST_RERUN = 300
-HEADING_FRAMES = 3
+_MAX_RERUN = 300  # frames
+_HEADING_FRAMES = 3
 
 
 @helper
@@ -47,20 +53,20 @@ def start(track: Track, detection: Detection, scene: Scene, settings: Settings) 
     """Begin a track's filter at a detection, at rest."""
     state, box, measured = track.state, detection.box, kalman.measure(detection.box)
     kalman.initialise(state, measured, detection.noise_scale, scene, settings)
-    begin(track, detection, measured)
-    track.seen_state = state
+    init_running_means(track, detection, measured)
+    track.last_state = state
     store(track.box, corners(box))
-    store(track.seen, corners(box))
-    presence.settle(track, box)
+    store(track.last_box, corners(box))
+    presence.reset_rest_box(track, box)
     track.past_x, track.past_y = track.born_x, track.born_y = centre(box)
-    track.leap_x = track.leap_y = track.chance = 0.0
+    track.jump_vx = track.jump_vy = track.false_probability = 0.0
     track.origin_id, track.skipped, track.fast = 0, 0, False
     track.heading_x = track.heading_y = track.past_s = track.unseen_s = 0.0
-    track.waited_s = scene.since_update_s
+    track.since_search_s = scene.since_update_s
 
 
 @helper
-def _moved(warp: np.ndarray, x: float, y: float) -> tuple[float, float]:
+def _warp_point(warp: np.ndarray, x: float, y: float) -> tuple[float, float]:
     return (
         warp[0, 0] * x + warp[0, 1] * y + warp[0, 2],
         warp[1, 0] * x + warp[1, 1] * y + warp[1, 2],
@@ -70,7 +76,7 @@ def _moved(warp: np.ndarray, x: float, y: float) -> tuple[float, float]:
 @helper
 def _warp_state(state: State, warp: np.ndarray, zoom: float) -> None:
     x, y = state.x, state.y
-    x.value, y.value = _moved(warp, x.value, y.value)
+    x.value, y.value = _warp_point(warp, x.value, y.value)
     x.rate, y.rate = (
         warp[0, 0] * x.rate + warp[0, 1] * y.rate,
         warp[1, 0] * x.rate + warp[1, 1] * y.rate,
@@ -82,7 +88,7 @@ def _warp_state(state: State, warp: np.ndarray, zoom: float) -> None:
 @helper
 def _warp_box(box: Box, warp: np.ndarray, zoom: float) -> None:
     (x, y), (width, height) = centre(box), size(box)
-    x, y = _moved(warp, x, y)
+    x, y = _warp_point(warp, x, y)
     half_width = 0.5 * min(max(width * zoom, 1e-3), MAX_COORDINATE_PX)
     half_height = 0.5 * min(max(height * zoom, 1e-3), MAX_COORDINATE_PX)
     store(box, (x - half_width, y - half_height, x + half_width, y + half_height))
@@ -92,15 +98,15 @@ def _warp_box(box: Box, warp: np.ndarray, zoom: float) -> None:
 def _warp_track(track: Track, warp: np.ndarray, zoom: float) -> None:
     if max(abs(track.state.x.value), abs(track.state.y.value)) > MAX_COORDINATE_PX:
         return
-    track.mean_foot = _moved(warp, track.state.x.value, track.mean_foot)[1]
+    track.mean_foot = _warp_point(warp, track.state.x.value, track.mean_foot)[1]
     track.mean_height = min(max(track.mean_height * zoom, MIN_SIZE_PX), MAX_COORDINATE_PX)
-    track.window_x, track.window_y = _moved(warp, track.window_x, track.window_y)
+    track.window_x, track.window_y = _warp_point(warp, track.window_x, track.window_y)
     _warp_state(track.state, warp, zoom)
-    _warp_state(track.seen_state, warp, zoom)
-    _warp_box(track.seen, warp, zoom)
-    _warp_box(track.place, warp, zoom)
-    track.born_x, track.born_y = _moved(warp, track.born_x, track.born_y)
-    track.past_x, track.past_y = _moved(warp, track.past_x, track.past_y)
+    _warp_state(track.last_state, warp, zoom)
+    _warp_box(track.last_box, warp, zoom)
+    _warp_box(track.rest_box, warp, zoom)
+    track.born_x, track.born_y = _warp_point(warp, track.born_x, track.born_y)
+    track.past_x, track.past_y = _warp_point(warp, track.past_x, track.past_y)
 
 
 @part
@@ -111,10 +117,10 @@ def predict(
     scene: Scene,
     settings: Settings,
 ) -> None:
-    """Move every track on by `step_s`, then with the camera."""
+    """Predict every track `step_s` ahead, then apply the camera's motion."""
     fit = scene.fit
     scene.since_update_s += step_s
-    # A longer prediction says nothing, and only overflows.
+    # A longer prediction would be meaningless, and could overflow.
     elapsed_s, step_s = step_s, min(step_s, LONGEST_STEP_S)
     zoom, usable = 1.0, len(warp) > 0
     if usable:
@@ -129,13 +135,13 @@ def predict(
         speed_kept = math.exp(-fit.hidden_damping * scene.decorrelation * step_s)
     for i in range(len(tracks)):
         track, state = tracks[i], tracks[i].state
-        resting = track.status == RETIRED and presence.stands(track)
+        resting = track.status == RETIRED and presence.is_at_rest(track)
         if settings.motion != NO_FILTER and not resting:
             if track.misses and settings.motion != CLASSIC:
                 state.area.rate = 0.0
             kalman.advance(state, step_s, scene, settings)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
-                fast.allow_for_speed(track, step_s)
+                fast.add_speed_noise(track, step_s)
             if track.misses:
                 state.x.rate *= speed_kept
                 state.y.rate *= speed_kept
@@ -145,7 +151,7 @@ def predict(
         track.unseen_s += step_s
         track.window_s += step_s
         track.unplaced_s += elapsed_s
-        track.waited_s += elapsed_s
+        track.since_search_s += elapsed_s
         track.detection = track.row = -1
         track.skipped += 1
         track.unobserved = False
@@ -154,23 +160,23 @@ def predict(
 @helper
 def _rerun_gap(track: Track, box: Box, scene: Scene, settings: Settings) -> None:
     """Redo the missed frames as if the object had been seen moving straight to `box`."""
-    track.state = track.seen_state
-    steps = min(track.misses, LONGEST_RERUN) + 1
-    before, after = kalman.measure(track.seen), kalman.measure(box)
+    track.state = track.last_state
+    steps = min(track.misses, _MAX_RERUN) + 1
+    before, after = kalman.measure(track.last_box), kalman.measure(box)
     for step in range(1, steps + 1):
         kalman.advance(track.state, min(track.unseen_s, LONGEST_STEP_S) / steps, scene, settings)
         if step < steps:
-            measured = between(before, after, step / steps)
+            measured = interpolate(before, after, step / steps)
             kalman.correct(
                 track.state, measured, kalman.measurement_noise(track.state, 1.0, scene, settings)
             )
 
 
 @helper
-def _note_heading(track: Track, box: Box, settings: Settings) -> None:
-    """The direction of travel, over enough frames that a box's jitter does not decide it."""
+def _update_heading(track: Track, box: Box, settings: Settings) -> None:
+    """Update the direction of travel, measured over enough frames to average out jitter."""
     track.past_s += track.unseen_s
-    if track.past_s * settings.frame_rate > HEADING_FRAMES - 0.5:
+    if track.past_s * settings.frame_rate > _HEADING_FRAMES - 0.5:
         x, y = centre(box)
         dx, dy = x - track.past_x, y - track.past_y
         length = math.sqrt(dx * dx + dy * dy) + 1e-9
@@ -179,26 +185,23 @@ def _note_heading(track: Track, box: Box, settings: Settings) -> None:
 
 
 @helper
-def _leapt(track: Track, detection: Detection) -> bool:
+def _has_jumped(track: Track, detection: Detection) -> bool:
     """Whether the match shows a velocity that the filter would take too long to reach."""
-    if not fast.is_leaping(track):
+    if not fast.is_jumping(track):
         return False
     on_course = fast.off_course(track, detection.box) < 1.0
     if track.hits > 1:
         return not on_course and track.misses == 0
-    # A short leap must explain the box better than standing still does.
-    (x, y), (from_x, from_y), (dx, dy) = (
-        centre(detection.box),
-        centre(track.seen),
-        fast.course(track),
-    )
+    # A short jump must explain the box better than standing still does.
+    (x, y), (from_x, from_y) = centre(detection.box), centre(track.last_box)
+    dx, dy = fast.course(track)
     return on_course and (x - from_x) * dx + (y - from_y) * dy > 0.7 * (dx * dx + dy * dy)
 
 
 @helper
-def _relaunch(track: Track, measured: Four, scene: Scene, settings: Settings) -> None:
+def _restart_filter(track: Track, measured: PerAxis, scene: Scene, settings: Settings) -> None:
     """Restart the filter with the velocity between the last two detections."""
-    (x, y), elapsed_s = centre(track.seen), max(track.unseen_s, SHORTEST_STEP_S)
+    (x, y), elapsed_s = centre(track.last_box), max(track.unseen_s, SHORTEST_STEP_S)
     kalman.initialise(track.state, measured, 1.0, scene, settings)
     track.state.x.rate = (measured[0] - x) / elapsed_s
     track.state.y.rate = (measured[1] - y) / elapsed_s
@@ -214,7 +217,8 @@ def correct(
     """Correct each matched track with its detection."""
     fit = scene.fit
     adaptive = settings.motion == ADAPTIVE
-    # The filter is tuned to predict. A steady detector's own box is nearer the truth of the moment.
+    # The filter is tuned for prediction. With little jitter, the detection is the better box to
+    # report.
     detection_share = (
         adaptive
         * fit.towards_detection_share
@@ -229,18 +233,18 @@ def correct(
         if adaptive:
             detection.noise_scale = noise_scale_for(track, detection, scene)
         if settings.still_memory_s:
-            presence.note(track, detection.box)
+            presence.update_rest_box(track, detection.box)
         if settings.end_at_edges and not scene.knows_size:
-            presence.learn_frame(track.seen, detection.box, scene)
-        leapt = adaptive and _leapt(track, detection)
-        if track.id == 0 and (leapt or track.fast or track.chance):
-            fast.note_chance(track, detection.box, scene)
-        if leapt or track.fast:
+            presence.infer_image_edges(track.last_box, detection.box, scene)
+        jumped = adaptive and _has_jumped(track, detection)
+        if track.id == 0 and (jumped or track.fast or track.false_probability):
+            fast.update_false_probability(track, detection.box, scene)
+        if jumped or track.fast:
             track.fast, detection.noise_scale = True, 1.0
         if adaptive or settings.cost == FUSED:
-            learn(track, detection, kalman.measure(track.seen), measured, scene)
-        if leapt:
-            _relaunch(track, measured, scene, settings)
+            update_statistics(track, detection, kalman.measure(track.last_box), measured, scene)
+        if jumped:
+            _restart_filter(track, measured, scene, settings)
         elif settings.motion == NO_FILTER:
             elapsed_s = max(track.unseen_s, SHORTEST_STEP_S)
             state.x.rate = (measured[0] - state.x.value) / elapsed_s
@@ -257,19 +261,13 @@ def correct(
                 kalman.inflate_on_manoeuvre(state.y, measured[1], noise[1], track.unseen_s, fit)
             kalman.correct(state, measured, noise)
         if settings.direction_weight:
-            _note_heading(track, detection.box, settings)
+            _update_heading(track, detection.box, settings)
         if settings.rerun_gap:
-            track.seen_state = state
-        store(
-            track.box,
-            between(
-                kalman.box_of(state),
-                corners(detection.box),
-                detection_share / detection.noise_scale,
-            ),
-        )
-        if adaptive and presence.stands(track) and track.away_s == 0.0:
+            track.last_state = state
+        weight = detection_share / detection.noise_scale
+        store(track.box, interpolate(kalman.box_of(state), corners(detection.box), weight))
+        if adaptive and presence.is_at_rest(track) and track.away_s == 0.0:
             share = fit.towards_place_share * (1.0 - 1.0 / detection.noise_scale)
-            store(track.box, between(corners(track.box), corners(track.place), share))
-        store(track.seen, corners(detection.box))
+            store(track.box, interpolate(corners(track.box), corners(track.rest_box), share))
+        store(track.last_box, corners(detection.box))
         track.unseen_s = 0.0

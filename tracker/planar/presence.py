@@ -1,23 +1,24 @@
-"""Whether an unseen object is still there: it may stand still, or have left at the image's edge."""
+"""Whether a missed object is still there: it may be stationary, or have left the image."""
 
 import math
 
 from tracker.common.boxes import Box, corners, intersection, iou, store
 from tracker.common.compiled import helper
-from tracker.planar.records import Scene, Settings, Track, between, size
+from tracker.planar.records import Scene, Settings, Track, interpolate, size
 
-TOUCH_SIDES = 0.1  # a box this near to the edge touches it
-LEAVING_S = 1.5  # An object is leaving if its speed would take all of it out within this long,
-GONE_S = 0.15  # and is gone when it has then been missed for this long.
+_TOUCH_SIDES = 0.1  # a box this near to the edge touches it
+_LEAVING_S = 1.5  # An object is leaving if its speed would take all of it out of view in this time.
+_GONE_S = 0.15  # A leaving object has left once it has been missed for this long.
 
-LEAST_STOOD_S, HOME_IOU = 2.0, 0.7  # An object stands once its box has kept its place this long.
-AWAY_S = 0.5  # away from its place for this long, an object has left it
-INSIDE_SHARE, SAME_SIDE_SHARE, RETURN_IOU = 0.8, 0.75, 0.5
+# An object is stationary once its box has stayed within this IoU for this long.
+_MIN_STATIONARY_S, _STATIONARY_IOU = 2.0, 0.7
+_AWAY_S = 0.5  # After this long away from its resting box, it is no longer stationary.
+_INSIDE_SHARE, _SAME_SIDE_SHARE, RETURN_IOU = 0.8, 0.75, 0.5
 
 
 @helper
-def learn_frame(before: Box, after: Box, scene: Scene) -> None:
-    """Without the frame's size, an edge shows where a box moves on but its outer side does not."""
+def infer_image_edges(before: Box, after: Box, scene: Scene) -> None:
+    """Infer the image's right and bottom edges from boxes that they clip as the object moves."""
     frame, extent, tolerance = scene.frame, scene.extent, 1e-3 * (after.y2 - after.y1)
     if extent.x2 > frame.x2 + tolerance:
         frame.x2 = math.inf
@@ -31,83 +32,86 @@ def learn_frame(before: Box, after: Box, scene: Scene) -> None:
 
 @helper
 def _crossed(track: Track, gap: float, inside: float, speed: float) -> bool:
-    """For one edge: the predicted box's `gap` to it, and how far `inside` the last seen reached."""
-    if gap > TOUCH_SIDES * math.sqrt(track.state.area.value):
+    """Whether a track has crossed one edge of the image, moving towards it at `speed`.
+
+    `gap` is the predicted box's distance to it, and `inside` that of the last detection's far side.
+    """
+    if gap > _TOUCH_SIDES * math.sqrt(track.state.area.value):
         return False
-    if not 0.0 < inside < speed * LEAVING_S:
+    if not 0.0 < inside < speed * _LEAVING_S:
         return False
     # The centre of a box that the edge cuts moves at half the object's speed.
-    return track.unplaced_s > GONE_S or 2.0 * speed * track.unplaced_s > inside
+    return track.unplaced_s > _GONE_S or 2.0 * speed * track.unplaced_s > inside
 
 
 @helper
 def has_left(track: Track, scene: Scene) -> bool:
     """Whether a missed track was on its way out of the picture, and has had time to go."""
-    frame, box, seen = scene.frame, track.box, track.seen
+    frame, box, last_box = scene.frame, track.box, track.last_box
     across, down = track.state.x.rate, track.state.y.rate
     return (
-        _crossed(track, box.x1 - frame.x1, seen.x2 - frame.x1, -across)
-        or _crossed(track, frame.x2 - box.x2, frame.x2 - seen.x1, across)
-        or _crossed(track, box.y1 - frame.y1, seen.y2 - frame.y1, -down)
-        or _crossed(track, frame.y2 - box.y2, frame.y2 - seen.y1, down)
+        _crossed(track, box.x1 - frame.x1, last_box.x2 - frame.x1, -across)
+        or _crossed(track, frame.x2 - box.x2, frame.x2 - last_box.x1, across)
+        or _crossed(track, box.y1 - frame.y1, last_box.y2 - frame.y1, -down)
+        or _crossed(track, frame.y2 - box.y2, frame.y2 - last_box.y1, down)
     )
 
 
 @helper
-def stands(track: Track) -> bool:
-    return track.stood_s > LEAST_STOOD_S
+def is_at_rest(track: Track) -> bool:
+    return track.at_rest_s > _MIN_STATIONARY_S
 
 
 @helper
-def memory_s(track: Track, settings: Settings) -> float:
+def extra_age_s(track: Track, settings: Settings) -> float:
     """How much longer than usual a missed track is kept."""
-    if not stands(track):
+    if not is_at_rest(track):
         return 0.0
-    return min(track.stood_s, settings.still_memory_s)
+    return min(track.at_rest_s, settings.still_memory_s)
 
 
 @helper
-def _part_of(box: Box, place: Box) -> bool:
-    """Whether `box` could be what shows of `place` past something in front."""
-    (width, height), (full_width, full_height) = size(box), size(place)
-    inside = intersection(corners(box), corners(place)) > INSIDE_SHARE * width * height
-    return inside and max(width / full_width, height / full_height) > SAME_SIDE_SHARE
+def _part_of(box: Box, rest_box: Box) -> bool:
+    """Whether `box` could be the visible part of a partly occluded `rest_box`."""
+    (width, height), (full_width, full_height) = size(box), size(rest_box)
+    inside = intersection(corners(box), corners(rest_box)) > _INSIDE_SHARE * width * height
+    return inside and max(width / full_width, height / full_height) > _SAME_SIDE_SHARE
 
 
 @helper
 def return_gain(track: Track, box: Box) -> float:
-    """Positive if `box` shows the object at its place again, whole or in part."""
-    overlap = iou(corners(track.place), corners(box))
-    return overlap if overlap > RETURN_IOU or _part_of(box, track.place) else 0.0
+    """Positive if `box` shows the object at its resting box again, whole or in part."""
+    overlap = iou(corners(track.rest_box), corners(box))
+    return overlap if overlap > RETURN_IOU or _part_of(box, track.rest_box) else 0.0
 
 
 @helper
-def settle(track: Track, box: Box) -> None:
-    store(track.place, corners(box))
-    track.stood_s = track.away_s = 0.0
+def reset_rest_box(track: Track, box: Box) -> None:
+    store(track.rest_box, corners(box))
+    track.at_rest_s = track.away_s = 0.0
 
 
 @helper
-def note(track: Track, box: Box) -> None:
-    """Learn from a detection whether the object is still at its place."""
-    elapsed_s = track.waited_s
-    if iou(corners(track.place), corners(box)) > HOME_IOU:
-        track.stood_s, track.away_s = track.stood_s + elapsed_s, 0.0
-        weight = elapsed_s / (track.stood_s + elapsed_s)
-        store(track.place, between(corners(track.place), corners(box), weight))
+def update_rest_box(track: Track, box: Box) -> None:
+    """Update from a detection how long the object has been stationary, and where."""
+    elapsed_s = track.since_search_s
+    if iou(corners(track.rest_box), corners(box)) > _STATIONARY_IOU:
+        track.at_rest_s, track.away_s = track.at_rest_s + elapsed_s, 0.0
+        weight = elapsed_s / (track.at_rest_s + elapsed_s)
+        store(track.rest_box, interpolate(corners(track.rest_box), corners(box), weight))
         return
-    track.away_s += 0.1 * elapsed_s if _part_of(box, track.place) else elapsed_s
-    if track.away_s > AWAY_S or not stands(track):
-        settle(track, box)
+    track.away_s += 0.1 * elapsed_s if _part_of(box, track.rest_box) else elapsed_s
+    if track.away_s > _AWAY_S or not is_at_rest(track):
+        reset_rest_box(track, box)
 
 
 @helper
-def hold(track: Track) -> None:
-    """Keep a missed track at its place. A box that shrank as it was covered seemed to move."""
-    if stands(track) and (track.away_s == 0.0 or track.unplaced_s > AWAY_S):
-        state, place, (width, height) = track.state, track.place, size(track.place)
-        state.x.value, state.y.value = place.x1 + 0.5 * width, place.y1 + 0.5 * height
+def pin_to_rest_box(track: Track) -> None:
+    """Pin a missed track to its resting box: gradual occlusion gives it a false velocity."""
+    if is_at_rest(track) and (track.away_s == 0.0 or track.unplaced_s > _AWAY_S):
+        state, rest_box, (width, height) = track.state, track.rest_box, size(track.rest_box)
+        state.x.value, state.y.value = rest_box.x1 + 0.5 * width, rest_box.y1 + 0.5 * height
         state.area.value, state.ratio.value = width * height, width / height
         state.x.rate = state.y.rate = 0.0
-        track.mean_height, track.mean_foot = height, place.y2
-        store(track.box, corners(place))
+        track.mean_height, track.mean_foot = height, rest_box.y2
+        store(track.box, corners(rest_box))

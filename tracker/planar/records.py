@@ -10,9 +10,10 @@ from tracker.common.rows import MAX_VALUE, MIN_SIZE
 from tracker.planar.constants import Constants
 from tracker.settings import Association, Cost, Motion
 
-Four: TypeAlias = tuple[float, float, float, float]  # for x, y, area and ratio
+# One value each for x, y, area and aspect ratio.
+PerAxis: TypeAlias = tuple[float, float, float, float]
 
-# A choice reaches the kernels as its place in the setting's Literal.
+# The kernels get a Literal setting as the index of its value.
 ADAPTIVE, CLASSIC, RELATIVE, NO_FILTER = range(len(get_args(Motion)))
 JOINT, SINGLE, GREEDY, BYTE, OBSERVATION, CASCADE, GLOBAL = range(len(get_args(Association)))
 FUSED, IOU, EUCLIDEAN, COMBINED = range(len(get_args(Cost)))
@@ -25,15 +26,15 @@ MIN_SIZE_PX, MAX_COORDINATE_PX = MIN_SIZE, MAX_VALUE
 
 
 class Axis(Record):
-    """With diagonal noise the 7-state filter splits into one small filter for each value."""
+    """The filter of one measured value. With diagonal noise, the four are independent."""
 
     value: float
     rate: float
     variance: float
     covariance: float
     rate_variance: float
-    step: float  # the latest change between two detections, less the predicted one
-    innovation: float  # the latest measurement, less its prediction
+    step: float  # the latest change between two detections, minus the predicted change
+    innovation: float  # the latest measurement minus its prediction
 
 
 class State(Record):
@@ -47,33 +48,33 @@ class Detection(Record):
     score: float  # as the caller gave it
     level: float  # the score, divided by `score_scale`
     depth_m: float
-    confidence: float  # that, held between 0 and 1
+    confidence: float  # `level`, clipped to 0..1
     quality: float  # the score to compare with thresholds: relative to the scene, for `fused`
-    noise_scale: float  # how many times the usual variance this box has
-    overlap: float  # its greatest IoU with a better detection
+    noise_scale: float  # the factor on this box's measurement variance
+    overlap: float  # its greatest IoU with a higher-scoring detection
     row: int
     label: int
     group: int
-    better: int  # which that is
-    other_group: int  # of a weaker box of the same object, or its own
+    better: int  # the index of that detection
+    other_group: int  # the class group of a suppressed duplicate, or else its own group
     track: int
     box: Box
 
 
 class Track(Record):
     score: float
-    evidence: float
-    label_lead: float
+    evidence: float  # towards confirmation
+    label_lead: float  # the label's lead in the class vote
     unseen_s: float  # since its latest detection
     unplaced_s: float  # since its latest box, detected or carried
-    waited_s: float  # since the detector last looked for it
+    since_search_s: float  # since the detector last searched its area
     missed_s: float
     depth_m: float
     depth_1_m: float
     depth_2_m: float
     heading_x: float
     heading_y: float
-    past_x: float
+    past_x: float  # where the current heading measurement began
     past_y: float
     past_s: float
     window_x: float  # where the window that measures its speed began
@@ -82,41 +83,41 @@ class Track(Record):
     speed_x: float
     speed_y: float
     mean_height: float
-    mean_foot: float
+    mean_foot: float  # the running mean of its bottom edge
     mean_ratio: float
     mean_score: float
-    stood_s: float  # at its `place`
-    away_s: float
-    doubled_s: float  # on nearly the same box as an older track
+    at_rest_s: float  # how long it has stayed at `rest_box`
+    away_s: float  # how long it has been detected away from there
+    duplicate_s: float  # how long it has had nearly the same box as an older track
     born_x: float
     born_y: float
-    leap_x: float  # a new track's velocity, if it came from where another box vanished
-    leap_y: float
-    chance: float  # that its leaps are clutter lining up
-    origin_id: int  # that box's ID, or 0
+    jump_vx: float  # a new track's velocity, assuming that it continues a track missed elsewhere
+    jump_vy: float
+    false_probability: float  # the probability that this fast track is false
+    origin_id: int  # the ID of the missed track that it may continue, or 0
     id: int
     status: int
     label: int
     group: int
-    other_group: int  # another under which it has been detected, or its own
+    other_group: int  # a second class group in which it was detected, or else its own group
     hits: int
     misses: int
-    streak: int
-    skipped: int  # frames since the detector last looked for it, this one not counted
+    streak: int  # consecutive hits
+    skipped: int  # frames since the detector last searched its area, excluding this one
     has_speed: bool
     fast: bool
-    was_clear: bool  # whether it has ever had a strong detection since it was confirmed
+    was_strong: bool  # whether it has ever had a strong detection since it was confirmed
     reported: bool
-    unobserved: bool  # the detector did not look for it on this frame, so it counts no miss
-    traced: int
-    slot: int  # its row of traces, which stays put while the table closes up
+    unobserved: bool  # the detector did not search its area on this frame, so it counts no miss
+    traced: int  # how many points have been written to its trace
+    slot: int  # its row in the traces array, which is unchanged when the table is compacted
     detection: int  # this frame's match, among the admitted detections
     row: int  # and in the caller's array
     box: Box  # predicted, then corrected
-    seen: Box  # the latest detection
-    place: Box  # where it has been standing
+    last_box: Box  # the latest detection
+    rest_box: Box  # its mean box while stationary
     state: State
-    seen_state: State  # the filter just after the latest detection
+    last_state: State  # the filter just after the latest detection
 
 
 class Pair(Record):
@@ -142,6 +143,8 @@ class Noise(Record):
 
 
 class Scene(Record):
+    """The state that all tracks share: counters, and the statistics that scene.py estimates."""
+
     since_update_s: float
     steps: float
     step_s: float
@@ -154,7 +157,7 @@ class Scene(Record):
     score_squares: float
     score_cubes: float
     mean_score: float
-    births: float  # the mean number of new tracks a frame, nearly all of them clutter
+    births: float  # the mean number of new tracks per frame, nearly all of them false
     updates: int
     last_id: int
     tracks: int  # how many rows of each table are in use
@@ -165,8 +168,8 @@ class Scene(Record):
     first_group: int
     several_groups: bool
     knows_size: bool
-    frame: Box  # an edge that is not known is infinitely far
-    extent: Box  # around every detection so far
+    frame: Box  # the image's edges; infinite where unknown
+    extent: Box  # the bounding box of all detections so far
     x: Noise
     y: Noise
     area: Noise
@@ -175,7 +178,7 @@ class Scene(Record):
 
 
 class Settings(Record):
-    """What the kernels read of TrackerSettings. A default stands for None."""
+    """The fields of TrackerSettings that the kernels read. A default here replaces None."""
 
     frame_rate: float
     motion: int
@@ -223,7 +226,8 @@ def size(box: Box) -> tuple[float, float]:
 
 
 @helper
-def between(a: Corners, b: Corners, share: float) -> Corners:
+def interpolate(a: Corners, b: Corners, share: float) -> Corners:
+    """Linear interpolation from `a` (share 0) to `b` (share 1)."""
     rest = 1.0 - share
     return (
         rest * a[0] + share * b[0],
@@ -234,7 +238,7 @@ def between(a: Corners, b: Corners, share: float) -> Corners:
 
 
 @helper
-def same_kind(track: Track, detection: Detection) -> bool:
+def same_class(track: Track, detection: Detection) -> bool:
     if track.group == detection.group:
         return True
     return track.other_group == detection.group or track.group == detection.other_group

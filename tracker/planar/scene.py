@@ -1,9 +1,8 @@
-"""What the tracker learns about the scene as it runs, in place of constants for each data set.
+"""Scene statistics, estimated online so that the tracker needs no tuning for each data set.
 
-It measures how much the detector's boxes jitter, how much the objects really move and change
-speed, how well they keep their course, and what the mean score is. Lengths are in box sides (the
-root of the area), so nothing depends on the resolution. constants.py turns those measurements
-into filter noise.
+They are the jitter of the detector's boxes, the objects' speed, acceleration and smoothness of
+motion, and the mean score. Lengths are in box sides (the square root of the area), so nothing
+depends on the resolution. The coefficients in constants.py turn them into filter noise.
 """
 
 import math
@@ -13,15 +12,15 @@ import numpy as np
 from tracker.common.compiled import helper
 from tracker.common.records import Records
 from tracker.planar.constants import Constants
-from tracker.planar.records import Axis, Detection, Four, Noise, Scene, Track, size
+from tracker.planar.records import Axis, Detection, Noise, PerAxis, Scene, Track, size
 
-STEP_MEMORY, WINDOW_MEMORY, SCORE_MEMORY = 1000.0, 150.0, 0.99
+_MAX_STEP_SAMPLES, _MAX_WINDOW_SAMPLES, _SCORE_DECAY = 1000.0, 150.0, 0.99
 SHORTEST_STEP_S = 1e-3
 REFERENCE_SCORE = 0.85  # the mean score for which the thresholds are stated
 
 
 def new_scene(frame_rate: float, constants: type[Constants]) -> np.ndarray:
-    """A scene with a first guess that the first few dozen matches outweigh."""
+    """A scene with initial estimates, which the first few dozen matches outweigh."""
     scene = np.zeros(1, Scene.dtype)
     for axis, step, autocovariance in (
         ("x", 0.03, -2e-4),
@@ -77,16 +76,17 @@ def set_noise(scene: Scene) -> None:
 
 
 @helper
-def _noise_scale(usual_score: float, detection: Detection, scene: Scene) -> float:
-    return 1.0 + scene.fit.noise_per_shortfall * max(usual_score - detection.confidence, 0.0) ** 2
+def _noise_scale(expected_score: float, detection: Detection, scene: Scene) -> float:
+    shortfall = max(expected_score - detection.confidence, 0.0)
+    return 1.0 + scene.fit.noise_per_shortfall * shortfall**2
 
 
 @helper
 def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
-    """Judge each score against this detector's mean: 0.8 is poor where most are 0.99."""
+    """Set each detection's quality and noise from the mean score: 0.8 is poor if most are 0.99."""
     fit = scene.fit
-    scene.score_squares *= SCORE_MEMORY
-    scene.score_cubes *= SCORE_MEMORY
+    scene.score_squares *= _SCORE_DECAY
+    scene.score_cubes *= _SCORE_DECAY
     for j in range(count):
         # Weighted by its square, so that a flood of weak boxes hardly lowers the mean.
         scene.score_squares += found[j].confidence ** 2
@@ -119,7 +119,7 @@ def relative_change(new: float, old: float) -> float:
 def _learn_step(
     noise: Noise, axis: Axis, moved: float, unit: float, elapsed_s: float, weight: float
 ) -> None:
-    limit = min(3.0 * math.sqrt(noise.step_variance) + 0.01, 2.0)  # A wrong match teaches little.
+    limit = min(3.0 * math.sqrt(noise.step_variance) + 0.01, 2.0)  # Limits a wrong match's effect.
     step = min(max((moved - axis.rate * elapsed_s) / unit, -limit), limit)
     noise.step_variance += weight * (step * step - noise.step_variance)
     noise.step_autocovariance += weight * (step * axis.step - noise.step_autocovariance)
@@ -128,13 +128,13 @@ def _learn_step(
 
 @helper
 def _learn_steps(
-    track: Track, detection: Detection, before: Four, after: Four, scene: Scene
+    track: Track, detection: Detection, before: PerAxis, after: PerAxis, scene: Scene
 ) -> None:
-    """From two detections in a row."""
+    """Update the scene's jitter and displacement statistics from two consecutive detections."""
     fit = scene.fit
     state, elapsed_s, precision = track.state, track.unseen_s, 1.0 / detection.noise_scale
     if track.streak > 2:
-        scene.steps = min(scene.steps + precision, STEP_MEMORY)
+        scene.steps = min(scene.steps + precision, _MAX_STEP_SAMPLES)
     side, rate = math.sqrt(state.area.value), precision / scene.steps
     weight = rate if track.streak > 2 else 0.0  # The first step has none to compare with.
     _learn_step(scene.x, state.x, after[0] - before[0], side, elapsed_s, weight)
@@ -159,18 +159,18 @@ def _learn_speed(noise: Noise, speed: float, previous: float, weight: float) -> 
 
 @helper
 def _learn_velocity(track: Track, x: float, y: float, scene: Scene) -> None:
-    """From the mean velocities of two windows in a row."""
+    """Update the scene's velocity statistics from a track's last two time windows."""
     unit = track.window_s * math.sqrt(track.state.area.value)
     speed_x = min(max((x - track.window_x) / unit, -100.0), 100.0)
     speed_y = min(max((y - track.window_y) / unit, -100.0), 100.0)
     if track.has_speed:
-        scene.windows = min(scene.windows + 1.0, WINDOW_MEMORY)
+        scene.windows = min(scene.windows + 1.0, _MAX_WINDOW_SAMPLES)
         weight = 1.0 / scene.windows
         _learn_speed(scene.x, speed_x, track.speed_x, weight)
         _learn_speed(scene.y, speed_y, track.speed_y, weight)
         square = 0.5 * (speed_x**2 + speed_y**2 + track.speed_x**2 + track.speed_y**2)
         product = speed_x * track.speed_x + speed_y * track.speed_y
-        cap = 1.0 / (1.0 + 3.0 * square)  # One fast object must not speak for the scene.
+        cap = 1.0 / (1.0 + 3.0 * square)  # One fast object must not dominate the mean.
         scene.velocity_mean_square += weight * (square * cap + 1e-4 - scene.velocity_mean_square)
         scene.velocity_autocovariance += weight * (
             product * cap + 1e-4 - scene.velocity_autocovariance
@@ -179,8 +179,10 @@ def _learn_velocity(track: Track, x: float, y: float, scene: Scene) -> None:
 
 
 @helper
-def learn(track: Track, detection: Detection, before: Four, after: Four, scene: Scene) -> None:
-    """Learn from a match, about the scene and this track's mean height, lower edge and shape."""
+def update_statistics(
+    track: Track, detection: Detection, before: PerAxis, after: PerAxis, scene: Scene
+) -> None:
+    """Update the scene's statistics, and the track's running means, from a match."""
     fit = scene.fit
     track.streak = 1 if track.misses else track.streak + 1
     if track.streak > 1 and not track.fast:
@@ -197,12 +199,12 @@ def learn(track: Track, detection: Detection, before: Four, after: Four, scene: 
     track.mean_foot += weight * (detection.box.y2 - track.mean_foot)
     weight = max(1.0 - math.exp(-fit.shape_rate * weighted_s), least_weight)
     track.mean_ratio += weight * (after[3] - track.mean_ratio)
-    weight = max(min(fit.score_rate * track.waited_s, 1.0), least_weight)
+    weight = max(min(fit.score_rate * track.since_search_s, 1.0), least_weight)
     track.mean_score += weight * (detection.confidence - track.mean_score)
 
 
 @helper
-def begin(track: Track, detection: Detection, measured: Four) -> None:
+def init_running_means(track: Track, detection: Detection, measured: PerAxis) -> None:
     track.streak, track.has_speed = 0, False
     track.window_x, track.window_y, track.window_s = measured[0], measured[1], 0.0
     track.mean_height, track.mean_foot = size(detection.box)[1], detection.box.y2

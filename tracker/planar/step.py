@@ -7,9 +7,8 @@ import numpy as np
 
 from tracker.common.compiled import any_int, kernel, unchecked
 from tracker.common.records import Records
-from tracker.planar import inputs, motion, reporting
-from tracker.planar.lifecycle import advance
-from tracker.planar.matching import association, last_resort
+from tracker.planar import inputs, lifecycle, motion
+from tracker.planar.matching import association
 from tracker.planar.records import GREEDY, Detection, Pair, Scene, Settings, Track
 
 # The phases, in order. A frame with embeddings or carried boxes returns to Python between them.
@@ -35,7 +34,7 @@ def step(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Run `phases`. Returns the two arrays of a `Tracks`, and the number of live tracks.
 
-    If `pairs` is too short, returns minus the phase that must run again with `scene.pairs` of them.
+    If `pairs` is too short, the number is the negated phase to rerun with room for `scene.pairs`.
     """
     scene, settings = scenes[0], packed[0]
     tracks = table[: scene.tracks]
@@ -51,7 +50,7 @@ def step(
                 embedded = phases & EMBEDDED > 0
                 scene.pairs = association.propose(tracks, found, pairs, embedded, scene, settings)
             else:
-                scene.pairs = last_resort.propose(tracks, found, pairs, scene, settings)
+                scene.pairs = association.propose_recovery(tracks, found, pairs, scene, settings)
             if scene.pairs > len(pairs):
                 return np.empty((0, 3), np.int64), np.empty((0, 9), np.float64), -proposing
         if phases & matching and scene.pairs:
@@ -62,14 +61,14 @@ def step(
 
     if phases & ADVANCE:
         motion.correct(tracks, found, scene, settings)
-        scene.tracks = advance(table, scene.tracks, found, scene, settings)
+        scene.tracks = lifecycle.advance(table, scene.tracks, found, scene, settings)
     reported = table[: scene.tracks if phases & REPORT else any_int(0)]
-    labels, values = reporting.report(reported, traces, phases & MISSED > 0, scene, settings)
+    labels, values = lifecycle.report(reported, traces, phases & MISSED > 0, scene, settings)
     return labels, values, scene.tracks
 
 
 def _first_call(*arguments: Any) -> tuple[np.ndarray, np.ndarray, int]:
-    """The arguments' types never change, so later calls spare numba the check of them."""
+    """Run `step`, then rebind `call` to skip numba's type dispatch: the types never change."""
     global call
     for wait in tuple(before_first_call):
         wait()

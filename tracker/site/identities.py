@@ -1,4 +1,4 @@
-"""Identities, the trails that carry them, and the gallery that recognises them by appearance."""
+"""Identities, the tracklets that carry them, and the gallery that re-identifies them."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
@@ -8,27 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MAX_SIMILARITIES = 500  # similarities
-_LEAST_DEVIATION = 0.1
+_MAX_SIMILARITIES = 500  # the window of the running means
+_MIN_SD = 0.1
 
-ENOUGH = 3  # embeddings before a look is compared
-# The accepted chance that a stranger is taken for one of the gallery, against the share of
-# newcomers who are plainly returns: where few come back, most likenesses are chance.
-_WRONG, _PLAIN = 0.8, 3.0
-_MARGIN = 0.7  # deviations by which the best match must beat the next
-_OWN = 0.7  # how much of an identity's own likeness to strangers is held against it
-_HASTE = 0.15  # taken off a similarity for each embedding short of ENOUGH
-_LEAST = 1.6  # the lowest score of a match
-_LEAST_SPREAD = 0.19  # of the way from strangers to one object itself
-_MAX_COMPANIONS = 200  # IDs seen beside one
+MIN_EMBEDDINGS = 3  # embeddings needed before an appearance is compared
+# The accepted probability of a false match is the first value times the share of new objects that
+# are clear returns, which score above the second. Where few return, most matches are false.
+_FALSE_MATCH_RATE, _CLEAR_RETURN_SCORE = 0.8, 3.0
+_MARGIN = 0.7  # standard deviations by which the best match must beat the next
+_COMMONNESS_WEIGHT = 0.7  # the penalty's weight for an identity that resembles many others
+_FEW_EMBEDDINGS_PENALTY = 0.15  # taken off a similarity for each embedding short of MIN_EMBEDDINGS
+_MIN_SCORE = 1.6  # the lowest score of a match
+_MIN_SPREAD = 0.19  # as a share of the gap between mean same and different similarities
+_MAX_TOGETHER = 200  # the most IDs stored in `together`
 _SHORTLIST = 30  # of a large gallery, only the nearest are scored
-_FEW = 5  # similarities under which nothing is known
-_ALONE = 3.0  # the score of an average likeness to itself, while no strangers are known
-_OTHER_VIEW = 1.5  # deviations: the most that is allowed for a match across cameras
+_MIN_SAMPLES = 5  # samples needed before a mean similarity is used
+_DEFAULT_SAME_SCORE = 3.0  # a typical same-object score, used until two objects are seen together
+_MAX_CROSS_CAMERA_BONUS = 1.5  # in standard deviations
 
 
-class Similarities:
-    """A running mean and deviation."""
+class SimilarityStats:
+    """The running mean and standard deviation of some similarities."""
 
     def __init__(self) -> None:
         self.count, self.mean, self._variance = 0, 0.0, 0.0
@@ -39,22 +39,22 @@ class Similarities:
         self.mean += change / self.count
         self._variance += (change * (similarity - self.mean) - self._variance) / self.count
 
-    def deviations(self, similarity: float) -> float:
+    def z_score(self, similarity: float) -> float:
         return (similarity - self.mean) / self.deviation
 
     @property
     def deviation(self) -> float:
-        return max(math.sqrt(self._variance), _LEAST_DEVIATION)
+        return max(math.sqrt(self._variance), _MIN_SD)
 
 
-class Whereabouts(NamedTuple):
+class Sighting(NamedTuple):
     time_s: float
     camera: int
     row: list[float]  # x1, y1, x2, y2, score, then x and y on the ground, or NaN
 
 
 @dataclass(slots=True, eq=False)
-class Look:
+class Appearance:
     """The mean of some embeddings from one camera."""
 
     mean: np.ndarray
@@ -65,8 +65,13 @@ class Look:
         self.count = min(self.count + count, max(most, count))
         self.mean = self.mean + (embedding - self.mean) * (count / self.count)
 
-    def similarity(self, other: "Look") -> float:
-        """Minus the log of the cosine distance: unlike the cosine, it is spread about normally."""
+    @property
+    def penalty(self) -> float:
+        """What is taken off its similarities while it has too few embeddings."""
+        return _FEW_EMBEDDINGS_PENALTY * max(MIN_EMBEDDINGS - self.count, 0)
+
+    def similarity(self, other: "Appearance") -> float:
+        """Minus the log of the cosine distance, which is closer to normal than the cosine is."""
         lengths = math.sqrt((self.mean @ self.mean) * (other.mean @ other.mean))
         return -math.log(max(1 - float(self.mean @ other.mean) / max(lengths, 1e-12), 1e-3))
 
@@ -75,37 +80,38 @@ class Look:
 class Identity:
     number: int
     kind: int
-    first: Whereabouts
-    last: Whereabouts
+    first: Sighting
+    last: Sighting
     seen_s: dict[int, float] = field(default_factory=dict)  # by camera
-    looks: dict[int, Look] = field(default_factory=dict)  # by camera
-    together: set[int] = field(default_factory=set)  # the IDs of some seen beside it
-    strangers: Similarities = field(default_factory=Similarities)  # its likeness to those
+    appearances: dict[int, Appearance] = field(default_factory=dict)  # by camera
+    # IDs seen in the same frame, which must be other objects.
+    together: set[int] = field(default_factory=set)
+    to_others: SimilarityStats = field(default_factory=SimilarityStats)  # its similarity to those
 
 
 @dataclass(slots=True, eq=False)
-class Trail:
-    """What geometry alone follows: a target on the ground, or else one camera's track."""
+class Tracklet:
+    """A path followed by geometry alone: a target on the ground, or else one camera's track."""
 
     key: Hashable
     identity: Identity
     started_s: float
     seen_s: float
-    # By camera: when it was last embedded, and the latest embeddings that do not fit its identity.
+    # By camera: when it was last embedded, and its recent embeddings that mismatch its identity.
     embedded_s: dict[int, float] = field(default_factory=dict)
-    misfits: dict[int, Look] = field(default_factory=dict)
-    # The cameras in which it has since been covered or lost.
-    crossed: set[int] = field(default_factory=set)
-    lost_track: bool = False  # whether the misfits followed an overlap or a gap
-    fitted: Whereabouts | None = None  # where it last looked like its identity
-    first_misfit: Whereabouts | None = None
+    mismatches: dict[int, Appearance] = field(default_factory=dict)
+    # The cameras in which it has been occluded or lost since its last embedding.
+    interrupted: set[int] = field(default_factory=set)
+    lost_track: bool = False  # whether the mismatches followed an occlusion or a gap
+    last_match: Sighting | None = None  # where it last matched its identity's appearance
+    first_mismatch: Sighting | None = None
 
 
 def seen_together(one: Identity, other: Identity) -> bool:
     return one.number in other.together or other.number in one.together
 
 
-def could_travel(start: Whereabouts, end: Whereabouts, speed_m_s: float) -> bool:
+def could_travel(start: Sighting, end: Sighting, speed_m_s: float) -> bool:
     """Whether one object can have been at both. Within a picture, a box is taken as 1.7 m high."""
     reach_m = 2.0 + speed_m_s * abs(end.time_s - start.time_s)
     distance_m = math.dist(start.row[5:7], end.row[5:7])
@@ -117,90 +123,101 @@ def could_travel(start: Whereabouts, end: Whereabouts, speed_m_s: float) -> bool
 
 
 class Gallery:
-    """Similarities depend on the model and the scene. So they are judged against those of objects
-    that were seen together, and so differ, and those of one object to itself."""
+    """Scores matches by appearance, on a scale that it learns from the scene.
+
+    Raw similarities depend on the model and the scene. So they are compared with those between
+    objects seen together, which must differ, and those between views of one object.
+    """
 
     def __init__(self) -> None:
-        self.same = Similarities()
+        self.same = SimilarityStats()
         self._returning, self._newcomers = 0.15, 5
-        self._different = {True: Similarities(), False: Similarities()}  # by: in one camera?
+        self._different = {True: SimilarityStats(), False: SimilarityStats()}  # by: in one camera?
 
-    def note_different(self, identity: Identity, camera: int, others: Iterable[Identity]) -> None:
-        look = identity.looks[camera]
+    def add_different(self, identity: Identity, camera: int, others: Iterable[Identity]) -> None:
+        appearance = identity.appearances[camera]
         for other in others:
-            if len(identity.together) < _MAX_COMPANIONS:
+            if len(identity.together) < _MAX_TOGETHER:
                 identity.together.add(other.number)
-            for where, theirs in other.looks.items():
-                if min(theirs.count, look.count) >= ENOUGH:
-                    self._different[where == camera].add(similarity := look.similarity(theirs))
+            for where, theirs in other.appearances.items():
+                if min(theirs.count, appearance.count) >= MIN_EMBEDDINGS:
+                    similarity = appearance.similarity(theirs)
+                    self._different[where == camera].add(similarity)
                     if where == camera:
-                        identity.strangers.add(similarity)
-                        other.strangers.add(similarity)
+                        identity.to_others.add(similarity)
+                        other.to_others.add(similarity)
 
-    def note_newcomer(self, score: float) -> None:
-        """`score` is that of its match, once it has been matched or has had its chance."""
+    def add_new_object(self, score: float) -> None:
+        """Update the share of new objects that are returns. `score` is 0 if nothing matched."""
         self._newcomers = min(self._newcomers + 1, _MAX_SIMILARITIES)
-        self._returning += ((score > _PLAIN) - self._returning) / self._newcomers
+        self._returning += ((score > _CLEAR_RETURN_SCORE) - self._returning) / self._newcomers
 
     def fits(self, similarity: float) -> bool:
-        """Whether one embedding is as like its identity's look as such embeddings usually are."""
+        """Whether a similarity is more typical of the same object than of two different ones."""
         same, different = self.same, self._different[True]
-        if min(same.count, different.count) < _FEW:
+        if min(same.count, different.count) < _MIN_SAMPLES:
             return True
         share = different.deviation / (different.deviation + same.deviation)
         return similarity > different.mean + share * (same.mean - different.mean)
 
-    def score(self, looks: Mapping[int, Look], identity: Identity) -> float:
-        """How far above strangers the likeness is, in their deviations."""
-        # Someone in common clothes is like many, and so must be more alike to be matched.
-        own, everyone = identity.strangers, self._different[True]
-        common = _OWN * (own.mean - everyone.mean) * own.count / (own.count + 2 * _FEW)
+    def score(self, appearances: Mapping[int, Appearance], identity: Identity) -> float:
+        """How far the similarity is above that of different objects, in standard deviations."""
+        # Someone in common clothes resembles many people, and so needs a higher similarity.
+        own, everyone = identity.to_others, self._different[True]
+        common = (
+            _COMMONNESS_WEIGHT
+            * (own.mean - everyone.mean)
+            * own.count
+            / (own.count + 2 * _MIN_SAMPLES)
+        )
         pairs = [
-            (here == there, ours.similarity(theirs) - common - _HASTE * max(ENOUGH - ours.count, 0))
-            for here, ours in looks.items()
-            for there, theirs in identity.looks.items()
-            if theirs.count >= ENOUGH
+            (here == there, ours.similarity(theirs) - common - ours.penalty)
+            for here, ours in appearances.items()
+            for there, theirs in identity.appearances.items()
+            if theirs.count >= MIN_EMBEDDINGS
         ]
         return max((self._standardised(*pair) for pair in pairs), default=-math.inf)
 
-    def best(self, looks: Mapping[int, Look], candidates: Iterable[Identity]) -> Identity | None:
-        """None if the match is doubtful: weak for so many candidates, or not the only good one."""
-        known = [each for each in candidates if each.looks]
-        scored = [(self.score(looks, each), each) for each in _shortlist(looks, known)]
+    def best(
+        self, appearances: Mapping[int, Appearance], candidates: Iterable[Identity]
+    ) -> Identity | None:
+        """The best match, or None if it is too weak for so many candidates, or ambiguous."""
+        known = [each for each in candidates if each.appearances]
+        scored = [(self.score(appearances, each), each) for each in _shortlist(appearances, known)]
         scored = sorted((pair for pair in scored if pair[0] > -math.inf), key=lambda p: -p[0])
         count = len(known) if len(known) > _SHORTLIST else len(scored)
-        wrong = _WRONG * max(self._returning, 0.01) / (count + 1)
-        if not scored or scored[0][0] < max(NormalDist().inv_cdf(1 - wrong), _LEAST):
+        wrong = _FALSE_MATCH_RATE * max(self._returning, 0.01) / (count + 1)
+        if not scored or scored[0][0] < max(NormalDist().inv_cdf(1 - wrong), _MIN_SCORE):
             return None
         for score, rival in scored[1:]:
             if scored[0][0] - score >= _MARGIN:
                 break
-            # One that was never seen beside it may be the same object, unrecognised then.
+            # A rival never seen together with the best match may be the same object.
             if seen_together(rival, scored[0][1]):
                 return None
         return scored[0][1]
 
     def _standardised(self, in_one_camera: bool, similarity: float) -> float:
         within, across = self._different[True], self._different[False]
-        if within.count >= _FEW:
-            # A few people show too little of how alike strangers can be.
-            spread = max(within.deviation, _LEAST_SPREAD * (self.same.mean - within.mean))
+        if within.count >= _MIN_SAMPLES:
+            # A small sample underestimates how similar different objects can be.
+            spread = max(within.deviation, _MIN_SPREAD * (self.same.mean - within.mean))
             score = (similarity - within.mean) / spread
         else:  # nobody has been seen with another yet
-            score = (
-                _ALONE + self.same.deviations(similarity) if self.same.count >= _FEW else -math.inf
-            )
-        if in_one_camera or across.count < _FEW:
+            known = self.same.count >= _MIN_SAMPLES
+            score = _DEFAULT_SAME_SCORE + self.same.z_score(similarity) if known else -math.inf
+        if in_one_camera or across.count < _MIN_SAMPLES:
             return score
-        return min(across.deviations(similarity), score + _OTHER_VIEW)
+        return min(across.z_score(similarity), score + _MAX_CROSS_CAMERA_BONUS)
 
 
-def _shortlist(looks: Mapping[int, Look], known: list[Identity]) -> list[Identity]:
-    if len(known) <= _SHORTLIST or not looks:
+def _shortlist(appearances: Mapping[int, Appearance], known: list[Identity]) -> list[Identity]:
+    if len(known) <= _SHORTLIST or not appearances:
         return known
-    owners = [identity for identity in known for _ in identity.looks]
-    theirs = np.array([look.mean for identity in known for look in identity.looks.values()])
-    ours = np.array([look.mean / max(np.linalg.norm(look.mean), 1e-12) for look in looks.values()])
+    owners = [identity for identity in known for _ in identity.appearances]
+    theirs = np.array([each.mean for identity in known for each in identity.appearances.values()])
+    means = [each.mean for each in appearances.values()]
+    ours = np.array([mean / max(np.linalg.norm(mean), 1e-12) for mean in means])
     lengths = np.sqrt(np.einsum("ij,ij->i", theirs, theirs)).clip(1e-12)
     nearest = np.argsort(-(theirs @ ours.T).max(axis=1) / lengths)[:_SHORTLIST]
     return list(dict.fromkeys(owners[row] for row in nearest.tolist()))

@@ -12,15 +12,15 @@ from tracker.common.locking import Locked, reads, writes
 from tracker.errors import TrackerError, unknown
 from tracker.site import views
 from tracker.site.ground.fusion import Fused, GroundFusion
-from tracker.site.ground.records import TERMS
+from tracker.site.ground.records import BIAS_TERMS
 from tracker.site.homography import checked_homography
-from tracker.site.identities import Trail, Whereabouts
-from tracker.site.roster import EVERY_S, Continuity, Roster
+from tracker.site.identities import Sighting, Tracklet
+from tracker.site.registry import VOTE_EVERY_S, IdentityRegistry, IdentityVoting
 from tracker.site.settings import SiteSettings
-from tracker.site.views import Identified, Sampler, View
+from tracker.site.views import EmbeddingSampler, Identified, View
 
-_TIDY_EVERY_S = 1.0
-_GAP_S = 0.6  # after this long unseen, a trail may have passed to another object
+_CLEANUP_EVERY_S = 1.0
+_GAP_S = 0.6  # After this long unseen, a tracklet may have switched to another object.
 
 
 class Calibration(NamedTuple):
@@ -36,11 +36,11 @@ class Calibration(NamedTuple):
 class _Camera:
     index: int
     width: float
-    sampler: Sampler
-    noted_s: float = -math.inf  # when its sightings were last noted
-    # For each row of its latest frame. A box that is not to be reported has no trail.
+    sampler: EmbeddingSampler
+    recorded_s: float = -math.inf  # when its sightings were last noted
+    # For each row of its latest frame. A box that is not to be reported has no tracklet.
     tracks: list[int] = field(default_factory=list)
-    trails: list[Trail | None] = field(default_factory=list)
+    tracklets: list[Tracklet | None] = field(default_factory=list)
 
 
 class SiteTracker(Locked):
@@ -54,11 +54,12 @@ class SiteTracker(Locked):
         for name in overrides.keys() - SiteSettings.__dataclass_fields__:
             raise unknown("site setting", name, SiteSettings.__dataclass_fields__)
         self.settings = SiteSettings(**overrides)
-        self._ground, self._roster = GroundFusion(self.settings.class_groups), Roster(self.settings)
+        self._ground = GroundFusion(self.settings.class_groups)
+        self._registry = IdentityRegistry(self.settings)
         self._cameras: dict[Hashable, _Camera] = {}
-        self._continuity = Continuity(self._roster)
-        self._embeds = self._fuses = False
-        self._now_s = self._tidied_s = self._reviewed_s = -math.inf
+        self._voting = IdentityVoting(self._registry)
+        self._has_embeddings = self._fuses_ground = False
+        self._now_s = self._cleaned_s = self._voted_s = -math.inf
 
     @writes
     def set_camera(
@@ -73,8 +74,8 @@ class SiteTracker(Locked):
         matrix = None if homography is None else checked_homography(homography, size, str(name))
         index = self._cameras[name].index if name in self._cameras else len(self._cameras)
         self._ground.set_camera(index, size, matrix)
-        self._fuses = self._ground.cameras["calibrated"].sum() > 1
-        sampler = Sampler(index, self.settings.embeddings_per_s)
+        self._fuses_ground = self._ground.cameras["calibrated"].sum() > 1
+        sampler = EmbeddingSampler(index, self.settings.embeddings_per_s)
         self._cameras[name] = _Camera(index, size[0], sampler)
 
     @writes
@@ -88,41 +89,41 @@ class SiteTracker(Locked):
         cameras = [self._cameras[name] for name in seen]
         rows = [views.rows_of(v, c.index) for v, c in zip(seen.values(), cameras, strict=True)]
         now_s = self._now_s = max(views.checked_time(time), self._now_s)
-        roster = self._roster
-        roster.merges = []
+        registry = self._registry
+        registry.merges = []
         fused = self._ground.update(rows, now_s)
-        self._embeds = self._embeds or any(view.embed for view in seen.values())
+        self._has_embeddings = self._has_embeddings or any(view.embed for view in seen.values())
         tracks, serials, start = fused.labels[:, 0].tolist(), fused.labels[:, 4].tolist(), 0
         for camera, view, end in zip(cameras, seen.values(), fused.ends, strict=True):
             own, start = slice(start, end), end
-            self._follow(camera, tracks[own], serials[own], fused, own.start)
-            # Only appearance needs to know this closely.
-            if self._embeds or now_s - camera.noted_s >= _TIDY_EVERY_S:
-                self._note_sightings(camera, fused.values[own])
+            self._assign_tracklets(camera, tracks[own], serials[own], fused, own.start)
+            # Only re-identification needs sightings from every frame.
+            if self._has_embeddings or now_s - camera.recorded_s >= _CLEANUP_EVERY_S:
+                self._record_sightings(camera, fused.values[own])
             if view.embed:
                 fresh = views.freshly_detected(view, fused.labels[own])
                 self._recognise(camera, view.embed, fused.values[own], fresh)
-        for gone, kept in fused.twins:
-            self._join(gone, kept)
-        if now_s - self._reviewed_s >= 0.95 * EVERY_S and cameras:
-            self._review()
-        numbers = [self._numbers(camera.trails) for camera in cameras]
-        if now_s - self._tidied_s >= _TIDY_EVERY_S:
-            self._tidied_s = now_s
-            roster.forget(self._ground.serials(), now_s)
+        for removed, kept in fused.merges:
+            self._merge_targets(removed, kept)
+        if now_s - self._voted_s >= 0.95 * VOTE_EVERY_S and cameras:
+            self._vote()
+        numbers = [self._unique_ids(camera.tracklets) for camera in cameras]
+        if now_s - self._cleaned_s >= _CLEANUP_EVERY_S:
+            self._cleaned_s = now_s
+            registry.forget(self._ground.serials(), now_s)
         return dict(zip(seen, views.identified(fused, numbers), strict=True))
 
     @property
     @reads
     def merges(self) -> list[tuple[int, int]]:
-        """The IDs that proved to be one in the last update: the one that is gone, the one kept."""
-        return list(self._roster.merges)
+        """The pairs of IDs merged in the last update: the removed one, and the kept one."""
+        return list(self._registry.merges)
 
     @property
     @reads
     def known_ids(self) -> frozenset[int]:
         """The IDs that may be reported again."""
-        return frozenset(self._roster.identities)
+        return frozenset(self._registry.identities)
 
     @reads
     def calibration(self, name: Hashable) -> Calibration:
@@ -131,44 +132,45 @@ class SiteTracker(Locked):
         camera = self._ground.cameras[self._cameras[name].index]
         error = camera["error"].tolist()
         agreement = float(camera["agreement"]) if camera["checked_s"] else math.nan
-        return Calibration((error[0], error[TERMS]), error[-1], agreement, bool(camera["left_out"]))
+        bias_m = error[0], error[BIAS_TERMS]
+        return Calibration(bias_m, error[-1], agreement, bool(camera["left_out"]))
 
-    def _follow(
+    def _assign_tracklets(
         self, camera: _Camera, tracks: list[int], serials: list[int], fused: Fused, first: int
     ) -> None:
-        """Find each row's trail. The camera's rows of `fused` begin at `first`."""
+        """Find each row's tracklet. The camera's rows of `fused` begin at `first`."""
         keys: Sequence[Hashable] = serials
-        if not self._fuses:  # its own tracker knows all that the ground could tell, and more
+        if not self._fuses_ground:  # With one calibrated camera, the ground adds nothing.
             keys = [(camera.index, track) for track in tracks]
         elif 0 in serials:
             keys = [s or (camera.index, track) for s, track in zip(serials, tracks, strict=True)]
-        roster, now_s = self._roster, self._now_s
-        trails = list(map(roster.trails.get, keys))
-        if trails.count(None) > serials.count(-1):
-            before = dict(zip(camera.tracks, camera.trails, strict=True))
-            for row in (r for r, trail in enumerate(trails) if trail is None and serials[r] >= 0):
+        registry, now_s = self._registry, self._now_s
+        tracklets = list(map(registry.tracklets.get, keys))
+        if tracklets.count(None) > serials.count(-1):
+            before = dict(zip(camera.tracks, camera.tracklets, strict=True))
+            for row in (r for r, each in enumerate(tracklets) if each is None and serials[r] >= 0):
                 key, earlier = keys[row], before.get(tracks[row] or -1)
                 # A track keeps its identity when it gains or loses its place on the ground.
                 placed = not earlier or not (
                     isinstance(key, tuple) or isinstance(earlier.key, tuple)
                 )
-                if earlier and not placed and roster.knows(earlier.identity):
+                if earlier and not placed and registry.knows(earlier.identity):
                     identity = earlier.identity
                 else:
-                    where = Whereabouts(now_s, camera.index, fused.values[first + row].tolist())
-                    identity = roster.new_identity(int(fused.labels[first + row, 1]), where)
-                trails[row] = roster.trails[key] = Trail(key, identity, now_s, now_s)
-        camera.tracks, camera.trails = tracks, trails
+                    where = Sighting(now_s, camera.index, fused.values[first + row].tolist())
+                    identity = registry.new_identity(int(fused.labels[first + row, 1]), where)
+                tracklets[row] = registry.tracklets[key] = Tracklet(key, identity, now_s, now_s)
+        camera.tracks, camera.tracklets = tracks, tracklets
 
-    def _note_sightings(self, camera: _Camera, values: np.ndarray) -> None:
-        now_s = camera.noted_s = self._now_s
+    def _record_sightings(self, camera: _Camera, values: np.ndarray) -> None:
+        now_s = camera.recorded_s = self._now_s
         index = camera.index
-        for trail, row in zip(camera.trails, values.tolist(), strict=True):
-            if trail:
-                if now_s - trail.seen_s > _GAP_S:
-                    trail.crossed.add(index)
-                trail.seen_s = trail.identity.seen_s[index] = now_s
-                trail.identity.last = Whereabouts(now_s, index, row)
+        for tracklet, row in zip(camera.tracklets, values.tolist(), strict=True):
+            if tracklet:
+                if now_s - tracklet.seen_s > _GAP_S:
+                    tracklet.interrupted.add(index)
+                tracklet.seen_s = tracklet.identity.seen_s[index] = now_s
+                tracklet.identity.last = Sighting(now_s, index, row)
 
     def _recognise(
         self,
@@ -177,47 +179,48 @@ class SiteTracker(Locked):
         values: np.ndarray,
         fresh: np.ndarray,
     ) -> None:
-        now_s, trails = self._now_s, camera.trails
-        chosen = camera.sampler.choose(values, fresh, trails, camera.width, now_s)
+        now_s, tracklets = self._now_s, camera.tracklets
+        chosen = camera.sampler.choose(values, fresh, tracklets, camera.width, now_s)
         if not chosen:
             return
         given = self._call_unlocked(embed, values[chosen, :4])
-        embeddings, beside = views.unit_embeddings(given, len(chosen)), [t for t in trails if t]
-        self._roster.check_length(embeddings.shape[1])
+        embeddings, beside = views.unit_embeddings(given, len(chosen)), [t for t in tracklets if t]
+        self._registry.check_length(embeddings.shape[1])
         for row, embedding in zip(chosen, embeddings, strict=True):
-            if (trail := trails[row]) and embedding.any():
-                where = Whereabouts(now_s, camera.index, values[row].tolist())
-                self._roster.recognise(trail, embedding, where, beside)
+            if (tracklet := tracklets[row]) and embedding.any():
+                where = Sighting(now_s, camera.index, values[row].tolist())
+                self._registry.recognise(tracklet, embedding, where, beside)
 
-    def _review(self) -> None:
-        self._reviewed_s, table = self._now_s, self._ground.cameras
+    def _vote(self) -> None:
+        self._voted_s, table = self._now_s, self._ground.cameras
         timing = zip(table["time_s"].tolist(), table["step_s"].tolist(), strict=True)
         running = [
-            (camera.index, step_s, zip(camera.tracks, camera.trails, strict=True))
+            (camera.index, step_s, zip(camera.tracks, camera.tracklets, strict=True))
             for camera, (time_s, step_s) in zip(self._cameras.values(), timing, strict=True)
-            if self._now_s - time_s < 2 * step_s + EVERY_S
+            if self._now_s - time_s < 2 * step_s + VOTE_EVERY_S
         ]
-        self._continuity.review(running, self._now_s)
+        self._voting.review(running, self._now_s)
 
-    def _join(self, gone: int, kept: int) -> None:
-        """Two targets on the ground were one."""
-        roster = self._roster
-        trail, other = roster.trails.pop(gone, None), roster.trails.get(kept)
-        if trail and other:
-            older, newer = sorted((trail.identity, other.identity), key=lambda each: each.number)
-            roster.merge(newer, older)
-            trail.identity = older
-        elif trail:
-            trail.key, roster.trails[kept] = kept, trail
+    def _merge_targets(self, removed: int, kept: int) -> None:
+        """Merge the tracklets and identities of two targets that were merged on the ground."""
+        registry = self._registry
+        tracklet, other = registry.tracklets.pop(removed, None), registry.tracklets.get(kept)
+        if tracklet and other:
+            older, newer = sorted((tracklet.identity, other.identity), key=lambda each: each.number)
+            registry.merge(newer, older)
+            tracklet.identity = older
+        elif tracklet:
+            tracklet.key, registry.tracklets[kept] = kept, tracklet
 
-    def _numbers(self, trails: list[Trail | None]) -> list[int]:
-        """No ID twice in a frame: of two trails with one identity, the newer gets another."""
-        numbers = [trail.identity.number if trail else 0 for trail in trails]
+    def _unique_ids(self, tracklets: list[Tracklet | None]) -> list[int]:
+        """Each row's ID. Of two tracklets that share an identity, the newer gets another."""
+        numbers = [tracklet.identity.number if tracklet else 0 for tracklet in tracklets]
         if len({0, *numbers}) + numbers.count(0) > len(numbers):
             return numbers
         taken = set()
-        for trail in sorted(filter(None, trails), key=lambda each: each.started_s):
-            if trail.identity in taken:
-                trail.identity = self._roster.new_identity(trail.identity.kind, trail.identity.last)
-            taken.add(trail.identity)
-        return [trail.identity.number if trail else 0 for trail in trails]
+        for tracklet in sorted(filter(None, tracklets), key=lambda each: each.started_s):
+            if tracklet.identity in taken:
+                shared = tracklet.identity
+                tracklet.identity = self._registry.new_identity(shared.kind, shared.last)
+            taken.add(tracklet.identity)
+        return [tracklet.identity.number if tracklet else 0 for tracklet in tracklets]

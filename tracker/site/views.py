@@ -1,4 +1,4 @@
-"""What a camera hands to the site tracker, and what it gets back."""
+"""The site tracker's input and output for one camera, and the choice of boxes to embed."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -18,17 +18,17 @@ from tracker.common.rows import (
 )
 from tracker.errors import TrackerError
 from tracker.site.ground.fusion import Fused, Rows
-from tracker.site.identities import Trail
+from tracker.site.identities import Tracklet
 from tracker.tracks import Tracks, as_arrays
 
 _NO_DETECTIONS = np.empty((0, 6))
 
-_NEW = 5  # embeddings until which an identity is in doubt
-_SOON_S, _USUAL_S = 0.13, 2.0  # between the embeddings of a trail in doubt, and of any other
-_COVERED = 0.35  # the most of a clear box that another may overlap
-_WEAK = 0.75  # of the camera's usual score
-_EDGE = 0.03  # of a box's width
-_SAVED = 12.0  # embeddings that a camera may put by
+_CERTAIN_EMBEDDINGS = 5  # An identity with fewer embeddings is uncertain.
+_URGENT_S, _USUAL_S = 0.13, 2.0  # embedding intervals: for uncertain tracklets, and others
+_OCCLUDED_SHARE = 0.35  # A box is occluded if another overlaps more than this share of it.
+_WEAK_SCORE_SHARE = 0.75  # of the camera's usual score
+_EDGE_MARGIN = 0.03  # of a box's width
+_MAX_CREDIT = 12.0  # the largest unused budget of embeddings that a camera may accumulate
 _BATCH = 4  # a network takes half as long for each crop of such a batch
 
 
@@ -37,7 +37,7 @@ class View(NamedTuple):
 
     `tracks` is what its Tracker returned, or rows of x1, y1, x2, y2, score, class, track ID.
     `detections` are the rows that the Tracker was given. With them, a box that it has not confirmed
-    yet is reported as soon as another camera vouches for it.
+    yet is reported as soon as another camera sees it too.
     `embed` gives an embedding for each of some boxes in this frame. It is called sparingly.
     `carried` is true for the detections that optical flow moved; those are not embedded.
     """
@@ -107,7 +107,7 @@ def freshly_detected(view: View, labels: np.ndarray) -> np.ndarray:
 
 
 def identified(fused: Fused, numbers: list[list[int]]) -> Iterator[Identified]:
-    """Each camera's, from the IDs of its rows. A row whose ID is 0 is not reported."""
+    """Each camera's result, from the IDs of its rows. A row whose ID is 0 is not reported."""
     ids = np.fromiter(chain.from_iterable(numbers), np.int64, len(fused.labels))
     kept, start = ids.nonzero()[0], 0
     ids, labels, values = ids.take(kept), fused.labels.take(kept, 0), fused.values.take(kept, 0)
@@ -118,7 +118,7 @@ def identified(fused: Fused, numbers: list[list[int]]) -> Iterator[Identified]:
 
 
 def unit_embeddings(given: ArrayLike, count: int) -> np.ndarray:
-    """Zeros for one that is not finite."""
+    """The embeddings at unit length. One that is not finite becomes zeros."""
     vectors = as_floats(given, "embeddings", np.float32)
     if vectors.ndim != 2 or len(vectors) != count or not vectors.shape[1]:
         raise TrackerError(f"embed must give a row for each of {count} boxes, not {vectors.shape}")
@@ -142,45 +142,46 @@ def checked_time(time: Any) -> float:
     raise TrackerError(f"time must be a finite number of seconds, not {time!r}")
 
 
-class Sampler:
-    """One camera's. It averages `per_s` embeddings a second, those in doubt first."""
+class EmbeddingSampler:
+    """Chooses one camera's boxes to embed: `per_s` a second on average, uncertain ones first."""
 
     def __init__(self, camera: int, per_s: float) -> None:
         self._camera, self._per_s = camera, per_s
-        self._credit, self._time_s = _SAVED, math.inf
+        self._credit, self._time_s = _MAX_CREDIT, math.inf
         self._usual_score, self._frames = 0.0, 0
 
     def choose(
         self,
         values: np.ndarray,
         detected: np.ndarray,
-        trails: Sequence[Trail | None],
+        tracklets: Sequence[Tracklet | None],
         width: float,
         time_s: float,
     ) -> list[int]:
         """`values` are rows that begin with a box and a score."""
         earned = self._per_s * max(time_s - self._time_s, 0.0)
-        self._credit, self._time_s = min(self._credit + earned, max(_SAVED, self._per_s)), time_s
+        self._credit = min(self._credit + earned, max(_MAX_CREDIT, self._per_s))
+        self._time_s = time_s
         if not len(values):
             return []
         values = np.where(np.abs(values[:, :5]) < MAX_VALUE, values[:, :5], 0)
         boxes, scores, camera = values[:, :4], values[:, 4], self._camera
         self._frames = min(self._frames + 1, 200)
         self._usual_score += (float(scores.mean()) - self._usual_score) / self._frames
-        covered = _covered(boxes).tolist()
-        margins = _EDGE * (boxes[:, 2] - boxes[:, 0])
+        occluded = _occluded(boxes).tolist()
+        margins = _EDGE_MARGIN * (boxes[:, 2] - boxes[:, 0])
         whole = (boxes[:, 0] > margins) & (boxes[:, 2] < width - margins)
-        good = (detected & whole & (scores >= _WEAK * self._usual_score)).tolist()
+        good = (detected & whole & (scores >= _WEAK_SCORE_SHARE * self._usual_score)).tolist()
         waiting = []
-        for row, trail in enumerate(trails):
-            if trail and covered[row]:
-                trail.crossed.add(camera)
-            elif trail and good[row]:
-                look = trail.identity.looks.get(camera)
-                new = not look or look.count < _NEW
-                urgent = new or camera in trail.misfits or camera in trail.crossed
-                waited_s = time_s - trail.embedded_s.get(camera, -math.inf)
-                waiting.append((waited_s / (_SOON_S if urgent else _USUAL_S), urgent, row))
+        for row, tracklet in enumerate(tracklets):
+            if tracklet and occluded[row]:
+                tracklet.interrupted.add(camera)
+            elif tracklet and good[row]:
+                appearance = tracklet.identity.appearances.get(camera)
+                new = not appearance or appearance.count < _CERTAIN_EMBEDDINGS
+                urgent = new or camera in tracklet.mismatches or camera in tracklet.interrupted
+                waited_s = time_s - tracklet.embedded_s.get(camera, -math.inf)
+                waiting.append((waited_s / (_URGENT_S if urgent else _USUAL_S), urgent, row))
         waiting.sort(reverse=True)
         due = [(urgent, row) for lateness, urgent, row in waiting if lateness >= 1]
         rows = [row for _, row in due[: int(self._credit)]]
@@ -190,11 +191,11 @@ class Sampler:
         return rows
 
 
-def _covered(boxes: np.ndarray) -> np.ndarray:
+def _occluded(boxes: np.ndarray) -> np.ndarray:
     """Whether each box may show another object: one that overlaps it and is not well behind it."""
     low = np.maximum(boxes[:, None, :2], boxes[None, :, :2])
     shared = (np.minimum(boxes[:, None, 2:], boxes[None, :, 2:]) - low).clip(0).prod(axis=2)
     np.fill_diagonal(shared, 0)
     sides = boxes[:, 2:] - boxes[:, :2]
     behind = boxes[None, :, 3] < (boxes[:, 3] - 0.1 * sides[:, 1])[:, None]
-    return (shared * np.where(behind, 0.3, 1)).max(axis=1) > _COVERED * sides.prod(axis=1)
+    return (shared * np.where(behind, 0.3, 1)).max(axis=1) > _OCCLUDED_SHARE * sides.prod(axis=1)

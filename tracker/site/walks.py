@@ -1,25 +1,25 @@
-"""What one camera saw, and the view of the ground that people's sizes imply."""
+"""One camera's walking tracks, and the rough ground homography that people's heights imply."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from tracker.site.ground.feet import EDGE
+from tracker.site.ground.calibration import EDGE_MARGIN
 from tracker.site.homography import mapped
 
 STEP_S = 0.2  # boxes are averaged over this time
-PERSON_M = 1.7
+_PERSON_HEIGHT_M = 1.7
 _FOOT_DEVIATION = (0.02, 0.035)  # across and down, in box heights
-_GUESS_DEVIATION = 0.07  # more for a foot that is guessed
-_USUAL_FOCAL = 1.1  # in picture widths
-_MOVES = 0.4  # box heights that a track must cover to be a walker's
-_STRIDE_S = 1.0
+_GUESS_DEVIATION = 0.07  # added for a foot point that is extrapolated below the image
+_TYPICAL_FOCAL = 1.1  # in picture widths
+_MIN_TRAVEL = 0.4  # the distance, in box heights, that a track must cover to count as walking
+_SPEED_WINDOW_S = 1.0
 
 
 @dataclass(frozen=True)
 class Walks:
-    """The feet of tracks that move, ordered by instant."""
+    """The foot points of the moving tracks, ordered by time step."""
 
     size: tuple[float, float]
     instants: np.ndarray  # the time in steps
@@ -50,13 +50,13 @@ def walks_of(rows: np.ndarray, size: tuple[float, float], step_s: float) -> Walk
     """From rows of time, track, x1, y1, x2, y2."""
     left, top, right, bottom = rows[:, 2:6].T
     width, height = right - left, bottom - top
-    whole = (left > EDGE * width) & (right < size[0] - EDGE * width) & (width > 0)
+    whole = (left > EDGE_MARGIN * width) & (right < size[0] - EDGE_MARGIN * width) & (width > 0)
     whole &= (height > 0) & np.isfinite(rows).all(axis=1)
-    cut = bottom > size[1] - EDGE * height
+    cut = bottom > size[1] - EDGE_MARGIN * height
     if (whole & ~cut).any():  # indoors, many feet are below the picture: guess them by the width
         aspect = np.median(height[whole & ~cut] / width[whole & ~cut])
         bottom = np.where(cut, np.maximum(top + aspect * width, bottom), bottom)
-        whole &= ~cut | (top > EDGE * height)
+        whole &= ~cut | (top > EDGE_MARGIN * height)
     else:
         whole[:] = False
     keys = np.column_stack([np.floor(rows[:, 0] / step_s + 1e-6), rows[:, 1]])[whole]
@@ -67,7 +67,9 @@ def walks_of(rows: np.ndarray, size: tuple[float, float], step_s: float) -> Walk
     means = sums / np.bincount(group.ravel(), minlength=len(keys))[:, None]
     moving = np.zeros(len(keys), bool)
     for members in by_track(keys[:, 1]):
-        moving[members] = np.ptp(means[members, :2], axis=0).max() > _MOVES * means[members[0], 2]
+        moving[members] = (
+            np.ptp(means[members, :2], axis=0).max() > _MIN_TRAVEL * means[members[0], 2]
+        )
     keys, means = keys[moving], means[moving]
     return Walks(size, keys[:, 0], keys[:, 1], means[:, :2], means[:, 2], means[:, 3])
 
@@ -80,8 +82,8 @@ def by_track(tracks: np.ndarray) -> list[np.ndarray]:
 def from_heights(walks: Walks, step_s: float) -> np.ndarray:
     """A rough homography to metres, with y ahead of the camera.
 
-    People's heights in the picture fall to nothing at the horizon, and give the scale. The focal
-    length is the one that makes them walk equally fast across the view and along it.
+    People's heights in the image shrink to zero at the horizon, which locates it, and they give the
+    scale. The focal length is chosen to make lateral and radial walking speeds equal.
     """
     points = np.column_stack([walks.feet, np.ones(len(walks))])
     horizon, weights = np.zeros(3), 1 / walks.heights
@@ -90,8 +92,10 @@ def from_heights(walks: Walks, step_s: float) -> np.ndarray:
         errors = points @ horizon / walks.heights - 1
         weights = 1 / walks.heights / np.hypot(1, errors / 0.1)
     ratios = np.geomspace(0.4, 4, 21)
-    views = [_view(walks, horizon, ratio * _USUAL_FOCAL * walks.size[0]) for ratio in ratios]
-    order, lag = np.lexsort((walks.instants, walks.tracks)), max(round(_STRIDE_S / step_s), 1)
+    views = [
+        _homography(walks, horizon, ratio * _TYPICAL_FOCAL * walks.size[0]) for ratio in ratios
+    ]
+    order, lag = np.lexsort((walks.instants, walks.tracks)), max(round(_SPEED_WINDOW_S / step_s), 1)
     start, end = order[:-lag], order[lag:]
     stride = (walks.tracks[start] == walks.tracks[end]) & (
         walks.instants[end] - walks.instants[start] == lag
@@ -106,7 +110,7 @@ def from_heights(walks: Walks, step_s: float) -> np.ndarray:
 
 
 def _anisotropy(velocities: np.ndarray) -> float:
-    """The log ratio of brisk speeds along the view to those across it; 0 if either is missing."""
+    """The log ratio of radial to lateral speeds (70th percentiles); 0 with too few of either."""
     speeds = np.hypot(*velocities.T)
     along = np.abs(velocities[:, 1]) > np.abs(velocities[:, 0])
     parts = [speeds[(along == which) & (speeds > 0.3)] for which in (True, False)]
@@ -115,7 +119,7 @@ def _anisotropy(velocities: np.ndarray) -> float:
     return abs(math.log(np.percentile(parts[0], 70) / np.percentile(parts[1], 70)))
 
 
-def _view(walks: Walks, horizon: np.ndarray, focal: float) -> np.ndarray:
+def _homography(walks: Walks, horizon: np.ndarray, focal: float) -> np.ndarray:
     lens = np.array([[focal, 0, walks.size[0] / 2], [0, focal, walks.size[1] / 2], [0, 0, 1]])
     down = lens.T @ horizon
     down /= np.linalg.norm(down)
@@ -128,4 +132,4 @@ def _view(walks: Walks, horizon: np.ndarray, focal: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         slopes = [p[:, 2] / np.hypot(p[:, 0], p[:, 1]) for p in (feet, heads)]
         height = np.nanmedian(np.abs(1 - slopes[1] / slopes[0]))
-    return np.diag([PERSON_M / height, PERSON_M / height, 1]) @ matrix
+    return np.diag([_PERSON_HEIGHT_M / height, _PERSON_HEIGHT_M / height, 1]) @ matrix

@@ -1,4 +1,4 @@
-"""The caller's 3D boxes: checked, sorted, and with easily confused classes joined in groups."""
+"""Validating and sorting the caller's 3D boxes, and grouping classes that detectors confuse."""
 
 import numpy as np
 
@@ -44,14 +44,12 @@ def admit(rows: np.ndarray, score: int, min_score: float) -> tuple[np.ndarray, i
     return found, bad
 
 
-# Classes that a detector confuses, such as car and truck, tracked as one.
-#
-# The kernels never see a group: its detections reach them under its first class, and each track
-# gets its own label back from a vote.
-
-
 class ClassGroups:
-    """False when there are no groups, and so nothing to do."""
+    """Tracks classes that a detector confuses, such as car and truck, as one. Falsy if empty.
+
+    The kernels never see a group: its detections reach them under its first class, and each track
+    gets its own label back from a vote.
+    """
 
     def __init__(self, groups: tuple[tuple[int, ...], ...]) -> None:
         self._first = {member: group[0] for group in groups for member in group}
@@ -61,21 +59,21 @@ class ClassGroups:
         return bool(self._first)
 
     def merge(self, found: np.ndarray, duplicates: np.ndarray) -> np.ndarray:
-        """`found` under its groups' classes. `duplicates` pairs rows that show one place.
+        """`found` with each class replaced by its group's. `duplicates` pairs coinciding rows.
 
         Of an object that was detected as several classes of one group, only the best box is kept.
         """
         classes = found[:, _CLASS].tolist()
         groups = np.array([self._first.get(label, label) for label in classes])
         better, worse = duplicates.T
-        doubled = (better < worse) & (groups[better] == groups[worse])
-        doubled &= found[better, _CLASS] != found[worse, _CLASS]
+        duplicate = (better < worse) & (groups[better] == groups[worse])
+        duplicate &= found[better, _CLASS] != found[worse, _CLASS]
         merged = found.copy()
         merged[:, _CLASS] = groups
-        return np.delete(merged, worse[doubled], axis=0)
+        return np.delete(merged, worse[duplicate], axis=0)
 
     def relabel(self, labels: np.ndarray, alive: frozenset[int], *found: np.ndarray) -> None:
-        """Put steady classes in `labels`: rows of ID, class, and a detection for each sensor.
+        """Put voted classes in `labels`: rows of ID, class, and a detection for each sensor.
 
         `found` has each sensor's rows on this frame, as they were before `merge`.
         """

@@ -47,7 +47,7 @@ def wrapped(angle: float) -> float:
 
 @helper
 def turn(yaw: float, towards: float) -> float:
-    """The least turn that lines `yaw` up with `towards`, a box being the same either way round."""
+    """The smallest rotation that aligns `yaw` with `towards`, ignoring front and back."""
     return 0.5 * wrapped(2 * (towards - yaw))
 
 
@@ -109,7 +109,7 @@ def write(state: State, score: float, forecast_s: float, values: np.ndarray, row
 
 
 class Table:
-    """`live` is a view of the first rows of `rows`; kernels add tracks behind it."""
+    """A growing array of tracks. `live` is a view of the rows in use; kernels append after it."""
 
     def __init__(self, dtype: np.dtype) -> None:
         self.rows = np.zeros(32, dtype)

@@ -1,7 +1,7 @@
-"""The tracker of 3D boxes, `kalman3d`."""
+"""The tracker of 3D boxes, `kalman3d`, and the base class of all 3D box trackers."""
 
 import math
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,8 @@ from tracker.spatial.motion import Table
 from tracker.spatial.settings import Tracker3DSettings
 from tracker.spatial.tracks import Traces, Tracks3D
 
+S = TypeVar("S", bound=Any)  # settings that have `trace_length` and `class_groups`
+
 
 class Track(Record):
     score: float
@@ -42,7 +44,7 @@ class Track(Record):
 
 
 class Settings(Record):
-    """What the kernels read of Tracker3DSettings. A default stands for None."""
+    """The fields of Tracker3DSettings that the kernels read. A default here replaces None."""
 
     vertical_axis: int
     gate_m: float
@@ -63,7 +65,7 @@ def predict(tracks: Records[Track], step_s: float, packed: Records[Settings]) ->
 
 
 @kernel
-def footprints(
+def gate_squares(
     tracks: Records[Track], found: np.ndarray, packed: Records[Settings]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Squares on the ground, for tracks and for detections, that touch when within the gate."""
@@ -146,7 +148,58 @@ def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarra
     return labels[:count], values[:count]
 
 
-class Tracker3D(Locked):
+class BaseTracker3D(Locked, Generic[S]):
+    """The state that Tracker3D and the camera-LiDAR box trackers share."""
+
+    _last_id: int
+    _dropped: int
+
+    def __init__(
+        self, settings: S, frame_rate: float, packed: type[Record], track: type[Record]
+    ) -> None:
+        """`packed` and `track` are the record types of the kernels' settings and tracks."""
+        super().__init__()
+        self._settings, self._packed = settings, pack(settings, packed)
+        self._min_score = float(self._packed["min_score"][0])
+        self._track_dtype = track.dtype
+        self._clock = Clock(frame_rate)
+        self.reset()
+
+    @writes
+    def reset(self) -> None:
+        """Forget everything, as for a new recording: IDs count from 1 again."""
+        self._clock.reset()
+        self._table = Table(self._track_dtype)
+        self._traces = Traces(self._settings.trace_length)
+        self._groups = ClassGroups(self._settings.class_groups)
+        self._last_id = self._dropped = 0
+        self._reset()
+
+    @reads
+    def traces(self) -> dict[int, np.ndarray]:
+        """Each reported track's positions in the last `trace_length` frames, oldest first."""
+        return self._traces.by_id()
+
+    @property
+    def settings(self) -> S:
+        return self._settings
+
+    @property
+    @reads
+    def alive_ids(self) -> frozenset[int]:
+        """The IDs that may be reported again, the hidden ones too."""
+        return self._table.ids()
+
+    @property
+    def dropped(self) -> int:
+        """How many detections were dropped as not finite or of no size."""
+        return self._dropped
+
+    def _reset(self) -> None:
+        """Reset the subclass's own state."""
+
+
+class Tracker3D(BaseTracker3D[Tracker3DSettings]):
     """Gives the boxes of any 3D detector identities that last from frame to frame.
 
     `vertical_axis` is "y" for a camera's axes (x right, y down, z ahead) and "z" for a LiDAR's or
@@ -154,19 +207,11 @@ class Tracker3D(Locked):
     and x, y, z stays whichever point of the box the detector gives.
 
     `overrides` are fields of Tracker3DSettings. `frame_rate` sets the time between frames that
-    come without a `time`. Calls from several threads take turns.
+    come without a `time`. Calls from several threads are serialised.
     """
 
-    _last_id: int
-    _dropped: int
-
     def __init__(self, *, frame_rate: float = 10, **overrides: Any) -> None:
-        super().__init__()
-        self._settings = Tracker3DSettings.with_overrides(overrides)
-        self._clock = Clock(frame_rate)
-        self._packed = pack(self._settings, Settings)
-        self._min_score = float(self._packed["min_score"][0])
-        self.reset()
+        super().__init__(Tracker3DSettings.with_overrides(overrides), frame_rate, Settings, Track)
 
     @writes
     def update(self, detections: ArrayLike | None, *, time: float | None = None) -> Tracks3D:
@@ -186,35 +231,6 @@ class Tracker3D(Locked):
         self._predict(time)
         return self._report()
 
-    @writes
-    def reset(self) -> None:
-        """Forget everything, as for a new recording: IDs count from 1 again."""
-        self._clock.reset()
-        self._table = Table(Track.dtype)
-        self._traces = Traces(self._settings.trace_length)
-        self._groups = ClassGroups(self._settings.class_groups)
-        self._last_id = self._dropped = 0
-
-    @reads
-    def traces(self) -> dict[int, np.ndarray]:
-        """Each reported track's positions in the last `trace_length` frames, oldest first."""
-        return self._traces.by_id()
-
-    @property
-    def settings(self) -> Tracker3DSettings:
-        return self._settings
-
-    @property
-    @reads
-    def alive_ids(self) -> frozenset[int]:
-        """The IDs that may be reported again, the hidden ones too."""
-        return self._table.ids()
-
-    @property
-    def dropped(self) -> int:
-        """How many detections were dropped as not finite or of no size."""
-        return self._dropped
-
     def _predict(self, time: float | None) -> None:
         step_s = self._clock.advance(time)
         if self._clock.interrupted:
@@ -227,7 +243,7 @@ class Tracker3D(Locked):
 
     def _correct(self, found: np.ndarray) -> None:
         tracks, packed = self._table.live, self._packed
-        near = overlapping(*footprints(tracks, found, packed))
+        near = overlapping(*gate_squares(tracks, found, packed))
         rows, columns, costs = distances(tracks, found, near, packed)
         matches = solve(rows, columns, costs, len(tracks), len(found), self._settings.gate_m)
         table = self._table.with_room(len(found))

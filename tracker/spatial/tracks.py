@@ -40,7 +40,7 @@ class Tracks3D(Snapshot):
 
 
 class Traces:
-    """The latest frames' tracks. Paths are put together only when someone asks for them."""
+    """Stores the latest frames' tracks, and assembles their paths on request."""
 
     def __init__(self, length: int) -> None:
         self._frames: deque[tuple[Tracks3D, np.ndarray | None]] = deque(maxlen=length)

@@ -1,1 +1,1 @@
-"""The 3D `default`: each sensor corrects the same tracks in turn, and adds to their evidence."""
+"""The 3D `default` tracker: both sensors correct the same tracks, and add to their evidence."""

@@ -1,4 +1,4 @@
-"""The 3D `default`'s record types, how objects move, and how far each sensor is trusted."""
+"""The record types and the fitted constants of the 3D `default` tracker."""
 
 import math
 from typing import Annotated, Any
@@ -11,21 +11,21 @@ from tracker.common.records import Record
 from tracker.spatial.motion import MovingBox
 
 VEHICLE, PERSON = range(2)
-STRONG = 5.0  # a LiDAR logit
+STRONG = 5.0  # the LiDAR score, as a logit, from which a box is confident
 
 
 class Track(MovingBox):
-    facing: float
-    evidence: float
+    facing: float  # the decaying vote that `yaw` points to the front rather than the back
+    evidence: float  # the log-odds that the track is real
     unseen_s: float
-    fit_u: float  # with the next three: how the camera's boxes differ from the outline
+    fit_u: float  # these four: the camera boxes' mean offset from `outline`, relative to its size
     fit_v: float
     fit_width: float
     fit_height: float
     id: int
     label: int
     kind: int
-    lidar: int
+    lidar: int  # this frame's match among the admitted 3D boxes, or -1
     camera: int
     row: int
     camera_row: int
@@ -34,18 +34,18 @@ class Track(MovingBox):
     misses: int
     reported: bool
     covariance: Annotated[np.ndarray, float, (4, 4)]
-    outline: Box  # of the 3D box
-    expected: Box  # where the camera should find it
+    outline: Box  # the projection of the 3D box
+    expected: Box  # the predicted camera detection
     shown: Box
 
 
 class Scene(Record):
     last_id: int
-    silence: Annotated[np.ndarray, int, (2, 3)]  # frames, by sensor and kind
+    silence: Annotated[np.ndarray, int, (2, 3)]  # frames without a box, by sensor and kind
 
 
 class Settings(Record):
-    """What the kernels read of FusedSettings. A default stands for None."""
+    """The fields of FusedSettings that the kernels read. A default here replaces None."""
 
     min_score: float = -math.inf
     forecast_s: float
@@ -77,13 +77,13 @@ class Model(Record):
     # The LiDAR's noise
     lidar_noise_m: float = _each(0.11, 0.12)
     weak_noise: float = _each(0.2)  # what each logit under STRONG adds, as a share
-    # The share of a new measurement in the size, and in the yaw and the height above the ground
+    # The filter gains of the size, and of the yaw and the height above the ground
     size_gain: float = _each(0.2)
     pose_gain: float = _each(0.5)
     # The camera's noise
     camera_noise: float = _each(0.05, 0.15)  # of the centre, in box widths
     scale_noise: float = _each(0.07)  # of the height, as a share
-    # The picture
+    # The image box
     width_ratio: float = _each(1.0, 0.75)  # a person does not fill the corners of a box
     fit_gain: float = _each(0.2, 0.15)  # how fast a track learns the camera's offset from its box
     fit_share: float = _each(0.5)  # how much of that offset it reports
@@ -93,19 +93,19 @@ class Model(Record):
     lidar_gain: float = _each(5.0, 2.2)
     lidar_overlap: float = _each(1.5, 2.0)  # for each unit of IoU in the image
     lidar_quality: float = _each(0.25)  # for each logit
-    lidar_confirmed: float = _each(1.0)  # for a track that has an ID
+    lidar_confirmed: float = _each(1.0)  # the advantage of a track that has an ID
     # A camera match's gain, in IoU
     min_iou: float = _each(0.4, 0.5)
-    shift_sigmas: float = _each(1.0)  # how many deviations a box may slide to meet a detection
+    shift_sigmas: float = _each(1.0)  # how far a box may shift towards a detection, in sigmas
     camera_confirmed: float = _each(0.1)
     camera_with_lidar: float = _each(0.1)  # for a track that the LiDAR has just matched
     camera_stale: float = _each(0.1)  # lost for each second unseen
-    merge_iou: float = _each(0.8)  # to take over a newcomer's 3D box
+    merge_iou: float = _each(0.8)  # for a camera-only track to merge with a new LiDAR track
     # Evidence, in log-odds
     prior: float = _each(-2.0)
     max_evidence: float = _each(13.0)
     lidar_slope: float = _each(0.37, 0.94)
-    lidar_neutral: float = _each(1.7)  # the logit that speaks neither for nor against
+    lidar_neutral: float = _each(1.7)  # the logit that leaves the evidence unchanged
     lidar_miss: float = _each(0.52, 1.0)
     camera_hit: float = _each(2.0, 0.5)
     camera_slope: float = _each(0.7, 1.5)

@@ -1,8 +1,8 @@
-"""A track's filter, and its projection into the image.
+"""A track's filter and its projection into the image, and each sensor's update of the tracks.
 
-Tracks live in the current camera's axes and are carried along when the camera moves, so their
-velocities are over the ground. The filter's state is x, z and their rates, with a full covariance:
-the camera fixes a bearing well and a range badly.
+Tracks are kept in the current camera's axes and transformed when the camera moves, so their
+velocities are relative to the ground. The filter's state is x, z and their rates. Its covariance is
+full, because the camera measures bearing well and range badly.
 """
 
 import math
@@ -10,20 +10,25 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
-from fusion.boxes3d.evidence.model import STRONG, Model, Track
-from fusion.boxes3d.view import Ego, View, carry_along
-from tracker.common.boxes import Corners, corners, store
-from tracker.common.compiled import helper, kernel
+from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model, Settings, Track
+from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Ego, View, carry_along
+from tracker.common.assignment import filled
+from tracker.common.boxes import Corners, corners, iou, row_corners, store
+from tracker.common.compiled import any_int, helper, kernel
 from tracker.common.records import Records
-from tracker.spatial.inputs import HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
+from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, ROW, SCORE, WIDTH, YAW, X, Y, Z
 from tracker.spatial.motion import turn, wrapped
 
-# Without poses, the camera's own speed, acceleration and turning count as the objects'.
-EGO_SPEED_M_S, EGO_DRIFT_M_S, EGO_TURN_DRIFT_RAD_S = 8.0, 1.5, 0.12
+# Without poses, the camera's own speed, acceleration and turning add to the objects' noise.
+_EGO_SPEED_M_S, _EGO_DRIFT_M_S, _EGO_TURN_DRIFT_RAD_S = 8.0, 1.5, 0.12
+
+_RANGE_SD_SHARE = 0.15  # the relative error of a range estimated from a class's typical height
+_MAX_RANGE_M = 300.0
+_MAX_RATIO = 4.0  # of a camera box's size to the outline's
 
 
 @helper
-def add_covariance(
+def _add_covariance(
     track: Track, first: int, dx: float, dz: float, along: float, across: float
 ) -> None:
     """Add variances along and across a unit vector, to position (`first` 0) or velocity (2)."""
@@ -35,13 +40,13 @@ def add_covariance(
 
 
 @helper
-def add_velocity_covariance(track: Track, model: Model, variance: float) -> None:
+def _add_velocity_covariance(track: Track, model: Model, variance: float) -> None:
     across = variance * (model.sideways**2 if track.lidar_hits else 1.0)
-    add_covariance(track, 2, math.cos(track.yaw), -math.sin(track.yaw), variance, across)
+    _add_covariance(track, 2, math.cos(track.yaw), -math.sin(track.yaw), variance, across)
 
 
 @helper
-def observe(track: Track, hx: float, hz: float, residual: float, variance: float) -> None:
+def _scalar_update(track: Track, hx: float, hz: float, residual: float, variance: float) -> None:
     """Correct with one measurement of hx * x + hz * z."""
     p = track.covariance
     cross = (
@@ -71,8 +76,8 @@ def narrowed(box: Corners, model: Model, view: View) -> Corners:
 
 
 @helper
-def fitted(track: Track, share: float) -> Corners:
-    """The outline's centre and size, moved that share of the way to the camera's usual box."""
+def _offset_outline(track: Track, share: float) -> Corners:
+    """The outline's centre and size, plus `share` of the camera boxes' mean offset from it."""
     u, v, width, height = views.centred(corners(track.outline))
     return (
         u + share * track.fit_u * width,
@@ -83,27 +88,24 @@ def fitted(track: Track, share: float) -> Corners:
 
 
 @helper
-def project(track: Track, model: Model, view: View) -> None:
-    """Bring the track's image boxes in line with its 3D box."""
-    whole = views.outline(
-        view, track.x, track.y, track.z, track.width, track.length, track.height, track.yaw
-    )
-    box = narrowed(whole, model, view)
+def _project(track: Track, model: Model, view: View) -> None:
+    """Recompute the track's image boxes from its 3D box."""
+    box = narrowed(views.track_outline(track, view), model, view)
     if not views.visible(box):
         box = (0.0, 0.0, 0.0, 0.0)
     store(track.outline, box)
-    u, v, width, height = fitted(track, 1.0)
+    u, v, width, height = _offset_outline(track, 1.0)
     store(track.expected, views.clipped(views.around(u, v, width, height), view))
-    u, v, width, height = fitted(track, model.fit_share if track.lidar_hits else 1.0)
+    u, v, width, height = _offset_outline(track, model.fit_share if track.lidar_hits else 1.0)
     store(track.shown, views.clipped(views.around(u, v, width, height), view))
 
 
 @helper
-def correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None:
+def _correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None:
     variance = lidar_variance(model, found[j, SCORE])
-    observe(track, 1.0, 0.0, found[j, X] - track.x, variance)
-    observe(track, 0.0, 1.0, found[j, Z] - track.z, variance)
-    if not track.lidar_hits:  # Until now the shape was a guess, and the fit made up for it.
+    _scalar_update(track, 1.0, 0.0, found[j, X] - track.x, variance)
+    _scalar_update(track, 0.0, 1.0, found[j, Z] - track.z, variance)
+    if not track.lidar_hits:  # The offsets only compensated for a guessed shape.
         track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
     track.lidar_hits += 1
     first, weight = 1 / track.lidar_hits, model.lidar_noise_m / math.sqrt(variance)
@@ -113,7 +115,7 @@ def correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None
     track.height += gain * (found[j, HEIGHT] - track.height)
     track.y += max(first, model.pose_gain) * (found[j, Y] - track.y)
     track.yaw += max(first, model.pose_gain * weight) * turn(track.yaw, found[j, YAW])
-    # Detectors mistake front for back now and then, so the recent ones vote.
+    # Detectors sometimes confuse front and back, so the recent detections vote.
     track.facing = 0.9 * track.facing + weight * math.cos(found[j, YAW] - track.yaw)
     if track.facing < 0:
         track.yaw, track.facing = track.yaw + math.pi, -track.facing
@@ -121,24 +123,25 @@ def correct_lidar(track: Track, model: Model, found: np.ndarray, j: int) -> None
 
 
 @helper
-def full_height(box: Corners, view: View) -> bool:
+def _has_full_height(box: Corners, view: View) -> bool:
     """Whether neither the top nor the bottom of the image cuts the box off."""
     return box[1] > 1 and box[3] < view.bottom - 0.03 * (box[3] - box[1]) - 1
 
 
 @helper
-def correct_camera(track: Track, model: Model, box: Corners, view: View) -> None:
-    """Move the track so that its picture meets `box`: sideways by centre, in depth by height."""
+def _correct_camera(track: Track, model: Model, box: Corners, view: View) -> None:
+    """Correct with an image box: the bearing from its centre, and the depth from its height."""
     u, v, width, height = views.centred(box)
     was_u, was_v, _, was_height = views.centred(corners(track.expected))
     depth_m = max(track.z, 1.0)
-    metres, slope = depth_m / view.projection[0, 0], track.x / depth_m  # `metres` a pixel
+    metres, slope = depth_m / view.projection[0, 0], track.x / depth_m  # `metres` per pixel
     noise_m = (model.camera_noise * width + 1) * metres
-    observe(track, 1.0, -slope, (u - was_u) * metres, noise_m**2)
+    _scalar_update(track, 1.0, -slope, (u - was_u) * metres, noise_m**2)
     rise = track.y - 0.5 * track.height + model.pose_gain * (v - was_v) * metres
-    if full_height(box, view):
+    if _has_full_height(box, view):
         residual_m = depth_m * (min(max(was_height / height, 0.5), 2.0) - 1)
-        observe(track, 0.0, 1.0, residual_m, (depth_m * (model.scale_noise + 1 / height)) ** 2)
+        noise_m = depth_m * (model.scale_noise + 1 / height)
+        _scalar_update(track, 0.0, 1.0, residual_m, noise_m**2)
     track.y = rise * max(track.z, 1.0) / depth_m + 0.5 * track.height
 
 
@@ -171,15 +174,177 @@ def predict(
     for i in range(len(tracks)):
         track = tracks[i]
         model = models[track.kind]
-        add_velocity_covariance(track, model, model.speed_drift_m_s**2 * step_s)
+        _add_velocity_covariance(track, model, model.speed_drift_m_s**2 * step_s)
         if not ego.known:
             range_m = max(math.hypot(track.x, track.z), 1e-6)
-            along, across = (
-                EGO_DRIFT_M_S**2 * step_s,
-                (EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s,
-            )
-            add_covariance(track, 2, track.x / range_m, track.z / range_m, along, across)
+            along = _EGO_DRIFT_M_S**2 * step_s
+            across = (_EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
+            _add_covariance(track, 2, track.x / range_m, track.z / range_m, along, across)
         _advance(track, ego, step_s)
-        project(track, model, camera[0])
+        _project(track, model, camera[0])
         track.unseen_s += step_s
         track.lidar = track.camera = track.row = track.camera_row = -1
+
+
+@helper
+def _init_track(track: Track, label: float, models: Records[Model], settings: Settings) -> None:
+    track.label = int(label)
+    track.kind = PERSON if label == settings.person_class else VEHICLE
+    model = models[track.kind]
+    track.width, track.length, track.height = model.width_m, model.length_m, model.height_m
+    track.vx = track.vz = track.facing = track.unseen_s = 0.0
+    track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
+    track.id = track.hits = track.lidar_hits = track.misses = 0
+    track.lidar = track.camera = track.row = track.camera_row = -1
+    track.evidence, track.reported = 0.0, False
+    for a in range(4):
+        for b in range(4):
+            track.covariance[a, b] = 0.0
+
+
+@helper
+def _init_velocity(track: Track, model: Model, ego: Ego) -> None:
+    _add_velocity_covariance(track, model, model.speed_m_s**2)
+    if not ego.posed:
+        _add_covariance(track, 2, 0.0, 1.0, _EGO_SPEED_M_S**2, 0.1 * _EGO_SPEED_M_S**2)
+
+
+@helper
+def _owners(matches: np.ndarray, count: int) -> np.ndarray:
+    """Each detection's track, or -1."""
+    owners = filled(count, any_int(-1))
+    for i in range(len(matches)):
+        if matches[i] >= 0:
+            owners[matches[i]] = i
+    return owners
+
+
+@kernel
+def take_lidar(
+    table: Records[Track],
+    matches: np.ndarray,
+    found: np.ndarray,
+    egos: Records[Ego],
+    models: Records[Model],
+    camera: Records[View],
+    packed: Records[Settings],
+) -> int:
+    """Correct the matched tracks, and start one for each other 3D box. Returns the track count."""
+    count, owners = len(matches), _owners(matches, len(found))
+    for j in range(len(found)):
+        track = table[owners[j] if owners[j] >= 0 else count]
+        if owners[j] < 0:
+            count += 1
+            _init_track(track, found[j, CLASS], models, packed[0])
+            track.x, track.y, track.z = found[j, X], found[j, Y], found[j, Z]
+            track.yaw = found[j, YAW]
+            _add_covariance(track, 0, 0.0, 1.0, 1e4, 1e4)
+        model = models[track.kind]
+        _correct_lidar(track, model, found, j)
+        if owners[j] < 0:
+            _init_velocity(track, model, egos[0])
+        track.lidar, track.row = j, int(found[j, ROW])
+        _project(track, model, camera[0])
+    return count
+
+
+@helper
+def _place_by_height(track: Track, model: Model, box: Corners, view: View) -> None:
+    """Place a new track where an object of typical height would fill `box`, heading away."""
+    u, v, _, height = views.centred(box)
+    p = view.projection
+    track.z = min(p[1, 1] * track.height / height + 0.5 * track.length, _MAX_RANGE_M)
+    depth = track.z + p[2, 3]
+    track.x = (u * depth - p[0, 2] * track.z - p[0, 3]) / p[0, 0]
+    track.y = (v * depth - p[1, 2] * track.z - p[1, 3]) / p[1, 1] + 0.5 * track.height
+    track.yaw, range_m = -0.5 * math.pi, math.hypot(track.x, track.z)
+    dx, dz = track.x / range_m, track.z / range_m
+    _add_covariance(track, 0, dx, dz, (_RANGE_SD_SHARE * range_m) ** 2, (0.2 * track.width) ** 2)
+
+
+@helper
+def _merge(table: Records[Track], count: int, track: Track, box: Corners, model: Model) -> None:
+    """Move the ID of a track that only the camera matched to a new LiDAR track in the same box."""
+    best, best_iou = -1, model.merge_iou
+    for i in range(count):
+        other = table[i]
+        free = other.lidar >= 0 and other.camera < 0 and not other.id
+        if free and other.label == track.label:
+            overlap = iou(corners(other.expected), box)
+            near = abs(other.z - track.z) < 3 * _RANGE_SD_SHARE * track.z
+            if near and overlap > best_iou:
+                best, best_iou = i, overlap
+    if best >= 0:
+        other = table[best]
+        other.id, other.hits, other.evidence = track.id, track.hits, track.evidence
+        other.camera, other.reported = track.camera, track.reported
+        track.id, track.camera, track.hits = 0, -1, -1  # Negative hits mark it for deletion.
+
+
+@helper
+def _blend(track: Track, model: Model, box: Corners, view: View) -> None:
+    """Report a weighted mean of the camera's box and the track's, and update their mean offset."""
+    u, v, width, height = views.centred(box)
+    own_u, own_v, own_width, own_height = views.centred(corners(track.outline))
+    if not views.visible(corners(track.outline)):
+        store(track.shown, views.clipped(box, view))
+        return
+    gain = model.fit_gain if track.hits or track.lidar >= 0 else 1.0
+    # Without the LiDAR, the filter measures by centre and height, so offsets must not absorb them.
+    anchored = track.lidar >= 0 or not track.hits
+    if anchored:
+        track.fit_u += gain * (min(max((u - own_u) / own_width, -1.0), 1.0) - track.fit_u)
+        track.fit_v += gain * (min(max((v - own_v) / own_height, -1.0), 1.0) - track.fit_v)
+    track.fit_width += gain * (min(width / own_width, _MAX_RATIO) - 1 - track.fit_width)
+    if anchored or not _has_full_height(box, view):
+        track.fit_height += gain * (min(height / own_height, _MAX_RATIO) - 1 - track.fit_height)
+    own = _offset_outline(track, model.fit_share if track.lidar_hits else 1.0)
+    mean = views.around(
+        own[0] + model.camera_across * (u - own[0]),
+        own[1] + model.camera_down * (v - own[1]),
+        own[2] + model.camera_across * (width - own[2]),
+        own[3] + model.camera_down * (height - own[3]),
+    )
+    store(track.shown, views.clipped(mean, view))
+
+
+@kernel
+def take_camera(
+    table: Records[Track],
+    matches: np.ndarray,
+    seen: np.ndarray,
+    egos: Records[Ego],
+    models: Records[Model],
+    camera: Records[View],
+    packed: Records[Settings],
+) -> int:
+    """Correct the matched tracks, and start one for each other image box. Returns the count."""
+    count, view = len(matches), camera[0]
+    for i in range(count):
+        table[i].camera = matches[i]
+    for i in range(count):
+        track = table[i]
+        if track.camera >= 0 and track.lidar < 0:
+            _merge(table, count, track, row_corners(seen, track.camera), models[track.kind])
+    for i in range(count):
+        matches[i] = table[i].camera
+
+    owners = _owners(matches, len(seen))
+    for k in range(len(seen)):
+        track, box = table[owners[k] if owners[k] >= 0 else count], row_corners(seen, k)
+        if owners[k] < 0:
+            if not views.visible(views.clipped(box, view)):
+                continue
+            count += 1
+            _init_track(track, seen[k, CAMERA_CLASS], models, packed[0])
+        model = models[track.kind]
+        if track.lidar < 0:
+            if owners[k] < 0:
+                _place_by_height(track, model, box, view)
+                _init_velocity(track, model, egos[0])
+            else:
+                _correct_camera(track, model, box, view)
+            _project(track, model, view)
+        track.camera, track.camera_row = k, int(seen[k, CAMERA_ROW])
+        _blend(track, model, box, view)
+    return count

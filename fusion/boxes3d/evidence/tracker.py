@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.boxes3d.base import SensorTracker
-from fusion.boxes3d.evidence import motion, sensors
+from fusion.boxes3d.evidence import motion
 from fusion.boxes3d.evidence.model import (
     PERSON,
     STRONG,
@@ -25,8 +25,8 @@ from fusion.boxes3d.view import (
     CAMERA_SCORE,
     Candidates,
     View,
-    candidates,
-    outline,
+    detection_outline,
+    empty_candidates,
     visible,
     write_box,
 )
@@ -34,17 +34,17 @@ from tracker.common.assignment import solve
 from tracker.common.boxes import corners, iou, row_corners
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
-from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, SCORE, WIDTH, YAW, X, Y, Z
+from tracker.spatial.inputs import CLASS, SCORE, X, Z
 
-TAIL = 6.0  # The degrees of freedom of Student's t: detectors err grossly more than Gauss allows.
-GATE = 100.0  # a squared Mahalanobis distance
-LOST_M = 50.0  # At this standard deviation, as after a long pause, an overlap is mere chance.
+_DEGREES_OF_FREEDOM = 6.0  # Student's t degrees of freedom, as detector errors have heavy tails
+_GATE = 100.0  # a squared Mahalanobis distance
+_LOST_M = 50.0  # At this standard deviation, as after a long pause, an overlap means nothing.
 
-# A sensor is out, and its misses say nothing, after this many frames in which it gave no box
-# though the other was sure of one. That is counted for vehicles, for people and for ANY kind.
+# A sensor counts as failed, and its misses are ignored, after this many frames in which it gave no
+# box while the other gave a confident one. Vehicles, people and ANY kind are counted apart.
 SILENT_FRAMES = 5
 LIDAR, CAMERA, ANY = 0, 1, 2
-SURE_CAMERA = 1.0
+_STRONG_IMAGE = 1.0  # the camera's score, as a logit, from which a box is confident
 TENTATIVE_MISSES = 2
 MIN_EVIDENCE = -4.0
 
@@ -53,14 +53,12 @@ MIN_EVIDENCE = -4.0
 def lidar_candidates(
     tracks: Records[Track], found: np.ndarray, models: Records[Model], camera: Records[View]
 ) -> Candidates:
-    """By likelihood on the ground and overlap in the image, favouring high scores and IDs."""
-    rows, columns, costs = candidates(len(tracks) * len(found))
+    """Pairs scored by likelihood on the ground, IoU, the box's score and the track's status."""
+    rows, columns, costs = empty_candidates(len(tracks) * len(found))
     count, view = 0, camera[0]
     for j in range(len(found)):
-        x, y, z, logit = found[j, X], found[j, Y], found[j, Z], found[j, SCORE]
-        whole = outline(
-            view, x, y, z, found[j, WIDTH], found[j, LENGTH], found[j, HEIGHT], found[j, YAW]
-        )
+        x, z, logit = found[j, X], found[j, Z], found[j, SCORE]
+        whole = detection_outline(found, j, view)
         for i in range(len(tracks)):
             track = tracks[i]
             if track.label != found[j, CLASS]:
@@ -70,10 +68,10 @@ def lidar_candidates(
             xx, xz, zz = p[0, 0] + noise, p[0, 1], p[1, 1] + noise
             determinant = max(xx * zz - xz * xz, noise * noise)
             mahalanobis = (zz * dx * dx - 2 * xz * dx * dz + xx * dz * dz) / determinant
-            if not 0 <= mahalanobis <= GATE:
+            if not 0 <= mahalanobis <= _GATE:
                 continue
             gain = model.lidar_gain - 0.5 * math.log(determinant)
-            gain -= (TAIL / 2 + 1) * math.log(1 + mahalanobis / TAIL)
+            gain -= (_DEGREES_OF_FREEDOM / 2 + 1) * math.log(1 + mahalanobis / _DEGREES_OF_FREEDOM)
             overlap = iou(narrowed(whole, model, view), corners(track.outline))
             gain += model.lidar_overlap * overlap + model.lidar_quality * (min(logit, 8.0) - 4)
             gain -= 0.0 if track.id else model.lidar_confirmed
@@ -87,8 +85,8 @@ def lidar_candidates(
 def camera_candidates(
     tracks: Records[Track], seen: np.ndarray, models: Records[Model], camera: Records[View]
 ) -> Candidates:
-    """By overlap, after sliding a track's box sideways as far as its position is uncertain."""
-    rows, columns, costs = candidates(len(tracks) * len(seen))
+    """Pairs scored by IoU, after shifting a track's box sideways within its uncertainty."""
+    rows, columns, costs = empty_candidates(len(tracks) * len(seen))
     count = 0
     for i in range(len(tracks)):
         track = tracks[i]
@@ -98,7 +96,7 @@ def camera_candidates(
         depth_m = max(track.z, 1.0)
         slope = track.x / depth_m
         sd_m = math.sqrt(max(p[0, 0] - 2 * slope * p[0, 1] + slope * slope * p[1, 1], 0.0))
-        if sd_m > LOST_M:
+        if sd_m > _LOST_M:
             continue
         most_shift_px = model.shift_sigmas * sd_m * camera[0].projection[0, 0] / depth_m
         most_shift_px = min(most_shift_px, 1.5 * (box[2] - box[0]))
@@ -113,24 +111,18 @@ def camera_candidates(
             other = row_corners(seen, k)
             shift = 0.5 * (other[0] + other[2] - box[0] - box[2])
             shift = min(max(shift, -most_shift_px), most_shift_px)
-            slid = iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
-            if slid > model.min_iou:
-                gain = 0.5 * (slid + iou(box, other)) - 0.5 * model.min_iou + bonus
+            shifted_iou = iou((box[0] + shift, box[1], box[2] + shift, box[3]), other)
+            if shifted_iou > model.min_iou:
+                gain = 0.5 * (shifted_iou + iou(box, other)) - 0.5 * model.min_iou + bonus
                 if gain > 0 and count < len(rows):
                     rows[count], columns[count], costs[count] = i, k, -gain
                     count += 1
     return rows[:count], columns[:count], costs[:count]
 
 
-def new_scene() -> np.ndarray:
-    scene = np.zeros(1, Scene.dtype)
-    scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor counts once it has given a box.
-    return scene
-
-
 @helper
-def _best(rows: np.ndarray, score: int, kind: int, settings: Settings) -> float:
-    """The best score of a kind in rows that have the best first; minus infinity if none."""
+def _best_score(rows: np.ndarray, score: int, kind: int, settings: Settings) -> float:
+    """The highest score of a kind, in rows sorted by score; minus infinity if there is none."""
     for k in range(len(rows)):
         if kind == ANY or kind == (
             PERSON if rows[k, score + 1] == settings.person_class else VEHICLE
@@ -163,7 +155,7 @@ def _log_likelihood_ratio(
 
 
 @helper
-def _whole(track: Track, view: View) -> bool:
+def _within_side_edges(track: Track, view: View) -> bool:
     return 0 < track.outline.x1 < track.outline.x2 < view.right
 
 
@@ -177,13 +169,13 @@ def manage(
     camera: Records[View],
     packed: Records[Settings],
 ) -> int:
-    """Weigh the frame, then confirm, hide and delete tracks. Returns how many are left."""
+    """Update the evidence, then confirm, hide and delete tracks. Returns how many are left."""
     scene, settings = scenes[0], packed[0]
     for kind in range(ANY + 1):
-        lidar = _best(found, SCORE, kind, settings)
-        image = _best(seen, CAMERA_SCORE, kind, settings)
+        lidar = _best_score(found, SCORE, kind, settings)
+        image = _best_score(seen, CAMERA_SCORE, kind, settings)
         silence = scene.silence
-        silence[LIDAR, kind] = (silence[LIDAR, kind] + (image >= SURE_CAMERA)) * math.isinf(lidar)
+        silence[LIDAR, kind] = (silence[LIDAR, kind] + (image >= _STRONG_IMAGE)) * math.isinf(lidar)
         silence[CAMERA, kind] = (silence[CAMERA, kind] + (lidar >= STRONG)) * math.isinf(image)
 
     for i in range(len(tracks)):
@@ -199,12 +191,12 @@ def manage(
             track.misses += 1
         track.evidence = min(max(evidence, 0.0 if track.id else MIN_EVIDENCE), model.max_evidence)
         margin = evidence - settings.report_evidence
-        due = margin > model.birth_evidence and track.hits >= settings.min_hits
-        if not track.id and due and not track.misses:
+        confirmable = margin > model.birth_evidence and track.hits >= settings.min_hits
+        if not track.id and confirmable and not track.misses:
             scene.last_id += 1
             track.id = scene.last_id
         hidden = settings.report_hidden and track.unseen_s <= model.hidden_s
-        shown = not track.misses or (hidden and _whole(track, camera[0]))
+        shown = not track.misses or (hidden and _within_side_edges(track, camera[0]))
         track.reported = track.id > 0 and margin > 0 and shown
 
     count = 0
@@ -239,7 +231,7 @@ def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarra
 class FusedTracker(SensorTracker[FusedSettings]):
     """Tracks a LiDAR's 3D boxes and a camera's image boxes as one set of objects.
 
-    Either sensor alone can start and carry a track. With poses, velocities are over the ground;
+    Either sensor alone can start and sustain a track. With poses, velocities are over the ground;
     without, relative to the camera. `projection` is the 3x4 matrix from the camera's axes to
     pixels, and `overrides` are fields of FusedSettings.
     """
@@ -257,7 +249,9 @@ class FusedTracker(SensorTracker[FusedSettings]):
         super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
 
     def _reset(self) -> None:
-        self._scene = new_scene()
+        super()._reset()
+        self._scene = np.zeros(1, Scene.dtype)
+        self._scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor is failed until its first box.
 
     def _predict(self, step_s: float) -> None:
         motion.predict(self._table.live, step_s, self._ego, self._models, self._view)
@@ -265,8 +259,8 @@ class FusedTracker(SensorTracker[FusedSettings]):
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
         table, context = self._table, (self._models, self._view, self._packed)
         for rows, propose, take in (
-            (found, lidar_candidates, sensors.take_lidar),
-            (seen, camera_candidates, sensors.take_camera),
+            (found, lidar_candidates, motion.take_lidar),
+            (seen, camera_candidates, motion.take_camera),
         ):
             pairs = propose(table.live, rows, self._models, self._view)
             matches = solve(*pairs, len(table.live), len(rows), 0.0)

@@ -1,42 +1,146 @@
-"""The points in and around one box, summed in bins of depth."""
+"""A box's expected object, and the depth histogram of the points in and around the box."""
 
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from fusion.depth.cluster.target import (
-    ABOVE,
-    BESIDE,
-    BESIDE_HIGH,
-    COLUMNS,
-    FOOT,
-    HIGH,
-    INSIDE,
-    OWN,
-    UNDER,
-    Target,
-    bin_of,
-    bin_within,
-    depth_of,
-    length_m,
-)
 from fusion.depth.projection import DEPTH, HEIGHT, U, V
 from tracker.common.compiled import helper
 
-_GAP_M = 0.6  # parts two runs
-_FARTHEST_M = 12.0  # what is farther behind a run says nothing about it
+_MAX_BINS = 512
+_BINS_PER_ROOT_M = 32.0  # 0.2 m wide at 10 m, and 0.4 m at 40 m
+
+# The columns of a histogram. The first four are also the zones that a point can lie in.
+INSIDE = 0  # the weight of the points inside the box
+ABOVE = 1  # of those in a band above it
+UNDER = 2  # of those in a band under it
+BESIDE = 3  # of those in a band on either side
+FOOT = 4  # the height of the box's lower edge above the ground, by weight
+OWN = 5  # the part of INSIDE that does not continue into the bands
+HIGH = 6  # the part of INSIDE near the box's top
+BESIDE_HIGH = 7  # the same of BESIDE
+COLUMNS = 8
+
+_MAX_GUESSED_LENGTH_M = 5.0
+
+_GAP_M = 0.6  # A larger gap in depth separates two runs of points.
+_MAX_BEHIND_M = 12.0  # An object farther than this behind a run does not make it an occluder.
 
 _SLACK, _MARGIN = 0.08, 0.3  # where the bands begin and end, as shares of the box's sides
 _TOP = 0.2  # the share of a box's height that is near its top
-# What stands beside a box may be a neighbour, and says little. The road beside it says much.
+# The weights of points beside a box. Above the ground they may be a neighbour, and count little.
 _BESIDE_STANDING, _BESIDE_GROUND = 1.0, 12.0
 
 
-# Low things in front of an object, such as a hedge or a wall, that no detector names.
-#
-# Such a screen may hold most of a box's points. The box's points are split into runs at each gap in
-# depth, and a run is a screen if it stays below the box's top, goes on beside the box, and has
-# something behind it that could be the object.
+@helper
+def bin_sum(sums: np.ndarray, column: int, first: int, last: int) -> float:
+    """A column's sum over the bins from `first` to `last`, both included."""
+    return sums[np.uint32(last), column] - sums[np.uint32(first - 1), column]
+
+
+@helper
+def bin_within(sums: np.ndarray, depth_m: float) -> int:
+    return min(bin_of(depth_m), len(sums) - 1)
+
+
+@helper
+def bin_of(depth_m: float) -> int:
+    return min(int(math.sqrt(max(depth_m, 0.01)) * _BINS_PER_ROOT_M), _MAX_BINS - 2)
+
+
+@helper
+def depth_of(index: int) -> float:
+    return ((index + 0.5) / _BINS_PER_ROOT_M) ** 2
+
+
+class ClassSize(NamedTuple):
+    height_m: float  # 0 if unknown
+    log_height_sd: float  # of the height's logarithm
+    length_m: float  # its greatest extent in depth; 0 to estimate it from the box's width
+    solid: bool  # False if its points may also be another box's, as a bicycle's are its rider's
+    nose_m: float = 0.0  # how far its bonnet or boot usually extends from its cabin
+
+
+_UNKNOWN = ClassSize(0.0, 1.0, 0.0, True)
+_PERSON = ClassSize(1.7, 0.15, 0.9, True)
+_CYCLE = ClassSize(1.15, 0.25, 2.0, False)
+_HEAVY = ClassSize(2.9, 0.3, 10.0, True)
+_BY_NAME = {
+    "person": _PERSON,
+    "pedestrian": _PERSON,
+    "person_sitting": ClassSize(1.25, 0.2, 1.0, True),
+    "cyclist": ClassSize(1.75, 0.12, 1.9, True),
+    "bicycle": _CYCLE,
+    "motorcycle": _CYCLE,
+    "car": ClassSize(1.6, 0.15, 4.8, True, 0.7),
+    "van": ClassSize(2.15, 0.18, 5.6, True),
+    "truck": _HEAVY,
+    "bus": ClassSize(3.1, 0.2, 13.0, True),
+    "tram": ClassSize(3.5, 0.15, 30.0, True),
+    "train": ClassSize(3.7, 0.2, 30.0, True),
+}
+_CARRIED = ("backpack", "handbag", "suitcase", "umbrella", "tie", "cell phone", "skateboard")
+_BY_NAME |= dict.fromkeys(_CARRIED, _UNKNOWN._replace(solid=False))
+
+
+class ClassSizes:
+    """The ClassSize of each of a detector's classes."""
+
+    def __init__(self, names: Mapping[int, str]) -> None:
+        known = sorted(number for number, name in names.items() if name.lower() in _BY_NAME)
+        self._classes = np.array([*known, np.inf])
+        self._table = np.array([*(_BY_NAME[names[n].lower()] for n in known), _UNKNOWN], np.float64)
+
+    def of(self, classes: np.ndarray) -> np.ndarray:
+        """A row for each of `classes`, in the order of ClassSize's fields."""
+        places = self._classes[:-1].searchsorted(classes)
+        return self._table[np.where(self._classes[places] == classes, places, -1)]
+
+
+class Camera(NamedTuple):
+    height_px: int
+    focal_px: float
+    top_beam_px: float  # the highest row that the scan reaches
+
+
+class Target(NamedTuple):
+    """What is known of a box's object before its points are read."""
+
+    left: float
+    top: float
+    right: float
+    bottom: float
+    size: ClassSize
+    expected_m: float  # the depth that its track predicts, or NaN
+    tolerance_m: float  # of that prediction
+    camera: Camera
+
+
+@helper
+def as_target(box: np.ndarray, size: np.ndarray, expected: np.ndarray, camera: Camera) -> Target:
+    class_size = ClassSize(size[0], size[1], size[2], size[3] != 0, size[4])
+    return Target(box[0], box[1], box[2], box[3], class_size, expected[0], expected[1], camera)
+
+
+@helper
+def length_m(target: Target, depth_m: float) -> float:
+    """How far back the object may reach, if its front is at `depth_m`."""
+    width_m = (target.right - target.left) * depth_m / target.camera.focal_px
+    if target.size.length_m:
+        return max(target.size.length_m, min(width_m, _MAX_GUESSED_LENGTH_M))
+    return min(max(2 * width_m, 0.5), _MAX_GUESSED_LENGTH_M)
+
+
+@helper
+def truncated_below(target: Target) -> bool:
+    return target.bottom > target.camera.height_px - 3
+
+
+@helper
+def truncated_above(target: Target) -> bool:
+    return target.top < 2
 
 
 class _Run(NamedTuple):
@@ -49,13 +153,18 @@ class _Run(NamedTuple):
 
 
 @helper
-def drop_screens(sums: np.ndarray, target: Target) -> bool:
-    """Empty the screens' bins, and say whether a likely one is left, with nothing behind it.
+def _drop_occluders(sums: np.ndarray, target: Target) -> bool:
+    """Empty the bins of low occluders, such as a hedge or a wall, that no detector reports.
 
-    `sums` are not yet running sums.
+    An occluder may hold most of a box's points. They are split into runs at each gap in depth. A
+    run is an occluder if it stays below the box's top, continues beside the box, and has something
+    behind it that could be the object.
+
+    `sums` must not be cumulative yet. Returns whether a likely occluder with nothing behind it
+    remains.
     """
     last, suspect = len(sums) - 2, False
-    object_m = np.inf  # going forwards, the latest run that could be the box's object
+    object_m = np.inf  # from far to near, the latest run that could be the box's object
     while last > 0:
         if not sums[last, INSIDE]:
             last -= 1
@@ -63,7 +172,7 @@ def drop_screens(sums: np.ndarray, target: Target) -> bool:
         first = _run_start(sums, last)
         run, front_m = _shares(sums, first, last), depth_of(first)
         # A bonnet is low too, but its cabin follows closely.
-        apart = _GAP_M + 0.25 * length_m(target, front_m) < object_m - front_m < _FARTHEST_M
+        apart = _GAP_M + 0.25 * length_m(target, front_m) < object_m - front_m < _MAX_BEHIND_M
         if apart and _low_beside(run) > 0.02:
             for k in range(first, last + 1):
                 sums[k, INSIDE] = sums[k, FOOT] = 0.0
@@ -77,8 +186,8 @@ def drop_screens(sums: np.ndarray, target: Target) -> bool:
 
 @helper
 def _low_beside(run: _Run) -> float:
-    """How much of a low run goes on beside the box; nothing of a run that reaches the box's top."""
-    if run.high - 0.7 * run.above > 0.03:  # A post in a hedge goes on above the box.
+    """The share of a low run that continues beside the box; 0 if the run reaches the box's top."""
+    if run.high - 0.7 * run.above > 0.03:  # A post in a hedge continues above the box.
         return 0.0
     # What is tall beside the box is more likely a neighbour, which is low in places too.
     return run.beside - 2 * run.beside_high
@@ -108,16 +217,16 @@ def _shares(sums: np.ndarray, first: int, last: int) -> _Run:
 
 
 class Points(NamedTuple):
-    """A scan, and which box has taken each of its points."""
+    """A scan, and which box has claimed each of its points."""
 
     table: np.ndarray  # a ScanView's columns
     bins: np.ndarray
     owners: np.ndarray  # a box's row, or the number of boxes for none
-    weights: np.ndarray  # by owner: how much its points count for the box in hand
+    weights: np.ndarray  # by owner: how much its points count for the current box
 
 
 class Histogram(NamedTuple):
-    """Filled anew for each box."""
+    """Buffers that are refilled for each box."""
 
     sums: np.ndarray  # (bins, COLUMNS); INSIDE, FOOT, OWN and UNDER end up as running sums
     members: np.ndarray  # room for the rows of the points inside the box
@@ -135,7 +244,7 @@ def unowned_points(table: np.ndarray, boxes: int) -> Points:
 
 @helper
 def empty_histogram(points: Points) -> Histogram:
-    """It ends one bin past the scan's farthest point, as every bin costs time for every box."""
+    """Buffers that end one bin past the scan's farthest point, as every bin costs time."""
     count, farthest = len(points.bins), np.uint16(0)
     for row in range(count):
         farthest = max(farthest, points.bins[row])
@@ -147,14 +256,14 @@ def empty_histogram(points: Points) -> Histogram:
 def fill(
     histogram: Histogram, points: Points, count: int, target: Target, with_ground: bool
 ) -> tuple[np.ndarray, bool]:
-    """Sum the first `count` points. Returns those inside the box, and whether a screen is left."""
+    """Bin the first `count` points. Returns those in the box, and whether an occluder remains."""
     zones = histogram.zones[: count // 8 + 1]
     _mark_zones(zones, points.table, count, target)
     inside = _add_points(histogram.sums, histogram.members, zones, points, target)
-    screened = not with_ground and drop_screens(histogram.sums, target)
+    occluded = not with_ground and _drop_occluders(histogram.sums, target)
     _find_own(histogram.sums, with_ground)
     _accumulate(histogram.sums)
-    return histogram.members[:inside], screened
+    return histogram.members[:inside], occluded
 
 
 @helper
@@ -190,14 +299,14 @@ def _add_points(
     """Sum the marked points, list those inside the box in `members`, and count those."""
     table, bins, owners, weights = points
     bottom, per_pixel = np.float32(target.bottom), np.float32(1 / target.camera.focal_px)
-    top = max(target.top, target.camera.top_beam_px)  # of a lorry near by, no beam meets the roof
+    top = max(target.top, target.camera.top_beam_px)  # no beam reaches a nearby lorry's roof
     high = np.float32(top + _TOP * (target.bottom - top))
     flat = sums.reshape(-1)
     for k in range(len(flat)):
         flat[k] = 0.0
     zones, count = words.view(np.uint8), np.uint64(0)  # unsigned indices need no wrap-around
     for word in range(len(words)):
-        if words[word] == 0:  # most points are far from the box, and are skipped by eights
+        if words[word] == 0:  # most points are far from the box, and are skipped 8 at a time
             continue
         for step in range(8):
             row = np.uint64(8 * word + step)
@@ -219,7 +328,7 @@ def _add_points(
 
 @helper
 def _find_own(sums: np.ndarray, with_ground: bool) -> None:
-    """The more the bands hold at a depth, the less of the box's weight there is its own."""
+    """Fill OWN: the weight inside the box, reduced where the bands have points at that depth."""
     beside_weight = _BESIDE_GROUND if with_ground else _BESIDE_STANDING
     passed = nearer = 0.0  # under the box: all so far, and the part of it before a gap in depth
     for k in range(1, len(sums) - 1):
@@ -232,7 +341,7 @@ def _find_own(sums: np.ndarray, with_ground: bool) -> None:
             above = sums[k - 1, ABOVE] + sums[k, ABOVE] + sums[k + 1, ABOVE]
             under = sums[k - 1, UNDER] + sums[k, UNDER] + sums[k + 1, UNDER]
             beside = sums[k - 1, BESIDE] + sums[k, BESIDE] + sums[k + 1, BESIDE]
-            # Where something nearer cuts a box short, its object does go on under the box.
+            # Where something nearer truncates a box, its object does continue below it.
             if nearer > 0.5 * under + 0.15 * inside + 1.5:
                 around = 12 * above + beside
             else:

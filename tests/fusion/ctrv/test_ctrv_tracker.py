@@ -36,7 +36,7 @@ def test_speed_heading_and_turn_rate_come_from_positions_alone(heading):
     assert np.cos(tracks.headings[0] - (heading - 0.5 * time)) > np.cos(0.02)
 
 
-def test_one_who_stops_may_leave_in_any_direction():
+def test_a_stopped_object_may_leave_in_any_direction():
     tracker = CtrvTracker()
     for time in np.arange(120) / 10:
         place = [[10 + 2 * min(time, 3), 2 * max(time - 9, 0)]]
@@ -48,7 +48,7 @@ def test_one_who_stops_may_leave_in_any_direction():
 def test_the_lidar_gives_the_position_and_the_camera_the_heading_at_any_angle():
     tracker = CtrvTracker()
     for frame in range(20):
-        heading = 0.5 + np.pi * frame * 7  # wound up, and back to front on every other frame
+        heading = 0.5 + np.pi * frame * 7  # unwrapped, and reversed on every other frame
         tracks = tracker.update([[20, 0, 1.2]], [[21, 0.2, heading, 3]], ego=STILL)
     np.testing.assert_allclose([*tracks.positions[0], *tracks.headings], [20, 0, 0.5], atol=1e-6)
     assert tracks.classes.tolist() == [3]

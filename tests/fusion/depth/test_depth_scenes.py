@@ -56,7 +56,7 @@ def test_a_box_of_no_known_class_is_not_given_the_wall_that_it_would_be_sunk_int
     assert depths(scene, [box]) == pytest.approx([14.6], abs=0.25)
 
 
-def test_a_weak_second_box_does_not_rob_the_first():
+def test_a_weak_duplicate_box_leaves_the_first_its_points():
     scene = Scene([car(20, 2), car(26, 2), block(32, 0, (1, 30, 6))])
     box = boxes_of(scene)[0]
     twin = box + np.array([-6, 3, -3, 9, -0.7, 0])

@@ -1,4 +1,4 @@
-"""Low things that no detector names lose to the object behind them, and to nothing else."""
+"""A low occluder that no detector reports is ignored only when an object is behind it."""
 
 from dataclasses import replace
 from functools import cache
@@ -74,7 +74,7 @@ def test_a_track_that_began_on_the_hedge_leaves_it():
     assert (errors[:6] < -3.5).all() and np.abs(errors[8:]).max() < 1
 
 
-def test_a_track_rides_out_two_scans_that_show_only_the_hedge():
+def test_a_track_keeps_its_depth_through_two_scans_of_only_the_hedge():
     scenery = [block(43.8, 0, (0.3, 8, 1.1)), block(70, 0, (1, 80, 8))]
     scene = Scene([car(50, 0), *scenery], speed_mps=10)
     sights = list(hedges.approach(scene, True, range(12)))

@@ -6,8 +6,7 @@ from filterpy.common import Q_discrete_white_noise
 from filterpy.kalman import ExtendedKalmanFilter
 
 from fusion.jpda import JpdaSettings, JpdaTracker
-from fusion.jpda.filter import Innovation, predict
-from fusion.jpda.sensors import Camera, Lidar
+from fusion.jpda.filter import Camera, Innovation, Lidar, predict
 from tracker.errors import TrackerError
 
 VARIANTS = [{}, {"association": "nearest"}, {"management": "existence"}]

@@ -6,8 +6,7 @@ import pytest
 
 from fusion.jpda import JpdaSettings, JpdaTracker, marginals
 from fusion.jpda.association import euclidean, gate
-from fusion.jpda.filter import Innovation
-from fusion.jpda.sensors import Lidar
+from fusion.jpda.filter import Innovation, Lidar
 from support.needs import need
 from tracker.errors import TrackerError
 
@@ -31,7 +30,7 @@ def test_marginals_agree_with_brute_force(seed):
     np.testing.assert_allclose(marginals(weights, miss), brute_force(weights, miss), atol=1e-12)
 
 
-def test_only_a_part_past_the_limit_falls_back_to_pda():
+def test_only_a_component_past_the_limit_falls_back_to_pda():
     weights = np.zeros((5, 5))
     weights[:3, :3] = np.arange(1, 10).reshape(3, 3)  # 34 assignments
     weights[3:, 3:] = [[4, 1], [2, 3]]  # 7

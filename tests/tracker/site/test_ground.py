@@ -74,7 +74,7 @@ def test_nobody_in_view_is_forgotten_when_cameras_take_turns():
     assert ids == {("a", 1), ("b", 2)}
 
 
-def test_a_knocked_camera_is_left_out_until_it_is_put_back():
+def test_a_moved_camera_is_left_out_until_it_is_put_back():
     cameras, places_at = ring(3), walkers(5)
     site = site_of(cameras)
     run(site, cameras, places_at, 0, 15)
@@ -131,7 +131,7 @@ def test_classes_are_kept_apart():
     assert grouped.update(views, 0)[1].ids.tolist() == [1]
 
 
-def test_other_cameras_vouch_for_a_new_detection_and_not_for_clutter():
+def test_other_cameras_confirm_a_new_detection_but_not_clutter():
     cameras, places_at = ring(2), walkers(3)
     site, trackers = site_of(cameras), [Tracker("sort", 10) for _ in cameras]
     for frame in range(60):
@@ -188,7 +188,7 @@ def test_a_bad_homography_is_refused_by_camera(matrix, cause):
         SiteTracker().set_camera("door", SIZE, matrix)
 
 
-def test_a_surveyors_coordinates_and_either_sign_will_do():
+def test_a_homography_may_have_a_distant_origin_and_either_sign():
     cameras = ring(2)
     far = {k: (-1) ** k * moved(camera.homography, 5e5, 5e6) for k, camera in enumerate(cameras)}
     assert run(site_of(cameras, far), cameras, walkers(4), 0, 5) == (1, 4)

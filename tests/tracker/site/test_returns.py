@@ -1,4 +1,4 @@
-"""Recognising those who come back, from simulated embeddings."""
+"""Re-identifying people who return, from simulated embeddings."""
 
 import numpy as np
 import pytest
@@ -73,7 +73,7 @@ def test_one_of_two_who_look_alike_gets_a_new_id():
     assert scene.show(3, {20: 0, 21: 5}) == [9, 6]
 
 
-def test_nobody_is_taken_for_one_who_is_in_the_same_picture():
+def test_nobody_is_matched_to_a_person_in_the_same_frame():
     scene = Scene()
     scene.show(8, {1: 0, 2: 1, 3: 2})
     assert scene.show(4, {1: 0, 2: 1, 3: 2, 4: 0}) == [1, 2, 3, 4]
@@ -95,7 +95,7 @@ def test_two_tracks_that_swapped_get_their_ids_back():
 
 
 @pytest.mark.parametrize(("away_s", "expected"), [(2, 4), (60, 1)])
-def test_the_time_must_allow_for_the_way(away_s, expected):
+def test_a_return_needs_enough_time_to_travel(away_s, expected):
     scene, cameras = Scene(), {"a": Camera(0.0), "b": Camera(0.0, np.array([0.0, 100.0]))}
     for name, camera in cameras.items():
         scene.site.set_camera(name, SIZE, camera.homography)
@@ -115,7 +115,7 @@ def test_appearance_is_forgotten(settings):
     assert scene.show(3, {7: 0}) == [4]
 
 
-def test_embeddings_are_rationed():
+def test_embeddings_are_rate_limited():
     scene = Scene(embeddings_per_s=2.5)
     scene.show(20, {track: track for track in range(1, 9)})
     assert 30 < scene.embedded <= 2.5 * 20 + 12

@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 from tracker.planar.matching.association import FIRST, LAST, SLACK
-from tracker.planar.matching.costs import SAFE_GAIN, SAFE_IOU
+from tracker.planar.matching.costs import FALLBACK_GAIN, FALLBACK_IOU
 from tracker.planar.records import RETIRED
 from tracker.settings import TrackerSettings
 
 Embed: TypeAlias = Callable[[np.ndarray], ArrayLike]
 Embeddings: TypeAlias = ArrayLike | Embed
 
-REFRESH_HITS = 5  # An uncontested track is embedded once in so many matches.
-BOTSORT_NEAR_IOU = 0.5
-# For the `fused` cost: the log-odds of a perfect likeness at a weight of 1, and the least likeness.
-LOG_ODDS, LEAST_SIMILARITY = 20.0, -0.5
+_REFRESH_HITS = 5  # An uncontested track is embedded once in so many matches.
+_BOTSORT_PROXIMITY_IOU = 0.5
+# For the `fused` cost: the log-odds of identical embeddings at weight 1, and the similarity floor.
+_LOG_ODDS, _MIN_SIMILARITY = 20.0, -0.5
 
 
 class _Gallery:
@@ -39,7 +39,7 @@ class _Gallery:
 
 
 class Appearance:
-    """Asks for the embeddings that can change a match, and remembers those that were matched."""
+    """Computes only the embeddings that can change a match, and stores those of matched tracks."""
 
     def __init__(self, settings: TrackerSettings) -> None:
         self._settings = settings
@@ -95,9 +95,9 @@ class Appearance:
             return np.ones(len(pairs), bool)
         track, detection = pairs["track"], pairs["detection"]
         contested = (np.bincount(track)[track] > 1) | (np.bincount(detection)[detection] > 1)
-        embedded_at = np.array([-REFRESH_HITS if g is None else g.hits for g in galleries])
-        stale = tracks["hits"][track] + 1 - embedded_at >= REFRESH_HITS
-        # A weak detection is usually half hidden, so its pixels show someone else.
+        embedded_at = np.array([-_REFRESH_HITS if g is None else g.hits for g in galleries])
+        stale = tracks["hits"][track] + 1 - embedded_at >= _REFRESH_HITS
+        # A weak detection is usually partly occluded, so its crop shows another object.
         strong = found["quality"][detection] >= self._settings.strong_score
         return strong & (contested | stale | (tracks["misses"][track] > 0))
 
@@ -127,15 +127,15 @@ class Appearance:
     def _log_odds(
         self, owners: np.ndarray, pairs: np.ndarray, similarity: np.ndarray
     ) -> np.ndarray:
-        """Likeness is evidence beside motion's, so it can both make and break a doubtful pair."""
-        if pairs["stage"][0] == LAST:  # A fast object's blur changes its looks.
+        """Add appearance to motion as log-odds, so that it can accept or reject a doubtful pair."""
+        if pairs["stage"][0] == LAST:  # Motion blur changes a fast object's appearance.
             return np.where((similarity < 0) & ~owners["fast"], 0.0, pairs["gain"])
         by_motion = pairs["gain"] - SLACK * (owners["id"] > 0)
-        weight = LOG_ODDS * self._settings.appearance_weight
-        gains = by_motion + weight * np.maximum(similarity, LEAST_SIMILARITY)
-        # Looks alone, as under another light, do not break a track that was never missed.
-        unbroken = (owners["misses"] == 0) & (pairs["iou"] > SAFE_IOU)
-        gains = np.where(unbroken, np.maximum(gains, SAFE_GAIN * pairs["iou"]), gains)
+        weight = _LOG_ODDS * self._settings.appearance_weight
+        gains = by_motion + weight * np.maximum(similarity, _MIN_SIMILARITY)
+        # A change of appearance alone, as from lighting, never breaks a track with no misses.
+        unbroken = (owners["misses"] == 0) & (pairs["iou"] > FALLBACK_IOU)
+        gains = np.where(unbroken, np.maximum(gains, FALLBACK_GAIN * pairs["iou"]), gains)
         return np.where((owners["status"] == RETIRED) & (similarity <= 0), 0.0, gains)
 
     def _gains(
@@ -144,12 +144,12 @@ class Appearance:
         weight, gains = self._settings.appearance_weight, pairs["gain"]
         if self._appearance_first:
             blended = np.where(similarity > 0, weight * similarity + (1.0 - weight) * gains, 0.0)
-            # With nothing to compare, the pair waits until overlap has had its turn.
+            # A pair without embeddings is deferred until after the IoU stages.
             unembedded = (pairs["stage"] < FIRST) & np.isnan(distances)
             pairs["stage"][unembedded] = LAST
             gains = np.where(pairs["stage"] < FIRST, blended, gains)
         elif self._settings.association == "byte":
-            similar = (similarity > 0) & (pairs["iou"] >= BOTSORT_NEAR_IOU)
+            similar = (similarity > 0) & (pairs["iou"] >= _BOTSORT_PROXIMITY_IOU)
             gains = np.where(similar, np.maximum(gains, weight * (1.0 - 0.5 * distances)), gains)
         else:
             gains = gains * (1.0 + weight * np.maximum(similarity, -0.99))

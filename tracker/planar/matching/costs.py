@@ -1,4 +1,4 @@
-"""What matching a track to a detection is worth. A gain of zero or less means gated out."""
+"""The gain of matching a track to a detection. A gain of zero or less means gated out."""
 
 import math
 
@@ -19,16 +19,17 @@ from tracker.planar.records import (
 )
 from tracker.planar.scene import REFERENCE_SCORE, noise_scale_for, relative_change
 
-REID_RESIZE = 1 / 6  # Without `fused`, a change of height by this share rules a lost track out.
+_REID_RESIZE = 1 / 6  # Without `fused`, a change of height by this share rules a lost track out.
 CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
-LEAST_GAIN = 1e-6  # the gain of a pair that just passes its gate
+MIN_GAIN = 1e-6  # the gain of a pair that just passes its gate
 
-# What plain overlap would match stays possible, as a last choice: it gains this much for its IoU.
-SAFE_IOU, SAFE_GAIN = 0.3, 0.1
-# So it does after misses for this long, with a lone box at most this far below the track's score.
-SAFE_GAP_S, USUAL_DIP = 0.3, 0.15
-SEARCH_SIGMAS, MOST_SEARCH_SIDES = 1.5, 2.0
-POSITION_GATE = 36.0  # A pair with a greater penalty for its position is not worked out.
+# A pair above FALLBACK_IOU can always match, as a last choice: it gains FALLBACK_GAIN times its
+# IoU.
+FALLBACK_IOU, FALLBACK_GAIN = 0.3, 0.1
+# That also holds this long after a miss, for an isolated box at most this far below the mean score.
+_FALLBACK_GAP_S, _MAX_SCORE_DROP = 0.3, 0.15
+_SEARCH_SIGMAS, _MAX_SEARCH_SIDES = 1.5, 2.0
+_POSITION_GATE = 36.0  # A pair with a greater position penalty is gated out early.
 
 
 @helper
@@ -66,7 +67,7 @@ def plain_gain(box: Box, other: Box, overlap: float, scene: Scene, settings: Set
             diagonal_px = math.sqrt(width * width + height * height)
         weight = settings.distance_weight
         return max(
-            1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap), LEAST_GAIN
+            1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap), MIN_GAIN
         )
     return 0.0
 
@@ -97,17 +98,17 @@ def direction_agreement(track: Track, detection: Detection) -> float:
 def reid_gain(
     track: Track, detection: Detection, gate_sizes: float, scene: Scene, settings: Settings
 ) -> float:
-    """For a detection of the same size near where a track was last seen, or was heading."""
+    """The gain for a detection of similar size near a track's last detection or its prediction."""
     nearest_px = min(
-        _distance_px(track.seen, detection.box), _distance_px(track.box, detection.box)
+        _distance_px(track.last_box, detection.box), _distance_px(track.box, detection.box)
     )
-    (width, height), (new_width, new_height) = size(track.seen), size(detection.box)
+    (width, height), (new_width, new_height) = size(track.last_box), size(detection.box)
     resized = abs(relative_change(new_height, height)) + 0.5 * abs(
         relative_change(new_width, width)
     )
-    gate_px = gate_sizes * mean_side_px(track.seen)
-    most = scene.fit.reid_resize if settings.cost == FUSED else REID_RESIZE
-    return 1.0 - nearest_px / gate_px - resized / most - detection.overlap
+    gate_px = gate_sizes * mean_side_px(track.last_box)
+    limit = scene.fit.reid_resize if settings.cost == FUSED else _REID_RESIZE
+    return 1.0 - nearest_px / gate_px - resized / limit - detection.overlap
 
 
 @helper
@@ -120,23 +121,16 @@ def depth_factor(track: Track, detection: Detection, settings: Settings) -> floa
     return 1.0 - settings.depth_weight * error / (1.0 + error)
 
 
-# The `fused` cost: roughly the log-odds that a detection continues a track.
-#
-# Each residual is scaled by what the filter and the scene lead us to expect. It costs
-# log(1 + its square), a heavy tail, so that no single wrong edge rules a pair out. Terms of equal
-# weight are multiplied and share one logarithm. The weights are in constants.py.
-
-
 @helper
 def margins_px(track: Track, scene: Scene) -> tuple[float, float]:
     """How far outside its predicted box a track looks for detections."""
     state, area = track.state, track.state.area.value
-    most = MOST_SEARCH_SIDES**2 * area
+    limit = _MAX_SEARCH_SIDES**2 * area
     variance_x = state.x.variance + scene.x.measurement_noise * area
     variance_y = state.y.variance + scene.y.measurement_noise * area
     return (
-        math.sqrt(min(SEARCH_SIGMAS**2 * variance_x, most)),
-        math.sqrt(min(SEARCH_SIGMAS**2 * variance_y, most)),
+        math.sqrt(min(_SEARCH_SIGMAS**2 * variance_x, limit)),
+        math.sqrt(min(_SEARCH_SIGMAS**2 * variance_y, limit)),
     )
 
 
@@ -151,13 +145,13 @@ def _size_penalty(track: Track, detection: Detection, noise_scale: float, scene:
     )
     resized = relative_change(new_height, height) ** 2
     resized += fit.width_share * relative_change(new_width, width) ** 2
-    # A half-hidden box misleads the filter, so also compare with the track's clear views.
-    taller = relative_change(new_height, track.mean_height) ** 2
-    nearer = (detection.box.y2 - track.mean_foot) ** 2
+    # A partly occluded box misleads the filter, so also compare with the track's mean box.
+    height_error = relative_change(new_height, track.mean_height) ** 2
+    foot_error = (detection.box.y2 - track.mean_foot) ** 2
     return (
         (1.0 + resized / (variance * fit.size_tail))
-        * math.sqrt(1.0 + taller / (scene.height_deviation**2 * fit.mean_tail))
-        * (1.0 + nearer / ((height * scene.foot_deviation) ** 2 * fit.mean_tail))
+        * math.sqrt(1.0 + height_error / (scene.height_deviation**2 * fit.mean_tail))
+        * (1.0 + foot_error / ((height * scene.foot_deviation) ** 2 * fit.mean_tail))
     )
 
 
@@ -165,7 +159,12 @@ def _size_penalty(track: Track, detection: Detection, noise_scale: float, scene:
 def fused_gain(
     track: Track, detection: Detection, overlap: float, slack: float, scene: Scene
 ) -> float:
-    """Over `slack` if the pair is likelier than not. `overlap` is its IoU."""
+    """The `fused` cost: `slack` plus roughly the log-odds that the detection continues the track.
+
+    `overlap` is their IoU. Each residual is normalised by the filter's and the scene's variance,
+    and costs log(1 + its square). That heavy tail keeps one wrong edge from ruling a pair out.
+    Terms of equal weight are multiplied and share one logarithm. The weights are in constants.py.
+    """
     state, area, fit = track.state, track.state.area.value, scene.fit
     scale, gain = noise_scale_for(track, detection, scene), 0.0
     variance_x = state.x.variance + area * (scene.x.measurement_noise * scale + fit.across_floor**2)
@@ -174,8 +173,8 @@ def fused_gain(
     # The lower edge stands on the ground, so it says more about distance than the centre does.
     foot = (detection.box.y2 - track.box.y2) ** 2 / (variance_y * fit.foot_tail)
     position_penalty = (1.0 + across) ** 2 * (1.0 + foot)
-    if position_penalty < POSITION_GATE:
-        # The likelihood's determinant: a wide covariance fits everything fairly well, at a cost.
+    if position_penalty < _POSITION_GATE:
+        # The likelihood's determinant term, which penalises a track with a wide covariance.
         usual = scene.x.step_variance + fit.across_floor**2
         usual *= scene.y.step_variance + fit.foot_floor**2
         shape_penalty = variance_x * variance_y / (usual * area**2)
@@ -190,9 +189,9 @@ def fused_gain(
             - fit.position_weight * math.log(position_penalty)
             - fit.shape_weight * math.log(shape_penalty)
         )
-    if overlap <= SAFE_IOU:
+    if overlap <= FALLBACK_IOU:
         return gain
-    as_usual = detection.overlap == 0.0 and detection.confidence > track.mean_score - USUAL_DIP
-    if track.misses == 0 or (as_usual and track.missed_s <= SAFE_GAP_S):
-        return max(gain, slack + SAFE_GAIN * overlap)
+    typical = detection.overlap == 0.0 and detection.confidence > track.mean_score - _MAX_SCORE_DROP
+    if track.misses == 0 or (typical and track.missed_s <= _FALLBACK_GAP_S):
+        return max(gain, slack + FALLBACK_GAIN * overlap)
     return gain

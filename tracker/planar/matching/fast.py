@@ -1,7 +1,8 @@
 """Objects that move about their own size or more between frames, and so overlap no earlier box.
 
-Two boxes far apart may be anything. Three alike, evenly spaced on a line, are one object. So a new
-track notes the nearest box that vanished as it appeared, and looks where that course leads.
+Two distant boxes may be unrelated, but three similar boxes evenly spaced on a line are one object.
+So a new track takes a trial velocity from the nearest track that was missed as it appeared, and
+searches along that course.
 """
 
 import math
@@ -9,37 +10,38 @@ import math
 from tracker.common.boxes import Box
 from tracker.common.compiled import helper
 from tracker.common.records import Records
-from tracker.planar.records import Detection, Scene, Track, centre, same_kind, size
+from tracker.planar.records import Detection, Scene, Track, centre, same_class, size
 from tracker.planar.scene import SHORTEST_STEP_S, relative_change
 
-FAST_STRIDE_SIDES = 0.5  # A track is fast when it moves further than this between frames.
-LEAST_LEAP_SIDES, MOST_LEAP_SIDES = 0.25, 12.0
-LONGEST_GAP_S = 0.3  # A fast object is looked for this long, and on at least three frames.
-MOST_RESIZE = 0.7  # the relative changes of width and height together; blur stretches a fast box
-# A box may be off course by a share of the way travelled, plus some sides.
-OFF_COURSE_SHARE, OFF_COURSE_SIDES = 0.25, 0.4
-JITTER_SIDES = 0.2  # A box nearer to the course than this is just lucky.
-MOST_CHANCE = 1e-4  # of clutter lining up so well on a frame, for a track that is to be confirmed
-REBOUND = 1.3  # the most by which a bounce or a kick lengthens the stride
-STRIDE_SD_SHARE = 0.3  # what the filter allows for curves, as a share of the stride
+_FAST_STEP_SIDES = 0.5  # A track is fast when it moves further than this between frames.
+_MIN_JUMP_SIDES, _MAX_JUMP_SIDES = 0.25, 12.0
+_MAX_GAP_S = 0.3  # A fast object is looked for this long, and on at least three frames.
+_MAX_RESIZE = 0.7  # the sum of the relative changes of width and height; blur stretches boxes
+# The gate around the course: a share of the distance travelled, plus some box sides.
+_OFF_COURSE_SHARE, _OFF_COURSE_SIDES = 0.25, 0.4
+_JITTER_SIDES = 0.2  # Distances from the course below this are within the detector's noise.
+MAX_FALSE_PROBABILITY = 1e-4  # A fast track that is likelier to be false is not confirmed.
+_MAX_SPEED_UP = 1.3  # the largest factor by which a bounce or a kick increases the speed
+_STEP_SD_SHARE = 0.3  # process noise for curves, as a share of the displacement per frame
 
 
 @helper
-def resized(a: Box, b: Box) -> float:
+def size_change(a: Box, b: Box) -> float:
+    """The change of size between two boxes. Above 1, they are different objects."""
     (width, height), (new_width, new_height) = size(a), size(b)
     changes = abs(relative_change(new_width, width)) + abs(relative_change(new_height, height))
-    return changes / MOST_RESIZE
+    return changes / _MAX_RESIZE
 
 
 @helper
-def allow_for_speed(track: Track, step_s: float) -> None:
-    """Note whether a track is fast, and widen its filter: the scene's noise is for the slow."""
+def add_speed_noise(track: Track, step_s: float) -> None:
+    """Set `track.fast`, and add process noise if so: the scene's noise suits slow objects."""
     x, y = track.state.x, track.state.y
-    least = FAST_STRIDE_SIDES**2 * track.state.area.value
+    least = _FAST_STEP_SIDES**2 * track.state.area.value
     track.fast = (x.rate**2 + y.rate**2) * step_s**2 > least
     if track.fast:
         excess = math.sqrt(x.rate**2 + y.rate**2) - 0.5 * math.sqrt(least) / step_s
-        rate_variance = (STRIDE_SD_SHARE * excess) ** 2
+        rate_variance = (_STEP_SD_SHARE * excess) ** 2
         for axis in (x, y):
             axis.variance += rate_variance * step_s**2
             axis.covariance += rate_variance * step_s
@@ -48,73 +50,77 @@ def allow_for_speed(track: Track, step_s: float) -> None:
 
 
 @helper
-def note_origin(track: Track, detection: Detection, tracks: Records[Track]) -> None:
-    """Give a new track the course from the likeliest of the `tracks` that have just been missed."""
+def guess_velocity(track: Track, detection: Detection, tracks: Records[Track]) -> None:
+    """Give a new track a trial velocity from the likeliest of the `tracks` just missed."""
     (x, y), area, least = centre(detection.box), track.state.area.value, math.inf
     for i in range(len(tracks)):
         origin = tracks[i]
-        if origin.misses == 1 and same_kind(origin, detection):
-            from_x, from_y = centre(origin.seen)
-            leap = ((x - from_x) ** 2 + (y - from_y) ** 2) / area
-            if LEAST_LEAP_SIDES**2 < leap < MOST_LEAP_SIDES**2:
-                unlike = resized(origin.seen, detection.box)
-                if unlike < 1.0 and leap * (0.2 + unlike) < least:
-                    least, elapsed_s = leap * (0.2 + unlike), max(origin.unseen_s, SHORTEST_STEP_S)
-                    track.leap_x, track.leap_y = (x - from_x) / elapsed_s, (y - from_y) / elapsed_s
+        if origin.misses == 1 and same_class(origin, detection):
+            from_x, from_y = centre(origin.last_box)
+            jump = ((x - from_x) ** 2 + (y - from_y) ** 2) / area
+            if _MIN_JUMP_SIDES**2 < jump < _MAX_JUMP_SIDES**2:
+                size_error = size_change(origin.last_box, detection.box)
+                if size_error < 1.0 and jump * (0.2 + size_error) < least:
+                    least = jump * (0.2 + size_error)
+                    elapsed_s = max(origin.unseen_s, SHORTEST_STEP_S)
+                    track.jump_vx = (x - from_x) / elapsed_s
+                    track.jump_vy = (y - from_y) / elapsed_s
                     track.origin_id = origin.id
 
 
 @helper
-def is_leaping(track: Track) -> bool:
-    if track.misses > 2 and track.unplaced_s > LONGEST_GAP_S:
+def is_jumping(track: Track) -> bool:
+    if track.misses > 2 and track.unplaced_s > _MAX_GAP_S:
         return False
-    return track.fast or (track.hits == 1 and (track.leap_x != 0.0 or track.leap_y != 0.0))
+    return track.fast or (track.hits == 1 and (track.jump_vx != 0.0 or track.jump_vy != 0.0))
 
 
 @helper
 def course(track: Track) -> tuple[float, float]:
-    """How far a leaping track should have gone since its latest detection."""
+    """The expected displacement of a jumping track since its latest detection."""
     if track.hits == 1:
-        return track.leap_x * track.unseen_s, track.leap_y * track.unseen_s
-    (x, y), (from_x, from_y) = centre(track.box), centre(track.seen)
+        return track.jump_vx * track.unseen_s, track.jump_vy * track.unseen_s
+    (x, y), (from_x, from_y) = centre(track.box), centre(track.last_box)
     return x - from_x, y - from_y
 
 
 @helper
-def reach_px(track: Track) -> float:
-    """How far from its latest detection a leaping track looks."""
+def search_radius_px(track: Track) -> float:
+    """The search radius of a jumping track, around its latest detection."""
     dx, dy = course(track)
     side = math.sqrt(track.state.area.value)
-    return REBOUND * math.sqrt(dx * dx + dy * dy) + OFF_COURSE_SIDES * side
+    return _MAX_SPEED_UP * math.sqrt(dx * dx + dy * dy) + _OFF_COURSE_SIDES * side
 
 
 @helper
 def off_course(track: Track, box: Box) -> float:
-    """Below 1 where the course leads."""
-    (x, y), (from_x, from_y), (dx, dy) = centre(box), centre(track.seen), course(track)
-    gate_px = OFF_COURSE_SHARE * math.sqrt(dx * dx + dy * dy)
-    gate_px += OFF_COURSE_SIDES * math.sqrt(track.state.area.value)
+    """The box's distance from the expected position, as a share of the gate."""
+    (x, y), (from_x, from_y), (dx, dy) = centre(box), centre(track.last_box), course(track)
+    gate_px = _OFF_COURSE_SHARE * math.sqrt(dx * dx + dy * dy)
+    gate_px += _OFF_COURSE_SIDES * math.sqrt(track.state.area.value)
     return math.sqrt((x - from_x - dx) ** 2 + (y - from_y - dy) ** 2) / gate_px
 
 
 @helper
-def note_chance(track: Track, box: Box, scene: Scene) -> None:
-    """How often a frame's clutter would line up as well as this unconfirmed track's boxes do."""
-    (x, y), (from_x, from_y), (dx, dy) = centre(box), centre(track.seen), course(track)
+def update_false_probability(track: Track, box: Box, scene: Scene) -> None:
+    """Update the probability that this track is false: that clutter would line up this well."""
+    (x, y), (from_x, from_y), (dx, dy) = centre(box), centre(track.last_box), course(track)
     area, (width, height) = track.state.area.value, size(scene.extent)
-    off = max((x - from_x - dx) ** 2 + (y - from_y - dy) ** 2, JITTER_SIDES**2 * area)
-    view = max(width * height, (2.0 * MOST_LEAP_SIDES) ** 2 * area)
-    track.chance = (track.chance or scene.births) * min(scene.births * math.pi * off / view, 1.0)
+    off = max((x - from_x - dx) ** 2 + (y - from_y - dy) ** 2, _JITTER_SIDES**2 * area)
+    view = max(width * height, (2.0 * _MAX_JUMP_SIDES) ** 2 * area)
+    coincidence = min(scene.births * math.pi * off / view, 1.0)
+    track.false_probability = (track.false_probability or scene.births) * coincidence
 
 
 @helper
-def leap_gain(track: Track, detection: Detection, strong: bool) -> float:
-    """For a box on the course or, much less, a strong one that a bounce could have reached."""
-    alike, off = 1.0 - resized(track.seen, detection.box), off_course(track, detection.box)
-    if alike <= 0.0 or off < 1.0:
-        return max(alike, 0.0) * (2.0 - min(off, 1.0)) * (1.0 - detection.overlap)
+def jump_gain(track: Track, detection: Detection, strong: bool) -> float:
+    """The gain for a box on the course. A strong box within reach of a bounce gains a little."""
+    similarity = 1.0 - size_change(track.last_box, detection.box)
+    off = off_course(track, detection.box)
+    if similarity <= 0.0 or off < 1.0:
+        return max(similarity, 0.0) * (2.0 - min(off, 1.0)) * (1.0 - detection.overlap)
     if not (strong and track.id and track.hits > 2 and track.misses == 0):
         return 0.0
-    (x, y), (from_x, from_y) = centre(detection.box), centre(track.seen)
-    near = 1.0 - math.sqrt((x - from_x) ** 2 + (y - from_y) ** 2) / reach_px(track)
-    return 0.1 * near * (alike - 0.5) if near > 0.0 else 0.0
+    (x, y), (from_x, from_y) = centre(detection.box), centre(track.last_box)
+    near = 1.0 - math.sqrt((x - from_x) ** 2 + (y - from_y) ** 2) / search_radius_px(track)
+    return 0.1 * near * (similarity - 0.5) if near > 0.0 else 0.0

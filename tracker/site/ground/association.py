@@ -1,8 +1,8 @@
-"""Which feet are one object, and which target that is.
+"""Associates the cameras' foot points with one another and with the targets on the ground.
 
-Each camera in turn is assigned to clusters, each of which stands where its target's prediction and
-the other cameras put it. So no camera gives one object two boxes. The clusters are then assigned
-to the targets afresh, which undoes a swap that the first camera made and the others followed.
+The cameras are assigned to clusters one at a time, so no camera gives one object two boxes. A
+cluster's position combines its target's prediction with the other cameras' points. The clusters are
+then reassigned to the targets, which undoes a swap by the first camera that the rest followed.
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from tracker.common.assignment import solve
-from tracker.common.boxes import overlapping
+from tracker.common.boxes import overlapping, store_row
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.site.ground.motion import (
@@ -27,20 +27,21 @@ from tracker.site.ground.motion import (
     position,
     store,
 )
-from tracker.site.ground.records import Camera, Cluster, Foot, Links, Target
+from tracker.site.ground.records import Camera, Cluster, FootPoint, Links, Target
 
 SWEEPS = 2
-GATE = 4.0  # deviations
-HOPELESS = 50.0  # a squared Mahalanobis distance that no link could make up for
-NEWCOMER = 5.0  # minus the log of the density of new objects, a square metre
-LEAST_MARGIN = 5.0  # for a place so vague that no match could beat that density
-UNSEEN_COST = 0.5  # for each second in which no camera saw a target
-LINK_FADES_S = 1.0
-NOTHING = (0.0, 0.0, 0.0, 0.0, 0.0)
+_GATE = 4.0  # standard deviations
+_MAX_MAHALANOBIS = 50.0  # a squared Mahalanobis distance beyond which a pair is gated out
+_BIRTH_COST = 5.0  # the negative log density of new objects per square metre
+_MIN_BIRTH_MARGIN = 5.0  # keeps a match possible for a very uncertain position
+_UNSEEN_COST = 0.5  # for each second in which no camera saw a target
+LINK_DECAY_S = 1.0
+NO_INFORMATION = (0.0, 0.0, 0.0, 0.0, 0.0)  # a Normal in information form, before any measurement
 
 
 @helper
-def link_of(targets: Records[Target], links: Links, target: int, camera: int) -> int:
+def find_link(targets: Records[Target], links: Links, target: int, camera: int) -> int:
+    """The index of the target's link to this camera, or -1."""
     for k in range(targets[target].link_count):
         if links[target, k].camera == camera:
             return k
@@ -48,34 +49,38 @@ def link_of(targets: Records[Target], links: Links, target: int, camera: int) ->
 
 
 @helper
-def _loyalty(
-    foot: Foot, targets: Records[Target], links: Links, target: int, now_s: float
+def _link_bonus(
+    foot: FootPoint, targets: Records[Target], links: Links, target: int, now_s: float
 ) -> float:
-    """What it counts for that the camera's own track was this target before."""
-    k = link_of(targets, links, target, foot.camera)
+    """The cost reduction for a camera track that was linked to this target before."""
+    k = find_link(targets, links, target, foot.camera)
     if k < 0 or not foot.track or links[target, k].track != foot.track:
         return 0.0
-    return links[target, k].strength * math.exp((links[target, k].time_s - now_s) / LINK_FADES_S)
+    return links[target, k].strength * math.exp((links[target, k].time_s - now_s) / LINK_DECAY_S)
 
 
 @helper
-def _newcomer_cost(place: Normal) -> float:
-    return max(NEWCOMER, log_area(place) + LEAST_MARGIN)
+def _birth_cost(place: Normal) -> float:
+    return max(_BIRTH_COST, log_area(place) + _MIN_BIRTH_MARGIN)
 
 
 @helper
-def seen_now(foot: Foot, targets: Records[Target], target: int) -> Normal:
+def current_position(foot: FootPoint, targets: Records[Target], target: int) -> Normal:
+    """The foot point's position, moved on by the camera's delay at the target's velocity."""
     place = load(foot.place)
     return advanced(place, targets[target], foot.lag_s) if 0 <= target < len(targets) else place
 
 
 @helper
-def _count_in(foot: Foot, targets: Records[Target], clusters: Records[Cluster], sign: int) -> None:
+def _add_to_cluster(
+    foot: FootPoint, targets: Records[Target], clusters: Records[Cluster], sign: int
+) -> None:
+    """Add a foot point to its cluster (`sign` 1), or remove it (-1)."""
     cluster = clusters[foot.cluster]
     cluster.count += sign
-    part = inverted(seen_now(foot, targets, foot.cluster))
+    part = inverted(current_position(foot, targets, foot.cluster))
     total = added(load(cluster.information), part, float(sign))
-    store(cluster.information, total if cluster.count else NOTHING)
+    store(cluster.information, total if cluster.count else NO_INFORMATION)
     if foot.cluster < len(targets):
         total = added(load(cluster.information), inverted(position(targets[foot.cluster])), 1.0)
     store(cluster.expected, inverted(total))
@@ -83,14 +88,13 @@ def _count_in(foot: Foot, targets: Records[Target], clusters: Records[Cluster], 
 
 @helper
 def _set_bounds(rectangles: np.ndarray, row: int, place: Normal, margin: float) -> None:
-    left, top, right, bottom = bounds(place, GATE)
-    rectangles[row, 0], rectangles[row, 1] = left - margin, top - margin
-    rectangles[row, 2], rectangles[row, 3] = right + margin, bottom + margin
+    left, top, right, bottom = bounds(place, _GATE)
+    store_row(rectangles, row, (left - margin, top - margin, right + margin, bottom + margin))
 
 
 @kernel
-def candidates(feet: Records[Foot], targets: Records[Target]) -> np.ndarray:
-    """Rows of a foot and a target that are near each other, in the feet's order."""
+def candidates(feet: Records[FootPoint], targets: Records[Target]) -> np.ndarray:
+    """Rows of a foot point and a nearby target, ordered by foot point."""
     around_feet, around_targets = np.empty((len(feet), 4)), np.empty((len(targets), 4))
     for f in range(len(feet)):
         if feet[f].usable:
@@ -104,21 +108,21 @@ def candidates(feet: Records[Foot], targets: Records[Target]) -> np.ndarray:
 
 @helper
 def _cost(
-    foot: Foot, targets: Records[Target], clusters: Records[Cluster], c: int, now_s: float
+    foot: FootPoint, targets: Records[Target], clusters: Records[Cluster], c: int, now_s: float
 ) -> float:
-    """Against the foot being a newcomer, and without its link."""
+    """The cost of joining cluster `c`, relative to starting a new target. Links are not counted."""
     if clusters[c].kind != foot.kind:
         return math.inf
-    residual = difference(seen_now(foot, targets, c), load(clusters[c].expected))
-    if mahalanobis_squared(residual) > HOPELESS:
+    residual = difference(current_position(foot, targets, c), load(clusters[c].expected))
+    if mahalanobis_squared(residual) > _MAX_MAHALANOBIS:
         return math.inf
-    cost = negative_log_likelihood(residual) - foot.newcomer_cost
-    return cost if clusters[c].count else cost + UNSEEN_COST * (now_s - targets[c].seen_s)
+    cost = negative_log_likelihood(residual) - foot.birth_cost
+    return cost if clusters[c].count else cost + _UNSEEN_COST * (now_s - targets[c].seen_s)
 
 
 @kernel
 def form_clusters(
-    feet: Records[Foot],
+    feet: Records[FootPoint],
     cameras: Records[Camera],
     targets: Records[Target],
     links: Links,
@@ -126,14 +130,14 @@ def form_clusters(
     clusters: Records[Cluster],
     now_s: float,
 ) -> int:
-    """Sets each foot's cluster, and gives their number. The first are those of the targets."""
+    """Set each foot point's cluster, and return the number of clusters. The targets' come first."""
     known = count = len(targets)
     for c in range(known):
         clusters[c].count, clusters[c].kind = 0, targets[c].kind
-        store(clusters[c].information, NOTHING)
+        store(clusters[c].information, NO_INFORMATION)
         store(clusters[c].expected, position(targets[c]))
     for f in range(len(feet)):
-        feet[f].newcomer_cost = _newcomer_cost(load(feet[f].place))
+        feet[f].birth_cost = _birth_cost(load(feet[f].place))
     room = len(pairs) + 8 * len(feet)
     rows, columns, costs = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
     cluster_at, column_of = np.empty(len(clusters), np.int64), np.empty(len(clusters), np.int64)
@@ -143,10 +147,10 @@ def form_clusters(
     for _ in range(SWEEPS if feet[0].camera != feet[len(feet) - 1].camera else 1):
         end = pair = 0
         while end < len(feet):
-            first, counts = end, not cameras[feet[end].camera].left_out
+            first, included = end, not cameras[feet[end].camera].left_out
             while end < len(feet) and feet[end].camera == feet[first].camera:
-                if feet[end].cluster >= 0 and counts:
-                    _count_in(feet[end], targets, clusters, -1)
+                if feet[end].cluster >= 0 and included:
+                    _add_to_cluster(feet[end], targets, clusters, -1)
                 end += 1
             listed = width = 0
             for f in range(first, end):
@@ -163,27 +167,27 @@ def form_clusters(
                     cost = _cost(foot, targets, clusters, c, now_s)
                     if cost == math.inf:
                         continue
-                    loyalty = _loyalty(foot, targets, links, c, now_s) if c < known else 0.0
-                    best, linked = (best, cost) if loyalty else (min(best, cost), linked)
-                    if cost < loyalty and listed < room:
+                    bonus = _link_bonus(foot, targets, links, c, now_s) if c < known else 0.0
+                    best, linked = (best, cost) if bonus else (min(best, cost), linked)
+                    if cost < bonus and listed < room:
                         if column_of[c] < 0:
                             column_of[c], cluster_at[width], width = width, c, width + 1
                         rows[listed], columns[listed] = f - first, column_of[c]
-                        costs[listed], listed = cost - loyalty, listed + 1
-                foot.regret = linked - best
+                        costs[listed], listed = cost - bonus, listed + 1
+                foot.excess_cost = linked - best
             chosen = solve(rows[:listed], columns[:listed], costs[:listed], end - first, width, 0.0)
             for f in range(first, end):
                 foot = feet[f]
                 if chosen[f - first] >= 0:
                     foot.cluster = cluster_at[chosen[f - first]]
-                elif not (foot.usable and counts):
+                elif not (foot.usable and included):
                     foot.cluster = -1
                 else:
                     foot.cluster, count = count, count + 1
                     clusters[foot.cluster].count, clusters[foot.cluster].kind = 0, foot.kind
-                    store(clusters[foot.cluster].information, NOTHING)
-                if foot.cluster >= 0 and counts:
-                    _count_in(foot, targets, clusters, 1)
+                    store(clusters[foot.cluster].information, NO_INFORMATION)
+                if foot.cluster >= 0 and included:
+                    _add_to_cluster(foot, targets, clusters, 1)
             for k in range(width):
                 column_of[cluster_at[k]] = -1
     return count
@@ -191,14 +195,14 @@ def form_clusters(
 
 @kernel
 def match_clusters(
-    feet: Records[Foot],
+    feet: Records[FootPoint],
     cameras: Records[Camera],
     targets: Records[Target],
     links: Links,
     clusters: Records[Cluster],
     now_s: float,
 ) -> None:
-    """Sets each cluster's target, or -1 for a newcomer."""
+    """Set each cluster's target, or -1 for a new object."""
     around_clusters, around_targets = np.empty((len(clusters), 4)), np.empty((len(targets), 4))
     head, following = np.empty(len(clusters), np.int64), np.empty(len(feet), np.int64)
     for c in range(len(clusters)):
@@ -219,12 +223,12 @@ def match_clusters(
         c, t = rows[k], columns[k] = pairs[k, 0], pairs[k, 1]
         place, f = inverted(load(clusters[c].information)), head[c]
         residual, costs[k] = difference(place, position(targets[t])), math.inf
-        if mahalanobis_squared(residual) > 2 * HOPELESS:
+        if mahalanobis_squared(residual) > 2 * _MAX_MAHALANOBIS:
             continue
         cost = negative_log_likelihood(residual)
-        cost += UNSEEN_COST * (now_s - targets[t].seen_s) - _newcomer_cost(place)
+        cost += _UNSEEN_COST * (now_s - targets[t].seen_s) - _birth_cost(place)
         while f >= 0:
-            cost, f = cost - _loyalty(feet[f], targets, links, t, now_s), following[f]
+            cost, f = cost - _link_bonus(feet[f], targets, links, t, now_s), following[f]
         costs[k] = cost if cost < 0 and clusters[c].kind == targets[t].kind else math.inf
     chosen = solve(rows, columns, costs, len(clusters), len(targets), 0.0)
     for c in range(len(clusters)):

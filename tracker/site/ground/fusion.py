@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracker.site.ground import association, calibration, feet, lifecycle, motion
-from tracker.site.ground.records import MOST_LINKS, Camera, Cluster, Foot, Link, Target
+from tracker.site.ground import association, calibration, lifecycle, motion
+from tracker.site.ground.records import MAX_LINKS, Camera, Cluster, FootPoint, Link, Target
 
 _MERGE_EVERY_S = 0.19
 
@@ -22,13 +22,13 @@ class Rows(NamedTuple):
 
 
 class Fused(NamedTuple):
-    """A row for each track and spare detection, camera by camera."""
+    """A row for each track and untracked detection, camera by camera."""
 
     ends: list[int]  # of each camera's rows
     # Track, kind, detection, row, and the target's serial: 0 without a place, -1 for clutter.
     labels: np.ndarray
     values: np.ndarray  # x1, y1, x2, y2, score, then x, y and their rates, or NaN
-    twins: list[list[int]]  # targets that proved to be one: the one that is gone, the one kept
+    merges: list[list[int]]  # the serials of merged targets: the removed one, and the kept one
 
 
 class GroundFusion:
@@ -37,8 +37,8 @@ class GroundFusion:
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
         self.cameras = np.zeros(0, Camera.dtype)
         self._targets = np.zeros(0, Target.dtype)
-        self._links = np.zeros((0, MOST_LINKS), Link.dtype)
-        self._feet, self._clusters = np.zeros(0, Foot.dtype), np.zeros(0, Cluster.dtype)
+        self._links = np.zeros((0, MAX_LINKS), Link.dtype)
+        self._feet, self._clusters = np.zeros(0, FootPoint.dtype), np.zeros(0, Cluster.dtype)
         self._count, self._serial = 0, 1
         self._now_s = self._merged_s = -math.inf
 
@@ -54,9 +54,9 @@ class GroundFusion:
             near = matrix @ (size[0] / 2, 0.8 * size[1], 1)
             near = near if near[2] > 0 else matrix @ (size[0] / 2, size[1], 1)
             camera["centre_x"], camera["centre_y"] = near[:2] / near[2]
-            camera["to_ground"], camera["to_picture"] = matrix, np.linalg.inv(matrix)
+            camera["to_ground"], camera["to_image"] = matrix, np.linalg.inv(matrix)
             camera["calibrated"] = True
-        calibration.forget(self.cameras, index)
+        calibration.reset(self.cameras, index)
 
     def update(self, views: Sequence[Rows], time_s: float) -> Fused:
         """`time_s` never runs backwards."""
@@ -79,13 +79,13 @@ class GroundFusion:
         targets = self._targets[: self._count]
         changed = calibration.learn(found, cameras, targets, links, time_s)
         labels, values = lifecycle.report(found, cameras, targets, links, time_s)
-        if changed >= 0 and cameras[changed]["agreement"] < calibration.DISAGREES:
+        if changed >= 0 and cameras[changed]["agreement"] < calibration.EXCLUDE_BELOW:
             cameras[changed]["left_out"] = True
-            calibration.forget(cameras, changed)
+            calibration.reset(cameras, changed)
         return Fused(ends, labels, values, self._merge(targets, time_s))
 
     def serials(self) -> list[int]:
-        """Of the targets that have not ended."""
+        """The serial numbers of the live targets."""
         return self._targets["serial"][: self._count].tolist()
 
     def _predict(self, time_s: float) -> None:
@@ -100,14 +100,14 @@ class GroundFusion:
             self._grow(2 * (self._count + total))
         ends, end = [], 0
         for view in views:
-            end = feet.measure(self.cameras, *view, self._groups, time_s, self._feet, end)
+            end = calibration.measure(self.cameras, *view, self._groups, time_s, self._feet, end)
             ends.append(end)
         return ends
 
     def _grow(self, size: int) -> None:
-        targets, links = np.zeros(size, Target.dtype), np.zeros((size, MOST_LINKS), Link.dtype)
+        targets, links = np.zeros(size, Target.dtype), np.zeros((size, MAX_LINKS), Link.dtype)
         targets[: len(self._targets)], links[: len(self._links)] = self._targets, self._links
-        self._targets, self._links, self._feet = targets, links, np.zeros(size, Foot.dtype)
+        self._targets, self._links, self._feet = targets, links, np.zeros(size, FootPoint.dtype)
         self._clusters = np.zeros(association.SWEEPS * size, Cluster.dtype)
 
     def _merge(self, targets: np.ndarray, time_s: float) -> list[list[int]]:
@@ -115,7 +115,7 @@ class GroundFusion:
         if step_s < _MERGE_EVERY_S:
             return []
         self._merged_s = time_s
-        twins = lifecycle.merge_twins(targets, self._links, step_s, time_s).tolist()
-        if twins:
+        merges = lifecycle.merge_duplicates(targets, self._links, step_s, time_s).tolist()
+        if merges:
             self._count = lifecycle.prune(targets, self._links, time_s)
-        return twins
+        return merges

@@ -1,4 +1,4 @@
-"""Targets start, follow their feet, prove to be one, and end."""
+"""The birth, correction, merging and deletion of targets on the ground."""
 
 import math
 
@@ -8,8 +8,12 @@ from tracker.common.boxes import corners, overlapping, store_row
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.site.ground import motion
-from tracker.site.ground.association import LINK_FADES_S, NOTHING, link_of, seen_now
-from tracker.site.ground.feet import WEAK
+from tracker.site.ground.association import (
+    LINK_DECAY_S,
+    NO_INFORMATION,
+    current_position,
+    find_link,
+)
 from tracker.site.ground.motion import (
     Normal,
     added,
@@ -21,37 +25,45 @@ from tracker.site.ground.motion import (
     mahalanobis_squared,
     store,
 )
-from tracker.site.ground.records import MOST_LINKS, Camera, Cluster, Foot, Links, Target
+from tracker.site.ground.records import (
+    MAX_LINKS,
+    WEAK_SCORE_SHARE,
+    Camera,
+    Cluster,
+    FootPoint,
+    Links,
+    Target,
+)
 
-MEMORY_S = 0.2  # a box's errors last about this long, so faster frames are not independent
-FRESH_S = 0.25  # a camera's box of a target stands for it this long, or until its next frame
-FIRST_STRENGTH = 1.0
-TRUST = 0.5  # of the log odds by the switch rate: tracks switch just where targets are hard to tell
-LOST_S, NEW_LOST_S = 4.0, 1.5  # a target that no camera sees ends after this; a new one sooner
-TWIN_DENSITY, TWIN_EVIDENCE = 0.03, 6.0  # other objects a square metre; log odds for a merge
-MOVED = 0.7  # box heights
+_CORRELATION_S = 0.2  # A box's errors last about this long, so faster frames are not independent.
+_VALID_S = 0.25  # A camera's box of a target stays valid this long, or until its next frame.
+_INITIAL_STRENGTH = 1.0
+_STRENGTH_DISCOUNT = 0.5  # of a link's log-odds: ID switches happen where targets are close
+_MAX_AGE_S, _NEW_MAX_AGE_S = 4.0, 1.5  # An unseen target ends after this; a new one sooner.
+_OBJECT_DENSITY, _MERGE_EVIDENCE = 0.03, 6.0  # objects per m²; the log-odds needed to merge
+_MIN_TRAVEL = 0.7  # in box heights: a target that has moved this far is not clutter
 
 
 @helper
 def independence(camera: Camera) -> float:
-    """How much of a fresh measurement one frame is."""
-    return min(camera.step_s / MEMORY_S, 1.0)
+    """The fraction of an independent measurement that one of the camera's frames is worth."""
+    return min(camera.step_s / _CORRELATION_S, 1.0)
 
 
 @helper
-def fresh_s(camera: Camera) -> float:
-    return max(FRESH_S, 0.95 * camera.step_s)
+def valid_s(camera: Camera) -> float:
+    return max(_VALID_S, 0.95 * camera.step_s)
 
 
 @helper
-def seen_by_others(
+def position_from_others(
     targets: Records[Target], links: Links, t: int, camera: int, now_s: float
 ) -> Normal:
-    """In information form: the target's place by the latest boxes of all cameras but one."""
-    total = NOTHING
+    """The target's position from the latest boxes of all other cameras, in information form."""
+    total = NO_INFORMATION
     for k in range(targets[t].link_count):
         link = links[t, k]
-        if link.camera != camera and now_s - link.time_s < link.fresh_s:
+        if link.camera != camera and now_s - link.time_s < link.valid_s:
             place = motion.advanced(load(link.place), targets[t], now_s - link.time_s)
             total = added(total, inverted(place), 1.0)
     return total
@@ -60,59 +72,62 @@ def seen_by_others(
 @helper
 def _link_for(targets: Records[Target], links: Links, t: int, camera: int) -> int:
     """The camera's link, a free one, or else the stalest."""
-    k = link_of(targets, links, t, camera)
+    k = find_link(targets, links, t, camera)
     if k >= 0:
         return k
-    if targets[t].link_count < MOST_LINKS:
+    if targets[t].link_count < MAX_LINKS:
         k, targets[t].link_count = targets[t].link_count, targets[t].link_count + 1
     else:
         k = 0
-        for other in range(1, MOST_LINKS):
+        for other in range(1, MAX_LINKS):
             k = other if links[t, other].time_s < links[t, k].time_s else k
     links[t, k].camera, links[t, k].track, links[t, k].time_s = camera, 0, -math.inf
     return k
 
 
 @helper
-def _note_switch(camera: Camera, switched: bool) -> None:
-    camera.followed = min(camera.followed + 1, 5000.0)
-    camera.switch_rate += (switched - camera.switch_rate) / camera.followed
+def _update_switch_rate(camera: Camera, switched: bool) -> None:
+    camera.switch_samples = min(camera.switch_samples + 1, 5000.0)
+    camera.switch_rate += (switched - camera.switch_rate) / camera.switch_samples
 
 
 @helper
 def _renew_link(
-    foot: Foot, camera: Camera, targets: Records[Target], links: Links, now_s: float
+    foot: FootPoint, camera: Camera, targets: Records[Target], links: Links, now_s: float
 ) -> None:
     """A link gains strength while its target fits best, and loses it while another fits better."""
     link = links[foot.target, _link_for(targets, links, foot.target, foot.camera)]
     if not foot.track:
-        link.strength *= math.exp((link.time_s - now_s) / LINK_FADES_S)
+        link.strength *= math.exp((link.time_s - now_s) / LINK_DECAY_S)
     elif link.track == foot.track:
-        _note_switch(camera, False)
-        regret = foot.regret if math.isfinite(foot.regret) else 0.0
-        strongest = max(-TRUST * math.log(camera.switch_rate + 1e-4), FIRST_STRENGTH)
-        link.strength = min(max(link.strength - independence(camera) * regret, 0.01), strongest)
+        _update_switch_rate(camera, False)
+        excess_cost = foot.excess_cost if math.isfinite(foot.excess_cost) else 0.0
+        log_odds = -_STRENGTH_DISCOUNT * math.log(camera.switch_rate + 1e-4)
+        strength = max(link.strength - independence(camera) * excess_cost, 0.01)
+        link.strength = min(strength, max(log_odds, _INITIAL_STRENGTH))
     else:
-        link.track, link.strength = foot.track, FIRST_STRENGTH
-    link.time_s, link.fresh_s = now_s, fresh_s(camera)
-    store(link.place, seen_now(foot, targets, foot.target))
+        link.track, link.strength = foot.track, _INITIAL_STRENGTH
+    link.time_s, link.valid_s = now_s, valid_s(camera)
+    store(link.place, current_position(foot, targets, foot.target))
 
 
 @helper
-def _confirm(foot: Foot, camera: Camera, target: Target) -> None:
-    """Clutter is what one camera alone sees, with weak scores, and always in one spot."""
+def _confirm(foot: FootPoint, camera: Camera, target: Target) -> None:
+    """Confirm a target unless it looks like clutter: weak, stationary and in one camera only."""
     target.score += (foot.score - target.score) * min(camera.step_s, 0.5)
     moved_px = math.hypot(foot.across - target.first_across, foot.down - target.first_down)
-    strong = target.score >= WEAK * camera.shared_score
+    strong = target.score >= WEAK_SCORE_SHARE * camera.shared_score
     if foot.track:
-        target.confirmed |= strong or target.link_count > 1 or moved_px > MOVED * foot.height_px
+        target.confirmed |= (
+            strong or target.link_count > 1 or moved_px > _MIN_TRAVEL * foot.height_px
+        )
     else:
         target.confirmed |= target.link_count > 2
 
 
 @kernel
 def advance(
-    feet: Records[Foot],
+    feet: Records[FootPoint],
     cameras: Records[Camera],
     targets: Records[Target],
     count: int,
@@ -122,7 +137,7 @@ def advance(
     serial: int,
     now_s: float,
 ) -> int:
-    """Correct the first `count` targets and add new ones, from `serial` on. Gives their number."""
+    """Correct the first `count` targets, and add new ones from `serial` on. Returns the count."""
     known = count
     for f in range(len(feet)):
         foot, camera = feet[f], cameras[feet[f].camera]
@@ -134,17 +149,17 @@ def advance(
             target.serial, target.kind = serial + cluster.target - known, foot.kind
             target.scale, target.born_s, target.score = foot.scale, now_s, foot.score
             target.first_across, target.first_down = foot.across, foot.down
-            target.link_count, target.twin, target.confirmed = 0, 0, False
+            target.link_count, target.duplicate, target.confirmed = 0, 0, False
             motion.start(target, inverted(load(cluster.information)))
         foot.target = cluster.target
 
     for k in range(len(pairs)):  # a track belongs to one target
         foot, t = feet[pairs[k, 0]], pairs[k, 1]
         if foot.track and 0 <= foot.target != t and not cameras[foot.camera].left_out:
-            place = link_of(targets, links, t, foot.camera)
+            place = find_link(targets, links, t, foot.camera)
             if place >= 0 and links[t, place].track == foot.track:
                 links[t, place].track = 0
-                _note_switch(cameras[foot.camera], True)
+                _update_switch_rate(cameras[foot.camera], True)
 
     for f in range(len(feet)):
         foot, camera = feet[f], cameras[feet[f].camera]
@@ -152,9 +167,9 @@ def advance(
             continue
         target = targets[foot.target]
         if foot.target < known:
-            x, y, xx, xy, yy = seen_now(foot, targets, foot.target)
-            lasting = camera.floor_variance * (1 / independence(camera) - 1)
-            motion.correct(target, (x, y, xx + lasting, xy, yy + lasting))
+            x, y, xx, xy, yy = current_position(foot, targets, foot.target)
+            correlated = camera.ground_variance * (1 / independence(camera) - 1)
+            motion.correct(target, (x, y, xx + correlated, xy, yy + correlated))
         target.seen_s = now_s
         target.scale += (foot.scale - target.scale) * 0.1 * independence(camera)
         _renew_link(foot, camera, targets, links, now_s)
@@ -163,61 +178,63 @@ def advance(
 
 
 @helper
-def _seen_apart(targets: Records[Target], links: Links, a: int, b: int, now_s: float) -> bool:
+def _seen_as_two(targets: Records[Target], links: Links, a: int, b: int, now_s: float) -> bool:
     for k in range(targets[a].link_count):
-        other = link_of(targets, links, b, links[a, k].camera)
+        other = find_link(targets, links, b, links[a, k].camera)
         if other >= 0:
             earlier_s = min(links[a, k].time_s, links[b, other].time_s)
-            if now_s - earlier_s < FRESH_S + links[a, k].fresh_s:
+            if now_s - earlier_s < _VALID_S + links[a, k].valid_s:
                 return True
     return False
 
 
 @helper
-def _absorb(targets: Records[Target], links: Links, kept: int, gone: int) -> None:
-    for k in range(targets[gone].link_count):
-        place = _link_for(targets, links, kept, links[gone, k].camera)
-        if not links[kept, place].track or links[kept, place].time_s < links[gone, k].time_s:
-            links[kept, place] = links[gone, k]
-    targets[kept].confirmed, targets[gone].seen_s = True, -math.inf
+def _absorb(targets: Records[Target], links: Links, kept: int, removed: int) -> None:
+    for k in range(targets[removed].link_count):
+        place = _link_for(targets, links, kept, links[removed, k].camera)
+        if not links[kept, place].track or links[kept, place].time_s < links[removed, k].time_s:
+            links[kept, place] = links[removed, k]
+    targets[kept].confirmed, targets[removed].seen_s = True, -math.inf
 
 
 @kernel
-def merge_twins(targets: Records[Target], links: Links, step_s: float, now_s: float) -> np.ndarray:
-    """Two targets on one spot that no camera sees apart are one. Rows of serials: gone, kept."""
+def merge_duplicates(
+    targets: Records[Target], links: Links, step_s: float, now_s: float
+) -> np.ndarray:
+    """Merge coinciding targets that no camera sees as two. Returns serials: removed, kept."""
     places, rectangles = np.empty((len(targets), 5)), np.empty((len(targets), 4))
-    best, twin = np.empty(len(targets)), np.empty(len(targets), np.int64)
+    best, duplicate = np.empty(len(targets)), np.empty(len(targets), np.int64)
     for t in range(len(targets)):
-        information = seen_by_others(targets, links, t, -1, now_s)
+        information = position_from_others(targets, links, t, -1, now_s)
         place = inverted(information) if information[2] else (1e15 + 1e3 * t, 0.0, 1.0, 0.0, 1.0)
         places[t, 0], places[t, 1], places[t, 2], places[t, 3], places[t, 4] = place
         rectangles[t, 0], rectangles[t, 1], rectangles[t, 2], rectangles[t, 3] = bounds(place, 3.0)
-        best[t], twin[t] = -math.inf, -1
+        best[t], duplicate[t] = -math.inf, -1
     pairs = overlapping(rectangles, rectangles)
     for k in range(len(pairs)):
         a, b = pairs[k, 0], pairs[k, 1]
         younger = targets[a].serial > targets[b].serial and targets[a].kind == targets[b].kind
-        if younger and not _seen_apart(targets, links, a, b, now_s):
+        if younger and not _seen_as_two(targets, links, a, b, now_s):
             residual = difference(
                 (places[a, 0], places[a, 1], places[a, 2], places[a, 3], places[a, 4]),
                 (places[b, 0], places[b, 1], places[b, 2], places[b, 3], places[b, 4]),
             )
-            odds = -math.log(TWIN_DENSITY / targets[a].scale ** 2) - log_area(residual)
+            odds = -math.log(_OBJECT_DENSITY / targets[a].scale ** 2) - log_area(residual)
             odds -= 0.5 * mahalanobis_squared(residual)
             if odds > best[a]:
-                best[a], twin[a] = odds, b
+                best[a], duplicate[a] = odds, b
 
     merged, count = np.empty((len(targets), 2), np.int64), 0
     for a in range(len(targets)):
-        target, b = targets[a], twin[a]
-        if b < 0 or target.twin != targets[b].serial:
-            target.twin, target.twin_evidence = targets[b].serial if b >= 0 else 0, 0.0
+        target, b = targets[a], duplicate[a]
+        if b < 0 or target.duplicate != targets[b].serial:
+            target.duplicate, target.merge_evidence = targets[b].serial if b >= 0 else 0, 0.0
         if b < 0:
             continue
-        gained = best[a] * min(step_s / MEMORY_S, 1.0)
-        target.twin_evidence = max(target.twin_evidence + gained, 0.0)
-        ready = target.twin_evidence > TWIN_EVIDENCE and targets[b].seen_s > -math.inf
-        if ready and not _seen_apart(targets, links, a, b, now_s):
+        gained = best[a] * min(step_s / _CORRELATION_S, 1.0)
+        target.merge_evidence = max(target.merge_evidence + gained, 0.0)
+        ready = target.merge_evidence > _MERGE_EVIDENCE and targets[b].seen_s > -math.inf
+        if ready and not _seen_as_two(targets, links, a, b, now_s):
             _absorb(targets, links, b, a)
             merged[count, 0], merged[count, 1] = target.serial, targets[b].serial
             count += 1
@@ -226,11 +243,13 @@ def merge_twins(targets: Records[Target], links: Links, step_s: float, now_s: fl
 
 @kernel
 def prune(targets: Records[Target], links: Links, now_s: float) -> int:
-    """Drop the targets that have ended, and give the number left."""
+    """Delete the targets that have been unseen too long, and return the number left."""
     count = len(targets)
     for t in range(len(targets) - 1, -1, -1):
         target = targets[t]
-        if not now_s - target.seen_s <= min(LOST_S, NEW_LOST_S + target.seen_s - target.born_s):
+        if not now_s - target.seen_s <= min(
+            _MAX_AGE_S, _NEW_MAX_AGE_S + target.seen_s - target.born_s
+        ):
             count -= 1
             targets[t] = targets[count]
             for k in range(targets[t].link_count):
@@ -240,7 +259,7 @@ def prune(targets: Records[Target], links: Links, now_s: float) -> int:
 
 @kernel
 def report(
-    feet: Records[Foot],
+    feet: Records[FootPoint],
     cameras: Records[Camera],
     targets: Records[Target],
     links: Links,
@@ -252,8 +271,10 @@ def report(
         foot, t = feet[f], -1 if cameras[feet[f].camera].left_out else feet[f].target
         serial = 0 if foot.track else -1
         if t >= 0:
-            vouched = foot.track > 0 or seen_by_others(targets, links, t, foot.camera, now_s)[2] > 0
-            serial = targets[t].serial if targets[t].confirmed and vouched else -1
+            supported = (
+                foot.track > 0 or position_from_others(targets, links, t, foot.camera, now_s)[2] > 0
+            )
+            serial = targets[t].serial if targets[t].confirmed and supported else -1
         labels[f, 0], labels[f, 1], labels[f, 2] = foot.track, foot.kind, foot.detection
         labels[f, 3], labels[f, 4], values[f, 4] = foot.row, serial, foot.score
         store_row(values, f, corners(foot.box))

@@ -7,14 +7,14 @@ from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.site.ground.records import Gaussian, Target
 
-Normal: TypeAlias = tuple[float, float, float, float, float]
+Normal: TypeAlias = tuple[float, float, float, float, float]  # mean x, y; covariance xx, xy, yy
 
-# Boxes are now and then far off, so residuals are taken to follow Student's t.
-FREEDOM = 10.0
+# Residuals follow Student's t with these degrees of freedom, as some boxes are far off.
+STUDENT_DOF = 10.0
 
-ACCELERATION = 0.2  # the spectral density of a walker's, in m²/s³
-FIRST_SPEED_M_S = 1.0  # the deviation of a new walker's velocity along each axis
-KEEPS_SPEED_S = 4.0  # velocity fades over this time, so that a lost target does not run off
+_ACCELERATION_DENSITY = 0.2  # the spectral density of a pedestrian's acceleration, in m²/s³
+_INITIAL_SPEED_SD = 1.0  # the standard deviation of a new target's velocity along each axis
+_VELOCITY_DECAY_S = 4.0  # Velocity decays over this time, so that a lost target stops.
 
 
 @helper
@@ -60,8 +60,8 @@ def log_area(a: Normal) -> float:
 
 @helper
 def negative_log_likelihood(residual: Normal) -> float:
-    tail = math.log1p(mahalanobis_squared(residual) / FREEDOM)
-    return log_area(residual) + (0.5 * FREEDOM + 1) * tail
+    tail = math.log1p(mahalanobis_squared(residual) / STUDENT_DOF)
+    return log_area(residual) + (0.5 * STUDENT_DOF + 1) * tail
 
 
 @helper
@@ -78,7 +78,7 @@ def position(target: Target) -> Normal:
 
 @helper
 def advanced(place: Normal, target: Target, lag_s: float) -> Normal:
-    """Where the target is now, if it was at `place` that long ago."""
+    """Where the target is now, if it was at `place` `lag_s` ago."""
     x, y = place[0] + lag_s * target.state[2], place[1] + lag_s * target.state[3]
     return x, y, place[2], place[3], place[4]
 
@@ -92,14 +92,15 @@ def start(target: Target, place: Normal) -> None:
             covariance[i, j] = 0.0
     covariance[0, 0], covariance[1, 1] = place[2], place[4]
     covariance[0, 1] = covariance[1, 0] = place[3]
-    covariance[2, 2] = covariance[3, 3] = (FIRST_SPEED_M_S * target.scale**2) ** 2
+    covariance[2, 2] = covariance[3, 3] = (_INITIAL_SPEED_SD * target.scale**2) ** 2
 
 
 @kernel
 def predict(targets: Records[Target], step_s: float) -> None:
     for t in range(len(targets)):
         state, covariance, scale = targets[t].state, targets[t].covariance, targets[t].scale
-        kept, noise = math.exp(-step_s / (KEEPS_SPEED_S * scale)), ACCELERATION * scale**3 * step_s
+        kept = math.exp(-step_s / (_VELOCITY_DECAY_S * scale))
+        noise = _ACCELERATION_DENSITY * scale**3 * step_s
         for axis in range(2):
             state[axis] += step_s * state[axis + 2]
             state[axis + 2] *= kept

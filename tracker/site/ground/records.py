@@ -1,16 +1,17 @@
 """The tables that the ground's kernels share. Places are in metres and times in seconds."""
 
-from typing import Annotated, Protocol, overload
+from typing import Annotated, Protocol
 
 import numpy as np
 
 from tracker.common.boxes import Box
-from tracker.common.records import Record, Records
+from tracker.common.records import Record
 
-TERMS = 6  # of the polynomial that is a camera's bias along one axis
-UNKNOWNS = 2 * TERMS + 1  # both axes, and the delay
-CELLS = 16  # along each side of a picture, in the record of where feet have been
-MOST_LINKS = 12  # cameras that one target remembers
+BIAS_TERMS = 6  # of the polynomial that is a camera's bias along one axis
+UNKNOWNS = 2 * BIAS_TERMS + 1  # both axes, and the delay
+CELLS = 16  # along each side of the image, in a camera's occupancy grid
+MAX_LINKS = 12  # the most cameras that one target is linked to
+WEAK_SCORE_SHARE = 0.85  # A score below this share of a camera's `shared_score` is weak.
 
 
 class Gaussian(Record):
@@ -23,33 +24,33 @@ class Gaussian(Record):
 
 class Camera(Record):
     to_ground: Annotated[np.ndarray, float, (3, 3)]  # scaled so that the ground has w > 0
-    to_picture: Annotated[np.ndarray, float, (3, 3)]
+    to_image: Annotated[np.ndarray, float, (3, 3)]
     width: float
     height: float
     centre_x: float  # the place about which the bias is expanded
     centre_y: float
     calibrated: bool
-    left_out: bool  # it disagrees with the others
+    left_out: bool  # excluded from fusion, because it disagrees with the others
     time_s: float  # of its latest frame
     step_s: float  # since the frame before
-    # What it has learned about itself.
-    error: Annotated[np.ndarray, float, UNKNOWNS]
+    # Estimated online, from the other cameras.
+    error: Annotated[np.ndarray, float, UNKNOWNS]  # the bias terms for x and y, then the delay
     error_covariance: Annotated[np.ndarray, float, (UNKNOWNS, UNKNOWNS)]
     box_variance: float  # of a foot point, in box heights squared
-    floor_variance: float  # what the bias leaves unexplained on the ground
-    compared: float  # independent comparisons with other cameras so far
-    switch_rate: float  # how often one of its tracks passes to another target, a frame
-    followed: float  # the number of cases behind that rate
-    aspect: float  # height over width of whole boxes
+    ground_variance: float  # the error on the ground that the bias does not explain
+    comparisons: float  # independent comparisons with other cameras so far
+    switch_rate: float  # the probability per frame that one of its tracks changes target
+    switch_samples: float  # the number of samples in that rate
+    aspect: float  # the mean height over width of untruncated boxes
     whole_boxes: float
     shared_score: float  # the mean score of the boxes that other cameras confirm
     agreement: float  # the share of its boxes that they confirm, where they could
     checked_s: float  # for how long that has been measured
-    trodden: Annotated[np.ndarray, float, (CELLS, CELLS)]  # seconds for which feet were there
+    occupancy_s: Annotated[np.ndarray, float, (CELLS, CELLS)]  # seconds of foot points in each cell
 
 
-class Foot(Record):
-    """One box on the ground."""
+class FootPoint(Record):
+    """One box's foot point (its bottom centre), in the image and on the ground."""
 
     camera: int
     track: int  # 0 for a detection that has none yet
@@ -68,10 +69,10 @@ class Foot(Record):
     lag_s: float  # how long before the site's time it was really seen
     place: Gaussian  # without the camera's bias
     box_part: Gaussian  # the share of the covariance that comes from the box
-    newcomer_cost: float
+    birth_cost: float
     cluster: int
     target: int
-    regret: float  # how much better than its linked target another one fits
+    excess_cost: float  # how much lower the best other target's cost is than its linked target's
 
 
 class Link(Record):
@@ -80,7 +81,7 @@ class Link(Record):
     camera: int
     track: int  # 0 once that track has passed to another target
     time_s: float
-    fresh_s: float  # for how long it stands for the camera
+    valid_s: float  # how long it stays valid
     strength: float  # the log odds that the track's next box is of this target too
     place: Gaussian
 
@@ -96,29 +97,27 @@ class Target(Record):
     born_s: float
     seen_s: float
     link_count: int
-    confirmed: bool  # it is no clutter
+    confirmed: bool  # it is not clutter
     first_across: float  # its first foot point in the picture
     first_down: float
     score: float  # a running mean
-    twin: int  # the serial of a neighbour that may be the same object
-    twin_evidence: float
+    duplicate: int  # the serial of a neighbour that may be the same object
+    merge_evidence: float
 
 
 class Cluster(Record):
-    """The feet of one instant that are taken for one object, in information form."""
+    """The simultaneous foot points that belong to one object, summed in information form."""
 
     count: int
     kind: int
     information: Gaussian  # the sum of the inverse covariances, and of those times the places
-    expected: Gaussian  # where those and its target's prediction put it
+    expected: Gaussian  # the position from that sum and its target's prediction
     target: int
 
 
 class Links(Protocol):
-    """A row of MOST_LINKS for each target."""
+    """A row of MAX_LINKS for each target."""
 
-    @overload
     def __getitem__(self, index: tuple[int, int], /) -> Link: ...
-    @overload
-    def __getitem__(self, index: int, /) -> Records[Link]: ...
+
     def __setitem__(self, index: tuple[int, int], value: Link, /) -> None: ...

@@ -1,0 +1,305 @@
+"""Assigns identities to tracklets, and corrects them by appearance and by the cameras' votes."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tracker.errors import TrackerError
+from tracker.site.identities import (
+    MIN_EMBEDDINGS,
+    Appearance,
+    Gallery,
+    Identity,
+    Sighting,
+    Tracklet,
+    could_travel,
+)
+from tracker.site.settings import SiteSettings
+
+_APPEARANCE_WINDOW = 20  # embeddings in an appearance's running mean
+_MAX_MERGE_EMBEDDINGS = 19  # Up to this many, an identity may be merged into an earlier one.
+_DECIDE_AFTER = 6  # embeddings after which a tracklet that matches no other identity is decided
+_NEW_IDENTITY_SCORE = 1.0  # Below this score against its own identity, it then gets a new one.
+_MERGE_SCORE = 0.7  # Above this score, its own identity is merged with the one that it matches.
+_TOGETHER_S = 0.5  # two tracks of one object may overlap this long
+_IN_VIEW_S = 1.0
+_MAX_TRACKLETS = 20_000  # the most tracklets that are kept
+
+VOTE_EVERY_S = 0.25  # the interval between votes
+_VOTE_DECAY_S = 3.0  # Votes decay over this time.
+_HISTORY_WEIGHT = 0.5  # the weight of a target's own history, where one camera's track has 1
+_MARGIN_S = 0.3
+_RELIABLE_STEP_S = 0.1  # At longer frame intervals, tracks switch more and count for less.
+Votes = dict[Identity, float]  # seconds
+CameraTracks = Iterable[tuple[int, Tracklet | None]]
+
+
+class IdentityRegistry:
+    """All identities and tracklets of a site, and their re-identification by appearance."""
+
+    def __init__(self, settings: SiteSettings) -> None:
+        self._settings, self._gallery = settings, Gallery()
+        self.tracklets: dict[Hashable, Tracklet] = {}
+        self.identities: dict[int, Identity] = {}
+        self.merges: list[tuple[int, int]] = []  # the removed ID, and the kept one
+        self._last_id = self._embedding_length = 0
+
+    def new_identity(self, kind: int, where: Sighting) -> Identity:
+        self._last_id += 1
+        identity = self.identities[self._last_id] = Identity(self._last_id, kind, where, where)
+        return identity
+
+    def knows(self, identity: Identity) -> bool:
+        """False once it is merged into another, or forgotten."""
+        return identity.number in self.identities
+
+    def check_length(self, length: int) -> None:
+        self._embedding_length = self._embedding_length or length
+        if length != self._embedding_length:
+            raise TrackerError(
+                f"embeddings have {length} values, and earlier ones had "
+                f"{self._embedding_length}: use one model for all cameras"
+            )
+
+    def merge(self, removed: Identity, kept: Identity) -> None:
+        if removed is kept or self.identities.pop(removed.number, None) is None:
+            return
+        for camera, appearance in removed.appearances.items():
+            _add_embedding(kept.appearances, camera, appearance.mean, appearance.count)
+        kept.seen_s |= {c: max(s, kept.seen_s.get(c, s)) for c, s in removed.seen_s.items()}
+        kept.last = max(kept.last, removed.last, key=lambda where: where.time_s)
+        kept.together |= removed.together
+        removed.appearances = {}
+        for tracklet in self.tracklets.values():
+            tracklet.identity = kept if tracklet.identity is removed else tracklet.identity
+        self.merges.append((removed.number, kept.number))
+
+    def recognise(
+        self, tracklet: Tracklet, embedding: np.ndarray, where: Sighting, beside: Sequence[Tracklet]
+    ) -> None:
+        """Add a tracklet's unit embedding. `beside` are the tracklets in the same frame."""
+        identity, camera = tracklet.identity, where.camera
+        tracklet.embedded_s[camera] = where.time_s
+        interrupted = camera in tracklet.interrupted
+        tracklet.interrupted.discard(camera)
+        appearance = identity.appearances.get(camera)
+        if appearance and appearance.count >= MIN_EMBEDDINGS:
+            similarity = appearance.similarity(Appearance(embedding))
+            if not self._gallery.fits(similarity):
+                if not (tracklet.mismatches and tracklet.first_mismatch):
+                    tracklet.first_mismatch, tracklet.lost_track = where, interrupted
+                _add_embedding(tracklet.mismatches, camera, embedding)
+                self._reidentify(tracklet, tracklet.first_mismatch, where, beside)
+                return
+            if not interrupted:
+                self._gallery.same.add(similarity)
+        tracklet.mismatches.pop(camera, None)
+        tracklet.last_match = where
+        _add_embedding(identity.appearances, camera, embedding)
+        others = [other.identity for other in beside if other.identity is not identity]
+        self._gallery.add_different(identity, camera, others)
+        if identity.appearances[camera].count <= _MAX_MERGE_EMBEDDINGS:
+            earlier = (
+                each for each in self.identities.values() if self._could_be_same(identity, each)
+            )
+            match = self._gallery.best(identity.appearances, earlier)
+            if match in others:  # One picture cannot show an ID twice, so a merge would be undone.
+                match = None
+            if match or identity.appearances[camera].count == _DECIDE_AFTER:
+                self._gallery.add_new_object(
+                    self._gallery.score(identity.appearances, match) if match else 0
+                )
+            if match:
+                self.merge(identity, match)
+
+    def _could_be_same(self, new: Identity, old: Identity) -> bool:
+        """Whether class, times and distance allow `new` to be a return of `old`."""
+        if old.number >= new.number or old.kind != new.kind:
+            return False
+        since_s = new.first.time_s + _TOGETHER_S
+        if old.last.time_s < since_s:
+            return could_travel(old.last, new.first, self._settings.max_speed_m_s)
+        if any(old.seen_s.get(camera, -math.inf) > since_s for camera in new.seen_s):
+            return False
+        return could_travel(old.last, new.last, self._settings.max_speed_m_s)
+
+    def _reidentify(
+        self, tracklet: Tracklet, since: Sighting, where: Sighting, beside: Sequence[Tracklet]
+    ) -> None:
+        """Re-identify a tracklet that mismatches its identity: it may have switched objects."""
+        own, camera, gallery = tracklet.identity, where.camera, self._gallery
+        mismatches = tracklet.mismatches[camera]
+        if mismatches.count < MIN_EMBEDDINGS:
+            return
+        holders = {other.identity: other for other in beside if other is not tracklet}
+
+        def free(other: Identity) -> bool:
+            if holder := holders.get(other):  # it may have been swapped, or be new to this object
+                return camera in holder.mismatches or other.first.time_s > since.time_s
+            return could_travel(other.last, where, self._settings.max_speed_m_s)
+
+        candidates = [
+            each for each in self.identities.values() if each.kind == own.kind and free(each)
+        ]
+        match = gallery.best({camera: mismatches}, candidates)
+        if match is None and mismatches.count < _DECIDE_AFTER:
+            return
+        own_score = gallery.score({camera: mismatches}, own)
+        others_s = (seen_s for other, seen_s in own.seen_s.items() if other != camera)
+        seen_elsewhere = max(others_s, default=-math.inf) > where.time_s - _IN_VIEW_S
+        if (
+            match is None
+            and own_score < _NEW_IDENTITY_SCORE
+            and tracklet.lost_track
+            and not seen_elsewhere
+        ):
+            match = self.new_identity(own.kind, since)
+        elif (
+            match
+            and match is not own
+            and own_score > _MERGE_SCORE
+            and self._could_be_same(own, match)
+        ):
+            self.merge(own, match)  # it had come back looking different
+            own = match
+        tracklet.identity, tracklet.mismatches = match or own, {}
+        _add_embedding(tracklet.identity.appearances, camera, mismatches.mean, mismatches.count)
+        if match and match is not own:
+            own.last = tracklet.last_match or since
+            own.seen_s[camera] = own.last.time_s
+            if holder := holders.get(match):
+                theirs = holder.mismatches
+                fewest = min(each.count for each in theirs.values() or [mismatches])
+                swapped = gallery.best(theirs, [own]) or fewest < MIN_EMBEDDINGS
+                holder.identity = own if swapped else self.new_identity(own.kind, where)
+                holder.mismatches = {}
+
+    def forget(self, targets: Iterable[int], now_s: float) -> None:
+        """Drop the identities unseen for too long, and the oldest ones if the gallery is full."""
+        oldest_s, room = now_s - self._settings.forget_after_s, self._settings.gallery_size
+        alive, tracklets = set(targets), self.tracklets.items()
+        kept = [tracklet for key, tracklet in tracklets if key in alive or isinstance(key, tuple)]
+        if len(kept) > _MAX_TRACKLETS:
+            kept = sorted(kept, key=lambda tracklet: tracklet.seen_s)[-_MAX_TRACKLETS:]
+        held, known = {tracklet.identity for tracklet in kept}, list(self.identities.values())
+        if len(known) > room:
+            known.sort(key=lambda identity: -identity.last.time_s)
+        for identity in known:
+            away = bool(identity.appearances) and identity.last.time_s < now_s - 2 * _IN_VIEW_S
+            room -= away
+            stale = identity.last.time_s < oldest_s or (away and room < 0)
+            if stale or not (identity.appearances or identity in held):
+                identity.appearances = {}
+                del self.identities[identity.number]
+        self.tracklets = {each.key: each for each in kept if self.knows(each.identity)}
+
+
+def _add_embedding(
+    appearances: dict[int, Appearance], camera: int, embedding: np.ndarray, count: int = 1
+) -> None:
+    if camera in appearances:
+        appearances[camera].add(embedding, _APPEARANCE_WINDOW, count)
+    else:
+        appearances[camera] = Appearance(embedding, count)
+
+
+@dataclass(slots=True)
+class _Voter:
+    identity: Identity  # its latest
+    time_s: float
+    weight: float
+    seconds: float = 0.0  # with that identity, fading
+    earlier: Votes = field(default_factory=dict)
+
+    def vote(self, identity: Identity, now_s: float) -> None:
+        step_s, self.time_s = min(now_s - self.time_s, 2 * VOTE_EVERY_S), now_s
+        if identity is not self.identity:
+            self.earlier[self.identity] = self.seconds
+            self.identity, self.seconds = identity, self.earlier.pop(identity, 0.0)
+        kept = 1 - step_s / _VOTE_DECAY_S
+        self.seconds = kept * self.seconds + step_s
+        if self.earlier:
+            self.earlier = {each: kept * s for each, s in self.earlier.items() if s > 0.1}
+
+
+class IdentityVoting:
+    """Undoes identity swaps on the ground, by a vote among the cameras' own tracks.
+
+    A camera's track may move to another target within a few frames, and in a crowd all of a
+    target's tracks may drift to a neighbour. So each track votes for the identities that it
+    recently had.
+    """
+
+    def __init__(self, registry: IdentityRegistry) -> None:
+        self._registry = registry
+        self._voters: dict[Hashable, _Voter] = {}  # by camera and track, or by trail
+
+    def review(self, cameras: Iterable[tuple[int, float, CameraTracks]], now_s: float) -> None:
+        """`cameras` gives each one's index, time between frames, and tracks with their trails."""
+        voters_of, disputed = self._collect_voters(cameras, now_s), []
+        for tracklet, voters in voters_of.items():
+            if voters[0].identity is not tracklet.identity:  # appearance or a merge has decided
+                for voter in voters:
+                    voter.identity, voter.seconds, voter.earlier = tracklet.identity, 0.0, {}
+            for voter in voters:
+                if voter.earlier or voter.identity is not tracklet.identity:
+                    disputed.append(tracklet)
+                    break
+        for tracklet in disputed:
+            self._apply_votes(tracklet, voters_of)
+        for tracklet, voters in voters_of.items():
+            for voter in voters:
+                voter.vote(tracklet.identity, now_s)
+        if len(self._voters) > 20 * len(voters_of) + 100:
+            voting = self._voters.items()
+            self._voters = {key: v for key, v in voting if now_s - v.time_s < 2 * _VOTE_DECAY_S}
+
+    def _collect_voters(
+        self, cameras: Iterable[tuple[int, float, CameraTracks]], now_s: float
+    ) -> dict[Tracklet, list[_Voter]]:
+        """The voters of each tracklet on the ground: its own history, then its cameras' tracks."""
+        voters_of: dict[Tracklet, list[_Voter]] = {}
+
+        def voter(key: Hashable, tracklet: Tracklet, weight: float) -> _Voter:
+            new = self._voters[key] = _Voter(tracklet.identity, now_s - VOTE_EVERY_S, weight)
+            return new
+
+        known = self._voters.get
+        for camera, step_s, tracks in cameras:
+            weight = min(_RELIABLE_STEP_S / step_s, 1.0) ** 1.5
+            for track, tracklet in tracks if weight > _HISTORY_WEIGHT / 3 else ():
+                if track and tracklet and not isinstance(tracklet.key, tuple):
+                    if tracklet not in voters_of:
+                        voters_of[tracklet] = [
+                            known(tracklet) or voter(tracklet, tracklet, _HISTORY_WEIGHT)
+                        ]
+                    own = known((camera, track)) or voter((camera, track), tracklet, weight)
+                    own.weight = weight
+                    voters_of[tracklet].append(own)
+        return voters_of
+
+    def _apply_votes(self, tracklet: Tracklet, voters_of: Mapping[Tracklet, list[_Voter]]) -> None:
+        registry, tally, had = self._registry, _tally(voters_of[tracklet]), tracklet.identity
+        wanted = max(tally, key=tally.__getitem__)
+        gain_s = tally[wanted] - tally.get(had, 0.0)
+        if gain_s <= 0 or not registry.knows(wanted):
+            return
+        holders = [
+            t for t in registry.tracklets.values() if t.identity is wanted and t.key != tracklet.key
+        ]
+        for theirs in (_tally(voters_of[holder]) for holder in holders if holder in voters_of):
+            gain_s += theirs.get(had, 0.0) - theirs.get(wanted, 0.0)
+        if gain_s > _MARGIN_S:
+            tracklet.identity = wanted
+            for holder in holders:
+                holder.identity = had
+
+
+def _tally(voters: list[_Voter]) -> Votes:
+    tally: Votes = {}
+    for voter in voters:
+        for identity, seconds in ((voter.identity, voter.seconds), *voter.earlier.items()):
+            tally[identity] = tally.get(identity, 0.0) + voter.weight * seconds
+    return tally
