@@ -32,93 +32,6 @@ _NO_DEPTH = (math.nan, math.nan, False)  # a row of Measured
 _UNKNOWN = (math.nan,) * 6  # a track's state
 
 
-class _DepthFilter:
-    """A constant-velocity Kalman filter of one track's depth, which rejects outliers.
-
-    Rejected measurements feed an alternative filter, which takes over if they recur or are `clear`.
-    """
-
-    __slots__ = (
-        "_alternative",
-        "_dd",
-        "_dr",
-        "_rr",
-        "count",
-        "depth_m",
-        "rate_mps",
-        "seen_s",
-        "time_s",
-    )
-
-    def __init__(self, depth_m: float, time_s: float) -> None:
-        self.depth_m, self.rate_mps = depth_m, 0.0
-        # The covariance of depth (d) and rate (r).
-        self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _INITIAL_SPEED_SD**2
-        self.time_s = self.seen_s = time_s
-        self.count = 1
-        self._alternative: _DepthFilter | None = None  # of the rejected measurements
-
-    @property
-    def tolerance_m(self) -> float:
-        return math.sqrt(self._dd) + 2 * _noise_m(self.depth_m)
-
-    @property
-    def settled(self) -> bool:
-        return self.count >= _MIN_MEASUREMENTS
-
-    def predict(self, time_s: float) -> None:
-        step = time_s - self.time_s
-        if step > 0:
-            noise = _ACCELERATION_DENSITY * step
-            self.depth_m += self.rate_mps * step
-            self._dd += step * (2 * self._dr + step * (self._rr + noise / 3))
-            self._dr += step * (self._rr + noise / 2)
-            self._rr += noise
-            self.time_s = time_s
-
-    def corrected(self, depth_m: float, clear: bool = False) -> "_DepthFilter":
-        """This filter after the measurement, or the alternative that replaces it."""
-        if self._alternative:
-            self._alternative.predict(self.time_s)
-        # After one measurement the gate is so wide that it would accept a return to the old depth.
-        if (
-            self._alternative
-            and self.count == 1
-            and self._alternative.settled
-            and self._alternative._update(depth_m)
-        ):
-            return self._alternative
-        if self._update(depth_m):
-            self._alternative = None
-            return self
-        if not (self._alternative and self._alternative._update(depth_m)):
-            self._alternative = _DepthFilter(depth_m, self.time_s)
-        if not clear and self._alternative.count < min(self.count - 1, _MIN_MEASUREMENTS):
-            return self
-        # The two filters swap, so that one wrong frame does not lose the track's speed.
-        successor, self._alternative = self._alternative, None
-        successor._alternative = self
-        return successor
-
-    def _update(self, depth_m: float) -> bool:
-        innovation, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2
-        if innovation * innovation > max(_GATE_SIGMAS**2 * variance, _MIN_GATE_M**2):
-            return False
-        gain, rate_gain = self._dd / variance, self._dr / variance
-        self.depth_m += gain * innovation
-        self.rate_mps += rate_gain * innovation
-        self._rr -= rate_gain * self._dr
-        self._dd, self._dr = (1 - gain) * self._dd, (1 - gain) * self._dr
-        self.seen_s = self.time_s
-        self.count += 1
-        return True
-
-
-def _noise_m(depth_m: float) -> float:
-    """Far away, the beams strike a different part of the object on each sweep."""
-    return 0.08 + 0.005 * depth_m
-
-
 class Measured(NamedTuple):
     """One scan's answer for each box, in metres along the camera's axis. NaN is unknown."""
 
@@ -248,6 +161,93 @@ class DepthEstimator:
         contact_s = depth_m / closing if closing > LEAST_CLOSING_MPS else math.nan
         middle_m = depth_m + self._thickness_m[track]
         return depth_m, state.rate_mps, state.tolerance_m, middle_m, closing, contact_s
+
+
+class _DepthFilter:
+    """A constant-velocity Kalman filter of one track's depth, which rejects outliers.
+
+    Rejected measurements feed an alternative filter, which takes over if they recur or are `clear`.
+    """
+
+    __slots__ = (
+        "_alternative",
+        "_dd",
+        "_dr",
+        "_rr",
+        "count",
+        "depth_m",
+        "rate_mps",
+        "seen_s",
+        "time_s",
+    )
+
+    def __init__(self, depth_m: float, time_s: float) -> None:
+        self.depth_m, self.rate_mps = depth_m, 0.0
+        # The covariance of depth (d) and rate (r).
+        self._dd, self._dr, self._rr = _noise_m(depth_m) ** 2, 0.0, _INITIAL_SPEED_SD**2
+        self.time_s = self.seen_s = time_s
+        self.count = 1
+        self._alternative: _DepthFilter | None = None  # of the rejected measurements
+
+    @property
+    def tolerance_m(self) -> float:
+        return math.sqrt(self._dd) + 2 * _noise_m(self.depth_m)
+
+    @property
+    def settled(self) -> bool:
+        return self.count >= _MIN_MEASUREMENTS
+
+    def predict(self, time_s: float) -> None:
+        step = time_s - self.time_s
+        if step > 0:
+            noise = _ACCELERATION_DENSITY * step
+            self.depth_m += self.rate_mps * step
+            self._dd += step * (2 * self._dr + step * (self._rr + noise / 3))
+            self._dr += step * (self._rr + noise / 2)
+            self._rr += noise
+            self.time_s = time_s
+
+    def corrected(self, depth_m: float, clear: bool = False) -> "_DepthFilter":
+        """This filter after the measurement, or the alternative that replaces it."""
+        if self._alternative:
+            self._alternative.predict(self.time_s)
+        # After one measurement the gate is so wide that it would accept a return to the old depth.
+        if (
+            self._alternative
+            and self.count == 1
+            and self._alternative.settled
+            and self._alternative._update(depth_m)
+        ):
+            return self._alternative
+        if self._update(depth_m):
+            self._alternative = None
+            return self
+        if not (self._alternative and self._alternative._update(depth_m)):
+            self._alternative = _DepthFilter(depth_m, self.time_s)
+        if not clear and self._alternative.count < min(self.count - 1, _MIN_MEASUREMENTS):
+            return self
+        # The two filters swap, so that one wrong frame does not lose the track's speed.
+        successor, self._alternative = self._alternative, None
+        successor._alternative = self
+        return successor
+
+    def _update(self, depth_m: float) -> bool:
+        innovation, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2
+        if innovation * innovation > max(_GATE_SIGMAS**2 * variance, _MIN_GATE_M**2):
+            return False
+        gain, rate_gain = self._dd / variance, self._dr / variance
+        self.depth_m += gain * innovation
+        self.rate_mps += rate_gain * innovation
+        self._rr -= rate_gain * self._dr
+        self._dd, self._dr = (1 - gain) * self._dd, (1 - gain) * self._dr
+        self.seen_s = self.time_s
+        self.count += 1
+        return True
+
+
+def _noise_m(depth_m: float) -> float:
+    """Far away, the beams strike a different part of the object on each sweep."""
+    return 0.08 + 0.005 * depth_m
 
 
 @kernel

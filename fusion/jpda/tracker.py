@@ -16,7 +16,7 @@ from tracker.common.assignment import solve
 from tracker.common.clock import LONGEST_STEP_S
 from tracker.common.locking import writes
 
-TRACK = np.dtype(
+_TRACK = np.dtype(
     [
         ("mean", np.float64, 4),
         ("covariance", np.float64, (4, 4)),
@@ -28,10 +28,10 @@ TRACK = np.dtype(
     ]
 )
 
-MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
+_MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
 
 
-class Management(ABC):
+class _Management(ABC):
     """The rules by which tracks start, are confirmed, are reported and end."""
 
     def __init__(self, settings: JpdaSettings) -> None:
@@ -65,14 +65,14 @@ class Management(ABC):
         return tracks["id"] > 0
 
     def _located(self, sensor: Sensor, measured: np.ndarray) -> np.ndarray:
-        tracks = np.zeros(len(measured), TRACK)
+        tracks = np.zeros(len(measured), _TRACK)
         tracks["mean"][:, :2], tracks["covariance"][:, :2, :2] = sensor.locate(measured)
         tracks["covariance"][:, 2:, 2:] = self._unknown_velocity
         tracks["existence"] = tracks["updates"] = tracks["frames"] = 1
         return tracks
 
 
-class Counts(Management):
+class _CountManagement(_Management):
     """The published rules: two consecutive measurements start a track, and counts end it."""
 
     def __init__(self, settings: JpdaSettings) -> None:
@@ -108,11 +108,11 @@ class Counts(Management):
         seeds, free = self._seeds, _subsample(measured[unclaimed > 0.5], self._settings.max_tracks)
         self._seeds = free
         if seeds.shape[1] != free.shape[1]:  # The other sensor led on the last frame.
-            return np.zeros(0, TRACK)
+            return np.zeros(0, _TRACK)
         plain = euclidean(seeds)
         rows, columns, _ = gate(seeds, plain, free, sensor.birth_gate, math.inf, 1)
         if not len(rows):
-            return np.zeros(0, TRACK)
+            return np.zeros(0, _TRACK)
         columns, firsts = np.unique(columns, return_index=True)
         self._seeds = np.delete(free, columns, axis=0)
 
@@ -124,7 +124,7 @@ class Counts(Management):
         return tracks
 
 
-class Existence(Management):
+class _ExistenceManagement(_Management):
     """Each track carries the probability that its object is there, as in integrated JPDA.
 
     Both sensors' hits and misses update it, so a track that has left is hidden after about two
@@ -217,9 +217,9 @@ class JpdaTracker(PointTracker):
 
         An empty array means that the sensor found nothing. If just one is None, it did not run.
         """
-        positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3), MAX_MEASUREMENTS)
+        positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3), _MAX_MEASUREMENTS)
         bearings = as_table(
-            camera, "camera", "a list of bearings in radians", range(1, 2), MAX_MEASUREMENTS
+            camera, "camera", "a list of bearings in radians", range(1, 2), _MAX_MEASUREMENTS
         )
 
         self._predict(time)
@@ -252,8 +252,9 @@ class JpdaTracker(PointTracker):
         self._clock.reset()
         self._lidar = SensorInput("lidar", Lidar(settings), settings.silent_frames)
         self._camera = SensorInput("camera", Camera(settings), settings.silent_frames)
-        self._management = (Counts if settings.management == "counts" else Existence)(settings)
-        self._tracks, self._last_id = np.zeros(0, TRACK), 0
+        rules = _CountManagement if settings.management == "counts" else _ExistenceManagement
+        self._management = rules(settings)
+        self._tracks, self._last_id = np.zeros(0, _TRACK), 0
         self.notices, self.associations = Notices(), {}
         self.dropped = self.fallbacks = 0
         self._elapsed_s = 0.0
@@ -324,7 +325,7 @@ class JpdaTracker(PointTracker):
         if len(born) > room:
             self.notices.warn("max_tracks is reached: some measurements start no track.")
         if len(born := _subsample(born, room)):
-            tracks = np.empty(count + len(born), TRACK)  # np.concatenate is slow on records.
+            tracks = np.empty(count + len(born), _TRACK)  # np.concatenate is slow on records.
             tracks[:count], tracks[count:] = self._tracks, born
             self._tracks = tracks
 

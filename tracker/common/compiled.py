@@ -115,6 +115,11 @@ def cached(function: F, **options: Any) -> F:
     return cast(F, numba.njit(nogil=True, **_compiler_options(entry=True), **options)(function))
 
 
+def helper(function: F) -> F:
+    """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
+    return cast(F, numba.njit(forceinline=True, **_CALLEE)(function))
+
+
 def part(function: F) -> F:
     """Compile a large function that only kernels call, and that is not worth inlining."""
     return cast(F, numba.njit(**_CALLEE)(function))
@@ -135,11 +140,6 @@ def awaits_compiling(compiled: Callable[..., Any]) -> bool:
         dispatcher: Any = compiled
         return not dispatcher.signatures and dispatcher._cache.is_empty()
     return False
-
-
-def helper(function: F) -> F:
-    """Compile a function that only kernels call. Having no Python entry, it compiles faster."""
-    return cast(F, numba.njit(forceinline=True, **_CALLEE)(function))
 
 
 class _Cache:

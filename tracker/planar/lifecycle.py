@@ -41,12 +41,12 @@ _REPORT_SHARE = 0.9  # of `birth_score`: below it, only a once-strong track is r
 _BIRTHS_WINDOW = 20  # frames in the running mean of `scene.births`
 _TENTATIVE_GAP_S = 0.2  # A tentative track survives misses for this long, and at least one miss.
 
-_vote = helper(vote)
-
 _MIN_IN_VIEW = 0.9  # the share of an occluded track that must be in view to report it
 # The limits on age, position uncertainty and share in view for drawing a missed track.
 _MISSED_S, _MISSED_SD, _MISSED_IN_VIEW = 0.7, 0.5, 0.7
 _FULL_FORECAST_BELOW = 0.25  # Above this velocity decorrelation, forecasts are shortened.
+
+_vote = helper(vote)
 
 
 @helper

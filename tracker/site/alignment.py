@@ -28,13 +28,97 @@ _MAX_SD_M = 1.5  # Matches with a greater standard deviation are ignored.
 _MAX_FITTED = 1200  # matches
 # Regularises the eight parameters of a correction.
 _PRIOR = np.array([1, 1, 0.1, 1, 1, 0.1, 10, 10])
-Placed = tuple[Walks, np.ndarray]  # a camera's walks and its homography
+_Placed = tuple[Walks, np.ndarray]  # a camera's walks and its homography
 
 _MIN_MATCHED_S = 15.0  # of people seen by both
 _MIN_MATCHED_SHARE = 0.4
 _MIN_RATIO_TO_CHANCE = 1.5
 _MIN_BREADTH_M = 0.4
 _REFERENCE_WEIGHT = 0.01  # the weight of the reference camera's own depth scale
+
+
+class Fit(NamedTuple):
+    """How well a camera agrees with the others."""
+
+    matches: int  # its foot points that another camera sees at the same place and time
+    by_chance: float  # how many do so with the times shifted
+    share: float  # the share of matches among its foot points in the cameras' overlap
+    error_m: float  # the matches' median distance
+    breadth_m: float  # their standard deviation along their minor axis
+
+
+_NO_FIT = Fit(0, 0.0, 0.0, np.nan, 0.0)
+
+
+class Recording(NamedTuple):
+    rows: np.ndarray  # of a camera's tracks: time in seconds, track ID, x1, y1, x2, y2
+    size: tuple[float, float]  # width and height
+    frame_rate: float
+    homography: np.ndarray | None = None  # if it is known
+
+
+class Aligned(NamedTuple):
+    homography: np.ndarray | None  # None if it is refused
+    fit: Fit
+    problem: str | None  # why it is refused, or why a known homography is in doubt
+    walks: Walks
+    # No camera had a homography, so this one sets the axes and the scale.
+    from_heights: bool = False
+
+
+def align(recordings: Mapping[str, Recording]) -> dict[str, Aligned]:
+    """Align each camera with the one that it shares most with, then refine it against all."""
+    step_s = max(STEP_S, *(1 / each.frame_rate for each in recordings.values()))
+    walks = {name: walks_of(each.rows, each.size, step_s) for name, each in recordings.items()}
+    needed = _MIN_MATCHED_S / step_s
+    rough = {
+        name: from_heights(seen, step_s) for name, seen in walks.items() if len(seen) >= needed
+    }
+    rough = {name: view for name, view in rough.items() if np.isfinite(view).all()}
+    given = {
+        name: checked_homography(each.homography, each.size, name)
+        for name, each in recordings.items()
+        if each.homography is not None
+    }
+    reference = None if given or not rough else max(rough, key=lambda name: len(walks[name]))
+    placed = {reference: rough[reference]} if reference else dict(given)
+    fixed, tried = set(placed), dict[str, tuple[Fit, np.ndarray]]()
+
+    def other_cameras(name: str) -> list[tuple[Walks, np.ndarray]]:
+        return [(walks[other], placed[other]) for other in placed if other != name]
+
+    def merit(attempt: tuple[Fit, np.ndarray]) -> tuple[bool, float]:
+        return not _problem(attempt[0], needed), attempt[0].matches - attempt[0].by_chance
+
+    newest = list(placed)
+    while newest:
+        for name in (name for name in rough if name not in placed):
+            attempts = [tried[name]] if name in tried else []
+            for known in (known for known in newest if known in rough):
+                to_site = placed[known] @ np.linalg.inv(rough[known])
+                for guess in _initial_maps(walks[name], rough[name], walks[known], rough[known]):
+                    initial = to_site @ guess @ rough[name]
+                    matrix = _refine(walks[name], initial, other_cameras(name), 6)
+                    attempts.append((_evaluate(walks[name], matrix, other_cameras(name)), matrix))
+            if attempts:
+                tried[name] = max(attempts, key=merit)
+        newest = [name for name in tried if name not in placed and merit(tried[name])[0]]
+        placed |= {name: tried[name][1] for name in newest}
+    for name in 2 * [name for name in placed if name not in fixed]:
+        placed[name] = _refine(walks[name], placed[name], other_cameras(name), 3)
+    if reference:
+        stretch = np.diag([1, _depth_scale(walks, rough, placed, reference), 1])
+        placed = {name: stretch @ matrix for name, matrix in placed.items()}
+
+    results = {}
+    for name, seen in walks.items():
+        fit = tried[name][0] if name in tried else _NO_FIT
+        if name in placed and other_cameras(name) and len(seen):
+            fit = _evaluate(seen, placed[name], other_cameras(name))
+        problem = _problem(fit, needed) if name in rough else "too few people walk through its view"
+        problem = None if name in placed and name not in given else problem
+        results[name] = Aligned(placed.get(name), fit, problem, seen, name == reference)
+    return results
 
 
 def _simultaneous_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,17 +205,7 @@ class _Matches(NamedTuple):
     covariances: np.ndarray
 
 
-class Fit(NamedTuple):
-    """How well a camera agrees with the others."""
-
-    matches: int  # its foot points that another camera sees at the same place and time
-    by_chance: float  # how many do so with the times shifted
-    share: float  # the share of matches among its foot points in the cameras' overlap
-    error_m: float  # the matches' median distance
-    breadth_m: float  # their standard deviation along their minor axis
-
-
-def _refine(walks: Walks, matrix: np.ndarray, others: Sequence[Placed], rounds: int) -> np.ndarray:
+def _refine(walks: Walks, matrix: np.ndarray, others: Sequence[_Placed], rounds: int) -> np.ndarray:
     """Alternate matching and fitting, for the last `rounds` of a narrowing gate."""
     for floor_m in _FLOORS_M[-rounds:]:
         found = _matches(walks, walks.instants, matrix, others, floor_m)
@@ -143,7 +217,7 @@ def _refine(walks: Walks, matrix: np.ndarray, others: Sequence[Placed], rounds: 
     return matrix
 
 
-def _evaluate(walks: Walks, matrix: np.ndarray, others: Sequence[Placed]) -> Fit:
+def _evaluate(walks: Walks, matrix: np.ndarray, others: Sequence[_Placed]) -> Fit:
     floor_m = _FLOORS_M[-1]
     found = _matches(walks, walks.instants, matrix, others, floor_m)
     rows = np.unique(found.rows)
@@ -169,7 +243,11 @@ def _whitened(offsets: np.ndarray, covariances: np.ndarray, floor_m: float) -> n
 
 
 def _matches(
-    walks: Walks, instants: np.ndarray, matrix: np.ndarray, others: Sequence[Placed], floor_m: float
+    walks: Walks,
+    instants: np.ndarray,
+    matrix: np.ndarray,
+    others: Sequence[_Placed],
+    floor_m: float,
 ) -> _Matches:
     """The pairs of foot points that are mutual nearest neighbours and pass the gate."""
     places, covariances = walks.on_ground(matrix, np.arange(len(walks)))
@@ -208,80 +286,6 @@ def _fit_homography(
 
     options = {"loss": "soft_l1", "x_scale": "jac", "max_nfev": 6, "ftol": 1e-3}
     return changed(least_squares(errors, np.zeros(8), **options).x)
-
-
-_NO_FIT = Fit(0, 0.0, 0.0, np.nan, 0.0)
-
-
-class Recording(NamedTuple):
-    rows: np.ndarray  # of a camera's tracks: time in seconds, track ID, x1, y1, x2, y2
-    size: tuple[float, float]  # width and height
-    frame_rate: float
-    homography: np.ndarray | None = None  # if it is known
-
-
-class Aligned(NamedTuple):
-    homography: np.ndarray | None  # None if it is refused
-    fit: Fit
-    problem: str | None  # why it is refused, or why a known homography is in doubt
-    walks: Walks
-    # No camera had a homography, so this one sets the axes and the scale.
-    from_heights: bool = False
-
-
-def align(recordings: Mapping[str, Recording]) -> dict[str, Aligned]:
-    """Align each camera with the one that it shares most with, then refine it against all."""
-    step_s = max(STEP_S, *(1 / each.frame_rate for each in recordings.values()))
-    walks = {name: walks_of(each.rows, each.size, step_s) for name, each in recordings.items()}
-    needed = _MIN_MATCHED_S / step_s
-    rough = {
-        name: from_heights(seen, step_s) for name, seen in walks.items() if len(seen) >= needed
-    }
-    rough = {name: view for name, view in rough.items() if np.isfinite(view).all()}
-    given = {
-        name: checked_homography(each.homography, each.size, name)
-        for name, each in recordings.items()
-        if each.homography is not None
-    }
-    reference = None if given or not rough else max(rough, key=lambda name: len(walks[name]))
-    placed = {reference: rough[reference]} if reference else dict(given)
-    fixed, tried = set(placed), dict[str, tuple[Fit, np.ndarray]]()
-
-    def other_cameras(name: str) -> list[tuple[Walks, np.ndarray]]:
-        return [(walks[other], placed[other]) for other in placed if other != name]
-
-    def merit(attempt: tuple[Fit, np.ndarray]) -> tuple[bool, float]:
-        return not _problem(attempt[0], needed), attempt[0].matches - attempt[0].by_chance
-
-    newest = list(placed)
-    while newest:
-        for name in (name for name in rough if name not in placed):
-            attempts = [tried[name]] if name in tried else []
-            for known in (known for known in newest if known in rough):
-                to_site = placed[known] @ np.linalg.inv(rough[known])
-                for guess in _initial_maps(walks[name], rough[name], walks[known], rough[known]):
-                    initial = to_site @ guess @ rough[name]
-                    matrix = _refine(walks[name], initial, other_cameras(name), 6)
-                    attempts.append((_evaluate(walks[name], matrix, other_cameras(name)), matrix))
-            if attempts:
-                tried[name] = max(attempts, key=merit)
-        newest = [name for name in tried if name not in placed and merit(tried[name])[0]]
-        placed |= {name: tried[name][1] for name in newest}
-    for name in 2 * [name for name in placed if name not in fixed]:
-        placed[name] = _refine(walks[name], placed[name], other_cameras(name), 3)
-    if reference:
-        stretch = np.diag([1, _depth_scale(walks, rough, placed, reference), 1])
-        placed = {name: stretch @ matrix for name, matrix in placed.items()}
-
-    results = {}
-    for name, seen in walks.items():
-        fit = tried[name][0] if name in tried else _NO_FIT
-        if name in placed and other_cameras(name) and len(seen):
-            fit = _evaluate(seen, placed[name], other_cameras(name))
-        problem = _problem(fit, needed) if name in rough else "too few people walk through its view"
-        problem = None if name in placed and name not in given else problem
-        results[name] = Aligned(placed.get(name), fit, problem, seen, name == reference)
-    return results
 
 
 def _depth_scale(

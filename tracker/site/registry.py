@@ -25,15 +25,15 @@ _NEW_IDENTITY_SCORE = 1.0  # Below this score against its own identity, it then 
 _MERGE_SCORE = 0.7  # Above this score, its own identity is merged with the one that it matches.
 _TOGETHER_S = 0.5  # two tracks of one object may overlap this long
 _IN_VIEW_S = 1.0
-_MAX_TRACKLETS = 20_000  # the most tracklets that are kept
+_MAX_TRACKLETS = 20_000
 
 VOTE_EVERY_S = 0.25  # the interval between votes
 _VOTE_DECAY_S = 3.0  # Votes decay over this time.
 _HISTORY_WEIGHT = 0.5  # the weight of a target's own history, where one camera's track has 1
 _MARGIN_S = 0.3
 _RELIABLE_STEP_S = 0.1  # At longer frame intervals, tracks switch more and count for less.
-Votes = dict[Identity, float]  # seconds
-CameraTracks = Iterable[tuple[int, Tracklet | None]]
+_Votes = dict[Identity, float]  # seconds
+_CameraTracks = Iterable[tuple[int, Tracklet | None]]
 
 
 class IdentityRegistry:
@@ -149,21 +149,13 @@ class IdentityRegistry:
         own_score = gallery.score({camera: mismatches}, own)
         others_s = (seen_s for other, seen_s in own.seen_s.items() if other != camera)
         seen_elsewhere = max(others_s, default=-math.inf) > where.time_s - _IN_VIEW_S
-        if (
-            match is None
-            and own_score < _NEW_IDENTITY_SCORE
-            and tracklet.lost_track
-            and not seen_elsewhere
-        ):
+        may_have_switched = tracklet.lost_track and not seen_elsewhere
+        rival = match if match is not own else None
+        if match is None and own_score < _NEW_IDENTITY_SCORE and may_have_switched:
             match = self.new_identity(own.kind, since)
-        elif (
-            match
-            and match is not own
-            and own_score > _MERGE_SCORE
-            and self._could_be_same(own, match)
-        ):
-            self.merge(own, match)  # it had come back looking different
-            own = match
+        elif rival and own_score > _MERGE_SCORE and self._could_be_same(own, rival):
+            self.merge(own, rival)  # It had returned with a changed appearance.
+            own = rival
         tracklet.identity, tracklet.mismatches = match or own, {}
         _add_embedding(tracklet.identity.appearances, camera, mismatches.mean, mismatches.count)
         if match and match is not own:
@@ -211,7 +203,7 @@ class _Voter:
     time_s: float
     weight: float
     seconds: float = 0.0  # with that identity, fading
-    earlier: Votes = field(default_factory=dict)
+    earlier: _Votes = field(default_factory=dict)
 
     def vote(self, identity: Identity, now_s: float) -> None:
         step_s, self.time_s = min(now_s - self.time_s, 2 * VOTE_EVERY_S), now_s
@@ -234,10 +226,10 @@ class IdentityVoting:
 
     def __init__(self, registry: IdentityRegistry) -> None:
         self._registry = registry
-        self._voters: dict[Hashable, _Voter] = {}  # by camera and track, or by trail
+        self._voters: dict[Hashable, _Voter] = {}  # by camera and track, or by tracklet
 
-    def review(self, cameras: Iterable[tuple[int, float, CameraTracks]], now_s: float) -> None:
-        """`cameras` gives each one's index, time between frames, and tracks with their trails."""
+    def review(self, cameras: Iterable[tuple[int, float, _CameraTracks]], now_s: float) -> None:
+        """`cameras` gives each one's index, frame interval, and tracks with their tracklets."""
         voters_of, disputed = self._collect_voters(cameras, now_s), []
         for tracklet, voters in voters_of.items():
             if voters[0].identity is not tracklet.identity:  # appearance or a merge has decided
@@ -257,7 +249,7 @@ class IdentityVoting:
             self._voters = {key: v for key, v in voting if now_s - v.time_s < 2 * _VOTE_DECAY_S}
 
     def _collect_voters(
-        self, cameras: Iterable[tuple[int, float, CameraTracks]], now_s: float
+        self, cameras: Iterable[tuple[int, float, _CameraTracks]], now_s: float
     ) -> dict[Tracklet, list[_Voter]]:
         """The voters of each tracklet on the ground: its own history, then its cameras' tracks."""
         voters_of: dict[Tracklet, list[_Voter]] = {}
@@ -297,8 +289,8 @@ class IdentityVoting:
                 holder.identity = had
 
 
-def _tally(voters: list[_Voter]) -> Votes:
-    tally: Votes = {}
+def _tally(voters: list[_Voter]) -> _Votes:
+    tally: _Votes = {}
     for voter in voters:
         for identity, seconds in ((voter.identity, voter.seconds), *voter.earlier.items()):
             tally[identity] = tally.get(identity, 0.0) + voter.weight * seconds

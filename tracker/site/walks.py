@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracker.site.ground.calibration import EDGE_MARGIN
+from tracker.site.ground.records import EDGE_MARGIN
 from tracker.site.homography import mapped
 
 STEP_S = 0.2  # boxes are averaged over this time
@@ -53,7 +53,7 @@ def walks_of(rows: np.ndarray, size: tuple[float, float], step_s: float) -> Walk
     whole = (left > EDGE_MARGIN * width) & (right < size[0] - EDGE_MARGIN * width) & (width > 0)
     whole &= (height > 0) & np.isfinite(rows).all(axis=1)
     cut = bottom > size[1] - EDGE_MARGIN * height
-    if (whole & ~cut).any():  # indoors, many feet are below the picture: guess them by the width
+    if (whole & ~cut).any():  # Feet below the image, common indoors, are estimated by box width.
         aspect = np.median(height[whole & ~cut] / width[whole & ~cut])
         bottom = np.where(cut, np.maximum(top + aspect * width, bottom), bottom)
         whole &= ~cut | (top > EDGE_MARGIN * height)

@@ -45,7 +45,7 @@ _LOST_M = 50.0  # At this standard deviation, as after a long pause, an overlap 
 SILENT_FRAMES = 5
 LIDAR, CAMERA, ANY = 0, 1, 2
 _STRONG_IMAGE = 1.0  # the camera's score, as a logit, from which a box is confident
-TENTATIVE_MISSES = 2
+_TENTATIVE_MISSES = 2
 MIN_EVIDENCE = -4.0
 
 
@@ -201,7 +201,7 @@ def manage(
 
     count = 0
     for i in range(len(tracks)):
-        limit = settings.max_age if tracks[i].id else min(settings.max_age, TENTATIVE_MISSES)
+        limit = settings.max_age if tracks[i].id else min(settings.max_age, _TENTATIVE_MISSES)
         if tracks[i].hits >= 0 and tracks[i].misses <= limit:
             tracks[count] = tracks[i]
             count += 1

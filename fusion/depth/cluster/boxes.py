@@ -59,6 +59,90 @@ class _Span(NamedTuple):
     back: int
 
 
+@kernel
+def measure_boxes(
+    table: np.ndarray,
+    standing: int,
+    camera: Camera,
+    boxes: np.ndarray,
+    sizes: np.ndarray,
+    expected: np.ndarray,
+) -> np.ndarray:
+    """For each box: the depth of its object's nearest part and of its middle, and a cost.
+
+    `table` is a ScanView's columns, and `standing` its count. For each box, `boxes` has x1, y1, x2,
+    y2 and the score, `sizes` a ClassSize, and `expected` its track's depth and tolerance, or NaN.
+    """
+    found = np.full((len(boxes), 3), np.nan)
+    points = unowned_points(table, len(boxes))
+    histogram, order = empty_histogram(points), _nearest_first(boxes)
+    for place, index in enumerate(order):
+        for nearer in order[:place]:
+            points.weights[nearer] = _shared_weight(boxes, nearer, index)
+        target = as_target(boxes[index], sizes[index], expected[index], camera)
+        _measure(found[index], points, standing, histogram, target, index)
+    return found
+
+
+@helper
+def _measure(
+    found: np.ndarray,
+    points: Points,
+    standing: int,
+    histogram: Histogram,
+    target: Target,
+    index: int,
+) -> None:
+    """Fill in one box's row, if any depth fits.
+
+    Far away, where no beam reaches the road, an object's lowest points look like ground. So if
+    nothing above the ground fits the box well, there is a second try with every point.
+    """
+    lowest, sums = _MAX_COST, histogram.sums
+    for count, penalty in ((standing, 0.0), (len(points.bins), _GROUND_COST)):
+        inside, occluded = fill(histogram, points, count, target, penalty > 0)
+        front, cost = _best_front(sums, target)
+        if cost + penalty < lowest:
+            lowest, back = cost + penalty, _back(sums, front, target)
+            found[0], found[1] = _nearest_and_middle(points, inside, sums, front, back)
+            found[0] -= _hidden_bonnet_m(points, inside, found[0], target)
+            found[2] = lowest + _OCCLUDER_COST * occluded
+            if target.size.solid:
+                _claim(points, inside, front, back, index)
+        if lowest < _GROUND_COST + 1:
+            break
+
+
+@kernel
+def _nearest_first(boxes: np.ndarray) -> np.ndarray:
+    """The usable boxes' rows, nearest first: on the ground, a lower bottom edge means nearer."""
+    order, count = np.empty(len(boxes), np.int64), 0
+    for index in range(len(boxes)):
+        x1, y1, x2, y2 = boxes[index, 0], boxes[index, 1], boxes[index, 2], boxes[index, 3]
+        if not (-1e6 < x1 < x2 < 1e6 and -1e6 < y1 < y2 < 1e6):
+            continue
+        place = count
+        while place:
+            other = order[place - 1]
+            if (boxes[other, 3], boxes[other, 0], boxes[other, 1]) >= (y2, x1, y1):
+                break
+            order[place], place = other, place - 1
+        order[place] = index
+        count += 1
+    return order[:count]
+
+
+@helper
+def _shared_weight(boxes: np.ndarray, nearer: int, index: int) -> float:
+    """The weight, for the box `index`, of a point that the box `nearer` has claimed."""
+    overlap = iou(row_corners(boxes, nearer), row_corners(boxes, index))
+    nearer_score, score = boxes[nearer, _SCORE], boxes[index, _SCORE]
+    # A detector often gives one object several boxes, all but one of them weak.
+    if overlap > 0.8 or (overlap > 0.5 and min(nearer_score, score) < _STRONG_SCORE):
+        return 1.0
+    return 0.4 if nearer_score < min(score, _STRONG_SCORE) else _CLAIMED_WEIGHT
+
+
 @helper
 def _best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
     """The bin with the lowest cost as the object's front, and the cost: infinite if empty."""
@@ -155,90 +239,6 @@ def _prediction_cost(depth_m: float, target: Target) -> float:
 def _cauchy_loss(sigmas: float, weight: float) -> float:
     """Quadratic near zero but logarithmic beyond, because any one cue may be wrong."""
     return weight * math.log1p(sigmas * sigmas / (2 * weight))
-
-
-@kernel
-def measure_boxes(
-    table: np.ndarray,
-    standing: int,
-    camera: Camera,
-    boxes: np.ndarray,
-    sizes: np.ndarray,
-    expected: np.ndarray,
-) -> np.ndarray:
-    """For each box: the depth of its object's nearest part and of its middle, and a cost.
-
-    `table` is a ScanView's columns, and `standing` its count. For each box, `boxes` has x1, y1, x2,
-    y2 and the score, `sizes` a ClassSize, and `expected` its track's depth and tolerance, or NaN.
-    """
-    found = np.full((len(boxes), 3), np.nan)
-    points = unowned_points(table, len(boxes))
-    histogram, order = empty_histogram(points), _nearest_first(boxes)
-    for place, index in enumerate(order):
-        for nearer in order[:place]:
-            points.weights[nearer] = _shared_weight(boxes, nearer, index)
-        target = as_target(boxes[index], sizes[index], expected[index], camera)
-        _measure(found[index], points, standing, histogram, target, index)
-    return found
-
-
-@helper
-def _measure(
-    found: np.ndarray,
-    points: Points,
-    standing: int,
-    histogram: Histogram,
-    target: Target,
-    index: int,
-) -> None:
-    """Fill in one box's row, if any depth fits.
-
-    Far away, where no beam reaches the road, an object's lowest points look like ground. So if
-    nothing above the ground fits the box well, there is a second try with every point.
-    """
-    lowest, sums = _MAX_COST, histogram.sums
-    for count, penalty in ((standing, 0.0), (len(points.bins), _GROUND_COST)):
-        inside, occluded = fill(histogram, points, count, target, penalty > 0)
-        front, cost = _best_front(sums, target)
-        if cost + penalty < lowest:
-            lowest, back = cost + penalty, _back(sums, front, target)
-            found[0], found[1] = _nearest_and_middle(points, inside, sums, front, back)
-            found[0] -= _hidden_bonnet_m(points, inside, found[0], target)
-            found[2] = lowest + _OCCLUDER_COST * occluded
-            if target.size.solid:
-                _claim(points, inside, front, back, index)
-        if lowest < _GROUND_COST + 1:
-            break
-
-
-@kernel
-def _nearest_first(boxes: np.ndarray) -> np.ndarray:
-    """The usable boxes' rows, nearest first: on the ground, a lower bottom edge means nearer."""
-    order, count = np.empty(len(boxes), np.int64), 0
-    for index in range(len(boxes)):
-        x1, y1, x2, y2 = boxes[index, 0], boxes[index, 1], boxes[index, 2], boxes[index, 3]
-        if not (-1e6 < x1 < x2 < 1e6 and -1e6 < y1 < y2 < 1e6):
-            continue
-        place = count
-        while place:
-            other = order[place - 1]
-            if (boxes[other, 3], boxes[other, 0], boxes[other, 1]) >= (y2, x1, y1):
-                break
-            order[place], place = other, place - 1
-        order[place] = index
-        count += 1
-    return order[:count]
-
-
-@helper
-def _shared_weight(boxes: np.ndarray, nearer: int, index: int) -> float:
-    """The weight, for the box `index`, of a point that the box `nearer` has claimed."""
-    overlap = iou(row_corners(boxes, nearer), row_corners(boxes, index))
-    nearer_score, score = boxes[nearer, _SCORE], boxes[index, _SCORE]
-    # A detector often gives one object several boxes, all but one of them weak.
-    if overlap > 0.8 or (overlap > 0.5 and min(nearer_score, score) < _STRONG_SCORE):
-        return 1.0
-    return 0.4 if nearer_score < min(score, _STRONG_SCORE) else _CLAIMED_WEIGHT
 
 
 @helper

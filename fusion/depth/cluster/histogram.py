@@ -42,11 +42,11 @@ def bin_sum(sums: np.ndarray, column: int, first: int, last: int) -> float:
 
 @helper
 def bin_within(sums: np.ndarray, depth_m: float) -> int:
-    return min(bin_of(depth_m), len(sums) - 1)
+    return min(_bin_of(depth_m), len(sums) - 1)
 
 
 @helper
-def bin_of(depth_m: float) -> int:
+def _bin_of(depth_m: float) -> int:
     return min(int(math.sqrt(max(depth_m, 0.01)) * _BINS_PER_ROOT_M), _MAX_BINS - 2)
 
 
@@ -238,7 +238,7 @@ def unowned_points(table: np.ndarray, boxes: int) -> Points:
     depths = table[DEPTH]
     bins, owners = np.empty(len(depths), np.uint16), np.empty(len(depths), np.uint32)
     for row in range(len(depths)):
-        bins[row], owners[row] = bin_of(depths[row]), boxes
+        bins[row], owners[row] = _bin_of(depths[row]), boxes
     return Points(table, bins, owners, np.ones(boxes + 1, np.float32))
 
 

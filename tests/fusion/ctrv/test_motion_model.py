@@ -59,7 +59,7 @@ def test_a_heading_from_the_velocity_carries_the_covariance_over():
     root = np.random.default_rng(0).normal(0, 0.2, (5, 5))
     state, covariance = np.array([1, 2, -3, 4, 0.0]), root @ root.T
     tracks = np.array([(state, covariance, False)], RECORD)
-    motion.give_headings(tracks, np.array([0]), None, CtrvSettings())
+    motion.add_headings(tracks, np.array([0]), None, CtrvSettings())
     slope = differences(
         lambda s: np.array([*s[:2], np.arctan2(s[3], s[2]), np.hypot(*s[2:4])]), state
     )

@@ -37,7 +37,7 @@ from tracker.planar.records import (
 
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
 FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
-BYTE_WEAK_IOU, BYTE_TENTATIVE_IOU = 0.5, 0.3
+_BYTE_WEAK_IOU, _BYTE_TENTATIVE_IOU = 0.5, 0.3
 # With embeddings, the `fused` cost also proposes pairs whose log-odds are down to this far below
 # zero, so that appearance can decide them. The appearance step subtracts the slack again.
 SLACK = 2.5
@@ -101,9 +101,9 @@ def _by_motion(
         if settings.cost != IOU:
             overlap = 1.0
         if track.status == TENTATIVE:
-            return THIRD, gain if strong and overlap >= BYTE_TENTATIVE_IOU else 0.0
+            return THIRD, gain if strong and overlap >= _BYTE_TENTATIVE_IOU else 0.0
         if not strong:
-            return SECOND, gain if track.misses == 0 and overlap >= BYTE_WEAK_IOU else 0.0
+            return SECOND, gain if track.misses == 0 and overlap >= _BYTE_WEAK_IOU else 0.0
         return FIRST, gain * max(detection.confidence, 0.01)
     if by_appearance and track.misses > 0:
         return FIRST, 0.0

@@ -26,6 +26,7 @@ from tracker.site.ground.motion import (
 from tracker.site.ground.records import (
     BIAS_TERMS,
     CELLS,
+    EDGE_MARGIN,
     UNKNOWNS,
     WEAK_SCORE_SHARE,
     Camera,
@@ -34,13 +35,12 @@ from tracker.site.ground.records import (
     Target,
 )
 
-EDGE_MARGIN = 0.04  # A box within this share of its size of the image's edge may be truncated.
 _HORIZONTAL_SD_RATIO = 0.5  # a foot point's horizontal error, relative to its vertical error
 _TRUNCATED_SD = 0.5  # the standard deviation of a truncated part, relative to its estimated size
 _PERSON_WIDTH_M, _MAX_SCALE = 1.0, 5.0  # a box wider than this is of something larger and faster
 _BIAS_RANGE_M = 10.0
-_MIN_COMPARISONS = 10.0  # comparisons with other cameras before that mean is used
-_DUPLICATE_IOU = 0.6  # IoU
+_MIN_COMPARISONS = 10.0  # with other cameras, before a camera's `shared_score` is used
+_DUPLICATE_IOU = 0.6  # An untracked detection that overlaps a track's box by more is skipped.
 _HORIZON_MARGIN = 0.05  # box heights: nearer to the horizon, distance cannot be measured
 
 # Prior standard deviations: of the bias terms (m) and the delay (s), then of a foot point in the

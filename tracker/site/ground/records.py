@@ -11,6 +11,7 @@ BIAS_TERMS = 6  # of the polynomial that is a camera's bias along one axis
 UNKNOWNS = 2 * BIAS_TERMS + 1  # both axes, and the delay
 CELLS = 16  # along each side of the image, in a camera's occupancy grid
 MAX_LINKS = 12  # the most cameras that one target is linked to
+EDGE_MARGIN = 0.04  # A box within this share of its size of the image's edge may be truncated.
 WEAK_SCORE_SHARE = 0.85  # A score below this share of a camera's `shared_score` is weak.
 
 
