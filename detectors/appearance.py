@@ -1,4 +1,4 @@
-"""What the object in each box looks like, as a unit vector; compare them by cosine.
+"""Appearance embeddings: a unit vector for each box, to compare by cosine similarity.
 
 A box with no pixels in the image gets a vector of zeros, which the tracker takes as unknown.
 """
@@ -14,14 +14,14 @@ from engines import EngineError, find_weights, open_engine
 
 __all__ = ["ColourHistogram", "ReidModel"]
 
-# Each is the order of channels, then what to subtract from bytes and what to divide by.
-INPUT_SCALINGS = {
+# For each scaling: the channel order, the mean to subtract, and the divisor.
+_SCALINGS = {
     "imagenet": ((2, 1, 0), (123.675, 116.28, 103.53), (58.395, 57.12, 57.375)),
     "rgb1": ((2, 1, 0), (0, 0, 0), (255, 255, 255)),
     "rgb255": ((2, 1, 0), (0, 0, 0), (1, 1, 1)),
     "bgr255": ((0, 1, 2), (0, 0, 0), (1, 1, 1)),
 }
-_USUAL_CROP = (256, 128)  # height and width, for a model that takes any size
+_DEFAULT_CROP_SIZE = (256, 128)  # height and width, for a model that takes any size
 _BATCH_SIZES = (1, 2, 4, 8)  # few, since an engine may compile the network for each
 
 
@@ -36,7 +36,7 @@ class Embedder(Protocol):
 def open_embedder(
     reid: str | None, backend: str = "auto", device: str = "auto", scaling: str = "imagenet"
 ) -> Embedder:
-    """What `--reid` names: a model's file, or the colour histogram."""
+    """Open what `--reid` names: a model file, or the colour histogram."""
     if reid is None or reid.lower() == "histogram":
         return ColourHistogram()
     return ReidModel(reid, backend, device, scaling)
@@ -69,7 +69,7 @@ class ColourHistogram:
             bins = self._band_starts + parts[..., 0] + parts[..., 1] + parts[..., 2]
             counts[row] = np.bincount(bins.ravel(), self._weights, length)
         # After the root, the cosine of two histograms is their Bhattacharyya coefficient.
-        return _unit(np.sqrt(counts))
+        return _normalise(np.sqrt(counts))
 
     def close(self) -> None:
         """It holds nothing that needs freeing."""
@@ -85,17 +85,15 @@ class ReidModel:
         device: str = "auto",
         scaling: str = "imagenet",
     ) -> None:
-        if scaling not in INPUT_SCALINGS:
-            raise EngineError(
-                f"Unknown input scaling '{scaling}'. Use {', '.join(INPUT_SCALINGS)}."
-            )
+        if scaling not in _SCALINGS:
+            raise EngineError(f"Unknown input scaling '{scaling}'. Use {', '.join(_SCALINGS)}.")
         if Path(path).suffix.lower() in {".pt", ".pth"}:
             raise EngineError(f"{path}: export the re-identification model to ONNX first.")
         # --backend names the detector's engine, and PyTorch runs no exported model.
         backend = "auto" if backend == "torch" else backend
         self._engine = open_engine(find_weights(path), backend, device=device, throughput=False)
-        self._channels, mean, spread = INPUT_SCALINGS[scaling]
-        self._mean, self._spread = np.array(mean, np.float32), np.array(spread, np.float32)
+        self._channels, mean, std = _SCALINGS[scaling]
+        self._mean, self._std = np.array(mean, np.float32), np.array(std, np.float32)
         try:
             self._inspect(path)
         except BaseException:
@@ -107,22 +105,24 @@ class ReidModel:
         wrong = f"{path} is not a re-identification model"
         if len(shape) != 4 or shape[1] not in (3, -1):
             raise EngineError(f"{wrong}: it takes {shape}, not (batch, 3, height, width).")
-        self._size = (shape[2], shape[3]) if min(shape[2:]) > 0 else _USUAL_CROP
-        least, *larger = (shape[0],) if shape[0] > 0 else _BATCH_SIZES
-        output = self._try(least)
-        if output.ndim < 2 or output.shape[0] != least or output[0].squeeze().ndim != 1:
+        self._size = (shape[2], shape[3]) if min(shape[2:]) > 0 else _DEFAULT_CROP_SIZE
+        smallest, *larger = (shape[0],) if shape[0] > 0 else _BATCH_SIZES
+        output = self._run_blank(smallest)
+        if output.ndim < 2 or output.shape[0] != smallest or output[0].squeeze().ndim != 1:
             raise EngineError(f"{wrong}: it gives {output.shape}, not one vector for each crop.")
         self._length = output[0].size
-        self._batch_sizes = [least, *takewhile(self._takes, larger)]
+        self._batch_sizes = [smallest, *takewhile(self._accepts_batch, larger)]
 
-    def _try(self, batch: int) -> np.ndarray:
+    def _run_blank(self, batch: int) -> np.ndarray:
         return self._engine.infer(np.zeros((batch, 3, *self._size), np.float32))
 
-    def _takes(self, batch: int) -> bool:
-        """Many models declare any batch and work only with small ones. Trying each now also keeps
-        its compilation out of the run."""
+    def _accepts_batch(self, batch: int) -> bool:
+        """Whether this batch size works. Many models declare any size but accept only small ones.
+
+        Trying each size now also compiles it before the run starts.
+        """
         try:
-            output = self._try(batch)
+            output = self._run_blank(batch)
         except EngineError:
             return False
         return len(output) == batch and output[0].size == self._length
@@ -135,19 +135,19 @@ class ReidModel:
             size = max(
                 (n for n in self._batch_sizes if n <= len(rows)), default=self._batch_sizes[0]
             )
-            now, rows = rows[:size], rows[size:]
+            batch_rows, rows = rows[:size], rows[size:]
             with self._engine.lane((size, 3, *self._size)) as lane:
-                for place, row in enumerate(now):
-                    self._fill(lane.input[place], crops[row])
-                vectors[now] = lane.run().reshape(size, -1)[: len(now)]
+                for slot, row in enumerate(batch_rows):
+                    self._fill(lane.input[slot], crops[row])
+                vectors[batch_rows] = lane.run().reshape(size, -1)[: len(batch_rows)]
         vectors[~np.isfinite(vectors).all(axis=1)] = 0  # float16 can overflow
-        return _unit(vectors)
+        return _normalise(vectors)
 
     def _fill(self, planes: np.ndarray, crop: np.ndarray) -> None:
         for plane, channel in enumerate(self._channels):
             # A slice, since numpy 1 would compute bytes minus a scalar in float16.
             centred = crop[..., channel] - self._mean[plane : plane + 1]
-            planes[plane] = centred / self._spread[plane]
+            planes[plane] = centred / self._std[plane]
 
     def close(self) -> None:
         self._engine.close()
@@ -168,5 +168,5 @@ def _crops(image: np.ndarray, boxes: np.ndarray, size: tuple[int, int]) -> dict[
     }
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
+def _normalise(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)

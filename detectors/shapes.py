@@ -1,4 +1,4 @@
-"""What a model may say of an object besides its box: keypoints, a mask, or an oriented box."""
+"""A model's outputs other than boxes: keypoints, masks and oriented boxes."""
 
 import math
 from collections.abc import Sequence
@@ -12,18 +12,20 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """One object's pixels: where a weighted sum of the model's prototypes is above 0, within its
-    box. That sum is worked out on first use."""
+    """One object's mask, computed on first use.
+
+    It holds the pixels in the box where the weighted sum of the model's prototypes is above 0.
+    """
 
     prototypes: np.ndarray  # count, height, width; a frame's masks share them
     weights: np.ndarray
     box: np.ndarray  # x1, y1, x2, y2 in the frame
-    covered: np.ndarray  # the same of the prototypes, which may reach beyond the frame
+    covered: np.ndarray  # the box that the prototypes span, which may exceed the frame
     frame: tuple[int, int]  # height, width
 
     @cached_property
     def region(self) -> tuple[slice, slice]:
-        """The rows and columns of the frame that `patch` stands for."""
+        """The frame's rows and columns that `patch` covers."""
         corners = np.clip(np.ceil(self.box), 0, self.frame[::-1] * 2)
         left, top, right, bottom = corners.astype(int).tolist()
         return slice(top, max(top, bottom)), slice(left, max(left, right))
@@ -122,7 +124,7 @@ class Shapes:
 
 
 class ShapedRows(np.ndarray):
-    """A detector's usual rows, with their shapes beside them. An array derived from it has none."""
+    """Detection rows with their shapes attached. Slices and copies of it have no shapes."""
 
     shapes: Shapes | None = None
 
@@ -136,7 +138,7 @@ class ShapedRows(np.ndarray):
 def split_shapes(
     detections: np.ndarray, chosen: np.ndarray | None = None
 ) -> tuple[np.ndarray, Shapes | None]:
-    """Any detector's rows as a plain array, and their shapes; only where `chosen` is true."""
+    """Split detections into a plain array and their shapes, keeping the `chosen` rows."""
     rows, shapes = np.asarray(detections), getattr(detections, "shapes", None)
     if chosen is None:
         return rows, shapes
@@ -144,7 +146,7 @@ def split_shapes(
 
 
 def corners(oriented_boxes: np.ndarray) -> np.ndarray:
-    """Four x, y for each oriented box, clockwise in the picture."""
+    """The four corners (x, y) of each oriented box, clockwise in the picture."""
     x, y, width, height, angle = oriented_boxes.T[:, :, None]
     along, across = width * (-0.5, 0.5, 0.5, -0.5), height * (-0.5, -0.5, 0.5, 0.5)
     cos, sin = np.cos(angle), np.sin(angle)

@@ -1,4 +1,4 @@
-"""The cache of exports. An entry is whole or absent, whatever interrupts or races its build."""
+"""The cache of exports. Entries are written atomically, even if builds race or are interrupted."""
 
 import hashlib
 import logging
@@ -25,9 +25,9 @@ def unwritable(thing: str, error: OSError) -> str:
     )
 
 
-def fingerprint(path: Path, *also: object) -> str:
-    """A short key that changes with the file's content and with each of `also`."""
-    digest = hashlib.sha256(repr(also).encode())
+def fingerprint(path: Path, *extra: object) -> str:
+    """A short key that changes with the file's content and with each of `extra`."""
+    digest = hashlib.sha256(repr(extra).encode())
     with path.open("rb") as file:
         while block := file.read(1 << 20):
             digest.update(block)
@@ -62,9 +62,9 @@ def cached(name: str, build: Callable[[Path], None]) -> Path:
 
 def _build_atomically(entry: Path, build: Callable[[Path], None]) -> None:
     prefix = f"{entry.name}.partial-"
-    for left_by_a_killed_run in entry.parent.iterdir():
-        if left_by_a_killed_run.name.startswith(prefix):
-            shutil.rmtree(left_by_a_killed_run, ignore_errors=True)
+    for leftover in entry.parent.iterdir():
+        if leftover.name.startswith(prefix):
+            shutil.rmtree(leftover, ignore_errors=True)
     scratch = entry.with_name(f"{prefix}{os.getpid()}")
     scratch.mkdir()
     try:

@@ -1,4 +1,4 @@
-"""How detection's kernels are compiled: as the trackers' are, whose cache is quick and small."""
+"""The numba decorators for detection. They share the trackers' fast, small kernel cache."""
 
 from collections.abc import Callable
 from typing import Any

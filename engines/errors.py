@@ -10,7 +10,7 @@ class EngineError(InputError):
 
 
 class UnreadableModelError(EngineError):
-    """The file is not a model of the kind that its name promises."""
+    """The file is not a model of the kind that its suffix indicates."""
 
     def __init__(self, path: Path, cause: str) -> None:
         super().__init__(
@@ -20,7 +20,7 @@ class UnreadableModelError(EngineError):
 
 
 class MetadataError(EngineError):
-    """A key that describes the model holds something that it cannot."""
+    """A key in the model's metadata has an invalid value."""
 
     def __init__(self, key: str) -> None:
         super().__init__(

@@ -42,11 +42,11 @@ model.export(format="onnx", dynamic=True, simplify=False, opset=17, device="cpu"
 
 
 class ExportError(EngineError):
-    """The export failed, though the weights may be sound."""
+    """The export failed, though the weights may be valid."""
 
 
 def check_weights(weights: Path) -> Checkpoint:
-    """Refuse what must not reach Ultralytics in this process, or cannot."""
+    """Read the checkpoint. Raises if it is unsafe to load, or if Ultralytics is not installed."""
     checkpoint = read_checkpoint(weights)
     if not installed("ultralytics"):
         fix = ". Use --backend tensorrt." if on_jetson() else f": {ultralytics_command()}"
@@ -68,7 +68,7 @@ def checked_copy(weights: Path) -> Iterator[Path]:
 
 
 def ultralytics_command() -> str:
-    """On a Jetson it gets a venv of its own, since it would replace JetPack's OpenCV and numpy."""
+    """The install command. A Jetson needs a separate venv, to keep JetPack's OpenCV and numpy."""
     if not on_jetson():
         return "pip install ultralytics"
     python, home = shlex.quote(sys.executable), shlex.quote(str(_ultralytics_home()))

@@ -11,7 +11,7 @@ def installed(module: str) -> bool:
 
 
 def installed_version(*packages: str) -> str | None:
-    """Of the first that is installed, without importing it."""
+    """The version of the first of `packages` that is installed, without importing it."""
     from importlib import metadata
 
     for package in packages:
@@ -30,12 +30,12 @@ def cores() -> int:
 
 
 def cpu_lanes(throughput: bool) -> int:
-    """Frames side by side use a CPU better than one frame spread over it, but each takes longer."""
+    """How many frames to infer in parallel. More raises throughput, but also latency."""
     return min(cores(), max(2, cores() // 4), 4) if throughput else 1
 
 
 def release_memory() -> None:
-    """Give freed memory back. glibc would keep it for the thread that freed it."""
+    """Return freed memory to the system. glibc would keep it for the thread that freed it."""
     if platform.system() == "Linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

@@ -11,10 +11,10 @@ _EVERY_S = 5.0
 
 
 class Heartbeat:
-    """Logs that the work inside its `with` blocks goes on, ever less often as it lasts.
+    """Logs "still working" lines during its `with` blocks, at growing intervals.
 
-    The blocks may nest and repeat, and their time adds up. Nothing is said for the first
-    `quiet_s` of it. The first line is then `task`, if one is given.
+    The blocks may nest and repeat, and their time adds up. Nothing is logged for the first
+    `quiet_s`. The first line is `task`, if one is given.
     """
 
     def __init__(self, task: str = "", quiet_s: float = _EVERY_S) -> None:
@@ -48,7 +48,7 @@ class Heartbeat:
 
 @contextmanager
 def working(task: str) -> Iterator[None]:
-    """Log the task's start and end, and between them a running clock, or lines in a log."""
+    """Log a task's start and end. In between, show a timer on a terminal, or else log lines."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 

@@ -24,7 +24,7 @@ class _Published(NamedTuple):
     url: str
     maker: str
     licence: str
-    is_whole: Callable[[Path], bool]
+    is_complete: Callable[[Path], bool]
 
 
 class WeightsMissingError(EngineError):
@@ -36,14 +36,14 @@ def find_weights(model: str | Path) -> Path:
     given = Path(os.path.expanduser(model))
     folders = filter(None, os.environ.get("EDGETRACK_MODELS", "").split(os.pathsep))
     downloaded = f"weights/{given.name}"
-    places = [given, *(Path(folder).expanduser() / given for folder in folders)]
+    candidates = [given, *(Path(folder).expanduser() / given for folder in folders)]
     published = _published(str(model))
     if published:
-        places.append(cache_folder() / downloaded)
-    for place in places:
-        if os.path.exists(place):
-            _check_content(place)
-            return place
+        candidates.append(cache_folder() / downloaded)
+    for candidate in candidates:
+        if os.path.exists(candidate):
+            _check_content(candidate)
+            return candidate
     if given.suffix.lower() == ".engine":
         from engines.tensorrt.plan import rebuild_command
 
@@ -69,7 +69,7 @@ def find_weights(model: str | Path) -> Path:
 
 
 def _check_content(model: Path) -> None:
-    """Name the usual ways in which a file is not the model that it was meant to be."""
+    """Explain common bad downloads: a Git LFS pointer, a web page or an empty file."""
     parts = [*model.glob("[!.]*.xml"), *model.glob("[!.]*.bin")] if model.is_dir() else [model]
     for path in parts:
         try:
@@ -89,7 +89,7 @@ def _published(name: str) -> _Published | None:
     if _ULTRALYTICS.fullmatch(name):
         return _Published(f"{RELEASE_URL}/{name}", "Ultralytics", "AGPL-3.0", _is_checkpoint)
     if _YOLOX.fullmatch(name):
-        return _Published(f"{YOLOX_URL}/{name}", "Megvii", "Apache-2.0", _is_graph)
+        return _Published(f"{YOLOX_URL}/{name}", "Megvii", "Apache-2.0", _is_onnx)
     return None
 
 
@@ -99,11 +99,12 @@ def _is_checkpoint(path: Path) -> bool:
     return zipfile.is_zipfile(path)
 
 
-def _is_graph(path: Path) -> bool:
+def _is_onnx(path: Path) -> bool:
     import onnx
 
     try:
-        return bool(onnx.load(str(path), load_external_data=False).opset_import)  # stored last
+        # The last field in the file.
+        return bool(onnx.load(str(path), load_external_data=False).opset_import)
     except Exception:  # protobuf's errors share no narrower base class
         return False
 
@@ -121,7 +122,7 @@ def _download(published: _Published, target: Path) -> None:
             shutil.copyfileobj(reply, file)
             file.flush()
             # A cut connection or a Wi-Fi login page must not enter the cache.
-            if not published.is_whole(target):
+            if not published.is_complete(target):
                 raise OSError("the reply is not a weights file")
     except HTTPException as error:
         raise OSError(error) from error

@@ -6,7 +6,7 @@ boxes and logits (RF-DETR's), or finished labels, boxes and scores (RT-DETR's an
 
 import numpy as np
 
-from detectors.model.family import Filters, Found, Outputs, feed_picture, refusal
+from detectors.model.family import Filters, Found, Outputs, feed_picture, model_error
 from detectors.model.letterbox import Letterbox, Pixels
 from detectors.shapes import Mask, Shapes
 from engines import Lane, ModelInfo
@@ -15,7 +15,7 @@ _MAX_FRACTION = 2.0
 
 
 def feed(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Pixels) -> None:
-    """Told that the frame is the size of the canvas, a model gives boxes in the canvas's pixels."""
+    """Pass the canvas size as the original size, so that boxes come in the canvas's pixels."""
     feed_picture(lane, image, box, pixels)
     for sizes in lane.other_inputs.values():
         sizes[...] = box.canvas[::-1]
@@ -23,33 +23,33 @@ def feed(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Pixels) -> None:
 
 def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Found:
     tables = {name: output[0] for name, output in outputs.items() if output.ndim == 3}
-    lists = {name: output[0] for name, output in outputs.items() if output.ndim == 2}
+    flat = {name: output[0] for name, output in outputs.items() if output.ndim == 2}
     # With four classes, only their names and their order tell boxes from logits.
     first, *rest = sorted(
         tables, key=lambda name: (tables[name].shape[1] != 4, "box" not in name and name != "dets")
     ) or [""]
-    if not first or len({len(each) for each in (*tables.values(), *lists.values())}) != 1:
-        raise refusal(info, outputs, "is unlike a detection transformer")
+    if not first or len({len(each) for each in (*tables.values(), *flat.values())}) != 1:
+        raise model_error(info, outputs, "is unlike a detection transformer")
     table = tables[first].astype(np.float64)
-    layout = table.shape[1] == 4, len(rest), len(lists)
+    layout = table.shape[1] == 4, len(rest), len(flat)
     if layout == (True, 0, 2):
-        scores, labels = sorted(lists, key=lambda n: (lists[n].dtype.kind != "f", "score" not in n))
-        rows, queries = np.column_stack([table, lists[scores], lists[labels]]), None
+        scores, labels = sorted(flat, key=lambda n: (flat[n].dtype.kind != "f", "score" not in n))
+        rows, queries = np.column_stack([table, flat[scores], flat[labels]]), None
     elif layout == (True, 1, 0):
-        odds = np.exp(-np.maximum(tables[rest[0]], -80, dtype=np.float32))
-        rows, queries = _top_pairs(table, 1 / (1 + odds), canvas, filters.conf)
+        exp_negative = np.exp(-np.maximum(tables[rest[0]], -80, dtype=np.float32))
+        rows, queries = _top_detections(table, 1 / (1 + exp_negative), canvas, filters.conf)
     elif layout != (False, 0, 0) or table.shape[1] < 5:
-        raise refusal(info, outputs, "is unlike a detection transformer")
+        raise model_error(info, outputs, "is unlike a detection transformer")
     elif table.shape[1] == 6 and (table[:, 5] % 1 == 0).all():
-        rows, queries = np.column_stack([_in_pixels(table, canvas), table[:, 4:]]), None
+        rows, queries = np.column_stack([_to_corners(table, canvas), table[:, 4:]]), None
     else:  # earlier releases of Ultralytics give every class's score
-        rows, queries = _top_pairs(table, table[:, 4:], canvas, filters.conf)
+        rows, queries = _top_detections(table, table[:, 4:], canvas, filters.conf)
 
     in_fractions = table[:, :4].max(initial=0) < _MAX_FRACTION
     if len(rows) and rows[:, 4].max() > 1.05:
-        raise refusal(info, outputs, "does not give scores from 0 to 1")
-    if table.any() and in_fractions == bool(lists):
-        raise refusal(info, outputs, "gives boxes in other units than a detection transformer")
+        raise model_error(info, outputs, "does not give scores from 0 to 1")
+    if table.any() and in_fractions == bool(flat):
+        raise model_error(info, outputs, "gives boxes in other units than a detection transformer")
     kept = filters.best(rows, filters.limit)
     shapes = None
     if queries is not None and "masks" in outputs and outputs["masks"].ndim == 4:
@@ -58,25 +58,25 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
     return Found(rows[kept], shapes, own_limit)
 
 
-def _in_pixels(table: np.ndarray, canvas: tuple[int, int]) -> np.ndarray:
-    """Corners, from centres and sizes as fractions."""
+def _to_corners(table: np.ndarray, canvas: tuple[int, int]) -> np.ndarray:
+    """Corners in pixels, from normalised centres and sizes."""
     centres, halves = table[:, :2], table[:, 2:4] / 2
     return np.hstack([centres - halves, centres + halves]) * (canvas[::-1] * 2)
 
 
-def _top_pairs(
+def _top_detections(
     boxes: np.ndarray, scores: np.ndarray, canvas: tuple[int, int], conf: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows for the best pairs of a query and a class, no more than queries; and their queries."""
+    """The best (query, class) pairs as rows, at most as many as queries, and their queries."""
     queries, classes = np.nonzero(scores > conf)
     best = np.argsort(-scores[queries, classes], kind="stable")[: len(boxes)]
     queries, classes = queries[best], classes[best]
-    rows = np.column_stack([_in_pixels(boxes[queries], canvas), scores[queries, classes], classes])
+    rows = np.column_stack([_to_corners(boxes[queries], canvas), scores[queries, classes], classes])
     return rows, queries
 
 
 def _masks(logits: np.ndarray, canvas: tuple[int, int]) -> Shapes:
-    """Each query has a mask of its own over the whole picture, which its box does not cut."""
-    whole, one = np.array([0.0, 0.0, canvas[1], canvas[0]]), np.ones(1, np.float32)
+    """Each query has its own mask over the whole picture, which is not cropped to its box."""
+    extent, one = np.array([0.0, 0.0, canvas[1], canvas[0]]), np.ones(1, np.float32)
     planes = logits.astype(np.float32, copy=False)
-    return Shapes(masks=[Mask(plane[None], one, whole, whole, canvas) for plane in planes])
+    return Shapes(masks=[Mask(plane[None], one, extent, extent, canvas) for plane in planes])

@@ -1,4 +1,4 @@
-"""A model family: data, and two functions. One puts pixels in, and one reads the outputs."""
+"""What defines a model family: its preprocessing, and a function that decodes its outputs."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Filters(NamedTuple):
     nms_iou: float
     classes: np.ndarray | None
     limit: int
-    voting: bool = False  # whether a kept box becomes the mean of those like it
+    voting: bool = False  # whether to average each kept box with those that overlap it
 
     def best(self, rows: np.ndarray, most: int) -> np.ndarray:
         """The indices of the rows that pass for their score and class, best first."""
@@ -31,9 +31,11 @@ class Filters(NamedTuple):
 
 
 class Found(NamedTuple):
+    """The decoded detections of one picture."""
+
     rows: np.ndarray  # x1, y1, x2, y2, score, class in the canvas's pixels, best first
     shapes: Shapes | None = None
-    own_limit: int = 0  # the most boxes that the model can give, if it had none to spare
+    own_limit: int = 0  # the model's own limit on boxes if this frame reached it, or else 0
 
 
 def feed_picture(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Pixels) -> None:
@@ -46,7 +48,7 @@ class Family:
     pixels: Pixels
     decode: Callable[[Outputs, ModelInfo, tuple[int, int], Filters], Found]
     feed: Callable[[Lane, np.ndarray, Letterbox, Pixels], None] = feed_picture
-    # The classes of its published weights, by the last size of the output that scores them.
+    # The class names of the published weights, with the output width that identifies them.
     published_names: tuple[int, Mapping[int, str]] | None = None
     needs_fp32: bool = False  # 16-bit arithmetic is known to cost it accuracy
 
@@ -57,12 +59,12 @@ class Family:
         return names if any(output.shape[2:] == (size,) for output in info.outputs) else {}
 
 
-def refusal(info: ModelInfo, outputs: Outputs | None, cause: str, cure: str = "") -> EngineError:
-    """Says what the model takes and gives, since that is how a user finds out what it is."""
+def model_error(info: ModelInfo, outputs: Outputs | None, cause: str, fix: str = "") -> EngineError:
+    """An error that lists the model's inputs and outputs, to help the user identify it."""
     takes = info.inputs or [Tensor("images", info.input_shape)]
     gives = [Tensor(name, a.shape, a.dtype.name) for name, a in (outputs or {}).items()]
-    cure = cure or "If it is of another family, name that with --model-family."
+    fix = fix or "If it is of another family, name that with --model-family."
     return EngineError(
         f"{info.file} {cause}. It takes {listed(takes)} and gives "
-        f"{listed(gives or info.outputs)}. {cure}"
+        f"{listed(gives or info.outputs)}. {fix}"
     )

@@ -12,16 +12,16 @@ from engines import EngineError, ModelInfo
 from engines.compiled import kernel
 
 GREY = 114
-_UNIT = np.arange(256, dtype=np.float32) / 255
+_BYTE_TO_FLOAT = np.arange(256, dtype=np.float32) / 255
 # numba has no float16, so halves are looked up and stored as their bit patterns.
-_UNIT_HALF_BITS = _UNIT.astype(np.float16).view(np.uint16)
+_BYTE_TO_HALF_BITS = _BYTE_TO_FLOAT.astype(np.float16).view(np.uint16)
 
 Fit = Literal["centre", "corner", "stretch"]
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """How a model wants its picture. A byte becomes (byte - mean) / spread."""
+    """A model's preprocessing. Each byte becomes (byte - mean) / spread."""
 
     fit: Fit = "centre"
     bgr: bool = False
@@ -40,10 +40,10 @@ class Pixels:
         return (np.arange(256, dtype=np.float32) - mean) / spread
 
 
-_PLAIN = Pixels()
+_DEFAULT_PIXELS = Pixels()
 
 
-def _for_another_size(model: Path, imgsz: int | tuple[int, int] | None) -> str:
+def _resize_advice(model: Path, imgsz: int | tuple[int, int] | None) -> str:
     from engines.tensorrt.plan import rebuild_command
 
     if model.suffix.lower() not in (".engine", ".plan", ".trt"):
@@ -61,7 +61,7 @@ def input_size(
         if imgsz not in (None, (height, width), max(height, width)):
             raise EngineError(
                 f"{info.file} takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
-                f"--imgsz out, or {_for_another_size(Path(info.file), imgsz)}"
+                f"--imgsz out, or {_resize_advice(Path(info.file), imgsz)}"
             )
         return (height, width), None
     size = imgsz or info.imgsz
@@ -71,7 +71,7 @@ def input_size(
 
 @dataclass(frozen=True)
 class Letterbox:
-    """Sizes are (height, width)."""
+    """Where a resized frame lies on the canvas, the network's input. Sizes are (height, width)."""
 
     frame: tuple[int, int]
     resized: tuple[int, int]
@@ -104,10 +104,10 @@ class Letterbox:
 
     @property
     def scale(self) -> np.ndarray:
-        """The frame's pixels to one of the canvas, along x and y."""
+        """Frame pixels per canvas pixel, along x and y."""
         return np.array([self.frame[1] / self.resized[1], self.frame[0] / self.resized[0]])
 
-    def fill(self, image: np.ndarray, target: np.ndarray, pixels: Pixels = _PLAIN) -> None:
+    def fill(self, image: np.ndarray, target: np.ndarray, pixels: Pixels = _DEFAULT_PIXELS) -> None:
         """Write a BGR image into an engine's input for one image, which has 1 or 3 channels.
 
         That is bytes with the channels last, or planes that are scaled as `pixels` says.
@@ -115,8 +115,8 @@ class Letterbox:
         (height, width), top, left = self.resized, self.top, self.left
         as_bytes = target.dtype == np.uint8
         grey = target.shape[2 if as_bytes else 0] == 1
-        usual = pixels.plain and not grey
-        if usual and self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
+        standard = pixels.plain and not grey
+        if standard and self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
             _halved_to_planes(np.ascontiguousarray(image), target, top, left)
             return
         if grey:
@@ -131,7 +131,7 @@ class Letterbox:
                 inner[...] = image.reshape(inner.shape)
             else:
                 cv2.cvtColor(image, cv2.COLOR_BGR2RGB, inner)
-        elif not usual:
+        elif not standard:
             channels = cv2.split(image)[:: 1 if pixels.bgr else -1]
             for plane, channel, values in zip(target, channels, pixels.values, strict=False):
                 plane[:top] = plane[top + height :] = values[GREY]
@@ -139,9 +139,9 @@ class Letterbox:
                 plane[top : top + height, left : left + width] = cv2.LUT(channel, values)
         elif target.dtype == np.float16:
             planes = target.view(np.uint16)
-            _to_planes(np.ascontiguousarray(image), _UNIT_HALF_BITS, planes, top, left)
+            _to_planes(np.ascontiguousarray(image), _BYTE_TO_HALF_BITS, planes, top, left)
         else:
-            _to_planes(np.ascontiguousarray(image), _UNIT, target, top, left)
+            _to_planes(np.ascontiguousarray(image), _BYTE_TO_FLOAT, target, top, left)
 
     def to_frame(self, detections: np.ndarray) -> np.ndarray:
         """Move boxes from the canvas to the frame, in place. True for those that lie in it."""
@@ -167,9 +167,9 @@ def _pad(planes: np.ndarray, grey: float, top: int, left: int, height: int, widt
 
 @kernel
 def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int) -> None:
-    """What cv2.resize and `_to_planes` give for 720p into 640, in one pass and on one thread."""
+    """Fuses cv2.resize by one half (720p to 640) and `_to_planes`, on one thread."""
     height, width = image.shape[0] // 2, image.shape[1] // 2
-    _pad(planes, _UNIT[GREY], top, left, height, width)
+    _pad(planes, _BYTE_TO_FLOAT[GREY], top, left, height, width)
     rows, sums = image.reshape(2 * height, 6 * width), np.empty(6 * width, np.uint16)
     for y in range(height):
         upper, lower = rows[2 * y], rows[2 * y + 1]
@@ -181,13 +181,13 @@ def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int
             planes[2, top + y, left:],
         )
         for x in range(width):
-            blue[x] = _unit_mean(sums[6 * x], sums[6 * x + 3])
-            green[x] = _unit_mean(sums[6 * x + 1], sums[6 * x + 4])
-            red[x] = _unit_mean(sums[6 * x + 2], sums[6 * x + 5])
+            blue[x] = _scaled_mean(sums[6 * x], sums[6 * x + 3])
+            green[x] = _scaled_mean(sums[6 * x + 1], sums[6 * x + 4])
+            red[x] = _scaled_mean(sums[6 * x + 2], sums[6 * x + 5])
 
 
 @kernel
-def _unit_mean(one_pair: int, other_pair: int) -> np.float32:
+def _scaled_mean(one_pair: int, other_pair: int) -> np.float32:
     return np.float32(np.int32((one_pair + other_pair + 2) >> 2)) / np.float32(255)
 
 

@@ -1,14 +1,19 @@
-"""YOLO as Ultralytics exports it, from YOLOv5 on: boxes, and keypoints, masks or angles."""
+"""YOLO as Ultralytics exports it (boxes, keypoints, masks, angles), and non-maximum suppression."""
+
+import math
 
 import numpy as np
 
-from detectors.model.family import Filters, Found, Outputs, refusal
-from detectors.model.nms import MAX_CANDIDATES, suppress, suppress_rotated, vote
+from detectors.model.family import Filters, Found, Outputs, model_error
 from detectors.shapes import Mask, Shapes, corners
 from engines import ModelInfo
 from engines.compiled import kernel
 
 STRIDES = (8, 16, 32)
+
+# Bounds the time of NMS on a noisy frame at a very low --conf.
+MAX_CANDIDATES = 10_000
+_VOTING_IOU = 0.7
 
 
 def cell_count(canvas: tuple[int, int], strides: tuple[int, ...] = STRIDES) -> int:
@@ -16,10 +21,10 @@ def cell_count(canvas: tuple[int, int], strides: tuple[int, ...] = STRIDES) -> i
 
 
 def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Found:
-    """The layout is told by the output's shape and the metadata, never by the model's name."""
+    """The layout is detected from the output's shape and the metadata, never the model's name."""
     output = next(iter(outputs.values()))
     if output.ndim != 3 or min(output.shape[1:]) < 5:
-        raise refusal(info, outputs, "is unlike a YOLO detector")
+        raise model_error(info, outputs, "is unlike a YOLO detector")
     table = np.ascontiguousarray(output[0], dtype=np.float32)
     rows, columns = table.shape
     cells, own_limit = cell_count(canvas), 0
@@ -34,7 +39,7 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
             table = np.ascontiguousarray(np.hstack([table[:, :4], table[:, 5:] * table[:, 4:5]]).T)
         elif rows == cells and rows not in (columns, 4 + len(info.names)):  # a row for each anchor
             table = np.ascontiguousarray(table.T)
-        found, extras = _suppressed(table, outputs, info, filters)
+        found, extras = _decode_with_nms(table, outputs, info, filters)
     if info.task == "detect":
         return Found(found, None, own_limit)
     shapes = _shapes(found, extras.astype(np.float64), outputs, info, canvas)
@@ -45,15 +50,15 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
 
 
 def load_kernels() -> None:
-    """Pay now for what the first `decode` would."""
+    """Load the numba kernels now, so that the first `decode` is not slow."""
     found = _candidates(np.zeros((5, 1), np.float32), 1, 0.5)
     vote(found, suppress(found, 0.5, 1))
 
 
-def _suppressed(
+def _decode_with_nms(
     table: np.ndarray, outputs: Outputs, info: ModelInfo, filters: Filters
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What an end-to-end model would give: final rows, and the further values of each."""
+    """The final rows, and each row's extra values: keypoints, mask weights or an angle."""
     class_count = _class_count(table, outputs, info)
     found = _candidates(table, class_count, filters.conf)
     found = found[filters.best(found, MAX_CANDIDATES)]
@@ -64,9 +69,7 @@ def _suppressed(
         boxes = np.column_stack([found[:, :4], table[-1, anchors]])
         kept = suppress_rotated(boxes, found[:, 5], filters.nms_iou, filters.limit)
     else:
-        kept = suppress(found, filters.nms_iou, filters.limit)
-        if filters.voting:
-            vote(found, kept)
+        kept = nms(found, filters)
     return found[kept, :6], table[4 + class_count :, anchors[kept]].T
 
 
@@ -81,7 +84,9 @@ def _shapes(
     count, values = extras.shape
     if info.task == "obb":
         if values != 1:
-            raise refusal(info, outputs, "is said to be oriented, but has no angle for each box")
+            raise model_error(
+                info, outputs, "is said to be oriented, but has no angle for each box"
+            )
         return Shapes(oriented_boxes=np.hstack([found[:, :4], extras]))
     if info.task == "pose" and values and values % info.keypoint_values == 0:
         keypoints = np.ones((count, values // info.keypoint_values, 3))
@@ -90,7 +95,8 @@ def _shapes(
         return Shapes(keypoints=keypoints)
     for output in outputs.values():
         if info.task == "segment" and output.ndim == 4 and output.shape[1] == values:
-            prototypes = np.array(output[0], np.float32)  # a copy: the next frame takes the buffer
+            # A copy, as the next frame reuses the buffer.
+            prototypes = np.array(output[0], np.float32)
             covered = np.array([0.0, 0.0, canvas[1], canvas[0]])
             pairs = zip(extras.astype(np.float32), found[:, :4].copy(), strict=True)
             return Shapes(masks=[Mask(prototypes, *pair, covered, canvas) for pair in pairs])
@@ -98,12 +104,12 @@ def _shapes(
 
 
 def _class_count(table: np.ndarray, outputs: Outputs, info: ModelInfo) -> int:
-    """Segmentation and pose models have further rows after the scores. Only names tell where."""
+    """Only the class names tell where scores end and mask weights or keypoints begin."""
     if info.names:
         return min(len(info.names), len(table) - 4)
     sample = table[4:, :: max(1, table.shape[1] // 64)]
     if sample.size and (sample.min() < -0.05 or sample.max() > 1.05):
-        raise refusal(
+        raise model_error(
             info,
             outputs,
             "has no class names, and its output holds more than boxes and scores",
@@ -114,10 +120,10 @@ def _class_count(table: np.ndarray, outputs: Outputs, info: ModelInfo) -> int:
 
 
 def _check_units(found: np.ndarray, boxes: np.ndarray, outputs: Outputs, info: ModelInfo) -> None:
-    """Another layout (RT-DETR's fractions, raw logits) must not pass for YOLO's."""
+    """Refuse other layouts, such as RT-DETR's normalised boxes or raw logits."""
     if len(found) and (found[:, 4].max() > 1.05 or (found[0, 2] < 2 and boxes.max() < 2)):
         cause = "does not give boxes in pixels with scores from 0 to 1, unlike a YOLO detector"
-        raise refusal(info, outputs, cause)
+        raise model_error(info, outputs, cause)
 
 
 @kernel
@@ -145,3 +151,101 @@ def _candidates(table: np.ndarray, class_count: int, conf: float) -> np.ndarray:
             found[count, 4], found[count, 5], found[count, 6] = best[anchor], label, anchor
             count += 1
     return found[:count]
+
+
+def nms(found: np.ndarray, filters: Filters) -> np.ndarray:
+    """The indices of the rows that survive NMS. With voting, their boxes change in place."""
+    kept = suppress(found, filters.nms_iou, filters.limit)
+    if filters.voting:
+        vote(found, kept)
+    return kept
+
+
+@kernel
+def _overlap_exceeds(a: np.ndarray, b: np.ndarray, iou: float) -> bool:
+    width = min(a[2], b[2]) - max(a[0], b[0])
+    height = min(a[3], b[3]) - max(a[1], b[1])
+    if a[5] != b[5] or width <= 0 or height <= 0:
+        return False
+    areas = (a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1])
+    return width * height > iou * (areas - width * height)
+
+
+@kernel
+def suppress(found: np.ndarray, nms_iou: float, limit: int) -> np.ndarray:
+    """Per-class NMS on rows of x1, y1, x2, y2, score, class, best first. Returns indices."""
+    kept = np.empty(min(limit, len(found)), np.int64)
+    count = 0
+    for index in range(len(found)):
+        if count == limit:
+            break
+        a = found[index]
+        for other in kept[:count]:
+            if _overlap_exceeds(a, found[other], nms_iou):
+                break
+        else:
+            kept[count] = index
+            count += 1
+    return kept[:count]
+
+
+@kernel
+def vote(found: np.ndarray, kept: np.ndarray) -> None:
+    """Box voting: replace each kept box by the weighted mean of its overlaps, to reduce jitter."""
+    boxes = np.zeros((len(kept), 4))
+    for place in range(len(kept)):
+        a, total = found[kept[place]], 0.0
+        for index in range(len(found)):
+            b = found[index]
+            if index == kept[place] or _overlap_exceeds(a, b, _VOTING_IOU):
+                weight = b[4] ** 2 + 1e-12
+                total += weight
+                for side in range(4):
+                    boxes[place, side] += weight * b[side]
+        for side in range(4):
+            boxes[place, side] /= total
+    for place in range(len(kept)):
+        for side in range(4):
+            found[kept[place], side] = boxes[place, side]
+
+
+def suppress_rotated(
+    boxes: np.ndarray, classes: np.ndarray, nms_iou: float, limit: int
+) -> np.ndarray:
+    """NMS for rows of cx, cy, w, h, angle, by the rule that oriented YOLO is validated with.
+
+    A box is taken as a Gaussian, and overlap is one minus the Hellinger distance of two (ProbIoU,
+    Murrugarra-Llerena et al., 2021). Any better box suppresses, whether it was kept or not.
+    """
+    x, y, width, height, angle = boxes.T
+    along, across = np.maximum(width, 1e-3) ** 2 / 12, np.maximum(height, 1e-3) ** 2 / 12
+    cos, sin = np.cos(angle), np.sin(angle)
+    xx, yy = along * cos**2 + across * sin**2, along * sin**2 + across * cos**2
+    gaussians = [x, y, xx, yy, (along - across) * cos * sin, np.sqrt(along * across), classes]
+    # The Bhattacharyya distance at which the overlap is `nms_iou`.
+    cutoff = -math.log(max(1 - (1 - nms_iou) ** 2, 1e-12))
+    return _suppress_gaussians(np.ascontiguousarray(np.column_stack(gaussians)), cutoff, limit)
+
+
+@kernel
+def _suppress_gaussians(gaussians: np.ndarray, cutoff: float, limit: int) -> np.ndarray:
+    kept = np.empty(min(limit, len(gaussians)), np.int64)
+    count = 0
+    for index in range(len(gaussians)):
+        if count == limit:
+            break
+        a = gaussians[index]
+        for other in range(index):
+            b = gaussians[other]
+            if a[6] != b[6]:
+                continue
+            dx, dy = a[0] - b[0], a[1] - b[1]
+            xx, yy, xy = (a[2] + b[2]) / 2, (a[3] + b[3]) / 2, (a[4] + b[4]) / 2
+            determinant = max(xx * yy - xy * xy, 1e-30)
+            offset = (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / (8 * determinant)
+            if offset < cutoff and offset + math.log(determinant / (a[5] * b[5])) / 2 < cutoff:
+                break
+        else:
+            kept[count] = index
+            count += 1
+    return kept[:count]

@@ -4,9 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from detectors.model.family import Filters, Found, Outputs, refusal
-from detectors.model.nms import MAX_CANDIDATES, suppress, vote
-from detectors.model.yolo import STRIDES, cell_count
+from detectors.model.family import Filters, Found, Outputs, model_error
+from detectors.model.yolo import MAX_CANDIDATES, STRIDES, cell_count, nms
 from engines import ModelInfo
 
 _MAX_OFFSET = 24  # in cells, or as the logarithm of a size; trained weights stay under 5
@@ -17,14 +16,14 @@ def fits(output: np.ndarray, canvas: tuple[int, int]) -> bool:
 
 
 def is_raw(table: np.ndarray) -> bool:
-    """Whether boxes are offsets from their cells. An export may turn them into pixels itself."""
+    """Whether boxes are offsets from their cells. Some exports convert them to pixels."""
     return bool(table[:, :2].max() < _MAX_OFFSET)
 
 
 def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Found:
     output = next(iter(outputs.values()))
     if not fits(output, canvas):
-        raise refusal(info, outputs, "is unlike a YOLOX detector")
+        raise model_error(info, outputs, "is unlike a YOLOX detector")
     cells = np.flatnonzero(output[0, :, 4] > filters.conf)
     table = output[0, cells].astype(np.float64)
     centres, sizes = table[:, :2], table[:, 2:4]
@@ -34,13 +33,12 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
         sizes = np.exp(np.minimum(sizes, _MAX_OFFSET)) * grid[:, 2:]
     scores, classes = table[:, 4] * table[:, 5:].max(axis=1), table[:, 5:].argmax(axis=1)
     if len(scores) and scores.max() > 1.05:
-        raise refusal(info, outputs, "does not give scores from 0 to 1, unlike a YOLOX detector")
+        raise model_error(
+            info, outputs, "does not give scores from 0 to 1, unlike a YOLOX detector"
+        )
     found = np.column_stack([centres - sizes / 2, centres + sizes / 2, scores, classes])
     found = np.ascontiguousarray(found[filters.best(found, MAX_CANDIDATES)])
-    kept = suppress(found, filters.nms_iou, filters.limit)
-    if filters.voting:
-        vote(found, kept)
-    return Found(found[kept])
+    return Found(found[nms(found, filters)])
 
 
 @lru_cache(maxsize=8)

@@ -11,11 +11,9 @@ from edgetrack.formats import kitti, mot
 from edgetrack.formats.frames import by_frame
 from edgetrack.formats.table import Table, read_table
 
-__all__ = ["Recorded", "read_detections"]
-
 _NUMBERED_CLASS = re.compile(r"([0-9]{1,6}|-1)(\.0*)?")
 # Each row's frame; the rows as in `Recorded`, with class -1 for those to leave out; class names.
-_Read = tuple[np.ndarray, np.ndarray, dict[int, str]]
+_Parsed = tuple[np.ndarray, np.ndarray, dict[int, str]]
 
 log = logging.getLogger(__name__)
 
@@ -40,11 +38,11 @@ def read_detections(path: str | os.PathLike[str], last_frame: int | None = None)
     return Recorded(by_frame(frames[wanted], rows[wanted]), names)
 
 
-def _read_mot(table: Table, length: int | None) -> _Read:
+def _read_mot(table: Table, length: int | None) -> _Parsed:
     rows = mot.parse_rows(table, length, finite=False)
     classes, names = np.zeros(len(table)), {0: "person"}
-    if rows.class_column is not None and _has_own_classes(table, rows.class_column):
-        classes, names = _numbered(table, rows.class_column)
+    if rows.class_column is not None and _has_class_labels(table, rows.class_column):
+        classes, names = _class_numbers(table, rows.class_column)
     scores = rows.scores
     if (scores == -1).all():  # the format's way of saying "no score"
         scores = np.ones(len(table))
@@ -53,8 +51,8 @@ def _read_mot(table: Table, length: int | None) -> _Read:
     return rows.frames, np.column_stack([rows.boxes, scores, classes]), names
 
 
-def _has_own_classes(table: Table, column: int) -> bool:
-    """Not so in MOTChallenge's own files, whose targets are people whatever the column holds."""
+def _has_class_labels(table: Table, column: int) -> bool:
+    """False for MOTChallenge's own files, whose targets are people whatever the column says."""
     labels = set(table.strings(column))
     if not all(map(_NUMBERED_CLASS.fullmatch, labels)):
         return True
@@ -62,16 +60,16 @@ def _has_own_classes(table: Table, column: int) -> bool:
     return not is_truth and {float(label) for label in labels} != {-1}
 
 
-def _read_kitti(table: Table, length: int | None) -> _Read:
+def _read_kitti(table: Table, length: int | None) -> _Parsed:
     table, frames = kitti.parse_labels(table, length)
     boxes, scores = table.numbers(kitti.LABEL_BOX, finite=False), np.ones((len(table), 1))
     if table.width > kitti.LABEL_SCORE:
         scores = table.numbers([kitti.LABEL_SCORE], finite=False)
-    classes, names = _numbered(table, kitti.LABEL_TYPE)
+    classes, names = _class_numbers(table, kitti.LABEL_TYPE)
     return frames + 1, np.column_stack([boxes, scores, classes]), names
 
 
-def _numbered(table: Table, column: int) -> tuple[np.ndarray, dict[int, str]]:
+def _class_numbers(table: Table, column: int) -> tuple[np.ndarray, dict[int, str]]:
     """A class number for each row, -1 for DontCare, and the numbers' names."""
     labels = table.class_names(column)
     if all(map(_NUMBERED_CLASS.fullmatch, set(labels))):

@@ -1,4 +1,4 @@
-"""Rows and files that belong to frames: the limits on them, and sorting them by frame."""
+"""Per-frame data: limits on frames and boxes, grouping rows by frame, and numbered files."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ MAX_BOXES_PER_FRAME = 10_000
 def check_frames(
     table: Table, frames: np.ndarray, length: int | None, max_boxes: int = MAX_BOXES_PER_FRAME
 ) -> None:
-    """Refuse a row past the sequence's end, or an overfull frame. `frames` count from 1."""
+    """Refuse rows past the sequence's end, and frames with too many boxes. Frames count from 1."""
     if length is not None:
         table.require(
             frames <= length,
@@ -38,6 +38,6 @@ def by_frame(frames: np.ndarray, rows: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def numbered_files(folder: Path) -> list[Path]:
-    """Its text files that are named by a number, in order."""
+    """The folder's text files whose names are numbers, in numeric order."""
     files = [file for file in folder.glob("*.txt") if file.stem.isdecimal()]
     return sorted(files, key=lambda file: int(file.stem))

@@ -9,7 +9,7 @@ from edgetrack.formats.table import read_table
 from tracker.site.homography import checked_homography
 
 FILE_NAME = "homography.txt"
-_SOME_SIZE = (1280, 720)
+_DEFAULT_SIZE = (1280, 720)
 
 
 def read_homography(path: Path, camera: str, size: tuple[int, int] | None) -> np.ndarray:
@@ -22,7 +22,7 @@ def read_homography(path: Path, camera: str, size: tuple[int, int] | None) -> np
     except InputError as error:
         raise InputError(f"The homography of {camera} cannot be read. {error}") from None
     try:
-        checked_homography(matrix, size or _SOME_SIZE, camera)
+        checked_homography(matrix, size or _DEFAULT_SIZE, camera)
     except InputError as error:
         raise InputError(f"{path}: {error}.") from None
     return matrix
@@ -33,7 +33,7 @@ def format_homography(matrix: np.ndarray) -> str:
 
 
 def homography_beside(recording: Path) -> Path | None:
-    """That of CAMERA/video.mp4 or CAMERA/img1 is in CAMERA, and so is that of CAMERA.mp4."""
+    """Find CAMERA/homography.txt for CAMERA/video.mp4, CAMERA/img1 or CAMERA.mp4."""
     if (recording / "img1").is_dir():
         recording /= "img1"
     own = recording.stem == "video" or recording.name == "img1"

@@ -9,10 +9,10 @@ from edgetrack.formats.frames import MAX_BOXES_PER_FRAME, check_frames
 from edgetrack.formats.mot import NAMES
 from edgetrack.formats.table import Table, read_table
 
-MAX_SENSOR_BOXES_PER_FRAME = 2_000
-LABEL_TYPE, LABEL_BOX, LABEL_SCORE = 2, range(6, 10), 17  # places in a row of labels
+_MAX_SENSOR_BOXES_PER_FRAME = 2_000
+LABEL_TYPE, LABEL_BOX, LABEL_SCORE = 2, range(6, 10), 17  # column indices in a row of labels
 
-# Each file's columns in their usual order, with what else a header may call them.
+# Each file's columns in their standard order, with their alternative header names.
 _FRAME, _SCORE, _TYPE = NAMES["frame"], NAMES["score"], f"type|{NAMES['class']}"
 _IMAGE_BOX = tuple(NAMES[side] for side in ("left", "top", "right", "bottom"))
 _BOX = ("h|height", "w|width", "l|length", "x", "y", "z", "rotation_y|roty|ry|yaw")
@@ -33,8 +33,7 @@ def holds_labels(table: Table) -> bool:
 def parse_labels(table: Table, length: int | None) -> tuple[Table, np.ndarray]:
     """Labels or results with their columns in the usual order; and each row's frame, from 0."""
     table = table.arranged(_LABEL_COLUMNS, optional=_SCORE)
-    if table and table.width not in (17, 18):
-        raise table.error(0, f"found {table.width} columns; KITTI has 17, or 18 with a score.")
+    _require_width(table, (17, 18), "KITTI has 17, or 18 with a score")
     return table, _frames(table, length, MAX_BOXES_PER_FRAME)
 
 
@@ -44,32 +43,24 @@ def read_boxes_3d(path: Path, length: int | None = None) -> tuple[np.ndarray, np
     Boxes with NaN or no size are kept, for the tracker to drop and count.
     """
     table = read_table(path).arranged(_COLUMNS_3D)
-    if table and table.width not in (14, 15):  # alpha follows from the rest, so it may be missing
-        raise table.error(
-            0,
-            f"found {table.width} columns; expected 15: frame, type, x1, y1, x2, y2, score, "
-            "h, w, l, x, y, z, rotation_y, alpha.",
-        )
+    columns = "frame, type, x1, y1, x2, y2, score, h, w, l, x, y, z, rotation_y, alpha"
+    _require_width(table, (14, 15), f"expected 15: {columns}")  # alpha is redundant, so optional
     values = table.numbers([10, 11, 12, 8, 9, 7, 13, 6, 2, 3, 4, 5], finite=False)
-    return _frames(table, length, MAX_SENSOR_BOXES_PER_FRAME), values
+    return _frames(table, length, _MAX_SENSOR_BOXES_PER_FRAME), values
 
 
 def read_boxes_2d(path: Path, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's frame; and its x1, y1, x2, y2 and score."""
     table = read_table(path).arranged(_COLUMNS_2D)
-    if table and table.width != 6:
-        raise table.error(
-            0, f"found {table.width} columns; expected 6: frame, x1, y1, x2, y2, score."
-        )
+    _require_width(table, (6,), "expected 6: frame, x1, y1, x2, y2, score")
     values = table.numbers(range(1, 6), finite=False)
-    return _frames(table, length, MAX_SENSOR_BOXES_PER_FRAME), values
+    return _frames(table, length, _MAX_SENSOR_BOXES_PER_FRAME), values
 
 
 def read_poses(path: Path) -> np.ndarray:
-    """Of shape (frames, 3, 4): each frame's camera in fixed axes."""
+    """Each frame's camera pose in world coordinates, with shape (frames, 3, 4)."""
     table = read_table(path).arranged(_POSE_COLUMNS)
-    if table and table.width not in (12, 16):
-        raise table.error(0, f"found {table.width} columns; expected a 3x4 matrix by rows, 12.")
+    _require_width(table, (12, 16), "expected a 3x4 matrix by rows, 12")
     poses = table.numbers(range(12)).reshape(-1, 3, 4)
     table.require(np.abs(poses).max(axis=(1, 2), initial=0) < 1e9, "a value is too large.")
     rotations = poses[:, :, :3]
@@ -89,6 +80,11 @@ def format_row(
     alpha = math.remainder(yaw - math.atan2(x, z), math.tau)
     numbers = (alpha, *image_box, height, width, length, x, y, z, yaw, score)
     return f"{frame} {track_id} {name} -1 -1 {' '.join(f'{n:.4f}' for n in numbers)}\n"
+
+
+def _require_width(table: Table, widths: tuple[int, ...], advice: str) -> None:
+    if table and table.width not in widths:
+        raise table.error(0, f"found {table.width} columns; {advice}.")
 
 
 def _frames(table: Table, length: int | None, max_boxes: int) -> np.ndarray:

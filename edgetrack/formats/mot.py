@@ -14,7 +14,7 @@ from edgetrack.formats.table import Table
 from edgetrack.formats.text import UNREADABLE, read_text
 
 CLASS_NUMBERS = range(1, 14)  # in ground truth; 1 is a pedestrian
-_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
+_COLUMN_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
 # What a header may call each column.
 NAMES = {
     "frame": "frame|frameid|frameno|framenum|framenumber|frameindex|frameidx",
@@ -40,11 +40,11 @@ _BOX_LAYOUTS = (
     ("x", "y", "width", "height"),
 )
 
-_LIMITS = {"framerate": 10_000, "seqlength": MAX_FRAMES, "imwidth": 10**6, "imheight": 10**6}
-_ENTRY = re.compile(r"""[\s"']*(\w+)[\s"'=:,;]*([^#;]*)""")
+_SEQINFO_MAX = {"framerate": 10_000, "seqlength": MAX_FRAMES, "imwidth": 10**6, "imheight": 10**6}
+_SEQINFO_ENTRY = re.compile(r"""[\s"']*(\w+)[\s"'=:,;]*([^#;]*)""")
 
-_HEADER = re.compile(r"(class|label|category)?[ _]?(names?)?|classes|labels|categories", re.I)
-_NO_NAME = ("#", "//", "```", "sep=")
+_HEADING = re.compile(r"(class|label|category)?[ _]?(names?)?|classes|labels|categories", re.I)
+_COMMENTS = ("#", "//", "```", "sep=")
 
 
 class ReportedTracks(Protocol):
@@ -61,7 +61,7 @@ class MotRows:
     frames: np.ndarray
     ids: np.ndarray  # -1 where the file has none
     boxes: np.ndarray  # x1, y1, x2, y2
-    scores: np.ndarray  # in ground truth, whether the row counts
+    scores: np.ndarray  # in ground truth, whether the row is evaluated
     class_column: int | None = None  # if a header names one
     standard: bool = True  # whether the columns are in MOTChallenge's order
 
@@ -70,7 +70,7 @@ def format_rows(frame: int, tracks: ReportedTracks) -> str:
     """One frame's lines, each ended by a newline. `frame` counts from 1."""
     rows = zip(tracks.ids.tolist(), tracks.boxes.tolist(), tracks.scores.tolist(), strict=True)
     return "".join(
-        # A sliver of a box must not round to no size at all.
+        # A very thin box must not round to a size of zero.
         f"{frame},{track_id},{x1:.2f},{y1:.2f},{max(x2 - x1, 0.01):.2f},{max(y2 - y1, 0.01):.2f},"
         f"{score:.3f},-1,-1,-1\n"
         for track_id, (x1, y1, x2, y2), score in rows
@@ -91,47 +91,47 @@ def parse_rows(table: Table, length: int | None, *, finite: bool = True) -> MotR
     scores = np.ones(len(table))
     if "score" in columns:
         scores = table.numbers([columns["score"]], finite=finite)[:, 0]
-    standard = all(columns.get(name) == place for place, name in enumerate(_ORDER))
+    standard = all(columns.get(name) == index for index, name in enumerate(_COLUMN_ORDER))
     boxes = _corners(table, columns, finite)
     return MotRows(frames, ids, boxes, scores, columns.get("class"), standard)
 
 
 def _columns(table: Table) -> dict[str, int]:
-    """Each column's place, by the header's names unless they agree with the standard order."""
+    """Each column's index: the standard order, unless the header gives another."""
     found = {name: table.find(names) for name, names in NAMES.items()}
-    named = {name: place for name, place in found.items() if place is not None}
-    if all(_in_its_usual_place(name, place) for name, place in named.items()):
+    named = {name: index for name, index in found.items() if index is not None}
+    if all(_is_standard_column(name, index) for name, index in named.items()):
         _check_standard_layout(table)
-        return named | {name: place for place, name in enumerate(_ORDER[: table.width])}
+        return named | {name: index for index, name in enumerate(_COLUMN_ORDER[: table.width])}
     if "frame" not in named or not _box_layout(named):
         raise table.error(
             0,
             "the header above this row is not in MOTChallenge's order and does not name a frame "
-            f"and a box. Name the columns {', '.join(_ORDER)}.",
+            f"and a box. Name the columns {', '.join(_COLUMN_ORDER)}.",
         )
     return named
 
 
-def _in_its_usual_place(name: str, place: int) -> bool:
-    if name in _ORDER:
-        return place == _ORDER.index(name)
-    return place >= len(_ORDER) or (name, place) in (("x", 2), ("y", 3))
+def _is_standard_column(name: str, index: int) -> bool:
+    if name in _COLUMN_ORDER:
+        return index == _COLUMN_ORDER.index(name)
+    return index >= len(_COLUMN_ORDER) or (name, index) in (("x", 2), ("y", 3))
 
 
 def _check_standard_layout(table: Table) -> None:
-    # More columns than ten, unnamed, are what decimal commas look like between commas.
+    # More than ten unnamed columns suggest decimal commas in a comma-separated file.
     if table.width < 6 or (table.width > 10 and table.header is None):
         raise table.error(
             0,
             f"found {table.width} columns; MOTChallenge rows have 6 to 10, starting "
-            f"{', '.join(_ORDER)}. Between commas, numbers need decimal points.",
+            f"{', '.join(_COLUMN_ORDER)}. Between commas, numbers need decimal points.",
         )
     if table.header is None and _starts_with_an_index(table):
         raise table.error(0, "the first column seems to number the rows. Save without the index.")
 
 
 def _starts_with_an_index(table: Table) -> bool:
-    """Whether the rows are numbered, and a column that is easy to tell has moved along by one."""
+    """Whether the first column numbers the rows and shifts the known columns by one."""
     if len(table) < 2 or any(table.cells(row)[0] != str(row + 1) for row in range(len(table))):
         return False
     second, third = table.numbers([1, 2], finite=False).T
@@ -160,7 +160,7 @@ def _corners(table: Table, columns: dict[str, int], finite: bool) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SequenceInfo:
-    """What seqinfo.ini says; None where it is silent or absent."""
+    """The values in seqinfo.ini. Those that are missing are None."""
 
     frame_rate: float | None = None
     length: int | None = None
@@ -173,10 +173,10 @@ def read_sequence_info(folder: Path) -> SequenceInfo:
         return SequenceInfo()
     values: dict[str, float] = {}
     for line, text in enumerate(read_text(path, 2**20).split("\n"), start=1):
-        entry = _ENTRY.match(text)
-        if entry and (key := entry[1].lower()) in _LIMITS:
+        entry = _SEQINFO_ENTRY.match(text)
+        if entry and (key := entry[1].lower()) in _SEQINFO_MAX:
             where = f"{path}, line {line}: {entry[1]}"
-            number = _number(key, entry[2].strip().strip("\"'"), where)
+            number = _seqinfo_number(key, entry[2].strip().strip("\"'"), where)
             if values.setdefault(key, number) != number:
                 raise InputError(f"{where} is set twice. Remove one of the lines.")
     sized = "imwidth" in values and "imheight" in values
@@ -187,25 +187,23 @@ def read_sequence_info(folder: Path) -> SequenceInfo:
     )
 
 
-def _number(key: str, text: str, where: str) -> float:
+def _seqinfo_number(key: str, text: str, where: str) -> float:
     # 1,050 frames is not 1.05 frames: only the rate may have a fraction.
     pattern = r"\d+([.,]\d+)?" if key == "framerate" else r"\d+(\.00?)?"
-    if (
-        re.fullmatch(pattern, text)
-        and 0 < (number := float(text.replace(",", "."))) <= _LIMITS[key]
-    ):
+    limit = _SEQINFO_MAX[key]
+    if re.fullmatch(pattern, text) and 0 < (number := float(text.replace(",", "."))) <= limit:
         return number
     raise InputError(
-        f"{where} must be a plain number above 0 and up to {_LIMITS[key]}, not {text[:40]!r}."
+        f"{where} must be a plain number above 0 and up to {limit}, not {text[:40]!r}."
     )
 
 
 def read_class_list(path: Path) -> list[str]:
-    """A name's place gives its number, so a line that may be more or less than one is refused."""
+    """Read one class name per line. Order gives the numbers, so ambiguous lines are refused."""
     names: dict[str, str] = {}
     for number, line in enumerate(read_text(path, 2**20).split("\n"), 1):
         name = unicodedata.normalize("NFKC", line).strip(" \t,;").strip("\"'“”‘’").strip()  # noqa: RUF001
-        if not name or name.startswith(_NO_NAME) or (not names and _HEADER.fullmatch(name)):
+        if not name or name.startswith(_COMMENTS) or (not names and _HEADING.fullmatch(name)):
             continue
         where = f"{path}, line {number}"
         if UNREADABLE in name:

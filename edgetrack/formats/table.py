@@ -16,52 +16,20 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.formats.text import MAX_BYTES, UNREADABLE, read_text
 
-SEPARATORS = (",", ";", "\t", "|", " ")
+_SEPARATORS = (",", ";", "\t", "|", " ")
 NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 
 _COORDINATE = re.compile(r"(bb(ox)?[_ ]?)?(top|c?y[_ ]?(1|min|c\w*)?|cent(er|re)[_ ]?y|ty|a11)\b")
-_INDEX_TITLES = ("", "Unnamed: 0")  # as pandas and R head the rows' numbers
+_INDEX_TITLES = ("", "Unnamed: 0")  # the headers that pandas and R give an index column
 
-MAX_LINES = 6_000_000
-MAX_LINE_LENGTH = 65_536
+_MAX_LINES = 6_000_000
+_MAX_LINE_LENGTH = 65_536
 _MAX_TITLE_ROWS = 20
 _MAX_HEADER_LINE = 100
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 _COMMENT = re.compile("#|//|%|```")
-# A spreadsheet's failed cell, such as #REF!, #N/A or #####, starts a damaged row and no comment.
+# A spreadsheet's error value, such as #REF!, #N/A or #####, starts a damaged row, not a comment.
 _FAILED_CELL = re.compile(r'#([A-Z][A-Z/0]*[!?]?|#{2,})"?[,;\t]\s*"?[-\d#]')
-
-
-def find_separator(line: str) -> str:
-    return max(SEPARATORS, key=lambda separator: count_numbers(split(line, separator)))
-
-
-def count_numbers(cells: list[str]) -> int:
-    return sum(NUMBER.fullmatch(cell) is not None for cell in cells)
-
-
-def split(line: str, separator: str) -> list[str]:
-    """Without quotes, padding, or empty cells at the end."""
-    if separator == " ":
-        line = " ".join(line.split())
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
-    cells = [cell.strip().replace("\t", " ") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def tabbed(line: str, separator: str) -> str:
-    """The cells of `split`, joined by tabs. Plain lines take a faster way."""
-    if '"' not in line and "\t" not in line:
-        if separator == " ":
-            return "\t".join(line.split())
-        if " " not in line:
-            return line.rstrip(separator).replace(separator, "\t")
-    return "\t".join(split(line, separator))
 
 
 @dataclass(frozen=True)
@@ -86,7 +54,7 @@ class Table:
         return next((i for i, name in enumerate(self.header or ()) if name in wanted), None)
 
     def arranged(self, required: Sequence[str], optional: str = "") -> "Table":
-        """The named columns alone, in this order. Without such a header, the table as it is."""
+        """Select and order columns by their header names. Unchanged if there is no such header."""
         places = [self.find(names) for names in required]
         found = [place for place in places if place is not None]
         if len(found) < len(required):
@@ -108,7 +76,7 @@ class Table:
         return [row.split("\t", column + 1)[column] for row in self.rows]
 
     def class_names(self, column: int) -> list[str]:
-        """One name for one class, however its accents were stored or its letters typed."""
+        """The column's class names, Unicode-normalised so that equal names compare equal."""
         names = [unicodedata.normalize("NFKC", cell).rstrip(".") for cell in self.strings(column)]
         self.require(np.array([bool(name) for name in names]), "the class is missing.")
         self.require(
@@ -141,10 +109,10 @@ class Table:
         self.require(whole, f"the {name} in column {column + 1} must be a whole number.")
         return values.astype(np.int64)
 
-    def require(self, holds: np.ndarray, cause: str) -> None:
-        """Refuse the first row for which `holds` is false."""
-        if not holds.all():
-            raise self.error(int(np.argmin(holds)), cause)
+    def require(self, valid: np.ndarray, cause: str) -> None:
+        """Refuse the first row for which `valid` is false."""
+        if not valid.all():
+            raise self.error(int(np.argmin(valid)), cause)
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
@@ -164,114 +132,6 @@ class Table:
         return InputError(f"{self.path} holds a value that is not a number.")
 
 
-def is_header(text: str) -> bool:
-    return any(names_columns(split(text.lstrip("#/% "), mark)) for mark in SEPARATORS)
-
-
-def names_columns(cells: list[str]) -> bool:
-    """Whether these name a frame and a coordinate, as a header does and a sentence does not."""
-    names = [cell.lower() for cell in cells]
-    return (
-        len(names) >= 4
-        and any(name.startswith("frame") for name in names)
-        and any(map(_COORDINATE.match, names))
-    )
-
-
-def find_titles(above: list[str], separator: str, width: int) -> list[str]:
-    """The cells of the row that names the columns. Rows of units or groups may stand beside it."""
-
-    def merit(cells: list[str]) -> tuple[bool, bool, int]:
-        return names_columns(cells), len(cells) == width, len(set(cells))
-
-    # numpy.savetxt keeps a header as it is given, whatever it puts between the numbers.
-    headers = []
-    for text, mark in product(above, SEPARATORS):
-        cells = split(text, mark)
-        fits = mark == separator and len(cells) == width
-        # A name may hold spaces, so more words than columns say nothing.
-        if fits or (names_columns(cells) and (mark != " " or len(cells) <= width)):
-            headers.append(cells)
-    return max(reversed(headers), key=merit, default=[])
-
-
-def with_header(table: Table, titles: list[str]) -> Table:
-    """The table with its header, and without a column that only numbers the rows."""
-    if not titles:
-        return table
-    rows, unnamed = table.rows, table.width - len(titles)
-    # MOTChallenge's last three columns are -1, and often go unnamed.
-    if unnamed > 0 and not (unnamed in (2, 3) and all(r.endswith("\t-1\t-1\t-1") for r in rows)):
-        raise table.error(
-            0,
-            f"found {table.width} columns, but the header names {len(titles)}. Name every column, "
-            "an index too. Between commas, numbers need decimal points.",
-        )
-    titles = (titles + [""] * unnamed)[: table.width]
-    if titles[0] in _INDEX_TITLES:
-        titles, rows = titles[1:], [row.partition("\t")[2] for row in rows]
-    header = [re.sub(r"[(\[][^()\[\]]*[)\]]|[\W_]", "", title.lower()) for title in titles]
-    return Table(table.path, header, len(header), table.lines, rows)
-
-
-def _cell(pattern: str) -> re.Pattern[str]:
-    return re.compile(rf"(?<![^\t]){pattern}(?![^\t])")
-
-
-_WITH_COMMA = _cell(r"([-+]?\d*),(\d+(?:[eE][-+]?\d+)?)")
-_WITH_POINT = _cell(r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?")
-# A point or a comma separates thousands for certain only when the other one follows it.
-_GROUPED = _cell(
-    r"(?P<whole>[-+]?\d{1,3}(?P<mark>[,. '])\d{3}(?:(?P=mark)\d{3})*)"
-    r"(?P<fraction>(?!(?P=mark))[.,]\d+|(?<=[ ']\d{3}))"
-)
-_PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9][.,]\d{3}")
-_FIX = "Use one decimal mark and no thousands separators."
-
-
-def with_plain_numbers(table: Table, separator: str) -> Table:
-    """The same table with decimal points, and without thousands separators."""
-    rows = [
-        _ungrouped(row) if "," in row or " " in row or "'" in row else row for row in table.rows
-    ]
-    comma = _first_with(rows, ",", _WITH_COMMA)
-    if comma is None:
-        if separator in ";\t":  # how spreadsheets save where 1.036 is a thousand and more
-            _refuse_if_perhaps_thousands(table, rows, ".", _WITH_POINT)
-        return replace(table, rows=rows)
-    if (point := _first_with(rows, ".", _WITH_POINT)) is not None:
-        raise table.error(
-            comma,
-            f"a number holds a comma while line {table.lines[point]} has a decimal point, so one "
-            f"may separate thousands. {_FIX}",
-        )
-    _refuse_if_perhaps_thousands(table, rows, ",", _WITH_COMMA)
-    return replace(table, rows=[_WITH_COMMA.sub(r"\1.\2", row) for row in rows])
-
-
-def _ungrouped(row: str) -> str:
-    return _GROUPED.sub(lambda n: n["whole"].replace(n["mark"], "") + n["fraction"], row)
-
-
-def _first_with(rows: list[str], mark: str, number: re.Pattern[str]) -> int | None:
-    return next((i for i, row in enumerate(rows) if mark in row and number.search(row)), None)
-
-
-def _refuse_if_perhaps_thousands(
-    table: Table, rows: list[str], mark: str, number: re.Pattern[str]
-) -> None:
-    """One number such as 0,94 or 12,5 anywhere in the file shows that the mark is decimal."""
-    doubt = None
-    for index, row in enumerate(rows):
-        for found in number.finditer(row) if mark in row else ():
-            if not _PERHAPS_THOUSANDS.fullmatch(found[0]):
-                return
-            if doubt is None and not found[0].endswith("000"):
-                doubt = table.error(index, f"{found[0]} may be a fraction or thousands. {_FIX}")
-    if doubt:
-        raise doubt
-
-
 def read_table(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Table:
     """Read a table, leaving out blank rows, comments, and title and header rows above the data.
 
@@ -284,10 +144,10 @@ def read_table(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Tabl
 
 def parse_table(text: str, path: Path) -> Table:
     """As `read_table`, for text already in memory. `path` names it in messages."""
-    lines, texts = _content(path, text)
+    lines, texts = _content_lines(path, text)
     start = _first_data_row(texts)
     if start is None:
-        if texts and not (len(texts) <= 3 and is_header(texts[-1])):
+        if texts and not (len(texts) <= 3 and _is_header(texts[-1])):
             raise InputError(
                 f"{path}, line {lines[0]}: expected a row of numbers, found {texts[0][:40]!r}. "
                 "Check that it is the right file."
@@ -295,40 +155,40 @@ def parse_table(text: str, path: Path) -> Table:
         return Table(path, None, 0, [], [])
 
     above, lines, texts = texts[:start], lines[start:], texts[start:]
-    separator = find_separator(texts[0])
-    rows = [tabbed(text, separator) for text in texts]
-    titles = find_titles(above, separator, _width(rows[0]))
-    if names_columns(titles) and separator != " ":
+    separator = _find_separator(texts[0])
+    rows = [_join_with_tabs(text, separator) for text in texts]
+    titles = _find_header(above, separator, _width(rows[0]))
+    if _are_column_names(titles) and separator != " ":
         rows = _with_empty_last_cells(rows, texts, separator, len(titles))
     table = Table(path, None, _width(rows[0]), lines, rows)
     _require_equal_widths(table)
-    return with_plain_numbers(with_header(table, titles), separator)
+    return _with_plain_numbers(_with_header(table, titles), separator)
 
 
-def _content(path: Path, text: str) -> tuple[list[int], list[str]]:
+def _content_lines(path: Path, text: str) -> tuple[list[int], list[str]]:
     """The numbers and texts of the lines that are neither blank nor comments."""
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path} is over the limit of {MAX_LINES} lines. Split it into parts.")
+    if text.count("\n") > _MAX_LINES:
+        raise InputError(f"{path} is over the limit of {_MAX_LINES} lines. Split it into parts.")
     if not text.isascii():
         text = text.translate(_TYPOGRAPHY)
     lines: list[int] = []
     texts: list[str] = []
     for number, line in enumerate(text.split("\n"), start=1):
-        if len(line) > MAX_LINE_LENGTH:
+        if len(line) > _MAX_LINE_LENGTH:
             raise InputError(
-                f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH} characters. "
+                f"{path}, line {number}: longer than the limit of {_MAX_LINE_LENGTH} characters. "
                 "Put each row on its own line."
             )
-        bare = line.strip(' \t\f\v,;|"')
-        if not bare:
+        stripped = line.strip(' \t\f\v,;|"')
+        if not stripped:
             continue
-        if bare[0] in "#/%`" and _COMMENT.match(bare) and not _FAILED_CELL.match(bare):
+        if stripped[0] in "#/%`" and _COMMENT.match(stripped) and not _FAILED_CELL.match(stripped):
             # numpy.savetxt writes the header as a comment, and it may give the columns' order.
-            if number > _MAX_HEADER_LINE or not is_header(bare) or any(map(_is_data, texts)):
+            if number > _MAX_HEADER_LINE or not _is_header(stripped) or any(map(_is_data, texts)):
                 continue
             line = line.lstrip("#/% ")
         elif line[0] == line[-1] == '"' and line.count('"') == 2:
-            line = line[1:-1]  # a spreadsheet that expects another separator sees a single cell
+            line = line[1:-1]  # a spreadsheet with another separator quotes the whole row
         lines.append(number)
         texts.append(line)
     return lines, texts
@@ -336,22 +196,22 @@ def _content(path: Path, text: str) -> tuple[list[int], list[str]]:
 
 def _first_data_row(texts: list[str]) -> int | None:
     first = texts[: _MAX_TITLE_ROWS + 1]
-    skipped = 1 if first and _counts_columns(first[0]) else 0
+    skipped = 1 if first and _is_numbered_header(first[0]) else 0
     return next((i for i in range(skipped, len(first)) if _is_data(first[i])), None)
 
 
-def _counts_columns(text: str) -> bool:
+def _is_numbered_header(text: str) -> bool:
     """Whether this is the header that pandas writes for columns without names: 0,1,2..."""
-    cells = split(text, find_separator(text))
+    cells = _split(text, _find_separator(text))
     names = cells[1:] if cells[:1] == [""] else cells
     return len(names) > 4 and names == [str(n) for n in range(len(names))]
 
 
 def _is_data(text: str) -> bool:
-    """A damaged first row must count as data, so that it is refused and not passed over."""
-    cells = split(text, find_separator(text))
-    numbers = count_numbers(cells)
-    if count_numbers(cells[:1]):
+    """A damaged first row must count as data, so that it is refused and not skipped."""
+    cells = _split(text, _find_separator(text))
+    numbers = _count_numbers(cells)
+    if _count_numbers(cells[:1]):
         return numbers == len(cells) or numbers > max(1, len(cells) / 4)
     return numbers > max(3, len(cells) / 2)
 
@@ -359,7 +219,7 @@ def _is_data(text: str) -> bool:
 def _with_empty_last_cells(
     rows: list[str], texts: list[str], separator: str, width: int
 ) -> list[str]:
-    """Give back the empty cells that ended each line, as far as the header reaches."""
+    """Restore each line's trailing empty cells, up to the header's width."""
     if texts[0].count(separator) + 1 < width:
         return rows
     return [
@@ -381,3 +241,144 @@ def _require_equal_widths(table: Table) -> None:
 
 def _width(row: str) -> int:
     return row.count("\t") + 1
+
+
+def _find_separator(line: str) -> str:
+    return max(_SEPARATORS, key=lambda separator: _count_numbers(_split(line, separator)))
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """The line's cells, without quotes, padding, or empty cells at the end."""
+    if separator == " ":
+        line = " ".join(line.split())
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip().replace("\t", " ") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _join_with_tabs(line: str, separator: str) -> str:
+    """The line's cells joined by tabs, with a fast path for lines without quotes."""
+    if '"' not in line and "\t" not in line:
+        if separator == " ":
+            return "\t".join(line.split())
+        if " " not in line:
+            return line.rstrip(separator).replace(separator, "\t")
+    return "\t".join(_split(line, separator))
+
+
+def _is_header(text: str) -> bool:
+    return any(_are_column_names(_split(text.lstrip("#/% "), mark)) for mark in _SEPARATORS)
+
+
+def _are_column_names(cells: list[str]) -> bool:
+    """Whether the cells name a frame and a coordinate, which tells a header from a title."""
+    names = [cell.lower() for cell in cells]
+    return (
+        len(names) >= 4
+        and any(name.startswith("frame") for name in names)
+        and any(map(_COORDINATE.match, names))
+    )
+
+
+def _find_header(above: list[str], separator: str, width: int) -> list[str]:
+    """The column names, chosen from the lines above the data, which may also hold units."""
+
+    def rank(cells: list[str]) -> tuple[bool, bool, int]:
+        return _are_column_names(cells), len(cells) == width, len(set(cells))
+
+    # numpy.savetxt writes a header verbatim, so its separator may differ from the data's.
+    headers = []
+    for text, mark in product(above, _SEPARATORS):
+        cells = _split(text, mark)
+        fits = mark == separator and len(cells) == width
+        # Names may contain spaces, so splitting at spaces must not give more cells than columns.
+        if fits or (_are_column_names(cells) and (mark != " " or len(cells) <= width)):
+            headers.append(cells)
+    return max(reversed(headers), key=rank, default=[])
+
+
+def _with_header(table: Table, titles: list[str]) -> Table:
+    """Attach the header, and drop an index column."""
+    if not titles:
+        return table
+    rows, unnamed = table.rows, table.width - len(titles)
+    # MOTChallenge's last three columns are -1, and often go unnamed.
+    if unnamed > 0 and not (unnamed in (2, 3) and all(r.endswith("\t-1\t-1\t-1") for r in rows)):
+        raise table.error(
+            0,
+            f"found {table.width} columns, but the header names {len(titles)}. Name every column, "
+            "an index too. Between commas, numbers need decimal points.",
+        )
+    titles = (titles + [""] * unnamed)[: table.width]
+    if titles[0] in _INDEX_TITLES:
+        titles, rows = titles[1:], [row.partition("\t")[2] for row in rows]
+    header = [re.sub(r"[(\[][^()\[\]]*[)\]]|[\W_]", "", title.lower()) for title in titles]
+    return Table(table.path, header, len(header), table.lines, rows)
+
+
+def _cell_pattern(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![^\t]){pattern}(?![^\t])")
+
+
+_DECIMAL_COMMA = _cell_pattern(r"([-+]?\d*),(\d+(?:[eE][-+]?\d+)?)")
+_DECIMAL_POINT = _cell_pattern(r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?")
+# A point or a comma separates thousands for certain only when the other one follows it.
+_WITH_THOUSANDS = _cell_pattern(
+    r"(?P<whole>[-+]?\d{1,3}(?P<mark>[,. '])\d{3}(?:(?P=mark)\d{3})*)"
+    r"(?P<fraction>(?!(?P=mark))[.,]\d+|(?<=[ ']\d{3}))"
+)
+_AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9][.,]\d{3}")
+_DECIMAL_FIX = "Use one decimal mark and no thousands separators."
+
+
+def _with_plain_numbers(table: Table, separator: str) -> Table:
+    """The same table with decimal points, and without thousands separators."""
+    rows = [
+        _without_thousands(row) if "," in row or " " in row or "'" in row else row
+        for row in table.rows
+    ]
+    comma = _first_with(rows, ",", _DECIMAL_COMMA)
+    if comma is None:
+        if separator in ";\t":  # the separators of locales in which 1.036 means 1036
+            _refuse_ambiguous(table, rows, ".", _DECIMAL_POINT)
+        return replace(table, rows=rows)
+    if (point := _first_with(rows, ".", _DECIMAL_POINT)) is not None:
+        raise table.error(
+            comma,
+            f"a number holds a comma while line {table.lines[point]} has a decimal point, so one "
+            f"may separate thousands. {_DECIMAL_FIX}",
+        )
+    _refuse_ambiguous(table, rows, ",", _DECIMAL_COMMA)
+    return replace(table, rows=[_DECIMAL_COMMA.sub(r"\1.\2", row) for row in rows])
+
+
+def _without_thousands(row: str) -> str:
+    return _WITH_THOUSANDS.sub(lambda n: n["whole"].replace(n["mark"], "") + n["fraction"], row)
+
+
+def _first_with(rows: list[str], mark: str, number: re.Pattern[str]) -> int | None:
+    return next((i for i, row in enumerate(rows) if mark in row and number.search(row)), None)
+
+
+def _refuse_ambiguous(table: Table, rows: list[str], mark: str, number: re.Pattern[str]) -> None:
+    """Refuse numbers such as 1,036, unless one such as 0,94 shows a decimal mark."""
+    error = None
+    for index, row in enumerate(rows):
+        for found in number.finditer(row) if mark in row else ():
+            if not _AMBIGUOUS_NUMBER.fullmatch(found[0]):
+                return
+            if error is None and not found[0].endswith("000"):
+                error = table.error(
+                    index, f"{found[0]} may be a fraction or thousands. {_DECIMAL_FIX}"
+                )
+    if error:
+        raise error

@@ -1,4 +1,4 @@
-"""Users' text files, however their editor or spreadsheet saved them."""
+"""Reading users' text files, in whichever encoding and line ends they were saved."""
 
 import codecs
 import logging
@@ -8,13 +8,11 @@ from pathlib import Path
 
 from edgetrack.errors import InputError
 
-__all__ = ["MAX_BYTES", "UNREADABLE", "read_text"]
-
 MAX_BYTES = 256 * 2**20
 UNREADABLE = "\ufffd"  # stands for a letter in an unknown code page
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -37,8 +35,8 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> str:
     in a comment or a title; a caller that uses such text must refuse it.
     """
     path = Path(path)
-    text = _decoded(path, _read_bytes(path, max_bytes))
-    # Files joined with `cat` keep their marks; those joined with `copy` end in Ctrl-Z.
+    text = _decode(path, _read_bytes(path, max_bytes))
+    # Files joined with `cat` keep their byte-order marks; those joined with `copy` end in Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
@@ -71,9 +69,9 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
     return bytes(data)
 
 
-def _decoded(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding := encoding or _unmarked_utf16(data[:4096]):
+def _decode(path: Path, data: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    if encoding := encoding or _detect_utf16(data[:4096]):
         try:
             return data.decode(encoding)
         except UnicodeDecodeError as error:
@@ -84,10 +82,10 @@ def _decoded(path: Path, data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return _legacy(path, data)
+        return _decode_legacy(path, data)
 
 
-def _legacy(path: Path, data: bytes) -> str:
+def _decode_legacy(path: Path, data: bytes) -> str:
     if _NOT_WESTERN.search(data) or _UTF8_LETTER.search(data):
         return data.decode("ascii", errors="replace")
     text = data.decode("cp1252", errors="replace")
@@ -100,7 +98,7 @@ def _legacy(path: Path, data: bytes) -> str:
     return text
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
+def _detect_utf16(start: bytes) -> str | None:
     """Mostly-ASCII text in UTF-16 has a zero in every other byte."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 40:

@@ -1,4 +1,4 @@
-"""Writing files so that a crash, a power cut, a full disk or a second run leaves them whole."""
+"""Writing files so that a crash, a power cut, a full disk or a second run cannot corrupt them."""
 
 import errno
 import os
@@ -17,17 +17,17 @@ from edgetrack.formats.rotation import FileRotator, is_stream, real, size_if_sam
 
 _SYNC_EVERY_S = 5.0
 
-# A POSIX lock ends with its process and is not inherited by a fork, but it does not keep out the
-# process that holds it.
-_held: set[tuple[int, Path]] = set()
-_changing = threading.Lock()
+# POSIX locks do not exclude the process that holds them, so this set does. It includes the process
+# ID, because a fork does not inherit the locks.
+_held_locks: set[tuple[int, Path]] = set()
+_held_locks_mutex = threading.Lock()
 
 
 class LineFile:
-    """Each `write` goes to the system at once, whole or not at all.
+    """A text file whose writes are unbuffered, and either complete or rolled back.
 
-    What the path held stays until the first `write`. Then a `rotator` sets it aside; without one
-    it is dropped. A file that is moved, removed or emptied under us is opened again.
+    Old content stays until the first `write`. Then it is rotated if there is a `rotator`, or else
+    discarded. The file is reopened if another program moves, removes or empties it.
     """
 
     def __init__(self, path: Path, header: str = "", rotator: FileRotator | None = None) -> None:
@@ -41,7 +41,7 @@ class LineFile:
 
     def write(self, lines: str) -> None:
         try:
-            file = self._current()
+            file = self._current_file()
             data = (lines if self._size else self._header + lines).encode(errors="replace")
             self._append(file, data)
         except OSError as error:
@@ -51,31 +51,31 @@ class LineFile:
             with suppress(OSError):
                 os.fsync(file.fileno())
 
-    def _current(self) -> FileIO:
+    def _current_file(self) -> FileIO:
         if self._file is None:
-            return self._open(afresh=True)
+            return self._open(truncate=True)
         if self._is_stream:
             return self._file
         size = size_if_same(self._absolute, self._opened)
         if size is None or size < self._size:
             warn_of_reopening(self._path)
-            return self._open(afresh=False)
+            return self._open(truncate=False)
         self._size = size
         if self._rotator and self._rotator.period() != self._period:
-            return self._open(afresh=True)
+            return self._open(truncate=True)
         return self._file
 
-    def _open(self, afresh: bool) -> FileIO:
+    def _open(self, truncate: bool) -> FileIO:
         self.close()
         self._absolute.parent.mkdir(parents=True, exist_ok=True)
-        if afresh and self._rotator:
+        if truncate and self._rotator:
             self._rotator.rotate(self._absolute)
             self._period = self._rotator.period()
         # Appending, because writing at our own offset would fill an emptied file with zeros.
-        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | (os.O_TRUNC if afresh else 0)
+        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | (os.O_TRUNC if truncate else 0)
         self._file = FileIO(os.open(self._absolute, flags | getattr(os, "O_BINARY", 0), 0o666), "w")
         self._opened = os.fstat(self._file.fileno())
-        self._size = 0 if afresh else self._opened.st_size
+        self._size = 0 if truncate else self._opened.st_size
         return self._file
 
     def _append(self, file: FileIO, data: bytes) -> None:
@@ -84,7 +84,7 @@ class LineFile:
             while written < len(data):
                 written += file.write(data[written:])
         except OSError:
-            with suppress(OSError):  # a device or a pipe cannot be cut back
+            with suppress(OSError):  # a device or a pipe cannot be truncated
                 file.truncate(os.fstat(file.fileno()).st_size - written)
             raise
         self._size += written
@@ -103,7 +103,7 @@ def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
         if is_stream(path):
             _write(path, data)  # a rename would replace the device or pipe itself
         else:
-            _replace(Path(os.path.realpath(path)), data)
+            _replace(real(path), data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
@@ -157,17 +157,17 @@ def csv_cell(text: str) -> str:
 
 @contextmanager
 def claim(path: Path) -> Iterator[None]:
-    """The lock is a hidden file beside the output, since the output itself gets replaced."""
+    """Lock an output against other runs, with a hidden file beside it: outputs get replaced."""
     if is_stream(path):
         yield
         return
     file, owner = real(path), os.getpid()
     lock = file.with_name(f".edgetrack-{sha256(os.fsencode(file.name)).hexdigest()[:16]}.lock")
-    with _changing:
-        if (owner, lock) in _held:
-            raise _in_use(path)
-        descriptor = _lock(lock, path)
-        _held.add((owner, lock))
+    with _held_locks_mutex:
+        if (owner, lock) in _held_locks:
+            raise _in_use_error(path)
+        descriptor = _acquire_lock(lock, path)
+        _held_locks.add((owner, lock))
     try:
         yield
     finally:
@@ -176,11 +176,11 @@ def claim(path: Path) -> Iterator[None]:
                 if size_if_same(lock, os.fstat(descriptor)) is not None:
                     lock.unlink()
             os.close(descriptor)
-        _held.discard((owner, lock))
+        _held_locks.discard((owner, lock))
 
 
-def _lock(lock: Path, path: Path) -> int | None:
-    """None where there are no locks, as in a folder that is not ours to write in."""
+def _acquire_lock(lock: Path, path: Path) -> int | None:
+    """The lock's file descriptor, or None if locking is impossible, as in a read-only folder."""
     if sys.platform == "win32":
         return None
     while True:
@@ -194,12 +194,12 @@ def _lock(lock: Path, path: Path) -> int | None:
         except OSError as error:
             os.close(descriptor)
             if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise _in_use(path) from None
+                raise _in_use_error(path) from None
             return None
         if size_if_same(lock, os.fstat(descriptor)) is not None:
             return descriptor
         os.close(descriptor)  # its last holder removed it in the meantime
 
 
-def _in_use(path: Path) -> InputError:
+def _in_use_error(path: Path) -> InputError:
     return InputError(f"Another run is writing {path}. End that run, or choose another name.")

@@ -1,4 +1,4 @@
-"""YAML, read safely: plain data only, of bounded size, with no silent surprises."""
+"""Reading YAML safely: plain data of bounded size, without YAML 1.1's implicit conversions."""
 
 import re
 from dataclasses import dataclass
@@ -11,21 +11,21 @@ from edgetrack.errors import InputError
 from edgetrack.formats.text import UNREADABLE, read_text
 
 MAX_BYTES = 2**20
-MAX_DEPTH = 16
-MAX_VALUES = 50_000
+_MAX_DEPTH = 16
+_MAX_VALUES = 50_000
 
-# What comes along from a web page or a chat: code fences, and no-break spaces around the syntax.
+# Text pasted from a web page or a chat may have code fences and no-break spaces.
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _NO_BREAK_SPACE = re.compile(r"(?<!\w)\xa0|\xa0(?!\w)")
-# A file's name, or a drive's letter, with a control character that `\t` or `\n` has become.
+# A Windows path in which `\t` or `\n` was read as an escape, giving a control character.
 _ESCAPED_PATH = re.compile(
     r"[^\x00-\x1f]*[\x00-\x1f].*\.[A-Za-z]\w{1,5}|[A-Za-z]:[\x00-\x1f].*", re.S
 )
 _PATH_HINT = "Put a Windows path in single quotes, or none"
 
 
-class _WrittenFloat(float):
-    """Where text is wanted, `1.10` or `1e3` stays as it was written."""
+class _FloatWithText(float):
+    """A float that keeps its spelling, so that `1.10` or `1e3` can still be used as a name."""
 
     text = ""
 
@@ -42,31 +42,31 @@ class _Loader(yaml.SafeLoader):
         seen = set()
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode):
-                raise _problem(key, "a key must be a plain name. Put text with { or [ in quotes")
+                raise _yaml_error(key, "a key must be a plain name. Put text with { or [ in quotes")
             if key.value.lower() in seen:
-                raise _problem(key, f"'{key.value}' is set twice")
+                raise _yaml_error(key, f"'{key.value}' is set twice")
             seen.add(key.value.lower())
         return super().construct_mapping(node, deep)
 
     def construct_scalar(self, node: Any) -> Any:
         text = super().construct_scalar(node)
         if UNREADABLE in text:
-            raise _problem(node, "this text is in an unknown code page. Save the file as UTF-8")
+            raise _yaml_error(node, "this text is in an unknown code page. Save the file as UTF-8")
         if node.style == '"' and _ESCAPED_PATH.fullmatch(text):
-            raise _problem(node, f"a backslash in double quotes is an escape. {_PATH_HINT}")
+            raise _yaml_error(node, f"a backslash in double quotes is an escape. {_PATH_HINT}")
         return text
 
-    def construct_written_float(self, node: yaml.ScalarNode) -> float:
-        number = _WrittenFloat(self.construct_yaml_float(node))
+    def construct_float_with_text(self, node: yaml.ScalarNode) -> float:
+        number = _FloatWithText(self.construct_yaml_float(node))
         number.text = node.value
         return number
 
 
-def _problem(node: yaml.Node, cause: str) -> yaml.MarkedYAMLError:
+def _yaml_error(node: yaml.Node, cause: str) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(None, None, cause, node.start_mark)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_written_float)
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_float_with_text)
 for _tag, _pattern in {
     "null": r"~|null|",
     "bool": r"true|false",
@@ -80,10 +80,10 @@ for _tag, _pattern in {
 
 
 def read_yaml(path: Path) -> Any:
-    return parse_yaml(unpasted(read_text(path, max_bytes=MAX_BYTES)), str(path))
+    return parse_yaml(clean_pasted_text(read_text(path, max_bytes=MAX_BYTES)), str(path))
 
 
-def unpasted(text: str) -> str:
+def clean_pasted_text(text: str) -> str:
     return _NO_BREAK_SPACE.sub(" ", _FENCE.sub("", text))
 
 
@@ -116,7 +116,7 @@ def _cause(error: yaml.MarkedYAMLError) -> str:
 
 @dataclass
 class _Size:
-    """Of a value with all that is in it, once aliases are expanded."""
+    """The size of a value and everything in it, with aliases expanded."""
 
     values: int = 1
     characters: int = 0
@@ -129,7 +129,7 @@ class _Size:
 
     @property
     def too_large(self) -> bool:
-        return self.values > MAX_VALUES or self.characters > MAX_BYTES or self.depth > MAX_DEPTH
+        return self.values > _MAX_VALUES or self.characters > MAX_BYTES or self.depth > _MAX_DEPTH
 
 
 def _check_size(text: str, origin: str) -> None:
@@ -139,7 +139,7 @@ def _check_size(text: str, origin: str) -> None:
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, _Size()))
-            anchored[event.anchor] = _Size(values=MAX_VALUES + 1)  # endless, if used within itself
+            anchored[event.anchor] = _Size(values=_MAX_VALUES + 1)  # endless, if used within itself
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, size = opened.pop()
             anchored[anchor] = size
@@ -149,8 +149,8 @@ def _check_size(text: str, origin: str) -> None:
             opened[-1][1].add(anchored[event.anchor])
         elif isinstance(event, yaml.AliasEvent):
             opened[-1][1].add(anchored.get(event.anchor, _Size()))
-        if opened[-1][1].too_large or len(opened) > MAX_DEPTH:
+        if opened[-1][1].too_large or len(opened) > _MAX_DEPTH:
             raise InputError(
-                f"{origin} is over the limit of {MAX_VALUES} values, 1 MB or {MAX_DEPTH} levels of "
-                "nesting, with aliases expanded. Check that it is the right file."
+                f"{origin} is over the limit of {_MAX_VALUES} values, 1 MB or {_MAX_DEPTH} levels "
+                "of nesting, with aliases expanded. Check that it is the right file."
             )

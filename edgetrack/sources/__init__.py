@@ -15,22 +15,22 @@ __all__ = ["Frame", "Source", "open_source", "open_sources"]
 
 
 def open_sources(settings: SourceSettings) -> list[Source]:
-    """Every source of the settings, each with a name of its own."""
-    from edgetrack.sources.listing import expanded
+    """Open every source in the settings, and give each a unique name."""
+    from edgetrack.sources.listing import expand_source
 
     sources: list[Source] = []
-    entries = [entry for text in settings.source for entry in expanded(*split_name(text))]
-    if [what for _, what in entries].count("-") > 1:
+    entries = [entry for text in settings.source for entry in expand_source(*split_name(text))]
+    if [target for _, target in entries].count("-") > 1:
         raise InputError("Standard input can be read only once. Give --source - once.")
     if len(entries) > 1 and (settings.lidar or settings.calib):
         raise InputError("--lidar and --calib belong to one source. Give one --source with them.")
     with ExitStack() as opened:
-        for name, what in entries:
-            source = _open(what, settings)
+        for name, target in entries:
+            source = _open(target, settings)
             opened.callback(source.close)
             _set_span(source, settings)
             _attach_lidar(source, settings)
-            source.name = _own_name(name or source.name, sources)
+            source.name = _unique_name(name or source.name, sources)
             sources.append(source)
         if not all(source.connected and not source.live for source in sources):
             from edgetrack.sources.live.stream import await_streams
@@ -40,8 +40,8 @@ def open_sources(settings: SourceSettings) -> list[Source]:
     return sources
 
 
-def _own_name(wanted: str, others: list[Source]) -> str:
-    """Distinct even as part of a file's name, and printable even if a file's name is not UTF-8."""
+def _unique_name(wanted: str, others: list[Source]) -> str:
+    """A name that is unique, also as part of a file name, and has no invalid UTF-8."""
     wanted = wanted.encode(errors="replace").decode()
     taken = {slug(other.name).casefold() for other in others}
     names = chain([wanted], (f"{wanted}-{number}" for number in count(2)))
@@ -64,12 +64,12 @@ def _attach_lidar(source: Source, settings: SourceSettings) -> None:
 
 def open_source(text: str, settings: SourceSettings) -> Source:
     """Open what `--source` names, and check that it gives a picture."""
-    from edgetrack.sources.listing import expanded
+    from edgetrack.sources.listing import expand_source
 
-    (_, what), *others = expanded(None, text)
+    (_, target), *others = expand_source(None, text)
     if others:
         raise InputError(f"{text} names {len(others) + 1} sources. Give one here.")
-    return _open(what, settings)
+    return _open(target, settings)
 
 
 def _open(text: str | list[Path], settings: SourceSettings) -> Source:
@@ -108,11 +108,11 @@ def _open_live(text: str, settings: SourceSettings) -> Source | None:
     if source := open_gstreamer(text, settings):
         return source
     if is_url(text):
-        from edgetrack.sources.live.opening import open_stream
+        from edgetrack.sources.live.web import open_stream
 
         return open_stream(text, settings.stream, settings.fps)
     if is_device(text):
-        from edgetrack.sources.live.webcam import open_webcam
+        from edgetrack.sources.live.capture import open_webcam
 
         return open_webcam(text, settings)
     return None

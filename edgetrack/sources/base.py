@@ -17,8 +17,7 @@ from edgetrack.errors import InputError
 from edgetrack.events import Origin
 
 if TYPE_CHECKING:
-    from edgetrack.sources.lidar.files import LidarFiles
-    from edgetrack.sources.video.sound import Sound
+    from edgetrack.sources.protocols import RecordedScans, Sound
     from fusion.calibration import Calibration
 
 DEFAULT_FPS = 30.0
@@ -79,7 +78,7 @@ class Source(ABC):
     digest = ""  # distinguishes a recording from others of the same name and length
     origin = Origin()  # set when it joins a run
     calibration: "Calibration | None" = None  # with one, tracks get depth from the frames' scans
-    lidar: "LidarFiles | None" = None  # where recorded scans are
+    lidar: "RecordedScans | None" = None  # where recorded scans are
     # Called between detection and tracking, for a live LiDAR whose scans come after the images.
     add_late_scan: Callable[[Frame], None] | None = None
 

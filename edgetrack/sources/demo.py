@@ -1,4 +1,4 @@
-"""A generated plaza with people walking across it, real enough for YOLO to find them."""
+"""A generated video of people crossing a plaza, realistic enough for YOLO to detect them."""
 
 import math
 import threading
@@ -92,7 +92,7 @@ def _plaza() -> np.ndarray:
 
 
 def _draw_person(image: np.ndarray, walker: _Walker, time_s: float) -> None:
-    """Points are in body heights: forward of the feet, and up from them."""
+    """Coordinates are (forward, up) from the feet, in units of the body's height."""
     x, y = walker.feet(time_s)
     height = 40 + 0.3 * y
     if not -height < x < _WIDTH + height:
@@ -100,9 +100,9 @@ def _draw_person(image: np.ndarray, walker: _Walker, time_s: float) -> None:
     swing = math.sin(walker.speed_px_s * time_s / (40 + 0.3 * walker.lane_y) * 8 + walker.index)
 
     def at(forward: float, up: float) -> tuple[int, int]:
-        fine = 1 << _SUBPIXEL_BITS
-        return round((x + walker.heading * forward * height) * fine), round(
-            (y - up * height) * fine
+        scale = 1 << _SUBPIXEL_BITS
+        return round((x + walker.heading * forward * height) * scale), round(
+            (y - up * height) * scale
         )
 
     def limb(colour: Colour, width: float, *points: tuple[float, float]) -> None:

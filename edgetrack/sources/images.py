@@ -1,4 +1,4 @@
-"""A folder of images, a single one or an animation, as a file browser shows them."""
+"""Images as a source: a folder of frames in natural order, a single image, or an animation."""
 
 import logging
 import re
@@ -36,89 +36,22 @@ _NUMBER = re.compile(r"([0-9]+)")
 _LAST_NUMBER = re.compile(r"(.*?)([0-9]+(?:\.[0-9]+)?)(\D*)")
 _NUMBERS = re.compile(r"[0-9]+(?:\.[0-9]+)*")
 _TWELVE_HOURS = re.compile(r"\b([0-9]{1,2})([.:_-][0-9]{2}[.:_-][0-9]{2})\s?([ap])m\b")
-_COMPANION = re.compile(r"(.*?[0-9]\)?)[\s._-]+[^\W\d].*")  # `7_mask` or `7 - Copy`, of `7`
+# Such as `7_mask` or `7 - Copy`, derived from frame `7`.
+_DERIVED_NAME = re.compile(r"(.*?[0-9]\)?)[\s._-]+[^\W\d].*")
 
-_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif"}
-
-
-def frames_among(images: list[Path]) -> list[Path]:
-    """Warns of those that it leaves out."""
-    frames = _without_odd_ones(_without_companions(images))
-    if strays := sorted(path.name for path in set(images) - set(frames)):
-        listed = ", ".join(strays[:5]) + (f" and {len(strays) - 5} more" if strays[5:] else "")
-        log.warning("Skipping images that, by their names, are not frames: %s", listed)
-    return _by_seconds(frames) or sorted(frames, key=natural_order)
-
-
-def _stem(path: Path) -> str:
-    """In lower case, and with a screenshot's `1.05.00 PM` as `13.05.00`."""
-
-    def on_24_hours(time: re.Match[str]) -> str:
-        return f"{int(time[1]) % 12 + 12 * (time[3] == 'p')}{time[2]}"
-
-    return _TWELVE_HOURS.sub(on_24_hours, path.stem.casefold())
-
-
-def _without_companions(paths: list[Path]) -> list[Path]:
-    """A frame's copy, its mask, or the same frame in another format is not a further frame."""
-    suffixes = Counter(path.suffix.lower() for path in paths)
-    by_stem: dict[str, Path] = {}
-    for path in sorted(paths, key=lambda path: (-suffixes[path.suffix.lower()], path.name)):
-        by_stem.setdefault(path.stem, path)
-
-    def is_companion(stem: str) -> bool:
-        found = _COMPANION.fullmatch(stem)
-        return found is not None and found[1] in by_stem
-
-    return [path for stem, path in by_stem.items() if not is_companion(stem)]
-
-
-def _without_odd_ones(paths: list[Path]) -> list[Path]:
-    """Among numbered frames, a cover picture is not a frame. A second numbered run is kept."""
-    patterns = {path: _NUMBERS.sub("#", _stem(path)) for path in paths}
-    counts = Counter(patterns.values())
-    usual, count = counts.most_common(1)[0]
-    if "#" not in usual or count < max(2, len(paths) * 0.6):
-        return paths
-    kept = {pattern for pattern, times in counts.items() if times > 2}
-    kept |= {usual, usual.removesuffix(" (#)")}  # `shot` is saved before `shot (1)`
-    return [path for path in paths if patterns[path] in kept]
-
-
-def _by_seconds(paths: list[Path]) -> list[Path] | None:
-    """In order, if the names differ only in a number such as 0.25, which comes before 0.5."""
-    names = {path: found for path in paths if (found := _LAST_NUMBER.fullmatch(_stem(path)))}
-    if len(names) < len(paths) or len({(name[1], name[3]) for name in names.values()}) > 1:
-        return None
-    if _counts_after_the_point([name[2] for name in names.values()]):
-        return None
-    return sorted(paths, key=lambda path: (Decimal(names[path][2]), path.name))
-
-
-def _counts_after_the_point(numbers: list[str]) -> bool:
-    """As in `2.9`, `2.10`, `2.11`."""
-    wholes, _, fractions = zip(*(number.partition(".") for number in numbers), strict=True)
-    if len(set(wholes)) > 1 or not all(fractions):
-        return False
-    counters = sorted(map(int, fractions))
-    return counters == list(range(counters[0], counters[0] + len(counters)))
-
-
-def natural_order(path: Path) -> tuple[list[str | int], str]:
-    parts = _NUMBER.split(_stem(path))
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)], path.name
-
-
-_SUFFIXES |= {".avif", ".jp2", ".pbm", ".pgm", ".ppm", ".pnm", ".tga"}
+_IMAGE_SUFFIXES = {
+    *(".avif", ".bmp", ".gif", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".pbm", ".pgm", ".png"),
+    *(".pnm", ".ppm", ".tga", ".tif", ".tiff", ".webp"),
+}
 
 
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
+    return path.suffix.lower() in _IMAGE_SUFFIXES and not path.name.startswith(".")
 
 
 class ImageSequence(Source):
     def __init__(self, path: Path, fps: float | None = None, chosen: Sequence[Path] = ()) -> None:
-        """`chosen` are the frames in order, if they are not all of the folder's."""
+        """`chosen` lists the frames in order. Without it, all images in `path` are used."""
         self.name = path.resolve().stem if path.is_file() else path.resolve().name
         if not chosen and (path / "img1").is_dir():  # a MOTChallenge sequence
             path = path / "img1"
@@ -147,7 +80,7 @@ class ImageSequence(Source):
         return path.exists() and any(same_file(path, image) for image in self.paths)
 
 
-class Animation(Source):
+class _Animation(Source):
     """The pictures in one file: an animated WebP or PNG, or the pages of a TIFF."""
 
     def __init__(self, path: Path, picture: "Image", fps: float | None) -> None:
@@ -157,10 +90,10 @@ class Animation(Source):
         if decoded_by_pillow(picture) is None:
             self.close()
             raise InputError(f"No frame of {path} can be decoded. Check that it opens.")
-        self.frame_rate = 1 / self._shown_s(otherwise_s=1 / (fps or DEFAULT_FPS))
+        self.frame_rate = 1 / self._duration_s(default_s=1 / (fps or DEFAULT_FPS))
 
-    def _shown_s(self, otherwise_s: float) -> float:
-        return self._picture.info.get("duration", 0) / 1000 or otherwise_s
+    def _duration_s(self, default_s: float) -> float:
+        return self._picture.info.get("duration", 0) / 1000 or default_s
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         number, time_s = 0, 0.0
@@ -168,7 +101,7 @@ class Animation(Source):
             while (pixels := decoded_by_pillow(self._picture)) is not None:
                 number += 1
                 yield Frame(number, round(time_s, 6), to_bgr(pixels, self._levels))
-                time_s += self._shown_s(otherwise_s=1 / self.frame_rate)
+                time_s += self._duration_s(default_s=1 / self.frame_rate)
                 try:
                     self._picture.seek(number)
                 except EOFError:
@@ -185,18 +118,18 @@ class Animation(Source):
 
 
 def open_image(path: Path, fps: float | None) -> Source:
-    """A single file, which may hold many pictures."""
+    """Open one image file, which may be an animation."""
     if picture := read_header(path):
         with suppress(*PILLOW_ERRORS):
-            # A JPEG's further pictures are previews and depth maps.
+            # The extra images in a JPEG (MPO) are previews and depth maps, not frames.
             if picture.format != "MPO" and getattr(picture, "is_animated", False):
-                return Animation(path, picture, fps)
+                return _Animation(path, picture, fps)
         picture.close()
     return ImageSequence(path, fps)
 
 
 def list_images(folder: Path) -> list[Path]:
-    """The folder's frames in order: 2 before 10, and without stray files."""
+    """The folder's frames in natural order (2 before 10), without unrelated files."""
     try:
         paths = [path for path in folder.iterdir() if is_image(path) and path.is_file()]
     except OSError as error:
@@ -206,4 +139,72 @@ def list_images(folder: Path) -> list[Path]:
             f"{folder} holds no images (such as JPEG, PNG or TIFF). Give a folder of frames; for "
             "a folder of videos, use 'edgetrack batch'."
         )
-    return frames_among(paths)
+    return select_frames(paths)
+
+
+def select_frames(images: list[Path]) -> list[Path]:
+    """The images that are frames, in order. Warns about those that it skips."""
+    frames = _without_outliers(_without_derived_files(images))
+    if skipped := sorted(path.name for path in set(images) - set(frames)):
+        listed = ", ".join(skipped[:5]) + (f" and {len(skipped) - 5} more" if skipped[5:] else "")
+        log.warning("Skipping images that, by their names, are not frames: %s", listed)
+    return _sorted_by_decimal(frames) or sorted(frames, key=natural_order)
+
+
+def _sort_stem(path: Path) -> str:
+    """The stem in lower case, with a screenshot's `1.05.00 PM` written as `13.05.00`."""
+
+    def to_24_hours(time: re.Match[str]) -> str:
+        return f"{int(time[1]) % 12 + 12 * (time[3] == 'p')}{time[2]}"
+
+    return _TWELVE_HOURS.sub(to_24_hours, path.stem.casefold())
+
+
+def _without_derived_files(paths: list[Path]) -> list[Path]:
+    """Drop copies of a frame, its masks, and the same frame in another format."""
+    suffixes = Counter(path.suffix.lower() for path in paths)
+    by_stem: dict[str, Path] = {}
+    for path in sorted(paths, key=lambda path: (-suffixes[path.suffix.lower()], path.name)):
+        by_stem.setdefault(path.stem, path)
+
+    def is_derived(stem: str) -> bool:
+        found = _DERIVED_NAME.fullmatch(stem)
+        return found is not None and found[1] in by_stem
+
+    return [path for stem, path in by_stem.items() if not is_derived(stem)]
+
+
+def _without_outliers(paths: list[Path]) -> list[Path]:
+    """Drop files, such as a cover image, whose names fit no numbered series."""
+    patterns = {path: _NUMBERS.sub("#", _sort_stem(path)) for path in paths}
+    counts = Counter(patterns.values())
+    usual, count = counts.most_common(1)[0]
+    if "#" not in usual or count < max(2, len(paths) * 0.6):
+        return paths
+    kept = {pattern for pattern, times in counts.items() if times > 2}
+    kept |= {usual, usual.removesuffix(" (#)")}  # `shot` is saved before `shot (1)`
+    return [path for path in paths if patterns[path] in kept]
+
+
+def _sorted_by_decimal(paths: list[Path]) -> list[Path] | None:
+    """Sort names that differ only in a decimal number, so 0.25 precedes 0.5. Else None."""
+    names = {path: found for path in paths if (found := _LAST_NUMBER.fullmatch(_sort_stem(path)))}
+    if len(names) < len(paths) or len({(name[1], name[3]) for name in names.values()}) > 1:
+        return None
+    if _fraction_is_counter([name[2] for name in names.values()]):
+        return None
+    return sorted(paths, key=lambda path: (Decimal(names[path][2]), path.name))
+
+
+def _fraction_is_counter(numbers: list[str]) -> bool:
+    """Whether the digits after the point are a counter, as in `2.9`, `2.10`, `2.11`."""
+    wholes, _, fractions = zip(*(number.partition(".") for number in numbers), strict=True)
+    if len(set(wholes)) > 1 or not all(fractions):
+        return False
+    counters = sorted(map(int, fractions))
+    return counters == list(range(counters[0], counters[0] + len(counters)))
+
+
+def natural_order(path: Path) -> tuple[list[str | int], str]:
+    parts = _NUMBER.split(_sort_stem(path))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], path.name

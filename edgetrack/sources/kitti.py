@@ -10,9 +10,9 @@ from pathlib import Path
 from statistics import median
 
 from edgetrack.errors import InputError
+from edgetrack.formats.sensors.timestamps import file_number, file_times
 from edgetrack.sources.base import Frame, same_file
 from edgetrack.sources.images import ImageSequence
-from edgetrack.sources.lidar.stamps import file_number, file_times
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ _CAMERAS |= {"image_00": 0, "image_0": 0, "image_01": 1, "image_1": 1}
 
 @dataclass(frozen=True)
 class Drive:
-    """Where a recording's parts are. Those that are not on disk are None."""
+    """The paths of a recording's parts. A part that does not exist is None."""
 
     name: str
     folder: Path
@@ -46,13 +46,13 @@ class KittiSource(ImageSequence):
         if len(set(self.numbers)) < len(self.paths):
             raise InputError(f"{drive.images}: each image needs a number of its own in its name.")
         self._times = [(number - self.numbers[0]) / self.frame_rate for number in self.numbers]
-        if not fps and len(stamps := self._stamps()) > 1:
+        if not fps and len(stamps := self._read_timestamps()) > 1:
             self._times = [float(stamp - stamps[0]) for stamp in stamps]
             steps = pairwise(zip(self.numbers, self._times, strict=True))
             self.frame_rate = round(median((b[0] - a[0]) / (b[1] - a[1]) for a, b in steps), 3)
         self.length_s = self._times[-1] + self.period_s
 
-    def _stamps(self) -> list[Decimal]:
+    def _read_timestamps(self) -> list[Decimal]:
         odometry = self.drive.folder / "times.txt"
         listed = file_times(self.paths, odometry if odometry.is_file() else None) or []
         stamps = [stamp for stamp in listed if stamp is not None]
@@ -81,18 +81,18 @@ def find_drive(path: Path, sequence: str | None = None) -> Drive | None:
         return None
     camera = next((name for name in _CAMERAS if (path / name).is_dir()), None)
     if camera is None:
-        return _drive_below(path, sequence)
+        return _find_in_subfolders(path, sequence)
     if (path / camera / "data").is_dir():
         return _raw_drive(path, camera)
     if sequences := [f for f in (path / camera).iterdir() if f.is_dir() and f.name.isdecimal()]:
-        return _tracking_sequence(path, camera, _chosen(path, sequences, sequence).name)
+        return _tracking_sequence(path, camera, _choose_sequence(path, sequences, sequence).name)
     # An odometry sequence has one calibration, and the object set has one for each image.
-    scans, calib = _first(path / "velodyne"), _first(path / "calib.txt", path / "calib")
+    scans, calib = (_existing(path / "velodyne"), _existing(path / "calib.txt", path / "calib"))
     return Drive(path.resolve().name, path, path / camera, _CAMERAS[camera], scans, calib, None)
 
 
-def _drive_below(path: Path, sequence: str | None) -> Drive | None:
-    """In a data set's root, or in a folder of raw days, of drives or of odometry sequences."""
+def _find_in_subfolders(path: Path, sequence: str | None) -> Drive | None:
+    """Search a data set's root, or a folder of raw days, drives or odometry sequences."""
     for split in ("training", "testing"):
         if drive := find_drive(path / split, sequence):
             return drive
@@ -100,21 +100,21 @@ def _drive_below(path: Path, sequence: str | None) -> Drive | None:
     if path.resolve().name == "sequences":
         patterns.append("[0-9][0-9]")
     drives = [found for pattern in patterns for found in path.glob(pattern) if found.is_dir()]
-    return find_drive(_chosen(path, drives, sequence)) if drives else None
+    return find_drive(_choose_sequence(path, drives, sequence)) if drives else None
 
 
 def _raw_drive(path: Path, camera: str) -> Drive:
     folders = (path, path / "calib", path.absolute().parent, path.resolve().parent)
     names = ("calib_cam_to_cam.txt", "calib_velo_to_cam.txt")
-    calib = _first(*(folder / name for name in names for folder in folders))
+    calib = _existing(*(folder / name for name in names for folder in folders))
     return Drive(
         name=path.resolve().name,
         folder=path,
         images=path / camera / "data",
         camera=_CAMERAS[camera],
-        scans=_first(path / "velodyne_points"),
-        calib=calib.parent if calib else _first(path / "calib.txt"),
-        oxts=_first(path / "oxts"),
+        scans=_existing(path / "velodyne_points"),
+        calib=calib.parent if calib else _existing(path / "calib.txt"),
+        oxts=_existing(path / "oxts"),
     )
 
 
@@ -124,18 +124,19 @@ def _tracking_sequence(path: Path, camera: str, name: str) -> Drive:
         folder=path,
         images=path / camera / name,
         camera=_CAMERAS[camera],
-        scans=_first(path / "velodyne" / name),
-        calib=_first(path / "calib" / f"{name}.txt"),
-        oxts=_first(path / "oxts" / f"{name}.txt"),
+        scans=_existing(path / "velodyne" / name),
+        calib=_existing(path / "calib" / f"{name}.txt"),
+        oxts=_existing(path / "oxts" / f"{name}.txt"),
     )
 
 
-def _first(*paths: Path) -> Path | None:
+def _existing(*paths: Path) -> Path | None:
+    """The first of the paths that exists."""
     return next((path for path in paths if path.exists()), None)
 
 
-def _chosen(root: Path, folders: list[Path], sequence: str | None) -> Path:
-    """`sequence` is a folder's name, or its number with or without leading zeros."""
+def _choose_sequence(root: Path, folders: list[Path], sequence: str | None) -> Path:
+    """Pick a folder by `sequence`: its name, or its number with or without leading zeros."""
     chosen = folders
     if sequence is not None:
         number = int(sequence) if sequence.isdecimal() else -1

@@ -10,37 +10,37 @@ from urllib.parse import urlsplit
 
 from edgetrack.errors import InputError, redact
 from edgetrack.formats.text import UNREADABLE, read_text
-from edgetrack.sources.images import VIDEO_SUFFIXES, frames_among, is_image, natural_order
+from edgetrack.sources.images import VIDEO_SUFFIXES, is_image, natural_order, select_frames
 from edgetrack.sources.live.address import StreamAddress, is_device, is_pipeline, is_url, split_name
 
 log = logging.getLogger(__name__)
 
-MAX_SOURCES = 100  # they all run at once
+_MAX_SOURCES = 100  # they all run at once
 _MAX_LIST_BYTES = 32 << 20
 
-# A name, if the user gave one; and what `open_source` takes, or the images of one sequence.
+# The user's name for a source, if any, and its text or the images of one sequence.
 Entry = tuple[str | None, str | list[Path]]
 
 
-def expanded(name: str | None, text: str) -> list[Entry]:
-    """Any other source comes back as it is."""
+def expand_source(name: str | None, text: str) -> list[Entry]:
+    """The sources that a list file or a pattern names. Any other source is returned as is."""
     path = Path(os.path.expanduser(text))
     if path.suffix.lower() in (".streams", ".txt") and os.path.isfile(path):
-        entries = _grouped(_listed(path))
+        entries = _group_images(_read_list(path))
     elif _is_pattern(text) and not os.path.exists(path):
-        if not (matches := _matches(str(path))):
+        if not (matches := _glob_sources(str(path))):
             raise InputError(
                 f"The source '{redact(text)}' does not exist, and matches no video or image."
             )
-        entries = _grouped((None, match) for match in matches)
+        entries = _group_images((None, match) for match in matches)
     else:
         return [(name, text)]
-    if len(entries) > MAX_SOURCES:
+    if len(entries) > _MAX_SOURCES:
         raise InputError(
-            f"{text} names {len(entries)} sources, and at most {MAX_SOURCES} run at once. To track "
-            "many videos in turn, use 'edgetrack batch'."
+            f"{text} names {len(entries)} sources, and at most {_MAX_SOURCES} run at once. To "
+            "track many videos in turn, use 'edgetrack batch'."
         )
-    return [(own or name, what) for own, what in entries]
+    return [(listed_name or name, target) for listed_name, target in entries]
 
 
 def _is_live(text: str) -> bool:
@@ -56,7 +56,7 @@ def _is_frame(text: str) -> bool:
     return is_image(path) and path.suffix.lower() != ".gif" and os.path.isfile(path)
 
 
-def _matches(pattern: str) -> list[str]:
+def _glob_sources(pattern: str) -> list[str]:
     """Videos and folders in natural order, and then each folder's images in the order of frames."""
     found = sorted(map(Path, glob.glob(pattern, recursive=True)), key=_by_folder_and_name)
     recordings, others = [], []
@@ -65,7 +65,7 @@ def _matches(pattern: str) -> list[str]:
         if _is_frame(str(path)):
             folders.setdefault(path.parent, []).append(path)
         elif path.is_dir():
-            recordings += [path] * ("**" not in pattern)  # which matches what is inside it too
+            recordings += [path] * ("**" not in pattern)  # `**` matches its contents too
         elif path.suffix.lower() in {*VIDEO_SUFFIXES, ".gif"}:
             recordings.append(path)
         else:
@@ -73,7 +73,7 @@ def _matches(pattern: str) -> list[str]:
     if others:
         message = "%s also matches %d files that are skipped as no video or image, such as %s."
         log.warning(message, pattern, len(others), others[0])
-    images = [image for paths in folders.values() for image in frames_among(paths)]
+    images = [image for paths in folders.values() for image in select_frames(paths)]
     return [str(path.absolute()) for path in (*recordings, *images)]
 
 
@@ -81,8 +81,8 @@ def _by_folder_and_name(path: Path) -> list[object]:
     return [natural_order(Path(part)) for part in path.parts]
 
 
-def _grouped(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
-    """The images of one folder are the frames of one source."""
+def _group_images(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
+    """Combine the images of each folder into one source."""
     grouped: list[Entry] = []
     sequences: dict[tuple[str | None, Path], list[Path]] = {}
     for name, text in entries:
@@ -95,16 +95,16 @@ def _grouped(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
     return grouped
 
 
-def _listed(file: Path) -> Iterator[tuple[str | None, str]]:
+def _read_list(file: Path) -> Iterator[tuple[str | None, str]]:
     found = False
     for number, line in enumerate(read_text(file, _MAX_LIST_BYTES).split("\n"), 1):
-        # A spreadsheet pads a row with separators, and a page that was copied from, with these.
+        # Drop invisible characters from copied web text, and a spreadsheet's trailing separators.
         line = re.sub("[\u200b\u200e\u200f\u202a-\u202e]", "", line).strip()
         line = line[: len(line.rstrip(",; \t\xa0"))]
         if not line or _unquoted(line).startswith("#"):
             continue
         try:
-            yield from _on_line(line, file.parent)
+            yield from _parse_line(line, file.parent)
         except InputError as error:
             raise InputError(f"{file}, line {number}: {error}") from None
         found = True
@@ -112,17 +112,18 @@ def _listed(file: Path) -> Iterator[tuple[str | None, str]]:
         raise InputError(f"{file} lists no source. Write one on each line.")
 
 
-def _on_line(line: str, folder: Path) -> list[tuple[str | None, str]]:
-    """One source; or, as Ultralytics allows, several with spaces between them."""
+def _parse_line(line: str, folder: Path) -> list[tuple[str | None, str]]:
+    """The line's source, or several separated by spaces, as Ultralytics allows."""
     uncommented = re.split(r"\s#\s|\s#(?!.*@)", line, maxsplit=1)[0].strip()
-    if uncommented != line and (files := _files(_unquoted(line), folder)):  # such as `take #2.mp4`
+    # A file's name may hold what looks like a comment, as in `take #2.mp4`.
+    if uncommented != line and (files := _resolve_files(_unquoted(line), folder)):
         return [(None, file) for file in files]
-    if entries := _entry(uncommented, folder):
+    if entries := _entries(uncommented, folder):
         return entries
     words = uncommented.split()
-    if 1 < len(words) <= MAX_SOURCES and all(found := [_entry(each, folder) for each in words]):
+    if 1 < len(words) <= _MAX_SOURCES and all(found := [_entries(each, folder) for each in words]):
         return [entry for entries in found for entry in entries]
-    if "://" in line:  # not quoted, since it may hold a password
+    if "://" in line:  # the message omits the line, which may hold a password
         raise InputError(
             "this is not one address. Write one on each line, as ADDRESS or NAME=ADDRESS, with "
             "%20 for a space in it."
@@ -135,10 +136,10 @@ def _on_line(line: str, folder: Path) -> list[tuple[str | None, str]]:
     )
 
 
-def _entry(text: str, folder: Path) -> list[tuple[str | None, str]]:
+def _entries(text: str, folder: Path) -> list[tuple[str | None, str]]:
     """Empty if the text names no source."""
     text = _unquoted(text)
-    if not text.isdecimal() and (files := _files(text, folder)):
+    if not text.isdecimal() and (files := _resolve_files(text, folder)):
         return [(None, file) for file in files]
     name, text = split_name(re.sub(r"^([\w.-]+)\s*=\s*", r"\1=", text))
     text = _unquoted(text)
@@ -152,11 +153,11 @@ def _entry(text: str, folder: Path) -> list[tuple[str | None, str]]:
         return []
     if text == "demo" or _is_live(text):
         return [(name, text)]
-    return [(name, file) for file in _files(text, folder)] if name else []
+    return [(name, file) for file in _resolve_files(text, folder)] if name else []
 
 
-def _files(text: str, folder: Path) -> list[str]:
-    """A relative path starts at the working folder or at the list's, whichever has it."""
+def _resolve_files(text: str, folder: Path) -> list[str]:
+    """Look for a relative path in the working folder and in the list's `folder`."""
     if text.lower().startswith("file://"):
         from urllib.request import url2pathname
 
@@ -166,7 +167,7 @@ def _files(text: str, folder: Path) -> list[str]:
     text = os.fsdecode(text.encode())  # names are UTF-8 on the disk, even in an ASCII locale
     for spelling in dict.fromkeys((text, text.replace("\\", "/"))):  # as a list from Windows has it
         spelling = os.path.expanduser(spelling)
-        here, beside = (_found(start, spelling) for start in (Path.cwd(), folder.absolute()))
+        here, beside = (_find_under(start, spelling) for start in (Path.cwd(), folder.absolute()))
         if here and beside and [*map(os.path.realpath, here)] != [*map(os.path.realpath, beside)]:
             raise InputError(f"'{text}' is both here and beside the list. Write its whole path.")
         if here or beside:
@@ -174,12 +175,12 @@ def _files(text: str, folder: Path) -> list[str]:
     return []
 
 
-def _found(start: Path, text: str) -> list[str]:
+def _find_under(start: Path, text: str) -> list[str]:
     if os.path.exists(path := start / text):
         if path.suffix.lower() in (".streams", ".txt"):
             raise InputError("a list cannot name another list. Give each with its own --source.")
         return [str(path)]
-    return _matches(os.path.join(glob.escape(str(start)), text)) if _is_pattern(text) else []
+    return _glob_sources(os.path.join(glob.escape(str(start)), text)) if _is_pattern(text) else []
 
 
 def _unquoted(text: str) -> str:

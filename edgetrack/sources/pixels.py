@@ -1,4 +1,4 @@
-"""Images and image files of any depth and number of channels, as upright BGR bytes."""
+"""Reading images of any bit depth and channel count, and converting them to upright 8-bit BGR."""
 
 import struct
 import sys
@@ -16,13 +16,13 @@ from edgetrack.sources.base import MAX_PIXELS, check_size
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-_USUAL_TOPS = (255, 1023, 4095, 16383, 65535)  # of 8-, 10-, 12-, 14- and 16-bit sensors
-_BYTE_SCALES = (1 / 255, 1, 257)  # how programs store bytes in a deeper type
-_NARROWEST_IN_NOISE = 40  # a stretched band is at least this many times as wide as its noise
+_SENSOR_MAXIMA = (255, 1023, 4095, 16383, 65535)  # of 8-, 10-, 12-, 14- and 16-bit sensors
+_BYTE_SCALES = (1 / 255, 1, 257)  # factors by which programs store 8-bit values in a wider type
+_MIN_RANGE_TO_NOISE = 40  # a stretched range is at least this many times the noise
 
 EXIF_ORIENTATION = 0x0112
 _FLIPS = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}  # by EXIF orientation, in OpenCV's codes
-# What Pillow raises for a damaged file. It takes a wrong length for memory to ask for.
+# What Pillow raises for a damaged file. A corrupt length field can cause MemoryError.
 PILLOW_ERRORS = (
     *(OSError, EOFError, SyntaxError, struct.error, MemoryError),
     *(ValueError, TypeError, LookupError, RuntimeError),
@@ -30,44 +30,45 @@ PILLOW_ERRORS = (
 
 
 class Levels:
-    """Maps deep pixels to bytes.
+    """Converts images of more than 8 bits to 8 bits.
 
     A photograph fills its sensor's range and is simply scaled. Thermal and raw frames use a narrow
-    band, which is stretched. The band is kept, so that brightness does not pump, until a quarter of
-    a picture lies outside it.
+    range, which is stretched. To avoid flicker, that range is kept until a quarter of an image lies
+    outside it.
     """
 
     def __init__(self) -> None:
-        self._bands: dict[np.dtype, tuple[float, float]] = {}
+        self._ranges: dict[np.dtype, tuple[float, float]] = {}
 
     def to_bytes(self, image: np.ndarray) -> np.ndarray:
         if image.dtype == np.uint8:
             return image
         values = image.astype(np.float32)
-        band = self._bands.get(image.dtype)
-        if band is None or _share_outside(values, *band) > 0.25:
-            known = values[np.isfinite(values)]
-            band = _band(known, image) if known.size else (0.0, 1.0)
-            if known.size and known.min() < known.max():  # a blank lead-in frame decides nothing
-                self._bands[image.dtype] = band
-        low, high = band
+        limits = self._ranges.get(image.dtype)
+        if limits is None or _fraction_outside(values, *limits) > 0.25:
+            finite = values[np.isfinite(values)]
+            limits = _display_range(finite, image) if finite.size else (0.0, 1.0)
+            # A blank first frame must not fix the range.
+            if finite.size and finite.min() < finite.max():
+                self._ranges[image.dtype] = limits
+        low, high = limits
         levels = np.clip((values - low) * (255 / (high - low)), 0, 255)
         return np.rint(np.nan_to_num(levels, copy=False)).astype(np.uint8)
 
 
-def _share_outside(values: np.ndarray, low: float, high: float) -> float:
+def _fraction_outside(values: np.ndarray, low: float, high: float) -> float:
     sample = values[::4, ::4]
     return float(np.mean((sample < low) | (sample > high)))
 
 
-def _band(values: np.ndarray, image: np.ndarray) -> tuple[float, float]:
-    """What becomes black and white, from the finite `values` of an image."""
+def _display_range(values: np.ndarray, image: np.ndarray) -> tuple[float, float]:
+    """The values that map to black and to white, given an image's finite `values`."""
     low, high = float(values.min()), float(values.max())
     for scale in _BYTE_SCALES if low >= 0 else ():
         if _are_bytes(values / scale):
             return 0.0, 255.0 * scale
-    tops = (1, 255) if image.dtype.kind == "f" else _USUAL_TOPS
-    top = next((top for top in tops if low >= 0 and high <= top), None)
+    maxima = (1, 255) if image.dtype.kind == "f" else _SENSOR_MAXIMA
+    top = next((top for top in maxima if low >= 0 and high <= top), None)
     darkest, brightest = np.percentile(values, (0.05, 99.95)).tolist()  # without dead pixels
     if top and brightest - darkest > top / 4:
         return 0.0, top
@@ -75,10 +76,10 @@ def _band(values: np.ndarray, image: np.ndarray) -> tuple[float, float]:
         darkest, brightest = low, high
     if brightest == darkest:
         return 0.0, top or max(high, 1.0)
-    # An empty scene is all noise, which must not become the picture.
+    # Widen the range of an empty scene, so that its noise is not stretched to full contrast.
     steps = np.abs(np.diff(np.nan_to_num(image.astype(np.float32)), axis=1))
     noise = float(np.median(steps)) if steps.size else 0.0
-    margin = max(0.0, _NARROWEST_IN_NOISE * noise - (brightest - darkest)) / 2
+    margin = max(0.0, _MIN_RANGE_TO_NOISE * noise - (brightest - darkest)) / 2
     return darkest - margin, brightest + margin
 
 
@@ -102,7 +103,7 @@ def to_bgr(image: np.ndarray, levels: Levels) -> np.ndarray:
 
 
 def over_white(bgra: np.ndarray) -> np.ndarray:
-    """What lies under transparent pixels is not part of the picture."""
+    """Composite onto white, which hides the colours stored under transparent pixels."""
     colour, alpha = cv2.cvtColor(bgra, cv2.COLOR_BGRA2BGR), bgra[:, :, 3]
     # An alpha channel that is zero throughout is unused, as in many screen grabs.
     if alpha.min() == 255 or alpha.max() == 0:
@@ -111,7 +112,7 @@ def over_white(bgra: np.ndarray) -> np.ndarray:
 
 
 def fitted(image: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Scaled to that size, between black bars if its shape is another."""
+    """Scale to this size, with black bars if the aspect ratio differs."""
     if image.shape[:2] == (height, width):
         return image
     scale = min(height / image.shape[0], width / image.shape[1])
@@ -144,7 +145,7 @@ def read_image(path: Path, levels: Levels) -> np.ndarray | None:
 
 
 def open_picture(file: Path | IO[bytes], **options: Any) -> "Image":
-    """Pillow's own `Image.open`. Ultralytics puts in one that runs pip when a picture is broken."""
+    """Pillow's original `Image.open`. Ultralytics patches it to run pip on a broken image."""
     from PIL import Image
 
     patches = sys.modules.get("ultralytics.utils.patches")
@@ -152,7 +153,7 @@ def open_picture(file: Path | IO[bytes], **options: Any) -> "Image":
 
 
 def read_header(path: Path) -> "Image | None":
-    """The image, not yet decoded, if Pillow knows its kind. Refuses an enormous one."""
+    """Open the image without decoding it; None if Pillow cannot. Refuses an oversized one."""
     from PIL import Image
 
     try:
@@ -164,7 +165,7 @@ def read_header(path: Path) -> "Image | None":
             f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels. Scale it down first."
         ) from None
     except PILLOW_ERRORS:
-        check_size(path, *_stated_size(path))
+        check_size(path, *_size_from_header(path))
         return None
     if header.width * header.height > MAX_PIXELS:
         header.close()
@@ -172,8 +173,8 @@ def read_header(path: Path) -> "Image | None":
     return header
 
 
-def _stated_size(path: Path) -> tuple[int, int]:
-    """Of what OpenCV may decode though Pillow will not: a float colour TIFF, a flawed PNG."""
+def _size_from_header(path: Path) -> tuple[int, int]:
+    """Height and width of files that only OpenCV decodes: float TIFFs and flawed PNGs."""
     from PIL.TiffImagePlugin import IMAGELENGTH, IMAGEWIDTH, ImageFileDirectory_v2
 
     with suppress(*PILLOW_ERRORS), warnings.catch_warnings(), path.open("rb") as file:
@@ -190,7 +191,7 @@ def _stated_size(path: Path) -> tuple[int, int]:
 
 
 def _orientation(header: "Image") -> int:
-    # Both decoders turn a TIFF themselves, and Pillow decodes a whole PNG to look for EXIF.
+    # Both decoders rotate a TIFF themselves, and Pillow decodes a whole PNG to look for EXIF.
     if header.format == "TIFF" or "exif" not in header.info:
         return 1
     with suppress(*PILLOW_ERRORS), warnings.catch_warnings():
@@ -208,7 +209,7 @@ def _decoded_by_opencv(path: Path) -> np.ndarray | None:
 
 
 def decoded_by_pillow(picture: "Image") -> np.ndarray | None:
-    """Deep grey as it is, and all else as BGRA bytes."""
+    """Greyscale of more than 8 bits unchanged, anything else as BGRA. None if damaged."""
     try:
         if picture.mode.startswith(("I", "F")):
             return np.asarray(picture)

@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-from engines.checkpoint.archive import Checkpoint, read_checkpoint
-from engines.checkpoint.metadata import class_names
-from engines.checkpoint.records import UnknownModelError
+from engines.checkpoint.archive import Checkpoint, class_names, read_checkpoint
+from engines.checkpoint.unpickling import UnknownModelError
 from engines.errors import EngineError
 
 __all__ = ["Checkpoint", "UnknownModelError", "peek_names", "read_checkpoint"]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from engines.checkpoint.records import (
+from engines.checkpoint.unpickling import (
     TRUST_VARIABLE,
     DamagedError,
     ForbiddenError,
@@ -20,8 +20,8 @@ from engines.checkpoint.records import (
     Storage,
     Tensor,
     UnknownModelError,
+    Unpickler,
 )
-from engines.checkpoint.unpickling import Unpickler
 from engines.errors import EngineError, UnreadableModelError
 
 _DTYPES = {
@@ -36,14 +36,15 @@ _DTYPES = {
     "Int": "i4",
     "Long": "i8",
 }
-_OLD_MAGIC = 0x1950A86A20F9469CFC6C  # opens the format of torch before 1.6, which is no zip
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C  # starts the format of torch before 1.6, which is not a zip
 _MAX_PICKLE_BYTES = 1 << 26
-_TOO_MUCH = "its tensors claim more data than the file holds"
+_MAX_NAMES_LENGTH = 1 << 22
+_OVERSIZED = "its tensors claim more data than the file holds"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A file that has passed the allow-list, and whose tensors lie within it."""
+    """A checkpoint that passed the allow-list, and whose tensors fit in the file's data."""
 
     path: Path
     contents: Any
@@ -81,7 +82,7 @@ class Checkpoint:
         return values.astype(np.float32, order="C")
 
     def write(self, target: Path) -> None:
-        """A file of only what was checked. Zip readers differ on what a crafted archive holds."""
+        """Write a copy with only the checked data, as zip readers disagree on crafted archives."""
         if not self.zipped:
             target.write_bytes(self.pickled)
             return
@@ -96,17 +97,33 @@ def read_checkpoint(path: Path) -> Checkpoint:
     """Raises EngineError for a file that is damaged, or that goes beyond the allow-list."""
     with path.open("rb") as file:
         start = file.read(2)
-    with refusing(path):
+    with user_errors(path):
         if start == b"PK":
             return _read_zipped(path)
         if start[:1] == b"\x80":
-            return _read_old(path)
+            return _read_legacy(path)
         raise DamagedError("it is no PyTorch file")
 
 
+def class_names(model: Record) -> dict[int, str]:
+    """Empty if the model has none."""
+    names = model.get("names") or {}
+    if not isinstance(names, dict | list):
+        raise UnknownModelError("class names of another kind")
+    found, length = {}, 0
+    for number, name in names.items() if isinstance(names, dict) else enumerate(names):
+        if not (str(number)[:9].isdecimal() and isinstance(name, str | int | float)):
+            raise UnknownModelError("class names of another kind")
+        found[int(str(number)[:9])] = text = str(name)
+        length += len(text)
+        if length > _MAX_NAMES_LENGTH:
+            raise UnknownModelError("class names of another kind")
+    return found
+
+
 @contextmanager
-def refusing(path: Path) -> Iterator[None]:
-    """Word the reader's refusals for the user."""
+def user_errors(path: Path) -> Iterator[None]:
+    """Turn the reader's exceptions into errors with advice for the user."""
     try:
         yield
     except DamagedError as error:
@@ -120,9 +137,9 @@ def refusing(path: Path) -> Iterator[None]:
 
 
 def _read_zipped(path: Path) -> Checkpoint:
-    if not _is_whole(path):
+    if not _is_complete_zip(path):
         raise EngineError(f"{path} is truncated. Copy or download it again.")
-    unpickler, most = Unpickler(), _most_claimed(path)
+    unpickler, max_size = Unpickler(), _max_data_size(path)
     try:
         with zipfile.ZipFile(path) as archive:
             members = {each.filename.partition("/")[2]: each for each in archive.infolist()}
@@ -131,8 +148,8 @@ def _read_zipped(path: Path) -> Checkpoint:
             if "data.pkl" not in members:
                 raise DamagedError("it is no PyTorch file")
             claimed = sum(member.file_size for member in members.values())
-            if claimed > most or members["data.pkl"].file_size > _MAX_PICKLE_BYTES:
-                raise DamagedError(_TOO_MUCH)
+            if claimed > max_size or members["data.pkl"].file_size > _MAX_PICKLE_BYTES:
+                raise DamagedError(_OVERSIZED)
             if "byteorder" in members and _read(archive, members["byteorder"]) != b"little":
                 raise DamagedError("its numbers are not little-endian")
             pickled = _read(archive, members["data.pkl"])
@@ -140,14 +157,14 @@ def _read_zipped(path: Path) -> Checkpoint:
             storages = {key: _read(archive, members[f"data/{key}"]) for key in unpickler.storages}
     except (
         *(zipfile.BadZipFile, zlib.error, KeyError, EOFError, ValueError, OverflowError),
-        *(RuntimeError, OSError),  # for a feature that zipfile lacks, and for a wild offset
+        *(RuntimeError, OSError),  # for a feature that zipfile lacks, and for an invalid offset
     ) as error:
         raise DamagedError("its archive is damaged") from error
-    _check_claims(unpickler, storages, most)
+    _check_sizes(unpickler, storages, max_size)
     return Checkpoint(path, contents, pickled, storages, zipped=True)
 
 
-def _is_whole(path: Path) -> bool:
+def _is_complete_zip(path: Path) -> bool:
     try:
         return zipfile.is_zipfile(path)
     except zipfile.BadZipFile:
@@ -163,11 +180,11 @@ def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
         return file.read(member.file_size)
 
 
-def _read_old(path: Path) -> Checkpoint:
+def _read_legacy(path: Path) -> Checkpoint:
     """Five pickles, the last of which lists the storages that follow, each after its length."""
     content = path.read_bytes()
     file, unpickler = io.BytesIO(content), Unpickler()
-    if unpickler.load(file) != _OLD_MAGIC or _is_tar(content):
+    if unpickler.load(file) != _LEGACY_MAGIC or _is_tar(content):
         raise DamagedError("it is no PyTorch file")
     _, _, contents, keys = (unpickler.load(file) for _ in range(4))
     storages = {}
@@ -176,12 +193,12 @@ def _read_old(path: Path) -> Checkpoint:
             raise DamagedError("its list of tensors is damaged")
         file.read(8)
         storages[key] = file.read(min(_length(unpickler.storages[key]), len(content)))
-    _check_claims(unpickler, storages, _most_claimed(path))
+    _check_sizes(unpickler, storages, _max_data_size(path))
     return Checkpoint(path, contents, content, storages, zipped=False)
 
 
 def _is_tar(content: bytes) -> bool:
-    """torch would read such a file as its oldest format, from pickles that we have not seen."""
+    """torch would load a tar file as its oldest format, from pickles that we have not checked."""
     import tarfile
 
     try:
@@ -191,14 +208,14 @@ def _is_tar(content: bytes) -> bool:
     return True
 
 
-def _check_claims(unpickler: Unpickler, storages: dict[str, bytes], most: int) -> None:
+def _check_sizes(unpickler: Unpickler, storages: dict[str, bytes], max_size: int) -> None:
     short = (len(storages.get(key, b"")) < _length(s) for key, s in unpickler.storages.items())
-    if any(short) or unpickler.elements > most:
-        raise DamagedError(_TOO_MUCH)
+    if any(short) or unpickler.elements > max_size:
+        raise DamagedError(_OVERSIZED)
 
 
-def _most_claimed(path: Path) -> int:
-    """Leaves room for an archive that was compressed, and for tensors that share their data."""
+def _max_data_size(path: Path) -> int:
+    """The most data that a file may declare, allowing for compression and shared storage."""
     return 4 * path.stat().st_size + (1 << 20)
 
 

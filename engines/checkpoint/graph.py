@@ -10,27 +10,27 @@ import numpy as np
 from onnx import helper, numpy_helper
 
 from engines.checkpoint.archive import Checkpoint
-from engines.checkpoint.records import DamagedError, Name, Record, Tensor, UnknownModelError
+from engines.checkpoint.unpickling import DamagedError, Name, Record, Tensor, UnknownModelError
 
 _MAX_LAYERS = 20_000  # the largest models have about a thousand
 _MAX_DEPTH = 32
-_HOMES = re.compile(
+_MODULES = re.compile(
     r"torch\.nn\.modules\.\w+|ultralytics\.nn\.(tasks|modules(\.(conv|block|head))?)"
 )
 
 
-class Features(NamedTuple):
-    """A map of features: batch, channels, height, width."""
+class FeatureMap(NamedTuple):
+    """A tensor in the graph, with shape (batch, channels, height, width)."""
 
     name: str
     channels: int
-    stride: float  # the input's pixels to one of its cells
+    stride: float  # input pixels per cell
 
 
 @dataclass
 class Graph:
     checkpoint: Checkpoint
-    rules: Mapping[str, Callable[["Layer", Any], Features]]
+    rules: Mapping[str, Callable[["Layer", Any], FeatureMap]]
     nodes: list[Any] = field(default_factory=list)
     constants: list[Any] = field(default_factory=list)
     _names: Counter[str] = field(default_factory=Counter)
@@ -42,7 +42,7 @@ class Graph:
         return name if self._names[name] == 1 else f"{name}_{self._names[name] - 1}"
 
     def count(self, layers: int = 0, weights: int = 0) -> None:
-        """A small file can use one layer or one tensor over and over."""
+        """Bound the graph's size, since a small file can reuse one layer or tensor many times."""
         self._layers += layers
         self._weights += weights
         if self._layers > _MAX_LAYERS or self._weights > self.checkpoint.size + (1 << 20):
@@ -59,26 +59,26 @@ class Layer:
         if scope.count("/") > _MAX_DEPTH or len(label) > 10 * _MAX_DEPTH:
             raise DamagedError("a layer contains itself")
         self.graph, self.record, self.scope, self._label = graph, record, scope, label
-        maker = record.maker
-        self.kind = maker.name if _HOMES.fullmatch(maker.module) else str(maker)
+        kind = record.constructor
+        self.kind = kind.name if _MODULES.fullmatch(kind.module) else str(kind)
         graph.count(layers=len(record.get("_modules")))
         self._parts = {k: part for k, part in record.get("_modules").items() if part is not None}
         self._unused = set(self._parts)
 
-    def __call__(self, source: Any) -> Features:
+    def __call__(self, source: Any) -> FeatureMap:
         if self.kind not in self.graph.rules:
             raise UnknownModelError(f"the layer {self.kind}")
-        self.require(isinstance(source, Features) != (self.kind == "Concat"))
+        self.require(isinstance(source, FeatureMap) != (self.kind == "Concat"))
         result = self.graph.rules[self.kind](self, source)
-        self.require_as_published()
+        self.require_unmodified()
         return result
 
-    def require(self, holds: object) -> None:
-        if not holds:
+    def require(self, condition: object) -> None:
+        if not condition:
             raise UnknownModelError(f"a {self.kind} layer of another design")
 
-    def require_as_published(self) -> None:
-        """A fork may add parts to a layer and keep its name. Leaving them out would go unseen."""
+    def require_unmodified(self) -> None:
+        """Refuse unused submodules, hooks or a replaced `forward`, which a fork may have added."""
         match self.record.get("forward"):
             case None:
                 pass
@@ -101,7 +101,7 @@ class Layer:
         return Layer(self.graph, self._parts[part], f"{self.scope}/{part}", part)
 
     def members(self, *, called: bool = False) -> list["Layer"]:
-        """Of a list of layers. It shows in their names only if it is itself `called`."""
+        """The layers of a container. Its name is part of theirs only if it is itself `called`."""
         self.require(self.kind in ("Sequential", "ModuleList"))
         scope = self.scope if called else self.scope.rpartition("/")[0]
         self._unused.clear()
@@ -117,11 +117,11 @@ class Layer:
         self.require(not isinstance(value, int | float) or abs(value) < 1 << 20)
         return value
 
-    def pair(self, name: str, least: int = 1) -> list[int]:
+    def pair(self, name: str, minimum: int = 1) -> list[int]:
         """A size that is the same along the height and the width."""
         value = self.setting(name, int | tuple | list)
         sizes = [value] * 2 if isinstance(value, int) else list(value[:3])
-        self.require(len(sizes) == 2 and all(type(n) is int and least <= n < 256 for n in sizes))
+        self.require(len(sizes) == 2 and all(type(n) is int and minimum <= n < 256 for n in sizes))
         self.require(sizes[0] == sizes[1])
         return sizes
 
@@ -132,7 +132,7 @@ class Layer:
         return None
 
     def array(self, name: str, *shape: int) -> np.ndarray:
-        """The values of a tensor, which must have `shape`. There, -1 is any size."""
+        """The values of a tensor, which must have `shape`, where -1 matches any size."""
         tensor = self.tensor(name)
         if tensor is None or len(tensor.shape) != len(shape):
             raise UnknownModelError(f"a {self.kind} layer without its {name}")
@@ -153,7 +153,7 @@ class Layer:
         return outputs
 
     def _input(self, value: Any, name: str) -> str:
-        if isinstance(value, Features | str):
+        if isinstance(value, FeatureMap | str):
             return value if isinstance(value, str) else value.name
         values = np.asarray(value)
         values = values.astype(np.float32 if values.dtype.kind == "f" else np.int64, copy=False)

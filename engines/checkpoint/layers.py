@@ -1,4 +1,8 @@
-"""The layers and the detection head of YOLOv8, YOLO11 and YOLO26, each as a few lines of graph."""
+"""The ONNX nodes for each layer of YOLOv8, YOLO11 and YOLO26, and for their detection head.
+
+Sizes come from the weights. An attribute that old checkpoints lack gets its old default. Each rule
+checks that its shapes match, so any graph that is written also runs.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,18 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from onnx import TensorProto
 
-from engines.checkpoint.graph import Features, Layer
+from engines.checkpoint.graph import FeatureMap, Layer
 
-_MOST_BOXES = 300
-
-
-# The layers of YOLOv8, YOLO11 and YOLO26, each as a few lines of graph.
-#
-# Sizes come from the weights, and an attribute that old checkpoints lack has the value that it had
-# in their day. Every rule checks that its parts fit, so a graph that gets written also runs.
+_MAX_BOXES = 300
 
 
-def _convolution(layer: Layer, x: Features, norm: Layer | None = None) -> Features:
+def _convolution(layer: Layer, x: FeatureMap, norm: Layer | None = None) -> FeatureMap:
     layer.require(layer.kind == "Conv2d" and layer.setting("padding_mode", str, "zeros") == "zeros")
     groups = layer.setting("groups", int)
     layer.require(groups > 0 and x.channels % groups == 0)
@@ -25,132 +23,132 @@ def _convolution(layer: Layer, x: Features, norm: Layer | None = None) -> Featur
     count, _, size, width = weights.shape
     biases = layer.array("bias", count) if layer.tensor("bias") else np.zeros(count, np.float32)
     if norm:
-        weights, biases = _folded(norm, weights, biases)
-    strides, pads = layer.pair("stride"), layer.pair("padding", least=0)
+        weights, biases = _fold_bn(norm, weights, biases)
+    strides, pads = layer.pair("stride"), layer.pair("padding", minimum=0)
     dilations = layer.pair("dilation")
     lost = dilations[0] * (size - 1) - 2 * pads[0]  # pixels, from each row and column
     layer.require(size == width and count % groups == 0 and 0 <= lost < strides[0])
     shape = {"strides": strides, "pads": pads * 2, "dilations": dilations, "group": groups}
     name = layer.node("Conv", x, weights, biases, kernel_shape=[size, size], **shape)
-    return Features(name, count, x.stride * strides[0])
+    return FeatureMap(name, count, x.stride * strides[0])
 
 
-def _folded(norm: Layer, weights: np.ndarray, biases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fold_bn(norm: Layer, weights: np.ndarray, biases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A convolution's weights and biases, with the batch norm that follows it."""
     norm.require(norm.kind in ("BatchNorm2d", "SyncBatchNorm"))
-    norm.require_as_published()
+    norm.require_unmodified()
     gain, shift, mean, variance = (
         norm.array(name, len(biases)) for name in ("weight", "bias", "running_mean", "running_var")
     )
-    per_spread = 1 / np.sqrt(variance + np.float32(norm.setting("eps", float)))
-    scale = (gain * per_spread)[:, None, None, None]
-    return weights * scale, (biases - mean) * per_spread * gain + shift
+    inverse_std = 1 / np.sqrt(variance + np.float32(norm.setting("eps", float)))
+    scale = (gain * inverse_std)[:, None, None, None]
+    return weights * scale, (biases - mean) * inverse_std * gain + shift
 
 
-def _conv(layer: Layer, x: Features) -> Features:
+def _conv(layer: Layer, x: FeatureMap) -> FeatureMap:
     convolution = layer["conv"]
     y = _convolution(convolution, x, layer["bn"] if layer.has("bn") else None)
-    convolution.require_as_published()
+    convolution.require_unmodified()
     return layer["act"](y)
 
 
-def _silu(layer: Layer, x: Features) -> Features:
+def _silu(layer: Layer, x: FeatureMap) -> FeatureMap:
     return x._replace(name=layer.node("Mul", x, layer.node("Sigmoid", x)))
 
 
-def _leaky_relu(layer: Layer, x: Features) -> Features:
+def _leaky_relu(layer: Layer, x: FeatureMap) -> FeatureMap:
     slope = layer.setting("negative_slope", float)
     return x._replace(name=layer.node("LeakyRelu", x, alpha=slope))
 
 
-def _max_pool(layer: Layer, x: Features) -> Features:
-    sizes, pads = layer.pair("kernel_size"), layer.pair("padding", least=0)
+def _max_pool(layer: Layer, x: FeatureMap) -> FeatureMap:
+    sizes, pads = layer.pair("kernel_size"), layer.pair("padding", minimum=0)
     layer.require(layer.pair("stride") == layer.pair("dilation") == [1, 1])
     layer.require(sizes[0] == 2 * pads[0] + 1)
     shape = {"kernel_shape": sizes, "pads": pads * 2, "strides": [1, 1]}
     return x._replace(name=layer.node("MaxPool", x, **shape))
 
 
-def _upsample(layer: Layer, x: Features) -> Features:
+def _upsample(layer: Layer, x: FeatureMap) -> FeatureMap:
     layer.require(layer.setting("mode", str) == "nearest")
     layer.require(layer.setting("scale_factor", int | float) == 2 <= x.stride)
     rounding = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
     name = layer.node("Resize", x, "", [1.0, 1.0, 2.0, 2.0], mode="nearest", **rounding)
-    return Features(name, x.channels, x.stride / 2)
+    return FeatureMap(name, x.channels, x.stride / 2)
 
 
-def _sequence(layer: Layer, x: Features) -> Features:
+def _sequence(layer: Layer, x: FeatureMap) -> FeatureMap:
     for member in layer.members(called=True):
         x = member(x)
     return x
 
 
-def _concat(layer: Layer, maps: list[Features]) -> Features:
+def _concat(layer: Layer, maps: list[FeatureMap]) -> FeatureMap:
     layer.require(layer.setting("d", int) == 1)
-    return _joined(layer, maps)
+    return _concatenate(layer, maps)
 
 
-def _joined(layer: Layer, maps: list[Features]) -> Features:
+def _concatenate(layer: Layer, maps: list[FeatureMap]) -> FeatureMap:
     layer.require(len({each.stride for each in maps}) == 1)
     channels = sum(each.channels for each in maps)
-    return Features(layer.node("Concat", *maps, axis=1), channels, maps[0].stride)
+    return FeatureMap(layer.node("Concat", *maps, axis=1), channels, maps[0].stride)
 
 
-def _halves(layer: Layer, x: Features) -> list[Features]:
+def _split_in_two(layer: Layer, x: FeatureMap) -> list[FeatureMap]:
     half = x.channels // 2
     layer.require(x.channels == 2 * half)
     names = layer.nodes(2, "Split", x, [half, half], axis=1)
-    return [Features(name, half, x.stride) for name in names]
+    return [FeatureMap(name, half, x.stride) for name in names]
 
 
-def _sum(layer: Layer, x: Features, y: Features) -> Features:
+def _sum(layer: Layer, x: FeatureMap, y: FeatureMap) -> FeatureMap:
     layer.require((x.channels, x.stride) == (y.channels, y.stride))
     return x._replace(name=layer.node("Add", x, y))
 
 
-def _residual(layer: Layer, x: Features, y: Features) -> Features:
+def _residual(layer: Layer, x: FeatureMap, y: FeatureMap) -> FeatureMap:
     return _sum(layer, x, y) if layer.setting("add", int, False) else y
 
 
-def _bottleneck(layer: Layer, x: Features) -> Features:
+def _bottleneck(layer: Layer, x: FeatureMap) -> FeatureMap:
     return _residual(layer, x, layer["cv2"](layer["cv1"](x)))
 
 
-def _c2f(layer: Layer, x: Features) -> Features:
-    maps = _halves(layer, layer["cv1"](x))
+def _c2f(layer: Layer, x: FeatureMap) -> FeatureMap:
+    maps = _split_in_two(layer, layer["cv1"](x))
     for block in layer["m"].members():
         maps.append(block(maps[-1]))
-    return layer["cv2"](_joined(layer, maps))
+    return layer["cv2"](_concatenate(layer, maps))
 
 
-def _c2(layer: Layer, x: Features) -> Features:
-    deep, kept = _halves(layer, layer["cv1"](x))
-    return layer["cv2"](_joined(layer, [layer["m"](deep), kept]))
+def _c2(layer: Layer, x: FeatureMap) -> FeatureMap:
+    processed, kept = _split_in_two(layer, layer["cv1"](x))
+    return layer["cv2"](_concatenate(layer, [layer["m"](processed), kept]))
 
 
-def _c3(layer: Layer, x: Features) -> Features:
-    return layer["cv3"](_joined(layer, [layer["m"](layer["cv1"](x)), layer["cv2"](x)]))
+def _c3(layer: Layer, x: FeatureMap) -> FeatureMap:
+    return layer["cv3"](_concatenate(layer, [layer["m"](layer["cv1"](x)), layer["cv2"](x)]))
 
 
-def _sppf(layer: Layer, x: Features) -> Features:
+def _sppf(layer: Layer, x: FeatureMap) -> FeatureMap:
     maps = [layer["cv1"](x)]
     for _ in range(layer.setting("n", int, 3)):
         maps.append(layer["m"](maps[-1]))
-    return _residual(layer, x, layer["cv2"](_joined(layer, maps)))
+    return _residual(layer, x, layer["cv2"](_concatenate(layer, maps)))
 
 
-def _c2psa(layer: Layer, x: Features) -> Features:
-    kept, deep = _halves(layer, layer["cv1"](x))
-    return layer["cv2"](_joined(layer, [kept, layer["m"](deep)]))
+def _c2psa(layer: Layer, x: FeatureMap) -> FeatureMap:
+    kept, processed = _split_in_two(layer, layer["cv1"](x))
+    return layer["cv2"](_concatenate(layer, [kept, layer["m"](processed)]))
 
 
-def _psa_block(layer: Layer, x: Features) -> Features:
+def _psa_block(layer: Layer, x: FeatureMap) -> FeatureMap:
     x = _residual(layer, x, layer["attn"](x))
     return _residual(layer, x, layer["ffn"](x))
 
 
-def _attention(layer: Layer, x: Features) -> Features:
-    """Every cell attends to every other. A convolution of the values tells their places."""
+def _attention(layer: Layer, x: FeatureMap) -> FeatureMap:
+    """Self-attention over all cells, with a convolution of the values as position encoding."""
     heads, key_size, size = (layer.setting(n, int) for n in ("num_heads", "key_dim", "head_dim"))
     packed, sizes = layer["qkv"](x), [key_size, key_size, size]
     layer.require(min(heads, *sizes) > 0 and packed.stride == x.stride)
@@ -161,16 +159,16 @@ def _attention(layer: Layer, x: Features) -> Features:
     def transposed(matrices: str) -> str:
         return layer.node("Transpose", matrices, perm=[0, 1, 3, 2])
 
-    def as_map(matrices: str) -> Features:
+    def as_map(matrices: str) -> FeatureMap:
         return x._replace(name=layer.node("Reshape", matrices, layer.node("Shape", x)))
 
     scaled = layer.node("Mul", queries, layer.setting("scale", float))
-    shares = layer.node("Softmax", layer.node("MatMul", transposed(scaled), keys), axis=-1)
-    attended = as_map(layer.node("MatMul", values, transposed(shares)))
+    attention = layer.node("Softmax", layer.node("MatMul", transposed(scaled), keys), axis=-1)
+    attended = as_map(layer.node("MatMul", values, transposed(attention)))
     return layer["proj"](_sum(layer, attended, layer["pe"](as_map(values))))
 
 
-RULES: dict[str, Callable[[Layer, Any], Features]] = {
+RULES: dict[str, Callable[[Layer, Any], FeatureMap]] = {
     "Conv2d": _convolution,
     "SiLU": _silu,
     "ReLU": lambda layer, x: x._replace(name=layer.node("Relu", x)),
@@ -201,7 +199,7 @@ class Output(NamedTuple):
     end_to_end: bool
 
 
-def detect(head: Layer, maps: list[Features]) -> Output:
+def detect(head: Layer, maps: list[FeatureMap]) -> Output:
     """Columns of cx, cy, w, h and scores, as Ultralytics exports them.
 
     YOLO26 has a second, one-to-one head, which needs no NMS. It is used where fusing has left no
@@ -212,12 +210,12 @@ def detect(head: Layer, maps: list[Features]) -> Output:
     head.skip("one2one_cv2", "one2one_cv3")
     head.require(head.array("stride", len(maps)).tolist() == [each.stride for each in maps])
     bins, classes = head.setting("reg_max", int), head.setting("nc", int)
-    sides = _by_cell(head, f"{prefix}cv2", maps, 4 * bins)
-    logits = _by_cell(head, f"{prefix}cv3", maps, classes)
-    distances = _expected(head["dfl"], sides, bins)
-    head.require_as_published()
+    sides = _run_branches(head, f"{prefix}cv2", maps, 4 * bins)
+    logits = _run_branches(head, f"{prefix}cv3", maps, classes)
+    distances = _dfl_mean(head["dfl"], sides, bins)
+    head.require_unmodified()
 
-    centres, strides = _cells(head, maps)
+    centres, strides = _anchor_points(head, maps)
     before, after = head.nodes(2, "Split", distances, [2, 2], axis=1)
     low, high = head.node("Sub", centres, before), head.node("Add", centres, after)
     if not end_to_end:
@@ -226,12 +224,12 @@ def detect(head: Layer, maps: list[Features]) -> Output:
     boxes = head.node("Mul", head.node("Concat", low, high, axis=1), strides)
     scores = head.node("Sigmoid", logits)
     if end_to_end:
-        return Output(_best(head, boxes, scores, classes), classes, True)
+        return Output(_top_detections(head, boxes, scores, classes), classes, True)
     return Output(head.node("Concat", boxes, scores, axis=1), classes, False)
 
 
-def _by_cell(head: Layer, part: str, maps: list[Features], channels: int) -> str:
-    """Each scale through its own branch, and then all their cells in one row."""
+def _run_branches(head: Layer, part: str, maps: list[FeatureMap], channels: int) -> str:
+    """Run each scale through its own branch, and concatenate the cells of all scales."""
     branches = head[part].members()
     head.require(len(branches) == len(maps))
     rows = []
@@ -242,7 +240,7 @@ def _by_cell(head: Layer, part: str, maps: list[Features], channels: int) -> str
     return head.node("Concat", *rows, axis=2)
 
 
-def _expected(dfl: Layer, sides: str, bins: int) -> str:
+def _dfl_mean(dfl: Layer, sides: str, bins: int) -> str:
     """The mean of each side's distribution over distances."""
     dfl.require(dfl.kind == ("Identity" if bins == 1 else "DFL"))
     if bins == 1:
@@ -254,30 +252,30 @@ def _expected(dfl: Layer, sides: str, bins: int) -> str:
     return dfl.node("Reshape", means, [0, 4, -1])
 
 
-def _cells(head: Layer, maps: list[Features]) -> tuple[str, str]:
-    """Every cell's centre, in cells, and its stride. They follow from the input's size."""
+def _anchor_points(head: Layer, maps: list[FeatureMap]) -> tuple[str, str]:
+    """Every cell's centre, in cells, and its stride, computed from the input's size."""
     places, strides = [], []
     for features in maps:
         shape = head.node("Shape", features)
         height, width = (head.node("Gather", shape, axis, axis=0) for axis in (2, 3))
         numbers = head.node("Range", 0, head.node("Mul", height, width), 1)
-        rows, columns = _divided(head, head.node("Unsqueeze", numbers, [0]), width)
+        rows, columns = _divmod(head, head.node("Unsqueeze", numbers, [0]), width)
         places.append(head.node("Concat", columns, rows, axis=0))
         strides.append(head.node("Expand", [float(features.stride)], head.node("Shape", numbers)))
     corners = head.node("Cast", head.node("Concat", *places, axis=1), to=TensorProto.FLOAT)
     return head.node("Add", corners, 0.5), head.node("Concat", *strides, axis=0)
 
 
-def _divided(head: Layer, numbers: str, divisor: str | int) -> tuple[str, str]:
+def _divmod(head: Layer, numbers: str, divisor: str | int) -> tuple[str, str]:
     quotients = head.node("Div", numbers, divisor)
     return quotients, head.node("Sub", numbers, head.node("Mul", quotients, divisor))
 
 
-def _best(head: Layer, boxes: str, scores: str, classes: int) -> str:
+def _top_detections(head: Layer, boxes: str, scores: str, classes: int) -> str:
     cells = head.node("Gather", head.node("Shape", scores), [2], axis=0)
     flat = head.node("Reshape", head.node("Transpose", scores, perm=[0, 2, 1]), [0, -1])
-    best, places = head.nodes(2, "TopK", flat, head.node("Min", cells, [_MOST_BOXES]), axis=1)
-    cell, label = _divided(head, head.node("Unsqueeze", places, [1]), classes)
+    best, places = head.nodes(2, "TopK", flat, head.node("Min", cells, [_MAX_BOXES]), axis=1)
+    cell, label = _divmod(head, head.node("Unsqueeze", places, [1]), classes)
     chosen = head.node("GatherElements", boxes, head.node("Expand", cell, [1, 4, 1]), axis=2)
     label = head.node("Cast", label, to=TensorProto.FLOAT)
     columns = head.node("Concat", chosen, head.node("Unsqueeze", best, [1]), label, axis=1)

@@ -1,8 +1,8 @@
-"""YOLO's box head, computed only where a class scores.
+"""YOLO's box head, computed only for the cells whose class score passes the threshold.
 
-A network works out a box for each of its thousands of cells, and that is a fifth of its time. All
-but a hundred or so are then thrown away for their score. The same layers, applied to those cells
-alone, give the same boxes.
+The network computes a box for each of its thousands of cells, which takes a fifth of its time. All
+but about a hundred are then discarded for their low scores. Applying the same layers to the
+remaining cells alone gives the same boxes.
 """
 
 import math
@@ -38,28 +38,28 @@ def scoring_cells(
     `maps` holds each scale's features and then its class logits, both with the channels last.
     """
     floor = min(max(floor, 1e-30), 1 - 1e-7)
-    least_logit = np.float32(math.log(floor / (1 - floor)) - 1e-3)
+    cutoff = np.float32(math.log(floor / (1 - floor)) - 1e-3)
     rows = [
-        _scale(branch, features[0], logits[0], height_px / logits.shape[1], least_logit)
+        _decode_scale(branch, features[0], logits[0], height_px / logits.shape[1], cutoff)
         for branch, features, logits in zip(branches, maps[::2], maps[1::2], strict=True)
     ]
     rows.append(np.zeros((_MIN_COLUMNS, rows[0].shape[1]), np.float32))
     return np.concatenate(rows).T[None]
 
 
-def _scale(
-    branch: Branch, features: np.ndarray, logits: np.ndarray, stride: float, least: np.float32
+def _decode_scale(
+    branch: Branch, features: np.ndarray, logits: np.ndarray, stride: float, cutoff: np.float32
 ) -> np.ndarray:
     """Rows of cx, cy, w, h and each class's score."""
     scoring, near = np.zeros((2, *logits.shape[:2]), np.bool_)
-    _mark(logits, least, scoring, near)
+    _mark_cells(logits, cutoff, scoring, near)
     ys, xs = np.nonzero(scoring)
     rows = np.empty((len(ys), 4 + logits.shape[2]), np.float32)
     if len(rows):
         around = np.nonzero(near)  # the second layer reads these
-        middle = np.empty((*near.shape, len(branch.first.biases)), np.float32)
-        middle[around] = _silu(_apply(branch.first, _patches(features, *around)))
-        sides = _apply(branch.last, _silu(_apply(branch.second, _patches(middle, ys, xs))))
+        hidden = np.empty((*near.shape, len(branch.first.biases)), np.float32)
+        hidden[around] = _silu(_linear(branch.first, _patches(features, *around)))
+        sides = _linear(branch.last, _silu(_linear(branch.second, _patches(hidden, ys, xs))))
         rows[:, :4] = stride * _boxes(sides, ys, xs)
         rows[:, 4:] = _sigmoid(logits[ys, xs])
     return rows
@@ -68,8 +68,8 @@ def _scale(
 def _boxes(sides: np.ndarray, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
     """Centres and sizes, in cells. Each side lies at the mean of its distribution."""
     logits = sides.reshape(-1, 4, BINS)
-    odds = np.exp(logits - logits.max(axis=2, keepdims=True))
-    left, top, right, bottom = ((odds * np.arange(BINS)).sum(axis=2) / odds.sum(axis=2)).T
+    weights = np.exp(logits - logits.max(axis=2, keepdims=True))
+    left, top, right, bottom = ((weights * np.arange(BINS)).sum(axis=2) / weights.sum(axis=2)).T
     centres = xs + 0.5 + (right - left) / 2, ys + 0.5 + (bottom - top) / 2
     return np.column_stack((*centres, left + right, top + bottom))
 
@@ -83,14 +83,16 @@ def _silu(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _mark(logits: np.ndarray, least: np.float32, scoring: np.ndarray, near: np.ndarray) -> None:
-    """The cells that score, and those within one cell of them."""
+def _mark_cells(
+    logits: np.ndarray, cutoff: np.float32, scoring: np.ndarray, near: np.ndarray
+) -> None:
+    """Mark the cells above the threshold in `scoring`, and them and their neighbours in `near`."""
     height, width, classes = logits.shape
     for y in range(height):
         for x in range(width):
             over = False
             for label in range(classes):
-                over |= logits[y, x, label] > least
+                over |= logits[y, x, label] > cutoff
             if over:
                 scoring[y, x] = True
                 for row in range(max(y - 1, 0), min(y + 2, height)):
@@ -114,10 +116,10 @@ def _patches(features: np.ndarray, ys: np.ndarray, xs: np.ndarray) -> np.ndarray
 
 
 @summing_kernel
-def _apply(layer: Layer, rows: np.ndarray) -> np.ndarray:
+def _linear(layer: Layer, rows: np.ndarray) -> np.ndarray:
     """rows @ weights.T + biases. BLAS would wake threads that take cores from the network.
 
-    Four rows meet four outputs at a time, so that every value loaded serves four products.
+    It works in blocks of four rows by four outputs, so each loaded value is used four times.
     """
     weights, biases = layer
     sums, last = np.empty((len(rows) + 3, len(weights)), np.float32), len(rows) - 1
@@ -127,8 +129,8 @@ def _apply(layer: Layer, rows: np.ndarray) -> np.ndarray:
             p = q = r = s = (biases[j], biases[j + 1], biases[j + 2], biases[j + 3])
             for k in range(weights.shape[1]):
                 four = (weights[j, k], weights[j + 1, k], weights[j + 2, k], weights[j + 3, k])
-                p, q = _plus(p, a[k], four), _plus(q, b[k], four)
-                r, s = _plus(r, c[k], four), _plus(s, d[k], four)
+                p, q = _multiply_add(p, a[k], four), _multiply_add(q, b[k], four)
+                r, s = _multiply_add(r, c[k], four), _multiply_add(s, d[k], four)
             for k in range(4):
                 sums[i, j + k], sums[i + 1, j + k] = p[k], q[k]
                 sums[i + 2, j + k], sums[i + 3, j + k] = r[k], s[k]
@@ -136,7 +138,7 @@ def _apply(layer: Layer, rows: np.ndarray) -> np.ndarray:
 
 
 @summing_kernel
-def _plus(sums: tuple, x: float, four: tuple) -> tuple:
+def _multiply_add(sums: tuple, x: float, four: tuple) -> tuple:
     return (
         sums[0] + x * four[0],
         sums[1] + x * four[1],

@@ -1,4 +1,4 @@
-"""Rewrites of an OpenVINO graph that make it faster on a CPU: exact ones, and INT8."""
+"""OpenVINO graph passes that speed up a CPU: byte input, a sparse box head, and INT8."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,16 +15,19 @@ _BOX_BRANCH_END = re.compile(r"(/model\.\d+)/cv2\.(\d)/cv2\.\2\.2/Conv")
 
 Ranges = Mapping[str, tuple[float, float]]  # by the name of the node that makes the activation
 
-PATTERN_SHAPE = 1, 3, 192, 256  # for a model that takes any
-# Deep layers answer more to real objects than to the pattern: up to about this, before a SiLU.
-_LEAST_HIGH = 11.0
+PATTERN_SHAPE = 1, 3, 192, 256  # of the calibration picture, for a model with a dynamic input
+# Real objects excite deep layers more than the calibration picture does: up to about this value.
+_MIN_RANGE_TOP = 11.0
 _KEPT_PERCENTILE = 99.9
-_MOST_ERROR = 0.35  # of the outputs' spread on a second pattern. YOLOv8n and YOLO11n have 0.2.
-# These only move values, so what they join must share one range.
-_MOVING = {"Concat", "Split", "VariadicSplit", "MaxPool", "Interpolate", "StridedSlice", "Slice"}
+_MAX_ERROR = 0.35  # relative to the outputs' standard deviation. YOLOv8n and YOLO11n have 0.2.
+# These operations do not change values, so all their inputs must share one quantisation range.
+_PASS_THROUGH = {
+    *("Concat", "Split", "VariadicSplit", "Slice", "StridedSlice"),
+    *("MaxPool", "Interpolate"),
+}
 
 
-class _OtherGraphError(Exception):
+class _UnsupportedGraphError(Exception):
     """The graph is not built the way that the rewrite needs."""
 
 
@@ -34,7 +37,7 @@ def taking_pixels(model: Any, on_cpu: bool) -> Any:
     steps.input().tensor().set_element_type(ov.Type.u8).set_layout(ov.Layout("NHWC"))
     steps.input().model().set_layout(ov.Layout("NCHW"))
     if on_cpu and _scale_first_weights(model, 1 / 255):
-        # bf16 holds every byte exactly. By any other type the CPU reorders the picture twice.
+        # bf16 holds every byte exactly. With any other type, the CPU reorders the picture twice.
         steps.input().preprocess().convert_element_type(ov.Type.bf16)
     else:
         steps.input().preprocess().convert_element_type(ov.Type.f32).scale(255.0)
@@ -42,20 +45,20 @@ def taking_pixels(model: Any, on_cpu: bool) -> Any:
 
 
 def _scale_first_weights(model: Any, factor: float) -> bool:
-    """Whether the input goes to one convolution alone, whose weights now hold the factor."""
+    """Fold `factor` into the first convolution. False unless it alone reads the input."""
     readers = [reader.get_node() for reader in model.input(0).get_target_inputs()]
     try:
         _require(len(readers) == 1)
         weights = _constant(_inputs(readers[0], "Convolution")[1])
         _require(weights.dtype == np.float32)
-    except _OtherGraphError:
+    except _UnsupportedGraphError:
         return False
     readers[0].input(1).replace_source_output(ops.constant(weights * np.float32(factor)).output(0))
     return True
 
 
 def cut_box_head(model: Any, info: ModelInfo) -> tuple[Any, list[Branch]]:
-    """The graph up to what `box_head.scoring_cells` takes, and the weights that were cut off.
+    """Remove the box head. Returns the remaining graph and the weights for `scoring_cells`.
 
     This knows the head of YOLOv8, 9, 11 and 12 as ONNX exports have it. Any other graph comes back
     whole, with no branches.
@@ -76,7 +79,7 @@ def cut_box_head(model: Any, info: ModelInfo) -> tuple[Any, list[Branch]]:
             maps += [ops.transpose(each, [0, 2, 3, 1]) for each in (features, logits)]
             cells += logits.shape[2] * logits.shape[3]
         _require(list(model.output(0).shape) == [1, 4 + len(info.names), cells])
-    except (_OtherGraphError, KeyError, RuntimeError):  # OpenVINO's, for a shape left open
+    except (_UnsupportedGraphError, KeyError, RuntimeError):  # OpenVINO's, for a shape left open
         return model, []
     return ov.Model(maps, model.get_parameters()), branches
 
@@ -110,21 +113,15 @@ def _inputs(node: Any, kind: str) -> list[Any]:
     return node.input_values()
 
 
-def _require(holds: bool) -> None:
-    if not holds:
-        raise _OtherGraphError
-
-
-# A YOLO graph's convolutions in 8-bit integers, for x86 processors that have no 16-bit floats.
-#
-# Each activation's range is measured on a made-up picture. A source's first frames would do no
-# better, may be black or empty, and would make one camera's tracks depend on another's picture.
+def _require(condition: bool) -> None:
+    if not condition:
+        raise _UnsupportedGraphError
 
 
 def pattern(seed: int, shape: Sequence[int]) -> np.ndarray:
-    """Overlapping discs of all sizes, which have a photograph's contrasts: the dead leaves model.
+    """A synthetic calibration picture: overlapping discs, the "dead leaves" model of photographs.
 
-    It comes as a network takes it: a batch of one, in planes, from 0 to 1.
+    It is in the network's format: a batch of one, channels first, from 0 to 1.
     """
     random = np.random.RandomState(seed)  # whose numbers are the same in every numpy
     picture = np.full((*shape[2:], 3), 0.45, np.float32)
@@ -140,26 +137,29 @@ def pattern(seed: int, shape: Sequence[int]) -> np.ndarray:
 
 
 def calibrate(core: Any, model: Any, config: Mapping[str, Any]) -> Ranges | None:
-    """The ranges for a graph from `cut_box_head`, or None if they change its answers too much.
+    """INT8 activation ranges for a graph from `cut_box_head`; None if its error is too large.
 
-    This leaves `model` quantised.
+    INT8 is for x86 processors without 16-bit floats. Ranges are measured on a synthetic picture: a
+    source's first frames do no better, may be blank, and would make one camera's tracks depend on
+    another's picture. This leaves `model` quantised.
     """
-    sample, trial = (pattern(seed, list(model.input(0).shape)) for seed in (0, 1))
-    ranges, wanted = _measure(core, model, config, sample, trial)
+    sample, held_out = (pattern(seed, list(model.input(0).shape)) for seed in (0, 1))
+    ranges, expected = _measure(core, model, config, sample, held_out)
     if not ranges:
         return None
-    got = core.compile_model(quantised(model, ranges), "CPU", dict(config))(trial).to_tuple()
+    actual = core.compile_model(quantised(model, ranges), "CPU", dict(config))(held_out).to_tuple()
     errors = [
-        np.std(a - b) / (a.std(axis=(1, 2)).mean() + 1e-9) for a, b in zip(wanted, got, strict=True)
+        np.std(a - b) / (a.std(axis=(1, 2)).mean() + 1e-9)
+        for a, b in zip(expected, actual, strict=True)
     ]
-    return ranges if np.mean(errors) < _MOST_ERROR else None
+    return ranges if np.mean(errors) < _MAX_ERROR else None
 
 
 def _measure(
-    core: Any, model: Any, config: Mapping[str, Any], sample: np.ndarray, trial: np.ndarray
+    core: Any, model: Any, config: Mapping[str, Any], sample: np.ndarray, held_out: np.ndarray
 ) -> tuple[Ranges, Sequence[np.ndarray]]:
-    """In floating point: the ranges on `sample`, if finite, and the outputs for `trial`."""
-    groups, nodes = _groups(model), {node.friendly_name: node for node in model.get_ops()}
+    """In floating point: the ranges on `sample`, if finite, and the outputs for `held_out`."""
+    groups, nodes = _range_groups(model), {node.friendly_name: node for node in model.get_ops()}
     names = sorted(set().union(*groups))
     outputs = [nodes[name].output(0) for name in names]
     outputs += [result.input_value(0) for result in model.get_results()]
@@ -171,20 +171,21 @@ def _measure(
         high = max(float(np.percentile(values[name], _KEPT_PERCENTILE)) for name in group)
         if not np.isfinite([low, high]).all():
             return {}, ()
-        ranges |= dict.fromkeys(group, _on_grid(low, max(high, _LEAST_HIGH)))
-    return ranges, exact(trial).to_tuple()[len(names) :]
+        ranges |= dict.fromkeys(group, _quantisation_range(low, max(high, _MIN_RANGE_TOP)))
+    return ranges, exact(held_out).to_tuple()[len(names) :]
 
 
 def quantised(model: Any, ranges: Ranges) -> Any:
-    """Changes `model`, and returns it."""
-    convolutions = _convolutions(model)
+    """Quantise `model` to INT8 in place, and return it."""
+    convolutions = _int8_convolutions(model)
     for node in model.get_ops():
         if node.friendly_name in ranges:
             limits = [ops.constant(np.float32(limit)) for limit in ranges[node.friendly_name] * 2]
             readers = node.output(0).get_target_inputs()
             rounded = ops.fake_quantize(node.output(0), *limits, 256).output(0)
             for reader in readers:
-                if reader.get_node().get_type_name() != "Transpose":  # on its way out of the graph
+                # Transposes lead to the outputs.
+                if reader.get_node().get_type_name() != "Transpose":
                     reader.replace_source_output(rounded)
     for node in convolutions:
         weights = node.input_value(1).get_node().data
@@ -195,15 +196,15 @@ def quantised(model: Any, ranges: Ranges) -> Any:
     return model
 
 
-def _on_grid(low: float, high: float) -> tuple[float, float]:
-    """256 levels that hold 0 and, where they can, SiLU's minimum, near which many values lie."""
-    least_step = (high - low) / 255
-    below_zero = max(int(-low / least_step), 1)
-    step = max(-low / below_zero, least_step)
+def _quantisation_range(low: float, high: float) -> tuple[float, float]:
+    """A range whose 256 levels include 0 and, if possible, SiLU's common minimum value."""
+    min_step = (high - low) / 255
+    below_zero = max(int(-low / min_step), 1)
+    step = max(-low / below_zero, min_step)
     return -below_zero * step, (255 - below_zero) * step
 
 
-def _convolutions(model: Any) -> list[Any]:
+def _int8_convolutions(model: Any) -> list[Any]:
     """All but the first and those that give the scores, which stay in floating point."""
     last = set()
     for result in model.get_results()[1::2]:
@@ -221,19 +222,19 @@ def _convolutions(model: Any) -> list[Any]:
     ]
 
 
-def _groups(model: Any) -> list[set[str]]:
-    """The nodes that feed the convolutions. Those that meet in one input are in one group."""
+def _range_groups(model: Any) -> list[set[str]]:
+    """The nodes that feed the convolutions, in groups that must share one range."""
     groups: list[set[str]] = []
-    for node in _convolutions(model):
-        group = set(_makers(node.input_value(0).get_node()))
+    for node in _int8_convolutions(model):
+        group = set(_producers(node.input_value(0).get_node()))
         joined = group.union(*(other for other in groups if other & group))
         groups = [*(other for other in groups if not other & group), joined]
     return groups
 
 
-def _makers(node: Any) -> Iterator[str]:
-    if node.get_type_name() not in _MOVING:
+def _producers(node: Any) -> Iterator[str]:
+    if node.get_type_name() not in _PASS_THROUGH:
         yield node.friendly_name
         return
     for value in node.input_values()[: None if node.get_type_name() == "Concat" else 1]:
-        yield from _makers(value.get_node())
+        yield from _producers(value.get_node())

@@ -1,7 +1,7 @@
-"""TensorRT's builder. It runs as a program of its own, started by `building.py`.
+"""TensorRT's builder, which `building.py` runs in a child process.
 
-The builder cannot be interrupted and keeps much of the memory that it took, which a Jetson
-shares with its GPU. Standard output carries lines of progress; standard error, the refusal.
+The builder cannot be interrupted and does not release much of its memory, which a Jetson shares
+with its GPU. Progress goes to standard output, and an error message to standard error.
 """
 
 import os
@@ -15,7 +15,7 @@ import numpy as np
 
 from engines.base import TensorShape
 from engines.errors import EngineError
-from engines.tensorrt.building import PROGRESS, REFUSED, Calibration, Job
+from engines.tensorrt.building import BUILD_FAILED_STATUS, PROGRESS_PREFIX, Calibration, Job
 from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
 from engines.tensorrt.graph import in_half_precision
 from engines.tensorrt.library import import_tensorrt, logged_errors, logger, start, version
@@ -111,7 +111,7 @@ def _load_timings(config: Any, path: Path) -> Any:
 
 def _save_timings(content: bytes, path: Path) -> None:
     draft = path.with_name(f"{path.name}.{os.getpid()}")
-    with suppress(OSError):  # the engine is worth more than its timings
+    with suppress(OSError):  # failing to save the timings must not fail the build
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             draft.write_bytes(content)
@@ -146,7 +146,7 @@ def _calibrator(
             try:
                 cuda.upload(address, pinned, stream)
                 cuda.wait(stream)
-            except Exception as error:  # TensorRT would take it for the end of the pictures
+            except Exception as error:  # TensorRT would treat an exception as the end of the data
                 self.failure = str(error)
                 return None
             self.given += 1
@@ -183,13 +183,13 @@ def _progress_monitor(trt: Any) -> Any:
 
 def _report(text: str) -> None:
     try:
-        print(PROGRESS + text, flush=True)
-    except BrokenPipeError:  # whoever wanted the engine has been killed
+        print(PROGRESS_PREFIX + text, flush=True)
+    except BrokenPipeError:  # the parent process has been killed
         os._exit(1)
 
 
-def _refusal(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> str:
-    """As text, because an exception would keep TensorRT's objects alive past the GPU's context."""
+def _build_or_error(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> str:
+    """Return errors as text: an exception would keep TensorRT's objects past the CUDA context."""
     try:
         job.target.write_bytes(build(trt, cuda, job, owner))
     except (EngineError, OSError) as error:
@@ -201,7 +201,7 @@ def main() -> None:
     job: Job = pickle.load(sys.stdin.buffer)
     trt, cuda = import_tensorrt(), open_cuda(job.gpu)
     with cuda.current(), ExitStack() as owner:
-        refusal = _refusal(trt, cuda, job, owner)
-    if refusal:
-        print(refusal, file=sys.stderr)
-        sys.exit(REFUSED)
+        failure = _build_or_error(trt, cuda, job, owner)
+    if failure:
+        print(failure, file=sys.stderr)
+        sys.exit(BUILD_FAILED_STATUS)

@@ -27,16 +27,16 @@ from engines.tensorrt.plan import write_plan
 
 log = logging.getLogger(__name__)
 
-PROGRESS = "progress: "
-REFUSED = 3
+PROGRESS_PREFIX = "progress: "
+BUILD_FAILED_STATUS = 3
 # TensorRT's own limit is all of the GPU's memory, which on a Jetson is all of the system's.
-WORKSPACE_MB = 1024
+_WORKSPACE_MB = 1024
 _REPORT_EVERY_S = 10.0
 _SMALLEST_SIDE = 32
 
 
 class Calibration(NamedTuple):
-    batches: Path  # raw, in the engine's usual shape, with a byte for each value
+    batches: Path  # a raw file of bytes, in the engine's optimal input shape
     values: np.ndarray  # for each channel, the number that each byte stands for
 
 
@@ -83,9 +83,9 @@ class Target:
         *,
         limits: tuple[TensorShape, TensorShape] | None = None,
         calibration: Calibration | None = None,
-        workspace_mb: int = WORKSPACE_MB,
+        workspace_mb: int = _WORKSPACE_MB,
     ) -> None:
-        """Write the engine for inputs of `shape` to `output`, which is a draft until this returns.
+        """Build the engine for inputs of `shape`. `output` is incomplete until this returns.
 
         With `limits`, it is tuned for `shape` and takes any shape between the two.
         """
@@ -100,7 +100,9 @@ class Target:
             f"Building a TensorRT engine ({precision}, {size}) for {self.cuda.name}; the first "
             "build can take many minutes"
         ):
-            _run(Job(graph, output, precision, *sizes, calibration, workspace, timings, self.gpu))
+            _run_builder(
+                Job(graph, output, precision, *sizes, calibration, workspace, timings, self.gpu)
+            )
         stated = graph.metadata.get("args")
         arguments = (stated if isinstance(stated, dict) else {}) | {"dynamic": bool(limits)}
         metadata = graph.metadata | {"imgsz": shape[2:], "batch": shape[0], "args": arguments}
@@ -114,7 +116,7 @@ def any_size_within(shape: TensorShape) -> tuple[TensorShape, TensorShape]:
     return (*shape[:2], _SMALLEST_SIDE, _SMALLEST_SIDE), (*shape[:2], side, side)
 
 
-def _run(job: Job) -> None:
+def _run_builder(job: Job) -> None:
     project = str(Path(__file__).parents[2])
     program = (
         f"import sys; sys.path[0] = {project!r}; from engines.tensorrt.builder import main; main()"
@@ -136,22 +138,22 @@ def _run(job: Job) -> None:
             finally:
                 child.kill()
         errors.seek(0)
-        said = errors.read().strip()
-    if child.returncode == REFUSED:
-        raise EngineError(said.splitlines()[-1])
+        stderr = errors.read().strip()
+    if child.returncode == BUILD_FAILED_STATUS:
+        raise EngineError(stderr.splitlines()[-1])
     if os.name == "posix" and child.returncode == -signal.SIGKILL:
         raise GpuError(
             "The build was killed, most likely for lack of memory. Close other programs, add "
             "swap, or lower --workspace or --imgsz."
         )
     if child.returncode:
-        cause = last_line(said) if said else f"status {child.returncode}"
+        cause = last_line(stderr) if stderr else f"status {child.returncode}"
         raise GpuError(f"TensorRT's builder failed ({cause}).")
 
 
 def _show_progress(lines: Iterable[str]) -> None:
     shown = -_REPORT_EVERY_S
     for line in lines:
-        if line.startswith(PROGRESS) and monotonic() - shown >= _REPORT_EVERY_S:
+        if line.startswith(PROGRESS_PREFIX) and monotonic() - shown >= _REPORT_EVERY_S:
             shown = monotonic()
-            log.info("  %s", line.removeprefix(PROGRESS).strip())
+            log.info("  %s", line.removeprefix(PROGRESS_PREFIX).strip())

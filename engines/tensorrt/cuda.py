@@ -1,4 +1,4 @@
-"""The little that we need of CUDA, over cuda-python or pycuda."""
+"""The few CUDA calls that we need, over cuda-python or pycuda."""
 
 import ctypes
 import shlex
@@ -20,7 +20,7 @@ class GpuError(OSError):
 
 
 class Cuda(ABC):
-    """One GPU. Every method, and the closing of every `owner`, belongs inside `current()`."""
+    """One GPU. Call every method, and close every `owner`, inside `with current()`."""
 
     library: str
     name: str
@@ -28,7 +28,7 @@ class Cuda(ABC):
 
     @abstractmethod
     def current(self) -> AbstractContextManager[None]:
-        """Make this GPU the calling thread's."""
+        """Make this GPU the current device of the calling thread."""
 
     @abstractmethod
     def device_buffer(self, size: int, owner: ExitStack) -> int:
@@ -80,20 +80,21 @@ class CudaPython(Cuda):
         self._checked(self._rt.cudaSetDevice(self._index))
         yield
 
-    def _owned(self, result: tuple[Any, ...], free: Callable[[Any], Any], owner: ExitStack) -> Any:
-        made = self._checked(result)
-        owner.callback(lambda: self._checked(free(made)))
-        return made
+    def _manage(self, result: tuple[Any, ...], free: Callable[[Any], Any], owner: ExitStack) -> Any:
+        """Check the result of a call that creates a resource, and free it when `owner` closes."""
+        resource = self._checked(result)
+        owner.callback(lambda: self._checked(free(resource)))
+        return resource
 
     def device_buffer(self, size: int, owner: ExitStack) -> int:
-        return int(self._owned(self._rt.cudaMalloc(size), self._rt.cudaFree, owner))
+        return int(self._manage(self._rt.cudaMalloc(size), self._rt.cudaFree, owner))
 
     def pinned_buffer(self, size: int, owner: ExitStack) -> np.ndarray:
-        address = self._owned(self._rt.cudaMallocHost(size), self._rt.cudaFreeHost, owner)
+        address = self._manage(self._rt.cudaMallocHost(size), self._rt.cudaFreeHost, owner)
         return np.ctypeslib.as_array((ctypes.c_ubyte * size).from_address(int(address)))
 
     def stream(self, owner: ExitStack) -> Any:
-        return self._owned(self._rt.cudaStreamCreate(), self._rt.cudaStreamDestroy, owner)
+        return self._manage(self._rt.cudaStreamCreate(), self._rt.cudaStreamDestroy, owner)
 
     def handle(self, stream: Any) -> int:
         return int(stream)
@@ -116,18 +117,20 @@ class CudaPython(Cuda):
         # In the global mode, the other lane's thread would spoil the capture by waiting.
         mode = rt.cudaStreamCaptureMode.cudaStreamCaptureModeThreadLocal
         try:
-            with ExitStack() as draft:
+            with ExitStack() as scratch:
                 self._checked(rt.cudaStreamBeginCapture(stream, mode))
                 try:
                     enqueue()
                 finally:
-                    graph = self._owned(rt.cudaStreamEndCapture(stream), rt.cudaGraphDestroy, draft)
-                made = rt.cudaGraphInstantiateWithFlags(graph, 0)
-                ready = self._owned(made, rt.cudaGraphExecDestroy, owner)
+                    graph = self._manage(
+                        rt.cudaStreamEndCapture(stream), rt.cudaGraphDestroy, scratch
+                    )
+                resource = rt.cudaGraphInstantiateWithFlags(graph, 0)
+                executable = self._manage(resource, rt.cudaGraphExecDestroy, owner)
         except GpuError:
-            rt.cudaGetLastError()  # clears it, or the next call would be blamed
+            rt.cudaGetLastError()  # clears the error, or the next call would report it
             return None
-        return lambda: self._checked(rt.cudaGraphLaunch(ready, stream))
+        return lambda: self._checked(rt.cudaGraphLaunch(executable, stream))
 
 
 class PyCuda(Cuda):
@@ -137,7 +140,7 @@ class PyCuda(Cuda):
 
     def __init__(self, driver: Any, index: int) -> None:
         self._driver = driver
-        with self._raising():
+        with self._as_gpu_errors():
             driver.init()
             _check_index(index, driver.Device.count())
             device = driver.Device(index)
@@ -146,7 +149,7 @@ class PyCuda(Cuda):
             self._context = device.retain_primary_context()  # the one that TensorRT uses
 
     @contextmanager
-    def _raising(self) -> Iterator[None]:
+    def _as_gpu_errors(self) -> Iterator[None]:
         try:
             yield
         except self._driver.Error as error:
@@ -154,7 +157,7 @@ class PyCuda(Cuda):
 
     @contextmanager
     def current(self) -> Iterator[None]:
-        with self._raising():
+        with self._as_gpu_errors():
             self._context.push()
             try:
                 yield
@@ -173,9 +176,9 @@ class PyCuda(Cuda):
 
     def stream(self, owner: ExitStack) -> Any:
         # pycuda destroys a stream with its last reference, so only `owner` may hold one.
-        box = [self._driver.Stream()]
-        owner.callback(box.clear)
-        return box
+        holder = [self._driver.Stream()]
+        owner.callback(holder.clear)
+        return holder
 
     def handle(self, stream: Any) -> int:
         return int(stream[0].handle)
@@ -187,7 +190,7 @@ class PyCuda(Cuda):
         self._driver.memcpy_dtoh_async(pinned, address, stream[0])
 
     def wait(self, stream: Any) -> None:
-        with self._raising():
+        with self._as_gpu_errors():
             stream[0].synchronize()
 
 

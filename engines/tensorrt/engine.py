@@ -1,4 +1,4 @@
-"""A TensorRT plan, loaded."""
+"""Running a TensorRT engine file on the GPU."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -29,7 +29,7 @@ _DTYPES = {
 
 
 @dataclass(frozen=True)
-class Tensors:
+class _Tensors:
     """An engine's inputs and outputs, and the shapes that it takes for the picture."""
 
     inputs: tuple[Tensor, ...]  # the picture first
@@ -45,12 +45,12 @@ class _Buffer(NamedTuple):
     address: int  # on the device
 
 
-class GpuLane(Lane):
+class _GpuLane(Lane):
     def __init__(
         self,
         trt: Any,
         cuda: Cuda,
-        tensors: Tensors,
+        tensors: _Tensors,
         shape: TensorShape,
         new_context: Callable[[ExitStack], Any],
         capture: bool,
@@ -71,7 +71,7 @@ class GpuLane(Lane):
 
     def _allocate(self, shape: TensorShape, owner: ExitStack) -> None:
         tensors = self._tensors
-        # An input below the engine's smallest lies in a corner of it, so that no box moves.
+        # An input smaller than the engine's minimum is padded at the bottom right, so no box moves.
         padded = tuple(map(max, shape, tensors.least))
         picture, *others = tensors.inputs
         for tensor in tensors.inputs:
@@ -81,12 +81,12 @@ class GpuLane(Lane):
                     f"The engine refuses inputs of {dims} ({logged_errors(self._trt)[:300]}). "
                     "Try another --imgsz."
                 )
-        self._sent = {each.name: self._buffer(each, owner) for each in tensors.inputs}
-        self._received = {each.name: self._buffer(each, owner) for each in tensors.outputs}
-        for name, buffer in self._sent.items():
+        self._inputs = {each.name: self._buffer(each, owner) for each in tensors.inputs}
+        self._outputs = {each.name: self._buffer(each, owner) for each in tensors.outputs}
+        for name, buffer in self._inputs.items():
             buffer.host[...] = _LETTERBOX_GREY if name == picture.name else 1
-        self.input = self._sent[picture.name].host[tuple(slice(size) for size in shape)]
-        self.other_inputs = {each.name: self._sent[each.name].host for each in others}
+        self.input = self._inputs[picture.name].host[tuple(slice(size) for size in shape)]
+        self.other_inputs = {each.name: self._inputs[each.name].host for each in others}
 
     def _buffer(self, tensor: Tensor, owner: ExitStack) -> _Buffer:
         dims, dtype = tuple(self._context.get_tensor_shape(tensor.name)), np.dtype(tensor.dtype)
@@ -102,17 +102,17 @@ class GpuLane(Lane):
         return _Buffer(self._cuda.pinned_buffer(size, owner).view(dtype).reshape(dims), address)
 
     def _enqueue(self) -> None:
-        for host, address in self._sent.values():
+        for host, address in self._inputs.values():
             self._cuda.upload(address, host, self._stream)
         if not self._context.execute_async_v3(self._cuda.handle(self._stream)):
             raise GpuError(f"TensorRT failed to run: {logged_errors(self._trt)[:300]}")
-        for host, address in self._received.values():
+        for host, address in self._outputs.values():
             self._cuda.download(host, address, self._stream)
 
     def _launch(self, enqueue: Callable[[], None]) -> None:
         try:
             enqueue()
-        finally:  # after a failure too, the buffers are not ours until the stream is idle
+        finally:  # even after a failure, the GPU may use the buffers until the stream is idle
             self._cuda.wait(self._stream)
 
     def run(self) -> np.ndarray:
@@ -121,11 +121,11 @@ class GpuLane(Lane):
     def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
         with self._cuda.current():
             self._launch(self._graph or self._enqueue)
-        return {name: buffer.host for name, buffer in self._received.items()}
+        return {name: buffer.host for name, buffer in self._outputs.items()}
 
     def close(self) -> None:
-        # These arrays would dangle.
-        self.input, self.other_inputs, self._sent, self._received = np.empty(0), {}, {}, {}
+        # These arrays point into memory that is about to be freed.
+        self.input, self.other_inputs, self._inputs, self._outputs = np.empty(0), {}, {}, {}
         self._graph = None
         with self._cuda.current():
             self._owner.close()
@@ -167,34 +167,34 @@ class TensorRtEngine(Engine):
     def _deserialised(self) -> Any:
         engine = self._runtime.deserialize_cuda_engine(self._plan.data)
         if engine is None:
-            raise self._refusal(logged_errors(self._trt))
+            raise self._load_error(logged_errors(self._trt))
         return engine
 
-    def _refusal(self, logged: str) -> Exception:
-        """Why the plan did not load. TensorRT says so only in the words that it logs."""
-        record, words = self._plan.record, logged.lower()
-        here = self._trt.__version__
+    def _load_error(self, logged: str) -> Exception:
+        """Explain why the plan did not load. TensorRT gives the cause only in its log."""
+        record, message = self._plan.record, logged.lower()
+        current = self._trt.__version__
         built = record.get("tensorrt")
-        if "out of memory" in words or "outofmemory" in words:
+        if "out of memory" in message or "outofmemory" in message:
             return GpuError(
                 f"The GPU has no memory left for {self._plan.path}. Close other programs."
             )
-        if built not in (None, here):
-            cause = f"was built with TensorRT {built!s:.20}, and this is TensorRT {here}"
-        elif "incompatible device" in words:
+        if built not in (None, current):
+            cause = f"was built with TensorRT {built!s:.20}, and this is TensorRT {current}"
+        elif "incompatible device" in message:
             device = record.get("device", "another GPU")
             cause = f"was built for {device!s:.60}, and this GPU is {self._cuda.name}"
-        elif "platform specific tag" in words:
+        elif "platform specific tag" in message:
             cause = "was built on another kind of computer or operating system"
-        elif "magic" in words:
-            cause = f"is damaged, or is no engine of TensorRT {here}"
-        elif "version" in words and "plugin" not in words:
-            cause = f"was built with another version of TensorRT, and this is TensorRT {here}"
+        elif "magic" in message:
+            cause = f"is damaged, or is no engine of TensorRT {current}"
+        elif "version" in message and "plugin" not in message:
+            cause = f"was built with another version of TensorRT, and this is TensorRT {current}"
         else:
             cause = f"cannot be loaded, and may be truncated or damaged ({logged[:200]})"
         return BadPlanError(self._plan.path, cause)
 
-    def _read_tensors(self) -> Tensors:
+    def _read_tensors(self) -> _Tensors:
         # No local name holds the engine: a traceback would keep it alive past its runtime.
         engines, is_input = self._engines, self._trt.TensorIOMode.INPUT
         names = [engines[0].get_tensor_name(i) for i in range(engines[0].num_io_tensors)]
@@ -221,7 +221,7 @@ class TensorRtEngine(Engine):
             limits = engines[0].get_tensor_profile_shape(picture.name, 0)
         least, usual, most = map(tuple, limits)
         dynamic = any(-1 in each.shape for each in inputs)
-        return Tensors((picture, *others), tuple(outputs), dynamic, least, usual, most)
+        return _Tensors((picture, *others), tuple(outputs), dynamic, least, usual, most)
 
     def _read_info(self) -> ModelInfo:
         least, usual, most = self._tensors.least, self._tensors.usual, self._tensors.most
@@ -246,7 +246,7 @@ class TensorRtEngine(Engine):
             )
         # NMS inside the engine and the DLA both wait for the host, which a graph cannot hold.
         capture = not self._plan.section("args").get("nms") and "dla" not in self._plan.metadata
-        return GpuLane(self._trt, self._cuda, self._tensors, shape, self._new_context, capture)
+        return _GpuLane(self._trt, self._cuda, self._tensors, shape, self._new_context, capture)
 
     def _new_context(self, owner: ExitStack) -> Any:
         # `held` keeps the engine for as long as `owner` keeps its context.

@@ -1,4 +1,4 @@
-"""What the builder needs to know of an ONNX file, and to change in it."""
+"""Reading an ONNX file for the TensorRT builder, and converting it to float16."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ class Graph:
     inputs: tuple[Tensor, ...] = ()  # the picture first
     outputs: tuple[Tensor, ...] = ()
     model: Path | None = None  # the user's file, of which `path` may be the export
-    last_layers: frozenset[str] = frozenset()  # the names of those that INT8 must leave alone
+    last_layers: frozenset[str] = frozenset()  # names of layers that stay in floating point
 
     @property
     def info(self) -> ModelInfo:
@@ -58,17 +58,17 @@ def _read(path: Path) -> Graph:
 
 def _last_layers(graph: Any) -> frozenset[str]:
     """The convolutions that give the boxes and the scores, and the sigmoids that follow them."""
-    makers = {name: node for node in graph.node for name in node.output}
-    found, waiting = set(), [output.name for output in graph.output]
-    while waiting:
-        if (node := makers.pop(waiting.pop(), None)) is None:
+    producers = {name: node for node in graph.node for name in node.output}
+    found, pending = set(), [output.name for output in graph.output]
+    while pending:
+        if (node := producers.pop(pending.pop(), None)) is None:
             continue
         if node.op_type in ("Conv", "Sigmoid") and node.name:
             found.add(node.name)
-        # A convolution without a bias only takes the mean of a box's distribution.
+        # A convolution without a bias is the DFL layer, which only averages a box's distribution.
         is_last = node.op_type == "Conv" and len(node.input) > 2
         if not (is_last or node.op_type in ("Shape", "Gemm", "MatMul")):
-            waiting += node.input
+            pending += node.input
     return frozenset(found)
 
 

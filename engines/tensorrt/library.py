@@ -1,4 +1,4 @@
-"""Importing TensorRT, hearing what it logs, and the commands that install it."""
+"""Importing TensorRT, capturing its log, and the commands that install it."""
 
 import logging
 import shlex
@@ -14,19 +14,20 @@ from engines.machine import on_jetson
 
 log = logging.getLogger(__name__)
 
-_OLDEST = (8, 5)  # the first with named tensors
+_MIN_VERSION = (8, 5)  # the first with named tensors
 
 
-def tensorrt_fix() -> str:
+def _install_fix() -> str:
     if not on_jetson():
         return "With an NVIDIA GPU, run: pip install tensorrt cuda-python"
     install = "sudo apt install nvidia-jetpack"
     if sys.prefix == sys.base_prefix or sys.base_prefix in site.PREFIXES:
         return f"Run: {install}"
-    # JetPack's TensorRT is a system package, which this venv does not see. Its packages stay.
+    # JetPack's TensorRT is a system package, which this venv cannot see. Running venv again keeps
+    # its installed packages.
     python = f"{sys.base_prefix}/bin/python{sys.version_info[0]}.{sys.version_info[1]}"
-    opened = shlex.join([python, "-m", "venv", "--system-site-packages", sys.prefix])
-    return f"Run: {install} && {opened}"
+    reconfigure = shlex.join([python, "-m", "venv", "--system-site-packages", sys.prefix])
+    return f"Run: {install} && {reconfigure}"
 
 
 def import_tensorrt() -> Any:
@@ -35,10 +36,10 @@ def import_tensorrt() -> Any:
     except (ImportError, OSError) as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "tensorrt"
         cause = "is not installed" if absent else f"cannot be loaded ({last_line(error)})"
-        raise EngineError(f"TensorRT {cause}. {tensorrt_fix()}") from None
+        raise EngineError(f"TensorRT {cause}. {_install_fix()}") from None
     if not hasattr(trt, "__version__"):  # an empty folder of that name, left by an uninstall
-        raise EngineError(f"TensorRT is not installed. {tensorrt_fix()}")
-    if version(trt) < _OLDEST:
+        raise EngineError(f"TensorRT is not installed. {_install_fix()}")
+    if version(trt) < _MIN_VERSION:
         fix = "Flash JetPack 6 or 7." if on_jetson() else "Run: pip install --upgrade tensorrt"
         raise EngineError(f"TensorRT {trt.__version__} is too old; 8.5 or later is needed. {fix}")
     return trt
@@ -66,7 +67,7 @@ def logger(trt: Any) -> Any:
 
 
 def logged_errors(trt: Any) -> str:
-    """What TensorRT has logged since the last call. A failed call says why only there."""
+    """The errors logged since the last call. TensorRT explains failures only in its log."""
     errors, lines = logger(trt).errors, []
     while errors:
         lines.append(errors.popleft())
@@ -77,12 +78,12 @@ def start(trt: Any, kind: Any) -> Any:
     """A `trt.Runtime` or a `trt.Builder`, with NVIDIA's plugins registered."""
     logged_errors(trt)
     try:
-        made = kind(logger(trt))
+        instance = kind(logger(trt))
     except TypeError:  # how the bindings report that the native constructor failed
-        fix = tensorrt_fix() if on_jetson() else "Install the TensorRT for the CUDA in nvidia-smi."
+        fix = _install_fix() if on_jetson() else "Install the TensorRT for the CUDA in nvidia-smi."
         raise EngineError(
             f"TensorRT {trt.__version__} cannot start ({logged_errors(trt)[:300]}). {fix}"
         ) from None
     if not trt.init_libnvinfer_plugins(logger(trt), ""):
         log.warning("TensorRT's plugins did not load (%s).", logged_errors(trt)[:300])
-    return made
+    return instance

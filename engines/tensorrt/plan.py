@@ -22,18 +22,18 @@ _MAGICS = (b"ftrt", b"ptrt")
 
 
 class BadPlanError(EngineError):
-    """The file cannot be loaded here, and building it again would mend that."""
+    """The engine file cannot be loaded on this machine, and rebuilding it would fix that."""
 
     def __init__(self, path: Path, cause: str) -> None:
-        if _own_header(path).get("edgetrack", {}).get("precision") == "int8":
+        if _read_edgetrack_header(path).get("edgetrack", {}).get("precision") == "int8":
             # The footage that it was calibrated on is not recorded, so the command cannot name it.
             cause += ". It was INT8: to keep that, add --precision int8 --source VIDEO"
         super().__init__(f"{path} {cause}. Build it again on this machine: {rebuild_command(path)}")
 
 
 def rebuild_command(path: Path, *flags: str) -> str:
-    """Builds the engine again: with `flags`, or else at the size that `export` gave it."""
-    header = _own_header(path)
+    """The command that rebuilds the engine: with `flags`, or else at its original size."""
+    header = _read_edgetrack_header(path)
     record, arguments = header.get("edgetrack", {}), header.get("args")
     match flags, header.get("imgsz"):
         case (), [int(height), int(width)]:
@@ -41,11 +41,11 @@ def rebuild_command(path: Path, *flags: str) -> str:
             flags = ("--imgsz", f"{height},{width}", *["--dynamic"] * dynamic)
     if record.get("precision") == "fp32":
         flags += ("--precision", "fp32")
-    model = _model_of(path, record.get("model"))
+    model = _source_model(path, record.get("model"))
     return shlex.join(["edgetrack", "export", "--model", model, *flags, "--output", str(path)])
 
 
-def _own_header(engine: Path) -> dict[str, Any]:
+def _read_edgetrack_header(engine: Path) -> dict[str, Any]:
     """Empty if it is damaged, or another program's."""
     with suppress(OSError, ValueError, RecursionError), engine.open("rb") as file:
         length = min(int.from_bytes(file.read(4), "little"), _MAX_HEADER_BYTES)
@@ -55,14 +55,15 @@ def _own_header(engine: Path) -> dict[str, Any]:
     return {}
 
 
-def _model_of(engine: Path, stated: object) -> str:
+def _source_model(engine: Path, stated: object) -> str:
     """The model that the header names, or else one with the engine's own name."""
     if isinstance(stated, str) and stated.isprintable() and Path(stated).name:
         name = Path(stated).name
-        places = stated, str(engine.parent / name)  # the second is for another machine
-        return next(filter(os.path.isfile, places), name)
+        candidates = stated, str(engine.parent / name)  # the second is for another machine
+        return next(filter(os.path.isfile, candidates), name)
     beside = (str(engine.with_suffix(suffix)) for suffix in (".onnx", ".pt"))
-    return next(filter(os.path.isfile, beside), f"{engine.stem}.pt")  # looked up as any name is
+    # Resolved like any other model name.
+    return next(filter(os.path.isfile, beside), f"{engine.stem}.pt")
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Plan:
 
     @property
     def precision(self) -> str:
-        """As the header states it. A plan does not say, and its inputs' type is no guide."""
+        """The precision in the header. Neither the plan nor its input types reveal it."""
         arguments = self.section("args")
         if (stated := self.record.get("precision")) in ("fp32", "fp16", "int8"):
             return str(stated)
@@ -115,12 +116,12 @@ def parse_plan(path: Path, content: bytes) -> Plan:
     elif len(content) < 8:
         raise BadPlanError(path, "is truncated" if content else "is empty")
     plan = Plan(path, content, metadata)
-    _check_whole(plan)
+    _check_integrity(plan)
     return plan
 
 
-def _check_whole(plan: Plan) -> None:
-    """TensorRT can crash on a cut plan, and runs one with damaged weights without a word."""
+def _check_integrity(plan: Plan) -> None:
+    """TensorRT can crash on a truncated plan, and silently runs one with damaged weights."""
     size = plan.record.get("bytes")
     if isinstance(size, int) and len(plan.data) < size:
         raise BadPlanError(plan.path, f"is truncated ({len(plan.data)} of {size} bytes)")

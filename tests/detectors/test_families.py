@@ -71,8 +71,8 @@ def test_yolox_with_its_trained_weights(yolox, yolox_reference, backend):
 
 def test_cocos_names_are_those_of_ultralytics_weights(weights):
     with opened(weights, "onnx") as engine:
-        assert engine.info.names == families.NAMES
-    assert [families.NAMES_BY_ID[n] for n in (1, 13, 37, 90)] == [
+        assert engine.info.names == families.COCO_NAMES
+    assert [families.COCO_NAMES_BY_ID[n] for n in (1, 13, 37, 90)] == [
         *("person", "stop sign", "sports ball", "toothbrush")
     ]
 

@@ -1,4 +1,4 @@
-"""The box head that runs only where a class scores, against the whole graph on ONNX Runtime."""
+"""The sparse box head gives the same boxes as the whole graph on ONNX Runtime."""
 
 import cv2
 import numpy as np

@@ -1,4 +1,4 @@
-"""Exports and downloads: made once, never half-made, and survivable when they fail."""
+"""Exports and downloads are made once and atomically, and their failures are handled."""
 
 import http.server
 import io
@@ -11,7 +11,6 @@ import zipfile
 import pytest
 
 from engines import EngineError, WeightsMissingError, export, find_weights, open_engine
-from engines import weights as downloads
 from engines.cache import cached, fingerprint
 from engines.checkpoint import peek_names
 from engines.checkpoint.layers import RULES
@@ -115,7 +114,9 @@ def release(cache, tmp_path, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever).start()
         for page in ("RELEASE_URL", "YOLOX_URL"):
-            monkeypatch.setattr(downloads, page, f"http://127.0.0.1:{server.server_port}/{page}")
+            monkeypatch.setattr(
+                f"engines.weights.{page}", f"http://127.0.0.1:{server.server_port}/{page}"
+            )
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("YOLO_OFFLINE")
         monkeypatch.chdir(tmp_path)

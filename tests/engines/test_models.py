@@ -1,4 +1,4 @@
-"""Model files as people have them, and the choice of a backend for each."""
+"""Finding and opening model files, and choosing a backend for each."""
 
 from contextlib import closing
 

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
 from edgetrack.formats.frames import numbered_files
-from edgetrack.formats.sensors.rig import is_document, named_files, read_rig, rig_text
+from edgetrack.formats.sensors.other_tools import make_pose
+from edgetrack.formats.sensors.rig import is_rig_file, read_rig, referenced_files, rig_text
 from edgetrack.formats.text import read_text
 from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
 from fusion.errors import FusionError
-
-__all__ = ["calibration_files", "calibration_text", "read_calibration"]
 
 MAX_BYTES = 1_000_000
 _RAW_CAMERAS, _RAW_LIDAR = "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"
@@ -35,7 +34,7 @@ def read_calibration(
     """
     path = Path(path)
     try:
-        if is_document(path):
+        if is_rig_file(path):
             return read_rig(path)
         return _from_kitti(_kitti_entries(path), camera, rectified)
     except FusionError as error:
@@ -46,7 +45,7 @@ def calibration_files(path: Path) -> list[Path]:
     """Every file that the calibration at `path` may be read from."""
     if path.is_dir():
         return [*path.glob("calib_*_to_*.txt"), *numbered_files(path)]
-    others = named_files(path) if is_document(path) else path.parent.glob("calib_*_to_*.txt")
+    others = referenced_files(path) if is_rig_file(path) else path.parent.glob("calib_*_to_*.txt")
     return [path, *others]
 
 
@@ -58,7 +57,7 @@ def calibration_text(calibration: Calibration, target: Path, original: Path) -> 
         raise InputError(f"{target}: KITTI's format has no distortion. End the name in .yaml.")
     try:
         matrices = _kitti_matrices(calibration, original)
-    except FusionError as error:  # in a key that reading had no need of
+    except FusionError as error:  # in a key that was not parsed when the file was read
         raise InputError(f"{original}: {error}") from None
     return "".join(
         f"{key}: {' '.join(f'{value:.12e}' for value in np.ravel(matrix))}\n"
@@ -67,7 +66,7 @@ def calibration_text(calibration: Calibration, target: Path, original: Path) -> 
 
 
 def _kitti_matrices(calibration: Calibration, original: Path) -> dict[str, ArrayLike]:
-    entries = _Entries() if is_document(original) else _kitti_entries(original)
+    entries = _KittiEntries() if is_rig_file(original) else _kitti_entries(original)
     rectification = entries.rectification() if entries.find(*_RECTIFICATION) else np.eye(4)
     matrices: dict[str, ArrayLike] = {}
     for camera in range(4):
@@ -78,14 +77,14 @@ def _kitti_matrices(calibration: Calibration, original: Path) -> dict[str, Array
     if calibration.imu_to_lidar is not None:
         matrices["Tr_imu_to_velo"] = calibration.imu_to_lidar[:3]
     for camera in range(4):  # without its size, a matrix could not be scaled to smaller frames
-        size = calibration.size if is_document(original) else entries.size(f"S_rect_0{camera}")
+        size = calibration.size if is_rig_file(original) else entries.size(f"S_rect_0{camera}")
         if size:
             matrices[f"S_rect_0{camera}"] = size[::-1]
     return matrices
 
 
-class _Entries:
-    """The keys of KITTI files. A value is parsed only if it is needed."""
+class _KittiEntries:
+    """The keys and values of KITTI calibration files. Values are parsed only when needed."""
 
     def __init__(self, *paths: Path) -> None:
         self._values: dict[str, list[list[str]]] = {}  # by key: each occurrence's lines
@@ -117,7 +116,7 @@ class _Entries:
 
     def numbers(self, key: str) -> list[float]:
         first, *others = (
-            [number for line in lines for number in _parsed(line, key)]
+            [number for line in lines for number in _parse_numbers(line, key)]
             for lines in self._values[self.require(key).lower()]
         )
         if any(other != first for other in others):
@@ -125,15 +124,12 @@ class _Entries:
         return first
 
     def pose(self, rotation: str, translation: str) -> np.ndarray:
-        pose = np.eye(4)
-        pose[:3, :3] = as_rotation(self.numbers(rotation), rotation)
-        pose[:3, 3] = as_vector(self.numbers(translation), translation, 3)
-        return pose
+        matrix = as_rotation(self.numbers(rotation), rotation)
+        return make_pose(matrix, as_vector(self.numbers(translation), translation, 3))
 
     def rectification(self) -> np.ndarray:
-        key, pose = self.require(*_RECTIFICATION), np.eye(4)
-        pose[:3, :3] = as_rotation(self.numbers(key), key)
-        return pose
+        key = self.require(*_RECTIFICATION)
+        return make_pose(as_rotation(self.numbers(key), key))
 
     def size(self, key: str) -> tuple[int, int] | None:
         if not self.find(key):
@@ -144,10 +140,10 @@ class _Entries:
         return round(height), round(width)
 
 
-def _parsed(line: str, key: str) -> list[float]:
+def _parse_numbers(line: str, key: str) -> list[float]:
     line = re.sub(r"[\[\];]", " ", line.replace("\u2212", "-"))
     words = [word.strip(",") for word in line.split()]
-    # Where this guesses wrong, the count of numbers is wrong too, and the matrix is refused.
+    # Guess whether commas are decimal marks. A wrong guess gives a wrong count, which is refused.
     if "." not in line and all(word.count(",") <= 1 for word in words):
         words = [word.replace(",", ".") for word in words]
     words = [part for word in words for part in word.split(",") if part]
@@ -157,27 +153,27 @@ def _parsed(line: str, key: str) -> list[float]:
     return [float(word) for word in words]
 
 
-def _kitti_entries(path: Path) -> _Entries:
-    """The raw set spreads a calibration over three files; any one of them stands for all."""
+def _kitti_entries(path: Path) -> _KittiEntries:
+    """The raw set splits a calibration over three files. Given one, this reads all of them."""
     if path.is_dir():
         return _folder_entries(path)
-    entries = _Entries(path)
+    entries = _KittiEntries(path)
     cameras, pose = entries.find("P_rect_02", "P_rect_00"), entries.find("R", "T")
     if cameras and not pose and not entries.find(*_LIDAR):
-        entries.read(_sibling(path.parent, _RAW_LIDAR))
+        entries.read(_existing(path.parent, _RAW_LIDAR))
     elif not pose or cameras or entries.find("P2"):
         return entries
     elif "imu_to_velo" in path.name.lower():  # its keys are the same as the LiDAR's
         return _folder_entries(path.parent)
     else:
-        entries.read(_sibling(path.parent, _RAW_CAMERAS))
+        entries.read(_existing(path.parent, _RAW_CAMERAS))
     return _with_imu(entries, path.parent)
 
 
-def _folder_entries(folder: Path) -> _Entries:
+def _folder_entries(folder: Path) -> _KittiEntries:
     """A raw day's folder, or one with a file for each image, as the object set has."""
     if (folder / _RAW_CAMERAS).exists() or not (files := numbered_files(folder)):
-        entries = _Entries(_sibling(folder, _RAW_CAMERAS), _sibling(folder, _RAW_LIDAR))
+        entries = _KittiEntries(_existing(folder, _RAW_CAMERAS), _existing(folder, _RAW_LIDAR))
         return _with_imu(entries, folder)
     words = read_text(files[0], MAX_BYTES).split()
     for other in files[1:]:
@@ -186,16 +182,16 @@ def _folder_entries(folder: Path) -> _Entries:
                 f"{files[0].name} and {other.name} differ, and a run has one calibration. Choose "
                 "a file with --calib, or track without depth: --depth off."
             )
-    return _Entries(files[0])
+    return _KittiEntries(files[0])
 
 
-def _with_imu(entries: _Entries, folder: Path) -> _Entries:
+def _with_imu(entries: _KittiEntries, folder: Path) -> _KittiEntries:
     if (folder / _RAW_IMU).is_file():
         entries.read(folder / _RAW_IMU, prefix="imu_")
     return entries
 
 
-def _sibling(folder: Path, name: str) -> Path:
+def _existing(folder: Path, name: str) -> Path:
     if not (folder / name).exists():
         raise InputError(
             f"{folder / name} is missing. A KITTI raw calibration needs {_RAW_CAMERAS} and "
@@ -204,7 +200,7 @@ def _sibling(folder: Path, name: str) -> Path:
     return folder / name
 
 
-def _from_kitti(entries: _Entries, camera: int, rectified: bool) -> Calibration:
+def _from_kitti(entries: _KittiEntries, camera: int, rectified: bool) -> Calibration:
     key = entries.require(f"P{camera}", f"P_rect_0{camera}")
     projection = as_projection(as_vector(entries.numbers(key), key, 12), key)
     lidar, imu = _lidar_pose(entries, raw=key.startswith("P_rect")), _imu_pose(entries)
@@ -222,14 +218,14 @@ def _from_kitti(entries: _Entries, camera: int, rectified: bool) -> Calibration:
     return Calibration(projection, lidar, size=entries.size(f"S_rect_0{camera}"), imu_to_lidar=imu)
 
 
-def _lidar_pose(entries: _Entries, raw: bool) -> np.ndarray:
+def _lidar_pose(entries: _KittiEntries, raw: bool) -> np.ndarray:
     if not entries.find(*_LIDAR, "Tr") and (raw or entries.find("R", "T")):
         return entries.pose("R", "T")
     key = entries.require(*_LIDAR, "Tr")
     return as_pose(entries.numbers(key), key)
 
 
-def _imu_pose(entries: _Entries) -> np.ndarray | None:
+def _imu_pose(entries: _KittiEntries) -> np.ndarray | None:
     if key := entries.find(*_IMU):
         return as_pose(entries.numbers(key), key)
     return entries.pose("imu_R", "imu_T") if entries.find("imu_R") else None

@@ -1,4 +1,4 @@
-"""KITTI's GPS/IMU records: a folder with a file a frame, or one file with a line a frame."""
+"""KITTI's GPS/IMU records: a folder with one file per frame, or a file with one line per frame."""
 
 from pathlib import Path
 
@@ -6,8 +6,6 @@ import numpy as np
 
 from edgetrack.formats.frames import numbered_files
 from edgetrack.formats.table import read_table
-
-__all__ = ["read_oxts", "record_files"]
 
 _WIDTH = 30
 _COLUMNS = {"vf": 8, "wu": 22, "vl": 9}  # forward speed, yaw rate and leftward speed

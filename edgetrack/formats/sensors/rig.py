@@ -1,4 +1,4 @@
-"""Our calibration YAML. It may name other tools' files for the lens and for the LiDAR's pose."""
+"""Calibration in YAML, JSON, XML or INI: our own YAML, which may refer to other tools' files."""
 
 import re
 from collections.abc import Iterator
@@ -15,16 +15,16 @@ from edgetrack.formats.sensors.other_tools import (
     has_lens,
     image_size,
     is_fisheye,
-    kit_frames,
-    kit_pose,
     read_lens,
     read_lidar_pose,
     read_pose,
+    read_section,
     required,
-    section_of,
+    sensor_kit_frames,
+    sensor_kit_pose,
 )
 from edgetrack.formats.text import read_text
-from edgetrack.formats.yaml_file import MAX_BYTES, parse_yaml, unpasted
+from edgetrack.formats.yaml_file import MAX_BYTES, clean_pasted_text, parse_yaml
 from fusion.calibration import Calibration, as_projection
 from fusion.errors import FusionError
 
@@ -37,20 +37,20 @@ _OPENCV_MARKS = re.compile(r"(?im)^[ \t]*%YAML.*|!!opencv-[\w-]+")
 _LAST_DASHES = re.compile(r"\n---\s*\Z")  # `ros2 topic echo` ends each message so
 _INI_KEYS = ("width", "height", "camera matrix", "distortion", "rectification", "projection")
 
-VERSION = 1
+_VERSION = 1
 _POSE = "lidar_to_camera"
 
 
-def is_document(path: Path) -> bool:
-    """Whether a file is one of these, and not KITTI's text."""
+def is_rig_file(path: Path) -> bool:
+    """Whether `read_rig` reads this file, as opposed to KITTI's text format."""
     if path.suffix.lower() in _SUFFIXES:
         return True
     text = read_text(path, MAX_BYTES) if path.is_file() else ""
     return bool(_XML.match(text) or _INI.search(text) or _YAML.search(text))
 
 
-def read_document(path: Path) -> Any:
-    text = unpasted(read_text(path, MAX_BYTES)).replace("\u2212", "-")
+def _read_document(path: Path) -> Any:
+    text = clean_pasted_text(read_text(path, MAX_BYTES)).replace("\u2212", "-")
     if _XML.match(text):
         return _from_xml(text)
     if _INI.search(text):
@@ -70,7 +70,7 @@ def _from_xml(text: str) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for node in root:
         parts = {part.tag: _words(part) for part in node}
-        _add(entries, node.tag, parts or _words(node))
+        _add_unique(entries, node.tag, parts or _words(node))
     return entries
 
 
@@ -86,7 +86,7 @@ def _from_ini(text: str) -> dict[str, Any]:
     for line in text.split("\n"):
         line = re.split("[#;]", line)[0].strip()
         if (key := " ".join(line.lower().split())) in _INI_KEYS:
-            _add(entries, key, words := [])
+            _add_unique(entries, key, words := [])
         elif re.match(r"[-+.\d]", line):
             words += line.split()
         elif line:
@@ -94,7 +94,7 @@ def _from_ini(text: str) -> dict[str, Any]:
     return entries
 
 
-def _add(entries: dict[str, Any], key: str, value: Any) -> None:
+def _add_unique(entries: dict[str, Any], key: str, value: Any) -> None:
     if key in entries:
         raise FusionError(f"{key[:30]!r} is given twice. Keep one camera in the file.")
     entries[key] = value
@@ -102,18 +102,18 @@ def _add(entries: dict[str, Any], key: str, value: Any) -> None:
 
 def read_rig(path: Path) -> Calibration:
     """Our YAML, or another tool's file that has both the lens and the pose."""
-    document = read_document(path)
+    document = _read_document(path)
     if has_lens(entries := Entries(document)):
         lens, pose = read_lens(entries), read_lidar_pose(entries)
-    elif kit_frames(document):
+    elif sensor_kit_frames(document):
         raise FusionError(
             "it has the sensors' poses, but no lens. Name it as lidar_to_camera.file in a YAML, "
             "with the frames of the LiDAR and the camera (docs/lidar.md)."
         )
     else:
-        top = section_of(document, "", "version", "camera", _POSE)
-        if top.get("version", VERSION) not in (VERSION, str(VERSION)):
-            raise FusionError(f"this release reads version {VERSION} only. Upgrade edgetrack.")
+        top = read_section(document, "", "version", "camera", _POSE)
+        if top.get("version", _VERSION) not in (_VERSION, str(_VERSION)):
+            raise FusionError(f"this release reads version {_VERSION} only. Upgrade edgetrack.")
         lens, pose = _lens(required(top, "camera"), path), _pose(required(top, _POSE), path)
     # YAML splits [-0,3, 0,1] into four whole numbers, which is a valid count.
     if lens.distortion.any() and not (lens.distortion % 1).any():
@@ -121,9 +121,9 @@ def read_rig(path: Path) -> Calibration:
     return replace(lens, lidar_to_camera=lens.lidar_to_camera @ pose)
 
 
-def named_files(path: Path) -> list[Path]:
+def referenced_files(path: Path) -> list[Path]:
     """The other files that a calibration is read from."""
-    document = read_document(path)
+    document = _read_document(path)
     names = map(_file_name, document.values()) if isinstance(document, dict) else ()
     return [path.parent / name for name in names if name]
 
@@ -136,7 +136,7 @@ def rig_text(calibration: Calibration) -> str:
         return "".join(f"\n    - {row(values)}" for values in matrix)
 
     projection, pose = calibration.projection, calibration.lidar_to_camera
-    lines = [f"version: {VERSION}", "camera:"]
+    lines = [f"version: {_VERSION}", "camera:"]
     if calibration.size:
         lines += [f"  width: {calibration.size[1]}", f"  height: {calibration.size[0]}"]
     lines.append(f"  matrix:{rows(projection if projection[:, 3].any() else projection[:, :3])}")
@@ -151,12 +151,14 @@ def rig_text(calibration: Calibration) -> str:
 
 def _lens(data: Any, path: Path) -> Calibration:
     if name := _file_name(data):
-        camera = section_of(data, "camera.", "file", "rectified")
+        camera = read_section(data, "camera.", "file", "rectified")
         if not isinstance(rectified := camera.get("rectified", False), bool):
             raise FusionError("camera.rectified must be true or false.")
-        with _opened(path.parent / name) as document:
+        with _referenced_document(path.parent / name) as document:
             return read_lens(Entries(document), rectified)
-    camera = section_of(data, "camera.", "width", "height", "matrix", "model", "distortion", "file")
+    camera = read_section(
+        data, "camera.", "width", "height", "matrix", "model", "distortion", "file"
+    )
     size = None
     if "width" in camera or "height" in camera:
         sides = [required(camera, "camera.width"), required(camera, "camera.height")]
@@ -173,12 +175,12 @@ def _lens(data: Any, path: Path) -> Calibration:
 def _pose(data: Any, path: Path) -> np.ndarray:
     if not (name := _file_name(data)):
         return read_pose(data, _POSE)
-    section = section_of(data, f"{_POSE}.", "file", "lidar", "camera")
-    with _opened(path.parent / name) as document:
-        if not kit_frames(document):
+    section = read_section(data, f"{_POSE}.", "file", "lidar", "camera")
+    with _referenced_document(path.parent / name) as document:
+        if not sensor_kit_frames(document):
             return read_lidar_pose(Entries(document))
         lidar, camera = (str(required(section, f"{_POSE}.{key}")) for key in ("lidar", "camera"))
-        return kit_pose(document, lidar, camera)
+        return sensor_kit_pose(document, lidar, camera)
 
 
 def _file_name(section: Any) -> str | None:
@@ -187,9 +189,9 @@ def _file_name(section: Any) -> str | None:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    """A named file's data. Errors within say which file they are about."""
+def _referenced_document(path: Path) -> Iterator[Any]:
+    """Read a file that the YAML refers to. Errors in the block get the file's name."""
     try:
-        yield read_document(path)
+        yield _read_document(path)
     except FusionError as error:
         raise FusionError(f"{path.name}: {error}") from None

@@ -1,1 +1,1 @@
-"""LiDAR scans in the frame loop: finding each frame's scan, and the depth stage."""
+"""Recorded LiDAR scans: finding them, pairing them with frames, and loading them."""

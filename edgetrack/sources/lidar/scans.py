@@ -1,4 +1,4 @@
-"""Loading frames' scans so that a bad one costs that frame's depth and no more."""
+"""Loading each frame's scan. A bad scan leaves its frame without depth, and the run goes on."""
 
 import logging
 from collections import Counter
@@ -16,7 +16,7 @@ FAULTS = ("missing", "empty", "truncated", "unreadable")
 
 
 class ScanLoader:
-    """Counts each kind of fault, and warns of the first of each."""
+    """Loads scans, counts the faults of each kind, and warns about the first of each kind."""
 
     def __init__(self, source: Source, columns: int = 4) -> None:
         self.counts: Counter[str] = Counter()
@@ -26,13 +26,13 @@ class ScanLoader:
         """Rows that begin x, y, z, or None if the frame has no usable scan."""
         scan = frame.scan
         if scan is None and self._source.lidar:
-            scan = frame.scan = self._source.lidar.pairing.scan_for(frame.number, frame.time)
+            scan = frame.scan = self._source.lidar.scan_for(frame.number, frame.time)
         if scan is None:
-            self._note("missing", f"Frame {frame.number} has no scan.")
+            self._count_fault("missing", f"Frame {frame.number} has no scan.")
             return None
         points = self._read(scan) if isinstance(scan, Path) else scan
         if points is not None and not len(points):
-            self._note("empty", f"The scan of frame {frame.number} is empty.")
+            self._count_fault("empty", f"The scan of frame {frame.number} is empty.")
             return None
         return points
 
@@ -42,16 +42,16 @@ class ScanLoader:
         except TooManyPointsError:
             raise
         except InputError as error:
-            self._note("unreadable", str(error))
+            self._count_fault("unreadable", str(error))
             return None
         if cloud.truncated:
             message = f"{path} breaks off; using its {len(cloud.points)} points."
             if path.suffix.lower() == ".bin":
                 message += f" If a point is not {self._columns} floats, set depth.columns."
-            self._note("truncated", message)
+            self._count_fault("truncated", message)
         return cloud.points
 
-    def _note(self, fault: str, message: str) -> None:
+    def _count_fault(self, fault: str, message: str) -> None:
         if not self.counts[fault]:
             log.warning("%s Further %s scans are only counted.", message, fault)
         self.counts[fault] += 1

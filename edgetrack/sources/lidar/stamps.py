@@ -1,27 +1,19 @@
-"""The number and the time of each file that a sensor recorded."""
+"""Pairing the files of different sensors, by their timestamps or their frame numbers."""
 
-import re
+import logging
 from bisect import bisect_left
-from collections.abc import Sequence
-from datetime import datetime, timezone
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
-from statistics import median
 
 from edgetrack.errors import InputError
-from edgetrack.formats.text import read_text
+from edgetrack.formats.sensors.timestamps import file_number, file_times
+from edgetrack.settings.model import DepthSettings
 
-_DATE = re.compile(
-    r"(\d{4})[-/](\d\d)[-/](\d\d)[ T_-](\d\d)[:-](\d\d)[:-](\d\d)(?:[.,-](\d+))?(?:Z|\+00:?00)?",
-    re.ASCII | re.IGNORECASE,
-)
-_SECONDS = re.compile(r"[-+]?\d{1,20}(\.\d*)?(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
-_DECIMAL_NAME = re.compile(r"\D*(\d+\.\d+|\d{10}_\d{6,9})\D*", re.ASCII)
-_COMMENT = re.compile(r"```|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #VALUE!
-_TITLE = re.compile(r"(?!na[nt]\b)[^\W\d]", re.IGNORECASE)
-_EPOCH_S = 10**8  # no recording has this many frames, so a larger number is a clock's
-_LONGEST_STEP_S = 10  # between lines; 100 FPS in milliseconds reaches it
+log = logging.getLogger(__name__)
+
+_ABSOLUTE_TIME_S = 10**6  # a larger time is absolute, not relative to the recording's start
 
 
 class TimedFiles:
@@ -41,119 +33,67 @@ class TimedFiles:
         return self.files[best]
 
 
-def file_number(path: Path) -> int | None:
-    """The last number in the name."""
-    numbers = re.findall("[0-9]+", path.stem)
-    return int(numbers[-1]) if numbers else None
+class Pairing:
+    """Pairs each frame with a scan, by timestamp where there are any, or else by number.
 
-
-def file_times(paths: Sequence[Path], listing: Path | None = None) -> list[Decimal | None] | None:
-    """Seconds, from the names or from a list of times; None if the files have only numbers.
-
-    The list is `listing`, or a timestamps.txt in or beside the files' folder.
+    `images` maps frame numbers to image files. It is empty for a video.
     """
-    named = [_time_in_name(path) for path in paths]
-    if None not in named:
-        return named
-    folder = paths[0].parent
-    nearby = [folder / "timestamps.txt"]
-    if folder.name == "data":  # KITTI's layout
-        nearby.append(folder.parent / "timestamps.txt")
-    listing = listing or next((path for path in nearby if path.is_file()), None)
-    return _matched(paths, _read_listing(listing, len(paths))) if listing else None
 
+    def __init__(
+        self, scans: list[Path], images: Mapping[int, Path], settings: DepthSettings
+    ) -> None:
+        self.scans, self._image_paths = scans, images
+        self._timed_scans, self._offset_s = TimedFiles(scans), Decimal(str(settings.time_offset_s))
+        self._image_times = _times_by_frame(images) if self._timed_scans.times else {}
+        self._numbered = {file_number(scan) or 0: scan for scan in scans}
 
-def _time_in_name(path: Path) -> Decimal | None:
-    if date := _DATE.search(path.stem):
-        return _seconds(date[0])
-    if match := _DECIMAL_NAME.fullmatch(path.stem):
-        return Decimal(match[1].replace("_", "."))
-    number = file_number(path)
-    return None if number is None or number < _EPOCH_S else _clock_seconds(Decimal(number))
-
-
-def _clock_seconds(time: Decimal) -> Decimal:
-    """A clock's time is so large that its size shows milli-, micro- or nanoseconds."""
-    while time >= 1000 * _EPOCH_S:
-        time /= 1000
-    return time
-
-
-def _read_listing(path: Path, files: int) -> list[Decimal | None]:
-    """A time for each line, and None for a blank one, which is how KITTI marks a lost file."""
-    numbered = enumerate(read_text(path).split("\n"), 1)
-    lines = [(place, " ".join(line.split()).strip('";, ')) for place, line in numbered]
-    lines = _without_title([line for line in lines if not _COMMENT.match(line[1])], files)
-    times = [_seconds(text) for _, text in lines]
-    for (place, text), time in zip(lines, times, strict=True):
-        if text and time is None:
+        numbered = len(self._numbered) == len(scans) and max(self._numbered, default=0) < 10**8
+        named_by_time = bool(self._timed_scans.times) and ("." in scans[0].stem or not numbered)
+        self._gap_s = settings.max_gap_s or 0.55 * _period_s(self._timed_scans, not named_by_time)
+        self._by_time = named_by_time or any(map(self._nearest, self._image_times.values()))
+        if not self._by_time and not numbered:
             raise InputError(
-                f"{path}, line {place}: {text[:40]!r} is not a time. Write seconds, or a date "
-                "such as 2011-09-26 13:04:32.345, on each line."
+                f"The scans in {scans[0].parent} do not each end in a number of their own. Name "
+                "each by its frame's number or its time, and keep one LiDAR's scans in a folder."
             )
-    while times and times[-1] is None:
-        times.pop()
-    given = [time for time in times if time is not None]
-    if len(given) > 1:
-        _check_units(path, given, lines[len(times) - 1][1])
-    return times
+        if self._image_times and not self._by_time:
+            log.warning("The scans' times match no image's, so they are paired by number.")
+
+        self._first = settings.first_scan
+        if self._first is None and not images and not self._by_time:
+            self._first = int(min(self._numbered, default=0) == 1)
+            log.info("Pairing the first frame with scan %d (depth.first_scan).", self._first)
+
+    def scan_for(self, frame: int, time_s: float) -> Path | None:
+        """The scan of a frame, given its number (from 1) and its time from the first frame."""
+        if len(self.scans) == len(self._image_paths) == 1:
+            return self.scans[0]
+        if self._by_time and self._image_times:
+            return self._nearest(self._image_times.get(frame))
+        if self._by_time:
+            first = self._timed_scans.times[0]
+            return self._nearest((first if first > _ABSOLUTE_TIME_S else 0) + Decimal(time_s))
+        if self._first is not None:
+            return self._numbered.get(self._first + frame - 1)
+        number = file_number(self._image_paths[frame])
+        return None if number is None else self._numbered.get(number)
+
+    def _nearest(self, time: Decimal | None) -> Path | None:
+        return (
+            None if time is None else self._timed_scans.nearest(time - self._offset_s, self._gap_s)
+        )
 
 
-def _check_units(path: Path, times: list[Decimal], last_line: str) -> None:
-    if (step := median(later - earlier for earlier, later in pairwise(times))) >= _LONGEST_STEP_S:
-        raise InputError(f"{path}: the times are {step:.3g} apart. Give them in seconds.")
-    # "7,1520" is frame 7 with its time, as a CSV has it, or else 7.152 seconds.
-    counted = all(int(later) == int(earlier) + 1 for earlier, later in pairwise(times))
-    if len(times) > 2 and counted and re.fullmatch(r"\d+,\d+", last_line):
-        raise InputError(f"{path} seems to have two columns. Write only the time on each line.")
+def _times_by_frame(images: Mapping[int, Path]) -> dict[int, Decimal | None]:
+    times = file_times(list(images.values()))
+    return dict(zip(images, times, strict=True)) if times else {}
 
 
-def _without_title(lines: list[tuple[int, str]], files: int) -> list[tuple[int, str]]:
-    """Words at the top are a title or a header, unless they stand where a file's time should."""
-    start = next((row for row, (_, text) in enumerate(lines) if _seconds(text) is not None), 0)
-    top = [text for _, text in lines[:start] if text]
-    enough = len(lines[start:]) - (not lines[-1][1] if lines else 0) >= files
-    return lines[start:] if top and enough and all(map(_TITLE.match, top)) else lines
-
-
-def _matched(paths: Sequence[Path], times: list[Decimal | None]) -> list[Decimal | None] | None:
-    """Each file's time."""
-    given = [time for time in times if time is not None]
-    if not given:
-        return None
-    if len(given) == len(paths):
-        return list(given)
-    # Files or times are missing, so a line belongs to the file of its number.
-    numbers, times = [file_number(path) for path in paths], _without_stray_blanks(times)
-    highest = max(number or 0 for number in numbers)
-    if 0 in numbers and len(given) == highest + 1:  # blank lines at the top are stray, too
-        times = times[times.index(given[0]) :]
-    first = int(0 not in numbers and highest == len(times))
-    by_number = dict(enumerate(times, first))
-    return [None if number is None else by_number.get(number) for number in numbers]
-
-
-def _without_stray_blanks(times: list[Decimal | None]) -> list[Decimal | None]:
-    """A blank line stands for a lost file only where the times around it leave room for one."""
-    given = [(row, time) for row, time in enumerate(times) if time is not None]
-    steps = sorted(later - earlier for (_, earlier), (_, later) in pairwise(given))
-    if not steps or (period := steps[len(steps) // 4]) <= 0:
-        return times
-    kept = times[: given[0][0] + 1]
-    for (row, earlier), (next_row, later) in pairwise(given):
-        lost = min(next_row - row, round((later - earlier) / period)) - 1
-        kept += [*[None] * lost, later]
-    return kept
-
-
-def _seconds(text: str) -> Decimal | None:
-    if _SECONDS.fullmatch(plain := text.replace(",", ".").replace("\u2212", "-")):
-        return _clock_seconds(Decimal(plain))
-    if not (match := _DATE.fullmatch(text)):
-        return None
-    year, month, day, hour, minute, second = map(int, match.groups()[:6])
-    try:
-        date = datetime(year, month, day, hour, minute, second, tzinfo=timezone.utc)
-    except ValueError:
-        return None
-    return int(date.timestamp()) + Decimal(f"0.{match[7] or 0}")
+def _period_s(scans: TimedFiles, numbered: bool) -> float:
+    """The time between sweeps. The lower quartile ignores the gaps that missing files leave."""
+    periods = []
+    timed = zip(scans.times, scans.files, strict=True)
+    for (earlier, one), (later, other) in pairwise(timed):
+        sweeps = (file_number(other) or 0) - (file_number(one) or 0) if numbered else 1
+        periods.append(float(later - earlier) / max(sweeps, 1))
+    return sorted(periods)[len(periods) // 4] if periods else 0.1

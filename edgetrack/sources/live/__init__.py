@@ -1,1 +1,1 @@
-"""Sources that do not wait for their reader: cameras, network streams and pipelines."""
+"""Live sources, which deliver frames at their own pace: cameras, streams and pipelines."""

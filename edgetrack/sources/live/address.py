@@ -1,4 +1,4 @@
-"""What `--source` says: a name, and a stream's address with its credentials kept apart."""
+"""Parsing `--source`: its name, its kind, and a stream's address with the credentials hidden."""
 
 import os
 import re
@@ -7,20 +7,20 @@ from urllib.parse import quote
 
 from edgetrack.errors import InputError
 
-SCHEMES = ("rtsp", "rtsps", "http", "https", "rtmp", "rtmps", "tcp", "udp")
+_SCHEMES = ("rtsp", "rtsps", "http", "https", "rtmp", "rtmps", "tcp", "udp")
 CAMERA_DEVICES = ("/dev/video", "/dev/v4l/")
 _HOST = re.compile(r"(?:[\w.-]+|\[[0-9a-f:.%\w]+\])(?::(\d{1,5}))?", re.IGNORECASE)
 
 
 def split_name(text: str) -> tuple[str | None, str]:
-    """`gate=rtsp://...` names its source. A file that exists is never taken apart."""
+    """Split `gate=rtsp://...` into name and source. An existing file's name is never split."""
     named = re.fullmatch(r"([\w.-]+)=(.+)", text, re.DOTALL)
     return (named[1], named[2]) if named and not os.path.exists(text) else (None, text)
 
 
 def is_url(text: str) -> bool:
     scheme, separator, _ = text.strip().partition("://")
-    return bool(separator) and scheme.lower() in SCHEMES
+    return bool(separator) and scheme.lower() in _SCHEMES
 
 
 def is_device(text: str) -> bool:
@@ -35,11 +35,11 @@ def is_pipeline(text: str) -> bool:
 class StreamAddress:
     scheme: str
     host: str  # with its port
-    url: str = field(repr=False)  # for the decoder alone
+    url: str = field(repr=False)  # includes the credentials, so give it only to the decoder
 
     @classmethod
     def parse(cls, text: str) -> "StreamAddress":
-        """`${NAME}` is taken from the environment, where the process list does not show it."""
+        """Expands `${NAME}` from the environment, which keeps passwords out of `ps`."""
         scheme, _, rest = text.strip().partition("://")
         scheme = scheme.lower()
         authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
@@ -49,9 +49,9 @@ class StreamAddress:
                 f"The {scheme} address can be read in two ways. In the password write / as %2F, "
                 "? as %3F and # as %23; after the host write @ as %40."
             )
-        credentials, _, place = rest.rpartition("@")
-        place = _expanded(place, safe=":/?&=[]")
-        host = re.split(r"[/?#]", place, maxsplit=1)[0]
+        credentials, _, location = rest.rpartition("@")
+        location = _expand_env(location, safe=":/?&=[]")
+        host = re.split(r"[/?#]", location, maxsplit=1)[0]
         valid = _HOST.fullmatch(host)
         if not valid or not 0 < int(valid[1] or 1) < 65536:
             raise InputError(
@@ -59,22 +59,22 @@ class StreamAddress:
                 f"{scheme}://HOST:PORT/PATH."
             )
         if credentials:
-            credentials = re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", _expanded(credentials, safe=""))
+            credentials = re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", _expand_env(credentials, safe=""))
             credentials = quote(credentials, safe=":%", errors="surrogateescape") + "@"
-        return cls(scheme, host, f"{scheme}://{credentials}{place}")
+        return cls(scheme, host, f"{scheme}://{credentials}{location}")
 
     @property
     def account(self) -> str | None:
-        """The same for the channels of one recorder. It holds the password."""
+        """A key shared by the channels of one recorder. It contains the password."""
         credentials, separator, _ = self.url.partition("://")[2].rpartition("@")
         return f"{credentials}@{self.host.lower()}" if separator else None
 
     def __str__(self) -> str:
-        """Without the path, too: cameras put passwords and keys there."""
+        """Omits the credentials and the path, where cameras also put passwords and keys."""
         return f"{self.scheme}://{self.host}"
 
 
-def _expanded(text: str, safe: str) -> str:
+def _expand_env(text: str, safe: str) -> str:
     def value(found: re.Match[str]) -> str:
         if found[1] not in os.environ:
             raise InputError(f"A stream's address uses ${{{found[1]}}}, which is not set. Set it.")

@@ -1,4 +1,4 @@
-"""Reading an OpenCV capture, a camera's or a pipeline's, within time limits."""
+"""Local cameras and GStreamer pipelines, read through OpenCV with timeouts."""
 
 import os
 import sys
@@ -12,15 +12,17 @@ from time import perf_counter
 
 import cv2
 
+from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.base import check_size
+from edgetrack.settings.model import CameraSettings, SourceSettings
+from edgetrack.sources.base import Source, check_size
 from edgetrack.sources.live.stream import CLOSING_S, Picture, Stream
 from edgetrack.sources.pixels import Levels, to_bgr
 
-_LIBRARY = "libgstreamer-1.0.so.0"
-_STATE_NULL = 1
-_Hook = CFUNCTYPE(c_int, c_void_p, c_uint, c_void_p, c_void_p)
-_PROTOTYPES: dict[str, tuple[type | None, list[type]]] = {
+_GSTREAMER_LIBRARY = "libgstreamer-1.0.so.0"
+_GST_STATE_NULL = 1
+_EmissionHook = CFUNCTYPE(c_int, c_void_p, c_uint, c_void_p, c_void_p)
+_GST_PROTOTYPES: dict[str, tuple[type | None, list[type]]] = {
     "gst_init": (None, [c_void_p, c_void_p]),
     "gst_bin_get_type": (c_size_t, []),
     "gst_element_set_state": (c_int, [c_void_p, c_int]),
@@ -30,30 +32,30 @@ _PROTOTYPES: dict[str, tuple[type | None, list[type]]] = {
     "g_type_name_from_instance": (c_char_p, [c_void_p]),
     "g_value_get_object": (c_void_p, [c_void_p]),
     "g_signal_lookup": (c_uint, [c_char_p, c_size_t]),
-    "g_signal_add_emission_hook": (c_ulong, [c_uint, c_uint, _Hook, c_void_p, c_void_p]),
+    "g_signal_add_emission_hook": (c_ulong, [c_uint, c_uint, _EmissionHook, c_void_p, c_void_p]),
     "g_signal_remove_emission_hook": (None, [c_uint, c_ulong]),
 }
 
-_built: dict[int, int] = {}  # for each guarded thread, a reference to its pipeline
+_pipeline_by_thread: dict[int, int] = {}  # the pipelines that guards hold references to
 
-
-# Stopping a GStreamer pipeline where OpenCV does not.
-#
-# When a pipeline fails to start, OpenCV stops it only if the error has reached the bus, and then
-# frees it. GStreamer reports the failure a moment before it posts the error. So now and then the
-# pipeline is freed under its own threads, which keeps the camera busy or crashes the process.
-# And before 4.8, OpenCV waits for ever on a pipeline that stalls.
+_WEBCAM_RETRY_S = 3.0  # cameras give no frame for a moment while they start or change exposure
 
 
 class PipelineGuard:
-    """Holds the first pipeline that is built within it, and at the end stops and frees that.
+    """Stops and frees a GStreamer pipeline safely, which OpenCV does not always do.
 
-    OpenCV gives no handle on a pipeline, so the reference is taken while GStreamer builds it.
+    When a pipeline fails to start, OpenCV stops it only if the error has reached the bus, and then
+    frees it. GStreamer posts the error slightly after the failure, so a running pipeline is
+    sometimes freed, which keeps the camera busy or crashes the process. Before 4.8, OpenCV also
+    waits for ever on a stalled pipeline.
+
+    OpenCV does not expose its pipeline, so `holding` takes a reference to the first one that
+    GStreamer builds in the calling thread.
     """
 
     def __init__(self) -> None:
         self._thread = 0
-        self._freeing = threading.Lock()
+        self._lock = threading.Lock()
 
     @contextmanager
     def holding(self) -> Iterator[None]:
@@ -62,77 +64,77 @@ class PipelineGuard:
             return
         self._thread = threading.get_ident()
         signal = gst.g_signal_lookup(b"element-added", gst.gst_bin_get_type())
-        hook = gst.g_signal_add_emission_hook(signal, 0, _hold, self._thread, None)
+        hook = gst.g_signal_add_emission_hook(signal, 0, _on_element_added, self._thread, None)
         try:
             yield
         finally:
             self.stop()
-            with self._freeing:
-                pipeline, self._thread = _built.pop(self._thread, None), 0
+            with self._lock:
+                pipeline, self._thread = _pipeline_by_thread.pop(self._thread, None), 0
             if pipeline:
                 gst.gst_object_unref(pipeline)
             else:
                 gst.g_signal_remove_emission_hook(signal, hook)
 
     def stop(self) -> None:
-        """From any thread. A call of OpenCV's that waits on the pipeline then returns."""
-        with self._freeing:
-            if (pipeline := _built.get(self._thread)) and (gst := _gstreamer()):
-                gst.gst_element_set_state(pipeline, _STATE_NULL)
+        """Stop the pipeline, from any thread. This unblocks an OpenCV call that waits on it."""
+        with self._lock:
+            if (pipeline := _pipeline_by_thread.get(self._thread)) and (gst := _gstreamer()):
+                gst.gst_element_set_state(pipeline, _GST_STATE_NULL)
 
 
-@_Hook
-def _hold(_hint: int, _count: int, arguments: int, thread: int) -> bool:
+@_EmissionHook
+def _on_element_added(_hint: int, _count: int, arguments: int, thread: int) -> bool:
     """Called whenever any thread adds an element to any bin. False removes the hook."""
     if thread == threading.get_ident() and (gst := _gstreamer()):
         parent = gst.g_value_get_object(arguments)
         if gst.g_type_name_from_instance(parent) == b"GstPipeline":
-            _built[thread] = gst.gst_object_ref(parent)
+            _pipeline_by_thread[thread] = gst.gst_object_ref(parent)
             return False
     return True
 
 
 @cache
 def _gstreamer() -> CDLL | None:
-    """The system's, if that is the one that OpenCV has loaded."""
+    """The system's GStreamer library, or None if OpenCV has not loaded it."""
     if sys.platform != "linux":
         return None
     try:
-        gst = CDLL(_LIBRARY, os.RTLD_NOLOAD)
+        gst = CDLL(_GSTREAMER_LIBRARY, os.RTLD_NOLOAD)
     except OSError:
         return None
-    for name, (result, arguments) in _PROTOTYPES.items():
+    for name, (result, arguments) in _GST_PROTOTYPES.items():
         function = getattr(gst, name)
         function.restype, function.argtypes = result, arguments
     gst.gst_init(None, None)
-    gst.g_type_class_ref(gst.gst_bin_get_type())  # which makes its signals
+    gst.g_type_class_ref(gst.gst_bin_get_type())  # registers the bin's signals
     return gst
 
 
 class Capture:
-    """A capture that has given its first picture. Raises OSError otherwise.
+    """An OpenCV capture with timeouts. The constructor raises OSError if no picture comes.
 
-    OpenCV may wait for ever for a device that stalls, and cannot be interrupted. So a thread of
-    its own makes every call, and is left behind if one does not return.
+    OpenCV can block for ever on a stalled device and cannot be interrupted. So all calls run in a
+    daemon thread, which is abandoned if one does not return.
     """
 
     def __init__(
         self,
         start: Callable[[], cv2.VideoCapture],
-        limits: StreamSettings,
-        patience_s: float = 0,
+        settings: StreamSettings,
+        retry_s: float = 0,
         guard: PipelineGuard | None = None,
     ) -> None:
-        """A failed read is tried again for `patience_s`, before it counts as the end."""
+        """A failed read is retried for `retry_s` before it counts as the end."""
         self.frame_rate: float | None = None
-        self._limits, self._patience_s, self._guard = limits, patience_s, guard
+        self._settings, self._retry_s, self._guard = settings, retry_s, guard
         self._levels = Levels()
         self._ready: Queue[Picture | None] = Queue(maxsize=1)
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, args=[start], name="opencv", daemon=True)
         self._thread.start()
         try:
-            if (first := self._next(limits.open_timeout_s)) is None:
+            if (first := self._next(settings.open_timeout_s)) is None:
                 raise OSError("it gives no picture")
             check_size("The source", *first.size)
         except BaseException:
@@ -141,25 +143,25 @@ class Capture:
         self._first, self.size = first, first.size
 
     def pictures(self) -> Generator[Picture, None, None]:
-        """Until the capture ends. Raises OSError if it stalls."""
+        """Yield pictures until the capture ends. Raises OSError if it stalls."""
         yield self._first
-        while picture := self._next(self._limits.read_timeout_s):
+        while picture := self._next(self._settings.read_timeout_s):
             yield picture
 
     def feed(self, stream: Stream) -> Generator[Picture, None, None]:
-        """Serve as one connection of `stream`, and close."""
+        """Yield the pictures for one connection of `stream`, then close."""
         with closing(self):
             stream.frame_rate = self.frame_rate or stream.frame_rate
             yield from self.pictures()
 
-    def _next(self, limit_s: float) -> Picture | None:
+    def _next(self, timeout_s: float) -> Picture | None:
         try:
-            return self._ready.get(timeout=limit_s)
+            return self._ready.get(timeout=timeout_s)
         except Empty:
-            raise OSError(f"no picture within {limit_s:g} s") from None
+            raise OSError(f"no picture within {timeout_s:g} s") from None
 
     def _run(self, start: Callable[[], cv2.VideoCapture]) -> None:
-        # An error's text may quote a pipeline, password and all.
+        # OpenCV's error text may quote the pipeline, including its password.
         with suppress(cv2.error), self._guard.holding() if self._guard else nullcontext():
             video = start()
             try:
@@ -171,7 +173,7 @@ class Capture:
             self._ready.put(None)
 
     def _read(self, video: cv2.VideoCapture) -> Picture | None:
-        deadline = perf_counter() + self._patience_s
+        deadline = perf_counter() + self._retry_s
         while True:
             if video.grab():
                 started = perf_counter()
@@ -195,14 +197,65 @@ class Capture:
             self._thread.join(CLOSING_S)
 
 
-def attached_camera(name: str, limits: StreamSettings, connect: Callable[[], Capture]) -> Stream:
-    """A camera that must work now, and is opened again whenever it fails later."""
+def attached_camera(name: str, settings: StreamSettings, connect: Callable[[], Capture]) -> Stream:
+    """Open a local camera. It must work now, and is reopened if it fails later."""
     unused = [first := connect()]
 
     def pictures(stream: Stream) -> Generator[Picture, None, None]:
         yield from (unused.pop() if unused else connect()).feed(stream)
         raise OSError("it stopped giving pictures")
 
-    stream = Stream(name, limits, pictures)
+    stream = Stream(name, settings, pictures)
     stream.size, stream.frame_rate = first.size, first.frame_rate or stream.frame_rate
     return stream
+
+
+def open_webcam(device: str, settings: SourceSettings) -> Source:
+    """`device` is a number, /dev/videoN, or a link to that such as those in /dev/v4l/by-id."""
+
+    def connect() -> Capture:
+        video = _open_device(_device_number(device), settings.camera)
+        return Capture(lambda: video, settings.stream, _WEBCAM_RETRY_S)
+
+    number = _device_number(device)
+    try:
+        return attached_camera(f"camera{number}", settings.stream, connect)
+    except OSError:
+        raise InputError(
+            f"Camera {number} gives no picture. It may be busy: close other programs that use it."
+        ) from None
+
+
+def _device_number(device: str) -> int:
+    """Looked up at each connection, since a camera may come back under another number."""
+    node = os.path.realpath(device) if device.startswith("/") else device
+    number = node.removeprefix("/dev/video")
+    if not number.isdecimal() or len(number) > 4:
+        raise InputError(f"There is no camera '{device}'. Plug it in, or give its number.")
+    return int(number)
+
+
+def _open_device(number: int, wanted: CameraSettings) -> cv2.VideoCapture:
+    capture = cv2.VideoCapture(number, cv2.CAP_V4L2 if sys.platform == "linux" else cv2.CAP_ANY)
+    if not capture.isOpened():
+        raise InputError(_open_failure_reason(number))
+    if wanted.width or wanted.height or wanted.fps:
+        # Ask for MJPEG: USB 2 carries only a few large uncompressed frames a second.
+        capture.set(cv2.CAP_PROP_FOURCC, cv2.VideoWriter.fourcc(*"MJPG"))
+    for key, value in (
+        (cv2.CAP_PROP_FRAME_WIDTH, wanted.width),
+        (cv2.CAP_PROP_FRAME_HEIGHT, wanted.height),
+        (cv2.CAP_PROP_FPS, wanted.fps),
+    ):
+        if value:
+            capture.set(key, value)
+    return capture
+
+
+def _open_failure_reason(number: int) -> str:
+    node = f"/dev/video{number}"
+    if sys.platform == "linux" and not os.path.exists(node):
+        return f"There is no camera {number} ({node} does not exist). Plug one in."
+    if sys.platform == "linux" and not os.access(node, os.R_OK | os.W_OK):
+        return f"No permission to use camera {number}. Run: sudo usermod -aG video $USER"
+    return f"Camera {number} cannot be opened. It may be absent, or busy in another program."

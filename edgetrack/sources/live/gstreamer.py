@@ -39,36 +39,36 @@ log = logging.getLogger(__name__)
 _TO_BGR = "videoconvert ! video/x-raw,format=BGR"
 _NEWEST_ONLY = "drop=true max-buffers=1 sync=false"
 _EVERY_FRAME = "max-buffers=4 sync=false"
-_USUAL_FPS = 30
+_DEFAULT_CAMERA_FPS = 30
 # Argus fails at a rate that no mode of the sensor reaches, and runs at any lower one. At full size,
 # an IMX219 reaches 21 FPS and an IMX708 14.
-_SLOWER_FPS = (_USUAL_FPS, 21, 14, 5)
+_FALLBACK_FPS = (_DEFAULT_CAMERA_FPS, 21, 14, 5)
 _NETWORK = re.compile(r"\b(rtsp|rtmp2?|udp|srt|tcpclient|souphttp)src\b|\buri=\W?(rtsp|rtmp|srt)")
 _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\W?file:)")
-_ENDS = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
+_FINITE = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
 
 
-def start_pipeline(pipeline: str, limits: StreamSettings) -> Capture:
+def start_pipeline(pipeline: str, settings: StreamSettings) -> Capture:
     """Raises OSError if it gives no picture."""
     options = []
     if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
-        # Just after our own limits, so that a stall is not taken for the end.
-        limit_ms = round(1000 * max(limits.open_timeout_s, limits.read_timeout_s)) + 500
+        # Slightly longer than our own timeouts, so that a stall is not mistaken for the end.
+        limit_ms = round(1000 * max(settings.open_timeout_s, settings.read_timeout_s)) + 500
         options = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, limit_ms]
         options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, limit_ms]
     start = partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options)
-    return Capture(start, limits, guard=PipelineGuard())
+    return Capture(start, settings, guard=PipelineGuard())
 
 
-class FinitePipeline(Source):
-    """One that has an end, and so is not started again: a file, a pipe or a test pattern."""
+class _FinitePipeline(Source):
+    """A pipeline that ends and is not restarted: a file, a pipe or a test pattern."""
 
     name = "pipeline"
 
     def __init__(self, pipeline: str, settings: SourceSettings, live: bool) -> None:
         self.live = live
-        places = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
-        self._files = [Path(place.removeprefix("file://")) for place in places]
+        locations = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
+        self._files = [Path(location.removeprefix("file://")) for location in locations]
         self._capture = start_pipeline(pipeline, settings.stream)
         self.size = self._capture.size
         self.frame_rate = self._capture.frame_rate or settings.fps or DEFAULT_FPS
@@ -96,11 +96,11 @@ class FinitePipeline(Source):
 
 
 def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
-    """The source that `text` names, or None if GStreamer has no part in it."""
+    """Open the source that `text` names, or return None if it does not use GStreamer."""
     if text.lower().startswith("csi:"):
-        return _csi(text, settings)
+        return _open_csi(text, settings)
     if is_pipeline(text):
-        return _users_pipeline(text, settings)
+        return _open_user_pipeline(text, settings)
     camera = re.fullmatch(r"(?:/dev/video)?([0-9]+)", text)
     # A pipeline's text has no way to name a certificate to trust.
     schemes = ("rtsp://",) if settings.stream.ca_file else ("rtsp://", "rtsps://")
@@ -111,12 +111,12 @@ def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
         log.warning("The hardware decoder is out of reach, so the CPU decodes: edgetrack doctor")
         return None
     if camera:
-        return _usb(int(camera[1]), settings)
+        return _open_usb(int(camera[1]), settings)
     address = StreamAddress.parse(text)
-    return Stream(address.host, settings.stream, _Rtsp(address), address.account)
+    return Stream(address.host, settings.stream, _RtspConnector(address), address.account)
 
 
-def _camera(name: str, pipeline: str, settings: SourceSettings) -> Source:
+def _open_camera(name: str, pipeline: str, settings: SourceSettings) -> Source:
     connect = partial(start_pipeline, pipeline, settings.stream)
     return attached_camera(name, settings.stream, connect)
 
@@ -129,20 +129,20 @@ def _require_gstreamer(what: str) -> None:
         )
 
 
-def _from_hardware(flip: int = 0) -> str:
-    """NVIDIA's converter has no three-channel format, so the CPU drops the fourth."""
+def _gpu_to_bgr(flip: int = 0) -> str:
+    """Elements that convert GPU frames to BGR. nvvidconv gives only BGRx; the CPU does the rest."""
     converter = f"nvvidconv flip-method={flip}" if flip else "nvvidconv"
     return f"{converter} ! video/x-raw,format=BGRx ! {_TO_BGR}"
 
 
-def _mode(wanted: CameraSettings, fps: float | None = None) -> str:
+def _caps(wanted: CameraSettings, fps: float | None = None) -> str:
     width = wanted.width or (round(wanted.height * 8 / 9) * 2 if wanted.height else 1280)
     height = wanted.height or round(width * 9 / 32) * 2
-    rate = Fraction(fps or wanted.fps or _USUAL_FPS).limit_denominator(1001)
+    rate = Fraction(fps or wanted.fps or _DEFAULT_CAMERA_FPS).limit_denominator(1001)
     return f"width={width},height={height},framerate={rate.numerator}/{rate.denominator}"
 
 
-def _csi(text: str, settings: SourceSettings) -> Source:
+def _open_csi(text: str, settings: SourceSettings) -> Source:
     found = re.fullmatch(r"csi://([0-9]{1,2})(?:\?flip=([0-7]))?", text, re.IGNORECASE)
     if not found:
         raise InputError("Write a CSI camera as csi://0, or as csi://0?flip=2 if upside down.")
@@ -151,15 +151,15 @@ def _csi(text: str, settings: SourceSettings) -> Source:
     _require_gstreamer(text)
     if absent := missing_elements("nvarguscamerasrc", "nvvidconv"):
         raise InputError(f"{text} needs {' and '.join(absent)}. Run: {NVIDIA_ELEMENTS_FIX}")
-    sensor, asked = int(found[1]), settings.camera.fps or _USUAL_FPS
-    for fps in (asked, *(slower for slower in _SLOWER_FPS if slower < asked)):
+    sensor, asked = int(found[1]), settings.camera.fps or _DEFAULT_CAMERA_FPS
+    for fps in (asked, *(slower for slower in _FALLBACK_FPS if slower < asked)):
         pipeline = (
             f"nvarguscamerasrc sensor-id={sensor} ! video/x-raw(memory:NVMM),"
-            f"{_mode(settings.camera, fps)},format=NV12 ! {_from_hardware(int(found[2] or 0))} ! "
+            f"{_caps(settings.camera, fps)},format=NV12 ! {_gpu_to_bgr(int(found[2] or 0))} ! "
             f"appsink {_NEWEST_ONLY}"
         )
         try:
-            camera = _camera(f"csi{sensor}", pipeline, settings)
+            camera = _open_camera(f"csi{sensor}", pipeline, settings)
         except OSError:
             continue
         if fps < asked:
@@ -167,29 +167,29 @@ def _csi(text: str, settings: SourceSettings) -> Source:
             log.warning(message, text, asked, fps)
         return camera
     raise InputError(
-        f"{text} gives no picture at {_mode(settings.camera)}, or at a lower rate. See whether "
+        f"{text} gives no picture at {_caps(settings.camera)}, or at a lower rate. See whether "
         "`edgetrack doctor` lists it, close other programs that use it, and run: sudo systemctl "
         "restart nvargus-daemon"
     )
 
 
-def _usb(number: int, settings: SourceSettings) -> Source | None:
-    """None leaves the camera to the plain V4L2 source, which also explains what is wrong."""
+def _open_usb(number: int, settings: SourceSettings) -> Source | None:
+    """Decode in hardware. None falls back to the plain V4L2 source, which explains failures."""
     if read(Path(f"/sys/class/video4linux/video{number}/name")).startswith("vi-output"):
         log.warning("Camera %d is on the CSI port. If its picture is green, use csi://0.", number)
         return None
     pipeline = (
-        f"v4l2src device=/dev/video{number} io-mode=2 ! image/jpeg,{_mode(settings.camera)} ! "
-        f"jpegparse ! nvv4l2decoder mjpeg=1 ! {_from_hardware()} ! appsink {_NEWEST_ONLY}"
+        f"v4l2src device=/dev/video{number} io-mode=2 ! image/jpeg,{_caps(settings.camera)} ! "
+        f"jpegparse ! nvv4l2decoder mjpeg=1 ! {_gpu_to_bgr()} ! appsink {_NEWEST_ONLY}"
     )
     try:
-        return _camera(f"camera{number}", pipeline, settings)
+        return _open_camera(f"camera{number}", pipeline, settings)
     except OSError:
         log.info("Camera %d gives no MJPEG that the hardware decodes; trying the CPU.", number)
         return None
 
 
-class _Rtsp:
+class _RtspConnector:
     """Connects a `Stream` through the hardware decoder, or through FFmpeg where that fails."""
 
     def __init__(self, address: StreamAddress) -> None:
@@ -197,15 +197,15 @@ class _Rtsp:
         self._codec: str | None = None  # the one that worked last
 
     def __call__(self, stream: Stream) -> Generator[Picture, None, None]:
-        from edgetrack.sources.live.stream_decoder import pictures as on_the_cpu
+        from edgetrack.sources.live.stream_decoder import ffmpeg_pictures
 
         codec, self._codec = self._codec, None
         capture = self._open(stream, codec) if codec else None
         if capture is None:
-            # OpenCV never says why a pipeline failed. FFmpeg tells a camera that is away, or a
-            # wrong password, from a fault in the hardware path.
+            # OpenCV never says why a pipeline failed. Probe with FFmpeg, to tell an offline camera
+            # or a wrong password from a fault in hardware decoding.
             try:
-                with closing(on_the_cpu(self._address, stream)) as probe:
+                with closing(ffmpeg_pictures(self._address, stream)) as probe:
                     first = next(probe, None)
             except LoginRefusedError as error:
                 error.tries += bool(codec)  # GStreamer has tried it too
@@ -218,42 +218,45 @@ class _Rtsp:
             yield from capture.feed(stream)
         elif not stream.closed.is_set():
             log.warning("%s cannot be decoded in hardware, so the CPU does it.", stream.name)
-            yield from on_the_cpu(self._address, stream)
+            yield from ffmpeg_pictures(self._address, stream)
 
     def _open(self, stream: Stream, codec: str) -> Capture | None:
-        limits = stream.settings
+        settings = stream.settings
         # With quotes, spaces and ! encoded, no address can add an element to the pipeline.
         location = quote(self._address.url, safe="%:/?#[]@$&'()*+,;=", errors="surrogateescape")
-        unchecked = "" if limits.verify_tls else "tls-validation-flags=0 "
+        unchecked = "" if settings.verify_tls else "tls-validation-flags=0 "
         pipeline = (
-            f'rtspsrc location="{location}" latency=100 protocols={limits.transport} {unchecked}'
-            f"tcp-timeout={round(1e6 * limits.read_timeout_s)} ! rtp{codec}depay ! {codec}parse ! "
-            f"nvv4l2decoder ! {_from_hardware()} ! appsink {_NEWEST_ONLY}"
+            f'rtspsrc location="{location}" latency=100 protocols={settings.transport} {unchecked}'
+            f"tcp-timeout={round(1e6 * settings.read_timeout_s)} ! rtp{codec}depay ! "
+            f"{codec}parse ! nvv4l2decoder ! {_gpu_to_bgr()} ! appsink {_NEWEST_ONLY}"
         )
         try:
-            capture = None if stream.closed.is_set() else start_pipeline(pipeline, limits)
+            capture = None if stream.closed.is_set() else start_pipeline(pipeline, settings)
         except OSError:
             return None
         self._codec = codec
         return capture
 
 
-def _users_pipeline(text: str, settings: SourceSettings) -> Source:
+def _open_user_pipeline(text: str, settings: SourceSettings) -> Source:
     _require_gstreamer("A GStreamer pipeline")
     network = bool(_NETWORK.search(text))
     live = network or "is-live=true" in text.lower() or not _RECORDED.search(text)
-    pipeline = _completed(text, live)
-    # Quoted values go first, so that no part of a password is taken for an element's name.
+    pipeline = _with_appsink(text, live)
+    # Remove quoted values, so that no part of a password is taken for an element's name.
     parts = re.split(r"\s!\s", re.sub(r"\"[^\"]*\"|'[^']*'", "", pipeline))
     names = (re.match(r"\s*([a-z][\w-]*)(?:\s|$)", part) for part in parts)
     _require_elements(*(name[1] for name in names if name))
     if network:
-        limits = settings.stream
-        return Stream("pipeline", limits, lambda s: start_pipeline(pipeline, limits).feed(s))
+        return Stream(
+            "pipeline",
+            settings.stream,
+            lambda stream: start_pipeline(pipeline, stream.settings).feed(stream),
+        )
     try:
-        if live and not _ENDS.search(text):
-            return _camera("pipeline", pipeline, settings)
-        return FinitePipeline(pipeline, settings, live)
+        if live and not _FINITE.search(text):
+            return _open_camera("pipeline", pipeline, settings)
+        return _FinitePipeline(pipeline, settings, live)
     except OSError:
         raise InputError(
             "The GStreamer pipeline gives no picture. To see why, run it with gst-launch-1.0 "
@@ -262,7 +265,7 @@ def _users_pipeline(text: str, settings: SourceSettings) -> Source:
 
 
 def _require_elements(*names: str) -> None:
-    """OpenCV would start what is left of the pipeline, and wait."""
+    """Refuse unknown elements. OpenCV would start the rest of the pipeline and hang."""
     if elements := missing_elements(*dict.fromkeys(names)):
         raise InputError(
             f"GStreamer has no element {', '.join(elements)}. Check the spelling, or run: sudo apt "
@@ -270,12 +273,12 @@ def _require_elements(*names: str) -> None:
         )
 
 
-def _completed(pipeline: str, live: bool) -> str:
-    """Ending in BGR and an appsink. The user's own appsink properties come last, and so win."""
+def _with_appsink(pipeline: str, live: bool) -> str:
+    """End the pipeline in BGR and an appsink. The user's appsink properties override ours."""
     found = re.search(r"!\s*appsink\b", pipeline)
     head = (pipeline[: found.start()] if found else pipeline).strip().rstrip("! ")
     rest = pipeline[found.end() :] if found else ""
     rest = re.sub(r"^((?:\s+[\w-]+=\S+)*?)\s+name=\S+", r"\1", rest)  # OpenCV finds it by name
     in_hardware = re.search(r"NVMM|^\s*nv(v4l2decoder|arguscamerasrc)", head.rpartition("!")[2])
-    converter = _from_hardware() if in_hardware else _TO_BGR
+    converter = _gpu_to_bgr() if in_hardware else _TO_BGR
     return f"{head} ! {converter} ! appsink {_NEWEST_ONLY if live else _EVERY_FRAME}{rest}"

@@ -1,11 +1,11 @@
-"""Any camera that may go away: its newest frame, and reconnection for as long as the run lasts."""
+"""A live source that keeps only the newest frame, and reconnects for as long as the run lasts."""
 
 import logging
 import random
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
 from weakref import WeakValueDictionary
@@ -16,94 +16,90 @@ from edgetrack.errors import InputError, redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
 
-MOST_TRIES = 3
+_MAX_LOGINS = 3  # refused in a row, before logins are paused
 
 log = logging.getLogger(__name__)
 
-CLOSING_S = 1.0  # how long a connection gets to say goodbye
+CLOSING_S = 1.0  # how long a connection may take to close
 _FIRST_BACKOFF_S = 0.25
-_STEADY_AFTER_S = 5.0  # a connection that lasts this long resets the back-off
+_STABLE_AFTER_S = 5.0  # a connection that lasts this long resets the back-off
 _MAX_DRIFT_S = 1.0  # between a camera's timestamps and our clock
-_BREAK_S = 1.0  # this long without a frame is a break, for all but the slowest cameras
-_GRACE_S = 1.0
+_BREAK_S = 1.0  # a gap this long, and over three frame periods, is a break in the input
+_STARTUP_WAIT_S = 1.0
 _POLL_S = 0.1
 
 
 class LoginRefusedError(OSError):
-    tries = 1  # that the camera has seen in this attempt
+    tries = 1  # the number of logins that the camera refused in this attempt
 
     def __init__(self) -> None:
         super().__init__("the user name or password was refused")
 
 
 @dataclass
-class _Tries:
+class _Attempts:
     works: bool = False
     refused: int = 0
-    under_way: int = 0
+    in_progress: int = 0
     refused_at: float = 0.0
 
     def allow(self, pause_s: float) -> bool:
-        if self.works or self.refused + self.under_way < MOST_TRIES:
+        if self.works or self.refused + self.in_progress < _MAX_LOGINS:
             return True
-        return not self.under_way and perf_counter() - self.refused_at >= pause_s
+        return not self.in_progress and perf_counter() - self.refused_at >= pause_s
 
 
-_lock = threading.Lock()
-_accounts: WeakValueDictionary[str, _Tries] = WeakValueDictionary()
+_login_lock = threading.Lock()
+_accounts: WeakValueDictionary[str, _Attempts] = WeakValueDictionary()
 
 
-@dataclass
-class Login:
-    """One stream's. The channels of a recorder share an account, and so share its tries."""
+class _LoginLimiter:
+    """Limits one stream's refused logins, so that the camera does not lock the account.
 
-    pause_s: float
-    _own: _Tries = field(default_factory=_Tries)
-    _shared: _Tries = field(default_factory=_Tries)
-    _trying: bool = False
+    The channels of a recorder share an account, and so share the limit.
+    """
 
-    @classmethod
-    def to(cls, account: str | None, pause_s: float) -> "Login":
-        with _lock:
-            shared = _accounts.setdefault(account, _Tries()) if account else _Tries()
-        return cls(pause_s, _shared=shared)
+    def __init__(self, account: str | None, pause_s: float) -> None:
+        self.pause_s, self._own, self._trying = pause_s, _Attempts(), False
+        with _login_lock:
+            self._shared = _accounts.setdefault(account, _Attempts()) if account else _Attempts()
 
     @property
     def paused(self) -> bool:
-        return max(self._own.refused, self._shared.refused) >= MOST_TRIES
+        return max(self._own.refused, self._shared.refused) >= _MAX_LOGINS
 
     def begin(self) -> bool:
-        """Whether a try may start now. If so, `accepted` or `failed` must follow."""
-        with _lock:
+        """Whether a login may start now. If so, call `accepted` or `failed` afterwards."""
+        with _login_lock:
             self._trying = self._own.allow(self.pause_s) and self._shared.allow(self.pause_s)
-            self._shared.under_way += self._trying
+            self._shared.in_progress += self._trying
             return self._trying
 
     def accepted(self) -> None:
-        with _lock:
-            self._end()
+        with _login_lock:
+            self._end_attempt()
             for tries in (self._own, self._shared):
                 tries.works, tries.refused = True, 0
 
     def failed(self, error: Exception | None) -> None:
-        with _lock:
-            self._end()
+        with _login_lock:
+            self._end_attempt()
             if not isinstance(error, LoginRefusedError):
                 return
-            if self._own.works:  # the password has changed, and not just one channel is barred
+            if self._own.works:  # it worked before, so the password has changed for all channels
                 self._own.works = self._shared.works = False
             for tries in (self._own, self._shared):
                 if not tries.works:
                     tries.refused, tries.refused_at = tries.refused + error.tries, perf_counter()
 
-    def _end(self) -> None:
-        self._shared.under_way -= self._trying
+    def _end_attempt(self) -> None:
+        self._shared.in_progress -= self._trying
         self._trying = False
 
 
 @dataclass
 class Picture:
-    """What a connection delivers."""
+    """A decoded picture from a connection, not yet converted to BGR."""
 
     image: Callable[[], np.ndarray]  # gives BGR bytes; never called for a dropped frame
     size: tuple[int, int]  # height and width
@@ -111,13 +107,13 @@ class Picture:
     decode_ms: float = 0.0
 
 
-# Opens one connection and yields its pictures. It raises OSError, with the cause and no address,
-# when that fails or takes too long. It may set the stream's `frame_rate` and `live`.
+# Opens one connection and yields its pictures. On a failure or a timeout it raises OSError, whose
+# message must not contain the address. It may set the stream's `frame_rate` and `live`.
 Connect = Callable[["Stream"], Generator[Picture, None, None]]
 
 
 class _StreamFrame(Frame):
-    """Converted when first looked at, since a busy detector drops most frames unseen."""
+    """A frame that is converted to BGR on first use, since a busy detector drops most frames."""
 
     def __init__(self, picture: Picture, number: int, time_s: float, breaks: int) -> None:
         self._picture, self.number, self.time, self.breaks = picture, number, time_s, breaks
@@ -131,7 +127,7 @@ class _StreamFrame(Frame):
 
 
 class Stream(Source):
-    """Reads from the moment that it is made, so that nothing queues while the model loads."""
+    """Starts reading as soon as it is created, so that no frames queue while the model loads."""
 
     live = True
 
@@ -140,7 +136,7 @@ class Stream(Source):
     ) -> None:
         """Streams with the same `account` log in with the same name and password."""
         self.name, self.settings, self._connect = name, settings, connect
-        self._shown_as = name  # in errors, even after the user's own name has replaced `name`
+        self._error_name = name  # for errors; `name` may be replaced by the user's own
         self.connected, self.reconnections = False, 0
         self.closed = threading.Event()
         self._changed = threading.Condition()
@@ -149,7 +145,7 @@ class Stream(Source):
         self._count = self._breaks = 0
         self._time_s = self._arrived = 0.0
         self._offset_s: float | None = None
-        login = Login.to(account, settings.login_pause_s)
+        login = _LoginLimiter(account, settings.login_pause_s)
         self._thread = threading.Thread(
             target=self._keep_reading, args=[login], name="stream", daemon=True
         )
@@ -159,13 +155,13 @@ class Stream(Source):
         limit_s = self.settings.open_timeout_s
         if not self.wait(limit_s):
             raise InputError(
-                f"Cannot open the stream {self._shown_as}: "
+                f"Cannot open the stream {self._error_name}: "
                 f"{self.problem or f'no picture within {limit_s:g} s'}. Check the address and "
                 "the camera, or wait for it with --set stream.wait=true."
             )
 
     def wait(self, timeout_s: float) -> bool:
-        """Whether a picture has come, once the first attempt is over or the time is up."""
+        """Wait for the first connection attempt or the timeout. Returns whether a picture came."""
         with self._changed:
             self._changed.wait_for(lambda: self._count or self.problem, max(0.0, timeout_s))
             return self._count > 0
@@ -185,7 +181,7 @@ class Stream(Source):
                 )
                 yield frame
             elif ended and problem:
-                raise OSError(f"{self._shown_as} broke off: {problem}.")
+                raise OSError(f"{self._error_name} broke off: {problem}.")
             elif ended:
                 return
             if problem != reported and self.live:
@@ -197,9 +193,9 @@ class Stream(Source):
                 else:
                     log.info("%s is back.", self.name)
 
-    def _keep_reading(self, login: Login) -> None:
+    def _keep_reading(self, login: _LoginLimiter) -> None:
         backoff_s = _FIRST_BACKOFF_S
-        while self._await_turn(login):
+        while self._wait_for_login(login):
             started, count, problem = perf_counter(), self._count, None
             try:
                 self._read(login)
@@ -215,14 +211,14 @@ class Stream(Source):
                 self._changed.notify_all()
             if self._ended:
                 return
-            if self._count > count and self._arrived - started > _STEADY_AFTER_S:
+            if self._count > count and self._arrived - started > _STABLE_AFTER_S:
                 backoff_s = _FIRST_BACKOFF_S
-            # Spread out, so that the cameras of one recorder do not all call at once.
+            # Add jitter, so that the cameras of one recorder do not all reconnect at once.
             self.closed.wait(min(backoff_s, self.settings.max_backoff_s) * random.uniform(0.8, 1))
             backoff_s = min(2 * backoff_s, self.settings.max_backoff_s)
 
-    def _await_turn(self, login: Login) -> bool:
-        """False once the stream is closed."""
+    def _wait_for_login(self, login: _LoginLimiter) -> bool:
+        """Wait until a login is allowed. Returns False if the stream is closed first."""
         while not self.closed.is_set():
             if login.begin():
                 return True
@@ -238,11 +234,11 @@ class Stream(Source):
         pause_s = self.settings.login_pause_s
         pause = f"{pause_s / 60:g} minutes" if pause_s >= 120 else f"{pause_s:g} s"
         return (
-            f"the user name or password was refused {MOST_TRIES} times. Cameras lock an account "
+            f"the user name or password was refused {_MAX_LOGINS} times. Cameras lock an account "
             f"after a few failures, so it is now tried only every {pause}"
         )
 
-    def _read(self, login: Login) -> None:
+    def _read(self, login: _LoginLimiter) -> None:
         self._offset_s = None
         with closing(self._connect(self)) as pictures:
             for picture in pictures:
@@ -268,7 +264,7 @@ class Stream(Source):
         self.connected, self.problem = True, None
 
     def _time_of(self, stamp_s: float | None, now: float) -> float:
-        """The camera's stamps are free of the network's jitter; our clock spans their jumps."""
+        """Use the camera's timestamps, which have no network jitter, and our clock if they jump."""
         if stamp_s is None:
             time_s = now if self.live else self._time_s + 1 / self.frame_rate
         else:
@@ -283,14 +279,14 @@ class Stream(Source):
         self.closed.set()
         with self._changed:
             self._changed.notify_all()
-        if self.connected:  # one that is being made is left to its time limit
+        if self.connected:  # a connection attempt in progress is left to time out
             self._thread.join(CLOSING_S)
 
 
 def await_streams(sources: Sequence[Source]) -> None:
-    """A lone stream must give a picture. Among several, one that is away joins when it can."""
+    """Wait for first pictures. A single stream must give one; one of several may join later."""
     streams = [source for source in sources if isinstance(source, Stream)]
-    deadline = perf_counter() + _GRACE_S  # to learn the frame rates of those that answer
+    deadline = perf_counter() + _STARTUP_WAIT_S  # to learn the frame rates of those that answer
     for stream in streams:
         if len(sources) > 1 or stream.settings.wait:
             stream.wait(deadline - perf_counter())

@@ -1,35 +1,50 @@
-"""Opening a container, choosing its video and setting the decoder up, for files and streams."""
+"""Decoding with FFmpeg, for files and streams: opening, and converting pictures for display."""
 
 import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from itertools import groupby
 from typing import Any
 
 import av
+import cv2
+import numpy as np
 from av.stream import Disposition
+from av.video.reformatter import VideoReformatter
 
 from edgetrack.sources.base import MAX_PIXELS
+from edgetrack.sources.pixels import Levels, over_white, to_bgr
 
-_LIMIT = {"max_pixels": str(MAX_PIXELS)}
+_SIZE_LIMIT = {"max_pixels": str(MAX_PIXELS)}
 PYAV_MAJOR = int(av.__version__.split(".")[0])
 _STILL_CODECS = {"mjpeg", "png"}
 
+_HDR_CURVES = {16: "pq", 18: "hlg"}  # by FFmpeg's number for the transfer function
+_BT601 = 5  # among swscale's colour spaces
+_HIGH_DEPTH_GREY = ("gray9", "gray1")  # how the names of FFmpeg's 9- to 16-bit grey formats begin
+
+Stamped = tuple[av.VideoFrame, float | None]  # a picture, and its time in the file in seconds
+
 
 def open_container(file: Any, **arguments: Any) -> "av.container.InputContainer":
-    """`av.open` for reading a path, an address or a file object, alike in every supported PyAV."""
+    """`av.open` for a path, address or file object, with the same behaviour in every PyAV."""
     # Opening decodes a first picture to learn about the video. Before PyAV 18 any `options`
     # crash it on formats that announce their streams late, such as FLV and MPEG.
     if PYAV_MAJOR >= 18:
-        arguments["options"] = dict(_LIMIT)
+        arguments["options"] = dict(_SIZE_LIMIT)
     if PYAV_MAJOR < 19:
-        arguments["metadata_errors"] = "ignore"  # or a title that is not UTF-8 refuses the file
+        # Otherwise a title that is not UTF-8 makes opening fail.
+        arguments["metadata_errors"] = "ignore"
     if unused := getattr(av.error, "UnusedOptionWarning", None):  # from PyAV 19.1
-        # Which options apply shows only once it is open: HTTP may lead on to TLS, for example.
-        # `catch_warnings` is not safe among threads, so the filter stays, for this module alone.
+        # Which options apply is known only after opening: HTTP may redirect to TLS, for example.
+        # `catch_warnings` is not thread-safe, so the filter is permanent, for this module only.
         warnings.filterwarnings("ignore", category=unused, module=__name__)
     return av.open(file, "r", **arguments)
 
 
 def main_video(container: "av.container.InputContainer") -> av.VideoStream | None:
-    """The one that a player would show: not cover art, and not a preview."""
+    """The video stream that a player would show: not cover art, and not a preview."""
 
     def rank(video: av.VideoStream) -> tuple[bool, bool, bool, int]:
         if (codec := video.codec_context) is None:
@@ -43,8 +58,115 @@ def main_video(container: "av.container.InputContainer") -> av.VideoStream | Non
 
 def prepare_decoder(video: av.VideoStream, threaded_above_pixels: int) -> None:
     codec = video.codec_context
-    codec.options = dict(_LIMIT)
+    codec.options = dict(_SIZE_LIMIT)
     if codec.width * codec.height > threaded_above_pixels:
         codec.thread_type = "AUTO"
     else:
         codec.thread_count = 1
+
+
+class Converter:
+    """Converts decoded pictures to BGR with square pixels, rotated and mirrored as tagged.
+
+    It holds no reference to the container, so it may outlive it. It is not thread-safe.
+    """
+
+    def __init__(self, video: av.VideoStream, first: av.VideoFrame) -> None:
+        self._reformatter, self._levels = VideoReformatter(), Levels()
+        self._hdr_curve = _HDR_CURVES.get(video.codec_context.color_trc)
+        self._matrix = _display_matrix(first)
+        (a, b), _ = self._matrix
+        self._transposed = abs(b) > abs(a)
+        self.set_pixel_aspect(video.sample_aspect_ratio)
+
+    def set_pixel_aspect(self, stated: Fraction | None) -> None:
+        aspect = float(stated or 1)
+        self._pixel_aspect = aspect if 0.2 < aspect < 5 and abs(aspect - 1) > 0.01 else 1.0
+
+    def size(self, picture: av.VideoFrame) -> tuple[int, int]:
+        """The height and width that `image` will give."""
+        width = self._square_width(picture)
+        return (width, picture.height) if self._transposed else (picture.height, width)
+
+    def image(self, picture: av.VideoFrame) -> np.ndarray:
+        image = self._bgr(picture)
+        if self._pixel_aspect != 1:
+            image = cv2.resize(image, (self._square_width(picture), picture.height))
+        image = np.ascontiguousarray(self._upright(image))
+        if self._hdr_curve:
+            from edgetrack.sources.video.hdr import tone_mapped
+
+            image = tone_mapped(image, self._hdr_curve)
+        return image
+
+    def _square_width(self, picture: av.VideoFrame) -> int:
+        return max(1, round(picture.width * self._pixel_aspect))
+
+    def _bgr(self, picture: av.VideoFrame) -> np.ndarray:
+        name = picture.format.name
+        # Thermal cameras use a narrow range, which is stretched.
+        if name.startswith(_HIGH_DEPTH_GREY):
+            return to_bgr(self._reformat(picture, "gray16le"), self._levels)
+        if "a" in name.replace("gray", "").replace("bayer", ""):  # alpha, or a palette
+            return over_white(self._reformat(picture, "bgra"))
+        return self._reformat(picture, "bgr24")
+
+    def _reformat(self, picture: av.VideoFrame, layout: str) -> np.ndarray:
+        colours: dict[str, Any] = {}
+        if PYAV_MAJOR < 17 and picture.format.name.startswith(("yuv", "nv")):
+            # Old PyAV applies the source's colour space only when converting to another, and its
+            # range only when it is passed.
+            colours = {"dst_colorspace": _BT601, "src_color_range": picture.color_range}
+        try:
+            converted = self._reformatter.reformat(picture, format=layout, **colours)
+        except av.FFmpegError:  # tagged with a colour space that FFmpeg cannot convert
+            converted = self._reformatter.reformat(
+                picture, format=layout, src_colorspace=_BT601, dst_colorspace=_BT601
+            )
+        return converted.to_ndarray()
+
+    def _upright(self, image: np.ndarray) -> np.ndarray:
+        (a, b), (c, d) = self._matrix
+        across, down = (c, b) if self._transposed else (a, d)
+        if self._transposed:
+            image = cv2.transpose(image)
+        if across < 0 and down < 0:
+            return cv2.flip(image, -1)
+        return cv2.flip(image, int(across < 0)) if across < 0 or down < 0 else image
+
+
+def _display_matrix(picture: av.VideoFrame) -> list[list[int]]:
+    """[[a, b], [c, d]]: the stored pixel (x, y) is shown at (a x + c y, b x + d y)."""
+    data = picture.side_data.get("DISPLAYMATRIX")
+    if data is None:
+        return [[1, 0], [0, 1]]
+    return np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2].tolist()
+
+
+def deinterlaced(pictures: Iterable[Stamped]) -> Iterator[Stamped]:
+    """Deinterlace, giving one picture for each input. Progressive pictures pass unchanged."""
+
+    def kind(stamped: Stamped) -> tuple[int, int, str] | None:
+        picture = stamped[0]
+        if picture.interlaced_frame and min(picture.width, picture.height) >= 16:
+            return picture.width, picture.height, picture.format.name
+        return None
+
+    for interlaced, run in groupby(pictures, kind):
+        yield from _through_yadif(run, *interlaced) if interlaced else run  # noqa: B031
+
+
+def _through_yadif(
+    pictures: Iterable[Stamped], width: int, height: int, layout: str
+) -> Iterator[Stamped]:
+    graph = av.filter.Graph()
+    inlet = graph.add_buffer(None, width, height, av.VideoFormat(layout), None, Fraction(1))
+    graph.link_nodes(inlet, graph.add("yadif"), graph.add("buffersink")).configure()
+    stamps: deque[float | None] = deque()
+    for picture, stamp_s in pictures:
+        stamps.append(stamp_s)
+        graph.vpush(picture)
+        if len(stamps) > 1:  # the filter looks one picture ahead
+            yield graph.vpull(), stamps.popleft()
+    graph.vpush(None)
+    yield graph.vpull(), stamps.popleft()

@@ -1,4 +1,4 @@
-"""A video file: every frame that decodes, at its own time and at the first frame's size."""
+"""A video file or pipe: each frame that decodes, with its timestamp, at the first frame's size."""
 
 import logging
 import os
@@ -25,37 +25,58 @@ from edgetrack.sources.base import (
     same_file,
 )
 from edgetrack.sources.pixels import fitted
-from edgetrack.sources.video import seek, timing
-from edgetrack.sources.video.decoder import main_video, open_container, prepare_decoder
-from edgetrack.sources.video.pictures import Converter, Stamped, deinterlaced
-from edgetrack.sources.video.sound import Sound, open_sound
+from edgetrack.sources.protocols import Sound
+from edgetrack.sources.video.decoder import (
+    Converter,
+    Stamped,
+    deinterlaced,
+    main_video,
+    open_container,
+    prepare_decoder,
+)
+from edgetrack.sources.video.sound import open_sound
+from edgetrack.sources.video.timing import (
+    Clock,
+    codec_rate,
+    constant_rate,
+    duration_s,
+    is_raw_stream,
+    measured_rate,
+    timestamps_may_jump,
+)
 from engines.machine import cores
 
 log = logging.getLogger(__name__)
 
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would play any text file as ANSI art
-# Up to this, decoding threads cost more than they gain. On two cores they interrupt the network's.
+# Up to this size, threaded decoding is slower. On two cores it also competes with inference.
 _THREADED_ABOVE_PIXELS = 1280 * 720 if cores() > 2 else 1920 * 1088
-_WIND_FROM_S = 2.0
+_MIN_SEEK_S = 2.0
 _DIGEST_BYTES = 1 << 16
 _SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
 
 _POLL_S = 0.1
+
+# In these codecs, each packet of a progressive video is one picture, so packets can be counted.
+_SEEKABLE_CODECS = {"h264", "hevc", "vp9", "av1", "libdav1d", "mjpeg", "prores"}
+_REORDERING_S = 2.0  # packets are stored out of display order, but by less than this
+_MAX_GAP_S = 10.0
+_MAX_BUFFERED_BYTES = 256 << 20
 
 
 class VideoFile(Source):
     size: tuple[int, int]
 
     def __init__(self, path: Path, fps: float | None = None) -> None:
-        """`fps` is for a file that has no times of its own."""
+        """`fps` is for a file that has no timestamps."""
         self._path, self.name = path, path.stem
         self._damaged = False
-        self._last_shown_s = 0.0  # a screen recording's last picture may stay for long
+        self._last_duration_s = 0.0  # a screen recording's last picture may stay for long
         self._container = self._open()
         try:
             self._video = self._choose_video()
             self._start(fps)
-            self._clock = timing.Clock(self.frame_rate, self._container)
+            self._clock = Clock(self.frame_rate, self._container)
             # A pipe cannot be read a second time.
             self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
@@ -105,53 +126,53 @@ class VideoFile(Source):
     def _start(self, fps: float | None) -> None:
         """Decode the first picture, and learn the size, the rate and the length."""
         packets = self._packets()
-        bare = timing.is_bare(self._container)
-        rate = fps if bare else timing.steady_rate(self._video)
-        sample = [] if rate or bare else _first_few(packets)
-        pictures = self._decoded(chain(sample, packets), stamped=not bare)
+        raw = is_raw_stream(self._container)
+        rate = fps if raw else constant_rate(self._video)
+        sample = [] if rate or raw else _sample_packets(packets)
+        pictures = self._decoded(chain(sample, packets), stamped=not raw)
         if (first := next(pictures, None)) is None:
             raise self._undecodable()
-        self._first_stamp_s = first[1] if seek.can_wind(self._video, first[0]) else None
+        self._first_stamp_s = first[1] if _can_seek(self._video, first[0]) else None
         self._pictures = deinterlaced(chain([first], pictures))
         self._converter = Converter(self._video, first[0])
         self._stored_size = first[0].height, first[0].width
         self.size = self._converter.size(first[0])
         check_size(self._path, *self.size)
-        rate = rate or timing.usual_rate(sample) or timing.coded_rate(self._video)
+        rate = rate or measured_rate(sample) or codec_rate(self._video)
         self.frame_rate = rate or fps or DEFAULT_FPS
-        self._duration_s = timing.duration_s(self._container, self._video)
+        self._duration_s = duration_s(self._container, self._video)
         self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
-        if self._duration_s and not (bare or timing.may_jump(self._container)):
+        if self._duration_s and not (raw or timestamps_may_jump(self._container)):
             self.length_s = self._duration_s
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        passed_s = self._wind()
-        clock, number = self._clock, len(passed_s)
-        for passed in passed_s:
-            clock.advance(passed)
-        for number, (picture, stamp_s) in enumerate(self._pictures, len(passed_s) + 1):
+        skipped_s = self._seek()
+        clock, number = self._clock, len(skipped_s)
+        for skipped_stamp_s in skipped_s:
+            clock.advance(skipped_stamp_s)
+        for number, (picture, stamp_s) in enumerate(self._pictures, len(skipped_s) + 1):
             if stop.is_set():
                 return
             if (time_s := clock.advance(stamp_s)) >= self.span.start_s:
                 yield Frame(number, time_s, self._image(picture))
-        missing_s = self._duration_s - clock.time_s - max(self._last_shown_s, clock.step_s)
+        missing_s = self._duration_s - clock.time_s - max(self._last_duration_s, clock.step_s)
         if self._damaged or missing_s > max(0.5, 3 * clock.step_s):
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
 
-    def _wind(self) -> list[float]:
-        """Moves on to near the span's start, where that is exact. Gives the stamps passed over."""
+    def _seek(self) -> list[float]:
+        """Skip to just before `--start`, if that is exact. Returns the skipped timestamps."""
         first_s = self._first_stamp_s
-        if first_s is None or self.span.start_s < _WIND_FROM_S or not self._path.is_file():
+        if first_s is None or self.span.start_s < _MIN_SEEK_S or not self._path.is_file():
             return []
         to_s, before = first_s + self.span.start_s, (self._container, self._video)
         self._container = self._open()  # so that the first one is untouched if this fails
         self._video = self._choose_video()
         packets = self._packets()
-        if wound := seek.wind(packets, to_s):
-            stamps_s, held = wound
-            key_s = float((held[0].pts or 0) * (held[0].time_base or 0)) if held else to_s
-            # Pictures that are shown before the key frame may need an earlier one.
-            pictures = self._decoded(chain(held, packets), stamped=True)
+        if skipped := _skip_packets(packets, to_s):
+            stamps_s, kept = skipped
+            key_s = float((kept[0].pts or 0) * (kept[0].time_base or 0)) if kept else to_s
+            # Drop pictures shown before the key frame, since they may depend on an earlier one.
+            pictures = self._decoded(chain(kept, packets), stamped=True)
             pictures = dropwhile(lambda each: each[1] is not None and each[1] < key_s, pictures)
             if (first := next(pictures, None)) and first[1] is not None and first[1] <= to_s:
                 self._pictures = deinterlaced(chain([first], pictures))
@@ -172,19 +193,19 @@ class VideoFile(Source):
             for packet in self._container.demux(self._video):
                 if packet.size:
                     self._damaged |= packet.is_corrupt
-                    self._last_shown_s = float((packet.duration or 0) * (packet.time_base or 0))
+                    self._last_duration_s = float((packet.duration or 0) * (packet.time_base or 0))
                     yield packet
         except av.FFmpegError:
             self._damaged = True
-        except IndexError:  # PyAV, at the end of a broadcast that gained a stream on the way
+        except IndexError:  # raised by PyAV at the end of a broadcast to which a stream was added
             return
 
     def _decoded(self, packets: Iterable[av.Packet], stamped: bool) -> Iterator[Stamped]:
-        """Every picture that decodes. A bad packet costs only its own."""
+        """Yield every picture that decodes, with its timestamp. Bad packets are skipped."""
         codec, tick_s = self._video.codec_context, self._video.time_base
-        # AVI's stamps belong to places in the file, while B-frames are stored out of turn.
-        by_place = self._container.format.name == "avi" and codec.has_b_frames
-        for packet in chain(packets, [None]):  # None asks for the pictures that are held back
+        # AVI's timestamps follow the storage order, which B-frames make differ from display order.
+        use_dts = self._container.format.name == "avi" and codec.has_b_frames
+        for packet in chain(packets, [None]):  # None flushes the decoder
             try:
                 pictures = codec.decode(packet)
             except av.FFmpegError:
@@ -192,7 +213,7 @@ class VideoFile(Source):
                 continue
             for picture in pictures:
                 self._damaged |= picture.is_corrupt
-                ticks = picture.dts if by_place else picture.pts
+                ticks = picture.dts if use_dts else picture.pts
                 if stamped and ticks is not None and tick_s is not None:
                     yield picture, float(ticks * tick_s)
                 else:
@@ -209,7 +230,7 @@ class VideoFile(Source):
 
 
 def _created_s(metadata: dict[str, str]) -> float | None:
-    """Apple's key outlasts an export. A camera whose clock was never set writes 1970."""
+    """The recording's Unix time. Apple's key survives an export; an unset clock writes 1970."""
     for key in ("com.apple.quicktime.creationdate", "creation_time"):
         with suppress(KeyError, ValueError):
             if (created := iso_time(metadata[key])).year > 1970:
@@ -217,7 +238,7 @@ def _created_s(metadata: dict[str, str]) -> float | None:
     return None
 
 
-def _first_few(packets: Iterator[av.Packet]) -> list[av.Packet]:
+def _sample_packets(packets: Iterator[av.Packet]) -> list[av.Packet]:
     sample, size = [], 0
     for packet in packets:
         sample.append(packet)
@@ -227,8 +248,8 @@ def _first_few(packets: Iterator[av.Packet]) -> list[av.Packet]:
     return sample
 
 
-class _Input:
-    """Ends early once it is closed, even if the program that writes it is silent."""
+class _StandardInput:
+    """Standard input, with reads that end when `ended` is set even if no data comes."""
 
     def __init__(self) -> None:
         self.ended = threading.Event()
@@ -241,10 +262,10 @@ class _Input:
 
 
 class PipedVideo(VideoFile):
-    """No frame is lost: the program that writes it waits for the tracker."""
+    """A video on standard input. No frame is dropped, since the writer blocks until we read."""
 
     def __init__(self, fps: float | None = None) -> None:
-        self._input = _Input()
+        self._input = _StandardInput()
         super().__init__(Path("standard input"), fps)
         self.name, self.has_sound = "stdin", False
 
@@ -266,11 +287,45 @@ class PipedVideo(VideoFile):
         )
 
     def _digest(self) -> str:
-        return uuid4().hex  # nothing shows whether it is the same video as last time
+        return uuid4().hex  # a pipe's content cannot be recognised again
 
     def reads(self, path: Path) -> bool:
         return path.is_file() and os.path.samestat(path.stat(), os.fstat(0))
 
     def close(self) -> None:
-        """Another thread may still be reading, so the container is left to go with this object."""
+        """Another thread may still be reading, so leave the container to garbage collection."""
         self._input.ended.set()
+
+
+def _can_seek(video: av.VideoStream, first: av.VideoFrame) -> bool:
+    return video.codec_context.name in _SEEKABLE_CODECS and not first.interlaced_frame
+
+
+def _skip_packets(
+    packets: Iterator[av.Packet], to_s: float
+) -> tuple[list[float], list[av.Packet]] | None:
+    """Read packets up to `to_s` without decoding them.
+
+    Returns their timestamps, and the packets since the last key frame before `to_s`. Returns None
+    if timestamps are missing, restart or jump, since only decoding then gives exact times.
+    """
+    stamps_s: list[float] = []
+    kept: list[av.Packet] = []
+    size = 0
+    for packet in packets:
+        if packet.pts is None or packet.time_base is None:
+            return None
+        stamp_s = float(packet.pts * packet.time_base)
+        if size > _MAX_BUFFERED_BYTES or (
+            stamps_s and not -_REORDERING_S < stamp_s - stamps_s[-1] < _MAX_GAP_S
+        ):
+            return None
+        if packet.is_keyframe and stamp_s <= to_s:
+            kept, size = [], 0
+        kept.append(packet)
+        size += packet.size
+        if not packet.is_discard:  # an edit list hides the discarded ones
+            stamps_s.append(stamp_s)
+        if stamp_s > to_s + _REORDERING_S:
+            break
+    return (sorted(stamps_s), kept) if len(set(stamps_s)) == len(stamps_s) else None

@@ -1,4 +1,4 @@
-"""HDR pictures (ITU-R BT.2100) as an ordinary screen shows them, and as detectors know them.
+"""Tone mapping of HDR pictures (ITU-R BT.2100) to the SDR that screens and detectors expect.
 
 Taken as they are stored, they look pale and grey.
 """
@@ -12,7 +12,7 @@ from tracker.common.compiled import kernel
 _WHITE_NITS = 203  # a white surface in an HDR picture, after ITU-R BT.2408
 _KNEE = 0.7  # light up to this share of white is kept; above it, highlights are compressed
 _SCREEN_GAMMA = 2.4
-_WHITE, _BRIGHTEST = 1 << 13, 1 << 16  # light as whole numbers
+_WHITE, _BRIGHTEST = 1 << 13, 1 << 16  # linear light in fixed point
 # Linear BT.2020 to linear BT.709 in 1024ths, for blue, green and red.
 _GAMUT = np.rint(
     1024
@@ -23,12 +23,13 @@ _GAMUT = np.rint(
 def tone_mapped(image: np.ndarray, curve: str) -> np.ndarray:
     """`image` holds contiguous BGR bytes on the "pq" or the "hlg" curve."""
     shown = np.empty_like(image)
-    _map(image.reshape(-1), _light_of_bytes(curve), _GAMUT, _bytes_of_light(), shown.reshape(-1))
+    _tone_map(image.reshape(-1), _to_linear(curve), _GAMUT, _to_bytes(), shown.reshape(-1))
     return shown
 
 
 @cache
-def _light_of_bytes(curve: str) -> np.ndarray:
+def _to_linear(curve: str) -> np.ndarray:
+    """A look-up table from stored bytes to linear light."""
     signal = np.linspace(0, 1, 256)
     nits = _pq_nits(signal) if curve == "pq" else _hlg_nits(signal)
     return np.rint(nits / _WHITE_NITS * _WHITE).astype(np.int32)
@@ -47,7 +48,8 @@ def _hlg_nits(signal: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _bytes_of_light() -> np.ndarray:
+def _to_bytes() -> np.ndarray:
+    """A look-up table from linear light to tone-mapped SDR bytes."""
     light = np.arange(_BRIGHTEST + 1) / _WHITE
     excess, room = np.maximum(light - _KNEE, 0), 1 - _KNEE
     shown = np.minimum(light, _KNEE) + room * excess / (room + excess)
@@ -55,7 +57,7 @@ def _bytes_of_light() -> np.ndarray:
 
 
 @kernel
-def _map(
+def _tone_map(
     stored: np.ndarray,
     to_light: np.ndarray,
     gamut: np.ndarray,

@@ -187,7 +187,7 @@ CAPPED = """
 import resource, sys
 from pathlib import Path
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.clouds import lzf
+from edgetrack.formats.sensors import lzf
 from edgetrack.formats.sensors.point_cloud import read_cloud
 
 in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()

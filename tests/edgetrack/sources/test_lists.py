@@ -9,7 +9,7 @@ import pytest
 import edgetrack
 from edgetrack.settings import load_settings
 from edgetrack.sources import open_sources
-from edgetrack.sources.listing import expanded
+from edgetrack.sources.listing import expand_source
 from support.cli import MAIN, PATIENCE_S, environment, read_jsonl, wait_until
 from support.media import difference, make_clip, scene
 
@@ -27,7 +27,9 @@ def folder(tmp_path, monkeypatch):
 def listed(text, encoding="utf-8"):
     Path("site/all.streams").write_bytes(text.encode(encoding))
     here = f"{Path.cwd()}/"
-    return [(name, what.removeprefix(here)) for name, what in expanded(None, "site/all.streams")]
+    return [
+        (name, what.removeprefix(here)) for name, what in expand_source(None, "site/all.streams")
+    ]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -81,7 +83,7 @@ def test_an_unclear_list_is_refused_without_its_passwords(text, words):
 
 def test_patterns():
     def names(pattern):
-        return [Path(what).name for _, what in expanded(None, pattern)]
+        return [Path(what).name for _, what in expand_source(None, pattern)]
 
     assert names("site/*") == ["b2.mp4", "b10.mp4", "front door.mp4"]
     assert names("**/*.mp4") == ["a.mp4", *names("site/*")]

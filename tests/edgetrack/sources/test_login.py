@@ -11,8 +11,7 @@ import cv2
 import pytest
 
 from edgetrack.settings.live import StreamSettings
-from edgetrack.sources.live import stream as login
-from edgetrack.sources.live.opening import open_stream
+from edgetrack.sources.live.web import open_stream
 from support.servers import RtspCamera, until, walker, walker_clip, web_server
 
 QUICK = StreamSettings(max_backoff_s=0.1)
@@ -22,7 +21,7 @@ JPEG = cv2.imencode(".jpg", walker(0))[1].tobytes()
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(login, "perf_counter", lambda: clock.now)
+    monkeypatch.setattr("edgetrack.sources.live.stream.perf_counter", lambda: clock.now)
     return clock
 
 

@@ -19,8 +19,8 @@ from edgetrack.settings import load_settings
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.live import stream_decoder
-from edgetrack.sources.live.opening import open_stream
 from edgetrack.sources.live.stream import Stream
+from edgetrack.sources.live.web import open_stream
 from support.cli import read_jsonl, refused, run_cli
 from support.servers import RtspCamera, Running, free_port, until, walker, walker_clip, web_server
 
@@ -271,7 +271,7 @@ def test_a_decoder_slower_than_the_camera_builds_no_backlog(monkeypatch, decode_
             yield SimpleNamespace(number=number, is_keyframe=number % 25 == 0)
 
     packets = []
-    for packet in islice(stream_decoder.current(camera()), 2000):
+    for packet in islice(stream_decoder.skip_when_behind(camera()), 2000):
         assert clock.now - packet.number / 25 < 2
         clock.now += decode_s
         packets.append(packet)

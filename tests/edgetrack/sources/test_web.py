@@ -1,4 +1,4 @@
-"""HTTP cameras as cheap firmware and restreamers write them."""
+"""HTTP cameras, including the malformed replies of cheap firmware and restreamers."""
 
 import io
 import random
@@ -17,8 +17,8 @@ from PIL import Image
 import edgetrack
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.live import web
-from edgetrack.sources.live.opening import open_stream
-from edgetrack.sources.live.stills import decoded, stills
+from edgetrack.sources.live.stream_decoder import decode_still, split_stills
+from edgetrack.sources.live.web import open_stream
 from support.media import difference
 from support.servers import walker, web_server
 
@@ -96,7 +96,7 @@ def test_pictures_are_found_wherever_the_chunks_end():
     for most in (1, 5, 300, len(body)):
         file = io.BytesIO(body)
         chunks = iter(lambda file=file, most=most: file.read(rng.randint(1, most)), b"")
-        assert [still.content for still in stills(chunks)] == sent
+        assert [still.content for still in split_stills(chunks)] == sent
 
 
 def test_damage_costs_only_the_pictures_near_it():
@@ -105,10 +105,10 @@ def test_damage_costs_only_the_pictures_near_it():
         for _ in range(3):
             first[rng.randrange(len(first))] = rng.choice([0, 255, rng.randrange(256)])
         body = [bytes(first[: rng.choice([None, rng.randrange(len(first))])]), *[encoded(9)] * 40]
-        *_, last = stills(body)
-        assert difference(decoded(last).image(), walker(9)) < 1
+        *_, last = split_stills(body)
+        assert difference(decode_still(last).image(), walker(9)) < 1
         with suppress(edgetrack.InputError):  # a size over the limit
-            decoded(next(stills(body)))
+            decode_still(next(split_stills(body)))
 
 
 @pytest.mark.parametrize(("kind", "length"), [(".jpg", True), (".jpg", False), (".png", True)])
@@ -202,7 +202,7 @@ def test_a_finished_fragmented_mp4_without_a_length_is_read_once_and_whole(flags
 
 
 def test_one_that_is_too_long_to_wait_for_ends_when_it_has_outrun_the_clock(monkeypatch):
-    monkeypatch.setattr(web, "_comes_at_once", lambda _: False)
+    monkeypatch.setattr(web, "_downloads_at_once", lambda _: False)
     short, long = (
         b"".join(muxed(Pipe(), "mp4", frames, movflags="frag_keyframe+empty_moov"))
         for frames in (40, 600)

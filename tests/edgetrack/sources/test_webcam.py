@@ -9,7 +9,7 @@ import pytest
 from edgetrack import InputError
 from edgetrack.settings import load_settings
 from edgetrack.sources import open_source
-from edgetrack.sources.live import capture, webcam
+from edgetrack.sources.live import capture
 from support.media import scene
 from support.servers import until
 
@@ -46,7 +46,7 @@ class FakeCamera:
 @pytest.fixture
 def plug_in(monkeypatch):
     """Each opening of the device meets the next of `cameras`."""
-    monkeypatch.setattr(webcam, "_PATIENCE_S", 0.01)
+    monkeypatch.setattr(capture, "_WEBCAM_RETRY_S", 0.01)
     monkeypatch.setattr(capture, "CLOSING_S", 0.2)
 
     def plug(*cameras, **flags):

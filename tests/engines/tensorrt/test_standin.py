@@ -1,4 +1,4 @@
-"""The stand-in is worth something only if it catches mistakes. Each test makes one."""
+"""The simulated TensorRT must catch misuse. Each test makes one mistake on purpose."""
 
 import gc
 import re
