@@ -130,7 +130,7 @@ def test_catches_pycuda_on_a_thread_without_a_context():
     [
         (0, (CudaPython, "wait"), lambda *_: None, "in flight"),
         (0, (CudaPython, "upload"), lambda *_: None, "never copied in"),
-        (0, (CudaPython, "_owned"), lambda self, made, *_: made[1], "leak"),
+        (0, (CudaPython, "_manage"), lambda self, made, *_: made[1], "leak"),
         (2, (PyCuda, "current"), lambda _: nullcontext(), "no context"),
     ],
 )
