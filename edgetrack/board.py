@@ -26,6 +26,7 @@ _JETPACKS = (
 
 log = logging.getLogger(__name__)
 
+# For the output of tegrastats.
 _MAX_LINE = 4096
 _MAX_READINGS = 200
 # A sensor that is off reads -256, and one garbled line would stand as the peak of the whole run.

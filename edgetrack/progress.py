@@ -21,10 +21,8 @@ class Progress:
             from rich import console, progress
 
             left = progress.TimeRemainingColumn(elapsed_when_finished=True)
-            columns, screen = (
-                (progress.BarColumn(), "{task.description}", left),
-                console.Console(stderr=True),
-            )
+            columns = progress.BarColumn(), "{task.description}", left
+            screen = console.Console(stderr=True)
             self._bar = progress.Progress(*columns, console=screen, refresh_per_second=2)
             self._task = self._bar.add_task("", total=None)
             self._bar.start()

@@ -10,14 +10,18 @@ import zipfile
 import pytest
 
 from install_slim import requirements
-from support.cli import ROOT
+from support.cli import ROOT, run_command
 from support.needs import need
 
 # Stands in for pip's `install`, which is the only step that would reach the network.
 NO_INSTALLING = """import os, platform, sys
 platform.release = lambda: os.popen("uname -r").read().strip()
 if sys.orig_argv[1:4] == ["-m", "pip", "install"]:
-    print("installs", *sys.orig_argv[4:], flush=True)
+    with open("pip-calls", "a") as calls:
+        print(*sys.orig_argv[4:], file=calls)
+    print("pip's own output", flush=True)
+    if os.path.exists("offline"):
+        os._exit(1)
     os._exit(0 if os.path.exists(os.path.join(sys.prefix, "bin/pip")) else 1)
 """
 PIP = ["--quiet --upgrade pip"]
@@ -36,7 +40,9 @@ def clone(tmp_path):
     (tmp_path / "engines").mkdir()
     for name in ("Makefile", "pyproject.toml", "install_slim.py", "engines/machine.py"):
         shutil.copy(ROOT / name, tmp_path / name)
-    (tmp_path / "main.py").write_text("import pip; print('ran')")
+    (tmp_path / "main.py").write_text(
+        "import os, pip; print('ran', os.environ['EDGETRACK_PREVIEW'])"
+    )
     (tmp_path / "pytest.py").write_text("print('ran')")
     (tmp_path / "sitecustomize.py").write_text(NO_INSTALLING)
     program(tmp_path, "uname", "echo 6.1.0-amd64")
@@ -44,12 +50,18 @@ def clone(tmp_path):
     return tmp_path
 
 
-def installs(clone, *words):
+def make(clone, *words):
     command = ["make", *words, f"PYTHON={sys.executable}"]
     env = {"PATH": f"{clone}:{os.environ['PATH']}", "PYTHONPATH": str(clone)}
-    *lines, last = subprocess.check_output(command, cwd=clone, env=env, text=True).splitlines()
-    assert last == "ran"
-    calls = [line.removeprefix("installs ") for line in lines if line.startswith("installs ")]
+    return subprocess.run(command, cwd=clone, env=env, text=True, capture_output=True)
+
+
+def installs(clone, *words):
+    (clone / "pip-calls").write_text("")
+    done = make(clone, *words)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.partition("\n\nNext")[0].splitlines()[-1] in ("ran", "ran runs")
+    calls = (clone / "pip-calls").read_text().splitlines()
     return [call.replace(str(clone.resolve()), ".") for call in calls]
 
 
@@ -65,6 +77,24 @@ def test_a_half_made_environment_is_completed_once_and_nothing_in_it_is_lost(clo
     assert installs(clone, "run") == []
     assert (clone / ".venv/mine").exists()
     assert installs(clone, "test") == DEV
+
+
+def test_make_run_is_quiet_unless_pip_fails_and_ends_with_commands_that_parse(clone, capsys):
+    (clone / "offline").touch()
+    failed = make(clone, "run")
+    assert failed.returncode and "pip's own output" in failed.stderr
+    assert "ran" not in failed.stdout.split() and "Next" not in failed.stdout
+
+    (clone / "offline").unlink()
+    done = make(clone, "run", "TORCH=1")
+    set_up, _, advice = done.stdout.partition("ran runs\n")
+    assert (done.returncode, done.stderr, len(set_up.splitlines())) == (0, "", 2)
+    assert "runs/" in (ROOT / ".gitignore").read_text().split()
+    commands = [line.split() for line in advice.splitlines() if line.startswith("  ")]
+    assert len(commands) == 3
+    for name, *words in commands:
+        assert name == ".venv/bin/edgetrack"
+        assert run_command(capsys, *words, "--help")[0] == 0
 
 
 def test_torch_comes_only_for_tests_for_a_desktops_gpu_or_on_request(clone):

@@ -44,7 +44,6 @@ _NVIDIA_ELEMENTS = ("nvarguscamerasrc", "nvv4l2decoder", "nvvidconv")
 _DESKTOP_LIBRARY = re.compile(r"lib(GL\w*|glib|gthread|xcb|X11|Xext|SM|ICE)\b\S*: cannot open")
 
 _TENSORRT_OF_JETPACK = {"6.0": (8, 6), "6.1": (10, 3), "6.2": (10, 3), "7.2": (10, 16)}
-
 _FIRST_L4T_OF_JETPACK_6 = (36,)
 
 
@@ -58,12 +57,23 @@ class Check:
     fix: str = ""
 
 
-def program() -> Check:
+def run_checks(root: Path = Path("/")) -> list[Check]:
+    """Every finding, in the order shown. `root` is where /etc, /proc, /sys and /dev are."""
+    board = find_jetson(root)
     python = f"Python {platform.python_version()} ({sys.executable})"
-    return Check("edgetrack", "ok", f"{__version__} on {python}")
+    return [
+        Check("edgetrack", "ok", f"{__version__} on {python}"),
+        *_check_board(board, root),
+        *_check_cuda_and_tensorrt(board),
+        *_check_backends(),
+        _check_numpy(board),
+        *_check_opencv(board),
+        *_check_cameras(board, root),
+        _check_cache(),
+    ]
 
 
-def backends(board: Jetson | None) -> Iterator[Check]:
+def _check_backends() -> Iterator[Check]:
     versions = {name: installed_version(*packages) for name, packages in _BACKENDS.items()}
     if present := [f"{name} {version}" for name, version in versions.items() if version]:
         yield Check("Other backends", "ok", ", ".join(present))
@@ -79,7 +89,7 @@ def backends(board: Jetson | None) -> Iterator[Check]:
         yield Check(".pt models", "note", found, ultralytics_command())
 
 
-def numpy(board: Jetson | None) -> Check:
+def _check_numpy(board: Jetson | None) -> Check:
     from numpy import __version__ as version
 
     if board and int(version.split(".")[0]) >= 2:
@@ -101,7 +111,7 @@ def desktop_library_fix(error: Exception) -> str | None:
     )
 
 
-def opencv(board: Jetson | None) -> Iterator[Check]:
+def _check_opencv(board: Jetson | None) -> Iterator[Check]:
     try:
         import cv2
     except Exception as error:  # a build for another numpy fails in several ways
@@ -128,7 +138,7 @@ def _gstreamer(board: Jetson | None) -> Check:
     return Check("GStreamer", "ok", "in OpenCV")
 
 
-def cuda_and_tensorrt(board: Jetson | None) -> list[Check]:
+def _check_cuda_and_tensorrt(board: Jetson | None) -> list[Check]:
     try:
         cuda = open_cuda()
     except EngineError as error:
@@ -150,10 +160,8 @@ def _unusable_cuda(board: Jetson | None, error: EngineError) -> Check:
         return Check("CUDA", _lack(board), "no NVIDIA driver", fix)
     if bindings := too_new_for_the_driver():
         found = f"cuda-python {bindings} is too new for the driver's CUDA {driver[0]}.{driver[1]}"
-        fix = cuda_python_command()
-        return Check(
-            "CUDA", "problem" if machine.installed("tensorrt") else _lack(board), found, fix
-        )
+        state: State = "problem" if machine.installed("tensorrt") else _lack(board)
+        return Check("CUDA", state, found, cuda_python_command())
     return Check("CUDA", _lack(board), *_cause_and_fix(error))
 
 
@@ -185,7 +193,7 @@ def _cause_and_fix(error: EngineError) -> tuple[str, str]:
     return cause, fix.removeprefix("Run: ")
 
 
-def identity(board: Jetson | None, root: Path) -> Iterator[Check]:
+def _check_board(board: Jetson | None, root: Path) -> Iterator[Check]:
     if board is None:
         system = f"{platform.system()} {platform.machine()}, {machine.cores()} cores"
         yield Check("Board", "ok", f"not a Jetson: {system}")
@@ -222,7 +230,7 @@ def _power_mode(root: Path) -> Check:
     return Check("Power mode", "ok", mode.name)
 
 
-def cameras(board: Jetson | None, root: Path) -> Iterator[Check]:
+def _check_cameras(board: Jetson | None, root: Path) -> Iterator[Check]:
     if sys.platform != "linux":
         return
     nodes = sorted((root / "sys/class/video4linux").glob("video*"), key=lambda n: (len(n.name), n))
@@ -245,7 +253,7 @@ def cameras(board: Jetson | None, root: Path) -> Iterator[Check]:
         yield Check("Camera", "note", "none", fix)
 
 
-def cache() -> Check:
+def _check_cache() -> Check:
     folder = cache_folder()
     try:
         existing = next(place for place in (folder, *folder.parents) if place.exists())
@@ -254,18 +262,3 @@ def cache() -> Check:
         fix = "Set EDGETRACK_CACHE to a writable folder."
         return Check("Cache", "problem", f"{folder}: {error.strerror}", fix)
     return Check("Cache", "ok", f"{folder}, {shutil.disk_usage(existing).free / 1e9:.0f} GB free")
-
-
-def run_checks(root: Path = Path("/")) -> list[Check]:
-    """Every finding, in the order shown. `root` is where /etc, /proc, /sys and /dev are."""
-    board = find_jetson(root)
-    return [
-        program(),
-        *identity(board, root),
-        *cuda_and_tensorrt(board),
-        *backends(board),
-        numpy(board),
-        *opencv(board),
-        *cameras(board, root),
-        cache(),
-    ]

@@ -1,12 +1,15 @@
 """What the commands that work on a data set share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from edgetrack.cli.options import option
 from edgetrack.formats.writing import check_writable
+
+if TYPE_CHECKING:
+    from edgetrack.evaluation.benchmark import Benchmark
 
 Dataset = Annotated[
     Path, typer.Argument(metavar="DATASET", help="A MOTChallenge or KITTI tracking folder.")
@@ -25,3 +28,16 @@ def prepare_output(path: Path) -> None:
     """Find out before the slow work whether the file can be written."""
     check_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def open_benchmark(dataset: Path) -> "Benchmark":
+    from edgetrack.evaluation.benchmark import is_kitti
+
+    if is_kitti(dataset):
+        from edgetrack.evaluation.kitti import KittiBenchmark
+
+        return KittiBenchmark(dataset)
+
+    from edgetrack.evaluation.mot.benchmark import MotBenchmark
+
+    return MotBenchmark(dataset)

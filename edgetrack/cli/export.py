@@ -15,8 +15,9 @@ import numpy as np
 from detectors.model.families import YOLO, find_family, named_family, stated_family
 from detectors.model.family import Family
 from detectors.model.letterbox import Letterbox, Pixels, input_size
+from edgetrack.cli.datasets import prepare_output
 from edgetrack.errors import InputError
-from edgetrack.formats.writing import check_writable, sync
+from edgetrack.formats.writing import sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
 from engines import EngineError, find_weights, open_engine
@@ -97,8 +98,7 @@ def _family(graph: Graph, settings: Settings) -> Family:
 @contextmanager
 def _draft_of(output: Path) -> Iterator[Path]:
     """An earlier file stays until the new one is whole and on the disk."""
-    check_writable(output)
-    output.parent.mkdir(parents=True, exist_ok=True)
+    prepare_output(output)
     with TemporaryDirectory(prefix=".export-", dir=output.parent) as scratch:
         draft = Path(scratch) / output.name
         yield draft

@@ -1,12 +1,13 @@
 """The flags that several commands share. Each is a setting, and None if it was not given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 if TYPE_CHECKING:
     from edgetrack.settings import Settings
@@ -107,3 +108,23 @@ def settings_from(flags: dict[str, Any]) -> "Settings":
 
     given = {name: value for name, value in flags.items() if value != []}
     return load_settings(given.pop("config", None), given.pop("assignments", None), given)
+
+
+def grouped_help(groups: Mapping[str, str]) -> type[TyperCommand]:
+    """A command class whose --help lists its options under titles.
+
+    `groups` maps each title to its flags, separated by spaces. The rest go under "Other options".
+    """
+
+    class Grouped(TyperCommand):
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            options = (each for each in self.get_params(ctx) if each.param_type_name == "option")
+            rows = {max(each.opts, key=len): each.get_help_record(ctx) for each in options}
+            sections = {
+                title: list(map(rows.pop, flags.split())) for title, flags in groups.items()
+            }
+            for title, section in (sections | {"Other options": list(rows.values())}).items():
+                with formatter.section(title):
+                    formatter.write_dl(section, col_max=22)
+
+    return Grouped

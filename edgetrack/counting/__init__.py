@@ -1,1 +1,8 @@
 """Lines, zones and speeds, and the events that they give rise to."""
+
+# Factors from metres per second to each unit of speed.
+FROM_M_S = {"km/h": 3.6, "mph": 3600 / 1609.344, "m/s": 1.0}
+
+
+def mean(total: float, count: float) -> float | None:
+    return round(total / count, 3) if count else None

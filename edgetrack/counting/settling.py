@@ -33,7 +33,3 @@ class Settling:
             self._side, self._since_s = side, time_s
         held = side != 0 and time_s - self._since_s > _HOLD_S - 1e-6
         return held or abs(distance_px) > far_px
-
-
-def mean(total: float, count: float) -> float | None:
-    return round(total / count, 3) if count else None

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-FROM_M_S = {"km/h": 3.6, "mph": 3600 / 1609.344, "m/s": 1.0}
+from tracker.site.homography import mapped
+
 _WINDOW_S = 1.0
 _MIN_SPAN_S = 0.35  # over less, a box's jitter outweighs its motion
 _MOST_PLACES = 2000  # only a clock that stands still reaches this
@@ -25,8 +26,7 @@ class GroundPlane:
 
     def places_m(self, pixels: np.ndarray) -> np.ndarray:
         """NaN at and above the horizon."""
-        mapped = pixels @ self.homography[:, :2].T + self.homography[:, 2]
-        return mapped[:, :2] / np.where(mapped[:, 2:] > 1e-3, mapped[:, 2:], np.nan)
+        return mapped(self.homography, pixels, horizon=1e-3)
 
 
 class Speedometer:

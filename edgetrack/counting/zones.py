@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from edgetrack.counting.settling import Settling, mean
+from edgetrack.counting import mean
+from edgetrack.counting.settling import Settling
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
 

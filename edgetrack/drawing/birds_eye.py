@@ -5,11 +5,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour
-from edgetrack.drawing.text import put_text
+from edgetrack.drawing.text import SUBPIXEL_BITS, put_text, to_pixels
 
 _GRID: Colour = (66, 60, 56)
-_BITS = 3  # of a pixel's fraction
-_FAR_PX = 1e5
 
 
 class BirdsEye:
@@ -28,9 +26,8 @@ class BirdsEye:
 
     def pixels(self, places_m: ArrayLike) -> np.ndarray:
         """(..., 2) places as (..., 2) pixels."""
-        return np.asarray(places_m, np.float64) * (self.pixels_per_m, -self.pixels_per_m) + (
-            self._origin
-        )
+        scales = self.pixels_per_m, -self.pixels_per_m
+        return np.asarray(places_m, np.float64) * scales + self._origin
 
     def points(self, places_m: ArrayLike, colours: Colour | np.ndarray = MUTED) -> None:
         """A pixel for each place, in one colour or in a colour each."""
@@ -45,24 +42,23 @@ class BirdsEye:
     ) -> None:
         """A path through the places, or with `closed` an outline."""
         path = [self._fixed(places_m).reshape(-1, 2)]
-        cv2.polylines(self.picture, path, closed, colour, width, cv2.LINE_AA, _BITS)
+        cv2.polylines(self.picture, path, closed, colour, width, cv2.LINE_AA, SUBPIXEL_BITS)
 
     def marker(self, place_m: ArrayLike, colour: Colour, label: str = "") -> None:
-        radius = round(5 * self.scale * 2**_BITS)
+        radius = round(5 * self.scale * 2**SUBPIXEL_BITS)
         centre = self._fixed(place_m).tolist()
-        cv2.circle(self.picture, centre, radius, colour, cv2.FILLED, cv2.LINE_AA, _BITS)
+        cv2.circle(self.picture, centre, radius, colour, cv2.FILLED, cv2.LINE_AA, SUBPIXEL_BITS)
         if label:
             self.text(place_m, label, colour)
 
     def text(self, place_m: ArrayLike, text: str, colour: Colour = WHITE) -> None:
         """Beside a place."""
-        x, y = (self._fixed(place_m) >> _BITS).tolist()
+        x, y = (self._fixed(place_m) >> SUBPIXEL_BITS).tolist()
         gap = round(4 * self.scale)
         put_text(self.picture, text, x + 2 * gap, y + gap, colour, self.scale)
 
     def _fixed(self, places_m: ArrayLike) -> np.ndarray:
-        pixels = np.nan_to_num(self.pixels(places_m), nan=_FAR_PX).clip(-_FAR_PX, _FAR_PX)
-        return np.rint(pixels * 2**_BITS).astype(np.int32)
+        return to_pixels(np.nan_to_num(self.pixels(places_m), nan=np.inf), SUBPIXEL_BITS)
 
     def _draw_grid(self, ahead_m: float, behind_m: float) -> None:
         height, width = self.picture.shape[:2]

@@ -8,14 +8,13 @@ import numpy as np
 
 from edgetrack.drawing.birds_eye import BirdsEye
 from edgetrack.drawing.colours import Colour, track_colour
-from edgetrack.drawing.text import put_label, unit
+from edgetrack.drawing.text import SUBPIXEL_BITS, put_label, unit
 from fusion.boxes3d.corners import EDGES, corners, image_boxes, project_lines
 from tracker.spatial.tracks import Tracks3D
 
 __all__ = ["draw_boxes", "draw_from_above"]
 
 _LINES = np.vstack([EDGES, [(0, 5), (1, 4)]])  # The last two cross the front.
-_BITS = 3  # of a pixel's fraction
 _FAR_PX = 1e6
 _GROUND = [0, 2]
 _MOVING_M_S = 0.7  # A slower track's speed and forecast are mostly noise.
@@ -32,15 +31,14 @@ def draw_boxes(
         colour, width = track_colour(int(tracks.ids[row])), max(1, round(unit(picture)))
         for part, part_width in ((lines[row, :-2], width + 1), (lines[row, -2:], width)):
             ends = part[(np.abs(part) < _FAR_PX).all(axis=(1, 2))]
-            fixed = list(np.rint(ends * 2**_BITS).astype(np.int32))
-            cv2.polylines(picture, fixed, False, colour, part_width, cv2.LINE_AA, _BITS)
+            fixed = list(np.rint(ends * 2**SUBPIXEL_BITS).astype(np.int32))
+            cv2.polylines(picture, fixed, False, colour, part_width, cv2.LINE_AA, SUBPIXEL_BITS)
     for row in order:
         track_id, (left, top, right, _) = int(tracks.ids[row]), outlines[row]
         roomy = right - left > 70 * unit(picture)
         name = names.get(int(tracks.classes[row]), "") if roomy else ""
-        put_label(
-            picture, f"{track_id} {name}".strip(), int(left), int(top), track_colour(track_id)
-        )
+        label = f"{track_id} {name}".strip()
+        put_label(picture, label, int(left), int(top), track_colour(track_id))
 
 
 def draw_from_above(view: BirdsEye, tracks: Tracks3D, traces: Mapping[int, np.ndarray]) -> None:

@@ -7,30 +7,76 @@ import cv2
 import numpy as np
 
 from detectors.shapes import Mask, corners
-from edgetrack.counting.speed import FROM_M_S
+from edgetrack.counting import FROM_M_S
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
-from edgetrack.drawing.lidar import distances
-from edgetrack.drawing.text import Labels, darken, put_text, text_size, unit
+from edgetrack.drawing.lidar import draw_points, with_birds_eye, with_motion
+from edgetrack.drawing.site_map import with_map
+from edgetrack.drawing.text import (
+    SUBPIXEL_BITS,
+    Labels,
+    darken,
+    put_text,
+    text_size,
+    to_pixels,
+    unit,
+)
+from edgetrack.errors import InputError, suggestion
 from edgetrack.result import Counts, Figures, Result
+from edgetrack.settings.model import DrawSettings
 
+_LAYERS = DrawSettings().model_dump()
 _CELLS = 6  # along a region's longer side; a face that fills it cannot be told from another
-
-_OUTLINE = (255, 255, 255)
-
 _LINE: Colour = (64, 208, 255)
 _ZONE: Colour = (255, 205, 90)
 
 _MASK_OPACITY = 0.4
 _SEEN = 0.5  # the confidence from which a keypoint is drawn
-_SUBPIXEL_BITS = 3
 _COCO_KEYPOINTS = 17
 # Chains through COCO's keypoints: ear to ear over the face, wrist to wrist, each side, the hips.
 _COCO_SKELETON = ((3, 1, 0, 2, 4), (9, 7, 5, 6, 8, 10), (5, 11, 13, 15), (6, 12, 14, 16), (11, 12))
-_COCO_BONES = np.array([c[i : i + 2] for c in _COCO_SKELETON for i in range(len(c) - 1)])
-
-_FAR_PX = 1e5  # OpenCV's coordinates overflow far beyond any picture
-
+_COCO_BONES = np.array([bone for chain in _COCO_SKELETON for bone in pairwise(chain)])
 _SHORT_NAMES = {"preprocess": "pre", "postprocess": "post", "camera_motion": "motion"}
+
+
+def draw(
+    result: Result,
+    speed: tuple[float, Mapping[str, float]] | None = None,
+    layers: Mapping[str, bool] | None = None,
+) -> np.ndarray:
+    """A copy of the frame with its tracks, and with `speed`: the FPS and the stages' times.
+
+    `layers` switches layers on or off, over the result's own `draw` settings.
+    """
+    shown = {**_LAYERS, **result.layers, **(layers or {})}
+    for name in shown.keys() - _LAYERS.keys():
+        raise InputError(f"The picture has no layer '{name}'. {suggestion(name, _LAYERS)}")
+    picture, status = clean_picture(result), speed if shown["status"] else None
+    labels = Labels(picture, top=_bar_height(picture) if status else 0)
+    if shown["regions"]:
+        _draw_regions(picture, result.regions)
+    if shown["points"]:
+        draw_points(picture, result)
+    if shown["shapes"]:
+        _draw_shapes(picture, result)
+    if shown["traces"]:
+        _draw_traces(picture, result)
+    if shown["forecasts"]:
+        _draw_forecasts(picture, result)
+    if shown["boxes"]:
+        _draw_boxes(picture, result)
+    if shown["counts"] and result.counts:
+        _draw_counts(picture, result.counts, labels)
+    if shown["labels"]:
+        _label_tracks(picture, result, labels)
+    labels.draw()
+    if status:
+        _draw_status(picture, len(result.tracks), *status)
+    if result.motion:
+        return with_motion(picture, result, result.motion, shown["points"])
+    picture = with_birds_eye(picture, result, shown["points"])
+    if result.site and shown["map"]:
+        return with_map(picture, result.site, result.source)
+    return picture
 
 
 def clean_picture(result: Result) -> np.ndarray:
@@ -58,30 +104,22 @@ def _hide(patch: np.ndarray) -> None:
     patch[:] = cv2.resize(means, (width, height), interpolation=cv2.INTER_LINEAR)
 
 
-def draw_regions(picture: np.ndarray, regions: np.ndarray | None) -> None:
+def _draw_regions(picture: np.ndarray, regions: np.ndarray | None) -> None:
     """Outlines them. None stands for the whole picture."""
     height, width = picture.shape[:2]
     thickness = max(1, round(max(height, width) / 800))
     whole = [[0, 0, width, height]]
     for x1, y1, x2, y2 in whole if regions is None else regions.astype(int).tolist():
         cv2.rectangle(picture, (x1, y1), (x2 - 1, y2 - 1), (0, 0, 0), thickness + 2)
-        cv2.rectangle(picture, (x1, y1), (x2 - 1, y2 - 1), _OUTLINE, thickness)
+        cv2.rectangle(picture, (x1, y1), (x2 - 1, y2 - 1), WHITE, thickness)
 
 
-def draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
+def _draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
     crossed = {event.get("line") for event in counts.events}
     for name, zone in counts.zones.items():
         labels.at(*_draw_zone(picture, name, zone))
     for name, line in counts.lines.items():
         labels.at(*_draw_line(picture, name, line, WHITE if name in crossed else _LINE))
-
-
-def speed_caption(counts: Counts | None, track_id: int) -> str:
-    """What a track's label says of its speed over the ground."""
-    if counts is None or track_id not in counts.speeds:
-        return ""
-    speed = counts.speeds[track_id] * FROM_M_S[counts.speed_unit]
-    return f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
 
 
 def _draw_line(
@@ -118,7 +156,7 @@ def _shape_points(points: np.ndarray) -> list[list[int]]:
     return np.rint(np.clip(points, -30_000, 30_000)).astype(int).tolist()
 
 
-def draw_shapes(picture: np.ndarray, result: Result) -> None:
+def _draw_shapes(picture: np.ndarray, result: Result) -> None:
     """Masks and keypoints. An oriented box is drawn in the place of its track's upright one."""
     if result.shapes is None:
         return
@@ -146,47 +184,43 @@ def _draw_mask(picture: np.ndarray, mask: Mask, colour: Colour, thick: int) -> N
 def _draw_skeleton(picture: np.ndarray, keypoints: np.ndarray, colour: Colour, thick: int) -> None:
     """Only COCO's 17 points have bones that we know."""
     seen = (keypoints[:, 2] >= _SEEN) & np.isfinite(keypoints).all(axis=1)
-    points = np.rint(np.nan_to_num(keypoints[:, :2]) * (1 << _SUBPIXEL_BITS)).astype(np.int32)
+    points = np.rint(np.nan_to_num(keypoints[:, :2]) * (1 << SUBPIXEL_BITS)).astype(np.int32)
     if len(points) == _COCO_KEYPOINTS:
         bones = points[_COCO_BONES[seen[_COCO_BONES].all(axis=1)]]
-        cv2.polylines(picture, list(bones), False, colour, thick, cv2.LINE_AA, _SUBPIXEL_BITS)
-    radius = (thick + 1) << _SUBPIXEL_BITS
+        cv2.polylines(picture, list(bones), False, colour, thick, cv2.LINE_AA, SUBPIXEL_BITS)
+    radius = (thick + 1) << SUBPIXEL_BITS
     for point in points[seen].tolist():
         for size, fill in ((radius, colour), (radius // 2, WHITE)):
-            cv2.circle(picture, point, size, fill, cv2.FILLED, cv2.LINE_AA, _SUBPIXEL_BITS)
-
-
-def _pixels(points: np.ndarray, bits: int = 0) -> np.ndarray:
-    return np.rint(np.clip(points, -_FAR_PX, _FAR_PX) * (1 << bits)).astype(np.int32)
+            cv2.circle(picture, point, size, fill, cv2.FILLED, cv2.LINE_AA, SUBPIXEL_BITS)
 
 
 def _thickness(picture: np.ndarray) -> int:
     return max(2, round(2 * unit(picture)))
 
 
-def draw_traces(picture: np.ndarray, result: Result) -> None:
+def _draw_traces(picture: np.ndarray, result: Result) -> None:
     """Where each track has been, thinning with age."""
     thick = _thickness(picture)
     for track_id in _column(result, "ids").tolist():
         colour = track_colour(track_id)
-        points = _pixels(result.traces.get(track_id, np.empty((0, 2))), _SUBPIXEL_BITS)
+        points = to_pixels(result.traces.get(track_id, np.empty((0, 2))), SUBPIXEL_BITS)
         middle = len(points) // 2
         for part, width in ((points[: middle + 1], thick // 2), (points[middle:], thick)):
             if len(part) > 1:
-                cv2.polylines(picture, [part], False, colour, width, cv2.LINE_AA, _SUBPIXEL_BITS)
+                cv2.polylines(picture, [part], False, colour, width, cv2.LINE_AA, SUBPIXEL_BITS)
 
 
-def draw_forecasts(picture: np.ndarray, result: Result) -> None:
+def _draw_forecasts(picture: np.ndarray, result: Result) -> None:
     """A cross where each track is heading."""
     size, thick, ids = round(9 * unit(picture)), _thickness(picture), _column(result, "ids")
-    for track_id, place in zip(ids, _pixels(_column(result, "forecasts")).tolist(), strict=True):
+    for track_id, place in zip(ids, to_pixels(_column(result, "forecasts")).tolist(), strict=True):
         colour = track_colour(int(track_id))
         cv2.drawMarker(picture, place, colour, cv2.MARKER_TILTED_CROSS, size, thick, cv2.LINE_AA)
 
 
-def draw_boxes(picture: np.ndarray, result: Result) -> None:
+def _draw_boxes(picture: np.ndarray, result: Result) -> None:
     """Near over far. A box that is only predicted is dashed."""
-    ids, boxes = _column(result, "ids").tolist(), _pixels(_column(result, "boxes")).tolist()
+    ids, boxes = _column(result, "ids").tolist(), to_pixels(_column(result, "boxes")).tolist()
     thick, turned = _thickness(picture), _oriented_corners(picture, result)
     for row in reversed(_nearest_first(result)):
         colour, box, points = track_colour(ids[row]), boxes[row], turned.get(row)
@@ -196,23 +230,37 @@ def draw_boxes(picture: np.ndarray, result: Result) -> None:
         elif points is None:
             cv2.rectangle(picture, box[:2], box[2:], colour, thick)
         else:
-            outline = [_pixels(points, _SUBPIXEL_BITS)]
-            cv2.polylines(picture, outline, True, colour, thick, cv2.LINE_AA, _SUBPIXEL_BITS)
+            outline = [to_pixels(points, SUBPIXEL_BITS)]
+            cv2.polylines(picture, outline, True, colour, thick, cv2.LINE_AA, SUBPIXEL_BITS)
 
 
-def label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
+def _label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
     """Where a label has no room, it loses its class and then its figures."""
     ids, classes = _column(result, "ids").tolist(), _column(result, "classes").tolist()
     outline = _thickness(picture) // 2 * np.array([-1, 0, 1, 0])
-    boxes = (_pixels(_column(result, "boxes")) + outline).tolist()
+    boxes = (to_pixels(_column(result, "boxes")) + outline).tolist()
     for row, points in _oriented_corners(picture, result).items():  # at the highest corner
-        boxes[row] = _pixels(points[points[:, 1].argmin()]).tolist() * 2
-    figures = result.motion.captions() if result.motion else distances(result)
+        boxes[row] = to_pixels(points[points[:, 1].argmin()]).tolist() * 2
+    figures = result.motion.captions() if result.motion else _distance_captions(result)
     for row in _nearest_first(result):
         track_id, name = ids[row], result.names.get(classes[row], classes[row])
-        figure = "".join(figures[row : row + 1]) + speed_caption(result.counts, track_id)
+        figure = "".join(figures[row : row + 1]) + _speed_caption(result.counts, track_id)
         texts = dict.fromkeys([f"{track_id} {name}{figure}", f"{track_id}{figure}", str(track_id)])
         labels.beside(list(texts), boxes[row], track_colour(track_id))
+
+
+def _distance_captions(result: Result) -> list[str]:
+    """What each track's label says after its class."""
+    depths_m = [] if result.ranges is None else result.ranges.depths.tolist()
+    return [f" {metres:.1f} m" if metres > 0 else "" for metres in depths_m]
+
+
+def _speed_caption(counts: Counts | None, track_id: int) -> str:
+    """What a track's label says of its speed over the ground."""
+    if counts is None or track_id not in counts.speeds:
+        return ""
+    speed = counts.speeds[track_id] * FROM_M_S[counts.speed_unit]
+    return f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
 
 
 def _column(result: Result, name: str) -> np.ndarray:
@@ -251,17 +299,17 @@ def _dashed(picture: np.ndarray, points: np.ndarray, colour: Colour, width: int)
     dashes: list[np.ndarray] = []
     for start, end in pairwise([*points, points[0]]):
         count = max(2, round(np.abs(end - start).max() / (11 * unit(picture))))
-        dashes += list(_pixels(np.linspace(start, end, 2 * count)).reshape(-1, 2, 2))
+        dashes += list(to_pixels(np.linspace(start, end, 2 * count)).reshape(-1, 2, 2))
     cv2.polylines(picture, dashes, False, colour, width)
 
 
-def bar_height(picture: np.ndarray) -> int:
+def _bar_height(picture: np.ndarray) -> int:
     return round(27 * unit(picture))
 
 
-def draw_status(picture: np.ndarray, tracks: int, fps: float, stages: Mapping[str, float]) -> None:
+def _draw_status(picture: np.ndarray, tracks: int, fps: float, stages: Mapping[str, float]) -> None:
     scale = unit(picture)
-    pad, bar = round(9 * scale), bar_height(picture)
+    pad, bar = round(9 * scale), _bar_height(picture)
     darken(picture, 0, 0, picture.shape[1], bar)
     rate = f"{fps:.0f} FPS   " if fps else ""
     headline = f"{rate}{tracks} track{'' if tracks == 1 else 's'}"

@@ -16,8 +16,6 @@ _NEAR_M, _FAR_M = 3.0, 80.0
 _WARNING_S = 5.0  # a longer time to contact is not shown
 _PATH_M = 1.5  # nor is that of an object farther than this from the camera's axis
 _SMALLEST_PANEL_PX = 80
-
-_POINTS: Colour = (120, 114, 110)
 _STILL_M_S = 1.0  # A slower track gets no arrow.
 _HEADER = ("ID", "m/s", "deg", "deg/s")
 
@@ -32,13 +30,6 @@ def _palette() -> np.ndarray:
 def _colours(depths_m: np.ndarray) -> np.ndarray:
     shares = np.log(depths_m.clip(_NEAR_M, _FAR_M) / _NEAR_M) / math.log(_FAR_M / _NEAR_M)
     return _palette().take((255 * shares).astype(np.intp), axis=0)
-
-
-def distances(result: Result) -> list[str]:
-    """What each track's label says after its class."""
-    if result.ranges is None:
-        return [""] * len(result.tracks)
-    return [f" {metres:.1f} m" if metres > 0 else "" for metres in result.ranges.depths.tolist()]
 
 
 def draw_points(picture: np.ndarray, result: Result) -> None:
@@ -64,16 +55,11 @@ def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndar
     width = 2 * round(min(0.4 * height, 0.25 * picture.shape[1]))
     panel = BirdsEye(width, height, result.birds_eye_m, behind_m=0.04 * result.birds_eye_m)
     if calibration := result.calibration:
-        edges = [
-            (0, calibration.projection[1, 2]),
-            (picture.shape[1], calibration.projection[1, 2]),
-        ]
+        edges = [(x, calibration.projection[1, 2]) for x in (0, picture.shape[1])]
         for edge in calibration.unproject(edges, [result.birds_eye_m] * 2):
             panel.line([(0, 0), edge[::2]], (110, 102, 96))
-        if points and (scan := result.scan):
-            every = slice(0, scan.standing, 1 + scan.standing // 8000)
-            places = calibration.unproject(scan.pixels[every], scan.depths[every])[:, ::2]
-            panel.points(places, (150, 144, 140))
+    if points:
+        _draw_scan(panel, result, (150, 144, 140))
     ids, ranges = result.tracks.ids.tolist(), result.ranges
     for track_id, (x, _, z), contact_s in zip(
         ids, ranges.positions, ranges.times_to_contact, strict=True
@@ -89,12 +75,18 @@ def with_motion(picture: np.ndarray, result: Result, motion: Motion, points: boo
     if not result.birds_eye_m or height < _SMALLEST_PANEL_PX:
         return picture
     view = BirdsEye(2 * round(0.4 * height), height, result.birds_eye_m, 0.04 * result.birds_eye_m)
-    if points and (scan := result.scan) and result.calibration:
-        every = slice(0, scan.standing, 1 + scan.standing // 8000)
-        places = result.calibration.unproject(scan.pixels[every], scan.depths[every])
-        view.points(places[:, ::2], _POINTS)
+    if points:
+        _draw_scan(view, result, (120, 114, 110))
     _draw_tracks(view, motion)
     return cv2.hconcat([picture, view.picture, _table(motion, height, 1.2 * view.scale)])
+
+
+def _draw_scan(view: BirdsEye, result: Result, colour: Colour) -> None:
+    """Draw up to 8000 of the points that are above the ground."""
+    if (scan := result.scan) and result.calibration:
+        rows = slice(0, scan.standing, 1 + scan.standing // 8000)
+        positions = result.calibration.unproject(scan.pixels[rows], scan.depths[rows])
+        view.points(positions[:, ::2], colour)
 
 
 def _draw_tracks(view: BirdsEye, motion: Motion) -> None:

@@ -1,23 +1,23 @@
 """A site seen from above: the live map, and the picture by which to check aligned cameras."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
-from edgetrack.drawing.text import put_text
+from edgetrack.drawing.text import SUBPIXEL_BITS, put_text, to_pixels
 from edgetrack.visits import SiteState
-from tracker.site.alignment import Aligned
-from tracker.site.homography import mapped
-from tracker.site.walks import by_track
+
+if TYPE_CHECKING:
+    from tracker.site.alignment import Aligned
 
 _GRID: Colour = (50, 45, 42)
 _COVERED: Colour = (130, 118, 110)
 _OWN: Colour = (255, 169, 90)
 _LEFT_OUT: Colour = (102, 112, 255)
-_BITS = 3  # of a pixel's fraction
 _FAR_PX = 1e5
 TRAIL_S = 8.0
 
@@ -47,18 +47,17 @@ class Plan:
         return pixels.clip(-_FAR_PX, _FAR_PX)
 
     def line(self, places_m: ArrayLike, colour: Colour, closed: bool = False) -> None:
-        path = [np.rint(self.pixels(places_m) * 2**_BITS).astype(np.int32)]
-        cv2.polylines(self.picture, path, closed, colour, 1, cv2.LINE_AA, _BITS)
+        path = [to_pixels(self.pixels(places_m), SUBPIXEL_BITS)]
+        cv2.polylines(self.picture, path, closed, colour, 1, cv2.LINE_AA, SUBPIXEL_BITS)
 
     def marker(self, place_m: ArrayLike, colour: Colour, label: str) -> None:
         """One that is off the map stands at its edge, as a ring."""
         wanted, radius = self.pixels(place_m), 6 * self.scale
         shown = wanted.clip(radius, len(self.picture) - radius)
-        centre = np.rint(shown * 2**_BITS).astype(int).tolist()
+        centre = to_pixels(shown, SUBPIXEL_BITS).tolist()
+        size = round(radius * 2**SUBPIXEL_BITS)
         width = cv2.FILLED if (shown == wanted).all() else 1
-        cv2.circle(
-            self.picture, centre, round(radius * 2**_BITS), colour, width, cv2.LINE_AA, _BITS
-        )
+        cv2.circle(self.picture, centre, size, colour, width, cv2.LINE_AA, SUBPIXEL_BITS)
         x = min(shown[0] + 1.5 * radius, len(self.picture) - 2.2 * radius * len(label))
         self.text((x, max(shown[1] - radius, 3 * radius)), label, colour)
 
@@ -84,11 +83,14 @@ def with_map(picture: np.ndarray, site: SiteState, source: str) -> np.ndarray:
     return cv2.hconcat([picture, plan.picture])
 
 
-def draw_alignment(cameras: Mapping[str, Aligned]) -> np.ndarray:
+def draw_alignment(cameras: Mapping[str, "Aligned"]) -> np.ndarray:
     """Every walk in its camera's colour, and beside that a few busy seconds alone.
 
     Where cameras are well aligned, their lines lie on one another.
     """
+    from tracker.site.homography import mapped
+    from tracker.site.walks import by_track
+
     placed = {
         name: (each.walks, mapped(each.homography, each.walks.feet))
         for name, each in cameras.items()

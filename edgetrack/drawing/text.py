@@ -9,6 +9,8 @@ import numpy as np
 
 from edgetrack.drawing.colours import INK, WHITE, Colour, text_colour
 
+SUBPIXEL_BITS = 3  # the `shift` of OpenCV's drawing functions
+_FAR_PX = 1e5  # coordinates are clipped to this, so that they cannot overflow in OpenCV
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _ASCII_ONLY = cv2.__version__.startswith("4.")  # its font has a ? for every other byte
 _FONT_PX = 13  # of another font, to match OpenCV's at a scale of 1
@@ -23,6 +25,11 @@ def unit(picture: np.ndarray) -> float:
     return max(0.8, max(picture.shape[:2]) / 960)
 
 
+def to_pixels(points: np.ndarray, bits: int = 0) -> np.ndarray:
+    """Integer coordinates for OpenCV, in fixed point with `bits` fractional bits."""
+    return np.rint(np.clip(points, -_FAR_PX, _FAR_PX) * (1 << bits)).astype(np.int32)
+
+
 def text_size(text: str, scale: float) -> tuple[int, int]:
     """Width and height in pixels."""
     if text.isascii():
@@ -34,14 +41,14 @@ def put_text(
     picture: np.ndarray, text: str, x: int, baseline: int, colour: Colour, scale: float
 ) -> None:
     if text.isascii():
-        return _put_plain(picture, text, x, baseline, colour, scale)
+        _put_plain(picture, text, x, baseline, colour, scale)
+        return
     for part in _parts(text, scale):
         if isinstance(part, str):
             _put_plain(picture, part, x, baseline, colour, scale)
         else:
             _put_ink(picture, part[0], x, baseline - part[1], colour)
         x += _width(part, scale)
-    return None
 
 
 def _parts(text: str, scale: float) -> Iterator[_Part]:

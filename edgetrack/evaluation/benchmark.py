@@ -17,6 +17,47 @@ _KITTI_PARTS = ("label_02", "det_3d", "det_2d", "image_02", "velodyne")
 _MOT_PARTS = ("seqinfo.ini", "det/det.txt", "gt/gt.txt")
 
 
+@dataclass(frozen=True)
+class Replayed:
+    text: str  # the results file, in the benchmark's format
+    frames: int
+    tracking_s: float  # inside the tracker alone, once its code is loaded
+
+
+@dataclass(frozen=True)
+class Range:
+    """Where to search for a number. Whole numbers if both ends are."""
+
+    low: float
+    high: float
+    log: bool = False
+
+
+SearchSpace = Mapping[str, Range | Sequence[Any]]  # by tracker setting: a range or its choices
+
+
+class Benchmark(Protocol):
+    """`settings.tracker` holds the preset and its overrides. Ground truth is never read."""
+
+    @property
+    def sequences(self) -> Sequence[str]: ...
+
+    @property
+    def presets(self) -> Sequence[str]: ...
+
+    def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
+        """Refuse wrong settings and unreadable inputs, before anything is written."""
+
+    def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
+        """Track one sequence afresh. `video` is an mp4 file to draw it into."""
+
+    def tracker_settings(self, settings: Settings) -> Mapping[str, Any]:
+        """Every setting of the tracker, with the preset and the overrides applied."""
+
+    def search_space(self, settings: Settings) -> SearchSpace:
+        """The settings of this preset that are worth tuning."""
+
+
 def is_kitti(dataset: Path) -> bool:
     return any((dataset / part).is_dir() for part in _KITTI_PARTS)
 
@@ -88,58 +129,6 @@ def holds_inputs(dataset: Path, folder: Path) -> bool:
     """Whether results in `folder` would replace KITTI's files, which are named just like them."""
     parts = (*_KITTI_PARTS, "calib", "poses", "oxts")
     return any(folder.resolve().is_relative_to((dataset / part).resolve()) for part in parts)
-
-
-@dataclass(frozen=True)
-class Replayed:
-    text: str  # the results file, in the benchmark's format
-    frames: int
-    tracking_s: float  # inside the tracker alone, once its code is loaded
-
-
-@dataclass(frozen=True)
-class Range:
-    """Where to search for a number. Whole numbers if both ends are."""
-
-    low: float
-    high: float
-    log: bool = False
-
-
-SearchSpace = Mapping[str, Range | Sequence[Any]]  # by tracker setting: a range or its choices
-
-
-class Benchmark(Protocol):
-    """`settings.tracker` holds the preset and its overrides. Ground truth is never read."""
-
-    @property
-    def sequences(self) -> Sequence[str]: ...
-
-    @property
-    def presets(self) -> Sequence[str]: ...
-
-    def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
-        """Refuse wrong settings and unreadable inputs, before anything is written."""
-
-    def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
-        """Track one sequence afresh. `video` is an mp4 file to draw it into."""
-
-    def tracker_settings(self, settings: Settings) -> Mapping[str, Any]:
-        """Every setting of the tracker, with the preset and the overrides applied."""
-
-    def search_space(self, settings: Settings) -> SearchSpace:
-        """The settings of this preset that are worth tuning."""
-
-
-def open_benchmark(dataset: Path) -> Benchmark:
-    if is_kitti(dataset):
-        from edgetrack.evaluation.kitti import KittiBenchmark
-
-        return KittiBenchmark(dataset)
-
-    from edgetrack.evaluation.mot.benchmark import MotBenchmark
-
-    return MotBenchmark(dataset)
 
 
 def with_tracker(settings: Settings, **changes: Any) -> Settings:

@@ -19,10 +19,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
-
 log = logging.getLogger(__name__)
 
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
 _IN_FLIGHT = 20
 _FIRST_BACKOFF_S, _MAX_BACKOFF_S = 0.5, 10.0
 _ANSWER_S = 5.0

@@ -1,4 +1,4 @@
-"""Checking a map from a picture to the ground."""
+"""Homographies from a picture to the ground plane: validating and applying them."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,7 @@ def checked_homography(given: ArrayLike, size: tuple[float, float], camera: str)
     )
 
 
-def mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(n, 2) points through a homography. NaN at and beyond its horizon."""
+def mapped(matrix: np.ndarray, points: np.ndarray, horizon: float = 1e-9) -> np.ndarray:
+    """Transform (n, 2) points. NaN where the third coordinate is at most `horizon`."""
     result = points @ matrix[:, :2].T + matrix[:, 2]
-    return result[:, :2] / np.where(result[:, 2:] > 1e-9, result[:, 2:], np.nan)
+    return result[:, :2] / np.where(result[:, 2:] > horizon, result[:, 2:], np.nan)

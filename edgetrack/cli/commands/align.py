@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from edgetrack.cli.datasets import prepare_output
+from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import DETECTOR, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.formats.rotation import FileRotator
+from edgetrack.formats.writing import write_atomically
 
 if TYPE_CHECKING:
     from tracker.site.alignment import Aligned
@@ -39,8 +42,6 @@ def command(
     from edgetrack.drawing.site_map import draw_alignment
     from edgetrack.evaluation.mot.site import find_cameras, ground_settings, read_recording
     from edgetrack.formats.homography import FILE_NAME, format_homography
-    from edgetrack.formats.rotation import FileRotator
-    from edgetrack.formats.writing import write_atomically
     from tracker.site.alignment import align
 
     cameras, picture, ground = find_cameras(site), site / "alignment.png", site / "ground.yaml"
@@ -80,8 +81,6 @@ def command(
 
 
 def _print(aligned: "dict[str, Aligned]", given: set[str]) -> None:
-    from edgetrack.evaluation.terminal import print_table
-
     rows = []
     for name, camera in aligned.items():
         fit, how = camera.fit, "by heights" if camera.from_heights else "found"

@@ -36,7 +36,8 @@ def command(
     force: Annotated[bool, typer.Option("--force", help="Redo finished videos too.")] = False,
 ) -> int:
     """Track every video of a folder. A second run does only what is new or changed."""
-    from edgetrack.batch.driver import Batch
+    from edgetrack.batch.cluster import RayPool
+    from edgetrack.batch.driver import Batch, LocalPool
     from edgetrack.batch.recipe import check_named_sources, make_recipe
     from edgetrack.batch.store import Store, find_videos
 
@@ -47,11 +48,18 @@ def command(
     check_named_sources(settings.counting, names)
     recipe = make_recipe(settings, ",".join(formats or ["jsonl"]).split(","))
 
+    def open_pool() -> "Pool":
+        if ray is None:
+            return LocalPool(workers)
+        pool = RayPool(ray, workers, 1 if cpus is None else cpus, gpus or 0)
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray has replaced the handler
+        return pool
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Store(out, recipe.identity) as store:
         batch = Batch(folder, recipe, store)
         try:
-            batch.run(names, lambda: _open_pool(workers, ray, cpus, gpus), force)
+            batch.run(names, open_pool, force)
         except KeyboardInterrupt:
             log.info("Finished videos are kept; the same command does the rest.")
             raise
@@ -68,21 +76,6 @@ def _check_resources(
             raise InputError(f"{flag} needs --ray. On one machine, use --workers and --device.")
         if amount and not (0.001 <= amount < 1 or (amount >= 1 and amount.is_integer())):
             raise InputError(f"{flag} must be a whole number or a share below 1, not {amount:g}.")
-
-
-def _open_pool(
-    workers: int | None, ray: str | None, cpus: float | None, gpus: float | None
-) -> "Pool":
-    if ray is None:
-        from edgetrack.batch.driver import LocalPool
-
-        return LocalPool(workers)
-
-    from edgetrack.batch.cluster import RayPool
-
-    pool = RayPool(ray, workers, 1 if cpus is None else cpus, gpus or 0)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray has put in its own
-    return pool
 
 
 def _report(summary: "Summary", out: Path) -> int:

@@ -4,17 +4,12 @@ import json
 import logging
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from edgetrack.cli import datasets
+from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
-
-if TYPE_CHECKING:
-    from edgetrack.evaluation.benchmark import Benchmark
-    from edgetrack.evaluation.pareto import Point
-    from edgetrack.evaluation.scoring import Scorer
-    from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
 _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW")
@@ -37,14 +32,13 @@ def command(
 ) -> None:
     """Replay and score several trackers, and plot their accuracy against their speed."""
     from edgetrack.evaluation import pareto
-    from edgetrack.evaluation.benchmark import open_benchmark
     from edgetrack.evaluation.scoring import Scorer
 
     if plot.suffix.lower() not in pareto.SUFFIXES:
         raise InputError(f"--plot {plot}: end the name in {' or '.join(pareto.SUFFIXES)}.")
     if find_spec("matplotlib") is None:
         raise InputError("The plot needs Matplotlib: pip install matplotlib")
-    benchmark, scorer = open_benchmark(dataset), Scorer(dataset, sequences, rules)
+    benchmark, scorer = datasets.open_benchmark(dataset), Scorer(dataset, sequences, rules)
     candidates = {
         name: settings_from(flags | {"config" if _is_file(name) else "tracker": name})
         for name in _names(trackers) or benchmark.presets
@@ -55,9 +49,13 @@ def command(
 
     points, results = [], {}
     for name, settings in candidates.items():
-        point, results[name] = _measure(name, settings, benchmark, scorer)
-        points.append(point)
-        log.info("%s: HOTA %.2f", name, point.hota)
+        runs = {sequence: benchmark.replay(sequence, settings) for sequence in scorer.sequences}
+        scored = [scorer.score_text(sequence, run.text) for sequence, run in runs.items()]
+        frames = max(sum(run.frames for run in runs.values()), 1)
+        us_per_frame = 1e6 * sum(run.tracking_s for run in runs.values()) / frames
+        points.append(pareto.Point(name, scorer.hota(scored), max(us_per_frame, 0.1)))
+        results[name] = scorer.figures(scored)
+        log.info("%s: HOTA %.2f", name, points[-1].hota)
 
     best = pareto.front(points)
     report = {
@@ -73,19 +71,6 @@ def command(
     log.info("Wrote %s", plot)
 
 
-def _measure(
-    name: str, settings: "Settings", benchmark: "Benchmark", scorer: "Scorer"
-) -> tuple["Point", dict[str, Any]]:
-    """One tracker's place in the plot, and its figures by class."""
-    from edgetrack.evaluation.pareto import Point
-
-    runs = {sequence: benchmark.replay(sequence, settings) for sequence in scorer.sequences}
-    scored = [scorer.score_text(sequence, run.text) for sequence, run in runs.items()]
-    frames = max(sum(run.frames for run in runs.values()), 1)
-    us = 1e6 * sum(run.tracking_s for run in runs.values()) / frames
-    return Point(name, scorer.hota(scored), max(us, 0.1)), scorer.figures(scored)
-
-
 def _names(trackers: list[str] | None) -> list[str]:
     return [
         name.strip()
@@ -99,16 +84,10 @@ def _is_file(name: str) -> bool:
 
 
 def _print(report: dict[str, Any], classes: tuple[str, ...]) -> None:
-    from edgetrack.evaluation.terminal import print_table
-
     for category in classes:
-        rows = (
-            [
-                name,
-                *(result[category][column] for column in _COLUMNS),
-                round(result["us_per_frame"]),
-                "yes" if result["pareto"] else "",
-            ]
-            for name, result in report.items()
-        )
+        rows = []
+        for name, result in report.items():
+            scores = (result[category][column] for column in _COLUMNS)
+            on_front = "yes" if result["pareto"] else ""
+            rows.append([name, *scores, round(result["us_per_frame"]), on_front])
         print_table(category, ("tracker", *_COLUMNS, "us/frame", "Pareto"), rows)

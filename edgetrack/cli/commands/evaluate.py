@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from edgetrack.cli import datasets
+from edgetrack.cli.messages import print_table
 
 log = logging.getLogger(__name__)
 
@@ -64,8 +65,6 @@ def command(
 
 
 def _print(category: str, figures: dict[str, Any]) -> None:
-    from edgetrack.evaluation.terminal import print_table
-
     if (switches := figures.get("switches")) is not None:
         header = ("sequence", "frame", "class", "true ID", "old ID", "new ID")
         print_table(f"{len(switches)} ID switches", header, (list(s.values()) for s in switches))

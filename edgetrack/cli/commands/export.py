@@ -59,14 +59,11 @@ def command(
         raise InputError(f"{given} cannot be exported. Give a .pt or .onnx model.")
     output = (output or Path(f"{given.stem}.{kind}")).expanduser()
     if kind == "engine":
-        options = EngineOptions(
-            precision and _precision(precision),
-            source,
-            frames,
-            dynamic,
-            workspace,
-            (device or "auto").lower(),
-        )
+        precision, device = precision and precision.lower(), (device or "auto").lower()
+        if precision and precision not in _PRECISIONS:
+            hint = suggestion(precision, _PRECISIONS)
+            raise InputError(f"Unknown precision '{precision}'. {hint}")
+        options = EngineOptions(precision, source, frames, dynamic, workspace, device)
         write_engine(settings, options, output)
         log.info("Wrote %s. To use it: edgetrack --engine %s --source ...", output, output)
         return
@@ -79,13 +76,6 @@ def command(
         raise InputError(f"{given} is ONNX already. Use --format engine.")
     write_onnx(settings.model, output)
     log.info("Wrote %s. To build from it: edgetrack export --model %s", output, output.name)
-
-
-def _precision(word: str) -> str:
-    precision = word.lower()
-    if precision not in _PRECISIONS:
-        raise InputError(f"Unknown precision '{precision}'. {suggestion(precision, _PRECISIONS)}")
-    return precision
 
 
 def _format(kind: str | None, output: Path | None) -> str:

@@ -13,8 +13,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from edgetrack.cli.datasets import prepare_output
+from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import option
+from edgetrack.counting import FROM_M_S
 from edgetrack.errors import InputError, suggestion
+from edgetrack.formats.rotation import is_stream, real
+from edgetrack.formats.writing import write_atomically
 
 if TYPE_CHECKING:
     from edgetrack.outputs.history import History, Query
@@ -45,8 +49,6 @@ def command(
     speed_unit: Annotated[str, option("UNIT", "km/h (the default), mph or m/s.")] = "km/h",
 ) -> None:
     """Say what a history holds: totals, counts by interval, or events. Works during a run."""
-    from edgetrack.counting.speed import FROM_M_S
-    from edgetrack.formats.rotation import is_stream
     from edgetrack.outputs.history import History, Query, parse_time, parse_zone
     from edgetrack.outputs.history.times import interval_s
 
@@ -67,7 +69,7 @@ def command(
     if csv:
         _write(csv, history.csv(query, every, zone))
     if html:
-        from edgetrack.outputs.history.report.page import Report
+        from edgetrack.outputs.history.report import Report
 
         if whole is None:
             raise InputError(f"{html} is not written: there is no time to report on.")
@@ -93,7 +95,6 @@ def _check_names(history: "History", query: "Query") -> None:
 
 
 def _check_targets(file: Path, targets: list[Path]) -> None:
-    from edgetrack.formats.rotation import real
     from edgetrack.sources.base import same_file
 
     if len(targets) == 2 and same_file(*targets):
@@ -106,7 +107,7 @@ def _check_targets(file: Path, targets: list[Path]) -> None:
 
 def _range(history: "History", query: "Query", zone: tzinfo | None) -> "Query | None":
     """The query with both its ends, or None if no time lies between them."""
-    from edgetrack.outputs.history.report.tables import period
+    from edgetrack.outputs.history.tables import period
 
     if (extent := history.extent()) is None:
         log.warning("The history holds nothing yet: no frame has come.")
@@ -129,9 +130,8 @@ def _print_counts(
     zone: tzinfo | None,
     speed_unit: str,
 ) -> None:
-    from edgetrack.evaluation.terminal import print_table
     from edgetrack.outputs.document import printable
-    from edgetrack.outputs.history.report.tables import period, tables, visitor_tables, with_classes
+    from edgetrack.outputs.history.tables import period, tables, visitor_tables, with_classes
 
     if every:
         rows = history.counts(query, every, zone)
@@ -150,7 +150,6 @@ def _print_counts(
 
 
 def _write(path: Path, text: str) -> None:
-    from edgetrack.formats.writing import write_atomically
 
     if str(path) == "-":
         _print([text])

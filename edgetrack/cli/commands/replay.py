@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from edgetrack.cli import datasets
 from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.formats.writing import write_atomically
 
 if TYPE_CHECKING:
     from edgetrack.settings import Settings
@@ -32,8 +33,7 @@ def command(
     """
     settings = settings_from(flags)
 
-    from edgetrack.evaluation.benchmark import holds_inputs, open_benchmark, select
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.evaluation.benchmark import holds_inputs, select
 
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
@@ -42,7 +42,7 @@ def command(
             raise InputError("--video is for KITTI. To see a site, track its videos with --output.")
         _replay_site(dataset, sequences, settings, out)
         return
-    benchmark = open_benchmark(dataset)
+    benchmark = datasets.open_benchmark(dataset)
     names = select(dataset, benchmark.sequences, sequences)
     benchmark.check(names, settings, video=video is not None)
     videos = _videos(video, names) if video else {}
@@ -58,7 +58,6 @@ def command(
 
 def _replay_site(dataset: Path, wanted: list[str] | None, settings: "Settings", out: Path) -> None:
     from edgetrack.evaluation.mot.site import read_site, replay_site
-    from edgetrack.formats.writing import write_atomically
 
     cameras = read_site(dataset, wanted)
     for camera in cameras:

@@ -7,8 +7,10 @@ from typing import Annotated
 import typer
 
 from edgetrack.cli.datasets import prepare_output
+from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import option
 from edgetrack.errors import InputError
+from edgetrack.formats.writing import write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -20,11 +22,8 @@ def command(
     out: Annotated[Path | None, option("FILE.html", "Also write the comparison as a page.")] = None,
 ) -> None:
     """Set latency profiles side by side. Speed is relative to the first."""
-    from edgetrack.evaluation.terminal import print_table
-    from edgetrack.formats.writing import write_atomically
-    from edgetrack.outputs.latency.page import comparison_page
     from edgetrack.outputs.latency.profiles import read_profiles
-    from edgetrack.outputs.latency.terminal import comparison_rows
+    from edgetrack.outputs.latency.report import comparison_page, comparison_rows
 
     summaries = read_profiles(profiles)
     if out:

@@ -2,15 +2,16 @@
 
 import json
 import logging
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from edgetrack.cli.datasets import AsJson, prepare_output
+from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import option
 from edgetrack.errors import InputError, suggestion
+from edgetrack.formats.writing import write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -38,18 +39,16 @@ def command(
         prepare_output(out / "results.json")
 
     from edgetrack.evaluation.simulation import ctrv_study, jpda_study, reports
-    from edgetrack.formats.writing import write_atomically
+    from edgetrack.outputs.latency.files import strict_json
 
     results: dict[str, Any] = {"version": _VERSION}
     for name in [study.lower()] if study else _STUDIES:
         log.info("Running the %s study", name.upper())
         results[name] = jpda_study.run(seed, seeds) if name == "jpda" else ctrv_study.run(seed)
         if not as_json:
-            from edgetrack.evaluation.terminal import print_table
-
             for table in getattr(reports, name)(results[name]):
                 print_table(*table)
-    text = json.dumps(_without_nan(results), indent=2)
+    text = json.dumps(strict_json(results), indent=2)  # a method with no matches has a NaN RMSE
     if as_json:
         print(text)
     if out:
@@ -57,10 +56,3 @@ def command(
         log.info("Wrote results.json and %d plots to %s", reports.save_all(results, out), out)
     else:
         log.info("For the plots, add --out DIR.")
-
-
-def _without_nan(value: Any) -> Any:
-    """JSON has no NaN, which is the RMSE of a method that matched nothing."""
-    if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
-    return None if isinstance(value, float) and math.isnan(value) else value

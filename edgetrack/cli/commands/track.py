@@ -1,9 +1,11 @@
 """The main command: track."""
 
 import logging
+import os
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +18,22 @@ if TYPE_CHECKING:
     from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
+
+HELP_GROUPS = {
+    "Common options": "--source --output --tracks --classes --model --show --serve --config",
+    "Input": "--start --end --max-frames --fps --sequence",
+    "Detection": "--conf --imgsz --focus --detect-every --detector --detections --model-family "
+    "--backend --device --engine",
+    "Tracking": "--tracker --reid --identities --camera-motion --cost --max-age --min-hits "
+    "--iou-threshold",
+    "Counting and events": "--counts --events --history --start-time --mqtt",
+    "More outputs": "--blur --track-summary --profile",
+    "LiDAR": "--lidar --calib --depth",
+}
+_OUTPUTS = (
+    *("show", "output", "tracks", "track_summary", "profile"),
+    *("counts", "events", "history", "mqtt", "serve"),
+)
 
 
 @with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "reid", "identities", "max_frames")
@@ -31,7 +49,7 @@ def command(
             "S",
             "A video, a camera's number, a URL, csi://0, a GStreamer pipeline, a folder of "
             "images, a KITTI drive, a .streams or .txt list, a pattern such as '*.mp4', - for "
-            "standard input, or demo. May repeat; NAME=S names it.",
+            "standard input, or demo. May repeat; NAME=S names it. The flag may be left out.",
         ),
     ] = None,
     fps: Annotated[
@@ -83,14 +101,44 @@ def command(
         str | None, option("[HOST:PORT]", "Serve a live page. Default: 127.0.0.1:8080.")
     ] = None,
 ) -> None:
-    """Track objects in a video, a camera or a folder of images."""
+    """Track objects in a video, a camera or a folder of images. Examples:
+
+    \b
+    edgetrack demo --output out.mp4     # a generated scene, to a video
+    edgetrack video.mp4 --classes person --tracks out.csv
+    edgetrack 0 --serve                 # a webcam, on a live web page
+    """
     own = {name: value for name, value in locals().items() if name != "flags"}
     own["source"] = [*(own.pop("more_sources") or ()), *(source or ())]
     # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     settings = settings_from(flags | own)
     with compiling_tracker_aside():
-        _track(settings)
+        _track(_with_preview(settings))
+
+
+def _with_preview(settings: "Settings") -> "Settings":
+    """Write a video into the folder EDGETRACK_PREVIEW if the run would leave nothing to look at.
+
+    `make run` sets the variable. This is only for a single recording, since a live source would
+    fill the disk. No existing file is replaced.
+    """
+    folder = os.environ.get("EDGETRACK_PREVIEW")
+    if not folder or len(settings.source) > 1 or any(getattr(settings, key) for key in _OUTPUTS):
+        return settings
+
+    from edgetrack.outputs.window import why_no_window
+    from edgetrack.sources.base import slug
+    from edgetrack.sources.images import VIDEO_SUFFIXES
+    from edgetrack.sources.live.address import split_name
+
+    source = os.path.expanduser(split_name(settings.source[0])[1])
+    is_video = os.path.isfile(source) and Path(source).suffix.lower() in VIDEO_SUFFIXES
+    if not (source == "demo" or is_video or os.path.isdir(source)) or not why_no_window():
+        return settings
+    endings = chain([""], (f"-{number}" for number in count(2)))
+    paths = (Path(folder, f"{slug(Path(source).stem)}-tracked{end}.mp4") for end in endings)
+    return settings.model_copy(update={"output": next(p for p in paths if not os.path.lexists(p))})
 
 
 def _track(settings: "Settings") -> None:

@@ -3,15 +3,13 @@
 import logging
 import signal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from edgetrack.cli import datasets
+from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
-
-if TYPE_CHECKING:
-    from edgetrack.evaluation.tuning import Outcome
-    from edgetrack.settings import Settings
+from edgetrack.formats.writing import write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -44,13 +42,13 @@ def command(
         raise InputError(f"--out {out}: the settings are YAML, so end the name in .yaml.")
 
     from edgetrack.evaluation import tuning
-    from edgetrack.evaluation.benchmark import open_benchmark, select
+    from edgetrack.evaluation.benchmark import select
     from edgetrack.evaluation.scoring import Scorer
     from edgetrack.sources.base import same_file
 
     if flags["config"] and same_file(flags["config"], out):
         raise InputError(f"--out {out} is the --config file. Choose another name.")
-    benchmark = open_benchmark(dataset)
+    benchmark = datasets.open_benchmark(dataset)
     scorer = Scorer(dataset, sequences and [*sequences, *(hold_out or ())], rules)
     held_out = select(dataset, scorer.sequences, hold_out) if hold_out else []
     samples = tuning.split(scorer.sequences, held_out)
@@ -65,13 +63,7 @@ def command(
         )
     finally:
         signal.signal(signal.SIGTERM, handler)
-    _save(tuning.config_text(outcome), out)
-    _report(outcome, settings)
-
-
-def _save(text: str, out: Path) -> None:
-    from edgetrack.formats.writing import write_atomically
-
+    text = tuning.config_text(outcome)
     try:
         write_atomically(out, text)
     except OSError:
@@ -79,13 +71,9 @@ def _save(text: str, out: Path) -> None:
         raise
     log.info("Wrote %s. Use it with --config.", out)
 
-
-def _report(outcome: "Outcome", given: "Settings") -> None:
-    from edgetrack.evaluation.terminal import print_table
-
     rows = [["tuned on", *outcome.tuning_hota], ["held out", *outcome.held_out_hota]]
     print_table(f"HOTA after {outcome.trials} trials", ("data", "before", "after"), rows)
-    if outcome.settings is given:
+    if outcome.settings is settings:
         log.info("No trial beat the settings that you began with, so those are kept.")
     elif outcome.held_out_hota[1] < outcome.held_out_hota[0]:
         log.warning("The tuned settings are worse on held-out data. Prefer the preset.")

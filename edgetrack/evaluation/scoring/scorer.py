@@ -16,9 +16,6 @@ from edgetrack.evaluation.scoring.own_classes import OwnClasses, Truth
 from edgetrack.formats.mot import CLASS_NUMBERS, read_sequence_info
 from edgetrack.formats.table import Table, parse_table, read_table
 
-_MIN_IOU = 0.5 - np.finfo(float).eps
-_KEEP_PAIR_BONUS = 1000
-
 log = logging.getLogger(__name__)
 
 Figures = dict[str, float]
@@ -28,6 +25,8 @@ WHOLE = (0.0, 1.0)
 MAX_IDS = 20_000
 # MOT20 differs in one rule: a track on a non-motorised vehicle is ignored, not counted as false.
 MOT_RULES = ("mot17", "mot20")
+_MIN_IOU = 0.5 - np.finfo(float).eps
+_KEEP_PAIR_BONUS = 1000
 
 _PERCENTAGES = {
     "HOTA": ("HOTA", "HOTA"),
@@ -49,31 +48,6 @@ class Switch:
     truth_id: int
     old_id: int
     new_id: int
-
-
-def find_switches(data: dict[str, Any], category: str, frames: list[int]) -> list[Switch]:
-    """CLEAR's matching: keep the last frame's pairs where they still overlap, then maximise IoU."""
-    from scipy.optimize import linear_sum_assignment
-
-    switches = []
-    latest: dict[int, int] = {}
-    pairs: dict[int, int] = {}
-    columns = (data["gt_dets"], data["tracker_confidences"], data["similarity_scores"])
-    for frame, truth_column, track_ids, ious in zip(frames, *columns, strict=True):
-        if not ious.size:
-            continue
-        truth_ids = truth_column[:, 0].tolist()
-        kept = np.array([pairs.get(truth_id, -1) for truth_id in truth_ids])[:, None] == track_ids
-        gains = np.where(ious >= _MIN_IOU, ious + _KEEP_PAIR_BONUS * kept, 0)
-        assigned = zip(*linear_sum_assignment(-gains), strict=True)
-        pairs = {truth_ids[i]: int(track_ids[j]) for i, j in assigned if gains[i, j] > 0}
-        switches += [
-            Switch(data["seq"], frame, category, truth_id, latest[truth_id], track_id)
-            for truth_id, track_id in pairs.items()
-            if latest.get(truth_id, track_id) != track_id
-        ]
-        latest |= pairs
-    return switches
 
 
 @dataclass(frozen=True)
@@ -230,7 +204,7 @@ class Scorer:
             }
             if switches:
                 as_in_files = frames - 1 if self._kitti else frames
-                scored.switches.extend(find_switches(data, class_name, as_in_files.tolist()))
+                scored.switches.extend(_find_switches(data, class_name, as_in_files.tolist()))
         return scored
 
     def _both(self, name: str, table: Table) -> tuple[Labels, Labels]:
@@ -350,3 +324,28 @@ def _figures(results: dict[str, Any]) -> Figures:
     if "CLEAR" in results:
         figures |= {name: int(results["CLEAR"][key]) for name, key in _COUNTS.items()}
     return figures
+
+
+def _find_switches(data: dict[str, Any], category: str, frames: list[int]) -> list[Switch]:
+    """CLEAR's matching: keep the last frame's pairs where they still overlap, then maximise IoU."""
+    from scipy.optimize import linear_sum_assignment
+
+    switches = []
+    latest: dict[int, int] = {}
+    pairs: dict[int, int] = {}
+    columns = (data["gt_dets"], data["tracker_confidences"], data["similarity_scores"])
+    for frame, truth_column, track_ids, ious in zip(frames, *columns, strict=True):
+        if not ious.size:
+            continue
+        truth_ids = truth_column[:, 0].tolist()
+        kept = np.array([pairs.get(truth_id, -1) for truth_id in truth_ids])[:, None] == track_ids
+        gains = np.where(ious >= _MIN_IOU, ious + _KEEP_PAIR_BONUS * kept, 0)
+        assigned = zip(*linear_sum_assignment(-gains), strict=True)
+        pairs = {truth_ids[i]: int(track_ids[j]) for i, j in assigned if gains[i, j] > 0}
+        switches += [
+            Switch(data["seq"], frame, category, truth_id, latest[truth_id], track_id)
+            for truth_id, track_id in pairs.items()
+            if latest.get(truth_id, track_id) != track_id
+        ]
+        latest |= pairs
+    return switches

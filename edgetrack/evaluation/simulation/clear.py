@@ -48,14 +48,8 @@ def match(truth: np.ndarray, frames: Iterable[tuple[np.ndarray, np.ndarray]]) ->
         estimates.append(states[chosen[found]])
     matched = np.concatenate(targets)
     misses = int(np.isfinite(truth[:, :, 0]).sum()) - len(matched)
-    return Matches(
-        matched,
-        np.concatenate(true_states),
-        np.concatenate(estimates),
-        misses,
-        reported - len(matched),
-        switches,
-    )
+    pairs = np.concatenate(true_states), np.concatenate(estimates)
+    return Matches(matched, *pairs, misses, reported - len(matched), switches)
 
 
 def rmse(errors: np.ndarray) -> float:

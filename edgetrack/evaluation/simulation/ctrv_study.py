@@ -1,8 +1,6 @@
 """The CTRV study: errors for each class, fused and with each sensor alone."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,10 +128,8 @@ def _lidar(
     random: np.random.Generator, states: np.ndarray, classes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """No class and no heading. Its noise is stated with it, as a cluster's size would tell it."""
-    seen, false = (
-        random.random(len(states)) < _LIDAR_DETECTION,
-        _clutter(random, _LIDAR_FALSE_ALARMS),
-    )
+    seen = random.random(len(states)) < _LIDAR_DETECTION
+    false = _clutter(random, _LIDAR_FALSE_ALARMS)
     sds = np.concatenate([_LIDAR_SD_M[classes[seen]], random.choice(_LIDAR_SD_M, len(false))])
     positions = random.normal(np.vstack([states[seen, :2], false]), sds[:, None])
     return positions, sds[:, None, None] ** 2 * np.eye(2)
@@ -170,12 +166,8 @@ def run(seed: int) -> dict[str, Any]:
         runs = [score(scene, track(scene, sensors)) for scene in scenes]
         targets = np.concatenate([matches.targets for matches in runs])
         wrong = np.concatenate([matches.estimates - matches.truth for matches in runs])
-        columns = (
-            wrong[:, :2],
-            np.degrees(wrapped(wrong[:, 2])),
-            wrong[:, 3],
-            np.degrees(wrong[:, 4]),
-        )
+        headings, turn_rates = np.degrees(wrapped(wrong[:, 2])), np.degrees(wrong[:, 4])
+        columns = wrong[:, :2], headings, wrong[:, 3], turn_rates
         for number, name in enumerate(CLASSES):
             own = classes[targets] == number
             errors[name][sensors] = {
@@ -193,7 +185,11 @@ def run(seed: int) -> dict[str, Any]:
 def track(scene: Scene, sensors: str) -> list[CtrvTracks]:
     lidar, camera = SENSORS[sensors]
     tracker = CtrvTracker(1 / STEP_S)
-    with _quiet():
+    # The tracker warns about a missing sensor, but here it is left out on purpose.
+    logger = logging.getLogger("fusion.ctrv")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
         return [
             tracker.update(
                 scan.lidar if lidar else None,
@@ -204,6 +200,8 @@ def track(scene: Scene, sensors: str) -> list[CtrvTracks]:
             )
             for scan in scene.scans
         ]
+    finally:
+        logger.setLevel(level)
 
 
 def score(scene: Scene, frames: list[CtrvTracks]) -> Matches:
@@ -212,15 +210,3 @@ def score(scene: Scene, frames: list[CtrvTracks]) -> Matches:
 
 def states(tracks: CtrvTracks) -> np.ndarray:
     return np.column_stack([tracks.positions, tracks.headings, tracks.speeds, tracks.turn_rates])
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The tracker warns of a missing sensor, which here is left out on purpose."""
-    logger = logging.getLogger("fusion.ctrv")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

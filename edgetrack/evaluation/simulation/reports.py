@@ -1,17 +1,21 @@
 """The studies' results, as tables of text and as plots."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from edgetrack.evaluation.simulation import ctrv_study, jpda_study
 from edgetrack.evaluation.simulation.ctrv_study import ERRORS
 from fusion.ctrv.checks import wrapped
 from fusion.jpda import JpdaTracker
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Table = tuple[str, list[str], list[list[str]]]
 
@@ -105,6 +109,8 @@ def save_all(results: dict[str, Any], folder: Path) -> int:
 
 
 def _figure(title: str, layout: Any, size: tuple[float, float]) -> tuple[Figure, dict[str, Any]]:
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=size, dpi=120, layout="constrained")
     figure.suptitle(title, x=0.01, ha="left")
     panels = figure.subplot_mosaic(layout)
@@ -244,7 +250,7 @@ def _junction(scene: ctrv_study.Scene) -> Figure:
 
 def _errors(results: dict[str, Any]) -> Figure:
     title = "RMSE by class (the published scene and sensors differ from ours)"
-    figure, panels = _figure(title, [list(ctrv_study.ERRORS)], (13, 4))
+    figure, panels = _figure(title, [list(ERRORS)], (13, 4))
     places = np.arange(len(ctrv_study.CLASSES))
     for key, axes in panels.items():
         for index, sensors in enumerate(ctrv_study.SENSORS):
@@ -257,6 +263,6 @@ def _errors(results: dict[str, Any]) -> Figure:
                 style = {"color": _GREY, "label": "published, fused", "yerr": (high - low) / 2}
                 axes.bar(place + 0.3, (low + high) / 2, 0.19, **style)
         axes.set_xticks(places, ctrv_study.CLASSES)
-        axes.set_ylabel(ctrv_study.ERRORS[key])
+        axes.set_ylabel(ERRORS[key])
     _legend(figure, panels["position_m"])
     return figure

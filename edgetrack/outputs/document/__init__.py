@@ -1,4 +1,7 @@
-"""The parts of a report in one HTML file. Titles, notes and cells are text; bodies are markup."""
+"""The building blocks of a self-contained HTML report: page, sections, tables and SVG charts.
+
+Titles, notes and table cells are plain text and are escaped here. Bodies and shapes are markup.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,8 +9,8 @@ from html import escape
 from pathlib import Path
 
 
-def page(title: str, parts: Iterable[str], more_style: str = "") -> str:
-    style = Path(__file__).with_name("page.css").read_text(encoding="utf-8") + more_style
+def page(title: str, parts: Iterable[str]) -> str:
+    style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
     body, title = "\n".join(parts), escape(title)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -50,3 +53,62 @@ def round_step(least: float) -> float:
     """For an axis: 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(least))
     return next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least * 0.999)
+
+
+def grid_values(highest: float, min_step: float = 1) -> list[float]:
+    """Round values for a chart's horizontal grid lines, from 0 to at least `highest`."""
+    step = round_step(max(highest / 4, min_step))
+    return [step * n for n in range(max(1, math.ceil(highest / step)) + 1)]
+
+
+def bar(left: float, width: float, share: float, colour: str) -> str:
+    """A chart's bar. `share` is its height, from 0 to 1."""
+    if not share:
+        return ""
+    return (
+        f'<rect x="{left:.3f}" width="{width:.3f}" y="{100 * (1 - share):.2f}" '
+        f'height="{100 * share:.2f}" fill="{colour}"/>'
+    )
+
+
+def chart(
+    label: str, shapes: Iterable[str], ticks: Mapping[float, str], grid: Sequence[float]
+) -> str:
+    """Axes around `shapes`. The chart stretches to the page's width, but its text does not.
+
+    Shapes and ticks are placed in percent of the plot area, measured from its top left corner.
+    """
+    lines = [
+        f'<line class="grid" x2="100%" y1="{y:.2f}%" y2="{y:.2f}%"/>'
+        f'<text x="-6" y="{y:.2f}%" dy="4" text-anchor="end">{value:.10g}</text>'
+        for value in grid
+        for y in [100 * (1 - value / grid[-1])]
+    ]
+    marks = [
+        f'<g><line class="grid" x1="{x:.2f}%" x2="{x:.2f}%" y1="100%" y2="103%"/>'
+        f'<text x="{x:.2f}%" y="100%" dy="17" text-anchor="middle">{escape(text)}</text></g>'
+        for x, text in ticks.items()
+    ]
+    return (
+        f'<div class="chart"><svg role="img" aria-label="{escape(label)}">{"".join(lines)}'
+        f'<svg viewBox="0 0 100 100" preserveAspectRatio="none">{"".join(shapes)}</svg>'
+        f'<g class="ticks">{"".join(marks)}</g></svg></div>'
+    )
+
+
+def histogram(
+    label: str,
+    bins: Sequence[tuple[str, float]],
+    ticks: Mapping[float, str],
+    colour: str,
+    marks: Iterable[float] = (),
+) -> str:
+    """`bins` holds each bar's name and count. `marks` are the positions of dashed lines."""
+    grid, width = grid_values(max(count for _, count in bins)), 100 / len(bins)
+    shapes = [
+        f"<g><title>{escape(name)}: {count:g}</title>"
+        f"{bar((index + 0.05) * width, 0.9 * width, count / grid[-1], colour)}</g>"
+        for index, (name, count) in enumerate(bins)
+    ]
+    shapes += [f'<path class="mark" d="M{x:.2f} 0V100"/>' for x in marks]
+    return chart(label, shapes, ticks, grid)

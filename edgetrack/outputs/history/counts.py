@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edgetrack.counting.settling import mean
+from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import csv_cell
 from edgetrack.outputs.history.database import SPAN_MS, as_text

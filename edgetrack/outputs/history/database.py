@@ -16,6 +16,7 @@ from edgetrack.formats.rotation import real
 
 VERSION = 1
 SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start
+HEAT_GRID = (54, 96)  # rows and columns of a heat map; part of the file format
 _APPLICATION_ID = int.from_bytes(b"EdTr", "big")
 _WAIT_S = 3.0
 _CHECKED_WHOLE_BYTES = 128 * 2**20  # a larger file would hold up every start

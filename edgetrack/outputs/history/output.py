@@ -2,16 +2,18 @@
 
 import json
 import logging
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable
 from time import monotonic, time
 from uuid import uuid4
 
 import numpy as np
 
 from edgetrack.drawing import clean_picture
-from edgetrack.events import Event, camera_track
+from edgetrack.events import Event, Sighting, camera_track
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.history.database import SPAN_MS
-from edgetrack.outputs.history.heat import Heat
+from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS
 from edgetrack.outputs.history.writer import Entry, Period, Writer, background, event_picture
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
@@ -22,6 +24,25 @@ _PICTURED = ("line_crossed", "zone_entered")
 _HEAT_EVERY_S = 30.0
 _LONGEST_FRAME_S = 86_400
 _CLOCK_STEP_MS = 10_000  # beyond the time between two frames, this much means that it was set
+
+
+class _Heat:
+    """The seconds that objects spent in each cell of a grid over the picture."""
+
+    def __init__(self) -> None:
+        self._seconds: defaultdict[tuple[int, int], float] = defaultdict(float)
+
+    def add(self, sightings: Iterable[Sighting], size: tuple[int, int], seconds: float) -> None:
+        rows, columns = HEAT_GRID
+        for seen in sightings:
+            self._seconds[int(seen.y * rows / size[1]), int(seen.x * columns / size[0])] += seconds
+
+    def packed(self) -> bytes:
+        cells = np.zeros(HEAT_GRID, "<f4")
+        places = np.array(list(self._seconds), int).reshape(-1, 2)
+        rows, columns = places.clip(0, np.subtract(HEAT_GRID, 1)).T
+        np.add.at(cells, (rows, columns), list(self._seconds.values()))
+        return zlib.compress(cells.tobytes(), 1)
 
 
 class HistoryOutput(Output):
@@ -40,7 +61,7 @@ class HistoryOutput(Output):
         self._frame_ms = 0  # the time of day of the last frame
         self._pictured_ms: int | None = None  # the start of the span that has a background
         self._size = (0, 0)  # of the first frame, in whose pixels the sightings are
-        self._heat, self._heat_due = Heat(), 0.0
+        self._heat, self._heat_due = _Heat(), 0.0
         self._last_looks: dict[int, np.ndarray] = {}  # of tracks that vanished at the edge
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
@@ -118,7 +139,7 @@ class HistoryOutput(Output):
     def _end_span(self) -> None:
         if self._span:
             self._save_heat(self._span)
-            self._span, self._heat = None, Heat()
+            self._span, self._heat = None, _Heat()
 
     def _save_heat(self, span: Period) -> None:
         self._writer.put_heat(span._replace(content=self._heat.packed()))

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import zlib
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edgetrack.counting.settling import mean
+from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import database
@@ -27,10 +28,9 @@ from edgetrack.outputs.history.counts import (
     read_spans,
     watched_s,
 )
-from edgetrack.outputs.history.heat import read_heat
 from edgetrack.outputs.history.times import boundaries, local
 
-_FIGURES = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
+_DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 
 _Visitor = tuple[str, int]  # each run numbers its own
 _MERGED_WITHIN_S = 600  # after the range's end
@@ -47,85 +47,6 @@ class Distribution(NamedTuple):
         """The least value that this share does not exceed."""
         so_far = self.counts.cumsum()
         return float(self.values[np.searchsorted(100 * so_far, percent * so_far[-1])])
-
-
-def read_distributions(
-    connection: sqlite3.Connection, query: Query
-) -> dict[tuple[str, str, str], Distribution]:
-    found = {}
-    for kind, happened, column in _FIGURES:
-        condition, values = replace(query, types=(happened,), direction=None).where()
-        rows = connection.execute(
-            f"SELECT source, shape, round({column}, 2), count(*) FROM events "
-            f"WHERE {condition} AND {column} IS NOT NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3",
-            values,
-        )
-        for (source, name), group in groupby(rows, lambda row: row[:2]):
-            found[source, kind, name] = Distribution(*np.array([row[2:] for row in group]).T)
-    return found
-
-
-def count_visitors(
-    connection: sqlite3.Connection, query: Query, marks_ms: Sequence[int], zone: tzinfo | None
-) -> list[Row]:
-    """A row for each interval, or none if no visit lies in any.
-
-    A visitor counts in each interval in which a visit of theirs started, and a visit, with its
-    length, in the one in which it ended.
-    """
-    edges_ms = np.clip(marks_ms, query.start_ms, query.end_ms).tolist()
-    query = Query(edges_ms[0] / 1000, edges_ms[-1] / 1000, label=query.label)
-    visitors: list[set[_Visitor]] = [set() for _ in edges_ms[1:]]
-    lengths: list[list[float]] = [[] for _ in edges_ms[1:]]
-    merged = _merges(connection, query)
-    condition, values = replace(query, types=("visit_started", "visit_ended")).where()
-    for at_ms, body in connection.execute(
-        f"SELECT at_ms, body FROM events WHERE {condition}", values
-    ):
-        event, place = json.loads(body), bisect_right(edges_ms, at_ms) - 1
-        if event["type"] == "visit_ended":
-            lengths[place].append(event["duration_s"])
-        else:
-            visitor = _run(event), event["track"]
-            visitors[place].add(merged.get(visitor, visitor))
-    if not any(visitors) and not any(lengths):
-        return []
-
-    watched = watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
-    rows = []
-    for place, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
-        start_ms, end_ms = edges_ms[place : place + 2]
-        figures = (
-            len(ids),
-            len(seconds),
-            mean(sum(seconds), len(seconds)),
-            max(seconds, default=None),
-        )
-        rows.append(
-            {"start": local(start_ms, zone).isoformat(), "end": local(end_ms, zone).isoformat()}
-            | {"kind": "site", "class": query.label, "watched_s": watched[place]}
-            | {"gap_s": round((end_ms - start_ms) / 1000 - watched[place], 3)}
-            | dict.fromkeys(VISITORS)
-            | dict(zip(VISITORS, figures, strict=True) if watched[place] or ids or seconds else ())
-        )
-    return rows
-
-
-def _merges(connection: sqlite3.Connection, query: Query) -> dict[_Visitor, _Visitor]:
-    """Who each ID that is gone proved to be in the end."""
-    later = Query(query.start, query.end_ms / 1000 + _MERGED_WITHIN_S, types=("identities_merged",))
-    condition, values = later.where()
-    statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC"
-    merged: dict[_Visitor, _Visitor] = {}
-    for (body,) in connection.execute(statement, values):
-        event = json.loads(body)
-        kept = _run(event), event["track"]
-        merged[_run(event), event["merged"]] = merged.get(kept, kept)
-    return merged
-
-
-def _run(event: Event) -> str:
-    return event.get("site_run") or event["run"]
 
 
 class Stored(NamedTuple):
@@ -189,7 +110,7 @@ class History:
         if not (marks_ms := self._marks_ms(query, every, zone)):
             return []
         with database.reading(self.path) as connection:
-            return count_visitors(connection, query, marks_ms, zone)
+            return _count_visitors(connection, query, marks_ms, zone)
 
     def csv(self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None) -> str:
         """The counts by class; and the visitors, unless one source or shape is asked for."""
@@ -230,8 +151,20 @@ class History:
 
     def distributions(self, query: Query = _ALL) -> dict[tuple[str, str, str], Distribution]:
         """By source, kind and name: a line's speeds in m/s, and a zone's stays in seconds."""
+        found = {}
         with database.reading(self.path) as connection:
-            return read_distributions(connection, query)
+            for kind, happened, column in _DISTRIBUTIONS:
+                condition, values = replace(query, types=(happened,), direction=None).where()
+                rows = connection.execute(
+                    f"SELECT source, shape, round({column}, 2), count(*) FROM events "
+                    f"WHERE {condition} AND {column} IS NOT NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3",
+                    values,
+                )
+                for (source, name), group in groupby(rows, lambda row: row[:2]):
+                    found[source, kind, name] = Distribution(
+                        *np.array([row[2:] for row in group]).T
+                    )
+        return found
 
     def events(
         self, query: Query = _ALL, limit: int = 50, before: int | None = None
@@ -244,10 +177,8 @@ class History:
                 if (last := found.fetchone()) is None:
                     return []
                 values[1] = min(values[1], last[0] + 1)
-                condition, values = (
-                    f"{condition} AND (at_ms, id) < (?, ?)",
-                    [*values, *last, before],
-                )
+                condition += " AND (at_ms, id) < (?, ?)"
+                values += [*last, before]
             rows = connection.execute(
                 "SELECT id, at_ms, EXISTS (SELECT 1 FROM pictures WHERE event = id), body "
                 f"FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC LIMIT ?",
@@ -277,7 +208,7 @@ class History:
             source, shapes = spans[-1][2:]
             found = connection.execute("SELECT jpeg FROM backgrounds WHERE source = ?", (source,))
             background = (found.fetchone() or [None])[0]
-            return HeatMap(read_heat(connection, source, query), background, shapes)
+            return HeatMap(_read_heat(connection, source, query), background, shapes)
 
     def load_shapes(self) -> Any:
         """What `save_shapes` was last given, or None."""
@@ -294,3 +225,77 @@ class History:
 def _id(number: int) -> tuple[int]:
     """As SQLite can take it."""
     return (min(max(number, 0), _LARGEST_ID),)
+
+
+def _read_heat(connection: sqlite3.Connection, source: str, query: Query) -> np.ndarray:
+    """The sum over every span that touches the query's range."""
+    total = np.zeros(database.HEAT_GRID)
+    rows = connection.execute(
+        "SELECT cells FROM heat WHERE from_ms >= ? AND from_ms < ? AND to_ms > ? AND source = ?",
+        (query.start_ms - database.SPAN_MS, query.end_ms, query.start_ms, source),
+    )
+    for (cells,) in rows:
+        try:
+            total += np.frombuffer(zlib.decompress(cells), "<f4").reshape(total.shape)
+        except (zlib.error, ValueError):
+            raise sqlite3.DatabaseError("a heat map cannot be read") from None
+    return total
+
+
+def _count_visitors(
+    connection: sqlite3.Connection, query: Query, marks_ms: Sequence[int], zone: tzinfo | None
+) -> list[Row]:
+    """A row for each interval, or none if no visit lies in any.
+
+    A visitor counts in each interval in which a visit of theirs started, and a visit, with its
+    length, in the one in which it ended.
+    """
+    edges_ms = np.clip(marks_ms, query.start_ms, query.end_ms).tolist()
+    query = Query(edges_ms[0] / 1000, edges_ms[-1] / 1000, label=query.label)
+    visitors: list[set[_Visitor]] = [set() for _ in edges_ms[1:]]
+    lengths: list[list[float]] = [[] for _ in edges_ms[1:]]
+    merged = _merges(connection, query)
+    condition, values = replace(query, types=("visit_started", "visit_ended")).where()
+    for at_ms, body in connection.execute(
+        f"SELECT at_ms, body FROM events WHERE {condition}", values
+    ):
+        event, place = json.loads(body), bisect_right(edges_ms, at_ms) - 1
+        if event["type"] == "visit_ended":
+            lengths[place].append(event["duration_s"])
+        else:
+            visitor = _run(event), event["track"]
+            visitors[place].add(merged.get(visitor, visitor))
+    if not any(visitors) and not any(lengths):
+        return []
+
+    watched = watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
+    rows = []
+    for place, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
+        start_ms, end_ms = edges_ms[place : place + 2]
+        visits = len(seconds)
+        figures = len(ids), visits, mean(sum(seconds), visits), max(seconds, default=None)
+        rows.append(
+            {"start": local(start_ms, zone).isoformat(), "end": local(end_ms, zone).isoformat()}
+            | {"kind": "site", "class": query.label, "watched_s": watched[place]}
+            | {"gap_s": round((end_ms - start_ms) / 1000 - watched[place], 3)}
+            | dict.fromkeys(VISITORS)
+            | dict(zip(VISITORS, figures, strict=True) if watched[place] or ids or seconds else ())
+        )
+    return rows
+
+
+def _merges(connection: sqlite3.Connection, query: Query) -> dict[_Visitor, _Visitor]:
+    """Who each ID that is gone proved to be in the end."""
+    later = Query(query.start, query.end_ms / 1000 + _MERGED_WITHIN_S, types=("identities_merged",))
+    condition, values = later.where()
+    statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC"
+    merged: dict[_Visitor, _Visitor] = {}
+    for (body,) in connection.execute(statement, values):
+        event = json.loads(body)
+        kept = _run(event), event["track"]
+        merged[_run(event), event["merged"]] = merged.get(kept, kept)
+    return merged
+
+
+def _run(event: Event) -> str:
+    return event.get("site_run") or event["run"]

@@ -22,13 +22,13 @@ from edgetrack.events import Event
 from edgetrack.formats.rotation import real, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
 
+log = logging.getLogger(__name__)
+
 _EVENT_SIDE_PX = 240
 _BACKGROUND_SIDE_PX = 960
 _SURROUNDINGS = 0.9  # from the box's centre to the picture's edge, in its longer side
 _QUALITY = 75
 _OUTLINE = (60, 220, 255)
-
-log = logging.getLogger(__name__)
 
 _EVERY_S = 0.2
 _SYNC_EVERY_S = 5.0  # also how often a quiet source's span is extended, to spare flash memory
@@ -47,34 +47,6 @@ _UPSERTS = {
     "DO UPDATE SET to_ms = excluded.to_ms, cells = excluded.cells WHERE excluded.to_ms >= to_ms",
     "backgrounds": "REPLACE INTO backgrounds VALUES (?, ?, ?)",
 }
-
-
-def event_picture(image: np.ndarray, box: Sequence[float]) -> np.ndarray:
-    """A new picture of the box, outlined, with what is around it."""
-    height, width = image.shape[:2]
-    x1, y1, x2, y2 = box
-    side = max(_EVENT_SIDE_PX / 2, 2 * _SURROUNDINGS * max(x2 - x1, y2 - y1))
-    across, down = round(min(side, width)), round(min(side, height))
-    left = round(min(max((x1 + x2 - across) / 2, 0), width - across))
-    top = round(min(max((y1 + y2 - down) / 2, 0), height - down))
-    picture = _shrunk(image[top : top + down, left : left + across], _EVENT_SIDE_PX)
-    corners = (np.reshape(box, (2, 2)) - (left, top)) * picture.shape[1] / across
-    cv2.rectangle(picture, *map(tuple, corners.round().astype(int).tolist()), _OUTLINE, 1)
-    return picture
-
-
-def background(image: np.ndarray) -> bytes:
-    return as_jpeg(_shrunk(image, _BACKGROUND_SIDE_PX))
-
-
-def as_jpeg(picture: np.ndarray) -> bytes:
-    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1].tobytes()
-
-
-def _shrunk(image: np.ndarray, side_px: int) -> np.ndarray:
-    height, width = image.shape[:2]
-    scale = min(1.0, side_px / max(height, width))
-    return cv2.resize(image, (max(1, round(scale * width)), max(1, round(scale * height))))
 
 
 @dataclass(slots=True)
@@ -274,3 +246,31 @@ class Writer:
 
 def _cause(error: Exception) -> str:
     return (getattr(error, "strerror", None) or str(error)).rstrip(".")
+
+
+def event_picture(image: np.ndarray, box: Sequence[float]) -> np.ndarray:
+    """A new picture of the box, outlined, with what is around it."""
+    height, width = image.shape[:2]
+    x1, y1, x2, y2 = box
+    side = max(_EVENT_SIDE_PX / 2, 2 * _SURROUNDINGS * max(x2 - x1, y2 - y1))
+    across, down = round(min(side, width)), round(min(side, height))
+    left = round(min(max((x1 + x2 - across) / 2, 0), width - across))
+    top = round(min(max((y1 + y2 - down) / 2, 0), height - down))
+    picture = _shrunk(image[top : top + down, left : left + across], _EVENT_SIDE_PX)
+    corners = (np.reshape(box, (2, 2)) - (left, top)) * picture.shape[1] / across
+    cv2.rectangle(picture, *map(tuple, corners.round().astype(int).tolist()), _OUTLINE, 1)
+    return picture
+
+
+def background(image: np.ndarray) -> bytes:
+    return as_jpeg(_shrunk(image, _BACKGROUND_SIDE_PX))
+
+
+def as_jpeg(picture: np.ndarray) -> bytes:
+    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1].tobytes()
+
+
+def _shrunk(image: np.ndarray, side_px: int) -> np.ndarray:
+    height, width = image.shape[:2]
+    scale = min(1.0, side_px / max(height, width))
+    return cv2.resize(image, (max(1, round(scale * width)), max(1, round(scale * height))))

@@ -8,6 +8,7 @@ from typing import Any
 from edgetrack.errors import InputError
 from edgetrack.formats.rotation import FileRotator
 from edgetrack.formats.writing import LineFile, csv_cell, write_atomically
+from edgetrack.outputs.latency.report import profile_page
 from edgetrack.outputs.latency.statistics import LATER_STAGES, STAGES, Timings
 
 _REPORTS = ("latency.json", "latency.html")
@@ -59,23 +60,21 @@ class ProfileFolder:
         self._csv.write(f"{start},{end_to_end_ms:.3f},{csv_cell(source)},{last}\n")
 
     def close(self, summary: dict[str, Any], timings: Timings) -> None:
-        from edgetrack.outputs.latency.page import profile_page
-
         self._csv.close()
         if self._holds_earlier:
             return
         self._folder.mkdir(parents=True, exist_ok=True)
-        summary = _plain(summary)
+        summary = strict_json(summary)
         write_atomically(self._folder / "latency.json", json.dumps(summary, indent=2) + "\n")
         write_atomically(self._folder / "latency.html", profile_page(summary, timings))
 
 
-def _plain(value: Any) -> Any:
+def strict_json(value: Any) -> Any:
     """Strict JSON has neither NaN nor numpy's types."""
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [strict_json(item) for item in value]
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return strict_json(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value

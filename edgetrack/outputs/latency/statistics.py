@@ -46,30 +46,6 @@ def bottleneck(per_frame_ms: dict[str, float], lanes: int) -> dict[str, Any] | N
     }
 
 
-def verdict(summary: dict[str, Any]) -> str:
-    """Two sentences: what limits the frame rate, and by how much."""
-    found = summary.get("bottleneck")
-    if not found:
-        return "No frame was timed."
-    if summary.get("keeps_up"):
-        return "The machine keeps up. The cameras set the rate, with no drops after warm-up."
-    ms = found["threads_ms"][found["thread"]]
-    return (
-        f"Bottleneck: {found['stage']}. The {found['thread']} thread needs {ms:.3g} ms a frame, "
-        f"which allows {1000 / max(ms, 1e-4):.1f} FPS."
-    )
-
-
-def focus_lines(summary: dict[str, Any]) -> list[str]:
-    """A sentence for each source that ran with focus."""
-    return [
-        f"With {name}, the network saw {part['share_of_frames']:.0%} of the frames and "
-        f"{part['share_of_pixels']:.0%} of the pixels."
-        for name, part in summary.items()
-        if name.startswith("focus")
-    ]
-
-
 class Histogram:
     """Milliseconds in logarithmic bins: 0.1 us to a day takes under 3000 of them."""
 

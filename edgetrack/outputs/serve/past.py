@@ -82,10 +82,8 @@ class Past:
             for number, at, pictured, event in found[:limit]
         ]
         answer = {"version": VERSION, "events": events, "more": len(found) > limit}
-        return web.json_response(answer | {"forgotten": self._forgotten()})
-
-    def _forgotten(self) -> int:
-        return 0 if self._history else self._so_far - len(self._latest)
+        forgotten = 0 if self._history else self._so_far - len(self._latest)
+        return web.json_response(answer | {"forgotten": forgotten})
 
     async def _picture(self, request: web.Request) -> web.Response:
         jpeg = await self._read(lambda history: history.picture(int(request.match_info["event"])))

@@ -15,14 +15,12 @@ from edgetrack.drawing.colours import track_colour
 from edgetrack.result import Result
 from edgetrack.ros.messages import Axes
 
-_PARTS = ("boxes", "labels", "traces", "velocities")
 _LIFETIME_S = 2  # so that markers also go when the node or its input does
 _ARROW_S = 1.0
 _SHORTEST_ARROW_M = 0.05
 _TRACE_POINTS = 16  # each point is a Python object
 _PIXELS_PER_M = 100.0
-FLAT_M = 0.02
-
+FLAT_M = 0.02  # the thickness of a box that has no third dimension
 _TRACE_LENGTH = 50
 _VELOCITY_OVER_S = 0.5
 
@@ -80,7 +78,6 @@ class Markers:
 def _markers(header: Any, shape: MarkerShape, axes: Axes) -> Iterator[Any]:
     blue, green, red = (part / 255 for part in track_colour(shape.id))
     solid = ColorRGBA(r=red, g=green, b=blue, a=1.0)
-    box, label, trace, arrow = _PARTS
 
     def marker(part: str, kind: int, scale: Sequence[float], **fields: Any) -> Any:
         x, y, z = map(float, scale)
@@ -97,20 +94,20 @@ def _markers(header: Any, shape: MarkerShape, axes: Axes) -> Iterator[Any]:
     x, y, z, w = shape.rotation
     pose = Pose(position=_point(shape.centre), orientation=Quaternion(x=x, y=y, z=z, w=w))
     glass = ColorRGBA(r=red, g=green, b=blue, a=0.45)
-    yield marker(box, Marker.CUBE, shape.size, pose=pose, color=glass)
+    yield marker("boxes", Marker.CUBE, shape.size, pose=pose, color=glass)
 
     height_m = shape.size[1] if shape.size[2] == FLAT_M else shape.size[2]
     above = Pose(position=_point(shape.centre + np.multiply(axes.up, height_m / 2 + 0.3)))
     text = f"{shape.id} {shape.label}".strip()
-    yield marker(label, Marker.TEXT_VIEW_FACING, (0, 0, 0.4), pose=above, text=text)
+    yield marker("labels", Marker.TEXT_VIEW_FACING, (0, 0, 0.4), pose=above, text=text)
 
     if (count := len(shape.trace)) > 1:
         chosen = np.linspace(0, count - 1, min(count, _TRACE_POINTS)).round().astype(int)
         points = [_point(point) for point in shape.trace[chosen]]
-        yield marker(trace, Marker.LINE_STRIP, (0.06, 0, 0), points=points)
+        yield marker("traces", Marker.LINE_STRIP, (0.06, 0, 0), points=points)
     if np.linalg.norm(reach := shape.velocity * _ARROW_S) > _SHORTEST_ARROW_M:
         points = [pose.position, _point(shape.centre + reach)]
-        yield marker(arrow, Marker.ARROW, (0.08, 0.2, 0), points=points)
+        yield marker("velocities", Marker.ARROW, (0.08, 0.2, 0), points=points)
 
 
 def _point(values: np.ndarray) -> Any:

@@ -1,6 +1,8 @@
 """What someone types who has not read the manual."""
 
 import logging
+import re
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +27,52 @@ def test_a_source_needs_no_flag_and_quiet_is_quiet(tmp_path, monkeypatch, words)
     done = run_here(*words, *options, "--quiet")
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     assert len(read_jsonl(tmp_path / "t.jsonl")) == (6 if "demo" in words else 4)
+
+
+def test_help_starts_with_examples_and_common_options_and_fits_a_terminal():
+    manual = run_here("--help").stdout
+    lines = manual.splitlines()
+    assert lines[0].startswith("Usage:") and max(map(len, lines)) <= 80
+    titles = [line for line in lines if line[:1].isalpha() and line.endswith(":")]
+    assert titles[0] == "Common options:" and len(titles) > 5
+    examples = [line for line in lines[: lines.index(titles[0])] if line.startswith("  edgetrack ")]
+    assert len(examples) == 3
+    for example in examples:
+        assert run_here(*example.partition("#")[0].split()[1:], "--help").returncode == 0
+    assert manual.index("\n  --output") < manual.index("\nInput:") < manual.index("\n  --lidar")
+    ungrouped = manual.partition("Other options:")[2]
+    assert re.findall(r"(?m)^  (?:-\w, )?(--\S+)", ungrouped) == ["--set", "--quiet", "--help"]
+
+
+@pytest.fixture
+def previews(tmp_path, monkeypatch):
+    """As under `make run`, on a machine without a display."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("EDGETRACK_PREVIEW", "runs")
+    monkeypatch.setattr("edgetrack.outputs.window.why_no_window", lambda: "there is no display")
+    write_clip(tmp_path / "clip.mp4", map(walker, range(4)))
+    return tmp_path / "runs"
+
+
+def test_make_run_without_a_display_leaves_a_video_and_replaces_none(previews):
+    for name in ("clip-tracked.mp4", "clip-tracked-2.mp4"):
+        done = run_here("clip.mp4", "--detector", "motion")
+        assert f"Wrote runs/{name}" in done.stderr and (previews / name).stat().st_size > 100
+        (previews / name).write_text("mine")
+    assert (previews / "clip-tracked.mp4").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["0", "rtsp://camera/1", "*.mp4", "demo clip.mp4", "demo --tracks t.csv", "demo --serve"],
+)
+def test_no_preview_of_live_or_several_sources_or_beside_an_output(previews, monkeypatch, words):
+    given = []
+    monkeypatch.setattr("edgetrack.cli.commands.track._track", given.append)
+    assert run_here("demo").returncode == run_here(*words.split()).returncode == 0
+    monkeypatch.setattr("edgetrack.outputs.window.why_no_window", lambda: None)
+    assert run_here("demo").returncode == 0
+    assert [settings.output for settings in given] == [Path("runs/demo-tracked.mp4"), None, None]
 
 
 def test_a_slip_is_not_taken_for_a_source():

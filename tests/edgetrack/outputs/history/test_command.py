@@ -11,7 +11,7 @@ import pytest
 
 import edgetrack
 from edgetrack.outputs.history import History, Query
-from edgetrack.outputs.history.report.tables import duration
+from edgetrack.outputs.history.tables import duration
 from support.browser import chromium
 from support.cli import MAIN, read_jsonl, refused, run_here
 from support.counting import PETS_LINES

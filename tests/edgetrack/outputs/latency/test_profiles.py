@@ -8,8 +8,8 @@ import pytest
 from edgetrack.errors import InputError
 from edgetrack.outputs.base import Timing
 from edgetrack.outputs.latency import Recorder
-from edgetrack.outputs.latency.page import comparison_page
 from edgetrack.outputs.latency.profiles import read_profiles
+from edgetrack.outputs.latency.report import comparison_page
 from support.cli import ROOT
 from support.damage import damaged
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
 from typing import NamedTuple
 
-from edgetrack.counting.speed import FROM_M_S
+from edgetrack.counting import FROM_M_S
 from edgetrack.outputs.document import printable
 from edgetrack.outputs.history.counts import Row
 from edgetrack.outputs.history.times import local
