@@ -29,8 +29,9 @@ log = logging.getLogger(__name__)
 # For the output of tegrastats.
 _MAX_LINE = 4096
 _MAX_READINGS = 200
-# A sensor that is off reads -256, and one garbled line would stand as the peak of the whole run.
-_POSSIBLE = {"celsius": (-100, 200), "percent": (0, 100)}
+# Plausible readings by unit. A sensor that is off reads -256, and one garbled line would otherwise
+# become the peak of the whole run.
+_PLAUSIBLE = {"celsius": (-100, 200), "percent": (0, 100)}
 _AGX_RAILS = ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0")
 _NAME = r"(?<!\S)([A-Za-z]\w{0,30})"
 
@@ -72,7 +73,7 @@ def find_jetson(root: Path = Path("/")) -> Jetson | None:
 
 
 def power_mode(root: Path = Path("/")) -> PowerMode | None:
-    current = re.search(r"NV Power Mode: *(\S+)", output_of("nvpmodel", "-q") or "")
+    current = re.search(r"NV Power Mode: *(\S+)", _output_of("nvpmodel", "-q") or "")
     if not current:
         return None
     pattern = r"^\s*< *POWER_MODEL +ID=(\d+) +NAME=(\S+?) *>"
@@ -89,14 +90,14 @@ def _watts(mode: str) -> float:
 
 
 def clocks_pinned(root: Path = Path("/")) -> bool | None:
-    """Whether `jetson_clocks` is in force, told without root by the first core's limits."""
+    """Whether `jetson_clocks` is active, judged by core 0's frequency limits (needs no root)."""
     folder = root / "sys/devices/system/cpu/cpu0/cpufreq"
     low, high = (read(folder / f"scaling_{end}_freq") for end in ("min", "max"))
     return low == high if low and high else None
 
 
 def description() -> dict[str, object]:
-    """What a measurement on this board should be recorded with."""
+    """The board's model and configuration, to store beside a measurement."""
     board, mode = find_jetson(), power_mode()
     return {
         "model": board.model if board else None,
@@ -113,8 +114,8 @@ def read(path: Path) -> str:
         return ""
 
 
-def output_of(*command: str) -> str | None:
-    """None if the program is absent, fails or hangs."""
+def _output_of(*command: str) -> str | None:
+    """A command's standard output. None if the program is absent, fails or hangs."""
     try:
         done = subprocess.run(
             command,
@@ -136,7 +137,7 @@ def has_gstreamer() -> bool:
 
 
 def gstreamer_fix(jetson: bool) -> str:
-    """PyPI's OpenCV has no GStreamer, and hides the system's, which has."""
+    """The commands that replace PyPI's OpenCV, which lacks GStreamer, with the system's."""
     system = "sudo jetson/setup.sh" if jetson else "sudo apt install python3-opencv"
     return (
         f"pip uninstall -y {_OPENCV_WHEELS}; {system}  # in a venv with --system-site-packages "
@@ -145,15 +146,15 @@ def gstreamer_fix(jetson: bool) -> str:
 
 
 def missing_elements(*names: str) -> list[str]:
-    """Those that GStreamer lacks, as far as its own tool is there to tell."""
+    """The elements that GStreamer lacks. Empty if gst-inspect-1.0 is not installed."""
     if not shutil.which("gst-inspect-1.0"):
         return []
-    # Not --exists, which also wants a plugin to be as new as GStreamer. NVIDIA's are not.
-    return [name for name in names if output_of("gst-inspect-1.0", name) is None]
+    # --exists is not used: it rejects plugins older than GStreamer itself, as NVIDIA's are.
+    return [name for name in names if _output_of("gst-inspect-1.0", name) is None]
 
 
 def parse_line(line: str) -> dict[str, float]:
-    """The readings that a line holds, by names that end in their unit."""
+    """The readings in one line of tegrastats. Each name ends in its unit."""
     readings: dict[str, float] = {}
 
     def find(pattern: str) -> list[Any]:
@@ -174,21 +175,21 @@ def parse_line(line: str) -> dict[str, float]:
         readings[f"{name.lower()}_celsius"] = float(degrees)
     rails = {name: int(now) / 1000 for name, now in find(_NAME + r" (\d{1,6})mW/")}
     readings |= {f"{name.lower()}_watts": watts for name, watts in rails.items()}
-    # VDD_IN is the whole of a Nano or NX, so the other rails are parts of it. An AGX has none.
+    # On a Nano or NX, VDD_IN is the total power. An AGX lacks it, so its rails are summed.
     if "VDD_IN" in rails:
         readings["total_watts"] = rails["VDD_IN"]
     elif all(name in rails for name in _AGX_RAILS):
         readings["total_watts"] = sum(rails[name] for name in _AGX_RAILS)
-    return {name: value for name, value in readings.items() if _possible(name, value)}
+    return {name: value for name, value in readings.items() if _is_plausible(name, value)}
 
 
-def _possible(name: str, value: float) -> bool:
-    low, high = _POSSIBLE.get(name.rpartition("_")[2], (value, value))
+def _is_plausible(name: str, value: float) -> bool:
+    low, high = _PLAUSIBLE.get(name.rpartition("_")[2], (value, value))
     return low <= value <= high
 
 
 class Tegrastats:
-    """Runs the program until `close`, and keeps each reading's mean and peak."""
+    """Runs tegrastats until `close`, and keeps each reading's mean and peak."""
 
     def __init__(self, interval_ms: int = 500) -> None:
         self._totals: dict[str, tuple[int, float, float]] = {}
@@ -220,7 +221,7 @@ class Tegrastats:
                         self._totals[name] = (count + 1, total + value, max(peak, value))
 
     def close(self) -> dict[str, dict[str, float]]:
-        # Not `tegrastats --stop`, which would end other people's too.
+        # `tegrastats --stop` would also stop other users' instances.
         self._process.kill()
         self._process.wait()
         self._reader.join(1.0)

@@ -1,11 +1,11 @@
-"""From the names of classes to a detector's numbers for them."""
+"""Translating class names into a detector's class numbers."""
 
 from collections.abc import Mapping, Sequence
 
 from edgetrack.errors import InputError, suggestion
 
 PEOPLE = ("pedestrian", "person")
-# By name, so that they hold for COCO, KITTI and custom models alike.
+# Classes that detectors often confuse. Given by name, to suit COCO, KITTI and custom models.
 CONFUSABLE = (("car", "van", "truck", "bus"), ("pedestrian", "person_sitting", "person"))
 
 
@@ -27,7 +27,7 @@ def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int]
 
 
 def plain(name: str) -> str:
-    """The form in which the names of classes are compared."""
+    """Normalise a class name for comparison."""
     return name.casefold().replace("_", " ")
 
 
@@ -38,9 +38,9 @@ def known(word: str, names: Mapping[int, str]) -> bool:
 def class_groups(
     groups: Sequence[Sequence[str]] | None, names: Mapping[int, str]
 ) -> list[list[int]]:
-    """The classes that are tracked as one. None stands for those that detectors often confuse."""
+    """The groups of class numbers that are tracked as one. None selects CONFUSABLE."""
     if groups is None:
-        found = [[n for n, name in names.items() if name.lower() in kin] for kin in CONFUSABLE]
+        found = [[n for n, name in names.items() if name.lower() in group] for group in CONFUSABLE]
     else:
         found = [class_numbers(group, names) or [] for group in groups]
     return [group for group in found if len(group) > 1]

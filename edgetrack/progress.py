@@ -33,7 +33,7 @@ class Progress:
             self._bar.update(self._task, completed=done, total=total, description=text)
             return
         now = monotonic()
-        if self._first is None and done:  # loading and compiling say nothing of the pace
+        if self._first is None and done:  # leave start-up time out of the estimate
             self._first, self._logged = (now, done), now
         if self._shown and now - self._logged > _LOG_EVERY_S:
             self._logged = now

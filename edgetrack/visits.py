@@ -1,11 +1,11 @@
-"""What is known of a site's visitors. Nothing here changes, so any thread may keep it."""
+"""Immutable snapshots of a site's visitors, which any thread may keep."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 Waypoint = tuple[float, float, float]  # seconds into the visit, then x and y in metres
 Outline = list[list[float]]
-LASTS_S = 1.0  # anything in view for less is no visitor
+MIN_VISIT_S = 1.0  # an object must be in view for this long to count as a visitor
 
 
 class Visit(NamedTuple):
@@ -18,12 +18,12 @@ class Visit(NamedTuple):
     sources: tuple[str, ...]  # in the order in which they first saw it
     path: tuple[Waypoint, ...] = ()
     place: tuple[float, float] | None = None  # the latest
-    in_view_s: float = 0.0  # without the times between its sightings
+    in_view_s: float = 0.0  # excludes the gaps between sightings
 
     @property
     def counted(self) -> bool:
-        """A flicker that comes again and again is no visit."""
-        return self.in_view_s >= LASTS_S - 1e-6
+        """Uses the time in view, so that a flickering false detection does not count."""
+        return self.in_view_s >= MIN_VISIT_S - 1e-6
 
     def details(self) -> dict[str, Any]:
         last = [(self.seen_s - self.started_s, *self.place)] if self.place else []
@@ -49,15 +49,15 @@ class Visit(NamedTuple):
 class SiteState(NamedTuple):
     time_s: float
     visitors: int
-    visits: int  # those under way too
+    visits: int  # includes those in progress
     ended_s: float  # the sum of the ended visits' lengths
     under_way: tuple[Visit, ...]
-    latest: tuple[Visit, ...]  # of those that have ended
-    # For the map: the ground that each source sees, and the square to show, as x, y and its side.
-    # That is None if no source is calibrated.
+    latest: tuple[Visit, ...]  # the most recent visits that have ended
+    # For the map: the ground area that each source sees, and the square to show (x, y and side
+    # length). The square is None if no source is calibrated.
     outlines: Mapping[str, Outline]
     square_m: tuple[float, float, float] | None
-    left_out: frozenset[str]  # the sources that disagree with the others
+    left_out: frozenset[str]  # sources whose calibration disagrees with the others'
 
     def in_view(self) -> list[Visit]:
         return [visit for visit in self.under_way if self.time_s - visit.seen_s < 1.0]

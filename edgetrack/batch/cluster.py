@@ -11,7 +11,7 @@ from edgetrack.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_MOST_QUEUED = 1000  # an autoscaler sizes the cluster by the tasks that wait
+_MAX_QUEUED = 1000  # an autoscaler sizes the cluster by the tasks that wait
 _CLIENT_PORT = 10001
 _CONNECT_TIMEOUT_S = 5.0
 
@@ -30,8 +30,8 @@ class RayPool:
             cause = " ".join(str(error).split())
             raise InputError(f"Cannot join the Ray cluster at {address}: {cause}") from None
         self._ray = ray
-        self.size = workers or _MOST_QUEUED
-        # Ray's own retry would reuse the draft, which a worker that is only cut off still writes.
+        self.size = workers or _MAX_QUEUED
+        # Ray's own retry would reuse the draft folder, which a disconnected worker may still use.
         self._task = ray.remote(num_cpus=cpus, num_gpus=gpus, max_retries=0)(work)
         self._running: dict[Any, Job] = {}
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
@@ -61,7 +61,7 @@ class RayPool:
 
 
 def _check_reachable(address: str) -> None:
-    """Ray itself retries a wrong address for many minutes."""
+    """Fail early on a wrong address, which Ray would retry for many minutes."""
     if address == "auto":
         return
     try:

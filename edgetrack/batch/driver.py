@@ -1,4 +1,4 @@
-"""Deciding what is left to do, handing it out, and publishing what comes back."""
+"""The batch driver, which hands unfinished videos to workers, and the pool of local workers."""
 
 import logging
 import multiprocessing
@@ -20,7 +20,7 @@ from edgetrack.errors import InputError
 from edgetrack.progress import Progress
 
 log = logging.getLogger(__name__)
-_ATTEMPTS = 3  # a video that crashes the decoder would otherwise come round for ever
+_MAX_ATTEMPTS = 3  # a video that crashes the decoder would otherwise be retried for ever
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Batch:
         self.summary = Summary()
 
     def run(self, names: Sequence[Path], open_pool: Callable[[], Pool], force: bool) -> None:
-        found = {name: self._bytes_to_do(name, force) for name in names}
+        found = {name: self._size_if_pending(name, force) for name in names}
         sizes = {name: size for name, size in found.items() if size is not None}
         if not sizes:
             return
@@ -52,14 +52,14 @@ class Batch:
                     pool.start(job)
                 for job, outcome in pool.wait(0.25):
                     del running[job.name]
-                    if again := self._settle(job, outcome):
-                        running[job.name] = again
-                        pool.start(again)
+                    if retry := self._finish_job(job, outcome):
+                        running[job.name] = retry
+                        pool.start(retry)
                 ended, total = len(sizes) - len(waiting) - len(running), len(sizes)
                 done = ended + sum(job.share_done() for job in running.values())
                 progress.show(done, total, f"{ended}/{total} videos, {100 * done / total:.0f} %")
 
-    def _bytes_to_do(self, name: Path, force: bool) -> int | None:
+    def _size_if_pending(self, name: Path, force: bool) -> int | None:
         """The video's size, or None if it is finished or cannot be done."""
         video = self._folder / name
         try:
@@ -73,7 +73,7 @@ class Batch:
             self._fail(name, Outcome("bad video", str(error)))
         return None
 
-    def _settle(self, job: Job, outcome: Outcome) -> Job | None:
+    def _finish_job(self, job: Job, outcome: Outcome) -> Job | None:
         """Publish or report a job that has ended. Returns its next attempt, if it gets one."""
         job.progress_file.unlink(missing_ok=True)
         if outcome.status == "bad setup":
@@ -91,10 +91,10 @@ class Batch:
                 return None
         shutil.rmtree(job.draft, ignore_errors=True)
         if outcome.status == "died":
-            if job.attempt < _ATTEMPTS:
+            if job.attempt < _MAX_ATTEMPTS:
                 log.warning("%s: its worker died (%s); starting again.", job.name, outcome.message)
                 return replace(job, draft=self._store.new_draft(), attempt=job.attempt + 1)
-            cause = f"its worker died {_ATTEMPTS} times ({outcome.message})"
+            cause = f"its worker died {_MAX_ATTEMPTS} times ({outcome.message})"
             outcome = Outcome("died", f"{cause}. If memory is short, lower --workers.")
         self._fail(job.name, outcome)
         return None
@@ -107,15 +107,15 @@ class Batch:
 class _Worker:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")  # CUDA and OpenMP do not survive a fork
-        self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs,))
-        # Ctrl-C is the driver's to handle. The worker inherits this, so it holds from its start.
+        self.pipe, child_pipe = context.Pipe()
+        self.process = context.Process(target=_serve, args=(child_pipe,))
+        # Only the driver handles Ctrl-C. The worker inherits SIG_IGN, so it is safe from its start.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
             self.process.start()
         finally:
             signal.signal(signal.SIGINT, handler)
-        theirs.close()
+        child_pipe.close()
 
     def end(self) -> None:
         self.process.kill()
@@ -154,7 +154,7 @@ class LocalPool:
             if outcome.status in {"done", "bad video"}:
                 self._idle.append(worker)
             else:
-                worker.end()  # after an unknown error, its state is not to be trusted
+                worker.end()  # after an unknown error, the worker may be in a bad state
             ended.append((self._busy.pop(worker), outcome))
         return ended
 

@@ -1,4 +1,4 @@
-"""A batch's folders: finding the videos, and publishing each result whole, by a rename."""
+"""A batch's folders: finding the videos, and publishing each result with an atomic rename."""
 
 import json
 import logging
@@ -35,7 +35,7 @@ def find_videos(folder: Path, out: Path) -> list[Path]:
 
     found: list[Path] = []
     seen = {folder.resolve(), out.resolve()}
-    for top, folders, files in os.walk(folder, onerror=_unreadable, followlinks=True):
+    for top, folders, files in os.walk(folder, onerror=_warn_unreadable, followlinks=True):
         here = Path(top)
         if _is_video(here.name) and RECORD in files:  # another batch's annotated video
             folders.clear()
@@ -58,19 +58,19 @@ def _is_video(name: str) -> bool:
     return not name.startswith(".") and Path(name).suffix.lower() in VIDEO_SUFFIXES
 
 
-def _unreadable(error: OSError) -> None:
-    """Not a refusal: the top of a disk has a lost+found that only root may read."""
+def _warn_unreadable(error: OSError) -> None:
+    """Only warn, because a disk's top folder has a lost+found that only root may read."""
     log.warning("The folder %s is left out: %s.", error.filename, error.strerror)
 
 
 def stamp(video: Path) -> list[int]:
-    """Differs after any write: a tool can set the modification time back, but not the ctime."""
+    """Size and times that change on any write. A tool can reset the mtime, but not the ctime."""
     status = video.stat()
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 class Store:
-    """Only the process that holds this publishes results, so a stray worker can spoil none."""
+    """The output folder, locked so that only this process can publish results in it."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self.folder, self._identity = folder.absolute(), identity
@@ -101,33 +101,35 @@ class Store:
         self._lock.release()
 
     def record(self, name: Path) -> dict[str, Any] | None:
-        """The record of an earlier result. Refuses if something else has the result's place."""
+        """The record of an earlier result, if any. Raises if other files are in its place."""
         self._finish_replacing(name)
-        place = self.folder / name
-        if not os.path.lexists(place) or (place.is_dir() and not any(place.iterdir())):
+        target = self.folder / name
+        if not os.path.lexists(target) or (target.is_dir() and not any(target.iterdir())):
             return None
         try:
-            record = json.loads((place / RECORD).read_bytes())
-            if _is_ours(record):
+            record = json.loads((target / RECORD).read_bytes())
+            if _is_valid_record(record):
                 return record
         except (OSError, ValueError, LookupError, TypeError, RecursionError):
             pass
-        raise InputError(f"{place} is in the way, and is no result of this release. Move it.")
+        raise InputError(f"{target} is in the way, and is no result of this release. Move it.")
 
     def is_finished(self, name: Path, video: Path) -> bool:
         record = self.record(name)
-        if record is None or not _same(record["made_with"], self._identity):
+        if record is None or not _same_recipe(record["made_with"], self._identity):
             return False
         for file, size in record["files"].items():
             path = self.folder / name / file
             if not path.is_file() or path.stat().st_size != size:
                 return False
-        then, now = record["video"], stamp(video)
-        if then["stamp"] != now:
-            if then["stamp"][0] != now[0] or then["digest"] != fingerprint(video):
+        recorded, now = record["video"], stamp(video)
+        if recorded["stamp"] != now:
+            if recorded["stamp"][0] != now[0] or recorded["digest"] != fingerprint(video):
                 return False
-            then["stamp"] = now  # only copied or touched: spare the next run the reading
-            _write(self.folder / name, record)
+            recorded["stamp"] = (
+                now  # only copied or touched, so the next run need not hash it again
+            )
+            _write_record(self.folder / name, record)
         return True
 
     def new_draft(self) -> Path:
@@ -136,53 +138,55 @@ class Store:
         return draft
 
     def publish(self, name: Path, draft: Path, facts: dict[str, Any]) -> None:
-        place, earlier = self.folder / name, self.record(name)
+        target, earlier = self.folder / name, self.record(name)
         files = {file.name: file.stat().st_size for file in sorted(draft.iterdir())}
-        heading = {"format": _FORMAT, "version": _VERSION, "files": files}
-        _write(draft, heading | facts | {"made_with": self._identity})
-        place.parent.mkdir(parents=True, exist_ok=True)
+        header = {"format": _FORMAT, "version": _VERSION, "files": files}
+        _write_record(draft, header | facts | {"made_with": self._identity})
+        target.parent.mkdir(parents=True, exist_ok=True)
         if earlier:
-            _carry_over(place, draft, ours={RECORD, *files, *earlier["files"]})
+            _copy_user_files(target, draft, ours={RECORD, *files, *earlier["files"]})
         try:
-            if place.exists():
-                place.rename(self._aside(name))
-            draft.rename(place)
+            if target.exists():
+                target.rename(self._backup_path(name))
+            draft.rename(target)
         finally:
             self._finish_replacing(name)
 
-    def _aside(self, name: Path) -> Path:
-        """Where an old result waits between the two renames that replace it."""
+    def _backup_path(self, name: Path) -> Path:
+        """Where an old result is kept between the two renames that replace it."""
         return self.folder / f".edgetrack-replaced-{sha256(bytes(name)).hexdigest()[:16]}"
 
     def _finish_replacing(self, name: Path) -> None:
         """Drops the old result, or puts it back if the new one never took its place."""
-        aside, place = self._aside(name), self.folder / name
-        if not aside.exists():
+        backup, target = self._backup_path(name), self.folder / name
+        if not backup.exists():
             return
-        if place.exists():
-            aside.rename(dropped := self._drafts / uuid4().hex)  # so that it is never seen in part
+        if target.exists():
+            backup.rename(
+                dropped := self._drafts / uuid4().hex
+            )  # so no half-deleted result remains
             shutil.rmtree(dropped, ignore_errors=True)
         else:
-            aside.rename(place)
+            backup.rename(target)
 
 
-def _same(then: Any, now: dict[str, Any]) -> bool:
+def _same_recipe(recorded: Any, now: dict[str, Any]) -> bool:
     try:
-        return then == now or _as_read_today(then) == _as_read_today(now)
+        return recorded == now or _with_current_defaults(recorded) == _with_current_defaults(now)
     except (ValueError, LookupError, TypeError):
         return False
 
 
-def _as_read_today(identity: dict[str, Any]) -> dict[str, Any]:
-    """A setting that an earlier release lacked gets its default, however deep it lies.
+def _with_current_defaults(identity: dict[str, Any]) -> dict[str, Any]:
+    """Fill in defaults for the settings that an earlier release lacked, at any nesting level.
 
-    Depth is left out: a batch has no LiDAR, so a new default there changes no result.
+    The `depth` section is ignored: a batch has no LiDAR, so it cannot change a result.
     """
     settings = Settings.model_validate(identity["settings"] | {"depth": {}})
     return identity | {"settings": settings.model_dump(mode="json")}
 
 
-def _is_ours(record: Any) -> bool:
+def _is_valid_record(record: Any) -> bool:
     return (
         (record["format"], record["version"]) == (_FORMAT, _VERSION)
         and "made_with" in record
@@ -192,8 +196,8 @@ def _is_ours(record: Any) -> bool:
     )
 
 
-def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
-    """Keep what the user has put beside a result."""
+def _copy_user_files(old: Path, new: Path, ours: set[str]) -> None:
+    """Copy the files that the user has added to a result's folder."""
     for path in old.iterdir():
         if path.name in ours:
             continue
@@ -203,5 +207,5 @@ def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
             shutil.copy2(path, new / path.name, follow_symlinks=False)
 
 
-def _write(folder: Path, record: dict[str, Any]) -> None:
+def _write_record(folder: Path, record: dict[str, Any]) -> None:
     write_atomically(folder / RECORD, json.dumps(record, indent=2) + "\n")

@@ -9,10 +9,10 @@ from typing import NoReturn
 
 from edgetrack import __version__
 from edgetrack.cli.compiling import compile_notice
-from edgetrack.cli.messages import forgive_standard_error, runnable
+from edgetrack.cli.messages import make_stderr_safe, runnable
 from edgetrack.errors import InputError, redact, suggestion
 
-# Name: module, and what it does.
+# Each command's module and its summary for --help.
 COMMANDS = {
     "history": ("history", "counts over time, as a table, a CSV or a report"),
     "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
@@ -28,12 +28,12 @@ COMMANDS = {
     "simulate": ("simulate", "run the simulated JPDA and CTRV studies"),
     "ros": ("ros", "run the ROS 2 node"),
 }
-# These run no kernel in their own process, and so need not wait for numba to load.
+# These run no numba kernel in their own process, so they need not import numba.
 _WITHOUT_KERNELS = {"batch", "doctor", "evaluate", "export", "history", "report"}
 
 
-class _StandardError(logging.Handler):
-    """Looks standard error up for each record, because a progress bar replaces it."""
+class _StderrHandler(logging.Handler):
+    """Looks up sys.stderr for each record, because a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
@@ -44,12 +44,12 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     # Libraries' own messages would bury ours, and idle BLAS threads take time to start.
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    forgive_standard_error()
+    make_stderr_safe()
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # its encoding may lack a name's letters
-    _log_from(logging.INFO)
+    _set_log_level(logging.INFO)
     try:
-        status = _dispatch(_completed(sys.argv[1:] if arguments is None else arguments))
+        status = _dispatch(_with_serve_address(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:
@@ -66,16 +66,16 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     sys.exit(status)
 
 
-def _log_from(level: int) -> None:
-    handler = _StandardError()
+def _set_log_level(level: int) -> None:
+    handler = _StderrHandler()
     for package in ("edgetrack", "engines", "detectors", "fusion", "tracker"):
         logger = logging.getLogger(package)
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(level)
 
 
-def _completed(arguments: list[str]) -> list[str]:
-    """`--serve` may stand without its address, and typer has no such options."""
+def _with_serve_address(arguments: list[str]) -> list[str]:
+    """Give a bare `--serve` its default address, since typer has no optional values."""
     return [
         "--serve=127.0.0.1" if word == "--serve" and following.startswith("-") else word
         for word, following in zip(arguments, [*arguments[1:], "-"], strict=False)
@@ -94,17 +94,17 @@ def _dispatch(arguments: list[str]) -> int:
     epilog = "Other commands, each with its own --help:\n\n\b\n" + "\n".join(
         f"{name:10} {job}" for name, (_, job) in COMMANDS.items()
     )
-    if (name := _command_in(arguments)) is not None:
+    if (name := _find_command(arguments)) is not None:
         arguments.remove(name)
     if name in COMMANDS:
         module, program, epilog = COMMANDS[name][0], f"edgetrack {name}", ""
 
     loaded = import_module(f"edgetrack.cli.commands.{module}")
     context = {"help_option_names": ["-h", "--help"], **getattr(loaded, "CONTEXT_SETTINGS", {})}
-    arguments = getattr(loaded, "arranged", list)(arguments)
+    arguments = getattr(loaded, "reorder_arguments", list)(arguments)
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     command = loaded.command if module in _WITHOUT_KERNELS else compile_notice()(loaded.command)
-    command = with_quiet(command, lambda: _log_from(logging.WARNING))
+    command = with_quiet(command, lambda: _set_log_level(logging.WARNING))
     cls = grouped_help(loaded.HELP_GROUPS) if hasattr(loaded, "HELP_GROUPS") else None
     app.command(cls=cls, epilog=epilog, context_settings=context)(command)
     try:
@@ -112,7 +112,7 @@ def _dispatch(arguments: list[str]) -> int:
     except typer.Abort:
         raise KeyboardInterrupt from None
     except Exception as error:
-        # Usage errors, by their shape: typer does not export the class in every release.
+        # Usage errors are duck-typed, because not every typer release exports their class.
         if hasattr(error, "format_message"):
             raise InputError(f"{error.format_message()} See: {program} --help") from None
         raise
@@ -121,8 +121,8 @@ def _dispatch(arguments: list[str]) -> int:
     return status or 0
 
 
-def _command_in(arguments: list[str]) -> str | None:
-    """A first word that is no command is a source, unless it can only be a slip."""
+def _find_command(arguments: list[str]) -> str | None:
+    """The subcommand, if any. Another first word is a source, unless it looks like a typo."""
     word = next((word for word in arguments if word not in ("--quiet", "-q")), "")
     if word in COMMANDS:
         return word

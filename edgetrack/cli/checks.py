@@ -1,4 +1,4 @@
-"""What `doctor` looks at. It must work where little else does, so every import is guarded."""
+"""The checks of `doctor`. They must work on a broken install, so risky imports are guarded."""
 
 import os
 import platform
@@ -40,7 +40,7 @@ _BACKENDS = {
     "PyTorch": ("torch",),
 }
 _NVIDIA_ELEMENTS = ("nvarguscamerasrc", "nvv4l2decoder", "nvvidconv")
-# What PyPI's OpenCV needs for its windows, and a server's or a container's system often lacks.
+# Libraries that PyPI's OpenCV needs for windows, and that servers and containers often lack.
 _DESKTOP_LIBRARY = re.compile(r"lib(GL\w*|glib|gthread|xcb|X11|Xext|SM|ICE)\b\S*: cannot open")
 
 _TENSORRT_OF_JETPACK = {"6.0": (8, 6), "6.1": (10, 3), "6.2": (10, 3), "7.2": (10, 16)}
@@ -49,7 +49,10 @@ _FIRST_L4T_OF_JETPACK_6 = (36,)
 
 @dataclass(frozen=True)
 class Check:
-    """A `note` is a thing that only some uses need; a `problem` stops this machine's main use."""
+    """One finding.
+
+    A `note` affects only some uses; a `problem` prevents this machine's main use.
+    """
 
     name: str
     state: State
@@ -99,7 +102,7 @@ def _check_numpy(board: Jetson | None) -> Check:
 
 
 def desktop_library_fix(error: Exception) -> str | None:
-    """The cure, if importing OpenCV failed for want of a desktop's libraries."""
+    """The commands to run, if OpenCV failed to import because desktop libraries are missing."""
     if not _DESKTOP_LIBRARY.search(str(error)):
         return None
     sudo = "sudo " if os.geteuid() else ""
@@ -157,12 +160,12 @@ def _unusable_cuda(board: Jetson | None, error: EngineError) -> Check:
             if board
             else "Only for an NVIDIA GPU: install its driver until nvidia-smi works."
         )
-        return Check("CUDA", _lack(board), "no NVIDIA driver", fix)
+        return Check("CUDA", _gpu_severity(board), "no NVIDIA driver", fix)
     if bindings := too_new_for_the_driver():
         found = f"cuda-python {bindings} is too new for the driver's CUDA {driver[0]}.{driver[1]}"
-        state: State = "problem" if machine.installed("tensorrt") else _lack(board)
+        state: State = "problem" if machine.installed("tensorrt") else _gpu_severity(board)
         return Check("CUDA", state, found, cuda_python_command())
-    return Check("CUDA", _lack(board), *_cause_and_fix(error))
+    return Check("CUDA", _gpu_severity(board), *_cause_and_fix(error))
 
 
 def _tensorrt(board: Jetson | None, cuda: Cuda | None) -> Check:
@@ -172,7 +175,7 @@ def _tensorrt(board: Jetson | None, cuda: Cuda | None) -> Check:
             with cuda.current():
                 library.start(trt, trt.Runtime)
     except EngineError as error:
-        return Check("TensorRT", _lack(board), *_cause_and_fix(error))
+        return Check("TensorRT", _gpu_severity(board), *_cause_and_fix(error))
     jetpack = board.jetpack if board else None
     expected = _TENSORRT_OF_JETPACK.get(jetpack or "")
     if expected and library.version(trt) != expected:
@@ -182,8 +185,8 @@ def _tensorrt(board: Jetson | None, cuda: Cuda | None) -> Check:
     return Check("TensorRT", "ok", trt.__version__)
 
 
-def _lack(board: Jetson | None) -> State:
-    """A desktop still runs without its GPU, only slower; a Jetson is bought for it."""
+def _gpu_severity(board: Jetson | None) -> State:
+    """A missing GPU is a problem on a Jetson. A desktop still runs, only more slowly."""
     return "problem" if board else "note"
 
 

@@ -1,4 +1,4 @@
-"""The first run, in which numba's cache lacks the kernels: saying so, and using a second core."""
+"""The first run, when numba's cache is empty: a notice, and compiling on a second core."""
 
 import subprocess
 import sys
@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _NOTICE = "Compiling for this machine; a first run can take a minute"
-_QUIET_S = 1.0
+_NOTICE_DELAY_S = 1.0
 _COMPILE_TRACKER = "from tracker import Tracker; Tracker().update(None)"
-# The second process. Its input closes when the first ends, also when that one is killed.
-_ASIDE = """
+# The second process. It exits when its standard input closes, even if its parent was killed.
+_CHILD_SCRIPT = """
 import sys
 sys.path[:] = sys.argv[1:]
 import os, threading
@@ -21,11 +21,12 @@ os._exit(0)
 
 @contextmanager
 def compile_notice() -> Iterator[None]:
+    """Tell the user about compilation that takes more than a moment."""
     from numba.core import event
 
     from engines.progress import Heartbeat
 
-    heartbeat = Heartbeat(_NOTICE, _QUIET_S)
+    heartbeat = Heartbeat(_NOTICE, _NOTICE_DELAY_S)
 
     class Listener(event.Listener):
         def on_start(self, _: event.Event) -> None:
@@ -39,7 +40,7 @@ def compile_notice() -> Iterator[None]:
 
 
 @contextmanager
-def compiling_tracker_aside() -> Iterator[None]:
+def compile_tracker_in_background() -> Iterator[None]:
     """Let a second process compile the tracker into the cache, while this one loads the model.
 
     The tracker's first frame waits for it. If it fails, that frame compiles as it otherwise would.
@@ -54,11 +55,11 @@ def compiling_tracker_aside() -> Iterator[None]:
     if cores() > 1 and awaits_compiling(step.step):
         with suppress(OSError):
             process = subprocess.Popen(
-                [sys.executable, "-c", _ASIDE.format(_COMPILE_TRACKER), *sys.path],
+                [sys.executable, "-c", _CHILD_SCRIPT.format(_COMPILE_TRACKER), *sys.path],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                start_new_session=True,  # or after Ctrl-C the last frame would compile it anew
+                start_new_session=True,  # Ctrl-C must not kill it: the last frame needs it
             )
     if process is None:
         yield

@@ -1,4 +1,4 @@
-"""What the commands that work on a data set share."""
+"""Arguments and helpers shared by the commands that read data sets and write result files."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -25,7 +25,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tab
 
 
 def prepare_output(path: Path) -> None:
-    """Find out before the slow work whether the file can be written."""
+    """Check that the file can be written before slow work starts, and create its folder."""
     check_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
 

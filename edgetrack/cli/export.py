@@ -28,8 +28,8 @@ from engines.tensorrt.graph import Graph, read_graph
 
 log = logging.getLogger(__name__)
 
-_FEW_FRAMES = 100
-_LIVE_FRAMES_A_SECOND = 5
+_MIN_ADVISED_FRAMES = 100
+_LIVE_SAMPLING_FPS = 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class EngineOptions:
 
 
 def write_onnx(model: str, output: Path) -> None:
-    with _draft_of(output) as draft:
+    with _atomic_output(output) as draft:
         shutil.copyfile(read_graph(find_weights(model)).path, draft)
 
 
@@ -52,7 +52,7 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
         target = find_target(options.device)
     except EngineError as error:
         raise InputError(f"{error}\nTo build on another machine, use --format onnx.") from None
-    with _draft_of(output) as draft:
+    with _atomic_output(output) as draft:
         graph = read_graph(find_weights(settings.model))
         family = _family(graph, settings)
         precision = options.precision or ("fp32" if family.needs_fp32 else "fp16")
@@ -68,7 +68,7 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
                 "or give an ONNX model that is quantised already."
             )
         calibration = draft.with_name("calibration") if calibrated else None
-        shape = _study_source(graph, family.pixels, settings, options, calibration)
+        shape = _shape_and_calibration(graph, family.pixels, settings, options, calibration)
         target.build(
             graph,
             draft,
@@ -81,8 +81,10 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
 
 
 def _family(graph: Graph, settings: Settings) -> Family:
-    """As when tracking, but with any trial run on the CPU. What is no detector may still be built,
-    such as a model for --reid."""
+    """Identify the model's family as tracking does, but with any trial run on the CPU.
+
+    A model that is not a detector, such as one for --reid, can still be built.
+    """
     name = settings.model_family
     try:
         if not name and (known := named_family(graph.info, None) or stated_family(graph.info)):
@@ -96,8 +98,8 @@ def _family(graph: Graph, settings: Settings) -> Family:
 
 
 @contextmanager
-def _draft_of(output: Path) -> Iterator[Path]:
-    """An earlier file stays until the new one is whole and on the disk."""
+def _atomic_output(output: Path) -> Iterator[Path]:
+    """A temporary path that replaces `output` once it is complete and synced to disk."""
     prepare_output(output)
     with TemporaryDirectory(prefix=".export-", dir=output.parent) as scratch:
         draft = Path(scratch) / output.name
@@ -106,14 +108,17 @@ def _draft_of(output: Path) -> Iterator[Path]:
         draft.replace(output)
 
 
-def _study_source(
+def _shape_and_calibration(
     graph: Graph,
     pixels: Pixels,
     settings: Settings,
     options: EngineOptions,
     calibration: Path | None,
 ) -> TensorShape:
-    """The input's shape; also writes `calibration`. A camera is free again for the long build."""
+    """Return the input shape and write `calibration`.
+
+    The source is closed before the long build.
+    """
     if not options.source:
         if calibration:
             raise InputError("INT8 is calibrated on your own frames. Give them with --source.")
@@ -140,10 +145,10 @@ def _input_shape(
 def _write_calibration(
     source: Source, wanted: int, shape: TensorShape, pixels: Pixels, path: Path
 ) -> None:
-    """Frames spread over the source, letterboxed just as they will be when tracking."""
+    """Write frames sampled evenly from the source, letterboxed as they are when tracking."""
     log.info("Reading up to %d frames of %s to calibrate on ...", wanted, source.name)
     if source.live:
-        step = max(1.0, source.frame_rate / _LIVE_FRAMES_A_SECOND)
+        step = max(1.0, source.frame_rate / _LIVE_SAMPLING_FPS)
     else:
         step = max(1.0, (source.frame_count or 0) / wanted)
     numbered = enumerate(source.frames(threading.Event()))
@@ -157,5 +162,5 @@ def _write_calibration(
             count += 1
     if not count:
         raise InputError(f"{source.name} gave no frames to calibrate on. Give another --source.")
-    if count < _FEW_FRAMES:
+    if count < _MIN_ADVISED_FRAMES:
         log.warning("%d frames are few for INT8; accuracy may suffer. Use several hundred.", count)

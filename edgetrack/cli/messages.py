@@ -1,4 +1,4 @@
-"""Messages on standard error: advised commands that run as shown, and a stream that never fails."""
+"""Terminal output: tables, suggested commands, and a standard error that never fails."""
 
 import io
 import os
@@ -12,70 +12,73 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_ADVISED = re.compile(r"(?:^|(?<=[:;&] ))(edgetrack(?= [a-z-])|pip(?= (?:un)?install ))")
+_SUGGESTED_COMMAND = re.compile(r"(?:^|(?<=[:;&] ))(edgetrack(?= [a-z-])|pip(?= (?:un)?install ))")
 
-_DESCRIPTOR = 2
-_PATIENCE_S = 1.0
-_WITHOUT_WAITING_BYTES = 512  # what a pipe that has room is sure to take
-
-
-# The commands that messages advise, spelt so that they work in the user's shell.
-#
-# `make run` and the Jetson's set-up activate no venv. There, `pip` is the system's, and `edgetrack`
-# may not be found at all.
+_STDERR = 2
+_WRITE_TIMEOUT_S = 1.0
+_CHUNK_BYTES = 512  # a writable pipe accepts this much without blocking
 
 
 def runnable(message: str) -> str:
-    return _ADVISED.sub(lambda found: _spelling(found[1]), message)
+    """Rewrite `pip` and `edgetrack` in a message so that they run in the user's shell.
+
+    `make run` and the Jetson's set-up do not activate the virtual environment, so a bare `pip`
+    would be the system's, and `edgetrack` might not be found.
+    """
+    return _SUGGESTED_COMMAND.sub(lambda found: _command_for(found[1]), message)
 
 
-def _spelling(program: str) -> str:
+def _command_for(program: str) -> str:
     own, found = Path(sys.executable).with_name(program), shutil.which(program)
     if not own.exists():
         return program
-    spelt = program if found and own.samefile(found) else shlex.quote(str(own))
-    in_roots_venv = sys.prefix != sys.base_prefix and not os.access(sys.prefix, os.W_OK)
-    return f"sudo {shlex.quote(str(own))}" if program == "pip" and in_roots_venv else spelt
+    command = program if found and own.samefile(found) else shlex.quote(str(own))
+    venv_is_read_only = sys.prefix != sys.base_prefix and not os.access(sys.prefix, os.W_OK)
+    return f"sudo {shlex.quote(str(own))}" if program == "pip" and venv_is_read_only else command
 
 
-class _Forgiving(io.RawIOBase):
+class _SafeStderr(io.RawIOBase):
+    """Standard error that drops output rather than block or raise."""
+
     _stalled = False
 
     def writable(self) -> bool:
         return True
 
     def fileno(self) -> int:
-        return _DESCRIPTOR
+        return _STDERR
 
     def isatty(self) -> bool:
-        return os.isatty(_DESCRIPTOR)
+        return os.isatty(_STDERR)
 
     def write(self, data: Any) -> int:
         rest = bytes(data)
         with suppress(OSError):
             while rest and self._has_room():
-                rest = rest[os.write(_DESCRIPTOR, rest[:_WITHOUT_WAITING_BYTES]) :]
+                rest = rest[os.write(_STDERR, rest[:_CHUNK_BYTES]) :]
         return len(data)
 
     def _has_room(self) -> bool:
-        """A reader that has stopped reading is waited for once."""
-        self._stalled = not select.select([], [self], [], 0 if self._stalled else _PATIENCE_S)[1]
+        """Wait for a stalled reader only once, and not on every write."""
+        self._stalled = not select.select([], [self], [], 0 if self._stalled else _WRITE_TIMEOUT_S)[
+            1
+        ]
         return not self._stalled
 
 
-def forgive_standard_error() -> None:
+def make_stderr_safe() -> None:
     if sys.stderr is not sys.__stderr__ or os.name != "posix":
         return
-    if sys.stderr is None:  # it was closed, and the next file to be opened would get its messages
-        os.dup2(os.open(os.devnull, os.O_WRONLY), _DESCRIPTOR)
+    if sys.stderr is None:  # closed: the next file opened would take descriptor 2
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR)
     encoding = sys.stderr.encoding if sys.stderr else "utf-8"
-    sys.stderr = io.TextIOWrapper(_Forgiving(), encoding, "backslashreplace", line_buffering=True)
+    sys.stderr = io.TextIOWrapper(_SafeStderr(), encoding, "backslashreplace", line_buffering=True)
 
 
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[object]], name_columns: int = 1
 ) -> None:
-    """Names are printed as they are, never as markup, and no figure is cut to fit."""
+    """Print a table to standard output. Cells are never read as markup or truncated."""
     from rich import box
     from rich.console import Console
     from rich.table import Table

@@ -1,4 +1,4 @@
-"""The flags that several commands share. Each is a setting, and None if it was not given."""
+"""Shared flags and the layout of --help. Each flag is a setting, and None if it was not given."""
 
 from collections.abc import Callable, Mapping
 from functools import wraps
@@ -80,7 +80,7 @@ def with_flags(*names: str) -> Callable[[Callable], Callable]:
 
         _, *own = signature(command).parameters.values()
         added = (Parameter(n, _KEYWORD, default=None, annotation=_FLAGS[n]) for n in names)
-        return _declared(extended, [*own, *added])
+        return _with_signature(extended, [*own, *added])
 
     return decorate
 
@@ -94,10 +94,11 @@ def with_quiet(command: Callable, silence: Callable[[], None]) -> Callable:
 
     flag = typer.Option("--quiet", "-q", help="Log only warnings and errors.")
     added = Parameter("quiet", _KEYWORD, default=False, annotation=Annotated[bool, flag])
-    return _declared(extended, [*signature(command).parameters.values(), added])
+    return _with_signature(extended, [*signature(command).parameters.values(), added])
 
 
-def _declared(command: Callable, parameters: list[Parameter]) -> Callable:
+def _with_signature(command: Callable, parameters: list[Parameter]) -> Callable:
+    """Set the signature from which typer builds the command's options."""
     command.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command

@@ -15,11 +15,11 @@ from fusion.calibration import Calibration
 from fusion.depth.alignment import Alignment, AlignmentCheck
 from fusion.depth.projection import Projector, why_unseen
 
-_LONGEST_STEP = 20  # frames: an hour's video need not be decoded to its end
+_MAX_FRAME_STEP = 20  # frames; avoids decoding a long video to its end
 
 
 def refine(settings: Settings, frames: int, out: Path | None) -> Alignment:
-    """Judge the source's calibration, and write the refined one to `out`, if that is given."""
+    """Check the source's calibration, and write the refined one to `out` if that is given."""
     if len(settings.source) > 1:
         raise InputError("A calibration belongs to one source. Give one --source.")
     with closing(open_sources(settings)[0]) as source:
@@ -32,8 +32,9 @@ def refine(settings: Settings, frames: int, out: Path | None) -> Alignment:
             check_writable(out)
             if source.reads(out) or source.lidar.reads(out):
                 raise InputError(f"--out {out} is an input. Write the result to a new file.")
-            calibration_text(source.calibration, out, source.lidar.calib)  # refuses early
-        found = _judged(source, source.calibration, settings, frames)
+            # fail early on a bad format
+            calibration_text(source.calibration, out, source.lidar.calib)
+        found = _measure_alignment(source, source.calibration, settings, frames)
     if out:
         if not found.conclusive:
             raise InputError(f"{verdict(found)} {out} was not written.")
@@ -43,14 +44,16 @@ def refine(settings: Settings, frames: int, out: Path | None) -> Alignment:
     return found
 
 
-def _judged(source: Source, calibration: Calibration, settings: Settings, frames: int) -> Alignment:
+def _measure_alignment(
+    source: Source, calibration: Calibration, settings: Settings, frames: int
+) -> Alignment:
     check, loader = AlignmentCheck(calibration), ScanLoader(source, settings.depth.columns)
-    step = min(max((source.frame_count or 0) // frames, 1), _LONGEST_STEP)
-    due, last = 0, None
-    for place, frame in enumerate(source.frames(threading.Event())):
-        if place >= due and (points := loader.load(frame)) is not None:
+    step = min(max((source.frame_count or 0) // frames, 1), _MAX_FRAME_STEP)
+    next_index, last = 0, None
+    for index, frame in enumerate(source.frames(threading.Event())):
+        if index >= next_index and (points := loader.load(frame)) is not None:
             check.add(frame.image, points)
-            due, last = place + step, (points, frame.image.shape[:2])
+            next_index, last = index + step, (points, frame.image.shape[:2])
         if len(check) == frames:
             break
     if last is None:

@@ -1,4 +1,4 @@
-"""Counting the tracks that cross a line."""
+"""Counting the tracks that cross a line, allowing for boxes that are partly occluded."""
 
 import math
 from collections import Counter
@@ -7,42 +7,42 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from edgetrack.counting import mean
-from edgetrack.counting.settling import Settling
+from edgetrack.counting.hysteresis import Hysteresis
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
 
-_NOISE = 0.95  # a side under this share of its whole length is cut short
-_TRAVEL = 2.0  # times what is missing
-_QUICK_S, _SLOW_S = 0.2, 3.0  # time constants
+_OCCLUDED_BELOW = 0.95  # a side shorter than this share of its full length is taken to be occluded
+_MOVED_FACTOR = 2.0  # a box that moves by this multiple of its missing length is no longer occluded
+_FAST_S, _SLOW_S = 0.2, 3.0  # time constants for smoothing the full length
 
 
 @dataclass(slots=True)
-class _Passage:
-    """One track's way about the line. A side is 1 for in, -1 for out, and 0 if not yet known."""
+class _LineState:
+    """One track's state relative to the line. A side is 1 for in, -1 for out, 0 for unknown."""
 
-    side: int  # the last settled one
-    settled: bool  # False while `side` is only where it came into view
+    side: int  # the last confirmed side
+    settled: bool  # False while `side` is only the side on which the track first appeared
     along: float
     across: float
-    settling: Settling
-    farthest: tuple[float, Sighting]  # from the line on that side: how far across, and as what
-    owed_from: tuple[float, Sighting] | None = None  # the same, before a crossing not yet counted
-    # The sum of its steps between the line's ends since it settled. Jitter cancels, so only
-    # a way through the line leaves 1 or -1, and a way around an end leaves 0.
-    through: int = 0
+    hysteresis: Hysteresis
+    farthest: tuple[float, Sighting]  # its farthest distance on that side, and the sighting there
+    pending_from: tuple[float, Sighting] | None = None  # `farthest`, until a crossing counts
+    # The signed count of its crossings between the line's ends since its side was confirmed. Jitter
+    # cancels out, so passing through the line gives 1 or -1, and going around an end gives 0.
+    net_crossings: int = 0
 
     def has_crossed_to(self, side: int) -> bool:
-        return self.side == -side and self.through * side > 0
+        return self.side == -side and self.net_crossings * side > 0
 
 
 class LineCounter:
     """`in` is towards the right hand of someone walking from the first point to the second."""
 
-    NOTHING: ClassVar[Figures] = {"in": 0, "out": 0, "mean_speed_m_s": None, "classes": {}}
+    EMPTY_FIGURES: ClassVar[Figures] = {"in": 0, "out": 0, "mean_speed_m_s": None, "classes": {}}
 
     def __init__(self) -> None:
         self.points: Sequence[tuple[float, float]] = ()
-        self._passages: dict[int, _Passage] = {}
+        self._states: dict[int, _LineState] = {}
         self._totals: dict[str, Counter[str]] = {}
         self._speeds_m_s: dict[str, float] = {}
 
@@ -53,76 +53,76 @@ class LineCounter:
         classes: Container[int] | None,
         size: tuple[int, int],
     ) -> None:
-        """A line that is dragged over a track has not been crossed by it."""
+        """Set the line's position. Moving the line over a track does not count as a crossing."""
         if points != self.points:
-            self._passages.clear()
+            self._states.clear()
         self.name, self.points, self._classes = name, points, classes
         (self._x, self._y), (x2, y2) = points
         self._length = math.hypot(x2 - self._x, y2 - self._y)
         self._dx, self._dy = (x2 - self._x) / self._length, (y2 - self._y) / self._length
 
     def retire(self, present: Sequence[Sighting]) -> list[Change]:
-        self._passages.clear()
+        self._states.clear()
         return []
 
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because its class may change on the way to the line."""
         for seen in sightings:
             if not seen.predicted:
-                yield from self._follow(seen)
+                yield from self._update_track(seen)
 
     def end(self, last: Sighting) -> Iterator[Change]:
-        """Beside the picture's edge there is no room to settle, so leaving the picture does."""
-        if passage := self._passages.pop(last.track, None):
-            along, across, sure_px = self._locate(last)
-            self._move(passage, along, across)
-            left = last.at_edge and sure_px > 0 and passage.settled
-            if left and passage.has_crossed_to(_side(across)):
+        """Count a track that crosses and leaves the picture before its side can be confirmed."""
+        if state := self._states.pop(last.track, None):
+            along, across, min_distance_px = self._locate(last)
+            self._move(state, along, across)
+            left = last.at_edge and min_distance_px > 0 and state.settled
+            if left and state.has_crossed_to(_side(across)):
                 yield from self._count(last, _side(across))
 
-    def _follow(self, seen: Sighting) -> Iterator[Change]:
-        along, across, sure_px = self._locate(seen)
-        side, passage = _side(across), self._passages.get(seen.track)
-        settling = passage.settling if passage else Settling()
-        clear = settling.settled(side * sure_px, seen.margin_px, seen.time_s)
-        if passage is None:
-            known = sure_px > seen.margin_px / 2 or seen.at_edge
-            self._passages[seen.track] = _Passage(
-                side * known, clear, along, across, settling, (across, seen)
+    def _update_track(self, seen: Sighting) -> Iterator[Change]:
+        along, across, min_distance_px = self._locate(seen)
+        side, state = _side(across), self._states.get(seen.track)
+        hysteresis = state.hysteresis if state else Hysteresis()
+        confirmed = hysteresis.settled(side * min_distance_px, seen.margin_px, seen.time_s)
+        if state is None:
+            known = min_distance_px > seen.margin_px / 2 or seen.at_edge
+            self._states[seen.track] = _LineState(
+                side * known, confirmed, along, across, hysteresis, (across, seen)
             )
             return
-        self._move(passage, along, across)
-        if not clear:
+        self._move(state, along, across)
+        if not confirmed:
             return
-        if side != passage.side:
-            passage.owed_from = passage.farthest if passage.has_crossed_to(side) else None
-        if side != passage.side or abs(across) > abs(passage.farthest[0]):
-            passage.farthest = across, seen
-        passage.side, passage.settled, passage.through = side, True, 0
-        if passage.owed_from and self._has_travelled(*passage.owed_from, across, seen):
-            passage.owed_from = None
+        if side != state.side:
+            state.pending_from = state.farthest if state.has_crossed_to(side) else None
+        if side != state.side or abs(across) > abs(state.farthest[0]):
+            state.farthest = across, seen
+        state.side, state.settled, state.net_crossings = side, True, 0
+        if state.pending_from and self._has_travelled(*state.pending_from, across, seen):
+            state.pending_from = None
             yield from self._count(seen, side)
 
     def _locate(self, seen: Sighting) -> tuple[float, float, float]:
-        """The anchor's place along and across the line, and the least that its distance can be."""
+        """The anchor's position along and across the line, and a lower bound on its distance."""
         x, y = seen.x - self._x, seen.y - self._y
         along, across = x * self._dx + y * self._dy, y * self._dx - x * self._dy
-        return along, across, max(abs(across) - self._reach_px(*seen.spread_px), 0.0)
+        return along, across, max(abs(across) - self._across_px(*seen.spread_px), 0.0)
 
-    def _reach_px(self, x_px: float, y_px: float) -> float:
+    def _across_px(self, x_px: float, y_px: float) -> float:
         return abs(x_px * self._dy) + abs(y_px * self._dx)
 
-    def _move(self, passage: _Passage, along: float, across: float) -> None:
-        if _side(across) != _side(passage.across):
-            share = passage.across / (passage.across - across)
-            if 0 <= passage.along + share * (along - passage.along) <= self._length:
-                passage.through += _side(across)
-        passage.along, passage.across = along, across
+    def _move(self, state: _LineState, along: float, across: float) -> None:
+        if _side(across) != _side(state.across):
+            share = state.across / (state.across - across)
+            if 0 <= state.along + share * (along - state.along) <= self._length:
+                state.net_crossings += _side(across)
+        state.along, state.across = along, across
 
     def _has_travelled(self, start: float, then: Sighting, across: float, now: Sighting) -> bool:
-        """A box that was cut short from the first also changes sides by coming into full view."""
+        """Whether the track really moved. A box also changes sides when an occlusion ends."""
         (width, height), (old_width, old_height) = now.size_px, then.size_px
-        grown_px = self._reach_px(
+        grown_px = self._across_px(
             _missing_px(width, height, old_width, old_height) / 2,
             _missing_px(height, width, old_height, old_width),
         )
@@ -158,51 +158,55 @@ def _side(across: float) -> int:
 
 
 class Extent:
-    """The whole length of a track's box along one axis, and the other side's that goes with it."""
+    """Estimates how much of a track's box is occluded along one axis.
 
-    __slots__ = ("_cut_at", "_other", "_time_s", "_whole")
+    An object that moves away shrinks in both width and height, while one that is partly hidden
+    shrinks in only one of them.
+    """
+
+    __slots__ = ("_occluded_at", "_other", "_time_s", "_whole")
 
     def __init__(self) -> None:
         self._whole = self._other = self._time_s = 0.0
-        self._cut_at: tuple[float, float] | None = None  # its ends when it was first cut short
+        self._occluded_at: tuple[float, float] | None = None  # the ends when occlusion began
 
     def update(self, low: float, high: float, other: float, time_s: float) -> float:
-        """Takes the box's ends on this axis and its other side. Returns the missing pixels."""
+        """Return the hidden pixels, given the box's ends on this axis and its other side."""
         length, other = max(high - low, 1.0), max(other, 1.0)
         step_s, self._time_s = max(time_s - self._time_s, 0.0), time_s
-        if not self._whole or self._has_moved_on(low, high):
-            self._whole, self._other, self._cut_at = length, other, None
+        if not self._whole or self._both_ends_moved(low, high):
+            self._whole, self._other, self._occluded_at = length, other, None
         missing = _missing_px(self._whole, self._other, length, other)
         share, other_share = length / self._whole, other / self._other
-        if _recedes(share, other_share):
+        if _is_receding(share, other_share):
             share = other_share = max(share, other_share)
-        elif share < _NOISE:
-            self._cut_at = self._cut_at or (low, high)
+        elif share < _OCCLUDED_BELOW:
+            self._occluded_at = self._occluded_at or (low, high)
             return missing
-        if missing < (1 - _NOISE) * self._whole:
-            self._cut_at, missing = None, 0.0
-        # A gradual cut must not pass for the whole length, so a lone shrinking is followed slowly.
+        if missing < (1 - _OCCLUDED_BELOW) * self._whole:
+            self._occluded_at, missing = None, 0.0
+        # If only this side shrinks, adapt slowly, since it may be a gradual occlusion.
         quick = share >= 1 or share == other_share
-        gain = -math.expm1(-step_s / (_QUICK_S if quick else _SLOW_S))
+        gain = -math.expm1(-step_s / (_FAST_S if quick else _SLOW_S))
         self._whole *= share**gain
         self._other *= other_share**gain
         return missing
 
-    def _has_moved_on(self, low: float, high: float) -> bool:
-        """A cut end stays with what hides it. If both ends travel, the shape itself has changed."""
-        if self._cut_at is None:
+    def _both_ends_moved(self, low: float, high: float) -> bool:
+        """Whether both ends have moved. An occluded end stays put, so the shape itself changed."""
+        if self._occluded_at is None:
             return False
-        moves = low - self._cut_at[0], high - self._cut_at[1]
-        enough = _TRAVEL * max(self._whole - (high - low), (1 - _NOISE) * self._whole)
-        return max(min(moves), -max(moves)) > min(enough, self._whole)
+        moves = low - self._occluded_at[0], high - self._occluded_at[1]
+        hidden = max(self._whole - (high - low), (1 - _OCCLUDED_BELOW) * self._whole)
+        return max(min(moves), -max(moves)) > min(_MOVED_FACTOR * hidden, self._whole)
 
 
 def _missing_px(whole: float, whole_other: float, length: float, other: float) -> float:
-    """What one side of a box lacks of its `whole` length, given how the other side has changed."""
+    """How much of one side's `whole` length is hidden, given how the other side has changed."""
     share, other_share = length / whole, other / whole_other
-    return max(0.0, whole * (other_share if _recedes(share, other_share) else 1.0) - length)
+    return max(0.0, whole * (other_share if _is_receding(share, other_share) else 1.0) - length)
 
 
-def _recedes(share: float, other_share: float) -> bool:
-    """Whether the other side has shrunk at least half as much, by ratio."""
+def _is_receding(share: float, other_share: float) -> bool:
+    """Whether the object is moving away: its other side shrank at least half as much, by ratio."""
     return other_share * other_share < share < 1

@@ -20,8 +20,8 @@ P = TypeVar("P", bound=Placed)
 Size = tuple[int, int]  # width and height
 Points = Sequence[tuple[float, float]]
 ShapeCounter = LineCounter | ZoneCounter
-CUT_OFF_PX = 2.0  # a box this close to the border is cut by it, and its anchor is not the object's
-_MOST_RETIRED = 400
+CUT_OFF_PX = 2.0  # a box this close to the border is truncated, so its anchor is unreliable
+_MAX_RETIRED = 400
 
 
 class ShapeCounters:
@@ -35,69 +35,73 @@ class ShapeCounters:
     def lay_out(
         self, settings: CountingSettings, size: Size, present: Sequence[Sighting] = ()
     ) -> Iterator[Change]:
-        """Those who are `present` leave the zones that no longer exist."""
+        """Apply new shapes. The `present` tracks leave any zone that no longer exists."""
         shapes = shapes_of(settings, self._source)
-        wanted = {(_kind(shape), shape.name) for shape in shapes}
+        wanted = {(_counter_class(shape), shape.name) for shape in shapes}
         running = {(type(each), each.name): each for each in self.counters}
         retired = {(type(each), each.name): each for each in self._retired}
-        spare = [each for each in self.counters if (type(each), each.name) not in wanted]
+        unmatched = [each for each in self.counters if (type(each), each.name) not in wanted]
         self.counters = []
         for shape in shapes:
-            kind, points = _kind(shape), scaled(shape.points, shape.size or size, size)
-            renamed = (each for each in spare if type(each) is kind and each.points == points)
+            kind, points = _counter_class(shape), scaled(shape.points, shape.size or size, size)
+            renamed = (each for each in unmatched if type(each) is kind and each.points == points)
             key = kind, shape.name
             counter = running.get(key) or next(renamed, retired.get(key)) or kind()
             if counter.points != points:
-                self._warn_of_place(shape.name, points, size)
+                self._warn_if_misplaced(shape.name, points, size)
             counter.place(shape.name, points, self._classes(shape), size)
-            spare = [each for each in spare if each is not counter]
+            unmatched = [each for each in unmatched if each is not counter]
             self.counters.append(counter)
-        for counter in spare:
+        for counter in unmatched:
             yield from counter.retire(present)
         unused = [each for key, each in retired.items() if key not in wanted]
-        self._retired = [*unused, *spare][-_MOST_RETIRED:]
+        self._retired = [*unused, *unmatched][-_MAX_RETIRED:]
 
     def figures(self, kind: type, size: Size, shown_size: Size) -> dict[str, Figures]:
         return {
-            counter.name: {"points": _shown(counter.points, size, shown_size), **counter.figures()}
+            counter.name: {
+                "points": _display_points(counter.points, size, shown_size),
+                **counter.figures(),
+            }
             for counter in self.counters
             if isinstance(counter, kind)
         }
 
     def _classes(self, shape: CountingShape) -> list[int] | None:
-        """A shape that was drawn under another model must not stop the run."""
+        """A shape with classes from another model counts nothing, but does not stop the run."""
         try:
             return classes_of(shape, self._names)
         except InputError as error:
             log.warning("%s It counts nothing.", error)
             return [-1]
 
-    def _warn_of_place(self, name: str, points: Points, size: Size) -> None:
-        if flaw := _flaw(points, size):
+    def _warn_if_misplaced(self, name: str, points: Points, size: Size) -> None:
+        if problem := _placement_problem(points, size):
             message = "%r lies %s the %dx%d picture of %s. %s"
-            log.warning(message, name, flaw[0], *size, self._source, flaw[1])
+            log.warning(message, name, problem[0], *size, self._source, problem[1])
 
 
 def coming_figures(
     settings: CountingSettings, source: str, counts: Counts | None, first_size: Size | None
 ) -> dict[str, dict[str, Figures]]:
-    """`lines` and `zones` as the next frame will find them, though `counts` may have others."""
+    """The figures of `lines` and `zones` after an edit that `counts` does not reflect yet."""
     figures: dict[str, dict[str, Figures]] = {}
-    for kind, blank in (("lines", LineCounter.NOTHING), ("zones", ZoneCounter.NOTHING)):
+    for kind, blank in (("lines", LineCounter.EMPTY_FIGURES), ("zones", ZoneCounter.EMPTY_FIGURES)):
         shapes = placed_in(getattr(settings, kind), source)
         counted: Mapping[str, Figures] = getattr(counts, kind, {})
-        spare = [counted[name] for name in counted.keys() - {shape.name for shape in shapes}]
+        unmatched = [counted[name] for name in counted.keys() - {shape.name for shape in shapes}]
         figures[kind] = {}
         for shape in shapes:
             size = shape.size or first_size or (1, 1)
-            points = _shown(shape.points, size, counts.size if counts else size)
-            renamed = (each for each in spare if each["points"] == points)
+            points = _display_points(shape.points, size, counts.size if counts else size)
+            renamed = (each for each in unmatched if each["points"] == points)
             before = counted.get(shape.name) or next(renamed, blank)
             figures[kind][shape.name] = {**before, "points": points}
     return figures
 
 
 def placed_in(placed: Sequence[P], source: str) -> list[P]:
+    """The items that apply to this source."""
     return [each for each in placed if each.source in (None, source)]
 
 
@@ -116,19 +120,19 @@ def scaled(points: Points, size: Size, to: Size) -> list[tuple[float, float]]:
     return [(x * to[0] / size[0], y * to[1] / size[1]) for x, y in points]
 
 
-def _shown(points: Points, size: Size, to: Size) -> list[list[float]]:
+def _display_points(points: Points, size: Size, to: Size) -> list[list[float]]:
     return np.round(scaled(points, size, to), 1).tolist()
 
 
-def _kind(shape: CountingShape) -> type[ShapeCounter]:
+def _counter_class(shape: CountingShape) -> type[ShapeCounter]:
     return LineCounter if isinstance(shape, Line) else ZoneCounter
 
 
-def _flaw(points: Points, size: Size) -> tuple[str, str] | None:
-    """Where a shape lies and what to do about it, if it can count little or nothing there."""
+def _placement_problem(points: Points, size: Size) -> tuple[str, str] | None:
+    """The problem and its fix, if a shape lies where it can count little or nothing."""
     low, high = np.min(points, axis=0), np.max(points, axis=0)
-    given_as_shares = (high <= 1).all()
-    if given_as_shares or (low > size).any() or (high < 0).any():
+    looks_normalised = (high <= 1).all()
+    if looks_normalised or (low > size).any() or (high < 0).any():
         return "outside", "Its points are in pixels."
     if (high < CUT_OFF_PX).any() or (low > np.subtract(size, CUT_OFF_PX)).any():
         return "on the edge of", "Move it inwards, so that tracks can be seen on both sides."

@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence, Set
 from typing import Any
 
-from edgetrack.visits import LASTS_S, Visit, Waypoint
+from edgetrack.visits import MIN_VISIT_S, Visit, Waypoint
 
-_STEP_M = 0.5  # between the points of a path, at first
-_MOST_POINTS = 200
-_LATEST = 200  # ended visits that are kept for the counts file
+_STEP_M = 0.5  # the least distance between the points of a path
+_MAX_POINTS = 200
+_MAX_ENDED_VISITS = 200  # ended visits that are kept for the counts file
 
 
 class Visitors:
-    """Each method adds what happened to `events`, as the events' own keys."""
+    """Counts visitors and visits. Each method appends the events that it causes to `events`."""
 
     def __init__(self, gap_s: float) -> None:
         self._gap_s = gap_s
@@ -50,7 +50,7 @@ class Visitors:
             self.events.append(visit.event("visit_started"))
 
     def merge(self, gone: int, kept: int) -> None:
-        """Two IDs are one visitor, and their visits under way are one visit."""
+        """Join two IDs that proved to be one visitor, and their visits in progress."""
         if gone in self._counted:
             self.visitors -= kept in self._counted
             self._counted ^= {gone} | {kept} - self._counted
@@ -68,11 +68,11 @@ class Visitors:
 
     def expire(self, time_s: float) -> None:
         for visit in list(self.under_way.values()):
-            if time_s - visit.seen_s > (self._gap_s if visit.counted else 2 * LASTS_S):
+            if time_s - visit.seen_s > (self._gap_s if visit.counted else 2 * MIN_VISIT_S):
                 del self.under_way[visit.id]
                 if visit.counted:
                     self.ended_s += visit.seen_s - visit.started_s
-                    self.latest = (*self.latest[1 - _LATEST :], visit)
+                    self.latest = (*self.latest[1 - _MAX_ENDED_VISITS :], visit)
                     self.events.append(visit.ending("left"))
 
     def keep_only(self, known_ids: Set[int]) -> None:
@@ -80,8 +80,8 @@ class Visitors:
 
 
 def _thinned(path: tuple[Waypoint, ...]) -> tuple[Waypoint, ...]:
-    """A long path loses the points that are nearest in time, so that all of it stays covered."""
-    if len(path) <= _MOST_POINTS:
+    """Shorten a long path by dropping the points that are closest in time to their neighbours."""
+    if len(path) <= _MAX_POINTS:
         return path
     drop = min(range(1, len(path) - 1), key=lambda k: path[k + 1][0] - path[k - 1][0])
     return _thinned(path[:drop] + path[drop + 1 :])

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from edgetrack.counting import mean
-from edgetrack.counting.settling import Settling
+from edgetrack.counting.hysteresis import Hysteresis
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
 
@@ -25,12 +25,12 @@ class _Totals:
 
 @dataclass(slots=True)
 class _Stay:
-    inside: bool = False  # as last settled
+    inside: bool = False  # the last confirmed state
     label: str = ""  # at entry, so that each class's entries and exits add up
     entered_s: float = 0.0
-    was_inside: bool = False  # on the last frame, settled or not
+    was_inside: bool = False  # on the last frame, confirmed or not
     changed_s: float = 0.0  # when that last changed
-    settling: Settling = field(default_factory=Settling)
+    hysteresis: Hysteresis = field(default_factory=Hysteresis)
 
 
 class _Outline:
@@ -39,34 +39,34 @@ class _Outline:
     def __init__(self, points: Sequence[tuple[float, float]], size: tuple[int, int]) -> None:
         corners = np.array(points, np.float64)
         edges = np.roll(corners, -1, axis=0) - corners
-        real = edges.any(axis=1)
-        self._starts, self._edges = starts, edges = corners[real], edges[real]
+        nonzero = edges.any(axis=1)
+        self._starts, self._edges = starts, edges = corners[nonzero], edges[nonzero]
         self._low, self._high = _BORDER_PX + 0.5, np.array(size) - _BORDER_PX - 0.5
-        # Nobody can be seen beyond the picture's border, so no margin is kept from it.
+        # Edges on the picture's border need no margin, since nothing can be seen beyond them.
         on_border = (np.maximum(starts, starts + edges) < self._low) | (
             np.minimum(starts, starts + edges) > self._high
         )
         self._ignored = np.where(on_border.any(axis=1), np.inf, 0.0)
         area = abs(np.sum(starts[:, 0] * edges[:, 1] - starts[:, 1] * edges[:, 0])) / 2
-        # A narrow zone must still have an inside that is clear of its edges.
+        # Limit the margin, so that a track can still be confirmed inside a narrow zone.
         self.max_margin_px = float(0.5 * area / np.hypot(*edges.T).sum())
 
     def locate(self, anchors: np.ndarray, spreads: np.ndarray) -> tuple[list[bool], list[float]]:
-        """Whether each point is inside, and the least that its distance to the outline can be."""
+        """Whether each point is inside, and a lower bound on its distance to the outline."""
         offsets = np.minimum(np.maximum(anchors, self._low), self._high)[:, None] - self._starts
         (x, y), (dx, dy) = offsets.transpose(2, 0, 1), self._edges.T
-        # A ray to the right meets the outline an odd number of times from inside.
-        met = ((y < 0) != (y < dy)) & ((y * dx - x * dy > 0) == (dy > 0))
+        # Ray casting: from inside, a ray to the right crosses the outline an odd number of times.
+        crossed = ((y < 0) != (y < dy)) & ((y * dx - x * dy > 0) == (dy > 0))
         along = np.clip((x * dx + y * dy) / (dx * dx + dy * dy), 0, 1)
         gaps_x, gaps_y = np.abs(x - along * dx), np.abs(y - along * dy)
         gaps = np.hypot(gaps_x, gaps_y)
         reach = (gaps_x * spreads[:, :1] + gaps_y * spreads[:, 1:]) / np.maximum(gaps, 1e-9)
         distances = np.maximum(gaps - reach, 0) + self._ignored
-        return (met.sum(axis=1) % 2 == 1).tolist(), distances.min(axis=1).tolist()
+        return (crossed.sum(axis=1) % 2 == 1).tolist(), distances.min(axis=1).tolist()
 
 
 class ZoneCounter:
-    NOTHING: ClassVar[Figures] = {
+    EMPTY_FIGURES: ClassVar[Figures] = {
         **dict.fromkeys(("entries", "exits", "occupancy"), 0),
         **dict.fromkeys(("mean_dwell_s", "max_dwell_s")),
         "classes": {},
@@ -84,12 +84,12 @@ class ZoneCounter:
         classes: Container[int] | None,
         size: tuple[int, int],
     ) -> None:
-        """Tracks leave and enter as the new outline finds them."""
+        """Set the zone's outline. Tracks then enter or leave according to the new one."""
         self.name, self.points, self._classes = name, points, classes
         self._outline = _Outline(points, size)
 
     def retire(self, present: Sequence[Sighting]) -> list[Change]:
-        """Whoever is inside leaves, so that entries and exits still add up."""
+        """Make every track inside leave, so that entries and exits still add up."""
         stays, self._stays = self._stays, defaultdict(_Stay)
         inside = [seen for seen in present if stays[seen.track].inside]
         return [self._leave(seen, stays[seen.track], ended=False) for seen in inside]
@@ -107,7 +107,10 @@ class ZoneCounter:
             depth_px, margin_px = -distance_px, seen.margin_px
             if inside:
                 depth_px, margin_px = distance_px, min(margin_px, self._outline.max_margin_px)
-            if not stay.settling.settled(depth_px, margin_px, seen.time_s) or inside == stay.inside:
+            if (
+                not stay.hysteresis.settled(depth_px, margin_px, seen.time_s)
+                or inside == stay.inside
+            ):
                 continue
             if not inside:
                 yield self._leave(seen, stay, ended=False)

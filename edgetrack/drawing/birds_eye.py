@@ -11,9 +11,9 @@ _GRID: Colour = (66, 60, 56)
 
 
 class BirdsEye:
-    """A canvas with a grid. Places are (right, ahead) in metres: a camera's x and z.
+    """A canvas with a grid. Positions are (right, ahead) in metres: a camera's x and z.
 
-    The scale is the same both ways, so `width` decides how far it reaches to the sides.
+    Both axes have the same scale, so `width` decides how far the view reaches to the sides.
     """
 
     def __init__(self, width: int, height: int, ahead_m: float = 50, behind_m: float = 3) -> None:
@@ -41,23 +41,23 @@ class BirdsEye:
         self, places_m: ArrayLike, colour: Colour, closed: bool = False, width: int = 1
     ) -> None:
         """A path through the places, or with `closed` an outline."""
-        path = [self._fixed(places_m).reshape(-1, 2)]
+        path = [self._fixed_point(places_m).reshape(-1, 2)]
         cv2.polylines(self.picture, path, closed, colour, width, cv2.LINE_AA, SUBPIXEL_BITS)
 
     def marker(self, place_m: ArrayLike, colour: Colour, label: str = "") -> None:
         radius = round(5 * self.scale * 2**SUBPIXEL_BITS)
-        centre = self._fixed(place_m).tolist()
+        centre = self._fixed_point(place_m).tolist()
         cv2.circle(self.picture, centre, radius, colour, cv2.FILLED, cv2.LINE_AA, SUBPIXEL_BITS)
         if label:
             self.text(place_m, label, colour)
 
     def text(self, place_m: ArrayLike, text: str, colour: Colour = WHITE) -> None:
-        """Beside a place."""
-        x, y = (self._fixed(place_m) >> SUBPIXEL_BITS).tolist()
+        """Write text to the right of a position."""
+        x, y = (self._fixed_point(place_m) >> SUBPIXEL_BITS).tolist()
         gap = round(4 * self.scale)
         put_text(self.picture, text, x + 2 * gap, y + gap, colour, self.scale)
 
-    def _fixed(self, places_m: ArrayLike) -> np.ndarray:
+    def _fixed_point(self, places_m: ArrayLike) -> np.ndarray:
         return to_pixels(np.nan_to_num(self.pixels(places_m), nan=np.inf), SUBPIXEL_BITS)
 
     def _draw_grid(self, ahead_m: float, behind_m: float) -> None:

@@ -16,7 +16,7 @@ __all__ = ["draw_boxes", "draw_from_above"]
 
 _LINES = np.vstack([EDGES, [(0, 5), (1, 4)]])  # The last two cross the front.
 _FAR_PX = 1e6
-_GROUND = [0, 2]
+_GROUND_AXES = [0, 2]
 _MOVING_M_S = 0.7  # A slower track's speed and forecast are mostly noise.
 
 
@@ -35,8 +35,8 @@ def draw_boxes(
             cv2.polylines(picture, fixed, False, colour, part_width, cv2.LINE_AA, SUBPIXEL_BITS)
     for row in order:
         track_id, (left, top, right, _) = int(tracks.ids[row]), outlines[row]
-        roomy = right - left > 70 * unit(picture)
-        name = names.get(int(tracks.classes[row]), "") if roomy else ""
+        has_room = right - left > 70 * unit(picture)
+        name = names.get(int(tracks.classes[row]), "") if has_room else ""
         label = f"{track_id} {name}".strip()
         put_label(picture, label, int(left), int(top), track_colour(track_id))
 
@@ -46,17 +46,19 @@ def draw_from_above(view: BirdsEye, tracks: Tracks3D, traces: Mapping[int, np.nd
     ids, width = tracks.ids.tolist(), max(1, round(1.5 * view.scale))
     for track_id in ids:
         if track_id in traces:
-            view.line(traces[track_id][:, _GROUND], _dimmed(track_colour(track_id)), width=width)
+            view.line(
+                traces[track_id][:, _GROUND_AXES], _dimmed(track_colour(track_id)), width=width
+            )
     arm_m = 4 * view.scale / view.pixels_per_m
-    for row, footprint in enumerate(corners(tracks.boxes)[:, :4, _GROUND]):
+    for row, footprint in enumerate(corners(tracks.boxes)[:, :4, _GROUND_AXES]):
         colour, yaw = track_colour(ids[row]), tracks.boxes[row, 6]
         view.line(footprint, colour, closed=True, width=width)
         ahead, front = np.array([math.cos(yaw), -math.sin(yaw)]), footprint[:2].mean(axis=0)
         view.line([footprint[0], front + 2 * arm_m * ahead, footprint[1]], colour)
-        label, speed_m_s = str(ids[row]), math.hypot(*tracks.velocities[row, _GROUND])
-        centre = tracks.boxes[row, _GROUND]
+        label, speed_m_s = str(ids[row]), math.hypot(*tracks.velocities[row, _GROUND_AXES])
+        centre = tracks.boxes[row, _GROUND_AXES]
         if speed_m_s >= _MOVING_M_S:
-            forecast = tracks.forecasts[row, _GROUND]
+            forecast = tracks.forecasts[row, _GROUND_AXES]
             view.line([centre, forecast], _dimmed(colour))
             for arm in arm_m * np.array([(1, 1), (1, -1)]):
                 view.line([forecast - arm, forecast + arm], colour)

@@ -1,4 +1,4 @@
-"""Text that OpenCV's font lacks, in whichever of this machine's fonts has it."""
+"""Rendering text that OpenCV's font lacks, with any installed font that has the glyphs."""
 
 import logging
 import os
@@ -18,47 +18,47 @@ log = logging.getLogger(__name__)
 
 _SUFFIXES = (".ttf", ".ttc", ".otf", ".otc")
 _STYLED = ("bold", "italic", "oblique", "light", "thin", "black", "condensed", "mono", "serif")
-_NO_CHARACTER = "\U0010ffff"  # every font draws its sign for a missing glyph
-_TRIAL_PX = 24
+_NO_CHARACTER = "\U0010ffff"  # no font has this, so each draws its missing-glyph symbol
+_PROBE_PX = 24
 _BASIC_LAYOUT = ImageFont.Layout.BASIC if hasattr(ImageFont, "Layout") else None  # from Pillow 9.1
-_MOST_CODES = 4
+_MAX_CODES = 4
 
 
 class _Fonts:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._useful: list[Path] = []  # tried first, as a model's names share their script
-        self._lacking: set[str] = set()
+        self._used: list[Path] = []  # fonts used before; tried first, as names share a script
+        self._unavailable: set[str] = set()
         self._warned = False
 
     def runs(self, text: str) -> list[tuple[Path | None, str]]:
-        """The text in parts, each with its font. None is for codes that stand in for letters."""
+        """Split the text into runs of one font. A font of None marks code points shown instead."""
         with self._lock:
-            fonts = self._choose({c for c in text if not _is_unseen(c)})
+            fonts = self._choose({c for c in text if not _is_invisible(c)})
         runs: list[tuple[Path | None, str]] = []
         chosen: list[Path | None] = []
         for letter in text:
-            chosen.append(chosen[-1] if chosen and _is_unseen(letter) else fonts.get(letter))
+            chosen.append(chosen[-1] if chosen and _is_invisible(letter) else fonts.get(letter))
         for font, pairs in groupby(zip(chosen, text, strict=True), lambda pair: pair[0]):
             part = "".join(letter for _, letter in pairs)
-            runs.append((font, part if font else self._stand_in(part)))
+            runs.append((font, part if font else self._fallback_text(part)))
         return runs
 
     def _choose(self, letters: set[str]) -> dict[str, Path]:
-        """As few fonts as will do, so that letters which join stay together."""
-        wanted, covers = letters - self._lacking, {}
-        for path in dict.fromkeys([*self._useful, *installed()]) if wanted else ():
+        """Choose as few fonts as possible, so that joined letters stay in one font."""
+        wanted, covers = letters - self._unavailable, {}
+        for path in dict.fromkeys([*self._used, *installed()]) if wanted else ():
             covers[path] = _covered(path, wanted)
             if covers[path] == wanted:
                 break
         chosen: dict[str, Path] = {}
         for path in sorted(covers, key=lambda path: -len(covers[path])):
             chosen = dict.fromkeys(covers[path], path) | chosen
-        self._useful += [path for path in set(chosen.values()) if path not in self._useful]
-        self._lacking |= wanted - chosen.keys()
+        self._used += [path for path in set(chosen.values()) if path not in self._used]
+        self._unavailable |= wanted - chosen.keys()
         return chosen
 
-    def _stand_in(self, text: str) -> str:
+    def _fallback_text(self, text: str) -> str:
         words = text.split(" ")
         codes = " ".join(word if word.isascii() else _codes(word) for word in words)
         if codes != text and not self._warned:
@@ -81,9 +81,9 @@ def runs_of(text: str) -> list[tuple[Path | None, str]]:
 
 @lru_cache(maxsize=512)
 def rendered(path: Path, text: str, size_px: int) -> tuple[np.ndarray, int]:
-    """How much ink each pixel gets, from 0 to 1, and the row of the baseline."""
+    """The text's alpha mask, from 0 to 1, and the row of its baseline."""
     if not features.check("raqm") and unicodedata.bidirectional(text[0]) in ("R", "AL"):
-        text = text[::-1]  # Pillow alone writes every script from the left
+        text = text[::-1]  # without Raqm, Pillow lays out every script left to right
     font, baseline = ImageFont.truetype(str(path), size_px), round(1.4 * size_px)
     image = Image.new("L", (max(1, round(font.getlength(text)) + 1), 2 * size_px))
     ImageDraw.Draw(image).text((0, baseline), text, fill=255, font=font, anchor="ls")
@@ -92,7 +92,7 @@ def rendered(path: Path, text: str, size_px: int) -> tuple[np.ndarray, int]:
 
 @cache
 def installed() -> list[Path]:
-    """Plain sans-serif fonts first."""
+    """The installed font files, with plain sans-serif ones first."""
 
     def rank(path: Path) -> tuple[bool, bool, str]:
         name = path.stem.lower()
@@ -125,19 +125,19 @@ def _folders() -> Iterator[str]:
 
 def _covered(path: Path, letters: set[str]) -> set[str]:
     def glyph(letter: str) -> bytes:
-        image = Image.new("L", (2 * _TRIAL_PX, 2 * _TRIAL_PX))
-        ImageDraw.Draw(image).text((_TRIAL_PX // 2, 0), letter, fill=255, font=font)
+        image = Image.new("L", (2 * _PROBE_PX, 2 * _PROBE_PX))
+        ImageDraw.Draw(image).text((_PROBE_PX // 2, 0), letter, fill=255, font=font)
         return image.tobytes()
 
     try:
-        font = ImageFont.truetype(str(path), _TRIAL_PX, layout_engine=_BASIC_LAYOUT)
+        font = ImageFont.truetype(str(path), _PROBE_PX, layout_engine=_BASIC_LAYOUT)
         missing, blank = glyph(_NO_CHARACTER), glyph("")
         return {letter for letter in letters if glyph(letter) not in (missing, blank)}
-    except (OSError, ValueError):  # damaged, or of fixed-size pictures
+    except (OSError, ValueError):  # a damaged font, or a bitmap font
         return set()
 
 
-def _is_unseen(letter: str) -> bool:
+def _is_invisible(letter: str) -> bool:
     """Spaces, joiners and variation selectors go with the letter before them."""
     return unicodedata.category(letter) in ("Zs", "Cf") or "\ufe00" <= letter <= "\ufe0f"
 
@@ -145,6 +145,6 @@ def _is_unseen(letter: str) -> bool:
 def _codes(word: str) -> str:
     """Its code points, or the first two and a checksum of them all."""
     codes = [f"{ord(letter):X}" for letter in word]
-    if len(codes) > _MOST_CODES:
+    if len(codes) > _MAX_CODES:
         return f"[{' '.join(codes[:2])} #{crc32(' '.join(codes).encode()) & 0xFFFFFF:06x}]"
     return f"[{' '.join(codes)}]"

@@ -1,4 +1,4 @@
-"""What is drawn over the frame: blur, regions, lines, zones, masks, tracks and the status bar."""
+"""The annotated picture and its layers: blur, regions, lines, zones, masks, tracks and status."""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -24,13 +24,13 @@ from edgetrack.errors import InputError, suggestion
 from edgetrack.result import Counts, Figures, Result
 from edgetrack.settings.model import DrawSettings
 
-_LAYERS = DrawSettings().model_dump()
-_CELLS = 6  # along a region's longer side; a face that fills it cannot be told from another
-_LINE: Colour = (64, 208, 255)
-_ZONE: Colour = (255, 205, 90)
+_DEFAULT_LAYERS = DrawSettings().model_dump()
+_BLUR_CELLS = 6  # blur cells along a region's longer side; too few to recognise a face
+_LINE_COLOUR: Colour = (64, 208, 255)
+_ZONE_COLOUR: Colour = (255, 205, 90)
 
 _MASK_OPACITY = 0.4
-_SEEN = 0.5  # the confidence from which a keypoint is drawn
+_MIN_KEYPOINT_SCORE = 0.5  # the least confidence at which a keypoint is drawn
 _COCO_KEYPOINTS = 17
 # Chains through COCO's keypoints: ear to ear over the face, wrist to wrist, each side, the hips.
 _COCO_SKELETON = ((3, 1, 0, 2, 4), (9, 7, 5, 6, 8, 10), (5, 11, 13, 15), (6, 12, 14, 16), (11, 12))
@@ -47,9 +47,9 @@ def draw(
 
     `layers` switches layers on or off, over the result's own `draw` settings.
     """
-    shown = {**_LAYERS, **result.layers, **(layers or {})}
-    for name in shown.keys() - _LAYERS.keys():
-        raise InputError(f"The picture has no layer '{name}'. {suggestion(name, _LAYERS)}")
+    shown = {**_DEFAULT_LAYERS, **result.layers, **(layers or {})}
+    for name in shown.keys() - _DEFAULT_LAYERS.keys():
+        raise InputError(f"The picture has no layer '{name}'. {suggestion(name, _DEFAULT_LAYERS)}")
     picture, status = clean_picture(result), speed if shown["status"] else None
     labels = Labels(picture, top=_bar_height(picture) if status else 0)
     if shown["regions"]:
@@ -89,14 +89,14 @@ def clean_picture(result: Result) -> np.ndarray:
     corners = corners.clip(0, np.tile(picture.shape[1::-1], 2)).astype(int)
     for left, top, right, bottom in corners.tolist():
         if right > left and bottom > top:
-            _hide(picture[top:bottom, left:right])
+            _blur(picture[top:bottom, left:right])
     return picture
 
 
-def _hide(patch: np.ndarray) -> None:
+def _blur(patch: np.ndarray) -> None:
     """Only the mean colours of a few cells are kept, so the detail cannot be computed back."""
     height, width = patch.shape[:2]
-    cell = max(max(height, width) / _CELLS, 4)
+    cell = max(max(height, width) / _BLUR_CELLS, 4)
     columns, rows = max(1, round(width / cell)), max(1, round(height / cell))
     # A whole number of pixels to a cell takes OpenCV's fast path.
     whole = patch[: height - height % rows, : width - width % columns]
@@ -105,7 +105,7 @@ def _hide(patch: np.ndarray) -> None:
 
 
 def _draw_regions(picture: np.ndarray, regions: np.ndarray | None) -> None:
-    """Outlines them. None stands for the whole picture."""
+    """Outline the regions that the detector saw. None stands for the whole picture."""
     height, width = picture.shape[:2]
     thickness = max(1, round(max(height, width) / 800))
     whole = [[0, 0, width, height]]
@@ -119,7 +119,7 @@ def _draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
     for name, zone in counts.zones.items():
         labels.at(*_draw_zone(picture, name, zone))
     for name, line in counts.lines.items():
-        labels.at(*_draw_line(picture, name, line, WHITE if name in crossed else _LINE))
+        labels.at(*_draw_line(picture, name, line, WHITE if name in crossed else _LINE_COLOUR))
 
 
 def _draw_line(
@@ -131,11 +131,11 @@ def _draw_line(
     along = (end - start) / max(float(np.hypot(*(end - start))), 1e-6)
     middle = (start + end) / 2
     arrow = np.array([middle, middle + 26 * scale * np.array([-along[1], along[0]])])
-    for paint, width in ((INK, round(2 * scale) + 2), (colour, round(2 * scale))):
-        cv2.line(picture, *_shape_points(points), paint, width, cv2.LINE_AA)
-        cv2.arrowedLine(picture, *_shape_points(arrow), paint, width, cv2.LINE_AA, tipLength=0.35)
+    for stroke, width in ((INK, round(2 * scale) + 2), (colour, round(2 * scale))):
+        cv2.line(picture, *_shape_points(points), stroke, width, cv2.LINE_AA)
+        cv2.arrowedLine(picture, *_shape_points(arrow), stroke, width, cv2.LINE_AA, tipLength=0.35)
     x, y = min(line["points"], key=lambda point: point[1])
-    return f"{name}  in {line['in']}  out {line['out']}", x, y - 4 * scale, _LINE
+    return f"{name}  in {line['in']}  out {line['out']}", x, y - 4 * scale, _LINE_COLOUR
 
 
 def _draw_zone(picture: np.ndarray, name: str, zone: Figures) -> tuple[str, float, float, Colour]:
@@ -143,13 +143,13 @@ def _draw_zone(picture: np.ndarray, name: str, zone: Figures) -> tuple[str, floa
     (left, top), (right, bottom) = np.maximum(corners.min(0), 0), np.maximum(corners.max(0), 0)
     patch = picture[top : bottom + 1, left : right + 1]
     if patch.size:
-        tinted = cv2.fillPoly(patch.copy(), [corners], _ZONE, offset=(-int(left), -int(top)))
+        tinted = cv2.fillPoly(patch.copy(), [corners], _ZONE_COLOUR, offset=(-int(left), -int(top)))
         cv2.addWeighted(patch, 0.84, tinted, 0.16, 0, patch)
-    cv2.polylines(picture, [corners], True, _ZONE, round(2 * unit(picture)), cv2.LINE_AA)
+    cv2.polylines(picture, [corners], True, _ZONE_COLOUR, round(2 * unit(picture)), cv2.LINE_AA)
     text = f"{name}  now {zone['occupancy']}  total {zone['entries']}"
     if zone["mean_dwell_s"] is not None:
         text += f"  stay {zone['mean_dwell_s']:.1f} s"
-    return text, float(left + right) / 2, float(top) - 2, _ZONE
+    return text, float(left + right) / 2, float(top) - 2, _ZONE_COLOUR
 
 
 def _shape_points(points: np.ndarray) -> list[list[int]]:
@@ -182,8 +182,8 @@ def _draw_mask(picture: np.ndarray, mask: Mask, colour: Colour, thick: int) -> N
 
 
 def _draw_skeleton(picture: np.ndarray, keypoints: np.ndarray, colour: Colour, thick: int) -> None:
-    """Only COCO's 17 points have bones that we know."""
-    seen = (keypoints[:, 2] >= _SEEN) & np.isfinite(keypoints).all(axis=1)
+    """Draw the keypoints, and connect them if they are COCO's 17."""
+    seen = (keypoints[:, 2] >= _MIN_KEYPOINT_SCORE) & np.isfinite(keypoints).all(axis=1)
     points = np.rint(np.nan_to_num(keypoints[:, :2]) * (1 << SUBPIXEL_BITS)).astype(np.int32)
     if len(points) == _COCO_KEYPOINTS:
         bones = points[_COCO_BONES[seen[_COCO_BONES].all(axis=1)]]
@@ -201,7 +201,7 @@ def _thickness(picture: np.ndarray) -> int:
 def _draw_traces(picture: np.ndarray, result: Result) -> None:
     """Where each track has been, thinning with age."""
     thick = _thickness(picture)
-    for track_id in _column(result, "ids").tolist():
+    for track_id in _track_field(result, "ids").tolist():
         colour = track_colour(track_id)
         points = to_pixels(result.traces.get(track_id, np.empty((0, 2))), SUBPIXEL_BITS)
         middle = len(points) // 2
@@ -212,21 +212,26 @@ def _draw_traces(picture: np.ndarray, result: Result) -> None:
 
 def _draw_forecasts(picture: np.ndarray, result: Result) -> None:
     """A cross where each track is heading."""
-    size, thick, ids = round(9 * unit(picture)), _thickness(picture), _column(result, "ids")
-    for track_id, place in zip(ids, to_pixels(_column(result, "forecasts")).tolist(), strict=True):
+    size, thick, ids = round(9 * unit(picture)), _thickness(picture), _track_field(result, "ids")
+    for track_id, place in zip(
+        ids, to_pixels(_track_field(result, "forecasts")).tolist(), strict=True
+    ):
         colour = track_colour(int(track_id))
         cv2.drawMarker(picture, place, colour, cv2.MARKER_TILTED_CROSS, size, thick, cv2.LINE_AA)
 
 
 def _draw_boxes(picture: np.ndarray, result: Result) -> None:
-    """Near over far. A box that is only predicted is dashed."""
-    ids, boxes = _column(result, "ids").tolist(), to_pixels(_column(result, "boxes")).tolist()
-    thick, turned = _thickness(picture), _oriented_corners(picture, result)
+    """Draw near boxes over far ones. A box that is only predicted is dashed."""
+    ids, boxes = (
+        _track_field(result, "ids").tolist(),
+        to_pixels(_track_field(result, "boxes")).tolist(),
+    )
+    thick, oriented = _thickness(picture), _oriented_corners(picture, result)
     for row in reversed(_nearest_first(result)):
-        colour, box, points = track_colour(ids[row]), boxes[row], turned.get(row)
+        colour, box, points = track_colour(ids[row]), boxes[row], oriented.get(row)
         if row >= len(result.tracks) or ids[row] in result.predicted:
             points = _upright_corners(picture, box, thick) if points is None else points
-            _dashed(picture, points, colour, thick // 2)
+            _draw_dashed(picture, points, colour, thick // 2)
         elif points is None:
             cv2.rectangle(picture, box[:2], box[2:], colour, thick)
         else:
@@ -235,10 +240,10 @@ def _draw_boxes(picture: np.ndarray, result: Result) -> None:
 
 
 def _label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
-    """Where a label has no room, it loses its class and then its figures."""
-    ids, classes = _column(result, "ids").tolist(), _column(result, "classes").tolist()
+    """A label that does not fit drops its class, and then its distance and speed."""
+    ids, classes = _track_field(result, "ids").tolist(), _track_field(result, "classes").tolist()
     outline = _thickness(picture) // 2 * np.array([-1, 0, 1, 0])
-    boxes = (to_pixels(_column(result, "boxes")) + outline).tolist()
+    boxes = (to_pixels(_track_field(result, "boxes")) + outline).tolist()
     for row, points in _oriented_corners(picture, result).items():  # at the highest corner
         boxes[row] = to_pixels(points[points[:, 1].argmin()]).tolist() * 2
     figures = result.motion.captions() if result.motion else _distance_captions(result)
@@ -250,28 +255,28 @@ def _label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
 
 
 def _distance_captions(result: Result) -> list[str]:
-    """What each track's label says after its class."""
+    """The distance to append to each track's label, if there are LiDAR ranges."""
     depths_m = [] if result.ranges is None else result.ranges.depths.tolist()
     return [f" {metres:.1f} m" if metres > 0 else "" for metres in depths_m]
 
 
 def _speed_caption(counts: Counts | None, track_id: int) -> str:
-    """What a track's label says of its speed over the ground."""
+    """The ground speed to append to a track's label."""
     if counts is None or track_id not in counts.speeds:
         return ""
     speed = counts.speeds[track_id] * FROM_M_S[counts.speed_unit]
     return f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
 
 
-def _column(result: Result, name: str) -> np.ndarray:
-    """Of the reported tracks, and then of the missed ones."""
+def _track_field(result: Result, name: str) -> np.ndarray:
+    """One field of the reported tracks, followed by that of the missed ones."""
     parts = [tracks for tracks in (result.tracks, result.missed) if tracks is not None]
     return np.concatenate([getattr(tracks, name) for tracks in parts])
 
 
 def _nearest_first(result: Result) -> list[int]:
-    """By depth. Without one, an object that stands lower in the picture is taken as nearer."""
-    bottoms = _column(result, "boxes")[:, 3]
+    """Rows sorted by depth. Without a depth, an object lower in the picture counts as nearer."""
+    bottoms = _track_field(result, "boxes")[:, 3]
     depths = np.full(len(bottoms), np.nan)
     if result.ranges is not None:
         depths[: len(result.tracks)] = result.ranges.depths
@@ -282,7 +287,7 @@ def _nearest_first(result: Result) -> list[int]:
 
 
 def _oriented_corners(picture: np.ndarray, result: Result) -> dict[int, np.ndarray]:
-    """By row, for the tracks that have an oriented box of a size that can be drawn."""
+    """The corners of each oriented box by row, except boxes too large to draw."""
     if result.shapes is None or result.shapes.oriented_boxes is None:
         return {}
     rows, reach = enumerate(corners(result.shapes.oriented_boxes)), 4 * max(picture.shape)
@@ -295,7 +300,7 @@ def _upright_corners(picture: np.ndarray, box: list[int], margin: int) -> np.nda
     return np.array([(left, top), (right, top), (right, bottom), (left, bottom)])
 
 
-def _dashed(picture: np.ndarray, points: np.ndarray, colour: Colour, width: int) -> None:
+def _draw_dashed(picture: np.ndarray, points: np.ndarray, colour: Colour, width: int) -> None:
     dashes: list[np.ndarray] = []
     for start, end in pairwise([*points, points[0]]):
         count = max(2, round(np.abs(end - start).max() / (11 * unit(picture))))

@@ -12,12 +12,12 @@ from edgetrack.drawing.text import put_text, text_size, unit
 from edgetrack.result import Motion, Result
 from fusion.boxes3d.corners import corners
 
-_NEAR_M, _FAR_M = 3.0, 80.0
-_WARNING_S = 5.0  # a longer time to contact is not shown
-_PATH_M = 1.5  # nor is that of an object farther than this from the camera's axis
-_SMALLEST_PANEL_PX = 80
+_RED_AT_M, _BLUE_AT_M = 3.0, 80.0
+_MAX_CONTACT_S = 5.0  # a longer time to contact is not shown
+_LANE_HALF_WIDTH_M = 1.5  # it is shown only for objects this close to the camera's axis
+_MIN_PANEL_PX = 80
 _STILL_M_S = 1.0  # A slower track gets no arrow.
-_HEADER = ("ID", "m/s", "deg", "deg/s")
+_TABLE_HEADER = ("ID", "m/s", "deg", "deg/s")
 
 
 @cache
@@ -27,20 +27,22 @@ def _palette() -> np.ndarray:
     return cv2.applyColorMap(levels[:, None], cv2.COLORMAP_TURBO)[:, 0]
 
 
-def _colours(depths_m: np.ndarray) -> np.ndarray:
-    shares = np.log(depths_m.clip(_NEAR_M, _FAR_M) / _NEAR_M) / math.log(_FAR_M / _NEAR_M)
+def _depth_colours(depths_m: np.ndarray) -> np.ndarray:
+    shares = np.log(depths_m.clip(_RED_AT_M, _BLUE_AT_M) / _RED_AT_M) / math.log(
+        _BLUE_AT_M / _RED_AT_M
+    )
     return _palette().take((255 * shares).astype(np.intp), axis=0)
 
 
 def draw_points(picture: np.ndarray, result: Result) -> None:
-    """Points on the ground are single pixels, so that what stands on it stands out."""
+    """Draw the scan. Ground points are single pixels, so that objects are easy to see."""
     if (scan := result.scan) is None:
         return
     (height, width), size = picture.shape[:2], max(1, round(1.3 * unit(picture)))
     x, y = scan.pixels.astype(np.intp).T
     places = y.clip(max=height - size) * width + x.clip(max=width - size)
-    # As one value of three bytes, a pixel is set several times faster.
-    pixels, colours = picture.view("V3").reshape(-1), _colours(scan.depths).view("V3")[:, 0]
+    # Writing each pixel as one 3-byte value is several times faster.
+    pixels, colours = picture.view("V3").reshape(-1), _depth_colours(scan.depths).view("V3")[:, 0]
     for down in range(size):
         for across in range(size):
             part = slice(scan.standing if max(down, across) >= max(1, size // 2) else None)
@@ -50,7 +52,7 @@ def draw_points(picture: np.ndarray, result: Result) -> None:
 def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndarray:
     """The picture with the panel on its right, where it hides nothing."""
     height = picture.shape[0]
-    if result.ranges is None or not result.birds_eye_m or height < _SMALLEST_PANEL_PX:
+    if result.ranges is None or not result.birds_eye_m or height < _MIN_PANEL_PX:
         return picture
     width = 2 * round(min(0.4 * height, 0.25 * picture.shape[1]))
     panel = BirdsEye(width, height, result.birds_eye_m, behind_m=0.04 * result.birds_eye_m)
@@ -65,20 +67,25 @@ def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndar
         ids, ranges.positions, ranges.times_to_contact, strict=True
     ):
         if math.isfinite(z):
-            warning = f"  {contact_s:.1f} s" if contact_s < _WARNING_S and abs(x) < _PATH_M else ""
+            warning = (
+                f"  {contact_s:.1f} s"
+                if contact_s < _MAX_CONTACT_S and abs(x) < _LANE_HALF_WIDTH_M
+                else ""
+            )
             panel.marker((x, z), track_colour(track_id), f"{track_id}{warning}")
     return cv2.hconcat([picture, panel.picture])
 
 
 def with_motion(picture: np.ndarray, result: Result, motion: Motion, points: bool) -> np.ndarray:
+    """The picture with a view from above and a table of speeds on its right."""
     height = picture.shape[0]
-    if not result.birds_eye_m or height < _SMALLEST_PANEL_PX:
+    if not result.birds_eye_m or height < _MIN_PANEL_PX:
         return picture
     view = BirdsEye(2 * round(0.4 * height), height, result.birds_eye_m, 0.04 * result.birds_eye_m)
     if points:
         _draw_scan(view, result, (120, 114, 110))
     _draw_tracks(view, motion)
-    return cv2.hconcat([picture, view.picture, _table(motion, height, 1.2 * view.scale)])
+    return cv2.hconcat([picture, view.picture, _motion_table(motion, height, 1.2 * view.scale)])
 
 
 def _draw_scan(view: BirdsEye, result: Result, colour: Colour) -> None:
@@ -90,7 +97,7 @@ def _draw_scan(view: BirdsEye, result: Result, colour: Colour) -> None:
 
 
 def _draw_tracks(view: BirdsEye, motion: Motion) -> None:
-    """An outline, the path so far, and an arrow for two forecasts' worth of travel."""
+    """Each track's outline and path, and an arrow twice as long as its forecast movement."""
     tracks = motion.in_space
     outlines, places = corners(tracks.boxes)[:, :4, ::2], tracks.boxes[:, [0, 2]]
     for row, track_id in enumerate(tracks.ids.tolist()):
@@ -105,13 +112,13 @@ def _draw_tracks(view: BirdsEye, motion: Motion) -> None:
         view.text(places[row] + (0.5, 0), str(track_id), colour)
 
 
-def _table(motion: Motion, height: int, scale: float) -> np.ndarray:
+def _motion_table(motion: Motion, height: int, scale: float) -> np.ndarray:
     """The nearest tracks that fit, in order of ID."""
     column_px, line_px = 2 * round(23 * scale), round(18 * scale)
     table = np.full((height, 4 * column_px + 2 * round(4 * scale), 3), INK, np.uint8)
     title = "over the ground" if motion.absolute else "relative: no GPS/IMU"
     put_text(table, title, line_px, line_px, MUTED, scale)
-    lines = [(_HEADER, MUTED)]
+    lines = [(_TABLE_HEADER, MUTED)]
     for row in np.sort(np.argsort(motion.in_space.boxes[:, 2])[: height // line_px - 2]):
         track_id = int(motion.in_space.ids[row])
         heading, turn = (_degrees(a[row]) for a in (motion.headings, motion.turn_rates))

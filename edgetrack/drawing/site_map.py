@@ -15,17 +15,17 @@ if TYPE_CHECKING:
     from tracker.site.alignment import Aligned
 
 _GRID: Colour = (50, 45, 42)
-_COVERED: Colour = (130, 118, 110)
-_OWN: Colour = (255, 169, 90)
-_LEFT_OUT: Colour = (102, 112, 255)
+_OTHER_CAMERA: Colour = (130, 118, 110)
+_THIS_CAMERA: Colour = (255, 169, 90)
+_EXCLUDED_CAMERA: Colour = (102, 112, 255)
 _FAR_PX = 1e5
 TRAIL_S = 8.0
 
-_SIDE_PX = 800
-_MOMENT = 50  # instants
+_ALIGNMENT_SIDE_PX = 800
+_EXCERPT_STEPS = 50  # the length of the excerpt in the alignment picture, in time steps
 
 
-class Plan:
+class _Map:
     """A square canvas with a grid; x runs to the right and y up."""
 
     def __init__(self, side_px: int, square_m: tuple[float, float, float]) -> None:
@@ -51,7 +51,7 @@ class Plan:
         cv2.polylines(self.picture, path, closed, colour, 1, cv2.LINE_AA, SUBPIXEL_BITS)
 
     def marker(self, place_m: ArrayLike, colour: Colour, label: str) -> None:
-        """One that is off the map stands at its edge, as a ring."""
+        """A dot with a label. A position off the map is drawn at the edge, as a ring."""
         wanted, radius = self.pixels(place_m), 6 * self.scale
         shown = wanted.clip(radius, len(self.picture) - radius)
         centre = to_pixels(shown, SUBPIXEL_BITS).tolist()
@@ -69,24 +69,30 @@ def with_map(picture: np.ndarray, site: SiteState, source: str) -> np.ndarray:
     """The picture with the map to its right, if any source is placed on the ground."""
     if site.square_m is None:
         return picture
-    plan = Plan(len(picture), site.square_m)
+    view = _Map(len(picture), site.square_m)
     for name in sorted(site.outlines, key=lambda name: name == source):
-        colour = _LEFT_OUT if name in site.left_out else _OWN if name == source else _COVERED
-        plan.line(site.outlines[name], colour, closed=True)
+        colour = (
+            _EXCLUDED_CAMERA
+            if name in site.left_out
+            else _THIS_CAMERA
+            if name == source
+            else _OTHER_CAMERA
+        )
+        view.line(site.outlines[name], colour, closed=True)
     for visit in site.in_view():
         if visit.place:
-            plan.line(visit.recent_places(TRAIL_S), track_colour(visit.id))
-            plan.marker(visit.place, track_colour(visit.id), str(visit.id))
+            view.line(visit.recent_places(TRAIL_S), track_colour(visit.id))
+            view.marker(visit.place, track_colour(visit.id), str(visit.id))
     totals = site.totals()
     caption = f"{totals['present']} here, {totals['visitors']} visitors"
-    plan.text((8, 20 * plan.scale), caption, WHITE)
-    return cv2.hconcat([picture, plan.picture])
+    view.text((8, 20 * view.scale), caption, WHITE)
+    return cv2.hconcat([picture, view.picture])
 
 
 def draw_alignment(cameras: Mapping[str, "Aligned"]) -> np.ndarray:
-    """Every walk in its camera's colour, and beside that a few busy seconds alone.
+    """Two maps with a colour for each camera: all paths, and the paths of a few typical seconds.
 
-    Where cameras are well aligned, their lines lie on one another.
+    Where cameras are well aligned, their paths coincide.
     """
     from tracker.site.homography import mapped
     from tracker.site.walks import by_track
@@ -101,17 +107,19 @@ def draw_alignment(cameras: Mapping[str, "Aligned"]) -> np.ndarray:
     low, high = np.percentile(places if len(places) else np.zeros((1, 2)), (8, 92), axis=0)
     side_m = max(1.7 * float((high - low).max()), 5.0)
     left, bottom = ((low + high - side_m) / 2).tolist()
-    moments = np.concatenate([[0], *(walks.instants // _MOMENT for walks, _ in placed.values())])
-    found, counts = np.unique(moments, return_counts=True)
-    busy = found[np.argsort(counts)[len(counts) // 2]]
-    plans = [Plan(_SIDE_PX, (left, bottom, side_m)) for _ in range(2)]
+    excerpts = np.concatenate(
+        [[0], *(walks.instants // _EXCERPT_STEPS for walks, _ in placed.values())]
+    )
+    found, counts = np.unique(excerpts, return_counts=True)
+    typical = found[np.argsort(counts)[len(counts) // 2]]
+    views = [_Map(_ALIGNMENT_SIDE_PX, (left, bottom, side_m)) for _ in range(2)]
     for number, (name, (walks, places)) in enumerate(placed.items()):
         colour: Colour = track_colour(number)
         for rows in by_track(walks.tracks):
             rows = rows[np.isfinite(places[rows, 0])]
-            parts = rows, rows[walks.instants[rows] // _MOMENT == busy]
-            for plan, part in zip(plans, parts, strict=True):
+            parts = rows, rows[walks.instants[rows] // _EXCERPT_STEPS == typical]
+            for view, part in zip(views, parts, strict=True):
                 if len(part) > 1:
-                    plan.line(places[part], colour)
-        plans[1].text((10, 26 * (number + 1)), name, colour)
-    return cv2.hconcat([plan.picture for plan in plans])
+                    view.line(places[part], colour)
+        views[1].text((10, 26 * (number + 1)), name, colour)
+    return cv2.hconcat([view.picture for view in views])

@@ -1,4 +1,4 @@
-"""Text on a picture, sized to it, and labels placed so that they do not hide each other."""
+"""Drawing helpers: sizes and coordinates, text, and labels that avoid hiding each other."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -12,16 +12,16 @@ from edgetrack.drawing.colours import INK, WHITE, Colour, text_colour
 SUBPIXEL_BITS = 3  # the `shift` of OpenCV's drawing functions
 _FAR_PX = 1e5  # coordinates are clipped to this, so that they cannot overflow in OpenCV
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
-_ASCII_ONLY = cv2.__version__.startswith("4.")  # its font has a ? for every other byte
-_FONT_PX = 13  # of another font, to match OpenCV's at a scale of 1
-_Part = str | tuple[np.ndarray, int]  # for OpenCV's font, or ink and the row of its baseline
+_ASCII_ONLY = cv2.__version__.startswith("4.")  # OpenCV 4 draws ? for every non-ASCII byte
+_SYSTEM_FONT_PX = 13  # the size of a system font that matches OpenCV's at a scale of 1
+_Part = str | tuple[np.ndarray, int]  # text for OpenCV, or an alpha mask and its baseline row
 
 Box = Sequence[int]  # left, top, right, bottom
 _FREE, _OBJECT, _LABEL = 0, 1, 2
 
 
 def unit(picture: np.ndarray) -> float:
-    """How much larger than on a 960-pixel picture things should be drawn."""
+    """The scale for text and lines, relative to a 960-pixel picture."""
     return max(0.8, max(picture.shape[:2]) / 960)
 
 
@@ -47,24 +47,24 @@ def put_text(
         if isinstance(part, str):
             _put_plain(picture, part, x, baseline, colour, scale)
         else:
-            _put_ink(picture, part[0], x, baseline - part[1], colour)
+            _put_mask(picture, part[0], x, baseline - part[1], colour)
         x += _width(part, scale)
 
 
 def _parts(text: str, scale: float) -> Iterator[_Part]:
-    """A name in another script is rendered once, whatever IDs and counts stand around it."""
+    """Split off the non-ASCII words, so that their rendering is cached while numbers change."""
     text = unicodedata.normalize("NFC", text.encode(errors="replace").decode())
     words = text.split(" ")
-    foreign = [place for place, word in enumerate(words) if not all(map(_is_built_in, word))]
-    if not foreign:
+    unsupported = [index for index, word in enumerate(words) if not all(map(_is_built_in, word))]
+    if not unsupported:
         yield text
         return
     from edgetrack.drawing.fonts import rendered, runs_of
 
-    first, after = foreign[0], foreign[-1] + 1
+    first, after = unsupported[0], unsupported[-1] + 1
     yield " ".join([*words[:first], ""])
     for font, run in runs_of(" ".join(words[first:after])):
-        yield rendered(font, run, max(6, round(_FONT_PX * scale))) if font else run
+        yield rendered(font, run, max(6, round(_SYSTEM_FONT_PX * scale))) if font else run
     yield " ".join(["", *words[after:]])
 
 
@@ -79,7 +79,7 @@ def _is_built_in(letter: str) -> bool:
 
 
 def _width(part: _Part, scale: float) -> int:
-    if isinstance(part, str):  # between letters, as spaces at the ends are not always measured
+    if isinstance(part, str):  # measured between bars, as OpenCV may ignore outer spaces
         return _plain_size(f"|{part}|", scale)[0] - _plain_size("||", scale)[0]
     return part[0].shape[1]
 
@@ -95,20 +95,20 @@ def _put_plain(
     cv2.putText(picture, text, (x, baseline), _FONT, 0.45 * scale, colour, thickness, cv2.LINE_AA)
 
 
-def _put_ink(picture: np.ndarray, ink: np.ndarray, left: int, top: int, colour: Colour) -> None:
-    ink = ink[max(0, -top) :, max(0, -left) :]
-    patch = picture[max(0, top) :, max(0, left) :][: ink.shape[0], : ink.shape[1]]
-    ink = ink[: patch.shape[0], : patch.shape[1]]
-    patch[:] = patch * (1 - ink) + ink * colour + 0.5
+def _put_mask(picture: np.ndarray, alpha: np.ndarray, left: int, top: int, colour: Colour) -> None:
+    alpha = alpha[max(0, -top) :, max(0, -left) :]
+    patch = picture[max(0, top) :, max(0, left) :][: alpha.shape[0], : alpha.shape[1]]
+    alpha = alpha[: patch.shape[0], : patch.shape[1]]
+    patch[:] = patch * (1 - alpha) + alpha * colour + 0.5
 
 
 def label_size(text: str, scale: float) -> tuple[int, int]:
-    """Of the plate that `put_label` draws."""
+    """The size of the rectangle that `put_label` draws."""
     return text_size(text, scale)[0] + 2 * round(4 * scale), round(18 * scale)
 
 
 def put_label(picture: np.ndarray, text: str, left: int, bottom: int, colour: Colour) -> None:
-    """Text on a plate, moved as far as it takes to stay inside the picture."""
+    """Text on a filled rectangle, moved if needed to stay inside the picture."""
     scale = unit(picture)
     pad = round(4 * scale)
     width, height = label_size(text, scale)
@@ -136,7 +136,7 @@ def notice(picture: np.ndarray, text: str) -> np.ndarray:
 
 
 class Labels:
-    """Add the most important first: it gets the best place, and is drawn on top."""
+    """Places labels without overlap. Earlier ones get the best positions and are drawn on top."""
 
     def __init__(self, picture: np.ndarray, top: int = 0) -> None:
         """The rows above `top` belong to the status bar."""
@@ -149,16 +149,16 @@ class Labels:
         """Centred over a point, or as near below or above it as there is room."""
         width, height = label_size(text, self._scale)
         left, top = round(middle - width / 2), round(bottom) - height
-        plates = [self._inside(left, top + n * (height + 2), width, height) for n in (0, 1, -1, 2)]
-        free = (plate for plate in plates if self._under(plate) < _LABEL)
-        self._place(text, next(free, plates[0]), colour)
+        rects = [self._clamped(left, top + n * (height + 2), width, height) for n in (0, 1, -1, 2)]
+        free = (rect for rect in rects if self._occupancy(rect) < _LABEL)
+        self._place(text, next(free, rects[0]), colour)
 
     def beside(self, texts: Sequence[str], box: Box, colour: Colour) -> None:
-        """The first of the texts that has room at its box. Failing that, the last one."""
-        text, plate = self._best(texts, box)
+        """Place the first of the texts that fits beside the box, or else the shortest."""
+        text, rect = self._best(texts, box)
         cells = self._cells(box)
         np.maximum(cells, _OBJECT, out=cells)
-        self._place(text, plate, colour)
+        self._place(text, rect, colour)
 
     def draw(self) -> None:
         for text, (left, _, _, bottom), colour in reversed(self._placed):
@@ -167,31 +167,31 @@ class Labels:
     def _best(self, texts: Sequence[str], box: Box) -> tuple[str, Box]:
         tried: list[tuple[int, int, int, str, Box]] = []
         for text in texts:
-            for plate in self._around(box, *label_size(text, self._scale)):
-                if (under := self._under(plate)) == _FREE:
-                    return text, plate
-                tried.append((under, len(text), len(tried), text, plate))
+            for rect in self._candidates(box, *label_size(text, self._scale)):
+                if (occupancy := self._occupancy(rect)) == _FREE:
+                    return text, rect
+                tried.append((occupancy, len(text), len(tried), text, rect))
         return min(tried)[3:]
 
-    def _around(self, box: Box, width: int, height: int) -> Iterator[Box]:
+    def _candidates(self, box: Box, width: int, height: int) -> Iterator[Box]:
         left, top, right, bottom = box
         for y in (top - height, bottom):
-            yield self._inside(left, y, width, height)
-            yield self._inside(right - width, y, width, height)
+            yield self._clamped(left, y, width, height)
+            yield self._clamped(right - width, y, width, height)
         if bottom - top > 3 * height and right - left > width:
-            yield self._inside(left, top, width, height)
+            yield self._clamped(left, top, width, height)
 
-    def _inside(self, left: int, top: int, width: int, height: int) -> Box:
+    def _clamped(self, left: int, top: int, width: int, height: int) -> Box:
         left = max(0, min(left, self._picture.shape[1] - width))
         top = max(self._top, min(top, self._picture.shape[0] - height))
         return left, top, left + width, top + height
 
-    def _place(self, text: str, plate: Box, colour: Colour) -> None:
-        self._cells(plate)[:] = _LABEL
-        self._placed.append((text, plate, colour))
+    def _place(self, text: str, rect: Box, colour: Colour) -> None:
+        self._cells(rect)[:] = _LABEL
+        self._placed.append((text, rect, colour))
 
-    def _under(self, plate: Box) -> int:
-        return int(self._cells(plate).max(initial=_FREE))
+    def _occupancy(self, rect: Box) -> int:
+        return int(self._cells(rect).max(initial=_FREE))
 
     def _cells(self, box: Box) -> np.ndarray:
         left, top, right, bottom = (max(0, side) // self._cell for side in box)

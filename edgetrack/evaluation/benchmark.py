@@ -1,4 +1,4 @@
-"""What `replay`, `compare` and `tune` need of a data set, and finding its sequences and labels."""
+"""The `Benchmark` interface of `replay`, `compare` and `tune`, and a data set's folder layout."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +12,7 @@ from edgetrack.formats.frames import MAX_FRAMES
 from edgetrack.formats.text import read_text
 from edgetrack.settings.model import Settings, TrackerChoice
 
-_MAX_UNSTATED_GAP = 100_000  # frames
+_MAX_FRAME_GAP = 100_000  # frames
 _KITTI_PARTS = ("label_02", "det_3d", "det_2d", "image_02", "velodyne")
 _MOT_PARTS = ("seqinfo.ini", "det/det.txt", "gt/gt.txt")
 
@@ -21,12 +21,12 @@ _MOT_PARTS = ("seqinfo.ini", "det/det.txt", "gt/gt.txt")
 class Replayed:
     text: str  # the results file, in the benchmark's format
     frames: int
-    tracking_s: float  # inside the tracker alone, once its code is loaded
+    tracking_s: float  # time in the tracker only, without loading its kernels
 
 
 @dataclass(frozen=True)
 class Range:
-    """Where to search for a number. Whole numbers if both ends are."""
+    """The search range of a setting. It is an integer range if both ends are integers."""
 
     low: float
     high: float
@@ -77,13 +77,13 @@ def mot_sequences(dataset: Path) -> dict[str, Path]:
 
 
 def implied_length(frames: Iterable[int], source: Path, fix: str) -> int:
-    """The last of `frames`, counted from 1. A stray number would have us track hours of nothing."""
+    """The sequence's length, taken from its last frame. A huge gap is refused as a likely typo."""
     last = 0
     for frame in sorted(frames):
-        if frame - last > _MAX_UNSTATED_GAP:
+        if frame - last > _MAX_FRAME_GAP:
             raise InputError(
                 f"{source} has nothing for {frame - last - 1} frames on end, over the limit of "
-                f"{_MAX_UNSTATED_GAP}. If the frames' numbers are right, {fix}."
+                f"{_MAX_FRAME_GAP}. If the frames' numbers are right, {fix}."
             )
         last = frame
     return last
@@ -138,7 +138,7 @@ def with_tracker(settings: Settings, **changes: Any) -> Settings:
 
 
 def with_known_classes(settings: Settings, names: Mapping[int, str]) -> Settings:
-    """A file names only the classes that it holds, so the settings' others are no mistake."""
+    """Drop classes that the file lacks. It names only those it contains, so this is no error."""
     classes = [word for word in settings.classes if known(word, names)]
     groups = settings.groups and [
         [w for w in group if known(w, names)] for group in settings.groups

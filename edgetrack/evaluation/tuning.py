@@ -69,7 +69,7 @@ def tune(
         )
 
     def objective(trial: Any) -> float:
-        values = {name: _suggest(trial, name, where) for name, where in space.items()}
+        values = {name: _suggest(trial, name, domain) for name, domain in space.items()}
         trial.set_user_attr("values", values)
         result = hota(with_tracker(settings, **values), tuning)
         log.info("Trial %d of %d: HOTA %.2f (start %.2f)", trial.number + 1, trials, result, start)
@@ -78,7 +78,7 @@ def tune(
     tuning, held_out = samples
     fixed = settings.tracker.overrides
     space = {
-        key: where for key, where in benchmark.search_space(settings).items() if key not in fixed
+        key: domain for key, domain in benchmark.search_space(settings).items() if key not in fixed
     }
     if not space:
         raise InputError("Every setting that can be tuned is already set. Leave some of them out.")
@@ -89,7 +89,7 @@ def tune(
     study = optuna.create_study(direction="maximize", sampler=sampler)
     # A good preset is hard to beat from random points, so the search also starts at it.
     current = benchmark.tracker_settings(settings)
-    study.enqueue_trial({k: current[k] for k in space if _holds(space[k], current.get(k))})
+    study.enqueue_trial({k: current[k] for k in space if _contains(space[k], current.get(k))})
     try:
         study.optimize(objective, n_trials=trials, timeout=timeout_s)
     except KeyboardInterrupt:
@@ -104,19 +104,19 @@ def tune(
     )
 
 
-def _holds(where: Range | Sequence[Any], value: Any) -> bool:
-    if isinstance(where, Range):
-        return value is not None and where.low <= value <= where.high
-    return value is not None and value in where
+def _contains(domain: Range | Sequence[Any], value: Any) -> bool:
+    if isinstance(domain, Range):
+        return value is not None and domain.low <= value <= domain.high
+    return value is not None and value in domain
 
 
-def _suggest(trial: Any, name: str, where: Range | Sequence[Any]) -> Any:
-    if not isinstance(where, Range):
-        return trial.suggest_categorical(name, list(where))
-    if isinstance(where.low, int) and isinstance(where.high, int):
-        return trial.suggest_int(name, where.low, where.high, log=where.log)
+def _suggest(trial: Any, name: str, domain: Range | Sequence[Any]) -> Any:
+    if not isinstance(domain, Range):
+        return trial.suggest_categorical(name, list(domain))
+    if isinstance(domain.low, int) and isinstance(domain.high, int):
+        return trial.suggest_int(name, domain.low, domain.high, log=domain.log)
     # Rounded before it is tried, so that the file holds exactly what was scored.
-    return float(f"{trial.suggest_float(name, where.low, where.high, log=where.log):.3g}")
+    return float(f"{trial.suggest_float(name, domain.low, domain.high, log=domain.log):.3g}")
 
 
 def config_text(outcome: Outcome) -> str:

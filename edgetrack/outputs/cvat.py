@@ -80,7 +80,7 @@ class CvatFile(Output):
 
 
 def _boxes(rows: list[list[float]], frames: int) -> Iterator[str]:
-    """CVAT carries a track on from its last box until one says `outside`."""
+    """CVAT continues a track after its last box, so each gap starts with an `outside` box."""
     following = [row[0] for row in rows[1:]] + [frames]
     for (frame, x1, y1, x2, y2, predicted), next_frame in zip(rows, following, strict=True):
         for outside in range(1 + (next_frame > frame + 1)):

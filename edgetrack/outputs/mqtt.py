@@ -1,4 +1,4 @@
-"""Events to an MQTT broker: in order, at least once, and held while the broker is away."""
+"""Publishing events over MQTT: in order, at least once, and buffered during an outage."""
 
 import json
 import logging
@@ -22,9 +22,9 @@ from edgetrack.events import Event
 log = logging.getLogger(__name__)
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
-_IN_FLIGHT = 20
+_MAX_IN_FLIGHT = 20
 _FIRST_BACKOFF_S, _MAX_BACKOFF_S = 0.5, 10.0
-_ANSWER_S = 5.0
+_CONNECT_TIMEOUT_S = 5.0
 _KEEP_ALIVE_S = 15
 _POLL_S = 0.02
 _START_S = 2.0  # how long the start waits to hear that the credentials are wrong
@@ -52,18 +52,18 @@ class Broker:
                 "--mqtt takes no credentials. Set EDGETRACK_MQTT_USERNAME and "
                 "EDGETRACK_MQTT_PASSWORD."
             )
-        wrong = InputError("--mqtt: write mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.")
+        malformed = InputError("--mqtt: write mqtt://HOST:PORT/PREFIX, or mqtts:// for TLS.")
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
             port = _PORTS[parts.scheme] if parts.port is None else parts.port
         except (ValueError, KeyError):
-            raise wrong from None
+            raise malformed from None
         if parts.scheme not in _PORTS or not parts.hostname or not port or parts.query:
-            raise wrong
+            raise malformed
         prefix = parts.path.strip("/") or "edgetrack"
         if "#" in url or "+" in prefix or prefix[0] == "$" or not prefix.isprintable():
             raise InputError("--mqtt: a topic's prefix cannot hold + or #, or start with $.")
-        username, password = (_variable(name) for name in ("USERNAME", "PASSWORD"))
+        username, password = (_env(name) for name in ("USERNAME", "PASSWORD"))
         for name, value in (("USERNAME", username), ("PASSWORD", password)):
             if value and not value.isprintable():
                 raise InputError(
@@ -72,7 +72,7 @@ class Broker:
                 )
         if password and not username:
             raise InputError("EDGETRACK_MQTT_PASSWORD is set, so set EDGETRACK_MQTT_USERNAME too.")
-        if parts.scheme == "mqtt" and (_variable("CA") or _variable("CERT")):
+        if parts.scheme == "mqtt" and (_env("CA") or _env("CERT")):
             raise InputError("An MQTT certificate is set, but mqtt:// has no TLS. Use mqtts://.")
         tls = _tls() if parts.scheme == "mqtts" else None
         return cls(parts.hostname, port, prefix, tls, username, password)
@@ -80,14 +80,14 @@ class Broker:
     def topic(self, event: Event) -> str:
         """PREFIX/SOURCE/TYPE, and then the name of the line or the zone."""
         levels = [event["source"], event["type"], event.get("line") or event.get("zone")]
-        return "/".join([self.prefix, *(_level(level) for level in levels if level)])
+        return "/".join([self.prefix, *(_topic_level(level) for level in levels if level)])
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def _level(name: str) -> str:
-    """Always one level, never a wildcard, and nothing for which a broker would hang up."""
+def _topic_level(name: str) -> str:
+    """Escape a name so that it is one valid topic level, without wildcards."""
     return "".join(
         letter
         if letter.isprintable() and letter not in "/+#$%"
@@ -96,28 +96,28 @@ def _level(name: str) -> str:
     )
 
 
-def _variable(name: str) -> str | None:
+def _env(name: str) -> str | None:
     return os.environ.get(f"EDGETRACK_MQTT_{name}") or None
 
 
 def _tls() -> ssl.SSLContext:
     name = "CA"
     try:
-        context = ssl.create_default_context(cafile=_variable("CA"))
+        context = ssl.create_default_context(cafile=_env("CA"))
         name = "CERT"
-        if certificate := _variable("CERT"):
+        if certificate := _env("CERT"):
             # An empty passphrase, or OpenSSL would wait for one on the terminal.
-            context.load_cert_chain(certificate, _variable("KEY"), password="")
+            context.load_cert_chain(certificate, _env("KEY"), password="")
     except OSError as error:
         raise InputError(
-            f"EDGETRACK_MQTT_{name} ({_variable(name)}) cannot be used: {error.strerror}. Name a "
+            f"EDGETRACK_MQTT_{name} ({_env(name)}) cannot be used: {error.strerror}. Name a "
             "PEM file" + (", and its key in EDGETRACK_MQTT_KEY." if name == "CERT" else ".")
         ) from None
     return context
 
 
 class _RefusedError(OSError):
-    """The broker is there, and trying again will not help until somebody changes something."""
+    """The broker rejected the login, or its certificate is not trusted. A retry will not help."""
 
 
 class Publisher:
@@ -129,13 +129,13 @@ class Publisher:
         self._waiting: deque[Message] = deque()
         self._unconfirmed: dict[int, Message] = {}  # in the order of sending
         self._lock = threading.Lock()
-        self._tried, self._closing = threading.Event(), threading.Event()
+        self._attempted, self._closing = threading.Event(), threading.Event()
         self._give_up_at = float("inf")
         self._problem: Exception | None = None
         self._overflowed = self._started = False
         self._thread = threading.Thread(target=self._keep_sending, name="mqtt", daemon=True)
         self._thread.start()
-        self._tried.wait(_START_S)
+        self._attempted.wait(_START_S)
         if isinstance(problem := self._problem, _RefusedError):
             self.close()
             raise InputError(f"The MQTT broker {broker} {problem}.")
@@ -146,7 +146,7 @@ class Publisher:
         return len(self._waiting) + len(self._unconfirmed)
 
     def publish(self, events: Sequence[Event]) -> None:
-        """Never waits. When the buffer is full, the oldest event goes."""
+        """Queue events without blocking. When the buffer is full, the oldest are dropped."""
         with self._lock:
             self._waiting.extend((self._broker.topic(event), json.dumps(event)) for event in events)
             excess = max(0, len(self._waiting) - self._buffer)
@@ -166,10 +166,10 @@ class Publisher:
                 backoff_s = _FIRST_BACKOFF_S
                 self._send(client)
             except (OSError, ValueError) as error:
-                self._note(error)
+                self._record_error(error)
             finally:
                 self.connected = False
-                self._tried.set()
+                self._attempted.set()
                 with suppress(OSError):
                     client.disconnect()
                 if connection := client.socket():
@@ -184,8 +184,8 @@ class Publisher:
 
     def _client(self) -> paho.Client:
         client = paho.Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-        client.connect_timeout = _ANSWER_S
-        client.max_inflight_messages_set(_IN_FLIGHT)
+        client.connect_timeout = _CONNECT_TIMEOUT_S
+        client.max_inflight_messages_set(_MAX_IN_FLIGHT)
         client.on_publish = self._confirmed
         if self._broker.username:
             client.username_pw_set(self._broker.username, self._broker.password)
@@ -203,7 +203,7 @@ class Publisher:
                 f"has a certificate that is not trusted ({error.verify_message}). Name its "
                 "authority's in EDGETRACK_MQTT_CA"
             ) from None
-        deadline = monotonic() + _ANSWER_S
+        deadline = monotonic() + _CONNECT_TIMEOUT_S
         while not answers:
             if (client.loop(_POLL_S) or monotonic() > deadline) and not answers:
                 raise OSError("no answer")
@@ -216,11 +216,11 @@ class Publisher:
         if self._problem:
             log.info("The MQTT broker is back; %d events waited.", self.buffered)
         self.connected, self._problem, self._overflowed = True, None, False
-        self._tried.set()
+        self._attempted.set()
 
     def _send(self, client: paho.Client) -> None:
         while not self._done():
-            while self._waiting and len(self._unconfirmed) < _IN_FLIGHT:
+            while self._waiting and len(self._unconfirmed) < _MAX_IN_FLIGHT:
                 with self._lock:
                     message = self._waiting.popleft()
                 self._unconfirmed[client.publish(*message, qos=1).mid] = message
@@ -230,8 +230,8 @@ class Publisher:
     def _confirmed(self, _client: Any, _data: Any, number: int, *_: Any) -> None:
         self._unconfirmed.pop(number, None)
 
-    def _note(self, error: Exception) -> None:
-        """One warning for each outage and cause."""
+    def _record_error(self, error: Exception) -> None:
+        """Record an error, and warn once for each outage and cause."""
         if isinstance(error, _RefusedError):
             if self._started and not isinstance(self._problem, _RefusedError):
                 log.warning("The MQTT broker %s %s.", self._broker, error)
@@ -245,7 +245,7 @@ class Publisher:
         return (self._closing.is_set() and not self.buffered) or monotonic() > self._give_up_at
 
     def close(self) -> None:
-        """Gives what waits a few seconds to get through, and says what did not."""
+        """Allow a few seconds to send the queued events, and warn about any that are lost."""
         self._give_up_at = monotonic() + _FLUSH_S
         self._closing.set()
         self._thread.join(_FLUSH_S + 0.5 if self.connected or self.buffered else 0)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _TICK_S = Fraction(1, 90_000)
-_LIVE_TICK_S = Fraction(1, 2000)  # a frame lasts 2**31 ticks at most, and a camera may be away
+_LIVE_TICK_S = Fraction(1, 2000)  # a frame lasts at most 2**31 ticks, and outages can be long
 _SLOWEST_FPS = Fraction(1, 1001)
 _SYNC_EVERY_S = 5.0
 _KEYFRAME_EVERY_S = 2
@@ -34,7 +34,7 @@ _HYBRID = av.library_versions["libavformat"] >= (61, 7, 100)
 # The encoder shares the cores with the detector, so it trades size for time. A fixed quantiser
 # spares it the analysis behind a rate control, which is a third of its work.
 _ENCODER = {"preset": "ultrafast", "tune": "zerolatency", "qp": "26"}
-_SOUND_BITS_A_SAMPLE = 2
+_SOUND_BITS_PER_SAMPLE = 2
 _PRIMING_SAMPLES = 1024  # the AAC encoder starts this early
 
 
@@ -53,7 +53,7 @@ def _container_options(endless: bool) -> dict[str, str]:
 
 
 class VideoWriter(Output):
-    """What the path held stays until the first picture. Then a `rotator` sets it aside."""
+    """An existing file stays until the first picture. Then a `rotator` renames it."""
 
     wants_picture = True
 
@@ -69,20 +69,20 @@ class VideoWriter(Output):
         self._frame_rate, self._endless = frame_rate, endless
         self._is_stream, self._period = is_stream(path), 0
         self._video: _Video | None = None
-        self._hides = False
+        self._is_blurred = False
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         assert picture is not None
-        self._hides = result.blurred is not None
+        self._is_blurred = result.blurred is not None
         self.add(picture, result.time)
 
     def add(self, picture: np.ndarray, time_s: float) -> None:
         """Append a BGR picture that is shown from `time_s` on."""
         if self._video and not self._is_stream:
-            if self._video.is_disturbed():
+            if self._video.changed_externally():
                 warn_of_reopening(self._path)
                 self._end(self._video)
-                FileRotator().rotate(self._path)  # whatever lies there now
+                FileRotator().rotate(self._path)  # keep any file that has taken its place
             elif self._rotator and self._rotator.period() != self._period:
                 self._end(self._video)
         if self._video is None:
@@ -96,7 +96,7 @@ class VideoWriter(Output):
     def _sound(self, start_s: float) -> "Sound | None":
         if not (self.source and self.source.has_sound):
             return None
-        if self._hides:
+        if self._is_blurred:
             log.info(
                 "%s gets no sound, since voices would give away what --blur hides.", self._path
             )
@@ -132,8 +132,8 @@ class _Video:
         self._pts = -1
         self._failed = False
 
-    def is_disturbed(self) -> bool:
-        """Moved, removed or cut. One that has lost its start cannot play, and is removed."""
+    def changed_externally(self) -> bool:
+        """Whether the file was moved, deleted or truncated. One without its header is deleted."""
         if (size := size_if_same(self._path, self._opened)) is None:
             return True
         self._file.seek(4)
@@ -144,7 +144,7 @@ class _Video:
         return shrunk
 
     def add(self, picture: np.ndarray, time_s: float) -> None:
-        with self._checked():
+        with self._translate_errors():
             if self._stream is None:
                 self._begin(*picture.shape[:2])
                 self._start_s = time_s
@@ -171,10 +171,10 @@ class _Video:
         if sound := self._sound:
             self._sound_stream = self._container.add_stream("aac", sound.rate, layout=sound.layout)
             channels = self._sound_stream.codec_context.channels
-            self._sound_stream.bit_rate = _SOUND_BITS_A_SAMPLE * sound.rate * channels
+            self._sound_stream.bit_rate = _SOUND_BITS_PER_SAMPLE * sound.rate * channels
 
     def _add_sound(self, until_s: float) -> None:
-        """The first samples make way for the encoder's lead-in, or it would delay the picture."""
+        """Drop the first samples to offset the encoder's priming, which would shift the sync."""
         if (sound := self._sound) is None:
             return
         for samples in sound.until(until_s):
@@ -189,18 +189,19 @@ class _Video:
     def _fitted(self, picture: np.ndarray) -> np.ndarray:
         """A source may change its size; the video cannot."""
         height, width = self._stream.codec_context.height, self._stream.codec_context.width
-        spare = height - picture.shape[0], width - picture.shape[1]
-        if any(spare) and set(spare) <= {0, 1}:
-            return cv2.copyMakeBorder(picture, 0, spare[0], 0, spare[1], cv2.BORDER_REPLICATE)
+        padding = height - picture.shape[0], width - picture.shape[1]
+        if any(padding) and set(padding) <= {0, 1}:
+            return cv2.copyMakeBorder(picture, 0, padding[0], 0, padding[1], cv2.BORDER_REPLICATE)
         return fitted(picture, height, width)
 
     def _mux(self, frame: av.VideoFrame | None) -> None:
         for packet in self._stream.encode(frame):
-            packet.duration = max(1, round(1 / (self._rate * self._tick_s)))  # the last frame's
+            # matters for the last frame
+            packet.duration = max(1, round(1 / (self._rate * self._tick_s)))
             self._container.mux(packet)
 
     @contextmanager
-    def _checked(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
         try:
             yield
         except av.FFmpegError as error:
@@ -220,7 +221,7 @@ class _Video:
             with suppress(av.FFmpegError):  # the first error is the one to report
                 self._container.close()
             return
-        with self._checked():
+        with self._translate_errors():
             if self._stream is not None:
                 self._mux(None)
             if self._sound_stream is not None:

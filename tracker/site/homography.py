@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 
-_FLATTEST = 1e-5  # the least ratio of the map's two local scales
+_MIN_SCALE_RATIO = 1e-5  # the least ratio of the map's two local scales
 
 
 def checked_homography(given: ArrayLike, size: tuple[float, float], camera: str) -> np.ndarray:
-    """Scaled so that the third coordinate is positive on the ground, taken to be at the bottom."""
+    """Validate a homography, and scale it so that w is 1 at the picture's bottom centre."""
     name = f"the homography of {camera}"
     matrix = as_floats(given, name)
     if matrix.shape != (3, 3):
@@ -24,7 +24,7 @@ def checked_homography(given: ArrayLike, size: tuple[float, float], camera: str)
         jacobian = matrix[:2, :2] - np.outer(matrix[:2] @ near, matrix[2, :2])
     if np.isfinite(jacobian).all():
         larger, smaller = np.linalg.svd(jacobian, compute_uv=False)
-        if smaller > max(_FLATTEST * larger, 1e-12):
+        if smaller > max(_MIN_SCALE_RATIO * larger, 1e-12):
             return matrix
     raise TrackerError(
         f"{name} is singular: it maps the picture to a line or a point. Calibrate it again, "

@@ -49,7 +49,9 @@ def command(
         prepare_output(path)
     recordings = {name: read_recording(site, name, at, settings) for name, at in cameras.items()}
     aligned = align(recordings)
-    _print(aligned, {name for name, each in recordings.items() if each.homography is not None})
+    _print_alignment(
+        aligned, {name for name, each in recordings.items() if each.homography is not None}
+    )
 
     found = {name: each.homography for name, each in aligned.items() if each.homography is not None}
     if len(found) > 1:
@@ -80,7 +82,7 @@ def command(
         )
 
 
-def _print(aligned: "dict[str, Aligned]", given: set[str]) -> None:
+def _print_alignment(aligned: "dict[str, Aligned]", given: set[str]) -> None:
     rows = []
     for name, camera in aligned.items():
         fit, how = camera.fit, "by heights" if camera.from_heights else "found"

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from edgetrack.batch.worker import Pool
 
 log = logging.getLogger(__name__)
-_MOST_NAMED = 10
+_MAX_LISTED_FAILURES = 10
 
 
 @with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "max_frames")
@@ -84,6 +84,6 @@ def _report(summary: "Summary", out: Path) -> int:
     log.info("%s. Results are in %s", counts, out)
     if not failed:
         return 0
-    names = ", ".join(map(str, sorted(failed)[:_MOST_NAMED]))
-    log.info("Failed: %s%s", names, ", ..." if len(failed) > _MOST_NAMED else "")
+    names = ", ".join(map(str, sorted(failed)[:_MAX_LISTED_FAILURES]))
+    log.info("Failed: %s%s", names, ", ..." if len(failed) > _MAX_LISTED_FAILURES else "")
     return 2 if all(outcome.status == "bad video" for outcome in failed.values()) else 1

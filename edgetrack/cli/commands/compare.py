@@ -40,8 +40,8 @@ def command(
         raise InputError("The plot needs Matplotlib: pip install matplotlib")
     benchmark, scorer = datasets.open_benchmark(dataset), Scorer(dataset, sequences, rules)
     candidates = {
-        name: settings_from(flags | {"config" if _is_file(name) else "tracker": name})
-        for name in _names(trackers) or benchmark.presets
+        name: settings_from(flags | {"config" if _is_settings_file(name) else "tracker": name})
+        for name in _tracker_names(trackers) or benchmark.presets
     }
     for settings in candidates.values():
         benchmark.check(scorer.sequences, settings)
@@ -66,12 +66,12 @@ def command(
     if as_json:
         print(json.dumps(report), flush=True)
     else:
-        _print(report, scorer.classes)
+        _print_report(report, scorer.classes)
     pareto.plot(points, dataset.resolve().name, plot)
     log.info("Wrote %s", plot)
 
 
-def _names(trackers: list[str] | None) -> list[str]:
+def _tracker_names(trackers: list[str] | None) -> list[str]:
     return [
         name.strip()
         for text in trackers or ()
@@ -79,11 +79,11 @@ def _names(trackers: list[str] | None) -> list[str]:
     ]
 
 
-def _is_file(name: str) -> bool:
+def _is_settings_file(name: str) -> bool:
     return name.lower().endswith((".yaml", ".yml"))
 
 
-def _print(report: dict[str, Any], classes: tuple[str, ...]) -> None:
+def _print_report(report: dict[str, Any], classes: tuple[str, ...]) -> None:
     for category in classes:
         rows = []
         for name, result in report.items():

@@ -47,8 +47,8 @@ def command(
         identities = len(scored) > 1 and any(dataset.glob("*/homography.txt"))
     if identities:
         log.info("Combining the sequences as one site. --no-identities scores each by itself.")
-    together = [scorer.score_site(results)] if identities else scored.values()
-    for category, combined in scorer.figures(together).items():
+    to_combine = [scorer.score_site(results)] if identities else scored.values()
+    for category, combined in scorer.figures(to_combine).items():
         by_sequence = {name: figures[category] for name, figures in each.items()}
         if scorer.has_own_classes:  # a sequence without the class would seem to score zero
             present = (n for n in each if scored[n].has_truth(category) or by_sequence[n]["FP"])
@@ -61,10 +61,10 @@ def command(
         print(json.dumps(report), flush=True)
     else:
         for category, figures in report.items():
-            _print(category, figures)
+            _print_class(category, figures)
 
 
-def _print(category: str, figures: dict[str, Any]) -> None:
+def _print_class(category: str, figures: dict[str, Any]) -> None:
     if (switches := figures.get("switches")) is not None:
         header = ("sequence", "frame", "class", "true ID", "old ID", "new ID")
         print_table(f"{len(switches)} ID switches", header, (list(s.values()) for s in switches))

@@ -64,20 +64,20 @@ def command(
     _check_names(history, query)
     targets = [path for path in (csv, html) if path]
     _check_targets(file, targets)
-    whole = _range(history, query, zone)
+    bounded = _bounded_query(history, query, zone)
 
     if csv:
         _write(csv, history.csv(query, every, zone))
     if html:
         from edgetrack.outputs.history.report import Report
 
-        if whole is None:
+        if bounded is None:
             raise InputError(f"{html} is not written: there is no time to report on.")
-        _write(html, Report(history, whole, every, zone, speed_unit).html())
+        _write(html, Report(history, bounded, every, zone, speed_unit).html())
     if events:
         _print(history.event_lines(query))
-    elif whole and not any(str(path) == "-" or is_stream(path) for path in targets):
-        _print_counts(history, query, whole, None if targets else every, zone, speed_unit)
+    elif bounded and not any(str(path) == "-" or is_stream(path) for path in targets):
+        _print_counts(history, query, bounded, None if targets else every, zone, speed_unit)
 
 
 def _check_names(history: "History", query: "Query") -> None:
@@ -105,8 +105,8 @@ def _check_targets(file: Path, targets: list[Path]) -> None:
         prepare_output(target)
 
 
-def _range(history: "History", query: "Query", zone: tzinfo | None) -> "Query | None":
-    """The query with both its ends, or None if no time lies between them."""
+def _bounded_query(history: "History", query: "Query", zone: tzinfo | None) -> "Query | None":
+    """The query with its start and end filled in, or None if the range is empty."""
     from edgetrack.outputs.history.tables import period
 
     if (extent := history.extent()) is None:
@@ -125,7 +125,7 @@ def _range(history: "History", query: "Query", zone: tzinfo | None) -> "Query | 
 def _print_counts(
     history: "History",
     query: "Query",
-    whole: "Query",
+    bounded: "Query",
     every: str | None,
     zone: tzinfo | None,
     speed_unit: str,
@@ -136,8 +136,8 @@ def _print_counts(
     if every:
         rows = history.counts(query, every, zone)
     else:
-        rows = with_classes(history.counts(whole), history.counts(whole, by_class=True))
-    _print([f"{period(whole.start_ms / 1000, whole.end_ms / 1000, zone)}\n\n"])
+        rows = with_classes(history.counts(bounded), history.counts(bounded, by_class=True))
+    _print([f"{period(bounded.start_ms / 1000, bounded.end_ms / 1000, zone)}\n\n"])
     for table in tables(rows, speed_unit, timed=bool(every)):
         print_table(*table)
     for table in visitor_tables(history.visitors(query, every, zone), timed=bool(every)):
@@ -159,7 +159,7 @@ def _write(path: Path, text: str) -> None:
 
 
 def _print(lines: Iterable[str]) -> None:
-    """A reader such as `head` may leave early."""
+    """Print to standard output, and tolerate a reader such as `head` that closes it early."""
     try:
         sys.stdout.writelines(lines)
         sys.stdout.flush()

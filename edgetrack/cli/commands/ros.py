@@ -11,18 +11,18 @@ from edgetrack.errors import InputError
 CONTEXT_SETTINGS = {"allow_extra_args": True, "ignore_unknown_options": True}
 
 
-def arranged(arguments: list[str]) -> list[str]:
-    """Our flags first, then ROS's sections, which run from each --ros-args to the next `--`."""
+def reorder_arguments(arguments: list[str]) -> list[str]:
+    """Put our flags before ROS's arguments, which run from each --ros-args to the next `--`."""
     ours: list[str] = []
-    theirs: list[str] = []
+    ros_arguments: list[str] = []
     section = ours
     for word in arguments:
         if word == "--":
             section = ours
         else:
-            section = theirs if word == "--ros-args" else section
+            section = ros_arguments if word == "--ros-args" else section
             section.append(word)
-    return [*ours, "--", *theirs] if theirs else ours
+    return [*ours, "--", *ros_arguments] if ros_arguments else ours
 
 
 @with_flags(*DETECTOR, "blur", "tracker", "max_age", "min_hits", "iou_threshold", "detect_every")

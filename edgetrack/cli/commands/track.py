@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edgetrack.cli.compiling import compiling_tracker_aside
+from edgetrack.cli.compiling import compile_tracker_in_background
 from edgetrack.cli.options import DETECTOR, TRACKER, option, settings_from, with_flags
 
 if TYPE_CHECKING:
@@ -110,10 +110,10 @@ def command(
     """
     own = {name: value for name, value in locals().items() if name != "flags"}
     own["source"] = [*(own.pop("more_sources") or ()), *(source or ())]
-    # Until the loop runs nothing is open, so SIGTERM may unwind just as Ctrl-C does.
+    # No output is open before the loop starts, so SIGTERM can raise just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     settings = settings_from(flags | own)
-    with compiling_tracker_aside():
+    with compile_tracker_in_background():
         _track(_with_preview(settings))
 
 

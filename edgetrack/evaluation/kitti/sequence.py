@@ -1,4 +1,4 @@
-"""One sequence of a KITTI tracking folder: all that a tracker may see of it, frame by frame."""
+"""Reading one sequence of a KITTI tracking folder: detections, calibration and poses."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -26,7 +26,7 @@ CLASSES = {1: "Pedestrian", 2: "Car", 3: "Cyclist", 4: "Van", 5: "Truck", 6: "Tr
 class KittiFrame(Frame):
     camera: np.ndarray  # x1, y1, x2, y2, score as in the file, class
     pose: np.ndarray | None  # 3x4, from this frame's camera axes to fixed ones
-    image_size: tuple[int, int]  # as far as the frames up to this one show it
+    image_size: tuple[int, int]  # the best estimate from the frames up to this one
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class KittiSequence(Source):
     # By frame, from 0: x, y, z, width, length, height, yaw, score, class, and the image box.
     boxes: dict[int, np.ndarray]
     camera: dict[int, np.ndarray]
-    poses: np.ndarray  # of the first frames; perhaps of none
-    image_sizes: dict[int, tuple[int, int]]  # by the frame that revealed each
+    poses: np.ndarray  # may cover only the first frames, or none
+    image_sizes: dict[int, tuple[int, int]]  # by the frame from which each size is known
     images: Path | None
 
     frame_rate = FRAME_RATE
@@ -61,16 +61,16 @@ class KittiSequence(Source):
 
     def gaps(self) -> list[str]:
         """What the sequence lacks, in words."""
-        lacks = [
+        missing = [
             f"no {kind} detections"
             for kind, frames in (("3D", self.boxes), ("camera", self.camera))
             if not frames
         ]
         if len(self.poses) < self.length:
-            lacks.append(
+            missing.append(
                 f"no poses from frame {len(self.poses)}" if self.poses.size else "no poses"
             )
-        return lacks
+        return missing
 
 
 def list_sequences(dataset: Path) -> dict[str, int | None]:
@@ -95,7 +95,7 @@ def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiS
     if length is None:
         known = (frame + 1 for frame in (*boxes, *camera, *range(len(poses))))
         length = implied_length(known, dataset / "det_*/*" / f"{name}.txt", "add a sequence map")
-    usual = _usual_size(calibration)
+    usual = _default_size(calibration)
     sizes = {0: usual} | _image_sizes(boxes, projection, usual)
     return KittiSequence(
         name, length, projection, boxes, camera, poses, sizes, images if images.is_dir() else None
@@ -141,8 +141,8 @@ def _read_sensor(
     return by_frame(np.concatenate(frame_parts), np.concatenate(row_parts))
 
 
-def _usual_size(calibration: Calibration) -> tuple[int, int]:
-    """KITTI's, unless this is another camera: then the principal point is taken as the centre."""
+def _default_size(calibration: Calibration) -> tuple[int, int]:
+    """KITTI's image size or, for another camera, twice the principal point."""
     if calibration.size:
         return calibration.size[1], calibration.size[0]
     doubled = np.clip(2 * calibration.projection[:2, 2], 2, 1e6)
@@ -154,7 +154,7 @@ def _usual_size(calibration: Calibration) -> tuple[int, int]:
 def _image_sizes(
     boxes: dict[int, np.ndarray], projection: np.ndarray, usual_size: tuple[int, int]
 ) -> dict[int, tuple[int, int]]:
-    """No file states the image's size, but a 3D detector cuts its image boxes off at the edge."""
+    """Infer the image size, which no file states, from boxes clipped at the image's edge."""
     if not boxes:
         return {}
     frames = np.repeat(list(boxes), [len(rows) for rows in boxes.values()])
@@ -162,11 +162,11 @@ def _image_sizes(
     far = rows[:, 11:13]
     with np.errstate(all="ignore"):
         # KITTI's recording days differ by a few pixels; any other value is not an edge.
-        cut = (far == np.round(far)) & (np.abs(far - usual) < 0.05 * usual)
-        some = np.flatnonzero(cut.any(axis=1))
-        cut[some] &= image_boxes(rows[some], projection)[:, 2:] > far[some] + 5
+        clipped = (far == np.round(far)) & (np.abs(far - usual) < 0.05 * usual)
+        some = np.flatnonzero(clipped.any(axis=1))
+        clipped[some] &= image_boxes(rows[some], projection)[:, 2:] > far[some] + 5
     sizes, size = {}, list(usual_size)
-    for row, axis in np.argwhere(cut).tolist():
+    for row, axis in np.argwhere(clipped).tolist():
         size[axis] = int(far[row, axis]) + 1
         sizes[int(frames[row])] = (size[0], size[1])
     return sizes
@@ -175,9 +175,9 @@ def _image_sizes(
 def dead_reckoned(
     readings: Mapping[int, np.ndarray], calibration: Calibration, step_s: float
 ) -> np.ndarray:
-    """Of shape (frames, 3, 4), on level ground. Each reading holds until the next.
+    """Camera poses (frames, 3, 4) by dead reckoning on level ground.
 
-    A reading is the forward speed, the yaw rate and the leftward speed.
+    A reading is the forward speed, the yaw rate and the leftward speed. It holds until the next.
     """
     to_camera = calibration.lidar_to_camera
     if calibration.imu_to_lidar is not None:
@@ -188,7 +188,7 @@ def dead_reckoned(
         reading = readings.get(frame, reading)
         if frame:
             ahead, turn, left = np.clip(reading * step_s, -100, 100)
-            half = _turned(turn / 2)
+            half = _yaw_matrix(turn / 2)
             shift = np.eye(4)
             shift[:2, 3] = ahead, left
             pose = pose @ half @ shift @ half
@@ -196,7 +196,7 @@ def dead_reckoned(
     return (to_camera @ poses @ np.linalg.inv(to_camera))[:, :3]
 
 
-def _turned(angle: float) -> np.ndarray:
+def _yaw_matrix(angle: float) -> np.ndarray:
     matrix = np.eye(4)
     matrix[:2, :2] = (math.cos(angle), -math.sin(angle)), (math.sin(angle), math.cos(angle))
     return matrix

@@ -35,7 +35,7 @@ class ReplayVideo:
         files = sorted(sequence.images.iterdir()) if sequence.images else []
         self._images = {int(f.stem): f for f in files if is_image(f) and f.stem.isdecimal()}
         self._writer = VideoWriter(path, FRAME_RATE)
-        self._blanks = 0
+        self._missing_images = 0
 
     def add(self, frame: KittiFrame, tracks: Tracks3D, traces: Mapping[int, np.ndarray]) -> None:
         view = BirdsEye(IMAGE_SIZE[0] if self._images else _WIDTH, _HEIGHT, _AHEAD_M)
@@ -49,15 +49,17 @@ class ReplayVideo:
 
     def close(self) -> None:
         self._writer.close()
-        if self._blanks:
+        if self._missing_images:
             log.warning(
-                "%s lacks a readable image for %d frames.", self._sequence.images, self._blanks
+                "%s lacks a readable image for %d frames.",
+                self._sequence.images,
+                self._missing_images,
             )
 
     def _camera(self, frame: KittiFrame, tracks: Tracks3D) -> np.ndarray:
         path = self._images.get(frame.number - 1)
         if (image := read_image(path, self._levels) if path else None) is None:
             image = np.zeros((*frame.image_size[::-1], 3), np.uint8)
-            self._blanks += 1
+            self._missing_images += 1
         draw_boxes(image, tracks, self._sequence.projection, CLASSES)
         return cv2.resize(image, (IMAGE_SIZE[0], IMAGE_SIZE[1] + 1))  # H.264 needs even sides.

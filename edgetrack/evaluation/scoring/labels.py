@@ -40,14 +40,14 @@ class Labels:
         return Labels(frames, ids, boxes, classes, {k: v[rows] for k, v in self.extras.items()})
 
     def rows_of(self, frames: np.ndarray) -> list[np.ndarray]:
-        """For each of these frames, the places of its rows."""
+        """For each of these frames, the indices of its rows."""
         order = np.argsort(self.frames, kind="stable")
         starts, ends = np.searchsorted(self.frames[order], [frames, frames + 1])
         return [order[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
-def end_to_end(parts: Sequence[Labels], starts: Sequence[int]) -> Labels:
-    """As one sequence, in which each part's frames follow its entry of `starts`."""
+def concatenate(parts: Sequence[Labels], starts: Sequence[int]) -> Labels:
+    """Concatenate sequences, offsetting each one's frames by its entry of `starts`."""
     return Labels(
         np.concatenate([part.frames + start for part, start in zip(parts, starts, strict=False)]),
         np.concatenate([part.ids for part in parts]),
@@ -71,7 +71,7 @@ def mot_labels(table: Table, length: int | None, is_truth: bool) -> Labels:
 
 def require_tracks(table: Table, rows: MotRows) -> None:
     table.require(rows.ids >= 0, "the ID is missing or negative. These look like detections.")
-    _require_sane(table, rows.boxes)
+    _require_bounded(table, rows.boxes)
 
 
 def _true_classes(table: Table, rows: MotRows) -> np.ndarray:
@@ -115,7 +115,7 @@ def kitti_labels(table: Table, length: int | None) -> Labels:
     classes = np.array([KITTI_CLASSES.get(name, 0) for name in types], int)
     numbers = table.numbers(range(3, table.width or 17))  # from truncation and occlusion on
     boxes = numbers[:, 3:7]
-    _require_sane(table, boxes)
+    _require_bounded(table, boxes)
     scored, ignored = classes > 0, types == "dontcare"
     table.require(~scored | (ids >= 0), "the ID is negative. These look like detections.")
     require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
@@ -130,7 +130,7 @@ def kitti_labels(table: Table, length: int | None) -> Labels:
     )
 
 
-def _require_sane(table: Table, boxes: np.ndarray) -> None:
+def _require_bounded(table: Table, boxes: np.ndarray) -> None:
     """Areas that overflow would make every score NaN."""
     table.require(np.abs(boxes).max(axis=1, initial=0) < 1e12, "this box is absurdly large.")
 

@@ -22,14 +22,14 @@ _DISTRACTORS = {MOT_CLASSES[name] for name in ("static_person", "distractor", "r
 
 
 class Rows:
-    """A file's rows, and what they say of their classes."""
+    """A file's rows and their classes."""
 
     def __init__(self, table: Table, length: int | None) -> None:
         self.table, self.rows = table, parse_rows(table, length)
 
     @cached_property
     def classes(self) -> list[int] | list[str] | None:
-        """The eighth column may also be -1, or a position in the world."""
+        """Each row's class. None if the eighth column holds -1 or a world coordinate instead."""
         table, column = self.table, self.rows.class_column
         if column is None:
             if table.width < 8 or not self.rows.standard or table.find("x") == 7:
@@ -50,7 +50,7 @@ class Rows:
         return [c if isinstance(c, str) else names.get(c, str(c)) for c in self.classes or ()]
 
     def checked(self, classes: np.ndarray) -> Labels:
-        """Some tools number each class's tracks from 1."""
+        """Validated labels. IDs need be unique only within a class, as some tools number them."""
         rows = self.rows
         labels.require_tracks(self.table, rows)
         labels.require_unique(self.table, rows.frames, rows.ids, classes)
@@ -114,7 +114,7 @@ class OwnClasses:
         self.truth = {s: truth.checked(self._numbered(named[s])) for s, truth in truths.items()}
 
     def _numbered(self, names: Sequence[str]) -> np.ndarray:
-        """A class without targets gets a negative number of its own."""
+        """Class numbers for names. Each class without ground truth gets a distinct negative one."""
         known = self._numbers
         people = {word: known[other] for word in PEOPLE for other in PEOPLE if other in known}
         found = {name: (people | known).get(plain(name), ~n) for n, name in enumerate(set(names))}
@@ -143,7 +143,7 @@ class OwnClasses:
         return rows.checked(classes)
 
     def split(self, truth: Labels, results: Labels) -> Iterator[tuple[str, Labels, Labels]]:
-        """A row that does not count becomes a distractor, so a track on it is ignored."""
+        """Split by class. Ignored rows become distractors, so tracks on them are not scored."""
         counted = truth.extras["zero_marked"] != 0
         ids = np.where(counted, truth.ids, -1 - np.arange(len(counted)))
         kinds = np.where(counted, MOT_CLASSES["pedestrian"], MOT_CLASSES["distractor"])

@@ -22,9 +22,9 @@ Figures = dict[str, float]
 Part = tuple[float, float]  # where to start and stop, as shares of a sequence's length
 WHOLE = (0.0, 1.0)
 # For IDF1, TrackEval makes square matrices with a row for each true and each reported ID.
-MAX_IDS = 20_000
+_MAX_IDS = 20_000
 # MOT20 differs in one rule: a track on a non-motorised vehicle is ignored, not counted as false.
-MOT_RULES = ("mot17", "mot20")
+_MOT_RULES = ("mot17", "mot20")
 _MIN_IOU = 0.5 - np.finfo(float).eps
 _KEEP_PAIR_BONUS = 1000
 
@@ -65,7 +65,7 @@ class Scored:
 class Scorer:
     """Scores results against one data set's ground truth, which it reads once.
 
-    `rules` is one of MOT_RULES. Without it, labels with classes of their own are scored by class,
+    `rules` is one of _MOT_RULES. Without it, labels with classes of their own are scored by class,
     and for others the folder's and the sequence's names decide.
     """
 
@@ -108,10 +108,10 @@ class Scorer:
             log.info("Scoring each class. For MOTChallenge's pedestrians alone: --rules mot17")
             return OwnClasses(truths)
         for name, truth in truths.items():
-            self._keep_truth(name, truth.table)
+            self._cache_truth(name, truth.table)
         return None
 
-    def _keep_truth(self, name: str, table: Table) -> None:
+    def _cache_truth(self, name: str, table: Table) -> None:
         if not table:
             log.warning("%s holds no objects, so every track counts as false.", table.path)
         self._truth[name] = self._labels(table, self._files[name][1], is_truth=True)
@@ -137,17 +137,17 @@ class Scorer:
         return scored
 
     def score_site(self, results: Path) -> Scored:
-        """The sequences end to end, so that a box is right only under its object's one ID."""
+        """Score the concatenated sequences, so that an object needs one ID in all cameras."""
         if self._kitti:
             raise InputError(f"{self._dataset} is a KITTI folder, and so no site of fixed cameras.")
         truths, found, starts = [], [], [0]
         for name in self.sequences:
             path = results if results.is_file() else _results_file(results, name)
-            truth, own = self._both(name, read_table(path))
+            truth, own = self._truth_and_results(name, read_table(path))
             truths.append(truth)
             found.append(own)
             starts.append(starts[-1] + max(truth.frames.max(initial=0), own.frames.max(initial=0)))
-        both = labels.end_to_end(truths, starts), labels.end_to_end(found, starts)
+        both = labels.concatenate(truths, starts), labels.concatenate(found, starts)
         _check_id_count(*both, results, self._dataset)
         frames, rules = _frames_to_score(*both, None, WHOLE), self._rules(self.sequences[0])
         classes = {
@@ -192,7 +192,7 @@ class Scorer:
         self, name: str, table: Table, switches: bool, hota_only: bool = False, part: Part = WHOLE
     ) -> Scored:
         path, length = self._files[name]
-        truth, results = self._both(name, table)
+        truth, results = self._truth_and_results(name, table)
         if not hota_only:
             _check_id_count(truth, results, table.path, path)
         frames, rules = _frames_to_score(truth, results, length, part), self._rules(name)
@@ -207,13 +207,13 @@ class Scorer:
                 scored.switches.extend(_find_switches(data, class_name, as_in_files.tolist()))
         return scored
 
-    def _both(self, name: str, table: Table) -> tuple[Labels, Labels]:
+    def _truth_and_results(self, name: str, table: Table) -> tuple[Labels, Labels]:
         """A sequence's ground truth, and the results in `table`."""
         path, length = self._files[name]
         if self._own:
             return self._own.truth[name], self._own.results(name, table, length)
         if name not in self._truth:
-            self._keep_truth(name, read_table(path))
+            self._cache_truth(name, read_table(path))
         return self._truth[name], self._labels(table, length, is_truth=False)
 
     def _by_class(
@@ -258,8 +258,8 @@ def _results_file(folder: Path, sequence: str) -> Path:
 def _checked_rules(rules: str, dataset: Path, kitti: bool) -> str:
     if kitti:
         raise InputError(f"{dataset} is a KITTI folder, with KITTI's own rules. Leave out --rules.")
-    if rules.lower() not in MOT_RULES:
-        raise InputError(f"Unknown --rules '{rules}'. Choose from: {', '.join(MOT_RULES)}.")
+    if rules.lower() not in _MOT_RULES:
+        raise InputError(f"Unknown --rules '{rules}'. Choose from: {', '.join(_MOT_RULES)}.")
     return rules.lower()
 
 
@@ -277,22 +277,25 @@ def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int
 
 
 def _check_id_count(truth: Labels, results: Labels, results_path: Path, truth_path: Path) -> None:
-    if (count := len(np.unique(truth.ids)) + len(np.unique(results.ids))) > MAX_IDS:
+    if (count := len(np.unique(truth.ids)) + len(np.unique(results.ids))) > _MAX_IDS:
         raise InputError(
-            f"{results_path} and {truth_path} hold {count} IDs, over the limit of {MAX_IDS}. "
+            f"{results_path} and {truth_path} hold {count} IDs, over the limit of {_MAX_IDS}. "
             "Check that an ID lasts from frame to frame, or split the sequence."
         )
 
 
 def _frames_to_score(truth: Labels, results: Labels, length: int | None, part: Part) -> np.ndarray:
-    """A frame with no box on either side changes no figure, so it need cost no time."""
+    """The frames of `part` that have any box.
+
+    Empty frames change no metric, so they are skipped.
+    """
     frames = np.union1d(truth.frames, results.frames)
     length = length or frames.max(initial=1)
     return frames[(frames > round(part[0] * length)) & (frames <= round(part[1] * length))]
 
 
 def _raw_data(truth: Labels, results: Labels, frames: np.ndarray, rules: Any) -> dict[str, Any]:
-    """The lists, an entry a frame, that TrackEval's own loaders would make."""
+    """The per-frame lists that TrackEval's own loaders would produce."""
     true_rows, result_rows = truth.rows_of(frames), results.rows_of(frames)
     raw: dict[str, Any] = {"num_timesteps": len(true_rows)}
     for side, source, rows in (("gt", truth, true_rows), ("tracker", results, result_rows)):
@@ -300,7 +303,7 @@ def _raw_data(truth: Labels, results: Labels, frames: np.ndarray, rules: Any) ->
         compact_ids = np.unique(source.ids, return_inverse=True)[1]
         raw[f"{side}_ids"] = [compact_ids[r] for r in rows]
         raw[f"{side}_classes"] = [source.classes[r] for r in rows]
-    # TrackEval renumbers IDs. The files' own ride along in two fields that no metric reads.
+    # TrackEval renumbers IDs, so the original IDs are passed in two fields that no metric reads.
     raw["gt_dets"] = [truth.ids[r, None] for r in true_rows]
     raw["tracker_confidences"] = [results.ids[r] for r in result_rows]
     raw["tracker_dets"] = [results.boxes[r] for r in result_rows]
@@ -327,7 +330,7 @@ def _figures(results: dict[str, Any]) -> Figures:
 
 
 def _find_switches(data: dict[str, Any], category: str, frames: list[int]) -> list[Switch]:
-    """CLEAR's matching: keep the last frame's pairs where they still overlap, then maximise IoU."""
+    """ID switches by CLEAR's matching: keep pairs that still overlap, then maximise the IoU."""
     from scipy.optimize import linear_sum_assignment
 
     switches = []

@@ -1,4 +1,4 @@
-"""CLEAR MOT matching for points. Unlike TrackEval's, it hands back the pairs that it made."""
+"""CLEAR MOT matching for points. Unlike TrackEval, it returns the matched pairs."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -26,9 +26,10 @@ class Matches:
 
 
 def match(truth: np.ndarray, frames: Iterable[tuple[np.ndarray, np.ndarray]]) -> Matches:
-    """`truth`: frames x targets x state, NaN while absent. `frames`: the tracks' IDs and states.
+    """Match tracks to targets. The previous frame's pairs are kept while within the threshold.
 
-    States begin with x, y. A pair of the frame before stands while it is within the threshold.
+    `truth` is frames x targets x state, NaN while a target is absent. `frames` gives the tracks'
+    IDs and states. States begin with x, y.
     """
     last_id, previous_id = np.zeros((2, truth.shape[1]), np.int64)
     targets, true_states, estimates = [], [], []
@@ -53,5 +54,5 @@ def match(truth: np.ndarray, frames: Iterable[tuple[np.ndarray, np.ndarray]]) ->
 
 
 def rmse(errors: np.ndarray) -> float:
-    """Of numbers, or of the lengths of rows. NaN when there are none."""
+    """The root mean square of numbers, or of the lengths of rows. NaN if there are none."""
     return float(np.sqrt((errors**2).sum() / len(errors))) if len(errors) else float("nan")

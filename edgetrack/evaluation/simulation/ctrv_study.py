@@ -1,4 +1,4 @@
-"""The CTRV study: errors for each class, fused and with each sensor alone."""
+"""The CTRV study: a simulated junction, and the errors by class with both sensors or one."""
 
 import logging
 from dataclasses import dataclass
@@ -38,12 +38,6 @@ PUBLISHED = {
     "pedestrian": ((0.14, 0.17), (15, 18), (0.18, 0.21)),
 }
 RUNS = 5
-
-
-# The CTRV study's world: a vehicle turns left at a junction, among other road users.
-#
-# Pieroni et al. publish neither their scene nor their sensors' noise, so both are ours. Both
-# sensors see all round, and nothing hides anything.
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,11 @@ class Scene:
 
 
 def make_scene(seed: int) -> Scene:
-    """The seed draws the sensors' noise. The paths are the same for all."""
+    """A vehicle turns left at a junction among other road users. The seed affects only the noise.
+
+    Pieroni et al. publish neither their scene nor their sensors' noise, so both are our own. Both
+    sensors see all round, with no occlusion.
+    """
     random = np.random.default_rng(seed)
     vehicle, classes = _drive(_EGO), np.array([actor.kind for actor in _ACTORS])
     truth = np.stack([_drive(actor) for actor in _ACTORS], axis=1)
@@ -108,7 +106,7 @@ def make_scene(seed: int) -> Scene:
 
 
 def _drive(actor: _Actor) -> np.ndarray:
-    """Integrated in small steps in the world's axes, so it shares nothing with the filter."""
+    """An actor's true states, integrated in small steps, independently of the filter's model."""
     small_s = STEP_S / _SUBSTEPS
     times, (knots, speeds, rates) = np.arange(FRAMES * _SUBSTEPS) * small_s, np.array(actor.plan).T
     speed, rate = np.interp(times, knots, speeds), np.radians(np.interp(times, knots, rates))
@@ -127,7 +125,7 @@ def _clutter(random: np.random.Generator, rate: float) -> np.ndarray:
 def _lidar(
     random: np.random.Generator, states: np.ndarray, classes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """No class and no heading. Its noise is stated with it, as a cluster's size would tell it."""
+    """Positions and their covariances, which a real LiDAR would get from the cluster's size."""
     seen = random.random(len(states)) < _LIDAR_DETECTION
     false = _clutter(random, _LIDAR_FALSE_ALARMS)
     sds = np.concatenate([_LIDAR_SD_M[classes[seen]], random.choice(_LIDAR_SD_M, len(false))])
@@ -156,7 +154,7 @@ def _camera_noise(positions: np.ndarray) -> np.ndarray:
 
 
 def run(seed: int) -> dict[str, Any]:
-    """RMSE over RUNS draws of the noise, on every frame with a track, a new track's first too."""
+    """RMSE over RUNS noise samples, on every matched frame, including a track's first."""
     scenes = [make_scene(seed + index) for index in range(RUNS)]
     classes = scenes[0].classes
     present = sum(np.isfinite(scene.truth[:, :, 0]).sum(axis=0) for scene in scenes)
@@ -165,9 +163,9 @@ def run(seed: int) -> dict[str, Any]:
     for sensors in SENSORS:
         runs = [score(scene, track(scene, sensors)) for scene in scenes]
         targets = np.concatenate([matches.targets for matches in runs])
-        wrong = np.concatenate([matches.estimates - matches.truth for matches in runs])
-        headings, turn_rates = np.degrees(wrapped(wrong[:, 2])), np.degrees(wrong[:, 4])
-        columns = wrong[:, :2], headings, wrong[:, 3], turn_rates
+        differences = np.concatenate([matches.estimates - matches.truth for matches in runs])
+        headings, turn_rates = np.degrees(wrapped(differences[:, 2])), np.degrees(differences[:, 4])
+        columns = differences[:, :2], headings, differences[:, 3], turn_rates
         for number, name in enumerate(CLASSES):
             own = classes[targets] == number
             errors[name][sensors] = {

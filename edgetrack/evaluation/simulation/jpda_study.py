@@ -1,4 +1,4 @@
-"""The JPDA study: the published five methods and our variant, two sweeps, and further seeds."""
+"""The JPDA study: simulated scenes, five published methods and our variant, and two sweeps."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -28,12 +28,6 @@ LIDAR_FALSE_ALARMS = (0, 2, 4, 6, 8)
 CAMERA_DETECTION = (0.40, 0.55, 0.70, 0.85)
 
 
-# The JPDA study's world: targets that come and go, a LiDAR and a camera that measures bearings.
-#
-# The sensors follow Xin's stated models. His generator of targets is not published, so these move
-# just as the filter assumes: white-noise acceleration of 1.5 m/s².
-
-
 @dataclass(frozen=True)
 class Sequence:
     truth: np.ndarray  # frames x targets x (x, y, vx, vy); NaN while a target is absent
@@ -44,7 +38,12 @@ class Sequence:
 def sequences(
     seed: int = PUBLISHED_SEED, lidar_false_alarms: float = 4, camera_detection: float = 0.75
 ) -> list[Sequence]:
-    """The five sequences. Seed 123 gives the sensors 1000-1004, and no two seeds share any."""
+    """Five sequences in which targets come and go, seen by a LiDAR and a bearing-only camera.
+
+    The sensors follow Xin's stated models. His target generator is not published, so targets move
+    as the filter assumes, with white-noise acceleration of 1.5 m/s². Seed 123 gives the sensors the
+    seeds 1000-1004, and no two seeds share any.
+    """
     targets = np.random.default_rng(seed)
     made = []
     for index, shape in enumerate(SEQUENCES):
@@ -74,12 +73,16 @@ def _targets(random: np.random.Generator, frames: int, count: int, present: floa
 
 
 def _path(random: np.random.Generator, frames: int) -> np.ndarray:
-    """Drawn again until it stays in the LiDAR's field."""
+    """A random path, sampled again until it stays in the LiDAR's field of view."""
     while True:
         heading, speed = random.uniform(-np.pi, np.pi), random.uniform(*_SPEEDS)
-        pushes = random.normal(0, _ACCELERATION_SD * STEP_S, (frames, 2))
-        velocities = speed * np.array([np.cos(heading), np.sin(heading)]) + pushes.cumsum(axis=0)
-        positions = random.uniform(*FIELD_M) + STEP_S * (velocities - pushes / 2).cumsum(axis=0)
+        velocity_changes = random.normal(0, _ACCELERATION_SD * STEP_S, (frames, 2))
+        velocities = speed * np.array([np.cos(heading), np.sin(heading)]) + velocity_changes.cumsum(
+            axis=0
+        )
+        positions = random.uniform(*FIELD_M) + STEP_S * (velocities - velocity_changes / 2).cumsum(
+            axis=0
+        )
         if ((positions >= FIELD_M[0]) & (positions <= FIELD_M[1])).all():
             return np.hstack([positions, velocities])
 
@@ -132,18 +135,18 @@ def run(seed: int, further_seeds: int) -> dict[str, Any]:
             for name, method in METHODS.items()
             if method.published
         },
-        # The trackers are told each swept value, as they are told every other sensor figure.
+        # The trackers are configured with each swept value, as with the other sensor parameters.
         "lidar_false_alarms": {
             str(rate): compare(_SWEPT, sequences(seed, rate), lidar_false_alarms=rate)
             for rate in LIDAR_FALSE_ALARMS
         },
         "camera_detection_probability": {
-            str(chance): compare(
+            str(probability): compare(
                 [name for name in _SWEPT if METHODS[name].camera],
-                sequences(seed, camera_detection=chance),
-                camera_detection_probability=chance,
+                sequences(seed, camera_detection=probability),
+                camera_detection_probability=probability,
             )
-            for chance in CAMERA_DETECTION
+            for probability in CAMERA_DETECTION
         },
         "further_seeds": {
             str(other): compare((MANAGED, FUSION), sequences(other))
@@ -187,6 +190,6 @@ def _score(name: str, scene: Sequence, settings: dict[str, Any]) -> Scores:
 
 
 def _mean(values: list[float]) -> float:
-    """A sequence without a single match has no RMSE."""
+    """The mean of the finite values. A sequence without any match has a NaN RMSE."""
     known = [value for value in values if np.isfinite(value)]
     return float(np.mean(known)) if known else float("nan")

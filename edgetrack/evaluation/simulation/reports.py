@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Table = tuple[str, list[str], list[list[str]]]
 
-_COLUMNS = {
+_TABLE_COLUMNS = {
     "mota": ("MOTA", ".3f"),
     "position_rmse_m": ("position, m", ".3f"),
     "velocity_rmse_m_s": ("velocity, m/s", ".2f"),
@@ -28,7 +28,7 @@ _COLUMNS = {
     "switches": ("switches", ".1f"),
     "seconds": ("seconds", ".3f"),
 }
-SWEEPS = {
+_SWEEPS = {
     "lidar_false_alarms": "LiDAR false alarms a frame",
     "camera_detection_probability": "the camera's detection probability",
 }
@@ -45,13 +45,13 @@ def jpda(results: dict[str, Any]) -> Iterator[Table]:
         published = results["published"].get(name, {})
         cells = (
             f"{scores[key]:{style}}" + (f" ({published[key]:{style}})" if key in published else "")
-            for key, (_, style) in _COLUMNS.items()
+            for key, (_, style) in _TABLE_COLUMNS.items()
         )
         rows.append([name, *cells])
     title = f"JPDA study, seed {results['seed']}: RMSE and counts for a sequence (and as published)"
-    yield title, ["method", *(header for header, _ in _COLUMNS.values())], rows
+    yield title, ["method", *(header for header, _ in _TABLE_COLUMNS.values())], rows
 
-    for key, words in SWEEPS.items():
+    for key, words in _SWEEPS.items():
         sweep = results[key]
         rows = [
             [name, *(f"{scores[name]['mota']:.3f}" for scores in sweep.values())]
@@ -61,7 +61,13 @@ def jpda(results: dict[str, Any]) -> Iterator[Table]:
 
     if further := list(results["further_seeds"].values()):
         rows = [
-            [name, *(_spread([run[name][key] for run in further]) for key in list(_COLUMNS)[:2])]
+            [
+                name,
+                *(
+                    _mean_and_range([run[name][key] for run in further])
+                    for key in list(_TABLE_COLUMNS)[:2]
+                ),
+            ]
             for name in further[0]
         ]
         title = f"{len(further)} further seeds: mean ± standard deviation (lowest to highest)"
@@ -82,11 +88,13 @@ def ctrv(results: dict[str, Any]) -> Iterator[Table]:
 
     clear = results["clear"]
     keys = list(clear["fused"])
-    rows = [[name, *(f"{clear[name][key]:{_COLUMNS[key][1]}}" for key in keys)] for name in clear]
-    yield "CLEAR metrics for a run", ["sensors", *(_COLUMNS[key][0] for key in keys)], rows
+    rows = [
+        [name, *(f"{clear[name][key]:{_TABLE_COLUMNS[key][1]}}" for key in keys)] for name in clear
+    ]
+    yield "CLEAR metrics for a run", ["sensors", *(_TABLE_COLUMNS[key][0] for key in keys)], rows
 
 
-def _spread(values: list[float]) -> str:
+def _mean_and_range(values: list[float]) -> str:
     return f"{np.mean(values):.3f} ± {np.std(values):.3f} ({min(values):.3f} to {max(values):.3f})"
 
 
@@ -95,14 +103,14 @@ def save_all(results: dict[str, Any], folder: Path) -> int:
     figures = {}
     if jpda := results.get("jpda"):
         scenes = jpda_study.sequences(jpda["seed"])
-        figures["jpda-association"] = _association(scenes)
-        figures["jpda-trajectories"] = _trajectories(scenes[0])
-        figures["jpda-clutter"] = _sweep(jpda, "lidar_false_alarms")
-        figures["jpda-camera"] = _sweep(jpda, "camera_detection_probability")
-        figures["jpda-times"] = _times(jpda)
+        figures["jpda-association"] = _plot_association(scenes)
+        figures["jpda-trajectories"] = _plot_trajectories(scenes[0])
+        figures["jpda-clutter"] = _plot_sweep(jpda, "lidar_false_alarms")
+        figures["jpda-camera"] = _plot_sweep(jpda, "camera_detection_probability")
+        figures["jpda-times"] = _plot_times(jpda)
     if ctrv := results.get("ctrv"):
-        figures["ctrv-scene"] = _junction(ctrv_study.make_scene(ctrv["seed"]))
-        figures["ctrv-errors"] = _errors(ctrv)
+        figures["ctrv-scene"] = _plot_junction(ctrv_study.make_scene(ctrv["seed"]))
+        figures["ctrv-errors"] = _plot_errors(ctrv)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png")
     return len(figures)
@@ -126,17 +134,17 @@ def _legend(figure: Figure, axes: Any) -> None:
     figure.legend(once.values(), once, loc="outside lower center", ncols=columns, frameon=False)
 
 
-def _association(scenes: list[jpda_study.Sequence]) -> Figure:
-    """The frame on which the association is least certain."""
+def _plot_association(scenes: list[jpda_study.Sequence]) -> Figure:
+    """Plot the association probabilities of the most ambiguous frame."""
     most = -1.0
     for number, scene in enumerate(scenes, 1):
         tracker = JpdaTracker()
         for frame, measured in enumerate(zip(scene.lidar, scene.camera, strict=True), 1):
             tracker.update(*measured)
             pairs = dict(tracker.associations)
-            chances = np.concatenate([p.probabilities[p.ids > 0] for p in pairs.values()])
-            if (doubt := (chances * (1 - chances)).sum()) > most:
-                most, chosen = doubt, (number, frame, pairs, measured)
+            probabilities = np.concatenate([p.probabilities[p.ids > 0] for p in pairs.values()])
+            if (ambiguity := (probabilities * (1 - probabilities)).sum()) > most:
+                most, chosen = ambiguity, (number, frame, pairs, measured)
     number, frame, pairs, measured = chosen
     title = f"Association probabilities on the most doubtful frame ({frame} of sequence {number})"
     figure, panels = _figure(title, [["lidar", "camera"]], (11, 4))
@@ -157,7 +165,7 @@ def _association(scenes: list[jpda_study.Sequence]) -> Figure:
     return figure
 
 
-def _by_id(frames: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
+def _paths_by_id(frames: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
     paths = defaultdict(list)
     for ids, rows in frames:
         for track_id, row in zip(ids.tolist(), rows, strict=True):
@@ -165,14 +173,14 @@ def _by_id(frames: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
     return [np.array(path) for path in paths.values()]
 
 
-def _trajectories(scene: jpda_study.Sequence) -> Figure:
+def _plot_trajectories(scene: jpda_study.Sequence) -> Figure:
     names = list(jpda_study.METHODS)
     layout = [names[:3], names[3:]]
     figure, panels = _figure("The first sequence", layout, (13, 7))
     for name, axes in panels.items():
         axes.scatter(*np.vstack(scene.lidar).T, s=2, c=_FAINT, label="LiDAR measurements")
         axes.plot(scene.truth[..., 0], scene.truth[..., 1], c="k", lw=0.8, zorder=3, label="truth")
-        for path in _by_id((f.ids, f.positions) for f in jpda_study.track(name, scene)):
+        for path in _paths_by_id((f.ids, f.positions) for f in jpda_study.track(name, scene)):
             axes.plot(*path.T, c=_METHOD_COLOURS[name], lw=2, label="tracks")
         limits = {"xlim": jpda_study.FIELD_M[:, 0], "ylim": jpda_study.FIELD_M[:, 1]}
         axes.set(title=name, aspect="equal", xlabel="x, m", ylabel="y, m", **limits)
@@ -180,22 +188,22 @@ def _trajectories(scene: jpda_study.Sequence) -> Figure:
     return figure
 
 
-def _sweep(results: dict[str, Any], key: str) -> Figure:
+def _plot_sweep(results: dict[str, Any], key: str) -> Figure:
     labels = {"mota": "MOTA", "position_rmse_m": "position RMSE, m"}
-    figure, panels = _figure(f"By {SWEEPS[key]}", [list(labels)], (10, 4.4))
+    figure, panels = _figure(f"By {_SWEEPS[key]}", [list(labels)], (10, 4.4))
     sweep = results[key]
     values = [float(value) for value in sweep]
     for score, axes in panels.items():
         for name in next(iter(sweep.values())):
             scores = [table[name][score] for table in sweep.values()]
             axes.plot(values, scores, "o-", c=_METHOD_COLOURS[name], label=name)
-        axes.set(xlabel=SWEEPS[key], ylabel=labels[score], xticks=values)
+        axes.set(xlabel=_SWEEPS[key], ylabel=labels[score], xticks=values)
         axes.grid(color=_FAINT)
     _legend(figure, axes)
     return figure
 
 
-def _times(results: dict[str, Any]) -> Figure:
+def _plot_times(results: dict[str, Any]) -> Figure:
     title = "Seconds a sequence (the published times are from another machine)"
     figure, panels = _figure(title, [["times"]], (8.5, 4.4))
     axes, names = panels["times"], list(results["methods"])
@@ -211,7 +219,7 @@ def _times(results: dict[str, Any]) -> Figure:
     return figure
 
 
-def _junction(scene: ctrv_study.Scene) -> Figure:
+def _plot_junction(scene: ctrv_study.Scene) -> Figure:
     labels = {"speed": "speed, m/s", "heading": "heading in the world, °", "turn": "turn rate, °/s"}
     layout = [["map", name] for name in labels]
     figure, panels = _figure("The junction: fused tracks against the truth", layout, (13, 7))
@@ -235,7 +243,7 @@ def _junction(scene: ctrv_study.Scene) -> Figure:
         (f.ids, in_world(n, np.column_stack([ctrv_study.states(f), f.classes])))
         for n, f in enumerate(ctrv_study.track(scene, "fused"))
     )
-    for path in _by_id(tracked):
+    for path in _paths_by_id(tracked):
         name = ctrv_study.CLASSES[int(path[-1, 6])]
         draw(path, c=_CLASS_COLOURS[name], lw=1.6, label=name)
     for path in np.stack([in_world(n, states) for n, states in enumerate(scene.truth)], axis=1):
@@ -248,7 +256,7 @@ def _junction(scene: ctrv_study.Scene) -> Figure:
     return figure
 
 
-def _errors(results: dict[str, Any]) -> Figure:
+def _plot_errors(results: dict[str, Any]) -> Figure:
     title = "RMSE by class (the published scene and sensors differ from ours)"
     figure, panels = _figure(title, [list(ERRORS)], (13, 4))
     places = np.arange(len(ctrv_study.CLASSES))

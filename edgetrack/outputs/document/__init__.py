@@ -45,12 +45,12 @@ def legend(colours: Mapping[str, str]) -> str:
 
 
 def printable(name: str) -> str:
-    """A terminal would obey a control character in a name, and XML cannot hold one."""
+    """Replace control characters, which a terminal would interpret and XML cannot contain."""
     return "".join(letter if letter.isprintable() else " " for letter in name)
 
 
 def round_step(least: float) -> float:
-    """For an axis: 1, 2 or 5 times a power of ten."""
+    """The smallest axis step of 1, 2 or 5 times a power of ten that is at least `least`."""
     power = 10.0 ** math.floor(math.log10(least))
     return next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least * 0.999)
 

@@ -1,4 +1,4 @@
-"""Counts and occupancy by interval, source, shape and class, with the time that was watched."""
+"""Queries on the history, and counts and occupancy by interval, source, shape and class."""
 
 import json
 import sqlite3
@@ -17,7 +17,7 @@ from edgetrack.formats.writing import csv_cell
 from edgetrack.outputs.history.database import SPAN_MS, as_text
 from edgetrack.outputs.history.times import local
 
-_LATEST_MS = 2**62
+_MAX_MS = 2**62
 
 Row = dict[str, Any]
 _FIGURES = (
@@ -39,7 +39,7 @@ _KINDS = ("line", "zone", "source")
 
 @dataclass(frozen=True)
 class Query:
-    """Whatever is left out is not filtered by."""
+    """A filter on the history. Fields that are not given match everything."""
 
     start: float | None = None  # seconds since 1970, included
     end: float | None = None  # not included
@@ -47,7 +47,7 @@ class Query:
     shape: str | None = None  # a line's or a zone's name
     label: str | None = None  # a class's name
     direction: str | None = None  # "in" or "out"; it filters events, and counts show both
-    types: tuple[str, ...] = ()  # of events; it does not filter counts either
+    types: tuple[str, ...] = ()  # event types; like `direction`, this does not filter counts
 
     def __post_init__(self) -> None:
         if not all(time is None or abs(time) < 1e11 for time in (self.start, self.end)):
@@ -57,11 +57,11 @@ class Query:
 
     @property
     def start_ms(self) -> int:
-        return -_LATEST_MS if self.start is None else round(1000 * self.start)
+        return -_MAX_MS if self.start is None else round(1000 * self.start)
 
     @property
     def end_ms(self) -> int:
-        return _LATEST_MS if self.end is None else round(1000 * self.end)
+        return _MAX_MS if self.end is None else round(1000 * self.end)
 
     def where(self) -> tuple[str, list[Any]]:
         """A condition on the events, and its values. The first two are the time range."""
@@ -80,6 +80,8 @@ class Query:
 
 
 class Span(NamedTuple):
+    """A period in which one source was watched with the same lines and zones."""
+
     from_ms: int
     to_ms: int
     source: str
@@ -88,7 +90,7 @@ class Span(NamedTuple):
 
 
 def read_spans(connection: sqlite3.Connection, query: Query) -> list[Span]:
-    """Those that touch the query's range, whole and in order."""
+    """The spans that overlap the query's range, unclipped and in order of time."""
     rows = connection.execute(
         "SELECT from_ms, to_ms, source, shapes FROM spans "
         "WHERE from_ms >= ? AND from_ms < ? AND to_ms > ? ORDER BY from_ms",
@@ -113,7 +115,7 @@ def joined(spans: Iterable[Span]) -> list[tuple[int, int]]:
 
 
 def watched_s(spans: Iterable[Span], edges_ms: np.ndarray) -> np.ndarray:
-    """For each interval between the edges."""
+    """The seconds that were watched in each interval between the edges."""
     periods = np.array(joined(spans), np.int64).reshape(-1, 2)
     if not len(periods):
         return np.zeros(len(edges_ms) - 1)
@@ -122,15 +124,17 @@ def watched_s(spans: Iterable[Span], edges_ms: np.ndarray) -> np.ndarray:
     return np.diff(np.interp(edges_ms, periods.ravel(), so_far.ravel())) / 1000
 
 
-class Steps(NamedTuple):
+class _Occupancy(NamedTuple):
+    """A step function of a zone's occupancy: when it changed, and by how much."""
+
     at_ms: np.ndarray
     changes: np.ndarray
 
 
-def steps(
+def _occupancy_of(
     spans: Sequence[Span], zone: str, label: str, readings: Sequence[tuple[int, int]]
-) -> Steps:
-    """One class's, from its events' `readings`. A zone that is not watched counts as empty."""
+) -> _Occupancy:
+    """One class's occupancy, from its events' `readings`. An unwatched zone counts as empty."""
     starts = [(span.from_ms, span.shapes["zones"][zone]["inside"].get(label, 0)) for span in spans]
     periods = joined(spans)
     ends = [(to_ms, 0) for _, to_ms in periods]
@@ -138,16 +142,16 @@ def steps(
     watched = np.searchsorted(np.ravel(periods), read[:, 0], "right") % 2 == 1
     table = np.concatenate((first, read[watched], last))
     at_ms, levels = table[np.argsort(table[:, 0], kind="stable")].T
-    return Steps(at_ms, np.diff(levels, prepend=0))
+    return _Occupancy(at_ms, np.diff(levels, prepend=0))
 
 
-def peaks_and_seconds(
-    classes: Iterable[Steps], edges_ms: np.ndarray
+def _peaks_and_seconds(
+    classes: Iterable[_Occupancy], edges_ms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each interval: the most that were inside at once, and the time that all spent there."""
-    parts = [*classes, Steps(edges_ms, np.zeros_like(edges_ms))]
-    at_ms, place = np.unique(np.concatenate([part.at_ms for part in parts]), return_inverse=True)
-    levels = np.bincount(place, np.concatenate([part.changes for part in parts])).cumsum()
+    """For each interval, the peak occupancy and the total time that objects spent inside."""
+    parts = [*classes, _Occupancy(edges_ms, np.zeros_like(edges_ms))]
+    at_ms, index = np.unique(np.concatenate([part.at_ms for part in parts]), return_inverse=True)
+    levels = np.bincount(index, np.concatenate([part.changes for part in parts])).cumsum()
     edges = np.searchsorted(at_ms, edges_ms)
     seconds = levels * np.diff(at_ms, append=at_ms[-1]) / 1000
     return np.maximum.reduceat(levels, edges)[:-1], np.add.reduceat(seconds, edges)[:-1]
@@ -155,7 +159,7 @@ def peaks_and_seconds(
 
 @dataclass
 class _Series:
-    """All that is known of one line, zone or source."""
+    """The data collected for one line, zone or source."""
 
     spans: list[Span] = field(default_factory=list)
     labels: set[str] = field(default_factory=set)
@@ -170,15 +174,15 @@ _AllSeries = defaultdict[tuple[str, str, str], _Series]  # by source, kind and n
 def count(
     connection: sqlite3.Connection,
     query: Query,
-    marks_ms: Sequence[int],
+    boundaries_ms: Sequence[int],
     zone: tzinfo | None,
     by_class: bool,
 ) -> list[Row]:
     """A row for every series in every interval between the marks, in order of time."""
-    edges_ms = np.clip(marks_ms, query.start_ms, query.end_ms)
+    edges_ms = np.clip(boundaries_ms, query.start_ms, query.end_ms)
     query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000, direction=None)
     spans = read_spans(connection, query)
-    series = _watched(spans, query)
+    series = _watched_series(spans, query)
     _add_sums(connection, query, edges_ms.tolist(), series)
     if any(kind == "zone" for _, kind, _ in series):
         first_ms = min([query.start_ms, *(span.from_ms for span in spans)])
@@ -190,13 +194,13 @@ def count(
             columns.append(list(_rows(key, series[key], label, edges_ms)))
     times = [local(edge, zone).isoformat() for edge in edges_ms.tolist()]
     return [
-        {"start": start, "end": end} | column[place]
-        for place, (start, end) in enumerate(pairwise(times))
+        {"start": start, "end": end} | column[index]
+        for index, (start, end) in enumerate(pairwise(times))
         for column in columns
     ]
 
 
-def _watched(spans: Iterable[Span], query: Query) -> _AllSeries:
+def _watched_series(spans: Iterable[Span], query: Query) -> _AllSeries:
     series: _AllSeries = defaultdict(_Series)
     for span in spans:
         if query.shape is None:
@@ -204,9 +208,9 @@ def _watched(spans: Iterable[Span], query: Query) -> _AllSeries:
         for kind in ("line", "zone"):
             for name, shape in span.shapes[f"{kind}s"].items():
                 if query.shape in (None, name):
-                    one = series[span.source, kind, name]
-                    one.spans.append(span)
-                    one.labels |= {c for c in shape.get("inside", ()) if query.label in (None, c)}
+                    entry = series[span.source, kind, name]
+                    entry.spans.append(span)
+                    entry.labels |= {c for c in shape.get("inside", ()) if query.label in (None, c)}
     return series
 
 
@@ -219,15 +223,15 @@ def _add_sums(
         "count(speed_m_s), total(dwell_s), max(dwell_s) "
         f"FROM events WHERE {condition} GROUP BY source, type, shape, class, direction"
     )
-    for place, interval in enumerate(pairwise(edges_ms)):
+    for index, interval in enumerate(pairwise(edges_ms)):
         for row in connection.execute(statement, [*interval, *values[2:]]):
-            source, happened, name, label, direction, number, speeds, timed, dwell, longest = row
-            kind, column = _COUNTED[happened]
-            one = series[source, kind, name or ""]
-            one.labels.add(label)
+            source, event_type, name, label, direction, number, speeds, timed, dwell, longest = row
+            kind, column = _COUNTED[event_type]
+            entry = series[source, kind, name or ""]
+            entry.labels.add(label)
             added = {column or direction: number, "speeds": speeds, "timed": timed, "dwell": dwell}
-            for key in ((place, label), (place, None)):
-                sums = one.sums.setdefault(key, defaultdict(int))
+            for key in ((index, label), (index, None)):
+                sums = entry.sums.setdefault(key, defaultdict(int))
                 for figure, amount in added.items():
                     sums[figure] += amount
                 sums["longest"] = max(sums["longest"], longest or 0.0)
@@ -237,26 +241,26 @@ def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeri
     condition, values = replace(query, types=("zone_entered", "zone_left")).where()
     statement = f"SELECT source, shape, class, at_ms, occupancy FROM events WHERE {condition}"
     for source, name, label, *reading in connection.execute(f"{statement} ORDER BY at_ms", values):
-        if one := series.get((source, "zone", name)):
-            one.labels.add(label)
-            one.readings[label].append(reading)
+        if entry := series.get((source, "zone", name)):
+            entry.labels.add(label)
+            entry.readings[label].append(reading)
 
 
 def _rows(
-    key: tuple[str, str, str], one: _Series, label: str | None, edges_ms: np.ndarray
+    key: tuple[str, str, str], entry: _Series, label: str | None, edges_ms: np.ndarray
 ) -> Iterator[Row]:
     _, kind, name = key
-    watched = watched_s(one.spans, edges_ms).round(3).tolist()
+    watched = watched_s(entry.spans, edges_ms).round(3).tolist()
     if kind == "zone":
-        labels = one.labels if label is None else [label]
-        classes = (steps(one.spans, name, each, one.readings[each]) for each in labels)
-        peaks, seconds = peaks_and_seconds(classes, edges_ms)
-    for place, length_ms in enumerate(np.diff(edges_ms).tolist()):
+        labels = entry.labels if label is None else [label]
+        classes = (_occupancy_of(entry.spans, name, each, entry.readings[each]) for each in labels)
+        peaks, seconds = _peaks_and_seconds(classes, edges_ms)
+    for index, length_ms in enumerate(np.diff(edges_ms).tolist()):
         row: Row = dict(zip(_NAMES, (*key, label), strict=True))
-        row |= {"watched_s": watched[place], "gap_s": round(length_ms / 1000 - watched[place], 3)}
+        row |= {"watched_s": watched[index], "gap_s": round(length_ms / 1000 - watched[index], 3)}
         row |= dict.fromkeys(_FIGURES)
-        sums = one.sums.get((place, label)) or defaultdict(int)
-        if not (watched[place] or sums):
+        sums = entry.sums.get((index, label)) or defaultdict(int)
+        if not (watched[index] or sums):
             pass  # a gap has no figures; a quiet period has zeros
         elif kind == "source":
             row["objects"] = sums["objects"]
@@ -265,15 +269,15 @@ def _rows(
             row["mean_speed_m_s"] = mean(sums["speeds"], sums["timed"])
         else:
             row["entries"], row["exits"] = sums["entries"], sums["exits"]
-            row["mean_occupancy"] = mean(float(seconds[place]), watched[place])
-            row["max_occupancy"] = int(peaks[place])
+            row["mean_occupancy"] = mean(float(seconds[index]), watched[index])
+            row["max_occupancy"] = int(peaks[index])
             row["mean_dwell_s"] = mean(sums["dwell"], sums["exits"])
             row["max_dwell_s"] = sums["longest"] if sums["exits"] else None
         yield row
 
 
 def as_csv(rows: Iterable[Row]) -> str:
-    """The rows of `History.counts` and `History.visitors`. Names stay text in a spreadsheet."""
+    """The rows of `History.counts` and `History.visitors` as CSV, safe to open in a spreadsheet."""
     lines = [COLUMNS, *([_cell(row.get(column)) for column in COLUMNS] for row in rows)]
     return "".join(",".join(line) + "\n" for line in lines)
 

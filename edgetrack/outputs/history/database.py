@@ -1,4 +1,4 @@
-"""The file's schema, and opening it without harm to a file that is not ours.
+"""The history's schema, and opening the file without changing one that is not a history.
 
 Open the file only through SQLite. Closing any other handle on it drops this process's locks.
 """
@@ -19,7 +19,7 @@ SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are foun
 HEAT_GRID = (54, 96)  # rows and columns of a heat map; part of the file format
 _APPLICATION_ID = int.from_bytes(b"EdTr", "big")
 _WAIT_S = 3.0
-_CHECKED_WHOLE_BYTES = 128 * 2**20  # a larger file would hold up every start
+_MAX_CHECKED_BYTES = 128 * 2**20  # checking a larger file would slow every start
 _TABLES = ("events", "pictures", "spans", "heat", "backgrounds", "drawn")
 # Times are milliseconds since 1970, UTC.
 _SCHEMA = f"""
@@ -54,14 +54,14 @@ COMMIT;
 
 
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def translate_errors(path: Path) -> Iterator[None]:
     """Turns SQLite's errors into ones that name the file and the cause."""
     try:
         yield
     except sqlite3.DatabaseError as error:
         text = str(error)
         if "not a database" in text:
-            raise _foreign(path) from None
+            raise _not_a_history(path) from None
         if "locked" in text:
             raise OSError(errno.EBUSY, "another program has locked it", str(path)) from None
         if "is full" in text:
@@ -85,14 +85,14 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
         mode = "mode=rw"  # a read-only connection would leave SQLite's two side files behind
     else:
         mode = "immutable=1"  # no run has it open, and we may not make the side files
-    with explained(path), closing(_connect(file, mode)) as connection:
+    with translate_errors(path), closing(_connect(file, mode)) as connection:
         connection.execute("PRAGMA query_only = ON")
         connection.execute("BEGIN")
         yield connection
 
 
 def check(path: Path) -> bool:
-    """Refuses a damaged, foreign or newer file. False for an empty one, which may become ours."""
+    """Refuse a damaged, foreign or newer file. Return False for an empty one, which can be used."""
     with reading(path) as connection:
         owner, version, pages = (
             connection.execute(f"PRAGMA {name}").fetchone()[0]
@@ -101,10 +101,10 @@ def check(path: Path) -> bool:
         size = path.stat().st_size
         if not (owner or version or connection.execute("SELECT 1 FROM sqlite_master").fetchone()):
             if size and not pages:  # SQLite takes a file of one byte for an empty one
-                raise _foreign(path)
+                raise _not_a_history(path)
             return False
         if owner != _APPLICATION_ID:
-            raise _foreign(path)
+            raise _not_a_history(path)
         if version > VERSION:
             raise InputError(
                 f"The history {path} is of version {version}, from a newer edgetrack; this one "
@@ -113,7 +113,7 @@ def check(path: Path) -> bool:
         for table in _TABLES:
             for order in ("ASC", "DESC"):
                 connection.execute(f"SELECT * FROM {table} ORDER BY rowid {order} LIMIT 1")
-        if size <= _CHECKED_WHOLE_BYTES:
+        if size <= _MAX_CHECKED_BYTES:
             (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
             if verdict != "ok":
                 raise _damaged(path, verdict.splitlines()[-1])
@@ -127,15 +127,15 @@ def create(path: Path) -> None:
     if path.exists() and check(path):
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    with explained(path), closing(_connect(path, "mode=rwc")) as connection:
-        # A kill during the switch must leave no journal, which only a writer could roll back.
+    with translate_errors(path), closing(_connect(path, "mode=rwc")) as connection:
+        # If killed during the switch to WAL, leave no journal: only a writer could roll it back.
         connection.execute("PRAGMA journal_mode = MEMORY")
         connection.execute("PRAGMA journal_mode = WAL")
         connection.executescript(_SCHEMA)
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
-    with explained(path):
+    with translate_errors(path):
         connection = _connect(path, "mode=rw")
         connection.execute("PRAGMA foreign_keys = ON")
         return connection
@@ -153,11 +153,11 @@ def now_ms() -> int:
 
 
 def as_text(name: str) -> str:
-    """A file's name may hold bytes that are no UTF-8, which SQLite refuses."""
+    """Replace the bytes of a file name that are not UTF-8, which SQLite refuses."""
     return name.encode(errors="replace").decode()
 
 
-def _foreign(path: Path) -> InputError:
+def _not_a_history(path: Path) -> InputError:
     return InputError(f"{path} is not an edgetrack history, and is left as it is. Name another.")
 
 

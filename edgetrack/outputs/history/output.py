@@ -1,4 +1,4 @@
-"""One source's results, on their way into the history."""
+"""The output that turns one source's results into events, spans and heat maps for the history."""
 
 import json
 import logging
@@ -20,10 +20,10 @@ from edgetrack.sources import Source
 
 log = logging.getLogger(__name__)
 
-_PICTURED = ("line_crossed", "zone_entered")
+_EVENTS_WITH_PICTURE = ("line_crossed", "zone_entered")
 _HEAT_EVERY_S = 30.0
-_LONGEST_FRAME_S = 86_400
-_CLOCK_STEP_MS = 10_000  # beyond the time between two frames, this much means that it was set
+_MAX_FRAME_GAP_S = 86_400
+_CLOCK_STEP_MS = 10_000  # a jump this much beyond the frame interval means the clock was changed
 
 
 class _Heat:
@@ -52,24 +52,25 @@ class HistoryOutput(Output):
         self._writer, self.source, self._run = writer, source, source.origin.run
         self._undated_start_s = time()
         if not source.live and source.origin.start_s is None:
-            self._run = uuid4().hex  # it lies elsewhere in time on each run, and replaces nothing
+            self._run = uuid4().hex  # its times differ on each run, so it must replace no events
             message = "%s has no time of day, so the history has it start now. Give --start-time."
             log.warning(message, source.name)
         self._counts: Counts | None = None
         self._result: Result | None = None
         self._span: Period | None = None
         self._frame_ms = 0  # the time of day of the last frame
-        self._pictured_ms: int | None = None  # the start of the span that has a background
-        self._size = (0, 0)  # of the first frame, in whose pixels the sightings are
+        self._background_span_ms: int | None = None  # the start of the span that has a background
+        self._size = (0, 0)  # the first frame's size, to which the sightings refer
         self._heat, self._heat_due = _Heat(), 0.0
-        self._last_looks: dict[int, np.ndarray] = {}  # of tracks that vanished at the edge
+        # the last pictures of tracks that left at the edge
+        self._exit_pictures: dict[int, np.ndarray] = {}
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         counts = result.counts
         assert counts is not None
         if self._counts is None:
             self._size = counts.size
-        self._watch(result, counts)
+        self._record_frame(result, counts)
         self._store(counts, result)
         self._result = result
 
@@ -82,25 +83,25 @@ class HistoryOutput(Output):
         at_s = self._undated_start_s + journal.time_s if journal.at_s is None else journal.at_s
         return round(1000 * at_s)
 
-    def _watch(self, result: Result, counts: Counts) -> None:
+    def _record_frame(self, result: Result, counts: Counts) -> None:
         """Extends the span up to this frame's end, and adds the frame to the heat map."""
         at_ms, before, passed_s = self._at_ms(counts), self._counts, self.source.period_s
         if self._span and before:
             elapsed_s = counts.journal.time_s - before.journal.time_s
             jump_ms = at_ms - self._frame_ms - 1000 * max(0.0, elapsed_s)
-            away = counts.journal.outages != before.journal.outages
-            was_set = at_ms < self._frame_ms or jump_ms > _CLOCK_STEP_MS
-            if away or was_set or not 0 <= elapsed_s <= _LONGEST_FRAME_S:
+            had_outage = counts.journal.outages != before.journal.outages
+            clock_jumped = at_ms < self._frame_ms or jump_ms > _CLOCK_STEP_MS
+            if had_outage or clock_jumped or not 0 <= elapsed_s <= _MAX_FRAME_GAP_S:
                 self._end_span()
             else:
                 passed_s = elapsed_s
-                self._carry_span(at_ms, before, counts)
+                self._split_span(at_ms, before, counts)
         if self._span is None:
             self._begin_span(at_ms, counts)
         self._frame_ms = at_ms
         span = self._extend_span(at_ms + max(1, round(1000 * self.source.period_s)))
-        if span.from_ms != self._pictured_ms and result.image.size:
-            self._pictured_ms = span.from_ms
+        if span.from_ms != self._background_span_ms and result.image.size:
+            self._background_span_ms = span.from_ms
             self._writer.put_background(span.source, at_ms, background(clean_picture(result)))
         lives = counts.journal.lives
         self._heat.add(
@@ -111,13 +112,13 @@ class HistoryOutput(Output):
         if monotonic() >= self._heat_due:
             self._save_heat(span)
 
-    def _carry_span(self, at_ms: int, before: Counts, counts: Counts) -> None:
+    def _split_span(self, at_ms: int, before: Counts, counts: Counts) -> None:
         """A new span begins at each quarter of an hour, and when the shapes change."""
         while self._span and at_ms >= (quarter_ms := _next_quarter(self._span.from_ms)):
             self._extend_span(quarter_ms)
             self._begin_span(quarter_ms, before)
-        recounted = counts.lines is not before.lines or counts.zones is not before.zones
-        if recounted and _outlines(counts) != _outlines(before):
+        counts_changed = counts.lines is not before.lines or counts.zones is not before.zones
+        if counts_changed and _outlines(counts) != _outlines(before):
             self._extend_span(at_ms)
             self._begin_span(at_ms, counts)
 
@@ -147,28 +148,28 @@ class HistoryOutput(Output):
 
     def _store(self, counts: Counts, result: Result | None) -> None:
         if counts.lines:
-            self._keep_last_looks(result)
+            self._keep_exit_pictures(result)
         self._counts, image = counts, None
         for event in counts.events:
             entry = Entry(self._at_ms(counts), self._run, event, _occupancy(event, counts))
             if event["type"] == "track_ended":
-                self._last_looks.pop(camera_track(event), None)
-            elif event["type"] in _PICTURED:
-                entry.picture = self._last_looks.get(camera_track(event))
+                self._exit_pictures.pop(camera_track(event), None)
+            elif event["type"] in _EVENTS_WITH_PICTURE:
+                entry.picture = self._exit_pictures.get(camera_track(event))
                 if result and result.image.size and (box := _box(result, camera_track(event))):
                     image = clean_picture(result) if image is None else image
                     entry.picture = event_picture(image, box)
             self._writer.add(entry)
 
-    def _keep_last_looks(self, result: Result | None) -> None:
-        """A crossing at the picture's edge is settled only when its track ends, out of sight."""
+    def _keep_exit_pictures(self, result: Result | None) -> None:
+        """Keep pictures of tracks that leave at the edge, whose crossings count later."""
         last = self._result
         if not (last and last.counts and last.image.size):
             return
         still_seen = result.camera_tracks.tolist() if result else ()
         for track in set(last.camera_tracks.tolist()).difference(still_seen, [0]):
             if last.counts.journal.lives[track].last.at_edge:
-                self._last_looks[track] = event_picture(clean_picture(last), _box(last, track))
+                self._exit_pictures[track] = event_picture(clean_picture(last), _box(last, track))
         self._result = None
 
     def close(self) -> None:

@@ -32,21 +32,21 @@ from edgetrack.outputs.history.times import boundaries, local
 
 _DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 
-_Visitor = tuple[str, int]  # each run numbers its own
-_MERGED_WITHIN_S = 600  # after the range's end
+_Visitor = tuple[str, int]  # run and ID, since IDs are unique only within a run
+_MERGED_WITHIN_S = 600  # merges up to this long after the range's end are applied
 
 _ALL = Query()
-_LARGEST_ID = 2**63 - 1
+_MAX_ID = 2**63 - 1
 
 
 class Distribution(NamedTuple):
-    values: np.ndarray  # rising
+    values: np.ndarray  # in ascending order
     counts: np.ndarray
 
     def percentile(self, percent: float) -> float:
-        """The least value that this share does not exceed."""
-        so_far = self.counts.cumsum()
-        return float(self.values[np.searchsorted(100 * so_far, percent * so_far[-1])])
+        """The smallest value that is at least as large as this percentage of all values."""
+        cumulative = self.counts.cumsum()
+        return float(self.values[np.searchsorted(100 * cumulative, percent * cumulative[-1])])
 
 
 class Stored(NamedTuple):
@@ -57,13 +57,13 @@ class Stored(NamedTuple):
 
 
 class HeatMap(NamedTuple):
-    seconds: np.ndarray  # that objects stood in each cell of a grid over the picture
+    seconds: np.ndarray  # the time that objects spent in each cell of a grid over the picture
     background: bytes | None  # a JPEG of the source's latest view
     shapes: dict[str, Any]  # as last watched in the range: `size`, `lines` and `zones`
 
 
 class History:
-    """Holds nothing open: each call has a connection of its own, and may wait for the disk."""
+    """A history file. Each call opens its own connection, and may block on the disk."""
 
     def __init__(self, path: Path, create: bool = False) -> None:
         self.path = path.absolute()
@@ -73,7 +73,7 @@ class History:
             raise InputError(f"The history {path} is empty. A run with --history fills it.")
 
     def extent(self) -> tuple[float, float] | None:
-        """A start and an end that take in all that is stored, if anything is."""
+        """The time range that covers everything stored, or None if the history is empty."""
         with database.reading(self.path) as connection:
             times = connection.execute(
                 "SELECT (SELECT min(at_ms) FROM events), (SELECT max(at_ms) + 1 FROM events), "
@@ -98,19 +98,19 @@ class History:
         `gap_s` is how long it was not watched; if that is the whole interval, the figures are
         None. With `by_class` each row is split into its classes, so rows always add up.
         """
-        if not (marks_ms := self._marks_ms(query, every, zone)):
+        if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
             return []
         with database.reading(self.path) as connection:
-            return count(connection, query, marks_ms, zone, by_class)
+            return count(connection, query, boundaries_ms, zone, by_class)
 
     def visitors(
         self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
     ) -> list[Row]:
         """A row of the kind "site" for each interval, over all sources; none without visits."""
-        if not (marks_ms := self._marks_ms(query, every, zone)):
+        if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
             return []
         with database.reading(self.path) as connection:
-            return _count_visitors(connection, query, marks_ms, zone)
+            return _count_visitors(connection, query, boundaries_ms, zone)
 
     def csv(self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None) -> str:
         """The counts by class; and the visitors, unless one source or shape is asked for."""
@@ -119,7 +119,7 @@ class History:
             rows += self.visitors(query, every, zone)
         return as_csv(sorted(rows, key=lambda row: datetime.fromisoformat(row["start"])))
 
-    def _marks_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
+    def _boundaries_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
         if (extent := self.extent()) is None:
             return []
         start_ms = round(1000 * extent[0]) if query.start is None else query.start_ms
@@ -153,8 +153,8 @@ class History:
         """By source, kind and name: a line's speeds in m/s, and a zone's stays in seconds."""
         found = {}
         with database.reading(self.path) as connection:
-            for kind, happened, column in _DISTRIBUTIONS:
-                condition, values = replace(query, types=(happened,), direction=None).where()
+            for kind, event_type, column in _DISTRIBUTIONS:
+                condition, values = replace(query, types=(event_type,), direction=None).where()
                 rows = connection.execute(
                     f"SELECT source, shape, round({column}, 2), count(*) FROM events "
                     f"WHERE {condition} AND {column} IS NOT NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3",
@@ -173,7 +173,9 @@ class History:
         condition, values = query.where()
         with database.reading(self.path) as connection:
             if before is not None:
-                found = connection.execute("SELECT at_ms FROM events WHERE id = ?", _id(before))
+                found = connection.execute(
+                    "SELECT at_ms FROM events WHERE id = ?", _clamped(before)
+                )
                 if (last := found.fetchone()) is None:
                     return []
                 values[1] = min(values[1], last[0] + 1)
@@ -182,7 +184,7 @@ class History:
             rows = connection.execute(
                 "SELECT id, at_ms, EXISTS (SELECT 1 FROM pictures WHERE event = id), body "
                 f"FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC LIMIT ?",
-                [*values, *_id(limit)],
+                [*values, *_clamped(limit)],
             )
             return [Stored(n, at / 1000, bool(has), json.loads(body)) for n, at, has, body in rows]
 
@@ -197,7 +199,9 @@ class History:
     def picture(self, event_id: int) -> bytes | None:
         """A JPEG. Crossings and entries have one."""
         with database.reading(self.path) as connection:
-            found = connection.execute("SELECT jpeg FROM pictures WHERE event = ?", _id(event_id))
+            found = connection.execute(
+                "SELECT jpeg FROM pictures WHERE event = ?", _clamped(event_id)
+            )
             return (found.fetchone() or [None])[0]
 
     def heat_map(self, query: Query) -> HeatMap | None:
@@ -218,13 +222,16 @@ class History:
 
     def save_shapes(self, shapes: Any) -> None:
         """Keeps the shapes that were drawn on the page: any JSON, in place of the last."""
-        with database.explained(self.path), closing(database.open_for_writing(self.path)) as file:
+        with (
+            database.translate_errors(self.path),
+            closing(database.open_for_writing(self.path)) as file,
+        ):
             file.execute("REPLACE INTO drawn VALUES (1, ?)", (json.dumps(shapes),))
 
 
-def _id(number: int) -> tuple[int]:
-    """As SQLite can take it."""
-    return (min(max(number, 0), _LARGEST_ID),)
+def _clamped(number: int) -> tuple[int]:
+    """Clamp a number to SQLite's integer range, as a query parameter."""
+    return (min(max(number, 0), _MAX_ID),)
 
 
 def _read_heat(connection: sqlite3.Connection, source: str, query: Query) -> np.ndarray:
@@ -243,14 +250,14 @@ def _read_heat(connection: sqlite3.Connection, source: str, query: Query) -> np.
 
 
 def _count_visitors(
-    connection: sqlite3.Connection, query: Query, marks_ms: Sequence[int], zone: tzinfo | None
+    connection: sqlite3.Connection, query: Query, boundaries_ms: Sequence[int], zone: tzinfo | None
 ) -> list[Row]:
     """A row for each interval, or none if no visit lies in any.
 
     A visitor counts in each interval in which a visit of theirs started, and a visit, with its
     length, in the one in which it ended.
     """
-    edges_ms = np.clip(marks_ms, query.start_ms, query.end_ms).tolist()
+    edges_ms = np.clip(boundaries_ms, query.start_ms, query.end_ms).tolist()
     query = Query(edges_ms[0] / 1000, edges_ms[-1] / 1000, label=query.label)
     visitors: list[set[_Visitor]] = [set() for _ in edges_ms[1:]]
     lengths: list[list[float]] = [[] for _ in edges_ms[1:]]
@@ -259,43 +266,43 @@ def _count_visitors(
     for at_ms, body in connection.execute(
         f"SELECT at_ms, body FROM events WHERE {condition}", values
     ):
-        event, place = json.loads(body), bisect_right(edges_ms, at_ms) - 1
+        event, index = json.loads(body), bisect_right(edges_ms, at_ms) - 1
         if event["type"] == "visit_ended":
-            lengths[place].append(event["duration_s"])
+            lengths[index].append(event["duration_s"])
         else:
-            visitor = _run(event), event["track"]
-            visitors[place].add(merged.get(visitor, visitor))
+            visitor = _run_id(event), event["track"]
+            visitors[index].add(merged.get(visitor, visitor))
     if not any(visitors) and not any(lengths):
         return []
 
     watched = watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
     rows = []
-    for place, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
-        start_ms, end_ms = edges_ms[place : place + 2]
+    for index, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
+        start_ms, end_ms = edges_ms[index : index + 2]
         visits = len(seconds)
         figures = len(ids), visits, mean(sum(seconds), visits), max(seconds, default=None)
         rows.append(
             {"start": local(start_ms, zone).isoformat(), "end": local(end_ms, zone).isoformat()}
-            | {"kind": "site", "class": query.label, "watched_s": watched[place]}
-            | {"gap_s": round((end_ms - start_ms) / 1000 - watched[place], 3)}
+            | {"kind": "site", "class": query.label, "watched_s": watched[index]}
+            | {"gap_s": round((end_ms - start_ms) / 1000 - watched[index], 3)}
             | dict.fromkeys(VISITORS)
-            | dict(zip(VISITORS, figures, strict=True) if watched[place] or ids or seconds else ())
+            | dict(zip(VISITORS, figures, strict=True) if watched[index] or ids or seconds else ())
         )
     return rows
 
 
 def _merges(connection: sqlite3.Connection, query: Query) -> dict[_Visitor, _Visitor]:
-    """Who each ID that is gone proved to be in the end."""
+    """Map each merged ID to the visitor that it finally belongs to."""
     later = Query(query.start, query.end_ms / 1000 + _MERGED_WITHIN_S, types=("identities_merged",))
     condition, values = later.where()
     statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC"
     merged: dict[_Visitor, _Visitor] = {}
     for (body,) in connection.execute(statement, values):
         event = json.loads(body)
-        kept = _run(event), event["track"]
-        merged[_run(event), event["merged"]] = merged.get(kept, kept)
+        kept = _run_id(event), event["track"]
+        merged[_run_id(event), event["merged"]] = merged.get(kept, kept)
     return merged
 
 
-def _run(event: Event) -> str:
+def _run_id(event: Event) -> str:
     return event.get("site_run") or event["run"]

@@ -1,4 +1,4 @@
-"""The report: one HTML file with no script, which needs no network."""
+"""The history report: one HTML file with tables, charts and heat maps, and no script or network."""
 
 import math
 from base64 import b64encode
@@ -39,19 +39,19 @@ from edgetrack.outputs.history.tables import (
 )
 from edgetrack.outputs.history.times import interval_s
 
-_WIDTH = 960
-_ARROW = 34
-_ENLARGED = 4
-# From little time to much: blue, green, red and opacity.
-_COLOURS = np.array(
+_HEAT_WIDTH = 960
+_ARROW_PX = 34
+_HEAT_UPSCALE = 4
+# The heat map's colours from little time to much, as blue, green, red and alpha.
+_HEAT_COLOURS = np.array(
     [(200, 90, 40, 0), (220, 160, 30, 130), (80, 220, 250, 180), (40, 40, 225, 215)], float
 )
 
 _DAY_S = 86_400
-_LENGTHS = ("5s", "15s", "1m", "5m", "15m", "1h", "1d", "1w", "4w", "52w", "520w")
-_USUAL_BARS, _MOST_BARS, _LISTED_GAPS = 100, 750, 10
-_COUNTED = {"line": "Crossings", "zone": "Entries", "source": "New tracks"}
-_MOST_TICKS, _BINS = 8, 24
+_INTERVALS = ("5s", "15s", "1m", "5m", "15m", "1h", "1d", "1w", "4w", "52w", "520w")
+_USUAL_BARS, _MAX_BARS, _LISTED_GAPS = 100, 750, 10
+_CHART_TITLES = {"line": "Crossings", "zone": "Entries", "source": "New tracks"}
+_MAX_TICKS, _BINS = 8, 24
 _GREY = "#8a94a6"
 # By kind of row: each bar's column, name and colour.
 _BARS = {
@@ -67,7 +67,10 @@ _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 class Report:
-    """`query` has both ends. Without `every`, the intervals are chosen to suit its length."""
+    """`query` needs a start and an end.
+
+    Without `every`, the interval is chosen to suit the range.
+    """
 
     def __init__(
         self, history: History, query: Query, every: str | None, zone: tzinfo | None, unit: str
@@ -75,14 +78,14 @@ class Report:
         self._history, self._query, self._zone, self._unit = history, query, zone, unit
         self._start, self._end = query.start_ms / 1000, query.end_ms / 1000
         length_s = self._end - self._start
-        if not every or length_s / interval_s(every) > _MOST_BARS:
-            suitable = (each for each in _LENGTHS if length_s / interval_s(each) <= _USUAL_BARS)
-            every = next(suitable, _LENGTHS[-1])
+        if not every or length_s / interval_s(every) > _MAX_BARS:
+            suitable = (each for each in _INTERVALS if length_s / interval_s(each) <= _USUAL_BARS)
+            every = next(suitable, _INTERVALS[-1])
         self._every_s = interval_s(every)
         self._totals = {key: rows[0] for key, rows in by_series(history.counts(query)).items()}
         self._classes = by_series(history.counts(query, by_class=True))
         self._intervals = by_series(history.counts(query, every, zone))
-        self._spreads = history.distributions(query)
+        self._distributions = history.distributions(query)
         self._hours: dict[Key, list[Row]] = {}
         if length_s > 2 * _DAY_S:
             last_year = replace(query, start=max(self._start, self._end - 364 * _DAY_S))
@@ -116,7 +119,7 @@ class Report:
         if not self._query.source and not self._query.shape:
             absent = sorted(self._history.names().keys() - {key[0] for key in self._totals})
             note += f" Not watched at all in this time: {', '.join(absent)}." if absent else ""
-        return section("Totals", note, _wide(table(header, rows)))
+        return section("Totals", note, _scrollable(table(header, rows)))
 
     def _busiest(self, key: Key) -> str:
         row = max(self._intervals[key], key=_count)
@@ -130,27 +133,27 @@ class Report:
 
     def _charts(self, key: Key) -> Iterator[str]:
         kind, rows, every_s = key[1], self._intervals[key], self._every_s
-        yield f"<h3>{_COUNTED[kind]} every {duration(every_s)}</h3>"
+        yield f"<h3>{_CHART_TITLES[kind]} every {duration(every_s)}</h3>"
         yield _bar_chart(rows, kind, every_s)
         if kind == "zone":
             yield "<h3>Inside at once</h3>" + _bar_chart(rows, "occupancy", every_s)
         if kind != "source" and key in self._hours:
-            yield f"<h3>{_COUNTED[kind]} in a usual hour</h3>" + _week_table(self._hours[key])
-        if spread := self._spreads.get(key):
-            middle, most = spread.percentile(50), spread.percentile(85)
+            yield f"<h3>{_CHART_TITLES[kind]} in a usual hour</h3>" + _week_table(self._hours[key])
+        if distribution := self._distributions.get(key):
+            centre, most = distribution.percentile(50), distribution.percentile(85)
             if kind == "line":
                 title, scale, unit = "Speeds", FROM_M_S[self._unit], self._unit
-                texts = speed(middle, unit), speed(most, unit)
+                texts = speed(centre, unit), speed(most, unit)
             else:
-                title, texts = "Length of stay", (duration(middle), duration(most))
+                title, texts = "Length of stay", (duration(centre), duration(most))
                 scale, unit = (1 / 60, "min") if most > 180 else (1, "s")
             yield f"<h3>{title}</h3>"
             yield paragraph("Half were at most {}, and 85 % at most {}.".format(*texts))
-            yield _distribution_chart(spread, scale, unit)
+            yield _distribution_chart(distribution, scale, unit)
         if len(classes := self._classes[key]) > 1:
             headings, cells = known_figures(classes, self._unit)
             body = ([row["class"], *texts] for row, texts in zip(classes, cells, strict=True))
-            yield "<h3>By class</h3>" + _wide(table(["", *headings], body))
+            yield "<h3>By class</h3>" + _scrollable(table(["", *headings], body))
 
     def _source(self, source: str, watched: list[tuple[float, float]]) -> str:
         key, parts = (source, "source", ""), []
@@ -183,7 +186,7 @@ def _share_watched(row: Row) -> str:
     return f"{share:g} %"
 
 
-def _wide(markup: str) -> str:
+def _scrollable(markup: str) -> str:
     return f'<div class="wide">{markup}</div>'
 
 
@@ -220,14 +223,14 @@ def _clock(start: datetime, every_s: int) -> str:
 
 
 def _time_ticks(starts: Sequence[datetime], every_s: int) -> dict[int, str]:
-    """By place. A chart of several days is marked at midnights."""
+    """Tick labels by bar index. A chart of several days has its ticks at midnight."""
     days = [n for n, at in enumerate(starts) if not n or at.date() != starts[n - 1].date()]
     if len(days) > 3 or every_s >= 86_400:
         days = days[starts[0].hour > 0 :]
         years = " %Y" if (starts[-1] - starts[0]).days > 300 else ""
-        chosen = days[:: math.ceil(len(days) / _MOST_TICKS)]
+        chosen = days[:: math.ceil(len(days) / _MAX_TICKS)]
         return {n: f"{starts[n].day} {starts[n]:%b{years}}" for n in chosen}
-    least = len(starts) / _MOST_TICKS
+    least = len(starts) / _MAX_TICKS
     stride = next(n for n in (1, 2, 3, 4, 6, 12, 24, 60, math.ceil(least)) if n >= least)
     first = starts[0]
     skipped = -((3600 * first.hour + 60 * first.minute + first.second) // every_s) % stride
@@ -237,15 +240,15 @@ def _time_ticks(starts: Sequence[datetime], every_s: int) -> dict[int, str]:
     }
 
 
-def _distribution_chart(spread: Distribution, scale: float, unit: str) -> str:
-    """The last bar takes in the highest 1 %, so that one stray value does not flatten the rest."""
-    highest = max(spread.percentile(99) * scale, 0.1)
+def _distribution_chart(distribution: Distribution, scale: float, unit: str) -> str:
+    """A histogram whose last bar includes the top 1 %, so that outliers do not squeeze the rest."""
+    highest = max(distribution.percentile(99) * scale, 0.1)
     size = round_step(highest / _BINS)
     bins = int(highest / size) + 1
-    places = np.minimum(spread.values * scale / size + 1e-9, bins - 1).astype(int)
+    places = np.minimum(distribution.values * scale / size + 1e-9, bins - 1).astype(int)
     names = [f"{index * size:g} {unit}" for index in range(bins)]
-    counts = np.bincount(places, spread.counts, bins)
-    ticks = {100 * n / bins: names[n] for n in range(0, bins, math.ceil(bins / _MOST_TICKS))}
+    counts = np.bincount(places, distribution.counts, bins)
+    ticks = {100 * n / bins: names[n] for n in range(0, bins, math.ceil(bins / _MAX_TICKS))}
     bars = [(f"from {name}", count) for name, count in zip(names, counts, strict=True)]
     return histogram(f"how many, by {unit}", bars, ticks, "#6c63d9")
 
@@ -273,51 +276,53 @@ def _week_table(hours: Sequence[Row]) -> str:
         f"<tr><th>{name}</th>{''.join(cell(means.get((day, hour))) for hour in range(24))}</tr>"
         for day, name in enumerate(_DAYS)
     )
-    return _wide(f'<table class="week"><tr><th></th>{head}</tr>{body}</table>')
+    return _scrollable(f'<table class="week"><tr><th></th>{head}</tr>{body}</table>')
 
 
 def _heat_map(heat: HeatMap) -> str:
-    scale = _WIDTH / heat.shapes["size"][0]
+    scale = _HEAT_WIDTH / heat.shapes["size"][0]
     height = round(heat.shapes["size"][1] * scale)
-    layers = [f'<rect width="{_WIDTH}" height="{height}" fill="#30353f"/>']
+    layers = [f'<rect width="{_HEAT_WIDTH}" height="{height}" fill="#30353f"/>']
     for kind, data in (("jpeg", heat.background), ("png", _overlay(heat.seconds))):
         if data:
             layers.append(
-                f'<image width="{_WIDTH}" height="{height}" preserveAspectRatio="none" '
+                f'<image width="{_HEAT_WIDTH}" height="{height}" preserveAspectRatio="none" '
                 f'href="data:image/{kind};base64,{b64encode(data).decode()}"/>'
             )
     for kind in ("zones", "lines"):
         for name, shape in heat.shapes[kind].items():
             layers.append(_outline(name, np.array(shape["points"], float) * scale, height))
-    stops = ",".join(f"rgb({r:.0f} {g:.0f} {b:.0f})" for b, g, r, _ in _COLOURS[1:])
+    stops = ",".join(f"rgb({r:.0f} {g:.0f} {b:.0f})" for b, g, r, _ in _HEAT_COLOURS[1:])
     return (
-        f'<svg class="heat" viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="heat map">'
+        f'<svg class="heat" viewBox="0 0 {_HEAT_WIDTH} {height}" role="img" aria-label="heat map">'
         f'{"".join(layers)}</svg><p class="legend">little time '
         f'<i class="scale" style="background:linear-gradient(90deg,{stops})"></i>much time</p>'
     )
 
 
 def _overlay(seconds: np.ndarray) -> bytes | None:
-    """By the root of the time, so that paths show beside the places where someone stood."""
+    """The heat as a PNG, on a square-root scale so that paths show beside places of long stays."""
     if not seconds.any():
         return None
-    large = cv2.resize(seconds, None, fx=_ENLARGED, fy=_ENLARGED)
-    smooth = cv2.GaussianBlur(large, (0, 0), _ENLARGED)
+    large = cv2.resize(seconds, None, fx=_HEAT_UPSCALE, fy=_HEAT_UPSCALE)
+    smooth = cv2.GaussianBlur(large, (0, 0), _HEAT_UPSCALE)
     level = np.sqrt(smooth.clip(0) / np.percentile(smooth[large > 0], 99))
-    stops = np.linspace(0, 1, len(_COLOURS))
-    picture = np.dstack([np.interp(level, stops, channel) for channel in _COLOURS.T])
+    stops = np.linspace(0, 1, len(_HEAT_COLOURS))
+    picture = np.dstack([np.interp(level, stops, channel) for channel in _HEAT_COLOURS.T])
     return cv2.imencode(".png", picture.astype(np.uint8))[1].tobytes()
 
 
 def _outline(name: str, points: np.ndarray, height: int) -> str:
     """A line has an arrow towards `in`."""
-    paths, middle = [points], points.mean(axis=0)
+    paths, centre = [points], points.mean(axis=0)
     if len(points) == 2:
         along = (points[1] - points[0]) / max(float(np.hypot(*(points[1] - points[0]))), 1e-6)
         inward = np.array([-along[1], along[0]])
-        tip = middle + _ARROW * inward
-        paths += [np.array([middle, tip, tip - 10 * inward + 7 * along, tip])]
+        tip = centre + _ARROW_PX * inward
+        paths += [np.array([centre, tip, tip - 10 * inward + 7 * along, tip])]
         paths += [np.array([tip, tip - 10 * inward - 7 * along])]
     drawn = "".join("M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in path) + "Z" for path in paths)
-    x, y = (middle - (0, _ARROW + 8 if len(points) == 2 else 0)).clip(30, (_WIDTH - 30, height - 9))
+    x, y = (centre - (0, _ARROW_PX + 8 if len(points) == 2 else 0)).clip(
+        30, (_HEAT_WIDTH - 30, height - 9)
+    )
     return f'<path d="{drawn}"/><text x="{x:.0f}" y="{y:.0f}">{escape(name)}</text>'

@@ -82,7 +82,7 @@ class Table(NamedTuple):
 
 
 def with_classes(totals: Sequence[Row], by_class: Sequence[Row]) -> list[Row]:
-    """Each total, and then its classes. A lone class stands for the total."""
+    """Each total followed by its classes. With only one class, the total is left out."""
     classes, rows = by_series(by_class), []
     for key, total in by_series(totals).items():
         parts = classes.get(key, [])
@@ -91,7 +91,7 @@ def with_classes(totals: Sequence[Row], by_class: Sequence[Row]) -> list[Row]:
 
 
 def tables(rows: Sequence[Row], speed_unit: str, timed: bool) -> Iterator[Table]:
-    """One for each kind of row. With `timed`, the rows are those of intervals."""
+    """One table for each kind of row. With `timed`, each row starts with its interval."""
     for kind, title in _TITLES.items():
         if not (own := [row for row in rows if row["kind"] == kind]):
             continue
@@ -106,7 +106,7 @@ def tables(rows: Sequence[Row], speed_unit: str, timed: bool) -> Iterator[Table]
 
 
 def visitor_tables(rows: Sequence[Row], timed: bool) -> Iterator[Table]:
-    """One of the rows of `History.visitors`, if there are any."""
+    """A table of the rows of `History.visitors`, if there are any."""
     header, body = ["from"] * timed + ["visitors", "visits ended", "mean visit", "longest"], []
     for row in rows:
         lengths = (row[key] for key in ("mean_visit_s", "max_visit_s"))

@@ -1,4 +1,4 @@
-"""Time zones, and intervals that follow the clock on the wall. A zone of None is this machine's."""
+"""Time zones, and intervals aligned to local time. A zone of None is this machine's."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from edgetrack.errors import InputError
 from edgetrack.settings.section import iso_time, seconds_in
 
 _HOUR_S, _DAY_S = 3600, 86_400
-_MOST_INTERVALS = 200_000
+_MAX_INTERVALS = 200_000
 _A_MONDAY = datetime(2001, 1, 1)
 _DAYS_AGO = {"today": 0, "yesterday": 1}
 
@@ -57,26 +57,26 @@ def interval_s(every: str) -> int:
 
 
 def boundaries(start_ms: int, end_ms: int, every: str, zone: tzinfo | None) -> list[int]:
-    """From the last one at or before `start_ms` to the first at or after `end_ms`."""
+    """The boundaries of the whole intervals that cover `start_ms` to `end_ms`."""
     length_s = interval_s(every)
-    if (end_ms - start_ms) / 1000 / length_s > _MOST_INTERVALS:
+    if (end_ms - start_ms) / 1000 / length_s > _MAX_INTERVALS:
         raise InputError(
-            f"That makes over {_MOST_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
+            f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
             "shorter time range."
         )
     day = local(start_ms, zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
-    marks: list[int] = []
-    for mark in _marks(day, length_s, zone):
-        if mark <= start_ms:
-            marks = [mark]
-        elif not marks or mark > marks[-1]:
-            marks.append(mark)
-        if mark >= end_ms:
+    found: list[int] = []
+    for boundary in _boundaries_from(day, length_s, zone):
+        if boundary <= start_ms:
+            found = [boundary]
+        elif not found or boundary > found[-1]:
+            found.append(boundary)
+        if boundary >= end_ms:
             break
-    return marks
+    return found
 
 
-def _marks(day: datetime, length_s: int, zone: tzinfo | None) -> Iterator[int]:
+def _boundaries_from(day: datetime, length_s: int, zone: tzinfo | None) -> Iterator[int]:
     """Intervals start anew at each midnight, and weeks on Monday."""
     days = max(1, length_s // _DAY_S)
     day -= timedelta((day - _A_MONDAY).days % days)
@@ -86,7 +86,7 @@ def _marks(day: datetime, length_s: int, zone: tzinfo | None) -> Iterator[int]:
 
 
 def _instants(wall: datetime, length_s: int, zone: tzinfo | None) -> list[int]:
-    """When the clock shows `wall`: twice as it goes back, and never as it goes forward."""
+    """The instants of a local time: two when daylight saving ends, and none when it is skipped."""
     first, second = (
         1000 * round(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1)
     )

@@ -1,4 +1,4 @@
-"""The thread that stores what a run hands it, so that tracking never waits for the disk."""
+"""The thread that writes the history, so that tracking never waits for the disk, and its JPEGs."""
 
 import errno
 import json
@@ -26,17 +26,17 @@ log = logging.getLogger(__name__)
 
 _EVENT_SIDE_PX = 240
 _BACKGROUND_SIDE_PX = 960
-_SURROUNDINGS = 0.9  # from the box's centre to the picture's edge, in its longer side
-_QUALITY = 75
-_OUTLINE = (60, 220, 255)
+_CROP_RADIUS = 0.9  # from the box's centre to the crop's edge, as a share of its longer side
+_JPEG_QUALITY = 75
+_BOX_COLOUR = (60, 220, 255)
 
-_EVERY_S = 0.2
+_SAVE_EVERY_S = 0.2
 _SYNC_EVERY_S = 5.0  # also how often a quiet source's span is extended, to spare flash memory
-_TIDY_EVERY_S = 600.0
-_TIDIED_AT_ONCE = 2000
-_MOST_WAITING = 200_000
-_MOST_WAITING_PICTURES = 5000
-_LAST_TRIES = 2
+_PRUNE_EVERY_S = 600.0
+_PRUNE_BATCH = 2000
+_MAX_PENDING = 200_000
+_MAX_PENDING_PICTURES = 5000
+_TRIES_AT_CLOSE = 2
 _DAY_MS = 86_400_000
 
 _INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
@@ -89,15 +89,15 @@ class Writer:
         self._problem: Exception | None = None
         self._dropped = 0
         self.stored = 0  # events that readers can see, of this run
-        self._recordings_ms: dict[str, int] = {}  # how far each has come in its own time
-        self._sync_due = self._tidy_due = 0.0
+        self._recordings_ms: dict[str, int] = {}  # each recording's latest time, by source
+        self._sync_due = self._prune_due = 0.0
         self._open()
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
         self._thread.start()
 
     @property
     def problem(self) -> str | None:
-        """Why events wait in memory, if they do."""
+        """Why events cannot be written at present, or None."""
         return _cause(problem) if (problem := self._problem) else None
 
     def add(self, entry: Entry) -> None:
@@ -121,8 +121,8 @@ class Writer:
     def _open(self) -> sqlite3.Connection:
         database.create(self._path)
         connection = database.open_for_writing(self._path)
-        with database.explained(self._path):
-            (self._earlier_ids,) = connection.execute("SELECT max(id) FROM events").fetchone()
+        with database.translate_errors(self._path):
+            (self._last_earlier_id,) = connection.execute("SELECT max(id) FROM events").fetchone()
         self._connection, self._identity = connection, os.stat(self._path)
         return connection
 
@@ -134,7 +134,7 @@ class Writer:
             return self._connection
         if size == 0:
             real(self._path).unlink()
-        with suppress(sqlite3.Error):  # the log stayed behind, and holds the moved file's end
+        with suppress(sqlite3.Error):  # the WAL was not moved, and holds the last events
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         self._connection.close()
         self._connection = None
@@ -145,7 +145,7 @@ class Writer:
         return self._open()
 
     def _run(self) -> None:
-        while not self._closing.wait(_EVERY_S):
+        while not self._closing.wait(_SAVE_EVERY_S):
             self._try_to_save(sync=monotonic() >= self._sync_due)
 
     def _try_to_save(self, sync: bool) -> None:
@@ -153,7 +153,7 @@ class Writer:
         if not (self._unsaved_entries or (sync and self._unsaved_rows)):
             return
         try:
-            with database.explained(self._path):
+            with database.translate_errors(self._path):
                 self._save(self._reopened(), sync)
         except (OSError, InputError) as error:
             if self._problem is None and not self._closing.is_set():
@@ -170,9 +170,9 @@ class Writer:
         for _ in range(len(self._entries)):
             entry, waiting = self._entries.popleft(), len(self._unsaved_entries)
             if isinstance(entry.picture, np.ndarray):
-                room = waiting < _MOST_WAITING_PICTURES or not self._problem
-                entry.picture = as_jpeg(entry.picture) if room else None
-            if waiting < _MOST_WAITING:
+                room = waiting < _MAX_PENDING_PICTURES or not self._problem
+                entry.picture = _as_jpeg(entry.picture) if room else None
+            if waiting < _MAX_PENDING:
                 self._unsaved_entries.append(entry)
                 continue
             if not self._dropped:
@@ -190,9 +190,9 @@ class Writer:
             for (table, *_), row in self._unsaved_rows.items():
                 connection.execute(_UPSERTS[table], row)
                 if table == "spans":
-                    self._supersede(connection, Period(*row))
-            if self._keep_days and monotonic() >= self._tidy_due:
-                self._tidy(connection, round(self._keep_days * _DAY_MS))
+                    self._delete_replaced_events(connection, Period(*row))
+            if self._keep_days and monotonic() >= self._prune_due:
+                self._prune(connection, round(self._keep_days * _DAY_MS))
             for entry in self._unsaved_entries:
                 number = connection.execute(_INSERT_EVENT, entry.row()).lastrowid
                 if entry.picture is not None:
@@ -202,23 +202,26 @@ class Writer:
         if sync:
             self._sync_due = monotonic() + _SYNC_EVERY_S
 
-    def _supersede(self, connection: sqlite3.Connection, span: Period) -> None:
-        """A recording that is tracked again replaces its events, as far as it has come."""
+    def _delete_replaced_events(self, connection: sqlite3.Connection, span: Period) -> None:
+        """Delete an earlier run's events for the part of a recording that is tracked again."""
         shapes = json.loads(span.content)
         names = [*shapes["lines"], *shapes["zones"]]
         connection.execute(
             "DELETE FROM events INDEXED BY events_by_time WHERE at_ms >= ? AND at_ms < ? "
             "AND run = ? AND source = ? AND id <= ? "
             f"AND (shape IS NULL OR shape IN ({', '.join('?' * len(names))}))",
-            [*span[:4], self._earlier_ids or 0, *names],
+            [*span[:4], self._last_earlier_id or 0, *names],
         )
 
-    def _tidy(self, connection: sqlite3.Connection, kept_ms: int) -> None:
-        """Age counts from a recording's own time, so that an old one does not delete itself."""
+    def _prune(self, connection: sqlite3.Connection, kept_ms: int) -> None:
+        """Delete expired rows.
+
+        Age is relative to a recording's own time, so old footage is kept.
+        """
         oldest_ms = min([*self._recordings_ms.values(), database.now_ms()]) - kept_ms
         deleted = connection.execute(
             "DELETE FROM events WHERE id IN (SELECT id FROM events WHERE at_ms < ? LIMIT ?)",
-            (oldest_ms, _TIDIED_AT_ONCE),
+            (oldest_ms, _PRUNE_BATCH),
         )
         for table in ("spans", "heat"):
             statement = f"DELETE FROM {table} WHERE from_ms < ?1 AND to_ms <= ?1"
@@ -226,14 +229,14 @@ class Writer:
         connection.execute(
             "DELETE FROM backgrounds WHERE at_ms < ?", (oldest_ms - database.SPAN_MS,)
         )
-        if deleted.rowcount < _TIDIED_AT_ONCE:
-            self._tidy_due = monotonic() + _TIDY_EVERY_S
+        if deleted.rowcount < _PRUNE_BATCH:
+            self._prune_due = monotonic() + _PRUNE_EVERY_S
 
     def close(self) -> None:
         self._closing.set()
         self._thread.join()
-        for _ in range(_LAST_TRIES):
-            self._tidy_due = 0.0
+        for _ in range(_TRIES_AT_CLOSE):
+            self._prune_due = 0.0
             self._try_to_save(sync=True)
         if self._connection:
             self._connection.close()
@@ -249,25 +252,25 @@ def _cause(error: Exception) -> str:
 
 
 def event_picture(image: np.ndarray, box: Sequence[float]) -> np.ndarray:
-    """A new picture of the box, outlined, with what is around it."""
+    """A small copy of the box and its surroundings, with the box outlined."""
     height, width = image.shape[:2]
     x1, y1, x2, y2 = box
-    side = max(_EVENT_SIDE_PX / 2, 2 * _SURROUNDINGS * max(x2 - x1, y2 - y1))
+    side = max(_EVENT_SIDE_PX / 2, 2 * _CROP_RADIUS * max(x2 - x1, y2 - y1))
     across, down = round(min(side, width)), round(min(side, height))
     left = round(min(max((x1 + x2 - across) / 2, 0), width - across))
     top = round(min(max((y1 + y2 - down) / 2, 0), height - down))
     picture = _shrunk(image[top : top + down, left : left + across], _EVENT_SIDE_PX)
     corners = (np.reshape(box, (2, 2)) - (left, top)) * picture.shape[1] / across
-    cv2.rectangle(picture, *map(tuple, corners.round().astype(int).tolist()), _OUTLINE, 1)
+    cv2.rectangle(picture, *map(tuple, corners.round().astype(int).tolist()), _BOX_COLOUR, 1)
     return picture
 
 
 def background(image: np.ndarray) -> bytes:
-    return as_jpeg(_shrunk(image, _BACKGROUND_SIDE_PX))
+    return _as_jpeg(_shrunk(image, _BACKGROUND_SIDE_PX))
 
 
-def as_jpeg(picture: np.ndarray) -> bytes:
-    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1].tobytes()
+def _as_jpeg(picture: np.ndarray) -> bytes:
+    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
 
 
 def _shrunk(image: np.ndarray, side_px: int) -> np.ndarray:

@@ -21,11 +21,11 @@ _COLUMNS = [
 
 
 class ProfileFolder:
-    """An earlier run's files stay until the first frame. Then a `rotator` sets them aside."""
+    """An earlier run's files stay until the first frame. Then a `rotator` renames them."""
 
     def __init__(self, folder: Path, rotator: FileRotator | None = None) -> None:
         self._folder, self._rotator = folder.absolute(), rotator
-        self._holds_earlier = any((folder / name).exists() for name in _REPORTS)
+        self._has_old_reports = any((folder / name).exists() for name in _REPORTS)
         try:
             self._csv = LineFile(folder / "latency.csv", ",".join(_COLUMNS) + "\n", rotator)
         except OSError as error:
@@ -34,8 +34,8 @@ class ProfileFolder:
             ) from None
 
     def _clear(self) -> None:
-        """If this run is killed, an earlier run's report must not pass for its own."""
-        self._holds_earlier = False
+        """Remove an earlier run's reports, which would be taken for this run's if it is killed."""
+        self._has_old_reports = False
         for name in _REPORTS:
             if self._rotator:
                 self._rotator.rotate(self._folder / name)
@@ -50,7 +50,7 @@ class ProfileFolder:
         stages: dict[str, float],
         end_to_end_ms: float,
     ) -> None:
-        if self._holds_earlier:
+        if self._has_old_reports:
             self._clear()
         first, last = (
             ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in names])
@@ -61,7 +61,7 @@ class ProfileFolder:
 
     def close(self, summary: dict[str, Any], timings: Timings) -> None:
         self._csv.close()
-        if self._holds_earlier:
+        if self._has_old_reports:
             return
         self._folder.mkdir(parents=True, exist_ok=True)
         summary = strict_json(summary)
@@ -70,7 +70,7 @@ class ProfileFolder:
 
 
 def strict_json(value: Any) -> Any:
-    """Strict JSON has neither NaN nor numpy's types."""
+    """Replace NaN with None and numpy's types with Python's, as strict JSON requires."""
     if isinstance(value, dict):
         return {str(key): strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

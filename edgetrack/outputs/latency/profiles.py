@@ -17,11 +17,11 @@ _FIX = "Give a folder that --profile wrote."
 def read_profiles(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:
     """Each folder's or file's summary, under the shortest name that tells it from the others."""
     files = list(map(_summary_file, paths))
-    places = [Path(os.path.abspath(f.parent if f.name == "latency.json" else f)) for f in files]
+    folders = [Path(os.path.abspath(f.parent if f.name == "latency.json" else f)) for f in files]
     depth = 1
-    while len({place.parts[-depth:] for place in places}) < len(set(places)):
+    while len({folder.parts[-depth:] for folder in folders}) < len(set(folders)):
         depth += 1
-    names = [str(Path(*place.parts[-depth:])) for place in places]
+    names = [str(Path(*folder.parts[-depth:])) for folder in folders]
     return {name: _read(file) for name, file in zip(names, files, strict=True)}
 
 
@@ -64,7 +64,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _bad_key(summary: dict[str, Any]) -> str | None:
     stages, bottleneck = summary.get("stages"), summary.get("bottleneck")
-    sound = {
+    valid = {
         "version": _is_number(summary.get("version", VERSION)),
         **{key: _is_number(summary.get(key)) for key in ("frames", "dropped", "fps")},
         "backend": _is_name(summary.get("backend")),
@@ -74,7 +74,7 @@ def _bad_key(summary: dict[str, Any]) -> str | None:
         "bottleneck": bottleneck is None
         or (isinstance(bottleneck, dict) and _is_name(bottleneck.get("stage"))),
     }
-    return next((key for key, holds in sound.items() if not holds), None)
+    return next((key for key, is_valid in valid.items() if not is_valid), None)
 
 
 def _is_timing(figures: Any) -> bool:

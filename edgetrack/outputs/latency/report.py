@@ -47,7 +47,7 @@ _COLOURS = {
 }
 _DEFAULT_COLOUR = "#6c63d9"
 _BARS = 40  # in a histogram
-_ROUNDING = 0.004  # under half a bin, so that a bin on a column's edge falls inside it
+_ROUNDING = 0.004  # under half a bin, so that a bin on a bar's edge falls inside that bar
 
 
 def table(summary: dict[str, Any]) -> "Table":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 FOCUS_STAGES = ("motion", "flow", "plan")
-LATER_STAGES = (*FOCUS_STAGES, "identities")  # than release 1
+LATER_STAGES = (*FOCUS_STAGES, "identities")  # added after release 1
 THREADS = {
     "capture": ("capture",),
     "detection": (*FOCUS_STAGES, "preprocess", "inference", "postprocess", "lidar"),
@@ -104,7 +104,7 @@ class Span:
 
 
 class TimeSeries:
-    """The whole run in at most `size` spans: when they run out, neighbours merge."""
+    """The whole run in at most `size` spans. When it is full, neighbouring spans are merged."""
 
     def __init__(self, size: int = 400) -> None:
         self.spans: list[Span] = []

@@ -1,4 +1,4 @@
-"""The routes that look back: into the history, or without one at this run's latest events."""
+"""The routes for past events and counts, from the history or else from this run's memory."""
 
 import asyncio
 from collections import deque
@@ -19,10 +19,10 @@ from edgetrack.outputs.history.times import interval_s
 from edgetrack.outputs.serve.view import VERSION
 
 T = TypeVar("T")
-_REMEMBERED = 10_000  # events, without a history
-_MOST_EVENTS = 500
-_MOST_INTERVALS = 2000
-_MOST_TYPES = 20
+_MAX_IN_MEMORY = 10_000  # events kept in memory when there is no history
+_MAX_EVENTS = 500
+_MAX_INTERVALS = 2000
+_MAX_TYPES = 20
 _READERS = 3
 
 
@@ -30,8 +30,8 @@ class Past:
     def __init__(self, history: Path | None) -> None:
         self._history = History(history) if history else None
         self._readers = ThreadPoolExecutor(_READERS, "history-reader")
-        self._latest: deque[tuple[int, Event]] = deque(maxlen=_REMEMBERED)
-        self._so_far = 0
+        self._latest: deque[tuple[int, Event]] = deque(maxlen=_MAX_IN_MEMORY)
+        self._total = 0
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -44,8 +44,8 @@ class Past:
 
     def remember(self, events: Sequence[Event]) -> None:
         if self._history is None:
-            self._latest.extend(enumerate(events, self._so_far + 1))
-        self._so_far += len(events)
+            self._latest.extend(enumerate(events, self._total + 1))
+        self._total += len(events)
 
     async def _read(self, ask: Callable[[History], T]) -> T:
         if self._history is None:
@@ -57,17 +57,19 @@ class Past:
         return web.json_response({"version": VERSION, "from_s": start, "to_s": end})
 
     async def _counts(self, request: web.Request) -> web.Response:
-        rows = await self._read(lambda history: history.counts(*_asked(history, request), True))
+        rows = await self._read(
+            lambda history: history.counts(*_counts_arguments(history, request), True)
+        )
         return web.json_response({"version": VERSION, "rows": rows})
 
     async def _csv(self, request: web.Request) -> web.Response:
-        text = await self._read(lambda history: history.csv(*_asked(history, request)))
+        text = await self._read(lambda history: history.csv(*_counts_arguments(history, request)))
         headers = {"Content-Disposition": 'attachment; filename="counts.csv"'}
         return web.Response(text=text, content_type="text/csv", headers=headers)
 
     async def _events(self, request: web.Request) -> web.Response:
         query, before = _query(request), _number(request, "before")
-        limit = min(_number(request, "limit") or 50, _MOST_EVENTS)
+        limit = min(_number(request, "limit") or 50, _MAX_EVENTS)
         if self._history:
             found = await self._read(lambda history: history.events(query, limit + 1, before))
         else:
@@ -78,11 +80,11 @@ class Past:
             )
             found = list(islice(matching, limit + 1))
         events = [
-            {"id": number, "at_s": at or None, "picture": pictured, "event": event}
-            for number, at, pictured, event in found[:limit]
+            {"id": number, "at_s": at or None, "picture": has_picture, "event": event}
+            for number, at, has_picture, event in found[:limit]
         ]
         answer = {"version": VERSION, "events": events, "more": len(found) > limit}
-        forgotten = 0 if self._history else self._so_far - len(self._latest)
+        forgotten = 0 if self._history else self._total - len(self._latest)
         return web.json_response(answer | {"forgotten": forgotten})
 
     async def _picture(self, request: web.Request) -> web.Response:
@@ -95,14 +97,16 @@ class Past:
         self._readers.shutdown(cancel_futures=True)
 
 
-def _asked(history: History, request: web.Request) -> tuple[Query, str | None, tzinfo | None]:
+def _counts_arguments(
+    history: History, request: web.Request
+) -> tuple[Query, str | None, tzinfo | None]:
     query, every = _query(request), request.query.get("every") or None
     if every and (extent := history.extent()):
         start = extent[0] if query.start is None else query.start
         end = extent[1] if query.end is None else query.end
-        if (end - start) / interval_s(every) > _MOST_INTERVALS:
+        if (end - start) / interval_s(every) > _MAX_INTERVALS:
             raise InputError(
-                f"That makes over {_MOST_INTERVALS:,} intervals of {every}. Choose longer ones, "
+                f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, "
                 "or a shorter time range."
             )
     return query, every, parse_zone(request.query.get("timezone"))
@@ -113,7 +117,7 @@ def _query(request: web.Request) -> Query:
     zone = parse_zone(given.get("timezone"))
     start, end = (parse_time(given[key], zone) if key in given else None for key in ("from", "to"))
     source, shape, label, direction = map(given.get, ("source", "shape", "class", "direction"))
-    types = tuple(given["type"].split(",")[:_MOST_TYPES]) if "type" in given else ()
+    types = tuple(given["type"].split(",")[:_MAX_TYPES]) if "type" in given else ()
     return Query(start, end, source, shape, label, direction, types)
 
 

@@ -1,13 +1,13 @@
-"""ROS messages to arrays and back. Here: their stamps, and the two sets of axes of REP 103."""
+"""ROS messages to arrays and back. This module has timestamps and the axes of REP 103."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-# A step back that is short and rare is a message out of order, not a bag that starts again.
+# A short and rare step back in time is an out-of-order message, not a restarted bag.
 _LATE_NS = 250_000_000
-_MOST_LATE_IN_A_ROW = 2
+_MAX_LATE_IN_A_ROW = 2
 
 Quaternion = tuple[float, float, float, float]  # x, y, z, w
 
@@ -28,7 +28,7 @@ class StampClock:
     def advance(self, stamp_ns: int) -> tuple[float, bool]:
         """Seconds since the start, and whether time jumped back, which makes this a new start."""
         back_ns = 0 if self._first_ns is None else self._last_ns - stamp_ns
-        if 0 < back_ns <= _LATE_NS and self._late < _MOST_LATE_IN_A_ROW:
+        if 0 < back_ns <= _LATE_NS and self._late < _MAX_LATE_IN_A_ROW:
             self._late += 1
             raise BadMessageError(f"its stamp is {back_ns / 1e6:.0f} ms before the last one's")
         if self._first_ns is None or back_ns > 0:

@@ -15,10 +15,12 @@ from vision_msgs.msg import Detection2D, Detection3D, ObjectHypothesisWithPose
 from edgetrack.classes import CONFUSABLE
 from edgetrack.ros.messages import Axes, BadMessageError, Quaternion
 
-_MOST_CLASSES = 10_000
+_MAX_CLASSES = 10_000
 
 
 class Classes:
+    """Numbers the class names of incoming messages, and filters by class and score."""
+
     def __init__(
         self,
         wanted: Sequence[str] = (),
@@ -29,15 +31,13 @@ class Classes:
         self._numbers: dict[str, int] = {}
         self._wanted = {name.casefold() for name in wanted}
         self._min_score = min_score
-        for name in chain(*CONFUSABLE if groups is None else groups):  # the tracker asks at once
+        for name in chain(*CONFUSABLE if groups is None else groups):  # needed before any message
             self.number(name)
 
     def number(self, name: str) -> int:
         if (number := self._numbers.get(key := name.casefold())) is None:
-            if len(self._numbers) == _MOST_CLASSES:
-                raise BadMessageError(
-                    f"there are over {_MOST_CLASSES} different values of class_id"
-                )
+            if len(self._numbers) == _MAX_CLASSES:
+                raise BadMessageError(f"there are over {_MAX_CLASSES} different values of class_id")
             number = self._numbers[key] = len(self._numbers)
         self.names[number] = name
         return number
@@ -46,7 +46,7 @@ class Classes:
         """The score and class of the likeliest hypothesis; None if the settings leave it out."""
         name, score = "", 1.0
         if results := detection.results:
-            top = likeliest(results)
+            top = _best_hypothesis(results)
             name, score = top.hypothesis.class_id, top.hypothesis.score
         if self._wanted and name.casefold() not in self._wanted:
             return None
@@ -55,7 +55,7 @@ class Classes:
         return score, self.number(name)
 
 
-def likeliest(results: Sequence[Any]) -> Any:
+def _best_hypothesis(results: Sequence[Any]) -> Any:
     return results[0] if len(results) == 1 else max(results, key=_score)
 
 
@@ -70,13 +70,18 @@ def read_2d(message: Any, classes: Classes) -> tuple[np.ndarray, list[Any]]:
     for detection in message.detections:
         if best := classes.best(detection):
             box = detection.bbox
-            centre, across, down = box.center.position, box.size_x / 2, box.size_y / 2
-            if (theta := box.center.theta) and across > 0 and down > 0:  # the upright box round it
+            centre, half_width, half_height = box.center.position, box.size_x / 2, box.size_y / 2
+            if (
+                (theta := box.center.theta) and half_width > 0 and half_height > 0
+            ):  # the upright box round it
                 theta = theta if math.isfinite(theta) else math.nan
                 cos, sin = abs(math.cos(theta)), abs(math.sin(theta))
-                across, down = across * cos + down * sin, across * sin + down * cos
+                half_width, half_height = (
+                    half_width * cos + half_height * sin,
+                    half_width * sin + half_height * cos,
+                )
             x, y = centre.x, centre.y
-            rows.append((x - across, y - down, x + across, y + down, *best))
+            rows.append((x - half_width, y - half_height, x + half_width, y + half_height, *best))
             kept.append(detection)
     return np.array(rows, np.float64).reshape(-1, 6), kept
 
@@ -109,8 +114,8 @@ def read_3d(message: Any, classes: Classes, axes: Axes) -> tuple[np.ndarray, lis
 
 
 def rotation_of(detection: Any) -> Quaternion:
-    turn = detection.bbox.center.orientation
-    return turn.x, turn.y, turn.z, turn.w
+    quaternion = detection.bbox.center.orientation
+    return quaternion.x, quaternion.y, quaternion.z, quaternion.w
 
 
 def write_3d(
@@ -127,9 +132,9 @@ def write_3d(
         detections, centres, sizes, rotations, strict=True
     ):
         pose, size = detection.bbox.center, detection.bbox.size
-        position, turn = pose.position, pose.orientation
+        position, quaternion = pose.position, pose.orientation
         position.x, position.y, position.z = centre
-        turn.x, turn.y, turn.z, turn.w = rotation
+        quaternion.x, quaternion.y, quaternion.z, quaternion.w = rotation
         size.y, size.x, size.z = sides
         detection.results[0].pose.pose = pose
     return detections
@@ -140,13 +145,15 @@ def _labelled(
 ) -> Iterator[Any]:
     """A detection for each track, with its header, ID, class and score.
 
-    A matched track takes over its input's objects: building new ones costs more than tracking.
+    A matched track reuses its input message, since building new ones costs more than tracking.
     """
     columns = (tracks.ids, tracks.classes, tracks.scores, tracks.detections)
     for track_id, number, score, row in zip(*(c.tolist() for c in columns), strict=True):
         detection = inputs[row] if inputs and row >= 0 else kind()
         if len(results := detection.results) != 1:
-            detection.results = [likeliest(results) if results else ObjectHypothesisWithPose()]
+            detection.results = [
+                _best_hypothesis(results) if results else ObjectHypothesisWithPose()
+            ]
         detection.header, detection.id = header, str(track_id)
         hypothesis = detection.results[0].hypothesis
         hypothesis.class_id, hypothesis.score = names.get(number, str(number)), score

@@ -15,12 +15,12 @@ from edgetrack.drawing.colours import track_colour
 from edgetrack.result import Result
 from edgetrack.ros.messages import Axes
 
-_LIFETIME_S = 2  # so that markers also go when the node or its input does
+_LIFETIME_S = 2  # so that markers disappear if the node or its input stops
 _ARROW_S = 1.0
 _SHORTEST_ARROW_M = 0.05
-_TRACE_POINTS = 16  # each point is a Python object
+_TRACE_POINTS = 16  # few, because each point is a slow Python object
 _PIXELS_PER_M = 100.0
-FLAT_M = 0.02  # the thickness of a box that has no third dimension
+_FLAT_M = 0.02  # the thickness of a box that has no third dimension
 _TRACE_LENGTH = 50
 _VELOCITY_OVER_S = 0.5
 
@@ -39,7 +39,7 @@ class MarkerShape:
 
 
 def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[MarkerShape]:
-    """Tracks without a distance, on the frame's x-y plane, as the image is in an optical frame."""
+    """Tracks without a distance, laid out on the frame's x-y plane as they are in the image."""
 
     def metres(pixels: np.ndarray) -> np.ndarray:
         return np.insert(pixels / _PIXELS_PER_M, 2, 0.0, axis=-1)
@@ -47,7 +47,7 @@ def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[Mar
     for track_id, label, box, velocity in zip(
         tracks.ids.tolist(), labels, tracks.boxes, tracks.velocities, strict=True
     ):
-        size = [*((box[2:] - box[:2]) / _PIXELS_PER_M).tolist(), FLAT_M]
+        size = [*((box[2:] - box[:2]) / _PIXELS_PER_M).tolist(), _FLAT_M]
         centre, trace = metres((box[:2] + box[2:]) / 2), traces.get(track_id, np.empty((0, 2)))
         yield MarkerShape(track_id, label, centre, size, metres(trace), metres(velocity))
 
@@ -93,10 +93,10 @@ def _markers(header: Any, shape: MarkerShape, axes: Axes) -> Iterator[Any]:
 
     x, y, z, w = shape.rotation
     pose = Pose(position=_point(shape.centre), orientation=Quaternion(x=x, y=y, z=z, w=w))
-    glass = ColorRGBA(r=red, g=green, b=blue, a=0.45)
-    yield marker("boxes", Marker.CUBE, shape.size, pose=pose, color=glass)
+    translucent = ColorRGBA(r=red, g=green, b=blue, a=0.45)
+    yield marker("boxes", Marker.CUBE, shape.size, pose=pose, color=translucent)
 
-    height_m = shape.size[1] if shape.size[2] == FLAT_M else shape.size[2]
+    height_m = shape.size[1] if shape.size[2] == _FLAT_M else shape.size[2]
     above = Pose(position=_point(shape.centre + np.multiply(axes.up, height_m / 2 + 0.3)))
     text = f"{shape.id} {shape.label}".strip()
     yield marker("labels", Marker.TEXT_VIEW_FACING, (0, 0, 0.4), pose=above, text=text)
@@ -138,5 +138,5 @@ class DepthMarkers:
             sides = (box[2:] - box[:2]) * centre[2] / focal_px
             trace = np.array([place for _, place in path])
             label = f"{name} {depth_m:.1f} m"
-            shapes.append(MarkerShape(track_id, label, centre, [*sides, FLAT_M], trace, velocity))
+            shapes.append(MarkerShape(track_id, label, centre, [*sides, _FLAT_M], trace, velocity))
         return shapes

@@ -45,8 +45,8 @@ def read_transform(transform: Any) -> np.ndarray:
     """A geometry_msgs Transform as a 4x4 matrix."""
     from scipy.spatial.transform import Rotation
 
-    shift, turn, pose = transform.translation, transform.rotation, np.eye(4)
-    quaternion = np.array([turn.x, turn.y, turn.z, turn.w])
+    shift, rotation, pose = transform.translation, transform.rotation, np.eye(4)
+    quaternion = np.array([rotation.x, rotation.y, rotation.z, rotation.w])
     if not (np.isfinite(quaternion).all() and quaternion.any()):
         raise BadMessageError("the LiDAR's rotation is zero or NaN")
     pose[:3, :3] = Rotation.from_quat(quaternion).as_matrix()
@@ -57,7 +57,7 @@ def read_transform(transform: Any) -> np.ndarray:
 def read_camera(
     info: Any, rectified: bool, lidar_to_camera: np.ndarray, lens_offset_m: np.ndarray | None = None
 ) -> Calibration:
-    """`lens_offset_m` is a calibration file's, which knows where its own axes have their origin."""
+    """Convert a CameraInfo. `lens_offset_m`, from a calibration file, replaces P's translation."""
     if not info.k[0] > 0 and not (rectified and info.p[0] > 0):
         raise BadMessageError("the camera is not calibrated (K is zero)")
     if not np.isfinite(info.p if rectified else info.k).all():
@@ -158,8 +158,8 @@ def _stated_size(data: bytes) -> tuple[int, int] | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the node says what is wrong, at a limited rate
-            with open_picture(io.BytesIO(data)) as heading:
-                return heading.height, heading.width
+            with open_picture(io.BytesIO(data)) as header:
+                return header.height, header.width
     except Exception:  # Pillow's readers raise errors of many kinds for a damaged header
         return None
 

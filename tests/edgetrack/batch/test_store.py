@@ -7,10 +7,9 @@ from unittest.mock import Mock
 import pytest
 
 from edgetrack import InputError, __version__
-from edgetrack.batch import store as videos
 from edgetrack.batch.driver import Batch
 from edgetrack.batch.recipe import make_recipe
-from edgetrack.batch.store import Store, stamp
+from edgetrack.batch.store import Store, find_videos, stamp
 from edgetrack.batch.worker import Outcome
 from edgetrack.settings import load_settings
 from engines.cache import fingerprint
@@ -101,8 +100,8 @@ def test_an_unreadable_folder_is_left_out_with_a_warning(video, monkeypatch):
 
     (video.parent / "lost+found").mkdir()
     monkeypatch.setattr(os, "scandir", scandir)
-    monkeypatch.setattr(videos, "log", log := Mock())
-    assert videos.find_videos(video.parent, video.parent / "out") == [NAME]
+    monkeypatch.setattr("edgetrack.batch.store.log", log := Mock())
+    assert find_videos(video.parent, video.parent / "out") == [NAME]
     assert "lost+found" in log.warning.call_args.args[1]
 
 

@@ -38,7 +38,7 @@ def test_another_failed_import_is_not_blamed_on_the_desktop(tmp_path):
 
 def test_only_a_run_that_compiles_says_so(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
-        "from edgetrack.cli import compiling; compiling._QUIET_S = 0"
+        "from edgetrack.cli import compiling; compiling._NOTICE_DELAY_S = 0"
     )
     env = {"PYTHONPATH": f"{tmp_path}:{ROOT}"}
     arguments = ("--detector", "motion", "--max-frames", 30)
@@ -55,7 +55,7 @@ def test_only_a_run_that_compiles_says_so(tmp_path):
 
 
 def test_compiling_on_any_thread_is_announced_once_and_shows_life(monkeypatch, caplog):
-    monkeypatch.setattr(compiling, "_QUIET_S", 0.0)
+    monkeypatch.setattr(compiling, "_NOTICE_DELAY_S", 0.0)
     monkeypatch.setattr(progress, "_EVERY_S", 0.01)
     caplog.set_level(logging.INFO, "engines")
 
@@ -91,7 +91,7 @@ def aside(monkeypatch):
 
     def start(code):
         monkeypatch.setattr(compiling, "_COMPILE_TRACKER", code)
-        return compiling.compiling_tracker_aside()
+        return compiling.compile_tracker_in_background()
 
     monkeypatch.setattr("engines.machine.cores", lambda: 2)
     monkeypatch.setattr("tracker.common.compiled.awaits_compiling", lambda _: True)
@@ -118,7 +118,7 @@ def test_the_second_process_ends_with_the_run(aside, tmp_path):
 
 
 def test_the_second_process_ends_when_its_input_closes():
-    code = compiling._ASIDE.format(FOREVER)
+    code = compiling._CHILD_SCRIPT.format(FOREVER)
     with Popen([sys.executable, "-c", code, *sys.path], stdin=PIPE) as process:
         process.stdin.close()
         assert process.wait() == 1
@@ -126,5 +126,5 @@ def test_the_second_process_ends_when_its_input_closes():
 
 def test_no_second_process_starts_once_the_tracker_is_compiled():
     Tracker().update(None)
-    with compiling.compiling_tracker_aside():
+    with compiling.compile_tracker_in_background():
         assert not step.before_first_call

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.drawing import text as labels
 from edgetrack.drawing.colours import track_colour
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.text import label_size
@@ -36,7 +35,7 @@ def plates(monkeypatch):
         width, height = label_size(text, 1)
         drawn.append((text, (left, bottom - height, left + width, bottom)))
 
-    monkeypatch.setattr(labels, "put_label", record)
+    monkeypatch.setattr("edgetrack.drawing.text.put_label", record)
     return drawn
 
 

@@ -1,14 +1,14 @@
-"""What lines and zones share."""
+"""Hysteresis for lines and zones, so that a jittering box is not counted again and again."""
 
 import math
 
 _HOLD_S = 0.5
 _WAIT_S = 2.0  # a track that has been within the margin for this long is waiting there
-_AWAY = 3.0  # margins; a track this far off waits no more
+_AWAY = 3.0  # in margins; a track this far away is no longer waiting
 
 
-class Settling:
-    """Tells one track's changes of side from its jitter."""
+class Hysteresis:
+    """Confirms which side of a boundary one track is on."""
 
     __slots__ = ("_side", "_since_s", "_time_s", "_waited_s")
 
@@ -16,9 +16,10 @@ class Settling:
         self._side, self._since_s, self._time_s, self._waited_s = 0, 0.0, math.inf, 0.0
 
     def settled(self, distance_px: float, margin_px: float, time_s: float) -> bool:
-        """Beyond the margin, or beyond half of it for a while. The distance's sign is the side.
+        """Whether the side is confirmed: beyond the margin, or beyond half of it for a while.
 
-        Given time, jitter and sway reach that far, so a track that waits must go farther.
+        The sign of the distance gives the side. A track that waits near the boundary must go
+        farther, because jitter and sway would eventually reach the usual margin.
         """
         if abs(distance_px) <= margin_px:
             self._waited_s += max(time_s - self._time_s, 0.0)
