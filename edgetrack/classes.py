@@ -40,7 +40,7 @@ def class_groups(
 ) -> list[list[int]]:
     """The groups of class numbers that are tracked as one. None selects CONFUSABLE."""
     if groups is None:
-        found = [[n for n, name in names.items() if name.lower() in group] for group in CONFUSABLE]
+        found = [[n for n, name in names.items() if name.lower() in alike] for alike in CONFUSABLE]
     else:
         found = [class_numbers(group, names) or [] for group in groups]
     return [group for group in found if len(group) > 1]

@@ -10,7 +10,7 @@ import zipfile
 import pytest
 
 from install_slim import requirements
-from support.cli import ROOT, run_command
+from support.cli import ROOT, run_here
 from support.needs import need
 
 # Stands in for pip's `install`, which is the only step that would reach the network.
@@ -79,7 +79,7 @@ def test_a_half_made_environment_is_completed_once_and_nothing_in_it_is_lost(clo
     assert installs(clone, "test") == DEV
 
 
-def test_make_run_is_quiet_unless_pip_fails_and_ends_with_commands_that_parse(clone, capsys):
+def test_make_run_is_quiet_unless_pip_fails_and_ends_with_commands_that_parse(clone):
     (clone / "offline").touch()
     failed = make(clone, "run")
     assert failed.returncode and "pip's own output" in failed.stderr
@@ -94,7 +94,7 @@ def test_make_run_is_quiet_unless_pip_fails_and_ends_with_commands_that_parse(cl
     assert len(commands) == 3
     for name, *words in commands:
         assert name == ".venv/bin/edgetrack"
-        assert run_command(capsys, *words, "--help")[0] == 0
+        assert run_here(*words, "--help").returncode == 0
 
 
 def test_torch_comes_only_for_tests_for_a_desktops_gpu_or_on_request(clone):

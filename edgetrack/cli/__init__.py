@@ -56,7 +56,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         where = f"{error.filename}: " if error.filename else ""
         _fail(f"{where}{error.strerror or error}", 1)
     except ImportError as error:
-        from edgetrack.cli.checks import desktop_library_fix
+        from edgetrack.cli.commands.doctor import desktop_library_fix
 
         if not (fix := desktop_library_fix(error)):
             raise

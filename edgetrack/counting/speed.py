@@ -48,13 +48,13 @@ class Speedometer:
             return None
         if positions[-1][0] - positions[0][0] < _MIN_SPAN_S:
             return None
-        middle_s = sum(position[0] - now_s for position in positions) / len(positions) + now_s
-        time_variance = x = y = 0.0
+        middle_s = sum(time_s - now_s for time_s, _, _ in positions) / len(positions) + now_s
+        sum_tt = x = y = 0.0
         for time_s, x_m, y_m in positions:
             offset_s = time_s - middle_s
-            time_variance, x, y = (
-                time_variance + offset_s**2,
+            sum_tt, x, y = (
+                sum_tt + offset_s**2,
                 x + offset_s * x_m,
                 y + offset_s * y_m,
             )
-        return (x * x + y * y) ** 0.5 / time_variance
+        return (x * x + y * y) ** 0.5 / sum_tt

@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
 from edgetrack.drawing.text import SUBPIXEL_BITS, put_text, to_pixels
 from edgetrack.visits import SiteState
+from tracker.site.homography import mapped
 
 if TYPE_CHECKING:
     from tracker.site.alignment import Aligned
 
 _GRID: Colour = (50, 45, 42)
-_OTHER_CAMERA: Colour = (130, 118, 110)
-_THIS_CAMERA: Colour = (255, 169, 90)
-_EXCLUDED_CAMERA: Colour = (102, 112, 255)
+# The outlines of what other cameras see, of this one, and of those left out of the fusion.
+_OTHERS: Colour = (130, 118, 110)
+_OWN: Colour = (255, 169, 90)
+_LEFT_OUT: Colour = (102, 112, 255)
 _FAR_PX = 1e5
 TRAIL_S = 8.0
 
@@ -71,13 +73,7 @@ def with_map(picture: np.ndarray, site: SiteState, source: str) -> np.ndarray:
         return picture
     view = _Map(len(picture), site.square_m)
     for name in sorted(site.outlines, key=lambda name: name == source):
-        colour = (
-            _EXCLUDED_CAMERA
-            if name in site.left_out
-            else _THIS_CAMERA
-            if name == source
-            else _OTHER_CAMERA
-        )
+        colour = _LEFT_OUT if name in site.left_out else _OWN if name == source else _OTHERS
         view.line(site.outlines[name], colour, closed=True)
     for visit in site.in_view():
         if visit.place:
@@ -94,7 +90,6 @@ def draw_alignment(cameras: Mapping[str, "Aligned"]) -> np.ndarray:
 
     Where cameras are well aligned, their paths coincide.
     """
-    from tracker.site.homography import mapped
     from tracker.site.walks import by_track
 
     placed = {

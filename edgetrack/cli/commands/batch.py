@@ -36,8 +36,7 @@ def command(
     force: Annotated[bool, typer.Option("--force", help="Redo finished videos too.")] = False,
 ) -> int:
     """Track every video of a folder. A second run does only what is new or changed."""
-    from edgetrack.batch.cluster import RayPool
-    from edgetrack.batch.driver import Batch, LocalPool
+    from edgetrack.batch.driver import Batch, LocalPool, RayPool
     from edgetrack.batch.recipe import check_named_sources, make_recipe
     from edgetrack.batch.store import Store, find_videos
 

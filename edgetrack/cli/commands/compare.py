@@ -10,6 +10,7 @@ from edgetrack.cli import datasets
 from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.evaluation import pareto
 
 log = logging.getLogger(__name__)
 _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW")
@@ -31,7 +32,6 @@ def command(
     as_json: datasets.AsJson = False,
 ) -> None:
     """Replay and score several trackers, and plot their accuracy against their speed."""
-    from edgetrack.evaluation import pareto
     from edgetrack.evaluation.scoring import Scorer
 
     if plot.suffix.lower() not in pareto.SUFFIXES:

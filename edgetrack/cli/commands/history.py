@@ -8,7 +8,7 @@ from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 from time import time
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -19,9 +19,10 @@ from edgetrack.counting import FROM_M_S
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.rotation import is_stream, real
 from edgetrack.formats.writing import write_atomically
-
-if TYPE_CHECKING:
-    from edgetrack.outputs.history import History, Query
+from edgetrack.outputs.document import printable
+from edgetrack.outputs.history import History, Query, parse_time, parse_zone
+from edgetrack.outputs.history.tables import period, tables, visitor_tables, with_classes
+from edgetrack.outputs.history.times import interval_s
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +50,6 @@ def command(
     speed_unit: Annotated[str, option("UNIT", "km/h (the default), mph or m/s.")] = "km/h",
 ) -> None:
     """Say what a history holds: totals, counts by interval, or events. Works during a run."""
-    from edgetrack.outputs.history import History, Query, parse_time, parse_zone
-    from edgetrack.outputs.history.times import interval_s
 
     zone = parse_zone(timezone)
     first, last = (None if text is None else parse_time(text, zone) for text in (start, end))
@@ -80,7 +79,7 @@ def command(
         _print_counts(history, query, bounded, None if targets else every, zone, speed_unit)
 
 
-def _check_names(history: "History", query: "Query") -> None:
+def _check_names(history: History, query: Query) -> None:
     if query.source is None and query.shape is None:
         return
     names = history.names()
@@ -105,9 +104,8 @@ def _check_targets(file: Path, targets: list[Path]) -> None:
         prepare_output(target)
 
 
-def _bounded_query(history: "History", query: "Query", zone: tzinfo | None) -> "Query | None":
+def _bounded_query(history: History, query: Query, zone: tzinfo | None) -> Query | None:
     """The query with its start and end filled in, or None if the range is empty."""
-    from edgetrack.outputs.history.tables import period
 
     if (extent := history.extent()) is None:
         log.warning("The history holds nothing yet: no frame has come.")
@@ -123,15 +121,13 @@ def _bounded_query(history: "History", query: "Query", zone: tzinfo | None) -> "
 
 
 def _print_counts(
-    history: "History",
-    query: "Query",
-    bounded: "Query",
+    history: History,
+    query: Query,
+    bounded: Query,
     every: str | None,
     zone: tzinfo | None,
     speed_unit: str,
 ) -> None:
-    from edgetrack.outputs.document import printable
-    from edgetrack.outputs.history.tables import period, tables, visitor_tables, with_classes
 
     if every:
         rows = history.counts(query, every, zone)

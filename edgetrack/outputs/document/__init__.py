@@ -103,12 +103,16 @@ def histogram(
     colour: str,
     marks: Iterable[float] = (),
 ) -> str:
-    """`bins` holds each bar's name and count. `marks` are the positions of dashed lines."""
+    """`bins` holds each bar's name and count. `marks` are the positions of dashed lines.
+
+    Bars have a minimum height, so that rare outliers stay visible.
+    """
     grid, width = grid_values(max(count for _, count in bins)), 100 / len(bins)
     shapes = [
         f"<g><title>{escape(name)}: {count:g}</title>"
-        f"{bar((index + 0.05) * width, 0.9 * width, count / grid[-1], colour)}</g>"
+        f"{bar((index + 0.05) * width, 0.9 * width, share, colour)}</g>"
         for index, (name, count) in enumerate(bins)
+        for share in [max(count / grid[-1], 0.015) if count else 0]
     ]
     shapes += [f'<path class="mark" d="M{x:.2f} 0V100"/>' for x in marks]
     return chart(label, shapes, ticks, grid)

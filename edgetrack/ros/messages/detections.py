@@ -70,18 +70,16 @@ def read_2d(message: Any, classes: Classes) -> tuple[np.ndarray, list[Any]]:
     for detection in message.detections:
         if best := classes.best(detection):
             box = detection.bbox
-            centre, half_width, half_height = box.center.position, box.size_x / 2, box.size_y / 2
-            if (
-                (theta := box.center.theta) and half_width > 0 and half_height > 0
-            ):  # the upright box round it
+            centre, half_w, half_h = box.center.position, box.size_x / 2, box.size_y / 2
+            if (theta := box.center.theta) and half_w > 0 and half_h > 0:  # its upright bounds
                 theta = theta if math.isfinite(theta) else math.nan
                 cos, sin = abs(math.cos(theta)), abs(math.sin(theta))
-                half_width, half_height = (
-                    half_width * cos + half_height * sin,
-                    half_width * sin + half_height * cos,
+                half_w, half_h = (
+                    half_w * cos + half_h * sin,
+                    half_w * sin + half_h * cos,
                 )
             x, y = centre.x, centre.y
-            rows.append((x - half_width, y - half_height, x + half_width, y + half_height, *best))
+            rows.append((x - half_w, y - half_h, x + half_w, y + half_h, *best))
             kept.append(detection)
     return np.array(rows, np.float64).reshape(-1, 6), kept
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from edgetrack.board import find_jetson
-from edgetrack.cli import checks
+from edgetrack.cli.commands.doctor import run_checks
 from support.cli import run_cli
 from support.standin.fixtures import standin
 from support.standin.install import LIBRARIES
@@ -43,7 +43,7 @@ def board(tmp_path, monkeypatch):
 
 
 def by_name(root):
-    return {check.name: check for check in checks.run_checks(root)}
+    return {check.name: check for check in run_checks(root)}
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_a_container_is_known_by_its_kernel(tmp_path, monkeypatch):
 @pytest.mark.parametrize("library", [LIBRARIES[0], LIBRARIES[2]])
 def test_a_working_board(board, library):
     with standin(library=library):
-        found = checks.run_checks(board)
+        found = run_checks(board)
     named = {check.name: check for check in found}
     assert named["Board"].found == "NVIDIA Jetson Orin Nano Developer Kit Super"
     assert named["JetPack"].found == "6.2 (L4T 36.4.3)"
@@ -80,7 +80,7 @@ def test_a_working_board(board, library):
 def test_each_fault_of_a_board_has_its_fix(board, monkeypatch):
     monkeypatch.setattr("platform.release", lambda: "5.15.148-tegra")
     monkeypatch.setattr("numpy.__version__", "2.1.0")
-    monkeypatch.setattr("edgetrack.cli.checks.has_gstreamer", lambda: False)
+    monkeypatch.setattr("edgetrack.cli.commands.doctor.has_gstreamer", lambda: False)
     monkeypatch.setattr("engines.machine.driver_version", lambda: (12, 6))
     monkeypatch.setattr("engines.machine.installed_version", lambda *names: "13.0")
     with standin(version=None, fail=["driver"]):
