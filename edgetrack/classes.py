@@ -13,7 +13,9 @@ def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int]
     """The numbers of classes given by name or number; None, for all, if none is given."""
     numbers = []
     for word in classes:
-        if named := [n for n, name in names.items() if plain(name) == plain(word)]:
+        if named := [
+            n for n, name in names.items() if normalise_name(name) == normalise_name(word)
+        ]:
             numbers += named
         elif word.isdecimal() and (int(word) in names or not names):
             numbers.append(int(word))
@@ -26,13 +28,15 @@ def class_numbers(classes: Sequence[str], names: Mapping[int, str]) -> list[int]
     return numbers or None
 
 
-def plain(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Normalise a class name for comparison."""
     return name.casefold().replace("_", " ")
 
 
-def known(word: str, names: Mapping[int, str]) -> bool:
-    return plain(word) in map(plain, names.values()) or (word.isdecimal() and int(word) in names)
+def is_known_class(word: str, names: Mapping[int, str]) -> bool:
+    return normalise_name(word) in map(normalise_name, names.values()) or (
+        word.isdecimal() and int(word) in names
+    )
 
 
 def class_groups(

@@ -51,7 +51,7 @@ class SiteState(NamedTuple):
     visitors: int
     visits: int  # includes those in progress
     ended_s: float  # the sum of the ended visits' lengths
-    under_way: tuple[Visit, ...]
+    in_progress: tuple[Visit, ...]
     latest: tuple[Visit, ...]  # the most recent visits that have ended
     # For the map: the ground area that each source sees, and the square to show (x, y and side
     # length). The square is None if no source is calibrated.
@@ -60,10 +60,10 @@ class SiteState(NamedTuple):
     left_out: frozenset[str]  # sources whose calibration disagrees with the others'
 
     def in_view(self) -> list[Visit]:
-        return [visit for visit in self.under_way if self.time_s - visit.seen_s < 1.0]
+        return [visit for visit in self.in_progress if self.time_s - visit.seen_s < 1.0]
 
     def totals(self) -> dict[str, Any]:
-        open_s = sum(visit.seen_s - visit.started_s for visit in self.under_way if visit.counted)
+        open_s = sum(visit.seen_s - visit.started_s for visit in self.in_progress if visit.counted)
         return {
             "visitors": self.visitors,
             "visits": self.visits,
@@ -75,7 +75,7 @@ class SiteState(NamedTuple):
 
     def visit_list(self) -> list[dict[str, Any]]:
         visits = [(visit, True) for visit in self.latest]
-        visits += [(visit, False) for visit in self.under_way if visit.counted]
+        visits += [(visit, False) for visit in self.in_progress if visit.counted]
         return [
             {"id": visit.id, "class": visit.label, "start": round(visit.started_s, 3)}
             | {"ended": ended, **visit.details()}

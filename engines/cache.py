@@ -17,7 +17,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edgetrack"
 
 
-def unwritable(thing: str, error: OSError) -> str:
+def cache_error_message(thing: str, error: OSError) -> str:
     """The message for a cache that is full or read-only."""
     return (
         f"The {thing} cannot be stored in {cache_folder()} ({error.strerror or error}). Set "

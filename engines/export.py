@@ -16,11 +16,11 @@ from tempfile import TemporaryDirectory
 from typing import TypeVar
 
 from engines.base import last_line
-from engines.cache import cache_folder, cached, fingerprint, unwritable
+from engines.cache import cache_error_message, cache_folder, cached, fingerprint
 from engines.checkpoint import Checkpoint, UnknownModelError, read_checkpoint
 from engines.errors import EngineError, UnreadableModelError
 from engines.machine import installed, on_jetson
-from engines.progress import working
+from engines.progress import log_progress
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +111,7 @@ def cached_onnx(weights: Path) -> Path:
     try:
         return cached(name, lambda target: _export(weights, target))
     except OSError as error:
-        raise ExportError(unwritable("export", error)) from error
+        raise ExportError(cache_error_message("export", error)) from error
 
 
 def _export(weights: Path, target: Path) -> None:
@@ -132,7 +132,7 @@ def _export(weights: Path, target: Path) -> None:
 def _export_by_ultralytics(python: str, checkpoint: Checkpoint, target: Path) -> None:
     weights, scratch = checkpoint.path, target.parent
     checkpoint.write(scratch / "model.pt")  # Ultralytics writes beside the weights
-    with working(f"Exporting {weights.name} for fast inference; this happens once"):
+    with log_progress(f"Exporting {weights.name} for fast inference; this happens once"):
         done = subprocess.run(
             [python, "-c", _EXPORT],
             cwd=scratch,

@@ -47,7 +47,7 @@ class Heartbeat:
 
 
 @contextmanager
-def working(task: str) -> Iterator[None]:
+def log_progress(task: str) -> Iterator[None]:
     """Log a task's start and end. In between, show a timer on a terminal, or else log lines."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from engines.base import last_line
 from engines.cache import cache_folder, cached
 from engines.errors import EngineError
-from engines.progress import working
+from engines.progress import log_progress
 
 RELEASE_URL = "https://github.com/ultralytics/assets/releases/download/v8.4.0"
 YOLOX_URL = "https://github.com/Megvii-BaseDetection/YOLOX/releases/download/0.1.1rc0"
@@ -115,7 +115,7 @@ def _download(published: _Published, target: Path) -> None:
 
     try:
         with (
-            working(f"Downloading {target.name} ({published.licence}) from {published.maker}"),
+            log_progress(f"Downloading {target.name} ({published.licence}) from {published.maker}"),
             urlopen(published.url, timeout=15) as reply,
             target.open("wb") as file,
         ):

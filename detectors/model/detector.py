@@ -10,7 +10,7 @@ import numpy as np
 
 from detectors.base import Frame, ImageDetector, ImageSize, Plan, Timer, untimed
 from detectors.model.families import find_family
-from detectors.model.family import Family, Filters, Found
+from detectors.model.family import Decoded, Family, Filters
 from detectors.model.letterbox import Letterbox, input_size
 from detectors.model.yolo import load_kernels
 from detectors.shapes import ShapedRows
@@ -102,9 +102,9 @@ class ModelDetector(ImageDetector):
     def _lane(self, size: ImageSize) -> AbstractContextManager[Lane]:
         return self.engine.lane(self.engine.info.shape_for(size), pixels=self.family.pixels.plain)
 
-    def _warn_of_lost_boxes(self, found: Found) -> None:
+    def _warn_of_lost_boxes(self, found: Decoded) -> None:
         over = len(found.rows) > self._max_detections
-        if not (over or found.own_limit) or not self._first_warning.acquire(blocking=False):
+        if not (over or found.reached_limit) or not self._first_warning.acquire(blocking=False):
             return
         if over:
             log.warning(
@@ -117,6 +117,6 @@ class ModelDetector(ImageDetector):
             log.warning(
                 "A frame took all %d boxes that %s can give, so objects may be missed. "
                 "max_detections cannot go beyond that; export the model with room for more.",
-                found.own_limit,
+                found.reached_limit,
                 self.engine.info.file,
             )

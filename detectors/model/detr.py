@@ -6,22 +6,22 @@ boxes and logits (RF-DETR's), or finished labels, boxes and scores (RT-DETR's an
 
 import numpy as np
 
-from detectors.model.family import Filters, Found, Outputs, feed_picture, model_error
-from detectors.model.letterbox import Letterbox, Pixels
+from detectors.model.family import Decoded, Filters, Outputs, feed_picture, model_error
+from detectors.model.letterbox import Letterbox, Preprocessing
 from detectors.shapes import Mask, Shapes
 from engines import Lane, ModelInfo
 
 _MAX_FRACTION = 2.0
 
 
-def feed(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Pixels) -> None:
+def feed(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Preprocessing) -> None:
     """Pass the canvas size as the original size, so that boxes come in the canvas's pixels."""
     feed_picture(lane, image, box, pixels)
     for sizes in lane.other_inputs.values():
         sizes[...] = box.canvas[::-1]
 
 
-def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Found:
+def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Decoded:
     tables = {name: output[0] for name, output in outputs.items() if output.ndim == 3}
     flat = {name: output[0] for name, output in outputs.items() if output.ndim == 2}
     # With four classes, only their names and their order tell boxes from logits.
@@ -54,8 +54,8 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
     shapes = None
     if queries is not None and "masks" in outputs and outputs["masks"].ndim == 4:
         shapes = _masks(outputs["masks"][0][queries[kept]], canvas)
-    own_limit = len(table) if (rows[:, 4] > filters.conf).sum() == len(table) else 0
-    return Found(rows[kept], shapes, own_limit)
+    reached_limit = len(table) if (rows[:, 4] > filters.conf).sum() == len(table) else 0
+    return Decoded(rows[kept], shapes, reached_limit)
 
 
 def _to_corners(table: np.ndarray, canvas: tuple[int, int]) -> np.ndarray:

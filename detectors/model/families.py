@@ -6,7 +6,7 @@ import numpy as np
 
 from detectors.model import detr, yolo, yolox
 from detectors.model.family import Family, Filters, Outputs, model_error
-from detectors.model.letterbox import GREY, Letterbox, Pixels, input_size
+from detectors.model.letterbox import GREY, Letterbox, Preprocessing, input_size
 from engines import Engine, EngineError, ModelInfo
 
 _COCO_CLASSES = (
@@ -27,20 +27,22 @@ COCO_NAMES_BY_ID = dict(
     zip((n for n in range(1, 91) if n not in _UNUSED_COCO_IDS), COCO_NAMES.values(), strict=True)
 )
 
-YOLO = Family("yolo", Pixels(), yolo.decode)
+YOLO = Family("yolo", Preprocessing(), yolo.decode)
 YOLOX = Family(
     "yolox",
-    Pixels("corner", bgr=True, spread=(1, 1, 1)),
+    Preprocessing("corner", bgr=True, spread=(1, 1, 1)),
     yolox.decode,
     published_names=(5 + 80, COCO_NAMES),
 )
 RT_DETR = Family(
-    "rt-detr", Pixels("stretch"), detr.decode, detr.feed, (80, COCO_NAMES), needs_fp32=True
+    "rt-detr", Preprocessing("stretch"), detr.decode, detr.feed, (80, COCO_NAMES), needs_fp32=True
 )
 D_FINE = replace(RT_DETR, name="d-fine")
 RF_DETR = Family(
     "rf-detr",
-    Pixels("stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375)),  # ImageNet's
+    Preprocessing(
+        "stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375)
+    ),  # ImageNet's
     detr.decode,
     published_names=(91, COCO_NAMES_BY_ID),
     needs_fp32=True,

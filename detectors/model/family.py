@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detectors.model.letterbox import Letterbox, Pixels
+from detectors.model.letterbox import Letterbox, Preprocessing
 from detectors.shapes import Shapes
 from engines import EngineError, Lane, ModelInfo
 from engines.base import Tensor, listed
@@ -30,24 +30,24 @@ class Filters(NamedTuple):
         return chosen[np.argsort(-rows[chosen, 4], kind="stable")[:most]]
 
 
-class Found(NamedTuple):
+class Decoded(NamedTuple):
     """The decoded detections of one picture."""
 
     rows: np.ndarray  # x1, y1, x2, y2, score, class in the canvas's pixels, best first
     shapes: Shapes | None = None
-    own_limit: int = 0  # the model's own limit on boxes if this frame reached it, or else 0
+    reached_limit: int = 0  # the model's own limit on boxes if this frame reached it, or else 0
 
 
-def feed_picture(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Pixels) -> None:
+def feed_picture(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Preprocessing) -> None:
     box.fill(image, lane.input[0], pixels)
 
 
 @dataclass(frozen=True)
 class Family:
     name: str
-    pixels: Pixels
-    decode: Callable[[Outputs, ModelInfo, tuple[int, int], Filters], Found]
-    feed: Callable[[Lane, np.ndarray, Letterbox, Pixels], None] = feed_picture
+    pixels: Preprocessing
+    decode: Callable[[Outputs, ModelInfo, tuple[int, int], Filters], Decoded]
+    feed: Callable[[Lane, np.ndarray, Letterbox, Preprocessing], None] = feed_picture
     # The class names of the published weights, with the output width that identifies them.
     published_names: tuple[int, Mapping[int, str]] | None = None
     needs_fp32: bool = False  # 16-bit arithmetic is known to cost it accuracy

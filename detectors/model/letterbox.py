@@ -20,7 +20,7 @@ Fit = Literal["centre", "corner", "stretch"]
 
 
 @dataclass(frozen=True)
-class Pixels:
+class Preprocessing:
     """A model's preprocessing. Each byte becomes (byte - mean) / spread."""
 
     fit: Fit = "centre"
@@ -31,7 +31,7 @@ class Pixels:
     @cached_property
     def plain(self) -> bool:
         """RGB from 0 to 1, which an engine may take as bytes."""
-        return self == Pixels(self.fit)
+        return self == Preprocessing(self.fit)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class Pixels:
         return (np.arange(256, dtype=np.float32) - mean) / spread
 
 
-_DEFAULT_PIXELS = Pixels()
+_DEFAULT_PIXELS = Preprocessing()
 
 
 def _resize_advice(model: Path, imgsz: int | tuple[int, int] | None) -> str:
@@ -107,7 +107,9 @@ class Letterbox:
         """Frame pixels per canvas pixel, along x and y."""
         return np.array([self.frame[1] / self.resized[1], self.frame[0] / self.resized[0]])
 
-    def fill(self, image: np.ndarray, target: np.ndarray, pixels: Pixels = _DEFAULT_PIXELS) -> None:
+    def fill(
+        self, image: np.ndarray, target: np.ndarray, pixels: Preprocessing = _DEFAULT_PIXELS
+    ) -> None:
         """Write a BGR image into an engine's input for one image, which has 1 or 3 channels.
 
         That is bytes with the channels last, or planes that are scaled as `pixels` says.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from detectors.model.family import Filters, Found, Outputs, model_error
+from detectors.model.family import Decoded, Filters, Outputs, model_error
 from detectors.shapes import Mask, Shapes, corners
 from engines import ModelInfo
 from engines.compiled import kernel
@@ -20,19 +20,19 @@ def cell_count(canvas: tuple[int, int], strides: tuple[int, ...] = STRIDES) -> i
     return sum((canvas[0] // stride) * (canvas[1] // stride) for stride in strides)
 
 
-def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Found:
+def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Decoded:
     """The layout is detected from the output's shape and the metadata, never the model's name."""
     output = next(iter(outputs.values()))
     if output.ndim != 3 or min(output.shape[1:]) < 5:
         raise model_error(info, outputs, "is unlike a YOLO detector")
     table = np.ascontiguousarray(output[0], dtype=np.float32)
     rows, columns = table.shape
-    cells, own_limit = cell_count(canvas), 0
+    cells, reached_limit = cell_count(canvas), 0
     if info.end_to_end or (columns == 6 and rows not in (cells, 3 * cells)):
         kept = filters.best(table, filters.limit)
         found, extras = table[kept, :6].astype(np.float64), table[kept, 6:]
         _check_units(found, table[:, :4], outputs, info)
-        own_limit = rows if table[:, 4].min() > filters.conf else 0
+        reached_limit = rows if table[:, 4].min() > filters.conf else 0
     else:
         if rows == 3 * cells:  # YOLOv5: three anchors a cell, and an objectness
             table = table[table[:, 4] > filters.conf]
@@ -41,12 +41,12 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
             table = np.ascontiguousarray(table.T)
         found, extras = _decode_with_nms(table, outputs, info, filters)
     if info.task == "detect":
-        return Found(found, None, own_limit)
+        return Decoded(found, None, reached_limit)
     shapes = _shapes(found, extras.astype(np.float64), outputs, info, canvas)
     if shapes is not None and shapes.oriented_boxes is not None:
         points = corners(shapes.oriented_boxes)  # the tracker follows the upright box around it
         found[:, :2], found[:, 2:4] = points.min(axis=1), points.max(axis=1)
-    return Found(found, shapes, own_limit)
+    return Decoded(found, shapes, reached_limit)
 
 
 def load_kernels() -> None:

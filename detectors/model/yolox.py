@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from detectors.model.family import Filters, Found, Outputs, model_error
+from detectors.model.family import Decoded, Filters, Outputs, model_error
 from detectors.model.yolo import MAX_CANDIDATES, STRIDES, cell_count, nms
 from engines import ModelInfo
 
@@ -20,7 +20,7 @@ def is_raw(table: np.ndarray) -> bool:
     return bool(table[:, :2].max() < _MAX_OFFSET)
 
 
-def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Found:
+def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Decoded:
     output = next(iter(outputs.values()))
     if not fits(output, canvas):
         raise model_error(info, outputs, "is unlike a YOLOX detector")
@@ -38,7 +38,7 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
         )
     found = np.column_stack([centres - sizes / 2, centres + sizes / 2, scores, classes])
     found = np.ascontiguousarray(found[filters.best(found, MAX_CANDIDATES)])
-    return Found(found[nms(found, filters)])
+    return Decoded(found[nms(found, filters)])
 
 
 @lru_cache(maxsize=8)

@@ -8,7 +8,7 @@ from typing import Any
 
 from edgetrack import __version__
 from edgetrack.errors import InputError, suggestion
-from edgetrack.pipeline.group import chosen_tracker_type
+from edgetrack.pipeline.trackers import chosen_tracker_type
 from edgetrack.settings import Settings
 from edgetrack.settings.live import CountingSettings
 from engines import find_weights

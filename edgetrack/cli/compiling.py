@@ -48,11 +48,11 @@ def compile_tracker_in_background() -> Iterator[None]:
     from numba.core import event
 
     from engines.machine import cores
-    from tracker.common.compiled import awaits_compiling
+    from tracker.common.compiled import needs_compiling
     from tracker.planar import partial, step
 
     process = None
-    if cores() > 1 and awaits_compiling(step.step):
+    if cores() > 1 and needs_compiling(step.step):
         with suppress(OSError):
             process = subprocess.Popen(
                 [sys.executable, "-c", _CHILD_SCRIPT.format(_COMPILE_TRACKER), *sys.path],

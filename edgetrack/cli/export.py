@@ -14,7 +14,7 @@ import numpy as np
 
 from detectors.model.families import YOLO, find_family, named_family, stated_family
 from detectors.model.family import Family
-from detectors.model.letterbox import Letterbox, Pixels, input_size
+from detectors.model.letterbox import Letterbox, Preprocessing, input_size
 from edgetrack.cli.datasets import prepare_output
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import sync
@@ -23,7 +23,7 @@ from edgetrack.sources import Source, open_source
 from engines import EngineError, find_weights, open_engine
 from engines.base import TensorShape
 from engines.tensorrt import find_target
-from engines.tensorrt.building import Calibration, any_size_within
+from engines.tensorrt.building import Calibration, dynamic_shape_limits
 from engines.tensorrt.graph import Graph, read_graph
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
             draft,
             shape,
             precision,
-            limits=any_size_within(shape) if options.dynamic else None,
+            limits=dynamic_shape_limits(shape) if options.dynamic else None,
             calibration=Calibration(calibration, family.pixels.values) if calibration else None,
             workspace_mb=options.workspace_mb,
         )
@@ -110,7 +110,7 @@ def _atomic_output(output: Path) -> Iterator[Path]:
 
 def _shape_and_calibration(
     graph: Graph,
-    pixels: Pixels,
+    pixels: Preprocessing,
     settings: Settings,
     options: EngineOptions,
     calibration: Path | None,
@@ -143,7 +143,7 @@ def _input_shape(
 
 
 def _write_calibration(
-    source: Source, wanted: int, shape: TensorShape, pixels: Pixels, path: Path
+    source: Source, wanted: int, shape: TensorShape, pixels: Preprocessing, path: Path
 ) -> None:
     """Write frames sampled evenly from the source, letterboxed as they are when tracking."""
     log.info("Reading up to %d frames of %s to calibrate on ...", wanted, source.name)

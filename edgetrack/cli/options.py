@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from engines.runtimes import BACKEND_CHOICES
+
 if TYPE_CHECKING:
     from edgetrack.settings import Settings
 
@@ -29,7 +31,7 @@ _FLAGS = {
         option("NAME", "yolo, yolox, rt-detr, d-fine or rf-detr, if the file does not show it."),
     ],
     "engine": Annotated[str | None, option("FILE", "A TensorRT engine.")],
-    "backend": Annotated[str | None, option("B", "auto, torch, openvino, onnx or tensorrt.")],
+    "backend": Annotated[str | None, option("B", f"{BACKEND_CHOICES}.")],
     "device": Annotated[str | None, option("D", "cpu, cuda, a GPU's number, mps or intel:gpu.")],
     "detector": Annotated[str | None, option("NAME", "yolo, or motion, which needs no weights.")],
     "classes": Annotated[str | None, option("A,B", "Track only these classes, by name or number.")],

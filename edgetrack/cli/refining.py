@@ -13,7 +13,7 @@ from edgetrack.sources import Source, open_sources
 from edgetrack.sources.lidar.scans import ScanLoader
 from fusion.calibration import Calibration
 from fusion.depth.alignment import Alignment, AlignmentCheck
-from fusion.depth.projection import Projector, why_unseen
+from fusion.depth.projection import Projector, no_points_reason
 
 _MAX_FRAME_STEP = 20  # frames; avoids decoding a long video to its end
 
@@ -59,5 +59,7 @@ def _measure_alignment(
     if last is None:
         raise InputError(f"No frame of {source.name} has a scan. Check their numbers or times.")
     if not len(check) and not len(Projector(calibration)(*last).table):
-        raise InputError(f"No LiDAR point lands in the image. {why_unseen(last[0], calibration)}")
+        raise InputError(
+            f"No LiDAR point lands in the image. {no_points_reason(last[0], calibration)}"
+        )
     return check.result()

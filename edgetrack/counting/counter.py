@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
-from edgetrack.counting.lines import Extent, LineCounter
+from edgetrack.counting.lines import LineCounter, OcclusionEstimator
 from edgetrack.counting.shapes import (
-    CUT_OFF_PX,
+    BORDER_PX,
     ShapeCounters,
     classes_of,
-    placed_in,
+    for_source,
     scaled,
     shapes_of,
 )
@@ -43,7 +43,9 @@ class Counter:
         self._laid_out: CountingSettings | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
-        self._extents: dict[int, tuple[Extent, Extent]] = defaultdict(lambda: (Extent(), Extent()))
+        self._extents: dict[int, tuple[OcclusionEstimator, OcclusionEstimator]] = defaultdict(
+            lambda: (OcclusionEstimator(), OcclusionEstimator())
+        )
         self._size = self._shown_size = (0, 0)  # width and height: the first frame's, the latest's
         self._figures: tuple[dict[str, Figures], dict[str, Figures]] | None = None
 
@@ -112,11 +114,11 @@ class Counter:
         if settings is self._laid_out or not size[0]:
             return []
         self._laid_out, self._figures = settings, None
-        for ground in placed_in(settings.ground, journal.source):
+        for ground in for_source(settings.ground, journal.source):
             points = scaled(ground.points, ground.size or size, size)
             self._ground = GroundPlane(points, ground.metres)
         present = [life.last for life in journal.lives.values()]
-        return journal.events(self._shapes.lay_out(settings, size, present))
+        return journal.events(self._shapes.set_shapes(settings, size, present))
 
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
         tracks, (width, height) = result.tracks, self._size
@@ -141,9 +143,9 @@ class Counter:
                 across, down = self._extents[track]
                 # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
                 lost_x = across.update(x1, x2, y2 - y1, result.time)
-                lost_x *= min(x1, width - x2) >= CUT_OFF_PX
+                lost_x *= min(x1, width - x2) >= BORDER_PX
                 lost_y = down.update(y1, y2, x2 - x1, result.time)
-                lost_y *= min(y1, height - y2) >= CUT_OFF_PX
+                lost_y *= min(y1, height - y2) >= BORDER_PX
             whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
             y = y2 + lost_y / 2 if self.settings.anchor == "bottom" else (y1 + y2) / 2
             margin_px = max(_MIN_MARGIN_PX, self.settings.margin * math.sqrt(whole[0] * whole[1]))
@@ -161,9 +163,9 @@ class Counter:
             return [speed if speed >= 0 else None for speed in result.ground.speeds.tolist()]
         if self._ground:
             x1, _, x2, y2 = boxes.T
-            places = self._ground.places_m(np.column_stack(((x1 + x2) / 2, y2)))
+            places = self._ground.positions_m(np.column_stack(((x1 + x2) / 2, y2)))
             room_px = np.min([x1, self._size[0] - x2, self._size[1] - y2], axis=0)
-            places[room_px < CUT_OFF_PX] = np.nan
+            places[room_px < BORDER_PX] = np.nan
         elif result.ranges is not None:
             places = result.ranges.positions[:, ::2]  # across and ahead; a camera's y is down
         else:

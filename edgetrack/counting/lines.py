@@ -157,7 +157,7 @@ def _side(across: float) -> int:
     return 1 if across >= 0 else -1
 
 
-class Extent:
+class OcclusionEstimator:
     """Estimates how much of a track's box is occluded along one axis.
 
     An object that moves away shrinks in both width and height, while one that is partly hidden

@@ -20,7 +20,7 @@ P = TypeVar("P", bound=Placed)
 Size = tuple[int, int]  # width and height
 Points = Sequence[tuple[float, float]]
 ShapeCounter = LineCounter | ZoneCounter
-CUT_OFF_PX = 2.0  # a box this close to the border is truncated, so its anchor is unreliable
+BORDER_PX = 2.0  # a box this close to the border is truncated, so its anchor is unreliable
 _MAX_RETIRED = 400
 
 
@@ -32,7 +32,7 @@ class ShapeCounters:
         self.counters: list[ShapeCounter] = []
         self._retired: list[ShapeCounter] = []
 
-    def lay_out(
+    def set_shapes(
         self, settings: CountingSettings, size: Size, present: Sequence[Sighting] = ()
     ) -> Iterator[Change]:
         """Apply new shapes. The `present` tracks leave any zone that no longer exists."""
@@ -81,13 +81,13 @@ class ShapeCounters:
             log.warning(message, name, problem[0], *size, self._source, problem[1])
 
 
-def coming_figures(
+def figures_after_edit(
     settings: CountingSettings, source: str, counts: Counts | None, first_size: Size | None
 ) -> dict[str, dict[str, Figures]]:
     """The figures of `lines` and `zones` after an edit that `counts` does not reflect yet."""
     figures: dict[str, dict[str, Figures]] = {}
     for kind, blank in (("lines", LineCounter.EMPTY_FIGURES), ("zones", ZoneCounter.EMPTY_FIGURES)):
-        shapes = placed_in(getattr(settings, kind), source)
+        shapes = for_source(getattr(settings, kind), source)
         counted: Mapping[str, Figures] = getattr(counts, kind, {})
         unmatched = [counted[name] for name in counted.keys() - {shape.name for shape in shapes}]
         figures[kind] = {}
@@ -100,13 +100,13 @@ def coming_figures(
     return figures
 
 
-def placed_in(placed: Sequence[P], source: str) -> list[P]:
+def for_source(placed: Sequence[P], source: str) -> list[P]:
     """The items that apply to this source."""
     return [each for each in placed if each.source in (None, source)]
 
 
 def shapes_of(settings: CountingSettings, source: str) -> list[CountingShape]:
-    return [*placed_in(settings.lines, source), *placed_in(settings.zones, source)]
+    return [*for_source(settings.lines, source), *for_source(settings.zones, source)]
 
 
 def classes_of(shape: CountingShape, names: Mapping[int, str]) -> list[int] | None:
@@ -134,6 +134,6 @@ def _placement_problem(points: Points, size: Size) -> tuple[str, str] | None:
     looks_normalised = (high <= 1).all()
     if looks_normalised or (low > size).any() or (high < 0).any():
         return "outside", "Its points are in pixels."
-    if (high < CUT_OFF_PX).any() or (low > np.subtract(size, CUT_OFF_PX)).any():
+    if (high < BORDER_PX).any() or (low > np.subtract(size, BORDER_PX)).any():
         return "on the edge of", "Move it inwards, so that tracks can be seen on both sides."
     return None

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from tracker.site.homography import mapped
+from tracker.site.homography import apply_homography
 
 _WINDOW_S = 1.0
 _MIN_SPAN_S = 0.35  # over a shorter time, a box's jitter outweighs its motion
@@ -26,9 +26,9 @@ class GroundPlane:
         matrix = cv2.getPerspectiveTransform(np.array(points, np.float32), positions.astype("f4"))
         self.homography = shift @ matrix / (matrix[2] @ (*points[0], 1))
 
-    def places_m(self, pixels: np.ndarray) -> np.ndarray:
+    def positions_m(self, pixels: np.ndarray) -> np.ndarray:
         """The ground positions of (n, 2) pixels. NaN at and above the horizon."""
-        return mapped(self.homography, pixels, horizon=1e-3)
+        return apply_homography(self.homography, pixels, horizon=1e-3)
 
 
 class Speedometer:

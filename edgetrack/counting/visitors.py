@@ -16,7 +16,7 @@ class Visitors:
 
     def __init__(self, gap_s: float) -> None:
         self._gap_s = gap_s
-        self.under_way: dict[int, Visit] = {}
+        self.in_progress: dict[int, Visit] = {}
         self.latest: tuple[Visit, ...] = ()
         self.events: list[dict[str, Any]] = []
         self.visitors = self.visits = 0
@@ -33,7 +33,7 @@ class Visitors:
         step_s: float = math.inf,
     ) -> None:
         """`step_s` is the time since the source's last frame."""
-        before = self.under_way.get(identity) or Visit(identity, label, time_s, time_s, (source,))
+        before = self.in_progress.get(identity) or Visit(identity, label, time_s, time_s, (source,))
         _, _, started_s, seen_s, sources, path, last, in_view_s = before
         if math.isfinite(place[0]):
             last = place[0], place[1]
@@ -42,7 +42,7 @@ class Visitors:
         sources = sources if source in sources else (*sources, source)
         in_view_s += min(time_s - seen_s, step_s)
         visit = Visit(identity, label, started_s, time_s, sources, path, last, in_view_s)
-        self.under_way[identity] = visit
+        self.in_progress[identity] = visit
         if visit.counted and not before.counted:
             self.visits += 1
             self.visitors += identity not in self._counted
@@ -55,7 +55,7 @@ class Visitors:
             self.visitors -= kept in self._counted
             self._counted ^= {gone} | {kept} - self._counted
         self.latest = tuple(v._replace(id=kept) if v.id == gone else v for v in self.latest)
-        visits = [v for identity in (gone, kept) if (v := self.under_way.pop(identity, None))]
+        visits = [v for identity in (gone, kept) if (v := self.in_progress.pop(identity, None))]
         label = visits[0].label if visits else None
         self.events.append(
             {"type": "identities_merged", "track": kept, "class": label, "merged": gone}
@@ -64,19 +64,19 @@ class Visitors:
             self.visits -= visits[0].counted and visits[1].counted
             visits = [_joined(*sorted(visits, key=lambda visit: visit.started_s))]
         for visit in visits:
-            self.under_way[kept] = visit._replace(id=kept)
+            self.in_progress[kept] = visit._replace(id=kept)
 
     def expire(self, time_s: float) -> None:
-        for visit in list(self.under_way.values()):
+        for visit in list(self.in_progress.values()):
             if time_s - visit.seen_s > (self._gap_s if visit.counted else 2 * MIN_VISIT_S):
-                del self.under_way[visit.id]
+                del self.in_progress[visit.id]
                 if visit.counted:
                     self.ended_s += visit.seen_s - visit.started_s
                     self.latest = (*self.latest[1 - _MAX_ENDED_VISITS :], visit)
                     self.events.append(visit.ending("left"))
 
     def keep_only(self, known_ids: Set[int]) -> None:
-        self._counted &= known_ids | self.under_way.keys()
+        self._counted &= known_ids | self.in_progress.keys()
 
 
 def _thinned(path: tuple[Waypoint, ...]) -> tuple[Waypoint, ...]:

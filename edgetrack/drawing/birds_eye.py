@@ -24,24 +24,24 @@ class BirdsEye:
         self._origin = np.array([width / 2, ahead_m * self.pixels_per_m])
         self._draw_grid(ahead_m, behind_m)
 
-    def pixels(self, places_m: ArrayLike) -> np.ndarray:
+    def pixels(self, positions_m: ArrayLike) -> np.ndarray:
         """(..., 2) places as (..., 2) pixels."""
         scales = self.pixels_per_m, -self.pixels_per_m
-        return np.asarray(places_m, np.float64) * scales + self._origin
+        return np.asarray(positions_m, np.float64) * scales + self._origin
 
-    def points(self, places_m: ArrayLike, colours: Colour | np.ndarray = MUTED) -> None:
+    def points(self, positions_m: ArrayLike, colours: Colour | np.ndarray = MUTED) -> None:
         """A pixel for each place, in one colour or in a colour each."""
-        x, y = self.pixels(np.reshape(places_m, (-1, 2))).T
+        x, y = self.pixels(np.reshape(positions_m, (-1, 2))).T
         height, width = self.picture.shape[:2]
         inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
         shown = colours[inside] if isinstance(colours, np.ndarray) else colours
         self.picture[y[inside].astype(np.intp), x[inside].astype(np.intp)] = shown
 
     def line(
-        self, places_m: ArrayLike, colour: Colour, closed: bool = False, width: int = 1
+        self, positions_m: ArrayLike, colour: Colour, closed: bool = False, width: int = 1
     ) -> None:
         """A path through the places, or with `closed` an outline."""
-        path = [self._fixed_point(places_m).reshape(-1, 2)]
+        path = [self._fixed_point(positions_m).reshape(-1, 2)]
         cv2.polylines(self.picture, path, closed, colour, width, cv2.LINE_AA, SUBPIXEL_BITS)
 
     def marker(self, place_m: ArrayLike, colour: Colour, label: str = "") -> None:
@@ -57,8 +57,8 @@ class BirdsEye:
         gap = round(4 * self.scale)
         put_text(self.picture, text, x + 2 * gap, y + gap, colour, self.scale)
 
-    def _fixed_point(self, places_m: ArrayLike) -> np.ndarray:
-        return to_pixels(np.nan_to_num(self.pixels(places_m), nan=np.inf), SUBPIXEL_BITS)
+    def _fixed_point(self, positions_m: ArrayLike) -> np.ndarray:
+        return to_pixels(np.nan_to_num(self.pixels(positions_m), nan=np.inf), SUBPIXEL_BITS)
 
     def _draw_grid(self, ahead_m: float, behind_m: float) -> None:
         height, width = self.picture.shape[:2]

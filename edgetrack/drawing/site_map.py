@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
 from edgetrack.drawing.text import SUBPIXEL_BITS, put_text, to_pixels
 from edgetrack.visits import SiteState
-from tracker.site.homography import mapped
+from tracker.site.homography import apply_homography
 
 if TYPE_CHECKING:
     from tracker.site.alignment import Aligned
@@ -44,12 +44,12 @@ class _Map:
             cv2.line(self.picture, (0, round(y)), (side_px, round(y)), _GRID)
         self.text((8, side_px - 8), f"grid {step_m} m", MUTED)
 
-    def pixels(self, places_m: ArrayLike) -> np.ndarray:
-        pixels = (np.asarray(places_m, float) - self._corner) * (self._per_m, -self._per_m)
+    def pixels(self, positions_m: ArrayLike) -> np.ndarray:
+        pixels = (np.asarray(positions_m, float) - self._corner) * (self._per_m, -self._per_m)
         return pixels.clip(-_FAR_PX, _FAR_PX)
 
-    def line(self, places_m: ArrayLike, colour: Colour, closed: bool = False) -> None:
-        path = [to_pixels(self.pixels(places_m), SUBPIXEL_BITS)]
+    def line(self, positions_m: ArrayLike, colour: Colour, closed: bool = False) -> None:
+        path = [to_pixels(self.pixels(positions_m), SUBPIXEL_BITS)]
         cv2.polylines(self.picture, path, closed, colour, 1, cv2.LINE_AA, SUBPIXEL_BITS)
 
     def marker(self, place_m: ArrayLike, colour: Colour, label: str) -> None:
@@ -93,7 +93,7 @@ def draw_alignment(cameras: Mapping[str, "Aligned"]) -> np.ndarray:
     from tracker.site.walks import by_track
 
     placed = {
-        name: (each.walks, mapped(each.homography, each.walks.feet))
+        name: (each.walks, apply_homography(each.homography, each.walks.feet))
         for name, each in cameras.items()
         if each.homography is not None
     }

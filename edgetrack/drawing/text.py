@@ -125,7 +125,7 @@ def darken(picture: np.ndarray, left: int, top: int, right: int, bottom: int) ->
         cv2.convertScaleAbs(panel, panel, alpha=0.22, beta=INK[1] * 0.78)
 
 
-def notice(picture: np.ndarray, text: str) -> np.ndarray:
+def draw_notice(picture: np.ndarray, text: str) -> np.ndarray:
     """A message across the middle."""
     scale = 1.6 * unit(picture)
     width, height = text_size(text, scale)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from edgetrack.classes import known
+from edgetrack.classes import is_known_class
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.frames import MAX_FRAMES
 from edgetrack.formats.text import read_text
@@ -139,8 +139,8 @@ def with_tracker(settings: Settings, **changes: Any) -> Settings:
 
 def with_known_classes(settings: Settings, names: Mapping[int, str]) -> Settings:
     """Drop classes that the file lacks. It names only those it contains, so this is no error."""
-    classes = [word for word in settings.classes if known(word, names)]
+    classes = [word for word in settings.classes if is_known_class(word, names)]
     groups = settings.groups and [
-        [w for w in group if known(w, names)] for group in settings.groups
+        [w for w in group if is_known_class(w, names)] for group in settings.groups
     ]
     return settings.model_copy(update={"classes": classes, "groups": groups})

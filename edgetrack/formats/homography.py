@@ -32,7 +32,7 @@ def format_homography(matrix: np.ndarray) -> str:
     return "".join(" ".join(f"{value:.12g}" for value in row) + "\n" for row in matrix.tolist())
 
 
-def homography_beside(recording: Path) -> Path | None:
+def find_homography(recording: Path) -> Path | None:
     """Find CAMERA/homography.txt for CAMERA/video.mp4, CAMERA/img1 or CAMERA.mp4."""
     if (recording / "img1").is_dir():
         recording /= "img1"

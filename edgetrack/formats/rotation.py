@@ -32,7 +32,7 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
-def real(path: Path) -> Path:
+def resolve_links(path: Path) -> Path:
     """Resolve symlinks, so that a link stays in place when its target is moved or replaced."""
     return Path(os.path.realpath(path))
 
@@ -59,7 +59,7 @@ class FileRotator:
         """Move the file's content to a dated name. With `copy`, the file keeps it too."""
         if is_stream(path):
             return
-        self._paths.add(file := real(path))
+        self._paths.add(file := resolve_links(path))
         self._cleanup_due = 0.0
         if not (file.exists() and (status := file.stat()).st_size):
             return

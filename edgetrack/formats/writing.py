@@ -13,7 +13,13 @@ from tempfile import TemporaryFile
 from time import monotonic
 
 from edgetrack.errors import InputError
-from edgetrack.formats.rotation import FileRotator, is_stream, real, size_if_same, warn_of_reopening
+from edgetrack.formats.rotation import (
+    FileRotator,
+    is_stream,
+    resolve_links,
+    size_if_same,
+    warn_of_reopening,
+)
 
 _SYNC_EVERY_S = 5.0
 
@@ -103,7 +109,7 @@ def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
         if is_stream(path):
             _write(path, data)  # a rename would replace the device or pipe itself
         else:
-            _replace(real(path), data)
+            _replace(resolve_links(path), data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
@@ -156,12 +162,12 @@ def csv_cell(text: str) -> str:
 
 
 @contextmanager
-def claim(path: Path) -> Iterator[None]:
+def lock_output(path: Path) -> Iterator[None]:
     """Lock an output against other runs, with a hidden file beside it: outputs get replaced."""
     if is_stream(path):
         yield
         return
-    file, owner = real(path), os.getpid()
+    file, owner = resolve_links(path), os.getpid()
     lock = file.with_name(f".edgetrack-{sha256(os.fsencode(file.name)).hexdigest()[:16]}.lock")
     with _held_locks_mutex:
         if (owner, lock) in _held_locks:

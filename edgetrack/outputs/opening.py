@@ -12,12 +12,12 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from edgetrack.counting.shapes import placed_in
+from edgetrack.counting.shapes import for_source
 from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError, suggestion
 from edgetrack.events import Event
 from edgetrack.formats.rotation import FileRotator
-from edgetrack.formats.writing import check_writable, claim
+from edgetrack.formats.writing import check_writable, lock_output
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.events import Listener
 from edgetrack.outputs.tracks import GROUND_COLUMNS
@@ -125,7 +125,7 @@ class Outputs:
         self._only_source = sources[0] if len(sources) == 1 else None
         self._lists: dict[str, list[Output]] = {}
         self._closers: dict[str, ExitStack] = {}
-        self._claims: dict[Path, ExitStack] = {}
+        self._locks: dict[Path, ExitStack] = {}
         self._check(sources)
         self._check_counting()
         # A recording can be tracked again, so only the files of live sources are rotated.
@@ -135,16 +135,16 @@ class Outputs:
         if rollover != RolloverSettings() and not any(source.live for source in sources):
             log.warning("The rollover settings are for live sources, and this run has none.")
         with ExitStack() as services:
-            services.callback(lambda: self._release(list(self._claims)))
-            # A claim makes its folder, which should not be left behind if the model is refused.
-            self._claim([p for p in self.paths() if p.parent.exists() or p == settings.history])
+            services.callback(lambda: self._unlock(list(self._locks)))
+            # A lock creates its folder, which should not be left behind if the model is refused.
+            self._lock([p for p in self.paths() if p.parent.exists() or p == settings.history])
             self._start_services(services)
             self._services = services.pop_all()
 
     def open(self, recorder: Output | None, motion: bool) -> None:
         """`recorder` takes every source's timings. With `motion`, tracks have speed and heading."""
         self._first_outputs, self._motion = [recorder] if recorder else [], motion
-        self._claim(self.paths())
+        self._lock(self.paths())
         self._closers[""] = ExitStack()
         for output in self._user_outputs:
             self._closers[""].callback(output.close)
@@ -155,7 +155,7 @@ class Outputs:
         self._check([*self._sources.values(), source])
         self._sources = self._sources | {source.name: source}
         try:
-            self._claim(self.paths())
+            self._lock(self.paths())
             self._open_source(source)
         except BaseException:
             self.remove(source.name)
@@ -166,7 +166,7 @@ class Outputs:
         self._sources = {key: each for key, each in self._sources.items() if key != name}
         self._lists = {key: each for key, each in self._lists.items() if key != name}
         with ExitStack() as resources:
-            resources.callback(self._release, self._paths_of(source))
+            resources.callback(self._unlock, self._paths_of(source))
             if self.server:
                 resources.callback(self.server.remove, source)
             resources.push(self._closers.pop(name, ExitStack()))
@@ -194,7 +194,7 @@ class Outputs:
     def extra_columns(self, source: Source) -> list[str]:
         """The columns of a CSV of tracks, after the usual ones."""
         columns, identities = [*MOTION_KEYS] if self._motion else [], self.settings.identities
-        if identities or placed_in(self.controls.counting.ground, source.name):
+        if identities or for_source(self.controls.counting.ground, source.name):
             columns += GROUND_COLUMNS
         return [*columns, "camera_track"] if identities else columns
 
@@ -268,16 +268,16 @@ class Outputs:
             return path
         return path.parent / f"{path.stem}-{slug(source.name)}{path.suffix}"
 
-    def _claim(self, paths: Iterable[Path]) -> None:
+    def _lock(self, paths: Iterable[Path]) -> None:
         for path in paths:
-            if path not in self._claims:
+            if path not in self._locks:
                 held = ExitStack()
-                held.enter_context(claim(path))
-                self._claims[path] = held
+                held.enter_context(lock_output(path))
+                self._locks[path] = held
 
-    def _release(self, paths: Iterable[Path]) -> None:
+    def _unlock(self, paths: Iterable[Path]) -> None:
         for path in paths:
-            self._claims.pop(path, ExitStack()).close()
+            self._locks.pop(path, ExitStack()).close()
 
     def _check(self, sources: Sequence[Source]) -> None:
         """Refuse the outputs that cannot be written or would destroy an input. Writes nothing."""
@@ -306,7 +306,7 @@ class Outputs:
                     raise InputError(f"--{flag} {path}: end the name in {choices}.")
         targets = self.paths(sources)
         for place, target in enumerate(targets):
-            if target not in self._claims:
+            if target not in self._locks:
                 self._check_target(target, readers)
             if any(same_file(target, other) for other in targets[:place]):
                 raise InputError(f"Two outputs would write {target}. Give each its own name.")

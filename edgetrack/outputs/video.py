@@ -13,11 +13,17 @@ import av
 import cv2
 import numpy as np
 
-from edgetrack.formats.rotation import FileRotator, is_stream, real, size_if_same, warn_of_reopening
+from edgetrack.formats.rotation import (
+    FileRotator,
+    is_stream,
+    resolve_links,
+    size_if_same,
+    warn_of_reopening,
+)
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources import Source
-from edgetrack.sources.pixels import fitted
+from edgetrack.sources.pixels import resize_with_bars
 
 if TYPE_CHECKING:
     from edgetrack.sources.video.sound import Sound
@@ -138,7 +144,7 @@ class _Video:
             return True
         self._file.seek(4)
         if (size or self._size) and self._file.read(4) != b"ftyp":
-            real(self._path).unlink()
+            resolve_links(self._path).unlink()
             return True
         shrunk, self._size = size < self._size, size
         return shrunk
@@ -192,7 +198,7 @@ class _Video:
         padding = height - picture.shape[0], width - picture.shape[1]
         if any(padding) and set(padding) <= {0, 1}:
             return cv2.copyMakeBorder(picture, 0, padding[0], 0, padding[1], cv2.BORDER_REPLICATE)
-        return fitted(picture, height, width)
+        return resize_with_bars(picture, height, width)
 
     def _mux(self, frame: av.VideoFrame | None) -> None:
         for packet in self._stream.encode(frame):

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from edgetrack.drawing.controls import Controls
-from edgetrack.drawing.text import notice
+from edgetrack.drawing.text import draw_notice
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 
@@ -97,7 +97,9 @@ class Window(Output):
 
     def on_idle(self) -> None:
         if self._picture is not None and self._key(wait_ms=1) == " ":
-            cv2.imshow(self._title, notice(self._picture.copy(), "Paused: space goes on, q quits"))
+            cv2.imshow(
+                self._title, draw_notice(self._picture.copy(), "Paused: space goes on, q quits")
+            )
             with self._controls.pause():
                 while not self._controls.stopped and self._key(wait_ms=50) != " ":
                     pass

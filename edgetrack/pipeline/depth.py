@@ -15,7 +15,7 @@ from edgetrack.sources.lidar.scans import FAULTS, ScanLoader
 from fusion.calibration import Calibration
 from fusion.depth.alignment import Alignment, AlignmentCheck
 from fusion.depth.estimator import DepthEstimator
-from fusion.depth.projection import ScanView, why_unseen
+from fusion.depth.projection import ScanView, no_points_reason
 
 if TYPE_CHECKING:
     from tracker import Tracks
@@ -163,7 +163,7 @@ class DepthStage:
         self._scans += 1
         self._seen += len(view.table) > 0
         if not self._seen and self._scans <= _UNSEEN_SCANS:
-            self._cause = why_unseen(points, self.calibration)
+            self._cause = no_points_reason(points, self.calibration)
             if self._scans == _UNSEEN_SCANS:
                 self._warn_unseen()
         if self._monitor and len(view.table):

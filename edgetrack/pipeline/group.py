@@ -26,11 +26,10 @@ from edgetrack.outputs.latency import Recorder
 from edgetrack.outputs.opening import Outputs, UserOutputs
 from edgetrack.pipeline.camera import Camera
 from edgetrack.pipeline.detector import focus_disabled_reason, open_detector
-from edgetrack.pipeline.image import ImageTracker
-from edgetrack.pipeline.trackers import CameraTracker
+from edgetrack.pipeline.trackers import CameraTracker, chosen_tracker_type
 from edgetrack.result import Counts, Result
 from edgetrack.settings import Settings
-from edgetrack.settings.model import OutputSettings, TrackingSettings
+from edgetrack.settings.model import OutputSettings
 from edgetrack.sources import Frame, Source, open_sources
 from edgetrack.sources.base import slug
 from edgetrack.sources.origins import set_origins
@@ -263,7 +262,7 @@ class CameraGroup:
         for name, counts in written:
             journal, last = counts.journal.copy(), name == written[-1][0]
             endings = [
-                visit.ending("stopped") for visit in site.under_way if last and visit.counted
+                visit.ending("stopped") for visit in site.in_progress if last and visit.counted
             ]
             final = replace(counts, events=journal.tell(endings), journal=journal, site=site)
             self.write_counts(name, final)
@@ -301,14 +300,3 @@ class CameraGroup:
 
     def __exit__(self, *error: object) -> None:
         self.close()
-
-
-def chosen_tracker_type(settings: TrackingSettings) -> type[CameraTracker]:
-    """Refuses wrong tracker settings, so call it before anything slow is opened."""
-    kind: type[CameraTracker] = ImageTracker
-    if settings.tracker.preset == "ctrv":
-        from edgetrack.pipeline.vehicle import VehicleTracker
-
-        kind = VehicleTracker
-    kind.resolve(settings)
-    return kind

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgetrack.counting.shapes import placed_in, scaled
+from edgetrack.counting.shapes import for_source, scaled
 from edgetrack.counting.speed import GroundPlane
 from edgetrack.errors import InputError
-from edgetrack.formats.homography import homography_beside, read_homography
+from edgetrack.formats.homography import find_homography, read_homography
 from edgetrack.settings.live import Ground
 from edgetrack.sources import Frame, Source
 from edgetrack.visits import Outline
-from tracker.site.homography import checked_homography, mapped
+from tracker.site.homography import apply_homography, checked_homography
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,9 @@ class Placement:
         self.source, self.name = source, source.name
         self.size: tuple[int, int] | None = None  # width and height of the latest frame
         self._first_size = source.size and source.size[::-1]
-        self._ground = next(iter(placed_in(grounds, source.name)), None)
+        self._ground = next(iter(for_source(grounds, source.name)), None)
         self._matrix = None if self._ground else source.homography
-        if not self._ground and source.path and (path := homography_beside(source.path)):
+        if not self._ground and source.path and (path := find_homography(source.path)):
             self._matrix = read_homography(path, source.name, self._first_size)
             log.info("%s is placed on the ground by %s", source.name, path)
         self._monotonic_s, self._looped_s = -math.inf, 0.0
@@ -94,7 +94,7 @@ def outline(matrix: np.ndarray, size: tuple[int, int]) -> Outline:
             points.append(corners[k - 1] + share * (corners[k] - corners[k - 1]))
         if room[k] >= 0:
             points.append(corners[k])
-    return mapped(matrix, np.array(points)).round(2).tolist()
+    return apply_homography(matrix, np.array(points)).round(2).tolist()
 
 
 class MapSquare:

@@ -168,7 +168,7 @@ class Site:
 
     def state(self) -> SiteState:
         seen, square_m = self._visitors, self._square.square_m if self._square else None
-        visits = seen.visitors, seen.visits, seen.ended_s, tuple(seen.under_way.values())
+        visits = seen.visitors, seen.visits, seen.ended_s, tuple(seen.in_progress.values())
         ground = self._outlines, square_m, self._left_out
         return SiteState(self._time_s, *visits, seen.latest, *ground)
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, fields
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -90,3 +91,11 @@ class SpatialTracker(CameraTracker):
         if found.rows is None:
             return self._result(frame, found, self.core.coast(time=frame.time))
         return self._result(frame, found, self.core.update(found.rows, time=frame.time))
+
+
+def chosen_tracker_type(settings: TrackingSettings) -> type[CameraTracker]:
+    """Refuses wrong tracker settings, so call it before anything slow is opened."""
+    name = "vehicle:VehicleTracker" if settings.tracker.preset == "ctrv" else "image:ImageTracker"
+    kind: type[CameraTracker] = resolve_name(f"edgetrack.pipeline.{name}")
+    kind.resolve(settings)
+    return kind

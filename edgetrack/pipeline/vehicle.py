@@ -28,12 +28,12 @@ from edgetrack.result import Motion, Result
 from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.kitti import KittiSource
-from edgetrack.sources.lidar.files import fitted_calibration
+from edgetrack.sources.lidar.files import read_source_calibration
 from edgetrack.sources.lidar.scans import FAULTS, ScanLoader
 from fusion.boxes3d.corners import corners, image_boxes
 from fusion.calibration import Calibration
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
-from fusion.depth.estimator import LEAST_CLOSING_MPS, Ranges
+from fusion.depth.estimator import MIN_CLOSING_MPS, Ranges
 from fusion.depth.projection import Projector
 from tracker.spatial.tracks import Traces, Tracks3D
 from tracker.tracks import Tracks
@@ -193,7 +193,7 @@ def _calibration(source: Source, settings: TrackingSettings) -> Calibration:
     if source.calibration:
         return source.calibration
     if isinstance(source, KittiSource) and (path := settings.calib or source.drive.calib):
-        return fitted_calibration(path, source)
+        return read_source_calibration(path, source)
     raise InputError(
         f"The ctrv tracker needs a calibration, and {source.name} has none. Give a KITTI drive as "
         "--source, or add --lidar and --calib."
@@ -211,7 +211,7 @@ def _reported(tracks: CtrvTracks, known: list[_Attributes], idle: bool) -> np.nd
 def _ranges(tracks: Tracks3D, own_speed: float) -> Ranges:
     depths = corners(tracks.boxes)[:, :, 2].min(axis=1).clip(min=0)
     closing = own_speed - tracks.velocities[:, 2]
-    contact_s = depths / np.where(closing > LEAST_CLOSING_MPS, closing, np.nan)
+    contact_s = depths / np.where(closing > MIN_CLOSING_MPS, closing, np.nan)
     return Ranges(depths, _centres(tracks), closing, contact_s)
 
 

@@ -21,7 +21,7 @@ from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracker import CtrvTracks
 from fusion.depth.projection import DEPTH, HEIGHT, ScanView
 from tracker.common.boxes import pairwise_iou
-from tracker.spatial.inputs import admit
+from tracker.spatial.inputs import valid_detections
 from tracker.spatial.settings import number
 
 CAMERA_HEIGHT_M = 1.65  # KITTI's; for drawing an object that the LiDAR has not seen
@@ -172,7 +172,9 @@ class CameraObjects:
         self._calibration, self._min_score = calibration, settings.min_camera_score
 
     def measure(self, detections: np.ndarray, image_size: tuple[int, int]) -> Seen:
-        boxes, bad = admit(np.array(detections, np.float64).reshape(-1, 6), SCORE, self._min_score)
+        boxes, bad = valid_detections(
+            np.array(detections, np.float64).reshape(-1, 6), SCORE, self._min_score
+        )
         self.dropped += bad
         boxes = boxes[np.isin(boxes[:, CLASS], list(self.sizes))]
         boxes = boxes[~self._under_riders(boxes)]

@@ -8,7 +8,7 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 
-from edgetrack.outputs.latency.statistics import in_order
+from edgetrack.outputs.latency.statistics import in_stage_order
 
 _PUBLISH_EVERY_S = 1.0
 _WARN_EVERY_S = 5.0
@@ -62,7 +62,7 @@ class Diagnostics:
             if not trouble and now - self._heard > _SILENT_AFTER_S:
                 trouble = f"No messages on {self._topic}"
         values["rate_hz"] = f"{len(times_ms.get('total', ())) / max(period_s, 1e-3):.1f}"
-        for name in in_order(times_ms):
+        for name in in_stage_order(times_ms):
             times = times_ms[name]
             values[f"{name}_ms"] = f"{times[-1]:.3f}"
             values[f"{name}_mean_ms"] = f"{sum(times) / len(times):.3f}"

@@ -15,7 +15,7 @@ from edgetrack.formats.mot import read_sequence_info
 from edgetrack.sources.base import DEFAULT_FPS, MAX_PIXELS, Frame, Source, same_file
 from edgetrack.sources.pixels import (
     PILLOW_ERRORS,
-    Levels,
+    BitDepthConverter,
     decoded_by_pillow,
     read_header,
     read_image,
@@ -58,7 +58,7 @@ class ImageSequence(Source):
         self.paths = list(chosen) or (list_images(path) if path.is_dir() else [path])
         self.frame_count = len(self.paths)
         self.frame_rate = fps or read_sequence_info(path.parent).frame_rate or DEFAULT_FPS
-        self._levels = Levels()
+        self._levels = BitDepthConverter()
         pictures = (read_image(image, self._levels) for image in self.paths)
         if (first := next((image for image in pictures if image is not None), None)) is None:
             raise InputError(f"{path}: no image can be decoded. Check that they open.")
@@ -86,7 +86,7 @@ class _Animation(Source):
     def __init__(self, path: Path, picture: "Image", fps: float | None) -> None:
         self._path, self.name, self._picture = path, path.stem, picture
         self.size = picture.height, picture.width
-        self._levels = Levels()
+        self._levels = BitDepthConverter()
         if decoded_by_pillow(picture) is None:
             self.close()
             raise InputError(f"No frame of {path} can be decoded. Check that it opens.")

@@ -29,7 +29,7 @@ PILLOW_ERRORS = (
 )
 
 
-class Levels:
+class BitDepthConverter:
     """Converts images of more than 8 bits to 8 bits.
 
     A photograph fills its sensor's range and is simply scaled. Thermal and raw frames use a narrow
@@ -87,7 +87,7 @@ def _are_bytes(values: np.ndarray) -> bool:
     return bool(values.max() < 255.001 and np.abs(values - np.rint(values)).max() < 0.001)
 
 
-def to_bgr(image: np.ndarray, levels: Levels) -> np.ndarray:
+def to_bgr(image: np.ndarray, levels: BitDepthConverter) -> np.ndarray:
     """From grey or BGR, with or without transparency."""
     image = image.reshape(*image.shape[:2], -1)
     transparent = image.shape[2] in (2, 4)
@@ -111,7 +111,7 @@ def over_white(bgra: np.ndarray) -> np.ndarray:
     return 255 - cv2.multiply(255 - colour, np.dstack([alpha] * 3), scale=1 / 255)
 
 
-def fitted(image: np.ndarray, height: int, width: int) -> np.ndarray:
+def resize_with_bars(image: np.ndarray, height: int, width: int) -> np.ndarray:
     """Scale to this size, with black bars if the aspect ratio differs."""
     if image.shape[:2] == (height, width):
         return image
@@ -123,7 +123,7 @@ def fitted(image: np.ndarray, height: int, width: int) -> np.ndarray:
     return canvas
 
 
-def read_image(path: Path, levels: Levels) -> np.ndarray | None:
+def read_image(path: Path, levels: BitDepthConverter) -> np.ndarray | None:
     """Upright BGR bytes, or None if the file does not decode."""
     if (header := read_header(path)) is None:
         pixels, orientation = _decoded_by_opencv(path), 1

@@ -126,12 +126,12 @@ class OpenVinoEngine(Engine):
         one_colour_input = len(self.info.inputs) == 1 and self.info.input_shape[1] == 3
         if not (self.on_cpu and machine.is_x86() and one_colour_input):
             return
-        from engines.runtimes.openvino_graph import PATTERN_SHAPE, calibrate, cut_box_head
+        from engines.runtimes.openvino_graph import CALIBRATION_SHAPE, calibrate, cut_box_head
 
         model, config = self._model.clone(), self._config | {"INFERENCE_PRECISION_HINT": "f32"}
         try:
             if model.is_dynamic():
-                model.reshape(list(PATTERN_SHAPE))
+                model.reshape(list(CALIBRATION_SHAPE))
             model, branches = cut_box_head(model, self.info)
             self._ranges = calibrate(self._core, model, config) if branches else None
         except RuntimeError:  # a graph that OpenVINO cannot quantise runs as it is
@@ -181,7 +181,7 @@ class OpenVinoEngine(Engine):
         return {key: value.astype(str) for key, value in entries.items()}
 
     def _compile(self, shape: TensorShape, pixels: bool) -> "tuple[Any, list[Branch]]":
-        from engines.runtimes.openvino_graph import cut_box_head, quantised, taking_pixels
+        from engines.runtimes.openvino_graph import cut_box_head, quantised, with_byte_input
 
         model = self._model.clone()
         branches: list[Branch] = []
@@ -195,7 +195,7 @@ class OpenVinoEngine(Engine):
             if branches and self._ranges:
                 model = quantised(model, self._ranges)
             if pixels:
-                model = taking_pixels(model, on_cpu=self._device == "CPU")
+                model = with_byte_input(model, on_cpu=self._device == "CPU")
             with Heartbeat(f"Compiling the model for the {self._device}"):
                 return self._core.compile_model(model, self._device, self._config), branches
         except RuntimeError as error:

@@ -15,7 +15,7 @@ _BOX_BRANCH_END = re.compile(r"(/model\.\d+)/cv2\.(\d)/cv2\.\2\.2/Conv")
 
 Ranges = Mapping[str, tuple[float, float]]  # by the name of the node that makes the activation
 
-PATTERN_SHAPE = 1, 3, 192, 256  # of the calibration picture, for a model with a dynamic input
+CALIBRATION_SHAPE = 1, 3, 192, 256  # of the calibration picture, for a model with a dynamic input
 # Real objects excite deep layers more than the calibration picture does: up to about this value.
 _MIN_RANGE_TOP = 11.0
 _KEPT_PERCENTILE = 99.9
@@ -31,7 +31,7 @@ class _UnsupportedGraphError(Exception):
     """The graph is not built the way that the rewrite needs."""
 
 
-def taking_pixels(model: Any, on_cpu: bool) -> Any:
+def with_byte_input(model: Any, on_cpu: bool) -> Any:
     """The graph with an input of RGB bytes, channels last, in place of planes in 0..1."""
     steps = ov.preprocess.PrePostProcessor(model)
     steps.input().tensor().set_element_type(ov.Type.u8).set_layout(ov.Layout("NHWC"))

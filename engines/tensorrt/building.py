@@ -19,7 +19,7 @@ import numpy as np
 from engines.base import TensorShape, last_line
 from engines.cache import cache_folder
 from engines.errors import EngineError
-from engines.progress import working
+from engines.progress import log_progress
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.graph import Graph
 from engines.tensorrt.library import version
@@ -96,7 +96,7 @@ class Target:
         timings = cache_folder() / f"tensorrt-{machine}.timings"
         sizes, workspace = (least, shape, most), workspace_mb << 20
         size = f"{'up to ' if limits else ''}{most[2]}x{most[3]}"
-        with working(
+        with log_progress(
             f"Building a TensorRT engine ({precision}, {size}) for {self.cuda.name}; the first "
             "build can take many minutes"
         ):
@@ -110,7 +110,7 @@ class Target:
         write_plan(output, output.read_bytes(), metadata, record)
 
 
-def any_size_within(shape: TensorShape) -> tuple[TensorShape, TensorShape]:
+def dynamic_shape_limits(shape: TensorShape) -> tuple[TensorShape, TensorShape]:
     """The limits of an engine that takes pictures of any aspect, up to the long side of `shape`."""
     side = max(shape[2:])
     return (*shape[:2], _SMALLEST_SIDE, _SMALLEST_SIDE), (*shape[:2], side, side)

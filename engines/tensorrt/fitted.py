@@ -5,9 +5,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from engines.base import Engine, Lane, TensorShape
-from engines.cache import cached, fingerprint, unwritable
+from engines.cache import cache_error_message, cached, fingerprint
 from engines.errors import EngineError
-from engines.tensorrt.building import Target, any_size_within
+from engines.tensorrt.building import Target, dynamic_shape_limits
 from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.engine import TensorRtEngine
 from engines.tensorrt.graph import Graph
@@ -44,7 +44,7 @@ class FittedEngine(Engine):
         self._first = self._first or shape
         limits: Limits = None
         if shape[2:] != self._first[2:]:
-            limits = any_size_within(shape)
+            limits = dynamic_shape_limits(shape)
         elif shape != self._first:
             limits = (1, *shape[1:]), (max(_BATCH, shape[0]), *shape[1:])
         if limits not in self._engines:
@@ -72,7 +72,7 @@ class FittedEngine(Engine):
         except GpuError:
             raise
         except OSError as error:
-            raise EngineError(unwritable("engine", error)) from error
+            raise EngineError(cache_error_message("engine", error)) from error
 
     def close(self) -> None:
         with ExitStack() as closing:

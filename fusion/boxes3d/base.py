@@ -20,9 +20,9 @@ from tracker.spatial.inputs import (
     BOX_COLUMNS,
     SCORE,
     Z,
-    admit,
     duplicates_in_image,
     duplicates_on_ground,
+    valid_detections,
 )
 from tracker.spatial.motion import MAX_STEP_S
 from tracker.spatial.tracker import BaseTracker3D
@@ -86,8 +86,8 @@ class SensorTracker(BaseTracker3D[S], ABC):
         image_rows = as_rows(camera, "camera", IMAGE_COLUMNS, MAX_BOXES)
         _make_logits(rows, SCORE, self._settings.lidar_scores, "lidar_scores")
         _make_logits(image_rows, CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
-        found, bad = admit(rows, SCORE, self._min_score)
-        seen, bad_images = admit(image_rows, CAMERA_SCORE, -math.inf)
+        found, bad = valid_detections(rows, SCORE, self._min_score)
+        seen, bad_images = valid_detections(image_rows, CAMERA_SCORE, -math.inf)
 
         self._advance(time, pose)
         self._correct(*(self._merged(found, seen) if self._groups else (found, seen)))

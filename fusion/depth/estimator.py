@@ -27,7 +27,7 @@ _MIN_MEASUREMENTS = 3  # measurements before the speed is reported
 _METHODS = ("cluster", "median")
 _MEDIAN_POINTS = 5
 _CLEAR_COST = 2.0
-LEAST_CLOSING_MPS = 0.5  # slower than this is within the noise
+MIN_CLOSING_MPS = 0.5  # slower than this is within the noise
 _NO_DEPTH = (math.nan, math.nan, False)  # a row of Measured
 _UNKNOWN = (math.nan,) * 6  # a track's state
 
@@ -158,7 +158,7 @@ class DepthEstimator:
             if depth_m <= 0 or time - state.seen_s > self._carry_s + 1e-6:
                 return _UNKNOWN
         closing = -state.rate_mps if state.settled else math.nan
-        contact_s = depth_m / closing if closing > LEAST_CLOSING_MPS else math.nan
+        contact_s = depth_m / closing if closing > MIN_CLOSING_MPS else math.nan
         middle_m = depth_m + self._thickness_m[track]
         return depth_m, state.rate_mps, state.tolerance_m, middle_m, closing, contact_s
 

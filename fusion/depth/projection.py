@@ -110,7 +110,7 @@ def _limit_marks(marks: np.ndarray) -> int:
     return int(count)
 
 
-def why_unseen(points: ArrayLike, calibration: Calibration) -> str:
+def no_points_reason(points: ArrayLike, calibration: Calibration) -> str:
     """The likely reason that none of a scan's points lands in the image."""
     cloud = _as_cloud(points)[:, :3]
     cloud = cloud[np.isfinite(cloud).all(axis=1) & cloud.any(axis=1)].astype(np.float64)

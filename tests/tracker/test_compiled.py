@@ -17,14 +17,14 @@ from tracker.common.compiled import helper, kernel
 
 CALLER = """
 import sys
-from tracker.common.compiled import awaits_compiling, kernel
+from tracker.common.compiled import needs_compiling, kernel
 import callee
 
 @kernel
 def twice(x):
     return 2 * callee.shifted(x)
 
-awaits = awaits_compiling(twice)
+awaits = needs_compiling(twice)
 print(twice(1), sum(twice.stats.cache_hits.values()), "numba.np.linalg" in sys.modules, awaits)
 """
 CALLEE = """

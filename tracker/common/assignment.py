@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.errors import TrackerError
 
 # The limit on search steps: about a second. Only thousands of overlapping boxes need more.
@@ -81,7 +81,7 @@ def solve(
     for "unmatched", so a search stops as soon as giving up is cheaper than displacing others.
     After MOST_STEPS, each row still waiting takes the best column that is free.
     """
-    first, following = filled(row_count, any_int(-1)), np.empty(len(rows), np.int64)
+    first, following = filled(row_count, non_literal(-1)), np.empty(len(rows), np.int64)
     largest = 0.0
     for k in range(len(rows) - 1, -1, -1):
         if math.isfinite(costs[k]):
@@ -91,7 +91,7 @@ def solve(
     unmatched_cost = min(unmatched_cost, 2.0 * (largest + 1e-9) * (row_count + 1))
 
     size = column_count + row_count
-    column_of = filled(row_count, any_int(-1))
+    column_of = filled(row_count, non_literal(-1))
     # Two allocations, not nine: with a few rows, they take longer than the search.
     indices, reals = np.empty((5, size), np.int64), np.empty((4, size), np.float64)
     row_of, reached_in, settled_in = indices[0], indices[1], indices[2]

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from tracker.common.assignment import MOST_STEPS, filled
-from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Record
 
 Corners: TypeAlias = tuple[float, float, float, float]  # x1, y1, x2, y2
@@ -107,7 +107,7 @@ def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool
         entries += max(x2 - x1, 0) * max(y2 - y1, 0)
     if entries > MOST_PAIRS + 16 * len(b):
         return np.empty((0, 2), np.int64), False
-    head, seen_by = filled(side * side, any_int(-1)), filled(len(b), any_int(-1))
+    head, seen_by = filled(side * side, non_literal(-1)), filled(len(b), non_literal(-1))
     member, following = np.empty(entries, np.int64), np.empty(entries, np.int64)
     for j in range(len(b)):
         x1, x2 = _cells(b[j, 0], b[j, 2], per_x, side)
@@ -140,7 +140,7 @@ def _overlapping_by_grid(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool
                 return pairs[:0], False
         if count <= capacity:
             return pairs[:count], True
-        capacity, seen_by = count, filled(len(b), any_int(-1))
+        capacity, seen_by = count, filled(len(b), non_literal(-1))
 
 
 @helper

@@ -17,7 +17,7 @@ _GC_THRESHOLD = 200_000
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Wrap a literal in this: numba otherwise compiles a callee once more for that very value.
-any_int = cast(Callable[[int], int], np.int64)
+non_literal = cast(Callable[[int], int], np.int64)
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -134,7 +134,7 @@ def unchecked(compiled: F) -> F:
     return compiled
 
 
-def awaits_compiling(compiled: Callable[..., Any]) -> bool:
+def needs_compiling(compiled: Callable[..., Any]) -> bool:
     """Whether a kernel's first call will compile it, unless another process fills its cache."""
     with suppress(Exception):
         dispatcher: Any = compiled

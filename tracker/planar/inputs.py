@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from tracker.common.boxes import corners, iou, overlapping_within, row_corners, store, store_row
-from tracker.common.compiled import any_int, helper, part
+from tracker.common.compiled import helper, non_literal, part
 from tracker.common.records import Records
 from tracker.common.rows import as_floats, has_area, in_range, sort_best_first
 from tracker.errors import TrackerError
 from tracker.planar.records import FUSED, Detection, Scene, Settings
-from tracker.planar.scene import rate_scores
+from tracker.planar.scene import set_qualities
 
 SCORE, CLASS = 4, 5
 DEPTH, CARRIED = 0, 1
@@ -91,7 +91,7 @@ def _compare(found: Records[Detection], count: int, settings: Settings) -> int:
 
 
 @part
-def admit(
+def valid_detections(
     rows: np.ndarray,
     extras: np.ndarray,
     groups: np.ndarray,
@@ -103,7 +103,7 @@ def admit(
 
     `groups` has rows of a class and the first class of its group. `extras` may be empty.
     """
-    order, count = np.empty(len(rows), np.int64), any_int(0)
+    order, count = np.empty(len(rows), np.int64), non_literal(0)
     for row in range(len(rows)):
         if not (in_range(rows, row) and has_area(rows, row)):
             scene.dropped += 1
@@ -141,5 +141,5 @@ def admit(
         or not settings.strict_classes
     ):
         count = _compare(found, count, settings)
-    rate_scores(found, count, scene, settings.cost == FUSED)
+    set_qualities(found, count, scene, settings.cost == FUSED)
     return count

@@ -180,7 +180,7 @@ def _hit(
         track.was_strong |= detection.confidence >= settings.strong_score
         weak = not track.was_strong and track.mean_score < _REPORT_SHARE * settings.birth_score
         track.status, track.reported = CONFIRMED, not (weak and settings.cost == FUSED)
-    track.since_search_s = track.unplaced_s = 0.0
+    track.since_search_s = track.since_box_s = 0.0
     track.skipped = -1
 
 
@@ -188,7 +188,7 @@ def _hit(
 def _miss(track: Track, scene: Scene, settings: Settings) -> None:
     extra_age_s = presence.extra_age_s(track, settings)
     track.misses += 1
-    track.missed_s += min(track.since_search_s, track.unplaced_s)
+    track.missed_s += min(track.since_search_s, track.since_box_s)
     if track.status == TENTATIVE:
         track.evidence -= _steady_evidence(track, track.mean_score, settings)
         brief = track.misses == 1 or track.missed_s <= _TENTATIVE_GAP_S
@@ -272,14 +272,14 @@ def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: S
     fit = scene.fit
     count = 0
     for i in range(len(tracks)):
-        count += tracks[i].misses > 0 and tracks[i].unplaced_s < fit.occluded_s
+        count += tracks[i].misses > 0 and tracks[i].since_box_s < fit.occluded_s
     if count == 0:
         return
     boxes, rows = np.empty((count, 4), np.float64), np.empty(count, np.int64)
     count = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if track.status == CONFIRMED and track.misses and track.unplaced_s < fit.occluded_s:
+        if track.status == CONFIRMED and track.misses and track.since_box_s < fit.occluded_s:
             area = track.state.area.value
             certain = track.state.x.variance < fit.occluded_sd**2 * area
             if (
@@ -317,7 +317,7 @@ def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: S
 
 @helper
 def _briefly_missed(track: Track, scene: Scene) -> bool:
-    if track.reported or track.status != CONFIRMED or track.unplaced_s > _MISSED_S:
+    if track.reported or track.status != CONFIRMED or track.since_box_s > _MISSED_S:
         return False
     area = track.state.area.value
     in_view = intersection(corners(track.box), corners(scene.extent)) > _MISSED_IN_VIEW * area

@@ -150,7 +150,7 @@ def predict(
         store(track.box, kalman.box_of(track.state))
         track.unseen_s += step_s
         track.window_s += step_s
-        track.unplaced_s += elapsed_s
+        track.since_box_s += elapsed_s
         track.since_search_s += elapsed_s
         track.detection = track.row = -1
         track.skipped += 1

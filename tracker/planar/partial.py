@@ -15,7 +15,7 @@ from tracker.common.boxes import (
     store,
     store_row,
 )
-from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Records
 from tracker.common.rows import has_area, in_range
 from tracker.planar import kalman
@@ -49,7 +49,7 @@ def _carry_gain(track: Track, box: Corners) -> float:
 def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> None:
     state, x, y = track.state, 0.5 * (box[0] + box[2]), 0.5 * (box[1] + box[3])
     if settings.motion == NO_FILTER:
-        elapsed_s = max(track.unplaced_s, SHORTEST_STEP_S)
+        elapsed_s = max(track.since_box_s, SHORTEST_STEP_S)
         state.x.rate, state.y.rate = (
             (x - state.x.value) / elapsed_s,
             (y - state.y.value) / elapsed_s,
@@ -61,9 +61,9 @@ def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> Non
         kalman.correct_axis(state.y, y, noise[1])
     # The next frame's box is carried on from this one, so the filter's lag must not get into it.
     store(track.box, box)
-    weight = 1.0 - math.exp(-scene.fit.height_rate * track.unplaced_s)
+    weight = 1.0 - math.exp(-scene.fit.height_rate * track.since_box_s)
     track.mean_foot += weight * (box[3] - track.mean_foot)
-    track.unplaced_s = 0.0
+    track.since_box_s = 0.0
 
 
 @kernel
@@ -76,7 +76,7 @@ def carry(
 ) -> None:
     """Continue the tracks that no fresh detection matched with the rows that are carried."""
     boxes, row_of = np.empty((len(rows), 4), np.float64), np.empty(len(rows), np.int64)
-    count = any_int(0)
+    count = non_literal(0)
     for row in range(len(rows)):
         if extras[row, CARRIED] and in_range(rows, row) and has_area(rows, row):
             store_row(boxes, count, row_corners(rows, row))

@@ -41,7 +41,7 @@ def _crossed(track: Track, gap: float, inside: float, speed: float) -> bool:
     if not 0.0 < inside < speed * _LEAVING_S:
         return False
     # The centre of a box that the edge cuts moves at half the object's speed.
-    return track.unplaced_s > _GONE_S or 2.0 * speed * track.unplaced_s > inside
+    return track.since_box_s > _GONE_S or 2.0 * speed * track.since_box_s > inside
 
 
 @helper
@@ -108,7 +108,7 @@ def update_rest_box(track: Track, box: Box) -> None:
 @helper
 def pin_to_rest_box(track: Track) -> None:
     """Pin a missed track to its resting box: gradual occlusion gives it a false velocity."""
-    if is_at_rest(track) and (track.away_s == 0.0 or track.unplaced_s > _AWAY_S):
+    if is_at_rest(track) and (track.away_s == 0.0 or track.since_box_s > _AWAY_S):
         state, rest_box, (width, height) = track.state, track.rest_box, size(track.rest_box)
         state.x.value, state.y.value = rest_box.x1 + 0.5 * width, rest_box.y1 + 0.5 * height
         state.area.value, state.ratio.value = width * height, width / height

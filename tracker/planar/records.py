@@ -66,7 +66,7 @@ class Track(Record):
     evidence: float  # towards confirmation
     label_lead: float  # the label's lead in the class vote
     unseen_s: float  # since its latest detection
-    unplaced_s: float  # since its latest box, detected or carried
+    since_box_s: float  # since its latest box, detected or carried
     since_search_s: float  # since the detector last searched its area
     missed_s: float
     depth_m: float

@@ -82,7 +82,7 @@ def _noise_scale(expected_score: float, detection: Detection, scene: Scene) -> f
 
 
 @helper
-def rate_scores(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
+def set_qualities(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
     """Set each detection's quality and noise from the mean score: 0.8 is poor if most are 0.99."""
     fit = scene.fit
     scene.score_squares *= _SCORE_DECAY

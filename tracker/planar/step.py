@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from tracker.common.compiled import any_int, kernel, unchecked
+from tracker.common.compiled import kernel, non_literal, unchecked
 from tracker.common.records import Records
 from tracker.planar import inputs, lifecycle, motion
 from tracker.planar.matching import association
 from tracker.planar.records import GREEDY, Detection, Pair, Scene, Settings, Track
 
 # The phases, in order. A frame with embeddings or carried boxes returns to Python between them.
-PREDICT, PROPOSE, MATCH, PROPOSE_LAST, MATCH_LAST, ADVANCE, REPORT = (1 << n for n in range(7))
+PREDICT, PROPOSE, MATCH, PROPOSE_RECOVERY, MATCH_RECOVERY, ADVANCE, REPORT = (
+    1 << n for n in range(7)
+)
 WHOLE_FRAME = 2 * REPORT - 1
 EMBEDDED, MISSED = 2 * REPORT, 4 * REPORT  # options of PROPOSE and of REPORT
 
@@ -41,10 +43,12 @@ def step(
     if phases & PREDICT:
         motion.predict(tracks, step_s, warp, scene, settings)
     if phases & PREDICT and phases & PROPOSE:
-        scene.detections = inputs.admit(rows, extras, groups, detections, scene, settings)
+        scene.detections = inputs.valid_detections(
+            rows, extras, groups, detections, scene, settings
+        )
     found = detections[: scene.detections]
 
-    for proposing, matching in ((PROPOSE, MATCH), (PROPOSE_LAST, MATCH_LAST)):
+    for proposing, matching in ((PROPOSE, MATCH), (PROPOSE_RECOVERY, MATCH_RECOVERY)):
         if phases & proposing:
             if proposing == PROPOSE:
                 embedded = phases & EMBEDDED > 0
@@ -62,7 +66,7 @@ def step(
     if phases & ADVANCE:
         motion.correct(tracks, found, scene, settings)
         scene.tracks = lifecycle.advance(table, scene.tracks, found, scene, settings)
-    reported = table[: scene.tracks if phases & REPORT else any_int(0)]
+    reported = table[: scene.tracks if phases & REPORT else non_literal(0)]
     labels, values = lifecycle.report(reported, traces, phases & MISSED > 0, scene, settings)
     return labels, values, scene.tracks
 

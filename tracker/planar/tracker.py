@@ -91,9 +91,9 @@ class Tracker(Locked):
             partial.carry(self._tracks, rows, extras, self._scene, self._packed)
         if looked_at is not None:
             partial.mark_unobserved(self._tracks, looked_at, self._scene)
-        self._run(step.PROPOSE_LAST)
+        self._run(step.PROPOSE_RECOVERY)
         self._rescore(embed)
-        tracks = self._run(step.MATCH_LAST | step.ADVANCE | step.REPORT)
+        tracks = self._run(step.MATCH_RECOVERY | step.ADVANCE | step.REPORT)
         if embed is not None:
             self._appearance.remember(self._tracks)
         return tracks

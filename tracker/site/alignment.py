@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from tracker.site.homography import checked_homography, mapped
+from tracker.site.homography import apply_homography, checked_homography
 from tracker.site.walks import STEP_S, Walks, by_track, from_heights, walks_of
 
 _HYPOTHESES, _KEPT_HYPOTHESES = 4000, 6  # random hypotheses drawn, and the best ones refined
@@ -139,7 +139,7 @@ def _initial_maps(
 ) -> list[np.ndarray]:
     """The best affine maps, as 3x3, from the new camera's rough ground plane to the known one's."""
     random = np.random.default_rng(0)
-    source, target = mapped(new_view, new.feet), mapped(known_view, known.feet)
+    source, target = apply_homography(new_view, new.feet), apply_homography(known_view, known.feet)
 
     def pairs(instants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         i, j = _simultaneous_pairs(instants, known.instants)
@@ -301,7 +301,9 @@ def _depth_scale(
     fitted = weight = _REFERENCE_WEIGHT
     for name in placed.keys() - {reference}:
         feet = walks[name].feet
-        table = np.column_stack([mapped(placed[name], feet), mapped(rough[name], feet)[:, 0]])
+        table = np.column_stack(
+            [apply_homography(placed[name], feet), apply_homography(rough[name], feet)[:, 0]]
+        )
         table = table[np.isfinite(table).all(axis=1)]
         table -= np.median(table, axis=0)
         table = table[np.hypot(*table[:, :2].T) <= np.percentile(np.hypot(*table[:, :2].T), 70)]

@@ -33,7 +33,7 @@ def checked_homography(given: ArrayLike, size: tuple[float, float], camera: str)
     )
 
 
-def mapped(matrix: np.ndarray, points: np.ndarray, horizon: float = 1e-9) -> np.ndarray:
+def apply_homography(matrix: np.ndarray, points: np.ndarray, horizon: float = 1e-9) -> np.ndarray:
     """Transform (n, 2) points. NaN where the third coordinate is at most `horizon`."""
     result = points @ matrix[:, :2].T + matrix[:, 2]
     return result[:, :2] / np.where(result[:, 2:] > horizon, result[:, 2:], np.nan)

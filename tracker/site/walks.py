@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracker.site.ground.records import EDGE_MARGIN
-from tracker.site.homography import mapped
+from tracker.site.homography import apply_homography
 
 STEP_S = 0.2  # boxes are averaged over this time
 _PERSON_HEIGHT_M = 1.7
@@ -102,7 +102,7 @@ def from_heights(walks: Walks, step_s: float) -> np.ndarray:
     )
     start, end = walks.feet[start[stride]], walks.feet[end[stride]]
     costs = [
-        _anisotropy((mapped(view, end) - mapped(view, start)) / (lag * step_s))
+        _anisotropy((apply_homography(view, end) - apply_homography(view, start)) / (lag * step_s))
         + 0.2 * abs(math.log(ratio))
         for view, ratio in zip(views, ratios, strict=True)
     ]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tracker.common.boxes import overlapping
-from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.rows import MIN_SIZE, has_area, in_range, sort_best_first
 
@@ -22,12 +22,12 @@ def _has_size(rows: np.ndarray, row: int, score: int) -> bool:
 
 
 @kernel
-def admit(rows: np.ndarray, score: int, min_score: float) -> tuple[np.ndarray, int]:
+def valid_detections(rows: np.ndarray, score: int, min_score: float) -> tuple[np.ndarray, int]:
     """The usable rows, best first, each followed by its class and row; and how many were bad.
 
     `score` is the score's column: 7 for 3D boxes, 4 for image boxes.
     """
-    order, count, bad = np.empty(len(rows), np.int64), any_int(0), 0
+    order, count, bad = np.empty(len(rows), np.int64), non_literal(0), 0
     for row in range(len(rows)):
         if not (in_range(rows, row) and _has_size(rows, row, score)):
             bad += 1

@@ -23,8 +23,8 @@ from tracker.spatial.inputs import (
     X,
     Y,
     Z,
-    admit,
     duplicates_on_ground,
+    valid_detections,
 )
 from tracker.spatial.motion import Table
 from tracker.spatial.settings import Tracker3DSettings
@@ -219,7 +219,9 @@ class Tracker3D(BaseTracker3D[Tracker3DSettings]):
 
         Metres, radians and, for `time`, seconds. Scores may be on any scale.
         """
-        found, bad = admit(as_rows(detections, "detections", BOX_COLUMNS), SCORE, self._min_score)
+        found, bad = valid_detections(
+            as_rows(detections, "detections", BOX_COLUMNS), SCORE, self._min_score
+        )
         self._predict(time)
         self._correct(self._merged(found) if self._groups else found)
         self._dropped += bad

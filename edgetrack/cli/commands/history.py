@@ -17,7 +17,7 @@ from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import option
 from edgetrack.counting import FROM_M_S
 from edgetrack.errors import InputError, suggestion
-from edgetrack.formats.rotation import is_stream, real
+from edgetrack.formats.rotation import is_stream, resolve_links
 from edgetrack.formats.writing import write_atomically
 from edgetrack.outputs.document import printable
 from edgetrack.outputs.history import History, Query, parse_time, parse_zone
@@ -99,7 +99,9 @@ def _check_targets(file: Path, targets: list[Path]) -> None:
     if len(targets) == 2 and same_file(*targets):
         raise InputError("--csv and --html name the same file. Give each its own name.")
     for target in (target for target in targets if str(target) != "-"):
-        if any(same_file(target, Path(f"{real(file)}{end}")) for end in ("", "-wal", "-shm")):
+        if any(
+            same_file(target, Path(f"{resolve_links(file)}{end}")) for end in ("", "-wal", "-shm")
+        ):
             raise InputError(f"{target} is the history itself. Choose another name.")
         prepare_output(target)
 

@@ -40,7 +40,7 @@ from fusion.ctrv.sensors import TO_PLANE, locate
 from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
 from tracker.errors import unknown
-from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, admit
+from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, valid_detections
 from tracker.spatial.settings import number
 from tracker.spatial.tracks import Traces
 
@@ -99,8 +99,8 @@ class CtrvReplayTracker(CameraTracker):
 
     def _admit(self, boxes: np.ndarray, camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         settings = self.settings
-        boxes, bad_boxes = admit(np.array(boxes), SCORE, -math.inf)
-        camera, bad = admit(np.array(camera), _CAMERA_SCORE, settings.min_camera_score)
+        boxes, bad_boxes = valid_detections(np.array(boxes), SCORE, -math.inf)
+        camera, bad = valid_detections(np.array(camera), _CAMERA_SCORE, settings.min_camera_score)
         self.dropped += bad_boxes + bad
         if settings.lidar_scores == "logit":
             boxes[:, SCORE] = 0.5 + 0.5 * np.tanh(boxes[:, SCORE] / 2)

@@ -20,7 +20,7 @@ from edgetrack.evaluation.kitti.sequence import (
 )
 from edgetrack.outputs.video import VideoWriter
 from edgetrack.sources.images import is_image, read_image
-from edgetrack.sources.pixels import Levels
+from edgetrack.sources.pixels import BitDepthConverter
 from tracker.spatial.tracks import Tracks3D
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _WIDTH, _HEIGHT, _AHEAD_M = 960, 800, 80
 
 class ReplayVideo:
     def __init__(self, path: Path, sequence: KittiSequence, tracker: str) -> None:
-        self._sequence, self._levels = sequence, Levels()
+        self._sequence, self._levels = sequence, BitDepthConverter()
         self._title = f"{sequence.name}  {tracker}"
         files = sorted(sequence.images.iterdir()) if sequence.images else []
         self._images = {int(f.stem): f for f in files if is_image(f) and f.stem.isdecimal()}

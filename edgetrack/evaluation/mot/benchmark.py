@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from detectors.recorded import RecordedBoxes, RecordedDetector
-from edgetrack.classes import class_numbers, known
+from edgetrack.classes import class_numbers, is_known_class
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import (
     Range,
@@ -152,7 +152,7 @@ class MotBenchmark:
                 "edgetrack --source SEQUENCE/img1 --detections SEQUENCE/det/det.txt --output X.mp4"
             )
         for word in dict.fromkeys(chain(settings.classes, *settings.groups or ())):
-            if not any(known(word, self._sequence(name).names) for name in sequences):
+            if not any(is_known_class(word, self._sequence(name).names) for name in sequences):
                 log.warning("No recorded box has the class '%s'.", word)
         blind = [name for name in sequences if self._sequence(name).images is None]
         if blind and settings.reid:

@@ -10,8 +10,8 @@ import numpy as np
 import yaml
 
 from detectors.recorded import RecordedDetector
-from edgetrack.classes import PEOPLE, plain
-from edgetrack.counting.shapes import placed_in, scaled
+from edgetrack.classes import PEOPLE, normalise_name
+from edgetrack.counting.shapes import for_source, scaled
 from edgetrack.counting.speed import GroundPlane
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import is_kitti, mot_sequences, select, with_known_classes
@@ -29,7 +29,7 @@ from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.sources.images import VIDEO_SUFFIXES
 from tracker.site.alignment import Aligned, Recording
-from tracker.site.homography import mapped
+from tracker.site.homography import apply_homography
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +111,7 @@ def read_recording(site: Path, name: str, path: Path, settings: Settings) -> Rec
     size, matrix = (width, height), None
     if (site / name / FILE_NAME).exists():
         matrix = read_homography(site / name / FILE_NAME, name, size)
-    for ground in placed_in([each for each in settings.counting.ground if each.source], name):
+    for ground in for_source([each for each in settings.counting.ground if each.source], name):
         points = scaled(ground.points, ground.size or size, size)
         matrix = GroundPlane(points, ground.metres).homography
     return Recording(rows, size, frame_rate, matrix)
@@ -122,7 +122,7 @@ def _rows(results: Iterable[Result], settings: Settings) -> np.ndarray:
     parts = [np.empty((0, 6))]
     for result in results:
         tracks, wanted = result.tracks, result.tracks.detections >= 0
-        people = [number for number, name in result.names.items() if plain(name) in PEOPLE]
+        people = [number for number, name in result.names.items() if normalise_name(name) in PEOPLE]
         if people and not settings.classes:
             wanted &= np.isin(tracks.classes, people)
         times = np.full(len(tracks), result.time)
@@ -145,7 +145,7 @@ def ground_settings(cameras: Mapping[str, Aligned]) -> str:
         points = points.round(2)
         grounds.append(
             {"source": name, "size": [int(width), int(height)], "points": points.tolist()}
-            | {"metres": mapped(matrix, points).round(5).tolist()}
+            | {"metres": apply_homography(matrix, points).round(5).tolist()}
         )
     settings = {"version": 1, "identities": True, "counting": {"ground": grounds}}
     return yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgetrack.classes import PEOPLE, plain
+from edgetrack.classes import PEOPLE, normalise_name
 from edgetrack.errors import InputError
 from edgetrack.evaluation.scoring import labels
 from edgetrack.evaluation.scoring.labels import MOT_CLASSES, Labels
@@ -84,8 +84,10 @@ class Truth(Rows):
         if not self.targets or any(isinstance(target, str) for target in self.targets):
             return bool(self.targets)
         if self.names:
-            official = plain(self.names.get(2, "")) == "person on vehicle"
-            return not (official or (self.targets == {1} and plain(self.names[1]) in PEOPLE))
+            official = normalise_name(self.names.get(2, "")) == "person on vehicle"
+            return not (
+                official or (self.targets == {1} and normalise_name(self.names[1]) in PEOPLE)
+            )
         if 1 in self.targets and self.targets - {1} <= _DISTRACTORS:
             if len(self.targets) > 1:
                 message = "%s: classes 7, 8 and 12 are taken for MOTChallenge's distractors. %s"
@@ -109,7 +111,9 @@ class OwnClasses:
             for name in sorted(
                 targets, key=lambda name: name.zfill(9) if name.isdecimal() else name
             ):
-                if self._numbers.setdefault(plain(name), len(self.names)) == len(self.names):
+                if self._numbers.setdefault(normalise_name(name), len(self.names)) == len(
+                    self.names
+                ):
                     self.names.append(name)
         self.truth = {s: truth.checked(self._numbered(named[s])) for s, truth in truths.items()}
 
@@ -117,7 +121,10 @@ class OwnClasses:
         """Class numbers for names. Each class without ground truth gets a distinct negative one."""
         known = self._numbers
         people = {word: known[other] for word in PEOPLE for other in PEOPLE if other in known}
-        found = {name: (people | known).get(plain(name), ~n) for n, name in enumerate(set(names))}
+        found = {
+            name: (people | known).get(normalise_name(name), ~n)
+            for n, name in enumerate(set(names))
+        }
         return np.array([found[name] for name in names], int)
 
     def results(self, sequence: str, table: Table, length: int | None) -> Labels:

@@ -12,7 +12,7 @@ from pathlib import Path
 from time import time
 
 from edgetrack.errors import InputError
-from edgetrack.formats.rotation import real
+from edgetrack.formats.rotation import resolve_links
 
 VERSION = 1
 SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start
@@ -78,7 +78,7 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
     """A connection that changes nothing, and sees the file as of one moment."""
     if not path.is_file():
         raise InputError(f"There is no history file {path}. A run with --history makes one.")
-    file = real(path)
+    file = resolve_links(path)
     if Path(f"{file}-wal").exists() or Path(f"{file}-journal").exists():
         mode = "mode=ro"
     elif os.access(file, os.W_OK) and os.access(file.parent, os.W_OK):

@@ -19,7 +19,7 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.formats.rotation import real, size_if_same, warn_of_reopening
+from edgetrack.formats.rotation import resolve_links, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
 
 log = logging.getLogger(__name__)
@@ -133,14 +133,14 @@ class Writer:
         if size := size_if_same(self._path, self._identity):
             return self._connection
         if size == 0:
-            real(self._path).unlink()
+            resolve_links(self._path).unlink()
         with suppress(sqlite3.Error):  # the WAL was not moved, and holds the last events
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         self._connection.close()
         self._connection = None
         if not self._path.exists():
             for ending in ("-wal", "-shm"):
-                Path(f"{real(self._path)}{ending}").unlink(missing_ok=True)
+                Path(f"{resolve_links(self._path)}{ending}").unlink(missing_ok=True)
         warn_of_reopening(self._path)
         return self._open()
 

@@ -8,7 +8,7 @@ from typing import Any
 from edgetrack.formats.rotation import FileRotator
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.latency.files import ProfileFolder
-from edgetrack.outputs.latency.statistics import Histogram, Timings, bottleneck, in_order
+from edgetrack.outputs.latency.statistics import Histogram, Timings, bottleneck, in_stage_order
 
 VERSION = 1
 _MIN_WARMUP_FRAMES = 3
@@ -79,7 +79,7 @@ class Recorder(Output):
                 times.setdefault(name, []).append(ms)
         elapsed_s = frames[-1][0] - frames[0][0] if frames else 0.0
         fps = (len(frames) - 1) / elapsed_s if elapsed_s > 0 else 0.0
-        return fps, {name: sum(times[name]) / len(times[name]) for name in in_order(times)}
+        return fps, {name: sum(times[name]) / len(times[name]) for name in in_stage_order(times)}
 
     def summary(self) -> dict[str, Any]:
         """The content of latency.json."""
@@ -129,6 +129,6 @@ class Recorder(Output):
 
 def _figures(timings: Timings) -> dict[str, Any]:
     return {
-        "stages": {name: timings.stages[name].summary() for name in in_order(timings.stages)},
+        "stages": {name: timings.stages[name].summary() for name in in_stage_order(timings.stages)},
         "end_to_end": timings.end_to_end.summary(),
     }

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from edgetrack.outputs import document
 from edgetrack.outputs.document import chart, grid_values, legend, page, round_step, section, tiles
-from edgetrack.outputs.latency.statistics import Histogram, Span, Timings, in_order
+from edgetrack.outputs.latency.statistics import Histogram, Span, Timings, in_stage_order
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -79,7 +79,7 @@ def comparison_rows(profiles: dict[str, dict[str, Any]]) -> list[list[str]]:
 
     runs = list(profiles.values())
     first_fps = runs[0]["fps"]
-    stages = in_order(dict.fromkeys(name for run in runs for name in run["stages"]))
+    stages = in_stage_order(dict.fromkeys(name for run in runs for name in run["stages"]))
     return [
         ["backend", *(str(run["backend"]) for run in runs)],
         ["frames", *(str(run["frames"]) for run in runs)],

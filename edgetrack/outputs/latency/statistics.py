@@ -20,7 +20,7 @@ _BINS_PER_E = 100  # bins 1 % wide, so a bin's centre is within 0.5 % of every v
 _SHORTEST_MS = 1e-4
 
 
-def in_order(names: Iterable[str]) -> list[str]:
+def in_stage_order(names: Iterable[str]) -> list[str]:
     """The order in which a frame passes through the stages; unknown ones come last."""
     return sorted(names, key=lambda name: STAGES.index(name) if name in STAGES else len(STAGES))
 

@@ -26,7 +26,7 @@ _MAX_TYPES = 20
 _READERS = 3
 
 
-class Past:
+class HistoryRoutes:
     def __init__(self, history: Path | None) -> None:
         self._history = History(history) if history else None
         self._readers = ThreadPoolExecutor(_READERS, "history-reader")

@@ -23,7 +23,7 @@ from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.serve.changes import MAX_BODY_BYTES, Changes
 from edgetrack.outputs.serve.metrics import Metrics
-from edgetrack.outputs.serve.past import Past
+from edgetrack.outputs.serve.past import HistoryRoutes
 from edgetrack.outputs.serve.routes import PUBLIC, Routes
 from edgetrack.outputs.serve.view import Encoder, View
 from edgetrack.settings.live import DEFAULT_ADDRESS
@@ -172,7 +172,7 @@ class Server:
         if server.hold and any(source.live for source in sources):
             raise InputError("server.hold is for recordings, and this run has a live source.")
         controls.held = server.hold
-        self._past, self._id = Past(settings.history), uuid4().hex
+        self._past, self._id = HistoryRoutes(settings.history), uuid4().hex
         self._access = Access.parse(settings.serve or "")
         self._socket = self._access.listen()
         wanted = _CONNECTIONS_A_VIEWER * server.max_viewers + _SPARE_CONNECTIONS

@@ -11,11 +11,11 @@ from typing import Any
 import cv2
 import numpy as np
 
-from edgetrack.counting.shapes import coming_figures
+from edgetrack.counting.shapes import figures_after_edit
 from edgetrack.drawing.controls import Controls
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.counts import summary
-from edgetrack.outputs.latency.statistics import in_order
+from edgetrack.outputs.latency.statistics import in_stage_order
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import ServerSettings
 from edgetrack.sources import Source
@@ -205,7 +205,7 @@ class View(Output):
         moments = [moment for moment, _ in recent if now - moment < _STALLED_AFTER_S]
         span_s = moments[-1] - moments[0] if moments else 0.0
         fps = (len(moments) - 1) / span_s if span_s else 0.0
-        return round(fps, 2), {stage: _spread(times[stage]) for stage in in_order(times)}
+        return round(fps, 2), {stage: _spread(times[stage]) for stage in in_stage_order(times)}
 
     def tracks(self) -> dict[str, Any]:
         """The latest frame as in a tracks file, with speeds. A camera that is away sees nothing."""
@@ -227,7 +227,7 @@ class View(Output):
     def counts(self) -> dict[str, Any]:
         """With the shapes in force, though no frame may have come since they were set."""
         name, counts = self.source.name, self._counts
-        shapes = coming_figures(self._controls.counting, name, counts, self.first_size)
+        shapes = figures_after_edit(self._controls.counting, name, counts, self.first_size)
         return summary(name, counts) | shapes
 
     def state(self) -> dict[str, Any]:

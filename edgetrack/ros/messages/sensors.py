@@ -9,7 +9,7 @@ import numpy as np
 
 from edgetrack.ros.messages import BadMessageError
 from edgetrack.sources.base import MAX_PIXELS
-from edgetrack.sources.pixels import Levels, open_picture
+from edgetrack.sources.pixels import BitDepthConverter, open_picture
 from fusion.calibration import Calibration
 
 # PointField's datatype constants.
@@ -111,7 +111,7 @@ def read_cloud(message: Any) -> np.ndarray:
     return rows if finite.all() else rows[finite.all(axis=1)]
 
 
-def read_image(message: Any, levels: Levels) -> np.ndarray:
+def read_image(message: Any, levels: BitDepthConverter) -> np.ndarray:
     if (encoding := message.encoding.lower()) not in _ENCODINGS:
         raise BadMessageError(
             f"the encoding {message.encoding!r:.40} is not supported. Publish bgr8, rgb8, mono8, "
@@ -137,7 +137,7 @@ def read_image(message: Any, levels: Levels) -> np.ndarray:
         raise BadMessageError(f"{encoding} cannot have {width}x{height} pixels") from None
 
 
-def read_compressed(message: Any, levels: Levels) -> np.ndarray:
+def read_compressed(message: Any, levels: BitDepthConverter) -> np.ndarray:
     damaged = BadMessageError(f"its data ({message.format!r:.40}) is not a JPEG or PNG image")
     if (size := _stated_size(message.data)) is None:
         raise damaged

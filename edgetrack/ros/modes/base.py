@@ -13,7 +13,7 @@ from std_msgs.msg import String
 from visualization_msgs.msg import MarkerArray
 
 from detectors.base import Detector
-from edgetrack.counting.shapes import placed_in
+from edgetrack.counting.shapes import for_source
 from edgetrack.outputs.opening import UserOutputs
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.trackers import CameraTracker
@@ -138,7 +138,7 @@ class Mode(ABC):
         for other in {each.source for shapes in kinds.values() for each in shapes} - {None, name}:
             log.warning(f"Shapes of '{other}' are not counted: source_name is '{name}'.")
         own = counting.model_copy(
-            update={k: placed_in(shapes, name) for k, shapes in kinds.items()}
+            update={k: for_source(shapes, name) for k, shapes in kinds.items()}
         )
         kept = {key: getattr(settings, key) for key in _OUTPUTS} | {"counting": own}
         if settings.counts and not (own.lines or own.zones or settings.history):
@@ -176,7 +176,7 @@ class Mode(ABC):
     def _subscribe(
         self, kind: type, topic: str, receive: Callable[[Any], None], depth: int
     ) -> None:
-        """A best-effort subscription gets every publisher; a reliable one only the reliable ones."""
+        """A best-effort subscription gets every publisher, a reliable one only reliable ones."""
         reliable = self._parameters.reliable
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         profile = QoSProfile(depth=depth, reliability=policy)

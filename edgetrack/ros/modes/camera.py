@@ -21,7 +21,7 @@ from edgetrack.ros.messages.sensors import read_cloud, read_compressed, read_ima
 from edgetrack.ros.modes.base import Mode
 from edgetrack.ros.parameters import Parameters
 from edgetrack.sources.base import Frame
-from edgetrack.sources.pixels import Levels
+from edgetrack.sources.pixels import BitDepthConverter
 
 _IMAGES = "camera/image_raw"
 
@@ -43,7 +43,7 @@ class CameraMode(Mode):
         rectified = "rect" in topic if parameters.rectified is None else parameters.rectified
         self._lidar = Lidar(node, parameters, rectified)
         self._image_out = node.create_publisher(Image, "track_image", 1)
-        self._levels, self._source.has_pictures = Levels(), True
+        self._levels, self._source.has_pictures = BitDepthConverter(), True
         self._source.add_late_scan = self._add_scan
         self._open(self._settings, ImageTracker, None)
         self._placed = DepthMarkers()

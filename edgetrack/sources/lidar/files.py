@@ -76,7 +76,7 @@ def attach_lidar(source: Source, settings: SourceSettings) -> None:
             f"No calibration was found for the scans in {lidar}. Give it with --calib, or track "
             "without depth: --set depth.method=off."
         )
-    source.calibration = fitted_calibration(calib, source)
+    source.calibration = read_source_calibration(calib, source)
     source.lidar = _LidarFiles(calib, scans, source, settings.depth)
 
 
@@ -87,7 +87,7 @@ def _image_paths(source: Source) -> dict[int, Path]:
     return dict(enumerate(source.paths, 1)) if isinstance(source, ImageSequence) else {}
 
 
-def fitted_calibration(path: Path, source: Source) -> Calibration:
+def read_source_calibration(path: Path, source: Source) -> Calibration:
     """Read the calibration of the source's camera, scaled to the size of its frames."""
     camera = source.drive.camera if isinstance(source, KittiSource) else 2
     calibration = read_calibration(path, camera)

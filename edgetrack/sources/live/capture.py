@@ -17,7 +17,7 @@ from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
 from edgetrack.sources.base import Source, check_size
 from edgetrack.sources.live.stream import CLOSING_S, Picture, Stream
-from edgetrack.sources.pixels import Levels, to_bgr
+from edgetrack.sources.pixels import BitDepthConverter, to_bgr
 
 _GSTREAMER_LIBRARY = "libgstreamer-1.0.so.0"
 _GST_STATE_NULL = 1
@@ -128,7 +128,7 @@ class Capture:
         """A failed read is retried for `retry_s` before it counts as the end."""
         self.frame_rate: float | None = None
         self._settings, self._retry_s, self._guard = settings, retry_s, guard
-        self._levels = Levels()
+        self._levels = BitDepthConverter()
         self._ready: Queue[Picture | None] = Queue(maxsize=1)
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, args=[start], name="opencv", daemon=True)

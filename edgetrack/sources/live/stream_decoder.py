@@ -26,7 +26,7 @@ from edgetrack.sources.live.stream import LoginRefusedError, Picture, Stream
 from edgetrack.sources.pixels import (
     EXIF_ORIENTATION,
     PILLOW_ERRORS,
-    Levels,
+    BitDepthConverter,
     decoded_by_pillow,
     open_picture,
     to_bgr,
@@ -311,5 +311,5 @@ def decode_still(still: Still) -> Picture | None:
 
 def _bgr(picture: Image.Image) -> np.ndarray:
     if picture.mode != "RGB" and (pixels := decoded_by_pillow(picture)) is not None:
-        return to_bgr(pixels, Levels())
+        return to_bgr(pixels, BitDepthConverter())
     return cv2.cvtColor(np.asarray(picture.convert("RGB")), cv2.COLOR_RGB2BGR)

@@ -14,7 +14,7 @@ from av.stream import Disposition
 from av.video.reformatter import VideoReformatter
 
 from edgetrack.sources.base import MAX_PIXELS
-from edgetrack.sources.pixels import Levels, over_white, to_bgr
+from edgetrack.sources.pixels import BitDepthConverter, over_white, to_bgr
 
 _SIZE_LIMIT = {"max_pixels": str(MAX_PIXELS)}
 PYAV_MAJOR = int(av.__version__.split(".")[0])
@@ -72,7 +72,7 @@ class Converter:
     """
 
     def __init__(self, video: av.VideoStream, first: av.VideoFrame) -> None:
-        self._reformatter, self._levels = VideoReformatter(), Levels()
+        self._reformatter, self._levels = VideoReformatter(), BitDepthConverter()
         self._hdr_curve = _HDR_CURVES.get(video.codec_context.color_trc)
         self._matrix = _display_matrix(first)
         (a, b), _ = self._matrix

@@ -24,7 +24,7 @@ from edgetrack.sources.base import (
     check_size,
     same_file,
 )
-from edgetrack.sources.pixels import fitted
+from edgetrack.sources.pixels import resize_with_bars
 from edgetrack.sources.protocols import Sound
 from edgetrack.sources.video.decoder import (
     Converter,
@@ -186,7 +186,7 @@ class VideoFile(Source):
         if self._stored_size != (picture.height, picture.width):
             self._stored_size = picture.height, picture.width
             self._converter.set_pixel_aspect(self._video.codec_context.sample_aspect_ratio)
-        return fitted(self._converter.image(picture), *self.size)
+        return resize_with_bars(self._converter.image(picture), *self.size)
 
     def _packets(self) -> Iterator[av.Packet]:
         try:

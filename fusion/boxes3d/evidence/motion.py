@@ -14,7 +14,7 @@ from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model, Settin
 from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Ego, View, carry_along
 from tracker.common.assignment import filled
 from tracker.common.boxes import Corners, corners, iou, row_corners, store
-from tracker.common.compiled import any_int, helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Records
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, ROW, SCORE, WIDTH, YAW, X, Y, Z
 from tracker.spatial.motion import turn, wrapped
@@ -212,7 +212,7 @@ def _init_velocity(track: Track, model: Model, ego: Ego) -> None:
 @helper
 def _owners(matches: np.ndarray, count: int) -> np.ndarray:
     """Each detection's track, or -1."""
-    owners = filled(count, any_int(-1))
+    owners = filled(count, non_literal(-1))
     for i in range(len(matches)):
         if matches[i] >= 0:
             owners[matches[i]] = i

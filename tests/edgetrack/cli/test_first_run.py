@@ -80,7 +80,7 @@ def test_compiling_on_any_thread_is_announced_once_and_shows_life(monkeypatch, c
 def test_a_slow_step_shows_life_in_a_log(monkeypatch, caplog):
     monkeypatch.setattr(progress, "_EVERY_S", 0.01)
     caplog.set_level(logging.INFO, "engines")
-    with progress.working("Exporting"):
+    with progress.log_progress("Exporting"):
         wait_until(lambda: caplog.text.count("Still working") > 1)
     assert caplog.messages[0] == "Exporting ..." and caplog.messages[-1].startswith("Done")
 
@@ -94,7 +94,7 @@ def aside(monkeypatch):
         return compiling.compile_tracker_in_background()
 
     monkeypatch.setattr("engines.machine.cores", lambda: 2)
-    monkeypatch.setattr("tracker.common.compiled.awaits_compiling", lambda _: True)
+    monkeypatch.setattr("tracker.common.compiled.needs_compiling", lambda _: True)
     monkeypatch.setattr(step, "call", step._first_call)
     return start
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edgetrack.counting.counter import Counter
-from edgetrack.counting.shapes import coming_figures
+from edgetrack.counting.shapes import figures_after_edit
 from edgetrack.result import Result
 from edgetrack.settings.live import CountingSettings
 from tracker import Tracks
@@ -56,7 +56,7 @@ def test_dragging_a_line_over_a_track_or_flipping_it_counts_nothing():
 def test_totals_outlast_renaming_and_an_undone_deletion():
     walker = Walker(lines=[GATE]).to(400).to(305)
     door = GATE | {"name": "door"}
-    renamed = coming_figures(CountingSettings(lines=[door]), "cam", walker.counts, (640, 480))
+    renamed = figures_after_edit(CountingSettings(lines=[door]), "cam", walker.counts, (640, 480))
     assert renamed["lines"] == {"door": walker.counts.lines["gate"]}
     assert walker.redraw(lines=[door]).to(200).totals() == {"door": (1, 1)}
     assert walker.redraw().to(400).totals() == {}
@@ -87,5 +87,5 @@ def test_a_shape_of_another_models_class_counts_nothing_and_says_so(caplog):
 
 def test_before_the_first_frame_the_figures_have_the_keys_of_later_ones():
     walker = Walker(lines=[GATE], zones=[YARD]).to(150)
-    coming = coming_figures(walker.counter.settings, "cam", None, None)
+    coming = figures_after_edit(walker.counter.settings, "cam", None, None)
     assert coming == {"lines": walker.counts.lines, "zones": walker.counts.zones}

@@ -19,7 +19,7 @@ from edgetrack.ros.messages.sensors import (
     read_image,
     read_transform,
 )
-from edgetrack.sources.pixels import Levels
+from edgetrack.sources.pixels import BitDepthConverter
 from support.cli import run_cli
 
 BLUE, GREEN, RED = 20, 120, 220
@@ -48,7 +48,7 @@ def image(encoding, pixels, padding=3, **changes):
     ],
 )
 def test_encodings_with_padded_rows(encoding, tile):
-    got = read_image(image(encoding, np.tile(np.uint8(tile), (4, 6, 1))), Levels())
+    got = read_image(image(encoding, np.tile(np.uint8(tile), (4, 6, 1))), BitDepthConverter())
     assert got.shape[2] == 3
     assert np.abs(got.astype(int) - (BLUE, GREEN, RED)).max() <= 2
 
@@ -56,7 +56,7 @@ def test_encodings_with_padded_rows(encoding, tile):
 @pytest.mark.parametrize("order", "<>")
 def test_sixteen_bits_in_either_byte_order(order):
     ramp = np.arange(256).reshape(16, 16)
-    got = read_image(image("mono16", (ramp * 256).astype(f"{order}u2")), Levels())
+    got = read_image(image("mono16", (ramp * 256).astype(f"{order}u2")), BitDepthConverter())
     assert np.abs(got[..., 1] - ramp).max() <= 1
 
 
@@ -67,16 +67,16 @@ def test_sixteen_bits_in_either_byte_order(order):
 def test_unusable_images(changes):
     message = image("bgr8", np.zeros((4, 5, 3), np.uint8))
     with pytest.raises(BadMessageError):
-        read_image(Message(**vars(message) | changes), Levels())
+        read_image(Message(**vars(message) | changes), BitDepthConverter())
 
 
 def test_compressed_images():
     pixels = np.random.default_rng(0).integers(0, 255, (8, 9, 3), np.uint8)
     data = cv2.imencode(".png", pixels)[1].tobytes()
-    assert (read_compressed(Message(format="png", data=data), Levels()) == pixels).all()
+    assert (read_compressed(Message(format="png", data=data), BitDepthConverter()) == pixels).all()
     for bad in (b"", b"text", data[:40]):
         with pytest.raises(BadMessageError):
-            read_compressed(Message(format="png", data=bad), Levels())
+            read_compressed(Message(format="png", data=bad), BitDepthConverter())
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -125,7 +125,7 @@ def test_a_loop_shorter_than_the_allowance_for_disorder_still_restarts():
 @pytest.mark.parametrize("data", [b"", b"P6\n1x 1\n255\n", b"P6\n1", b"II*\0\xff\0\0\0"])
 def test_damaged_headers_of_compressed_images(data):
     with pytest.raises(BadMessageError, match="not a JPEG or PNG"):
-        read_compressed(Message(data=data, format="jpeg"), Levels())
+        read_compressed(Message(data=data, format="jpeg"), BitDepthConverter())
 
 
 def test_the_launch_and_rviz_files_are_where_the_command_says():

@@ -15,7 +15,7 @@ from edgetrack.settings import load_settings
 from support.cli import ROOT, refused, run_here
 from support.sites import Camera, moved, ring, walkers, write_site
 from tracker.site.alignment import Recording, align
-from tracker.site.homography import mapped
+from tracker.site.homography import apply_homography
 
 PLACES = np.random.default_rng(0).uniform(-3.5, 3.5, (50, 2))
 
@@ -33,7 +33,9 @@ def replayed(site, out):
 
 def found_places(site, cameras, index):
     matrix = np.loadtxt(site / f"c{index}/homography.txt")
-    return mapped(matrix * np.sign(matrix[2] @ (320, 480, 1)), cameras[index].pixels(PLACES))
+    return apply_homography(
+        matrix * np.sign(matrix[2] @ (320, 480, 1)), cameras[index].pixels(PLACES)
+    )
 
 
 def test_wildtrack_scores_as_the_independent_scorer_says(shared, tmp_path):
@@ -75,7 +77,9 @@ def test_align_finds_the_true_homographies_and_settings_that_say_the_same(tmp_pa
     assert cv2.imread(str(site / "alignment.png")).std() > 5
     for index, ground in enumerate(load_settings(site / "ground.yaml").counting.ground):
         assert np.abs(found_places(site, cameras, index) - PLACES).max() < 0.2
-        places = GroundPlane(ground.points, ground.metres).places_m(cameras[index].pixels(PLACES))
+        places = GroundPlane(ground.points, ground.metres).positions_m(
+            cameras[index].pixels(PLACES)
+        )
         assert np.abs(places - found_places(site, cameras, index)).max() < 0.01
 
 
@@ -117,7 +121,7 @@ def test_align_indoors_where_most_feet_are_below_the_picture():
         rows = np.column_stack([np.arange(1500) // 5 / 5, np.arange(1500) % 5, boxes])
         given = camera.homography @ moved(np.eye(3), y=-150) if index == 0 else None
         recordings[f"c{index}"] = Recording(rows, (640, 385), 5, given)
-    found = mapped(
+    found = apply_homography(
         align(recordings)["c1"].homography, cameras[1].pixels(PLACES / 2) + np.array([0, 150])
     )
     assert np.abs(found - PLACES / 2).max() < 0.3
@@ -128,9 +132,11 @@ def test_what_align_stored_still_opens():
     settings = load_settings(stored / "ground.yaml")
     ground = settings.counting.ground[1]
     assert settings.identities and (ground.source, ground.size) == ("c1", (640, 480))
-    assert np.abs(GroundPlane(ground.points, ground.metres).places_m(pixels) - PLACES).max() < 0.2
+    assert (
+        np.abs(GroundPlane(ground.points, ground.metres).positions_m(pixels) - PLACES).max() < 0.2
+    )
     matrix = read_homography(stored / "homography.txt", "c1", (640, 480))
-    assert np.abs(mapped(matrix, pixels) - PLACES).max() < 0.2
+    assert np.abs(apply_homography(matrix, pixels) - PLACES).max() < 0.2
 
 
 def test_align_on_real_detections(shared, tmp_path):

@@ -5,7 +5,7 @@ from PIL import Image, ImageOps
 
 from edgetrack import InputError
 from edgetrack.sources.images import list_images
-from edgetrack.sources.pixels import Levels
+from edgetrack.sources.pixels import BitDepthConverter
 from support.media import difference, read_frames, scene
 
 
@@ -115,7 +115,7 @@ def test_thermal_frames_are_stretched_alike(tmp_path):
 
 
 def test_levels_ignore_holes_keep_noise_small_and_follow_a_drift():
-    levels, noise = Levels(), np.random.default_rng(0).normal(0, 0.05, (60, 80))
+    levels, noise = BitDepthConverter(), np.random.default_rng(0).normal(0, 0.05, (60, 80))
     empty = 293 + noise
     empty[:5] = np.nan
     assert 3 < levels.to_bytes(empty)[5:].std() < 8

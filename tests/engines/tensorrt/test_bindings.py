@@ -21,7 +21,7 @@ from support.standin.install import VERSIONS, tensorrt_module
 from support.standin.libraries import CudaRuntime
 
 SOURCE = "\n".join(path.read_text() for path in (ROOT / "engines/tensorrt").glob("*.py"))
-SOURCE += (ROOT / "edgetrack/cli/checks.py").read_text()
+SOURCE += (ROOT / "edgetrack/cli/commands/doctor.py").read_text()
 # What our variables hold.
 HOLDERS = {
     r"_runtime": "Runtime",

@@ -9,7 +9,7 @@ import numpy as np
 
 from tracker.common.assignment import MOST_STEPS, solve
 from tracker.common.boxes import Corners, corners, iou, overlapping, store_row
-from tracker.common.compiled import any_int, helper, part
+from tracker.common.compiled import helper, non_literal, part
 from tracker.common.records import Records
 from tracker.planar import presence
 from tracker.planar.kalman import measurement_noise
@@ -140,7 +140,7 @@ def propose(
         store_row(regions, i, _search_region(tracks[i], by_appearance, scene, settings))
     for j in range(len(found)):
         store_row(boxes, j, corners(found[j].box))
-    near, count = overlapping(regions, boxes), any_int(0)
+    near, count = overlapping(regions, boxes), non_literal(0)
     for k in range(len(near)):
         indices = near[k, 0], near[k, 1]
         track, detection = tracks[indices[0]], found[indices[1]]
@@ -243,7 +243,7 @@ def _recovery_region(track: Track, scene: Scene, settings: Settings) -> Corners:
 @helper
 def _is_relabelled(track: Track, detection: Detection, overlap: float) -> bool:
     """Whether a box of another class continues this track's motion and size."""
-    if track.misses and track.unplaced_s > _RELABEL_GAP_S:
+    if track.misses and track.since_box_s > _RELABEL_GAP_S:
         return False
     if overlap < _RELABEL_IOU:  # A new track's speed is not yet known, so its size must tell.
         same_size = fast.size_change(track.last_box, detection.box) < _MAX_RELABEL_RESIZE
@@ -283,7 +283,7 @@ def propose_recovery(
     settings: Settings,
 ) -> int:
     """Like `propose`, for the tracks and detections that the main stages left unmatched."""
-    count, unmatched, lost = any_int(0), 0, 0
+    count, unmatched, lost = non_literal(0), 0, 0
     for j in range(len(found)):
         unmatched += found[j].track < 0
     for i in range(len(tracks)):
@@ -310,5 +310,5 @@ def propose_recovery(
         if track.status == RETIRED or overlap >= settings.iou_threshold:
             gain = _recovery_gain(track, detection, overlap, scene, settings)
             gain *= costs.depth_factor(track, detection, settings)
-            count = _add_pair(pairs, count, indices, any_int(LAST), gain, overlap)
+            count = _add_pair(pairs, count, indices, non_literal(LAST), gain, overlap)
     return count

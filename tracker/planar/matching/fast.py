@@ -70,7 +70,7 @@ def guess_velocity(track: Track, detection: Detection, tracks: Records[Track]) -
 
 @helper
 def is_jumping(track: Track) -> bool:
-    if track.misses > 2 and track.unplaced_s > _MAX_GAP_S:
+    if track.misses > 2 and track.since_box_s > _MAX_GAP_S:
         return False
     return track.fast or (track.hits == 1 and (track.jump_vx != 0.0 or track.jump_vy != 0.0))
 
