@@ -16,7 +16,7 @@ from detectors.recorded import RecordedBoxes, RecordedDetector
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.pipeline.run import Run
-from edgetrack.pipeline.vehicle_inputs import CameraObjects, RawSettings, Scanned
+from edgetrack.pipeline.vehicle import CameraObjects, RawSettings, Scanned
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
 from fusion import DepthEstimator

@@ -17,9 +17,9 @@ from edgetrack.errors import InputError
 from edgetrack.options import Event, Options
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.opening import UserOutputs
+from edgetrack.pipeline.detector import BoxReader, ExternalDetector, FunctionDetector
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.run import Run
-from edgetrack.pipeline.user_detector import BoxReader, ExternalDetector, FunctionDetector
 from edgetrack.result import EndedTrack, Result
 from edgetrack.settings import Settings, load_settings
 from edgetrack.settings.section import listed

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from edgetrack.events import Event, Journal
-from edgetrack.visits import SiteState
+from edgetrack.events import Event, Journal, SiteState
 
 if TYPE_CHECKING:
     from detectors.shapes import Mask, Shapes

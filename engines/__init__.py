@@ -9,14 +9,14 @@ if TYPE_CHECKING:
     from engines.base import Engine as Engine
     from engines.base import Lane as Lane
     from engines.base import ModelInfo as ModelInfo
+    from engines.cache import WeightsMissingError as WeightsMissingError
+    from engines.cache import find_weights as find_weights
     from engines.selection import open_engine as open_engine
-    from engines.weights import WeightsMissingError as WeightsMissingError
-    from engines.weights import find_weights as find_weights
 
 # Loaded on first use, so that `--help` and the settings read the table of runtimes without numpy.
 _MODULES = {
     **dict.fromkeys(("Engine", "Lane", "ModelInfo"), "engines.base"),
-    **dict.fromkeys(("WeightsMissingError", "find_weights"), "engines.weights"),
+    **dict.fromkeys(("WeightsMissingError", "find_weights"), "engines.cache"),
     "open_engine": "engines.selection",
 }
 

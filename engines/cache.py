@@ -1,13 +1,26 @@
-"""The cache of exports. Entries are written atomically, even if builds race or are interrupted."""
+"""The cache of downloaded weights and exports. An entry is always whole or absent."""
 
 import hashlib
 import logging
 import os
+import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
+
+from engines.base import last_line
+from engines.errors import EngineError
+from engines.progress import log_progress
 
 log = logging.getLogger(__name__)
+
+RELEASE_URL = "https://github.com/ultralytics/assets/releases/download/v8.4.0"
+YOLOX_URL = "https://github.com/Megvii-BaseDetection/YOLOX/releases/download/0.1.1rc0"
+_ULTRALYTICS = re.compile(
+    r"(yolo(v8|v9|v10|11|12|26)[ntsmblxce](-seg|-pose|-obb)?|rtdetr-[lx])\.pt"
+)
+_YOLOX = re.compile(r"yolox_(nano|tiny|[smlx])\.onnx")
 
 
 def cache_folder() -> Path:
@@ -75,3 +88,111 @@ def _build_atomically(entry: Path, build: Callable[[Path], None]) -> None:
         draft.replace(entry)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+class _Published(NamedTuple):
+    url: str
+    maker: str
+    licence: str
+    is_complete: Callable[[Path], bool]
+
+
+class WeightsMissingError(EngineError):
+    """Published weights are not on this machine and cannot be downloaded."""
+
+
+def find_weights(model: str | Path) -> Path:
+    """Look where `model` points, in `EDGETRACK_MODELS`, then in the cache; else download it."""
+    given = Path(os.path.expanduser(model))
+    folders = filter(None, os.environ.get("EDGETRACK_MODELS", "").split(os.pathsep))
+    downloaded = f"weights/{given.name}"
+    candidates = [given, *(Path(folder).expanduser() / given for folder in folders)]
+    published = _published(str(model))
+    if published:
+        candidates.append(cache_folder() / downloaded)
+    for candidate in candidates:
+        if os.path.exists(candidate):
+            _check_content(candidate)
+            return candidate
+    if given.suffix.lower() == ".engine":
+        from engines.tensorrt.plan import rebuild_command
+
+        command = rebuild_command(given)
+        raise EngineError(
+            f"The engine {model} does not exist. Check the path, or build it: {command}"
+        )
+    if not published:
+        raise EngineError(
+            f"The model {model} does not exist. Check the path, or set EDGETRACK_MODELS to its "
+            "folder."
+        )
+    try:
+        if os.environ.get("YOLO_OFFLINE", "").lower() in {"1", "true"}:
+            raise OSError("YOLO_OFFLINE is set")
+        return cached(downloaded, lambda target: _download(published, target))
+    except OSError as error:
+        raise WeightsMissingError(
+            f"{model} is not here and cannot be downloaded ({last_line(error)}). Get it from "
+            f"{published.url} and put it in this folder, or in one that EDGETRACK_MODELS "
+            "names."
+        ) from error
+
+
+def _check_content(model: Path) -> None:
+    """Explain common bad downloads: a Git LFS pointer, a web page or an empty file."""
+    parts = [*model.glob("[!.]*.xml"), *model.glob("[!.]*.bin")] if model.is_dir() else [model]
+    for path in parts:
+        try:
+            with path.open("rb") as file:
+                start = file.read(64).lstrip().lower()
+        except OSError as error:
+            raise EngineError(f"{path} cannot be read: {error.strerror}.") from None
+        if start.startswith(b"version https://git-lfs"):
+            raise EngineError(f"{path} is a Git LFS pointer, not a model. Run: git lfs pull")
+        if start.startswith((b"<!doctype html", b"<html")):
+            raise EngineError(f"{path} is a web page, not a model. Download the file it links to.")
+        if not start and path.suffix.lower() in (".pt", ".onnx", ".xml"):
+            raise EngineError(f"{path} is empty, not a model. Copy or download it again.")
+
+
+def _published(name: str) -> _Published | None:
+    if _ULTRALYTICS.fullmatch(name):
+        return _Published(f"{RELEASE_URL}/{name}", "Ultralytics", "AGPL-3.0", _is_checkpoint)
+    if _YOLOX.fullmatch(name):
+        return _Published(f"{YOLOX_URL}/{name}", "Megvii", "Apache-2.0", _is_onnx)
+    return None
+
+
+def _is_checkpoint(path: Path) -> bool:
+    import zipfile
+
+    return zipfile.is_zipfile(path)
+
+
+def _is_onnx(path: Path) -> bool:
+    import onnx
+
+    try:
+        # The last field in the file.
+        return bool(onnx.load(str(path), load_external_data=False).opset_import)
+    except Exception:  # protobuf's errors share no narrower base class
+        return False
+
+
+def _download(published: _Published, target: Path) -> None:
+    from http.client import HTTPException
+    from urllib.request import urlopen
+
+    try:
+        with (
+            log_progress(f"Downloading {target.name} ({published.licence}) from {published.maker}"),
+            urlopen(published.url, timeout=15) as reply,
+            target.open("wb") as file,
+        ):
+            shutil.copyfileobj(reply, file)
+            file.flush()
+            # A cut connection or a Wi-Fi login page must not enter the cache.
+            if not published.is_complete(target):
+                raise OSError("the reply is not a weights file")
+    except HTTPException as error:
+        raise OSError(error) from error

@@ -12,8 +12,8 @@ import pytest
 import edgetrack
 from edgetrack.batch.store import Store
 from edgetrack.formats.detections import read_detections
-from edgetrack.formats.rotation import FileRotator
 from edgetrack.formats.sensors.calibration import read_calibration
+from edgetrack.formats.writing import FileRotator
 from edgetrack.outputs.history import History
 from edgetrack.settings import load_settings
 from engines.export import cached_onnx

@@ -10,8 +10,7 @@ import numpy as np
 
 from detectors.base import Frame, ImageDetector, ImageSize, Plan, Timer, untimed
 from detectors.model.families import find_family
-from detectors.model.family import Decoded, Family, Filters
-from detectors.model.letterbox import Letterbox, input_size
+from detectors.model.family import Decoded, Family, Filters, Letterbox, input_size
 from detectors.model.yolo import load_kernels
 from detectors.shapes import ShapedRows
 from engines import Engine, Lane

@@ -6,8 +6,15 @@ boxes and logits (RF-DETR's), or finished labels, boxes and scores (RT-DETR's an
 
 import numpy as np
 
-from detectors.model.family import Decoded, Filters, Outputs, feed_picture, model_error
-from detectors.model.letterbox import Letterbox, Preprocessing
+from detectors.model.family import (
+    Decoded,
+    Filters,
+    Letterbox,
+    Outputs,
+    Preprocessing,
+    feed_picture,
+    model_error,
+)
 from detectors.shapes import Mask, Shapes
 from engines import Lane, ModelInfo
 

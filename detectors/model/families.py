@@ -5,8 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from detectors.model import detr, yolo, yolox
-from detectors.model.family import Family, Filters, Outputs, model_error
-from detectors.model.letterbox import GREY, Letterbox, Preprocessing, input_size
+from detectors.model.family import (
+    GREY,
+    Family,
+    Filters,
+    Letterbox,
+    Outputs,
+    Preprocessing,
+    input_size,
+    model_error,
+)
 from engines import Engine, EngineError, ModelInfo
 
 _COCO_CLASSES = (

@@ -1,17 +1,228 @@
-"""What defines a model family: its preprocessing, and a function that decodes its outputs."""
+"""A model family: how a frame is fitted into the network's input, and how its outputs are read."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, NamedTuple
 
+import cv2
 import numpy as np
 
-from detectors.model.letterbox import Letterbox, Preprocessing
 from detectors.shapes import Shapes
 from engines import EngineError, Lane, ModelInfo
 from engines.base import Tensor, listed
+from engines.compiled import kernel
+
+GREY = 114
+_BYTE_TO_FLOAT = np.arange(256, dtype=np.float32) / 255
+# numba has no float16, so halves are looked up and stored as their bit patterns.
+_BYTE_TO_HALF_BITS = _BYTE_TO_FLOAT.astype(np.float16).view(np.uint16)
+
+Fit = Literal["centre", "corner", "stretch"]
 
 Outputs = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """A model's preprocessing. Each byte becomes (byte - mean) / spread."""
+
+    fit: Fit = "centre"
+    bgr: bool = False
+    mean: tuple[float, float, float] = (0, 0, 0)
+    spread: tuple[float, float, float] = (255, 255, 255)
+
+    @cached_property
+    def plain(self) -> bool:
+        """RGB from 0 to 1, which an engine may take as bytes."""
+        return self == Preprocessing(self.fit)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """For each channel, what each byte becomes."""
+        mean, spread = (np.array(each, np.float32)[:, None] for each in (self.mean, self.spread))
+        return (np.arange(256, dtype=np.float32) - mean) / spread
+
+
+_DEFAULT_PIXELS = Preprocessing()
+
+
+def _resize_advice(model: Path, imgsz: int | tuple[int, int] | None) -> str:
+    from engines.tensorrt.plan import rebuild_command
+
+    if model.suffix.lower() not in (".engine", ".plan", ".trt"):
+        return "give the .pt weights, which take any size."
+    size = ",".join(map(str, imgsz)) if isinstance(imgsz, tuple) else str(imgsz)
+    return f"build it again: {rebuild_command(model, '--imgsz', size)}"
+
+
+def input_size(
+    info: ModelInfo, imgsz: int | tuple[int, int] | None
+) -> tuple[tuple[int, int], int | None]:
+    """The largest input, and the stride to pad to if the model takes smaller ones."""
+    height, width = info.input_shape[2:]
+    if height > 0 and width > 0:
+        if imgsz not in (None, (height, width), max(height, width)):
+            raise EngineError(
+                f"{info.file} takes only {height}x{width} inputs, not --imgsz {imgsz}. Leave "
+                f"--imgsz out, or {_resize_advice(Path(info.file), imgsz)}"
+            )
+        return (height, width), None
+    size = imgsz or info.imgsz
+    height, width = (size, size) if isinstance(size, int) else size
+    return (height + -height % info.stride, width + -width % info.stride), info.stride
+
+
+@dataclass(frozen=True)
+class Letterbox:
+    """Where a resized frame lies on the canvas, the network's input. Sizes are (height, width)."""
+
+    frame: tuple[int, int]
+    resized: tuple[int, int]
+    canvas: tuple[int, int]
+    centred: bool = True  # or else at the top left
+
+    @classmethod
+    def fit(
+        cls,
+        frame: tuple[int, int],
+        limit: tuple[int, int],
+        stride: int | None = None,
+        fit: Fit = "centre",
+    ) -> "Letterbox":
+        """Scale `frame` into `limit`. With `stride`, pad only to its next multiple."""
+        if fit == "stretch":
+            return cls(frame, limit, limit)
+        scale = min(limit[0] / frame[0], limit[1] / frame[1])
+        height, width = (max(1, round(side * scale)) for side in frame)
+        canvas = (height + -height % stride, width + -width % stride) if stride else limit
+        return cls(frame, (height, width), canvas, fit == "centre")
+
+    @property
+    def top(self) -> int:
+        return (self.canvas[0] - self.resized[0]) // 2 if self.centred else 0
+
+    @property
+    def left(self) -> int:
+        return (self.canvas[1] - self.resized[1]) // 2 if self.centred else 0
+
+    @property
+    def scale(self) -> np.ndarray:
+        """Frame pixels per canvas pixel, along x and y."""
+        return np.array([self.frame[1] / self.resized[1], self.frame[0] / self.resized[0]])
+
+    def fill(
+        self, image: np.ndarray, target: np.ndarray, pixels: Preprocessing = _DEFAULT_PIXELS
+    ) -> None:
+        """Write a BGR image into an engine's input for one image, which has 1 or 3 channels.
+
+        That is bytes with the channels last, or planes that are scaled as `pixels` says.
+        """
+        (height, width), top, left = self.resized, self.top, self.left
+        as_bytes = target.dtype == np.uint8
+        grey = target.shape[2 if as_bytes else 0] == 1
+        standard = pixels.plain and not grey
+        if standard and self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
+            _halved_to_planes(np.ascontiguousarray(image), target, top, left)
+            return
+        if grey:
+            image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+        if self.resized != self.frame:
+            image = cv2.resize(image, (width, height), interpolation=cv2.INTER_LINEAR)
+        if as_bytes:
+            target[:top] = target[top + height :] = GREY
+            target[:, :left] = target[:, left + width :] = GREY
+            inner = target[top : top + height, left : left + width]
+            if grey or pixels.bgr:
+                inner[...] = image.reshape(inner.shape)
+            else:
+                cv2.cvtColor(image, cv2.COLOR_BGR2RGB, inner)
+        elif not standard:
+            channels = cv2.split(image)[:: 1 if pixels.bgr else -1]
+            for plane, channel, values in zip(target, channels, pixels.values, strict=False):
+                plane[:top] = plane[top + height :] = values[GREY]
+                plane[:, :left] = plane[:, left + width :] = values[GREY]
+                plane[top : top + height, left : left + width] = cv2.LUT(channel, values)
+        elif target.dtype == np.float16:
+            planes = target.view(np.uint16)
+            _to_planes(np.ascontiguousarray(image), _BYTE_TO_HALF_BITS, planes, top, left)
+        else:
+            _to_planes(np.ascontiguousarray(image), _BYTE_TO_FLOAT, target, top, left)
+
+    def to_frame(self, detections: np.ndarray) -> np.ndarray:
+        """Move boxes from the canvas to the frame, in place. True for those that lie in it."""
+        height, width = self.frame
+        boxes = detections[:, :4]
+        boxes -= (self.left, self.top) * 2
+        boxes *= (width / self.resized[1], height / self.resized[0]) * 2
+        np.minimum(np.maximum(boxes, 0), (width, height) * 2, out=boxes)
+        return (boxes[:, 2] > boxes[:, 0]) & (boxes[:, 3] > boxes[:, 1])
+
+
+@kernel
+def _pad(planes: np.ndarray, grey: float, top: int, left: int, height: int, width: int) -> None:
+    for plane in planes:
+        for y in range(len(plane)):
+            if not top <= y < top + height:
+                row = plane[y]
+                for x in range(len(row)):
+                    row[x] = grey
+        if width < plane.shape[1]:
+            plane[:, :left] = plane[:, left + width :] = grey
+
+
+@kernel
+def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int) -> None:
+    """Fuses cv2.resize by one half (720p to 640) and `_to_planes`, on one thread."""
+    height, width = image.shape[0] // 2, image.shape[1] // 2
+    _pad(planes, _BYTE_TO_FLOAT[GREY], top, left, height, width)
+    rows, sums = image.reshape(2 * height, 6 * width), np.empty(6 * width, np.uint16)
+    for y in range(height):
+        upper, lower = rows[2 * y], rows[2 * y + 1]
+        for x in range(6 * width):
+            sums[x] = np.uint16(upper[x]) + np.uint16(lower[x])
+        red, green, blue = (
+            planes[0, top + y, left:],
+            planes[1, top + y, left:],
+            planes[2, top + y, left:],
+        )
+        for x in range(width):
+            blue[x] = _scaled_mean(sums[6 * x], sums[6 * x + 3])
+            green[x] = _scaled_mean(sums[6 * x + 1], sums[6 * x + 4])
+            red[x] = _scaled_mean(sums[6 * x + 2], sums[6 * x + 5])
+
+
+@kernel
+def _scaled_mean(one_pair: int, other_pair: int) -> np.float32:
+    return np.float32(np.int32((one_pair + other_pair + 2) >> 2)) / np.float32(255)
+
+
+@kernel
+def _to_planes(
+    image: np.ndarray, values: np.ndarray, planes: np.ndarray, top: int, left: int
+) -> None:
+    """Pad, swap BGR to RGB, split into planes and scale, in one pass."""
+    height, width = image.shape[:2]
+    rows = image.reshape(height, 3 * width)
+    _pad(planes, values[GREY], top, left, height, width)
+    for y in range(height):
+        row = rows[y]
+        red, green, blue = (
+            planes[0, top + y, left:],
+            planes[1, top + y, left:],
+            planes[2, top + y, left:],
+        )
+        if planes.itemsize == 4:  # a division vectorises, and a look-up does not
+            for x in range(width):
+                red[x] = np.float32(row[3 * x + 2]) / np.float32(255)
+                green[x] = np.float32(row[3 * x + 1]) / np.float32(255)
+                blue[x] = np.float32(row[3 * x]) / np.float32(255)
+        else:
+            for x in range(width):
+                red[x] = values[row[3 * x + 2]]
+                green[x] = values[row[3 * x + 1]]
+                blue[x] = values[row[3 * x]]
 
 
 class Filters(NamedTuple):

@@ -16,9 +16,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from edgetrack.batch.recipe import Recipe
 from edgetrack.batch.store import Store
-from edgetrack.batch.worker import Job, Outcome, Pool, work
+from edgetrack.batch.worker import Job, Outcome, Pool, Recipe, work
 from edgetrack.errors import InputError
 from edgetrack.progress import Progress
 

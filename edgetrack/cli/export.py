@@ -13,8 +13,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from detectors.model.families import YOLO, find_family, named_family, stated_family
-from detectors.model.family import Family
-from detectors.model.letterbox import Letterbox, Preprocessing, input_size
+from detectors.model.family import Family, Letterbox, Preprocessing, input_size
 from edgetrack.cli.datasets import prepare_output
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import sync
@@ -23,8 +22,7 @@ from edgetrack.sources import Source, open_source
 from engines import EngineError, find_weights, open_engine
 from engines.base import TensorShape
 from engines.tensorrt import find_target
-from engines.tensorrt.building import Calibration, dynamic_shape_limits
-from engines.tensorrt.graph import Graph, read_graph
+from engines.tensorrt.building import Calibration, Graph, dynamic_shape_limits, read_graph
 
 log = logging.getLogger(__name__)
 

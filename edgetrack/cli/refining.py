@@ -10,7 +10,7 @@ from edgetrack.formats.writing import check_writable, write_atomically
 from edgetrack.pipeline.depth import verdict
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_sources
-from edgetrack.sources.lidar.scans import ScanLoader
+from edgetrack.sources.lidar import ScanLoader
 from fusion.calibration import Calibration
 from fusion.depth.alignment import Alignment, AlignmentCheck
 from fusion.depth.projection import Projector, no_points_reason

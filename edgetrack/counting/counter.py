@@ -6,21 +6,13 @@ from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
+from edgetrack.counting import shapes
 from edgetrack.counting.lines import LineCounter, OcclusionEstimator
-from edgetrack.counting.shapes import (
-    BORDER_PX,
-    ShapeCounters,
-    classes_of,
-    for_source,
-    scaled,
-    shapes_of,
-)
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.zones import ZoneCounter
-from edgetrack.events import Event, Journal, Origin, Sighting
+from edgetrack.events import Event, Journal, Origin, Sighting, SiteState
 from edgetrack.result import Counts, Figures, Ground, Result
 from edgetrack.settings.live import CountingSettings
-from edgetrack.visits import SiteState
 
 _MIN_MARGIN_PX = 2.0
 
@@ -37,9 +29,9 @@ class Counter:
     ) -> None:
         self.settings = settings  # others may take their place, and count from the next frame
         self._journal = Journal(source, origin or Origin())
-        for shape in shapes_of(settings, source):
-            classes_of(shape, names)
-        self._shapes = ShapeCounters(source, names)
+        for shape in shapes.shapes_of(settings, source):
+            shapes.classes_of(shape, names)
+        self._shapes = shapes.ShapeCounters(source, names)
         self._laid_out: CountingSettings | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
@@ -114,8 +106,8 @@ class Counter:
         if settings is self._laid_out or not size[0]:
             return []
         self._laid_out, self._figures = settings, None
-        for ground in for_source(settings.ground, journal.source):
-            points = scaled(ground.points, ground.size or size, size)
+        for ground in shapes.for_source(settings.ground, journal.source):
+            points = shapes.scaled(ground.points, ground.size or size, size)
             self._ground = GroundPlane(points, ground.metres)
         present = [life.last for life in journal.lives.values()]
         return journal.events(self._shapes.set_shapes(settings, size, present))
@@ -143,9 +135,9 @@ class Counter:
                 across, down = self._extents[track]
                 # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
                 lost_x = across.update(x1, x2, y2 - y1, result.time)
-                lost_x *= min(x1, width - x2) >= BORDER_PX
+                lost_x *= min(x1, width - x2) >= shapes.BORDER_PX
                 lost_y = down.update(y1, y2, x2 - x1, result.time)
-                lost_y *= min(y1, height - y2) >= BORDER_PX
+                lost_y *= min(y1, height - y2) >= shapes.BORDER_PX
             whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
             y = y2 + lost_y / 2 if self.settings.anchor == "bottom" else (y1 + y2) / 2
             margin_px = max(_MIN_MARGIN_PX, self.settings.margin * math.sqrt(whole[0] * whole[1]))
@@ -165,7 +157,7 @@ class Counter:
             x1, _, x2, y2 = boxes.T
             places = self._ground.positions_m(np.column_stack(((x1 + x2) / 2, y2)))
             room_px = np.min([x1, self._size[0] - x2, self._size[1] - y2], axis=0)
-            places[room_px < BORDER_PX] = np.nan
+            places[room_px < shapes.BORDER_PX] = np.nan
         elif result.ranges is not None:
             places = result.ranges.positions[:, ::2]  # across and ahead; a camera's y is down
         else:

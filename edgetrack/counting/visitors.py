@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence, Set
 from typing import Any
 
-from edgetrack.visits import MIN_VISIT_S, Visit, Waypoint
+from edgetrack.events import MIN_VISIT_S, Visit, Waypoint
 
 _STEP_M = 0.5  # the least distance between the points of a path
 _MAX_POINTS = 200

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
 from edgetrack.drawing.text import SUBPIXEL_BITS, put_text, to_pixels
-from edgetrack.visits import SiteState
+from edgetrack.events import SiteState
 from tracker.site.homography import apply_homography
 
 if TYPE_CHECKING:

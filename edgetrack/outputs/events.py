@@ -1,16 +1,25 @@
-"""Passing a source's events on: to listeners, and to a file."""
+"""What counting gives: events for listeners and a file, and the file of counts."""
 
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from time import monotonic
+from typing import Any
 
 from edgetrack.events import Event, Journal
-from edgetrack.formats.rotation import FileRotator
-from edgetrack.formats.writing import LineFile
+from edgetrack.formats.writing import FileRotator, LineFile, csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
 
 Listener = Callable[[Sequence[Event]], None]
+
+VERSION = 1
+_EVERY_S = 5.0
+_COLUMNS = (
+    *("in", "out", "mean_speed_m_s"),
+    *("entries", "exits", "occupancy", "mean_dwell_s", "max_dwell_s"),
+)
+_SITE_COLUMNS = ("visitors", "visits", "present", "mean_visit_s")
 
 
 class EventSender(Output):
@@ -51,3 +60,93 @@ class EventFile(EventSender):
             super().close()
         finally:
             self._file.close()
+
+
+def summary(source: str, counts: Counts | None) -> dict[str, Any]:
+    """`counts` is None until the first frame."""
+    return {
+        "version": VERSION,
+        "source": source,
+        "frame": counts.journal.frame if counts else 0,
+        "time": round(counts.journal.time_s, 6) if counts else 0.0,
+        "size": list(counts.size) if counts else None,
+        "lines": counts.lines if counts else {},
+        "zones": counts.zones if counts else {},
+        "outages": counts.journal.outages if counts else 0,
+        "gap_s": round(counts.journal.gap_s, 3) if counts else 0.0,
+        **({"site": counts.site.totals()} if counts and counts.site else {}),
+    }
+
+
+def _json(figures: dict[str, Any]) -> str:
+    return json.dumps(figures, indent=2) + "\n"
+
+
+def _csv(figures: dict[str, Any]) -> str:
+    """A row for each shape's total, which has no class, and one for each of its classes."""
+    rows = [["source", "kind", "name", "class", *_COLUMNS, "gap_s"]]
+    for kind in ("line", "zone"):
+        for name, shape in figures[f"{kind}s"].items():
+            for label, part in [("", shape), *shape["classes"].items()]:
+                texts = [csv_cell(text) for text in (figures["source"], kind, name, label)]
+                numbers = ["" if part.get(key) is None else str(part[key]) for key in _COLUMNS]
+                rows.append([*texts, *numbers, str(figures["gap_s"])])
+    if site := figures.get("site"):
+        rows = [
+            rows[0] + list(_SITE_COLUMNS),
+            *(row + [""] * len(_SITE_COLUMNS) for row in rows[1:]),
+        ]
+        numbers = ["" if site[key] is None else str(site[key]) for key in _SITE_COLUMNS]
+        blanks = [""] * (2 + len(_COLUMNS))
+        rows.append([csv_cell(figures["source"]), "site", *blanks, str(figures["gap_s"]), *numbers])
+    return "".join(",".join(row) + "\n" for row in rows)
+
+
+FORMATS = {".json": _json, ".csv": _csv}
+
+
+class SummaryFile(Output):
+    """What the path held stays until the first frame. Then a `rotator` sets it aside."""
+
+    def __init__(self, path: Path, source: str, rotator: FileRotator | None = None) -> None:
+        self._path, self._source = path.absolute(), source
+        self._counts: Counts | None = None
+        self._saved, self._stale = monotonic(), False
+        self._holds_earlier, self._rotator = path.is_file(), rotator
+        if not self._holds_earlier:
+            self._begin()
+
+    def _begin(self) -> None:
+        if self._rotator:
+            self._rotator.rotate(self._path, copy=True)
+        self._holds_earlier = False
+        self._save()
+
+    def write_counts(self, counts: Counts) -> None:
+        # An edge box's flash memory is spared while nothing happens.
+        self._stale |= self._counts is None or bool(counts.events) or counts.journal.away
+        if self._counts and self._counts.site and counts.site:  # another source had the event
+            self._stale |= self._counts.site.totals() != counts.site.totals()
+        self._counts = counts
+        if self._holds_earlier:
+            self._begin()
+        self.on_idle()
+
+    def on_idle(self) -> None:
+        if self._holds_earlier or monotonic() - self._saved <= _EVERY_S:
+            return
+        if self._stale or not (self._path.exists() and self._path.stat().st_size == self._size):
+            self._save()
+
+    def _save(self) -> None:
+        figures = summary(self._source, self._counts)
+        if self._counts and self._counts.site:
+            figures["site"]["latest_visits"] = self._counts.site.visit_list()
+        text = FORMATS[self._path.suffix.lower()](figures)
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._path, text)
+        self._saved, self._stale, self._size = monotonic(), False, self._path.stat().st_size
+
+    def close(self) -> None:
+        if not self._holds_earlier:
+            self._save()

@@ -16,8 +16,7 @@ from edgetrack.counting.shapes import for_source
 from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError, suggestion
 from edgetrack.events import Event
-from edgetrack.formats.rotation import FileRotator
-from edgetrack.formats.writing import check_writable, lock_output
+from edgetrack.formats.writing import FileRotator, check_writable, lock_output
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.events import Listener
 from edgetrack.outputs.tracks import GROUND_COLUMNS
@@ -69,7 +68,7 @@ _TABLE = (
         lambda o: (o.path, o.run.extra_columns(o.source), o.rotator),
         (".txt", ".csv", ".jsonl"),
     ),
-    _Kind("tracks", "cvat:CvatFile", lambda o: (o.path, o.source, o.rotator), (".xml",)),
+    _Kind("tracks", "tracks:CvatFile", lambda o: (o.path, o.source, o.rotator), (".xml",)),
     _Kind("track_summary", "track_summary:TrackSummary", lambda o: (o.path, o.rotator), (".csv",)),
     _Kind("history", "history.output:HistoryOutput", lambda o: (o.run.history, o.source)),
     _Kind(
@@ -88,7 +87,7 @@ _TABLE = (
     _Kind("events", "events:EventFile", lambda o: (o.path, o.rotator), (".jsonl",)),
     _Kind(
         "counts",
-        "counts:SummaryFile",
+        "events:SummaryFile",
         lambda o: (o.path, o.source.name, o.rotator),
         (".json", ".csv"),
     ),

@@ -14,8 +14,7 @@ import numpy as np
 from detectors.focus.canvas import overlaps
 from edgetrack.drawing import clean_picture
 from edgetrack.events import camera_track
-from edgetrack.formats.rotation import FileRotator
-from edgetrack.formats.writing import LineFile, csv_cell
+from edgetrack.formats.writing import FileRotator, LineFile, csv_cell
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts, EndedTrack, Result
 

@@ -13,13 +13,7 @@ import av
 import cv2
 import numpy as np
 
-from edgetrack.formats.rotation import (
-    FileRotator,
-    is_stream,
-    resolve_links,
-    size_if_same,
-    warn_of_reopening,
-)
+from edgetrack.formats import writing
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
 from edgetrack.sources import Source
@@ -68,12 +62,12 @@ class VideoWriter(Output):
         path: Path,
         frame_rate: float,
         endless: bool = False,
-        rotator: FileRotator | None = None,
+        rotator: writing.FileRotator | None = None,
         source: Source | None = None,
     ) -> None:
         self._path, self._rotator, self.source = path.absolute(), rotator, source
         self._frame_rate, self._endless = frame_rate, endless
-        self._is_stream, self._period = is_stream(path), 0
+        self._is_stream, self._period = writing.is_stream(path), 0
         self._video: _Video | None = None
         self._is_blurred = False
 
@@ -86,9 +80,9 @@ class VideoWriter(Output):
         """Append a BGR picture that is shown from `time_s` on."""
         if self._video and not self._is_stream:
             if self._video.changed_externally():
-                warn_of_reopening(self._path)
+                writing.warn_of_reopening(self._path)
                 self._end(self._video)
-                FileRotator().rotate(self._path)  # keep any file that has taken its place
+                writing.FileRotator().rotate(self._path)  # keep any file that has taken its place
             elif self._rotator and self._rotator.period() != self._period:
                 self._end(self._video)
         if self._video is None:
@@ -130,7 +124,7 @@ class _Video:
         self._rate = max(Fraction(frame_rate).limit_denominator(1001), _SLOWEST_FPS)
         self._tick_s = _LIVE_TICK_S if endless else _TICK_S
         # FFmpeg writes through a handle of its own, opened at the first picture and never synced.
-        self._file = path.open("wb" if is_stream(path) else "w+b", buffering=0)
+        self._file = path.open("wb" if writing.is_stream(path) else "w+b", buffering=0)
         self._opened, self._size, self._synced = os.fstat(self._file.fileno()), 0, monotonic()
         self._container = av.open(str(path), "w", "mp4", _container_options(endless))
         self._stream: Any = None
@@ -140,11 +134,11 @@ class _Video:
 
     def changed_externally(self) -> bool:
         """Whether the file was moved, deleted or truncated. One without its header is deleted."""
-        if (size := size_if_same(self._path, self._opened)) is None:
+        if (size := writing.size_if_same(self._path, self._opened)) is None:
             return True
         self._file.seek(4)
         if (size or self._size) and self._file.read(4) != b"ftyp":
-            resolve_links(self._path).unlink()
+            writing.resolve_links(self._path).unlink()
             return True
         shrunk, self._size = size < self._size, size
         return shrunk

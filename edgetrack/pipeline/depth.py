@@ -11,7 +11,7 @@ import numpy as np
 from edgetrack.result import Result
 from edgetrack.settings.model import DepthSettings
 from edgetrack.sources.base import Frame, Source
-from edgetrack.sources.lidar.scans import FAULTS, ScanLoader
+from edgetrack.sources.lidar import FAULTS, ScanLoader
 from fusion.calibration import Calibration
 from fusion.depth.alignment import Alignment, AlignmentCheck
 from fusion.depth.estimator import DepthEstimator

@@ -62,11 +62,11 @@ def run_node(
 
 def _open_mode(node: Any, parameters: "Parameters") -> "Mode":
     if parameters.mode == "2d":
-        from edgetrack.ros.modes.planar import PlanarMode
+        from edgetrack.ros.modes.boxes import PlanarMode
 
         return PlanarMode(node, parameters)
     if parameters.mode == "3d":
-        from edgetrack.ros.modes.spatial import SpatialMode
+        from edgetrack.ros.modes.boxes import SpatialMode
 
         return SpatialMode(node, parameters)
 

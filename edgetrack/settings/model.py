@@ -7,14 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from edgetrack.settings.live import (
-    Address,
-    CountingSettings,
-    Days,
-    RolloverSettings,
-    ServerSettings,
-    StreamSettings,
-)
+from edgetrack.settings import live
 from edgetrack.settings.section import (
     AnyCase,
     Offset,
@@ -167,7 +160,7 @@ class SourceSettings(_Rig):
     start_time: TimeOfDay | None = None  # of a recording's first frame
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
-    stream: StreamSettings = StreamSettings()
+    stream: live.StreamSettings = live.StreamSettings()
     sequence: str | None = None  # of a KITTI tracking folder
     lidar: UserPath | None = None
 
@@ -233,18 +226,18 @@ class OutputSettings(_Identities):
     tracks: Annotated[list[UserPath], OneOrMore] = Field(default_factory=list)
     track_summary: UserPath | None = None
     profile: UserPath | None = None
-    rollover: RolloverSettings = RolloverSettings()
+    rollover: live.RolloverSettings = live.RolloverSettings()
 
-    counting: CountingSettings = CountingSettings()
+    counting: live.CountingSettings = live.CountingSettings()
     counts: UserPath | None = None
     events: UserPath | None = None
     history: UserPath | None = None
-    history_days: Days | None = None
+    history_days: live.Days | None = None
     mqtt: str | None = None
     # Events held while the broker is away.
     mqtt_buffer: int = Field(default=10_000, ge=1, le=1_000_000)
-    serve: Address = None
-    server: ServerSettings = ServerSettings()
+    serve: live.Address = None
+    server: live.ServerSettings = live.ServerSettings()
 
     @property
     def reports(self) -> bool:
@@ -253,7 +246,7 @@ class OutputSettings(_Identities):
         return (
             self.identities
             or bool(wanted or self.track_summary)
-            or self.counting != CountingSettings()
+            or self.counting != live.CountingSettings()
         )
 
 

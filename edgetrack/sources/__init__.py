@@ -57,7 +57,7 @@ def _set_span(source: Source, settings: SourceSettings) -> None:
 def _attach_lidar(source: Source, settings: SourceSettings) -> None:
     wanted = settings.lidar or settings.calib or hasattr(source, "drive")
     if wanted and settings.depth.method != "off":
-        from edgetrack.sources.lidar.files import attach_lidar
+        from edgetrack.sources.lidar import attach_lidar
 
         attach_lidar(source, settings)
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,12 +17,31 @@ from edgetrack.errors import InputError
 from edgetrack.events import Origin
 
 if TYPE_CHECKING:
-    from edgetrack.sources.protocols import RecordedScans, Sound
     from fusion.calibration import Calibration
 
 DEFAULT_FPS = 30.0
 MAX_PIXELS = 8192 * 8192
 NO_IMAGE = np.empty((0, 0, 3), np.uint8)  # of a frame that comes as boxes alone
+
+
+class Sound(Protocol):
+    rate: int  # samples per second
+    layout: str  # "mono" or "stereo"
+
+    def until(self, time_s: float) -> Iterator[np.ndarray]:
+        """The next samples up to `time_s`, as float32 with a row for each channel."""
+
+    def close(self) -> None: ...
+
+
+class RecordedScans(Protocol):
+    calib: Path
+
+    def scan_for(self, frame: int, time_s: float) -> Path | None:
+        """The scan of a frame, given its number (from 1) and its time from the first frame."""
+
+    def reads(self, path: Path) -> bool:
+        """Whether `path` is one of the scans or of the calibration's files."""
 
 
 @dataclass

@@ -12,16 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from engines.checkpoint.unpickling import (
-    TRUST_VARIABLE,
-    DamagedError,
-    ForbiddenError,
-    Record,
-    Storage,
-    Tensor,
-    UnknownModelError,
-    Unpickler,
-)
+from engines.checkpoint import unpickling
 from engines.errors import EngineError, UnreadableModelError
 
 _DTYPES = {
@@ -53,10 +44,10 @@ class Checkpoint:
     zipped: bool
 
     @property
-    def model(self) -> Record:
+    def model(self) -> unpickling.Record:
         model = self.get("ema") or self.get("model")
-        if not isinstance(model, Record):
-            raise UnknownModelError("no model in the usual place")
+        if not isinstance(model, unpickling.Record):
+            raise unpickling.UnknownModelError("no model in the usual place")
         return model
 
     @property
@@ -66,10 +57,10 @@ class Checkpoint:
     def get(self, key: str) -> Any:
         return self.contents.get(key) if isinstance(self.contents, dict) else None
 
-    def array(self, tensor: Tensor) -> np.ndarray:
+    def array(self, tensor: unpickling.Tensor) -> np.ndarray:
         """The tensor's values, in float32."""
         if not math.prod(tensor.shape):
-            raise UnknownModelError("an empty layer")
+            raise unpickling.UnknownModelError("an empty layer")
         dtype = _dtype(tensor.storage)
         strides = [
             stride * dtype.itemsize * (size > 1)
@@ -102,22 +93,22 @@ def read_checkpoint(path: Path) -> Checkpoint:
             return _read_zipped(path)
         if start[:1] == b"\x80":
             return _read_legacy(path)
-        raise DamagedError("it is no PyTorch file")
+        raise unpickling.DamagedError("it is no PyTorch file")
 
 
-def class_names(model: Record) -> dict[int, str]:
+def class_names(model: unpickling.Record) -> dict[int, str]:
     """Empty if the model has none."""
     names = model.get("names") or {}
     if not isinstance(names, dict | list):
-        raise UnknownModelError("class names of another kind")
+        raise unpickling.UnknownModelError("class names of another kind")
     found, length = {}, 0
     for number, name in names.items() if isinstance(names, dict) else enumerate(names):
         if not (str(number)[:9].isdecimal() and isinstance(name, str | int | float)):
-            raise UnknownModelError("class names of another kind")
+            raise unpickling.UnknownModelError("class names of another kind")
         found[int(str(number)[:9])] = text = str(name)
         length += len(text)
         if length > _MAX_NAMES_LENGTH:
-            raise UnknownModelError("class names of another kind")
+            raise unpickling.UnknownModelError("class names of another kind")
     return found
 
 
@@ -126,32 +117,32 @@ def user_errors(path: Path) -> Iterator[None]:
     """Turn the reader's exceptions into errors with advice for the user."""
     try:
         yield
-    except DamagedError as error:
+    except unpickling.DamagedError as error:
         raise UnreadableModelError(path, str(error)) from error
-    except ForbiddenError as error:
+    except unpickling.ForbiddenError as error:
         raise EngineError(
             f"{path} is refused, because loading it could run code: it {error}. Nothing in it has "
             "run. If you trust it, export it to ONNX with the program that made it; or, for layers "
-            f"of your own, set {TRUST_VARIABLE} to their package."
+            f"of your own, set {unpickling.TRUST_VARIABLE} to their package."
         ) from None
 
 
 def _read_zipped(path: Path) -> Checkpoint:
     if not _is_complete_zip(path):
         raise EngineError(f"{path} is truncated. Copy or download it again.")
-    unpickler, max_size = Unpickler(), _max_data_size(path)
+    unpickler, max_size = unpickling.Unpickler(), _max_data_size(path)
     try:
         with zipfile.ZipFile(path) as archive:
             members = {each.filename.partition("/")[2]: each for each in archive.infolist()}
             if "constants.pkl" in members:
-                raise DamagedError("it is TorchScript, which is a program")
+                raise unpickling.DamagedError("it is TorchScript, which is a program")
             if "data.pkl" not in members:
-                raise DamagedError("it is no PyTorch file")
+                raise unpickling.DamagedError("it is no PyTorch file")
             claimed = sum(member.file_size for member in members.values())
             if claimed > max_size or members["data.pkl"].file_size > _MAX_PICKLE_BYTES:
-                raise DamagedError(_OVERSIZED)
+                raise unpickling.DamagedError(_OVERSIZED)
             if "byteorder" in members and _read(archive, members["byteorder"]) != b"little":
-                raise DamagedError("its numbers are not little-endian")
+                raise unpickling.DamagedError("its numbers are not little-endian")
             pickled = _read(archive, members["data.pkl"])
             contents = unpickler.load(io.BytesIO(pickled))
             storages = {key: _read(archive, members[f"data/{key}"]) for key in unpickler.storages}
@@ -159,7 +150,7 @@ def _read_zipped(path: Path) -> Checkpoint:
         *(zipfile.BadZipFile, zlib.error, KeyError, EOFError, ValueError, OverflowError),
         *(RuntimeError, OSError),  # for a feature that zipfile lacks, and for an invalid offset
     ) as error:
-        raise DamagedError("its archive is damaged") from error
+        raise unpickling.DamagedError("its archive is damaged") from error
     _check_sizes(unpickler, storages, max_size)
     return Checkpoint(path, contents, pickled, storages, zipped=True)
 
@@ -173,7 +164,7 @@ def _is_complete_zip(path: Path) -> bool:
 
 def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise DamagedError("its archive is compressed in a way that PyTorch cannot read")
+        raise unpickling.DamagedError("its archive is compressed in a way that PyTorch cannot read")
     if not member.CRC:  # torch can be told to leave checksums out
         del member.CRC
     with archive.open(member) as file:
@@ -183,14 +174,14 @@ def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
 def _read_legacy(path: Path) -> Checkpoint:
     """Five pickles, the last of which lists the storages that follow, each after its length."""
     content = path.read_bytes()
-    file, unpickler = io.BytesIO(content), Unpickler()
+    file, unpickler = io.BytesIO(content), unpickling.Unpickler()
     if unpickler.load(file) != _LEGACY_MAGIC or _is_tar(content):
-        raise DamagedError("it is no PyTorch file")
+        raise unpickling.DamagedError("it is no PyTorch file")
     _, _, contents, keys = (unpickler.load(file) for _ in range(4))
     storages = {}
     for key in keys if isinstance(keys, list) else ():
         if not isinstance(key, str) or key not in unpickler.storages:
-            raise DamagedError("its list of tensors is damaged")
+            raise unpickling.DamagedError("its list of tensors is damaged")
         file.read(8)
         storages[key] = file.read(min(_length(unpickler.storages[key]), len(content)))
     _check_sizes(unpickler, storages, _max_data_size(path))
@@ -208,10 +199,12 @@ def _is_tar(content: bytes) -> bool:
     return True
 
 
-def _check_sizes(unpickler: Unpickler, storages: dict[str, bytes], max_size: int) -> None:
+def _check_sizes(
+    unpickler: unpickling.Unpickler, storages: dict[str, bytes], max_size: int
+) -> None:
     short = (len(storages.get(key, b"")) < _length(s) for key, s in unpickler.storages.items())
     if any(short) or unpickler.elements > max_size:
-        raise DamagedError(_OVERSIZED)
+        raise unpickling.DamagedError(_OVERSIZED)
 
 
 def _max_data_size(path: Path) -> int:
@@ -219,11 +212,11 @@ def _max_data_size(path: Path) -> int:
     return 4 * path.stat().st_size + (1 << 20)
 
 
-def _length(storage: Storage) -> int:
+def _length(storage: unpickling.Storage) -> int:
     return storage.count * _dtype(storage).itemsize
 
 
-def _dtype(storage: Storage) -> np.dtype:
+def _dtype(storage: unpickling.Storage) -> np.dtype:
     if storage.dtype not in _DTYPES:
-        raise DamagedError(f"it has tensors of the type {storage.dtype}")
+        raise unpickling.DamagedError(f"it has tensors of the type {storage.dtype}")
     return np.dtype(f"<{_DTYPES[storage.dtype]}")

@@ -4,11 +4,10 @@ from pathlib import Path
 
 from engines.base import Engine
 from engines.errors import EngineError
-from engines.tensorrt.building import Target
+from engines.tensorrt.building import Target, read_graph
 from engines.tensorrt.cuda import open_cuda
 from engines.tensorrt.engine import TensorRtEngine
 from engines.tensorrt.fitted import FittedEngine
-from engines.tensorrt.graph import read_graph
 from engines.tensorrt.library import import_tensorrt
 from engines.tensorrt.plan import read_plan
 

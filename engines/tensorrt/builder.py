@@ -15,13 +15,12 @@ import numpy as np
 
 from engines.base import TensorShape
 from engines.errors import EngineError
-from engines.tensorrt.building import BUILD_FAILED_STATUS, PROGRESS_PREFIX, Calibration, Job
+from engines.tensorrt import building
 from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
-from engines.tensorrt.graph import in_half_precision
 from engines.tensorrt.library import import_tensorrt, logged_errors, logger, start, version
 
 
-def build(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> bytes:
+def build(trt: Any, cuda: Cuda, job: building.Job, owner: ExitStack) -> bytes:
     builder = start(trt, trt.Builder)
     explicit = version(trt) < (10,)
     flags = 1 << int(trt.NetworkDefinitionCreationFlag.EXPLICIT_BATCH) if explicit else 0
@@ -72,9 +71,9 @@ def build(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> bytes:
     return bytes(plan)
 
 
-def _parse(trt: Any, parser: Any, job: Job) -> None:
+def _parse(trt: Any, parser: Any, job: building.Job) -> None:
     if version(trt) >= (11,) and (job.precision, job.graph.precision) == ("fp16", "fp32"):
-        parsed = parser.parse(in_half_precision(job.graph.path))
+        parsed = parser.parse(building.in_half_precision(job.graph.path))
     else:
         parsed = parser.parse_from_file(str(job.graph.path))
     if not parsed:
@@ -121,7 +120,7 @@ def _save_timings(content: bytes, path: Path) -> None:
 
 
 def _calibrator(
-    trt: Any, cuda: Cuda, frames: Calibration, shape: TensorShape, owner: ExitStack
+    trt: Any, cuda: Cuda, frames: building.Calibration, shape: TensorShape, owner: ExitStack
 ) -> Any:
     batches = np.memmap(frames.batches, np.uint8, "r").reshape(-1, *shape)
     stream = cuda.stream(owner)
@@ -183,12 +182,12 @@ def _progress_monitor(trt: Any) -> Any:
 
 def _report(text: str) -> None:
     try:
-        print(PROGRESS_PREFIX + text, flush=True)
+        print(building.PROGRESS_PREFIX + text, flush=True)
     except BrokenPipeError:  # the parent process has been killed
         os._exit(1)
 
 
-def _build_or_error(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> str:
+def _build_or_error(trt: Any, cuda: Cuda, job: building.Job, owner: ExitStack) -> str:
     """Return errors as text: an exception would keep TensorRT's objects past the CUDA context."""
     try:
         job.target.write_bytes(build(trt, cuda, job, owner))
@@ -198,10 +197,10 @@ def _build_or_error(trt: Any, cuda: Cuda, job: Job, owner: ExitStack) -> str:
 
 
 def main() -> None:
-    job: Job = pickle.load(sys.stdin.buffer)
+    job: building.Job = pickle.load(sys.stdin.buffer)
     trt, cuda = import_tensorrt(), open_cuda(job.gpu)
     with cuda.current(), ExitStack() as owner:
         failure = _build_or_error(trt, cuda, job, owner)
     if failure:
         print(failure, file=sys.stderr)
-        sys.exit(BUILD_FAILED_STATUS)
+        sys.exit(building.BUILD_FAILED_STATUS)

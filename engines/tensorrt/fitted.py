@@ -7,10 +7,9 @@ from pathlib import Path
 from engines.base import Engine, Lane, TensorShape
 from engines.cache import cache_error_message, cached, fingerprint
 from engines.errors import EngineError
-from engines.tensorrt.building import Target, dynamic_shape_limits
+from engines.tensorrt.building import Graph, Target, dynamic_shape_limits
 from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.engine import TensorRtEngine
-from engines.tensorrt.graph import Graph
 from engines.tensorrt.plan import BadPlanError, read_plan
 
 log = logging.getLogger(__name__)

@@ -16,14 +16,7 @@ from tracker.common.compiled import kernel
 from tracker.common.locking import writes
 from tracker.common.records import Record
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
-from tracker.spatial.inputs import (
-    BOX_COLUMNS,
-    SCORE,
-    Z,
-    duplicates_in_image,
-    duplicates_on_ground,
-    valid_detections,
-)
+from tracker.spatial import inputs
 from tracker.spatial.motion import MAX_STEP_S
 from tracker.spatial.tracker import BaseTracker3D
 from tracker.spatial.tracks import Tracks3D
@@ -82,12 +75,12 @@ class SensorTracker(BaseTracker3D[S], ABC):
         height, yaw, score and optionally class; `camera` has rows of x1, y1, x2, y2, score and
         optionally class. `pose` is a 3x4 or 4x4 matrix from this frame's camera axes to fixed ones.
         """
-        rows = as_rows(boxes, "boxes", BOX_COLUMNS, MAX_BOXES)
+        rows = as_rows(boxes, "boxes", inputs.BOX_COLUMNS, MAX_BOXES)
         image_rows = as_rows(camera, "camera", IMAGE_COLUMNS, MAX_BOXES)
-        _make_logits(rows, SCORE, self._settings.lidar_scores, "lidar_scores")
+        _make_logits(rows, inputs.SCORE, self._settings.lidar_scores, "lidar_scores")
         _make_logits(image_rows, CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
-        found, bad = valid_detections(rows, SCORE, self._min_score)
-        seen, bad_images = valid_detections(image_rows, CAMERA_SCORE, -math.inf)
+        found, bad = inputs.valid_detections(rows, inputs.SCORE, self._min_score)
+        seen, bad_images = inputs.valid_detections(image_rows, CAMERA_SCORE, -math.inf)
 
         self._advance(time, pose)
         self._correct(*(self._merged(found, seen) if self._groups else (found, seen)))
@@ -139,7 +132,9 @@ class SensorTracker(BaseTracker3D[S], ABC):
 
     def _merged(self, found: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         merge = self._groups.merge
-        return merge(found, duplicates_on_ground(found, Z)), merge(seen, duplicates_in_image(seen))
+        return merge(found, inputs.duplicates_on_ground(found, inputs.Z)), merge(
+            seen, inputs.duplicates_in_image(seen)
+        )
 
     def _report(self, *found: np.ndarray) -> FusedTracks:
         labels, values = self._reported()

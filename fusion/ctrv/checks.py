@@ -5,9 +5,8 @@ import logging
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.common.clock import LONGEST_STEP_S, Clock
 from tracker.common.locking import Locked, reads
-from tracker.common.rows import as_floats, too_many
+from tracker.common.rows import LONGEST_STEP_S, Clock, as_floats, too_many
 from tracker.errors import TrackerError
 
 # The limit on input values, below which a covariance can be inverted accurately.

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.ctrv import motion
-from fusion.ctrv.association import (
+from fusion.ctrv.checks import MAX_INPUT, Notices, PointTracker
+from fusion.ctrv.motion import EgoMotion
+from fusion.ctrv.sensors import (
     ANY_CLASS,
     Points,
     admit,
@@ -17,8 +19,6 @@ from fusion.ctrv.association import (
     match,
     measurements,
 )
-from fusion.ctrv.checks import MAX_INPUT, Notices, PointTracker
-from fusion.ctrv.motion import EgoMotion
 from fusion.ctrv.settings import CtrvSettings
 from tracker.common.locking import writes
 from tracker.common.rows import as_floats

@@ -13,8 +13,8 @@ from fusion.jpda.association import euclidean, gate, pair_marginals
 from fusion.jpda.filter import Camera, Innovation, Lidar, Sensor, SensorInput, predict
 from fusion.jpda.settings import JpdaSettings
 from tracker.common.assignment import solve
-from tracker.common.clock import LONGEST_STEP_S
 from tracker.common.locking import writes
+from tracker.common.rows import LONGEST_STEP_S
 
 _TRACK = np.dtype(
     [

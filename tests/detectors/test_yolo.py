@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from detectors.model import ModelDetector, yolo
-from detectors.model.family import Filters
-from detectors.model.letterbox import Letterbox
+from detectors.model.family import Filters, Letterbox
 from engines import EngineError, ModelInfo, open_engine
 
 # The lowest IoU and the largest change of score, for each box that scores 0.35 or more on either

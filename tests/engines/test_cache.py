@@ -115,7 +115,7 @@ def release(cache, tmp_path, monkeypatch):
         threading.Thread(target=server.serve_forever).start()
         for page in ("RELEASE_URL", "YOLOX_URL"):
             monkeypatch.setattr(
-                f"engines.weights.{page}", f"http://127.0.0.1:{server.server_port}/{page}"
+                f"engines.cache.{page}", f"http://127.0.0.1:{server.server_port}/{page}"
             )
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("YOLO_OFFLINE")

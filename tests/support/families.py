@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from detectors.model.letterbox import Letterbox
+from detectors.model.family import Letterbox
 from engines import open_engine
 from support.standin.fixtures import standin
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from tracker.common.boxes import Box, corners, store
-from tracker.common.clock import LONGEST_STEP_S
 from tracker.common.compiled import helper, part
 from tracker.common.records import Records
+from tracker.common.rows import LONGEST_STEP_S
 from tracker.planar import kalman, presence
 from tracker.planar.matching import fast
 from tracker.planar.records import (

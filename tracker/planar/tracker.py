@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.common.clock import Clock
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import pack
-from tracker.common.rows import IMAGE_COLUMNS, as_rows
+from tracker.common.rows import IMAGE_COLUMNS, Clock, as_rows
 from tracker.errors import TrackerError
 from tracker.planar import inputs, partial, records, step
 from tracker.planar.constants import Constants

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 
 from tracker.common.assignment import solve
 from tracker.common.boxes import overlapping
-from tracker.common.clock import Clock
 from tracker.common.compiled import kernel
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import Record, Records, pack
-from tracker.common.rows import as_rows
+from tracker.common.rows import Clock, as_rows
 from tracker.spatial import motion
 from tracker.spatial.inputs import (
     BOX_COLUMNS,

@@ -11,8 +11,7 @@ from edgetrack.cli.datasets import prepare_output
 from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import DETECTOR, settings_from, with_flags
 from edgetrack.errors import InputError
-from edgetrack.formats.rotation import FileRotator
-from edgetrack.formats.writing import write_atomically
+from edgetrack.formats.writing import FileRotator, write_atomically
 
 if TYPE_CHECKING:
     from tracker.site.alignment import Aligned

@@ -37,8 +37,8 @@ def command(
 ) -> int:
     """Track every video of a folder. A second run does only what is new or changed."""
     from edgetrack.batch.driver import Batch, LocalPool, RayPool
-    from edgetrack.batch.recipe import check_named_sources, make_recipe
     from edgetrack.batch.store import Store, find_videos
+    from edgetrack.batch.worker import check_named_sources, make_recipe
 
     _check_resources(workers, ray, cpus, gpus)
     settings = settings_from(flags)

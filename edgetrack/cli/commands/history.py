@@ -17,12 +17,11 @@ from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import option
 from edgetrack.counting import FROM_M_S
 from edgetrack.errors import InputError, suggestion
-from edgetrack.formats.rotation import is_stream, resolve_links
-from edgetrack.formats.writing import write_atomically
+from edgetrack.formats.writing import is_stream, resolve_links, write_atomically
 from edgetrack.outputs.document import printable
 from edgetrack.outputs.history import History, Query, parse_time, parse_zone
+from edgetrack.outputs.history.counts import interval_s
 from edgetrack.outputs.history.tables import period, tables, visitor_tables, with_classes
-from edgetrack.outputs.history.times import interval_s
 
 log = logging.getLogger(__name__)
 

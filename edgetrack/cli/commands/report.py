@@ -22,7 +22,7 @@ def command(
     out: Annotated[Path | None, option("FILE.html", "Also write the comparison as a page.")] = None,
 ) -> None:
     """Set latency profiles side by side. Speed is relative to the first."""
-    from edgetrack.outputs.latency.profiles import read_profiles
+    from edgetrack.outputs.latency.recorder import read_profiles
     from edgetrack.outputs.latency.report import comparison_page, comparison_rows
 
     summaries = read_profiles(profiles)

@@ -39,7 +39,7 @@ def command(
         prepare_output(out / "results.json")
 
     from edgetrack.evaluation.simulation import ctrv_study, jpda_study, reports
-    from edgetrack.outputs.latency.files import strict_json
+    from edgetrack.outputs.latency.recorder import strict_json
 
     results: dict[str, Any] = {"version": _VERSION}
     for name in [study.lower()] if study else _STUDIES:

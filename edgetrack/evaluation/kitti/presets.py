@@ -17,16 +17,8 @@ from edgetrack.evaluation.kitti.sequence import (
     KittiFrame,
     KittiSequence,
 )
+from edgetrack.pipeline import vehicle
 from edgetrack.pipeline.trackers import CameraTracker, SpatialTracker
-from edgetrack.pipeline.vehicle_inputs import (
-    AHEAD_YAW,
-    CAMERA_HEIGHT_M,
-    SIZES_M,
-    boxes_3d,
-    camera_pose,
-    motion_3d,
-    other_angle,
-)
 from edgetrack.result import Result
 from edgetrack.settings.model import TrackingSettings
 from fusion.boxes3d.base import FusedTracks
@@ -85,7 +77,7 @@ class CtrvReplayTracker(CameraTracker):
             return self._report(tracks, frame, *self._admit(np.empty((0, 9)), frame.camera[:0]))
         boxes, camera = self._admit(detections, frame.camera)
         scanned = np.column_stack(
-            [boxes[:, :3] @ TO_PLANE, other_angle(boxes[:, YAW]), boxes[:, CLASS]]
+            [boxes[:, :3] @ TO_PLANE, vehicle.other_angle(boxes[:, YAW]), boxes[:, CLASS]]
         )
         sizes = _usual_sizes(camera[:, _CAMERA_CLASS])
         positions, noise = locate(camera, sizes, self._calibration, frame.image_size)
@@ -110,13 +102,15 @@ class CtrvReplayTracker(CameraTracker):
         self, tracks: CtrvTracks, frame: KittiFrame, boxes: np.ndarray, camera: np.ndarray
     ) -> FusedTracks:
         scanned, seen = _picked(boxes, tracks.lidar_rows), _picked(camera, tracks.camera_rows)
-        shapes = np.insert(_usual_sizes(tracks.classes), (0, 3), (CAMERA_HEIGHT_M, AHEAD_YAW), 1)
+        shapes = np.insert(
+            _usual_sizes(tracks.classes), (0, 3), (vehicle.CAMERA_HEIGHT_M, vehicle.AHEAD_YAW), 1
+        )
         for row, track_id in enumerate(tracks.ids.tolist()):
             measured = scanned[row, [1, 3, 4, 5, 6]]
             shapes[row] = measured if measured[1] > 0 else self._shapes.get(track_id, shapes[row])
         self._shapes = dict(zip(tracks.ids.tolist(), shapes, strict=True))
 
-        solid = boxes_3d(tracks, shapes)
+        solid = vehicle.boxes_3d(tracks, shapes)
         # The filter lags a little, so the picture takes a box as it was detected.
         detected = np.where(np.isnan(scanned[:, :7]), solid, scanned[:, :7])
         projected = image_boxes(detected, self._calibration.projection, frame.image_size)
@@ -126,9 +120,9 @@ class CtrvReplayTracker(CameraTracker):
 
         shown = np.isin(tracks.ids, self._shown)
         labels = np.column_stack([tracks.ids, tracks.classes, *rows])
-        values = np.column_stack([solid, scores, motion_3d(tracks, solid), pictured])
+        values = np.column_stack([solid, scores, vehicle.motion_3d(tracks, solid), pictured])
         reported = FusedTracks(labels[shown], values[shown])
-        self._traces.add(reported, camera_pose(self.core.pose))
+        self._traces.add(reported, vehicle.camera_pose(self.core.pose))
         return reported
 
 
@@ -151,7 +145,9 @@ def _picked(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _usual_sizes(classes: np.ndarray) -> np.ndarray:
-    return np.reshape([SIZES_M[CLASSES[int(number)].lower()] for number in classes], (-1, 3))
+    return np.reshape(
+        [vehicle.SIZES_M[CLASSES[int(number)].lower()] for number in classes], (-1, 3)
+    )
 
 
 class _Fused(CameraTracker):

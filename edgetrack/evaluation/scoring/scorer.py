@@ -11,8 +11,7 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.evaluation import benchmark
 from edgetrack.evaluation.scoring import labels
-from edgetrack.evaluation.scoring.labels import Labels
-from edgetrack.evaluation.scoring.own_classes import OwnClasses, Truth
+from edgetrack.evaluation.scoring.labels import Labels, OwnClasses, Truth
 from edgetrack.formats.mot import CLASS_NUMBERS, read_sequence_info
 from edgetrack.formats.table import Table, parse_table, read_table
 

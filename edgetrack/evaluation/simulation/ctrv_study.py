@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from edgetrack.evaluation.simulation.clear import Matches, match, rmse
-from fusion.ctrv.association import ray_covariances
 from fusion.ctrv.checks import wrapped
+from fusion.ctrv.sensors import ray_covariances
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
 
 STEP_S, FRAMES = 0.1, 200

@@ -1,13 +1,15 @@
 """Queries on the history, and counts and occupancy by interval, source, shape and class."""
 
 import json
+import re
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import tzinfo
-from itertools import pairwise
+from datetime import datetime, timedelta, timezone, tzinfo
+from itertools import count, pairwise
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -15,7 +17,12 @@ from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import csv_cell
 from edgetrack.outputs.history.database import SPAN_MS, as_text
-from edgetrack.outputs.history.times import local
+from edgetrack.settings.section import iso_time, seconds_in
+
+_HOUR_S, _DAY_S = 3600, 86_400
+_MAX_INTERVALS = 200_000
+_A_MONDAY = datetime(2001, 1, 1)
+_DAYS_AGO = {"today": 0, "yesterday": 1}
 
 _MAX_MS = 2**62
 
@@ -35,6 +42,87 @@ _COUNTED = {
     "zone_left": ("zone", "exits"),
 }
 _KINDS = ("line", "zone", "source")
+
+
+def parse_zone(name: str | None) -> tzinfo | None:
+    if not name:
+        return None
+    if name.upper() == "UTC":
+        return timezone.utc
+    if re.fullmatch(r"[+-]([01]\d|2[0-3]):[0-5]\d", name):
+        return datetime.fromisoformat(f"2001-01-01T00:00{name}").tzinfo
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"Unknown time zone {name!r}. Give a name such as Europe/Berlin or UTC. If it is "
+            "right, this machine lacks the zones: pip install tzdata"
+        ) from None
+
+
+def parse_time(text: str, zone: tzinfo | None = None) -> float:
+    """Seconds since 1970. A time without an offset is in `zone`."""
+    if (days := _DAYS_AGO.get(text.strip().lower())) is not None:
+        text = str(datetime.now(zone).date() - timedelta(days))
+    try:
+        moment = iso_time(text)
+    except ValueError as error:
+        raise InputError(f"{text!r} is no time: {error}.") from None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+
+
+def local(at_ms: int, zone: tzinfo | None) -> datetime:
+    return datetime.fromtimestamp(at_ms / 1000, timezone.utc).astimezone(zone)
+
+
+def interval_s(every: str) -> int:
+    try:
+        length_s = seconds_in(every)
+    except ValueError as error:
+        raise InputError(f"{every!r} is no interval: {error}.") from None
+    if length_s > _DAY_S and length_s % _DAY_S:
+        raise InputError(f"An interval of over a day must be whole days, and {every} is not.")
+    return length_s
+
+
+def boundaries(start_ms: int, end_ms: int, every: str, zone: tzinfo | None) -> list[int]:
+    """The boundaries of the whole intervals that cover `start_ms` to `end_ms`."""
+    length_s = interval_s(every)
+    if (end_ms - start_ms) / 1000 / length_s > _MAX_INTERVALS:
+        raise InputError(
+            f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
+            "shorter time range."
+        )
+    day = local(start_ms, zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
+    found: list[int] = []
+    for boundary in _boundaries_from(day, length_s, zone):
+        if boundary <= start_ms:
+            found = [boundary]
+        elif not found or boundary > found[-1]:
+            found.append(boundary)
+        if boundary >= end_ms:
+            break
+    return found
+
+
+def _boundaries_from(day: datetime, length_s: int, zone: tzinfo | None) -> Iterator[int]:
+    """Intervals start anew at each midnight, and weeks on Monday."""
+    days = max(1, length_s // _DAY_S)
+    day -= timedelta((day - _A_MONDAY).days % days)
+    for passed in count(0, days):
+        walls = (day + timedelta(passed, second) for second in range(0, _DAY_S, length_s))
+        yield from sorted({at for wall in walls for at in _instants(wall, length_s, zone)})
+
+
+def _instants(wall: datetime, length_s: int, zone: tzinfo | None) -> list[int]:
+    """The instants of a local time: two when daylight saving ends, and none when it is skipped."""
+    first, second = (
+        1000 * round(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1)
+    )
+    if first <= second:
+        return [first, second] if length_s <= _HOUR_S else [first]
+    jumps_here = local(first - 1000, zone).replace(tzinfo=None) < wall
+    return [first] if jumps_here else []
 
 
 @dataclass(frozen=True)
@@ -171,7 +259,7 @@ class _Series:
 _AllSeries = defaultdict[tuple[str, str, str], _Series]  # by source, kind and name
 
 
-def count(
+def count_rows(
     connection: sqlite3.Connection,
     query: Query,
     boundaries_ms: Sequence[int],

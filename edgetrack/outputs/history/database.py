@@ -12,7 +12,7 @@ from pathlib import Path
 from time import time
 
 from edgetrack.errors import InputError
-from edgetrack.formats.rotation import resolve_links
+from edgetrack.formats.writing import resolve_links
 
 VERSION = 1
 SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start

@@ -23,12 +23,13 @@ from edgetrack.outputs.history.counts import (
     Query,
     Row,
     as_csv,
-    count,
+    boundaries,
+    count_rows,
     joined,
+    local,
     read_spans,
     watched_s,
 )
-from edgetrack.outputs.history.times import boundaries, local
 
 _DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 
@@ -101,7 +102,7 @@ class History:
         if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
             return []
         with database.reading(self.path) as connection:
-            return count(connection, query, boundaries_ms, zone, by_class)
+            return count_rows(connection, query, boundaries_ms, zone, by_class)
 
     def visitors(
         self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None

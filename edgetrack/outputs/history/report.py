@@ -13,20 +13,8 @@ import cv2
 import numpy as np
 
 from edgetrack.counting import FROM_M_S
-from edgetrack.outputs.document import (
-    bar,
-    chart,
-    grid_values,
-    histogram,
-    legend,
-    page,
-    paragraph,
-    round_step,
-    section,
-    table,
-    tiles,
-)
-from edgetrack.outputs.history.counts import Query, Row
+from edgetrack.outputs import document
+from edgetrack.outputs.history.counts import Query, Row, interval_s
 from edgetrack.outputs.history.reader import Distribution, HeatMap, History
 from edgetrack.outputs.history.tables import (
     Key,
@@ -37,7 +25,6 @@ from edgetrack.outputs.history.tables import (
     speed,
     visitor_tables,
 )
-from edgetrack.outputs.history.times import interval_s
 
 _HEAT_WIDTH = 960
 _ARROW_PX = 34
@@ -93,16 +80,16 @@ class Report:
 
     def html(self) -> str:
         only = f" Only the class {self._query.label} is counted." if self._query.label else ""
-        parts = [paragraph(f"{period(self._start, self._end, self._zone)}.{only}")]
+        parts = [document.paragraph(f"{period(self._start, self._end, self._zone)}.{only}")]
         parts.append(self._overview())
         for title, header, rows, _ in visitor_tables(self._history.visitors(self._query), False):
             note = "Someone who stays away for long, or over a restart, counts again."
-            parts.append(section(title, note, table(header, rows)))
+            parts.append(document.section(title, note, document.table(header, rows)))
         for source, watched in self._history.watched(self._query).items():
             if keys := [key for key in self._totals if key[0] == source]:
                 parts += [self._series(key) for key in keys if key[1] != "source"]
                 parts.append(self._source(source, watched))
-        return page(f"Counts: {self._history.path.stem}", parts)
+        return document.page(f"Counts: {self._history.path.stem}", parts)
 
     def _overview(self) -> str:
         rows = []
@@ -113,13 +100,13 @@ class Report:
                 counted = f"{_count(total)} {'entries' if key[1] == 'zone' else 'tracks'}"
             rows.append([_title(key), counted, self._busiest(key), _share_watched(total)])
         if not rows:
-            return section("Nothing was watched in this time", "", "")
+            return document.section("Nothing was watched in this time", "", "")
         header = ["", "counted", f"busiest {duration(self._every_s)}", "watched"]
         note = "Nothing is counted while a camera is away or the program is stopped."
         if not self._query.source and not self._query.shape:
             absent = sorted(self._history.names().keys() - {key[0] for key in self._totals})
             note += f" Not watched at all in this time: {', '.join(absent)}." if absent else ""
-        return section("Totals", note, _scrollable(table(header, rows)))
+        return document.section("Totals", note, _scrollable(document.table(header, rows)))
 
     def _busiest(self, key: Key) -> str:
         row = max(self._intervals[key], key=_count)
@@ -129,7 +116,7 @@ class Report:
     def _series(self, key: Key) -> str:
         headings, (texts,) = known_figures([self._totals[key]], self._unit)
         known = dict(zip(headings, texts, strict=True))
-        return section(_title(key), "", tiles(known) + "".join(self._charts(key)))
+        return document.section(_title(key), "", document.tiles(known) + "".join(self._charts(key)))
 
     def _charts(self, key: Key) -> Iterator[str]:
         kind, rows, every_s = key[1], self._intervals[key], self._every_s
@@ -148,18 +135,18 @@ class Report:
                 title, texts = "Length of stay", (duration(centre), duration(most))
                 scale, unit = (1 / 60, "min") if most > 180 else (1, "s")
             yield f"<h3>{title}</h3>"
-            yield paragraph("Half were at most {}, and 85 % at most {}.".format(*texts))
+            yield document.paragraph("Half were at most {}, and 85 % at most {}.".format(*texts))
             yield _distribution_chart(distribution, scale, unit)
         if len(classes := self._classes[key]) > 1:
             headings, cells = known_figures(classes, self._unit)
             body = ([row["class"], *texts] for row, texts in zip(classes, cells, strict=True))
-            yield "<h3>By class</h3>" + _scrollable(table(["", *headings], body))
+            yield "<h3>By class</h3>" + _scrollable(document.table(["", *headings], body))
 
     def _source(self, source: str, watched: list[tuple[float, float]]) -> str:
         key, parts = (source, "source", ""), []
         if heat := self._history.heat_map(replace(self._query, source=source)):
             note = "Of all classes, over the latest picture. A line's arrow points the way in."
-            parts += ["<h3>Where objects stood</h3>", paragraph(note), _heat_map(heat)]
+            parts += ["<h3>Where objects stood</h3>", document.paragraph(note), _heat_map(heat)]
         if key in self._totals:
             parts += self._charts(key)
         periods = pairwise([(self._start, self._start), *watched, (self._end, self._end)])
@@ -167,8 +154,8 @@ class Report:
             longest = sorted(sorted(gaps, key=lambda gap: gap[0] - gap[1])[:_LISTED_GAPS])
             rows = ([period(*gap, self._zone), duration(gap[1] - gap[0])] for gap in longest)
             note = f"The longest of {len(gaps)} gaps." if len(gaps) > len(longest) else ""
-            parts += ["<h3>Not watched</h3>", paragraph(note), table([], rows)]
-        return section(_title(key), "", "".join(parts))
+            parts += ["<h3>Not watched</h3>", document.paragraph(note), document.table([], rows)]
+        return document.section(_title(key), "", "".join(parts))
 
 
 def _title(key: Key) -> str:
@@ -194,7 +181,7 @@ def _bar_chart(rows: Sequence[Row], kind: str, every_s: int) -> str:
     """Bars for each interval. The less of an interval was watched, the darker its background."""
     starts = [datetime.fromisoformat(row["start"]) for row in rows]
     bars, shapes, width = _BARS[kind], [], 100 / len(rows)
-    grid = grid_values(max(row[column] or 0 for row in rows for column, *_ in bars))
+    grid = document.grid_values(max(row[column] or 0 for row in rows for column, *_ in bars))
     side_by_side = len(bars) if kind == "line" else 1
     bar_width = 0.8 * width / side_by_side
     for index, (row, start) in enumerate(zip(rows, starts, strict=True)):
@@ -202,15 +189,17 @@ def _bar_chart(rows: Sequence[Row], kind: str, every_s: int) -> str:
         notes += [f"not watched for {duration(row['gap_s'])}"] if row["gap_s"] else []
         shapes.append(f"<g><title>{_interval_name(start, every_s)}: {', '.join(notes)}</title>")
         if unwatched := row["gap_s"] / (row["gap_s"] + row["watched_s"] or 1):
-            shapes.append(bar(index * width, width, 1, f"{_GREY}{round(16 + 69 * unwatched):02x}"))
+            shapes.append(
+                document.bar(index * width, width, 1, f"{_GREY}{round(16 + 69 * unwatched):02x}")
+            )
         for number, (column, _, colour) in enumerate(bars):
             left = width * (index + 0.1) + bar_width * (number % side_by_side)
-            shapes.append(bar(left, bar_width, (row[column] or 0) / grid[-1], colour))
+            shapes.append(document.bar(left, bar_width, (row[column] or 0) / grid[-1], colour))
         shapes.append("</g>")
     colours = {name: colour for _, name, colour in bars}
     colours |= {"not watched": f"{_GREY}55"} if any(row["gap_s"] for row in rows) else {}
     ticks = {index * width: text for index, text in _time_ticks(starts, every_s).items()}
-    return chart(", ".join(colours), shapes, ticks, grid) + legend(colours)
+    return document.chart(", ".join(colours), shapes, ticks, grid) + document.legend(colours)
 
 
 def _interval_name(start: datetime, every_s: int) -> str:
@@ -243,14 +232,14 @@ def _time_ticks(starts: Sequence[datetime], every_s: int) -> dict[int, str]:
 def _distribution_chart(distribution: Distribution, scale: float, unit: str) -> str:
     """A histogram whose last bar includes the top 1 %, so that outliers do not squeeze the rest."""
     highest = max(distribution.percentile(99) * scale, 0.1)
-    size = round_step(highest / _BINS)
+    size = document.round_step(highest / _BINS)
     bins = int(highest / size) + 1
     places = np.minimum(distribution.values * scale / size + 1e-9, bins - 1).astype(int)
     names = [f"{index * size:g} {unit}" for index in range(bins)]
     counts = np.bincount(places, distribution.counts, bins)
     ticks = {100 * n / bins: names[n] for n in range(0, bins, math.ceil(bins / _MAX_TICKS))}
     bars = [(f"from {name}", count) for name, count in zip(names, counts, strict=True)]
-    return histogram(f"how many, by {unit}", bars, ticks, "#6c63d9")
+    return document.histogram(f"how many, by {unit}", bars, ticks, "#6c63d9")
 
 
 def _week_table(hours: Sequence[Row]) -> str:

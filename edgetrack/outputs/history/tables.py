@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from edgetrack.counting import FROM_M_S
 from edgetrack.outputs.document import printable
-from edgetrack.outputs.history.counts import Row
-from edgetrack.outputs.history.times import local
+from edgetrack.outputs.history.counts import Row, local
 
 Key = tuple[str, str, str]  # source, kind and name
 _HEADINGS = {

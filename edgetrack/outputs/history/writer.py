@@ -19,7 +19,7 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.formats.rotation import resolve_links, size_if_same, warn_of_reopening
+from edgetrack.formats.writing import resolve_links, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
 
 log = logging.getLogger(__name__)

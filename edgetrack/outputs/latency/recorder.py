@@ -1,19 +1,103 @@
-"""Collects each frame's stage times, in constant memory."""
+"""Latency profiles: collecting each frame's stage times in constant memory, saving and loading."""
 
+import json
+import math
+import os
 import threading
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from edgetrack.formats.rotation import FileRotator
+from edgetrack.errors import InputError
+from edgetrack.formats.text import read_text
+from edgetrack.formats.writing import FileRotator, LineFile, csv_cell, write_atomically
 from edgetrack.outputs.base import Output, Timing
-from edgetrack.outputs.latency.files import ProfileFolder
-from edgetrack.outputs.latency.statistics import Histogram, Timings, bottleneck, in_stage_order
+from edgetrack.outputs.latency.report import profile_page
+from edgetrack.outputs.latency.statistics import (
+    LATER_STAGES,
+    STAGES,
+    Histogram,
+    Timings,
+    bottleneck,
+    in_stage_order,
+)
+
+_REPORTS = ("latency.json", "latency.html")
+# Stages that came after release 1 follow its columns, for programs that read those by position.
+_FIRST_STAGES = [stage for stage in STAGES if stage not in LATER_STAGES]
+_COLUMNS = [
+    *("frame", "time_s", "warmup", *(f"{stage}_ms" for stage in _FIRST_STAGES)),
+    *("end_to_end_ms", "source", *(f"{stage}_ms" for stage in LATER_STAGES)),
+]
 
 VERSION = 1
 _MIN_WARMUP_FRAMES = 3
 _MAX_WARMUP_FRAMES = 30
 _RECENT_FRAMES = 30
+
+_MAX_BYTES = 16 * 2**20
+_FIX = "Give a folder that --profile wrote."
+
+
+class ProfileFolder:
+    """An earlier run's files stay until the first frame. Then a `rotator` renames them."""
+
+    def __init__(self, folder: Path, rotator: FileRotator | None = None) -> None:
+        self._folder, self._rotator = folder.absolute(), rotator
+        self._has_old_reports = any((folder / name).exists() for name in _REPORTS)
+        try:
+            self._csv = LineFile(folder / "latency.csv", ",".join(_COLUMNS) + "\n", rotator)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write a profile to {folder}: {error.strerror}. Choose another folder."
+            ) from None
+
+    def _clear(self) -> None:
+        """Remove an earlier run's reports, which would be taken for this run's if it is killed."""
+        self._has_old_reports = False
+        for name in _REPORTS:
+            if self._rotator:
+                self._rotator.rotate(self._folder / name)
+            (self._folder / name).unlink(missing_ok=True)
+
+    def add_row(
+        self,
+        frame: int,
+        source: str,
+        time_s: float,
+        warmup: bool,
+        stages: dict[str, float],
+        end_to_end_ms: float,
+    ) -> None:
+        if self._has_old_reports:
+            self._clear()
+        first, last = (
+            ",".join([f"{stages[name]:.3f}" if name in stages else "" for name in names])
+            for names in (_FIRST_STAGES, LATER_STAGES)
+        )
+        start = f"{frame},{time_s:.4f},{warmup:d},{first}"
+        self._csv.write(f"{start},{end_to_end_ms:.3f},{csv_cell(source)},{last}\n")
+
+    def close(self, summary: dict[str, Any], timings: Timings) -> None:
+        self._csv.close()
+        if self._has_old_reports:
+            return
+        self._folder.mkdir(parents=True, exist_ok=True)
+        summary = strict_json(summary)
+        write_atomically(self._folder / "latency.json", json.dumps(summary, indent=2) + "\n")
+        write_atomically(self._folder / "latency.html", profile_page(summary, timings))
+
+
+def strict_json(value: Any) -> Any:
+    """Replace NaN with None and numpy's types with Python's, as strict JSON requires."""
+    if isinstance(value, dict):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if hasattr(value, "tolist"):
+        return strict_json(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 class Recorder(Output):
@@ -132,3 +216,79 @@ def _figures(timings: Timings) -> dict[str, Any]:
         "stages": {name: timings.stages[name].summary() for name in in_stage_order(timings.stages)},
         "end_to_end": timings.end_to_end.summary(),
     }
+
+
+def read_profiles(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:
+    """Each folder's or file's summary, under the shortest name that tells it from the others."""
+    files = list(map(_summary_file, paths))
+    folders = [Path(os.path.abspath(f.parent if f.name == "latency.json" else f)) for f in files]
+    depth = 1
+    while len({folder.parts[-depth:] for folder in folders}) < len(set(folders)):
+        depth += 1
+    names = [str(Path(*folder.parts[-depth:])) for folder in folders]
+    return {name: _read(file) for name, file in zip(names, files, strict=True)}
+
+
+def _summary_file(path: Path) -> Path:
+    file = path / "latency.json" if os.path.isdir(path) else path
+    if not os.path.exists(file):
+        if file.name == "latency.json" and os.path.exists(file.with_suffix(".csv")):
+            raise InputError(
+                f"{file} does not exist: its run is still going, or was killed or ran out of "
+                "disk. latency.csv beside it has every frame; for a report, let a run end."
+            )
+        raise InputError(f"{file} does not exist. {_FIX}")
+    if file.suffix.lower() in (".csv", ".html"):
+        raise InputError(f"{file}: a report is made from latency.json. {_FIX}")
+    return file
+
+
+def _read(path: Path) -> dict[str, Any]:
+    def not_a_profile(cause: str) -> InputError:
+        return InputError(f"{path} is not a latency profile ({cause}). {_FIX}")
+
+    text = read_text(path, _MAX_BYTES)
+    try:
+        summary = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise not_a_profile(f"line {error.lineno}: {error.msg}") from None
+    except (RecursionError, ValueError):
+        raise not_a_profile("nested too deeply, or a number is too long") from None
+    if not isinstance(summary, dict):
+        raise not_a_profile("it holds no named figures")
+    version = summary.get("version", VERSION)
+    if _is_number(version) and version > VERSION:
+        raise InputError(
+            f"{path} is from a newer edgetrack (format {version}). Upgrade to read it."
+        )
+    if key := _bad_key(summary):
+        raise not_a_profile(f"'{key}' is missing or wrong")
+    return summary
+
+
+def _bad_key(summary: dict[str, Any]) -> str | None:
+    stages, bottleneck = summary.get("stages"), summary.get("bottleneck")
+    valid = {
+        "version": _is_number(summary.get("version", VERSION)),
+        **{key: _is_number(summary.get(key)) for key in ("frames", "dropped", "fps")},
+        "backend": _is_name(summary.get("backend")),
+        "stages": isinstance(stages, dict)
+        and all(_is_name(name) and _is_timing(figures) for name, figures in stages.items()),
+        "end_to_end": _is_timing(summary.get("end_to_end")),
+        "bottleneck": bottleneck is None
+        or (isinstance(bottleneck, dict) and _is_name(bottleneck.get("stage"))),
+    }
+    return next((key for key, is_valid in valid.items() if not is_valid), None)
+
+
+def _is_timing(figures: Any) -> bool:
+    return isinstance(figures, dict) and all(_is_number(figures.get(p)) for p in ("p50", "p95"))
+
+
+def _is_name(value: Any) -> bool:
+    """Printable, since it goes to a terminal."""
+    return isinstance(value, str) and value.isprintable()
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value < 1e18  # a bool is an int too

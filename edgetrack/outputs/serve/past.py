@@ -14,8 +14,8 @@ from aiohttp import web
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import History, Query, parse_time, parse_zone
+from edgetrack.outputs.history.counts import interval_s
 from edgetrack.outputs.history.reader import Stored
-from edgetrack.outputs.history.times import interval_s
 from edgetrack.outputs.serve.view import VERSION
 
 T = TypeVar("T")

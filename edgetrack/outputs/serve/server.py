@@ -22,9 +22,8 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.serve.changes import MAX_BODY_BYTES, Changes
-from edgetrack.outputs.serve.metrics import Metrics
 from edgetrack.outputs.serve.past import HistoryRoutes
-from edgetrack.outputs.serve.routes import PUBLIC, Routes
+from edgetrack.outputs.serve.routes import PUBLIC, Metrics, Routes
 from edgetrack.outputs.serve.view import Encoder, View
 from edgetrack.settings.live import DEFAULT_ADDRESS
 from edgetrack.settings.model import OutputSettings

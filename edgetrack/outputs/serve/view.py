@@ -13,13 +13,13 @@ import numpy as np
 
 from edgetrack.counting.shapes import figures_after_edit
 from edgetrack.drawing.controls import Controls
+from edgetrack.events import SiteState
 from edgetrack.outputs.base import Output, Timing
-from edgetrack.outputs.counts import summary
+from edgetrack.outputs.events import summary
 from edgetrack.outputs.latency.statistics import in_stage_order
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import ServerSettings
 from edgetrack.sources import Source
-from edgetrack.visits import SiteState
 
 _QUALITY = 78
 _WATCHED_FOR_S = 1.0

@@ -16,14 +16,7 @@ from urllib.parse import quote
 
 import cv2
 
-from edgetrack.board import (
-    NVIDIA_ELEMENTS_FIX,
-    find_jetson,
-    gstreamer_fix,
-    has_gstreamer,
-    missing_elements,
-    read,
-)
+from edgetrack import board
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
@@ -105,9 +98,9 @@ def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
     # A pipeline's text has no way to name a certificate to trust.
     schemes = ("rtsp://",) if settings.stream.ca_file else ("rtsp://", "rtsps://")
     rtsp = text.strip().lower().startswith(schemes)
-    if not ((camera or rtsp) and settings.hardware_decode and find_jetson()):
+    if not ((camera or rtsp) and settings.hardware_decode and board.find_jetson()):
         return None
-    if not has_gstreamer() or missing_elements("nvv4l2decoder"):
+    if not board.has_gstreamer() or board.missing_elements("nvv4l2decoder"):
         log.warning("The hardware decoder is out of reach, so the CPU decodes: edgetrack doctor")
         return None
     if camera:
@@ -122,10 +115,10 @@ def _open_camera(name: str, pipeline: str, settings: SourceSettings) -> Source:
 
 
 def _require_gstreamer(what: str) -> None:
-    if not has_gstreamer():
+    if not board.has_gstreamer():
         raise InputError(
             f"{what} needs an OpenCV with GStreamer, and OpenCV {cv2.__version__} here has none. "
-            f"Run: {gstreamer_fix(bool(find_jetson()))}"
+            f"Run: {board.gstreamer_fix(bool(board.find_jetson()))}"
         )
 
 
@@ -146,11 +139,11 @@ def _open_csi(text: str, settings: SourceSettings) -> Source:
     found = re.fullmatch(r"csi://([0-9]{1,2})(?:\?flip=([0-7]))?", text, re.IGNORECASE)
     if not found:
         raise InputError("Write a CSI camera as csi://0, or as csi://0?flip=2 if upside down.")
-    if has_gstreamer() and not find_jetson():
+    if board.has_gstreamer() and not board.find_jetson():
         raise InputError(f"{text} needs a Jetson. For a USB camera, use --source 0.")
     _require_gstreamer(text)
-    if absent := missing_elements("nvarguscamerasrc", "nvvidconv"):
-        raise InputError(f"{text} needs {' and '.join(absent)}. Run: {NVIDIA_ELEMENTS_FIX}")
+    if absent := board.missing_elements("nvarguscamerasrc", "nvvidconv"):
+        raise InputError(f"{text} needs {' and '.join(absent)}. Run: {board.NVIDIA_ELEMENTS_FIX}")
     sensor, asked = int(found[1]), settings.camera.fps or _DEFAULT_CAMERA_FPS
     for fps in (asked, *(slower for slower in _FALLBACK_FPS if slower < asked)):
         pipeline = (
@@ -175,7 +168,7 @@ def _open_csi(text: str, settings: SourceSettings) -> Source:
 
 def _open_usb(number: int, settings: SourceSettings) -> Source | None:
     """Decode in hardware. None falls back to the plain V4L2 source, which explains failures."""
-    if read(Path(f"/sys/class/video4linux/video{number}/name")).startswith("vi-output"):
+    if board.read(Path(f"/sys/class/video4linux/video{number}/name")).startswith("vi-output"):
         log.warning("Camera %d is on the CSI port. If its picture is green, use csi://0.", number)
         return None
     pipeline = (
@@ -266,7 +259,7 @@ def _open_user_pipeline(text: str, settings: SourceSettings) -> Source:
 
 def _require_elements(*names: str) -> None:
     """Refuse unknown elements. OpenCV would start the rest of the pipeline and hang."""
-    if elements := missing_elements(*dict.fromkeys(names)):
+    if elements := board.missing_elements(*dict.fromkeys(names)):
         raise InputError(
             f"GStreamer has no element {', '.join(elements)}. Check the spelling, or run: sudo apt "
             "install gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav"

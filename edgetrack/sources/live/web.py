@@ -25,7 +25,7 @@ from edgetrack.sources.live.stream_decoder import (
     decode_still,
     split_stills,
 )
-from edgetrack.sources.video.timing import duration_s
+from edgetrack.sources.video.decoder import duration_s
 
 _POLLING_FPS = 5.0  # a small camera cannot take a still 30 times a second
 _HEAD_BYTES = 1 << 18

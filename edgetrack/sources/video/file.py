@@ -16,34 +16,10 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.settings.section import iso_time
-from edgetrack.sources.base import (
-    DEFAULT_FPS,
-    MAX_PIXELS,
-    Frame,
-    Source,
-    check_size,
-    same_file,
-)
+from edgetrack.sources import base
 from edgetrack.sources.pixels import resize_with_bars
-from edgetrack.sources.protocols import Sound
-from edgetrack.sources.video.decoder import (
-    Converter,
-    Stamped,
-    deinterlaced,
-    main_video,
-    open_container,
-    prepare_decoder,
-)
+from edgetrack.sources.video import decoder
 from edgetrack.sources.video.sound import open_sound
-from edgetrack.sources.video.timing import (
-    Clock,
-    codec_rate,
-    constant_rate,
-    duration_s,
-    is_raw_stream,
-    measured_rate,
-    timestamps_may_jump,
-)
 from engines.machine import cores
 
 log = logging.getLogger(__name__)
@@ -64,7 +40,7 @@ _MAX_GAP_S = 10.0
 _MAX_BUFFERED_BYTES = 256 << 20
 
 
-class VideoFile(Source):
+class VideoFile(base.Source):
     size: tuple[int, int]
 
     def __init__(self, path: Path, fps: float | None = None) -> None:
@@ -76,7 +52,7 @@ class VideoFile(Source):
         try:
             self._video = self._choose_video()
             self._start(fps)
-            self._clock = Clock(self.frame_rate, self._container)
+            self._clock = decoder.Clock(self.frame_rate, self._container)
             # A pipe cannot be read a second time.
             self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
@@ -91,7 +67,7 @@ class VideoFile(Source):
             raise InputError(f"{path} is empty. Give a video that plays.")
         try:
             # An absolute path, so that a colon in the name is not taken for a protocol.
-            return open_container(str(path.absolute()))
+            return decoder.open_container(str(path.absolute()))
         except (PermissionError, FileNotFoundError) as error:
             raise InputError(f"{path} cannot be read: {error.strerror}.") from None
         except (av.FFmpegError, OSError) as error:
@@ -110,42 +86,42 @@ class VideoFile(Source):
     def _undecodable(self) -> InputError:
         return InputError(
             f"No frame of {self._path} can be decoded. Check that it plays, and that its "
-            f"frames are within the limit of {MAX_PIXELS // 10**6} megapixels."
+            f"frames are within the limit of {base.MAX_PIXELS // 10**6} megapixels."
         )
 
     def _choose_video(self) -> av.VideoStream:
-        video = main_video(self._container)
+        video = decoder.main_video(self._container)
         if video is None or self._container.format.name in _NOT_VIDEO:
             raise InputError(f"{self._path} holds no video. Check that it is whole, and plays.")
         if video.codec_context is None:
             raise InputError(f"{self._path} is in a codec that cannot be decoded. Convert it.")
-        check_size(self._path, video.codec_context.height, video.codec_context.width)
-        prepare_decoder(video, _THREADED_ABOVE_PIXELS)
+        base.check_size(self._path, video.codec_context.height, video.codec_context.width)
+        decoder.prepare_decoder(video, _THREADED_ABOVE_PIXELS)
         return video
 
     def _start(self, fps: float | None) -> None:
         """Decode the first picture, and learn the size, the rate and the length."""
         packets = self._packets()
-        raw = is_raw_stream(self._container)
-        rate = fps if raw else constant_rate(self._video)
+        raw = decoder.is_raw_stream(self._container)
+        rate = fps if raw else decoder.constant_rate(self._video)
         sample = [] if rate or raw else _sample_packets(packets)
         pictures = self._decoded(chain(sample, packets), stamped=not raw)
         if (first := next(pictures, None)) is None:
             raise self._undecodable()
         self._first_stamp_s = first[1] if _can_seek(self._video, first[0]) else None
-        self._pictures = deinterlaced(chain([first], pictures))
-        self._converter = Converter(self._video, first[0])
+        self._pictures = decoder.deinterlaced(chain([first], pictures))
+        self._converter = decoder.Converter(self._video, first[0])
         self._stored_size = first[0].height, first[0].width
         self.size = self._converter.size(first[0])
-        check_size(self._path, *self.size)
-        rate = rate or measured_rate(sample) or codec_rate(self._video)
-        self.frame_rate = rate or fps or DEFAULT_FPS
-        self._duration_s = duration_s(self._container, self._video)
+        base.check_size(self._path, *self.size)
+        rate = rate or decoder.measured_rate(sample) or decoder.codec_rate(self._video)
+        self.frame_rate = rate or fps or base.DEFAULT_FPS
+        self._duration_s = decoder.duration_s(self._container, self._video)
         self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
-        if self._duration_s and not (raw or timestamps_may_jump(self._container)):
+        if self._duration_s and not (raw or decoder.timestamps_may_jump(self._container)):
             self.length_s = self._duration_s
 
-    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+    def frames(self, stop: threading.Event) -> Iterator[base.Frame]:
         skipped_s = self._seek()
         clock, number = self._clock, len(skipped_s)
         for skipped_stamp_s in skipped_s:
@@ -154,7 +130,7 @@ class VideoFile(Source):
             if stop.is_set():
                 return
             if (time_s := clock.advance(stamp_s)) >= self.span.start_s:
-                yield Frame(number, time_s, self._image(picture))
+                yield base.Frame(number, time_s, self._image(picture))
         missing_s = self._duration_s - clock.time_s - max(self._last_duration_s, clock.step_s)
         if self._damaged or missing_s > max(0.5, 3 * clock.step_s):
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
@@ -175,7 +151,7 @@ class VideoFile(Source):
             pictures = self._decoded(chain(kept, packets), stamped=True)
             pictures = dropwhile(lambda each: each[1] is not None and each[1] < key_s, pictures)
             if (first := next(pictures, None)) and first[1] is not None and first[1] <= to_s:
-                self._pictures = deinterlaced(chain([first], pictures))
+                self._pictures = decoder.deinterlaced(chain([first], pictures))
                 before[0].close()
                 return [stamp_s for stamp_s in stamps_s if first_s <= stamp_s < first[1]]
         self._container.close()
@@ -200,7 +176,7 @@ class VideoFile(Source):
         except IndexError:  # raised by PyAV at the end of a broadcast to which a stream was added
             return
 
-    def _decoded(self, packets: Iterable[av.Packet], stamped: bool) -> Iterator[Stamped]:
+    def _decoded(self, packets: Iterable[av.Packet], stamped: bool) -> Iterator[decoder.Stamped]:
         """Yield every picture that decodes, with its timestamp. Bad packets are skipped."""
         codec, tick_s = self._video.codec_context, self._video.time_base
         # AVI's timestamps follow the storage order, which B-frames make differ from display order.
@@ -219,11 +195,11 @@ class VideoFile(Source):
                 else:
                     yield picture, None
 
-    def sound(self, start_s: float) -> Sound | None:
+    def sound(self, start_s: float) -> base.Sound | None:
         return open_sound(self._path, self._clock.offsets_s, start_s)
 
     def reads(self, path: Path) -> bool:
-        return same_file(path, self._path)
+        return base.same_file(path, self._path)
 
     def close(self) -> None:
         self._container.close()
@@ -276,7 +252,9 @@ class PipedVideo(VideoFile):
             )
         try:
             # A playlist from the pipe must not name files or addresses.
-            return open_container(self._input, container_options={"protocol_whitelist": "none"})
+            return decoder.open_container(
+                self._input, container_options={"protocol_whitelist": "none"}
+            )
         except (av.FFmpegError, OSError):
             raise self._undecodable() from None
 

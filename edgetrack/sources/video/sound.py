@@ -9,9 +9,8 @@ from pathlib import Path
 import av
 import numpy as np
 
-from edgetrack.sources.protocols import Sound
-from edgetrack.sources.video.decoder import open_container
-from edgetrack.sources.video.timing import timestamps_may_jump
+from edgetrack.sources.base import Sound
+from edgetrack.sources.video.decoder import open_container, timestamps_may_jump
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,8 @@ import pytest
 
 from edgetrack import InputError, __version__
 from edgetrack.batch.driver import Batch
-from edgetrack.batch.recipe import make_recipe
 from edgetrack.batch.store import Store, find_videos, stamp
-from edgetrack.batch.worker import Outcome
+from edgetrack.batch.worker import Outcome, make_recipe
 from edgetrack.settings import load_settings
 from engines.cache import fingerprint
 

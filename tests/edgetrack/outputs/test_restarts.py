@@ -10,7 +10,7 @@ import av
 import pytest
 
 import edgetrack
-from edgetrack.formats import rotation
+from edgetrack.formats import writing
 from support.cli import MAIN, environment, read_jsonl, refused, run_cli, run_here
 from support.servers import walker
 
@@ -77,7 +77,7 @@ def test_files_that_are_disturbed_are_opened_again(folder, how):
 def test_files_roll_over_and_no_frame_is_lost(folder, monkeypatch):
     with camera(tracks="t.jsonl", output="v.mp4", rollover={"every": "1h"}) as run:
         for hour in range(3):
-            monkeypatch.setattr(rotation, "time", lambda hour=hour: 1.8e9 + 3600 * hour)
+            monkeypatch.setattr(writing, "time", lambda hour=hour: 1.8e9 + 3600 * hour)
             feed(run, 5)
     for pattern in ("t*.jsonl", "v*.mp4"):
         assert [length(path) for path in folder.glob(pattern)] == [5, 5, 5]

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from edgetrack.pipeline.detector import ExternalDetector
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.run import Run
-from edgetrack.pipeline.user_detector import ExternalDetector
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.pushed import PushedSource

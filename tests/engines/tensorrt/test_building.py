@@ -12,8 +12,8 @@ from edgetrack.cli.commands.export import command as export
 from edgetrack.errors import InputError
 from engines import EngineError, open_engine
 from engines.export import cached_onnx
+from engines.tensorrt.building import in_half_precision
 from engines.tensorrt.cuda import GpuError
-from engines.tensorrt.graph import in_half_precision
 from support import cli
 from support.standin import models
 from support.standin.fixtures import standin

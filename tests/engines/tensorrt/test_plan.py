@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.model.letterbox import Letterbox
+from detectors.model.family import Letterbox
 from engines import EngineError, open_engine
 from engines.tensorrt.plan import parse_plan, read_plan, write_plan
 from support.standin import models

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from engines import EngineError, open_engine
+from engines.cache import find_weights
 from engines.tensorrt import find_target
-from engines.tensorrt.graph import read_graph
-from engines.weights import find_weights
+from engines.tensorrt.building import read_graph
 from support.cli import read_jsonl, run_cli
 
 INSTALLED = Path("/opt/edgetrack/models/yolov8n.onnx")

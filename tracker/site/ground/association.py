@@ -13,8 +13,13 @@ from tracker.common.assignment import solve
 from tracker.common.boxes import overlapping, store_row
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
-from tracker.site.ground.motion import (
+from tracker.site.ground.records import (
+    Camera,
+    Cluster,
+    FootPoint,
+    Links,
     Normal,
+    Target,
     added,
     advanced,
     bounds,
@@ -27,7 +32,6 @@ from tracker.site.ground.motion import (
     position,
     store,
 )
-from tracker.site.ground.records import Camera, Cluster, FootPoint, Links, Target
 
 SWEEPS = 2
 _GATE = 4.0  # standard deviations

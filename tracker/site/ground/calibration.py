@@ -12,9 +12,18 @@ from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
 from tracker.common.rows import MAX_VALUE, MIN_SIZE, in_range
 from tracker.site.ground.lifecycle import independence, position_from_others, valid_s
-from tracker.site.ground.motion import (
+from tracker.site.ground.records import (
+    BIAS_TERMS,
+    CELLS,
+    EDGE_MARGIN,
     STUDENT_DOF,
+    UNKNOWNS,
+    WEAK_SCORE_SHARE,
+    Camera,
+    FootPoint,
+    Links,
     Normal,
+    Target,
     added,
     advanced,
     difference,
@@ -22,17 +31,6 @@ from tracker.site.ground.motion import (
     load,
     mahalanobis_squared,
     store,
-)
-from tracker.site.ground.records import (
-    BIAS_TERMS,
-    CELLS,
-    EDGE_MARGIN,
-    UNKNOWNS,
-    WEAK_SCORE_SHARE,
-    Camera,
-    FootPoint,
-    Links,
-    Target,
 )
 
 _HORIZONTAL_SD_RATIO = 0.5  # a foot point's horizontal error, relative to its vertical error

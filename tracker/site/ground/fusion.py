@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracker.site.ground import association, calibration, lifecycle, motion
+from tracker.site.ground import association, calibration, lifecycle, records
 from tracker.site.ground.records import MAX_LINKS, Camera, Cluster, FootPoint, Link, Target
 
 _MERGE_EVERY_S = 0.19
@@ -91,7 +91,7 @@ class GroundFusion:
     def _predict(self, time_s: float) -> None:
         if self._count and time_s > self._now_s:
             self._count = lifecycle.prune(self._targets[: self._count], self._links, time_s)
-            motion.predict(self._targets[: self._count], time_s - self._now_s)
+            records.predict(self._targets[: self._count], time_s - self._now_s)
         self._now_s = time_s
 
     def _measure(self, views: Sequence[Rows], time_s: float) -> list[int]:

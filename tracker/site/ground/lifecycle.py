@@ -7,33 +7,7 @@ import numpy as np
 from tracker.common.boxes import corners, overlapping, store_row
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Records
-from tracker.site.ground import motion
-from tracker.site.ground.association import (
-    LINK_DECAY_S,
-    NO_INFORMATION,
-    current_position,
-    find_link,
-)
-from tracker.site.ground.motion import (
-    Normal,
-    added,
-    bounds,
-    difference,
-    inverted,
-    load,
-    log_area,
-    mahalanobis_squared,
-    store,
-)
-from tracker.site.ground.records import (
-    MAX_LINKS,
-    WEAK_SCORE_SHARE,
-    Camera,
-    Cluster,
-    FootPoint,
-    Links,
-    Target,
-)
+from tracker.site.ground import association, records
 
 _CORRELATION_S = 0.2  # A box's errors last about this long, so faster frames are not independent.
 _VALID_S = 0.25  # A camera's box of a target stays valid this long, or until its next frame.
@@ -45,60 +19,64 @@ _MIN_TRAVEL = 0.7  # in box heights: a target that has moved this far is not clu
 
 
 @helper
-def independence(camera: Camera) -> float:
+def independence(camera: records.Camera) -> float:
     """The fraction of an independent measurement that one of the camera's frames is worth."""
     return min(camera.step_s / _CORRELATION_S, 1.0)
 
 
 @helper
-def valid_s(camera: Camera) -> float:
+def valid_s(camera: records.Camera) -> float:
     return max(_VALID_S, 0.95 * camera.step_s)
 
 
 @helper
 def position_from_others(
-    targets: Records[Target], links: Links, t: int, camera: int, now_s: float
-) -> Normal:
+    targets: Records[records.Target], links: records.Links, t: int, camera: int, now_s: float
+) -> records.Normal:
     """The target's position from the latest boxes of all other cameras, in information form."""
-    total = NO_INFORMATION
+    total = association.NO_INFORMATION
     for k in range(targets[t].link_count):
         link = links[t, k]
         if link.camera != camera and now_s - link.time_s < link.valid_s:
-            place = motion.advanced(load(link.place), targets[t], now_s - link.time_s)
-            total = added(total, inverted(place), 1.0)
+            place = records.advanced(records.load(link.place), targets[t], now_s - link.time_s)
+            total = records.added(total, records.inverted(place), 1.0)
     return total
 
 
 @helper
-def _link_for(targets: Records[Target], links: Links, t: int, camera: int) -> int:
+def _link_for(targets: Records[records.Target], links: records.Links, t: int, camera: int) -> int:
     """The camera's link, a free one, or else the stalest."""
-    k = find_link(targets, links, t, camera)
+    k = association.find_link(targets, links, t, camera)
     if k >= 0:
         return k
-    if targets[t].link_count < MAX_LINKS:
+    if targets[t].link_count < records.MAX_LINKS:
         k, targets[t].link_count = targets[t].link_count, targets[t].link_count + 1
     else:
         k = 0
-        for other in range(1, MAX_LINKS):
+        for other in range(1, records.MAX_LINKS):
             k = other if links[t, other].time_s < links[t, k].time_s else k
     links[t, k].camera, links[t, k].track, links[t, k].time_s = camera, 0, -math.inf
     return k
 
 
 @helper
-def _update_switch_rate(camera: Camera, switched: bool) -> None:
+def _update_switch_rate(camera: records.Camera, switched: bool) -> None:
     camera.switch_samples = min(camera.switch_samples + 1, 5000.0)
     camera.switch_rate += (switched - camera.switch_rate) / camera.switch_samples
 
 
 @helper
 def _renew_link(
-    foot: FootPoint, camera: Camera, targets: Records[Target], links: Links, now_s: float
+    foot: records.FootPoint,
+    camera: records.Camera,
+    targets: Records[records.Target],
+    links: records.Links,
+    now_s: float,
 ) -> None:
     """A link gains strength while its target fits best, and loses it while another fits better."""
     link = links[foot.target, _link_for(targets, links, foot.target, foot.camera)]
     if not foot.track:
-        link.strength *= math.exp((link.time_s - now_s) / LINK_DECAY_S)
+        link.strength *= math.exp((link.time_s - now_s) / association.LINK_DECAY_S)
     elif link.track == foot.track:
         _update_switch_rate(camera, False)
         excess_cost = foot.excess_cost if math.isfinite(foot.excess_cost) else 0.0
@@ -108,15 +86,15 @@ def _renew_link(
     else:
         link.track, link.strength = foot.track, _INITIAL_STRENGTH
     link.time_s, link.valid_s = now_s, valid_s(camera)
-    store(link.place, current_position(foot, targets, foot.target))
+    records.store(link.place, association.current_position(foot, targets, foot.target))
 
 
 @helper
-def _confirm(foot: FootPoint, camera: Camera, target: Target) -> None:
+def _confirm(foot: records.FootPoint, camera: records.Camera, target: records.Target) -> None:
     """Confirm a target unless it looks like clutter: weak, stationary and in one camera only."""
     target.score += (foot.score - target.score) * min(camera.step_s, 0.5)
     moved_px = math.hypot(foot.across - target.first_across, foot.down - target.first_down)
-    strong = target.score >= WEAK_SCORE_SHARE * camera.shared_score
+    strong = target.score >= records.WEAK_SCORE_SHARE * camera.shared_score
     if foot.track:
         target.confirmed |= (
             strong or target.link_count > 1 or moved_px > _MIN_TRAVEL * foot.height_px
@@ -127,13 +105,13 @@ def _confirm(foot: FootPoint, camera: Camera, target: Target) -> None:
 
 @kernel
 def advance(
-    feet: Records[FootPoint],
-    cameras: Records[Camera],
-    targets: Records[Target],
+    feet: Records[records.FootPoint],
+    cameras: Records[records.Camera],
+    targets: Records[records.Target],
     count: int,
-    links: Links,
+    links: records.Links,
     pairs: np.ndarray,
-    clusters: Records[Cluster],
+    clusters: Records[records.Cluster],
     serial: int,
     now_s: float,
 ) -> int:
@@ -150,13 +128,13 @@ def advance(
             target.scale, target.born_s, target.score = foot.scale, now_s, foot.score
             target.first_across, target.first_down = foot.across, foot.down
             target.link_count, target.duplicate, target.confirmed = 0, 0, False
-            motion.start(target, inverted(load(cluster.information)))
+            records.start(target, records.inverted(records.load(cluster.information)))
         foot.target = cluster.target
 
     for k in range(len(pairs)):  # a track belongs to one target
         foot, t = feet[pairs[k, 0]], pairs[k, 1]
         if foot.track and 0 <= foot.target != t and not cameras[foot.camera].left_out:
-            place = find_link(targets, links, t, foot.camera)
+            place = association.find_link(targets, links, t, foot.camera)
             if place >= 0 and links[t, place].track == foot.track:
                 links[t, place].track = 0
                 _update_switch_rate(cameras[foot.camera], True)
@@ -167,9 +145,9 @@ def advance(
             continue
         target = targets[foot.target]
         if foot.target < known:
-            x, y, xx, xy, yy = current_position(foot, targets, foot.target)
+            x, y, xx, xy, yy = association.current_position(foot, targets, foot.target)
             correlated = camera.ground_variance * (1 / independence(camera) - 1)
-            motion.correct(target, (x, y, xx + correlated, xy, yy + correlated))
+            records.correct(target, (x, y, xx + correlated, xy, yy + correlated))
         target.seen_s = now_s
         target.scale += (foot.scale - target.scale) * 0.1 * independence(camera)
         _renew_link(foot, camera, targets, links, now_s)
@@ -178,9 +156,11 @@ def advance(
 
 
 @helper
-def _seen_as_two(targets: Records[Target], links: Links, a: int, b: int, now_s: float) -> bool:
+def _seen_as_two(
+    targets: Records[records.Target], links: records.Links, a: int, b: int, now_s: float
+) -> bool:
     for k in range(targets[a].link_count):
-        other = find_link(targets, links, b, links[a, k].camera)
+        other = association.find_link(targets, links, b, links[a, k].camera)
         if other >= 0:
             earlier_s = min(links[a, k].time_s, links[b, other].time_s)
             if now_s - earlier_s < _VALID_S + links[a, k].valid_s:
@@ -189,7 +169,9 @@ def _seen_as_two(targets: Records[Target], links: Links, a: int, b: int, now_s: 
 
 
 @helper
-def _absorb(targets: Records[Target], links: Links, kept: int, removed: int) -> None:
+def _absorb(
+    targets: Records[records.Target], links: records.Links, kept: int, removed: int
+) -> None:
     for k in range(targets[removed].link_count):
         place = _link_for(targets, links, kept, links[removed, k].camera)
         if not links[kept, place].track or links[kept, place].time_s < links[removed, k].time_s:
@@ -199,28 +181,34 @@ def _absorb(targets: Records[Target], links: Links, kept: int, removed: int) -> 
 
 @kernel
 def merge_duplicates(
-    targets: Records[Target], links: Links, step_s: float, now_s: float
+    targets: Records[records.Target], links: records.Links, step_s: float, now_s: float
 ) -> np.ndarray:
     """Merge coinciding targets that no camera sees as two. Returns serials: removed, kept."""
     places, rectangles = np.empty((len(targets), 5)), np.empty((len(targets), 4))
     best, duplicate = np.empty(len(targets)), np.empty(len(targets), np.int64)
     for t in range(len(targets)):
         information = position_from_others(targets, links, t, -1, now_s)
-        place = inverted(information) if information[2] else (1e15 + 1e3 * t, 0.0, 1.0, 0.0, 1.0)
+        place = (
+            records.inverted(information)
+            if information[2]
+            else (1e15 + 1e3 * t, 0.0, 1.0, 0.0, 1.0)
+        )
         places[t, 0], places[t, 1], places[t, 2], places[t, 3], places[t, 4] = place
-        rectangles[t, 0], rectangles[t, 1], rectangles[t, 2], rectangles[t, 3] = bounds(place, 3.0)
+        rectangles[t, 0], rectangles[t, 1], rectangles[t, 2], rectangles[t, 3] = records.bounds(
+            place, 3.0
+        )
         best[t], duplicate[t] = -math.inf, -1
     pairs = overlapping(rectangles, rectangles)
     for k in range(len(pairs)):
         a, b = pairs[k, 0], pairs[k, 1]
         younger = targets[a].serial > targets[b].serial and targets[a].kind == targets[b].kind
         if younger and not _seen_as_two(targets, links, a, b, now_s):
-            residual = difference(
+            residual = records.difference(
                 (places[a, 0], places[a, 1], places[a, 2], places[a, 3], places[a, 4]),
                 (places[b, 0], places[b, 1], places[b, 2], places[b, 3], places[b, 4]),
             )
-            odds = -math.log(_OBJECT_DENSITY / targets[a].scale ** 2) - log_area(residual)
-            odds -= 0.5 * mahalanobis_squared(residual)
+            odds = -math.log(_OBJECT_DENSITY / targets[a].scale ** 2) - records.log_area(residual)
+            odds -= 0.5 * records.mahalanobis_squared(residual)
             if odds > best[a]:
                 best[a], duplicate[a] = odds, b
 
@@ -242,7 +230,7 @@ def merge_duplicates(
 
 
 @kernel
-def prune(targets: Records[Target], links: Links, now_s: float) -> int:
+def prune(targets: Records[records.Target], links: records.Links, now_s: float) -> int:
     """Delete the targets that have been unseen too long, and return the number left."""
     count = len(targets)
     for t in range(len(targets) - 1, -1, -1):
@@ -259,10 +247,10 @@ def prune(targets: Records[Target], links: Links, now_s: float) -> int:
 
 @kernel
 def report(
-    feet: Records[FootPoint],
-    cameras: Records[Camera],
-    targets: Records[Target],
-    links: Links,
+    feet: Records[records.FootPoint],
+    cameras: Records[records.Camera],
+    targets: Records[records.Target],
+    links: records.Links,
     now_s: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The two arrays of a `Fused`."""

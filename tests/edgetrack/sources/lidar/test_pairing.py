@@ -2,8 +2,7 @@ import pytest
 
 from edgetrack.errors import InputError
 from edgetrack.settings.model import DepthSettings
-from edgetrack.sources.lidar.files import list_scans
-from edgetrack.sources.lidar.stamps import Pairing
+from edgetrack.sources.lidar import Pairing, list_scans
 
 
 def paired(tmp_path, scans, images=None, frames=4, scan_times=None, image_times=None, **settings):

@@ -1,1 +1,0 @@
-"""Recorded LiDAR scans: finding them, pairing them with frames, and loading them."""
