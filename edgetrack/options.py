@@ -32,6 +32,7 @@ _CommonKeys = TypedDict(
             "source_returned",
             "visit_started",
             "visit_ended",
+            "identities_merged",
         ],
         "source": str,
         "sequence": int,
@@ -60,6 +61,7 @@ class Event(_CommonKeys, total=False):
     gap_s: float
     camera_track: int
     site_run: str
+    merged: int
     sources: list[str]
     path: list[list[float]]
 

@@ -22,7 +22,7 @@ _COLUMNS = (
     *("id", "class", "first_frame", "last_frame", "first_time", "last_time", "duration_s"),
     *("distance_px", "mean_speed_px_s", "distance_m", "mean_speed_m_s", "first_utc"),
 )
-_SHARPNESS_SIDE_PX = 128  # larger crops are reduced to this before their sharpness is measured
+_SHARPNESS_SIZE = (96, 96)  # crops are compared at one size, so that a small one is not sharper
 _CUT_OFF_WEIGHT = 0.1  # of a crop at the picture's edge, which may show only a part of its object
 _STRIDE = 0.25  # of a box's size. The path is measured in such steps, so jitter adds nothing.
 
@@ -176,6 +176,5 @@ def _crop_weights(result: Result, boxes: np.ndarray) -> np.ndarray:
 
 def _sharpness(crop: np.ndarray) -> float:
     """From 1 for a plain crop upwards. Motion blur and poor focus lower it."""
-    step = math.ceil(max(crop.shape[:2]) / _SHARPNESS_SIDE_PX)
-    grey = cv2.cvtColor(np.ascontiguousarray(crop[::step, ::step]), cv2.COLOR_BGR2GRAY)
+    grey = cv2.cvtColor(cv2.resize(crop, _SHARPNESS_SIZE), cv2.COLOR_BGR2GRAY)
     return math.sqrt(1 + cv2.meanStdDev(cv2.Laplacian(grey, cv2.CV_16S))[1][0, 0])

@@ -136,8 +136,15 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
         engine.favour_throughput()
     if family.needs_fp32:
         engine.use_fp32()
-    if not reason and settings.precision == "auto" and engine.precision == "fp32":
+    if settings.precision == "int8" or (
+        not reason and (settings.precision, engine.precision) == ("auto", "fp32")
+    ):
         engine.use_int8()
+    if settings.precision == "int8" != engine.precision:
+        log.warning(
+            "precision=int8 is not used. It needs OpenVINO on an x86 CPU, and a YOLO model that "
+            "passes a trial of it. For TensorRT, build an engine: edgetrack export --precision int8"
+        )
 
     what = f"{weights.name} on {engine.backend} ({engine.precision})"
     state = "off" if settings.focus == "off" else f"off {reason}" if reason else "on"

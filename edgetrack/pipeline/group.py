@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from detectors.appearance import ColourHistogram, Embedder, open_embedder
+from detectors.appearance import Embedder, open_embedder
 from detectors.base import Detector, ImageDetector
 from detectors.focus.detector import Focus
 from edgetrack.board import Tegrastats
@@ -204,8 +204,9 @@ class CameraGroup:
             log.warning("%s: focus stays off %s.", source.name, reason)
         settings = self.settings.model_copy(update={"focus": focus})
         counting = self.settings.counting if self.outputs.need_counts else None
-        embedder = ColourHistogram if settings.identities else self._shared_embedder
-        return Camera(source, self.detector, settings, self._tracker_type, embedder, counting)
+        return Camera(
+            source, self.detector, settings, self._tracker_type, self._shared_embedder, counting
+        )
 
     def _has_focus(self, source: Source) -> bool:
         return not focus_disabled_reason(self.settings, source, self.detector)

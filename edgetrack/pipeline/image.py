@@ -122,7 +122,7 @@ class ImageTracker(CameraTracker):
         defaults = super()._defaults(settings)
         if self.source.size:
             defaults["frame_diagonal_px"] = math.hypot(*self.source.size)
-        if settings.reid and self.source.has_pictures and not settings.identities:
+        if settings.reid and self.source.has_pictures:
             defaults["appearance"] = True
         elif _compares_colours(settings):
             # Detections are sparse, so each one has more weight.
@@ -151,7 +151,7 @@ class ImageTracker(CameraTracker):
                     warp=warp,
                     embeddings=found.embed,
                     depths=depths,
-                    carried=found.carried,
+                    carried_for=found.carried_for,
                     regions=found.regions,
                 )
                 self._score_check.note(detections, len(tracks) > 0)

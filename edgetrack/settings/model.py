@@ -177,7 +177,7 @@ class DetectorSettings(ClassSettings, _Runtime):
     model: Text = "yolov8n.pt"
     engine: Text | None = None
     model_family: Annotated[ModelFamily, AnyCase] | None = None
-    precision: Annotated[Literal["auto", "fp32"], AnyCase] = "auto"
+    precision: Annotated[Literal["auto", "fp32", "int8"], AnyCase] = "auto"
     imgsz: Side | tuple[Side, Side] | None = None
     nms_iou: float = Field(default=0.7, gt=0, le=1)
     max_detections: int = Field(default=300, ge=1, le=10_000)

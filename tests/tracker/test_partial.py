@@ -80,3 +80,25 @@ def test_a_briefly_missed_track_is_there_to_draw():
 def test_wrong_arguments(wrong):
     with pytest.raises(TrackerError, match=next(iter(wrong))):
         Tracker().update([box(100)], **wrong)
+
+
+def test_a_carried_box_continues_the_track_that_it_was_carried_for():
+    """The two have passed each other, so the nearer box is the wrong one for each."""
+    crossed = [box(112), box(98)]
+    told, guessing = following(xs=(100, 110)), following(xs=(100, 110))
+    assert told.expected().boxes[:, 0] == pytest.approx([100, 110], abs=1)
+    assert told.update(crossed, carried_for=[0, 1]).detections.tolist() == [0, 1]
+    assert guessing.update(crossed, carried=[True, True]).detections.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(("x", "owner"), [(100, 1), (100, 10**9), (600, 0)])
+def test_a_box_carried_for_no_track_or_far_from_it_continues_none(x, owner):
+    tracker = following()
+    tracker.update([box(x)], carried_for=[owner])
+    assert tracker.expected().detections.tolist() == [-1]
+
+
+@pytest.mark.parametrize("owners", [[0, 1], [np.nan]])
+def test_wrong_owners(owners):
+    with pytest.raises(TrackerError, match="carried_for"):
+        following().update([box(100)], carried_for=owners)

@@ -30,6 +30,13 @@ def as_extras(depths: Any, carried: Any, count: int) -> np.ndarray:
     return extras
 
 
+def as_owners(carried_for: Any, count: int) -> np.ndarray:
+    values = as_floats(carried_for, "carried_for").ravel()
+    if len(values) != count or not np.isfinite(values).all():
+        raise TrackerError(f"carried_for must have a whole number for each of {count} detections")
+    return values.astype(np.int64)
+
+
 def as_regions(regions: Any) -> np.ndarray:
     rectangles = as_floats(regions, "regions")
     if rectangles.size and (rectangles.ndim != 2 or rectangles.shape[1] != 4):

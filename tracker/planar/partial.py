@@ -24,20 +24,20 @@ from tracker.planar.matching.costs import mean_side_px
 from tracker.planar.records import NO_FILTER, Scene, Settings, Track
 from tracker.planar.scene import SHORTEST_STEP_S
 
-CARRIED_NOISE_SCALE = 1.0  # a carried box's variance, in those of a good detection
+CARRIED_NOISE_SCALE = 1.0  # a carried box's variance, relative to a good detection's
 LONGEST_CARRY_S = 3.0  # Without a fresh detection for longer, a track is missed.
 CARRY_GATE_SIDES = 1.5  # how far a carried box may lie from the prediction
-LOOKED_AT_SHARE = 0.6  # of a box, within one region
+OBSERVED_SHARE = 0.6  # of a box, within one region
 
 
 @helper
-def _may_wait(track: Track) -> bool:
+def _can_go_undetected(track: Track) -> bool:
     return track.misses == 0 and track.unseen_s <= LONGEST_CARRY_S
 
 
 @helper
 def _carry_gain(track: Track, box: Corners) -> float:
-    """Flow keeps a box's size, and moves it about as the filter does."""
+    """Positive if the box has about the track's size, and lies near its prediction."""
     x1, y1, x2, y2 = predicted = corners(track.box)
     dx, dy = 0.5 * (box[0] + box[2] - x1 - x2), 0.5 * (box[1] + box[3] - y1 - y2)
     alike = iou((x1 + dx, y1 + dy, x2 + dx, y2 + dy), box)
@@ -46,7 +46,7 @@ def _carry_gain(track: Track, box: Corners) -> float:
 
 
 @helper
-def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> None:
+def _move_to(track: Track, box: Corners, scene: Scene, settings: Settings) -> None:
     state, x, y = track.state, 0.5 * (box[0] + box[2]), 0.5 * (box[1] + box[3])
     if settings.motion == NO_FILTER:
         elapsed_s = max(track.since_box_s, SHORTEST_STEP_S)
@@ -70,11 +70,25 @@ def _follow(track: Track, box: Corners, scene: Scene, settings: Settings) -> Non
 def carry(
     tracks: Records[Track],
     rows: np.ndarray,
-    extras: np.ndarray,
+    owners: np.ndarray,
     scenes: Records[Scene],
     packed: Records[Settings],
 ) -> None:
-    """Continue the tracks that no fresh detection matched with the rows that are carried."""
+    """Continue each track that no fresh detection matched with the row that was carried for it.
+
+    `owners` has a track's place in the table for each carried row, and -1 for the other rows.
+    """
+    for row in range(len(rows)):
+        if 0 <= owners[row] < len(tracks) and in_range(rows, row) and has_area(rows, row):
+            track, box = tracks[owners[row]], row_corners(rows, row)
+            if track.detection < 0 and _can_go_undetected(track) and _carry_gain(track, box) > 0.0:
+                _move_to(track, box, scenes[0], packed[0])
+                track.row, track.unobserved = row, True
+
+
+@kernel
+def find_owners(tracks: Records[Track], rows: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    """The `owners` for `carry`, if the caller says only which rows are carried."""
     boxes, row_of = np.empty((len(rows), 4), np.float64), np.empty(len(rows), np.int64)
     count = non_literal(0)
     for row in range(len(rows)):
@@ -90,30 +104,31 @@ def carry(
     near = overlapping(reach, boxes[:count])
     owners, columns = np.empty(len(near), np.int64), np.empty(len(near), np.int64)
     losses = np.empty(len(near), np.float64)
-    # Freshly matched tracks compete too, or a neighbour would take the boxes that they leave.
+    # Freshly matched tracks compete too, or a neighbour would take their carried boxes.
     for k in range(len(near)):
         owners[k], columns[k] = near[k, 0], near[k, 1]
         gain = _carry_gain(tracks[owners[k]], row_corners(boxes, columns[k]))
         losses[k] = -gain if gain > 0.0 and tracks[owners[k]].misses == 0 else math.inf
     chosen = solve(owners, columns, losses, len(tracks), count, 0.0)
+    owner_of = np.empty(len(rows), np.int64)
+    owner_of[:] = -1
     for i in range(len(tracks)):
-        track = tracks[i]
-        if chosen[i] >= 0 and track.detection < 0 and _may_wait(track):
-            _follow(track, row_corners(boxes, chosen[i]), scenes[0], packed[0])
-            track.row, track.unobserved = row_of[chosen[i]], True
+        if chosen[i] >= 0:
+            owner_of[row_of[chosen[i]]] = i
+    return owner_of
 
 
 @kernel
 def mark_unobserved(tracks: Records[Track], regions: np.ndarray, scenes: Records[Scene]) -> None:
-    """Spare a miss to the tracks at which the detector did not look."""
+    """Mark the tracks outside the detector's regions, so that they count no miss."""
     view = scenes[0].extent
     for i in range(len(tracks)):
         track, box = tracks[i], tracks[i].box
-        if track.detection >= 0 or track.unobserved or not _may_wait(track):
+        if track.detection >= 0 or track.unobserved or not _can_go_undetected(track):
             continue
         x1, y1 = max(box.x1, view.x1), max(box.y1, view.y1)
         visible = x1, y1, min(box.x2, view.x2), min(box.y2, view.y2)
-        least = LOOKED_AT_SHARE * intersection(visible, visible)
+        least = OBSERVED_SHARE * intersection(visible, visible)
         track.unobserved = True
         for k in range(len(regions)):
             if intersection(visible, row_corners(regions, k)) >= least:
@@ -124,5 +139,5 @@ def compile_kernels() -> None:
     """Compile now what the first partial frame would."""
     tracks, scenes, packed = (np.zeros(1, record.dtype) for record in (Track, Scene, Settings))
     nothing = np.empty((0, 6))
-    carry(tracks[:0], nothing, nothing, scenes, packed)
+    carry(tracks[:0], nothing, np.empty(0, np.int64), scenes, packed)
     mark_unobserved(tracks[:0], nothing, scenes)

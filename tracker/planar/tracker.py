@@ -56,6 +56,7 @@ class Tracker(Locked):
         depths: ArrayLike | None = None,
         carried: ArrayLike | None = None,
         regions: ArrayLike | None = None,
+        carried_for: ArrayLike | None = None,
     ) -> Tracks:
         """Track one frame's detections: rows of x1, y1, x2, y2, score and optionally class.
 
@@ -63,13 +64,18 @@ class Tracker(Locked):
         `embeddings` is an (N, D) array, or a function from row numbers to those rows' embeddings.
         `depths` is in metres, NaN where unknown.
         `carried` is true for each row that optical flow moved here from a track's previous box.
-        `regions` are the rectangles at which the detector looked, if not at the whole frame.
+        `regions` are the rectangles that the detector saw, if it did not see the whole frame.
+        `carried_for` can replace `carried`: for each carried row, its track's row in `expected()`,
+        and -1 for the others.
         """
         rows = as_rows(detections, "detections", IMAGE_COLUMNS)
-        extras = _NOTHING
+        extras, owners = _NOTHING, None
+        if carried_for is not None:
+            owners = inputs.as_owners(carried_for, len(rows))
+            carried = owners >= 0
         if depths is not None or carried is not None:
             extras = inputs.as_extras(depths, carried, len(rows))
-        looked_at = None if regions is None else inputs.as_regions(regions)
+        observed = None if regions is None else inputs.as_regions(regions)
         embed = None
         if embeddings is not None and self._settings.appearance_weight:
             if callable(embeddings):
@@ -79,7 +85,7 @@ class Tracker(Locked):
         step_s = self._advance_clock(time)
         if self._count + len(rows) > len(self._table):
             self._grow(len(rows))
-        if embed is None and carried is None and looked_at is None:
+        if embed is None and carried is None and observed is None:
             return self._run(step.WHOLE_FRAME, rows, extras, step_s, affine)
 
         first = step.PREDICT | step.PROPOSE | (step.EMBEDDED if embed else 0)
@@ -87,9 +93,11 @@ class Tracker(Locked):
         self._rescore(embed)
         self._run(step.MATCH)
         if carried is not None:
-            partial.carry(self._tracks, rows, extras, self._scene, self._packed)
-        if looked_at is not None:
-            partial.mark_unobserved(self._tracks, looked_at, self._scene)
+            if owners is None:
+                owners = partial.find_owners(self._tracks, rows, extras)
+            partial.carry(self._tracks, rows, owners, self._scene, self._packed)
+        if observed is not None:
+            partial.mark_unobserved(self._tracks, observed, self._scene)
         self._run(step.PROPOSE_RECOVERY)
         self._rescore(embed)
         tracks = self._run(step.MATCH_RECOVERY | step.ADVANCE | step.REPORT)
@@ -140,7 +148,7 @@ class Tracker(Locked):
 
     @reads
     def expected(self) -> Expected:
-        """Where every live track is thought to be, for deciding where the detector should look."""
+        """Where every live track is thought to be, for deciding what the detector should see."""
         tracks = self._tracks
         box, state = tracks["box"], tracks["state"]
         return Expected(

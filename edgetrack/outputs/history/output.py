@@ -46,8 +46,6 @@ class _Heat:
 
 
 class HistoryOutput(Output):
-    source: Source
-
     def __init__(self, writer: Writer, source: Source) -> None:
         self._writer, self.source, self._run = writer, source, source.origin.run
         self._undated_start_s = time()
