@@ -13,7 +13,7 @@ detector: yolo        # or motion, which needs no weights
 model: yolov8n.pt
 backend: auto         # torch, openvino, onnx or tensorrt
 device: auto
-precision: auto       # 16 bits where the processor has them; or fp32
+precision: auto       # the fastest that the processor has; or fp32, int8
 # imgsz: 640
 # classes: [person, car]
 # conf: 0.1           # low, because weak boxes carry a track through an occlusion

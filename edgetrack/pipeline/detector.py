@@ -134,11 +134,11 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
     # One camera, or one recording with focus, gives the engine only one frame at a time.
     if reason and first and not first.live:
         engine.favour_throughput()
+    # INT8 is no faster than 16 bits, and has been measured only on models that give plain boxes.
+    gains_by_int8 = engine.precision == "fp32" and engine.info.task == "detect"
     if family.needs_fp32:
         engine.use_fp32()
-    if settings.precision == "int8" or (
-        not reason and (settings.precision, engine.precision) == ("auto", "fp32")
-    ):
+    elif settings.precision == "int8" or (settings.precision == "auto" and gains_by_int8):
         engine.use_int8()
     if settings.precision == "int8" != engine.precision:
         log.warning(

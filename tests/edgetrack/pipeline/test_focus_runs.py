@@ -114,9 +114,13 @@ def test_off_shows_the_network_every_frame_whole(weights, pets_video, caplog):
 @pytest.mark.skipif(not machine.is_x86(), reason="INT8 is used on x86 alone")
 @pytest.mark.parametrize(
     ("options", "precision"),
-    [((), "int8"), (("--focus=off",), "fp32"), (("--set=precision=fp32",), "fp32")],
+    [
+        ((), "int8"),
+        (("--tracker=bytetrack", "--blur=person"), "int8"),
+        (("--set=precision=fp32",), "fp32"),
+    ],
 )
-def test_without_bf16_focus_computes_in_int8(weights, pets_video, monkeypatch, options, precision):
+def test_without_bf16_it_computes_in_int8(weights, pets_video, monkeypatch, options, precision):
     monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
     done = run_cli(
         "--source", pets_video, "--model", weights, "--max-frames=8", "--imgsz=320", *options
@@ -124,6 +128,17 @@ def test_without_bf16_focus_computes_in_int8(weights, pets_video, monkeypatch, o
     assert done.returncode == 0, done.stderr
     assert f"openvino ({precision})" in done.stderr
     assert "(person" in done.stdout + done.stderr
+
+
+@pytest.mark.skipif(not machine.is_x86(), reason="INT8 is used on x86 alone")
+@pytest.mark.parametrize(("backend", "precision"), [("openvino", "int8"), ("onnx", "fp32")])
+def test_int8_on_request_or_a_warning(weights, pets_video, caplog, backend, precision):
+    options = {"backend": backend, "precision": "int8", "focus": "off", "imgsz": 320}
+    with caplog.at_level(logging.INFO):
+        *_, last = edgetrack.track(pets_video, model=weights, max_frames=8, **options)
+    assert f"{backend} ({precision}), focus off" in caplog.text
+    assert ("int8 is not used" in caplog.text) == (precision != "int8")
+    assert "person" in last.labels
 
 
 @pytest.mark.parametrize(
@@ -134,6 +149,7 @@ def test_without_bf16_focus_computes_in_int8(weights, pets_video, monkeypatch, o
         (["tracker.appearance=false"], False, 0.9),
         (["tracker.preset=bytetrack"], False, 0.9),
         (["reid=osnet.onnx"], True, 0.9),
+        (["reid=osnet.onnx", "identities=true", "focus=off"], True, 0.9),
     ],
 )
 def test_colours_are_compared_unless_the_user_chose_otherwise(texts, appearance, momentum):
