@@ -10,7 +10,9 @@ from typing import Protocol
 import cv2
 import numpy as np
 
-from engines import EngineError, find_weights, open_engine
+from engines.cache import find_weights
+from engines.errors import EngineError
+from engines.selection import open_engine
 
 __all__ = ["ColourHistogram", "ReidModel"]
 
@@ -28,7 +30,6 @@ _BATCH_SIZES = (1, 2, 4, 8)  # few, since an engine may compile the network for 
 class Embedder(Protocol):
     def embed(self, image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         """An (n, D) array for a BGR image and rows that start x1, y1, x2, y2."""
-        ...
 
     def close(self) -> None: ...
 

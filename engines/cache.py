@@ -7,7 +7,9 @@ import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
+from zipfile import is_zipfile
 
 from engines.base import last_line
 from engines.errors import EngineError
@@ -61,15 +63,13 @@ def cached(name: str, build: Callable[[Path], None]) -> Path:
     entry.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(f"{entry}.lock")
     try:
-        lock.acquire(timeout=0)
+        held = lock.acquire(timeout=0)
     except Timeout:
         log.info("Waiting for another run to finish %s", entry.name)
-        lock.acquire()
-    try:
+        held = lock.acquire()
+    with held:
         if not entry.is_file():
             _build_atomically(entry, build)
-    finally:
-        lock.release()
     return entry
 
 
@@ -78,16 +78,12 @@ def _build_atomically(entry: Path, build: Callable[[Path], None]) -> None:
     for leftover in entry.parent.iterdir():
         if leftover.name.startswith(prefix):
             shutil.rmtree(leftover, ignore_errors=True)
-    scratch = entry.with_name(f"{prefix}{os.getpid()}")
-    scratch.mkdir()
-    try:
-        draft = scratch / entry.name
+    with TemporaryDirectory(prefix=prefix, dir=entry.parent, ignore_cleanup_errors=True) as scratch:
+        draft = Path(scratch, entry.name)
         build(draft)
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(entry)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 class _Published(NamedTuple):
@@ -157,16 +153,10 @@ def _check_content(model: Path) -> None:
 
 def _published(name: str) -> _Published | None:
     if _ULTRALYTICS.fullmatch(name):
-        return _Published(f"{RELEASE_URL}/{name}", "Ultralytics", "AGPL-3.0", _is_checkpoint)
+        return _Published(f"{RELEASE_URL}/{name}", "Ultralytics", "AGPL-3.0", is_zipfile)
     if _YOLOX.fullmatch(name):
         return _Published(f"{YOLOX_URL}/{name}", "Megvii", "Apache-2.0", _is_onnx)
     return None
-
-
-def _is_checkpoint(path: Path) -> bool:
-    import zipfile
-
-    return zipfile.is_zipfile(path)
 
 
 def _is_onnx(path: Path) -> bool:

@@ -17,7 +17,8 @@ from typing import TypeVar
 
 from engines.base import last_line
 from engines.cache import cache_error_message, cache_folder, cached, fingerprint
-from engines.checkpoint import Checkpoint, UnknownModelError, read_checkpoint
+from engines.checkpoint.archive import Checkpoint, read_checkpoint
+from engines.checkpoint.unpickling import UnknownModelError
 from engines.errors import EngineError, UnreadableModelError
 from engines.machine import installed, on_jetson
 from engines.progress import log_progress

@@ -28,10 +28,9 @@ def open_engine(
     `device` is auto, cpu, mps, a CUDA device (cuda, cuda:1 or 1) or an Intel one (intel:gpu).
     `precision` is auto or fp32. Without `throughput`, one frame's delay counts more than the rate.
     """
+    file = _model_file(path)
     try:
-        engine = _choose_and_open(
-            _model_file(path), backend, _device(device), precision, throughput
-        )
+        engine = _choose_and_open(file, backend, _device(device), precision, throughput)
     except MetadataError as error:
         raise EngineError(f"{path}: {error}") from None
     engine.info = replace(engine.info, file=str(path))

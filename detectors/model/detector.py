@@ -13,7 +13,7 @@ from detectors.model.families import find_family
 from detectors.model.family import Decoded, Family, Filters, Letterbox, input_size
 from detectors.model.yolo import load_kernels
 from detectors.shapes import ShapedRows
-from engines import Engine, Lane
+from engines.base import Engine, Lane
 
 log = logging.getLogger(__name__)
 

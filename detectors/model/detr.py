@@ -6,29 +6,20 @@ boxes and logits (RF-DETR's), or finished labels, boxes and scores (RT-DETR's an
 
 import numpy as np
 
+from detectors.base import ImageSize
 from detectors.model.family import (
     Decoded,
     Filters,
-    Letterbox,
     Outputs,
-    Preprocessing,
-    feed_picture,
     model_error,
 )
 from detectors.shapes import Mask, Shapes
-from engines import Lane, ModelInfo
+from engines.base import ModelInfo
 
 _MAX_FRACTION = 2.0
 
 
-def feed(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Preprocessing) -> None:
-    """Pass the canvas size as the original size, so that boxes come in the canvas's pixels."""
-    feed_picture(lane, image, box, pixels)
-    for sizes in lane.other_inputs.values():
-        sizes[...] = box.canvas[::-1]
-
-
-def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Decoded:
+def decode(outputs: Outputs, info: ModelInfo, canvas: ImageSize, filters: Filters) -> Decoded:
     tables = {name: output[0] for name, output in outputs.items() if output.ndim == 3}
     flat = {name: output[0] for name, output in outputs.items() if output.ndim == 2}
     # With four classes, only their names and their order tell boxes from logits.
@@ -65,14 +56,14 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: 
     return Decoded(rows[kept], shapes, reached_limit)
 
 
-def _to_corners(table: np.ndarray, canvas: tuple[int, int]) -> np.ndarray:
+def _to_corners(table: np.ndarray, canvas: ImageSize) -> np.ndarray:
     """Corners in pixels, from normalised centres and sizes."""
     centres, halves = table[:, :2], table[:, 2:4] / 2
     return np.hstack([centres - halves, centres + halves]) * (canvas[::-1] * 2)
 
 
 def _top_detections(
-    boxes: np.ndarray, scores: np.ndarray, canvas: tuple[int, int], conf: float
+    boxes: np.ndarray, scores: np.ndarray, canvas: ImageSize, conf: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best (query, class) pairs as rows, at most as many as queries, and their queries."""
     queries, classes = np.nonzero(scores > conf)
@@ -82,7 +73,7 @@ def _top_detections(
     return rows, queries
 
 
-def _masks(logits: np.ndarray, canvas: tuple[int, int]) -> Shapes:
+def _masks(logits: np.ndarray, canvas: ImageSize) -> Shapes:
     """Each query has its own mask over the whole picture, which is not cropped to its box."""
     extent, one = np.array([0.0, 0.0, canvas[1], canvas[0]]), np.ones(1, np.float32)
     planes = logits.astype(np.float32, copy=False)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from detectors.model import detr, yolo, yolox
+from detectors.base import ImageSize
+from detectors.model import detr, yolo
 from detectors.model.family import (
     GREY,
     Family,
@@ -15,7 +16,8 @@ from detectors.model.family import (
     input_size,
     model_error,
 )
-from engines import Engine, EngineError, ModelInfo
+from engines.base import Engine, ModelInfo
+from engines.errors import EngineError
 
 _COCO_CLASSES = (
     "person, bicycle, car, motorcycle, airplane, bus, train, truck, boat, traffic light, "
@@ -35,26 +37,16 @@ COCO_NAMES_BY_ID = dict(
     zip((n for n in range(1, 91) if n not in _UNUSED_COCO_IDS), COCO_NAMES.values(), strict=True)
 )
 
+_RAW_BGR = Preprocessing("corner", bgr=True, spread=(1, 1, 1))
+_STRETCHED = Preprocessing("stretch")
+_IMAGENET = Preprocessing("stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375))
 YOLO = Family("yolo", Preprocessing(), yolo.decode)
-YOLOX = Family(
-    "yolox",
-    Preprocessing("corner", bgr=True, spread=(1, 1, 1)),
-    yolox.decode,
-    published_names=(5 + 80, COCO_NAMES),
-)
+YOLOX = Family("yolox", _RAW_BGR, yolo.decode_yolox, (5 + 80, COCO_NAMES))
 RT_DETR = Family(
-    "rt-detr", Preprocessing("stretch"), detr.decode, detr.feed, (80, COCO_NAMES), needs_fp32=True
+    "rt-detr", _STRETCHED, detr.decode, (80, COCO_NAMES), needs_fp32=True, takes_size=True
 )
 D_FINE = replace(RT_DETR, name="d-fine")
-RF_DETR = Family(
-    "rf-detr",
-    Preprocessing(
-        "stretch", mean=(123.675, 116.28, 103.53), spread=(58.395, 57.12, 57.375)
-    ),  # ImageNet's
-    detr.decode,
-    published_names=(91, COCO_NAMES_BY_ID),
-    needs_fp32=True,
-)
+RF_DETR = Family("rf-detr", _IMAGENET, detr.decode, (91, COCO_NAMES_BY_ID), needs_fp32=True)
 FAMILIES = {family.name: family for family in (YOLO, YOLOX, RT_DETR, D_FINE, RF_DETR)}
 
 _TASKS = ("detect", "segment", "pose", "obb")
@@ -66,8 +58,8 @@ _NO_THRESHOLD = Filters(conf=0.0, nms_iou=0.7, classes=None, limit=10)
 def find_family(
     engine: Engine,
     name: str | None = None,
-    imgsz: int | tuple[int, int] | None = None,
-    frame: tuple[int, int] | None = None,
+    imgsz: int | ImageSize | None = None,
+    frame: ImageSize | None = None,
 ) -> Family:
     """The family given by `name` or by the file, or else inferred from a trial run.
 
@@ -90,7 +82,7 @@ def find_family(
         fix = f"Give --model-family {inferred.name}, or leave the flag out."
         raise model_error(info, outputs, f"is no {family.name} model", fix)
     sizes = [tensor.shape[-1:] for tensor in info.inputs[1:]]
-    if sizes not in ([], [(2,)] * (family.feed is detr.feed)):
+    if sizes not in ([], [(2,)] * family.takes_size):
         raise model_error(info, outputs, f"has inputs that a {family.name} model has not")
     family.decode(outputs, info, canvas, _NO_THRESHOLD)  # raises now if decoding would fail later
     return family
@@ -123,7 +115,7 @@ def stated_family(info: ModelInfo) -> Family | None:
     return YOLO if by_ultralytics or classes_first or not shapes else None
 
 
-def _run_blank(engine: Engine, canvas: tuple[int, int], as_bytes: bool) -> Outputs:
+def _run_blank(engine: Engine, canvas: ImageSize, as_bytes: bool) -> Outputs:
     """The outputs for a blank picture."""
     with engine.lane(engine.info.shape_for(canvas), pixels=as_bytes) as lane:
         lane.input[...] = GREY if lane.input.dtype == np.uint8 else GREY / 255
@@ -132,7 +124,7 @@ def _run_blank(engine: Engine, canvas: tuple[int, int], as_bytes: bool) -> Outpu
         return {name: np.array(output) for name, output in lane.run_named(0.0).items()}
 
 
-def _infer_family(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int]) -> Family | None:
+def _infer_family(outputs: Outputs, info: ModelInfo, canvas: ImageSize) -> Family | None:
     """Infer the family from the first output's shape and the units of its boxes."""
     output = next(iter(outputs.values()))
     if len(info.inputs) > 1 or output.ndim != 3 or min(output.shape[1:]) < 5:
@@ -147,8 +139,8 @@ def _infer_family(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int]) ->
             YOLO if _in_pixels(table.T, canvas) and (classes or _is_background(table.T)) else None
         )
     if rows == cells:  # a row for each cell
-        if yolox.is_raw(table):
-            alone = len(outputs) == 1 and yolox.fits(output, canvas)
+        if yolo.has_cell_offsets(table):
+            alone = len(outputs) == 1 and yolo.fits_yolox(output, canvas)
             return YOLOX if alone and not _is_normalised(table) else None
         if classes:
             return YOLO if columns == 4 + classes else None
@@ -160,7 +152,7 @@ def _infer_family(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int]) ->
     return YOLO if columns == 6 and _ends_in_score_and_class(table) else None
 
 
-def _in_pixels(table: np.ndarray, canvas: tuple[int, int]) -> bool:
+def _in_pixels(table: np.ndarray, canvas: ImageSize) -> bool:
     """Whether box centres span the picture, as pixels do and per-cell offsets do not."""
     return bool(np.median(np.abs(table[:, 2])) == 0 or table[:, :2].max() > min(canvas) / 4)
 

@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple
 import cv2
 import numpy as np
 
+from detectors.base import ImageSize
 from detectors.shapes import Shapes
-from engines import EngineError, Lane, ModelInfo
-from engines.base import Tensor, listed
+from engines.base import Lane, ModelInfo, Tensor, listed
 from engines.compiled import kernel
+from engines.errors import EngineError
 
 GREY = 114
 _BYTE_TO_FLOAT = np.arange(256, dtype=np.float32) / 255
@@ -48,7 +49,7 @@ class Preprocessing:
 _DEFAULT_PIXELS = Preprocessing()
 
 
-def _resize_advice(model: Path, imgsz: int | tuple[int, int] | None) -> str:
+def _resize_advice(model: Path, imgsz: int | ImageSize | None) -> str:
     from engines.tensorrt.plan import rebuild_command
 
     if model.suffix.lower() not in (".engine", ".plan", ".trt"):
@@ -57,9 +58,7 @@ def _resize_advice(model: Path, imgsz: int | tuple[int, int] | None) -> str:
     return f"build it again: {rebuild_command(model, '--imgsz', size)}"
 
 
-def input_size(
-    info: ModelInfo, imgsz: int | tuple[int, int] | None
-) -> tuple[tuple[int, int], int | None]:
+def input_size(info: ModelInfo, imgsz: int | ImageSize | None) -> tuple[ImageSize, int | None]:
     """The largest input, and the stride to pad to if the model takes smaller ones."""
     height, width = info.input_shape[2:]
     if height > 0 and width > 0:
@@ -78,18 +77,14 @@ def input_size(
 class Letterbox:
     """Where a resized frame lies on the canvas, the network's input. Sizes are (height, width)."""
 
-    frame: tuple[int, int]
-    resized: tuple[int, int]
-    canvas: tuple[int, int]
+    frame: ImageSize
+    resized: ImageSize
+    canvas: ImageSize
     centred: bool = True  # or else at the top left
 
     @classmethod
     def fit(
-        cls,
-        frame: tuple[int, int],
-        limit: tuple[int, int],
-        stride: int | None = None,
-        fit: Fit = "centre",
+        cls, frame: ImageSize, limit: ImageSize, stride: int | None = None, fit: Fit = "centre"
     ) -> "Letterbox":
         """Scale `frame` into `limit`. With `stride`, pad only to its next multiple."""
         if fit == "stretch":
@@ -182,11 +177,8 @@ def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int
         upper, lower = rows[2 * y], rows[2 * y + 1]
         for x in range(6 * width):
             sums[x] = np.uint16(upper[x]) + np.uint16(lower[x])
-        red, green, blue = (
-            planes[0, top + y, left:],
-            planes[1, top + y, left:],
-            planes[2, top + y, left:],
-        )
+        line = top + y
+        red, green, blue = planes[0, line, left:], planes[1, line, left:], planes[2, line, left:]
         for x in range(width):
             blue[x] = _scaled_mean(sums[6 * x], sums[6 * x + 3])
             green[x] = _scaled_mean(sums[6 * x + 1], sums[6 * x + 4])
@@ -208,11 +200,8 @@ def _to_planes(
     _pad(planes, values[GREY], top, left, height, width)
     for y in range(height):
         row = rows[y]
-        red, green, blue = (
-            planes[0, top + y, left:],
-            planes[1, top + y, left:],
-            planes[2, top + y, left:],
-        )
+        line = top + y
+        red, green, blue = planes[0, line, left:], planes[1, line, left:], planes[2, line, left:]
         if planes.itemsize == 4:  # a division vectorises, and a look-up does not
             for x in range(width):
                 red[x] = np.float32(row[3 * x + 2]) / np.float32(255)
@@ -249,19 +238,21 @@ class Decoded(NamedTuple):
     reached_limit: int = 0  # the model's own limit on boxes if this frame reached it, or else 0
 
 
-def feed_picture(lane: Lane, image: np.ndarray, box: Letterbox, pixels: Preprocessing) -> None:
-    box.fill(image, lane.input[0], pixels)
-
-
 @dataclass(frozen=True)
 class Family:
     name: str
     pixels: Preprocessing
-    decode: Callable[[Outputs, ModelInfo, tuple[int, int], Filters], Decoded]
-    feed: Callable[[Lane, np.ndarray, Letterbox, Preprocessing], None] = feed_picture
+    decode: Callable[[Outputs, ModelInfo, ImageSize, Filters], Decoded]
     # The class names of the published weights, with the output width that identifies them.
     published_names: tuple[int, Mapping[int, str]] | None = None
     needs_fp32: bool = False  # 16-bit arithmetic is known to cost it accuracy
+    takes_size: bool = False  # an export may take the picture's original size as a second input
+
+    def feed(self, lane: Lane, image: np.ndarray, box: Letterbox, pixels: Preprocessing) -> None:
+        """Pass the canvas size as the original size, so that boxes come in the canvas's pixels."""
+        box.fill(image, lane.input[0], pixels)
+        for sizes in lane.other_inputs.values():
+            sizes[...] = box.canvas[::-1]
 
     def class_names(self, info: ModelInfo) -> Mapping[int, str]:
         if info.names or not self.published_names:

@@ -1,12 +1,14 @@
-"""YOLO as Ultralytics exports it (boxes, keypoints, masks, angles), and non-maximum suppression."""
+"""YOLO as Ultralytics exports it (boxes, keypoints, masks, angles), YOLOX, and their NMS."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
+from detectors.base import ImageSize
 from detectors.model.family import Decoded, Filters, Outputs, model_error
 from detectors.shapes import Mask, Shapes, corners
-from engines import ModelInfo
+from engines.base import ModelInfo
 from engines.compiled import kernel
 
 STRIDES = (8, 16, 32)
@@ -15,12 +17,14 @@ STRIDES = (8, 16, 32)
 MAX_CANDIDATES = 10_000
 _VOTING_IOU = 0.7
 
+_MAX_YOLOX_OFFSET = 24  # in cells, or as the logarithm of a size; trained weights stay under 5
 
-def cell_count(canvas: tuple[int, int], strides: tuple[int, ...] = STRIDES) -> int:
+
+def cell_count(canvas: ImageSize, strides: tuple[int, ...] = STRIDES) -> int:
     return sum((canvas[0] // stride) * (canvas[1] // stride) for stride in strides)
 
 
-def decode(outputs: Outputs, info: ModelInfo, canvas: tuple[int, int], filters: Filters) -> Decoded:
+def decode(outputs: Outputs, info: ModelInfo, canvas: ImageSize, filters: Filters) -> Decoded:
     """The layout is detected from the output's shape and the metadata, never the model's name."""
     output = next(iter(outputs.values()))
     if output.ndim != 3 or min(output.shape[1:]) < 5:
@@ -74,19 +78,14 @@ def _decode_with_nms(
 
 
 def _shapes(
-    found: np.ndarray,
-    extras: np.ndarray,
-    outputs: Outputs,
-    info: ModelInfo,
-    canvas: tuple[int, int],
+    found: np.ndarray, extras: np.ndarray, outputs: Outputs, info: ModelInfo, canvas: ImageSize
 ) -> Shapes | None:
     """None for an export from which all but the boxes has been cut."""
     count, values = extras.shape
     if info.task == "obb":
         if values != 1:
-            raise model_error(
-                info, outputs, "is said to be oriented, but has no angle for each box"
-            )
+            cause = "is said to be oriented, but has no angle for each box"
+            raise model_error(info, outputs, cause)
         return Shapes(oriented_boxes=np.hstack([found[:, :4], extras]))
     if info.task == "pose" and values and values % info.keypoint_values == 0:
         keypoints = np.ones((count, values // info.keypoint_values, 3))
@@ -249,3 +248,43 @@ def _suppress_gaussians(gaussians: np.ndarray, cutoff: float, limit: int) -> np.
             kept[count] = index
             count += 1
     return kept[:count]
+
+
+def fits_yolox(output: np.ndarray, canvas: ImageSize) -> bool:
+    return output.ndim == 3 and output.shape[1] == cell_count(canvas) and output.shape[2] > 5
+
+
+def has_cell_offsets(table: np.ndarray) -> bool:
+    """Whether boxes are offsets from their cells. Some exports convert them to pixels."""
+    return bool(table[:, :2].max() < _MAX_YOLOX_OFFSET)
+
+
+def decode_yolox(outputs: Outputs, info: ModelInfo, canvas: ImageSize, filters: Filters) -> Decoded:
+    """YOLOX gives for each cell a box, an objectness and the classes' scores."""
+    output = next(iter(outputs.values()))
+    if not fits_yolox(output, canvas):
+        raise model_error(info, outputs, "is unlike a YOLOX detector")
+    cells = np.flatnonzero(output[0, :, 4] > filters.conf)
+    table = output[0, cells].astype(np.float64)
+    centres, sizes = table[:, :2], table[:, 2:4]
+    if has_cell_offsets(output[0]):
+        grid = _grid(canvas)[cells]
+        centres = (centres + grid[:, :2]) * grid[:, 2:]
+        sizes = np.exp(np.minimum(sizes, _MAX_YOLOX_OFFSET)) * grid[:, 2:]
+    scores, classes = table[:, 4] * table[:, 5:].max(axis=1), table[:, 5:].argmax(axis=1)
+    if len(scores) and scores.max() > 1.05:
+        cause = "does not give scores from 0 to 1, unlike a YOLOX detector"
+        raise model_error(info, outputs, cause)
+    found = np.column_stack([centres - sizes / 2, centres + sizes / 2, scores, classes])
+    found = np.ascontiguousarray(found[filters.best(found, MAX_CANDIDATES)])
+    return Decoded(found[nms(found, filters)])
+
+
+@lru_cache(maxsize=8)
+def _grid(canvas: ImageSize) -> np.ndarray:
+    """Each cell's column, row and stride."""
+    levels = []
+    for stride in STRIDES:
+        rows, columns = np.indices((canvas[0] // stride, canvas[1] // stride)).reshape(2, -1)
+        levels.append(np.column_stack([columns, rows, np.full_like(rows, stride)]))
+    return np.concatenate(levels)

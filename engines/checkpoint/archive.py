@@ -220,3 +220,11 @@ def _dtype(storage: unpickling.Storage) -> np.dtype:
     if storage.dtype not in _DTYPES:
         raise unpickling.DamagedError(f"it has tensors of the type {storage.dtype}")
     return np.dtype(f"<{_DTYPES[storage.dtype]}")
+
+
+def peek_names(weights: Path) -> dict[int, str] | None:
+    """The class names, or None if only opening the model can tell."""
+    try:
+        return class_names(read_checkpoint(weights).model) or None
+    except (EngineError, unpickling.UnknownModelError, OSError):
+        return None

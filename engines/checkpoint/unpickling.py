@@ -9,7 +9,6 @@ import math
 import os
 import pickletools
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -138,11 +137,6 @@ def checked_name(module: Any, name: Any) -> Name:
     if "." in name or not listed:  # a dotted name could reach anything that the module imports
         raise ForbiddenError(f"names {str(found)!a}")
     return found
-
-
-def check_storable(name: Name) -> None:
-    if not _STORABLE.fullmatch(str(name)):
-        raise ForbiddenError(f"keeps {name} to call it later")
 
 
 def check_new(kind: Name, arguments: tuple[Any, ...]) -> None:
@@ -316,9 +310,9 @@ class Unpickler:
 
 def _checked(items: list[Any]) -> list[Any]:
     for item in items:
-        if isinstance(item, Name):
-            check_storable(item)
-        elif isinstance(item, _ClassWithSource):
+        if isinstance(item, Name) and not _STORABLE.fullmatch(str(item)):
+            raise ForbiddenError(f"keeps {item} to call it later")
+        if isinstance(item, _ClassWithSource):
             raise ValueError("class")
     return items
 
@@ -332,16 +326,12 @@ def _key(key: Any) -> Any:
 def _tensor(storage: Any, offset: Any, shape: Any, strides: Any) -> Tensor:
     if not (isinstance(storage, Storage) and len(shape) == len(strides) <= 8):
         raise ValueError("tensor")
-    if not _are_sizes((offset, *shape, *strides)):
+    if not all(type(size) is int and 0 <= size < 1 << 63 for size in (offset, *shape, *strides)):
         raise ValueError("tensor")
     last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
     if all(shape) and last >= storage.count:
         raise DamagedError("a tensor claims more data than the file holds")
     return Tensor(storage, offset, tuple(shape), tuple(strides))
-
-
-def _are_sizes(numbers: Iterable[Any]) -> bool:
-    return all(type(number) is int and 0 <= number < 1 << 63 for number in numbers)
 
 
 def _scalar(kind: str, content: Any) -> Any:

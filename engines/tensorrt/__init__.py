@@ -6,10 +6,8 @@ from engines.base import Engine
 from engines.errors import EngineError
 from engines.tensorrt.building import Target, read_graph
 from engines.tensorrt.cuda import open_cuda
-from engines.tensorrt.engine import TensorRtEngine
-from engines.tensorrt.fitted import FittedEngine
+from engines.tensorrt.engine import FittedEngine, TensorRtEngine
 from engines.tensorrt.library import import_tensorrt
-from engines.tensorrt.plan import read_plan
 
 
 def open_tensorrt(path: Path, device: str, precision: str, throughput: bool) -> Engine:
@@ -19,9 +17,8 @@ def open_tensorrt(path: Path, device: str, precision: str, throughput: bool) -> 
     except EngineError as error:
         raise EngineError(f"Cannot run {path}: {error}") from None
     if path.suffix.lower() not in (".pt", ".onnx"):
-        return TensorRtEngine(target.trt, target.cuda, read_plan(path))
-    graph = read_graph(path)
-    return FittedEngine(target, graph, "fp32" if precision == "fp32" else "fp16")
+        return TensorRtEngine(target, path)
+    return FittedEngine(target, read_graph(path), "fp32" if precision == "fp32" else "fp16")
 
 
 def find_target(device: str = "auto") -> Target:

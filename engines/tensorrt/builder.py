@@ -31,24 +31,23 @@ def build(trt: Any, cuda: Cuda, job: building.Job, owner: ExitStack) -> bytes:
     parser = trt.OnnxParser(network, logger(trt))  # owns the weights until the build ends
     _parse(trt, parser, job)
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, job.workspace_bytes)
+    _, usual, _ = job.shapes
     dynamic = [each for each in job.graph.inputs if -1 in each.shape]
     if dynamic:
         profile = builder.create_optimization_profile()
         for tensor in dynamic:
-            shapes = [job.least, job.usual, job.most]
-            if tensor != job.graph.inputs[0]:
-                shapes = [tensor.for_batch(shape[0]) for shape in shapes]
+            is_picture = tensor == job.graph.inputs[0]
+            shapes = [shape if is_picture else tensor.for_batch(shape[0]) for shape in job.shapes]
             profile.set_shape(tensor.name, *shapes)
         if config.add_optimization_profile(profile) < 0:
-            raise EngineError(f"TensorRT refuses the size {job.usual}. Try another --imgsz.")
+            raise EngineError(f"TensorRT refuses the size {usual}. Try another --imgsz.")
     if version(trt) < (11,) and job.precision != "fp32":
         config.set_flag(trt.BuilderFlag.FP16)  # with INT8 too, for the layers that have none
         if job.precision == "int8":
             config.set_flag(trt.BuilderFlag.INT8)
     if job.calibration:
-        config.int8_calibrator = calibrator = _calibrator(
-            trt, cuda, job.calibration, job.usual, owner
-        )
+        calibrator = _calibrator(trt, cuda, job.calibration, usual, owner)
+        config.int8_calibrator = calibrator
         _keep_in_floating_point(trt, network, config, job.graph.last_layers)
         # From TensorRT 10, this call is deprecated, and calibration takes the first profile.
         if dynamic and version(trt) < (10,) and not config.set_calibration_profile(profile):
@@ -89,9 +88,8 @@ def _keep_in_floating_point(trt: Any, network: Any, config: Any, names: frozense
     for layer in map(network.get_layer, range(network.num_layers)):
         if layer.name in names:  # the parser names a layer after its node
             is_convolution = layer.type == trt.LayerType.CONVOLUTION
-            layer.precision = precision = (
-                trt.DataType.HALF if is_convolution else trt.DataType.FLOAT
-            )
+            precision = trt.DataType.HALF if is_convolution else trt.DataType.FLOAT
+            layer.precision = precision
             layer.set_output_type(0, precision)
             config.set_flag(trt.BuilderFlag.OBEY_PRECISION_CONSTRAINTS)
 

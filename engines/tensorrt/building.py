@@ -7,7 +7,6 @@ import re
 import signal
 import subprocess
 import sys
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -129,9 +128,7 @@ class Job:
     graph: Graph
     target: Path
     precision: str
-    least: TensorShape
-    usual: TensorShape
-    most: TensorShape
+    shapes: tuple[TensorShape, TensorShape, TensorShape]  # the least, the usual and the most
     calibration: Calibration | None
     workspace_bytes: int
     timing_cache: Path
@@ -178,15 +175,14 @@ class Target:
         least, most = limits or (shape, shape)
         machine = re.sub(r"[^\w.]+", "-", "-".join(self.record.values()))
         timings = cache_folder() / f"tensorrt-{machine}.timings"
-        sizes, workspace = (least, shape, most), workspace_mb << 20
+        shapes, workspace = (least, shape, most), workspace_mb << 20
+        job = Job(graph, output, precision, shapes, calibration, workspace, timings, self.gpu)
         size = f"{'up to ' if limits else ''}{most[2]}x{most[3]}"
         with log_progress(
             f"Building a TensorRT engine ({precision}, {size}) for {self.cuda.name}; the first "
             "build can take many minutes"
         ):
-            _run_builder(
-                Job(graph, output, precision, *sizes, calibration, workspace, timings, self.gpu)
-            )
+            _run_builder(job)
         stated = graph.metadata.get("args")
         arguments = (stated if isinstance(stated, dict) else {}) | {"dynamic": bool(limits)}
         metadata = graph.metadata | {"imgsz": shape[2:], "batch": shape[0], "args": arguments}
@@ -217,7 +213,11 @@ def _run_builder(job: Job) -> None:
             errors="replace",
         ) as child:
             try:
-                _show_progress(child.stdout or ())
+                shown = -_REPORT_EVERY_S
+                for line in child.stdout or ():
+                    if line.startswith(PROGRESS_PREFIX) and monotonic() - shown >= _REPORT_EVERY_S:
+                        shown = monotonic()
+                        log.info("  %s", line.removeprefix(PROGRESS_PREFIX).strip())
                 child.wait()
             finally:
                 child.kill()
@@ -233,11 +233,3 @@ def _run_builder(job: Job) -> None:
     if child.returncode:
         cause = last_line(stderr) if stderr else f"status {child.returncode}"
         raise GpuError(f"TensorRT's builder failed ({cause}).")
-
-
-def _show_progress(lines: Iterable[str]) -> None:
-    shown = -_REPORT_EVERY_S
-    for line in lines:
-        if line.startswith(PROGRESS_PREFIX) and monotonic() - shown >= _REPORT_EVERY_S:
-            shown = monotonic()
-            log.info("  %s", line.removeprefix(PROGRESS_PREFIX).strip())

@@ -1,18 +1,22 @@
-"""Running a TensorRT engine file on the GPU."""
+"""Running TensorRT engines on the GPU: from a file, or built for the shapes that a run needs."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from engines.base import Engine, Lane, ModelInfo, Tensor, TensorShape, listed, picture_first
+from engines.cache import cache_error_message, cached, fingerprint
 from engines.errors import EngineError, MetadataError, UnreadableModelError
-from engines.tensorrt.cuda import Cuda, GpuError
+from engines.tensorrt.building import Graph, Target, dynamic_shape_limits
+from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.library import logged_errors, start, version
-from engines.tensorrt.plan import BadPlanError, Plan, rebuild_command
+from engines.tensorrt.plan import BadPlanError, read_plan, rebuild_command
 
 _LETTERBOX_GREY = 114 / 255
 
@@ -27,9 +31,13 @@ _DTYPES = {
     "BOOL": "bool",
 }
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True)
-class _Tensors:
+Limits = tuple[TensorShape, TensorShape] | None
+_BATCH = 32  # the most that an engine for varying batches takes, unless more is asked for
+
+
+class _Tensors(NamedTuple):
     """An engine's inputs and outputs, and the shapes that it takes for the picture."""
 
     inputs: tuple[Tensor, ...]  # the picture first
@@ -46,27 +54,19 @@ class _Buffer(NamedTuple):
 
 
 class _GpuLane(Lane):
-    def __init__(
-        self,
-        trt: Any,
-        cuda: Cuda,
-        tensors: _Tensors,
-        shape: TensorShape,
-        new_context: Callable[[ExitStack], Any],
-        capture: bool,
-    ) -> None:
-        self._trt, self._cuda, self._tensors = trt, cuda, tensors
+    def __init__(self, engine: "TensorRtEngine", shape: TensorShape, capture: bool) -> None:
+        self._trt, self._cuda, self._tensors = engine.trt, engine.cuda, engine.tensors
         self._graph: Callable[[], None] | None = None
-        with cuda.current(), ExitStack() as owner:
-            self._stream = cuda.stream(owner)
-            self._context = new_context(owner)
+        with self._cuda.current(), ExitStack() as owner:
+            self._stream = self._cuda.stream(owner)
+            self._context = engine.new_context(owner)
             owner.callback(setattr, self, "_context", None)  # TensorRT frees on the last reference
             self._allocate(shape, owner)
             # TensorRT finishes setting up in its first run, which a graph must not record.
             self._launch(self._enqueue)
             if capture:
-                self._graph = cuda.capture(self._stream, self._enqueue, owner)
-                logged_errors(trt)  # a refused capture must not explain a later failure
+                self._graph = self._cuda.capture(self._stream, self._enqueue, owner)
+                logged_errors(self._trt)  # a refused capture must not explain a later failure
             self._owner = owner.pop_all()
 
     def _allocate(self, shape: TensorShape, owner: ExitStack) -> None:
@@ -138,42 +138,38 @@ class TensorRtEngine(Engine):
     slow_to_resize = True
     lanes = 2  # the GPU works on one frame while the CPU prepares or decodes the other
 
-    def __init__(self, trt: Any, cuda: Cuda, plan: Plan) -> None:
+    def __init__(self, target: Target, path: Path) -> None:
         super().__init__()
-        self._trt, self._cuda, self._plan = trt, cuda, plan
+        plan = read_plan(path)
+        self.trt, self.cuda, self._plan = target.trt, target.cuda, plan
         self.precision = plan.precision
         self._engines: list[Any] = []
         self._runtime: Any = None
         try:
-            with cuda.current():
-                self._runtime = start(trt, trt.Runtime)
-                self._choose_dla_core()
+            with self.cuda.current():
+                self._runtime = start(self.trt, self.trt.Runtime)
+                if (core := str(plan.metadata.get("dla"))) in ("0", "1"):
+                    self._runtime.DLA_core = int(core)
                 self._engines.append(self._deserialised())
-                self._tensors = self._read_tensors()
+                self.tensors = self._read_tensors()
             self.info = self._read_info()
         except BaseException:
             self.close()
             raise
         # Before TensorRT 10, two contexts cannot share a dynamic engine's profile.
-        self._shared = not self._tensors.dynamic or version(trt) >= (10,)
+        self._shared = not self.tensors.dynamic or version(self.trt) >= (10,)
         if self._shared:  # it is not deserialised again
             self._plan = replace(plan, data=b"")
 
-    def _choose_dla_core(self) -> None:
-        core = str(self._plan.metadata.get("dla"))
-        if core in ("0", "1"):
-            self._runtime.DLA_core = int(core)
-
     def _deserialised(self) -> Any:
-        engine = self._runtime.deserialize_cuda_engine(self._plan.data)
-        if engine is None:
-            raise self._load_error(logged_errors(self._trt))
+        if (engine := self._runtime.deserialize_cuda_engine(self._plan.data)) is None:
+            raise self._load_error(logged_errors(self.trt))
         return engine
 
     def _load_error(self, logged: str) -> Exception:
         """Explain why the plan did not load. TensorRT gives the cause only in its log."""
         record, message = self._plan.record, logged.lower()
-        current = self._trt.__version__
+        current = self.trt.__version__
         built = record.get("tensorrt")
         if "out of memory" in message or "outofmemory" in message:
             return GpuError(
@@ -183,7 +179,7 @@ class TensorRtEngine(Engine):
             cause = f"was built with TensorRT {built!s:.20}, and this is TensorRT {current}"
         elif "incompatible device" in message:
             device = record.get("device", "another GPU")
-            cause = f"was built for {device!s:.60}, and this GPU is {self._cuda.name}"
+            cause = f"was built for {device!s:.60}, and this GPU is {self.cuda.name}"
         elif "platform specific tag" in message:
             cause = "was built on another kind of computer or operating system"
         elif "magic" in message:
@@ -196,7 +192,7 @@ class TensorRtEngine(Engine):
 
     def _read_tensors(self) -> _Tensors:
         # No local name holds the engine: a traceback would keep it alive past its runtime.
-        engines, is_input = self._engines, self._trt.TensorIOMode.INPUT
+        engines, is_input = self._engines, self.trt.TensorIOMode.INPUT
         names = [engines[0].get_tensor_name(i) for i in range(engines[0].num_io_tensors)]
         inputs: list[Tensor] = []
         outputs: list[Tensor] = []
@@ -224,19 +220,19 @@ class TensorRtEngine(Engine):
         return _Tensors((picture, *others), tuple(outputs), dynamic, least, usual, most)
 
     def _read_info(self) -> ModelInfo:
-        least, usual, most = self._tensors.least, self._tensors.usual, self._tensors.most
+        least, usual, most = self.tensors.least, self.tensors.usual, self.tensors.most
         batch = least[0] if least[0] == most[0] else -1
         # With one side fixed, the letterbox cannot choose the other.
         fixed = least[2] == most[2] or least[3] == most[3]
         shape = (batch, usual[1], *(usual[2:] if fixed else (-1, -1)))
-        metadata, tensors = {"imgsz": usual[2:], **self._plan.metadata}, self._tensors
+        metadata, tensors = {"imgsz": usual[2:], **self._plan.metadata}, self.tensors
         try:
             return ModelInfo.from_metadata(shape, metadata, tensors.inputs, tensors.outputs)
         except MetadataError:
             raise BadPlanError(self._plan.path, "has a damaged header") from None
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
-        most = self._tensors.most
+        most = self.tensors.most
         if any(size > limit for size, limit in zip(shape, most, strict=True)):
             size = f"{shape[2]},{shape[3]}"
             raise EngineError(
@@ -246,9 +242,9 @@ class TensorRtEngine(Engine):
             )
         # NMS inside the engine and the DLA both wait for the host, which a graph cannot hold.
         capture = not self._plan.section("args").get("nms") and "dla" not in self._plan.metadata
-        return _GpuLane(self._trt, self._cuda, self._tensors, shape, self._new_context, capture)
+        return _GpuLane(self, shape, capture)
 
-    def _new_context(self, owner: ExitStack) -> Any:
+    def new_context(self, owner: ExitStack) -> Any:
         # `held` keeps the engine for as long as `owner` keeps its context.
         if self._shared:
             held = self._engines[:1]
@@ -258,7 +254,7 @@ class TensorRtEngine(Engine):
         context = held[0].create_execution_context()
         if context is None:
             raise GpuError(
-                f"TensorRT cannot run {self._plan.path} ({logged_errors(self._trt)[:300]}). The "
+                f"TensorRT cannot run {self._plan.path} ({logged_errors(self.trt)[:300]}). The "
                 "GPU may be out of memory."
             )
         return context
@@ -267,6 +263,67 @@ class TensorRtEngine(Engine):
         try:
             super().close()
         finally:
-            with self._cuda.current():
+            with self.cuda.current():
                 self._engines.clear()
                 self._runtime = None
+
+
+class FittedEngine(Engine):
+    """The first shape gets a static engine, the fastest kind; all others share a dynamic one.
+
+    A build takes minutes, so a folder of pictures in many shapes must not cause one for each.
+    """
+
+    backend = "tensorrt"
+    lanes = TensorRtEngine.lanes
+    slow_to_resize = True
+
+    def __init__(self, target: Target, graph: Graph, precision: str) -> None:
+        super().__init__()
+        self._target, self._graph = target, graph
+        self.precision = precision if graph.precision == "fp32" else graph.precision
+        self.info = graph.info
+        self._first: TensorShape | None = None
+        self._engines: dict[Limits, TensorRtEngine] = {}
+
+    def use_fp32(self) -> None:
+        self.precision = self._graph.precision
+
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
+        self._first = self._first or shape
+        limits: Limits = None
+        if shape[2:] != self._first[2:]:
+            limits = dynamic_shape_limits(shape)
+        elif shape != self._first:
+            limits = (1, *shape[1:]), (max(_BATCH, shape[0]), *shape[1:])
+        if limits not in self._engines:
+            self._engines[limits] = self._load(limits[1] if limits else shape, limits)
+        return self._engines[limits]._new_lane(shape, pixels)
+
+    def _load(self, shape: TensorShape, limits: Limits) -> TensorRtEngine:
+        path = self._built(shape, limits)
+        try:
+            return TensorRtEngine(self._target, path)
+        except BadPlanError:
+            log.warning("The cached engine %s cannot be loaded and is built again.", path)
+            path.unlink(missing_ok=True)
+        return TensorRtEngine(self._target, self._built(shape, limits))
+
+    def _built(self, shape: TensorShape, limits: Limits) -> Path:
+        graph, target = self._graph, self._target
+        key = fingerprint(graph.path, target.record, shape, limits)
+        name = f"{graph.path.stem[:40]}-{shape[2]}x{shape[3]}-{self.precision}-{key}.engine"
+        try:
+            return cached(
+                name, lambda path: target.build(graph, path, shape, self.precision, limits=limits)
+            )
+        except GpuError:
+            raise
+        except OSError as error:
+            raise EngineError(cache_error_message("engine", error)) from error
+
+    def close(self) -> None:
+        with ExitStack() as closing:
+            while self._engines:
+                closing.callback(self._engines.popitem()[1].close)
+            super().close()

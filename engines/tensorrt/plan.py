@@ -116,17 +116,13 @@ def parse_plan(path: Path, content: bytes) -> Plan:
     elif len(content) < 8:
         raise BadPlanError(path, "is truncated" if content else "is empty")
     plan = Plan(path, content, metadata)
-    _check_integrity(plan)
-    return plan
-
-
-def _check_integrity(plan: Plan) -> None:
-    """TensorRT can crash on a truncated plan, and silently runs one with damaged weights."""
+    # TensorRT can crash on a truncated plan, and silently runs one with damaged weights.
     size = plan.record.get("bytes")
     if isinstance(size, int) and len(plan.data) < size:
-        raise BadPlanError(plan.path, f"is truncated ({len(plan.data)} of {size} bytes)")
+        raise BadPlanError(path, f"is truncated ({len(plan.data)} of {size} bytes)")
     if "crc32" in plan.record and plan.record["crc32"] != zlib.crc32(plan.data):
-        raise BadPlanError(plan.path, "is damaged: its checksum is wrong")
+        raise BadPlanError(path, "is damaged: its checksum is wrong")
+    return plan
 
 
 def write_plan(
