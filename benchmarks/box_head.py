@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from benchmarks.data import VIDEO, WEIGHTS
-from detectors.model import ModelDetector
-from engines import open_engine
+from detectors.model.detector import ModelDetector
+from engines.selection import open_engine
 
 FRAMES_A_LANE, ROUNDS = 15, 9
 

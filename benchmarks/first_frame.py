@@ -18,7 +18,7 @@ import cv2
 
 from benchmarks.data import ROOT, VIDEO, WEIGHTS
 from benchmarks.pipeline import OFFLINE
-from engines import open_engine
+from engines.selection import open_engine
 
 RELEASE_1 = "51b2713"
 PROGRAM = ("main.py", "edgetrack", "tracker", "detectors", "engines", "fusion")

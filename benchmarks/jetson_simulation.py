@@ -14,13 +14,13 @@ import cv2
 import numpy as np
 
 from benchmarks.data import VIDEO, WEIGHTS
-from detectors.model import ModelDetector
+from detectors.model.detector import ModelDetector
 from edgetrack.pipeline.detector import DEFAULT_CONF
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source
-from engines import Engine, Lane, ModelInfo, open_engine
-from engines.base import TensorShape
+from engines.base import Engine, Lane, ModelInfo, TensorShape
+from engines.selection import open_engine
 from engines.tensorrt.engine import TensorRtEngine
 
 INFERENCE_S = 0.005

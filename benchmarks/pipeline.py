@@ -155,9 +155,9 @@ def bare_inference(frames: int) -> None:
     """Every lane of the engine runs on a real frame, with no other work."""
     import cv2
 
-    from detectors.model import ModelDetector
+    from detectors.model.detector import ModelDetector
     from edgetrack.pipeline.detector import DEFAULT_CONF
-    from engines import open_engine
+    from engines.selection import open_engine
 
     engine = open_engine(WEIGHTS)
     image = cv2.VideoCapture(str(VIDEO)).read()[1]

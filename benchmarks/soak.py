@@ -28,8 +28,8 @@ from benchmarks.data import SHARED, VIDEO, WEIGHTS
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
-from edgetrack.sources.video import VideoFile
-from engines import open_engine
+from edgetrack.sources.video.file import VideoFile
+from engines.selection import open_engine
 from tracker import Tracker
 
 

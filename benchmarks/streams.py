@@ -179,7 +179,7 @@ def turn_rows(folder, flags, turns=12, seconds=4):
 def batching_rows(frames=48, rounds=5):
     """The engine alone, on every lane, with one frame at a time and with one from each camera."""
     from edgetrack.pipeline.detector import DEFAULT_CONF
-    from engines import open_engine
+    from engines.selection import open_engine
 
     engine = open_engine(WEIGHTS, "auto", throughput=True)
 

@@ -23,8 +23,7 @@ from edgetrack.pipeline.run import Run
 from edgetrack.result import EndedTrack, Result
 from edgetrack.settings import Settings, load_settings
 from edgetrack.settings.section import listed
-from edgetrack.sources.base import check_size
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource, check_size
 
 __all__ = ["EndedTrack", "Event", "Options", "Output", "Pipeline", "Result", "track"]
 

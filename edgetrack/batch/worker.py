@@ -16,8 +16,7 @@ from edgetrack.formats.writing import sync
 from edgetrack.pipeline.trackers import chosen_tracker_type
 from edgetrack.settings import Settings
 from edgetrack.settings.live import CountingSettings
-from engines import find_weights
-from engines.cache import fingerprint
+from engines.cache import find_weights, fingerprint
 
 log = logging.getLogger(__name__)
 

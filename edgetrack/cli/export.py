@@ -19,8 +19,10 @@ from edgetrack.errors import InputError
 from edgetrack.formats.writing import sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
-from engines import EngineError, find_weights, open_engine
 from engines.base import TensorShape
+from engines.cache import find_weights
+from engines.errors import EngineError
+from engines.selection import open_engine
 from engines.tensorrt import find_target
 from engines.tensorrt.building import Calibration, Graph, dynamic_shape_limits, read_graph
 

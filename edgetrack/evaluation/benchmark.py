@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from edgetrack.classes import is_known_class
 from edgetrack.errors import InputError, suggestion
-from edgetrack.formats.frames import MAX_FRAMES
+from edgetrack.formats.mot import MAX_FRAMES
 from edgetrack.formats.text import read_text
 from edgetrack.settings.model import Settings, TrackerChoice
 

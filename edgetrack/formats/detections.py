@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgetrack.formats import kitti, mot
-from edgetrack.formats.frames import by_frame
 from edgetrack.formats.table import Table, read_table
 
 _NUMBERED_CLASS = re.compile(r"([0-9]{1,6}|-1)(\.0*)?")
@@ -35,7 +34,7 @@ def read_detections(path: str | os.PathLike[str], last_frame: int | None = None)
     if len(rows) > 1 and (np.abs(rows[:, :2]) <= 1).all() and (np.abs(rows[:, 2:4]) < 2).all():
         log.warning("%s: every box lies within 2 pixels of the corner. Give boxes in pixels.", path)
     wanted = rows[:, 5] >= 0
-    return Recorded(by_frame(frames[wanted], rows[wanted]), names)
+    return Recorded(mot.by_frame(frames[wanted], rows[wanted]), names)
 
 
 def _read_mot(table: Table, length: int | None) -> _Parsed:

@@ -1,12 +1,12 @@
-"""The KITTI tracking benchmark's files: labels, 3D and 2D detections, poses and result rows."""
+"""KITTI's files: labels, 3D and 2D detections, poses, GPS/IMU records and result rows."""
 
 import math
 from pathlib import Path
 
 import numpy as np
 
-from edgetrack.formats.frames import MAX_BOXES_PER_FRAME, check_frames
-from edgetrack.formats.mot import NAMES
+from edgetrack.formats.mot import MAX_BOXES_PER_FRAME, NAMES, check_frames
+from edgetrack.formats.sensors.timestamps import numbered_files
 from edgetrack.formats.table import Table, read_table
 
 _MAX_SENSOR_BOXES_PER_FRAME = 2_000
@@ -21,6 +21,9 @@ _LABEL_COLUMNS = (_FRAME, NAMES["id"], _TYPE, *_STATE, *_IMAGE_BOX, *_BOX)
 _COLUMNS_3D = (_FRAME, _TYPE, *_IMAGE_BOX, _SCORE, *_BOX)
 _COLUMNS_2D = (_FRAME, *_IMAGE_BOX, _SCORE)
 _POSE_COLUMNS = ("r11", "r12", "r13", "tx", "r21", "r22", "r23", "ty", "r31", "r32", "r33", "tz")
+
+_OXTS_WIDTH = 30
+_OXTS_COLUMNS = {"vf": 8, "wu": 22, "vl": 9}  # forward speed, yaw rate and leftward speed
 
 
 def holds_labels(table: Table) -> bool:
@@ -92,3 +95,37 @@ def _frames(table: Table, length: int | None, max_boxes: int) -> np.ndarray:
     table.require(frames >= 0, "KITTI frames count from 0.")
     check_frames(table, frames + 1, length, max_boxes)
     return frames
+
+
+def read_oxts(path: Path) -> dict[int, np.ndarray]:
+    """The unit's forward speed, yaw rate and leftward speed, by the record's number (from 0).
+
+    `path` is a folder with one file per frame, or a file with one line per frame.
+    A record whose file is missing or empty, or whose reading is NaN, is left out.
+    """
+    readings = {}
+    if path.is_dir():
+        for file in record_files(path):
+            if len(rows := _read_records(file, single=True)):
+                readings[int(file.stem)] = rows[0]
+    else:
+        readings = dict(enumerate(_read_records(path, single=False)))
+    return {number: row for number, row in readings.items() if np.isfinite(row).all()}
+
+
+def record_files(folder: Path) -> list[Path]:
+    """The numbered files of an oxts folder, in order."""
+    return numbered_files(folder / "data" if (folder / "data").is_dir() else folder)
+
+
+def _read_records(path: Path, single: bool) -> np.ndarray:
+    table = read_table(path)
+    if len(table) and table.width != _OXTS_WIDTH:
+        raise table.error(0, f"a GPS/IMU record has {_OXTS_WIDTH} numbers, not {table.width}.")
+    if single and len(table) > 1:
+        raise table.error(1, "a frame's GPS/IMU file holds one record. Remove the others.")
+    records = table.numbers(finite=False).reshape(-1, _OXTS_WIDTH)
+    names = table.header or []
+    if all(name in names for name in _OXTS_COLUMNS):
+        return records[:, [names.index(name) for name in _OXTS_COLUMNS]]
+    return records[:, list(_OXTS_COLUMNS.values())]

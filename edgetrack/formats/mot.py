@@ -4,15 +4,19 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.formats.frames import MAX_FRAMES, check_frames
 from edgetrack.formats.table import Table
 from edgetrack.formats.text import UNREADABLE, read_text
 
+if TYPE_CHECKING:
+    from tracker import Tracks
+
+MAX_FRAMES = 5_000_000
+MAX_BOXES_PER_FRAME = 10_000
 CLASS_NUMBERS = range(1, 14)  # in ground truth; 1 is a pedestrian
 _COLUMN_ORDER = ("frame", "id", "left", "top", "width", "height", "score")
 # What a header may call each column.
@@ -47,15 +51,6 @@ _HEADING = re.compile(r"(class|label|category)?[ _]?(names?)?|classes|labels|cat
 _COMMENTS = ("#", "//", "```", "sep=")
 
 
-class ReportedTracks(Protocol):
-    @property
-    def ids(self) -> np.ndarray: ...
-    @property
-    def boxes(self) -> np.ndarray: ...
-    @property
-    def scores(self) -> np.ndarray: ...
-
-
 @dataclass(frozen=True)
 class MotRows:
     frames: np.ndarray
@@ -66,7 +61,7 @@ class MotRows:
     standard: bool = True  # whether the columns are in MOTChallenge's order
 
 
-def format_rows(frame: int, tracks: ReportedTracks) -> str:
+def format_rows(frame: int, tracks: "Tracks") -> str:
     """One frame's lines, each ended by a newline. `frame` counts from 1."""
     rows = zip(tracks.ids.tolist(), tracks.boxes.tolist(), tracks.scores.tolist(), strict=True)
     return "".join(
@@ -216,3 +211,30 @@ def read_class_list(path: Path) -> list[str]:
     if not names:
         raise InputError(f"{path} names no class. Write one name on each line, or remove the file.")
     return list(names.values())
+
+
+def check_frames(
+    table: Table, frames: np.ndarray, length: int | None, max_boxes: int = MAX_BOXES_PER_FRAME
+) -> None:
+    """Refuse rows past the sequence's end, and frames with too many boxes. Frames count from 1."""
+    if length is not None:
+        table.require(
+            frames <= length,
+            f"this frame is past the end of the sequence's {length} frames. "
+            "Check that the file belongs to this sequence.",
+        )
+    table.require(
+        frames <= MAX_FRAMES,
+        f"this frame is over the limit of {MAX_FRAMES}. Give frames' numbers, not their times.",
+    )
+    table.require(
+        np.bincount(frames)[frames] <= max_boxes,
+        f"this frame is over the limit of {max_boxes} boxes. Remove those with the lowest scores.",
+    )
+
+
+def by_frame(frames: np.ndarray, rows: np.ndarray) -> dict[int, np.ndarray]:
+    """The rows of each frame that has any, in their given order."""
+    order = np.argsort(frames, kind="stable")
+    numbers, starts = np.unique(frames[order], return_index=True)
+    return dict(zip(numbers.tolist(), np.split(rows[order], starts[1:]), strict=False))

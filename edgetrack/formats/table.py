@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from edgetrack.errors import InputError
-from edgetrack.formats.text import MAX_BYTES, UNREADABLE, read_text
+from edgetrack.formats.text import UNREADABLE, read_text
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
@@ -132,13 +132,13 @@ class Table:
         return InputError(f"{self.path} holds a value that is not a number.")
 
 
-def read_table(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Table:
+def read_table(path: str | os.PathLike[str]) -> Table:
     """Read a table, leaving out blank rows, comments, and title and header rows above the data.
 
     A file with no data gives an empty table. Rows of unequal width are refused.
     """
     with suppress(MemoryError):
-        return parse_table(read_text(path, max_bytes), Path(path))
+        return parse_table(read_text(path), Path(path))
     raise InputError(f"{path} is too large for the memory that is free. Split it into parts.")
 
 

@@ -28,7 +28,6 @@ _DESCRIPTORS = re.compile(r"/dev/fd|/proc/.*/fd")
 _CLEANUP_EVERY_S = 10.0
 _MAX_STEM_BYTES = 200
 _MAX_SYMLINKS = 40
-
 _SYNC_EVERY_S = 5.0
 
 # POSIX locks do not exclude the process that holds them, so this set does. It includes the process
@@ -235,22 +234,19 @@ def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
     data = (part.encode(errors="replace") if isinstance(part, str) else part for part in parts)
     try:
         if is_stream(path):
-            _write(path, data)  # a rename would replace the device or pipe itself
+            with path.open("wb") as file:  # a rename would replace the device or pipe itself
+                file.writelines(data)
         else:
             _replace(resolve_links(path), data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 
-def _write(path: Path, data: Iterable[bytes]) -> None:
-    with path.open("wb") as file:
-        file.writelines(data)
-
-
 def _replace(path: Path, data: Iterable[bytes]) -> None:
     partial = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
-        _write(partial, data)
+        with partial.open("wb") as file:
+            file.writelines(data)
         sync(partial)
         with suppress(OSError):  # there may be no earlier file, or no modes on this file system
             partial.chmod(path.stat().st_mode)

@@ -25,8 +25,7 @@ from edgetrack.result import MOTION_KEYS
 from edgetrack.settings.live import RolloverSettings
 from edgetrack.settings.model import OutputSettings
 from edgetrack.settings.section import listed, seconds_in
-from edgetrack.sources.base import Source, same_file, slug
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource, Source, same_file, slug
 
 if TYPE_CHECKING:
     from edgetrack.outputs.history.writer import Writer

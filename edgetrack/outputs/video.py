@@ -20,7 +20,7 @@ from edgetrack.sources import Source
 from edgetrack.sources.pixels import resize_with_bars
 
 if TYPE_CHECKING:
-    from edgetrack.sources.video.sound import Sound
+    from edgetrack.sources.base import Sound
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,9 @@ from edgetrack.errors import InputError
 from edgetrack.settings.model import DetectorSettings, Settings, TrackingSettings
 from edgetrack.settings.section import listed
 from edgetrack.sources import Source
-from engines import Engine, WeightsMissingError, find_weights, open_engine
+from engines.base import Engine
+from engines.cache import WeightsMissingError, find_weights
+from engines.selection import open_engine
 from tracker.adapters import from_supervision, from_ultralytics
 
 log = logging.getLogger(__name__)
@@ -115,7 +117,8 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
     engine = _open_engine(weights, settings, len(sources) > 1)
     resources.callback(engine.close)
 
-    from detectors.model import ModelDetector, find_family
+    from detectors.model.detector import ModelDetector
+    from detectors.model.families import find_family
 
     first = sources[0] if sources else None
     family = find_family(
@@ -157,7 +160,7 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
 
 def _open_engine(weights: Path, settings: DetectorSettings, throughput: bool) -> Engine:
     if settings.classes and weights.suffix.lower() == ".pt":
-        from engines.checkpoint import peek_names
+        from engines.checkpoint.archive import peek_names
 
         if names := peek_names(weights):  # a mistyped class should not wait for an export
             class_numbers(settings.classes, names)

@@ -30,9 +30,8 @@ from edgetrack.pipeline.trackers import CameraTracker, chosen_tracker_type
 from edgetrack.result import Counts, Result
 from edgetrack.settings import Settings
 from edgetrack.settings.model import OutputSettings
-from edgetrack.sources import Frame, Source, open_sources
+from edgetrack.sources import Frame, Source, open_sources, set_origins
 from edgetrack.sources.base import slug
-from edgetrack.sources.origins import set_origins
 
 if TYPE_CHECKING:
     from edgetrack.pipeline.site import Site

@@ -11,7 +11,7 @@ import numpy as np
 
 from detectors.base import Detections
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.oxts import read_oxts, record_files
+from edgetrack.formats.kitti import read_oxts, record_files
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Motion, Result
 from edgetrack.settings.model import TrackingSettings

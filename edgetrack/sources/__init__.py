@@ -1,17 +1,24 @@
-"""Where frames come from."""
+"""Where frames come from: opening sources, and giving each its name and its run's ID."""
 
 import math
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
+from datetime import datetime
+from hashlib import sha256
 from itertools import chain, count
 from pathlib import Path
+from uuid import uuid4
 
 from edgetrack.errors import InputError
+from edgetrack.events import Origin
 from edgetrack.settings.model import SourceSettings
-from edgetrack.sources.base import Frame, Source, Span, slug
+from edgetrack.sources.base import Frame, PushedSource, Source, Span, slug
 from edgetrack.sources.live.address import CAMERA_DEVICES, is_device, is_url, split_name
 
 __all__ = ["Frame", "Source", "open_source", "open_sources"]
+
+_ID_LENGTH = 16
 
 
 def open_sources(settings: SourceSettings) -> list[Source]:
@@ -28,8 +35,14 @@ def open_sources(settings: SourceSettings) -> list[Source]:
         for name, target in entries:
             source = _open(target, settings)
             opened.callback(source.close)
-            _set_span(source, settings)
-            _attach_lidar(source, settings)
+            source.span = Span(settings.start or 0.0, settings.end or math.inf)
+            if source.length_s and source.span.start_s >= source.length_s:
+                raise source.nothing_in_span()
+            has_lidar = settings.lidar or settings.calib or hasattr(source, "drive")
+            if has_lidar and settings.depth.method != "off":
+                from edgetrack.sources.lidar import attach_lidar
+
+                attach_lidar(source, settings)
             source.name = _unique_name(name or source.name, sources)
             sources.append(source)
         if not all(source.connected and not source.live for source in sources):
@@ -46,20 +59,6 @@ def _unique_name(wanted: str, others: list[Source]) -> str:
     taken = {slug(other.name).casefold() for other in others}
     names = chain([wanted], (f"{wanted}-{number}" for number in count(2)))
     return next(name for name in names if slug(name).casefold() not in taken)
-
-
-def _set_span(source: Source, settings: SourceSettings) -> None:
-    source.span = Span(settings.start or 0.0, settings.end or math.inf)
-    if source.length_s and source.span.start_s >= source.length_s:
-        raise source.nothing_in_span()
-
-
-def _attach_lidar(source: Source, settings: SourceSettings) -> None:
-    wanted = settings.lidar or settings.calib or hasattr(source, "drive")
-    if wanted and settings.depth.method != "off":
-        from edgetrack.sources.lidar import attach_lidar
-
-        attach_lidar(source, settings)
 
 
 def open_source(text: str, settings: SourceSettings) -> Source:
@@ -94,15 +93,7 @@ def _open(text: str | list[Path], settings: SourceSettings) -> Source:
         recording = _open_recording(Path(path), settings)
         recording.path = Path(path)
         return recording
-    if source := _open_live(text, settings):
-        return source
-    raise InputError(
-        f"The source '{text}' does not exist. Give a video, a folder of images, a camera's "
-        "number or 'demo'."
-    )
 
-
-def _open_live(text: str, settings: SourceSettings) -> Source | None:
     from edgetrack.sources.live.gstreamer import open_gstreamer
 
     if source := open_gstreamer(text, settings):
@@ -115,7 +106,10 @@ def _open_live(text: str, settings: SourceSettings) -> Source | None:
         from edgetrack.sources.live.capture import open_webcam
 
         return open_webcam(text, settings)
-    return None
+    raise InputError(
+        f"The source '{text}' does not exist. Give a video, a folder of images, a camera's "
+        "number or 'demo'."
+    )
 
 
 def _open_recording(path: Path, settings: SourceSettings) -> Source:
@@ -135,6 +129,24 @@ def _open_recording(path: Path, settings: SourceSettings) -> Source:
     if is_image(path) and path.suffix.lower() != ".gif":
         return open_image(path, settings.fps)
 
-    from edgetrack.sources.video import VideoFile
+    from edgetrack.sources.video.file import VideoFile
 
     return VideoFile(path, settings.fps)
+
+
+def set_origins(sources: Sequence[Source], start_time: datetime | None, site_run: str = "") -> None:
+    """Live sources share a new ID. A recording has one of its own, the same on every run."""
+    run = uuid4().hex[-_ID_LENGTH:]
+    for source in sources:
+        is_camera = source.live and not isinstance(source, PushedSource)
+        start_s = start_time.timestamp() if start_time and not is_camera else source.created_s
+        facts = repr((source.name, source.size, source.frame_count, source.digest, start_s))
+        facts += repr(tuple(source.span)) * (source.span != Span())
+        own = sha256(facts.encode()).hexdigest()[:_ID_LENGTH]
+        source.origin = Origin(source.live, run if source.live else own, start_s)
+    runs = " ".join(each.origin.run for each in sources)
+    site_run = site_run or sha256(runs.encode()).hexdigest()
+    for source in sources:
+        source.origin = source.origin._replace(site_run=site_run[:_ID_LENGTH])
+    if start_time and sources and all(source.origin.start_s is None for source in sources):
+        raise InputError("--start-time is for recordings. A camera's time is this machine's.")

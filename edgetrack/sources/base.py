@@ -4,7 +4,7 @@ import math
 import re
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 DEFAULT_FPS = 30.0
 MAX_PIXELS = 8192 * 8192
 NO_IMAGE = np.empty((0, 0, 3), np.uint8)  # of a frame that comes as boxes alone
+# A gap between pushed frames is a break, and not a slow sender, if it is both long and unusual.
+_BREAK_S, _BREAK_PERIODS = 5.0, 4
 
 
 class Sound(Protocol):
@@ -93,6 +95,7 @@ class Source(ABC):
     reconnections = 0
     created_s: float | None = None  # a recording's own time of day, in seconds since 1970
     path: Path | None = None  # of a recording
+    files: Sequence[Path] = ()  # that it reads
     homography: np.ndarray | None = None  # from its pixels to the ground, if it comes with one
     digest = ""  # distinguishes a recording from others of the same name and length
     origin = Origin()  # set when it joins a run
@@ -141,7 +144,7 @@ class Source(ABC):
 
     def reads(self, path: Path) -> bool:
         """Whether writing to `path` would damage this source."""
-        return False
+        return any(same_file(path, file) for file in self.files)
 
     def close(self) -> None:  # noqa: B027 - not every source holds something
         """Release the file or device."""
@@ -166,3 +169,39 @@ def same_file(one: Path, other: Path) -> bool:
 def slug(name: str) -> str:
     """A source's name as part of a file's name."""
     return re.sub(r"[^\w.-]+", "_", name).strip("._")[:80] or "source"
+
+
+class PushedSource(Source):
+    """A source whose frames are handed over one by one, by a Python program or by ROS."""
+
+    live = True
+
+    def __init__(self, name: str, fps: float | None, has_pictures: bool = True) -> None:
+        self.name, self.frame_rate, self.has_pictures = name, fps or DEFAULT_FPS, has_pictures
+        self.count = self._breaks = 0
+        self._timed = 0, 0.0  # the number and time of the latest frame that came with a time
+        self._time_s = self._period_s = self._next_period_s = 0.0
+
+    @property
+    def period_s(self) -> float:
+        """As measured, because a sender states no rate."""
+        return self._period_s or super().period_s
+
+    def frame(self, image: np.ndarray = NO_IMAGE, time_s: float | None = None) -> Frame:
+        """The next frame. Without a time, it follows the last at the nominal rate."""
+        if time_s is None:
+            time_s = self._timed[1] + (self.count - self._timed[0]) / self.frame_rate
+        else:
+            self._timed = self.count, time_s
+        if self.count and (gap_s := time_s - self._time_s) > 0:
+            self._period_s = usual_s = self._next_period_s or min(gap_s, _BREAK_S)
+            self._breaks += gap_s > max(_BREAK_S, _BREAK_PERIODS * usual_s)
+            # One break changes it little, but it soon follows a sender that stays slow.
+            self._next_period_s = min(gap_s, 4 * usual_s)
+        self.count, self._time_s = self.count + 1, time_s
+        return Frame(
+            self.count, time_s, image, perf_counter(), breaks=self._breaks, source=self.name
+        )
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        return iter(())

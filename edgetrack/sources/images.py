@@ -84,7 +84,7 @@ class _Animation(Source):
     """The pictures in one file: an animated WebP or PNG, or the pages of a TIFF."""
 
     def __init__(self, path: Path, picture: "Image", fps: float | None) -> None:
-        self._path, self.name, self._picture = path, path.stem, picture
+        self.files, self.name, self._picture = [path], path.stem, picture
         self.size = picture.height, picture.width
         self._levels = BitDepthConverter()
         if decoded_by_pillow(picture) is None:
@@ -108,10 +108,7 @@ class _Animation(Source):
                     return
                 if self._picture.width * self._picture.height > MAX_PIXELS:
                     break
-        log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
-
-    def reads(self, path: Path) -> bool:
-        return same_file(path, self._path)
+        log.warning("%s is cut short or damaged; %d frames decoded.", self.files[0], number)
 
     def close(self) -> None:
         self._picture.close()
@@ -166,12 +163,9 @@ def _without_derived_files(paths: list[Path]) -> list[Path]:
     by_stem: dict[str, Path] = {}
     for path in sorted(paths, key=lambda path: (-suffixes[path.suffix.lower()], path.name)):
         by_stem.setdefault(path.stem, path)
-
-    def is_derived(stem: str) -> bool:
-        found = _DERIVED_NAME.fullmatch(stem)
-        return found is not None and found[1] in by_stem
-
-    return [path for stem, path in by_stem.items() if not is_derived(stem)]
+    matches = filter(None, map(_DERIVED_NAME.fullmatch, by_stem))
+    derived = {found[0] for found in matches if found[1] in by_stem}
+    return [path for stem, path in by_stem.items() if stem not in derived]
 
 
 def _without_outliers(paths: list[Path]) -> list[Path]:

@@ -82,13 +82,18 @@ def find_drive(path: Path, sequence: str | None = None) -> Drive | None:
     camera = next((name for name in _CAMERAS if (path / name).is_dir()), None)
     if camera is None:
         return _find_in_subfolders(path, sequence)
-    if (path / camera / "data").is_dir():
-        return _raw_drive(path, camera)
-    if sequences := [f for f in (path / camera).iterdir() if f.is_dir() and f.name.isdecimal()]:
-        return _tracking_sequence(path, camera, _choose_sequence(path, sequences, sequence).name)
-    # An odometry sequence has one calibration, and the object set has one for each image.
-    scans, calib = (_existing(path / "velodyne"), _existing(path / "calib.txt", path / "calib"))
-    return Drive(path.resolve().name, path, path / camera, _CAMERAS[camera], scans, calib, None)
+    name, images = path.resolve().name, path / camera
+    if (images / "data").is_dir():  # a raw drive
+        images, scans = images / "data", _existing(path / "velodyne_points")
+        calib, oxts = _raw_calibration(path), _existing(path / "oxts")
+    elif sequences := [f for f in images.iterdir() if f.is_dir() and f.name.isdecimal()]:
+        name = _choose_sequence(path, sequences, sequence).name
+        images, scans = images / name, _existing(path / "velodyne" / name)
+        calib, oxts = (_existing(path / part / f"{name}.txt") for part in ("calib", "oxts"))
+    else:  # An odometry sequence has one calibration, and the object set has one for each image.
+        scans = _existing(path / "velodyne")
+        calib, oxts = _existing(path / "calib.txt", path / "calib"), None
+    return Drive(name, path, images, _CAMERAS[camera], scans, calib, oxts)
 
 
 def _find_in_subfolders(path: Path, sequence: str | None) -> Drive | None:
@@ -103,31 +108,11 @@ def _find_in_subfolders(path: Path, sequence: str | None) -> Drive | None:
     return find_drive(_choose_sequence(path, drives, sequence)) if drives else None
 
 
-def _raw_drive(path: Path, camera: str) -> Drive:
-    folders = (path, path / "calib", path.absolute().parent, path.resolve().parent)
+def _raw_calibration(drive: Path) -> Path | None:
+    folders = (drive, drive / "calib", drive.absolute().parent, drive.resolve().parent)
     names = ("calib_cam_to_cam.txt", "calib_velo_to_cam.txt")
-    calib = _existing(*(folder / name for name in names for folder in folders))
-    return Drive(
-        name=path.resolve().name,
-        folder=path,
-        images=path / camera / "data",
-        camera=_CAMERAS[camera],
-        scans=_existing(path / "velodyne_points"),
-        calib=calib.parent if calib else _existing(path / "calib.txt"),
-        oxts=_existing(path / "oxts"),
-    )
-
-
-def _tracking_sequence(path: Path, camera: str, name: str) -> Drive:
-    return Drive(
-        name=name,
-        folder=path,
-        images=path / camera / name,
-        camera=_CAMERAS[camera],
-        scans=_existing(path / "velodyne" / name),
-        calib=_existing(path / "calib" / f"{name}.txt"),
-        oxts=_existing(path / "oxts" / f"{name}.txt"),
-    )
+    file = _existing(*(folder / name for name in names for folder in folders))
+    return file.parent if file else _existing(drive / "calib.txt")
 
 
 def _existing(*paths: Path) -> Path | None:

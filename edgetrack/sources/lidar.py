@@ -23,7 +23,6 @@ from fusion.calibration import Calibration
 log = logging.getLogger(__name__)
 
 _ABSOLUTE_TIME_S = 10**6  # a larger time is absolute, not relative to the recording's start
-
 FAULTS = ("missing", "empty", "truncated", "unreadable")
 
 
@@ -51,11 +50,12 @@ class Pairing:
     """
 
     def __init__(
-        self, scans: list[Path], images: Mapping[int, Path], settings: DepthSettings
+        self, scans: list[Path], images: Mapping[int, Path], settings: DepthSettings, calib: Path
     ) -> None:
-        self.scans, self._image_paths = scans, images
+        self.scans, self._image_paths, self.calib = scans, images, calib
         self._timed_scans, self._offset_s = TimedFiles(scans), Decimal(str(settings.time_offset_s))
-        self._image_times = _times_by_frame(images) if self._timed_scans.times else {}
+        times = file_times(list(images.values())) if self._timed_scans.times else None
+        self._image_times = dict(zip(images, times, strict=True)) if times else {}
         self._numbered = {file_number(scan) or 0: scan for scan in scans}
 
         numbered = len(self._numbered) == len(scans) and max(self._numbered, default=0) < 10**8
@@ -89,15 +89,15 @@ class Pairing:
         number = file_number(self._image_paths[frame])
         return None if number is None else self._numbered.get(number)
 
+    def reads(self, path: Path) -> bool:
+        files = [*calibration_files(self.calib), *self.scans]
+        files += [scan.with_name("timestamps.txt") for scan in self.scans[:1]]
+        return path.exists() and any(same_file(path, file) for file in files)
+
     def _nearest(self, time: Decimal | None) -> Path | None:
         return (
             None if time is None else self._timed_scans.nearest(time - self._offset_s, self._gap_s)
         )
-
-
-def _times_by_frame(images: Mapping[int, Path]) -> dict[int, Decimal | None]:
-    times = file_times(list(images.values()))
-    return dict(zip(images, times, strict=True)) if times else {}
 
 
 def _period_s(scans: TimedFiles, numbered: bool) -> float:
@@ -132,19 +132,6 @@ def list_scans(path: Path) -> list[Path]:
     return sorted(scans, key=lambda file: (file_number(file), len(file.name), file.name))
 
 
-class _LidarFiles(Pairing):
-    def __init__(
-        self, calib: Path, scans: list[Path], source: Source, settings: DepthSettings
-    ) -> None:
-        super().__init__(scans, _image_paths(source), settings)
-        self.calib = calib
-
-    def reads(self, path: Path) -> bool:
-        files = [*calibration_files(self.calib), *self.scans]
-        files += [scan.with_name("timestamps.txt") for scan in self.scans[:1]]
-        return path.exists() and any(same_file(path, file) for file in files)
-
-
 def attach_lidar(source: Source, settings: SourceSettings) -> None:
     """Give the source its calibration and its scans, if the settings or its folder have them."""
     drive = source.drive if isinstance(source, KittiSource) else None
@@ -169,7 +156,7 @@ def attach_lidar(source: Source, settings: SourceSettings) -> None:
             "without depth: --set depth.method=off."
         )
     source.calibration = read_source_calibration(calib, source)
-    source.lidar = _LidarFiles(calib, scans, source, settings.depth)
+    source.lidar = Pairing(scans, _image_paths(source), settings.depth, calib)
 
 
 def _image_paths(source: Source) -> dict[int, Path]:

@@ -58,7 +58,8 @@ def _is_frame(text: str) -> bool:
 
 def _glob_sources(pattern: str) -> list[str]:
     """Videos and folders in natural order, and then each folder's images in the order of frames."""
-    found = sorted(map(Path, glob.glob(pattern, recursive=True)), key=_by_folder_and_name)
+    found = [Path(match) for match in glob.glob(pattern, recursive=True)]
+    found.sort(key=lambda path: [natural_order(Path(part)) for part in path.parts])
     recordings, others = [], []
     folders: dict[Path, list[Path]] = {}
     for path in found:
@@ -75,10 +76,6 @@ def _glob_sources(pattern: str) -> list[str]:
         log.warning(message, pattern, len(others), others[0])
     images = [image for paths in folders.values() for image in select_frames(paths)]
     return [str(path.absolute()) for path in (*recordings, *images)]
-
-
-def _by_folder_and_name(path: Path) -> list[object]:
-    return [natural_order(Path(part)) for part in path.parts]
 
 
 def _group_images(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:

@@ -6,7 +6,7 @@ import onnx
 import pytest
 
 from detectors.appearance import ColourHistogram, ReidModel
-from engines import EngineError
+from engines.errors import EngineError
 from support.standin import models
 from support.standin.fixtures import standin
 from support.standin.install import JETPACK_6

@@ -7,8 +7,10 @@ import numpy as np
 import onnx
 import pytest
 
-from detectors.model import ModelDetector, families, find_family
-from engines import EngineError
+from detectors.model import families
+from detectors.model.detector import ModelDetector
+from detectors.model.families import find_family
+from engines.errors import EngineError
 from support.families import (
     GRAPH_BACKENDS,
     QUERIES,

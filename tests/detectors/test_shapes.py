@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.model import ModelDetector
+from detectors.model.detector import ModelDetector
 from detectors.model.yolo import suppress_rotated
 from detectors.shapes import Mask, corners
 from support.families import GRAPH_BACKENDS, SIDE, exported, opened, seeded_checkpoint

@@ -6,9 +6,12 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.model import ModelDetector, yolo
+from detectors.model import yolo
+from detectors.model.detector import ModelDetector
 from detectors.model.family import Filters, Letterbox
-from engines import EngineError, ModelInfo, open_engine
+from engines.base import ModelInfo
+from engines.errors import EngineError
+from engines.selection import open_engine
 
 # The lowest IoU and the largest change of score, for each box that scores 0.35 or more on either
 # side. 16-bit types can tip NMS towards a neighbouring anchor, which overlaps by NMS's 0.7 or more.

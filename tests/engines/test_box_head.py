@@ -5,9 +5,9 @@ import numpy as np
 import onnx
 import pytest
 
-from detectors.model import ModelDetector
-from engines import open_engine
+from detectors.model.detector import ModelDetector
 from engines.export import cached_onnx
+from engines.selection import open_engine
 
 SHAPE = (1, 3, 160, 224)
 

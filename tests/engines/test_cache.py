@@ -10,10 +10,12 @@ import zipfile
 
 import pytest
 
-from engines import EngineError, WeightsMissingError, export, find_weights, open_engine
-from engines.cache import cached, fingerprint
-from engines.checkpoint import peek_names
-from engines.checkpoint.layers import RULES
+from engines import export
+from engines.cache import WeightsMissingError, cached, find_weights, fingerprint
+from engines.checkpoint.archive import peek_names
+from engines.checkpoint.conversion import RULES
+from engines.errors import EngineError
+from engines.selection import open_engine
 from support.cli import ROOT
 
 

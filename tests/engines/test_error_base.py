@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from engines import find_weights
+from engines.cache import find_weights
 from fusion import Calibration
 from tracker.errors import InputError
 from tracker.settings import resolve

@@ -7,9 +7,10 @@ import pytest
 from onnx import numpy_helper
 
 from detectors.focus.canvas import overlaps
-from detectors.model import ModelDetector
-from engines import machine, open_engine
+from detectors.model.detector import ModelDetector
+from engines import machine
 from engines.export import cached_onnx
+from engines.selection import open_engine
 
 pytestmark = pytest.mark.skipif(not machine.is_x86(), reason="INT8 is used on x86 alone")
 

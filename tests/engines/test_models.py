@@ -7,7 +7,11 @@ import onnx
 import pytest
 from onnx import TensorProto, helper
 
-from engines import EngineError, ModelInfo, find_weights, machine, open_engine, selection
+from engines import machine, selection
+from engines.base import ModelInfo
+from engines.cache import find_weights
+from engines.errors import EngineError
+from engines.selection import open_engine
 from support.standin import models
 from support.standin.fixtures import standin
 

@@ -17,9 +17,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import onnxruntime
 
-from engines import EngineError
-from engines.checkpoint import UnknownModelError, read_checkpoint
+from engines.checkpoint.archive import read_checkpoint
 from engines.checkpoint.conversion import to_onnx
+from engines.checkpoint.unpickling import UnknownModelError
+from engines.errors import EngineError
 from support.checkpoints import members, network, save, zipped
 
 ODD = (

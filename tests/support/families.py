@@ -7,7 +7,7 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from detectors.model.family import Letterbox
-from engines import open_engine
+from engines.selection import open_engine
 from support.standin.fixtures import standin
 
 GRAPH_BACKENDS = ("onnx", "openvino", "tensorrt")

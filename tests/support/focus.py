@@ -6,7 +6,7 @@ import numpy as np
 from detectors.base import ImageDetector
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.settings import load_settings
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource
 
 
 class RedFinder(ImageDetector):

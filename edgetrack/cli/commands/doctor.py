@@ -28,9 +28,10 @@ from edgetrack.board import (
     read,
 )
 from edgetrack.cli.messages import runnable
-from engines import EngineError, machine
+from engines import machine
 from engines.base import last_line
 from engines.cache import cache_folder
+from engines.errors import EngineError
 from engines.export import ultralytics_command, ultralytics_python
 from engines.machine import installed_version
 from engines.tensorrt import library

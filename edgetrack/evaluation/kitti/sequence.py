@@ -9,10 +9,9 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import implied_length, kitti_sequences
-from edgetrack.formats.frames import by_frame
-from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_poses
+from edgetrack.formats.kitti import read_boxes_2d, read_boxes_3d, read_oxts, read_poses
+from edgetrack.formats.mot import by_frame
 from edgetrack.formats.sensors.calibration import read_calibration
-from edgetrack.formats.sensors.oxts import read_oxts
 from edgetrack.sources.base import NO_IMAGE, Frame, Source
 from fusion.boxes3d.corners import image_boxes
 from fusion.calibration import Calibration

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
-from edgetrack.formats.frames import numbered_files
 from edgetrack.formats.sensors.other_tools import make_pose
 from edgetrack.formats.sensors.rig import is_rig_file, read_rig, referenced_files, rig_text
+from edgetrack.formats.sensors.timestamps import numbered_files
 from edgetrack.formats.text import read_text
 from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
 from fusion.errors import FusionError

@@ -61,9 +61,10 @@ def read_cloud(path: str | os.PathLike[str], columns: int = 4) -> Cloud:
     if suffix == ".bin":
         rows, rest = divmod(len(data), point_bytes)
         return Cloud(np.frombuffer(data, "<f4", rows * columns).reshape(-1, columns), rest > 0)
-    read = {".pcd": _read_pcd, ".npy": _read_npy, ".txt": _read_txt}[suffix]
     try:
-        return read(data, path)
+        if suffix == ".txt":
+            return _read_text_rows(_plain_text(data, path), path)
+        return _read_pcd(data, path) if suffix == ".pcd" else _read_npy(data, path)
     except _MalformedError as error:
         raise InputError(f"{path} is not a readable {suffix} scan: {error}.") from None
 
@@ -89,10 +90,6 @@ def _as_points(*axes: np.ndarray) -> np.ndarray:
         for column, values in enumerate(axes):
             points[:, column] = values
     return points
-
-
-def _read_txt(data: bytes, path: Path) -> Cloud:
-    return _read_text_rows(_plain_text(data, path), path)
 
 
 def _plain_text(data: bytes, path: Path) -> bytes:
@@ -249,7 +246,9 @@ def _pcd_fields(header: dict[str, list[str]]) -> list[_PcdField]:
     return fields
 
 
-def _pcd_layout(fields: list[_PcdField]) -> _PcdLayout:
+def _pcd_layout(fields: list[_PcdField], padded: bool = True) -> _PcdLayout:
+    """PCL stores no padding in text or compressed data, though a header may still list it."""
+    fields = [field for field in fields if padded or field.name != _PADDING]
     starts = [0, *accumulate(field.size * field.values for field in fields)]
     columns = [0, *accumulate(max(field.values, 0) for field in fields)]
     found = {
@@ -262,27 +261,21 @@ def _pcd_layout(fields: list[_PcdField]) -> _PcdLayout:
     return _PcdLayout(starts[-1], columns[-1], axes)
 
 
-def _unpadded(fields: list[_PcdField]) -> list[_PcdField]:
-    """PCL stores no padding in text or compressed data, though a header may still list it."""
-    return [field for field in fields if field.name != _PADDING]
-
-
 def _pcd_ascii(data: bytes, start: int, fields: list[_PcdField], points: int, path: Path) -> Cloud:
-    layout, compact = _pcd_layout(fields), _pcd_layout(_unpadded(fields))
+    layout, compact = _pcd_layout(fields), _pcd_layout(fields, padded=False)
     first_line = data[start : start + _PCD_HEADER_BYTES].lstrip().partition(b"\n")[0]
-    if first_line and [axis.column for axis in layout.axes] != [
-        axis.column for axis in compact.axes
-    ]:
+    columns, compact_columns = ([axis.column for axis in each.axes] for each in (layout, compact))
+    if first_line and columns != compact_columns:
         words = len(first_line.split())
         if words not in (layout.columns, compact.columns):
             raise _MalformedError(
                 f"a line has {words} values, and the header promises {layout.columns}, or "
                 f"{compact.columns} without padding"
             )
-        layout = compact if words == compact.columns else layout
+        columns = compact_columns if words == compact.columns else columns
     # Blank lines stand in for the header, so that an error gives the file's own line.
     body = b"\n" * data.count(b"\n", 0, start) + data[start:]
-    rows = _read_text_rows(body, path, [axis.column for axis in layout.axes]).points
+    rows = _read_text_rows(body, path, columns).points
     return Cloud(rows[:points], len(rows) < points)
 
 
@@ -300,7 +293,7 @@ def _pcd_compressed(body: memoryview, fields: list[_PcdField], points: int) -> C
     if not points:
         return _empty_cloud()
     packed = np.frombuffer(body, np.uint8)[8:][: int.from_bytes(body[:4], "little")]
-    layout, compact = _pcd_layout(fields), _pcd_layout(_unpadded(fields))
+    layout, compact = _pcd_layout(fields), _pcd_layout(fields, padded=False)
     if int.from_bytes(body[4:8], "little") == points * compact.stride:
         layout = compact
     size = points * layout.stride

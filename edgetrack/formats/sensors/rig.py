@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from edgetrack.formats.sensors import other_tools
+from edgetrack.formats.sensors.other_tools import Entries, read_section, required
 from edgetrack.formats.text import read_text
 from edgetrack.formats.yaml_file import MAX_BYTES, clean_pasted_text, parse_yaml
 from fusion.calibration import Calibration, as_projection
@@ -91,7 +92,7 @@ def _add_unique(entries: dict[str, Any], key: str, value: Any) -> None:
 def read_rig(path: Path) -> Calibration:
     """Our YAML, or another tool's file that has both the lens and the pose."""
     document = _read_document(path)
-    if other_tools.has_lens(entries := other_tools.Entries(document)):
+    if other_tools.has_lens(entries := Entries(document)):
         lens, pose = other_tools.read_lens(entries), other_tools.read_lidar_pose(entries)
     elif other_tools.sensor_kit_frames(document):
         raise FusionError(
@@ -99,13 +100,11 @@ def read_rig(path: Path) -> Calibration:
             "with the frames of the LiDAR and the camera (docs/lidar.md)."
         )
     else:
-        top = other_tools.read_section(document, "", "version", "camera", _POSE)
+        top = read_section(document, "", "version", "camera", _POSE)
         if top.get("version", _VERSION) not in (_VERSION, str(_VERSION)):
             raise FusionError(f"this release reads version {_VERSION} only. Upgrade edgetrack.")
-        lens, pose = (
-            _lens(other_tools.required(top, "camera"), path),
-            _pose(other_tools.required(top, _POSE), path),
-        )
+        lens = _lens(required(top, "camera"), path)
+        pose = _pose(required(top, _POSE), path)
     # YAML splits [-0,3, 0,1] into four whole numbers, which is a valid count.
     if lens.distortion.any() and not (lens.distortion % 1).any():
         raise FusionError("the distortion has whole numbers only. Write decimals with a point.")
@@ -142,23 +141,20 @@ def rig_text(calibration: Calibration) -> str:
 
 def _lens(data: Any, path: Path) -> Calibration:
     if name := _file_name(data):
-        camera = other_tools.read_section(data, "camera.", "file", "rectified")
+        camera = read_section(data, "camera.", "file", "rectified")
         if not isinstance(rectified := camera.get("rectified", False), bool):
             raise FusionError("camera.rectified must be true or false.")
         with _referenced_document(path.parent / name) as document:
-            return other_tools.read_lens(other_tools.Entries(document), rectified)
-    camera = other_tools.read_section(
+            return other_tools.read_lens(Entries(document), rectified)
+    camera = read_section(
         data, "camera.", "width", "height", "matrix", "model", "distortion", "file"
     )
     size = None
     if "width" in camera or "height" in camera:
-        sides = [
-            other_tools.required(camera, "camera.width"),
-            other_tools.required(camera, "camera.height"),
-        ]
+        sides = [required(camera, f"camera.{side}") for side in ("width", "height")]
         size = other_tools.image_size(sides, "camera.width with camera.height")
     return Calibration(
-        as_projection(other_tools.required(camera, "camera.matrix"), "camera.matrix"),
+        as_projection(required(camera, "camera.matrix"), "camera.matrix"),
         np.eye(4),
         camera.get("distortion", ()),
         other_tools.is_fisheye(camera.get("model", "pinhole"), "camera.model"),
@@ -169,18 +165,16 @@ def _lens(data: Any, path: Path) -> Calibration:
 def _pose(data: Any, path: Path) -> np.ndarray:
     if not (name := _file_name(data)):
         return other_tools.read_pose(data, _POSE)
-    section = other_tools.read_section(data, f"{_POSE}.", "file", "lidar", "camera")
+    section = read_section(data, f"{_POSE}.", "file", "lidar", "camera")
     with _referenced_document(path.parent / name) as document:
         if not other_tools.sensor_kit_frames(document):
-            return other_tools.read_lidar_pose(other_tools.Entries(document))
-        lidar, camera = (
-            str(other_tools.required(section, f"{_POSE}.{key}")) for key in ("lidar", "camera")
-        )
+            return other_tools.read_lidar_pose(Entries(document))
+        lidar, camera = (str(required(section, f"{_POSE}.{key}")) for key in ("lidar", "camera"))
         return other_tools.sensor_kit_pose(document, lidar, camera)
 
 
 def _file_name(section: Any) -> str | None:
-    entries = other_tools.Entries(section)
+    entries = Entries(section)
     return str(entries[key]) if (key := entries.find("file")) else None
 
 

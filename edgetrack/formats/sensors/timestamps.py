@@ -29,6 +29,12 @@ def file_number(path: Path) -> int | None:
     return int(numbers[-1]) if numbers else None
 
 
+def numbered_files(folder: Path) -> list[Path]:
+    """The folder's text files whose names are numbers, in numeric order."""
+    files = [file for file in folder.glob("*.txt") if file.stem.isdecimal()]
+    return sorted(files, key=lambda file: int(file.stem))
+
+
 def file_times(paths: Sequence[Path], listing: Path | None = None) -> list[Decimal | None] | None:
     """Each file's time in seconds, or None if the files have only frame numbers.
 

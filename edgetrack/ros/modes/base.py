@@ -28,8 +28,7 @@ from edgetrack.ros.messages.markers import Markers, MarkerShape
 from edgetrack.ros.parameters import Parameters
 from edgetrack.settings import Settings
 from edgetrack.settings.model import OutputSettings
-from edgetrack.sources.base import NO_IMAGE, Frame
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import NO_IMAGE, Frame, PushedSource
 from tracker.errors import TrackerError
 
 _PUBLISH_EVERY_S = 1.0

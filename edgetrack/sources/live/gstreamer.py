@@ -20,7 +20,7 @@ from edgetrack import board
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
-from edgetrack.sources.base import DEFAULT_FPS, Frame, Source, same_file
+from edgetrack.sources.base import DEFAULT_FPS, Frame, Source
 from edgetrack.sources.live.address import StreamAddress, is_pipeline
 from edgetrack.sources.live.capture import Capture, PipelineGuard, attached_camera
 from edgetrack.sources.live.stream import LoginRefusedError, Picture, Stream
@@ -61,7 +61,7 @@ class _FinitePipeline(Source):
     def __init__(self, pipeline: str, settings: SourceSettings, live: bool) -> None:
         self.live = live
         locations = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
-        self._files = [Path(location.removeprefix("file://")) for location in locations]
+        self.files = [Path(location.removeprefix("file://")) for location in locations]
         self._capture = start_pipeline(pipeline, settings.stream)
         self.size = self._capture.size
         self.frame_rate = self._capture.frame_rate or settings.fps or DEFAULT_FPS
@@ -80,9 +80,6 @@ class _FinitePipeline(Source):
                     yield Frame(number, (number - 1) / self.frame_rate, picture.image())
         except OSError as error:
             raise OSError(f"The GStreamer pipeline stalled: {error}.") from None
-
-    def reads(self, path: Path) -> bool:
-        return any(same_file(path, file) for file in self._files)
 
     def close(self) -> None:
         self._capture.close()
@@ -239,7 +236,12 @@ def _open_user_pipeline(text: str, settings: SourceSettings) -> Source:
     # Remove quoted values, so that no part of a password is taken for an element's name.
     parts = re.split(r"\s!\s", re.sub(r"\"[^\"]*\"|'[^']*'", "", pipeline))
     names = (re.match(r"\s*([a-z][\w-]*)(?:\s|$)", part) for part in parts)
-    _require_elements(*(name[1] for name in names if name))
+    # Refuse unknown elements. OpenCV would start the rest of the pipeline and hang.
+    if elements := board.missing_elements(*dict.fromkeys(name[1] for name in names if name)):
+        raise InputError(
+            f"GStreamer has no element {', '.join(elements)}. Check the spelling, or run: sudo apt "
+            "install gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav"
+        )
     if network:
         return Stream(
             "pipeline",
@@ -255,15 +257,6 @@ def _open_user_pipeline(text: str, settings: SourceSettings) -> Source:
             "The GStreamer pipeline gives no picture. To see why, run it with gst-launch-1.0 "
             "and fakesink at its end."
         ) from None
-
-
-def _require_elements(*names: str) -> None:
-    """Refuse unknown elements. OpenCV would start the rest of the pipeline and hang."""
-    if elements := board.missing_elements(*dict.fromkeys(names)):
-        raise InputError(
-            f"GStreamer has no element {', '.join(elements)}. Check the spelling, or run: sudo apt "
-            "install gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav"
-        )
 
 
 def _with_appsink(pipeline: str, live: bool) -> str:

@@ -16,10 +16,9 @@ from edgetrack.errors import InputError, redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
 
-_MAX_LOGINS = 3  # refused in a row, before logins are paused
-
 log = logging.getLogger(__name__)
 
+_MAX_LOGINS = 3  # refused in a row, before logins are paused
 CLOSING_S = 1.0  # how long a connection may take to close
 _FIRST_BACKOFF_S = 0.25
 _STABLE_AFTER_S = 5.0  # a connection that lasts this long resets the back-off
@@ -145,10 +144,8 @@ class Stream(Source):
         self._count = self._breaks = 0
         self._time_s = self._arrived = 0.0
         self._offset_s: float | None = None
-        login = _LoginLimiter(account, settings.login_pause_s)
-        self._thread = threading.Thread(
-            target=self._keep_reading, args=[login], name="stream", daemon=True
-        )
+        self._login = _LoginLimiter(account, settings.login_pause_s)
+        self._thread = threading.Thread(target=self._keep_reading, name="stream", daemon=True)
         self._thread.start()
 
     def require_picture(self) -> None:
@@ -175,10 +172,8 @@ class Stream(Source):
                 self._changed.notify_all()
             if frame:
                 origin = origin or (frame.number - 1, frame.time)
-                frame.number, frame.time = (
-                    frame.number - origin[0],
-                    round(frame.time - origin[1], 6),
-                )
+                frame.number -= origin[0]
+                frame.time = round(frame.time - origin[1], 6)
                 yield frame
             elif ended and problem:
                 raise OSError(f"{self._error_name} broke off: {problem}.")
@@ -193,17 +188,17 @@ class Stream(Source):
                 else:
                     log.info("%s is back.", self.name)
 
-    def _keep_reading(self, login: _LoginLimiter) -> None:
+    def _keep_reading(self) -> None:
         backoff_s = _FIRST_BACKOFF_S
-        while self._wait_for_login(login):
+        while self._wait_for_login():
             started, count, problem = perf_counter(), self._count, None
             try:
-                self._read(login)
-                login.failed(None)
+                self._read()
+                self._login.failed(None)
             except Exception as error:  # whatever a camera sends, the run goes on
-                login.failed(error)
+                self._login.failed(error)
                 problem = redact(str(error)).rstrip(".") or type(error).__name__
-                if isinstance(error, LoginRefusedError) and login.paused:
+                if isinstance(error, LoginRefusedError) and self._login.paused:
                     problem = self._login_problem
             with self._changed:
                 self.connected, self._ended = False, not self.live
@@ -217,12 +212,12 @@ class Stream(Source):
             self.closed.wait(min(backoff_s, self.settings.max_backoff_s) * random.uniform(0.8, 1))
             backoff_s = min(2 * backoff_s, self.settings.max_backoff_s)
 
-    def _wait_for_login(self, login: _LoginLimiter) -> bool:
+    def _wait_for_login(self) -> bool:
         """Wait until a login is allowed. Returns False if the stream is closed first."""
         while not self.closed.is_set():
-            if login.begin():
+            if self._login.begin():
                 return True
-            if login.paused:
+            if self._login.paused:
                 with self._changed:
                     self.problem = self._login_problem
                     self._changed.notify_all()
@@ -238,11 +233,11 @@ class Stream(Source):
             f"after a few failures, so it is now tried only every {pause}"
         )
 
-    def _read(self, login: _LoginLimiter) -> None:
+    def _read(self) -> None:
         self._offset_s = None
         with closing(self._connect(self)) as pictures:
             for picture in pictures:
-                login.accepted()
+                self._login.accepted()
                 with self._changed:
                     self._accept(picture)
                     self._changed.notify_all()

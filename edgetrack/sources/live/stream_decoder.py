@@ -148,27 +148,18 @@ def _describe_error(error: av.FFmpegError | TimeoutError, timeout_s: float) -> s
     return cause[:1].lower() + cause[1:]
 
 
-def _prepare_video(stream: Stream, container: "av.container.InputContainer") -> av.VideoStream:
-    """Choose the video stream, set up its decoder, and set `stream.frame_rate`."""
-    video = main_video(container)
-    if video is None or video.codec_context is None:
-        raise OSError("it holds no video that can be decoded")
-    check_size("it", video.codec_context.height, video.codec_context.width)
-    prepare_decoder(video, _THREADED_ABOVE_PIXELS)
-    if container.format.name not in _UNTIMED:
-        rate = video.average_rate or video.guessed_rate
-        if rate and 0.1 <= rate <= 240:
-            stream.frame_rate = float(rate)
-    return video
-
-
 def decode_video(
     stream: Stream, container: "av.container.InputContainer", is_recording: bool
 ) -> Iterator[Picture]:
-    video = _prepare_video(stream, container)
+    video = main_video(container)
+    if video is None or video.codec_context is None:
+        raise OSError("it holds no video that can be decoded")
+    prepare_decoder("it", video, _THREADED_ABOVE_PIXELS)
+    timed = container.format.name not in _UNTIMED
+    if timed and (rate := video.average_rate or video.guessed_rate) and 0.1 <= rate <= 240:
+        stream.frame_rate = float(rate)
     if is_recording and stream.size is None:  # a stream that began as live stays live
         stream.live, stream.frame_count = False, video.frames or None
-    timed = container.format.name not in _UNTIMED
     packets: Iterator[av.Packet] = container.demux(video)
     if stream.live:
         packets = (

@@ -19,12 +19,7 @@ from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.live import stream_decoder
 from edgetrack.sources.live.address import StreamAddress
 from edgetrack.sources.live.stream import Connect, Picture, Stream
-from edgetrack.sources.live.stream_decoder import (
-    IMAGE_SIGNATURE,
-    SIGNATURE_BYTES,
-    decode_still,
-    split_stills,
-)
+from edgetrack.sources.live.stream_decoder import IMAGE_SIGNATURE, SIGNATURE_BYTES, decode_still
 from edgetrack.sources.video.decoder import duration_s
 
 _POLLING_FPS = 5.0  # a small camera cannot take a still 30 times a second
@@ -199,7 +194,7 @@ def _read_stills(
                 raise OSError("it sends data but no picture")
             yield chunk
 
-    found = split_stills(chunks())
+    found = stream_decoder.split_stills(chunks())
     if headerless:  # the tracker needs the rate with the first picture, so see whether more follow
         first = list(islice(found, 2))
         if len(first) == 1 or reply.has_length:

@@ -1,9 +1,10 @@
-"""Decoding with FFmpeg, for files and streams: opening, and converting pictures for display."""
+"""Decoding with FFmpeg, for files and streams: opening, pictures for display, times and sound."""
 
 import math
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from itertools import groupby, pairwise
 from statistics import fmean, median_low
@@ -15,7 +16,7 @@ import numpy as np
 from av.stream import Disposition
 from av.video.reformatter import VideoReformatter
 
-from edgetrack.sources.base import MAX_PIXELS
+from edgetrack.sources.base import MAX_PIXELS, check_size
 from edgetrack.sources.pixels import BitDepthConverter, over_white, to_bgr
 
 _SIZE_LIMIT = {"max_pixels": str(MAX_PIXELS)}
@@ -33,6 +34,12 @@ _MAX_FPS = 999  # browsers' recordings state 1000, which is only their time base
 _SHORTEST_STEP_S = 2e-6  # times are given to the microsecond
 _SPLICE_S = 0.5  # a smaller jump is a repeated timestamp, not the start of another clip
 _LONGEST_GAP_S = 10.0  # as in FFmpeg, a longer gap in a broadcast format starts a new clip
+
+_SAMPLE_RATES = (8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000)
+_JITTER_S = 0.025  # smaller timestamp errors are ignored, to keep the audio continuous
+_SOUND_SPLICE_S = 1.0  # audio this far behind may belong to the next of several joined clips
+_SPLICE_WAIT_S = 2.0  # how long to wait for that clip's first picture
+_SEEK_AHEAD_S = 2.0
 
 
 def open_container(file: Any, **arguments: Any) -> "av.container.InputContainer":
@@ -64,8 +71,9 @@ def main_video(container: "av.container.InputContainer") -> av.VideoStream | Non
     return max(videos, key=rank, default=None)
 
 
-def prepare_decoder(video: av.VideoStream, threaded_above_pixels: int) -> None:
+def prepare_decoder(name: object, video: av.VideoStream, threaded_above_pixels: int) -> None:
     codec = video.codec_context
+    check_size(name, codec.height, codec.width)
     codec.options = dict(_SIZE_LIMIT)
     if codec.width * codec.height > threaded_above_pixels:
         codec.thread_type = "AUTO"
@@ -251,3 +259,80 @@ def duration_s(container: "av.container.InputContainer", video: av.VideoStream) 
     except (KeyError, ValueError):
         end_s = (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0.0
     return end_s - start_s if start_s < end_s < math.inf else 0.0
+
+
+class FileSound:
+    """Continuous audio samples from `start_s` on, with silence where the file has none."""
+
+    def __init__(
+        self,
+        container: "av.container.InputContainer",
+        stream: av.AudioStream,
+        offsets_s: Sequence[float],
+        start_s: float,
+    ) -> None:
+        """`offsets_s` is `Clock.offsets_s`, which turns the file's timestamps into frame times."""
+        self._container, self._stream, self._offsets_s = container, stream, offsets_s
+        codec = stream.codec_context
+        self.rate = codec.sample_rate if codec.sample_rate in _SAMPLE_RATES else _SAMPLE_RATES[-1]
+        self.layout = "mono" if codec.channels == 1 else "stereo"
+        self._channels = 1 if codec.channels == 1 else 2
+        self._start_s, self._samples_given = start_s, 0
+        self._wait_until_s = -math.inf
+        self._in_sync = False
+        if start_s > _SEEK_AHEAD_S and not timestamps_may_jump(container):
+            with suppress(av.FFmpegError):
+                container.seek(round((start_s - offsets_s[-1] - _SEEK_AHEAD_S) * av.time_base))
+        self._chunks = self._decoded()
+        self._next = next(self._chunks, None)
+
+    def until(self, time_s: float) -> Iterator[np.ndarray]:
+        while (wanted := round((time_s - self._start_s) * self.rate) - self._samples_given) > 0:
+            samples = self._take(min(wanted, self.rate))
+            self._samples_given += samples.shape[1]
+            if samples.size:
+                yield samples
+
+    def _take(self, most: int) -> np.ndarray:
+        if self._next is None:
+            return self._silence(most)
+        stamp_s, samples = self._next
+        now_s = self._start_s + self._samples_given / self.rate
+        ahead_s = 0.0
+        if stamp_s is not None:
+            ahead_s = min((stamp_s + each - now_s for each in self._offsets_s[-2:]), key=abs)
+        if ahead_s < -_SOUND_SPLICE_S and now_s < self._wait_until_s:
+            return self._silence(most)
+        ahead = 0 if self._in_sync and abs(ahead_s) < _JITTER_S else round(ahead_s * self.rate)
+        if ahead > 0:
+            self._in_sync = False
+            return self._silence(min(most, ahead))
+        end = most - ahead
+        taken = samples[:, -ahead:end]
+        self._in_sync = bool(taken.size)
+        if taken.size:
+            self._wait_until_s = now_s + _SPLICE_WAIT_S
+        if end < samples.shape[1]:
+            self._next = None if stamp_s is None else stamp_s + end / self.rate, samples[:, end:]
+        else:
+            self._next = next(self._chunks, None)
+        return taken
+
+    def _silence(self, length: int) -> np.ndarray:
+        return np.zeros((self._channels, length), np.float32)
+
+    def _decoded(self) -> Iterator[tuple[float | None, np.ndarray]]:
+        """Yield resampled chunks with their timestamps. Bad packets are skipped."""
+        spec, resampler = None, av.AudioResampler()
+        with suppress(av.FFmpegError, IndexError):  # the frames' reader reports a damaged file
+            for packet in self._container.demux(self._stream):
+                with suppress(av.FFmpegError):
+                    for frame in packet.decode():
+                        if spec != (spec := (frame.format.name, frame.layout.name, frame.rate)):
+                            resampler = av.AudioResampler("fltp", self.layout, self.rate)
+                        stamp_s, frame.pts = frame.time, None
+                        if parts := [part.to_ndarray() for part in resampler.resample(frame)]:
+                            yield stamp_s, np.nan_to_num(np.hstack(parts)).clip(-1, 1)
+
+    def close(self) -> None:
+        self._container.close()

@@ -19,7 +19,6 @@ from edgetrack.settings.section import iso_time
 from edgetrack.sources import base
 from edgetrack.sources.pixels import resize_with_bars
 from edgetrack.sources.video import decoder
-from edgetrack.sources.video.sound import open_sound
 from engines.machine import cores
 
 log = logging.getLogger(__name__)
@@ -45,7 +44,7 @@ class VideoFile(base.Source):
 
     def __init__(self, path: Path, fps: float | None = None) -> None:
         """`fps` is for a file that has no timestamps."""
-        self._path, self.name = path, path.stem
+        self._path, self.name, self.files = path, path.stem, [path]
         self._damaged = False
         self._last_duration_s = 0.0  # a screen recording's last picture may stay for long
         self._container = self._open()
@@ -95,8 +94,7 @@ class VideoFile(base.Source):
             raise InputError(f"{self._path} holds no video. Check that it is whole, and plays.")
         if video.codec_context is None:
             raise InputError(f"{self._path} is in a codec that cannot be decoded. Convert it.")
-        base.check_size(self._path, video.codec_context.height, video.codec_context.width)
-        decoder.prepare_decoder(video, _THREADED_ABOVE_PIXELS)
+        decoder.prepare_decoder(self._path, video, _THREADED_ABOVE_PIXELS)
         return video
 
     def _start(self, fps: float | None) -> None:
@@ -108,7 +106,8 @@ class VideoFile(base.Source):
         pictures = self._decoded(chain(sample, packets), stamped=not raw)
         if (first := next(pictures, None)) is None:
             raise self._undecodable()
-        self._first_stamp_s = first[1] if _can_seek(self._video, first[0]) else None
+        countable = self._video.codec_context.name in _SEEKABLE_CODECS
+        self._first_stamp_s = first[1] if countable and not first[0].interlaced_frame else None
         self._pictures = decoder.deinterlaced(chain([first], pictures))
         self._converter = decoder.Converter(self._video, first[0])
         self._stored_size = first[0].height, first[0].width
@@ -178,7 +177,7 @@ class VideoFile(base.Source):
 
     def _decoded(self, packets: Iterable[av.Packet], stamped: bool) -> Iterator[decoder.Stamped]:
         """Yield every picture that decodes, with its timestamp. Bad packets are skipped."""
-        codec, tick_s = self._video.codec_context, self._video.time_base
+        codec, tick_s = self._video.codec_context, self._video.time_base if stamped else None
         # AVI's timestamps follow the storage order, which B-frames make differ from display order.
         use_dts = self._container.format.name == "avi" and codec.has_b_frames
         for packet in chain(packets, [None]):  # None flushes the decoder
@@ -190,16 +189,24 @@ class VideoFile(base.Source):
             for picture in pictures:
                 self._damaged |= picture.is_corrupt
                 ticks = picture.dts if use_dts else picture.pts
-                if stamped and ticks is not None and tick_s is not None:
-                    yield picture, float(ticks * tick_s)
-                else:
-                    yield picture, None
+                yield picture, None if ticks is None or tick_s is None else float(ticks * tick_s)
 
     def sound(self, start_s: float) -> base.Sound | None:
-        return open_sound(self._path, self._clock.offsets_s, start_s)
-
-    def reads(self, path: Path) -> bool:
-        return base.same_file(path, self._path)
+        """The file's main sound track, read through a handle of its own."""
+        path = self._path
+        try:
+            container = decoder.open_container(str(path.absolute()))
+        except (av.FFmpegError, OSError):
+            log.warning("%s cannot be opened again for its sound, so the video has none.", path)
+            return None
+        tracks = container.streams.audio
+        usable = [s for s in tracks if s.codec_context and s.codec_context.sample_rate]
+        if not usable:
+            log.warning("The sound of %s cannot be decoded, so the video has none.", path)
+            container.close()
+            return None
+        track = max(usable, key=lambda each: bool(each.disposition & av.stream.Disposition.default))
+        return decoder.FileSound(container, track, self._clock.offsets_s, start_s)
 
     def close(self) -> None:
         self._container.close()
@@ -273,10 +280,6 @@ class PipedVideo(VideoFile):
     def close(self) -> None:
         """Another thread may still be reading, so leave the container to garbage collection."""
         self._input.ended.set()
-
-
-def _can_seek(video: av.VideoStream, first: av.VideoFrame) -> bool:
-    return video.codec_context.name in _SEEKABLE_CODECS and not first.interlaced_frame
 
 
 def _skip_packets(

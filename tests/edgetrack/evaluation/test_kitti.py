@@ -11,8 +11,8 @@ from edgetrack.errors import InputError
 from edgetrack.evaluation.kitti import KittiBenchmark
 from edgetrack.evaluation.kitti.sequence import dead_reckoned, read_sequence
 from edgetrack.evaluation.scoring import Scorer
+from edgetrack.formats.kitti import read_oxts
 from edgetrack.formats.sensors.calibration import read_calibration
-from edgetrack.formats.sensors.oxts import read_oxts
 from edgetrack.settings import load_settings
 from fusion.boxes3d.corners import image_boxes
 from support.boxes3d import car, pictured, pose, street, write_kitti

@@ -7,8 +7,7 @@ import pytest
 
 from edgetrack.errors import InputError
 from edgetrack.formats.detections import read_detections
-from edgetrack.formats.frames import MAX_BOXES_PER_FRAME
-from edgetrack.formats.mot import format_rows
+from edgetrack.formats.mot import MAX_BOXES_PER_FRAME, format_rows
 
 CLEAN = "1,-1,10.5,20,30,40,0.9,-1,-1,-1\n3,-1,1,2,3,4,0.25,-1,-1,-1\n1,-1,5,6,7,8,0.5,-1,-1,-1\n"
 EXPECTED = {1: [[10.5, 20, 40.5, 60, 0.9, 0], [5, 6, 12, 14, 0.5, 0]], 3: [[1, 2, 4, 6, 0.25, 0]]}

@@ -1,7 +1,7 @@
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.oxts import read_oxts
+from edgetrack.formats.kitti import read_oxts
 
 RECORD = " ".join(map(str, [49.01, *range(1, 30)]))
 

@@ -14,7 +14,7 @@ from edgetrack.evaluation.scoring import Scorer
 from edgetrack.pipeline.detector import focus_disabled_reason
 from edgetrack.pipeline.image import ImageTracker
 from edgetrack.settings import load_settings
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource
 from engines import machine
 from support.cli import run_cli
 

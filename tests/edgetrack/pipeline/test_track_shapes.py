@@ -10,7 +10,7 @@ from detectors.shapes import Mask, ShapedRows, Shapes, corners
 from edgetrack.drawing.colours import track_colour
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.settings import load_settings
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource
 from support.cli import ROOT, read_jsonl
 from support.families import constant_model
 

@@ -1,6 +1,6 @@
 import pytest
 
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource
 
 
 @pytest.mark.parametrize(

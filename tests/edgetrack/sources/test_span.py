@@ -10,7 +10,7 @@ import pytest
 import edgetrack
 from edgetrack.settings import load_settings
 from edgetrack.sources import open_sources
-from edgetrack.sources.video import VideoFile
+from edgetrack.sources.video.file import VideoFile
 from support.cli import read_jsonl
 from support.media import ffmpeg, make_clip, scene
 

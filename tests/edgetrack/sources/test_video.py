@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from edgetrack import InputError, track
-from edgetrack.sources.video import VideoFile
+from edgetrack.sources.video.file import VideoFile
 from support.media import difference, ffmpeg, make_clip, read_frames, scene
 
 H264 = ("-c:v", "libx264", "-crf", "8")

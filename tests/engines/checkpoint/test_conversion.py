@@ -15,9 +15,12 @@ import torch
 from ultralytics import YOLO
 from ultralytics.cfg import get_cfg
 
-from engines import EngineError, export, open_engine
-from engines.checkpoint import UnknownModelError, peek_names, read_checkpoint
+from engines import export
+from engines.checkpoint.archive import peek_names, read_checkpoint
 from engines.checkpoint.conversion import to_onnx
+from engines.checkpoint.unpickling import UnknownModelError
+from engines.errors import EngineError
+from engines.selection import open_engine
 from support.checkpoints import SMALL, members, network, save, zipped
 
 BOX_PX, SCORE = 0.01, 1e-4

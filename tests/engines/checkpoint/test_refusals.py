@@ -10,9 +10,10 @@ import zipfile
 import pytest
 import torch
 
-from engines import EngineError, open_engine
-from engines.checkpoint import read_checkpoint
+from engines.checkpoint.archive import read_checkpoint
 from engines.checkpoint.conversion import to_onnx
+from engines.errors import EngineError
+from engines.selection import open_engine
 from support import checkpoint_fuzz
 from support.checkpoints import members, network, save, zipped
 from support.cli import ROOT, refused, run_cli
@@ -160,7 +161,8 @@ def test_great_claims_are_refused_under_a_memory_cap(tmp_path, sound):
 import resource, sys
 from pathlib import Path
 from engines.checkpoint.conversion import to_onnx
-from engines.checkpoint import UnknownModelError, read_checkpoint
+from engines.checkpoint.unpickling import UnknownModelError
+from engines.checkpoint.archive import read_checkpoint
 used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + (100 << 20),) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))

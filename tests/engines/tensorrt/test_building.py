@@ -10,8 +10,9 @@ import pytest
 
 from edgetrack.cli.commands.export import command as export
 from edgetrack.errors import InputError
-from engines import EngineError, open_engine
+from engines.errors import EngineError
 from engines.export import cached_onnx
+from engines.selection import open_engine
 from engines.tensorrt.building import in_half_precision
 from engines.tensorrt.cuda import GpuError
 from support import cli

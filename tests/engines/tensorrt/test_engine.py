@@ -6,7 +6,8 @@ import numpy as np
 import onnx
 import pytest
 
-from engines import EngineError, open_engine
+from engines.errors import EngineError
+from engines.selection import open_engine
 from engines.tensorrt.cuda import GpuError
 from support.standin import models
 from support.standin.fixtures import standin

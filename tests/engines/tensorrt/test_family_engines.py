@@ -11,7 +11,7 @@ import pytest
 import edgetrack
 from edgetrack.cli.commands.export import command as export
 from edgetrack.errors import InputError
-from engines import open_engine
+from engines.selection import open_engine
 from engines.tensorrt.plan import read_plan
 from support.families import constant_model, makers_rt_detr, rf_detr
 from support.standin.fixtures import standin

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from detectors.model.family import Letterbox
-from engines import EngineError, open_engine
+from engines.errors import EngineError
+from engines.selection import open_engine
 from engines.tensorrt.plan import parse_plan, read_plan, write_plan
 from support.standin import models
 from support.standin.fixtures import standin

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from engines import EngineError, open_engine
 from engines.cache import find_weights
+from engines.errors import EngineError
+from engines.selection import open_engine
 from engines.tensorrt import find_target
 from engines.tensorrt.building import read_graph
 from support.cli import read_jsonl, run_cli

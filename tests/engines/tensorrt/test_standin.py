@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from engines import open_engine
+from engines.selection import open_engine
 from engines.tensorrt.cuda import CudaPython, PyCuda
 from support.standin import models
 from support.standin.fixtures import standin

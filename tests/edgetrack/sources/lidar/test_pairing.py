@@ -18,7 +18,7 @@ def paired(tmp_path, scans, images=None, frames=4, scan_times=None, image_times=
     files = {
         n: tmp_path / "images" / f"{name}.png" for n, name in enumerate((images or "").split(), 1)
     }
-    pairing = Pairing(list_scans(tmp_path / "scans"), files, DepthSettings(**settings))
+    pairing = Pairing(list_scans(tmp_path / "scans"), files, DepthSettings(**settings), tmp_path)
     found = [pairing.scan_for(n + 1, n / 10) for n in range(len(files) or frames)]
     return " ".join(scan.stem if scan else "-" for scan in found)
 
