@@ -1,13 +1,15 @@
-"""The 2D tracker's settings and presets. Imports neither numpy nor numba, so it loads at once."""
+"""The trackers' settings and presets. Imports neither numpy nor numba, so it loads at once."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from types import MappingProxyType
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from tracker.errors import TrackerError, unknown
+
+S = TypeVar("S", bound="CheckedSettings")
 
 _SORT: dict[str, Any] = {
     "motion": "classic",
@@ -113,7 +115,27 @@ def number(default: float | None, low: float = 0, high: float = math.inf) -> Any
 
 
 @dataclass(frozen=True)
-class TrackerSettings:
+class CheckedSettings:
+    """A base whose fields are checked against their types and ranges."""
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            object.__setattr__(self, spec.name, checked(spec, getattr(self, spec.name)))
+
+    @classmethod
+    def with_overrides(
+        cls: type[S], overrides: Mapping[str, Any], kind: str = "3D tracker setting"
+    ) -> S:
+        """`kind` is what the error for an unknown name calls a setting."""
+        names = [spec.name for spec in fields(cls)]
+        for name in overrides:
+            if name not in names:
+                raise unknown(kind, name, names)
+        return cls(**overrides)
+
+
+@dataclass(frozen=True)
+class TrackerSettings(CheckedSettings):
     """Every choice that the tracker makes; docs/trackers.md explains each.
 
     The defaults are the `default` preset. Use `resolve` to start from another.
@@ -168,22 +190,47 @@ class TrackerSettings:
     end_at_cuts: bool = True
 
     def __post_init__(self) -> None:
-        for spec in fields(self):
-            object.__setattr__(self, spec.name, checked(spec, getattr(self, spec.name)))
+        super().__post_init__()
         if self.max_age is None and self.max_age_s is None:
             raise TrackerError("set max_age or max_age_s: without either, no track would ever end")
+
+
+@dataclass(frozen=True)
+class Tracker3DSettings(CheckedSettings):
+    """Every choice that Tracker3D makes; docs/3d.md explains each."""
+
+    vertical_axis: Literal["y", "z"] = "y"
+    gate_m: float = number(5.0, 1e-6, 1e6)
+    min_score: float | None = number(None, -math.inf)
+    class_groups: tuple[tuple[int, ...], ...] = ()
+    min_hits: int = number(2, 1, 1e9)
+    max_age: int = number(3, 0, 1e9)
+    process_noise: float = number(1.0, 1e-3, 1e6)
+    measurement_noise: float = number(1.0, 1e-3, 1e3)
+    report_hidden: bool = False
+    trace_length: int = number(50, 1, 10_000)
+    forecast_s: float = number(0.5, 1e-3, 60)
+
+
+@dataclass(frozen=True)
+class SiteSettings(CheckedSettings):
+    """Every choice that SiteTracker makes; docs/identities.md explains each."""
+
+    forget_after_s: float = number(600.0, 2, 1e7)
+    gallery_size: int = number(500, 1, 100_000)
+    max_speed_m_s: float = number(3.0, 0.01, 1000)
+    embeddings_per_s: float = number(4.0, 0.001, 1000)
+    class_groups: tuple[tuple[int, ...], ...] = ()
 
 
 def resolve(preset: str = "default", **overrides: Any) -> TrackerSettings:
     """The settings of `preset` with `overrides` applied. Raises TrackerError for a wrong one."""
     if not isinstance(preset, str) or preset not in PRESETS:
         raise unknown("tracker preset", preset, PRESETS)
-    names = [spec.name for spec in fields(TrackerSettings)]
-    for name in overrides:
-        if name not in names:
-            raise unknown("tracker setting", name, names)
     implied = _implied_overrides(preset, overrides)
-    return TrackerSettings(**{**PRESETS[preset], **implied, **overrides})
+    return TrackerSettings.with_overrides(
+        {**PRESETS[preset], **implied, **overrides}, "tracker setting"
+    )
 
 
 def _implied_overrides(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:

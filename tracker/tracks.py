@@ -1,9 +1,19 @@
 """What the 2D tracker returns for a frame, and the base that it shares with the 3D trackers."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+
+
+def label_column(index: int, doc: str) -> np.ndarray:
+    """A property of a Snapshot that gives one column of its labels."""
+    return cast(np.ndarray, property(lambda self: self._labels[:, index], doc=doc))
+
+
+def value_columns(index: int | slice, doc: str) -> np.ndarray:
+    """A property of a Snapshot that gives one or several columns of its values."""
+    return cast(np.ndarray, property(lambda self: self._values[:, index], doc=doc))
 
 
 class Snapshot:
@@ -14,26 +24,18 @@ class Snapshot:
 
     __slots__ = ("_labels", "_values")
 
+    ids = label_column(0, "Counted from 1, in order of confirmation.")
+    classes = label_column(1, "Each track's class.")
+    detections = label_column(
+        2, "Each track's row in the caller's array, or -1 if its box is only predicted."
+    )
+
     def __init__(self, labels: np.ndarray, values: np.ndarray) -> None:
         """`labels`: id, class, detection. `values`: the subclass's own columns."""
         # The argument is `write`. Passing it by keyword takes three times as long.
         labels.setflags(False)  # type: ignore[call-arg]
         values.setflags(False)  # type: ignore[call-arg]
         self._labels, self._values = labels, values
-
-    @property
-    def ids(self) -> np.ndarray:
-        """Counted from 1, in order of confirmation."""
-        return self._labels[:, 0]
-
-    @property
-    def classes(self) -> np.ndarray:
-        return self._labels[:, 1]
-
-    @property
-    def detections(self) -> np.ndarray:
-        """Each track's row in the caller's array, or -1 if its box is only predicted."""
-        return self._labels[:, 2]
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -55,25 +57,14 @@ class Tracks(Snapshot):
 
     __slots__ = ()
 
-    @property
-    def boxes(self) -> np.ndarray:
-        """x1, y1, x2, y2 in pixels."""
-        return self._values[:, :4]
-
-    @property
-    def scores(self) -> np.ndarray:
-        """The score of each track's latest detection."""
-        return self._values[:, 4]
-
-    @property
-    def velocities(self) -> np.ndarray:
-        """Of the centre, in pixels a second, without the camera's motion where that was given."""
-        return self._values[:, 5:7]
-
-    @property
-    def forecasts(self) -> np.ndarray:
-        """Where each centre is expected `forecast_s` (0.5) seconds from now."""
-        return self._values[:, 7:9]
+    boxes = value_columns(np.s_[:4], "x1, y1, x2, y2 in pixels.")
+    scores = value_columns(4, "The score of each track's latest detection.")
+    velocities = value_columns(
+        np.s_[5:7], "Of the centre, in pixels a second, without any camera motion that was given."
+    )
+    forecasts = value_columns(
+        np.s_[7:9], "Where each centre is expected `forecast_s` (0.5) seconds from now."
+    )
 
     def __iter__(self) -> Iterator[tuple[float, float, float, float, int, int]]:
         """x1, y1, x2, y2, track ID, class."""

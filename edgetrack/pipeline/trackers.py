@@ -14,7 +14,7 @@ from edgetrack.classes import class_groups
 from edgetrack.result import Result
 from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources import Frame, Source
-from tracker.spatial.settings import CheckedSettings, Tracker3DSettings
+from tracker.settings import CheckedSettings, Tracker3DSettings
 
 
 class CameraTracker(ABC):

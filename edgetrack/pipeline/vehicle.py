@@ -22,13 +22,13 @@ from fusion.calibration import Calibration
 from fusion.ctrv.checks import wrapped
 from fusion.ctrv.motion import EgoMotion, directions
 from fusion.ctrv.sensors import SMALL, TO_PLANE, VEHICLE, Candidate, candidates, locate
-from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
 from fusion.depth.estimator import MIN_CLOSING_MPS, Ranges
 from fusion.depth.projection import DEPTH, HEIGHT, Projector, ScanView
+from fusion.settings import CtrvSettings
 from tracker.common.boxes import pairwise_iou
+from tracker.settings import number
 from tracker.spatial.inputs import valid_detections
-from tracker.spatial.settings import number
 from tracker.spatial.tracks import Traces, Tracks3D
 from tracker.tracks import Tracks
 

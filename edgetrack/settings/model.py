@@ -20,7 +20,7 @@ from edgetrack.settings.section import (
     listed,
 )
 from engines.runtimes import BACKENDS
-from tracker.site.settings import SiteSettings as Defaults
+from tracker.settings import SiteSettings as Defaults
 
 if TYPE_CHECKING:
     Backend = str

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.boxes3d import view
-from fusion.boxes3d.settings import Scale, SensorSettings
 from fusion.boxes3d.view import CAMERA_SCORE, View
 from fusion.calibration import as_projection
 from fusion.errors import FusionError
+from fusion.settings import Scale, SensorSettings
 from tracker.common.compiled import kernel
 from tracker.common.locking import writes
 from tracker.common.records import Record
@@ -20,6 +20,7 @@ from tracker.spatial import inputs
 from tracker.spatial.motion import MAX_STEP_S
 from tracker.spatial.tracker import BaseTracker3D
 from tracker.spatial.tracks import Tracks3D
+from tracker.tracks import label_column, value_columns
 
 S = TypeVar("S", bound=SensorSettings)
 MAX_LOGIT = 20.0
@@ -34,15 +35,12 @@ class FusedTracks(Tracks3D):
 
     __slots__ = ()
 
-    @property
-    def image_boxes(self) -> np.ndarray:
-        """x1, y1, x2, y2 in pixels; NaN for a track that is out of the camera's view."""
-        return self._values[:, 14:18]
-
-    @property
-    def camera_detections(self) -> np.ndarray:
-        """Each track's row in the caller's array of image boxes, or -1 if it has none."""
-        return self._labels[:, 3]
+    image_boxes = value_columns(
+        np.s_[14:18], "x1, y1, x2, y2 in pixels; NaN for a track that is out of the camera's view."
+    )
+    camera_detections = label_column(
+        3, "Each track's row in the caller's array of image boxes, or -1 if it has none."
+    )
 
 
 class SensorTracker(BaseTracker3D[S], ABC):

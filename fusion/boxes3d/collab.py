@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.boxes3d.base import SensorTracker
-from fusion.boxes3d.settings import CollabSettings
 from fusion.boxes3d.view import (
     CAMERA_CLASS,
     CAMERA_ROW,
@@ -26,6 +25,7 @@ from fusion.boxes3d.view import (
     visible,
     write_box,
 )
+from fusion.settings import CollabSettings
 from tracker.common.assignment import solve
 from tracker.common.boxes import Box, Corners, corners, iou, row_corners, store
 from tracker.common.compiled import helper, kernel
@@ -57,26 +57,12 @@ class Track(Record):
     outline_2: Box
 
 
-class Settings(Record):
-    """The fields of CollabSettings that the kernels read. A default here replaces None."""
+class Settings(CollabSettings, Record):
+    """CollabSettings as the kernels read them. A default here replaces None."""
 
     min_score: float = -math.inf
-    forecast_s: float
-    ghost_suppression: bool
-    local_association: bool
-    leaving_or_hidden: bool
-    strong_score: float
-    best_radius_m: float
-    worst_radius_m: float
-    camera_iou: float
-    edge_px: float
-    outward_px: float
-    max_depth_m: float
-    gate_m: float
     min_hits: int = 0  # 0: the score decides
     max_age: int = -1  # -1: `leaving_or_hidden` decides
-    process_noise: float
-    measurement_noise: float
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.ctrv.checks import wrapped
-from fusion.ctrv.settings import CtrvSettings
+from fusion.settings import CtrvSettings
 
 X, Y, HEADING, SPEED, TURN = range(5)
 VELOCITY = slice(2, 4)

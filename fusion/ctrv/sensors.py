@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from fusion.calibration import Calibration
 from fusion.ctrv.checks import MAX_INPUT, as_table, wrapped
 from fusion.ctrv.motion import directions
-from fusion.ctrv.settings import CtrvSettings
+from fusion.settings import CtrvSettings
 from tracker.common.assignment import solve
 from tracker.common.boxes import overlapping
 from tracker.common.rows import MAX_DETECTIONS, as_floats

@@ -19,7 +19,7 @@ from fusion.ctrv.sensors import (
     match,
     measurements,
 )
-from fusion.ctrv.settings import CtrvSettings
+from fusion.settings import CtrvSettings
 from tracker.common.locking import writes
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError

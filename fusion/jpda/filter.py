@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.ctrv.checks import MAX_INPUT, wrapped
-from fusion.jpda.settings import JpdaSettings
+from fusion.settings import JpdaSettings
 from tracker.common.compiled import kernel
 
 # With no clutter at all a pair's weight would be infinite.

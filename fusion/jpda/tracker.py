@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fusion.ctrv.checks import Notices, PointTracker, as_table
 from fusion.jpda.association import euclidean, gate, pair_marginals
 from fusion.jpda.filter import Camera, Innovation, Lidar, Sensor, SensorInput, predict
-from fusion.jpda.settings import JpdaSettings
+from fusion.settings import JpdaSettings
 from tracker.common.assignment import solve
 from tracker.common.locking import writes
 from tracker.common.rows import LONGEST_STEP_S

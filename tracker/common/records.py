@@ -23,7 +23,10 @@ class Record:
     """One element of a structured array, as numba presents it. It is never instantiated.
 
     A subclass's annotations give its `dtype`. A field is a float, an int, a bool, another Record,
-    or `Annotated[np.ndarray, float, shape]`.
+    or `Annotated[np.ndarray, float, shape]`. A Literal is stored as the index of its value.
+
+    A subclass that also inherits from a settings dataclass gets those of its fields that are of
+    these types. It declares an optional one again, with the default that replaces None.
     """
 
     # Made once for each class: numba takes microseconds a call to recognise an equal copy.
@@ -32,13 +35,17 @@ class Record:
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls, include_extras=True)
         del hints["dtype"]
-        cls.dtype = np.dtype([(name, _dtype(hint)) for name, hint in hints.items()], align=True)
+        types = {name: _dtype(hint) for name, hint in hints.items()}
+        stored = [(name, kind) for name, kind in types.items() if kind is not None]
+        cls.dtype = np.dtype(stored, align=True)
 
 
 def _dtype(hint: Any) -> Any:
     if get_origin(hint) is Annotated:
         _, scalar, shape = get_args(hint)
         return _SCALARS[scalar], shape
+    if origin := get_origin(hint):  # Unions and tuples are left out.
+        return np.int64 if origin is Literal else None
     return _SCALARS.get(hint) or hint.dtype
 
 

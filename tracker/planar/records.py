@@ -8,7 +8,7 @@ from tracker.common.compiled import helper
 from tracker.common.records import Record
 from tracker.common.rows import MAX_VALUE, MIN_SIZE
 from tracker.planar.constants import Constants
-from tracker.settings import Association, Cost, Motion
+from tracker.settings import Association, Cost, Motion, TrackerSettings
 
 # One value each for x, y, area and aspect ratio.
 PerAxis: TypeAlias = tuple[float, float, float, float]
@@ -177,42 +177,16 @@ class Scene(Record):
     fit: Constants
 
 
-class Settings(Record):
-    """The fields of TrackerSettings that the kernels read. A default here replaces None."""
+class Settings(TrackerSettings, Record):
+    """TrackerSettings as the kernels read them. A default here replaces None."""
 
     frame_rate: float
-    motion: int
-    process_noise: float
-    measurement_noise: float
-    score_noise: bool
-    rerun_gap: bool
-    association: int
-    cost: int
-    iou_threshold: float
-    distance_gate_px: float
     distance_gate_sizes: float = math.inf
-    distance_weight: float
     frame_diagonal_px: float = math.inf
-    direction_weight: float
-    depth_weight: float
-    min_score: float
-    strong_score: float
-    birth_score: float
-    birth_overlap: float
-    group_overlap: float
-    min_hits: float
-    confirm_evidence: float
-    confirm_first_frame: bool
-    max_age: float = math.inf
+    min_hits: float  # type: ignore[assignment]
+    max_age: float = math.inf  # type: ignore[assignment]
     max_age_s: float = math.inf
-    reid_window_s: float
-    reid_gate_sizes: float
-    report_hidden: int
-    forecast_s: float
-    score_scale: float
-    strict_classes: bool
-    still_memory_s: float
-    end_at_edges: bool
+    report_hidden: int  # type: ignore[assignment]
 
 
 @helper

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tracker.errors import TrackerError
+from tracker.settings import SiteSettings
 from tracker.site.identities import (
     MIN_EMBEDDINGS,
     Appearance,
@@ -16,7 +17,6 @@ from tracker.site.identities import (
     Tracklet,
     could_travel,
 )
-from tracker.site.settings import SiteSettings
 
 _APPEARANCE_WINDOW = 20  # embeddings in an appearance's running mean
 _MAX_MERGE_EMBEDDINGS = 19  # Up to this many, an identity may be merged into an earlier one.

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from tracker.common.locking import Locked, reads, writes
 from tracker.errors import TrackerError, unknown
+from tracker.settings import SiteSettings
 from tracker.site import views
 from tracker.site.ground.fusion import Fused, GroundFusion
 from tracker.site.ground.records import BIAS_TERMS
 from tracker.site.homography import checked_homography
 from tracker.site.identities import Sighting, Tracklet
 from tracker.site.registry import VOTE_EVERY_S, IdentityRegistry, IdentityVoting
-from tracker.site.settings import SiteSettings
 from tracker.site.views import EmbeddingSampler, Identified, View
 
 _CLEANUP_EVERY_S = 1.0
@@ -51,9 +51,7 @@ class SiteTracker(Locked):
 
     def __init__(self, **overrides: Any) -> None:
         super().__init__()
-        for name in overrides.keys() - SiteSettings.__dataclass_fields__:
-            raise unknown("site setting", name, SiteSettings.__dataclass_fields__)
-        self.settings = SiteSettings(**overrides)
+        self.settings = SiteSettings.with_overrides(overrides, "site setting")
         self._ground = GroundFusion(self.settings.class_groups)
         self._registry = IdentityRegistry(self.settings)
         self._cameras: dict[Hashable, _Camera] = {}

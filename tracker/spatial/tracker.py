@@ -12,6 +12,7 @@ from tracker.common.compiled import kernel
 from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import Record, Records, pack
 from tracker.common.rows import Clock, as_rows
+from tracker.settings import Tracker3DSettings
 from tracker.spatial import motion
 from tracker.spatial.inputs import (
     BOX_COLUMNS,
@@ -26,7 +27,6 @@ from tracker.spatial.inputs import (
     valid_detections,
 )
 from tracker.spatial.motion import Table
-from tracker.spatial.settings import Tracker3DSettings
 from tracker.spatial.tracks import Traces, Tracks3D
 
 S = TypeVar("S", bound=Any)  # settings that have `trace_length` and `class_groups`
@@ -42,18 +42,10 @@ class Track(Record):
     state: motion.State
 
 
-class Settings(Record):
-    """The fields of Tracker3DSettings that the kernels read. A default here replaces None."""
+class Settings(Tracker3DSettings, Record):
+    """Tracker3DSettings as the kernels read them. A default here replaces None."""
 
-    vertical_axis: int
-    gate_m: float
     min_score: float = -math.inf
-    min_hits: int
-    max_age: int
-    process_noise: float
-    measurement_noise: float
-    report_hidden: bool
-    forecast_s: float
 
 
 @kernel

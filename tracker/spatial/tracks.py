@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.tracks import Snapshot
+from tracker.tracks import Snapshot, value_columns
 
 
 class Tracks3D(Snapshot):
@@ -14,24 +14,14 @@ class Tracks3D(Snapshot):
 
     __slots__ = ()
 
-    @property
-    def boxes(self) -> np.ndarray:
-        """x, y, z, width, length and height in metres, and yaw in radians from -pi to pi."""
-        return self._values[:, :7]
-
-    @property
-    def scores(self) -> np.ndarray:
-        return self._values[:, 7]
-
-    @property
-    def velocities(self) -> np.ndarray:
-        """Along x, y and z, in metres a second."""
-        return self._values[:, 8:11]
-
-    @property
-    def forecasts(self) -> np.ndarray:
-        """Where x, y and z are expected `forecast_s` (0.5) seconds from now."""
-        return self._values[:, 11:14]
+    boxes = value_columns(
+        np.s_[:7], "x, y, z, width, length and height in metres, and yaw in radians from -pi to pi."
+    )
+    scores = value_columns(7, "Each track's score.")
+    velocities = value_columns(np.s_[8:11], "Along x, y and z, in metres a second.")
+    forecasts = value_columns(
+        np.s_[11:14], "Where x, y and z are expected `forecast_s` (0.5) seconds from now."
+    )
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         """x, y, z, width, length, height, yaw, track ID, class."""

@@ -25,15 +25,14 @@ from fusion.boxes3d.base import FusedTracks
 from fusion.boxes3d.collab import CollabTracker
 from fusion.boxes3d.corners import image_boxes
 from fusion.boxes3d.evidence.tracker import FusedTracker
-from fusion.boxes3d.settings import CollabSettings, FusedSettings
 from fusion.calibration import Calibration
 from fusion.ctrv.motion import EgoMotion, rotation
 from fusion.ctrv.sensors import TO_PLANE, locate
-from fusion.ctrv.settings import CtrvSettings
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
+from fusion.settings import CollabSettings, CtrvSettings, FusedSettings
 from tracker.errors import unknown
+from tracker.settings import number
 from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, valid_detections
-from tracker.spatial.settings import number
 from tracker.spatial.tracks import Traces
 
 _CAMERA_SCORE, _CAMERA_CLASS, _CAMERA_ROW = 4, 5, 6

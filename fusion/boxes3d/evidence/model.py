@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fusion.boxes3d.settings import FusedSettings
+from fusion.settings import FusedSettings
 from tracker.common.boxes import Box
 from tracker.common.records import Record
 from tracker.spatial.motion import MovingBox
@@ -44,16 +44,10 @@ class Scene(Record):
     silence: Annotated[np.ndarray, int, (2, 3)]  # frames without a box, by sensor and kind
 
 
-class Settings(Record):
-    """The fields of FusedSettings that the kernels read. A default here replaces None."""
+class Settings(FusedSettings, Record):
+    """FusedSettings as the kernels read them. A default here replaces None."""
 
     min_score: float = -math.inf
-    forecast_s: float
-    person_class: int
-    max_age: int
-    min_hits: int
-    report_evidence: float
-    report_hidden: bool
 
 
 def _each(vehicle: float, person: float | None = None) -> Any:

@@ -19,7 +19,6 @@ from fusion.boxes3d.evidence.model import (
     models,
 )
 from fusion.boxes3d.evidence.motion import lidar_variance, narrowed
-from fusion.boxes3d.settings import FusedSettings
 from fusion.boxes3d.view import (
     CAMERA_CLASS,
     CAMERA_SCORE,
@@ -30,6 +29,7 @@ from fusion.boxes3d.view import (
     visible,
     write_box,
 )
+from fusion.settings import FusedSettings
 from tracker.common.assignment import solve
 from tracker.common.boxes import corners, iou, row_corners
 from tracker.common.compiled import helper, kernel

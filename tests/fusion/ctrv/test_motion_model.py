@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 from fusion.ctrv import motion
 from fusion.ctrv.motion import EgoMotion
-from fusion.ctrv.settings import CtrvSettings
+from fusion.settings import CtrvSettings
 
 RECORD = [("mean", float, 5), ("covariance", float, (5, 5)), ("headed", bool)]
 
