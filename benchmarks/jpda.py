@@ -11,7 +11,7 @@ from time import perf_counter
 import numpy as np
 
 from edgetrack.evaluation.simulation import jpda_study, reports
-from fusion.jpda import JpdaTracker
+from fusion.jpda.tracker import JpdaTracker
 
 
 def print_markdown(title: str, header: list[str], rows: list[list[str]]) -> None:

@@ -15,9 +15,9 @@ _EXPORTS = {
     "CtrvTracker": "ctrv.tracker",
     "CtrvTracks": "ctrv.tracker",
     "JpdaSettings": "settings",
-    "JpdaTracker": "jpda",
-    "PointTracks": "jpda",
-    "marginals": "jpda",
+    "JpdaTracker": "jpda.tracker",
+    "PointTracks": "jpda.tracker",
+    "marginals": "jpda.association",
 }
 
 __all__ = list(_EXPORTS)

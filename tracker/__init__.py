@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from tracker.site.views import Identified as Identified
     from tracker.site.views import View as View
     from tracker.spatial.tracker import Tracker3D as Tracker3D
-    from tracker.spatial.tracks import Tracks3D as Tracks3D
     from tracker.tracks import Tracks as Tracks
+    from tracker.tracks import Tracks3D as Tracks3D
 
 # numpy and numba load on first use, so that a command line can check settings at once.
 _LAZY = {
@@ -22,7 +22,7 @@ _LAZY = {
     "Tracker": "tracker.planar.tracker",
     "Tracker3D": "tracker.spatial.tracker",
     "Tracks": "tracker.tracks",
-    "Tracks3D": "tracker.spatial.tracks",
+    "Tracks3D": "tracker.tracks",
     "View": "tracker.site.views",
 }
 

@@ -1,7 +1,8 @@
-"""What the 2D tracker returns for a frame, and the base that it shares with the 3D trackers."""
+"""What the 2D and 3D trackers return for a frame, and the paths that 3D tracks have taken."""
 
+from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Snapshot:
 
     __slots__ = ("_labels", "_values")
 
+    boxes: np.ndarray
     ids = label_column(0, "Counted from 1, in order of confirmation.")
     classes = label_column(1, "Each track's class.")
     detections = label_column(
@@ -36,6 +38,11 @@ class Snapshot:
         labels.setflags(False)  # type: ignore[call-arg]
         values.setflags(False)  # type: ignore[call-arg]
         self._labels, self._values = labels, values
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        """For each track: the values of its box, its ID and its class."""
+        for box, label in zip(self.boxes.tolist(), self._labels.tolist(), strict=True):
+            yield *box, label[0], label[1]
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -66,11 +73,6 @@ class Tracks(Snapshot):
         np.s_[7:9], "Where each centre is expected `forecast_s` (0.5) seconds from now."
     )
 
-    def __iter__(self) -> Iterator[tuple[float, float, float, float, int, int]]:
-        """x1, y1, x2, y2, track ID, class."""
-        for box, label in zip(self.boxes.tolist(), self._labels.tolist(), strict=True):
-            yield box[0], box[1], box[2], box[3], label[0], label[1]
-
 
 class Expected(NamedTuple):
     """Every live track, the tentative and the missed too. Each array has a row for each."""
@@ -83,3 +85,47 @@ class Expected(NamedTuple):
     detections: np.ndarray  # the row that it matched on the latest frame, or -1
     unseen_s: np.ndarray  # since its latest fresh detection
     missed: np.ndarray  # whether the detector has searched its area and missed it since then
+
+
+class Tracks3D(Snapshot):
+    """In the detections' axes. The values are box (7), score, velocity (3) and forecast (3)."""
+
+    __slots__ = ()
+
+    boxes = value_columns(
+        np.s_[:7], "x, y, z, width, length and height in metres, and yaw in radians from -pi to pi."
+    )
+    scores = value_columns(7, "Each track's score.")
+    velocities = value_columns(np.s_[8:11], "Along x, y and z, in metres a second.")
+    forecasts = value_columns(
+        np.s_[11:14], "Where x, y and z are expected `forecast_s` (0.5) seconds from now."
+    )
+
+
+class Traces:
+    """Stores the latest frames' tracks, and assembles their paths on request."""
+
+    def __init__(self, length: int) -> None:
+        self._frames: deque[tuple[Tracks3D, np.ndarray | None]] = deque(maxlen=length)
+
+    def add(self, tracks: Tracks3D, pose: np.ndarray | None = None) -> None:
+        """`pose` is a 3x4 matrix from this frame's axes to fixed ones."""
+        self._frames.append((tracks, pose))
+
+    def by_id(self) -> dict[int, np.ndarray]:
+        """The newest frame's tracks: their positions in its axes, oldest first, as (n, 3)."""
+        if not self._frames:
+            return {}
+        newest, now = self._frames[-1]
+        parts = []
+        for tracks, then in self._frames:
+            points = tracks.boxes[:, :3]
+            if now is not None and then is not None:
+                points = (points @ then[:, :3].T + then[:, 3] - now[:, 3]) @ now[:, :3]
+            parts.append(points)
+        ids = np.concatenate([tracks.ids for tracks, _ in self._frames])
+        order = np.argsort(ids, kind="stable")
+        ids, positions = ids[order], np.concatenate(parts)[order]
+        starts, ends = np.searchsorted(ids, [newest.ids, newest.ids + 1]).tolist()
+        spans = zip(newest.ids.tolist(), starts, ends, strict=True)
+        return {track_id: positions[start:end] for track_id, start, end in spans}

@@ -10,7 +10,7 @@ from edgetrack.drawing.birds_eye import BirdsEye
 from edgetrack.drawing.colours import Colour, track_colour
 from edgetrack.drawing.text import SUBPIXEL_BITS, put_label, unit
 from fusion.boxes3d.corners import EDGES, corners, image_boxes, project_lines
-from tracker.spatial.tracks import Tracks3D
+from tracker.tracks import Tracks3D
 
 __all__ = ["draw_boxes", "draw_from_above"]
 

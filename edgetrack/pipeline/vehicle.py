@@ -29,8 +29,7 @@ from fusion.settings import CtrvSettings
 from tracker.common.boxes import pairwise_iou
 from tracker.settings import number
 from tracker.spatial.inputs import valid_detections
-from tracker.spatial.tracks import Traces, Tracks3D
-from tracker.tracks import Tracks
+from tracker.tracks import Traces, Tracks, Tracks3D
 
 CAMERA_HEIGHT_M = 1.65  # KITTI's; for drawing an object that the LiDAR has not seen
 AHEAD_YAW = -np.pi / 2

@@ -1,29 +1,29 @@
-"""The base class of the camera-LiDAR box trackers: their interface and input checks."""
+"""The base of the camera-LiDAR box trackers: their interface, input checks and ego motion."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.boxes3d import view
-from fusion.boxes3d.view import CAMERA_SCORE, View
+from fusion.boxes3d.view import View, visible
 from fusion.calibration import as_projection
 from fusion.errors import FusionError
 from fusion.settings import Scale, SensorSettings
-from tracker.common.compiled import kernel
+from tracker.common.boxes import Corners
+from tracker.common.compiled import helper, kernel
 from tracker.common.locking import writes
-from tracker.common.records import Record
+from tracker.common.records import Record, Records
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
 from tracker.spatial import inputs
-from tracker.spatial.motion import MAX_STEP_S
+from tracker.spatial.motion import MovingBox, wrapped
 from tracker.spatial.tracker import BaseTracker3D
-from tracker.spatial.tracks import Tracks3D
-from tracker.tracks import label_column, value_columns
+from tracker.tracks import Tracks3D, label_column, value_columns
 
 S = TypeVar("S", bound=SensorSettings)
 MAX_LOGIT = 20.0
+_MAX_SPEED_M_S = 150.0
 MAX_BOXES = 2_000  # of one sensor on one frame: every box is compared with every track
 
 
@@ -43,17 +43,72 @@ class FusedTracks(Tracks3D):
     )
 
 
+@helper
+def write_box(box: Corners, values: np.ndarray, row: int) -> None:
+    """Fill in the image box of a row of FusedTracks."""
+    shown = box if visible(box) else (math.nan, math.nan, math.nan, math.nan)
+    values[row, 14], values[row, 15], values[row, 16], values[row, 17] = shown
+
+
+class Ego(Record):
+    vx: float
+    vz: float
+    turn: float
+    posed: bool  # whether this frame has a pose
+    known: bool  # whether `motion` comes from two poses
+    pose: Annotated[np.ndarray, float, (3, 4)]
+    motion: Annotated[np.ndarray, float, (3, 4)]  # from the previous frame's axes to this one's
+
+
+@kernel
+def follow(egos: Records[Ego], pose: np.ndarray, step_s: float) -> None:
+    """Update the ego motion from a pose, empty if unknown. Without two, velocity is held."""
+    ego = egos[0]
+    before, motion = ego.pose, ego.motion
+    ego.known = len(pose) > 0 and ego.posed > 0
+    if ego.known:
+        for a in range(3):
+            for b in range(4):
+                motion[a, b] = 0.0
+                for k in range(3):
+                    motion[a, b] += pose[k, a] * (before[k, b] - (pose[k, 3] if b == 3 else 0.0))
+        vx, vz = -motion[0, 3] / step_s, -motion[2, 3] / step_s
+        ego.known = math.hypot(vx, vz) < _MAX_SPEED_M_S  # Otherwise the odometry was reset.
+        if ego.known:
+            ego.vx, ego.vz = vx, vz
+    if not ego.known:
+        for a in range(3):
+            for b in range(4):
+                motion[a, b] = a == b
+        motion[0, 3], motion[2, 3] = -ego.vx * step_s, -ego.vz * step_s
+    ego.posed, ego.turn = len(pose) > 0, math.atan2(motion[0, 2], motion[0, 0])
+    for a in range(min(len(pose), 3)):
+        for b in range(4):
+            before[a, b] = pose[a, b]
+
+
+@helper
+def carry_along(box: MovingBox, ego: Ego) -> None:
+    """Transform a box's position, yaw and velocity into the new frame's axes."""
+    m, x, y, z = ego.motion, box.x, box.y, box.z
+    box.x = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
+    box.y = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3]
+    box.z = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3]
+    cos, sin = math.cos(ego.turn), math.sin(ego.turn)
+    box.vx, box.vz = cos * box.vx + sin * box.vz, cos * box.vz - sin * box.vx
+    box.yaw = wrapped(box.yaw + ego.turn)
+
+
 class SensorTracker(BaseTracker3D[S], ABC):
     def __init__(
         self,
         projection: ArrayLike,
         image_size: tuple[int, int],
-        frame_rate: float,
-        settings: S,
-        settings_record: type[Record],
-        track_record: type[Record],
+        *,
+        frame_rate: float = 10,
+        **overrides: Any,
     ) -> None:
-        super().__init__(settings, frame_rate, settings_record, track_record)
+        super().__init__(frame_rate=frame_rate, **overrides)
         self._view = np.zeros(1, View.dtype)
         self._view["projection"] = as_projection(projection, "projection")
         self.image_size = image_size
@@ -76,12 +131,16 @@ class SensorTracker(BaseTracker3D[S], ABC):
         rows = as_rows(boxes, "boxes", inputs.BOX_COLUMNS, MAX_BOXES)
         image_rows = as_rows(camera, "camera", IMAGE_COLUMNS, MAX_BOXES)
         _make_logits(rows, inputs.SCORE, self._settings.lidar_scores, "lidar_scores")
-        _make_logits(image_rows, CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
+        _make_logits(image_rows, inputs.CAMERA_SCORE, self._settings.camera_scores, "camera_scores")
         found, bad = inputs.valid_detections(rows, inputs.SCORE, self._min_score)
-        seen, bad_images = inputs.valid_detections(image_rows, CAMERA_SCORE, -math.inf)
+        seen, bad_images = inputs.valid_detections(image_rows, inputs.CAMERA_SCORE, -math.inf)
 
         self._advance(time, pose)
-        self._correct(*(self._merged(found, seen) if self._groups else (found, seen)))
+        if self._groups:
+            merged = self._groups.merge(found, inputs.duplicates_on_ground(found, inputs.Z))
+            self._correct(merged, self._groups.merge(seen, inputs.duplicates_in_image(seen)))
+        else:
+            self._correct(found, seen)
         self._dropped += bad + bad_images
         return self._report(found, seen)
 
@@ -117,22 +176,14 @@ class SensorTracker(BaseTracker3D[S], ABC):
         """The labels and the values of a FusedTracks."""
 
     def _reset(self) -> None:
-        self._ego = np.zeros(1, view.Ego.dtype)
+        self._ego = np.zeros(1, Ego.dtype)
 
     def _advance(self, time: float | None, pose: ArrayLike | None) -> None:
         matrix = _as_pose(pose)
-        step_s = min(self._clock.advance(time), MAX_STEP_S)
-        if self._clock.interrupted:
-            self._table.keep(0)
-        view.follow(self._ego, matrix, step_s)
+        step_s = self._advance_clock(time)
+        follow(self._ego, matrix, step_s)
         self._pose = matrix[:3] if len(matrix) else None
         self._predict(step_s)
-
-    def _merged(self, found: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        merge = self._groups.merge
-        return merge(found, inputs.duplicates_on_ground(found, inputs.Z)), merge(
-            seen, inputs.duplicates_in_image(seen)
-        )
 
     def _report(self, *found: np.ndarray) -> FusedTracks:
         labels, values = self._reported()

@@ -4,34 +4,18 @@ After Feng, Liu and Liu, Sensors 25(23) 7351, 2025.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fusion.boxes3d.base import SensorTracker
-from fusion.boxes3d.view import (
-    CAMERA_CLASS,
-    CAMERA_ROW,
-    Candidates,
-    Ego,
-    View,
-    carry_along,
-    centred,
-    clipped,
-    detection_outline,
-    empty_candidates,
-    track_outline,
-    visible,
-    write_box,
-)
+from fusion.boxes3d.base import Ego, SensorTracker, carry_along, write_box
+from fusion.boxes3d.view import View, centred, clipped, detection_outline, track_outline, visible
 from fusion.settings import CollabSettings
-from tracker.common.assignment import solve
+from tracker.common.assignment import Candidates, empty_candidates, solve
 from tracker.common.boxes import Box, Corners, corners, iou, row_corners, store
 from tracker.common.compiled import helper, kernel
 from tracker.common.records import Record, Records
 from tracker.spatial import motion
-from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, X, Y, Z
+from tracker.spatial.inputs import CAMERA_CLASS, CAMERA_ROW, CLASS, ROW, SCORE, YAW, X, Y, Z
 from tracker.spatial.motion import State, turn
 
 _HIDDEN_MAX_AGE, _BASELINE_MAX_AGE, _BASELINE_MIN_HITS = 15, 3, 2
@@ -278,16 +262,11 @@ class CollabTracker(SensorTracker[CollabSettings]):
     CollabSettings.
     """
 
-    def __init__(
-        self,
-        projection: ArrayLike,
-        image_size: tuple[int, int],
-        *,
-        frame_rate: float = 10,
-        **overrides: Any,
-    ) -> None:
-        settings = CollabSettings.with_overrides(overrides)
-        super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
+    _settings_type, _settings_record, _track_record = CollabSettings, Settings, Track
+
+    def _reset(self) -> None:
+        super()._reset()
+        settings = self._settings
         if settings.ghost_suppression:
             self._min_score = max(self._min_score, settings.ghost_score)
         # For each matching pass over the 3D boxes: the radius factor and the unmatched cost.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.common.locking import Locked, reads
-from tracker.common.rows import LONGEST_STEP_S, Clock, as_floats, too_many
+from tracker.common.rows import LONGEST_STEP_S, Clock, as_floats, check_count
 from tracker.errors import TrackerError
 
 # The limit on input values, below which a covariance can be inverted accurately.
@@ -28,8 +28,7 @@ def as_table(
         rows = rows.reshape((-1, 1) if widths[-1] == 1 else (1, -1))
     if rows.ndim != 2 or rows.shape[1] not in widths:
         raise TrackerError(f"{name} must be {shape}, not of shape {given}")
-    if len(rows) > most:
-        raise too_many(name, len(rows), most)
+    check_count(rows, name, most)
     table = np.full((len(rows), widths[-1]), np.nan)
     table[:, : rows.shape[1]] = rows
     return table

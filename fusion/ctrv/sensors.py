@@ -65,8 +65,7 @@ def ray_covariances(
     positions: np.ndarray, along_sd_m: ArrayLike, across_sd_m: ArrayLike
 ) -> np.ndarray:
     """The covariances of errors along and across the line of sight from the origin."""
-    bearings = np.arctan2(positions[:, 1], positions[:, 0])
-    along = np.stack([np.cos(bearings), np.sin(bearings)], axis=1)
+    along = directions(np.arctan2(positions[:, 1], positions[:, 0]))
     outer = along[:, :, None] * along[:, None, :]
     variances = [np.square(np.reshape(sd, (-1, 1, 1))) for sd in (along_sd_m, across_sd_m)]
     return variances[0] * outer + variances[1] * (np.eye(2) - outer)
@@ -103,14 +102,6 @@ def admit(table: np.ndarray, covariances: ArrayLike, name: str) -> Points:
     rows = np.flatnonzero(good)
     rows = rows[np.lexsort([key[rows] for key in (a, b, d, classes, *poses.T)])]
     return Points(poses[rows], noise[rows] + _MIN_VARIANCE * np.eye(2), classes[rows], rows)
-
-
-def as_pairable(pairable: ArrayLike | None, shape: tuple[int, int]) -> np.ndarray | None:
-    if pairable is None or 0 in shape:
-        return None
-    if np.shape(pairable) != shape:
-        raise TrackerError(f"pairable must have the shape {shape}: camera rows by LiDAR rows")
-    return np.asarray(pairable, bool)
 
 
 def match(a: Points, b: Points, gate: float, pairable: np.ndarray | None = None) -> np.ndarray:

@@ -10,20 +10,13 @@ from numpy.typing import ArrayLike
 from fusion.ctrv import motion
 from fusion.ctrv.checks import MAX_INPUT, Notices, PointTracker
 from fusion.ctrv.motion import EgoMotion
-from fusion.ctrv.sensors import (
-    ANY_CLASS,
-    Points,
-    admit,
-    as_pairable,
-    camera_noise,
-    match,
-    measurements,
-)
+from fusion.ctrv.sensors import ANY_CLASS, Points, admit, camera_noise, match, measurements
 from fusion.settings import CtrvSettings
 from tracker.common.locking import writes
 from tracker.common.rows import as_floats
 from tracker.errors import TrackerError
 
+_Matched = tuple[Points, np.ndarray]  # measurements, and each track's index among them or -1
 _STILL = EgoMotion(0.0, 0.0)
 _MAX_EGO_RATE = 1e3  # In m/s and rad/s. A reading beyond it is a fault.
 
@@ -155,8 +148,13 @@ class CtrvTracker(PointTracker):
         is false if camera row i and LiDAR row j cannot be one object, and so may start no track.
         """
         scanned, seen = measurements(lidar, "lidar"), measurements(camera, "camera")
-        allowed = as_pairable(pairable, (len(seen), len(scanned)))
-        by_lidar, by_camera = self._admit(scanned, seen, lidar_covariances, camera_covariances)
+        allowed = _as_pairable(pairable, (len(seen), len(scanned)))
+        if lidar_covariances is None:
+            lidar_covariances = self.settings.lidar_sd_m**2 * np.eye(2)
+        if camera_covariances is None:
+            camera_covariances = camera_noise(seen, self.settings)
+        by_lidar = admit(scanned, lidar_covariances, "lidar")
+        by_camera = admit(seen, camera_covariances, "camera")
 
         step_s = self._predict(ego, time)
         self.dropped += len(scanned) + len(seen) - len(by_lidar.rows) - len(by_camera.rows)
@@ -164,9 +162,11 @@ class CtrvTracker(PointTracker):
         self._camera.update(step_s, camera is not None, len(by_camera.rows))
 
         from_lidar, from_camera = self._assign(by_lidar), self._assign(by_camera)
-        self._correct(self._tracks, by_lidar, from_lidar, by_camera, from_camera)
+        self._correct(self._tracks, (by_lidar, from_lidar), (by_camera, from_camera))
         self._start(by_lidar.without(from_lidar), by_camera.without(from_camera), allowed)
-        self._manage(step_s)
+        self._lifecycle.count(self._tracks, 0.0 if self._camera.silent else step_s)
+        self._keep(*self._lifecycle.manage(self._tracks))
+        motion.update_state_forms(self._tracks, self.settings)
         return self._report()
 
     @writes
@@ -187,19 +187,6 @@ class CtrvTracker(PointTracker):
         self.pose = np.eye(2, 3)  # by dead reckoning: from this frame's axes to the first one's
         self.dropped = 0  # measurements that were not finite
         self.notices = Notices()
-
-    def _admit(
-        self,
-        scanned: np.ndarray,
-        seen: np.ndarray,
-        lidar_covariances: ArrayLike | None,
-        camera_covariances: ArrayLike | None,
-    ) -> tuple[Points, Points]:
-        if lidar_covariances is None:
-            lidar_covariances = self.settings.lidar_sd_m**2 * np.eye(2)
-        if camera_covariances is None:
-            camera_covariances = camera_noise(seen, self.settings)
-        return admit(scanned, lidar_covariances, "lidar"), admit(seen, camera_covariances, "camera")
 
     def _predict(self, ego: ArrayLike | None, time: float | None) -> float:
         """Predict the vehicle and the tracks. Returns the time step."""
@@ -234,17 +221,10 @@ class CtrvTracker(PointTracker):
         expected = Points(tracks["mean"], covariances, tracks["class"], np.arange(len(tracks)))
         return match(expected, measured, self.settings.gate)
 
-    def _correct(
-        self,
-        tracks: np.ndarray,
-        lidar: Points,
-        from_lidar: np.ndarray,
-        camera: Points,
-        from_camera: np.ndarray,
-    ) -> None:
+    def _correct(self, tracks: np.ndarray, lidar: _Matched, camera: _Matched) -> None:
         """Correct with the LiDAR's position and the camera's heading and class, where present."""
         poses, noise = np.full((len(tracks), 3), np.nan), np.empty((len(tracks), 2, 2))
-        for name, points, chosen in (("camera", camera, from_camera), ("lidar", lidar, from_lidar)):
+        for name, (points, chosen) in (("camera", camera), ("lidar", lidar)):
             rows = np.flatnonzero(chosen >= 0)
             found = points.take(chosen[rows])
             poses[rows, :2], noise[rows] = found.poses[:, :2], found.covariances
@@ -271,7 +251,7 @@ class CtrvTracker(PointTracker):
         if len(from_lidar):
             placed, chosen = (lidar, from_lidar) if len(lidar.rows) else (camera, from_camera)
             born = self._lifecycle.start(placed.poses[chosen, :2])
-            self._correct(born, lidar, from_lidar, camera, from_camera)
+            self._correct(born, (lidar, from_lidar), (camera, from_camera))
             self._tracks = np.concatenate([self._tracks, born])
 
     def _unpaired(self, scanned: int, seen: int) -> tuple[np.ndarray, np.ndarray]:
@@ -282,11 +262,6 @@ class CtrvTracker(PointTracker):
         if seen:
             self.notices.warn("The LiDAR gives nothing: going on with the camera.")
         return np.full(seen, -1), np.arange(seen)
-
-    def _manage(self, step_s: float) -> None:
-        self._lifecycle.count(self._tracks, 0.0 if self._camera.silent else step_s)
-        self._keep(*self._lifecycle.manage(self._tracks))
-        motion.update_state_forms(self._tracks, self.settings)
 
     def _report(self) -> CtrvTracks:
         shown = self._sorted_by_id(self._tracks["id"] > 0)
@@ -317,3 +292,11 @@ def _as_ego(ego: ArrayLike | None) -> EgoMotion | None:
     except (TypeError, ValueError):
         raise TrackerError("ego must be speed, yaw rate and optionally lateral speed") from None
     return given if all(abs(value) < _MAX_EGO_RATE for value in given) else None
+
+
+def _as_pairable(pairable: ArrayLike | None, shape: tuple[int, int]) -> np.ndarray | None:
+    if pairable is None or 0 in shape:
+        return None
+    if np.shape(pairable) != shape:
+        raise TrackerError(f"pairable must have the shape {shape}: camera rows by LiDAR rows")
+    return np.asarray(pairable, bool)

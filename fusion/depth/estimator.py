@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.calibration import Calibration
-from fusion.depth.cluster.boxes import measure_boxes
-from fusion.depth.cluster.histogram import Camera, ClassSizes
+from fusion.depth.cluster import measure_boxes
+from fusion.depth.histogram import Camera, ClassSizes
 from fusion.depth.projection import Projector, ScanView, V
 from fusion.errors import FusionError
 from tracker.common.boxes import iou, row_corners
@@ -116,19 +116,16 @@ class DepthEstimator:
         return Ranges(depths, positions, closing, contact)
 
     def _cluster(self, view: ScanView, rows: np.ndarray, time: float | None) -> np.ndarray:
-        camera = Camera(view.size[0], self._focal_px, self._top_beam_px(view))
-        sizes, expected = self._sizes.of(rows[:, 5]), self._expected(rows, time)
-        return measure_boxes(view.table.T, view.standing, camera, rows, sizes, expected)
-
-    def _top_beam_px(self, view: ScanView) -> float:
-        """The highest image row in a sample of the points, and at least the image's centre."""
+        # The highest image row in a sample of the points, and at least the image's centre.
         centre_px = self.calibration.projection[1, 2]
-        return float(view.table[: view.standing : 16, V].min(initial=centre_px))
-
-    def _expected(self, rows: np.ndarray, time: float | None) -> np.ndarray:
-        if time is None or not 0 <= time - self._last_s <= self._carry_s:
-            return np.full((len(rows), 2), np.nan)
-        return _predicted_depths(rows, self._last, time - self._last_s)
+        top_beam_px = float(view.table[: view.standing : 16, V].min(initial=centre_px))
+        camera = Camera(view.size[0], self._focal_px, top_beam_px)
+        if time is not None and 0 <= time - self._last_s <= self._carry_s:
+            expected = _predicted_depths(rows, self._last, time - self._last_s)
+        else:
+            expected = np.full((len(rows), 2), np.nan)
+        sizes = self._sizes.of(rows[:, 5])
+        return measure_boxes(view.table.T, view.standing, camera, rows, sizes, expected)
 
     def _drop_stale(self, time: float) -> None:
         # Even with a short `carry_s`, keep the tracks that were measured on the last frame.
@@ -168,18 +165,6 @@ class _DepthFilter:
 
     Rejected measurements feed an alternative filter, which takes over if they recur or are `clear`.
     """
-
-    __slots__ = (
-        "_alternative",
-        "_dd",
-        "_dr",
-        "_rr",
-        "count",
-        "depth_m",
-        "rate_mps",
-        "seen_s",
-        "time_s",
-    )
 
     def __init__(self, depth_m: float, time_s: float) -> None:
         self.depth_m, self.rate_mps = depth_m, 0.0

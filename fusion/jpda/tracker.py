@@ -36,7 +36,6 @@ class _Management(ABC):
 
     def __init__(self, settings: JpdaSettings) -> None:
         self._settings = settings
-        self._unknown_velocity = settings.birth_speed_sd**2 * np.eye(2)
 
     @abstractmethod
     def predict(self, tracks: np.ndarray, step_s: float) -> None:
@@ -67,7 +66,7 @@ class _Management(ABC):
     def _located(self, sensor: Sensor, measured: np.ndarray) -> np.ndarray:
         tracks = np.zeros(len(measured), _TRACK)
         tracks["mean"][:, :2], tracks["covariance"][:, :2, :2] = sensor.locate(measured)
-        tracks["covariance"][:, 2:, 2:] = self._unknown_velocity
+        tracks["covariance"][:, 2:, 2:] = self._settings.birth_speed_sd**2 * np.eye(2)
         tracks["existence"] = tracks["updates"] = tracks["frames"] = 1
         return tracks
 
@@ -75,9 +74,7 @@ class _Management(ABC):
 class _CountManagement(_Management):
     """The published rules: two consecutive measurements start a track, and counts end it."""
 
-    def __init__(self, settings: JpdaSettings) -> None:
-        super().__init__(settings)
-        self._seeds = np.empty((0, 0))
+    _seeds = np.empty((0, 0))  # the last frame's measurements that started no track
 
     def predict(self, tracks: np.ndarray, step_s: float) -> None:
         tracks["frames"] += 1

@@ -5,6 +5,7 @@ Gate first and list the pairs that pass: work grows with that list, not with row
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,10 @@ from tracker.errors import TrackerError
 
 # The limit on search steps: about a second. Only thousands of overlapping boxes need more.
 MOST_STEPS = 200_000_000
+# Enough for every box of a full 3D frame with every track. Further pairs are dropped.
+_MAX_CANDIDATES = 4_000_000
+
+Candidates: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def assign(
@@ -51,6 +56,13 @@ def filled(size: int, value: int) -> np.ndarray:
     for k in range(size):
         array[k] = value
     return array
+
+
+@helper
+def empty_candidates(size: int) -> Candidates:
+    """Empty arrays for the rows, columns and costs that `solve` takes."""
+    size = min(size, _MAX_CANDIDATES)
+    return np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.float64)
 
 
 @helper

@@ -43,6 +43,28 @@ def store_row(rows: np.ndarray, row: int, values: Corners) -> None:
 
 
 @helper
+def centre(box: Box) -> tuple[float, float]:
+    return 0.5 * (box.x1 + box.x2), 0.5 * (box.y1 + box.y2)
+
+
+@helper
+def size(box: Box) -> tuple[float, float]:
+    return box.x2 - box.x1, box.y2 - box.y1
+
+
+@helper
+def interpolate(a: Corners, b: Corners, share: float) -> Corners:
+    """Linear interpolation from `a` (share 0) to `b` (share 1)."""
+    rest = 1.0 - share
+    return (
+        rest * a[0] + share * b[0],
+        rest * a[1] + share * b[1],
+        rest * a[2] + share * b[2],
+        rest * a[3] + share * b[3],
+    )
+
+
+@helper
 def intersection(a: Corners, b: Corners) -> float:
     width, height = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
     return max(width, 0.0) * max(height, 0.0)

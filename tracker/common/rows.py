@@ -29,12 +29,15 @@ def as_floats(values: Any, name: str, dtype: type = np.float64) -> np.ndarray:
 
 
 def as_rows(
-    values: Any, name: str, columns: tuple[str, ...], most: int = MAX_DETECTIONS
+    values: Any, name: str, columns: tuple[str, ...], most: int = MAX_DETECTIONS, copy: bool = True
 ) -> np.ndarray:
-    """`values` as rows of `columns`, a score and perhaps a class. Anything empty has no rows."""
+    """`values` as rows of `columns`, a score and perhaps a class. Anything empty has no rows.
+
+    Without `copy`, for kernels that only read, an array that they can take is returned as it is.
+    """
     already_floats = type(values) is np.ndarray and values.dtype is _FLOAT and values.ndim == 2
     if already_floats and 1 <= values.shape[1] - len(columns) <= 2 and 0 < len(values) <= most:
-        return values.copy()
+        return values if not copy and values.flags.carray else values.copy()
     given = as_floats(() if values is None else values, name)
     if given.size == 0:
         return np.empty((0, len(columns) + 2))
@@ -44,15 +47,15 @@ def as_rows(
             f"{name} must be rows of {', '.join(columns)}, score and optionally class, "
             f"not of shape {given.shape}"
         )
-    if len(rows) > most:
-        raise too_many(name, len(rows), most)
+    check_count(rows, name, most)
     return rows
 
 
-def too_many(name: str, count: int, most: int) -> TrackerError:
-    return TrackerError(
-        f"{name} has {count:,} rows, over the limit of {most:,} a frame: pass only the best"
-    )
+def check_count(rows: np.ndarray, name: str, most: int = MAX_DETECTIONS) -> None:
+    if len(rows) > most:
+        raise TrackerError(
+            f"{name} has {len(rows):,} rows, over the limit of {most:,} a frame: pass only the best"
+        )
 
 
 @helper

@@ -6,23 +6,14 @@ no matrix inverse. Rates are per second. `settings.motion` chooses where the noi
 
 import math
 
-from tracker.common.boxes import Box, Corners
+from tracker.common.boxes import Box, Corners, centre, size
 from tracker.common.compiled import helper
+from tracker.common.rows import MAX_VALUE, MIN_SIZE
 from tracker.planar.constants import Constants
-from tracker.planar.records import (
-    ADAPTIVE,
-    CLASSIC,
-    MAX_COORDINATE_PX,
-    MIN_SIZE_PX,
-    Axis,
-    PerAxis,
-    Scene,
-    Settings,
-    State,
-    centre,
-    size,
-)
+from tracker.planar.records import ADAPTIVE, CLASSIC, Axis, PerAxis, Scene, Settings, State
 from tracker.planar.scene import SHORTEST_STEP_S
+
+MIN_SIZE_PX, MAX_COORDINATE_PX = MIN_SIZE, MAX_VALUE
 
 # For `relative` motion: standard deviations per frame, as fractions of the box's size.
 _POSITION_SD, _RATE_SD = 1 / 20, 1 / 160

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracker.common.boxes import corners, intersection, iou, overlapping, row_corners, store_row
+from tracker.common.boxes import centre, corners, intersection, iou, overlapping, size, store_row
 from tracker.common.compiled import helper, part
 from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.records import Records
@@ -23,8 +23,6 @@ from tracker.planar.records import (
     Scene,
     Settings,
     Track,
-    centre,
-    size,
 )
 
 _MAX_DUPLICATE_S = 1.0  # A stationary track that duplicates another is deleted after this.
@@ -304,15 +302,12 @@ def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: S
             end += 1
     pairs = overlapping(others[:end], boxes[:count])
     for k in range(len(pairs)):
-        owner, track = owners[pairs[k, 0]], tracks[rows[pairs[k, 1]]]
+        j, track = pairs[k, 0], tracks[rows[pairs[k, 1]]]
         # A track that began when this one vanished has replaced it rather than occluded it.
-        older = owner >= 0 and tracks[owner].hits > track.misses
-        if (
-            older
-            and intersection(corners(track.box), row_corners(others, pairs[k, 0]))
-            > fit.covered_share * track.state.area.value
-        ):
-            track.reported = True
+        if owners[j] >= 0 and tracks[owners[j]].hits > track.misses:
+            cover = found[j].box if j < len(found) else tracks[owners[j]].box
+            covered = intersection(corners(track.box), corners(cover))
+            track.reported |= covered > fit.covered_share * track.state.area.value
 
 
 @helper

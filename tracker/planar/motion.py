@@ -4,18 +4,17 @@ import math
 
 import numpy as np
 
-from tracker.common.boxes import Box, corners, store
+from tracker.common.boxes import Box, centre, corners, interpolate, size, store
 from tracker.common.compiled import helper, part
 from tracker.common.records import Records
 from tracker.common.rows import LONGEST_STEP_S
 from tracker.planar import kalman, presence
+from tracker.planar.kalman import MAX_COORDINATE_PX, MIN_SIZE_PX
 from tracker.planar.matching import fast
 from tracker.planar.records import (
     ADAPTIVE,
     CLASSIC,
     FUSED,
-    MAX_COORDINATE_PX,
-    MIN_SIZE_PX,
     NO_FILTER,
     RETIRED,
     Detection,
@@ -24,28 +23,11 @@ from tracker.planar.records import (
     Settings,
     State,
     Track,
-    centre,
-    interpolate,
-    size,
 )
-from tracker.planar.scene import (
-    SHORTEST_STEP_S,
-    init_running_means,
-    noise_scale_for,
-    set_noise,
-    update_statistics,
-)
+from tracker.planar.scene import SHORTEST_STEP_S, noise_scale_for, set_noise, update_statistics
 
 _MAX_RERUN = 300  # frames
 _HEADING_FRAMES = 3
-
-
-@helper
-def _noise_scale(detection: Detection, settings: Settings) -> float:
-    noise_scale = detection.noise_scale if settings.motion == ADAPTIVE else 1.0
-    return (
-        noise_scale * max(1.0 - detection.confidence, 0.01) if settings.score_noise else noise_scale
-    )
 
 
 @helper
@@ -53,7 +35,10 @@ def start(track: Track, detection: Detection, scene: Scene, settings: Settings) 
     """Begin a track's filter at a detection, at rest."""
     state, box, measured = track.state, detection.box, kalman.measure(detection.box)
     kalman.initialise(state, measured, detection.noise_scale, scene, settings)
-    init_running_means(track, detection, measured)
+    track.streak, track.has_speed = 0, False
+    track.window_x, track.window_y, track.window_s = measured[0], measured[1], 0.0
+    track.mean_height, track.mean_foot = size(box)[1], box.y2
+    track.mean_ratio, track.mean_score = measured[3], detection.confidence
     track.last_state = state
     store(track.box, corners(box))
     store(track.last_box, corners(box))
@@ -253,9 +238,10 @@ def correct(
         else:
             if settings.rerun_gap and track.misses:
                 _rerun_gap(track, detection.box, scene, settings)
-            noise = kalman.measurement_noise(
-                state, _noise_scale(detection, settings), scene, settings
-            )
+            scale = detection.noise_scale if adaptive else 1.0
+            if settings.score_noise:
+                scale *= max(1.0 - detection.confidence, 0.01)
+            noise = kalman.measurement_noise(state, scale, scene, settings)
             if adaptive:
                 kalman.inflate_on_manoeuvre(state.x, measured[0], noise[0], track.unseen_s, fit)
                 kalman.inflate_on_manoeuvre(state.y, measured[1], noise[1], track.unseen_s, fit)

@@ -2,9 +2,9 @@
 
 import math
 
-from tracker.common.boxes import Box, corners, intersection, iou, store
+from tracker.common.boxes import Box, corners, interpolate, intersection, iou, size, store
 from tracker.common.compiled import helper
-from tracker.planar.records import Scene, Settings, Track, interpolate, size
+from tracker.planar.records import Scene, Settings, Track
 
 _TOUCH_SIDES = 0.1  # a box this near to the edge touches it
 _LEAVING_S = 1.5  # An object is leaving if its speed would take all of it out of view in this time.

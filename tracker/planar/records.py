@@ -3,10 +3,9 @@
 import math
 from typing import TypeAlias, get_args
 
-from tracker.common.boxes import Box, Corners
+from tracker.common.boxes import Box
 from tracker.common.compiled import helper
 from tracker.common.records import Record
-from tracker.common.rows import MAX_VALUE, MIN_SIZE
 from tracker.planar.constants import Constants
 from tracker.settings import Association, Cost, Motion, TrackerSettings
 
@@ -21,8 +20,6 @@ HIDDEN_CHOICES = (False, True, "occluded")
 HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(len(HIDDEN_CHOICES))
 
 TENTATIVE, CONFIRMED, RETIRED, DELETED = range(4)  # RETIRED: in the re-identification window
-
-MIN_SIZE_PX, MAX_COORDINATE_PX = MIN_SIZE, MAX_VALUE
 
 
 class Axis(Record):
@@ -187,28 +184,6 @@ class Settings(TrackerSettings, Record):
     max_age: float = math.inf  # type: ignore[assignment]
     max_age_s: float = math.inf
     report_hidden: int  # type: ignore[assignment]
-
-
-@helper
-def centre(box: Box) -> tuple[float, float]:
-    return 0.5 * (box.x1 + box.x2), 0.5 * (box.y1 + box.y2)
-
-
-@helper
-def size(box: Box) -> tuple[float, float]:
-    return box.x2 - box.x1, box.y2 - box.y1
-
-
-@helper
-def interpolate(a: Corners, b: Corners, share: float) -> Corners:
-    """Linear interpolation from `a` (share 0) to `b` (share 1)."""
-    rest = 1.0 - share
-    return (
-        rest * a[0] + share * b[0],
-        rest * a[1] + share * b[1],
-        rest * a[2] + share * b[2],
-        rest * a[3] + share * b[3],
-    )
 
 
 @helper

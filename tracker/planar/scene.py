@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
+from tracker.common.boxes import size
 from tracker.common.compiled import helper
 from tracker.common.records import Records
 from tracker.planar.constants import Constants
-from tracker.planar.records import Axis, Detection, Noise, PerAxis, Scene, Track, size
+from tracker.planar.records import Axis, Detection, Noise, PerAxis, Scene, Track
 
 _MAX_STEP_SAMPLES, _MAX_WINDOW_SAMPLES, _SCORE_DECAY = 1000.0, 150.0, 0.99
 SHORTEST_STEP_S = 1e-3
@@ -61,17 +62,14 @@ def set_noise(scene: Scene) -> None:
     autocorrelation = scene.velocity_autocovariance / scene.velocity_mean_square
     scene.decorrelation = 1.0 - min(max(autocorrelation, 0.0), 1.0)
     share = fit.position_per_step + fit.position_per_decorrelation * scene.decorrelation**2
-    _set_axis_noise(scene.x, fit.position_measurement_sd, fit.position_process_sd, share, scene)
-    _set_axis_noise(scene.y, fit.position_measurement_sd, fit.position_process_sd, share, scene)
+    for axis in (scene.x, scene.y):
+        _set_axis_noise(axis, fit.position_measurement_sd, fit.position_process_sd, share, scene)
+        axis.rate_noise = (
+            fit.speed_process_sd**2 + fit.speed_per_change * axis.speed_change_variance
+        )
     share = fit.shape_per_step + fit.shape_per_decorrelation * scene.decorrelation**2
-    _set_axis_noise(scene.area, fit.shape_measurement_sd, fit.shape_process_sd, share, scene)
-    _set_axis_noise(scene.ratio, fit.shape_measurement_sd, fit.shape_process_sd, share, scene)
-    scene.x.rate_noise = (
-        fit.speed_process_sd**2 + fit.speed_per_change * scene.x.speed_change_variance
-    )
-    scene.y.rate_noise = (
-        fit.speed_process_sd**2 + fit.speed_per_change * scene.y.speed_change_variance
-    )
+    for axis in (scene.area, scene.ratio):
+        _set_axis_noise(axis, fit.shape_measurement_sd, fit.shape_process_sd, share, scene)
     scene.area.rate_noise = fit.growth_process_sd**2
 
 
@@ -201,11 +199,3 @@ def update_statistics(
     track.mean_ratio += weight * (after[3] - track.mean_ratio)
     weight = max(min(fit.score_rate * track.since_search_s, 1.0), least_weight)
     track.mean_score += weight * (detection.confidence - track.mean_score)
-
-
-@helper
-def init_running_means(track: Track, detection: Detection, measured: PerAxis) -> None:
-    track.streak, track.has_speed = 0, False
-    track.window_x, track.window_y, track.window_s = measured[0], measured[1], 0.0
-    track.mean_height, track.mean_foot = size(detection.box)[1], detection.box.y2
-    track.mean_ratio, track.mean_score = measured[3], detection.confidence

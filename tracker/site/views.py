@@ -8,14 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.common.rows import (
-    IMAGE_COLUMNS,
-    MAX_DETECTIONS,
-    MAX_VALUE,
-    as_floats,
-    as_rows,
-    too_many,
-)
+from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows, check_count
 from tracker.errors import TrackerError
 from tracker.site.ground.fusion import Fused, Rows
 from tracker.site.identities import Tracklet
@@ -69,16 +62,9 @@ def rows_of(view: View, camera: int) -> Rows:
         return Rows(camera, labels, values, _NO_DETECTIONS)
     if not isinstance(view.tracks, Tracks):
         raise TrackerError("detections go with a Tracks, which says whose each of them is")
-    return Rows(camera, labels, values, _as_detections(view.detections))
-
-
-def _as_detections(given: ArrayLike) -> np.ndarray:
-    """Without a copy where the kernels can take it as it is. They only read it."""
-    if type(given) is np.ndarray and given.dtype is _NO_DETECTIONS.dtype and given.flags.carray:
-        fits = given.shape[1:] == (6,) and len(given) <= MAX_DETECTIONS
-        if fits:
-            return given
-    return as_rows(given, "detections", IMAGE_COLUMNS)
+    return Rows(
+        camera, labels, values, as_rows(view.detections, "detections", IMAGE_COLUMNS, copy=False)
+    )
 
 
 def _from_array(tracks: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +74,7 @@ def _from_array(tracks: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         raise TrackerError(
             f"tracks must be rows of x1, y1, x2, y2, score, class, ID, not of shape {rows.shape}"
         )
-    if len(rows) > MAX_DETECTIONS:
-        raise too_many("tracks", len(rows), MAX_DETECTIONS)
+    check_count(rows, "tracks")
     numbers = rows[:, [6, 5]]
     if not ((np.abs(numbers) < 2**53).all() and (numbers[:, 0] >= 1).all()):
         raise TrackerError("a track's class must be a number, and its ID a number from 1")

@@ -8,6 +8,7 @@ from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.rows import MIN_SIZE, has_area, in_range, sort_best_first
 
 X, Y, Z, WIDTH, LENGTH, HEIGHT, YAW, SCORE, CLASS, ROW = range(10)
+CAMERA_SCORE, CAMERA_CLASS, CAMERA_ROW = 4, 5, 6  # of an image box
 BOX_COLUMNS = ("x", "y", "z", "width", "length", "height", "yaw")
 
 _CLASS = -2  # The rows of `admit` end in the class and the caller's row.

@@ -27,11 +27,11 @@ class MovingBox(Record):
     height: float
     yaw: float
     vx: float
+    vy: float
     vz: float
 
 
 class State(MovingBox):
-    vy: float
     variance: float
     covariance: float
     rate_variance: float
@@ -63,7 +63,6 @@ def start(state: State, found: np.ndarray, j: int) -> None:
 
 @helper
 def predict(state: State, step_s: float, noise: float) -> None:
-    step_s = min(step_s, MAX_STEP_S)
     steps = noise * step_s / NOMINAL_STEP_S
     state.x += step_s * state.vx
     state.y += step_s * state.vy
@@ -98,7 +97,7 @@ def correct(state: State, found: np.ndarray, j: int, noise: float) -> None:
 
 
 @helper
-def write(state: State, score: float, forecast_s: float, values: np.ndarray, row: int) -> None:
+def write(state: MovingBox, score: float, forecast_s: float, values: np.ndarray, row: int) -> None:
     """Fill a row of the values of Tracks3D."""
     values[row, 0], values[row, 1], values[row, 2] = state.x, state.y, state.z
     values[row, 3], values[row, 4], values[row, 5] = state.width, state.length, state.height
@@ -128,6 +127,3 @@ class Table:
 
     def keep(self, count: int) -> None:
         self.live = self.rows[:count]
-
-    def ids(self) -> frozenset[int]:
-        return frozenset(self.live["id"].tolist()) - {0}

@@ -13,21 +13,9 @@ from tracker.common.locking import Locked, reads, writes
 from tracker.common.records import Record, Records, pack
 from tracker.common.rows import Clock, as_rows
 from tracker.settings import Tracker3DSettings
-from tracker.spatial import motion
-from tracker.spatial.inputs import (
-    BOX_COLUMNS,
-    CLASS,
-    ROW,
-    SCORE,
-    ClassGroups,
-    X,
-    Y,
-    Z,
-    duplicates_on_ground,
-    valid_detections,
-)
-from tracker.spatial.motion import Table
-from tracker.spatial.tracks import Traces, Tracks3D
+from tracker.spatial import inputs, motion
+from tracker.spatial.inputs import CLASS, ROW, SCORE, ClassGroups, X, Y, Z
+from tracker.tracks import Traces, Tracks3D
 
 S = TypeVar("S", bound=Any)  # settings that have `trace_length` and `class_groups`
 
@@ -142,17 +130,17 @@ def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarra
 class BaseTracker3D(Locked, Generic[S]):
     """The state that Tracker3D and the camera-LiDAR box trackers share."""
 
+    _settings_type: type[S]
+    _settings_record: type[Record]  # the record types of the kernels' settings and tracks
+    _track_record: type[Record]
     _last_id: int
     _dropped: int
 
-    def __init__(
-        self, settings: S, frame_rate: float, packed: type[Record], track: type[Record]
-    ) -> None:
-        """`packed` and `track` are the record types of the kernels' settings and tracks."""
+    def __init__(self, *, frame_rate: float = 10, **overrides: Any) -> None:
         super().__init__()
-        self._settings, self._packed = settings, pack(settings, packed)
+        self._settings: S = self._settings_type.with_overrides(overrides)
+        self._packed = pack(self._settings, self._settings_record)
         self._min_score = float(self._packed["min_score"][0])
-        self._track_dtype = track.dtype
         self._clock = Clock(frame_rate)
         self.reset()
 
@@ -160,7 +148,7 @@ class BaseTracker3D(Locked, Generic[S]):
     def reset(self) -> None:
         """Forget everything, as for a new recording: IDs count from 1 again."""
         self._clock.reset()
-        self._table = Table(self._track_dtype)
+        self._table = motion.Table(self._track_record.dtype)
         self._traces = Traces(self._settings.trace_length)
         self._groups = ClassGroups(self._settings.class_groups)
         self._last_id = self._dropped = 0
@@ -179,7 +167,7 @@ class BaseTracker3D(Locked, Generic[S]):
     @reads
     def alive_ids(self) -> frozenset[int]:
         """The IDs that may be reported again, the hidden ones too."""
-        return self._table.ids()
+        return frozenset(self._table.live["id"].tolist()) - {0}
 
     @property
     def dropped(self) -> int:
@@ -188,6 +176,13 @@ class BaseTracker3D(Locked, Generic[S]):
 
     def _reset(self) -> None:
         """Reset the subclass's own state."""
+
+    def _advance_clock(self, time: float | None) -> float:
+        """The time step in seconds. A long pause ends every track."""
+        step_s = min(self._clock.advance(time), motion.MAX_STEP_S)
+        if self._clock.interrupted:
+            self._table.keep(0)
+        return step_s
 
 
 class Tracker3D(BaseTracker3D[Tracker3DSettings]):
@@ -201,8 +196,7 @@ class Tracker3D(BaseTracker3D[Tracker3DSettings]):
     come without a `time`. Calls from several threads are serialised.
     """
 
-    def __init__(self, *, frame_rate: float = 10, **overrides: Any) -> None:
-        super().__init__(Tracker3DSettings.with_overrides(overrides), frame_rate, Settings, Track)
+    _settings_type, _settings_record, _track_record = Tracker3DSettings, Settings, Track
 
     @writes
     def update(self, detections: ArrayLike | None, *, time: float | None = None) -> Tracks3D:
@@ -210,31 +204,25 @@ class Tracker3D(BaseTracker3D[Tracker3DSettings]):
 
         Metres, radians and, for `time`, seconds. Scores may be on any scale.
         """
-        found, bad = valid_detections(
-            as_rows(detections, "detections", BOX_COLUMNS), SCORE, self._min_score
-        )
-        self._predict(time)
-        self._correct(self._merged(found) if self._groups else found)
+        rows = as_rows(detections, "detections", inputs.BOX_COLUMNS)
+        found, bad = inputs.valid_detections(rows, SCORE, self._min_score)
+        step_s = self._advance_clock(time)
+        predict(self._table.live, step_s, self._packed)
+        self._correct(found)
         self._dropped += bad
         return self._report(found)
 
     @writes
     def coast(self, *, time: float | None = None) -> Tracks3D:
         """Predict across a frame on which the detector did not run. No track counts a miss."""
-        self._predict(time)
+        step_s = self._advance_clock(time)
+        predict(self._table.live, step_s, self._packed)
         return self._report()
 
-    def _predict(self, time: float | None) -> None:
-        step_s = self._clock.advance(time)
-        if self._clock.interrupted:
-            self._table.keep(0)
-        predict(self._table.live, step_s, self._packed)
-
-    def _merged(self, found: np.ndarray) -> np.ndarray:
-        ahead = Y if self._settings.vertical_axis == "z" else Z
-        return self._groups.merge(found, duplicates_on_ground(found, ahead))
-
     def _correct(self, found: np.ndarray) -> None:
+        if self._groups:
+            ahead = Y if self._settings.vertical_axis == "z" else Z
+            found = self._groups.merge(found, inputs.duplicates_on_ground(found, ahead))
         tracks, packed = self._table.live, self._packed
         near = overlapping(*gate_squares(tracks, found, packed))
         rows, columns, costs = distances(tracks, found, near, packed)

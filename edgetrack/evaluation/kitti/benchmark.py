@@ -36,7 +36,7 @@ from edgetrack.sources.images import is_image, read_image
 from edgetrack.sources.pixels import BitDepthConverter
 from fusion.boxes3d.base import FusedTracks
 from fusion.boxes3d.corners import image_boxes
-from tracker.spatial.tracks import Tracks3D
+from tracker.tracks import Tracks3D
 
 log = logging.getLogger(__name__)
 

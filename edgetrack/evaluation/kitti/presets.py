@@ -33,7 +33,7 @@ from fusion.settings import CollabSettings, CtrvSettings, FusedSettings
 from tracker.errors import unknown
 from tracker.settings import number
 from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, valid_detections
-from tracker.spatial.tracks import Traces
+from tracker.tracks import Traces
 
 _CAMERA_SCORE, _CAMERA_CLASS, _CAMERA_ROW = 4, 5, 6
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from edgetrack.evaluation.simulation.clear import match, rmse
-from fusion.jpda import JpdaTracker, PointTracks
+from fusion.jpda.tracker import JpdaTracker, PointTracks
 
 STEP_S = 0.1
 FIELD_M = np.array([[0.0, -40.0], [120.0, 40.0]])

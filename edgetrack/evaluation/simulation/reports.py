@@ -12,7 +12,7 @@ import numpy as np
 from edgetrack.evaluation.simulation import ctrv_study, jpda_study
 from edgetrack.evaluation.simulation.ctrv_study import ERRORS
 from fusion.ctrv.checks import wrapped
-from fusion.jpda import JpdaTracker
+from fusion.jpda.tracker import JpdaTracker
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -39,11 +39,6 @@ class Track(MovingBox):
     shown: Box
 
 
-class Scene(Record):
-    last_id: int
-    silence: Annotated[np.ndarray, int, (2, 3)]  # frames without a box, by sensor and kind
-
-
 class Settings(FusedSettings, Record):
     """FusedSettings as the kernels read them. A default here replaces None."""
 
@@ -109,14 +104,3 @@ class Model(Record):
 
 
 CONSTANTS = {name: getattr(Model, name) for name in Model.dtype.names or ()}
-
-
-def models(settings: FusedSettings) -> np.ndarray:
-    """A record for vehicles and one for people."""
-    both = np.array(list(zip(*CONSTANTS.values(), strict=True)), Model.dtype)
-    both["speed_drift_m_s"] *= settings.process_noise**0.5
-    for name in ("lidar_noise_m", "camera_noise", "scale_noise"):
-        both[name] *= settings.measurement_noise**0.5
-    both["lidar_neutral"] -= settings.lidar_bias
-    both["camera_hit"] += settings.camera_bias * both["camera_slope"]
-    return both

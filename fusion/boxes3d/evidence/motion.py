@@ -10,12 +10,14 @@ import math
 import numpy as np
 
 from fusion.boxes3d import view as views
+from fusion.boxes3d.base import Ego, carry_along
 from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model, Settings, Track
-from fusion.boxes3d.view import CAMERA_CLASS, CAMERA_ROW, Ego, View, carry_along
+from fusion.boxes3d.view import View
 from tracker.common.assignment import filled
 from tracker.common.boxes import Corners, corners, iou, row_corners, store
 from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Records
+from tracker.spatial import inputs
 from tracker.spatial.inputs import CLASS, HEIGHT, LENGTH, ROW, SCORE, WIDTH, YAW, X, Y, Z
 from tracker.spatial.motion import turn, wrapped
 
@@ -72,7 +74,7 @@ def lidar_variance(model: Model, logit: float) -> float:
 @helper
 def narrowed(box: Corners, model: Model, view: View) -> Corners:
     u, v, width, height = views.centred(box)
-    return views.clipped(views.around(u, v, width * model.width_ratio, height), view)
+    return views.around((u, v, width * model.width_ratio, height), view)
 
 
 @helper
@@ -94,10 +96,9 @@ def _project(track: Track, model: Model, view: View) -> None:
     if not views.visible(box):
         box = (0.0, 0.0, 0.0, 0.0)
     store(track.outline, box)
-    u, v, width, height = _offset_outline(track, 1.0)
-    store(track.expected, views.clipped(views.around(u, v, width, height), view))
-    u, v, width, height = _offset_outline(track, model.fit_share if track.lidar_hits else 1.0)
-    store(track.shown, views.clipped(views.around(u, v, width, height), view))
+    store(track.expected, views.around(_offset_outline(track, 1.0), view))
+    share = model.fit_share if track.lidar_hits else 1.0
+    store(track.shown, views.around(_offset_outline(track, share), view))
 
 
 @helper
@@ -192,7 +193,7 @@ def _init_track(track: Track, label: float, models: Records[Model], settings: Se
     track.kind = PERSON if label == settings.person_class else VEHICLE
     model = models[track.kind]
     track.width, track.length, track.height = model.width_m, model.length_m, model.height_m
-    track.vx = track.vz = track.facing = track.unseen_s = 0.0
+    track.vx = track.vy = track.vz = track.facing = track.unseen_s = 0.0
     track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
     track.id = track.hits = track.lidar_hits = track.misses = 0
     track.lidar = track.camera = track.row = track.camera_row = -1
@@ -299,13 +300,13 @@ def _blend(track: Track, model: Model, box: Corners, view: View) -> None:
     if anchored or not _has_full_height(box, view):
         track.fit_height += gain * (min(height / own_height, _MAX_RATIO) - 1 - track.fit_height)
     own = _offset_outline(track, model.fit_share if track.lidar_hits else 1.0)
-    mean = views.around(
+    mean = (
         own[0] + model.camera_across * (u - own[0]),
         own[1] + model.camera_down * (v - own[1]),
         own[2] + model.camera_across * (width - own[2]),
         own[3] + model.camera_down * (height - own[3]),
     )
-    store(track.shown, views.clipped(mean, view))
+    store(track.shown, views.around(mean, view))
 
 
 @kernel
@@ -336,7 +337,7 @@ def take_camera(
             if not views.visible(views.clipped(box, view)):
                 continue
             count += 1
-            _init_track(track, seen[k, CAMERA_CLASS], models, packed[0])
+            _init_track(track, seen[k, inputs.CAMERA_CLASS], models, packed[0])
         model = models[track.kind]
         if track.lidar < 0:
             if owners[k] < 0:
@@ -345,6 +346,6 @@ def take_camera(
             else:
                 _correct_camera(track, model, box, view)
             _project(track, model, view)
-        track.camera, track.camera_row = k, int(seen[k, CAMERA_ROW])
+        track.camera, track.camera_row = k, int(seen[k, inputs.CAMERA_ROW])
         _blend(track, model, box, view)
     return count

@@ -1,40 +1,22 @@
 """The 3D `default`: association, the log-odds that a track is real, and the tracker itself."""
 
 import math
-from typing import Any
+from typing import Annotated
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fusion.boxes3d.base import SensorTracker
+from fusion.boxes3d.base import SensorTracker, write_box
 from fusion.boxes3d.evidence import motion
-from fusion.boxes3d.evidence.model import (
-    PERSON,
-    STRONG,
-    VEHICLE,
-    Model,
-    Scene,
-    Settings,
-    Track,
-    models,
-)
+from fusion.boxes3d.evidence.model import CONSTANTS, PERSON, STRONG, VEHICLE, Model, Settings, Track
 from fusion.boxes3d.evidence.motion import lidar_variance, narrowed
-from fusion.boxes3d.view import (
-    CAMERA_CLASS,
-    CAMERA_SCORE,
-    Candidates,
-    View,
-    detection_outline,
-    empty_candidates,
-    visible,
-    write_box,
-)
+from fusion.boxes3d.view import View, detection_outline, visible
 from fusion.settings import FusedSettings
-from tracker.common.assignment import solve
+from tracker.common.assignment import Candidates, empty_candidates, solve
 from tracker.common.boxes import corners, iou, row_corners
 from tracker.common.compiled import helper, kernel
-from tracker.common.records import Records
-from tracker.spatial.inputs import CLASS, SCORE, X, Z
+from tracker.common.records import Record, Records
+from tracker.spatial.inputs import CAMERA_CLASS, CAMERA_SCORE, CLASS, SCORE, X, Z
+from tracker.spatial.motion import write
 
 _DEGREES_OF_FREEDOM = 6.0  # Student's t degrees of freedom, as detector errors have heavy tails
 _GATE = 100.0  # a squared Mahalanobis distance
@@ -47,6 +29,22 @@ LIDAR, CAMERA, ANY = 0, 1, 2
 _STRONG_IMAGE = 1.0  # the camera's score, as a logit, from which a box is confident
 _TENTATIVE_MISSES = 2
 MIN_EVIDENCE = -4.0
+
+
+class Scene(Record):
+    last_id: int
+    silence: Annotated[np.ndarray, int, (2, 3)]  # frames without a box, by sensor and kind
+
+
+def _models(settings: FusedSettings) -> np.ndarray:
+    """A record for vehicles and one for people."""
+    both = np.array(list(zip(*CONSTANTS.values(), strict=True)), Model.dtype)
+    both["speed_drift_m_s"] *= settings.process_noise**0.5
+    for name in ("lidar_noise_m", "camera_noise", "scale_noise"):
+        both[name] *= settings.measurement_noise**0.5
+    both["lidar_neutral"] -= settings.lidar_bias
+    both["camera_hit"] += settings.camera_bias * both["camera_slope"]
+    return both
 
 
 @kernel
@@ -217,12 +215,7 @@ def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarra
         if track.reported:
             labels[n, 0], labels[n, 1] = track.id, track.label
             labels[n, 2], labels[n, 3] = track.row, track.camera_row
-            values[n, 0], values[n, 1], values[n, 2] = track.x, track.y, track.z
-            values[n, 3], values[n, 4], values[n, 5] = track.width, track.length, track.height
-            values[n, 6], values[n, 7] = track.yaw, 1 / (1 + math.exp(-track.evidence))
-            values[n, 8], values[n, 9], values[n, 10] = track.vx, 0.0, track.vz
-            for axis in range(3):
-                values[n, 11 + axis] = values[n, axis] + ahead_s * values[n, 8 + axis]
+            write(track, 1 / (1 + math.exp(-track.evidence)), ahead_s, values, n)
             write_box(corners(track.shown), values, n)
             n += 1
     return labels[:n], values[:n]
@@ -236,20 +229,11 @@ class FusedTracker(SensorTracker[FusedSettings]):
     pixels, and `overrides` are fields of FusedSettings.
     """
 
-    def __init__(
-        self,
-        projection: ArrayLike,
-        image_size: tuple[int, int],
-        *,
-        frame_rate: float = 10,
-        **overrides: Any,
-    ) -> None:
-        settings = FusedSettings.with_overrides(overrides)
-        self._models = models(settings)
-        super().__init__(projection, image_size, frame_rate, settings, Settings, Track)
+    _settings_type, _settings_record, _track_record = FusedSettings, Settings, Track
 
     def _reset(self) -> None:
         super()._reset()
+        self._models = _models(self._settings)
         self._scene = np.zeros(1, Scene.dtype)
         self._scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor is failed until its first box.
 

@@ -5,7 +5,7 @@ import pytest
 from filterpy.common import Q_discrete_white_noise
 from filterpy.kalman import ExtendedKalmanFilter
 
-from fusion.jpda import JpdaSettings, JpdaTracker
+from fusion import JpdaSettings, JpdaTracker
 from fusion.jpda.filter import Camera, Innovation, Lidar, predict
 from tracker.errors import TrackerError
 

@@ -4,7 +4,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fusion.jpda import JpdaSettings, JpdaTracker, marginals
+from fusion import JpdaSettings, JpdaTracker, marginals
 from fusion.jpda.association import euclidean, gate
 from fusion.jpda.filter import Innovation, Lidar
 from support.needs import need

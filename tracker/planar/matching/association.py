@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from tracker.common.assignment import MOST_STEPS, solve
-from tracker.common.boxes import Corners, corners, iou, overlapping, store_row
+from tracker.common.boxes import Corners, centre, corners, iou, overlapping, size, store_row
 from tracker.common.compiled import helper, non_literal, part
 from tracker.common.records import Records
 from tracker.planar import presence
@@ -30,14 +30,13 @@ from tracker.planar.records import (
     Scene,
     Settings,
     Track,
-    centre,
     same_class,
-    size,
 )
 
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
 FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
 _BYTE_WEAK_IOU, _BYTE_TENTATIVE_IOU = 0.5, 0.3
+_REID_RESIZE = 1 / 6  # Without `fused`, a change of height by this share rules a lost track out.
 # With embeddings, the `fused` cost also proposes pairs whose log-odds are down to this far below
 # zero, so that appearance can decide them. The appearance step subtracts the slack again.
 SLACK = 2.5
@@ -266,7 +265,8 @@ def _recovery_gain(
     gain, strong = 0.0, detection.quality >= settings.strong_score
     gate_sizes = _recovery_gate_sizes(track, scene, settings)
     if strong and gate_sizes:
-        gain = costs.reid_gain(track, detection, gate_sizes, scene, settings)
+        max_resize = scene.fit.reid_resize if settings.cost == FUSED else _REID_RESIZE
+        gain = costs.reid_gain(track, detection, gate_sizes, max_resize)
     if fast.is_jumping(track):
         gain = max(gain, fast.jump_gain(track, detection, strong))
     if track.id and presence.is_at_rest(track) and detection.level >= settings.birth_score:

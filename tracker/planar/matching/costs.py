@@ -2,24 +2,12 @@
 
 import math
 
-from tracker.common.boxes import Box
+from tracker.common.boxes import Box, centre, size
 from tracker.common.compiled import helper
 from tracker.planar.kalman import measurement_noise
-from tracker.planar.records import (
-    COMBINED,
-    EUCLIDEAN,
-    FUSED,
-    IOU,
-    Detection,
-    Scene,
-    Settings,
-    Track,
-    centre,
-    size,
-)
+from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, Detection, Scene, Settings, Track
 from tracker.planar.scene import REFERENCE_SCORE, noise_scale_for, relative_change
 
-_REID_RESIZE = 1 / 6  # Without `fused`, a change of height by this share rules a lost track out.
 CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
 MIN_GAIN = 1e-6  # the gain of a pair that just passes its gate
 
@@ -95,9 +83,7 @@ def direction_agreement(track: Track, detection: Detection) -> float:
 
 
 @helper
-def reid_gain(
-    track: Track, detection: Detection, gate_sizes: float, scene: Scene, settings: Settings
-) -> float:
+def reid_gain(track: Track, detection: Detection, gate_sizes: float, max_resize: float) -> float:
     """The gain for a detection of similar size near a track's last detection or its prediction."""
     nearest_px = min(
         _distance_px(track.last_box, detection.box), _distance_px(track.box, detection.box)
@@ -107,8 +93,7 @@ def reid_gain(
         relative_change(new_width, width)
     )
     gate_px = gate_sizes * mean_side_px(track.last_box)
-    limit = scene.fit.reid_resize if settings.cost == FUSED else _REID_RESIZE
-    return 1.0 - nearest_px / gate_px - resized / limit - detection.overlap
+    return 1.0 - nearest_px / gate_px - resized / max_resize - detection.overlap
 
 
 @helper

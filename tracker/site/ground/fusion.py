@@ -60,7 +60,10 @@ class GroundFusion:
 
     def update(self, views: Sequence[Rows], time_s: float) -> Fused:
         """`time_s` never runs backwards."""
-        self._predict(time_s)
+        if self._count and time_s > self._now_s:
+            self._count = lifecycle.prune(self._targets[: self._count], self._links, time_s)
+            records.predict(self._targets[: self._count], time_s - self._now_s)
+        self._now_s = time_s
         ends = self._measure(views, time_s)
         if not (ends and ends[-1]):
             return Fused(ends, np.empty((0, 5), np.int64), np.empty((0, 9)), [])
@@ -87,12 +90,6 @@ class GroundFusion:
     def serials(self) -> list[int]:
         """The serial numbers of the live targets."""
         return self._targets["serial"][: self._count].tolist()
-
-    def _predict(self, time_s: float) -> None:
-        if self._count and time_s > self._now_s:
-            self._count = lifecycle.prune(self._targets[: self._count], self._links, time_s)
-            records.predict(self._targets[: self._count], time_s - self._now_s)
-        self._now_s = time_s
 
     def _measure(self, views: Sequence[Rows], time_s: float) -> list[int]:
         total = 1 + sum(len(view.labels) + len(view.detections) for view in views)

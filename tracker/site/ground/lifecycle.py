@@ -194,9 +194,7 @@ def merge_duplicates(
             else (1e15 + 1e3 * t, 0.0, 1.0, 0.0, 1.0)
         )
         places[t, 0], places[t, 1], places[t, 2], places[t, 3], places[t, 4] = place
-        rectangles[t, 0], rectangles[t, 1], rectangles[t, 2], rectangles[t, 3] = records.bounds(
-            place, 3.0
-        )
+        store_row(rectangles, t, records.bounds(place, 3.0))
         best[t], duplicate[t] = -math.inf, -1
     pairs = overlapping(rectangles, rectangles)
     for k in range(len(pairs)):

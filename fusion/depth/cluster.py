@@ -14,24 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.depth.cluster.histogram import (
+from fusion.depth.histogram import (
     FOOT,
     INSIDE,
     OWN,
     UNDER,
     Camera,
+    ClassSize,
     Histogram,
     Points,
     Target,
-    as_target,
-    bin_sum,
     bin_within,
     depth_of,
     empty_histogram,
     fill,
     length_m,
-    truncated_above,
-    truncated_below,
     unowned_points,
 )
 from fusion.depth.projection import DEPTH, V
@@ -79,19 +76,16 @@ def measure_boxes(
     for place, index in enumerate(order):
         for nearer in order[:place]:
             points.weights[nearer] = _shared_weight(boxes, nearer, index)
-        target = as_target(boxes[index], sizes[index], expected[index], camera)
-        _measure(found[index], points, standing, histogram, target, index)
+        box, row, (depth_m, tolerance_m) = row_corners(boxes, index), sizes[index], expected[index]
+        size = ClassSize(row[0], row[1], row[2], row[3] != 0, row[4])
+        target = Target(index, box[0], box[1], box[2], box[3], size, depth_m, tolerance_m, camera)
+        _measure(found[index], points, standing, histogram, target)
     return found
 
 
 @helper
 def _measure(
-    found: np.ndarray,
-    points: Points,
-    standing: int,
-    histogram: Histogram,
-    target: Target,
-    index: int,
+    found: np.ndarray, points: Points, standing: int, histogram: Histogram, target: Target
 ) -> None:
     """Fill in one box's row, if any depth fits.
 
@@ -108,7 +102,7 @@ def _measure(
             found[0] -= _hidden_bonnet_m(points, inside, found[0], target)
             found[2] = lowest + _OCCLUDER_COST * occluded
             if target.size.solid:
-                _claim(points, inside, front, back, index)
+                _claim(points, inside, front, back, target.row)
         if lowest < _GROUND_COST + 1:
             break
 
@@ -148,7 +142,7 @@ def _best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
     """The bin with the lowest cost as the object's front, and the cost: infinite if empty."""
     best, lowest = 0, np.inf
     for front in range(1, len(sums)):
-        if not bin_sum(sums, INSIDE, front, front):
+        if not _bin_sum(sums, INSIDE, front, front):
             continue
         depth_m = depth_of(front)
         span = _span(sums, front, depth_m, length_m(target, depth_m))
@@ -156,7 +150,7 @@ def _best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
         if cost - _TRACK_BONUS > lowest:  # it cannot win, and the other cues are slow
             continue
         cost += _front_cost(sums, span)
-        base_hidden = truncated_below(target) or _is_hidden_below(sums, span)
+        base_hidden = _truncated_below(target) or _is_hidden_below(sums, span)
         cost += _ground_contact_cost(sums, span, depth_m, target, base_hidden)
         cost += _height_cost(depth_m, target, base_hidden)
         cost += _prediction_cost(depth_m, target)
@@ -183,16 +177,16 @@ def _fill_cost(sums: np.ndarray, span: _Span) -> float:
 @helper
 def _overhang_cost(sums: np.ndarray, span: _Span) -> float:
     """Penalises surfaces that continue past the box's edges, such as a pole or a wall."""
-    own = bin_sum(sums, OWN, span.front, span.face)
-    return 6.0 * (1 - own / bin_sum(sums, INSIDE, span.front, span.face))
+    own = _bin_sum(sums, OWN, span.front, span.face)
+    return 6.0 * (1 - own / _bin_sum(sums, INSIDE, span.front, span.face))
 
 
 @helper
 def _front_cost(sums: np.ndarray, span: _Span) -> float:
     """Penalises a front that is a stray point, or that has part of the object before it."""
-    face = bin_sum(sums, OWN, span.front, span.face)
-    body = bin_sum(sums, OWN, span.front, span.back)
-    ahead = bin_sum(sums, OWN, span.ahead, span.front - 1)
+    face = _bin_sum(sums, OWN, span.front, span.face)
+    body = _bin_sum(sums, OWN, span.front, span.back)
+    ahead = _bin_sum(sums, OWN, span.ahead, span.front - 1)
     stray = -0.8 * math.log(min(1.0, 5 * (face + 0.01) / (body + 0.01)))
     return stray + 1.7 * ahead / (ahead + 0.5 * body + 0.01)
 
@@ -201,15 +195,15 @@ def _front_cost(sums: np.ndarray, span: _Span) -> float:
 def _is_hidden_below(sums: np.ndarray, span: _Span) -> bool:
     """Whether something nearer hides the object's base, so that its box ends above the ground."""
     nearer = bin_within(sums, depth_of(span.front) - 0.5)
-    return sums[nearer, UNDER] > 0.1 * bin_sum(sums, INSIDE, span.front, span.back)
+    return sums[nearer, UNDER] > 0.1 * _bin_sum(sums, INSIDE, span.front, span.back)
 
 
 @helper
 def _ground_contact_cost(
     sums: np.ndarray, span: _Span, depth_m: float, target: Target, base_hidden: bool
 ) -> float:
-    weight = bin_sum(sums, INSIDE, span.front, span.face)
-    foot_m = bin_sum(sums, FOOT, span.front, span.face) / weight
+    weight = _bin_sum(sums, INSIDE, span.front, span.face)
+    foot_m = _bin_sum(sums, FOOT, span.front, span.face) / weight
     if base_hidden and not foot_m < 0:
         return 0.0
     return _cauchy_loss(foot_m / (0.22 + 0.006 * depth_m), 1.5 if target.size.height_m else 0.7)
@@ -224,7 +218,7 @@ def _height_cost(depth_m: float, target: Target, base_hidden: bool) -> float:
     sigmas = math.log(height_m / target.size.height_m) / target.size.log_height_sd
     if sigmas > 0:
         return _cauchy_loss(sigmas, 3.0)
-    return 0.0 if truncated_above(target) or base_hidden else _cauchy_loss(sigmas, 1.5)
+    return 0.0 if _truncated_above(target) or base_hidden else _cauchy_loss(sigmas, 1.5)
 
 
 @helper
@@ -246,7 +240,7 @@ def _back(sums: np.ndarray, front: int, target: Target) -> int:
     """The object's last bin: at its greatest length, or before a gap of a third of that."""
     back, long_m = front, length_m(target, depth_of(front))
     for k in range(front + 1, bin_within(sums, depth_of(front) + long_m) + 1):
-        if bin_sum(sums, INSIDE, k, k) > 0:
+        if _bin_sum(sums, INSIDE, k, k) > 0:
             if k > back + 2 and depth_of(k) - depth_of(back) > long_m / 3:
                 break
             back = k
@@ -259,8 +253,8 @@ def _nearest_and_middle(
 ) -> tuple[float, float]:
     """The least and the mean depth of the box's points from `front` to `back`."""
     # The nearest depth is taken at the 3rd percentile, which skips stray points.
-    near, enough = front, 0.03 * bin_sum(sums, INSIDE, front, back)
-    while near < back and bin_sum(sums, INSIDE, front, near) < enough:
+    near, enough = front, 0.03 * _bin_sum(sums, INSIDE, front, back)
+    while near < back and _bin_sum(sums, INSIDE, front, near) < enough:
         near += 1
     table, bins, owners, weights = points
     nearest_m, sum_m, total = np.inf, 0.0, 0.0
@@ -276,7 +270,7 @@ def _nearest_and_middle(
 @helper
 def _hidden_bonnet_m(points: Points, inside: np.ndarray, nearest_m: float, target: Target) -> float:
     """How much nearer a car's bonnet or boot is, if only its cabin shows, as over a hedge."""
-    if not target.size.nose_m or truncated_above(target):
+    if not target.size.nose_m or _truncated_above(target):
         return 0.0
     waist = target.top + _CABIN_M * target.camera.focal_px / nearest_m
     for row in inside:
@@ -292,3 +286,19 @@ def _claim(points: Points, inside: np.ndarray, front: int, back: int, owner: int
     for row in inside:
         if front <= bins[row] <= back and weights[owners[row]] > _CLAIMED_WEIGHT:
             owners[row] = owner
+
+
+@helper
+def _truncated_below(target: Target) -> bool:
+    return target.bottom > target.camera.height_px - 3
+
+
+@helper
+def _truncated_above(target: Target) -> bool:
+    return target.top < 2
+
+
+@helper
+def _bin_sum(sums: np.ndarray, column: int, first: int, last: int) -> float:
+    """A column's sum over the bins from `first` to `last`, both included."""
+    return sums[np.uint32(last), column] - sums[np.uint32(first - 1), column]

@@ -35,12 +35,6 @@ _BESIDE_STANDING, _BESIDE_GROUND = 1.0, 12.0
 
 
 @helper
-def bin_sum(sums: np.ndarray, column: int, first: int, last: int) -> float:
-    """A column's sum over the bins from `first` to `last`, both included."""
-    return sums[np.uint32(last), column] - sums[np.uint32(first - 1), column]
-
-
-@helper
 def bin_within(sums: np.ndarray, depth_m: float) -> int:
     return min(_bin_of(depth_m), len(sums) - 1)
 
@@ -108,6 +102,7 @@ class Camera(NamedTuple):
 class Target(NamedTuple):
     """What is known of a box's object before its points are read."""
 
+    row: int  # among the boxes
     left: float
     top: float
     right: float
@@ -119,28 +114,12 @@ class Target(NamedTuple):
 
 
 @helper
-def as_target(box: np.ndarray, size: np.ndarray, expected: np.ndarray, camera: Camera) -> Target:
-    class_size = ClassSize(size[0], size[1], size[2], size[3] != 0, size[4])
-    return Target(box[0], box[1], box[2], box[3], class_size, expected[0], expected[1], camera)
-
-
-@helper
 def length_m(target: Target, depth_m: float) -> float:
     """How far back the object may reach, if its front is at `depth_m`."""
     width_m = (target.right - target.left) * depth_m / target.camera.focal_px
     if target.size.length_m:
         return max(target.size.length_m, min(width_m, _MAX_GUESSED_LENGTH_M))
     return min(max(2 * width_m, 0.5), _MAX_GUESSED_LENGTH_M)
-
-
-@helper
-def truncated_below(target: Target) -> bool:
-    return target.bottom > target.camera.height_px - 3
-
-
-@helper
-def truncated_above(target: Target) -> bool:
-    return target.top < 2
 
 
 class _Run(NamedTuple):

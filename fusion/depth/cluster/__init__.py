@@ -1,1 +1,0 @@
-"""The default depth method: which of the points in a box belong to its object."""
