@@ -85,7 +85,7 @@ def _with_serve_address(arguments: list[str]) -> list[str]:
 def _dispatch(arguments: list[str]) -> int:
     import typer
 
-    from edgetrack.cli.options import grouped_help, with_quiet
+    from edgetrack.cli.options import GroupedHelp, with_quiet
 
     if arguments == ["--version"]:
         print(f"edgetrack {__version__}")
@@ -105,7 +105,7 @@ def _dispatch(arguments: list[str]) -> int:
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     command = loaded.command if module in _WITHOUT_KERNELS else compile_notice()(loaded.command)
     command = with_quiet(command, lambda: _set_log_level(logging.WARNING))
-    cls = grouped_help(loaded.HELP_GROUPS) if hasattr(loaded, "HELP_GROUPS") else None
+    cls = GroupedHelp if module == "track" else None
     app.command(cls=cls, epilog=epilog, context_settings=context)(command)
     try:
         status = typer.main.get_command(app).main(arguments, program, standalone_mode=False)

@@ -14,7 +14,7 @@ import numpy as np
 
 from detectors.model.families import YOLO, find_family, named_family, stated_family
 from detectors.model.family import Family, Letterbox, Preprocessing, input_size
-from edgetrack.cli.datasets import prepare_output
+from edgetrack.cli.options import prepare_output
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import sync
 from edgetrack.settings import Settings

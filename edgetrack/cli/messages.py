@@ -60,9 +60,8 @@ class _SafeStderr(io.RawIOBase):
 
     def _has_room(self) -> bool:
         """Wait for a stalled reader only once, and not on every write."""
-        self._stalled = not select.select([], [self], [], 0 if self._stalled else _WRITE_TIMEOUT_S)[
-            1
-        ]
+        timeout_s = 0 if self._stalled else _WRITE_TIMEOUT_S
+        self._stalled = not select.select([], [self], [], timeout_s)[1]
         return not self._stalled
 
 

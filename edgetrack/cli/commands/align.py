@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edgetrack.cli.datasets import prepare_output
 from edgetrack.cli.messages import print_table
-from edgetrack.cli.options import DETECTOR, settings_from, with_flags
+from edgetrack.cli.options import prepare_output, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.flags import DETECTOR
 from edgetrack.formats.writing import FileRotator, write_atomically
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edgetrack.cli.options import DETECTOR, TRACKER, option, settings_from, with_flags
+from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.flags import DETECTOR, TRACKER
 
 if TYPE_CHECKING:
-    from edgetrack.batch.driver import Summary
-    from edgetrack.batch.worker import Pool
+    from edgetrack.batch.driver import Batch, Pool
 
 log = logging.getLogger(__name__)
 _MAX_LISTED_FAILURES = 10
@@ -62,7 +62,7 @@ def command(
         except KeyboardInterrupt:
             log.info("Finished videos are kept; the same command does the rest.")
             raise
-    return _report(batch.summary, out)
+    return _report(batch, out)
 
 
 def _check_resources(
@@ -77,9 +77,9 @@ def _check_resources(
             raise InputError(f"{flag} must be a whole number or a share below 1, not {amount:g}.")
 
 
-def _report(summary: "Summary", out: Path) -> int:
-    failed = summary.failed
-    counts = f"{summary.tracked} tracked, {summary.skipped} already done, {len(failed)} failed"
+def _report(batch: "Batch", out: Path) -> int:
+    failed = batch.failed
+    counts = f"{batch.tracked} tracked, {batch.skipped} already done, {len(failed)} failed"
     log.info("%s. Results are in %s", counts, out)
     if not failed:
         return 0

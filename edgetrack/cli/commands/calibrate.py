@@ -10,13 +10,10 @@ from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
 
 
-@with_flags()
+@with_flags("sequence", "lidar", "calib")
 def command(
     flags: dict[str, Any],
     source: Annotated[str | None, option("S", "A KITTI folder, a video or images.")] = None,
-    sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
-    lidar: Annotated[Path | None, option("PATH", "The folder of scans.")] = None,
-    calib: Annotated[Path | None, option("FILE", "The calibration; see docs/lidar.md.")] = None,
     out: Annotated[
         Path | None, option("FILE", "Write the refined calibration: .yaml, or .txt for KITTI's.")
     ] = None,
@@ -29,8 +26,7 @@ def command(
 
     if not 1 <= frames <= 500:
         raise InputError("--frames must be from 1 to 500.")
-    flags |= {"source": source, "sequence": sequence, "lidar": lidar, "calib": calib}
-    found = refine(settings_from(flags), frames, out)
+    found = refine(settings_from(flags | {"source": source}), frames, out)
     pitch, yaw, roll = found.turn_deg.round(2) + 0.0
     if as_json:
         figures = {

@@ -6,11 +6,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
-from edgetrack.cli import datasets
+from edgetrack.cli import options
 from edgetrack.cli.messages import print_table
-from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
+from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
 from edgetrack.evaluation import pareto
+from edgetrack.flags import TRACKER
 
 log = logging.getLogger(__name__)
 _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW")
@@ -19,7 +20,7 @@ _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW")
 @with_flags(*TRACKER, "reid")
 def command(
     flags: dict[str, Any],
-    dataset: datasets.Dataset,
+    dataset: options.Dataset,
     trackers: Annotated[
         list[str] | None,
         option("NAME", "A preset or a settings file. May repeat. Default: all.", "--tracker"),
@@ -27,25 +28,25 @@ def command(
     plot: Annotated[
         Path, option("FILE", "The Pareto plot: .png, .svg or .pdf. Default: pareto.png.")
     ] = Path("pareto.png"),
-    sequences: datasets.Sequences = None,
-    rules: datasets.Rules = None,
-    as_json: datasets.AsJson = False,
+    sequences: options.Sequences = None,
+    rules: options.Rules = None,
+    as_json: options.AsJson = False,
 ) -> None:
     """Replay and score several trackers, and plot their accuracy against their speed."""
-    from edgetrack.evaluation.scoring import Scorer
+    from edgetrack.evaluation.scoring.scorer import Scorer
 
     if plot.suffix.lower() not in pareto.SUFFIXES:
         raise InputError(f"--plot {plot}: end the name in {' or '.join(pareto.SUFFIXES)}.")
     if find_spec("matplotlib") is None:
         raise InputError("The plot needs Matplotlib: pip install matplotlib")
-    benchmark, scorer = datasets.open_benchmark(dataset), Scorer(dataset, sequences, rules)
+    benchmark, scorer = options.open_benchmark(dataset), Scorer(dataset, sequences, rules)
     candidates = {
         name: settings_from(flags | {"config" if _is_settings_file(name) else "tracker": name})
         for name in _tracker_names(trackers) or benchmark.presets
     }
     for settings in candidates.values():
         benchmark.check(scorer.sequences, settings)
-    datasets.prepare_output(plot)
+    options.prepare_output(plot)
 
     points, results = [], {}
     for name, settings in candidates.items():

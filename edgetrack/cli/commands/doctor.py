@@ -15,18 +15,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from edgetrack import __version__
-from edgetrack.board import (
-    NVIDIA_ELEMENTS_FIX,
-    Jetson,
-    clocks_pinned,
-    find_jetson,
-    gstreamer_fix,
-    has_gstreamer,
-    missing_elements,
-    power_mode,
-    read,
-)
+from edgetrack import __version__, board
+from edgetrack.board import Jetson
 from edgetrack.cli.messages import runnable
 from engines import machine
 from engines.base import last_line
@@ -90,16 +80,16 @@ def command(
 
 def run_checks(root: Path = Path("/")) -> list[Check]:
     """Every finding, in the order shown. `root` is where /etc, /proc, /sys and /dev are."""
-    board = find_jetson(root)
+    jetson = board.find_jetson(root)
     python = f"Python {platform.python_version()} ({sys.executable})"
     return [
         Check("edgetrack", "ok", f"{__version__} on {python}"),
-        *_check_board(board, root),
-        *_check_cuda_and_tensorrt(board),
+        *_check_board(jetson, root),
+        *_check_cuda_and_tensorrt(jetson),
         *_check_backends(),
-        _check_numpy(board),
-        *_check_opencv(board),
-        *_check_cameras(board, root),
+        _check_numpy(jetson),
+        *_check_opencv(jetson),
+        *_check_cameras(jetson, root),
         _check_cache(),
     ]
 
@@ -120,10 +110,10 @@ def _check_backends() -> Iterator[Check]:
         yield Check(".pt models", "note", found, ultralytics_command())
 
 
-def _check_numpy(board: Jetson | None) -> Check:
+def _check_numpy(jetson: Jetson | None) -> Check:
     from numpy import __version__ as version
 
-    if board and int(version.split(".")[0]) >= 2:
+    if jetson and int(version.split(".")[0]) >= 2:
         found = f"{version}, but JetPack's OpenCV is built for numpy 1"
         return Check("numpy", "problem", found, "pip install 'numpy<2'")
     return Check("numpy", "ok", version)
@@ -142,69 +132,71 @@ def desktop_library_fix(error: Exception) -> str | None:
     )
 
 
-def _check_opencv(board: Jetson | None) -> Iterator[Check]:
+def _check_opencv(jetson: Jetson | None) -> Iterator[Check]:
     try:
         import cv2
     except Exception as error:  # a build for another numpy fails in several ways
         reinstall = "pip install --force-reinstall opencv-python"
-        fix = desktop_library_fix(error) or (gstreamer_fix(jetson=True) if board else reinstall)
+        fix = desktop_library_fix(error) or (
+            board.gstreamer_fix(jetson=True) if jetson else reinstall
+        )
         yield Check("OpenCV", "problem", f"cannot be imported ({last_line(error)})", fix)
         return
     if tuple(map(int, cv2.__version__.split(".")[:2])) < (4, 6):
-        fix = "sudo apt install nvidia-opencv" if board else "pip install --upgrade opencv-python"
+        fix = "sudo apt install nvidia-opencv" if jetson else "pip install --upgrade opencv-python"
         yield Check("OpenCV", "problem", f"{cv2.__version__}; 4.6 or later is needed", fix)
     else:
         yield Check("OpenCV", "ok", cv2.__version__)
-    yield _gstreamer(board)
+    yield _gstreamer(jetson)
 
 
-def _gstreamer(board: Jetson | None) -> Check:
-    if not has_gstreamer():
+def _gstreamer(jetson: Jetson | None) -> Check:
+    if not board.has_gstreamer():
         found = "this OpenCV has none; csi://, hardware decoding and pipelines need it"
-        fix = gstreamer_fix(jetson=bool(board))
-        return Check("GStreamer", "problem" if board else "note", found, fix)
-    if board and (absent := missing_elements(*_NVIDIA_ELEMENTS)):
+        fix = board.gstreamer_fix(jetson=bool(jetson))
+        return Check("GStreamer", "problem" if jetson else "note", found, fix)
+    if jetson and (absent := board.missing_elements(*_NVIDIA_ELEMENTS)):
         found = f"lacks {', '.join(absent)}"
-        return Check("GStreamer", "problem", found, NVIDIA_ELEMENTS_FIX)
+        return Check("GStreamer", "problem", found, board.NVIDIA_ELEMENTS_FIX)
     return Check("GStreamer", "ok", "in OpenCV")
 
 
-def _check_cuda_and_tensorrt(board: Jetson | None) -> list[Check]:
+def _check_cuda_and_tensorrt(jetson: Jetson | None) -> list[Check]:
     try:
         cuda = open_cuda()
     except EngineError as error:
-        return [_unusable_cuda(board, error), _tensorrt(board, None)]
+        return [_unusable_cuda(jetson, error), _tensorrt(jetson, None)]
     driver = machine.driver_version()
     release = f"CUDA {driver[0]}.{driver[1]}, " if driver else ""
     found = f"{release}{cuda.name} (compute {cuda.compute}), through {cuda.library}"
-    return [Check("CUDA", "ok", found), _tensorrt(board, cuda)]
+    return [Check("CUDA", "ok", found), _tensorrt(jetson, cuda)]
 
 
-def _unusable_cuda(board: Jetson | None, error: EngineError) -> Check:
+def _unusable_cuda(jetson: Jetson | None, error: EngineError) -> Check:
     driver = machine.driver_version()
     if not driver:
         fix = (
             "sudo apt install nvidia-jetpack; in a container, add: --runtime nvidia"
-            if board
+            if jetson
             else "Only for an NVIDIA GPU: install its driver until nvidia-smi works."
         )
-        return Check("CUDA", _gpu_severity(board), "no NVIDIA driver", fix)
+        return Check("CUDA", _gpu_severity(jetson), "no NVIDIA driver", fix)
     if bindings := too_new_for_the_driver():
         found = f"cuda-python {bindings} is too new for the driver's CUDA {driver[0]}.{driver[1]}"
-        state: State = "problem" if machine.installed("tensorrt") else _gpu_severity(board)
+        state: State = "problem" if machine.installed("tensorrt") else _gpu_severity(jetson)
         return Check("CUDA", state, found, cuda_python_command())
-    return Check("CUDA", _gpu_severity(board), *_cause_and_fix(error))
+    return Check("CUDA", _gpu_severity(jetson), *_cause_and_fix(error))
 
 
-def _tensorrt(board: Jetson | None, cuda: Cuda | None) -> Check:
+def _tensorrt(jetson: Jetson | None, cuda: Cuda | None) -> Check:
     try:
         trt = library.import_tensorrt()
         if cuda:
             with cuda.current():
                 library.start(trt, trt.Runtime)
     except EngineError as error:
-        return Check("TensorRT", _gpu_severity(board), *_cause_and_fix(error))
-    jetpack = board.jetpack if board else None
+        return Check("TensorRT", _gpu_severity(jetson), *_cause_and_fix(error))
+    jetpack = jetson.jetpack if jetson else None
     expected = _TENSORRT_OF_JETPACK.get(jetpack or "")
     if expected and library.version(trt) != expected:
         found = f"{trt.__version__}, but JetPack {jetpack} has {expected[0]}.{expected[1]}"
@@ -213,9 +205,9 @@ def _tensorrt(board: Jetson | None, cuda: Cuda | None) -> Check:
     return Check("TensorRT", "ok", trt.__version__)
 
 
-def _gpu_severity(board: Jetson | None) -> State:
+def _gpu_severity(jetson: Jetson | None) -> State:
     """A missing GPU is a problem on a Jetson. A desktop still runs, only more slowly."""
-    return "problem" if board else "note"
+    return "problem" if jetson else "note"
 
 
 def _cause_and_fix(error: EngineError) -> tuple[str, str]:
@@ -224,15 +216,15 @@ def _cause_and_fix(error: EngineError) -> tuple[str, str]:
     return cause, fix.removeprefix("Run: ")
 
 
-def _check_board(board: Jetson | None, root: Path) -> Iterator[Check]:
-    if board is None:
+def _check_board(jetson: Jetson | None, root: Path) -> Iterator[Check]:
+    if jetson is None:
         system = f"{platform.system()} {platform.machine()}, {machine.cores()} cores"
         yield Check("Board", "ok", f"not a Jetson: {system}")
         return
-    yield Check("Board", "ok", board.model)
-    yield _jetpack(board)
+    yield Check("Board", "ok", jetson.model)
+    yield _jetpack(jetson)
     yield _power_mode(root)
-    if pinned := clocks_pinned(root):
+    if pinned := board.clocks_pinned(root):
         yield Check("Clocks", "ok", "pinned")
     elif pinned is not None:
         yield Check("Clocks", "note", "they follow the load", "sudo jetson_clocks")
@@ -241,17 +233,17 @@ def _check_board(board: Jetson | None, root: Path) -> Iterator[Check]:
         yield Check("tegrastats", "note", found, "sudo apt install nvidia-l4t-tools")
 
 
-def _jetpack(board: Jetson) -> Check:
-    if board.l4t is None:
+def _jetpack(jetson: Jetson) -> Check:
+    if jetson.l4t is None:
         fix = "In a container, add: -v /etc/nv_tegra_release:/etc/nv_tegra_release:ro"
         return Check("JetPack", "note", "unknown", fix)
-    if board.l4t < _FIRST_L4T_OF_JETPACK_6:
-        return Check("JetPack", "problem", f"{board.release} is too old", "Flash JetPack 6 or 7.")
-    return Check("JetPack", "ok", board.release)
+    if jetson.l4t < _FIRST_L4T_OF_JETPACK_6:
+        return Check("JetPack", "problem", f"{jetson.release} is too old", "Flash JetPack 6 or 7.")
+    return Check("JetPack", "ok", jetson.release)
 
 
 def _power_mode(root: Path) -> Check:
-    mode = power_mode(root)
+    mode = board.power_mode(root)
     if mode is None:
         return Check("Power mode", "note", "unknown", "Ask on the board itself: sudo nvpmodel -q")
     number, fastest = mode.fastest or (None, mode.name)
@@ -261,15 +253,15 @@ def _power_mode(root: Path) -> Check:
     return Check("Power mode", "ok", mode.name)
 
 
-def _check_cameras(board: Jetson | None, root: Path) -> Iterator[Check]:
+def _check_cameras(jetson: Jetson | None, root: Path) -> Iterator[Check]:
     if sys.platform != "linux":
         return
     nodes = sorted((root / "sys/class/video4linux").glob("video*"), key=lambda n: (len(n.name), n))
     # A USB camera has a second node, for metadata.
-    nodes = [node for node in nodes if read(node / "index") in ("", "0")]
+    nodes = [node for node in nodes if board.read(node / "index") in ("", "0")]
     sensors = 0
     for node in nodes:
-        name = read(node / "name")
+        name = board.read(node / "name")
         csi = name.startswith("vi-output")
         found = f"{name}: --source {f'csi://{sensors}' if csi else node.name.removeprefix('video')}"
         sensors += csi
@@ -280,7 +272,7 @@ def _check_cameras(board: Jetson | None, root: Path) -> Iterator[Check]:
             yield Check("Camera", "problem", f"{found} (no access to /dev/{node.name})", fix)
     if not nodes:
         csi_fix = " For CSI, choose the sensor in: sudo /opt/nvidia/jetson-io/jetson-io.py"
-        fix = "Files and streams need none. Plug in a USB camera." + (csi_fix if board else "")
+        fix = "Files and streams need none. Plug in a USB camera." + (csi_fix if jetson else "")
         yield Check("Camera", "note", "none", fix)
 
 

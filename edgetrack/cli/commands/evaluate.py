@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from edgetrack.cli import datasets
+from edgetrack.cli import options
 from edgetrack.cli.messages import print_table
 
 log = logging.getLogger(__name__)
@@ -17,12 +17,12 @@ _COLUMNS = ("HOTA", "DetA", "AssA", "MOTA", "IDF1", "IDSW", "FP", "FN")
 
 
 def command(
-    dataset: datasets.Dataset,
+    dataset: options.Dataset,
     results: Annotated[
         Path, typer.Argument(metavar="RESULTS", help="A folder of SEQUENCE.txt files.")
     ],
-    sequences: datasets.Sequences = None,
-    rules: datasets.Rules = None,
+    sequences: options.Sequences = None,
+    rules: options.Rules = None,
     switches: Annotated[
         bool, typer.Option("--switches", help="List every ID switch with its frame and IDs.")
     ] = False,
@@ -34,10 +34,10 @@ def command(
             show_default=False,
         ),
     ] = None,
-    as_json: datasets.AsJson = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Score results against ground truth with TrackEval: HOTA, MOTA, IDF1 and the rest."""
-    from edgetrack.evaluation.scoring import Scorer
+    from edgetrack.evaluation.scoring.scorer import Scorer
 
     scorer = Scorer(dataset, sequences, rules)
     scored = scorer.score_folder(results, switches)

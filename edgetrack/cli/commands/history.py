@@ -12,9 +12,8 @@ from typing import Annotated
 
 import typer
 
-from edgetrack.cli.datasets import prepare_output
 from edgetrack.cli.messages import print_table
-from edgetrack.cli.options import option
+from edgetrack.cli.options import option, prepare_output
 from edgetrack.counting import FROM_M_S
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.writing import is_stream, resolve_links, write_atomically
@@ -111,8 +110,7 @@ def _bounded_query(history: History, query: Query, zone: tzinfo | None) -> Query
     if (extent := history.extent()) is None:
         log.warning("The history holds nothing yet: no frame has come.")
         return None
-    start = extent[0] if query.start is None else query.start
-    end = extent[1] if query.end is None else query.end
+    start, end = query.range_within(extent)
     if start >= extent[1] or end <= extent[0]:
         log.warning("Nothing lies in that time. The history runs from %s.", period(*extent, zone))
         end = time() if query.end is None else end
@@ -135,9 +133,8 @@ def _print_counts(
     else:
         rows = with_classes(history.counts(bounded), history.counts(bounded, by_class=True))
     _print([f"{period(bounded.start_ms / 1000, bounded.end_ms / 1000, zone)}\n\n"])
-    for table in tables(rows, speed_unit, timed=bool(every)):
-        print_table(*table)
-    for table in visitor_tables(history.visitors(query, every, zone), timed=bool(every)):
+    visitors, timed = history.visitors(query, every, zone), bool(every)
+    for table in (*tables(rows, speed_unit, timed), *visitor_tables(visitors, timed)):
         print_table(*table)
     if not rows:
         _print(["Nothing was watched in this time.\n"])

@@ -4,9 +4,10 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from edgetrack.cli import datasets
-from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
+from edgetrack.cli import options
+from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.flags import TRACKER
 from edgetrack.formats.writing import write_atomically
 
 if TYPE_CHECKING:
@@ -18,9 +19,9 @@ log = logging.getLogger(__name__)
 @with_flags("tracker", *TRACKER, "reid", "identities")
 def command(
     flags: dict[str, Any],
-    dataset: datasets.Dataset,
+    dataset: options.Dataset,
     out: Annotated[Path, option("DIR", "Where to write SEQUENCE.txt.")],
-    sequences: datasets.Sequences = None,
+    sequences: options.Sequences = None,
     video: Annotated[
         Path | None,
         option("FILE.mp4", "KITTI: draw the view from above; FILE-SEQUENCE.mp4 for several."),
@@ -42,12 +43,12 @@ def command(
             raise InputError("--video is for KITTI. To see a site, track its videos with --output.")
         _replay_site(dataset, sequences, settings, out)
         return
-    benchmark = datasets.open_benchmark(dataset)
+    benchmark = options.open_benchmark(dataset)
     names = select(dataset, benchmark.sequences, sequences)
     benchmark.check(names, settings, video=video is not None)
     videos = _videos(video, names) if video else {}
     for path in [*(out / f"{name}.txt" for name in names), *videos.values()]:
-        datasets.prepare_output(path)
+        options.prepare_output(path)
 
     for name in names:
         replayed = benchmark.replay(name, settings, videos.get(name))
@@ -61,7 +62,7 @@ def _replay_site(dataset: Path, wanted: list[str] | None, settings: "Settings", 
 
     cameras = read_site(dataset, wanted)
     for camera in cameras:
-        datasets.prepare_output(out / f"{camera.name}.txt")
+        options.prepare_output(out / f"{camera.name}.txt")
     for name, text in replay_site(cameras, settings).items():
         write_atomically(out / f"{name}.txt", text)
 

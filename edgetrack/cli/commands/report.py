@@ -6,9 +6,8 @@ from typing import Annotated
 
 import typer
 
-from edgetrack.cli.datasets import prepare_output
 from edgetrack.cli.messages import print_table
-from edgetrack.cli.options import option
+from edgetrack.cli.options import option, prepare_output
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import write_atomically
 

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from edgetrack.cli.options import DETECTOR, option, with_flags
+from edgetrack.cli.options import with_flags
 from edgetrack.errors import InputError
+from edgetrack.flags import ROS_FLAGS
 
 CONTEXT_SETTINGS = {"allow_extra_args": True, "ignore_unknown_options": True}
 
@@ -25,13 +26,10 @@ def reorder_arguments(arguments: list[str]) -> list[str]:
     return [*ours, "--", *ros_arguments] if ros_arguments else ours
 
 
-@with_flags(*DETECTOR, "blur", "tracker", "max_age", "min_hits", "iou_threshold", "detect_every")
+@with_flags(**ROS_FLAGS)
 def command(
     flags: dict[str, Any],
     context: typer.Context,
-    mode: Annotated[str | None, option("M", "2d, 3d or camera. Default: 2d.", "--mode")] = None,
-    max_dist_3d: Annotated[float | None, option("X", "The farthest 3D match, in metres.")] = None,
-    calib: Annotated[Path | None, option("FILE", "The LiDAR's pose, in place of tf2.")] = None,
     share: Annotated[
         bool, typer.Option("--share", help="Print the folder of the launch and RViz files.")
     ] = False,
@@ -48,7 +46,6 @@ def command(
 
     from edgetrack.ros.node import run_node
 
-    assignments = flags.pop("assignments")
-    flags |= {"mode": mode, "max_dist_3d": max_dist_3d, "calib": calib}
+    assignments = flags.pop("set")
     given = {k: str(v) if isinstance(v, Path) else v for k, v in flags.items() if v is not None}
     run_node(context.args, given, assignments)

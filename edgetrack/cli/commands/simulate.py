@@ -7,9 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from edgetrack.cli.datasets import AsJson, prepare_output
 from edgetrack.cli.messages import print_table
-from edgetrack.cli.options import option
+from edgetrack.cli.options import AsJson, option, prepare_output
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.writing import write_atomically
 

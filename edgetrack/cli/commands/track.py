@@ -12,93 +12,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from edgetrack.cli.compiling import compile_tracker_in_background
-from edgetrack.cli.options import DETECTOR, TRACKER, option, settings_from, with_flags
+from edgetrack.cli.options import settings_from, with_flags
+from edgetrack.flags import FLAGS
 
 if TYPE_CHECKING:
     from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
 
-HELP_GROUPS = {
-    "Common options": "--source --output --tracks --classes --model --show --serve --config",
-    "Input": "--start --end --max-frames --fps --sequence",
-    "Detection": "--conf --imgsz --focus --detect-every --detector --detections --model-family "
-    "--backend --device --engine",
-    "Tracking": "--tracker --reid --identities --camera-motion --cost --max-age --min-hits "
-    "--iou-threshold",
-    "Counting and events": "--counts --events --history --start-time --mqtt",
-    "More outputs": "--blur --track-summary --profile",
-    "LiDAR": "--lidar --calib --depth",
-}
 _OUTPUTS = (
     *("show", "output", "tracks", "track_summary", "profile"),
     *("counts", "events", "history", "mqtt", "serve"),
 )
 
 
-@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "reid", "identities", "max_frames")
+@with_flags(*FLAGS)
 def command(
     flags: dict[str, Any],
     more_sources: Annotated[
         list[str] | None,
         typer.Argument(metavar="SOURCE", help="As --source.", show_default=False),
-    ] = None,
-    source: Annotated[
-        list[str] | None,
-        option(
-            "S",
-            "A video, a camera's number, a URL, csi://0, a GStreamer pipeline, a folder of "
-            "images, a KITTI drive, a .streams or .txt list, a pattern such as '*.mp4', - for "
-            "standard input, or demo. May repeat; NAME=S names it. The flag may be left out.",
-        ),
-    ] = None,
-    fps: Annotated[
-        float | None, option("X", "The rate of images (default: 30), or of polling a still (5).")
-    ] = None,
-    start: Annotated[str | None, option("SECONDS", "Begin this far into the source.")] = None,
-    end: Annotated[str | None, option("SECONDS", "Stop this far into the source.")] = None,
-    sequence: Annotated[str | None, option("N", "The sequence of a KITTI tracking folder.")] = None,
-    lidar: Annotated[Path | None, option("PATH", "A folder of scans: .bin, .pcd or .npy.")] = None,
-    calib: Annotated[Path | None, option("FILE", "The calibration; see docs/lidar.md.")] = None,
-    depth: Annotated[str | None, option("METHOD", "cluster (the default), median or off.")] = None,
-    detections: Annotated[
-        list[Path] | None,
-        option(
-            "FILE", "Recorded boxes (MOT or KITTI) in place of a detector; one for each source."
-        ),
-    ] = None,
-    camera_motion: Annotated[
-        bool | None,
-        typer.Option(help="Estimate and remove the camera's own motion.", show_default=False),
-    ] = None,
-    show: Annotated[
-        bool | None,
-        typer.Option(
-            "--show/--no-show", help="Default: a window if there is a display.", show_default=False
-        ),
-    ] = None,
-    output: Annotated[Path | None, option("FILE.mp4", "Write the annotated video.")] = None,
-    tracks: Annotated[
-        list[Path] | None,
-        option("FILE", "Write tracks: .txt (MOT), .csv, .jsonl or .xml (CVAT). May repeat."),
-    ] = None,
-    track_summary: Annotated[
-        Path | None, option("FILE.csv", "Write a row for each track: times, distance, speed.")
-    ] = None,
-    profile: Annotated[Path | None, option("DIR", "Write a latency report.")] = None,
-    counts: Annotated[
-        Path | None, option("FILE", "Write the counts of lines and zones: .json or .csv.")
-    ] = None,
-    events: Annotated[Path | None, option("FILE.jsonl", "Write events.")] = None,
-    history: Annotated[
-        Path | None, option("FILE", "Keep events in a SQLite file, across runs.")
-    ] = None,
-    start_time: Annotated[
-        str | None, option("ISO", "The time of day of a file's first frame. Default: its own.")
-    ] = None,
-    mqtt: Annotated[str | None, option("URL", "Publish events: mqtt[s]://HOST/PREFIX.")] = None,
-    serve: Annotated[
-        str | None, option("[HOST:PORT]", "Serve a live page. Default: 127.0.0.1:8080.")
     ] = None,
 ) -> None:
     """Track objects in a video, a camera or a folder of images. Examples:
@@ -108,11 +41,10 @@ def command(
     edgetrack video.mp4 --classes person --tracks out.csv
     edgetrack 0 --serve                 # a webcam, on a live web page
     """
-    own = {name: value for name, value in locals().items() if name != "flags"}
-    own["source"] = [*(own.pop("more_sources") or ()), *(source or ())]
+    flags["source"] = [*(more_sources or ()), *(flags["source"] or ())]
     # No output is open before the loop starts, so SIGTERM can raise just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    settings = settings_from(flags | own)
+    settings = settings_from(flags)
     with compile_tracker_in_background():
         _track(_with_preview(settings))
 
@@ -172,7 +104,7 @@ def _track(settings: "Settings") -> None:
 
     from rich.console import Console
 
-    from edgetrack.outputs.latency import table
+    from edgetrack.outputs.latency.report import table
 
     if run.controls.stopped:
         log.info("Stopped.")

@@ -5,10 +5,11 @@ import signal
 from pathlib import Path
 from typing import Annotated, Any
 
-from edgetrack.cli import datasets
+from edgetrack.cli import options
 from edgetrack.cli.messages import print_table
-from edgetrack.cli.options import TRACKER, option, settings_from, with_flags
+from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.flags import TRACKER
 from edgetrack.formats.writing import write_atomically
 
 log = logging.getLogger(__name__)
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 @with_flags("tracker", *TRACKER, "reid")
 def command(
     flags: dict[str, Any],
-    dataset: datasets.Dataset,
+    dataset: options.Dataset,
     out: Annotated[Path, option("FILE", "The settings to write. Default: tuned.yaml.")] = Path(
         "tuned.yaml"
     ),
@@ -28,8 +29,8 @@ def command(
         option("NAME", "A sequence to report on, not tune on. May repeat. Default: every third."),
     ] = None,
     seed: Annotated[int, option("N", "The same seed gives the same search. Default: 0.")] = 0,
-    sequences: datasets.Sequences = None,
-    rules: datasets.Rules = None,
+    sequences: options.Sequences = None,
+    rules: options.Rules = None,
 ) -> None:
     """Search a preset's settings for the best HOTA on your data, and write them for --config.
 
@@ -43,17 +44,17 @@ def command(
 
     from edgetrack.evaluation import tuning
     from edgetrack.evaluation.benchmark import select
-    from edgetrack.evaluation.scoring import Scorer
+    from edgetrack.evaluation.scoring.scorer import Scorer
     from edgetrack.sources.base import same_file
 
     if flags["config"] and same_file(flags["config"], out):
         raise InputError(f"--out {out} is the --config file. Choose another name.")
-    benchmark = datasets.open_benchmark(dataset)
+    benchmark = options.open_benchmark(dataset)
     scorer = Scorer(dataset, sequences and [*sequences, *(hold_out or ())], rules)
     held_out = select(dataset, scorer.sequences, hold_out) if hold_out else []
     samples = tuning.split(scorer.sequences, held_out)
     benchmark.check(scorer.sequences, settings)
-    datasets.prepare_output(out)
+    options.prepare_output(out)
 
     log.info("Tuning on %s; holding out %s.", *samples)
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
