@@ -27,7 +27,7 @@ from edgetrack.evaluation.mot.benchmark import (
     replay_sequence,
     with_camera_motion,
 )
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.formats.mot import read_sequence_info
 from edgetrack.formats.writing import write_atomically
 from edgetrack.settings import load_settings

@@ -22,7 +22,7 @@ from scipy.spatial.transform import Rotation
 import edgetrack
 from benchmarks.data import ROOT, SHARED, WEIGHTS
 from detectors.recorded import RecordedBoxes, RecordedDetector
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.formats.sensors.point_cloud import read_cloud

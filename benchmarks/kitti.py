@@ -10,9 +10,8 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.data import ROOT, SHARED
-from edgetrack.evaluation.kitti import KittiBenchmark
-from edgetrack.evaluation.kitti.benchmark import open_replay, result_rows
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.kitti.benchmark import KittiBenchmark, open_replay, result_rows
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.settings import load_settings
 
 DATASET = SHARED / "data/kitti-tracking"

@@ -105,7 +105,7 @@ def _precision_patch() -> str:
 
 
 def hota(sequence: Path, rows: str) -> float:
-    from edgetrack.evaluation.scoring import Scorer
+    from edgetrack.evaluation.scoring.scorer import Scorer
 
     scorer = Scorer(sequence)
     return scorer.hota([scorer.score_text(sequence.name, rows, hota_only=True)])

@@ -17,7 +17,7 @@ import edgetrack
 from benchmarks.data import SHARED, WEIGHTS
 from edgetrack.cli import main as command_line
 from edgetrack.evaluation.mot.site import read_site, replay_site
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.settings import load_settings
 from tests.support.sites import SIZE, ring, tracked, walkers
 from tracker import SiteTracker, Tracker, View

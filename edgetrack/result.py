@@ -176,7 +176,7 @@ class Result:
         `boxes`, `shapes`, `labels`, `traces`, `forecasts`, `points`, `counts` and `map` switch
         those layers, over the `draw` settings. `status=True` adds a bar with the number of tracks.
         """
-        from edgetrack.drawing import draw
+        from edgetrack.drawing.layers import draw
 
         return draw(self, (0.0, {}) if layers.get("status") else None, layers)
 

@@ -10,16 +10,17 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from edgetrack.batch.store import Store
-from edgetrack.batch.worker import Job, Outcome, Pool, Recipe, work
+from edgetrack.batch.worker import Job, Outcome, Recipe, work
 from edgetrack.errors import InputError
 from edgetrack.progress import Progress
+from engines.machine import cores
 
 log = logging.getLogger(__name__)
 _MAX_ATTEMPTS = 3  # a video that crashes the decoder would otherwise be retried for ever
@@ -28,19 +29,13 @@ _RAY_CLIENT_PORT = 10001
 _CONNECT_TIMEOUT_S = 5.0
 
 
-@dataclass
-class Summary:
-    tracked: int = 0
-    skipped: int = 0
-    failed: dict[Path, Outcome] = field(default_factory=dict)
-
-
 class Batch:
     def __init__(self, folder: Path, recipe: Recipe, store: Store) -> None:
         self._folder, self._recipe, self._store = folder.absolute(), recipe, store
-        self.summary = Summary()
+        self.tracked = self.skipped = 0
+        self.failed: dict[Path, Outcome] = {}
 
-    def run(self, names: Sequence[Path], open_pool: Callable[[], Pool], force: bool) -> None:
+    def run(self, names: Sequence[Path], open_pool: Callable[[], "Pool"], force: bool) -> None:
         found = {name: self._size_if_pending(name, force) for name in names}
         sizes = {name: size for name, size in found.items() if size is not None}
         if not sizes:
@@ -73,7 +68,7 @@ class Batch:
             self._store.record(name)
             if force or not self._store.is_finished(name, video):
                 return video.stat().st_size
-            self.summary.skipped += 1
+            self.skipped += 1
         except (InputError, OSError) as error:
             self._fail(name, Outcome("bad video", str(error)))
         return None
@@ -89,7 +84,7 @@ class Batch:
             except (InputError, OSError) as error:
                 outcome = Outcome("error", str(error))
             else:
-                self.summary.tracked += 1
+                self.tracked += 1
                 log.info("%s: %d frames", job.name, outcome.facts["frames"])
                 for warning in outcome.facts["warnings"]:
                     log.warning("%s", warning)
@@ -105,7 +100,7 @@ class Batch:
         return None
 
     def _fail(self, name: Path, outcome: Outcome) -> None:
-        self.summary.failed[name] = outcome
+        self.failed[name] = outcome
         log.warning("%s failed: %s", name, outcome.message)
 
 
@@ -135,9 +130,8 @@ class LocalPool:
     """
 
     def __init__(self, workers: int | None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         # One run already spreads over several cores, and each worker holds a copy of the model.
-        self.size = workers or min(max(2, (cores or 1) // 4), 8)
+        self.size = workers or min(max(2, cores() // 4), 8)
         self._idle: list[_Worker] = []
         self._busy: dict[_Worker, Job] = {}
 
@@ -225,6 +219,9 @@ class RayPool:
 
     def close(self) -> None:
         self._ray.shutdown()  # the cluster ends the tasks of a driver that leaves
+
+
+Pool = LocalPool | RayPool  # its `size` is how many jobs it takes at once
 
 
 def _check_reachable(address: str) -> None:

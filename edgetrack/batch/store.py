@@ -126,9 +126,8 @@ class Store:
         if recorded["stamp"] != now:
             if recorded["stamp"][0] != now[0] or recorded["digest"] != fingerprint(video):
                 return False
-            recorded["stamp"] = (
-                now  # only copied or touched, so the next run need not hash it again
-            )
+            # Only copied or touched, so the next run need not hash it again.
+            recorded["stamp"] = now
             _write_record(self.folder / name, record)
         return True
 
@@ -162,9 +161,7 @@ class Store:
         if not backup.exists():
             return
         if target.exists():
-            backup.rename(
-                dropped := self._drafts / uuid4().hex
-            )  # so no half-deleted result remains
+            dropped = backup.rename(self._drafts / uuid4().hex)  # no half-deleted result remains
             shutil.rmtree(dropped, ignore_errors=True)
         else:
             backup.rename(target)

@@ -2,15 +2,18 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from time import monotonic
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 from edgetrack import __version__
 from edgetrack.batch.store import stamp
+from edgetrack.counting.shapes import for_source
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.writing import sync
 from edgetrack.pipeline.trackers import chosen_tracker_type
@@ -56,21 +59,13 @@ class Recipe:
                 changes[setting].append(folder / name)
             else:
                 changes[setting] = folder / name
-        counting = changes["counting"] = _counting_in(video.stem, self.settings.counting)
-        if "counts" in changes and not (
-            counting.lines or counting.zones or self.settings.identities
-        ):
+        counting = self.settings.counting
+        own = {kind: for_source(getattr(counting, kind), video.stem) for kind in _PLACED}
+        changes["counting"] = counting.model_copy(update=own)
+        if "counts" in changes and not (own["lines"] or own["zones"] or self.settings.identities):
             log.warning("No line or zone lies in %s, so it has no counts.", video.name)
             del changes["counts"]
         return self.settings.model_copy(update=changes)
-
-
-def _counting_in(source: str, counting: CountingSettings) -> CountingSettings:
-    mine = {
-        kind: [placed for placed in getattr(counting, kind) if placed.source in (None, source)]
-        for kind in _PLACED
-    }
-    return counting.model_copy(update=mine)
 
 
 def check_named_sources(counting: CountingSettings, videos: Sequence[Path]) -> None:
@@ -162,31 +157,24 @@ class Outcome:
     facts: dict[str, Any] = field(default_factory=dict)
 
 
-class Pool(Protocol):
-    size: int  # how many jobs it takes at once
-
-    def start(self, job: Job) -> None: ...
-
-    def wait(self, timeout_s: float) -> list[tuple[Job, Outcome]]: ...
-
-    def close(self) -> None: ...
-
-
 class _SetupError(InputError):
     pass
 
 
 def work(job: Job) -> Outcome:
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    # Warnings are for the driver to show: on a cluster, nobody reads a worker's standard error.
+    warnings = BufferingHandler(capacity=sys.maxsize)
+    warnings.setLevel(logging.WARNING)
+    logging.getLogger().addHandler(warnings)
     try:
-        with _collected_warnings() as warnings:
-            _check_machine(job)
-            video = {"stamp": stamp(job.video), "digest": fingerprint(job.video)}
-            frames = _track(job)
-            if stamp(job.video)[:2] != video["stamp"][:2]:
-                raise InputError(f"{job.video} changed while it was read. Run the batch again.")
-            for file in job.draft.iterdir():
-                sync(file)
+        _check_machine(job)
+        video = {"stamp": stamp(job.video), "digest": fingerprint(job.video)}
+        frames = _track(job)
+        if stamp(job.video)[:2] != video["stamp"][:2]:
+            raise InputError(f"{job.video} changed while it was read. Run the batch again.")
+        for file in job.draft.iterdir():
+            sync(file)
     except _SetupError as error:
         return Outcome("bad setup", str(error))
     except InputError as error:
@@ -196,7 +184,10 @@ def work(job: Job) -> Outcome:
         return Outcome("bad video" if unreadable else "error", str(error))
     except Exception as error:
         return Outcome("error", f"{type(error).__name__}: {error}")
-    return Outcome("done", facts={"frames": frames, "warnings": warnings, "video": video})
+    finally:
+        logging.getLogger().removeHandler(warnings)
+    messages = [record.getMessage() for record in warnings.buffer]
+    return Outcome("done", facts={"frames": frames, "warnings": messages, "video": video})
 
 
 def _check_machine(job: Job) -> None:
@@ -228,23 +219,3 @@ def _track(job: Job) -> int:
                 # This also fails, and so ends the job, once its batch has cleared the drafts.
                 job.progress_file.write_text(f"{min(frames / total, 1) if total else 0:.4f}")
     return frames
-
-
-class _Collector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """For the driver to show: on a cluster, nobody reads a worker's standard error."""
-    collector = _Collector()
-    logging.getLogger().addHandler(collector)
-    try:
-        yield collector.messages
-    finally:
-        logging.getLogger().removeHandler(collector)

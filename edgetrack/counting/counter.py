@@ -7,9 +7,8 @@ from collections.abc import Mapping, Sequence, Set
 import numpy as np
 
 from edgetrack.counting import shapes
-from edgetrack.counting.lines import LineCounter, OcclusionEstimator
+from edgetrack.counting.crossings import LineCounter, OcclusionEstimator, ZoneCounter
 from edgetrack.counting.speed import GroundPlane, Speedometer
-from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting, SiteState
 from edgetrack.result import Counts, Figures, Ground, Result
 from edgetrack.settings.live import CountingSettings

@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from edgetrack.classes import class_numbers
-from edgetrack.counting.lines import LineCounter
-from edgetrack.counting.zones import ZoneCounter
+from edgetrack.counting.crossings import LineCounter, Points, Size, ZoneCounter
 from edgetrack.errors import InputError
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Counts, Figures
@@ -17,8 +16,6 @@ from edgetrack.settings.live import CountingSettings, CountingShape, Line, Place
 log = logging.getLogger(__name__)
 
 P = TypeVar("P", bound=Placed)
-Size = tuple[int, int]  # width and height
-Points = Sequence[tuple[float, float]]
 ShapeCounter = LineCounter | ZoneCounter
 BORDER_PX = 2.0  # a box this close to the border is truncated, so its anchor is unreliable
 _MAX_RETIRED = 400
@@ -86,7 +83,7 @@ def figures_after_edit(
 ) -> dict[str, dict[str, Figures]]:
     """The figures of `lines` and `zones` after an edit that `counts` does not reflect yet."""
     figures: dict[str, dict[str, Figures]] = {}
-    for kind, blank in (("lines", LineCounter.EMPTY_FIGURES), ("zones", ZoneCounter.EMPTY_FIGURES)):
+    for kind, blank in (("lines", LineCounter().figures()), ("zones", ZoneCounter().figures())):
         shapes = for_source(getattr(settings, kind), source)
         counted: Mapping[str, Figures] = getattr(counts, kind, {})
         unmatched = [counted[name] for name in counted.keys() - {shape.name for shape in shapes}]

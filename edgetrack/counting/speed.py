@@ -52,9 +52,7 @@ class Speedometer:
         sum_tt = x = y = 0.0
         for time_s, x_m, y_m in positions:
             offset_s = time_s - middle_s
-            sum_tt, x, y = (
-                sum_tt + offset_s**2,
-                x + offset_s * x_m,
-                y + offset_s * y_m,
-            )
+            sum_tt += offset_s**2
+            x += offset_s * x_m
+            y += offset_s * y_m
         return (x * x + y * y) ** 0.5 / sum_tt

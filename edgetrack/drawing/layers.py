@@ -222,10 +222,8 @@ def _draw_forecasts(picture: np.ndarray, result: Result) -> None:
 
 def _draw_boxes(picture: np.ndarray, result: Result) -> None:
     """Draw near boxes over far ones. A box that is only predicted is dashed."""
-    ids, boxes = (
-        _track_field(result, "ids").tolist(),
-        to_pixels(_track_field(result, "boxes")).tolist(),
-    )
+    ids = _track_field(result, "ids").tolist()
+    boxes = to_pixels(_track_field(result, "boxes")).tolist()
     thick, oriented = _thickness(picture), _oriented_corners(picture, result)
     for row in reversed(_nearest_first(result)):
         colour, box, points = track_colour(ids[row]), boxes[row], oriented.get(row)

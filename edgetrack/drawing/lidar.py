@@ -1,12 +1,11 @@
 """What a LiDAR adds to the picture: its points, and panels that show the tracks from above."""
 
 import math
-from functools import cache
 
 import cv2
 import numpy as np
 
-from edgetrack.drawing.birds_eye import BirdsEye
+from edgetrack.drawing.boxes3d import BirdsEye
 from edgetrack.drawing.colours import INK, MUTED, Colour, track_colour
 from edgetrack.drawing.text import put_text, text_size, unit
 from edgetrack.result import Motion, Result
@@ -17,21 +16,16 @@ _MAX_CONTACT_S = 5.0  # a longer time to contact is not shown
 _LANE_HALF_WIDTH_M = 1.5  # it is shown only for objects this close to the camera's axis
 _MIN_PANEL_PX = 80
 _STILL_M_S = 1.0  # A slower track gets no arrow.
+# From red for near to blue for far, without the darkest of either.
+_PALETTE = cv2.applyColorMap(np.linspace([235], [20], 256).astype(np.uint8), cv2.COLORMAP_TURBO)
 _TABLE_HEADER = ("ID", "m/s", "deg", "deg/s")
-
-
-@cache
-def _palette() -> np.ndarray:
-    """From red for near to blue for far, without the darkest of either."""
-    levels = np.linspace(235, 20, 256).astype(np.uint8)
-    return cv2.applyColorMap(levels[:, None], cv2.COLORMAP_TURBO)[:, 0]
 
 
 def _depth_colours(depths_m: np.ndarray) -> np.ndarray:
     shares = np.log(depths_m.clip(_RED_AT_M, _BLUE_AT_M) / _RED_AT_M) / math.log(
         _BLUE_AT_M / _RED_AT_M
     )
-    return _palette().take((255 * shares).astype(np.intp), axis=0)
+    return _PALETTE[:, 0].take((255 * shares).astype(np.intp), axis=0)
 
 
 def draw_points(picture: np.ndarray, result: Result) -> None:
@@ -67,11 +61,8 @@ def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndar
         ids, ranges.positions, ranges.times_to_contact, strict=True
     ):
         if math.isfinite(z):
-            warning = (
-                f"  {contact_s:.1f} s"
-                if contact_s < _MAX_CONTACT_S and abs(x) < _LANE_HALF_WIDTH_M
-                else ""
-            )
+            warns = contact_s < _MAX_CONTACT_S and abs(x) < _LANE_HALF_WIDTH_M
+            warning = f"  {contact_s:.1f} s" if warns else ""
             panel.marker((x, z), track_colour(track_id), f"{track_id}{warning}")
     return cv2.hconcat([picture, panel.picture])
 

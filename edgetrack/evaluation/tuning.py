@@ -7,7 +7,7 @@ from typing import Any
 
 from edgetrack.errors import InputError
 from edgetrack.evaluation.benchmark import Benchmark, Range, with_tracker
-from edgetrack.evaluation.scoring import WHOLE, Part, Scorer
+from edgetrack.evaluation.scoring.scorer import WHOLE, Part, Scorer
 from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)

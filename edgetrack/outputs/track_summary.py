@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from detectors.focus.canvas import overlaps
-from edgetrack.drawing import clean_picture
+from edgetrack.drawing.layers import clean_picture
 from edgetrack.events import camera_track
 from edgetrack.formats.writing import FileRotator, LineFile, csv_cell
 from edgetrack.outputs.base import Output

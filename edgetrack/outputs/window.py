@@ -38,12 +38,6 @@ def why_no_window() -> str | None:
     return _why_qt_would_abort() if _QT_PLUGIN.exists() else None
 
 
-def choose_window_system() -> None:
-    """Call before the first window. Desktops ask Qt for Wayland, which OpenCV's Qt lacks."""
-    if _QT_PLUGIN.exists():
-        os.environ["QT_QPA_PLATFORM"] = "xcb"
-
-
 def _why_qt_would_abort() -> str | None:
     if (platform := os.environ.get("QT_QPA_PLATFORM")) in ("offscreen", "minimal"):
         return f"QT_QPA_PLATFORM is {platform}"
@@ -73,7 +67,8 @@ class Window(Output):
 
     def __init__(self, title: str, controls: Controls, paced: bool = False) -> None:
         """With `paced`, frames are shown no faster than their times say."""
-        choose_window_system()
+        if _QT_PLUGIN.exists():  # Desktops ask Qt for Wayland, which OpenCV's Qt lacks.
+            os.environ["QT_QPA_PLATFORM"] = "xcb"
         self._title = title.encode("ascii", "replace").decode()
         self._controls, self._paced = controls, paced
         self._picture: np.ndarray | None = None

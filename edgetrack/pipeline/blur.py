@@ -75,9 +75,8 @@ class Blur:
     def _private(self, detections: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray]:
         """The boxes of the blurred classes, and the track that each belongs to, or -1."""
         ids, rows = np.full(len(detections), -1), result.tracks.detections
-        ids[np.flatnonzero(self.tracked(detections))[rows[rows >= 0]]] = result.tracks.ids[
-            rows >= 0
-        ]
+        matched = rows >= 0
+        ids[np.flatnonzero(self.tracked(detections))[rows[matched]]] = result.tracks.ids[matched]
         boxes = detections[:, :4]
         usable = (np.abs(boxes) < 1e7).all(axis=1) & (boxes[:, 2:] > boxes[:, :2]).all(axis=1)
         private = usable & np.isin(detections[:, 5], self._blurred)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,6 @@ from fusion.calibration import Calibration
 from fusion.depth.alignment import Alignment, AlignmentCheck
 from fusion.depth.estimator import DepthEstimator
 from fusion.depth.projection import ScanView, no_points_reason
-
-if TYPE_CHECKING:
-    from tracker import Tracks
 
 log = logging.getLogger(__name__)
 
@@ -144,7 +141,8 @@ class DepthStage:
         tracks, rows = result.tracks, None
         with frame.timer("depth"):
             if result.detections is None:  # between detections, the predicted boxes are measured
-                self._measured = self._estimator.measure(self._view, _rows(tracks), frame.time)
+                boxes = np.column_stack([tracks.boxes, tracks.scores, tracks.classes])
+                self._measured = self._estimator.measure(self._view, boxes, frame.time)
                 rows = np.arange(len(tracks))
             # A camera faster than the LiDAR gets each scan several times. It counts once.
             file = frame.scan if isinstance(frame.scan, Path) else None
@@ -194,7 +192,3 @@ class DepthStage:
         self._reader.shutdown(cancel_futures=True)
         if self._monitor:
             self._monitor.close()
-
-
-def _rows(tracks: "Tracks") -> np.ndarray:
-    return np.column_stack([tracks.boxes, tracks.scores, tracks.classes])

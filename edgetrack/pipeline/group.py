@@ -18,11 +18,11 @@ from detectors.appearance import Embedder, open_embedder
 from detectors.base import Detector, ImageDetector
 from detectors.focus.detector import Focus
 from edgetrack.board import Tegrastats
-from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.layers import draw
 from edgetrack.errors import InputError
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency import Recorder
+from edgetrack.outputs.latency.recorder import Recorder
 from edgetrack.outputs.opening import Outputs, UserOutputs
 from edgetrack.pipeline.camera import Camera
 from edgetrack.pipeline.detector import focus_disabled_reason, open_detector

@@ -34,11 +34,14 @@ _CLOCK_DRIFT = 0.02  # how fast a stream may fall behind, in seconds a second
 _TIDY_EVERY_S = 0.5
 
 
-class Placement:
-    """One camera's place on the ground, and its clock."""
+class Member:
+    """A camera of the site: its place on the ground, its clock and its IDs."""
 
-    def __init__(self, source: Source, grounds: Sequence[GroundPoints]) -> None:
-        self.source, self.name = source, source.name
+    def __init__(self, camera: Camera, grounds: Sequence[GroundPoints], key: int) -> None:
+        self.source = source = camera.source
+        self.camera, self.name, self.renumbering = camera, source.name, Renumbering()
+        self.key = key  # in the site tracker; never used again, because track IDs start afresh
+        self.last_frame_s = -math.inf
         self.size: tuple[int, int] | None = None  # width and height of the latest frame
         self._first_size = source.size and source.size[::-1]
         self._ground = next(iter(for_source(grounds, source.name)), None)
@@ -185,16 +188,6 @@ def _rows_of(table: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
     return np.concatenate([table, np.full((1, *table.shape[1:]), blank, table.dtype)])[rows]
 
 
-class _Member(Placement):
-    """A camera of the site."""
-
-    def __init__(self, camera: Camera, grounds: Sequence[GroundPoints], key: int) -> None:
-        super().__init__(camera.source, grounds)
-        self.camera, self.renumbering = camera, Renumbering()
-        self.key = key  # in the site tracker; never used again, because track IDs start afresh
-        self.last_frame_s = -math.inf
-
-
 class Site:
     def __init__(
         self, cameras: Sequence[Camera], settings: Settings, open_embedder: Callable[[], Embedder]
@@ -207,7 +200,7 @@ class Site:
         self._visitors = Visitors(settings.site.visit_gap_s)
         self._grounds, self._keys = settings.counting.ground, count()
         # Replaced whole when a camera comes or goes, which another thread may cause.
-        self._members: dict[str, _Member] = {}
+        self._members: dict[str, Member] = {}
         self._square: MapSquare | None = None
         self._outlines: dict[str, Outline] = {}
         self._left_out = frozenset[str]()
@@ -223,7 +216,7 @@ class Site:
     def add(self, camera: Camera) -> None:
         sources = [member.source for member in self._members.values()]
         check_sources([*sources, camera.source], self._grounds)
-        member = _Member(camera, self._grounds, next(self._keys))
+        member = Member(camera, self._grounds, next(self._keys))
         if member.calibrated and self._square is None:
             self._square = MapSquare()
         # From the second live camera on, frames are timed by their arrival.
@@ -295,7 +288,7 @@ class Site:
             self._report_disagreement()
         return identified
 
-    def _update_size(self, member: _Member, size: tuple[int, int]) -> None:
+    def _update_size(self, member: Member, size: tuple[int, int]) -> None:
         if size != member.size:
             member.size, matrix = size, member.homography(size)
             self._tracker.set_camera(member.key, size, matrix)

@@ -31,6 +31,7 @@ from tracker.settings import number
 from tracker.spatial.inputs import valid_detections
 from tracker.tracks import Traces, Tracks, Tracks3D
 
+log = logging.getLogger(__name__)
 CAMERA_HEIGHT_M = 1.65  # KITTI's; for drawing an object that the LiDAR has not seen
 AHEAD_YAW = -np.pi / 2
 
@@ -59,7 +60,6 @@ _SMALL_WIDEST_M = 1.0
 _LEAST_OVERLAP = 0.2
 _RIDDEN = ("bicycle", "motorcycle")
 
-log = logging.getLogger(__name__)
 
 _MOST_APART_S = 0.06  # a frame and its record: a little over half a period at 10 Hz
 
@@ -120,7 +120,7 @@ class Scanned:
     def __init__(
         self, view: ScanView | None, seen: Seen, calibration: Calibration, settings: RawSettings
     ) -> None:
-        self.view = view
+        self.view, self.boxes = view, seen.boxes
         self._objects: list[Candidate] = []
         self.pairable = np.zeros((len(seen.rows), 0), bool)
         if view is not None:
@@ -310,8 +310,8 @@ class VehicleTracker(CameraTracker):
                     camera_covariances=seen.covariances,
                     pairable=scanned.pairable,
                 )
-            self._update_attributes(tracks, scanned, seen.boxes)
-            return self._report(frame, found, tracks, scanned, seen.boxes)
+            self._update_attributes(tracks, scanned)
+            return self._report(frame, found, tracks, scanned)
 
     def summary(self) -> dict[str, Any]:
         faults = {"bad_boxes": self._camera.dropped}
@@ -319,7 +319,7 @@ class VehicleTracker(CameraTracker):
         faults |= {f"{fault}_scans": self._loader.counts[fault] for fault in lidar.FAULTS}
         return {"faults": faults}
 
-    def _update_attributes(self, tracks: CtrvTracks, scanned: Scanned, boxes: np.ndarray) -> None:
+    def _update_attributes(self, tracks: CtrvTracks, scanned: Scanned) -> None:
         self._attributes = {
             key: self._attributes.get(key) or _Attributes() for key in tracks.ids.tolist()
         }
@@ -328,7 +328,8 @@ class VehicleTracker(CameraTracker):
             if lidar_row >= 0:
                 known.shape = scanned.shape(lidar_row)
             if camera_row >= 0:
-                number, known.score = int(boxes[camera_row, CLASS]), boxes[camera_row, SCORE]
+                box = scanned.boxes[camera_row]
+                number, known.score = int(box[CLASS]), box[SCORE]
                 known.votes[number] += 1
                 if known.shape is None:
                     known.shape = np.array(
@@ -336,16 +337,15 @@ class VehicleTracker(CameraTracker):
                     )
 
     def _report(
-        self,
-        frame: Frame,
-        found: Detections,
-        tracks: CtrvTracks,
-        scanned: Scanned,
-        boxes: np.ndarray,
+        self, frame: Frame, found: Detections, tracks: CtrvTracks, scanned: Scanned
     ) -> Result:
         known = list(self._attributes.values())
         boxes3d = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
-        image_rows, rows = self._image_boxes(tracks, boxes3d, boxes, frame)
+        # Each track's detection and its row, or else its 3D box's outline (NaN if out of view).
+        image_rows = image_boxes(boxes3d, self._calibration.projection, frame.image.shape[1::-1])
+        rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
+        own = scanned.boxes[tracks.camera_rows[seen]]
+        image_rows[seen], rows[seen] = own[:, :4], own[:, ROW]
         idle = found.rows is None and scanned.view is None
         shown = np.isfinite(image_rows[:, 0]) & _reported(tracks, known, idle)
 
@@ -366,16 +366,6 @@ class VehicleTracker(CameraTracker):
             tracks.speeds[shown], headings[shown], turns[shown], in_space, paths, tracks.absolute
         )
         return result
-
-    def _image_boxes(
-        self, tracks: CtrvTracks, boxes3d: np.ndarray, boxes: np.ndarray, frame: Frame
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each track's detection and its row, or else its 3D box's outline (NaN if out of view)."""
-        image_rows = image_boxes(boxes3d, self._calibration.projection, frame.image.shape[1::-1])
-        rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
-        own = boxes[tracks.camera_rows[seen]]
-        image_rows[seen], rows[seen] = own[:, :4], own[:, ROW]
-        return image_rows, rows
 
     def _in_image(
         self, tracks: Tracks3D, labels: np.ndarray, boxes: np.ndarray, paths: dict[int, np.ndarray]

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import pytest
 
 from edgetrack.evaluation.mot.benchmark import read_sequence
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.formats.mot import format_rows
 from support.needs import need
 from tracker import Tracker

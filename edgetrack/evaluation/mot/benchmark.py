@@ -5,6 +5,7 @@ import threading
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -138,10 +139,10 @@ class MotBenchmark:
     presets = tuple(PRESETS)
 
     def __init__(self, dataset: Path) -> None:
-        self._folders = mot_sequences(dataset)
-        self.sequences = list(self._folders)
-        self._read: dict[str, MotSequence] = {}
-        self._with_motion: dict[str, MotSequence] = {}
+        folders = mot_sequences(dataset)
+        self.sequences = list(folders)
+        self._sequence = cache(lambda name: read_sequence(folders[name]))
+        self._with_motion = cache(lambda name: with_camera_motion(self._sequence(name)))
         self._warned: set[str] = set()
 
     def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
@@ -205,14 +206,7 @@ class MotBenchmark:
         sequence, motion = self._sequence(name), ImageTracker.resolve(settings).camera_motion
         if motion != "auto" or sequence.warps or not sequence.has_pictures:
             return sequence
-        if name not in self._with_motion:
-            self._with_motion[name] = with_camera_motion(sequence)
-        return self._with_motion[name]
-
-    def _sequence(self, name: str) -> MotSequence:
-        if name not in self._read:
-            self._read[name] = read_sequence(self._folders[name])
-        return self._read[name]
+        return self._with_motion(name)
 
 
 def recorded_boxes(sequence: MotSequence, settings: Settings) -> RecordedBoxes:

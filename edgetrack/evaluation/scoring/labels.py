@@ -15,6 +15,7 @@ from edgetrack.formats import kitti
 from edgetrack.formats.mot import CLASS_NUMBERS, MotRows, parse_rows, read_class_list
 from edgetrack.formats.table import NUMBER, Table
 
+log = logging.getLogger(__name__)
 # The benchmarks' own class numbers.
 MOT_CLASSES = {
     "pedestrian": 1,
@@ -27,7 +28,6 @@ MOT_CLASSES = {
 KITTI_CLASSES = {"car": 1, "van": 2, "pedestrian": 4, "person": 5, "person_sitting": 5}
 _KITTI_UNSCORED = {"truck", "cyclist", "tram", "misc", "dontcare"}
 
-log = logging.getLogger(__name__)
 
 _DISTRACTORS = {MOT_CLASSES[name] for name in ("static_person", "distractor", "reflection")}
 
@@ -66,17 +66,17 @@ def concatenate(parts: Sequence[Labels], starts: Sequence[int]) -> Labels:
 
 def mot_labels(table: Table, length: int | None, is_truth: bool) -> Labels:
     rows = parse_rows(table, length)
-    require_tracks(table, rows)
+    _require_tracks(table, rows)
     classes = np.ones(len(table), int)
     if is_truth:
         classes = _true_classes(table, rows)
     else:
         _require_one_class(table, rows)
-    require_unique(table, rows.frames, rows.ids)
+    _require_unique(table, rows.frames, rows.ids)
     return Labels(rows.frames, rows.ids, rows.boxes, classes, {"zero_marked": rows.scores})
 
 
-def require_tracks(table: Table, rows: MotRows) -> None:
+def _require_tracks(table: Table, rows: MotRows) -> None:
     table.require(rows.ids >= 0, "the ID is missing or negative. These look like detections.")
     _require_bounded(table, rows.boxes)
 
@@ -125,7 +125,7 @@ def kitti_labels(table: Table, length: int | None) -> Labels:
     _require_bounded(table, boxes)
     scored, ignored = classes > 0, types == "dontcare"
     table.require(~scored | (ids >= 0), "the ID is negative. These look like detections.")
-    require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
+    _require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
     truncation, occlusion = np.trunc(numbers[scored, :2]).T
     return Labels(
         frames[scored],
@@ -142,7 +142,7 @@ def _require_bounded(table: Table, boxes: np.ndarray) -> None:
     table.require(np.abs(boxes).max(axis=1, initial=0) < 1e12, "this box is absurdly large.")
 
 
-def require_unique(table: Table, *keys: np.ndarray) -> None:
+def _require_unique(table: Table, *keys: np.ndarray) -> None:
     order = np.lexsort(keys)
     repeats = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
     if repeats.any():
@@ -183,8 +183,8 @@ class Rows:
     def checked(self, classes: np.ndarray) -> Labels:
         """Validated labels. IDs need be unique only within a class, as some tools number them."""
         rows = self.rows
-        require_tracks(self.table, rows)
-        require_unique(self.table, rows.frames, rows.ids, classes)
+        _require_tracks(self.table, rows)
+        _require_unique(self.table, rows.frames, rows.ids, classes)
         return Labels(rows.frames, rows.ids, rows.boxes, classes, {"zero_marked": rows.scores})
 
 
@@ -239,12 +239,9 @@ class OwnClasses:
         named = {s: t.named(t.names) or [PEOPLE[0]] * len(t.table) for s, t in truths.items()}
         for sequence, truth in truths.items():
             targets = set(np.array(named[sequence], object)[truth.counted])
-            for name in sorted(
-                targets, key=lambda name: name.zfill(9) if name.isdecimal() else name
-            ):
-                if self._numbers.setdefault(normalise_name(name), len(self.names)) == len(
-                    self.names
-                ):
+            for name in sorted(targets, key=lambda n: n.zfill(9) if n.isdecimal() else n):
+                if (plain := normalise_name(name)) not in self._numbers:
+                    self._numbers[plain] = len(self.names)
                     self.names.append(name)
         self.truth = {s: truth.checked(self._numbered(named[s])) for s, truth in truths.items()}
 

@@ -83,7 +83,13 @@ class Scorer:
         }
         self._dataset = dataset
         self._kitti = benchmark.is_kitti(dataset)
-        self._chosen_rules = None if rules is None else _checked_rules(rules, dataset, self._kitti)
+        if rules is not None and self._kitti:
+            raise InputError(
+                f"{dataset} is a KITTI folder, with KITTI's own rules. Leave out --rules."
+            )
+        if rules is not None and rules.lower() not in _MOT_RULES:
+            raise InputError(f"Unknown --rules '{rules}'. Choose from: {', '.join(_MOT_RULES)}.")
+        self._chosen_rules = rules
         found = _ground_truth_files(dataset, self._kitti)
         self.sequences = benchmark.select(dataset, list(found), sequences)
         self._files = {name: found[name] for name in self.sequences}
@@ -148,12 +154,8 @@ class Scorer:
             starts.append(starts[-1] + max(truth.frames.max(initial=0), own.frames.max(initial=0)))
         both = labels.concatenate(truths, starts), labels.concatenate(found, starts)
         _check_id_count(*both, results, self._dataset)
-        frames, rules = _frames_to_score(*both, None, WHOLE), self._rules(self.sequences[0])
-        classes = {
-            name: {key: metric.eval_sequence(data) for key, metric in self._metrics.items()}
-            for name, data in self._by_class("site", *both, frames, rules)
-        }
-        return Scored(classes, [])
+        by_class = self._by_class(self.sequences[0], *both, _frames_to_score(*both, None, WHOLE))
+        return Scored({name: self._measure(data) for name, data in by_class}, [])
 
     def score_text(
         self, sequence: str, text: str, hota_only: bool = False, part: Part = WHOLE
@@ -194,17 +196,18 @@ class Scorer:
         truth, results = self._truth_and_results(name, table)
         if not hota_only:
             _check_id_count(truth, results, table.path, path)
-        frames, rules = _frames_to_score(truth, results, length, part), self._rules(name)
+        frames = _frames_to_score(truth, results, length, part)
         scored = Scored({}, [])
-        for class_name, data in self._by_class(name, truth, results, frames, rules):
-            scored.classes[class_name] = {
-                metric: self._metrics[metric].eval_sequence(data)
-                for metric in (["HOTA"] if hota_only else self._metrics)
-            }
+        for class_name, data in self._by_class(name, truth, results, frames):
+            scored.classes[class_name] = self._measure(data, hota_only)
             if switches:
                 as_in_files = frames - 1 if self._kitti else frames
                 scored.switches.extend(_find_switches(data, class_name, as_in_files.tolist()))
         return scored
+
+    def _measure(self, data: dict[str, Any], hota_only: bool = False) -> dict[str, Any]:
+        metrics = ["HOTA"] if hota_only else self._metrics
+        return {metric: self._metrics[metric].eval_sequence(data) for metric in metrics}
 
     def _truth_and_results(self, name: str, table: Table) -> tuple[Labels, Labels]:
         """A sequence's ground truth, and the results in `table`."""
@@ -216,8 +219,9 @@ class Scorer:
         return self._truth[name], self._labels(table, length, is_truth=False)
 
     def _by_class(
-        self, sequence: str, truth: Labels, results: Labels, frames: np.ndarray, rules: Any
+        self, sequence: str, truth: Labels, results: Labels, frames: np.ndarray
     ) -> Iterator[tuple[str, dict[str, Any]]]:
+        rules = self._rules(sequence)
         if self._own:
             for name, own_truth, own_results in self._own.split(truth, results):
                 raw = {"seq": sequence} | _raw_data(own_truth, own_results, frames, rules)
@@ -252,14 +256,6 @@ class Scorer:
 def _results_file(folder: Path, sequence: str) -> Path:
     text, csv = folder / f"{sequence}.txt", folder / f"{sequence}.csv"
     return csv if csv.is_file() and not text.is_file() else text
-
-
-def _checked_rules(rules: str, dataset: Path, kitti: bool) -> str:
-    if kitti:
-        raise InputError(f"{dataset} is a KITTI folder, with KITTI's own rules. Leave out --rules.")
-    if rules.lower() not in _MOT_RULES:
-        raise InputError(f"Unknown --rules '{rules}'. Choose from: {', '.join(_MOT_RULES)}.")
-    return rules.lower()
 
 
 def _ground_truth_files(dataset: Path, kitti: bool) -> dict[str, tuple[Path, int | None]]:

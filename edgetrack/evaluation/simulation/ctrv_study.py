@@ -11,6 +11,7 @@ from fusion.ctrv.checks import wrapped
 from fusion.ctrv.sensors import ray_covariances
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
 
+Scan = dict[str, Any]  # one frame's arguments of CtrvTracker.update
 STEP_S, FRAMES = 0.1, 200
 CLASSES = ("car", "cyclist", "pedestrian")
 RANGE_M = 60.0
@@ -24,7 +25,8 @@ _CAMERA_RANGE_SD, _CAMERA_BEARING_SD_DEG, _CAMERA_FLOOR_M = 0.04, 0.7, 0.15
 _EGO_SD = (0.1, np.radians(0.3))
 _SUBSTEPS = 20
 
-SENSORS = {"fused": (True, True), "LiDAR": (True, False), "camera": (False, True)}
+# The sensors in use, and the input that is left out for that.
+SENSORS: dict[str, Scan] = {"fused": {}, "LiDAR": {"camera": None}, "camera": {"lidar": None}}
 ERRORS = {
     "position_m": "position, m",
     "heading_deg": "heading, °",
@@ -59,17 +61,6 @@ _ACTORS = (
 
 
 @dataclass(frozen=True)
-class Scan:
-    """One frame's arguments of CtrvTracker.update."""
-
-    lidar: np.ndarray
-    lidar_covariances: np.ndarray
-    camera: np.ndarray
-    camera_covariances: np.ndarray
-    ego: np.ndarray
-
-
-@dataclass(frozen=True)
 class Scene:
     classes: np.ndarray  # of the objects
     vehicle: np.ndarray  # frames x (x, y, heading, speed, turn rate), in the world
@@ -99,9 +90,9 @@ def make_scene(seed: int) -> Scene:
     scans = []
     for states, own in zip(truth, vehicle, strict=True):
         near = np.isfinite(states[:, 0])
-        lidar = _lidar(random, states[near], classes[near])
-        camera = _camera(random, states[near], classes[near])
-        scans.append(Scan(*lidar, *camera, random.normal(own[3:], _EGO_SD)))
+        scan = _lidar(random, states[near], classes[near])
+        scan |= _camera(random, states[near], classes[near])
+        scans.append(scan | {"ego": random.normal(own[3:], _EGO_SD)})
     return Scene(classes, vehicle, truth, scans)
 
 
@@ -122,20 +113,16 @@ def _clutter(random: np.random.Generator, rate: float) -> np.ndarray:
     return np.column_stack([places.real, places.imag])
 
 
-def _lidar(
-    random: np.random.Generator, states: np.ndarray, classes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _lidar(random: np.random.Generator, states: np.ndarray, classes: np.ndarray) -> Scan:
     """Positions and their covariances, which a real LiDAR would get from the cluster's size."""
     seen = random.random(len(states)) < _LIDAR_DETECTION
     false = _clutter(random, _LIDAR_FALSE_ALARMS)
     sds = np.concatenate([_LIDAR_SD_M[classes[seen]], random.choice(_LIDAR_SD_M, len(false))])
     positions = random.normal(np.vstack([states[seen, :2], false]), sds[:, None])
-    return positions, sds[:, None, None] ** 2 * np.eye(2)
+    return {"lidar": positions, "lidar_covariances": sds[:, None, None] ** 2 * np.eye(2)}
 
 
-def _camera(
-    random: np.random.Generator, states: np.ndarray, classes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _camera(random: np.random.Generator, states: np.ndarray, classes: np.ndarray) -> Scan:
     seen = random.random(len(states)) < _CAMERA_DETECTION
     false = _clutter(random, _CAMERA_FALSE_ALARMS)
     kinds = np.concatenate([classes[seen], random.integers(len(CLASSES), size=len(false))])
@@ -144,7 +131,8 @@ def _camera(
     positions = np.vstack([states[seen, :2], false])
     errors = np.linalg.cholesky(_camera_noise(positions)) @ random.normal(size=(len(kinds), 2, 1))
     positions = positions + errors[:, :, 0]
-    return np.column_stack([positions, headings, kinds]), _camera_noise(positions)
+    rows = np.column_stack([positions, headings, kinds])
+    return {"camera": rows, "camera_covariances": _camera_noise(positions)}
 
 
 def _camera_noise(positions: np.ndarray) -> np.ndarray:
@@ -181,23 +169,13 @@ def run(seed: int) -> dict[str, Any]:
 
 
 def track(scene: Scene, sensors: str) -> list[CtrvTracks]:
-    lidar, camera = SENSORS[sensors]
     tracker = CtrvTracker(1 / STEP_S)
     # The tracker warns about a missing sensor, but here it is left out on purpose.
     logger = logging.getLogger("fusion.ctrv")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        return [
-            tracker.update(
-                scan.lidar if lidar else None,
-                scan.camera if camera else None,
-                ego=scan.ego,
-                lidar_covariances=scan.lidar_covariances,
-                camera_covariances=scan.camera_covariances,
-            )
-            for scan in scene.scans
-        ]
+        return [tracker.update(**scan | SENSORS[sensors]) for scan in scene.scans]
     finally:
         logger.setLevel(level)
 

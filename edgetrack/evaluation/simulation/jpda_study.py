@@ -76,13 +76,9 @@ def _path(random: np.random.Generator, frames: int) -> np.ndarray:
     """A random path, sampled again until it stays in the LiDAR's field of view."""
     while True:
         heading, speed = random.uniform(-np.pi, np.pi), random.uniform(*_SPEEDS)
-        velocity_changes = random.normal(0, _ACCELERATION_SD * STEP_S, (frames, 2))
-        velocities = speed * np.array([np.cos(heading), np.sin(heading)]) + velocity_changes.cumsum(
-            axis=0
-        )
-        positions = random.uniform(*FIELD_M) + STEP_S * (velocities - velocity_changes / 2).cumsum(
-            axis=0
-        )
+        changes = random.normal(0, _ACCELERATION_SD * STEP_S, (frames, 2))  # of the velocity
+        velocities = speed * np.array([np.cos(heading), np.sin(heading)]) + changes.cumsum(axis=0)
+        positions = random.uniform(*FIELD_M) + STEP_S * (velocities - changes / 2).cumsum(axis=0)
         if ((positions >= FIELD_M[0]) & (positions <= FIELD_M[1])).all():
             return np.hstack([positions, velocities])
 

@@ -60,16 +60,8 @@ def jpda(results: dict[str, Any]) -> Iterator[Table]:
         yield f"MOTA by {words}", ["method", *sweep], rows
 
     if further := list(results["further_seeds"].values()):
-        rows = [
-            [
-                name,
-                *(
-                    _mean_and_range([run[name][key] for run in further])
-                    for key in list(_TABLE_COLUMNS)[:2]
-                ),
-            ]
-            for name in further[0]
-        ]
+        keys = ("mota", "position_rmse_m")
+        rows = [[name, *(_spread(further, name, key) for key in keys)] for name in further[0]]
         title = f"{len(further)} further seeds: mean ± standard deviation (lowest to highest)"
         yield title, ["method", "MOTA", "position RMSE, m"], rows
 
@@ -94,7 +86,8 @@ def ctrv(results: dict[str, Any]) -> Iterator[Table]:
     yield "CLEAR metrics for a run", ["sensors", *(_TABLE_COLUMNS[key][0] for key in keys)], rows
 
 
-def _mean_and_range(values: list[float]) -> str:
+def _spread(runs: list[dict[str, Any]], method: str, key: str) -> str:
+    values = [run[method][key] for run in runs]
     return f"{np.mean(values):.3f} ± {np.std(values):.3f} ({min(values):.3f} to {max(values):.3f})"
 
 

@@ -151,20 +151,26 @@ class Query:
     def end_ms(self) -> int:
         return _MAX_MS if self.end is None else round(1000 * self.end)
 
-    def where(self) -> tuple[str, list[Any]]:
-        """A condition on the events, and its values. The first two are the time range."""
-        named = {
-            "source": self.source,
-            "shape": self.shape,
-            "class": self.label,
-            "direction": self.direction,
-        }
-        given = {column: text for column, text in named.items() if text is not None}
+    def range_within(self, extent: tuple[float, float]) -> tuple[float, float]:
+        """The start and the end. One that is not given is that of `extent`."""
+        start = extent[0] if self.start is None else self.start
+        return start, extent[1] if self.end is None else self.end
+
+    def wanted(self) -> dict[str, str]:
+        """The values that an event must have, by column."""
+        texts = self.source, self.shape, self.label, self.direction
+        named = zip(("source", "shape", "class", "direction"), texts, strict=True)
+        return {column: text for column, text in named if text is not None}
+
+    def select(self, columns: str, ending: str = "") -> tuple[str, list[Any]]:
+        """A statement on the matching events, and its values. The first two are the time range."""
+        given = self.wanted()
         terms = ["at_ms >= ?", "at_ms < ?", *(f"{column} = ?" for column in given)]
         if self.types:
             terms.append(f"type IN ({', '.join('?' * len(self.types))})")
         texts = map(as_text, [*given.values(), *self.types])
-        return " AND ".join(terms), [self.start_ms, self.end_ms, *texts]
+        statement = f"SELECT {columns} FROM events WHERE {' AND '.join(terms)} {ending}"
+        return statement, [self.start_ms, self.end_ms, *texts]
 
 
 class Span(NamedTuple):
@@ -212,11 +218,8 @@ def watched_s(spans: Iterable[Span], edges_ms: np.ndarray) -> np.ndarray:
     return np.diff(np.interp(edges_ms, periods.ravel(), so_far.ravel())) / 1000
 
 
-class _Occupancy(NamedTuple):
-    """A step function of a zone's occupancy: when it changed, and by how much."""
-
-    at_ms: np.ndarray
-    changes: np.ndarray
+# A step function of a zone's occupancy: when it changed, in milliseconds, and by how much.
+_Occupancy = tuple[np.ndarray, np.ndarray]
 
 
 def _occupancy_of(
@@ -230,16 +233,16 @@ def _occupancy_of(
     watched = np.searchsorted(np.ravel(periods), read[:, 0], "right") % 2 == 1
     table = np.concatenate((first, read[watched], last))
     at_ms, levels = table[np.argsort(table[:, 0], kind="stable")].T
-    return _Occupancy(at_ms, np.diff(levels, prepend=0))
+    return at_ms, np.diff(levels, prepend=0)
 
 
 def _peaks_and_seconds(
     classes: Iterable[_Occupancy], edges_ms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each interval, the peak occupancy and the total time that objects spent inside."""
-    parts = [*classes, _Occupancy(edges_ms, np.zeros_like(edges_ms))]
-    at_ms, index = np.unique(np.concatenate([part.at_ms for part in parts]), return_inverse=True)
-    levels = np.bincount(index, np.concatenate([part.changes for part in parts])).cumsum()
+    times_ms, changes = zip(*classes, (edges_ms, np.zeros_like(edges_ms)), strict=True)
+    at_ms, index = np.unique(np.concatenate(times_ms), return_inverse=True)
+    levels = np.bincount(index, np.concatenate(changes)).cumsum()
     edges = np.searchsorted(at_ms, edges_ms)
     seconds = levels * np.diff(at_ms, append=at_ms[-1]) / 1000
     return np.maximum.reduceat(levels, edges)[:-1], np.add.reduceat(seconds, edges)[:-1]
@@ -305,12 +308,10 @@ def _watched_series(spans: Iterable[Span], query: Query) -> _AllSeries:
 def _add_sums(
     connection: sqlite3.Connection, query: Query, edges_ms: list[int], series: _AllSeries
 ) -> None:
-    condition, values = replace(query, types=tuple(_COUNTED)).where()
-    statement = (
-        "SELECT source, type, shape, class, direction, count(*), total(speed_m_s), "
-        "count(speed_m_s), total(dwell_s), max(dwell_s) "
-        f"FROM events WHERE {condition} GROUP BY source, type, shape, class, direction"
-    )
+    groups = "source, type, shape, class, direction"
+    figures = "count(*), total(speed_m_s), count(speed_m_s), total(dwell_s), max(dwell_s)"
+    counted = replace(query, types=tuple(_COUNTED))
+    statement, values = counted.select(f"{groups}, {figures}", f"GROUP BY {groups}")
     for index, interval in enumerate(pairwise(edges_ms)):
         for row in connection.execute(statement, [*interval, *values[2:]]):
             source, event_type, name, label, direction, number, speeds, timed, dwell, longest = row
@@ -326,9 +327,9 @@ def _add_sums(
 
 
 def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeries) -> None:
-    condition, values = replace(query, types=("zone_entered", "zone_left")).where()
-    statement = f"SELECT source, shape, class, at_ms, occupancy FROM events WHERE {condition}"
-    for source, name, label, *reading in connection.execute(f"{statement} ORDER BY at_ms", values):
+    query = replace(query, types=("zone_entered", "zone_left"))
+    statement = query.select("source, shape, class, at_ms, occupancy", "ORDER BY at_ms")
+    for source, name, label, *reading in connection.execute(*statement):
         if entry := series.get((source, "zone", name)):
             entry.labels.add(label)
             entry.readings[label].append(reading)

@@ -10,7 +10,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from edgetrack.drawing import clean_picture
+from edgetrack.drawing.layers import clean_picture
 from edgetrack.events import Event, Sighting, camera_track
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS

@@ -17,19 +17,8 @@ import numpy as np
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.outputs.history import database
-from edgetrack.outputs.history.counts import (
-    VISITORS,
-    Query,
-    Row,
-    as_csv,
-    boundaries,
-    count_rows,
-    joined,
-    local,
-    read_spans,
-    watched_s,
-)
+from edgetrack.outputs.history import counts, database
+from edgetrack.outputs.history.counts import VISITORS, Query, Row, joined, local, read_spans
 
 _DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 
@@ -102,7 +91,7 @@ class History:
         if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
             return []
         with database.reading(self.path) as connection:
-            return count_rows(connection, query, boundaries_ms, zone, by_class)
+            return counts.count_rows(connection, query, boundaries_ms, zone, by_class)
 
     def visitors(
         self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
@@ -118,16 +107,15 @@ class History:
         rows = self.counts(query, every, zone, by_class=True)
         if query.source is None and query.shape is None:
             rows += self.visitors(query, every, zone)
-        return as_csv(sorted(rows, key=lambda row: datetime.fromisoformat(row["start"])))
+        return counts.as_csv(sorted(rows, key=lambda row: datetime.fromisoformat(row["start"])))
 
     def _boundaries_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
         if (extent := self.extent()) is None:
             return []
-        start_ms = round(1000 * extent[0]) if query.start is None else query.start_ms
-        end_ms = round(1000 * extent[1]) if query.end is None else query.end_ms
+        start_ms, end_ms = (round(1000 * time) for time in query.range_within(extent))
         if start_ms >= end_ms:
             return []
-        return boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
+        return counts.boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
 
     def watched(self, query: Query = _ALL) -> dict[str, list[tuple[float, float]]]:
         """By source, the periods in the range in which frames came. Between them lie the gaps."""
@@ -155,55 +143,44 @@ class History:
         found = {}
         with database.reading(self.path) as connection:
             for kind, event_type, column in _DISTRIBUTIONS:
-                condition, values = replace(query, types=(event_type,), direction=None).where()
-                rows = connection.execute(
-                    f"SELECT source, shape, round({column}, 2), count(*) FROM events "
-                    f"WHERE {condition} AND {column} IS NOT NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3",
-                    values,
+                statement = replace(query, types=(event_type,), direction=None).select(
+                    f"source, shape, round({column}, 2), count(*)",
+                    f"AND {column} IS NOT NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3",
                 )
-                for (source, name), group in groupby(rows, lambda row: row[:2]):
-                    found[source, kind, name] = Distribution(
-                        *np.array([row[2:] for row in group]).T
-                    )
+                groups = groupby(connection.execute(*statement), lambda row: row[:2])
+                for (source, name), rows in groups:
+                    found[source, kind, name] = Distribution(*np.array([row[2:] for row in rows]).T)
         return found
 
     def events(
         self, query: Query = _ALL, limit: int = 50, before: int | None = None
     ) -> list[Stored]:
         """The newest first. For the next page, give the last one's ID as `before`."""
-        condition, values = query.where()
+        has_picture = "EXISTS (SELECT 1 FROM pictures WHERE event = id)"
+        statement, values = query.select(f"id, at_ms, {has_picture}, body")
         with database.reading(self.path) as connection:
             if before is not None:
-                found = connection.execute(
-                    "SELECT at_ms FROM events WHERE id = ?", _clamped(before)
-                )
-                if (last := found.fetchone()) is None:
+                last = _value(connection, "SELECT at_ms FROM events WHERE id = ?", _clamped(before))
+                if last is None:
                     return []
-                values[1] = min(values[1], last[0] + 1)
-                condition += " AND (at_ms, id) < (?, ?)"
-                values += [*last, before]
-            rows = connection.execute(
-                "SELECT id, at_ms, EXISTS (SELECT 1 FROM pictures WHERE event = id), body "
-                f"FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC LIMIT ?",
-                [*values, *_clamped(limit)],
-            )
+                values[1] = min(values[1], last + 1)
+                statement += " AND (at_ms, id) < (?, ?)"
+                values += [last, before]
+            statement += " ORDER BY at_ms DESC, id DESC LIMIT ?"
+            rows = connection.execute(statement, [*values, _clamped(limit)])
             return [Stored(n, at / 1000, bool(has), json.loads(body)) for n, at, has, body in rows]
 
     def event_lines(self, query: Query = _ALL) -> Iterator[str]:
         """The oldest first, each as the events file has it."""
-        condition, values = query.where()
         with database.reading(self.path) as connection:
-            statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms, id"
-            for (body,) in connection.execute(statement, values):
+            for (body,) in connection.execute(*query.select("body", "ORDER BY at_ms, id")):
                 yield body + "\n"
 
     def picture(self, event_id: int) -> bytes | None:
         """A JPEG. Crossings and entries have one."""
         with database.reading(self.path) as connection:
-            found = connection.execute(
-                "SELECT jpeg FROM pictures WHERE event = ?", _clamped(event_id)
-            )
-            return (found.fetchone() or [None])[0]
+            statement = "SELECT jpeg FROM pictures WHERE event = ?"
+            return _value(connection, statement, _clamped(event_id))
 
     def heat_map(self, query: Query) -> HeatMap | None:
         """Of the query's source and of all classes, in steps of up to a quarter of an hour."""
@@ -211,8 +188,7 @@ class History:
             if not (spans := read_spans(connection, query)):
                 return None
             source, shapes = spans[-1][2:]
-            found = connection.execute("SELECT jpeg FROM backgrounds WHERE source = ?", (source,))
-            background = (found.fetchone() or [None])[0]
+            background = _value(connection, "SELECT jpeg FROM backgrounds WHERE source = ?", source)
             return HeatMap(_read_heat(connection, source, query), background, shapes)
 
     def load_shapes(self) -> Any:
@@ -230,9 +206,13 @@ class History:
             file.execute("REPLACE INTO drawn VALUES (1, ?)", (json.dumps(shapes),))
 
 
-def _clamped(number: int) -> tuple[int]:
-    """Clamp a number to SQLite's integer range, as a query parameter."""
-    return (min(max(number, 0), _MAX_ID),)
+def _value(connection: sqlite3.Connection, statement: str, key: object) -> Any:
+    return (connection.execute(statement, (key,)).fetchone() or [None])[0]
+
+
+def _clamped(number: int) -> int:
+    """Clamp a number to SQLite's integer range."""
+    return min(max(number, 0), _MAX_ID)
 
 
 def _read_heat(connection: sqlite3.Connection, source: str, query: Query) -> np.ndarray:
@@ -263,10 +243,8 @@ def _count_visitors(
     visitors: list[set[_Visitor]] = [set() for _ in edges_ms[1:]]
     lengths: list[list[float]] = [[] for _ in edges_ms[1:]]
     merged = _merges(connection, query)
-    condition, values = replace(query, types=("visit_started", "visit_ended")).where()
-    for at_ms, body in connection.execute(
-        f"SELECT at_ms, body FROM events WHERE {condition}", values
-    ):
+    statement = replace(query, types=("visit_started", "visit_ended")).select("at_ms, body")
+    for at_ms, body in connection.execute(*statement):
         event, index = json.loads(body), bisect_right(edges_ms, at_ms) - 1
         if event["type"] == "visit_ended":
             lengths[index].append(event["duration_s"])
@@ -276,7 +254,7 @@ def _count_visitors(
     if not any(visitors) and not any(lengths):
         return []
 
-    watched = watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
+    watched = counts.watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
     rows = []
     for index, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
         start_ms, end_ms = edges_ms[index : index + 2]
@@ -295,10 +273,8 @@ def _count_visitors(
 def _merges(connection: sqlite3.Connection, query: Query) -> dict[_Visitor, _Visitor]:
     """Map each merged ID to the visitor that it finally belongs to."""
     later = Query(query.start, query.end_ms / 1000 + _MERGED_WITHIN_S, types=("identities_merged",))
-    condition, values = later.where()
-    statement = f"SELECT body FROM events WHERE {condition} ORDER BY at_ms DESC, id DESC"
     merged: dict[_Visitor, _Visitor] = {}
-    for (body,) in connection.execute(statement, values):
+    for (body,) in connection.execute(*later.select("body", "ORDER BY at_ms DESC, id DESC")):
         event = json.loads(body)
         kept = _run_id(event), event["track"]
         merged[_run_id(event), event["merged"]] = merged.get(kept, kept)

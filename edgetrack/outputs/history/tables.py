@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
-from typing import NamedTuple
 
 from edgetrack.counting import FROM_M_S
 from edgetrack.outputs.document import printable
 from edgetrack.outputs.history.counts import Row, local
 
 Key = tuple[str, str, str]  # source, kind and name
+Table = tuple[str, list[str], list[list[str]], int]  # title, header, rows, columns of names
 _HEADINGS = {
     "line": {"in": "in", "out": "out", "mean_speed_m_s": "mean speed"},
     "zone": {
@@ -73,13 +73,6 @@ def period(start: float, end: float, zone: tzinfo | None) -> str:
     return f"{days[0]}{first:{clock}}{earlier_zone} to {later_day}{last:{clock}} {last:%Z}"
 
 
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    name_columns: int
-
-
 def with_classes(totals: Sequence[Row], by_class: Sequence[Row]) -> list[Row]:
     """Each total followed by its classes. With only one class, the total is left out."""
     classes, rows = by_series(by_class), []
@@ -101,7 +94,7 @@ def tables(rows: Sequence[Row], speed_unit: str, timed: bool) -> Iterator[Table]
             for texts, row in zip(cells, own, strict=True):
                 texts.append(duration(row["gap_s"]))
         body = [[*name.values(), *texts] for name, texts in zip(names, cells, strict=True)]
-        yield Table(title, [*names[0], *headings], body, len(names[0]))
+        yield title, [*names[0], *headings], body, len(names[0])
 
 
 def visitor_tables(rows: Sequence[Row], timed: bool) -> Iterator[Table]:
@@ -113,7 +106,7 @@ def visitor_tables(rows: Sequence[Row], timed: bool) -> Iterator[Table]:
         cells += ["" if seconds is None else duration(seconds) for seconds in lengths]
         body.append([row["start"].replace("T", " ")] * timed + cells)
     if body:
-        yield Table("Visitors, over all sources", header, body, int(timed))
+        yield "Visitors, over all sources", header, body, int(timed)
 
 
 def _names(row: Row, timed: bool) -> dict[str, str]:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,7 @@ from edgetrack.formats.text import read_text
 from edgetrack.formats.writing import FileRotator, LineFile, csv_cell, write_atomically
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.latency.report import profile_page
-from edgetrack.outputs.latency.statistics import (
-    LATER_STAGES,
-    STAGES,
-    Histogram,
-    Timings,
-    bottleneck,
-    in_stage_order,
-)
+from edgetrack.outputs.latency.statistics import LATER_STAGES, STAGES, Histogram, Timings, by_stage
 
 _REPORTS = ("latency.json", "latency.html")
 # Stages that came after release 1 follow its columns, for programs that read those by position.
@@ -61,15 +54,8 @@ class ProfileFolder:
                 self._rotator.rotate(self._folder / name)
             (self._folder / name).unlink(missing_ok=True)
 
-    def add_row(
-        self,
-        frame: int,
-        source: str,
-        time_s: float,
-        warmup: bool,
-        stages: dict[str, float],
-        end_to_end_ms: float,
-    ) -> None:
+    def add_row(self, timing: Timing, time_s: float, warmup: bool) -> None:
+        frame, stages, end_to_end_ms, _, source, _ = timing
         if self._has_old_reports:
             self._clear()
         first, last = (
@@ -116,13 +102,13 @@ class Recorder(Output):
         self._lock = threading.Lock()
         self._warmup = Timings()
         self._steady = Timings()
-        self._sources: dict[str, Histogram] = {}
+        self._sources: defaultdict[str, Histogram] = defaultdict(Histogram)
         self._recent: dict[str, deque[tuple[float, dict[str, float]]]] = {}  # by source
         self._started = 0.0
         self._first_s = self._warm_s = self._last_s = 0.0  # since the first capture
 
     def write_timing(self, timing: Timing) -> None:
-        frame, stages, end_to_end_ms, finished, source, self.dropped = timing
+        _, stages, end_to_end_ms, finished, source, self.dropped = timing
         with self._lock:
             if not self._warmup.end_to_end.count:
                 self._first_s = end_to_end_ms / 1000
@@ -133,13 +119,11 @@ class Recorder(Output):
                 self._warm_s, self._dropped_in_warmup = time_s, self.dropped
             (self._warmup if warmup else self._steady).add(time_s, stages, end_to_end_ms)
             if source and not warmup:
-                if source not in self._sources:
-                    self._sources[source] = Histogram()
                 self._sources[source].add(end_to_end_ms)
             recent = self._recent.setdefault(source, deque(maxlen=_RECENT_FRAMES))
             recent.append((time_s, dict(stages)))
         if self._folder:
-            self._folder.add_row(frame, source, time_s, warmup, stages, end_to_end_ms)
+            self._folder.add_row(timing, time_s, warmup)
 
     def forget(self, source: str) -> None:
         with self._lock:
@@ -157,13 +141,10 @@ class Recorder(Output):
         """One source's frame rate and each stage's mean time, over its last few frames."""
         with self._lock:
             frames = list(self._recent.get(source, ()))
-        times: dict[str, list[float]] = {}
-        for _, stages in frames:
-            for name, ms in stages.items():
-                times.setdefault(name, []).append(ms)
+        times = by_stage(stages for _, stages in frames)
         elapsed_s = frames[-1][0] - frames[0][0] if frames else 0.0
         fps = (len(frames) - 1) / elapsed_s if elapsed_s > 0 else 0.0
-        return fps, {name: sum(times[name]) / len(times[name]) for name in in_stage_order(times)}
+        return fps, {name: sum(ms) / len(ms) for name, ms in times.items()}
 
     def summary(self) -> dict[str, Any]:
         """The content of latency.json."""
@@ -172,7 +153,6 @@ class Recorder(Output):
             steady = timings is self._steady
             frames = timings.end_to_end.count
             elapsed_s = self._last_s - (self._warm_s if steady else 0.0)
-            per_frame = {name: times.total_ms / frames for name, times in timings.stages.items()}
             summary = {
                 "version": VERSION,
                 "frames": self._warmup.end_to_end.count + self._steady.end_to_end.count,
@@ -181,14 +161,14 @@ class Recorder(Output):
                 "backend": self.backend,
                 "duration_s": round(self._last_s, 3),
                 "lanes": self.lanes,
-                **_figures(timings),
-                "bottleneck": bottleneck(per_frame, self.lanes),
+                **timings.figures(),
+                "bottleneck": timings.bottleneck(self.lanes),
                 "keeps_up": self.live and steady and self.dropped == self._dropped_in_warmup,
                 "warmup": {
                     "frames": self._warmup.end_to_end.count,
                     "duration_s": round(self._warm_s, 3),
                     "excluded": steady,
-                    **_figures(self._warmup),
+                    **self._warmup.figures(),
                 },
             }
             if len(self._sources) > 1:
@@ -209,13 +189,6 @@ class Recorder(Output):
         folder, self._folder = self._folder, None
         if folder:
             folder.close(self.summary(), self._reported())
-
-
-def _figures(timings: Timings) -> dict[str, Any]:
-    return {
-        "stages": {name: timings.stages[name].summary() for name in in_stage_order(timings.stages)},
-        "end_to_end": timings.end_to_end.summary(),
-    }
 
 
 def read_profiles(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:

@@ -136,7 +136,7 @@ def _bottleneck(summary: dict[str, Any]) -> str:
 
 
 def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
-    names, spans, warmup = list(summary["stages"]), timings.timeline.spans, summary["warmup"]
+    names, spans, warmup = list(summary["stages"]), timings.spans, summary["warmup"]
     histograms = {name: timings.stages[name] for name in names} | {"end to end": timings.end_to_end}
     figures = "".join(_distribution(name, times) for name, times in histograms.items())
     scope = "without warm-up" if warmup["excluded"] else "of a run that ended during warm-up"

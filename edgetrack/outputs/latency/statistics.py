@@ -1,7 +1,8 @@
 """The stages and their threads, and summaries of their timings in constant memory."""
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ STAGES = tuple(stage for stages in THREADS.values() for stage in stages)
 
 _BINS_PER_E = 100  # bins 1 % wide, so a bin's centre is within 0.5 % of every value in it
 _SHORTEST_MS = 1e-4
+_MAX_SPANS = 400
 
 
 def in_stage_order(names: Iterable[str]) -> list[str]:
@@ -25,25 +27,13 @@ def in_stage_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: STAGES.index(name) if name in STAGES else len(STAGES))
 
 
-def bottleneck(per_frame_ms: dict[str, float], lanes: int) -> dict[str, Any] | None:
-    """The busiest thread and its slowest stage.
-
-    Threads overlap, so the slowest stage alone can mislead: two lanes of 30 ms inference deliver
-    a frame every 15 ms, and lose to 10 ms of appearance followed by 10 ms of depth.
-    """
-    loads = {
-        thread: sum(per_frame_ms.get(stage, 0.0) for stage in stages)
-        for thread, stages in THREADS.items()
-    }
-    loads["detection"] /= max(lanes, 1)
-    thread = max(loads, key=loads.__getitem__)
-    if loads[thread] <= 0:
-        return None
-    return {
-        "stage": max(THREADS[thread], key=lambda stage: per_frame_ms.get(stage, 0.0)),
-        "thread": thread,
-        "threads_ms": {name: round(ms, 4) for name, ms in loads.items()},
-    }
+def by_stage(frames: Iterable[Mapping[str, float]]) -> dict[str, list[float]]:
+    """Each stage's times on these frames, in the order of the stages."""
+    times = defaultdict(list)
+    for stages in frames:
+        for name, ms in stages.items():
+            times[name].append(ms)
+    return {name: times[name] for name in in_stage_order(times)}
 
 
 class Histogram:
@@ -103,17 +93,21 @@ class Span:
             sums[name] = sums.get(name, 0.0) + ms
 
 
-class TimeSeries:
-    """The whole run in at most `size` spans. When it is full, neighbouring spans are merged."""
+class Timings:
+    """The histograms and the timeline of one part of a run."""
 
-    def __init__(self, size: int = 400) -> None:
-        self.spans: list[Span] = []
-        self._size = size
+    def __init__(self) -> None:
+        self.stages: defaultdict[str, Histogram] = defaultdict(Histogram)
+        self.end_to_end = Histogram()
+        self.spans: list[Span] = []  # the timeline; when it is full, neighbours are merged
         self._frames_per_span = 1
 
     def add(self, time_s: float, stages: dict[str, float], end_to_end_ms: float) -> None:
+        for name, ms in stages.items():
+            self.stages[name].add(ms)
+        self.end_to_end.add(end_to_end_ms)
         if not self.spans or self.spans[-1].frames == self._frames_per_span:
-            if len(self.spans) == self._size:
+            if len(self.spans) == _MAX_SPANS:
                 self._halve()
             self.spans.append(Span())
         self.spans[-1].extend(1, time_s, stages, end_to_end_ms, end_to_end_ms)
@@ -124,19 +118,28 @@ class TimeSeries:
         self.spans = self.spans[::2]
         self._frames_per_span *= 2
 
+    def figures(self) -> dict[str, Any]:
+        stages = {name: self.stages[name].summary() for name in in_stage_order(self.stages)}
+        return {"stages": stages, "end_to_end": self.end_to_end.summary()}
 
-class Timings:
-    """The histograms and the timeline of one part of a run."""
+    def bottleneck(self, lanes: int) -> dict[str, Any] | None:
+        """The busiest thread and its slowest stage.
 
-    def __init__(self) -> None:
-        self.stages: dict[str, Histogram] = {}
-        self.end_to_end = Histogram()
-        self.timeline = TimeSeries()
-
-    def add(self, time_s: float, stages: dict[str, float], end_to_end_ms: float) -> None:
-        for name, ms in stages.items():
-            if name not in self.stages:
-                self.stages[name] = Histogram()
-            self.stages[name].add(ms)
-        self.end_to_end.add(end_to_end_ms)
-        self.timeline.add(time_s, stages, end_to_end_ms)
+        Threads overlap, so the slowest stage alone can mislead: two lanes of 30 ms inference
+        deliver a frame every 15 ms, and lose to 10 ms of appearance followed by 10 ms of depth.
+        """
+        frames = self.end_to_end.count
+        per_frame_ms = {name: times.total_ms / frames for name, times in self.stages.items()}
+        loads = {
+            thread: sum(per_frame_ms.get(stage, 0.0) for stage in stages)
+            for thread, stages in THREADS.items()
+        }
+        loads["detection"] /= max(lanes, 1)
+        thread = max(loads, key=loads.__getitem__)
+        if loads[thread] <= 0:
+            return None
+        return {
+            "stage": max(THREADS[thread], key=lambda stage: per_frame_ms.get(stage, 0.0)),
+            "thread": thread,
+            "threads_ms": {name: round(ms, 4) for name, ms in loads.items()},
+        }

@@ -102,8 +102,7 @@ def _counts_arguments(
 ) -> tuple[Query, str | None, tzinfo | None]:
     query, every = _query(request), request.query.get("every") or None
     if every and (extent := history.extent()):
-        start = extent[0] if query.start is None else query.start
-        end = extent[1] if query.end is None else query.end
+        start, end = query.range_within(extent)
         if (end - start) / interval_s(every) > _MAX_INTERVALS:
             raise InputError(
                 f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, "
@@ -135,14 +134,9 @@ def _time_of_day(event: Event) -> float:
 
 
 def _matches(event: Event, query: Query) -> bool:
-    pairs = (
-        (query.source, event["source"]),
-        (query.shape, event.get("line", event.get("zone"))),
-        (query.label, event["class"]),
-        (query.direction, event.get("direction")),
-    )
+    found = event | {"shape": event.get("line", event.get("zone"))}
     return (
         (not query.types or event["type"] in query.types)
-        and all(wanted in (None, found) for wanted, found in pairs)
+        and all(found.get(key) == wanted for key, wanted in query.wanted().items())
         and query.start_ms <= 1000 * _time_of_day(event) < query.end_ms
     )

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import socket
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.resources import files
@@ -19,13 +19,13 @@ from prometheus_client.registry import Collector
 from edgetrack.drawing.colours import track_colour
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.site_map import TRAIL_S
-from edgetrack.events import Event, SiteState
+from edgetrack.events import Event
 from edgetrack.outputs.serve.view import VERSION, View
 
 if TYPE_CHECKING:
     from edgetrack.outputs.mqtt import Publisher
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_METRICS_HEADERS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 _Family = type[CounterMetricFamily] | type[GaugeMetricFamily]
 
 _PER_SOURCE: list[tuple[_Family, str, str, Callable[[View], float]]] = [
@@ -72,8 +72,8 @@ class Metrics(Collector):
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
-    def text(self) -> bytes:
-        return generate_latest(self._registry)
+    async def answer(self, request: web.Request) -> web.Response:
+        return web.Response(body=generate_latest(self._registry), headers=_METRICS_HEADERS)
 
     def collect(self) -> Iterator[Metric]:
         for kind, name, meaning, value in _PER_SOURCE:
@@ -157,25 +157,6 @@ class Seats:
                 self._requests -= 1
 
 
-def site_answer(states: Iterable[SiteState | None]) -> dict[str, Any] | None:
-    """From the newest of the sources' states, if there is any."""
-    site = max(filter(None, states), key=lambda state: state.time_s, default=None)
-    if site is None:
-        return None
-    objects = [
-        {"id": visit.id, "class": visit.label}
-        | {"colour": "#{2:02x}{1:02x}{0:02x}".format(*track_colour(visit.id))}
-        | {"path": [[round(x, 2), round(y, 2)] for x, y in visit.recent_places(TRAIL_S)]}
-        for visit in site.in_view()
-        if visit.place
-    ]
-    cameras = [
-        {"source": name, "outline": outline, "left_out": name in site.left_out}
-        for name, outline in site.outlines.items()
-    ]
-    return {**site.totals(), "square_m": site.square_m, "cameras": cameras, "objects": objects}
-
-
 class Routes:
     def __init__(
         self,
@@ -197,15 +178,15 @@ class Routes:
         return [
             *(web.get(path, _file(path)) for path in _PAGE),
             web.get("/healthz", self._health),
-            web.get("/metrics", self._prometheus),
+            web.get("/metrics", self._metrics.answer),
             web.get("/api/sources", self._sources),
             web.get("/api/page", self._page),
             web.get("/api/site", self._site),
             web.get("/api/settings", self._counting),
             web.get("/api/events", self._events, allow_head=False),
-            web.get(source, self._json(View.state)),
-            web.get(f"{source}/tracks", self._json(View.tracks)),
-            web.get(f"{source}/counts", self._json(View.counts)),
+            web.get(source, partial(self._json, View.state)),
+            web.get(f"{source}/tracks", partial(self._json, View.tracks)),
+            web.get(f"{source}/counts", partial(self._json, View.counts)),
             web.get(f"{source}/picture.jpg", self._picture),
             web.get(f"{source}/video.mjpg", self._video, allow_head=False),
         ]
@@ -224,9 +205,6 @@ class Routes:
             return web.json_response({"status": "down"}, status=503)
         well = set(statuses) <= {"up", "held", "finished"}
         return web.json_response({"status": "ok" if well else "degraded"})
-
-    async def _prometheus(self, request: web.Request) -> web.Response:
-        return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
 
     async def _sources(self, request: web.Request) -> web.Response:
         return web.json_response(text=self._shared_overview())
@@ -249,21 +227,30 @@ class Routes:
         return self._overview[2]
 
     async def _site(self, request: web.Request) -> web.Response:
-        if (answer := site_answer(view.site for view in self._views)) is None:
+        """From the newest of the sources' states."""
+        states = filter(None, (view.site for view in self._views))
+        if (site := max(states, key=lambda state: state.time_s, default=None)) is None:
             raise web.HTTPNotFound(text="There is a site only with --identities, after a frame.")
-        return web.json_response({"version": VERSION, **answer})
+        objects = [
+            {"id": visit.id, "class": visit.label}
+            | {"colour": "#{2:02x}{1:02x}{0:02x}".format(*track_colour(visit.id))}
+            | {"path": [[round(x, 2), round(y, 2)] for x, y in visit.recent_places(TRAIL_S)]}
+            for visit in site.in_view()
+            if visit.place
+        ]
+        cameras = [
+            {"source": name, "outline": outline, "left_out": name in site.left_out}
+            for name, outline in site.outlines.items()
+        ]
+        ground = {"square_m": site.square_m, "cameras": cameras, "objects": objects}
+        return web.json_response({"version": VERSION, **site.totals(), **ground})
 
     async def _counting(self, request: web.Request) -> web.Response:
         counting = self._controls.counting.model_dump(mode="json", exclude_defaults=True)
         return web.json_response({"version": VERSION, "counting": counting})
 
-    def _json(
-        self, part: Callable[[View], object]
-    ) -> Callable[[web.Request], Awaitable[web.Response]]:
-        async def answer(request: web.Request) -> web.Response:
-            return web.json_response(part(self._view(request)))
-
-        return answer
+    async def _json(self, part: Callable[[View], object], request: web.Request) -> web.Response:
+        return web.json_response(part(self._view(request)))
 
     def _view(self, request: web.Request) -> View:
         """By name, or else as `@N` by place: not every name can stand in a URL."""

@@ -232,12 +232,9 @@ class Server:
             "ended": self._controls.ended,
         }
 
-    def table(self) -> list[web.RouteDef]:
-        return [*self._routes.table(), *self._changes.table(), *self._past.table()]
-
     async def _start(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES)
-        app.add_routes(self.table())
+        app.add_routes([*self._routes.table(), *self._changes.table(), *self._past.table()])
         app.on_response_prepare.append(_add_headers)
         self._runner = web.AppRunner(
             app,

@@ -16,7 +16,7 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.events import SiteState
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.events import summary
-from edgetrack.outputs.latency.statistics import in_stage_order
+from edgetrack.outputs.latency.statistics import by_stage
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import ServerSettings
 from edgetrack.sources import Source
@@ -197,15 +197,12 @@ class View(Output):
         """The frame rate and each stage's milliseconds, over the last frames."""
         with self._lock:
             recent = list(self._recent)
-        times: dict[str, list[float]] = {}
-        for _, stages in recent:
-            for stage, ms in stages.items():
-                times.setdefault(stage, []).append(ms)
+        times = by_stage(stages for _, stages in recent)
         now = monotonic()
         moments = [moment for moment, _ in recent if now - moment < _STALLED_AFTER_S]
         span_s = moments[-1] - moments[0] if moments else 0.0
         fps = (len(moments) - 1) / span_s if span_s else 0.0
-        return round(fps, 2), {stage: _spread(times[stage]) for stage in in_stage_order(times)}
+        return round(fps, 2), {stage: _spread(ms) for stage, ms in times.items()}
 
     def tracks(self) -> dict[str, Any]:
         """The latest frame as in a tracks file, with speeds. A camera that is away sees nothing."""

@@ -74,10 +74,7 @@ def read_2d(message: Any, classes: Classes) -> tuple[np.ndarray, list[Any]]:
             if (theta := box.center.theta) and half_w > 0 and half_h > 0:  # its upright bounds
                 theta = theta if math.isfinite(theta) else math.nan
                 cos, sin = abs(math.cos(theta)), abs(math.sin(theta))
-                half_w, half_h = (
-                    half_w * cos + half_h * sin,
-                    half_w * sin + half_h * cos,
-                )
+                half_w, half_h = half_w * cos + half_h * sin, half_w * sin + half_h * cos
             x, y = centre.x, centre.y
             rows.append((x - half_w, y - half_h, x + half_w, y + half_h, *best))
             kept.append(detection)

@@ -11,7 +11,7 @@ from rclpy.time import Time
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 from vision_msgs.msg import Detection2DArray
 
-from edgetrack.drawing import draw
+from edgetrack.drawing.layers import draw
 from edgetrack.errors import InputError
 from edgetrack.pipeline.image import ImageTracker
 from edgetrack.result import Result

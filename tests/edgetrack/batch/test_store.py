@@ -134,7 +134,7 @@ def test_a_video_that_kills_every_worker_is_given_up(store, video):
     batch = Batch(video.parent, recipe, store)
     batch.run([NAME], Deadly, force=False)
     assert len({job.draft for job in jobs}) == 3
-    assert "died 3 times" in batch.summary.failed[NAME].message
+    assert "died 3 times" in batch.failed[NAME].message
     assert not (store.folder / NAME).exists()
 
 

@@ -80,7 +80,7 @@ def test_a_working_board(board, library):
 def test_each_fault_of_a_board_has_its_fix(board, monkeypatch):
     monkeypatch.setattr("platform.release", lambda: "5.15.148-tegra")
     monkeypatch.setattr("numpy.__version__", "2.1.0")
-    monkeypatch.setattr("edgetrack.cli.commands.doctor.has_gstreamer", lambda: False)
+    monkeypatch.setattr("edgetrack.board.has_gstreamer", lambda: False)
     monkeypatch.setattr("engines.machine.driver_version", lambda: (12, 6))
     monkeypatch.setattr("engines.machine.installed_version", lambda *names: "13.0")
     with standin(version=None, fail=["driver"]):

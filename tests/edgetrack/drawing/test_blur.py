@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.drawing import clean_picture
+from edgetrack.drawing.layers import clean_picture
 
 PATTERN = np.random.default_rng(0).integers(0, 2, (20, 10, 1)).repeat(4, 0).repeat(4, 1) * 255
 FPS = 10

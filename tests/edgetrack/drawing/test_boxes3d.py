@@ -1,7 +1,6 @@
 import numpy as np
 
-from edgetrack.drawing.birds_eye import BirdsEye
-from edgetrack.drawing.boxes3d import draw_boxes, draw_from_above
+from edgetrack.drawing.boxes3d import BirdsEye, draw_boxes, draw_from_above
 from support.boxes3d import PROJECTION, SIZE, car, pictured
 from tracker import Tracks3D
 

@@ -11,7 +11,7 @@ import yaml
 from edgetrack.evaluation import pareto, tuning
 from edgetrack.formats.mot import SequenceInfo, read_sequence_info
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency import Recorder
+from edgetrack.outputs.latency.recorder import Recorder
 from support.datasets import run_command, walkers, write_sequence
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from edgetrack.evaluation.kitti.benchmark import open_replay
-from edgetrack.evaluation.kitti.presets import ego_motion
+from edgetrack.evaluation.kitti.benchmark import ego_motion, open_replay
 from edgetrack.evaluation.kitti.sequence import read_sequence
 from edgetrack.pipeline.vehicle import camera_pose
 from edgetrack.settings import load_settings

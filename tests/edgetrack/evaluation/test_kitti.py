@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation.kitti import KittiBenchmark
+from edgetrack.evaluation.kitti.benchmark import KittiBenchmark
 from edgetrack.evaluation.kitti.sequence import dead_reckoned, read_sequence
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.formats.kitti import read_oxts
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.settings import load_settings

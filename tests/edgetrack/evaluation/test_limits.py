@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from support.cli import refused, run_cli
 from support.datasets import run_command, write_sequence
 

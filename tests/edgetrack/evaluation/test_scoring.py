@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from edgetrack.errors import InputError
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from support.datasets import run_command, walkers, write_rows, write_sequence
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.drawing import draw
 from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.layers import draw
 from edgetrack.formats.sensors.calibration import calibration_text, read_calibration
 from support.cli import refused, run_cli
 from support.raycast import Rig, Scene

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.evaluation.scoring import Scorer
+from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.pipeline.detector import focus_disabled_reason
 from edgetrack.pipeline.image import ImageTracker
 from edgetrack.settings import load_settings

@@ -14,7 +14,7 @@ from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.sources import Frame, Source
-from edgetrack.sources.pushed import PushedSource
+from edgetrack.sources.base import PushedSource
 from support.cli import read_jsonl
 from support.servers import until
 

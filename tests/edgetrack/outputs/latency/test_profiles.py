@@ -7,8 +7,7 @@ import pytest
 
 from edgetrack.errors import InputError
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency import Recorder
-from edgetrack.outputs.latency.recorder import read_profiles
+from edgetrack.outputs.latency.recorder import Recorder, read_profiles
 from edgetrack.outputs.latency.report import comparison_page
 from support.cli import ROOT
 from support.damage import damaged

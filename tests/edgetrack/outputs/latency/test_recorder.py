@@ -12,7 +12,8 @@ from rich.console import Console
 
 from edgetrack.errors import InputError
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency import Recorder, table
+from edgetrack.outputs.latency.recorder import Recorder
+from edgetrack.outputs.latency.report import table
 
 
 def run(recorder, stages, frames=100, period_s=0.02, source=""):
@@ -141,7 +142,7 @@ def test_a_full_disk_leaves_whole_lines_and_nothing_heavy_is_imported(tmp_path):
     script = f"""
 import resource, sys
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency import Recorder
+from edgetrack.outputs.latency.recorder import Recorder
 assert not {{"numpy", "rich", "matplotlib"}} & set(sys.modules)
 recorder = Recorder("test", {str(tmp_path)!r})
 resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
