@@ -9,7 +9,6 @@ import numpy as np
 from detectors.shapes import Mask, corners
 from edgetrack.counting import FROM_M_S
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
-from edgetrack.drawing.lidar import draw_points, with_birds_eye, with_motion
 from edgetrack.drawing.site_map import with_map
 from edgetrack.drawing.text import (
     SUBPIXEL_BITS,
@@ -54,8 +53,12 @@ def draw(
     labels = Labels(picture, top=_bar_height(picture) if status else 0)
     if shown["regions"]:
         _draw_regions(picture, result.regions)
-    if shown["points"]:
-        draw_points(picture, result)
+    has_lidar = any(part is not None for part in (result.scan, result.ranges, result.motion))
+    if has_lidar:
+        from edgetrack.drawing import lidar  # loads `fusion`, which other runs do without
+
+        if shown["points"]:
+            lidar.draw_points(picture, result)
     if shown["shapes"]:
         _draw_shapes(picture, result)
     if shown["traces"]:
@@ -72,8 +75,9 @@ def draw(
     if status:
         _draw_status(picture, len(result.tracks), *status)
     if result.motion:
-        return with_motion(picture, result, result.motion, shown["points"])
-    picture = with_birds_eye(picture, result, shown["points"])
+        return lidar.with_motion(picture, result, result.motion, shown["points"])
+    if has_lidar:
+        picture = lidar.with_birds_eye(picture, result, shown["points"])
     if result.site and shown["map"]:
         return with_map(picture, result.site, result.source)
     return picture
