@@ -137,11 +137,12 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
     # One camera, or one recording with focus, gives the engine only one frame at a time.
     if reason and first and not first.live:
         engine.favour_throughput()
-    # INT8 is no faster than 16 bits, and has been measured only on models that give plain boxes.
-    gains_by_int8 = engine.precision == "fp32" and engine.info.task == "detect"
+    # INT8 is no faster than 16 bits. A run without focus is often made for accuracy, and so gets
+    # INT8 only on request.
+    in_fp32 = (settings.precision, engine.precision) == ("auto", "fp32")
     if family.needs_fp32:
         engine.use_fp32()
-    elif settings.precision == "int8" or (settings.precision == "auto" and gains_by_int8):
+    elif settings.precision == "int8" or (in_fp32 and not reason):
         engine.use_int8()
     if settings.precision == "int8" != engine.precision:
         log.warning(
@@ -152,6 +153,8 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
     what = f"{weights.name} on {engine.backend} ({engine.precision})"
     state = "off" if settings.focus == "off" else f"off {reason}" if reason else "on"
     log.info("Detecting with %s, focus %s", what, state)
+    if in_fp32 and reason and engine.backend == "openvino" and not detector.focus_unsupported:
+        log.info("For a faster network with slightly different boxes: --set precision=int8")
     for source in sources:  # this may take minutes, or fail, so do it before any file is opened
         if source.size:
             detector.prepare(*source.size)

@@ -116,17 +116,19 @@ def test_off_shows_the_network_every_frame_whole(weights, pets_video, caplog):
     ("options", "precision"),
     [
         ((), "int8"),
-        (("--tracker=bytetrack", "--blur=person"), "int8"),
+        (("--focus=off",), "fp32"),
+        (("--tracker=bytetrack", "--blur=person", "--set=precision=int8"), "int8"),
         (("--set=precision=fp32",), "fp32"),
     ],
 )
-def test_without_bf16_it_computes_in_int8(weights, pets_video, monkeypatch, options, precision):
+def test_the_precision_without_bf16(weights, pets_video, monkeypatch, options, precision):
     monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
     done = run_cli(
         "--source", pets_video, "--model", weights, "--max-frames=8", "--imgsz=320", *options
     )
     assert done.returncode == 0, done.stderr
     assert f"openvino ({precision})" in done.stderr
+    assert ("--set precision=int8" in done.stderr) == ("--focus=off" in options)
     assert "(person" in done.stdout + done.stderr
 
 

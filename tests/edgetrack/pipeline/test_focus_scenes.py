@@ -138,8 +138,8 @@ def test_an_upset_calls_for_whole_frames_and_never_for_more_work(upset):
 def test_frames_of_any_size_run(shape):
     noise = np.random.default_rng(0).integers(0, 256, (12, *shape, 1), np.uint8)
     network = RedFinder()
-    network.detect = lambda *_: np.array([[0, 0, *shape[::-1], 0.9, 0]], float)
-    network.input_shape = lambda *_: (640, 640)
+    network.find = lambda *_: np.array([[0, 0, *shape[::-1], 0.9, 0]], float)
+    network.input_size = lambda *_: (640, 640)
     results, share = track(noise.repeat(3, axis=3), network=network)
     assert ids(results)[0] == [1]
     assert math.isfinite(share)

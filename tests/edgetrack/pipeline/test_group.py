@@ -112,7 +112,7 @@ def test_a_run_with_no_camera_waits_for_one_and_the_server_follows():
     def listed():
         port = run.outputs.server._socket.getsockname()[1]
         with urllib.request.urlopen(f"http://127.0.0.1:{port}/api/sources") as answer:
-            return [source["name"] for source in json.load(answer)["sources"]]
+            return [source["source"] for source in json.load(answer)["sources"]]
 
     with Run(load_settings(flags={"serve": "0"}), [], Walker()) as run:
         seen = []
