@@ -82,6 +82,7 @@ class Options(TypedDict, total=False):
     start: float | str | None
     end: float | str | None
     start_time: datetime | str | None
+    join: bool | None
     camera: Section | None
     hardware_decode: bool | None
     stream: Section | None
@@ -108,6 +109,7 @@ class Options(TypedDict, total=False):
 
     # Tracking
     tracker: str | Section | None
+    refine: bool | None
     groups: Sequence[Sequence[str | int]] | None
     reid: File | None
     reid_scaling: str | None
@@ -126,6 +128,8 @@ class Options(TypedDict, total=False):
     counting: Section | None
     counts: File | None
     events: File | None
+    movements: File | None
+    paths: File | None
     history: File | None
     history_days: float | None
     mqtt: str | None

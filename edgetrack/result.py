@@ -90,6 +90,10 @@ class Result:
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
     size: tuple[int, int] = field(init=False, repr=False)  # width and height, also without an image
     after_break: bool = field(default=False, kw_only=True, repr=False)  # the source had stalled
+    # How the camera has moved from the view that lines and zones were drawn on; None if it has not.
+    view: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
+    # With --refine, for each track: whether its box was filled in from other frames.
+    filled: np.ndarray | None = field(default=None, kw_only=True, repr=False)
     # For each row of `detections`: whether optical flow carried it here from the frame before.
     carried: np.ndarray | None = field(default=None, kw_only=True)
     # x1, y1, x2, y2 of each part that focus showed the network; None if that was the whole frame.

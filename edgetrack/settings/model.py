@@ -158,6 +158,7 @@ class SourceSettings(_Rig):
     start: Offset | None = None  # seconds from the source's first frame
     end: Offset | None = None
     start_time: TimeOfDay | None = None  # of a recording's first frame
+    join: bool = False  # the files are consecutive recordings of one camera
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
     stream: live.StreamSettings = live.StreamSettings()
@@ -212,6 +213,7 @@ class DetectorSettings(ClassSettings, _Runtime):
 class TrackingSettings(_Identities, _Rig, ClassSettings, _Runtime):
     detect_every: int = Field(default=1, ge=1, le=100)
     focus: Annotated[Literal["auto", "on", "off"], BeforeValidator(_on_or_off)] = "auto"
+    refine: bool = False  # use later frames too
     tracker: TrackerChoice = TrackerChoice()
     reid: Text | None = None  # a model, or "histogram"
     reid_scaling: Annotated[Literal["imagenet", "rgb1", "rgb255", "bgr255"], AnyCase] = "imagenet"
@@ -231,6 +233,8 @@ class OutputSettings(_Identities):
     counting: live.CountingSettings = live.CountingSettings()
     counts: UserPath | None = None
     events: UserPath | None = None
+    movements: UserPath | None = None
+    paths: UserPath | None = None
     history: UserPath | None = None
     history_days: live.Days | None = None
     mqtt: str | None = None
@@ -245,7 +249,7 @@ class OutputSettings(_Identities):
         wanted = self.counts or self.events or self.history or self.mqtt or self.serve
         return (
             self.identities
-            or bool(wanted or self.track_summary)
+            or bool(wanted or self.track_summary or self.movements or self.paths)
             or self.counting != live.CountingSettings()
         )
 

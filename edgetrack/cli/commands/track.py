@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _OUTPUTS = (
     *("show", "output", "tracks", "track_summary", "profile"),
-    *("counts", "events", "history", "mqtt", "serve"),
+    *("counts", "events", "movements", "paths", "history", "mqtt", "serve"),
 )
 
 
