@@ -17,7 +17,11 @@ _MIN_MARGIN_PX = 2.0
 
 
 class Counter:
-    """Works in the first frame's pixels, so a stream may come back at another size."""
+    """Works in the first frame's pixels, so a stream may come back at another size.
+
+    It reads only what a tracks file holds, rounded as it is there, so that saved tracks give
+    exactly the counts of their run.
+    """
 
     def __init__(
         self,
@@ -56,7 +60,7 @@ class Counter:
             self._size = size
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
-        events = self._journal.advance(result.time, result.frame, result.after_break)
+        events = self._journal.advance(round(result.time, 6), result.frame, result.after_break)
         events += self._lay_out() + self._end_all_but(alive_ids) + self._journal.tell(site_events)
         sightings = self._sightings(result, size)
         for seen in sightings:
@@ -74,9 +78,8 @@ class Counter:
         self, time_s: float, alive_ids: Set[int], site_events: Sequence[Event] = ()
     ) -> Counts:
         """Time has passed without a frame, as it does while a camera is away."""
-        events = (
-            self._journal.advance(time_s, None) + self._lay_out() + self._journal.tell(site_events)
-        )
+        events = self._journal.advance(round(time_s, 6), None)
+        events += self._lay_out() + self._journal.tell(site_events)
         return self._snapshot(events + self._end_all_but(alive_ids), {})
 
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
@@ -112,8 +115,8 @@ class Counter:
         return journal.events(self._shapes.set_shapes(settings, size, present))
 
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
-        tracks, (width, height) = result.tracks, self._size
-        boxes = tracks.boxes * ((width / size[0], height / size[1]) * 2)
+        tracks, (width, height), time_s = result.tracks, self._size, self._journal.time_s
+        boxes = _rounded(tracks.boxes) * ((width / size[0], height / size[1]) * 2)
         rows = zip(
             result.camera_tracks.tolist(),
             tracks.ids.tolist() if result.site else [None] * len(tracks),
@@ -133,9 +136,9 @@ class Counter:
             if not predicted:
                 across, down = self._extents[track]
                 # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
-                lost_x = across.update(x1, x2, y2 - y1, result.time)
+                lost_x = across.update(x1, x2, y2 - y1, time_s)
                 lost_x *= min(x1, width - x2) >= shapes.BORDER_PX
-                lost_y = down.update(y1, y2, x2 - x1, result.time)
+                lost_y = down.update(y1, y2, x2 - x1, time_s)
                 lost_y *= min(y1, height - y2) >= shapes.BORDER_PX
             whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
             y = y2 + lost_y / 2 if self.settings.anchor == "bottom" else (y1 + y2) / 2
@@ -144,29 +147,33 @@ class Counter:
             place = (x1 + x2) / 2, y, (lost_x / 2, lost_y / 2), whole, predicted
             sightings.append(
                 Sighting(
-                    track, class_id, label, result.time, *place, margin_px, at_edge, speed, identity
+                    track, class_id, label, time_s, *place, margin_px, at_edge, speed, identity
                 )
             )
         return sightings
 
     def _speeds_m_s(self, result: Result, boxes: np.ndarray) -> list[float | None]:
         if result.ground and np.isfinite(result.ground.speeds).any():  # the site's
-            return [speed if speed >= 0 else None for speed in result.ground.speeds.tolist()]
+            return [v if v >= 0 else None for v in _rounded(result.ground.speeds).tolist()]
         if self._ground:
             x1, _, x2, y2 = boxes.T
             places = self._ground.positions_m(np.column_stack(((x1 + x2) / 2, y2)))
             room_px = np.min([x1, self._size[0] - x2, self._size[1] - y2], axis=0)
             places[room_px < shapes.BORDER_PX] = np.nan
         elif result.ranges is not None:
-            places = result.ranges.positions[:, ::2]  # across and ahead; a camera's y is down
+            places = _rounded(result.ranges.positions)[:, ::2]  # across and ahead; y is down
         else:
             return [None] * len(boxes)
         speeds = []
         for track, (x_m, y_m) in zip(result.camera_tracks.tolist(), places.tolist(), strict=True):
             speedometer = self._speedometers[track]
             if math.isfinite(x_m + y_m):
-                speedometer.add(result.time, x_m, y_m)
-            speeds.append(speedometer.speed_m_s(result.time))
+                speedometer.add(self._journal.time_s, x_m, y_m)
+            speeds.append(speedometer.speed_m_s(self._journal.time_s))
         if self._ground and not result.site:
             result.ground = Ground(places, np.array(speeds, float))
         return speeds
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float64).round(2)
