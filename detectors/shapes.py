@@ -56,6 +56,13 @@ class Mask:
         whole[self.region] = self.patch
         return whole
 
+    def compact(self) -> "Mask":
+        """The same mask, with its own pixels as its one prototype."""
+        rows, columns = self.region
+        covered = np.array([columns.start, rows.start, columns.stop, rows.stop], float)
+        signs = np.where(self.patch, 1, -1).astype(np.int8)[None]
+        return Mask(signs, np.ones(1, np.float32), self.box, covered, self.frame)
+
     def outlines(self) -> list[np.ndarray]:
         """A polygon of x, y around each separate part, through its outermost pixels."""
         if not self.patch.size:
@@ -97,6 +104,11 @@ class Shapes:
         return Shapes(
             of(self.keypoints), masks and [masks[row] for row in rows], of(self.oriented_boxes)
         )
+
+    def compact(self) -> "Shapes":
+        """With masks that no longer need their frame's prototypes, which take megabytes."""
+        masks = self.masks and [mask and mask.compact() for mask in self.masks]
+        return Shapes(self.keypoints, masks, self.oriented_boxes)
 
     def followed_by(self, other: "Shapes") -> "Shapes":
         def join(one: np.ndarray | None, two: np.ndarray | None) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from edgetrack.outputs.base import Output
 from edgetrack.outputs.opening import UserOutputs
 from edgetrack.pipeline.detector import BoxReader, ExternalDetector, FunctionDetector
 from edgetrack.pipeline.group import CameraGroup
-from edgetrack.pipeline.run import Run
+from edgetrack.pipeline.refine import open_run
 from edgetrack.result import EndedTrack, Result
 from edgetrack.settings import Settings, load_settings
 from edgetrack.settings.section import listed
@@ -46,10 +46,10 @@ def track(
             yield from pipeline._process_all(source)
         return
     given = _Given(config, {"source": source, **options})
-    with (
-        _naming_hidden_package(),
-        Run(given.settings, None, given.detector, user=given.user) as run,
-    ):
+    with _naming_hidden_package(), ExitStack() as resources:
+        run = open_run(
+            resources, given.settings, None, given.detector, user=given.user, with_images=True
+        )
         yield from run.results()
 
 
@@ -69,6 +69,8 @@ class Pipeline:
                 "Frames from memory go with no source, lidar, sequence, start or end. For a "
                 "recording or a camera, use edgetrack.track(SOURCE)."
             )
+        if settings.refine or settings.join:
+            raise InputError("refine and join are for recordings. Use edgetrack.track(FILE).")
         self._runs_user_code = bool(detector or any(given.user))
         self._external: ExternalDetector | None = None
         if settings.detector == "external" and not detector:

@@ -92,6 +92,12 @@ class Result:
     after_break: bool = field(default=False, kw_only=True, repr=False)  # the source had stalled
     # How the camera has moved from the view that lines and zones were drawn on; None if it has not.
     view: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
+    warp: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # the camera's motion
+    scene_cut: bool = field(default=False, kw_only=True, repr=False)
+    # The IDs, in this source alone, of the tracks that may yet be reported.
+    alive_ids: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
+    # With identities: pairs of an ID that has just proved to be another, and that other.
+    merges: Sequence[tuple[int, int]] = field(default=(), kw_only=True, repr=False)
     # With --refine, for each track: whether its box was filled in from other frames.
     filled: np.ndarray | None = field(default=None, kw_only=True, repr=False)
     # For each row of `detections`: whether optical flow carried it here from the frame before.
@@ -171,6 +177,7 @@ class Result:
             **(self.motion.columns() if self.motion else {}),
             **_site_columns(self),
             **(_shape_columns(self) if shapes else {}),
+            **({} if self.filled is None else {"filled": self.filled.tolist()}),
         }
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

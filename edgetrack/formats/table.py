@@ -142,9 +142,12 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     raise InputError(f"{path} is too large for the memory that is free. Split it into parts.")
 
 
-def parse_table(text: str, path: Path) -> Table:
-    """As `read_table`, for text already in memory. `path` names it in messages."""
-    lines, texts = _content_lines(path, text)
+def parse_table(text: str, path: Path, skipped: int = 0) -> Table:
+    """As `read_table`, for text already in memory. `path` names it in messages.
+
+    For a part of a file under the file's header, `skipped` lines lie between the two.
+    """
+    lines, texts = _content_lines(path, text, skipped)
     start = _first_data_row(texts)
     if start is None:
         if texts and not (len(texts) <= 3 and _is_header(texts[-1])):
@@ -165,7 +168,7 @@ def parse_table(text: str, path: Path) -> Table:
     return _with_plain_numbers(_with_header(table, titles), separator)
 
 
-def _content_lines(path: Path, text: str) -> tuple[list[int], list[str]]:
+def _content_lines(path: Path, text: str, skipped: int) -> tuple[list[int], list[str]]:
     """The numbers and texts of the lines that are neither blank nor comments."""
     if text.count("\n") > _MAX_LINES:
         raise InputError(f"{path} is over the limit of {_MAX_LINES} lines. Split it into parts.")
@@ -173,7 +176,7 @@ def _content_lines(path: Path, text: str) -> tuple[list[int], list[str]]:
         text = text.translate(_TYPOGRAPHY)
     lines: list[int] = []
     texts: list[str] = []
-    for number, line in enumerate(text.split("\n"), start=1):
+    for number, line in enumerate(text.split("\n"), start=1 + skipped):
         if len(line) > _MAX_LINE_LENGTH:
             raise InputError(
                 f"{path}, line {number}: longer than the limit of {_MAX_LINE_LENGTH} characters. "
@@ -184,7 +187,11 @@ def _content_lines(path: Path, text: str) -> tuple[list[int], list[str]]:
             continue
         if stripped[0] in "#/%`" and _COMMENT.match(stripped) and not _FAILED_CELL.match(stripped):
             # numpy.savetxt writes the header as a comment, and it may give the columns' order.
-            if number > _MAX_HEADER_LINE or not _is_header(stripped) or any(map(_is_data, texts)):
+            if (
+                number - skipped > _MAX_HEADER_LINE
+                or not _is_header(stripped)
+                or any(map(_is_data, texts))
+            ):
                 continue
             line = line.lstrip("#/% ")
         elif line[0] == line[-1] == '"' and line.count('"') == 2:

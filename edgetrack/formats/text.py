@@ -1,14 +1,17 @@
 """Reading users' text files, in whichever encoding and line ends they were saved."""
 
 import codecs
+import io
 import logging
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from edgetrack.errors import InputError
 
 MAX_BYTES = 256 * 2**20
+_STREAMED_ABOVE, _MAX_STREAMED_LINE = 2**20, 2**26
 UNREADABLE = "\ufffd"  # stands for a letter in an unknown code page
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
@@ -44,6 +47,27 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> str:
             f"{path} is not a text file: line {line} holds binary data. Save it as plain text."
         )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def text_lines(path: Path) -> Iterator[str]:
+    """As `read_text`, line by line. A large UTF-8 file is not held in memory, and has no limit."""
+    if not (path.is_file() and path.stat().st_size > _STREAMED_ABOVE and _is_utf8_text(path)):
+        yield from io.StringIO(read_text(path))
+        return
+    with path.open(encoding="utf-8-sig") as file:
+        while line := file.readline(_MAX_STREAMED_LINE):
+            yield line
+
+
+def _is_utf8_text(path: Path) -> bool:
+    try:
+        with path.open(encoding="utf-8") as file:
+            while chunk := file.read(2**20):
+                if "\0" in chunk:
+                    return False
+    except (UnicodeDecodeError, OSError):
+        return False
+    return True
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:

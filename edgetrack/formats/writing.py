@@ -184,6 +184,23 @@ class LineFile:
             with suppress(OSError):
                 os.fsync(file.fileno())
 
+    def prepare(self) -> bool:
+        """Open, reopen or rotate the file if that is due. True if the next lines are its first."""
+        self.write("")
+        return self._size <= len(self._header.encode(errors="replace"))
+
+    def extend_last_line(self, line: str, more: str) -> None:
+        """Add to the end of the last line, if this is a plain file that ends with `line`."""
+        data, file = line.encode(errors="replace"), self._file
+        if self._is_stream or file is None or self._size < len(data):
+            return
+        if size_if_same(self._absolute, self._opened) == self._size:
+            with self._absolute.open("r+b") as again:
+                again.seek(self._size - len(data))
+                if again.read() == data:
+                    again.seek(-1, os.SEEK_END)
+                    again.write(f"{more}\n".encode())
+
     def _current_file(self) -> FileIO:
         if self._file is None:
             return self._open(truncate=True)

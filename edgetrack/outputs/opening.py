@@ -64,7 +64,7 @@ _TABLE = (
     _Kind(
         "tracks",
         "tracks:TracksFile",
-        lambda o: (o.path, o.run.extra_columns(o.source), o.rotator),
+        lambda o: (o.path, o.run.extra_columns(o.source), o.rotator, o.source),
         (".txt", ".csv", ".jsonl"),
     ),
     _Kind("tracks", "tracks:CvatFile", lambda o: (o.path, o.source, o.rotator), (".xml",)),
@@ -109,6 +109,7 @@ class Outputs:
         controls: Controls,
         input_files: Sequence[Path] = (),
         user: UserOutputs | None = None,
+        check_only: bool = False,
     ) -> None:
         self.settings, self._input_files = settings, input_files
         self.controls: Controls = controls
@@ -126,6 +127,8 @@ class Outputs:
         self._locks: dict[Path, ExitStack] = {}
         self._check(sources)
         self._check_counting()
+        if check_only:
+            return
         # A recording can be tracked again, so only the files of live sources are rotated.
         rollover = settings.rollover
         every_s = seconds_in(rollover.every) if rollover.every else None
@@ -139,9 +142,10 @@ class Outputs:
             self._start_services(services)
             self._services = services.pop_all()
 
-    def open(self, recorder: Output | None, motion: bool) -> None:
+    def open(self, recorder: Output | None, motion: bool, refined: bool) -> None:
         """`recorder` takes every source's timings. With `motion`, tracks have speed and heading."""
-        self._first_outputs, self._motion = [recorder] if recorder else [], motion
+        self._first_outputs = [recorder] if recorder else []
+        self._motion, self._refined = motion, refined
         self._lock(self.paths())
         self._closers[""] = ExitStack()
         for output in self._user_outputs:
@@ -194,7 +198,8 @@ class Outputs:
         columns, identities = [*MOTION_KEYS] if self._motion else [], self.settings.identities
         if identities or for_source(self.controls.counting.ground, source.name):
             columns += GROUND_COLUMNS
-        return [*columns, "camera_track"] if identities else columns
+        columns += ["camera_track"] if identities else []
+        return [*columns, "filled"] if self._refined else columns
 
     def send_to_user(self, events: Sequence[Event]) -> None:
         assert self.on_event

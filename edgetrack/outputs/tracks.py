@@ -3,72 +3,134 @@
 import json
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
+from time import time
 from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
 from edgetrack.formats.mot import format_rows
+from edgetrack.formats.saved_tracks import VERSION, Note, notes_cell
 from edgetrack.formats.writing import FileRotator, LineFile, csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.document import printable
 from edgetrack.result import Result
 from edgetrack.sources import Source
 
-VERSION = 1
 GROUND_COLUMNS = ("ground_x", "ground_y", "ground_speed")
-_CSV_HEADER = (
+_CSV_COLUMNS = (
     "frame,time,id,class,score,x1,y1,x2,y2,vx,vy,detection,depth,x,y,z,"
-    "closing_speed,time_to_contact\n"
+    "closing_speed,time_to_contact"
 )
 
+_MAX_NOTED_NAMES, _MAX_WAITING_NOTES = 200, 300  # so that a spreadsheet's cell holds the notes
 _MISCOUNTED_FRAMES = 2  # a file may state a few frames more than it has
 
 
-def _json_line(result: Result) -> str:
-    line = {"frame": result.frame, "time": round(result.time, 6), "tracks": result.track_records()}
-    return json.dumps(line | {"version": VERSION}) + "\n"
-
-
-def _csv_rows(result: Result, extra_columns: Sequence[str] = ()) -> str:
-    rows = []
-    for track in result.track_records(shapes=False):
-        cells = [result.frame, round(result.time, 6), track["id"], csv_cell(track["class"])]
-        cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
-        cells += [track["depth"], *(track["position"] or [None] * 3)]
-        cells += [track["closing_speed"], track["time_to_contact"]]
-        track["ground_x"], track["ground_y"] = track.get("ground") or (None, None)
-        cells += [track.get(column) for column in extra_columns]
-        rows.append(",".join("" if cell is None else str(cell) for cell in cells) + "\n")
-    return "".join(rows)
-
-
-FORMATS: dict[str, tuple[str, Callable[[Result], str]]] = {
-    ".txt": ("", lambda result: format_rows(result.frame, result.tracks)),
-    ".csv": (_CSV_HEADER, _csv_rows),
-    ".jsonl": ("", _json_line),
-}
-
-
 class TracksFile(Output):
+    """JSON lines and CSV also get the notes that `edgetrack count` needs to repeat the counts."""
+
     def __init__(
-        self, path: Path, extra_columns: Sequence[str] = (), rotator: FileRotator | None = None
+        self,
+        path: Path,
+        extra_columns: Sequence[str] = (),
+        rotator: FileRotator | None = None,
+        source: Source | None = None,
     ) -> None:
         """`extra_columns` are a CSV's columns after the usual ones."""
-        header, self._format = FORMATS[path.suffix.lower()]
-        if header:
-            header = ",".join([header.rstrip(), *extra_columns]) + "\n"
-            self._format = partial(_csv_rows, extra_columns=extra_columns)
-        self._file = LineFile(path, header, rotator)
+        self._suffix, self._extra_columns, self._source = path.suffix.lower(), extra_columns, source
+        header = ",".join([_CSV_COLUMNS, *extra_columns, "notes"]) + "\n"
+        self._file = LineFile(path, header if self._suffix == ".csv" else "", rotator)
+        self._reported: set[int] = set()  # the tracks that have a row and have not ended
+        self._start_s: float | None = None
+        # For a CSV, which has no row for a frame without tracks:
+        self._notes: list[Note] = []  # those that wait for a row
+        self._latest: Note = {}  # the latest frame's, even if it says nothing new
+        self._size, self._view = (0, 0), tuple[float, ...]()
+        self._last_row = ""
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
-        self._file.write(self._format(result))
+        if self._suffix == ".txt":
+            self._file.write(format_rows(result.frame, result.tracks))
+            return
+        note, starts = self._note(result), self._file.prepare()
+        if self._suffix == ".jsonl":
+            line = {"frame": note["frame"], "time": note["time"], "tracks": result.track_records()}
+            line |= {"version": VERSION, **note, **(self._about(result) if starts else {})}
+            self._file.write(json.dumps(line) + "\n")
+        else:
+            starts &= not any("source" in waiting for waiting in self._notes)
+            self._keep_note(note, self._about(result) if starts else {})
+            self._file.write(self._csv_rows(result))
+
+    def _note(self, result: Result) -> Note:
+        ended = self._reported - result.alive_ids
+        self._reported = (self._reported - ended).union(result.camera_tracks.tolist()) - {0}
+        note: Note = {"frame": result.frame, "time": round(result.time, 6), "size": result.size}
+        occasional = {
+            "ended": sorted(ended),
+            "break": result.after_break,
+            "view": result.view,
+            "merged": [number for pair in result.merges for number in pair],
+        }
+        return note | {key: value for key, value in occasional.items() if value}
+
+    def _about(self, result: Result) -> Note:
+        """For the start of each file."""
+        if (source := self._source) is None:
+            return {}
+        if self._start_s is None:
+            self._start_s = source.origin.start_s
+            if (
+                source.live
+            ):  # its time of day is that of its first frame, whatever that frame's time
+                self._start_s = (self._start_s or round(time(), 3)) - result.time
+        about: Note = {"name": source.name, "fps": source.frame_rate, "start_s": self._start_s}
+        about |= {"run": source.origin.run, "site_run": source.origin.site_run}
+        if len(result.names) <= _MAX_NOTED_NAMES:
+            about["names"] = dict(result.names)
+        return {"source": about}
+
+    def _keep_note(self, note: Note, about: Note) -> None:
+        """In a CSV, the size and the view are noted only when they change."""
+        size, view = note.pop("size"), note.pop("view", ())
+        note |= {"size": size} if size != self._size or about else {}
+        note |= {"view": view} if view != self._view or (view and about) else {}
+        if "break" in note and self._latest:  # the gap begins after the frame before
+            self._notes.append({key: self._latest[key] for key in ("frame", "time")})
+        if about or len(note) > 2:
+            self._notes.append(note | about)
+        if len(self._notes) > _MAX_WAITING_NOTES:  # a camera that moves over an empty scene
+            del self._notes[_MAX_WAITING_NOTES // 2]
+        self._size, self._view, self._latest = size, view, note
+
+    def _csv_rows(self, result: Result) -> str:
+        rows = []
+        for track in result.track_records(shapes=False):
+            cells = [result.frame, round(result.time, 6), track["id"], csv_cell(track["class"])]
+            cells += [track["score"], *track["box"], *track["velocity"], track["detection"]]
+            cells += [track["depth"], *(track["position"] or [None] * 3)]
+            cells += [track["closing_speed"], track["time_to_contact"]]
+            track["ground_x"], track["ground_y"] = track.get("ground") or (None, None)
+            track["filled"] = int(track.get("filled", 0))
+            cells += [*map(track.get, self._extra_columns), notes_cell(self._notes)]
+            rows.append(",".join("" if cell is None else str(cell) for cell in cells) + "\n")
+            self._notes, self._last_row = [], rows[-1]
+        return "".join(rows)
 
     def close(self) -> None:
-        self._file.close()
+        """A CSV's last row also gets the notes of the empty frames after it."""
+        try:
+            if self._last_row and not self._last_row.startswith(f"{self._latest['frame']},"):
+                last = {key: self._latest[key] for key in ("frame", "time")}
+                joint = "" if self._last_row.endswith(",\n") else "/"
+                self._file.extend_last_line(
+                    self._last_row, joint + notes_cell([*self._notes, last])
+                )
+        finally:
+            self._file.close()
 
 
 @dataclass

@@ -69,8 +69,7 @@ class Blur:
         held |= (regions["misses"] <= _HOLD_RUNS) | np.isin(regions["track"], list(alive_ids))
         self._regions = regions[held]
         tracks = result.tracks.boxes[np.isin(result.tracks.classes, self._blurred)]
-        boxes = np.vstack([self._covers(), tracks])
-        return boxes + _OUTWARDS * _MARGIN * np.tile(boxes[:, 2:] - boxes[:, :2], 2)
+        return with_margin(np.vstack([self._covers(), tracks]))
 
     def _private(self, detections: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray]:
         """The boxes of the blurred classes, and the track that each belongs to, or -1."""
@@ -125,6 +124,10 @@ class Blur:
 
     def _shifts(self) -> np.ndarray:
         return np.tile(self._regions["velocity"] * self._unseen_s().clip(max=_HOLD_S)[:, None], 2)
+
+
+def with_margin(boxes: np.ndarray) -> np.ndarray:
+    return boxes + _OUTWARDS * _MARGIN * np.tile(boxes[:, 2:] - boxes[:, :2], 2)
 
 
 def _sizes(boxes: np.ndarray) -> np.ndarray:

@@ -88,7 +88,8 @@ class Camera:
         result = self.tracker.track(frame, replace(found, embed=self._embed(frame, found)))
         frame.stages.setdefault("track", 1000 * (perf_counter() - started))
 
-        result.after_break = after_break
+        result.after_break, result.alive_ids = after_break, self.tracker.core.alive_ids
+        result.warp, result.scene_cut = found.warp, found.scene_cut
         result.shapes = self._shapes.update(result, shapes)
         if frame.image.size:
             self._prepare_drawing(result, all_rows)
@@ -102,7 +103,7 @@ class Camera:
         """Add `result.counts`. The site's events are numbered among this source's own."""
         if self._counter:
             with frame.timer("count"):
-                alive_ids = frozenset() if self._restarted else self.tracker.core.alive_ids
+                alive_ids = frozenset() if self._restarted else result.alive_ids
                 self._counter.settings, self._restarted = counting, False
                 result.counts = self._counter.update(result, alive_ids, site_events)
 
@@ -185,7 +186,7 @@ class Camera:
             self._predicted = frozenset(result.tracks.ids[result.tracks.detections < 0].tolist())
         result.predicted, result.layers = self._predicted, self._layers
         if self._blur:
-            result.blurred = self._blur.update(all_rows, result, self.tracker.core.alive_ids)
+            result.blurred = self._blur.update(all_rows, result, result.alive_ids)
 
     def _age_tracks(self, until_s: float) -> None:
         """Count a miss for each frame that should have come before `until_s`."""

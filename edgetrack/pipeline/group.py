@@ -34,7 +34,7 @@ from edgetrack.sources import Frame, Source, open_sources, set_origins
 from edgetrack.sources.base import slug
 
 if TYPE_CHECKING:
-    from edgetrack.pipeline.site import Site
+    from edgetrack.pipeline.site import VisitCounter
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +117,7 @@ class CameraGroup:
         self.controls = Controls(self._stop_reading, settings.draw.model_dump())
         # Replaced whole when a camera comes or goes, so that other threads can iterate over it.
         self.cameras: dict[str, Camera] = {}
-        self.site: Site | None = None
+        self.site: VisitCounter | None = None
         self._tracker_type = tracker_type or chosen_tracker_type(settings)
         self._embedder: Embedder | None = None
         self._last_counts: dict[str, Counts] = {}  # by source, in the order of writing
@@ -127,7 +127,7 @@ class CameraGroup:
             self.sources = list(open_sources(settings) if sources is None else sources)
             self._resources.callback(self._close_sources)
             if writes:
-                set_origins(self.sources, settings.start_time)
+                self._set_origins()
             written = settings if writes else OutputSettings()
             self.outputs = Outputs(written, self.sources, self.controls, settings.input_files, user)
             self._resources.callback(self.outputs.close_services)
@@ -135,7 +135,8 @@ class CameraGroup:
             self._open_cameras()
             self.recorder = self._open_recorder(written)
             self._resources.callback(self.outputs.close)
-            self.outputs.open(self.recorder if writes else None, self._tracker_type.reports_motion)
+            motion = self._tracker_type.reports_motion
+            self.outputs.open(self.recorder if writes else None, motion, settings.refine)
             self._resources.callback(self._end_visits)
             self._resources = self._resources.pop_all()
         # A program may end with the run still open. Threads left inside a library would abort the
@@ -179,6 +180,9 @@ class CameraGroup:
             raise InputError(f"This run has no source named {name}.")
         return self.cameras[name]
 
+    def _set_origins(self) -> None:
+        set_origins(self.sources, self.settings.start_time)
+
     def _open_cameras(self) -> None:
         settings, detector = self.settings, self.detector
         sizes = {source.size for source in self.sources if source.size and self._has_focus(source)}
@@ -194,7 +198,7 @@ class CameraGroup:
         if settings.identities:
             from edgetrack.pipeline.site import Site
 
-            self.site = Site(list(self.cameras.values()), settings, self._shared_embedder)
+            self.site = Site(list(self.cameras.values()), settings, self.shared_embedder)
 
     def _new_camera(self, source: Source) -> Camera:
         focus = "on" if self._has_focus(source) else "off"
@@ -204,13 +208,13 @@ class CameraGroup:
         settings = self.settings.model_copy(update={"focus": focus})
         counting = self.settings.counting if self.outputs.need_counts else None
         return Camera(
-            source, self.detector, settings, self._tracker_type, self._shared_embedder, counting
+            source, self.detector, settings, self._tracker_type, self.shared_embedder, counting
         )
 
     def _has_focus(self, source: Source) -> bool:
         return not focus_disabled_reason(self.settings, source, self.detector)
 
-    def _shared_embedder(self) -> Embedder:
+    def shared_embedder(self) -> Embedder:
         if self._embedder is None:
             settings = self.settings
             self._embedder = open_embedder(

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from time import sleep
 
@@ -106,6 +107,9 @@ class Run(CameraGroup):
     def stop(self) -> None:
         """End the run after the frames under way. Any thread or signal handler may call this."""
         self.controls.stop()
+
+    def written_paths(self) -> list[Path]:
+        return self.outputs.paths()
 
     def _start_detecting(self) -> Scheduler:
         settings, lanes, batch_size = self.settings, self.detector.lanes, self.detector.batch_size

@@ -41,7 +41,6 @@ class Member:
         self.source = source = camera.source
         self.camera, self.name, self.renumbering = camera, source.name, Renumbering()
         self.key = key  # in the site tracker; never used again, because track IDs start afresh
-        self.last_frame_s = -math.inf
         self.size: tuple[int, int] | None = None  # width and height of the latest frame
         self._first_size = source.size and source.size[::-1]
         self._ground = next(iter(for_source(grounds, source.name)), None)
@@ -146,7 +145,7 @@ class Renumbering:
 
     def apply(self, result: Result, found: Identified) -> None:
         own, rows, ids = result.tracks, found.rows, found.ids.tolist()
-        labels, values = (_rows_of(table, rows, 0) for table in as_arrays(own))
+        labels, values = (rows_of(table, rows, 0) for table in as_arrays(own))
         if len(spare := (rows < 0).nonzero()[0]):
             assert result.detections is not None
             detected = result.detections[found.detections[spare]]
@@ -157,7 +156,7 @@ class Renumbering:
         result.tracks = Tracks(labels, values)
         result.ground = Ground(found.places, np.hypot(*found.velocities.T))
         if result.ranges is not None:
-            result.ranges = type(result.ranges)(*(_rows_of(c, rows, np.nan) for c in result.ranges))
+            result.ranges = type(result.ranges)(*(rows_of(c, rows, np.nan) for c in result.ranges))
         if not result.image.size:
             return
         now = dict(zip(result.own_ids.tolist(), ids, strict=True))
@@ -183,28 +182,86 @@ class Renumbering:
         return list(rows.values())
 
 
-def _rows_of(table: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
+def rows_of(table: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
     """A copy of those rows, with `blank` for -1."""
     return np.concatenate([table, np.full((1, *table.shape[1:]), blank, table.dtype)])[rows]
 
 
-class Site:
+class VisitCounter:
+    """Counts the visitors in results that have their identities already."""
+
+    def __init__(self, visit_gap_s: float, ground: SiteState | None = None) -> None:
+        """`ground` says what the map shows."""
+        self._visitors, self._time_s = Visitors(visit_gap_s), -math.inf
+        self._last_frames_s: dict[str, float] = {}
+        self._outlines = ground.outlines if ground else {}
+        self._square_m = ground.square_m if ground else None
+        self._left_out = frozenset[str]()
+
+    def add(self, camera: Camera) -> None:
+        """Start on another camera."""
+
+    def remove(self, name: str) -> None:
+        self._last_frames_s.pop(name, None)
+
+    def identify(self, frames: Sequence[Frame], results: Sequence[Result]) -> None:
+        """Take the results that some cameras have of one instant."""
+        merges = [pair for result in results for pair in result.merges]
+        self._advance_visits(max(frame.time for frame in frames), merges)
+        self._count_visits(results)
+
+    def advance_without(self, name: str, source_s: float) -> None:
+        """A camera is away, and its clock would show this time. Visits end without it."""
+        self._advance_visits(source_s, ())
+
+    def take_events(self) -> list[dict[str, Any]]:
+        """The site's events since the last call, without the keys that all events share."""
+        events, self._visitors.events = self._visitors.events, []
+        return events
+
+    def state(self) -> SiteState:
+        seen = self._visitors
+        visits = seen.visitors, seen.visits, seen.ended_s, tuple(seen.in_progress.values())
+        ground = self._outlines, self._square_m, self._left_out
+        return SiteState(self._time_s, *visits, seen.latest, *ground)
+
+    def _advance_visits(self, time_s: float, merges: Sequence[tuple[int, int]]) -> None:
+        # Rounded as in the files of tracks, so that those give the same visits.
+        self._time_s = max(round(time_s, 6), self._time_s)
+        self._visitors.expire(self._time_s)
+        for gone, kept in merges:
+            self._visitors.merge(gone, kept)
+
+    def _count_visits(self, results: Sequence[Result]) -> None:
+        time_s = self._time_s
+        for result in results:
+            step_s = time_s - self._last_frames_s.get(result.source, -math.inf)
+            self._last_frames_s[result.source], ids = time_s, result.tracks.ids.tolist()
+            places = result.ground.places if result.ground else np.full((len(ids), 2), np.nan)
+            for row in zip(ids, result.labels, places.round(2).tolist(), strict=True):
+                self._visitors.see(result.source, *row, time_s, step_s)
+        state = self.state()
+        for result in results:
+            result.site = state
+
+
+class Site(VisitCounter):
+    """Also finds the identities."""
+
     def __init__(
         self, cameras: Sequence[Camera], settings: Settings, open_embedder: Callable[[], Embedder]
     ) -> None:
         if any(camera.tracker.reports_motion for camera in cameras):
             raise InputError("--identities is for fixed cameras, and the ctrv tracker for a car.")
+        super().__init__(settings.site.visit_gap_s)
         groups = class_groups(settings.groups, cameras[0].names if cameras else {})
         chosen = settings.site.model_dump(exclude={"visit_gap_s"})
         self._tracker = SiteTracker(class_groups=groups, **chosen)
-        self._visitors = Visitors(settings.site.visit_gap_s)
         self._grounds, self._keys = settings.counting.ground, count()
         # Replaced whole when a camera comes or goes, which another thread may cause.
         self._members: dict[str, Member] = {}
         self._square: MapSquare | None = None
-        self._outlines: dict[str, Outline] = {}
-        self._left_out = frozenset[str]()
-        self._time_s = self._tidied_s = -math.inf
+        self._tracker_s = self._tidied_s = -math.inf
         self._origin_s: float | None = None  # of the cameras' shared clock, on `perf_counter`
         for camera in cameras:
             self.add(camera)
@@ -219,18 +276,20 @@ class Site:
         member = Member(camera, self._grounds, next(self._keys))
         if member.calibrated and self._square is None:
             self._square = MapSquare()
+            self._square_m = self._square.square_m
         # From the second live camera on, frames are timed by their arrival.
         if member.key and camera.source.live and self._origin_s is None:
             self._origin_s = perf_counter() - max(self._time_s, 0)
         self._members = self._members | {camera.name: member}
 
     def remove(self, name: str) -> None:
+        super().remove(name)
         self._members = {key: each for key, each in self._members.items() if key != name}
         self._outlines = {key: each for key, each in self._outlines.items() if key != name}
 
     def identify(self, frames: Sequence[Frame], results: Sequence[Result]) -> None:
         """Put the site's IDs into the results that some cameras have of one instant."""
-        started, views, time_s = perf_counter(), {}, self._time_s
+        started, views, time_s = perf_counter(), {}, self._tracker_s
         members = [self._members[frame.source] for frame in frames]
         for member, frame, result in zip(members, frames, results, strict=True):
             self._update_size(member, result.size)
@@ -242,49 +301,34 @@ class Site:
             views[member.key] = View(result.tracks, result.detections, embed, result.carried)
         identified = self._advance(views, time_s)
         for member, result in zip(members, results, strict=True):
-            found = identified[member.key]
-            member.renumbering.apply(result, found)
-            step_s, member.last_frame_s = time_s - member.last_frame_s, time_s
-            for row in zip(found.ids.tolist(), result.labels, found.places.tolist(), strict=True):
-                self._visitors.see(result.source, *row, time_s, step_s)
-        state, spent_ms = self.state(), 1000 * (perf_counter() - started)
+            member.renumbering.apply(result, identified[member.key])
+        results[0].merges = list(self._tracker.merges)
+        self._count_visits(results)
+        spent_ms = 1000 * (perf_counter() - started)
         spent_ms -= sum(frame.stages.get("identity_appearance", 0) for frame in frames)
-        for frame, result in zip(frames, results, strict=True):
-            result.site, frame.stages["identities"] = state, spent_ms / len(frames)
+        for frame in frames:
+            frame.stages["identities"] = spent_ms / len(frames)
             if embedding_ms := frame.stages.pop("identity_appearance", 0.0):
                 frame.stages["appearance"] = frame.stages.get("appearance", 0.0) + embedding_ms
 
     def advance_without(self, name: str, source_s: float) -> None:
-        """A camera is away, and its clock would show this time. Visits end without it."""
         if self._origin_s is None:
             self._advance({}, self._members[name].monotonic_s(source_s))
         else:
             self._advance({}, perf_counter() - self._origin_s)
 
-    def take_events(self) -> list[dict[str, Any]]:
-        """The site's events since the last call, without the keys that all events share."""
-        events, self._visitors.events = self._visitors.events, []
-        return events
-
-    def state(self) -> SiteState:
-        seen, square_m = self._visitors, self._square.square_m if self._square else None
-        visits = seen.visitors, seen.visits, seen.ended_s, tuple(seen.in_progress.values())
-        ground = self._outlines, square_m, self._left_out
-        return SiteState(self._time_s, *visits, seen.latest, *ground)
-
     def _advance(self, views: Mapping[int, View], time_s: float) -> dict[int, Any]:
-        self._time_s = max(time_s, self._time_s)
-        identified = self._tracker.update(views, self._time_s)
-        self._visitors.expire(self._time_s)
-        for gone, kept in self._tracker.merges:
-            self._visitors.merge(gone, kept)
-        if self._time_s - self._tidied_s >= _TIDY_EVERY_S:
-            self._tidied_s = self._time_s
+        self._tracker_s = max(time_s, self._tracker_s)
+        identified = self._tracker.update(views, self._tracker_s)
+        self._advance_visits(self._tracker_s, self._tracker.merges)
+        if self._tracker_s - self._tidied_s >= _TIDY_EVERY_S:
+            self._tidied_s = self._tracker_s
             self._visitors.keep_only(self._tracker.known_ids)
             for member in self._members.values():
                 member.renumbering.keep_only(member.camera.tracker.core.alive_ids)
             if self._square and identified:
                 self._square.add(np.concatenate([found.places for found in identified.values()]))
+                self._square_m = self._square.square_m
             self._report_disagreement()
         return identified
 

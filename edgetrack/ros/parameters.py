@@ -72,6 +72,8 @@ def declare(node: Any, flags: Mapping[str, Any], assignments: Sequence[str] | No
     config, source_name = values.pop("config"), str(values.pop("source_name") or "")
     config = None if config is None else Path(str(config)).expanduser()
     settings = load_settings(config, assignments, values)  # those that are left are settings
+    if settings.refine:
+        raise InputError("refine is for recordings. The ROS node is live.")
     if settings.identities:
         raise InputError("identities is for runs on cameras and files. The ROS node has none.")
     return Parameters(mode, settings, reach, source_name=source_name, **switches)

@@ -325,7 +325,9 @@ class Refiner:
         del self._frames[:keep]
         alive = []
         for path in self._paths:
-            if path.fit and len(path.rows) and path.stop >= self._released - 1 or not path.memory_s:
+            if (
+                path.fit and len(path.rows) and path.stop >= self._released - 1
+            ) or not path.memory_s:
                 path.memory_s = _MEMORY_S + _STILL_MEMORY_S
             path.rows = path.rows[path.rows[:, INDEX] >= (self._first if path.id else 0)]
             if path.id and released_s - path.last_s > path.memory_s:

@@ -4,7 +4,7 @@ import logging
 import os
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +16,8 @@ from edgetrack.cli.options import settings_from, with_flags
 from edgetrack.flags import FLAGS
 
 if TYPE_CHECKING:
+    from edgetrack.outputs.findings import Findings
+    from edgetrack.pipeline.run import Run
     from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -76,36 +78,59 @@ def _with_preview(settings: "Settings") -> "Settings":
 def _track(settings: "Settings") -> None:
     import cv2
 
-    from edgetrack.outputs.findings import Findings
     from edgetrack.outputs.window import why_no_window
     from edgetrack.pipeline.run import Run
-    from edgetrack.progress import Progress
 
     cv2.setNumThreads(1)  # the stages already fill the cores; a pool would only add hand-overs
     no_window = None
     if settings.show is None:
         no_window = why_no_window()
         settings = settings.model_copy(update={"show": not no_window})
-    run = Run(settings)
-    findings = [Findings(source) for source in run.sources]
-    for found in findings:
-        run.outputs.of(found.source.name).append(found)
-    if no_window:
-        log.info("No window: %s.", no_window)
-    if live := any(source.live for source in run.sources):
-        log.info("Tracking. Ctrl-C stops.")
-    counts = [
-        min(filter(None, (s.count_in_span, settings.max_frames)), default=0) for s in run.sources
-    ]
-    with _stopping_on_signals(run.stop), run, Progress(shown=not live) as progress:
-        for done, _ in enumerate(run.results(), 1):
-            total = max(sum(counts), done) if all(counts) else None  # a file's count may be wrong
-            progress.show(done, total, f"{done}/{total or '?'} frames")
+    with ExitStack() as resources:
+        refinement = None
+        if settings.refine:
+            from edgetrack.pipeline.refine import Refinement
+
+            refinement = resources.enter_context(Refinement(settings))
+        run = timed = refinement.online if refinement else Run(settings)
+        if no_window:
+            log.info("No window: %s.", no_window)
+        findings = follow(run)
+        if refinement and not run.controls.stopped:
+            log.info("Writing the refined tracks.")
+            findings = follow(run := refinement.refined())
+    if refinement and run.controls.stopped and not run.controls.ended:
+        log.warning("Stopped before the end, so the files of --tracks hold the online tracks.")
+    log_findings(run, findings)
 
     from rich.console import Console
 
     from edgetrack.outputs.latency.report import table
 
+    if log.isEnabledFor(logging.INFO):
+        Console(stderr=True).print(table(timed.recorder.summary()))
+
+
+def follow(run: "Run") -> "list[Findings]":
+    """Take the run to its end with a progress bar, and return what each source had."""
+    from edgetrack.outputs.findings import Findings
+    from edgetrack.progress import Progress
+
+    findings = [Findings(source) for source in run.sources]
+    for found in findings:
+        run.outputs.of(found.source.name).append(found)
+    if live := any(source.live for source in run.sources):
+        log.info("Tracking. Ctrl-C stops.")
+    limit = run.settings.max_frames
+    counts = [min(filter(None, (each.count_in_span, limit)), default=0) for each in run.sources]
+    with _stopping_on_signals(run.stop), run, Progress(shown=not live) as progress:
+        for done, _ in enumerate(run.results(), 1):
+            total = max(sum(counts), done) if all(counts) else None  # a file's count may be wrong
+            progress.show(done, total, f"{done}/{total or '?'} frames")
+    return findings
+
+
+def log_findings(run: "Run", findings: "list[Findings]") -> None:
     if run.controls.stopped:
         log.info("Stopped.")
     for line in (line for found in findings for line in found.lines()):
@@ -113,11 +138,9 @@ def _track(settings: "Settings") -> None:
     if run.site:
         totals = run.site.state().totals()
         log.info("%d visitors made %d visits.", totals["visitors"], totals["visits"])
-    written = [str(path) for path in run.outputs.paths() if path.exists()]
+    written = [str(path) for path in run.written_paths() if path.exists()]
     if written and any(found.frames for found in findings):
         log.info("Wrote %s", ", ".join(written))
-    if log.isEnabledFor(logging.INFO):
-        Console(stderr=True).print(table(run.recorder.summary()))
 
 
 @contextmanager

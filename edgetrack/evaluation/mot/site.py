@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from edgetrack.evaluation.mot.benchmark import (
 from edgetrack.formats.homography import FILE_NAME, read_homography
 from edgetrack.formats.mot import format_rows
 from edgetrack.pipeline.image import ImageTracker
+from edgetrack.pipeline.refine import open_run
 from edgetrack.pipeline.run import Run
 from edgetrack.result import Result
 from edgetrack.settings import Settings
@@ -58,11 +60,13 @@ def replay_site(cameras: Sequence[MotSequence], settings: Settings) -> dict[str,
     """Each camera's results. The recordings start together, and may differ in rate and length."""
     if settings.reid and not any(camera.has_pictures for camera in cameras):
         raise InputError("--reid needs pictures, but no camera has img1/ or video.*")
+    ImageTracker.resolve(settings)  # refuses ctrv too
     lines: dict[str, list[str]] = {camera.name: [] for camera in cameras}
     detector = RecordedDetector({each.name: recorded_boxes(each, settings) for each in cameras})
     settings = with_known_classes(settings, cameras[0].names)
     settings = settings.model_copy(update={"identities": True, "max_frames": None})
-    with Run(settings, cameras, detector, tracker_type=ImageTracker, writes=False) as run:
+    with ExitStack() as resources:
+        run = open_run(resources, settings, cameras, detector, writes=False)
         for result in run.results():
             lines[result.source].append(format_rows(result.frame, result.tracks))
         assert run.site
@@ -104,7 +108,7 @@ def read_recording(site: Path, name: str, path: Path, settings: Settings) -> Rec
         (height, width), frame_rate = camera.size or (1, 1), camera.frame_rate
     else:
         log.info("Tracking %s", path)
-        changes = {"source": [str(path)], "identities": False}
+        changes = {"source": [str(path)], "identities": False, "refine": False}
         with Run(settings.model_copy(update=changes), writes=False) as run:
             rows = _rows(run.results(), settings)
             (height, width), frame_rate = run.sources[0].size or (1, 1), run.sources[0].frame_rate

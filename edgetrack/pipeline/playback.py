@@ -1,0 +1,304 @@
+"""Sending tracks that are already known through counting and the outputs, with no detector.
+
+`edgetrack count` plays saved tracks in this way, and `--refine` plays the refined ones.
+"""
+
+import logging
+import pickle
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import numpy as np
+
+from detectors.base import Detections, Detector, Plan
+from edgetrack.counting.counter import Counter
+from edgetrack.counting.shapes import shapes_of
+from edgetrack.errors import InputError
+from edgetrack.events import Origin, SiteState
+from edgetrack.formats import saved_tracks as saved
+from edgetrack.formats.mot import MAX_FRAMES, read_sequence_info
+from edgetrack.pipeline.camera import Camera
+from edgetrack.pipeline.run import Run
+from edgetrack.pipeline.site import VisitCounter
+from edgetrack.result import Ground, Result
+from edgetrack.settings import Settings
+from edgetrack.sources.base import DEFAULT_FPS, NO_IMAGE, Frame, Source, same_file
+from tracker.tracks import Tracks
+
+log = logging.getLogger(__name__)
+
+_ENDS_AFTER_S = 1.0  # without a note of a track's end, it ends this long after its last row
+_TRACE_LENGTH = 30
+
+
+class Spool:
+    """A list on the disk, which is written once and then read in order."""
+
+    def __init__(self) -> None:
+        self._file = TemporaryFile(prefix="edgetrack-")  # noqa: SIM115 - `close` closes it
+        self.count = 0
+
+    def append(self, item: Any) -> None:
+        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+        self.count += 1
+
+    def __iter__(self) -> Iterator[Any]:
+        self._file.seek(0)
+        return (pickle.load(self._file) for _ in range(self.count))
+
+    def close(self) -> None:
+        self._file.close()
+
+
+@dataclass
+class TrackedFrame(Frame):
+    tracks: Tracks = field(kw_only=True)
+    fields: dict[str, Any] = field(kw_only=True)  # further attributes of its Result
+
+
+class TrackedSource(Source):
+    """A source of `TrackedFrame`s."""
+
+    names: Mapping[int, str]
+    known_origin: Origin | None = None  # of the run that made the tracks
+
+
+class _NoDetector(Detector):
+    backend = "saved tracks"
+
+    def find(self, image: np.ndarray, frame: Any, plan: Plan) -> np.ndarray:
+        raise NotImplementedError("no plan asks for detections")
+
+
+class _PlaybackCamera(Camera):
+    """Counts as any camera does, but its frames bring their tracks."""
+
+    focus = None
+
+    def __init__(self, source: TrackedSource, settings: Settings, counts: bool) -> None:
+        self.source, self.name, self.names = source, source.name, source.names
+        self._counter, self._restarted, self._layers = None, False, settings.draw.model_dump()
+        if counts:
+            self._counter = Counter(settings.counting, self.name, self.names, source.origin)
+        self._trace_length = settings.tracker.overrides.get("trace_length", _TRACE_LENGTH)
+        self._traces: dict[int, np.ndarray] = {}
+
+    def plan(self, frame: Frame) -> Plan:
+        return Plan()
+
+    def track(self, frame: Frame, found: Detections) -> Result:
+        assert isinstance(frame, TrackedFrame)
+        tracks = frame.tracks
+        result = Result(self.name, frame.number, frame.time, frame.image, None, tracks, self.names)
+        vars(result).update(frame.fields, layers=self._layers)
+        if frame.image.size:
+            result.predicted = frozenset(tracks.ids[tracks.detections < 0].tolist())
+            result.traces = self._traces = self._extended_traces(result)
+        return result
+
+    def _extended_traces(self, result: Result) -> dict[int, np.ndarray]:
+        traces, boxes, warp = {}, result.tracks.boxes, result.warp
+        centres = (boxes[:, :2] + boxes[:, 2:]) / 2
+        for track, centre in zip(result.tracks.ids.tolist(), centres, strict=True):
+            before = self._traces.get(track, np.empty((0, 2)))
+            before = before if warp is None else before @ warp[:, :2].T + warp[:, 2]
+            traces[track] = np.vstack([before, centre])[-self._trace_length :]
+        return traces
+
+    def summary(self) -> dict[str, Any]:
+        return {}
+
+    def close(self) -> None:
+        pass
+
+
+class Playback(Run):
+    """`ground` is the state of the site that found the identities, for the map."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        sources: Sequence[TrackedSource],
+        ground: SiteState | None = None,
+        **options: Any,
+    ) -> None:
+        self._ground = ground
+        super().__init__(settings, sources, _NoDetector(), **options)
+
+    def results(self) -> Iterator[Result]:
+        if len(self.sources) > 1 or self.sources[0].has_pictures:
+            yield from super().results()
+            return
+        # With nothing to decode or draw, threads would only take turns, and halve the rate.
+        for frame in self.sources[0].frames_in_span(threading.Event()):
+            if self.controls.stopped:
+                return
+            yield from self.process([frame])
+
+    def _open_cameras(self) -> None:
+        for source in self.sources:
+            assert isinstance(source, TrackedSource)
+            self.cameras[source.name] = _PlaybackCamera(
+                source, self.settings, self.outputs.need_counts
+            )
+        if self.settings.identities:
+            self.site = VisitCounter(self.settings.site.visit_gap_s, self._ground)
+
+    def _set_origins(self) -> None:
+        super()._set_origins()
+        for source in self.sources:
+            if isinstance(source, TrackedSource) and source.known_origin:
+                source.origin = source.known_origin
+
+
+class TracksFileSource(TrackedSource):
+    """A file of tracks. It is read whole first, so that a bad line is refused before any output."""
+
+    has_pictures = False
+
+    def __init__(self, path: Path, name: str | None, settings: Settings) -> None:
+        self.path = path
+        sequence = read_sequence_info(_sequence_folder(path))
+        self.frame_rate = settings.fps or sequence.frame_rate or DEFAULT_FPS
+        try:
+            self._read(sort=False)
+        except saved.UnsortedError:
+            self._read(sort=True)
+        if not self._spool.count:
+            raise InputError(f"{path} holds no tracks, so there is nothing to count.")
+
+        about = self._first.note.get("source", {})
+        self.name, self.names = name or about.get("name") or path.stem, self._classes.names
+        self.frame_count, self.created_s = self._last.number, about.get("start_s")
+        elapsed_s = self._last.time_s - self._first.time_s
+        if elapsed_s > 0:
+            self.frame_rate = (
+                about.get("fps") or (self._last.number - self._first.number) / elapsed_s
+            )
+        if path.suffix.lower() == ".txt" and not (settings.fps or sequence.frame_rate):
+            log.warning("%s has no times, so %g FPS is assumed. Give --fps.", path, DEFAULT_FPS)
+        if about and not (settings.start_time or (name and name != about.get("name"))):
+            run, site_run = about.get("run", ""), about.get("site_run", "")
+            self.known_origin = Origin(False, run, self.created_s, site_run)
+        self.size = self._picture_size(settings, sequence.size)[::-1]
+        for shape in shapes_of(settings.counting, self.name):
+            self._add_classes(shape.classes)
+
+    def _read(self, sort: bool) -> None:
+        self._spool, self._classes = Spool(), saved.ClassNumbers()
+        self._known = np.zeros(saved.WIDTH, bool)  # the columns that have a value in some row
+        self._reach = np.ones(2)  # how far the boxes go, to the right and down
+        self._last_rows: dict[float, float] | None = {}  # each track's last time, if no note says
+        assert self.path
+        for frame in saved.read_frames(self.path, self._classes, self.frame_rate, sort):
+            if not self._spool.count:
+                self._first = frame
+            self._spool.append(tuple(frame))
+            self._last, rows = frame, frame.rows
+            self._known |= np.isfinite(rows).any(axis=0)
+            if "size" in self._first.note:
+                self._last_rows = None
+            if self._last_rows is not None and len(rows):
+                self._reach = np.maximum(self._reach, rows[:, saved.BOX][:, 2:].max(axis=0))
+                self._last_rows |= dict.fromkeys(_own_ids(rows).tolist(), frame.time_s)
+
+    @property
+    def has_identities(self) -> bool:
+        return bool(self._known[saved.CAMERA_TRACK])
+
+    def _picture_size(self, settings: Settings, stated: tuple[int, int] | None) -> tuple[int, int]:
+        """Its width and height."""
+        camera, shapes = settings.camera, shapes_of(settings.counting, self.name)
+        given = (camera.width, camera.height) if camera.width and camera.height else None
+        drawn_on = next((shape.size for shape in shapes if shape.size), None)
+        if size := self._first.note.get("size") or given or stated or drawn_on:
+            return size[0], size[1]
+        width, height = np.ceil(self._reach).astype(int).tolist()
+        log.warning(
+            "%s does not say how large its pictures were, so the boxes' extent, %dx%d, is taken. "
+            "Give the size with --set camera.width=W --set camera.height=H.",
+            *(self.path, width, height),
+        )
+        return width, height
+
+    def _add_classes(self, words: Sequence[str]) -> None:
+        for word in words:
+            known = word.isdecimal() and int(word) in self.names
+            if (int(word) if known else self._classes.add(word)) not in self._classes.seen:
+                log.warning("%s has no track of the class '%s'.", self.path, word)
+
+    def reads(self, path: Path) -> bool:
+        return self.path is not None and same_file(path, self.path)
+
+    def frames(self, stop: threading.Event) -> Iterator[Frame]:
+        assert self.size
+        alive: frozenset[int] = frozenset()
+        size: tuple[int, ...] = self.size[::-1]
+        view = None
+        for number, time_s, rows, note in self._every_frame():
+            own_ids = _own_ids(rows).astype(np.int64)
+            ended = note.get("ended", ())
+            if self._last_rows is not None:
+                ended = [n for n in alive if time_s > self._last_rows[n] + _ENDS_AFTER_S]
+            alive = alive.difference(ended).union(own_ids.tolist()) - {0}
+            # Each line of JSON has its own view, but a CSV notes only the changes.
+            size, view = (
+                tuple(note.get("size", size)),
+                note.get("view", "version" not in note and view),
+            )
+            merged = note.get("merged", ())
+            fields: dict[str, Any] = {
+                "alive_ids": alive,
+                "size": size,
+                "view": tuple(view) if view else None,
+            }
+            fields |= {"after_break": "break" in note, **self._further_columns(rows, own_ids)}
+            fields["merges"] = list(zip(merged[::2], merged[1::2], strict=True))
+            values = np.zeros((len(rows), 9))
+            values[:, :4], values[:, 4] = rows[:, saved.BOX], rows[:, saved.SCORE]
+            tracks = Tracks(rows[:, : saved.DETECTION + 1].astype(np.int64), values)
+            yield TrackedFrame(number, time_s, NO_IMAGE, tracks=tracks, fields=fields)
+
+    def _further_columns(self, rows: np.ndarray, own_ids: np.ndarray) -> dict[str, Any]:
+        columns: dict[str, Any] = {"own_ids": own_ids} if self.has_identities else {}
+        if self._known[saved.FILLED]:
+            columns["filled"] = rows[:, saved.FILLED] > 0
+        # Other ground positions are computed again, so that new ground points apply to them.
+        if self._known[saved.GROUND_SPEED] and (self.has_identities or self._known[saved.FILLED]):
+            columns["ground"] = Ground(rows[:, saved.GROUND], rows[:, saved.GROUND_SPEED])
+        if self._known[saved.POSITION].all():
+            from fusion.depth.estimator import Ranges
+
+            unknown = np.full(len(rows), np.nan)
+            columns["ranges"] = Ranges(unknown, rows[:, saved.POSITION], unknown, unknown)
+        return columns
+
+    def _every_frame(self) -> Iterator[tuple[int, float, np.ndarray, saved.Note]]:
+        """A table has no row for a frame without tracks, so those frames are put back."""
+        last, nothing = (self._first.number, self._first.time_s), np.empty((0, saved.WIDTH))
+        for number, time_s, rows, note in self._spool:
+            missing = number - last[0] - 1
+            if 0 < missing < MAX_FRAMES and "version" not in note and "break" not in note:
+                for step in range(1, missing + 1):
+                    between_s = last[1] + (time_s - last[1]) * step / (missing + 1)
+                    yield last[0] + step, round(between_s, 6), nothing, {}
+            yield number, time_s, rows, note
+            last = number, time_s
+
+    def close(self) -> None:
+        self._spool.close()
+
+
+def _own_ids(rows: np.ndarray) -> np.ndarray:
+    """Each row's ID in its own source, which differs from its ID only with identities."""
+    own = rows[:, saved.CAMERA_TRACK]
+    return np.where(np.isnan(own), rows[:, saved.ID], own)
+
+
+def _sequence_folder(path: Path) -> Path:
+    """Where MOTChallenge's seqinfo.ini would be."""
+    return path.parent.parent if path.parent.name in ("gt", "det") else path.parent
