@@ -90,6 +90,13 @@ _TABLE = (
         lambda o: (o.path, o.source.name, o.rotator),
         (".json", ".csv"),
     ),
+    _Kind(
+        "movements",
+        "movements:MovementsFile",
+        lambda o: (o.path, o.source.name, o.rotator),
+        (".csv",),
+    ),
+    _Kind("paths", "paths:PathsFile", lambda o: (o.path, o.rotator), (".png",)),
     _Kind("on_event", "events:EventSender", lambda o: ([o.run.send_to_user],)),
     _Kind("on_track_end", "track_summary:TrackEndCallback", lambda o: (o.run.on_track_end,)),
 )
@@ -336,6 +343,11 @@ class Outputs:
             raise InputError(
                 "--counts has nothing to count. Set counting.lines or counting.zones with "
                 "--config; the page of --serve writes them for you."
+            )
+        if settings.movements and not (counting.lines or settings.history or settings.serve):
+            raise InputError(
+                "--movements needs two lines or more. Set counting.lines with --config; the "
+                "picture of --paths shows where they belong."
             )
 
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import tzinfo
+from itertools import combinations
 from pathlib import Path
 from time import time
 from typing import Annotated
@@ -44,6 +45,9 @@ def command(
         bool, typer.Option("--events", help="Print the events as JSON lines, not the counts.")
     ] = False,
     csv: Annotated[Path | None, option("FILE", "Write the counts; - prints them.")] = None,
+    movements: Annotated[
+        Path | None, option("FILE", "Write counts by first and last line; - prints them.")
+    ] = None,
     html: Annotated[Path | None, option("FILE", "Write a report with charts.")] = None,
     speed_unit: Annotated[str, option("UNIT", "km/h (the default), mph or m/s.")] = "km/h",
 ) -> None:
@@ -59,12 +63,17 @@ def command(
         raise InputError(f"Unknown --speed-unit '{speed_unit}'. {suggestion(speed_unit, FROM_M_S)}")
     history, query = History(file), Query(first, last, source, shape, label)
     _check_names(history, query)
-    targets = [path for path in (csv, html) if path]
-    _check_targets(file, targets)
+    given = {"--csv": csv, "--movements": movements, "--html": html}
+    _check_targets(file, {flag: path for flag, path in given.items() if path})
+    targets = [path for path in given.values() if path]
     bounded = _bounded_query(history, query, zone)
 
     if csv:
         _write(csv, history.csv(query, every, zone))
+    if movements:
+        _write(movements, history.movements_csv(query, every, zone))
+        if bounded and not _has_two_lines(history, bounded):
+            log.warning("Movements need two lines, and no source had two in that time.")
     if html:
         from edgetrack.outputs.history.report import Report
 
@@ -91,12 +100,19 @@ def _check_names(history: History, query: Query) -> None:
             raise InputError(f"The history has no {what} {name!r}. {hint}")
 
 
-def _check_targets(file: Path, targets: list[Path]) -> None:
+def _has_two_lines(history: History, query: Query) -> bool:
+    rows = history.counts(replace(query, shape=None))
+    sources = [row["source"] for row in rows if row["kind"] == "line"]
+    return len(sources) > len(set(sources))
+
+
+def _check_targets(file: Path, targets: dict[str, Path]) -> None:
     from edgetrack.sources.base import same_file
 
-    if len(targets) == 2 and same_file(*targets):
-        raise InputError("--csv and --html name the same file. Give each its own name.")
-    for target in (target for target in targets if str(target) != "-"):
+    for one, other in combinations(targets, 2):
+        if same_file(targets[one], targets[other]):
+            raise InputError(f"{one} and {other} name the same file. Give each its own name.")
+    for target in (target for target in targets.values() if str(target) != "-"):
         if any(
             same_file(target, Path(f"{resolve_links(file)}{end}")) for end in ("", "-wal", "-shm")
         ):

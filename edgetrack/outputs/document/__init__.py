@@ -39,6 +39,24 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
+def matrix(header: Sequence[str], names: Sequence[str], counts: Sequence[Sequence[int]]) -> str:
+    """A named row for each list of counts, with totals. A cell is darker the more it holds."""
+    most = max([1, *(count for row in counts for count in row)])
+
+    def cell(count: int) -> str:
+        shade = f"background:rgb(47 126 216/{0.08 + 0.5 * count / most:.2f})"
+        return f'<td style="{shade}">{count}</td>' if count else '<td class="none">0</td>'
+
+    head = "".join(f"<th>{escape(name)}</th>" for name in (*header, "total"))
+    body = "".join(
+        f"<tr><th>{escape(name)}</th>{''.join(map(cell, row))}<th>{sum(row)}</th></tr>"
+        for name, row in zip(names, counts, strict=True)
+    )
+    totals = [sum(column) for column in zip(*counts, strict=True)]
+    foot = "".join(f"<th>{total}</th>" for total in ("total", *totals, sum(totals)))
+    return f'<table class="matrix"><thead><tr>{head}</tr></thead>{body}<tr>{foot}</tr></table>'
+
+
 def legend(colours: Mapping[str, str]) -> str:
     items = (f'<span><i style="background:{c}"></i>{escape(n)}</span>' for n, c in colours.items())
     return f'<p class="legend">{"".join(items)}</p>'

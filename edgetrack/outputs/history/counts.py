@@ -16,7 +16,7 @@ import numpy as np
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import csv_cell
-from edgetrack.outputs.history.database import SPAN_MS, as_text
+from edgetrack.outputs.history.database import SPAN_MS, ZONE_READINGS, as_text
 from edgetrack.settings.section import iso_time, seconds_in
 
 _HOUR_S, _DAY_S = 3600, 86_400
@@ -327,7 +327,7 @@ def _add_sums(
 
 
 def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeries) -> None:
-    query = replace(query, types=("zone_entered", "zone_left"))
+    query = replace(query, types=ZONE_READINGS)
     statement = query.select("source, shape, class, at_ms, occupancy", "ORDER BY at_ms")
     for source, name, label, *reading in connection.execute(*statement):
         if entry := series.get((source, "zone", name)):

@@ -6,24 +6,31 @@ Open the file only through SQLite. Closing any other handle on it drops this pro
 import errno
 import os
 import sqlite3
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from time import time
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import resolve_links
 
-VERSION = 1
+VERSION = 2
 SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start
 HEAT_GRID = (54, 96)  # rows and columns of a heat map; part of the file format
+MAX_TRACK_MS = 86_400_000  # how far from a time the other events of its tracks are looked for
+REPEATED = "_repeated"  # ends the `type` column of an event that another pass has counted already
+ZONE_READINGS = ("zone_entered", f"zone_entered{REPEATED}", "zone_left")
 _APPLICATION_ID = int.from_bytes(b"EdTr", "big")
 _WAIT_S = 3.0
 _MAX_CHECKED_BYTES = 128 * 2**20  # checking a larger file would slow every start
 _TABLES = ("events", "pictures", "spans", "heat", "backgrounds", "drawn")
 # Times are milliseconds since 1970, UTC.
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
+# The `run` columns differ for every pass over a recording, unlike the `run` in an event's body.
+_VERSION_1 = f"""
 -- `body` is the event's JSON. The other columns repeat what is searched, and any type may leave
 -- those after `type` empty. `occupancy` is that of the event's zone and class after the frame.
 CREATE TABLE events (
@@ -48,9 +55,32 @@ CREATE TABLE heat (
 CREATE TABLE backgrounds (source TEXT PRIMARY KEY, at_ms INTEGER NOT NULL, jpeg BLOB NOT NULL);
 CREATE TABLE drawn (id INTEGER PRIMARY KEY CHECK (id = 1), body TEXT NOT NULL);
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-COMMIT;
 """
+_ADDED_IN_VERSION_2 = """
+-- Pieces of tracks' paths, none longer than a span. `points` are rows of little-endian float32:
+-- milliseconds since `from_ms`, and x and y as shares of the picture.
+CREATE TABLE IF NOT EXISTS paths (
+    from_ms INTEGER NOT NULL, to_ms INTEGER NOT NULL, run TEXT NOT NULL, source TEXT NOT NULL,
+    points BLOB NOT NULL, track INTEGER NOT NULL, class TEXT NOT NULL
+);
+CREATE INDEX IF NOT EXISTS paths_by_time ON paths (from_ms);
+-- Where `run` takes over from `earlier_run`. `links` is JSON: pairs of earlier and later tracks.
+CREATE TABLE IF NOT EXISTS seams (
+    at_ms INTEGER NOT NULL, source TEXT NOT NULL, run TEXT NOT NULL, earlier_run TEXT NOT NULL,
+    links TEXT NOT NULL
+);
+PRAGMA user_version = 2;
+"""
+
+
+class Period(NamedTuple):
+    """A row of `spans` or `heat`, or the start of one of `paths`."""
+
+    from_ms: int
+    to_ms: int
+    run: str
+    source: str
+    content: Any
 
 
 @contextmanager
@@ -110,7 +140,7 @@ def check(path: Path) -> bool:
                 f"The history {path} is of version {version}, from a newer edgetrack; this one "
                 f"reads version {VERSION}. Upgrade edgetrack."
             )
-        for table in _TABLES:
+        for table in (*_TABLES, "paths", "seams") if has_paths(connection) else _TABLES:
             for order in ("ASC", "DESC"):
                 connection.execute(f"SELECT * FROM {table} ORDER BY rowid {order} LIMIT 1")
         if size <= _MAX_CHECKED_BYTES:
@@ -121,17 +151,25 @@ def check(path: Path) -> bool:
 
 
 def create(path: Path) -> None:
-    """Makes the file, unless it is a history already."""
+    """Makes the file, or brings a history up to this version. Either is one transaction."""
     if path.exists() and not path.is_file():
         raise InputError(f"--history {path}: give the name of an ordinary file.")
     if path.exists() and check(path):
+        with translate_errors(path), closing(_connect(path, "mode=rw")) as connection:
+            if not has_paths(connection):
+                connection.executescript(f"BEGIN IMMEDIATE; {_ADDED_IN_VERSION_2} COMMIT;")
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     with translate_errors(path), closing(_connect(path, "mode=rwc")) as connection:
         # If killed during the switch to WAL, leave no journal: only a writer could roll it back.
         connection.execute("PRAGMA journal_mode = MEMORY")
         connection.execute("PRAGMA journal_mode = WAL")
-        connection.executescript(_SCHEMA)
+        connection.executescript(f"BEGIN IMMEDIATE; {_VERSION_1} {_ADDED_IN_VERSION_2} COMMIT;")
+
+
+def has_paths(connection: sqlite3.Connection) -> bool:
+    """False for a history of version 1. Only a run upgrades it; reading changes nothing."""
+    return bool(connection.execute("PRAGMA user_version").fetchone()[0] >= 2)
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
@@ -146,6 +184,24 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(
         address, timeout=_WAIT_S, isolation_level=None, check_same_thread=False, uri=True
     )
+
+
+def pack_path(points: np.ndarray) -> bytes:
+    """`points` are rows of milliseconds, x and y."""
+    return np.subtract(points, (points[0, 0], 0, 0)).astype("<f4").tobytes()
+
+
+def unpack_path(data: bytes, from_ms: int) -> np.ndarray:
+    if not data or len(data) % 12:
+        raise sqlite3.DatabaseError("a path cannot be read")
+    return np.frombuffer(data, "<f4").reshape(-1, 3) + np.array([from_ms, 0, 0], float)
+
+
+def unpack_heat(data: bytes) -> np.ndarray:
+    try:
+        return np.frombuffer(zlib.decompress(data), "<f4").reshape(HEAT_GRID)
+    except (zlib.error, ValueError):
+        raise sqlite3.DatabaseError("a heat map cannot be read") from None
 
 
 def now_ms() -> int:

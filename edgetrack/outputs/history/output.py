@@ -1,4 +1,4 @@
-"""The output that turns one source's results into events, spans and heat maps for the history."""
+"""The output that turns one source's results into events, spans, heat and paths for the history."""
 
 import json
 import logging
@@ -13,8 +13,9 @@ import numpy as np
 from edgetrack.drawing.layers import clean_picture
 from edgetrack.events import Event, Sighting, camera_track
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS
-from edgetrack.outputs.history.writer import Entry, Period, Writer, background, event_picture
+from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS, Period, as_text, pack_path
+from edgetrack.outputs.history.writer import Entry, Writer, background, event_picture
+from edgetrack.outputs.paths import PathRecorder, Piece
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
 
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _EVENTS_WITH_PICTURE = ("line_crossed", "zone_entered")
 _HEAT_EVERY_S = 30.0
+_HEAT_SLICE_MS = 1000  # a recording's heat is stored in slices, so that a part can be replaced
 _MAX_FRAME_GAP_S = 86_400
 _CLOCK_STEP_MS = 10_000  # a jump this much beyond the frame interval means the clock was changed
 
@@ -31,6 +33,9 @@ class _Heat:
 
     def __init__(self) -> None:
         self._seconds: defaultdict[tuple[int, int], float] = defaultdict(float)
+
+    def __bool__(self) -> bool:
+        return bool(self._seconds)
 
     def add(self, sightings: Iterable[Sighting], size: tuple[int, int], seconds: float) -> None:
         rows, columns = HEAT_GRID
@@ -47,10 +52,12 @@ class _Heat:
 
 class HistoryOutput(Output):
     def __init__(self, writer: Writer, source: Source) -> None:
-        self._writer, self.source, self._run = writer, source, source.origin.run
+        self._writer, self.source, self._run = writer, source, uuid4().hex[-16:]
+        self._name = as_text(source.name)
         self._undated_start_s = time()
+        # Without a time of day, a recording's times differ on each run, so it replaces nothing.
+        self._replaces = not source.live and source.origin.start_s is not None
         if not source.live and source.origin.start_s is None:
-            self._run = uuid4().hex  # its times differ on each run, so it must replace no events
             message = "%s has no time of day, so the history has it start now. Give --start-time."
             log.warning(message, source.name)
         self._counts: Counts | None = None
@@ -59,7 +66,8 @@ class HistoryOutput(Output):
         self._frame_ms = 0  # the time of day of the last frame
         self._background_span_ms: int | None = None  # the start of the span that has a background
         self._size = (0, 0)  # the first frame's size, to which the sightings refer
-        self._heat, self._heat_due = _Heat(), 0.0
+        self._heat, self._heat_from_ms, self._heat_due = _Heat(), 0, 0.0
+        self._paths = PathRecorder()
         # the last pictures of tracks that left at the edge
         self._exit_pictures: dict[int, np.ndarray] = {}
 
@@ -97,7 +105,13 @@ class HistoryOutput(Output):
         if self._span is None:
             self._begin_span(at_ms, counts)
         self._frame_ms = at_ms
-        span = self._extend_span(at_ms + max(1, round(1000 * self.source.period_s)))
+        period_ms = max(1, round(1000 * self.source.period_s))
+        if self._replaces and self._span and not before:
+            self._writer.begin_pass(self._span, period_ms)
+        span = self._extend_span(at_ms + period_ms)
+        if self._replaces and at_ms // _HEAT_SLICE_MS != self._heat_from_ms // _HEAT_SLICE_MS:
+            self._save_heat(span._replace(to_ms=at_ms))
+            self._heat, self._heat_from_ms = _Heat(), at_ms
         if span.from_ms != self._background_span_ms and result.image.size:
             self._background_span_ms = span.from_ms
             self._writer.put_background(span.source, at_ms, background(clean_picture(result)))
@@ -126,7 +140,8 @@ class HistoryOutput(Output):
         for name, zone in shapes["zones"].items():
             classes = counts.zones[name]["classes"].items()
             zone["inside"] = {label: n for label, part in classes if (n := part["occupancy"])}
-        self._span = Period(at_ms, at_ms, self._run, self.source.name, json.dumps(shapes))
+        self._span = Period(at_ms, at_ms, self._run, self._name, json.dumps(shapes))
+        self._heat_from_ms = at_ms
 
     def _extend_span(self, to_ms: int) -> Period:
         assert self._span is not None
@@ -141,13 +156,16 @@ class HistoryOutput(Output):
             self._span, self._heat = None, _Heat()
 
     def _save_heat(self, span: Period) -> None:
-        self._writer.put_heat(span._replace(content=self._heat.packed()))
+        if self._heat:
+            cells = self._heat.packed()
+            self._writer.put_heat(span._replace(from_ms=self._heat_from_ms, content=cells))
         self._heat_due = monotonic() + _HEAT_EVERY_S
 
     def _store(self, counts: Counts, result: Result | None) -> None:
         if counts.lines:
             self._keep_exit_pictures(result)
         self._counts, image = counts, None
+        self._save_paths(self._paths.update(counts), counts)
         for event in counts.events:
             entry = Entry(self._at_ms(counts), self._run, event, _occupancy(event, counts))
             if event["type"] == "track_ended":
@@ -158,6 +176,15 @@ class HistoryOutput(Output):
                     image = clean_picture(result) if image is None else image
                     entry.picture = event_picture(image, box)
             self._writer.add(entry)
+
+    def _save_paths(self, pieces: Iterable[Piece], counts: Counts) -> None:
+        for piece in pieces:
+            points = np.array(piece.points)
+            ages_ms = 1000 * (counts.journal.time_s - points[:, 0])
+            points[:, 0] = np.rint(self._at_ms(counts) - ages_ms)
+            from_ms, to_ms = map(int, points[[0, -1], 0])
+            path = Period(from_ms, to_ms, self._run, self._name, pack_path(points))
+            self._writer.put_path(path, piece.track, piece.label)
 
     def _keep_exit_pictures(self, result: Result | None) -> None:
         """Keep pictures of tracks that leave at the edge, whose crossings count later."""
@@ -175,6 +202,8 @@ class HistoryOutput(Output):
         if self._counts:
             for event in self._counts.journal.copy().stop():
                 self._writer.add(Entry(self._at_ms(self._counts), self._run, event))
+            self._save_paths(self._paths.finish(), self._counts)
+            self._writer.end_pass(self._run)
 
 
 def _next_quarter(at_ms: int) -> int:

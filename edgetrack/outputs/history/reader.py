@@ -2,7 +2,6 @@
 
 import json
 import sqlite3
-import zlib
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -17,14 +16,16 @@ import numpy as np
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.outputs.history import counts, database
+from edgetrack.outputs.history import counts, database, movements
 from edgetrack.outputs.history.counts import VISITORS, Query, Row, joined, local, read_spans
+from edgetrack.outputs.movements import COLUMNS, as_csv
 
 _DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 
 _Visitor = tuple[str, int]  # run and ID, since IDs are unique only within a run
 _MERGED_WITHIN_S = 600  # merges up to this long after the range's end are applied
 
+_MOVEMENT_COLUMNS = ("start", "end", "source", *COLUMNS)
 _ALL = Query()
 _MAX_ID = 2**63 - 1
 
@@ -108,6 +109,36 @@ class History:
         if query.source is None and query.shape is None:
             rows += self.visitors(query, every, zone)
         return counts.as_csv(sorted(rows, key=lambda row: datetime.fromisoformat(row["start"])))
+
+    def movements(
+        self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
+    ) -> list[Row]:
+        """A row for each interval, source, `from`, `to` and class that has a `count`, by time.
+
+        The query's `shape` selects the movements from or to that line.
+        """
+        if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
+            return []
+        edges_ms = np.clip(boundaries_ms, query.start_ms, query.end_ms).tolist()
+        query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000)
+        with database.reading(self.path) as connection:
+            found = movements.count_movements(connection, query, edges_ms)
+        times = [local(edge, zone).isoformat() for edge in edges_ms]
+        return [
+            dict(zip(_MOVEMENT_COLUMNS, (*times[index : index + 2], *names, count), strict=True))
+            for (index, *names), count in sorted(found.items())
+        ]
+
+    def movements_csv(
+        self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
+    ) -> str:
+        rows = (list(row.values()) for row in self.movements(query, every, zone))
+        return as_csv(_MOVEMENT_COLUMNS, ((row[:-1], row[-1]) for row in rows))
+
+    def paths(self, query: Query) -> np.ndarray | None:
+        """A picture of the paths of the query's source, in a range with a start and an end."""
+        with database.reading(self.path) as connection:
+            return movements.draw_paths(connection, query)
 
     def _boundaries_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
         if (extent := self.extent()) is None:
@@ -223,10 +254,7 @@ def _read_heat(connection: sqlite3.Connection, source: str, query: Query) -> np.
         (query.start_ms - database.SPAN_MS, query.end_ms, query.start_ms, source),
     )
     for (cells,) in rows:
-        try:
-            total += np.frombuffer(zlib.decompress(cells), "<f4").reshape(total.shape)
-        except (zlib.error, ValueError):
-            raise sqlite3.DatabaseError("a heat map cannot be read") from None
+        total += database.unpack_heat(cells)
     return total
 
 

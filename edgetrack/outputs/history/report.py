@@ -2,8 +2,8 @@
 
 import math
 from base64 import b64encode
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, tzinfo
 from html import escape
@@ -15,6 +15,7 @@ import numpy as np
 from edgetrack.counting import FROM_M_S
 from edgetrack.outputs import document
 from edgetrack.outputs.history.counts import Query, Row, interval_s
+from edgetrack.outputs.history.movements import MAX_PATHS
 from edgetrack.outputs.history.reader import Distribution, HeatMap, History
 from edgetrack.outputs.history.tables import (
     Key,
@@ -25,6 +26,7 @@ from edgetrack.outputs.history.tables import (
     speed,
     visitor_tables,
 )
+from edgetrack.outputs.movements import route_name
 
 _HEAT_WIDTH = 960
 _ARROW_PX = 34
@@ -72,6 +74,7 @@ class Report:
         self._totals = {key: rows[0] for key, rows in by_series(history.counts(query)).items()}
         self._classes = by_series(history.counts(query, by_class=True))
         self._intervals = by_series(history.counts(query, every, zone))
+        self._movements = history.movements(query, every, zone)
         self._distributions = history.distributions(query)
         self._hours: dict[Key, list[Row]] = {}
         if length_s > 2 * _DAY_S:
@@ -87,6 +90,7 @@ class Report:
             parts.append(document.section(title, note, document.table(header, rows)))
         for source, watched in self._history.watched(self._query).items():
             if keys := [key for key in self._totals if key[0] == source]:
+                parts += self._movement_sections(source, [k[2] for k in keys if k[1] == "line"])
                 parts += [self._series(key) for key in keys if key[1] != "source"]
                 parts.append(self._source(source, watched))
         return document.page(f"Counts: {self._history.path.stem}", parts)
@@ -112,6 +116,32 @@ class Report:
         row = max(self._intervals[key], key=_count)
         start = _interval_name(datetime.fromisoformat(row["start"]), self._every_s)
         return f"{_count(row)}, from {start}" if _count(row) else "-"
+
+    def _movement_sections(self, source: str, lines: Sequence[str]) -> Iterator[str]:
+        rows = [row for row in self._movements if row["source"] == source]
+        if rows and (len(lines) > 1 or any(row["to"] not in ("", row["from"]) for row in rows)):
+            note = (
+                "Tracks by the first and the last line that they crossed. An incomplete one "
+                "crossed only one line. Each counts at the time of its first crossing."
+            )
+            body = _matrix(rows, lines)
+            if len(classes := sorted({row["class"] for row in rows})) > 1:
+                body += "<h3>By class</h3>" + _by_route(rows, "class", {c: c for c in classes})
+            own = (part for key, part in self._intervals.items() if key[0] == source)
+            starts = [each[0]["start"] for each in zip(*own, strict=True) if _is_watched(each)]
+            names = {at: _interval_name(datetime.fromisoformat(at), self._every_s) for at in starts}
+            body += f"<h3>Every {duration(self._every_s)}</h3>" + _by_route(rows, "start", names)
+            yield document.section(f"{source}: movements", note, body)
+        if (picture := self._history.paths(replace(self._query, source=source))) is not None:
+            data = b64encode(cv2.imencode(".jpg", picture)[1].tobytes()).decode()
+            note = f"Where each track went, up to the latest {MAX_PATHS:,}. An arrow marks its end."
+            height, width = picture.shape[:2]
+            image = (
+                f'<svg class="paths" viewBox="0 0 {width} {height}" role="img" aria-label="paths">'
+                f'<image width="{width}" height="{height}" href="data:image/jpeg;base64,{data}"/>'
+                "</svg>"
+            )
+            yield document.section(f"{source}: paths", note, image)
 
     def _series(self, key: Key) -> str:
         headings, (texts,) = known_figures([self._totals[key]], self._unit)
@@ -175,6 +205,32 @@ def _share_watched(row: Row) -> str:
 
 def _scrollable(markup: str) -> str:
     return f'<div class="wide">{markup}</div>'
+
+
+def _is_watched(rows: Sequence[Row]) -> bool:
+    return any(row["watched_s"] or _count(row) for row in rows)
+
+
+def _matrix(rows: Sequence[Row], lines: Sequence[str]) -> str:
+    """A row for each line from which tracks came, and a column for each to which they went."""
+    counts = Counter[tuple[str, str]]()
+    for row in rows:
+        counts[row["from"], row["to"]] += row["count"]
+    names = sorted({*lines, *(name for route in counts for name in route if name)})
+    cells = np.array([[counts[start, end] for end in (*names, "")] for start in names])
+    header = ["", *(f"to {name}" for name in names), "incomplete"]
+    return _scrollable(document.matrix(header, [f"from {name}" for name in names], cells.tolist()))
+
+
+def _by_route(rows: Sequence[Row], column: str, names: Mapping[str, str]) -> str:
+    """A row for each of the column's values in `names`, and a column for each movement."""
+    counts = Counter[tuple[str, tuple[str, str]]]()
+    for row in rows:  # incomplete movements share the last column
+        counts[row[column], (row["from"], row["to"]) if row["to"] else ("", "")] += row["count"]
+    routes = sorted({route for _, route in counts}, key=lambda route: (not route[1], route))
+    header = ["", *(route_name(route) if route[1] else "incomplete" for route in routes)]
+    cells = [[counts[value, route] for route in routes] for value in names]
+    return _scrollable(document.matrix(header, list(names.values()), cells))
 
 
 def _bar_chart(rows: Sequence[Row], kind: str, every_s: int) -> str:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
 
 import cv2
 import numpy as np
@@ -21,6 +21,8 @@ from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.formats.writing import resolve_links, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
+from edgetrack.outputs.history.database import Period
+from edgetrack.outputs.history.replacing import Pass
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,7 @@ _UPSERTS = {
     "DO UPDATE SET to_ms = max(to_ms, excluded.to_ms)",
     "heat": "INSERT INTO heat VALUES (?, ?, ?, ?, ?) ON CONFLICT (from_ms, source, run) "
     "DO UPDATE SET to_ms = excluded.to_ms, cells = excluded.cells WHERE excluded.to_ms >= to_ms",
+    "paths": "INSERT INTO paths VALUES (?, ?, ?, ?, ?, ?, ?)",
     "backgrounds": "REPLACE INTO backgrounds VALUES (?, ?, ?)",
 }
 
@@ -65,16 +68,6 @@ class Entry:
         return (self.at_ms, self.run, *cells, self.occupancy, json.dumps(event))
 
 
-class Period(NamedTuple):
-    """A row of `spans` or `heat`."""
-
-    from_ms: int
-    to_ms: int
-    run: str
-    source: str
-    content: Any
-
-
 class Writer:
     """What cannot be stored, as on a full disk, waits in memory and is tried again."""
 
@@ -86,6 +79,8 @@ class Writer:
         self._rows: dict[tuple, tuple] = {}  # by table and key; a later one replaces an earlier
         self._unsaved_entries: list[Entry] = []
         self._unsaved_rows: dict[tuple, tuple] = {}
+        self._passes: dict[str, Pass] = {}  # by run: those that replace earlier ones
+        self._ended_runs: deque[str] = deque()
         self._problem: Exception | None = None
         self._dropped = 0
         self.stored = 0  # events that readers can see, of this run
@@ -106,10 +101,23 @@ class Writer:
     def put_span(self, span: Period, recorded: bool = False) -> None:
         if recorded:
             self._recordings_ms = self._recordings_ms | {span.source: span.to_ms}
-        self._put(("spans", span.from_ms, span.source, span.content), span)
+        self._put(("spans", span.from_ms, span.run, span.source, span.content), span)
 
     def put_heat(self, heat: Period) -> None:
-        self._put(("heat", heat.from_ms, heat.source), heat)
+        self._put(("heat", heat.from_ms, heat.run, heat.source), heat)
+
+    def put_path(self, path: Period, track: int, label: str) -> None:
+        if len(self._unsaved_rows) < _MAX_PENDING:
+            self._put(("paths", *path[:4], track), (*path, track, database.as_text(label)))
+
+    def begin_pass(self, first: Period, period_ms: int) -> None:
+        """From now on, the spans of this one's run replace what other runs stored for them."""
+        self._passes[first.run] = Pass(first, period_ms)
+
+    def end_pass(self, run: str) -> None:
+        """Call after the run's last event."""
+        if run in self._passes:
+            self._ended_runs.append(run)
 
     def put_background(self, source: str, at_ms: int, jpeg: bytes) -> None:
         self._put(("backgrounds", source), (source, at_ms, jpeg))
@@ -121,8 +129,6 @@ class Writer:
     def _open(self) -> sqlite3.Connection:
         database.create(self._path)
         connection = database.open_for_writing(self._path)
-        with database.translate_errors(self._path):
-            (self._last_earlier_id,) = connection.execute("SELECT max(id) FROM events").fetchone()
         self._connection, self._identity = connection, os.stat(self._path)
         return connection
 
@@ -149,12 +155,13 @@ class Writer:
             self._try_to_save(sync=monotonic() >= self._sync_due)
 
     def _try_to_save(self, sync: bool) -> None:
+        ended = list(self._ended_runs)  # read first, so that all their events are collected
         self._collect()
-        if not (self._unsaved_entries or (sync and self._unsaved_rows)):
+        if not (self._unsaved_entries or ended or (sync and self._unsaved_rows)):
             return
         try:
             with database.translate_errors(self._path):
-                self._save(self._reopened(), sync)
+                self._save(self._reopened(), sync, ended)
         except (OSError, InputError) as error:
             if self._problem is None and not self._closing.is_set():
                 message = "Cannot write to the history %s: %s. Tracking goes on, and events wait."
@@ -163,6 +170,8 @@ class Writer:
         else:
             if self._problem:
                 log.info("The history %s is written again.", self._path)
+            for _ in ended:
+                del self._passes[self._ended_runs.popleft()]
             self.stored += len(self._unsaved_entries)
             self._problem, self._unsaved_entries, self._unsaved_rows = None, [], {}
 
@@ -182,15 +191,15 @@ class Writer:
             self._unsaved_rows |= self._rows
             self._rows = {}
 
-    def _save(self, connection: sqlite3.Connection, sync: bool) -> None:
+    def _save(self, connection: sqlite3.Connection, sync: bool, ended: Sequence[str]) -> None:
         """All or nothing, so that a second try stores nothing twice."""
         connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
         with connection:
             connection.execute("BEGIN IMMEDIATE")
             for (table, *_), row in self._unsaved_rows.items():
+                if table == "spans" and (replacing := self._passes.get(row[2])):
+                    replacing.replace(connection, Period(*row))
                 connection.execute(_UPSERTS[table], row)
-                if table == "spans":
-                    self._delete_replaced_events(connection, Period(*row))
             if self._keep_days and monotonic() >= self._prune_due:
                 self._prune(connection, round(self._keep_days * _DAY_MS))
             for entry in self._unsaved_entries:
@@ -199,19 +208,10 @@ class Writer:
                     connection.execute(
                         "INSERT INTO pictures VALUES (?, ?)", (number, entry.picture)
                     )
+            for run in ended:
+                self._passes[run].join_edges(connection)
         if sync:
             self._sync_due = monotonic() + _SYNC_EVERY_S
-
-    def _delete_replaced_events(self, connection: sqlite3.Connection, span: Period) -> None:
-        """Delete an earlier run's events for the part of a recording that is tracked again."""
-        shapes = json.loads(span.content)
-        names = [*shapes["lines"], *shapes["zones"]]
-        connection.execute(
-            "DELETE FROM events INDEXED BY events_by_time WHERE at_ms >= ? AND at_ms < ? "
-            "AND run = ? AND source = ? AND id <= ? "
-            f"AND (shape IS NULL OR shape IN ({', '.join('?' * len(names))}))",
-            [*span[:4], self._last_earlier_id or 0, *names],
-        )
 
     def _prune(self, connection: sqlite3.Connection, kept_ms: int) -> None:
         """Delete expired rows.
@@ -223,9 +223,10 @@ class Writer:
             "DELETE FROM events WHERE id IN (SELECT id FROM events WHERE at_ms < ? LIMIT ?)",
             (oldest_ms, _PRUNE_BATCH),
         )
-        for table in ("spans", "heat"):
+        for table in ("spans", "heat", "paths"):
             statement = f"DELETE FROM {table} WHERE from_ms < ?1 AND to_ms <= ?1"
             connection.execute(statement, (oldest_ms,))
+        connection.execute("DELETE FROM seams WHERE at_ms < ?", (oldest_ms,))
         connection.execute(
             "DELETE FROM backgrounds WHERE at_ms < ?", (oldest_ms - database.SPAN_MS,)
         )
