@@ -328,7 +328,8 @@ def _add_sums(
 
 def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeries) -> None:
     query = replace(query, types=ZONE_READINGS)
-    statement = query.select("source, shape, class, at_ms, occupancy", "ORDER BY at_ms")
+    ending = "AND occupancy IS NOT NULL ORDER BY at_ms"
+    statement = query.select("source, shape, class, at_ms, occupancy", ending)
     for source, name, label, *reading in connection.execute(*statement):
         if entry := series.get((source, "zone", name)):
             entry.labels.add(label)

@@ -65,6 +65,7 @@ CREATE TABLE IF NOT EXISTS paths (
 );
 CREATE INDEX IF NOT EXISTS paths_by_time ON paths (from_ms);
 -- Where `run` takes over from `earlier_run`. `links` is JSON: pairs of earlier and later tracks.
+-- An earlier track that was gone by then, but has later events, is paired with its negative.
 CREATE TABLE IF NOT EXISTS seams (
     at_ms INTEGER NOT NULL, source TEXT NOT NULL, run TEXT NOT NULL, earlier_run TEXT NOT NULL,
     links TEXT NOT NULL

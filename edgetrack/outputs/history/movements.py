@@ -8,10 +8,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from heapq import merge
 
-import cv2
 import numpy as np
 
-from edgetrack.drawing.paths import PathPicture
 from edgetrack.events import camera_track
 from edgetrack.outputs.history import database
 from edgetrack.outputs.history.counts import Query, read_spans
@@ -69,7 +67,9 @@ def _movements(file: sqlite3.Connection, query: Query) -> Iterator[Movement]:
                     movements.open[successor] = movement
                 else:
                     yield movement
-        elif (event := json.loads(details[1])).get("reason") != "stopped":  # a seam may follow
+        elif (event := json.loads(details[1])).get("track") is not None:
+            if event.get("reason") == "stopped":  # a seam may follow
+                continue
             track = details[0], camera_track(event)
             if ended := movements.add(successors.get(track, track), event, lines, at_ms):
                 yield ended
@@ -78,6 +78,10 @@ def _movements(file: sqlite3.Connection, query: Query) -> Iterator[Movement]:
 
 def draw_paths(file: sqlite3.Connection, query: Query) -> np.ndarray | None:
     """The paths of the query's source over its latest picture, or None if none is stored."""
+    import cv2
+
+    from edgetrack.drawing.paths import PathPicture
+
     if not (database.has_paths(file) and (spans := read_spans(file, query))):
         return None
     source, shapes = spans[-1][2:]
@@ -93,7 +97,7 @@ def draw_paths(file: sqlite3.Connection, query: Query) -> np.ndarray | None:
     for from_ms, run, track, points in reversed(rows):
         pieces[run, track].append(database.unpack_path(points, from_ms)[:, 1:])
     picture, line_count = PathPicture(shapes["size"]), len(shapes["lines"])
-    shown = replace(query, source=source, start=max(query.start_ms, rows[-1][0]) / 1000)
+    shown = Query(rows[-1][0] / 1000, (rows[0][0] + SPAN_MS) / 1000, source)
     for movement in _movements(file, shown):
         parts = [part for track in movement.tracks for part in pieces.pop(track, ())]
         if parts and (query.shape not in shapes["lines"] or query.shape in movement.route):

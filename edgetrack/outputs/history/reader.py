@@ -136,7 +136,7 @@ class History:
         return as_csv(_MOVEMENT_COLUMNS, ((row[:-1], row[-1]) for row in rows))
 
     def paths(self, query: Query) -> np.ndarray | None:
-        """A picture of the paths of the query's source, in a range with a start and an end."""
+        """A picture of the paths of the query's source, or None if there are none."""
         with database.reading(self.path) as connection:
             return movements.draw_paths(connection, query)
 

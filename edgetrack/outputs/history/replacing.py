@@ -10,7 +10,7 @@ import math
 import sqlite3
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from edgetrack.outputs.history.database import (
 )
 
 _ROUNDING_MS = 1  # by which two passes may differ about the time of one frame
+_MAX_LOST_MS = 10_000  # from a track's last sighting to the events that end it
 _MAX_JUMP = 0.1  # between two tracks that are linked, as a share of the picture
 _OVERLAPPING = "from_ms >= ?1 - ?5 AND from_ms < ?2 AND to_ms >= ?1 AND run != ?3 AND source = ?4"
 
@@ -58,7 +59,7 @@ def _span_part(file: sqlite3.Connection, old: Period, start_ms: int, end_ms: int
     shapes = json.loads(old.content)
     for name, label, occupancy in file.execute(
         "SELECT shape, class, occupancy FROM events WHERE at_ms >= ? AND at_ms < ? AND run = ? "
-        "AND source = ? AND type IN (?, ?, ?) ORDER BY at_ms, id",
+        "AND source = ? AND type IN (?, ?, ?) AND occupancy IS NOT NULL ORDER BY at_ms, id",
         (old.from_ms, start_ms, old.run, old.source, *ZONE_READINGS),
     ):
         if name in shapes["zones"]:
@@ -90,28 +91,45 @@ class Pass:
 
     def __init__(self, first: Period, period_ms: int) -> None:
         self._source, self._start_ms, self._end_ms = first.source, first.from_ms, first.to_ms
-        self._lines, self._period_ms = json.loads(first.content)["lines"], period_ms
+        self._places, self._period_ms = _places(first), period_ms
         self._settle_ms = 1000 + 3 * period_ms  # until a new tracker has found all who are in view
-        self._early_crossings: list[tuple] | None = None
+        self._early: list[tuple] | None = None  # rows of `events`, each with its picture
+        self._vanished: set[int] = (
+            set()
+        )  # earlier tracks, last seen before this pass but ended in it
 
     def replace(self, file: sqlite3.Connection, span: Period) -> None:
         """Make room for a span of this pass, as far as it has come."""
-        if self._early_crossings is None:
-            self._remember_start(file)
+        if self._early is None:
+            self._early = self._early_events(file)
         self._end_ms = max(self._end_ms, span.to_ms)
         _cut(file, span)
 
-    def _remember_start(self, file: sqlite3.Connection) -> None:
-        """Note the earlier crossings that may come too soon for a new tracker."""
+    def _early_events(self, file: sqlite3.Connection) -> list[tuple]:
+        """The stored crossings and exits that may come too soon for a new tracker.
+
+        They lose their occupancy, which from here on is the new pass's.
+        """
         start_ms, span = self._start_ms, self._span_at(file, "to_ms", self._start_ms, SPAN_MS)
-        lines = json.loads(span.content)["lines"] if span else {}
+        if span is None:
+            return []
+        unmoved = {key for key, at in _places(span).items() if at == self._places.get(key)}
+        self._vanished = _vanished(file, span, start_ms - _ROUNDING_MS)
         rows = file.execute(
-            "SELECT shape, events.*, jpeg FROM events LEFT JOIN pictures ON event = id "
-            "WHERE at_ms >= ? AND at_ms < ? AND source = ? AND type = 'line_crossed'",
-            (start_ms - _ROUNDING_MS, start_ms + self._settle_ms // 2, self._source),
+            "SELECT at_ms, run, source, type, shape, class, direction, speed_m_s, dwell_s, NULL, "
+            "body, jpeg FROM events LEFT JOIN pictures ON event = id "
+            "WHERE at_ms >= ? AND at_ms < ? AND source = ?",
+            (start_ms - _ROUNDING_MS, start_ms + _MAX_LOST_MS, self._source),
         )
-        unmoved = [name for name in lines if lines[name] == self._lines.get(name)]
-        self._early_crossings = [row[1:] for row in rows if row[0] in unmoved]
+        return [
+            row
+            for row in rows
+            if row[3:5] in unmoved
+            and (
+                row[0] < start_ms + self._settle_ms // 2
+                or camera_track(json.loads(row[-2])) in self._vanished
+            )
+        ]
 
     def join_edges(self, file: sqlite3.Connection) -> None:
         for at_ms in (self._start_ms, self._end_ms):
@@ -137,56 +155,55 @@ class Pass:
             "AND source = ? AND (run = ? OR type LIKE 'visit_ended%')",
             (REPEATED, at_ms - 2 * self._period_ms, until_ms, self._source, after.run),
         )
-        earlier, later = (
-            self._present(file, before, at_ms, -1),
-            self._present(file, after, at_ms, 1),
-        )
-        pairs = _paired(earlier, later)
+        vanished = self._vanished if at_ms < self._start_ms else set()
+        earlier = {
+            n: p for n, p in self._present(file, before, at_ms, -1).items() if n not in vanished
+        }
+        pairs = _paired(earlier, self._present(file, after, at_ms, 1))
         links = [[old, new] for old, new, is_certain in pairs if is_certain]
+        links += [[old, -old] for old in sorted(vanished)]  # their movements stay open too
         seam = at_ms, self._source, after.run, before.run, json.dumps(links)
         statement = "DELETE FROM seams WHERE at_ms BETWEEN ? AND ? AND source = ?"
         file.execute(statement, (at_ms - _ROUNDING_MS, at_ms + _ROUNDING_MS, self._source))
         file.execute("INSERT INTO seams VALUES (?, ?, ?, ?, ?)", seam)
 
         continued = {new: old for old, new, _ in pairs}
+        kinds = "track_started", "zone_entered", "line_crossed"
+        events = [
+            (number, continued[camera_track(event)], event)
+            for number, event in _events(file, after, at_ms, until_ms, *kinds)
+            if camera_track(event) in continued
+        ]
+        starts = {old: number for number, old, event in events if event["type"] == kinds[0]}
         zones = json.loads(_span_part(file, before, before.to_ms, before.to_ms))["zones"]
         inside = Counter({(z, c): n for z in zones for c, n in zones[z]["inside"].items()})
-        repeated, started, crossed = [], set(), set()
-        kinds = "track_started", "zone_entered", "line_crossed"
-        for number, event in _events(file, after, at_ms, until_ms, *kinds):
-            if (old := continued.get(camera_track(event))) is None:
-                continue
-            if event["type"] == "track_started":
-                started.add(old)
-                repeated.append(number)
-            elif event["type"] == "line_crossed":
-                crossed.add((old, event["line"], event["direction"]))
-            elif old in started and inside[zone := (event["zone"], event["class"])] > 0:
+        if at_ms < self._start_ms:
+            seen = {_subject(old, event) for _, old, event in events}
+            restored = self._restore(file, before.run, {*starts, *vanished}, seen)
+            inside.subtract((event.get("zone"), event["class"]) for event in restored)
+        repeated = [*starts.values(), *_repeated_visits(file, before, after, at_ms, until_ms)]
+        for number, old, event in events:
+            if old in starts and inside[zone := (event.get("zone"), event["class"])] > 0:
                 inside[zone] -= 1
                 repeated.append(number)
-        repeated += _repeated_visits(file, before, after, at_ms, until_ms)
         marks = [(REPEATED, number) for number in repeated]
         file.executemany("UPDATE events SET type = type || ? WHERE id = ?", marks)
-        if at_ms < self._start_ms:
-            self._restore_crossings(file, before.run, started, crossed)
 
-    def _restore_crossings(
-        self, file: sqlite3.Connection, run: str, tracks: set[int], crossed: set[tuple]
-    ) -> None:
-        """Put back the crossings that were under way at the start, and that this pass missed."""
-        for *row, jpeg in self._early_crossings or ():
-            event = json.loads(row[-1])
-            key = camera_track(event), event["line"], event["direction"]
-            if (
-                row[2] == run
-                and row[1] < self._end_ms - _ROUNDING_MS
-                and key[0] in tracks
-                and key not in crossed
-            ):
-                statement = f"INSERT INTO events VALUES (NULL{', ?' * (len(row) - 1)})"
-                number = file.execute(statement, row[1:]).lastrowid
+    def _restore(
+        self, file: sqlite3.Connection, run: str, tracks: Container[int], seen: set[tuple]
+    ) -> list[Event]:
+        """Put back the early events of these tracks, unless this pass has `seen` their subject."""
+        restored = []
+        for *row, jpeg in self._early or ():
+            track = camera_track(event := json.loads(row[-1]))
+            was_cut = row[1] == run and row[0] < self._end_ms - _ROUNDING_MS
+            if was_cut and track in tracks and _subject(track, event) not in seen:
+                statement = f"INSERT INTO events VALUES (NULL{', ?' * len(row)})"
+                number = file.execute(statement, row).lastrowid
                 if jpeg:
                     file.execute("INSERT INTO pictures VALUES (?, ?)", (number, jpeg))
+                restored.append(event)
+        return restored
 
     def _present(
         self, file: sqlite3.Connection, span: Period, at_ms: int, side: int
@@ -213,6 +230,35 @@ class Pass:
                 elif side < 0 and event["reason"] != "stopped":
                     present.pop(camera_track(event), None)
         return present
+
+
+def _places(span: Period) -> dict[tuple[str, str], list]:
+    """The points of each line and zone, by the type and shape of the event that leaves it."""
+    shapes = json.loads(span.content)
+    kinds = ("line_crossed", shapes["lines"]), ("zone_left", shapes["zones"])
+    return {(kind, name): each["points"] for kind, named in kinds for name, each in named.items()}
+
+
+def _vanished(file: sqlite3.Connection, span: Period, at_ms: int) -> set[int]:
+    """The tracks of the span's pass that were last seen before this time, and ended after it."""
+    endings = _events(file, span, at_ms, at_ms + _MAX_LOST_MS, "track_ended")
+    ends = {camera_track(event): (number, event) for number, event in endings}
+    starts = _events(file, span, at_ms - MAX_TRACK_MS, at_ms, "track_started") if ends else ()
+    seams = file.execute(
+        "SELECT links FROM seams WHERE at_ms = ? AND source = ?", (at_ms, span.source)
+    )  # a pass that began here before has noted them
+    found = {old for (links,) in seams for old, new in json.loads(links) if new < 0}
+    for _, start in starts:
+        if (track := camera_track(start)) in ends:
+            number, end = ends[track]
+            (end_ms,) = file.execute("SELECT at_ms FROM events WHERE id = ?", (number,)).fetchone()
+            if end_ms - 1000 * (end["time"] - start["time"] - end["duration_s"]) < at_ms:
+                found.add(track)
+    return found
+
+
+def _subject(track: int, event: Event) -> tuple:
+    return track, event.get("zone"), event.get("line"), event.get("direction")
 
 
 def _events(

@@ -74,7 +74,7 @@ class Report:
         self._totals = {key: rows[0] for key, rows in by_series(history.counts(query)).items()}
         self._classes = by_series(history.counts(query, by_class=True))
         self._intervals = by_series(history.counts(query, every, zone))
-        self._movements = history.movements(query, every, zone)
+        self._every = every
         self._distributions = history.distributions(query)
         self._hours: dict[Key, list[Row]] = {}
         if length_s > 2 * _DAY_S:
@@ -118,8 +118,9 @@ class Report:
         return f"{_count(row)}, from {start}" if _count(row) else "-"
 
     def _movement_sections(self, source: str, lines: Sequence[str]) -> Iterator[str]:
-        rows = [row for row in self._movements if row["source"] == source]
-        if rows and (len(lines) > 1 or any(row["to"] not in ("", row["from"]) for row in rows)):
+        query = replace(self._query, source=source)
+        may_have_some = len(lines) > 1 or query.shape in lines
+        if may_have_some and (rows := self._history.movements(query, self._every, self._zone)):
             note = (
                 "Tracks by the first and the last line that they crossed. An incomplete one "
                 "crossed only one line. Each counts at the time of its first crossing."
@@ -132,7 +133,7 @@ class Report:
             names = {at: _interval_name(datetime.fromisoformat(at), self._every_s) for at in starts}
             body += f"<h3>Every {duration(self._every_s)}</h3>" + _by_route(rows, "start", names)
             yield document.section(f"{source}: movements", note, body)
-        if (picture := self._history.paths(replace(self._query, source=source))) is not None:
+        if (picture := self._history.paths(query)) is not None:
             data = b64encode(cv2.imencode(".jpg", picture)[1].tobytes()).decode()
             note = f"Where each track went, up to the latest {MAX_PATHS:,}. An arrow marks its end."
             height, width = picture.shape[:2]
