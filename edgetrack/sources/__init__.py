@@ -1,5 +1,6 @@
 """Where frames come from: opening sources, and giving each its name and its run's ID."""
 
+import logging
 import math
 import os
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from datetime import datetime
 from hashlib import sha256
 from itertools import chain, count
 from pathlib import Path
+from typing import TYPE_CHECKING
 from uuid import uuid4
 
 from edgetrack.errors import InputError
@@ -16,6 +18,11 @@ from edgetrack.settings.model import SourceSettings
 from edgetrack.sources.base import Frame, PushedSource, Source, Span, slug
 from edgetrack.sources.live.address import CAMERA_DEVICES, is_device, is_url, split_name
 
+if TYPE_CHECKING:
+    from edgetrack.sources.joined.source import Series
+
+log = logging.getLogger(__name__)
+
 __all__ = ["Frame", "Source", "open_source", "open_sources"]
 
 _ID_LENGTH = 16
@@ -23,10 +30,8 @@ _ID_LENGTH = 16
 
 def open_sources(settings: SourceSettings) -> list[Source]:
     """Open every source in the settings, and give each a unique name."""
-    from edgetrack.sources.listing import expand_source
-
     sources: list[Source] = []
-    entries = [entry for text in settings.source for entry in expand_source(*split_name(text))]
+    entries = _expand(settings.source, settings.join)
     if [target for _, target in entries].count("-") > 1:
         raise InputError("Standard input can be read only once. Give --source - once.")
     if len(entries) > 1 and (settings.lidar or settings.calib):
@@ -49,8 +54,33 @@ def open_sources(settings: SourceSettings) -> list[Source]:
             from edgetrack.sources.live.stream import await_streams
 
             await_streams(sources)
+        if len(sources) > 1 and not (settings.join or any(name for name, _ in entries)):
+            _suggest_joining(sources)
         opened.pop_all()
     return sources
+
+
+def _expand(
+    texts: Sequence[str], join: bool
+) -> "Sequence[tuple[str | None, str | list[Path] | Series]]":
+    if join:
+        from edgetrack.sources.joined.source import find_series
+
+        return find_series(texts)
+    from edgetrack.sources.listing import expand_source
+
+    return [entry for text in texts for entry in expand_source(*split_name(text))]
+
+
+def _suggest_joining(sources: Sequence[Source]) -> None:
+    from edgetrack.sources.joined.names import looks_like_series
+
+    if all(each.digest and each.files for each in sources) and looks_like_series(sources):
+        log.warning(
+            "These %d files are tracked as separate cameras, but look like one camera's "
+            "consecutive recordings. If they are, add --join.",
+            len(sources),
+        )
 
 
 def _unique_name(wanted: str, others: list[Source]) -> str:
@@ -65,13 +95,17 @@ def open_source(text: str, settings: SourceSettings) -> Source:
     """Open what `--source` names, and check that it gives a picture."""
     from edgetrack.sources.listing import expand_source
 
-    (_, target), *others = expand_source(None, text)
+    (_, target), *others = _expand([text], True) if settings.join else expand_source(None, text)
     if others:
         raise InputError(f"{text} names {len(others) + 1} sources. Give one here.")
     return _open(target, settings)
 
 
-def _open(text: str | list[Path], settings: SourceSettings) -> Source:
+def _open(text: "str | list[Path] | Series", settings: SourceSettings) -> Source:
+    if not isinstance(text, str | list):
+        from edgetrack.sources.joined.source import JoinedVideo
+
+        return JoinedVideo(text, settings)
     if isinstance(text, list):
         from edgetrack.sources.images import ImageSequence, open_image
 

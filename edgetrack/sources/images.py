@@ -134,7 +134,7 @@ def list_images(folder: Path) -> list[Path]:
     if not paths:
         raise InputError(
             f"{folder} holds no images (such as JPEG, PNG or TIFF). Give a folder of frames; for "
-            "a folder of videos, use 'edgetrack batch'."
+            "a folder of videos, use 'edgetrack batch', or --join if they are one camera's."
         )
     return select_frames(paths)
 

@@ -24,34 +24,48 @@ Entry = tuple[str | None, str | list[Path]]
 
 def expand_source(name: str | None, text: str) -> list[Entry]:
     """The sources that a list file or a pattern names. Any other source is returned as is."""
-    path = Path(os.path.expanduser(text))
-    if path.suffix.lower() in (".streams", ".txt") and os.path.isfile(path):
-        entries = _group_images(_read_list(path))
-    elif _is_pattern(text) and not os.path.exists(path):
-        if not (matches := _glob_sources(str(path))):
-            raise InputError(
-                f"The source '{redact(text)}' does not exist, and matches no video or image."
-            )
-        entries = _group_images((None, match) for match in matches)
-    else:
+    if not (list_file(text) or _names_several(text)):
         return [(name, text)]
+    entries = group_images(entry for line in expand_by_line(text) for entry in line)
     if len(entries) > _MAX_SOURCES:
         raise InputError(
             f"{text} names {len(entries)} sources, and at most {_MAX_SOURCES} run at once. To "
-            "track many videos in turn, use 'edgetrack batch'."
+            "track many videos in turn, use 'edgetrack batch', or --join if they are one camera's."
         )
     return [(listed_name or name, target) for listed_name, target in entries]
 
 
-def _is_live(text: str) -> bool:
+def expand_by_line(text: str) -> list[list[tuple[str | None, str]]]:
+    """What each line of a list names. Any other source is taken as a list of one line."""
+    if file := list_file(text):
+        return list(_read_list(file))
+    if not _names_several(text):
+        return [[(None, text)]]
+    if not (matches := _glob_sources(str(Path(os.path.expanduser(text))))):
+        raise InputError(
+            f"The source '{redact(text)}' does not exist, and matches no video or image."
+        )
+    return [[(None, match) for match in matches]]
+
+
+def list_file(text: str) -> Path | None:
+    path = Path(os.path.expanduser(text))
+    return path if path.suffix.lower() in (".streams", ".txt") and os.path.isfile(path) else None
+
+
+def _names_several(text: str) -> bool:
+    return _is_pattern(text) and not os.path.exists(Path(os.path.expanduser(text)))
+
+
+def is_live(text: str) -> bool:
     return is_url(text) or is_device(text) or is_pipeline(text) or text.lower().startswith("csi:")
 
 
 def _is_pattern(text: str) -> bool:
-    return bool(re.search(r"[*?[]", text)) and not _is_live(text)
+    return bool(re.search(r"[*?[]", text)) and not is_live(text)
 
 
-def _is_frame(text: str) -> bool:
+def is_frame(text: str) -> bool:
     path = Path(text)
     return is_image(path) and path.suffix.lower() != ".gif" and os.path.isfile(path)
 
@@ -63,7 +77,7 @@ def _glob_sources(pattern: str) -> list[str]:
     recordings, others = [], []
     folders: dict[Path, list[Path]] = {}
     for path in found:
-        if _is_frame(str(path)):
+        if is_frame(str(path)):
             folders.setdefault(path.parent, []).append(path)
         elif path.is_dir():
             recordings += [path] * ("**" not in pattern)  # `**` matches its contents too
@@ -78,12 +92,12 @@ def _glob_sources(pattern: str) -> list[str]:
     return [str(path.absolute()) for path in (*recordings, *images)]
 
 
-def _group_images(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
+def group_images(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
     """Combine the images of each folder into one source."""
     grouped: list[Entry] = []
     sequences: dict[tuple[str | None, Path], list[Path]] = {}
     for name, text in entries:
-        if not _is_frame(text):
+        if not is_frame(text):
             grouped.append((name, text))
             continue
         if (key := (name, Path(text).parent)) not in sequences:
@@ -92,7 +106,7 @@ def _group_images(entries: Iterable[tuple[str | None, str]]) -> list[Entry]:
     return grouped
 
 
-def _read_list(file: Path) -> Iterator[tuple[str | None, str]]:
+def _read_list(file: Path) -> Iterator[list[tuple[str | None, str]]]:
     found = False
     for number, line in enumerate(read_text(file, _MAX_LIST_BYTES).split("\n"), 1):
         # Drop invisible characters from copied web text, and a spreadsheet's trailing separators.
@@ -101,7 +115,7 @@ def _read_list(file: Path) -> Iterator[tuple[str | None, str]]:
         if not line or _unquoted(line).startswith("#"):
             continue
         try:
-            yield from _parse_line(line, file.parent)
+            yield _parse_line(line, file.parent)
         except InputError as error:
             raise InputError(f"{file}, line {number}: {error}") from None
         found = True
@@ -148,7 +162,7 @@ def _entries(text: str, folder: Path) -> list[tuple[str | None, str]]:
         StreamAddress.parse(text)
     elif "://" in text and not re.match(r"(?i)csi:\S+$|file:|[a-z]\w+(\s+[\w-]+=.*)?\s!\s", text):
         return []
-    if text == "demo" or _is_live(text):
+    if text == "demo" or is_live(text):
         return [(name, text)]
     return [(name, file) for file in _resolve_files(text, folder)] if name else []
 
@@ -159,7 +173,7 @@ def _resolve_files(text: str, folder: Path) -> list[str]:
         from urllib.request import url2pathname
 
         text = url2pathname(urlsplit(text).path)
-    elif not text or (_is_live(text) and not os.path.exists(folder / text)):
+    elif not text or (is_live(text) and not os.path.exists(folder / text)):
         return []
     text = os.fsdecode(text.encode())  # names are UTF-8 on the disk, even in an ASCII locale
     for spelling in dict.fromkeys((text, text.replace("\\", "/"))):  # as a list from Windows has it

@@ -270,13 +270,17 @@ class FileSound:
         stream: av.AudioStream,
         offsets_s: Sequence[float],
         start_s: float,
+        convert_to: tuple[int, str] | None = None,
     ) -> None:
-        """`offsets_s` is `Clock.offsets_s`, which turns the file's timestamps into frame times."""
+        """`offsets_s` is `Clock.offsets_s`, which turns the file's timestamps into frame times.
+
+        `convert_to` is a rate and a layout to give in place of the file's own.
+        """
         self._container, self._stream, self._offsets_s = container, stream, offsets_s
         codec = stream.codec_context
-        self.rate = codec.sample_rate if codec.sample_rate in _SAMPLE_RATES else _SAMPLE_RATES[-1]
-        self.layout = "mono" if codec.channels == 1 else "stereo"
-        self._channels = 1 if codec.channels == 1 else 2
+        rate = codec.sample_rate if codec.sample_rate in _SAMPLE_RATES else _SAMPLE_RATES[-1]
+        self.rate, self.layout = convert_to or (rate, "mono" if codec.channels == 1 else "stereo")
+        self._channels = 1 if self.layout == "mono" else 2
         self._start_s, self._samples_given = start_s, 0
         self._wait_until_s = -math.inf
         self._in_sync = False

@@ -4,11 +4,12 @@ import logging
 import os
 import select
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from hashlib import sha256
-from itertools import chain, dropwhile
+from itertools import chain, dropwhile, pairwise
 from pathlib import Path
+from typing import NamedTuple
 from uuid import uuid4
 
 import av
@@ -39,8 +40,16 @@ _MAX_GAP_S = 10.0
 _MAX_BUFFERED_BYTES = 256 << 20
 
 
+class Extent(NamedTuple):
+    frames: int
+    length_s: float  # from the first frame's start to the last one's end
+    first_stamp_s: float | None  # the first frame's timestamp, if the file has any
+    tick_s: float  # the timestamps' unit
+
+
 class VideoFile(base.Source):
     size: tuple[int, int]
+    ended_early = False  # known once all frames were read
 
     def __init__(self, path: Path, fps: float | None = None) -> None:
         """`fps` is for a file that has no timestamps."""
@@ -106,6 +115,7 @@ class VideoFile(base.Source):
         pictures = self._decoded(chain(sample, packets), stamped=not raw)
         if (first := next(pictures, None)) is None:
             raise self._undecodable()
+        self._origin_s = first[1]
         countable = self._video.codec_context.name in _SEEKABLE_CODECS
         self._first_stamp_s = first[1] if countable and not first[0].interlaced_frame else None
         self._pictures = decoder.deinterlaced(chain([first], pictures))
@@ -131,8 +141,53 @@ class VideoFile(base.Source):
             if (time_s := clock.advance(stamp_s)) >= self.span.start_s:
                 yield base.Frame(number, time_s, self._image(picture))
         missing_s = self._duration_s - clock.time_s - max(self._last_duration_s, clock.step_s)
-        if self._damaged or missing_s > max(0.5, 3 * clock.step_s):
+        self.ended_early = missing_s > max(0.5, 3 * clock.step_s)
+        if self._damaged or self.ended_early:
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
+
+    @property
+    def unrounded_time_s(self) -> float:
+        """The time of the latest frame, to which an offset can be added without a second error."""
+        return self._clock.time_s
+
+    def measure(self) -> Extent:
+        """Count the frames without decoding them. After this, the file gives no frames."""
+        video, first_s = self._video, self._origin_s
+        tick_s = 0.0 if first_s is None else float(video.time_base or 0)
+        rate = float(video.guessed_rate or self.frame_rate)
+        start_s = (video.start_time or 0) * tick_s
+        is_regular = abs(video.frames / rate - self._duration_s) <= tick_s
+        is_indexed = "mp4" in self._container.format.name and video.frames
+        if is_indexed and is_regular and abs(start_s - (first_s or 0)) <= tick_s:
+            return Extent(video.frames, video.frames / rate, first_s, tick_s)
+
+        self._container.close()
+        self._container = self._open()
+        self._video = self._choose_video()
+        clock, stamps_s = self._clock, self._stamps_s()
+        for stamp_s in stamps_s:
+            clock.advance(stamp_s)
+        count = max(1, len(stamps_s))
+        if abs((count - 1) / rate - clock.time_s) <= min(1.5 * tick_s, 0.5 / rate):
+            length_s = count / rate  # more exact than timestamps in milliseconds
+        else:
+            length_s = max(0.0, clock.time_s) + (self._last_duration_s or clock.step_s)
+        if self.length_s and self.length_s - length_s > max(0.5, 3 * clock.step_s):
+            length_s = self.length_s  # it was cut short, and the rest is a gap
+        return Extent(count, length_s, first_s, tick_s)
+
+    def _stamps_s(self) -> Sequence[float | None]:
+        """A timestamp for each frame, from the packets."""
+        ticks = [(packet.pts, packet.dts) for packet in self._packets() if not packet.is_discard]
+        if (first_s := self._origin_s) is None or not (tick := self._video.time_base):
+            return [None] * len(ticks)
+        shown_s = [float(pts * tick) for pts, _ in ticks if pts is not None]
+        jumps = decoder.timestamps_may_jump(self._container) and any(
+            not -_REORDERING_S < later_s - at_s < _MAX_GAP_S for at_s, later_s in pairwise(shown_s)
+        )
+        if jumps or len(shown_s) < len(ticks) or self._container.format.name == "avi":
+            return [None if dts is None else float(dts * tick) for _, dts in ticks]
+        return sorted(stamp_s for stamp_s in shown_s if stamp_s >= first_s)
 
     def _seek(self) -> list[float]:
         """Skip to just before `--start`, if that is exact. Returns the skipped timestamps."""
@@ -192,24 +247,32 @@ class VideoFile(base.Source):
                 yield picture, None if ticks is None or tick_s is None else float(ticks * tick_s)
 
     def sound(self, start_s: float) -> base.Sound | None:
-        """The file's main sound track, read through a handle of its own."""
-        path = self._path
-        try:
-            container = decoder.open_container(str(path.absolute()))
-        except (av.FFmpegError, OSError):
-            log.warning("%s cannot be opened again for its sound, so the video has none.", path)
-            return None
-        tracks = container.streams.audio
-        usable = [s for s in tracks if s.codec_context and s.codec_context.sample_rate]
-        if not usable:
-            log.warning("The sound of %s cannot be decoded, so the video has none.", path)
-            container.close()
-            return None
-        track = max(usable, key=lambda each: bool(each.disposition & av.stream.Disposition.default))
-        return decoder.FileSound(container, track, self._clock.offsets_s, start_s)
+        return open_sound(self._path, self._clock.offsets_s, start_s)
 
     def close(self) -> None:
         self._container.close()
+
+
+def open_sound(
+    path: Path,
+    offsets_s: Sequence[float],
+    start_s: float,
+    convert_to: tuple[int, str] | None = None,
+) -> base.Sound | None:
+    """The file's main sound track, read through a handle of its own."""
+    try:
+        container = decoder.open_container(str(path.absolute()))
+    except (av.FFmpegError, OSError):
+        log.warning("%s cannot be opened again for its sound, so the video has none.", path)
+        return None
+    tracks = container.streams.audio
+    usable = [s for s in tracks if s.codec_context and s.codec_context.sample_rate]
+    if not usable:
+        log.warning("The sound of %s cannot be decoded, so the video has none.", path)
+        container.close()
+        return None
+    track = max(usable, key=lambda each: bool(each.disposition & av.stream.Disposition.default))
+    return decoder.FileSound(container, track, offsets_s, start_s, convert_to)
 
 
 def _created_s(metadata: dict[str, str]) -> float | None:
