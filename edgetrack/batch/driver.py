@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from edgetrack.batch.history import BatchHistory
 from edgetrack.batch.store import Store
 from edgetrack.batch.worker import Job, Outcome, Recipe, work
 from edgetrack.errors import InputError
@@ -30,8 +31,11 @@ _CONNECT_TIMEOUT_S = 5.0
 
 
 class Batch:
-    def __init__(self, folder: Path, recipe: Recipe, store: Store) -> None:
+    def __init__(
+        self, folder: Path, recipe: Recipe, store: Store, history: BatchHistory | None = None
+    ) -> None:
         self._folder, self._recipe, self._store = folder.absolute(), recipe, store
+        self._history = history
         self.tracked = self.skipped = 0
         self.failed: dict[Path, Outcome] = {}
 
@@ -66,12 +70,21 @@ class Batch:
             if not video.is_file():
                 raise InputError(f"{video} is a broken link, or not a regular file.")
             self._store.record(name)
-            if force or not self._store.is_finished(name, video):
+            if force or not self._store.is_finished(name, video, self._recipe.with_history):
                 return video.stat().st_size
-            self.skipped += 1
         except (InputError, OSError) as error:
             self._fail(name, Outcome("bad video", str(error)))
+            return None
+        try:
+            self._add_to_history(name)  # which may be new, or have been interrupted
+            self.skipped += 1
+        except (InputError, OSError) as error:
+            self._fail(name, Outcome("error", str(error)))
         return None
+
+    def _add_to_history(self, name: Path) -> None:
+        if self._history and (record := self._store.record(name)):
+            self._history.store(name, self._folder / name, self._store.folder / name, record)
 
     def _finish_job(self, job: Job, outcome: Outcome) -> Job | None:
         """Publish or report a job that has ended. Returns its next attempt, if it gets one."""
@@ -81,6 +94,7 @@ class Batch:
         if outcome.status == "done":
             try:
                 self._store.publish(job.name, job.draft, outcome.facts)
+                self._add_to_history(job.name)
             except (InputError, OSError) as error:
                 outcome = Outcome("error", str(error))
             else:

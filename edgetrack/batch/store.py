@@ -20,6 +20,7 @@ from engines.cache import fingerprint
 log = logging.getLogger(__name__)
 
 RECORD = "result.json"
+HISTORY = "history.db"  # in a result, for a batch with --history
 
 _FORMAT = "edgetrack-batch"
 _VERSION = 1
@@ -114,9 +115,11 @@ class Store:
             pass
         raise InputError(f"{target} is in the way, and is no result of this release. Move it.")
 
-    def is_finished(self, name: Path, video: Path) -> bool:
+    def is_finished(self, name: Path, video: Path, with_history: bool = False) -> bool:
         record = self.record(name)
         if record is None or not _same_recipe(record["made_with"], self._identity):
+            return False
+        if with_history and HISTORY not in record["files"]:
             return False
         for file, size in record["files"].items():
             path = self.folder / name / file

@@ -12,7 +12,7 @@ from time import monotonic
 from typing import Any, Literal
 
 from edgetrack import __version__
-from edgetrack.batch.store import stamp
+from edgetrack.batch.store import HISTORY, stamp
 from edgetrack.counting.shapes import for_source
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.writing import sync
@@ -50,6 +50,7 @@ class Recipe:
     settings: Settings  # with absolute paths
     formats: tuple[str, ...]
     identity: dict[str, Any]  # all that shapes a result but the video, as JSON
+    with_history: bool = False  # not in `identity`: a result that has one serves without it too
 
     def settings_for(self, video: Path, folder: Path) -> Settings:
         """The single run that writes this video's result into `folder`."""
@@ -59,6 +60,8 @@ class Recipe:
                 changes[setting].append(folder / name)
             else:
                 changes[setting] = folder / name
+        if self.with_history:
+            changes["history"] = folder / HISTORY
         counting = self.settings.counting
         own = {kind: for_source(getattr(counting, kind), video.stem) for kind in _PLACED}
         changes["counting"] = counting.model_copy(update=own)
@@ -79,7 +82,7 @@ def check_named_sources(counting: CountingSettings, videos: Sequence[Path]) -> N
             )
 
 
-def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
+def make_recipe(settings: Settings, formats: Sequence[str], with_history: bool = False) -> Recipe:
     """Also refuses what would fail for every video, as far as that shows without the model."""
     kinds = tuple(sorted({kind.strip().lower().lstrip(".") for kind in formats}))
     for kind in kinds:
@@ -108,7 +111,7 @@ def make_recipe(settings: Settings, formats: Sequence[str]) -> Recipe:
         "settings": settings.model_dump(mode="json", exclude={*changes, *models, "model"}),
         "models": {name: _content(path) for name, path in models.items()},
     }
-    return Recipe(settings, kinds, identity)
+    return Recipe(settings, kinds, identity, with_history)
 
 
 def _models(settings: Settings) -> dict[str, Path]:
@@ -170,7 +173,7 @@ def work(job: Job) -> Outcome:
     try:
         _check_machine(job)
         video = {"stamp": stamp(job.video), "digest": fingerprint(job.video)}
-        frames = _track(job)
+        facts = _track(job)
         if stamp(job.video)[:2] != video["stamp"][:2]:
             raise InputError(f"{job.video} changed while it was read. Run the batch again.")
         for file in job.draft.iterdir():
@@ -186,8 +189,10 @@ def work(job: Job) -> Outcome:
         return Outcome("error", f"{type(error).__name__}: {error}")
     finally:
         logging.getLogger().removeHandler(warnings)
-    messages = [record.getMessage() for record in warnings.buffer]
-    return Outcome("done", facts={"frames": frames, "warnings": messages, "video": video})
+    # A batch has no --start-time, but reads the time in a video's name.
+    cure = "Give --start-time.", "Put the time in its name, as in 20260302_083000.mp4."
+    messages = [record.getMessage().replace(*cure) for record in warnings.buffer]
+    return Outcome("done", facts=facts | {"warnings": messages, "video": video})
 
 
 def _check_machine(job: Job) -> None:
@@ -200,13 +205,16 @@ def _check_machine(job: Job) -> None:
         )
 
 
-def _track(job: Job) -> int:
+def _track(job: Job) -> dict[str, Any]:
     from edgetrack.pipeline.run import Run
     from edgetrack.sources import open_sources
+    from edgetrack.sources.joined.names import time_in_name
 
     settings = job.recipe.settings_for(job.video, job.draft)
     with ExitStack() as resources:
         sources = open_sources(settings)
+        if settings.history and sources[0].created_s is None and (named := time_in_name(job.video)):
+            sources[0].created_s = named.moment.timestamp()
         try:
             run = resources.enter_context(Run(settings, sources))
         except InputError as error:  # the video has opened, so this would fail for every video
@@ -218,4 +226,4 @@ def _track(job: Job) -> int:
                 reported = monotonic()
                 # This also fails, and so ends the job, once its batch has cleared the drafts.
                 job.progress_file.write_text(f"{min(frames / total, 1) if total else 0:.4f}")
-    return frames
+    return {"frames": frames} | ({"start_s": sources[0].created_s} if settings.history else {})

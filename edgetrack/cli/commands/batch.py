@@ -2,6 +2,7 @@
 
 import logging
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -29,6 +30,9 @@ def command(
             "A,B", "jsonl (the default), csv, txt, xml, summary, mp4, counts, events.", "--format"
         ),
     ] = None,
+    history: Annotated[
+        Path | None, option("FILE", "Keep every video's counts and events in this SQLite file.")
+    ] = None,
     workers: Annotated[int | None, option("N", "The most videos at once.")] = None,
     ray: Annotated[str | None, option("ADDRESS", "A Ray cluster: HOST:PORT or auto.")] = None,
     cpus: Annotated[float | None, option("X", "With --ray: CPUs a video. Default: 1.")] = None,
@@ -37,6 +41,7 @@ def command(
 ) -> int:
     """Track every video of a folder. A second run does only what is new or changed."""
     from edgetrack.batch.driver import Batch, LocalPool, RayPool
+    from edgetrack.batch.history import open_history
     from edgetrack.batch.store import Store, find_videos
     from edgetrack.batch.worker import check_named_sources, make_recipe
 
@@ -45,7 +50,7 @@ def command(
     folder, out = folder.expanduser(), out.expanduser()
     names = find_videos(folder, out)
     check_named_sources(settings.counting, names)
-    recipe = make_recipe(settings, ",".join(formats or ["jsonl"]).split(","))
+    recipe = make_recipe(settings, ",".join(formats or ["jsonl"]).split(","), bool(history))
 
     def open_pool() -> "Pool":
         if ray is None:
@@ -55,8 +60,9 @@ def command(
         return pool
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with Store(out, recipe.identity) as store:
-        batch = Batch(folder, recipe, store)
+    opening = open_history(history.expanduser(), out, names) if history else nullcontext()
+    with Store(out, recipe.identity) as store, opening as shared_history:
+        batch = Batch(folder, recipe, store, shared_history)
         try:
             batch.run(names, open_pool, force)
         except KeyboardInterrupt:
