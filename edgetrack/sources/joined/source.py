@@ -161,12 +161,12 @@ class JoinedVideo(Source):
             interrupted |= video.ended_early
 
     def _frames_of(self, piece: Piece, video: VideoFile, stop: threading.Event) -> Iterator[Frame]:
-        tick_s = piece.extent.tick_s
+        tick_s, padding_s = piece.extent.tick_s, piece.extent.padding_s
         # An uncut file would have its times in whole ticks too, such as Matroska's milliseconds.
         start_s = round(piece.start_s / tick_s) * tick_s if 0 < tick_s <= 1e-3 else piece.start_s
         video.span = Span(max(0.0, self.span.start_s - start_s - 1 / piece.rate))
         for frame in video.frames(stop):
-            time_s = round(start_s + video.unrounded_time_s, 6)
+            time_s = round(start_s + max(0.0, video.unrounded_time_s - padding_s), 6)
             if frame.number > piece.repeated and time_s >= self.span.start_s:
                 number = piece.frames_before + frame.number - piece.repeated
                 yield Frame(number, time_s, resize_with_bars(frame.image, *self.size))
@@ -207,7 +207,7 @@ class _JoinedSound:
             self._piece_start_s = piece.start_s
             if piece.has_sound:
                 from_s = self._start_s + self._given / self.rate - piece.start_s
-                offsets_s = [-(piece.extent.first_stamp_s or 0.0)]
+                offsets_s = [piece.extent.padding_s - (piece.extent.first_stamp_s or 0.0)]
                 self._sound = open_sound(piece.path, offsets_s, from_s, (self.rate, self.layout))
         yield from self._samples(time_s)
 

@@ -246,7 +246,8 @@ def _stamps_apart_s(one: Piece, later: Piece) -> float:
 
 def _is_seamless(one: Piece, later: Piece) -> bool:
     apart_s = _stamps_apart_s(one, later)
-    return apart_s > one.length_s / 2 and abs(apart_s - one.length_s) < _JITTER_S + 1 / one.rate
+    gap_s = apart_s - one.length_s - later.extent.lost_before / later.rate
+    return apart_s > one.length_s / 2 and abs(gap_s) < _JITTER_S + 1 / one.rate
 
 
 def _place(pieces: list[Piece], times: _Times) -> list[Piece]:
@@ -260,24 +261,23 @@ def _place(pieces: list[Piece], times: _Times) -> list[Piece]:
     placed, zero_s = pieces[:1], times.starts_s[0]
     for piece, time_s in zip(pieces[1:], times.starts_s[1:], strict=True):
         last, apart_s = placed[-1], _stamps_apart_s(placed[-1], piece)
+        next_s = last.end_s + piece.extent.lost_before / piece.rate
         by_stamps_s = last.start_s + apart_s if stamps_run_on and apart_s > _MIN_RUN_ON_S else None
         if _is_seamless(last, piece):
-            is_rounded = abs(apart_s - last.length_s) < _STAMP_ROUNDING_S
-            piece.start_s = last.end_s if is_rounded else last.start_s + apart_s
+            is_rounded = abs(last.start_s + apart_s - next_s) < _STAMP_ROUNDING_S
+            piece.start_s = next_s if is_rounded else last.start_s + apart_s
         elif time_s is not None and zero_s is not None:
-            guesses_s = (s for s in (by_stamps_s, last.end_s) if s is not None)
+            guesses_s = (s for s in (by_stamps_s, next_s) if s is not None)
             shown_s = last.end_s + round((time_s - zero_s - last.end_s) * last.rate) / last.rate
             piece.start_s = next((s for s in guesses_s if abs(s - shown_s) <= tolerance_s), shown_s)
         elif by_stamps_s is not None:
             piece.start_s = by_stamps_s
         else:
-            piece.start_s = last.end_s + piece.damaged_before * usual_s
+            piece.start_s = next_s + piece.damaged_before * usual_s
             if piece.damaged_before:
                 log.warning("The gap before %s is estimated from the others' lengths.", piece.path)
             elif skips_a_number(last.path, piece.path):
-                message = (
-                    "A file may be missing before %s, but no time shows it, so no gap is left."
-                )
+                message = "A file may be missing before %s. No time shows it, so there is no gap."
                 log.warning(message, piece.path)
         if zero_s is None and time_s is not None:
             zero_s = time_s - piece.start_s
@@ -290,8 +290,9 @@ def _attach(last: Piece, piece: Piece) -> bool:
     """Note the gap or overlap between two placed pieces. False if `piece` holds nothing new."""
     gap_s = piece.start_s - last.end_s
     piece.frames_before = last.frames_before + last.extent.frames - last.repeated
+    piece.frames_before += piece.extent.lost_before
     piece.repeated = max(0, round(-gap_s * piece.rate))
-    piece.after_gap = gap_s > _JITTER_S + 1 / last.rate
+    piece.after_gap = gap_s > _JITTER_S + (1 + piece.extent.lost_before) / last.rate
     if -gap_s > piece.length_s / 2 and series_of(last.path) != series_of(piece.path):
         raise InputError(
             f"--join: {last.path} and {piece.path} were recorded at the same time, as by two "

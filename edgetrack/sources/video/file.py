@@ -45,6 +45,8 @@ class Extent(NamedTuple):
     length_s: float  # from the first frame's start to the last one's end
     first_stamp_s: float | None  # the first frame's timestamp, if the file has any
     tick_s: float  # the timestamps' unit
+    lost_before: int = 0  # frames before the first, which decode only after the previous file
+    padding_s: float = 0.0  # of empty frames, between an AVI's first frame and its second
 
 
 class VideoFile(base.Source):
@@ -126,9 +128,15 @@ class VideoFile(base.Source):
         rate = rate or decoder.measured_rate(sample) or decoder.codec_rate(self._video)
         self.frame_rate = rate or fps or base.DEFAULT_FPS
         self._duration_s = decoder.duration_s(self._container, self._video)
+        if first[1] and self._is_padded_until(first[1]):
+            self._duration_s = max(0.0, self._duration_s - first[1] + 1 / self.frame_rate)
         self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
         if self._duration_s and not (raw or decoder.timestamps_may_jump(self._container)):
             self.length_s = self._duration_s
+
+    def _is_padded_until(self, stamp_s: float) -> bool:
+        """Whether one of the first frames comes this late. An AVI then has empty frames before."""
+        return self._container.format.name == "avi" and stamp_s > max(0.5, 4 / self.frame_rate)
 
     def frames(self, stop: threading.Event) -> Iterator[base.Frame]:
         skipped_s = self._seek()
@@ -164,7 +172,11 @@ class VideoFile(base.Source):
         self._container.close()
         self._container = self._open()
         self._video = self._choose_video()
-        clock, stamps_s = self._clock, self._stamps_s()
+        clock, (stamps_s, lost) = self._clock, self._read_stamps()
+        padding_s, second_s = 0.0, stamps_s[1] if len(stamps_s) > 1 else None
+        if second_s and self._is_padded_until(second_s):
+            stamps_s = [second_s - 1 / rate, *stamps_s[1:]]
+            padding_s = 0.0 if self._is_padded_until(first_s or 0.0) else second_s - 1 / rate
         for stamp_s in stamps_s:
             clock.advance(stamp_s)
         count = max(1, len(stamps_s))
@@ -172,22 +184,26 @@ class VideoFile(base.Source):
             length_s = count / rate  # more exact than timestamps in milliseconds
         else:
             length_s = max(0.0, clock.time_s) + (self._last_duration_s or clock.step_s)
-        if self.length_s and self.length_s - length_s > max(0.5, 3 * clock.step_s):
-            length_s = self.length_s  # it was cut short, and the rest is a gap
-        return Extent(count, length_s, first_s, tick_s)
+        if self.length_s and self.length_s - padding_s - length_s > max(0.5, 3 * clock.step_s):
+            length_s = self.length_s - padding_s  # it was cut short, and the rest is a gap
+        first_s = None if first_s is None else first_s + padding_s
+        return Extent(count, length_s, first_s, tick_s, lost, padding_s)
 
-    def _stamps_s(self) -> Sequence[float | None]:
-        """A timestamp for each frame, from the packets."""
-        ticks = [(packet.pts, packet.dts) for packet in self._packets() if not packet.is_discard]
+    def _read_stamps(self) -> tuple[Sequence[float | None], int]:
+        """A timestamp for each frame, and how many frames before them are lost to an open GOP."""
+        packets = [(packet.pts, packet.dts, packet.is_discard) for packet in self._packets()]
+        ticks = [(pts, dts) for pts, dts, is_hidden in packets if not is_hidden]
         if (first_s := self._origin_s) is None or not (tick := self._video.time_base):
-            return [None] * len(ticks)
+            return [None] * len(ticks), 0
         shown_s = [float(pts * tick) for pts, _ in ticks if pts is not None]
         jumps = decoder.timestamps_may_jump(self._container) and any(
             not -_REORDERING_S < later_s - at_s < _MAX_GAP_S for at_s, later_s in pairwise(shown_s)
         )
         if jumps or len(shown_s) < len(ticks) or self._container.format.name == "avi":
-            return [None if dts is None else float(dts * tick) for _, dts in ticks]
-        return sorted(stamp_s for stamp_s in shown_s if stamp_s >= first_s)
+            return [None if dts is None else float(dts * tick) for _, dts in ticks], 0
+        is_trimmed = not packets or packets[0][2]  # by an edit list, which loses nothing
+        lost = 0 if is_trimmed else sum(float((pts or 0) * tick) < first_s for pts, *_ in packets)
+        return sorted(stamp_s for stamp_s in shown_s if stamp_s >= first_s), lost
 
     def _seek(self) -> list[float]:
         """Skip to just before `--start`, if that is exact. Returns the skipped timestamps."""

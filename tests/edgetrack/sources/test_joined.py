@@ -83,16 +83,22 @@ def assert_plays(frames, *stretches_s):
     assert [frame.number for frame in frames] == list(range(1, len(frames) + 1))
 
 
-@pytest.mark.parametrize("rate", ["10", "30000/1001"])
-@pytest.mark.parametrize("ending", ["mp4", "mkv", "ts", "avi"])
-def test_pieces_give_the_frames_of_the_uncut_file(tmp_path, caplog, ending, rate):
-    codec = ("-c:v", "libx264", "-pix_fmt", "yuv420p", "-bf", "2", "-g", "23", "-sc_threshold", "0")
-    whole = make_clip(tmp_path / f"whole.{ending}", *codec, frames=100, rate=rate)
+def cut_up(folder, ending, *codec, rate="10"):
+    """A clip, and its pieces: `0-part*` have timestamps that run on, and `1-part*` reset them."""
+    whole = make_clip(folder / f"whole.{ending}", *codec, "-g", "23", frames=100, rate=rate)
     cut = "-c", "copy", "-f", "segment", "-segment_time", "0.1", "-segment_start_number", "8"
-    running_on = *cut, "-reset_timestamps", "0", tmp_path / f"0-part%d.{ending}"
-    ffmpeg(
-        "-i", whole, *running_on, *cut, "-reset_timestamps", "1", tmp_path / f"1-part%d.{ending}"
-    )
+    outputs = [(*cut, "-reset_timestamps", n, folder / f"{n}-part%d.{ending}") for n in "01"]
+    ffmpeg("-i", whole, *outputs[0], *outputs[1])
+    return whole
+
+
+@pytest.mark.parametrize("rate", ["10", "30000/1001"])
+@pytest.mark.parametrize(
+    ("ending", "b_frames"), [("mp4", 2), ("mkv", 2), ("ts", 2), ("avi", 2), ("avi", 0)]
+)
+def test_pieces_give_the_frames_of_the_uncut_file(tmp_path, caplog, ending, b_frames, rate):
+    codec = "-c:v", "libx264", "-pix_fmt", "yuv420p", "-bf", b_frames, "-sc_threshold", "0"
+    whole = cut_up(tmp_path, ending, *codec, rate=rate)
     _, wanted = read(whole, join=False)
     for reset in "01":
         source, frames = read(tmp_path / f"{reset}-part*")
@@ -103,6 +109,15 @@ def test_pieces_give_the_frames_of_the_uncut_file(tmp_path, caplog, ending, rate
         _, part = read(tmp_path / f"{reset}-part*", start=wanted[50].time, end=wanted[75].time)
         assert timing(part) == timing(wanted[50:75])
     assert all(record.levelno < logging.WARNING for record in caplog.records)
+
+
+@pytest.mark.parametrize("ending", ["ts", "mp4"])
+def test_frames_lost_to_an_open_gop_do_not_shift_the_others(tmp_path, ending):
+    whole = cut_up(tmp_path, ending, "-c:v", "mpeg2video", "-bf", "2", rate="25")
+    wanted = timing(read(whole, join=False)[1])
+    for reset in "01":
+        found = timing(read(tmp_path / f"{reset}-part*")[1])
+        assert set(found) < set(wanted) and found[-1] == wanted[-1]
 
 
 @pytest.mark.parametrize(
