@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -206,6 +207,7 @@ def _check_machine(job: Job) -> None:
 
 
 def _track(job: Job) -> dict[str, Any]:
+    from edgetrack.pipeline.refine import Refinement
     from edgetrack.pipeline.run import Run
     from edgetrack.sources import open_sources
     from edgetrack.sources.joined.names import time_in_name
@@ -216,7 +218,9 @@ def _track(job: Job) -> dict[str, Any]:
         if settings.history and sources[0].created_s is None and (named := time_in_name(job.video)):
             sources[0].created_s = named.moment.timestamp()
         try:
-            run = resources.enter_context(Run(settings, sources))
+            refinement = Refinement(settings, sources) if settings.refine else None
+            run = refinement.online if refinement else Run(settings, sources)
+            resources.enter_context(refinement or run)
         except InputError as error:  # the video has opened, so this would fail for every video
             raise _SetupError(str(error)) from error
         total = min(filter(None, (sources[0].count_in_span, settings.max_frames)), default=0)
@@ -226,4 +230,6 @@ def _track(job: Job) -> dict[str, Any]:
                 reported = monotonic()
                 # This also fails, and so ends the job, once its batch has cleared the drafts.
                 job.progress_file.write_text(f"{min(frames / total, 1) if total else 0:.4f}")
+        if refinement:
+            deque(resources.enter_context(refinement.refined()).results(), maxlen=0)
     return {"frames": frames} | ({"start_s": sources[0].created_s} if settings.history else {})

@@ -90,7 +90,8 @@ class VideoWriter(Output):
             if self._rotator:
                 self._rotator.rotate(self._path)
                 self._period = self._rotator.period()
-            self._video = _Video(self._path, self._frame_rate, self._endless, self._sound(time_s))
+            sound, length_s = self._sound(time_s), (self.source and self.source.length_s) or 0
+            self._video = _Video(self._path, self._frame_rate, self._endless, sound, length_s)
         self._video.add(picture, time_s)
 
     def _sound(self, start_s: float) -> "Sound | None":
@@ -117,12 +118,14 @@ class VideoWriter(Output):
 class _Video:
     """One file."""
 
-    def __init__(self, path: Path, frame_rate: float, endless: bool, sound: "Sound | None") -> None:
+    def __init__(
+        self, path: Path, frame_rate: float, endless: bool, sound: "Sound | None", length_s: float
+    ) -> None:
         self._path, self._sound = path, sound
         self._sound_stream: Any = None
         self._samples = 0
         self._rate = max(Fraction(frame_rate).limit_denominator(1001), _SLOWEST_FPS)
-        self._tick_s = _LIVE_TICK_S if endless else _TICK_S
+        self._tick_s = _LIVE_TICK_S if endless or length_s > 2**31 * _TICK_S else _TICK_S
         # FFmpeg writes through a handle of its own, opened at the first picture and never synced.
         self._file = path.open("wb" if writing.is_stream(path) else "w+b", buffering=0)
         self._opened, self._size, self._synced = os.fstat(self._file.fileno()), 0, monotonic()

@@ -42,7 +42,16 @@ log = logging.getLogger(__name__)
 
 # What a refined result keeps of the online one.
 _KEPT = ("detections", "carried", "regions", "size", "after_break", "view", "warp", "blurred")
-_SOURCE_FACTS = ("name", "frame_rate", "size", "frame_count", "span", "digest", "created_s")
+_SOURCE_FACTS = (
+    "name",
+    "frame_rate",
+    "size",
+    "frame_count",
+    "length_s",
+    "span",
+    "digest",
+    "created_s",
+)
 # Ground positions are smoothed in blocks of frames, each with some context on either side.
 _BLOCK_S, _CONTEXT_S = 20.0, 3.0
 
