@@ -4,18 +4,22 @@ import numpy as np
 
 from tracker.common.assignment import assign
 from tracker.common.boxes import overlapping
-from tracker.refinement.paths import Path, Window
+from tracker.refinement.paths import INDEX, SCORE, Path, Window, fit
 
 LONGEST_JOIN_S = 4.0
-_PRIOR = 2.0
-_ONLINE_GAIN = 4.0
+_TIP_S = 2.0
+_PRIOR = -2.6
+_ONLINE_GAIN = 1.4
 _LEAST_ONLINE_GAIN = 0.1
 _OTHER_CLASS = 3.0
-_GAP_COST = 0.5
-_FLOOR_SD, _SIZE_FLOOR_SD, _RATE_FLOOR = 0.1, 0.1, 0.1
-_TAIL = 4.0
-_RATE_WEIGHT = 1.0
-_MOST_APPEARANCE_GAIN = 4.0
+_GAP_COST = 0.12
+_WEIGHTS = np.array([0.46, 0.46, 0.13, 0.16])
+_NOISE = np.array([[7.0, 13.0, 1.0, 0.0]] * 2 + [[3.0, 1.5, 0.1, 0.0]] * 2)
+_LEAST_NOISE = np.array([[1e-3, 0.0, 0.0, 1.0]] * 2 + [[1e-4, 0.0, 0.0, 0.01]] * 2)
+_TAIL = 8.0
+_SCORE_COST = 1.1
+_CHAIN = True
+_MOST_APPEARANCE_GAIN = 3.0
 
 
 class Looks:
@@ -47,19 +51,19 @@ def _log_distance(similarities: np.ndarray) -> np.ndarray:
 
 
 def choose_joins(
-    ends: list[Path], starts: list[Path], window: Window, looks: Looks
+    ends: list[Path], starts: list[Path], window: Window, motion: np.ndarray, looks: Looks
 ) -> list[tuple[Path, Path]]:
     """The likeliest set of pairs of a path that has ended and one that continues it."""
-    gains = _motion_gains([path for path in ends if len(path.rows)], starts, window)
+    gains = _motion_gains([path for path in ends if len(path.rows)], starts, window, motion)
     for (before, after), gain in gains.items():
         if gain > -_MOST_APPEARANCE_GAIN - _ONLINE_GAIN:
             gains[before, after] += looks.gain(before.last_looks, after.first_looks)
             gains[before, after] -= _OTHER_CLASS * (before.label != after.label)
     rows, columns = ({path: i for i, path in enumerate(paths)} for paths in (ends, starts))
     for after in starts:
-        if after.follows in rows and (before := after.follows):
-            gain = gains.get((before, after), -np.inf)
-            gains[before, after] = max(gain + _ONLINE_GAIN, _LEAST_ONLINE_GAIN)
+        if after.follows and after.follows in rows:
+            gain = gains.get((after.follows, after), -np.inf)
+            gains[after.follows, after] = max(gain + _ONLINE_GAIN, _LEAST_ONLINE_GAIN)
     pairs = [(rows[a], columns[b], -gain) for (a, b), gain in gains.items() if gain > 0]
     if not pairs:
         return []
@@ -69,51 +73,45 @@ def choose_joins(
 
 
 def _motion_gains(
-    ends: list[Path], starts: list[Path], window: Window
+    ends: list[Path], starts: list[Path], window: Window, motion: np.ndarray
 ) -> dict[tuple[Path, Path], float]:
-    """For each pair within reach: the log likelihood ratio that it is one object."""
+    """For each pair within reach: the log odds that it is one object."""
     if not ends or not starts:
         return {}
-    last, end_s, end_noise = _tips(ends, window, -1)
-    first, start_s, start_noise = _tips(starts, window, 0)
+    noise = _NOISE * motion[:, None] + _LEAST_NOISE
+    previous = {path: path.follows for path in ends if path.follows and _CHAIN}
+    following = {path.follows: path for path in starts if path.follows and _CHAIN}
+    last, end_s, end_score = _tips(ends, previous, window, noise, -1)
+    first, start_s, start_score = _tips(starts, following, window, noise, 0)
     i, j = overlapping(_reach(last, LONGEST_JOIN_S), _reach(first, -LONGEST_JOIN_S)).T
     possible = (start_s[j] > end_s[i]) & (start_s[j] - end_s[i] <= LONGEST_JOIN_S)
     i, j = i[possible], j[possible]
     a, b, gap = last[i].T, first[j].T, start_s[j] - end_s[i]
-    _, drift, acceleration, _ = (end_noise[i] + start_noise[j]).T / 2
-    unit = np.ones_like(a[0])
-    unit[:2] = np.exp((a[0, 2:] + b[0, 2:]).mean(axis=0) / 2)
 
-    # Both sides are carried to the middle of the gap, where value and rate must agree.
-    half = gap / 2
-    x, v = (b[0] - half * b[1] - a[0] - half * a[1]) / unit, (b[1] - a[1]) / unit
-    floor = np.array([[_FLOOR_SD], [_FLOOR_SD], [_SIZE_FLOOR_SD], [_SIZE_FLOOR_SD]]) ** 2
-    vv = a[3] + b[3] + acceleration * gap + _RATE_FLOOR**2
-    xx = (
-        a[2] + b[2] + gap * (a[4] - b[4] + drift) + half**2 * (a[3] + b[3] + _RATE_FLOOR**2) + floor
-    )
-    xx += acceleration * gap**3 / 12
-    gains = _PRIOR - _GAP_COST * gap + _log_density(x, xx, 1.0)[:2].sum(axis=0)
-    gains += _log_density(x, xx, 0.3)[2:].sum(axis=0)
-    gains += _RATE_WEIGHT * _log_density(v, vv, 1.0)[:2].sum(axis=0)
+    # Both sides are carried to the middle of the gap, where they should agree.
+    error = b[0] - a[0] - gap / 2 * (a[1] + b[1])
+    error[:2] /= np.exp((a[0, 2:] + b[0, 2:]).mean(axis=0) / 2)
+    variance = a[2] + b[2] + gap * (a[4] - b[4]) + gap**2 / 4 * (a[3] + b[3])
+    variance += noise[:, 1:2] * gap + noise[:, 2:3] * gap**3 / 12 + _LEAST_NOISE[:, :1]
+    densities = -0.5 * (np.log(variance) + (_TAIL + 1) * np.log1p(error**2 / variance / _TAIL))
+    gains = _PRIOR + _WEIGHTS @ densities - _GAP_COST * gap
+    gains -= _SCORE_COST * np.abs(np.log(end_score[i] / start_score[j]))
     return {(ends[m], starts[n]): gain for m, n, gain in zip(i, j, gains.tolist(), strict=True)}
 
 
-def _log_density(error: np.ndarray, variance: np.ndarray, spread: float) -> np.ndarray:
-    """Student's t, relative to the peak of one as wide as `spread`."""
-    return -0.5 * (
-        np.log(variance / spread**2) + (_TAIL + 1) * np.log1p(error**2 / variance / _TAIL)
-    )
-
-
-def _tips(paths: list[Path], window: Window, at: int) -> tuple[np.ndarray, ...]:
-    """The paths' states, times and noise at their first (0) or last (-1) rows."""
-    fits = [path.fit for path in paths if path.fit]
-    return (
-        np.array([fit.states[:, at] for fit in fits]),
-        np.array([window.time(path.stop if at else path.start) for path in paths]),
-        np.array([fit.noise for fit in fits]),
-    )
+def _tips(paths: list[Path], onward: dict[Path, Path], window: Window, noise: np.ndarray, at: int) -> tuple[np.ndarray, ...]:
+    """The paths' states, times and mean scores at their first (0) or last (-1) rows."""
+    states, times, scores = [], [], []
+    for path in paths:
+        rows, other = path.rows, onward.get(path)
+        while other:
+            rows, other = np.vstack([other.rows, rows] if at else [rows, other.rows]), onward.get(other)
+        when = window.times[rows[:, INDEX].astype(int) - window.first]
+        rows = rows[np.abs(when - when[at]) < _TIP_S]
+        states.append(fit(rows, window, noise, 1.0)[:, at])
+        times.append(when[at])
+        scores.append(max(rows[:, SCORE].mean(), 0.01))
+    return np.array(states), np.array(times), np.array(scores)
 
 
 def _reach(states: np.ndarray, span_s: float) -> np.ndarray:

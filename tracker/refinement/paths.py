@@ -1,7 +1,6 @@
 """The frames under review, and one object's boxes in them."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +12,12 @@ BOX, COLUMNS = np.s_[6:10], 10
 CARRIED_DOUBT, PREDICTED_DOUBT = 3.0, 1000.0
 
 _MOTION_LAG_S = 0.5  # Motion is measured over this long, and jitter from frame to frame.
-_SCENE_SAMPLES = 30  # The scene's noise counts as this many of a path's own samples.
-_SCENE_MEMORY = 5000  # samples
-_LEAST_SD = 0.01
-_JITTER_GAIN = 2.0
-_DRIFT = 0.3
-_ACCELERATION = 1.0
-_LEAST_ACCELERATION = 0.001
-_SIZE_ACCELERATION = 0.1
-_SIZE_DRIFT = 0.3
-_FIRST_RATE, _FIRST_GROWTH = 9.0, 0.04
-_SCORE_POWER = 2.0
+_SCENE_MEMORY = 20_000  # samples
+_LEAST_SD = 0.001
+_WHITENESS_POWER = 5.0
+_DRIFT = np.array([0.3, 0.3, 0.6, 0.3])
+_ACCELERATION = np.array([3.3, 3.3, 0.3, 0.3])
+_FIRST_RATE = np.array([9.0, 9.0, 0.04, 0.04])
 _OUTLIER_SD = 2.0
 
 
@@ -65,29 +59,19 @@ class Window:
         return maps[:, :2, 0] * vectors[:, :1] + maps[:, :2, 1] * vectors[:, 1:2]
 
 
-class Fit(NamedTuple):
-    """A smoothed path, on every frame from its first row to its last."""
-
-    states: np.ndarray  # (4, frames, 5), as `smooth` gives them, in the window's coordinates
-    noise: np.ndarray  # (4, 4), as `smooth` takes it
-
-
 @dataclass(eq=False)
 class Path:
     """A run of frames on which the online tracker reported one ID, or several such runs joined."""
 
     rows: np.ndarray  # in frame order; those that leave the window are dropped
-    first_online_id: int
-    last_online_id: int
-    follows: "Path | None" = None  # the path that had the same online ID before a gap
+    follows: "Path | None"  # the path that had the same online ID before a gap
     id: int = 0  # given when its first frame is released
     label: int = 0
     last_s: float = 0.0  # the time of its last row
-    memory_s: float = 0.0  # how long after that it may be continued
+    at_rest: bool = False
     extended: set[int] = field(default_factory=set)  # the directions, -1 and 1
     first_looks: list[np.ndarray] = field(default_factory=list)  # appearance vectors
     last_looks: list[np.ndarray] = field(default_factory=list)
-    fit: Fit | None = None
 
     @property
     def start(self) -> int:
@@ -102,46 +86,58 @@ class Path:
         return int(labels[np.bincount(inverse, 1 / self.rows[:, DOUBT]).argmax()])
 
 
-class Smoother:
-    """Fits paths with the noise measured on each, or on the whole scene while a path is short."""
+class SceneNoise:
+    """Fits paths with the noise that it has measured on the scene's paths."""
 
     def __init__(self) -> None:
-        self._scene = np.array([[0.02**2] * 4, [0.05**2] * 4])  # jitter and motion
-        self._samples = np.ones((2, 1))
+        # The `roughness` of each coordinate over one detection, over two, and over _MOTION_LAG_S
+        self.roughness = np.repeat([[0.02**2], [0.025**2], [0.05**2]], 4, axis=1)
+        self._samples = np.ones((3, 1))
 
-    def fit(self, rows: np.ndarray, window: Window, learn: bool = False) -> Fit:
+    def learn(self, rows: np.ndarray, window: Window) -> None:
+        rows = rows[rows[:, DOUBT] == 1]
+        if len(rows) < 5:
+            return
         indices = rows[:, INDEX].astype(int)
-        at, times = indices - indices[0], window.times[indices[0] - window.first :]
-        times = times[: at[-1] + 1]
-        values, units = np.zeros((len(times), 4)), np.ones((len(times), 4))
-        values[at] = window.fixed(indices, rows[:, BOX])
-        units[at, :2] = np.exp(values[at, 2:].mean(axis=1, keepdims=True))
-        fresh = at[rows[:, DOUBT] == 1]
-        jitter, motion = self._measure(times[fresh], values[fresh], units[fresh], learn)
-
-        noise = np.empty((4, 4))
-        motion = np.maximum(motion - jitter, 0.1 * motion)
-        noise[:, 0] = _JITTER_GAIN * jitter + _LEAST_SD**2
-        noise[:, 1] = motion * (_DRIFT, _DRIFT, _SIZE_DRIFT, _SIZE_DRIFT)
-        noise[:, 2] = (
-            motion * (_ACCELERATION, _ACCELERATION, _SIZE_ACCELERATION, _SIZE_ACCELERATION) * 72
-            + _LEAST_ACCELERATION
-        )
-        noise[:, 3] = _FIRST_RATE, _FIRST_RATE, _FIRST_GROWTH, _FIRST_GROWTH
-        doubts, scores = np.full(len(times), np.inf), np.maximum(rows[:, SCORE], 0.01)
-        doubts[at] = rows[:, DOUBT] * (scores.mean() / scores) ** _SCORE_POWER
-        return Fit(smooth(times, values, units, doubts, noise, _OUTLIER_SD), noise)
-
-    def _measure(
-        self, times: np.ndarray, values: np.ndarray, units: np.ndarray, learn: bool
-    ) -> np.ndarray:
-        if len(times) < 3:
-            return self._scene
-        step_s = (times[-1] - times[0]) / (len(times) - 1)
-        lags = 1, max(round(_MOTION_LAG_S / step_s), 2)
-        own = np.array([roughness(times, values, units, lag) for lag in lags])
+        times, values = window.times[indices - window.first], window.fixed(indices, rows[:, BOX])
+        step_s, units = (times[-1] - times[0]) / (len(times) - 1), _units(values)
+        lags = 1, 2, max(round(_MOTION_LAG_S / step_s), 2)
+        own = np.array([roughness(times, values, units, lag) for lag in lags]) + 1e-6
         counts = np.array([[max(len(times) - 2 * lag, 0)] for lag in lags])
-        if learn:  # a geometric mean, so that one erratic path does not set it
-            self._samples = np.minimum(self._samples, _SCENE_MEMORY) + counts
-            self._scene *= ((own + 1e-6) / self._scene) ** (counts / self._samples)
-        return (counts * own + _SCENE_SAMPLES * self._scene) / (counts + _SCENE_SAMPLES)
+        self._samples = np.minimum(self._samples, _SCENE_MEMORY) + counts
+        # A geometric mean, so that one erratic path does not set it.
+        self.roughness *= (own / self.roughness) ** (counts / self._samples)
+
+    def noise(self) -> np.ndarray:
+        """As `smooth` takes it."""
+        jitter, longer, motion = self.roughness
+        # Noise is as rough over two steps as over one, whereas real motion is rougher.
+        noise_share = min(jitter.sum() / longer.sum(), 1.0) ** _WHITENESS_POWER
+        motion = np.maximum(motion - jitter, 0.1 * motion)
+        return np.column_stack(
+            [
+                noise_share * jitter + _LEAST_SD**2,
+                _DRIFT * motion,
+                _ACCELERATION * motion,
+                _FIRST_RATE,
+            ]
+        )
+
+
+def fit(rows: np.ndarray, window: Window, noise: np.ndarray, score_power: float) -> np.ndarray:
+    """States as `smooth` gives them, for every frame from the first row's to the last row's."""
+    indices = rows[:, INDEX].astype(int)
+    at = indices - indices[0]
+    times = window.times[indices[0] - window.first : indices[-1] - window.first + 1]
+    values, doubts = np.zeros((len(times), 4)), np.full(len(times), np.inf)
+    values[at] = window.fixed(indices, rows[:, BOX])
+    scores = np.maximum(rows[:, SCORE], 0.01)
+    doubts[at] = rows[:, DOUBT] * (scores.mean() / scores) ** score_power
+    return smooth(times, values, _units(values), doubts, noise, _OUTLIER_SD)
+
+
+def _units(values: np.ndarray) -> np.ndarray:
+    """Positions are measured in box sides. Sizes are logarithms, so they need no unit."""
+    units = np.ones_like(values)
+    units[:, :2] = np.exp((values[:, 2:3] + values[:, 3:]) / 2)
+    return units

@@ -22,8 +22,9 @@ from tracker.refinement.paths import (
     PREDICTED_DOUBT,
     SCORE,
     Path,
-    Smoother,
+    SceneNoise,
     Window,
+    fit,
 )
 from tracker.tracks import Tracks
 
@@ -32,7 +33,11 @@ _BLOCK_S, _AHEAD_S, _BEHIND_S = 2.0, 4.0, 4.0
 _SETTLED_S = 1.0  # A path's start or end is judged once this much has followed it.
 _LONGEST_FILL_S = 3.0
 _SHORTEST_S = 0.3  # A track that is detected for less time is dropped.
-_MEMORY_S, _STILL_MEMORY_S = 5.0, 60.0
+_MEMORY_S, _STILL_MEMORY_S = 4.0, 30.0
+_SCORE_POWER = 5.0
+_FILL_SD = 9.0
+_ABSORB = True
+_EXTEND_RATE = 0.0
 _EXTEND_S, _EXTEND_IOU, _EXTEND_GAP_S, _TAKEN_IOU = 3.0, 0.5, 0.3, 0.6
 _EXTEND_SHARE = 0.1
 _DIRECTIONS = (-1, 1)
@@ -125,7 +130,7 @@ class Refiner:
         self._latest: dict[int, Path] = {}  # by online ID
         self._new_rows: dict[Path, list[list[float]]] = {}
         self._reported: set[int] = set()  # the online IDs of the previous frame
-        self._smoother, self._looks, self._look_s = Smoother(), Looks(), 0.0
+        self._noise, self._looks, self._look_s = SceneNoise(), Looks(), 0.0
 
     def _note(
         self, rows: np.ndarray, clock_s: float, embed: Callable[[np.ndarray], np.ndarray] | None
@@ -135,7 +140,7 @@ class Refiner:
         for i, row in enumerate(rows.tolist()):
             online_id = int(row[ONLINE_ID])
             if online_id not in self._reported:
-                path = Path(rows[:0], online_id, online_id, self._latest.get(online_id))
+                path = Path(rows[:0], self._latest.get(online_id))
                 self._latest[online_id] = path
                 self._paths.append(path)
             path = self._latest[online_id]
@@ -165,48 +170,73 @@ class Refiner:
         window = Window(self._first, times, np.array([frame.warp for frame in self._frames]))
         now_s = math.inf if final else times[-1]
         until = self._first + int(np.searchsorted(times, now_s - _AHEAD_S))
-        for path in self._paths:
-            if path in self._new_rows:
-                path.rows = np.vstack([path.rows, self._new_rows.pop(path)])
-            if len(path.rows):
-                path.label = path.label if path.id else path.voted_class()
-                path.fit = self._smoother.fit(path.rows, window, learn=True)
-        self._extend_all(window, now_s)
-        self._join(window, now_s)
+        for path, new_rows in self._new_rows.items():
+            path.rows = np.vstack([path.rows, new_rows])
+            path.label = path.label if path.id else path.voted_class()
+            self._noise.learn(path.rows, window)
+        self._new_rows = {}
+        self._connect(window, now_s)
         released = self._release(window, until)
         if not final:
             self._forget(window)
         return released
 
-    def _extend_all(self, window: Window, now_s: float) -> None:
-        for path in self._paths:
-            for direction in _DIRECTIONS:
-                if direction in path.extended or not len(path.rows):
-                    continue
-                tip = path.start if direction < 0 else path.stop
-                is_open = direction > 0 and tip == window.end - 1
-                if not is_open and now_s - window.time(tip) >= _SETTLED_S:
-                    path.extended.add(direction)
-                    self._extend(path, direction, window)
+    def _connect(self, window: Window, now_s: float) -> None:
+        """Join paths, and extend the ends that remain.
 
-    def _extend(self, path: Path, direction: int, window: Window) -> None:
+        Every possible join competes, but one is made only when its gap is about to be released.
+        """
+        ends = [path for path in self._paths if path.last_s < window.times[-1]]
+        starts = [path for path in self._paths if not path.id]
+        joins = choose_joins(ends, starts, window, self._noise.roughness[2], self._looks)
+        settled_s, due_s = now_s - _SETTLED_S, now_s - _AHEAD_S + _SETTLED_S
+        continued, continuing = {pair[0] for pair in joins}, {pair[1] for pair in joins}
+        for path in starts:
+            if path not in continuing and window.time(path.start) < settled_s:
+                self._extend(path, -1, self._released - 1, window)
+        for path in ends:
+            if path not in continued and path.last_s < due_s:
+                self._extend(path, 1, window.end, window)
+
+        heirs: dict[Path | None, Path | None] = {}  # the path that now ends as this one did
+        absorbed = set()
+        due = [(a, b) for a, b in joins if a.last_s < due_s and window.time(b.start) < settled_s]
+        for before, after in sorted(due, key=lambda pair: pair[1].start):
+            whole = heirs.get(before) or before
+            self._merge(whole, after, window)
+            heirs[before], heirs[after] = None, whole
+            absorbed.add(after)
+        self._paths = [path for path in self._paths if path not in absorbed]
+        for path in self._paths:
+            path.follows = heirs.get(path.follows, path.follows)
+        self._latest = {key: new for key, old in self._latest.items() if (new := heirs.get(old, old))}
+
+    def _merge(self, before: Path, after: Path, window: Window) -> None:
+        if len(before.rows):
+            if _ABSORB:
+                self._extend(before, 1, after.start, window)
+                self._extend(after, -1, before.stop, window)
+            before.rows = before.rows[before.rows[:, INDEX] < after.start]
+        before.rows = np.vstack([before.rows, after.rows])
+        before.last_s, before.last_looks = after.last_s, after.last_looks or before.last_looks
+        before.extended = before.extended - {1} | after.extended & {1}
+
+    def _extend(self, path: Path, direction: int, limit: int, window: Window) -> None:
         """Follow a path beyond one of its ends, through the detections that no track took."""
-        assert path.fit
+        if direction in path.extended or not len(path.rows) or direction not in _DIRECTIONS:
+            return
+        path.extended.add(direction)
         tip = 0 if direction < 0 else -1
-        index, added = int(path.rows[tip, INDEX]), []
-        value, rate = path.fit.states[:, tip, 0], path.fit.states[:, tip, 1] * (1, 1, 0, 0)
-        tip_s = seen_s = window.time(index)
-        least_score = _EXTEND_SHARE * path.rows[:, SCORE].mean()
-        misses = 0
-        while self._released <= (index := index + direction) < window.end:
+        state = fit(path.rows, window, self._noise.noise(), 1.0)[:, tip]
+        value, rate = state[:, 0], state[:, 1] * (1, 1, _EXTEND_RATE, _EXTEND_RATE)
+        origin, added, misses = int(path.rows[tip, INDEX]), [], 0
+        seen_s, least_score = window.time(origin), _EXTEND_SHARE * path.rows[:, SCORE].mean()
+        for index in range(origin + direction, limit, direction):
             frame, at = self._frames[index - self._first], np.array([index])
-            elapsed_s = frame.clock_s - seen_s
-            if (misses and abs(elapsed_s) > _EXTEND_GAP_S) or abs(
-                frame.clock_s - tip_s
-            ) > _EXTEND_S:
+            elapsed_s, found = frame.clock_s - seen_s, frame.detections
+            if index < self._released or (misses and abs(elapsed_s) > _EXTEND_GAP_S):
                 break
-            expected, found = value + rate * elapsed_s, frame.detections
-            misses += 1
+            expected, misses = value + rate * elapsed_s, misses + 1
             if not len(found):
                 continue
             overlaps = pairwise_iou(window.boxes(at, expected[None]), found)[0]
@@ -224,43 +254,6 @@ class Refiner:
         if added:
             path.rows = np.vstack([added[::-1], path.rows] if direction < 0 else [path.rows, added])
             path.last_s = window.time(path.stop)
-            path.fit = self._smoother.fit(path.rows, window)
-
-    def _join(self, window: Window, now_s: float) -> None:
-        """Every possible join competes, but one is made only when its gap is about to be released."""
-        ends = [path for path in self._paths if not len(path.rows) or path.stop < window.end - 1]
-        starts = [path for path in self._paths if not path.id and len(path.rows)]
-        joins = choose_joins(ends, starts, window, self._looks)
-        joined = {}
-        for before, after in sorted(joins, key=lambda pair: -pair[1].start):
-            due = before.last_s < now_s - _AHEAD_S + _SETTLED_S
-            if due and now_s - window.time(after.start) >= _SETTLED_S:
-                self._merge(before, after)
-                joined[after] = before
-        self._paths = [path for path in self._paths if path not in joined]
-        for path in joined.values():
-            if path not in joined:
-                path.fit = self._smoother.fit(path.rows, window)
-
-        def survivor(path: Path | None) -> Path | None:
-            """The path that now ends as this one did."""
-            if path is None or path in continued:
-                return None
-            while path in joined:
-                path = joined[path]
-            return path
-
-        continued = set(joined.values())
-        for path in self._paths:
-            path.follows = survivor(path.follows)
-        self._latest = {key: new for key, old in self._latest.items() if (new := survivor(old))}
-
-    def _merge(self, before: Path, after: Path) -> None:
-        rows = np.vstack([before.rows, after.rows])
-        rows = rows[np.lexsort((rows[:, ONLINE_ID] == 0, rows[:, INDEX]))]
-        before.rows = rows[np.diff(rows[:, INDEX], prepend=-1) > 0]
-        before.last_s, before.last_looks = after.last_s, after.last_looks or before.last_looks
-        before.extended = before.extended - {1} | after.extended & {1}
 
     def _release(self, window: Window, until: int) -> list[RefinedFrame]:
         parts = [np.empty((0, COLUMNS + 3))]
@@ -298,7 +291,7 @@ class Refiner:
 
     def _refined_rows(self, path: Path, window: Window, until: int) -> np.ndarray:
         """A path's rows on the frames to release, followed by its velocity and its ID."""
-        assert path.fit
+        states = fit(path.rows, window, self._noise.noise(), _SCORE_POWER)
         indices = np.arange(max(path.start, self._released), min(path.stop + 1, until))
         known = path.rows[:, INDEX].astype(int)
         before, after = (
@@ -308,13 +301,13 @@ class Refiner:
         gap_s = (
             window.times[known[after] - window.first] - window.times[known[before] - window.first]
         )
-        rows, states = path.rows[before], path.fit.states[:, indices - path.start]
+        rows, states = path.rows[before], states[:, indices - path.start]
         rows[before != after, ONLINE_ID], rows[before != after, DETECTION] = 0, -1
         rows[:, INDEX], rows[:, CLASS] = indices, path.label
         rows[:, BOX] = window.boxes(indices, states[..., 0].T)
         velocities = window.vectors(indices, states[..., 1].T)
         return np.column_stack([rows, velocities, np.full(len(rows), path.id)])[
-            gap_s <= _LONGEST_FILL_S
+            (gap_s <= _LONGEST_FILL_S) & ((before == after) | (states[:2, :, 2].sum(axis=0) < _FILL_SD**2))
         ]
 
     def _forget(self, window: Window) -> None:
@@ -325,12 +318,11 @@ class Refiner:
         del self._frames[:keep]
         alive = []
         for path in self._paths:
-            if (
-                path.fit and len(path.rows) and path.stop >= self._released - 1
-            ) or not path.memory_s:
-                path.memory_s = _MEMORY_S + _STILL_MEMORY_S
+            if len(path.rows) and path.stop >= self._released - len(window.times) // 4:
+                boxes = np.ascontiguousarray(path.rows[:, BOX])
+                path.at_rest = pairwise_iou(boxes[:1], boxes[len(boxes) // 2 :]).max() > 0.5
             path.rows = path.rows[path.rows[:, INDEX] >= (self._first if path.id else 0)]
-            if path.id and released_s - path.last_s > path.memory_s:
+            if path.id and released_s - path.last_s > _MEMORY_S + path.at_rest * _STILL_MEMORY_S:
                 self._ended.append(path.id)
             elif path.id or path.start >= self._released:
                 alive.append(path)
