@@ -8,7 +8,7 @@ from tracker.refinement.paths import INDEX, SCORE, Path, Window, fit
 
 LONGEST_JOIN_S = 4.0
 _TIP_S = 2.0
-_PRIOR = -2.6
+_PRIOR = -0.6
 _ONLINE_GAIN = 1.4
 _LEAST_ONLINE_GAIN = 0.1
 _OTHER_CLASS = 3.0
@@ -99,13 +99,18 @@ def _motion_gains(
     return {(ends[m], starts[n]): gain for m, n, gain in zip(i, j, gains.tolist(), strict=True)}
 
 
-def _tips(paths: list[Path], onward: dict[Path, Path], window: Window, noise: np.ndarray, at: int) -> tuple[np.ndarray, ...]:
+def _tips(
+    paths: list[Path], onward: dict[Path, Path], window: Window, noise: np.ndarray, at: int
+) -> tuple[np.ndarray, ...]:
     """The paths' states, times and mean scores at their first (0) or last (-1) rows."""
     states, times, scores = [], [], []
     for path in paths:
         rows, other = path.rows, onward.get(path)
         while other:
-            rows, other = np.vstack([other.rows, rows] if at else [rows, other.rows]), onward.get(other)
+            rows, other = (
+                np.vstack([other.rows, rows] if at else [rows, other.rows]),
+                onward.get(other),
+            )
         when = window.times[rows[:, INDEX].astype(int) - window.first]
         rows = rows[np.abs(when - when[at]) < _TIP_S]
         states.append(fit(rows, window, noise, 1.0)[:, at])

@@ -10,6 +10,7 @@ from tracker.refinement.smoothing import roughness, smooth
 INDEX, ONLINE_ID, DETECTION, CLASS, SCORE, DOUBT = range(6)
 BOX, COLUMNS = np.s_[6:10], 10
 CARRIED_DOUBT, PREDICTED_DOUBT = 3.0, 1000.0
+LEAST_SCORE = 0.01
 
 _MOTION_LAG_S = 0.5  # Motion is measured over this long, and jitter from frame to frame.
 _SCENE_MEMORY = 20_000  # samples
@@ -65,11 +66,11 @@ class Path:
 
     rows: np.ndarray  # in frame order; those that leave the window are dropped
     follows: "Path | None"  # the path that had the same online ID before a gap
-    id: int = 0  # given when its first frame is released
+    id: int = 0  # given when its first row is released
     label: int = 0
     last_s: float = 0.0  # the time of its last row
     at_rest: bool = False
-    extended: set[int] = field(default_factory=set)  # the directions, -1 and 1
+    begun: bool = False  # whether its first frame has been released
     first_looks: list[np.ndarray] = field(default_factory=list)  # appearance vectors
     last_looks: list[np.ndarray] = field(default_factory=list)
 
@@ -80,6 +81,10 @@ class Path:
     @property
     def stop(self) -> int:
         return int(self.rows[-1, INDEX])
+
+    def absorb(self, later: "Path") -> None:
+        self.rows = np.vstack([self.rows[self.rows[:, INDEX] < later.start], later.rows])
+        self.last_s, self.last_looks = later.last_s, later.last_looks or self.last_looks
 
     def voted_class(self) -> int:
         labels, inverse = np.unique(self.rows[:, CLASS], return_inverse=True)
@@ -93,8 +98,13 @@ class SceneNoise:
         # The `roughness` of each coordinate over one detection, over two, and over _MOTION_LAG_S
         self.roughness = np.repeat([[0.02**2], [0.025**2], [0.05**2]], 4, axis=1)
         self._samples = np.ones((3, 1))
+        self.mean_score, self._scores = 1.0, 0
 
     def learn(self, rows: np.ndarray, window: Window) -> None:
+        """Take a path's new rows."""
+        self._scores = min(self._scores, _SCENE_MEMORY) + len(rows)
+        scores = np.maximum(rows[:, SCORE], LEAST_SCORE)
+        self.mean_score += (scores - self.mean_score).sum() / self._scores
         rows = rows[rows[:, DOUBT] == 1]
         if len(rows) < 5:
             return
@@ -131,7 +141,7 @@ def fit(rows: np.ndarray, window: Window, noise: np.ndarray, score_power: float)
     times = window.times[indices[0] - window.first : indices[-1] - window.first + 1]
     values, doubts = np.zeros((len(times), 4)), np.full(len(times), np.inf)
     values[at] = window.fixed(indices, rows[:, BOX])
-    scores = np.maximum(rows[:, SCORE], 0.01)
+    scores = np.maximum(rows[:, SCORE], LEAST_SCORE)
     doubts[at] = rows[:, DOUBT] * (scores.mean() / scores) ** score_power
     return smooth(times, values, _units(values), doubts, noise, _OUTLIER_SD)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,18 +30,19 @@ from tracker.refinement.paths import (
 from tracker.tracks import Tracks
 
 # Frames are released in blocks, with this much of the recording in view before and after.
-_BLOCK_S, _AHEAD_S, _BEHIND_S = 2.0, 4.0, 4.0
-_SETTLED_S = 1.0  # A path's start or end is judged once this much has followed it.
-_LONGEST_FILL_S = 3.0
-_SHORTEST_S = 0.3  # A track that is detected for less time is dropped.
-_MEMORY_S, _STILL_MEMORY_S = 4.0, 30.0
-_SCORE_POWER = 5.0
-_FILL_SD = 9.0
-_ABSORB = True
-_EXTEND_RATE = 0.0
-_EXTEND_S, _EXTEND_IOU, _EXTEND_GAP_S, _TAKEN_IOU = 3.0, 0.5, 0.3, 0.6
-_EXTEND_SHARE = 0.1
-_DIRECTIONS = (-1, 1)
+_BLOCK_S, _AHEAD_S, _BEHIND_S = 4.0, 8.0, 6.0
+_SETTLED_S = 1.5  # A path's start is judged once this much has followed it.
+_STILL_MEMORY_S = 30.0  # how much longer the ID of an object at rest waits for its return
+_STILL_IOU = 0.5
+_SCORE_POWER = 5.0  # A box's variance falls with this power of its score.
+_FILL_SD = 0.05  # A gap is filled where the box is this certain, in box sides.
+_TRIM, _TRIM_S = 0.0, 1.0
+# A track needs this many seconds of detections. One at half the scene's mean score counts 1/8.
+_LEAST_EVIDENCE_S, _EVIDENCE_POWER = 0.8, 3.0
+_EVIDENCE_PER_SIDE_S = 0.25  # for each of its own sizes that it moves, since fast objects are brief
+# Extending a track backwards: how far, and the least overlap and share of the track's score.
+_EXTEND_S, _EXTEND_IOU, _EXTEND_SHARE = 0.3, 0.5, 0.4
+_TAKEN_IOU = 0.6  # A box that overlaps another track's by more is a duplicate of it.
 _LOOK_EVERY_S, _LOOKS_KEPT = 0.5, 3
 _FORECAST_S = 0.5
 _NO_MOTION = np.eye(3)
@@ -173,7 +175,7 @@ class Refiner:
         for path, new_rows in self._new_rows.items():
             path.rows = np.vstack([path.rows, new_rows])
             path.label = path.label if path.id else path.voted_class()
-            self._noise.learn(path.rows, window)
+            self._noise.learn(path.rows[-len(new_rows) :], window)
         self._new_rows = {}
         self._connect(window, now_s)
         released = self._release(window, until)
@@ -182,93 +184,74 @@ class Refiner:
         return released
 
     def _connect(self, window: Window, now_s: float) -> None:
-        """Join paths, and extend the ends that remain.
+        """Join paths, and extend the starts that remain.
 
         Every possible join competes, but one is made only when its gap is about to be released.
         """
         ends = [path for path in self._paths if path.last_s < window.times[-1]]
-        starts = [path for path in self._paths if not path.id]
+        starts = [path for path in self._paths if not path.begun]
         joins = choose_joins(ends, starts, window, self._noise.roughness[2], self._looks)
         settled_s, due_s = now_s - _SETTLED_S, now_s - _AHEAD_S + _SETTLED_S
-        continued, continuing = {pair[0] for pair in joins}, {pair[1] for pair in joins}
+        continuing = {after for _, after in joins}
         for path in starts:
-            if path not in continuing and window.time(path.start) < settled_s:
-                self._extend(path, -1, self._released - 1, window)
-        for path in ends:
-            if path not in continued and path.last_s < due_s:
-                self._extend(path, 1, window.end, window)
+            if path not in continuing and window.time(path.start) < due_s:
+                self._extend(path, window)
 
+        if _TRIM:
+            continued = {a for a, _ in joins}
+            for path in ends:
+                if path not in continued and path.last_s < due_s and len(path.rows):
+                    r = path.rows
+                    good = np.flatnonzero((r[:, DOUBT] < 100) & (r[:, SCORE] >= _TRIM * r[:, SCORE].mean()) | (r[:, INDEX] < self._released))
+                    if len(good):
+                        path.rows = r[: good[-1] + 1]
         heirs: dict[Path | None, Path | None] = {}  # the path that now ends as this one did
-        absorbed = set()
         due = [(a, b) for a, b in joins if a.last_s < due_s and window.time(b.start) < settled_s]
         for before, after in sorted(due, key=lambda pair: pair[1].start):
             whole = heirs.get(before) or before
-            self._merge(whole, after, window)
+            whole.absorb(after)
             heirs[before], heirs[after] = None, whole
-            absorbed.add(after)
+        absorbed = {after for _, after in due}
         self._paths = [path for path in self._paths if path not in absorbed]
         for path in self._paths:
             path.follows = heirs.get(path.follows, path.follows)
-        self._latest = {key: new for key, old in self._latest.items() if (new := heirs.get(old, old))}
+        self._latest = {k: new for k, old in self._latest.items() if (new := heirs.get(old, old))}
 
-    def _merge(self, before: Path, after: Path, window: Window) -> None:
-        if len(before.rows):
-            if _ABSORB:
-                self._extend(before, 1, after.start, window)
-                self._extend(after, -1, before.stop, window)
-            before.rows = before.rows[before.rows[:, INDEX] < after.start]
-        before.rows = np.vstack([before.rows, after.rows])
-        before.last_s, before.last_looks = after.last_s, after.last_looks or before.last_looks
-        before.extended = before.extended - {1} | after.extended & {1}
-
-    def _extend(self, path: Path, direction: int, limit: int, window: Window) -> None:
-        """Follow a path beyond one of its ends, through the detections that no track took."""
-        if direction in path.extended or not len(path.rows) or direction not in _DIRECTIONS:
+    def _extend(self, path: Path, window: Window) -> None:
+        """Follow a path back from its start, through the detections that no track took."""
+        if not path.rows[0, ONLINE_ID]:  # already extended
             return
-        path.extended.add(direction)
-        tip = 0 if direction < 0 else -1
-        state = fit(path.rows, window, self._noise.noise(), 1.0)[:, tip]
-        value, rate = state[:, 0], state[:, 1] * (1, 1, _EXTEND_RATE, _EXTEND_RATE)
-        origin, added, misses = int(path.rows[tip, INDEX]), [], 0
-        seen_s, least_score = window.time(origin), _EXTEND_SHARE * path.rows[:, SCORE].mean()
-        for index in range(origin + direction, limit, direction):
+        state = fit(path.rows, window, self._noise.noise(), 1.0)[:, 0]
+        value, rate = state[:, 0], state[:, 1] * (1, 1, 0, 0)
+        start_s = seen_s = window.time(path.start)
+        least_score = _EXTEND_SHARE * path.rows[:, SCORE].mean()
+        for index in range(path.start - 1, self._released - 1, -1):
             frame, at = self._frames[index - self._first], np.array([index])
-            elapsed_s, found = frame.clock_s - seen_s, frame.detections
-            if index < self._released or (misses and abs(elapsed_s) > _EXTEND_GAP_S):
+            if start_s - frame.clock_s > max(_EXTEND_S, 2 * self._period_s) + 1e-6:
                 break
-            expected, misses = value + rate * elapsed_s, misses + 1
-            if not len(found):
-                continue
+            expected, found = value + rate * (frame.clock_s - seen_s), frame.detections
             overlaps = pairwise_iou(window.boxes(at, expected[None]), found)[0]
-            overlaps[~(found[:, 4] >= least_score)] = 0
-            best = int(overlaps.argmax())
-            if not overlaps[best] >= _EXTEND_IOU:
+            usable = np.flatnonzero((overlaps >= _EXTEND_IOU) & (found[:, 4] >= least_score))
+            if not len(usable):
                 continue
-            taken = found[[row for row in frame.taken if row >= 0]]
-            if (pairwise_iou(found[best : best + 1], taken) > _TAKEN_IOU).any():
-                continue
+            best = int(usable[overlaps[usable].argmax()])
+            box, taken = found[best : best + 1], found[[row for row in frame.taken if row >= 0]]
+            if (pairwise_iou(box, taken) > _TAKEN_IOU).any():
+                break
             frame.taken.append(best)
-            added.append([index, 0, best, path.label, found[best, 4], 1.0, *found[best, :4]])
-            error = window.fixed(at, found[best : best + 1, :4])[0] - expected
-            value, seen_s, misses = expected + 0.6 * error, frame.clock_s, 0
-        if added:
-            path.rows = np.vstack([added[::-1], path.rows] if direction < 0 else [path.rows, added])
-            path.last_s = window.time(path.stop)
+            row = [index, 0, best, path.label, box[0, 4], 1.0, *box[0, :4]]
+            path.rows = np.vstack([row, path.rows])
+            value, seen_s = window.fixed(at, box[:, :4])[0], frame.clock_s
 
     def _release(self, window: Window, until: int) -> list[RefinedFrame]:
+        """The frames before index `until`. A path gets its ID with its first row among them."""
         parts = [np.empty((0, COLUMNS + 3))]
         for path in sorted((p for p in self._paths if len(p.rows)), key=lambda p: p.start):
             if path.start >= until or path.stop < self._released:
                 continue
-            if not path.id:
-                if (
-                    path.rows[:, DOUBT].size * self._period_s < _SHORTEST_S
-                    and path.stop < window.end - 1
-                ):
-                    continue
-                self._last_id += 1
-                path.id, path.label = self._last_id, path.voted_class()
-            parts.append(self._refined_rows(path, window, until))
+            path.begun = True
+            if path.id or self._is_real(path, window):
+                parts.append(self._refined_rows(path, window, until))
         rows = np.vstack(parts)
         rows = rows[np.lexsort((rows[:, -1], rows[:, INDEX]))]
         boxes, velocities = rows[:, BOX], rows[:, COLUMNS:-1]
@@ -277,59 +260,59 @@ class Refiner:
         values = np.column_stack([boxes, rows[:, SCORE], velocities, forecasts])
         online_ids = rows[:, ONLINE_ID].astype(np.int64)
         edges = np.searchsorted(rows[:, INDEX], np.arange(self._released, until + 1)).tolist()
-        released = []
-        for frame, low, high in zip(
-            self._frames[self._released - self._first :], edges, edges[1:], strict=False
-        ):
+        frames, released = self._frames[self._released - self._first : until - self._first], []
+        for frame, (low, high) in zip(frames, pairwise(edges), strict=True):
             tracks, ids = Tracks(labels[low:high], values[low:high]), online_ids[low:high]
-            released.append(
-                RefinedFrame(frame.number, frame.time, tracks, ids == 0, ids, self._ended)
-            )
-            self._ended = []
+            ended, self._ended = self._ended, []
+            released.append(RefinedFrame(frame.number, frame.time, tracks, ids == 0, ids, ended))
         self._released = until
         return released
 
+    def _is_real(self, path: Path, window: Window) -> bool:
+        """False tracks are brief and weak, and go nowhere."""
+        strengths = np.clip(path.rows[:, SCORE] / self._noise.mean_score, 0, 1) ** _EVIDENCE_POWER
+        first, last = window.fixed(np.array([path.start, path.stop]), path.rows[[0, -1], BOX])
+        sides = math.dist(first[:2], last[:2]) / math.exp((first[2:] + last[2:]).mean() / 2)
+        evidence_s = strengths.mean() * (len(strengths) * self._period_s + _EVIDENCE_PER_SIDE_S * sides)
+        return evidence_s >= min(_LEAST_EVIDENCE_S, 0.2 * window.times[-1])  # a scene may be short
+
     def _refined_rows(self, path: Path, window: Window, until: int) -> np.ndarray:
         """A path's rows on the frames to release, followed by its velocity and its ID."""
-        states = fit(path.rows, window, self._noise.noise(), _SCORE_POWER)
         indices = np.arange(max(path.start, self._released), min(path.stop + 1, until))
-        known = path.rows[:, INDEX].astype(int)
-        before, after = (
-            np.searchsorted(known, indices, "right") - 1,
-            np.searchsorted(known, indices),
-        )
-        gap_s = (
-            window.times[known[after] - window.first] - window.times[known[before] - window.first]
-        )
-        rows, states = path.rows[before], states[:, indices - path.start]
-        rows[before != after, ONLINE_ID], rows[before != after, DETECTION] = 0, -1
+        states = fit(path.rows, window, self._noise.noise(), _SCORE_POWER)[:, indices - path.start]
+        rows = path.rows[np.searchsorted(path.rows[:, INDEX], indices, "right") - 1]
+        missing = rows[:, INDEX] != indices
+        kept = ~missing | (states[..., 2].sum(axis=0) < _FILL_SD**2)
+        if not path.id and kept.any():
+            self._last_id += 1
+            path.id, path.label = self._last_id, path.voted_class()
+        rows[missing, ONLINE_ID], rows[missing, DETECTION] = 0, -1
         rows[:, INDEX], rows[:, CLASS] = indices, path.label
         rows[:, BOX] = window.boxes(indices, states[..., 0].T)
         velocities = window.vectors(indices, states[..., 1].T)
-        return np.column_stack([rows, velocities, np.full(len(rows), path.id)])[
-            (gap_s <= _LONGEST_FILL_S) & ((before == after) | (states[:2, :, 2].sum(axis=0) < _FILL_SD**2))
-        ]
+        return np.column_stack([rows, velocities, np.full(len(rows), path.id)])[kept]
 
     def _forget(self, window: Window) -> None:
         """Drop the frames that have left the window, and the paths that can no longer continue."""
         released_s = window.time(self._released)
-        keep = max(int(np.searchsorted(window.times, released_s - _BEHIND_S)) - 1, 0)
-        self._first += keep
-        del self._frames[:keep]
+        dropped = max(int(np.searchsorted(window.times, released_s - _BEHIND_S)) - 1, 0)
+        self._first += dropped
+        del self._frames[:dropped]
         alive = []
         for path in self._paths:
-            if len(path.rows) and path.stop >= self._released - len(window.times) // 4:
+            if path.last_s >= released_s and len(path.rows):
                 boxes = np.ascontiguousarray(path.rows[:, BOX])
-                path.at_rest = pairwise_iou(boxes[:1], boxes[len(boxes) // 2 :]).max() > 0.5
-            path.rows = path.rows[path.rows[:, INDEX] >= (self._first if path.id else 0)]
-            if path.id and released_s - path.last_s > _MEMORY_S + path.at_rest * _STILL_MEMORY_S:
-                self._ended.append(path.id)
-            elif path.id or path.start >= self._released:
+                earlier, later = boxes[len(boxes) // 4 :][:1], boxes[3 * len(boxes) // 4 :]
+                path.at_rest = bool(pairwise_iou(earlier, later).max() > _STILL_IOU)
+            path.rows = path.rows[path.rows[:, INDEX] >= self._first]
+            if released_s - path.last_s <= path.at_rest * _STILL_MEMORY_S:
                 alive.append(path)
+            elif path.id:
+                self._ended.append(path.id)
         self._paths, kept = alive, set(alive)
         self._latest = {key: path for key, path in self._latest.items() if path in kept}
         for path in alive:
-            path.follows = path.follows if path.follows in kept and not path.id else None
+            path.follows = path.follows if path.follows in kept and not path.begun else None
 
 
 def _as_detections(detections: np.ndarray | None) -> np.ndarray:

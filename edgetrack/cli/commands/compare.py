@@ -44,7 +44,12 @@ def command(
         name: settings_from(flags | {"config" if _is_settings_file(name) else "tracker": name})
         for name in _tracker_names(trackers) or benchmark.presets
     }
-    for settings in candidates.values():
+    for name, settings in candidates.items():
+        if settings.refine:
+            raise InputError(
+                f"compare is for online trackers, but the settings of {name} have `refine`, which "
+                "uses later frames. Score those with: edgetrack replay --refine, then evaluate"
+            )
         benchmark.check(scorer.sequences, settings)
     options.prepare_output(plot)
 

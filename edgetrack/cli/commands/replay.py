@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@with_flags("tracker", *TRACKER, "reid", "identities")
+@with_flags("tracker", *TRACKER, "reid", "identities", "refine")
 def command(
     flags: dict[str, Any],
     dataset: options.Dataset,
@@ -30,14 +30,17 @@ def command(
     """Track the recorded detections of a data set, and write results in its format.
 
     Uses camera motion and poses where the folder has them, and never ground truth. With
-    --identities, the sequences are cameras of one site, which start together.
+    --identities, the sequences are cameras of one site, which start together. Results with
+    --refine use later frames too, so do not compare them with an online tracker's.
     """
     settings = settings_from(flags)
 
-    from edgetrack.evaluation.benchmark import holds_inputs, select
+    from edgetrack.evaluation.benchmark import holds_inputs, is_kitti, select
 
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
+    if settings.refine and is_kitti(dataset):
+        raise InputError(f"--refine is for MOTChallenge folders, and {dataset} is a KITTI folder.")
     if settings.identities:
         if video:
             raise InputError("--video is for KITTI. To see a site, track its videos with --output.")

@@ -39,6 +39,11 @@ def command(
     settings = settings_from(flags)
     if trials < 1 or not 0 <= seed < 2**32 or (timeout is not None and not timeout > 0):
         raise InputError("--trials and --timeout must be above 0, and --seed from 0 to 2^32 - 1.")
+    if settings.refine:
+        raise InputError(
+            "tune is for online trackers, but `refine` uses later frames. Tune without it, and "
+            "add --refine when you use the tuned settings."
+        )
     if out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"--out {out}: the settings are YAML, so end the name in .yaml.")
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from edgetrack.formats.mot import NAMES, format_rows, read_sequence_info
 from edgetrack.formats.table import read_table
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.image import ImageTracker
+from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources import open_source
@@ -36,6 +37,7 @@ from tracker import PRESETS
 
 _USUAL_FRAME_RATE = 30.0
 _LEAST_OBJECT_SCORE = 0.1  # A weaker box does not keep its pixels from counting as background.
+_TIMED_STAGES = ("track", "appearance", "refine")
 _WARP_COLUMNS = (NAMES["frame"], "a11", "a12", "tx|a13", "a21", "a22", "ty|a23")
 
 log = logging.getLogger(__name__)
@@ -204,7 +206,8 @@ class MotBenchmark:
     def _prepared(self, name: str, settings: Settings) -> MotSequence:
         """A search replays a sequence many times, and decoding would take nearly all its time."""
         sequence, motion = self._sequence(name), ImageTracker.resolve(settings).camera_motion
-        if motion != "auto" or sequence.warps or not sequence.has_pictures:
+        measured = motion == "auto" or settings.refine  # the refiner needs the warps and cuts too
+        if not measured or sequence.warps or not sequence.has_pictures:
             return sequence
         return self._with_motion(name)
 
@@ -224,15 +227,56 @@ def open_replay(sequence: MotSequence, settings: Settings) -> CameraGroup:
     return CameraGroup(settings, [sequence], detector, tracker_type=ImageTracker, writes=False)
 
 
+class _Refining:
+    """Passes a sequence's online results through the refiner. Each call gives finished frames."""
+
+    def __init__(self, sequence: MotSequence, settings: Settings, resources: ExitStack) -> None:
+        from detectors.appearance import open_embedder
+        from tracker.refinement import Refiner
+
+        chosen = ImageTracker.resolve(settings)
+        self._warps = sequence.warps if chosen.camera_motion else {}
+        self._cuts = (sequence.cuts if chosen.end_at_cuts else None) or ()
+        self._refiner = Refiner(sequence.frame_rate, sequence.size and sequence.size[::-1])
+        self._embedder = None
+        if sequence.has_pictures:
+            options = settings.backend, settings.device, settings.reid_scaling
+            embedder = open_embedder(settings.reid, *options)
+            self._embedder = resources.enter_context(closing(embedder))
+
+    def add(self, frame: Frame, result: Result) -> list[str]:
+        with frame.timer("refine"):
+            finished = self._refiner.add(
+                frame.number,
+                frame.time,
+                result.tracks,
+                result.detections,
+                warp=self._warps.get(frame.number),
+                scene_cut=frame.number in self._cuts,
+                embed=partial(self._embedder.embed, frame.image) if self._embedder else None,
+            )
+        return [format_rows(each.frame, each.tracks) for each in finished]
+
+    def finish(self) -> list[str]:
+        return [format_rows(each.frame, each.tracks) for each in self._refiner.finish()]
+
+
 def replay_sequence(sequence: MotSequence, settings: Settings) -> tuple[Replayed, int]:
     """The results, and how many bad boxes the tracker dropped."""
     lines, tracking_ms = [], 0.0
-    with open_replay(sequence, settings) as group:
+    with open_replay(sequence, settings) as group, ExitStack() as resources:
         camera = group.cameras[sequence.name]
         # The first call loads the compiled kernels, which must not count as tracking time.
         camera.tracker.core.update([[0, 0, 10, 10, 1, 0]])
         camera.tracker.core.reset()
-        for frame in sequence.frames(threading.Event(), camera.reads_pixels):
-            lines.append(format_rows(frame.number, group.process([frame])[0].tracks))
-            tracking_ms += frame.stages["track"] + frame.stages.get("appearance", 0.0)
+        refining = _Refining(sequence, settings, resources) if settings.refine else None
+        for frame in sequence.frames(threading.Event(), camera.reads_pixels or settings.refine):
+            result = group.process([frame])[0]
+            if refining:
+                lines += refining.add(frame, result)
+            else:
+                lines.append(format_rows(frame.number, result.tracks))
+            tracking_ms += sum(frame.stages.get(stage, 0.0) for stage in _TIMED_STAGES)
+        if refining:
+            lines += refining.finish()
         return Replayed("".join(lines), len(lines), tracking_ms / 1000), camera.tracker.dropped
