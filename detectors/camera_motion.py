@@ -150,6 +150,29 @@ class CameraChange(NamedTuple):
 NO_CHANGE = CameraChange(None, False)
 
 
+class Probes:
+    """A quick test of whether a picture has changed, at the sharpest `clear` pixel of each tile."""
+
+    def __init__(self, thumbnail: np.ndarray, clear: np.ndarray) -> None:
+        edges = cv2.morphologyEx(thumbnail, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) & clear
+        places = tiles(np.arange(edges.size).reshape(edges.shape), _TILE_PX)
+        probes = places[np.arange(len(places)), edges.ravel()[places].argmax(axis=1)]
+        self._places = probes[edges.ravel()[probes] >= _LEAST_EDGE]
+        self.enough = len(self._places) >= _LEAST_PROBES  # False for a plain or dim picture
+        self._reference = thumbnail
+        self._levels = thumbnail.ravel()[self._places].astype(np.int16)
+        self._limits = (_NOISE + _EDGE_SHARE * edges.ravel()[self._places]).astype(np.int16)
+
+    def changed_share(self, thumbnail: np.ndarray) -> float:
+        if thumbnail.shape != self._reference.shape:
+            return 1.0
+        if self.enough:
+            changed = np.abs(thumbnail.ravel()[self._places] - self._levels) > self._limits
+        else:
+            changed = cv2.absdiff(thumbnail, self._reference) > _NOISE
+        return np.count_nonzero(changed) / changed.size
+
+
 class CameraMonitor:
     """Runs `CameraMotion` only on the frames whose background differs from the last one's.
 
@@ -164,20 +187,20 @@ class CameraMonitor:
 
     def update(self, image: np.ndarray, boxes: np.ndarray | None = None) -> CameraChange:
         """What changed since the last frame. `boxes` (x1, y1, x2, y2, ...) move by themselves."""
-        thumbnail = _thumbnail(image)
+        thumbnail = thumbnail_of(image)
         if image.shape[:2] != self._size:
             self.failures += self._size is not None
             self._size = image.shape[:2]
             self._motion = CameraMotion() if self._always else QuickCameraMotion()
             self._moving, self._backoff, self._since_estimate, self._similarity = False, 0, 0, 0.0
             self._motion.estimate(image, boxes)
-            self._set_probes(thumbnail, boxes)
+            self._probes = Probes(thumbnail, self._background(thumbnail, boxes))
             self._previous = thumbnail, boxes
             return NO_CHANGE
         self._since_estimate += 1
         limit = _MOVED_SHARE if self._since_estimate > self._backoff else _SHAKEN_SHARE
-        if not (self._moving or self._always) and self._changed_share(thumbnail) < limit:
-            if len(self._probes) >= _LEAST_PROBES:
+        if not (self._moving or self._always) and self._probes.changed_share(thumbnail) < limit:
+            if self._probes.enough:
                 self._previous, self._similarity = (thumbnail, boxes), 1.0
             return NO_CHANGE
 
@@ -192,30 +215,12 @@ class CameraMonitor:
         self._moving = not cut and warp is not None and _moves(warp, *self._size)
         self._backoff = 0 if self._moving or warp is None else min(self._backoff + 1, _MAX_BACKOFF)
         if not self._moving:
-            self._set_probes(thumbnail, boxes)
+            self._probes = Probes(thumbnail, self._background(thumbnail, boxes))
         return CameraChange(warp if self._moving and self._gives_warps else None, cut)
 
     def _background(self, thumbnail: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:
         scale = np.divide(thumbnail.shape, self._size or 1)[::-1]
         return background(thumbnail.shape, boxes, scale)
-
-    def _set_probes(self, thumbnail: np.ndarray, boxes: np.ndarray | None) -> None:
-        edges = cv2.morphologyEx(thumbnail, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-        edges &= self._background(thumbnail, boxes)
-        places = _tiles(np.arange(edges.size).reshape(edges.shape), _TILE_PX)
-        probes = places[np.arange(len(places)), edges.ravel()[places].argmax(axis=1)]
-        self._probes = probes[edges.ravel()[probes] >= _LEAST_EDGE]
-        self._reference = thumbnail
-        self._levels = thumbnail.ravel()[self._probes].astype(np.int16)
-        self._limits = (_NOISE + _EDGE_SHARE * edges.ravel()[self._probes]).astype(np.int16)
-
-    def _changed_share(self, thumbnail: np.ndarray) -> float:
-        if len(self._probes) < _LEAST_PROBES:  # a plain or dim picture
-            return (
-                np.count_nonzero(cv2.absdiff(thumbnail, self._reference) > _NOISE) / thumbnail.size
-            )
-        changed = np.abs(thumbnail.ravel()[self._probes] - self._levels) > self._limits
-        return np.count_nonzero(changed) / len(changed)
 
     def _check_for_cut(
         self, thumbnail: np.ndarray, boxes: np.ndarray | None, warp: np.ndarray | None
@@ -251,7 +256,7 @@ class CameraMonitor:
         return similarity < min(_CUT_BELOW, usual - _CUT_FALL), warp
 
 
-def _thumbnail(image: np.ndarray) -> np.ndarray:
+def thumbnail_of(image: np.ndarray) -> np.ndarray:
     """Sampled, since averaging would read every pixel."""
     height, width = image.shape[:2]
     shrink = max(max(height, width) / _THUMBNAIL_SIDE_PX, 1.0)
@@ -274,7 +279,7 @@ def _warp_fits(warp: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
     return cv2.mean(cv2.absdiff(moved, after))[0] < _MAX_RESIDUAL * cv2.meanStdDev(after)[1][0, 0]
 
 
-def _tiles(picture: np.ndarray, side: int) -> np.ndarray:
+def tiles(picture: np.ndarray, side: int) -> np.ndarray:
     """A row for each whole tile."""
     down, across = picture.shape[0] // side, picture.shape[1] // side
     grid = picture[: down * side, : across * side].reshape(down, side, across, side)
@@ -287,7 +292,7 @@ def _detail(thumbnail: np.ndarray) -> np.ndarray:
 
 
 def _energy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return _tiles(a * b, _CUT_TILE_PX).mean(axis=1)
+    return tiles(a * b, _CUT_TILE_PX).mean(axis=1)
 
 
 def _textured(detail: np.ndarray, clear: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Events: their numbers and common keys, and the tracks and visits that they are about."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 from time import time
@@ -33,6 +33,8 @@ class Sighting:
     at_edge: bool  # its box is at the picture's edge, where tracks appear and vanish
     speed_m_s: float | None
     identity: int | None = None  # its ID over the whole site, where there is one
+    box: Sequence[float] = ()  # x1, y1, x2, y2
+    riding: bool = False  # a person in or on a vehicle
 
 
 Change = tuple[Sighting, dict[str, Any]]  # who, and the event's own keys
@@ -64,6 +66,10 @@ class Journal:
     away: bool = False
     gap_s: float = 0.0  # the length of all outages so far
     lost_s: float = -math.inf  # the time of the last frame before the latest outage
+    paused: bool = False  # the camera has moved, so lines and zones are not watched
+    pauses: int = 0
+    paused_s: float = 0.0  # the length of all pauses so far, without their outages
+    moved_s: float = -math.inf  # when the latest pause began
 
     def copy(self) -> "Journal":
         return replace(self, lives=dict(self.lives))
@@ -85,6 +91,8 @@ class Journal:
             events.append(self._outage_event("source_lost"))
         if self.away:
             self.gap_s += time_s - before_s
+        elif self.paused:
+            self.paused_s += max(time_s - before_s, 0.0)
         if frame is not None:
             self.frame = frame
             if self.away:
@@ -94,6 +102,15 @@ class Journal:
 
     def _outage_event(self, kind: str) -> Event:
         return self._event(None, {"type": kind, "gap_s": round(self.time_s - self.lost_s, 3)})
+
+    def set_paused(self, paused: bool) -> list[Event]:
+        if paused == self.paused:
+            return []
+        self.paused = paused
+        if paused:
+            self.pauses, self.moved_s = self.pauses + 1, self.time_s
+        kind = "view_moved" if paused else "view_returned"
+        return [self._event(None, {"type": kind, "gap_s": round(self.time_s - self.moved_s, 3)})]
 
     def see(self, seen: Sighting) -> list[Event]:
         """Notes a sighting. A track's first one starts it."""
@@ -125,7 +142,7 @@ class Journal:
         utc = None if self.at_s is None else datetime.fromtimestamp(self.at_s, timezone.utc)
         speed_m_s = seen.speed_m_s if seen else None
         if seen and details["type"] in ("zone_left", "track_ended"):
-            details = details | {"outage": seen.time_s <= self.lost_s}
+            details = details | {"outage": seen.time_s <= max(self.lost_s, self.moved_s)}
         if seen and seen.identity:
             details = details | {"track": seen.identity, "camera_track": seen.track}
         return {

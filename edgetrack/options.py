@@ -30,6 +30,8 @@ _CommonKeys = TypedDict(
             "zone_left",
             "source_lost",
             "source_returned",
+            "view_moved",
+            "view_returned",
             "visit_started",
             "visit_ended",
             "identities_merged",

@@ -7,8 +7,11 @@ from collections.abc import Mapping, Sequence, Set
 import numpy as np
 
 from edgetrack.counting import shapes
-from edgetrack.counting.crossings import LineCounter, OcclusionEstimator, ZoneCounter
+from edgetrack.counting.crossings import LineCounter, OcclusionEstimator
+from edgetrack.counting.riders import Riders
 from edgetrack.counting.speed import GroundPlane, Speedometer
+from edgetrack.counting.view import ViewOffset
+from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting, SiteState
 from edgetrack.result import Counts, Figures, Ground, Result
 from edgetrack.settings.live import CountingSettings
@@ -35,6 +38,8 @@ class Counter:
         for shape in shapes.shapes_of(settings, source):
             shapes.classes_of(shape, names)
         self._shapes = shapes.ShapeCounters(source, names)
+        self._riders, self._view = Riders(), ViewOffset(source)
+        self._redrawn = 0  # the frames within which new shapes may change the home view
         self._laid_out: CountingSettings | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
@@ -61,12 +66,17 @@ class Counter:
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
         events = self._journal.advance(round(result.time, 6), result.frame, result.after_break)
-        events += self._lay_out() + self._end_all_but(alive_ids) + self._journal.tell(site_events)
+        events += self._lay_out() + self._follow_view(result)
+        events += self._end_all_but(alive_ids) + self._journal.tell(site_events)
         sightings = self._sightings(result, size)
         for seen in sightings:
             events += self._journal.see(seen)
-        for counter in self._shapes.counters:
-            events += self._journal.events(counter.update(sightings))
+        if self._shapes.counters and not self._view.paused:
+            skip_riders = self.settings.riders == "skip"
+            events += self._count(self._riders.update(sightings) if skip_riders else sightings)
+            for counter in self._shapes.counters:
+                if isinstance(counter, ZoneCounter):
+                    events += self._journal.events(counter.expire(self._journal.time_s))
         speeds = {
             seen.identity or seen.track: seen.speed_m_s
             for seen in sightings
@@ -85,6 +95,7 @@ class Counter:
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
         journal, events = self._journal, []
         for track in sorted(journal.lives.keys() - alive_ids):
+            events += self._count(self._riders.end(journal.lives[track].last))
             for counter in self._shapes.counters:
                 events += journal.events(counter.end(journal.lives[track].last))
             events.append(journal.end(track, "lost"))
@@ -107,59 +118,87 @@ class Counter:
         settings, journal, size = self.settings, self._journal, self._size
         if settings is self._laid_out or not size[0]:
             return []
-        self._laid_out, self._figures = settings, None
+        first, self._laid_out, self._figures = self._laid_out is None, settings, None
+        self._redrawn = 2 if self._view.moved_px else 0
         for ground in shapes.for_source(settings.ground, journal.source):
             points = shapes.scaled(ground.points, ground.size or size, size)
             self._ground = GroundPlane(points, ground.metres)
+            if first:
+                self._ground.report(journal.source)
         present = [life.last for life in journal.lives.values()]
         return journal.events(self._shapes.set_shapes(settings, size, present))
 
+    def _follow_view(self, result: Result) -> list[Event]:
+        journal, view = self._journal, self._view
+        watched = self._shapes.counters and self.settings.when_moved == "pause"
+        view.update(result.view if watched else None, result.size, journal.time_s)
+        events = []
+        # Shapes that are drawn on a moved picture make it the home view, within a frame.
+        if (view.paused and not journal.paused) or (self._redrawn and not view.moved_px):
+            for life in journal.lives.values():
+                events += self._count(self._riders.end(life.last))
+            for counter in self._shapes.counters:
+                counter.interrupt({track: life.last for track, life in journal.lives.items()})
+            self._speedometers.clear()
+        self._redrawn = max(self._redrawn - 1, 0) if view.moved_px else 0
+        return events + journal.set_paused(view.paused)
+
+    def _count(self, sightings: Sequence[Sighting]) -> list[Event]:
+        changes = (change for each in self._shapes.counters for change in each.update(sightings))
+        return self._journal.events(changes)
+
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
         tracks, (width, height), time_s = result.tracks, self._size, self._journal.time_s
-        boxes = _rounded(tracks.boxes) * ((width / size[0], height / size[1]) * 2)
+        view, scale = self._view, (width / size[0], height / size[1]) * 2
+        shown = _rounded(tracks.boxes)
+        boxes, shown = view.to_home(shown) * scale, shown * scale
         rows = zip(
             result.camera_tracks.tolist(),
             tracks.ids.tolist() if result.site else [None] * len(tracks),
             tracks.classes.tolist(),
             result.labels,
             boxes.tolist(),
+            np.minimum(shown[:, :2], (width, height) - shown[:, 2:]).tolist(),
             # A vehicle's tracks may rest on the LiDAR alone, with no row among the detections.
             ((tracks.detections < 0) & (result.motion is None)).tolist(),
-            self._speeds_m_s(result, boxes),
+            self._speeds_m_s(result, boxes, shown),
             strict=True,
         )
         sightings = []
-        for track, identity, class_id, label, (x1, y1, x2, y2), predicted, speed in rows:
+        for track, identity, class_id, label, box, room_px, predicted, speed in rows:
             if identity and not track:  # only other cameras vouch for it so far
                 continue
-            lost_x = lost_y = 0.0
+            (x1, y1, x2, y2), lost_x, lost_y = box, 0.0, 0.0
+            x = (x1 + x2) / 2
+            if view.paused or (view.moved_px and not (0 < x < width and 0 < y1 + y2 < 2 * height)):
+                predicted = True  # it is not in the view of the shapes
             if not predicted:
                 across, down = self._extents[track]
                 # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
-                lost_x = across.update(x1, x2, y2 - y1, time_s)
-                lost_x *= min(x1, width - x2) >= shapes.BORDER_PX
-                lost_y = down.update(y1, y2, x2 - x1, time_s)
-                lost_y *= min(y1, height - y2) >= shapes.BORDER_PX
+                lost_x = across.update(x1, x2, y2 - y1, time_s) * (room_px[0] >= shapes.BORDER_PX)
+                lost_y = down.update(y1, y2, x2 - x1, time_s) * (room_px[1] >= shapes.BORDER_PX)
             whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
             y = y2 + lost_y / 2 if self.settings.anchor == "bottom" else (y1 + y2) / 2
             margin_px = max(_MIN_MARGIN_PX, self.settings.margin * math.sqrt(whole[0] * whole[1]))
-            at_edge = min(x1, y1, width - x2, height - y2) < margin_px
-            place = (x1 + x2) / 2, y, (lost_x / 2, lost_y / 2), whole, predicted
-            sightings.append(
-                Sighting(
-                    track, class_id, label, time_s, *place, margin_px, at_edge, speed, identity
-                )
-            )
+            at_edge = min(room_px) < margin_px
+            # A box that the picture's edge cuts off moves with that edge.
+            error_px = (view.error_px + at_edge * view.moved_px) * scale[0]
+            place = x, y, (lost_x / 2 + error_px, lost_y / 2 + error_px), whole, predicted
+            rest = margin_px, at_edge, speed, identity, box
+            sightings.append(Sighting(track, class_id, label, time_s, *place, *rest))
         return sightings
 
-    def _speeds_m_s(self, result: Result, boxes: np.ndarray) -> list[float | None]:
+    def _speeds_m_s(
+        self, result: Result, boxes: np.ndarray, shown: np.ndarray
+    ) -> list[float | None]:
+        """`boxes` are in the home view, and `shown` are the same in this frame's."""
         if result.ground and np.isfinite(result.ground.speeds).any():  # the site's
             return [v if v >= 0 else None for v in _rounded(result.ground.speeds).tolist()]
         if self._ground:
             x1, _, x2, y2 = boxes.T
             places = self._ground.positions_m(np.column_stack(((x1 + x2) / 2, y2)))
-            room_px = np.min([x1, self._size[0] - x2, self._size[1] - y2], axis=0)
-            places[room_px < shapes.BORDER_PX] = np.nan
+            room_px = np.minimum(shown[:, 0], (self._size - shown[:, 2:]).min(axis=1))
+            places[(room_px < shapes.BORDER_PX) | self._view.paused] = np.nan
         elif result.ranges is not None:
             places = _rounded(result.ranges.positions)[:, ::2]  # across and ahead; y is down
         else:

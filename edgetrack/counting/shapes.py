@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from edgetrack.classes import class_numbers
-from edgetrack.counting.crossings import LineCounter, Points, Size, ZoneCounter
+from edgetrack.counting.crossings import LineCounter, Points, Size
+from edgetrack.counting.zones import ZoneCounter
 from edgetrack.errors import InputError
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Counts, Figures

@@ -119,6 +119,9 @@ def _draw_regions(picture: np.ndarray, regions: np.ndarray | None) -> None:
 
 
 def _draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
+    if counts.journal.paused:
+        height, width = picture.shape[:2]
+        labels.at("Counting is paused: the camera has moved", width / 2, height / 5, _LINE_COLOUR)
     crossed = {event.get("line") for event in counts.events}
     for name, zone in counts.zones.items():
         labels.at(*_draw_zone(picture, name, zone))

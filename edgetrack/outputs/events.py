@@ -74,6 +74,9 @@ def summary(source: str, counts: Counts | None) -> dict[str, Any]:
         "zones": counts.zones if counts else {},
         "outages": counts.journal.outages if counts else 0,
         "gap_s": round(counts.journal.gap_s, 3) if counts else 0.0,
+        "paused": counts.journal.paused if counts else False,
+        "pauses": counts.journal.pauses if counts else 0,
+        "paused_s": round(counts.journal.paused_s, 3) if counts else 0.0,
         **({"site": counts.site.totals()} if counts and counts.site else {}),
     }
 
@@ -99,6 +102,8 @@ def _csv(figures: dict[str, Any]) -> str:
         numbers = ["" if site[key] is None else str(site[key]) for key in _SITE_COLUMNS]
         blanks = [""] * (2 + len(_COLUMNS))
         rows.append([csv_cell(figures["source"]), "site", *blanks, str(figures["gap_s"]), *numbers])
+    if figures["pauses"]:
+        rows = [[*rows[0], "paused_s"], *([*row, str(figures["paused_s"])] for row in rows[1:])]
     return "".join(",".join(row) + "\n" for row in rows)
 
 
@@ -124,7 +129,8 @@ class SummaryFile(Output):
 
     def write_counts(self, counts: Counts) -> None:
         # An edge box's flash memory is spared while nothing happens.
-        self._stale |= self._counts is None or bool(counts.events) or counts.journal.away
+        unwatched = counts.journal.away or counts.journal.paused
+        self._stale |= self._counts is None or bool(counts.events) or unwatched
         if self._counts and self._counts.site and counts.site:  # another source had the event
             self._stale |= self._counts.site.totals() != counts.site.totals()
         self._counts = counts

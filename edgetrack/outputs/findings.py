@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from edgetrack.counting.view import HINT
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
@@ -46,6 +47,10 @@ class Findings(Output):
             yield f"  zone {name}: {zone['entries']} entered, {zone['occupancy']} inside{stay}"
         if outages := counts.journal.outages:
             yield f"  not watched for {counts.journal.gap_s:.0f} s, in {_some(outages, 'outage')}"
+        if pauses := counts.journal.pauses:
+            length = f"{counts.journal.paused_s:.1f} s, in {_some(pauses, 'pause')}"
+            ending = f", and did not come back. {HINT}" if counts.journal.paused else ""
+            yield f"  not counted for {length}: the camera moved{ending}"
 
 
 def _some(number: int, thing: str) -> str:

@@ -16,6 +16,7 @@ from detectors.shapes import Shapes, split_shapes
 from edgetrack.counting.counter import Counter
 from edgetrack.events import Event
 from edgetrack.pipeline.blur import Blur
+from edgetrack.pipeline.home import ViewWatcher
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
@@ -47,6 +48,7 @@ class Camera:
         self._counter = (
             Counter(counting, self.name, self.names, source.origin) if counting else None
         )
+        self._view_watcher = ViewWatcher()
         self._layers = settings.draw.model_dump()
         self._start_tracking()
         wanted = source.has_pictures and self.tracker.uses_appearance
@@ -93,6 +95,8 @@ class Camera:
         result.shapes = self._shapes.update(result, shapes)
         if frame.image.size:
             self._prepare_drawing(result, all_rows)
+            if self._counter:
+                result.view = self._view_watcher.update(frame, result, self._counter.settings)
         else:
             result.size = self.source.size[::-1] if self.source.size else (1, 1)
         return result

@@ -109,15 +109,19 @@ class Zone(CountingShape):
 
 
 class Ground(Placed):
-    """Four points on flat ground: where they are in the picture, and where in metres."""
+    """Four or more points on flat ground: where they are in the picture, and where in metres."""
 
-    points: list[Point]
-    metres: list[Point]
+    points: list[Point] = Field(max_length=200)
+    metres: list[Point] = Field(max_length=200)
 
     @model_validator(mode="after")
     def _is_a_view_of_a_plane(self) -> "Ground":
-        if len(self.points) != 4 or len(self.metres) != 4:
-            raise ValueError("ground needs four points, and the same four in metres")
+        if len(self.points) < 4 or len(self.metres) != len(self.points):
+            raise ValueError("ground needs four points or more, and the same points in metres")
+        if len(self.points) > 4:  # a point that disagrees is named when they are fitted
+            if not (_spans_a_patch(self.points) and _spans_a_patch(self.metres)):
+                raise ValueError("ground needs four points of which no three lie on one line")
+            return self
         triples = zip(combinations(self.points, 3), combinations(self.metres, 3), strict=True)
         turns = {_turn(*seen) * _turn(*real) for seen, real in triples}
         if 0 in turns:
@@ -135,6 +139,10 @@ class CountingSettings(Section):
     # How far past a line or a zone's edge a change of side is settled, in box sizes.
     margin: float = Field(default=0.15, ge=0, le=5)
     speed_unit: Annotated[Literal["km/h", "mph", "m/s"], AnyCase] = "km/h"  # on the picture
+    # Whether people in or on a tracked vehicle are counted as well as the vehicle.
+    riders: Annotated[Literal["skip", "count"], AnyCase] = "skip"
+    # With `count`, lines and zones stay where they are in the picture, wherever the camera looks.
+    when_moved: Annotated[Literal["pause", "count"], AnyCase] = "pause"
 
     @model_validator(mode="after")
     def _one_of_each(self) -> "CountingSettings":
@@ -149,6 +157,14 @@ class CountingSettings(Section):
 
 def _share_a_source(one: Placed, other: Placed) -> bool:
     return one.source == other.source or None in (one.source, other.source)
+
+
+def _spans_a_patch(points: list[Point]) -> bool:
+    """Whether every line leaves out two points. One that does not has two of the first three."""
+    distinct = list(dict.fromkeys(points))
+    return len(distinct) >= 4 and all(
+        sum(_turn(a, b, c) != 0 for c in distinct) >= 2 for a, b in combinations(distinct[:3], 2)
+    )
 
 
 def _turn(a: Point, b: Point, c: Point) -> int:

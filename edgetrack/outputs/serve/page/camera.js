@@ -130,11 +130,12 @@ export class Camera {
       : ["held", "finished"].includes(status) && `frame ${state.frame}`);
     say($(".notice", card), silence ?? {
       down: `No picture: ${state.problem}.`, stalled: "No new picture.", starting: "Starting…",
-    }[status] ?? this.#trouble);
+    }[status] ?? (state.paused ? "Counting is paused: the camera has moved. Turn it back, or redraw a shape." : this.#trouble));
     if (this.#shownFrame && state.size) this.#fitEditor();
     editor.render();
 
-    const gap = state.outages ? `, away for ${duration(state.gap_s)}` : "";
+    const gap = (state.outages ? `, away for ${duration(state.gap_s)}` : "")
+      + (state.pauses ? `, paused for ${duration(state.paused_s)}` : "");
     say($(".since", card), this.run.can_hold ? "In this recording" : `Since ${moment(this.run.startedMs)}${gap}`);
     const tiles = shapes.of(this.name).map((shape) => tile(shape, state, keyOf(shape) === editor.selectedKey));
     update($(".counts", card), tiles.length ? tiles : [element("p", {}, "Draw a line or a zone to count with.")]);

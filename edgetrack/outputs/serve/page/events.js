@@ -6,7 +6,7 @@ import { filters } from "./filters.js";
 import { shapes } from "./shapes.js";
 
 const PAGE_LENGTH = 50;
-const OUTAGES = ["source_lost", "source_returned"];
+const OUTAGES = ["source_lost", "source_returned", "view_moved", "view_returned"];
 const VISITS = ["visit_started", "visit_ended", "identities_merged"];
 const KINDS = {
   "": { types: ["line_crossed", "zone_entered", "zone_left", ...OUTAGES] },
@@ -42,6 +42,8 @@ function what(event) {
     identities_merged: () => `${event.merged} proved to be ${event.track}`,
     source_lost: () => "The camera went away",
     source_returned: () => `The camera returned after ${duration(event.gap_s)}`,
+    view_moved: () => "The camera moved, and counting paused",
+    view_returned: () => `Counting went on after ${duration(event.gap_s)}`,
   }[event.type]();
 }
 
