@@ -4,6 +4,7 @@ Motion summed from frame to frame would drift, lose a fast turn, and follow a pa
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import cv2
@@ -17,13 +18,22 @@ _PATCH_PX = 15
 _LEAST_CONTRAST, _LEAST_CORNER = 1.2, 0.002
 _LEAST_LANDMARKS = 20
 _ALIKE = 0.6  # the correlation at which a landmark is recognised
-_STILL_PX = 0.5
+_STILL_PX, _AGREE_PX = 0.5, 1.5
+_NEAR_PX = 16  # a picture that is kept must show the home view to within this
+
 # Shares of the landmarks that no object hides.
 _FOUND_SHARE = 0.15  # that must agree on a movement
 _STILL_SHARE = 0.3  # that outvote all others if they have not moved
 _CLEAR_SHARE = 0.55  # that are found in a clear view
-_SCENE_SHARE = 0.25  # of a picture, that must have detail for it to show another scene
-_CHANGED_SHARE = 0.25  # of the probes, for a frame to be matched at all
+
+_SCENE_SHARES = (
+    0.05,
+    0.25,
+)  # the detail that shows another scene: half the home view's, within these
+_CHANGED_SHARE = 0.25  # of the probes that show the view, for a frame to be matched at all
+# A view is lost at once if this share of what was lately visible still was in the frame before.
+_SUDDEN_SHARE, _LATELY_S = 0.6, 3.0
+_LIGHT_FACTOR = 2.5  # a picture this much brighter or darker shows a light, not another view
 _RECHECK_S = 1.0
 _RENEW_S = 5.0  # a view that matches poorly for this long has changed its look
 _COVERED_S = 10.0  # how long something may hide the whole view
@@ -51,22 +61,24 @@ class _Picture:
             image = cv2.resize(image, (2 * size[0], 2 * size[1]))
         grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image
         self._levels = cv2.resize(grey, size, interpolation=cv2.INTER_AREA).astype(np.float32)
+        self.brightness = float(self._levels.mean()) + 1
         self._smooth = cv2.blur(self._levels, (3, 3))
         detail = self._smooth - cv2.blur(self._levels, (11, 11))
         self.contrast = _local_rms(detail)
         self.detail = cv2.convertScaleAbs(detail / (self.contrast + 1) + 3.2, alpha=40)
         self.clear = background(detail.shape, boxes, scale) > 0
 
-    def shows_a_scene(self) -> bool:
-        """False if it is plain, dark, mere noise or full of objects."""
+    def scene_share(self) -> float:
+        """The share that is not plain, dark, mere noise or an object."""
         noise = _local_rms(self._levels - self._smooth)
         textured = self.contrast > np.maximum(_LEAST_CONTRAST, 0.6 * noise)
-        return bool((textured & self.clear).mean() > _SCENE_SHARE)
+        return float((textured & self.clear).mean())
 
 
 class _Match(NamedTuple):
     warp: np.ndarray  # 2x3, from the home view
-    share: float
+    visible: float  # the share of all landmarks that agree
+    share: float  # of those that no object hides
 
 
 class _Landmarks:
@@ -82,6 +94,7 @@ class _Landmarks:
         best = cells[np.arange(len(cells)), corners.ravel()[cells].argmax(axis=1)]
         best = best[corners.ravel()[best] > _LEAST_CORNER]
         self.points = np.column_stack((best % width, best // width)).astype(np.float32)
+        self.scene_share = picture.scene_share()
         self._home = _moved(self.points, cv2.invertAffineTransform(warp))
 
     def shift_to(self, picture: _Picture) -> np.ndarray:
@@ -111,10 +124,12 @@ class _Landmarks:
         if len(home) < least:
             return None
         ways = np.hypot(*(found - home).T)
-        if (ways < _STILL_PX).sum() >= max(_STILL_SHARE * total, least):
-            return _Match(np.eye(2, 3), (ways < 3 * _STILL_PX).sum() / total)
-        warp, agree = cv2.estimateAffinePartial2D(home, found, ransacReprojThreshold=3 * _STILL_PX)
-        return None if warp is None or agree.sum() < least else _Match(warp, agree.sum() / total)
+        if (ways < _STILL_PX).sum() >= max(min(_STILL_SHARE * total, 0.7 * len(home)), 0.7 * least):
+            warp, agree = np.eye(2, 3), ways < _AGREE_PX
+        else:
+            warp, agree = cv2.estimateAffinePartial2D(home, found, ransacReprojThreshold=_AGREE_PX)
+        count = 0 if warp is None else int(agree.sum())
+        return _Match(warp, count / len(self.points), count / total) if count >= least else None
 
 
 class HomeView:
@@ -126,7 +141,8 @@ class HomeView:
         self._size = (0, 0)  # the working size
         self._probes: Probes | None = None
         self._warp: np.ndarray | None = np.eye(2, 3)  # None while the view is not found
-        self._share = 0.0  # of the landmarks, when the picture last showed a scene
+        self._visible = self._lately = 1.0  # the last match's share, and its recent peak
+        self._brightness = 1.0  # when the view was last found
         self._confirmed = False  # whether a second frame has shown the first picture's view
         self._checked_s = self._found_s = self._clear_s = 0.0
 
@@ -134,9 +150,8 @@ class HomeView:
         """None if the camera has not moved. `boxes` (x1, y1, x2, y2, ...) move by themselves."""
         size, thumbnail = image.shape[1::-1], thumbnail_of(image)
         probes = self._probes if 0 <= time_s - self._checked_s < _RECHECK_S else None
-        if probes and probes.changed_share(thumbnail) < _CHANGED_SHARE:
-            if self._kept and not self._confirmed:
-                self._confirmed, self._share = True, 1.0
+        if probes and probes.changed_share(thumbnail) < _CHANGED_SHARE * self._visible:
+            self._confirmed = bool(self._kept)
         else:
             clear = background(thumbnail.shape, boxes, np.divide(thumbnail.shape[::-1], size))
             self._probes, self._checked_s = Probes(thumbnail, clear), time_s
@@ -149,40 +164,44 @@ class HomeView:
     def _locate(self, picture: _Picture, time_s: float) -> None:
         self.matches += 1
         if match := self._best_match(picture):
-            self._warp, self._share, self._found_s, self._confirmed = *match, time_s, True
-            if match.share >= _CLEAR_SHARE or self._moved_px(match.warp) > 0.05 * _SIDE_PX:
+            decay = math.exp(-abs(time_s - self._found_s) / _LATELY_S)
+            self._visible, self._lately = match.visible, max(match.visible, self._lately * decay)
+            self._warp, self._found_s, self._confirmed = match.warp, time_s, True
+            self._brightness = picture.brightness
+            if match.share >= _CLEAR_SHARE or self._moved_px(match.warp) > _NEAR_PX:
                 self._clear_s = time_s
             elif abs(time_s - self._clear_s) > _RENEW_S:
                 self._keep(picture, match.warp, time_s)
         elif not self._confirmed:
             self._kept.clear()
             self._keep(picture, np.eye(2, 3), time_s)
-        elif not picture.shows_a_scene():
+        elif picture.scene_share() < np.clip(self._kept[0].scene_share / 2, *_SCENE_SHARES):
             self._found_s = time_s
-        elif self._share >= _CLEAR_SHARE or time_s - self._found_s > _COVERED_S:
-            self._warp = None  # A turn takes the whole view at once. A lorry covers it bit by bit.
+        elif self._warp is not None:
+            # A turn takes the whole view at once, and a lorry covers it bit by bit.
+            sudden = self._visible >= max(_STILL_SHARE, _SUDDEN_SHARE * self._lately)
+            light = abs(math.log(picture.brightness / self._brightness)) > math.log(_LIGHT_FACTOR)
+            if sudden and light:
+                self._keep(picture, self._warp, time_s)
+            elif sudden or time_s - self._found_s > _COVERED_S:
+                self._warp, self._visible = None, 1.0
 
     def _best_match(self, picture: _Picture) -> _Match | None:
-        """Prefers the least movement: a kept picture may show a lorry that has since driven on."""
-        matches = []
-        for kept in self._kept:
-            match = kept.match(picture, np.eye(2, 3) if self._warp is None else self._warp)
-            if not match or match.share < _CLEAR_SHARE:
-                other = kept.match(picture, kept.shift_to(picture))
-                match = min(filter(None, (match, other)), key=self._rank, default=None)
-            if match:
+        """The first picture comes first: a later one may show a lorry that has since driven on."""
+        matches: list[_Match] = []
+        last = np.eye(2, 3) if self._warp is None else self._warp
+        for jumped, kept in product((False, True), self._kept[:1] + self._kept[:0:-1]):
+            if match := kept.match(picture, kept.shift_to(picture) if jumped else last):
+                near = self._moved_px(match.warp) < _AGREE_PX
+                if match.share >= (_STILL_SHARE if near else _CLEAR_SHARE):
+                    return match
                 matches.append(match)
-                if match.share >= _CLEAR_SHARE and self._moved_px(match.warp) < _STILL_PX:
-                    break
-        return min(matches, key=self._rank, default=None)
-
-    def _rank(self, match: _Match) -> tuple[bool, float]:
-        still = match.share >= _STILL_SHARE and self._moved_px(match.warp) < _STILL_PX
-        return not still, -match.share
+        return max(matches, key=lambda match: match.share, default=None)
 
     def _keep(self, picture: _Picture, warp: np.ndarray, time_s: float) -> None:
         landmarks, self._clear_s = _Landmarks(picture, warp), time_s
         if len(landmarks.points) >= _LEAST_LANDMARKS:
+            self._brightness = picture.brightness
             self._kept = [*self._kept[:1], *self._kept[1:][2 - _MAX_PICTURES :], landmarks]
 
     def _moved_px(self, warp: np.ndarray) -> float:

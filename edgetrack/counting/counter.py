@@ -95,7 +95,7 @@ class Counter:
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
         journal, events = self._journal, []
         for track in sorted(journal.lives.keys() - alive_ids):
-            events += self._count(self._riders.end(journal.lives[track].last))
+            events += self._count(self._riders.end(journal.lives[track]))
             for counter in self._shapes.counters:
                 events += journal.events(counter.end(journal.lives[track].last))
             events.append(journal.end(track, "lost"))
@@ -136,7 +136,7 @@ class Counter:
         # Shapes that are drawn on a moved picture make it the home view, within a frame.
         if (view.paused and not journal.paused) or (self._redrawn and not view.moved_px):
             for life in journal.lives.values():
-                events += self._count(self._riders.end(life.last))
+                events += self._count(self._riders.end(life))
             for counter in self._shapes.counters:
                 counter.interrupt({track: life.last for track, life in journal.lives.items()})
             self._speedometers.clear()

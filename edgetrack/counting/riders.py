@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from edgetrack.classes import normalise_name
-from edgetrack.events import Sighting
+from edgetrack.events import Life, Sighting
 
 Box = Sequence[float]  # x1, y1, x2, y2
 _PEOPLE = ("person", "pedestrian", "person sitting", "people", "rider")
@@ -25,30 +25,36 @@ class _Seat(NamedTuple):
     off_centre: float  # how far the person's middle may be from the vehicle's, in its widths
     overlap: float  # the least share of the person's box that is inside the vehicle's
     top: tuple[float, float]  # the person's top below the vehicle's, in the person's heights
-    lift: float  # the person's bottom above the vehicle's, in the taller one's heights
+    # The person's bottom above the vehicle's, in the taller one's heights: the least at walking
+    # pace, when the person may be pushing it, and at riding pace.
+    lift: tuple[float, float]
     riders: float  # how many it carries
 
 
-_CABIN = _Seat(0.5, 0.85, (-0.15, math.inf), 0.2, math.inf)
-_SADDLE = _Seat(0.3, 0.2, (-0.8, 0.0), 0.06, 1)
+_CABIN = _Seat(0.5, 0.85, (-0.15, math.inf), (0.2, 0.2), math.inf)
+_SADDLE = _Seat(0.3, 0.2, (-0.8, 0.0), (0.09, -0.03), 1)
 _SEATS = {
     **dict.fromkeys(("car", "van", "truck", "bus", "train", "tram"), _CABIN),
     **dict.fromkeys(("bicycle", "bike"), _SADDLE),
     **dict.fromkeys(
-        ("motorcycle", "motorbike", "motor", "scooter"), _Seat(0.35, 0.2, (-0.8, 0.1), 0.06, 3)
+        ("motorcycle", "motorbike", "motor", "scooter"),
+        _Seat(0.35, 0.2, (-0.8, 0.1), (0.09, -0.03), 3),
     ),
-    "cyclist": _Seat(0.25, 0.75, (-0.12, 0.12), -0.05, 1),  # KITTI's box includes the rider
+    "cyclist": _Seat(
+        0.25, 0.75, (-0.12, 0.12), (-0.05, -0.05), 1
+    ),  # KITTI's box includes the rider
 }
 
 _TRAVEL = 0.3  # in the person's box sizes: how far the two must move to show whether it is together
 _MAX_SLIP = 0.35  # the share of that way by which a rider may move against the vehicle
 _MIN_TOGETHER_S = 0.3
-_FAST = 2.0  # in heights a second; nobody pushes a bicycle at this speed, wherever the feet are
+_PACES = 0.9, 2.0  # walking and riding, in the person's heights a second
+_SLOWED = 0.6  # nobody dismounts without slowing to this share of their pace
 _SMOOTHING_S = 0.4  # of the lift, since pedalling moves the feet
-_MAX_DOUBT_S = 1.5  # after this, someone who has shown no shared motion is on foot
+_MAX_DOUBT_S = 2.0  # after this, someone who has shown no shared motion is on foot
 _FLICKER_S = 0.5  # a seat that does not fit for this long has been left
-_UNSEEN_S = 3.0  # a rider stays one for this long while the vehicle is not detected
-_MAX_HELD = 200  # reached only if the timestamps stop advancing
+_UNSEEN_S = 3.0  # a rider who has slowed stays one for this long if the vehicle is not detected
+_MAX_HELD = 1000  # reached only if the timestamps stop advancing
 
 
 @dataclass(slots=True)
@@ -59,7 +65,7 @@ class _Pair:
     seen_s: float
     lift: float
     motion: Literal["unknown", "together", "apart"] = "unknown"
-    fast: bool = False
+    pace: float = math.inf  # until it is known
 
     def update(self, time_s: float, person: Box, vehicle: Box) -> None:
         gain = -math.expm1(min(self.seen_s - time_s, 0.0) / _SMOOTHING_S)
@@ -77,7 +83,7 @@ class _Pair:
             time_s - start_s > _MIN_TOGETHER_S - 1e-6
         ):
             self.motion = "together" if slip_px < _MAX_SLIP * way_px else "apart"
-            self.fast = way_px > _FAST * (person[3] - person[1]) * (time_s - start_s)
+            self.pace = _pace(old_person, person, time_s - start_s)
             self.start = time_s, person, vehicle
 
 
@@ -88,6 +94,7 @@ class _Person:
     vehicle: int | None = None  # the track that this person rides
     seated_s: float = -math.inf  # when a seat last fitted
     seated_box: Box = ()
+    pace: float = math.inf  # when last seen moving with that vehicle
     doubted_s: float = math.inf  # when the seat began to fit
 
 
@@ -117,13 +124,14 @@ class Riders:
                     ready += _release(person)
         return ready
 
-    def end(self, last: Sighting) -> list[Sighting]:
+    def end(self, life: Life) -> list[Sighting]:
         """What was held back of a track that has ended."""
-        if (person := self._people.pop(last.track, None)) is None:
+        if (person := self._people.pop(life.last.track, None)) is None:
             return []
-        if person.held and person.vehicle is None:  # a glimpse, as of a driver
-            person.vehicle = next((n for n, p in person.pairs.items() if _leans(p, last)), None)
-        last.riding = person.vehicle is not None
+        if person.vehicle is None and person.doubted_s == life.started_s and person.held:
+            # Only ever glimpsed in a seat, as a driver is.
+            person.vehicle = next((n for n, p in person.pairs.items() if p.motion != "apart"), None)
+        life.last.riding = person.vehicle is not None
         return _release(person)
 
     def _find_seats(self, people: list[Sighting], vehicles: list[Sighting]) -> dict[int, int]:
@@ -139,9 +147,9 @@ class Riders:
             if not (seat and _lies_in(seat, seen.box, vehicle.box)):
                 continue
             pair = self._pair(seen, vehicle)
-            lifted = pair.lift > (-seat.lift if pair.fast and 0 < seat.lift < 0.1 else seat.lift)
+            lifted = pair.lift > np.interp(pair.pace, _PACES, seat.lift)
             if lifted and pair.motion != "apart":
-                order = pair.motion != "together", _off_centre(seen.box, vehicle.box)
+                order = pair.motion != "together", _off_centre(seen.box, vehicle.box) - pair.lift
                 fits.append((order, seen.track, vehicle.track, seat.riders))
         seats: dict[int, int] = {}
         for _, track, vehicle_track, room in sorted(fits):
@@ -168,18 +176,25 @@ def _decide(
     if seat is not None:
         person.seated_s, person.seated_box = now_s, seen.box
         person.doubted_s = min(person.doubted_s, now_s)
-        if person.vehicle is not None or person.pairs[seat].motion == "together":
+        if (pair := person.pairs[seat]).motion == "together":
+            person.vehicle, person.pace = seat, pair.pace
+        elif person.vehicle is not None:  # its track may have a new ID
             person.vehicle = seat
         return person.vehicle is not None or now_s - person.doubted_s > _MAX_DOUBT_S
     if person.vehicle is None:
         if now_s - person.seated_s > _FLICKER_S:
             person.doubted_s = math.inf
         return not 0 <= now_s - person.doubted_s <= _MAX_DOUBT_S
-    vehicle = vehicles.get(person.vehicle)
-    if vehicle is None:
+    if (vehicle := vehicles.get(person.vehicle)) is None:
+        then = next((s for s in reversed(person.held) if now_s - s.time_s >= _FLICKER_S), None)
+        if then and _pace(then.box, seen.box, now_s - then.time_s) > _SLOWED * person.pace:
+            person.seated_s, person.seated_box = now_s, seen.box
+            return True
         if now_s - person.seated_s <= _UNSEEN_S:
-            return not person.held[:-1]
-    elif _overlap(seen.box, vehicle.box) and not _has_moved(person.seated_box, seen.box):
+            return False
+    elif _overlap(seen.box, vehicle.box) and _way_px(person.seated_box, seen.box) < _TRAVEL * _size(
+        seen.box
+    ):
         person.seated_s = now_s  # waiting, with a foot on the ground
         return True
     elif now_s - person.seated_s <= 2 * _FLICKER_S:
@@ -193,11 +208,6 @@ def _release(person: _Person) -> list[Sighting]:
     for seen in held:
         seen.riding = person.vehicle is not None
     return held
-
-
-def _leans(pair: _Pair, last: Sighting) -> bool:
-    """Whether a pair has not moved apart, and the person was in its seat from the start."""
-    return pair.motion != "apart" and pair.lift > _CABIN.lift and pair.seen_s >= last.time_s - 1e-6
 
 
 @lru_cache(1024)
@@ -233,9 +243,12 @@ def _lift(person: Box, vehicle: Box) -> float:
     return (vehicle[3] - person[3]) / max(person[3] - person[1], vehicle[3] - vehicle[1], 1.0)
 
 
-def _has_moved(before: Box, now: Box) -> bool:
-    way = (_middle(now, axis) - _middle(before, axis) for axis in (0, 1))
-    return math.hypot(*way) > _TRAVEL * _size(now)
+def _way_px(before: Box, now: Box) -> float:
+    return math.hypot(*(_middle(now, axis) - _middle(before, axis) for axis in (0, 1)))
+
+
+def _pace(before: Box, now: Box, seconds: float) -> float:
+    return _way_px(before, now) / (max(now[3] - now[1], 1.0) * seconds)
 
 
 def _middle(box: Box, axis: int) -> float:

@@ -128,9 +128,12 @@ export class Camera {
     setStatus($(".status", card), status, status);
     say($(".rate", card), status === "up" ? `${state.fps.toFixed(1)} FPS`
       : ["held", "finished"].includes(status) && `frame ${state.frame}`);
-    say($(".notice", card), silence ?? {
+    const paused = state.paused && "Counting is paused: the camera has moved. Turn it back, or redraw a shape.";
+    const problem = silence ?? {
       down: `No picture: ${state.problem}.`, stalled: "No new picture.", starting: "Starting…",
-    }[status] ?? (state.paused ? "Counting is paused: the camera has moved. Turn it back, or redraw a shape." : this.#trouble));
+    }[status] ?? this.#trouble;
+    say($(".notice", card), problem || paused);
+    $(".notice", card).classList.toggle("banner", !problem);
     if (this.#shownFrame && state.size) this.#fitEditor();
     editor.render();
 
