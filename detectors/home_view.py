@@ -150,7 +150,8 @@ class HomeView:
         """None if the camera has not moved. `boxes` (x1, y1, x2, y2, ...) move by themselves."""
         size, thumbnail = image.shape[1::-1], thumbnail_of(image)
         probes = self._probes if 0 <= time_s - self._checked_s < _RECHECK_S else None
-        if probes and probes.changed_share(thumbnail) < _CHANGED_SHARE * self._visible:
+        limit = _CHANGED_SHARE * max(self._visible, _CLEAR_SHARE)
+        if probes and probes.changed_share(thumbnail) < limit:
             self._confirmed = bool(self._kept)
         else:
             clear = background(thumbnail.shape, boxes, np.divide(thumbnail.shape[::-1], size))
@@ -190,7 +191,11 @@ class HomeView:
         """The first picture comes first: a later one may show a lorry that has since driven on."""
         matches: list[_Match] = []
         last = np.eye(2, 3) if self._warp is None else self._warp
-        for jumped, kept in product((False, True), self._kept[:1] + self._kept[:0:-1]):
+        attempts = product((False, True), self._kept[:1] + self._kept[:0:-1])
+        for number, (jumped, kept) in enumerate(attempts):
+            tried_latest = jumped or number > 1
+            if tried_latest and any(self._moved_px(each.warp) < _AGREE_PX for each in matches):
+                break  # the view is crowded, and has not moved
             if match := kept.match(picture, kept.shift_to(picture) if jumped else last):
                 near = self._moved_px(match.warp) < _AGREE_PX
                 if match.share >= (_STILL_SHARE if near else _CLEAR_SHARE):

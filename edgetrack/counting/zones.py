@@ -19,7 +19,7 @@ _DEPTH_SAMPLES = np.linspace(0, 1, 9)[1:-1]  # along each part of a step that is
 # A track that is hidden for longer than the first time may have left the straight line. By the
 # second, it may have gone half its step's length to either side.
 _STRAIGHT_S, _DETOUR_S = 0.3, 1.5
-_RECLAIM_S = 2.0  # after a pause, how long a stay waits for its object to be seen again
+_RECLAIM_S = 3.0  # after a pause, how long a stay waits for its object to be seen again
 
 
 @dataclass(slots=True)

@@ -60,7 +60,7 @@ def test_a_parked_car_keeps_its_stay_through_a_pause(still_there, figures):
     scene.see({1: car}).see({1: car})
     for _ in range(20):
         scene.see({2: car}, view=(0.0, 0.0, 0.0, 0.0))
-    for _ in range(30):
+    for _ in range(40):
         scene.see({3: car} if still_there else {})
     zone = scene.counts.zones["yard"]
     assert (zone["entries"], zone["exits"]) == figures
