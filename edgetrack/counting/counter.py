@@ -144,8 +144,8 @@ class Counter:
         return events + journal.set_paused(view.paused)
 
     def _count(self, sightings: Sequence[Sighting]) -> list[Event]:
-        changes = (change for each in self._shapes.counters for change in each.update(sightings))
-        return self._journal.events(changes)
+        counters, journal = self._shapes.counters, self._journal
+        return [event for each in counters for event in journal.events(each.update(sightings))]
 
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
         tracks, (width, height), time_s = result.tracks, self._size, self._journal.time_s

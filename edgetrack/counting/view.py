@@ -29,6 +29,8 @@ class ViewOffset:
         self._centre, self._shift, self._factor = 0j, 0j, 1 + 0j
 
     def update(self, view: tuple[float, ...] | None, size: Size, time_s: float) -> None:
+        if not (view or self.paused or self.error_px):
+            return
         x_px, y_px, degrees, percent = view or (0.0, 0.0, 0.0, 100.0)
         shift, factor = complex(x_px, y_px), cmath.rect(percent / 100, math.radians(degrees))
         self._centre = complex(*size) / 2

@@ -1,7 +1,7 @@
 """Counting the tracks that stay in a zone, or pass through it between two frames."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -19,6 +19,7 @@ _DEPTH_SAMPLES = np.linspace(0, 1, 9)[1:-1]  # along each part of a step that is
 # A track that is hidden for longer than the first time may have left the straight line. By the
 # second, it may have gone half its step's length to either side.
 _STRAIGHT_S, _DETOUR_S = 0.3, 1.5
+_MAX_PATH = 100  # sightings
 _RECLAIM_S = 3.0  # after a pause, how long a stay waits for its object to be seen again
 
 
@@ -47,11 +48,18 @@ class _Stay:
     was_inside: bool = False  # on the last frame, confirmed or not
     changed_s: float = 0.0  # when that last changed
     hysteresis: Hysteresis = field(default_factory=Hysteresis)
-    last: Sighting | None = None
-    clearance_px: float = 0.0  # how far outside `last` was
+    # Where it was first seen or last confirmed outside, how far outside, and its path since then.
+    origin: Sighting | None = None
+    clearance_px: float = 0.0
+    path: deque[Sighting] = field(default_factory=lambda: deque(maxlen=_MAX_PATH))
     step_s: float = 1.0  # the shortest time between its sightings
-    origin: Sighting | None = None  # where it was first seen, or last confirmed outside
-    passage: _Passage | None = None  # since `origin`
+
+    def follow(self, seen: Sighting) -> None:
+        if not self.path:
+            self.origin = None if self.inside or seen.riding else seen
+        elif (gap_s := seen.time_s - self.path[-1].time_s) < self.step_s:
+            self.step_s = gap_s
+        self.path.append(seen)
 
 
 class _Outline:
@@ -130,7 +138,8 @@ class ZoneCounter:
         """Set the zone's outline. Tracks then enter or leave according to the new one."""
         if points != self.points:
             for stay in self._stays.values():
-                stay.last = stay.origin = stay.passage = None
+                stay.path.clear()
+                stay.clearance_px = 0.0
         self.name, self.points, self._classes = name, points, classes
         self._outline = _Outline(points, size)
 
@@ -161,9 +170,10 @@ class ZoneCounter:
             0.0 if old.track == seen.track else math.hypot(old.x - seen.x, old.y - seen.y)
             for old, _ in self._suspended
         ]
-        if min(gaps) < min(seen.size_px):
+        if min(gaps) < min(seen.size_px) and not (stay.inside or seen.riding):
             _, old = self._suspended.pop(gaps.index(min(gaps)))
             stay.inside, stay.label, stay.entered_s = True, old.label, old.entered_s
+            stay.origin = None
 
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because one that entered must leave even if its class changes."""
@@ -173,10 +183,9 @@ class ZoneCounter:
         located = self._outline.locate(rows[:, :2], rows[:, 2:])
         for seen, inside, distance_px in zip(sightings, *located, strict=True):
             stay = self._stays[seen.track]
-            near = inside or distance_px < seen.margin_px
-            if self._suspended and near and not (stay.inside or seen.riding):
+            if self._suspended and (inside or distance_px < seen.margin_px):
                 self._reclaim(seen, stay)
-            self._follow(seen, stay, 0.0 if inside else distance_px)
+            stay.follow(seen)
             if seen.riding:  # to mount is to leave, and to dismount is to enter
                 inside, distance_px = False, math.inf
             if inside != stay.was_inside and (distance_px > 0 or not any(seen.spread_px)):
@@ -187,9 +196,13 @@ class ZoneCounter:
             settled = stay.hysteresis.settled(depth_px, margin_px, seen.time_s)
             if not settled:
                 continue
-            if not inside:
-                yield from self._pass_through(seen, stay, ended=False)
-            stay.origin, stay.passage = None if inside or seen.riding else seen, None
+            if (origin := stay.origin) and not inside:
+                way_px = math.hypot(seen.x - origin.x, seen.y - origin.y)
+                if way_px > stay.clearance_px + distance_px:  # or it cannot have reached the zone
+                    yield from self._pass_through(stay, ended=False)
+            stay.origin, stay.clearance_px = None if inside or seen.riding else seen, distance_px
+            stay.path.clear()
+            stay.path.append(seen)
             if inside == stay.inside:
                 continue
             if not inside:
@@ -200,51 +213,35 @@ class ZoneCounter:
     def end(self, last: Sighting) -> Iterator[Change]:
         if (stay := self._stays.pop(last.track, None)) and stay.inside:
             yield self._leave(last, stay, ended=True)
-        elif stay and stay.last:
-            yield from self._pass_through(stay.last, stay, ended=stay.was_inside)
+        elif stay and stay.path:
+            yield from self._pass_through(stay, ended=stay.was_inside)
 
-    def _follow(self, seen: Sighting, stay: _Stay, clearance_px: float) -> None:
-        """Add the step since the track's last sighting to its passage."""
-        last, reach_px = stay.last, stay.clearance_px + clearance_px
-        stay.last, stay.clearance_px = seen, clearance_px
-        if last is None:
-            stay.origin = seen
-            return
-        gap_s = seen.time_s - last.time_s
-        stay.step_s = min(stay.step_s, gap_s)
-        if (
-            stay.inside
-            or not stay.origin
-            or math.hypot(seen.x - last.x, seen.y - last.y) < reach_px
-        ):
-            return
-        if (passage := self._outline.passage(last, seen)) is None:
-            return
-        hidden_s = gap_s - stay.step_s
-        sideways = min(hidden_s / _DETOUR_S, 1.0) / 2
-        if hidden_s > _STRAIGHT_S and self._outline.has_way_round(last, seen, sideways):
-            return
-        if before := stay.passage:
-            passage.entered_s = before.entered_s
-            passage.depth_px = max(passage.depth_px, before.depth_px)
-        stay.passage = passage
-
-    def _pass_through(self, seen: Sighting, stay: _Stay, ended: bool) -> Iterator[Change]:
+    def _pass_through(self, stay: _Stay, ended: bool) -> Iterator[Change]:
         """Count a stay that no frame confirmed, if the track came out on another side."""
-        origin, passage = stay.origin, stay.passage
-        if not (origin and passage) or stay.inside or seen.riding:
-            return
-        margin_px = min(seen.margin_px, self._outline.max_margin_px)
-        if passage.depth_px <= margin_px or (self._classes and seen.class_id not in self._classes):
+        origin, seen = stay.origin, stay.path[-1]
+        if origin is None or seen.riding or (self._classes and seen.class_id not in self._classes):
             return
         way_px = math.hypot(seen.x - origin.x, seen.y - origin.y)
-        chord = self._outline.passage(origin, seen)
-        moved = way_px > math.hypot(*revealed_px(origin, seen)) + seen.margin_px
-        if moved and chord and chord.depth_px > margin_px:
-            stay.changed_s = passage.entered_s
+        if way_px <= math.hypot(*revealed_px(origin, seen)) + seen.margin_px:
+            return
+        margin_px = min(seen.margin_px, self._outline.max_margin_px)
+        if not (chord := self._outline.passage(origin, seen)) or chord.depth_px <= margin_px:
+            return
+        steps = (self._passage(*step, stay.step_s) for step in pairwise(stay.path))
+        parts = list(filter(None, steps))
+        if any(part.depth_px > margin_px for part in parts):
+            stay.changed_s = parts[0].entered_s
             yield self._enter(seen, stay)
-            stay.was_inside, stay.changed_s = False, passage.left_s
+            stay.was_inside, stay.changed_s = False, parts[-1].left_s
             yield self._leave(seen, stay, ended)
+
+    def _passage(self, start: Sighting, end: Sighting, step_s: float) -> _Passage | None:
+        """None also if the track was hidden between the two, and may have gone round."""
+        hidden_s = end.time_s - start.time_s - step_s
+        sideways = min(hidden_s / _DETOUR_S, 1.0) / 2
+        if hidden_s > _STRAIGHT_S and self._outline.has_way_round(start, end, sideways):
+            return None
+        return self._outline.passage(start, end)
 
     def _enter(self, seen: Sighting, stay: _Stay) -> Change:
         stay.inside, stay.label, stay.entered_s = True, seen.label, stay.changed_s
