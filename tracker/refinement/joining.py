@@ -4,21 +4,23 @@ import numpy as np
 
 from tracker.common.assignment import assign
 from tracker.common.boxes import overlapping
-from tracker.refinement.paths import INDEX, SCORE, Path, Window, fit
+from tracker.refinement.paths import BOX, INDEX, SCORE, Path, SceneNoise, Window, fit
 
 LONGEST_JOIN_S = 4.0
 _TIP_S = 2.0
-_PRIOR = -0.6
+_PRIOR = -0.4
 _ONLINE_GAIN = 1.4
 _LEAST_ONLINE_GAIN = 0.1
 _OTHER_CLASS = 3.0
 _GAP_COST = 0.12
-_WEIGHTS = np.array([0.46, 0.46, 0.13, 0.16])
+_WEIGHTS = np.array([0.46, 0.46, 0.15, 0.5])
 _NOISE = np.array([[7.0, 13.0, 1.0, 0.0]] * 2 + [[3.0, 1.5, 0.1, 0.0]] * 2)
 _LEAST_NOISE = np.array([[1e-3, 0.0, 0.0, 1.0]] * 2 + [[1e-4, 0.0, 0.0, 0.01]] * 2)
 _TAIL = 8.0
 _SCORE_COST = 1.1
 _CHAIN = True
+_EDGE_COST = 1.5
+_WEAK_COST = 2.0
 _MOST_APPEARANCE_GAIN = 3.0
 
 
@@ -51,10 +53,10 @@ def _log_distance(similarities: np.ndarray) -> np.ndarray:
 
 
 def choose_joins(
-    ends: list[Path], starts: list[Path], window: Window, motion: np.ndarray, looks: Looks
+    ends: list[Path], starts: list[Path], window: Window, scene: SceneNoise, looks: Looks
 ) -> list[tuple[Path, Path]]:
     """The likeliest set of pairs of a path that has ended and one that continues it."""
-    gains = _motion_gains([path for path in ends if len(path.rows)], starts, window, motion)
+    gains = _motion_gains([path for path in ends if len(path.rows)], starts, window, scene)
     for (before, after), gain in gains.items():
         if gain > -_MOST_APPEARANCE_GAIN - _ONLINE_GAIN:
             gains[before, after] += looks.gain(before.last_looks, after.first_looks)
@@ -73,12 +75,12 @@ def choose_joins(
 
 
 def _motion_gains(
-    ends: list[Path], starts: list[Path], window: Window, motion: np.ndarray
+    ends: list[Path], starts: list[Path], window: Window, scene: SceneNoise
 ) -> dict[tuple[Path, Path], float]:
     """For each pair within reach: the log odds that it is one object."""
     if not ends or not starts:
         return {}
-    noise = _NOISE * motion[:, None] + _LEAST_NOISE
+    noise = _NOISE * scene.roughness[2, :, None] + _LEAST_NOISE
     previous = {path: path.follows for path in ends if path.follows and _CHAIN}
     following = {path.follows: path for path in starts if path.follows and _CHAIN}
     last, end_s, end_score = _tips(ends, previous, window, noise, -1)
@@ -96,6 +98,12 @@ def _motion_gains(
     densities = -0.5 * (np.log(variance) + (_TAIL + 1) * np.log1p(error**2 / variance / _TAIL))
     gains = _PRIOR + _WEIGHTS @ densities - _GAP_COST * gap
     gains -= _SCORE_COST * np.abs(np.log(end_score[i] / start_score[j]))
+    gains += _WEAK_COST * np.log(
+        np.minimum(np.minimum(end_score[i], start_score[j]) / scene.mean_score, 1)
+    )
+    leaves = np.array([window.at_edge(path.rows[-1, BOX]) for path in ends])
+    enters = np.array([window.at_edge(path.rows[0, BOX]) for path in starts])
+    gains -= _EDGE_COST * (leaves[i] | enters[j])
     return {(ends[m], starts[n]): gain for m, n, gain in zip(i, j, gains.tolist(), strict=True)}
 
 

@@ -14,6 +14,7 @@ LEAST_SCORE = 0.01
 
 _MOTION_LAG_S = 0.5  # Motion is measured over this long, and jitter from frame to frame.
 _SCENE_MEMORY = 20_000  # samples
+_EDGE_SHARE = 0.05
 _LEAST_SD = 0.001
 _WHITENESS_POWER = 5.0
 _DRIFT = np.array([0.3, 0.3, 0.6, 0.3])
@@ -28,9 +29,12 @@ class Window:
     A box there is its centre and the logarithms of its width and height.
     """
 
-    def __init__(self, first: int, times: np.ndarray, warps: np.ndarray) -> None:
+    def __init__(
+        self, first: int, times: np.ndarray, warps: np.ndarray, size: tuple[float, float] | None
+    ) -> None:
         """`warps` are 3x3, each from the previous frame's pixels to its own frame's."""
         self.first, self.end, self.times = first, first + len(times), times
+        self._size = size or (np.inf, np.inf)
         self._to_image = warps.copy()
         shift = 1
         while shift < len(warps):  # the cumulative product
@@ -41,6 +45,11 @@ class Window:
 
     def time(self, index: float) -> float:
         return self.times[int(index) - self.first]
+
+    def at_edge(self, box: np.ndarray) -> bool:
+        """Whether a box in pixels touches an edge of the picture."""
+        gaps = np.minimum(box[:2], self._size - box[2:])
+        return bool((gaps < _EDGE_SHARE * (box[2:] - box[:2])).any())
 
     def fixed(self, indices: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         at = indices - self.first

@@ -34,11 +34,11 @@ _BLOCK_S, _AHEAD_S, _BEHIND_S = 4.0, 8.0, 6.0
 _SETTLED_S = 1.5  # A path's start is judged once this much has followed it.
 _STILL_MEMORY_S = 30.0  # how much longer the ID of an object at rest waits for its return
 _STILL_IOU = 0.5
-_SCORE_POWER = 5.0  # A box's variance falls with this power of its score.
+_SCORE_POWER = 4.0  # A box's variance falls with this power of its score.
 _FILL_SD = 0.05  # A gap is filled where the box is this certain, in box sides.
-_TRIM, _TRIM_S = 0.0, 1.0
+_TRIM = 0.6
 # A track needs this many seconds of detections. One at half the scene's mean score counts 1/8.
-_LEAST_EVIDENCE_S, _EVIDENCE_POWER = 0.8, 3.0
+_LEAST_EVIDENCE_S, _EVIDENCE_POWER = 0.8, 5.0
 _EVIDENCE_PER_SIDE_S = 0.25  # for each of its own sizes that it moves, since fast objects are brief
 # Extending a track backwards: how far, and the least overlap and share of the track's score.
 _EXTEND_S, _EXTEND_IOU, _EXTEND_SHARE = 0.3, 0.5, 0.4
@@ -169,7 +169,9 @@ class Refiner:
     def _review(self, final: bool) -> list[RefinedFrame]:
         """Refine the buffered frames, and release those that have enough after them."""
         times = np.array([frame.clock_s for frame in self._frames])
-        window = Window(self._first, times, np.array([frame.warp for frame in self._frames]))
+        window = Window(
+            self._first, times, np.array([frame.warp for frame in self._frames]), self._frame_size
+        )
         now_s = math.inf if final else times[-1]
         until = self._first + int(np.searchsorted(times, now_s - _AHEAD_S))
         for path, new_rows in self._new_rows.items():
@@ -190,7 +192,7 @@ class Refiner:
         """
         ends = [path for path in self._paths if path.last_s < window.times[-1]]
         starts = [path for path in self._paths if not path.begun]
-        joins = choose_joins(ends, starts, window, self._noise.roughness[2], self._looks)
+        joins = choose_joins(ends, starts, window, self._noise, self._looks)
         settled_s, due_s = now_s - _SETTLED_S, now_s - _AHEAD_S + _SETTLED_S
         continuing = {after for _, after in joins}
         for path in starts:
@@ -202,7 +204,9 @@ class Refiner:
             for path in ends:
                 if path not in continued and path.last_s < due_s and len(path.rows):
                     r = path.rows
-                    good = np.flatnonzero((r[:, DOUBT] < 100) & (r[:, SCORE] >= _TRIM * r[:, SCORE].mean()) | (r[:, INDEX] < self._released))
+                    good = np.flatnonzero(
+                        (r[:, SCORE] >= _TRIM * r[:, SCORE].mean()) | (r[:, INDEX] < self._released)
+                    )
                     if len(good):
                         path.rows = r[: good[-1] + 1]
         heirs: dict[Path | None, Path | None] = {}  # the path that now ends as this one did
@@ -273,7 +277,9 @@ class Refiner:
         strengths = np.clip(path.rows[:, SCORE] / self._noise.mean_score, 0, 1) ** _EVIDENCE_POWER
         first, last = window.fixed(np.array([path.start, path.stop]), path.rows[[0, -1], BOX])
         sides = math.dist(first[:2], last[:2]) / math.exp((first[2:] + last[2:]).mean() / 2)
-        evidence_s = strengths.mean() * (len(strengths) * self._period_s + _EVIDENCE_PER_SIDE_S * sides)
+        evidence_s = strengths.mean() * (
+            len(strengths) * self._period_s + _EVIDENCE_PER_SIDE_S * sides
+        )
         return evidence_s >= min(_LEAST_EVIDENCE_S, 0.2 * window.times[-1])  # a scene may be short
 
     def _refined_rows(self, path: Path, window: Window, until: int) -> np.ndarray:
