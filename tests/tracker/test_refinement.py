@@ -23,7 +23,10 @@ def refine(count, reported, loose=lambda frame: [], extras=lambda frame: {}, lab
     refiner, out = Refiner(FPS, (4000, 1000)), []
     for frame in range(count):
         out += refiner.add(
-            frame, frame / FPS, *online(reported(frame), loose(frame), label(frame)), **extras(frame)
+            frame,
+            frame / FPS,
+            *online(reported(frame), loose(frame), label(frame)),
+            **extras(frame),
         )
     return out + refiner.finish()
 
@@ -142,6 +145,19 @@ def test_a_track_is_extended_back_only_through_its_own_detections(y, first):
 @pytest.mark.parametrize(("frames", "kept"), [(2, 0), (30, 1)])
 def test_only_a_fleeting_track_is_dropped(frames, kept):
     assert len(ids(refine(200, lambda n: {1: box(n)} if 39 <= n < 39 + frames else {}))) == kept
+
+
+def test_a_brief_track_that_travels_and_a_weak_one_that_lasts_are_kept():
+    fast = refine(200, lambda n: {1: box(n - 50, speed=25)} if 50 <= n < 62 else {})
+    assert len(ids(fast)) == 1
+    refiner, out = Refiner(FPS), []
+    for frame in range(200):
+        tracks, rows = online({n: box(frame, y=150 * n) for n in range(1, 6)})
+        rows[0, 4] = 0.25
+        labels = np.column_stack([tracks.ids, tracks.classes, tracks.detections])
+        tracks = Tracks(labels, np.hstack([rows[:, :5], np.zeros((5, 4))]))
+        out += refiner.add(frame, frame / FPS, tracks, rows)
+    assert {len(each.tracks) for each in out + refiner.finish()} == {5}
 
 
 def test_a_track_has_the_class_of_most_of_its_detections():

@@ -4,24 +4,28 @@ import numpy as np
 
 from tracker.common.assignment import assign
 from tracker.common.boxes import overlapping
-from tracker.refinement.paths import BOX, INDEX, SCORE, Path, SceneNoise, Window, fit
+from tracker.refinement.paths import BOX, INDEX, Path, SceneNoise, Window, fit, scores_of
 
-LONGEST_JOIN_S = 4.0
-_TIP_S = 2.0
+_LONGEST_JOIN_S = 4.0  # unless the online tracker kept the ID for longer
+_TIP_S = 2.0  # Each side of a gap is judged from this much of its path.
+
+# The terms of a join's gain, which is roughly its log odds
 _PRIOR = -0.4
-_ONLINE_GAIN = 1.4
-_LEAST_ONLINE_GAIN = 0.1
-_OTHER_CLASS = 3.0
-_GAP_COST = 0.12
-_WEIGHTS = np.array([0.46, 0.46, 0.15, 0.5])
+_WEIGHTS = np.array([0.46, 0.46, 0.15, 0.5])  # of the log densities of x, y, width and height
+_ONLINE_GAIN = 1.4  # where the online tracker made the same join
+_LEAST_ONLINE_GAIN = 0.1  # Such a join stands unless a better one needs either path.
+_GAP_COST = 0.12  # a second
+_SCORE_COST = 1.1  # per log ratio of the two paths' scores
+_WEAK_COST = 2.0  # per log ratio of the scene's score to the weaker path's
+_EDGE_COST = 1.5  # Objects come and go at the picture's edges.
+_OTHER_CLASS_COST = 3.0
+_MOST_APPEARANCE_GAIN = 3.0
+
+# The noise, as `smooth` takes it: multiples of the scene's motion, and a floor. It is far more than
+# in smoothing, because boxes beside a gap are often of half-hidden objects.
 _NOISE = np.array([[7.0, 13.0, 1.0, 0.0]] * 2 + [[3.0, 1.5, 0.1, 0.0]] * 2)
 _LEAST_NOISE = np.array([[1e-3, 0.0, 0.0, 1.0]] * 2 + [[1e-4, 0.0, 0.0, 0.01]] * 2)
-_TAIL = 8.0
-_SCORE_COST = 1.1
-_CHAIN = True
-_EDGE_COST = 1.5
-_WEAK_COST = 2.0
-_MOST_APPEARANCE_GAIN = 3.0
+_TAIL = 8.0  # the degrees of freedom of Student's t
 
 
 class Looks:
@@ -60,7 +64,7 @@ def choose_joins(
     for (before, after), gain in gains.items():
         if gain > -_MOST_APPEARANCE_GAIN - _ONLINE_GAIN:
             gains[before, after] += looks.gain(before.last_looks, after.first_looks)
-            gains[before, after] -= _OTHER_CLASS * (before.label != after.label)
+            gains[before, after] -= _OTHER_CLASS_COST * (before.label != after.label)
     rows, columns = ({path: i for i, path in enumerate(paths)} for paths in (ends, starts))
     for after in starts:
         if after.follows and after.follows in rows:
@@ -81,12 +85,12 @@ def _motion_gains(
     if not ends or not starts:
         return {}
     noise = _NOISE * scene.roughness[2, :, None] + _LEAST_NOISE
-    previous = {path: path.follows for path in ends if path.follows and _CHAIN}
-    following = {path.follows: path for path in starts if path.follows and _CHAIN}
+    previous = {path: path.follows for path in ends if path.follows}
+    following = {path.follows: path for path in starts if path.follows}
     last, end_s, end_score = _tips(ends, previous, window, noise, -1)
     first, start_s, start_score = _tips(starts, following, window, noise, 0)
-    i, j = overlapping(_reach(last, LONGEST_JOIN_S), _reach(first, -LONGEST_JOIN_S)).T
-    possible = (start_s[j] > end_s[i]) & (start_s[j] - end_s[i] <= LONGEST_JOIN_S)
+    i, j = overlapping(_reach(last, _LONGEST_JOIN_S), _reach(first, -_LONGEST_JOIN_S)).T
+    possible = (start_s[j] > end_s[i]) & (start_s[j] - end_s[i] <= _LONGEST_JOIN_S)
     i, j = i[possible], j[possible]
     a, b, gap = last[i].T, first[j].T, start_s[j] - end_s[i]
 
@@ -110,20 +114,25 @@ def _motion_gains(
 def _tips(
     paths: list[Path], onward: dict[Path, Path], window: Window, noise: np.ndarray, at: int
 ) -> tuple[np.ndarray, ...]:
-    """The paths' states, times and mean scores at their first (0) or last (-1) rows."""
+    """The paths' states, times and mean scores at their first (0) or last (-1) rows.
+
+    A short path borrows rows from those `onward` of it, which had the same online ID.
+    """
     states, times, scores = [], [], []
+    enough = _TIP_S * len(window.times) / max(np.ptp(window.times), _TIP_S)  # rows
     for path in paths:
         rows, other = path.rows, onward.get(path)
-        while other:
+        while other and len(rows) < enough:
             rows, other = (
                 np.vstack([other.rows, rows] if at else [rows, other.rows]),
                 onward.get(other),
             )
         when = window.times[rows[:, INDEX].astype(int) - window.first]
-        rows = rows[np.abs(when - when[at]) < _TIP_S]
+        order = np.unique(when, return_index=True)[1]  # an extended start may overlap another path
+        rows = rows[order[np.abs(when[order] - when[at]) < _TIP_S]]
         states.append(fit(rows, window, noise, 1.0)[:, at])
         times.append(when[at])
-        scores.append(max(rows[:, SCORE].mean(), 0.01))
+        scores.append(scores_of(rows).mean())
     return np.array(states), np.array(times), np.array(scores)
 
 

@@ -14,13 +14,13 @@ LEAST_SCORE = 0.01
 
 _MOTION_LAG_S = 0.5  # Motion is measured over this long, and jitter from frame to frame.
 _SCENE_MEMORY = 20_000  # samples
-_EDGE_SHARE = 0.05
+_EDGE_SHARE = 0.05  # A box this share of its size from an edge touches it.
+_WHITENESS_POWER = 5.0  # how fast jitter stops counting as noise when it grows with the lag
 _LEAST_SD = 0.001
-_WHITENESS_POWER = 5.0
+# For x, y, width and height: the process noise, in multiples of the scene's motion
 _DRIFT = np.array([0.3, 0.3, 0.6, 0.3])
-_ACCELERATION = np.array([3.3, 3.3, 0.3, 0.3])
-_FIRST_RATE = np.array([9.0, 9.0, 0.04, 0.04])
-_OUTLIER_SD = 2.0
+_ACCELERATION = np.array([1.5, 1.5, 0.15, 0.15])
+_FIRST_RATE = np.array([9.0, 9.0, 0.04, 0.04])  # variances
 
 
 class Window:
@@ -79,6 +79,9 @@ class Path:
     label: int = 0
     last_s: float = 0.0  # the time of its last row
     at_rest: bool = False
+    usual_score: float = 0.0  # a running mean
+    # The rows of its online ID after its last one. They count only if the ID then recovers.
+    weak_rows: list[list[float]] = field(default_factory=list)
     begun: bool = False  # whether its first frame has been released
     first_looks: list[np.ndarray] = field(default_factory=list)  # appearance vectors
     last_looks: list[np.ndarray] = field(default_factory=list)
@@ -91,8 +94,12 @@ class Path:
     def stop(self) -> int:
         return int(self.rows[-1, INDEX])
 
-    def absorb(self, later: "Path") -> None:
-        self.rows = np.vstack([self.rows[self.rows[:, INDEX] < later.start], later.rows])
+    def absorb(self, later: "Path", first: int, same_online_id: bool) -> None:
+        """Append a path that continues this one. `first` is the oldest frame that is buffered."""
+        rows = np.vstack([self.rows, *(self.weak_rows if same_online_id else ())])
+        rows = rows[(rows[:, INDEX] >= first) & (rows[:, INDEX] < later.start)]
+        self.rows, self.weak_rows = np.vstack([rows, later.rows]), later.weak_rows
+        self.usual_score = later.usual_score
         self.last_s, self.last_looks = later.last_s, later.last_looks or self.last_looks
 
     def voted_class(self) -> int:
@@ -101,7 +108,7 @@ class Path:
 
 
 class SceneNoise:
-    """Fits paths with the noise that it has measured on the scene's paths."""
+    """Measures how much the scene's boxes jitter, how erratically they move, and their scores."""
 
     def __init__(self) -> None:
         # The `roughness` of each coordinate over one detection, over two, and over _MOTION_LAG_S
@@ -112,7 +119,7 @@ class SceneNoise:
     def learn(self, rows: np.ndarray, window: Window) -> None:
         """Take a path's new rows."""
         self._scores = min(self._scores, _SCENE_MEMORY) + len(rows)
-        scores = np.maximum(rows[:, SCORE], LEAST_SCORE)
+        scores = scores_of(rows)
         self.mean_score += (scores - self.mean_score).sum() / self._scores
         rows = rows[rows[:, DOUBT] == 1]
         if len(rows) < 5:
@@ -150,9 +157,14 @@ def fit(rows: np.ndarray, window: Window, noise: np.ndarray, score_power: float)
     times = window.times[indices[0] - window.first : indices[-1] - window.first + 1]
     values, doubts = np.zeros((len(times), 4)), np.full(len(times), np.inf)
     values[at] = window.fixed(indices, rows[:, BOX])
-    scores = np.maximum(rows[:, SCORE], LEAST_SCORE)
+    scores = scores_of(rows)
     doubts[at] = rows[:, DOUBT] * (scores.mean() / scores) ** score_power
-    return smooth(times, values, _units(values), doubts, noise, _OUTLIER_SD)
+    return smooth(times, values, _units(values), doubts, noise)
+
+
+def scores_of(rows: np.ndarray) -> np.ndarray:
+    """Always positive, so that they can be divided."""
+    return np.maximum(rows[:, SCORE], LEAST_SCORE)
 
 
 def _units(values: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from tracker.refinement.paths import (
     DETECTION,
     DOUBT,
     INDEX,
+    LEAST_SCORE,
     ONLINE_ID,
     PREDICTED_DOUBT,
     SCORE,
@@ -26,6 +27,7 @@ from tracker.refinement.paths import (
     SceneNoise,
     Window,
     fit,
+    scores_of,
 )
 from tracker.tracks import Tracks
 
@@ -36,10 +38,11 @@ _STILL_MEMORY_S = 30.0  # how much longer the ID of an object at rest waits for 
 _STILL_IOU = 0.5
 _SCORE_POWER = 4.0  # A box's variance falls with this power of its score.
 _FILL_SD = 0.05  # A gap is filled where the box is this certain, in box sides.
-_TRIM = 0.6
-# A track needs this many seconds of detections. One at half the scene's mean score counts 1/8.
-_LEAST_EVIDENCE_S, _EVIDENCE_POWER = 0.8, 5.0
-_EVIDENCE_PER_SIDE_S = 0.25  # for each of its own sizes that it moves, since fast objects are brief
+# A box under this share of its track's usual score, over this long, may show something else.
+_WEAK_SHARE, _USUAL_SCORE_S = 0.5, 2.0
+# A track needs this many seconds of detections. Those under the scene's mean score count less, by
+# a power of their ratio to it. A fast object's track is brief, so each side it travels counts too.
+_LEAST_EVIDENCE_S, _EVIDENCE_POWER, _LEAST_STRENGTH, _EVIDENCE_PER_SIDE_S = 1.0, 5.0, 0.25, 0.25
 # Extending a track backwards: how far, and the least overlap and share of the track's score.
 _EXTEND_S, _EXTEND_IOU, _EXTEND_SHARE = 0.3, 0.5, 0.4
 _TAKEN_IOU = 0.6  # A box that overlaps another track's by more is a duplicate of it.
@@ -137,15 +140,21 @@ class Refiner:
     def _note(
         self, rows: np.ndarray, clock_s: float, embed: Callable[[np.ndarray], np.ndarray] | None
     ) -> None:
-        """Add each row to its path. An ID that returns after a gap starts a new one."""
+        """Add each row to its path. An ID starts a new one after a gap or after weak boxes."""
         reported, wanted, due = set(), {}, clock_s >= self._look_s
+        rate = min(self._period_s / _USUAL_SCORE_S, 1.0)
         for i, row in enumerate(rows.tolist()):
             online_id = int(row[ONLINE_ID])
-            if online_id not in self._reported:
-                path = Path(rows[:0], self._latest.get(online_id))
-                self._latest[online_id] = path
+            path, score = self._latest.get(online_id), max(row[SCORE], LEAST_SCORE)
+            usual = path.usual_score + rate * (score - path.usual_score) if path else score
+            if path and score < _WEAK_SHARE * usual:
+                path.usual_score = usual
+                path.weak_rows.append(row)
+                continue
+            if path is None or online_id not in self._reported:
+                path = self._latest[online_id] = Path(rows[:0], follows=path)
                 self._paths.append(path)
-            path = self._latest[online_id]
+            path.usual_score = usual
             path.last_s = clock_s
             self._new_rows.setdefault(path, []).append(row)
             reported.add(online_id)
@@ -159,7 +168,7 @@ class Refiner:
     def _note_looks(self, paths: list[Path], vectors: np.ndarray) -> None:
         seen = [(path, vector) for path, vector in zip(paths, vectors, strict=True) if vector.any()]
         same = [path.last_looks[0] @ v for path, v in seen if len(path.last_looks) == _LOOKS_KEPT]
-        other = [a[1] @ b[1] for a, b in zip(seen, seen[1:], strict=False)]
+        other = [a[1] @ b[1] for a, b in pairwise(seen)]
         self._looks.learn(True, np.array(same))
         self._looks.learn(False, np.array(other))
         for path, vector in seen:
@@ -199,21 +208,11 @@ class Refiner:
             if path not in continuing and window.time(path.start) < due_s:
                 self._extend(path, window)
 
-        if _TRIM:
-            continued = {a for a, _ in joins}
-            for path in ends:
-                if path not in continued and path.last_s < due_s and len(path.rows):
-                    r = path.rows
-                    good = np.flatnonzero(
-                        (r[:, SCORE] >= _TRIM * r[:, SCORE].mean()) | (r[:, INDEX] < self._released)
-                    )
-                    if len(good):
-                        path.rows = r[: good[-1] + 1]
         heirs: dict[Path | None, Path | None] = {}  # the path that now ends as this one did
         due = [(a, b) for a, b in joins if a.last_s < due_s and window.time(b.start) < settled_s]
         for before, after in sorted(due, key=lambda pair: pair[1].start):
             whole = heirs.get(before) or before
-            whole.absorb(after)
+            whole.absorb(after, window.first, same_online_id=after.follows is before)
             heirs[before], heirs[after] = None, whole
         absorbed = {after for _, after in due}
         self._paths = [path for path in self._paths if path not in absorbed]
@@ -274,10 +273,10 @@ class Refiner:
 
     def _is_real(self, path: Path, window: Window) -> bool:
         """False tracks are brief and weak, and go nowhere."""
-        strengths = np.clip(path.rows[:, SCORE] / self._noise.mean_score, 0, 1) ** _EVIDENCE_POWER
+        strengths = np.minimum(scores_of(path.rows) / self._noise.mean_score, 1) ** _EVIDENCE_POWER
         first, last = window.fixed(np.array([path.start, path.stop]), path.rows[[0, -1], BOX])
         sides = math.dist(first[:2], last[:2]) / math.exp((first[2:] + last[2:]).mean() / 2)
-        evidence_s = strengths.mean() * (
+        evidence_s = max(strengths.mean(), _LEAST_STRENGTH) * (
             len(strengths) * self._period_s + _EVIDENCE_PER_SIDE_S * sides
         )
         return evidence_s >= min(_LEAST_EVIDENCE_S, 0.2 * window.times[-1])  # a scene may be short
@@ -306,7 +305,7 @@ class Refiner:
         del self._frames[:dropped]
         alive = []
         for path in self._paths:
-            if path.last_s >= released_s and len(path.rows):
+            if path.last_s >= released_s:
                 boxes = np.ascontiguousarray(path.rows[:, BOX])
                 earlier, later = boxes[len(boxes) // 4 :][:1], boxes[3 * len(boxes) // 4 :]
                 path.at_rest = bool(pairwise_iou(earlier, later).max() > _STILL_IOU)

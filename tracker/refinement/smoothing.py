@@ -1,6 +1,6 @@
 """A robust Rauch-Tung-Striebel smoother, and the measurement of the noise that it assumes.
 
-Each coordinate has a value and a rate. Both take random walks, and the value is observed with noise.
+Each coordinate has a value and a rate. Both take random walks, and the value is seen with noise.
 """
 
 import numpy as np
@@ -57,7 +57,6 @@ def smooth(
     units: np.ndarray,
     doubts: np.ndarray,
     noise: np.ndarray,
-    outlier_sd: float,
 ) -> np.ndarray:
     """For each column and time: value, rate, their variances and their covariance.
 
@@ -73,7 +72,7 @@ def smooth(
             for i in range(count):
                 column[i], variances[i] = values[i, k], noise[k, 0] * doubts[i]
                 if attempt:
-                    error = (values[i, k] - out[k, i, 0]) / (units[i, k] * outlier_sd)
+                    error = (values[i, k] - out[k, i, 0]) / (units[i, k] * _OUTLIER_SD)
                     variances[i] += error * error
             _smooth_column(times, column, variances, noise[k, 1], noise[k, 2], noise[k, 3], out[k])
     return out
@@ -113,5 +112,5 @@ def smooth_path(times: np.ndarray, positions: np.ndarray) -> np.ndarray:
     noise = np.zeros((2, 4))
     noise[:, 0] = roughness(times, values, ones, 1) + _GROUND_SD_M**2
     noise[:, 2:] = _GROUND_ACCELERATION, 1e3
-    result[known] = smooth(times, values, ones, np.ones(len(times)), noise, _OUTLIER_SD)[..., 0].T
+    result[known] = smooth(times, values, ones, np.ones(len(times)), noise)[..., 0].T
     return result
