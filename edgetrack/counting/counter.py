@@ -159,8 +159,9 @@ class Counter:
             result.labels,
             boxes.tolist(),
             np.minimum(shown[:, :2], (width, height) - shown[:, 2:]).tolist(),
-            # A vehicle's tracks may rest on the LiDAR alone, with no row among the detections.
-            ((tracks.detections < 0) & (result.motion is None)).tolist(),
+            # A track with no row among the detections is a mere prediction, unless it rests on a
+            # vehicle's LiDAR or was filled in between two detections.
+            ((tracks.detections < 0) & (result.motion is None and result.filled is None)).tolist(),
             self._speeds_m_s(result, boxes, shown),
             strict=True,
         )

@@ -47,9 +47,9 @@ class CameraGroup:
     def process(self, frames: Sequence[Frame]) -> list[Result]:
         """Track the frames that one or more cameras have of one instant."""
         cameras = [self.cameras[frame.source] for frame in frames]
-        plans = list(map(Camera.plan, cameras, frames))
+        plans = [camera.plan(frame) for camera, frame in zip(cameras, frames, strict=True)]
         found = self.detector.detect(frames, plans)  # one call, so that a GPU can batch them
-        results = list(map(Camera.track, cameras, frames, found))
+        results = [camera.track(frames[i], found[i]) for i, camera in enumerate(cameras)]
         self.identify_and_count(frames, results)
         for frame, result in zip(frames, results, strict=True):
             self.write(frame, result, self.draw(frame, result))

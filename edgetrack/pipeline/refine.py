@@ -54,6 +54,7 @@ _SOURCE_FACTS = (
 )
 # Ground positions are smoothed in blocks of frames, each with some context on either side.
 _BLOCK_S, _CONTEXT_S = 20.0, 3.0
+_TO_INTERPOLATE = np.inf  # the ground position of a row that the online tracks did not have
 
 
 class Refinement:
@@ -241,9 +242,9 @@ class _Collector(Output):
             ids = frame.online_ids.tolist()
             rows = np.array([row_of.get(n, -1) if n else -1 for n in ids], np.int64)
             fields["filled"] = frame.filled
-            for name in ("ground", "ranges"):
+            for name, blank in (("ground", _TO_INTERPOLATE), ("ranges", np.nan)):
                 if (columns := by_row[name]) is not None:
-                    fields[name] = type(columns)(*(rows_of(c, rows, np.nan) for c in columns))
+                    fields[name] = type(columns)(*(rows_of(c, rows, blank) for c in columns))
             if by_row["shapes"] is not None:
                 fields["shapes"] = by_row["shapes"].take(rows)
             identities = None
@@ -353,7 +354,10 @@ def _smooth_window(window: Sequence[tuple[TrackedFrame, Ground | None]], wanted:
         for row, (track, place) in enumerate(zip(tracks, ground.places.tolist(), strict=True)):
             paths[track].append((index, row, frame.time, *place))
     for path in map(np.array, paths.values()):
-        times_s, places = path[:, 2], smooth_path(path[:, 2], path[:, 3:])
+        times_s, added = path[:, 2], path[:, 3] == _TO_INTERPOLATE
+        places = smooth_path(times_s, np.where(added[:, None], np.nan, path[:, 3:]))
+        for axis in places.T if not added.all() else ():
+            axis[added] = np.interp(times_s[added], times_s[~added], axis[~added], np.nan, np.nan)
         speeds = np.full(len(path), np.nan)
         if len(path) > 1 and (np.diff(times_s) > 0).all():
             speeds = np.hypot(*np.gradient(places, times_s, axis=0).T)

@@ -11,6 +11,7 @@ from edgetrack.outputs.findings import Findings
 from edgetrack.pipeline.home import ViewWatcher
 from edgetrack.settings.live import CountingSettings
 from edgetrack.sources import Frame
+from support.cli import run_here
 from support.counted import Counted
 
 GATE = {"name": "gate", "points": [[320, 0], [320, 480]]}
@@ -115,3 +116,19 @@ def test_a_run_whose_camera_never_comes_back_says_so(options, crossings, tmp_pat
     assert ("when_moved=count" in list(findings.lines())[-1]) == paused
     assert ("paused_s" in next(csv.reader((tmp_path / "c.csv").read_text().splitlines()))) == paused
     assert (result.plot() != result.image)[80:95, 250].any() == paused
+
+
+def test_paused_time_is_a_gap_in_the_history(tmp_path):
+    lefts = [0] * 20 + [300] * 50 + [0] * 30
+    with edgetrack.Pipeline(
+        detector="external", names=["car"], counting={"lines": [GATE]}, fps=10,
+        history=tmp_path / "h.db", start_time="2026-03-02T08:00Z",
+    ) as pipeline:  # fmt: skip
+        for left in lefts:
+            image = WORLD[:, left : left + 640].copy()
+            result = pipeline.process(image, detections=np.empty((0, 6)))
+    paused_s = result.counts.journal.paused_s
+    assert paused_s == pytest.approx(5, abs=1)
+    done = run_here("history", tmp_path / "h.db", "--every", "1h", "--csv", "-")
+    (watched_s,) = {row["watched_s"] for row in csv.DictReader(done.stdout.splitlines())}
+    assert float(watched_s) == pytest.approx(10 - paused_s, abs=0.5)

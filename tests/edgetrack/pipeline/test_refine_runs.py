@@ -109,14 +109,15 @@ def test_an_interruption_leaves_the_online_tracks(walk, tmp_path, second_pass):
 
 
 def test_a_return_has_its_old_identity_from_its_first_row(tmp_path):
-    """Three people in different colours; the first leaves and comes back."""
+    """Three people in different colours; the first leaves, and comes back through a shadow."""
     rows, colours = [], [(30, 30, 220), (220, 60, 30), (30, 200, 30)]
     for frame in range(1, 241):
         image = ground(240, 400)
         for person, colour in enumerate(colours):
             if person or not 60 < frame < 180:
                 x, y = 40 + 110 * person + frame // 3, 10 + 100 * (frame >= 180 and not person)
-                cv2.rectangle(image, (x, y), (x + 40, y + 110), colour, cv2.FILLED)
+                shown = (90, 90, 90) if 180 <= frame < 183 and not person else colour
+                cv2.rectangle(image, (x, y), (x + 40, y + 110), shown, cv2.FILLED)
                 rows.append(f"{frame},-1,{x},{y},40,110,0.9\n")
         cv2.imwrite(str(tmp_path / f"{frame}.png"), image)
     (tmp_path / "det.txt").write_text("".join(rows))
