@@ -22,12 +22,8 @@ def refine(count, reported, loose=lambda frame: [], extras=lambda frame: {}, lab
     """`reported(frame)` maps online IDs to boxes. `loose(frame)` gives boxes that no track took."""
     refiner, out = Refiner(FPS, (4000, 1000)), []
     for frame in range(count):
-        out += refiner.add(
-            frame,
-            frame / FPS,
-            *online(reported(frame), loose(frame), label(frame)),
-            **extras(frame),
-        )
+        given = online(reported(frame), loose(frame), label(frame))
+        out += refiner.add(frame, frame / FPS, *given, **extras(frame))
     return out + refiner.finish()
 
 
@@ -133,10 +129,10 @@ def test_appearance_decides_between_two_equal_paths(swapped):
     assert out[-1].online_ids.tolist() == ([4, 3] if swapped else [3, 4])
 
 
-@pytest.mark.parametrize(("y", "first"), [(100, 50), (400, 60)])
+@pytest.mark.parametrize(("y", "first"), [(100, 55), (400, 60)])
 def test_a_track_is_extended_back_only_through_its_own_detections(y, first):
     out = refine(
-        200, lambda n: {7: box(n)} if n >= 60 else {}, lambda n: [box(n, y)] * (50 <= n < 60)
+        200, lambda n: {7: box(n)} if n >= 60 else {}, lambda n: [box(n, y)] * (55 <= n < 60)
     )
     assert [each.frame for each in out if len(each.tracks)] == list(range(first, 200))
     assert all(each.filled[0] and each.tracks.detections[0] == 0 for each in out[first:60])
@@ -175,6 +171,15 @@ def test_jitter_is_smoothed_and_a_dance_is_not(seed):
     dance = [box(0, x=200 + 30 * np.sin(0.4 * n + seed)) for n in range(300)]
     out = refine(300, lambda n: {1: dance[n]})
     assert np.abs([each.tracks.boxes[0] - dance[each.frame] for each in out]).max() < 1.5
+
+
+def test_wandering_at_a_low_frame_rate_is_not_taken_for_noise():
+    truth = [box(0, x=x) for x in np.random.default_rng(0).normal(200, 10, 100)]
+    refiner, out = Refiner(2), []
+    for frame, each in enumerate(truth):
+        out += refiner.add(frame, frame / 2, *online({1: each}))
+    found = [each.tracks.boxes[0] for each in out + refiner.finish()]
+    assert np.std(np.array(found) - truth) < 3
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -16,6 +16,7 @@ _MOTION_LAG_S = 0.5  # Motion is measured over this long, and jitter from frame 
 _SCENE_MEMORY = 20_000  # samples
 _EDGE_SHARE = 0.05  # A box this share of its size from an edge touches it.
 _WHITENESS_POWER = 5.0  # how fast jitter stops counting as noise when it grows with the lag
+_SLOW_PERIOD_S = 0.17  # With frames further apart, real motion looks like noise, so smooth less.
 _LEAST_SD = 0.001
 # For x, y, width and height: the process noise, in multiples of the scene's motion
 _DRIFT = np.array([0.3, 0.3, 0.6, 0.3])
@@ -110,7 +111,8 @@ class Path:
 class SceneNoise:
     """Measures how much the scene's boxes jitter, how erratically they move, and their scores."""
 
-    def __init__(self) -> None:
+    def __init__(self, period_s: float) -> None:
+        self._most_noise_share = 1 / (1 + (period_s / _SLOW_PERIOD_S) ** 4)
         # The `roughness` of each coordinate over one detection, over two, and over _MOTION_LAG_S
         self.roughness = np.repeat([[0.02**2], [0.025**2], [0.05**2]], 4, axis=1)
         self._samples = np.ones((3, 1))
@@ -142,7 +144,7 @@ class SceneNoise:
         motion = np.maximum(motion - jitter, 0.1 * motion)
         return np.column_stack(
             [
-                noise_share * jitter + _LEAST_SD**2,
+                self._most_noise_share * noise_share * jitter + _LEAST_SD**2,
                 _DRIFT * motion,
                 _ACCELERATION * motion,
                 _FIRST_RATE,

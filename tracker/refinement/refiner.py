@@ -135,7 +135,7 @@ class Refiner:
         self._latest: dict[int, Path] = {}  # by online ID
         self._new_rows: dict[Path, list[list[float]]] = {}
         self._reported: set[int] = set()  # the online IDs of the previous frame
-        self._noise, self._looks, self._look_s = SceneNoise(), Looks(), 0.0
+        self._noise, self._looks, self._look_s = SceneNoise(self._period_s), Looks(), 0.0
 
     def _note(
         self, rows: np.ndarray, clock_s: float, embed: Callable[[np.ndarray], np.ndarray] | None
