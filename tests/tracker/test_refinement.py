@@ -174,12 +174,12 @@ def test_jitter_is_smoothed_and_a_dance_is_not(seed):
 
 
 def test_wandering_at_a_low_frame_rate_is_not_taken_for_noise():
-    truth = [box(0, x=x) for x in np.random.default_rng(0).normal(200, 10, 100)]
+    truth = [box(0, x=x) for x in np.random.default_rng(0).normal(0, 10, 100).cumsum()]
     refiner, out = Refiner(2), []
     for frame, each in enumerate(truth):
         out += refiner.add(frame, frame / 2, *online({1: each}))
     found = [each.tracks.boxes[0] for each in out + refiner.finish()]
-    assert np.std(np.array(found) - truth) < 3
+    assert np.std(np.array(found) - truth) < 0.5
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tracker.common.compiled import kernel
 from tracker.refinement.smoothing import roughness, smooth
 
 # The columns of a path's rows. DOUBT multiplies the variance of the row's box.
@@ -22,6 +23,17 @@ _LEAST_SD = 0.001
 _DRIFT = np.array([0.3, 0.3, 0.6, 0.3])
 _ACCELERATION = np.array([1.5, 1.5, 0.15, 0.15])
 _FIRST_RATE = np.array([9.0, 9.0, 0.04, 0.04])  # variances
+
+
+@kernel
+def _fixed(at: np.ndarray, boxes: np.ndarray, maps: np.ndarray, log_zoom: np.ndarray) -> np.ndarray:
+    values = np.empty((len(at), 4))
+    for i in range(len(at)):
+        x, y = (boxes[i, 0] + boxes[i, 2]) / 2, (boxes[i, 1] + boxes[i, 3]) / 2
+        for k in range(2):
+            values[i, k] = maps[at[i], k, 0] * x + maps[at[i], k, 1] * y + maps[at[i], k, 2]
+            values[i, k + 2] = np.log(boxes[i, k + 2] - boxes[i, k]) - log_zoom[at[i], 0]
+    return values
 
 
 class Window:
@@ -53,10 +65,8 @@ class Window:
         return bool((gaps < _EDGE_SHARE * (box[2:] - box[:2])).any())
 
     def fixed(self, indices: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        at = indices - self.first
-        maps, centres = self._to_fixed[at], (boxes[:, :2] + boxes[:, 2:]) / 2
-        centres = maps[:, :2, 0] * centres[:, :1] + maps[:, :2, 1] * centres[:, 1:] + maps[:, :2, 2]
-        return np.hstack([centres, np.log(boxes[:, 2:] - boxes[:, :2]) - self._log_zoom[at]])
+        at, boxes = indices - self.first, np.ascontiguousarray(boxes)
+        return _fixed(at, boxes, self._to_fixed, self._log_zoom)
 
     def boxes(self, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The inverse of `fixed`."""
