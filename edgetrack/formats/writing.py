@@ -19,6 +19,7 @@ from tempfile import TemporaryFile
 from time import gmtime, localtime, monotonic, strftime, time
 
 from edgetrack.errors import InputError
+from edgetrack.formats.retention import DAY_S, UNSET_BEFORE_S, Retention, uptime_s
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +63,10 @@ class FileRotator:
     _paths: set[Path] = field(default_factory=set)
     _cleanup_due: float = 0.0
     _warned: bool = False
+    _rotated_at: dict[Path, float] = field(default_factory=dict)  # this run's files, by uptime
+
+    def __post_init__(self) -> None:
+        self._retention = Retention(self.keep_days or 0, "rollover.keep_days")
 
     def period(self) -> int:
         """The number of the current rotation period, which is aligned with the local clock."""
@@ -74,7 +79,8 @@ class FileRotator:
         """Move the file's content to a dated name. With `copy`, the file keeps it too."""
         if is_stream(path):
             return
-        self._paths.add(file := resolve_links(path))
+        is_of_this_run = (file := resolve_links(path)) in self._paths
+        self._paths.add(file)
         self._cleanup_due = 0.0
         if not (file.exists() and (status := file.stat()).st_size):
             return
@@ -90,6 +96,8 @@ class FileRotator:
         except OSError as error:
             message = f"its earlier content cannot be set aside ({error.strerror}). Move it away."
             raise OSError(error.errno, message, str(path)) from None
+        if is_of_this_run and (self.keep_days or self.max_gb):
+            self._rotated_at[rotated] = uptime_s()
         log.info("Kept the earlier %s as %s", path, rotated.name)
 
     def _delete_old(self) -> None:
@@ -97,11 +105,16 @@ class FileRotator:
         self._cleanup_due = monotonic() + _CLEANUP_EVERY_S
         if not (self.keep_days or self.max_gb):
             return
+        self._mend_dates()
         earlier = sorted(chain.from_iterable(map(_rotated_files, self._paths)))
+        times = [written for written, _, _ in earlier]
+        cutoff = self._retention.cutoff_s(times) if self.keep_days else None
+        expired = 0 if cutoff is None else sum(written < cutoff for written in times)
+        self._retention.warn_if_most("earlier files", expired, len(earlier))
         total = sum(size for _, size, _ in earlier) + sum(map(_size, self._paths))
         limit = 1e9 * (self.max_gb or float("inf"))
-        for written, size, file in earlier:
-            if total > limit or (self.keep_days and time() - written > 86_400 * self.keep_days):
+        for index, (_, size, file) in enumerate(earlier):
+            if total > limit or index < expired:
                 with suppress(OSError):
                     file.unlink()
                     total -= size
@@ -109,6 +122,16 @@ class FileRotator:
         if total > limit and not self._warned:
             self._warned = True
             log.warning("The files in use exceed rollover.max_gb. Set a shorter rollover.every.")
+
+    def _mend_dates(self) -> None:
+        """Move the modification times of this run's files along with a clock that was set."""
+        for file, rotated_at in list(self._rotated_at.items()):
+            written = time() - (uptime_s() - rotated_at)
+            try:
+                if abs(file.stat().st_mtime - written) > DAY_S and written > UNSET_BEFORE_S:
+                    os.utime(file, (written, written))
+            except OSError:
+                del self._rotated_at[file]
 
 
 def _move(file: Path, rotated: Path, mode: int) -> None:
@@ -134,14 +157,24 @@ def _size(file: Path) -> int:
 
 
 def _rotated_files(file: Path) -> list[tuple[float, int, Path]]:
-    """The modification time, size and path of each rotated version of `file`."""
+    """The time of writing, size and path of each rotated version of `file`."""
     pattern = re.compile(re.escape(_stem(file)) + _DATED + re.escape(file.suffix))
     found = []
     with suppress(OSError):  # someone may be clearing the folder
         for path in map(file.with_name, filter(pattern.fullmatch, os.listdir(file.parent))):
             if stat.S_ISREG((status := path.lstat()).st_mode):
-                found.append((status.st_mtime, status.st_size, path))
+                found.append((_written(path, status), status.st_size, path))
     return found
+
+
+def _written(file: Path, status: os.stat_result) -> float:
+    """A file from the future ages from when it was first seen, which its change time records."""
+    if status.st_mtime <= (now := time()) + DAY_S:
+        return status.st_mtime
+    if status.st_ctime > now:
+        with suppress(OSError):  # the same times, since the present clock may be the wrong one
+            os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
+    return min(status.st_ctime, now)
 
 
 def size_if_same(path: Path, opened: os.stat_result) -> int | None:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta, timezone, tzinfo
-from itertools import count, pairwise
+from itertools import chain, count, pairwise
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -21,6 +21,9 @@ from edgetrack.settings.section import iso_time, seconds_in
 
 _HOUR_S, _DAY_S = 3600, 86_400
 _MAX_INTERVALS = 200_000
+_LONG_GAP_INTERVALS, _LONG_GAP_S = 10_000, 30 * _DAY_S  # a long gap exceeds both
+_QUARTERS = f"""SELECT at_ms - at_ms % {SPAN_MS} FROM events WHERE at_ms BETWEEN ?1 AND ?2
+    UNION SELECT from_ms FROM spans WHERE from_ms BETWEEN ?1 AND ?2 ORDER BY 1"""
 _A_MONDAY = datetime(2001, 1, 1)
 _DAYS_AGO = {"today": 0, "yesterday": 1}
 
@@ -85,14 +88,25 @@ def interval_s(every: str) -> int:
     return length_s
 
 
-def boundaries(start_ms: int, end_ms: int, every: str, zone: tzinfo | None) -> list[int]:
-    """The boundaries of the whole intervals that cover `start_ms` to `end_ms`."""
+def boundaries(
+    connection: sqlite3.Connection, start_ms: int, end_ms: int, every: str, zone: tzinfo | None
+) -> list[int]:
+    """The boundaries of whole intervals over the range. A long gap in the data is one interval."""
     length_s = interval_s(every)
-    if (end_ms - start_ms) / 1000 / length_s > _MAX_INTERVALS:
+    gap_ms = 1000 * max(_LONG_GAP_INTERVALS * length_s, _LONG_GAP_S)
+    stored = connection.execute(_QUARTERS, (start_ms, end_ms)) if end_ms - start_ms > gap_ms else ()
+    gaps = ((a + 2 * SPAN_MS, b) for (a,), (b,) in pairwise(stored) if b - a > gap_ms)
+    edges = [start_ms, *chain.from_iterable(gaps), end_ms]
+    parts = list(zip(edges[::2], edges[1::2], strict=True))
+    if sum(end - start for start, end in parts) / 1000 / length_s > _MAX_INTERVALS:
         raise InputError(
             f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
             "shorter time range."
         )
+    return [boundary for part in parts for boundary in _covering(*part, length_s, zone)]
+
+
+def _covering(start_ms: int, end_ms: int, length_s: int, zone: tzinfo | None) -> list[int]:
     day = local(start_ms, zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
     found: list[int] = []
     for boundary in _boundaries_from(day, length_s, zone):

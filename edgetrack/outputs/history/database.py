@@ -4,11 +4,13 @@ Open the file only through SQLite. Closing any other handle on it drops this pro
 """
 
 import errno
+import json
 import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import datetime, timezone
 from pathlib import Path
 from time import time
 from typing import Any, NamedTuple
@@ -19,7 +21,7 @@ from edgetrack.errors import InputError
 from edgetrack.formats.writing import resolve_links
 
 VERSION = 2
-SPAN_MS = 15 * 60_000  # no span crosses a quarter of an hour, so spans are found by their start
+SPAN_MS = 15 * 60_000  # no span is longer, so spans are found by their start
 HEAT_GRID = (54, 96)  # rows and columns of a heat map; part of the file format
 MAX_TRACK_MS = 86_400_000  # how far from a time the other events of its tracks are looked for
 REPEATED = "_repeated"  # ends the `type` column of an event that another pass has counted already
@@ -185,6 +187,24 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(
         address, timeout=_WAIT_S, isolation_level=None, check_same_thread=False, uri=True
     )
+
+
+def shift_run(connection: sqlite3.Connection, run: str, step_ms: int) -> None:
+    """Move all that a run has stored in time. Call it within a transaction."""
+    connection.create_function("with_utc", 2, _with_utc)
+    connection.execute(
+        "UPDATE events SET at_ms = at_ms + ?1, body = with_utc(body, at_ms + ?1) WHERE run = ?2",
+        (step_ms, run),
+    )
+    for table in ("spans", "heat", "paths"):
+        statement = f"UPDATE {table} SET from_ms = from_ms + ?1, to_ms = to_ms + ?1 WHERE run = ?2"
+        for shift_ms in (2**60, step_ms - 2**60):  # a detour, so that no two rows share a key
+            connection.execute(statement, (shift_ms, run))
+
+
+def _with_utc(body: str, at_ms: int) -> str:
+    utc = datetime.fromtimestamp(at_ms / 1000, timezone.utc).isoformat(timespec="milliseconds")
+    return json.dumps(json.loads(body) | {"utc": utc})
 
 
 def pack_path(points: np.ndarray) -> bytes:

@@ -12,6 +12,7 @@ import numpy as np
 
 from edgetrack.drawing.layers import clean_picture
 from edgetrack.events import Event, Sighting, camera_track
+from edgetrack.formats.retention import MIN_STEP_S, UNSET_BEFORE_S, uptime_s
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS, Period, as_text, pack_path
 from edgetrack.outputs.history.writer import Entry, Writer, background, event_picture
@@ -25,7 +26,6 @@ _EVENTS_WITH_PICTURE = ("line_crossed", "zone_entered")
 _HEAT_EVERY_S = 30.0
 _HEAT_SLICE_MS = 1000  # a recording's heat is stored in slices, so that a part can be replaced
 _MAX_FRAME_GAP_S = 86_400
-_CLOCK_STEP_MS = 10_000  # a jump this much beyond the frame interval means the clock was changed
 
 
 class _Heat:
@@ -60,6 +60,9 @@ class HistoryOutput(Output):
         if not source.live and source.origin.start_s is None:
             message = "%s has no time of day, so the history has it start now. Give --start-time."
             log.warning(message, source.name)
+        self._follows_clock = source.live and source.origin.start_s is None
+        self._uptime_s = self._clock_s = 0.0  # at the last write
+        self._correction_s = 0.0  # added to the times of a clock that fell back to 1970
         self._counts: Counts | None = None
         self._result: Result | None = None
         self._span: Period | None = None
@@ -76,18 +79,44 @@ class HistoryOutput(Output):
         assert counts is not None
         if self._counts is None:
             self._size = counts.size
+        self._check_clock(counts)
         self._record_frame(result, counts)
         self._store(counts, result)
         self._result = result
 
     def write_counts(self, counts: Counts) -> None:
         self._end_span()
+        self._check_clock(counts)
         self._store(counts, None)
+
+    def _check_clock(self, counts: Counts) -> None:
+        """Unlike a stall or a suspend, a step shows against both frame times and the uptime."""
+        before_s, self._uptime_s, self._clock_s = self._uptime_s, uptime_s(), time()
+        if not (self._follows_clock and self._counts):
+            return
+        old, new = self._counts.journal, counts.journal
+        if old.at_s is not None and new.at_s is not None:
+            by_frames = new.at_s - old.at_s - (new.time_s - old.time_s)
+            by_uptime = new.at_s - old.at_s - (self._uptime_s - before_s)
+            if abs(by_frames) > MIN_STEP_S:
+                self._mend(by_frames if abs(by_frames - by_uptime) < 1 else by_uptime, new.at_s)
+
+    def _mend(self, step_s: float, now_s: float) -> None:
+        """Take the new clock for the right one, unless it has fallen back to 1970."""
+        if abs(step_s) <= MIN_STEP_S:
+            return
+        self._end_span()
+        self._correction_s -= step_s
+        if now_s > UNSET_BEFORE_S or now_s + self._correction_s < UNSET_BEFORE_S:
+            message = "The clock was set, so the history moves this run of %s by %+.0f s."
+            log.warning(message, self.source.name, -self._correction_s)
+            self._writer.shift_run(self._run, round(-1000 * self._correction_s))
+            self._correction_s = 0.0
 
     def _at_ms(self, counts: Counts) -> int:
         journal = counts.journal
         at_s = self._undated_start_s + journal.time_s if journal.at_s is None else journal.at_s
-        return round(1000 * at_s)
+        return round(1000 * (at_s + self._correction_s))
 
     def _record_frame(self, result: Result, counts: Counts) -> None:
         """Extends the span up to this frame's end, and adds the frame to the heat map."""
@@ -99,7 +128,7 @@ class HistoryOutput(Output):
             elapsed_s = counts.journal.time_s - before.journal.time_s
             jump_ms = at_ms - self._frame_ms - 1000 * max(0.0, elapsed_s)
             had_outage = counts.journal.outages != before.journal.outages
-            clock_jumped = at_ms < self._frame_ms or jump_ms > _CLOCK_STEP_MS
+            clock_jumped = at_ms < self._frame_ms or jump_ms > 1000 * MIN_STEP_S
             if had_outage or clock_jumped or not 0 <= elapsed_s <= _MAX_FRAME_GAP_S:
                 self._end_span()
             else:
@@ -206,6 +235,8 @@ class HistoryOutput(Output):
             for event in self._counts.journal.copy().stop():
                 self._writer.add(Entry(self._at_ms(self._counts), self._run, event))
             self._save_paths(self._paths.finish(), self._counts)
+            if self._follows_clock:  # the clock may have been set while the camera was away
+                self._mend(time() - self._clock_s - (uptime_s() - self._uptime_s), time())
             self._writer.end_pass(self._run)
 
 

@@ -146,7 +146,10 @@ class History:
         start_ms, end_ms = (round(1000 * time) for time in query.range_within(extent))
         if start_ms >= end_ms:
             return []
-        return counts.boundaries(start_ms, end_ms, every, zone) if every else [start_ms, end_ms]
+        if not every:
+            return [start_ms, end_ms]
+        with database.reading(self.path) as connection:
+            return counts.boundaries(connection, start_ms, end_ms, every, zone)
 
     def watched(self, query: Query = _ALL) -> dict[str, list[tuple[float, float]]]:
         """By source, the periods in the range in which frames came. Between them lie the gaps."""

@@ -12,13 +12,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
+from edgetrack.formats.retention import Retention
 from edgetrack.formats.writing import resolve_links, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
 from edgetrack.outputs.history.database import Period
@@ -42,6 +43,12 @@ _TRIES_AT_CLOSE = 2
 _DAY_MS = 86_400_000
 
 _INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_INSERT_PICTURE = "INSERT INTO pictures VALUES (?, ?)"
+_WRITTEN = "SELECT from_ms FROM spans UNION SELECT coalesce(min(at_ms), 0) FROM events"
+# Runs dated after ?2 were stored under a clock that was ahead. They expire with a span that was
+# stored after them, unless that is over a year before the cutoff ?1, and so is in doubt itself.
+_EXPIRED_AHEAD = f"""SELECT run FROM spans WHERE from_ms > ?2 AND rowid < (SELECT max(+rowid)
+    FROM spans WHERE from_ms BETWEEN ?1 - {365 * _DAY_MS} AND ?1 AND to_ms <= ?1)"""
 _UPSERTS = {
     "spans": "INSERT INTO spans VALUES (?, ?, ?, ?, ?) ON CONFLICT (from_ms, source, run, shapes) "
     "DO UPDATE SET to_ms = max(to_ms, excluded.to_ms)",
@@ -68,16 +75,24 @@ class Entry:
         return (self.at_ms, self.run, *cells, self.occupancy, json.dumps(event))
 
 
+class _Step(NamedTuple):
+    run: str
+    step_ms: int
+    rows: dict[tuple, tuple]  # those that were put before the clock stepped
+
+
 class Writer:
     """What cannot be stored, as on a full disk, waits in memory and is tried again."""
 
     def __init__(self, path: Path, keep_days: float | None = None) -> None:
-        self._path, self._keep_days = path.absolute(), keep_days
+        self._path = path.absolute()
+        self._retention = Retention(keep_days, "history_days") if keep_days else None
+        self._pruning = False  # more batches of expired events are to follow
         self._connection: sqlite3.Connection | None = None
         self._lock, self._closing = threading.Lock(), threading.Event()
-        self._entries: deque[Entry] = deque()
+        self._entries: deque[Entry | _Step] = deque()
         self._rows: dict[tuple, tuple] = {}  # by table and key; a later one replaces an earlier
-        self._unsaved_entries: list[Entry] = []
+        self._unsaved_entries: list[Entry | _Step] = []
         self._unsaved_rows: dict[tuple, tuple] = {}
         self._passes: dict[str, Pass] = {}  # by run: those that replace earlier ones
         self._ended_runs: deque[str] = deque()
@@ -118,6 +133,12 @@ class Writer:
         """Call after the run's last event."""
         if run in self._passes:
             self._ended_runs.append(run)
+
+    def shift_run(self, run: str, step_ms: int) -> None:
+        """Move all that the run has added so far by a step of the clock."""
+        with self._lock:
+            self._entries.append(_Step(run, step_ms, self._rows))
+            self._rows = {}
 
     def put_background(self, source: str, at_ms: int, jpeg: bytes) -> None:
         self._put(("backgrounds", source), (source, at_ms, jpeg))
@@ -172,12 +193,18 @@ class Writer:
                 log.info("The history %s is written again.", self._path)
             for _ in ended:
                 del self._passes[self._ended_runs.popleft()]
-            self.stored += len(self._unsaved_entries)
+            self.stored += sum(isinstance(each, Entry) for each in self._unsaved_entries)
             self._problem, self._unsaved_entries, self._unsaved_rows = None, [], {}
 
     def _collect(self) -> None:
-        for _ in range(len(self._entries)):
+        with self._lock:
+            queued, rows, self._rows = len(self._entries), self._rows, {}
+        for _ in range(queued):
             entry, waiting = self._entries.popleft(), len(self._unsaved_entries)
+            if isinstance(entry, _Step):
+                self._unsaved_entries.append(entry._replace(rows=self._unsaved_rows | entry.rows))
+                self._unsaved_rows = {}
+                continue
             if isinstance(entry.picture, np.ndarray):
                 room = waiting < _MAX_PENDING_PICTURES or not self._problem
                 entry.picture = _as_jpeg(entry.picture) if room else None
@@ -187,51 +214,60 @@ class Writer:
             if not self._dropped:
                 log.warning("%d events wait for the history. Further ones are lost.", waiting)
             self._dropped += 1
-        with self._lock:
-            self._unsaved_rows |= self._rows
-            self._rows = {}
+        self._unsaved_rows |= rows
 
     def _save(self, connection: sqlite3.Connection, sync: bool, ended: Sequence[str]) -> None:
         """All or nothing, so that a second try stores nothing twice."""
         connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
         with connection:
             connection.execute("BEGIN IMMEDIATE")
-            for (table, *_), row in self._unsaved_rows.items():
-                if table == "spans" and (replacing := self._passes.get(row[2])):
-                    replacing.replace(connection, Period(*row))
-                connection.execute(_UPSERTS[table], row)
-            if self._keep_days and monotonic() >= self._prune_due:
-                self._prune(connection, round(self._keep_days * _DAY_MS))
+            # Rows from after a step of the clock must not be moved by it.
+            stepped = any(isinstance(entry, _Step) for entry in self._unsaved_entries)
+            self._upsert(connection, {} if stepped else self._unsaved_rows)
             for entry in self._unsaved_entries:
+                if isinstance(entry, _Step):
+                    self._upsert(connection, entry.rows)
+                    database.shift_run(connection, entry.run, entry.step_ms)
+                    continue
                 number = connection.execute(_INSERT_EVENT, entry.row()).lastrowid
                 if entry.picture is not None:
-                    connection.execute(
-                        "INSERT INTO pictures VALUES (?, ?)", (number, entry.picture)
-                    )
+                    connection.execute(_INSERT_PICTURE, (number, entry.picture))
+            self._upsert(connection, self._unsaved_rows if stepped else {})
+            if self._retention and monotonic() >= self._prune_due:
+                self._pruning = self._prune(connection, self._retention)
+                self._prune_due = 0.0 if self._pruning else monotonic() + _PRUNE_EVERY_S
             for run in ended:
                 self._passes[run].join_edges(connection)
         if sync:
             self._sync_due = monotonic() + _SYNC_EVERY_S
 
-    def _prune(self, connection: sqlite3.Connection, kept_ms: int) -> None:
-        """Delete expired rows.
+    def _upsert(self, connection: sqlite3.Connection, rows: dict[tuple, tuple]) -> None:
+        for (table, *_), row in rows.items():
+            if table == "spans" and (replacing := self._passes.get(row[2])):
+                replacing.replace(connection, Period(*row))
+            connection.execute(_UPSERTS[table], row)
 
-        Age is relative to a recording's own time, so old footage is kept.
-        """
-        oldest_ms = min([*self._recordings_ms.values(), database.now_ms()]) - kept_ms
-        deleted = connection.execute(
-            "DELETE FROM events WHERE id IN (SELECT id FROM events WHERE at_ms < ? LIMIT ?)",
-            (oldest_ms, _PRUNE_BATCH),
-        )
-        for table in ("spans", "heat", "paths"):
-            statement = f"DELETE FROM {table} WHERE from_ms < ?1 AND to_ms <= ?1"
-            connection.execute(statement, (oldest_ms,))
-        connection.execute("DELETE FROM seams WHERE at_ms < ?", (oldest_ms,))
-        connection.execute(
-            "DELETE FROM backgrounds WHERE at_ms < ?", (oldest_ms - database.SPAN_MS,)
-        )
-        if deleted.rowcount < _PRUNE_BATCH:
-            self._prune_due = monotonic() + _PRUNE_EVERY_S
+    def _prune(self, connection: sqlite3.Connection, retention: Retention) -> bool:
+        """Delete expired rows; True if more are left. A recording's age goes by its own time."""
+        cutoff_s = retention.cutoff_s([at_ms / 1000 for (at_ms,) in connection.execute(_WRITTEN)])
+        if cutoff_s is None:
+            return False
+        own_ms = (at_ms - 1000 * retention.keep_s for at_ms in self._recordings_ms.values())
+        limits = round(min([1000 * cutoff_s, *own_ms])), database.now_ms() + _DAY_MS
+        events = f"FROM events WHERE at_ms < ?1 OR (at_ms > ?2 AND run IN ({_EXPIRED_AHEAD}))"
+        if not self._pruning:
+            count = f"SELECT count(*), (SELECT count(*) FROM events) {events}"
+            retention.warn_if_most("stored events", *connection.execute(count, limits).fetchone())
+        statement = f"DELETE FROM events WHERE id IN (SELECT id {events} LIMIT {_PRUNE_BATCH})"
+        if connection.execute(statement, limits).rowcount == _PRUNE_BATCH:
+            return True
+        periods = f"(from_ms < ?1 AND to_ms <= ?1) OR (from_ms > ?2 AND run IN ({_EXPIRED_AHEAD}))"
+        for table in ("heat", "paths", "spans"):  # the spans last, since they date the others
+            connection.execute(f"DELETE FROM {table} WHERE {periods}", limits)
+        connection.execute("DELETE FROM seams WHERE at_ms < ?", limits[:1])
+        unused = f"at_ms < ? - {database.SPAN_MS} OR source NOT IN (SELECT source FROM spans)"
+        connection.execute(f"DELETE FROM backgrounds WHERE {unused}", limits[:1])
+        return False
 
     def close(self) -> None:
         self._closing.set()
