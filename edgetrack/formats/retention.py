@@ -27,25 +27,22 @@ def _proof_s(leap_s: float) -> float:
 
 
 class Retention:
-    """A gap in the data is downtime or a wrong clock, so it adds to ages only after a while.
-
-    The data's own times show how long the clock has run since, so restarts do not start this over.
-    """
+    """A gap in the data may be a wrong clock. It adds to ages once enough data has followed it."""
 
     def __init__(self, keep_days: float, setting: str) -> None:
         self.keep_s, self._setting = keep_days * DAY_S, setting
         self._steady_since_s = self._paused_until_s = uptime_s()
         self._offset_s, self._warned = time.time() - self._steady_since_s, False
 
-    def cutoff_s(self, written_s: Iterable[float]) -> float | None:
-        """The time before which data has expired, or None shortly after a step of the clock."""
+    def cutoff_s(self, written_s: Iterable[float]) -> float:
+        """The time before which data has expired. None has, shortly after a step of the clock."""
         now_s, running_s = time.time(), uptime_s()
         step_s, self._offset_s = now_s - running_s - self._offset_s, now_s - running_s
         if abs(step_s) > MIN_STEP_S:
             self._steady_since_s = running_s
             self._paused_until_s = max(self._paused_until_s, running_s + _proof_s(step_s))
         if running_s < self._paused_until_s:
-            return None
+            return float("-inf")
         age_s = proved_s = running_s - self._steady_since_s
         at_s, doubted_s = now_s - age_s, 0.0
         for earlier_s in sorted((each for each in written_s if each < at_s), reverse=True):

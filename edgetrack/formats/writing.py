@@ -107,9 +107,8 @@ class FileRotator:
             return
         self._mend_dates()
         earlier = sorted(chain.from_iterable(map(_rotated_files, self._paths)))
-        times = [written for written, _, _ in earlier]
-        cutoff = self._retention.cutoff_s(times) if self.keep_days else None
-        expired = 0 if cutoff is None else sum(written < cutoff for written in times)
+        cutoff = self._retention.cutoff_s(each[0] for each in earlier) if self.keep_days else -1
+        expired = sum(written < cutoff for written, _, _ in earlier)
         self._retention.warn_if_most("earlier files", expired, len(earlier))
         total = sum(size for _, size, _ in earlier) + sum(map(_size, self._paths))
         limit = 1e9 * (self.max_gb or float("inf"))
@@ -168,13 +167,15 @@ def _rotated_files(file: Path) -> list[tuple[float, int, Path]]:
 
 
 def _written(file: Path, status: os.stat_result) -> float:
-    """A file from the future ages from when it was first seen, which its change time records."""
-    if status.st_mtime <= (now := time()) + DAY_S:
+    """A file from 1970 or the future ages from when it was first seen: its change time."""
+    earliest = UNSET_BEFORE_S if (now := time()) > UNSET_BEFORE_S else 0
+    if earliest <= status.st_mtime <= now + DAY_S:
         return status.st_mtime
-    if status.st_ctime > now:
-        with suppress(OSError):  # the same times, since the present clock may be the wrong one
-            os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
-    return min(status.st_ctime, now)
+    if earliest <= status.st_ctime <= now:
+        return status.st_ctime
+    with suppress(OSError):  # the same times, since the present clock may be the wrong one
+        os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
+    return now
 
 
 def size_if_same(path: Path, opened: os.stat_result) -> int | None:

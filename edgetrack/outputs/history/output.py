@@ -92,10 +92,8 @@ class HistoryOutput(Output):
     def _check_clock(self, counts: Counts) -> None:
         """Unlike a stall or a suspend, a step shows against both frame times and the uptime."""
         before_s, self._uptime_s, self._clock_s = self._uptime_s, uptime_s(), time()
-        if not (self._follows_clock and self._counts):
-            return
-        old, new = self._counts.journal, counts.journal
-        if old.at_s is not None and new.at_s is not None:
+        old, new = (self._counts or counts).journal, counts.journal
+        if self._follows_clock and old.at_s is not None and new.at_s is not None:
             by_frames = new.at_s - old.at_s - (new.time_s - old.time_s)
             by_uptime = new.at_s - old.at_s - (self._uptime_s - before_s)
             if abs(by_frames) > MIN_STEP_S:

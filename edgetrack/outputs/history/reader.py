@@ -144,10 +144,8 @@ class History:
         if (extent := self.extent()) is None:
             return []
         start_ms, end_ms = (round(1000 * time) for time in query.range_within(extent))
-        if start_ms >= end_ms:
-            return []
-        if not every:
-            return [start_ms, end_ms]
+        if start_ms >= end_ms or not every:
+            return [start_ms, end_ms] if start_ms < end_ms else []
         with database.reading(self.path) as connection:
             return counts.boundaries(connection, start_ms, end_ms, every, zone)
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from edgetrack.errors import InputError
 from edgetrack.events import Event
-from edgetrack.formats.retention import Retention
+from edgetrack.formats.retention import UNSET_BEFORE_S, Retention
 from edgetrack.formats.writing import resolve_links, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
 from edgetrack.outputs.history.database import Period
@@ -45,10 +45,11 @@ _DAY_MS = 86_400_000
 _INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _INSERT_PICTURE = "INSERT INTO pictures VALUES (?, ?)"
 _WRITTEN = "SELECT from_ms FROM spans UNION SELECT coalesce(min(at_ms), 0) FROM events"
-# Runs dated after ?2 were stored under a clock that was ahead. They expire with a span that was
-# stored after them, unless that is over a year before the cutoff ?1, and so is in doubt itself.
-_EXPIRED_AHEAD = f"""SELECT run FROM spans WHERE from_ms > ?2 AND rowid < (SELECT max(+rowid)
-    FROM spans WHERE from_ms BETWEEN ?1 - {365 * _DAY_MS} AND ?1 AND to_ms <= ?1)"""
+# Runs dated before ?2 or after ?3 had a wrong clock. They expire with a span that was stored after
+# them, unless that is over a year before the cutoff ?1, and so is in doubt itself.
+_EXPIRED = """({0} >= ?2 AND {0} < ?1 AND {1} <= ?1) OR ({0} < ?2 AND {2}) OR ({0} > ?3 AND {2})"""
+_MISDATED = f"""run IN (SELECT run FROM spans WHERE from_ms NOT BETWEEN ?2 AND ?3 AND rowid <
+    (SELECT max(+rowid) FROM spans WHERE from_ms >= ?1 - {365 * _DAY_MS} AND to_ms <= ?1))"""
 _UPSERTS = {
     "spans": "INSERT INTO spans VALUES (?, ?, ?, ?, ?) ON CONFLICT (from_ms, source, run, shapes) "
     "DO UPDATE SET to_ms = max(to_ms, excluded.to_ms)",
@@ -250,18 +251,17 @@ class Writer:
     def _prune(self, connection: sqlite3.Connection, retention: Retention) -> bool:
         """Delete expired rows; True if more are left. A recording's age goes by its own time."""
         cutoff_s = retention.cutoff_s([at_ms / 1000 for (at_ms,) in connection.execute(_WRITTEN)])
-        if cutoff_s is None:
-            return False
         own_ms = (at_ms - 1000 * retention.keep_s for at_ms in self._recordings_ms.values())
-        limits = round(min([1000 * cutoff_s, *own_ms])), database.now_ms() + _DAY_MS
-        events = f"FROM events WHERE at_ms < ?1 OR (at_ms > ?2 AND run IN ({_EXPIRED_AHEAD}))"
+        cutoff_ms, unset_ms = min([1000 * cutoff_s, *own_ms]), 1000 * UNSET_BEFORE_S
+        limits = cutoff_ms, unset_ms if cutoff_ms > unset_ms else 0, database.now_ms() + _DAY_MS
+        events = "FROM events WHERE " + _EXPIRED.format("at_ms", "at_ms", _MISDATED)
         if not self._pruning:
             count = f"SELECT count(*), (SELECT count(*) FROM events) {events}"
             retention.warn_if_most("stored events", *connection.execute(count, limits).fetchone())
         statement = f"DELETE FROM events WHERE id IN (SELECT id {events} LIMIT {_PRUNE_BATCH})"
         if connection.execute(statement, limits).rowcount == _PRUNE_BATCH:
             return True
-        periods = f"(from_ms < ?1 AND to_ms <= ?1) OR (from_ms > ?2 AND run IN ({_EXPIRED_AHEAD}))"
+        periods = _EXPIRED.format("from_ms", "to_ms", _MISDATED)
         for table in ("heat", "paths", "spans"):  # the spans last, since they date the others
             connection.execute(f"DELETE FROM {table} WHERE {periods}", limits)
         connection.execute("DELETE FROM seams WHERE at_ms < ?", limits[:1])

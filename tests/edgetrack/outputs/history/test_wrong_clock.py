@@ -126,16 +126,17 @@ def test_after_weeks_switched_off_old_data_goes_with_a_warning(box, clock, caplo
     assert runs > 1 or "Deleting most" in caplog.text
 
 
-def test_data_from_the_future_is_kept_as_long_as_any_other(box, clock):
+@pytest.mark.parametrize("wrong", [50, 4e9])
+def test_misdated_data_is_kept_as_long_as_any_other(box, clock, wrong):
     box.fill(3)
-    clock.now += 20 * YEAR
-    ahead = box.run()
-    clock.now -= 20 * YEAR
+    right, clock.now = clock.now, wrong
+    misdated = box.run()
+    clock.now = right
     for day in range(1, 36):
         clock.now += DAY
         box.run()
-        assert day > 29 or ahead in box.kept()
-    assert min(box.kept()) > ahead
+        assert day > 29 or misdated in box.kept()
+    assert min(box.kept()) > misdated
 
 
 def test_a_file_of_this_run_from_1970_is_kept_when_the_clock_is_set(tmp_path, clock):
