@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence, Set
 import numpy as np
 
 from edgetrack.counting import shapes
-from edgetrack.counting.crossings import LineCounter, OcclusionEstimator
+from edgetrack.counting.anchors import BORDER_PX, Anchors
+from edgetrack.counting.crossings import LineCounter
 from edgetrack.counting.riders import Riders
 from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.view import ViewOffset
@@ -15,8 +16,6 @@ from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting, SiteState
 from edgetrack.result import Counts, Figures, Ground, Result
 from edgetrack.settings.live import CountingSettings
-
-_MIN_MARGIN_PX = 2.0
 
 
 class Counter:
@@ -43,9 +42,7 @@ class Counter:
         self._laid_out: CountingSettings | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
-        self._extents: dict[int, tuple[OcclusionEstimator, OcclusionEstimator]] = defaultdict(
-            lambda: (OcclusionEstimator(), OcclusionEstimator())
-        )
+        self._anchors = Anchors()
         self._size = self._shown_size = (0, 0)  # width and height: the first frame's, the latest's
         self._figures: tuple[dict[str, Figures], dict[str, Figures]] | None = None
 
@@ -100,13 +97,13 @@ class Counter:
                 events += journal.events(counter.end(journal.lives[track].last))
             events.append(journal.end(track, "lost"))
             self._speedometers.pop(track, None)
-            self._extents.pop(track, None)
+            self._anchors.end(track)
         return events
 
     def _snapshot(
         self, events: list[Event], speeds: Mapping[int, float], site: SiteState | None = None
     ) -> Counts:
-        if events or self._figures is None:
+        if self._figures is None or any("line" in each or "zone" in each for each in events):
             self._figures = (
                 self._shapes.figures(LineCounter, self._size, self._shown_size),
                 self._shapes.figures(ZoneCounter, self._size, self._shown_size),
@@ -148,45 +145,37 @@ class Counter:
         return [event for each in counters for event in journal.events(each.update(sightings))]
 
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
-        tracks, (width, height), time_s = result.tracks, self._size, self._journal.time_s
-        view, scale = self._view, (width / size[0], height / size[1]) * 2
-        shown = _rounded(tracks.boxes)
-        boxes, shown = view.to_home(shown) * scale, shown * scale
+        tracks, time_s, view = result.tracks, self._journal.time_s, self._view
+        shown, scale = _rounded(tracks.boxes), (self._size[0] / size[0], self._size[1] / size[1])
+        boxes = view.to_home(shown)
+        if size != self._size:
+            boxes, shown = boxes * (scale * 2), shown * (scale * 2)
+        # A track with no row among the detections is a mere prediction, unless it rests on a
+        # vehicle's LiDAR or was filled in between two detections.
+        predicted = (tracks.detections < 0) & (result.motion is None and result.filled is None)
+        own_ids = result.camera_tracks.tolist()
         rows = zip(
-            result.camera_tracks.tolist(),
+            own_ids,
             tracks.ids.tolist() if result.site else [None] * len(tracks),
             tracks.classes.tolist(),
             result.labels,
             boxes.tolist(),
-            np.minimum(shown[:, :2], (width, height) - shown[:, 2:]).tolist(),
-            # A track with no row among the detections is a mere prediction, unless it rests on a
-            # vehicle's LiDAR or was filled in between two detections.
-            ((tracks.detections < 0) & (result.motion is None and result.filled is None)).tolist(),
             self._speeds_m_s(result, boxes, shown),
+            self._anchors.update(
+                own_ids, boxes, shown, predicted, time_s, self._size, view, scale[0], self.settings
+            ),
             strict=True,
         )
         sightings = []
-        for track, identity, class_id, label, box, room_px, predicted, speed in rows:
+        for track, identity, class_id, label, box, speed, anchor in rows:
             if identity and not track:  # only other cameras vouch for it so far
                 continue
-            (x1, y1, x2, y2), lost_x, lost_y = box, 0.0, 0.0
-            x = (x1 + x2) / 2
-            if view.paused or (view.moved_px and not (0 < x < width and 0 < y1 + y2 < 2 * height)):
-                predicted = True  # it is not in the view of the shapes
-            if not predicted:
-                across, down = self._extents[track]
-                # What the picture's edge cuts off is not looked for: the anchor is as it is seen.
-                lost_x = across.update(x1, x2, y2 - y1, time_s) * (room_px[0] >= shapes.BORDER_PX)
-                lost_y = down.update(y1, y2, x2 - x1, time_s) * (room_px[1] >= shapes.BORDER_PX)
-            whole = max(x2 - x1, 1.0) + lost_x, max(y2 - y1, 1.0) + lost_y
-            y = y2 + lost_y / 2 if self.settings.anchor == "bottom" else (y1 + y2) / 2
-            margin_px = max(_MIN_MARGIN_PX, self.settings.margin * math.sqrt(whole[0] * whole[1]))
-            at_edge = min(room_px) < margin_px
-            # A box that the picture's edge cuts off moves with that edge.
-            error_px = (view.error_px + at_edge * view.moved_px) * scale[0]
-            place = x, y, (lost_x / 2 + error_px, lost_y / 2 + error_px), whole, predicted
-            rest = margin_px, at_edge, speed, identity, box
-            sightings.append(Sighting(track, class_id, label, time_s, *place, *rest))
+            x, y, spread_x, spread_y, width, height, unseen, margin_px, at_edge = anchor
+            seen = Sighting(
+                track, class_id, label, time_s, x, y, (spread_x, spread_y), (width, height),
+                unseen > 0, margin_px, at_edge > 0, speed, identity, box,
+            )  # fmt: skip
+            sightings.append(seen)
         return sightings
 
     def _speeds_m_s(
@@ -199,7 +188,7 @@ class Counter:
             x1, _, x2, y2 = boxes.T
             places = self._ground.positions_m(np.column_stack(((x1 + x2) / 2, y2)))
             room_px = np.minimum(shown[:, 0], (self._size - shown[:, 2:]).min(axis=1))
-            places[(room_px < shapes.BORDER_PX) | self._view.paused] = np.nan
+            places[(room_px < BORDER_PX) | self._view.paused] = np.nan
         elif result.ranges is not None:
             places = _rounded(result.ranges.positions)[:, ::2]  # across and ahead; y is down
         else:

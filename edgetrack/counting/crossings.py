@@ -6,14 +6,13 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from edgetrack.counting import mean
+from edgetrack.counting.anchors import revealed_px
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
 
 Size = tuple[int, int]  # width and height
 Points = Sequence[tuple[float, float]]
-_OCCLUDED_BELOW = 0.95  # a side shorter than this share of its full length is taken to be occluded
-_MOVED_FACTOR = 2.0  # a box that moves by this multiple of its missing length is no longer occluded
-_FAST_S, _SLOW_S = 0.2, 3.0  # time constants for smoothing the full length
+_TOTALS = ("in", "out", "timed")
 _HOLD_S = 0.5
 _WAIT_S = 2.0  # a track that has been within the margin for this long is waiting there
 _AWAY = 3.0  # in margins; a track this far away is no longer waiting
@@ -22,10 +21,10 @@ _AWAY = 3.0  # in margins; a track this far away is no longer waiting
 class Hysteresis:
     """Confirms which side of a boundary one track is on, so that jitter is not counted again."""
 
-    __slots__ = ("_side", "_since_s", "_time_s", "_waited_s")
+    __slots__ = ("_side", "_since_s", "_waited_s", "time_s")
 
     def __init__(self) -> None:
-        self._side, self._since_s, self._time_s, self._waited_s = 0, 0.0, math.inf, 0.0
+        self._side, self._since_s, self.time_s, self._waited_s = 0, 0.0, math.inf, 0.0
 
     def settled(self, distance_px: float, margin_px: float, time_s: float) -> bool:
         """Whether the side is confirmed: beyond the margin, or beyond half of it for a while.
@@ -34,10 +33,10 @@ class Hysteresis:
         farther, because jitter and sway would eventually reach the usual margin.
         """
         if abs(distance_px) <= margin_px:
-            self._waited_s += max(time_s - self._time_s, 0.0)
+            self._waited_s += max(time_s - self.time_s, 0.0)
         elif abs(distance_px) > _AWAY * margin_px:
             self._waited_s = 0.0
-        self._time_s = time_s
+        self.time_s = time_s
         near_px, far_px = margin_px / 2, margin_px
         if self._waited_s > _WAIT_S:
             near_px, far_px = margin_px, _AWAY * margin_px
@@ -62,6 +61,7 @@ class _LineState:
     # The signed count of its crossings between the line's ends since its side was confirmed. Jitter
     # cancels out, so passing through the line gives 1 or -1, and going around an end gives 0.
     net_crossings: int = 0
+    clear: bool = False  # it was last seen far from the line, with nothing left to decide
 
     def has_crossed_to(self, side: int) -> bool:
         return self.side == -side and self.net_crossings * side > 0
@@ -95,9 +95,22 @@ class LineCounter:
 
     def update(self, sightings: Sequence[Sighting]) -> Iterator[Change]:
         """Follows every track, because its class may change on the way to the line."""
+        states, dx, dy = self._states, self._dx, self._dy
         for seen in sightings:
-            if not seen.predicted:
-                yield from self._update_track(seen)
+            if seen.predicted:
+                continue
+            if (state := states.get(seen.track)) and state.clear:
+                # Most tracks stay far from the line. This is all that `_update_track` does to them.
+                x, y, (spread_x, spread_y) = seen.x - self._x, seen.y - self._y, seen.spread_px
+                across = y * dx - x * dy
+                if across * state.side - spread_x - spread_y > _AWAY * seen.margin_px:
+                    state.along, state.across = x * dx + y * dy, across
+                    state.hysteresis.time_s = seen.time_s
+                    if abs(across) > abs(state.farthest[0]):
+                        state.farthest = across, seen
+                    continue
+                state.clear = False
+            yield from self._update_track(seen)
 
     def end(self, last: Sighting) -> Iterator[Change]:
         """Count a track that crosses and leaves the picture before its side can be confirmed."""
@@ -130,6 +143,7 @@ class LineCounter:
         if state.pending_from and self._has_travelled(*state.pending_from, across, seen):
             state.pending_from = None
             yield from self._count(seen, side)
+        state.clear = min_distance_px > _AWAY * seen.margin_px and not state.pending_from
 
     def _locate(self, seen: Sighting) -> tuple[float, float, float]:
         """The anchor's position along and across the line, and a lower bound on its distance."""
@@ -168,7 +182,7 @@ class LineCounter:
         return {**self._figures(list(self._totals)), "classes": classes}
 
     def _figures(self, labels: list[str]) -> Figures:
-        totals = sum((self._totals[label] for label in labels), Counter[str]())
+        totals = {key: sum(self._totals[label][key] for label in labels) for key in _TOTALS}
         speeds_m_s = sum(self._speeds_m_s.get(label, 0.0) for label in labels)
         return {
             "in": totals["in"],
@@ -179,67 +193,3 @@ class LineCounter:
 
 def _side(across: float) -> int:
     return 1 if across >= 0 else -1
-
-
-class OcclusionEstimator:
-    """Estimates how much of a track's box is occluded along one axis.
-
-    An object that moves away shrinks in both width and height, while one that is partly hidden
-    shrinks in only one of them.
-    """
-
-    __slots__ = ("_occluded_at", "_other", "_time_s", "_whole")
-
-    def __init__(self) -> None:
-        self._whole = self._other = self._time_s = 0.0
-        self._occluded_at: tuple[float, float] | None = None  # the ends when occlusion began
-
-    def update(self, low: float, high: float, other: float, time_s: float) -> float:
-        """Return the hidden pixels, given the box's ends on this axis and its other side."""
-        length, other = max(high - low, 1.0), max(other, 1.0)
-        step_s, self._time_s = max(time_s - self._time_s, 0.0), time_s
-        if not self._whole or self._both_ends_moved(low, high):
-            self._whole, self._other, self._occluded_at = length, other, None
-        missing = _missing_px(self._whole, self._other, length, other)
-        share, other_share = length / self._whole, other / self._other
-        if _is_receding(share, other_share):
-            share = other_share = max(share, other_share)
-        elif share < _OCCLUDED_BELOW:
-            self._occluded_at = self._occluded_at or (low, high)
-            return missing
-        if missing < (1 - _OCCLUDED_BELOW) * self._whole:
-            self._occluded_at, missing = None, 0.0
-        # If only this side shrinks, adapt slowly, since it may be a gradual occlusion.
-        quick = share >= 1 or share == other_share
-        gain = -math.expm1(-step_s / (_FAST_S if quick else _SLOW_S))
-        self._whole *= share**gain
-        self._other *= other_share**gain
-        return missing
-
-    def _both_ends_moved(self, low: float, high: float) -> bool:
-        """Whether both ends have moved. An occluded end stays put, so the shape itself changed."""
-        if self._occluded_at is None:
-            return False
-        moves = low - self._occluded_at[0], high - self._occluded_at[1]
-        hidden = max(self._whole - (high - low), (1 - _OCCLUDED_BELOW) * self._whole)
-        return max(min(moves), -max(moves)) > min(_MOVED_FACTOR * hidden, self._whole)
-
-
-def revealed_px(then: Sighting, now: Sighting) -> tuple[float, float]:
-    """How far the anchor may have moved, across and down, only because more of the box is seen."""
-    (width, height), (old_width, old_height) = now.size_px, then.size_px
-    return (
-        _missing_px(width, height, old_width, old_height) / 2,
-        _missing_px(height, width, old_height, old_width),
-    )
-
-
-def _missing_px(whole: float, whole_other: float, length: float, other: float) -> float:
-    """How much of one side's `whole` length is hidden, given how the other side has changed."""
-    share, other_share = length / whole, other / whole_other
-    return max(0.0, whole * (other_share if _is_receding(share, other_share) else 1.0) - length)
-
-
-def _is_receding(share: float, other_share: float) -> bool:
-    """Whether the object is moving away: its other side shrank at least half as much, by ratio."""
-    return other_share * other_share < share < 1

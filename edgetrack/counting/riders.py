@@ -106,10 +106,12 @@ class Riders:
 
     def update(self, sightings: Sequence[Sighting]) -> list[Sighting]:
         """The sightings that can be counted now, with each track's in the order of time."""
+        people = [seen for seen in sightings if not seen.predicted and _is_person(seen.label)]
+        if not (people or self._people):
+            return list(sightings)
         vehicles = {s.track: s for s in sightings if not s.predicted and _seat(s.label)}
         if not (vehicles or self._people):
             return list(sightings)
-        people = [seen for seen in sightings if not seen.predicted and _is_person(seen.label)]
         seats = self._find_seats(people, list(vehicles.values()))
         ready = []
         for seen in sightings:

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from edgetrack.classes import class_numbers
+from edgetrack.counting.anchors import BORDER_PX
 from edgetrack.counting.crossings import LineCounter, Points, Size
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.errors import InputError
@@ -18,7 +19,6 @@ log = logging.getLogger(__name__)
 
 P = TypeVar("P", bound=Placed)
 ShapeCounter = LineCounter | ZoneCounter
-BORDER_PX = 2.0  # a box this close to the border is truncated, so its anchor is unreliable
 _MAX_RETIRED = 400
 
 

@@ -6,8 +6,6 @@ import math
 
 import numpy as np
 
-from edgetrack.counting.crossings import Size
-
 log = logging.getLogger(__name__)
 
 # How far any corner of the picture has moved, as a share of its longer side.
@@ -28,7 +26,7 @@ class ViewOffset:
         # Points are complex numbers, so that a zoom and a turn are one factor.
         self._centre, self._shift, self._factor = 0j, 0j, 1 + 0j
 
-    def update(self, view: tuple[float, ...] | None, size: Size, time_s: float) -> None:
+    def update(self, view: tuple[float, ...] | None, size: tuple[int, int], time_s: float) -> None:
         if not (view or self.paused or self.error_px):
             return
         x_px, y_px, degrees, percent = view or (0.0, 0.0, 0.0, 100.0)

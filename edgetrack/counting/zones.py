@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.counting import mean
-from edgetrack.counting.crossings import Hysteresis, Points, Size, revealed_px
+from edgetrack.counting.anchors import revealed_px
+from edgetrack.counting.crossings import Hysteresis, Points, Size
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
+from tracker.common.compiled import kernel
 
-_BORDER_PX = 3.0  # an edge this close to the picture's is taken to lie on it
+_INSET_PX = 3.5  # an edge this close to the picture's is taken to lie on it
 _DEPTH_SAMPLES = np.linspace(0, 1, 9)[1:-1]  # along each part of a step that is inside
 # A track that is hidden for longer than the first time may have left the straight line. By the
 # second, it may have gone half its step's length to either side.
@@ -70,28 +72,23 @@ class _Outline:
         edges = np.roll(corners, -1, axis=0) - corners
         nonzero = edges.any(axis=1)
         self._starts, self._edges = starts, edges = corners[nonzero], edges[nonzero]
-        self._low, self._high = _BORDER_PX + 0.5, np.array(size) - _BORDER_PX - 0.5
+        self._low, self._high = _INSET_PX, np.array(size) - _INSET_PX
         # Edges on the picture's border need no margin, since nothing can be seen beyond them.
         on_border = (np.maximum(starts, starts + edges) < self._low) | (
             np.minimum(starts, starts + edges) > self._high
         )
-        self._ignored = np.where(on_border.any(axis=1), np.inf, 0.0)
+        self._ignored = on_border.any(axis=1)
         area = abs(np.sum(starts[:, 0] * edges[:, 1] - starts[:, 1] * edges[:, 0])) / 2
         # Limit the margin, so that a track can still be confirmed inside a narrow zone.
         self.max_margin_px = float(0.5 * area / np.hypot(*edges.T).sum())
 
-    def locate(self, anchors: np.ndarray, spreads: np.ndarray) -> tuple[list[bool], list[float]]:
-        """Whether each point is inside, and a lower bound on its distance to the outline."""
-        offsets = np.minimum(np.maximum(anchors, self._low), self._high)[:, None] - self._starts
-        (x, y), (dx, dy) = offsets.transpose(2, 0, 1), self._edges.T
-        # Ray casting: from inside, a ray to the right crosses the outline an odd number of times.
-        crossed = ((y < 0) != (y < dy)) & ((y * dx - x * dy > 0) == (dy > 0))
-        along = np.clip((x * dx + y * dy) / (dx * dx + dy * dy), 0, 1)
-        gaps_x, gaps_y = np.abs(x - along * dx), np.abs(y - along * dy)
-        gaps = np.hypot(gaps_x, gaps_y)
-        reach = (gaps_x * spreads[:, :1] + gaps_y * spreads[:, 1:]) / np.maximum(gaps, 1e-9)
-        distances = np.maximum(gaps - reach, 0) + self._ignored
-        return (crossed.sum(axis=1) % 2 == 1).tolist(), distances.min(axis=1).tolist()
+    def locate(self, points: np.ndarray) -> tuple[list[bool], list[float]]:
+        """Whether each point is inside, and a lower bound on its distance to the outline.
+
+        A point is x and y, and then its two spreads.
+        """
+        inside, distances = _locate(points, self._starts, self._edges, self._ignored, self._high)
+        return inside.tolist(), distances.tolist()
 
     def passage(self, start: Sighting, end: Sighting) -> _Passage | None:
         """Where the straight step between two sightings is inside, if it is."""
@@ -119,10 +116,33 @@ class _Outline:
         parts = []
         for low, high in pairwise(sorted({0.0, 1.0, *cuts.tolist()})):
             points = a + np.outer(low + (high - low) * _DEPTH_SAMPLES, step)
-            inside, depths_px = self.locate(points, np.zeros_like(points))
+            inside, depths_px = self.locate(np.hstack([points, np.zeros_like(points)]))
             if inside[len(inside) // 2]:
                 parts.append((low, high, max(depths_px)))
         return parts
+
+
+@kernel
+def _locate(
+    points: np.ndarray, starts: np.ndarray, edges: np.ndarray, ignored: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    inside, distances = np.empty(len(points), np.bool_), np.empty(len(points))
+    for i in range(len(points)):
+        inside[i], distances[i] = False, math.inf
+        for k in range(len(edges)):
+            x = min(max(points[i, 0], _INSET_PX), high[0]) - starts[k, 0]
+            y = min(max(points[i, 1], _INSET_PX), high[1]) - starts[k, 1]
+            dx, dy = edges[k, 0], edges[k, 1]
+            # From inside, a ray to the right crosses the outline an odd number of times.
+            if (y < 0) != (y < dy) and (y * dx - x * dy > 0) == (dy > 0):
+                inside[i] = not inside[i]
+            if not ignored[k]:
+                along = min(max((x * dx + y * dy) / (dx * dx + dy * dy), 0.0), 1.0)
+                gap_x, gap_y = abs(x - along * dx), abs(y - along * dy)
+                gap = math.hypot(gap_x, gap_y)
+                reach = (gap_x * points[i, 2] + gap_y * points[i, 3]) / max(gap, 1e-9)
+                distances[i] = min(distances[i], max(gap - reach, 0.0))
+    return inside, distances
 
 
 class ZoneCounter:
@@ -179,8 +199,8 @@ class ZoneCounter:
         """Follows every track, because one that entered must leave even if its class changes."""
         if not (sightings := [seen for seen in sightings if not seen.predicted]):
             return
-        rows = np.array([(seen.x, seen.y, *seen.spread_px) for seen in sightings])
-        located = self._outline.locate(rows[:, :2], rows[:, 2:])
+        rows = [(seen.x, seen.y, *seen.spread_px) for seen in sightings]
+        located = self._outline.locate(np.array(rows, np.float64))
         for seen, inside, distance_px in zip(sightings, *located, strict=True):
             stay = self._stays[seen.track]
             if self._suspended and (inside or distance_px < seen.margin_px):

@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote, urlencode
@@ -28,6 +28,8 @@ BOX, GROUND, GROUND_SPEED, POSITION = np.s_[6:10], np.s_[10:12], 12, np.s_[13:16
 WIDTH = 16
 _NUMBER_LISTS = ("size", "ended", "view", "merged")
 _CHUNK_LINES = 20_000
+CHUNK_FRAMES = 100
+_DAMAGE = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 _MAX_VALUE = 1e12
 
 Note = dict[str, Any]
@@ -106,57 +108,64 @@ def read_frames(
 
 
 def _json_frames(path: Path, lines: Iterable[str], classes: ClassNumbers) -> Iterator[SavedFrame]:
-    last = 0
-    for line_number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
+    """Many lines are parsed at once, and then one by one if that fails, to name the bad one."""
+    last, numbered = 0, (each for each in enumerate(lines, 1) if not each[1].isspace())
+    while chunk := list(islice(numbered, CHUNK_FRAMES)):
         try:
-            note = json.loads(line)
-            tracks, number, time_s = note.pop("tracks"), note["frame"], note["time"]
-            if note.get("version", VERSION) > VERSION:
-                raise InputError("it is from a newer edgetrack. Upgrade edgetrack")
-            _check_note(note, classes)
-            rows = np.array([_json_row(track, classes) for track in tracks], float)
-            rows = rows.reshape(len(tracks), WIDTH)
-            if number <= last:
-                raise InputError(f"frame {number} follows frame {last}. Give one run's tracks")
-            if not _valid(rows).all() or len(set(rows[:, ID].tolist())) < len(rows):
-                raise InputError("each track needs a box and an ID of its own")
-        except InputError as error:
-            raise InputError(f"{path}, line {line_number}: {error}.") from None
-        except (
-            ValueError,
-            TypeError,
-            LookupError,
-            AttributeError,
-            ArithmeticError,
-            RecursionError,
-        ):
-            raise InputError(
-                f"{path}, line {line_number}: this is not a frame of tracks, as --tracks writes "
-                f"it: {line.strip()[:40]!r}"
-            ) from None
-        last = number
-        yield SavedFrame(number, time_s, rows, note)
+            frames = _parse_lines([line for _, line in chunk], last, classes)
+        except _DAMAGE:
+            for line_number, line in chunk:
+                try:
+                    last = _parse_lines([line], last, classes)[0].number
+                except InputError as error:
+                    raise InputError(f"{path}, line {line_number}: {error}.") from None
+                except _DAMAGE:
+                    raise InputError(
+                        f"{path}, line {line_number}: this is not a frame of tracks, as --tracks "
+                        f"writes it: {line.strip()[:40]!r}"
+                    ) from None
+            raise
+        last = frames[-1].number
+        yield from frames
 
 
-def _json_row(track: dict[str, Any], classes: ClassNumbers) -> list[Any]:
-    """numpy turns None into NaN."""
-    detection, own_id = track.get("detection", 0), track.get("camera_track", math.nan)
-    detection = 0 if "turn_rate" in track else detection  # ctrv's LiDAR alone may have seen it
-    x1, y1, x2, y2 = track["box"]
+def _parse_lines(lines: list[str], last: int, classes: ClassNumbers) -> list[SavedFrame]:
+    """`last` is the number of the frame before them."""
+    notes, starts, repeated = list(map(json.loads, lines)), [0], False
+    cells: list[Any] = []
+    for note in notes:
+        tracks = note.pop("tracks")
+        if note.get("version", VERSION) > VERSION:
+            raise InputError("it is from a newer edgetrack. Upgrade edgetrack")
+        _check_note(note, classes)
+        if note["frame"] <= last:
+            raise InputError(f"frame {note['frame']} follows frame {last}. Give one run's tracks")
+        for track in tracks:
+            cells += _json_row(track, classes)
+        repeated |= len({track["id"] for track in tracks}) < len(tracks)
+        starts.append(starts[-1] + len(tracks))
+        last = note["frame"]
+    rows = np.array(cells, np.float64).reshape(starts[-1], WIDTH)
+    if repeated or not _valid(rows).all():
+        raise InputError("each track needs a box and an ID of its own")
     return [
-        track["id"],
-        classes.of_track(track["class"]),
-        -1 if detection is None else detection,
-        own_id or 0,
-        track.get("filled"),
-        track.get("score", 1),
-        *(x1, y1, x2, y2),
-        *(track.get("ground") or (None, None)),
-        track.get("ground_speed"),
-        *(track.get("position") or (None, None, None)),
+        SavedFrame(note["frame"], note["time"], rows[start:end], note)
+        for note, (start, end) in zip(notes, pairwise(starts), strict=True)
     ]
+
+
+def _json_row(track: dict[str, Any], classes: ClassNumbers) -> tuple[Any, ...]:
+    """numpy turns None into NaN."""
+    get, nan = track.get, math.nan
+    detection = 0 if "turn_rate" in track else get("detection", 0)  # ctrv may rest on its LiDAR
+    x1, y1, x2, y2 = track["box"]
+    ground_x, ground_y = get("ground") or (nan, nan)
+    x, y, z = get("position") or (nan, nan, nan)
+    return (
+        track["id"], classes.of_track(track["class"]), -1 if detection is None else detection,
+        get("camera_track", nan) or 0, get("filled", nan), get("score", 1), x1, y1, x2, y2,
+        ground_x, ground_y, get("ground_speed", nan), x, y, z,
+    )  # fmt: skip
 
 
 def _check_note(note: Note, classes: ClassNumbers) -> None:
@@ -226,7 +235,7 @@ def _table_notes(table: Table, column: int, classes: ClassNumbers) -> list[Note]
             for note in _parse_notes(cell) if cell else ():
                 _check_note(note, classes)
                 notes.append(note)
-        except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+        except _DAMAGE:
             raise table.error(row, "the notes are damaged. Empty that column.") from None
     return notes
 

@@ -6,8 +6,9 @@
 import logging
 import pickle
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -194,17 +195,18 @@ class TracksFileSource(TrackedSource):
         self._reach = np.ones(2)  # how far the boxes go, to the right and down
         self._last_rows: dict[float, float] | None = {}  # each track's last time, if no note says
         assert self.path
-        for frame in saved.read_frames(self.path, self._classes, self.frame_rate, sort):
+        frames = _with_empty(saved.read_frames(self.path, self._classes, self.frame_rate, sort))
+        while chunk := list(islice(frames, saved.CHUNK_FRAMES)):
             if not self._spool.count:
-                self._first = frame
-            self._spool.append(tuple(frame))
-            self._last, rows = frame, frame.rows
+                self._first = chunk[0]
+                self._last_rows = None if "size" in self._first.note else {}
+            self._last, rows = chunk[-1], np.concatenate([frame.rows for frame in chunk])
+            self._spool.append((rows, [(f.number, f.time_s, len(f.rows), f.note) for f in chunk]))
             self._known |= np.isfinite(rows).any(axis=0)
-            if "size" in self._first.note:
-                self._last_rows = None
             if self._last_rows is not None and len(rows):
                 self._reach = np.maximum(self._reach, rows[:, saved.BOX][:, 2:].max(axis=0))
-                self._last_rows |= dict.fromkeys(_own_ids(rows).tolist(), frame.time_s)
+                for frame in chunk:
+                    self._last_rows |= dict.fromkeys(_own_ids(frame.rows).tolist(), frame.time_s)
 
     @property
     def has_identities(self) -> bool:
@@ -239,8 +241,7 @@ class TracksFileSource(TrackedSource):
         alive: frozenset[int] = frozenset()
         size: tuple[int, ...] = self.size[::-1]
         view = None
-        for number, time_s, rows, note in self._every_frame():
-            own_ids = _own_ids(rows).astype(np.int64)
+        for number, time_s, note, tracks, own_ids, fields in self._spooled():
             ended = note.get("ended", ())
             if self._last_rows is not None:
                 ended = [n for n in alive if time_s > self._last_rows[n] + _ENDS_AFTER_S]
@@ -251,17 +252,22 @@ class TracksFileSource(TrackedSource):
                 note.get("view", "version" not in note and view),
             )
             merged = note.get("merged", ())
-            fields: dict[str, Any] = {
-                "alive_ids": alive,
-                "size": size,
-                "view": tuple(view) if view else None,
-            }
-            fields |= {"after_break": "break" in note, **self._further_columns(rows, own_ids)}
             fields["merges"] = list(zip(merged[::2], merged[1::2], strict=True))
-            values = np.zeros((len(rows), 9))
-            values[:, :4], values[:, 4] = rows[:, saved.BOX], rows[:, saved.SCORE]
-            tracks = Tracks(rows[:, : saved.DETECTION + 1].astype(np.int64), values)
+            fields["view"] = tuple(view) if view else None
+            fields |= {"alive_ids": alive, "size": size, "after_break": "break" in note}
             yield TrackedFrame(number, time_s, NO_IMAGE, tracks=tracks, fields=fields)
+
+    def _spooled(self) -> Iterator[tuple[int, float, saved.Note, Tracks, np.ndarray, dict]]:
+        """Each frame's number, time, note, tracks, the source's own IDs and further columns."""
+        plain = not self._known[[saved.CAMERA_TRACK, saved.FILLED, saved.POSITION.start]].any()
+        for rows, frames in self._spool:
+            labels, own_ids = rows[:, : saved.DETECTION + 1], _own_ids(rows).astype(np.int64)
+            labels, values, end = labels.astype(np.int64), np.zeros((len(rows), 9)), 0
+            values[:, :4], values[:, 4] = rows[:, saved.BOX], rows[:, saved.SCORE]
+            for number, time_s, length, note in frames:
+                own = np.s_[end : (end := end + length)]
+                columns = {} if plain else self._further_columns(rows[own], own_ids[own])
+                yield number, time_s, note, Tracks(labels[own], values[own]), own_ids[own], columns
 
     def _further_columns(self, rows: np.ndarray, own_ids: np.ndarray) -> dict[str, Any]:
         columns: dict[str, Any] = {"own_ids": own_ids} if self.has_identities else {}
@@ -277,20 +283,20 @@ class TracksFileSource(TrackedSource):
             columns["ranges"] = Ranges(unknown, rows[:, saved.POSITION], unknown, unknown)
         return columns
 
-    def _every_frame(self) -> Iterator[tuple[int, float, np.ndarray, saved.Note]]:
-        """A table has no row for a frame without tracks, so those frames are put back."""
-        last, nothing = (self._first.number, self._first.time_s), np.empty((0, saved.WIDTH))
-        for number, time_s, rows, note in self._spool:
-            missing = number - last[0] - 1
-            if 0 < missing < MAX_FRAMES and "version" not in note and "break" not in note:
-                for step in range(1, missing + 1):
-                    between_s = last[1] + (time_s - last[1]) * step / (missing + 1)
-                    yield last[0] + step, round(between_s, 6), nothing, {}
-            yield number, time_s, rows, note
-            last = number, time_s
-
     def close(self) -> None:
         self._spool.close()
+
+
+def _with_empty(frames: Iterable[saved.SavedFrame]) -> Iterator[saved.SavedFrame]:
+    """A table has no row for a frame without tracks, so those frames are put back."""
+    last = None
+    for frame in frames:
+        if last and not ("version" in frame.note or "break" in frame.note):
+            steps = frame.number - last.number
+            for step in range(1, steps if steps <= MAX_FRAMES else 0):
+                time_s = last.time_s + (frame.time_s - last.time_s) * step / steps
+                yield saved.SavedFrame(last.number + step, round(time_s, 6), frame.rows[:0], {})
+        yield (last := frame)
 
 
 def _own_ids(rows: np.ndarray) -> np.ndarray:
