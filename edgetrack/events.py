@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from time import time
 from typing import Any, NamedTuple
@@ -72,7 +72,9 @@ class Journal:
     moved_s: float = -math.inf  # when the latest pause began
 
     def copy(self) -> "Journal":
-        return replace(self, lives=dict(self.lives))
+        copy = object.__new__(Journal)  # `dataclasses.replace` takes five times as long
+        copy.__dict__ = vars(self) | {"lives": dict(self.lives)}
+        return copy
 
     def advance(self, time_s: float, frame: int | None, after_break: bool = False) -> list[Event]:
         """Moves on to a frame, or with None to a time at which the camera is away."""

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -138,13 +139,10 @@ class Riders:
 
     def _find_seats(self, people: list[Sighting], vehicles: list[Sighting]) -> dict[int, int]:
         """The vehicle's track for each person whose box is in a seat, and does not move apart."""
-        if not (people and vehicles):
-            return {}
-        boxes, others = (np.array([seen.box for seen in each]) for each in (people, vehicles))
-        touch = (boxes[:, None, :2] < others[:, 2:]) & (boxes[:, None, 2:] > others[:, :2])
         fits = []
-        for row, column in np.argwhere(touch.all(axis=2)).tolist():
-            seen, vehicle = people[row], vehicles[column]
+        for seen, vehicle in product(people, vehicles):
+            if seen.box[0] >= vehicle.box[2] or seen.box[2] <= vehicle.box[0]:  # as most are
+                continue
             seat = _seat(vehicle.label)
             if not (seat and _lies_in(seat, seen.box, vehicle.box)):
                 continue

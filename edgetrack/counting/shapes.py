@@ -119,7 +119,7 @@ def scaled(points: Points, size: Size, to: Size) -> list[tuple[float, float]]:
 
 
 def _display_points(points: Points, size: Size, to: Size) -> list[list[float]]:
-    return np.round(scaled(points, size, to), 1).tolist()
+    return [[round(10 * x) / 10, round(10 * y) / 10] for x, y in scaled(points, size, to)]
 
 
 def _counter_class(shape: CountingShape) -> type[ShapeCounter]:

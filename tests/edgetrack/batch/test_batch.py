@@ -191,7 +191,8 @@ def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(videos,
 
     shutil.copy(folder / "b.mp4", folder / "a.mp4")
     assert "1 tracked, 1 already done" in batch().stderr
-    assert contents(out)["a.mp4/tracks.jsonl"] == first["b.mp4/tracks.jsonl"]
+    redone, same = contents(out)["a.mp4/tracks.jsonl"], first["b.mp4/tracks.jsonl"]
+    assert redone.splitlines()[1:] == same.splitlines()[1:]  # the first line names the source
     assert "2 tracked, 0 already done" in batch("--max-frames", 5).stderr
     assert json.loads((out / "a.mp4/result.json").read_text())["frames"] == 5
 
