@@ -116,12 +116,13 @@ def cached_onnx(weights: Path) -> Path:
 
 
 def _export(weights: Path, target: Path) -> None:
-    checkpoint = read_checkpoint(weights)
+    checkpoint = read_checkpoint(weights, with_extras=True)
     from engines.checkpoint.conversion import to_onnx
 
     try:
         target.write_bytes(to_onnx(checkpoint))
     except UnknownModelError as unknown:
+        checkpoint.require_allowed()
         if not (python := ultralytics_python()):
             raise EngineError(
                 f"{weights} has {unknown}, which only Ultralytics can read. It comes with PyTorch, "

@@ -5,8 +5,8 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,13 +35,14 @@ _OVERSIZED = "its tensors claim more data than the file holds"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A checkpoint that passed the allow-list, and whose tensors fit in the file's data."""
+    """A checkpoint whose tensors fit in the file's data."""
 
     path: Path
     contents: Any
     pickled: bytes
     storages: dict[str, bytes]
     zipped: bool
+    refusal: str = ""  # how it goes beyond the allow-list, so that only our reader may have it
 
     @property
     def model(self) -> unpickling.Record:
@@ -72,8 +73,14 @@ class Checkpoint:
             return (values.astype(np.uint32) << 16).view(np.float32)
         return values.astype(np.float32, order="C")
 
+    def require_allowed(self) -> None:
+        if self.refusal:
+            with user_errors(self.path):
+                raise unpickling.ForbiddenError(self.refusal)
+
     def write(self, target: Path) -> None:
         """Write a copy with only the checked data, as zip readers disagree on crafted archives."""
+        self.require_allowed()
         if not self.zipped:
             target.write_bytes(self.pickled)
             return
@@ -84,16 +91,24 @@ class Checkpoint:
                 archive.writestr(f"model/data/{key}", content)
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
-    """Raises EngineError for a file that is damaged, or that goes beyond the allow-list."""
+def read_checkpoint(path: Path, with_extras: bool = False) -> Checkpoint:
+    """Raises EngineError for a file that is damaged, or that goes beyond the allow-list.
+
+    `with_extras` passes over other libraries' objects instead, such as training's augmentations.
+    """
     with path.open("rb") as file:
         start = file.read(2)
     with user_errors(path):
-        if start == b"PK":
-            return _read_zipped(path)
-        if start[:1] == b"\x80":
-            return _read_legacy(path)
-        raise unpickling.DamagedError("it is no PyTorch file")
+        if start != b"PK" and start[:1] != b"\x80":
+            raise unpickling.DamagedError("it is no PyTorch file")
+        read = _read_zipped if start == b"PK" else _read_legacy
+        try:
+            return read(path, strict=True)
+        except unpickling.ForbiddenError as error:
+            if with_extras:
+                with suppress(unpickling.DamagedError, unpickling.ForbiddenError):
+                    return replace(read(path, strict=False), refusal=str(error))
+            raise
 
 
 def class_names(model: unpickling.Record) -> dict[int, str]:
@@ -127,10 +142,10 @@ def user_errors(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _read_zipped(path: Path) -> Checkpoint:
+def _read_zipped(path: Path, strict: bool) -> Checkpoint:
     if not _is_complete_zip(path):
         raise EngineError(f"{path} is truncated. Copy or download it again.")
-    unpickler, max_size = unpickling.Unpickler(), _max_data_size(path)
+    unpickler, max_size = unpickling.Unpickler(strict), _max_data_size(path)
     try:
         with zipfile.ZipFile(path) as archive:
             members = {each.filename.partition("/")[2]: each for each in archive.infolist()}
@@ -171,10 +186,10 @@ def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
         return file.read(member.file_size)
 
 
-def _read_legacy(path: Path) -> Checkpoint:
+def _read_legacy(path: Path, strict: bool) -> Checkpoint:
     """Five pickles, the last of which lists the storages that follow, each after its length."""
     content = path.read_bytes()
-    file, unpickler = io.BytesIO(content), unpickling.Unpickler()
+    file, unpickler = io.BytesIO(content), unpickling.Unpickler(strict)
     if unpickler.load(file) != _LEGACY_MAGIC or _is_tar(content):
         raise unpickling.DamagedError("it is no PyTorch file")
     _, _, contents, keys = (unpickler.load(file) for _ in range(4))
@@ -225,6 +240,6 @@ def _dtype(storage: unpickling.Storage) -> np.dtype:
 def peek_names(weights: Path) -> dict[int, str] | None:
     """The class names, or None if only opening the model can tell."""
     try:
-        return class_names(read_checkpoint(weights).model) or None
+        return class_names(read_checkpoint(weights, with_extras=True).model) or None
     except (EngineError, unpickling.UnknownModelError, OSError):
         return None

@@ -10,7 +10,14 @@ import numpy as np
 from onnx import helper, numpy_helper
 
 from engines.checkpoint.archive import Checkpoint
-from engines.checkpoint.unpickling import DamagedError, Name, Record, Tensor, UnknownModelError
+from engines.checkpoint.unpickling import (
+    METHODS,
+    DamagedError,
+    Name,
+    Record,
+    Tensor,
+    UnknownModelError,
+)
 
 _MAX_LAYERS = 20_000  # the largest models have about a thousand
 _MAX_DEPTH = 32
@@ -82,7 +89,7 @@ class Layer:
         match self.record.get("forward"):
             case None:
                 pass
-            case Record(Name(name="getattr"), (owner, _)):
+            case Record(Name(name="getattr"), (owner, str(method))) if method in METHODS:
                 self.require(owner is self.record)
             case _:
                 self.require(False)

@@ -9,6 +9,7 @@ import math
 import os
 import pickletools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -124,17 +125,19 @@ _STORABLE = _any_of(
     r"torch\.(nn\.functional|_C\._nn)\.(relu6?|leaky_relu|gelu|silu|mish|hardswish)",
     r"numpy\.ndarray|clip\.clip\._convert_image_to_rgb",
 )
-_METHODS = ("forward", "forward_fuse", "forward_split")  # a fused layer keeps one as its `forward`
+METHODS = ("forward", "forward_fuse", "forward_split")  # a fused layer keeps one as its `forward`
 
 
-def checked_name(module: Any, name: Any) -> Name:
+def checked_name(parts: Sequence[Any], strict: bool) -> Name:
+    module, name = parts
     if not (isinstance(module, str) and isinstance(name, str) and len(module) + len(name) < 200):
         raise ForbiddenError("names something that cannot be a class")
     found = Name("builtins" if module == "__builtin__" else module, name)
     listed = (
         _is_instantiable(found) or _STORABLE.fullmatch(str(found)) or _GUARDED.fullmatch(str(found))
     )
-    if "." in name or not listed:  # a dotted name could reach anything that the module imports
+    # A dotted name could reach anything that the module imports.
+    if strict and ("." in name or not listed):
         raise ForbiddenError(f"names {str(found)!a}")
     return found
 
@@ -146,7 +149,7 @@ def check_new(kind: Name, arguments: tuple[Any, ...]) -> None:
 
 def check_call(function: Name, arguments: tuple[Any, ...]) -> None:
     match str(function), arguments:
-        case "builtins.getattr", (Record() | Name(), str(attribute)) if attribute in _METHODS:
+        case "builtins.getattr", (Record() | Name(), str(attribute)) if attribute in METHODS:
             return
         case "builtins.getattr", (Name(name="InterpolationMode"), str(mode)) if mode.isupper():
             return
@@ -176,9 +179,13 @@ class _ClassWithSource:
 
 
 class Unpickler:
-    """Loads objects as inert records, and collects the tensors' storages and element count."""
+    """Loads objects as inert records, and collects the tensors' storages and element count.
 
-    def __init__(self) -> None:
+    Only if it is `strict` does it enforce the allow-list.
+    """
+
+    def __init__(self, strict: bool) -> None:
+        self._strict = strict
         self.storages: dict[str, Storage] = {}
         self.elements = 0
         self._stack: list[Any] = []
@@ -199,7 +206,7 @@ class Unpickler:
                     frame_end = file.tell() + int(argument or 0)
                 else:
                     self._execute(code.name, argument)
-            (result,) = _checked(self._stack)
+            (result,) = self._checked(self._stack)
         except (ValueError, LookupError, TypeError, OverflowError, DeprecationWarning) as error:
             raise DamagedError("its list of objects is damaged") from error
         return result
@@ -217,43 +224,54 @@ class Unpickler:
         elif code in ("REDUCE", "NEWOBJ"):
             constructor, arguments = self._pop(2)
             if not (isinstance(constructor, Name) and isinstance(arguments, tuple)):
-                raise ForbiddenError("calls an object of its own making")
-            (check_call if code == "REDUCE" else check_new)(constructor, arguments)
+                if self._strict:
+                    raise ForbiddenError("calls an object of its own making")
+                constructor, arguments = Name("builtins", "object"), ()
+            if self._strict:
+                (check_call if code == "REDUCE" else check_new)(constructor, arguments)
             stack.append(self._call_result(constructor, arguments))
         elif code == "MARK":
             self._outer.append(stack)
             self._stack = []
         elif code in _TUPLES:
-            stack.append(tuple(_checked(self._pop(_TUPLES[code]))))
+            stack.append(tuple(self._checked(self._pop(_TUPLES[code]))))
         elif code == "TUPLE":
             self._close_tuple()
         elif code in ("EMPTY_DICT", "EMPTY_LIST", "EMPTY_SET"):
             stack.append({"EMPTY_DICT": {}, "EMPTY_LIST": [], "EMPTY_SET": Record(_SET)}[code])
         elif code in ("SETITEM", "SETITEMS"):
-            items = _checked(self._pop(2) if code == "SETITEM" else self._pop_to_mark())
+            items = self._checked(self._pop(2) if code == "SETITEM" else self._pop_to_mark())
             self._target(dict).update(zip(map(_key, items[::2]), items[1::2], strict=True))
         elif code in ("APPEND", "APPENDS", "ADDITEMS"):
-            items = _checked(self._pop(1) if code == "APPEND" else self._pop_to_mark())
+            items = self._checked(self._pop(1) if code == "APPEND" else self._pop_to_mark())
             self._target(list).extend(items)
         elif code == "BUILD":
-            (state,) = _checked(self._pop(1))
+            (state,) = self._checked(self._pop(1))
             self._target(dict)
             if isinstance(stack[-1], Record):
                 stack[-1].state = state
         elif code == "BINPERSID":
             stack.append(self._persistent_load(stack.pop()))
         elif code in ("GLOBAL", "STACK_GLOBAL", "INST"):
-            name = checked_name(*(argument.split(" ", 1) if argument else self._pop(2)))
+            name = checked_name(argument.split(" ", 1) if argument else self._pop(2), self._strict)
             if code == "INST":
                 raise ForbiddenError(f"calls {name}")
             stack.append(name)
         elif code == "FROZENSET":
-            _checked(self._pop_to_mark())
+            self._checked(self._pop_to_mark())
             self._stack.append(Record(_SET))
         elif code == "POP":  # after an object that refers to itself, as a fused layer does
             stack.pop()
         elif code not in ("PROTO", "STOP"):
             raise ValueError(code)
+
+    def _checked(self, items: list[Any]) -> list[Any]:
+        for item in items:
+            if isinstance(item, Name) and self._strict and not _STORABLE.fullmatch(str(item)):
+                raise ForbiddenError(f"keeps {item} to call it later")
+            if isinstance(item, _ClassWithSource):
+                raise ValueError("class")
+        return items
 
     def _pop(self, count: int) -> list[Any]:
         return [self._stack.pop() for _ in range(count)][::-1]
@@ -267,7 +285,7 @@ class Unpickler:
             case "module", Name() as kind, str() | None, str() | None:
                 self._stack.append(_ClassWithSource(kind))
             case items:
-                self._stack.append(tuple(_checked(items)))
+                self._stack.append(tuple(self._checked(items)))
 
     def _target(self, kind: type) -> Any:
         """The container being filled. Items added to a record are never read, so are dropped."""
@@ -306,15 +324,6 @@ class Unpickler:
             case _ClassWithSource():
                 return reference.kind
         raise ValueError("reference")
-
-
-def _checked(items: list[Any]) -> list[Any]:
-    for item in items:
-        if isinstance(item, Name) and not _STORABLE.fullmatch(str(item)):
-            raise ForbiddenError(f"keeps {item} to call it later")
-        if isinstance(item, _ClassWithSource):
-            raise ValueError("class")
-    return items
 
 
 def _key(key: Any) -> Any:

@@ -2,13 +2,18 @@
 
 import os
 import pickle
+import random
+import re
 import struct
 import subprocess
 import sys
 import zipfile
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from torch.nn.utils import prune
 
 from engines.checkpoint.archive import read_checkpoint
 from engines.checkpoint.conversion import to_onnx
@@ -188,3 +193,34 @@ def test_a_damaged_weight_is_found_by_its_checksum(tmp_path, sound):
 def test_random_damage_is_refused_or_gives_a_graph_that_runs(tmp_path, sound):
     outcomes = {checkpoint_fuzz.attempt(sound, tmp_path, seed) for seed in range(60)}
     assert outcomes == {"refused", "unknown", "converted"}
+
+
+def extras():
+    objects = np.random.default_rng(0), random.Random(0), partial(max, 1), re.compile("a"), Call
+    return {"augmentations": [*objects, Call(os.mkdir, "ran"), Call(partial(os.mkdir), "ran")]}
+
+
+@pytest.mark.parametrize("zip_format", [True, False])
+@pytest.mark.parametrize("fused", [True, False])
+def test_other_libraries_objects_beside_the_layers_are_passed_over(tmp_path, zip_format, fused):
+    model, options = network(), {"_use_new_zipfile_serialization": zip_format}
+    model = model.fuse(verbose=False) if fused else model
+    plain = to_onnx(read_checkpoint(save(tmp_path / "m.pt", model, options)))
+    path = save(tmp_path / "m.pt", model, options, note=extras())
+    checkpoint = read_checkpoint(path, with_extras=True)
+    assert to_onnx(checkpoint) == plain
+    assert open_engine(path, "onnx").info.names[0] == "thing 0"
+    for by_ultralytics in (partial(open_engine, path, "torch"), partial(checkpoint.write, path)):
+        with pytest.raises(EngineError, match="could run code"):
+            by_ultralytics()
+
+
+@pytest.mark.parametrize("change", ["pruned", "forward"])
+def test_a_layer_that_another_library_changed_is_refused(tmp_path, change):
+    model = network()
+    if change == "pruned":
+        prune.l1_unstructured(model.model[0].conv, "weight", 0.5)
+    else:
+        model.model[0].forward = partial(torch.neg)
+    with pytest.raises(EngineError, match="could run code"):
+        open_engine(save(tmp_path / "m.pt", model), "onnx")
