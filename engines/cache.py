@@ -20,7 +20,10 @@ log = logging.getLogger(__name__)
 RELEASE_URL = "https://github.com/ultralytics/assets/releases/download/v8.4.0"
 YOLOX_URL = "https://github.com/Megvii-BaseDetection/YOLOX/releases/download/0.1.1rc0"
 _ULTRALYTICS = re.compile(
-    r"(yolo(v8|v9|v10|11|12|26)[ntsmblxce](-seg|-pose|-obb)?|rtdetr-[lx])\.pt"
+    r"""( yolo(v8|11|26)[nsmlx](-seg|-pose|-obb)? | yolov8[nsmlx]-oiv7 | yolov8x-pose-p6
+        | yolo11n-grayscale | yolo12[nsmlx] | yolov10[nsmblx] | yolov9[tsmce] | yolov9[ce]-seg
+        | yolov5[nsmlx]6?u | yolov3(-spp|-tiny)?u | rtdetr-[lx] )\.pt""",
+    re.VERBOSE,
 )
 _YOLOX = re.compile(r"yolox_(nano|tiny|[smlx])\.onnx")
 
@@ -182,6 +185,8 @@ def _download(published: _Published, target: Path) -> None:
             shutil.copyfileobj(reply, file)
             file.flush()
             # A cut connection or a Wi-Fi login page must not enter the cache.
+            if reply.length:  # what remains of the length that the server stated
+                raise OSError(f"the connection ended {reply.length:,} bytes early")
             if not published.is_complete(target):
                 raise OSError("the reply is not a weights file")
     except HTTPException as error:

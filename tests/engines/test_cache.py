@@ -110,10 +110,13 @@ def release(cache, tmp_path, monkeypatch):
         def do_GET(self):
             server.asked = self.path
             self.send_response(200)
+            if server.stated_length:
+                self.send_header("Content-Length", server.stated_length)
             self.end_headers()
             self.wfile.write(server.reply)
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.stated_length = None
         threading.Thread(target=server.serve_forever).start()
         for page in ("RELEASE_URL", "YOLOX_URL"):
             monkeypatch.setattr(
@@ -132,10 +135,30 @@ def test_published_weights_are_downloaded_whole_and_once(release):
     release.reply = content.getvalue()[:-30]
     with pytest.raises(WeightsMissingError, match="EDGETRACK_MODELS"):
         find_weights("yolov8n.pt")
-    release.reply = content.getvalue()
+    release.reply, release.stated_length = content.getvalue(), len(content.getvalue()) + 9
+    with pytest.raises(WeightsMissingError, match="9 bytes early"):
+        find_weights("yolov8n.pt")
+    release.stated_length = len(content.getvalue())
     assert find_weights("yolov8n.pt").read_bytes() == content.getvalue()
     release.reply = b""
     assert find_weights("yolov8n.pt").read_bytes() == content.getvalue()
+
+
+def test_only_names_that_ultralytics_publishes_are_fetched(cache, tmp_path, monkeypatch):
+    from ultralytics.utils.downloads import GITHUB_ASSETS_NAMES
+
+    def fetched(name):
+        with pytest.raises(EngineError) as error:
+            find_weights(name)
+        return isinstance(error.value, WeightsMissingError)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("EDGETRACK_MODELS", raising=False)
+    versions = "v3", "v5", "v8", "v9", "v10", "11", "12", "26"
+    endings = "", "u", "6u", "-seg", "-pose", "-obb", "-oiv7", "-grayscale", "-pose-p6"
+    sizes = "", "-spp", "-tiny", *"ntsmblxce"
+    names = {f"yolo{v}{size}{end}.pt" for v in versions for size in sizes for end in endings}
+    assert set(filter(fetched, names)) == names & set(GITHUB_ASSETS_NAMES)
 
 
 def test_yolox_is_downloaded_from_its_makers(release, shared):
