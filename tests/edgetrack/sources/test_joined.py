@@ -10,7 +10,6 @@ from pathlib import Path
 
 import av
 import numpy as np
-import psutil
 import pytest
 
 import edgetrack
@@ -316,7 +315,8 @@ def test_many_pieces_are_opened_one_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(joined, "VideoFile", lambda *a: played.append(a) or video_file(*a))
     for number, frame in enumerate(source.frames_in_span(threading.Event()), 201):
         assert (frame.number, frame.time) == (number, (number - 1) / RATE)
-        assert sum(str(tmp_path) in file.path for file in psutil.Process().open_files()) == 1
+        files = [os.path.realpath(f"/proc/self/fd/{n}") for n in os.listdir("/proc/self/fd")]
+        assert sum(str(tmp_path) in path for path in files) == 1
     assert number == 210 and len(played) <= 7
 
 
