@@ -89,6 +89,8 @@ def check(python: Path, wheel: Path, model: Path | None) -> bool:
         with TemporaryDirectory() as scratch:
             folder = Path(scratch)
             run(python, "-m", "pip", "install", "--no-deps", "--force-reinstall", wheel, cwd=folder)
+            for index in python.parents[1].rglob("*.nbi"):  # kernels that an earlier check compiled
+                index.unlink()
             for words in (["--help"], ["doctor"], *([each, "--help"] for each in COMMANDS)):
                 run(program, *words, cwd=folder)
             if model:
