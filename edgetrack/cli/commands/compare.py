@@ -48,7 +48,7 @@ def command(
         if settings.refine:
             raise InputError(
                 f"compare is for online trackers, but the settings of {name} have `refine`, which "
-                "uses later frames. Score those with: edgetrack replay --refine, then evaluate"
+                "uses later frames. Score those with edgetrack replay --refine and edgetrack eval."
             )
         benchmark.check(scorer.sequences, settings)
     options.prepare_output(plot)
