@@ -72,9 +72,9 @@ class _Outline:
         edges = np.roll(corners, -1, axis=0) - corners
         nonzero = edges.any(axis=1)
         self._starts, self._edges = starts, edges = corners[nonzero], edges[nonzero]
-        self._low, self._high = _INSET_PX, np.array(size) - _INSET_PX
+        self._high = np.array(size) - _INSET_PX
         # Edges on the picture's border need no margin, since nothing can be seen beyond them.
-        on_border = (np.maximum(starts, starts + edges) < self._low) | (
+        on_border = (np.maximum(starts, starts + edges) < _INSET_PX) | (
             np.minimum(starts, starts + edges) > self._high
         )
         self._ignored = on_border.any(axis=1)
@@ -107,7 +107,7 @@ class _Outline:
 
     def _parts_inside(self, start: ArrayLike, end: ArrayLike) -> list[tuple[float, float, float]]:
         """Each part's two ends, as shares of the step, and its greatest depth."""
-        a, b = np.clip(np.array([start, end]), self._low, self._high)
+        a, b = np.clip(np.array([start, end]), _INSET_PX, self._high)
         (x, y), (dx, dy), step = (self._starts - a).T, self._edges.T, b - a
         with np.errstate(divide="ignore", invalid="ignore"):
             turn = step[0] * dy - step[1] * dx
