@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from detectors.picture import ImageSize, Picture
+
 if TYPE_CHECKING:
     from detectors.focus.canvas import Layout
 
-ImageSize = tuple[int, int]  # height, width
 Timer = Callable[[str], AbstractContextManager[object]]
 
 
@@ -24,7 +25,7 @@ class Frame(Protocol):
 
     source: str
     number: int
-    image: np.ndarray
+    picture: Picture
 
     def timer(self, stage: str) -> AbstractContextManager[object]: ...
 
@@ -78,12 +79,12 @@ class Detector(ABC):
             rows = cut_off = None
             if plan.layout:
                 with frame.timer("preprocess"):
-                    canvas = plan.layout.draw(frame.image)
+                    canvas = plan.layout.draw(frame.picture)
                 rows = self.find(canvas, frame, plan)
                 with frame.timer("postprocess"):
-                    rows, cut_off = plan.layout.read(rows, frame.image.shape[:2])
+                    rows, cut_off = plan.layout.read(rows, frame.picture.size)
             elif plan.whole:
-                rows = self.find(frame.image, frame, plan)
+                rows = self.find(frame.picture.image(), frame, plan)
             found.append(Detections(rows, plan, cut_off))
         return found
 

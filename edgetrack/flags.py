@@ -34,6 +34,11 @@ GROUPS: dict[str, dict[str, Flag]] = {
         "end": (str, "SECONDS", "Stop this far into the source."),
         "max_frames": (int, "N", "Stop after this many frames."),
         "fps": (float, "X", "The rate of images (default: 30), or of polling a still (5)."),
+        "rotate": (
+            list[int],
+            "DEGREES",
+            "Turn clockwise by 90, 180 or 270; once, or for each source.",
+        ),
         "join": (bool, None, "The files are consecutive recordings of one camera."),
         "sequence": (str, "N", "The sequence of a KITTI tracking folder."),
     },

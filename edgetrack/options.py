@@ -84,6 +84,7 @@ class Options(TypedDict, total=False):
     start: float | str | None
     end: float | str | None
     start_time: datetime | str | None
+    rotate: int | Sequence[int] | None
     join: bool | None
     camera: Section | None
     hardware_decode: bool | None
@@ -95,6 +96,7 @@ class Options(TypedDict, total=False):
 
     # Detection
     model: File | None
+    models: Mapping[str, File] | None
     model_family: str | None
     engine: File | None
     backend: str | None
@@ -113,6 +115,7 @@ class Options(TypedDict, total=False):
     tracker: str | Section | None
     refine: bool | None
     groups: Sequence[Sequence[str | int]] | None
+    ignore: Sequence[Section] | None
     reid: File | None
     reid_scaling: str | None
     identities: bool | None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from detectors.picture import ImageField, Picture
 from edgetrack.events import Event, Journal, SiteState
 
 if TYPE_CHECKING:
@@ -83,11 +84,12 @@ class Result:
     source: str  # the source's name
     frame: int  # from 1; the frames that a live source dropped leave gaps
     time: float  # the source's, in seconds
-    image: np.ndarray  # BGR, not drawn on
+    image: np.ndarray  # BGR, not drawn on. Given as a `Picture`, it is made when first read.
     detections: np.ndarray | None  # x1, y1, x2, y2, score, class; None if the detector did not run
     tracks: "Tracks"
     names: Mapping[int, str]
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
+    picture: Picture = field(init=False, repr=False, compare=False)
     size: tuple[int, int] = field(init=False, repr=False)  # width and height, also without an image
     after_break: bool = field(default=False, kw_only=True, repr=False)  # the source had stalled
     # How the camera has moved from the view that lines and zones were drawn on; None if it has not.
@@ -127,7 +129,7 @@ class Result:
     layers: Mapping[str, bool] = field(default_factory=dict, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        self.size = self.image.shape[1], self.image.shape[0]
+        self.size = self.picture.size[::-1]
 
     @property
     def labels(self) -> list[str]:
@@ -190,6 +192,9 @@ class Result:
         from edgetrack.drawing.layers import draw
 
         return draw(self, (0.0, {}) if layers.get("status") else None, layers)
+
+
+Result.image = ImageField()  # type: ignore[assignment]
 
 
 def _range_columns(result: Result) -> dict[str, list[Any]]:

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from detectors.base import ImageSize
+from detectors.picture import ImageSize, Picture
 
 _GREY = 114
 _GAP_PX = 4
@@ -36,13 +35,12 @@ class Layout(NamedTuple):
     regions: np.ndarray  # x1, y1, x2, y2 in the frame
     places: np.ndarray  # the same on the canvas
 
-    def draw(self, image: np.ndarray) -> np.ndarray:
+    def draw(self, picture: Picture) -> np.ndarray:
         canvas = np.full((*self.shape, 3), _GREY, np.uint8)
-        for (x1, y1, x2, y2), (left, top, right, bottom) in zip(
+        for region, (left, top, right, bottom) in zip(
             self.regions.tolist(), self.places.tolist(), strict=True
         ):
-            size = right - left, bottom - top
-            canvas[top:bottom, left:right] = cv2.resize(image[y1:y2, x1:x2], size)
+            canvas[top:bottom, left:right] = picture.region(region, (bottom - top, right - left))
         return canvas
 
     def filled(self, frame: ImageSize) -> "Layout":

@@ -156,7 +156,7 @@ def _write_calibration(
     canvas, count = np.empty((*shape[2:], shape[1]), np.uint8), 0
     with path.open("wb") as file:
         for frame in islice(chosen, wanted):
-            box = Letterbox.fit(frame.image.shape[:2], (shape[2], shape[3]), fit=pixels.fit)
+            box = Letterbox.fit(frame.picture.size, (shape[2], shape[3]), fit=pixels.fit)
             box.fill(frame.image, canvas, pixels)
             file.write(canvas.transpose(2, 0, 1).tobytes() * shape[0])
             count += 1

@@ -53,7 +53,7 @@ def _measure_alignment(
     for index, frame in enumerate(source.frames(threading.Event())):
         if index >= next_index and (points := loader.load(frame)) is not None:
             check.add(frame.image, points)
-            next_index, last = index + step, (points, frame.image.shape[:2])
+            next_index, last = index + step, (points, frame.picture.size)
         if len(check) == frames:
             break
     if last is None:

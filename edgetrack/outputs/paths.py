@@ -99,7 +99,7 @@ class PathsFile(Output):
         self._frames += 1
         # The scene is renewed ever more rarely, because a first frame may be black.
         is_due = self._frames.bit_count() == 1 and result.view is None
-        if result.image.size and (is_due or self._scene is None):
+        if result.picture and (is_due or self._scene is None):
             self._scene = clean_picture(result)
 
     def write_counts(self, counts: Counts) -> None:

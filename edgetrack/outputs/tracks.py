@@ -149,7 +149,7 @@ class CvatFile(Output):
         self._frames, self._size = 0, (0, 0)
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
-        tracks, (height, width) = result.tracks, result.image.shape[:2]
+        tracks, (height, width) = result.tracks, result.picture.size
         self._frames, self._size = result.frame, (width, height)
         boxes = tracks.boxes.clip(0, self._size * 2) if width else tracks.boxes
         for number, label, box in zip(

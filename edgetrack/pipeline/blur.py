@@ -61,7 +61,7 @@ class Blur:
         self, detections: np.ndarray | None, result: Result, alive_ids: Collection[int]
     ) -> np.ndarray:
         """The boxes to hide. `detections` has every row, and is None on a skipped frame."""
-        self._advance(result.time, result.image.shape[1::-1])
+        self._advance(result.time, result.picture.size[::-1])
         if detections is not None:
             self._observe(*self._private(detections, result))
         regions = self._regions

@@ -93,7 +93,7 @@ class Camera:
         result.after_break, result.alive_ids = after_break, self.tracker.core.alive_ids
         result.warp, result.scene_cut = found.warp, found.scene_cut
         result.shapes = self._shapes.update(result, shapes)
-        if frame.image.size:
+        if frame.picture:
             self._prepare_drawing(result, all_rows)
             if self._counter:
                 result.view = self._view_watcher.update(frame, result, self._counter.settings)
@@ -229,7 +229,7 @@ class _TrackShapes:
         if carried and self._shapes is not None:
             before = [self._rows[ids[i]] for i in carried]
             shifts = centres[carried] - self._centres[before]
-            height, width = result.image.shape[:2]
+            height, width = result.picture.size
             moved = self._shapes.take(before).mapped(np.ones(2), shifts, (height, width))
             rows[carried] = len(detected) + np.arange(len(carried))
             detected = detected.followed_by(moved)

@@ -157,7 +157,7 @@ class DepthStage:
         with frame.timer("lidar"):
             if (points := self._loader.load(frame)) is None:
                 return None
-            view = self._estimator.project(points, frame.image.shape[:2])
+            view = self._estimator.project(points, frame.picture.size)
         self._scans += 1
         self._seen += len(view.table) > 0
         if not self._seen and self._scans <= _UNSEEN_SCANS:

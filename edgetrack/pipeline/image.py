@@ -156,7 +156,7 @@ class ImageTracker(CameraTracker):
                 )
                 self._score_check.note(detections, len(tracks) > 0)
             traces = missed = None
-            if frame.image.size:  # boxes alone are neither drawn nor reported on
+            if frame.picture:  # boxes alone are neither drawn nor reported on
                 self._forecasts.add(tracks, frame.time)
                 traces, missed = self.core.traces(), self.core.missed()
         frame.stages["track"] -= frame.stages.get("appearance", 0.0)  # which ran inside "track"
@@ -168,11 +168,11 @@ class ImageTracker(CameraTracker):
 
     def _update_size(self, frame: Frame) -> None:
         """A camera may come back at another size."""
-        before, size = self._size, frame.image.shape[:2]
+        before, size = self._size, frame.picture.size
         if self.source.live and before and size != before:
             scale = np.array([[size[1] / before[1], 0, 0], [0, size[0] / before[0], 0]])
             self.core.coast(time=frame.time - _TINY_STEP_S, warp=scale)
-        if size != before and frame.image.size:
+        if size != before and frame.picture:
             self.core.frame_size = size[1], size[0]
         self._size = size
 

@@ -96,7 +96,7 @@ class _PlaybackCamera(Camera):
         tracks = frame.tracks
         result = Result(self.name, frame.number, frame.time, frame.image, None, tracks, self.names)
         vars(result).update(frame.fields, layers=self._layers)
-        if frame.image.size:
+        if frame.picture:
             result.predicted = frozenset(tracks.ids[tracks.detections < 0].tolist())
             result.traces = self._traces = self._extended_traces(result)
         return result

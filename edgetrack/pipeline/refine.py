@@ -220,7 +220,7 @@ class _Collector(Output):
             by_row["shapes"] = result.shapes.compact()
         kept = {name: getattr(result, name) for name in (*_KEPT, "calibration", "birds_eye_m")}
         self._waiting.append(({n: row for row, n in enumerate(own_ids.tolist())}, by_row, kept))
-        embedder = self._embedder if result.image.size else None
+        embedder = self._embedder if result.picture else None
         done = self._refiner.add(
             result.frame,
             result.time,

@@ -157,7 +157,7 @@ class Renumbering:
         result.ground = Ground(found.places, np.hypot(*found.velocities.T))
         if result.ranges is not None:
             result.ranges = type(result.ranges)(*(rows_of(c, rows, np.nan) for c in result.ranges))
-        if not result.image.size:
+        if not result.picture:
             return
         now = dict(zip(result.own_ids.tolist(), ids, strict=True))
         self._ids |= now
@@ -340,7 +340,7 @@ class Site(VisitCounter):
                 self._outlines = {**self._outlines, member.name: outline(matrix, size)}
 
     def _embed(self, frame: Frame) -> Callable[[np.ndarray], np.ndarray] | None:
-        if (embedder := self._embedder) is None or not frame.image.size:
+        if (embedder := self._embedder) is None or not frame.picture:
             return None
 
         def embed(boxes: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 import tracker
 from detectors.base import Detections
+from detectors.picture import lazy_image
 from edgetrack.classes import class_groups
 from edgetrack.result import Result
 from edgetrack.settings.model import TrackingSettings
@@ -68,7 +69,7 @@ class CameraTracker(ABC):
         """Stop its threads."""
 
     def _result(self, frame: Frame, found: Detections, tracks: Any, traces: Any = None) -> Result:
-        where = self.source.name, frame.number, frame.time, frame.image
+        where = self.source.name, frame.number, frame.time, lazy_image(frame.picture)
         result = Result(*where, found.rows, tracks, self.names, traces or {}, regions=found.regions)
         if found.rows is not None:
             carried = found.carried

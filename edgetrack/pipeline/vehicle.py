@@ -287,7 +287,7 @@ class VehicleTracker(CameraTracker):
 
     def track(self, frame: Frame, found: Detections) -> Result:
         """Advance by one frame. If the detector skipped it, the LiDAR goes on alone."""
-        detections, (height, width) = found.rows, frame.image.shape[:2]
+        detections, (height, width) = found.rows, frame.picture.size
         with frame.timer("lidar"):
             points = self._loader.load(frame) if self.source.lidar else None
             view = None if points is None else self._project(points, (height, width))
@@ -342,7 +342,7 @@ class VehicleTracker(CameraTracker):
         known = list(self._attributes.values())
         boxes3d = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
         # Each track's detection and its row, or else its 3D box's outline (NaN if out of view).
-        image_rows = image_boxes(boxes3d, self._calibration.projection, frame.image.shape[1::-1])
+        image_rows = image_boxes(boxes3d, self._calibration.projection, frame.picture.size[::-1])
         rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
         own = scanned.boxes[tracks.camera_rows[seen]]
         image_rows[seen], rows[seen] = own[:, :4], own[:, ROW]

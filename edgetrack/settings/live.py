@@ -108,6 +108,12 @@ class Zone(CountingShape):
         return self
 
 
+class IgnoredArea(Zone):
+    """Detections whose anchor lies in it are dropped."""
+
+    name: str = Field(default="ignored", min_length=1, max_length=100)
+
+
 class Ground(Placed):
     """Four or more points on flat ground: where they are in the picture, and where in metres."""
 

@@ -158,6 +158,10 @@ class SourceSettings(_Rig):
     start: Offset | None = None  # seconds from the source's first frame
     end: Offset | None = None
     start_time: TimeOfDay | None = None  # of a recording's first frame
+    # Clockwise. A list has one for each source.
+    rotate: Annotated[
+        list[Annotated[Literal[0, 90, 180, 270], BeforeValidator(_meant)]], OneOrMore
+    ] = Field(default_factory=list)
     join: bool = False  # the files are consecutive recordings of one camera
     camera: CameraSettings = CameraSettings()
     hardware_decode: bool = True  # of USB cameras and RTSP, on a Jetson
@@ -176,6 +180,7 @@ class DetectorSettings(ClassSettings, _Runtime):
     detector: Annotated[Literal["yolo", "motion", "external"], AnyCase] = "yolo"
     detections: UserPath | list[UserPath] | None = None  # a list has one for each source
     model: Text = "yolov8n.pt"
+    models: dict[str, Text] = Field(default_factory=dict)  # by source, in place of `model`
     engine: Text | None = None
     model_family: Annotated[ModelFamily, AnyCase] | None = None
     precision: Annotated[Literal["auto", "fp32", "int8"], AnyCase] = "auto"
@@ -219,6 +224,9 @@ class TrackingSettings(_Identities, _Rig, ClassSettings, _Runtime):
     reid_scaling: Annotated[Literal["imagenet", "rgb1", "rgb255", "bgr255"], AnyCase] = "imagenet"
     # Classes that a detector confuses. Each group is tracked as one class with a steady label.
     groups: list[list[str]] | None = None
+    ignore: Annotated[list[live.IgnoredArea], OneOrMore] = Field(
+        default_factory=list, max_length=200
+    )
     draw: DrawSettings = DrawSettings()
 
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
+from detectors.picture import ImageField, Picture
 from edgetrack.errors import InputError
 from edgetrack.events import Origin
 
@@ -50,7 +51,8 @@ class RecordedScans(Protocol):
 class Frame:
     number: int  # from 1
     time: float  # the source's, in seconds from its first frame
-    image: np.ndarray  # BGR bytes
+    image: np.ndarray  # BGR bytes. Given as a `Picture`, it is made when first read.
+    picture: Picture = field(init=False, repr=False)
     # perf_counter() at capture. A source that waits for its frames sets this, and times its own
     # "capture" stage; for the others the loop does both.
     captured: float = 0.0
@@ -67,6 +69,9 @@ class Frame:
             yield
         finally:
             self.stages[stage] = self.stages.get(stage, 0.0) + 1000 * (perf_counter() - started)
+
+
+Frame.image = ImageField()  # type: ignore[assignment]
 
 
 class Span(NamedTuple):

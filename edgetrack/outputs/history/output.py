@@ -142,7 +142,7 @@ class HistoryOutput(Output):
         if self._replaces and at_ms // _HEAT_SLICE_MS != self._heat_from_ms // _HEAT_SLICE_MS:
             self._save_heat(span._replace(to_ms=at_ms))
             self._heat, self._heat_from_ms = _Heat(), at_ms
-        if span.from_ms != self._background_span_ms and result.image.size:
+        if span.from_ms != self._background_span_ms and result.picture:
             self._background_span_ms = span.from_ms
             self._writer.put_background(span.source, at_ms, background(clean_picture(result)))
         lives = counts.journal.lives
@@ -202,7 +202,7 @@ class HistoryOutput(Output):
                 self._exit_pictures.pop(camera_track(event), None)
             elif event["type"] in _EVENTS_WITH_PICTURE:
                 entry.picture = self._exit_pictures.get(camera_track(event))
-                if result and result.image.size and (box := _box(result, camera_track(event))):
+                if result and result.picture and (box := _box(result, camera_track(event))):
                     image = clean_picture(result) if image is None else image
                     entry.picture = event_picture(image, box)
             self._writer.add(entry)
@@ -219,7 +219,7 @@ class HistoryOutput(Output):
     def _keep_exit_pictures(self, result: Result | None) -> None:
         """Keep pictures of tracks that leave at the edge, whose crossings count later."""
         last = self._result
-        if not (last and last.counts and last.image.size):
+        if not (last and last.counts and last.picture):
             return
         still_seen = result.camera_tracks.tolist() if result else ()
         for track in set(last.camera_tracks.tolist()).difference(still_seen, [0]):

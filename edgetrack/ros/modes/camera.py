@@ -237,7 +237,7 @@ class CameraMode(Mode):
             with self._timer("read_cloud"):
                 points = read_cloud(cloud)
             frames = header.frame_id, cloud.header.frame_id
-            calibration = self._lidar.calibration(*frames, frame.image.shape[:2])
+            calibration = self._lidar.calibration(*frames, frame.picture.size)
         except BadMessageError as error:
             self._diagnostics.count("without_scan")
             self._warn("Skipped a cloud", error)

@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from detectors.picture import Picture as Pixels
 from edgetrack.errors import InputError, redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
@@ -120,9 +121,9 @@ class _StreamFrame(Frame):
         self.stages = {"capture": picture.decode_ms}
 
     @cached_property
-    def image(self) -> np.ndarray:  # type: ignore[override]
+    def picture(self) -> Pixels:  # type: ignore[override]
         with self.timer("capture"):
-            return self._picture.image()
+            return Pixels(self._picture.image())
 
 
 class Stream(Source):

@@ -5,6 +5,7 @@ from detectors.focus import targets
 from detectors.focus.canvas import Region, merged, overlaps, pack
 from detectors.focus.change import GreyFrame
 from detectors.focus.planner import Search
+from detectors.picture import Picture
 from support.focus import RedFinder, ground, with_objects
 
 SHAPES = [(128, 128), (256, 288), (480, 640)]
@@ -32,7 +33,7 @@ def test_boxes_come_back_once_and_those_cut_off_are_set_apart():
     image = with_objects(ground(), [[100, 100, 30, 70], [185, 100, 30, 70], [610, 0, 30, 70]])
     regions = [Region(80, 80, 200, 190, 1.0), Region(90, 90, 150, 180, 0.8)]
     layout = pack([*regions, Region(590, 0, 640, 90, 1.2)], SHAPES)
-    whole, cut = layout.read(RedFinder().boxes_in(layout.draw(image)), (480, 640))
+    whole, cut = layout.read(RedFinder().boxes_in(layout.draw(Picture(image))), (480, 640))
     found = whole[np.argsort(whole[:, 0]), :4]
     np.testing.assert_allclose(found, [[100, 100, 130, 170], [610, 0, 640, 70]], atol=1.5)
     np.testing.assert_allclose(cut[:, :4], [[185, 100, 200, 170]], atol=1.5)
