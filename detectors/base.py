@@ -37,6 +37,7 @@ class Plan:
     whole: bool = False
     layout: "Layout | None" = None  # the regions, packed on one canvas
     box_voting: bool = False  # give the mean of an object's boxes, which is steadier than the best
+    any_class: bool = False  # give the classes that --classes leaves out too
 
 
 @dataclass

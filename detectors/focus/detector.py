@@ -67,7 +67,7 @@ class Focus:
         if camera.cut or size != self._size:
             self._size, self._planner = size, Planner(grey, self._canvas_sizes(*size))
         plan = self._planner.plan(grey, time_s, known, camera.warp, timer)
-        plan.camera = camera
+        plan.camera, plan.grey = camera, grey
         return plan
 
     def complete(self, found: Detections) -> Detections:

@@ -116,6 +116,7 @@ def _no_boxes() -> np.ndarray:
 class FocusPlan(Plan):
     box_voting: bool = True  # flow carries a box's error along until the next detection
     camera: CameraChange = NO_CHANGE
+    grey: GreyFrame | None = None
     tiny_only: bool = False  # an unscheduled inference, for tiny objects that cannot wait
     carried: np.ndarray = field(default_factory=lambda: np.empty((0, 6)))  # by optical flow
     carried_for: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # known objects

@@ -73,15 +73,21 @@ class ModelDetector(ImageDetector):
             pass
 
     def find(self, image: np.ndarray, frame: Frame, plan: Plan) -> np.ndarray:
-        return self.infer(image, frame.timer, resize=not plan.layout, voting=plan.box_voting)
+        return self.infer(image, frame.timer, not plan.layout, plan.box_voting, plan.any_class)
 
     def infer(
-        self, image: np.ndarray, timer: Timer = untimed, resize: bool = True, voting: bool = False
+        self,
+        image: np.ndarray,
+        timer: Timer = untimed,
+        resize: bool = True,
+        voting: bool = False,
+        any_class: bool = False,
     ) -> np.ndarray:
         """Without `resize`, the image must already have a size that the model takes."""
         size = image.shape[0], image.shape[1]
         box = self.letterbox(*size) if resize else Letterbox(size, size, size)
         family, filters = self.family, self._filters._replace(voting=voting)
+        filters = filters._replace(classes=None) if any_class else filters
         with self._lane(box.canvas) as lane:
             with timer("preprocess"):
                 family.feed(lane, image, box, family.pixels)

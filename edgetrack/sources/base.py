@@ -89,6 +89,8 @@ class Source(ABC):
     length_s: float | None = None  # where it can be trusted
     span = Span()  # `frames` may leave out what comes before it
     live = False  # frames come whether or not they are read, so only the newest is kept
+    # Set while the camera is idle or overloaded: frames that no other frame needs may go undecoded.
+    may_skip = False
     generated = False  # the demo
     has_pictures = True
     has_sound = False
