@@ -31,6 +31,7 @@ class GreyFrame(NamedTuple):
     full: np.ndarray
     small: np.ndarray
     scale: np.ndarray  # x, y, x, y: from a box in the image to one in the copy
+    ignored: np.ndarray | None = None  # like `small`: 255 where motion is of no interest
 
     @classmethod
     def of(cls, image: np.ndarray) -> "GreyFrame":
@@ -74,7 +75,7 @@ class ChangeMap:
         jerk, self._shift = np.abs(shift - self._shift).max(), shift
         if np.abs(shift).max() > _MOVING_PX:
             self._moved_s = time_s
-        covered = np.zeros_like(now.small)
+        covered = np.zeros_like(now.small) if now.ignored is None else now.ignored.copy()
         margins = _MARGIN * (boxes[:, 2:] - boxes[:, :2]).max(axis=1, initial=0)[:, None]
         for window in _windows((boxes + margins * (-1, -1, 1, 1))[present], now):
             covered[window] = 255

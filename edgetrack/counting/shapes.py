@@ -47,7 +47,7 @@ class ShapeCounters:
             counter = running.get(key) or next(renamed, retired.get(key)) or kind()
             if counter.points != points:
                 self._warn_if_misplaced(shape.name, points, size)
-            counter.place(shape.name, points, self._classes(shape), size)
+            counter.place(shape.name, points, usable_classes(shape, self._names), size)
             unmatched = [each for each in unmatched if each is not counter]
             self.counters.append(counter)
         for counter in unmatched:
@@ -64,14 +64,6 @@ class ShapeCounters:
             for counter in self.counters
             if isinstance(counter, kind)
         }
-
-    def _classes(self, shape: CountingShape) -> list[int] | None:
-        """A shape with classes from another model counts nothing, but does not stop the run."""
-        try:
-            return classes_of(shape, self._names)
-        except InputError as error:
-            log.warning("%s It counts nothing.", error)
-            return [-1]
 
     def _warn_if_misplaced(self, name: str, points: Points, size: Size) -> None:
         if problem := _placement_problem(points, size):
@@ -112,6 +104,15 @@ def classes_of(shape: CountingShape, names: Mapping[int, str]) -> list[int] | No
         return class_numbers(shape.classes, names)
     except InputError as error:
         raise InputError(f"In the classes of {shape.name!r}: {error}") from None
+
+
+def usable_classes(shape: CountingShape, names: Mapping[int, str]) -> list[int] | None:
+    """A shape with classes from another model applies to nothing, but does not stop the run."""
+    try:
+        return classes_of(shape, names)
+    except InputError as error:
+        log.warning("%s It counts nothing.", error)
+        return [-1]
 
 
 def scaled(points: Points, size: Size, to: Size) -> list[tuple[float, float]]:

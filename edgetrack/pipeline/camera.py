@@ -17,6 +17,7 @@ from edgetrack.counting.counter import Counter
 from edgetrack.events import Event
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.home import ViewWatcher
+from edgetrack.pipeline.ignored import IgnoredAreas
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
@@ -24,6 +25,7 @@ from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources import Frame, Source
 
 _MAX_MISSES = 10_000
+_NO_ROWS = np.empty((0, 6))
 
 
 class Camera:
@@ -49,6 +51,8 @@ class Camera:
             Counter(counting, self.name, self.names, source.origin) if counting else None
         )
         self._view_watcher = ViewWatcher()
+        self._ignored = IgnoredAreas(settings.ignore, self.name, self.names)
+        self._counting = counting or CountingSettings()
         self._layers = settings.draw.model_dump()
         self._start_tracking()
         wanted = source.has_pictures and self.tracker.uses_appearance
@@ -62,7 +66,7 @@ class Camera:
             self._planned += 1
             return Plan(whole=(self._planned - 1) % self._settings.detect_every == 0)
         with frame.timer("motion"):
-            grey = GreyFrame.of(frame.image)
+            grey = self._grey(frame)
             known = self.focus.known_objects(self.tracker.core.expected())
             change = self._camera_change(frame, known.rows, grey)
         return self.focus.plan(grey, frame.time, known, change, frame.timer)
@@ -75,16 +79,11 @@ class Camera:
             self._age_tracks(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
 
-        shapes = None
+        self._ignored.follow(self._counting)
+        shapes, dropped = self._drop_unwanted(frame, found)
         if self.focus:
             found = self.focus.complete(found)
-            all_rows = found.rows
         else:
-            if (
-                all_rows := found.rows
-            ) is not None:  # boxes that were found only to be blurred are not tracked
-                wanted = self._blur.tracked(all_rows) if self._blur else None
-                found.rows, shapes = split_shapes(all_rows, wanted)
             found.warp, found.scene_cut = self._camera_change(frame, found.rows)
         started = perf_counter()
         result = self.tracker.track(frame, replace(found, embed=self._embed(frame, found)))
@@ -94,7 +93,7 @@ class Camera:
         result.warp, result.scene_cut = found.warp, found.scene_cut
         result.shapes = self._shapes.update(result, shapes)
         if frame.picture:
-            self._prepare_drawing(result, all_rows)
+            self._prepare_drawing(result, dropped)
             if self._counter:
                 result.view = self._view_watcher.update(frame, result, self._counter.settings)
         else:
@@ -105,6 +104,7 @@ class Camera:
         self, frame: Frame, result: Result, counting: CountingSettings, site_events: Sequence[Event]
     ) -> None:
         """Add `result.counts`. The site's events are numbered among this source's own."""
+        self._counting = counting
         if self._counter:
             with frame.timer("count"):
                 alive_ids = frozenset() if self._restarted else result.alive_ids
@@ -158,6 +158,29 @@ class Camera:
         self._blur = Blur(settings, self.names) if settings.blur and source.has_pictures else None
         self._shapes, self._predicted, self._planned = _TrackShapes(), frozenset[int](), 0
 
+    def _grey(self, frame: Frame) -> GreyFrame:
+        grey = GreyFrame.of(frame.image)
+        return grey._replace(ignored=self._ignored.mask(frame.picture.size[::-1], grey.scale[:2]))
+
+    def _drop_unwanted(self, frame: Frame, found: Detections) -> tuple[Shapes | None, np.ndarray]:
+        """Drop the rows that are ignored, or were found only to be blurred.
+
+        Returns the shapes of the remaining rows, and the dropped rows.
+        """
+        size = frame.picture.size if frame.picture else self.source.size
+
+        def wanted(rows: np.ndarray) -> np.ndarray:
+            kept = self._ignored.outside(rows, size and size[::-1])
+            return kept & self._blur.tracked(rows) if self._blur else kept
+
+        if found.cut_off is not None:
+            found.cut_off = found.cut_off[wanted(found.cut_off)]
+        if (rows := found.rows) is None:
+            return None, _NO_ROWS
+        kept = wanted(rows)
+        found.rows, shapes = split_shapes(rows, None if kept.all() else kept)
+        return shapes, np.asarray(rows)[~kept]
+
     def _camera_change(
         self, frame: Frame, boxes: np.ndarray | None, grey: GreyFrame | None = None
     ) -> CameraChange:
@@ -185,11 +208,13 @@ class Camera:
 
         return embed
 
-    def _prepare_drawing(self, result: Result, all_rows: np.ndarray | None) -> None:
-        if all_rows is not None:  # a skipped frame keeps the last styles, so that no box blinks
+    def _prepare_drawing(self, result: Result, dropped: np.ndarray) -> None:
+        rows = result.detections
+        if rows is not None:  # a skipped frame keeps the last styles, so that no box blinks
             self._predicted = frozenset(result.tracks.ids[result.tracks.detections < 0].tolist())
         result.predicted, result.layers = self._predicted, self._layers
         if self._blur:
+            all_rows = rows if rows is None else np.vstack([rows, dropped])
             result.blurred = self._blur.update(all_rows, result, result.alive_ids)
 
     def _age_tracks(self, until_s: float) -> None:

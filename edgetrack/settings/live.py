@@ -161,6 +161,12 @@ class CountingSettings(Section):
         return self
 
 
+class ShapesInForce(CountingSettings):
+    """Adds the ignored areas, which the page edits along with the lines and zones."""
+
+    ignore: list[IgnoredArea] = Field(default_factory=list, max_length=200, exclude=True)
+
+
 def _share_a_source(one: Placed, other: Placed) -> bool:
     return one.source == other.source or None in (one.source, other.source)
 
