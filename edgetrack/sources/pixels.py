@@ -10,8 +10,10 @@ from typing import IO, TYPE_CHECKING, Any
 import cv2
 import numpy as np
 
+from detectors.picture import ImageSize, Picture
 from edgetrack.errors import InputError
 from edgetrack.sources.base import MAX_PIXELS, check_size
+from edgetrack.sources.pictures import LazyPicture, turn_pixels
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -21,7 +23,6 @@ _BYTE_SCALES = (1 / 255, 1, 257)  # factors by which programs store 8-bit values
 _MIN_RANGE_TO_NOISE = 40  # a stretched range is at least this many times the noise
 
 EXIF_ORIENTATION = 0x0112
-_FLIPS = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}  # by EXIF orientation, in OpenCV's codes
 # What Pillow raises for a damaged file. A corrupt length field can cause MemoryError.
 PILLOW_ERRORS = (
     *(OSError, EOFError, SyntaxError, struct.error, MemoryError),
@@ -111,8 +112,14 @@ def over_white(bgra: np.ndarray) -> np.ndarray:
     return 255 - cv2.multiply(255 - colour, np.dstack([alpha] * 3), scale=1 / 255)
 
 
+def fitted(picture: Picture, size: ImageSize) -> Picture:
+    """Scaled to this size, with black bars if the aspect ratio differs."""
+    if picture.size == size:
+        return picture
+    return LazyPicture(size, lambda: resize_with_bars(picture.image(), *size))
+
+
 def resize_with_bars(image: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Scale to this size, with black bars if the aspect ratio differs."""
     if image.shape[:2] == (height, width):
         return image
     scale = min(height / image.shape[0], width / image.shape[1])
@@ -139,9 +146,9 @@ def read_image(path: Path, levels: BitDepthConverter) -> np.ndarray | None:
         return None
     check_size(path, *pixels.shape[:2])
     image = to_bgr(pixels, levels)
-    if orientation >= 5:
-        image = cv2.transpose(image)
-    return cv2.flip(image, _FLIPS[orientation]) if orientation in _FLIPS else image
+    return turn_pixels(
+        image, orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)
+    )
 
 
 def open_picture(file: Path | IO[bytes], **options: Any) -> "Image":

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from detectors.picture import lazy_image
 from edgetrack.errors import InputError, redact
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources import listing
@@ -21,7 +22,7 @@ from edgetrack.sources.images import VIDEO_SUFFIXES
 from edgetrack.sources.joined.names import common_name, sorted_by_name
 from edgetrack.sources.joined.timeline import Order, Piece, arrange, describe_time
 from edgetrack.sources.live.address import split_name
-from edgetrack.sources.pixels import resize_with_bars
+from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video.file import VideoFile, open_sound
 
 log = logging.getLogger(__name__)
@@ -157,7 +158,7 @@ class JoinedVideo(Source):
                         breaks += interrupted and number > 0
                         number, time_s = max(frame.number, number + 1), frame.time
                         interrupted = False
-                        yield Frame(number, time_s, frame.image, breaks=breaks)
+                        yield Frame(number, time_s, lazy_image(frame.picture), breaks=breaks)
             interrupted |= video.ended_early
 
     def _frames_of(self, piece: Piece, video: VideoFile, stop: threading.Event) -> Iterator[Frame]:
@@ -169,7 +170,7 @@ class JoinedVideo(Source):
             time_s = round(start_s + max(0.0, video.unrounded_time_s - padding_s), 6)
             if frame.number > piece.repeated and time_s >= self.span.start_s:
                 number = piece.frames_before + frame.number - piece.repeated
-                yield Frame(number, time_s, resize_with_bars(frame.image, *self.size))
+                yield Frame(number, time_s, lazy_image(fitted(frame.picture, self.size)))
 
     def sound(self, start_s: float) -> Sound | None:
         for piece in self._pieces:

@@ -6,17 +6,20 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from ctypes import CDLL, CFUNCTYPE, c_char_p, c_int, c_size_t, c_uint, c_ulong, c_void_p
-from functools import cache, partial
+from functools import cache
 from queue import Empty, Queue
 from time import perf_counter
 
 import cv2
+import numpy as np
 
+from detectors.picture import Picture
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
 from edgetrack.sources.base import Source, check_size
-from edgetrack.sources.live.stream import CLOSING_S, Picture, Stream
+from edgetrack.sources.live.stream import CLOSING_S, Decoded, Stream
+from edgetrack.sources.pictures import YuvPicture
 from edgetrack.sources.pixels import BitDepthConverter, to_bgr
 
 _GSTREAMER_LIBRARY = "libgstreamer-1.0.so.0"
@@ -124,37 +127,41 @@ class Capture:
         settings: StreamSettings,
         retry_s: float = 0,
         guard: PipelineGuard | None = None,
+        nv12_colours: np.ndarray | None = None,
     ) -> None:
-        """A failed read is retried for `retry_s` before it counts as the end."""
+        """A failed read is retried for `retry_s` before it counts as the end.
+
+        With `nv12_colours`, which are from `yuv_to_bgr`, the capture gives NV12 and not BGR.
+        """
         self.frame_rate: float | None = None
         self._settings, self._retry_s, self._guard = settings, retry_s, guard
-        self._levels = BitDepthConverter()
-        self._ready: Queue[Picture | None] = Queue(maxsize=1)
+        self._levels, self._nv12_colours = BitDepthConverter(), nv12_colours
+        self._ready: Queue[Decoded | None] = Queue(maxsize=1)
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, args=[start], name="opencv", daemon=True)
         self._thread.start()
         try:
             if (first := self._next(settings.open_timeout_s)) is None:
                 raise OSError("it gives no picture")
-            check_size("The source", *first.size)
+            check_size("The source", *first.picture.size)
         except BaseException:
             self.close()
             raise
-        self._first, self.size = first, first.size
+        self._first, self.size = first, first.picture.size
 
-    def pictures(self) -> Generator[Picture, None, None]:
+    def pictures(self) -> Generator[Decoded, None, None]:
         """Yield pictures until the capture ends. Raises OSError if it stalls."""
         yield self._first
         while picture := self._next(self._settings.read_timeout_s):
             yield picture
 
-    def feed(self, stream: Stream) -> Generator[Picture, None, None]:
+    def feed(self, stream: Stream) -> Generator[Decoded, None, None]:
         """Yield the pictures for one connection of `stream`, then close."""
         with closing(self):
             stream.frame_rate = self.frame_rate or stream.frame_rate
             yield from self.pictures()
 
-    def _next(self, timeout_s: float) -> Picture | None:
+    def _next(self, timeout_s: float) -> Decoded | None:
         try:
             return self._ready.get(timeout=timeout_s)
         except Empty:
@@ -172,7 +179,7 @@ class Capture:
         if not self._closed.is_set():
             self._ready.put(None)
 
-    def _read(self, video: cv2.VideoCapture) -> Picture | None:
+    def _read(self, video: cv2.VideoCapture) -> Decoded | None:
         deadline = perf_counter() + self._retry_s
         while True:
             if video.grab():
@@ -185,7 +192,11 @@ class Capture:
         if self.frame_rate is None and 0 < (rate := video.get(cv2.CAP_PROP_FPS)) <= 1000:
             self.frame_rate = rate
         decode_ms = 1000 * (perf_counter() - started)
-        return Picture(partial(to_bgr, image, self._levels), image.shape[:2], None, decode_ms)
+        if self._nv12_colours is None:
+            return Decoded(Picture(to_bgr(image, self._levels)), None, decode_ms)
+        luma, chroma = np.split(image, [len(image) * 2 // 3])
+        planes = luma, chroma.reshape(len(chroma), -1, 2)
+        return Decoded(YuvPicture(planes, self._nv12_colours), None, decode_ms)
 
     def close(self) -> None:
         self._closed.set()
@@ -201,7 +212,7 @@ def attached_camera(name: str, settings: StreamSettings, connect: Callable[[], C
     """Open a local camera. It must work now, and is reopened if it fails later."""
     unused = [first := connect()]
 
-    def pictures(stream: Stream) -> Generator[Picture, None, None]:
+    def pictures(stream: Stream) -> Generator[Decoded, None, None]:
         yield from (unused.pop() if unused else connect()).feed(stream)
         raise OSError("it stopped giving pictures")
 

@@ -15,7 +15,9 @@ from time import perf_counter
 from urllib.parse import quote
 
 import cv2
+import numpy as np
 
+from detectors.picture import lazy_image
 from edgetrack import board
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
@@ -23,7 +25,8 @@ from edgetrack.settings.model import CameraSettings, SourceSettings
 from edgetrack.sources.base import DEFAULT_FPS, Frame, Source
 from edgetrack.sources.live.address import StreamAddress, is_pipeline
 from edgetrack.sources.live.capture import Capture, PipelineGuard, attached_camera
-from edgetrack.sources.live.stream import LoginRefusedError, Picture, Stream
+from edgetrack.sources.live.stream import Decoded, LoginRefusedError, Stream
+from edgetrack.sources.pictures import YuvPicture
 
 _LOCATION = re.compile(r"\b(?:location=|uri=(?=\W?file:))(\"[^\"]*\"|'[^']*'|\S+)")
 
@@ -41,7 +44,9 @@ _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\
 _FINITE = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
 
 
-def start_pipeline(pipeline: str, settings: StreamSettings) -> Capture:
+def start_pipeline(
+    pipeline: str, settings: StreamSettings, nv12_colours: np.ndarray | None = None
+) -> Capture:
     """Raises OSError if it gives no picture."""
     options = []
     if tuple(map(int, cv2.__version__.split(".")[:2])) >= (4, 8):  # 4.6 refuses them
@@ -50,7 +55,7 @@ def start_pipeline(pipeline: str, settings: StreamSettings) -> Capture:
         options = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, limit_ms]
         options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, limit_ms]
     start = partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options)
-    return Capture(start, settings, guard=PipelineGuard())
+    return Capture(start, settings, guard=PipelineGuard(), nv12_colours=nv12_colours)
 
 
 class _FinitePipeline(Source):
@@ -69,15 +74,14 @@ class _FinitePipeline(Source):
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         started = None
         try:
-            for number, picture in enumerate(self._capture.pictures(), 1):
+            for number, decoded in enumerate(self._capture.pictures(), 1):
                 if stop.is_set():
                     return
                 if self.live:
-                    captured = perf_counter() - picture.decode_ms / 1000
-                    started, stages = started or captured, {"capture": picture.decode_ms}
-                    yield Frame(number, captured - started, picture.image(), captured, stages)
+                    started = started or perf_counter()
+                    yield decoded.frame(number, perf_counter() - started)
                 else:
-                    yield Frame(number, (number - 1) / self.frame_rate, picture.image())
+                    yield Frame(number, (number - 1) / self.frame_rate, lazy_image(decoded.picture))
         except OSError as error:
             raise OSError(f"The GStreamer pipeline stalled: {error}.") from None
 
@@ -185,8 +189,9 @@ class _RtspConnector:
     def __init__(self, address: StreamAddress) -> None:
         self._address = address
         self._codec: str | None = None  # the one that worked last
+        self._nv12_colours: np.ndarray | None = None  # None where the pipeline must give BGR
 
-    def __call__(self, stream: Stream) -> Generator[Picture, None, None]:
+    def __call__(self, stream: Stream) -> Generator[Decoded, None, None]:
         from edgetrack.sources.live.stream_decoder import ffmpeg_pictures
 
         codec, self._codec = self._codec, None
@@ -203,6 +208,10 @@ class _RtspConnector:
             if first is None:
                 return
             yield first
+            # OpenCV tells nothing of NV12's colours, and old versions ignore padding in its rows.
+            picture, self._nv12_colours = first.picture, None
+            if isinstance(picture, YuvPicture) and not (picture.size[0] % 2 or picture.size[1] % 4):
+                self._nv12_colours = picture.colours
             capture = self._open(stream, "h264") or self._open(stream, "h265")
         if capture:
             yield from capture.feed(stream)
@@ -215,13 +224,17 @@ class _RtspConnector:
         # With quotes, spaces and ! encoded, no address can add an element to the pipeline.
         location = quote(self._address.url, safe="%:/?#[]@$&'()*+,;=", errors="surrogateescape")
         unchecked = "" if settings.verify_tls else "tls-validation-flags=0 "
+        colours = self._nv12_colours
+        to_memory = _gpu_to_bgr() if colours is None else "nvvidconv ! video/x-raw,format=NV12"
         pipeline = (
             f'rtspsrc location="{location}" latency=100 protocols={settings.transport} {unchecked}'
             f"tcp-timeout={round(1e6 * settings.read_timeout_s)} ! rtp{codec}depay ! "
-            f"{codec}parse ! nvv4l2decoder ! {_gpu_to_bgr()} ! appsink {_NEWEST_ONLY}"
+            f"{codec}parse ! nvv4l2decoder ! {to_memory} ! appsink {_NEWEST_ONLY}"
         )
         try:
-            capture = None if stream.closed.is_set() else start_pipeline(pipeline, settings)
+            capture = (
+                None if stream.closed.is_set() else start_pipeline(pipeline, settings, colours)
+            )
         except OSError:
             return None
         self._codec = codec

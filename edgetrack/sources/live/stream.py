@@ -6,13 +6,10 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
 from time import perf_counter
 from weakref import WeakValueDictionary
 
-import numpy as np
-
-from detectors.picture import Picture as Pixels
+from detectors.picture import Picture, lazy_image
 from edgetrack.errors import InputError, redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
@@ -98,32 +95,21 @@ class _LoginLimiter:
 
 
 @dataclass
-class Picture:
-    """A decoded picture from a connection, not yet converted to BGR."""
+class Decoded:
+    """A picture as it comes from a connection."""
 
-    image: Callable[[], np.ndarray]  # gives BGR bytes; never called for a dropped frame
-    size: tuple[int, int]  # height and width
+    picture: Picture
     stamp_s: float | None = None  # the camera's own time, where it has one
     decode_ms: float = 0.0
+
+    def frame(self, number: int, time_s: float, breaks: int = 0) -> Frame:
+        captured, stages = perf_counter() - self.decode_ms / 1000, {"capture": self.decode_ms}
+        return Frame(number, time_s, lazy_image(self.picture), captured, stages, breaks=breaks)
 
 
 # Opens one connection and yields its pictures. On a failure or a timeout it raises OSError, whose
 # message must not contain the address. It may set the stream's `frame_rate` and `live`.
-Connect = Callable[["Stream"], Generator[Picture, None, None]]
-
-
-class _StreamFrame(Frame):
-    """A frame that is converted to BGR on first use, since a busy detector drops most frames."""
-
-    def __init__(self, picture: Picture, number: int, time_s: float, breaks: int) -> None:
-        self._picture, self.number, self.time, self.breaks = picture, number, time_s, breaks
-        self.captured = perf_counter() - picture.decode_ms / 1000
-        self.stages = {"capture": picture.decode_ms}
-
-    @cached_property
-    def picture(self) -> Pixels:  # type: ignore[override]
-        with self.timer("capture"):
-            return Pixels(self._picture.image())
+Connect = Callable[["Stream"], Generator[Decoded, None, None]]
 
 
 class Stream(Source):
@@ -140,7 +126,7 @@ class Stream(Source):
         self.connected, self.reconnections = False, 0
         self.closed = threading.Event()
         self._changed = threading.Condition()
-        self._newest: _StreamFrame | None = None
+        self._newest: Frame | None = None
         self._ended = False
         self._count = self._breaks = 0
         self._time_s = self._arrived = 0.0
@@ -247,16 +233,16 @@ class Stream(Source):
                 if self.closed.is_set():
                     return
 
-    def _accept(self, picture: Picture) -> None:
+    def _accept(self, decoded: Decoded) -> None:
         now = perf_counter()
         if self._count and self.live:
             self.reconnections += not self.connected
             paused = now - self._arrived > max(_BREAK_S, 3 / self.frame_rate)
             self._breaks += paused or not self.connected
         self._count += 1
-        self._time_s, self._arrived = self._time_of(picture.stamp_s, now), now
-        self._newest = _StreamFrame(picture, self._count, self._time_s, self._breaks)
-        self.size = self.size or picture.size
+        self._time_s, self._arrived = self._time_of(decoded.stamp_s, now), now
+        self._newest = decoded.frame(self._count, self._time_s, self._breaks)
+        self.size = self.size or decoded.picture.size
         self.connected, self.problem = True, None
 
     def _time_of(self, stamp_s: float | None, now: float) -> float:

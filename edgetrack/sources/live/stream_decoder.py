@@ -5,7 +5,6 @@ import io
 import re
 import socket
 import ssl
-import threading
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -22,7 +21,8 @@ from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import check_size
 from edgetrack.sources.live.address import StreamAddress
-from edgetrack.sources.live.stream import LoginRefusedError, Picture, Stream
+from edgetrack.sources.live.stream import Decoded, LoginRefusedError, Stream
+from edgetrack.sources.pictures import LazyPicture
 from edgetrack.sources.pixels import (
     EXIF_ORIENTATION,
     PILLOW_ERRORS,
@@ -94,7 +94,7 @@ def _ssl_context(settings: StreamSettings) -> ssl.SSLContext:
     )
 
 
-def ffmpeg_pictures(address: StreamAddress, stream: Stream) -> Generator[Picture, None, None]:
+def ffmpeg_pictures(address: StreamAddress, stream: Stream) -> Generator[Decoded, None, None]:
     with connect(address, stream) as container:
         yield from decode_video(stream, container, is_recording=False)
 
@@ -150,7 +150,7 @@ def _describe_error(error: av.FFmpegError | TimeoutError, timeout_s: float) -> s
 
 def decode_video(
     stream: Stream, container: "av.container.InputContainer", is_recording: bool
-) -> Iterator[Picture]:
+) -> Iterator[Decoded]:
     video = main_video(container)
     if video is None or video.codec_context is None:
         raise OSError("it holds no video that can be decoded")
@@ -165,12 +165,7 @@ def decode_video(
         packets = (
             _paced(packets, stream) if container.format.name == "hls" else skip_when_behind(packets)
         )
-    converter, lock = None, threading.Lock()
-
-    def bgr(converter: Converter, frame: av.VideoFrame) -> np.ndarray:
-        with lock:  # several detector threads may convert at once
-            return converter.image(frame)
-
+    converter = None
     deadline = perf_counter() + stream.settings.open_timeout_s
     for packet in packets:
         started = perf_counter()
@@ -182,7 +177,7 @@ def decode_video(
         for frame in frames:
             stamp_s = frame.time if timed else None
             converter = converter or Converter(video, frame)
-            yield Picture(partial(bgr, converter, frame), converter.size(frame), stamp_s, decode_ms)
+            yield Decoded(converter.picture(frame), stamp_s, decode_ms)
             deadline = perf_counter() + stream.settings.read_timeout_s
         if stream.closed.is_set():
             return
@@ -280,7 +275,7 @@ def _find_jpeg_end(picture: bytearray, position: int) -> tuple[int, bool]:
     return max(position, len(picture) - 1), False
 
 
-def decode_still(still: Still) -> Picture | None:
+def decode_still(still: Still) -> Decoded | None:
     """None if it is damaged."""
     started = perf_counter()
     try:
@@ -297,7 +292,7 @@ def decode_still(still: Still) -> Picture | None:
     except PILLOW_ERRORS:
         return None
     decode_ms = 1000 * (perf_counter() - started)
-    return Picture(partial(_bgr, picture), (picture.height, picture.width), None, decode_ms)
+    return Decoded(LazyPicture(picture.size[::-1], partial(_bgr, picture)), None, decode_ms)
 
 
 def _bgr(picture: Image.Image) -> np.ndarray:

@@ -18,7 +18,7 @@ import av
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.live import stream_decoder
 from edgetrack.sources.live.address import StreamAddress
-from edgetrack.sources.live.stream import Connect, Picture, Stream
+from edgetrack.sources.live.stream import Connect, Decoded, Stream
 from edgetrack.sources.live.stream_decoder import IMAGE_SIGNATURE, SIGNATURE_BYTES, decode_still
 from edgetrack.sources.video.decoder import duration_s
 
@@ -99,7 +99,7 @@ class _Reply:
 
 def _http_pictures(
     address: StreamAddress, fps: float | None, stream: Stream
-) -> Generator[Picture, None, None]:
+) -> Generator[Decoded, None, None]:
     """The pictures of one connection. A still image is polled until a request fails."""
     stream.frame_rate = fps or stream.frame_rate
     due = perf_counter()
@@ -111,7 +111,7 @@ def _http_pictures(
 
 def _request(
     address: StreamAddress, fps: float | None, stream: Stream
-) -> Generator[Picture, None, bool]:
+) -> Generator[Decoded, None, bool]:
     """Yield the pictures of one request. Returns whether the reply was a single still image."""
     with stream_decoder.connect(address, stream, as_bytes=True) as container:
         reply = _Reply(container)
@@ -143,7 +143,7 @@ def _request(
     return False
 
 
-def _read_video(reply: _Reply, stream: Stream) -> Iterator[Picture]:
+def _read_video(reply: _Reply, stream: Stream) -> Iterator[Decoded]:
     """Decode a reply of unknown length, and check that a recording was not cut off."""
     started, is_first = perf_counter(), stream.size is None
     downloaded = is_first and reply.head[4:8] == b"ftyp" and _downloads_at_once(reply)
@@ -181,7 +181,7 @@ def _is_recording(head: bytes, container: "av.container.InputContainer") -> bool
 
 def _read_stills(
     reply: _Reply, headerless: bool, fps: float | None, stream: Stream
-) -> Generator[Picture, None, bool]:
+) -> Generator[Decoded, None, bool]:
     """Yield still images; return whether there was only one. `headerless`: not multipart."""
     count, size = 0, None
     deadline = perf_counter() + stream.settings.open_timeout_s
@@ -200,11 +200,15 @@ def _read_stills(
         if len(first) == 1 or reply.has_length:
             stream.frame_rate = fps or _POLLING_FPS
         found = chain(first, found)
-    for picture in filter(None, map(decode_still, stream_decoder.skip_when_behind(found))):
-        if headerless and reply.has_length and picture.size != (size := size or picture.size):
+    for still in filter(None, map(decode_still, stream_decoder.skip_when_behind(found))):
+        if (
+            headerless
+            and reply.has_length
+            and still.picture.size != (size := size or still.picture.size)
+        ):
             continue  # an embedded thumbnail
         count += 1
-        yield picture
+        yield still
         deadline = perf_counter() + stream.settings.read_timeout_s
     if not count:
         raise OSError("it sends no picture that can be decoded")

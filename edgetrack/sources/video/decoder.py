@@ -1,11 +1,14 @@
 """Decoding with FFmpeg, for files and streams: opening, pictures for display, times and sound."""
 
 import math
+import re
+import threading
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
+from functools import partial
 from itertools import groupby, pairwise
 from statistics import fmean, median_low
 from typing import Any
@@ -16,8 +19,11 @@ import numpy as np
 from av.stream import Disposition
 from av.video.reformatter import VideoReformatter
 
+from detectors.picture import Picture
 from edgetrack.sources.base import MAX_PIXELS, check_size
+from edgetrack.sources.pictures import LazyPicture, TurnedPicture, YuvPicture, yuv_to_bgr
 from edgetrack.sources.pixels import BitDepthConverter, over_white, to_bgr
+from engines.machine import cores
 
 _SIZE_LIMIT = {"max_pixels": str(MAX_PIXELS)}
 PYAV_MAJOR = int(av.__version__.split(".")[0])
@@ -25,6 +31,8 @@ _STILL_CODECS = {"mjpeg", "png"}
 
 _HDR_CURVES = {16: "pq", 18: "hlg"}  # by FFmpeg's number for the transfer function
 _BT601 = 5  # among swscale's colour spaces
+_FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
+_PLANAR = re.compile(r"yuvj?4[24][024]p|nv12")
 _HIGH_DEPTH_GREY = ("gray9", "gray1")  # how the names of FFmpeg's 9- to 16-bit grey formats begin
 
 Stamped = tuple[av.VideoFrame, float | None]  # a picture, and its time in the file in seconds
@@ -76,47 +84,56 @@ def prepare_decoder(name: object, video: av.VideoStream, threaded_above_pixels: 
     check_size(name, codec.height, codec.width)
     codec.options = dict(_SIZE_LIMIT)
     if codec.width * codec.height > threaded_above_pixels:
+        # Each thread holds a picture of its own, and adds to the processor time.
         codec.thread_type = "AUTO"
+        codec.thread_count = min(cores(), 2 + codec.width * codec.height // threaded_above_pixels)
     else:
         codec.thread_count = 1
 
 
 class Converter:
-    """Converts decoded pictures to BGR with square pixels, rotated and mirrored as tagged.
+    """Makes pictures of decoded frames, with square pixels, rotated and mirrored as tagged.
 
-    It holds no reference to the container, so it may outlive it. It is not thread-safe.
+    It holds no reference to the container, so it and its pictures may outlive that.
     """
 
     def __init__(self, video: av.VideoStream, first: av.VideoFrame) -> None:
         self._reformatter, self._levels = VideoReformatter(), BitDepthConverter()
+        self._lock = threading.Lock()  # several threads may convert at once
         self._hdr_curve = _HDR_CURVES.get(video.codec_context.color_trc)
-        self._matrix = _display_matrix(first)
-        (a, b), _ = self._matrix
-        self._transposed = abs(b) > abs(a)
+        (a, b), (c, d) = _display_matrix(first)
+        self._turn = (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
         self.set_pixel_aspect(video.sample_aspect_ratio)
 
     def set_pixel_aspect(self, stated: Fraction | None) -> None:
         aspect = float(stated or 1)
         self._pixel_aspect = aspect if 0.2 < aspect < 5 and abs(aspect - 1) > 0.01 else 1.0
 
-    def size(self, picture: av.VideoFrame) -> tuple[int, int]:
-        """The height and width that `image` will give."""
-        width = self._square_width(picture)
-        return (width, picture.height) if self._transposed else (picture.height, width)
+    def picture(self, frame: av.VideoFrame) -> Picture:
+        """Call it for the frames in their order."""
+        size = frame.height, max(1, round(frame.width * self._pixel_aspect))
+        make, name = partial(self._image, frame, size[1]), frame.format.name
+        colours = yuv_to_bgr(frame.colorspace, frame.color_range == _FULL_RANGE or "j" in name)
+        is_plain = size[1] == frame.width and not self._hdr_curve and _PLANAR.fullmatch(name)
+        if is_plain and colours is not None:
+            picture: Picture = YuvPicture(_planes(frame), colours, make)
+        elif name.startswith(_HIGH_DEPTH_GREY):  # its range depends on the frames before it
+            picture = Picture(make())
+        else:
+            picture = LazyPicture(size, make)
+        return TurnedPicture(picture, *self._turn) if any(self._turn) else picture
 
-    def image(self, picture: av.VideoFrame) -> np.ndarray:
-        image = self._bgr(picture)
-        if self._pixel_aspect != 1:
-            image = cv2.resize(image, (self._square_width(picture), picture.height))
-        image = np.ascontiguousarray(self._upright(image))
+    def _image(self, frame: av.VideoFrame, width: int) -> np.ndarray:
+        with self._lock:
+            image = self._bgr(frame)
+        if width != frame.width:
+            image = cv2.resize(image, (width, frame.height))
+        image = np.ascontiguousarray(image)
         if self._hdr_curve:
             from edgetrack.sources.video.hdr import tone_mapped
 
             image = tone_mapped(image, self._hdr_curve)
         return image
-
-    def _square_width(self, picture: av.VideoFrame) -> int:
-        return max(1, round(picture.width * self._pixel_aspect))
 
     def _bgr(self, picture: av.VideoFrame) -> np.ndarray:
         name = picture.format.name
@@ -141,14 +158,16 @@ class Converter:
             )
         return converted.to_ndarray()
 
-    def _upright(self, image: np.ndarray) -> np.ndarray:
-        (a, b), (c, d) = self._matrix
-        across, down = (c, b) if self._transposed else (a, d)
-        if self._transposed:
-            image = cv2.transpose(image)
-        if across < 0 and down < 0:
-            return cv2.flip(image, -1)
-        return cv2.flip(image, int(across < 0)) if across < 0 or down < 0 else image
+
+def _planes(frame: av.VideoFrame) -> list[np.ndarray]:
+    """Views of the decoder's buffers, which keep the frame alive."""
+    planes = []
+    for plane in frame.planes:
+        rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
+        if planes and frame.format.name == "nv12":
+            rows = rows[:, : 2 * plane.width].reshape(plane.height, -1, 2)
+        planes.append(rows[:, : plane.width])
+    return planes
 
 
 def _display_matrix(picture: av.VideoFrame) -> list[list[int]]:

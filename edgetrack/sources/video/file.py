@@ -13,12 +13,12 @@ from typing import NamedTuple
 from uuid import uuid4
 
 import av
-import numpy as np
 
+from detectors.picture import Picture, lazy_image
 from edgetrack.errors import InputError
 from edgetrack.settings.section import iso_time
 from edgetrack.sources import base
-from edgetrack.sources.pixels import resize_with_bars
+from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video import decoder
 from engines.machine import cores
 
@@ -123,7 +123,7 @@ class VideoFile(base.Source):
         self._pictures = decoder.deinterlaced(chain([first], pictures))
         self._converter = decoder.Converter(self._video, first[0])
         self._stored_size = first[0].height, first[0].width
-        self.size = self._converter.size(first[0])
+        self.size = self._converter.picture(first[0]).size
         base.check_size(self._path, *self.size)
         rate = rate or decoder.measured_rate(sample) or decoder.codec_rate(self._video)
         self.frame_rate = rate or fps or base.DEFAULT_FPS
@@ -147,7 +147,7 @@ class VideoFile(base.Source):
             if stop.is_set():
                 return
             if (time_s := clock.advance(stamp_s)) >= self.span.start_s:
-                yield base.Frame(number, time_s, self._image(picture))
+                yield base.Frame(number, time_s, lazy_image(self._picture(picture)))
         missing_s = self._duration_s - clock.time_s - max(self._last_duration_s, clock.step_s)
         self.ended_early = missing_s > max(0.5, 3 * clock.step_s)
         if self._damaged or self.ended_early:
@@ -228,11 +228,11 @@ class VideoFile(base.Source):
         (self._container, self._video), self._damaged = before, False
         return []
 
-    def _image(self, picture: av.VideoFrame) -> np.ndarray:
+    def _picture(self, picture: av.VideoFrame) -> Picture:
         if self._stored_size != (picture.height, picture.width):
             self._stored_size = picture.height, picture.width
             self._converter.set_pixel_aspect(self._video.codec_context.sample_aspect_ratio)
-        return resize_with_bars(self._converter.image(picture), *self.size)
+        return fitted(self._converter.picture(picture), self.size)
 
     def _packets(self) -> Iterator[av.Packet]:
         try:

@@ -106,7 +106,7 @@ def test_damage_costs_only_the_pictures_near_it():
             first[rng.randrange(len(first))] = rng.choice([0, 255, rng.randrange(256)])
         body = [bytes(first[: rng.choice([None, rng.randrange(len(first))])]), *[encoded(9)] * 40]
         *_, last = split_stills(body)
-        assert difference(decode_still(last).image(), walker(9)) < 1
+        assert difference(decode_still(last).picture.image(), walker(9)) < 1
         with suppress(edgetrack.InputError):  # a size over the limit
             decode_still(next(split_stills(body)))
 
