@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Frame(Protocol):
     source: str
     number: int
     picture: Picture
+    stages: dict[str, float]  # milliseconds
 
     def timer(self, stage: str) -> AbstractContextManager[object]: ...
 
@@ -62,6 +63,14 @@ class Detections:
         return None if self.carried_for is None else self.carried_for >= 0
 
 
+class Look(NamedTuple):
+    """One picture for the detector: the frame's own, or the canvas of `plan.layout`."""
+
+    picture: Picture
+    frame: Frame
+    plan: Plan
+
+
 class Detector(ABC):
     """One detector serves all cameras."""
 
@@ -75,19 +84,24 @@ class Detector(ABC):
 
     def detect(self, frames: Sequence[Frame], plans: Sequence[Plan]) -> list[Detections]:
         """Carry out each frame's plan. Boxes are in the frame's pixels."""
-        found = []
-        for frame, plan in zip(frames, plans, strict=True):
-            rows = cut_off = None
+        found, looks = [Detections(None, plan) for plan in plans], {}
+        for place, (frame, plan) in enumerate(zip(frames, plans, strict=True)):
             if plan.layout:
                 with frame.timer("preprocess"):
-                    canvas = plan.layout.draw(frame.picture)
-                rows = self.find(canvas, frame, plan)
+                    looks[place] = Look(Picture(plan.layout.draw(frame.picture)), frame, plan)
+            elif plan.whole:
+                looks[place] = Look(frame.picture, frame, plan)
+        for place, rows in zip(looks, self.find_all(list(looks.values())), strict=True):
+            frame, plan, cut_off = frames[place], plans[place], None
+            if plan.layout:
                 with frame.timer("postprocess"):
                     rows, cut_off = plan.layout.read(rows, frame.picture.size)
-            elif plan.whole:
-                rows = self.find(frame.picture.image(), frame, plan)
-            found.append(Detections(rows, plan, cut_off))
+            found[place] = Detections(rows, plan, cut_off)
         return found
+
+    def find_all(self, looks: Sequence[Look]) -> list[np.ndarray]:
+        """The rows of each picture, in its own pixels. A detector may run them as batches."""
+        return [self.find(picture.image(), frame, plan) for picture, frame, plan in looks]
 
     @abstractmethod
     def find(self, image: np.ndarray, frame: Frame, plan: Plan) -> np.ndarray:

@@ -17,6 +17,9 @@ from engines.errors import EngineError, MetadataError, UnreadableModelError
 
 TensorShape = tuple[int, ...]
 
+# The largest batch on a GPU, for several cameras and for one. Memory grows with it.
+GPU_BATCH, SMALL_GPU_BATCH = 8, 2
+
 # Idle lanes kept for reuse. A camera that keeps changing its size must not use up the memory.
 _MAX_IDLE_LANES = 16
 _MAX_SIDE_PX = 8192  # a damaged size in a file must not use up the memory either
@@ -114,9 +117,9 @@ class ModelInfo:
             outputs=tuple(outputs),
         )
 
-    def shape_for(self, canvas: tuple[int, int]) -> TensorShape:
-        """The input that holds one picture of this height and width."""
-        return max(1, self.input_shape[0]), 1 if self.input_shape[1] == 1 else 3, *canvas
+    def shape_for(self, canvas: tuple[int, int], count: int = 1) -> TensorShape:
+        """The input that holds `count` pictures of this height and width."""
+        return max(count, self.input_shape[0]), 1 if self.input_shape[1] == 1 else 3, *canvas
 
 
 def parsed(value: Any) -> Any:
@@ -197,6 +200,7 @@ class Engine(ABC):
     on_cpu = False
     slow_to_resize = False  # whether each new input size takes minutes to prepare
     lanes = 1  # how many inferences are worth having in flight
+    batch_size = 1  # how many pictures are worth putting in one inference
 
     def __init__(self) -> None:
         self._idle: list[tuple[tuple[TensorShape, bool], Lane]] = []
@@ -206,7 +210,7 @@ class Engine(ABC):
     @abstractmethod
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane: ...
 
-    # These three adjust an engine once its model is known, and before its first inference.
+    # These four adjust an engine once its model is known, and before its first inference.
 
     def use_fp32(self) -> None:  # noqa: B027 - a built engine has its precision fixed
         """Compute in 32-bit floats."""
@@ -216,6 +220,9 @@ class Engine(ABC):
 
     def favour_throughput(self) -> None:  # noqa: B027 - only CPU runtimes have the choice
         """Run frames side by side on separate cores, and not one frame on all of them."""
+
+    def expect_batches(self, largest: tuple[int, int]) -> None:  # noqa: B027 - only for builders
+        """Get ready for batches of pictures in changing sizes, up to this height and width."""
 
     @contextmanager
     def lane(self, shape: TensorShape, *, pixels: bool = False) -> Iterator[Lane]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from detectors.base import ImageSize
 from detectors.shapes import Shapes
-from engines.base import Lane, ModelInfo, Tensor, listed
+from engines.base import ModelInfo, Tensor, listed
 from engines.compiled import kernel
 from engines.errors import EngineError
 
@@ -112,18 +112,16 @@ class Letterbox:
     ) -> None:
         """Write a BGR image into an engine's input for one image, which has 1 or 3 channels.
 
-        That is bytes with the channels last, or planes that are scaled as `pixels` says.
+        That is bytes with the channels last, or planes that are scaled as `pixels` says. The image
+        may have been resized already.
         """
         (height, width), top, left = self.resized, self.top, self.left
         as_bytes = target.dtype == np.uint8
         grey = target.shape[2 if as_bytes else 0] == 1
         standard = pixels.plain and not grey
-        if standard and self.frame == (2 * height, 2 * width) and target.dtype == np.float32:
-            _halved_to_planes(np.ascontiguousarray(image), target, top, left)
-            return
         if grey:
             image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
-        if self.resized != self.frame:
+        if image.shape[:2] != self.resized:
             image = cv2.resize(image, (width, height), interpolation=cv2.INTER_LINEAR)
         if as_bytes:
             target[:top] = target[top + height :] = GREY
@@ -165,29 +163,6 @@ def _pad(planes: np.ndarray, grey: float, top: int, left: int, height: int, widt
                     row[x] = grey
         if width < plane.shape[1]:
             plane[:, :left] = plane[:, left + width :] = grey
-
-
-@kernel
-def _halved_to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int) -> None:
-    """Fuses cv2.resize by one half (720p to 640) and `_to_planes`, on one thread."""
-    height, width = image.shape[0] // 2, image.shape[1] // 2
-    _pad(planes, _BYTE_TO_FLOAT[GREY], top, left, height, width)
-    rows, sums = image.reshape(2 * height, 6 * width), np.empty(6 * width, np.uint16)
-    for y in range(height):
-        upper, lower = rows[2 * y], rows[2 * y + 1]
-        for x in range(6 * width):
-            sums[x] = np.uint16(upper[x]) + np.uint16(lower[x])
-        line = top + y
-        red, green, blue = planes[0, line, left:], planes[1, line, left:], planes[2, line, left:]
-        for x in range(width):
-            blue[x] = _scaled_mean(sums[6 * x], sums[6 * x + 3])
-            green[x] = _scaled_mean(sums[6 * x + 1], sums[6 * x + 4])
-            red[x] = _scaled_mean(sums[6 * x + 2], sums[6 * x + 5])
-
-
-@kernel
-def _scaled_mean(one_pair: int, other_pair: int) -> np.float32:
-    return np.float32(np.int32((one_pair + other_pair + 2) >> 2)) / np.float32(255)
 
 
 @kernel
@@ -247,12 +222,6 @@ class Family:
     published_names: tuple[int, Mapping[int, str]] | None = None
     needs_fp32: bool = False  # 16-bit arithmetic is known to cost it accuracy
     takes_size: bool = False  # an export may take the picture's original size as a second input
-
-    def feed(self, lane: Lane, image: np.ndarray, box: Letterbox, pixels: Preprocessing) -> None:
-        """Pass the canvas size as the original size, so that boxes come in the canvas's pixels."""
-        box.fill(image, lane.input[0], pixels)
-        for sizes in lane.other_inputs.values():
-            sizes[...] = box.canvas[::-1]
 
     def class_names(self, info: ModelInfo) -> Mapping[int, str]:
         if info.names or not self.published_names:

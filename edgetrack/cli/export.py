@@ -19,12 +19,12 @@ from edgetrack.errors import InputError
 from edgetrack.formats.writing import sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
-from engines.base import TensorShape
+from engines.base import GPU_BATCH, TensorShape
 from engines.cache import find_weights
 from engines.errors import EngineError
 from engines.selection import open_engine
 from engines.tensorrt import find_target
-from engines.tensorrt.building import Calibration, Graph, dynamic_shape_limits, read_graph
+from engines.tensorrt.building import Calibration, Graph, read_graph
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +40,7 @@ class EngineOptions:
     dynamic: bool
     workspace_mb: int
     device: str
+    batch: int | None = None  # None for the usual one
 
 
 def write_onnx(model: str, output: Path) -> None:
@@ -61,6 +62,7 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
         target.check(graph, precision)
         if options.dynamic and min(graph.input_shape[2:]) > 0:
             raise InputError(f"{graph.path} has a fixed size. For --dynamic, give the .pt model.")
+        batch = _batch(graph, family, settings, options)
         calibrated = precision == "int8" and graph.precision == "fp32"
         if calibrated and len(graph.inputs) > 1:
             raise InputError(
@@ -74,10 +76,22 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
             draft,
             shape,
             precision,
-            limits=dynamic_shape_limits(shape) if options.dynamic else None,
+            limits=graph.limits(shape, batch) if options.dynamic or batch > 1 else None,
             calibration=Calibration(calibration, family.pixels.values) if calibration else None,
             workspace_mb=options.workspace_mb,
         )
+
+
+def _batch(graph: Graph, family: Family, settings: Settings, options: EngineOptions) -> int:
+    """Over 1, the engine also takes any size, as focus needs. So not if one size was asked for."""
+    able = graph.takes_batches and family.pixels.fit != "stretch"
+    if (options.batch or 1) > 1 and not able:
+        raise InputError(
+            f"{graph.model} cannot take batches of any size. Leave --batch out, or give the .pt "
+            "weights of a YOLO model."
+        )
+    one_size = isinstance(settings.imgsz, tuple) and not options.dynamic
+    return options.batch or (GPU_BATCH if able and not one_size else 1)
 
 
 def _family(graph: Graph, settings: Settings) -> Family:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from engines.base import Engine, Lane, ModelInfo, TensorShape
+from engines.base import GPU_BATCH, Engine, Lane, ModelInfo, TensorShape
 from engines.errors import EngineError, UnreadableModelError
 from engines.export import check_weights
 
@@ -59,8 +59,9 @@ class TorchEngine(Engine):
             network = loaded.model.float().fuse(verbose=False).eval()
         except Exception as error:  # unpickling can raise anything
             raise UnreadableModelError(path, str(error).strip().partition("\n")[0]) from error
-        half = device.startswith("cuda") and precision != "fp32"
-        self.precision = "fp16" if half else "fp32"
+        on_cuda = device.startswith("cuda")
+        self.precision = "fp16" if on_cuda and precision != "fp32" else "fp32"
+        self.batch_size = GPU_BATCH if on_cuda else 1
         self._network = network.to(device)
         metadata = {
             "names": loaded.names,

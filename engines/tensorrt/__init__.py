@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from engines.base import Engine
+from engines.base import GPU_BATCH, SMALL_GPU_BATCH, Engine
 from engines.errors import EngineError
 from engines.tensorrt.building import Target, read_graph
 from engines.tensorrt.cuda import open_cuda
@@ -18,7 +18,9 @@ def open_tensorrt(path: Path, device: str, precision: str, throughput: bool) -> 
         raise EngineError(f"Cannot run {path}: {error}") from None
     if path.suffix.lower() not in (".pt", ".onnx"):
         return TensorRtEngine(target, path)
-    return FittedEngine(target, read_graph(path), "fp32" if precision == "fp32" else "fp16")
+    precision = "fp32" if precision == "fp32" else "fp16"
+    batch = GPU_BATCH if throughput else SMALL_GPU_BATCH
+    return FittedEngine(target, read_graph(path), precision, batch)
 
 
 def find_target(device: str = "auto") -> Target:

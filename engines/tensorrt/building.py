@@ -31,7 +31,6 @@ BUILD_FAILED_STATUS = 3
 # TensorRT's own limit is all of the GPU's memory, which on a Jetson is all of the system's.
 _WORKSPACE_MB = 1024
 _REPORT_EVERY_S = 10.0
-_SMALLEST_SIDE = 32
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,21 @@ class Graph:
     def info(self) -> ModelInfo:
         info = ModelInfo.from_metadata(self.input_shape, self.metadata, self.inputs, self.outputs)
         return replace(info, file=str(self.path))
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether it runs on any batch and size.
+
+        Many graphs leave these open and yet need one value, as do those that choose their final
+        boxes themselves. Exports with class names are known to mean it.
+        """
+        batch, _, height, width = self.input_shape
+        return max(batch, height, width) < 0 and bool(self.info.names) and not self.info.end_to_end
+
+    def limits(self, shape: TensorShape, batch: int = 1) -> tuple[TensorShape, TensorShape]:
+        """For up to `batch` pictures of any aspect, up to the long side of `shape`."""
+        least, most = self.info.stride, max(shape[2:])
+        return (*shape[:2], least, least), (max(batch, shape[0]), shape[1], most, most)
 
 
 def read_graph(model: Path) -> Graph:
@@ -186,14 +200,11 @@ class Target:
         stated = graph.metadata.get("args")
         arguments = (stated if isinstance(stated, dict) else {}) | {"dynamic": bool(limits)}
         metadata = graph.metadata | {"imgsz": shape[2:], "batch": shape[0], "args": arguments}
-        record = self.record | {"precision": precision, "model": str(graph.model or graph.path)}
+        record: dict[str, Any] = self.record | {"precision": precision}
+        record["model"] = str(graph.model or graph.path)
+        if limits and least[0] < most[0] and least[2:] != most[2:]:
+            record["batch"] = most[0]  # a run may then batch pictures and vary their size
         write_plan(output, output.read_bytes(), metadata, record)
-
-
-def dynamic_shape_limits(shape: TensorShape) -> tuple[TensorShape, TensorShape]:
-    """The limits of an engine that takes pictures of any aspect, up to the long side of `shape`."""
-    side = max(shape[2:])
-    return (*shape[:2], _SMALLEST_SIDE, _SMALLEST_SIDE), (*shape[:2], side, side)
 
 
 def _run_builder(job: Job) -> None:

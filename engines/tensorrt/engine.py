@@ -2,18 +2,18 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from engines.base import Engine, Lane, ModelInfo, Tensor, TensorShape, listed, picture_first
 from engines.cache import cache_error_message, cached, fingerprint
 from engines.errors import EngineError, MetadataError, UnreadableModelError
-from engines.tensorrt.building import Graph, Target, dynamic_shape_limits
+from engines.tensorrt.building import Graph, Target
 from engines.tensorrt.cuda import GpuError
 from engines.tensorrt.library import logged_errors, start, version
 from engines.tensorrt.plan import BadPlanError, read_plan, rebuild_command
@@ -52,24 +52,50 @@ class _Buffer(NamedTuple):
     host: np.ndarray  # pinned
     address: int  # on the device
 
+    def holding(self, tensor: Tensor) -> "_Buffer":
+        """The start of a buffer of bytes, as this tensor."""
+        values = self.host[: _byte_count(tensor)].view(tensor.dtype).reshape(tensor.shape)
+        return _Buffer(values, self.address)
+
+
+def _byte_count(tensor: Tensor) -> int:
+    return math.prod(tensor.shape) * np.dtype(tensor.dtype).itemsize
+
 
 class _GpuLane(Lane):
-    def __init__(self, engine: "TensorRtEngine", shape: TensorShape, capture: bool) -> None:
+    """One lane takes every shape in turn, because each context holds memory for the largest."""
+
+    def __init__(self, engine: "TensorRtEngine", capture: bool) -> None:
         self._trt, self._cuda, self._tensors = engine.trt, engine.cuda, engine.tensors
+        self._capture, self._has_run = capture, False
+        self._shape: TensorShape | None = None
         self._graph: Callable[[], None] | None = None
+        self._memory: dict[str, _Buffer] = {}
         with self._cuda.current(), ExitStack() as owner:
             self._stream = self._cuda.stream(owner)
             self._context = engine.new_context(owner)
             owner.callback(setattr, self, "_context", None)  # TensorRT frees on the last reference
-            self._allocate(shape, owner)
-            # TensorRT finishes setting up in its first run, which a graph must not record.
-            self._launch(self._enqueue)
-            if capture:
-                self._graph = self._cuda.capture(self._stream, self._enqueue, owner)
-                logged_errors(self._trt)  # a refused capture must not explain a later failure
+            self._memory_owner = owner.enter_context(ExitStack())
+            self._graph_owner = owner.enter_context(ExitStack())
             self._owner = owner.pop_all()
 
-    def _allocate(self, shape: TensorShape, owner: ExitStack) -> None:
+    def resize(self, shape: TensorShape) -> None:
+        """A CUDA graph fixes the shape, so only a lane that keeps its first shape has one."""
+        if shape == self._shape:
+            return
+        self._shape = self._graph = None
+        with self._cuda.current():
+            self._graph_owner.close()
+            self._bind(shape)
+            if not self._has_run:
+                # TensorRT finishes setting up in its first run, which a graph must not record.
+                self._launch(self._enqueue)
+                if self._capture:
+                    self._graph = self._cuda.capture(self._stream, self._enqueue, self._graph_owner)
+                    logged_errors(self._trt)  # a refused capture must not explain a later failure
+        self._shape, self._has_run = shape, True
+
+    def _bind(self, shape: TensorShape) -> None:
         tensors = self._tensors
         # An input smaller than the engine's minimum is padded at the bottom right, so no box moves.
         padded = tuple(map(max, shape, tensors.least))
@@ -81,25 +107,44 @@ class _GpuLane(Lane):
                     f"The engine refuses inputs of {dims} ({logged_errors(self._trt)[:300]}). "
                     "Try another --imgsz."
                 )
-        self._inputs = {each.name: self._buffer(each, owner) for each in tensors.inputs}
-        self._outputs = {each.name: self._buffer(each, owner) for each in tensors.outputs}
-        for name, buffer in self._inputs.items():
-            buffer.host[...] = _LETTERBOX_GREY if name == picture.name else 1
+        inputs, outputs = (list(map(self._sized, s)) for s in (tensors.inputs, tensors.outputs))
+        self._reserve({each.name: _byte_count(each) for each in (*inputs, *outputs)})
+        self._inputs = {each.name: self._memory[each.name].holding(each) for each in inputs}
+        self._outputs = {each.name: self._memory[each.name].holding(each) for each in outputs}
+        if padded != shape or not self._has_run:
+            for name, buffer in self._inputs.items():
+                buffer.host[...] = _LETTERBOX_GREY if name == picture.name else 1
         self.input = self._inputs[picture.name].host[tuple(slice(size) for size in shape)]
         self.other_inputs = {each.name: self._inputs[each.name].host for each in others}
 
-    def _buffer(self, tensor: Tensor, owner: ExitStack) -> _Buffer:
-        dims, dtype = tuple(self._context.get_tensor_shape(tensor.name)), np.dtype(tensor.dtype)
+    def _sized(self, tensor: Tensor) -> Tensor:
+        dims = tuple(self._context.get_tensor_shape(tensor.name))
         if min(dims, default=1) < 1:
             raise EngineError(
                 f"The size of the engine's tensor '{tensor.name}' depends on the picture. Build "
                 "it from the .pt weights, or from an export without NMS."
             )
-        size = math.prod(dims) * dtype.itemsize
-        address = self._cuda.device_buffer(size, owner)
-        if not self._context.set_tensor_address(tensor.name, address):
-            raise GpuError(f"TensorRT refused a buffer: {logged_errors(self._trt)[:300]}")
-        return _Buffer(self._cuda.pinned_buffer(size, owner).view(dtype).reshape(dims), address)
+        return tensor._replace(shape=dims)
+
+    def _reserve(self, sizes: dict[str, int]) -> None:
+        """Make each tensor's buffers hold at least so many bytes. They never shrink."""
+        held = {name: len(buffer.host) for name, buffer in self._memory.items()}
+        if all(size <= held.get(name, 0) for name, size in sizes.items()):
+            return
+        self._forget_buffers()
+        self._memory_owner.close()
+        for name, needed in sizes.items():
+            size = max(needed, held.get(name, 0))
+            address = self._cuda.device_buffer(size, self._memory_owner)
+            if not self._context.set_tensor_address(name, address):
+                raise GpuError(f"TensorRT refused a buffer: {logged_errors(self._trt)[:300]}")
+            pinned = self._cuda.pinned_buffer(size, self._memory_owner)
+            self._memory[name] = _Buffer(pinned, address)
+
+    def _forget_buffers(self) -> None:
+        """These arrays point into memory that is about to be freed."""
+        self.input, self.other_inputs, self._inputs, self._outputs = np.empty(0), {}, {}, {}
+        self._memory, self._graph = {}, None
 
     def _enqueue(self) -> None:
         for host, address in self._inputs.values():
@@ -124,9 +169,7 @@ class _GpuLane(Lane):
         return {name: buffer.host for name, buffer in self._outputs.items()}
 
     def close(self) -> None:
-        # These arrays point into memory that is about to be freed.
-        self.input, self.other_inputs, self._inputs, self._outputs = np.empty(0), {}, {}, {}
-        self._graph = None
+        self._forget_buffers()
         with self._cuda.current():
             self._owner.close()
 
@@ -156,6 +199,8 @@ class TensorRtEngine(Engine):
         except BaseException:
             self.close()
             raise
+        if isinstance(plan.record.get("batch"), int):  # we built it for batches of any size
+            self.batch_size, self.slow_to_resize = self.tensors.most[0], False
         # Before TensorRT 10, two contexts cannot share a dynamic engine's profile.
         self._shared = not self.tensors.dynamic or version(self.trt) >= (10,)
         if self._shared:  # it is not deserialised again
@@ -231,7 +276,8 @@ class TensorRtEngine(Engine):
         except MetadataError:
             raise BadPlanError(self._plan.path, "has a damaged header") from None
 
-    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
+    @contextmanager
+    def lane(self, shape: TensorShape, *, pixels: bool = False) -> Iterator[Lane]:
         most = self.tensors.most
         if any(size > limit for size, limit in zip(shape, most, strict=True)):
             size = f"{shape[2]},{shape[3]}"
@@ -240,9 +286,14 @@ class TensorRtEngine(Engine):
                 f"not {shape[0]} of {shape[2]}x{shape[3]}. Use --imgsz {most[2]},{most[3]}, or "
                 f"run: {rebuild_command(self._plan.path, '--imgsz', size)}"
             )
+        with super().lane(most) as lane:
+            cast(_GpuLane, lane).resize(shape)
+            yield lane
+
+    def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         # NMS inside the engine and the DLA both wait for the host, which a graph cannot hold.
         capture = not self._plan.section("args").get("nms") and "dla" not in self._plan.metadata
-        return _GpuLane(self, shape, capture)
+        return _GpuLane(self, capture)
 
     def new_context(self, owner: ExitStack) -> Any:
         # `held` keeps the engine for as long as `owner` keeps its context.
@@ -269,36 +320,57 @@ class TensorRtEngine(Engine):
 
 
 class FittedEngine(Engine):
-    """The first shape gets a static engine, the fastest kind; all others share a dynamic one.
+    """Builds engines as shapes are asked for. A build takes minutes, so it builds few.
 
-    A build takes minutes, so a folder of pictures in many shapes must not cause one for each.
+    After `expect_batches`, one engine takes every batch and size. Otherwise the first shape gets a
+    static engine, and all others share a dynamic one.
     """
 
     backend = "tensorrt"
     lanes = TensorRtEngine.lanes
     slow_to_resize = True
 
-    def __init__(self, target: Target, graph: Graph, precision: str) -> None:
+    def __init__(self, target: Target, graph: Graph, precision: str, largest_batch: int) -> None:
         super().__init__()
-        self._target, self._graph = target, graph
+        self._target, self._graph, self._largest_batch = target, graph, largest_batch
         self.precision = precision if graph.precision == "fp32" else graph.precision
         self.info = graph.info
-        self._first: TensorShape | None = None
+        self._usual: TensorShape = ()
         self._engines: dict[Limits, TensorRtEngine] = {}
 
     def use_fp32(self) -> None:
         self.precision = self._graph.precision
 
+    def expect_batches(self, largest: tuple[int, int]) -> None:
+        if self._graph.takes_batches:
+            self._usual = self.info.shape_for(largest)
+            self.batch_size, self.slow_to_resize = self._largest_batch, False
+
+    def lane(  # type: ignore[override]
+        self, shape: TensorShape, *, pixels: bool = False
+    ) -> AbstractContextManager[Lane]:
+        """The lanes belong to the engines that it has built."""
+        with self._building:
+            usual, limits = self._profile(shape)
+            if limits not in self._engines:
+                self._engines[limits] = self._load(usual, limits)
+        return self._engines[limits].lane(shape)
+
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
-        self._first = self._first or shape
-        limits: Limits = None
-        if shape[2:] != self._first[2:]:
-            limits = dynamic_shape_limits(shape)
-        elif shape != self._first:
-            limits = (1, *shape[1:]), (max(_BATCH, shape[0]), *shape[1:])
-        if limits not in self._engines:
-            self._engines[limits] = self._load(limits[1] if limits else shape, limits)
-        return self._engines[limits]._new_lane(shape, pixels)
+        raise AssertionError("a FittedEngine has no lanes of its own")
+
+    def _profile(self, shape: TensorShape) -> tuple[TensorShape, Limits]:
+        """The shape to tune for and the limits, of the engine that takes `shape`."""
+        usual = self._usual = self._usual or shape
+        if self.batch_size > 1:
+            usual = usual if max(shape[2:]) <= max(usual[2:]) else (1, *shape[1:])
+            return usual, self._graph.limits(usual, self.batch_size)
+        if shape == usual:
+            return shape, None
+        limits = (1, *shape[1:]), (max(_BATCH, shape[0]), *shape[1:])
+        if shape[2:] != usual[2:]:
+            limits = self._graph.limits(shape)
+        return limits[1], limits
 
     def _load(self, shape: TensorShape, limits: Limits) -> TensorRtEngine:
         path = self._built(shape, limits)
@@ -326,4 +398,3 @@ class FittedEngine(Engine):
         with ExitStack() as closing:
             while self._engines:
                 closing.callback(self._engines.popitem()[1].close)
-            super().close()

@@ -85,7 +85,7 @@ def test_timings_are_kept_and_damaged_ones_replaced(folder):
         export(model="tiny.onnx", precision="fp32", dynamic=True)
         facts = read(folder / "tiny.engine")[1]
         assert (facts["timings"], facts["flags"]) == (0, [])
-        assert facts["profile"] == [[1, 3, 32, 32], [1, 3, 64, 64], [1, 3, 64, 64]]
+        assert facts["profile"] == [[1, 3, 32, 32], [1, 3, 64, 64], [8, 3, 64, 64]]
         export(model="tiny.onnx")
         assert read(folder / "tiny.engine")[1]["timings"] == 1
         (timings,) = (folder / "cache").glob("*.timings")
@@ -153,6 +153,7 @@ def test_auto_builds_once_for_the_first_shape_and_once_for_all_others(folder):
         ({}, {"model": "tiny.engine"}, InputError, "cannot be exported"),
         ({}, {"model": "fixed.onnx", "imgsz": "96"}, EngineError, "fixed.onnx takes only 64x64"),
         ({}, {"model": "fixed.onnx", "dynamic": True}, InputError, "fixed size"),
+        ({}, {"model": "fixed.onnx", "batch": 4}, InputError, "cannot take batches"),
         ({}, {"model": "text.onnx"}, EngineError, "not a model"),
         ({"fail": ["parse"]}, {}, EngineError, "op: Mystery"),
         ({"fail": ["build"], "library": LIBRARIES[2]}, {}, EngineError, "any implementation"),

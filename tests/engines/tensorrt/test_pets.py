@@ -68,7 +68,7 @@ def test_focus_uses_one_shape_and_so_builds_nothing_in_mid_run(weights, pets_vid
         env = environment(JETPACK_6, report=tmp_path / name)
         outputs = ("--tracks", tmp_path / "t.txt", "--profile", tmp_path)
         done = run_cli(*common, "--engine", engine, "--focus", name, *outputs, *flags, env=env)
-        assert ("focus on" if name == "on" else "focus off on a GPU") in done.stderr
+        assert ("focus on" if name == "on" else "focus off on a GPU that takes one") in done.stderr
         calls = json.loads((tmp_path / name).read_text())
         reports.append([calls[key] for key in ("deserialize", "create_context", "alloc")])
     assert reports[0] == reports[1]  # no more than the first frame needs

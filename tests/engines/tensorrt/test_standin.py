@@ -74,7 +74,8 @@ def test_work_waits_for_the_stream(rig):
 
 
 MISTAKES = {
-    "wrong size:": lambda r: r.upload(SIZE // 2),
+    "wrong size:": lambda r: r.upload(SIZE * 2),
+    "is no picture": lambda r: (r.upload(SIZE // 2), r.bind(), r.execute(), r.wait()),
     "wrong size or type of buffer": lambda r: (r.bind(r.rt.cudaMalloc(12)[1]), r.execute()),
     "wrong type: the input": lambda r: (
         r.pixels.view(np.int32).fill(114), r.upload(), r.bind(), r.execute(), r.wait()

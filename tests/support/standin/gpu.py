@@ -153,7 +153,7 @@ class Gpu:
         self.call("copy")
         host, device = self.block(host_address, True), self.block(device_address, False)
         sizes = (size, host.data.size, device.data.size)
-        self.require(len(set(sizes)) == 1, "wrong size: {} bytes, for {} and {}".format(*sizes))
+        self.require(size == min(sizes), "wrong size: {} bytes, for {} and {}".format(*sizes))
         checksums = []
 
         def queued():
@@ -167,7 +167,8 @@ class Gpu:
             self.require(same, "a host buffer written while in flight")
             source, target = (host, device) if upload else (device, host)
             self.require(upload or device.written, "a copy of device memory that nothing wrote")
-            target.data[:], target.written = source.data, True
+            target.data[:size], target.written = source.data[:size], True
+            target.data[size:] = POISON  # so that a short copy shows
 
         self.enqueue(handle, Work([host, device], run, queued))
 

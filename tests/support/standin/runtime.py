@@ -49,7 +49,7 @@ def picture_of(session):
     return max(session.get_inputs(), key=lambda tensor: len(tensor.shape))
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def _output_shapes(session, shapes):
     inputs = zip(session.get_inputs(), shapes, strict=True)
     outputs = session.run(None, {t.name: np.zeros(shape, _TYPES[t.type][1]) for t, shape in inputs})
@@ -222,9 +222,9 @@ class IExecutionContext(Native):
             gpu.require(name in self._addresses, f"the address of {name} is unset")
             blocks[name] = gpu.block(self._addresses[name], pinned=False)
             shape, dtype = tuple(self.get_tensor_shape(name)), np.dtype(_TYPES[tensor.type][1])
-            fits = blocks[name].data.size == np.prod(shape) * dtype.itemsize
-            gpu.require(fits, f"wrong size or type of buffer for {name}")
-            views[name] = blocks[name].data.view(dtype).reshape(shape)
+            size = np.prod(shape, dtype=int) * dtype.itemsize
+            gpu.require(size <= blocks[name].data.size, f"wrong size or type of buffer for {name}")
+            views[name] = blocks[name].data[:size].view(dtype).reshape(shape)
         session, source, self._has_run = self._session, self._input, True
         inputs = list(self._shapes)
 
@@ -236,6 +236,9 @@ class IExecutionContext(Native):
             # Another type's bits show as NaN, as huge numbers or as denormals.
             plausible = ((values == 0) | ((values > 1e-8) & (values <= 255))).all()
             gpu.require(plausible, "wrong type: the input is no picture")
+            with gpu.lock:
+                gpu.counts[f"batch of {len(values)}"] += 1
+                gpu.counts["pixels"] += values[:, 0].size
             outputs = session.run(None, {name: views[name] for name in inputs})
             for tensor, output in zip(session.get_outputs(), outputs, strict=True):
                 views[tensor.name][...], blocks[tensor.name].written = output, True
