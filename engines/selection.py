@@ -61,7 +61,7 @@ def _backends_for(path: Path) -> tuple[str, ...]:
 
 
 def _installed(backend: str) -> bool:
-    return machine.installed(RUNTIMES[backend].package)
+    return all(map(machine.installed, RUNTIMES[backend].packages.split()))
 
 
 def _model_file(path: Path) -> Path:
@@ -141,5 +141,5 @@ def _open(path: Path, backend: str, device: str, precision: str, throughput: boo
         with checked_copy(path) as copy:
             return load(copy)
     if not _installed(backend):
-        raise EngineError(f"The {backend} backend is not installed: pip install {runtime.package}")
+        raise EngineError(f"The {backend} backend is not installed: pip install {runtime.packages}")
     return load_as_onnx(path, load)

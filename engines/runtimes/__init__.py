@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 class Runtime(NamedTuple):
     opener: str  # the class or function that takes a path, device, precision and `throughput`
-    package: str  # what must be installed
+    packages: str  # what must be installed, with spaces between
     suffixes: tuple[str, ...]  # of the model files that it runs
     rank: Mapping[str, int]  # its place by speed, on each kind of device that it can use
     # What it gets for `.pt` weights: their ONNX export, a copy that passed the allow-list, or the
@@ -19,20 +19,26 @@ RUNTIMES = {
         "engines.runtimes.pytorch:TorchEngine",
         "ultralytics",
         (".pt",),
-        {"x86": 3, "arm": 3, "cuda": 2, "mps": 1},
+        {"x86": 3, "arm": 4, "cuda": 2, "mps": 1},
         "checked",
     ),
     "openvino": Runtime(
         "engines.runtimes.openvino:OpenVinoEngine",
         "openvino",
         (".pt", ".onnx", ".xml"),
-        {"x86": 1, "arm": 2, "intel": 1},
+        {"x86": 1, "arm": 3, "intel": 1},
     ),
     "onnx": Runtime(
         "engines.runtimes.onnx:OnnxEngine",
         "onnxruntime",
         (".pt", ".onnx"),
-        {"x86": 2, "arm": 1, "cuda": 3, "mps": 2},
+        {"x86": 2, "arm": 2, "cuda": 3, "mps": 2},
+    ),
+    "ncnn": Runtime(
+        "engines.ncnn.engine:open_ncnn",
+        "ncnn onnxruntime",
+        (".pt", ".onnx"),
+        {"x86": 4, "arm": 1},
     ),
     "tensorrt": Runtime(
         "engines.tensorrt:open_tensorrt",

@@ -1,4 +1,4 @@
-"""ONNX Runtime: runs everywhere, and is the choice on ARM processors."""
+"""ONNX Runtime: runs everywhere, and takes what the faster runtimes cannot."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +14,7 @@ from engines.errors import EngineError, UnreadableModelError
 
 class _Call(Lane):
     def __init__(self, runtime: Any, shape: TensorShape, info: ModelInfo) -> None:
-        self._runtime, self._file = runtime, info.file
+        self._runtime, self._info = runtime, info
         picture, *others = info.inputs
         self.input = np.zeros(shape, picture.dtype)
         self.other_inputs = {t.name: np.ones(t.for_batch(shape[0]), t.dtype) for t in others}
@@ -31,10 +31,7 @@ class _Call(Lane):
         try:
             return self._runtime.run(names, self._inputs)
         except Exception as error:  # its errors share no narrower base class
-            raise EngineError(
-                f"{self._file} cannot run on inputs of {self.input.shape} ({last_line(error)}). "
-                "Give the --imgsz that it was made for, as HEIGHT,WIDTH."
-            ) from error
+            raise cannot_run(self._info, self.input.shape, error) from error
 
 
 class OnnxEngine(Engine):
@@ -45,14 +42,10 @@ class OnnxEngine(Engine):
         providers = _providers(device)
         self.on_cpu = providers == ["CPUExecutionProvider"]
         self.lanes = machine.cpu_lanes(throughput)
-        options = onnxruntime.SessionOptions()
         # Each lane's own thread computes too; the pool adds the remaining cores.
-        options.intra_op_num_threads = machine.cores() - self.lanes + 1
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-        options.log_severity_level = 4  # errors reach the user once, as ours
-        onnxruntime.disable_telemetry_events()
+        threads = machine.cores() - self.lanes + 1
         try:
-            self._runtime = onnxruntime.InferenceSession(str(path), options, providers=providers)
+            self._runtime = open_session(str(path), threads, providers)
         except Exception as error:  # its errors share no narrower base class
             raise UnreadableModelError(path, last_line(error)) from error
         inputs = picture_first([_tensor(each) for each in self._runtime.get_inputs()], path)
@@ -66,6 +59,22 @@ class OnnxEngine(Engine):
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         return _Call(self._runtime, shape, self.info)
+
+
+def open_session(model: str | bytes, threads: int, providers: list[Any] | None = None) -> Any:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.log_severity_level = 4  # errors reach the user once, as ours
+    onnxruntime.disable_telemetry_events()
+    return onnxruntime.InferenceSession(model, options, providers=providers or _providers("cpu"))
+
+
+def cannot_run(info: ModelInfo, shape: TensorShape, error: Exception) -> EngineError:
+    return EngineError(
+        f"{info.file} cannot run on inputs of {shape} ({last_line(error)}). Give the --imgsz that "
+        "it was made for, as HEIGHT,WIDTH."
+    )
 
 
 def _tensor(port: Any) -> Tensor:

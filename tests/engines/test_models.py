@@ -98,6 +98,9 @@ def test_a_size_that_a_dynamic_graph_cannot_take_is_explained(tmp_path):
     [
         (True, "openvino onnxruntime torch ultralytics", "auto", "openvino"),
         (False, "openvino onnxruntime torch ultralytics", "auto", "onnx"),
+        (False, "ncnn openvino onnxruntime torch ultralytics", "auto", "ncnn"),
+        (False, "ncnn torch ultralytics", "auto", "torch"),
+        (True, "ncnn onnxruntime", "auto", "onnx"),
         (True, "torch ultralytics", "auto", "torch"),
         (False, "onnxruntime torch", "cuda", "onnx"),
         (False, "onnxruntime tensorrt", "auto", "tensorrt"),

@@ -1,0 +1,1 @@
+"""NCNN, the fastest runtime on ARM processors. Its model is written from the ONNX graph."""
