@@ -7,7 +7,7 @@ from typing import Any
 _EXPORTS = {
     "Calibration": "calibration",
     "DepthEstimator": "depth.estimator",
-    "FusionError": "errors",
+    "FusionError": "calibration",
     "CollabTracker": "boxes3d.collab",
     "FusedTracker": "boxes3d.evidence.tracker",
     "FusedTracks": "boxes3d.base",

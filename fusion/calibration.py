@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.errors import FusionError
+from tracker.errors import InputError
 
 # Loose enough for a matrix typed with two decimals, tight enough to catch a misplaced number.
 _ROTATION_TOLERANCE = 0.02
 _MAX_MAGNITUDE = 1e7
+
+
+class FusionError(InputError):
+    """A calibration, a scan or a setting is wrong. The message names the cause and the fix."""
 
 
 @dataclass(frozen=True, eq=False)

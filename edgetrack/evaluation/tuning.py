@@ -21,10 +21,8 @@ class Sample:
     part: Part = WHOLE
 
     def __str__(self) -> str:
-        names = ", ".join(self.sequences)
-        return (
-            names if self.part == WHOLE else f"{self.part[0]:.0%} to {self.part[1]:.0%} of {names}"
-        )
+        names, (start, end) = ", ".join(self.sequences), self.part
+        return names if self.part == WHOLE else f"{start:.0%} to {end:.0%} of {names}"
 
 
 @dataclass(frozen=True)
@@ -76,10 +74,8 @@ def tune(
         return result
 
     tuning, held_out = samples
-    fixed = settings.tracker.overrides
-    space = {
-        key: domain for key, domain in benchmark.search_space(settings).items() if key not in fixed
-    }
+    tunable, fixed = benchmark.search_space(settings), settings.tracker.overrides
+    space = {key: domain for key, domain in tunable.items() if key not in fixed}
     if not space:
         raise InputError("Every setting that can be tuned is already set. Leave some of them out.")
     start, held_out_start = hota(settings, tuning), hota(settings, held_out)
@@ -99,9 +95,8 @@ def tune(
     if not done or study.best_value <= start:
         return Outcome(settings, len(done), (start, start), (held_out_start, held_out_start))
     best = with_tracker(settings, **study.best_trial.user_attrs["values"])
-    return Outcome(
-        best, len(done), (start, study.best_value), (held_out_start, hota(best, held_out))
-    )
+    held_out_hota = held_out_start, hota(best, held_out)
+    return Outcome(best, len(done), (start, study.best_value), held_out_hota)
 
 
 def _contains(domain: Range | Sequence[Any], value: Any) -> bool:

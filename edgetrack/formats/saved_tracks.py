@@ -210,10 +210,8 @@ def _tables(path: Path, lines: Iterator[str], chunk_lines: int | None) -> Iterat
 def _frames(
     table: Table, classes: ClassNumbers, frame_rate: float, sort: bool
 ) -> Iterator[SavedFrame]:
-    if (column := table.find("notes")) is not None:  # the last rows may lack the empty cell
-        notes = _table_notes(table, column, classes)
-    else:
-        notes = []
+    column = table.find("notes")
+    notes = [] if column is None else _table_notes(table, column, classes)
     numbers, times, rows = _table_rows(table, classes, frame_rate)
     if not sort and (np.diff(numbers) < 0).any():
         raise UnsortedError

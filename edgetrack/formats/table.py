@@ -97,9 +97,7 @@ class Table:
         except ValueError:
             raise self._first_bad_number(columns) from None
         if finite:
-            self.require(
-                np.asarray(np.isfinite(values).all(axis=1)), "a value is not a finite number."
-            )
+            self.require(np.all(np.isfinite(values), axis=1), "a value is not a finite number.")
         return values
 
     def integers(self, column: int, name: str) -> np.ndarray:

@@ -23,7 +23,6 @@ _FRAMES = 20
 _LEAST_FRAMES = 6
 _APART_S = 0.25
 _AGAIN_AFTER_S = 300.0  # a sensor can be bumped out of line at any time
-
 _UNSEEN_SCANS = 5
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from detectors.base import Detections
 from edgetrack.errors import InputError
@@ -28,12 +29,11 @@ from fusion.depth.projection import DEPTH, HEIGHT, Projector, ScanView
 from fusion.settings import CtrvSettings
 from tracker.common.boxes import pairwise_iou
 from tracker.settings import number
-from tracker.spatial.inputs import valid_detections
+from tracker.spatial.inputs import CAMERA_CLASS, CAMERA_ROW, CAMERA_SCORE, valid_detections
 from tracker.tracks import Traces, Tracks, Tracks3D
 
 log = logging.getLogger(__name__)
-CAMERA_HEIGHT_M = 1.65  # KITTI's; for drawing an object that the LiDAR has not seen
-AHEAD_YAW = -np.pi / 2
+_CAMERA_HEIGHT_M = 1.65  # KITTI's
 
 # Width, length and height, by a class's name in lower case. Other classes are not tracked.
 SIZES_M = {
@@ -52,17 +52,12 @@ SIZES_M = {
     "motorcycle": (0.8, 2.0, 1.2),
 }
 
-SCORE, CLASS, ROW = 4, 5, 6  # after a box's corners
-
 _HIGHEST_M = 2.5  # Above this hang branches and signs, which would join what stands under them.
 _EDGE_SHARE = 0.01  # of the image's width
 _SMALL_WIDEST_M = 1.0
 _LEAST_OVERLAP = 0.2
 _RIDDEN = ("bicycle", "motorcycle")
-
-
 _MOST_APART_S = 0.06  # a frame and its record: a little over half a period at 10 Hz
-
 _NEAREST_TRACE_M = 1.0
 
 
@@ -82,22 +77,22 @@ def other_angle(angles: np.ndarray) -> np.ndarray:
     return wrapped(-angles - np.pi / 2)
 
 
-def boxes_3d(tracks: CtrvTracks, shapes: np.ndarray) -> np.ndarray:
-    """x, y, z, width, length, height and yaw.
+def usual_shape(size_m: tuple[float, float, float]) -> np.ndarray:
+    """The shape of an object that the LiDAR has not seen: on level ground, and heading ahead."""
+    return np.array([_CAMERA_HEIGHT_M, *size_m, -np.pi / 2])
+
+
+def values_3d(tracks: CtrvTracks, shapes: np.ndarray, scores: ArrayLike) -> np.ndarray:
+    """The values of a Tracks3D: boxes, scores, velocities and forecasts, in the camera's axes.
 
     `shapes` is each track's y, its three sizes, and its last seen yaw, for one without a heading.
     """
+    places = tracks.positions @ TO_PLANE.T
+    places[:, 1] = shapes[:, 0]
     yaws = np.where(tracks.headed & tracks.absolute, other_angle(tracks.headings), shapes[:, 4])
-    boxes = np.column_stack([tracks.positions @ TO_PLANE.T, shapes[:, 1:4], yaws])
-    boxes[:, 1] = shapes[:, 0]
-    return boxes
-
-
-def motion_3d(tracks: CtrvTracks, boxes: np.ndarray) -> np.ndarray:
-    """The velocities and then the forecasts, in the camera's axes."""
     velocities = tracks.speeds[:, None] * directions(tracks.headings) @ TO_PLANE.T
-    forecasts = boxes[:, :3] + (tracks.forecasts - tracks.positions) @ TO_PLANE.T
-    return np.hstack([velocities, forecasts])
+    forecasts = places + (tracks.forecasts - tracks.positions) @ TO_PLANE.T
+    return np.column_stack([places, shapes[:, 1:4], yaws, scores, velocities, forecasts])
 
 
 def camera_pose(plane_pose: np.ndarray) -> np.ndarray:
@@ -139,9 +134,8 @@ class Scanned:
 
     def _choose(self, found: list[Candidate], pixels: np.ndarray, seen: Seen) -> None:
         """A cluster that fills a box is of that box's kind. Any other keeps both its readings."""
-        self._objects = found
         if not found or not len(seen.rows):
-            self.pairable = np.zeros((len(seen.rows), len(found)), bool)
+            self._objects, self.pairable = found, np.zeros((len(seen.rows), len(found)), bool)
             return
         parts = (pixels[candidate.points] for candidate in found)
         extents = np.array([(*part.min(axis=0), *part.max(axis=0)) for part in parts])
@@ -181,13 +175,12 @@ class CameraObjects:
         self._calibration, self._min_score = calibration, settings.min_camera_score
 
     def measure(self, detections: np.ndarray, image_size: tuple[int, int]) -> Seen:
-        boxes, bad = valid_detections(
-            np.array(detections, np.float64).reshape(-1, 6), SCORE, self._min_score
-        )
+        given = np.array(detections, np.float64).reshape(-1, 6)
+        boxes, bad = valid_detections(given, CAMERA_SCORE, self._min_score)
         self.dropped += bad
-        boxes = boxes[np.isin(boxes[:, CLASS], list(self.sizes))]
+        boxes = boxes[np.isin(boxes[:, CAMERA_CLASS], list(self.sizes))]
         boxes = boxes[~self._under_riders(boxes)]
-        sizes = np.reshape([self.sizes[int(number)] for number in boxes[:, CLASS]], (-1, 3))
+        sizes = np.reshape([self.sizes[int(number)] for number in boxes[:, CAMERA_CLASS]], (-1, 3))
         positions, covariances = locate(boxes, sizes, self._calibration, image_size)
         # Detectors flip between car and truck, and between a rider and a bicycle.
         kinds = np.where(sizes[:, 0] < _SMALL_WIDEST_M, SMALL, VEHICLE)
@@ -196,11 +189,11 @@ class CameraObjects:
 
     def _under_riders(self, boxes: np.ndarray) -> np.ndarray:
         """A rider and a bicycle are two boxes to COCO's models, and one cluster to a LiDAR."""
-        riders = boxes[np.isin(boxes[:, CLASS], self._people)]
+        riders = boxes[np.isin(boxes[:, CAMERA_CLASS], self._people)]
         feet = np.column_stack([(riders[:, 0] + riders[:, 2]) / 2, riders[:, 3]])
         sunk = boxes[:, 2:4] + (0, 0.25) * (boxes[:, 2:4] - boxes[:, :2])
         inside = ((feet > boxes[:, None, :2]) & (feet < sunk[:, None])).all(axis=2)
-        return np.isin(boxes[:, CLASS], self._ridden) & inside.any(axis=1)
+        return np.isin(boxes[:, CAMERA_CLASS], self._ridden) & inside.any(axis=1)
 
 
 class Odometry:
@@ -329,29 +322,27 @@ class VehicleTracker(CameraTracker):
                 known.shape = scanned.shape(lidar_row)
             if camera_row >= 0:
                 box = scanned.boxes[camera_row]
-                number, known.score = int(box[CLASS]), box[SCORE]
+                number, known.score = int(box[CAMERA_CLASS]), box[CAMERA_SCORE]
                 known.votes[number] += 1
                 if known.shape is None:
-                    known.shape = np.array(
-                        [CAMERA_HEIGHT_M, *self._camera.sizes[number], AHEAD_YAW]
-                    )
+                    known.shape = usual_shape(self._camera.sizes[number])
 
     def _report(
         self, frame: Frame, found: Detections, tracks: CtrvTracks, scanned: Scanned
     ) -> Result:
         known = list(self._attributes.values())
-        boxes3d = boxes_3d(tracks, np.reshape([track.shape for track in known], (-1, 5)))
+        shapes = np.reshape([track.shape for track in known], (-1, 5))
+        values = values_3d(tracks, shapes, [track.score for track in known])
         # Each track's detection and its row, or else its 3D box's outline (NaN if out of view).
-        image_rows = image_boxes(boxes3d, self._calibration.projection, frame.picture.size[::-1])
+        image_rows = image_boxes(values, self._calibration.projection, frame.picture.size[::-1])
         rows, seen = np.full(len(tracks), -1), tracks.camera_rows >= 0
         own = scanned.boxes[tracks.camera_rows[seen]]
-        image_rows[seen], rows[seen] = own[:, :4], own[:, ROW]
+        image_rows[seen], rows[seen] = own[:, :4], own[:, CAMERA_ROW]
         idle = found.rows is None and scanned.view is None
         shown = np.isfinite(image_rows[:, 0]) & _reported(tracks, known, idle)
 
         classes = [max(t.votes, key=t.votes.__getitem__, default=self._obstacle) for t in known]
         labels = np.column_stack([tracks.ids, classes, rows]).astype(np.int64)[shown]
-        values = np.column_stack([boxes3d, [t.score for t in known], motion_3d(tracks, boxes3d)])
         in_space = Tracks3D(labels, values[shown])
         self._traces.add(in_space, camera_pose(self.core.pose))
         paths = self._traces.by_id()

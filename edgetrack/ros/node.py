@@ -6,13 +6,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from pkgutil import resolve_name
+from typing import Any
 
 from edgetrack.errors import InputError
-
-if TYPE_CHECKING:
-    from edgetrack.ros.modes.base import Mode
-    from edgetrack.ros.parameters import Parameters
 
 _MESSAGES = ("vision_msgs", "visualization_msgs", "diagnostic_msgs", "sensor_msgs")
 _WAKE_EVERY_S = 0.2  # Python runs a signal's handler only between waits
@@ -28,7 +25,7 @@ def run_node(
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
-    from edgetrack.ros.parameters import declare
+    from edgetrack.ros.parameters import MODES, declare
 
     # rclpy's own handlers would end the context while the camera's thread still publishes.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -45,7 +42,8 @@ def run_node(
             raise InputError(f"ROS cannot start: {cause}. Check the --ros-args.") from None
         resources.callback(node.destroy_node)
         parameters = declare(node, flags, assignments)
-        mode = resources.enter_context(closing(_open_mode(node, parameters)))
+        mode_type = resolve_name(f"edgetrack.ros.modes.{MODES[parameters.mode]}")
+        mode = resources.enter_context(closing(mode_type(node, parameters)))
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         gc.freeze()  # a full collection of all that is loaded would stall a message for 50 ms
@@ -58,21 +56,6 @@ def run_node(
         while not stopping:
             executor.spin_once(_WAKE_EVERY_S)
             mode.check()
-
-
-def _open_mode(node: Any, parameters: "Parameters") -> "Mode":
-    if parameters.mode == "2d":
-        from edgetrack.ros.modes.boxes import PlanarMode
-
-        return PlanarMode(node, parameters)
-    if parameters.mode == "3d":
-        from edgetrack.ros.modes.boxes import SpatialMode
-
-        return SpatialMode(node, parameters)
-
-    from edgetrack.ros.modes.camera import CameraMode
-
-    return CameraMode(node, parameters)
 
 
 def _require_ros() -> None:

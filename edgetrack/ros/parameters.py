@@ -11,7 +11,7 @@ from edgetrack.errors import InputError, suggestion
 from edgetrack.flags import DETECTOR, ROS_FLAGS
 from edgetrack.settings import Settings, load_settings
 
-_MODES = ("2d", "3d", "camera")
+MODES = {"2d": "boxes:PlanarMode", "3d": "boxes:SpatialMode", "camera": "camera:CameraMode"}
 _OF_EVERY_NODE = {"use_sim_time", "start_type_description_service"}
 _DESCRIPTIONS = {name: text for name, (_, _, text) in ROS_FLAGS.items()} | {
     "fps": "The input's usual rate.",
@@ -60,8 +60,8 @@ def declare(node: Any, flags: Mapping[str, Any], assignments: Sequence[str] | No
         node.declare_parameter(name, value, about, ignore_override=True)
         values[name] = value
 
-    if (mode := str(values.pop("mode")).lower()) not in _MODES:
-        raise InputError(f"Unknown mode '{mode}'. Choose from: {', '.join(_MODES)}.")
+    if (mode := str(values.pop("mode")).lower()) not in MODES:
+        raise InputError(f"Unknown mode '{mode}'. Choose from: {', '.join(MODES)}.")
     reach = values.pop("max_dist_3d")
     if reach is not None and (type(reach) not in (int, float) or not 0 < reach <= 1e6):
         raise InputError(f"max_dist_3d must be a positive number of metres, not {reach!r}.")

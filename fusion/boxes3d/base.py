@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.boxes3d.view import View, visible
-from fusion.calibration import as_projection
-from fusion.errors import FusionError
+from fusion.calibration import FusionError, as_projection
 from fusion.settings import Scale, SensorSettings
 from tracker.common.boxes import Corners
 from tracker.common.compiled import helper, kernel

@@ -155,9 +155,8 @@ def drop_headings(tracks: np.ndarray, rows: np.ndarray) -> None:
     jacobians[:, VELOCITY, SPEED] = along
     # The root mean square: an uncertain speed of 0 leaves variance across the heading too.
     speeds = np.sqrt(means[:, SPEED] ** 2 + covariances[:, SPEED, SPEED])
-    jacobians[:, VELOCITY, HEADING] = np.copysign(speeds, means[:, SPEED])[:, None] * (
-        along[:, ::-1] * (-1, 1)
-    )
+    across = along[:, ::-1] * (-1, 1)
+    jacobians[:, VELOCITY, HEADING] = np.copysign(speeds, means[:, SPEED])[:, None] * across
     tracks["mean"][rows, VELOCITY], tracks["mean"][rows, TURN] = means[:, SPEED, None] * along, 0
     tracks["covariance"][rows] = _propagated(jacobians, covariances)
     tracks["headed"][rows] = False

@@ -242,26 +242,22 @@ class CtrvTracker(PointTracker):
 
     def _start(self, lidar: Points, camera: Points, pairable: np.ndarray | None) -> None:
         """Start a track for each camera-LiDAR pair, or each measurement if one sensor is silent."""
-        if self._lidar.silent or self._camera.silent:
-            from_lidar, from_camera = self._unpaired(len(lidar.rows), len(camera.rows))
-        else:
+        if not (self._lidar.silent or self._camera.silent):
             partners = match(camera, lidar, self.settings.gate, pairable)
             from_camera = np.flatnonzero(partners >= 0)
             from_lidar = partners[from_camera]
+        elif scanned := len(lidar.rows):
+            self.notices.warn("The camera gives nothing: going on with the LiDAR.")
+            from_lidar, from_camera = np.arange(scanned), np.full(scanned, -1)
+        else:
+            if seen := len(camera.rows):
+                self.notices.warn("The LiDAR gives nothing: going on with the camera.")
+            from_lidar, from_camera = np.full(seen, -1), np.arange(seen)
         if len(from_lidar):
             placed, chosen = (lidar, from_lidar) if len(lidar.rows) else (camera, from_camera)
             born = self._lifecycle.start(placed.poses[chosen, :2])
             self._correct(born, (lidar, from_lidar), (camera, from_camera))
             self._tracks = np.concatenate([self._tracks, born])
-
-    def _unpaired(self, scanned: int, seen: int) -> tuple[np.ndarray, np.ndarray]:
-        """The one working sensor's measurements, each paired with -1."""
-        if scanned:
-            self.notices.warn("The camera gives nothing: going on with the LiDAR.")
-            return np.arange(scanned), np.full(scanned, -1)
-        if seen:
-            self.notices.warn("The LiDAR gives nothing: going on with the camera.")
-        return np.full(seen, -1), np.arange(seen)
 
     def _report(self) -> CtrvTracks:
         shown = self._sorted_by_id(self._tracks["id"] > 0)

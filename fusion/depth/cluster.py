@@ -62,6 +62,7 @@ def measure_boxes(
     standing: int,
     camera: Camera,
     boxes: np.ndarray,
+    order: np.ndarray,
     sizes: np.ndarray,
     expected: np.ndarray,
 ) -> np.ndarray:
@@ -69,10 +70,11 @@ def measure_boxes(
 
     `table` is a ScanView's columns, and `standing` its count. For each box, `boxes` has x1, y1, x2,
     y2 and the score, `sizes` a ClassSize, and `expected` its track's depth and tolerance, or NaN.
+    `order` comes from `nearest_first`.
     """
     found = np.full((len(boxes), 3), np.nan)
     points = unowned_points(table, len(boxes))
-    histogram, order = empty_histogram(points), _nearest_first(boxes)
+    histogram = empty_histogram(points)
     for place, index in enumerate(order):
         for nearer in order[:place]:
             points.weights[nearer] = _shared_weight(boxes, nearer, index)
@@ -107,23 +109,14 @@ def _measure(
             break
 
 
-@kernel
-def _nearest_first(boxes: np.ndarray) -> np.ndarray:
+def nearest_first(boxes: np.ndarray) -> np.ndarray:
     """The usable boxes' rows, nearest first: on the ground, a lower bottom edge means nearer."""
-    order, count = np.empty(len(boxes), np.int64), 0
-    for index in range(len(boxes)):
-        x1, y1, x2, y2 = boxes[index, 0], boxes[index, 1], boxes[index, 2], boxes[index, 3]
-        if not (-1e6 < x1 < x2 < 1e6 and -1e6 < y1 < y2 < 1e6):
-            continue
-        place = count
-        while place:
-            other = order[place - 1]
-            if (boxes[other, 3], boxes[other, 0], boxes[other, 1]) >= (y2, x1, y1):
-                break
-            order[place], place = other, place - 1
-        order[place] = index
-        count += 1
-    return order[:count]
+    places = {
+        row: (y2, x1, y1)
+        for row, (x1, y1, x2, y2) in enumerate(boxes[:, :4].tolist())
+        if -1e6 < x1 < x2 < 1e6 and -1e6 < y1 < y2 < 1e6
+    }
+    return np.array(sorted(places, key=places.__getitem__, reverse=True), np.int64)
 
 
 @helper

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.calibration import Calibration
-from fusion.depth.cluster import measure_boxes
-from fusion.depth.histogram import Camera, ClassSizes
+from fusion.calibration import Calibration, FusionError
+from fusion.depth.cluster import measure_boxes, nearest_first
+from fusion.depth.histogram import SIZES, UNKNOWN_SIZE, Camera
 from fusion.depth.projection import Projector, ScanView, V
-from fusion.errors import FusionError
-from tracker.common.boxes import iou, row_corners
-from tracker.common.compiled import kernel
+from tracker.common.boxes import pairwise_iou
 
 if TYPE_CHECKING:
     from tracker import Tracks
@@ -67,7 +65,8 @@ class DepthEstimator:
         self.calibration, self._method, self._carry_s = calibration, method, carry_s
         self._projector = Projector(calibration)
         self._focal_px = float(calibration.projection[1, 1])
-        self._sizes = ClassSizes(names or {})
+        known = (names or {}).items()
+        self._sizes = {number: SIZES.get(name.lower(), UNKNOWN_SIZE) for number, name in known}
         self._filters: dict[int, _DepthFilter] = {}
         self._thickness_m: dict[int, float] = {}
         # The last frame's tracks: box, the box's velocity, depth, its rate and its tolerance.
@@ -124,8 +123,9 @@ class DepthEstimator:
             expected = _predicted_depths(rows, self._last, time - self._last_s)
         else:
             expected = np.full((len(rows), 2), np.nan)
-        sizes = self._sizes.of(rows[:, 5])
-        return measure_boxes(view.table.T, view.standing, camera, rows, sizes, expected)
+        sizes = np.reshape([self._sizes.get(n, UNKNOWN_SIZE) for n in rows[:, 5].tolist()], (-1, 5))
+        order = nearest_first(rows)
+        return measure_boxes(view.table.T, view.standing, camera, rows, order, sizes, expected)
 
     def _drop_stale(self, time: float) -> None:
         # Even with a short `carry_s`, keep the tracks that were measured on the last frame.
@@ -235,7 +235,6 @@ def _noise_m(depth_m: float) -> float:
     return 0.08 + 0.005 * depth_m
 
 
-@kernel
 def _predicted_depths(boxes: np.ndarray, tracks: np.ndarray, step_s: float) -> np.ndarray:
     """Each box's expected depth and tolerance, from the track whose prediction overlaps it most.
 
@@ -243,21 +242,12 @@ def _predicted_depths(boxes: np.ndarray, tracks: np.ndarray, step_s: float) -> n
     two tracks fit about as well gets none: its depth must then decide between them.
     """
     expected = np.full((len(boxes), 2), np.nan)
-    moved = np.empty((len(tracks), 4))
-    for track in range(len(tracks)):
-        for side in range(4):
-            moved[track, side] = tracks[track, side] + step_s * tracks[track, 4 + side]
-    for index in range(len(boxes)):
-        best, highest, second = 0, 0.0, 0.0
-        for track in range(len(tracks)):
-            overlap = iou(row_corners(boxes, index), row_corners(moved, track))
-            if overlap > highest:
-                best, highest, second = track, overlap, highest
-            else:
-                second = max(second, overlap)
-        if highest > 0.4 and second < 0.75 * highest:
-            expected[index, 0] = tracks[best, 8] + step_s * tracks[best, 9]
-            expected[index, 1] = tracks[best, 10]
+    overlaps = pairwise_iou(boxes, tracks[:, :4] + step_s * tracks[:, 4:8])
+    highest = overlaps.max(axis=1, initial=0, keepdims=True)
+    rivals = overlaps >= 0.75 * highest
+    rows, best = np.nonzero(rivals & (highest > 0.4) & (rivals.sum(axis=1, keepdims=True) == 1))
+    expected[rows, 0] = tracks[best, 8] + step_s * tracks[best, 9]
+    expected[rows, 1] = tracks[best, 10]
     return expected
 
 

@@ -1,7 +1,6 @@
 """A box's expected object, and the depth histogram of the points in and around the box."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -57,11 +56,11 @@ class ClassSize(NamedTuple):
     nose_m: float = 0.0  # how far its bonnet or boot usually extends from its cabin
 
 
-_UNKNOWN = ClassSize(0.0, 1.0, 0.0, True)
+UNKNOWN_SIZE = ClassSize(0.0, 1.0, 0.0, True)
 _PERSON = ClassSize(1.7, 0.15, 0.9, True)
 _CYCLE = ClassSize(1.15, 0.25, 2.0, False)
 _HEAVY = ClassSize(2.9, 0.3, 10.0, True)
-_BY_NAME = {
+SIZES = {
     "person": _PERSON,
     "pedestrian": _PERSON,
     "person_sitting": ClassSize(1.25, 0.2, 1.0, True),
@@ -76,21 +75,7 @@ _BY_NAME = {
     "train": ClassSize(3.7, 0.2, 30.0, True),
 }
 _CARRIED = ("backpack", "handbag", "suitcase", "umbrella", "tie", "cell phone", "skateboard")
-_BY_NAME |= dict.fromkeys(_CARRIED, _UNKNOWN._replace(solid=False))
-
-
-class ClassSizes:
-    """The ClassSize of each of a detector's classes."""
-
-    def __init__(self, names: Mapping[int, str]) -> None:
-        known = sorted(number for number, name in names.items() if name.lower() in _BY_NAME)
-        self._classes = np.array([*known, np.inf])
-        self._table = np.array([*(_BY_NAME[names[n].lower()] for n in known), _UNKNOWN], np.float64)
-
-    def of(self, classes: np.ndarray) -> np.ndarray:
-        """A row for each of `classes`, in the order of ClassSize's fields."""
-        places = self._classes[:-1].searchsorted(classes)
-        return self._table[np.where(self._classes[places] == classes, places, -1)]
+SIZES |= dict.fromkeys(_CARRIED, UNKNOWN_SIZE._replace(solid=False))
 
 
 class Camera(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion.calibration import Calibration
-from fusion.errors import FusionError
+from fusion.calibration import Calibration, FusionError
 from tracker.common.compiled import helper, kernel
 
 _GROUND_M = 0.2  # a point lower than this is ground: kerbs, grass and noise stay below it

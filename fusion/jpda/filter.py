@@ -158,12 +158,8 @@ class Innovation:
         self.expected, jacobians = sensor.expect(means)
         cross = covariances @ jacobians.transpose(0, 2, 1)
         self._innovation_covariances = jacobians @ cross
-        self.inverse, self._log_peaks = _invert(self._innovation_covariances, sensor.sd**2)
+        self.inverse, self.log_peaks = _invert(self._innovation_covariances, sensor.sd**2)
         self._gains = cross @ self.inverse
-
-    def log_likelihoods(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The log-likelihoods of pairs with these tracks and squared Mahalanobis distances."""
-        return self._log_peaks[rows] - 0.5 * distances
 
     def correct(self, rows: np.ndarray, measured: np.ndarray, weights: np.ndarray) -> None:
         """Correct, given that track `rows[k]` caused `measured[k]` with probability `weights[k]`.

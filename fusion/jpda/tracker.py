@@ -1,7 +1,6 @@
 """The JPDA tracker, and its two kinds of track management."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,61 +27,34 @@ _TRACK = np.dtype(
     ]
 )
 
-_MAX_MEASUREMENTS = 100_000  # of one sensor on one frame
+_LIMIT = 100_000  # measurements of one sensor on one frame
 
 
-class _Management(ABC):
-    """The rules by which tracks start, are confirmed, are reported and end."""
+def _located(sensor: Sensor, measured: np.ndarray, settings: JpdaSettings) -> np.ndarray:
+    """A new track at each measurement."""
+    tracks = np.zeros(len(measured), _TRACK)
+    tracks["mean"][:, :2], tracks["covariance"][:, :2, :2] = sensor.locate(measured)
+    tracks["covariance"][:, 2:, 2:] = settings.birth_speed_sd**2 * np.eye(2)
+    tracks["existence"] = tracks["updates"] = tracks["frames"] = 1
+    return tracks
+
+
+class _CountManagement:
+    """The published rules: two consecutive measurements start a track, and counts end it."""
 
     def __init__(self, settings: JpdaSettings) -> None:
         self._settings = settings
+        self._seeds = np.empty((0, 0))  # the last frame's measurements that started no track
 
-    @abstractmethod
     def predict(self, tracks: np.ndarray, step_s: float) -> None:
         """Begin a frame with measurements, `step_s` after the last such frame."""
-
-    @abstractmethod
-    def observe(
-        self, tracks: np.ndarray, sensor: Sensor, seen: np.ndarray, leading: bool
-    ) -> np.ndarray:
-        """Update with each track's probability of having been `seen` by a sensor.
-
-        Returns each track's existence probability, on which its state is conditioned.
-        """
-
-    @abstractmethod
-    def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which tracks live on, and which are confirmed."""
-
-    @abstractmethod
-    def start(
-        self, sensor: Sensor, measured: np.ndarray, unclaimed: np.ndarray, step_s: float
-    ) -> np.ndarray:
-        """New tracks. `unclaimed` is each measurement's probability of having no track."""
-
-    def reported(self, tracks: np.ndarray) -> np.ndarray:
-        return tracks["id"] > 0
-
-    def _located(self, sensor: Sensor, measured: np.ndarray) -> np.ndarray:
-        tracks = np.zeros(len(measured), _TRACK)
-        tracks["mean"][:, :2], tracks["covariance"][:, :2, :2] = sensor.locate(measured)
-        tracks["covariance"][:, 2:, 2:] = self._settings.birth_speed_sd**2 * np.eye(2)
-        tracks["existence"] = tracks["updates"] = tracks["frames"] = 1
-        return tracks
-
-
-class _CountManagement(_Management):
-    """The published rules: two consecutive measurements start a track, and counts end it."""
-
-    _seeds = np.empty((0, 0))  # the last frame's measurements that started no track
-
-    def predict(self, tracks: np.ndarray, step_s: float) -> None:
         tracks["frames"] += 1
         tracks["misses"] += 1
 
     def observe(
         self, tracks: np.ndarray, sensor: Sensor, seen: np.ndarray, leading: bool
     ) -> np.ndarray:
+        """Take each track's probability of having been `seen`, and return that of its existence."""
         updated = seen > 0.5
         if leading:
             tracks["misses"][updated] = 0
@@ -92,6 +64,7 @@ class _CountManagement(_Management):
         return tracks["existence"]
 
     def manage(self, tracks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which tracks live on, and which are confirmed."""
         settings, misses = self._settings, tracks["misses"]
         confirmed = (tracks["id"] > 0) | (tracks["updates"] >= settings.confirm_updates)
         waiting = (misses < settings.tentative_misses) & (
@@ -102,18 +75,18 @@ class _CountManagement(_Management):
     def start(
         self, sensor: Sensor, measured: np.ndarray, unclaimed: np.ndarray, step_s: float
     ) -> np.ndarray:
+        """New tracks. `unclaimed` is each measurement's probability of having no track."""
         seeds, free = self._seeds, _subsample(measured[unclaimed > 0.5], self._settings.max_tracks)
         self._seeds = free
         if seeds.shape[1] != free.shape[1]:  # The other sensor led on the last frame.
             return np.zeros(0, _TRACK)
-        plain = euclidean(seeds)
-        rows, columns, _ = gate(seeds, plain, free, sensor.birth_gate, math.inf, 1)
+        rows, columns, _ = gate(seeds, euclidean(seeds), free, sensor.birth_gate, math.inf, 1)
         if not len(rows):
             return np.zeros(0, _TRACK)
         columns, firsts = np.unique(columns, return_index=True)
         self._seeds = np.delete(free, columns, axis=0)
 
-        tracks = self._located(sensor, seeds[rows[firsts]])
+        tracks = _located(sensor, seeds[rows[firsts]], self._settings)
         state = tracks["mean"], tracks["covariance"]
         predict(*state, step_s, self._settings.acceleration_sd)
         all_rows = np.arange(len(tracks))
@@ -121,12 +94,15 @@ class _CountManagement(_Management):
         return tracks
 
 
-class _ExistenceManagement(_Management):
+class _ExistenceManagement:
     """Each track carries the probability that its object is there, as in integrated JPDA.
 
     Both sensors' hits and misses update it, so a track that has left is hidden after about two
-    frames, yet kept for a while in case it was only missed.
+    frames, yet kept for a while in case it was only missed. The methods are _CountManagement's.
     """
+
+    def __init__(self, settings: JpdaSettings) -> None:
+        self._settings = settings
 
     def predict(self, tracks: np.ndarray, step_s: float) -> None:
         tracks["existence"] *= math.exp(-step_s / self._settings.lifetime_s)
@@ -150,12 +126,9 @@ class _ExistenceManagement(_Management):
         settings, free = self._settings, unclaimed > 0.5
         arrivals = settings.births_per_frame * sensor.detection_probability
         share = arrivals / (arrivals + sensor.false_alarms)
-        tracks = self._located(sensor, _subsample(measured[free], settings.max_tracks))
+        tracks = _located(sensor, _subsample(measured[free], settings.max_tracks), settings)
         tracks["existence"] = share * _subsample(unclaimed[free], settings.max_tracks)
         return tracks
-
-    def reported(self, tracks: np.ndarray) -> np.ndarray:
-        return (tracks["id"] > 0) & (tracks["existence"] >= self._settings.report_existence)
 
 
 def _subsample(rows: np.ndarray, most: int) -> np.ndarray:
@@ -214,10 +187,8 @@ class JpdaTracker(PointTracker):
 
         An empty array means that the sensor found nothing. If just one is None, it did not run.
         """
-        positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3), _MAX_MEASUREMENTS)
-        bearings = as_table(
-            camera, "camera", "a list of bearings in radians", range(1, 2), _MAX_MEASUREMENTS
-        )
+        positions = as_table(lidar, "lidar", "rows of x, y", range(2, 3), _LIMIT)
+        bearings = as_table(camera, "camera", "a list of bearings in radians", range(1, 2), _LIMIT)
 
         self._predict(time)
         step_s, self._elapsed_s = min(self._elapsed_s, LONGEST_STEP_S), 0.0
@@ -250,7 +221,7 @@ class JpdaTracker(PointTracker):
         self._lidar = SensorInput("lidar", Lidar(settings), settings.silent_frames)
         self._camera = SensorInput("camera", Camera(settings), settings.silent_frames)
         rules = _CountManagement if settings.management == "counts" else _ExistenceManagement
-        self._management = rules(settings)
+        self._management: _CountManagement | _ExistenceManagement = rules(settings)
         self._tracks, self._last_id = np.zeros(0, _TRACK), 0
         self.notices, self.associations = Notices(), {}
         self.dropped = self.fallbacks = 0
@@ -299,7 +270,7 @@ class JpdaTracker(PointTracker):
         rows, columns, distances = gate(innovation.expected, innovation.inverse, measured, *gates)
         detection = np.maximum(sensor.detection_probability * self._tracks["existence"], 1e-100)
         log_odds = np.log(detection / ((1 - detection) * sensor.clutter_density))[rows]
-        log_odds += innovation.log_likelihoods(rows, distances)
+        log_odds += innovation.log_peaks[rows] - 0.5 * distances  # the log-likelihoods
         probabilities, fallbacks = pair_marginals(
             rows, columns, log_odds, len(detection), len(measured), settings.max_assignments
         )
@@ -327,7 +298,8 @@ class JpdaTracker(PointTracker):
             self._tracks = tracks
 
     def _report(self) -> PointTracks:
-        shown = self._sorted_by_id(self._management.reported(self._tracks))
+        likely = self._tracks["existence"] >= self.settings.report_existence  # always, by counts
+        shown = self._sorted_by_id((self._tracks["id"] > 0) & likely)
         means = shown["mean"]
         return PointTracks(
             shown["id"], means[:, :2], means[:, 2:], shown["covariance"], shown["existence"]

@@ -40,10 +40,11 @@ def command(
     if find_spec("matplotlib") is None:
         raise InputError("The plot needs Matplotlib: pip install matplotlib")
     benchmark, scorer = options.open_benchmark(dataset), Scorer(dataset, sequences, rules)
-    candidates = {
-        name: settings_from(flags | {"config" if _is_settings_file(name) else "tracker": name})
-        for name in _tracker_names(trackers) or benchmark.presets
-    }
+    candidates = {}
+    for text in trackers or benchmark.presets:
+        for name in map(str.strip, [text] if Path(text).is_file() else text.split(",")):
+            flag = "config" if name.lower().endswith((".yaml", ".yml")) else "tracker"
+            candidates[name] = settings_from(flags | {flag: name})
     for name, settings in candidates.items():
         if settings.refine:
             raise InputError(
@@ -75,18 +76,6 @@ def command(
         _print_report(report, scorer.classes)
     pareto.plot(points, dataset.resolve().name, plot)
     log.info("Wrote %s", plot)
-
-
-def _tracker_names(trackers: list[str] | None) -> list[str]:
-    return [
-        name.strip()
-        for text in trackers or ()
-        for name in ([text] if Path(text).is_file() else text.split(","))
-    ]
-
-
-def _is_settings_file(name: str) -> bool:
-    return name.lower().endswith((".yaml", ".yml"))
 
 
 def _print_report(report: dict[str, Any], classes: tuple[str, ...]) -> None:

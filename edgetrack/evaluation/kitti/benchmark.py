@@ -49,11 +49,12 @@ from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
 from fusion.settings import CollabSettings, CtrvSettings, FusedSettings
 from tracker.errors import unknown
 from tracker.settings import number
-from tracker.spatial.inputs import CLASS, ROW, SCORE, YAW, valid_detections
+from tracker.spatial import inputs
+from tracker.spatial.inputs import CAMERA_CLASS, CAMERA_ROW, CAMERA_SCORE, CLASS, ROW, SCORE, YAW
 from tracker.tracks import Traces, Tracks3D
 
 log = logging.getLogger(__name__)
-_CAMERA_SCORE, _CAMERA_CLASS, _CAMERA_ROW = 4, 5, 6
+_SIZES_M = {number: vehicle.SIZES_M[name.lower()] for number, name in CLASSES.items()}
 _WIDTH, _HEIGHT, _AHEAD_M = 960, 800, 80  # of the video's view from above
 
 
@@ -107,20 +108,18 @@ class CtrvReplayTracker(CameraTracker):
         scanned = np.column_stack(
             [boxes[:, :3] @ TO_PLANE, vehicle.other_angle(boxes[:, YAW]), boxes[:, CLASS]]
         )
-        sizes = _usual_sizes(camera[:, _CAMERA_CLASS])
+        sizes = np.reshape([_SIZES_M[int(label)] for label in camera[:, CAMERA_CLASS]], (-1, 3))
         positions, noise = locate(camera, sizes, self._calibration, frame.image_size)
-        seen = np.column_stack([positions, np.full(len(camera), np.nan), camera[:, _CAMERA_CLASS]])
+        seen = np.column_stack([positions, np.full(len(camera), np.nan), camera[:, CAMERA_CLASS]])
         tracks = self.core.update(scanned, seen, ego=ego, time=frame.time, camera_covariances=noise)
-        self._shown = tracks.ids[
-            (tracks.camera_rows >= 0)
-            | (_picked(boxes, tracks.lidar_rows)[:, SCORE] >= self.settings.lone_score)
-        ]
+        confident = _picked(boxes, tracks.lidar_rows)[:, SCORE] >= self.settings.lone_score
+        self._shown = tracks.ids[confident | (tracks.camera_rows >= 0)]
         return self._report(tracks, frame, boxes, camera)
 
     def _admit(self, boxes: np.ndarray, camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        settings = self.settings
-        boxes, bad_boxes = valid_detections(np.array(boxes), SCORE, -math.inf)
-        camera, bad = valid_detections(np.array(camera), _CAMERA_SCORE, settings.min_camera_score)
+        settings, least = self.settings, self.settings.min_camera_score
+        boxes, bad_boxes = inputs.valid_detections(np.array(boxes), SCORE, -math.inf)
+        camera, bad = inputs.valid_detections(np.array(camera), CAMERA_SCORE, least)
         self.dropped += bad_boxes + bad
         if settings.lidar_scores == "logit":
             boxes[:, SCORE] = 0.5 + 0.5 * np.tanh(boxes[:, SCORE] / 2)
@@ -130,26 +129,22 @@ class CtrvReplayTracker(CameraTracker):
         self, tracks: CtrvTracks, frame: KittiFrame, boxes: np.ndarray, camera: np.ndarray
     ) -> FusedTracks:
         scanned, seen = _picked(boxes, tracks.lidar_rows), _picked(camera, tracks.camera_rows)
-        shapes = np.insert(
-            _usual_sizes(tracks.classes), (0, 3), (vehicle.CAMERA_HEIGHT_M, vehicle.AHEAD_YAW), 1
-        )
-        for row, track_id in enumerate(tracks.ids.tolist()):
-            measured = scanned[row, [1, 3, 4, 5, 6]]
-            shapes[row] = measured if measured[1] > 0 else self._shapes.get(track_id, shapes[row])
-        self._shapes = dict(zip(tracks.ids.tolist(), shapes, strict=True))
+        before, self._shapes = self._shapes, {}
+        for track_id, label, box in zip(tracks.ids.tolist(), tracks.classes, scanned, strict=True):
+            known = before.get(track_id, vehicle.usual_shape(_SIZES_M[label]))
+            self._shapes[track_id] = box[[1, 3, 4, 5, 6]] if box[3] > 0 else known
+        scores = np.nan_to_num(np.fmax(scanned[:, SCORE], seen[:, CAMERA_SCORE]))
+        values = vehicle.values_3d(tracks, np.reshape([*self._shapes.values()], (-1, 5)), scores)
 
-        solid = vehicle.boxes_3d(tracks, shapes)
         # The filter lags a little, so the picture takes a box as it was detected.
-        detected = np.where(np.isnan(scanned[:, :7]), solid, scanned[:, :7])
+        detected = np.where(np.isnan(scanned[:, :7]), values[:, :7], scanned[:, :7])
         projected = image_boxes(detected, self._calibration.projection, frame.image_size)
         pictured = np.where(np.isnan(seen[:, :4]), projected, seen[:, :4])
-        scores = np.nan_to_num(np.fmax(scanned[:, SCORE], seen[:, _CAMERA_SCORE]))
-        rows = np.nan_to_num([scanned[:, ROW], seen[:, _CAMERA_ROW]], nan=-1).astype(np.int64)
+        rows = np.nan_to_num([scanned[:, ROW], seen[:, CAMERA_ROW]], nan=-1).astype(np.int64)
 
         shown = np.isin(tracks.ids, self._shown)
         labels = np.column_stack([tracks.ids, tracks.classes, *rows])
-        values = np.column_stack([solid, scores, vehicle.motion_3d(tracks, solid), pictured])
-        reported = FusedTracks(labels[shown], values[shown])
+        reported = FusedTracks(labels[shown], np.hstack([values, pictured])[shown])
         self._traces.add(reported, vehicle.camera_pose(self.core.pose))
         return reported
 
@@ -170,12 +165,6 @@ def ego_motion(
 def _picked(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Those rows of the table, with NaN for -1."""
     return np.vstack([table, np.full(table.shape[1], np.nan)])[rows]
-
-
-def _usual_sizes(classes: np.ndarray) -> np.ndarray:
-    return np.reshape(
-        [vehicle.SIZES_M[CLASSES[int(number)].lower()] for number in classes], (-1, 3)
-    )
 
 
 class _Fused(CameraTracker):
@@ -315,6 +304,10 @@ class KittiBenchmark:
             self._warn_once(f"{', '.join(names)}: {gap}; tracking with what there is.")
 
     def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
+        if video and settings.blur:
+            raise InputError(
+                "replay --video cannot blur. Track the sequence with --source and --output."
+            )
         recorded = self.sequence(sequence)
         # A tracker's first calls load compiled code, which must not count as tracking time.
         first = replace(recorded, length=2)
@@ -326,10 +319,6 @@ class KittiBenchmark:
             group = resources.enter_context(open_replay(recorded, settings))
             tracker = group.cameras[sequence].tracker
             view = None
-            if video and settings.blur:
-                raise InputError(
-                    "replay --video cannot blur. Track the sequence with --source and --output."
-                )
             if video:
                 view = ReplayVideo(video, recorded, settings.tracker.preset)
                 resources.callback(view.close)
@@ -383,9 +372,8 @@ def result_rows(frame: KittiFrame, tracks: Tracks3D, projection: np.ndarray) -> 
 
 def open_replay(sequence: KittiSequence, settings: Settings) -> CameraGroup:
     """KITTI's benchmark tells a van from a car, so classes are grouped only on request."""
-    settings = with_known_classes(
-        settings.model_copy(update={"groups": settings.groups or [], "identities": False}), CLASSES
-    )
+    changes = {"groups": settings.groups or [], "identities": False}
+    settings = with_known_classes(settings.model_copy(update=changes), CLASSES)
     boxes = {index + 1: rows[:, :9] for index, rows in sequence.boxes.items()}
     detector = RecordedDetector({sequence.name: RecordedBoxes(boxes, CLASSES, columns=9)})
     kind = find_preset(settings)

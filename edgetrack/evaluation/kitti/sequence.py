@@ -1,6 +1,5 @@
 """Reading one sequence of a KITTI tracking folder: detections, calibration and poses."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.sources.base import NO_IMAGE, Frame, Source
 from fusion.boxes3d.corners import image_boxes
 from fusion.calibration import Calibration
+from fusion.ctrv.motion import rotation
 
 FRAME_RATE = 10
 IMAGE_SIZE = (1242, 375)
@@ -60,15 +60,10 @@ class KittiSequence(Source):
 
     def gaps(self) -> list[str]:
         """What the sequence lacks, in words."""
-        missing = [
-            f"no {kind} detections"
-            for kind, frames in (("3D", self.boxes), ("camera", self.camera))
-            if not frames
-        ]
-        if len(self.poses) < self.length:
-            missing.append(
-                f"no poses from frame {len(self.poses)}" if self.poses.size else "no poses"
-            )
+        sensors = {"3D": self.boxes, "camera": self.camera}
+        missing = [f"no {kind} detections" for kind, frames in sensors.items() if not frames]
+        if (posed := len(self.poses)) < self.length:
+            missing.append(f"no poses from frame {posed}" if posed else "no poses")
         return missing
 
 
@@ -129,15 +124,12 @@ def _read_sensor(
     class_column: int,
 ) -> dict[int, np.ndarray]:
     """The rows of every class's file, by frame."""
-    frame_parts, row_parts = [], []
+    parts = []
     for folder, number in _class_folders(sensor):
         if (path := folder / f"{name}.txt").exists():
             frames, rows = read(path, length)
-            frame_parts.append(frames)
-            row_parts.append(np.insert(rows, class_column, number, axis=1))
-    if not frame_parts:
-        return {}
-    return by_frame(np.concatenate(frame_parts), np.concatenate(row_parts))
+            parts.append((frames, np.insert(rows, class_column, number, axis=1)))
+    return by_frame(*map(np.concatenate, zip(*parts, strict=True))) if parts else {}
 
 
 def _default_size(calibration: Calibration) -> tuple[int, int]:
@@ -187,15 +179,7 @@ def dead_reckoned(
         reading = readings.get(frame, reading)
         if frame:
             ahead, turn, left = np.clip(reading * step_s, -100, 100)
-            half = _yaw_matrix(turn / 2)
-            shift = np.eye(4)
-            shift[:2, 3] = ahead, left
-            pose = pose @ half @ shift @ half
+            pose[:2, 3] += pose[:2, :2] @ rotation(turn / 2) @ (ahead, left)
+            pose[:2, :2] = pose[:2, :2] @ rotation(turn)
         poses[frame] = pose
     return (to_camera @ poses @ np.linalg.inv(to_camera))[:, :3]
-
-
-def _yaw_matrix(angle: float) -> np.ndarray:
-    matrix = np.eye(4)
-    matrix[:2, :2] = (math.cos(angle), -math.sin(angle)), (math.sin(angle), math.cos(angle))
-    return matrix

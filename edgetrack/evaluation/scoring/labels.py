@@ -27,8 +27,6 @@ MOT_CLASSES = {
 }
 KITTI_CLASSES = {"car": 1, "van": 2, "pedestrian": 4, "person": 5, "person_sitting": 5}
 _KITTI_UNSCORED = {"truck", "cyclist", "tram", "misc", "dontcare"}
-
-
 _DISTRACTORS = {MOT_CLASSES[name] for name in ("static_person", "distractor", "reflection")}
 
 
@@ -300,9 +298,8 @@ def _by_overlap(results: Labels, truth: Labels) -> np.ndarray:
             results.boxes[ours], truth.boxes[theirs], box_format="x0y0x1y1"
         )
         best = truth.classes[theirs[ious.argmax(axis=1)]].tolist()
-        for track, number, iou in zip(
-            results.ids[ours].tolist(), best, ious.max(axis=1), strict=True
-        ):
+        ids = results.ids[ours].tolist()
+        for track, number, iou in zip(ids, best, ious.max(axis=1), strict=True):
             if iou and number >= 0:
                 votes[track][number] += iou
     common = Counter(truth.classes[truth.classes >= 0].tolist() or [0]).most_common(1)[0][0]

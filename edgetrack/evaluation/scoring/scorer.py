@@ -93,33 +93,27 @@ class Scorer:
         found = _ground_truth_files(dataset, self._kitti)
         self.sequences = benchmark.select(dataset, list(found), sequences)
         self._files = {name: found[name] for name in self.sequences}
-        self._truth: dict[str, Labels] = {}
         if missing := [name for name, (path, _) in self._files.items() if not path.is_file()]:
             raise InputError(
                 f"No ground truth for {', '.join(missing)}: {self._files[missing[0]][0]} does not "
                 "exist. Add it, or name the other sequences with --sequence."
             )
-        self._own = None if self._kitti or rules else self._own_classes()
+        tables = {name: read_table(path) for name, (path, _) in self._files.items()}
+        self._own = None if self._kitti or rules else self._own_classes(tables)
+        if self._own:
+            self._truth = self._own.truth
+        else:
+            self._truth = {n: self._labels(n, table, is_truth=True) for n, table in tables.items()}
         usual = ("car", "pedestrian") if self._kitti else ("pedestrian",)
         self.classes = tuple(self._own.names) if self._own else usual
         self.has_own_classes = self._own is not None
 
-    def _own_classes(self) -> OwnClasses | None:
-        truths = {
-            name: Truth(read_table(path), length, self._dataset)
-            for name, (path, length) in self._files.items()
-        }
-        if any(truth.has_own_classes() for truth in truths.values()):
-            log.info("Scoring each class. For MOTChallenge's pedestrians alone: --rules mot17")
-            return OwnClasses(truths)
-        for name, truth in truths.items():
-            self._cache_truth(name, truth.table)
-        return None
-
-    def _cache_truth(self, name: str, table: Table) -> None:
-        if not table:
-            log.warning("%s holds no objects, so every track counts as false.", table.path)
-        self._truth[name] = self._labels(table, self._files[name][1], is_truth=True)
+    def _own_classes(self, tables: dict[str, Table]) -> OwnClasses | None:
+        truths = {n: Truth(table, self._files[n][1], self._dataset) for n, table in tables.items()}
+        if not any(truth.has_own_classes() for truth in truths.values()):
+            return None
+        log.info("Scoring each class. For MOTChallenge's pedestrians alone: --rules mot17")
+        return OwnClasses(truths)
 
     def score_folder(self, results: Path, switches: bool = False) -> dict[str, Scored]:
         """Score RESULTS/SEQUENCE.txt or .csv. A lone sequence may be given the file itself."""
@@ -148,7 +142,7 @@ class Scorer:
         truths, found, starts = [], [], [0]
         for name in self.sequences:
             path = results if results.is_file() else _results_file(results, name)
-            truth, own = self._truth_and_results(name, read_table(path))
+            truth, own = self._truth[name], self._labels(name, read_table(path))
             truths.append(truth)
             found.append(own)
             starts.append(starts[-1] + max(truth.frames.max(initial=0), own.frames.max(initial=0)))
@@ -193,7 +187,7 @@ class Scorer:
         self, name: str, table: Table, switches: bool, hota_only: bool = False, part: Part = WHOLE
     ) -> Scored:
         path, length = self._files[name]
-        truth, results = self._truth_and_results(name, table)
+        truth, results = self._truth[name], self._labels(name, table)
         if not hota_only:
             _check_id_count(truth, results, table.path, path)
         frames = _frames_to_score(truth, results, length, part)
@@ -209,15 +203,6 @@ class Scorer:
         metrics = ["HOTA"] if hota_only else self._metrics
         return {metric: self._metrics[metric].eval_sequence(data) for metric in metrics}
 
-    def _truth_and_results(self, name: str, table: Table) -> tuple[Labels, Labels]:
-        """A sequence's ground truth, and the results in `table`."""
-        path, length = self._files[name]
-        if self._own:
-            return self._own.truth[name], self._own.results(name, table, length)
-        if name not in self._truth:
-            self._cache_truth(name, read_table(path))
-        return self._truth[name], self._labels(table, length, is_truth=False)
-
     def _by_class(
         self, sequence: str, truth: Labels, results: Labels, frames: np.ndarray
     ) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -230,7 +215,12 @@ class Scorer:
             raw = {"seq": sequence} | _raw_data(truth, results, frames, rules)
             yield from ((name, rules.get_preprocessed_seq_data(raw, name)) for name in self.classes)
 
-    def _labels(self, table: Table, length: int | None, is_truth: bool) -> Labels:
+    def _labels(self, sequence: str, table: Table, is_truth: bool = False) -> Labels:
+        length = self._files[sequence][1]
+        if self._own:
+            return self._own.results(sequence, table, length)
+        if is_truth and not table:
+            log.warning("%s holds no objects, so every track counts as false.", table.path)
         if self._kitti:
             return labels.kitti_labels(table, length)
         return labels.mot_labels(table, length, is_truth)
@@ -280,10 +270,7 @@ def _check_id_count(truth: Labels, results: Labels, results_path: Path, truth_pa
 
 
 def _frames_to_score(truth: Labels, results: Labels, length: int | None, part: Part) -> np.ndarray:
-    """The frames of `part` that have any box.
-
-    Empty frames change no metric, so they are skipped.
-    """
+    """The frames of `part` that have any box. Empty frames change no metric."""
     frames = np.union1d(truth.frames, results.frames)
     length = length or frames.max(initial=1)
     return frames[(frames > round(part[0] * length)) & (frames <= round(part[1] * length))]

@@ -8,12 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.errors import InputError
-from edgetrack.formats.sensors.other_tools import make_pose
+from edgetrack.formats.sensors.other_tools import image_size, make_pose
 from edgetrack.formats.sensors.rig import is_rig_file, read_rig, referenced_files, rig_text
 from edgetrack.formats.sensors.timestamps import numbered_files
 from edgetrack.formats.text import read_text
-from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
-from fusion.errors import FusionError
+from fusion.calibration import (
+    Calibration,
+    FusionError,
+    as_pose,
+    as_projection,
+    as_rotation,
+    as_vector,
+)
 
 MAX_BYTES = 1_000_000
 _RAW_CAMERAS, _RAW_LIDAR = "calib_cam_to_cam.txt", "calib_velo_to_cam.txt"
@@ -132,12 +138,7 @@ class _KittiEntries:
         return make_pose(as_rotation(self.numbers(key), key))
 
     def size(self, key: str) -> tuple[int, int] | None:
-        if not self.find(key):
-            return None
-        width, height = as_vector(self.numbers(key), key, 2)
-        if min(width, height) < 1:
-            raise FusionError(f"{key} must hold the images' width and height in pixels.")
-        return round(height), round(width)
+        return image_size(self.numbers(key), key) if self.find(key) else None
 
 
 def _parse_numbers(line: str, key: str) -> list[float]:

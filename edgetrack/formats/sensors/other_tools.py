@@ -8,8 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetrack.errors import suggestion
-from fusion.calibration import Calibration, as_pose, as_projection, as_rotation, as_vector
-from fusion.errors import FusionError
+from fusion.calibration import (
+    Calibration,
+    FusionError,
+    as_pose,
+    as_projection,
+    as_rotation,
+    as_vector,
+)
 
 # Whether each of the lens models, by OpenCV's and ROS's names, is a fisheye.
 _IS_FISHEYE = {
@@ -270,9 +276,7 @@ def _pose_in_root(frames: _KitFrames, name: str) -> tuple[str, np.ndarray]:
 
     known = [*frames, *(parent for parent, _ in frames.values())]
     if name not in known:
-        raise FusionError(
-            f"there is no frame {name[:60]!r}. {suggestion(name, dict.fromkeys(known))}"
-        )
+        raise FusionError(f"there is no frame {name[:60]!r}. {suggestion(name, known)}")
     pose = np.eye(4)
     for _ in range(len(frames) + 1):
         if name not in frames:

@@ -14,8 +14,7 @@ from edgetrack.formats.sensors import other_tools
 from edgetrack.formats.sensors.other_tools import Entries, read_section, required
 from edgetrack.formats.text import read_text
 from edgetrack.formats.yaml_file import MAX_BYTES, clean_pasted_text, parse_yaml
-from fusion.calibration import Calibration, as_projection
-from fusion.errors import FusionError
+from fusion.calibration import Calibration, FusionError, as_projection
 
 _SUFFIXES = (".yaml", ".yml", ".json", ".xml", ".ini")
 _XML = re.compile(r"\s*<")

@@ -53,25 +53,21 @@ def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[Mar
 
 
 class Markers:
-    def __init__(self) -> None:
-        self._shown: set[tuple[str, int]] = set()
-        self._clear = True
+    """Its first message clears whatever RViz shows, and later ones delete what has ended."""
 
-    def restart(self) -> None:
-        """The next message first clears whatever RViz shows."""
-        self._clear = True
+    _shown: set[tuple[str, int]] | None = None
 
     def message(self, header: Any, shapes: Sequence[MarkerShape], axes: Axes) -> Any:
         markers = [marker for shape in shapes for marker in _markers(header, shape, axes)]
         shown = {(marker.ns, marker.id) for marker in markers}
-        if self._clear:
+        if self._shown is None:
             gone = [Marker(header=header, action=Marker.DELETEALL)]
         else:
             gone = [
                 Marker(header=header, ns=part, id=number, action=Marker.DELETE)
                 for part, number in sorted(self._shown - shown)
             ]
-        self._shown, self._clear = shown, False
+        self._shown = shown
         return MarkerArray(markers=gone + markers)
 
 

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import cv2
@@ -139,29 +140,20 @@ def read_image(message: Any, levels: BitDepthConverter) -> np.ndarray:
 
 def read_compressed(message: Any, levels: BitDepthConverter) -> np.ndarray:
     damaged = BadMessageError(f"its data ({message.format!r:.40}) is not a JPEG or PNG image")
-    if (size := _stated_size(message.data)) is None:
-        raise damaged
+    try:  # The header alone is read first, so that nothing too large is allocated.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the node says what is wrong, at a limited rate
+            with open_picture(io.BytesIO(message.data)) as header:
+                size = header.height, header.width
+    except Exception:  # Pillow's readers raise errors of many kinds for a damaged header
+        raise damaged from None
     _check_size(*size)
     # The calibration describes the pixels as they are stored, so EXIF must not turn them.
     flags = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
-    try:
-        image = cv2.imdecode(np.frombuffer(message.data, np.uint8), flags)
-    except cv2.error:
-        raise damaged from None
-    if image is None:
-        raise damaged
-    return levels.to_bytes(image)
-
-
-def _stated_size(data: bytes) -> tuple[int, int] | None:
-    """Height and width from the header alone, before anything of that size is allocated."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the node says what is wrong, at a limited rate
-            with open_picture(io.BytesIO(data)) as header:
-                return header.height, header.width
-    except Exception:  # Pillow's readers raise errors of many kinds for a damaged header
-        return None
+    with suppress(cv2.error):
+        if (image := cv2.imdecode(np.frombuffer(message.data, np.uint8), flags)) is not None:
+            return levels.to_bytes(image)
+    raise damaged
 
 
 def _check_size(height: int, width: int) -> None:

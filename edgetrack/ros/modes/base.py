@@ -4,7 +4,7 @@ import json
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from time import monotonic, perf_counter
 from typing import Any
@@ -20,7 +20,6 @@ from detectors.base import Detector
 from edgetrack.counting.shapes import for_source
 from edgetrack.outputs.latency.statistics import in_stage_order
 from edgetrack.outputs.opening import UserOutputs
-from edgetrack.pipeline.detector import ExternalDetector
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.ros.messages import Axes, BadMessageError, StampClock, nanoseconds
@@ -29,15 +28,11 @@ from edgetrack.ros.parameters import Parameters
 from edgetrack.settings import Settings
 from edgetrack.settings.model import OutputSettings
 from edgetrack.sources.base import NO_IMAGE, Frame, PushedSource
-from tracker.errors import TrackerError
 
 _PUBLISH_EVERY_S = 1.0
 _WARN_EVERY_S = 5.0
 _SILENT_AFTER_S = 5.0
 
-# Tracking a message of detections takes about a millisecond, so these few are no backlog, and
-# they carry the node through a burst.
-DETECTIONS_QUEUE = 5
 _OUTPUT_QUEUE, _EVENTS_QUEUE = 10, 1000
 _OUTPUTS = ("counts", "events", "history", "history_days", "mqtt", "mqtt_buffer", "rollover")
 
@@ -170,7 +165,7 @@ class Mode(ABC):
         time_s, jumped = self._clock.advance(nanoseconds(header.stamp))
         if jumped:
             self._restart()
-            self._markers.restart()
+            self._markers = Markers()
             self._diagnostics.count("restarts")
             self._diagnostics.warn("restart", "Time jumped back, so tracking starts afresh.")
         frame = self._source.frame(image, time_s)
@@ -217,31 +212,9 @@ class Mode(ABC):
             kept["counts"] = None
         return settings.model_copy(update=unused | kept)
 
-    def _open_for_boxes(
-        self, settings: Settings, tracker_type: type[CameraTracker], names: Mapping[int, str]
-    ) -> None:
-        """For messages that bring their detections, which `_update` passes on."""
-        self._detector = ExternalDetector(names)
-        self._open(settings, tracker_type, self._detector)
-
-    def _update(self, rows: np.ndarray, header: Any) -> Any:
-        """Tracks a message's detections."""
-        frame = self._frame(header)
-        self._detector.rows, dropped = rows, self._camera.tracker.dropped
-        try:
-            tracks = self._group.process([frame])[0].tracks
-        except TrackerError as error:  # too many detections
-            raise BadMessageError(str(error).rstrip(".")) from None
-        if bad := self._camera.tracker.dropped - dropped:
-            self._diagnostics.count("bad_boxes", bad)
-            text = f"Skipped {bad} detection(s) on {self.input_topic} with NaN or no size."
-            self._diagnostics.warn("boxes", text)
-        return tracks
-
     def _warn(self, consequence: str, error: BadMessageError) -> None:
-        kind = "".join(filter(str.isalpha, str(error)))[
-            :10
-        ]  # the first words never quote the input
+        # The first words tell the kinds of error apart, and never quote the input.
+        kind = "".join(filter(str.isalpha, str(error)))[:10]
         self._diagnostics.warn(kind, f"{consequence}: {error}.")
 
     def _subscribe(

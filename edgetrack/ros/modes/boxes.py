@@ -7,9 +7,10 @@ import numpy as np
 from vision_msgs.msg import Detection2DArray, Detection3DArray
 
 from edgetrack.errors import InputError
+from edgetrack.pipeline.detector import ExternalDetector
 from edgetrack.pipeline.image import ImageTracker
-from edgetrack.pipeline.trackers import SpatialTracker
-from edgetrack.ros.messages import Axes, Quaternion
+from edgetrack.pipeline.trackers import CameraTracker, SpatialTracker
+from edgetrack.ros.messages import Axes, BadMessageError, Quaternion
 from edgetrack.ros.messages.detections import (
     Classes,
     read_2d,
@@ -19,42 +20,70 @@ from edgetrack.ros.messages.detections import (
     write_3d,
 )
 from edgetrack.ros.messages.markers import MarkerShape, flat_shapes
-from edgetrack.ros.modes.base import DETECTIONS_QUEUE, Mode
+from edgetrack.ros.modes.base import Mode
 from edgetrack.ros.parameters import Parameters
 from edgetrack.settings import Settings
 from edgetrack.settings.model import TrackerChoice
+from tracker.errors import TrackerError
 
 _UNKNOWN_SIZE = (8192, 8192)
-
 _LIDAR_FPS = 10.0
+# Tracking a message takes about a millisecond, so these few are no backlog, and they carry the node
+# through a burst.
+_QUEUE = 5
 
 
-class PlanarMode(Mode):
+class BoxesMode(Mode):
+    """A mode whose messages bring their detections, and are of the same type as its tracks."""
+
+    def __init__(self, node: Any, parameters: Parameters, topic: str, kind: type) -> None:
+        super().__init__(node, parameters, topic, kind)
+        self._classes = Classes(self._settings.classes, self._settings.conf, self._settings.groups)
+
+    def start(self) -> None:
+        self._subscribe(self._output, self._topic, self._handle, _QUEUE)
+
+    def _open_for_boxes(self, settings: Settings, kind: type[CameraTracker], box: list) -> None:
+        """`box` is any detection: it loads the compiled kernels before the first message."""
+        self._detector = ExternalDetector(self._classes.names)
+        self._open(settings, kind, self._detector)
+        for _ in range(3):
+            self._tracks = self._camera.tracker.core.update([box])
+        self._restart()
+
+    def _update(self, rows: np.ndarray, header: Any) -> None:
+        """Tracks a message's detections."""
+        frame = self._frame(header)
+        self._detector.rows, dropped = rows, self._camera.tracker.dropped
+        try:
+            self._tracks = self._group.process([frame])[0].tracks
+        except TrackerError as error:  # too many detections
+            raise BadMessageError(str(error).rstrip(".")) from None
+        if bad := self._camera.tracker.dropped - dropped:
+            self._diagnostics.count("bad_boxes", bad)
+            text = f"Skipped {bad} detection(s) on {self.input_topic} with NaN or no size."
+            self._diagnostics.warn("boxes", text)
+
+
+class PlanarMode(BoxesMode):
     """Mode 2d: Detection2DArray in and out."""
 
     def __init__(self, node: Any, parameters: Parameters) -> None:
         super().__init__(node, parameters, "detections_2d", Detection2DArray)
         settings = self._settings
-        self._classes = Classes(settings.classes, settings.conf, settings.groups)
         shapes = [*settings.counting.lines, *settings.counting.zones]
         for name in (name for shape in shapes for name in shape.classes):
             self._classes.number(name)
         if settings.reports:
             self._source.size = _picture_size(node, settings)
-        self._open_for_boxes(settings, ImageTracker, self._classes.names)
+        self._open_for_boxes(settings, ImageTracker, [0, 0, 9, 9, 1, 0])
         if self._camera.tracker.uses_appearance or self._camera.tracker.camera_motion is True:
             node.get_logger().warning("Mode 2d has no images, so no appearance or camera motion.")
-        for _ in range(3):  # load the compiled kernels now, not on the first message
-            self._tracks = self._camera.tracker.core.update([[0.0, 0.0, 9.0, 9.0, 1.0, 0.0]])
-        self._restart()
-
-    def start(self) -> None:
-        self._subscribe(Detection2DArray, self._topic, self._handle, DETECTIONS_QUEUE)
 
     def _track(self, message: Any) -> list[Any]:
         with self._timer("read"):
             rows, inputs = read_2d(message, self._classes)
-        self._tracks = self._update(rows, message.header)
+        self._update(rows, message.header)
         with self._timer("write"):
             return write_2d(message.header, self._tracks, self._classes.names, inputs)
 
@@ -78,7 +107,7 @@ def _picture_size(node: Any, settings: Settings) -> tuple[int, int]:
     return _UNKNOWN_SIZE
 
 
-class SpatialMode(Mode):
+class SpatialMode(BoxesMode):
     """Mode 3d: Detection3DArray in and out."""
 
     def __init__(self, node: Any, parameters: Parameters) -> None:
@@ -86,25 +115,18 @@ class SpatialMode(Mode):
         choice = TrackerChoice(**_overrides(node, parameters))
         settings = self._settings.model_copy(update={"tracker": choice})
         self._source.frame_rate = settings.fps or _LIDAR_FPS
-        self._classes = Classes(settings.classes, settings.conf, settings.groups)
         self._rotations: dict[int, Quaternion]
-        self._open_for_boxes(settings, SpatialTracker, self._classes.names)
-        for _ in range(3):  # load the compiled kernels now, not on the first message
-            self._tracks = self._camera.tracker.core.update([[0, 0, 0, 1, 1, 1, 0, 1e9, 0]])
-        self._restart()
-
-    def start(self) -> None:
-        self._subscribe(Detection3DArray, self._topic, self._handle, DETECTIONS_QUEUE)
+        self._open_for_boxes(settings, SpatialTracker, [0, 0, 0, 1, 1, 1, 0, 1e9, 0])
 
     def _track(self, message: Any) -> list[Any]:
         axes = Axes.of(message.header.frame_id)
         with self._timer("read"):
             rows, inputs = read_3d(message, self._classes, axes)
-        tracks = self._tracks = self._update(rows, message.header)
+        self._update(rows, message.header)
         with self._timer("write"):
             self._turn(inputs, axes)
-            rotations = list(self._rotations.values())
-            return write_3d(message.header, tracks, self._classes.names, inputs, axes, rotations)
+            names, rotations = self._classes.names, list(self._rotations.values())
+            return write_3d(message.header, self._tracks, names, inputs, axes, rotations)
 
     def _turn(self, inputs: list[Any], axes: Axes) -> None:
         """The tracker knows only yaw; roll and pitch are those of the latest detection."""

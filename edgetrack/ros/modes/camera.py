@@ -4,6 +4,9 @@ import array
 import threading
 from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -29,8 +32,7 @@ from edgetrack.ros.modes.base import Mode
 from edgetrack.ros.parameters import Parameters
 from edgetrack.sources.base import Frame
 from edgetrack.sources.pixels import BitDepthConverter
-from fusion.calibration import Calibration
-from fusion.errors import FusionError
+from fusion.calibration import Calibration, FusionError
 
 _KEPT_SCANS = 10
 _MAX_GAP_S = 0.06  # a little over half a turn of a 10 Hz LiDAR
@@ -60,15 +62,11 @@ class Lidar:
 
             self._file = read_calibration(settings.calib)
         else:
-            self._listen_to_tf(node)
+            with suppress(ImportError):
+                import tf2_ros
 
-    def _listen_to_tf(self, node: Any) -> None:
-        try:
-            import tf2_ros
-        except ImportError:
-            return
-        self._tf, self._tf_error = tf2_ros.Buffer(), tf2_ros.TransformException
-        self._listener = tf2_ros.TransformListener(self._tf, node)
+                self._tf, self._tf_error = tf2_ros.Buffer(), tf2_ros.TransformException
+                self._listener = tf2_ros.TransformListener(self._tf, node)
 
     def on_info(self, message: Any) -> None:
         self._info = message
@@ -165,50 +163,36 @@ class CameraMode(Mode):
         self._placed = DepthMarkers()
         self._result: Result
 
-        self._newest: Any = None
-        self._arrival = threading.Condition()
-        self._stopping = False
-        self._error: BaseException | None = None
-        self._thread = threading.Thread(target=self._run, name="camera", daemon=True)
-        self._thread.start()
+        self._waiting: SimpleQueue[Any] = SimpleQueue()  # the newest image, or None to stop
+        self._thread = ThreadPoolExecutor(1, "camera")
 
     def start(self) -> None:
+        self._running = self._thread.submit(self._run)
         if self._settings.depth.method != "off":
             self._subscribe(CameraInfo, "camera/camera_info", self._lidar.on_info, 1)
             self._subscribe(PointCloud2, "points", self._lidar.on_cloud, 2)
         self._subscribe(CompressedImage if self._compressed else Image, self._topic, self._offer, 1)
 
     def check(self) -> None:
-        if self._error:
-            raise self._error
+        if self._running.done():
+            self._running.result()
 
     def close(self) -> None:
-        with self._arrival:
-            self._stopping = True
-            self._arrival.notify()
+        self._offer(None)
         try:
-            self._thread.join()
+            self._thread.shutdown()
         finally:
             super().close()
 
     def _offer(self, message: Any) -> None:
-        with self._arrival:
-            if self._newest is not None:
-                self._diagnostics.count("dropped")
-            self._newest = message
-            self._arrival.notify()
+        with suppress(Empty):
+            self._waiting.get_nowait()
+            self._diagnostics.count("dropped")
+        self._waiting.put(message)
 
     def _run(self) -> None:
-        try:
-            while True:
-                with self._arrival:
-                    self._arrival.wait_for(lambda: self._stopping or self._newest is not None)
-                    if self._stopping:
-                        return
-                    message, self._newest = self._newest, None
-                self._handle(message)
-        except BaseException as error:
-            self._error = error
+        while (message := self._waiting.get()) is not None:
+            self._handle(message)
 
     def _track(self, message: Any) -> list[Any]:
         with self._timer("read"):
