@@ -7,6 +7,7 @@ import socket
 import subprocess
 import time
 from contextlib import contextmanager, suppress
+from glob import glob
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import psutil
 import pytest
 
 import edgetrack
-from support.cli import MAIN, PATIENCE_S, environment, refused, run_cli
+from support.cli import MAIN, PATIENCE_S, environment, refused, run_cli, run_here
 from support.needs import need
 from support.ray_head import LOOPBACK_ONLY, ray_cluster
 
@@ -88,13 +89,14 @@ def started(videos, out, *options):
             driver.kill()
 
 
-def worker_in_mid_video(ancestor_pid, driver, video):
-    """The process that reads `video` and has written some of its tracks, suspended."""
+def worker_in_mid_video(ancestor_pid, driver, out):
+    """The process that reads long.mp4 and has written some of its tracks, suspended."""
     while driver.poll() is None:
-        for process in psutil.Process(ancestor_pid).children(recursive=True):
+        begun = glob(".*/*/tracks.jsonl", root_dir=out)  # far cheaper than asking the processes
+        for process in psutil.Process(ancestor_pid).children(recursive=True) if begun else ():
             with suppress(psutil.Error):
                 files = {Path(file.path).name: file.position for file in process.open_files()}
-                if video in files and files.get("tracks.jsonl"):
+                if "long.mp4" in files and files.get("tracks.jsonl"):
                     process.suspend()
                     return process
         time.sleep(0.01)
@@ -107,7 +109,7 @@ def test_same_files_as_single_runs_when_a_worker_is_killed(
 ):
     address, head = request.getfixturevalue("cluster") if on_ray else (None, None)
     with started(videos, tmp_path, *(["--ray", address] if on_ray else [])) as driver:
-        worker = worker_in_mid_video(head or driver.pid, driver, "long.mp4")
+        worker = worker_in_mid_video(head or driver.pid, driver, tmp_path)
         assert not (tmp_path / "long.mp4").exists()
         worker.kill()
         log = driver.communicate(timeout=PATIENCE_S)[1]
@@ -130,8 +132,8 @@ def test_the_test_cluster_uses_only_loopback(cluster):
 def test_yolo_on_ray_gives_the_files_of_a_single_run(cluster, pets_video, weights, tmp_path):
     options = ("--model", os.path.relpath(weights, tmp_path), "--max-frames", 12)
     single = tmp_path / "single/video.avi"
-    outputs = ("--tracks", single / "tracks.csv", "--output", single / "annotated.mp4")
-    assert run_cli("--source", pets_video, *options, *outputs, cwd=tmp_path).returncode == 0
+    outputs = {"tracks": single / "tracks.csv", "output": single / "annotated.mp4"}
+    list(edgetrack.track(pets_video, model=weights, max_frames=12, **outputs))
     arguments = ("--out", "out", "--format", "csv,mp4", "--ray", cluster[0])
     done = run_cli(
         "batch", pets_video.parent, *options, *arguments, cwd=tmp_path, env=LOOPBACK_ONLY
@@ -146,7 +148,7 @@ def test_yolo_on_ray_gives_the_files_of_a_single_run(cluster, pets_video, weight
 
 def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
     with started(videos, tmp_path, "--workers", "1") as driver:
-        worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
+        worker = worker_in_mid_video(driver.pid, driver, tmp_path)
         second = run_cli("batch", videos, "--out", tmp_path, *MOTION)
         driver.kill()
         worker.resume()
@@ -160,7 +162,7 @@ def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
 
 def test_sigterm_stops_cleanly(videos, tmp_path):
     with started(videos, tmp_path, "--workers", "1") as driver:
-        worker = worker_in_mid_video(driver.pid, driver, "long.mp4")
+        worker = worker_in_mid_video(driver.pid, driver, tmp_path)
         driver.send_signal(signal.SIGTERM)
         log = driver.communicate(timeout=PATIENCE_S)[1]
     assert driver.returncode == 1
@@ -169,7 +171,7 @@ def test_sigterm_stops_cleanly(videos, tmp_path):
     assert contents(tmp_path) == {}
 
 
-def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(videos, tmp_path):
+def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(tmp_path, request):
     folder = tmp_path / "in"
     out = folder / "results"
     write_video(folder / "a.mp4", 30, 1)
@@ -178,10 +180,12 @@ def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(videos,
     (folder / "text.mp4").write_text("no video")
     (folder / "gone.mov").symlink_to(tmp_path / "nowhere")
 
-    def batch(*options):
-        return run_cli("batch", folder, "--out", out, "--workers", 1, *MOTION, *options)
+    def batch(*options, run=run_here):
+        return run("batch", folder, "--out", out, "--workers", 1, *MOTION, *options)
 
-    refused(batch(), "2 tracked", "3 failed", "empty.mkv is empty", "text.mp4", "gone.mov")
+    done = batch(run=run_cli)  # a real worker, which must outlive the bad videos
+    refused(done, "2 tracked", "3 failed", "empty.mkv is empty", "text.mp4", "gone.mov")
+    request.getfixturevalue("inline_workers")
     assert {path.name for path in out.glob("[!.]*")} == {"a.mp4", "b.mp4"}
     for name in ("empty.mkv", "text.mp4", "gone.mov"):
         (folder / name).unlink()
@@ -200,16 +204,18 @@ def test_bad_videos_are_reported_and_a_second_run_does_only_what_changed(videos,
 @pytest.mark.parametrize(
     "options", [("--classes", "cat"), ("--set", f"counting.lines=[{{{LINE}, classes: cat}}]")]
 )
+@pytest.mark.usefixtures("inline_workers")
 def test_a_wrong_class_stops_the_whole_batch(videos, tmp_path, options):
-    done = run_cli("batch", videos, "--out", tmp_path, *MOTION, *options, "--workers", 1)
+    done = run_here("batch", videos, "--out", tmp_path, *MOTION, *options, "--workers", 1)
     refused(done, "Unknown class 'cat'")
     assert done.stderr.count("Unknown class") == 1
 
 
+@pytest.mark.usefixtures("inline_workers")
 def test_a_shape_with_a_source_counts_in_the_videos_of_that_name(videos, tmp_path):
     options = ("--format", "counts,events", "--max-frames", 30, "--workers", 1)
     lines = f"counting.lines=[{{{LINE}, source: long}}]"
-    done = run_cli("batch", videos, "--out", tmp_path, *MOTION, *options, "--set", lines)
+    done = run_here("batch", videos, "--out", tmp_path, *MOTION, *options, "--set", lines)
     assert (done.returncode, "No line or zone lies in é=1 a.mp4" in done.stderr) == (0, True)
     counted = {"long.mp4/counts.json", "long.avi/counts.json"}
     assert set(contents(tmp_path)) == counted | {f"{name}/events.jsonl" for name in GOOD}
@@ -240,17 +246,19 @@ def test_a_full_disk_leaves_no_part_of_a_result(videos, singles, tmp_path):
         (["--set", f"counting.lines=[{{{LINE}, source: lung}}]"], "Did you mean 'long'?"),
     ],
 )
+@pytest.mark.usefixtures("inline_workers")
 def test_bad_options_are_refused(videos, tmp_path, options, words):
-    refused(run_cli("batch", videos, "--out", tmp_path, *MOTION, *options), words)
+    refused(run_here("batch", videos, "--out", tmp_path, *MOTION, *options), words)
 
 
+@pytest.mark.usefixtures("inline_workers")
 def test_bad_places_are_refused(videos, tmp_path):
-    refused(run_cli("batch", tmp_path, "--out", tmp_path / "out"), "holds no videos")
-    refused(run_cli("batch", videos, "--out", videos), "folder of the videos")
-    refused(run_cli("batch", videos, "--out", videos / "notes.txt", *MOTION), "Cannot write")
-    refused(run_cli("batch", videos, "--out", tmp_path / "{source}", *MOTION), "takes no {source}")
+    refused(run_here("batch", tmp_path, "--out", tmp_path / "out"), "holds no videos")
+    refused(run_here("batch", videos, "--out", videos), "folder of the videos")
+    refused(run_here("batch", videos, "--out", videos / "notes.txt", *MOTION), "Cannot write")
+    refused(run_here("batch", videos, "--out", tmp_path / "{source}", *MOTION), "takes no {source}")
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unheard.getsockname()[1]}"
-        done = run_cli("batch", videos, "--out", tmp_path, *MOTION, "--ray", address)
+        done = run_here("batch", videos, "--out", tmp_path, *MOTION, "--ray", address)
     refused(done, "No Ray cluster answers")

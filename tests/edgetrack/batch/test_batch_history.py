@@ -1,5 +1,4 @@
 import shutil
-import signal
 from collections import Counter
 from datetime import datetime
 
@@ -8,34 +7,13 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.batch import driver
 from edgetrack.batch.history import BatchHistory
-from edgetrack.batch.worker import work
 from edgetrack.formats.writing import lock_output
 from edgetrack.outputs.history import History, Query
 from support.cli import read_jsonl, refused, run_here
 
 LINE = "counting.lines=[{name: middle, points: [[80, 0], [80, 96]]}]"
 NAMES = "north/gate.mp4", "south/gate.mp4", "yard_20260302_090000.mp4", "undated.mp4"
-
-
-class InlinePool:
-    """Does the jobs in this process, which spares the workers' imports."""
-
-    size = 2
-
-    def __init__(self, workers):
-        self._jobs = []
-
-    def start(self, job):
-        self._jobs.append(job)
-
-    def wait(self, timeout_s):
-        job = self._jobs.pop()
-        return [(job, work(job))]
-
-    def close(self):
-        pass
 
 
 def write_video(path, seed, created=None):
@@ -52,12 +30,10 @@ def write_video(path, seed, created=None):
 
 
 @pytest.fixture
-def batch(tmp_path, monkeypatch):
+def batch(tmp_path, monkeypatch, inline_workers):
     for seed, name in enumerate(NAMES):
         write_video(tmp_path / "videos" / name, seed, "2026-03-02T08:00:00Z" * ("/" in name))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(driver, "LocalPool", InlinePool)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
     common = "--out", "out", "--detector", "motion", "--format", "events", "--set", LINE
     return lambda *options: run_here("batch", "videos", *common, *options)
 

@@ -16,7 +16,7 @@ from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.settings import load_settings
 from fusion.boxes3d.corners import image_boxes
 from support.boxes3d import car, pictured, pose, street, write_kitti
-from support.cli import refused, run_cli
+from support.cli import refused, run_here
 
 PRESETS = ("default", "collab3d", "kalman3d")
 
@@ -45,11 +45,16 @@ def edit(path, change):
     path.write_text("\n".join(change(path.read_text().splitlines())))
 
 
+@pytest.fixture(scope="module")
+def benchmark_and_scorer(kitti):
+    return KittiBenchmark(kitti), Scorer(kitti)
+
+
 @pytest.mark.parametrize(
     ("preset", "floors"), [("default", (88.5, 62)), ("collab3d", (81.5, 53.2))]
 )
-def test_hota_on_kitti(kitti, preset, floors):
-    benchmark, scorer = KittiBenchmark(kitti), Scorer(kitti)
+def test_hota_on_kitti(benchmark_and_scorer, preset, floors):
+    benchmark, scorer = benchmark_and_scorer
     figures = scorer.figures(
         scorer.score_text(name, benchmark.replay(name, settings(preset)).text, hota_only=True)
         for name in benchmark.sequences
@@ -90,7 +95,7 @@ def test_oxts_stands_in_for_poses(folder):
 def test_replay_writes_kittis_rows_and_needs_no_labels(tmp_path):
     box = car(-4, 20, yaw=1.0)
     folder = write_kitti(tmp_path / "kitti", [([box], pictured([box]), pose())] * 3)
-    done = run_cli("replay", folder, "--out", tmp_path / "out")
+    done = run_here("replay", folder, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     rows = [line.split() for line in (tmp_path / "out/0000.txt").read_text().splitlines()]
     assert [row[:3] for row in rows] == [[str(frame), "1", "Car"] for frame in range(3)]
@@ -186,7 +191,7 @@ def test_probabilities_read_as_logits_draw_a_warning(folder, caplog):
 
 def test_nothing_is_written_when_an_input_is_missing(tmp_path, folder):
     (folder / "calib/0000.txt").unlink()
-    refused(run_cli("replay", folder, "--out", tmp_path / "out"), "calib/0000.txt")
+    refused(run_here("replay", folder, "--out", tmp_path / "out"), "calib/0000.txt")
     assert not (tmp_path / "out").exists()
     with pytest.raises(InputError, match="no recorded detections"):
         KittiBenchmark(tmp_path)
@@ -207,10 +212,10 @@ def test_the_video_has_every_frame(tmp_path, folder, caplog, images, size):
 
 
 def test_compare_and_tune(tmp_path, kitti):
-    done = run_cli("compare", kitti, "--sequence", "12", "--json", cwd=tmp_path)
+    done = run_here("compare", kitti, "--sequence", "12", "--json", "--plot", tmp_path / "p.svg")
     assert done.returncode == 0, done.stderr
     assert all(preset in json.dumps(json.loads(done.stdout)) for preset in (*PRESETS, "ctrv"))
     chosen = ["--sequence", "12,14", "--tracker", "kalman3d"]
-    done = run_cli("tune", kitti, *chosen, "--trials", 6, "--out", tmp_path / "tuned.yaml")
+    done = run_here("tune", kitti, *chosen, "--trials", 6, "--out", tmp_path / "tuned.yaml")
     assert done.returncode == 0, done.stderr
     assert "gate_m" in yaml.safe_load((tmp_path / "tuned.yaml").read_text())["tracker"]

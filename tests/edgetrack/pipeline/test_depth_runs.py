@@ -14,7 +14,7 @@ import edgetrack
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.layers import draw
 from edgetrack.formats.sensors.calibration import calibration_text, read_calibration
-from support.cli import refused, run_cli
+from support.cli import refused, run_here
 from support.raycast import Rig, Scene
 from support.streets import block, car, person, save_drive, tree
 
@@ -52,11 +52,11 @@ def assert_right(result):
     assert sorted(result.ranges.depths) == pytest.approx(truth, abs=0.4)
 
 
-def test_the_command_writes_depths_and_times_the_stages(drive):
+def test_the_command_writes_depths_and_times_the_stages(drive, monkeypatch):
+    monkeypatch.chdir(drive)
+    monkeypatch.delenv("DISPLAY", raising=False)
     outputs = ["--tracks", "t.jsonl", "--tracks", "t.csv", "--profile", "p", "--output", "o.mp4"]
-    done = run_cli(
-        "--source", ".", "--sequence", "0", "--detections", "label_02/0000.txt", *outputs, cwd=drive
-    )
+    done = run_here("--source", ".", "--sequence", 0, "--detections", "label_02/0000.txt", *outputs)
     assert done.returncode == 0 and "Warning" not in done.stderr
     last = json.loads((drive / "t.jsonl").read_text().splitlines()[-1])
     ahead = max(last["tracks"], key=lambda track: track["depth"])
@@ -118,8 +118,8 @@ def test_a_turned_lidar_is_reported_and_refined(drive, warnings):
     path.write_text(calibration_text(true.turned([0, 1.5, 0]), path, path))
     run(drive, **{"depth.check": True})
     assert "do not line up" in warnings()
-    refused(run_cli("calibrate", "--source", drive, "--out", path), "is an input")
-    done = run_cli("calibrate", "--source", drive, "--out", drive / "new.txt", "--json")
+    refused(run_here("calibrate", "--source", drive, "--out", path), "is an input")
+    done = run_here("calibrate", "--source", drive, "--out", drive / "new.txt", "--json")
     assert json.loads(done.stdout)["misaligned"]
     refined = read_calibration(drive / "new.txt").lidar_to_camera
     assert refined == pytest.approx(true.lidar_to_camera, abs=np.radians(0.5))

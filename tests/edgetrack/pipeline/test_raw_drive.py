@@ -7,7 +7,7 @@ import pytest
 
 import edgetrack
 from benchmarks.ctrv import DRIVE, errors
-from support.cli import refused, run_cli
+from support.cli import refused, run_here
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def copy(drive, folder, *without):
 def track(source, folder, *more, frames=30):
     labels = ["--detections", str(source / "label_02.txt"), "--max-frames", str(frames)]
     out = ["--tracks", str(folder / "tracks.jsonl"), "--no-show"]
-    return run_cli("--source", str(source), "--tracker", "ctrv", *labels, *out, *more)
+    return run_here("--source", str(source), "--tracker", "ctrv", *labels, *out, *more)
 
 
 def last_tracks(folder):
@@ -90,7 +90,7 @@ def test_the_lidar_carries_tracks_between_detections(drive, tmp_path):
 
 
 def test_what_it_cannot_use_is_refused(drive, tmp_path):
-    refused(run_cli("--tracker", "ctrv", "--detector", "motion", "--no-show"), "calibration")
+    refused(run_here("--tracker", "ctrv", "--detector", "motion", "--no-show"), "calibration")
     refused(track(drive, tmp_path, "--cost", "iou"), "cost")
     source = copy(drive, tmp_path, "oxts")
     (source / "oxts/data").mkdir(parents=True)

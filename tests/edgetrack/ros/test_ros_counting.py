@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from support.cli import read_jsonl, run_cli
+from support.cli import read_jsonl, run_here
 from support.ros import detection_2d, header
 
 PLANAR = "vision_msgs/Detection2DArray"
@@ -56,7 +56,7 @@ def test_crossings_are_counted_also_after_time_jumps_back(
     assert published == events[:5]
     gate = json.loads((tmp_path / "c.json").read_text())["lines"]["gate"]
     assert gate["in"] + gate["out"] == 2
-    assert run_cli("history", tmp_path / "h.db", "--csv", tmp_path / "h.csv").returncode == 0
+    assert run_here("history", tmp_path / "h.db", "--csv", tmp_path / "h.csv").returncode == 0
     assert "dock" in (tmp_path / "h.csv").read_text()
     assert "'elsewhere' are not counted" in log.read_text()
     assert not (tmp_path / "v.mp4").exists()

@@ -6,7 +6,7 @@ import pytest
 
 from edgetrack.evaluation.simulation import ctrv_study, jpda_study
 from edgetrack.evaluation.simulation.clear import match
-from support.cli import refused, run_cli
+from support.cli import refused, run_here
 
 
 def test_the_sequences_have_the_published_shapes():
@@ -75,8 +75,11 @@ def test_at_the_junction_the_vehicle_turns_and_nobody_collides():
     assert np.nanmin(apart) > 2
 
 
-def test_simulate_reaches_its_figures_and_draws_its_plots(tmp_path):
-    done = run_cli("simulate", "--seeds", "1", "--out", str(tmp_path))
+def test_simulate_reaches_its_figures_and_draws_its_plots(tmp_path, monkeypatch):
+    monkeypatch.setattr(jpda_study, "LIDAR_FALSE_ALARMS", (8,))
+    monkeypatch.setattr(jpda_study, "CAMERA_DETECTION", (0.4,))
+    monkeypatch.setattr(ctrv_study, "RUNS", 2)
+    done = run_here("simulate", "--seeds", "1", "--out", str(tmp_path))
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
     assert "fusion, nearest neighbour" in done.stdout and "cyclist, published" in done.stdout
     results = json.loads((tmp_path / "results.json").read_text())
@@ -89,6 +92,10 @@ def test_simulate_reaches_its_figures_and_draws_its_plots(tmp_path):
         assert fused["mota"] > methods[baseline]["mota"]
         assert fused["position_rmse_m"] < methods[baseline]["position_rmse_m"]
     assert results["jpda"]["further_seeds"]["124"]["fusion, JPDA"]["mota"] != fused["mota"]
+    nearest, clutter = "LiDAR, nearest neighbour", results["jpda"]["lidar_false_alarms"]["8"]
+    assert clutter[nearest]["false_positives"] > methods[nearest]["false_positives"]
+    half_blind = results["jpda"]["camera_detection_probability"]["0.4"]["fusion, JPDA"]
+    assert half_blind["position_rmse_m"] > fused["position_rmse_m"]
 
     for name, errors in results["ctrv"]["errors"].items():
         position_m = errors["fused"]["position_m"]
@@ -101,7 +108,7 @@ def test_simulate_reaches_its_figures_and_draws_its_plots(tmp_path):
 
 
 def test_wrong_arguments_are_refused_before_the_work(tmp_path):
-    refused(run_cli("simulate", "jdpa"), "Did you mean 'jpda'")
-    refused(run_cli("simulate", "--seed", "-1"), "--seed")
+    refused(run_here("simulate", "jdpa"), "Did you mean 'jpda'")
+    refused(run_here("simulate", "--seed", "-1"), "--seed")
     (tmp_path / "file").touch()
-    refused(run_cli("simulate", "--out", str(tmp_path / "file")), "file")
+    refused(run_here("simulate", "--out", str(tmp_path / "file")), "file")
