@@ -146,17 +146,18 @@ def test_yolo_on_ray_gives_the_files_of_a_single_run(cluster, pets_video, weight
         assert len(list(video.decode(video=0))) == 12
 
 
+@pytest.mark.usefixtures("inline_workers")
 def test_a_killed_batch_leaves_no_part_and_no_worker(videos, singles, tmp_path):
     with started(videos, tmp_path, "--workers", "1") as driver:
         worker = worker_in_mid_video(driver.pid, driver, tmp_path)
-        second = run_cli("batch", videos, "--out", tmp_path, *MOTION)
+        second = run_here("batch", videos, "--out", tmp_path, *MOTION)
         driver.kill()
         worker.resume()
         driver.communicate(timeout=PATIENCE_S)  # ends only once the worker has let go of the pipe
     refused(second, "Another batch")
     assert not list(tmp_path.glob("[!.]*"))
-    with started(videos, tmp_path, "--workers", "1") as driver:
-        assert driver.wait(PATIENCE_S) == 0
+    again = run_here("batch", videos, "--out", tmp_path, "--format", "jsonl,txt", *MOTION)
+    assert again.returncode == 0, again.stderr
     assert contents(tmp_path) == singles
 
 
