@@ -23,6 +23,7 @@ from edgetrack.pipeline.refine import open_run
 from edgetrack.result import EndedTrack, Result
 from edgetrack.settings import Settings, load_settings
 from edgetrack.settings.section import listed
+from edgetrack.sources import rotations
 from edgetrack.sources.base import PushedSource, check_size
 
 __all__ = ["EndedTrack", "Event", "Options", "Output", "Pipeline", "Result", "track"]
@@ -71,12 +72,18 @@ class Pipeline:
             )
         if settings.refine or settings.join:
             raise InputError("refine and join are for recordings. Use edgetrack.track(FILE).")
+        self._source = PushedSource("frames", settings.fps)
+        self._source.rotate(*rotations(settings, 1))
         self._runs_user_code = bool(detector or any(given.user))
         self._external: ExternalDetector | None = None
         if settings.detector == "external" and not detector:
+            if self._source.rotation:
+                raise InputError(
+                    "rotate does not turn the detections that you pass. Turn each image yourself "
+                    "before you detect, or give your detector as a function: detector=find."
+                )
             self._reader = BoxReader(settings, options.get("names"))
             detector = self._external = ExternalDetector(self._reader.names)
-        self._source = PushedSource("frames", settings.fps)
         with _naming_hidden_package():
             self._group = CameraGroup(settings, [self._source], detector, user=given.user)
         self._lock, self._closed, self._processing = threading.RLock(), False, False

@@ -16,10 +16,20 @@ from edgetrack.errors import InputError
 from edgetrack.events import Origin
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources.base import Frame, PushedSource, Source, Span, slug
+from edgetrack.sources.demo import Demo
+from edgetrack.sources.images import ImageSequence, is_image, open_image
+from edgetrack.sources.joined.names import looks_like_series
+from edgetrack.sources.kitti import KittiSource, find_drive
+from edgetrack.sources.listing import expand_source
 from edgetrack.sources.live.address import CAMERA_DEVICES, is_device, is_url, split_name
+from edgetrack.sources.live.capture import open_webcam
+from edgetrack.sources.live.gstreamer import open_gstreamer
+from edgetrack.sources.live.stream import await_streams
 
 if TYPE_CHECKING:
     from edgetrack.sources.joined.source import Series
+
+    Target = str | list[Path] | Series
 
 log = logging.getLogger(__name__)
 
@@ -31,50 +41,60 @@ _ID_LENGTH = 16
 def open_sources(settings: SourceSettings) -> list[Source]:
     """Open every source in the settings, and give each a unique name."""
     sources: list[Source] = []
-    entries = _expand(settings.source, settings.join)
-    if [target for _, target in entries].count("-") > 1:
+    entries = _expand(settings.source, settings)
+    if [target for _, target, _ in entries].count("-") > 1:
         raise InputError("Standard input can be read only once. Give --source - once.")
     if len(entries) > 1 and (settings.lidar or settings.calib):
         raise InputError("--lidar and --calib belong to one source. Give one --source with them.")
     with ExitStack() as opened:
-        for name, target in entries:
+        for name, target, degrees in entries:
             source = _open(target, settings)
             opened.callback(source.close)
+            source.rotate(degrees)
             source.span = Span(settings.start or 0.0, settings.end or math.inf)
             if source.length_s and source.span.start_s >= source.length_s:
                 raise source.nothing_in_span()
-            has_lidar = settings.lidar or settings.calib or hasattr(source, "drive")
+            has_lidar = settings.lidar or settings.calib or isinstance(source, KittiSource)
+            if has_lidar and degrees:
+                raise InputError(
+                    f"--rotate cannot turn {source.name}, because a LiDAR's calibration refers to "
+                    "the picture as it is stored. Leave it out, or give only the images."
+                )
             if has_lidar and settings.depth.method != "off":
                 from edgetrack.sources.lidar import attach_lidar
 
                 attach_lidar(source, settings)
             source.name = _unique_name(name or source.name, sources)
             sources.append(source)
-        if not all(source.connected and not source.live for source in sources):
-            from edgetrack.sources.live.stream import await_streams
-
-            await_streams(sources)
-        if len(sources) > 1 and not (settings.join or any(name for name, _ in entries)):
+        await_streams(sources)
+        if len(sources) > 1 and not (settings.join or any(name for name, *_ in entries)):
             _suggest_joining(sources)
         opened.pop_all()
     return sources
 
 
-def _expand(
-    texts: Sequence[str], join: bool
-) -> "Sequence[tuple[str | None, str | list[Path] | Series]]":
-    if join:
-        from edgetrack.sources.joined.source import find_series
+def rotations(settings: SourceSettings, count: int) -> Sequence[int]:
+    """The degrees for each of `count` sources, as the user listed them."""
+    turns = settings.rotate or [0]
+    if len(turns) not in (1, count):
+        raise InputError(
+            f"--rotate has {len(turns)} values, and --source {count}. Give one for all sources, "
+            "or one for each, with 0 for those that are upright."
+        )
+    return turns * count if len(turns) == 1 else turns
 
-        return find_series(texts)
-    from edgetrack.sources.listing import expand_source
 
-    return [entry for text in texts for entry in expand_source(*split_name(text))]
+def _expand(texts: list[str], settings: SourceSettings) -> "list[tuple[str | None, Target, int]]":
+    """Each source's name if the user gave one, what to open, and its rotation."""
+    given = list(zip(texts, rotations(settings, len(texts)), strict=True))
+    if settings.join:
+        from edgetrack.sources.joined.source import find_series, target_of
+
+        return [(name, target_of(one), one.rotation) for name, one in find_series(given).items()]
+    return [(*entry, turn) for text, turn in given for entry in expand_source(*split_name(text))]
 
 
 def _suggest_joining(sources: Sequence[Source]) -> None:
-    from edgetrack.sources.joined.names import looks_like_series
-
     if all(each.digest and each.files for each in sources) and looks_like_series(sources):
         log.warning(
             "These %d files are tracked as separate cameras, but look like one camera's "
@@ -93,22 +113,20 @@ def _unique_name(wanted: str, others: list[Source]) -> str:
 
 def open_source(text: str, settings: SourceSettings) -> Source:
     """Open what `--source` names, and check that it gives a picture."""
-    from edgetrack.sources.listing import expand_source
-
-    (_, target), *others = _expand([text], True) if settings.join else expand_source(None, text)
+    (_, target, degrees), *others = _expand([text], settings)
     if others:
         raise InputError(f"{text} names {len(others) + 1} sources. Give one here.")
-    return _open(target, settings)
+    source = _open(target, settings)
+    source.rotate(degrees)
+    return source
 
 
-def _open(text: "str | list[Path] | Series", settings: SourceSettings) -> Source:
+def _open(text: "Target", settings: SourceSettings) -> Source:
     if not isinstance(text, str | list):
         from edgetrack.sources.joined.source import JoinedVideo
 
         return JoinedVideo(text, settings)
     if isinstance(text, list):
-        from edgetrack.sources.images import ImageSequence, open_image
-
         if len(text) == 1:
             return open_image(text[0], settings.fps)
         images = ImageSequence(text[0].parent, settings.fps, text)
@@ -119,16 +137,12 @@ def _open(text: "str | list[Path] | Series", settings: SourceSettings) -> Source
 
         return PipedVideo(settings.fps)
     if text == "demo":
-        from edgetrack.sources.demo import Demo
-
         return Demo()
     path = os.path.expanduser(text)
     if os.path.exists(path) and not text.startswith(CAMERA_DEVICES):
         recording = _open_recording(Path(path), settings)
         recording.path = Path(path)
         return recording
-
-    from edgetrack.sources.live.gstreamer import open_gstreamer
 
     if source := open_gstreamer(text, settings):
         return source
@@ -137,8 +151,6 @@ def _open(text: "str | list[Path] | Series", settings: SourceSettings) -> Source
 
         return open_stream(text, settings.stream, settings.fps)
     if is_device(text):
-        from edgetrack.sources.live.capture import open_webcam
-
         return open_webcam(text, settings)
     raise InputError(
         f"The source '{text}' does not exist. Give a video, a folder of images, a camera's "
@@ -147,13 +159,8 @@ def _open(text: "str | list[Path] | Series", settings: SourceSettings) -> Source
 
 
 def _open_recording(path: Path, settings: SourceSettings) -> Source:
-    from edgetrack.sources.images import ImageSequence, is_image, open_image
-
-    if path.is_dir():
-        from edgetrack.sources.kitti import KittiSource, find_drive
-
-        if drive := find_drive(path, settings.sequence):
-            return KittiSource(drive, settings.fps)
+    if drive := find_drive(path, settings.sequence):
+        return KittiSource(drive, settings.fps)
     if settings.sequence is not None and len(settings.source) == 1:
         raise InputError(f"--sequence picks from a KITTI folder, and '{path}' is not one.")
     if path.is_dir():

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from detectors.picture import ImageField, Picture
+from detectors.picture import ImageField, Picture, TurnedPicture, lazy_image
 from edgetrack.errors import InputError
 from edgetrack.events import Origin
 
@@ -85,6 +85,7 @@ class Source(ABC):
     name: str  # safe to show and to store: never a password
     frame_rate: float = DEFAULT_FPS
     size: tuple[int, int] | None = None  # height and width of the first frame, if known
+    rotation = 0  # degrees clockwise. `size` and `frames_in_span` are turned, `frames` is not.
     frame_count: int | None = None  # an estimate, for the progress bar only
     length_s: float | None = None  # where it can be trusted
     span = Span()  # `frames` may leave out what comes before it
@@ -127,10 +128,18 @@ class Source(ABC):
             if frame.time >= self.span.end_s:
                 break
             if frame.time >= self.span.start_s or not self.span.start_s:
-                found, frame.source = True, self.name
+                found, frame.source, frame.picture = True, self.name, self.turned(frame.picture)
                 yield frame
         if self.span.start_s and not (found or stop.is_set()):
             raise self.nothing_in_span()
+
+    def rotate(self, degrees: int) -> None:
+        self.rotation = degrees
+        self.size = self.size[::-1] if self.size and degrees % 180 else self.size
+
+    def turned(self, picture: Picture) -> Picture:
+        turn = self.rotation % 180 != 0, self.rotation in (90, 180), self.rotation in (180, 270)
+        return TurnedPicture(picture, *turn) if self.rotation and picture else picture
 
     def nothing_in_span(self) -> InputError:
         start_s, end_s = self.span
@@ -206,6 +215,7 @@ class PushedSource(Source):
             # One break changes it little, but it soon follows a sender that stays slow.
             self._next_period_s = min(gap_s, 4 * usual_s)
         self.count, self._time_s = self.count + 1, time_s
+        image = lazy_image(self.turned(Picture(image)))
         return Frame(
             self.count, time_s, image, perf_counter(), breaks=self._breaks, source=self.name
         )

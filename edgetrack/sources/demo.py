@@ -14,14 +14,8 @@ _WIDTH, _HEIGHT, _HORIZON = 960, 540, 110
 _FPS, _FRAMES = 30.0, 450
 _SUBPIXEL_BITS = 4
 Colour = tuple[int, int, int]
-_SHIRTS = [
-    (52, 58, 190),
-    (170, 105, 40),
-    (60, 150, 225),
-    (85, 130, 55),
-    (140, 60, 120),
-    (60, 50, 45),
-]
+_SHIRTS = [(52, 58, 190), (170, 105, 40), (60, 150, 225)]
+_SHIRTS += [(85, 130, 55), (140, 60, 120), (60, 50, 45)]
 _TROUSERS = [(95, 60, 40), (45, 42, 42), (70, 85, 105)]
 _SKINS = [(150, 180, 228), (95, 130, 185), (62, 88, 135)]
 _HAIRS = [(25, 25, 32), (35, 55, 90), (30, 38, 55)]
@@ -100,10 +94,8 @@ def _draw_person(image: np.ndarray, walker: _Walker, time_s: float) -> None:
     swing = math.sin(walker.speed_px_s * time_s / (40 + 0.3 * walker.lane_y) * 8 + walker.index)
 
     def at(forward: float, up: float) -> tuple[int, int]:
-        scale = 1 << _SUBPIXEL_BITS
-        return round((x + walker.heading * forward * height) * scale), round(
-            (y - up * height) * scale
-        )
+        across, down = x + walker.heading * forward * height, y - up * height
+        return round(across * (1 << _SUBPIXEL_BITS)), round(down * (1 << _SUBPIXEL_BITS))
 
     def limb(colour: Colour, width: float, *points: tuple[float, float]) -> None:
         path = np.array([at(*point) for point in points], np.int32)
@@ -129,9 +121,8 @@ def _draw_person(image: np.ndarray, walker: _Walker, time_s: float) -> None:
     arm(-1)
     for side in (-1, 1):
         ankle = (side * (0.03 + 0.11 * swing), 0.04)
-        limb(
-            trousers, 0.07, (side * 0.035, 0.5), (side * (0.035 + 0.06 * swing) + 0.02, 0.27), ankle
-        )
+        knee = (side * (0.035 + 0.06 * swing) + 0.02, 0.27)
+        limb(trousers, 0.07, (side * 0.035, 0.5), knee, ankle)
         limb((30, 30, 34), 0.04, (ankle[0] - 0.01, 0.02), (ankle[0] + 0.05, 0.015))
     limb(skin, 0.045, (0.005, 0.8), (0.01, 0.88))
     limb(shirt, 0.07, (-0.045, 0.53), (-0.055, 0.79), (0.055, 0.79), (0.045, 0.53), (-0.045, 0.53))

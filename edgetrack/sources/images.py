@@ -63,18 +63,17 @@ class ImageSequence(Source):
         if (first := next((image for image in pictures if image is not None), None)) is None:
             raise InputError(f"{path}: no image can be decoded. Check that they open.")
         self.size, self.length_s = first.shape[:2], self.frame_count / self.frame_rate
+        self.numbers = list(range(1, self.frame_count + 1))
+        self._times = [index / self.frame_rate for index in range(self.frame_count)]
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        for index, path in enumerate(self.paths):
-            if (time_s := round(self._time_of(index), 6)) < self.span.start_s:
+        for number, time_s, path in zip(self.numbers, self._times, self.paths, strict=True):
+            if round(time_s, 6) < self.span.start_s:
                 continue
             if (image := read_image(path, self._levels)) is None:
-                log.warning("%s cannot be decoded; frame %d is skipped.", path, index + 1)
+                log.warning("%s cannot be decoded; frame %d is skipped.", path, number)
             else:
-                yield Frame(index + 1, time_s, image)
-
-    def _time_of(self, index: int) -> float:
-        return index / self.frame_rate
+                yield Frame(number, round(time_s, 6), image)
 
     def reads(self, path: Path) -> bool:
         return path.exists() and any(same_file(path, image) for image in self.paths)
@@ -90,10 +89,8 @@ class _Animation(Source):
         if decoded_by_pillow(picture) is None:
             self.close()
             raise InputError(f"No frame of {path} can be decoded. Check that it opens.")
-        self.frame_rate = 1 / self._duration_s(default_s=1 / (fps or DEFAULT_FPS))
-
-    def _duration_s(self, default_s: float) -> float:
-        return self._picture.info.get("duration", 0) / 1000 or default_s
+        duration_ms = picture.info.get("duration")
+        self.frame_rate = 1000 / duration_ms if duration_ms else fps or DEFAULT_FPS
 
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         number, time_s = 0, 0.0
@@ -101,7 +98,7 @@ class _Animation(Source):
             while (pixels := decoded_by_pillow(self._picture)) is not None:
                 number += 1
                 yield Frame(number, round(time_s, 6), to_bgr(pixels, self._levels))
-                time_s += self._duration_s(default_s=1 / self.frame_rate)
+                time_s += self._picture.info.get("duration", 0) / 1000 or self.period_s
                 try:
                     self._picture.seek(number)
                 except EOFError:
@@ -185,18 +182,12 @@ def _sorted_by_decimal(paths: list[Path]) -> list[Path] | None:
     names = {path: found for path in paths if (found := _LAST_NUMBER.fullmatch(_sort_stem(path)))}
     if len(names) < len(paths) or len({(name[1], name[3]) for name in names.values()}) > 1:
         return None
-    if _fraction_is_counter([name[2] for name in names.values()]):
+    # The digits after the point may be a counter, as in `2.9`, `2.10`, `2.11`.
+    wholes, _, fractions = zip(*(name[2].partition(".") for name in names.values()), strict=True)
+    counters = sorted(map(int, fractions)) if len(set(wholes)) == 1 and all(fractions) else []
+    if counters and counters == list(range(counters[0], counters[0] + len(counters))):
         return None
     return sorted(paths, key=lambda path: (Decimal(names[path][2]), path.name))
-
-
-def _fraction_is_counter(numbers: list[str]) -> bool:
-    """Whether the digits after the point are a counter, as in `2.9`, `2.10`, `2.11`."""
-    wholes, _, fractions = zip(*(number.partition(".") for number in numbers), strict=True)
-    if len(set(wholes)) > 1 or not all(fractions):
-        return False
-    counters = sorted(map(int, fractions))
-    return counters == list(range(counters[0], counters[0] + len(counters)))
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:

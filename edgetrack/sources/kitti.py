@@ -1,8 +1,6 @@
 """A KITTI recording: a raw drive, or a sequence of the tracking, odometry or object set."""
 
 import logging
-import threading
-from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
@@ -11,7 +9,7 @@ from statistics import median
 
 from edgetrack.errors import InputError
 from edgetrack.formats.sensors.timestamps import file_number, file_times
-from edgetrack.sources.base import Frame, same_file
+from edgetrack.sources.base import same_file
 from edgetrack.sources.images import ImageSequence
 
 log = logging.getLogger(__name__)
@@ -60,14 +58,6 @@ class KittiSource(ImageSequence):
             log.warning("%s: times are missing or out of order; assuming 10 FPS.", self.name)
             return []
         return stamps
-
-    def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        for frame in super().frames(stop):
-            frame.number = self.numbers[frame.number - 1]
-            yield frame
-
-    def _time_of(self, index: int) -> float:
-        return self._times[index]
 
     def reads(self, path: Path) -> bool:
         times = [*self.drive.folder.glob("*/timestamps.txt"), self.drive.folder / "times.txt"]

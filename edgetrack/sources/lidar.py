@@ -95,9 +95,8 @@ class Pairing:
         return path.exists() and any(same_file(path, file) for file in files)
 
     def _nearest(self, time: Decimal | None) -> Path | None:
-        return (
-            None if time is None else self._timed_scans.nearest(time - self._offset_s, self._gap_s)
-        )
+        scans = self._timed_scans
+        return None if time is None else scans.nearest(time - self._offset_s, self._gap_s)
 
 
 def _period_s(scans: TimedFiles, numbered: bool) -> float:
@@ -156,14 +155,9 @@ def attach_lidar(source: Source, settings: SourceSettings) -> None:
             "without depth: --set depth.method=off."
         )
     source.calibration = read_source_calibration(calib, source)
-    source.lidar = Pairing(scans, _image_paths(source), settings.depth, calib)
-
-
-def _image_paths(source: Source) -> dict[int, Path]:
-    """The frames' files, by frame number."""
-    if isinstance(source, KittiSource):
-        return dict(zip(source.numbers, source.paths, strict=True))
-    return dict(enumerate(source.paths, 1)) if isinstance(source, ImageSequence) else {}
+    images = source if isinstance(source, ImageSequence) else None
+    paths = dict(zip(images.numbers, images.paths, strict=True)) if images else {}
+    source.lidar = Pairing(scans, paths, settings.depth, calib)
 
 
 def read_source_calibration(path: Path, source: Source) -> Calibration:

@@ -24,9 +24,9 @@ Entry = tuple[str | None, str | list[Path]]
 
 def expand_source(name: str | None, text: str) -> list[Entry]:
     """The sources that a list file or a pattern names. Any other source is returned as is."""
-    if not (list_file(text) or _names_several(text)):
+    if (lines := expand_by_line(text)) == [[(None, text)]]:
         return [(name, text)]
-    entries = group_images(entry for line in expand_by_line(text) for entry in line)
+    entries = group_images(entry for line in lines for entry in line)
     if len(entries) > _MAX_SOURCES:
         raise InputError(
             f"{text} names {len(entries)} sources, and at most {_MAX_SOURCES} run at once. To "
@@ -39,9 +39,9 @@ def expand_by_line(text: str) -> list[list[tuple[str | None, str]]]:
     """What each line of a list names. Any other source is taken as a list of one line."""
     if file := list_file(text):
         return list(_read_list(file))
-    if not _names_several(text):
+    if not _is_pattern(text) or os.path.exists(path := Path(os.path.expanduser(text))):
         return [[(None, text)]]
-    if not (matches := _glob_sources(str(Path(os.path.expanduser(text))))):
+    if not (matches := _glob_sources(str(path))):
         raise InputError(
             f"The source '{redact(text)}' does not exist, and matches no video or image."
         )
@@ -51,10 +51,6 @@ def expand_by_line(text: str) -> list[list[tuple[str | None, str]]]:
 def list_file(text: str) -> Path | None:
     path = Path(os.path.expanduser(text))
     return path if path.suffix.lower() in (".streams", ".txt") and os.path.isfile(path) else None
-
-
-def _names_several(text: str) -> bool:
-    return _is_pattern(text) and not os.path.exists(Path(os.path.expanduser(text)))
 
 
 def is_live(text: str) -> bool:

@@ -10,10 +10,9 @@ from typing import IO, TYPE_CHECKING, Any
 import cv2
 import numpy as np
 
-from detectors.picture import ImageSize, Picture
+from detectors.picture import ImageSize, LazyPicture, Picture, turn_pixels
 from edgetrack.errors import InputError
 from edgetrack.sources.base import MAX_PIXELS, check_size
-from edgetrack.sources.pictures import LazyPicture, turn_pixels
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -22,7 +21,7 @@ _SENSOR_MAXIMA = (255, 1023, 4095, 16383, 65535)  # of 8-, 10-, 12-, 14- and 16-
 _BYTE_SCALES = (1 / 255, 1, 257)  # factors by which programs store 8-bit values in a wider type
 _MIN_RANGE_TO_NOISE = 40  # a stretched range is at least this many times the noise
 
-EXIF_ORIENTATION = 0x0112
+_EXIF_ORIENTATION = 0x0112
 # What Pillow raises for a damaged file. A corrupt length field can cause MemoryError.
 PILLOW_ERRORS = (
     *(OSError, EOFError, SyntaxError, struct.error, MemoryError),
@@ -46,7 +45,8 @@ class BitDepthConverter:
             return image
         values = image.astype(np.float32)
         limits = self._ranges.get(image.dtype)
-        if limits is None or _fraction_outside(values, *limits) > 0.25:
+        sample = values[::4, ::4]
+        if limits is None or np.mean((sample < limits[0]) | (sample > limits[1])) > 0.25:
             finite = values[np.isfinite(values)]
             limits = _display_range(finite, image) if finite.size else (0.0, 1.0)
             # A blank first frame must not fix the range.
@@ -57,16 +57,12 @@ class BitDepthConverter:
         return np.rint(np.nan_to_num(levels, copy=False)).astype(np.uint8)
 
 
-def _fraction_outside(values: np.ndarray, low: float, high: float) -> float:
-    sample = values[::4, ::4]
-    return float(np.mean((sample < low) | (sample > high)))
-
-
 def _display_range(values: np.ndarray, image: np.ndarray) -> tuple[float, float]:
     """The values that map to black and to white, given an image's finite `values`."""
     low, high = float(values.min()), float(values.max())
     for scale in _BYTE_SCALES if low >= 0 else ():
-        if _are_bytes(values / scale):
+        levels = values / scale
+        if levels.max() < 255.001 and np.abs(levels - np.rint(levels)).max() < 0.001:
             return 0.0, 255.0 * scale
     maxima = (1, 255) if image.dtype.kind == "f" else _SENSOR_MAXIMA
     top = next((top for top in maxima if low >= 0 and high <= top), None)
@@ -82,10 +78,6 @@ def _display_range(values: np.ndarray, image: np.ndarray) -> tuple[float, float]
     noise = float(np.median(steps)) if steps.size else 0.0
     margin = max(0.0, _MIN_RANGE_TO_NOISE * noise - (brightest - darkest)) / 2
     return darkest - margin, brightest + margin
-
-
-def _are_bytes(values: np.ndarray) -> bool:
-    return bool(values.max() < 255.001 and np.abs(values - np.rint(values)).max() < 0.001)
 
 
 def to_bgr(image: np.ndarray, levels: BitDepthConverter) -> np.ndarray:
@@ -133,22 +125,23 @@ def resize_with_bars(image: np.ndarray, height: int, width: int) -> np.ndarray:
 def read_image(path: Path, levels: BitDepthConverter) -> np.ndarray | None:
     """Upright BGR bytes, or None if the file does not decode."""
     if (header := read_header(path)) is None:
-        pixels, orientation = _decoded_by_opencv(path), 1
-    else:
-        with header:
-            # OpenCV is quicker and keeps 16-bit colour, but gets these wrong.
-            transparent_grey = header.mode == "L" and "transparency" in header.info
-            unusual = transparent_grey or header.mode in ("LA", "PA", "LAB")
-            pixels = None if unusual else _decoded_by_opencv(path)
-            pixels = decoded_by_pillow(header) if pixels is None else pixels
-            orientation = _orientation(header)
-    if pixels is None:
+        pixels = _decoded_by_opencv(path)
+        return None if pixels is None else to_bgr(pixels, levels)
+    with header:
+        # OpenCV is quicker and keeps 16-bit colour, but gets these wrong.
+        transparent_grey = header.mode == "L" and "transparency" in header.info
+        unusual = transparent_grey or header.mode in ("LA", "PA", "LAB")
+        return upright_bgr(header, None if unusual else _decoded_by_opencv(path), levels)
+
+
+def upright_bgr(
+    header: "Image", pixels: np.ndarray | None, levels: BitDepthConverter
+) -> np.ndarray | None:
+    """From `pixels` as OpenCV decoded them, or else decoded by Pillow. None if it is damaged."""
+    if (pixels := decoded_by_pillow(header) if pixels is None else pixels) is None:
         return None
-    check_size(path, *pixels.shape[:2])
-    image = to_bgr(pixels, levels)
-    return turn_pixels(
-        image, orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)
-    )
+    turn = _orientation(header)
+    return turn_pixels(to_bgr(pixels, levels), turn > 4, turn in (2, 3, 6, 7), turn in (3, 4, 7, 8))
 
 
 def open_picture(file: Path | IO[bytes], **options: Any) -> "Image":
@@ -203,23 +196,28 @@ def _orientation(header: "Image") -> int:
         return 1
     with suppress(*PILLOW_ERRORS), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if (orientation := header.getexif().get(EXIF_ORIENTATION, 1)) in range(1, 9):
+        if (orientation := header.getexif().get(_EXIF_ORIENTATION, 1)) in range(1, 9):
             return int(orientation)
     return 1
 
 
 def _decoded_by_opencv(path: Path) -> np.ndarray | None:
     try:
-        return cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
+        pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
     except (OSError, cv2.error):
         return None
+    if pixels is not None:
+        check_size(path, *pixels.shape[:2])
+    return pixels
 
 
 def decoded_by_pillow(picture: "Image") -> np.ndarray | None:
-    """Greyscale of more than 8 bits unchanged, anything else as BGRA. None if damaged."""
+    """Greyscale of more than 8 bits unchanged, anything else as BGR or BGRA. None if damaged."""
     try:
         if picture.mode.startswith(("I", "F")):
             return np.asarray(picture)
+        if picture.mode == "RGB" and "transparency" not in picture.info:
+            return cv2.cvtColor(np.asarray(picture), cv2.COLOR_RGB2BGR)
         return cv2.cvtColor(np.asarray(picture.convert("RGBA")), cv2.COLOR_RGBA2BGRA)
     except PILLOW_ERRORS:
         return None

@@ -72,7 +72,8 @@ def order_keys(paths: Sequence[Path]) -> list[tuple[float, ...]] | None:
     """Sort keys, if the names are of one series. Equal keys leave the order open."""
     times = [time for path in paths if (time := time_in_name(path))]
     if len(times) == len(paths):
-        return [(_wall_clock_s(time.moment), *_numbers(time.after)) for time in times]
+        zoned = [(at.replace(tzinfo=at.tzinfo or timezone.utc), after) for at, *_, after in times]
+        return [(at.timestamp(), *_numbers(after)) for at, after in zoned]
     chapters = [found for path in paths if (found := _GOPRO.fullmatch(path.stem.lower()))]
     if len(chapters) == len(paths):
         return [(int(found["recording"]), int(found["chapter"] or 0)) for found in chapters]
@@ -92,10 +93,6 @@ def skips_a_number(one: Path, later: Path) -> bool:
     numbers = zip(*order_keys([one, later]) or ((), ()), strict=False)
     steps = [after - before for before, after in numbers if after != before]
     return len(steps) == 1 and steps[0] > 1
-
-
-def _wall_clock_s(moment: datetime) -> float:
-    return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
 
 
 def _numbers(text: str) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from datetime import datetime
 from hashlib import sha256
 from itertools import pairwise
 from pathlib import Path
@@ -20,7 +21,7 @@ from edgetrack.sources import listing
 from edgetrack.sources.base import Frame, Sound, Source, Span
 from edgetrack.sources.images import VIDEO_SUFFIXES
 from edgetrack.sources.joined.names import common_name, sorted_by_name
-from edgetrack.sources.joined.timeline import Order, Piece, arrange, describe_time
+from edgetrack.sources.joined.timeline import Order, Piece, arrange
 from edgetrack.sources.live.address import split_name
 from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video.file import VideoFile, open_sound
@@ -38,23 +39,27 @@ class Series:
     others: list[str] = field(default_factory=list)  # images, and folders of them
     parts: list[str] = field(default_factory=list)  # the sources and lists' lines that gave them
     lists: list[Path] = field(default_factory=list)
+    rotation: int = 0
 
     @property
     def order(self) -> Order:
         return "unknown" if len(self.parts) == 1 else "listed" if self.lists else "typed"
 
 
-def find_series(texts: Sequence[str]) -> list[tuple[str | None, Series | str | list[Path]]]:
-    """An entry for each name that the sources are given, and one for all that have none."""
+def find_series(given: Sequence[tuple[str, int]]) -> dict[str | None, Series]:
+    """From sources and their rotations: a series for each name, and one for all that have none."""
     cameras: dict[str | None, Series] = {}
-    for name, text in map(split_name, texts):
+    for entry, rotation in given:
+        name, text = split_name(entry)
         for line in listing.expand_by_line(text):
             for camera in dict.fromkeys(listed or name for listed, _ in line):
-                series = cameras.setdefault(camera, Series())
+                series = cameras.setdefault(camera, Series(rotation=rotation))
+                if series.rotation != rotation:
+                    raise InputError("--rotate must be the same for all files that are joined.")
                 _add(series, [target for listed, target in line if (listed or name) == camera])
                 series.parts.append(text)
                 series.lists += filter(None, [listing.list_file(text)])
-    return [(name, _target(series)) for name, series in cameras.items()]
+    return cameras
 
 
 def _add(series: Series, targets: list[str]) -> None:
@@ -81,7 +86,7 @@ def _is_video(path: Path) -> bool:
     return path.suffix.lower() in VIDEO_SUFFIXES and path.is_file()
 
 
-def _target(series: Series) -> Series | str | list[Path]:
+def target_of(series: Series) -> Series | str | list[Path]:
     """One video, or one sequence of images, is opened as it is without `--join`."""
     series.videos = list({path.resolve(): path for path in series.videos}.values())
     if not series.videos:
@@ -105,7 +110,7 @@ class JoinedVideo(Source):
         first, last = self._pieces[0], self._pieces[-1]
         self.name, self.path = _name(series), first.path
         self.size, self.frame_rate, self.length_s = first.size, first.rate, round(last.end_s, 6)
-        self.frame_count = last.frames_before + last.extent.frames - last.repeated
+        self.frame_count = last.frames_before + last.frames - last.repeated
         self.has_sound = any(piece.has_sound for piece in self._pieces)
         layout = [(piece.digest, round(piece.start_s, 3)) for piece in self._pieces]
         self.digest = sha256(repr(layout).encode()).hexdigest()
@@ -116,7 +121,8 @@ class JoinedVideo(Source):
         pieces = self._pieces
         log.info("%s: %d files joined, from %s on.", self.name, len(pieces), pieces[0].path.name)
         if origin and self.created_s is not None:
-            log.info("It starts at %s, by %s.", describe_time(self.created_s), origin)
+            start = datetime.fromtimestamp(self.created_s).astimezone()
+            log.info("It starts at %s, by %s.", start.isoformat(timespec="seconds"), origin)
         gaps = [(last, piece) for last, piece in pairwise(pieces) if piece.after_gap]
         for last, piece in gaps[:_MAX_LISTED_GAPS]:
             log.warning(
@@ -141,7 +147,7 @@ class JoinedVideo(Source):
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         number, time_s, breaks, interrupted = 0, -math.inf, 0, False
         for piece in self._pieces:
-            if stop.is_set() or piece.new_from_s - piece.extent.tick_s >= self.span.end_s:
+            if stop.is_set() or piece.new_from_s - piece.tick_s >= self.span.end_s:
                 return
             if piece.end_s <= self.span.start_s:
                 continue
@@ -152,25 +158,20 @@ class JoinedVideo(Source):
                 log.warning("A damaged piece is skipped: %s", error)
                 interrupted = True
                 continue
+            # An uncut file would have its times in whole ticks too, such as Matroska's 1 ms.
+            start_s, tick_s = piece.start_s, piece.tick_s
+            start_s = round(start_s / tick_s) * tick_s if 0 < tick_s <= 1e-3 else start_s
+            video.span = Span(max(0.0, self.span.start_s - start_s - 1 / piece.rate))
             with closing(video):
-                for frame in self._frames_of(piece, video, stop):
-                    if frame.time > time_s:
+                for frame in video.frames(stop):
+                    at_s = round(start_s + max(0.0, video.clock.time_s - piece.padding_s), 6)
+                    counted = piece.frames_before + frame.number - piece.repeated
+                    if frame.number > piece.repeated and time_s < at_s >= self.span.start_s:
                         breaks += interrupted and number > 0
-                        number, time_s = max(frame.number, number + 1), frame.time
-                        interrupted = False
-                        yield Frame(number, time_s, lazy_image(frame.picture), breaks=breaks)
+                        number, time_s, interrupted = max(counted, number + 1), at_s, False
+                        picture = fitted(frame.picture, self._pieces[0].size)
+                        yield Frame(number, time_s, lazy_image(picture), breaks=breaks)
             interrupted |= video.ended_early
-
-    def _frames_of(self, piece: Piece, video: VideoFile, stop: threading.Event) -> Iterator[Frame]:
-        tick_s, padding_s = piece.extent.tick_s, piece.extent.padding_s
-        # An uncut file would have its times in whole ticks too, such as Matroska's milliseconds.
-        start_s = round(piece.start_s / tick_s) * tick_s if 0 < tick_s <= 1e-3 else piece.start_s
-        video.span = Span(max(0.0, self.span.start_s - start_s - 1 / piece.rate))
-        for frame in video.frames(stop):
-            time_s = round(start_s + max(0.0, video.unrounded_time_s - padding_s), 6)
-            if frame.number > piece.repeated and time_s >= self.span.start_s:
-                number = piece.frames_before + frame.number - piece.repeated
-                yield Frame(number, time_s, lazy_image(fitted(frame.picture, self.size)))
 
     def sound(self, start_s: float) -> Sound | None:
         for piece in self._pieces:
@@ -208,7 +209,7 @@ class _JoinedSound:
             self._piece_start_s = piece.start_s
             if piece.has_sound:
                 from_s = self._start_s + self._given / self.rate - piece.start_s
-                offsets_s = [piece.extent.padding_s - (piece.extent.first_stamp_s or 0.0)]
+                offsets_s = [piece.padding_s - (piece.first_stamp_s or 0.0)]
                 self._sound = open_sound(piece.path, offsets_s, from_s, (self.rate, self.layout))
         yield from self._samples(time_s)
 

@@ -8,7 +8,6 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from datetime import datetime
 from itertools import accumulate, pairwise
 from pathlib import Path
 from statistics import median
@@ -35,24 +34,14 @@ _MIN_RUN_ON_S = 1.0  # timestamps that restart do so within this of one another
 _CURE = "List one camera's files in their order in a .txt file, and give that as the source."
 
 
-@dataclass
-class Piece:
+@dataclass(kw_only=True)
+class Piece(Extent):
     path: Path
-    extent: Extent
-    size: tuple[int, int]
-    rate: float
-    created_s: float | None
-    digest: str
-    has_sound: bool
     damaged_before: int = 0  # how many unreadable files lie between the last piece and this one
     start_s: float = 0.0  # of its first frame, on the joined clock
     repeated: int = 0  # its first frames, which earlier pieces hold too
     frames_before: int = 0
     after_gap: bool = False
-
-    @property
-    def length_s(self) -> float:
-        return self.extent.length_s
 
     @property
     def end_s(self) -> float:
@@ -79,7 +68,7 @@ def arrange(
     if order != "listed":
         pieces = _ordered(pieces, order)
     readings = [*_named_times(pieces), *_creation_times(pieces)]
-    usable = [times for times in readings if _runs_forward(times)]
+    usable = [times for times in readings if all(s > 0 for s, _ in _steps(pieces, times))]
     if readings and not usable:
         log.warning("The files' own times do not follow the list's order, so they are ignored.")
     times = min(usable, key=lambda each: _misfit(pieces, each), default=None)
@@ -95,8 +84,7 @@ def _read_pieces(paths: Sequence[Path], fps: float | None) -> list[Piece]:
     for path in paths:
         try:
             with closing(VideoFile(path, fps)) as video:
-                facts = video.size, video.frame_rate, video.created_s, video.digest, video.has_sound
-                pieces.append(Piece(path, video.measure(), *facts, damaged_before=damaged))
+                pieces.append(Piece(**vars(video.measure()), path=path, damaged_before=damaged))
             damaged = 0
         except InputError as error:
             errors.append(error)
@@ -117,7 +105,7 @@ def _ordered(pieces: list[Piece], order: Order) -> list[Piece]:
     ties += [place for place, pair in enumerate(pairwise(pieces)) if _in_repeated_hour(*pair)]
     is_dated = all(time_in_name(piece.path) for piece in pieces)
     clocks = {
-        "timestamps": [piece.extent.first_stamp_s for piece in pieces],
+        "timestamps": [piece.first_stamp_s for piece in pieces],
         "creation times": [piece.created_s for piece in pieces],
     }
     for clock, starts_s in clocks.items():
@@ -215,10 +203,6 @@ def _steps(pieces: list[Piece], times: _Times) -> list[tuple[float, float]]:
     return [(later[0] - one[0], later[1] - one[1]) for one, later in pairwise(timed)]
 
 
-def _runs_forward(times: _Times) -> bool:
-    return all(a < b for a, b in pairwise(s for s in times.starts_s if s is not None))
-
-
 def _misfit(pieces: list[Piece], times: _Times) -> tuple[bool, int, int]:
     """The best reading is to the second, and leaves the fewest overlaps and gaps."""
     errors_s = [apart_s - length_s for apart_s, length_s in _steps(pieces, times)]
@@ -240,13 +224,13 @@ def _tolerance_s(pieces: list[Piece], times: _Times) -> float:
 
 
 def _stamps_apart_s(one: Piece, later: Piece) -> float:
-    first_s, later_s = one.extent.first_stamp_s, later.extent.first_stamp_s
+    first_s, later_s = one.first_stamp_s, later.first_stamp_s
     return 0.0 if first_s is None or later_s is None else later_s - first_s
 
 
 def _is_seamless(one: Piece, later: Piece) -> bool:
     apart_s = _stamps_apart_s(one, later)
-    gap_s = apart_s - one.length_s - later.extent.lost_before / later.rate
+    gap_s = apart_s - one.length_s - later.lost_before / later.rate
     return apart_s > one.length_s / 2 and abs(gap_s) < _JITTER_S + 1 / one.rate
 
 
@@ -261,7 +245,7 @@ def _place(pieces: list[Piece], times: _Times) -> list[Piece]:
     placed, zero_s = pieces[:1], times.starts_s[0]
     for piece, time_s in zip(pieces[1:], times.starts_s[1:], strict=True):
         last, apart_s = placed[-1], _stamps_apart_s(placed[-1], piece)
-        next_s = last.end_s + piece.extent.lost_before / piece.rate
+        next_s = last.end_s + piece.lost_before / piece.rate
         by_stamps_s = last.start_s + apart_s if stamps_run_on and apart_s > _MIN_RUN_ON_S else None
         if _is_seamless(last, piece):
             is_rounded = abs(last.start_s + apart_s - next_s) < _STAMP_ROUNDING_S
@@ -289,20 +273,16 @@ def _place(pieces: list[Piece], times: _Times) -> list[Piece]:
 def _attach(last: Piece, piece: Piece) -> bool:
     """Note the gap or overlap between two placed pieces. False if `piece` holds nothing new."""
     gap_s = piece.start_s - last.end_s
-    piece.frames_before = last.frames_before + last.extent.frames - last.repeated
-    piece.frames_before += piece.extent.lost_before
+    piece.frames_before = last.frames_before + last.frames - last.repeated
+    piece.frames_before += piece.lost_before
     piece.repeated = max(0, round(-gap_s * piece.rate))
-    piece.after_gap = gap_s > _JITTER_S + (1 + piece.extent.lost_before) / last.rate
+    piece.after_gap = gap_s > _JITTER_S + (1 + piece.lost_before) / last.rate
     if -gap_s > piece.length_s / 2 and series_of(last.path) != series_of(piece.path):
         raise InputError(
             f"--join: {last.path} and {piece.path} were recorded at the same time, as by two "
             "cameras. Give each camera's files a name and a pattern: --source NAME=PATTERN."
         )
-    if piece.repeated >= piece.extent.frames:
+    if piece.repeated >= piece.frames:
         log.warning("%s is skipped, since %s covers its time.", piece.path, last.path)
         return False
     return True
-
-
-def describe_time(time_s: float) -> str:
-    return datetime.fromtimestamp(time_s).astimezone().isoformat(timespec="seconds")

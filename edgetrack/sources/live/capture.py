@@ -13,13 +13,12 @@ from time import perf_counter
 import cv2
 import numpy as np
 
-from detectors.picture import Picture
+from detectors.picture import Picture, YuvPicture
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
-from edgetrack.sources.base import Source, check_size
+from edgetrack.sources.base import DEFAULT_FPS, Source, check_size
 from edgetrack.sources.live.stream import CLOSING_S, Decoded, Stream
-from edgetrack.sources.pictures import YuvPicture
 from edgetrack.sources.pixels import BitDepthConverter, to_bgr
 
 _GSTREAMER_LIBRARY = "libgstreamer-1.0.so.0"
@@ -39,6 +38,7 @@ _GST_PROTOTYPES: dict[str, tuple[type | None, list[type]]] = {
     "g_signal_remove_emission_hook": (None, [c_uint, c_ulong]),
 }
 
+_Opener = Callable[[], "Capture"]
 _pipeline_by_thread: dict[int, int] = {}  # the pipelines that guards hold references to
 
 _WEBCAM_RETRY_S = 3.0  # cameras give no frame for a moment while they start or change exposure
@@ -147,19 +147,15 @@ class Capture:
         except BaseException:
             self.close()
             raise
-        self._first, self.size = first, first.picture.size
-
-    def pictures(self) -> Generator[Decoded, None, None]:
-        """Yield pictures until the capture ends. Raises OSError if it stalls."""
-        yield self._first
-        while picture := self._next(self._settings.read_timeout_s):
-            yield picture
+        self._first = first
 
     def feed(self, stream: Stream) -> Generator[Decoded, None, None]:
-        """Yield the pictures for one connection of `stream`, then close."""
+        """Yield the pictures for one connection of `stream`, then close. OSError if it stalls."""
         with closing(self):
             stream.frame_rate = self.frame_rate or stream.frame_rate
-            yield from self.pictures()
+            yield self._first
+            while picture := self._next(self._settings.read_timeout_s):
+                yield picture
 
     def _next(self, timeout_s: float) -> Decoded | None:
         try:
@@ -191,12 +187,12 @@ class Capture:
                 return None
         if self.frame_rate is None and 0 < (rate := video.get(cv2.CAP_PROP_FPS)) <= 1000:
             self.frame_rate = rate
-        decode_ms = 1000 * (perf_counter() - started)
         if self._nv12_colours is None:
-            return Decoded(Picture(to_bgr(image, self._levels)), None, decode_ms)
+            is_key = self._guard is None  # a webcam; a pipeline may be decoding any codec
+            return Decoded(Picture(to_bgr(image, self._levels)), started, is_key=is_key)
         luma, chroma = np.split(image, [len(image) * 2 // 3])
         planes = luma, chroma.reshape(len(chroma), -1, 2)
-        return Decoded(YuvPicture(planes, self._nv12_colours), None, decode_ms)
+        return Decoded(YuvPicture(planes, self._nv12_colours), started)
 
     def close(self) -> None:
         self._closed.set()
@@ -208,16 +204,21 @@ class Capture:
             self._thread.join(CLOSING_S)
 
 
-def attached_camera(name: str, settings: StreamSettings, connect: Callable[[], Capture]) -> Stream:
-    """Open a local camera. It must work now, and is reopened if it fails later."""
+def attached_camera(
+    name: str, settings: SourceSettings, connect: _Opener, live: bool = True, ends: bool = False
+) -> Stream:
+    """Open a local camera or pipeline. It must work now, and is reopened unless it `ends`."""
     unused = [first := connect()]
+    frame_rate = first.frame_rate or (ends and settings.fps) or DEFAULT_FPS
 
     def pictures(stream: Stream) -> Generator[Decoded, None, None]:
+        stream.live, stream.ends, stream.frame_rate = live, ends, frame_rate
         yield from (unused.pop() if unused else connect()).feed(stream)
-        raise OSError("it stopped giving pictures")
+        if not ends:
+            raise OSError("it stopped giving pictures")
 
-    stream = Stream(name, settings, pictures)
-    stream.size, stream.frame_rate = first.size, first.frame_rate or stream.frame_rate
+    stream = Stream(name, settings.stream, pictures)
+    stream.wait(settings.stream.open_timeout_s)  # for the picture that is already there
     return stream
 
 
@@ -230,7 +231,7 @@ def open_webcam(device: str, settings: SourceSettings) -> Source:
 
     number = _device_number(device)
     try:
-        return attached_camera(f"camera{number}", settings.stream, connect)
+        return attached_camera(f"camera{number}", settings, connect)
     except OSError:
         raise InputError(
             f"Camera {number} gives no picture. It may be busy: close other programs that use it."

@@ -5,28 +5,25 @@ A pipeline may hold a password, so no message ever quotes one.
 
 import logging
 import re
-import threading
-from collections.abc import Generator, Iterator
-from contextlib import closing
+from collections.abc import Generator
+from contextlib import closing, suppress
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from time import perf_counter
 from urllib.parse import quote
 
 import cv2
 import numpy as np
 
-from detectors.picture import lazy_image
+from detectors.picture import YuvPicture
 from edgetrack import board
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.settings.model import CameraSettings, SourceSettings
-from edgetrack.sources.base import DEFAULT_FPS, Frame, Source
+from edgetrack.sources.base import DEFAULT_FPS, Source
 from edgetrack.sources.live.address import StreamAddress, is_pipeline
 from edgetrack.sources.live.capture import Capture, PipelineGuard, attached_camera
 from edgetrack.sources.live.stream import Decoded, LoginRefusedError, Stream
-from edgetrack.sources.pictures import YuvPicture
 
 _LOCATION = re.compile(r"\b(?:location=|uri=(?=\W?file:))(\"[^\"]*\"|'[^']*'|\S+)")
 
@@ -35,10 +32,9 @@ log = logging.getLogger(__name__)
 _TO_BGR = "videoconvert ! video/x-raw,format=BGR"
 _NEWEST_ONLY = "drop=true max-buffers=1 sync=false"
 _EVERY_FRAME = "max-buffers=4 sync=false"
-_DEFAULT_CAMERA_FPS = 30
 # Argus fails at a rate that no mode of the sensor reaches, and runs at any lower one. At full size,
 # an IMX219 reaches 21 FPS and an IMX708 14.
-_FALLBACK_FPS = (_DEFAULT_CAMERA_FPS, 21, 14, 5)
+_FALLBACK_FPS = (DEFAULT_FPS, 21, 14, 5)
 _NETWORK = re.compile(r"\b(rtsp|rtmp2?|udp|srt|tcpclient|souphttp)src\b|\buri=\W?(rtsp|rtmp|srt)")
 _RECORDED = re.compile(r"\b((multi|split)?filesrc|splitmuxsrc|videotestsrc|uri=\W?file:)")
 _FINITE = re.compile(r"\bnum-buffers=\d|\bfdsrc\b")
@@ -56,37 +52,6 @@ def start_pipeline(
         options += [cv2.CAP_PROP_READ_TIMEOUT_MSEC, limit_ms]
     start = partial(cv2.VideoCapture, pipeline, cv2.CAP_GSTREAMER, options)
     return Capture(start, settings, guard=PipelineGuard(), nv12_colours=nv12_colours)
-
-
-class _FinitePipeline(Source):
-    """A pipeline that ends and is not restarted: a file, a pipe or a test pattern."""
-
-    name = "pipeline"
-
-    def __init__(self, pipeline: str, settings: SourceSettings, live: bool) -> None:
-        self.live = live
-        locations = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
-        self.files = [Path(location.removeprefix("file://")) for location in locations]
-        self._capture = start_pipeline(pipeline, settings.stream)
-        self.size = self._capture.size
-        self.frame_rate = self._capture.frame_rate or settings.fps or DEFAULT_FPS
-
-    def frames(self, stop: threading.Event) -> Iterator[Frame]:
-        started = None
-        try:
-            for number, decoded in enumerate(self._capture.pictures(), 1):
-                if stop.is_set():
-                    return
-                if self.live:
-                    started = started or perf_counter()
-                    yield decoded.frame(number, perf_counter() - started)
-                else:
-                    yield Frame(number, (number - 1) / self.frame_rate, lazy_image(decoded.picture))
-        except OSError as error:
-            raise OSError(f"The GStreamer pipeline stalled: {error}.") from None
-
-    def close(self) -> None:
-        self._capture.close()
 
 
 def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
@@ -110,11 +75,6 @@ def open_gstreamer(text: str, settings: SourceSettings) -> Source | None:
     return Stream(address.host, settings.stream, _RtspConnector(address), address.account)
 
 
-def _open_camera(name: str, pipeline: str, settings: SourceSettings) -> Source:
-    connect = partial(start_pipeline, pipeline, settings.stream)
-    return attached_camera(name, settings.stream, connect)
-
-
 def _require_gstreamer(what: str) -> None:
     if not board.has_gstreamer():
         raise InputError(
@@ -132,7 +92,7 @@ def _gpu_to_bgr(flip: int = 0) -> str:
 def _caps(wanted: CameraSettings, fps: float | None = None) -> str:
     width = wanted.width or (round(wanted.height * 8 / 9) * 2 if wanted.height else 1280)
     height = wanted.height or round(width * 9 / 32) * 2
-    rate = Fraction(fps or wanted.fps or _DEFAULT_CAMERA_FPS).limit_denominator(1001)
+    rate = Fraction(fps or wanted.fps or DEFAULT_FPS).limit_denominator(1001)
     return f"width={width},height={height},framerate={rate.numerator}/{rate.denominator}"
 
 
@@ -145,15 +105,16 @@ def _open_csi(text: str, settings: SourceSettings) -> Source:
     _require_gstreamer(text)
     if absent := board.missing_elements("nvarguscamerasrc", "nvvidconv"):
         raise InputError(f"{text} needs {' and '.join(absent)}. Run: {board.NVIDIA_ELEMENTS_FIX}")
-    sensor, asked = int(found[1]), settings.camera.fps or _DEFAULT_CAMERA_FPS
+    sensor, asked = int(found[1]), settings.camera.fps or DEFAULT_FPS
     for fps in (asked, *(slower for slower in _FALLBACK_FPS if slower < asked)):
         pipeline = (
             f"nvarguscamerasrc sensor-id={sensor} ! video/x-raw(memory:NVMM),"
             f"{_caps(settings.camera, fps)},format=NV12 ! {_gpu_to_bgr(int(found[2] or 0))} ! "
             f"appsink {_NEWEST_ONLY}"
         )
+        connect = partial(start_pipeline, pipeline, settings.stream)
         try:
-            camera = _open_camera(f"csi{sensor}", pipeline, settings)
+            camera = attached_camera(f"csi{sensor}", settings, connect)
         except OSError:
             continue
         if fps < asked:
@@ -176,8 +137,9 @@ def _open_usb(number: int, settings: SourceSettings) -> Source | None:
         f"v4l2src device=/dev/video{number} io-mode=2 ! image/jpeg,{_caps(settings.camera)} ! "
         f"jpegparse ! nvv4l2decoder mjpeg=1 ! {_gpu_to_bgr()} ! appsink {_NEWEST_ONLY}"
     )
+    connect = partial(start_pipeline, pipeline, settings.stream)
     try:
-        return _open_camera(f"camera{number}", pipeline, settings)
+        return attached_camera(f"camera{number}", settings, connect)
     except OSError:
         log.info("Camera %d gives no MJPEG that the hardware decodes; trying the CPU.", number)
         return None
@@ -220,7 +182,9 @@ class _RtspConnector:
             yield from ffmpeg_pictures(self._address, stream)
 
     def _open(self, stream: Stream, codec: str) -> Capture | None:
-        settings = stream.settings
+        if stream.closed.is_set():
+            return None
+        settings = stream.settings.model_copy(update={"open_timeout_s": stream.first_picture_s})
         # With quotes, spaces and ! encoded, no address can add an element to the pipeline.
         location = quote(self._address.url, safe="%:/?#[]@$&'()*+,;=", errors="surrogateescape")
         unchecked = "" if settings.verify_tls else "tls-validation-flags=0 "
@@ -231,14 +195,10 @@ class _RtspConnector:
             f"tcp-timeout={round(1e6 * settings.read_timeout_s)} ! rtp{codec}depay ! "
             f"{codec}parse ! nvv4l2decoder ! {to_memory} ! appsink {_NEWEST_ONLY}"
         )
-        try:
-            capture = (
-                None if stream.closed.is_set() else start_pipeline(pipeline, settings, colours)
-            )
-        except OSError:
-            return None
-        self._codec = codec
-        return capture
+        with suppress(OSError):
+            capture, self._codec = start_pipeline(pipeline, settings, colours), codec
+            return capture
+        return None
 
 
 def _open_user_pipeline(text: str, settings: SourceSettings) -> Source:
@@ -255,21 +215,20 @@ def _open_user_pipeline(text: str, settings: SourceSettings) -> Source:
             f"GStreamer has no element {', '.join(elements)}. Check the spelling, or run: sudo apt "
             "install gstreamer1.0-plugins-{base,good,bad,ugly} gstreamer1.0-libav"
         )
+    connect = partial(start_pipeline, pipeline, settings.stream)
     if network:
-        return Stream(
-            "pipeline",
-            settings.stream,
-            lambda stream: start_pipeline(pipeline, stream.settings).feed(stream),
-        )
+        return Stream("pipeline", settings.stream, lambda stream: connect().feed(stream))
     try:
-        if live and not _FINITE.search(text):
-            return _open_camera("pipeline", pipeline, settings)
-        return _FinitePipeline(pipeline, settings, live)
+        ends = not live or bool(_FINITE.search(text))
+        source = attached_camera("pipeline", settings, connect, live, ends)
     except OSError:
         raise InputError(
             "The GStreamer pipeline gives no picture. To see why, run it with gst-launch-1.0 "
             "and fakesink at its end."
         ) from None
+    locations = (found.strip("\"'") for found in _LOCATION.findall(pipeline))
+    source.files = [Path(location.removeprefix("file://")) for location in locations]
+    return source
 
 
 def _with_appsink(pipeline: str, live: bool) -> str:

@@ -2,38 +2,41 @@
 
 import errno
 import io
+import math
 import re
 import socket
 import ssl
+import threading
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import closing, contextmanager, suppress
+from fractions import Fraction
+from itertools import takewhile
+from queue import Queue
 from time import perf_counter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import av
-import cv2
-import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
+from detectors.picture import LazyPicture, Picture
 from edgetrack.errors import InputError
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import check_size
 from edgetrack.sources.live.address import StreamAddress
-from edgetrack.sources.live.stream import Decoded, LoginRefusedError, Stream
-from edgetrack.sources.pictures import LazyPicture
+from edgetrack.sources.live.stream import KEY_FRAME_WAIT_S, Decoded, LoginRefusedError, Stream
 from edgetrack.sources.pixels import (
-    EXIF_ORIENTATION,
     PILLOW_ERRORS,
     BitDepthConverter,
-    decoded_by_pillow,
+    fitted,
     open_picture,
-    to_bgr,
+    upright_bgr,
 )
 from edgetrack.sources.video.decoder import Converter, main_video, open_container, prepare_decoder
 
-_TLS_PORTS = {"rtsps": 322, "https": 443, "rtmps": 443}
+_PORTS = {"rtsp": 554, "http": 80, "rtsps": 322, "https": 443, "rtmps": 443}
+_TLS_SCHEMES = ("rtsps", "https", "rtmps")
 
 Packet = TypeVar("Packet", av.Packet, "Still")
 
@@ -42,7 +45,10 @@ _PROTOCOLS = "rtsp,rtsps,rtp,srtp,udp,tcp,tls,http,https,httpproxy,crypto,rtmp,r
 # These formats carry no time, and FFmpeg would make up 25 frames a second.
 _UNTIMED = {"mpjpeg", "mjpeg", "jpeg_pipe", "png_pipe", "image2", "image2pipe", "h264", "hevc"}
 _THREADED_ABOVE_PIXELS = 1920 * 1080  # threaded decoding adds latency, so only large frames use it
-_BEHIND_AFTER_S = 2.0
+_BEHIND_AFTER_S = 1.0
+_HLS_SLACK_S = 2.0
+_MAX_QUEUED_PACKETS = 1024
+_NOTICE_AFTER_S = 3.0  # of data without a picture
 _RTSP_CHECKS_CERTIFICATES = av.library_versions["libavformat"] >= (62, 3, 100)  # FFmpeg 8
 
 IMAGE_SIGNATURE = re.compile(
@@ -65,15 +71,15 @@ def tls_options(settings: StreamSettings) -> dict[str, str]:
     return {"tls_verify": "1"} | ({"ca_file": str(trusted)} if trusted else {})
 
 
-def _check_certificate(address: StreamAddress, settings: StreamSettings) -> None:
-    """Raise OSError if the server's certificate is not trusted. Sends no password."""
-    if address.scheme not in _TLS_PORTS or not settings.verify_tls:
-        return
-    parts, context = urlsplit(str(address)), _ssl_context(settings)
-    endpoint = parts.hostname, parts.port or _TLS_PORTS[address.scheme]
+def _call(address: StreamAddress, settings: StreamSettings) -> socket.socket:
+    """A connection of our own, to learn what FFmpeg does not tell. Checks the certificate."""
+    parts = urlsplit(str(address))
+    endpoint = parts.hostname, parts.port or _PORTS[address.scheme]
+    connection = socket.create_connection(endpoint, settings.open_timeout_s)
+    if address.scheme not in _TLS_SCHEMES:
+        return connection
     try:
-        with socket.create_connection(endpoint, settings.open_timeout_s) as connection:
-            context.wrap_socket(connection, server_hostname=parts.hostname).close()
+        return _ssl_context(settings).wrap_socket(connection, server_hostname=parts.hostname)
     except ssl.SSLCertVerificationError as error:
         raise OSError(
             f"its certificate is not trusted ({error.verify_message.rstrip('.')}). Trust it with "
@@ -83,14 +89,35 @@ def _check_certificate(address: StreamAddress, settings: StreamSettings) -> None
 
 def _ssl_context(settings: StreamSettings) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    if settings.ca_file is None:
+    if not settings.verify_tls:
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    elif settings.ca_file is None:
         context.load_default_certs()
-        return context
-    with suppress(OSError):
-        context.load_verify_locations(settings.ca_file)
-        return context
-    raise InputError(
-        f"stream.ca_file: {settings.ca_file} cannot be read as a certificate. Give a PEM file."
+    else:
+        try:
+            context.load_verify_locations(settings.ca_file)
+        except OSError:
+            problem = f"{settings.ca_file} cannot be read as a certificate"
+            raise InputError(f"stream.ca_file: {problem}. Give a PEM file.") from None
+    return context
+
+
+def _refusal(address: StreamAddress, settings: StreamSettings) -> OSError:
+    """Why the login failed. FFmpeg answers only the last digest offered, and only with MD5."""
+    path = address.url.rpartition("@")[2].removeprefix(address.host) or "/"
+    request, reply = f"DESCRIBE {address}{path} RTSP/1.0\r\nCSeq: 1", b""
+    if address.scheme.startswith("http"):
+        request = f"GET {path} HTTP/1.0\r\nHost: {address.host}"
+    with suppress(OSError), _call(address, settings) as connection:
+        connection.sendall(f"{request}\r\n\r\n".encode(errors="replace"))  # without the login
+        while b"\r\n\r\n" not in reply and len(reply) < 8192 and (chunk := connection.recv(8192)):
+            reply += chunk
+    digests = re.findall(rb"www-authenticate: *digest.*", reply.lower())
+    if not (digests and re.search(rb'algorithm="?sha', digests[-1])):
+        return LoginRefusedError()
+    return OSError(
+        "it asks for a SHA-256 digest login, which FFmpeg cannot give. In the camera's security "
+        "settings, set the digest algorithm of RTSP and of the web to MD5 alone"
     )
 
 
@@ -108,21 +135,22 @@ def connect(
     av.logging.set_level(None)  # FFmpeg's messages quote the address, including its password
     timeouts_s = (settings.open_timeout_s, settings.read_timeout_s)
     is_open, started = False, perf_counter()
+    verifies = settings.verify_tls and address.scheme in _TLS_SCHEMES
     try:
-        if address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
-            _check_certificate(address, settings)
+        if verifies and address.scheme == "rtsps" and not _RTSP_CHECKS_CERTIFICATES:
+            _call(address, settings).close()
         kind = "data" if as_bytes else None
         with open_input(address.url, stream, format=kind, timeout=timeouts_s) as container:
             is_open = True
             yield container
     except (av.error.HTTPUnauthorizedError, av.error.HTTPForbiddenError):
-        raise LoginRefusedError from None
+        raise _refusal(address, settings) if address.account else LoginRefusedError() from None
     except (av.FFmpegError, TimeoutError) as error:
         if not is_open and perf_counter() - started >= settings.open_timeout_s:
             # FFmpeg reports this time-out as invalid data with RTSP, and as an I/O error with TLS.
             raise OSError(_describe_error(TimeoutError(), settings.open_timeout_s)) from None
-        if not is_open and error.errno == errno.EIO:  # how FFmpeg reports a bad certificate
-            _check_certificate(address, settings)
+        if verifies and not is_open and error.errno == errno.EIO:  # as for a bad certificate
+            _call(address, settings).close()
         raise OSError(_describe_error(error, timeouts_s[is_open])) from None
 
 
@@ -150,7 +178,7 @@ def _describe_error(error: av.FFmpegError | TimeoutError, timeout_s: float) -> s
 
 def decode_video(
     stream: Stream, container: "av.container.InputContainer", is_recording: bool
-) -> Iterator[Decoded]:
+) -> Generator[Decoded, None, None]:
     video = main_video(container)
     if video is None or video.codec_context is None:
         raise OSError("it holds no video that can be decoded")
@@ -161,51 +189,78 @@ def decode_video(
     if is_recording and stream.size is None:  # a stream that began as live stays live
         stream.live, stream.frame_count = False, video.frames or None
     packets: Iterator[av.Packet] = container.demux(video)
-    if stream.live:
-        packets = (
-            _paced(packets, stream) if container.format.name == "hls" else skip_when_behind(packets)
-        )
-    converter = None
-    deadline = perf_counter() + stream.settings.open_timeout_s
-    for packet in packets:
-        started = perf_counter()
-        try:
-            frames = video.decode(packet)
-        except av.FFmpegError:  # a damaged packet loses only its own picture
-            frames = []
-        decode_ms = 1000 * (perf_counter() - started)
-        for frame in frames:
-            stamp_s = frame.time if timed else None
-            converter = converter or Converter(video, frame)
-            yield Decoded(converter.picture(frame), stamp_s, decode_ms)
-            deadline = perf_counter() + stream.settings.read_timeout_s
-        if stream.closed.is_set():
-            return
-        if perf_counter() > deadline:
-            raise OSError("it sends data but no picture")
+    if stream.live and container.format.name == "hls":
+        packets = _paced(packets, stream)
+    yield from _decode_packets(stream, video, packets, video.time_base if timed else None)
 
 
-def skip_when_behind(packets: Iterator[Packet]) -> Iterator[Packet]:
-    """Skip ahead to a key frame when decoding is slower than the camera.
+def _decode_packets(
+    stream: Stream, video: av.VideoStream, packets: Iterator[av.Packet], tick_s: Fraction | None
+) -> Iterator[Decoded]:
+    codec, converter, limit_s = video.codec_context, None, stream.settings.open_timeout_s
+    stamps: list[int] = []  # of the packets whose pictures have not come
+    first = first_key = math.inf  # when packets arrived, since the last picture
+    with closing(read_ahead(packets, stream.live)) as arrivals:
+        for packet, arrived, is_stale in takewhile(lambda _: not stream.closed.is_set(), arrivals):
+            stamps += [] if packet.pts is None else [packet.pts]
+            if is_stale:
+                continue
+            first = min(first, arrived)
+            first_key = min(first_key, arrived) if packet.is_keyframe else first_key
+            if arrived > min(first_key + limit_s, first + KEY_FRAME_WAIT_S):
+                raise OSError("it sends data but no picture")
+            may_skip = stream.may_skip and stream.live and packet.pts is not None
+            if first + min(_NOTICE_AFTER_S, limit_s / 2) < arrived < first_key and not may_skip:
+                stream.await_key_frame()
+            codec.skip_frame = "NONREF" if may_skip else "DEFAULT"
+            pictures = []  # each with its stamp, and whether it is a key frame
+            if may_skip and codec.name == "mjpeg" and (still := decode_still(packet, stream)):
+                pictures.append((still, packet.pts, True))
+            with suppress(av.FFmpegError):  # a damaged packet loses only its own picture
+                for frame in [] if pictures else video.decode(packet):
+                    converter = converter or Converter(video, frame)
+                    pictures.append((converter.picture(frame, video), frame.pts, frame.key_frame))
+            for picture, pts, is_key in pictures:
+                later = [each for each in stamps if pts is not None and each > pts]
+                skipped, stamps = max(0, len(stamps) - len(later) - 1), later
+                stamp_s = None if pts is None or tick_s is None else float(pts * tick_s)
+                yield Decoded(picture, arrived, stamp_s, is_key, skipped)
+                first = first_key = math.inf
 
-    A reader that hardly ever waits for a packet is behind: packets are queuing in the network.
+
+def read_ahead(
+    packets: Iterator[Packet], is_live: bool = True
+) -> Generator[tuple[Packet, float, bool], None, None]:
+    """Yield each packet, when it arrived, and whether it is stale. Close this before the input.
+
+    When decoding is behind, packets are stale up to the newest key frame that is already here.
+    Waiting for a later one would leave seconds without a picture, which look like an outage.
     """
-    window_start = requested_at = perf_counter()
-    waited_s, skip_until = 0.0, None
-    for packet in packets:
-        now = perf_counter()
-        if skip_until is None:
-            waited_s += now - requested_at
-            if now - window_start > _BEHIND_AFTER_S:
-                skip_until = now + 1 if waited_s < 0.1 * (now - window_start) else None
-                window_start, waited_s = now, 0.0
-        elif now - requested_at > 0.01:  # the queue is empty
-            skip_until = min(skip_until, now)
-        if skip_until is not None and now >= skip_until and packet.is_keyframe:
-            window_start, skip_until = now, None
-        if skip_until is None:
-            yield packet
-        requested_at = perf_counter()
+    inbox: Queue[tuple[Packet, float] | None] = Queue(_MAX_QUEUED_PACKETS if is_live else 1)
+    key_arrived, stale_before, wanted, failure = 0.0, 0.0, True, None
+
+    def receive() -> None:
+        nonlocal key_arrived, failure
+        try:
+            for packet in takewhile(lambda _: wanted, packets):
+                inbox.put((packet, arrived := perf_counter()))
+                key_arrived = arrived if packet.is_keyframe else key_arrived
+        except Exception as error:
+            failure = error
+        inbox.put(None)
+
+    threading.Thread(target=receive, name="receive", daemon=True).start()
+    queued = iter(inbox.get, None)
+    try:
+        for packet, arrived in queued:
+            if is_live and perf_counter() - arrived > _BEHIND_AFTER_S:
+                stale_before = key_arrived
+            yield packet, arrived if is_live else perf_counter(), arrived < stale_before
+    finally:
+        wanted = False
+        deque(queued, maxlen=0)  # waits for the thread
+    if failure:
+        raise failure
 
 
 def _paced(packets: Iterator[av.Packet], stream: Stream) -> Iterator[av.Packet]:
@@ -214,15 +269,14 @@ def _paced(packets: Iterator[av.Packet], stream: Stream) -> Iterator[av.Packet]:
     for packet in packets:
         if packet.dts is not None and packet.time_base:
             stamp_s, now = float(packet.dts * packet.time_base), perf_counter()
-            if offset_s is None or abs(stamp_s + offset_s - now) > _BEHIND_AFTER_S:
+            if offset_s is None or abs(stamp_s + offset_s - now) > _HLS_SLACK_S:
                 offset_s = now - stamp_s
             stream.closed.wait(max(0.0, stamp_s + offset_s - now))
         yield packet
 
 
-class Still(NamedTuple):
-    content: bytes
-    is_keyframe: bool = True  # for the same interface as av.Packet
+class Still(bytes):
+    is_keyframe = True  # for the same interface as av.Packet
 
 
 def split_stills(chunks: Iterable[bytes]) -> Iterator[Still]:
@@ -239,7 +293,7 @@ def split_stills(chunks: Iterable[bytes]) -> Iterator[Still]:
             scanned, complete = _find_end(buffer, scanned)
             if not complete:
                 break
-            yield Still(bytes(buffer[:scanned]))
+            yield Still(buffer[:scanned])
             del buffer[:scanned]
             scanned = 0
         else:
@@ -247,7 +301,7 @@ def split_stills(chunks: Iterable[bytes]) -> Iterator[Still]:
         if len(buffer) > _MAX_STILL_BYTES:
             raise OSError(f"it sends a picture of over {_MAX_STILL_BYTES >> 20} MB")
     if buffer.startswith(_JPEG_START):  # some cameras write no end marker
-        yield Still(bytes(buffer))
+        yield Still(buffer)
 
 
 def _find_end(picture: bytearray, position: int) -> tuple[int, bool]:
@@ -275,27 +329,23 @@ def _find_jpeg_end(picture: bytearray, position: int) -> tuple[int, bool]:
     return max(position, len(picture) - 1), False
 
 
-def decode_still(still: Still) -> Decoded | None:
-    """None if it is damaged."""
-    started = perf_counter()
+def decode_still(content: Packet, stream: Stream, is_stale: bool = False) -> Picture | None:
+    """None if it is damaged. Where frames may be dropped, it is decoded only when it is read."""
     try:
-        picture: Image.Image = open_picture(
-            io.BytesIO(still.content + _JPEG_END), formats=_STILL_FORMATS
-        )
+        still = open_picture(io.BytesIO(bytes(content) + _JPEG_END), formats=_STILL_FORMATS)
     except (*PILLOW_ERRORS, Image.DecompressionBombError):
         return None
-    check_size("it", picture.height, picture.width)
-    try:
-        picture.load()
-        if picture.getexif().get(EXIF_ORIENTATION, 1) != 1:
-            picture = ImageOps.exif_transpose(picture)
-    except PILLOW_ERRORS:
+    check_size("it", *(size := (still.height, still.width)))
+
+    def decoded() -> Picture | None:
+        with suppress(*PILLOW_ERRORS):
+            still.load()
+            if (image := upright_bgr(still, None, BitDepthConverter())) is not None:
+                stream.last_still = Picture(image)
+                return stream.last_still
         return None
-    decode_ms = 1000 * (perf_counter() - started)
-    return Decoded(LazyPicture(picture.size[::-1], partial(_bgr, picture)), None, decode_ms)
 
-
-def _bgr(picture: Image.Image) -> np.ndarray:
-    if picture.mode != "RGB" and (pixels := decoded_by_pillow(picture)) is not None:
-        return to_bgr(pixels, BitDepthConverter())
-    return cv2.cvtColor(np.asarray(picture.convert("RGB")), cv2.COLOR_RGB2BGR)
+    last = stream.last_still  # stands in for a picture whose damage shows only when it is read
+    if (stream.may_skip or is_stale) and last and last.size == size:
+        return LazyPicture(size, lambda: fitted(decoded() or last, size).image())
+    return decoded()

@@ -9,6 +9,7 @@ import errno
 import re
 from collections import deque
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from functools import partial
 from itertools import chain, islice
 from time import perf_counter
@@ -150,10 +151,11 @@ def _read_video(reply: _Reply, stream: Stream) -> Iterator[Decoded]:
     with stream_decoder.open_input(reply, stream) as container:
         first_s = last_s = 0.0
         is_recording = downloaded or _is_recording(reply.head, container)
-        for picture in stream_decoder.decode_video(stream, container, is_recording):
-            last_s = picture.stamp_s or last_s
-            first_s = first_s or last_s
-            yield picture
+        with closing(stream_decoder.decode_video(stream, container, is_recording)) as pictures:
+            for picture in pictures:
+                last_s = picture.stamp_s or last_s
+                first_s = first_s or last_s
+                yield picture
         ahead_s = last_s - first_s - (perf_counter() - started)
         if stream.live and is_first and reply.has_trailer and ahead_s > _MAX_LIVE_LEAD_S:
             stream.live = False
@@ -200,16 +202,15 @@ def _read_stills(
         if len(first) == 1 or reply.has_length:
             stream.frame_rate = fps or _POLLING_FPS
         found = chain(first, found)
-    for still in filter(None, map(decode_still, stream_decoder.skip_when_behind(found))):
-        if (
-            headerless
-            and reply.has_length
-            and still.picture.size != (size := size or still.picture.size)
-        ):
-            continue  # an embedded thumbnail
-        count += 1
-        yield still
-        deadline = perf_counter() + stream.settings.read_timeout_s
+    with closing(stream_decoder.read_ahead(found)) as arrivals:
+        for still, arrived, is_stale in arrivals:
+            if (picture := decode_still(still, stream, is_stale)) is None:
+                continue
+            if headerless and reply.has_length and picture.size != (size := size or picture.size):
+                continue  # an embedded thumbnail
+            count += 1
+            yield Decoded(picture, arrived, is_key=True)
+            deadline = perf_counter() + stream.settings.read_timeout_s
     if not count:
         raise OSError("it sends no picture that can be decoded")
     return count == 1

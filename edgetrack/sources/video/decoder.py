@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 import threading
 import warnings
 from collections import deque
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
-from itertools import groupby, pairwise
+from itertools import chain, groupby, islice, pairwise
 from statistics import fmean, median_low
 from typing import Any
 
@@ -19,9 +20,8 @@ import numpy as np
 from av.stream import Disposition
 from av.video.reformatter import VideoReformatter
 
-from detectors.picture import Picture
+from detectors.picture import LazyPicture, Picture, TurnedPicture, YuvPicture, yuv_to_bgr
 from edgetrack.sources.base import MAX_PIXELS, check_size
-from edgetrack.sources.pictures import LazyPicture, TurnedPicture, YuvPicture, yuv_to_bgr
 from edgetrack.sources.pixels import BitDepthConverter, over_white, to_bgr
 from engines.machine import cores
 
@@ -38,7 +38,8 @@ _HIGH_DEPTH_GREY = ("gray9", "gray1")  # how the names of FFmpeg's 9- to 16-bit 
 Stamped = tuple[av.VideoFrame, float | None]  # a picture, and its time in the file in seconds
 
 _NO_TIMESTAMPS, _DISCONTINUOUS = 0x80, 0x200  # FFmpeg's AVFMT_NOTIMESTAMPS and AVFMT_TS_DISCONT
-_MAX_FPS = 999  # browsers' recordings state 1000, which is only their time base
+_SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
+MAX_FPS = 999  # browsers' recordings state 1000, which is only their time base
 _SHORTEST_STEP_S = 2e-6  # times are given to the microsecond
 _SPLICE_S = 0.5  # a smaller jump is a repeated timestamp, not the start of another clip
 _LONGEST_GAP_S = 10.0  # as in FFmpeg, a longer gap in a broadcast format starts a new clip
@@ -101,17 +102,21 @@ class Converter:
         self._reformatter, self._levels = VideoReformatter(), BitDepthConverter()
         self._lock = threading.Lock()  # several threads may convert at once
         self._hdr_curve = _HDR_CURVES.get(video.codec_context.color_trc)
-        (a, b), (c, d) = _display_matrix(first)
+        # The stored pixel (x, y) is shown at (a x + c y, b x + d y).
+        matrix = first.side_data.get("DISPLAYMATRIX")
+        a, b, _, c, d = (
+            (1, 0, 0, 0, 1) if matrix is None else struct.unpack_from("5i", bytes(matrix))
+        )
         self._turn = (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
-        self.set_pixel_aspect(video.sample_aspect_ratio)
+        self._stored_size, self._aspect = (first.height, first.width), video.sample_aspect_ratio
 
-    def set_pixel_aspect(self, stated: Fraction | None) -> None:
-        aspect = float(stated or 1)
-        self._pixel_aspect = aspect if 0.2 < aspect < 5 and abs(aspect - 1) > 0.01 else 1.0
-
-    def picture(self, frame: av.VideoFrame) -> Picture:
+    def picture(self, frame: av.VideoFrame, video: av.VideoStream) -> Picture:
         """Call it for the frames in their order."""
-        size = frame.height, max(1, round(frame.width * self._pixel_aspect))
+        if self._stored_size != (stored_size := (frame.height, frame.width)):
+            self._stored_size, self._aspect = stored_size, video.codec_context.sample_aspect_ratio
+        aspect = float(self._aspect or 1)
+        aspect = aspect if 0.2 < aspect < 5 and abs(aspect - 1) > 0.01 else 1.0
+        size = frame.height, max(1, round(frame.width * aspect))
         make, name = partial(self._image, frame, size[1]), frame.format.name
         colours = yuv_to_bgr(frame.colorspace, frame.color_range == _FULL_RANGE or "j" in name)
         is_plain = size[1] == frame.width and not self._hdr_curve and _PLANAR.fullmatch(name)
@@ -124,25 +129,20 @@ class Converter:
         return TurnedPicture(picture, *self._turn) if any(self._turn) else picture
 
     def _image(self, frame: av.VideoFrame, width: int) -> np.ndarray:
-        with self._lock:
-            image = self._bgr(frame)
+        name = frame.format.name
+        if name.startswith(_HIGH_DEPTH_GREY):  # thermal cameras use a narrow range, to be stretched
+            image = to_bgr(self._reformat(frame, "gray16le"), self._levels)
+        elif "a" in name.replace("gray", "").replace("bayer", ""):  # alpha, or a palette
+            image = over_white(self._reformat(frame, "bgra"))
+        else:
+            image = np.ascontiguousarray(self._reformat(frame, "bgr24"))
         if width != frame.width:
             image = cv2.resize(image, (width, frame.height))
-        image = np.ascontiguousarray(image)
         if self._hdr_curve:
             from edgetrack.sources.video.hdr import tone_mapped
 
             image = tone_mapped(image, self._hdr_curve)
         return image
-
-    def _bgr(self, picture: av.VideoFrame) -> np.ndarray:
-        name = picture.format.name
-        # Thermal cameras use a narrow range, which is stretched.
-        if name.startswith(_HIGH_DEPTH_GREY):
-            return to_bgr(self._reformat(picture, "gray16le"), self._levels)
-        if "a" in name.replace("gray", "").replace("bayer", ""):  # alpha, or a palette
-            return over_white(self._reformat(picture, "bgra"))
-        return self._reformat(picture, "bgr24")
 
     def _reformat(self, picture: av.VideoFrame, layout: str) -> np.ndarray:
         colours: dict[str, Any] = {}
@@ -150,32 +150,21 @@ class Converter:
             # Old PyAV applies the source's colour space only when converting to another, and its
             # range only when it is passed.
             colours = {"dst_colorspace": _BT601, "src_color_range": picture.color_range}
-        try:
-            converted = self._reformatter.reformat(picture, format=layout, **colours)
-        except av.FFmpegError:  # tagged with a colour space that FFmpeg cannot convert
-            converted = self._reformatter.reformat(
-                picture, format=layout, src_colorspace=_BT601, dst_colorspace=_BT601
-            )
-        return converted.to_ndarray()
+        convert = partial(self._reformatter.reformat, picture, format=layout)
+        with self._lock:
+            try:
+                return convert(**colours).to_ndarray()
+            except av.FFmpegError:  # tagged with a colour space that FFmpeg cannot convert
+                return convert(src_colorspace=_BT601, dst_colorspace=_BT601).to_ndarray()
 
 
 def _planes(frame: av.VideoFrame) -> list[np.ndarray]:
     """Views of the decoder's buffers, which keep the frame alive."""
-    planes = []
-    for plane in frame.planes:
-        rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
-        if planes and frame.format.name == "nv12":
-            rows = rows[:, : 2 * plane.width].reshape(plane.height, -1, 2)
-        planes.append(rows[:, : plane.width])
-    return planes
-
-
-def _display_matrix(picture: av.VideoFrame) -> list[list[int]]:
-    """[[a, b], [c, d]]: the stored pixel (x, y) is shown at (a x + c y, b x + d y)."""
-    data = picture.side_data.get("DISPLAYMATRIX")
-    if data is None:
-        return [[1, 0], [0, 1]]
-    return np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2].tolist()
+    planes: Sequence[Any] = frame.planes
+    rows: list[Any] = [np.frombuffer(each, np.uint8).reshape(each.height, -1) for each in planes]
+    if frame.format.name == "nv12":
+        rows[1] = rows[1][:, : 2 * planes[1].width].reshape(len(rows[1]), -1, 2)
+    return [each[:, : plane.width] for each, plane in zip(rows, planes, strict=True)]
 
 
 def deinterlaced(pictures: Iterable[Stamped]) -> Iterator[Stamped]:
@@ -231,6 +220,31 @@ class Clock:
         return round(self.time_s, 6)
 
 
+def has_rounded_stamps(video: av.VideoStream) -> bool:
+    """Whether it starts on a whole second of the calendar, as a recorder's export does."""
+    start_s = (video.start_time or 0) * (video.time_base or 0)
+    return start_s > 86400 and start_s % 1 == 0 and not video.codec_context.has_b_frames
+
+
+def unrounded(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
+    """Mend stamps that put each second's first frame on that second, as those of .dav files do."""
+    by_second = groupby(packets, lambda each: int((each.pts or 0) * each.time_base))
+    seconds = ((second, list(group)) for second, group in by_second)
+    end = -math.inf
+    for (second, group), (next_second, following) in pairwise(chain(seconds, [(0, [])])):
+        stamps, later = ([each.pts or 0 for each in part] for part in (group, following))
+        longer = max(stamps, later, key=len)
+        step = (longer[-1] - longer[0]) / max(1, len(longer) - 1)
+        # Carry on from the second before. The factor keeps errors in `step` from adding up.
+        if abs(shift := 0.95 * (end + step - stamps[0])) > 0.9 * step:
+            is_first = stamps[0] - end > 1 / group[0].time_base and next_second == second + 1
+            shift = max(0, later[0] - step - stamps[-1]) if is_first and step else 0
+        end = stamps[-1] + shift
+        for packet in group:
+            packet.pts = packet.pts and packet.pts + round(shift)
+            yield packet
+
+
 def timestamps_may_jump(container: "av.container.InputContainer") -> bool:
     """Whether the format, like MPEG-TS, allows clips to be joined with their timestamps."""
     return bool(container.format.flags & _DISCONTINUOUS)
@@ -241,28 +255,23 @@ def is_raw_stream(container: "av.container.InputContainer") -> bool:
     return bool(container.format.flags & _NO_TIMESTAMPS) or container.format.name.endswith("_pipe")
 
 
-def constant_rate(video: av.VideoStream) -> float | None:
-    """The file's rate, unless there are signs that it varies."""
+def usual_rate(
+    video: av.VideoStream, packets: Iterator[av.Packet]
+) -> tuple[float | None, Iterator[av.Packet]]:
+    """The frame rate, and all of `packets`. One that varies is measured, ignoring pauses."""
     average, guessed = video.average_rate, video.guessed_rate
-    if average and guessed and average <= _MAX_FPS and abs(average / guessed - 1) < 0.01:
-        return float(average)
-    return None
-
-
-def measured_rate(packets: Sequence[av.Packet]) -> float | None:
-    """The typical frame rate of these packets, ignoring pauses as in screen recordings."""
-    stamps_s = sorted({float(p.pts * p.time_base) for p in packets if p.pts and p.time_base})
-    if not (steps_s := [later - earlier for earlier, later in pairwise(stamps_s)]):
-        return None
-    typical_s = median_low(steps_s)
-    rate = 1 / fmean(step_s for step_s in steps_s if abs(step_s / typical_s - 1) < 0.4)
-    return round(rate, 3) if rate <= _MAX_FPS else None
-
-
-def codec_rate(video: av.VideoStream) -> float | None:
-    """The frame rate in the codec's header, the only one that a raw stream has."""
-    rate = video.codec_context.framerate
-    return float(rate) if rate and rate <= _MAX_FPS else None
+    if average and guessed and average <= MAX_FPS and abs(average / guessed - 1) < 0.01:
+        return float(average), packets
+    sample, size, rate = [], 0, math.inf
+    for packet in islice(packets, _SAMPLE_PACKETS):
+        sample.append(packet)
+        if (size := size + packet.size) > _SAMPLE_BYTES:
+            break
+    stamps_s = sorted({float(p.pts * p.time_base) for p in sample if p.pts and p.time_base})
+    if steps_s := [later - earlier for earlier, later in pairwise(stamps_s)]:
+        typical_s = median_low(steps_s)
+        rate = 1 / fmean(step_s for step_s in steps_s if abs(step_s / typical_s - 1) < 0.4)
+    return round(rate, 3) if rate <= MAX_FPS else None, chain(sample, packets)
 
 
 def duration_s(container: "av.container.InputContainer", video: av.VideoStream) -> float:
@@ -317,19 +326,20 @@ class FileSound:
                 yield samples
 
     def _take(self, most: int) -> np.ndarray:
+        silence = np.zeros((self._channels, most), np.float32)
         if self._next is None:
-            return self._silence(most)
+            return silence
         stamp_s, samples = self._next
         now_s = self._start_s + self._samples_given / self.rate
         ahead_s = 0.0
         if stamp_s is not None:
             ahead_s = min((stamp_s + each - now_s for each in self._offsets_s[-2:]), key=abs)
         if ahead_s < -_SOUND_SPLICE_S and now_s < self._wait_until_s:
-            return self._silence(most)
+            return silence
         ahead = 0 if self._in_sync and abs(ahead_s) < _JITTER_S else round(ahead_s * self.rate)
         if ahead > 0:
             self._in_sync = False
-            return self._silence(min(most, ahead))
+            return silence[:, :ahead].copy()
         end = most - ahead
         taken = samples[:, -ahead:end]
         self._in_sync = bool(taken.size)
@@ -340,9 +350,6 @@ class FileSound:
         else:
             self._next = next(self._chunks, None)
         return taken
-
-    def _silence(self, length: int) -> np.ndarray:
-        return np.zeros((self._channels, length), np.float32)
 
     def _decoded(self) -> Iterator[tuple[float | None, np.ndarray]]:
         """Yield resampled chunks with their timestamps. Bad packets are skipped."""

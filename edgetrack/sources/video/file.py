@@ -6,15 +6,15 @@ import select
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from hashlib import sha256
 from itertools import chain, dropwhile, pairwise
 from pathlib import Path
-from typing import NamedTuple
 from uuid import uuid4
 
 import av
 
-from detectors.picture import Picture, lazy_image
+from detectors.picture import lazy_image
 from edgetrack.errors import InputError
 from edgetrack.settings.section import iso_time
 from edgetrack.sources import base
@@ -29,7 +29,6 @@ _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would play any text 
 _THREADED_ABOVE_PIXELS = 1280 * 720 if cores() > 2 else 1920 * 1088
 _MIN_SEEK_S = 2.0
 _DIGEST_BYTES = 1 << 16
-_SAMPLE_PACKETS, _SAMPLE_BYTES = 120, 32 << 20  # read ahead to measure a rate that varies
 
 _POLL_S = 0.1
 
@@ -40,7 +39,13 @@ _MAX_GAP_S = 10.0
 _MAX_BUFFERED_BYTES = 256 << 20
 
 
-class Extent(NamedTuple):
+@dataclass
+class Extent:
+    size: tuple[int, int]
+    rate: float
+    created_s: float | None
+    digest: str
+    has_sound: bool
     frames: int
     length_s: float  # from the first frame's start to the last one's end
     first_stamp_s: float | None  # the first frame's timestamp, if the file has any
@@ -62,7 +67,7 @@ class VideoFile(base.Source):
         try:
             self._video = self._choose_video()
             self._start(fps)
-            self._clock = decoder.Clock(self.frame_rate, self._container)
+            self.clock = decoder.Clock(self.frame_rate, self._container)
             # A pipe cannot be read a second time.
             self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
@@ -110,11 +115,9 @@ class VideoFile(base.Source):
 
     def _start(self, fps: float | None) -> None:
         """Decode the first picture, and learn the size, the rate and the length."""
-        packets = self._packets()
-        raw = decoder.is_raw_stream(self._container)
-        rate = fps if raw else decoder.constant_rate(self._video)
-        sample = [] if rate or raw else _sample_packets(packets)
-        pictures = self._decoded(chain(sample, packets), stamped=not raw)
+        packets, raw = self._packets(), decoder.is_raw_stream(self._container)
+        rate, packets = (fps, packets) if raw else decoder.usual_rate(self._video, packets)
+        pictures = self._decoded(packets, stamped=not raw)
         if (first := next(pictures, None)) is None:
             raise self._undecodable()
         self._origin_s = first[1]
@@ -122,14 +125,15 @@ class VideoFile(base.Source):
         self._first_stamp_s = first[1] if countable and not first[0].interlaced_frame else None
         self._pictures = decoder.deinterlaced(chain([first], pictures))
         self._converter = decoder.Converter(self._video, first[0])
-        self._stored_size = first[0].height, first[0].width
-        self.size = self._converter.picture(first[0]).size
+        self.size = self._upright_size = self._converter.picture(first[0], self._video).size
         base.check_size(self._path, *self.size)
-        rate = rate or decoder.measured_rate(sample) or decoder.codec_rate(self._video)
-        self.frame_rate = rate or fps or base.DEFAULT_FPS
+        stated = float(self._video.codec_context.framerate or 0)  # all that a raw stream has
+        self.frame_rate = rate or (stated <= decoder.MAX_FPS and stated) or fps or base.DEFAULT_FPS
         self._duration_s = decoder.duration_s(self._container, self._video)
         if first[1] and self._is_padded_until(first[1]):
             self._duration_s = max(0.0, self._duration_s - first[1] + 1 / self.frame_rate)
+        if self._duration_s and decoder.has_rounded_stamps(self._video):
+            self._duration_s -= (first[1] or 0) % 1
         self.frame_count = self._video.frames or round(self._duration_s * self.frame_rate) or None
         if self._duration_s and not (raw or decoder.timestamps_may_jump(self._container)):
             self.length_s = self._duration_s
@@ -140,39 +144,36 @@ class VideoFile(base.Source):
 
     def frames(self, stop: threading.Event) -> Iterator[base.Frame]:
         skipped_s = self._seek()
-        clock, number = self._clock, len(skipped_s)
+        clock, number = self.clock, len(skipped_s)
         for skipped_stamp_s in skipped_s:
             clock.advance(skipped_stamp_s)
         for number, (picture, stamp_s) in enumerate(self._pictures, len(skipped_s) + 1):
             if stop.is_set():
                 return
             if (time_s := clock.advance(stamp_s)) >= self.span.start_s:
-                yield base.Frame(number, time_s, lazy_image(self._picture(picture)))
+                upright = self._converter.picture(picture, self._video)
+                yield base.Frame(number, time_s, lazy_image(fitted(upright, self._upright_size)))
         missing_s = self._duration_s - clock.time_s - max(self._last_duration_s, clock.step_s)
         self.ended_early = missing_s > max(0.5, 3 * clock.step_s)
         if self._damaged or self.ended_early:
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
 
-    @property
-    def unrounded_time_s(self) -> float:
-        """The time of the latest frame, to which an offset can be added without a second error."""
-        return self._clock.time_s
-
     def measure(self) -> Extent:
         """Count the frames without decoding them. After this, the file gives no frames."""
         video, first_s = self._video, self._origin_s
+        facts = self.size, self.frame_rate, self.created_s, self.digest, self.has_sound
         tick_s = 0.0 if first_s is None else float(video.time_base or 0)
         rate = float(video.guessed_rate or self.frame_rate)
         start_s = (video.start_time or 0) * tick_s
         is_regular = abs(video.frames / rate - self._duration_s) <= tick_s
         is_indexed = "mp4" in self._container.format.name and video.frames
         if is_indexed and is_regular and abs(start_s - (first_s or 0)) <= tick_s:
-            return Extent(video.frames, video.frames / rate, first_s, tick_s)
+            return Extent(*facts, video.frames, video.frames / rate, first_s, tick_s)
 
         self._container.close()
         self._container = self._open()
         self._video = self._choose_video()
-        clock, (stamps_s, lost) = self._clock, self._read_stamps()
+        clock, (stamps_s, lost) = self.clock, self._read_stamps()
         padding_s, second_s = 0.0, stamps_s[1] if len(stamps_s) > 1 else None
         if second_s and self._is_padded_until(second_s):
             stamps_s = [second_s - 1 / rate, *stamps_s[1:]]
@@ -187,7 +188,7 @@ class VideoFile(base.Source):
         if self.length_s and self.length_s - padding_s - length_s > max(0.5, 3 * clock.step_s):
             length_s = self.length_s - padding_s  # it was cut short, and the rest is a gap
         first_s = None if first_s is None else first_s + padding_s
-        return Extent(count, length_s, first_s, tick_s, lost, padding_s)
+        return Extent(*facts, count, length_s, first_s, tick_s, lost, padding_s)
 
     def _read_stamps(self) -> tuple[Sequence[float | None], int]:
         """A timestamp for each frame, and how many frames before them are lost to an open GOP."""
@@ -228,13 +229,11 @@ class VideoFile(base.Source):
         (self._container, self._video), self._damaged = before, False
         return []
 
-    def _picture(self, picture: av.VideoFrame) -> Picture:
-        if self._stored_size != (picture.height, picture.width):
-            self._stored_size = picture.height, picture.width
-            self._converter.set_pixel_aspect(self._video.codec_context.sample_aspect_ratio)
-        return fitted(self._converter.picture(picture), self.size)
-
     def _packets(self) -> Iterator[av.Packet]:
+        rounded = decoder.has_rounded_stamps(self._video)
+        return decoder.unrounded(self._demuxed()) if rounded else self._demuxed()
+
+    def _demuxed(self) -> Iterator[av.Packet]:
         try:
             for packet in self._container.demux(self._video):
                 if packet.size:
@@ -263,7 +262,7 @@ class VideoFile(base.Source):
                 yield picture, None if ticks is None or tick_s is None else float(ticks * tick_s)
 
     def sound(self, start_s: float) -> base.Sound | None:
-        return open_sound(self._path, self._clock.offsets_s, start_s)
+        return open_sound(self._path, self.clock.offsets_s, start_s)
 
     def close(self) -> None:
         self._container.close()
@@ -298,16 +297,6 @@ def _created_s(metadata: dict[str, str]) -> float | None:
             if (created := iso_time(metadata[key])).year > 1970:
                 return created.timestamp()
     return None
-
-
-def _sample_packets(packets: Iterator[av.Packet]) -> list[av.Packet]:
-    sample, size = [], 0
-    for packet in packets:
-        sample.append(packet)
-        size += packet.size
-        if len(sample) == _SAMPLE_PACKETS or size > _SAMPLE_BYTES:
-            break
-    return sample
 
 
 class _StandardInput:

@@ -22,29 +22,21 @@ _GAMUT = np.rint(
 
 def tone_mapped(image: np.ndarray, curve: str) -> np.ndarray:
     """`image` holds contiguous BGR bytes on the "pq" or the "hlg" curve."""
-    shown = np.empty_like(image)
-    _tone_map(image.reshape(-1), _to_linear(curve), _GAMUT, _to_bytes(), shown.reshape(-1))
-    return shown
+    return _tone_map(image.reshape(-1), _to_linear(curve), _to_bytes()).reshape(image.shape)
 
 
 @cache
 def _to_linear(curve: str) -> np.ndarray:
     """A look-up table from stored bytes to linear light."""
     signal = np.linspace(0, 1, 256)
-    nits = _pq_nits(signal) if curve == "pq" else _hlg_nits(signal)
+    if curve == "pq":
+        root = signal ** (1 / 78.84375)
+        share = np.maximum(root - 0.8359375, 0) / (18.8515625 - 18.6875 * root)
+        nits = 10_000 * share ** (1 / 0.1593017578125)
+    else:  # on the reference screen of 1000 nits, with its gamma applied to each colour
+        bright = (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12
+        nits = 1000 * np.where(signal <= 0.5, signal**2 / 3, bright) ** 1.2
     return np.rint(nits / _WHITE_NITS * _WHITE).astype(np.int32)
-
-
-def _pq_nits(signal: np.ndarray) -> np.ndarray:
-    root = signal ** (1 / 78.84375)
-    share = np.maximum(root - 0.8359375, 0) / (18.8515625 - 18.6875 * root)
-    return 10_000 * share ** (1 / 0.1593017578125)
-
-
-def _hlg_nits(signal: np.ndarray) -> np.ndarray:
-    """On the reference screen of 1000 nits, with its gamma applied to each colour."""
-    bright = (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12
-    return 1000 * np.where(signal <= 0.5, signal**2 / 3, bright) ** 1.2
 
 
 @cache
@@ -57,15 +49,11 @@ def _to_bytes() -> np.ndarray:
 
 
 @kernel
-def _tone_map(
-    stored: np.ndarray,
-    to_light: np.ndarray,
-    gamut: np.ndarray,
-    to_byte: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _tone_map(stored: np.ndarray, to_light: np.ndarray, to_byte: np.ndarray) -> np.ndarray:
+    out, gamut = np.empty_like(stored), _GAMUT
     for at in range(0, len(stored), 3):
         blue, green, red = to_light[stored[at]], to_light[stored[at + 1]], to_light[stored[at + 2]]
         for colour in range(3):
             light = gamut[colour, 0] * blue + gamut[colour, 1] * green + gamut[colour, 2] * red
             out[at + colour] = to_byte[min(max(light >> 10, 0), _BRIGHTEST)]
+    return out

@@ -73,7 +73,7 @@ except OSError as error:
 """
     done = run_debian("-c", program)
     assert done.returncode == 0, done.stderr
-    assert done.stdout == "1\nThe GStreamer pipeline stalled: no picture within 0.3 s.\n"
+    assert done.stdout == "1\npipeline broke off: no picture within 0.3 s.\n"
 
 
 def test_pipelines_that_fail_as_they_start_are_stopped_before_they_are_freed():
@@ -103,8 +103,8 @@ def test_a_stalled_pipeline_gives_its_device_back(tmp_path):
     """A file stands for the device. One pipeline never starts, the other gives a single picture."""
     program = """
 import os, sys, threading
-from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.live.gstreamer import start_pipeline
 start_pipeline("videotestsrc ! video/x-raw,format=BGR ! appsink", StreamSettings()).close()  # warm
@@ -112,8 +112,8 @@ limits = StreamSettings(open_timeout_s=2, read_timeout_s=0.2)
 for rest in ("valve drop=true ! appsink", "appsink sync=true"):
     source = f"filesrc location={sys.argv[1]} ! rawvideoparse format=bgr width=64 height=48"
     try:
-        with closing(start_pipeline(f"{source} framerate=1/600 ! {rest}", limits)) as capture:
-            list(capture.pictures())
+        capture = start_pipeline(f"{source} framerate=1/600 ! {rest}", limits)
+        list(capture.feed(SimpleNamespace(frame_rate=1)))
     except OSError as error:
         for thread in threading.enumerate()[1:]:
             thread.join(60)
@@ -214,4 +214,6 @@ def test_rtsp_reconnects_and_keeps_its_password(tmp_path, how):
     assert "hun" not in said + tracks.read_text()
     assert ("the CPU does it" in said) == (how == "fallback")
     if how == "hardware":
-        assert pipelines.count("rtph264depay ! h264parse ! nvv4l2decoder") >= 2
+        assert (
+            pipelines.count("h264parse ! nvv4l2decoder ! nvvidconv ! video/x-raw,format=NV12") >= 2
+        )

@@ -9,8 +9,7 @@ import cv2
 import numpy as np
 import pytest
 
-from detectors.picture import Picture
-from edgetrack.sources.pictures import LazyPicture, TurnedPicture, YuvPicture, yuv_to_bgr
+from detectors.picture import LazyPicture, Picture, TurnedPicture, YuvPicture, yuv_to_bgr
 from support.media import difference, ffmpeg, read_frames
 
 HEIGHT, WIDTH = 96, 162
@@ -59,7 +58,7 @@ def boxes_and_sizes(height, width):
 def test_regions_come_from_the_planes_and_match_the_whole(tmp_path, monkeypatch, form):
     picture = read_frames(stored(tmp_path / "a.mkv", **form))[1].picture
     with monkeypatch.context() as patch:
-        patch.delattr("edgetrack.sources.video.decoder.Converter._bgr")
+        patch.delattr("edgetrack.sources.video.decoder.Converter._reformat")
         parts = [picture.region(*each) for each in boxes_and_sizes(*picture.size)]
         grey = picture.grey()
     whole = Picture(picture.image())

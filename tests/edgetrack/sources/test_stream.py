@@ -4,8 +4,7 @@ import time
 from contextlib import closing, suppress
 from functools import partial
 from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler
-from itertools import count, islice, pairwise
-from types import SimpleNamespace
+from itertools import islice, pairwise
 from urllib.parse import quote
 
 import av
@@ -18,7 +17,6 @@ from edgetrack.pipeline.run import Run
 from edgetrack.settings import load_settings
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources import Frame, Source
-from edgetrack.sources.live import stream_decoder
 from edgetrack.sources.live.stream import Stream
 from edgetrack.sources.live.web import open_stream
 from support.cli import read_jsonl, refused, run_cli
@@ -258,23 +256,3 @@ def test_the_pause_between_attempts_doubles_up_to_its_limit():
     until(stream.closed.is_set)
     for seconds, longest in zip(pauses, [0.25, 0.5, 1, 2, 3, 3], strict=True):
         assert 0.8 * longest <= seconds <= longest
-
-
-@pytest.mark.parametrize(("decode_s", "skips"), [(0.02, False), (0.06, True)])
-def test_a_decoder_slower_than_the_camera_builds_no_backlog(monkeypatch, decode_s, skips):
-    clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(stream_decoder, "perf_counter", lambda: clock.now)
-
-    def camera():
-        for number in count():
-            clock.now = max(clock.now, number / 25)
-            yield SimpleNamespace(number=number, is_keyframe=number % 25 == 0)
-
-    packets = []
-    for packet in islice(stream_decoder.skip_when_behind(camera()), 2000):
-        assert clock.now - packet.number / 25 < 2
-        clock.now += decode_s
-        packets.append(packet)
-    resumed = [b for a, b in pairwise(packets) if b.number != a.number + 1]
-    assert bool(resumed) == skips
-    assert all(packet.is_keyframe for packet in resumed)

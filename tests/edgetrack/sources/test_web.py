@@ -7,6 +7,7 @@ import time
 from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler
 from itertools import count, islice
+from types import SimpleNamespace
 
 import av
 import cv2
@@ -96,19 +97,21 @@ def test_pictures_are_found_wherever_the_chunks_end():
     for most in (1, 5, 300, len(body)):
         file = io.BytesIO(body)
         chunks = iter(lambda file=file, most=most: file.read(rng.randint(1, most)), b"")
-        assert [still.content for still in split_stills(chunks)] == sent
+        assert list(split_stills(chunks)) == sent
 
 
 def test_damage_costs_only_the_pictures_near_it():
+    stream = SimpleNamespace(may_skip=False, last_still=None)
     for seed in range(100):
         rng, first = random.Random(seed), bytearray(encoded(1))
         for _ in range(3):
             first[rng.randrange(len(first))] = rng.choice([0, 255, rng.randrange(256)])
         body = [bytes(first[: rng.choice([None, rng.randrange(len(first))])]), *[encoded(9)] * 40]
         *_, last = split_stills(body)
-        assert difference(decode_still(last).picture.image(), walker(9)) < 1
+        assert difference(decode_still(last, stream).image(), walker(9)) < 1
         with suppress(edgetrack.InputError):  # a size over the limit
-            decode_still(next(split_stills(body)))
+            first = decode_still(next(split_stills(body)), stream, is_stale=True)
+            assert first is None or first.image().shape == (*first.size, 3)
 
 
 @pytest.mark.parametrize(("kind", "length"), [(".jpg", True), (".jpg", False), (".png", True)])
