@@ -37,7 +37,7 @@ class Sighting:
     riding: bool = False  # a person in or on a vehicle
 
 
-Change = tuple[Sighting, dict[str, Any]]  # who, and the event's own keys
+Change = tuple[Sighting | None, dict[str, Any]]  # who, and the event's own keys
 
 
 class Life(NamedTuple):

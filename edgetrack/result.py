@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 MOTION_KEYS = ("speed", "heading", "turn_rate")
 _RANGE_KEYS = ("depth", "position", "closing_speed", "time_to_contact")
 Figures = dict[str, Any]
+# A short way that something has moved with no track: its boxes before and after, as two rows, and
+# its own ID, which is negative, with those of the tracks that last lay on it.
+Step = tuple[np.ndarray, set[int]]
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ class Result:
     view: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
     warp: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # the camera's motion
     scene_cut: bool = field(default=False, kw_only=True, repr=False)
+    # What moved with no track about a second ago; None where that is not measured.
+    untracked: Sequence[Step] | None = field(default=None, kw_only=True, repr=False)
     # The IDs, in this source alone, of the tracks that may yet be reported.
     alive_ids: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
     # With identities: pairs of an ID that has just proved to be another, and that other.

@@ -14,7 +14,7 @@ from edgetrack.counting.speed import GroundPlane, Speedometer
 from edgetrack.counting.view import ViewOffset
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting, SiteState
-from edgetrack.result import Counts, Figures, Ground, Result
+from edgetrack.result import Counts, Figures, Ground, Result, Step
 from edgetrack.settings.live import CountingSettings
 
 
@@ -22,7 +22,7 @@ class Counter:
     """Works in the first frame's pixels, so a stream may come back at another size.
 
     It reads only what a tracks file holds, rounded as it is there, so that saved tracks give
-    exactly the counts of their run.
+    exactly the counts of their run. Only `unrecognised` needs the pictures.
     """
 
     def __init__(
@@ -74,6 +74,8 @@ class Counter:
             for counter in self._shapes.counters:
                 if isinstance(counter, ZoneCounter):
                     events += self._journal.events(counter.expire(self._journal.time_s))
+                elif result.untracked is not None:
+                    events += self._count_untracked(counter, result.untracked)
         speeds = {
             seen.identity or seen.track: seen.speed_m_s
             for seen in sightings
@@ -143,6 +145,16 @@ class Counter:
     def _count(self, sightings: Sequence[Sighting]) -> list[Event]:
         counters, journal = self._shapes.counters, self._journal
         return [event for each in counters for event in journal.events(each.update(sightings))]
+
+    def _count_untracked(self, line: LineCounter, steps: Sequence[Step]) -> list[Event]:
+        if line.unrecognised is None:
+            line.unrecognised, self._figures = 0, None
+        journal, rise = self._journal, 0.5 * (self.settings.anchor == "centre")
+        changes: list[Event] = []
+        for boxes, ids in steps:
+            boxes = self._view.to_home(boxes) * np.tile(np.divide(self._size, self._shown_size), 2)
+            changes += line.count_untracked((boxes, ids), rise, journal.time_s)
+        return journal.events((None, details) for details in changes)
 
     def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
         tracks, time_s, view = result.tracks, self._journal.time_s, self._view

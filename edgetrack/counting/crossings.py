@@ -1,20 +1,20 @@
 """Counting the tracks that cross a line, despite jitter and occlusion."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from edgetrack.counting import mean
 from edgetrack.counting.anchors import revealed_px
-from edgetrack.events import Change, Sighting
-from edgetrack.result import Figures
+from edgetrack.events import Change, Event, Sighting
+from edgetrack.result import Figures, Step
 
 Size = tuple[int, int]  # width and height
 Points = Sequence[tuple[float, float]]
-_TOTALS = ("in", "out", "timed")
 _HOLD_S = 0.5
 _WAIT_S = 2.0  # a track that has been within the margin for this long is waiting there
+_ONCE_S = 4.0  # what was counted is not counted as unrecognised for this long
 _AWAY = 3.0  # in margins; a track this far away is no longer waiting
 
 
@@ -73,8 +73,9 @@ class LineCounter:
     def __init__(self) -> None:
         self.points: Points = ()
         self._states: dict[int, _LineState] = {}
-        self._totals: dict[str, Counter[str]] = {}
-        self._speeds_m_s: dict[str, float] = {}
+        self._totals: dict[str, Counter[str]] = {}  # by class
+        self.unrecognised: int | None = None  # None until it is measured
+        self._counted: deque[tuple[float, int]] = deque(maxlen=100)  # times and IDs
 
     def place(self, name: str, points: Points, classes: Container[int] | None, size: Size) -> None:
         """Set the line's position. Moving the line over a track does not count as a crossing."""
@@ -121,6 +122,16 @@ class LineCounter:
             if left and state.has_crossed_to(_side(across)):
                 yield from self._count(last, _side(across))
 
+    def count_untracked(self, step: Step, rise: float, time_s: float) -> Iterator[Event]:
+        """`rise` is the anchor's height above the box's bottom, as a share of the box."""
+        start, end = (self._project((a + c) / 2, d - rise * (d - b)) for a, b, c, d in step[0])
+        side = self._crossing(*start, *end)
+        if side and not any(n in step[1] and time_s - at_s < _ONCE_S for at_s, n in self._counted):
+            self._counted.append((time_s, min(step[1])))
+            self.unrecognised = (self.unrecognised or 0) + 1
+            direction = "in" if side > 0 else "out"
+            yield {"type": "line_unrecognised", "line": self.name, "direction": direction}
+
     def _update_track(self, seen: Sighting) -> Iterator[Change]:
         along, across, min_distance_px = self._locate(seen)
         side, state = _side(across), self._states.get(seen.track)
@@ -147,19 +158,26 @@ class LineCounter:
 
     def _locate(self, seen: Sighting) -> tuple[float, float, float]:
         """The anchor's position along and across the line, and a lower bound on its distance."""
-        x, y = seen.x - self._x, seen.y - self._y
-        along, across = x * self._dx + y * self._dy, y * self._dx - x * self._dy
+        along, across = self._project(seen.x, seen.y)
         return along, across, max(abs(across) - self._across_px(*seen.spread_px), 0.0)
+
+    def _project(self, x: float, y: float) -> tuple[float, float]:
+        x, y = x - self._x, y - self._y
+        return x * self._dx + y * self._dy, y * self._dx - x * self._dy
 
     def _across_px(self, x_px: float, y_px: float) -> float:
         return abs(x_px * self._dy) + abs(y_px * self._dx)
 
     def _move(self, state: _LineState, along: float, across: float) -> None:
-        if _side(across) != _side(state.across):
-            share = state.across / (state.across - across)
-            if 0 <= state.along + share * (along - state.along) <= self._length:
-                state.net_crossings += _side(across)
+        state.net_crossings += self._crossing(state.along, state.across, along, across)
         state.along, state.across = along, across
+
+    def _crossing(self, old_along: float, old_across: float, along: float, across: float) -> int:
+        """The side to which this move passes between the line's ends, or 0."""
+        if _side(across) == _side(old_across):
+            return 0
+        at = old_along + old_across / (old_across - across) * (along - old_along)
+        return _side(across) if 0 <= at <= self._length else 0
 
     def _has_travelled(self, start: float, then: Sighting, across: float, now: Sighting) -> bool:
         """Whether the track really moved. A box also changes sides when an occlusion ends."""
@@ -170,25 +188,20 @@ class LineCounter:
         if seen.riding or (self._classes and seen.class_id not in self._classes):
             return
         direction = "in" if side > 0 else "out"
-        totals = self._totals.setdefault(seen.label, Counter())
-        totals[direction] += 1
-        if seen.speed_m_s is not None:
-            totals["timed"] += 1
-            self._speeds_m_s[seen.label] = self._speeds_m_s.get(seen.label, 0.0) + seen.speed_m_s
+        added = {direction: 1, "timed": seen.speed_m_s is not None, "speeds": seen.speed_m_s or 0}
+        self._totals.setdefault(seen.label, Counter()).update(added)
+        self._counted.append((seen.time_s, seen.track))
         yield seen, {"type": "line_crossed", "line": self.name, "direction": direction}
 
     def figures(self) -> Figures:
-        classes = {label: self._figures([label]) for label in sorted(self._totals)}
-        return {**self._figures(list(self._totals)), "classes": classes}
+        classes = {label: _figures(self._totals[label]) for label in sorted(self._totals)}
+        measured = {} if self.unrecognised is None else {"unrecognised": self.unrecognised}
+        return {**_figures(sum(self._totals.values(), Counter())), **measured, "classes": classes}
 
-    def _figures(self, labels: list[str]) -> Figures:
-        totals = {key: sum(self._totals[label][key] for label in labels) for key in _TOTALS}
-        speeds_m_s = sum(self._speeds_m_s.get(label, 0.0) for label in labels)
-        return {
-            "in": totals["in"],
-            "out": totals["out"],
-            "mean_speed_m_s": mean(speeds_m_s, totals["timed"]),
-        }
+
+def _figures(totals: Counter[str]) -> Figures:
+    speed_m_s = mean(totals["speeds"], totals["timed"])
+    return {"in": totals["in"], "out": totals["out"], "mean_speed_m_s": speed_m_s}
 
 
 def _side(across: float) -> int:

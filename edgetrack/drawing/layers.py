@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from detectors.shapes import Mask, corners
-from edgetrack.counting import FROM_M_S
+from edgetrack.counting import FROM_M_S, unrecognised
 from edgetrack.drawing.colours import INK, MUTED, WHITE, Colour, track_colour
 from edgetrack.drawing.site_map import with_map
 from edgetrack.drawing.text import (
@@ -142,7 +142,8 @@ def _draw_line(
         cv2.line(picture, *_shape_points(points), stroke, width, cv2.LINE_AA)
         cv2.arrowedLine(picture, *_shape_points(arrow), stroke, width, cv2.LINE_AA, tipLength=0.35)
     x, y = min(line["points"], key=lambda point: point[1])
-    return f"{name}  in {line['in']}  out {line['out']}", x, y - 4 * scale, _LINE_COLOUR
+    text = f"{name}  in {line['in']}  out {line['out']}{unrecognised(line, '  + ')}"
+    return text, x, y - 4 * scale, _LINE_COLOUR
 
 
 def _draw_zone(picture: np.ndarray, name: str, zone: Figures) -> tuple[str, float, float, Colour]:
@@ -251,26 +252,17 @@ def _label_tracks(picture: np.ndarray, result: Result, labels: Labels) -> None:
     boxes = (to_pixels(_track_field(result, "boxes")) + outline).tolist()
     for row, points in _oriented_corners(picture, result).items():  # at the highest corner
         boxes[row] = to_pixels(points[points[:, 1].argmin()]).tolist() * 2
-    figures = result.motion.captions() if result.motion else _distance_captions(result)
+    depths_m = [] if result.ranges is None else result.ranges.depths.tolist()
+    distances = [f" {metres:.1f} m" if metres > 0 else "" for metres in depths_m]
+    figures, counts = result.motion.captions() if result.motion else distances, result.counts
     for row in _nearest_first(result):
         track_id, name = ids[row], result.names.get(classes[row], classes[row])
-        figure = "".join(figures[row : row + 1]) + _speed_caption(result.counts, track_id)
+        figure = "".join(figures[row : row + 1])
+        if counts and track_id in counts.speeds:
+            speed = counts.speeds[track_id] * FROM_M_S[counts.speed_unit]
+            figure += f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
         texts = dict.fromkeys([f"{track_id} {name}{figure}", f"{track_id}{figure}", str(track_id)])
         labels.beside(list(texts), boxes[row], track_colour(track_id))
-
-
-def _distance_captions(result: Result) -> list[str]:
-    """The distance to append to each track's label, if there are LiDAR ranges."""
-    depths_m = [] if result.ranges is None else result.ranges.depths.tolist()
-    return [f" {metres:.1f} m" if metres > 0 else "" for metres in depths_m]
-
-
-def _speed_caption(counts: Counts | None, track_id: int) -> str:
-    """The ground speed to append to a track's label."""
-    if counts is None or track_id not in counts.speeds:
-        return ""
-    speed = counts.speeds[track_id] * FROM_M_S[counts.speed_unit]
-    return f" {speed:.{int(speed < 10)}f} {counts.speed_unit}"
 
 
 def _track_field(result: Result, name: str) -> np.ndarray:

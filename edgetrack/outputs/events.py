@@ -1,7 +1,7 @@
 """What counting gives: events for listeners and a file, and the file of counts."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -87,24 +87,28 @@ def _json(figures: dict[str, Any]) -> str:
 
 def _csv(figures: dict[str, Any]) -> str:
     """A row for each shape's total, which has no class, and one for each of its classes."""
-    rows = [["source", "kind", "name", "class", *_COLUMNS, "gap_s"]]
-    for kind in ("line", "zone"):
-        for name, shape in figures[f"{kind}s"].items():
-            for label, part in [("", shape), *shape["classes"].items()]:
-                texts = [csv_cell(text) for text in (figures["source"], kind, name, label)]
-                numbers = ["" if part.get(key) is None else str(part[key]) for key in _COLUMNS]
-                rows.append([*texts, *numbers, str(figures["gap_s"])])
+    rows = [
+        {"kind": kind, "name": name, "class": label, **part}
+        for kind in ("line", "zone")
+        for name, shape in figures[f"{kind}s"].items()
+        for label, part in [("", shape), *shape["classes"].items()]
+    ]
+    columns = ["source", "kind", "name", "class", *_COLUMNS, "gap_s"]
     if site := figures.get("site"):
-        rows = [
-            rows[0] + list(_SITE_COLUMNS),
-            *(row + [""] * len(_SITE_COLUMNS) for row in rows[1:]),
-        ]
-        numbers = ["" if site[key] is None else str(site[key]) for key in _SITE_COLUMNS]
-        blanks = [""] * (2 + len(_COLUMNS))
-        rows.append([csv_cell(figures["source"]), "site", *blanks, str(figures["gap_s"]), *numbers])
-    if figures["pauses"]:
-        rows = [[*rows[0], "paused_s"], *([*row, str(figures["paused_s"])] for row in rows[1:])]
-    return "".join(",".join(row) + "\n" for row in rows)
+        rows, columns = [*rows, {"kind": "site", **site}], [*columns, *_SITE_COLUMNS]
+    columns += ["paused_s"] * bool(figures["pauses"])
+    columns += ["unrecognised"] * any("unrecognised" in row for row in rows)
+    return csv_text(columns, (figures | row for row in rows))
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    """Safe to open in a spreadsheet. A value that is missing or None leaves its cell empty."""
+    table = [columns, *([row.get(column) for column in columns] for row in rows)]
+    return "".join(",".join(map(_cell, line)) + "\n" for line in table)
+
+
+def _cell(value: Any) -> str:
+    return csv_cell(value) if isinstance(value, str) else "" if value is None else str(value)
 
 
 FORMATS = {".json": _json, ".csv": _csv}

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from edgetrack.counting import unrecognised
 from edgetrack.counting.view import HINT
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts, Result
@@ -41,7 +42,7 @@ class Findings(Output):
         if not (counts := self._counts):
             return
         for name, line in counts.lines.items():
-            yield f"  line {name}: {line['in']} in, {line['out']} out"
+            yield f"  line {name}: {line['in']} in, {line['out']} out{unrecognised(line)}"
         for name, zone in counts.zones.items():
             stay = f", mean stay {zone['mean_dwell_s']:.1f} s" if zone["exits"] else ""
             yield f"  zone {name}: {zone['entries']} entered, {zone['occupancy']} inside{stay}"

@@ -13,11 +13,14 @@ from detectors.camera_motion import CameraChange, CameraMonitor
 from detectors.focus.change import GreyFrame
 from detectors.focus.detector import Focus
 from detectors.shapes import Shapes, split_shapes
+from edgetrack.classes import class_numbers
 from edgetrack.counting.counter import Counter
+from edgetrack.counting.shapes import for_source
 from edgetrack.events import Event
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.home import ViewWatcher
 from edgetrack.pipeline.ignored import IgnoredAreas
+from edgetrack.pipeline.movers import Movers
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
@@ -54,6 +57,9 @@ class Camera:
         self._ignored = IgnoredAreas(settings.ignore, self.name, self.names)
         self._counting = counting or CountingSettings()
         self._layers = settings.draw.model_dump()
+        self._movers: Movers | None = None
+        self._classes: list[int] | None = None  # if they are picked here, and not by the detector
+        self._start_watching()
         self._start_tracking()
         wanted = source.has_pictures and self.tracker.uses_appearance
         self._embedder = open_embedder() if wanted else None
@@ -64,12 +70,15 @@ class Camera:
         self.tracker.prefetch(frame)
         if self.focus is None:
             self._planned += 1
-            return Plan(whole=(self._planned - 1) % self._settings.detect_every == 0)
+            whole = (self._planned - 1) % self._settings.detect_every == 0
+            return Plan(whole=whole, any_class=bool(self._classes))
         with frame.timer("motion"):
             grey = self._grey(frame)
             known = self.focus.known_objects(self.tracker.core.expected())
             change = self._camera_change(frame, known.rows, grey)
-        return self.focus.plan(grey, frame.time, known, change, frame.timer)
+        plan = self.focus.plan(grey, frame.time, known, change, frame.timer)
+        plan.any_class = bool(self._classes)
+        return plan
 
     def track(self, frame: Frame, found: Detections) -> Result:
         if self.source.add_late_scan:
@@ -94,6 +103,13 @@ class Camera:
         result.shapes = self._shapes.update(result, shapes)
         if frame.picture:
             self._prepare_drawing(result, dropped)
+            if self._movers:
+                grey = getattr(found.plan, "grey", None)
+                for_lines = bool(self._counter and for_source(self._counting.lines, self.name))
+                with frame.timer("camera_motion"):
+                    result.untracked = self._movers.update(
+                        result, lambda: grey or self._grey(frame), dropped, for_lines
+                    )
             if self._counter:
                 result.view = self._view_watcher.update(frame, result, self._counter.settings)
         else:
@@ -158,12 +174,22 @@ class Camera:
         self._blur = Blur(settings, self.names) if settings.blur and source.has_pictures else None
         self._shapes, self._predicted, self._planned = _TrackShapes(), frozenset[int](), 0
 
+    def _start_watching(self) -> None:
+        """A model also gives the classes that --classes leaves out, to tell which movers those are.
+
+        That costs no inference. Of boxes from elsewhere, it is not known what was left out.
+        """
+        detector, classes = self._detector, self._settings.classes
+        if isinstance(detector, ImageDetector) and not (classes and detector.backend == "function"):
+            self._classes = class_numbers(classes, self.names)
+            self._movers = Movers(self.names, self._classes or ())
+
     def _grey(self, frame: Frame) -> GreyFrame:
         grey = GreyFrame.of(frame.image)
         return grey._replace(ignored=self._ignored.mask(frame.picture.size[::-1], grey.scale[:2]))
 
     def _drop_unwanted(self, frame: Frame, found: Detections) -> tuple[Shapes | None, np.ndarray]:
-        """Drop the rows that are ignored, or were found only to be blurred.
+        """Drop the rows that are ignored, left out by --classes, or found only to be blurred.
 
         Returns the shapes of the remaining rows, and the dropped rows.
         """
@@ -171,6 +197,8 @@ class Camera:
 
         def wanted(rows: np.ndarray) -> np.ndarray:
             kept = self._ignored.outside(rows, size and size[::-1])
+            if self._classes:
+                kept &= (rows[:, 5:6] == self._classes).any(axis=1)
             return kept & self._blur.tracked(rows) if self._blur else kept
 
         if found.cut_off is not None:

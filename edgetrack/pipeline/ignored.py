@@ -30,9 +30,10 @@ class IgnoredAreas:
 
     def outlines(self, size: Size | None) -> list[tuple[np.ndarray, list[int] | None]]:
         """Each area's corners in a picture of this size, and its classes."""
-        first = self._first_size = self._first_size or size
+        self._first_size = self._first_size or size
+        first = self._first_size or _UNKNOWN_SIZE
         return [
-            (np.float32(scaled(a.points, a.size or first, size) if size else a.points), classes)
+            (np.array(scaled(a.points, a.size or first, size) if size else a.points, "f4"), classes)
             for a, classes in self._areas
         ]
 
@@ -43,9 +44,7 @@ class IgnoredAreas:
             x1, y1, x2, y2 = np.asarray(rows)[:, :4].T
             y = y2 if self._counting.anchor == "bottom" else (y1 + y2) / 2
             anchors = np.column_stack(((x1 + x2) / 2, y)).clip(0, size or _UNKNOWN_SIZE).tolist()
-            outside = np.array(
-                [cv2.pointPolygonTest(corners, at, False) < 0 for at in anchors], bool
-            )
+            outside = np.array([cv2.pointPolygonTest(corners, at, False) for at in anchors]) < 0
             kept &= outside | ~np.isin(rows[:, 5], classes) if classes else outside
         return kept
 

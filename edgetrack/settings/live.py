@@ -166,6 +166,18 @@ class ShapesInForce(CountingSettings):
 
     ignore: list[IgnoredArea] = Field(default_factory=list, max_length=200, exclude=True)
 
+    @field_validator("ignore")
+    @classmethod
+    def _named_apart(cls, areas: list[IgnoredArea]) -> list[IgnoredArea]:
+        """The page and the history tell areas by their names, which the settings may leave out."""
+        names = [area.name for area in areas]
+        return [
+            area.model_copy(update={"name": f"{area.name[:95]} {n + 1}"})
+            if area.name in names[:n]
+            else area
+            for n, area in enumerate(areas)
+        ]
+
 
 def _share_a_source(one: Placed, other: Placed) -> bool:
     return one.source == other.source or None in (one.source, other.source)

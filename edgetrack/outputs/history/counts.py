@@ -15,7 +15,7 @@ import numpy as np
 
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
-from edgetrack.formats.writing import csv_cell
+from edgetrack.outputs.events import csv_text
 from edgetrack.outputs.history.database import SPAN_MS, ZONE_READINGS, as_text
 from edgetrack.settings.section import iso_time, seconds_in
 
@@ -36,11 +36,12 @@ _FIGURES = (
 )
 _NAMES = ("source", "kind", "name", "class")
 VISITORS = ("visitors", "visits", "mean_visit_s", "max_visit_s")
-COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES, *VISITORS)
+COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES, *VISITORS, "unrecognised")
 # An event's type: the kind of row that counts it, and its column unless it has a direction.
 _COUNTED = {
     "track_started": ("source", "objects"),
     "line_crossed": ("line", None),
+    "line_unrecognised": ("line", "unrecognised"),
     "zone_entered": ("zone", "entries"),
     "zone_left": ("zone", "exits"),
 }
@@ -193,7 +194,8 @@ class Span(NamedTuple):
     from_ms: int
     to_ms: int
     source: str
-    # `size`, and `lines` and `zones` by name. Each has `points`; a zone has `inside`, by class.
+    # `size`, and `lines` and `zones` by name. Each has `points`; a zone has `inside`, by class,
+    # and a line `unrecognised` if that was measured.
     shapes: dict[str, Any]
 
 
@@ -331,7 +333,7 @@ def _add_sums(
             source, event_type, name, label, direction, number, speeds, timed, dwell, longest = row
             kind, column = _COUNTED[event_type]
             entry = series[source, kind, name or ""]
-            entry.labels.add(label)
+            entry.labels.add(label := label or "")  # unrecognised crossings have no class
             added = {column or direction: number, "speeds": speeds, "timed": timed, "dwell": dwell}
             for key in ((index, label), (index, None)):
                 sums = entry.sums.setdefault(key, defaultdict(int))
@@ -354,6 +356,8 @@ def _rows(
     key: tuple[str, str, str], entry: _Series, label: str | None, edges_ms: np.ndarray
 ) -> Iterator[Row]:
     _, kind, name = key
+    spans = entry.spans if kind == "line" and not label else ()
+    measured = watched_s((s for s in spans if "unrecognised" in s.shapes["lines"][name]), edges_ms)
     watched = watched_s(entry.spans, edges_ms).round(3).tolist()
     if kind == "zone":
         labels = entry.labels if label is None else [label]
@@ -362,7 +366,7 @@ def _rows(
     for index, length_ms in enumerate(np.diff(edges_ms).tolist()):
         row: Row = dict(zip(_NAMES, (*key, label), strict=True))
         row |= {"watched_s": watched[index], "gap_s": round(length_ms / 1000 - watched[index], 3)}
-        row |= dict.fromkeys(_FIGURES)
+        row |= dict.fromkeys((*_FIGURES, "unrecognised"))
         sums = entry.sums.get((index, label)) or defaultdict(int)
         if not (watched[index] or sums):
             pass  # a gap has no figures; a quiet period has zeros
@@ -370,6 +374,7 @@ def _rows(
             row["objects"] = sums["objects"]
         elif kind == "line":
             row["in"], row["out"] = sums["in"], sums["out"]
+            row["unrecognised"] = sums["unrecognised"] or (0 if measured[index] else None)
             row["mean_speed_m_s"] = mean(sums["speeds"], sums["timed"])
         else:
             row["entries"], row["exits"] = sums["entries"], sums["exits"]
@@ -382,9 +387,4 @@ def _rows(
 
 def as_csv(rows: Iterable[Row]) -> str:
     """The rows of `History.counts` and `History.visitors` as CSV, safe to open in a spreadsheet."""
-    lines = [COLUMNS, *([_cell(row.get(column)) for column in COLUMNS] for row in rows)]
-    return "".join(",".join(line) + "\n" for line in lines)
-
-
-def _cell(value: Any) -> str:
-    return csv_cell(value) if isinstance(value, str) else "" if value is None else str(value)
+    return csv_text(COLUMNS, rows)

@@ -1,4 +1,4 @@
-"""The lines and zones that were drawn on the page, laid over those of the settings.
+"""The lines, zones and ignored areas that were drawn on the page, laid over those of the settings.
 
 The history keeps only the difference, so a shape that is later added to the settings counts too.
 Where both have a shape of one name, the page wins.
@@ -15,17 +15,18 @@ from pydantic import ValidationError
 
 from edgetrack.errors import InputError
 from edgetrack.outputs.history.reader import History
-from edgetrack.settings.live import CountingSettings, CountingShape
+from edgetrack.settings.live import CountingSettings, CountingShape, ShapesInForce
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
-KINDS = ("lines", "zones")
+VERSION = 2  # version 1 has no ignored areas
+KINDS = {"lines": "line", "zones": "zone", "ignore": "ignored area"}
 
 
 class Drawn:
     def __init__(self, path: Path, settings: CountingSettings, sources: Sequence[str]) -> None:
-        self._history, self._settings, self._sources = History(path), settings, sources
+        self._history, self._sources = History(path), sources
+        self._settings = ShapesInForce(**dict(settings))
         self._lock = threading.Lock()
         self._stored = self._history.load_shapes()
         # Those of sources that this run lacks wait for a run that has them.
@@ -41,7 +42,7 @@ class Drawn:
                     "Upgrade edgetrack."
                 )
             merged = {kind: self._laid_over(kind) for kind in KINDS}
-            return CountingSettings.model_validate(dict(self._settings) | merged)
+            return ShapesInForce.model_validate(dict(self._settings) | merged)
         except (ValidationError, LookupError, TypeError) as error:
             cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else "damaged"
             raise InputError(
@@ -50,7 +51,8 @@ class Drawn:
             ) from None
 
     def _laid_over(self, kind: str) -> list[CountingShape]:
-        stored = getattr(CountingSettings.model_validate({kind: self._stored[kind]}), kind)
+        shapes = ({"ignore": []} | self._stored)[kind]
+        stored = getattr(ShapesInForce.model_validate({kind: shapes}), kind)
         here = (None, *self._sources)
         drawn = [shape for shape in stored if shape.source in here]
         self._elsewhere[kind] = [shape for shape in stored if shape.source not in here]
@@ -64,24 +66,24 @@ class Drawn:
                 message = (
                     "The %s %r of the settings was changed or deleted on the page, which wins."
                 )
-                log.warning(message, kind[:-1], shape.name)
+                log.warning(message, KINDS[kind], shape.name)
         for shape in self._elsewhere[kind]:
             message = "The %s %r was drawn on the source %r, which this run does not have."
-            log.warning(message, kind[:-1], shape.name, shape.source)
+            log.warning(message, KINDS[kind], shape.name, shape.source)
         return [*kept, *drawn]
 
-    def save(self, counting: CountingSettings) -> None:
+    def save(self, counting: ShapesInForce) -> None:
         """Raises OSError if the file is locked or the disk is full."""
         stored: dict[str, Any] = {"version": VERSION, "removed": list(self._removed_elsewhere)}
         for kind in KINDS:
             given, wanted = getattr(self._settings, kind), getattr(counting, kind)
             shapes = [*(shape for shape in wanted if shape not in given), *self._elsewhere[kind]]
             try:
-                CountingSettings.model_validate({kind: shapes})
+                ShapesInForce.model_validate({kind: shapes})
             except ValidationError:
                 raise InputError(
-                    f"These {kind} do not go with those that the history keeps for other sources: "
-                    "there are too many, or a name is taken."
+                    f"These {KINDS[kind]}s do not go with those that the history keeps for other "
+                    "sources: there are too many, or a name is taken."
                 ) from None
             stored[kind] = [each.model_dump(mode="json", exclude_defaults=True) for each in shapes]
             stored["removed"] += [_key(kind, shape) for shape in given if shape not in wanted]

@@ -247,6 +247,8 @@ def _outlines(counts: Counts) -> dict:
         {name: {"points": shape["points"]} for name, shape in shapes.items()}
         for shapes in (counts.lines, counts.zones)
     )
+    for name, line in lines.items():
+        line |= {"unrecognised": True} if "unrecognised" in counts.lines[name] else {}
     return {"size": counts.size, "lines": lines, "zones": zones}
 
 

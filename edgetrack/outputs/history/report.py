@@ -12,7 +12,7 @@ from itertools import pairwise
 import cv2
 import numpy as np
 
-from edgetrack.counting import FROM_M_S
+from edgetrack.counting import FROM_M_S, unrecognised
 from edgetrack.outputs import document
 from edgetrack.outputs.history.counts import Query, Row, interval_s
 from edgetrack.outputs.history.movements import MAX_PATHS
@@ -99,7 +99,7 @@ class Report:
         rows = []
         for key, total in self._totals.items():
             if key[1] == "line":
-                counted = f"{total['in'] or 0} in, {total['out'] or 0} out"
+                counted = f"{total['in'] or 0} in, {total['out'] or 0} out{unrecognised(total)}"
             else:
                 counted = f"{_count(total)} {'entries' if key[1] == 'zone' else 'tracks'}"
             rows.append([_title(key), counted, self._busiest(key), _share_watched(total)])
@@ -170,7 +170,9 @@ class Report:
             yield _distribution_chart(distribution, scale, unit)
         if len(classes := self._classes[key]) > 1:
             headings, cells = known_figures(classes, self._unit)
-            body = ([row["class"], *texts] for row, texts in zip(classes, cells, strict=True))
+            body = (
+                [row["class"] or "none", *texts] for row, texts in zip(classes, cells, strict=True)
+            )
             yield "<h3>By class</h3>" + _scrollable(document.table(["", *headings], body))
 
     def _source(self, source: str, watched: list[tuple[float, float]]) -> str:
@@ -238,6 +240,8 @@ def _bar_chart(rows: Sequence[Row], kind: str, every_s: int) -> str:
     """Bars for each interval. The less of an interval was watched, the darker its background."""
     starts = [datetime.fromisoformat(row["start"]) for row in rows]
     bars, shapes, width = _BARS[kind], [], 100 / len(rows)
+    if any(row["unrecognised"] for row in rows):
+        bars = (*bars, ("unrecognised", "unrecognised", "#b06ad9"))
     grid = document.grid_values(max(row[column] or 0 for row in rows for column, *_ in bars))
     side_by_side = len(bars) if kind == "line" else 1
     bar_width = 0.8 * width / side_by_side

@@ -10,7 +10,12 @@ from edgetrack.outputs.history.counts import Row, local
 Key = tuple[str, str, str]  # source, kind and name
 Table = tuple[str, list[str], list[list[str]], int]  # title, header, rows, columns of names
 _HEADINGS = {
-    "line": {"in": "in", "out": "out", "mean_speed_m_s": "mean speed"},
+    "line": {
+        "in": "in",
+        "out": "out",
+        "unrecognised": "unrecognised",
+        "mean_speed_m_s": "mean speed",
+    },
     "zone": {
         "entries": "entries",
         "exits": "exits",
@@ -114,5 +119,5 @@ def _names(row: Row, timed: bool) -> dict[str, str]:
     names["source"] = row["source"]
     if row["kind"] != "source":
         names[row["kind"]] = row["name"]
-    names["class"] = row["class"] or "all"
+    names["class"] = "all" if row["class"] is None else row["class"] or "none"
     return {heading: printable(name) for heading, name in names.items()}

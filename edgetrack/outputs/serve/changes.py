@@ -1,4 +1,4 @@
-"""The routes that change the run: its lines and zones, and holding a recording."""
+"""The routes that change the run: its lines, zones and ignored areas, and holding a recording."""
 
 import asyncio
 import json
@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
-from edgetrack.counting.shapes import classes_of, shapes_of
+from edgetrack.counting.shapes import classes_of
 from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError, suggestion
 from edgetrack.outputs.serve.view import VERSION, View
 from edgetrack.settings import load_settings
-from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.live import CountingSettings, ShapesInForce
 
 if TYPE_CHECKING:
     from edgetrack.outputs.history.drawn import Drawn
@@ -62,23 +62,25 @@ class Changes:
         async with self._one_at_a_time:
             if body.get("revision", self.revision) != self.revision:
                 raise web.HTTPConflict(text="The lines and zones have changed since that revision.")
-            counting = await asyncio.to_thread(self._checked, body["lines"], body["zones"])
+            counting = await asyncio.to_thread(self._checked, body)
             await asyncio.to_thread(drawn.save, counting)
             self._controls.counting, self.revision = counting, _revision(counting)
 
-    def _checked(self, lines: list[Any], zones: list[Any]) -> CountingSettings:
-        shapes = load_settings(flags={"counting": {"lines": lines, "zones": zones}}).counting
-        names = [view.source.name for view in self._views]
-        for shape in (*shapes.lines, *shapes.zones):
+    def _checked(self, body: dict[str, Any]) -> ShapesInForce:
+        """Without `ignore` in the body, those areas stay as they are."""
+        now, names = _plain(self._controls.counting), [view.source.name for view in self._views]
+        counting = {"lines": body["lines"], "zones": body["zones"]}
+        sent = load_settings(flags={"counting": counting, "ignore": (now | body)["ignore"]})
+        shapes = {"lines": sent.counting.lines, "zones": sent.counting.zones, "ignore": sent.ignore}
+        running = [shape for kind in shapes for shape in getattr(self._controls.counting, kind, ())]
+        for shape in (*sent.counting.lines, *sent.counting.zones, *sent.ignore):
             if shape.source is not None and shape.source not in names:
                 hint = suggestion(shape.source, names)
                 raise InputError(f"This run has no source {shape.source!r}. {hint}")
-        for view in self._views:
-            running = shapes_of(self._controls.counting, view.source.name)
-            for shape in shapes_of(shapes, view.source.name):
-                if view.result and shape not in running:
+            for view in self._views if shape not in running else ():
+                if view.result and shape.source in (None, view.source.name):
                     classes_of(shape, view.result.names)
-        return self._given.model_copy(update={"lines": shapes.lines, "zones": shapes.zones})
+        return ShapesInForce.model_validate(dict(self._given) | shapes)
 
     async def _put_hold(self, request: web.Request) -> web.Response:
         held = (await _json_object(request)).get("held")
@@ -109,7 +111,11 @@ async def _json_object(request: web.Request) -> dict[str, Any]:
 
 def _plain(counting: CountingSettings) -> dict[str, Any]:
     shapes = counting.model_dump(mode="json", include={"lines", "zones"}, exclude_defaults=True)
-    return {"lines": [], "zones": []} | shapes
+    areas = [
+        area.model_dump(mode="json", exclude_defaults=True)
+        for area in getattr(counting, "ignore", ())
+    ]
+    return {"lines": [], "zones": [], "ignore": areas} | shapes
 
 
 def _revision(counting: CountingSettings) -> str:

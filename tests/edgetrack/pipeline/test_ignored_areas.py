@@ -1,8 +1,12 @@
+import json
+
 import numpy as np
 import pytest
 from matplotlib.path import Path as Polygon
 
 import edgetrack
+from edgetrack.outputs.history import History
+from support.cli import ROOT
 from support.focus import ground, texture, track, with_objects
 
 NAMES = ["person", "car"]
@@ -78,3 +82,10 @@ def test_focus_spends_nothing_on_a_screen_that_is_ignored():
     ignored, ignored_work = track(map(scene, range(60)), ignore={"points": screen})
     assert len(watched[-1].tracks) == 1 and not any(len(result.tracks) for result in ignored)
     assert ignored_work == idle < watched_work / 2
+
+
+def test_a_stored_area_from_the_page_applies_to_a_later_run(tmp_path):
+    drawn = json.loads((ROOT / "tests/stored/drawn-2/drawn.json").read_text())
+    History(tmp_path / "h.db", create=True).save_shapes(drawn)
+    last = results([POSTER, WALKER], history=tmp_path / "h.db")[-1]
+    assert last.detections.tolist() == [WALKER] and list(last.counts.lines) == ["drawn"]

@@ -8,6 +8,7 @@ const IDLE_MS = 200;
 const MOST_REQUESTS = 4;  // a browser has six connections, and the counts need one too
 const FROM_M_S = { "km/h": 3.6, mph: 3600 / 1609.344, "m/s": 1 };
 const PAGE = Math.random().toString(36).slice(2);  // the name of this page's seat among the viewers
+const FIGURES = { lines: [["in", "in"], ["out", "out"]], zones: [["occupancy", "now"], ["entries", "entered"]], ignore: [] };
 const waiting = [];
 let requests = 0;
 
@@ -33,15 +34,16 @@ function table(heads, rows) {
 }
 
 function tile(shape, state, selected) {
-  const counted = Object.hasOwn(state[shape.kind], shape.name) && !shapes.isDraft(shape);
+  const counted = Object.hasOwn(state[shape.kind] ?? {}, shape.name) && !shapes.isDraft(shape);
   const figures = counted ? state[shape.kind][shape.name] : { classes: {} };
-  const isLine = shape.kind === "lines";
-  const shown = isLine ? [["in", "in"], ["out", "out"]] : [["occupancy", "now"], ["entries", "entered"]];
+  const shown = FIGURES[shape.kind];
   const number = ([key, word]) =>
     element("span", key, element("b", {}, figures[key]?.toLocaleString() ?? "–"), ` ${word}`);
   const classes = Object.entries(figures.classes);
   const notes = [
     shapes.isDraft(shape) && "A draft: it does not count yet",
+    shape.kind === "ignore" && "Nothing here is tracked",
+    figures.unrecognised > figures.in + figures.out && "The model misses most of what crosses: teach it",
     shape.classes && `only ${shape.classes.join(", ")}`,
     speed(figures.mean_speed_m_s),
     figures.mean_dwell_s != null && `mean stay ${duration(figures.mean_dwell_s)}`,
@@ -51,7 +53,7 @@ function tile(shape, state, selected) {
   return element(
     "button", { class: `tile ${shape.kind}`, "data-key": keyOf(shape), "aria-pressed": selected },
     element("span", "title", shape.name),
-    element("span", "numbers", shown.map(number)),
+    element("span", "numbers", shown.map(number), figures.unrecognised > 0 && number(["unrecognised", "unrecognised"])),
     element("small", {}, notes.filter(Boolean).join(" · ")));
 }
 

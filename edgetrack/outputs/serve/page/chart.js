@@ -8,7 +8,7 @@ const LENGTHS_S = {
   "1d": 86_400, "1w": 604_800, "4w": 2_419_200,
 };
 const SERIES = {
-  line: { title: "All lines", columns: { in: "in", out: "out" } },
+  line: { title: "All lines", columns: { in: "in", out: "out", unrecognised: "unrecognised" } },
   zone: { title: "All zones", columns: { entries: "entered", exits: "left" } },
   source: { title: "Objects seen", columns: { objects: "tracks" } },
 };
@@ -44,7 +44,8 @@ function unwatchedS({ start, end }, row) {
 // Sums the rows of each interval. Of the lines and zones together, lines are shown if there are any.
 function summed(rows) {
   const kind = filters.shapeKind || Object.keys(SERIES).find((one) => rows.some((row) => row.kind === one));
-  const { columns, title } = SERIES[kind ?? "source"];
+  const { columns: { ...columns }, title } = SERIES[kind ?? "source"];
+  if (!rows.some((row) => row.unrecognised)) delete columns.unrecognised;
   const [intervals, names] = [new Map(), new Set()];
   for (const row of rows) {
     if (!intervals.has(row.start)) {

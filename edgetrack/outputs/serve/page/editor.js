@@ -1,7 +1,7 @@
-// Drawing and changing the lines and zones of one camera, with a mouse or a finger.
-import { $, keep, recall, say, toast, update } from "./dom.js";
+// Drawing and changing the lines, zones and ignored areas of one camera, with a mouse or a finger.
+import { $, element, keep, recall, say, toast, update } from "./dom.js";
 import { distance, distanceToOutline, drawOutlines, handles, isInside, middles } from "./outlines.js";
-import { MOST_CORNERS, MOST_SHAPES, crossesItself, flaw, keyOf, noun, shapes } from "./shapes.js";
+import { KINDS, MOST_CORNERS, MOST_SHAPES, crossesItself, flaw, keyOf, noun, shapes } from "./shapes.js";
 
 const BORDER_PX = 8;  // a point this close to the border lands on it, so that nothing passes around
 const DRAG_PX = 4;
@@ -9,6 +9,7 @@ const DOUBLE_CLICK_MS = 700;
 const HINTS = {
   lines: "Mark both ends, or drag. The arrow shows which way is in.",
   zones: "Mark each corner, then the first one again.",
+  ignore: "Mark each corner, then the first one again. Boxes whose anchor (usually the feet) is inside are dropped.",
 };
 const reach = (event) => (event.pointerType === "touch" ? 26 : 11);
 const rescaled = (point, from, to) => point.map((value, axis) => (value * to[axis]) / from[axis]);
@@ -25,9 +26,9 @@ export class Editor {
     Object.assign(this, { card, source, onChange, svg: $(".picture svg", card), name: $(".name", card) });
     // What is being drawn, in the pixels of `size`. It outlasts a reload.
     this.sketch = recall("sessionStorage", `sketch ${source}`, null);
+    $("[data-do=zones]", card).after(element("button", { "data-do": "ignore" }, "Ignore area"));
     const actions = {
-      lines: () => this.begin("lines"),
-      zones: () => this.begin("zones"),
+      ...Object.fromEntries(KINDS.map((kind) => [kind, () => this.begin(kind)])),
       finish: () => this.finish(),
       cancel: () => this.begin(null),
       flip: () => shapes.replace(this.selected, { points: [...this.selected.points].reverse() }),
@@ -104,7 +105,7 @@ export class Editor {
 
   begin(kind) {
     if (kind && shapes.list.filter((shape) => shape.kind === kind).length >= MOST_SHAPES) {
-      toast(`The settings take at most ${MOST_SHAPES} ${kind}.`);
+      toast(`The settings take at most ${MOST_SHAPES} ${noun(kind)}s.`);
       return;
     }
     const starts = kind && kind !== this.sketch?.kind;
@@ -146,9 +147,9 @@ export class Editor {
     const closes = points.length > 2 && near(shown[0], reach(event) + 4);
     if (closes || near(shown.at(-1), reach(event) / 2)) return this.finish(event.pointerType === "touch");
     const more = [...points, this.#inPixelsOf(this.sketch, at)];
-    if (more.length > MOST_CORNERS) return this.#setSketch(this.sketch, `A zone has at most ${MOST_CORNERS} corners.`);
+    if (more.length > MOST_CORNERS) return this.#setSketch(this.sketch, `An outline has at most ${MOST_CORNERS} corners.`);
     if (crossesItself(more, false)) {
-      return this.#setSketch(this.sketch, "That outline crosses itself. Go round the zone in order.");
+      return this.#setSketch(this.sketch, "That outline crosses itself. Go round it in order.");
     }
     this.#setSketch({ ...this.sketch, points: more });
     return kind === "lines" && this.finish(event.pointerType === "touch");
@@ -161,12 +162,12 @@ export class Editor {
     const nearest = (found) => found.filter(({ gap }) => gap < reach(event)).sort((a, b) => a.gap - b.gap)[0];
     const corners = ({ shape, shown }) => shown.map((point, corner) => ({ shape, corner, gap: distance(point, at) }));
     const own = all.filter(({ shape }) => shape === selected);
-    const halves = own.filter(({ shape }) => shape.kind === "zones" && shape.points.length < MOST_CORNERS)
+    const halves = own.filter(({ shape }) => shape.kind !== "lines" && shape.points.length < MOST_CORNERS)
       .flatMap(({ shape, shown }) => corners({ shape, shown: middles(shown) }))
       .map((hit) => ({ ...hit, corner: hit.corner + 1, isNew: true }));
     return nearest(own.flatMap(corners)) ?? nearest(halves) ?? nearest(all.flatMap(corners))
       ?? nearest(all.map(({ shape, shown }) => ({ shape, gap: distanceToOutline(at, shown) })))
-      ?? [...all, ...own].findLast(({ shape, shown }) => shape.kind === "zones" && isInside(at, shown));
+      ?? [...all, ...own].findLast(({ shape, shown }) => shape.kind !== "lines" && isInside(at, shown));
   }
 
   #press(event) {
@@ -241,7 +242,7 @@ export class Editor {
 
   render() {
     const { selected, sketch, card } = this;
-    for (const kind of ["lines", "zones"]) {
+    for (const kind of KINDS) {
       const button = $(`[data-do=${kind}]`, card);
       button.disabled = !this.size;
       button.setAttribute("aria-pressed", sketch?.kind === kind);
@@ -252,6 +253,7 @@ export class Editor {
     this.svg.classList.toggle("gripping", Boolean(sketch || selected));
     if (sketch) {
       say($(".hint", card), this.#hint ?? HINTS[sketch.kind]);
+      $("[data-do=finish]", card).textContent = sketch.kind === "ignore" ? "Close area" : "Close zone";
       $(".hint", card).classList.toggle("problem", Boolean(this.#hint));
       Object.assign($("[data-do=finish]", card), { hidden: sketch.kind === "lines", disabled: sketch.points.length < 3 });
     } else if (selected) {
@@ -270,7 +272,7 @@ export class Editor {
       const dragged = drag?.points && keyOf(drag.shape) === keyOf(shape);
       const points = this.#onScreen(dragged ? { ...shape, points: drag.points } : shape, box);
       if (shape === selected) {
-        grips = [...handles(shape.kind === "zones" ? middles(points) : [], "half", 3.5), ...handles(points)];
+        grips = [...handles(shape.kind !== "lines" ? middles(points) : [], "half", 3.5), ...handles(points)];
       }
       return { ...shape, points, look: [shape === selected ? "selected" : "", shapes.isDraft(shape) ? "draft" : ""] };
     });

@@ -6,17 +6,18 @@ import { filters } from "./filters.js";
 import { shapes } from "./shapes.js";
 
 const PAGE_LENGTH = 50;
+const COUNTED = ["line_crossed", "line_unrecognised", "zone_entered", "zone_left"];
 const OUTAGES = ["source_lost", "source_returned", "view_moved", "view_returned"];
 const VISITS = ["visit_started", "visit_ended", "identities_merged"];
 const KINDS = {
-  "": { types: ["line_crossed", "zone_entered", "zone_left", ...OUTAGES] },
+  "": { types: [...COUNTED, ...OUTAGES] },
   in: { types: ["line_crossed"], direction: "in" },
   out: { types: ["line_crossed"], direction: "out" },
   entered: { types: ["zone_entered"] },
   left: { types: ["zone_left"] },
   visits: { types: VISITS },
   outages: { types: OUTAGES },
-  all: { types: ["line_crossed", "zone_entered", "zone_left", "track_started", "track_ended", ...VISITS, ...OUTAGES] },
+  all: { types: [...COUNTED, "track_started", "track_ended", ...VISITS, ...OUTAGES] },
 };
 
 let listed = [];
@@ -35,6 +36,7 @@ function what(event) {
     track_started: () => `${who} appeared`,
     track_ended: () => `${who} ended${lost}`,
     line_crossed: () => `${who} crossed ${event.line} (${event.direction})`,
+    line_unrecognised: () => `Something unrecognised crossed ${event.line}`,
     zone_entered: () => `${who} entered ${event.zone}`,
     zone_left: () => `${who} left ${event.zone} after ${duration(event.dwell_s)}${lost}`,
     visit_started: () => `${who} began a visit`,

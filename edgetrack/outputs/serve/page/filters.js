@@ -34,7 +34,7 @@ class Filters extends EventTarget {
       this.offer("source", source);
       for (const track of tracks) this.offer("class", track.class);
     }
-    for (const shape of shapes.list) if (!shapes.isDraft(shape)) this.offerShape(noun(shape.kind), shape.name);
+    for (const shape of shapes.list) if (shape.kind !== "ignore" && !shapes.isDraft(shape)) this.offerShape(noun(shape.kind), shape.name);
   }
 
   offer(name, value, text = value) {

@@ -1,4 +1,4 @@
-// The dialog that gives the lines and zones as a settings file.
+// The dialog that gives the lines, zones and ignored areas as a settings file.
 import { $, download } from "./dom.js";
 import { byKind, shapes } from "./shapes.js";
 
@@ -9,19 +9,18 @@ function flow(value) {
   return JSON.stringify(value).replace(/[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]/g, escaped);
 }
 
-function toYaml(counting) {
-  const rows = ["counting:"];
-  for (const [key, value] of Object.entries(counting)) {
-    if (!Array.isArray(value)) rows.push(`  ${key}: ${flow(value)}`);
-    else if (value.length) {
-      rows.push(`  ${key}:`);
-      for (const { name, ...rest } of value) {
-        Object.entries(name === undefined ? rest : { name, ...rest }).forEach(([field, text], i) =>
-          rows.push(`    ${i ? " " : "-"} ${field}: ${flow(text)}`));
-      }
-    }
-  }
-  return rows.length > 1 ? `${rows.join("\n")}\n` : "counting: {}\n";
+function entries(section, indent) {
+  return Object.entries(section).flatMap(([key, value]) => {
+    if (!Array.isArray(value)) return `${indent}${key}: ${flow(value)}`;
+    const items = value.flatMap(({ name, ...rest }) => Object.entries(name === undefined ? rest : { name, ...rest })
+      .map(([field, text], i) => `${indent}  ${i ? " " : "-"} ${field}: ${flow(text)}`));
+    return items.length ? [`${indent}${key}:`, ...items] : [];
+  });
+}
+
+function toYaml({ ignore, ...counting }) {
+  const rows = entries(counting, "  ");
+  return `${[rows.length ? "counting:" : "counting: {}", ...rows, ...entries({ ignore }, "")].join("\n")}\n`;
 }
 
 function show() {

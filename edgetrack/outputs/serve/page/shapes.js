@@ -1,4 +1,4 @@
-// The lines and zones: those that count, with this browser's changes laid over them.
+// The lines, zones and ignored areas: those that count, with this browser's changes laid over them.
 //
 // A change is `{removed, added}`, and applying it twice does no harm. What the server has not yet
 // taken stays in the browser's storage. Without a history it never does, and is a draft.
@@ -9,13 +9,15 @@ export const MOST_CORNERS = 200;  // the limits of the settings: see settings/li
 export const MOST_SHAPES = 200;
 const LONGEST_NAME = 100;
 const MOST_UNDOS = 100;
-const KINDS = ["lines", "zones"];
+const NOUNS = { lines: "line", zones: "zone", ignore: "ignored area" };
+export const KINDS = Object.keys(NOUNS);
 const NO_CHANGE = { removed: [], added: [] };
 
-export const noun = (kind) => kind.slice(0, -1);
+export const noun = (kind) => NOUNS[kind];
 export const keyOf = ({ kind, source, name }) => JSON.stringify([kind, source, name]);
 const text = (shape) => JSON.stringify([keyOf(shape), shape.size, shape.points, shape.classes]);
-const listed = (counting) => KINDS.flatMap((kind) => counting[kind].map((one) => ({ kind, ...one })));
+// Only an ignored area may come without a name.
+const listed = (counting) => KINDS.flatMap((kind) => counting[kind].map((one) => ({ kind, name: "ignored", ...one })));
 const isEmpty = ({ removed, added }) => !removed.length && !added.length;
 const difference = (from, to) => ({ removed: without(from, to), added: without(to, from) });
 

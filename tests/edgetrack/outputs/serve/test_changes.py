@@ -14,7 +14,7 @@ import edgetrack
 from edgetrack.errors import InputError
 from edgetrack.outputs.history import History, Query
 from edgetrack.outputs.history.drawn import Drawn
-from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.live import ShapesInForce
 from support.cli import PATIENCE_S
 from support.servers import Running, until, walker_clip
 
@@ -154,17 +154,17 @@ def test_leaving_the_loop_ends_a_held_run(tmp_path):
 
 def test_the_page_wins_by_name_and_other_sources_keep_their_shapes(tmp_path, caplog):
     def start(sources, **given):
-        return Drawn(tmp_path / "h.db", CountingSettings(**given), sources)
+        return Drawn(tmp_path / "h.db", ShapesInForce(**given), sources)
 
     History(tmp_path / "h.db", create=True)
     moved = GIVEN | {"points": [[5, 5], [50, 50]]}
-    start(["cam"], lines=[GIVEN]).save(CountingSettings(lines=[moved, DOOR]))
-    assert start(["cam"], lines=[GIVEN]).at_start == CountingSettings(lines=[moved, DOOR])
+    start(["cam"], lines=[GIVEN]).save(ShapesInForce(lines=[moved, DOOR]))
+    assert start(["cam"], lines=[GIVEN]).at_start == ShapesInForce(lines=[moved, DOOR])
     assert "'given' of the settings was changed or deleted on the page" in caplog.text
     elsewhere = start(["yard"], lines=[GIVEN])
-    assert elsewhere.at_start == CountingSettings(lines=[moved])
-    elsewhere.save(CountingSettings(lines=[GIVEN]))
-    assert start(["cam"], lines=[moved]).at_start == CountingSettings(lines=[moved, DOOR])
+    assert elsewhere.at_start == ShapesInForce(lines=[moved])
+    elsewhere.save(ShapesInForce(lines=[GIVEN]))
+    assert start(["cam"], lines=[moved]).at_start == ShapesInForce(lines=[moved, DOOR])
 
 
 def test_blur_holds_for_every_picture_that_is_served_or_kept(tmp_path):
@@ -195,11 +195,22 @@ def test_blur_holds_for_every_picture_that_is_served_or_kept(tmp_path):
 
 @pytest.mark.parametrize(
     ("stored", "cause"),
-    [({"version": 2}, "newer"), ([], "damaged"), ({"version": 1, "lines": [1]}, "cannot be used")],
+    [({"version": 3}, "newer"), ([], "damaged"), ({"version": 1, "lines": [1]}, "cannot be used")],
 )
 def test_shapes_that_cannot_be_read_are_refused_and_kept(tmp_path, stored, cause):
     history = History(tmp_path / "h.db", create=True)
     history.save_shapes(stored)
     with pytest.raises(InputError, match=cause):
-        Drawn(history.path, CountingSettings(), ["cam"])
+        Drawn(history.path, ShapesInForce(), ["cam"])
     assert history.load_shapes() == stored
+
+
+def test_ignored_areas_are_kept_and_outlast_a_client_that_knows_none(run, folder):
+    area = {"points": [[0, 0], [50, 0], [0, 50]]}
+    before = {kind: run.json("/api/shapes")[kind] for kind in ("lines", "zones")}
+    assert "crosses itself" in put(run, "/api/shapes", before | {"ignore": [BOW_TIE]})[1]
+    assert put(run, "/api/shapes", before | {"ignore": [area, area]})[0] == 200
+    assert put(run, "/api/shapes", before)[0] == 200
+    assert run.json("/api/shapes")["ignore"] == [area, area | {"name": "ignored 2"}]
+    assert "ignore" not in run.json("/api/settings")["counting"]
+    assert len(Drawn(folder / "h.db", ShapesInForce(), ["cam"]).at_start.ignore) == 2
