@@ -55,7 +55,7 @@ class Camera:
         )
         self._view_watcher = ViewWatcher()
         self._ignored = IgnoredAreas(settings.ignore, self.name, self.names)
-        self._counting = counting or CountingSettings()
+        self.counting = counting or CountingSettings()  # in force, with any ignored areas
         self._layers = settings.draw.model_dump()
         self._movers: Movers | None = None
         self._classes: list[int] | None = None  # if they are picked here, and not by the detector
@@ -88,7 +88,7 @@ class Camera:
             self._age_tracks(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
 
-        self._ignored.follow(self._counting)
+        self._ignored.follow(self.counting)
         shapes, dropped = self._drop_unwanted(frame, found)
         if self.focus:
             found = self.focus.complete(found)
@@ -105,7 +105,7 @@ class Camera:
             self._prepare_drawing(result, dropped)
             if self._movers:
                 grey = getattr(found.plan, "grey", None)
-                for_lines = bool(self._counter and for_source(self._counting.lines, self.name))
+                for_lines = bool(self._counter and for_source(self.counting.lines, self.name))
                 with frame.timer("camera_motion"):
                     result.untracked = self._movers.update(
                         result, lambda: grey or self._grey(frame), dropped, for_lines
@@ -120,7 +120,7 @@ class Camera:
         self, frame: Frame, result: Result, counting: CountingSettings, site_events: Sequence[Event]
     ) -> None:
         """Add `result.counts`. The site's events are numbered among this source's own."""
-        self._counting = counting
+        self.counting = counting
         if self._counter:
             with frame.timer("count"):
                 alive_ids = frozenset() if self._restarted else result.alive_ids
