@@ -25,6 +25,7 @@ _SHORTLIST = 30  # of a large gallery, only the nearest are scored
 _MIN_SAMPLES = 5  # samples needed before a mean similarity is used
 _DEFAULT_SAME_SCORE = 3.0  # a typical same-object score, used until two objects are seen together
 _MAX_CROSS_CAMERA_BONUS = 1.5  # in standard deviations
+_MAX_SIZE_RATIO = 1.5  # between an object's boxes at a picture's edge and in its middle
 
 
 class SimilarityStats:
@@ -51,6 +52,17 @@ class Sighting(NamedTuple):
     time_s: float
     camera: int
     row: list[float]  # x1, y1, x2, y2, score, then x and y on the ground, or NaN
+    picture: tuple[float, float]  # its width and height
+
+    @property
+    def side_px(self) -> float:
+        """The box's longer side, which the picture's edge cuts least."""
+        return max(self.row[2] - self.row[0], self.row[3] - self.row[1])
+
+    @property
+    def near_edge(self) -> bool:
+        (x1, y1, x2, y2), (width, height) = self.row[:4], self.picture
+        return min(x1, y1, width - x2, height - y2) < self.side_px
 
 
 @dataclass(slots=True, eq=False)
@@ -82,6 +94,7 @@ class Identity:
     kind: int
     first: Sighting
     last: Sighting
+    sightings: int = 0  # how many of its boxes have been reported
     seen_s: dict[int, float] = field(default_factory=dict)  # by camera
     appearances: dict[int, Appearance] = field(default_factory=dict)  # by camera
     # IDs seen in the same frame, which must be other objects.
@@ -113,6 +126,12 @@ def seen_together(one: Identity, other: Identity) -> bool:
 
 def could_travel(start: Sighting, end: Sighting, speed_m_s: float) -> bool:
     """Whether one object can have been at both. Within a picture, a box is taken as 1.7 m high."""
+    # What leaves by the edge does not come back in the middle at another distance, or the reverse.
+    # Strangers who stream towards a camera do just that, and some of them look very much alike.
+    if start.camera == end.camera and start.near_edge != end.near_edge:
+        small, large = sorted((start.side_px, end.side_px))
+        if large > _MAX_SIZE_RATIO * small:
+            return False
     reach_m = 2.0 + speed_m_s * abs(end.time_s - start.time_s)
     distance_m = math.dist(start.row[5:7], end.row[5:7])
     if math.isnan(distance_m) and start.camera == end.camera:

@@ -51,6 +51,10 @@ class IdentityRegistry:
         identity = self.identities[self._last_id] = Identity(self._last_id, kind, where, where)
         return identity
 
+    def new_tracklet(self, key: Hashable, identity: Identity, now_s: float) -> Tracklet:
+        tracklet = self.tracklets[key] = Tracklet(key, identity, now_s, now_s)
+        return tracklet
+
     def knows(self, identity: Identity) -> bool:
         """False once it is merged into another, or forgotten."""
         return identity.number in self.identities
@@ -70,6 +74,8 @@ class IdentityRegistry:
             _add_embedding(kept.appearances, camera, appearance.mean, appearance.count)
         kept.seen_s |= {c: max(s, kept.seen_s.get(c, s)) for c, s in removed.seen_s.items()}
         kept.last = max(kept.last, removed.last, key=lambda where: where.time_s)
+        kept.first = min(kept.first, removed.first, key=lambda where: where.time_s)
+        kept.sightings += removed.sightings
         kept.together |= removed.together
         removed.appearances = {}
         for tracklet in self.tracklets.values():
@@ -111,8 +117,8 @@ class IdentityRegistry:
                 self._gallery.add_new_object(
                     self._gallery.score(identity.appearances, match) if match else 0
                 )
-            if match:
-                self.merge(identity, match)
+            if match:  # The ID that has been reported more often stays.
+                self.merge(*sorted((identity, match), key=lambda each: each.sightings))
 
     def _could_be_same(self, new: Identity, old: Identity) -> bool:
         """Whether class, times and distance allow `new` to be a return of `old`."""
@@ -136,8 +142,10 @@ class IdentityRegistry:
         holders = {other.identity: other for other in beside if other is not tracklet}
 
         def free(other: Identity) -> bool:
-            if holder := holders.get(other):  # it may have been swapped, or be new to this object
-                return camera in holder.mismatches or other.first.time_s > since.time_s
+            if holder := holders.get(other):  # the two may have been swapped
+                theirs = holder.mismatches
+                fits_own = gallery.score(theirs, own) > gallery.score(theirs, other)
+                return camera in theirs and fits_own
             return could_travel(other.last, where, self._settings.max_speed_m_s)
 
         candidates = [

@@ -1,8 +1,9 @@
 """The tracker over all cameras of a site."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from tracker.common.locking import Locked, reads, writes
 from tracker.errors import TrackerError, unknown
 from tracker.settings import SiteSettings
 from tracker.site import views
-from tracker.site.ground.fusion import Fused, GroundFusion
+from tracker.site.clutter import ClutterFilter
+from tracker.site.ground.fusion import GroundFusion
 from tracker.site.ground.records import BIAS_TERMS
 from tracker.site.homography import checked_homography
 from tracker.site.identities import Sighting, Tracklet
@@ -35,12 +37,14 @@ class Calibration(NamedTuple):
 @dataclass
 class _Camera:
     index: int
-    width: float
+    size: tuple[float, float]
     sampler: EmbeddingSampler
+    clutter: ClutterFilter = field(default_factory=ClutterFilter)
     recorded_s: float = -math.inf  # when its sightings were last noted
     # For each row of its latest frame. A box that is not to be reported has no tracklet.
     tracks: list[int] = field(default_factory=list)
     tracklets: list[Tracklet | None] = field(default_factory=list)
+    alone: list[bool] = field(default_factory=list)  # whether no other camera saw the object
 
 
 class SiteTracker(Locked):
@@ -74,7 +78,7 @@ class SiteTracker(Locked):
         self._ground.set_camera(index, size, matrix)
         self._fuses_ground = self._ground.cameras["calibrated"].sum() > 1
         sampler = EmbeddingSampler(index, self.settings.embeddings_per_s)
-        self._cameras[name] = _Camera(index, size[0], sampler)
+        self._cameras[name] = _Camera(index, size, sampler)
 
     @writes
     def update(self, seen: Mapping[Any, View], time: float) -> dict[Any, Identified]:
@@ -91,16 +95,17 @@ class SiteTracker(Locked):
         registry.merges = []
         fused = self._ground.update(rows, now_s)
         self._has_embeddings = self._has_embeddings or any(view.embed for view in seen.values())
-        tracks, serials, start = fused.labels[:, 0].tolist(), fused.labels[:, 4].tolist(), 0
-        for camera, view, end in zip(cameras, seen.values(), fused.ends, strict=True):
-            own, start = slice(start, end), end
-            self._assign_tracklets(camera, tracks[own], serials[own], fused, own.start)
+        for camera, view, (start, end) in zip(
+            cameras, seen.values(), pairwise([0, *fused.ends]), strict=True
+        ):
+            labels, values = fused.labels[start:end], fused.values[start:end]
+            self._assign_tracklets(camera, labels, values)
             # Only re-identification needs sightings from every frame.
             if self._has_embeddings or now_s - camera.recorded_s >= _CLEANUP_EVERY_S:
-                self._record_sightings(camera, fused.values[own])
+                self._record_sightings(camera, values)
             if view.embed:
-                fresh = views.freshly_detected(view, fused.labels[own])
-                self._recognise(camera, view.embed, fused.values[own], fresh)
+                fresh = views.freshly_detected(view, labels)
+                self._recognise(camera, view.embed, values, fresh)
         for removed, kept in fused.merges:
             self._merge_targets(removed, kept)
         if now_s - self._voted_s >= 0.95 * VOTE_EVERY_S and cameras:
@@ -133,32 +138,46 @@ class SiteTracker(Locked):
         bias_m = error[0], error[BIAS_TERMS]
         return Calibration(bias_m, error[-1], agreement, bool(camera["left_out"]))
 
-    def _assign_tracklets(
-        self, camera: _Camera, tracks: list[int], serials: list[int], fused: Fused, first: int
-    ) -> None:
-        """Find each row's tracklet. The camera's rows of `fused` begin at `first`."""
-        keys: Sequence[Hashable] = serials
+    def _assign_tracklets(self, camera: _Camera, labels: np.ndarray, values: np.ndarray) -> None:
+        """Find the tracklet of each of the camera's rows of a `Fused`."""
+        registry, now_s = self._registry, self._now_s
+        tracks, kinds, _, _, serials, alone = labels.T.tolist()
+        keys = serials
         if not self._fuses_ground:  # With one calibrated camera, the ground adds nothing.
             keys = [(camera.index, track) for track in tracks]
         elif 0 in serials:
             keys = [s or (camera.index, track) for s, track in zip(serials, tracks, strict=True)]
-        registry, now_s = self._registry, self._now_s
-        tracklets = list(map(registry.tracklets.get, keys))
-        if tracklets.count(None) > serials.count(-1):
-            before = dict(zip(camera.tracks, camera.tracklets, strict=True))
-            for row in (r for r, each in enumerate(tracklets) if each is None and serials[r] >= 0):
-                key, earlier = keys[row], before.get(tracks[row] or -1)
-                # A track keeps its identity when it gains or loses its place on the ground.
-                placed = not earlier or not (
-                    isinstance(key, tuple) or isinstance(earlier.key, tuple)
-                )
-                if earlier and not placed and registry.knows(earlier.identity):
-                    identity = earlier.identity
-                else:
-                    where = Sighting(now_s, camera.index, fused.values[first + row].tolist())
-                    identity = registry.new_identity(int(fused.labels[first + row, 1]), where)
-                tracklets[row] = registry.tracklets[key] = Tracklet(key, identity, now_s, now_s)
-        camera.tracks, camera.tracklets = tracks, tracklets
+        if (tracklets := list(map(registry.tracklets.get, keys))).count(None) > serials.count(-1):
+            self._continue_tracklets(camera, tracks, keys, alone)
+            tracklets = list(map(registry.tracklets.get, keys))
+        clutter = camera.clutter.rows(tracks, alone, values, self._ground.cameras[camera.index])
+        for row, tracklet in enumerate(tracklets):
+            if row in clutter:
+                tracklets[row] = None
+            elif not tracklet and serials[row] >= 0:
+                where = Sighting(now_s, camera.index, values[row].tolist(), camera.size)
+                identity = registry.new_identity(kinds[row], where)
+                tracklets[row] = registry.new_tracklet(keys[row], identity, now_s)
+        camera.tracks, camera.tracklets, camera.alone = tracks, tracklets, alone
+
+    def _continue_tracklets(
+        self, camera: _Camera, tracks: list[int], keys: list[Hashable], alone: list[bool]
+    ) -> None:
+        """A track whose key is new keeps its identity, unless the ground tells against that."""
+        registry, in_view = self._registry, set(keys)
+        before = {track: row for row, track in enumerate(camera.tracks) if track}
+        for track, key, is_alone in zip(tracks, keys, alone, strict=True):
+            earlier = camera.tracklets[before[track]] if track in before else None
+            if key in registry.tracklets or not (earlier and registry.knows(earlier.identity)):
+                continue
+            if isinstance(key, tuple) or isinstance(earlier.key, tuple):  # on or off the ground
+                registry.new_tracklet(key, earlier.identity, self._now_s)
+            elif is_alone and camera.alone[before[track]] and earlier.key not in in_view:
+                # Far from the only camera that sees it, an object jumps out of its target's gate.
+                registry.tracklets.pop(earlier.key, None)
+                registry.new_tracklet(key, earlier.identity, self._now_s)
+            else:  # It has left its object, and may have stuck to clutter.
+                camera.clutter.forget(track)
 
     def _record_sightings(self, camera: _Camera, values: np.ndarray) -> None:
         now_s = camera.recorded_s = self._now_s
@@ -168,7 +187,8 @@ class SiteTracker(Locked):
                 if now_s - tracklet.seen_s > _GAP_S:
                     tracklet.interrupted.add(index)
                 tracklet.seen_s = tracklet.identity.seen_s[index] = now_s
-                tracklet.identity.last = Sighting(now_s, index, row)
+                tracklet.identity.last = Sighting(now_s, index, row, camera.size)
+                tracklet.identity.sightings += 1
 
     def _recognise(
         self,
@@ -178,7 +198,7 @@ class SiteTracker(Locked):
         fresh: np.ndarray,
     ) -> None:
         now_s, tracklets = self._now_s, camera.tracklets
-        chosen = camera.sampler.choose(values, fresh, tracklets, camera.width, now_s)
+        chosen = camera.sampler.choose(values, fresh, tracklets, camera.size[0], now_s)
         if not chosen:
             return
         given = self._call_unlocked(embed, values[chosen, :4])
@@ -186,7 +206,7 @@ class SiteTracker(Locked):
         self._registry.check_length(embeddings.shape[1])
         for row, embedding in zip(chosen, embeddings, strict=True):
             if (tracklet := tracklets[row]) and embedding.any():
-                where = Sighting(now_s, camera.index, values[row].tolist())
+                where = Sighting(now_s, camera.index, values[row].tolist(), camera.size)
                 self._registry.recognise(tracklet, embedding, where, beside)
 
     def _vote(self) -> None:

@@ -146,6 +146,32 @@ def test_other_cameras_confirm_a_new_detection_but_not_clutter():
     assert sorted(found[0].ids) == sorted(found[1].ids) == [1, 2, 3]
 
 
+@pytest.mark.parametrize("bottom", [450, 20], ids=["on the ground", "above the horizon"])
+@pytest.mark.parametrize(
+    ("score", "speed", "reported"), [(0.4, 0, False), (0.4, 20, True), (0.9, 0, True)]
+)
+def test_a_lone_box_is_reported_only_if_it_is_strong_or_moves(bottom, score, speed, reported):
+    """It is there from the first frame, and scores well on a few."""
+    cameras, places_at = ring(2), walkers(3)
+    site = site_of(cameras)
+    for frame in range(50):
+        boxes = [camera.boxes(places_at(frame / 10)) for camera in cameras]
+        left, now = 20 + speed * frame / 10, 0.9 if 20 <= frame < 23 else score
+        boxes[1] = np.vstack([boxes[1], [left, bottom - 18, left + 8, bottom, now, 0]])
+        found = site.update({k: View(tracked(boxes[k])) for k in (0, 1)}, frame / 10)
+        assert frame < 10 or (3 in found[1].rows) == reported
+
+
+def test_a_distant_walker_whom_one_camera_sees_keeps_one_id():
+    cameras, random, ids = ring(2), np.random.default_rng(0), set()
+    site = site_of(cameras)
+    for frame in range(100):
+        box = cameras[0].boxes(np.array([(-40.0, -12 + frame / 10)]))
+        box[:, 3] += 6 * (frame // 20 % 2) + random.normal(0, 0.3)  # its feet are hidden at times
+        ids |= set(site.update({0: View(tracked(box))}, frame / 10)[0].ids.tolist())
+    assert ids == {1}
+
+
 def test_feet_beyond_the_horizon_get_an_id_and_no_place():
     site = site_of([Camera(0.0, height=2.0)])
     found = site.update({0: View([[300, 20, 320, 80, 0.9, 0, 1]])}, 0)[0]

@@ -134,3 +134,33 @@ def test_only_clear_detected_boxes_are_embedded():
     for frame in range(30):
         site.update({"a": View(boxes, embed=embed, carried=np.arange(5) == 4)}, frame / FPS)
     assert set(asked) == {lefts["clear"]}
+
+
+@pytest.mark.parametrize(
+    ("box", "expected"),
+    [([300, 220, 320, 270], 4), ([610, 220, 630, 270], 1), ([250, 150, 330, 350], 1)],
+    ids=["far away in the middle", "far away at an edge", "as near as before"],
+)
+def test_whoever_left_by_the_edge_does_not_return_far_away_in_the_middle(box, expected):
+    scene = Scene()
+    boxes = [[x, 150, x + 80, 350, 0.9, 0] for x in (10, 200, 400)]
+    scene.show(8, {1: 0, 2: 1, 3: 2}, boxes=boxes)
+    scene.show(20, {})
+    assert scene.show(3, {4: 0}, boxes=[[*box, 0.9, 0]]) == [expected]
+
+
+def test_a_late_match_keeps_the_id_that_was_in_view_longer():
+    scene = Scene()
+    scene.show(8, {1: 0, 2: 1, 3: 2})
+    assert scene.show(1, {4: 3}) == [4]
+    scene.show(5, {})
+    scene.show(4, {5: 3}, boxes=[[0, 200, 40, 300, 0.9, 0]])  # at the edge, so not embedded
+    assert scene.show(2, {5: 3}) == [5]
+    assert scene.merges == [(4, 5)]
+
+
+def test_a_track_does_not_take_the_id_of_someone_who_has_only_changed_in_looks():
+    scene = Scene()
+    scene.show(10, {1: 0, 2: 1, 3: 2})
+    scene.looks[10] = scene.looks[1] + 1.5 * scene.random.normal(size=64)
+    assert scene.show(3, {1: 1, 2: 10, 3: 2}) == [1, 2, 3]

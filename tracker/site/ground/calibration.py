@@ -255,7 +255,9 @@ def _learn_noise(
     floor = camera.ground_variance * math.exp(step * floor)
     camera.box_variance = min(max(box, _MIN_BOX_SD**2), _MAX_BOX_SD**2)
     camera.ground_variance = min(max(floor, _MIN_GROUND_SD_M**2), _MAX_GROUND_SD_M**2)
-    camera.shared_score += (foot.score - camera.shared_score) * step
+    camera.shared_score += (
+        (foot.score - camera.shared_score) * weight / min(camera.comparisons, 100)
+    )
 
 
 @helper

@@ -25,7 +25,8 @@ class Fused(NamedTuple):
     """A row for each track and untracked detection, camera by camera."""
 
     ends: list[int]  # of each camera's rows
-    # Track, kind, detection, row, and the target's serial: 0 without a place, -1 for clutter.
+    # Track, kind, detection, row, the target's serial, and whether no other camera sees the object.
+    # The serial is 0 without a place, and -1 for a box that is not to be reported.
     labels: np.ndarray
     values: np.ndarray  # x1, y1, x2, y2, score, then x, y and their rates, or NaN
     merges: list[list[int]]  # the serials of merged targets: the removed one, and the kept one
@@ -66,7 +67,7 @@ class GroundFusion:
         self._now_s = time_s
         ends = self._measure(views, time_s)
         if not (ends and ends[-1]):
-            return Fused(ends, np.empty((0, 5), np.int64), np.empty((0, 9)), [])
+            return Fused(ends, np.empty((0, 6), np.int64), np.empty((0, 9)), [])
         found = self._feet[: ends[-1]]
         cameras, links, targets = self.cameras, self._links, self._targets[: self._count]
         pairs = association.candidates(found, targets)

@@ -15,7 +15,6 @@ _INITIAL_STRENGTH = 1.0
 _STRENGTH_DISCOUNT = 0.5  # of a link's log-odds: ID switches happen where targets are close
 _MAX_AGE_S, _NEW_MAX_AGE_S = 4.0, 1.5  # An unseen target ends after this; a new one sooner.
 _OBJECT_DENSITY, _MERGE_EVIDENCE = 0.03, 6.0  # objects per m²; the log-odds needed to merge
-_MIN_TRAVEL = 0.7  # in box heights: a target that has moved this far is not clutter
 
 
 @helper
@@ -89,20 +88,6 @@ def _renew_link(
     records.store(link.place, association.current_position(foot, targets, foot.target))
 
 
-@helper
-def _confirm(foot: records.FootPoint, camera: records.Camera, target: records.Target) -> None:
-    """Confirm a target unless it looks like clutter: weak, stationary and in one camera only."""
-    target.score += (foot.score - target.score) * min(camera.step_s, 0.5)
-    moved_px = math.hypot(foot.across - target.first_across, foot.down - target.first_down)
-    strong = target.score >= records.WEAK_SCORE_SHARE * camera.shared_score
-    if foot.track:
-        target.confirmed |= (
-            strong or target.link_count > 1 or moved_px > _MIN_TRAVEL * foot.height_px
-        )
-    else:
-        target.confirmed |= target.link_count > 2
-
-
 @kernel
 def advance(
     feet: Records[records.FootPoint],
@@ -125,9 +110,12 @@ def advance(
         if cluster.target < 0 and not camera.left_out and (foot.track or cluster.count > 1):
             cluster.target, target, count = count, targets[count], count + 1
             target.serial, target.kind = serial + cluster.target - known, foot.kind
-            target.scale, target.born_s, target.score = foot.scale, now_s, foot.score
-            target.first_across, target.first_down = foot.across, foot.down
-            target.link_count, target.duplicate, target.confirmed = 0, 0, False
+            target.scale, target.born_s, target.link_count, target.duplicate = (
+                foot.scale,
+                now_s,
+                0,
+                0,
+            )
             records.start(target, records.inverted(records.load(cluster.information)))
         foot.target = cluster.target
 
@@ -151,7 +139,6 @@ def advance(
         target.seen_s = now_s
         target.scale += (foot.scale - target.scale) * 0.1 * independence(camera)
         _renew_link(foot, camera, targets, links, now_s)
-        _confirm(foot, camera, target)
     return count
 
 
@@ -176,7 +163,7 @@ def _absorb(
         place = _link_for(targets, links, kept, links[removed, k].camera)
         if not links[kept, place].track or links[kept, place].time_s < links[removed, k].time_s:
             links[kept, place] = links[removed, k]
-    targets[kept].confirmed, targets[removed].seen_s = True, -math.inf
+    targets[removed].seen_s = -math.inf
 
 
 @kernel
@@ -252,17 +239,13 @@ def report(
     now_s: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The two arrays of a `Fused`."""
-    labels, values = np.empty((len(feet), 5), np.int64), np.empty((len(feet), 9))
+    labels, values = np.empty((len(feet), 6), np.int64), np.empty((len(feet), 9))
     for f in range(len(feet)):
         foot, t = feet[f], -1 if cameras[feet[f].camera].left_out else feet[f].target
-        serial = 0 if foot.track else -1
-        if t >= 0:
-            supported = (
-                foot.track > 0 or position_from_others(targets, links, t, foot.camera, now_s)[2] > 0
-            )
-            serial = targets[t].serial if targets[t].confirmed and supported else -1
+        alone = t < 0 or not position_from_others(targets, links, t, foot.camera, now_s)[2]
+        serial = -1 if alone and not foot.track else targets[t].serial if t >= 0 else 0
         labels[f, 0], labels[f, 1], labels[f, 2] = foot.track, foot.kind, foot.detection
-        labels[f, 3], labels[f, 4], values[f, 4] = foot.row, serial, foot.score
+        labels[f, 3], labels[f, 4], labels[f, 5], values[f, 4] = foot.row, serial, alone, foot.score
         store_row(values, f, corners(foot.box))
         for k in range(4):
             values[f, 5 + k] = targets[t].state[k] if t >= 0 else math.nan

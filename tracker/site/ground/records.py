@@ -109,10 +109,6 @@ class Target(Record):
     born_s: float
     seen_s: float
     link_count: int
-    confirmed: bool  # it is not clutter
-    first_across: float  # its first foot point in the picture
-    first_down: float
-    score: float  # a running mean
     duplicate: int  # the serial of a neighbour that may be the same object
     merge_evidence: float
 
