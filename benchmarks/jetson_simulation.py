@@ -84,8 +84,8 @@ class SleepingLane(Lane):
     def __init__(self, engine: SleepingEngine, shape: TensorShape) -> None:
         self._engine, self.input = engine, np.zeros(shape, np.float32)
 
-    def run(self) -> np.ndarray:
-        return self._engine.compute()
+    def run_named(self, floor: float) -> dict[str, np.ndarray]:
+        return {"output0": self._engine.compute()}
 
 
 def record(images: list[np.ndarray], shape: TensorShape) -> SleepingEngine:

@@ -176,16 +176,18 @@ class Lane(ABC):
     other_inputs: Mapping[str, np.ndarray] = MappingProxyType({})  # by name; most models have none
 
     @abstractmethod
-    def run(self) -> np.ndarray:
-        """The model's first output. It is valid until the lane is given back."""
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        """Every output by its name, in the model's order, valid until the lane is given back.
+
+        A detector's output may lack the boxes that score `floor` or less.
+        """
 
     def run_above(self, floor: float) -> np.ndarray:
-        """As `run`, but a detector's output may lack the boxes that score `floor` or less."""
-        return self.run()
+        """The model's first output."""
+        return next(iter(self.run_named(floor).values()))
 
-    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
-        """As `run_above`, but every output by its name, in the model's order."""
-        return {"output0": self.run_above(floor)}
+    def run(self) -> np.ndarray:
+        return self.run_above(0.0)
 
     def close(self) -> None:  # noqa: B027 - most lanes hold nothing but Python objects
         """Free what the lane holds."""
@@ -256,6 +258,15 @@ class Engine(ABC):
         with self.lane(batch.shape) as lane:
             lane.input[...] = batch
             return np.array(lane.run(), dtype=np.float32)
+
+    def outputs_for(self, batch: np.ndarray, *, pixels: bool = False) -> dict[str, np.ndarray]:
+        """A copy of every output. With `pixels`, the batch's values lie from 0 to 1."""
+        with self.lane(batch.shape, pixels=pixels) as lane:
+            as_bytes = lane.input.dtype == np.uint8
+            lane.input[...] = np.rint(255 * batch.transpose(0, 2, 3, 1)) if as_bytes else batch
+            for sizes in lane.other_inputs.values():
+                sizes[...] = max(batch.shape[2:])
+            return {name: np.array(output) for name, output in lane.run_named(0.0).items()}
 
     def close(self) -> None:
         """Free the engine. Every lane must have been given back."""

@@ -5,7 +5,8 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -72,18 +73,20 @@ def cached(name: str, build: Callable[[Path], None]) -> Path:
         held = lock.acquire()
     with held:
         if not entry.is_file():
-            _build_atomically(entry, build)
+            with replacing(entry) as draft:
+                build(draft)
     return entry
 
 
-def _build_atomically(entry: Path, build: Callable[[Path], None]) -> None:
+@contextmanager
+def replacing(entry: Path) -> Iterator[Path]:
+    """A path in a scratch folder, whose file replaces `entry` once it is complete and on disk."""
     prefix = f"{entry.name}.partial-"
     for leftover in entry.parent.iterdir():
         if leftover.name.startswith(prefix):
             shutil.rmtree(leftover, ignore_errors=True)
     with TemporaryDirectory(prefix=prefix, dir=entry.parent, ignore_cleanup_errors=True) as scratch:
-        draft = Path(scratch, entry.name)
-        build(draft)
+        yield (draft := Path(scratch, entry.name))
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(entry)

@@ -3,7 +3,11 @@
 import ctypes
 import os
 import platform
+import sys
 from importlib.util import find_spec
+
+# By Python's minor version: the first cuda-python 12.x that has wheels for it, on x86 and on ARM.
+_FIRST_CUDA_12_WHEEL = {10: 0, 11: 2, 12: 4, 13: 8}
 
 
 def installed(module: str) -> bool:
@@ -62,11 +66,15 @@ def driver_version() -> tuple[int, int] | None:
 
 
 def cuda_python() -> str:
-    """The requirement for pip. cuda-python must not be newer than the driver."""
+    """The requirement for pip. It is newer than the driver only where wheels need that."""
     driver = driver_version()
     if not driver and on_jetson():  # the driver may be installed later; JetPack 6 has Linux 5
         driver = (12, 6) if platform.release().startswith("5.") else (13, 2)
-    return f"cuda-python>={driver[0]},<{driver[0]}.{driver[1] + 1}" if driver else "cuda-python"
+    if not driver:
+        return "cuda-python"
+    major, minor = driver  # a driver also runs later releases of its own major version
+    first = {11: 8, 12: _FIRST_CUDA_12_WHEEL.get(sys.version_info[1], 9)}.get(major, 0)
+    return f"cuda-python>={major},<{major}.{max(minor, first) + 1}"
 
 
 def _cuda_driver() -> ctypes.CDLL | None:

@@ -1,7 +1,5 @@
 """A trial on one picture, which shows whether a converted model answers as the original does."""
 
-from collections.abc import Mapping
-
 import cv2
 import numpy as np
 
@@ -15,16 +13,11 @@ _MAX_RANKED_ROWS = 1000
 
 def disagreement(engine: Engine, reference: Engine, shape: TensorShape) -> str | None:
     """How the engine's answer differs from the reference's, if it does by more than rounding."""
-    picture = _picture(*shape[2:])[: shape[1]]
-    found, expected = (_outputs(each, picture, shape) for each in (engine, reference))
+    batch = np.broadcast_to(_picture(*shape[2:])[: shape[1]], shape)
+    found, expected = engine.outputs_for(batch), reference.outputs_for(batch)
     tolerance = _INT8_TOLERANCE if engine.precision == "int8" else _TOLERANCE
     for name, right in expected.items():
-        given = found.get(name)
-        if given is None or given.shape != right.shape:
-            return f"its output '{name}' has another shape"
-        if np.isfinite(right).all() and not (
-            np.isfinite(given).all() and _is_close(given, right, tolerance)
-        ):
+        if name not in found or not _is_close(found[name], right, tolerance):
             return f"its output '{name}' has other values"
     return None
 
@@ -41,19 +34,13 @@ def _picture(height: int, width: int) -> np.ndarray:
     return cv2.resize(image, (width, height)).transpose(2, 0, 1) / 255
 
 
-def _outputs(engine: Engine, picture: np.ndarray, shape: TensorShape) -> Mapping[str, np.ndarray]:
-    with engine.lane(shape) as lane:
-        lane.input[...] = picture
-        for sizes in lane.other_inputs.values():
-            sizes[...] = max(shape[2:])
-        return {name: np.array(each, np.float32) for name, each in lane.run_named(0.0).items()}
-
-
 def _is_close(given: np.ndarray, right: np.ndarray, tolerance: float) -> bool:
     """Most rows are background, and rounding reorders ranked ones. So a quarter must match."""
+    if given.shape != right.shape or np.isfinite(given).all() != np.isfinite(right).all():
+        return False
     if right.ndim not in (2, 3) or not right.size:  # masks follow from the same features
         return True
-    given, right = (each[0].reshape(right.shape[1], -1) for each in (given, right))
+    given, right = (each[0].astype(float).reshape(right.shape[1], -1) for each in (given, right))
     if len(right) < right.shape[1]:
         given, right = given.T, right.T
     spread = np.maximum(right.std(axis=0), _LEAST_SPREAD)

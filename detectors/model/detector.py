@@ -67,7 +67,8 @@ class ModelDetector(ImageDetector):
         wanted = None if classes is None else np.array(classes, dtype=np.float64)
         self._max_detections = max_detections
         # One box more than is kept shows that some were lost.
-        self._filters = Filters(float(conf), float(nms_iou), wanted, max_detections + 1)
+        filters = Filters(float(conf), float(nms_iou), wanted, max_detections + 1)
+        self._filters = filters._replace(has_background=self.family.has_background)
         self._first_warning = threading.Lock()
 
     @property
@@ -140,15 +141,11 @@ class ModelDetector(ImageDetector):
             with timer("inference"):
                 outputs = lane.run_named(self._filters.conf)
             with timer("postprocess"):
-                if len(batch) == 1:
-                    return [self._rows(outputs, batch[0])]
-                return [
-                    self._rows({name: output[slot:] for name, output in outputs.items()}, each)
-                    for slot, each in enumerate(batch)
-                ]
+                return [self._rows(outputs, slot, each) for slot, each in enumerate(batch)]
 
-    def _rows(self, outputs: Outputs, given: _Input) -> np.ndarray:
-        """The rows of the first picture of `outputs`."""
+    def _rows(self, outputs: Outputs, slot: int, given: _Input) -> np.ndarray:
+        if slot:  # a family decodes the first picture of a batch
+            outputs = {name: output[slot:] for name, output in outputs.items()}
         box = given.box
         found = self.family.decode(outputs, self.engine.info, box.canvas, given.filters)
         self._warn_of_lost_boxes(found)

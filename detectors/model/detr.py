@@ -16,6 +16,7 @@ from detectors.model.family import (
 from detectors.shapes import Mask, Shapes
 from engines.base import ModelInfo
 
+COCO_SLOTS = 91  # RF-DETR's published weights have a slot for each of COCO's category IDs
 _MAX_FRACTION = 2.0
 
 
@@ -34,7 +35,11 @@ def decode(outputs: Outputs, info: ModelInfo, canvas: ImageSize, filters: Filter
         scores, labels = sorted(flat, key=lambda n: (flat[n].dtype.kind != "f", "score" not in n))
         rows, queries = np.column_stack([table, flat[scores], flat[labels]]), None
     elif layout == (True, 1, 0):
-        exp_negative = np.exp(-np.maximum(tables[rest[0]], -80, dtype=np.float32))
+        logits = tables[rest[0]]
+        slots = logits.shape[1]
+        if filters.has_background and slots not in (1, COCO_SLOTS) and slots - 1 not in info.names:
+            logits = logits[:, :-1]
+        exp_negative = np.exp(-np.maximum(logits, -80, dtype=np.float32))
         rows, queries = _top_detections(table, 1 / (1 + exp_negative), canvas, filters.conf)
     elif layout != (False, 0, 0) or table.shape[1] < 5:
         raise model_error(info, outputs, "is unlike a detection transformer")

@@ -46,7 +46,14 @@ RT_DETR = Family(
     "rt-detr", _STRETCHED, detr.decode, (80, COCO_NAMES), needs_fp32=True, takes_size=True
 )
 D_FINE = replace(RT_DETR, name="d-fine")
-RF_DETR = Family("rf-detr", _IMAGENET, detr.decode, (91, COCO_NAMES_BY_ID), needs_fp32=True)
+RF_DETR = Family(
+    "rf-detr",
+    _IMAGENET,
+    detr.decode,
+    (detr.COCO_SLOTS, COCO_NAMES_BY_ID),
+    needs_fp32=True,
+    has_background=True,
+)
 FAMILIES = {family.name: family for family in (YOLO, YOLOX, RT_DETR, D_FINE, RF_DETR)}
 
 _TASKS = ("detect", "segment", "pose", "obb")
@@ -73,7 +80,8 @@ def find_family(
     pixels = (named or YOLO).pixels
     limit, stride = input_size(info, imgsz)
     canvas = Letterbox.fit(frame or limit, limit, stride, pixels.fit).canvas
-    outputs = _run_blank(engine, canvas, as_bytes=pixels.plain and bool(named or info.names))
+    blank = np.full(info.shape_for(canvas), GREY / 255)
+    outputs = engine.outputs_for(blank, pixels=pixels.plain and bool(named or info.names))
     inferred = stated or _infer_family(outputs, info, canvas)
     if not (family := named or inferred):
         fix = f"If it is a detector, give --model-family with one of {', '.join(FAMILIES)}."
@@ -113,15 +121,6 @@ def stated_family(info: ModelInfo) -> Family | None:
     by_ultralytics = info.head or info.end_to_end or info.task != "detect"
     classes_first = info.names and next(iter(shapes.values()), ())[1:2] == (4 + len(info.names),)
     return YOLO if by_ultralytics or classes_first or not shapes else None
-
-
-def _run_blank(engine: Engine, canvas: ImageSize, as_bytes: bool) -> Outputs:
-    """The outputs for a blank picture."""
-    with engine.lane(engine.info.shape_for(canvas), pixels=as_bytes) as lane:
-        lane.input[...] = GREY if lane.input.dtype == np.uint8 else GREY / 255
-        for sizes in lane.other_inputs.values():
-            sizes[...] = max(canvas)
-        return {name: np.array(output) for name, output in lane.run_named(0.0).items()}
 
 
 def _infer_family(outputs: Outputs, info: ModelInfo, canvas: ImageSize) -> Family | None:

@@ -16,9 +16,6 @@ from engines.compiled import kernel
 from engines.errors import EngineError
 
 GREY = 114
-_BYTE_TO_FLOAT = np.arange(256, dtype=np.float32) / 255
-# numba has no float16, so halves are looked up and stored as their bit patterns.
-_BYTE_TO_HALF_BITS = _BYTE_TO_FLOAT.astype(np.float16).view(np.uint16)
 
 Fit = Literal["centre", "corner", "stretch"]
 
@@ -118,30 +115,31 @@ class Letterbox:
         (height, width), top, left = self.resized, self.top, self.left
         as_bytes = target.dtype == np.uint8
         grey = target.shape[2 if as_bytes else 0] == 1
-        standard = pixels.plain and not grey
         if grey:
             image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
         if image.shape[:2] != self.resized:
             image = cv2.resize(image, (width, height), interpolation=cv2.INTER_LINEAR)
+        area = np.s_[top : top + height, left : left + width]
         if as_bytes:
-            target[:top] = target[top + height :] = GREY
-            target[:, :left] = target[:, left + width :] = GREY
-            inner = target[top : top + height, left : left + width]
+            self._pad(target, GREY)
             if grey or pixels.bgr:
-                inner[...] = image.reshape(inner.shape)
+                target[area] = image.reshape(height, width, -1)
             else:
-                cv2.cvtColor(image, cv2.COLOR_BGR2RGB, inner)
-        elif not standard:
-            channels = cv2.split(image)[:: 1 if pixels.bgr else -1]
-            for plane, channel, values in zip(target, channels, pixels.values, strict=False):
-                plane[:top] = plane[top + height :] = values[GREY]
-                plane[:, :left] = plane[:, left + width :] = values[GREY]
-                plane[top : top + height, left : left + width] = cv2.LUT(channel, values)
-        elif target.dtype == np.float16:
-            planes = target.view(np.uint16)
-            _to_planes(np.ascontiguousarray(image), _BYTE_TO_HALF_BITS, planes, top, left)
+                cv2.cvtColor(image, cv2.COLOR_BGR2RGB, target[area])
+        elif pixels.plain and not grey and target.dtype == np.float32:
+            self._pad(target.transpose(1, 2, 0), GREY / 255)
+            _to_planes(np.ascontiguousarray(image), target, top, left)
         else:
-            _to_planes(np.ascontiguousarray(image), _BYTE_TO_FLOAT, target, top, left)
+            channels = cv2.split(image)[:: 1 if pixels.bgr else -1]
+            bits = f"i{target.itemsize}"  # OpenCV 4 looks up no float16, but its bit patterns
+            tables = pixels.values.astype(target.dtype).view(bits)
+            for plane, channel, values in zip(target.view(bits), channels, tables, strict=False):
+                self._pad(plane, values[GREY])
+                plane[area] = cv2.LUT(channel, values)
+
+    def _pad(self, canvas: np.ndarray, value: float) -> None:
+        canvas[: self.top] = canvas[self.top + self.resized[0] :] = value
+        canvas[:, : self.left] = canvas[:, self.left + self.resized[1] :] = value
 
     def to_frame(self, detections: np.ndarray) -> np.ndarray:
         """Move boxes from the canvas to the frame, in place. True for those that lie in it."""
@@ -154,39 +152,17 @@ class Letterbox:
 
 
 @kernel
-def _pad(planes: np.ndarray, grey: float, top: int, left: int, height: int, width: int) -> None:
-    for plane in planes:
-        for y in range(len(plane)):
-            if not top <= y < top + height:
-                row = plane[y]
-                for x in range(len(row)):
-                    row[x] = grey
-        if width < plane.shape[1]:
-            plane[:, :left] = plane[:, left + width :] = grey
-
-
-@kernel
-def _to_planes(
-    image: np.ndarray, values: np.ndarray, planes: np.ndarray, top: int, left: int
-) -> None:
-    """Pad, swap BGR to RGB, split into planes and scale, in one pass."""
+def _to_planes(image: np.ndarray, planes: np.ndarray, top: int, left: int) -> None:
+    """Swap BGR to RGB, split into planes and scale, in one pass."""
     height, width = image.shape[:2]
     rows = image.reshape(height, 3 * width)
-    _pad(planes, values[GREY], top, left, height, width)
     for y in range(height):
-        row = rows[y]
-        line = top + y
+        row, line = rows[y], top + y
         red, green, blue = planes[0, line, left:], planes[1, line, left:], planes[2, line, left:]
-        if planes.itemsize == 4:  # a division vectorises, and a look-up does not
-            for x in range(width):
-                red[x] = np.float32(row[3 * x + 2]) / np.float32(255)
-                green[x] = np.float32(row[3 * x + 1]) / np.float32(255)
-                blue[x] = np.float32(row[3 * x]) / np.float32(255)
-        else:
-            for x in range(width):
-                red[x] = values[row[3 * x + 2]]
-                green[x] = values[row[3 * x + 1]]
-                blue[x] = values[row[3 * x]]
+        for x in range(width):  # a division vectorises, and a look-up does not
+            red[x] = np.float32(row[3 * x + 2]) / np.float32(255)
+            green[x] = np.float32(row[3 * x + 1]) / np.float32(255)
+            blue[x] = np.float32(row[3 * x]) / np.float32(255)
 
 
 class Filters(NamedTuple):
@@ -195,6 +171,7 @@ class Filters(NamedTuple):
     classes: np.ndarray | None
     limit: int
     voting: bool = False  # whether to average each kept box with those that overlap it
+    has_background: bool = False  # as `Family` has it
 
     def best(self, rows: np.ndarray, most: int) -> np.ndarray:
         """The indices of the rows that pass for their score and class, best first."""
@@ -222,6 +199,7 @@ class Family:
     published_names: tuple[int, Mapping[int, str]] | None = None
     needs_fp32: bool = False  # 16-bit arithmetic is known to cost it accuracy
     takes_size: bool = False  # an export may take the picture's original size as a second input
+    has_background: bool = False  # its last class is the background, except in COCO's weights
 
     def class_names(self, info: ModelInfo) -> Mapping[int, str]:
         if info.names or not self.published_names:

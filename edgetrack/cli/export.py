@@ -3,12 +3,10 @@
 import logging
 import shutil
 import threading
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -16,11 +14,10 @@ from detectors.model.families import YOLO, find_family, named_family, stated_fam
 from detectors.model.family import Family, Letterbox, Preprocessing, input_size
 from edgetrack.cli.options import prepare_output
 from edgetrack.errors import InputError
-from edgetrack.formats.writing import sync
 from edgetrack.settings import Settings
 from edgetrack.sources import Source, open_source
 from engines.base import GPU_BATCH, TensorShape
-from engines.cache import find_weights
+from engines.cache import find_weights, replacing
 from engines.errors import EngineError
 from engines.selection import open_engine
 from engines.tensorrt import find_target
@@ -40,11 +37,11 @@ class EngineOptions:
     dynamic: bool
     workspace_mb: int
     device: str
-    batch: int | None = None  # None for the usual one
 
 
 def write_onnx(model: str, output: Path) -> None:
-    with _atomic_output(output) as draft:
+    prepare_output(output)
+    with replacing(output) as draft:
         shutil.copyfile(read_graph(find_weights(model)).path, draft)
 
 
@@ -53,16 +50,19 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
         target = find_target(options.device)
     except EngineError as error:
         raise InputError(f"{error}\nTo build on another machine, use --format onnx.") from None
-    with _atomic_output(output) as draft:
+    prepare_output(output)
+    with replacing(output) as draft:
         graph = read_graph(find_weights(settings.model))
         family = _family(graph, settings)
         precision = options.precision or ("fp32" if family.needs_fp32 else "fp16")
         if settings.model_family:  # so that the engine needs no flag
             graph = replace(graph, metadata=graph.metadata | {"model_family": family.name})
         target.check(graph, precision)
-        if options.dynamic and min(graph.input_shape[2:]) > 0:
+        if options.dynamic and min(graph.info.input_shape[2:]) > 0:
             raise InputError(f"{graph.path} has a fixed size. For --dynamic, give the .pt model.")
-        batch = _batch(graph, family, settings, options)
+        # Focus needs batches of any size, so the engine takes them unless one size was asked for.
+        any_size = options.dynamic or not isinstance(settings.imgsz, tuple)
+        batched = any_size and graph.takes_batches and family.pixels.fit != "stretch"
         calibrated = precision == "int8" and graph.precision == "fp32"
         if calibrated and len(graph.inputs) > 1:
             raise InputError(
@@ -71,27 +71,16 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
             )
         calibration = draft.with_name("calibration") if calibrated else None
         shape = _shape_and_calibration(graph, family.pixels, settings, options, calibration)
+        limits = graph.limits(shape, GPU_BATCH if batched else 1)
         target.build(
             graph,
             draft,
             shape,
             precision,
-            limits=graph.limits(shape, batch) if options.dynamic or batch > 1 else None,
+            limits=limits if options.dynamic or batched else None,
             calibration=Calibration(calibration, family.pixels.values) if calibration else None,
             workspace_mb=options.workspace_mb,
         )
-
-
-def _batch(graph: Graph, family: Family, settings: Settings, options: EngineOptions) -> int:
-    """Over 1, the engine also takes any size, as focus needs. So not if one size was asked for."""
-    able = graph.takes_batches and family.pixels.fit != "stretch"
-    if (options.batch or 1) > 1 and not able:
-        raise InputError(
-            f"{graph.model} cannot take batches of any size. Leave --batch out, or give the .pt "
-            "weights of a YOLO model."
-        )
-    one_size = isinstance(settings.imgsz, tuple) and not options.dynamic
-    return options.batch or (GPU_BATCH if able and not one_size else 1)
 
 
 def _family(graph: Graph, settings: Settings) -> Family:
@@ -109,17 +98,6 @@ def _family(graph: Graph, settings: Settings) -> Family:
         if name:
             raise
         return YOLO
-
-
-@contextmanager
-def _atomic_output(output: Path) -> Iterator[Path]:
-    """A temporary path that replaces `output` once it is complete and synced to disk."""
-    prepare_output(output)
-    with TemporaryDirectory(prefix=".export-", dir=output.parent) as scratch:
-        draft = Path(scratch) / output.name
-        yield draft
-        sync(draft)
-        draft.replace(output)
 
 
 def _shape_and_calibration(

@@ -19,6 +19,7 @@ from onnx import helper, numpy_helper
 from engines.errors import EngineError
 
 _MAX_STAGES = 40  # each copies its feature maps in and out
+_MAGIC = "7767517"  # the first line of a model's structure
 _FLOAT32_TAG = bytes(4)  # precedes a convolution's weights, and says how they are stored
 _PLAIN_LAYERS = {"Relu": "ReLU", "Sigmoid": "Sigmoid", "Swish": "Swish"}
 
@@ -154,17 +155,15 @@ def _layer(node: Any, maps: int, values: Sequence[np.ndarray]) -> _Layer | None:
 
 def _repeats_pixels(given: Mapping[str, Any], scales: np.ndarray) -> bool:
     """Whether a Resize node only repeats each pixel a whole number of times."""
-    rounding = (
-        given.get("mode", b"nearest"),
-        given.get("coordinate_transformation_mode", b"half_pixel"),
-        given.get("nearest_mode", b"round_prefer_floor"),
-    )
-    plain = (
-        (b"nearest", b"asymmetric", b"floor"),
-        (b"nearest", b"half_pixel", b"round_prefer_floor"),
-    )
+    origin = given.get("coordinate_transformation_mode")
+    floors = given.get("nearest_mode") == b"floor" and origin == b"asymmetric"
     whole = scales.dtype.kind == "f" and scales.shape == (4,) and not (scales % 1).any()
-    return rounding in plain and whole and scales[0] == scales[1] == 1
+    return (
+        given.get("mode", b"nearest") == b"nearest"
+        and floors
+        and whole
+        and scales[0] == scales[1] == 1
+    )
 
 
 def _ncnn_files(
@@ -172,48 +171,33 @@ def _ncnn_files(
 ) -> tuple[str, bytes]:
     """The structure and the weights. The inputs are named in0, in1, and the outputs out0, out1.
 
-    Only one layer may read a blob, so a Split layer gives each further reader a name of its own.
+    Only one layer may read a blob, so a Split layer gives each reader a name of its own.
     """
     readers = Counter(name for node in nodes for name in node.input)
+    steps = [(_Layer("Input"), [], [name], [f"in{n}"]) for n, name in enumerate(inputs)]
+    for n, node in enumerate(nodes):
+        blobs = [f"blob{n}_{place}" for place in range(len(node.output))]
+        steps.append((layers[node.output[0]], node.input, node.output, blobs))
     unread: dict[str, list[str]] = {}
-    lines: list[str] = []
-    blobs: list[str] = []
-
-    def write(layer: _Layer, reads: Sequence[str], writes: Sequence[str]) -> None:
+    rows = []
+    for layer, sources, tensors, blobs in steps:
+        rows.append((layer, [unread[name].pop() for name in sources if name in unread], blobs))
+        for name, blob in zip(tensors, blobs, strict=True):
+            unread[name] = [f"{blob}_{copy}" for copy in range(readers[name])]
+            if copies := unread[name] + [f"out{n}" for n, out in enumerate(outputs) if out == name]:
+                rows.append((_Layer("Split"), [blob], copies))
+    lines = [_MAGIC, f"{len(rows)} {sum(len(writes) for _, _, writes in rows)}"]
+    for n, (layer, reads, writes) in enumerate(rows):
+        head = f"{layer.kind} layer{n} {len(reads)} {len(writes)}"
         settings = (f"{key}={value}" for key, value in layer.settings.items())
-        head = f"{layer.kind} layer{len(lines)} {len(reads)} {len(writes)}"
         lines.append(" ".join([head, *reads, *writes, *settings]))
-        blobs.extend(writes)
-
-    def add(layer: _Layer, reads: Sequence[str], tensors: Sequence[str]) -> None:
-        prefix, writes = f"blob{len(lines)}", []
-        for place, name in enumerate(tensors):
-            copies = [f"{prefix}_{place}_{copy}" for copy in range(readers[name])]
-            unread[name] = copies + [f"out{n}" for n, each in enumerate(outputs) if each == name]
-            own = unread[name][0] if len(unread[name]) == 1 else f"{prefix}_{place}"
-            writes.append(f"in{inputs.index(name)}" if name in inputs else own)
-        write(layer, reads, writes)
-        for name, blob in zip(tensors, writes, strict=True):
-            if unread[name] not in ([], [blob]):
-                write(_Layer("Split"), [blob], unread[name])
-
-    for name in inputs:
-        add(_Layer("Input"), [], [name])
-    for node in nodes:
-        add(
-            layers[node.output[0]],
-            [unread[n].pop(0) for n in node.input if n in unread],
-            node.output,
-        )
-    text = "\n".join(["7767517", f"{len(lines)} {len(blobs)}", *lines, ""])  # NCNN's magic number
-    return text, b"".join(layers[node.output[0]].weights for node in nodes)
+    return "\n".join(lines) + "\n", b"".join(layer.weights for layer, _, _ in rows)
 
 
 def _onnx_part(
     model: Any, nodes: Sequence[Any], inputs: list[str], outputs: list[str], used: Mapping[str, Any]
 ) -> bytes:
-    graph = model.graph
-    known = (*graph.input, *graph.value_info, *graph.output)
+    known = (*model.graph.input, *model.graph.value_info, *model.graph.output)
     kinds = {each.name: each.type.tensor_type.elem_type for each in known}
     reads, writes = (
         [helper.make_tensor_value_info(n, kinds.get(n) or onnx.TensorProto.FLOAT, None) for n in ns]

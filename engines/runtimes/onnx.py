@@ -12,26 +12,23 @@ from engines.base import Engine, Lane, ModelInfo, Tensor, TensorShape, last_line
 from engines.errors import EngineError, UnreadableModelError
 
 
-class _Call(Lane):
+class SessionLane(Lane):
     def __init__(self, runtime: Any, shape: TensorShape, info: ModelInfo) -> None:
-        self._runtime, self._info = runtime, info
+        self._runtime, self._file = runtime, info.file
         picture, *others = info.inputs
         self.input = np.zeros(shape, picture.dtype)
         self.other_inputs = {t.name: np.ones(t.for_batch(shape[0]), t.dtype) for t in others}
         self._inputs = {picture.name: self.input, **self.other_inputs}
         self._names = [output.name for output in info.outputs]
 
-    def run(self) -> np.ndarray:
-        return self._outputs(self._names[:1])[0]
-
     def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
-        return dict(zip(self._names, self._outputs(self._names), strict=True))
-
-    def _outputs(self, names: list[str]) -> list[np.ndarray]:
         try:
-            return self._runtime.run(names, self._inputs)
+            return dict(zip(self._names, self._runtime.run(self._names, self._inputs), strict=True))
         except Exception as error:  # its errors share no narrower base class
-            raise cannot_run(self._info, self.input.shape, error) from error
+            raise EngineError(
+                f"{self._file} cannot run on inputs of {self.input.shape} ({last_line(error)}). "
+                "Give the --imgsz that it was made for, as HEIGHT,WIDTH."
+            ) from error
 
 
 class OnnxEngine(Engine):
@@ -58,7 +55,7 @@ class OnnxEngine(Engine):
         self.lanes = machine.cpu_lanes(throughput=True)
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
-        return _Call(self._runtime, shape, self.info)
+        return SessionLane(self._runtime, shape, self.info)
 
 
 def open_session(model: str | bytes, threads: int, providers: list[Any] | None = None) -> Any:
@@ -68,13 +65,6 @@ def open_session(model: str | bytes, threads: int, providers: list[Any] | None =
     options.log_severity_level = 4  # errors reach the user once, as ours
     onnxruntime.disable_telemetry_events()
     return onnxruntime.InferenceSession(model, options, providers=providers or _providers("cpu"))
-
-
-def cannot_run(info: ModelInfo, shape: TensorShape, error: Exception) -> EngineError:
-    return EngineError(
-        f"{info.file} cannot run on inputs of {shape} ({last_line(error)}). Give the --imgsz that "
-        "it was made for, as HEIGHT,WIDTH."
-    )
 
 
 def _tensor(port: Any) -> Tensor:

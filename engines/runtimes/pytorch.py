@@ -20,9 +20,6 @@ class _Forward(Lane):
         self._host = torch.zeros(shape, dtype=self._weight.dtype, pin_memory=self._weight.is_cuda)
         self.input = self._host.numpy()
 
-    def run(self) -> np.ndarray:
-        return self.run_named(0.0)["output0"]
-
     def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
         """Under the names that an export gives them."""
         with torch.inference_mode():

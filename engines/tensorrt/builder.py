@@ -7,17 +7,23 @@ with its GPU. Progress goes to standard output, and an error message to standard
 import os
 import pickle
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from engines import machine
 from engines.base import TensorShape
+from engines.cache import replacing
 from engines.errors import EngineError
+from engines.selection import open_engine
 from engines.tensorrt import building
 from engines.tensorrt.cuda import Cuda, GpuError, open_cuda
+from engines.tensorrt.engine import TensorRtEngine
 from engines.tensorrt.library import import_tensorrt, logged_errors, logger, start, version
+from engines.tensorrt.plan import write_plan
+from engines.trial import disagreement
 
 
 def build(trt: Any, cuda: Cuda, job: building.Job, owner: ExitStack) -> bytes:
@@ -66,7 +72,10 @@ def build(trt: Any, cuda: Cuda, job: building.Job, owner: ExitStack) -> bytes:
             "short, close other programs or lower --imgsz."
         )
     if timings is not None:
-        _save_timings(bytes(timings.serialize()), job.timing_cache)
+        with suppress(OSError):  # failing to save the timings must not fail the build
+            job.timing_cache.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(job.timing_cache) as draft:
+                draft.write_bytes(bytes(timings.serialize()))
     return bytes(plan)
 
 
@@ -104,17 +113,6 @@ def _load_timings(config: Any, path: Path) -> Any:
         if timings is not None and config.set_timing_cache(timings, False):
             return timings
     return None
-
-
-def _save_timings(content: bytes, path: Path) -> None:
-    draft = path.with_name(f"{path.name}.{os.getpid()}")
-    with suppress(OSError):  # failing to save the timings must not fail the build
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_bytes(content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def _calibrator(
@@ -188,10 +186,29 @@ def _report(text: str) -> None:
 def _build_or_error(trt: Any, cuda: Cuda, job: building.Job, owner: ExitStack) -> str:
     """Return errors as text: an exception would keep TensorRT's objects past the CUDA context."""
     try:
-        job.target.write_bytes(build(trt, cuda, job, owner))
+        write_plan(job.target, build(trt, cuda, job, owner), job.metadata, job.record)
     except (EngineError, OSError) as error:
         return str(error)
     return ""
+
+
+def _wrong_answer(target: building.Target, job: building.Job) -> str:
+    """Some releases of TensorRT build a graph without an error, and then compute it wrongly."""
+    print(building.BUILT, flush=True)
+    backend = "onnx" if machine.installed("onnxruntime") else "auto"
+    with (
+        closing(open_engine(job.graph.path, backend, device="cpu", precision="fp32")) as cpu,
+        closing(TensorRtEngine(target, job.target)) as engine,
+    ):
+        cause = disagreement(engine, cpu, job.shapes[1])
+    if not cause:
+        return ""
+    finer = {"int8": "FP16, ", "fp16": "FP32, "}.get(job.precision, "")
+    return (
+        f"TensorRT {target.trt.__version__} built an engine from {job.graph.model} that answers "
+        f"wrongly: {cause} than on the CPU. Try {finer}another release of TensorRT or --device "
+        "cpu. To keep the engine all the same, set EDGETRACK_CHECK_ENGINES=0."
+    )
 
 
 def main() -> None:
@@ -199,6 +216,8 @@ def main() -> None:
     trt, cuda = import_tensorrt(), open_cuda(job.gpu)
     with cuda.current(), ExitStack() as owner:
         failure = _build_or_error(trt, cuda, job, owner)
+    if not failure and os.environ.get("EDGETRACK_CHECK_ENGINES") != "0":
+        failure = _wrong_answer(building.Target(trt, cuda, job.gpu), job)
     if failure:
         print(failure, file=sys.stderr)
         sys.exit(building.BUILD_FAILED_STATUS)

@@ -22,11 +22,11 @@ from engines.export import load_as_onnx
 from engines.progress import log_progress
 from engines.tensorrt.cuda import Cuda, GpuError
 from engines.tensorrt.library import version
-from engines.tensorrt.plan import write_plan
 
 log = logging.getLogger(__name__)
 
 PROGRESS_PREFIX = "progress: "
+BUILT = "built"  # a line of the builder's output, after which it tries the engine
 BUILD_FAILED_STATUS = 3
 # TensorRT's own limit is all of the GPU's memory, which on a Jetson is all of the system's.
 _WORKSPACE_MB = 1024
@@ -36,18 +36,19 @@ _REPORT_EVERY_S = 10.0
 @dataclass(frozen=True)
 class Graph:
     path: Path
-    input_shape: TensorShape
     metadata: dict[str, Any]
     precision: str  # of the graph as it stands
-    inputs: tuple[Tensor, ...] = ()  # the picture first
-    outputs: tuple[Tensor, ...] = ()
+    inputs: tuple[Tensor, ...]  # the picture first
+    outputs: tuple[Tensor, ...]
+    last_layers: frozenset[str]  # names of layers that stay in floating point
+    has_nms: bool
     model: Path | None = None  # the user's file, of which `path` may be the export
-    last_layers: frozenset[str] = frozenset()  # names of layers that stay in floating point
 
     @property
     def info(self) -> ModelInfo:
-        info = ModelInfo.from_metadata(self.input_shape, self.metadata, self.inputs, self.outputs)
-        return replace(info, file=str(self.path))
+        shape = self.inputs[0].shape
+        info = ModelInfo.from_metadata(shape, self.metadata, self.inputs, self.outputs)
+        return replace(info, file=str(self.path), end_to_end=info.end_to_end or self.has_nms)
 
     @property
     def takes_batches(self) -> bool:
@@ -56,7 +57,7 @@ class Graph:
         Many graphs leave these open and yet need one value, as do those that choose their final
         boxes themselves. Exports with class names are known to mean it.
         """
-        batch, _, height, width = self.input_shape
+        batch, _, height, width = self.inputs[0].shape
         return max(batch, height, width) < 0 and bool(self.info.names) and not self.info.end_to_end
 
     def limits(self, shape: TensorShape, batch: int = 1) -> tuple[TensorShape, TensorShape]:
@@ -91,8 +92,8 @@ def _read(path: Path) -> Graph:
     # ONNX holds text where an engine's header holds values.
     metadata = {entry.key: parsed(entry.value) for entry in model.metadata_props}
     outputs = tuple(map(_tensor, model.graph.output))
-    last = _last_layers(model.graph)
-    return Graph(path, inputs[0].shape, metadata, precision, inputs, outputs, last_layers=last)
+    has_nms = any(node.op_type == "NonMaxSuppression" for node in model.graph.node)
+    return Graph(path, metadata, precision, inputs, outputs, _last_layers(model.graph), has_nms)
 
 
 def _last_layers(graph: Any) -> frozenset[str]:
@@ -147,6 +148,8 @@ class Job:
     workspace_bytes: int
     timing_cache: Path
     gpu: int
+    metadata: dict[str, Any]  # these two make the file's header
+    record: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,12 @@ class Target:
             raise EngineError(
                 f"TensorRT {self.trt.__version__} cannot calibrate. Use --precision fp16, or give "
                 "an ONNX model that is quantised already (with Q/DQ nodes)."
+            )
+        in_int8 = "int8" in (precision, graph.precision)
+        if in_int8 and graph.info.end_to_end and version(self.trt) == (10, 3):
+            raise EngineError(
+                "TensorRT 10.3 (JetPack 6) cannot build INT8 for a graph with NMS or an end-to-end "
+                f"head, as {graph.model} has. Use FP16, or export the model without them."
             )
 
     def build(
@@ -190,21 +199,20 @@ class Target:
         machine = re.sub(r"[^\w.]+", "-", "-".join(self.record.values()))
         timings = cache_folder() / f"tensorrt-{machine}.timings"
         shapes, workspace = (least, shape, most), workspace_mb << 20
-        job = Job(graph, output, precision, shapes, calibration, workspace, timings, self.gpu)
-        size = f"{'up to ' if limits else ''}{most[2]}x{most[3]}"
-        with log_progress(
-            f"Building a TensorRT engine ({precision}, {size}) for {self.cuda.name}; the first "
-            "build can take many minutes"
-        ):
-            _run_builder(job)
         stated = graph.metadata.get("args")
         arguments = (stated if isinstance(stated, dict) else {}) | {"dynamic": bool(limits)}
         metadata = graph.metadata | {"imgsz": shape[2:], "batch": shape[0], "args": arguments}
         record: dict[str, Any] = self.record | {"precision": precision}
         record["model"] = str(graph.model or graph.path)
-        if limits and least[0] < most[0] and least[2:] != most[2:]:
+        if least[0] < most[0] and least[2:] != most[2:]:
             record["batch"] = most[0]  # a run may then batch pictures and vary their size
-        write_plan(output, output.read_bytes(), metadata, record)
+        options = shapes, calibration, workspace, timings, self.gpu
+        size = f"{'up to ' if limits else ''}{most[2]}x{most[3]}"
+        with log_progress(
+            f"Building a TensorRT engine ({precision}, {size}) for {self.cuda.name}; the first "
+            "build can take many minutes"
+        ):
+            _run_builder(Job(graph, output, precision, *options, metadata, record))
 
 
 def _run_builder(job: Job) -> None:
@@ -224,8 +232,9 @@ def _run_builder(job: Job) -> None:
             errors="replace",
         ) as child:
             try:
-                shown = -_REPORT_EVERY_S
+                shown, built = -_REPORT_EVERY_S, False
                 for line in child.stdout or ():
+                    built |= line.strip() == BUILT
                     if line.startswith(PROGRESS_PREFIX) and monotonic() - shown >= _REPORT_EVERY_S:
                         shown = monotonic()
                         log.info("  %s", line.removeprefix(PROGRESS_PREFIX).strip())
@@ -236,11 +245,13 @@ def _run_builder(job: Job) -> None:
         stderr = errors.read().strip()
     if child.returncode == BUILD_FAILED_STATUS:
         raise EngineError(stderr.splitlines()[-1])
-    if os.name == "posix" and child.returncode == -signal.SIGKILL:
+    cause = last_line(stderr) if stderr else f"status {child.returncode}"
+    if built and (child.returncode == 1 or child.returncode < 0):  # ONNX Runtime can crash here
+        log.warning("The engine could not be compared with the CPU's answer (%s).", cause)
+    elif os.name == "posix" and child.returncode == -signal.SIGKILL:
         raise GpuError(
             "The build was killed, most likely for lack of memory. Close other programs, add "
             "swap, or lower --workspace or --imgsz."
         )
-    if child.returncode:
-        cause = last_line(stderr) if stderr else f"status {child.returncode}"
+    elif child.returncode:
         raise GpuError(f"TensorRT's builder failed ({cause}).")

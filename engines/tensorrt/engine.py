@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -42,7 +43,6 @@ class _Tensors(NamedTuple):
 
     inputs: tuple[Tensor, ...]  # the picture first
     outputs: tuple[Tensor, ...]
-    dynamic: bool
     least: TensorShape
     usual: TensorShape
     most: TensorShape
@@ -52,50 +52,38 @@ class _Buffer(NamedTuple):
     host: np.ndarray  # pinned
     address: int  # on the device
 
-    def holding(self, tensor: Tensor) -> "_Buffer":
-        """The start of a buffer of bytes, as this tensor."""
-        values = self.host[: _byte_count(tensor)].view(tensor.dtype).reshape(tensor.shape)
-        return _Buffer(values, self.address)
-
-
-def _byte_count(tensor: Tensor) -> int:
-    return math.prod(tensor.shape) * np.dtype(tensor.dtype).itemsize
-
 
 class _GpuLane(Lane):
-    """One lane takes every shape in turn, because each context holds memory for the largest."""
+    """Its buffers hold inputs of `largest`, and `resize` fits it to any shape up to that."""
 
-    def __init__(self, engine: "TensorRtEngine", capture: bool) -> None:
+    def __init__(self, engine: "TensorRtEngine", largest: TensorShape, capture: bool) -> None:
         self._trt, self._cuda, self._tensors = engine.trt, engine.cuda, engine.tensors
-        self._capture, self._has_run = capture, False
-        self._shape: TensorShape | None = None
+        self._capture, self._shape = capture, cast(TensorShape, ())
         self._graph: Callable[[], None] | None = None
         self._memory: dict[str, _Buffer] = {}
         with self._cuda.current(), ExitStack() as owner:
             self._stream = self._cuda.stream(owner)
             self._context = engine.new_context(owner)
             owner.callback(setattr, self, "_context", None)  # TensorRT frees on the last reference
-            self._memory_owner = owner.enter_context(ExitStack())
-            self._graph_owner = owner.enter_context(ExitStack())
+            self._bind(largest, owner)
             self._owner = owner.pop_all()
 
     def resize(self, shape: TensorShape) -> None:
         """A CUDA graph fixes the shape, so only a lane that keeps its first shape has one."""
         if shape == self._shape:
             return
-        self._shape = self._graph = None
         with self._cuda.current():
-            self._graph_owner.close()
-            self._bind(shape)
-            if not self._has_run:
+            self._bind(shape, self._owner)
+            self._graph = None
+            if not self._shape:
                 # TensorRT finishes setting up in its first run, which a graph must not record.
                 self._launch(self._enqueue)
                 if self._capture:
-                    self._graph = self._cuda.capture(self._stream, self._enqueue, self._graph_owner)
+                    self._graph = self._cuda.capture(self._stream, self._enqueue, self._owner)
                     logged_errors(self._trt)  # a refused capture must not explain a later failure
-        self._shape, self._has_run = shape, True
+        self._shape = shape
 
-    def _bind(self, shape: TensorShape) -> None:
+    def _bind(self, shape: TensorShape, owner: ExitStack) -> None:
         tensors = self._tensors
         # An input smaller than the engine's minimum is padded at the bottom right, so no box moves.
         padded = tuple(map(max, shape, tensors.least))
@@ -107,44 +95,29 @@ class _GpuLane(Lane):
                     f"The engine refuses inputs of {dims} ({logged_errors(self._trt)[:300]}). "
                     "Try another --imgsz."
                 )
-        inputs, outputs = (list(map(self._sized, s)) for s in (tensors.inputs, tensors.outputs))
-        self._reserve({each.name: _byte_count(each) for each in (*inputs, *outputs)})
-        self._inputs = {each.name: self._memory[each.name].holding(each) for each in inputs}
-        self._outputs = {each.name: self._memory[each.name].holding(each) for each in outputs}
-        if padded != shape or not self._has_run:
-            for name, buffer in self._inputs.items():
-                buffer.host[...] = _LETTERBOX_GREY if name == picture.name else 1
+        self._inputs = {each.name: self._buffer(each, owner) for each in tensors.inputs}
+        self._outputs = {each.name: self._buffer(each, owner) for each in tensors.outputs}
+        for name, buffer in self._inputs.items() if padded != shape or not self._shape else ():
+            buffer.host[...] = _LETTERBOX_GREY if name == picture.name else 1
         self.input = self._inputs[picture.name].host[tuple(slice(size) for size in shape)]
         self.other_inputs = {each.name: self._inputs[each.name].host for each in others}
 
-    def _sized(self, tensor: Tensor) -> Tensor:
-        dims = tuple(self._context.get_tensor_shape(tensor.name))
+    def _buffer(self, tensor: Tensor, owner: ExitStack) -> _Buffer:
+        """The start of the tensor's memory, which the first call allocates."""
+        dims, dtype = tuple(self._context.get_tensor_shape(tensor.name)), np.dtype(tensor.dtype)
         if min(dims, default=1) < 1:
             raise EngineError(
                 f"The size of the engine's tensor '{tensor.name}' depends on the picture. Build "
                 "it from the .pt weights, or from an export without NMS."
             )
-        return tensor._replace(shape=dims)
-
-    def _reserve(self, sizes: dict[str, int]) -> None:
-        """Make each tensor's buffers hold at least so many bytes. They never shrink."""
-        held = {name: len(buffer.host) for name, buffer in self._memory.items()}
-        if all(size <= held.get(name, 0) for name, size in sizes.items()):
-            return
-        self._forget_buffers()
-        self._memory_owner.close()
-        for name, needed in sizes.items():
-            size = max(needed, held.get(name, 0))
-            address = self._cuda.device_buffer(size, self._memory_owner)
-            if not self._context.set_tensor_address(name, address):
+        size = math.prod(dims) * dtype.itemsize
+        if tensor.name not in self._memory:
+            address = self._cuda.device_buffer(size, owner)
+            if not self._context.set_tensor_address(tensor.name, address):
                 raise GpuError(f"TensorRT refused a buffer: {logged_errors(self._trt)[:300]}")
-            pinned = self._cuda.pinned_buffer(size, self._memory_owner)
-            self._memory[name] = _Buffer(pinned, address)
-
-    def _forget_buffers(self) -> None:
-        """These arrays point into memory that is about to be freed."""
-        self.input, self.other_inputs, self._inputs, self._outputs = np.empty(0), {}, {}, {}
-        self._memory, self._graph = {}, None
+            self._memory[tensor.name] = _Buffer(self._cuda.pinned_buffer(size, owner), address)
+        host, address = self._memory[tensor.name]
+        return _Buffer(host[:size].view(dtype).reshape(dims), address)
 
     def _enqueue(self) -> None:
         for host, address in self._inputs.values():
@@ -169,7 +142,9 @@ class _GpuLane(Lane):
         return {name: buffer.host for name, buffer in self._outputs.items()}
 
     def close(self) -> None:
-        self._forget_buffers()
+        # These arrays point into memory that is about to be freed.
+        self.input, self.other_inputs, self._inputs, self._outputs = np.empty(0), {}, {}, {}
+        self._graph, self._memory = None, {}
         with self._cuda.current():
             self._owner.close()
 
@@ -202,7 +177,8 @@ class TensorRtEngine(Engine):
         if isinstance(plan.record.get("batch"), int):  # we built it for batches of any size
             self.batch_size, self.slow_to_resize = self.tensors.most[0], False
         # Before TensorRT 10, two contexts cannot share a dynamic engine's profile.
-        self._shared = not self.tensors.dynamic or version(self.trt) >= (10,)
+        static = all(-1 not in each.shape for each in self.tensors.inputs)
+        self._shared = static or version(self.trt) >= (10,)
         if self._shared:  # it is not deserialised again
             self._plan = replace(plan, data=b"")
 
@@ -260,9 +236,7 @@ class TensorRtEngine(Engine):
         limits = [picture.shape] * 3
         if -1 in picture.shape:
             limits = engines[0].get_tensor_profile_shape(picture.name, 0)
-        least, usual, most = map(tuple, limits)
-        dynamic = any(-1 in each.shape for each in inputs)
-        return _Tensors((picture, *others), tuple(outputs), dynamic, least, usual, most)
+        return _Tensors((picture, *others), tuple(outputs), *map(tuple, limits))
 
     def _read_info(self) -> ModelInfo:
         least, usual, most = self.tensors.least, self.tensors.usual, self.tensors.most
@@ -286,14 +260,15 @@ class TensorRtEngine(Engine):
                 f"not {shape[0]} of {shape[2]}x{shape[3]}. Use --imgsz {most[2]},{most[3]}, or "
                 f"run: {rebuild_command(self._plan.path, '--imgsz', size)}"
             )
-        with super().lane(most) as lane:
+        # Each context holds memory for the largest shape, so batches of all shapes share a few.
+        with super().lane(most if self.batch_size > 1 else shape) as lane:
             cast(_GpuLane, lane).resize(shape)
             yield lane
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         # NMS inside the engine and the DLA both wait for the host, which a graph cannot hold.
         capture = not self._plan.section("args").get("nms") and "dla" not in self._plan.metadata
-        return _GpuLane(self, capture)
+        return _GpuLane(self, shape, capture)
 
     def new_context(self, owner: ExitStack) -> Any:
         # `held` keeps the engine for as long as `owner` keeps its context.
@@ -373,22 +348,17 @@ class FittedEngine(Engine):
         return limits[1], limits
 
     def _load(self, shape: TensorShape, limits: Limits) -> TensorRtEngine:
-        path = self._built(shape, limits)
-        try:
-            return TensorRtEngine(self._target, path)
-        except BadPlanError:
-            log.warning("The cached engine %s cannot be loaded and is built again.", path)
-            path.unlink(missing_ok=True)
-        return TensorRtEngine(self._target, self._built(shape, limits))
-
-    def _built(self, shape: TensorShape, limits: Limits) -> Path:
         graph, target = self._graph, self._target
         key = fingerprint(graph.path, target.record, shape, limits)
         name = f"{graph.path.stem[:40]}-{shape[2]}x{shape[3]}-{self.precision}-{key}.engine"
+        build = partial(target.build, graph, shape=shape, precision=self.precision, limits=limits)
         try:
-            return cached(
-                name, lambda path: target.build(graph, path, shape, self.precision, limits=limits)
-            )
+            try:
+                return TensorRtEngine(target, path := cached(name, build))
+            except BadPlanError:
+                log.warning("The cached engine %s cannot be loaded and is built again.", path)
+                path.unlink(missing_ok=True)
+            return TensorRtEngine(target, cached(name, build))
         except GpuError:
             raise
         except OSError as error:

@@ -10,7 +10,7 @@ from typing import Any
 
 from engines.base import last_line
 from engines.errors import EngineError
-from engines.machine import on_jetson
+from engines.machine import cuda_python, driver_version, on_jetson
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,9 @@ _MIN_VERSION = (8, 5)  # the first with named tensors
 
 def _install_fix() -> str:
     if not on_jetson():
-        return "With an NVIDIA GPU, run: pip install tensorrt cuda-python"
+        driver = driver_version()  # plain `tensorrt` is for the newest CUDA
+        package = f"tensorrt-cu{driver[0]}" if driver else "tensorrt"
+        return f"With an NVIDIA GPU, run: pip install {package} {shlex.quote(cuda_python())}"
     install = "sudo apt install nvidia-jetpack"
     if sys.prefix == sys.base_prefix or sys.base_prefix in site.PREFIXES:
         return f"Run: {install}"

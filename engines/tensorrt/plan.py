@@ -39,8 +39,6 @@ def rebuild_command(path: Path, *flags: str) -> str:
         case (), [int(height), int(width)]:
             dynamic = isinstance(arguments, dict) and arguments.get("dynamic") is True
             flags = ("--imgsz", f"{height},{width}", *["--dynamic"] * dynamic)
-    if isinstance(batch := record.get("batch"), int):
-        flags += ("--batch", str(batch))
     if record.get("precision") == "fp32":
         flags += ("--precision", "fp32")
     model = _source_model(path, record.get("model"))

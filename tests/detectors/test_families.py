@@ -106,8 +106,19 @@ def test_rf_detr(tmp_path, backend, tensors, name):
     assert [detector.names[n] for n in (1, 3, 6)] == ["person", "car", "bus"]
 
 
+@pytest.mark.parametrize(
+    ("slots", "names", "classes"), [(3, "", [0]), (91, "", [90, 0]), (2, "['a', 'b']", [1, 0])]
+)
+def test_rf_detrs_last_slot_is_the_background_unless_it_has_a_name(tmp_path, slots, names, classes):
+    logits = np.full((1, 3, slots), -9, np.float32)
+    logits[0, 0, 0], logits[0, 1, -1] = 1, 3
+    outputs, metadata = {"dets": QUERIES, "labels": logits}, {"names": names} if names else None
+    with opened(constant_model(tmp_path / "m.onnx", outputs, metadata=metadata), "onnx") as engine:
+        assert ModelDetector(engine).infer(PLAIN)[:, 5].tolist() == classes
+
+
 def test_rf_detrs_masks_follow_their_queries(tmp_path):
-    logits = np.full((1, 3, 2), -9, np.float32)
+    logits = np.full((1, 3, 3), -9, np.float32)
     logits[0, 2, 1], logits[0, 0, 0] = 3, 1
     masks = np.full((1, 3, 10, 10), -1, np.float32)
     masks[0, 0, :, :5], masks[0, 2, 5:] = 1, 1

@@ -58,7 +58,8 @@ def small_network(path, seed=0):
             f = Mul (e, mean)
             doubled = Add (few, few)
             h = Concat <axis = 1> (many, f, doubled)
-            i = Resize <mode = "nearest"> (h, , scales)
+            i = Resize <nearest_mode = "floor", coordinate_transformation_mode = "asymmetric">
+                (h, , scales)
             j = Resize <mode = "linear"> (i, , scales)
             k = Conv (j, last)
             l = Sigmoid (k)

@@ -56,12 +56,12 @@ def test_lanes_move_every_shape_through_the_real_driver(monkeypatch):
     monkeypatch.setattr("engines.tensorrt.engine.logged_errors", lambda trt: "")
     cuda, least, most = open_cuda(), (1, 3, 32, 32), (8, 3, 640, 640)
     ports = [(Tensor(name, (-1, 3, -1, -1)),) for name in ("images", "output0")]
-    engine = SimpleNamespace(trt=None, cuda=cuda, tensors=_Tensors(*ports, True, least, most, most))
+    engine = SimpleNamespace(trt=None, cuda=cuda, tensors=_Tensors(*ports, least, most, most))
     engine.new_context = lambda owner: CopyingContext(runtime)
 
     def work(seed):
         rng, shape, graphs = np.random.default_rng(seed), (1, 3, 384, 640), []
-        with closing(_GpuLane(engine, capture=True)) as lane:
+        with closing(_GpuLane(engine, most, capture=True)) as lane:
             for step in range(40):
                 if step >= 10:
                     shape = (int(rng.integers(1, 9)), 3, *(32 * rng.integers(1, 21, 2)).tolist())

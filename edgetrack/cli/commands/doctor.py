@@ -6,6 +6,7 @@ import platform
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -33,6 +34,7 @@ _COLOURS = {"ok": "green", "note": "yellow", "problem": "red"}
 _BACKENDS = {
     "OpenVINO": ("openvino",),
     "ONNX Runtime": ("onnxruntime", "onnxruntime-gpu"),
+    "NCNN": ("ncnn",),
     "PyTorch": ("torch",),
 }
 _NVIDIA_ELEMENTS = ("nvarguscamerasrc", "nvv4l2decoder", "nvvidconv")
@@ -87,6 +89,7 @@ def run_checks(root: Path = Path("/")) -> list[Check]:
         *_check_board(jetson, root),
         *_check_cuda_and_tensorrt(jetson),
         *_check_backends(),
+        *_check_onnx_runtime(jetson, root),
         _check_numpy(jetson),
         *_check_opencv(jetson),
         *_check_cameras(jetson, root),
@@ -108,6 +111,25 @@ def _check_backends() -> Iterator[Check]:
     else:
         found = "YOLOv8, YOLO11 and YOLO26 detectors work; other kinds need Ultralytics"
         yield Check(".pt models", "note", found, ultralytics_command())
+
+
+def _check_onnx_runtime(jetson: Jetson | None, root: Path) -> Iterator[Check]:
+    """In a child process, because it can crash on an Orin whose power mode switches cores off."""
+    if not machine.installed("onnxruntime"):
+        return
+    command = [sys.executable, "-c", "import onnxruntime"]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if not done.returncode:
+        return
+    found = f"cannot be imported ({last_line(done.stderr.strip() or f'status {done.returncode}')})"
+    fix = "pip install --upgrade --force-reinstall --no-deps onnxruntime"
+    if jetson and done.returncode < 0:
+        mode = board.power_mode(root)
+        named = f"the power mode {mode.name}" if mode else "a power mode"
+        found = f"crashes on import, as 1.21 and 1.22 do if {named} switches cores off"
+        number = mode.fastest[0] if mode and mode.fastest else "N"
+        fix = f"pip install 'onnxruntime!=1.21.*,!=1.22.*'  # or: sudo nvpmodel -m {number}"
+    yield Check("ONNX Runtime", "problem", found, fix)
 
 
 def _check_numpy(jetson: Jetson | None) -> Check:

@@ -46,12 +46,6 @@ def command(
         int, typer.Option(min=16, max=1 << 20, metavar="MB", help="The builder's scratch memory.")
     ] = 1024,
     device: Annotated[str | None, option("N", "The GPU's number. Default: 0.")] = None,
-    batch: Annotated[
-        int | None,
-        typer.Option(
-            min=1, max=64, metavar="N", help="Pictures in one inference. Default: 8, where it can."
-        ),
-    ] = None,
 ) -> None:
     """Build a TensorRT engine for this machine's GPU, or write ONNX to build one elsewhere."""
     from edgetrack.cli.export import EngineOptions, write_engine, write_onnx
@@ -69,7 +63,7 @@ def command(
         if precision and precision not in _PRECISIONS:
             hint = suggestion(precision, _PRECISIONS)
             raise InputError(f"Unknown precision '{precision}'. {hint}")
-        options = EngineOptions(precision, source, frames, dynamic, workspace, device, batch)
+        options = EngineOptions(precision, source, frames, dynamic, workspace, device)
         write_engine(settings, options, output)
         log.info("Wrote %s. To use it: edgetrack --engine %s --source ...", output, output)
         return

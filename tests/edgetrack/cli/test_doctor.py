@@ -1,11 +1,13 @@
 import json
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from edgetrack.board import find_jetson
 from edgetrack.cli.commands.doctor import run_checks
+from engines import machine
 from support.cli import run_cli
 from support.standin.fixtures import standin
 from support.standin.install import LIBRARIES
@@ -100,6 +102,37 @@ def test_each_fault_of_a_board_has_its_fix(board, monkeypatch):
         named = by_name(board)
     assert "JetPack 6.2 has 10.3" in named["TensorRT"].found
     assert named["OpenCV"].state == "problem"
+
+
+@pytest.mark.parametrize(
+    ("code", "found", "fix"),
+    [
+        ("import os; os.abort()", "power mode 15W", "nvpmodel -m 2"),
+        ("raise ImportError('built for numpy 2')", "built for numpy 2", "reinstall"),
+    ],
+)
+def test_a_broken_onnx_runtime_is_named(board, monkeypatch, code, found, fix):
+    write(board, {"site/onnxruntime.py": code})
+    monkeypatch.setenv("PYTHONPATH", str(board / "site"))
+    check = by_name(board)["ONNX Runtime"]
+    assert check.state == "problem" and found in check.found and fix in check.fix
+
+
+@pytest.mark.parametrize(
+    ("python", "driver", "below"),
+    [
+        (10, (12, 2), "12.3"),
+        (12, (12, 2), "12.5"),
+        (13, (12, 6), "12.9"),
+        (14, (12, 4), "12.10"),
+        (12, (11, 4), "11.9"),
+        (12, (13, 2), "13.3"),
+    ],
+)
+def test_the_advised_cuda_python_has_a_wheel(monkeypatch, python, driver, below):
+    monkeypatch.setattr(machine, "driver_version", lambda: driver)
+    monkeypatch.setattr(machine, "sys", SimpleNamespace(version_info=(3, python)))
+    assert machine.cuda_python() == f"cuda-python>={driver[0]},<{below}"
 
 
 def test_the_command_on_this_machine(tmp_path):

@@ -44,9 +44,10 @@ def test_a_frames_boxes_do_not_depend_on_its_batch(weights, pets_video, tmp_path
         alone.detect([Frame(1, 0.0, i)], [p])[0] for i, p in zip(images, plans, strict=True)
     ]
     with standin() as gpu:
-        export(model=str(weights), imgsz="256", batch=3, output=tmp_path / "a.engine")
+        export(model=str(weights), imgsz="256", output=tmp_path / "a.engine")
         with closing(open_engine(tmp_path / "a.engine")) as engine:
             detector = ModelDetector(engine, **options)
+            detector.batch_size = 3
             detector.prepare(*image.shape[:2])
             gpu.counts.clear()
             found = detector.detect(frames, plans)
@@ -82,10 +83,10 @@ def test_only_an_engine_built_for_it_gets_batches_and_focus(folder):
     models.write_engine(folder / "foreign.engine", models.tiny(), JETPACK_6, profile=profile)
     with standin():
         export(model="tiny.onnx", output=folder / "ours.engine")
-        export(model="tiny.onnx", output=folder / "static.engine", batch=1)
+        export(model="tiny.onnx", output=folder / "static.engine", imgsz="64,64")
         for name, batch in (("ours", 8), ("static", 1), ("foreign", 1)):
             with closing(open_engine(folder / f"{name}.engine")) as engine:
                 detector = ModelDetector(engine)
                 assert detector.batch_size == batch
                 assert detector.one_input_size == bool(detector.focus_on_request) == (batch == 1)
-    assert "--batch 8" in rebuild_command(folder / "ours.engine")
+    assert "--imgsz 64,64 --dynamic" in rebuild_command(folder / "ours.engine")

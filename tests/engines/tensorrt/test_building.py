@@ -153,21 +153,40 @@ def test_auto_builds_once_for_the_first_shape_and_once_for_all_others(folder):
         ({}, {"model": "tiny.engine"}, InputError, "cannot be exported"),
         ({}, {"model": "fixed.onnx", "imgsz": "96"}, EngineError, "fixed.onnx takes only 64x64"),
         ({}, {"model": "fixed.onnx", "dynamic": True}, InputError, "fixed size"),
-        ({}, {"model": "fixed.onnx", "batch": 4}, InputError, "cannot take batches"),
         ({}, {"model": "text.onnx"}, EngineError, "not a model"),
         ({"fail": ["parse"]}, {}, EngineError, "op: Mystery"),
         ({"fail": ["build"], "library": LIBRARIES[2]}, {}, EngineError, "any implementation"),
+        ({"fail": ["answers"]}, {}, EngineError, "answers wrongly.*'output0'.*FP32"),
+        ({}, {"model": "nms.onnx", "precision": "int8"}, EngineError, "10.3.*INT8.*NMS"),
         ({"fail": ["killed"]}, {}, GpuError, "lack of memory"),
     ],
 )
 def test_a_refused_export_keeps_the_old_engine(folder, machine, flags, error, words):
     onnx.save(models.tiny((1, 3, 64, 64)), "fixed.onnx")
+    onnx.helper.set_model_props(model := models.tiny(), {"args": "{'nms': True}"})
+    onnx.save(model, "nms.onnx")
     (folder / "text.onnx").write_text("not a model")
     (folder / "tiny.engine").write_text("old")
     with standin(**machine), pytest.raises(error, match=words):
         export(**{"model": "tiny.onnx"} | flags)
     assert (folder / "tiny.engine").read_text() == "old"
-    assert not list(folder.glob(".export*"))
+    assert not list(folder.glob("*.partial-*"))
+
+
+def test_a_run_never_keeps_an_engine_that_answers_wrongly(folder, monkeypatch):
+    with standin(fail=["answers"]), closing(open_engine(folder / "tiny.onnx")) as engine:
+        with pytest.raises(EngineError, match="EDGETRACK_CHECK_ENGINES=0"):
+            engine.infer(np.zeros((1, 3, 64, 64)))
+        assert not list(folder.glob("cache/*.engine"))
+        monkeypatch.setenv("EDGETRACK_CHECK_ENGINES", "0")
+        assert engine.infer(np.ones((1, 3, 64, 64))).max() == 2 + 1
+
+
+def test_a_crash_of_the_cpus_runtime_does_not_lose_the_engine(folder, caplog):
+    with standin(fail=["cpu_runtime"]):
+        export(model="tiny.onnx")
+    assert "could not be compared" in caplog.text
+    assert read(folder / "tiny.engine")[0]["edgetrack"]["precision"] == "fp16"
 
 
 def test_a_build_shows_progress_and_stops_when_asked(folder):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import time
 from enum import IntEnum
 from pathlib import Path
@@ -189,6 +190,8 @@ class Builder(Native):
             os.kill(os.getpid(), signal.SIGKILL)
         if "slow" in gpu.fail:
             time.sleep(60)
+        if "cpu_runtime" in gpu.fail:  # crashes, from now on
+            sys.modules["onnxruntime"].InferenceSession = lambda *_, **__: os.abort()
         notes = {"flags": config._flags, "timings": (config._timings or b"").count(b"+")}
         if "INT8" in config._flags and b"DequantizeLinear" not in network._graph:
             wanted = bool(profile) and self._world.major < 10
