@@ -23,8 +23,8 @@ from tests.support.sites import SIZE, ring, tracked, walkers
 from tracker import SiteTracker, Tracker, View
 
 SITES, OSNET = SHARED / "data/sites", SHARED / "models/osnet_x0_25_msmt17.onnx"
-CLIPS = [SITES / "pets09/View_001", SHARED / "data/video/MOT16-09"]
-CLIPS += [SHARED / "data/video/ETH-Sunnyday"]
+CLIPS = [SITES / "pets09/View_001", *sorted((SHARED / "data/video").iterdir())]
+CLIPS += [SHARED / "data/scenes/KITTI-17", SHARED / "data/scenes/caviar-corridor"]
 
 
 def site_idf1(site: Path) -> float:

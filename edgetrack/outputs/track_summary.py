@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from detectors.focus.canvas import overlaps
+from detectors.picture import Picture
 from edgetrack.drawing.layers import clean_picture
 from edgetrack.events import camera_track
 from edgetrack.formats.writing import FileRotator, LineFile, csv_cell
@@ -132,18 +133,18 @@ class TrackEndCallback(_Summaries):
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         super().write(result, picture)
         boxes, detected = _crop_boxes(result)
-        weights, image = _crop_weights(result, boxes).tolist(), None
+        weights = _crop_weights(result, boxes).tolist()
+        clean = result.picture if result.blurred is None else None  # blurred only when needed
         for row, track in enumerate(result.camera_tracks.tolist()):
-            x1, y1, x2, y2 = box = tuple(boxes[row].tolist())
+            box = tuple(boxes[row].tolist())
             best = self._best.get(track)
             # A box that the detector found always beats one that was predicted or carried.
             if not track or (best and best[0][0] > detected[row]):
                 continue
-            quality = bool(detected[row]), weights[row] * _sharpness(result.image[y1:y2, x1:x2])
+            quality = bool(detected[row]), weights[row] * _sharpness(result.picture.region(box))
             if best is None or quality > best[0]:
-                if image is None:
-                    image = result.image if result.blurred is None else clean_picture(result)
-                crop = image[y1:y2, x1:x2].copy()
+                clean = clean or Picture(clean_picture(result))
+                crop = clean.region(box).copy()
                 self._best[track] = quality, EndedTrack(result.source, {}, crop, result.frame, box)
 
     def _end(self, journeys: dict[int, _Journey]) -> None:

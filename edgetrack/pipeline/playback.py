@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from detectors.base import Detections, Detector, Plan
-from edgetrack.counting.counter import Counter
 from edgetrack.counting.shapes import shapes_of
 from edgetrack.errors import InputError
 from edgetrack.events import Origin, SiteState
@@ -25,8 +24,10 @@ from edgetrack.formats.mot import MAX_FRAMES, read_sequence_info
 from edgetrack.pipeline.camera import Camera
 from edgetrack.pipeline.run import Run
 from edgetrack.pipeline.site import VisitCounter
+from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Ground, Result
 from edgetrack.settings import Settings
+from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources.base import DEFAULT_FPS, NO_IMAGE, Frame, Source, same_file
 from tracker.tracks import Tracks
 
@@ -71,31 +72,44 @@ class TrackedSource(Source):
 class _NoDetector(Detector):
     backend = "saved tracks"
 
+    def __init__(self, sources: Sequence[TrackedSource]) -> None:
+        self._names = {source.name: source.names for source in sources}
+
+    def names_for(self, source: str) -> Mapping[int, str]:
+        return self._names[source]
+
     def find(self, image: np.ndarray, frame: Any, plan: Plan) -> np.ndarray:
         raise NotImplementedError("no plan asks for detections")
+
+
+class _NoTracker(CameraTracker):
+    """Gives the tracks that a frame brings."""
+
+    @classmethod
+    def resolve(cls, settings: TrackingSettings, **defaults: Any) -> Any:
+        return settings.tracker.overrides
+
+    def summary(self) -> dict[str, Any]:
+        return {}
+
+    def track(self, frame: Frame, found: Detections) -> Result:
+        assert isinstance(frame, TrackedFrame)
+        result = self._result(frame, found, frame.tracks)
+        vars(result).update(frame.fields)
+        return result
 
 
 class _PlaybackCamera(Camera):
     """Counts as any camera does, but its frames bring their tracks."""
 
-    focus = None
-
-    def __init__(self, source: TrackedSource, settings: Settings, counts: bool) -> None:
-        self.source, self.name, self.names = source, source.name, source.names
-        self._counter, self._restarted, self._layers = None, False, settings.draw.model_dump()
-        if counts:
-            self._counter = Counter(settings.counting, self.name, self.names, source.origin)
-        self._trace_length = settings.tracker.overrides.get("trace_length", _TRACE_LENGTH)
-        self._traces: dict[int, np.ndarray] = {}
+    _traces: Mapping[int, np.ndarray] = {}
 
     def plan(self, frame: Frame) -> Plan:
         return Plan()
 
     def track(self, frame: Frame, found: Detections) -> Result:
-        assert isinstance(frame, TrackedFrame)
-        tracks = frame.tracks
-        result = Result(self.name, frame.number, frame.time, frame.image, None, tracks, self.names)
-        vars(result).update(frame.fields, layers=self._layers)
+        result = self.tracker.track(frame, found)
+        result.layers, tracks = self._layers, result.tracks
         if frame.picture:
             result.predicted = frozenset(tracks.ids[tracks.detections < 0].tolist())
             result.traces = self._traces = self._extended_traces(result)
@@ -103,18 +117,13 @@ class _PlaybackCamera(Camera):
 
     def _extended_traces(self, result: Result) -> dict[int, np.ndarray]:
         traces, boxes, warp = {}, result.tracks.boxes, result.warp
+        length = self.tracker.settings.get("trace_length", _TRACE_LENGTH)
         centres = (boxes[:, :2] + boxes[:, 2:]) / 2
         for track, centre in zip(result.tracks.ids.tolist(), centres, strict=True):
             before = self._traces.get(track, np.empty((0, 2)))
             before = before if warp is None else before @ warp[:, :2].T + warp[:, 2]
-            traces[track] = np.vstack([before, centre])[-self._trace_length :]
+            traces[track] = np.vstack([before, centre])[-length:]
         return traces
-
-    def summary(self) -> dict[str, Any]:
-        return {}
-
-    def close(self) -> None:
-        pass
 
 
 class Playback(Run):
@@ -128,7 +137,7 @@ class Playback(Run):
         **options: Any,
     ) -> None:
         self._ground = ground
-        super().__init__(settings, sources, _NoDetector(), **options)
+        super().__init__(settings, sources, _NoDetector(sources), **options)
 
     def results(self) -> Iterator[Result]:
         if len(self.sources) > 1 or self.sources[0].has_pictures:
@@ -141,10 +150,11 @@ class Playback(Run):
             yield from self.process([frame])
 
     def _open_cameras(self) -> None:
+        settings = self.settings.model_copy(update={"focus": "off"})
+        counting = settings.counting if self.outputs.need_counts else None
         for source in self.sources:
-            assert isinstance(source, TrackedSource)
             self.cameras[source.name] = _PlaybackCamera(
-                source, self.settings, self.outputs.need_counts
+                source, self.detector, settings, _NoTracker, self.shared_embedder, counting
             )
         if self.settings.identities:
             self.site = VisitCounter(self.settings.site.visit_gap_s, self._ground)

@@ -29,7 +29,7 @@ from edgetrack.outputs.opening import Outputs, UserOutputs
 from edgetrack.pipeline.blur import with_margin
 from edgetrack.pipeline.playback import Playback, Spool, TrackedFrame, TrackedSource
 from edgetrack.pipeline.run import Run
-from edgetrack.pipeline.site import rows_of
+from edgetrack.pipeline.site import columns_at, rows_of
 from edgetrack.result import Ground, Result
 from edgetrack.settings import Settings
 from edgetrack.settings.model import OutputSettings
@@ -41,16 +41,9 @@ from tracker.tracks import Tracks, as_arrays
 log = logging.getLogger(__name__)
 
 # What a refined result keeps of the online one.
-_KEPT = ("detections", "carried", "regions", "size", "after_break", "view", "warp", "blurred")
-_SOURCE_FACTS = (
-    "name",
-    "frame_rate",
-    "size",
-    "frame_count",
-    "length_s",
-    "span",
-    "digest",
-    "created_s",
+_KEPT = (
+    *("detections", "carried", "regions", "size", "after_break", "view", "warp", "blurred"),
+    *("calibration", "birds_eye_m", "ground", "ranges"),
 )
 # Ground positions are smoothed in blocks of frames, each with some context on either side.
 _BLOCK_S, _CONTEXT_S = 20.0, 3.0
@@ -202,7 +195,7 @@ class _Collector(Output):
         self.first_identities: dict[int, int] = {}
         self._embedder = embedder
         self._refiner = Refiner(source.frame_rate, source.size and source.size[::-1])
-        self._waiting: deque[tuple[dict[int, int], dict[str, Any], dict[str, Any]]] = deque()
+        self._waiting: deque[tuple[np.ndarray, np.ndarray | None, dict[str, Any]]] = deque()
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         self.merged.update(result.merges)
@@ -210,16 +203,9 @@ class _Collector(Output):
         own_ids = result.camera_tracks
         labels, values = (table[own_ids > 0] for table in as_arrays(result.tracks))
         labels[:, 0] = own_ids[own_ids > 0]
-        by_row: dict[str, Any] = {
-            "ground": result.ground,
-            "ranges": result.ranges,
-            "shapes": result.shapes,
-        }
-        by_row["identities"] = result.tracks.ids if result.site else None
-        if result.shapes is not None:
-            by_row["shapes"] = result.shapes.compact()
-        kept = {name: getattr(result, name) for name in (*_KEPT, "calibration", "birds_eye_m")}
-        self._waiting.append(({n: row for row, n in enumerate(own_ids.tolist())}, by_row, kept))
+        fields = {name: getattr(result, name) for name in _KEPT}
+        fields["shapes"] = None if result.shapes is None else result.shapes.compact()
+        self._waiting.append((own_ids, result.tracks.ids if result.site else None, fields))
         embedder = self._embedder if result.picture else None
         done = self._refiner.add(
             result.frame,
@@ -238,22 +224,15 @@ class _Collector(Output):
 
     def _store(self, frames: Iterable[RefinedFrame]) -> None:
         for frame in frames:
-            row_of, by_row, fields = self._waiting.popleft()
-            ids = frame.online_ids.tolist()
-            rows = np.array([row_of.get(n, -1) if n else -1 for n in ids], np.int64)
-            fields["filled"] = frame.filled
-            for name, blank in (("ground", _TO_INTERPOLATE), ("ranges", np.nan)):
-                if (columns := by_row[name]) is not None:
-                    fields[name] = type(columns)(*(rows_of(c, rows, blank) for c in columns))
-            if by_row["shapes"] is not None:
-                fields["shapes"] = by_row["shapes"].take(rows)
-            identities = None
-            if by_row["identities"] is not None:
-                identities = rows_of(by_row["identities"], rows, 0)
+            own_ids, identities, fields = self._waiting.popleft()
+            row_of = {track: row for row, track in enumerate(own_ids.tolist()) if track}
+            rows = np.array([row_of.get(n, -1) for n in frame.online_ids.tolist()], np.int64)
+            if identities is not None:
+                identities = rows_of(identities, rows, 0)
                 for track, identity in zip(frame.tracks.ids.tolist(), identities, strict=True):
                     if identity:
                         self.first_identities.setdefault(track, int(identity))
-            self.spool.append((frame, identities, fields))
+            self.spool.append((frame, rows, identities, fields))
 
 
 class _RefinedSource(TrackedSource):
@@ -261,10 +240,16 @@ class _RefinedSource(TrackedSource):
         self, collector: _Collector, pictures: Source | None, names: Any, settings: Settings
     ) -> None:
         collector.finish()
-        for fact in _SOURCE_FACTS:
-            setattr(self, fact, getattr(collector.source, fact))
+        source = collector.source
+        self.name, self.size, self.frame_rate = source.name, source.size, source.frame_rate
+        self.frame_count, self.length_s, self.span = (
+            source.frame_count,
+            source.length_s,
+            source.span,
+        )
+        self.digest, self.created_s = source.digest, source.created_s
         self._collector, self._pictures = collector, pictures
-        self.names, self.known_origin = names, collector.source.origin
+        self.names, self.known_origin = names, source.origin
         self.has_pictures, self.has_sound = bool(pictures), bool(pictures and pictures.has_sound)
         self._blurred = class_numbers(settings.blur, names) or []
         self._identities: dict[int, int] = {}  # the latest of each live track
@@ -278,13 +263,13 @@ class _RefinedSource(TrackedSource):
                     return
                 if again is None or again.number != frame.number:
                     raise InputError(f"{self.name} changed while it was being refined.")
-                frame.image = again.image
+                frame.picture = again.picture
             yield frame
 
     def _tracked_frames(self) -> Iterator[TrackedFrame]:
         alive: frozenset[int] = frozenset()
-        for refined, identities, fields in self._collector.spool:
-            tracks = refined.tracks
+        for refined, online_rows, identities, fields in self._collector.spool:
+            tracks, fields["filled"] = refined.tracks, refined.filled
             fields["alive_ids"] = alive = alive.difference(refined.ended).union(tracks.ids.tolist())
             if fields["blurred"] is not None:  # a filled row may be where nothing was detected
                 hidden = with_margin(tracks.boxes[np.isin(tracks.classes, self._blurred)])
@@ -292,13 +277,22 @@ class _RefinedSource(TrackedSource):
             if identities is not None:
                 for track in refined.ended:
                     self._identities.pop(track, None)
-                tracks = self._identified(tracks, identities, fields)
+                row_of = self._rows_by_identity(tracks, identities)
+                kept = list(row_of.values())
+                labels, values = (table[kept] for table in as_arrays(tracks))
+                fields["own_ids"], labels[:, 0] = tracks.ids[kept], list(row_of)
+                tracks, online_rows = Tracks(labels, values), online_rows[kept]
+                fields["filled"] = refined.filled[kept]
+            fields["ground"] = columns_at(fields["ground"], online_rows, _TO_INTERPOLATE)
+            fields["ranges"] = columns_at(fields["ranges"], online_rows, np.nan)
+            if fields["shapes"] is not None:
+                fields["shapes"] = fields["shapes"].take(online_rows)
             yield TrackedFrame(refined.frame, refined.time, NO_IMAGE, tracks=tracks, fields=fields)
 
-    def _identified(self, tracks: Tracks, identities: np.ndarray, fields: dict[str, Any]) -> Tracks:
-        """The tracks under their final identities. Of two rows with one identity, one is kept."""
+    def _rows_by_identity(self, tracks: Tracks, identities: np.ndarray) -> dict[int, int]:
+        """Each final identity's row. Of two rows with one identity, one is kept."""
         first, merged = self._collector.first_identities, self._collector.merged
-        rows: dict[int, int] = {}  # by identity
+        rows: dict[int, int] = {}
         for row in np.argsort(identities == 0, kind="stable").tolist():  # the site's own rows first
             track = int(tracks.ids[row])
             identity = int(identities[row]) or self._identities.get(track) or first.get(track, 0)
@@ -307,15 +301,7 @@ class _RefinedSource(TrackedSource):
                 identity = merged[identity]
             if identity:
                 rows.setdefault(identity, row)
-        kept = np.array(list(rows.values()), np.int64)
-        labels, values = (table[kept] for table in as_arrays(tracks))
-        fields["own_ids"], labels[:, 0] = labels[:, 0].copy(), list(rows)
-        fields["filled"] = fields["filled"][kept]
-        for name in fields.keys() & {"ground", "ranges"}:
-            fields[name] = type(fields[name])(*(column[kept] for column in fields[name]))
-        if "shapes" in fields:
-            fields["shapes"] = fields["shapes"].take(kept)
-        return Tracks(labels, values)
+        return rows
 
     def sound(self, start_s: float) -> Any:
         return self._pictures.sound(start_s) if self._pictures else None

@@ -155,8 +155,7 @@ class Renumbering:
         result.own_ids, labels[:, 0] = labels[:, 0].copy(), found.ids
         result.tracks = Tracks(labels, values)
         result.ground = Ground(found.places, np.hypot(*found.velocities.T))
-        if result.ranges is not None:
-            result.ranges = type(result.ranges)(*(rows_of(c, rows, np.nan) for c in result.ranges))
+        result.ranges = columns_at(result.ranges, rows, np.nan)
         if not result.picture:
             return
         now = dict(zip(result.own_ids.tolist(), ids, strict=True))
@@ -185,6 +184,11 @@ class Renumbering:
 def rows_of(table: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
     """A copy of those rows, with `blank` for -1."""
     return np.concatenate([table, np.full((1, *table.shape[1:]), blank, table.dtype)])[rows]
+
+
+def columns_at(columns: Any, rows: np.ndarray, blank: float) -> Any:
+    """`rows_of` for each array of a named tuple, if there is one."""
+    return columns and type(columns)(*(rows_of(column, rows, blank) for column in columns))
 
 
 class VisitCounter:

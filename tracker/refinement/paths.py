@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tracker.common.compiled import kernel
 from tracker.refinement.smoothing import roughness, smooth
 
 # The columns of a path's rows. DOUBT multiplies the variance of the row's box.
@@ -25,17 +24,6 @@ _ACCELERATION = np.array([1.5, 1.5, 0.15, 0.15])
 _FIRST_RATE = np.array([9.0, 9.0, 0.04, 0.04])  # variances
 
 
-@kernel
-def _fixed(at: np.ndarray, boxes: np.ndarray, maps: np.ndarray, log_zoom: np.ndarray) -> np.ndarray:
-    values = np.empty((len(at), 4))
-    for i in range(len(at)):
-        x, y = (boxes[i, 0] + boxes[i, 2]) / 2, (boxes[i, 1] + boxes[i, 3]) / 2
-        for k in range(2):
-            values[i, k] = maps[at[i], k, 0] * x + maps[at[i], k, 1] * y + maps[at[i], k, 2]
-            values[i, k + 2] = np.log(boxes[i, k + 2] - boxes[i, k]) - log_zoom[at[i], 0]
-    return values
-
-
 class Window:
     """The buffered frames' times, and coordinates in which the camera's motion is undone.
 
@@ -46,7 +34,7 @@ class Window:
         self, first: int, times: np.ndarray, warps: np.ndarray, size: tuple[float, float] | None
     ) -> None:
         """`warps` are 3x3, each from the previous frame's pixels to its own frame's."""
-        self.first, self.end, self.times = first, first + len(times), times
+        self.first, self.times = first, times
         self._size = size or (np.inf, np.inf)
         self._to_image = warps.copy()
         shift = 1
@@ -65,8 +53,10 @@ class Window:
         return bool((gaps < _EDGE_SHARE * (box[2:] - box[:2])).any())
 
     def fixed(self, indices: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        at, boxes = indices - self.first, np.ascontiguousarray(boxes)
-        return _fixed(at, boxes, self._to_fixed, self._log_zoom)
+        at, (x1, y1, x2, y2) = indices - self.first, boxes.T[:, :, None]
+        maps = self._to_fixed[at, :2]
+        centres = maps[..., 0] * ((x1 + x2) / 2) + maps[..., 1] * ((y1 + y2) / 2) + maps[..., 2]
+        return np.hstack([centres, np.log(boxes[:, 2:] - boxes[:, :2]) - self._log_zoom[at]])
 
     def boxes(self, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The inverse of `fixed`."""

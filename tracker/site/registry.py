@@ -1,6 +1,7 @@
 """Assigns identities to tracklets, and corrects them by appearance and by the cameras' votes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -209,19 +210,15 @@ def _add_embedding(
 class _Voter:
     identity: Identity  # its latest
     time_s: float
-    weight: float
-    seconds: float = 0.0  # with that identity, fading
-    earlier: _Votes = field(default_factory=dict)
+    weight: float = _HISTORY_WEIGHT
+    votes: _Votes = field(default_factory=dict)  # its time with each identity, fading
 
     def vote(self, identity: Identity, now_s: float) -> None:
-        step_s, self.time_s = min(now_s - self.time_s, 2 * VOTE_EVERY_S), now_s
-        if identity is not self.identity:
-            self.earlier[self.identity] = self.seconds
-            self.identity, self.seconds = identity, self.earlier.pop(identity, 0.0)
-        kept = 1 - step_s / _VOTE_DECAY_S
-        self.seconds = kept * self.seconds + step_s
-        if self.earlier:
-            self.earlier = {each: kept * s for each, s in self.earlier.items() if s > 0.1}
+        step_s = min(now_s - self.time_s, 2 * VOTE_EVERY_S)
+        kept, seconds = 1 - step_s / _VOTE_DECAY_S, self.votes.pop(identity, 0.0)
+        earlier = {each: kept * s for each, s in self.votes.items() if s > 0.1}
+        self.votes = {identity: kept * seconds + step_s} | earlier
+        self.identity, self.time_s = identity, now_s
 
 
 class IdentityVoting:
@@ -242,11 +239,9 @@ class IdentityVoting:
         for tracklet, voters in voters_of.items():
             if voters[0].identity is not tracklet.identity:  # appearance or a merge has decided
                 for voter in voters:
-                    voter.identity, voter.seconds, voter.earlier = tracklet.identity, 0.0, {}
-            for voter in voters:
-                if voter.earlier or voter.identity is not tracklet.identity:
-                    disputed.append(tracklet)
-                    break
+                    voter.identity, voter.votes = tracklet.identity, {}
+            if any(len(v.votes) > 1 or v.identity is not tracklet.identity for v in voters):
+                disputed.append(tracklet)
         for tracklet in disputed:
             self._apply_votes(tracklet, voters_of)
         for tracklet, voters in voters_of.items():
@@ -262,35 +257,31 @@ class IdentityVoting:
         """The voters of each tracklet on the ground: its own history, then its cameras' tracks."""
         voters_of: dict[Tracklet, list[_Voter]] = {}
 
-        def voter(key: Hashable, tracklet: Tracklet, weight: float) -> _Voter:
-            new = self._voters[key] = _Voter(tracklet.identity, now_s - VOTE_EVERY_S, weight)
-            return new
+        def voter(key: Hashable, tracklet: Tracklet) -> _Voter:
+            if key not in self._voters:
+                self._voters[key] = _Voter(tracklet.identity, now_s - VOTE_EVERY_S)
+            return self._voters[key]
 
-        known = self._voters.get
         for camera, step_s, tracks in cameras:
             weight = min(_RELIABLE_STEP_S / step_s, 1.0) ** 1.5
             for track, tracklet in tracks if weight > _HISTORY_WEIGHT / 3 else ():
                 if track and tracklet and not isinstance(tracklet.key, tuple):
-                    if tracklet not in voters_of:
-                        voters_of[tracklet] = [
-                            known(tracklet) or voter(tracklet, tracklet, _HISTORY_WEIGHT)
-                        ]
-                    own = known((camera, track)) or voter((camera, track), tracklet, weight)
+                    own = voter((camera, track), tracklet)
                     own.weight = weight
-                    voters_of[tracklet].append(own)
+                    voters_of.setdefault(tracklet, [voter(tracklet, tracklet)]).append(own)
         return voters_of
 
     def _apply_votes(self, tracklet: Tracklet, voters_of: Mapping[Tracklet, list[_Voter]]) -> None:
         registry, tally, had = self._registry, _tally(voters_of[tracklet]), tracklet.identity
-        wanted = max(tally, key=tally.__getitem__)
-        gain_s = tally[wanted] - tally.get(had, 0.0)
+        wanted = max(tally, key=tally.__getitem__, default=had)
+        gain_s = tally[wanted] - tally[had]
         if gain_s <= 0 or not registry.knows(wanted):
             return
         holders = [
             t for t in registry.tracklets.values() if t.identity is wanted and t.key != tracklet.key
         ]
         for theirs in (_tally(voters_of[holder]) for holder in holders if holder in voters_of):
-            gain_s += theirs.get(had, 0.0) - theirs.get(wanted, 0.0)
+            gain_s += theirs[had] - theirs[wanted]
         if gain_s > _MARGIN_S:
             tracklet.identity = wanted
             for holder in holders:
@@ -298,8 +289,8 @@ class IdentityVoting:
 
 
 def _tally(voters: list[_Voter]) -> _Votes:
-    tally: _Votes = {}
+    tally: _Votes = defaultdict(float)
     for voter in voters:
-        for identity, seconds in ((voter.identity, voter.seconds), *voter.earlier.items()):
-            tally[identity] = tally.get(identity, 0.0) + voter.weight * seconds
+        for identity, seconds in voter.votes.items():
+            tally[identity] += voter.weight * seconds
     return tally
