@@ -24,7 +24,8 @@ class _Suspect:
 class ClutterFilter:
     """Clutter is weak, never moves, and is seen by no other camera."""
 
-    def __init__(self) -> None:
+    def __init__(self, camera: int) -> None:
+        self._camera = camera
         self._real: set[int] = set()
         self._suspects: dict[int, _Suspect] = {}
 
@@ -33,22 +34,28 @@ class ClutterFilter:
         self._suspects.pop(track, None)
 
     def rows(
-        self, tracks: list[int], alone: list[bool], values: np.ndarray, camera: np.void
+        self, tracks: list[int], alone: list[bool], values: np.ndarray, cameras: np.ndarray
     ) -> set[int]:
-        """The rows of clutter. `values` begin with a box and a score; `camera` is its record."""
+        """The rows of clutter. `values` begin with a box and a score."""
         clutter: set[int] = set()
-        # Until other cameras have confirmed some boxes, it is not known what score is weak.
-        if self._real.issuperset(filter(None, tracks)) or not camera["comparisons"]:
+        if self._real.issuperset(filter(None, tracks)):
+            return clutter
+        camera = cameras[self._camera]
+        if not camera["comparisons"]:  # Only boxes that others confirm show what score is usual.
             return clutter
         if len(self._real) + len(self._suspects) > _MAX_REMEMBERED + len(tracks):
             self._real.intersection_update(tracks)
             self._suspects = {k: self._suspects[k] for k in self._suspects.keys() & tracks}
-        step_s, weak = min(camera["step_s"], 0.5), WEAK_SCORE_SHARE * camera["shared_score"]
+        step_s, weak = (
+            min(float(camera["step_s"]), 0.5),
+            WEAK_SCORE_SHARE * float(camera["shared_score"]),
+        )
         for row, track in enumerate(tracks):
             if not track or track in self._real:
                 continue
             x1, y1, x2, y2, score = values[row, :5].tolist()
-            suspect = self._suspects.setdefault(track, _Suspect(foot := ((x1 + x2) / 2, y2)))
+            foot = (x1 + x2) / 2, y2
+            suspect = self._suspects[track] = self._suspects.get(track) or _Suspect(foot)
             suspect.seen_s = min(suspect.seen_s + step_s, _SCORE_MEMORY_S)
             suspect.score += (score - suspect.score) * step_s / suspect.seen_s
             moved = math.dist(foot, suspect.first_foot) > _MIN_TRAVEL * (y2 - y1)

@@ -216,8 +216,9 @@ class _Voter:
     def vote(self, identity: Identity, now_s: float) -> None:
         step_s = min(now_s - self.time_s, 2 * VOTE_EVERY_S)
         kept, seconds = 1 - step_s / _VOTE_DECAY_S, self.votes.pop(identity, 0.0)
-        earlier = {each: kept * s for each, s in self.votes.items() if s > 0.1}
-        self.votes = {identity: kept * seconds + step_s} | earlier
+        if self.votes:
+            self.votes = {each: kept * s for each, s in self.votes.items() if s > 0.1}
+        self.votes[identity] = kept * seconds + step_s
         self.identity, self.time_s = identity, now_s
 
 
@@ -268,7 +269,9 @@ class IdentityVoting:
                 if track and tracklet and not isinstance(tracklet.key, tuple):
                     own = voter((camera, track), tracklet)
                     own.weight = weight
-                    voters_of.setdefault(tracklet, [voter(tracklet, tracklet)]).append(own)
+                    if tracklet not in voters_of:
+                        voters_of[tracklet] = [voter(tracklet, tracklet)]
+                    voters_of[tracklet].append(own)
         return voters_of
 
     def _apply_votes(self, tracklet: Tracklet, voters_of: Mapping[Tracklet, list[_Voter]]) -> None:

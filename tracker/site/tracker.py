@@ -39,7 +39,7 @@ class _Camera:
     index: int
     size: tuple[float, float]
     sampler: EmbeddingSampler
-    clutter: ClutterFilter = field(default_factory=ClutterFilter)
+    clutter: ClutterFilter
     recorded_s: float = -math.inf  # when its sightings were last noted
     # For each row of its latest frame. A box that is not to be reported has no tracklet.
     tracks: list[int] = field(default_factory=list)
@@ -78,7 +78,7 @@ class SiteTracker(Locked):
         self._ground.set_camera(index, size, matrix)
         self._fuses_ground = self._ground.cameras["calibrated"].sum() > 1
         sampler = EmbeddingSampler(index, self.settings.embeddings_per_s)
-        self._cameras[name] = _Camera(index, size, sampler)
+        self._cameras[name] = _Camera(index, size, sampler, ClutterFilter(index))
 
     @writes
     def update(self, seen: Mapping[Any, View], time: float) -> dict[Any, Identified]:
@@ -147,37 +147,40 @@ class SiteTracker(Locked):
             keys = [(camera.index, track) for track in tracks]
         elif 0 in serials:
             keys = [s or (camera.index, track) for s, track in zip(serials, tracks, strict=True)]
-        if (tracklets := list(map(registry.tracklets.get, keys))).count(None) > serials.count(-1):
-            self._continue_tracklets(camera, tracks, keys, alone)
-            tracklets = list(map(registry.tracklets.get, keys))
-        clutter = camera.clutter.rows(tracks, alone, values, self._ground.cameras[camera.index])
-        for row, tracklet in enumerate(tracklets):
-            if row in clutter:
-                tracklets[row] = None
-            elif not tracklet and serials[row] >= 0:
+        tracklets, new_rows = list(map(registry.tracklets.get, keys)), []
+        if tracklets.count(None) > serials.count(-1):
+            new_rows = [row for row, each in enumerate(tracklets) if not each and serials[row] >= 0]
+            before = dict(
+                zip(camera.tracks, zip(camera.tracklets, camera.alone, strict=True), strict=True)
+            )
+            for row in new_rows:
+                earlier, was_alone = before.get(tracks[row] or -1, (None, False))
+                if earlier and registry.knows(earlier.identity):
+                    only_witness = was_alone and alone[row] and earlier.key not in keys
+                    tracklets[row] = self._successor(earlier, keys[row], only_witness)
+                    if not tracklets[row]:  # It has left its object, and may have stuck to clutter.
+                        camera.clutter.forget(tracks[row])
+        clutter = camera.clutter.rows(tracks, alone, values, self._ground.cameras)
+        for row in clutter:
+            tracklets[row] = None
+        for row in new_rows:
+            if not (tracklets[row] or row in clutter):
                 where = Sighting(now_s, camera.index, values[row].tolist(), camera.size)
                 identity = registry.new_identity(kinds[row], where)
                 tracklets[row] = registry.new_tracklet(keys[row], identity, now_s)
         camera.tracks, camera.tracklets, camera.alone = tracks, tracklets, alone
 
-    def _continue_tracklets(
-        self, camera: _Camera, tracks: list[int], keys: list[Hashable], alone: list[bool]
-    ) -> None:
-        """A track whose key is new keeps its identity, unless the ground tells against that."""
-        registry, in_view = self._registry, set(keys)
-        before = {track: row for row, track in enumerate(camera.tracks) if track}
-        for track, key, is_alone in zip(tracks, keys, alone, strict=True):
-            earlier = camera.tracklets[before[track]] if track in before else None
-            if key in registry.tracklets or not (earlier and registry.knows(earlier.identity)):
-                continue
-            if isinstance(key, tuple) or isinstance(earlier.key, tuple):  # on or off the ground
-                registry.new_tracklet(key, earlier.identity, self._now_s)
-            elif is_alone and camera.alone[before[track]] and earlier.key not in in_view:
-                # Far from the only camera that sees it, an object jumps out of its target's gate.
-                registry.tracklets.pop(earlier.key, None)
-                registry.new_tracklet(key, earlier.identity, self._now_s)
-            else:  # It has left its object, and may have stuck to clutter.
-                camera.clutter.forget(track)
+    def _successor(self, earlier: Tracklet, key: Hashable, only_witness: bool) -> Tracklet | None:
+        """A tracklet of the same identity for a camera's track whose key has changed, if any.
+
+        The track may have gained or lost its place on the ground. Or its object is far from the
+        only camera that sees it, where places jump out of a target's gate.
+        """
+        if not (isinstance(key, tuple) or isinstance(earlier.key, tuple)):
+            if not only_witness:
+                return None
+            self._registry.tracklets.pop(earlier.key, None)
+        return self._registry.new_tracklet(key, earlier.identity, self._now_s)
 
     def _record_sightings(self, camera: _Camera, values: np.ndarray) -> None:
         now_s = camera.recorded_s = self._now_s
