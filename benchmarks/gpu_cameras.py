@@ -40,7 +40,7 @@ class Stretch(Source):
         for _ in range(self._start):
             video.grab()
         for index in range(self.frame_count):
-            yield Frame(index + 1, index / self.frame_rate, video.read()[1], self.name)
+            yield Frame(index + 1, index / self.frame_rate, video.read()[1], source=self.name)
 
 
 def write_truth(folder: Path, cameras: int, length: int) -> None:
@@ -61,7 +61,9 @@ def score(model: Path, backend: str, cameras: int, length: int, truth: Path) -> 
     with Run(settings, sources=[Stretch(n, length) for n in range(cameras)]) as run:
         for result in run.results():
             camera = int(result.source)
-            for number, (x1, y1, x2, y2) in zip(result.ids, result.boxes, strict=True):
+            for number, (x1, y1, x2, y2) in zip(
+                result.tracks.ids, result.tracks.boxes, strict=True
+            ):
                 place = f"{result.frame + camera * length},{number + IDS_PER_CAMERA * camera}"
                 rows.append(f"{place},{x1},{y1},{x2 - x1},{y2 - y1},1,-1,-1,-1")
     return hota(truth, "\n".join(rows))

@@ -129,11 +129,12 @@ class ModelDetector(ImageDetector):
         return _Input(picture, box, self._filters._replace(voting=voting, classes=classes))
 
     def _run(self, batch: Sequence[_Input], timer: Timer) -> list[np.ndarray]:
-        canvas = batch[0].box.canvas
+        canvas, grey = batch[0].box.canvas, self.engine.info.input_shape[1] == 1
         with self._lane(canvas, len(batch)) as lane:
             with timer("preprocess"):
                 for (picture, box, _), target in zip(batch, lane.input, strict=False):
-                    image = picture.region((0, 0, *box.frame[::-1]), box.resized)
+                    # A one-channel model is trained on pictures that were made grey first.
+                    image = picture.region((0, 0, *box.frame[::-1]), None if grey else box.resized)
                     box.fill(image, target, self.family.pixels)
                 # Given as the original size, it makes the boxes come in the canvas's pixels.
                 for sizes in lane.other_inputs.values():

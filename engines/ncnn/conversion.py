@@ -174,7 +174,7 @@ def _ncnn_files(
     Only one layer may read a blob, so a Split layer gives each reader a name of its own.
     """
     readers = Counter(name for node in nodes for name in node.input)
-    steps = [(_Layer("Input"), [], [name], [f"in{n}"]) for n, name in enumerate(inputs)]
+    steps: list[Any] = [(_Layer("Input"), [], [name], [f"in{n}"]) for n, name in enumerate(inputs)]
     for n, node in enumerate(nodes):
         blobs = [f"blob{n}_{place}" for place in range(len(node.output))]
         steps.append((layers[node.output[0]], node.input, node.output, blobs))
