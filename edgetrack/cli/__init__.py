@@ -16,6 +16,7 @@ from edgetrack.errors import InputError, redact, suggestion
 COMMANDS = {
     "history": ("history", "counts over time, as a table, a CSV or a report"),
     "count": ("count", "count saved tracks with new lines and zones"),
+    "teach": ("teach", "fit a detector to a few labelled frames"),
     "replay": ("replay", "track the recorded detections of a MOT or KITTI folder"),
     "align": ("align", "find where cameras look on the ground, from people walking"),
     "eval": ("evaluate", "score results: HOTA, MOTA, IDF1"),

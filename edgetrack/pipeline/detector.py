@@ -13,7 +13,7 @@ import numpy as np
 from detectors.base import Detector, Frame, ImageDetector, ImageSize, Plan, filtered
 from detectors.motion import MotionDetector
 from detectors.recorded import RecordedBoxes, RecordedDetector
-from edgetrack.classes import class_numbers
+from edgetrack.classes import class_numbers, is_known_class
 from edgetrack.errors import InputError
 from edgetrack.settings.model import DetectorSettings, Settings, TrackingSettings
 from edgetrack.settings.section import listed
@@ -67,6 +67,12 @@ def including_blurred(settings: Settings) -> Settings:
         None if settings.detections or settings.conf is None else min(settings.conf, DEFAULT_CONF)
     )
     return settings.model_copy(update={"classes": classes, "conf": conf})
+
+
+def own_classes(settings: Settings, names: Mapping[int, str]) -> list[str]:
+    """Where cameras have different models, each takes those of `classes` that it knows."""
+    known = [word for word in settings.classes if is_known_class(word, names)]
+    return known if settings.models and known else settings.classes
 
 
 def focus_disabled_reason(
@@ -124,13 +130,14 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
     family = find_family(
         engine, settings.model_family, settings.imgsz, first.size if first else None
     )
+    names = family.class_names(engine.info)
     detector = ModelDetector(
         engine,
         family=family,
         imgsz=settings.imgsz,
         conf=DEFAULT_CONF if settings.conf is None else settings.conf,
         nms_iou=settings.nms_iou,
-        classes=class_numbers(settings.classes, family.class_names(engine.info)),
+        classes=class_numbers(own_classes(settings, names), names),
         max_detections=settings.max_detections,
     )
     reason = focus_disabled_reason(settings, first, detector)
@@ -162,7 +169,7 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
 
 
 def _open_engine(weights: Path, settings: DetectorSettings, throughput: bool) -> Engine:
-    if settings.classes and weights.suffix.lower() == ".pt":
+    if settings.classes and not settings.models and weights.suffix.lower() == ".pt":
         from engines.checkpoint.archive import peek_names
 
         if names := peek_names(weights):  # a mistyped class should not wait for an export

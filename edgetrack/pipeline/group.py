@@ -25,7 +25,8 @@ from edgetrack.outputs.base import Timing
 from edgetrack.outputs.latency.recorder import Recorder
 from edgetrack.outputs.opening import Outputs, UserOutputs
 from edgetrack.pipeline.camera import Camera
-from edgetrack.pipeline.detector import focus_disabled_reason, open_detector
+from edgetrack.pipeline.detector import focus_disabled_reason, own_classes
+from edgetrack.pipeline.models import Models
 from edgetrack.pipeline.trackers import CameraTracker, chosen_tracker_type
 from edgetrack.result import Counts, Result
 from edgetrack.settings import Settings
@@ -48,7 +49,7 @@ class CameraGroup:
         """Track the frames that one or more cameras have of one instant."""
         cameras = [self.cameras[frame.source] for frame in frames]
         plans = [camera.plan(frame) for camera, frame in zip(cameras, frames, strict=True)]
-        found = self.detector.detect(frames, plans)  # one call, so that a GPU can batch them
+        found = self.models.detect(frames, plans)  # in one call, so that a GPU can batch them
         results = [camera.track(frames[i], found[i]) for i, camera in enumerate(cameras)]
         self.identify_and_count(frames, results)
         for frame, result in zip(frames, results, strict=True):
@@ -131,7 +132,8 @@ class CameraGroup:
             written = settings if writes else OutputSettings()
             self.outputs = Outputs(written, self.sources, self.controls, settings.input_files, user)
             self._resources.callback(self.outputs.close_services)
-            self.detector = detector or open_detector(settings, self.sources, self._resources)
+            self.models = Models(settings, self.sources, self._resources, detector)
+            self.detector = self.models.first  # which gives the run its lanes
             self._open_cameras()
             self.recorder = self._open_recorder(written)
             self._resources.callback(self.outputs.close)
@@ -151,7 +153,7 @@ class CameraGroup:
                 raise InputError(f"There is a source named {source.name} already. Rename one.")
             set_origins([source], None, self.sources[0].origin.site_run if self.sources else "")
             if source.size:
-                self.detector.prepare(*source.size)
+                self.models.of(source).prepare(*source.size)
             camera = undo.enter_context(closing(self._new_camera(source)))
             if self.site:
                 self.site.add(camera)
@@ -184,13 +186,11 @@ class CameraGroup:
         set_origins(self.sources, self.settings.start_time)
 
     def _open_cameras(self) -> None:
-        settings, detector = self.settings, self.detector
-        sizes = {source.size for source in self.sources if source.size and self._has_focus(source)}
-        if (
-            isinstance(detector, ImageDetector) and sizes
-        ):  # compile for the canvases while the tracker loads
-            beside = self._resources.enter_context(ThreadPoolExecutor(1))
-            for size in sizes:
+        settings, beside = self.settings, self._resources.enter_context(ThreadPoolExecutor(1))
+        focused = [source for source in self.sources if self._has_focus(source)]
+        # Compile for the canvases while the tracker loads.
+        for detector, size in {(self.models.of(source), source.size) for source in focused}:
+            if isinstance(detector, ImageDetector) and size:
                 beside.submit(Focus(detector).prepare, *size)
         self._resources.callback(self._close_cameras)
         for source in self.sources:
@@ -201,18 +201,19 @@ class CameraGroup:
             self.site = Site(list(self.cameras.values()), settings, self.shared_embedder)
 
     def _new_camera(self, source: Source) -> Camera:
-        focus = "on" if self._has_focus(source) else "off"
+        focus, detector = "on" if self._has_focus(source) else "off", self.models.of(source)
         if self.settings.focus == "on" and focus == "off" and source.has_pictures:
-            reason = focus_disabled_reason(self.settings, source, self.detector)
+            reason = focus_disabled_reason(self.settings, source, detector)
             log.warning("%s: focus stays off %s.", source.name, reason)
-        settings = self.settings.model_copy(update={"focus": focus})
+        classes = own_classes(self.settings, detector.names)
+        settings = self.settings.model_copy(update={"focus": focus, "classes": classes})
         counting = self.settings.counting if self.outputs.need_counts else None
         return Camera(
-            source, self.detector, settings, self._tracker_type, self.shared_embedder, counting
+            source, detector, settings, self._tracker_type, self.shared_embedder, counting
         )
 
     def _has_focus(self, source: Source) -> bool:
-        return not focus_disabled_reason(self.settings, source, self.detector)
+        return not focus_disabled_reason(self.settings, source, self.models.of(source))
 
     def shared_embedder(self) -> Embedder:
         if self._embedder is None:

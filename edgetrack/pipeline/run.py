@@ -46,7 +46,7 @@ class Run(CameraGroup):
             plans.append(job.camera.plan(job.frame))
             if not job.camera.focus:
                 scheduler.ready(job.camera)
-        found = self.detector.detect([job.frame for job in jobs], plans)
+        found = self.models.detect([job.frame for job in jobs], plans)
         for job, detections in zip(jobs, found, strict=True):
             job.found = detections
 

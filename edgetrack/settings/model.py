@@ -210,6 +210,8 @@ class DetectorSettings(ClassSettings, _Runtime):
         }
         if len(flags := [flag for flag, value in chosen.items() if value]) > 1:
             raise ValueError(f"{' and '.join(flags)} each choose the detector; give only one")
+        if self.models and (self.detections or self.detector != "yolo"):
+            raise ValueError(f"{flags[0]} and `models` each choose the detector; give only one")
         if self.engine and self.backend not in {"auto", "tensorrt"}:
             raise ValueError(f"--engine runs on TensorRT, not on --backend {self.backend}")
         return self
@@ -271,6 +273,7 @@ class Settings(OutputSettings, TrackingSettings, DetectorSettings, SourceSetting
     def input_files(self) -> list[Path]:
         """Those that are read besides the sources, such as a list of them."""
         named = *listed(self.detections), self.model, self.engine, self.reid, self.calib
+        named += tuple(self.models.values())
         texts = (part for text in self.source for part in (text, text.partition("=")[2]))
         lists = (os.path.expanduser(text) for text in texts if text.lower().endswith(".txt"))
         return [Path(file) for file in (*named, *lists) if file]
