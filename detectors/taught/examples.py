@@ -67,7 +67,7 @@ def sample_cells(lesson: Lesson, imgsz: int, trunk: Engine, show: Callable[[floa
     random = np.random.RandomState(0)  # whose numbers are the same in every numpy
     boxes = np.vstack([examples[0].boxes for examples in frames])
     # Seen from above, objects lie at any angle. From the side, most are tall or most are wide.
-    turns = abs(np.median(np.log(np.divide(*(boxes[:, 2:4] - boxes[:, :2]).T)))) < 0.3
+    turns = abs(np.mean(np.log(np.divide(*(boxes[:, 2:4] - boxes[:, :2]).T)))) < 0.3
     shares = np.sqrt([len(examples[0].boxes) + 1 for examples in frames])
     parts = []
     for done, index in enumerate(random.choice(len(frames), _CROPS, p=shares / shares.sum())):

@@ -56,7 +56,7 @@ class Network:
         every = list(dict.fromkeys([*names, *kept.values()]))
         if kept:
             parts = (table, dict(enumerate(names))), (self._graph.output[0].name, kept)
-            table = self._node("Concat", *(self._widened(*each, every) for each in parts), axis=2)
+            table = self._node("Concat", *(self._widened(t, n, every) for t, n in parts), axis=2)
         metadata = self._metadata | {
             "head": "Taught",
             "end2end": False,

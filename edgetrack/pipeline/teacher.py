@@ -67,8 +67,10 @@ def teach(
         graph = load_as_onnx(base, Path.read_bytes)
         with _opened(graph, base.name) as engine:
             info, family = engine.info, find_family(engine)
-            if family is not YOLO or info.task != "detect" or (keep and info.end_to_end):
+            if family is not YOLO or info.task != "detect":
                 raise EngineError("it is another kind of model")
+            if keep and (info.end_to_end or info.input_shape[2] > 0):
+                raise EngineError("--keep needs one that takes any size and leaves NMS to us")
             network, before = Network(graph), _score_base(engine, frames)
         kept = {number: info.names[number] for number in class_numbers(keep, info.names) or ()}
         # Kept classes need the base's own size.
