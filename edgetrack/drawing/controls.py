@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from time import perf_counter, sleep
+from typing import Any
 
 from edgetrack.settings.live import CountingSettings
 
@@ -18,6 +19,7 @@ class Controls:
         self.ended = False  # they have given their last frame
         self.counting = CountingSettings()  # in force; replaced whole
         self.layers = dict(layers)
+        self.models: Any = None  # the cameras' `Models`, once they are loaded
         self.paused_s = 0.0  # in all; the latency report leaves it out
         self._last_pause = (0.0, 0.0)
         self._on_stop = on_stop

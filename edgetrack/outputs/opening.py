@@ -82,6 +82,7 @@ _TABLE = (
         lambda o: (f"edgetrack: {o.source.name}", o.run.controls, o.source.generated),
     ),
     _Kind("serve", "serve.server:Server.view", lambda o: (o.run.server, o.source)),
+    _Kind("serve", "serve.server:Server.teaching", lambda o: (o.run.server, o.source)),
     _Kind("listeners", "events:EventSender", lambda o: (o.run.listeners,)),
     _Kind("events", "events:EventFile", lambda o: (o.path, o.rotator), (".jsonl",)),
     _Kind(

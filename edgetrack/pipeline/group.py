@@ -132,7 +132,9 @@ class CameraGroup:
             written = settings if writes else OutputSettings()
             self.outputs = Outputs(written, self.sources, self.controls, settings.input_files, user)
             self._resources.callback(self.outputs.close_services)
-            self.models = Models(settings, self.sources, self._resources, detector)
+            self.models = self.controls.models = Models(
+                settings, self.sources, self._resources, detector
+            )
             self.detector = self.models.first  # which gives the run its lanes
             self._open_cameras()
             self.recorder = self._open_recorder(written)

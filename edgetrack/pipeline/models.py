@@ -1,15 +1,25 @@
-"""Which detector serves each camera: the run's, or one from `models`."""
+"""Which detector serves each camera: the run's, one from `models`, or one taught on the page."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from detectors.base import Detections, Detector, Frame, Plan
-from edgetrack.classes import class_numbers
+import numpy as np
+
+from detectors.base import Detections, Detector, Frame, ImageDetector, Plan
+from detectors.taught.examples import Lesson
+from edgetrack.classes import class_numbers, is_known_class
 from edgetrack.errors import InputError, suggestion
-from edgetrack.pipeline.detector import open_detector
+from edgetrack.formats.lessons import StoredLesson, lesson_folder
+from edgetrack.pipeline.detector import focus_disabled_reason, open_detector
 from edgetrack.settings import Settings
-from edgetrack.sources.base import Source
+from edgetrack.sources.base import Source, slug
+from engines.cache import find_weights
+
+if TYPE_CHECKING:
+    from edgetrack.pipeline.teacher import Taught
 
 
 class Models:
@@ -24,11 +34,17 @@ class Models:
     ) -> None:
         self._settings, self._resources, self._given = settings, resources, given
         self._opened: dict[str | None, Detector] = {}  # by the file in `models`
+        # By source: a taught detector, and its classes' numbers among the camera's.
+        self._taught: dict[str, tuple[Detector, np.ndarray]] = {}
         names = [source.name for source in sources]
         for name in () if given else settings.models.keys() - names:
             raise InputError(f"`models` names the unknown source {name}. {suggestion(name, names)}")
         for source in sources:
             self.of(source, [each for each in sources if self._file(each) == self._file(source)])
+            if settings.history:  # go on with the model that was chosen on the page
+                folder = lesson_folder(settings.history, slug(source.name))
+                if model := StoredLesson.load(folder).in_use:
+                    self.use(source, folder / model)
         self.first = self.of(sources[0] if sources else None)
         if len(self._opened) > 1:  # each class must be known to at least one
             known = [name for each in self._opened.values() for name in each.names.values()]
@@ -39,19 +55,49 @@ class Models:
         if self._given:
             return self._given
         if (file := self._file(source)) not in self._opened:
-            self._opened[file] = self._open(file, users)
+            self._opened[file] = detector = self._open(file, users)
+            if isinstance(detector, ImageDetector):
+                detector.names = dict(detector.names)  # a copy, to which `use` may add
         return self._opened[file]
 
     def detect(self, frames: Sequence[Frame], plans: Sequence[Plan]) -> list[Detections]:
         """One call for each detector, so that a GPU can batch its frames."""
-        calls, found = defaultdict(list), dict[int, Detections]()
+        taught, calls, found = self._taught, defaultdict(list), dict[int, Detections]()
         for index, frame in enumerate(frames):
             own = self._given or self._opened[self._settings.models.get(frame.source)]
-            calls[own].append(index)
+            calls[taught[frame.source][0] if frame.source in taught else own].append(index)
         for detector, indices in calls.items():
             given = [frames[i] for i in indices], [plans[i] for i in indices]
             found |= dict(zip(indices, detector.detect(*given), strict=True))
+        for index in (index for index, frame in enumerate(frames) if frame.source in taught):
+            for rows in (found[index].rows, found[index].cut_off):
+                if rows is not None:
+                    rows[:, 5] = taught[frames[index].source][1][rows[:, 5].astype(int)]
         return [found[index] for index in range(len(frames))]
+
+    def use(self, source: Source, model: Path | None) -> None:
+        """Detect with a taught model from the next frame on, or with None go back. Tracks go on."""
+        taught = {name: each for name, each in self._taught.items() if name != source.name}
+        if model and not self._given and isinstance(own := self.of(source), ImageDetector):
+            detector, names = self._open(str(model), [source]), own.names
+            assert isinstance(names, dict)
+            for name in detector.names.values():
+                if not is_known_class(name, names):
+                    names[max(names, default=-1) + 1] = name
+            numbers = [min(class_numbers([n], names) or ()) for n in detector.names.values()]
+            taught[source.name] = detector, np.array(numbers)
+        self._taught = taught
+
+    def teach(self, source: Source, lesson: Lesson, show: Callable[[float], None]) -> "Taught":
+        """A model that `use` can take: with the blurred classes, and the size that focus plans."""
+        from edgetrack.pipeline.teacher import teach
+
+        detector, settings = self.of(source), self._settings
+        if self._given or not isinstance(detector, ImageDetector):
+            raise InputError(f"Only a model can be taught, and this run has {detector.backend}.")
+        size = None if focus_disabled_reason(settings, source, detector) else source.size
+        base = find_weights(self._file(source) or settings.engine or settings.model)
+        return teach(lesson, base, settings.blur, size and max(detector.input_size(*size)), show)
 
     def _file(self, source: Source | None) -> str | None:
         return self._settings.models.get(source.name) if source else None

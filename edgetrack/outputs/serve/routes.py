@@ -250,27 +250,18 @@ class Routes:
         return web.json_response({"version": VERSION, "counting": counting})
 
     async def _json(self, part: Callable[[View], object], request: web.Request) -> web.Response:
-        return web.json_response(part(self._view(request)))
-
-    def _view(self, request: web.Request) -> View:
-        """By name, or else as `@N` by place: not every name can stand in a URL."""
-        wanted = request.match_info["source"]
-        known = {view.source.name: view for view in self._views}
-        known |= {f"@{index}": view for index, view in enumerate(self._views)}
-        if wanted not in known:
-            raise web.HTTPNotFound(text="No such source. /api/sources lists them.")
-        return known[wanted]
+        return web.json_response(part(find_view(self._views, request)))
 
     async def _picture(self, request: web.Request) -> web.Response:
         page = request.query.get("page")
         with self._seats.taken(page):
-            jpeg = await _next_picture(self._view(request), bare=bool(page))
+            jpeg = await _next_picture(find_view(self._views, request), bare=bool(page))
         if jpeg is None:
             raise web.HTTPServiceUnavailable(text="This source has given no picture yet.")
         return web.Response(body=jpeg, content_type="image/jpeg")
 
     async def _video(self, request: web.Request) -> web.StreamResponse:
-        view = self._view(request)
+        view = find_view(self._views, request)
 
         async def part() -> bytes:
             if (jpeg := await _next_picture(view)) is None:
@@ -311,6 +302,16 @@ class Routes:
                 finally:
                     transport.abort()
         return response
+
+
+def find_view(views: Sequence[View], request: web.Request) -> View:
+    """By name, or else as `@N` by place: not every name can stand in a URL."""
+    wanted = request.match_info["source"]
+    known = {view.source.name: view for view in views}
+    known |= {f"@{index}": view for index, view in enumerate(views)}
+    if wanted not in known:
+        raise web.HTTPNotFound(text="No such source. /api/sources lists them.")
+    return known[wanted]
 
 
 async def _next_picture(view: View, bare: bool = False) -> bytes | None:

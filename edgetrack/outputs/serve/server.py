@@ -21,9 +21,11 @@ from aiohttp.typedefs import Handler
 from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError
 from edgetrack.events import Event
+from edgetrack.outputs.base import Output
 from edgetrack.outputs.serve.changes import MAX_BODY_BYTES, Changes
 from edgetrack.outputs.serve.past import HistoryRoutes
 from edgetrack.outputs.serve.routes import PUBLIC, Metrics, Routes
+from edgetrack.outputs.serve.teaching import Teaching, teaching_routes
 from edgetrack.outputs.serve.view import Encoder, View
 from edgetrack.settings.live import DEFAULT_ADDRESS
 from edgetrack.settings.model import OutputSettings
@@ -184,6 +186,7 @@ class Server:
             self.view(source)
         metrics = Metrics(self.views, publisher)
         self._changes = Changes(self.views, controls, settings.counting, drawn)
+        self._settings, self._teaching = settings, dict[str, Teaching]()
         self._routes = Routes(self.views, metrics, controls, server.max_viewers, self._for_page)
         self._thread = threading.Thread(target=self._loop.run_forever, name="serve", daemon=True)
         self._thread.start()
@@ -211,6 +214,13 @@ class Server:
             self.views.append(view := View(source, self._encoder, self._controls, self._hold))
         return view
 
+    def teaching(self, source: Source) -> Output:
+        """The output through which a source is taught. Its labels are kept beside the history."""
+        if history := self._settings.history:
+            parts = self.view(source), self._controls, history, getattr(self._settings, "blur", [])
+            self._teaching[source.name] = Teaching(*parts)
+        return self._teaching.get(source.name, Output())
+
     def publish(self, events: Sequence[Event]) -> None:
         self._loop.call_soon_threadsafe(self._publish, events)
 
@@ -235,6 +245,7 @@ class Server:
     async def _start(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES)
         app.add_routes([*self._routes.table(), *self._changes.table(), *self._past.table()])
+        app.add_routes(teaching_routes(self.views, self._teaching))
         app.on_response_prepare.append(_add_headers)
         self._runner = web.AppRunner(
             app,

@@ -1,13 +1,18 @@
 """`teach`, and tracking with what it writes."""
 
+import io
+import shutil
 from pathlib import Path
+from zipfile import ZipFile
 
+import cv2
 import numpy as np
 import onnx
 import pytest
 
 import edgetrack
 from detectors.focus.canvas import overlaps
+from edgetrack.formats.lessons import StoredLesson, as_yolo
 from support.cli import refused, run_here
 
 STORED = Path(__file__).parents[2] / "stored/teaching-1"
@@ -96,8 +101,20 @@ def test_each_camera_may_have_its_own_model(taught, scene):
         )
 
 
-def test_the_stored_model_finds_its_lamp():
-    (result,) = edgetrack.track(LAMP.with_name("1.jpg"), model=LAMP, focus="off")
+def test_the_stored_model_is_in_use_again_after_a_restart(taught, tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    source = f"door={LAMP.with_name('1.jpg')}"
+    (result,) = edgetrack.track(source, model=taught, focus="off", history=tmp_path / "h.db")
     ((*box, score, number),) = result.detections
     assert box == pytest.approx([32, 16, 56, 40], abs=0.5)
     assert score > 0.9 and result.names[number] == "lamp"
+
+
+def test_the_stored_labels_are_exported_whole():
+    lesson = StoredLesson.load(LAMP.parent)
+    assert lesson.report["after"]["recall"] == 1 and lesson.frames[1].checked
+    archive = ZipFile(io.BytesIO(as_yolo(lesson.frames, LAMP.parent)))
+    assert b'names: ["lamp"]' in archive.read("data.yaml")
+    row = np.array(archive.read("labels/1.txt").split(), float)
+    assert row * (1, 96, 64, 96, 64) == pytest.approx([0, 44, 28, 24, 24], abs=0.01)
+    assert cv2.imdecode(np.frombuffer(archive.read("images/1.jpg"), np.uint8), 0)[28, 44] > 250

@@ -8,6 +8,7 @@ import { filters } from "./filters.js";
 import { showMap } from "./map.js";
 import { startSettings } from "./settings.js";
 import { shapes } from "./shapes.js";
+import { openTeaching } from "./teach.js";
 
 const POLL_MS = 500;
 const SILENT_MS = 4000;
@@ -43,6 +44,7 @@ function show({ sources, uptime_s: uptime, run: now }, names) {
   if (JSON.stringify(names) !== JSON.stringify(cameras.map((camera) => camera.name))) {
     $("#cameras").replaceChildren();
     cameras = names.map((name, index) => new Camera(name, index));
+    cameras.forEach(({ card, name }, index) => { $(".teach", card).onclick = () => openTeaching(name, index); });
   }
   sources.forEach((state, index) => cameras[index].show(state, run));
   showMap(sources.some((state) => state.site));
