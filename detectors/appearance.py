@@ -10,11 +10,14 @@ from typing import Protocol
 import cv2
 import numpy as np
 
+from detectors.picture import Picture
 from engines.cache import find_weights
 from engines.errors import EngineError
 from engines.selection import open_engine
 
 __all__ = ["ColourHistogram", "ReidModel"]
+
+Image = np.ndarray | Picture  # an array is in BGR
 
 # For each scaling: the channel order, the mean to subtract, and the divisor.
 _SCALINGS = {
@@ -28,8 +31,8 @@ _BATCH_SIZES = (1, 2, 4, 8)  # few, since an engine may compile the network for 
 
 
 class Embedder(Protocol):
-    def embed(self, image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        """An (n, D) array for a BGR image and rows that start x1, y1, x2, y2."""
+    def embed(self, image: Image, boxes: np.ndarray) -> np.ndarray:
+        """An (n, D) array for an image and rows that start x1, y1, x2, y2."""
 
     def close(self) -> None: ...
 
@@ -62,7 +65,7 @@ class ColourHistogram:
         across = np.exp(-0.5 * (np.linspace(-1, 1, self._WIDTH) / 0.4) ** 2)
         self._weights = np.tile(across, self._HEIGHT)
 
-    def embed(self, image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    def embed(self, image: Image, boxes: np.ndarray) -> np.ndarray:
         length = self._BANDS * self._BINS
         counts = np.zeros((len(boxes), length), np.float32)
         for row, crop in _crops(image, boxes, (self._HEIGHT, self._WIDTH)).items():
@@ -128,7 +131,7 @@ class ReidModel:
             return False
         return len(output) == batch and output[0].size == self._length
 
-    def embed(self, image: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    def embed(self, image: Image, boxes: np.ndarray) -> np.ndarray:
         vectors = np.zeros((len(boxes), self._length), np.float32)
         crops = _crops(image, boxes, self._size)
         rows = list(crops)
@@ -154,16 +157,17 @@ class ReidModel:
         self._engine.close()
 
 
-def _crops(image: np.ndarray, boxes: np.ndarray, size: tuple[int, int]) -> dict[int, np.ndarray]:
+def _crops(image: Image, boxes: np.ndarray, size: tuple[int, int]) -> dict[int, np.ndarray]:
     """By row, the part of each box inside the image, resized to `size` (height, width)."""
     if not len(boxes):
         return {}
-    height, width = image.shape[:2]
+    picture = image if isinstance(image, Picture) else Picture(image)
+    height, width = picture.size
     corners = np.asarray(boxes, float)[:, :4]
     corners = np.where(np.isfinite(corners).all(axis=1, keepdims=True), corners, 0)
     corners = corners.clip(0, (width, height, width, height)).round().astype(int)
     return {
-        row: cv2.resize(image[y1:y2, x1:x2], size[::-1], interpolation=cv2.INTER_LINEAR)
+        row: picture.region((x1, y1, x2, y2), size)
         for row, (x1, y1, x2, y2) in enumerate(corners.tolist())
         if x2 > x1 and y2 > y1
     }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -33,7 +33,7 @@ class Frame(Protocol):
 
 @dataclass
 class Plan:
-    """What the detector is to see of a frame: the whole picture, some regions, or nothing."""
+    """What the detector is to see of a frame: the whole picture, regions, both, or nothing."""
 
     whole: bool = False
     layout: "Layout | None" = None  # the regions, packed on one canvas
@@ -84,19 +84,22 @@ class Detector(ABC):
 
     def detect(self, frames: Sequence[Frame], plans: Sequence[Plan]) -> list[Detections]:
         """Carry out each frame's plan. Boxes are in the frame's pixels."""
-        found, looks = [Detections(None, plan) for plan in plans], {}
-        for place, (frame, plan) in enumerate(zip(frames, plans, strict=True)):
+        found, looks = [Detections(None, plan) for plan in plans], []
+        for frame, plan in zip(frames, plans, strict=True):
+            if plan.whole:
+                looks.append(Look(frame.picture, frame, replace(plan, layout=None)))
             if plan.layout:
                 with frame.timer("preprocess"):
-                    looks[place] = Look(Picture(plan.layout.draw(frame.picture)), frame, plan)
-            elif plan.whole:
-                looks[place] = Look(frame.picture, frame, plan)
-        for place, rows in zip(looks, self.find_all(list(looks.values())), strict=True):
-            frame, plan, cut_off = frames[place], plans[place], None
+                    looks.append(Look(Picture(plan.layout.draw(frame.picture)), frame, plan))
+        answers = iter(self.find_all(looks))
+        for frame, plan, each in zip(frames, plans, found, strict=True):
+            if plan.whole:
+                each.rows = next(answers)
             if plan.layout:
                 with frame.timer("postprocess"):
-                    rows, cut_off = plan.layout.read(rows, frame.picture.size)
-            found[place] = Detections(rows, plan, cut_off)
+                    each.rows, each.cut_off = plan.layout.read(
+                        next(answers), frame.picture.size, each.rows
+                    )
         return found
 
     def find_all(self, looks: Sequence[Look]) -> list[np.ndarray]:

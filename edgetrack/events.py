@@ -5,11 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from time import time
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 VERSION = 1
 _LATEST_S = 3e10  # a time of day must have a year of four digits
 Event = dict[str, Any]
+# Whether a live camera gets its full work, less than that, or too few frames to count by.
+Load = Literal["ok", "reduced", "too_slow"]
 
 Waypoint = tuple[float, float, float]  # seconds into the visit, then x and y in metres
 Outline = list[list[float]]
@@ -70,6 +72,8 @@ class Journal:
     pauses: int = 0
     paused_s: float = 0.0  # the length of all pauses so far, without their outages
     moved_s: float = -math.inf  # when the latest pause began
+    load: Load = "ok"
+    overloaded_s: float = -math.inf  # when the latest overload began
 
     def copy(self) -> "Journal":
         copy = object.__new__(Journal)  # `dataclasses.replace` takes five times as long
@@ -113,6 +117,15 @@ class Journal:
             self.pauses, self.moved_s = self.pauses + 1, self.time_s
         kind = "view_moved" if paused else "view_returned"
         return [self._event(None, {"type": kind, "gap_s": round(self.time_s - self.moved_s, 3)})]
+
+    def set_load(self, load: Load) -> list[Event]:
+        before, self.load = self.load, load
+        if load == before:
+            return []
+        if before == "ok":
+            self.overloaded_s = self.time_s
+        gap_s = round(self.time_s - self.overloaded_s, 3)
+        return [self._event(None, {"type": "load_changed", "load": load, "gap_s": gap_s})]
 
     def see(self, seen: Sighting) -> list[Event]:
         """Notes a sighting. A track's first one starts it."""

@@ -32,6 +32,7 @@ _CommonKeys = TypedDict(
             "source_returned",
             "view_moved",
             "view_returned",
+            "load_changed",
             "visit_started",
             "visit_ended",
             "identities_merged",
@@ -61,6 +62,7 @@ class Event(_CommonKeys, total=False):
     reason: Literal["lost", "left", "stopped"]
     outage: bool
     gap_s: float
+    load: Literal["ok", "reduced", "too_slow"]
     camera_track: int
     site_run: str
     merged: int

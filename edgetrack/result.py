@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from detectors.picture import ImageField, Picture
-from edgetrack.events import Event, Journal, SiteState
+from edgetrack.events import Event, Journal, Load, SiteState
 
 if TYPE_CHECKING:
     from detectors.shapes import Mask, Shapes
@@ -95,6 +95,7 @@ class Result:
     picture: Picture = field(init=False, repr=False, compare=False)
     size: tuple[int, int] = field(init=False, repr=False)  # width and height, also without an image
     after_break: bool = field(default=False, kw_only=True, repr=False)  # the source had stalled
+    load: Load = field(default="ok", kw_only=True, repr=False)  # of a live camera
     # How the camera has moved from the view that lines and zones were drawn on; None if it has not.
     view: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
     warp: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # the camera's motion

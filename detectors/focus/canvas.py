@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detectors.picture import ImageSize, Picture
+from engines.compiled import kernel
 
 _GREY = 114
 _GAP_PX = 4
@@ -65,8 +66,13 @@ class Layout(NamedTuple):
                     place[axis + 2] = place[axis] + round(side * scale)
         return Layout(self.shape, np.array(regions), np.array(places))
 
-    def read(self, rows: np.ndarray, frame: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The whole boxes in the frame's pixels, and those that a region's edge patches off."""
+    def read(
+        self, rows: np.ndarray, frame: tuple[int, ...], others: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The whole boxes in the frame's pixels, and those that a region's edge cuts off.
+
+        `others`, from the whole frame, are added where no region gave that object.
+        """
         centres = (rows[:, None, :2] + rows[:, None, 2:4]) / 2
         inside = ((centres >= self.places[:, :2]) & (centres < self.places[:, 2:])).all(axis=2)
         rows, owners = rows[inside.any(axis=1)], inside.argmax(axis=1)[inside.any(axis=1)]
@@ -80,15 +86,30 @@ class Layout(NamedTuple):
             rows[:, :4].clip(corner, np.tile(places[:, 2:], 2)) - corner
         ) * steps + origin
         whole = rows[~cut_off]
-        return whole[_without_duplicates(whole, owners[~cut_off])], rows[cut_off]
+        whole = whole[_without_duplicates(whole, owners[~cut_off])]
+        if others is not None:
+            new = overlaps(others, whole)[0].max(axis=1, initial=0) < _SAME_IOU
+            whole = np.concatenate([whole, others[new]])
+        return whole, rows[cut_off]
 
 
 def overlaps(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each pair of boxes: their IoU, and the share of `a`'s box that lies in `b`'s."""
-    sides = np.minimum(a[:, None, 2:4], b[:, 2:4]) - np.maximum(a[:, None, :2], b[:, :2])
-    shared = np.maximum(sides[..., 0], 0) * np.maximum(sides[..., 1], 0)
-    area_a, area_b = ((x[:, 2] - x[:, 0]) * (x[:, 3] - x[:, 1]) + 1e-9 for x in (a, b))
-    return shared / (area_a[:, None] + area_b - shared), shared / area_a[:, None]
+    return _overlaps(np.array(a, float, order="C"), np.array(b, float, order="C"))
+
+
+@kernel
+def _overlaps(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ious, shares = np.zeros((len(a), len(b))), np.zeros((len(a), len(b)))
+    for i in range(len(a)):
+        area = (a[i, 2] - a[i, 0]) * (a[i, 3] - a[i, 1]) + 1e-9
+        for j in range(len(b)):
+            width = min(a[i, 2], b[j, 2]) - max(a[i, 0], b[j, 0])
+            height = min(a[i, 3], b[j, 3]) - max(a[i, 1], b[j, 1])
+            if width > 0 and height > 0:
+                shared, other = width * height, (b[j, 2] - b[j, 0]) * (b[j, 3] - b[j, 1])
+                ious[i, j], shares[i, j] = shared / (area + other - shared), shared / area
+    return ious, shares
 
 
 def _without_duplicates(rows: np.ndarray, owners: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from detectors.camera_motion import corner_shifts
+from detectors.picture import Picture
 
 _LEAST_SIDE_PX = 320
 _MOST_SHRINK = 6  # or a small object in a large frame would vanish
@@ -34,11 +35,11 @@ class GreyFrame(NamedTuple):
     ignored: np.ndarray | None = None  # like `small`: 255 where motion is of no interest
 
     @classmethod
-    def of(cls, image: np.ndarray) -> "GreyFrame":
-        height, width = image.shape[:2]
+    def of(cls, picture: Picture) -> "GreyFrame":
+        height, width = picture.size
         shrink = min(max(max(height, width) / _LEAST_SIDE_PX, 1), _MOST_SHRINK)
         size = max(1, round(width / shrink)), max(1, round(height / shrink))
-        full = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+        full = picture.grey()
         # Averaging is quick only by a whole factor, so it starts from twice the final size.
         sample = cv2.resize(full, (2 * size[0], 2 * size[1]), interpolation=cv2.INTER_LINEAR)
         small = cv2.resize(sample, size, interpolation=cv2.INTER_AREA)

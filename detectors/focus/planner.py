@@ -1,6 +1,6 @@
 """Choosing for each frame what the network sees: the whole picture, some regions, or nothing.
 
-Every choice follows from the frames and their times, never from how fast the machine is.
+Every choice follows from the frames, their times and the `effort`, which only live cameras vary.
 """
 
 import math
@@ -15,9 +15,11 @@ from detectors.focus.canvas import Layout, Region, merged, overlaps, pack
 from detectors.focus.change import Change, ChangeMap, GreyFrame, too_different
 from detectors.focus.targets import (
     MIN_INTERVAL_S,
+    Flow,
     KnownObjects,
     Targets,
     is_tiny,
+    longer_sides,
     predicted,
     tiny_px,
 )
@@ -37,6 +39,7 @@ LONGEST_FLOW_S = 0.3  # frames further apart than this are each seen whole
 BUDGET_A_SECOND, LEAST_BUDGET, MOST_BUDGET = 5.4, 0.3, 0.52
 # Unused budget is kept as credit, up to a limit. Tiles and unscheduled inferences need some.
 MAX_CREDIT, SPARE_CREDIT = 3.0, 0.5
+AMPLE_EFFORT = 3.0  # from which every frame is seen whole, and its small objects in close-up too
 MAX_CANVAS_SHARE = 0.5  # regions that need more of the whole frame's pixels are not used
 
 OBJECT_PX = 80.0  # an object's longer side on the canvas
@@ -87,6 +90,9 @@ class Search:
         doubtful = doubtful[overlaps(doubtful, known)[1].max(axis=1, initial=0) < 0.4]
         self._hints = doubtful[np.argsort(-doubtful[:, 4], kind="stable")[:_MOST_HINTS], :4]
 
+    def forget_hints(self) -> None:
+        self._hints = np.empty((0, 4))
+
     def _cell(self, box: list[float]) -> tuple[int, int]:
         side = 2 * max(self._frame) / _GRID
         return int((box[0] + box[2]) / side), int((box[1] + box[3]) / side)
@@ -118,8 +124,11 @@ class FocusPlan(Plan):
     camera: CameraChange = NO_CHANGE
     grey: GreyFrame | None = None
     tiny_only: bool = False  # an unscheduled inference, for tiny objects that cannot wait
-    carried: np.ndarray = field(default_factory=lambda: np.empty((0, 6)))  # by optical flow
-    carried_for: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # known objects
+    waits: bool = False  # the next frame is planned from this one's tracks, with no lag
+    time_s: float = 0.0
+    step_s: float = 0.0  # since the previous frame
+    work: float = 0.0  # the network's, in whole frames
+    flow: Flow = field(default_factory=Flow)
     known: np.ndarray = field(default_factory=_no_boxes)  # every known object's box in this frame
     supporting_boxes: np.ndarray | None = None  # of what has an ID or moves; None if unknown
     candidates: np.ndarray = field(default_factory=_no_boxes)  # possible newcomers on the canvas
@@ -135,11 +144,15 @@ class Planner:
         self._whole_scale = min(whole[0] / self._frame[0], whole[1] / self._frame[1])
         self._changes = ChangeMap(first)
         self._search = Search(self._frame, whole, self._whole_scale)
-        self._picture, self._time_s = first, -math.inf
+        self._picture, self._time_s, self._effort = first, -math.inf, 1.0
         self._last_whole_s = self._last_tile_s = self._last_inference_s = (
             self._last_motion_s
         ) = -math.inf
         self._credit, self._was_whole, self._was_widespread = MAX_CREDIT, False, False
+
+    @property
+    def idle(self) -> bool:
+        return self._last_motion_s <= self._last_whole_s
 
     def plan(
         self,
@@ -148,46 +161,56 @@ class Planner:
         known: KnownObjects,
         warp: np.ndarray | None,
         timer: Timer,
+        effort: float,
     ) -> FocusPlan:
         before, step_s = self._picture, time_s - self._time_s
-        self._picture, self._time_s = picture, time_s
+        self._picture, self._time_s, self._effort = picture, time_s, effort
         budget = min(max(BUDGET_A_SECOND * step_s, LEAST_BUDGET), MOST_BUDGET)
-        self._credit = min(self._credit + budget, MAX_CREDIT)
-        if not 0 < step_s < LONGEST_FLOW_S or (warp is None and too_different(before, picture)):
+        self._credit = min(self._credit + effort * budget, MAX_CREDIT)
+        # Whole frames would make an overload worse, so then still objects are carried further.
+        longest_s = LONGEST_FLOW_S if effort >= 1 else WHOLE_IDLE_S
+        if not 0 < step_s < longest_s or (warp is None and too_different(before, picture)):
             self._last_tile_s = self._last_motion_s = time_s
-            return FocusPlan(whole=True)
+            return self._booked(FocusPlan(whole=True, waits=True))
 
         with timer("motion"):
             boxes = predicted(known, step_s, warp)
             change = self._changes.measure(before, picture, time_s, warp, boxes, ~known.missed)
-            if len(change.blobs) or not change.still[~known.missed].all():
+            if len(change.blobs) or change.camera_moves or not change.still[~known.missed].all():
                 self._last_motion_s = time_s
         with timer("flow"):
-            targets = Targets(known, boxes, change.still, before, picture, step_s)
+            targets = Targets(known, boxes, change.still, before, picture, step_s, effort)
         with timer("plan"):
             moves = ~(change.still | known.missed | change.camera_moves | change.widespread)
             supporting_boxes = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])
-            plan = FocusPlan(known=targets.boxes, supporting_boxes=supporting_boxes)
-            seen = self._choose(plan, targets, change, step_s)
-            plan.carried, plan.carried_for = targets.carried(seen)
-        return plan
+            plan = FocusPlan(step_s=step_s, known=targets.boxes, supporting_boxes=supporting_boxes)
+            plan.flow = targets.flow(self._choose(plan, targets, change, step_s))
+            # A tiny, fast object would leave a region that was placed a frame earlier.
+            plan.waits = (plan.tiny_only and bool(plan.layout)) or targets.tiny_and_fast.any()
+            return self._booked(plan)
 
-    def note(self, plan: FocusPlan, found: np.ndarray, doubtful: np.ndarray) -> None:
-        """Record what the network found. Call it after every plan that ran the network."""
-        self._credit = max(self._credit - self.work(plan), -1.0)
+    def note_found(self, plan: FocusPlan, found: np.ndarray, doubtful: np.ndarray) -> None:
+        """Record what the network found. Call it for every plan that ran the network."""
+        self._search.note_inference(plan.candidates, found, plan.time_s)
+        self._search.note_hints(doubtful, np.concatenate([plan.known, plan.candidates]))
+
+    def _booked(self, plan: FocusPlan) -> FocusPlan:
+        """Charge the plan's work to the budget, and note what the network will have seen."""
+        plan.time_s, plan.work = self._time_s, float(plan.whole)
+        if plan.layout:
+            plan.work += math.prod(plan.layout.shape) / math.prod(self._shapes[-1])
+        if not plan.work:
+            return plan
+        self._credit = max(self._credit - plan.work, -1.0)
         if not plan.tiny_only:
             self._last_inference_s, self._was_whole = self._time_s, plan.whole
         if plan.whole:
             self._last_whole_s = self._time_s
-        self._changes.note_seen(self._picture, plan.layout.regions if plan.layout else None)
-        self._search.note_inference(plan.candidates, found, self._time_s)
-        self._search.note_hints(doubtful, np.vstack([plan.known, plan.candidates]))
-
-    def work(self, plan: FocusPlan) -> float:
-        """The network's, in whole frames."""
-        if plan.layout:
-            return math.prod(plan.layout.shape) / math.prod(self._shapes[-1])
-        return float(plan.whole)
+        self._changes.note_seen(
+            self._picture, None if plan.whole or not plan.layout else plan.layout.regions
+        )
+        self._search.forget_hints()
+        return plan
 
     def _choose(
         self, plan: FocusPlan, targets: Targets, change: Change, step_s: float
@@ -196,14 +219,19 @@ class Planner:
         now_s = self._time_s + step_s / 2  # Round deadlines to the nearest frame.
         small = targets.sides * self._whole_scale < SMALL_PX
         nothing = np.zeros(len(small), bool)
-        idle = not change.camera_moves and self._last_motion_s <= self._last_whole_s
-        scheduled = now_s - self._last_inference_s >= MIN_INTERVAL_S
-        if self._whole_is_due(change, now_s - self._last_whole_s, idle, scheduled):
+        # With less effort the intervals grow, and an idle camera's grow most.
+        idle, pace = self.idle, min(self._effort, 1) ** (2 if self.idle else 0.5)
+        scheduled = (now_s - self._last_inference_s) * self._effort >= MIN_INTERVAL_S
+        waited_s = (now_s - self._last_whole_s) * pace
+        if self._effort >= AMPLE_EFFORT:
+            plan.whole, scheduled, self._credit = True, True, MAX_CREDIT
+        elif self._whole_is_due(change, waited_s, idle, scheduled):
             plan.whole = True
             return ~small
-        if self._credit < (0 if scheduled else SPARE_CREDIT):
+        elif self._credit < (0 if scheduled else SPARE_CREDIT):
             return nothing
-        tile_due = now_s - self._last_tile_s >= (TILE_IDLE_S if idle else TILE_S)
+        in_whole = ~small & plan.whole
+        tile_due = (now_s - self._last_tile_s) * pace >= (TILE_IDLE_S if idle else TILE_S)
         if (
             self._search.has_tiles
             and tile_due
@@ -211,19 +239,25 @@ class Planner:
             and not targets.lost.any()
         ):
             self._last_tile_s, plan.layout = self._time_s, self._search.next_tile()
-            return nothing
+            return in_whole
 
         due, plan.candidates = targets.due, self._search.candidates(change.blobs, self._time_s)
         if not scheduled:
             plan.tiny_only, due = True, targets.tiny_and_fast
             plan.candidates = plan.candidates[is_tiny(plan.candidates, self._frame)]
+        elif plan.whole:
+            due = targets.wanted & small
+            plan.candidates = plan.candidates[
+                longer_sides(plan.candidates) * self._whole_scale < SMALL_PX
+            ]
         if not (due.any() or len(plan.candidates)):
-            return nothing
+            return in_whole
         chosen = self._lay_out(plan, targets, due, small)
         if plan.layout is None and scheduled:
             plan.whole = True
             return ~small
-        return np.isin(np.arange(len(small)), chosen)
+        in_whole[chosen] = True
+        return in_whole
 
     def _whole_is_due(self, change: Change, waited_s: float, idle: bool, scheduled: bool) -> bool:
         sudden, self._was_widespread = change.widespread > self._was_widespread, change.widespread
@@ -236,7 +270,7 @@ class Planner:
         self, plan: FocusPlan, targets: Targets, due: np.ndarray, small: np.ndarray
     ) -> list:
         """Pack the candidates and the due targets, if they fit. Returns the targets packed."""
-        order = targets.by_urgency(due if plan.tiny_only else targets.wanted)
+        order = targets.by_urgency(due if plan.tiny_only or plan.whole else targets.wanted)
         regions = {row: self._around(targets.boxes[row], targets.margins[row]) for row in order}
         extra = [self._around(box, CANDIDATE_MARGIN, is_candidate=True) for box in plan.candidates]
         fast = [regions[row][:4] for row in order if targets.tiny_and_fast[row]]
@@ -271,6 +305,7 @@ class Planner:
         side = max(x2 - x1, y2 - y1, CANDIDATE_LEAST_PX if is_candidate else 1.0)
         height, width = self._frame
         wanted_px = OBJECT_PX * max(side * self._whole_scale / OBJECT_PX, 1) ** LARGE_POWER
+        wanted_px *= min(self._effort, 1) ** 0.25
         scale = min(wanted_px / side, max(MOST_SCALE, self._whole_scale))
         pad = max(margin * side, CONTEXT * tiny_px(self._frame) if is_candidate else 0)
         left, top = min(max(int(x1 - pad), 0), width - 1), min(max(int(y1 - pad), 0), height - 1)

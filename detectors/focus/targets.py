@@ -32,6 +32,7 @@ TINY, MOST_TINY_PX = 0.02, 40  # of the frame's longer side, and at most
 FAST = 0.3  # of the object's longer side, a frame
 WEAK_SCORE = 0.3
 HIDDEN_SHARE = 0.3
+X_TRUST, X_SCORE = 0, 0.4
 
 
 def carry(
@@ -86,6 +87,39 @@ class KnownObjects(NamedTuple):
     confirmed: np.ndarray
     unseen_s: np.ndarray  # since the network last found it
     missed: np.ndarray
+    keys: np.ndarray  # a track has the same on consecutive frames
+
+
+_NONE = np.empty(0, bool)
+NO_OBJECTS = KnownObjects(np.empty((0, 6)), np.empty((0, 2)), _NONE, np.empty(0), _NONE, _NONE)
+
+
+class Flow(NamedTuple):
+    """How the known objects moved on to a frame. It also applies to a later state of the tracks."""
+
+    keys: np.ndarray = _NONE
+    shifts: np.ndarray = np.empty((0, 4))  # of the corners
+    carries: np.ndarray = _NONE  # whether the shifted box stands in for a detection
+    seen: np.ndarray = _NONE  # whether the network looks at it
+
+    def carried(self, known: KnownObjects) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that flow carries, and their places among the known objects."""
+        places, own = np.nonzero(
+            (known.keys[:, None] == self.keys) & self.carries & ~known.missed[:, None]
+        )
+        rows = known.rows[places]
+        rows[:, :4] += self.shifts[own]
+        return rows, places
+
+    def advanced(self, known: KnownObjects, step_s: float, warp: np.ndarray | None) -> KnownObjects:
+        """The objects on this frame, assuming that the network finds those that it looks at."""
+        places, own = np.nonzero(known.keys[:, None] == self.keys)
+        rows, unseen_s = known.rows.copy(), known.unseen_s + step_s
+        if len(places) < len(rows):
+            rows[:, :4] = predicted(known, step_s, warp)
+        rows[places, :4] = known.rows[places, :4] + self.shifts[own]
+        unseen_s[places[self.seen[own] & ~known.missed[places]]] = 0
+        return known._replace(rows=rows, unseen_s=unseen_s)
 
 
 def predicted(known: KnownObjects, step_s: float, warp: np.ndarray | None) -> np.ndarray:
@@ -121,8 +155,9 @@ class Targets:
         before: GreyFrame,
         now: GreyFrame,
         step_s: float,
+        effort: float,
     ) -> None:
-        self._known, self._still, self._step_s = known, still, step_s
+        self._known, self._still, self._step_s, self._effort = known, still, step_s, effort
         self._frame = np.array([[0, 0, now.full.shape[1], now.full.shape[0]]])
         resting = still & ~known.missed & (known.unseen_s > ALONE_S)
         boxes[resting], self._flow_ok = known.rows[resting, :4], resting.copy()
@@ -134,14 +169,14 @@ class Targets:
         self._steps = np.hypot(*known.velocities.T) * step_s / self.sides
         self._tiny = is_tiny(boxes, now.full.shape)
 
-    def carried(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the objects that flow followed and the network will not see, and their
-        indices among the known objects."""
+    def flow(self, seen: np.ndarray) -> Flow:
+        """`seen` marks the objects that the network will look at."""
         known = self._known
         # A clear object whose pixels have not changed is still there, whatever the network says.
         stays = self._still & known.confirmed & (known.rows[:, 4] > WEAK_SCORE)
-        indices = np.flatnonzero(self._flow_ok & (~seen | stays))
-        return np.column_stack([self.boxes, known.rows[:, 4:]])[indices], indices
+        stays |= known.confirmed & (known.rows[:, 4] > X_SCORE) & (known.unseen_s < X_TRUST)
+        shifts = self.boxes - known.rows[:, :4]
+        return Flow(known.keys, shifts, self._flow_ok & (~seen | stays), seen)
 
     @cached_property
     def wanted(self) -> np.ndarray:
@@ -179,7 +214,8 @@ class Targets:
         grown = boxes + 0.1 * np.tile(boxes[:, 2:] - boxes[:, :2], 2) * (-1, -1, 1, 1)
         crowded = (overlaps(grown, boxes)[0] > 0).sum(axis=1) > 1
         crowded |= overlaps(grown, self._frame)[1][:, 0] < 0.999
-        intervals_s = np.where(self._still, STILL_S, np.where(crowded, MIN_INTERVAL_S, ALONE_S))
+        intervals_s = np.where(crowded, MIN_INTERVAL_S, ALONE_S) / self._effort
+        intervals_s[self._still] = STILL_S
         return (self._known.unseen_s + 1.5 * self._step_s) / intervals_s
 
 

@@ -23,6 +23,7 @@ COMMANDS = {
     "compare": ("compare", "set presets side by side"),
     "tune": ("tune", "search for the best settings on your data"),
     "export": ("export", "build a TensorRT engine, or write ONNX"),
+    "capacity": ("capacity", "measure how many cameras this machine holds"),
     "doctor": ("doctor", "say what this machine can run, and what is missing"),
     "calibrate": ("calibrate", "check and refine a camera-LiDAR calibration"),
     "report": ("report", "set latency profiles side by side"),

@@ -63,7 +63,7 @@ class Counter:
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
         events = self._journal.advance(round(result.time, 6), result.frame, result.after_break)
-        events += self._lay_out() + self._follow_view(result)
+        events += self._journal.set_load(result.load) + self._lay_out() + self._follow_view(result)
         events += self._end_all_but(alive_ids) + self._journal.tell(site_events)
         sightings = self._sightings(result, size)
         for seen in sightings:

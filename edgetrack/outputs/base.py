@@ -17,6 +17,7 @@ class Timing(NamedTuple):
     finished: float  # perf_counter() after the last output
     source: str = ""  # its name, where there are several
     dropped: int = 0  # frames so far, of all sources
+    after_outage: bool = False  # its source had given no frames for a while
 
 
 class Output:

@@ -77,6 +77,7 @@ def summary(source: str, counts: Counts | None) -> dict[str, Any]:
         "paused": counts.journal.paused if counts else False,
         "pauses": counts.journal.pauses if counts else 0,
         "paused_s": round(counts.journal.paused_s, 3) if counts else 0.0,
+        "load": counts.journal.load if counts else "ok",
         **({"site": counts.site.totals()} if counts and counts.site else {}),
     }
 

@@ -16,7 +16,7 @@ from detectors.shapes import Shapes, split_shapes
 from edgetrack.classes import class_numbers
 from edgetrack.counting.counter import Counter
 from edgetrack.counting.shapes import for_source
-from edgetrack.events import Event
+from edgetrack.events import Event, Load
 from edgetrack.pipeline.blur import Blur
 from edgetrack.pipeline.home import ViewWatcher
 from edgetrack.pipeline.ignored import IgnoredAreas
@@ -34,8 +34,7 @@ _NO_ROWS = np.empty((0, 6))
 class Camera:
     """Each frame goes through `plan`, the detector, `track` and `count`, all in frame order.
 
-    With focus, a frame is planned from the tracks of the one before it. Without focus, `plan` may
-    run ahead of `track`, on another thread.
+    `plan` may run ahead of `track`, on another thread, for as long as `can_plan` holds.
     """
 
     def __init__(
@@ -53,6 +52,9 @@ class Camera:
         self._counter = (
             Counter(counting, self.name, self.names, source.origin) if counting else None
         )
+        # Factors on the work that focus may spend: for a GPU's spare time, and under overload.
+        self.share = self.effort = 1.0
+        self.load: Load = "ok"
         self._view_watcher = ViewWatcher()
         self._ignored = IgnoredAreas(settings.ignore, self.name, self.names)
         self.counting = counting or CountingSettings()  # in force, with any ignored areas
@@ -65,6 +67,10 @@ class Camera:
         self._embedder = open_embedder() if wanted else None
         self._time_s, self._breaks, self._restarted = 0.0, 0, False
 
+    @property
+    def can_plan(self) -> bool:
+        return self.focus is None or self.focus.can_plan
+
     def plan(self, frame: Frame) -> Plan:
         """What the detector is to see: the whole picture, some regions, or nothing."""
         self.tracker.prefetch(frame)
@@ -74,9 +80,10 @@ class Camera:
             return Plan(whole=whole, any_class=bool(self._classes))
         with frame.timer("motion"):
             grey = self._grey(frame)
-            known = self.focus.known_objects(self.tracker.core.expected())
+            known = self.focus.known_objects()
             change = self._camera_change(frame, known.rows, grey)
-        plan = self.focus.plan(grey, frame.time, known, change, frame.timer)
+        effort = self.effort * self.share
+        plan = self.focus.plan(grey, frame.time, known, change, frame.timer, effort)
         plan.any_class = bool(self._classes)
         return plan
 
@@ -96,10 +103,12 @@ class Camera:
             found.warp, found.scene_cut = self._camera_change(frame, found.rows)
         started = perf_counter()
         result = self.tracker.track(frame, replace(found, embed=self._embed(frame, found)))
+        if self.focus:
+            self.focus.note_tracks(self.tracker.core.expected(), self.tracker.core._keys())
         frame.stages.setdefault("track", 1000 * (perf_counter() - started))
 
         result.after_break, result.alive_ids = after_break, self.tracker.core.alive_ids
-        result.warp, result.scene_cut = found.warp, found.scene_cut
+        result.warp, result.scene_cut, result.load = found.warp, found.scene_cut, self.load
         result.shapes = self._shapes.update(result, shapes)
         if frame.picture:
             self._prepare_drawing(result, dropped)
@@ -166,7 +175,8 @@ class Camera:
         self.focus = self._monitor = None
         if settings.focus == "on":
             assert isinstance(self._detector, ImageDetector)
-            self.focus = Focus(self._detector, settings.conf)
+            # A live camera's delay counts more than its rate.
+            self.focus = Focus(self._detector, settings.conf, lag=0 if source.live else 1)
         motion, cuts = self.tracker.camera_motion, self.tracker.end_at_cuts
         recorded = source.warps or source.cuts is not None
         if source.has_pictures and (motion or cuts) and not recorded:
@@ -185,7 +195,7 @@ class Camera:
             self._movers = Movers(self.names, self._classes or ())
 
     def _grey(self, frame: Frame) -> GreyFrame:
-        grey = GreyFrame.of(frame.image)
+        grey = GreyFrame.of(frame.picture)
         return grey._replace(ignored=self._ignored.mask(frame.picture.size[::-1], grey.scale[:2]))
 
     def _drop_unwanted(self, frame: Frame, found: Detections) -> tuple[Shapes | None, np.ndarray]:
@@ -219,7 +229,7 @@ class Camera:
             return CameraChange((warps or {}).get(frame.number), frame.number in (cuts or ()))
         if grey is None or boxes is None:
             with frame.timer("camera_motion"):
-                return self._monitor.update(frame.image, boxes)
+                return self._monitor.update(frame.picture.grey(), boxes)
         scale = grey.scale[:2]  # focus has made a small copy already
         warp, cut = self._monitor.update(grey.small, boxes[:, :4] * grey.scale)
         return CameraChange(warp if warp is None else warp * (*scale, 1) / scale[:, None], cut)
@@ -232,7 +242,7 @@ class Camera:
 
         def embed(rows: np.ndarray) -> np.ndarray:
             with frame.timer("appearance"):
-                return embedder.embed(frame.image, boxes[rows])
+                return embedder.embed(frame.picture, boxes[rows])
 
         return embed
 

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_GPU_BUDGET = 4.0  # as a multiple of one camera's on a CPU
 Group = TypeVar("Group", bound="CameraGroup")
 
 
@@ -80,7 +81,7 @@ class CameraGroup:
         with frame.timer("output"):
             for output in outputs:
                 output.write(result, picture)
-        timing = self._timing(frame, dropped)
+        timing = self._timing(frame, dropped)._replace(after_outage=result.after_break)
         for output in outputs:
             output.write_timing(timing)
 
@@ -164,6 +165,7 @@ class CameraGroup:
             undo.pop_all()
             self.cameras = self.cameras | {source.name: camera}
             self.sources = [*self.sources, source]
+            self._share_gpu()
             return camera
 
     def remove(self, name: str) -> None:
@@ -173,6 +175,7 @@ class CameraGroup:
             resources.callback(self._close_source, camera.source)
             self.cameras = {key: each for key, each in self.cameras.items() if each is not camera}
             self.sources = [source for source in self.sources if source is not camera.source]
+            self._share_gpu()
             self._last_counts.pop(name, None)
             self.recorder.forget(name)
             if self.site:
@@ -197,10 +200,17 @@ class CameraGroup:
         self._resources.callback(self._close_cameras)
         for source in self.sources:
             self.cameras[source.name] = self._new_camera(source)
+        self._share_gpu()
         if settings.identities:
             from edgetrack.pipeline.site import Site
 
             self.site = Site(list(self.cameras.values()), settings, self.shared_embedder)
+
+    def _share_gpu(self) -> None:
+        """Few cameras use a GPU's spare time. Many each get the work that a CPU would do."""
+        if self.detector.batch_size > 1:
+            for camera in self.cameras.values():
+                camera.share = max(_GPU_BUDGET / len(self.cameras), 1.0)
 
     def _new_camera(self, source: Source) -> Camera:
         focus, detector = "on" if self._has_focus(source) else "off", self.models.of(source)
@@ -232,8 +242,10 @@ class CameraGroup:
         recorder = Recorder(self.detector.backend, settings.profile, rotator)
         self._resources.callback(recorder.close)
         recorder.lanes, recorder.live = self.detector.lanes, all(live)
-        if any(camera.focus for camera in self.cameras.values()):  # each has one frame under way
-            recorder.lanes = min(recorder.lanes, len(self.cameras))
+        if any(
+            camera.focus for camera in self.cameras.values()
+        ):  # a recording has two frames under way
+            recorder.lanes = min(recorder.lanes, sum(2 - each for each in live))
         self._resources.callback(self._add_summaries, recorder.extra)
         if settings.profile and (board := Tegrastats.start()):
             self._resources.callback(board.close_into, recorder.extra)

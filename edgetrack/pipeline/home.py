@@ -34,5 +34,5 @@ class ViewWatcher:
         if result.detections is not None:
             boxes = np.concatenate((boxes, result.detections[:, :4]))
         with frame.timer("camera_motion"):
-            view = self._home.update(frame.image, boxes, frame.time)
+            view = self._home.update(frame.picture.grey(), boxes, frame.time)
         return view and tuple(view)

@@ -124,8 +124,8 @@ class ImageTracker(CameraTracker):
             defaults["frame_diagonal_px"] = math.hypot(*self.source.size)
         if settings.reid and self.source.has_pictures:
             defaults["appearance"] = True
-        elif _compares_colours(settings):
-            # Detections are sparse, so each one has more weight.
+        elif self.source.has_pictures and _compares_colours(settings):
+            # Colours change with the light, so each detection has more weight than with a model.
             defaults |= {"appearance": True, "embedding_momentum": 0.7}
         return defaults
 
@@ -199,6 +199,6 @@ class ImageTracker(CameraTracker):
 
 
 def _compares_colours(settings: TrackingSettings) -> bool:
-    """With focus, detections are further apart in time, so `default` needs more than motion."""
+    """`default` does, unless the user has chosen how it matches."""
     own_matching = settings.tracker.overrides.keys() & {"appearance", "association", "cost"}
-    return settings.focus == "on" and settings.tracker.preset == "default" and not own_matching
+    return settings.tracker.preset == "default" and not own_matching

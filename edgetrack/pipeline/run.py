@@ -44,8 +44,7 @@ class Run(CameraGroup):
         plans = []
         for job in jobs:
             plans.append(job.camera.plan(job.frame))
-            if not job.camera.focus:
-                scheduler.ready(job.camera)
+            scheduler.planned(job.camera)
         found = self.models.detect([job.frame for job in jobs], plans)
         for job, detections in zip(jobs, found, strict=True):
             job.found = detections
@@ -61,8 +60,7 @@ class Run(CameraGroup):
             started.add(item.camera.name)
             if isinstance(item, Job):
                 item.result = item.camera.track(item.frame, item.found)
-                if item.camera.focus:  # it plans from these tracks, so timing never changes a plan
-                    scheduler.ready(item.camera)
+                scheduler.tracked()
                 instant.append(item)
                 if item.ends_instant:
                     yield from self._counted(instant)

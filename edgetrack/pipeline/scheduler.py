@@ -15,6 +15,7 @@ import numpy as np
 from detectors.base import Detections
 from edgetrack.errors import InputError
 from edgetrack.pipeline.camera import Camera
+from edgetrack.pipeline.load import LoadMonitor
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Frame
 
@@ -66,7 +67,7 @@ class _Feed:
         self.waiting: deque[Frame] = deque()
         self.stop = threading.Event()
         self.ended = self.removed = False
-        self.busy = False  # until the camera can plan its next frame
+        self.busy = False  # until the camera has planned its frame
         self.taken = 0
         self.lost: OSError | None = None  # ends the run only once the other cameras have ended
         self._clock_offset_s = 0.0  # the source's time minus ours
@@ -97,7 +98,7 @@ class Scheduler:
 
     A lane takes frames only when it can start on them, and only while fewer than `window` are
     between there and `release`. That bounds every queue in the loop, and keeps a live source's
-    frame as new as it can be. A camera's next frame is not taken before `ready` is called for it.
+    frame as new as it can be. A camera's next frame is taken only once it can be planned.
     """
 
     def __init__(
@@ -116,7 +117,7 @@ class Scheduler:
 
         Otherwise, with `first_frames_first`, no second frame is taken before every camera's first.
         """
-        self.dropped = 0
+        self.dropped, self._load = 0, LoadMonitor()
         self._detect, self._batch_size, self._max_frames = detect, batch_size, max_frames
         self._sync = sync_by_timestamp
         self._first_frames_first = first_frames_first and not sync_by_timestamp
@@ -162,12 +163,17 @@ class Scheduler:
             self._can_start.notify_all()
             self._has_room.notify_all()
 
-    def ready(self, camera: Camera) -> None:
-        """The camera can plan its next frame."""
+    def planned(self, camera: Camera) -> None:
+        """The camera has planned the frame that was taken last."""
         with self._can_start:
             for feed in self._feeds:
                 if feed.camera is camera:
                     feed.busy = False
+            self._can_start.notify()
+
+    def tracked(self) -> None:
+        """A frame has been tracked, which its camera's next plan may have waited for."""
+        with self._can_start:
             self._can_start.notify()
 
     def release(self) -> None:
@@ -221,9 +227,10 @@ class Scheduler:
         with self._can_start:
             if feed.stop.is_set() or feed.taken == self._max_frames:
                 return False
-            if feed.source.live and feed.waiting:
+            if feed.source.live:
+                self._load.offered(feed.camera, frame.number)
+                self.dropped += len(feed.waiting)
                 feed.waiting.clear()
-                self.dropped += 1
             feed.add(frame)
             self._can_start.notify()
             if not feed.source.live and feed.taken + len(feed.waiting) == self._max_frames:
@@ -265,6 +272,7 @@ class Scheduler:
             if leaving := next((feed for feed in self._feeds if feed.removed), None):
                 self._feeds.remove(leaving)
                 self._turns.remove(leaving)
+                self._load.forget(leaving.camera)
                 self._free_places -= self._sync
                 return Removal(leaving.camera)
             self._instant = self._next_instant() if self._sync else []
@@ -273,6 +281,8 @@ class Scheduler:
         )
         for feed in self._instant[:1] if self._sync else self._turns:
             if feed.busy or feed.taken == self._max_frames or (starting and feed.taken):
+                continue
+            if not feed.camera.can_plan:
                 continue
             if outage := feed.outage():
                 return outage
@@ -284,6 +294,8 @@ class Scheduler:
         self._turns.remove(feed)
         self._turns.append(feed)  # its turn comes again after all the others'
         feed.taken, feed.busy = feed.taken + 1, True
+        if feed.source.live:
+            self._load.taken(feed.camera, perf_counter())
         del self._instant[:1]
         self._has_room.notify_all()
         if self._instant:

@@ -1,25 +1,34 @@
 """OpenVINO: the fastest engine on x86 processors."""
 
+import json
 import os
 import re
 import sys
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from hashlib import sha256
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from engines import machine
 from engines.base import Engine, Lane, ModelInfo, Tensor, TensorShape, last_line, picture_first
+from engines.cache import cache_folder, cached, fingerprint
 from engines.errors import EngineError, UnreadableModelError
 from engines.progress import Heartbeat
 
 if TYPE_CHECKING:
     from engines.runtimes.box_head import Branch
     from engines.runtimes.openvino_graph import Ranges
+
+T = TypeVar("T")
+_PASSES = "openvino_graph.py"
+_DEVICE_FACTS = "FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES"
 
 
 def _import_openvino() -> ModuleType:
@@ -115,6 +124,7 @@ class OpenVinoEngine(Engine):
         self.precision = {"f32": "fp32", "f16": "fp16"}.get(kind, kind)
         self._compiled = lru_cache(maxsize=12)(self._compile)
         self._ranges: Ranges | None = None
+        self._branches: list[Branch] = []
 
     def favour_throughput(self) -> None:
         self._set_streams(throughput=True)
@@ -126,16 +136,19 @@ class OpenVinoEngine(Engine):
         one_colour_input = len(self.info.inputs) == 1 and self.info.input_shape[1] == 3
         if not (self.on_cpu and machine.is_x86() and one_colour_input):
             return
-        from engines.runtimes.openvino_graph import CALIBRATION_SHAPE, calibrate, cut_box_head
+        config = self._config | {"INFERENCE_PRECISION_HINT": "f32"}
 
-        model, config = self._model.clone(), self._config | {"INFERENCE_PRECISION_HINT": "f32"}
-        try:
+        def calibrate() -> bytes:
+            from engines.runtimes.openvino_graph import CALIBRATION_SHAPE, calibrate, cut_box_head
+
+            model = self._model.clone()
             if model.is_dynamic():
                 model.reshape(list(CALIBRATION_SHAPE))
             model, branches = cut_box_head(model, self.info)
-            self._ranges = calibrate(self._core, model, config) if branches else None
-        except RuntimeError:  # a graph that OpenVINO cannot quantise runs as it is
-            return
+            return json.dumps(calibrate(self._core, model, config) if branches else None).encode()
+
+        with suppress(RuntimeError):  # a graph that OpenVINO cannot quantise runs as it is
+            self._ranges = self._cached("int8.json", (), calibrate, json.loads)
         if self._ranges:
             self.precision, self._config = "int8", config
 
@@ -185,24 +198,59 @@ class OpenVinoEngine(Engine):
 
         model = self._model.clone()
         branches: list[Branch] = []
+
+        def compiled() -> Any:
+            ready = quantised(model, self._ranges) if branches and self._ranges else model
+            ready = with_byte_input(ready, on_cpu=self.on_cpu) if pixels else ready
+            with Heartbeat(f"Compiling the model for the {self._device}"):
+                return self._core.compile_model(ready, self._device, self._config)
+
         try:
             if model.is_dynamic():
                 others = {t.name: list(t.for_batch(shape[0])) for t in self.info.inputs[1:]}
                 whole = {self.info.inputs[0].name: list(shape), **others}
                 model.reshape(whole if others else list(shape))
-            if pixels and self._device == "CPU":
+            if pixels and self.on_cpu:
                 model, branches = cut_box_head(model, self.info)
-            if branches and self._ranges:
-                model = quantised(model, self._ranges)
-            if pixels:
-                model = with_byte_input(model, on_cpu=self._device == "CPU")
-            with Heartbeat(f"Compiling the model for the {self._device}"):
-                return self._core.compile_model(model, self._device, self._config), branches
+            if not branches:
+                return compiled(), branches
+            self._branches = self._branches or branches  # every shape has the same weights
+            return self._cached(
+                "blob",
+                (shape, self._config, bool(self._ranges)),
+                lambda: compiled().export_model().getvalue(),
+                lambda blob: self._core.import_model(BytesIO(blob), self._device, self._config),
+            ), self._branches
         except RuntimeError as error:
             raise EngineError(
                 f"OpenVINO cannot run {self._path} on inputs of {shape} ({last_line(error)}). "
                 "Try --backend onnx."
             ) from error
+
+    def _cached(
+        self, suffix: str, key: object, make: Callable[[], bytes], load: Callable[[bytes], T]
+    ) -> T:
+        """`load(make())`, with the bytes kept in the cache if it can be written."""
+        digest = sha256(repr((self._identity, key)).encode()).hexdigest()[:16]
+        entry = cache_folder() / "openvino" / f"{digest}.{suffix}"
+        with suppress(OSError, ValueError):
+            data = entry.read_bytes()
+            if sha256(data[32:]).digest() == data[:32]:  # a damaged blob could crash OpenVINO
+                return load(data[32:])
+        data = make()
+        with suppress(OSError):
+            entry.unlink(missing_ok=True)
+            name = f"openvino/{entry.name}"
+            cached(name, lambda path: path.write_bytes(sha256(data).digest() + data))
+        return load(data)
+
+    @cached_property
+    def _identity(self) -> list[object]:
+        """All that a compiled model depends on, besides its input shape and its settings."""
+        files = self._path, self._path.with_suffix(".bin"), Path(__file__).with_name(_PASSES)
+        facts = [self._core.get_property(self._device, name) for name in _DEVICE_FACTS]
+        hashes = [fingerprint(file) for file in files if file.is_file()]
+        return [*hashes, *facts, ov.__version__, _isa_cap()]
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
         compiled, branches = self._compiled(shape, pixels and len(self.info.inputs) == 1)
@@ -212,10 +260,13 @@ class OpenVinoEngine(Engine):
         return _Request(compiled, self.info)
 
 
+def _isa_cap() -> str:
+    return (os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA", "")).upper()
+
+
 def _capped_below_bf16() -> bool:
     """Whether oneDNN is told to do without BF16. OpenVINO may choose it all the same, and fail."""
-    cap = os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA") or ""
-    return bool(re.fullmatch(r"SSE41|AVX|AVX2(_VNNI)?|AVX512_CORE(_VNNI)?", cap.upper()))
+    return bool(re.fullmatch(r"SSE41|AVX|AVX2(_VNNI)?|AVX512_CORE(_VNNI)?", _isa_cap()))
 
 
 def _tensors(ports: list[Any], kind: str) -> list[Tensor]:

@@ -35,7 +35,9 @@ _MAX_SCORE_BOOST = 0.1  # the most that is added to a score where all scores are
 _MAX_FRAMES_PER_HIT = 4.0  # the most frames that one detection counts for
 _ON_COURSE_SHARE = 0.5  # of `confirm_evidence`, for each box of a fast object after its second
 _DUPLICATE_IOU = 0.3  # A box that overlaps a better one by more may be a duplicate of it.
-_REPORT_SHARE = 0.9  # of `birth_score`: below it, only a once-strong track is reported
+# A track that has never had a strong detection is reported while its mean score is at least this
+# share of `birth_score`. If that mean is well below the scene's, it must be so by some deviations.
+_REPORT_SHARE, _DIM_SHARE, _DEVIATIONS = 0.9, 0.75, 2.0
 _BIRTHS_WINDOW = 20  # frames in the running mean of `scene.births`
 _TENTATIVE_GAP_S = 0.2  # A tentative track survives misses for this long, and at least one miss.
 
@@ -135,6 +137,23 @@ def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settin
 
 
 @helper
+def _note_score(track: Track, score: float, scene: Scene) -> None:
+    """Update how much the track's score varies from search to search. A miss scores 0."""
+    weight = max(min(scene.fit.score_rate * track.since_search_s, 1.0), 1.0 / (track.hits + 1))
+    track.score_deviation += weight * (abs(score - track.mean_score) - track.score_deviation)
+
+
+@helper
+def _is_credible(track: Track, scene: Scene, settings: Settings) -> bool:
+    """Whether to report it. A weak, real object is found steadily, and a false box flickers."""
+    if track.was_strong or track.fast or settings.cost != FUSED:
+        return True
+    dim = track.mean_score < _DIM_SHARE * scene.mean_score
+    least = track.mean_score - _DEVIATIONS * track.score_deviation * dim
+    return least >= _REPORT_SHARE * settings.birth_score
+
+
+@helper
 def _inherit_id(track: Track, tracks: Records[Track]) -> None:
     """Take over the ID of a missed track that jumped here, or that was stationary here."""
     for i in range(len(tracks)):
@@ -155,6 +174,8 @@ def _hit(
 ) -> None:
     if track.misses and track.id and scene.several_groups and not settings.strict_classes:
         _delete_relabelled_duplicate(track, tracks)
+    _note_score(track, detection.confidence, scene)
+    track.was_strong |= detection.confidence >= settings.strong_score
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
     track.score, track.row = detection.score, detection.row
@@ -175,9 +196,7 @@ def _hit(
             scene.last_id += 1
             track.id = scene.last_id
     if track.id:
-        track.was_strong |= detection.confidence >= settings.strong_score
-        weak = not track.was_strong and track.mean_score < _REPORT_SHARE * settings.birth_score
-        track.status, track.reported = CONFIRMED, not (weak and settings.cost == FUSED)
+        track.status, track.reported = CONFIRMED, _is_credible(track, scene, settings)
     track.since_search_s = track.since_box_s = 0.0
     track.skipped = -1
 
@@ -185,6 +204,7 @@ def _hit(
 @helper
 def _miss(track: Track, scene: Scene, settings: Settings) -> None:
     extra_age_s = presence.extra_age_s(track, settings)
+    _note_score(track, 0.0, scene)
     track.misses += 1
     track.missed_s += min(track.since_search_s, track.since_box_s)
     if track.status == TENTATIVE:
@@ -241,7 +261,7 @@ def advance(
     if settings.still_memory_s:
         _delete_stationary_duplicates(tracks, found, scene, settings)
     if settings.report_hidden == HIDDEN_OCCLUDED:
-        _report_occluded(tracks, found, scene)
+        _report_occluded(tracks, found, scene, settings)
     for j in range(len(found)):
         detection = found[j]
         free = detection.track < 0 and detection.overlap <= settings.birth_overlap
@@ -252,6 +272,7 @@ def advance(
             track.reported, track.was_strong, track.detection = False, False, j
             track.status, track.label = TENTATIVE, detection.label
             track.group = track.other_group = detection.group
+            track.score_deviation = 0.0
             track.duplicate_s = track.evidence = track.label_lead = track.depth_m = 0.0
             motion.start(track, detection, scene, settings)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
@@ -265,7 +286,9 @@ def advance(
 
 
 @helper
-def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: Scene) -> None:
+def _report_occluded(
+    tracks: Records[Track], found: Records[Detection], scene: Scene, settings: Settings
+) -> None:
     """Mark as reported the tracks that another object has just occluded."""
     fit = scene.fit
     count = 0
@@ -280,10 +303,8 @@ def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: S
         if track.status == CONFIRMED and track.misses and track.since_box_s < fit.occluded_s:
             area = track.state.area.value
             certain = track.state.x.variance < fit.occluded_sd**2 * area
-            if (
-                certain
-                and intersection(corners(track.box), corners(scene.extent)) > _MIN_IN_VIEW * area
-            ):
+            in_view = intersection(corners(track.box), corners(scene.extent)) > _MIN_IN_VIEW * area
+            if certain and in_view and _is_credible(track, scene, settings):
                 store_row(boxes, count, corners(track.box))
                 rows[count] = i
                 count += 1
@@ -311,12 +332,13 @@ def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: S
 
 
 @helper
-def _briefly_missed(track: Track, scene: Scene) -> bool:
+def _briefly_missed(track: Track, scene: Scene, settings: Settings) -> bool:
     if track.reported or track.status != CONFIRMED or track.since_box_s > _MISSED_S:
         return False
     area = track.state.area.value
     in_view = intersection(corners(track.box), corners(scene.extent)) > _MISSED_IN_VIEW * area
-    return in_view and track.state.x.variance < _MISSED_SD**2 * area
+    certain = track.state.x.variance < _MISSED_SD**2 * area
+    return in_view and certain and _is_credible(track, scene, settings)
 
 
 @part
@@ -340,12 +362,12 @@ def report(
         # A pedestrian's box widens with each stride. If motion is smooth, blend in the mean width.
         width_smoothing = fit.steady_shape_share * max(1.0 - decorrelation / fit.steady_below, 0.0)
     for i in range(len(tracks)):
-        count += _briefly_missed(tracks[i], scene) if missed else tracks[i].reported
+        count += _briefly_missed(tracks[i], scene, settings) if missed else tracks[i].reported
     labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
     k = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if not (_briefly_missed(track, scene) if missed else track.reported):
+        if not (_briefly_missed(track, scene, settings) if missed else track.reported):
             continue
         box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
         wider = 0.5 * width_smoothing * (track.mean_ratio * height - width)

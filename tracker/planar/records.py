@@ -83,6 +83,7 @@ class Track(Record):
     mean_foot: float  # the running mean of its bottom edge
     mean_ratio: float
     mean_score: float
+    score_deviation: float  # the mean distance of its scores from that, with 0 for a miss
     at_rest_s: float  # how long it has stayed at `rest_box`
     away_s: float  # how long it has been detected away from there
     duplicate_s: float  # how long it has had nearly the same box as an older track
@@ -103,7 +104,7 @@ class Track(Record):
     skipped: int  # frames since the detector last searched its area, excluding this one
     has_speed: bool
     fast: bool
-    was_strong: bool  # whether it has ever had a strong detection since it was confirmed
+    was_strong: bool  # whether it has ever had a strong detection
     reported: bool
     unobserved: bool  # the detector did not search its area on this frame, so it counts no miss
     traced: int  # how many points have been written to its trace

@@ -162,6 +162,11 @@ class Tracker(Locked):
             tracks["misses"] > 0,
         )
 
+    @reads
+    def _keys(self) -> np.ndarray:
+        """A number for each row of `expected()`. It passes to another track only after a frame."""
+        return self._tracks["slot"].copy()
+
     @property
     def settings(self) -> TrackerSettings:
         return self._settings

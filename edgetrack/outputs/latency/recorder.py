@@ -28,6 +28,8 @@ VERSION = 1
 _MIN_WARMUP_FRAMES = 3
 _MAX_WARMUP_FRAMES = 30
 _RECENT_FRAMES = 30
+_LISTED_OUTAGES = 100
+_HICCUP_SHARE = 0.05  # of the frames may be dropped by a machine that has the speed for them
 
 _MAX_BYTES = 16 * 2**20
 _FIX = "Give a folder that --profile wrote."
@@ -55,7 +57,7 @@ class ProfileFolder:
             (self._folder / name).unlink(missing_ok=True)
 
     def add_row(self, timing: Timing, time_s: float, warmup: bool) -> None:
-        frame, stages, end_to_end_ms, _, source, _ = timing
+        frame, stages, end_to_end_ms, _, source, *_ = timing
         if self._has_old_reports:
             self._clear()
         first, last = (
@@ -104,16 +106,23 @@ class Recorder(Output):
         self._steady = Timings()
         self._sources: defaultdict[str, Histogram] = defaultdict(Histogram)
         self._recent: dict[str, deque[tuple[float, dict[str, float]]]] = {}  # by source
+        self._outages: deque[dict[str, Any]] = deque(maxlen=_LISTED_OUTAGES)
+        self._unwatched_s = 0.0  # for which no source gave a frame
         self._started = 0.0
         self._first_s = self._warm_s = self._last_s = 0.0  # since the first capture
 
     def write_timing(self, timing: Timing) -> None:
-        _, stages, end_to_end_ms, finished, source, self.dropped = timing
+        _, stages, end_to_end_ms, finished, source, self.dropped, after_outage = timing
         with self._lock:
             if not self._warmup.end_to_end.count:
                 self._first_s = end_to_end_ms / 1000
                 self._started = finished - self._first_s
-            time_s = self._last_s = finished - self._started
+            time_s = finished - self._started
+            if after_outage and (before := self._recent.get(source)):
+                span = {"from_s": round(before[-1][0], 3), "to_s": round(time_s, 3)}
+                self._outages.append(span | ({"source": source} if source else {}))
+                self._unwatched_s += (time_s - self._last_s) * bool(self._steady.end_to_end.count)
+            self._last_s = time_s
             warmup = self._is_warmup(captured_s=time_s - end_to_end_ms / 1000)
             if warmup:
                 self._warm_s, self._dropped_in_warmup = time_s, self.dropped
@@ -152,7 +161,14 @@ class Recorder(Output):
             timings = self._reported()
             steady = timings is self._steady
             frames = timings.end_to_end.count
-            elapsed_s = self._last_s - (self._warm_s if steady else 0.0)
+            elapsed_s = self._last_s - (self._warm_s if steady else 0.0) - self._unwatched_s
+            bottleneck, dropped = (
+                timings.bottleneck(self.lanes),
+                self.dropped - self._dropped_in_warmup,
+            )
+            interval_ms = 1000 * elapsed_s / max(frames + dropped, 1)
+            load_ms = bottleneck["threads_ms"][bottleneck["thread"]] if bottleneck else 0.0
+            in_time = load_ms < interval_ms and dropped <= _HICCUP_SHARE * (frames + dropped)
             summary = {
                 "version": VERSION,
                 "frames": self._warmup.end_to_end.count + self._steady.end_to_end.count,
@@ -162,8 +178,10 @@ class Recorder(Output):
                 "duration_s": round(self._last_s, 3),
                 "lanes": self.lanes,
                 **timings.figures(),
-                "bottleneck": timings.bottleneck(self.lanes),
-                "keeps_up": self.live and steady and self.dropped == self._dropped_in_warmup,
+                "bottleneck": bottleneck,
+                "keeps_up": self.live and steady and (in_time or not dropped),
+                "interval_ms": round(interval_ms, 3) if self.live and steady else None,
+                "outages": list(self._outages),
                 "warmup": {
                     "frames": self._warmup.end_to_end.count,
                     "duration_s": round(self._warm_s, 3),
@@ -248,6 +266,8 @@ def _bad_key(summary: dict[str, Any]) -> str | None:
         "stages": isinstance(stages, dict)
         and all(_is_name(name) and _is_timing(figures) for name, figures in stages.items()),
         "end_to_end": _is_timing(summary.get("end_to_end")),
+        "outages": isinstance(outages := summary.get("outages", []), list)
+        and all(isinstance(each, dict) and _is_span(each) for each in outages),
         "bottleneck": bottleneck is None
         or (isinstance(bottleneck, dict) and _is_name(bottleneck.get("stage"))),
     }
@@ -256,6 +276,10 @@ def _bad_key(summary: dict[str, Any]) -> str | None:
 
 def _is_timing(figures: Any) -> bool:
     return isinstance(figures, dict) and all(_is_number(figures.get(p)) for p in ("p50", "p95"))
+
+
+def _is_span(outage: dict[str, Any]) -> bool:
+    return _is_number(outage.get("from_s")) and _is_number(outage.get("to_s"))
 
 
 def _is_name(value: Any) -> bool:

@@ -17,7 +17,7 @@ _FIGURES = ("mean", "p50", "p95", "p99", "max")
 # Every other key of a summary is a section that the caller added, and is shown as it comes.
 _OWN_KEYS = (
     *("version", "frames", "dropped", "fps", "backend", "duration_s", "lanes"),
-    *("stages", "end_to_end", "bottleneck", "keeps_up", "warmup"),
+    *("stages", "end_to_end", "bottleneck", "keeps_up", "interval_ms", "outages", "warmup"),
 )
 _ADVICE = {
     "capture": "A live source delivers no faster than its own rate; a file is slow to decode.",
@@ -60,11 +60,11 @@ def table(summary: dict[str, Any]) -> "Table":
         f"{summary['frames']} frames at {summary['fps']:.1f} FPS on {summary['backend']}, "
         f"{summary['dropped']} dropped"
     )
-    caption = Text(" ".join([_verdict(summary), *_focus_lines(summary)]))
+    caption = Text(" ".join([_verdict(summary), *_outage_lines(summary), *_focus_lines(summary)]))
     result = Table("ms", title=Text(title), caption=caption, box=box.SIMPLE_HEAD)
     for name in _FIGURES:
         result.add_column(name, justify="right", min_width=6)
-    slowest = None if summary.get("keeps_up") else (summary.get("bottleneck") or {}).get("stage")
+    slowest = _slowest(summary)
     for name, figures in [*summary["stages"].items(), ("end to end", summary["end_to_end"])]:
         cells = (_format_ms(figures[figure]) for figure in _FIGURES)
         result.add_row(Text(name), *cells, style="bold" if name == slowest else None)
@@ -86,7 +86,11 @@ def comparison_rows(profiles: dict[str, dict[str, Any]]) -> list[list[str]]:
         ["dropped", *(str(run["dropped"]) for run in runs)],
         ["FPS", *(f"{run['fps']:.1f}" for run in runs)],
         ["speed", *(f"{run['fps'] / first_fps:.2f}x" if first_fps else "-" for run in runs)],
-        ["bottleneck", *(str((run.get("bottleneck") or {}).get("stage", "-")) for run in runs)],
+        [
+            "bottleneck",
+            *(_slowest(run) or ("keeps up" if run.get("keeps_up") else "-") for run in runs),
+        ],
+        *([["outages", *(_outages(run) or "-" for run in runs)]] * any(map(_outages, runs))),
         *([name, *(times(run["stages"].get(name)) for run in runs)] for name in stages),
         ["end to end", *(times(run["end_to_end"]) for run in runs)],
     ]
@@ -100,6 +104,8 @@ def profile_page(summary: dict[str, Any], timings: Timings) -> str:
         "dropped": summary["dropped"],
         "backend": summary["backend"],
     }
+    if outages := _outages(summary):
+        headline["outages"] = outages
     parts = [tiles(headline), _bottleneck(summary)]
     if summary["frames"]:
         parts += _timing_sections(summary, timings)
@@ -137,6 +143,7 @@ def _bottleneck(summary: dict[str, Any]) -> str:
 
 def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
     names, spans, warmup = list(summary["stages"]), timings.spans, summary["warmup"]
+    outages = summary["outages"]
     histograms = {name: timings.stages[name] for name in names} | {"end to end": timings.end_to_end}
     figures = "".join(_distribution(name, times) for name, times in histograms.items())
     scope = "without warm-up" if warmup["excluded"] else "of a run that ended during warm-up"
@@ -144,13 +151,13 @@ def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
         section(
             "Timeline",
             "Milliseconds a frame in each stage. Stages overlap, so their sum can exceed the time "
-            "between frames.",
-            _stage_timeline(spans, names),
+            "between frames." + " Grey bands are outages." * bool(outages),
+            _stage_timeline(spans, names, outages),
         ),
         section(
             "End to end",
             "Milliseconds from a frame's capture to its last output, time in queues included.",
-            _delay_timeline(spans),
+            _delay_timeline(spans, outages),
         ),
         section("Stages", f"Milliseconds, {scope}.", _stage_table(summary)),
         section(
@@ -204,13 +211,26 @@ def _verdict(summary: dict[str, Any]) -> str:
     found = summary.get("bottleneck")
     if not found:
         return "No frame was timed."
-    if summary.get("keeps_up"):
-        return "The machine keeps up. The cameras set the rate, with no drops after warm-up."
-    ms = found["threads_ms"][found["thread"]]
-    return (
-        f"Bottleneck: {found['stage']}. The {found['thread']} thread needs {ms:.3g} ms a frame, "
-        f"which allows {1000 / max(ms, 1e-4):.1f} FPS."
-    )
+    ms, interval_ms = found["threads_ms"][found["thread"]], summary.get("interval_ms")
+    title = "The machine keeps up" if summary.get("keeps_up") else f"Bottleneck: {found['stage']}"
+    rate = f"which allows {1000 / max(ms, 1e-4):.1f} FPS"
+    if interval_ms:
+        rate = f"and a frame comes every {interval_ms:.3g} ms"
+    return f"{title}. The {found['thread']} thread needs {ms:.3g} ms a frame, {rate}."
+
+
+def _slowest(summary: dict[str, Any]) -> str | None:
+    """The stage that limits the frame rate, if one does."""
+    return None if summary.get("keeps_up") else (summary.get("bottleneck") or {}).get("stage")
+
+
+def _outages(summary: dict[str, Any]) -> str:
+    lengths_s = [outage["to_s"] - outage["from_s"] for outage in summary.get("outages", ())]
+    return f"{len(lengths_s)} ({sum(lengths_s):.1f} s)" if lengths_s else ""
+
+
+def _outage_lines(summary: dict[str, Any]) -> list[str]:
+    return [f"Outages: {text}."] if (text := _outages(summary)) else []
 
 
 def _focus_lines(summary: dict[str, Any]) -> list[str]:
@@ -241,7 +261,7 @@ def _bars(values: dict[str, float], unit: str, marked: str | None = None) -> str
     return f'<div class="bars">{"".join(rows)}</div>'
 
 
-def _stage_timeline(spans: list[Span], names: list[str]) -> str:
+def _stage_timeline(spans: list[Span], names: list[str], outages: list[dict]) -> str:
     """A stacked area chart of each stage's time per frame."""
     stacks = [
         [0.0, *accumulate(span.stages_ms.get(name, 0.0) / span.frames for name in names)]
@@ -255,10 +275,11 @@ def _stage_timeline(spans: list[Span], names: list[str]) -> str:
         f"<title>{escape(name)}</title></polygon>"
         for name, (lower, upper) in zip(names, pairwise(edges), strict=True)
     ]
+    shapes += map(axes.band, outages)
     return chart("Stage times over the run", shapes, axes.ticks(), axes.grid) + legend(colours)
 
 
-def _delay_timeline(spans: list[Span]) -> str:
+def _delay_timeline(spans: list[Span], outages: list[dict]) -> str:
     """The delay from capture to last output, over the run."""
     axes = _TimeAxes(spans, max(span.worst_ms for span in spans))
     series = {
@@ -272,6 +293,7 @@ def _delay_timeline(spans: list[Span]) -> str:
         f'points="{" ".join(axes.points(values))}"/>'
         for stroke, values in series.values()
     ]
+    shapes += map(axes.band, outages)
     key = legend({name: stroke for name, (stroke, _) in series.items()})
     return chart("End-to-end delay over the run", shapes, axes.ticks(), axes.grid) + key
 
@@ -291,6 +313,15 @@ class _TimeAxes:
     def points(self, values_ms: Sequence[float]) -> list[str]:
         pairs = zip(self._times_s, values_ms, strict=True)
         return [f"{self._x(s):.2f},{100 * (1 - ms / self.grid[-1]):.2f}" for s, ms in pairs]
+
+    def band(self, outage: dict) -> str:
+        """It covers the line that joins the frames on either side. Other sources show through."""
+        left, right = (max(self._x(outage[key]), 0) for key in ("from_s", "to_s"))
+        title = escape(f"Outage {outage.get('source', '')}".strip())
+        return (
+            f'<rect x="{left:.2f}" width="{right - left:.2f}" y="0" height="100" fill="#c4c8cf" '
+            f'opacity="{0.4 if "source" in outage else 1}"><title>{title}</title></rect>'
+        )
 
     def ticks(self) -> dict[float, str]:
         units = (("d", 86400), ("h", 3600), ("min", 60))

@@ -30,6 +30,7 @@ _Family = type[CounterMetricFamily] | type[GaugeMetricFamily]
 
 _PER_SOURCE: list[tuple[_Family, str, str, Callable[[View], float]]] = [
     (GaugeMetricFamily, "source_up", "1 while frames come.", lambda v: v.status == "up"),
+    (GaugeMetricFamily, "source_overloaded", "1 under overload.", lambda v: v.overloaded),
     (GaugeMetricFamily, "fps", "Frames tracked a second.", lambda v: v.speed()[0]),
     (GaugeMetricFamily, "tracks", "Tracks in view.", lambda v: len(v.tracks()["tracks"])),
     (CounterMetricFamily, "frames", "Frames tracked.", lambda v: v.frames),
@@ -203,6 +204,8 @@ class Routes:
         statuses = [view.status for view in self._views]
         if not {"up", "held"} & set(statuses):
             return web.json_response({"status": "down"}, status=503)
+        if overloaded := sum(view.overloaded for view in self._views):
+            return web.json_response({"status": "degraded", "overloaded_sources": overloaded})
         well = set(statuses) <= {"up", "held", "finished"}
         return web.json_response({"status": "ok" if well else "degraded"})
 

@@ -193,6 +193,10 @@ class View(Output):
             return "up"
         return "stalled" if self.source.live else "finished"
 
+    @property
+    def overloaded(self) -> bool:
+        return self.status == "up" and self.result is not None and self.result.load != "ok"
+
     def speed(self) -> tuple[float, dict[str, dict[str, float]]]:
         """The frame rate and each stage's milliseconds, over the last frames."""
         with self._lock:

@@ -42,14 +42,16 @@ def test_boxes_come_back_once_and_those_cut_off_are_set_apart():
 @pytest.mark.parametrize("height", [30, 80, 300])
 def test_flow_finds_a_shift_and_fails_where_the_object_has_gone(height):
     width, shift = height // 2, np.array([height // 15, -height // 30])
-    before = GreyFrame.of(with_objects(ground(), [[200, 100, width, height]]))
-    after = GreyFrame.of(with_objects(ground(), [[200 + shift[0], 100 + shift[1], width, height]]))
+    before = GreyFrame.of(Picture(with_objects(ground(), [[200, 100, width, height]])))
+    after = GreyFrame.of(
+        Picture(with_objects(ground(), [[200 + shift[0], 100 + shift[1], width, height]]))
+    )
     box = np.array([[200.0, 100, 200 + width, 100 + height]])
     moved, holds = targets.carry(before, after, box, box)
     assert holds.all()
     np.testing.assert_allclose(moved, box + np.tile(shift, 2), atol=height / 60)
     assert not targets.carry(
-        before, GreyFrame.of(np.zeros((*after.full.shape, 3), np.uint8)), box, box
+        before, GreyFrame.of(Picture(np.zeros((*after.full.shape, 3), np.uint8))), box, box
     )[1].any()
 
 

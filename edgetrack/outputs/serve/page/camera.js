@@ -131,10 +131,14 @@ export class Camera {
     say($(".rate", card), status === "up" ? `${state.fps.toFixed(1)} FPS`
       : ["held", "finished"].includes(status) && `frame ${state.frame}`);
     const paused = state.paused && "Counting is paused: the camera has moved. Turn it back, or redraw a shape.";
+    const overload = status === "up" && {
+      reduced: "The machine is overloaded, so counts may be less accurate. Use fewer cameras or smaller streams.",
+      too_slow: "The machine is overloaded, and tracks too few frames to count by. Use fewer cameras or smaller streams.",
+    }[state.load];
     const problem = silence ?? {
       down: `No picture: ${state.problem}.`, stalled: "No new picture.", starting: "Starting…",
     }[status] ?? this.#trouble;
-    say($(".notice", card), problem || paused);
+    say($(".notice", card), problem || paused || overload);
     $(".notice", card).classList.toggle("banner", !problem);
     if (this.#shownFrame && state.size) this.#fitEditor();
     editor.render();

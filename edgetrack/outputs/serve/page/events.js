@@ -7,7 +7,7 @@ import { shapes } from "./shapes.js";
 
 const PAGE_LENGTH = 50;
 const COUNTED = ["line_crossed", "line_unrecognised", "zone_entered", "zone_left"];
-const OUTAGES = ["source_lost", "source_returned", "view_moved", "view_returned"];
+const OUTAGES = ["source_lost", "source_returned", "view_moved", "view_returned", "load_changed"];
 const VISITS = ["visit_started", "visit_ended", "identities_merged"];
 const KINDS = {
   "": { types: [...COUNTED, ...OUTAGES] },
@@ -46,6 +46,11 @@ function what(event) {
     source_returned: () => `The camera returned after ${duration(event.gap_s)}`,
     view_moved: () => "The camera moved, and counting paused",
     view_returned: () => `Counting went on after ${duration(event.gap_s)}`,
+    load_changed: () => ({
+      ok: `The overload ended after ${duration(event.gap_s)}`,
+      reduced: "Overload: counts may be less accurate",
+      too_slow: "Overload: too few frames to count by",
+    })[event.load],
   }[event.type]();
 }
 
