@@ -26,6 +26,7 @@ _CommonKeys = TypedDict(
             "track_started",
             "track_ended",
             "line_crossed",
+            "line_unrecognised",
             "zone_entered",
             "zone_left",
             "source_lost",

@@ -131,6 +131,7 @@ class FocusPlan(Plan):
     flow: Flow = field(default_factory=Flow)
     known: np.ndarray = field(default_factory=_no_boxes)  # every known object's box in this frame
     supporting_boxes: np.ndarray | None = None  # of what has an ID or moves; None if unknown
+    changed: np.ndarray | None = None  # as in `Change`
     candidates: np.ndarray = field(default_factory=_no_boxes)  # possible newcomers on the canvas
     fast_regions: np.ndarray = field(default_factory=_no_boxes)  # where tiny, fast objects may be
 
@@ -184,6 +185,7 @@ class Planner:
             moves = ~(change.still | known.missed | change.camera_moves | change.widespread)
             supporting_boxes = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])
             plan = FocusPlan(step_s=step_s, known=targets.boxes, supporting_boxes=supporting_boxes)
+            plan.changed = None if change.widespread else change.changed
             plan.flow = targets.flow(self._choose(plan, targets, change, step_s))
             # A tiny, fast object would leave a region that was placed a frame earlier.
             plan.waits = (plan.tiny_only and bool(plan.layout)) or targets.tiny_and_fast.any()

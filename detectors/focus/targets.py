@@ -32,7 +32,7 @@ TINY, MOST_TINY_PX = 0.02, 40  # of the frame's longer side, and at most
 FAST = 0.3  # of the object's longer side, a frame
 WEAK_SCORE = 0.3
 HIDDEN_SHARE = 0.3
-X_TRUST, X_SCORE = 0, 0.4
+X_TRUST, X_SCORE = 0.25, 0.4
 
 
 def carry(

@@ -149,6 +149,10 @@ class ModelDetector(ImageDetector):
             outputs = {name: output[slot:] for name, output in outputs.items()}
         box = given.box
         found = self.family.decode(outputs, self.engine.info, box.canvas, given.filters)
+        if len(found.rows) > self._max_detections and self._filters.classes is not None:
+            # Classes that --classes leaves out must not crowd out the wanted ones.
+            filters = given.filters._replace(classes=self._filters.classes)
+            found = self.family.decode(outputs, self.engine.info, box.canvas, filters)
         self._warn_of_lost_boxes(found)
         rows = found.rows[: self._max_detections]
         shown = box.to_frame(rows)

@@ -66,6 +66,7 @@ class Recipe:
         counting = self.settings.counting
         own = {kind: for_source(getattr(counting, kind), video.stem) for kind in _PLACED}
         changes["counting"] = counting.model_copy(update=own)
+        changes["ignore"] = for_source(self.settings.ignore, video.stem)
         if "counts" in changes and not (own["lines"] or own["zones"] or self.settings.identities):
             log.warning("No line or zone lies in %s, so it has no counts.", video.name)
             del changes["counts"]

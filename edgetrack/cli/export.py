@@ -143,7 +143,7 @@ def _write_calibration(
         step = max(1.0, source.frame_rate / _LIVE_SAMPLING_FPS)
     else:
         step = max(1.0, (source.frame_count or 0) / wanted)
-    numbered = enumerate(source.frames(threading.Event()))
+    numbered = enumerate(source.frames_in_span(threading.Event()))
     chosen = (frame for index, frame in numbered if index % step < 1)
     canvas, count = np.empty((*shape[2:], shape[1]), np.uint8), 0
     with path.open("wb") as file:

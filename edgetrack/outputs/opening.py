@@ -231,9 +231,9 @@ class Outputs:
 
             self.history = Writer(settings.history, settings.history_days)
             services.callback(self.history.close)
-            drawn = Drawn(settings.history, settings.counting, list(self._sources))
+            drawn = Drawn(settings.history, settings.shapes, list(self._sources))
             services.callback(drawn.close)
-        self.controls.counting = drawn.at_start if drawn else settings.counting
+        self.controls.counting = drawn.at_start if drawn else settings.shapes
         if settings.mqtt:
             from edgetrack.outputs.mqtt import Broker, Publisher
 
@@ -330,8 +330,8 @@ class Outputs:
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
 
     def _check_counting(self) -> None:
-        settings, counting = self.settings, self.settings.counting
-        for placed in (*counting.lines, *counting.zones, *counting.ground):
+        settings, counting = self.settings, self.settings.shapes
+        for placed in (*counting.lines, *counting.zones, *counting.ground, *counting.ignore):
             if placed.source is not None and placed.source not in self._sources:
                 hint = suggestion(placed.source, self._sources)
                 raise InputError(

@@ -133,6 +133,8 @@ class CameraGroup:
             written = settings if writes else OutputSettings()
             self.outputs = Outputs(written, self.sources, self.controls, settings.input_files, user)
             self._resources.callback(self.outputs.close_services)
+            if not writes:
+                self.controls.counting = settings.shapes
             self.models = self.controls.models = Models(
                 settings, self.sources, self._resources, detector
             )
@@ -220,9 +222,11 @@ class CameraGroup:
         classes = own_classes(self.settings, detector.names)
         settings = self.settings.model_copy(update={"focus": focus, "classes": classes})
         counting = self.settings.counting if self.outputs.need_counts else None
-        return Camera(
+        camera = Camera(
             source, detector, settings, self._tracker_type, self.shared_embedder, counting
         )
+        camera.counting = self.controls.counting
+        return camera
 
     def _has_focus(self, source: Source) -> bool:
         return not focus_disabled_reason(self.settings, source, self.models.of(source))

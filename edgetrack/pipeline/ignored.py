@@ -16,15 +16,15 @@ class IgnoredAreas:
     """Sizes are width and height. An area without one refers to the first size that is given."""
 
     def __init__(self, given: Sequence[IgnoredArea], source: str, names: Mapping[int, str]) -> None:
-        self._source, self._names, self._given = source, names, given
+        self._source, self._names = source, names
         self._areas = [(area, classes_of(area, names)) for area in for_source(given, source)]
         self._counting = CountingSettings()
         self._first_size: Size | None = None
 
     def follow(self, counting: CountingSettings) -> None:
-        """Take the anchor of these settings, and the areas that were drawn on the page."""
+        """Take the anchor of these settings, and their areas, which the page may have changed."""
         if counting is not self._counting and isinstance(counting, ShapesInForce):
-            areas = for_source([*self._given, *counting.ignore], self._source)
+            areas = for_source(counting.ignore, self._source)
             self._areas = [(area, usable_classes(area, self._names)) for area in areas]
         self._counting = counting
 

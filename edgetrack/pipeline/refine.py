@@ -215,7 +215,7 @@ class _Collector(Output):
             warp=result.warp,
             scene_cut=result.scene_cut or result.after_break,
             carried=result.carried,
-            embed=partial(embedder.embed, result.image) if embedder else None,
+            embed=partial(embedder.embed, result.picture) if embedder else None,
         )
         self._store(done)
 

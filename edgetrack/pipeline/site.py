@@ -349,7 +349,7 @@ class Site(VisitCounter):
 
         def embed(boxes: np.ndarray) -> np.ndarray:
             with frame.timer("identity_appearance"):
-                return embedder.embed(frame.image, boxes)
+                return embedder.embed(frame.picture, boxes)
 
         return embed
 

@@ -254,6 +254,11 @@ class OutputSettings(_Identities):
     server: live.ServerSettings = live.ServerSettings()
 
     @property
+    def shapes(self) -> live.ShapesInForce:
+        """`counting`, with the ignored areas if these are a run's whole settings."""
+        return live.ShapesInForce(**dict(self.counting), ignore=getattr(self, "ignore", []))
+
+    @property
     def reports(self) -> bool:
         """Whether anything is counted, or events go anywhere."""
         wanted = self.counts or self.events or self.history or self.mqtt or self.serve

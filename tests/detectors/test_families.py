@@ -265,3 +265,15 @@ def test_lost_boxes_are_reported_once(tmp_path, caplog, layout, objects, limit, 
     np.testing.assert_allclose(found[:, 4], scores[:limit], atol=1e-6)
     warnings = [record.message for record in caplog.records if record.levelno == logging.WARNING]
     assert [words in warning for warning in warnings] == [True] * bool(words)
+
+
+def test_other_classes_do_not_crowd_out_the_wanted_one(tmp_path, caplog):
+    output = np.zeros((1, 6, CELLS), np.float32)
+    output[0, :4, :6] = 5 + 9 * np.arange(6), np.full(6, 9), *np.full((2, 6), 4)
+    output[0, 4, 0], output[0, 5, 1:6] = 0.5, 0.9
+    with opened(constant_model(tmp_path / "m.onnx", {"out": output}), "onnx") as engine:
+        for limit, classes in ((6, [1] * 5 + [0]), (3, [0])):
+            detector = ModelDetector(engine, classes=[0], max_detections=limit)
+            found = detector.infer(np.zeros((64, 64, 3), np.uint8), any_class=True)
+            assert found[:, 5].tolist() == classes
+    assert "max_detections" not in caplog.text

@@ -3,6 +3,8 @@
 import gc
 import hashlib
 import logging
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -20,6 +22,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 non_literal = cast(Callable[[int], int], np.int64)
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+# A kernel calls this Python function of numba's to return an array. A Ctrl-C that came while it ran
+# would be raised in there, and become a SystemError. `cache` answers without running any Python.
+with suppress(Exception):
+    _serialize: Any = numba.core.serialize
+    _serialize._numba_unpickle = cache(_serialize._numba_unpickle)
 
 
 @cache
@@ -142,6 +150,28 @@ def needs_compiling(compiled: Callable[..., Any]) -> bool:
     return False
 
 
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Handle Ctrl-C and SIGTERM after the block.
+
+    LLVM fetches cached code through a Python callback. An exception in it is dropped along with the
+    code, and numba then writes to a null pointer.
+    """
+    on_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
+    handlers = {n: handler for n in numbers if callable(handler := signal.getsignal(n))}
+    received: list[int] = []
+    for number in handlers:
+        signal.signal(number, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for late in received:
+            signal.raise_signal(late)
+
+
 class _Cache:
     """Wraps numba's disk cache so that it loads faster, is never stale and never raises.
 
@@ -180,6 +210,7 @@ class _Cache:
         digest = self._digest()
         return all(key[1] != digest for key in self._inner._cache_file._load_index())
 
+    @_signals_deferred()
     def _load(self, *arguments: Any, **options: Any) -> Any:
         with suppress(Exception):
             from numba.core.runtime import rtsys

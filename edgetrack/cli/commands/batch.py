@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _MAX_LISTED_FAILURES = 10
 
 
-@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "max_frames")
+@with_flags(*DETECTOR, "focus", "blur", "tracker", *TRACKER, "max_frames", "rotate")
 def command(
     flags: dict[str, Any],
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Videos, at any depth.")],

@@ -118,7 +118,8 @@ class HistoryOutput(Output):
 
     def _record_frame(self, result: Result, counts: Counts) -> None:
         """Extends the span up to this frame's end, and adds the frame to the heat map."""
-        if counts.journal.paused or result.load == "too_slow":  # the shapes are not being watched
+        # The camera has moved, is tracked too seldom to count by, or repeats a frozen picture.
+        if counts.journal.paused or result.load == "too_slow" or self.source.problem:
             self._end_span()
             return
         at_ms, before, passed_s = self._at_ms(counts), self._counts, self.source.period_s

@@ -185,7 +185,7 @@ class Server:
         for source in sources:  # now, so that the page shows them while the model loads
             self.view(source)
         metrics = Metrics(self.views, publisher)
-        self._changes = Changes(self.views, controls, settings.counting, drawn)
+        self._changes = Changes(self.views, controls, settings.shapes, drawn)
         self._settings, self._teaching = settings, dict[str, Teaching]()
         self._routes = Routes(self.views, metrics, controls, server.max_viewers, self._for_page)
         self._thread = threading.Thread(target=self._loop.run_forever, name="serve", daemon=True)

@@ -110,6 +110,8 @@ class Mode(ABC):
         self.input_topic: str = node.resolve_topic_name(topic)
         self._diagnostics = Diagnostics(node, self.input_topic)
         self._clock, self._markers = StampClock(), Markers()
+        if any(parameters.settings.rotate):
+            raise InputError("The ROS node does not turn pictures. Use image_rotate before it.")
         name = parameters.source_name or self.input_topic
         self._source = PushedSource(name, parameters.settings.fps, has_pictures=False)
         self._settings = self._with_own_outputs(parameters.settings)

@@ -87,5 +87,10 @@ def test_focus_spends_nothing_on_a_screen_that_is_ignored():
 def test_a_stored_area_from_the_page_applies_to_a_later_run(tmp_path):
     drawn = json.loads((ROOT / "tests/stored/drawn-2/drawn.json").read_text())
     History(tmp_path / "h.db", create=True).save_shapes(drawn)
-    last = results([POSTER, WALKER], history=tmp_path / "h.db")[-1]
-    assert last.detections.tolist() == [WALKER] and list(last.counts.lines) == ["drawn"]
+    first = results([POSTER, WALKER], history=tmp_path / "h.db")[0]
+    assert first.detections.tolist() == [WALKER] and list(first.counts.lines) == ["drawn"]
+
+
+def test_an_area_of_an_unknown_source_is_refused():
+    with pytest.raises(edgetrack.InputError, match="'yard', which this run does not have"):
+        results([POSTER], ignore={"points": FEET, "source": "yard"})

@@ -1,5 +1,5 @@
 // Drawing and changing the lines, zones and ignored areas of one camera, with a mouse or a finger.
-import { $, element, keep, recall, say, toast, update } from "./dom.js";
+import { $, keep, recall, say, toast, update } from "./dom.js";
 import { distance, distanceToOutline, drawOutlines, handles, isInside, middles } from "./outlines.js";
 import { KINDS, MOST_CORNERS, MOST_SHAPES, crossesItself, flaw, keyOf, noun, shapes } from "./shapes.js";
 
@@ -26,7 +26,6 @@ export class Editor {
     Object.assign(this, { card, source, onChange, svg: $(".picture svg", card), name: $(".name", card) });
     // What is being drawn, in the pixels of `size`. It outlasts a reload.
     this.sketch = recall("sessionStorage", `sketch ${source}`, null);
-    $("[data-do=zones]", card).after(element("button", { "data-do": "ignore" }, "Ignore area"));
     const actions = {
       ...Object.fromEntries(KINDS.map((kind) => [kind, () => this.begin(kind)])),
       finish: () => this.finish(),
