@@ -18,6 +18,7 @@ from visualization_msgs.msg import MarkerArray
 
 from detectors.base import Detector
 from edgetrack.counting.shapes import for_source
+from edgetrack.errors import InputError
 from edgetrack.outputs.latency.statistics import in_stage_order
 from edgetrack.outputs.opening import UserOutputs
 from edgetrack.pipeline.group import CameraGroup
