@@ -51,7 +51,6 @@ class Change(NamedTuple):
     blobs: np.ndarray  # boxes of change that none of those explains, largest first
     widespread: bool  # too much for regions: a cut, a light, rain or camera shake
     camera_moves: bool = False
-    changed: np.ndarray | None = None  # a mask like the small copy, where change can be told
 
 
 class ChangeMap:
@@ -112,15 +111,10 @@ class ChangeMap:
         count = cv2.countNonZero(unexplained)
         if median > _WIDESPREAD_MEDIAN or count > _WIDESPREAD_SHARE * grey.size:
             return Change(np.zeros(len(boxes), bool), _NO_BOXES, True)
-        still = changed_shares(changed, boxes, picture) < _STILL_SHARE
+        parts = [changed[window] for window in _windows(boxes, picture)]
+        still = np.array([np.count_nonzero(p) < _STILL_SHARE * p.size for p in parts], bool)
         blobs = _blobs(unexplained, _LEAST_BLOB_PX) if count >= _LEAST_BLOB_PX else _NO_BOXES
-        return Change(still, blobs / picture.scale, len(blobs) > _WIDESPREAD_BLOBS, changed=changed)
-
-
-def changed_shares(changed: np.ndarray, boxes: np.ndarray, picture: GreyFrame) -> np.ndarray:
-    """The share of each box that has changed. A box outside the picture counts as changed."""
-    parts = [changed[window] for window in _windows(boxes[:, :4], picture)]
-    return np.array([np.count_nonzero(part) / part.size if part.size else 1 for part in parts])
+        return Change(still, blobs / picture.scale, len(blobs) > _WIDESPREAD_BLOBS)
 
 
 def too_different(before: GreyFrame, now: GreyFrame) -> bool:

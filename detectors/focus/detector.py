@@ -9,7 +9,7 @@ import numpy as np
 from detectors.base import Detections, ImageDetector, ImageSize, Timer
 from detectors.camera_motion import CameraChange
 from detectors.focus.canvas import overlaps
-from detectors.focus.change import GreyFrame, changed_shares
+from detectors.focus.change import GreyFrame
 from detectors.focus.planner import FocusPlan, Planner
 from detectors.focus.targets import NO_OBJECTS, WEAK_SCORE, KnownObjects, is_tiny
 
@@ -19,7 +19,6 @@ _SAME_IOU = 0.5
 # Close-ups give more false positives. So a box on something that has no ID and does not move needs
 # this score, or this share of the detector's best score if that is lower.
 CLEAR_SCORE, CLEAR_SHARE = 0.5, 0.65
-MOVING_SHARE = 0.15  # of a box's pixels have changed, if it moves
 _NO_ROWS = np.empty((0, 6))
 
 
@@ -175,8 +174,6 @@ class Focus:
         best = max(self._best_score, rows[:, 4].max(initial=0))
         clear = rows[:, 4] >= min(self._clear_score, CLEAR_SHARE * best)
         accepted = clear | (overlaps(rows, plan.supporting_boxes)[0].max(axis=1, initial=0) > 0.3)
-        if plan.changed is not None and not accepted.all():
-            accepted |= changed_shares(plan.changed, rows, plan.grey) > MOVING_SHARE
         tiny = is_tiny(rows, plan.grey.full.shape)
         if tiny.any():
             # A tiny object scores low while it moves fast, so its motion is taken as evidence.

@@ -43,7 +43,7 @@ AMPLE_EFFORT = 3.0  # from which every frame is seen whole, and its small object
 MAX_CANVAS_SHARE = 0.5  # regions that need more of the whole frame's pixels are not used
 
 OBJECT_PX = 80.0  # an object's longer side on the canvas
-LARGE_POWER = 0.6  # an object N times that size in the whole frame is shown N**0.6 times as large
+LARGE_POWER = 0.8  # an object N times that size in the whole frame is shown N**0.8 times as large
 MOST_SCALE = 1.0  # enlarging adds no detail, and lets more clutter pass
 SMALL_PX = 40.0  # in the whole frame; the network is not relied on to find a smaller object there
 CANDIDATE_MARGIN, CANDIDATE_LEAST_PX = 0.5, 40.0
@@ -131,7 +131,6 @@ class FocusPlan(Plan):
     flow: Flow = field(default_factory=Flow)
     known: np.ndarray = field(default_factory=_no_boxes)  # every known object's box in this frame
     supporting_boxes: np.ndarray | None = None  # of what has an ID or moves; None if unknown
-    changed: np.ndarray | None = None  # as in `Change`
     candidates: np.ndarray = field(default_factory=_no_boxes)  # possible newcomers on the canvas
     fast_regions: np.ndarray = field(default_factory=_no_boxes)  # where tiny, fast objects may be
 
@@ -185,7 +184,6 @@ class Planner:
             moves = ~(change.still | known.missed | change.camera_moves | change.widespread)
             supporting_boxes = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])
             plan = FocusPlan(step_s=step_s, known=targets.boxes, supporting_boxes=supporting_boxes)
-            plan.changed = None if change.widespread else change.changed
             plan.flow = targets.flow(self._choose(plan, targets, change, step_s))
             # A tiny, fast object would leave a region that was placed a frame earlier.
             plan.waits = (plan.tiny_only and bool(plan.layout)) or targets.tiny_and_fast.any()

@@ -38,6 +38,7 @@ _DUPLICATE_IOU = 0.3  # A box that overlaps a better one by more may be a duplic
 # A track that has never had a strong detection is reported while its mean score is at least this
 # share of `birth_score`. If that mean is well below the scene's, it must be so by some deviations.
 _REPORT_SHARE, _DIM_SHARE, _DEVIATIONS = 0.9, 0.75, 2.0
+_MAX_LUCK = 0.1  # A score further above its track's mean does not count as strong.
 _BIRTHS_WINDOW = 20  # frames in the running mean of `scene.births`
 _TENTATIVE_GAP_S = 0.2  # A tentative track survives misses for this long, and at least one miss.
 
@@ -175,7 +176,9 @@ def _hit(
     if track.misses and track.id and scene.several_groups and not settings.strict_classes:
         _delete_relabelled_duplicate(track, tracks)
     _note_score(track, detection.confidence, scene)
-    track.was_strong |= detection.confidence >= settings.strong_score
+    track.was_strong |= (
+        min(detection.confidence, track.mean_score + _MAX_LUCK) >= settings.strong_score
+    )
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
     track.score, track.row = detection.score, detection.row
