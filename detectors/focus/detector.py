@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ class Focus:
         self._clear_score = min(CLEAR_SCORE, 1.0 if conf is None else conf)
         self._best_score = 0.0  # in the latest whole frame
         self._tracks = NO_OBJECTS
+        self._keys, self._new_keys = dict[int, int](), count(1)  # by slot
         self._rows = self._fresh = self._doubtful = _NO_ROWS
         self._frames, self._inferences, self._work = 0, 0, 0.0
 
@@ -131,8 +133,10 @@ class Focus:
             scene_cut=plan.camera.cut,
         )
 
-    def note_tracks(self, expected: Any, keys: np.ndarray) -> None:
-        """`expected` is `Tracker.expected()`. `keys` tell its rows apart from frame to frame."""
+    def note_tracks(self, expected: Any, slots: np.ndarray) -> None:
+        """`expected` is `Tracker.expected()`. A track keeps its slot, which is later reused."""
+        self._keys = {slot: self._keys.get(slot) or next(self._new_keys) for slot in slots.tolist()}
+        keys = np.array(list(self._keys.values()), int)
         boxes, rows = expected.boxes, expected.detections
         # Flow starts at the detected centre, or the filter's lag would add up. It takes the
         # filter's sizes, which are steadier.

@@ -32,8 +32,6 @@ TINY, MOST_TINY_PX = 0.02, 40  # of the frame's longer side, and at most
 FAST = 0.3  # of the object's longer side, a frame
 WEAK_SCORE = 0.3
 HIDDEN_SHARE = 0.3
-# Flow carries a clear object through one miss of the network, for this long after a detection.
-TRUSTED_S, TRUSTED_SCORE = 0.25, 0.4
 
 
 def carry(
@@ -88,7 +86,7 @@ class KnownObjects(NamedTuple):
     confirmed: np.ndarray
     unseen_s: np.ndarray  # since the network last found it
     missed: np.ndarray
-    keys: np.ndarray  # a track has the same on consecutive frames
+    keys: np.ndarray  # a track has the same on every frame
 
 
 _NONE = np.empty(0, bool)
@@ -175,7 +173,6 @@ class Targets:
         known = self._known
         # A clear object whose pixels have not changed is still there, whatever the network says.
         stays = self._still & known.confirmed & (known.rows[:, 4] > WEAK_SCORE)
-        stays |= known.confirmed & (known.rows[:, 4] > TRUSTED_SCORE) & (known.unseen_s < TRUSTED_S)
         shifts = self.boxes - known.rows[:, :4]
         return Flow(known.keys, shifts, self._flow_ok & (~seen | stays), seen)
 

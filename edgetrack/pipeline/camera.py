@@ -104,7 +104,7 @@ class Camera:
         started = perf_counter()
         result = self.tracker.track(frame, replace(found, embed=self._embed(frame, found)))
         if self.focus:
-            self.focus.note_tracks(self.tracker.core.expected(), self.tracker.core._keys())
+            self.focus.note_tracks(self.tracker.core.expected(), self.tracker.core._slots())
         frame.stages.setdefault("track", 1000 * (perf_counter() - started))
 
         result.after_break, result.alive_ids = after_break, self.tracker.core.alive_ids

@@ -141,7 +141,7 @@ def _open_model(settings: Settings, sources: Sequence[Source], resources: ExitSt
         max_detections=settings.max_detections,
     )
     reason = focus_disabled_reason(settings, first, detector)
-    # One camera, or one recording with focus, gives the engine only one frame at a time.
+    # One camera, or one recording with focus, seldom has two inferences to run side by side.
     if reason and first and not first.live:
         engine.favour_throughput()
     # INT8 is no faster than 16 bits. A run without focus is often made for accuracy, and so gets

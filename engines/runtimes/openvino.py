@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from hashlib import sha256
 from importlib import import_module
 from io import BytesIO
@@ -64,9 +64,6 @@ class _Request(Lane):
         else:
             self.input = self._request.get_input_tensor().data
 
-    def run(self) -> np.ndarray:
-        return self._outputs()[0]
-
     def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
         return dict(zip(self._names, self._outputs(), strict=True))
 
@@ -83,9 +80,6 @@ class _HeadlessRequest(_Request):
     def __init__(self, compiled: Any, info: ModelInfo, branches: "list[Branch]") -> None:
         super().__init__(compiled, info)
         self._branches = branches
-
-    def run(self) -> np.ndarray:
-        return self.run_above(0.0)
 
     def run_above(self, floor: float) -> np.ndarray:
         from engines.runtimes.box_head import scoring_cells
@@ -105,6 +99,7 @@ class OpenVinoEngine(Engine):
         super().__init__()
         self._core = ov.Core()
         self._path = path
+        self._reader: Any = None
         self._device = self._find(device)
         self.on_cpu = self._device == "CPU"
         try:
@@ -141,7 +136,7 @@ class OpenVinoEngine(Engine):
         def calibrate() -> bytes:
             from engines.runtimes.openvino_graph import CALIBRATION_SHAPE, calibrate, cut_box_head
 
-            model = self._model.clone()
+            model = self._graph()
             if model.is_dynamic():
                 model.reshape(list(CALIBRATION_SHAPE))
             model, branches = cut_box_head(model, self.info)
@@ -155,7 +150,7 @@ class OpenVinoEngine(Engine):
     def _set_streams(self, throughput: bool) -> None:
         streams = machine.cpu_lanes(throughput)
         # One lane more than runs at once, so that no core idles between two frames.
-        self.lanes = streams + 1 if throughput else streams
+        self.lanes = streams + 1
         if self.on_cpu:  # Unpinned threads can move out of the way of decoding and drawing.
             self._config |= {"NUM_STREAMS": streams, "ENABLE_CPU_PINNING": False}
 
@@ -163,8 +158,9 @@ class OpenVinoEngine(Engine):
         if path.suffix.lower() != ".onnx":
             return self._core.read_model(path)
         # Named outright: on a bad file, `read_model` tries every other reader, noisily.
-        self._readers = ov.frontend.FrontEndManager()
-        self._reader = self._readers.load_by_framework("onnx")  # must outlive the model
+        if self._reader is None:  # Both must outlive the model.
+            self._readers = ov.frontend.FrontEndManager()
+            self._reader = self._readers.load_by_framework("onnx")
         return self._reader.convert(self._reader.load(str(path)))
 
     def _find(self, device: str) -> str:
@@ -196,36 +192,44 @@ class OpenVinoEngine(Engine):
     def _compile(self, shape: TensorShape, pixels: bool) -> "tuple[Any, list[Branch]]":
         from engines.runtimes.openvino_graph import cut_box_head, quantised, with_byte_input
 
-        model = self._model.clone()
-        branches: list[Branch] = []
-
-        def compiled() -> Any:
-            ready = quantised(model, self._ranges) if branches and self._ranges else model
-            ready = with_byte_input(ready, on_cpu=self.on_cpu) if pixels else ready
-            with Heartbeat(f"Compiling the model for the {self._device}"):
-                return self._core.compile_model(ready, self._device, self._config)
-
-        try:
+        @cache
+        def graph() -> "tuple[Any, list[Branch]]":
+            model = self._graph()
             if model.is_dynamic():
                 others = {t.name: list(t.for_batch(shape[0])) for t in self.info.inputs[1:]}
                 whole = {self.info.inputs[0].name: list(shape), **others}
                 model.reshape(whole if others else list(shape))
-            if pixels and self.on_cpu:
-                model, branches = cut_box_head(model, self.info)
+            return cut_box_head(model, self.info) if pixels and self.on_cpu else (model, [])
+
+        def compiled() -> Any:
+            model, branches = graph()
+            model = quantised(model, self._ranges) if branches and self._ranges else model
+            model = with_byte_input(model, on_cpu=self.on_cpu) if pixels else model
+            with Heartbeat(f"Compiling the model for the {self._device}"):
+                return self._core.compile_model(model, self._device, self._config)
+
+        try:
+            # Every shape of one picture has the same box head.
+            branches = (pixels and shape[0] == 1 and self._branches) or graph()[1]
             if not branches:
                 return compiled(), branches
-            self._branches = self._branches or branches  # every shape has the same weights
-            return self._cached(
+            imported = self._cached(
                 "blob",
                 (shape, self._config, bool(self._ranges)),
                 lambda: compiled().export_model().getvalue(),
                 lambda blob: self._core.import_model(BytesIO(blob), self._device, self._config),
-            ), self._branches
+            )
         except RuntimeError as error:
             raise EngineError(
                 f"OpenVINO cannot run {self._path} on inputs of {shape} ({last_line(error)}). "
                 "Try --backend onnx."
             ) from error
+        self._branches, self._model = branches, None  # The cache makes its weights unnecessary.
+        return imported, branches
+
+    def _graph(self) -> Any:
+        """A copy of the model to change."""
+        return self._read(self._path) if self._model is None else self._model.clone()
 
     def _cached(
         self, suffix: str, key: object, make: Callable[[], bytes], load: Callable[[bytes], T]

@@ -80,3 +80,25 @@ def test_a_model_that_rounding_would_spoil_stays_in_floating_point(weights, tmp_
 
 def test_another_family_stays_in_floating_point(weights):
     assert quantised(weights.with_name("yolox_nano.onnx")).precision == "fp32"
+
+
+def test_a_second_start_neither_calibrates_nor_compiles(weights, images, tmp_path, monkeypatch):
+    import openvino
+
+    graph = cached_onnx(weights)
+    monkeypatch.setenv("EDGETRACK_CACHE", str(tmp_path))
+
+    def boxes():
+        engine = open_engine(graph, "openvino", throughput=False)
+        engine.use_int8()
+        assert engine.precision == "int8"
+        return ModelDetector(engine, imgsz=320).infer(images[0])
+
+    first = boxes()
+    with monkeypatch.context() as patch:
+        patch.setattr(openvino.Core, "compile_model", None)
+        np.testing.assert_array_equal(boxes(), first)
+    (blob,) = tmp_path.glob("openvino/*.blob")
+    blob.write_bytes(blob.read_bytes()[:-1000])
+    np.testing.assert_array_equal(boxes(), first)
+    assert len(first)

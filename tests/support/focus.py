@@ -62,10 +62,12 @@ def with_objects(background, boxes):
     return image
 
 
-def track(images, fps=30, network=None, **options):
+def track(images, fps=30, network=None, recording=False, effort=1.0, **options):
     """The results, and the network's share of the pixels."""
     source = PushedSource("scene", fps)
+    source.live = not recording
     settings = load_settings(flags={"focus": "on"} | options)
     with CameraGroup(settings, [source], network or RedFinder(), writes=False) as group:
+        group.cameras["scene"].effort = effort
         results = [group.process([source.frame(image, None)])[0] for image in images]
         return results, group.cameras["scene"].summary()["focus"]["share_of_pixels"]

@@ -135,7 +135,9 @@ class Tracker(Locked):
     def traces(self) -> dict[int, np.ndarray]:
         """Each reported track's latest centres by ID, oldest first, as (n, 2) copies."""
         length, traces = self._settings.trace_length, {}
-        for track_id, slot, traced, reported in self._tracks[_TRACE_FIELDS].tolist():
+        for track_id, slot, traced, reported in zip(
+            *(self._tracks[name].tolist() for name in _TRACE_FIELDS), strict=True
+        ):
             if reported:
                 ring, oldest = self._traces[slot, :traced], traced % length
                 traces[track_id] = np.concatenate((ring[oldest:], ring[:oldest]))
@@ -163,7 +165,7 @@ class Tracker(Locked):
         )
 
     @reads
-    def _keys(self) -> np.ndarray:
+    def _slots(self) -> np.ndarray:
         """A number for each row of `expected()`. It passes to another track only after a frame."""
         return self._tracks["slot"].copy()
 

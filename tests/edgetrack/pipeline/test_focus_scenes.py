@@ -167,3 +167,46 @@ def test_the_regions_layer_outlines_where_the_network_looked():
     assert changed[y1, x1:x2].mean() > 0.5
     assert not changed[: y1 - 3].any()
     assert not changed[y2 + 3 :].any()
+
+
+def walkers(fps, seconds=3):
+    background = ground()
+    for n in range(round(fps * seconds)):
+        step = 40 * n / fps
+        yield with_objects(background, [[30 + step, 20, 30, 80], [500 - step, 260, 14, 30]])
+
+
+@pytest.mark.parametrize("fps", [10, 30])
+def test_a_recording_is_planned_a_frame_ahead_and_keeps_its_tracks(fps):
+    results, share = track(walkers(fps), fps, recording=True)
+    assert ids(results) == [[1, 2]] * len(results)
+    assert abs(results[-1].tracks.boxes[:, 0].min() - (30 + 40 * results[-1].time)) < 4
+    assert share < 0.25
+
+
+def test_a_tiny_fast_object_is_planned_without_the_lag():
+    background = np.full((720, 1280, 3), 110, np.uint8)
+    boxes = [[[30 + 36 * n, 300, 22, 22]] * (n > 4) for n in range(33)]
+    results, _ = track((with_objects(background, each) for each in boxes), recording=True)
+    assert ids(results)[17:] == [[1]] * 16
+
+
+@pytest.mark.parametrize("fps", [2.5, 10, 30])
+def test_less_effort_is_less_work_for_the_same_tracks(fps):
+    (_, full), (results, reduced) = (track(walkers(fps, 6), fps, effort=e) for e in (1, 0.3))
+    assert reduced < 0.7 * full
+    assert ids(results) == [[1, 2]] * len(results)
+
+
+def test_a_gpu_with_time_to_spare_sees_every_frame_whole_and_small_objects_in_close_up():
+    network = RedFinder()
+    network.batch_size = 8
+    background = ground(1080, 1920)
+    images = (
+        with_objects(background, [[90, 90, 90, 300], [900 + 5 * n, 600, 12, 26]]) for n in range(20)
+    )
+    results, share = track(images, 10, network)
+    assert all(result.regions is None for result in results)
+    assert ids(results)[6:] == [[1, 2]] * 14
+    assert [len(result.detections) for result in results[6:]] == [2] * 14
+    assert 1 < share < 1.5

@@ -63,26 +63,29 @@ class Appearance:
     ) -> None:
         ids, rows = tracks["id"][pairs["track"]], found["row"][pairs["detection"]]
         galleries = [self._galleries.get(track_id) for track_id in ids.tolist()]
-        self._fetch(embed, np.unique(rows[self._needed(tracks, found, pairs, galleries)]))
+        self._fetch(embed, rows[self._needed(tracks, found, pairs, galleries)])
         distances = np.full(len(pairs), np.nan)
         for k, (gallery, row) in enumerate(zip(galleries, rows.tolist(), strict=True)):
             if gallery is not None and row in self._vectors:
                 distances[k] = 1.0 - (gallery.vectors @ self._vectors[row]).max()
         # 1 if identical, 0 at the gate or if unknown
-        similarity = np.nan_to_num(1.0 - distances / self._settings.appearance_gate)
+        similarity = np.where(
+            np.isnan(distances), 0.0, 1.0 - distances / self._settings.appearance_gate
+        )
         if self._in_log_odds:
-            pairs["gain"] = self._log_odds(tracks[pairs["track"]], pairs, similarity)
+            pairs["gain"] = self._log_odds(tracks, pairs, similarity)
         else:
             pairs["gain"] = self._gains(pairs, distances, similarity)
 
     def remember(self, tracks: np.ndarray) -> None:
         """Add this frame's matched embeddings to their tracks, and forget the deleted tracks."""
         kept = {}
-        for track_id, row, hits in tracks[tracks["id"] > 0][["id", "row", "hits"]].tolist():
+        columns = (tracks[name].tolist() for name in ("id", "row", "hits"))
+        for track_id, row, hits in zip(*columns, strict=True):
             gallery, vector = self._galleries.get(track_id), self._vectors.get(row)
             if vector is not None and gallery is not None:
                 gallery.add(vector, hits, self._settings)
-            elif vector is not None:
+            elif vector is not None and track_id:
                 gallery = _Gallery(vector, hits)
             if gallery is not None:
                 kept[track_id] = gallery
@@ -102,7 +105,7 @@ class Appearance:
         return strong & (contested | stale | (tracks["misses"][track] > 0))
 
     def _fetch(self, embed: Embed, rows: np.ndarray) -> None:
-        rows = rows[[row not in self._vectors for row in rows.tolist()]]
+        rows = np.array(sorted(set(rows.tolist()) - self._vectors.keys()), np.int64)
         if len(rows):
             vectors = self._matrix(embed(rows), len(rows))
             with np.errstate(all="ignore"):
@@ -125,9 +128,11 @@ class Appearance:
         return matrix
 
     def _log_odds(
-        self, owners: np.ndarray, pairs: np.ndarray, similarity: np.ndarray
+        self, tracks: np.ndarray, pairs: np.ndarray, similarity: np.ndarray
     ) -> np.ndarray:
         """Add appearance to motion as log-odds, so that it can accept or reject a doubtful pair."""
+        # Field by field, because numpy copies whole records slowly.
+        owners = {name: tracks[name][pairs["track"]] for name in ("fast", "id", "misses", "status")}
         if pairs["stage"][0] == LAST:  # Motion blur changes a fast object's appearance.
             return np.where((similarity < 0) & ~owners["fast"], 0.0, pairs["gain"])
         by_motion = pairs["gain"] - SLACK * (owners["id"] > 0)

@@ -12,8 +12,8 @@ from rich.console import Console
 
 from edgetrack.errors import InputError
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency.recorder import Recorder
-from edgetrack.outputs.latency.report import table
+from edgetrack.outputs.latency.recorder import Recorder, read_profiles
+from edgetrack.outputs.latency.report import comparison_rows, table
 
 
 def run(recorder, stages, frames=100, period_s=0.02, source=""):
@@ -142,7 +142,7 @@ def test_a_full_disk_leaves_whole_lines_and_nothing_heavy_is_imported(tmp_path):
     script = f"""
 import resource, sys
 from edgetrack.outputs.base import Timing
-from edgetrack.outputs.latency.recorder import Recorder
+from edgetrack.outputs.latency.recorder import Recorder, read_profiles
 assert not {{"numpy", "rich", "matplotlib"}} & set(sys.modules)
 recorder = Recorder("test", {str(tmp_path)!r})
 resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
@@ -159,7 +159,13 @@ for frame in range(100):
 
 @pytest.mark.parametrize(
     ("live", "drops", "keeps_up"),
-    [(True, [0, 0], True), (True, [9, 9], True), (True, [0, 1], False), (False, [0, 0], False)],
+    [
+        (True, [0, 0], True),
+        (True, [9, 9], True),
+        (True, [0, 2], True),
+        (True, [0, 20], False),
+        (False, [0, 0], False),
+    ],
 )
 def test_cameras_that_set_the_rate_blame_no_stage(tmp_path, live, drops, keeps_up):
     recorder = Recorder("test", tmp_path)
@@ -174,6 +180,22 @@ def test_cameras_that_set_the_rate_blame_no_stage(tmp_path, live, drops, keeps_u
     assert ("keeps up" in str(table(recorder.summary()).caption)) == keeps_up
     assert ("keeps up" in page) == keeps_up
     assert ("smaller model" in page) != keeps_up
+
+
+def test_an_outage_is_shown_as_one_and_report_agrees(tmp_path):
+    recorder = Recorder("test", tmp_path)
+    recorder.live = True
+    for frame in range(1, 101):
+        finished = frame / 10 + 20 * (frame >= 50)
+        recorder.write_timing(Timing(frame, {"inference": 9.0}, 10.0, finished, "", 0, frame == 50))
+    recorder.close()
+    (summary,) = (profiles := read_profiles([tmp_path])).values()
+    assert summary["fps"] == pytest.approx(10, abs=0.2)
+    assert summary["interval_ms"] == pytest.approx(100, abs=2)
+    assert "Outages: 1 (20.1 s)" in str(table(summary).caption)
+    assert "<title>Outage</title>" in (tmp_path / "latency.html").read_text()
+    rows = dict(comparison_rows(profiles))
+    assert (rows["bottleneck"], rows["outages"]) == ("keeps up", "1 (20.1 s)")
 
 
 @pytest.mark.parametrize("focus", [False, True])
