@@ -53,7 +53,7 @@ def fingerprint(path: Path, *extra: object) -> str:
     return digest.hexdigest()[:16]
 
 
-def cached(name: str, build: Callable[[Path], None]) -> Path:
+def cached(name: str, build: Callable[[Path], object]) -> Path:
     """The cache's file `name`. If it is absent, `build` writes it to the path that it is given.
 
     That path lies in a scratch folder of its own, which the build may also use.

@@ -186,7 +186,7 @@ class Planner:
             plan = FocusPlan(step_s=step_s, known=targets.boxes, supporting_boxes=supporting_boxes)
             plan.flow = targets.flow(self._choose(plan, targets, change, step_s))
             # A tiny, fast object would leave a region that was placed a frame earlier.
-            plan.waits = (plan.tiny_only and bool(plan.layout)) or targets.tiny_and_fast.any()
+            plan.waits = bool((plan.tiny_only and plan.layout) or targets.tiny_and_fast.any())
             return self._booked(plan)
 
     def note_found(self, plan: FocusPlan, found: np.ndarray, doubtful: np.ndarray) -> None:

@@ -46,12 +46,12 @@ class Cells(NamedTuple):
 
 def followed(labelled: Example, pictures: Iterable[Picture]) -> Iterator[Example]:
     """The labels, carried by optical flow through the `pictures` that follow or precede them."""
-    boxes, before = labelled.boxes, GreyFrame.of(labelled.image)
+    boxes, before = labelled.boxes, GreyFrame.of(Picture(labelled.image))
     steps = np.zeros((len(boxes), 4))
     for count, image in enumerate((picture.image() for picture in pictures), 1):
         if image.shape != labelled.image.shape:
             return
-        now = GreyFrame.of(image)
+        now = GreyFrame.of(Picture(image))
         moved, holds = carry(before, now, boxes[:, :4], boxes[:, :4] + steps)
         steps, before = moved - boxes[:, :4], now
         boxes = np.column_stack([moved, np.where(holds, boxes[:, 4], -1)])
