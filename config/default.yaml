@@ -11,7 +11,7 @@ source: demo          # a video, a camera's number, a URL, a folder of images; o
 
 detector: yolo        # or motion, which needs no weights
 model: yolov8n.pt
-backend: auto         # torch, openvino, onnx or tensorrt
+backend: auto         # torch, openvino, onnx, ncnn or tensorrt
 device: auto
 precision: auto       # the fastest that the processor has; or fp32, int8
 # imgsz: 640
