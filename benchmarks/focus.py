@@ -22,6 +22,7 @@ from benchmarks.pipeline import add_isa_option, hota, measure, use_isa
 
 PETS = VIDEO.parent
 CLIPS = [PETS, *sorted((SHARED / "data/video").iterdir())]
+SCENES = [SHARED / "data/scenes" / name for name in ("KITTI-17", "caviar-corridor")]
 HARD_FRAMES, LARGE_FRAMES, IDLE_FRAMES = 120, 250, 450
 
 
@@ -74,10 +75,12 @@ def encoded(path: Path, images: Iterable[np.ndarray], fps: int) -> Path:
     return path
 
 
-def compare(name: str, video: Path, truth: Path | None, folder: Path, other: list) -> list[float]:
+def compare(
+    name: str, video: Path, truth: Path | None, folder: Path, other: list, *flags: str
+) -> list[float]:
     """Prints a row, and returns the ratio of the rates and both HOTAs."""
     figures = []
-    for program in ([ROOT / "main.py", "--profile", "profile"], other):
+    for program in ([ROOT / "main.py", "--profile", "profile", *flags], other):
         command = [sys.executable, *program, "--source", video, "--model", WEIGHTS, "--no-show"]
         command += ["--classes", "person", "--tracks", "tracks.jsonl", "--tracks", "tracks.txt"]
         fps = measure(command, '"frame"', folder, Path(program[0]).parent).fps
@@ -104,12 +107,12 @@ def first_frames_of_pets(folder: Path) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="clips, idle, 4k or hard; by default all")
+    parser.add_argument("parts", nargs="*", help="clips, scenes, idle, 4k or hard; by default all")
     parser.add_argument("--release", type=Path)
     add_isa_option(parser)
     arguments = parser.parse_args()
     use_isa(arguments.isa)
-    parts = arguments.parts or ["clips", "idle", "4k", "hard"]
+    parts = arguments.parts or ["clips", "scenes", "idle", "4k", "hard"]
     other = [ROOT / "main.py", "--focus", "off"]
     if arguments.release:
         other = [arguments.release.absolute() / "main.py"]
@@ -125,11 +128,14 @@ def main() -> None:
             ratios, scores, others = zip(*rows, strict=True)
             print(f"| mean | | | {geometric_mean(ratios):.2f} ", end="")
             print(f"| {mean(scores):.1f} | {mean(others):.1f} | |")
+        for clip in SCENES if "scenes" in parts else ():
+            compare(clip.name, next(clip.glob("video.*")), clip, folder, other)
         if "idle" in parts:
             compare("a noisy still picture", encoded(scene, idle(), 30), None, folder, other)
         if "4k" in parts:
             truth = first_frames_of_pets(folder)
             compare("PETS in a corner of 4K", encoded(scene, in_4k(), 10), truth, folder, other)
+            compare("the same in FP32", scene, truth, folder, other, "--set", "precision=fp32")
         for label, spoil in HARD.items() if "hard" in parts else ():
             images = (spoil(*numbered) for numbered in enumerate(pets(HARD_FRAMES)))
             compare(label, encoded(scene, images, 10), None, folder, other)

@@ -150,7 +150,7 @@ def test_the_service_settings_run_on_numpy_1_24_and_opencv_4_6(tmp_path, weights
         env=install.environment() | {"EDGETRACK_CACHE": str(tmp_path / "cache")},
     )
     assert done.returncode == 0, done.stderr
-    assert "(fp16, 256x320)" in done.stderr
+    assert "(fp16, up to 320x320)" in done.stderr
     assert "person" in {track["class"] for track in read_jsonl(tmp_path / "t.jsonl")[-1]["tracks"]}
     assert json.loads((tmp_path / "latency.json").read_text())["backend"] == "tensorrt"
     asked = run_debian("main.py", "history", tmp_path / "h.db", "--html", tmp_path / "r.html")

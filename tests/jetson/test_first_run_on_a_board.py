@@ -58,7 +58,7 @@ def test_a_missing_driver(board):
 def test_a_damaged_engine_and_then_another_size(board, track):
     (board.folder / "yolov8n.engine").write_bytes(b"cut")
     errors = board.follow_advice(f"{track} yolov8n.engine --imgsz 160")
-    assert_causes(errors, "truncated", "takes only 640x640")
+    assert_causes(errors, "truncated")  # the new engine takes any size
 
 
 def test_an_engine_under_another_name_that_is_too_small_and_then_too_old(board, track):

@@ -207,7 +207,8 @@ def _hit(
 @helper
 def _miss(track: Track, scene: Scene, settings: Settings) -> None:
     extra_age_s = presence.extra_age_s(track, settings)
-    _note_score(track, 0.0, scene)
+    if track.misses:  # Real objects are missed once now and then.
+        _note_score(track, 0.0, scene)
     track.misses += 1
     track.missed_s += min(track.since_search_s, track.since_box_s)
     if track.status == TENTATIVE:

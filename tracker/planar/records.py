@@ -83,7 +83,7 @@ class Track(Record):
     mean_foot: float  # the running mean of its bottom edge
     mean_ratio: float
     mean_score: float
-    score_deviation: float  # the mean distance of its scores from that, with 0 for a miss
+    score_deviation: float  # the mean distance of its scores from that, with 0 for repeated misses
     at_rest_s: float  # how long it has stayed at `rest_box`
     away_s: float  # how long it has been detected away from there
     duplicate_s: float  # how long it has had nearly the same box as an older track

@@ -108,6 +108,18 @@ def test_looking_back_needs_the_token_and_sound_questions(run):
     assert run.get("/api/history/events/99999/picture.jpg")[0] == 404
 
 
+def test_ignored_areas_are_kept_and_outlast_a_client_that_knows_none(run, folder):
+    area = {"points": [[0, 0], [50, 0], [0, 50]]}
+    before = {kind: run.json("/api/shapes")[kind] for kind in ("lines", "zones")}
+    assert "crosses itself" in put(run, "/api/shapes", before | {"ignore": [BOW_TIE]})[1]
+    assert put(run, "/api/shapes", before | {"ignore": [area, area]})[0] == 200
+    assert put(run, "/api/shapes", before)[0] == 200
+    assert run.json("/api/shapes")["ignore"] == [area, area | {"name": "ignored 2"}]
+    assert "ignore" not in run.json("/api/settings")["counting"]
+    assert len(Drawn(folder / "h.db", ShapesInForce(), ["cam"]).at_start.ignore) == 2
+    assert put(run, "/api/shapes", before | {"ignore": []})[0] == 200
+
+
 def test_a_line_drawn_on_a_held_frame_counts_from_the_next_and_in_later_runs(run, folder):
     shapes = {"revision": run.json("/api/shapes")["revision"], "lines": [DOOR], "zones": []}
     with closing(sqlite3.connect(folder / "h.db", timeout=60)) as other:
@@ -203,14 +215,3 @@ def test_shapes_that_cannot_be_read_are_refused_and_kept(tmp_path, stored, cause
     with pytest.raises(InputError, match=cause):
         Drawn(history.path, ShapesInForce(), ["cam"])
     assert history.load_shapes() == stored
-
-
-def test_ignored_areas_are_kept_and_outlast_a_client_that_knows_none(run, folder):
-    area = {"points": [[0, 0], [50, 0], [0, 50]]}
-    before = {kind: run.json("/api/shapes")[kind] for kind in ("lines", "zones")}
-    assert "crosses itself" in put(run, "/api/shapes", before | {"ignore": [BOW_TIE]})[1]
-    assert put(run, "/api/shapes", before | {"ignore": [area, area]})[0] == 200
-    assert put(run, "/api/shapes", before)[0] == 200
-    assert run.json("/api/shapes")["ignore"] == [area, area | {"name": "ignored 2"}]
-    assert "ignore" not in run.json("/api/settings")["counting"]
-    assert len(Drawn(folder / "h.db", ShapesInForce(), ["cam"]).at_start.ignore) == 2
