@@ -1,5 +1,6 @@
 """One source's state: its focus, its camera motion, its tracker and its counter."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import perf_counter
@@ -12,6 +13,7 @@ from detectors.base import Detections, Detector, ImageDetector, Plan
 from detectors.camera_motion import CameraChange, CameraMonitor
 from detectors.focus.change import GreyFrame
 from detectors.focus.detector import Focus
+from detectors.picture import LazyPicture
 from detectors.shapes import Shapes, split_shapes
 from edgetrack.classes import class_numbers
 from edgetrack.counting.counter import Counter
@@ -26,8 +28,12 @@ from edgetrack.result import Counts, Result
 from edgetrack.settings.live import CountingSettings
 from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources import Frame, Source
+from edgetrack.sources.base import PushedSource
 
 _MAX_MISSES = 10_000
+# A frame of up to this size is converted to BGR whole. That is as quick as converting its regions,
+# and gives a file exactly the tracks of its frames in memory.
+_MAX_CONVERTED_PX = 600_000
 _NO_ROWS = np.empty((0, 6))
 
 
@@ -73,6 +79,8 @@ class Camera:
 
     def plan(self, frame: Frame) -> Plan:
         """What the detector is to see: the whole picture, some regions, or nothing."""
+        if frame.picture and math.prod(frame.picture.size) <= _MAX_CONVERTED_PX:
+            frame.picture = LazyPicture(frame.picture.size, frame.picture.image)
         self.tracker.prefetch(frame)
         if self.focus is None:
             self._planned += 1
@@ -175,8 +183,9 @@ class Camera:
         self.focus = self._monitor = None
         if settings.focus == "on":
             assert isinstance(self._detector, ImageDetector)
-            # A live camera's delay counts more than its rate.
-            self.focus = Focus(self._detector, settings.conf, lag=0 if source.live else 1)
+            # A camera's frames can come far apart, and then a lag would cost accuracy.
+            is_camera = source.live and not isinstance(source, PushedSource)
+            self.focus = Focus(self._detector, settings.conf, lag=0 if is_camera else 1)
         motion, cuts = self.tracker.camera_motion, self.tracker.end_at_cuts
         recorded = source.warps or source.cuts is not None
         if source.has_pictures and (motion or cuts) and not recorded:

@@ -50,7 +50,7 @@ class LoadMonitor:
     """Sets the live cameras' `effort` and `load`. Call it from one thread at a time."""
 
     def __init__(self) -> None:
-        self.effort = 1.0
+        self.effort, self._dropped = 1.0, 0.0
         self._tallies: dict[Camera, _Tally] = {}
         self._window_start_s: float | None = None
 
@@ -78,8 +78,9 @@ class LoadMonitor:
         lost = sum(max(tally.offered - tally.tracked - 1, 0) for tally in tallies)
         dropped = lost / max(sum(tally.offered for tally in tallies), 1)
         exhausted = self.effort == MIN_EFFORT
-        if dropped > _FALL_ABOVE:
-            self.effort = max(self.effort * max(1 - dropped, 0.6), MIN_EFFORT)
+        lasting, self._dropped = min(dropped, self._dropped), dropped  # One stall is no overload.
+        if lasting > _FALL_ABOVE:
+            self.effort = max(self.effort * max(1 - lasting, 0.6), MIN_EFFORT)
         elif dropped < _RISE_BELOW:
             self.effort = min(self.effort * _RISE, 1.0)
 

@@ -62,10 +62,9 @@ def with_objects(background, boxes):
     return image
 
 
-def track(images, fps=30, network=None, recording=False, effort=1.0, **options):
+def track(images, fps=30, network=None, effort=1.0, **options):
     """The results, and the network's share of the pixels."""
     source = PushedSource("scene", fps)
-    source.live = not recording
     settings = load_settings(flags={"focus": "on"} | options)
     with CameraGroup(settings, [source], network or RedFinder(), writes=False) as group:
         group.cameras["scene"].effort = effort

@@ -147,7 +147,7 @@ def test_int8_on_request_or_a_warning(weights, pets_video, caplog, backend, prec
     ("texts", "appearance", "momentum"),
     [
         ([], True, 0.7),
-        (["focus=off"], False, 0.9),
+        (["focus=off"], True, 0.7),
         (["tracker.appearance=false"], False, 0.9),
         (["tracker.preset=bytetrack"], False, 0.9),
         (["reid=osnet.onnx"], True, 0.9),

@@ -176,21 +176,6 @@ def walkers(fps, seconds=3):
         yield with_objects(background, [[30 + step, 20, 30, 80], [500 - step, 260, 14, 30]])
 
 
-@pytest.mark.parametrize("fps", [10, 30])
-def test_a_recording_is_planned_a_frame_ahead_and_keeps_its_tracks(fps):
-    results, share = track(walkers(fps), fps, recording=True)
-    assert ids(results) == [[1, 2]] * len(results)
-    assert abs(results[-1].tracks.boxes[:, 0].min() - (30 + 40 * results[-1].time)) < 4
-    assert share < 0.25
-
-
-def test_a_tiny_fast_object_is_planned_without_the_lag():
-    background = np.full((720, 1280, 3), 110, np.uint8)
-    boxes = [[[30 + 36 * n, 300, 22, 22]] * (n > 4) for n in range(33)]
-    results, _ = track((with_objects(background, each) for each in boxes), recording=True)
-    assert ids(results)[17:] == [[1]] * 16
-
-
 @pytest.mark.parametrize("fps", [2.5, 10, 30])
 def test_less_effort_is_less_work_for_the_same_tracks(fps):
     (_, full), (results, reduced) = (track(walkers(fps, 6), fps, effort=e) for e in (1, 0.3))

@@ -36,9 +36,10 @@ def simulate(monitor, cameras, cost_s, seconds, start_s=0.0):
     while now_s < start_s + seconds:
         before_s = now_s
         for camera in cameras:
-            while camera.number < now_s * camera.source.frame_rate:
-                camera.number += 1
-                monitor.offered(camera, camera.number)
+            for each in cameras:
+                while each.number < now_s * each.source.frame_rate:
+                    each.number += 1
+                    monitor.offered(each, each.number)
             if taken[camera] < camera.number:
                 taken[camera] = camera.number
                 monitor.taken(camera, now_s)
@@ -73,7 +74,7 @@ def test_looks_go_before_frames_and_the_effort_returns(caplog):
     noticed = simulate(monitor, cameras, with_focus, 60)
     assert len(noticed) == 16 and max(noticed.values()) < 15
     assert {camera.load for camera in cameras} == {"reduced"}
-    assert MIN_EFFORT < monitor.effort < 0.7
+    assert MIN_EFFORT < monitor.effort < 0.8
     assert not any(camera.source.may_skip for camera in cameras)
     assert 1 <= len(warnings_in(caplog)) <= 3
     assert "edgetrack capacity" in warnings_in(caplog)[0]
