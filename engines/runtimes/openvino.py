@@ -208,6 +208,10 @@ class OpenVinoEngine(Engine):
             with Heartbeat(f"Compiling the model for the {self._device}"):
                 return self._core.compile_model(model, self._device, self._config)
 
+        def exported() -> bytes:
+            compiled().export_model(stream := BytesIO())
+            return stream.getvalue()
+
         try:
             # Every shape of one picture has the same box head.
             branches = (pixels and shape[0] == 1 and self._branches) or graph()[1]
@@ -216,7 +220,7 @@ class OpenVinoEngine(Engine):
             imported = self._cached(
                 "blob",
                 (shape, self._config, bool(self._ranges)),
-                lambda: compiled().export_model().getvalue(),
+                exported,
                 lambda blob: self._core.import_model(BytesIO(blob), self._device, self._config),
             )
         except RuntimeError as error:
