@@ -192,7 +192,6 @@ class OpenVinoEngine(Engine):
     def _compile(self, shape: TensorShape, pixels: bool) -> "tuple[Any, list[Branch]]":
         from engines.runtimes.openvino_graph import cut_box_head, quantised, with_byte_input
 
-        @cache
         def graph() -> "tuple[Any, list[Branch]]":
             model = self._graph()
             if model.is_dynamic():
@@ -201,6 +200,7 @@ class OpenVinoEngine(Engine):
                 model.reshape(whole if others else list(shape))
             return cut_box_head(model, self.info) if pixels and self.on_cpu else (model, [])
 
+        @cache
         def compiled() -> Any:
             model, branches = graph()
             model = quantised(model, self._ranges) if branches and self._ranges else model
@@ -212,24 +212,24 @@ class OpenVinoEngine(Engine):
             compiled().export_model(stream := BytesIO())
             return stream.getvalue()
 
+        def imported(blob: bytes) -> Any:
+            return self._core.import_model(BytesIO(blob), self._device, self._config)
+
         try:
             # Every shape of one picture has the same box head.
             branches = (pixels and shape[0] == 1 and self._branches) or graph()[1]
-            if not branches:
-                return compiled(), branches
-            imported = self._cached(
-                "blob",
-                (shape, self._config, bool(self._ranges)),
-                exported,
-                lambda blob: self._core.import_model(BytesIO(blob), self._device, self._config),
-            )
+            if branches:
+                key = shape, self._config, bool(self._ranges)
+                with suppress(RuntimeError):  # OpenVINO 2025.0 cannot import all that it exports
+                    network = self._cached("blob", key, exported, imported)
+                    self._branches, self._model = branches, None  # The cache has the weights.
+                    return network, branches
+            return compiled(), branches
         except RuntimeError as error:
             raise EngineError(
                 f"OpenVINO cannot run {self._path} on inputs of {shape} ({last_line(error)}). "
                 "Try --backend onnx."
             ) from error
-        self._branches, self._model = branches, None  # The cache makes its weights unnecessary.
-        return imported, branches
 
     def _graph(self) -> Any:
         """A copy of the model to change."""
