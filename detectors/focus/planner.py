@@ -246,6 +246,7 @@ class Planner:
             plan.tiny_only, due = True, targets.tiny_and_fast
             plan.candidates = plan.candidates[is_tiny(plan.candidates, self._frame)]
         elif plan.whole:
+            small = targets.sides * self._whole_scale < OBJECT_PX  # all that a close-up enlarges
             due = targets.wanted & small
             plan.candidates = plan.candidates[
                 longer_sides(plan.candidates) * self._whole_scale < SMALL_PX
