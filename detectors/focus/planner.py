@@ -1,6 +1,7 @@
 """Choosing for each frame what the network sees: the whole picture, some regions, or nothing.
 
-Every choice follows from the frames, their times and the `effort`, which only live cameras vary.
+Every choice follows from the frames, their times and the `effort`. That is raised for a GPU with
+few cameras, and lowered for live cameras under overload.
 """
 
 import math
