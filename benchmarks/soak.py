@@ -13,6 +13,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from http.client import IncompleteRead
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from itertools import count
 from pathlib import Path
 from statistics import median
@@ -103,6 +104,15 @@ class Repeating(Source):
             video.close()
 
 
+class Receiver(BaseHTTPRequestHandler):
+    alerts = 0
+
+    def do_POST(self) -> None:
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.wfile.write(b"HTTP/1.0 204 No Content\r\n\r\n")
+        Receiver.alerts += 1
+
+
 def watch(address: str) -> None:
     with (
         suppress(IncompleteRead),
@@ -136,6 +146,9 @@ def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list
     fresh = multiprocessing.get_context("spawn")
     totals = fresh.Array("d", 2)
     fresh.Process(target=infer_now_and_then, args=(totals,), daemon=True).start()
+    receiver = HTTPServer(("127.0.0.1", 0), Receiver)
+    threading.Thread(target=receiver.serve_forever, daemon=True).start()
+    hook = f"http://127.0.0.1:{receiver.server_port}/"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         flags = {
@@ -151,6 +164,17 @@ def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list
             "identities": True,
             "reid": SHARED / "models/osnet_x0_25_msmt17.onnx",
             "mqtt": mqtt,
+            "home_assistant": bool(mqtt),
+            "movements": folder / "movements.csv",
+            "paths": folder / "paths.png",
+            "clips": folder / "clips",
+            "clips_max_gb": 0.1,
+            "webhook": hook,
+            "alerts": [
+                {"name": "waiting", "zone": "road", "longer_than_s": 5},
+                {"name": "crowd", "zone": "road", "more_than": 3},
+                {"name": "wrong way", "line": "middle", "direction": "in"},
+            ],
             "serve": address,
             "counting.lines": [{"name": "middle", "points": [[384, 0], [384, 576]]}],
             "counting.zones": [{"name": "road", "points": [[200, 200], [600, 200], [400, 500]]}],
@@ -167,7 +191,10 @@ def soak_loop(minutes: float, mqtt: str | None, address: str) -> tuple[str, list
                     assert viewer.is_alive(), "the viewer left, and the work changed"
                     if monotonic() > deadline:
                         break
-    return f"whole loop, {minutes:g} minutes, {result.frame:,} frames", samples
+    return (
+        f"whole loop, {minutes:g} minutes, {result.frame:,} frames, {Receiver.alerts} alerts",
+        samples,
+    )
 
 
 def row(label: str, samples: list[Sample]) -> str:

@@ -133,6 +133,10 @@ class Journal:
         self.lives[seen.track] = Life(life.started_s if life else seen.time_s, seen)
         return [] if life else [self._event(seen, {"type": "track_started"})]
 
+    def sightings(self) -> dict[int, Sighting]:
+        """Each track's latest."""
+        return {track: life.last for track, life in self.lives.items()}
+
     def end(self, track: int, reason: str) -> Event:
         started_s, last = self.lives.pop(track)
         duration_s = round(last.time_s - started_s, 3)
@@ -179,6 +183,11 @@ class Journal:
 def camera_track(event: Event) -> int:
     """The key of the event's track in its source's journal."""
     return event.get("camera_track") or event["track"]
+
+
+def shape_key(event: Event) -> str | None:
+    """What the event's line or zone is known by, whatever it is named later."""
+    return event.get("shape_id") or event.get("line") or event.get("zone")
 
 
 class Visit(NamedTuple):

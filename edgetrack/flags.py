@@ -82,6 +82,11 @@ GROUPS: dict[str, dict[str, Flag]] = {
         "start_time": (str, "ISO", "The time of day of a file's first frame. Default: its own."),
         "mqtt": (str, "URL", "Publish events: mqtt[s]://HOST/PREFIX."),
     },
+    "Alerts": {
+        "clips": (Path, "DIR", "Write an mp4 and a picture for each alert."),
+        "webhook": (str, "URL", "Post each alert as JSON."),
+        "home_assistant": (bool, None, "Announce sensors and alerts over --mqtt."),
+    },
     "More outputs": {
         "blur": (str, "A,B", "Hide these classes in every picture."),
         "track_summary": (Path, "FILE.csv", "Write a row for each track: times, distance, speed."),

@@ -34,6 +34,7 @@ _CommonKeys = TypedDict(
             "view_moved",
             "view_returned",
             "load_changed",
+            "alert",
             "visit_started",
             "visit_ended",
             "identities_merged",
@@ -57,6 +58,10 @@ class Event(_CommonKeys, total=False):
     line: str
     direction: Literal["in", "out"]
     zone: str
+    shape_id: str
+    alert: str
+    clip: str
+    occupancy: int
     dwell_s: float
     ended: bool
     duration_s: float
@@ -142,6 +147,12 @@ class Options(TypedDict, total=False):
     history_days: float | None
     mqtt: str | None
     mqtt_buffer: int | None
+    mqtt_client_id: str | None
+    home_assistant: bool | None
+    alerts: Sequence[Section] | None
+    clips: File | None
+    clips_max_gb: float | None
+    webhook: str | None
     serve: str | int | bool | None
     server: Section | None
     version: int | None

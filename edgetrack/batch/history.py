@@ -4,7 +4,6 @@ A table in that file says which rows each video has stored. It changes in the sa
 they do, so nothing is lost or counted twice, wherever a batch is stopped.
 """
 
-import json
 import logging
 import sqlite3
 from collections import Counter
@@ -67,12 +66,16 @@ class BatchHistory:
                 if file.execute(f"SELECT 1 FROM batch_videos WHERE {stored}", entry).fetchone():
                     return
             database.check(part)
+            with database.reading(part) as own:
+                shapes = [each._replace(source=source) for each in database.known_shapes(own)]
             with database.translate_errors(self._path):
                 file.execute("ATTACH ? AS part", (f"{part.absolute().as_uri()}?immutable=1",))
-                _replace(file, entry)
+                _replace(file, entry, shapes)
 
 
-def _replace(file: sqlite3.Connection, entry: dict[str, Any]) -> None:
+def _replace(
+    file: sqlite3.Connection, entry: dict[str, Any], shapes: Sequence[database.KnownShape]
+) -> None:
     extent = "SELECT min(run), min(from_ms), max(to_ms) FROM part.spans"
     entry["run"], from_ms, to_ms = file.execute(extent).fetchone()
     with file:
@@ -81,6 +84,7 @@ def _replace(file: sqlite3.Connection, entry: dict[str, Any]) -> None:
             for table in ("batch_videos", *_tables_of_runs(file)):
                 file.execute(f"DELETE FROM main.{table} WHERE run IS ? AND source = ?", earlier)
         _copy(file, entry["source"])
+        database.declare(file, entry["source"], [each for each in shapes if each.in_use])
         values = ", ".join(f":{column}" for column in entry)
         file.execute(f"INSERT INTO batch_videos ({', '.join(entry)}) VALUES ({values})", entry)
 
@@ -131,9 +135,7 @@ def _copy(file: sqlite3.Connection, source: str) -> None:
     """Copy the rows under the name `source`. The events' IDs follow those that were ever used."""
     used = "SELECT coalesce(max(seq), 0) FROM main.sqlite_sequence WHERE name = 'events'"
     values = {"source": source, "shift": file.execute(used).fetchone()[0]}
-    file.create_function(
-        "renamed", 1, lambda body: json.dumps(json.loads(body) | {"source": source})
-    )
+    file.create_function("renamed", 1, lambda body: database.renamed(body, source))
     changes = {
         "events": {"id": "id + :shift", "body": "renamed(body)"},
         "pictures": {"event": "event + :shift"},

@@ -40,6 +40,7 @@ _NOT_FOR_BATCHES = (
     "track_summary",
     *("source", "camera", "stream", "show", "output", "tracks", "profile", "counts", "events"),
     *("mqtt", "mqtt_buffer", "serve", "server", "history", "history_days", "rollover"),
+    *("mqtt_client_id", "home_assistant", "webhook", "clips", "clips_max_gb"),
 )
 _PLACED = ("lines", "zones", "ground")
 
@@ -67,6 +68,7 @@ class Recipe:
         own = {kind: for_source(getattr(counting, kind), video.stem) for kind in _PLACED}
         changes["counting"] = counting.model_copy(update=own)
         changes["ignore"] = for_source(self.settings.ignore, video.stem)
+        changes["alerts"] = self.settings.rules_for([video.stem])
         if "counts" in changes and not (own["lines"] or own["zones"] or self.settings.identities):
             log.warning("No line or zone lies in %s, so it has no counts.", video.name)
             del changes["counts"]

@@ -3,10 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence, Set
+from time import time
 
 import numpy as np
 
 from edgetrack.counting import shapes
+from edgetrack.counting.alerts import Alerts
 from edgetrack.counting.anchors import BORDER_PX, Anchors
 from edgetrack.counting.crossings import LineCounter
 from edgetrack.counting.riders import Riders
@@ -15,7 +17,7 @@ from edgetrack.counting.view import ViewOffset
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.events import Event, Journal, Origin, Sighting, SiteState
 from edgetrack.result import Counts, Figures, Ground, Result, Step
-from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.live import CountingSettings, ShapesInForce
 
 
 class Counter:
@@ -34,9 +36,11 @@ class Counter:
     ) -> None:
         self.settings = settings  # others may take their place, and count from the next frame
         self._journal = Journal(source, origin or Origin())
-        for shape in shapes.shapes_of(settings, source):
-            shapes.classes_of(shape, names)
-        self._shapes = shapes.ShapeCounters(source, names)
+        rules = shapes.for_source(getattr(settings, "alerts", ()), source)
+        for each in (*shapes.shapes_of(settings, source), *rules):
+            shapes.classes_of(each, names)
+        self._shapes, self._alerts = shapes.ShapeCounters(source, names), Alerts(source, names)
+        self._ended: dict[int, Sighting] = {}  # the tracks that ended on this frame
         self._riders, self._view = Riders(), ViewOffset(source)
         self._redrawn = 0  # the frames within which new shapes may change the home view
         self._laid_out: CountingSettings | None = None
@@ -63,7 +67,8 @@ class Counter:
         if size != self._shown_size:
             self._shown_size, self._figures = size, None
         events = self._journal.advance(round(result.time, 6), result.frame, result.after_break)
-        events += self._journal.set_load(result.load) + self._lay_out() + self._follow_view(result)
+        self._lay_out()
+        events += self._journal.set_load(result.load) + self._follow_view(result)
         events += self._end_all_but(alive_ids) + self._journal.tell(site_events)
         sightings = self._sightings(result, size)
         for seen in sightings:
@@ -88,15 +93,27 @@ class Counter:
     ) -> Counts:
         """Time has passed without a frame, as it does while a camera is away."""
         events = self._journal.advance(round(time_s, 6), None)
-        events += self._lay_out() + self._journal.tell(site_events)
+        self._lay_out()
+        events += self._journal.tell(site_events)
         return self._snapshot(events + self._end_all_but(alive_ids), {})
 
+    def await_first_frame(self, waited_s: float, settings: CountingSettings) -> Counts | None:
+        """A camera has been away since the start. There are counts only if that raises an alert."""
+        if isinstance(settings, ShapesInForce):
+            self._alerts.set_rules(settings, ())
+        self._journal.at_s = round(time(), 3)
+        events, unit = (
+            self._alerts.await_first_frame(self._journal, waited_s),
+            self.settings.speed_unit,
+        )
+        return Counts({}, {}, events, {}, unit, (0, 0), self._journal.copy()) if events else None
+
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
-        journal, events = self._journal, []
+        journal, events, self._ended = self._journal, [], {}
         for track in sorted(journal.lives.keys() - alive_ids):
+            self._ended[track] = last = journal.lives[track].last
             events += self._count(self._riders.end(journal.lives[track]))
-            for counter in self._shapes.counters:
-                events += journal.events(counter.end(journal.lives[track].last))
+            events += journal.events(self._shapes.end(last))
             events.append(journal.end(track, "lost"))
             self._speedometers.pop(track, None)
             self._anchors.end(track)
@@ -110,22 +127,32 @@ class Counter:
                 self._shapes.figures(LineCounter, self._size, self._shown_size),
                 self._shapes.figures(ZoneCounter, self._size, self._shown_size),
             )
+        events += self._alerts.update(self._journal, events, self._ended)
         unit, journal = self.settings.speed_unit, self._journal.copy()
         return Counts(*self._figures, events, speeds, unit, self._shown_size, journal, site)
 
-    def _lay_out(self) -> list[Event]:
-        settings, journal, size = self.settings, self._journal, self._size
-        if settings is self._laid_out or not size[0]:
-            return []
-        first, self._laid_out, self._figures = self._laid_out is None, settings, None
+    def _lay_out(self) -> None:
+        settings, before, source, size = (
+            self.settings,
+            self._laid_out,
+            self._journal.source,
+            self._size,
+        )
+        if settings is before or not size[0]:
+            return
+        self._laid_out, self._figures = settings, None
         self._redrawn = 2 if self._view.moved_px else 0
-        for ground in shapes.for_source(settings.ground, journal.source):
-            points = shapes.scaled(ground.points, ground.size or size, size)
-            self._ground = GroundPlane(points, ground.metres)
-            if first:
-                self._ground.report(journal.source)
-        present = [life.last for life in journal.lives.values()]
-        return journal.events(self._shapes.set_shapes(settings, size, present))
+        grounds = shapes.for_source(settings.ground, source)
+        if before is None or grounds != shapes.for_source(before.ground, source):
+            self._ground = None
+            self._speedometers.clear()
+            for ground in grounds:
+                points = shapes.scaled(ground.points, ground.size or size, size)
+                self._ground = GroundPlane(points, ground.metres)
+                self._ground.report(source)
+        self._shapes.set_shapes(settings, size, self._journal.sightings())
+        if isinstance(settings, ShapesInForce):
+            self._alerts.set_rules(settings, self._shapes.counters)
 
     def _follow_view(self, result: Result) -> list[Event]:
         journal, view = self._journal, self._view
@@ -137,7 +164,7 @@ class Counter:
             for life in journal.lives.values():
                 events += self._count(self._riders.end(life))
             for counter in self._shapes.counters:
-                counter.interrupt({track: life.last for track, life in journal.lives.items()})
+                counter.interrupt(journal.sightings())
             self._speedometers.clear()
         self._redrawn = max(self._redrawn - 1, 0) if view.moved_px else 0
         return events + journal.set_paused(view.paused)

@@ -9,7 +9,9 @@ from edgetrack.counting import mean
 from edgetrack.counting.anchors import revealed_px
 from edgetrack.events import Change, Event, Sighting
 from edgetrack.result import Figures, Step
+from edgetrack.settings.live import CountingShape, Line
 
+Classes = Container[int] | None  # None stands for all
 Size = tuple[int, int]  # width and height
 Points = Sequence[tuple[float, float]]
 _HOLD_S = 0.5
@@ -77,18 +79,14 @@ class LineCounter:
         self.unrecognised: int | None = None  # None until it is measured
         self._counted: deque[tuple[float, int]] = deque(maxlen=100)  # times and IDs
 
-    def place(self, name: str, points: Points, classes: Container[int] | None, size: Size) -> None:
+    def place(self, shape: CountingShape, points: Points, classes: Classes, size: Size) -> None:
         """Set the line's position. Moving the line over a track does not count as a crossing."""
         if points != self.points:
             self._states.clear()
-        self.name, self.points, self._classes = name, points, classes
+        self.shape, self.points, self._classes = shape, points, classes
         (self._x, self._y), (x2, y2) = points
         self._length = math.hypot(x2 - self._x, y2 - self._y)
         self._dx, self._dy = (x2 - self._x) / self._length, (y2 - self._y) / self._length
-
-    def retire(self, present: Sequence[Sighting]) -> list[Change]:
-        self._states.clear()
-        return []
 
     def interrupt(self, present: Mapping[int, Sighting]) -> None:
         """The view has changed, so what was known of each track's side no longer holds."""
@@ -130,7 +128,7 @@ class LineCounter:
             self._counted.append((time_s, min(step[1])))
             self.unrecognised = (self.unrecognised or 0) + 1
             direction = "in" if side > 0 else "out"
-            yield {"type": "line_unrecognised", "line": self.name, "direction": direction}
+            yield {"type": "line_unrecognised", **naming(self.shape), "direction": direction}
 
     def _update_track(self, seen: Sighting) -> Iterator[Change]:
         along, across, min_distance_px = self._locate(seen)
@@ -191,12 +189,18 @@ class LineCounter:
         added = {direction: 1, "timed": seen.speed_m_s is not None, "speeds": seen.speed_m_s or 0}
         self._totals.setdefault(seen.label, Counter()).update(added)
         self._counted.append((seen.time_s, seen.track))
-        yield seen, {"type": "line_crossed", "line": self.name, "direction": direction}
+        yield seen, {"type": "line_crossed", **naming(self.shape), "direction": direction}
 
     def figures(self) -> Figures:
         classes = {label: _figures(self._totals[label]) for label in sorted(self._totals)}
         measured = {} if self.unrecognised is None else {"unrecognised": self.unrecognised}
         return {**_figures(sum(self._totals.values(), Counter())), **measured, "classes": classes}
+
+
+def naming(shape: CountingShape) -> dict[str, str]:
+    """The keys by which an event names its line or zone."""
+    named = {"line" if isinstance(shape, Line) else "zone": shape.name}
+    return named if shape.key == shape.name else named | {"shape_id": shape.key}
 
 
 def _figures(totals: Counter[str]) -> Figures:

@@ -6,20 +6,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from edgetrack.classes import class_numbers
+from edgetrack.classes import class_numbers, is_known_class
 from edgetrack.counting.anchors import BORDER_PX
 from edgetrack.counting.crossings import LineCounter, Points, Size
 from edgetrack.counting.zones import ZoneCounter
 from edgetrack.errors import InputError
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Counts, Figures
-from edgetrack.settings.live import CountingSettings, CountingShape, Line, Placed
+from edgetrack.settings.alerts import Rule
+from edgetrack.settings.live import CountingSettings, CountingShape, Line, Placed, ShapesInForce
 
 log = logging.getLogger(__name__)
 
-P = TypeVar("P", bound=Placed)
+P = TypeVar("P", bound=Placed | Rule)
 ShapeCounter = LineCounter | ZoneCounter
-_MAX_RETIRED = 400
+MAX_DELETED = 400  # shapes that are remembered, in case they are brought back
+_NOT_COUNTS = ("points", "id", "name")
 
 
 class ShapeCounters:
@@ -28,47 +30,42 @@ class ShapeCounters:
     def __init__(self, source: str, names: Mapping[int, str]) -> None:
         self._source, self._names = source, names
         self.counters: list[ShapeCounter] = []
-        self._retired: list[ShapeCounter] = []
+        self._deleted: dict[tuple[type, str], ShapeCounter] = {}
+        self._warned: set[str] = set()
 
     def set_shapes(
-        self, settings: CountingSettings, size: Size, present: Sequence[Sighting] = ()
-    ) -> Iterator[Change]:
-        """Apply new shapes. The `present` tracks leave any zone that no longer exists."""
-        shapes = shapes_of(settings, self._source)
-        wanted = {(_counter_class(shape), shape.name) for shape in shapes}
-        running = {(type(each), each.name): each for each in self.counters}
-        retired = {(type(each), each.name): each for each in self._retired}
-        unmatched = [each for each in self.counters if (type(each), each.name) not in wanted]
+        self, settings: CountingSettings, size: Size, present: Mapping[int, Sighting]
+    ) -> None:
+        """Whoever is in a zone that is deleted is still in it if the zone is brought back."""
+        running = {(type(each), each.shape.key): each for each in self.counters}
         self.counters = []
-        for shape in shapes:
-            kind, points = _counter_class(shape), scaled(shape.points, shape.size or size, size)
-            renamed = (each for each in unmatched if type(each) is kind and each.points == points)
-            key = kind, shape.name
-            counter = running.get(key) or next(renamed, retired.get(key)) or kind()
-            if counter.points != points:
-                self._warn_if_misplaced(shape.name, points, size)
-            counter.place(shape.name, points, usable_classes(shape, self._names), size)
-            unmatched = [each for each in unmatched if each is not counter]
+        for shape in shapes_of(settings, self._source):
+            kind = LineCounter if isinstance(shape, Line) else ZoneCounter
+            key, points = (kind, shape.key), scaled(shape.points, shape.size or size, size)
+            counter = running.pop(key, None) or self._deleted.pop(key, None) or kind()
+            counter.place(shape, points, usable_classes(shape, self._names), size)
             self.counters.append(counter)
-        for counter in unmatched:
-            yield from counter.retire(present)
-        unused = [each for key, each in retired.items() if key not in wanted]
-        self._retired = [*unused, *unmatched][-_MAX_RETIRED:]
+        for counter in running.values():
+            counter.interrupt(present)
+        self._deleted = dict([*self._deleted.items(), *running.items()][-MAX_DELETED:])
+        found = shape_warnings(settings, self._source, self._names, size)
+        warnings = [f"{name!r} {text}" for (_, name), texts in found.items() for text in texts]
+        for warning in (each for each in warnings if each not in self._warned):
+            log.warning("%s", warning, extra={"shown_with_shape": True})
+        self._warned = set(warnings)
+
+    def end(self, last: Sighting) -> Iterator[Change]:
+        for counter in self.counters:
+            yield from counter.end(last)
+        for counter in self._deleted.values():
+            yield from counter.abandon(last.track) if isinstance(counter, ZoneCounter) else ()
 
     def figures(self, kind: type, size: Size, shown_size: Size) -> dict[str, Figures]:
         return {
-            counter.name: {
-                "points": _display_points(counter.points, size, shown_size),
-                **counter.figures(),
-            }
-            for counter in self.counters
-            if isinstance(counter, kind)
+            each.shape.name: _placed(each.shape, each.points, size, shown_size) | each.figures()
+            for each in self.counters
+            if isinstance(each, kind)
         }
-
-    def _warn_if_misplaced(self, name: str, points: Points, size: Size) -> None:
-        if problem := _placement_problem(points, size):
-            message = "%r lies %s the %dx%d picture of %s. %s"
-            log.warning(message, name, problem[0], *size, self._source, problem[1])
 
 
 def figures_after_edit(
@@ -77,17 +74,39 @@ def figures_after_edit(
     """The figures of `lines` and `zones` after an edit that `counts` does not reflect yet."""
     figures: dict[str, dict[str, Figures]] = {}
     for kind, blank in (("lines", LineCounter().figures()), ("zones", ZoneCounter().figures())):
-        shapes = for_source(getattr(settings, kind), source)
-        counted: Mapping[str, Figures] = getattr(counts, kind, {})
-        unmatched = [counted[name] for name in counted.keys() - {shape.name for shape in shapes}]
-        figures[kind] = {}
-        for shape in shapes:
+        counted, figures[kind] = by_key(getattr(counts, kind, {})), {}
+        for shape in for_source(getattr(settings, kind), source):
             size = shape.size or first_size or (1, 1)
-            points = _display_points(shape.points, size, counts.size if counts else size)
-            renamed = (each for each in unmatched if each["points"] == points)
-            before = counted.get(shape.name) or next(renamed, blank)
-            figures[kind][shape.name] = {**before, "points": points}
+            placed = _placed(shape, shape.points, size, counts.size if counts else size)
+            before = counted.get(shape.key, blank).items()
+            figures[kind][shape.name] = placed | {k: v for k, v in before if k not in _NOT_COUNTS}
     return figures
+
+
+def by_key(figures: Mapping[str, Figures]) -> dict[str, Figures]:
+    """The figures of lines or of zones under their lasting keys, each with its `name`."""
+    return {each.get("id", name): {**each, "name": name} for name, each in figures.items()}
+
+
+def shape_warnings(
+    settings: CountingSettings, source: str, names: Mapping[int, str], size: Size
+) -> dict[tuple[str, str], list[str]]:
+    """By kind and name: why a shape counts less than it should, in words that follow its name."""
+    words = settings.classes_for(source) if isinstance(settings, ShapesInForce) else []
+    tracked = class_numbers([word for word in words if is_known_class(word, names)], names)
+    found: dict[tuple[str, str], list[str]] = {}
+    for shape in shapes_of(settings, source):
+        texts = found[("lines" if isinstance(shape, Line) else "zones"), shape.name] = []
+        if problem := _placement_problem(scaled(shape.points, shape.size or size, size), size):
+            texts.append(
+                "lies {} the {}x{} picture of {}. {}".format(problem[0], *size, source, problem[1])
+            )
+        for word in shape.classes if tracked else ():
+            if is_known_class(word, names) and {*(class_numbers([word], names) or ())}.isdisjoint(
+                tracked or ()
+            ):
+                texts.append(f"is to count {word}, which is not among the classes of {source}.")
+    return found
 
 
 def for_source(placed: Sequence[P], source: str) -> list[P]:
@@ -99,14 +118,14 @@ def shapes_of(settings: CountingSettings, source: str) -> list[CountingShape]:
     return [*for_source(settings.lines, source), *for_source(settings.zones, source)]
 
 
-def classes_of(shape: CountingShape, names: Mapping[int, str]) -> list[int] | None:
+def classes_of(shape: CountingShape | Rule, names: Mapping[int, str]) -> list[int] | None:
     try:
         return class_numbers(shape.classes, names)
     except InputError as error:
         raise InputError(f"In the classes of {shape.name!r}: {error}") from None
 
 
-def usable_classes(shape: CountingShape, names: Mapping[int, str]) -> list[int] | None:
+def usable_classes(shape: CountingShape | Rule, names: Mapping[int, str]) -> list[int] | None:
     """A shape with classes from another model applies to nothing, but does not stop the run."""
     try:
         return classes_of(shape, names)
@@ -119,12 +138,9 @@ def scaled(points: Points, size: Size, to: Size) -> list[tuple[float, float]]:
     return [(x * to[0] / size[0], y * to[1] / size[1]) for x, y in points]
 
 
-def _display_points(points: Points, size: Size, to: Size) -> list[list[float]]:
-    return [[round(10 * x) / 10, round(10 * y) / 10] for x, y in scaled(points, size, to)]
-
-
-def _counter_class(shape: CountingShape) -> type[ShapeCounter]:
-    return LineCounter if isinstance(shape, Line) else ZoneCounter
+def _placed(shape: CountingShape, points: Points, size: Size, to: Size) -> Figures:
+    shown = [[round(10 * x) / 10, round(10 * y) / 10] for x, y in scaled(points, size, to)]
+    return {"points": shown} | ({} if shape.key == shape.name else {"id": shape.key})
 
 
 def _placement_problem(points: Points, size: Size) -> tuple[str, str] | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from edgetrack.counting import mean
 from edgetrack.counting.anchors import revealed_px
-from edgetrack.counting.crossings import Hysteresis, Points, Size
+from edgetrack.counting.crossings import Classes, Hysteresis, Points, Size, naming
 from edgetrack.events import Change, Sighting
 from edgetrack.result import Figures
+from edgetrack.settings.live import CountingShape
 from tracker.common.compiled import kernel
 
 _INSET_PX = 3.5  # an edge this close to the picture's is taken to lie on it
@@ -154,19 +155,31 @@ class ZoneCounter:
         self._suspended: list[tuple[Sighting, _Stay]] = []
         self._reclaim_until_s = math.inf
 
-    def place(self, name: str, points: Points, classes: Container[int] | None, size: Size) -> None:
+    def place(self, shape: CountingShape, points: Points, classes: Classes, size: Size) -> None:
         """Set the zone's outline. Tracks then enter or leave according to the new one."""
         if points != self.points:
             for stay in self._stays.values():
                 stay.path.clear()
                 stay.clearance_px = 0.0
-        self.name, self.points, self._classes = name, points, classes
+        self.shape, self.points, self._classes = shape, points, classes
         self._outline = _Outline(points, size)
 
-    def retire(self, present: Sequence[Sighting]) -> list[Change]:
-        """Make every track inside leave, so that entries and exits still add up."""
-        self.interrupt({seen.track: seen for seen in present})
-        return self._end_suspended(ended=False)
+    def occupants(self) -> dict[int, float]:
+        """The tracks that are inside, and when they entered."""
+        return {track: stay.entered_s for track, stay in self._stays.items() if stay.inside}
+
+    def is_inside(self, track: int) -> bool:
+        """Whether it was inside when last seen. An exit is confirmed only a little later."""
+        return self._stays[track].was_inside
+
+    def is_suspended(self, track: int) -> bool:
+        return any(seen.track == track for seen, _ in self._suspended)
+
+    def abandon(self, track: int) -> list[Change]:
+        """A track ends while the zone is deleted. It leaves, so that entries and exits add up."""
+        own = [each for each in self._suspended if each[0].track == track]
+        self._suspended = [each for each in self._suspended if each[0].track != track]
+        return [self._leave(seen, stay, ended=True) for seen, stay in own]
 
     def interrupt(self, present: Mapping[int, Sighting]) -> None:
         """The view has changed. Whoever is inside may be there afterwards, under another ID."""
@@ -178,11 +191,10 @@ class ZoneCounter:
     def expire(self, time_s: float) -> list[Change]:
         """Call while counting runs. It ends the interrupted stays that nobody has taken up."""
         self._reclaim_until_s = min(self._reclaim_until_s, time_s + _RECLAIM_S)
-        return self._end_suspended(ended=True) if time_s > self._reclaim_until_s else []
-
-    def _end_suspended(self, ended: bool) -> list[Change]:
+        if time_s <= self._reclaim_until_s:
+            return []
         suspended, self._suspended = self._suspended, []
-        return [self._leave(seen, stay, ended) for seen, stay in suspended]
+        return [self._leave(seen, stay, ended=True) for seen, stay in suspended]
 
     def _reclaim(self, seen: Sighting, stay: _Stay) -> None:
         """Take up the interrupted stay of this track, or of one that stood in its place."""
@@ -266,7 +278,7 @@ class ZoneCounter:
     def _enter(self, seen: Sighting, stay: _Stay) -> Change:
         stay.inside, stay.label, stay.entered_s = True, seen.label, stay.changed_s
         self._totals.setdefault(seen.label, _Totals()).entries += 1
-        return seen, {"type": "zone_entered", "zone": self.name}
+        return seen, {"type": "zone_entered", **naming(self.shape)}
 
     def _leave(self, seen: Sighting, stay: _Stay, ended: bool) -> Change:
         dwell_s = (seen.time_s if stay.was_inside else stay.changed_s) - stay.entered_s
@@ -275,7 +287,7 @@ class ZoneCounter:
         totals.dwell_s += dwell_s
         totals.max_dwell_s = max(totals.max_dwell_s, dwell_s)
         details = {"class": stay.label, "dwell_s": round(dwell_s, 3), "ended": ended}
-        return seen, {"type": "zone_left", "zone": self.name, **details}
+        return seen, {"type": "zone_left", **naming(self.shape), **details}
 
     def figures(self) -> Figures:
         classes = {label: _figures([self._totals[label]]) for label in sorted(self._totals)}

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from time import perf_counter, sleep
 from typing import Any
 
-from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.live import ShapesInForce
 
 # The layers that each key switches.
 _KEYS = {"t": ("traces", "forecasts"), "p": ("points",), "r": ("regions",)}
@@ -17,9 +17,10 @@ class Controls:
         self.closed = False
         self.held = False  # recordings wait on their current frame
         self.ended = False  # they have given their last frame
-        self.counting = CountingSettings()  # in force; replaced whole
+        self.counting = ShapesInForce()  # in force; replaced whole
         self.layers = dict(layers)
         self.models: Any = None  # the cameras' `Models`, once they are loaded
+        self.cameras: Any = None  # the run's `CameraSetup`, if the page may add cameras
         self.paused_s = 0.0  # in all; the latency report leaves it out
         self._last_pause = (0.0, 0.0)
         self._on_stop = on_stop

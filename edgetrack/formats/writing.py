@@ -279,8 +279,13 @@ class LineFile:
             self._file = None
 
 
-def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
-    """The file holds either what it held before or all of `content`. Text is written as UTF-8."""
+def write_atomically(
+    path: Path, content: str | bytes | Iterable[str], private: bool = False
+) -> None:
+    """The file holds either what it held before or all of `content`. Text is written as UTF-8.
+
+    Only its owner can read a `private` file.
+    """
     parts = [content] if isinstance(content, str | bytes) else content
     data = (part.encode(errors="replace") if isinstance(part, str) else part for part in parts)
     try:
@@ -288,19 +293,20 @@ def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
             with path.open("wb") as file:  # a rename would replace the device or pipe itself
                 file.writelines(data)
         else:
-            _replace(resolve_links(path), data)
+            _replace(resolve_links(path), data, private)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 
-def _replace(path: Path, data: Iterable[bytes]) -> None:
+def _replace(path: Path, data: Iterable[bytes], private: bool) -> None:
     partial = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
+        partial.touch(0o600 if private else 0o666, exist_ok=False)
         with partial.open("wb") as file:
             file.writelines(data)
         sync(partial)
         with suppress(OSError):  # there may be no earlier file, or no modes on this file system
-            partial.chmod(path.stat().st_mode)
+            partial.chmod(0o600 if private else path.stat().st_mode)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

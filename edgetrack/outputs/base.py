@@ -43,5 +43,8 @@ class Output:
     def write_timing(self, timing: Timing) -> None:
         """Called once every output has written the frame."""
 
+    def on_removal(self) -> None:
+        """Called before `close` if the source is removed from a run that goes on."""
+
     def on_idle(self) -> None:
         """Called at intervals while no frame comes."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
 
-from edgetrack.events import Event, camera_track
+from edgetrack.counting.shapes import by_key
+from edgetrack.events import Event, camera_track, shape_key
 from edgetrack.formats.writing import FileRotator, csv_cell, is_stream, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts, Figures
@@ -98,6 +99,7 @@ class MovementsFile(Output):
         self._path, self._source, self._rotator = path.absolute(), source, rotator
         self._movements, self._ended = Movements(), Counter[tuple[str, str, str]]()
         self._begun, self._stale, self._due = False, True, 0.0
+        self._names: dict[str, str] = {}  # the lines' latest, by their keys
         self._is_stream = is_stream(path)  # which cannot be replaced, so it is written once
 
     def write_counts(self, counts: Counts) -> None:
@@ -107,9 +109,13 @@ class MovementsFile(Output):
             if self._rotator:
                 self._rotator.rotate(self._path, copy=True)
             self._begun = True
+        lines = by_key(counts.lines) if counts.events else {}
+        self._names |= {key: line["name"] for key, line in lines.items()}
         for event in counts.events:
             self._stale |= event["type"] == "line_crossed"
-            if ended := self._movements.add(camera_track(event), event, counts.lines):
+            if ended := self._movements.add(
+                camera_track(event), event | {"line": shape_key(event)}, lines
+            ):
                 self._ended[ended.key] += 1
         self.on_idle()
 
@@ -118,7 +124,10 @@ class MovementsFile(Output):
             self._save()
 
     def _save(self) -> None:
-        totals = self._ended + Counter(each.key for each in self._movements.open.values())
+        by_keys = self._ended + Counter(each.key for each in self._movements.open.values())
+        totals = Counter[tuple[str, ...]]()
+        for (*route, label), count in by_keys.items():
+            totals[(*(self._names.get(key, key) for key in route), label)] += count
         self._path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path, as_csv(COLUMNS, sorted(totals.items())))
         self._stale, self._due = False, monotonic() + _SAVE_EVERY_S

@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from edgetrack.counting.shapes import for_source
 from edgetrack.drawing.controls import Controls
-from edgetrack.errors import InputError, suggestion
+from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.formats.writing import FileRotator, check_writable, lock_output
 from edgetrack.outputs.base import Output
+from edgetrack.outputs.checks import check_alerts, check_counting
 from edgetrack.outputs.events import Listener
 from edgetrack.outputs.tracks import GROUND_COLUMNS
 from edgetrack.outputs.window import why_no_window
@@ -28,7 +29,9 @@ from edgetrack.settings.section import listed, seconds_in
 from edgetrack.sources.base import PushedSource, Source, same_file, slug
 
 if TYPE_CHECKING:
+    from edgetrack.outputs.clips import ClipFolder
     from edgetrack.outputs.history.writer import Writer
+    from edgetrack.outputs.mqtt import Publisher
     from edgetrack.outputs.serve.server import Server
 
 log = logging.getLogger(__name__)
@@ -61,6 +64,12 @@ class _Kind(NamedTuple):
 
 
 _TABLE = (
+    _Kind("clips", "clips:ClipRecorder", lambda o: (o.run.clip_folder, o.source)),
+    _Kind(
+        "home_assistant",
+        "home_assistant:HomeAssistant",
+        lambda o: (o.run.publisher, o.source, o.run.controls),
+    ),
     _Kind(
         "tracks",
         "tracks:TracksFile",
@@ -69,7 +78,11 @@ _TABLE = (
     ),
     _Kind("tracks", "tracks:CvatFile", lambda o: (o.path, o.source, o.rotator), (".xml",)),
     _Kind("track_summary", "track_summary:TrackSummary", lambda o: (o.path, o.rotator), (".csv",)),
-    _Kind("history", "history.output:HistoryOutput", lambda o: (o.run.history, o.source)),
+    _Kind(
+        "history",
+        "history.output:HistoryOutput",
+        lambda o: (o.run.history, o.source, o.run.controls),
+    ),
     _Kind(
         "output",
         "video:VideoWriter",
@@ -125,23 +138,26 @@ class Outputs:
         self.on_event = on_event and _until_it_fails(on_event)
         self.on_track_end: Any = on_track_end and _until_it_fails(on_track_end)
         self.need_counts = bool(settings.reports or on_event or on_track_end)
-        self.listeners: list[Listener] = []  # of events: the MQTT publisher and the server
+        self.listeners: list[Listener] = []  # of events: MQTT, the webhook and the server
         self.history: Writer | None = None
         self.server: Server | None = None
+        self.publisher: Publisher | None = None
+        self.clip_folder: ClipFolder | None = None
         self._sources = {source.name: source for source in sources}
-        self._only_source = sources[0] if len(sources) == 1 else None
+        given = [source for source in sources if not source.from_page]
+        self._only_source = given[0] if len(given) == 1 else None
         self._lists: dict[str, list[Output]] = {}
         self._closers: dict[str, ExitStack] = {}
         self._locks: dict[Path, ExitStack] = {}
         self._check(sources)
-        self._check_counting()
+        check_counting(settings, sources)
         if check_only:
             return
         # A recording can be tracked again, so only the files of live sources are rotated.
         rollover = settings.rollover
         every_s = seconds_in(rollover.every) if rollover.every else None
         self.rotator = FileRotator(every_s, rollover.keep_days, rollover.max_gb)
-        if rollover != RolloverSettings() and not any(source.live for source in sources):
+        if rollover != RolloverSettings() and sources and not any(each.live for each in sources):
             log.warning("The rollover settings are for live sources, and this run has none.")
         with ExitStack() as services:
             services.callback(lambda: self._unlock(list(self._locks)))
@@ -160,6 +176,10 @@ class Outputs:
             self._closers[""].callback(output.close)
         for source in self._sources.values():
             self._open_source(source)
+        if self.publisher and self.settings.home_assistant:
+            from edgetrack.outputs.home_assistant import go_online
+
+            go_online(self.publisher)
 
     def add(self, source: Source) -> None:
         self._check([*self._sources.values(), source])
@@ -172,7 +192,7 @@ class Outputs:
             raise
 
     def remove(self, name: str) -> None:
-        source = self._sources[name]
+        source, outputs = self._sources[name], self._lists.get(name, ())
         self._sources = {key: each for key, each in self._sources.items() if key != name}
         self._lists = {key: each for key, each in self._lists.items() if key != name}
         with ExitStack() as resources:
@@ -180,6 +200,8 @@ class Outputs:
             if self.server:
                 resources.callback(self.server.remove, source)
             resources.push(self._closers.pop(name, ExitStack()))
+            for output in (each for each in outputs if each not in self._user_outputs):
+                output.on_removal()
 
     def of(self, name: str) -> list[Output]:
         """The outputs that take this source's results."""
@@ -224,7 +246,7 @@ class Outputs:
         self._services.close()
 
     def _start_services(self, services: ExitStack) -> None:
-        settings, drawn, publisher = self.settings, None, None
+        settings, drawn, sources = self.settings, None, list(self._sources.values())
         if settings.history:
             from edgetrack.outputs.history.drawn import Drawn
             from edgetrack.outputs.history.writer import Writer
@@ -234,16 +256,32 @@ class Outputs:
             drawn = Drawn(settings.history, settings.shapes, list(self._sources))
             services.callback(drawn.close)
         self.controls.counting = drawn.at_start if drawn else settings.shapes
+        check_alerts(settings, self.controls.counting, sources)
+        if settings.clips:
+            from edgetrack.outputs.clips import ClipFolder
+
+            self.clip_folder = ClipFolder(settings.clips, settings.clips_max_gb)
+            services.callback(self.clip_folder.close)
+        if settings.webhook:
+            from edgetrack.outputs.webhook import Webhook
+
+            self.listeners.append(
+                services.enter_context(closing(Webhook(settings.webhook))).publish
+            )
         if settings.mqtt:
+            from edgetrack.outputs.home_assistant import last_will
             from edgetrack.outputs.mqtt import Broker, Publisher
 
-            publisher = Publisher(Broker.parse(settings.mqtt), settings.mqtt_buffer)
-            self.listeners.append(services.enter_context(closing(publisher)).publish)
+            broker = Broker.parse(settings.mqtt)
+            will = last_will(broker) if settings.home_assistant else None
+            self.publisher = Publisher(broker, settings.mqtt_buffer, settings.mqtt_client_id, will)
+            self.listeners.append(services.enter_context(closing(self.publisher)).publish)
         if settings.serve:
             from edgetrack.outputs.serve.server import Server
 
-            sources = list(self._sources.values())
-            self.server = Server(settings, sources, self.controls, publisher, self.history, drawn)
+            self.server = Server(
+                settings, sources, self.controls, self.publisher, self.history, drawn
+            )
             self.listeners.append(services.enter_context(closing(self.server)).publish)
 
     def _open_source(self, source: Source) -> None:
@@ -328,28 +366,6 @@ class Outputs:
         is_input = any(same_file(target, file) for file in self._input_files)
         if is_input or any(reader.reads(target) for reader in readers):
             raise InputError(f"The output {target} is an input of this run. Choose another name.")
-
-    def _check_counting(self) -> None:
-        settings, counting = self.settings, self.settings.shapes
-        for placed in (*counting.lines, *counting.zones, *counting.ground, *counting.ignore):
-            if placed.source is not None and placed.source not in self._sources:
-                hint = suggestion(placed.source, self._sources)
-                raise InputError(
-                    f"The counting settings name the source {placed.source!r}, which this run does "
-                    f"not have. {hint} --source NAME=SOURCE names one."
-                )
-        if settings.counts and not (
-            counting.lines or counting.zones or settings.history or settings.identities
-        ):
-            raise InputError(
-                "--counts has nothing to count. Set counting.lines or counting.zones with "
-                "--config; the page of --serve writes them for you."
-            )
-        if settings.movements and not (counting.lines or settings.history or settings.serve):
-            raise InputError(
-                "--movements needs two lines or more. Set counting.lines with --config; the "
-                "picture of --paths shows where they belong."
-            )
 
 
 def _until_it_fails(callback: Callable[[Any], object]) -> Callable[[Any], None]:

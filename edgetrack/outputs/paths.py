@@ -103,6 +103,8 @@ class PathsFile(Output):
             self._scene = clean_picture(result)
 
     def write_counts(self, counts: Counts) -> None:
+        if not counts.size[0]:  # an alert of a camera that has yet to give a frame
+            return
         self._picture, self._counts = self._picture or PathPicture(counts.size), counts
         for piece in self._recorder.update(counts):
             self._keep(piece)

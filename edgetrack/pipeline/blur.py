@@ -48,6 +48,9 @@ class Blur:
         self._regions = np.zeros(0, _REGION)
         self._time_s, self._size = 0.0, (0, 0)
 
+    def track_only(self, classes: list[int] | None) -> None:
+        self._tracked = classes
+
     def tracked(self, detections: np.ndarray) -> np.ndarray:
         """Which rows `--classes` and `--conf` leave for the tracker."""
         rows = np.ones(len(detections), bool)

@@ -15,7 +15,7 @@ from detectors.focus.change import GreyFrame
 from detectors.focus.detector import Focus
 from detectors.picture import LazyPicture
 from detectors.shapes import Shapes, split_shapes
-from edgetrack.classes import class_numbers
+from edgetrack.classes import class_numbers, is_known_class
 from edgetrack.counting.counter import Counter
 from edgetrack.counting.shapes import for_source
 from edgetrack.events import Event, Load
@@ -25,7 +25,7 @@ from edgetrack.pipeline.ignored import IgnoredAreas
 from edgetrack.pipeline.movers import Movers
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Counts, Result
-from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.live import CountingSettings, ShapesInForce
 from edgetrack.settings.model import TrackingSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.base import PushedSource
@@ -63,7 +63,8 @@ class Camera:
         self.load: Load = "ok"
         self._view_watcher = ViewWatcher()
         self._ignored = IgnoredAreas(settings.ignore, self.name, self.names)
-        self.counting = counting or CountingSettings()  # in force, with any ignored areas
+        self.counting = counting or CountingSettings()  # in force, with what the page has set
+        self._run_classes = settings.classes
         self._layers = settings.draw.model_dump()
         self._movers: Movers | None = None
         self._classes: list[int] | None = None  # if they are picked here, and not by the detector
@@ -104,6 +105,7 @@ class Camera:
         self._time_s, self._breaks = frame.time, frame.breaks
 
         self._ignored.follow(self.counting)
+        self._follow_classes()
         shapes, dropped = self._drop_unwanted(frame, found)
         if self.focus:
             found = self.focus.complete(found)
@@ -154,6 +156,11 @@ class Camera:
         self._counter.settings = counting
         return self._counter.expire(until_s, self.tracker.core.alive_ids, site_events)
 
+    def await_first_frame(self, waited_s: float, counting: CountingSettings) -> Counts | None:
+        """Counts only if the wait raises an alert."""
+        self.counting = counting
+        return self._counter.await_first_frame(waited_s, counting) if self._counter else None
+
     def restart(self) -> None:
         """End every track and start again from ID 1, as when time jumps back. Counts go on."""
         self.tracker.close()
@@ -202,6 +209,19 @@ class Camera:
         if isinstance(detector, ImageDetector) and not (classes and detector.backend == "function"):
             self._classes = class_numbers(classes, self.names)
             self._movers = Movers(self.names, self._classes or ())
+
+    def _follow_classes(self) -> None:
+        """The page may give a camera other classes than those of the run."""
+        if isinstance(self.counting, ShapesInForce) and self._movers:
+            own = self.counting.classes.get(self.name, ())
+            classes = [
+                word for word in own if is_known_class(word, self.names)
+            ] or self._run_classes
+            if classes != self._settings.classes:
+                self._settings = self._settings.model_copy(update={"classes": classes})
+                self._start_watching()
+                if self._blur:
+                    self._blur.track_only(self._classes)
 
     def _grey(self, frame: Frame) -> GreyFrame:
         grey = GreyFrame.of(frame.picture)

@@ -49,7 +49,7 @@ def open_detector(settings: Settings, sources: Sequence[Source], resources: Exit
         try:
             return _open_model(settings, sources, resources)
         except WeightsMissingError as error:
-            if settings.engine or not all(source.generated for source in sources):
+            if settings.engine or not (sources and all(each.generated for each in sources)):
                 raise
             log.warning("%s The demo uses the motion detector instead.", error)
     detector = MotionDetector()

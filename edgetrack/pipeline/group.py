@@ -126,8 +126,10 @@ class CameraGroup:
         self._changing, self._pid = threading.RLock(), os.getpid()
         self._resources = ExitStack()
         with self._resources:
-            self.sources = list(open_sources(settings) if sources is None else sources)
+            self.sources = list(sources or ())
             self._resources.callback(self._close_sources)
+            if sources is None:
+                self._open_sources()
             if writes:
                 self._set_origins()
             written = settings if writes else OutputSettings()
@@ -157,8 +159,9 @@ class CameraGroup:
             if slug(source.name).lower() in (slug(name).lower() for name in self.cameras):
                 raise InputError(f"There is a source named {source.name} already. Rename one.")
             set_origins([source], None, self.sources[0].origin.site_run if self.sources else "")
+            detector = self.models.add(source)
             if source.size:
-                self.models.of(source).prepare(*source.size)
+                detector.prepare(*source.size)
             camera = undo.enter_context(closing(self._new_camera(source)))
             if self.site:
                 self.site.add(camera)
@@ -180,6 +183,7 @@ class CameraGroup:
             self._share_gpu()
             self._last_counts.pop(name, None)
             self.recorder.forget(name)
+            self.models.use(camera.source, None)
             if self.site:
                 self.site.remove(name)
             self.outputs.remove(name)
@@ -188,6 +192,9 @@ class CameraGroup:
         if name not in self.cameras:
             raise InputError(f"This run has no source named {name}.")
         return self.cameras[name]
+
+    def _open_sources(self) -> None:
+        self.sources = open_sources(self.settings)
 
     def _set_origins(self) -> None:
         set_origins(self.sources, self.settings.start_time)
@@ -221,7 +228,7 @@ class CameraGroup:
             log.warning("%s: focus stays off %s.", source.name, reason)
         classes = own_classes(self.settings, detector.names)
         settings = self.settings.model_copy(update={"focus": focus, "classes": classes})
-        counting = self.settings.counting if self.outputs.need_counts else None
+        counting = self.settings.shapes if self.outputs.need_counts else None
         camera = Camera(
             source, detector, settings, self._tracker_type, self.shared_embedder, counting
         )
@@ -242,7 +249,7 @@ class CameraGroup:
     def _open_recorder(self, settings: OutputSettings) -> Recorder:
         """At the end, the cameras and the board add their own sections to its report."""
         live = [source.live for source in self.sources]
-        rotator = self.outputs.rotator if any(live) else None
+        rotator = self.outputs.rotator if any(live) or not live else None
         recorder = Recorder(self.detector.backend, settings.profile, rotator)
         self._resources.callback(recorder.close)
         recorder.lanes, recorder.live = self.detector.lanes, all(live)

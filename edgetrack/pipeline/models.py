@@ -40,15 +40,20 @@ class Models:
         for name in () if given else settings.models.keys() - names:
             raise InputError(f"`models` names the unknown source {name}. {suggestion(name, names)}")
         for source in sources:
-            self.of(source, [each for each in sources if self._file(each) == self._file(source)])
-            if settings.history:  # go on with the model that was chosen on the page
-                folder = lesson_folder(settings.history, slug(source.name))
-                if model := StoredLesson.load(folder).in_use:
-                    self.use(source, folder / model)
+            self.add(source, [each for each in sources if self._file(each) == self._file(source)])
         self.first = self.of(sources[0] if sources else None)
         if len(self._opened) > 1:  # each class must be known to at least one
             known = [name for each in self._opened.values() for name in each.names.values()]
             class_numbers(settings.classes, dict(enumerate(known)))
+
+    def add(self, source: Source, users: Sequence[Source] = ()) -> Detector:
+        """Open a camera's own detector, and go on with any model that was chosen on the page."""
+        detector = self.of(source, users)
+        if self._settings.history:
+            folder = lesson_folder(self._settings.history, slug(source.name))
+            if model := StoredLesson.load(folder).in_use:
+                self.use(source, folder / model)
+        return detector
 
     def of(self, source: Source | None, users: Sequence[Source] = ()) -> Detector:
         """The camera's own detector, whose classes and input size hold for the whole run."""
@@ -59,6 +64,11 @@ class Models:
             if isinstance(detector, ImageDetector):
                 detector.names = dict(detector.names)  # a copy, to which `use` may add
         return self._opened[file]
+
+    def picks_classes(self, source: Source) -> bool:
+        """Whether the camera can track other classes than those that the run began with."""
+        detector = self.of(source)
+        return isinstance(detector, ImageDetector) and detector.backend != "function"
 
     def detect(self, frames: Sequence[Frame], plans: Sequence[Plan]) -> list[Detections]:
         """One call for each detector, so that a GPU can batch its frames."""

@@ -151,7 +151,7 @@ class Playback(Run):
 
     def _open_cameras(self) -> None:
         settings = self.settings.model_copy(update={"focus": "off"})
-        counting = settings.counting if self.outputs.need_counts else None
+        counting = settings.shapes if self.outputs.need_counts else None
         for source in self.sources:
             self.cameras[source.name] = _PlaybackCamera(
                 source, self.detector, settings, _NoTracker, self.shared_embedder, counting
@@ -198,6 +198,8 @@ class TracksFileSource(TrackedSource):
         self.size = self._picture_size(settings, sequence.size)[::-1]
         for shape in shapes_of(settings.counting, self.name):
             self._add_classes(shape.classes)
+        for rule in settings.alerts:
+            self._add_classes(rule.classes)
 
     def _read(self, sort: bool) -> None:
         self._spool, self._classes = Spool(), saved.ClassNumbers()

@@ -11,6 +11,7 @@ from time import sleep
 from edgetrack.pipeline.camera import Camera
 from edgetrack.pipeline.group import CameraGroup
 from edgetrack.pipeline.scheduler import Item, Job, Outage, Removal, Scheduler
+from edgetrack.pipeline.setup import CameraSetup
 from edgetrack.result import Result
 from edgetrack.sources import Source
 
@@ -23,10 +24,26 @@ class Run(CameraGroup):
     """Makes the calls of `CameraGroup.process`, but for several frames at a time."""
 
     _scheduler: Scheduler | None = None
+    _setup: CameraSetup | None = None
+
+    def _open_sources(self) -> None:
+        """With a page and a history, the cameras that were added on the page come too."""
+        settings = self.settings
+        if not settings.starts_without_source:
+            super()._open_sources()
+        if settings.serve and settings.history and not settings.server.hold:
+            self._setup = CameraSetup(settings)
+            self._setup.run = self
+            self.sources += self._setup.open_stored(list(self.sources))
+            if not self.sources:
+                log.info(
+                    "There is no camera yet. Add one on the page, or name a source, such as demo."
+                )
 
     def results(self) -> Iterator[Result]:
         """Outputs are written on the caller's thread, because a window needs that."""
         detected = self._start_detecting()
+        self.controls.cameras = self._setup
         tracked = self._resources.enter_context(closing(_Stage("track", self._track(detected))))
         drawn = self._resources.enter_context(closing(_Stage("draw", self._draw(tracked.items()))))
         for item in drawn.items(self.outputs.idle):
@@ -66,7 +83,9 @@ class Run(CameraGroup):
                     yield from self._counted(instant)
                     instant = []
                 continue
-            if isinstance(item, Outage):
+            if isinstance(item, Outage) and item.before_first_frame:
+                item.counts = item.camera.await_first_frame(item.time_s, self.controls.counting)
+            elif isinstance(item, Outage):
                 item.counts = self.count_outage(item.camera.name, item.time_s)
             yield item
         if instant:  # the run was stopped in the middle of one
@@ -101,6 +120,11 @@ class Run(CameraGroup):
                 self._scheduler.remove(self._camera_named(name))
             else:
                 super().remove(name)
+
+    def has(self, name: str) -> bool:
+        """False only once a camera that is being removed has finished its outputs."""
+        with self._changing:
+            return name in self.cameras
 
     def stop(self) -> None:
         """End the run after the frames under way. Any thread or signal handler may call this."""

@@ -46,6 +46,9 @@ class Outage:
 
     camera: Camera
     time_s: float  # what the source's clock would show now
+    before_first_frame: bool = (
+        False  # then it has no clock, and `time_s` is how long it was awaited
+    )
     counts: Counts | None = None
 
 
@@ -71,7 +74,8 @@ class _Feed:
         self.taken = 0
         self.lost: OSError | None = None  # ends the run only once the other cameras have ended
         self._clock_offset_s = 0.0  # the source's time minus ours
-        self._outage_due = math.inf
+        self._added = perf_counter()
+        self._outage_due = self._added + _OUTAGE_AFTER_S if self.source.live else math.inf
 
     def add(self, frame: Frame) -> None:
         self.waiting.append(frame)
@@ -85,11 +89,13 @@ class _Feed:
         return self.ended and not self.waiting
 
     def outage(self) -> Outage | None:
-        """One at intervals, for as long as a camera that has given frames gives none."""
+        """One at intervals, for as long as a camera gives no frames."""
         now = perf_counter()
         if self.waiting or now < self._outage_due:
             return None
         self._outage_due = now + _CHECK_EVERY_S
+        if not self.taken:
+            return Outage(self.camera, now - self._added, before_first_frame=True)
         return Outage(self.camera, now + self._clock_offset_s)
 
 

@@ -1,18 +1,20 @@
 """Settings for a deployment: streams, counting, events and the live page."""
 
-import unicodedata
+from collections.abc import Sequence
 from itertools import combinations
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from edgetrack.settings.alerts import Rule
 from edgetrack.settings.section import (
     AnyCase,
+    ClassNames,
     Length,
+    Name,
     OneOrMore,
     Section,
     UserPath,
-    comma_separated,
 )
 
 DEFAULT_ADDRESS = "127.0.0.1:8080"
@@ -67,15 +69,15 @@ class Placed(Section):
 
 
 class CountingShape(Placed):
-    name: str = Field(min_length=1, max_length=100)
+    name: Name
     points: list[Point] = Field(max_length=200)
-    classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+    classes: ClassNames = Field(default_factory=list)
+    id: Name | None = None  # stays when the shape is renamed
 
-    @field_validator("name")
-    @classmethod
-    def _is_text(cls, name: str) -> str:
-        whole = name.encode(errors="replace").decode()  # YAML can spell half a character
-        return unicodedata.normalize("NFC", whole).replace("\xa0", " ")
+    @property
+    def key(self) -> str:
+        """What its counts are kept under."""
+        return self.id or self.name
 
 
 class Line(CountingShape):
@@ -111,7 +113,7 @@ class Zone(CountingShape):
 class IgnoredArea(Zone):
     """Detections whose anchor lies in it are dropped."""
 
-    name: str = Field(default="ignored", min_length=1, max_length=100)
+    name: Name = "ignored"
 
 
 class Ground(Placed):
@@ -119,6 +121,8 @@ class Ground(Placed):
 
     points: list[Point] = Field(max_length=200)
     metres: list[Point] = Field(max_length=200)
+    name: ClassVar[str] = "ground"  # a source has only one set
+    key: ClassVar[str] = "ground"
 
     @model_validator(mode="after")
     def _is_a_view_of_a_plane(self) -> "Ground":
@@ -154,17 +158,43 @@ class CountingSettings(Section):
     def _one_of_each(self) -> "CountingSettings":
         for kind, shapes in (("lines", self.lines), ("zones", self.zones)):
             for one, other in combinations(shapes, 2):
-                if one.name == other.name and _share_a_source(one, other):
+                if one.name == other.name and clash(one, other):
                     raise ValueError(f"two {kind} are named {one.name!r}; rename one")
-        if any(_share_a_source(*pair) for pair in combinations(self.ground, 2)):
+                if clash(one, other):
+                    raise ValueError(f"two {kind} have the id {one.key!r}; change one")
+        if any(clash(*pair) for pair in combinations(self.ground, 2)):
             raise ValueError("a source has two sets of ground points; give each set a source")
         return self
 
 
+def _named_once(rules: list[Rule]) -> list[Rule]:
+    for one, other in combinations(rules, 2):
+        if clash(one, other):
+            raise ValueError(f"two alerts are named {one.name!r}; rename one")
+    return rules
+
+
+Rules = Annotated[list[Rule], Field(max_length=200), OneOrMore, AfterValidator(_named_once)]
+
+
 class ShapesInForce(CountingSettings):
-    """Adds the ignored areas, which the page edits along with the lines and zones."""
+    """Adds what else the page can change in mid-run."""
 
     ignore: list[IgnoredArea] = Field(default_factory=list, max_length=200, exclude=True)
+    alerts: Rules = Field(default_factory=list, exclude=True)
+    # The classes that are tracked, by source. Those under "" hold for every other source.
+    classes: dict[str, ClassNames] = Field(default_factory=dict, exclude=True)
+
+    def classes_for(self, source: str) -> list[str]:
+        return self.classes.get(source) or self.classes.get("", [])
+
+    def shape_for(self, rule: Rule, source: str | None) -> CountingShape | None:
+        """The line or zone that a rule names, by its id or else its name. None is any source."""
+        shapes: Sequence[CountingShape] = self.zones if rule.zone else self.lines
+        own = [shape for shape in shapes if source is None or shape.source in (None, source)]
+        wanted = rule.zone or rule.line
+        by_name = (shape for shape in own if shape.name == wanted)
+        return next((shape for shape in own if shape.key == wanted), next(by_name, None))
 
     @field_validator("ignore")
     @classmethod
@@ -179,8 +209,10 @@ class ShapesInForce(CountingSettings):
         ]
 
 
-def _share_a_source(one: Placed, other: Placed) -> bool:
-    return one.source == other.source or None in (one.source, other.source)
+def clash(one: CountingShape | Ground | Rule, other: CountingShape | Ground | Rule) -> bool:
+    """Whether two of a kind have a source in common, and could not be told apart there."""
+    alike = one.name == other.name or one.key == other.key
+    return alike and (one.source == other.source or None in (one.source, other.source))
 
 
 def _spans_a_patch(points: list[Point]) -> bool:

@@ -139,7 +139,7 @@ def _explained(error: ValidationError, origins: Mapping[tuple[str, ...], str]) -
     if (value := problem["input"]) is None:
         return f"{origin}{name} has no value. Give it one, or leave it out."
     # Never repeat a whole section, or text that may be a URL with a password in it.
-    plain = isinstance(value, str | int | float) and "@" not in str(value)
+    plain = isinstance(value, str | int | float) and not re.search("@|://", str(value))
     shown = f" ({value!r:.60})" if plain else ""
     if problem["type"] == "literal_error":
         choices = problem["ctx"]["expected"].split("'")[1::2]

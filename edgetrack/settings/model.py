@@ -1,6 +1,7 @@
 """Every setting, with its type, limits and default."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -8,8 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from edgetrack.settings import live
+from edgetrack.settings.alerts import Rule
 from edgetrack.settings.section import (
     AnyCase,
+    ClassNames,
+    Name,
     Offset,
     OneOrMore,
     Section,
@@ -138,9 +142,9 @@ class _Identities(Section):
 class ClassSettings(Section):
     """Which of the detector's boxes are tracked, and which are hidden in pictures."""
 
-    classes: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+    classes: ClassNames = Field(default_factory=list)
     conf: float | None = Field(default=None, ge=0, le=1)
-    blur: Annotated[list[str], BeforeValidator(comma_separated)] = Field(default_factory=list)
+    blur: ClassNames = Field(default_factory=list)
 
     @field_validator("blur", mode="before")
     @classmethod
@@ -250,13 +254,31 @@ class OutputSettings(_Identities):
     mqtt: str | None = None
     # Events held while the broker is away.
     mqtt_buffer: int = Field(default=10_000, ge=1, le=1_000_000)
+    mqtt_client_id: Name | None = None
+    home_assistant: bool = False
+    alerts: live.Rules = Field(default_factory=list)
+    clips: UserPath | None = None
+    clips_max_gb: float = Field(default=2.0, gt=0)
+    webhook: str | None = Field(default=None, repr=False)
     serve: live.Address = None
     server: live.ServerSettings = live.ServerSettings()
 
     @property
     def shapes(self) -> live.ShapesInForce:
-        """`counting`, with the ignored areas if these are a run's whole settings."""
-        return live.ShapesInForce(**dict(self.counting), ignore=getattr(self, "ignore", []))
+        """`counting` and `alerts`; of a run's whole settings, also `ignore` and `classes`."""
+        ignore, classes = getattr(self, "ignore", []), {"": getattr(self, "classes", [])}
+        others = {"alerts": self.alerts, "ignore": ignore, "classes": classes}
+        return live.ShapesInForce.model_validate(dict(self.counting) | others)
+
+    def rules_for(self, sources: Sequence[str]) -> list[Rule]:
+        """The alerts of these sources. One that names an unknown shape stays, to be refused."""
+        shape_for = self.shapes.shape_for
+        return [
+            rule
+            for rule in self.alerts
+            if rule.source in (None, *sources)
+            and (any(shape_for(rule, name) for name in sources) or not shape_for(rule, None))
+        ]
 
     @property
     def reports(self) -> bool:
@@ -264,7 +286,7 @@ class OutputSettings(_Identities):
         wanted = self.counts or self.events or self.history or self.mqtt or self.serve
         return (
             self.identities
-            or bool(wanted or self.track_summary or self.movements or self.paths)
+            or bool(wanted or self.track_summary or self.movements or self.paths or self.alerts)
             or self.counting != live.CountingSettings()
         )
 
@@ -282,6 +304,13 @@ class Settings(OutputSettings, TrackingSettings, DetectorSettings, SourceSetting
         texts = (part for text in self.source for part in (text, text.partition("=")[2]))
         lists = (os.path.expanduser(text) for text in texts if text.lower().endswith(".txt"))
         return [Path(file) for file in (*named, *lists) if file]
+
+    @property
+    def starts_without_source(self) -> bool:
+        """Whether the page's cameras take the place of the demo, which is the default source."""
+        for_the_demo = self.server.hold or self.max_frames or self.end or self.start_time
+        named = "source" in self.model_fields_set or self.detections or self.refine
+        return bool(self.serve and self.history and not (named or for_the_demo))
 
     @field_validator("version")
     @classmethod

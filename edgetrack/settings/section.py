@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Callable
 from datetime import date, datetime
 from pathlib import Path
@@ -55,6 +56,13 @@ def _as_text(value: Any) -> Any:
     return value
 
 
+def _whole_characters(name: str) -> str:
+    whole = name.encode(errors="replace").decode()  # YAML can spell half a character
+    return unicodedata.normalize("NFC", whole).replace("\xa0", " ")
+
+
+Name = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_whole_characters)]
+ClassNames = Annotated[list[str], BeforeValidator(comma_separated)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 UserPath = Annotated[
     Path, BeforeValidator(_as_text), AfterValidator(lambda path: Path(os.path.expanduser(path)))

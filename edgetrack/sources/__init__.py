@@ -143,13 +143,17 @@ def _open(text: "Target", settings: SourceSettings) -> Source:
         recording = _open_recording(Path(path), settings)
         recording.path = Path(path)
         return recording
+    return open_camera(text, settings)
 
+
+def open_camera(text: str, settings: SourceSettings, from_page: bool = False) -> Source:
+    """Open a stream, a pipeline or a device. A network stream may yet be without a picture."""
     if source := open_gstreamer(text, settings):
         return source
     if is_url(text):
         from edgetrack.sources.live.web import open_stream
 
-        return open_stream(text, settings.stream, settings.fps)
+        return open_stream(text, settings.stream, settings.fps, from_page)
     if is_device(text):
         return open_webcam(text, settings)
     raise InputError(

@@ -4,7 +4,7 @@ import math
 import re
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +18,7 @@ from edgetrack.errors import InputError
 from edgetrack.events import Origin
 
 if TYPE_CHECKING:
+    from edgetrack.sources.packets import Packet
     from fusion.calibration import Calibration
 
 DEFAULT_FPS = 30.0
@@ -95,6 +96,8 @@ class Source(ABC):
     generated = False  # the demo
     has_pictures = True
     has_sound = False
+    has_packets = False  # `packets` gives what a browser can play
+    from_page = False  # it is a camera that was added on the page
     evenly_timed = False  # its frames have no times of their own, and none is missing
     warps: Mapping[int, np.ndarray] | None = None  # the camera's recorded motion, by frame number
     cuts: frozenset[int] | None = None  # the frames that begin another scene, if they are known
@@ -157,6 +160,13 @@ class Source(ABC):
     def sound(self, start_s: float) -> "Sound | None":
         """The sound, if it `has_sound`, from the time of a frame that was already read."""
         return None
+
+    def keep_packets(self, seconds: float) -> None:  # noqa: B027 - only a stream must
+        """From now on, `packets` may be asked for this much of the latest time."""
+
+    def packets(self, from_s: float, to_s: float) -> "Iterable[Packet]":
+        """The encoded packets of this time, from the keyframe before. Any thread may read them."""
+        return ()
 
     def reads(self, path: Path) -> bool:
         """Whether writing to `path` would damage this source."""

@@ -1,3 +1,4 @@
+import os
 import shutil
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -142,6 +143,26 @@ class Page:
         moves = [("mouseMoved", place) for place in places[1:]]
         for kind, place in [("mousePressed", places[0]), *moves, ("mouseReleased", places[-1])]:
             self.send("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
+
+    def draw_zone(self, *corners, kind="zones"):
+        self.click(f"[data-do={kind}]")
+        for corner in corners:
+            self.stroke(".picture svg", corner)
+
+    def draw_line(self, x):
+        self.click("[data-do=lines]")
+        self.stroke(".picture svg", (x, 3), (x, 100), (x, 237))
+
+    def cut_off(self, cut, urls="*/api/*"):
+        self.send("Network.enable")
+        self.send("Network.setBlockedURLs", urls=[urls] if cut else [])
+
+    def save_screen(self, name):
+        """Into the folder EDGETRACK_TEST_SCREENS, for a person to look at."""
+        if folder := os.environ.get("EDGETRACK_TEST_SCREENS"):
+            self.browser.save_screenshot(
+                f"{folder}/{name}-{'phone' if self.touch else 'desktop'}.png"
+            )
 
     def type(self, selector, text):
         self.script("arguments[0].focus(); arguments[0].select()", self.find(selector))

@@ -6,6 +6,7 @@ from contextlib import closing
 from edgetrack.outputs.history import History, parse_time
 from edgetrack.outputs.history.database import SPAN_MS
 from edgetrack.outputs.history.writer import Entry, Period, Writer
+from edgetrack.settings.live import CountingSettings
 
 NOON = parse_time("2026-03-02T12:00Z")
 
@@ -20,6 +21,8 @@ def make_history(path, watched, entries=(), lines=("door",), source="cam"):
     outlines = {name: {"points": [[0, 0], [9, 9]]} for name in lines}
     shapes = json.dumps({"size": [160, 120], "lines": outlines, "zones": {}})
     with closing(Writer(path)) as writer:
+        named = [{"name": name} | outline for name, outline in outlines.items()]
+        writer.declare(source, CountingSettings(lines=named))
         for start, end in watched:
             at_ms, end_ms = round(1000 * start), round(1000 * end)
             while at_ms < end_ms:

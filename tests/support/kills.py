@@ -6,35 +6,13 @@ import sqlite3
 import subprocess
 import time
 from collections import Counter
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing
 from datetime import datetime
-from http.server import BaseHTTPRequestHandler
-from itertools import cycle
-
-import cv2
 
 from support.cli import MAIN, environment, read_jsonl, run_cli, wait_until
-from support.servers import walker, web_server
+from support.servers import mjpeg_camera
 
 LINES = [{"name": f"at {x}", "points": [[x, 0], [x, 240]]} for x in range(70, 260, 20)]
-
-
-@contextmanager
-def _camera():
-    pictures = [cv2.imencode(".jpg", walker(number))[1].tobytes() for number in range(60)]
-
-    class Camera(BaseHTTPRequestHandler):
-        def do_GET(self):
-            with suppress(OSError):
-                kind = b"Content-Type: multipart/x-mixed-replace;boundary=cut"
-                self.wfile.write(b"HTTP/1.0 200 OK\r\n%b\r\n\r\n" % kind)
-                for jpeg in cycle(pictures):
-                    part = b"--cut\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n%b\r\n"
-                    self.wfile.write(part % (len(jpeg), jpeg))
-                    time.sleep(0.04)
-
-    with web_server(Camera) as url:
-        yield f"{url}/video"
 
 
 def kill_runs(folder, delays_s):
@@ -44,10 +22,18 @@ def kill_runs(folder, delays_s):
     """
     (folder / "site.yaml").write_text(json.dumps({"counting": {"lines": LINES}}))
     told = {}
-    with _camera() as url:
+    with mjpeg_camera() as camera:
         for number, delay_s in enumerate(delays_s):
             events = folder / f"{number}.jsonl"
-            command = [*MAIN, "--source", url, "--detector", "motion", "--config", "site.yaml"]
+            command = [
+                *MAIN,
+                "--source",
+                camera.url,
+                "--detector",
+                "motion",
+                "--config",
+                "site.yaml",
+            ]
             command += ["--history", "h.db", "--events", events]
             options = {"cwd": folder, "env": environment(), "stderr": subprocess.DEVNULL}
             with subprocess.Popen(command, **options) as run:

@@ -11,12 +11,14 @@ import socket
 import subprocess
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from http.server import ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import count
 from pathlib import Path
 
 import av
+import cv2
 import numpy as np
 
 from support.cli import MAIN, PATIENCE_S, environment
@@ -66,6 +68,42 @@ def walker(number, size=(320, 240)):
     left = round(width * (0.1 + 0.7 * abs(number % 60 - 30) / 30))
     image[height // 3 : 2 * height // 3, left : left + width // 10] = 230
     return image
+
+
+class Scene:
+    """What an MJPEG camera shows: `draw` makes each frame from its number. None is an outage."""
+
+    def __init__(self):
+        self.draw, self.url = walker, ""
+
+
+@contextmanager
+def mjpeg_camera():
+    scene = Scene()
+
+    class Camera(BaseHTTPRequestHandler):
+        def do_GET(self):
+            with suppress(OSError):
+                kind = b"Content-Type: multipart/x-mixed-replace;boundary=cut"
+                self.wfile.write(b"HTTP/1.0 200 OK\r\n%b\r\n\r\n" % kind)
+                for number in count():
+                    if (draw := scene.draw) is None:
+                        return
+                    jpeg = cv2.imencode(".jpg", draw(number))[1].tobytes()
+                    part = b"--cut\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n%b\r\n"
+                    self.wfile.write(part % (len(jpeg), jpeg))
+                    time.sleep(0.04)
+
+    with web_server(Camera) as url:
+        scene.url = f"{url}/video"
+        try:
+            yield scene
+        finally:
+            scene.draw = None
+
+
+def nobody(number):
+    return np.full((240, 320, 3), 60, np.uint8)
 
 
 def write_clip(path, images, fps=20, repeats=1):
@@ -220,6 +258,12 @@ class Running(_Process):
         status, body = self.get(path)
         assert status == 200, body
         return json.loads(body)
+
+    def put(self, path, body):
+        """The status, and the answer's text."""
+        headers = {"Content-Type": "application/json", "Authorization": f"Bearer {self.token}"}
+        status, answer = self.get(path, headers, "PUT", json.dumps(body))
+        return status, answer.decode()
 
     def state(self, index=0):
         assert self.process.poll() is None, self.log

@@ -70,4 +70,5 @@ def _for_counting(settings: "Settings", names: list[str], identities: bool) -> "
     kept = {
         key: getattr(settings, key) for key in (*_OUTPUTS, "history_days", "start_time", "site")
     }
+    kept["alerts"] = settings.rules_for(names)
     return Settings().model_copy(update=kept | {"counting": counting, "identities": identities})

@@ -20,8 +20,9 @@ from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.writing import is_stream, resolve_links, write_atomically
 from edgetrack.outputs.document import printable
 from edgetrack.outputs.history import History, Query, parse_time, parse_zone
-from edgetrack.outputs.history.counts import interval_s
+from edgetrack.outputs.history.reader import present
 from edgetrack.outputs.history.tables import period, tables, visitor_tables, with_classes
+from edgetrack.outputs.history.times import interval_s
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,10 @@ log = logging.getLogger(__name__)
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file that --history wrote.")],
     start: Annotated[
-        str | None, option("TIME", "Such as 2026-03-02T08:30, a date, or today.", "--from")
+        str | None,
+        option(
+            "TIME", "Such as 2026-03-02T08:30, a date, today, or 10m for that long ago.", "--from"
+        ),
     ] = None,
     end: Annotated[
         str | None, option("TIME", "Not included. A date is its first moment.", "--to")
@@ -102,7 +106,7 @@ def _check_names(history: History, query: Query) -> None:
 
 def _has_two_lines(history: History, query: Query) -> bool:
     rows = history.counts(replace(query, shape=None))
-    sources = [row["source"] for row in rows if row["kind"] == "line"]
+    sources = [row["source"] for row in rows if row["kind"] == "line" and row["watched_s"]]
     return len(sources) > len(set(sources))
 
 
@@ -132,6 +136,7 @@ def _bounded_query(history: History, query: Query, zone: tzinfo | None) -> Query
         end = time() if query.end is None else end
     elif query.label and not history.events(query, limit=1):
         log.warning("Nothing of the class %r was seen in that time.", query.label)
+    end = min(end, present(extent))
     return replace(query, start=start, end=end) if start < end else None
 
 
@@ -152,10 +157,10 @@ def _print_counts(
     visitors, timed = history.visitors(query, every, zone), bool(every)
     for table in (*tables(rows, speed_unit, timed), *visitor_tables(visitors, timed)):
         print_table(*table)
-    if not rows:
+    if not (watched := {row["source"] for row in rows if row["watched_s"]}):
         _print(["Nothing was watched in this time.\n"])
     elif query.source is None and query.shape is None:
-        absent = sorted(history.names().keys() - {row["source"] for row in rows})
+        absent = sorted(history.names().keys() - watched)
         _print([f"Not watched in this time: {printable(', '.join(absent))}\n"] if absent else [])
 
 

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _OUTPUTS = (
     *("show", "output", "tracks", "track_summary", "profile"),
-    *("counts", "events", "movements", "paths", "history", "mqtt", "serve"),
+    *("counts", "events", "movements", "paths", "history", "mqtt", "serve", "clips", "webhook"),
 )
 
 
@@ -119,7 +119,7 @@ def follow(run: "Run") -> "list[Findings]":
     findings = [Findings(source) for source in run.sources]
     for found in findings:
         run.outputs.of(found.source.name).append(found)
-    if live := any(source.live for source in run.sources):
+    if live := any(source.live for source in run.sources) or not run.sources:
         log.info("Tracking. Ctrl-C stops.")
     limit = run.settings.max_frames
     counts = [min(filter(None, (each.count_in_span, limit)), default=0) for each in run.sources]

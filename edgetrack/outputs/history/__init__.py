@@ -12,7 +12,8 @@ Any thread or process may do this while a run writes. Wrong input and a file tha
 raise InputError; a locked file or a full disk raises OSError.
 """
 
-from edgetrack.outputs.history.counts import Query, as_csv, parse_time, parse_zone
+from edgetrack.outputs.history.counts import Query, as_csv
 from edgetrack.outputs.history.reader import History
+from edgetrack.outputs.history.times import parse_time, parse_zone
 
 __all__ = ["History", "Query", "as_csv", "parse_time", "parse_zone"]

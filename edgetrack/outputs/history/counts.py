@@ -1,31 +1,28 @@
 """Queries on the history, and counts and occupancy by interval, source, shape and class."""
 
 import json
-import re
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta, timezone, tzinfo
-from itertools import chain, count, pairwise
+from datetime import tzinfo
+from itertools import pairwise
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.outputs.events import csv_text
-from edgetrack.outputs.history.database import SPAN_MS, ZONE_READINGS, as_text
-from edgetrack.settings.section import iso_time, seconds_in
-
-_HOUR_S, _DAY_S = 3600, 86_400
-_MAX_INTERVALS = 200_000
-_LONG_GAP_INTERVALS, _LONG_GAP_S = 10_000, 30 * _DAY_S  # a long gap exceeds both
-_QUARTERS = f"""SELECT at_ms - at_ms % {SPAN_MS} FROM events WHERE at_ms BETWEEN ?1 AND ?2
-    UNION SELECT from_ms FROM spans WHERE from_ms BETWEEN ?1 AND ?2 ORDER BY 1"""
-_A_MONDAY = datetime(2001, 1, 1)
-_DAYS_AGO = {"today": 0, "yesterday": 1}
+from edgetrack.outputs.history.database import (
+    SPAN_MS,
+    ZONE_READINGS,
+    KnownShape,
+    as_text,
+    known_shapes,
+    version_of,
+)
+from edgetrack.outputs.history.times import local
 
 _MAX_MS = 2**62
 
@@ -36,7 +33,8 @@ _FIGURES = (
 )
 _NAMES = ("source", "kind", "name", "class")
 VISITORS = ("visitors", "visits", "mean_visit_s", "max_visit_s")
-COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES, *VISITORS, "unrecognised")
+_ADDED = ("unrecognised", "corrected")
+COLUMNS = ("start", "end", *_NAMES, "watched_s", "gap_s", *_FIGURES, *VISITORS, *_ADDED)
 # An event's type: the kind of row that counts it, and its column unless it has a direction.
 _COUNTED = {
     "track_started": ("source", "objects"),
@@ -46,98 +44,6 @@ _COUNTED = {
     "zone_left": ("zone", "exits"),
 }
 _KINDS = ("line", "zone", "source")
-
-
-def parse_zone(name: str | None) -> tzinfo | None:
-    if not name:
-        return None
-    if name.upper() == "UTC":
-        return timezone.utc
-    if re.fullmatch(r"[+-]([01]\d|2[0-3]):[0-5]\d", name):
-        return datetime.fromisoformat(f"2001-01-01T00:00{name}").tzinfo
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            f"Unknown time zone {name!r}. Give a name such as Europe/Berlin or UTC. If it is "
-            "right, this machine lacks the zones: pip install tzdata"
-        ) from None
-
-
-def parse_time(text: str, zone: tzinfo | None = None) -> float:
-    """Seconds since 1970. A time without an offset is in `zone`."""
-    if (days := _DAYS_AGO.get(text.strip().lower())) is not None:
-        text = str(datetime.now(zone).date() - timedelta(days))
-    try:
-        moment = iso_time(text)
-    except ValueError as error:
-        raise InputError(f"{text!r} is no time: {error}.") from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
-
-
-def local(at_ms: int, zone: tzinfo | None) -> datetime:
-    return datetime.fromtimestamp(at_ms / 1000, timezone.utc).astimezone(zone)
-
-
-def interval_s(every: str) -> int:
-    try:
-        length_s = seconds_in(every)
-    except ValueError as error:
-        raise InputError(f"{every!r} is no interval: {error}.") from None
-    if length_s > _DAY_S and length_s % _DAY_S:
-        raise InputError(f"An interval of over a day must be whole days, and {every} is not.")
-    return length_s
-
-
-def boundaries(
-    connection: sqlite3.Connection, start_ms: int, end_ms: int, every: str, zone: tzinfo | None
-) -> list[int]:
-    """The boundaries of whole intervals over the range. A long gap in the data is one interval."""
-    length_s = interval_s(every)
-    gap_ms = 1000 * max(_LONG_GAP_INTERVALS * length_s, _LONG_GAP_S)
-    stored = connection.execute(_QUARTERS, (start_ms, end_ms)) if end_ms - start_ms > gap_ms else ()
-    gaps = ((a + 2 * SPAN_MS, b) for (a,), (b,) in pairwise(stored) if b - a > gap_ms)
-    edges = [start_ms, *chain.from_iterable(gaps), end_ms]
-    parts = list(zip(edges[::2], edges[1::2], strict=True))
-    if sum(end - start for start, end in parts) / 1000 / length_s > _MAX_INTERVALS:
-        raise InputError(
-            f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
-            "shorter time range."
-        )
-    return [boundary for part in parts for boundary in _covering(*part, length_s, zone)]
-
-
-def _covering(start_ms: int, end_ms: int, length_s: int, zone: tzinfo | None) -> list[int]:
-    day = local(start_ms, zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
-    found: list[int] = []
-    for boundary in _boundaries_from(day, length_s, zone):
-        if boundary <= start_ms:
-            found = [boundary]
-        elif not found or boundary > found[-1]:
-            found.append(boundary)
-        if boundary >= end_ms:
-            break
-    return found
-
-
-def _boundaries_from(day: datetime, length_s: int, zone: tzinfo | None) -> Iterator[int]:
-    """Intervals start anew at each midnight, and weeks on Monday."""
-    days = max(1, length_s // _DAY_S)
-    day -= timedelta((day - _A_MONDAY).days % days)
-    for passed in count(0, days):
-        walls = (day + timedelta(passed, second) for second in range(0, _DAY_S, length_s))
-        yield from sorted({at for wall in walls for at in _instants(wall, length_s, zone)})
-
-
-def _instants(wall: datetime, length_s: int, zone: tzinfo | None) -> list[int]:
-    """The instants of a local time: two when daylight saving ends, and none when it is skipped."""
-    first, second = (
-        1000 * round(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1)
-    )
-    if first <= second:
-        return [first, second] if length_s <= _HOUR_S else [first]
-    jumps_here = local(first - 1000, zone).replace(tzinfo=None) < wall
-    return [first] if jumps_here else []
 
 
 @dataclass(frozen=True)
@@ -151,6 +57,9 @@ class Query:
     label: str | None = None  # a class's name
     direction: str | None = None  # "in" or "out"; it filters events, and counts show both
     types: tuple[str, ...] = ()  # event types; like `direction`, this does not filter counts
+    always: tuple[str, ...] = ()  # event types that are shown whatever their shape and class
+    after: int = 0  # only events with a later ID
+    with_struck: bool = False  # also the events that a user has struck out
 
     def __post_init__(self) -> None:
         if not all(time is None or abs(time) < 1e11 for time in (self.start, self.end)):
@@ -179,12 +88,16 @@ class Query:
 
     def select(self, columns: str, ending: str = "") -> tuple[str, list[Any]]:
         """A statement on the matching events, and its values. The first two are the time range."""
-        given = self.wanted()
-        terms = ["at_ms >= ?", "at_ms < ?", *(f"{column} = ?" for column in given)]
-        if self.types:
-            terms.append(f"type IN ({', '.join('?' * len(self.types))})")
-        texts = map(as_text, [*given.values(), *self.types])
-        statement = f"SELECT {columns} FROM events WHERE {' AND '.join(terms)} {ending}"
+        terms, given = ["at_ms >= ?", "at_ms < ?"], []
+        for column, text in self.wanted().items():
+            exempt = () if column == "source" else self.always
+            terms.append(f"({column} = ? OR type IN ({', '.join('?' * len(exempt))}))")
+            given += [text, *exempt]
+        terms += [f"type IN ({', '.join('?' * len(self.types))})"] * bool(self.types)
+        terms += [f"+id > {self.after:d}"] * bool(self.after)
+        terms += ["struck IS NULL"] * (not self.with_struck)
+        texts = map(as_text, [*given, *self.types])
+        statement = f"SELECT {columns} FROM shown WHERE {' AND '.join(terms)} {ending}"
         return statement, [self.start_ms, self.end_ms, *texts]
 
 
@@ -206,9 +119,19 @@ def read_spans(connection: sqlite3.Connection, query: Query) -> list[Span]:
         "WHERE from_ms >= ? AND from_ms < ? AND to_ms > ? ORDER BY from_ms",
         (query.start_ms - SPAN_MS, query.end_ms, query.start_ms),
     )
+    known = known_shapes(connection) if version_of(connection) >= 3 else ()
+    names = {each[:3]: each.name for each in known}
+
+    def named(source: str, text: str) -> dict[str, Any]:
+        shapes = json.loads(text)
+        for kind in ("line", "zone"):
+            by_key = shapes[f"{kind}s"].items()
+            shapes[f"{kind}s"] = {names.get((source, kind, key), key): each for key, each in by_key}
+        return shapes
+
     return [
-        Span(from_ms, to_ms, source, json.loads(shapes))
-        for from_ms, to_ms, source, shapes in rows
+        Span(from_ms, to_ms, source, named(source, text))
+        for from_ms, to_ms, source, text in rows
         if query.source is None or as_text(query.source) == source
     ]
 
@@ -290,6 +213,9 @@ def count_rows(
     query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000, direction=None)
     spans = read_spans(connection, query)
     series = _watched_series(spans, query)
+    for each in known_shapes(connection):
+        if _is_missed(each, query):
+            series.setdefault((each.source, each.kind, each.name), _Series())
     _add_sums(connection, query, edges_ms.tolist(), series)
     if any(kind == "zone" for _, kind, _ in series):
         first_ms = min([query.start_ms, *(span.from_ms for span in spans)])
@@ -305,6 +231,24 @@ def count_rows(
         for index, (start, end) in enumerate(pairwise(times))
         for column in columns
     ]
+
+
+def totals(connection: sqlite3.Connection, query: Query) -> list[Row]:
+    """Each line's and zone's counts, in all and by class. Quick, since it leaves out occupancy."""
+    series: _AllSeries = defaultdict(_Series)
+    _add_sums(connection, query, [query.start_ms, query.end_ms], series)
+    return [
+        dict(zip(_NAMES, (*key, label), strict=True)) | _counted(key[1], sums)
+        for key, entry in series.items()
+        for (_, label), sums in entry.sums.items()
+    ]
+
+
+def _is_missed(shape: KnownShape, query: Query) -> bool:
+    """Whether it gets rows even if it was not watched at all: it is in use, or was asked for."""
+    if query.source not in (None, shape.source) or query.shape not in (None, shape.name):
+        return False
+    return bool(shape.in_use or query.shape or (query.source and shape.kind == "source"))
 
 
 def _watched_series(spans: Iterable[Span], query: Query) -> _AllSeries:
@@ -324,17 +268,20 @@ def _watched_series(spans: Iterable[Span], query: Query) -> _AllSeries:
 def _add_sums(
     connection: sqlite3.Connection, query: Query, edges_ms: list[int], series: _AllSeries
 ) -> None:
-    groups = "source, type, shape, class, direction"
+    groups = "source, type, shape, class, direction, struck, class != seen_class"
     figures = "count(*), total(speed_m_s), count(speed_m_s), total(dwell_s), max(dwell_s)"
-    counted = replace(query, types=tuple(_COUNTED))
+    counted = replace(query, types=tuple(_COUNTED), with_struck=True)
     statement, values = counted.select(f"{groups}, {figures}", f"GROUP BY {groups}")
     for index, interval in enumerate(pairwise(edges_ms)):
         for row in connection.execute(statement, [*interval, *values[2:]]):
-            source, event_type, name, label, direction, number, speeds, timed, dwell, longest = row
+            source, event_type, name, label, direction, struck, reclassed = row[:7]
+            number, speeds, timed, dwell, longest = (0,) * 5 if struck else row[7:]
             kind, column = _COUNTED[event_type]
             entry = series[source, kind, name or ""]
             entry.labels.add(label := label or "")  # unrecognised crossings have no class
             added = {column or direction: number, "speeds": speeds, "timed": timed, "dwell": dwell}
+            # An exit is corrected along with its entry, and the two count as one correction.
+            added["corrected"] = row[7] if (struck or reclassed) and column != "exits" else 0
             for key in ((index, label), (index, None)):
                 sums = entry.sums.setdefault(key, defaultdict(int))
                 for figure, amount in added.items():
@@ -343,11 +290,12 @@ def _add_sums(
 
 
 def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeries) -> None:
-    query = replace(query, types=ZONE_READINGS)
+    """Occupancy stays as it was measured, whatever was corrected."""
+    readings = replace(query, types=ZONE_READINGS, label=None, with_struck=True)
     ending = "AND occupancy IS NOT NULL ORDER BY at_ms"
-    statement = query.select("source, shape, class, at_ms, occupancy", ending)
+    statement = readings.select("source, shape, seen_class, at_ms, occupancy", ending)
     for source, name, label, *reading in connection.execute(*statement):
-        if entry := series.get((source, "zone", name)):
+        if query.label in (None, label) and (entry := series.get((source, "zone", name))):
             entry.labels.add(label)
             entry.readings[label].append(reading)
 
@@ -366,23 +314,28 @@ def _rows(
     for index, length_ms in enumerate(np.diff(edges_ms).tolist()):
         row: Row = dict(zip(_NAMES, (*key, label), strict=True))
         row |= {"watched_s": watched[index], "gap_s": round(length_ms / 1000 - watched[index], 3)}
-        row |= dict.fromkeys((*_FIGURES, "unrecognised"))
+        row |= dict.fromkeys((*_FIGURES, *_ADDED))
         sums = entry.sums.get((index, label)) or defaultdict(int)
-        if not (watched[index] or sums):
-            pass  # a gap has no figures; a quiet period has zeros
-        elif kind == "source":
-            row["objects"] = sums["objects"]
-        elif kind == "line":
-            row["in"], row["out"] = sums["in"], sums["out"]
-            row["unrecognised"] = sums["unrecognised"] or (0 if measured[index] else None)
-            row["mean_speed_m_s"] = mean(sums["speeds"], sums["timed"])
-        else:
-            row["entries"], row["exits"] = sums["entries"], sums["exits"]
-            row["mean_occupancy"] = mean(float(seconds[index]), watched[index])
-            row["max_occupancy"] = int(peaks[index])
-            row["mean_dwell_s"] = mean(sums["dwell"], sums["exits"])
-            row["max_dwell_s"] = sums["longest"] if sums["exits"] else None
+        if watched[index] or sums:  # a gap has no figures; a quiet period has zeros
+            row |= _counted(kind, sums)
+            if kind == "zone":
+                row["mean_occupancy"] = mean(float(seconds[index]), watched[index])
+                row["max_occupancy"] = int(peaks[index])
+            elif measured[index]:
+                row["unrecognised"] = sums["unrecognised"]
         yield row
+
+
+def _counted(kind: str, sums: dict[str, Any]) -> Row:
+    row = {key: sums[key] or None for key in _ADDED}
+    if kind == "source":
+        return row | {"objects": sums["objects"]}
+    if kind == "line":
+        speed_m_s = mean(sums["speeds"], sums["timed"])
+        return row | {"in": sums["in"], "out": sums["out"], "mean_speed_m_s": speed_m_s}
+    row |= {"entries": sums["entries"], "exits": sums["exits"]}
+    longest_s = sums["longest"] if sums["exits"] else None
+    return row | {"mean_dwell_s": mean(sums["dwell"], sums["exits"]), "max_dwell_s": longest_s}
 
 
 def as_csv(rows: Iterable[Row]) -> str:

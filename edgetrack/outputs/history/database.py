@@ -8,9 +8,10 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import datetime, timezone
+from itertools import chain, count
 from pathlib import Path
 from time import time
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ import numpy as np
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import resolve_links
 
-VERSION = 2
+VERSION = 3
 SPAN_MS = 15 * 60_000  # no span is longer, so spans are found by their start
 HEAT_GRID = (54, 96)  # rows and columns of a heat map; part of the file format
 MAX_TRACK_MS = 86_400_000  # how far from a time the other events of its tracks are looked for
@@ -29,7 +30,11 @@ ZONE_READINGS = ("zone_entered", f"zone_entered{REPEATED}", "zone_left")
 _APPLICATION_ID = int.from_bytes(b"EdTr", "big")
 _WAIT_S = 3.0
 _MAX_CHECKED_BYTES = 128 * 2**20  # checking a larger file would slow every start
-_TABLES = ("events", "pictures", "spans", "heat", "backgrounds", "drawn")
+_TABLES = (  # by the version that added them
+    ("events", "pictures", "spans", "heat", "backgrounds", "drawn"),
+    ("paths", "seams"),
+    ("shapes",),
+)
 # Times are milliseconds since 1970, UTC.
 # The `run` columns differ for every pass over a recording, unlike the `run` in an event's body.
 _VERSION_1 = f"""
@@ -72,8 +77,39 @@ CREATE TABLE IF NOT EXISTS seams (
     at_ms INTEGER NOT NULL, source TEXT NOT NULL, run TEXT NOT NULL, earlier_run TEXT NOT NULL,
     links TEXT NOT NULL
 );
-PRAGMA user_version = 2;
 """
+_ADDED_IN_VERSION_3 = """
+-- Events and spans refer to a line or zone by its lasting `key`. Here is its present name, which is
+-- unique in its source. A source has a row of the kind "source". `in_use` is 0 once it is deleted.
+CREATE TABLE shapes (
+    source TEXT NOT NULL, kind TEXT NOT NULL, key TEXT NOT NULL, name TEXT NOT NULL,
+    in_use INTEGER NOT NULL, PRIMARY KEY (source, key, kind)
+);
+-- A user's corrections. The other columns keep what was measured.
+ALTER TABLE events ADD COLUMN struck INTEGER;
+ALTER TABLE events ADD COLUMN new_class TEXT;
+"""
+# Questions go to the view `shown`: the events with their corrections and their shapes' names.
+_SHOWN = """CREATE TEMP VIEW shown AS SELECT id, at_ms, run, source, type, direction, speed_m_s,
+    dwell_s, occupancy, body, class AS seen_class, {} AS shape, {} AS class, {} AS struck
+    FROM events"""
+_SHOWN_BEFORE_VERSION_3 = _SHOWN.format("shape", "class", "NULL")
+_SHOWN_NOW = _SHOWN.format(
+    "coalesce((SELECT name FROM shapes WHERE shapes.source = events.source AND key = shape "
+    "AND (kind = substr(type, 1, 4) OR type = 'alert')), shape)",
+    *("coalesce(new_class, class)", "struck"),
+)
+INSERT_EVENT = f"INSERT INTO events VALUES (NULL{', ?' * 13})"
+
+
+class KnownShape(NamedTuple):
+    """A row of `shapes`."""
+
+    source: str
+    kind: str
+    key: str
+    name: str
+    in_use: bool
 
 
 class Period(NamedTuple):
@@ -119,6 +155,8 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
     else:
         mode = "immutable=1"  # no run has it open, and we may not make the side files
     with translate_errors(path), closing(_connect(file, mode)) as connection:
+        connection.execute("PRAGMA temp_store = MEMORY")
+        connection.execute(_SHOWN_NOW if version_of(connection) >= 3 else _SHOWN_BEFORE_VERSION_3)
         connection.execute("PRAGMA query_only = ON")
         connection.execute("BEGIN")
         yield connection
@@ -143,7 +181,7 @@ def check(path: Path) -> bool:
                 f"The history {path} is of version {version}, from a newer edgetrack; this one "
                 f"reads version {VERSION}. Upgrade edgetrack."
             )
-        for table in (*_TABLES, "paths", "seams") if has_paths(connection) else _TABLES:
+        for table in (table for tables in _TABLES[:version] for table in tables):
             for order in ("ASC", "DESC"):
                 connection.execute(f"SELECT * FROM {table} ORDER BY rowid {order} LIMIT 1")
         if size <= _MAX_CHECKED_BYTES:
@@ -159,20 +197,73 @@ def create(path: Path) -> None:
         raise InputError(f"--history {path}: give the name of an ordinary file.")
     if path.exists() and check(path):
         with translate_errors(path), closing(_connect(path, "mode=rw")) as connection:
-            if not has_paths(connection):
-                connection.executescript(f"BEGIN IMMEDIATE; {_ADDED_IN_VERSION_2} COMMIT;")
+            _upgrade(connection)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     with translate_errors(path), closing(_connect(path, "mode=rwc")) as connection:
         # If killed during the switch to WAL, leave no journal: only a writer could roll it back.
         connection.execute("PRAGMA journal_mode = MEMORY")
         connection.execute("PRAGMA journal_mode = WAL")
-        connection.executescript(f"BEGIN IMMEDIATE; {_VERSION_1} {_ADDED_IN_VERSION_2} COMMIT;")
+        _upgrade(connection)
 
 
-def has_paths(connection: sqlite3.Connection) -> bool:
-    """False for a history of version 1. Only a run upgrades it; reading changes nothing."""
-    return bool(connection.execute("PRAGMA user_version").fetchone()[0] >= 2)
+def _upgrade(connection: sqlite3.Connection) -> None:
+    if (version := version_of(connection)) == VERSION:
+        return
+    shapes = known_shapes(connection) if version else []
+    steps = (_VERSION_1, _ADDED_IN_VERSION_2, _ADDED_IN_VERSION_3)[version:]
+    connection.executescript(f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {VERSION};")
+    connection.executemany("INSERT INTO shapes VALUES (?, ?, ?, ?, ?)", shapes)
+    connection.execute("COMMIT")
+
+
+def version_of(connection: sqlite3.Connection) -> int:
+    """Only a run upgrades a file; reading changes nothing."""
+    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+
+
+def known_shapes(connection: sqlite3.Connection) -> list[KnownShape]:
+    """Before version 3, a shape's name was its key, and those of the latest span are in use."""
+    if version_of(connection) >= 3:
+        return list(map(KnownShape._make, connection.execute("SELECT * FROM shapes")))
+    ever, latest = set(), {}
+    statement = "SELECT source, shapes FROM spans GROUP BY 1, 2 ORDER BY max(from_ms)"
+    for source, text in connection.execute(statement):
+        shapes = json.loads(text)
+        named = [(source, kind, name) for kind in ("line", "zone") for name in shapes[f"{kind}s"]]
+        latest[source] = {(source, "source", ""), *named}
+        ever |= latest[source]
+    return [KnownShape(*each, each[2], each in latest[each[0]]) for each in sorted(ever)]
+
+
+def declare(connection: sqlite3.Connection, source: str, shapes: Sequence[KnownShape]) -> None:
+    """Note what is in use in a source. A deleted shape whose name is taken gets another."""
+    rows = connection.execute(
+        "SELECT * FROM shapes WHERE source = ? ORDER BY rowid DESC", (source,)
+    )
+    keys, taken = {each[1:3] for each in shapes}, {(each.kind, each.name) for each in shapes}
+    deleted = []
+    for old in (old for old in map(KnownShape._make, rows.fetchall()) if old[1:3] not in keys):
+        endings = chain(["", " (earlier)"], (f" (earlier {number})" for number in count(2)))
+        name = next(old.name + end for end in endings if (old.kind, old.name + end) not in taken)
+        taken.add((old.kind, name))
+        deleted.append(old._replace(name=name, in_use=False))
+    connection.executemany("REPLACE INTO shapes VALUES (?, ?, ?, ?, ?)", [*deleted[::-1], *shapes])
+
+
+def rename_source(connection: sqlite3.Connection, old: str, new: str | None) -> None:
+    """With None, the source was removed. Its data stays, but is not missed from then on."""
+    if new is None:
+        connection.execute("UPDATE shapes SET in_use = 0 WHERE source = ?", (old,))
+        return
+    connection.create_function("renamed", 1, lambda body: renamed(body, new))
+    connection.execute("UPDATE events SET body = renamed(body) WHERE source = ?", (old,))
+    for table in {*chain(*_TABLES)} - {"pictures", "drawn"}:
+        connection.execute(f"UPDATE OR REPLACE {table} SET source = ? WHERE source = ?", (new, old))
+
+
+def renamed(body: str, source: str) -> str:
+    return json.dumps(json.loads(body) | {"source": source})
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:

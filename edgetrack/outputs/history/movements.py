@@ -43,10 +43,12 @@ def _movements(file: sqlite3.Connection, query: Query) -> Iterator[Movement]:
     wide = Query(
         start_ms / 1000, end_ms / 1000, query.source, types=("line_crossed", "track_ended")
     )
-    events = file.execute(*wide.select("at_ms, 'event', run, body", "ORDER BY at_ms, id"))
+    events = file.execute(
+        *wide.select("at_ms, 'event', run, body, shape, class", "ORDER BY at_ms, id")
+    )
     spans = [(each.from_ms, "span", each.shapes["lines"]) for each in read_spans(file, wide)]
     seams = []
-    if database.has_paths(file):
+    if database.version_of(file) >= 2:
         seams = file.execute(
             "SELECT at_ms, 'seam', run, earlier_run, links FROM seams "
             "WHERE at_ms >= ? AND at_ms < ? AND source = ? ORDER BY at_ms",
@@ -71,6 +73,7 @@ def _movements(file: sqlite3.Connection, query: Query) -> Iterator[Movement]:
             if event.get("reason") == "stopped":  # a seam may follow
                 continue
             track = details[0], camera_track(event)
+            event |= {"line": details[2], "class": details[3]}  # as renamed or corrected since
             if ended := movements.add(successors.get(track, track), event, lines, at_ms):
                 yield ended
     yield from movements.open.values()
@@ -82,7 +85,7 @@ def draw_paths(file: sqlite3.Connection, query: Query) -> np.ndarray | None:
 
     from edgetrack.drawing.paths import PathPicture
 
-    if not (database.has_paths(file) and (spans := read_spans(file, query))):
+    if not (database.version_of(file) >= 2 and (spans := read_spans(file, query))):
         return None
     source, shapes = spans[-1][2:]
     rows = file.execute(

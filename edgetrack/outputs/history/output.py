@@ -10,12 +10,22 @@ from uuid import uuid4
 
 import numpy as np
 
+from edgetrack.counting.shapes import by_key
+from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.layers import clean_picture
+from edgetrack.drawing.snapshots import (
+    alert_picture,
+    as_jpeg,
+    box_of,
+    close_up,
+    outlines_of,
+    shrunk,
+)
 from edgetrack.events import Event, Sighting, camera_track
 from edgetrack.formats.retention import MIN_STEP_S, UNSET_BEFORE_S, uptime_s
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS, Period, as_text, pack_path
-from edgetrack.outputs.history.writer import Entry, Writer, background, event_picture
+from edgetrack.outputs.history.writer import Entry, Writer
 from edgetrack.outputs.paths import PathRecorder, Piece
 from edgetrack.result import Counts, Result
 from edgetrack.sources import Source
@@ -51,7 +61,10 @@ class _Heat:
 
 
 class HistoryOutput(Output):
-    def __init__(self, writer: Writer, source: Source) -> None:
+    def __init__(self, writer: Writer, source: Source, controls: Controls) -> None:
+        self._controls = controls
+        if source.live:  # it is missed from now on, even if it never gives a frame
+            writer.declare(source.name, controls.counting)
         self._writer, self.source, self._run = writer, source, uuid4().hex[-16:]
         self._name = as_text(source.name)
         self._undated_start_s = time()
@@ -77,8 +90,9 @@ class HistoryOutput(Output):
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         counts = result.counts
         assert counts is not None
-        if self._counts is None:
+        if not self._size[0]:
             self._size = counts.size
+            self._writer.declare(self.source.name, self._controls.counting)
         self._check_clock(counts)
         self._record_frame(result, counts)
         self._store(counts, result)
@@ -145,7 +159,7 @@ class HistoryOutput(Output):
             self._heat, self._heat_from_ms = _Heat(), at_ms
         if span.from_ms != self._background_span_ms and result.picture:
             self._background_span_ms = span.from_ms
-            self._writer.put_background(span.source, at_ms, background(clean_picture(result)))
+            self._writer.put_background(span.source, at_ms, as_jpeg(shrunk(clean_picture(result))))
         lives = counts.journal.lives
         self._heat.add(
             (lives[n].last for n in result.camera_tracks.tolist() if n in lives),
@@ -168,9 +182,11 @@ class HistoryOutput(Output):
     def _begin_span(self, at_ms: int, counts: Counts) -> None:
         self._end_span()
         shapes = _outlines(counts)
-        for name, zone in shapes["zones"].items():
-            classes = counts.zones[name]["classes"].items()
-            zone["inside"] = {label: n for label, part in classes if (n := part["occupancy"])}
+        for key, zone in by_key(counts.zones).items():
+            inside = {
+                label: n for label, part in zone["classes"].items() if (n := part["occupancy"])
+            }
+            shapes["zones"][key]["inside"] = inside
         self._span = Period(at_ms, at_ms, self._run, self._name, json.dumps(shapes))
         self._heat_from_ms = at_ms
 
@@ -193,7 +209,7 @@ class HistoryOutput(Output):
         self._heat_due = monotonic() + _HEAT_EVERY_S
 
     def _store(self, counts: Counts, result: Result | None) -> None:
-        if counts.lines:
+        if counts.lines and self._result and self._result.counts is self._counts:
             self._keep_exit_pictures(result)
         self._counts, image = counts, None
         self._save_paths(self._paths.update(counts), counts)
@@ -203,9 +219,11 @@ class HistoryOutput(Output):
                 self._exit_pictures.pop(camera_track(event), None)
             elif event["type"] in _EVENTS_WITH_PICTURE:
                 entry.picture = self._exit_pictures.get(camera_track(event))
-                if result and result.picture and (box := _box(result, camera_track(event))):
+                if result and result.picture and (box := box_of(result, camera_track(event))):
                     image = clean_picture(result) if image is None else image
-                    entry.picture = event_picture(image, box)
+                    entry.picture = close_up(image, box, outlines_of(result, event))
+            elif event["type"] == "alert" and (shown := result or self._result) and shown.picture:
+                entry.picture = alert_picture(clean_picture(shown), shown, event)
             self._writer.add(entry)
 
     def _save_paths(self, pieces: Iterable[Piece], counts: Counts) -> None:
@@ -225,8 +243,10 @@ class HistoryOutput(Output):
         still_seen = result.camera_tracks.tolist() if result else ()
         for track in set(last.camera_tracks.tolist()).difference(still_seen, [0]):
             if last.counts.journal.lives[track].last.at_edge:
-                self._exit_pictures[track] = event_picture(clean_picture(last), _box(last, track))
-        self._result = None
+                lines = [line["points"] for line in last.counts.lines.values()]
+                self._exit_pictures[track] = close_up(
+                    clean_picture(last), box_of(last, track), lines
+                )
 
     def close(self) -> None:
         self._end_span()
@@ -245,11 +265,13 @@ def _next_quarter(at_ms: int) -> int:
 
 def _outlines(counts: Counts) -> dict:
     lines, zones = (
-        {name: {"points": shape["points"]} for name, shape in shapes.items()}
+        {
+            key: {"points": each["points"]}
+            | ({"unrecognised": True} if "unrecognised" in each else {})
+            for key, each in by_key(shapes).items()
+        }
         for shapes in (counts.lines, counts.zones)
     )
-    for name, line in lines.items():
-        line |= {"unrecognised": True} if "unrecognised" in counts.lines[name] else {}
     return {"size": counts.size, "lines": lines, "zones": zones}
 
 
@@ -258,8 +280,3 @@ def _occupancy(event: Event, counts: Counts) -> int | None:
         return None
     classes = counts.zones.get(event["zone"], {}).get("classes", {})
     return classes.get(event["class"], {}).get("occupancy", 0)
-
-
-def _box(result: Result, track: int) -> list[float]:
-    """Empty if the track is not in this frame."""
-    return result.tracks.boxes[result.camera_tracks == track].ravel().tolist()

@@ -4,20 +4,22 @@ import json
 import sqlite3
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import datetime, tzinfo
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
+from time import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
-from edgetrack.events import Event
-from edgetrack.outputs.history import counts, database, movements
-from edgetrack.outputs.history.counts import VISITORS, Query, Row, joined, local, read_spans
+from edgetrack.events import Event, camera_track
+from edgetrack.outputs.history import counts, database, movements, times
+from edgetrack.outputs.history.counts import VISITORS, Query, Row, joined, read_spans
+from edgetrack.outputs.history.times import local
 from edgetrack.outputs.movements import COLUMNS, as_csv
 
 _DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
@@ -28,6 +30,13 @@ _MERGED_WITHIN_S = 600  # merges up to this long after the range's end are appli
 _MOVEMENT_COLUMNS = ("start", "end", "source", *COLUMNS)
 _ALL = Query()
 _MAX_ID = 2**63 - 1
+_UNSAVED_S = 10.0  # a running history may be this far behind the clock
+_CORRECTABLE = ("line_crossed", "line_unrecognised", "zone_entered", "zone_left", "alert")
+_IN_ZONE = "SELECT id, body FROM events WHERE at_ms BETWEEN ? AND ? AND run = ? AND shape = ? AND "
+_OTHER_END = {
+    "zone_entered": "type = 'zone_left' AND +id > ? ORDER BY at_ms, id",
+    "zone_left": "type = 'zone_entered' AND +id < ? ORDER BY at_ms DESC, id DESC",
+}
 
 
 class Distribution(NamedTuple):
@@ -44,7 +53,16 @@ class Stored(NamedTuple):
     id: int
     at: float  # seconds since 1970
     has_picture: bool
-    event: Event
+    event: Event  # with its shape's present name, and its class as corrected
+    struck: bool = False
+
+
+class OpenStay(NamedTuple):
+    """A stay whose exit has not been stored yet."""
+
+    run: str
+    zone: str
+    track: int
 
 
 class HeatMap(NamedTuple):
@@ -66,13 +84,13 @@ class History:
     def extent(self) -> tuple[float, float] | None:
         """The time range that covers everything stored, or None if the history is empty."""
         with database.reading(self.path) as connection:
-            times = connection.execute(
+            ends = connection.execute(
                 "SELECT (SELECT min(at_ms) FROM events), (SELECT max(at_ms) + 1 FROM events), "
                 "(SELECT min(from_ms) FROM spans), (SELECT max(to_ms) FROM spans "
                 "WHERE from_ms >= (SELECT max(from_ms) FROM spans) - ?)",
                 (database.SPAN_MS,),
             ).fetchone()
-        known = [time for time in times if time is not None]
+        known = [at_ms for at_ms in ends if at_ms is not None]
         return (min(known) / 1000, max(*known, min(known) + 1) / 1000) if known else None
 
     def counts(
@@ -123,9 +141,9 @@ class History:
         query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000)
         with database.reading(self.path) as connection:
             found = movements.count_movements(connection, query, edges_ms)
-        times = [local(edge, zone).isoformat() for edge in edges_ms]
+        edges = [local(edge, zone).isoformat() for edge in edges_ms]
         return [
-            dict(zip(_MOVEMENT_COLUMNS, (*times[index : index + 2], *names, count), strict=True))
+            dict(zip(_MOVEMENT_COLUMNS, (*edges[index : index + 2], *names, count), strict=True))
             for (index, *names), count in sorted(found.items())
         ]
 
@@ -143,11 +161,23 @@ class History:
     def _boundaries_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
         if (extent := self.extent()) is None:
             return []
-        start_ms, end_ms = (round(1000 * time) for time in query.range_within(extent))
+        start, end = query.range_within(extent)
+        latest_ms = round(1000 * present(extent))
+        start_ms, end_ms = round(1000 * start), min(round(1000 * end), latest_ms)
         if start_ms >= end_ms or not every:
             return [start_ms, end_ms] if start_ms < end_ms else []
         with database.reading(self.path) as connection:
-            return counts.boundaries(connection, start_ms, end_ms, every, zone)
+            *starts_ms, last_ms = times.boundaries(connection, start_ms, end_ms, every, zone)
+        return [*starts_ms, min(last_ms, latest_ms)]
+
+    def totals(self, query: Query) -> list[Row]:
+        with database.reading(self.path) as connection:
+            return counts.totals(connection, query)
+
+    def shapes(self) -> list[database.KnownShape]:
+        """Every source, line and zone that the history knows."""
+        with database.reading(self.path) as connection:
+            return database.known_shapes(connection)
 
     def watched(self, query: Query = _ALL) -> dict[str, list[tuple[float, float]]]:
         """By source, the periods in the range in which frames came. Between them lie the gaps."""
@@ -162,12 +192,10 @@ class History:
         }
 
     def names(self) -> dict[str, set[str]]:
-        """Every source that was ever watched, with the names of its lines and zones."""
+        """Every source, with the names of its lines and zones."""
         names: dict[str, set[str]] = {}
-        with database.reading(self.path) as connection:
-            for source, text in connection.execute("SELECT DISTINCT source, shapes FROM spans"):
-                shapes = json.loads(text)
-                names.setdefault(source, set()).update(shapes["lines"], shapes["zones"])
+        for shape in self.shapes():
+            names.setdefault(shape.source, set()).update(filter(None, [shape.name]))
         return names
 
     def distributions(self, query: Query = _ALL) -> dict[tuple[str, str, str], Distribution]:
@@ -189,7 +217,7 @@ class History:
     ) -> list[Stored]:
         """The newest first. For the next page, give the last one's ID as `before`."""
         has_picture = "EXISTS (SELECT 1 FROM pictures WHERE event = id)"
-        statement, values = query.select(f"id, at_ms, {has_picture}, body")
+        statement, values = query.select(f"id, at_ms, {has_picture}, struck, body, shape, class")
         with database.reading(self.path) as connection:
             if before is not None:
                 last = _value(connection, "SELECT at_ms FROM events WHERE id = ?", _clamped(before))
@@ -200,13 +228,41 @@ class History:
                 values += [last, before]
             statement += " ORDER BY at_ms DESC, id DESC LIMIT ?"
             rows = connection.execute(statement, [*values, _clamped(limit)])
-            return [Stored(n, at / 1000, bool(has), json.loads(body)) for n, at, has, body in rows]
+            return [
+                Stored(number, at_ms / 1000, bool(has), _as_now(*event), bool(struck))
+                for number, at_ms, has, struck, *event in rows
+            ]
 
     def event_lines(self, query: Query = _ALL) -> Iterator[str]:
-        """The oldest first, each as the events file has it."""
+        """The oldest first, each as the events file has it unless its class was corrected."""
+        statement = query.select("body, nullif(class, seen_class)", "ORDER BY at_ms, id")
         with database.reading(self.path) as connection:
-            for (body,) in connection.execute(*query.select("body", "ORDER BY at_ms, id")):
-                yield body + "\n"
+            for body, label in connection.execute(*statement):
+                yield (json.dumps(_as_now(body, None, label)) if label else body) + "\n"
+
+    def correct(self, event_id: int, struck: bool, label: str | None) -> OpenStay | None:
+        """Strike an event out, or give it another class. False and None take that back.
+
+        A stay's entry and exit are corrected together. A stay that has not ended is returned.
+        """
+        with self._writing() as file:
+            statement = "SELECT type, at_ms, run, shape, body FROM events WHERE id = ?"
+            row = file.execute(statement, (_clamped(event_id),)).fetchone()
+            if row is None or row[0] not in _CORRECTABLE:
+                raise InputError("Only a stored crossing, entry, exit or alert can be corrected.")
+            kind, at_ms, run, shape, body = row
+            if label is not None and kind == "line_unrecognised":
+                raise InputError("An unrecognised crossing has no class. Strike it out instead.")
+            track, numbers = camera_track(json.loads(body)), [event_id]
+            if kind in _OTHER_END:
+                reach_ms = database.MAX_TRACK_MS
+                values = at_ms - reach_ms, at_ms + reach_ms, run, shape, event_id
+                others = file.execute(_IN_ZONE + _OTHER_END[kind], values)
+                own = (n for n, text in others if camera_track(json.loads(text)) == track)
+                numbers += islice(own, 1)
+            statement = "UPDATE events SET struck = ?, new_class = nullif(?, class) WHERE id = ?"
+            file.executemany(statement, [(struck or None, label, number) for number in numbers])
+        return OpenStay(run, shape, track) if kind == "zone_entered" and len(numbers) < 2 else None
 
     def picture(self, event_id: int) -> bytes | None:
         """A JPEG. Crossings and entries have one."""
@@ -231,11 +287,31 @@ class History:
 
     def save_shapes(self, shapes: Any) -> None:
         """Keeps the shapes that were drawn on the page: any JSON, in place of the last."""
-        with (
-            database.translate_errors(self.path),
-            closing(database.open_for_writing(self.path)) as file,
-        ):
+        with self._writing() as file:
             file.execute("REPLACE INTO drawn VALUES (1, ?)", (json.dumps(shapes),))
+
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        path = self.path
+        with (
+            database.translate_errors(path),
+            closing(database.open_for_writing(path)) as file,
+            file,
+        ):
+            file.execute("BEGIN IMMEDIATE")
+            yield file
+
+
+def present(extent: tuple[float, float]) -> float:
+    """The time after which nothing can have been missed, because it is yet to come."""
+    return extent[1] if time() < extent[1] + _UNSAVED_S else float(int(time()))
+
+
+def _as_now(body: str, shape: str | None, label: str | None) -> Event:
+    event: Event = json.loads(body)
+    if label and label != database.as_text(event["class"]):
+        event |= {"class": label, "seen_class": event["class"]}
+    return event | {kind: shape for kind in ("line", "zone") if shape and kind in event}
 
 
 def _value(connection: sqlite3.Connection, statement: str, key: object) -> Any:

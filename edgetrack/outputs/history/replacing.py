@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgetrack.events import Event, camera_track
+from edgetrack.events import Event, camera_track, shape_key
 from edgetrack.outputs.history.database import (
+    INSERT_EVENT,
     MAX_TRACK_MS,
     REPEATED,
     SPAN_MS,
@@ -117,7 +118,7 @@ class Pass:
         self._vanished = _vanished(file, span, start_ms - _ROUNDING_MS)
         rows = file.execute(
             "SELECT at_ms, run, source, type, shape, class, direction, speed_m_s, dwell_s, NULL, "
-            "body, jpeg FROM events LEFT JOIN pictures ON event = id "
+            "body, struck, new_class, jpeg FROM events LEFT JOIN pictures ON event = id "
             "WHERE at_ms >= ? AND at_ms < ? AND source = ?",
             (start_ms - _ROUNDING_MS, start_ms + _MAX_LOST_MS, self._source),
         )
@@ -127,7 +128,7 @@ class Pass:
             if row[3:5] in unmoved
             and (
                 row[0] < start_ms + self._settle_ms // 2
-                or camera_track(json.loads(row[-2])) in self._vanished
+                or camera_track(json.loads(row[10])) in self._vanished
             )
         ]
 
@@ -180,10 +181,10 @@ class Pass:
         if at_ms < self._start_ms:
             seen = {_subject(old, event) for _, old, event in events}
             restored = self._restore(file, before.run, {*starts, *vanished}, seen)
-            inside.subtract((event.get("zone"), event["class"]) for event in restored)
+            inside.subtract(_zone_and_class(event) for event in restored)
         repeated = [*starts.values(), *_repeated_visits(file, before, after, at_ms, until_ms)]
         for number, old, event in events:
-            if old in starts and inside[zone := (event.get("zone"), event["class"])] > 0:
+            if old in starts and inside[zone := _zone_and_class(event)] > 0:
                 inside[zone] -= 1
                 repeated.append(number)
         marks = [(REPEATED, number) for number in repeated]
@@ -195,11 +196,10 @@ class Pass:
         """Put back the early events of these tracks, unless this pass has `seen` their subject."""
         restored = []
         for *row, jpeg in self._early or ():
-            track = camera_track(event := json.loads(row[-1]))
+            track = camera_track(event := json.loads(row[10]))
             was_cut = row[1] == run and row[0] < self._end_ms - _ROUNDING_MS
             if was_cut and track in tracks and _subject(track, event) not in seen:
-                statement = f"INSERT INTO events VALUES (NULL{', ?' * len(row)})"
-                number = file.execute(statement, row).lastrowid
+                number = file.execute(INSERT_EVENT, row).lastrowid
                 if jpeg:
                     file.execute("INSERT INTO pictures VALUES (?, ?)", (number, jpeg))
                 restored.append(event)
@@ -258,7 +258,11 @@ def _vanished(file: sqlite3.Connection, span: Period, at_ms: int) -> set[int]:
 
 
 def _subject(track: int, event: Event) -> tuple:
-    return track, event.get("zone"), event.get("line"), event.get("direction")
+    return track, shape_key(event), event.get("direction")
+
+
+def _zone_and_class(event: Event) -> tuple:
+    return shape_key(event) if "zone" in event else None, event["class"]
 
 
 def _events(

@@ -14,7 +14,7 @@ import numpy as np
 
 from edgetrack.counting import FROM_M_S, unrecognised
 from edgetrack.outputs import document
-from edgetrack.outputs.history.counts import Query, Row, interval_s
+from edgetrack.outputs.history.counts import Query, Row
 from edgetrack.outputs.history.movements import MAX_PATHS
 from edgetrack.outputs.history.reader import Distribution, HeatMap, History
 from edgetrack.outputs.history.tables import (
@@ -26,6 +26,7 @@ from edgetrack.outputs.history.tables import (
     speed,
     visitor_tables,
 )
+from edgetrack.outputs.history.times import interval_s
 from edgetrack.outputs.movements import route_name
 
 _HEAT_WIDTH = 960
@@ -89,7 +90,9 @@ class Report:
             note = "Someone who stays away for long, or over a restart, counts again."
             parts.append(document.section(title, note, document.table(header, rows)))
         for source, watched in self._history.watched(self._query).items():
-            if keys := [key for key in self._totals if key[0] == source]:
+            if keys := [
+                k for k, row in self._totals.items() if k[0] == source and _is_watched([row])
+            ]:
                 parts += self._movement_sections(source, [k[2] for k in keys if k[1] == "line"])
                 parts += [self._series(key) for key in keys if key[1] != "source"]
                 parts.append(self._source(source, watched))
@@ -102,14 +105,13 @@ class Report:
                 counted = f"{total['in'] or 0} in, {total['out'] or 0} out{unrecognised(total)}"
             else:
                 counted = f"{_count(total)} {'entries' if key[1] == 'zone' else 'tracks'}"
+            counted += f", {total['corrected']} corrected" if total["corrected"] else ""
+            counted = counted if _is_watched([total]) else "not watched"
             rows.append([_title(key), counted, self._busiest(key), _share_watched(total)])
-        if not rows:
+        if not _is_watched(list(self._totals.values())):
             return document.section("Nothing was watched in this time", "", "")
         header = ["", "counted", f"busiest {duration(self._every_s)}", "watched"]
         note = "Nothing is counted while a camera is away or the program is stopped."
-        if not self._query.source and not self._query.shape:
-            absent = sorted(self._history.names().keys() - {key[0] for key in self._totals})
-            note += f" Not watched at all in this time: {', '.join(absent)}." if absent else ""
         return document.section("Totals", note, _scrollable(document.table(header, rows)))
 
     def _busiest(self, key: Key) -> str:

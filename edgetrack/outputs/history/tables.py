@@ -5,7 +5,8 @@ from datetime import tzinfo
 
 from edgetrack.counting import FROM_M_S
 from edgetrack.outputs.document import printable
-from edgetrack.outputs.history.counts import Row, local
+from edgetrack.outputs.history.counts import Row
+from edgetrack.outputs.history.times import local
 
 Key = tuple[str, str, str]  # source, kind and name
 Table = tuple[str, list[str], list[list[str]], int]  # title, header, rows, columns of names
@@ -15,6 +16,7 @@ _HEADINGS = {
         "out": "out",
         "unrecognised": "unrecognised",
         "mean_speed_m_s": "mean speed",
+        "corrected": "corrected",
     },
     "zone": {
         "entries": "entries",
@@ -23,6 +25,7 @@ _HEADINGS = {
         "max_occupancy": "most inside",
         "mean_dwell_s": "mean stay",
         "max_dwell_s": "longest stay",
+        "corrected": "corrected",
     },
     "source": {"objects": "tracks"},
 }

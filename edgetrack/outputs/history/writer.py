@@ -1,4 +1,4 @@
-"""The thread that writes the history, so that tracking never waits for the disk, and its JPEGs."""
+"""The thread that writes the history, so that tracking never waits for the disk."""
 
 import errno
 import json
@@ -7,31 +7,28 @@ import os
 import sqlite3
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 
+from edgetrack.counting.shapes import for_source
+from edgetrack.drawing.snapshots import as_jpeg
 from edgetrack.errors import InputError
-from edgetrack.events import Event
+from edgetrack.events import Event, camera_track, shape_key
 from edgetrack.formats.retention import UNSET_BEFORE_S, Retention
 from edgetrack.formats.writing import resolve_links, size_if_same, warn_of_reopening
 from edgetrack.outputs.history import database
-from edgetrack.outputs.history.database import Period
+from edgetrack.outputs.history.database import KnownShape, Period
 from edgetrack.outputs.history.replacing import Pass
+from edgetrack.settings.live import CountingSettings
 
 log = logging.getLogger(__name__)
-
-_EVENT_SIDE_PX = 240
-_BACKGROUND_SIDE_PX = 960
-_CROP_RADIUS = 0.9  # from the box's centre to the crop's edge, as a share of its longer side
-_JPEG_QUALITY = 75
-_BOX_COLOUR = (60, 220, 255)
 
 _SAVE_EVERY_S = 0.2
 _SYNC_EVERY_S = 5.0  # also how often a quiet source's span is extended, to spare flash memory
@@ -42,8 +39,8 @@ _MAX_PENDING_PICTURES = 5000
 _TRIES_AT_CLOSE = 2
 _DAY_MS = 86_400_000
 
-_INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _INSERT_PICTURE = "INSERT INTO pictures VALUES (?, ?)"
+_UNWATCHED = "SELECT source FROM shapes EXCEPT SELECT source FROM spans"
 _WRITTEN = "SELECT from_ms FROM spans UNION SELECT coalesce(min(at_ms), 0) FROM events"
 # Runs dated before ?2 or after ?3 had a wrong clock. They expire with a span that was stored after
 # them, unless that is over a year before the cutoff ?1, and so is in doubt itself.
@@ -70,23 +67,24 @@ class Entry:
 
     def row(self) -> tuple[Any, ...]:
         event = self.event
-        cells = [event["source"], event["type"], event.get("line", event.get("zone"))]
+        cells = [event["source"], event["type"], shape_key(event)]
         cells += [event.get(key) for key in ("class", "direction", "speed_m_s", "dwell_s")]
         cells = [database.as_text(cell) if isinstance(cell, str) else cell for cell in cells]
         return (self.at_ms, self.run, *cells, self.occupancy, json.dumps(event))
 
 
 class _Step(NamedTuple):
-    run: str
-    step_ms: int
-    rows: dict[tuple, tuple]  # those that were put before the clock stepped
+    """A change to what has been added so far, and not to what comes later."""
+
+    change: Callable[[sqlite3.Connection], None]
+    rows: dict[tuple, tuple]  # those that were put before it
 
 
 class Writer:
     """What cannot be stored, as on a full disk, waits in memory and is tried again."""
 
     def __init__(self, path: Path, keep_days: float | None = None) -> None:
-        self._path = path.absolute()
+        self.path = path.absolute()
         self._retention = Retention(keep_days, "history_days") if keep_days else None
         self._pruning = False  # more batches of expired events are to follow
         self._connection: sqlite3.Connection | None = None
@@ -99,7 +97,10 @@ class Writer:
         self._ended_runs: deque[str] = deque()
         self._problem: Exception | None = None
         self._dropped = 0
-        self.stored = 0  # events that readers can see, of this run
+        self.stored = 0  # events and other changes that readers can see, of this run
+        self._declared: dict[str, list[KnownShape]] = {}  # by source
+        # What a user has corrected of stays in progress: by run, zone and track.
+        self.corrections: dict[tuple, tuple[bool | None, str | None]] = {}
         self._recordings_ms: dict[str, int] = {}  # each recording's latest time, by source
         self._sync_due = self._prune_due = 0.0
         self._open()
@@ -137,8 +138,29 @@ class Writer:
 
     def shift_run(self, run: str, step_ms: int) -> None:
         """Move all that the run has added so far by a step of the clock."""
+        self._step(partial(database.shift_run, run=run, step_ms=step_ms))
+
+    def declare(self, source: str, counting: CountingSettings) -> None:
+        """Note a source and its shapes' names, so that it shows even if it gives no frame."""
+        named = [("source", "", "")] + [
+            (kind, shape.key, shape.name)
+            for kind, shapes in (("line", counting.lines), ("zone", counting.zones))
+            for shape in for_source(shapes, source)
+        ]
+        source = database.as_text(source)
+        shapes = [KnownShape(source, *each, in_use=True) for each in named]
+        if shapes != self._declared.get(source):
+            self._declared[source] = shapes
+            self._step(partial(database.declare, source=source, shapes=shapes))
+
+    def rename_source(self, old: str, new: str | None) -> None:
+        """Call after its last event. None stands for its removal."""
+        self._declared.pop(old, None)
+        self._step(partial(database.rename_source, old=old, new=new))
+
+    def _step(self, change: Callable[[sqlite3.Connection], None]) -> None:
         with self._lock:
-            self._entries.append(_Step(run, step_ms, self._rows))
+            self._entries.append(_Step(change, self._rows))
             self._rows = {}
 
     def put_background(self, source: str, at_ms: int, jpeg: bytes) -> None:
@@ -149,27 +171,34 @@ class Writer:
             self._rows[key] = row
 
     def _open(self) -> sqlite3.Connection:
-        database.create(self._path)
-        connection = database.open_for_writing(self._path)
-        self._connection, self._identity = connection, os.stat(self._path)
+        database.create(self.path)
+        connection = database.open_for_writing(self.path)
+        self._connection, self._identity = connection, os.stat(self.path)
+        with database.translate_errors(self.path):
+            # The ID of the last event from before this run.
+            (self.earlier_id,) = connection.execute(
+                "SELECT coalesce(max(id), 0) FROM events"
+            ).fetchone()
+        for source, shapes in list(self._declared.items()):  # a new file does not know them
+            self._step(partial(database.declare, source=source, shapes=shapes))
         return connection
 
     def _reopened(self) -> sqlite3.Connection:
         """A new file takes the place of one that was moved, removed or emptied."""
         if self._connection is None:
             return self._open()
-        if size := size_if_same(self._path, self._identity):
+        if size := size_if_same(self.path, self._identity):
             return self._connection
         if size == 0:
-            resolve_links(self._path).unlink()
+            resolve_links(self.path).unlink()
         with suppress(sqlite3.Error):  # the WAL was not moved, and holds the last events
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         self._connection.close()
         self._connection = None
-        if not self._path.exists():
+        if not self.path.exists():
             for ending in ("-wal", "-shm"):
-                Path(f"{resolve_links(self._path)}{ending}").unlink(missing_ok=True)
-        warn_of_reopening(self._path)
+                Path(f"{resolve_links(self.path)}{ending}").unlink(missing_ok=True)
+        warn_of_reopening(self.path)
         return self._open()
 
     def _run(self) -> None:
@@ -179,22 +208,23 @@ class Writer:
     def _try_to_save(self, sync: bool) -> None:
         ended = list(self._ended_runs)  # read first, so that all their events are collected
         self._collect()
-        if not (self._unsaved_entries or ended or (sync and self._unsaved_rows)):
-            return
         try:
-            with database.translate_errors(self._path):
+            is_due = self._unsaved_entries or ended or (sync and self._unsaved_rows)
+            if not is_due and self._connection and size_if_same(self.path, self._identity):
+                return
+            with database.translate_errors(self.path):
                 self._save(self._reopened(), sync, ended)
         except (OSError, InputError) as error:
             if self._problem is None and not self._closing.is_set():
                 message = "Cannot write to the history %s: %s. Tracking goes on, and events wait."
-                log.warning(message, self._path, _cause(error))
+                log.warning(message, self.path, _cause(error))
             self._problem = error
         else:
             if self._problem:
-                log.info("The history %s is written again.", self._path)
+                log.info("The history %s is written again.", self.path)
             for _ in ended:
                 del self._passes[self._ended_runs.popleft()]
-            self.stored += sum(isinstance(each, Entry) for each in self._unsaved_entries)
+            self.stored += len(self._unsaved_entries)
             self._problem, self._unsaved_entries, self._unsaved_rows = None, [], {}
 
     def _collect(self) -> None:
@@ -208,7 +238,7 @@ class Writer:
                 continue
             if isinstance(entry.picture, np.ndarray):
                 room = waiting < _MAX_PENDING_PICTURES or not self._problem
-                entry.picture = _as_jpeg(entry.picture) if room else None
+                entry.picture = as_jpeg(entry.picture) if room else None
             if waiting < _MAX_PENDING:
                 self._unsaved_entries.append(entry)
                 continue
@@ -222,15 +252,15 @@ class Writer:
         connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
         with connection:
             connection.execute("BEGIN IMMEDIATE")
-            # Rows from after a step of the clock must not be moved by it.
             stepped = any(isinstance(entry, _Step) for entry in self._unsaved_entries)
             self._upsert(connection, {} if stepped else self._unsaved_rows)
             for entry in self._unsaved_entries:
                 if isinstance(entry, _Step):
                     self._upsert(connection, entry.rows)
-                    database.shift_run(connection, entry.run, entry.step_ms)
+                    entry.change(connection)
                     continue
-                number = connection.execute(_INSERT_EVENT, entry.row()).lastrowid
+                row = (*entry.row(), *self._correction(entry))
+                number = connection.execute(database.INSERT_EVENT, row).lastrowid
                 if entry.picture is not None:
                     connection.execute(_INSERT_PICTURE, (number, entry.picture))
             self._upsert(connection, self._unsaved_rows if stepped else {})
@@ -241,6 +271,12 @@ class Writer:
                 self._passes[run].join_edges(connection)
         if sync:
             self._sync_due = monotonic() + _SYNC_EVERY_S
+
+    def _correction(self, entry: Entry) -> tuple[bool | None, str | None]:
+        if self.corrections and entry.event["type"] == "zone_left":
+            stay = entry.run, shape_key(entry.event), camera_track(entry.event)
+            return self.corrections.pop(stay, (None, None))
+        return None, None
 
     def _upsert(self, connection: sqlite3.Connection, rows: dict[tuple, tuple]) -> None:
         for (table, *_), row in rows.items():
@@ -267,6 +303,9 @@ class Writer:
         connection.execute("DELETE FROM seams WHERE at_ms < ?", limits[:1])
         unused = f"at_ms < ? - {database.SPAN_MS} OR source NOT IN (SELECT source FROM spans)"
         connection.execute(f"DELETE FROM backgrounds WHERE {unused}", limits[:1])
+        for (source,) in connection.execute(_UNWATCHED).fetchall():
+            if source not in self._declared:
+                connection.execute("DELETE FROM shapes WHERE source = ?", (source,))
         return False
 
     def close(self) -> None:
@@ -278,39 +317,11 @@ class Writer:
         if self._connection:
             self._connection.close()
         if self._problem or self._dropped:
-            lost = self._dropped + len(self._unsaved_entries)
+            lost = self._dropped + sum(isinstance(each, Entry) for each in self._unsaved_entries)
             cause = _cause(self._problem) if self._problem else "it could not be written for long"
             message = f"{cause}, so {lost} events were not stored. What it held is kept."
-            raise OSError(errno.EIO, message, str(self._path))
+            raise OSError(errno.EIO, message, str(self.path))
 
 
 def _cause(error: Exception) -> str:
     return (getattr(error, "strerror", None) or str(error)).rstrip(".")
-
-
-def event_picture(image: np.ndarray, box: Sequence[float]) -> np.ndarray:
-    """A small copy of the box and its surroundings, with the box outlined."""
-    height, width = image.shape[:2]
-    x1, y1, x2, y2 = box
-    side = max(_EVENT_SIDE_PX / 2, 2 * _CROP_RADIUS * max(x2 - x1, y2 - y1))
-    across, down = round(min(side, width)), round(min(side, height))
-    left = round(min(max((x1 + x2 - across) / 2, 0), width - across))
-    top = round(min(max((y1 + y2 - down) / 2, 0), height - down))
-    picture = _shrunk(image[top : top + down, left : left + across], _EVENT_SIDE_PX)
-    corners = (np.reshape(box, (2, 2)) - (left, top)) * picture.shape[1] / across
-    cv2.rectangle(picture, *map(tuple, corners.round().astype(int).tolist()), _BOX_COLOUR, 1)
-    return picture
-
-
-def background(image: np.ndarray) -> bytes:
-    return _as_jpeg(_shrunk(image, _BACKGROUND_SIDE_PX))
-
-
-def _as_jpeg(picture: np.ndarray) -> bytes:
-    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
-
-
-def _shrunk(image: np.ndarray, side_px: int) -> np.ndarray:
-    height, width = image.shape[:2]
-    scale = min(1.0, side_px / max(height, width))
-    return cv2.resize(image, (max(1, round(scale * width)), max(1, round(scale * height))))

@@ -1,25 +1,39 @@
-"""The routes that change the run: its lines, zones and ignored areas, and holding a recording."""
+"""The routes that change the run: its shapes, ground points and alerts, and holding a recording."""
 
 import asyncio
 import json
-from collections.abc import Sequence
+import re
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
 from hashlib import sha256
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from aiohttp import web
 
-from edgetrack.counting.shapes import classes_of
+from edgetrack.counting.alerts import check_rule
+from edgetrack.counting.shapes import MAX_DELETED, classes_of
+from edgetrack.counting.speed import GroundPlane
 from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError, suggestion
+from edgetrack.outputs.checks import undated
+from edgetrack.outputs.history import History
+from edgetrack.outputs.history.drawn import KINDS
 from edgetrack.outputs.serve.view import VERSION, View
 from edgetrack.settings import load_settings
-from edgetrack.settings.live import CountingSettings, ShapesInForce
+from edgetrack.settings.alerts import Rule
+from edgetrack.settings.live import CountingShape, Ground, ShapesInForce, clash
 
 if TYPE_CHECKING:
     from edgetrack.outputs.history.drawn import Drawn
+    from edgetrack.outputs.history.writer import Writer
 
 MAX_BODY_BYTES = 2**20  # room for the most shapes and corners that the settings take
 _BODY_WAIT_S = 10.0
+_COUNTED = ("lines", "zones")
+_ID = re.compile(r"[^\ud800-\udfff]{1,100}")
 
 
 class Changes:
@@ -27,14 +41,20 @@ class Changes:
         self,
         views: Sequence[View],
         controls: Controls,
-        given: CountingSettings,
+        given: ShapesInForce,
         drawn: "Drawn | None",
+        history: "Writer | None",
     ) -> None:
-        """`given` are the settings' own shapes. Without `drawn`, shapes cannot be changed."""
-        self._views, self._controls, self._given, self._drawn = views, controls, given, drawn
-        self.revision = _revision(controls.counting)
-        self.can_hold = not any(view.source.live for view in views)
-        self._one_at_a_time = asyncio.Lock()
+        """`given` are the settings' own shapes. Without a history, shapes cannot be changed."""
+        self._views, self._controls, self._given = views, controls, given
+        self._drawn, self._history = drawn, history
+        self.editable, self.revision = drawn is not None, _revision(controls.counting)
+        self._one_at_a_time = threading.Lock()
+        self._deleted = {kind: deque[CountingShape](maxlen=MAX_DELETED) for kind in _COUNTED}
+
+    @property
+    def can_hold(self) -> bool:
+        return bool(self._views) and not any(view.source.live for view in self._views)
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -43,47 +63,78 @@ class Changes:
             web.put("/api/hold", self._put_hold),
         ]
 
+    def apply(self, edit: Callable[[ShapesInForce], dict[str, Any]]) -> None:
+        """Store the fields that `edit` gives, and put them in force. This waits for the disk."""
+        assert self._drawn and self._history
+        with self._one_at_a_time:
+            before = self._controls.counting
+            counting = ShapesInForce.model_validate(dict(before) | edit(before))
+            self._drawn.save(counting)
+            self._controls.counting, self.revision = counting, _revision(counting)
+            for kind in _COUNTED:
+                kept = {shape.key for shape in getattr(counting, kind)}
+                self._deleted[kind].extendleft(
+                    s for s in getattr(before, kind) if s.key not in kept
+                )
+            for view in list(self._views):
+                self._history.declare(view.source.name, counting)
+
     async def _shapes(self, request: web.Request) -> web.Response:
-        answer = {"version": VERSION, "revision": self.revision, "editable": bool(self._drawn)}
+        answer = {"version": VERSION, "revision": self.revision, "editable": self.editable}
         answer |= {**_plain(self._controls.counting), "settings": _plain(self._given)}
         return web.json_response(answer)
 
     async def _put_shapes(self, request: web.Request) -> web.Response:
-        if self._drawn is None:
+        if not self.editable:
             raise web.HTTPForbidden(text="Lines and zones can be changed only with --history.")
-        body = await _json_object(request)
-        if not all(isinstance(body.get(kind), list) for kind in ("lines", "zones")):
+        body = await json_object(request)
+        if not all(isinstance(body.get(kind), list) for kind in _COUNTED):
             raise InputError("Send both lines and zones, each as a list.")
-        # Once saved they must also count, even if the sender has gone.
-        await asyncio.shield(self._replace(self._drawn, body))
+        await asyncio.to_thread(self.apply, lambda before: self._read(body, before))
         return await self._shapes(request)
 
-    async def _replace(self, drawn: "Drawn", body: dict[str, Any]) -> None:
-        async with self._one_at_a_time:
-            if body.get("revision", self.revision) != self.revision:
-                raise web.HTTPConflict(text="The lines and zones have changed since that revision.")
-            counting = await asyncio.to_thread(self._checked, body)
-            await asyncio.to_thread(drawn.save, counting)
-            self._controls.counting, self.revision = counting, _revision(counting)
+    def _read(self, body: dict[str, Any], before: ShapesInForce) -> dict[str, Any]:
+        """What the body leaves out stays as it is."""
+        if body.get("revision", self.revision) != self.revision:
+            raise web.HTTPConflict(text="The lines and zones have changed since that revision.")
+        sent = _plain(before) | body
+        # The ids are checked apart, since a client that knows nothing of them may have copied one.
+        counting = {kind: [_without_id(each) for each in sent[kind]] for kind in _COUNTED}
+        flags = {"counting": counting | {"ground": sent["ground"]}}
+        read = load_settings(flags=flags | {key: sent[key] for key in ("ignore", "alerts")}).shapes
+        fields = {kind: getattr(read, kind) for kind in KINDS}
+        assert self._history
+        used = {each.key for each in History(self._history.path).shapes()}
+        for kind in _COUNTED:
+            ids = [each.get("id") for each in sent[kind]]
+            earlier = [*self._deleted[kind], *getattr(self._given, kind)]
+            fields[kind] = _identified(fields[kind], ids, getattr(before, kind), earlier, used)
+        after = before.model_copy(update=fields)
+        fields["alerts"] = [_following(rule, before, after) for rule in after.alerts]
+        for kind in KINDS:
+            # What is in force or in the settings can always be kept, or gone back to.
+            known = [*getattr(before, kind), *getattr(self._given, kind)]
+            for each in (each for each in getattr(after, kind) if each not in known):
+                self._check(each, after)
+        return fields
 
-    def _checked(self, body: dict[str, Any]) -> ShapesInForce:
-        """Without `ignore` in the body, those areas stay as they are."""
-        now, names = _plain(self._controls.counting), [view.source.name for view in self._views]
-        counting = {"lines": body["lines"], "zones": body["zones"]}
-        sent = load_settings(flags={"counting": counting, "ignore": (now | body)["ignore"]})
-        shapes = {"lines": sent.counting.lines, "zones": sent.counting.zones, "ignore": sent.ignore}
-        running = [shape for kind in shapes for shape in getattr(self._controls.counting, kind, ())]
-        for shape in (*sent.counting.lines, *sent.counting.zones, *sent.ignore):
-            if shape.source is not None and shape.source not in names:
-                hint = suggestion(shape.source, names)
-                raise InputError(f"This run has no source {shape.source!r}. {hint}")
-            for view in self._views if shape not in running else ():
-                if view.result and shape.source in (None, view.source.name):
-                    classes_of(shape, view.result.names)
-        return ShapesInForce.model_validate(dict(self._given) | shapes)
+    def _check(self, item: CountingShape | Ground | Rule, counting: ShapesInForce) -> None:
+        views = list(self._views)
+        if item.source is not None and item.source not in (names := [v.source.name for v in views]):
+            raise InputError(
+                f"This run has no source {item.source!r}. {suggestion(item.source, names)}"
+            )
+        if isinstance(item, Ground):
+            GroundPlane(item.points, item.metres)
+            return
+        if isinstance(item, Rule):
+            check_rule(item, counting, undated([view.source for view in views]))
+        for view in views:
+            if item.source in (None, view.source.name) and (known := view.class_names):
+                classes_of(item, known)
 
     async def _put_hold(self, request: web.Request) -> web.Response:
-        held = (await _json_object(request)).get("held")
+        held = (await json_object(request)).get("held")
         if not isinstance(held, bool):
             raise InputError('Send {"held": true} or {"held": false}.')
         if not self.can_hold:
@@ -94,7 +145,7 @@ class Changes:
         return web.json_response({"version": VERSION, "held": held})
 
 
-async def _json_object(request: web.Request) -> dict[str, Any]:
+async def json_object(request: web.Request) -> dict[str, Any]:
     # No other site's page can send this type without first asking for leave, which is never given.
     if request.content_type != "application/json" or "Content-Encoding" in request.headers:
         raise web.HTTPUnsupportedMediaType(text="Send plain application/json.")
@@ -109,15 +160,64 @@ async def _json_object(request: web.Request) -> dict[str, Any]:
     return body
 
 
-def _plain(counting: CountingSettings) -> dict[str, Any]:
-    shapes = counting.model_dump(mode="json", include={"lines", "zones"}, exclude_defaults=True)
-    areas = [
-        area.model_dump(mode="json", exclude_defaults=True)
-        for area in getattr(counting, "ignore", ())
+def _identified(
+    shapes: Sequence[CountingShape],
+    ids: Sequence[Any],
+    running: Sequence[CountingShape],
+    earlier: Sequence[CountingShape],
+    used: set[str],
+) -> list[CountingShape]:
+    """Give each shape its key. One without an id is recognised by its name, or by its points."""
+    if not all(each is None or (isinstance(each, str) and _ID.fullmatch(each)) for each in ids):
+        raise InputError("A shape's id is a text of up to 100 characters.")
+    used = used | {each.key for each in (*running, *earlier)}
+
+    def like(shape: CountingShape, others: Sequence[CountingShape], *fields: str) -> list[str]:
+        values = attrgetter("source", *fields)
+        return [other.key for other in others if values(other) == values(shape)]
+
+    # For each shape, the keys that it may have, from the surest to the last resort.
+    choices = [
+        [
+            [key for key in like(shape, running, "name") if given in (None, key)],
+            [given] if given else [],
+            like(shape, running, "points"),  # it was renamed
+            like(shape, earlier, "name", "points"),  # it was deleted, and is brought back
+            [*{shape.name} - used, uuid4().hex[:12]],
+        ]
+        for shape, given in zip(shapes, ids, strict=True)
     ]
-    return {"lines": [], "zones": [], "ignore": areas} | shapes
+    found: dict[int, CountingShape] = {}
+    for keys_by_shape in zip(*choices, strict=True):
+        for index, (shape, keys) in enumerate(zip(shapes, keys_by_shape, strict=True)):
+            for key in keys:
+                keyed = shape.model_copy(update={"id": None if key == shape.name else key})
+                if index not in found and not any(clash(keyed, other) for other in found.values()):
+                    found[index] = keyed
+    return [found[index] for index in range(len(shapes))]
 
 
-def _revision(counting: CountingSettings) -> str:
+def _without_id(shape: Any) -> Any:
+    return {key: shape[key] for key in shape if key != "id"} if isinstance(shape, dict) else shape
+
+
+def _following(rule: Rule, before: ShapesInForce, after: ShapesInForce) -> Rule:
+    """A rule stays with its shape when that is renamed or deleted, and another takes the name."""
+    old = before.shape_for(rule, rule.source) if rule in before.alerts else None
+    if old and old.key != getattr(after.shape_for(rule, rule.source), "key", None):
+        return rule.model_copy(update={"zone" if rule.zone else "line": old.key})
+    return rule
+
+
+def _plain(counting: ShapesInForce) -> dict[str, Any]:
+    return {
+        kind: [
+            each.model_dump(mode="json", exclude_defaults=True) for each in getattr(counting, kind)
+        ]
+        for kind in KINDS
+    }
+
+
+def _revision(counting: ShapesInForce) -> str:
     """The same for the same shapes, in any run."""
-    return sha256(json.dumps(_plain(counting)).encode()).hexdigest()[:16]
+    return sha256(json.dumps([_plain(counting), counting.classes]).encode()).hexdigest()[:16]

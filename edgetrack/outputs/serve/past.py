@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import datetime, tzinfo
 from itertools import islice
 from pathlib import Path
@@ -14,8 +15,10 @@ from aiohttp import web
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import History, Query, parse_time, parse_zone
-from edgetrack.outputs.history.counts import interval_s
-from edgetrack.outputs.history.reader import Stored
+from edgetrack.outputs.history.reader import Stored, present
+from edgetrack.outputs.history.times import interval_s
+from edgetrack.outputs.history.writer import Writer
+from edgetrack.outputs.serve.changes import json_object
 from edgetrack.outputs.serve.view import VERSION
 
 T = TypeVar("T")
@@ -27,8 +30,9 @@ _READERS = 3
 
 
 class HistoryRoutes:
-    def __init__(self, history: Path | None) -> None:
-        self._history = History(history) if history else None
+    def __init__(self, writer: Writer | None, clips: Path | None) -> None:
+        self._writer, self._clips = writer, clips
+        self._history = History(writer.path) if writer else None
         self._readers = ThreadPoolExecutor(_READERS, "history-reader")
         self._latest: deque[tuple[int, Event]] = deque(maxlen=_MAX_IN_MEMORY)
         self._total = 0
@@ -38,7 +42,10 @@ class HistoryRoutes:
             web.get("/api/history", self._extent),
             web.get("/api/history/counts", self._counts),
             web.get("/api/history/counts.csv", self._csv),
+            web.get("/api/history/totals", self._totals),
             web.get("/api/history/events", self._events),
+            web.put(r"/api/history/events/{event:[0-9]{1,18}}", self._correct),
+            web.get("/api/clips/{name}", self._clip),
             web.get(r"/api/history/events/{event:[0-9]{1,18}}/picture.jpg", self._picture),
         ]
 
@@ -54,7 +61,47 @@ class HistoryRoutes:
 
     async def _extent(self, request: web.Request) -> web.Response:
         start, end = await self._read(History.extent) or (None, None)
-        return web.json_response({"version": VERSION, "from_s": start, "to_s": end})
+        known = await self._read(History.shapes)
+        shapes = [{"source": s.source, "kind": s.kind, "name": s.name} for s in known]
+        return web.json_response(
+            {"version": VERSION, "from_s": start, "to_s": end, "shapes": shapes}
+        )
+
+    async def _totals(self, request: web.Request) -> web.Response:
+        query = _query(request)
+        if request.query.get("this_run") and self._writer:
+            query = replace(query, after=self._writer.earlier_id)
+        rows = await self._read(lambda history: history.totals(query))
+        return web.json_response({"version": VERSION, "rows": rows})
+
+    async def _correct(self, request: web.Request) -> web.Response:
+        body, number = await json_object(request), int(request.match_info["event"])
+        struck, label = body.get("struck", False), body.get("class")
+        is_name = isinstance(label, str) and label.isprintable() and 0 < len(label.strip()) <= 100
+        if not (
+            isinstance(struck, bool)
+            and (label is None or is_name)
+            and body.keys() & {"struck", "class"}
+        ):
+            raise InputError('Send "struck" as true or false, or "class" as a name or null.')
+        label = label and label.strip()
+
+        def correct(history: History) -> None:
+            assert self._writer
+            if stay := history.correct(number, struck, label):
+                self._writer.corrections[stay] = struck or None, label
+            self._writer.stored += 1  # so that every page asks again
+
+        await self._read(correct)
+        return web.json_response({"version": VERSION, "struck": struck, "class": label})
+
+    async def _clip(self, request: web.Request) -> web.StreamResponse:
+        from edgetrack.outputs.clips import CLIP_NAME
+
+        name = request.match_info["name"]
+        if not (self._clips and CLIP_NAME.fullmatch(name) and (self._clips / name).is_file()):
+            raise web.HTTPNotFound(text="There is no such clip. It is written 5 s after its alert.")
+        return web.FileResponse(self._clips / name)
 
     async def _counts(self, request: web.Request) -> web.Response:
         rows = await self._read(
@@ -69,6 +116,7 @@ class HistoryRoutes:
 
     async def _events(self, request: web.Request) -> web.Response:
         query, before = _query(request), _number(request, "before")
+        query = replace(query, with_struck=bool(request.query.get("struck")))
         limit = min(_number(request, "limit") or 50, _MAX_EVENTS)
         if self._history:
             found = await self._read(lambda history: history.events(query, limit + 1, before))
@@ -81,7 +129,8 @@ class HistoryRoutes:
             found = list(islice(matching, limit + 1))
         events = [
             {"id": number, "at_s": at or None, "picture": has_picture, "event": event}
-            for number, at, has_picture, event in found[:limit]
+            | ({"struck": True} if struck else {})
+            for number, at, has_picture, event, struck in found[:limit]
         ]
         answer = {"version": VERSION, "events": events, "more": len(found) > limit}
         forgotten = 0 if self._history else self._total - len(self._latest)
@@ -103,7 +152,7 @@ def _counts_arguments(
     query, every = _query(request), request.query.get("every") or None
     if every and (extent := history.extent()):
         start, end = query.range_within(extent)
-        if (end - start) / interval_s(every) > _MAX_INTERVALS:
+        if (min(end, present(extent)) - start) / interval_s(every) > _MAX_INTERVALS:
             raise InputError(
                 f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, "
                 "or a shorter time range."
@@ -116,8 +165,11 @@ def _query(request: web.Request) -> Query:
     zone = parse_zone(given.get("timezone"))
     start, end = (parse_time(given[key], zone) if key in given else None for key in ("from", "to"))
     source, shape, label, direction = map(given.get, ("source", "shape", "class", "direction"))
-    types = tuple(given["type"].split(",")[:_MAX_TYPES]) if "type" in given else ()
-    return Query(start, end, source, shape, label, direction, types)
+    types, always = (
+        tuple(given[key].split(",")[:_MAX_TYPES]) if key in given else ()
+        for key in ("type", "always")
+    )
+    return Query(start, end, source, shape, label, direction, types, always)
 
 
 def _number(request: web.Request, key: str) -> int | None:
@@ -135,6 +187,8 @@ def _time_of_day(event: Event) -> float:
 
 def _matches(event: Event, query: Query) -> bool:
     found = event | {"shape": event.get("line", event.get("zone"))}
+    if event["type"] in query.always:
+        query = Query(query.start, query.end, query.source, types=query.types)
     return (
         (not query.types or event["type"] in query.types)
         and all(found.get(key) == wanted for key, wanted in query.wanted().items())

@@ -202,7 +202,7 @@ class Routes:
 
     async def _health(self, request: web.Request) -> web.Response:
         statuses = [view.status for view in self._views]
-        if not {"up", "held"} & set(statuses):
+        if statuses and not {"up", "held"} & set(statuses):
             return web.json_response({"status": "down"}, status=503)
         if overloaded := sum(view.overloaded for view in self._views):
             return web.json_response({"status": "degraded", "overloaded_sources": overloaded})
@@ -221,7 +221,7 @@ class Routes:
     def _shared_overview(self) -> str:
         """Every open page asks for this, so they share an answer until someone changes the run."""
         now, controls = monotonic(), self._controls
-        setup = id(controls.counting), controls.held, controls.ended
+        setup = id(controls.counting), controls.held, controls.ended, *map(id, self._views)
         if now - self._overview[0] > _SHARED_FOR_S or setup != self._overview[1]:
             states = [view.state() for view in self._views]
             uptime_s = round(now - self._started, 1)

@@ -25,7 +25,7 @@ from edgetrack.errors import InputError
 from edgetrack.formats.lessons import LabelledFrame, StoredLesson, as_yolo, lesson_folder
 from edgetrack.formats.writing import write_atomically
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.serve.changes import _json_object
+from edgetrack.outputs.serve.changes import json_object
 from edgetrack.outputs.serve.routes import find_view
 from edgetrack.outputs.serve.view import View
 from edgetrack.result import Result
@@ -155,7 +155,7 @@ def teaching_routes(views: Sequence[View], by_source: dict[str, Teaching]) -> li
             raise web.HTTPForbidden(text="Teaching needs --history FILE, and a loaded model.")
         if request.method == "PUT":
             try:
-                await asyncio.to_thread(teaching.change, await _json_object(request))
+                await asyncio.to_thread(teaching.change, await json_object(request))
             except ValidationError as error:
                 raise InputError(f"Wrong boxes: {error.errors()[0]['msg']}.") from None
         if not (file := request.match_info.get("file")):

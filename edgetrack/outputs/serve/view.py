@@ -11,7 +11,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from edgetrack.counting.shapes import figures_after_edit
+from edgetrack.counting.shapes import figures_after_edit, shape_warnings
 from edgetrack.drawing.controls import Controls
 from edgetrack.events import SiteState
 from edgetrack.outputs.base import Output, Timing
@@ -127,6 +127,7 @@ class View(Output):
         self.result: Result | None = None
         self.frames = self.dropped = 0
         self._counts: Counts | None = None
+        self._warned_of: tuple[object, dict] = None, {}
         self._lock = threading.Lock()
         self._recent: deque[tuple[float, Mapping[str, float]]] = deque(maxlen=_RECENT_FRAMES)
         self._totals: dict[str, tuple[int, float]] = {}
@@ -147,6 +148,12 @@ class View(Output):
     def site(self) -> SiteState | None:
         return self._counts.site if self._counts else None
 
+    @property
+    def class_names(self) -> Mapping[int, str]:
+        """Empty while the model loads."""
+        models = self._controls.models
+        return models.of(self.source).names_for(self.source.name) if models else {}
+
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         super().write(result, picture)
         self.result = result
@@ -162,7 +169,8 @@ class View(Output):
         )
 
     def write_counts(self, counts: Counts) -> None:
-        self._counts, self.first_size = counts, self.first_size or counts.size
+        if counts.size[0]:  # which is not known before the first frame
+            self._counts, self.first_size = counts, self.first_size or counts.size
 
     def write_timing(self, timing: Timing) -> None:
         stages_ms = {**timing.stages, "end_to_end": timing.end_to_end_ms}
@@ -231,6 +239,18 @@ class View(Output):
         shapes = figures_after_edit(self._controls.counting, name, counts, self.first_size)
         return summary(name, counts) | shapes
 
+    def _warnings(self) -> dict[str, dict[str, list[str]]]:
+        """Why shapes count less than they should, by their kind and name."""
+        counting, size = self._controls.counting, self.first_size
+        if size and self._warned_of[0] is not counting:
+            found: dict[str, dict[str, list[str]]] = {"lines": {}, "zones": {}}
+            for (kind, name), texts in shape_warnings(
+                counting, self.source.name, self.class_names, size
+            ).items():
+                found[kind] |= {name: texts} if texts else {}
+            self._warned_of = counting, found
+        return self._warned_of[1]
+
     def state(self) -> dict[str, Any]:
         fps, stages = self.speed()
         return {
@@ -242,6 +262,7 @@ class View(Output):
             "dropped": self.dropped,
             "reconnections": self.source.reconnections,
             "first_size": self.first_size,
+            "warnings": self._warnings(),
             "latency_ms": stages,
             **self.tracks(),
         }

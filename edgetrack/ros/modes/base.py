@@ -35,7 +35,10 @@ _WARN_EVERY_S = 5.0
 _SILENT_AFTER_S = 5.0
 
 _OUTPUT_QUEUE, _EVENTS_QUEUE = 10, 1000
-_OUTPUTS = ("counts", "events", "history", "history_days", "mqtt", "mqtt_buffer", "rollover")
+_OUTPUTS = (
+    *("counts", "events", "history", "history_days", "rollover", "clips", "clips_max_gb"),
+    *("mqtt", "mqtt_buffer", "mqtt_client_id", "home_assistant", "webhook"),
+)
 
 
 class Diagnostics:
@@ -210,6 +213,7 @@ class Mode(ABC):
             update={k: for_source(shapes, name) for k, shapes in kinds.items()}
         )
         kept = {key: getattr(settings, key) for key in _OUTPUTS} | {"counting": own}
+        kept["alerts"] = settings.rules_for([name])
         if settings.counts and not (own.lines or own.zones or settings.history):
             log.warning(f"{settings.counts} is not written, because there is no line or zone.")
             kept["counts"] = None

@@ -9,6 +9,10 @@ from edgetrack.errors import InputError
 
 _SCHEMES = ("rtsp", "rtsps", "http", "https", "rtmp", "rtmps", "tcp", "udp")
 CAMERA_DEVICES = ("/dev/video", "/dev/v4l/")
+_NETWORK_CAMERA = re.compile(r"(rtsp|http|rtmp)s?://", re.IGNORECASE)
+_LOCAL_CAMERA = re.compile(
+    r"(/dev/video)?[0-9]{1,3}|/dev/v4l/by-(id|path)/\w[\w.:+-]*|csi://[0-9]{1,2}(\?flip=[0-7])?"
+)
 _HOST = re.compile(r"(?:[\w.-]+|\[[0-9a-f:.%\w]+\])(?::(\d{1,5}))?", re.IGNORECASE)
 
 
@@ -25,6 +29,22 @@ def is_url(text: str) -> bool:
 
 def is_device(text: str) -> bool:
     return text.isdecimal() or text.startswith(CAMERA_DEVICES)
+
+
+def check_camera_address(text: str) -> None:
+    """What comes from the page must reach no file, no variable, and no port to listen on."""
+    if "${" in text:
+        raise InputError("The page takes no ${NAME}. Type the password in its own field.")
+    if _LOCAL_CAMERA.fullmatch(text):
+        return
+    is_one_word = text.isprintable() and " " not in text and len(text) <= 2000
+    if not (is_one_word and _NETWORK_CAMERA.match(text)) or re.search(r"[?&]listen\b", text):
+        raise InputError(
+            "Give a camera's address, such as rtsp://192.168.1.20/stream or "
+            "http://192.168.1.20/video.mjpg, or a local camera, such as /dev/video0. The page "
+            "takes no files, lists or pipelines."
+        )
+    StreamAddress.parse(text)
 
 
 def is_pipeline(text: str) -> bool:

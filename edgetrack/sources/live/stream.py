@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
 from time import perf_counter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -20,6 +20,9 @@ from detectors.picture import Picture, lazy_image
 from edgetrack.errors import InputError, redact
 from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import Frame, Source
+
+if TYPE_CHECKING:
+    from edgetrack.sources.packets import Packet, PacketBuffer
 
 log = logging.getLogger(__name__)
 
@@ -179,12 +182,20 @@ class Stream(Source):
     live = True
     ends = False  # with its connection, although it is live
     last_still: Picture | None = None  # the latest that was decoded, of a camera that sends JPEG
+    buffer: "PacketBuffer | None" = None
+    _origin_s = 0.0  # the first frame's time on our clock
 
     def __init__(
-        self, name: str, settings: StreamSettings, connect: Connect, account: str | None = None
+        self,
+        name: str,
+        settings: StreamSettings,
+        connect: Connect,
+        account: str | None = None,
+        from_page: bool = False,
     ) -> None:
         """Streams with the same `account` log in with the same name and password."""
         self.name, self.settings, self._connect = name, settings, connect
+        self.from_page = from_page
         self._error_name = name  # for errors; `name` may be replaced by the user's own
         self.connected, self.first_picture_s = False, settings.open_timeout_s
         self.closed = threading.Event()
@@ -226,7 +237,7 @@ class Stream(Source):
                 self._changed.notify_all()
             if frame:
                 origin = origin or (frame.number - 1, frame.time)
-                frame.number -= origin[0]
+                frame.number, self._origin_s = frame.number - origin[0], origin[1]
                 frame.time = round(frame.time - origin[1], 6)
                 yield frame
             elif ended and problem:
@@ -241,6 +252,15 @@ class Stream(Source):
                     log.warning("%s: %s. Trying again until it is back.", self.name, problem)
                 else:
                     log.info("%s is back.", self.name)
+
+    def keep_packets(self, seconds: float) -> None:
+        from edgetrack.sources.packets import PacketBuffer
+
+        self.buffer = PacketBuffer(seconds) if self.live else None
+
+    def packets(self, from_s: float, to_s: float) -> "list[Packet]":
+        origin_s = self._origin_s
+        return self.buffer.between(from_s + origin_s, to_s + origin_s) if self.buffer else []
 
     def _keep_reading(self) -> None:
         backoff_s = _FIRST_BACKOFF_S
@@ -279,6 +299,12 @@ class Stream(Source):
         with self._changed:
             self.problem = problem
             self._changed.notify_all()
+
+    def take_as_recording(self) -> None:
+        """Called by a connection that turns out to be a file on a web server."""
+        if self.from_page:
+            raise OSError("it is a recording, and the page adds only cameras")
+        self.live = False
 
     def await_key_frame(self) -> None:
         """Called by a connection that gets data, and no picture yet."""

@@ -26,6 +26,8 @@ from edgetrack.settings.live import StreamSettings
 from edgetrack.sources.base import check_size
 from edgetrack.sources.live.address import StreamAddress
 from edgetrack.sources.live.stream import KEY_FRAME_WAIT_S, Decoded, LoginRefusedError, Stream
+from edgetrack.sources.packets import Packet as KeptPacket
+from edgetrack.sources.packets import browsers_play, detached
 from edgetrack.sources.pixels import (
     PILLOW_ERRORS,
     BitDepthConverter,
@@ -187,11 +189,15 @@ def decode_video(
     if timed and (rate := video.average_rate or video.guessed_rate) and 0.1 <= rate <= 240:
         stream.frame_rate = float(rate)
     if is_recording and stream.size is None:  # a stream that began as live stays live
-        stream.live, stream.frame_count = False, video.frames or None
+        stream.take_as_recording()
+        stream.frame_count = video.frames or None
     packets: Iterator[av.Packet] = container.demux(video)
     if stream.live and container.format.name == "hls":
         packets = _paced(packets, stream)
-    yield from _decode_packets(stream, video, packets, video.time_base if timed else None)
+    try:
+        yield from _decode_packets(stream, video, packets, video.time_base if timed else None)
+    finally:
+        stream.has_packets = False
 
 
 def _decode_packets(
@@ -199,10 +205,15 @@ def _decode_packets(
 ) -> Iterator[Decoded]:
     codec, converter, limit_s = video.codec_context, None, stream.settings.open_timeout_s
     stamps: list[int] = []  # of the packets whose pictures have not come
+    parameters = None
     first = first_key = math.inf  # when packets arrived, since the last picture
     with closing(read_ahead(packets, stream.live)) as arrivals:
         for packet, arrived, is_stale in takewhile(lambda _: not stream.closed.is_set(), arrivals):
             stamps += [] if packet.pts is None else [packet.pts]
+            if stream.buffer and packet.size and browsers_play(video):
+                parameters = parameters or detached(video)
+                kept = KeptPacket.of(packet, parameters, arrived, timed=tick_s is not None)
+                stream.has_packets = stream.buffer.add(kept)
             if is_stale:
                 continue
             first = min(first, arrived)

@@ -36,14 +36,16 @@ _STATED_SIZE = re.compile(
 )
 
 
-def open_stream(text: str, settings: StreamSettings, fps: float | None = None) -> Stream:
+def open_stream(
+    text: str, settings: StreamSettings, fps: float | None = None, from_page: bool = False
+) -> Stream:
     """Open a network stream. `fps` is for still images, which have no frame rate of their own."""
     address = StreamAddress.parse(text)
     stream_decoder.tls_options(settings)  # refuse a bad setting now, instead of retrying for ever
     connect: Connect = partial(stream_decoder.ffmpeg_pictures, address)
     if address.scheme.startswith("http"):
         connect = partial(_http_pictures, address, fps)
-    return Stream(address.host, settings, connect, address.account)
+    return Stream(address.host, settings, connect, address.account, from_page)
 
 
 class _Reply:
@@ -158,7 +160,7 @@ def _read_video(reply: _Reply, stream: Stream) -> Iterator[Decoded]:
                 yield picture
         ahead_s = last_s - first_s - (perf_counter() - started)
         if stream.live and is_first and reply.has_trailer and ahead_s > _MAX_LIVE_LEAD_S:
-            stream.live = False
+            stream.take_as_recording()
             raise OSError(
                 "it proved to be a recording, and lost frames as a camera would, because its "
                 "server states no length. Download it, and track the file"

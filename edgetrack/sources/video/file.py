@@ -18,6 +18,7 @@ from detectors.picture import lazy_image
 from edgetrack.errors import InputError
 from edgetrack.settings.section import iso_time
 from edgetrack.sources import base
+from edgetrack.sources.packets import Packet, browsers_play, cut, detached
 from edgetrack.sources.pixels import fitted
 from edgetrack.sources.video import decoder
 from engines.machine import cores
@@ -72,6 +73,9 @@ class VideoFile(base.Source):
             self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
             self.digest = self._digest()
+            is_exact = self._first_stamp_s is not None and self.length_s and path.is_file()
+            is_stamped = self._container.format.name != "avi"
+            self.has_packets = bool(is_exact) and is_stamped and browsers_play(self._video)
         except BaseException:
             self.close()
             raise
@@ -157,6 +161,18 @@ class VideoFile(base.Source):
         self.ended_early = missing_s > max(0.5, 3 * clock.step_s)
         if self._damaged or self.ended_early:
             log.warning("%s is cut short or damaged; %d frames decoded.", self._path, number)
+
+    def packets(self, from_s: float, to_s: float) -> Iterator[Packet]:
+        with self._open() as container:
+            if (video := decoder.main_video(container)) and video.time_base:
+                first_s, tick_s = self._first_stamp_s or 0.0, video.time_base
+                kept = detached(video)
+                container.seek(int((first_s + max(from_s, 0)) / tick_s), stream=video)
+                read = (each for each in container.demux(video) if each.size)
+                timed = (
+                    Packet.of(p, kept, float((p.pts or 0) * tick_s) - first_s, True) for p in read
+                )
+                yield from cut(timed, from_s, to_s)
 
     def measure(self) -> Extent:
         """Count the frames without decoding them. After this, the file gives no frames."""

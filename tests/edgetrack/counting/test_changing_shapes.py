@@ -55,12 +55,18 @@ def test_dragging_a_line_over_a_track_or_flipping_it_counts_nothing():
 
 def test_totals_outlast_renaming_and_an_undone_deletion():
     walker = Walker(lines=[GATE]).to(400).to(305)
-    door = GATE | {"name": "door"}
+    door = GATE | {"name": "door", "id": "gate"}
     renamed = figures_after_edit(CountingSettings(lines=[door]), "cam", walker.counts, (640, 480))
-    assert renamed["lines"] == {"door": walker.counts.lines["gate"]}
+    assert renamed["lines"] == {"door": walker.counts.lines["gate"] | {"id": "gate"}}
     assert walker.redraw(lines=[door]).to(200).totals() == {"door": (1, 1)}
     assert walker.redraw().to(400).totals() == {}
     assert walker.redraw(lines=[door]).to(200).totals() == {"door": (1, 2)}
+
+
+def test_another_line_of_the_same_name_starts_at_zero():
+    walker = Walker(lines=[GATE]).to(400).redraw().to(400)
+    assert walker.redraw(lines=[GATE | {"id": "new"}]).to(200).totals() == {"gate": (0, 1)}
+    assert [event.get("shape_id") for event in walker.events if "line" in event] == [None, "new"]
 
 
 def test_deleting_a_line_leaves_its_twin_alone():
@@ -76,7 +82,10 @@ def test_entries_and_exits_add_up_as_a_zone_is_moved_and_deleted():
         walker.redraw(zones=zones).to(300)
         assert [zone["occupancy"] for zone in walker.counts.zones.values()] == occupancy
     kinds = [event["type"] for event in walker.events if "zone" in event]
-    assert kinds == ["zone_entered", "zone_left"] * 2 + ["zone_entered"]
+    assert kinds == ["zone_entered", "zone_left", "zone_entered"]  # the deletion was undone
+    walker.redraw().to(300)
+    (left, ended) = walker.counter.expire(99, set()).events[1:]
+    assert (left["type"], left["zone"], ended["type"]) == ("zone_left", "yard", "track_ended")
 
 
 def test_a_shape_of_another_models_class_counts_nothing_and_says_so(caplog):

@@ -3,12 +3,13 @@ import { ask, repeat, sleep } from "./api.js";
 import { $, duration, element, moment, say, update } from "./dom.js";
 import { Editor } from "./editor.js";
 import { keyOf, shapes } from "./shapes.js";
+import { hasTotals, withTotals } from "./totals.js";
 
 const IDLE_MS = 200;
 const MOST_REQUESTS = 4;  // a browser has six connections, and the counts need one too
 const FROM_M_S = { "km/h": 3.6, mph: 3600 / 1609.344, "m/s": 1 };
 const PAGE = Math.random().toString(36).slice(2);  // the name of this page's seat among the viewers
-const FIGURES = { lines: [["in", "in"], ["out", "out"]], zones: [["occupancy", "now"], ["entries", "entered"]], ignore: [] };
+const FIGURES = { lines: [["in", "in"], ["out", "out"]], zones: [["occupancy", "now"], ["entries", "entered"]], ignore: [], ground: [] };
 const waiting = [];
 let requests = 0;
 
@@ -18,9 +19,14 @@ async function inTurn(request) {
   return request().finally(() => (waiting.length ? waiting.shift()() : (requests -= 1)));
 }
 
-export function speed(metresASecond) {
+export function speedUnit() {
   const unit = shapes.counting.speed_unit ?? "km/h";
-  return metresASecond == null ? null : `${(metresASecond * FROM_M_S[unit]).toFixed(1)}\u00a0${unit}`;
+  return [unit, FROM_M_S[unit]];
+}
+
+export function speed(metresASecond) {
+  const [unit, factor] = speedUnit();
+  return metresASecond == null ? null : `${(metresASecond * factor).toFixed(1)}\u00a0${unit}`;
 }
 
 export function setStatus(badge, text, kind) {
@@ -33,38 +39,43 @@ function table(heads, rows) {
   return element("table", {}, row("th", heads), rows.map((cells) => row("td", cells)));
 }
 
-function tile(shape, state, selected) {
+function tile(shape, state, { selected, shared, watched }) {
   const counted = Object.hasOwn(state[shape.kind] ?? {}, shape.name) && !shapes.isDraft(shape);
-  const figures = counted ? state[shape.kind][shape.name] : { classes: {} };
+  const figures = counted ? withTotals(state, shape) : { classes: {} };
   const shown = FIGURES[shape.kind];
-  const number = ([key, word]) =>
-    element("span", key, element("b", {}, figures[key]?.toLocaleString() ?? "–"), ` ${word}`);
+  const value = (part, key) => (key === "occupancy" && !watched ? "?" : part[key]?.toLocaleString() ?? "–");
+  const number = ([key, word]) => element("span", key, element("b", {}, value(figures, key)), ` ${word}`);
+  const warnings = (counted && Object.hasOwn(state.warnings[shape.kind] ?? {}, shape.name) && state.warnings[shape.kind][shape.name]) || [];
   const classes = Object.entries(figures.classes);
   const notes = [
     shapes.isDraft(shape) && "A draft: it does not count yet",
     shape.kind === "ignore" && "Nothing here is tracked",
+    shape.kind === "ground" && "Speeds are measured by these points",
+    shared && "Shared by all cameras",
+    shape.kind === "zones" && counted && !watched && "Who is inside now is unknown",
+    figures.corrected && `${figures.corrected} corrected`,
     figures.unrecognised > figures.in + figures.out && "The model misses most of what crosses: teach it",
-    shape.classes && `only ${shape.classes.join(", ")}`,
+    shape.classes?.length && `only ${shape.classes.join(", ")}`,
     speed(figures.mean_speed_m_s),
     figures.mean_dwell_s != null && `mean stay ${duration(figures.mean_dwell_s)}`,
     ...(classes.length > 1 ? classes : []).map(([label, part]) =>
-      [label, shown.map(([key]) => part[key]).join("/")].join("\u00a0")),
+      [label, shown.map(([key]) => value(part, key)).join("/")].join("\u00a0")),
   ];
   return element(
     "button", { class: `tile ${shape.kind}`, "data-key": keyOf(shape), "aria-pressed": selected },
     element("span", "title", shape.name),
     element("span", "numbers", shown.map(number), figures.unrecognised > 0 && number(["unrecognised", "unrecognised"])),
-    element("small", {}, notes.filter(Boolean).join(" · ")));
+    element("small", {}, notes.filter(Boolean).join(" · ")),
+    warnings.map((warning) => element("small", "warning", `It ${warning}`)));
 }
 
 export class Camera {
   #shownFrame = null;
   #trouble = null;  // with the pictures alone
 
-  constructor(name, index) {
+  constructor(name) {
     this.name = name;
     this.card = $("#camera").content.firstElementChild.cloneNode(true);
-    this.path = `api/sources/@${index}/picture.jpg`;
     $("h2", this.card).textContent = name;
     $("#cameras").append(this.card);
     this.editor = new Editor(this.card, name, () => this.render());
@@ -89,7 +100,7 @@ export class Camera {
     if (!this.visible || !frame || current || this.silence) return sleep(IDLE_MS);
     const asked = `${this.run.id} ${frame}`;
     try {
-      const blob = await inTurn(async () => (await ask(this.path, { query: { page: PAGE } })).blob());
+      const blob = await inTurn(async () => (await ask(`api/sources/@${this.index}/picture.jpg`, { query: { page: PAGE } })).blob());
       this.#paint(await createImageBitmap(blob));
     } catch (error) {
       this.#trouble = error.status === 429
@@ -112,8 +123,8 @@ export class Camera {
     picture.close();
   }
 
-  show(state, run) {
-    Object.assign(this, { state, run, silence: null });
+  show(state, run, index) {
+    Object.assign(this, { state, run, index, silence: null });
     this.render();
   }
 
@@ -145,8 +156,11 @@ export class Camera {
 
     const gap = (state.outages ? `, away for ${duration(state.gap_s)}` : "")
       + (state.pauses ? `, paused for ${duration(state.paused_s)}` : "");
-    say($(".since", card), this.run.can_hold ? "In this recording" : `Since ${moment(this.run.startedMs)}${gap}`);
-    const tiles = shapes.of(this.name).map((shape) => tile(shape, state, keyOf(shape) === editor.selectedKey));
+    const started = moment(this.run.startedMs);
+    say($(".since", card), this.run.can_hold ? "In this recording" : hasTotals() ? `Today${gap && `${gap} since ${started}`}` : `Since ${started}${gap}`);
+    const watched = ["up", "held", "finished"].includes(status) && !state.paused;
+    const tiles = shapes.of(this.name).map((shape) =>
+      tile(shape, state, { selected: keyOf(shape) === editor.selectedKey, shared: editor.isShared(shape), watched }));
     update($(".counts", card), tiles.length ? tiles : [element("p", {}, "Draw a line or a zone to count with.")]);
     say($("summary span", card), silence ? "" : `${state.tracks.length} in view`);
     if (!$("details", card).open) return;

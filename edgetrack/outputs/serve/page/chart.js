@@ -24,10 +24,14 @@ let pointed = null;  // the start of the interval under the pointer
 
 async function question() {
   let [from, to] = filters.range;
-  if (!from || !to) {
+  if (!from || !to || to > filters.now) {
     const extent = await askJson("api/history");
     if (extent.from_s === null) return null;
-    [from, to] = [from ?? Math.floor(1000 * extent.from_s), to ?? Math.ceil(1000 * extent.to_s)];
+    const latest = Math.ceil(1000 * extent.to_s);
+    // The future is left out, though a recording may be dated in it.
+    to = to ? Math.min(to, Math.max(latest, Math.ceil(filters.now / 1000) * 1000)) : latest;
+    from ??= Math.floor(1000 * extent.from_s);
+    if (from >= to && !(filters.range[1] <= from)) return null;
   }
   const most = Math.max(24, $("#chart").clientWidth / INTERVAL_PX);
   const fits = (name) => (to - from) / 1000 / LENGTHS_S[name] <= most;
@@ -35,9 +39,9 @@ async function question() {
   return { range: [from, to], every, query: { ...filters.query([from, to]), every, timezone } };
 }
 
-// What is yet to come is no gap.
+// What the history has yet to store is no gap.
 function unwatchedS({ start, end }, row) {
-  const gapS = row.gap_s - Math.max(0, end - Math.max(start, filters.now - 1000 * UNSAVED_S)) / 1000;
+  const gapS = row.gap_s - (row.watched_s && Math.max(0, end - Math.max(start, filters.now - 1000 * UNSAVED_S)) / 1000);
   return gapS < Math.min(1, (end - start) / 2000) ? 0 : gapS;
 }
 
@@ -47,14 +51,19 @@ function summed(rows) {
   const { columns: { ...columns }, title } = SERIES[kind ?? "source"];
   if (!rows.some((row) => row.unrecognised)) delete columns.unrecognised;
   const [intervals, names] = [new Map(), new Set()];
+  // A source that this run lacks is missed only if it was watched for some of the time.
+  const missed = new Set([...filters.sources, filters.value("source"), ...rows.filter((row) => row.watched_s).map((row) => row.source)]);
   for (const row of rows) {
     if (!intervals.has(row.start)) {
       const [start, end] = [Date.parse(row.start), Date.parse(row.end)];
-      intervals.set(row.start, { start, end, gaps: new Map(), sums: {} });
+      intervals.set(row.start, { start, end, gaps: new Map(), sums: {}, corrected: 0 });
     }
     const interval = intervals.get(row.start);
-    if (row.kind === (filters.shapeKind || "source")) interval.gaps.set(row.source, unwatchedS(interval, row));
     if (row.kind !== kind) continue;
+    // An interval is as well watched as its source's best watched shape.
+    const gapS = Math.min(unwatchedS(interval, row), interval.gaps.get(row.source) ?? Infinity);
+    if (missed.has(row.source)) interval.gaps.set(row.source, gapS);
+    interval.corrected += row.corrected ?? 0;
     names.add(row.name);
     for (const key in columns) if (row[key] !== null) interval.sums[key] = (interval.sums[key] ?? 0) + row[key];
   }
@@ -68,14 +77,10 @@ async function refresh() {
     const asked = await question();
     const { rows } = asked ? await askJson("api/history/counts", { ...asked, timeoutMs: SLOW_MS }) : { rows: [] };
     if (signature !== filters.signature) return;
-    for (const row of rows) {
-      filters.offer("source", row.source);
-      filters.offer("class", row.class);
-      if (row.kind !== "source") filters.offerShape(row.kind, row.name);
-    }
+    for (const row of rows) filters.offerClass(row.class);
     shown = rows.length ? { ...asked, ...summed(rows), signature } : null;
     filters.shown = asked?.range;
-    say($("#chart-note"), !shown && "Nothing was watched in this time range.");
+    say($("#chart-note"), !rows.some((row) => row.watched_s) && "Nothing was watched in this time range.");
   } catch (error) {
     if (timezone && error.message.startsWith("Unknown time zone")) {
       timezone = null;  // edgetrack's own will do: its times come with their offsets
@@ -131,17 +136,21 @@ function readout({ intervals, columns, range, every }) {
   const missed = gaps.filter(([, gapS]) => gapS).sort((a, b) => b[1] - a[1])
     .map(([source, gapS]) => `${gaps.length > 1 ? `${source} ` : ""}${duration(gapS)}`);
   const worst = [...missed.slice(0, 2), ...(missed.length > 2 ? ["…"] : [])].join(", ");
+  const corrected = parts.reduce((sum, part) => sum + part.corrected, 0);
   return [
     element("h2", {}, shown.title),
     ...Object.entries(columns).map(([key, word], index) =>
       element("span", `total series${index}`, element("b", {}, total(key)), ` ${word}`)),
+    element("span", "corrected", corrected ? `${corrected} corrected` : ""),
     element("span", "when", when),
     element("span", worst && "unwatched", worst && `not watched: ${worst}`),
   ];
 }
 
 function render() {
-  $("#csv").disabled = !shown;
+  const stale = Boolean(shown) && shown.signature !== filters.signature;
+  $("#over-time").classList.toggle("stale", stale);
+  $("#csv").disabled = !shown || stale;
   update($("#totals"), shown ? readout(shown) : []);
   if (!shown) return update($("#bars"), []);
   const { intervals, columns, range: [from, to] } = shown;
@@ -194,6 +203,7 @@ async function saveCsv() {
 
 export function startChart() {
   filters.addEventListener("change", keepUp(refresh, 2000, () => filters.signature + filters.stored));
+  filters.addEventListener("change", render);
   new ResizeObserver(render).observe($("#chart"));
   $("#chart").onpointerup = point;
   $("#chart").onpointermove = (event) => event.pointerType !== "touch" && point(event);

@@ -62,6 +62,19 @@ export function toast(text) {
   toastTimer = setTimeout(() => say($("#toast"), ""), TOAST_MS);
 }
 
+// Asks before something is lost. `action` is the text of the button that agrees.
+export function confirmed(question, action) {
+  const dialog = $("#confirm");
+  say($("p", dialog), question);
+  say($(".agree", dialog), action);
+  dialog.returnValue = "";
+  $(".agree", dialog).onclick = () => dialog.close("yes");
+  dialog.showModal();
+  return new Promise((resolve) => { dialog.onclose = () => resolve(dialog.returnValue === "yes"); });
+}
+
+export const words = (text) => text.split(",").map((word) => word.trim()).filter(Boolean);
+
 export function download(name, blob) {
   const href = URL.createObjectURL(blob);
   element("a", { href, download: name }).click();

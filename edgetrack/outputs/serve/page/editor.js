@@ -1,6 +1,6 @@
 // Drawing and changing the lines, zones and ignored areas of one camera, with a mouse or a finger.
-import { $, keep, recall, say, toast, update } from "./dom.js";
-import { distance, distanceToOutline, drawOutlines, handles, isInside, middles } from "./outlines.js";
+import { $, keep, recall, say, toast, update, words } from "./dom.js";
+import { centre, distance, distanceToOutline, drawOutlines, handles, isInside, middles, sideLabels } from "./outlines.js";
 import { KINDS, MOST_CORNERS, MOST_SHAPES, crossesItself, flaw, keyOf, noun, shapes } from "./shapes.js";
 
 const BORDER_PX = 8;  // a point this close to the border lands on it, so that nothing passes around
@@ -10,8 +10,12 @@ const HINTS = {
   lines: "Mark both ends, or drag. The arrow shows which way is in.",
   zones: "Mark each corner, then the first one again.",
   ignore: "Mark each corner, then the first one again. Boxes whose anchor (usually the feet) is inside are dropped.",
+  ground: "For speeds, mark the four corners of a rectangle on the ground, in order. Then give its sides.",
 };
+const takesCorners = ({ kind }) => kind === "zones" || kind === "ignore";
 const reach = (event) => (event.pointerType === "touch" ? 26 : 11);
+const rectangle = ([a, b]) => [[0, 0], [a, 0], [a, b], [0, b]];
+const sidesOf = ({ metres }) => (String(metres) === String(rectangle(metres[2])) ? metres[2] : null);
 const rescaled = (point, from, to) => point.map((value, axis) => (value * to[axis]) / from[axis]);
 
 export class Editor {
@@ -21,20 +25,36 @@ export class Editor {
   #pointer = null;
   #hint = null;
   #finishedAt = -Infinity;
+  #closedAt = -Infinity;
 
   constructor(card, source, onChange) {
     Object.assign(this, { card, source, onChange, svg: $(".picture svg", card), name: $(".name", card) });
+    Object.assign(this, { classes: $(".classes", card), sides: [...card.querySelectorAll(".sides input")] });
     // What is being drawn, in the pixels of `size`. It outlasts a reload.
     this.sketch = recall("sessionStorage", `sketch ${source}`, null);
     const actions = {
       ...Object.fromEntries(KINDS.map((kind) => [kind, () => this.begin(kind)])),
-      finish: () => this.finish(),
+      finish: ({ pointerType }) => {
+        this.#closedAt = performance.now();
+        this.finish(pointerType === "touch");
+      },
       cancel: () => this.begin(null),
       flip: () => shapes.replace(this.selected, { points: [...this.selected.points].reverse() }),
       remove: () => this.remove(),
       done: () => this.select(null),
     };
-    for (const button of card.querySelectorAll("[data-do]")) button.onclick = actions[button.dataset.do];
+    for (const button of card.querySelectorAll("[data-do]")) {
+      // The second tap of a double tap on "Close zone" lands on the buttons that take its place.
+      const isEcho = () => button.closest(".editing") && performance.now() - this.#closedAt < DOUBLE_CLICK_MS;
+      button.onclick = (event) => isEcho() || actions[button.dataset.do](event);
+    }
+    // A finger scrolls the page, unless it draws or has gripped something.
+    this.svg.addEventListener("touchstart", (event) => this.#drag?.grips && event.preventDefault(), { passive: false });
+    this.classes.onchange = () => this.#setClasses();
+    for (const input of this.sides) {
+      input.oninput = () => this.render();
+      input.onchange = () => this.selected && this.#metres && shapes.replace(this.selected, { metres: this.#metres });
+    }
     this.svg.onpointerdown = (event) => event.isPrimary && !event.button && this.#press(event);
     this.svg.onpointermove = (event) => event.isPrimary && this.size && this.#move(event);
     this.svg.onpointerup = (event) => event.isPrimary && !event.button && this.#release(event);
@@ -53,6 +73,20 @@ export class Editor {
   get #box() {
     const { width, height } = this.svg.getBoundingClientRect();
     return [width, height];
+  }
+
+  get #metres() {
+    const sides = this.sides.map((input) => input.valueAsNumber);
+    return sides.every((side) => side > 0 && side < 1e6) ? rectangle(sides) : null;
+  }
+
+  #setClasses() {
+    const { selected, knownClasses: known = [] } = this;
+    const plain = (name) => name.toLowerCase().replaceAll("_", " ");
+    const classes = words(this.classes.value);
+    const unknown = classes.find((name) => known.length && !known.map(plain).includes(plain(name)));
+    if (unknown) toast(`The model has no class “${unknown}”. It has ${known.slice(0, 12).join(", ")}${known.length > 12 ? " and more" : ""}.`);
+    else if (selected) shapes.replace(selected, { classes });
   }
 
   #sizeOf(shape) { return shape.size ?? this.firstSize; }
@@ -79,6 +113,9 @@ export class Editor {
     this.selectedKey = shape && shapes.canChange(shape) ? keyOf(shape) : null;
     if (shape && !this.selectedKey) toast("That one comes from the settings. With --history, it can be changed here.");
     this.name.value = this.shownName = this.selected?.name ?? "";
+    this.classes.value = this.selected?.classes?.join(", ") ?? "";
+    const sides = this.selected?.metres && sidesOf(this.selected);
+    this.sides.forEach((input, index) => { input.value = sides?.[index] ?? ""; });
     if (this.selectedKey) this.card.dispatchEvent(new Event("editing", { bubbles: true }));
     this.onChange();
   }
@@ -89,9 +126,9 @@ export class Editor {
     if (!shape || this.name.value === this.shownName) return null;
     const { name, problem } = shapes.checkName(shape, this.name.value);
     if (problem) return problem;
-    this.selectedKey = keyOf({ ...shape, name });
     this.name.value = this.shownName = name;
-    shapes.replace(shape, { name });
+    this.selectedKey = keyOf(shapes.replace(shape, { name }));
+    this.onChange();
     return null;
   }
 
@@ -105,6 +142,12 @@ export class Editor {
   begin(kind) {
     if (kind && shapes.list.filter((shape) => shape.kind === kind).length >= MOST_SHAPES) {
       toast(`The settings take at most ${MOST_SHAPES} ${noun(kind)}s.`);
+      return;
+    }
+    const marked = kind === "ground" && shapes.of(this.source).find((shape) => shape.kind === kind);
+    if (marked) {
+      this.#setSketch(null);
+      this.select(marked);
       return;
     }
     const starts = kind && kind !== this.sketch?.kind;
@@ -121,20 +164,25 @@ export class Editor {
 
   undoCorner() { this.#setSketch({ ...this.sketch, points: this.sketch.points.slice(0, -1) }); }
 
+  get #isComplete() {
+    const { kind, points } = this.sketch;
+    return kind === "ground" ? points.length === 4 && Boolean(this.#metres) : points.length >= (kind === "lines" ? 2 : 3);
+  }
+
   // A flaw is said, and the corners stay.
   finish(byTouch = false) {
     const { kind, size, points } = this.sketch;
-    if (points.length < (kind === "lines" ? 2 : 3)) return;
+    if (!this.#isComplete) return;
     const shown = this.#onScreen(this.sketch);
     // A closing tap that went wide has left a corner beside the first.
-    const stray = points.length > 3 && flaw(kind, points) && distance(shown[0], shown.at(-1)) < 60;
+    const stray = kind !== "ground" && points.length > 3 && flaw(kind, points) && distance(shown[0], shown.at(-1)) < 60;
     const corners = stray ? points.slice(0, -1) : points;
     const problem = flaw(kind, corners);
     this.#setSketch(problem && this.sketch, problem && `${problem} Add a corner, or undo one.`);
     if (problem) return;
     this.#finishedAt = performance.now();
-    this.select(shapes.add(kind, this.source, size, corners));
-    if (byTouch) return;  // a keyboard would cover the picture
+    this.select(shapes.add(kind, this.source, size, corners, kind === "ground" ? { metres: this.#metres } : {}));
+    if (byTouch || kind === "ground") return;  // a keyboard would cover the picture
     this.name.focus({ preventScroll: true });
     this.name.select();
   }
@@ -145,6 +193,7 @@ export class Editor {
     const near = (other, px) => other && distance(other, at) < px;
     const closes = points.length > 2 && near(shown[0], reach(event) + 4);
     if (closes || near(shown.at(-1), reach(event) / 2)) return this.finish(event.pointerType === "touch");
+    if (kind === "ground" && points.length === 4) return undefined;
     const more = [...points, this.#inPixelsOf(this.sketch, at)];
     if (more.length > MOST_CORNERS) return this.#setSketch(this.sketch, `An outline has at most ${MOST_CORNERS} corners.`);
     if (crossesItself(more, false)) {
@@ -161,10 +210,11 @@ export class Editor {
     const nearest = (found) => found.filter(({ gap }) => gap < reach(event)).sort((a, b) => a.gap - b.gap)[0];
     const corners = ({ shape, shown }) => shown.map((point, corner) => ({ shape, corner, gap: distance(point, at) }));
     const own = all.filter(({ shape }) => shape === selected);
-    const halves = own.filter(({ shape }) => shape.kind !== "lines" && shape.points.length < MOST_CORNERS)
+    const halves = own.filter(({ shape }) => takesCorners(shape) && shape.points.length < MOST_CORNERS)
       .flatMap(({ shape, shown }) => corners({ shape, shown: middles(shown) }))
       .map((hit) => ({ ...hit, corner: hit.corner + 1, isNew: true }));
-    return nearest(own.flatMap(corners)) ?? nearest(halves) ?? nearest(all.flatMap(corners))
+    const centres = own.map(({ shape, shown }) => ({ shape, isCentre: true, gap: distance(centre(shown), at) }));
+    return nearest(own.flatMap(corners)) ?? nearest([...halves, ...centres]) ?? nearest(all.flatMap(corners))
       ?? nearest(all.map(({ shape, shown }) => ({ shape, gap: distanceToOutline(at, shown) })))
       ?? [...all, ...own].findLast(({ shape, shown }) => shape.kind !== "lines" && isInside(at, shown));
   }
@@ -178,8 +228,9 @@ export class Editor {
     }
     this.rename();
     const hit = this.#hit(event);
-    // A finger must first choose a shape, or scrolling the page would move it.
-    const grips = hit && shapes.canChange(hit.shape) && (event.pointerType !== "touch" || hit.shape === this.selected);
+    // A finger must first choose a shape, and then grip one of its handles, or scrolling would move it.
+    const onHandle = hit && hit.shape === this.selected && ("corner" in hit || hit.isCentre);
+    const grips = hit && shapes.canChange(hit.shape) && (event.pointerType !== "touch" || onHandle);
     this.#drag = { ...hit, grips, from: this.#at(event) };
     if (grips) this.select(hit.shape);
   }
@@ -234,10 +285,12 @@ export class Editor {
   #removeCorner(event) {
     if (!this.size || this.sketch || performance.now() - this.#finishedAt < DOUBLE_CLICK_MS) return;
     const { shape, corner, isNew } = this.#hit(event) ?? {};
-    if (shape && shape === this.selected && corner !== undefined && !isNew && shape.points.length > 3) {
+    if (shape && shape === this.selected && corner !== undefined && !isNew && takesCorners(shape) && shape.points.length > 3) {
       this.#reshape(shape, shape.points.filter((_, index) => index !== corner));
     }
   }
+
+  isShared(shape) { return !shape.source && this.card.parentElement?.children.length > 1; }
 
   render() {
     const { selected, sketch, card } = this;
@@ -249,17 +302,20 @@ export class Editor {
     $(".sketching", card).hidden = !sketch;
     $(".editing", card).hidden = Boolean(sketch) || !selected;
     this.svg.classList.toggle("drawing", Boolean(sketch));
-    this.svg.classList.toggle("gripping", Boolean(sketch || selected));
+    $(".sides", card).hidden = sketch ? sketch.kind !== "ground" || sketch.points.length < 4
+      : !(selected?.metres && sidesOf(selected));
     if (sketch) {
       say($(".hint", card), this.#hint ?? HINTS[sketch.kind]);
-      $("[data-do=finish]", card).textContent = sketch.kind === "ignore" ? "Close area" : "Close zone";
+      $("[data-do=finish]", card).textContent = { ignore: "Close area", ground: "Save" }[sketch.kind] ?? "Close zone";
       $(".hint", card).classList.toggle("problem", Boolean(this.#hint));
-      Object.assign($("[data-do=finish]", card), { hidden: sketch.kind === "lines", disabled: sketch.points.length < 3 });
+      Object.assign($("[data-do=finish]", card), { hidden: sketch.kind === "lines", disabled: !this.#isComplete });
     } else if (selected) {
       const { problem } = this.name.value === this.shownName ? {} : shapes.checkName(selected, this.name.value);
       this.name.setCustomValidity(problem ?? "");
       say($(".editing .problem", card), problem);
       $("[data-do=flip]", card).hidden = selected.kind !== "lines";
+      this.name.hidden = this.classes.hidden = selected.kind === "ground";
+      $(".shared", card).hidden = !this.isShared(selected);
     }
     if (this.size) update(this.svg, this.#figures());
   }
@@ -271,15 +327,19 @@ export class Editor {
       const dragged = drag?.points && keyOf(drag.shape) === keyOf(shape);
       const points = this.#onScreen(dragged ? { ...shape, points: drag.points } : shape, box);
       if (shape === selected) {
-        grips = [...handles(shape.kind !== "lines" ? middles(points) : [], "half", 3.5), ...handles(points)];
+        grips = [...handles(takesCorners(shape) ? middles(points) : [], "half", 3.5), ...handles(points)];
+        grips.push(...handles([centre(points)], "half", 7), ...(shape.metres ? sideLabels(points) : []));
       }
       return { ...shape, points, look: [shape === selected ? "selected" : "", shapes.isDraft(shape) ? "draft" : ""] };
     });
     if (sketch?.points.length) {
-      const points = this.#onScreen({ ...sketch, points: [...sketch.points, this.#pointer].filter(Boolean) }, box);
+      const marked = sketch.kind === "ground" && sketch.points.length === 4;
+      const last = marked ? sketch.points[0] : this.#pointer;
+      const points = this.#onScreen({ ...sketch, points: [...sketch.points, last].filter(Boolean) }, box);
       outlines.push({ kind: sketch.kind, name: "", points, look: ["unfinished"] });
-      const closable = sketch.points.length > 2 ? points.slice(0, 1) : [];
+      const closable = sketch.points.length > 2 && sketch.kind !== "ground" ? points.slice(0, 1) : [];
       grips = [...handles(closable, "half", 12), ...handles(points.slice(0, sketch.points.length))];
+      grips.push(...(marked ? sideLabels(points) : []));
     }
     return [...drawOutlines(outlines, box), ...grips];
   }

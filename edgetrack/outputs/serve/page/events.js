@@ -1,12 +1,13 @@
 // The event list. It is asked for whole each time, so that nothing is skipped after a break.
-import { ask, askJson, keepUp, repeat } from "./api.js";
+import { ask, askJson, keepUp, repeat, sleep } from "./api.js";
 import { speed } from "./camera.js";
 import { $, duration, element, moment, say, update } from "./dom.js";
 import { filters } from "./filters.js";
 import { shapes } from "./shapes.js";
 
 const PAGE_LENGTH = 50;
-const COUNTED = ["line_crossed", "line_unrecognised", "zone_entered", "zone_left"];
+const CLIP_WAIT_MS = 30_000;
+const COUNTED = ["line_crossed", "line_unrecognised", "zone_entered", "zone_left", "alert"];
 const OUTAGES = ["source_lost", "source_returned", "view_moved", "view_returned", "load_changed"];
 const VISITS = ["visit_started", "visit_ended", "identities_merged"];
 const KINDS = {
@@ -15,6 +16,7 @@ const KINDS = {
   out: { types: ["line_crossed"], direction: "out" },
   entered: { types: ["zone_entered"] },
   left: { types: ["zone_left"] },
+  alerts: { types: ["alert"] },
   visits: { types: VISITS },
   outages: { types: OUTAGES },
   all: { types: [...COUNTED, "track_started", "track_ended", ...VISITS, ...OUTAGES] },
@@ -29,6 +31,12 @@ const keyOf = ({ id, at_s: at, event }) => `${id} ${at} ${event.run}`;
 const asked = () => filters.signature + pages.length;
 const when = ({ at_s: at, event }) => (at ? moment(1000 * at, true) : `${event.time.toFixed(1)} s`);
 
+function cause(event, who) {
+  if (event.line) return `${who} crossed ${event.line} (${event.direction})`;
+  if (!event.zone) return `no picture for ${duration(event.gap_s)}`;
+  return event.occupancy ? `${event.occupancy} in ${event.zone}` : `${who} in ${event.zone} for ${duration(event.dwell_s)}`;
+}
+
 function what(event) {
   const who = `${event.class} ${event.track}`;
   const lost = event.outage ? ", as the camera went away" : "";
@@ -37,6 +45,7 @@ function what(event) {
     track_ended: () => `${who} ended${lost}`,
     line_crossed: () => `${who} crossed ${event.line} (${event.direction})`,
     line_unrecognised: () => `Something unrecognised crossed ${event.line}`,
+    alert: () => `Alert “${event.alert}”: ${cause(event, who)}`,
     zone_entered: () => `${who} entered ${event.zone}`,
     zone_left: () => `${who} left ${event.zone} after ${duration(event.dwell_s)}${lost}`,
     visit_started: () => `${who} began a visit`,
@@ -54,7 +63,9 @@ function what(event) {
   }[event.type]();
 }
 
-const details = (entry) => [when(entry), entry.event.source, speed(entry.event.speed_m_s)].filter(Boolean).join(" · ");
+const details = (entry) => [when(entry), entry.event.source, speed(entry.event.speed_m_s),
+  entry.struck && "struck out", entry.event.seen_class && `corrected from ${entry.event.seen_class}`].filter(Boolean).join(" · ");
+const canCorrect = ({ event }) => filters.hasHistory && COUNTED.includes(event.type);
 
 function pictureOf(entry) {
   const key = keyOf(entry);
@@ -87,8 +98,8 @@ function render() {
     const key = keyOf(entry);
     const thumbnail = element("span", "thumbnail", loaded.has(key) && element("img", { src: loaded.get(key), alt: "" }));
     const text = element("span", {}, element("span", {}, what(entry.event)), element("small", {}, details(entry)));
-    return element("li", { "data-key": key, class: `${entry.event.type} ${entry.event.direction ?? ""}` },
-      element(entry.picture ? "button" : "div", {}, filters.hasHistory && thumbnail, text));
+    return element("li", { "data-key": key, class: `${entry.event.type} ${entry.event.direction ?? ""} ${entry.struck ? "struck" : ""}` },
+      element(entry.picture || entry.event.clip || canCorrect(entry) ? "button" : "div", {}, filters.hasHistory && thumbnail, text));
   }));
   const wanted = new Set([...listed, opened].filter(Boolean).map(keyOf));
   for (const [key, address] of loaded) {
@@ -101,13 +112,20 @@ function render() {
 
 async function refresh() {
   const [signature, { types, direction }] = [asked(), KINDS[filters.value("kind")]];
-  const type = types.filter((one) => one.startsWith(filters.shapeKind || "")).join(",") || "none";
-  const query = { ...filters.query(), type, direction, limit: PAGE_LENGTH, before: pages.at(-1) };
+  // Outages have no shape or class, and visits no shape or camera, so those filters do not hide them.
+  const visits = filters.value("kind") === "visits";
+  const always = [...OUTAGES, ...(filters.value("class") ? [] : VISITS)];
+  const fits = (one) => one.startsWith(filters.shapeKind || "") || one === "alert" || always.includes(one) || visits;
+  const query = {
+    ...filters.query(), ...(visits && { shape: "", source: "" }), type: types.filter(fits).join(",") || "none",
+    always: always.join(","), direction, struck: 1, limit: PAGE_LENGTH, before: pages.at(-1),
+  };
   try {
     const { events, more, forgotten } = await askJson("api/history/events", { query, timeoutMs: 120_000 });
     if (signature !== asked()) return;
     listed = events;
-    for (const { event } of events) filters.offer("class", event.class);
+    $("#events").classList.remove("stale");
+    for (const { event } of events) filters.offerClass(event.class);
     $("#older").disabled = !more;
     $("#newer").disabled = !pages.length;
     say($("#events-note"), !more && forgotten ? "Older events are not kept without --history."
@@ -127,10 +145,43 @@ async function open(entry) {
   say($("#event h2"), what(entry.event));
   say($("#event p"), details(entry));
   $("#event-picture").replaceChildren();
+  $("#event").classList.toggle("wide", entry.event.type === "alert");
+  $("#correction").hidden = !canCorrect(entry);
+  say($("#strike"), entry.struck ? "Count it again" : "Strike out");
+  $("#new-class").value = entry.event.class ?? "";
+  $("#new-class").hidden = $("#reclass").hidden = !entry.event.class;
   if (!$("#event").open) $("#event").showModal();
-  const src = await pictureOf(entry);
+  const src = entry.picture && await pictureOf(entry);
   if (opened !== entry) return;
-  $("#event-picture").replaceChildren(src ? element("img", { src, alt: what(entry.event) }) : "The picture cannot be fetched.");
+  if (entry.picture) $("#event-picture").replaceChildren(src ? element("img", { src, alt: what(entry.event) }) : "The picture cannot be fetched.");
+  if (entry.event.clip) await playClip(entry);
+}
+
+// A clip is written a few seconds after its alert, so that of a new one is waited for.
+async function playClip(entry) {
+  const note = $("#event-picture").appendChild(element("p", {}, "Waiting for the clip…"));
+  while (opened === entry) {
+    const answer = await ask(`api/clips/${encodeURIComponent(entry.event.clip)}`, { timeoutMs: 120_000 })
+      .then((response) => response.blob()).catch(() => null);
+    if (opened !== entry) return;
+    if (answer) {
+      const video = element("video", { src: URL.createObjectURL(answer), controls: "", playsinline: "", loop: "", autoplay: "" });
+      video.muted = true;
+      $("#event-picture").replaceChildren(video);
+      return;
+    }
+    if (Math.abs(filters.now - 1000 * entry.at_s) > CLIP_WAIT_MS) say(note, "The clip is not there. It may have been deleted to make room.");
+    await sleep(1000);
+  }
+}
+
+async function correct(struck, label) {
+  try {
+    await ask(`api/history/events/${opened.id}`, { body: { struck, class: label || null } });
+    $("#event").close();
+  } catch (error) {
+    say($("#event p"), error.message);
+  }
 }
 
 export function startEvents() {
@@ -139,9 +190,20 @@ export function startEvents() {
     pages = wanted;
     $("#older").disabled = true;  // until the page has come
     $("#events").scrollTop = 0;
+    $("#events").classList.add("stale");
     wake();
   };
   filters.addEventListener("change", () => turnTo([]));
+  $("#strike").onclick = () => correct(!opened.struck, opened.event.class);
+  $("#correction").onsubmit = (event) => {
+    event.preventDefault();
+    correct(Boolean(opened.struck), $("#new-class").value.trim());
+  };
+  $("#event").onclose = () => {
+    URL.revokeObjectURL($("#event video")?.src);
+    $("#event-picture").replaceChildren();
+    opened = null;
+  };
   $("#older").onclick = () => turnTo([...pages, listed.at(-1).id]);
   $("#newer").onclick = () => turnTo(pages.slice(0, -1));
   $("#events").onclick = ({ target }) => {

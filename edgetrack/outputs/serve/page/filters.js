@@ -1,53 +1,65 @@
 // What the chart and the event list are about: the time range, the camera, the shape, the class.
-import { $, element, keep, recall, update } from "./dom.js";
-import { noun, shapes } from "./shapes.js";
+import { askJson, keepUp } from "./api.js";
+import { $, element, keep, recall, say, update } from "./dom.js";
+import { counts, keyOf, noun, shapes } from "./shapes.js";
 
 const HOUR_MS = 3_600_000;
 const MINUTE_MS = 60_000;
 const CHOICES = ["range", "from", "to", "every", "source", "shape", "class", "kind"];
 const FIRST = { source: "All cameras", shape: "All lines and zones", class: "All classes" };
 const asInput = (ms) => new Date(ms - new Date(ms).getTimezoneOffset() * MINUTE_MS).toISOString().slice(0, 16);
+const shapeValue = (kind, name) => JSON.stringify([kind, name]);
 
 class Filters extends EventTarget {
   #chosen = recall("sessionStorage", "filters", {});
-  // The history has names that this run lacks, so they are gathered as they are seen.
-  #offered = { source: new Map(), shape: new Map(), class: new Map() };
+  #defaults = {};
+  #classes = new Set();  // gathered as they are seen
+  #known = [];  // the sources and shapes of the history, which has some that this run lacks
+  #names = new Map();  // of the shapes, by key, so that the choice follows a new name
   #clockOffsetMs = 0;
+  sources = [];
 
   start(run) {
-    this.#chosen.range ??= run.can_hold ? "all" : "today";
-    for (const name of CHOICES) {
-      const [input, value] = [$(`#${name}`), this.#chosen[name]];
-      if (value && name === "shape") this.offerShape(...JSON.parse(value));
-      else if (value && name in FIRST) this.offer(name, value);
-      if (value) input.value = value;
-      input.onchange = () => this.choose({ [name]: input.value });
-    }
-    this.choose({});
+    this.#defaults = { ...Object.fromEntries(CHOICES.map((name) => [name, ""])), range: run.can_hold ? "all" : "today" };
+    for (const name of CHOICES) $(`#${name}`).onchange = ({ target }) => this.choose({ [name]: target.value });
+    $("#reset-filters").onclick = () => this.choose({ ...this.#defaults });
+    const offset = new Date().toLocaleTimeString("en", { timeZoneName: "shortOffset" }).split(" ").at(-1);
+    say($("#timezone"), `Times are in ${Intl.DateTimeFormat().resolvedOptions().timeZone} (${offset.replace("GMT", "UTC")})`);
+    this.choose({ ...this.#defaults, ...this.#chosen });
+    keepUp(async () => {
+      if (this.hasHistory) this.#known = (await askJson("api/history")).shapes;
+    }, 2000, () => this.revision);
   }
 
   follow(run, sources) {
     this.#clockOffsetMs = 1000 * run.now_s - Date.now();
-    this.hasHistory = run.history;
-    this.stored = run.history_stored;
-    for (const { source, tracks } of sources) {
-      this.offer("source", source);
-      for (const track of tracks) this.offer("class", track.class);
+    Object.assign(this, { hasHistory: run.history, stored: `${run.id} ${run.history_stored}`, revision: run.revision });
+    this.sources = sources.map(({ source }) => source);
+    for (const track of sources.flatMap(({ tracks }) => tracks)) this.offerClass(track.class);
+    const names = new Map(this.#counting.map((shape) => [keyOf(shape), shapeValue(noun(shape.kind), shape.name)]));
+    const [key] = [...this.#names].find(([, value]) => value === this.#chosen.shape) ?? [];
+    this.#names = names;
+    if (names.has(key) && ![...names.values()].includes(this.#chosen.shape)) this.choose({ shape: names.get(key) });
+    this.#showOptions();
+  }
+
+  get #counting() { return shapes.list.filter((shape) => counts(shape.kind) && !shapes.isDraft(shape)); }
+  offerClass(name) { if (name) this.#classes.add(name); }
+
+  #showOptions() {
+    const offered = {
+      source: [...this.sources, ...this.#known.map(({ source }) => source)],
+      shape: [...this.#names.values(), ...this.#known.filter(({ name }) => name).map(({ kind, name }) => shapeValue(kind, name))],
+      class: [...this.#classes],
+    };
+    for (const [name, values] of Object.entries(offered)) {
+      const label = (value) => (name === "shape" ? `${JSON.parse(value)[1]} (${JSON.parse(value)[0]})` : value);
+      const sorted = [...new Set([...values, this.value(name)].filter(Boolean))].map((value) => [value, label(value)])
+        .sort((one, other) => one[1].localeCompare(other[1], [], { numeric: true }));
+      update($(`#${name}`), [["", FIRST[name]], ...sorted].map(([key, text]) => element("option", { value: key, "data-key": key }, text)));
+      if ($(`#${name}`).value !== this.value(name)) $(`#${name}`).value = this.value(name);
     }
-    for (const shape of shapes.list) if (shape.kind !== "ignore" && !shapes.isDraft(shape)) this.offerShape(noun(shape.kind), shape.name);
   }
-
-  offer(name, value, text = value) {
-    const offered = this.#offered[name];
-    if (!value || offered.has(value)) return;
-    offered.set(value, text);
-    const sorted = [...offered].sort((one, other) => one[1].localeCompare(other[1], [], { numeric: true }));
-    update($(`#${name}`), [["", FIRST[name]], ...sorted].map(([key, label]) =>
-      element("option", { value: key, "data-key": key }, label)));
-    $(`#${name}`).value = this.#chosen[name] ?? "";
-  }
-
-  offerShape(kind, name) { this.offer("shape", JSON.stringify([kind, name]), `${name} (${kind})`); }
 
   choose(values) {
     if (values.range === "custom" && !values.from) {  // it starts as what was shown
@@ -55,6 +67,8 @@ class Filters extends EventTarget {
       Object.assign(values, { from: asInput(from), to: asInput(Math.ceil(to / MINUTE_MS) * MINUTE_MS) });
     }
     Object.assign(this.#chosen, values);
+    this.#showOptions();
+    $("#reset-filters").hidden = CHOICES.every((name) => this.value(name) === this.#defaults[name]);
     for (const [name, value] of Object.entries(values)) if ($(`#${name}`).value !== value) $(`#${name}`).value = value;
     $("#custom").hidden = this.#chosen.range !== "custom";
     keep("sessionStorage", "filters", this.#chosen);
@@ -66,13 +80,18 @@ class Filters extends EventTarget {
   get shapeKind() { return this.#chosen.shape && JSON.parse(this.#chosen.shape)[0]; }
   value(name) { return this.#chosen[name] ?? ""; }
 
+  midnight(days) {
+    const today = new Date(this.now);
+    return new Date(today.getFullYear(), today.getMonth(), today.getDate() + days).getTime();
+  }
+
   // From and to, in milliseconds. An end that is open is null.
   get range() {
     const { range, from, to } = this.#chosen;
-    const today = new Date(this.now);
-    const midnight = (days) => new Date(today.getFullYear(), today.getMonth(), today.getDate() + days).getTime();
+    const midnight = (days) => this.midnight(days);
     const minute = Math.ceil(this.now / MINUTE_MS) * MINUTE_MS;
     return (this.hasHistory && {
+      minutes: [minute - 10 * MINUTE_MS, minute],
       hour: [minute - HOUR_MS, minute],
       today: [midnight(0), midnight(1)],
       yesterday: [midnight(-1), midnight(0)],

@@ -7,7 +7,7 @@ const ROW_PX = 17;
 const LONGEST_LABEL = 28;
 
 export const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
-const centre = (points) => [0, 1].map((axis) => points.reduce((sum, p) => sum + p[axis], 0) / points.length);
+export const centre = (points) => [0, 1].map((axis) => points.reduce((sum, p) => sum + p[axis], 0) / points.length);
 const edges = (points) => points.map((point, index) => [point, points[(index + 1) % points.length]]);
 export const middles = (points) => edges(points).map(centre);
 
@@ -28,6 +28,9 @@ export function isInside([x, y], points) {
 
 export const handles = (points, kind = "", r = 5) =>
   points.map(([cx, cy]) => figure("circle", { cx, cy, r, class: kind }));
+
+export const sideLabels = (points) => middles(points).slice(0, 2)
+  .map(([x, y], index) => figure("text", { x, y, class: "ground" }, `side ${"AB"[index]}`));
 
 // `outlines` have `kind`, `points`, `name` and `look`, which is a list of classes.
 export function drawOutlines(outlines, [width, height]) {

@@ -1,14 +1,17 @@
 // The live page: asks for the run's state twice a second, and hands it to the parts.
+import { startAlerts } from "./alerts.js";
 import { ask, askJson, hasToken, repeat, setToken } from "./api.js";
 import { Camera, setStatus } from "./camera.js";
 import { startChart } from "./chart.js";
-import { $, duration, moment, say, toast } from "./dom.js";
+import { $, duration, element, moment, say, toast, update } from "./dom.js";
 import { startEvents } from "./events.js";
 import { filters } from "./filters.js";
 import { showMap } from "./map.js";
 import { startSettings } from "./settings.js";
+import { known, refreshCameras, startSetup } from "./setup.js";
 import { shapes } from "./shapes.js";
 import { openTeaching } from "./teach.js";
+import { startTotals } from "./totals.js";
 
 const POLL_MS = 500;
 const SILENT_MS = 4000;
@@ -16,6 +19,7 @@ const SILENT_MS = 4000;
 let cameras = [];
 let run = null;
 let answeredAt = null;
+let askedFor = null;  // the state of the run for which its cameras' classes were last asked
 
 async function refresh() {
   const late = setTimeout(showSilence, SILENT_MS);
@@ -23,6 +27,9 @@ async function refresh() {
     const answer = await askJson("api/page");
     const names = answer.sources.map((state) => state.source);
     await shapes.follow(answer.run, names);
+    const setup = JSON.stringify([answer.run.id, answer.sources.map((state) => [state.source, state.frames > 0])]);
+    if (setup !== askedFor) await refreshCameras();
+    askedFor = setup;
     show(answer, names);
   } catch (error) {
     if (error.status === 401) askForToken();
@@ -42,25 +49,42 @@ function show({ sources, uptime_s: uptime, run: now }, names) {
   document.body.classList.remove("silent");
   document.body.classList.toggle("no-history", !run.history);
   if (JSON.stringify(names) !== JSON.stringify(cameras.map((camera) => camera.name))) {
-    $("#cameras").replaceChildren();
-    cameras = names.map((name, index) => new Camera(name, index));
+    cameras = names.map((name) => cameras.find((camera) => camera.name === name) ?? new Camera(name));
+    $("#cameras").replaceChildren(...cameras.map(({ card }) => card));
     cameras.forEach(({ card, name }, index) => { $(".teach", card).onclick = () => openTeaching(name, index); });
   }
-  sources.forEach((state, index) => cameras[index].show(state, run));
+  sources.forEach((state, index) => {
+    cameras[index].editor.knownClasses = known.cameras.find(({ name }) => name === state.source)?.known_classes;
+    cameras[index].show(state, run, index);
+  });
+  $("#welcome").hidden = sources.length > 0;
+  $("#first-camera").disabled = !run.can_add_cameras;
+  say($("#first-camera"), run.can_add_cameras ? "Add a camera" : "Loading the model…");
+  $("#open-setup").hidden = !run.history;
+  showWarnings(run.warnings);
   showMap(sources.some((state) => state.site));
   filters.follow(run, sources);
   if (first) {
     filters.start(run);
     startChart();
     startEvents();
+    startTotals(() => run.can_hold, () => cameras.forEach((camera) => camera.render()));
   }
 
   const up = sources.filter((state) => state.status === "up").length;
   if (run.ended || run.held) setStatus($("#health"), run.ended ? "finished" : "held", "held");
+  else if (!sources.length) setStatus($("#health"), "no camera", "");
   else setStatus($("#health"), `${up} of ${sources.length} up`, up === sources.length ? "up" : up ? "" : "down");
   say($("#overview"), `running for ${duration(Math.round(uptime))}`);
   say($("#hold"), run.can_hold && (run.ended ? "Finish" : run.held ? "Play" : "Hold"));
   showChanges();
+}
+
+function showWarnings(warnings) {
+  const latest = warnings.at(-1);
+  $("#warnings").hidden = !latest;
+  say($("#warnings summary"), latest && `${warnings.length} warning${warnings.length > 1 ? "s" : ""}, last at ${moment(1000 * latest.at_s)}: ${latest.text}`);
+  update($("#warnings ol"), [...warnings].reverse().map(({ at_s: at, text }) => element("li", {}, `${moment(1000 * at, true)} ${text}`)));
 }
 
 // Nothing that the page shows is known to hold any more.
@@ -76,7 +100,8 @@ function showSilence() {
 }
 
 function askForToken() {
-  if (hasToken()) $("#login-hint").textContent = "That token is wrong.";
+  say($("#login .problem"), hasToken() && "That token is wrong.");
+  $("#token").setAttribute("aria-invalid", hasToken());
   setStatus($("#health"), "locked", "");
   for (const id of ["#overview", "#banner"]) say($(id), "");
   $("#login").hidden = false;
@@ -153,7 +178,12 @@ $("#cameras").addEventListener("editing", ({ target }) => {
 });
 $("#cameras").addEventListener("pointerup", showChanges);
 for (const dialog of document.querySelectorAll("dialog")) {
-  dialog.onclick = ({ target }) => (target === dialog || target.matches(".close")) && dialog.close();
+  // Text that is selected by dragging out of the dialog must not close it.
+  let pressed = null;
+  dialog.addEventListener("pointerdown", ({ target }) => { pressed = target; });
+  dialog.addEventListener("click", ({ target }) => {
+    if ((target === dialog && pressed === dialog) || target.matches(".close")) dialog.close();
+  });
 }
 shapes.addEventListener("change", () => {
   for (const camera of cameras) camera.render();
@@ -162,3 +192,5 @@ shapes.addEventListener("change", () => {
 document.addEventListener("keydown", onKey);
 addEventListener("pagehide", () => cameras.forEach(({ editor }) => editor.rename()));
 startSettings();
+startSetup();
+startAlerts();

@@ -1,5 +1,5 @@
 // The dialog that gives the lines, zones and ignored areas as a settings file.
-import { $, download } from "./dom.js";
+import { $, confirmed, download } from "./dom.js";
 import { byKind, shapes } from "./shapes.js";
 
 // JSON is YAML, once the characters that YAML does not print are escaped.
@@ -18,13 +18,13 @@ function entries(section, indent) {
   });
 }
 
-function toYaml({ ignore, ...counting }) {
+function toYaml({ ignore, ...counting }, alerts) {
   const rows = entries(counting, "  ");
-  return `${[rows.length ? "counting:" : "counting: {}", ...rows, ...entries({ ignore }, "")].join("\n")}\n`;
+  return `${[rows.length ? "counting:" : "counting: {}", ...rows, ...entries({ ignore, alerts }, "")].join("\n")}\n`;
 }
 
 function show() {
-  $("#yaml").value = toYaml({ ...shapes.counting, ...byKind(shapes.list) });
+  $("#yaml").value = toYaml({ ...shapes.counting, ...byKind(shapes.list) }, shapes.alerts);
   $("#advice").textContent = shapes.editable
     ? "What you draw is kept in the history. Where a settings file has a line or a zone of the "
       + "same name, this page wins."
@@ -48,7 +48,9 @@ export function startSettings() {
   $("#open-settings").onclick = () => $("#settings").showModal();
   $("#download").onclick = () => download("counting.yaml", new Blob([$("#yaml").value]));
   $("#copy").onclick = copy;
-  $("#reset").onclick = () => {
+  $("#reset").onclick = async () => {
+    const question = "Go back to the settings file? What was drawn here is deleted, and what was changed is put back.";
+    if (!await confirmed(question, "Go back")) return;
     shapes.backToSettings();
     $("#settings").close();
   };

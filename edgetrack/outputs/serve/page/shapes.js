@@ -1,29 +1,35 @@
-// The lines, zones and ignored areas: those that count, with this browser's changes laid over them.
+// The lines, zones, ignored areas and ground points: those in force, with this browser's changes
+// laid over them.
 //
 // A change is `{removed, added}`, and applying it twice does no harm. What the server has not yet
 // taken stays in the browser's storage. Without a history it never does, and is a draft.
 import { askJson } from "./api.js";
-import { keep, recall } from "./dom.js";
+import { keep, recall, toast } from "./dom.js";
 
 export const MOST_CORNERS = 200;  // the limits of the settings: see settings/live.py
 export const MOST_SHAPES = 200;
 const LONGEST_NAME = 100;
 const MOST_UNDOS = 100;
-const NOUNS = { lines: "line", zones: "zone", ignore: "ignored area" };
+const NOUNS = { lines: "line", zones: "zone", ignore: "ignored area", ground: "ground" };
+const UNNAMED = { ignore: "ignored", ground: "ground" };
 export const KINDS = Object.keys(NOUNS);
 const NO_CHANGE = { removed: [], added: [] };
 
 export const noun = (kind) => NOUNS[kind];
-export const keyOf = ({ kind, source, name }) => JSON.stringify([kind, source, name]);
-const text = (shape) => JSON.stringify([keyOf(shape), shape.size, shape.points, shape.classes]);
-// Only an ignored area may come without a name.
-const listed = (counting) => KINDS.flatMap((kind) => counting[kind].map((one) => ({ kind, name: "ignored", ...one })));
+export const counts = (kind) => kind === "lines" || kind === "zones";
+// A line or zone keeps its id when it is renamed. Until it has one, its name serves.
+export const idOf = ({ id, name }) => id ?? name;
+export const keyOf = (shape) => JSON.stringify([shape.kind, shape.source, idOf(shape)]);
+const text = (shape) =>
+  JSON.stringify([keyOf(shape), shape.name, shape.size, shape.points, shape.classes ?? [], shape.metres]);
+const listed = (counting) => KINDS.flatMap((kind) => counting[kind].map((one) => ({ kind, name: UNNAMED[kind], ...one })));
 const isEmpty = ({ removed, added }) => !removed.length && !added.length;
 const difference = (from, to) => ({ removed: without(from, to), added: without(to, from) });
+const newId = () => [...crypto.getRandomValues(new Uint8Array(6))].map((byte) => byte.toString(16).padStart(2, "0")).join("");
 
 export function byKind(list) {
-  return Object.fromEntries(KINDS.map((wanted) => [
-    wanted, list.filter(({ kind }) => kind === wanted).map(({ kind, ...entry }) => entry)]));
+  const entry = ({ kind, name, ...rest }) => (kind === "ground" ? rest : { name, ...rest });
+  return Object.fromEntries(KINDS.map((wanted) => [wanted, list.filter(({ kind }) => kind === wanted).map(entry)]));
 }
 
 function without(list, others) {
@@ -41,17 +47,28 @@ function freeName(list, shape, stem, number) {
   return isTaken(list, { ...shape, name }) ? freeName(list, shape, stem, number + 1) : name;
 }
 
-// If someone else took a name meanwhile, both shapes are kept.
+// The shapes that someone else has changed since, so that this change no longer fits them.
+function conflicts(list, { removed, added }) {
+  const touched = new Set([...removed, ...added].map(keyOf));
+  return without(list, [...removed, ...added]).filter((shape) => touched.has(keyOf(shape)));
+}
+
+const conflictNote = ([{ name }]) => `“${name}” was changed in another browser meanwhile, so it stays as it is now.`;
+
+// Someone else's change to a shape wins. If they took only its name, both shapes are kept.
 function applied(list, { removed, added }) {
   const result = without(list, removed);
   const first = list.findIndex((shape) => !result.includes(shape));
   let place = first < 0 ? result.length : first;
-  for (const shape of without(added, result)) {
+  for (const shape of added) {
+    if (result.some((other) => keyOf(other) === keyOf(shape))) continue;
     const name = isTaken(result, shape) ? freeName(result, shape, shape.name, 2) : shape.name;
-    result.splice(place++, 0, { ...shape, name });
+    result.splice(place++, 0, name === shape.name ? shape : changed(shape, { name }));
   }
   return result;
 }
+
+const changed = (shape, fields) => ({ ...shape, ...(counts(shape.kind) && "name" in fields && { id: idOf(shape) }), ...fields });
 
 const turn = (a, b, c) => Math.sign((b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]));
 
@@ -69,12 +86,17 @@ export function flaw(kind, points) {
   if (!second || points.every((point) => !turn(points[0], second, point))) {
     return "Those corners lie on one line.";
   }
+  const turns = points.map((point, index) => turn(point, points[(index + 1) % 4], points[(index + 2) % 4]));
+  if (kind === "ground" && points.length === 4 && new Set(turns).size > 1) {
+    return "Those are not the corners of a rectangle on the ground.";
+  }
   return crossesItself(points, true) ? "That outline crosses itself." : null;
 }
 
 class Shapes extends EventTarget {
   list = [];
   counting = {};
+  alerts = [];
   editable = false;
   problem = null;  // why the changes are not saved
   #running = [];
@@ -125,7 +147,9 @@ class Shapes extends EventTarget {
     this.#known = { id, revision: answer.revision };
     this.#running = listed(answer);
     this.#given = listed(answer.settings);
-    this.editable = answer.editable;
+    Object.assign(this, { editable: answer.editable, alerts: answer.alerts });
+    const lost = conflicts(this.#running, change);
+    if (lost.length) toast(conflictNote(lost));
     this.#pending = difference(this.#running, applied(this.#running, change));
     this.#refused = false;
     this.problem = null;
@@ -136,9 +160,10 @@ class Shapes extends EventTarget {
     if (!this.editable || !this.unsaved || this.#busy || this.#refused) return;
     const { list: sent } = this;
     const { id, revision } = this.#known;
+    const withIds = sent.map((shape) => (counts(shape.kind) ? { ...shape, id: idOf(shape) } : shape));
     this.#busy = true;
     try {
-      const answer = await askJson("api/shapes", { body: { revision, ...byKind(sent) } });
+      const answer = await askJson("api/shapes", { body: { revision, ...byKind(withIds) } });
       this.#take(id, answer, difference(sent, this.list));
     } catch (error) {
       this.#refused = error.status === 400;
@@ -149,17 +174,24 @@ class Shapes extends EventTarget {
     }
   }
 
-  add(kind, source, size, points) {
-    const name = freeName(this.list, { kind, source }, noun(kind), 1);
-    const shape = { kind, name, source, size, points };
+  // `change` gets the rules as they are on the server now. An error has the server's words.
+  async changeAlerts(change) {
+    const { revision, lines, zones, alerts } = await askJson("api/shapes");
+    this.alerts = (await askJson("api/shapes", { body: { revision, lines, zones, alerts: change(alerts) } })).alerts;
+  }
+
+  add(kind, source, size, points, more = {}) {
+    const name = kind === "ground" ? kind : freeName(this.list, { kind, source }, noun(kind), 1);
+    const shape = { kind, name, source, size, points, ...more, ...(counts(kind) && this.editable && { id: newId() }) };
     this.#do({ removed: [], added: [shape] });
     return shape;
   }
 
   replace(shape, fields) {
-    const changed = { ...shape, ...fields };
-    this.#do(difference([shape], [changed]));
-    return changed;
+    // A draft has no counts to keep, and so needs no id.
+    const result = this.editable ? changed(shape, fields) : { ...shape, ...fields };
+    this.#do(difference([shape], [result]));
+    return result;
   }
 
   remove(shape) { this.#do({ removed: [shape], added: [] }); }
@@ -181,6 +213,12 @@ class Shapes extends EventTarget {
   #reverse(from, to) {
     if (!from.length) return;
     const { removed: added, added: removed } = from.pop();
+    const lost = conflicts(this.list, { removed, added });
+    if (lost.length) {
+      toast(conflictNote(lost));
+      this.#store();
+      return;
+    }
     to.push({ removed, added });
     this.#apply({ removed, added });
   }

@@ -207,7 +207,7 @@ def test_blur_holds_for_every_picture_that_is_served_or_kept(tmp_path):
 
 @pytest.mark.parametrize(
     ("stored", "cause"),
-    [({"version": 3}, "newer"), ([], "damaged"), ({"version": 1, "lines": [1]}, "cannot be used")],
+    [({"version": 4}, "newer"), ([], "damaged"), ({"version": 1, "lines": [1]}, "cannot be used")],
 )
 def test_shapes_that_cannot_be_read_are_refused_and_kept(tmp_path, stored, cause):
     history = History(tmp_path / "h.db", create=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from edgetrack.settings import load_settings
-from support.browser import DESKTOP, PHONE, Page, chromium
+from support.browser import DESKTOP, PHONE
 from support.cli import PATIENCE_S
 from support.servers import RtspCamera, Running, free_port, until, walker_clip
 
@@ -25,31 +25,6 @@ STOP_THE_CLOCK = """
     performance.now = () => now;
     window.setTimeout = (run, ms) => ms < 1000 && wait(run, ms);
 """
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def page(browser):
-    yield (page := Page(browser))
-    browser.get("about:blank")
-    offline(page, False)
-    assert page.errors() == []
-
-
-def draw_zone(page, *corners):
-    page.click("[data-do=zones]")
-    for corner in corners:
-        page.stroke(PICTURE, corner)
-
-
-def offline(page, cut):
-    page.send("Network.enable")
-    page.send("Network.setBlockedURLs", urls=["*/api/*"] if cut else [])
 
 
 @pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "phone"])
@@ -73,7 +48,7 @@ def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
         page.click("[data-do=lines]")
         page.stroke(PICTURE, (100, 3), (100, 100), (100, 237))
         becomes("lines", "line 1", [(100, 0), (100, 240)])
-        page.type(".name", "Front door\n")
+        page.type(".editing .name", "Front door\n")
         page.stroke(PICTURE, (100, 120), (130, 130), (160, 140))
         becomes("lines", "Front door", [(160, 0), (160, 240)])
         page.click("[data-do=flip]")
@@ -88,7 +63,7 @@ def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
 
         # A closing tap that is 12 screen pixels off, and a reload in mid-outline.
         off = 12 * 320 / page.box(PICTURE)["width"]
-        draw_zone(page, *CORNERS)
+        page.draw_zone(*CORNERS)
         page.browser.refresh()
         until(lambda: page.texts("[data-do=zones]:enabled"))
         page.stroke(PICTURE, (200 + off, 40))
@@ -126,7 +101,7 @@ def test_draw_on_a_held_frame_count_look_back_and_restart(page, tmp_path, size):
 
     page.shows(".camera .status", "unknown unknown")
     page.click(".tile.zones")
-    page.type(".name", "Queue\n")
+    page.type(".editing .name", "Queue\n")
     page.shows("#saved", "Not saved")
     page.browser.get("about:blank")
     with start() as run:
@@ -164,9 +139,9 @@ def test_without_a_history_shapes_are_drafts_to_download(page, camera, tmp_path)
             page.click("[data-do=lines]")
             page.stroke(PICTURE, (x, 30))
             page.stroke(PICTURE, (x, 239))
-            page.type(".name", 'Front: "é" #\n')
+            page.type(".editing .name", 'Front: "é" #\n')
         page.shows(".editing .problem", "Another line is named")
-        draw_zone(page, *(CORNERS[index] for index in (0, 2, 1, 3)))
+        page.draw_zone(*(CORNERS[index] for index in (0, 2, 1, 3)))
         page.shows(".hint", "crosses itself")
         page.click("#undo")
         page.click("#undo")
@@ -213,7 +188,7 @@ def test_the_page_tells_the_truth(page, camera, tmp_path):
             assert run.get("/api/sources/gate/picture.jpg")[0] == 429  # the page keeps its seat
 
         # One line is drawn while the connection is down, and someone else takes its name.
-        offline(page, True)
+        page.cut_off(True)
         page.click("[data-do=lines]")
         page.stroke(PICTURE, (200, 3), (200, 100), (200, 237))
         page.shows("#saved", "Not saved")
@@ -221,14 +196,15 @@ def test_the_page_tells_the_truth(page, camera, tmp_path):
         shapes["lines"].append({"name": "line 1", "points": [[0, 9], [9, 0]]})
         as_json = {"Content-Type": "application/json"}
         assert run.get("/api/shapes", as_json, "PUT", json.dumps(shapes))[0] == 200
-        offline(page, False)
+        page.cut_off(False)
         page.shows("#events", "crossed line 1 2")
         assert set(run.state()["lines"]) == {MARKUP, "line 1", "line 1 2"}
         page.click("#open-settings")
         page.click("#reset")
+        page.click("#confirm .agree")
         until(lambda: list(run.state()["lines"]) == [MARKUP])
 
-        catches_up_after(lambda cut: offline(page, cut))
+        catches_up_after(lambda cut: page.cut_off(cut))
         catches_up_after(lambda hidden: page.script(HIDE, hidden))
         with closing(sqlite3.connect(tmp_path / "h.db", timeout=60)) as other:
             other.execute("BEGIN IMMEDIATE")
