@@ -28,7 +28,7 @@ from support.servers import Running, until, walker_clip
 from support.surface import PROJECTION, broken_calls, examples, imported, key_paths
 
 STORED = Path(__file__).parent / "stored"
-RECORDS = {n: yaml.safe_load((STORED / f"v{n}-surface.yaml").read_text()) for n in (1, 2)}
+RECORDS = {n: yaml.safe_load((STORED / f"v{n}-surface.yaml").read_text()) for n in (1, 2, 3)}
 RELEASED = RECORDS[1]
 COUNTING = {
     "lines": [{"name": "door", "points": [[160, 0], [160, 240]]}],
@@ -244,7 +244,7 @@ def test_route(name, released, served):
     check_route(name, released, served)
 
 
-@each("routes", [2])
+@each("routes", [2, 3])
 def test_route_of_a_site_with_a_history(name, released, served_site):
     run, crossing = served_site
     check_route(name.replace("ID", str(crossing)), released, run)

@@ -11,11 +11,14 @@ import pytest
 
 import edgetrack
 from edgetrack.batch.store import Store
+from edgetrack.formats.cameras import cameras_file, load_cameras
 from edgetrack.formats.detections import read_detections
 from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.formats.writing import FileRotator
 from edgetrack.outputs.history import History
+from edgetrack.outputs.history.drawn import Drawn
 from edgetrack.settings import load_settings
+from edgetrack.settings.live import ShapesInForce
 from engines.export import cached_onnx
 from engines.tensorrt.plan import read_plan
 from support.cli import read_jsonl, run_cli
@@ -62,6 +65,27 @@ def test_a_history_with_visitors(tmp_path):
     for old, new in zip(then, now, strict=True):
         assert old.items() <= new.items()
     assert read_detections(sample / "t-c0.csv").frames[5].shape == (3, 6)
+
+
+def test_a_history_with_renames_corrections_alerts_and_cameras(tmp_path):
+    shutil.copytree(V1.with_name("history-3"), tmp_path, dirs_exist_ok=True)
+    history = History(path := tmp_path / "h.db")
+    now = csv.DictReader(history.csv(every="1m", zone=timezone.utc).splitlines())
+    then = csv.DictReader((tmp_path / "counts.csv").read_text().splitlines())
+    assert all(old.items() <= new.items() for old, new in zip(then, now, strict=True))
+    assert "".join(history.event_lines()) == (tmp_path / "events.jsonl").read_text()
+    assert load_cameras(cameras_file(path))["usb"] == "/dev/video0"
+
+    kept = Drawn(path, ShapesInForce(), ["frames"]).at_start
+    assert (kept.lines[0].key, kept.classes, len(kept.ground)) == (
+        "5f0c",
+        {"frames": ["object"]},
+        1,
+    )
+    assert [rule.name for rule in kept.alerts] == ["way", "waiting", "lost"]
+    path.unlink()
+    History(path, create=True)
+    assert Drawn(path, ShapesInForce(), ["frames"]).at_start == kept  # from the copy
 
 
 def test_settings():

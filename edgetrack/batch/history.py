@@ -16,6 +16,7 @@ from edgetrack.batch.store import HISTORY
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import check_writable, lock_output
 from edgetrack.outputs.history import database
+from edgetrack.outputs.history.names import declare, renamed
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +85,7 @@ def _replace(
             for table in ("batch_videos", *_tables_of_runs(file)):
                 file.execute(f"DELETE FROM main.{table} WHERE run IS ? AND source = ?", earlier)
         _copy(file, entry["source"])
-        database.declare(file, entry["source"], [each for each in shapes if each.in_use])
+        declare(file, entry["source"], [each for each in shapes if each.in_use])
         values = ", ".join(f":{column}" for column in entry)
         file.execute(f"INSERT INTO batch_videos ({', '.join(entry)}) VALUES ({values})", entry)
 
@@ -135,7 +136,7 @@ def _copy(file: sqlite3.Connection, source: str) -> None:
     """Copy the rows under the name `source`. The events' IDs follow those that were ever used."""
     used = "SELECT coalesce(max(seq), 0) FROM main.sqlite_sequence WHERE name = 'events'"
     values = {"source": source, "shift": file.execute(used).fetchone()[0]}
-    file.create_function("renamed", 1, lambda body: database.renamed(body, source))
+    file.create_function("renamed", 1, lambda body: renamed(body, source))
     changes = {
         "events": {"id": "id + :shift", "body": "renamed(body)"},
         "pictures": {"event": "event + :shift"},

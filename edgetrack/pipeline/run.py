@@ -31,7 +31,11 @@ class Run(CameraGroup):
         settings = self.settings
         if not settings.starts_without_source:
             super()._open_sources()
-        if settings.serve and settings.history and not settings.server.hold:
+        if (
+            settings.serve
+            and settings.history
+            and not (settings.server.hold or settings.detections)
+        ):
             self._setup = CameraSetup(settings)
             self._setup.run = self
             self.sources += self._setup.open_stored(list(self.sources))

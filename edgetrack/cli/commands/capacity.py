@@ -36,7 +36,9 @@ class Cost(NamedTuple):
 @with_flags(*DETECTOR, "focus", "tracker", "reid", "rotate")
 def command(
     flags: dict[str, Any],
-    source: Annotated[str, typer.Argument(help="A camera, or a busy recording from one.")],
+    source: Annotated[
+        str, typer.Argument(metavar="SOURCE", help="A camera, or a busy recording from one.")
+    ],
     seconds: Annotated[float, option("S", "How much of it to track. Default: 30.")] = 30.0,
 ) -> None:
     """Measure how many cameras like SOURCE this machine can track at their full rate."""

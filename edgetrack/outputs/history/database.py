@@ -8,10 +8,9 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime, timezone
-from itertools import chain, count
 from pathlib import Path
 from time import time
 from typing import Any, NamedTuple
@@ -30,7 +29,7 @@ ZONE_READINGS = ("zone_entered", f"zone_entered{REPEATED}", "zone_left")
 _APPLICATION_ID = int.from_bytes(b"EdTr", "big")
 _WAIT_S = 3.0
 _MAX_CHECKED_BYTES = 128 * 2**20  # checking a larger file would slow every start
-_TABLES = (  # by the version that added them
+TABLES = (  # by the version that added them
     ("events", "pictures", "spans", "heat", "backgrounds", "drawn"),
     ("paths", "seams"),
     ("shapes",),
@@ -181,7 +180,7 @@ def check(path: Path) -> bool:
                 f"The history {path} is of version {version}, from a newer edgetrack; this one "
                 f"reads version {VERSION}. Upgrade edgetrack."
             )
-        for table in (table for tables in _TABLES[:version] for table in tables):
+        for table in (table for tables in TABLES[:version] for table in tables):
             for order in ("ASC", "DESC"):
                 connection.execute(f"SELECT * FROM {table} ORDER BY rowid {order} LIMIT 1")
         if size <= _MAX_CHECKED_BYTES:
@@ -234,36 +233,6 @@ def known_shapes(connection: sqlite3.Connection) -> list[KnownShape]:
         latest[source] = {(source, "source", ""), *named}
         ever |= latest[source]
     return [KnownShape(*each, each[2], each in latest[each[0]]) for each in sorted(ever)]
-
-
-def declare(connection: sqlite3.Connection, source: str, shapes: Sequence[KnownShape]) -> None:
-    """Note what is in use in a source. A deleted shape whose name is taken gets another."""
-    rows = connection.execute(
-        "SELECT * FROM shapes WHERE source = ? ORDER BY rowid DESC", (source,)
-    )
-    keys, taken = {each[1:3] for each in shapes}, {(each.kind, each.name) for each in shapes}
-    deleted = []
-    for old in (old for old in map(KnownShape._make, rows.fetchall()) if old[1:3] not in keys):
-        endings = chain(["", " (earlier)"], (f" (earlier {number})" for number in count(2)))
-        name = next(old.name + end for end in endings if (old.kind, old.name + end) not in taken)
-        taken.add((old.kind, name))
-        deleted.append(old._replace(name=name, in_use=False))
-    connection.executemany("REPLACE INTO shapes VALUES (?, ?, ?, ?, ?)", [*deleted[::-1], *shapes])
-
-
-def rename_source(connection: sqlite3.Connection, old: str, new: str | None) -> None:
-    """With None, the source was removed. Its data stays, but is not missed from then on."""
-    if new is None:
-        connection.execute("UPDATE shapes SET in_use = 0 WHERE source = ?", (old,))
-        return
-    connection.create_function("renamed", 1, lambda body: renamed(body, new))
-    connection.execute("UPDATE events SET body = renamed(body) WHERE source = ?", (old,))
-    for table in {*chain(*_TABLES)} - {"pictures", "drawn"}:
-        connection.execute(f"UPDATE OR REPLACE {table} SET source = ? WHERE source = ?", (new, old))
-
-
-def renamed(body: str, source: str) -> str:
-    return json.dumps(json.loads(body) | {"source": source})
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:

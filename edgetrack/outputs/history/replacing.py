@@ -27,6 +27,7 @@ from edgetrack.outputs.history.database import (
     unpack_heat,
     unpack_path,
 )
+from edgetrack.outputs.history.names import forget_unwatched
 
 _ROUNDING_MS = 1  # by which two passes may differ about the time of one frame
 _MAX_LOST_MS = 10_000  # from a track's last sighting to the events that end it
@@ -137,6 +138,7 @@ class Pass:
             before, after = (self._span_at(file, end, at_ms) for end in ("to_ms", "from_ms"))
             if before and after and before.run != after.run:
                 self._join(file, before, after, at_ms)
+        forget_unwatched(file, self._source)
 
     def _span_at(
         self, file: sqlite3.Connection, end: str, at_ms: int, later_ms: int = 0

@@ -23,7 +23,7 @@ from edgetrack.errors import InputError
 from edgetrack.events import Event, camera_track, shape_key
 from edgetrack.formats.retention import UNSET_BEFORE_S, Retention
 from edgetrack.formats.writing import resolve_links, size_if_same, warn_of_reopening
-from edgetrack.outputs.history import database
+from edgetrack.outputs.history import database, names
 from edgetrack.outputs.history.database import KnownShape, Period
 from edgetrack.outputs.history.replacing import Pass
 from edgetrack.settings.live import CountingSettings
@@ -138,7 +138,7 @@ class Writer:
 
     def shift_run(self, run: str, step_ms: int) -> None:
         """Move all that the run has added so far by a step of the clock."""
-        self._step(partial(database.shift_run, run=run, step_ms=step_ms))
+        self._step(lambda connection: database.shift_run(connection, run, step_ms))
 
     def declare(self, source: str, counting: CountingSettings) -> None:
         """Note a source and its shapes' names, so that it shows even if it gives no frame."""
@@ -151,12 +151,12 @@ class Writer:
         shapes = [KnownShape(source, *each, in_use=True) for each in named]
         if shapes != self._declared.get(source):
             self._declared[source] = shapes
-            self._step(partial(database.declare, source=source, shapes=shapes))
+            self._step(partial(names.declare, source=source, shapes=shapes))
 
     def rename_source(self, old: str, new: str | None) -> None:
         """Call after its last event. None stands for its removal."""
         self._declared.pop(old, None)
-        self._step(partial(database.rename_source, old=old, new=new))
+        self._step(partial(names.rename_source, old=old, new=new))
 
     def _step(self, change: Callable[[sqlite3.Connection], None]) -> None:
         with self._lock:
@@ -180,7 +180,7 @@ class Writer:
                 "SELECT coalesce(max(id), 0) FROM events"
             ).fetchone()
         for source, shapes in list(self._declared.items()):  # a new file does not know them
-            self._step(partial(database.declare, source=source, shapes=shapes))
+            self._step(partial(names.declare, source=source, shapes=shapes))
         return connection
 
     def _reopened(self) -> sqlite3.Connection:

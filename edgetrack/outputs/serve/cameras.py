@@ -78,7 +78,7 @@ class CameraRoutes:
             case _ if setup is None:
                 raise web.HTTPForbidden(
                     text="Cameras can be changed only with --history, once the model has loaded, "
-                    "and not with server.hold."
+                    "and not with server.hold or --detections."
                 )
             case {"test": True, "address": str()}:
                 frame, fps = setup.test(_address(body))

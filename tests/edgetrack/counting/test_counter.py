@@ -113,7 +113,8 @@ def test_a_line_beside_the_pictures_edge_counts_both_ways():
 def test_a_line_that_cannot_count_gets_a_warning(points, where):
     with patch("edgetrack.counting.shapes.log") as log:
         Scene(lines=[GATE | {"points": points}]).see({})
-    assert (log.warning.call_args and log.warning.call_args.args[2]) == where
+    warnings = [call.args[1] for call in log.warning.call_args_list]
+    assert [f"lies {where} the" in each for each in warnings] == [True] * bool(where)
 
 
 def test_the_anchor_may_be_the_centre():

@@ -172,5 +172,5 @@ def test_the_files_and_the_history_show_it_apart(caplog, tmp_path):
     ]
     assert [row["unrecognised"] for row in history.counts(gate, "1s")][:2] == [None, 0]
     said = run_here("history", paths["history"], "--html", tmp_path / "r.html", "--csv", "-").stdout
-    assert said.splitlines()[0].endswith(",unrecognised")
+    assert said.splitlines()[0].endswith(",unrecognised,corrected")
     assert "1 out, 2 unrecognised" in (tmp_path / "r.html").read_text()

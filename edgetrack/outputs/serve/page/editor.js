@@ -328,7 +328,7 @@ export class Editor {
       const points = this.#onScreen(dragged ? { ...shape, points: drag.points } : shape, box);
       if (shape === selected) {
         grips = [...handles(takesCorners(shape) ? middles(points) : [], "half", 3.5), ...handles(points)];
-        grips.push(...handles([centre(points)], "half", 7), ...(shape.metres ? sideLabels(points) : []));
+        grips.push(...handles([centre(points)], "half", 5), ...(shape.metres ? sideLabels(points) : []));
       }
       return { ...shape, points, look: [shape === selected ? "selected" : "", shapes.isDraft(shape) ? "draft" : ""] };
     });

@@ -70,7 +70,7 @@ function login() {
 }
 
 async function test() {
-  $("#preview").hidden = true;
+  $("#preview").hidden = form.elements.anyway.hidden = true;
   const answer = form.reportValidity() && await send({ test: true, ...login() }, "Waiting for a picture…", $(".outcome", form));
   if (!answer) return;
   Object.assign($("#preview"), { src: `data:image/jpeg;base64,${answer.jpeg}`, hidden: false });

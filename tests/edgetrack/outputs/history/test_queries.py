@@ -82,7 +82,7 @@ def test_a_new_type_of_event_needs_no_new_schema(tmp_path):
     event = {"type": "something_new", "source": "cam", "path": [[1, 2]]}
     history = make_history(tmp_path / "h.db", [], [Entry(1000, "run", event)])
     assert history.events(Query(types=("something_new",)))[0].event == event
-    assert history.counts() == []
+    assert {(row["in"], row["objects"]) for row in history.counts()} == {(None, None)}
 
 
 def test_names_stay_text(tmp_path):

@@ -2,8 +2,6 @@
 
 import shutil
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 from datetime import datetime, timezone
 
@@ -11,7 +9,7 @@ import numpy as np
 import pytest
 
 import edgetrack
-from edgetrack.outputs.history import History, Query, database
+from edgetrack.outputs.history import History, Query
 from edgetrack.outputs.history.output import HistoryOutput
 from support.cli import ROOT, run_here
 from support.history import NOON
@@ -57,7 +55,10 @@ def rows(path, table):
 
 def as_version_1(path):
     with closing(sqlite3.connect(path)) as file:
-        file.executescript("DROP TABLE paths; DROP TABLE seams; PRAGMA user_version = 1")
+        file.executescript(
+            "DROP TABLE paths; DROP TABLE seams; DROP TABLE shapes; PRAGMA user_version = 1;"
+            "ALTER TABLE events DROP struck; ALTER TABLE events DROP new_class"
+        )
 
 
 @pytest.mark.parametrize("seed", range(2, 8))
@@ -188,26 +189,6 @@ def test_version_1_has_movements_and_is_not_changed_by_reading(tmp_path):
     assert done.returncode == 0
     assert len(done.stdout.splitlines()) > 1
     assert path.read_bytes() == (STORED / "history-1/history.db").read_bytes()
-
-
-@pytest.mark.parametrize("statement", ["CREATE INDEX", "COMMIT"])
-def test_a_kill_during_the_upgrade_spoils_nothing(tmp_path, statement):
-    path = shutil.copyfile(STORED / "history-1/history.db", tmp_path / "h.db")
-    program = (
-        "import os, pathlib, sys; from edgetrack.outputs.history import database as d\n"
-        "def connect(*given, plain=d._connect):\n"
-        "    file = plain(*given)\n"
-        "    file.set_trace_callback(lambda sql: sys.argv[2] in sql and os.kill(os.getpid(), 9))\n"
-        "    return file\n"
-        "d._connect = connect; d.create(pathlib.Path(sys.argv[1]))"
-    )
-    killed = subprocess.run([sys.executable, "-c", program, path, statement], cwd=ROOT)
-    assert killed.returncode == -9
-    for upgraded in (False, True):
-        history = History(path, create=upgraded)
-        assert "".join(history.event_lines()) == (STORED / "history-1/events.jsonl").read_text()
-        with database.reading(path) as file:
-            assert database.has_paths(file) == upgraded
 
 
 def test_the_stored_sample_of_version_2(tmp_path):

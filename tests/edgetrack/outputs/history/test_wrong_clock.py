@@ -228,5 +228,6 @@ def test_hourly_counts_with_far_off_times(tmp_path, seed):
     history = make_history(tmp_path / "h.db", [(at, at + 9) for at in times], map(crossing, times))
     rows = history.counts(Query(shape="door"), "1h", timezone.utc)
     assert sum(row["in"] or 0 for row in rows) == len(times)
-    long = [row for row in rows if round(row["watched_s"] + row["gap_s"]) != HOUR]
+    # The last hour ends with the data, since what follows it is the future.
+    long = [row for row in rows[:-1] if round(row["watched_s"] + row["gap_s"]) != HOUR]
     assert [row["in"] for row in long] == [None, None]
