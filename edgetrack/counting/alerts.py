@@ -44,7 +44,7 @@ class _Watch:
         self._stays: dict[int, _Occasion] = {}  # by track
         self._crowd: _Occasion | None = None
         self._outage = 0  # the number of the last one that was raised
-        self._warned = False
+        self._has_crossed = False
 
     def update(
         self, journal: Journal, events: Sequence[Event], present: Present
@@ -62,13 +62,8 @@ class _Watch:
                 yield from self.watch_outage(journal.outages, gap_s, journal.at_s)
 
     def watch_outage(self, number: int, gap_s: float, at_s: float | None) -> Iterator[Change]:
-        limit_s = self.rule.lost_for_s
-        if (
-            limit_s is not None
-            and gap_s >= limit_s
-            and number != self._outage
-            and self.rule.is_on(at_s)
-        ):
+        is_long = self.rule.lost_for_s is not None and gap_s >= self.rule.lost_for_s
+        if is_long and number != self._outage and self.rule.is_on(at_s):
             self._outage = number
             yield self._alert(None, gap_s=round(gap_s, 3))
 
@@ -79,21 +74,17 @@ class _Watch:
         for event in events:
             if event["type"] != "line_crossed" or shape_key(event) != line.shape.key:
                 continue
-            seen = present[camera_track(event)]
+            seen, speed_m_s = present[camera_track(event)], event["speed_m_s"]
             if not (self._is_wanted(seen) and rule.direction in (None, event["direction"])):
                 continue
-            if rule.faster_than is not None and event["speed_m_s"] is None:
-                if not self._warned:
-                    message = (
-                        "The alert %r saw a crossing with no speed. Speeds need ground points."
-                    )
-                    log.warning(message, rule.name)
-                self._warned = True
-            elif rule.is_on(journal.at_s) and (
-                rule.faster_than is None or event["speed_m_s"] > rule.faster_than
-            ):
-                self._warned = True
-                yield self._alert(seen, direction=event["direction"], speed_m_s=event["speed_m_s"])
+            if rule.faster_than is not None:
+                if speed_m_s is None and not self._has_crossed:
+                    log.warning("The alert %r has no speeds. They need ground points.", rule.name)
+                self._has_crossed = True
+                if (speed_m_s or 0) <= rule.faster_than:
+                    continue
+            if rule.is_on(journal.at_s):
+                yield self._alert(seen, direction=event["direction"], speed_m_s=speed_m_s)
 
     def _watch_stays(self, zone: ZoneCounter, journal: Journal) -> Iterator[Change]:
         now_s, occupants = journal.time_s, zone.occupants()
@@ -102,9 +93,8 @@ class _Watch:
             if seen.predicted or seen.time_s < now_s or not self._is_wanted(seen):
                 continue
             if track not in self._stays:
-                self._stays[track] = self._lost_stay(seen, entered_s) or _Occasion(
-                    entered_s, now_s, seen
-                )
+                lost = self._lost_stay(seen, entered_s)
+                self._stays[track] = lost or _Occasion(entered_s, now_s, seen)
             stay = self._stays[track]
             stay.held_s, stay.last = now_s, seen
             if zone.is_inside(track) and self._is_due(stay, self.rule.longer_than_s or 0, journal):
@@ -133,10 +123,9 @@ class _Watch:
             crowd.held_s = now_s
             if self._is_due(crowd, needed_s, journal):
                 yield self._alert(inside[-1], occupancy=len(inside))
-        elif crowd and now_s - crowd.held_s > (
-            _CALM_S if crowd.raised else min(needed_s, _CALM_S) / 2
-        ):
-            self._crowd = None
+        elif crowd:  # a short gap does not end it
+            allowed_s = _CALM_S if crowd.raised else min(needed_s, _CALM_S) / 2
+            self._crowd = crowd if now_s - crowd.held_s <= allowed_s else None
 
     def _is_wanted(self, seen: Sighting) -> bool:
         return not self.classes or seen.class_id in self.classes

@@ -150,9 +150,9 @@ class Counter:
                 points = shapes.scaled(ground.points, ground.size or size, size)
                 self._ground = GroundPlane(points, ground.metres)
                 self._ground.report(source)
-        self._shapes.set_shapes(settings, size, self._journal.sightings())
-        if isinstance(settings, ShapesInForce):
-            self._alerts.set_rules(settings, self._shapes.counters)
+        whole = ShapesInForce.model_construct(**dict(settings))  # plain settings have no alerts
+        self._shapes.set_shapes(whole, size, self._journal.sightings())
+        self._alerts.set_rules(whole, self._shapes.counters)
 
     def _follow_view(self, result: Result) -> list[Event]:
         journal, view = self._journal, self._view

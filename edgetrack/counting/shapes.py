@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -34,7 +35,7 @@ class ShapeCounters:
         self._warned: set[str] = set()
 
     def set_shapes(
-        self, settings: CountingSettings, size: Size, present: Mapping[int, Sighting]
+        self, settings: ShapesInForce, size: Size, present: Mapping[int, Sighting]
     ) -> None:
         """Whoever is in a zone that is deleted is still in it if the zone is brought back."""
         running = {(type(each), each.shape.key): each for each in self.counters}
@@ -89,23 +90,26 @@ def by_key(figures: Mapping[str, Figures]) -> dict[str, Figures]:
 
 
 def shape_warnings(
-    settings: CountingSettings, source: str, names: Mapping[int, str], size: Size
+    settings: ShapesInForce, source: str, names: Mapping[int, str], size: Size
 ) -> dict[tuple[str, str], list[str]]:
     """By kind and name: why a shape counts less than it should, in words that follow its name."""
-    words = settings.classes_for(source) if isinstance(settings, ShapesInForce) else []
-    tracked = class_numbers([word for word in words if is_known_class(word, names)], names)
-    found: dict[tuple[str, str], list[str]] = {}
+
+    def numbers(words: Sequence[str]) -> set[int]:
+        return {*(class_numbers([w for w in words if is_known_class(w, names)], names) or ())}
+
+    rules = for_source(settings.alerts, source)
+    tracked, found = numbers(settings.classes_for(source)), {}
     for shape in shapes_of(settings, source):
-        texts = found[("lines" if isinstance(shape, Line) else "zones"), shape.name] = []
+        texts = found["lines" if isinstance(shape, Line) else "zones", shape.name] = list[str]()
         if problem := _placement_problem(scaled(shape.points, shape.size or size, size), size):
-            texts.append(
-                "lies {} the {}x{} picture of {}. {}".format(problem[0], *size, source, problem[1])
-            )
-        for word in shape.classes if tracked else ():
-            if is_known_class(word, names) and {*(class_numbers([word], names) or ())}.isdisjoint(
-                tracked or ()
-            ):
+            where, cure = problem
+            texts.append(f"lies {where} the {size[0]}x{size[1]} picture of {source}. {cure}")
+        own = (rule.classes for rule in rules if settings.shape_for(rule, source) is shape)
+        for word in dict.fromkeys(chain(shape.classes, *own)):
+            if tracked and numbers([word]) and not numbers([word]) & tracked:
                 texts.append(f"is to count {word}, which is not among the classes of {source}.")
+            elif shape.classes and numbers([word]) - numbers(shape.classes):
+                texts.append(f"does not count {word}, for which it has an alert.")
     return found
 
 

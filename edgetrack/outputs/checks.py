@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from edgetrack.counting.alerts import check_rule
 from edgetrack.errors import InputError, suggestion
 from edgetrack.formats.cameras import cameras_file
+from edgetrack.settings.alerts import Rule
 from edgetrack.settings.live import ShapesInForce
 from edgetrack.settings.model import OutputSettings
 from edgetrack.sources import Source
@@ -51,9 +52,7 @@ def check_alerts(
         try:
             check_rule(rule, counting, undated(sources))
         except InputError as error:
-            if rule in settings.alerts and not _was_deleted(
-                rule.zone or rule.line, settings, counting
-            ):
+            if rule in settings.alerts and not _was_deleted(rule, settings, counting):
                 raise
             log.warning("%s It raises nothing.", error)
     if not (counting.alerts or (settings.serve and settings.history)):
@@ -69,13 +68,11 @@ def undated(sources: Sequence[Source]) -> list[str]:
     return [each.name for each in sources if not each.live and each.origin.start_s is None]
 
 
-def _was_deleted(name: str | None, settings: OutputSettings, counting: ShapesInForce) -> bool:
+def _was_deleted(rule: Rule, settings: OutputSettings, counting: ShapesInForce) -> bool:
+    """Whether the rule's shape is one that the settings or the history know, and is gone."""
     from edgetrack.outputs.history import History
 
     known = History(settings.history).shapes() if settings.history else ()
-    earlier = {
-        word
-        for each in (*known, *settings.counting.lines, *settings.counting.zones)
-        for word in (each.key, each.name)
-    }
-    return name in earlier - {each.key for each in (*counting.lines, *counting.zones)}
+    is_stored = any((rule.zone or rule.line) in (each.key, each.name) for each in known)
+    is_given = settings.shapes.shape_for(rule, rule.source) is not None
+    return (is_stored or is_given) and not counting.shape_for(rule, rule.source)

@@ -117,18 +117,20 @@ def _write(path: Path, clip: _Clip) -> None:
 class ClipRecorder(Output):
     """One source's. It comes first among the outputs, since it adds `clip` to each alert."""
 
-    def __init__(self, folder: ClipFolder, source: Source) -> None:
+    def __init__(self, folder: ClipFolder, source: Source, blurs: bool) -> None:
         self._folder, self._source = folder, source
         self._frames: deque[Kept] = deque()
         self._open: deque[_Clip] = deque()  # those that wait for their last seconds
         self._result: Result | None = None
-        self._copies = False  # the source has given packets that may be used
-        source.keep_packets(_BEFORE_S + _AFTER_S + _SLACK_S)
+        self._copies = False  # the source has given packets
+        self._may_copy = not (blurs or source.rotation)
+        if self._may_copy:
+            source.keep_packets(_BEFORE_S + _AFTER_S + _SLACK_S)
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
         if result.picture:
             self._result = result
-            if result.blurred is None and self._source.has_packets and not self._source.rotation:
+            if self._may_copy and self._source.has_packets:
                 self._frames.clear()
                 self._copies = True
             else:

@@ -64,7 +64,11 @@ class _Kind(NamedTuple):
 
 
 _TABLE = (
-    _Kind("clips", "clips:ClipRecorder", lambda o: (o.run.clip_folder, o.source)),
+    _Kind(
+        "clips",
+        "clips:ClipRecorder",
+        lambda o: (o.run.clip_folder, o.source, bool(getattr(o.run.settings, "blur", ()))),
+    ),
     _Kind(
         "home_assistant",
         "home_assistant:HomeAssistant",
@@ -132,7 +136,8 @@ class Outputs:
         user: UserOutputs | None = None,
         check_only: bool = False,
     ) -> None:
-        self.settings, self._input_files = settings, input_files
+        self.settings: OutputSettings = settings
+        self._input_files = input_files
         self.controls: Controls = controls
         self._user_outputs, on_event, on_track_end = user or UserOutputs()
         self.on_event = on_event and _until_it_fails(on_event)

@@ -129,7 +129,7 @@ class CameraGroup:
             self.sources = list(sources or ())
             self._resources.callback(self._close_sources)
             if sources is None:
-                self._open_sources()
+                self._open_sources(writes)
             if writes:
                 self._set_origins()
             written = settings if writes else OutputSettings()
@@ -193,7 +193,7 @@ class CameraGroup:
             raise InputError(f"This run has no source named {name}.")
         return self.cameras[name]
 
-    def _open_sources(self) -> None:
+    def _open_sources(self, writes: bool) -> None:
         self.sources = open_sources(self.settings)
 
     def _set_origins(self) -> None:

@@ -66,7 +66,8 @@ class Refinement:
         """Without `with_images`, the video is decoded again only if an output needs it."""
         self._settings, self._user, self._writes = settings, user, writes
         pictured = settings.output, settings.show, settings.serve, settings.history, settings.paths
-        self._with_images = with_images or (writes and any(pictured))
+        alerting = settings.clips or settings.home_assistant
+        self._with_images = with_images or (writes and any((*pictured, alerting)))
         with ExitStack() as resources:
             sources = sources or open_sources(settings)
             for source in sources:

@@ -26,16 +26,13 @@ class Run(CameraGroup):
     _scheduler: Scheduler | None = None
     _setup: CameraSetup | None = None
 
-    def _open_sources(self) -> None:
+    def _open_sources(self, writes: bool) -> None:
         """With a page and a history, the cameras that were added on the page come too."""
         settings = self.settings
-        if not settings.starts_without_source:
-            super()._open_sources()
-        if (
-            settings.serve
-            and settings.history
-            and not (settings.server.hold or settings.detections)
-        ):
+        if not (writes and settings.starts_without_source):
+            super()._open_sources(writes)
+        only_recordings = settings.server.hold or settings.detections
+        if writes and settings.serve and settings.history and not only_recordings:
             self._setup = CameraSetup(settings)
             self._setup.run = self
             self.sources += self._setup.open_stored(list(self.sources))

@@ -89,25 +89,22 @@ def cut(packets: Iterable[Packet], from_s: float, to_s: float) -> Iterator[Packe
 
 
 def write_mp4(path: Path, packets: Sequence[Packet]) -> None:
-    """The times of decoding are derived here, because many sources give none."""
+    with av.open(str(path), "w", "mp4", {"movflags": "faststart"}) as container:
+        stream = container.add_stream_from_template(packets[0].stream)
+        for each, ticks in zip(packets, _ticks(packets).tolist(), strict=True):
+            packet = av.Packet(each.data)
+            packet.pts, packet.dts, packet.duration = ticks
+            packet.time_base, packet.is_keyframe, packet.stream = _TICK_S, each.is_key, stream
+            container.mux(packet)
+
+
+def _ticks(packets: Sequence[Packet]) -> np.ndarray:
+    """When each is shown and decoded, and its length. Many sources give only the first of these."""
     stamped = [(n, each.stamp_s) for n, each in enumerate(packets) if each.stamp_s is not None]
     stamps_s = np.interp(range(len(packets)), *np.transpose(stamped or [(0, 0)]))
     order = np.argsort(stamps_s, kind="stable")
     # No two packets may share a time, and none may be decoded after it is shown.
-    decoded = np.rint((stamps_s[order] - stamps_s.min()) / float(_TICK_S)).astype(int) + np.arange(
-        len(order)
-    )
-    shown, lengths = (
-        decoded[np.argsort(order)],
-        np.diff(decoded, append=2 * decoded[-1] - decoded[-2:][0] + 1),
-    )
-    decoded -= max(decoded - shown)
-    with av.open(str(path), "w", "mp4", {"movflags": "faststart"}) as container:
-        stream = container.add_stream_from_template(packets[0].stream)
-        for each, *times in zip(
-            packets, shown.tolist(), decoded.tolist(), lengths.tolist(), strict=True
-        ):
-            packet = av.Packet(each.data)
-            packet.pts, packet.dts, packet.duration = times
-            packet.time_base, packet.is_keyframe, packet.stream = _TICK_S, each.is_key, stream
-            container.mux(packet)
+    rising = np.rint((stamps_s[order] - stamps_s.min()) / float(_TICK_S)) + np.arange(len(order))
+    shown, lengths = rising[np.argsort(order)], np.diff(rising).tolist() or [1]
+    decoded = rising - max(rising - shown)
+    return np.column_stack([shown, decoded, [*lengths, lengths[-1]][: len(order)]]).astype(int)

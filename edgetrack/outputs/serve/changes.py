@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from aiohttp import web
+from pydantic import ValidationError
 
 from edgetrack.counting.alerts import check_rule
 from edgetrack.counting.shapes import MAX_DELETED, classes_of
@@ -68,7 +69,10 @@ class Changes:
         assert self._drawn and self._history
         with self._one_at_a_time:
             before = self._controls.counting
-            counting = ShapesInForce.model_validate(dict(before) | edit(before))
+            try:
+                counting = ShapesInForce.model_validate(dict(before) | edit(before))
+            except ValidationError as error:
+                raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
             self._drawn.save(counting)
             self._controls.counting, self.revision = counting, _revision(counting)
             for kind in _COUNTED:

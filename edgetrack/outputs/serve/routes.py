@@ -116,6 +116,13 @@ class Metrics(Collector):
                     for direction in ("in", "out"):
                         crossings.add_metric([source, name, label, direction], figures[direction])
         yield crossings
+        meaning, labels = "Things that crossed with no track.", ["source", "line"]
+        missed = CounterMetricFamily("edgetrack_line_unrecognised", meaning, labels=labels)
+        for source, counts in counted:
+            for name, line in counts["lines"].items():
+                if "unrecognised" in line:
+                    missed.add_metric([source, name], line["unrecognised"])
+        yield missed
         for kind, key, meaning in _PER_ZONE:
             metric = f"edgetrack_zone_{key}".replace("dwell_s", "dwell_seconds")
             family = kind(metric, meaning, labels=["source", "zone", "class"])

@@ -127,6 +127,12 @@ def test_a_speed_rule_without_speeds_says_so(caplog):
     assert "need ground points" in caplog.text
 
 
+def test_a_rule_for_a_class_that_is_not_counted_says_so(caplog):
+    scene = Scene(WAITING | {"classes": "dog"}, zones=[PORCH | {"classes": ["person"]}])
+    assert not scene.show(6, {51: 300}).alerts
+    assert "'porch' does not count dog" in caplog.text
+
+
 def test_a_lost_camera_is_raised_once_for_each_outage_that_is_long_enough():
     scene = Scene({"name": "down", "lost_for_s": 5}).show(1, {}).away(3).show(1, {})
     assert not scene.alerts
