@@ -43,7 +43,7 @@ INSERT INTO events SELECT NULL, :start + n * :step, 'run', 'cam',
     CASE n % 4 WHEN 0 THEN NULL WHEN 1 THEN 'door' ELSE 'hall' END,
     CASE WHEN n / 4 % 3 THEN 'person' ELSE 'car' END,
     CASE n % 8 WHEN 1 THEN 'in' WHEN 5 THEN 'out' END,
-    1.5, CASE n % 4 WHEN 3 THEN 0.864 END, n % 4 = 2, :body
+    1.5, CASE n % 4 WHEN 3 THEN 0.864 END, n % 4 = 2, :body, NULL, NULL
 FROM numbers
 """
 
