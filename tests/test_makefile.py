@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import venv
 import zipfile
 
@@ -45,13 +46,17 @@ def clone(tmp_path):
     )
     (tmp_path / "pytest.py").write_text("print('ran')")
     (tmp_path / "sitecustomize.py").write_text(NO_INSTALLING)
+    # Installing pip into a new environment takes seconds, so this lends it ours.
+    pip = f"{sysconfig.get_path('purelib')}/pip"
+    lend = f"touch .venv/bin/pip && ln -s '{pip}' .venv/lib/python*/site-packages/"
+    program(tmp_path, "new-venv.sh", f"'{sys.executable}' \"$@\" --without-pip && {lend}")
     program(tmp_path, "uname", "echo 6.1.0-amd64")
     program(tmp_path, "nvidia-smi", "echo It cannot reach the driver.; exit 9")
     return tmp_path
 
 
 def make(clone, *words):
-    command = ["make", *words, f"PYTHON={sys.executable}"]
+    command = ["make", f"PYTHON={clone / 'new-venv.sh'}", *words]
     env = {"PATH": f"{clone}:{os.environ['PATH']}", "PYTHONPATH": str(clone)}
     return subprocess.run(command, cwd=clone, env=env, text=True, capture_output=True)
 
@@ -73,7 +78,7 @@ def forget(clone):
 def test_a_half_made_environment_is_completed_once_and_nothing_in_it_is_lost(clone):
     venv.create(clone / ".venv", symlinks=True)  # all that is made without python3-venv
     (clone / ".venv/mine").touch()
-    assert installs(clone, "run") == PIP + SLIM
+    assert installs(clone, "run", f"PYTHON={sys.executable}") == PIP + SLIM
     assert installs(clone, "run") == []
     assert (clone / ".venv/mine").exists()
     assert installs(clone, "test") == DEV

@@ -1,5 +1,6 @@
 """HOTA on real detections, against floors that the peers set."""
 
+from functools import cache
 from importlib.util import find_spec
 
 import pytest
@@ -9,6 +10,18 @@ from edgetrack.evaluation.scoring.scorer import Scorer
 from edgetrack.formats.mot import format_rows
 from support.needs import need
 from tracker import Tracker
+
+
+@pytest.fixture(scope="module")
+def read():
+    """A data set's scorer and sequences, which are read once for all presets."""
+
+    @cache
+    def read(folder):
+        paths = sorted(folder.glob("*/seqinfo.ini"))
+        return Scorer(folder), [read_sequence(path.parent) for path in paths]
+
+    return read
 
 
 @pytest.mark.parametrize(
@@ -24,16 +37,15 @@ from tracker import Tracker
         ("mot17-val", "botsort", 68.1),
     ],
 )
-def test_hota(shared, dataset, preset, floor):
+def test_hota(shared, read, dataset, preset, floor):
     need(find_spec("trackeval"), "needs TrackEval")
-    scorer, scored = Scorer(shared / "data" / dataset), []
-    for path in sorted((shared / "data" / dataset).glob("*/seqinfo.ini")):
-        sequence = read_sequence(path.parent)
+    (scorer, sequences), scored = read(shared / "data" / dataset), []
+    for sequence in sequences:
         tracker = Tracker(preset, sequence.frame_rate)
         warps = sequence.warps if preset in ("default", "botsort") else {}
         text = "".join(
             format_rows(frame, tracker.update(rows, warp=warps.get(frame)))
             for frame, rows in enumerate(sequence.detections, start=1)
         )
-        scored.append(scorer.score_text(path.parent.name, text, hota_only=True))
+        scored.append(scorer.score_text(sequence.name, text, hota_only=True))
     assert scorer.hota(scored) >= floor

@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 
 import edgetrack
-from support.cli import MAIN, environment, read_jsonl, refused, run_cli, wait_until
+from support.cli import MAIN, environment, read_jsonl, refused, run_cli, run_here, wait_until
 from support.counting import PETS_LINES, crossings, feet_by_track
 from support.media import make_clip, probe
 from support.servers import walker_clip
@@ -97,10 +97,13 @@ def test_without_weights_the_demo_uses_motion_and_a_video_says_where_to_put_them
         (["--config", "absent.yaml"], "absent.yaml"),
     ],
 )
-def test_bad_input_is_named_before_any_file_is_touched(tmp_path, arguments, cause):
+def test_bad_input_is_named_before_any_file_is_touched(tmp_path, monkeypatch, arguments, cause):
     for name in ("keep.txt", "text.pt", "text.onnx"):
         (tmp_path / name).write_text("precious")
-    done = run_cli("--tracks", "keep.txt", *arguments, cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    # Only a new process shows what a native library adds to the one line.
+    run = run_cli if arguments[0] in ("--source", "--model", "--show") else run_here
+    done = run("--tracks", "keep.txt", *arguments)
     refused(done, cause)
     assert len(done.stderr.splitlines()) == 1
     assert (tmp_path / "keep.txt").read_text() == "precious"

@@ -7,7 +7,7 @@ import onnx
 import pytest
 
 from engines.export import cached_onnx
-from support.cli import refused, run_cli
+from support.cli import refused, run_cli, run_here
 from support.standin import models
 from support.standin.install import JETPACK_6, LIBRARIES, environment
 
@@ -33,7 +33,8 @@ KINDS = {
 def tracks(video, folder, *flags, env=None):
     path = folder / "tracks.txt"
     common = ("--source", video, "--max-frames", FRAMES, "--classes", 0, "--imgsz", SIDE)
-    done = run_cli(*common, "--tracks", path, *flags, env=env)
+    arguments = *common, "--tracks", path, *flags
+    done = run_cli(*arguments, env=env) if env else run_here(*arguments)
     assert done.returncode == 0, done.stderr
     return path.read_text()
 

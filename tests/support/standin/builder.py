@@ -5,10 +5,10 @@ import signal
 import sys
 import time
 from enum import IntEnum
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import onnx
 
 from support.standin.runtime import Dims, Native, make_plan, picture_of, register, session_of
 
@@ -55,7 +55,12 @@ class ILayer:
 
 class INetworkDefinition:
     _graph = _parser = None
-    _layers = ()
+
+    @cached_property
+    def _layers(self):
+        import onnx  # takes most of a second, and few of the stand-in's processes need it
+
+        return list(map(ILayer, onnx.load_from_string(self._graph).graph.node))
 
     @property
     def num_layers(self):
@@ -80,7 +85,6 @@ class OnnxParser(Native):
             self._errors.append(ParserError(str(error)))
             return False
         self._network._graph = bytes(model)
-        self._network._layers = list(map(ILayer, onnx.load_from_string(bytes(model)).graph.node))
         return True
 
     def parse_from_file(self, model):
