@@ -19,12 +19,25 @@ os.environ.pop("EDGETRACK_MODELS", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-# First what compiles the kernels and minds no load, then the longest files, so that no worker is
-# left alone with one at the end.
+# The order of the files. Workers that need a kernel at the same moment would each compile it.
 FIRST = (
-    "tests/tracker/",
-    "tests/fusion/",
+    # One file for each large set of kernels
+    "tests/tracker/test_accuracy.py",
+    "tests/fusion/boxes3d/test_both_trackers.py",
+    "tests/detectors/test_yolo.py",
+    # Meanwhile, files that need none
+    "tests/engines/checkpoint/",
+    "tests/test_makefile.py",
     "tests/edgetrack/formats/",
+    # The sets whose tests also need the 2D tracker, and again files that need neither
+    "tests/tracker/site/test_ground.py",
+    "tests/fusion/depth/test_depth_scenes.py",
+    "tests/fusion/jpda/test_jpda_tracker.py",
+    "tests/engines/tensorrt/test_building.py",
+    "tests/tracker/test_",
+    "tests/fusion/",
+    "tests/tracker/",
+    # The longest of the others, so that no worker is left alone with one at the end
     "tests/detectors/",
     "tests/edgetrack/evaluation/",
     "tests/edgetrack/cli/",
