@@ -1,5 +1,9 @@
-"""Inference with the box head only where a class scores, beside the whole graph, on OpenVINO."""
+"""Inference with the box head only where a class scores, beside the whole graph.
 
+python -m benchmarks.box_head [openvino | ncnn]
+"""
+
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 
@@ -14,7 +18,7 @@ FRAMES_A_LANE, ROUNDS = 15, 9
 
 
 def main() -> None:
-    engine = open_engine(WEIGHTS, "openvino")
+    engine = open_engine(WEIGHTS, sys.argv[1] if sys.argv[1:] else "openvino")
     image = cv2.VideoCapture(str(VIDEO)).read()[1]
     box = ModelDetector(engine).letterbox(*image.shape[:2])
 

@@ -16,7 +16,9 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from engines.base import ModelInfo
 from engines.errors import EngineError
+from engines.runtimes.box_head import BINS, BRANCH_END
 
 _MAX_STAGES = 40  # each copies its feature maps in and out
 _MAGIC = "7767517"  # the first line of a model's structure
@@ -32,8 +34,11 @@ class _Layer(NamedTuple):
     weights: bytes = b""
 
 
-def write_stages(source: Path, target: Path) -> None:
-    """Write a zip file that holds stages.json, and N.onnx or N.param and N.bin for each stage."""
+def write_stages(source: Path, target: Path, info: ModelInfo) -> None:
+    """Write a zip file that holds stages.json, and N.onnx or N.param and N.bin for each stage.
+
+    For a sparse box head, it also has the head's weights, and the names of the maps that it reads.
+    """
     model = onnx.shape_inference.infer_shapes(onnx.load(str(source)))
     graph = model.graph
     if any(each.HasField("g") for node in graph.node for each in node.attribute):
@@ -47,7 +52,8 @@ def write_stages(source: Path, target: Path) -> None:
             constants[node.output[0]] = constants[node.input[0]]
         else:
             nodes.append(node)
-    results = [output.name for output in graph.output]
+    maps, head = _box_head(nodes, constants, info)
+    results = [*(output.name for output in graph.output), *maps]
     stages, layers = _assign_stages(_with_swish(nodes, results), constants)
     if not layers or len(stages) > _MAX_STAGES:
         raise EngineError("too little of it is plain floating-point convolutions")
@@ -69,6 +75,37 @@ def write_stages(source: Path, target: Path) -> None:
                 archive.writestr(f"{number}.onnx", _onnx_part(model, stage, inputs, outputs, used))
             listing.append([inputs, outputs])
         archive.writestr("stages.json", json.dumps(listing))
+        with archive.open("head.npz", "w") as file:
+            np.savez(file, np.array(maps, str), *head)
+
+
+def _box_head(
+    nodes: Sequence[Any], constants: Mapping[str, Any], info: ModelInfo
+) -> tuple[list[str], list[np.ndarray]]:
+    """Each scale's features and logits, and its layers' arrays. Empty for another kind of head."""
+    named, makers = {n.name: n for n in nodes}, {n.output[0]: n for n in nodes}
+    ends = sorted(filter(None, map(BRANCH_END.fullmatch, named)), key=lambda end: end[2])
+    is_plain = info.task == "detect" and not info.end_to_end and len(info.outputs) == 1
+    if not (ends and is_plain and f"{ends[0][1]}/dfl/conv/Conv" in named):
+        return [], []
+    maps, head = [], []
+    try:
+        for end in ends:
+            last, scores = named[end[0]], named[end[0].replace("cv2", "cv3")]
+            first, second = (named[end[0].replace(".2/Conv", f".{n}/conv/Conv")] for n in (0, 1))
+            for node, size in ((first, 3), (second, 3), (last, 1)):
+                weights, biases = (numpy_helper.to_array(constants[n]) for n in node.input[1:])
+                if weights.shape[2:] != (size, size):
+                    return [], []
+                head += [weights.transpose(0, 2, 3, 1).reshape(len(weights), -1), biases]
+            silus = (makers[makers[node.input[0]].input[1]].op_type for node in (second, last))
+            fits = len(biases) == 4 * BINS and constants[scores.input[1]].dims[0] == len(info.names)
+            if not (fits and set(silus) == {"Sigmoid"}):
+                return [], []
+            maps += [first.input[0], scores.output[0]]
+    except (LookupError, ValueError):
+        return [], []
+    return maps, head
 
 
 def _with_swish(nodes: Sequence[Any], results: Sequence[str]) -> list[Any]:

@@ -3,7 +3,9 @@
 import json
 import logging
 import os
+from collections.abc import Mapping
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
@@ -13,6 +15,7 @@ from engines import machine
 from engines.base import Engine, Lane, ModelInfo, TensorShape, last_line
 from engines.cache import cached, fingerprint
 from engines.errors import EngineError
+from engines.runtimes.box_head import Branch, Layer, scoring_cells
 from engines.runtimes.onnx import OnnxEngine, SessionLane, open_session
 from engines.trial import disagreement
 
@@ -22,7 +25,7 @@ import ncnn
 
 log = logging.getLogger(__name__)
 
-_FORMAT = 2  # part of the cache's key: raise it when the conversion changes
+_FORMAT = 3  # part of the cache's key: raise it when the conversion changes
 _TRIAL_CELLS = 4  # strides along each side, if the model leaves its size open
 
 
@@ -53,11 +56,11 @@ class NcnnEngine(Engine):
             raise EngineError("it does not take one float32 picture")
         self.info, self.lanes = info, machine.cpu_lanes(throughput)
         name = f"{path.stem[:40]}-{fingerprint(path, _FORMAT)}.ncnn"
-        self._converted = partial(cached, name, partial(_convert, path))
+        self._converted = partial(cached, name, partial(_convert, path, info))
         half = precision != "fp32" and bool(ncnn.cpu_support_arm_asimdhp())
         try:
             self._load(half)
-        except BadZipFile:
+        except (BadZipFile, KeyError):  # one that is cut short may end with the zip of its head
             log.warning("The cached model %s is damaged and is made again.", self._converted())
             self._converted().unlink()
             self._load(half)
@@ -74,30 +77,53 @@ class NcnnEngine(Engine):
                     stage = open_session(archive.read(f"{number}.onnx"), threads=1)
                 else:
                     layers, weights = archive.read(f"{number}.param"), archive.read(f"{number}.bin")
-                    stage = _Network(layers.decode(), weights, threads, half)
+                    stage = _Network(layers.decode(), weights, outputs, threads, half)
                 self._stages.append((stage, inputs, outputs))
+            maps, *arrays = np.load(BytesIO(archive.read("head.npz"))).values()
+        head = list(map(Layer, arrays[::2], arrays[1::2]))
+        self.head_maps, self.branches = (
+            maps.tolist(),
+            list(map(Branch, *(head[n::3] for n in range(3)))),
+        )
 
     def run(self, names: list[str], given: dict[str, np.ndarray]) -> list[np.ndarray]:
-        """As a session of ONNX Runtime runs."""
-        tensors = dict(given)
-        for stage, inputs, outputs in self._stages:
+        """As a session of ONNX Runtime runs. Only what leads to these tensors is computed."""
+        tensors, needed, steps = dict(given), set(names), []
+        for stage, inputs, outputs in reversed(self._stages):
+            if wanted := [name for name in outputs if name in needed]:
+                needed.update(inputs)
+                steps.append((stage, inputs, wanted))
+        for stage, inputs, outputs in reversed(steps):
             results = stage.run(outputs, {name: tensors[name] for name in inputs})
             tensors.update(zip(outputs, results, strict=True))
         return [tensors[name] for name in names]
 
     def _new_lane(self, shape: TensorShape, pixels: bool) -> Lane:
-        return SessionLane(self, shape, self.info)
+        kind = _HeadlessLane if pixels and self.branches and shape[0] == 1 else SessionLane
+        return kind(self, shape, self.info)
 
 
-def _convert(source: Path, target: Path) -> None:
+class _HeadlessLane(SessionLane):
+    """Stops before YOLO's box head, and then runs that only for the cells that score."""
+
+    def run_named(self, floor: float) -> Mapping[str, np.ndarray]:
+        engine = self._runtime
+        maps = engine.run(engine.head_maps, self._inputs)
+        maps = [np.ascontiguousarray(each.transpose(0, 2, 3, 1)) for each in maps]
+        return {self._names[0]: scoring_cells(engine.branches, maps, self.input.shape[2], floor)}
+
+
+def _convert(source: Path, info: ModelInfo, target: Path) -> None:
     from engines.ncnn.conversion import write_stages  # imports onnx, which is slow
 
-    write_stages(source, target)
+    write_stages(source, target, info)
 
 
 class _Network:
-    def __init__(self, layers: str, weights: bytes, threads: int, half: bool) -> None:
-        self._net = ncnn.Net()
+    def __init__(
+        self, layers: str, weights: bytes, outputs: list[str], threads: int, half: bool
+    ) -> None:
+        self._net, self._blobs = ncnn.Net(), {name: f"out{n}" for n, name in enumerate(outputs)}
         options = self._net.opt
         options.use_fp16_packed = options.use_fp16_storage = options.use_fp16_arithmetic = half
         options.num_threads = threads
@@ -113,7 +139,7 @@ class _Network:
                 for number, values in enumerate(map(np.ascontiguousarray, maps)):
                     # A copy that NCNN owns, because its layers may work in place.
                     extractor.input(f"in{number}", ncnn.Mat(values).clone())
-                results = [extractor.extract(f"out{number}") for number in range(len(names))]
+                results = [extractor.extract(self._blobs[name]) for name in names]
             if any(status for status, _ in results):
                 raise EngineError("a layer failed")
             by_picture.append([np.asarray(result) for _, result in results])

@@ -6,6 +6,7 @@ remaining cells alone gives the same boxes.
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ import numpy as np
 
 from engines.compiled import kernel, summing_kernel
 
+# The name of a scale's last layer in ONNX exports of YOLOv8, 9, 11 and 12.
+BRANCH_END = re.compile(r"(/model\.\d+)/cv2\.(\d)/cv2\.\2\.2/Conv")
 BINS = 16  # each side of a box is a distribution over this many distances
 _MIN_COLUMNS = 8  # a narrower table could be taken for another kind of output
 

@@ -1,6 +1,5 @@
 """OpenVINO graph passes that speed up a CPU: byte input, a sparse box head, and INT8."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,9 +8,7 @@ import openvino as ov
 from openvino import opset13 as ops
 
 from engines.base import ModelInfo
-from engines.runtimes.box_head import BINS, Branch, Layer
-
-_BOX_BRANCH_END = re.compile(r"(/model\.\d+)/cv2\.(\d)/cv2\.\2\.2/Conv")
+from engines.runtimes.box_head import BINS, BRANCH_END, Branch, Layer
 
 Ranges = Mapping[str, tuple[float, float]]  # by the name of the node that makes the activation
 
@@ -64,7 +61,7 @@ def cut_box_head(model: Any, info: ModelInfo) -> tuple[Any, list[Branch]]:
     whole, with no branches.
     """
     nodes = {node.friendly_name: node for node in model.get_ops()}
-    ends = sorted(filter(None, map(_BOX_BRANCH_END.fullmatch, nodes)), key=lambda end: end[2])
+    ends = sorted(filter(None, map(BRANCH_END.fullmatch, nodes)), key=lambda end: end[2])
     try:
         _require(bool(ends) and info.task == "detect" and not info.end_to_end)
         _require(f"{ends[0][1]}/dfl/conv/Conv" in nodes and model.input(0).shape[0] == 1)

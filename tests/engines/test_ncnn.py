@@ -38,6 +38,21 @@ def test_trained_models_give_the_same_outputs(weights, pets_video, name, sizes, 
         np.testing.assert_allclose(ours.infer(batch), reference.infer(batch), atol=2e-3, rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["yolov8n.pt", "yolo11n.pt"])
+def test_the_sparse_box_head_gives_the_boxes_of_the_whole_graph(weights, pets_video, name):
+    image = cv2.VideoCapture(str(pets_video)).read()[1]
+    batch = cv2.dnn.blobFromImage(image, 1 / 255, (480, 352), swapRB=True)
+    whole = open_engine(weights.with_name(name), "onnx").infer(batch)[0].T
+    engine = open_engine(weights.with_name(name), "ncnn", precision="fp32")
+    with engine.lane(batch.shape, pixels=True) as lane:
+        lane.input[...] = batch
+        sparse = lane.run_above(0.1)[0].T
+    assert len(sparse) < len(whole) / 10
+    ours, expected = (rows[rows[:, 4:].max(axis=1) > 0.11] for rows in (sparse, whole))
+    assert len(expected) > 10
+    np.testing.assert_allclose(ours, expected, atol=5e-3, rtol=1e-4)
+
+
 def small_network(path, seed=0):
     """Every kind of layer, with settings that differ along the two axes, and others between."""
     rng = np.random.default_rng(seed)
