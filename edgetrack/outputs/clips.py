@@ -73,12 +73,11 @@ class ClipFolder:
                 write_atomically((self._folder / clip.name).with_suffix(".jpg"), clip.jpeg)
                 _write(partial, clip)
                 partial.replace(self._folder / clip.name)
-                self._delete_oldest(clip.name)
                 self._failing = False
             except (OSError, ValueError, av.FFmpegError) as error:
                 self._report(getattr(error, "strerror", None) or str(error))
-                with suppress(OSError):
-                    partial.unlink()
+            with suppress(OSError):
+                self._delete_oldest(clip.name)
             del clip  # or its frames would stay in memory until the next alert
 
     def _report(self, cause: str) -> None:
@@ -87,13 +86,11 @@ class ClipFolder:
         self._failing = True
 
     def _delete_oldest(self, newest: str) -> None:
-        own = (file for file in self._folder.iterdir() if CLIP_NAME.fullmatch(file.name))
+        own = [(f, f.stat()) for f in self._folder.iterdir() if CLIP_NAME.fullmatch(f.name)]
         total = 0
-        for file, status in sorted(
-            ((f, f.stat()) for f in own), key=lambda each: -each[1].st_mtime
-        ):
+        for file, status in sorted(own, key=lambda each: -each[1].st_mtime):
             total += status.st_size
-            is_unfinished = file.name.startswith(".")  # a killed run left it
+            is_unfinished = file.name.startswith(".")  # a failed write or a killed run left it
             if is_unfinished or (total > self._max_bytes and file.stem != Path(newest).stem):
                 file.unlink()
 

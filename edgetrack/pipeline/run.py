@@ -35,7 +35,7 @@ class Run(CameraGroup):
         if writes and settings.serve and settings.history and not only_recordings:
             self._setup = CameraSetup(settings)
             self._setup.run = self
-            self.sources += self._setup.open_stored(list(self.sources))
+            self.sources += self._setup.open_stored(self.sources)
             if not self.sources:
                 log.info(
                     "There is no camera yet. Add one on the page, or name a source, such as demo."

@@ -1,5 +1,6 @@
 """The cameras of the page: trying, adding, renaming and removing them while the run goes on."""
 
+import logging
 import re
 import threading
 from collections.abc import Callable, Generator, Iterable
@@ -14,10 +15,12 @@ from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_camera
 from edgetrack.sources.base import slug
 from edgetrack.sources.live.address import StreamAddress, check_camera_address, is_url
-from edgetrack.sources.live.stream import Decoded, Stream
+from edgetrack.sources.live.stream import Decoded, Stream, await_streams
 
 if TYPE_CHECKING:
     from edgetrack.pipeline.run import Run
+
+log = logging.getLogger(__name__)
 
 MAX_CAMERAS = 64
 _LEAVING_S = 30.0
@@ -34,12 +37,16 @@ class CameraSetup:
         self._file = cameras_file(settings.history)
         self._addresses, self._lock = load_cameras(self._file), threading.Lock()
 
-    def open_stored(self, given: Iterable[Source]) -> Generator[Source, None, None]:
-        """A camera that is away joins later. One whose name the settings took is left out."""
-        taken = {slug(source.name).lower() for source in given}
+    def open_stored(self, given: Iterable[Source]) -> list[Source]:
+        """A camera that is away joins later."""
+        taken, sources = {slug(source.name).lower() for source in given}, []
         for name, address in self._addresses.items():
-            if slug(name).lower() not in taken:
-                yield self._open_or_await(name, address)
+            if slug(name).lower() in taken:
+                log.warning("The page's camera %s is left out: a source has its name.", name)
+            else:
+                sources.append(self._open_or_await(name, address))
+        await_streams(sources, may_be_away=True)
+        return sources
 
     def places(self) -> dict[str, str]:
         """Where each camera is, without anything that could be a password."""
@@ -82,10 +89,9 @@ class CameraSetup:
                 assert self.run.outputs.history
                 self.run.outputs.history.rename_source(name, new)
                 if now := new or "":
+                    before, after = (lesson_folder(self._history, slug(n)) for n in (name, now))
                     with suppress(OSError):  # it may never have been taught
-                        lesson_folder(self._history, slug(name)).rename(
-                            lesson_folder(self._history, slug(now))
-                        )
+                        before.rename(after)
             finally:
                 if now:
                     self._join(self._open_or_await(now, address))
@@ -106,6 +112,7 @@ class CameraSetup:
 
     def _join(self, source: Source) -> None:
         try:
+            await_streams([source], may_be_away=True)
             self.run.add(source)
         except BaseException:
             source.close()

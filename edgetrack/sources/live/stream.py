@@ -362,12 +362,12 @@ class Stream(Source):
             self._thread.join(CLOSING_S)
 
 
-def await_streams(sources: Sequence[Source]) -> None:
+def await_streams(sources: Sequence[Source], may_be_away: bool = False) -> None:
     """Wait for first pictures. A single stream must give one; one of several may join later."""
     streams = [source for source in sources if isinstance(source, Stream)]
     deadline = perf_counter() + _STARTUP_WAIT_S  # to learn the frame rates of those that answer
     for stream in streams:
-        if len(sources) > 1 or stream.settings.wait:
+        if may_be_away or len(sources) > 1 or stream.settings.wait:
             stream.wait(deadline - perf_counter())
         else:
             stream.require_picture()
