@@ -61,6 +61,7 @@ class Event(_CommonKeys, total=False):
     shape_id: str
     alert: str
     clip: str
+    seen_class: str  # only in a history, once `class` has been corrected
     occupancy: int
     dwell_s: float
     ended: bool

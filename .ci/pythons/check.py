@@ -25,6 +25,7 @@ TESTS = [
     "tests/edgetrack/sources",
     "--ignore=tests/edgetrack/sources/test_gstreamer.py",  # runs in the Debian environment
     "tests/edgetrack/outputs/test_files.py",
+    "tests/edgetrack/outputs/test_alert_outputs.py",
 ]
 # A library's warning about our use of it today is an error in its next release.
 WARNINGS = "error:::(edgetrack|tracker|detectors|engines|fusion)\nignore::ResourceWarning"
