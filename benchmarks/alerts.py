@@ -26,6 +26,7 @@ CLIPS = {
     "ETH, whose packets are copied": SHARED / "data/video/ETH-Sunnyday/video.mp4",
 }
 COUNTING = {
+    "when_moved": "count",  # ETH's camera moves
     "lines": [{"name": "middle", "points": [[384, 0], [384, 576]]}],
     "zones": [{"name": "road", "points": [[200, 200], [600, 200], [400, 470]]}],
 }
@@ -36,7 +37,7 @@ def rules(limit: float) -> list[dict]:
     return [
         {"name": "waiting", "zone": "road", "longer_than_s": limit},
         {"name": "crowd", "zone": "road", "more_than": limit},
-        {"name": "fast", "line": "middle", "direction": "in", "classes": "bicycle"},
+        {"name": "fast", "line": "middle", "faster_than": 100},
         {"name": "lost", "lost_for_s": limit},
     ]
 
