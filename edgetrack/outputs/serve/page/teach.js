@@ -89,7 +89,9 @@ function render() {
     if (score) say($("span", button), `precision ${percent(score.precision)}, recall ${percent(score.recall)}`);
   }
   const state = !lesson.in_use ? "" : lesson.in_use === latest ? " It is in use." : " An earlier taught model is in use.";
-  say($(".verdict", dialog), report && (report.problem ?? "The taught model is better on frames left out.") + state);
+  const uncompared = report?.[shown] && !report[shown].boxes[number];
+  const hint = uncompared ? " The models were not compared on this frame. Choose one that was done before teaching." : "";
+  say($(".verdict", dialog), report && (report.problem ?? "The taught model is better on frames left out.") + state + hint);
   drawBoxes();
 }
 
