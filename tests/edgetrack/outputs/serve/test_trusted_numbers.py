@@ -59,7 +59,9 @@ def site(running, page):
     running.camera.draw = walker
     until(lambda: running.run.state()["status"] == "up")
     running.set_shapes()
-    page.open(running.port).script("sessionStorage.clear(); localStorage.clear()")
+    # Clear from a plain document: the page, while it loads, stores the last test's filters again.
+    page.browser.get(f"http://127.0.0.1:{running.port}/api/shapes")
+    page.script("sessionStorage.clear(); localStorage.clear()")
     page.open(running.port).shows(".camera .status", "up down")
     yield running
     assert "Traceback" not in running.run.log
