@@ -102,10 +102,8 @@ class Counter:
         if isinstance(settings, ShapesInForce):
             self._alerts.set_rules(settings, ())
         self._journal.at_s = round(time(), 3)
-        events, unit = (
-            self._alerts.await_first_frame(self._journal, waited_s),
-            self.settings.speed_unit,
-        )
+        events = self._alerts.await_first_frame(self._journal, waited_s)
+        unit = self.settings.speed_unit
         return Counts({}, {}, events, {}, unit, (0, 0), self._journal.copy()) if events else None
 
     def _end_all_but(self, alive_ids: Set[int]) -> list[Event]:
@@ -132,12 +130,8 @@ class Counter:
         return Counts(*self._figures, events, speeds, unit, self._shown_size, journal, site)
 
     def _lay_out(self) -> None:
-        settings, before, source, size = (
-            self.settings,
-            self._laid_out,
-            self._journal.source,
-            self._size,
-        )
+        settings, before = self.settings, self._laid_out
+        source, size = self._journal.source, self._size
         if settings is before or not size[0]:
             return
         self._laid_out, self._figures = settings, None
