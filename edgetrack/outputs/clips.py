@@ -1,11 +1,14 @@
 """A video and a picture for each alert."""
 
+import io
 import logging
 import re
 import threading
 from collections import deque
 from collections.abc import Iterable, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
+from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from queue import Full, Queue
 from typing import NamedTuple
@@ -14,16 +17,17 @@ import av
 import cv2
 import numpy as np
 
+from detectors.picture import ImageSize
 from edgetrack.drawing.layers import clean_picture
 from edgetrack.drawing.snapshots import alert_picture, as_jpeg
 from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.formats.writing import check_writable, write_atomically
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.video import VideoWriter
+from edgetrack.outputs.video import add_h264
 from edgetrack.result import Counts, Result
 from edgetrack.sources.base import Source, slug
-from edgetrack.sources.packets import Packet, write_mp4
+from edgetrack.sources.packets import TICK_S, Packet, detached, write_mp4
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +36,32 @@ _BEFORE_S = _AFTER_S = 5.0
 _SLACK_S = 5.0  # for the time from a packet's arrival to its frame's output
 # Where packets cannot be copied, frames of this size are kept, at most this often.
 _SIDE_PX, _STEP_S = 800, 0.079
+_RATE, _SEGMENT_S = Fraction(12), 0.99
 _MAX_WAITING = 16  # clips that wait for the disk
 
-Kept = tuple[float, np.ndarray]  # a frame's time, and its pixels in I420
+
+class _Segment:
+    """Kept frames. They are encoded only if a clip needs them, and once for all such clips."""
+
+    def __init__(self, size: ImageSize) -> None:
+        self.size, self.is_complete = size, False
+        self.times_s: list[float] = []
+        self.frames: list[np.ndarray] = []  # in I420
+
+    def takes(self, time_s: float) -> bool:
+        return not self.is_complete and time_s < self.times_s[0] + _SEGMENT_S
+
+    @cached_property
+    def packets(self) -> list[Packet]:
+        """They begin with a keyframe, and take the place of the frames."""
+        with av.open(io.BytesIO(), "w", "mp4") as container:
+            stream = add_h264(container, *self.size, _RATE, TICK_S)
+            container.start_encoding()
+            frames = (av.VideoFrame.from_ndarray(each, format="yuv420p") for each in self.frames)
+            encoded = [packet for frame in (*frames, None) for packet in stream.encode(frame)]
+            parameters, self.frames = detached(stream), []
+        timed = zip(encoded, self.times_s, strict=True)
+        return [Packet.of(packet, parameters, time_s, timed=False) for packet, time_s in timed]
 
 
 class _Clip(NamedTuple):
@@ -42,8 +69,8 @@ class _Clip(NamedTuple):
     from_s: float
     to_s: float
     jpeg: bytes
-    frames: Sequence[Kept] = ()
-    packets: Iterable[Packet] = ()
+    segments: Sequence[_Segment] = ()
+    packets: Iterable[Packet] = ()  # the source's own
 
 
 class ClipFolder:
@@ -100,15 +127,13 @@ class ClipFolder:
 
 
 def _write(path: Path, clip: _Clip) -> None:
-    if not clip.frames:
-        if not (packets := list(clip.packets)):
-            raise OSError("the camera had sent no keyframe in time")
-        write_mp4(path, packets)
-        return
-    length_s = clip.frames[-1][0] - clip.frames[0][0]
-    with closing(VideoWriter(path, (len(clip.frames) - 1) / length_s if length_s else 1)) as video:
-        for time_s, planes in clip.frames:
-            video.add(cv2.cvtColor(planes, cv2.COLOR_YUV2BGR_I420), time_s)
+    """A stream's last few frames outlast its connection, so the longer of the two is written."""
+    packets = list(clip.packets)
+    if len(packets) < sum(len(segment.times_s) for segment in clip.segments):
+        packets = [packet for segment in clip.segments for packet in segment.packets]
+    if not packets:
+        raise OSError("the camera had sent no keyframe in time")
+    write_mp4(path, packets)
 
 
 class ClipRecorder(Output):
@@ -116,11 +141,11 @@ class ClipRecorder(Output):
 
     def __init__(self, folder: ClipFolder, source: Source, blurs: bool) -> None:
         self._folder, self._source = folder, source
-        self._frames: deque[Kept] = deque()
+        self._segments: deque[_Segment] = deque()
         self._open: deque[_Clip] = deque()  # those that wait for their last seconds
         self._result: Result | None = None
-        self._copies = False  # the source has given packets
         self._may_copy = not (blurs or source.rotation)
+        self._copies = self._may_copy and source.live  # it may hold packets, even while it is away
         if self._may_copy:
             source.keep_packets(_BEFORE_S + _AFTER_S + _SLACK_S)
 
@@ -128,27 +153,32 @@ class ClipRecorder(Output):
         if result.picture:
             self._result = result
             if self._may_copy and self._source.has_packets:
-                self._frames.clear()
+                self._segments.clear()
                 self._copies = True
             else:
                 self._keep(result)
         super().write(result, picture)
 
     def _keep(self, result: Result) -> None:
-        frames = self._frames
-        if frames and result.time < frames[-1][0]:
-            frames.clear()
-        if frames and result.time - frames[-1][0] < _STEP_S:
-            return
-        scale = min(1.0, _SIDE_PX / max(result.size))
+        segments, scale = self._segments, min(1.0, _SIDE_PX / max(result.size))
         width, height = (2 * max(1, int(scale * side / 2)) for side in result.size)
+        step_s = result.time - segments[-1].times_s[-1] if segments else _STEP_S
+        if step_s < 0 or (segments and segments[-1].size != (height, width)):
+            self.close()  # a clip has one size and one clock
+            segments.clear()
+        elif step_s < _STEP_S:
+            return
         if result.blurred is None:
             small = result.picture.region((0, 0, *result.size), (height, width))
         else:
             small = cv2.resize(clean_picture(result), (width, height))
-        frames.append((result.time, cv2.cvtColor(small, cv2.COLOR_BGR2YUV_I420)))
-        while frames[0][0] < (self._open[0].from_s if self._open else result.time - _BEFORE_S - 1):
-            frames.popleft()
+        if not (segments and segments[-1].takes(result.time)):
+            segments.append(_Segment((height, width)))
+        segments[-1].times_s.append(result.time)
+        segments[-1].frames.append(cv2.cvtColor(small, cv2.COLOR_BGR2YUV_I420))
+        needed_from_s = self._open[0].from_s if self._open else result.time - _BEFORE_S
+        while segments[0].times_s[-1] < needed_from_s:
+            segments.popleft()
 
     def write_counts(self, counts: Counts) -> None:
         """The clip of a lost camera shows the last that it saw."""
@@ -163,12 +193,10 @@ class ClipRecorder(Output):
             self._finish(self._open.popleft())
 
     def _finish(self, clip: _Clip) -> None:
-        frames = [each for each in self._frames if clip.from_s <= each[0] <= clip.to_s]
-        if self._copies and len(frames) < 2:  # a stream's last frame may outlast its connection
-            clip = clip._replace(packets=self._source.packets(clip.from_s, clip.to_s))
-        else:
-            clip = clip._replace(frames=frames)
-        self._folder.put(clip, wait=not self._source.live)
+        if segments := [each for each in self._segments if each.times_s[-1] >= clip.from_s]:
+            segments[-1].is_complete = True  # the other thread reads it from now on
+        packets = self._source.packets(clip.from_s, clip.to_s) if self._copies else ()
+        self._folder.put(clip._replace(segments=segments, packets=packets), not self._source.live)
 
     def close(self) -> None:
         while self._open:

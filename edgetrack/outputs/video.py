@@ -52,6 +52,19 @@ def _container_options(endless: bool) -> dict[str, str]:
     return {"movflags": flags, "frag_duration": "1000000", "flush_packets": "1"}
 
 
+def add_h264(container: Any, height: int, width: int, rate: Fraction, tick_s: Fraction) -> Any:
+    """Add a stream that encodes pictures in OpenCV's I420."""
+    stream = container.add_stream("libx264", rate, _ENCODER)
+    codec = stream.codec_context
+    codec.width, codec.height = width + width % 2, height + height % 2  # 4:2:0 needs pairs
+    codec.pix_fmt = "yuv420p"
+    stream.time_base = codec.time_base = tick_s
+    codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * rate))
+    codec.thread_count = 1 if width * height <= 1280 * 720 else 0  # 0: as many as help
+    codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
+    return stream
+
+
 class VideoWriter(Output):
     """An existing file stays until the first picture. Then a `rotator` renames it."""
 
@@ -163,14 +176,7 @@ class _Video:
                 os.fsync(self._file.fileno())
 
     def _begin(self, height: int, width: int) -> None:
-        self._stream = stream = self._container.add_stream("libx264", self._rate, _ENCODER)
-        codec = stream.codec_context
-        codec.width, codec.height = width + width % 2, height + height % 2  # 4:2:0 needs pairs
-        codec.pix_fmt = "yuv420p"
-        stream.time_base = codec.time_base = self._tick_s
-        codec.gop_size = max(1, round(_KEYFRAME_EVERY_S * self._rate))
-        codec.thread_count = 1 if width * height <= 1280 * 720 else 0  # 0: as many as help
-        codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
+        self._stream = add_h264(self._container, height, width, self._rate, self._tick_s)
         if sound := self._sound:
             self._sound_stream = self._container.add_stream("aac", sound.rate, layout=sound.layout)
             channels = self._sound_stream.codec_context.channels

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import threading
+import time
 from contextlib import closing
 from http.server import BaseHTTPRequestHandler
 
@@ -33,6 +34,11 @@ def numbered(number):
     image[40:200, 120:200] = (np.indices((160, 80)) // 4).sum(0)[..., None] % 2 * 255
     image[:32, :32] = number
     return image
+
+
+def time_shown(image):
+    """Of a `numbered` picture at 10 FPS. Encoding darkens it by 2 to 6 levels."""
+    return (image[8:24, 8:24].mean() + 4) / 10
 
 
 def frames_of(path):
@@ -81,7 +87,7 @@ def test_a_clip_shows_five_seconds_to_either_side(porch, tmp_path, name, options
     alert = alert_of(porch, name, tmp_path / "clips", history=tmp_path / "h.db", **options)
     clip = tmp_path / "clips" / alert["clip"]
     times, images = zip(*frames_of(clip), strict=True)
-    first, last = (images[end][8:24, 8:24].mean() / 10 for end in (0, -1))
+    first, last = time_shown(images[0]), time_shown(images[-1])
     assert alert["time"] - 6.3 < first < alert["time"] - 4.7
     assert last == pytest.approx(alert["time"] + 5, abs=0.5)
     np.testing.assert_allclose(np.diff(times)[:-3], 0.1, atol=0.002)
@@ -94,6 +100,35 @@ def test_a_clip_shows_five_seconds_to_either_side(porch, tmp_path, name, options
     pictures = [cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR) for jpeg in jpegs]
     sharp = [(image[50:190, 130:190].min(2) > 200).mean() > 0.2 for image in (*images, *pictures)]
     assert set(sharp) == {"blur" not in options}
+
+
+def test_clips_that_overlap_encode_each_frame_once(porch, tmp_path, monkeypatch):
+    encoded, events, packet_of = [], [], packets.Packet.of
+
+    def counted(packet, stream, time_s, timed):
+        encoded.append(time_s)
+        return packet_of(packet, stream, time_s, timed)
+
+    monkeypatch.setattr(packets.Packet, "of", counted)
+    rules = [{"name": f"{s}", "zone": "all", "longer_than_s": s} for s in (6, 7.3, 8.5, 11)]
+    options = WAITING | {"alerts": rules, "detections": porch / "d.csv", "clips": tmp_path}
+    list(edgetrack.track(porch / "other.avi", on_event=events.append, **options))
+    alerts = [event for event in events if "clip" in event]
+    assert len(alerts) == 4 and 150 <= len(encoded) == len(set(encoded))
+    for alert in alerts:
+        times, images = zip(*frames_of(tmp_path / alert["clip"]), strict=True)
+        expected_s = np.array(times) + alert["time"] + 5 - times[-1]
+        np.testing.assert_allclose([time_shown(image) for image in images], expected_s, atol=0.6)
+        assert len(times) >= 100
+
+
+def test_a_clip_ends_where_the_picture_changes_its_size(porch, tmp_path):
+    images = [cv2.resize(numbered(n), (320, 240) if n < 100 else (400, 240)) for n in range(180)]
+    options, events = {"detections": porch / "d.csv", "clips": tmp_path, "fps": 10}, []
+    list(edgetrack.track(iter(images), on_event=events.append, **options, **WAITING))
+    (clip,) = (event["clip"] for event in events if "clip" in event)
+    _, shown = zip(*frames_of(tmp_path / clip), strict=True)
+    assert {image.shape for image in shown} == {(240, 320, 3)} and len(shown) > 60
 
 
 def test_a_turned_source_gives_a_turned_clip(porch, tmp_path):
@@ -146,6 +181,39 @@ def test_a_cameras_own_packets_are_copied_also_once_it_is_lost(tmp_path):
         assert set(payloads(clip)) <= set(payloads(source))
 
 
+def test_a_frame_in_which_the_connection_broke_is_not_in_the_clip(tmp_path):
+    source, events = walker_clip(tmp_path, repeats=1), []
+    with av.open(str(source)) as clip:
+        to_stream = av.BitStreamFilterContext("h264_mp4toannexb", clip.streams.video[0])
+        frames = [
+            bytes(each) for packet in clip.demux(video=0) for each in to_stream.filter(packet)
+        ]
+
+    class Camera(BaseHTTPRequestHandler):
+        def do_GET(self):
+            if sent.is_set():
+                return self.send_error(503)
+            self.send_response(200)
+            self.send_header("Content-Type", "video/h264")
+            self.end_headers()
+            for frame in [*frames[:-1], frames[-1][:-12]]:
+                self.wfile.write(frame)
+                time.sleep(0.04)
+            return sent.set()
+
+    def on_event(event):
+        if "clip" in event:
+            events.append(event)
+            raise InterruptedError
+
+    sent, options = threading.Event(), {"alerts": [{"name": "lost", "lost_for_s": 2}]}
+    options |= {"detector": "motion", "clips": tmp_path / "clips", "on_event": on_event}
+    with web_server(Camera) as url, pytest.raises(InterruptedError):
+        list(edgetrack.track(f"{url}/video", **options))
+    copied = payloads(tmp_path / "clips" / events[0]["clip"])
+    assert len(copied) > 20 and copied == payloads(source)[-1 - len(copied) : -1]
+
+
 def test_the_packet_buffer_is_bounded_and_begins_with_a_keyframe(monkeypatch):
     monkeypatch.setattr(packets, "_MAX_BYTES", 1000)
     buffer, stream = packets.PacketBuffer(keep_s=10), object()
@@ -156,7 +224,7 @@ def test_the_packet_buffer_is_bounded_and_begins_with_a_keyframe(monkeypatch):
         ]
 
     assert add(range(1, 100), 4)[:4] == [False, False, False, True]
-    assert [each.time_s for each in buffer.between(0, 200)] == list(range(88, 100))
+    assert [each.time_s for each in buffer.between(0, 200)] == list(range(88, 99))
     assert [each.time_s for each in buffer.between(94, 97)] == list(range(92, 98))
     assert not buffer.between(150, 160)
     assert not add(range(100, 300), 1000)[-1]  # no keyframe comes
