@@ -34,16 +34,17 @@ class Counter:
         names: Mapping[int, str],
         origin: Origin | None = None,
     ) -> None:
-        self.settings = settings  # others may take their place, and count from the next frame
+        # Other settings may take their place, and count from the next frame.
+        self.settings = ShapesInForce.model_construct(**dict(settings))
         self._journal = Journal(source, origin or Origin())
-        rules = shapes.for_source(getattr(settings, "alerts", ()), source)
+        rules = shapes.for_source(self.settings.alerts, source)
         for each in (*shapes.shapes_of(settings, source), *rules):
             shapes.classes_of(each, names)
         self._shapes, self._alerts = shapes.ShapeCounters(source, names), Alerts(source, names)
         self._ended: dict[int, Sighting] = {}  # the tracks that ended on this frame
         self._riders, self._view = Riders(), ViewOffset(source)
         self._redrawn = 0  # the frames within which new shapes may change the home view
-        self._laid_out: CountingSettings | None = None
+        self._laid_out: ShapesInForce | None = None
         self._ground: GroundPlane | None = None
         self._speedometers: defaultdict[int, Speedometer] = defaultdict(Speedometer)
         self._anchors = Anchors()
@@ -51,10 +52,7 @@ class Counter:
         self._figures: tuple[dict[str, Figures], dict[str, Figures]] | None = None
 
     def update(
-        self,
-        result: Result,
-        alive_ids: Set[int],
-        site_events: Sequence[Event] = (),
+        self, result: Result, alive_ids: Set[int], site_events: Sequence[Event] = ()
     ) -> Counts:
         """`alive_ids` are the tracks that may yet be reported. With ground points, this also gives
         the result its `ground`.
@@ -97,10 +95,9 @@ class Counter:
         events += self._journal.tell(site_events)
         return self._snapshot(events + self._end_all_but(alive_ids), {})
 
-    def await_first_frame(self, waited_s: float, settings: CountingSettings) -> Counts | None:
+    def await_first_frame(self, waited_s: float) -> Counts | None:
         """A camera has been away since the start. There are counts only if that raises an alert."""
-        if isinstance(settings, ShapesInForce):
-            self._alerts.set_rules(settings, ())
+        self._alerts.set_rules(self.settings, ())
         self._journal.at_s = round(time(), 3)
         events = self._alerts.await_first_frame(self._journal, waited_s)
         unit = self.settings.speed_unit
@@ -144,9 +141,8 @@ class Counter:
                 points = shapes.scaled(ground.points, ground.size or size, size)
                 self._ground = GroundPlane(points, ground.metres)
                 self._ground.report(source)
-        whole = ShapesInForce.model_construct(**dict(settings))  # plain settings have no alerts
-        self._shapes.set_shapes(whole, size, self._journal.sightings())
-        self._alerts.set_rules(whole, self._shapes.counters)
+        self._shapes.set_shapes(settings, size, self._journal.sightings())
+        self._alerts.set_rules(settings, self._shapes.counters)
 
     def _follow_view(self, result: Result) -> list[Event]:
         journal, view = self._journal, self._view

@@ -13,20 +13,21 @@ from detectors.base import Detections, Detector, ImageDetector, Plan
 from detectors.camera_motion import CameraChange, CameraMonitor
 from detectors.focus.change import GreyFrame
 from detectors.focus.detector import Focus
+from detectors.home_view import HomeView
 from detectors.picture import LazyPicture
 from detectors.shapes import Shapes, split_shapes
 from edgetrack.classes import class_numbers, is_known_class
 from edgetrack.counting.counter import Counter
-from edgetrack.counting.shapes import for_source
+from edgetrack.counting.shapes import for_source, shapes_of
+from edgetrack.drawing.controls import Controls
 from edgetrack.events import Event, Load
 from edgetrack.pipeline.blur import Blur
-from edgetrack.pipeline.home import ViewWatcher
 from edgetrack.pipeline.ignored import IgnoredAreas
 from edgetrack.pipeline.movers import Movers
 from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Counts, Result
-from edgetrack.settings.live import CountingSettings, ShapesInForce
-from edgetrack.settings.model import TrackingSettings
+from edgetrack.settings import Settings
+from edgetrack.settings.live import CountingSettings
 from edgetrack.sources import Frame, Source
 from edgetrack.sources.base import PushedSource
 
@@ -34,7 +35,6 @@ _MAX_MISSES = 10_000
 # A frame of up to this size is converted to BGR whole. That is as quick as converting its regions,
 # and gives a file exactly the tracks of its frames in memory.
 _MAX_CONVERTED_PX = 600_000
-_NO_ROWS = np.empty((0, 6))
 
 
 class Camera:
@@ -47,23 +47,24 @@ class Camera:
         self,
         source: Source,
         detector: Detector,
-        settings: TrackingSettings,
+        settings: Settings,
         tracker_type: type[CameraTracker],
         open_embedder: Callable[[], Embedder],
-        counting: CountingSettings | None = None,
+        controls: Controls,
+        counts: bool,
     ) -> None:
-        """`settings.focus` must be on or off, not auto. Without `counting`, nothing is counted."""
+        """`settings.focus` must be on or off, not auto. Without `counts`, nothing is counted."""
         self.source, self.name, self.names = source, source.name, detector.names_for(source.name)
         self._detector, self._settings, self._tracker_type = detector, settings, tracker_type
-        self._counter = (
-            Counter(counting, self.name, self.names, source.origin) if counting else None
-        )
+        origin = source.origin
+        self._counter = Counter(settings.shapes, self.name, self.names, origin) if counts else None
         # Factors on the work that focus may spend: for a GPU's spare time, and under overload.
         self.share = self.effort = 1.0
         self.load: Load = "ok"
         self._view_watcher = ViewWatcher()
         self._ignored = IgnoredAreas(settings.ignore, self.name, self.names)
-        self.counting = counting or CountingSettings()  # in force, with what the page has set
+        self._controls = controls
+        self._counting = controls.counting  # as it was when this camera last counted
         self._run_classes = settings.classes
         self._layers = settings.draw.model_dump()
         self._movers: Movers | None = None
@@ -104,7 +105,7 @@ class Camera:
             self._age_tracks(frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
 
-        self._ignored.follow(self.counting)
+        self._ignored.follow(self._counting)
         self._follow_classes()
         shapes, dropped = self._drop_unwanted(frame, found)
         if self.focus:
@@ -124,7 +125,7 @@ class Camera:
             self._prepare_drawing(result, dropped)
             if self._movers:
                 grey = getattr(found.plan, "grey", None)
-                for_lines = bool(self._counter and for_source(self.counting.lines, self.name))
+                for_lines = bool(self._counter and for_source(self._counting.lines, self.name))
                 with frame.timer("camera_motion"):
                     result.untracked = self._movers.update(
                         result, lambda: grey or self._grey(frame), dropped, for_lines
@@ -135,36 +136,35 @@ class Camera:
             result.size = self.source.size[::-1] if self.source.size else (1, 1)
         return result
 
-    def count(
-        self, frame: Frame, result: Result, counting: CountingSettings, site_events: Sequence[Event]
-    ) -> None:
+    def count(self, frame: Frame, result: Result, site_events: Sequence[Event]) -> None:
         """Add `result.counts`. The site's events are numbered among this source's own."""
-        self.counting = counting
+        self._follow_page()
         if self._counter:
             with frame.timer("count"):
                 alive_ids = frozenset() if self._restarted else result.alive_ids
-                self._counter.settings, self._restarted = counting, False
+                self._restarted = False
                 result.counts = self._counter.update(result, alive_ids, site_events)
 
-    def count_outage(
-        self, until_s: float, counting: CountingSettings, site_events: Sequence[Event]
-    ) -> Counts | None:
+    def count_outage(self, until_s: float, site_events: Sequence[Event]) -> Counts | None:
         """The source has given no frame up to this time, so its tracks age and end."""
         self._age_tracks(until_s)
-        if self._counter is None:
-            return None
-        self._counter.settings = counting
-        return self._counter.expire(until_s, self.tracker.core.alive_ids, site_events)
+        self._follow_page()
+        alive_ids = self.tracker.core.alive_ids
+        return self._counter.expire(until_s, alive_ids, site_events) if self._counter else None
 
-    def await_first_frame(self, waited_s: float, counting: CountingSettings) -> Counts | None:
+    def await_first_frame(self, waited_s: float) -> Counts | None:
         """Counts only if the wait raises an alert."""
-        self.counting = counting
-        return self._counter.await_first_frame(waited_s, counting) if self._counter else None
+        self._follow_page()
+        return self._counter.await_first_frame(waited_s) if self._counter else None
+
+    def _follow_page(self) -> None:
+        self._counting = self._controls.counting
+        if self._counter:
+            self._counter.settings = self._counting
 
     def restart(self) -> None:
         """End every track and start again from ID 1, as when time jumps back. Counts go on."""
-        self.tracker.close()
-        self._detector.forget(self.name)
+        self.close()
         self._start_tracking()
         self._restarted = True
 
@@ -212,16 +212,13 @@ class Camera:
 
     def _follow_classes(self) -> None:
         """The page may give a camera other classes than those of the run."""
-        if isinstance(self.counting, ShapesInForce) and self._movers:
-            own = self.counting.classes.get(self.name, ())
-            classes = [
-                word for word in own if is_known_class(word, self.names)
-            ] or self._run_classes
-            if classes != self._settings.classes:
-                self._settings = self._settings.model_copy(update={"classes": classes})
-                self._start_watching()
-                if self._blur:
-                    self._blur.track_only(self._classes)
+        own = self._counting.classes.get(self.name, ())
+        classes = [word for word in own if is_known_class(word, self.names)] or self._run_classes
+        if self._movers and classes != self._settings.classes:
+            self._settings = self._settings.model_copy(update={"classes": classes})
+            self._start_watching()
+            if self._blur:
+                self._blur.track_only(self._classes)
 
     def _grey(self, frame: Frame) -> GreyFrame:
         grey = GreyFrame.of(frame.picture)
@@ -243,7 +240,7 @@ class Camera:
         if found.cut_off is not None:
             found.cut_off = found.cut_off[wanted(found.cut_off)]
         if (rows := found.rows) is None:
-            return None, _NO_ROWS
+            return None, np.empty((0, 6))
         kept = wanted(rows)
         found.rows, shapes = split_shapes(rows, None if kept.all() else kept)
         return shapes, np.asarray(rows)[~kept]
@@ -270,8 +267,7 @@ class Camera:
             return None
 
         def embed(rows: np.ndarray) -> np.ndarray:
-            with frame.timer("appearance"):
-                return embedder.embed(frame.picture, boxes[rows])
+            return timed_embeddings(embedder, frame, boxes[rows])
 
         return embed
 
@@ -292,6 +288,43 @@ class Camera:
                 break
             self.tracker.core.update([], time=time_s)
             self._time_s = time_s
+
+
+def timed_embeddings(embedder: Embedder, frame: Frame, boxes: np.ndarray) -> np.ndarray:
+    with frame.timer("appearance"):
+        return embedder.embed(frame.picture, boxes)
+
+
+class ViewWatcher:
+    """Watches whether a camera still shows the view that its lines and zones were drawn on.
+
+    Shapes are drawn on the current picture, so a new outline makes that the home view.
+    """
+
+    def __init__(self) -> None:
+        self._settings: CountingSettings | None = None
+        self._outlines: set[tuple] = set()
+        self._home: HomeView | None = None
+
+    def update(
+        self, frame: Frame, result: Result, settings: CountingSettings
+    ) -> tuple[float, ...] | None:
+        """The result's `view`."""
+        if settings is not self._settings:
+            outlines = {tuple(shape.points) for shape in shapes_of(settings, frame.source)}
+            if not outlines or settings.when_moved != "pause":
+                self._home = None
+            elif self._home is None or outlines - self._outlines:
+                self._home = HomeView()
+            self._settings, self._outlines = settings, outlines
+        if self._home is None:
+            return None
+        boxes = result.tracks.boxes
+        if result.detections is not None:
+            boxes = np.concatenate((boxes, result.detections[:, :4]))
+        with frame.timer("camera_motion"):
+            view = self._home.update(frame.picture.grey(), boxes, frame.time)
+        return view and tuple(view)
 
 
 class _TrackShapes:

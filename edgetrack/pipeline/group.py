@@ -10,9 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from typing_extensions import Self
 
 from detectors.appearance import Embedder, open_embedder
 from detectors.base import Detector, ImageDetector
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _GPU_BUDGET = 4.0  # as a multiple of one camera's on a CPU
-Group = TypeVar("Group", bound="CameraGroup")
 
 
 class CameraGroup:
@@ -62,7 +62,7 @@ class CameraGroup:
             self.site.identify(frames, results)
         for frame, result in zip(frames, results, strict=True):
             site_events = self.site.take_events() if self.site else ()
-            self.cameras[frame.source].count(frame, result, self.controls.counting, site_events)
+            self.cameras[frame.source].count(frame, result, site_events)
 
     def draw(self, frame: Frame, result: Result) -> np.ndarray | None:
         """The annotated picture, if any output wants it."""
@@ -89,9 +89,9 @@ class CameraGroup:
         """A camera has given no frame up to this time on its clock. Tracks and visits still end."""
         camera, site = self.cameras[name], self.site
         if site is None:
-            return camera.count_outage(until_s, self.controls.counting, ())
+            return camera.count_outage(until_s, ())
         site.advance_without(name, until_s)
-        counts = camera.count_outage(until_s, self.controls.counting, site.take_events())
+        counts = camera.count_outage(until_s, site.take_events())
         return counts and replace(counts, site=site.state())
 
     def write_counts(self, name: str, counts: Counts) -> None:
@@ -201,7 +201,7 @@ class CameraGroup:
 
     def _open_cameras(self) -> None:
         settings, beside = self.settings, self._resources.enter_context(ThreadPoolExecutor(1))
-        focused = [source for source in self.sources if self._has_focus(source)]
+        focused = [source for source in self.sources if not self._why_no_focus(source)]
         # Compile for the canvases while the tracker loads.
         for detector, size in {(self.models.of(source), source.size) for source in focused}:
             if isinstance(detector, ImageDetector) and size:
@@ -222,21 +222,16 @@ class CameraGroup:
                 camera.share = max(_GPU_BUDGET / len(self.cameras), 1.0)
 
     def _new_camera(self, source: Source) -> Camera:
-        focus, detector = "on" if self._has_focus(source) else "off", self.models.of(source)
-        if self.settings.focus == "on" and focus == "off" and source.has_pictures:
-            reason = focus_disabled_reason(self.settings, source, detector)
+        detector, reason = self.models.of(source), self._why_no_focus(source)
+        if reason and self.settings.focus == "on" and source.has_pictures:
             log.warning("%s: focus stays off %s.", source.name, reason)
-        classes = own_classes(self.settings, detector.names)
+        focus, classes = "off" if reason else "on", own_classes(self.settings, detector.names)
         settings = self.settings.model_copy(update={"focus": focus, "classes": classes})
-        counting = self.settings.shapes if self.outputs.need_counts else None
-        camera = Camera(
-            source, detector, settings, self._tracker_type, self.shared_embedder, counting
-        )
-        camera.counting = self.controls.counting
-        return camera
+        kind, counts = self._tracker_type, self.outputs.need_counts
+        return Camera(source, detector, settings, kind, self.shared_embedder, self.controls, counts)
 
-    def _has_focus(self, source: Source) -> bool:
-        return not focus_disabled_reason(self.settings, source, self.models.of(source))
+    def _why_no_focus(self, source: Source) -> str | None:
+        return focus_disabled_reason(self.settings, source, self.models.of(source))
 
     def shared_embedder(self) -> Embedder:
         if self._embedder is None:
@@ -253,9 +248,8 @@ class CameraGroup:
         recorder = Recorder(self.detector.backend, settings.profile, rotator)
         self._resources.callback(recorder.close)
         recorder.lanes, recorder.live = self.detector.lanes, all(live)
-        if any(
-            camera.focus for camera in self.cameras.values()
-        ):  # a recording has two frames under way
+        if any(camera.focus for camera in self.cameras.values()):
+            # A recording has two frames under way.
             recorder.lanes = min(recorder.lanes, sum(2 - each for each in live))
         self._resources.callback(self._add_summaries, recorder.extra)
         if settings.profile and (board := Tegrastats.start()):
@@ -325,7 +319,7 @@ class CameraGroup:
         else:
             self._resources.close()
 
-    def __enter__(self: Group) -> Group:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from edgetrack.counting.crossings import Size
 from edgetrack.counting.shapes import classes_of, for_source, scaled, usable_classes
-from edgetrack.settings.live import CountingSettings, IgnoredArea, ShapesInForce
+from edgetrack.settings.live import IgnoredArea, ShapesInForce
 
 _UNKNOWN_SIZE = (10**7, 10**7)  # of boxes that come without a picture
 
@@ -18,12 +18,12 @@ class IgnoredAreas:
     def __init__(self, given: Sequence[IgnoredArea], source: str, names: Mapping[int, str]) -> None:
         self._source, self._names = source, names
         self._areas = [(area, classes_of(area, names)) for area in for_source(given, source)]
-        self._counting = CountingSettings()
+        self._counting = ShapesInForce()
         self._first_size: Size | None = None
 
-    def follow(self, counting: CountingSettings) -> None:
+    def follow(self, counting: ShapesInForce) -> None:
         """Take the anchor of these settings, and their areas, which the page may have changed."""
-        if counting is not self._counting and isinstance(counting, ShapesInForce):
+        if counting is not self._counting:
             areas = for_source(counting.ignore, self._source)
             self._areas = [(area, usable_classes(area, self._names)) for area in areas]
         self._counting = counting

@@ -151,10 +151,10 @@ class Playback(Run):
 
     def _open_cameras(self) -> None:
         settings = self.settings.model_copy(update={"focus": "off"})
-        counting = settings.shapes if self.outputs.need_counts else None
+        controls, counts = self.controls, self.outputs.need_counts
         for source in self.sources:
             self.cameras[source.name] = _PlaybackCamera(
-                source, self.detector, settings, _NoTracker, self.shared_embedder, counting
+                source, self.detector, settings, _NoTracker, self.shared_embedder, controls, counts
             )
         if self.settings.identities:
             self.site = VisitCounter(self.settings.site.visit_gap_s, self._ground)

@@ -85,7 +85,7 @@ class Run(CameraGroup):
                     instant = []
                 continue
             if isinstance(item, Outage) and item.before_first_frame:
-                item.counts = item.camera.await_first_frame(item.time_s, self.controls.counting)
+                item.counts = item.camera.await_first_frame(item.time_s)
             elif isinstance(item, Outage):
                 item.counts = self.count_outage(item.camera.name, item.time_s)
             yield item

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
+from functools import partial
 from itertools import count
 from time import perf_counter
 from typing import Any
@@ -17,7 +18,7 @@ from edgetrack.counting.visitors import Visitors
 from edgetrack.errors import InputError
 from edgetrack.events import Outline, SiteState
 from edgetrack.formats.homography import find_homography, read_homography
-from edgetrack.pipeline.camera import Camera
+from edgetrack.pipeline.camera import Camera, timed_embeddings
 from edgetrack.result import Ground, Result
 from edgetrack.settings import Settings
 from edgetrack.settings.live import Ground as GroundPoints
@@ -295,25 +296,24 @@ class Site(VisitCounter):
         """Put the site's IDs into the results that some cameras have of one instant."""
         started, views, time_s = perf_counter(), {}, self._tracker_s
         members = [self._members[frame.source] for frame in frames]
+        embedded_ms = _appearance_ms(frames)
         for member, frame, result in zip(members, frames, results, strict=True):
             self._update_size(member, result.size)
             if self._origin_s is None:
                 time_s = max(time_s, member.monotonic_s(frame.time))
             else:
                 time_s = max(time_s, member.arrival_s(frame) - self._origin_s)
-            embed = self._embed(frame)
+            embedder = self._embedder if frame.picture else None
+            embed = partial(timed_embeddings, embedder, frame) if embedder else None
             views[member.key] = View(result.tracks, result.detections, embed, result.carried)
         identified = self._advance(views, time_s)
         for member, result in zip(members, results, strict=True):
             member.renumbering.apply(result, identified[member.key])
         results[0].merges = list(self._tracker.merges)
         self._count_visits(results)
-        spent_ms = 1000 * (perf_counter() - started)
-        spent_ms -= sum(frame.stages.get("identity_appearance", 0) for frame in frames)
+        spent_ms = 1000 * (perf_counter() - started) - (_appearance_ms(frames) - embedded_ms)
         for frame in frames:
             frame.stages["identities"] = spent_ms / len(frames)
-            if embedding_ms := frame.stages.pop("identity_appearance", 0.0):
-                frame.stages["appearance"] = frame.stages.get("appearance", 0.0) + embedding_ms
 
     def advance_without(self, name: str, source_s: float) -> None:
         if self._origin_s is None:
@@ -342,16 +342,6 @@ class Site(VisitCounter):
             self._tracker.set_camera(member.key, size, matrix)
             if matrix is not None:
                 self._outlines = {**self._outlines, member.name: outline(matrix, size)}
-
-    def _embed(self, frame: Frame) -> Callable[[np.ndarray], np.ndarray] | None:
-        if (embedder := self._embedder) is None or not frame.picture:
-            return None
-
-        def embed(boxes: np.ndarray) -> np.ndarray:
-            with frame.timer("identity_appearance"):
-                return embedder.embed(frame.picture, boxes)
-
-        return embed
 
     def _report_disagreement(self) -> None:
         known = (each for each in self._members.values() if each.size and each.calibrated)
@@ -385,6 +375,10 @@ class Site(VisitCounter):
                 "by appearance alone" if self._embedder else "not at all",
                 ", ".join(unplaced),
             )
+
+
+def _appearance_ms(frames: Sequence[Frame]) -> float:
+    return sum(frame.stages.get("appearance", 0.0) for frame in frames)
 
 
 def _load_kernels() -> None:

@@ -141,7 +141,7 @@ def test_a_lost_camera_is_raised_once_for_each_outage_that_is_long_enough():
 
 def test_a_camera_that_never_came_is_lost_too():
     counter = Scene({"name": "down", "lost_for_s": 5}).counter
-    waits = [counter.await_first_frame(seconds, counter.settings) for seconds in (2, 6, 9)]
+    waits = [counter.await_first_frame(seconds) for seconds in (2, 6, 9)]
     assert [counts and len(counts.events) for counts in waits] == [None, 1, None]
 
 

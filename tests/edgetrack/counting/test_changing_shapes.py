@@ -5,7 +5,7 @@ import numpy as np
 from edgetrack.counting.counter import Counter
 from edgetrack.counting.shapes import figures_after_edit
 from edgetrack.result import Result
-from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.live import ShapesInForce
 from tracker import Tracks
 
 GATE = {"name": "gate", "points": [[100, 300], [500, 300]]}
@@ -16,11 +16,11 @@ class Walker:
     """One person, who walks up and down x = 300."""
 
     def __init__(self, **shapes):
-        self.counter = Counter(CountingSettings(**shapes), "cam", {0: "person"})
+        self.counter = Counter(ShapesInForce(**shapes), "cam", {0: "person"})
         self.frame, self.y, self.events = 0, 150, []
 
     def redraw(self, **shapes):
-        self.counter.settings = CountingSettings(**shapes)
+        self.counter.settings = ShapesInForce(**shapes)
         return self
 
     def to(self, y):
@@ -56,7 +56,7 @@ def test_dragging_a_line_over_a_track_or_flipping_it_counts_nothing():
 def test_totals_outlast_renaming_and_an_undone_deletion():
     walker = Walker(lines=[GATE]).to(400).to(305)
     door = GATE | {"name": "door", "id": "gate"}
-    renamed = figures_after_edit(CountingSettings(lines=[door]), "cam", walker.counts, (640, 480))
+    renamed = figures_after_edit(ShapesInForce(lines=[door]), "cam", walker.counts, (640, 480))
     assert renamed["lines"] == {"door": walker.counts.lines["gate"] | {"id": "gate"}}
     assert walker.redraw(lines=[door]).to(200).totals() == {"door": (1, 1)}
     assert walker.redraw().to(400).totals() == {}

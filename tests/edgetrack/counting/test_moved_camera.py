@@ -8,8 +8,8 @@ import pytest
 
 import edgetrack
 from edgetrack.outputs.findings import Findings
-from edgetrack.pipeline.home import ViewWatcher
-from edgetrack.settings.live import CountingSettings
+from edgetrack.pipeline.camera import ViewWatcher
+from edgetrack.settings.live import ShapesInForce
 from edgetrack.sources import Frame
 from support.cli import run_here
 from support.counted import Counted
@@ -76,7 +76,7 @@ def test_a_shape_that_is_drawn_while_away_makes_that_view_home():
     def view(left, **settings):
         frame = Frame(1, 0.0, WORLD[:, left : left + 640])
         result = SimpleNamespace(tracks=tracks, detections=None)
-        return watcher.update(frame, result, CountingSettings(**settings))
+        return watcher.update(frame, result, ShapesInForce(**settings))
 
     assert view(0, lines=[GATE]) is view(0, lines=[GATE]) is None
     assert view(500, lines=[GATE | {"name": "renamed"}])
@@ -89,7 +89,7 @@ def test_redrawing_on_a_slightly_moved_picture_counts_nobody_who_stands():
     scene, things = Counted(lines=[GATE]), {1: ("person", 335, 300, 12, 30)}
     for _ in range(9):
         scene.see(things, view=turned(30))
-    scene.counter.settings = CountingSettings(lines=[GATE], zones=[YARD | {"classes": "car"}])
+    scene.counter.settings = ShapesInForce(lines=[GATE], zones=[YARD | {"classes": "car"}])
     scene.see(things, view=turned(30))
     for _ in range(9):
         scene.see(things)
