@@ -33,8 +33,7 @@ class Run(CameraGroup):
             super()._open_sources(writes)
         only_recordings = settings.server.hold or settings.detections
         if writes and settings.serve and settings.history and not only_recordings:
-            self._setup = CameraSetup(settings)
-            self._setup.run = self
+            self._setup = CameraSetup(self)
             self.sources += self._setup.open_stored(self.sources)
             if not self.sources:
                 log.info(
@@ -57,15 +56,6 @@ class Run(CameraGroup):
                 self.write_counts(item.camera.name, item.counts)
             detected.release()
         self._hold_last_frame()
-
-    def _detect(self, scheduler: Scheduler, jobs: list[Job]) -> None:
-        plans = []
-        for job in jobs:
-            plans.append(job.camera.plan(job.frame))
-            scheduler.planned(job.camera)
-        found = self.models.detect([job.frame for job in jobs], plans)
-        for job, detections in zip(jobs, found, strict=True):
-            job.found = detections
 
     def _track(self, scheduler: Scheduler) -> Iterator[Item]:
         """A frame is passed on together with the other cameras' frames of its instant."""
@@ -142,7 +132,7 @@ class Run(CameraGroup):
             slack = 2 if live else 4
             self._scheduler = Scheduler(
                 list(self.cameras.values()),
-                self._detect,
+                self.models.detect,
                 lanes=lanes,
                 batch_size=batch_size,
                 window=lanes * batch_size * min(settings.detect_every, 4) + slack,
@@ -190,8 +180,7 @@ class _Stage:
     """
 
     def __init__(self, name: str, items: Iterable[Item]) -> None:
-        self._done: SimpleQueue[Item | None] = SimpleQueue()
-        self._error: BaseException | None = None
+        self._done: SimpleQueue[Item | BaseException | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._run, args=(items,), name=name, daemon=True)
         self._thread.start()
 
@@ -199,10 +188,9 @@ class _Stage:
         try:
             for item in items:
                 self._done.put(item)
-        except BaseException as error:
-            self._error = error
-        finally:
             self._done.put(None)
+        except BaseException as error:
+            self._done.put(error)
 
     def items(self, on_idle: Callable[[], None] = lambda: None) -> Iterator[Item]:
         """`on_idle` is called at intervals while no item comes."""
@@ -213,10 +201,10 @@ class _Stage:
                 on_idle()
                 continue
             if item is None:
-                break
+                return
+            if isinstance(item, BaseException):
+                raise item
             yield item
-        if self._error:
-            raise self._error
 
     def close(self) -> None:
         self._thread.join()

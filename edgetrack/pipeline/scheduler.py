@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
-from detectors.base import Detections
+from detectors.base import Detections, Plan
 from edgetrack.errors import InputError
 from edgetrack.pipeline.camera import Camera
 from edgetrack.pipeline.load import LoadMonitor
@@ -46,9 +46,7 @@ class Outage:
 
     camera: Camera
     time_s: float  # what the source's clock would show now
-    before_first_frame: bool = (
-        False  # then it has no clock, and `time_s` is how long it was awaited
-    )
+    before_first_frame: bool = False  # then it has no clock, and `time_s` is the time waited
     counts: Counts | None = None
 
 
@@ -70,7 +68,6 @@ class _Feed:
         self.waiting: deque[Frame] = deque()
         self.stop = threading.Event()
         self.ended = self.removed = False
-        self.busy = False  # until the camera has planned its frame
         self.taken = 0
         self.lost: OSError | None = None  # ends the run only once the other cameras have ended
         self._clock_offset_s = 0.0  # the source's time minus ours
@@ -100,7 +97,7 @@ class _Feed:
 
 
 class Scheduler:
-    """A thread reads each source, and `lanes` threads run `detect` on batches of frames.
+    """A thread reads each source, and `lanes` threads plan batches of frames and run `detect`.
 
     A lane takes frames only when it can start on them, and only while fewer than `window` are
     between there and `release`. That bounds every queue in the loop, and keeps a live source's
@@ -110,14 +107,14 @@ class Scheduler:
     def __init__(
         self,
         cameras: Sequence[Camera],
-        detect: Callable[["Scheduler", list[Job]], None],
+        detect: Callable[[list[Frame], list[Plan]], list[Detections]],
         *,
         lanes: int,
         batch_size: int,
         window: int,
-        max_frames: int | None = None,
-        sync_by_timestamp: bool = False,
-        first_frames_first: bool = False,
+        max_frames: int | None,
+        sync_by_timestamp: bool,
+        first_frames_first: bool,
     ) -> None:
         """With `sync_by_timestamp`, recordings' frames are taken in the order of their times.
 
@@ -131,6 +128,7 @@ class Scheduler:
         self._feeds: list[_Feed] = []  # in the order in which they were added
         self._turns: deque[_Feed] = deque()  # in the order in which they are served
         self._instant: list[_Feed] = []  # those whose frame of the current instant is not yet taken
+        self._planning: set[Camera] = set()  # those that have yet to plan the frame taken last
         self._ordered: SimpleQueue[Future[list[Item]] | None] = SimpleQueue()
         self._stopped = self._ended = False
         self._error: BaseException | None = None
@@ -168,14 +166,6 @@ class Scheduler:
                     feed.stop.set()
             self._can_start.notify_all()
             self._has_room.notify_all()
-
-    def planned(self, camera: Camera) -> None:
-        """The camera has planned the frame that was taken last."""
-        with self._can_start:
-            for feed in self._feeds:
-                if feed.camera is camera:
-                    feed.busy = False
-            self._can_start.notify()
 
     def tracked(self) -> None:
         """A frame has been tracked, which its camera's next plan may have waited for."""
@@ -249,10 +239,20 @@ class Scheduler:
             future, items = taken
             try:
                 if jobs := [item for item in items if isinstance(item, Job)]:
-                    self._detect(self, jobs)
+                    plans = [self._plan(job) for job in jobs]
+                    found = self._detect([job.frame for job in jobs], plans)
+                    for job, detections in zip(jobs, found, strict=True):
+                        job.found = detections
                 future.set_result(items)
             except BaseException as error:
                 future.set_exception(error)
+
+    def _plan(self, job: Job) -> Plan:
+        plan = job.camera.plan(job.frame)
+        with self._can_start:
+            self._planning.remove(job.camera)
+            self._can_start.notify()
+        return plan
 
     def _take(self) -> tuple[Future[list[Item]], list[Item]] | None:
         """Wait for the next batch, and give it its place in the order. None at the end."""
@@ -286,9 +286,9 @@ class Scheduler:
             not (feed.taken or feed.drained) for feed in self._feeds
         )
         for feed in self._instant[:1] if self._sync else self._turns:
-            if feed.busy or feed.taken == self._max_frames or (starting and feed.taken):
+            if feed.taken == self._max_frames or (starting and feed.taken):
                 continue
-            if not feed.camera.can_plan:
+            if feed.camera in self._planning or not feed.camera.can_plan:
                 continue
             if outage := feed.outage():
                 return outage
@@ -299,7 +299,8 @@ class Scheduler:
     def _next_job(self, feed: _Feed) -> Job:
         self._turns.remove(feed)
         self._turns.append(feed)  # its turn comes again after all the others'
-        feed.taken, feed.busy = feed.taken + 1, True
+        feed.taken += 1
+        self._planning.add(feed.camera)
         if feed.source.live:
             self._load.taken(feed.camera, perf_counter())
         del self._instant[:1]

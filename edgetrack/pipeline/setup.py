@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 from edgetrack.errors import InputError
 from edgetrack.formats.cameras import CAMERA_NAME, cameras_file, load_cameras, save_cameras
 from edgetrack.formats.lessons import lesson_folder
-from edgetrack.settings import Settings
 from edgetrack.sources import Frame, Source, open_camera
 from edgetrack.sources.base import slug
 from edgetrack.sources.live.address import StreamAddress, check_camera_address, is_url
@@ -29,12 +28,10 @@ _LEAVING_S = 30.0
 class CameraSetup:
     """Any thread may call its methods. A change is stored before the call returns."""
 
-    run: "Run"
-
-    def __init__(self, settings: Settings) -> None:
-        assert settings.history
-        self._settings, self._history = settings, settings.history
-        self._file = cameras_file(settings.history)
+    def __init__(self, run: "Run") -> None:
+        assert run.settings.history
+        self.run, self._settings, self._history = run, run.settings, run.settings.history
+        self._file = cameras_file(self._history)
         self._addresses, self._lock = load_cameras(self._file), threading.Lock()
 
     def open_stored(self, given: Iterable[Source]) -> list[Source]:
@@ -76,7 +73,8 @@ class CameraSetup:
     def rename(self, name: str, new: str | None, move_shapes: Callable[[], None]) -> None:
         """Its history and taught model follow it. With None for `new`, it is removed."""
         with self._lock:
-            if name not in self._addresses or not getattr(self._source(name), "from_page", False):
+            from_page = [source.name for source in self.run.sources if source.from_page]
+            if name not in self._addresses or name not in from_page:
                 raise InputError(f"{name} was not added on the page. Change it in the settings.")
             if new is not None:
                 self._check_name(new, but=name)
@@ -95,9 +93,6 @@ class CameraSetup:
             finally:
                 if now:
                     self._join(self._open_or_await(now, address))
-
-    def _source(self, name: str) -> Source | None:
-        return next((source for source in self.run.sources if source.name == name), None)
 
     def _check_name(self, name: str, but: str | None = None) -> None:
         if not re.fullmatch(CAMERA_NAME, name) or name != name.strip():
