@@ -94,7 +94,7 @@ class Journal:
         events = []
         if (frame is None or after_break) and not self.away:
             self.away, self.lost_s, self.outages = True, before_s, self.outages + 1
-            events.append(self._outage_event("source_lost"))
+            events.append(self._gap_event("source_lost", self.lost_s))
         if self.away:
             self.gap_s += time_s - before_s
         elif self.paused:
@@ -103,11 +103,12 @@ class Journal:
             self.frame = frame
             if self.away:
                 self.away = False
-                events.append(self._outage_event("source_returned"))
+                events.append(self._gap_event("source_returned", self.lost_s))
         return events
 
-    def _outage_event(self, kind: str) -> Event:
-        return self._event(None, {"type": kind, "gap_s": round(self.time_s - self.lost_s, 3)})
+    def _gap_event(self, kind: str, since_s: float, **details: Any) -> Event:
+        gap_s = round(self.time_s - since_s, 3)
+        return self._event(None, {"type": kind, **details, "gap_s": gap_s})
 
     def set_paused(self, paused: bool) -> list[Event]:
         if paused == self.paused:
@@ -115,8 +116,7 @@ class Journal:
         self.paused = paused
         if paused:
             self.pauses, self.moved_s = self.pauses + 1, self.time_s
-        kind = "view_moved" if paused else "view_returned"
-        return [self._event(None, {"type": kind, "gap_s": round(self.time_s - self.moved_s, 3)})]
+        return [self._gap_event("view_moved" if paused else "view_returned", self.moved_s)]
 
     def set_load(self, load: Load) -> list[Event]:
         before, self.load = self.load, load
@@ -124,8 +124,7 @@ class Journal:
             return []
         if before == "ok":
             self.overloaded_s = self.time_s
-        gap_s = round(self.time_s - self.overloaded_s, 3)
-        return [self._event(None, {"type": "load_changed", "load": load, "gap_s": gap_s})]
+        return [self._gap_event("load_changed", self.overloaded_s, load=load)]
 
     def see(self, seen: Sighting) -> list[Event]:
         """Notes a sighting. A track's first one starts it."""
@@ -246,13 +245,12 @@ class SiteState(NamedTuple):
 
     def totals(self) -> dict[str, Any]:
         open_s = sum(visit.seen_s - visit.started_s for visit in self.in_progress if visit.counted)
+        mean_s = round((self.ended_s + open_s) / self.visits, 3) if self.visits else None
         return {
             "visitors": self.visitors,
             "visits": self.visits,
             "present": sum(visit.counted for visit in self.in_view()),
-            "mean_visit_s": round((self.ended_s + open_s) / self.visits, 3)
-            if self.visits
-            else None,
+            "mean_visit_s": mean_s,
         }
 
     def visit_list(self) -> list[dict[str, Any]]:

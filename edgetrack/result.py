@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -94,45 +94,46 @@ class Result:
     traces: Mapping[int, np.ndarray] = field(default_factory=dict)  # recent centres, by track ID
     picture: Picture = field(init=False, repr=False, compare=False)
     size: tuple[int, int] = field(init=False, repr=False)  # width and height, also without an image
-    after_break: bool = field(default=False, kw_only=True, repr=False)  # the source had stalled
-    load: Load = field(default="ok", kw_only=True, repr=False)  # of a live camera
+    _: KW_ONLY
+    after_break: bool = field(default=False, repr=False)  # the source had stalled
+    load: Load = field(default="ok", repr=False)  # of a live camera
     # How the camera has moved from the view that lines and zones were drawn on; None if it has not.
-    view: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
-    warp: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # the camera's motion
-    scene_cut: bool = field(default=False, kw_only=True, repr=False)
+    view: tuple[float, ...] | None = field(default=None, repr=False)
+    warp: np.ndarray | None = field(default=None, repr=False)  # the camera's motion
+    scene_cut: bool = field(default=False, repr=False)
     # What moved with no track about a second ago; None where that is not measured.
-    untracked: Sequence[Step] | None = field(default=None, kw_only=True, repr=False)
+    untracked: Sequence[Step] | None = field(default=None, repr=False)
     # The IDs, in this source alone, of the tracks that may yet be reported.
-    alive_ids: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
+    alive_ids: frozenset[int] = field(default=frozenset(), repr=False)
     # With identities: pairs of an ID that has just proved to be another, and that other.
-    merges: Sequence[tuple[int, int]] = field(default=(), kw_only=True, repr=False)
+    merges: Sequence[tuple[int, int]] = field(default=(), repr=False)
     # With --refine, for each track: whether its box was filled in from other frames.
-    filled: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    filled: np.ndarray | None = field(default=None, repr=False)
     # For each row of `detections`: whether optical flow carried it here from the frame before.
-    carried: np.ndarray | None = field(default=None, kw_only=True)
+    carried: np.ndarray | None = None
     # x1, y1, x2, y2 of each part that focus showed the network; None if that was the whole frame.
-    regions: np.ndarray | None = field(default=None, kw_only=True)
+    regions: np.ndarray | None = None
     # Tracks that the detector has just missed, at their predicted boxes: drawn, but not written.
-    missed: "Tracks | None" = field(default=None, kw_only=True)
+    missed: "Tracks | None" = None
     # With a model that gives more than boxes: a row for each track, and then for each missed one.
-    shapes: "Shapes | None" = field(default=None, kw_only=True, repr=False)
-    counts: Counts | None = field(default=None, kw_only=True)  # with events and speeds
+    shapes: "Shapes | None" = field(default=None, repr=False)
+    counts: Counts | None = None  # with events and speeds
     # With a LiDAR: each track's depth, position, closing speed and time to contact.
-    ranges: "Ranges | None" = field(default=None, kw_only=True)
-    scan: "ScanView | None" = field(default=None, kw_only=True)  # the points in the image
-    calibration: "Calibration | None" = field(default=None, kw_only=True)
-    birds_eye_m: float = field(default=0.0, kw_only=True)  # how far the drawn panel reaches
+    ranges: "Ranges | None" = None
+    scan: "ScanView | None" = None  # the points in the image
+    calibration: "Calibration | None" = None
+    birds_eye_m: float = 0.0  # how far the drawn panel reaches
     # With the ctrv tracker: each track's absolute speed, heading and turn rate.
-    motion: Motion | None = field(default=None, kw_only=True)
-    ground: Ground | None = field(default=None, kw_only=True)  # for a camera that is calibrated
+    motion: Motion | None = None
+    ground: Ground | None = None  # for a camera that is calibrated
     # With identities: the visitors so far, and the IDs that this source's own tracker gave.
-    site: SiteState | None = field(default=None, kw_only=True, repr=False)
-    own_ids: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    site: SiteState | None = field(default=None, repr=False)
+    own_ids: np.ndarray | None = field(default=None, repr=False)
     # For the picture: the IDs that the detector missed when it last ran, the boxes that --blur
     # hides, and the `draw` settings.
-    predicted: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
-    blurred: np.ndarray | None = field(default=None, kw_only=True, repr=False)
-    layers: Mapping[str, bool] = field(default_factory=dict, kw_only=True, repr=False)
+    predicted: frozenset[int] = field(default=frozenset(), repr=False)
+    blurred: np.ndarray | None = field(default=None, repr=False)
+    layers: Mapping[str, bool] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         self.size = self.picture.size[::-1]
@@ -181,12 +182,21 @@ class Result:
             "score": _rounded(tracks.scores, 3),
             "velocity": _rounded(tracks.velocities, 2),
             "detection": [row if row >= 0 else None for row in tracks.detections.tolist()],
-            **_range_columns(self),
-            **(self.motion.columns() if self.motion else {}),
-            **_site_columns(self),
-            **(_shape_columns(self) if shapes else {}),
-            **({} if self.filled is None else {"filled": self.filled.tolist()}),
         }
+        if self.ranges is None:
+            columns |= {key: [None] * len(tracks) for key in _RANGE_KEYS}
+        else:
+            columns |= zip(_RANGE_KEYS, map(_known, self.ranges), strict=True)
+        if self.motion:
+            columns |= self.motion.columns()
+        if self.ground:
+            columns["ground"], columns["ground_speed"] = map(_known, self.ground)
+        if self.site:
+            columns["camera_track"] = [track or None for track in self.camera_tracks.tolist()]
+        if shapes:
+            columns |= _shape_columns(self)
+        if self.filled is not None:
+            columns["filled"] = self.filled.tolist()
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def plot(self, **layers: bool) -> np.ndarray:
@@ -201,21 +211,6 @@ class Result:
 
 
 Result.image = ImageField()  # type: ignore[assignment]
-
-
-def _range_columns(result: Result) -> dict[str, list[Any]]:
-    if result.ranges is None:
-        return {key: [None] * len(result.tracks) for key in _RANGE_KEYS}
-    return dict(zip(_RANGE_KEYS, map(_known, result.ranges), strict=True))
-
-
-def _site_columns(result: Result) -> dict[str, list[Any]]:
-    columns: dict[str, list[Any]] = {}
-    if result.ground:
-        columns["ground"], columns["ground_speed"] = map(_known, result.ground)
-    if result.site:
-        columns["camera_track"] = [track or None for track in result.camera_tracks.tolist()]
-    return columns
 
 
 def _known(values: np.ndarray) -> list[Any]:

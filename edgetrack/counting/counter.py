@@ -37,9 +37,10 @@ class Counter:
         # Other settings may take their place, and count from the next frame.
         self.settings = ShapesInForce.model_construct(**dict(settings))
         self._journal = Journal(source, origin or Origin())
-        rules = shapes.for_source(self.settings.alerts, source)
-        for each in (*shapes.shapes_of(settings, source), *rules):
-            shapes.classes_of(each, names)
+        for shape in shapes.shapes_of(settings, source):
+            shapes.classes_of(shape, names)
+        for rule in shapes.for_source(self.settings.alerts, source):
+            shapes.classes_of(rule, names)
         self._shapes, self._alerts = shapes.ShapeCounters(source, names), Alerts(source, names)
         self._ended: dict[int, Sighting] = {}  # the tracks that ended on this frame
         self._riders, self._view = Riders(), ViewOffset(source)
@@ -68,7 +69,7 @@ class Counter:
         self._lay_out()
         events += self._journal.set_load(result.load) + self._follow_view(result)
         events += self._end_all_but(alive_ids) + self._journal.tell(site_events)
-        sightings = self._sightings(result, size)
+        sightings = self._sightings(result)
         for seen in sightings:
             events += self._journal.see(seen)
         if self._shapes.counters and not self._view.paused:
@@ -173,8 +174,8 @@ class Counter:
             changes += line.count_untracked((boxes, ids), rise, journal.time_s)
         return journal.events((None, details) for details in changes)
 
-    def _sightings(self, result: Result, size: tuple[int, int]) -> list[Sighting]:
-        tracks, time_s, view = result.tracks, self._journal.time_s, self._view
+    def _sightings(self, result: Result) -> list[Sighting]:
+        tracks, size, time_s, view = result.tracks, result.size, self._journal.time_s, self._view
         shown, scale = _rounded(tracks.boxes), (self._size[0] / size[0], self._size[1] / size[1])
         boxes = view.to_home(shown)
         if size != self._size:

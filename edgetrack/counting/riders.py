@@ -41,9 +41,8 @@ _SEATS = {
         ("motorcycle", "motorbike", "motor", "scooter"),
         _Seat(0.35, 0.2, (-0.8, 0.1), (0.09, -0.03), 3),
     ),
-    "cyclist": _Seat(
-        0.25, 0.75, (-0.12, 0.12), (-0.05, -0.05), 1
-    ),  # KITTI's box includes the rider
+    # KITTI's box includes the rider.
+    "cyclist": _Seat(0.25, 0.75, (-0.12, 0.12), (-0.05, -0.05), 1),
 }
 
 _TRAVEL = 0.3  # in the person's box sizes: how far the two must move to show whether it is together

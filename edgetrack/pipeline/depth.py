@@ -72,17 +72,17 @@ class AlignmentMonitor:
     def close(self) -> None:
         self._thread.shutdown()
 
-    def finish(self) -> dict[str, Any] | None:
+    def finish(self) -> dict[str, Any]:
         """The latest figures. A short run is judged on the frames that it had."""
         self._wait()
         if self._latest is None and len(self._check) >= _LEAST_FRAMES:
             self._evaluate()
         if (latest := self._latest) is None:
-            return None
+            return {}
         return {
-            "error_deg": round(latest.error_deg, 2) if latest.conclusive else None,
-            "score": round(latest.score, 1),
-            "frames": latest.frames,
+            "alignment_error_deg": round(latest.error_deg, 2) if latest.conclusive else None,
+            "alignment_score": round(latest.score, 1),
+            "alignment_frames": latest.frames,
         }
 
     def _evaluate(self) -> None:
@@ -184,8 +184,7 @@ class DepthStage:
             )
         section = {"scans": self._scans, **{f"{fault}_scans": counts[fault] for fault in FAULTS}}
         section["scans_outside_image"] = self._scans - self._seen
-        alignment = self._monitor.finish() if self._monitor else None
-        return section | {f"alignment_{key}": value for key, value in (alignment or {}).items()}
+        return section | (self._monitor.finish() if self._monitor else {})
 
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)

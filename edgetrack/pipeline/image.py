@@ -43,10 +43,8 @@ class ScoreCheck:
         if self._warned or not len(detections):
             return
         self._calls += 1
-        if (
-            self._frames >= _MANY_FRAMES and self._calls % _MANY_FRAMES
-        ):  # Now only a sample is checked.
-            return
+        if self._frames >= _MANY_FRAMES and self._calls % _MANY_FRAMES:
+            return  # Now only a sample is checked.
         scores = detections[:, 4] / self._settings.score_scale
         self._frames, self._rows = self._frames + 1, self._rows + len(scores)
         self._unscored += int(np.count_nonzero(scores <= 0))

@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from detectors.base import Detections, Detector, Plan
+from detectors.base import Detections, Plan
+from detectors.recorded import RecordedBoxes, RecordedDetector
 from edgetrack.counting.shapes import shapes_of
 from edgetrack.errors import InputError
 from edgetrack.events import Origin, SiteState
@@ -28,7 +29,7 @@ from edgetrack.pipeline.trackers import CameraTracker
 from edgetrack.result import Ground, Result
 from edgetrack.settings import Settings
 from edgetrack.settings.model import TrackingSettings
-from edgetrack.sources.base import DEFAULT_FPS, NO_IMAGE, Frame, Source, same_file
+from edgetrack.sources.base import DEFAULT_FPS, NO_IMAGE, Frame, Source
 from tracker.tracks import Tracks
 
 log = logging.getLogger(__name__)
@@ -67,19 +68,6 @@ class TrackedSource(Source):
 
     names: Mapping[int, str]
     known_origin: Origin | None = None  # of the run that made the tracks
-
-
-class _NoDetector(Detector):
-    backend = "saved tracks"
-
-    def __init__(self, sources: Sequence[TrackedSource]) -> None:
-        self._names = {source.name: source.names for source in sources}
-
-    def names_for(self, source: str) -> Mapping[int, str]:
-        return self._names[source]
-
-    def find(self, image: np.ndarray, frame: Any, plan: Plan) -> np.ndarray:
-        raise NotImplementedError("no plan asks for detections")
 
 
 class _NoTracker(CameraTracker):
@@ -137,7 +125,10 @@ class Playback(Run):
         **options: Any,
     ) -> None:
         self._ground = ground
-        super().__init__(settings, sources, _NoDetector(sources), **options)
+        # No plan asks for detections, so the detector only tells the sources' classes.
+        detector = RecordedDetector({each.name: RecordedBoxes({}, each.names) for each in sources})
+        detector.backend = "saved tracks"
+        super().__init__(settings, sources, detector, **options)
 
     def results(self) -> Iterator[Result]:
         if len(self.sources) > 1 or self.sources[0].has_pictures:
@@ -172,13 +163,13 @@ class TracksFileSource(TrackedSource):
     has_pictures = False
 
     def __init__(self, path: Path, name: str | None, settings: Settings) -> None:
-        self.path = path
+        self.path, self.files = path, [path]
         sequence = read_sequence_info(_sequence_folder(path))
         self.frame_rate = settings.fps or sequence.frame_rate or DEFAULT_FPS
         try:
-            self._read(sort=False)
+            self._read(path, sort=False)
         except saved.UnsortedError:
-            self._read(sort=True)
+            self._read(path, sort=True)
         if not self._spool.count:
             raise InputError(f"{path} holds no tracks, so there is nothing to count.")
 
@@ -201,13 +192,12 @@ class TracksFileSource(TrackedSource):
         for rule in settings.alerts:
             self._add_classes(rule.classes)
 
-    def _read(self, sort: bool) -> None:
+    def _read(self, path: Path, sort: bool) -> None:
         self._spool, self._classes = Spool(), saved.ClassNumbers()
         self._known = np.zeros(saved.WIDTH, bool)  # the columns that have a value in some row
         self._reach = np.ones(2)  # how far the boxes go, to the right and down
         self._last_rows: dict[float, float] | None = {}  # each track's last time, if no note says
-        assert self.path
-        frames = _with_empty(saved.read_frames(self.path, self._classes, self.frame_rate, sort))
+        frames = _with_empty(saved.read_frames(path, self._classes, self.frame_rate, sort))
         while chunk := list(islice(frames, saved.CHUNK_FRAMES)):
             if not self._spool.count:
                 self._first = chunk[0]
@@ -245,9 +235,6 @@ class TracksFileSource(TrackedSource):
             if (int(word) if known else self._classes.add(word)) not in self._classes.seen:
                 log.warning("%s has no track of the class '%s'.", self.path, word)
 
-    def reads(self, path: Path) -> bool:
-        return self.path is not None and same_file(path, self.path)
-
     def frames(self, stop: threading.Event) -> Iterator[Frame]:
         assert self.size
         alive: frozenset[int] = frozenset()
@@ -259,10 +246,8 @@ class TracksFileSource(TrackedSource):
                 ended = [n for n in alive if time_s > self._last_rows[n] + _ENDS_AFTER_S]
             alive = alive.difference(ended).union(own_ids.tolist()) - {0}
             # Each line of JSON has its own view, but a CSV notes only the changes.
-            size, view = (
-                tuple(note.get("size", size)),
-                note.get("view", "version" not in note and view),
-            )
+            view = note.get("view", "version" not in note and view)
+            size = tuple(note.get("size", size))
             merged = note.get("merged", ())
             fields["merges"] = list(zip(merged[::2], merged[1::2], strict=True))
             fields["view"] = tuple(view) if view else None

@@ -10,7 +10,7 @@ import shutil
 import threading
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -50,7 +50,7 @@ _BLOCK_S, _CONTEXT_S = 20.0, 3.0
 _TO_INTERPOLATE = np.inf  # the ground position of a row that the online tracks did not have
 
 
-class Refinement:
+class Refinement(AbstractContextManager["Refinement"]):
     """Run `online` to its end, and then the run that `refined` gives."""
 
     def __init__(
@@ -82,11 +82,11 @@ class Refinement:
             }
             self.online = Run(settings.model_copy(update=first), sources, detector, writes=writes)
             resources.pop_all()
-        self._merged: dict[int, int] = {}  # each identity that proved to be another
+        merged: dict[int, int] = {}  # each identity that proved to be another
         self._collectors = []
         for source in sources:
             embedder = self.online.shared_embedder() if source.has_pictures else None
-            self._collectors.append(_Collector(source, embedder, self._merged))
+            self._collectors.append(_Collector(source, embedder, merged))
             self.online.outputs.of(source.name).append(self._collectors[-1])
 
     def _check(self, sources: Sequence[Source]) -> None:
@@ -112,23 +112,18 @@ class Refinement:
     def refined(self) -> Run:
         site = self.online.site.state() if self.online.site else None
         self.online.close()
-        settings, originals = self._settings, self.online.sources
+        settings, collectors, cameras = self._settings, self._collectors, self.online.cameras
         with ExitStack() as resources:
-            pictures = open_sources(settings) if self._with_images else [None] * len(originals)
+            pictures = open_sources(settings) if self._with_images else [None] * len(collectors)
             for source in filter(None, pictures):
                 resources.callback(source.close)
             sources = [
-                _RefinedSource(collector, again, self.online.cameras[each.name].names, settings)
-                for each, collector, again in zip(
-                    originals, self._collectors, pictures, strict=True
-                )
+                _RefinedSource(collector, again, cameras[collector.source.name].names, settings)
+                for collector, again in zip(collectors, pictures, strict=True)
             ]
             run = _SecondPass(settings, sources, site, user=self._user, writes=self._writes)
             resources.pop_all()
         return run
-
-    def __enter__(self) -> "Refinement":
-        return self
 
     def __exit__(self, *error: object) -> None:
         with ExitStack() as resources:
@@ -243,11 +238,8 @@ class _RefinedSource(TrackedSource):
         collector.finish()
         source = collector.source
         self.name, self.size, self.frame_rate = source.name, source.size, source.frame_rate
-        self.frame_count, self.length_s, self.span = (
-            source.frame_count,
-            source.length_s,
-            source.span,
-        )
+        self.frame_count, self.length_s = source.frame_count, source.length_s
+        self.span = source.span
         self.digest, self.created_s = source.digest, source.created_s
         self._collector, self._pictures = collector, pictures
         self.names, self.known_origin = names, source.origin

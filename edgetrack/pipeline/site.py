@@ -22,7 +22,7 @@ from edgetrack.pipeline.camera import Camera, timed_embeddings
 from edgetrack.result import Ground, Result
 from edgetrack.settings import Settings
 from edgetrack.settings.live import Ground as GroundPoints
-from edgetrack.sources import Frame, Source
+from edgetrack.sources import Frame
 from tracker import Identified, SiteTracker, Tracks, View
 from tracker.site.homography import apply_homography, checked_homography
 from tracker.tracks import as_arrays
@@ -84,19 +84,6 @@ class Member:
         self._offset_s = min(drifted_s, frame.captured - frame.time)
         self._time_s, self._breaks = frame.time, frame.breaks
         return frame.time + self._offset_s
-
-
-def check_sources(sources: Sequence[Source], grounds: Sequence[GroundPoints]) -> None:
-    if len({source.live for source in sources}) > 1:
-        raise InputError(
-            "--identities needs its sources on one clock. Give only cameras, or only recordings "
-            "that start together."
-        )
-    if len(sources) > 1 and any(ground.source is None for ground in grounds):
-        raise InputError(
-            "With --identities, each source needs ground points of its own. Give each entry of "
-            "counting.ground a source, or let 'edgetrack align' write them."
-        )
 
 
 def outline(matrix: np.ndarray, size: tuple[int, int]) -> Outline:
@@ -276,8 +263,17 @@ class Site(VisitCounter):
         _load_kernels()
 
     def add(self, camera: Camera) -> None:
-        sources = [member.source for member in self._members.values()]
-        check_sources([*sources, camera.source], self._grounds)
+        sources = [camera.source, *(member.source for member in self._members.values())]
+        if len({source.live for source in sources}) > 1:
+            raise InputError(
+                "--identities needs its sources on one clock. Give only cameras, or only "
+                "recordings that start together."
+            )
+        if len(sources) > 1 and any(ground.source is None for ground in self._grounds):
+            raise InputError(
+                "With --identities, each source needs ground points of its own. Give each entry "
+                "of counting.ground a source, or let 'edgetrack align' write them."
+            )
         member = Member(camera, self._grounds, next(self._keys))
         if member.calibrated and self._square is None:
             self._square = MapSquare()
