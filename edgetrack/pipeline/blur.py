@@ -4,13 +4,11 @@ A tracker waits for evidence before it reports anything. Here one weak detection
 a region grows for as long as its object is not seen.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
-from edgetrack.classes import class_numbers
 from edgetrack.result import Result
-from edgetrack.settings.model import ClassSettings
 from tracker.common.boxes import pairwise_iou
 
 _MARGIN = 0.12  # on each side, as a share of the box
@@ -42,34 +40,19 @@ _REGION = np.dtype(
 class Blur:
     """One source's regions. Its detector also reports boxes that only this class is to see."""
 
-    def __init__(self, settings: ClassSettings, names: Mapping[int, str]) -> None:
-        self._blurred = class_numbers(settings.blur, names) or []
-        self._tracked, self._conf = class_numbers(settings.classes, names), settings.conf
+    def __init__(self, classes: Sequence[int]) -> None:
+        self._blurred = classes
         self._regions = np.zeros(0, _REGION)
         self._time_s, self._size = 0.0, (0, 0)
 
-    def track_only(self, classes: list[int] | None) -> None:
-        self._tracked = classes
-
-    def tracked(self, detections: np.ndarray) -> np.ndarray:
-        """Which rows `--classes` and `--conf` leave for the tracker."""
-        rows = np.ones(len(detections), bool)
-        if self._tracked:
-            rows &= np.isin(detections[:, 5], self._tracked)
-        if self._conf is not None:
-            rows &= detections[:, 4] >= self._conf
-        return rows
-
-    def update(
-        self, detections: np.ndarray | None, result: Result, alive_ids: Collection[int]
-    ) -> np.ndarray:
-        """The boxes to hide. `detections` has every row, and is None on a skipped frame."""
+    def update(self, result: Result, dropped: np.ndarray) -> np.ndarray:
+        """The boxes to hide. `dropped` are the detector's rows that the tracker did not get."""
         self._advance(result.time, result.picture.size[::-1])
-        if detections is not None:
-            self._observe(*self._private(detections, result))
-        regions = self._regions
+        if result.detections is not None:
+            self._observe(*self._private(np.vstack([result.detections, dropped]), result))
+        regions, alive_ids = self._regions, list(result.alive_ids)
         held = self._unseen_s() <= np.where(regions["hits"] > 1, _HOLD_S, _SINGLE_HOLD_S)
-        held |= (regions["misses"] <= _HOLD_RUNS) | np.isin(regions["track"], list(alive_ids))
+        held |= (regions["misses"] <= _HOLD_RUNS) | np.isin(regions["track"], alive_ids)
         self._regions = regions[held]
         tracks = result.tracks.boxes[np.isin(result.tracks.classes, self._blurred)]
         return with_margin(np.vstack([self._covers(), tracks]))
@@ -78,7 +61,7 @@ class Blur:
         """The boxes of the blurred classes, and the track that each belongs to, or -1."""
         ids, rows = np.full(len(detections), -1), result.tracks.detections
         matched = rows >= 0
-        ids[np.flatnonzero(self.tracked(detections))[rows[matched]]] = result.tracks.ids[matched]
+        ids[rows[matched]] = result.tracks.ids[matched]
         boxes = detections[:, :4]
         usable = (np.abs(boxes) < 1e7).all(axis=1) & (boxes[:, 2:] > boxes[:, :2]).all(axis=1)
         private = usable & np.isin(detections[:, 5], self._blurred)

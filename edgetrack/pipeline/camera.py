@@ -68,7 +68,9 @@ class Camera:
         self._run_classes = settings.classes
         self._layers = settings.draw.model_dump()
         self._movers: Movers | None = None
-        self._classes: list[int] | None = None  # if they are picked here, and not by the detector
+        self._blurred = class_numbers(settings.blur, self.names) if source.has_pictures else None
+        # The classes to track, if they are picked here and not by the detector.
+        self._classes = class_numbers(settings.classes, self.names) if self._blurred else None
         self._start_watching()
         self._start_tracking()
         wanted = source.has_pictures and self.tracker.uses_appearance
@@ -197,7 +199,7 @@ class Camera:
         recorded = source.warps or source.cuts is not None
         if source.has_pictures and (motion or cuts) and not recorded:
             self._monitor = CameraMonitor(motion, cuts)
-        self._blur = Blur(settings, self.names) if settings.blur and source.has_pictures else None
+        self._blur = Blur(self._blurred) if self._blurred else None
         self._shapes, self._predicted, self._planned = _TrackShapes(), frozenset[int](), 0
 
     def _start_watching(self) -> None:
@@ -217,8 +219,6 @@ class Camera:
         if self._movers and classes != self._settings.classes:
             self._settings = self._settings.model_copy(update={"classes": classes})
             self._start_watching()
-            if self._blur:
-                self._blur.track_only(self._classes)
 
     def _grey(self, frame: Frame) -> GreyFrame:
         grey = GreyFrame.of(frame.picture)
@@ -235,7 +235,9 @@ class Camera:
             kept = self._ignored.outside(rows, size and size[::-1])
             if self._classes:
                 kept &= (rows[:, 5:6] == self._classes).any(axis=1)
-            return kept & self._blur.tracked(rows) if self._blur else kept
+            if self._blur and self._settings.conf is not None:
+                kept &= rows[:, 4] >= self._settings.conf
+            return kept
 
         if found.cut_off is not None:
             found.cut_off = found.cut_off[wanted(found.cut_off)]
@@ -272,13 +274,12 @@ class Camera:
         return embed
 
     def _prepare_drawing(self, result: Result, dropped: np.ndarray) -> None:
-        rows = result.detections
-        if rows is not None:  # a skipped frame keeps the last styles, so that no box blinks
+        # A skipped frame keeps the last styles, so that no box blinks.
+        if result.detections is not None:
             self._predicted = frozenset(result.tracks.ids[result.tracks.detections < 0].tolist())
         result.predicted, result.layers = self._predicted, self._layers
         if self._blur:
-            all_rows = rows if rows is None else np.vstack([rows, dropped])
-            result.blurred = self._blur.update(all_rows, result, result.alive_ids)
+            result.blurred = self._blur.update(result, dropped)
 
     def _age_tracks(self, until_s: float) -> None:
         """Count a miss for each frame that should have come before `until_s`."""
