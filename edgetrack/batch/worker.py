@@ -20,6 +20,7 @@ from edgetrack.formats.writing import sync
 from edgetrack.pipeline.trackers import chosen_tracker_type
 from edgetrack.settings import Settings
 from edgetrack.settings.live import CountingSettings
+from edgetrack.settings.model import OutputSettings
 from engines.cache import find_weights, fingerprint
 
 log = logging.getLogger(__name__)
@@ -35,13 +36,10 @@ FORMATS = {
     "counts": ("counts", "counts.json"),
     "events": ("events", "events.jsonl"),
 }
-# A settings file may be shared with single runs; a batch decides these for itself.
-_NOT_FOR_BATCHES = (
-    "track_summary",
-    *("source", "camera", "stream", "show", "output", "tracks", "profile", "counts", "events"),
-    *("mqtt", "mqtt_buffer", "serve", "server", "history", "history_days", "rollover"),
-    *("mqtt_client_id", "home_assistant", "webhook", "clips", "clips_max_gb"),
-)
+# A settings file may be shared with single runs. A batch chooses its own sources and outputs, and
+# keeps only the settings that say what is counted.
+_COUNTED = {"counting", "alerts", "identities", "site"}
+_NOT_FOR_BATCHES = {"source", "camera", "stream", *OutputSettings.model_fields} - _COUNTED
 _PLACED = ("lines", "zones", "ground")
 
 _REPORT_EVERY_S = 0.5

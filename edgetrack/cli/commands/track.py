@@ -22,11 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_OUTPUTS = (
-    *("show", "output", "tracks", "track_summary", "profile"),
-    *("counts", "events", "movements", "paths", "history", "mqtt", "serve", "clips", "webhook"),
-)
-
 
 @with_flags(*FLAGS)
 def command(
@@ -58,14 +53,18 @@ def _with_preview(settings: "Settings") -> "Settings":
     fill the disk. No existing file is replaced.
     """
     folder = os.environ.get("EDGETRACK_PREVIEW")
-    if not folder or len(settings.source) > 1 or any(getattr(settings, key) for key in _OUTPUTS):
+    if not folder or len(settings.source) > 1:
         return settings
 
     from edgetrack.outputs.window import why_no_window
+    from edgetrack.settings.model import OutputSettings
     from edgetrack.sources.base import slug
     from edgetrack.sources.images import VIDEO_SUFFIXES
     from edgetrack.sources.live.address import split_name
 
+    output_flags = (OutputSettings.model_fields.keys() & FLAGS.keys()) - {"identities"}
+    if any(getattr(settings, flag) for flag in output_flags):
+        return settings
     source = os.path.expanduser(split_name(settings.source[0])[1])
     is_video = os.path.isfile(source) and Path(source).suffix.lower() in VIDEO_SUFFIXES
     if not (source == "demo" or is_video or os.path.isdir(source)) or not why_no_window():

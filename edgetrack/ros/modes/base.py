@@ -35,10 +35,8 @@ _WARN_EVERY_S = 5.0
 _SILENT_AFTER_S = 5.0
 
 _OUTPUT_QUEUE, _EVENTS_QUEUE = 10, 1000
-_OUTPUTS = (
-    *("counts", "events", "history", "history_days", "rollover", "clips", "clips_max_gb"),
-    *("mqtt", "mqtt_buffer", "mqtt_client_id", "home_assistant", "webhook"),
-)
+# The node has every output of a single run but these.
+_UNUSED = {"show", "serve", "output", "tracks", "track_summary", "movements", "paths", "profile"}
 
 
 class Diagnostics:
@@ -200,24 +198,24 @@ class Mode(ABC):
 
     def _with_own_outputs(self, settings: Settings) -> Settings:
         """A settings file may also serve other runs, so it can hold more than the node uses."""
-        unused = dict(OutputSettings())
+        defaults = dict(OutputSettings())
         counting, name, log = settings.counting, self._source.name, self._node.get_logger()
         if self._parameters.mode == "3d":
             if settings.reports:
                 log.warning("Mode 3d counts nothing, and has no events or history.")
-            return settings.model_copy(update=unused)
+            return settings.model_copy(update=defaults)
         kinds = {kind: getattr(counting, kind) for kind in ("lines", "zones", "ground")}
         for other in {each.source for shapes in kinds.values() for each in shapes} - {None, name}:
             log.warning(f"Shapes of '{other}' are not counted: source_name is '{name}'.")
         own = counting.model_copy(
             update={k: for_source(shapes, name) for k, shapes in kinds.items()}
         )
-        kept = {key: getattr(settings, key) for key in _OUTPUTS} | {"counting": own}
-        kept["alerts"] = settings.rules_for([name])
+        changes = {key: defaults[key] for key in _UNUSED} | {"counting": own}
+        changes["alerts"] = settings.rules_for([name])
         if settings.counts and not (own.lines or own.zones or settings.history):
             log.warning(f"{settings.counts} is not written, because there is no line or zone.")
-            kept["counts"] = None
-        return settings.model_copy(update=unused | kept)
+            changes["counts"] = None
+        return settings.model_copy(update=changes)
 
     def _warn(self, consequence: str, error: BadMessageError) -> None:
         # The first words tell the kinds of error apart, and never quote the input.

@@ -117,6 +117,13 @@ def test_identity_follows_the_models_content_and_the_settings(tmp_path):
     assert identity("a.onnx", b"1", ["txt", "csv"]) != first
 
 
+def test_no_video_writes_the_outputs_that_a_settings_file_names(tmp_path):
+    files = {"movements": "m.csv", "paths": "p.png", "events": "e.jsonl", "profile": "latency"}
+    recipe = make_recipe(load_settings(flags={"detector": "motion", **files}), ["txt"])
+    settings = recipe.settings_for(tmp_path / NAME, tmp_path)
+    assert [name for name in files if getattr(settings, name)] == []
+
+
 def test_a_video_that_kills_every_worker_is_given_up(store, video):
     jobs = []
 
