@@ -20,7 +20,7 @@ from engines.cache import cache_error_message, cache_folder, cached, fingerprint
 from engines.checkpoint.archive import Checkpoint, read_checkpoint
 from engines.checkpoint.unpickling import UnknownModelError
 from engines.errors import EngineError, UnreadableModelError
-from engines.machine import installed, on_jetson
+from engines.machine import installed, installed_version, on_jetson
 from engines.progress import log_progress
 
 log = logging.getLogger(__name__)
@@ -70,10 +70,16 @@ def checked_copy(weights: Path) -> Iterator[Path]:
 
 def ultralytics_command() -> str:
     """The install command. A Jetson needs a separate venv, to keep JetPack's OpenCV and numpy."""
-    if not on_jetson():
-        return "pip install ultralytics"
-    python, home = shlex.quote(sys.executable), shlex.quote(str(_ultralytics_home()))
-    return f"{python} -m venv {home} && {home}/bin/pip install ultralytics onnx"
+    if on_jetson():
+        python, home = shlex.quote(sys.executable), shlex.quote(str(_ultralytics_home()))
+        return f"{python} -m venv {home} && {home}/bin/pip install ultralytics onnx"
+    if installed_version("opencv-python-headless") and not installed_version("opencv-python"):
+        # Ultralytics brings OpenCV's desktop build, which cannot load on a server without OpenGL.
+        return (
+            "pip install ultralytics && pip uninstall -y opencv-python && "
+            "pip install --force-reinstall --no-deps opencv-python-headless"
+        )
+    return "pip install ultralytics"
 
 
 def ultralytics_python() -> str | None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 _SUGGESTED_COMMAND = re.compile(r"(?:^|(?<=[:;&] ))(edgetrack(?= [a-z-])|pip(?= (?:un)?install ))")
+_WITHOUT_SUDO = "as root; in a container, as a RUN line before the Dockerfile's USER, then rebuild"
 
 _STDERR = 2
 _WRITE_TIMEOUT_S = 1.0
@@ -25,16 +26,25 @@ def runnable(message: str) -> str:
     `make run` and the Jetson's set-up do not activate the virtual environment, so a bare `pip`
     would be the system's, and `edgetrack` might not be found.
     """
-    return _SUGGESTED_COMMAND.sub(lambda found: _command_for(found[1]), message)
+    rewritten = _SUGGESTED_COMMAND.sub(lambda found: _command_for(found[1]), message)
+    if "pip" in _SUGGESTED_COMMAND.findall(message) and _needs_root() and not shutil.which("sudo"):
+        rewritten = rewritten.replace("sudo apt install", "apt-get update && apt-get install -y")
+        return f"{rewritten}  # {_WITHOUT_SUDO}"
+    return rewritten
 
 
 def _command_for(program: str) -> str:
     own, found = Path(sys.executable).with_name(program), shutil.which(program)
     if not own.exists():
         return program
-    command = program if found and own.samefile(found) else shlex.quote(str(own))
-    venv_is_read_only = sys.prefix != sys.base_prefix and not os.access(sys.prefix, os.W_OK)
-    return f"sudo {shlex.quote(str(own))}" if program == "pip" and venv_is_read_only else command
+    if program == "pip" and _needs_root():
+        return ("sudo " if shutil.which("sudo") else "") + shlex.quote(str(own))
+    return program if found and own.samefile(found) else shlex.quote(str(own))
+
+
+def _needs_root() -> bool:
+    """Whether this user cannot install into the virtual environment."""
+    return sys.prefix != sys.base_prefix and not os.access(sys.prefix, os.W_OK)
 
 
 class _SafeStderr(io.RawIOBase):

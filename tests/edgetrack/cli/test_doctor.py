@@ -8,7 +8,7 @@ import pytest
 from edgetrack.board import find_jetson
 from edgetrack.cli.commands.doctor import run_checks
 from engines import machine
-from support.cli import run_cli
+from support.cli import run_cli, run_here
 from support.standin.fixtures import standin
 from support.standin.install import LIBRARIES
 
@@ -133,6 +133,29 @@ def test_the_advised_cuda_python_has_a_wheel(monkeypatch, python, driver, below)
     monkeypatch.setattr(machine, "driver_version", lambda: driver)
     monkeypatch.setattr(machine, "sys", SimpleNamespace(version_info=(3, python)))
     assert machine.cuda_python() == f"cuda-python>={driver[0]},<{below}"
+
+
+@pytest.mark.parametrize("has_sudo", [True, False])
+def test_the_fixes_for_a_read_only_environment_can_be_run(tmp_path, monkeypatch, has_sudo):
+    """A Jetson's set-up has sudo. The container has none, and its OpenCV is the headless one."""
+    write(tmp_path, {"venv/bin/pip": ""} | ({"bin/sudo": ""} if has_sudo else {}))
+    venv, access = tmp_path / "venv", os.access
+    python = SimpleNamespace(executable=venv / "bin/python", prefix=venv, base_prefix="/usr")
+    monkeypatch.setattr("edgetrack.cli.make_stderr_safe", lambda: None)
+    monkeypatch.setattr("edgetrack.cli.messages.sys", python)
+    monkeypatch.setattr(os, "access", lambda path, mode: path != venv and access(path, mode))
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
+    monkeypatch.setattr("edgetrack.board.has_gstreamer", lambda: False)
+    monkeypatch.setattr("engines.export.installed", lambda _: False)
+    monkeypatch.setattr("engines.export.installed_version", "opencv-python-headless".__eq__)
+    for name in ("installed_version", "ultralytics_python"):
+        monkeypatch.setattr(f"edgetrack.cli.commands.doctor.{name}", lambda *_: None)
+
+    fixes = [line for line in run_here("doctor").stdout.splitlines() if f"{venv}/bin/pip" in line]
+    assert any("ultralytics" in fix and fix.count("/bin/pip ") == 3 for fix in fixes)
+    assert any("python3-opencv" in fix for fix in fixes)
+    for fix in fixes:
+        assert ("sudo" in fix, "Dockerfile" in fix) == (has_sudo, not has_sudo)
 
 
 def test_the_command_on_this_machine(tmp_path):
