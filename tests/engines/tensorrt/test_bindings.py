@@ -14,6 +14,7 @@ from functools import partial
 
 import pytest
 
+from engines.tensorrt.engine import _DTYPES
 from support.cli import ROOT
 from support.needs import need
 from support.standin.gpu import Gpu
@@ -40,7 +41,7 @@ OTHERS = {
     "ILogger.log",
     "ITensor.name",
     "DataType.FLOAT.name",
-    *(f"DataType.{name}" for name in re.findall(r'"([A-Z0-9]+)": "(?:[fiu]\d|\?)"', SOURCE)),
+    *(f"DataType.{name}" for name in _DTYPES),
 }
 CALLBACKS = {
     "IInt8MinMaxCalibrator": (
