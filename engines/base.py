@@ -5,7 +5,7 @@ import json
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
@@ -126,10 +126,8 @@ def parsed(value: Any) -> Any:
     """The value that a Python literal or JSON spells. Anything else is returned as it is."""
     if isinstance(value, str):
         for parse in (ast.literal_eval, json.loads):
-            try:
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
                 return parse(value)
-            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-                continue
     return value
 
 

@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 import sys
+from contextlib import suppress
 from importlib.util import find_spec
 
 # By Python's minor version: the first cuda-python 12.x that has wheels for it, on x86 and on ARM.
@@ -19,10 +20,8 @@ def installed_version(*packages: str) -> str | None:
     from importlib import metadata
 
     for package in packages:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             return metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
     return None
 
 

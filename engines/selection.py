@@ -92,19 +92,14 @@ def _fastest(able: tuple[str, ...], device: str) -> str:
         return able[0]
     if _tensorrt_works(device):
         return "tensorrt"
-    ranked = _ranking(device, able) or ["onnx"]
-    return next((name for name in ranked if _installed(name)), ranked[0])
-
-
-def _ranking(device: str, able: tuple[str, ...]) -> list[str]:
-    """The backends other than TensorRT that can use `device`, fastest first."""
-    if device == "auto" and "torch" in able and machine.has_cuda_device() and _torch_has_cuda():
-        return ["torch"]
+    if device == "auto" and "torch" in able and _torch_has_cuda():
+        return "torch"
     kind = device.partition(":")[0]
     if kind in ("auto", "cpu"):
         kind = "x86" if machine.is_x86() else "arm"
     usable = [name for name in able if kind in RUNTIMES[name].rank and name != "tensorrt"]
-    return sorted(usable, key=lambda name: RUNTIMES[name].rank[kind])
+    ranked = sorted(usable, key=lambda name: RUNTIMES[name].rank[kind]) or ["onnx"]
+    return next((name for name in ranked if _installed(name)), ranked[0])
 
 
 def _tensorrt_works(device: str) -> bool:
@@ -122,7 +117,7 @@ def _tensorrt_works(device: str) -> bool:
 
 
 def _torch_has_cuda() -> bool:
-    if not _installed("torch"):
+    if not (machine.has_cuda_device() and _installed("torch")):
         return False
     import torch
 

@@ -188,12 +188,11 @@ class Unpickler:
         self._strict = strict
         self.storages: dict[str, Storage] = {}
         self.elements = 0
+
+    def load(self, file: IO[bytes]) -> Any:
         self._stack: list[Any] = []
         self._outer: list[list[Any]] = []  # the stacks that each mark has put aside
         self._memo: dict[int, Any] = {}
-
-    def load(self, file: IO[bytes]) -> Any:
-        self._stack, self._outer, self._memo = [], [], {}
         frame_end = 0
         try:
             for count, (code, argument, start) in enumerate(pickletools.genops(file)):

@@ -195,12 +195,8 @@ def _repeats_pixels(given: Mapping[str, Any], scales: np.ndarray) -> bool:
     origin = given.get("coordinate_transformation_mode")
     floors = given.get("nearest_mode") == b"floor" and origin == b"asymmetric"
     whole = scales.dtype.kind == "f" and scales.shape == (4,) and not (scales % 1).any()
-    return (
-        given.get("mode", b"nearest") == b"nearest"
-        and floors
-        and whole
-        and scales[0] == scales[1] == 1
-    )
+    nearest = given.get("mode", b"nearest") == b"nearest"
+    return nearest and floors and whole and scales[0] == scales[1] == 1
 
 
 def _ncnn_files(

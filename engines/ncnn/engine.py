@@ -81,10 +81,8 @@ class NcnnEngine(Engine):
                 self._stages.append((stage, inputs, outputs))
             maps, *arrays = np.load(BytesIO(archive.read("head.npz"))).values()
         head = list(map(Layer, arrays[::2], arrays[1::2]))
-        self.head_maps, self.branches = (
-            maps.tolist(),
-            list(map(Branch, *(head[n::3] for n in range(3)))),
-        )
+        self.head_maps = maps.tolist()
+        self.branches = list(map(Branch, head[::3], head[1::3], head[2::3]))
 
     def run(self, names: list[str], given: dict[str, np.ndarray]) -> list[np.ndarray]:
         """As a session of ONNX Runtime runs. Only what leads to these tensors is computed."""
