@@ -45,10 +45,6 @@ class Axes:
         self.optical = optical
         self.up = (0.0, -1.0, 0.0) if optical else (0.0, 0.0, 1.0)
 
-    @classmethod
-    def of(cls, frame_id: str) -> "Axes":
-        return cls("optical" in frame_id)
-
     def to_body(self, x: float, y: float, z: float) -> tuple[float, float, float]:
         return (z, -x, -y) if self.optical else (x, y, z)
 

@@ -14,6 +14,7 @@ from vision_msgs.msg import Detection2D, Detection3D, ObjectHypothesisWithPose
 
 from edgetrack.classes import CONFUSABLE
 from edgetrack.ros.messages import Axes, BadMessageError, Quaternion
+from edgetrack.settings import Settings
 
 _MAX_CLASSES = 10_000
 
@@ -21,17 +22,13 @@ _MAX_CLASSES = 10_000
 class Classes:
     """Numbers the class names of incoming messages, and filters by class and score."""
 
-    def __init__(
-        self,
-        wanted: Sequence[str] = (),
-        min_score: float | None = None,
-        groups: Sequence[Sequence[str]] | None = None,
-    ) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.names: dict[int, str] = {}  # as last spelled
         self._numbers: dict[str, int] = {}
-        self._wanted = {name.casefold() for name in wanted}
-        self._min_score = min_score
-        for name in chain(*CONFUSABLE if groups is None else groups):  # needed before any message
+        self._wanted = {name.casefold() for name in settings.classes}
+        self._min_score = settings.conf
+        groups = CONFUSABLE if settings.groups is None else settings.groups
+        for name in chain(*groups):  # needed before any message
             self.number(name)
 
     def number(self, name: str) -> int:
@@ -42,17 +39,16 @@ class Classes:
         self.names[number] = name
         return number
 
-    def best(self, detection: Any) -> tuple[float, int] | None:
-        """The score and class of the likeliest hypothesis; None if the settings leave it out."""
-        name, score = "", 1.0
-        if results := detection.results:
-            top = _best_hypothesis(results)
-            name, score = top.hypothesis.class_id, top.hypothesis.score
-        if self._wanted and name.casefold() not in self._wanted:
-            return None
-        if self._min_score is not None and score < self._min_score:
-            return None
-        return score, self.number(name)
+    def select(self, message: Any) -> Iterator[tuple[Any, float, int]]:
+        """Each detection that the settings keep, with its likeliest score and class."""
+        for detection in message.detections:
+            name, score = "", 1.0
+            if results := detection.results:
+                top = _best_hypothesis(results)
+                name, score = top.hypothesis.class_id, top.hypothesis.score
+            is_unwanted = self._wanted and name.casefold() not in self._wanted
+            if not (is_unwanted or (self._min_score is not None and score < self._min_score)):
+                yield detection, score, self.number(name)
 
 
 def _best_hypothesis(results: Sequence[Any]) -> Any:
@@ -67,17 +63,16 @@ def _score(result: Any) -> float:
 def read_2d(message: Any, classes: Classes) -> tuple[np.ndarray, list[Any]]:
     """Rows of x1, y1, x2, y2, score, class, and the detection of each row."""
     rows, kept = [], []
-    for detection in message.detections:
-        if best := classes.best(detection):
-            box = detection.bbox
-            centre, half_w, half_h = box.center.position, box.size_x / 2, box.size_y / 2
-            if (theta := box.center.theta) and half_w > 0 and half_h > 0:  # its upright bounds
-                theta = theta if math.isfinite(theta) else math.nan
-                cos, sin = abs(math.cos(theta)), abs(math.sin(theta))
-                half_w, half_h = half_w * cos + half_h * sin, half_w * sin + half_h * cos
-            x, y = centre.x, centre.y
-            rows.append((x - half_w, y - half_h, x + half_w, y + half_h, *best))
-            kept.append(detection)
+    for detection, score, number in classes.select(message):
+        box = detection.bbox
+        centre, half_w, half_h = box.center.position, box.size_x / 2, box.size_y / 2
+        if (theta := box.center.theta) and half_w > 0 and half_h > 0:  # its upright bounds
+            theta = theta if math.isfinite(theta) else math.nan
+            cos, sin = abs(math.cos(theta)), abs(math.sin(theta))
+            half_w, half_h = half_w * cos + half_h * sin, half_w * sin + half_h * cos
+        x, y = centre.x, centre.y
+        rows.append((x - half_w, y - half_h, x + half_w, y + half_h, score, number))
+        kept.append(detection)
     return np.array(rows, np.float64).reshape(-1, 6), kept
 
 
@@ -98,13 +93,12 @@ def write_2d(
 def read_3d(message: Any, classes: Classes, axes: Axes) -> tuple[np.ndarray, list[Any]]:
     """Rows of x, y, z in body axes, width, length, height, yaw, score, class; and their inputs."""
     rows, kept = [], []
-    for detection in message.detections:
-        if best := classes.best(detection):
-            centre, size = detection.bbox.center.position, detection.bbox.size
-            position = axes.to_body(centre.x, centre.y, centre.z)
-            yaw = axes.yaw(*rotation_of(detection))
-            rows.append((*position, size.y, size.x, size.z, yaw, *best))
-            kept.append(detection)
+    for detection, score, number in classes.select(message):
+        centre, size = detection.bbox.center.position, detection.bbox.size
+        position = axes.to_body(centre.x, centre.y, centre.z)
+        yaw = axes.yaw(*rotation_of(detection))
+        rows.append((*position, size.y, size.x, size.z, yaw, score, number))
+        kept.append(detection)
     return np.array(rows, np.float64).reshape(-1, 9), kept
 
 
@@ -123,9 +117,8 @@ def write_3d(
 ) -> list[Any]:
     detections = list(_labelled(Detection3D, header, tracks, names, inputs))
     centres, sizes = axes.from_body(tracks.boxes[:, :3]).tolist(), tracks.boxes[:, 3:6].tolist()
-    for detection, centre, sides, rotation in zip(
-        detections, centres, sizes, rotations, strict=True
-    ):
+    columns = detections, centres, sizes, rotations
+    for detection, centre, sides, rotation in zip(*columns, strict=True):
         pose, size = detection.bbox.center, detection.bbox.size
         position, quaternion = pose.position, pose.orientation
         position.x, position.y, position.z = centre
@@ -146,9 +139,8 @@ def _labelled(
     for track_id, number, score, row in zip(*(c.tolist() for c in columns), strict=True):
         detection = inputs[row] if inputs and row >= 0 else kind()
         if len(results := detection.results) != 1:
-            detection.results = [
-                _best_hypothesis(results) if results else ObjectHypothesisWithPose()
-            ]
+            best = _best_hypothesis(results) if results else ObjectHypothesisWithPose()
+            detection.results = [best]
         detection.header, detection.id = header, str(track_id)
         hypothesis = detection.results[0].hypothesis
         hypothesis.class_id, hypothesis.score = names.get(number, str(number)), score

@@ -1,7 +1,7 @@
 """Tracks as RViz markers."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,9 +44,8 @@ def flat_shapes(tracks: Any, labels: Sequence[str], traces: Any) -> Iterator[Mar
     def metres(pixels: np.ndarray) -> np.ndarray:
         return np.insert(pixels / _PIXELS_PER_M, 2, 0.0, axis=-1)
 
-    for track_id, label, box, velocity in zip(
-        tracks.ids.tolist(), labels, tracks.boxes, tracks.velocities, strict=True
-    ):
+    columns = tracks.ids.tolist(), labels, tracks.boxes, tracks.velocities
+    for track_id, label, box, velocity in zip(*columns, strict=True):
         size = [*((box[2:] - box[:2]) / _PIXELS_PER_M).tolist(), _FLAT_M]
         centre, trace = metres((box[:2] + box[2:]) / 2), traces.get(track_id, np.empty((0, 2)))
         yield MarkerShape(track_id, label, centre, size, metres(trace), metres(velocity))
@@ -57,7 +56,7 @@ class Markers:
 
     _shown: set[tuple[str, int]] | None = None
 
-    def message(self, header: Any, shapes: Sequence[MarkerShape], axes: Axes) -> Any:
+    def message(self, header: Any, shapes: Iterable[MarkerShape], axes: Axes) -> Any:
         markers = [marker for shape in shapes for marker in _markers(header, shape, axes)]
         shown = {(marker.ns, marker.id) for marker in markers}
         if self._shown is None:

@@ -112,6 +112,7 @@ class Mode(ABC):
         self.input_topic: str = node.resolve_topic_name(topic)
         self._diagnostics = Diagnostics(node, self.input_topic)
         self._clock, self._markers = StampClock(), Markers()
+        self._axes = Axes(optical=True)  # of the latest message
         if any(parameters.settings.rotate):
             raise InputError("The ROS node does not turn pictures. Use image_rotate before it.")
         name = parameters.source_name or self.input_topic
@@ -138,15 +139,14 @@ class Mode(ABC):
         self._camera.restart()
 
     @abstractmethod
-    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
+    def _shapes(self) -> Iterable[MarkerShape]:
         """The latest tracks, for RViz."""
 
     def _show(self, header: Any) -> None:
         """Whatever is only for people to look at: after /tracks, and only if someone looks."""
         if self._markers_out.get_subscription_count():
             with self._timer("markers"):
-                shapes, axes = self._shapes(header)
-                self._markers_out.publish(self._markers.message(header, list(shapes), axes))
+                self._markers_out.publish(self._markers.message(header, self._shapes(), self._axes))
 
     def _handle(self, message: Any) -> None:
         started, self._stages = perf_counter(), {}
@@ -207,9 +207,7 @@ class Mode(ABC):
         kinds = {kind: getattr(counting, kind) for kind in ("lines", "zones", "ground")}
         for other in {each.source for shapes in kinds.values() for each in shapes} - {None, name}:
             log.warning(f"Shapes of '{other}' are not counted: source_name is '{name}'.")
-        own = counting.model_copy(
-            update={k: for_source(shapes, name) for k, shapes in kinds.items()}
-        )
+        own = counting.model_copy(update={kind: for_source(kinds[kind], name) for kind in kinds})
         changes = {key: defaults[key] for key in _UNUSED} | {"counting": own}
         changes["alerts"] = settings.rules_for([name])
         if settings.counts and not (own.lines or own.zones or settings.history):

@@ -38,7 +38,7 @@ class BoxesMode(Mode):
 
     def __init__(self, node: Any, parameters: Parameters, topic: str, kind: type) -> None:
         super().__init__(node, parameters, topic, kind)
-        self._classes = Classes(self._settings.classes, self._settings.conf, self._settings.groups)
+        self._classes = Classes(self._settings)
 
     def start(self) -> None:
         self._subscribe(self._output, self._topic, self._handle, _QUEUE)
@@ -87,9 +87,9 @@ class PlanarMode(BoxesMode):
         with self._timer("write"):
             return write_2d(message.header, self._tracks, self._classes.names, inputs)
 
-    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
+    def _shapes(self) -> Iterable[MarkerShape]:
         labels = [self._classes.names[number] for number in self._tracks.classes.tolist()]
-        return flat_shapes(self._tracks, labels, self._camera.tracker.traces()), Axes(optical=True)
+        return flat_shapes(self._tracks, labels, self._camera.tracker.traces())
 
 
 def _picture_size(node: Any, settings: Settings) -> tuple[int, int]:
@@ -119,7 +119,7 @@ class SpatialMode(BoxesMode):
         self._open_for_boxes(settings, SpatialTracker, [0, 0, 0, 1, 1, 1, 0, 1e9, 0])
 
     def _track(self, message: Any) -> list[Any]:
-        axes = Axes.of(message.header.frame_id)
+        axes = self._axes = Axes(optical="optical" in message.header.frame_id)
         with self._timer("read"):
             rows, inputs = read_3d(message, self._classes, axes)
         self._update(rows, message.header)
@@ -143,10 +143,10 @@ class SpatialMode(BoxesMode):
         super()._restart()
         self._rotations = {}
 
-    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
-        axes, tracks, traces = Axes.of(header.frame_id), self._tracks, self._camera.tracker.traces()
+    def _shapes(self) -> Iterable[MarkerShape]:
+        axes, tracks, traces = self._axes, self._tracks, self._camera.tracker.traces()
         columns = (tracks.ids.tolist(), tracks.classes.tolist(), tracks.boxes, tracks.velocities)
-        shapes = [
+        return [
             MarkerShape(
                 track_id,
                 self._classes.names[number],
@@ -158,7 +158,6 @@ class SpatialMode(BoxesMode):
             )
             for track_id, number, box, velocity in zip(*columns, strict=True)
         ]
-        return shapes, axes
 
 
 def _overrides(node: Any, parameters: Parameters) -> dict[str, Any]:

@@ -14,11 +14,13 @@ from rclpy.time import Time
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 from vision_msgs.msg import Detection2DArray
 
+from detectors.picture import ImageSize
 from edgetrack.drawing.layers import draw
 from edgetrack.errors import InputError
+from edgetrack.formats.sensors.calibration import read_calibration
 from edgetrack.pipeline.image import ImageTracker
 from edgetrack.result import Result
-from edgetrack.ros.messages import Axes, BadMessageError, nanoseconds
+from edgetrack.ros.messages import BadMessageError, nanoseconds
 from edgetrack.ros.messages.detections import write_2d
 from edgetrack.ros.messages.markers import DepthMarkers, MarkerShape, flat_shapes
 from edgetrack.ros.messages.sensors import (
@@ -58,8 +60,6 @@ class Lidar:
         self._file: Calibration | None = None
         self._tf: Any = None
         if settings.calib:
-            from edgetrack.formats.sensors.calibration import read_calibration
-
             self._file = read_calibration(settings.calib)
         else:
             with suppress(ImportError):
@@ -96,9 +96,7 @@ class Lidar:
             f"{abs(lag_ns) / 1e9:.2f} s away). See depth.max_gap_s and depth.time_offset_s"
         )
 
-    def calibration(
-        self, camera_frame: str, lidar_frame: str, size: tuple[int, int]
-    ) -> Calibration:
+    def calibration(self, camera_frame: str, lidar_frame: str, size: ImageSize) -> Calibration:
         """For images of `size`. The same object for as long as nothing changes."""
         try:
             found = self._latest(camera_frame, lidar_frame).resized(size)
@@ -232,11 +230,11 @@ class CameraMode(Mode):
         self._source.calibration, self._placed = None, DepthMarkers()
         super()._restart()
 
-    def _shapes(self, header: Any) -> tuple[Iterable[MarkerShape], Axes]:
+    def _shapes(self) -> Iterable[MarkerShape]:
         result = self._result
         if result.ranges is None:
-            return flat_shapes(result.tracks, result.labels, result.traces), Axes(optical=True)
-        return self._placed.shapes(result), Axes(optical=True)
+            return flat_shapes(result.tracks, result.labels, result.traces)
+        return self._placed.shapes(result)
 
     def _show(self, header: Any) -> None:
         super()._show(header)
