@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import shutil
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -107,12 +108,10 @@ class Store:
         target = self.folder / name
         if not os.path.lexists(target) or (target.is_dir() and not any(target.iterdir())):
             return None
-        try:
+        with suppress(OSError, ValueError, RecursionError):
             record = json.loads((target / RECORD).read_bytes())
             if _is_valid_record(record):
                 return record
-        except (OSError, ValueError, LookupError, TypeError, RecursionError):
-            pass
         raise InputError(f"{target} is in the way, and is no result of this release. Move it.")
 
     def is_finished(self, name: Path, video: Path, with_history: bool = False) -> bool:
@@ -187,13 +186,10 @@ def _with_current_defaults(identity: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_valid_record(record: Any) -> bool:
-    return (
-        (record["format"], record["version"]) == (_FORMAT, _VERSION)
-        and "made_with" in record
-        and isinstance(record["files"], dict)
-        and isinstance(record["video"]["digest"], str)
-        and isinstance(record["video"]["stamp"][0], int)
-    )
+    match record:
+        case {"files": dict(), "made_with": _, "video": {"digest": str(), "stamp": [int(), *_]}}:
+            return (record.get("format"), record.get("version")) == (_FORMAT, _VERSION)
+    return False
 
 
 def _copy_user_files(old: Path, new: Path, ours: set[str]) -> None:

@@ -48,14 +48,13 @@ _REPORT_EVERY_S = 0.5
 @dataclass(frozen=True)
 class Recipe:
     settings: Settings  # with absolute paths
-    formats: tuple[str, ...]
     identity: dict[str, Any]  # all that shapes a result but the video, as JSON
     with_history: bool = False  # not in `identity`: a result that has one serves without it too
 
     def settings_for(self, video: Path, folder: Path) -> Settings:
         """The single run that writes this video's result into `folder`."""
         changes: dict[str, Any] = {"source": [str(video)], "show": False, "tracks": []}
-        for setting, name in (FORMATS[kind] for kind in self.formats):
+        for setting, name in (FORMATS[kind] for kind in self.identity["formats"]):
             if setting == "tracks":
                 changes[setting].append(folder / name)
             else:
@@ -86,7 +85,7 @@ def check_named_sources(counting: CountingSettings, videos: Sequence[Path]) -> N
 
 def make_recipe(settings: Settings, formats: Sequence[str], with_history: bool = False) -> Recipe:
     """Also refuses what would fail for every video, as far as that shows without the model."""
-    kinds = tuple(sorted({kind.strip().lower().lstrip(".") for kind in formats}))
+    kinds = sorted({kind.strip().lower().lstrip(".") for kind in formats})
     for kind in kinds:
         if kind not in FORMATS:
             raise InputError(f"Unknown format '{kind}'. {suggestion(kind, FORMATS)}")
@@ -104,16 +103,15 @@ def make_recipe(settings: Settings, formats: Sequence[str], with_history: bool =
         )
 
     models = _models(settings)
-    defaults = Settings.model_validate({})
-    changes = {name: getattr(defaults, name) for name in _NOT_FOR_BATCHES}
+    changes = {name: default for name, default in Settings() if name in _NOT_FOR_BATCHES}
     settings = settings.model_copy(update=changes | {k: str(path) for k, path in models.items()})
     identity = {
         "edgetrack": __version__,
-        "formats": list(kinds),
+        "formats": kinds,
         "settings": settings.model_dump(mode="json", exclude={*changes, *models, "model"}),
         "models": {name: _content(path) for name, path in models.items()},
     }
-    return Recipe(settings, kinds, identity, with_history)
+    return Recipe(settings, identity, with_history)
 
 
 def _models(settings: Settings) -> dict[str, Path]:

@@ -3,7 +3,7 @@
 import logging
 import shutil
 import threading
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -69,8 +69,14 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
                 f"{graph.path} has several inputs and cannot be calibrated. Leave --precision out, "
                 "or give an ONNX model that is quantised already."
             )
-        calibration = draft.with_name("calibration") if calibrated else None
-        shape = _shape_and_calibration(graph, family.pixels, settings, options, calibration)
+        if calibrated and not options.source:
+            raise InputError("INT8 is calibrated on your own frames. Give them with --source.")
+        pixels, batches = family.pixels, draft.with_name("calibration")
+        source = open_source(options.source, settings) if options.source else None
+        with closing(source) if source else nullcontext():  # closed before the long build
+            shape = _input_shape(graph, pixels, settings.imgsz, source)
+            if source and calibrated:
+                _write_calibration(source, options.frames, shape, pixels, batches)
         limits = graph.limits(shape, GPU_BATCH if batched else 1)
         target.build(
             graph,
@@ -78,7 +84,7 @@ def write_engine(settings: Settings, options: EngineOptions, output: Path) -> No
             shape,
             precision,
             limits=limits if options.dynamic or batched else None,
-            calibration=Calibration(calibration, family.pixels.values) if calibration else None,
+            calibration=Calibration(batches, pixels.values) if calibrated else None,
             workspace_mb=options.workspace_mb,
         )
 
@@ -100,37 +106,14 @@ def _family(graph: Graph, settings: Settings) -> Family:
         return YOLO
 
 
-def _shape_and_calibration(
-    graph: Graph,
-    pixels: Preprocessing,
-    settings: Settings,
-    options: EngineOptions,
-    calibration: Path | None,
-) -> TensorShape:
-    """Return the input shape and write `calibration`.
-
-    The source is closed before the long build.
-    """
-    if not options.source:
-        if calibration:
-            raise InputError("INT8 is calibrated on your own frames. Give them with --source.")
-        return _input_shape(graph, settings.imgsz, None)
-    with closing(open_source(options.source, settings)) as source:
-        shape = _input_shape(
-            graph, settings.imgsz, None if pixels.fit == "stretch" else source.size
-        )
-        if calibration:
-            _write_calibration(source, options.frames, shape, pixels, calibration)
-    return shape
-
-
 def _input_shape(
-    graph: Graph, imgsz: int | tuple[int, int] | None, frame: tuple[int, int] | None
+    graph: Graph, pixels: Preprocessing, imgsz: int | tuple[int, int] | None, source: Source | None
 ) -> TensorShape:
-    """The graph's own shape if it has one; else `imgsz`, cut down to fit `frame`."""
+    """The graph's own shape if it has one; else `imgsz`, cut down to fit the source's frames."""
     canvas, stride = input_size(graph.info, imgsz)
-    if stride and frame and not isinstance(imgsz, tuple):
-        canvas = Letterbox.fit(frame, canvas, stride).canvas
+    follows_source = stride and pixels.fit != "stretch" and not isinstance(imgsz, tuple)
+    if follows_source and source and source.size:
+        canvas = Letterbox.fit(source.size, canvas, stride).canvas
     return graph.info.shape_for(canvas)
 
 

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from edgetrack.evaluation.benchmark import Benchmark
     from edgetrack.settings import Settings
 
-
 _KEYWORD = Parameter.KEYWORD_ONLY
 
 

@@ -48,9 +48,8 @@ def command(
         prepare_output(path)
     recordings = {name: read_recording(site, name, at, settings) for name, at in cameras.items()}
     aligned = align(recordings)
-    _print_alignment(
-        aligned, {name for name, each in recordings.items() if each.homography is not None}
-    )
+    given = {name for name, each in recordings.items() if each.homography is not None}
+    _print_alignment(aligned, given)
 
     found = {name: each.homography for name, each in aligned.items() if each.homography is not None}
     if len(found) > 1:
@@ -72,9 +71,8 @@ def command(
             )
         for name in (name for name in found if aligned[name].problem):
             log.warning("The given homography of %s is unchecked: %s.", name, aligned[name].problem)
-    if refused := [
-        f"{name}: {each.problem}" for name, each in aligned.items() if name not in found
-    ]:
+    refused = [f"{name}: {each.problem}" for name, each in aligned.items() if name not in found]
+    if refused:
         raise InputError(
             f"Not aligned. {'; '.join(refused)}. Record for longer while people walk all over the "
             "ground that the cameras share, or calibrate by four points."

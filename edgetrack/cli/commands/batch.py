@@ -4,16 +4,13 @@ import logging
 import signal
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
 from edgetrack.flags import DETECTOR, TRACKER
-
-if TYPE_CHECKING:
-    from edgetrack.batch.driver import Batch, Pool
 
 log = logging.getLogger(__name__)
 _MAX_LISTED_FAILURES = 10
@@ -40,7 +37,7 @@ def command(
     force: Annotated[bool, typer.Option("--force", help="Redo finished videos too.")] = False,
 ) -> int:
     """Track every video of a folder. A second run does only what is new or changed."""
-    from edgetrack.batch.driver import Batch, LocalPool, RayPool
+    from edgetrack.batch.driver import Batch, LocalPool, Pool, RayPool
     from edgetrack.batch.history import open_history
     from edgetrack.batch.store import Store, find_videos
     from edgetrack.batch.worker import check_named_sources, make_recipe
@@ -52,7 +49,7 @@ def command(
     check_named_sources(settings.counting, names)
     recipe = make_recipe(settings, ",".join(formats or ["jsonl"]).split(","), bool(history))
 
-    def open_pool() -> "Pool":
+    def open_pool() -> Pool:
         if ray is None:
             return LocalPool(workers)
         pool = RayPool(ray, workers, 1 if cpus is None else cpus, gpus or 0)
@@ -68,7 +65,15 @@ def command(
         except KeyboardInterrupt:
             log.info("Finished videos are kept; the same command does the rest.")
             raise
-    return _report(batch, out)
+
+    failed = batch.failed
+    counts = f"{batch.tracked} tracked, {batch.skipped} already done, {len(failed)} failed"
+    log.info("%s. Results are in %s", counts, out)
+    if not failed:
+        return 0
+    listed = ", ".join(map(str, sorted(failed)[:_MAX_LISTED_FAILURES]))
+    log.info("Failed: %s%s", listed, ", ..." if len(failed) > _MAX_LISTED_FAILURES else "")
+    return 2 if all(outcome.status == "bad video" for outcome in failed.values()) else 1
 
 
 def _check_resources(
@@ -81,14 +86,3 @@ def _check_resources(
             raise InputError(f"{flag} needs --ray. On one machine, use --workers and --device.")
         if amount and not (0.001 <= amount < 1 or (amount >= 1 and amount.is_integer())):
             raise InputError(f"{flag} must be a whole number or a share below 1, not {amount:g}.")
-
-
-def _report(batch: "Batch", out: Path) -> int:
-    failed = batch.failed
-    counts = f"{batch.tracked} tracked, {batch.skipped} already done, {len(failed)} failed"
-    log.info("%s. Results are in %s", counts, out)
-    if not failed:
-        return 0
-    names = ", ".join(map(str, sorted(failed)[:_MAX_LISTED_FAILURES]))
-    log.info("Failed: %s%s", names, ", ..." if len(failed) > _MAX_LISTED_FAILURES else "")
-    return 2 if all(outcome.status == "bad video" for outcome in failed.values()) else 1

@@ -75,8 +75,7 @@ def _refine(settings: Settings, frames: int, out: Path | None) -> Alignment:
             check_writable(out)
             if source.reads(out) or source.lidar.reads(out):
                 raise InputError(f"--out {out} is an input. Write the result to a new file.")
-            # fail early on a bad format
-            calibration_text(source.calibration, out, source.lidar.calib)
+            calibration_text(source.calibration, out, source.lidar.calib)  # refuses a bad format
         found = _measure_alignment(source, source.calibration, settings, frames)
     if out:
         if not found.conclusive:

@@ -5,16 +5,15 @@ import math
 import threading
 from contextlib import closing
 from time import perf_counter, process_time
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
 from edgetrack.flags import DETECTOR
-
-if TYPE_CHECKING:
-    from edgetrack.settings import Settings
+from edgetrack.settings.model import OutputSettings, Settings
+from engines.machine import cores
 
 log = logging.getLogger(__name__)
 
@@ -43,9 +42,6 @@ def command(
 ) -> None:
     """Measure how many cameras like SOURCE this machine can track at their full rate."""
     import cv2
-
-    from edgetrack.settings.model import OutputSettings
-    from engines.machine import cores
 
     if not 1 <= seconds <= 3600:
         raise InputError(f"--seconds must be from 1 to 3600, not {seconds:g}.")
@@ -84,7 +80,7 @@ def command(
         )
 
 
-def _decoding(settings: "Settings", seconds: float) -> tuple[float, tuple[int, int], bool, float]:
+def _decoding(settings: Settings, seconds: float) -> tuple[float, tuple[int, int], bool, float]:
     """The source's frame rate and size, whether it is live, and the processor time of a frame."""
     from edgetrack.sources import open_sources
 
@@ -111,15 +107,13 @@ def _decoding(settings: "Settings", seconds: float) -> tuple[float, tuple[int, i
         return round(frames / time_s, 1), size, source.live, 1000 * processor_s / frames
 
 
-def _tracking(settings: "Settings", seconds: float, fps: float) -> Cost:
+def _tracking(settings: Settings, seconds: float, fps: float) -> Cost:
     from edgetrack.pipeline.run import Run
-    from engines.machine import cores
 
     log.info("Tracking %g s of the source.", seconds)
     marks = []
-    with Run(
-        settings.model_copy(update={"max_frames": _WARM_UP_FRAMES + round(seconds * fps)})
-    ) as run:
+    max_frames = _WARM_UP_FRAMES + round(seconds * fps)
+    with Run(settings.model_copy(update={"max_frames": max_frames})) as run:
         for result in run.results():
             if result.frame > _WARM_UP_FRAMES:
                 marks.append((perf_counter(), process_time()))

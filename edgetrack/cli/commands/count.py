@@ -4,16 +4,14 @@ import logging
 import os
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from edgetrack.cli.commands.track import follow, log_findings
 from edgetrack.cli.options import settings_from, with_flags
 from edgetrack.errors import InputError
-
-if TYPE_CHECKING:
-    from edgetrack.settings import Settings
+from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -51,24 +49,20 @@ def command(
             if slug(source.name).lower() in (slug(other.name).lower() for other in sources):
                 raise InputError(f"Two files are of {source.name}. Name one: NAME={file}")
             sources.append(resources.enter_context(closing(source)))
+        names = [source.name for source in sources]
         identities = all(source.has_identities for source in sources)
-        run = Playback(
-            _for_counting(settings, [each.name for each in sources], identities), sources
-        )
+        run = Playback(_for_counting(settings, names, identities), sources)
         log_findings(run, follow(run))
 
 
-def _for_counting(settings: "Settings", names: list[str], identities: bool) -> "Settings":
+def _for_counting(settings: Settings, names: list[str], identities: bool) -> Settings:
     """The settings of the run that made the tracks also name its other outputs and sources."""
-    from edgetrack.settings import Settings
-
     counting, own = settings.counting, {}
     for kind in ("lines", "zones", "ground"):
         own[kind] = [each for each in getattr(counting, kind) if each.source in (None, *names)]
     if own["lines"] or own["zones"]:  # otherwise a wrong name is refused, with a hint
         counting = counting.model_copy(update=own)
-    kept = {
-        key: getattr(settings, key) for key in (*_OUTPUTS, "history_days", "start_time", "site")
-    }
+    keys = (*_OUTPUTS, "history_days", "start_time", "site")
+    kept = {key: getattr(settings, key) for key in keys}
     kept["alerts"] = settings.rules_for(names)
     return Settings().model_copy(update=kept | {"counting": counting, "identities": identities})

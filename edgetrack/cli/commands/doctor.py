@@ -158,29 +158,24 @@ def _check_opencv(jetson: Jetson | None) -> Iterator[Check]:
     try:
         import cv2
     except Exception as error:  # a build for another numpy fails in several ways
-        reinstall = "pip install --force-reinstall opencv-python"
-        fix = desktop_library_fix(error) or (
-            board.gstreamer_fix(jetson=True) if jetson else reinstall
-        )
-        yield Check("OpenCV", "problem", f"cannot be imported ({last_line(error)})", fix)
+        fix = "pip install --force-reinstall opencv-python"
+        if jetson:
+            fix = board.gstreamer_fix(jetson=True)
+        found = f"cannot be imported ({last_line(error)})"
+        yield Check("OpenCV", "problem", found, desktop_library_fix(error) or fix)
         return
     if tuple(map(int, cv2.__version__.split(".")[:2])) < (4, 6):
         fix = "sudo apt install nvidia-opencv" if jetson else "pip install --upgrade opencv-python"
         yield Check("OpenCV", "problem", f"{cv2.__version__}; 4.6 or later is needed", fix)
     else:
         yield Check("OpenCV", "ok", cv2.__version__)
-    yield _gstreamer(jetson)
-
-
-def _gstreamer(jetson: Jetson | None) -> Check:
     if not board.has_gstreamer():
         found = "this OpenCV has none; csi://, hardware decoding and pipelines need it"
-        fix = board.gstreamer_fix(jetson=bool(jetson))
-        return Check("GStreamer", "problem" if jetson else "note", found, fix)
-    if jetson and (absent := board.missing_elements(*_NVIDIA_ELEMENTS)):
-        found = f"lacks {', '.join(absent)}"
-        return Check("GStreamer", "problem", found, board.NVIDIA_ELEMENTS_FIX)
-    return Check("GStreamer", "ok", "in OpenCV")
+        yield Check("GStreamer", _severity(jetson), found, board.gstreamer_fix(jetson=bool(jetson)))
+    elif jetson and (absent := board.missing_elements(*_NVIDIA_ELEMENTS)):
+        yield Check("GStreamer", "problem", f"lacks {', '.join(absent)}", board.NVIDIA_ELEMENTS_FIX)
+    else:
+        yield Check("GStreamer", "ok", "in OpenCV")
 
 
 def _check_cuda_and_tensorrt(jetson: Jetson | None) -> list[Check]:
@@ -197,17 +192,15 @@ def _check_cuda_and_tensorrt(jetson: Jetson | None) -> list[Check]:
 def _unusable_cuda(jetson: Jetson | None, error: EngineError) -> Check:
     driver = machine.driver_version()
     if not driver:
-        fix = (
-            "sudo apt install nvidia-jetpack; in a container, add: --runtime nvidia"
-            if jetson
-            else "Only for an NVIDIA GPU: install its driver until nvidia-smi works."
-        )
-        return Check("CUDA", _gpu_severity(jetson), "no NVIDIA driver", fix)
+        fix = "Only for an NVIDIA GPU: install its driver until nvidia-smi works."
+        if jetson:
+            fix = "sudo apt install nvidia-jetpack; in a container, add: --runtime nvidia"
+        return Check("CUDA", _severity(jetson), "no NVIDIA driver", fix)
     if bindings := too_new_for_the_driver():
         found = f"cuda-python {bindings} is too new for the driver's CUDA {driver[0]}.{driver[1]}"
-        state: State = "problem" if machine.installed("tensorrt") else _gpu_severity(jetson)
+        state: State = "problem" if machine.installed("tensorrt") else _severity(jetson)
         return Check("CUDA", state, found, cuda_python_command())
-    return Check("CUDA", _gpu_severity(jetson), *_cause_and_fix(error))
+    return _failed("CUDA", jetson, error)
 
 
 def _tensorrt(jetson: Jetson | None, cuda: Cuda | None) -> Check:
@@ -217,7 +210,7 @@ def _tensorrt(jetson: Jetson | None, cuda: Cuda | None) -> Check:
             with cuda.current():
                 library.start(trt, trt.Runtime)
     except EngineError as error:
-        return Check("TensorRT", _gpu_severity(jetson), *_cause_and_fix(error))
+        return _failed("TensorRT", jetson, error)
     jetpack = jetson.jetpack if jetson else None
     expected = _TENSORRT_OF_JETPACK.get(jetpack or "")
     if expected and library.version(trt) != expected:
@@ -227,15 +220,15 @@ def _tensorrt(jetson: Jetson | None, cuda: Cuda | None) -> Check:
     return Check("TensorRT", "ok", trt.__version__)
 
 
-def _gpu_severity(jetson: Jetson | None) -> State:
-    """A missing GPU is a problem on a Jetson. A desktop still runs, only more slowly."""
+def _severity(jetson: Jetson | None) -> State:
+    """A missing GPU or GStreamer is a problem on a Jetson. A desktop still runs without them."""
     return "problem" if jetson else "note"
 
 
-def _cause_and_fix(error: EngineError) -> tuple[str, str]:
+def _failed(name: str, jetson: Jetson | None, error: EngineError) -> Check:
     """The engines' messages end in one sentence that gives the fix."""
     cause, _, fix = str(error).rpartition(". ")
-    return cause, fix.removeprefix("Run: ")
+    return Check(name, _severity(jetson), cause, fix.removeprefix("Run: "))
 
 
 def _check_board(jetson: Jetson | None, root: Path) -> Iterator[Check]:

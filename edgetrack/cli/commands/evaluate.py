@@ -69,8 +69,5 @@ def _print_class(category: str, figures: dict[str, Any]) -> None:
         header = ("sequence", "frame", "class", "true ID", "old ID", "new ID")
         print_table(f"{len(switches)} ID switches", header, (list(s.values()) for s in switches))
     rows = [*figures["sequences"].items(), ("combined", figures)]
-    print_table(
-        category,
-        ("sequence", *_COLUMNS),
-        ([name, *(row[column] for column in _COLUMNS)] for name, row in rows),
-    )
+    cells = ([name, *(row[column] for column in _COLUMNS)] for name, row in rows)
+    print_table(category, ("sequence", *_COLUMNS), cells)

@@ -23,6 +23,7 @@ from edgetrack.outputs.history import History, Query, parse_time, parse_zone
 from edgetrack.outputs.history.reader import present
 from edgetrack.outputs.history.tables import period, tables, visitor_tables, with_classes
 from edgetrack.outputs.history.times import interval_s
+from edgetrack.sources.base import same_file
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,6 @@ def command(
     speed_unit: Annotated[str, option("UNIT", "km/h (the default), mph or m/s.")] = "km/h",
 ) -> None:
     """Say what a history holds: totals, counts by interval, or events. Works during a run."""
-
     zone = parse_zone(timezone)
     first, last = (None if text is None else parse_time(text, zone) for text in (start, end))
     if first is not None and last is not None and first >= last:
@@ -68,8 +68,8 @@ def command(
     history, query = History(file), Query(first, last, source, shape, label)
     _check_names(history, query)
     given = {"--csv": csv, "--movements": movements, "--html": html}
-    _check_targets(file, {flag: path for flag, path in given.items() if path})
-    targets = [path for path in given.values() if path]
+    targets = {flag: path for flag, path in given.items() if path}
+    _check_targets(file, targets)
     bounded = _bounded_query(history, query, zone)
 
     if csv:
@@ -86,7 +86,7 @@ def command(
         _write(html, Report(history, bounded, every, zone, speed_unit).html())
     if events:
         _print(history.event_lines(query))
-    elif bounded and not any(str(path) == "-" or is_stream(path) for path in targets):
+    elif bounded and not any(str(path) == "-" or is_stream(path) for path in targets.values()):
         _print_counts(history, query, bounded, None if targets else every, zone, speed_unit)
 
 
@@ -111,22 +111,18 @@ def _has_two_lines(history: History, query: Query) -> bool:
 
 
 def _check_targets(file: Path, targets: dict[str, Path]) -> None:
-    from edgetrack.sources.base import same_file
-
     for one, other in combinations(targets, 2):
         if same_file(targets[one], targets[other]):
             raise InputError(f"{one} and {other} name the same file. Give each its own name.")
+    own_files = [Path(f"{resolve_links(file)}{end}") for end in ("", "-wal", "-shm")]
     for target in (target for target in targets.values() if str(target) != "-"):
-        if any(
-            same_file(target, Path(f"{resolve_links(file)}{end}")) for end in ("", "-wal", "-shm")
-        ):
+        if any(same_file(target, own) for own in own_files):
             raise InputError(f"{target} is the history itself. Choose another name.")
         prepare_output(target)
 
 
 def _bounded_query(history: History, query: Query, zone: tzinfo | None) -> Query | None:
     """The query with its start and end filled in, or None if the range is empty."""
-
     if (extent := history.extent()) is None:
         log.warning("The history holds nothing yet: no frame has come.")
         return None
@@ -148,7 +144,6 @@ def _print_counts(
     zone: tzinfo | None,
     speed_unit: str,
 ) -> None:
-
     if every:
         rows = history.counts(query, every, zone)
     else:
@@ -165,7 +160,6 @@ def _print_counts(
 
 
 def _write(path: Path, text: str) -> None:
-
     if str(path) == "-":
         _print([text])
     else:

@@ -2,16 +2,15 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from edgetrack.cli import options
 from edgetrack.cli.options import option, settings_from, with_flags
 from edgetrack.errors import InputError
+from edgetrack.evaluation.benchmark import holds_inputs, is_kitti, select
 from edgetrack.flags import TRACKER
 from edgetrack.formats.writing import write_atomically
-
-if TYPE_CHECKING:
-    from edgetrack.settings import Settings
+from edgetrack.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +33,6 @@ def command(
     --refine use later frames too, so do not compare them with an online tracker's.
     """
     settings = settings_from(flags)
-
-    from edgetrack.evaluation.benchmark import holds_inputs, is_kitti, select
-
     if holds_inputs(dataset, out):
         raise InputError(f"--out {out} holds the data set's own files. Choose another folder.")
     if settings.refine and is_kitti(dataset):
@@ -60,7 +56,7 @@ def command(
         log.info("%s: %d frames, %.0f us a frame", name, replayed.frames, us)
 
 
-def _replay_site(dataset: Path, wanted: list[str] | None, settings: "Settings", out: Path) -> None:
+def _replay_site(dataset: Path, wanted: list[str] | None, settings: Settings, out: Path) -> None:
     from edgetrack.evaluation.mot.site import read_site, replay_site
 
     cameras = read_site(dataset, wanted)

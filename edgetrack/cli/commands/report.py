@@ -10,6 +10,8 @@ from edgetrack.cli.messages import print_table
 from edgetrack.cli.options import option, prepare_output
 from edgetrack.errors import InputError
 from edgetrack.formats.writing import write_atomically
+from edgetrack.outputs.latency.recorder import read_profiles
+from edgetrack.outputs.latency.report import comparison_page, comparison_rows
 
 log = logging.getLogger(__name__)
 
@@ -21,9 +23,6 @@ def command(
     out: Annotated[Path | None, option("FILE.html", "Also write the comparison as a page.")] = None,
 ) -> None:
     """Set latency profiles side by side. Speed is relative to the first."""
-    from edgetrack.outputs.latency.recorder import read_profiles
-    from edgetrack.outputs.latency.report import comparison_page, comparison_rows
-
     summaries = read_profiles(profiles)
     if out:
         if out.suffix.lower() not in (".html", ".htm"):
