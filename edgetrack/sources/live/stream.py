@@ -209,6 +209,10 @@ class Stream(Source):
         self._thread = threading.Thread(target=self._keep_reading, name="stream", daemon=True)
         self._thread.start()
 
+    def rotate(self, degrees: int) -> None:
+        with self._changed:  # the first picture may be setting `size` at this moment
+            super().rotate(degrees)
+
     def require_picture(self) -> None:
         limit_s = self.settings.open_timeout_s
         if not self.wait(limit_s) and self.problem == _AWAITS_KEY_FRAME:

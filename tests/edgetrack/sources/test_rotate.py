@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 import edgetrack
+from detectors.picture import Picture
 from edgetrack.settings import load_settings
+from edgetrack.settings.live import StreamSettings
 from edgetrack.sources import open_sources
+from edgetrack.sources.live.stream import Decoded, Stream
 from support.media import difference, scene
 from support.servers import walker, web_server, write_clip
 
@@ -78,3 +81,25 @@ def test_the_detector_and_the_results_have_the_upright_picture(tmp_path, how):
     assert last.size == (320, 240)
     assert difference(last.image, walker(24)) < 3
     assert last.tracks.boxes[0] == pytest.approx(find(walker(24))[0][:4], abs=4)
+
+
+def test_a_stream_that_is_rotated_as_its_first_picture_comes_has_the_turned_size():
+    measuring, rotated = threading.Event(), threading.Event()
+
+    class Interrupted(Stream):
+        def turned(self, picture):
+            picture = super().turned(picture)
+            measuring.set()
+            rotated.wait(0.3)  # runs out if rotating has to wait for this picture
+            return picture
+
+    def connect(stream):
+        yield Decoded(Picture(walker(0)), 0.0)
+        stream.closed.wait()
+
+    with closing(Interrupted("camera", StreamSettings(), connect)) as stream:
+        assert measuring.wait(30)
+        stream.rotate(90)
+        rotated.set()
+        stream.require_picture()
+        assert stream.size == (320, 240)
