@@ -36,7 +36,7 @@ def holds_labels(table: Table) -> bool:
 def parse_labels(table: Table, length: int | None) -> tuple[Table, np.ndarray]:
     """Labels or results with their columns in the usual order; and each row's frame, from 0."""
     table = table.arranged(_LABEL_COLUMNS, optional=_SCORE)
-    _require_width(table, (17, 18), "KITTI has 17, or 18 with a score")
+    table.require_width((17, 18), "KITTI has 17, or 18 with a score")
     return table, _frames(table, length, MAX_BOXES_PER_FRAME)
 
 
@@ -47,7 +47,7 @@ def read_boxes_3d(path: Path, length: int | None = None) -> tuple[np.ndarray, np
     """
     table = read_table(path).arranged(_COLUMNS_3D)
     columns = "frame, type, x1, y1, x2, y2, score, h, w, l, x, y, z, rotation_y, alpha"
-    _require_width(table, (14, 15), f"expected 15: {columns}")  # alpha is redundant, so optional
+    table.require_width((14, 15), f"expected 15: {columns}")  # alpha is redundant, so optional
     values = table.numbers([10, 11, 12, 8, 9, 7, 13, 6, 2, 3, 4, 5], finite=False)
     return _frames(table, length, _MAX_SENSOR_BOXES_PER_FRAME), values
 
@@ -55,7 +55,7 @@ def read_boxes_3d(path: Path, length: int | None = None) -> tuple[np.ndarray, np
 def read_boxes_2d(path: Path, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's frame; and its x1, y1, x2, y2 and score."""
     table = read_table(path).arranged(_COLUMNS_2D)
-    _require_width(table, (6,), "expected 6: frame, x1, y1, x2, y2, score")
+    table.require_width((6,), "expected 6: frame, x1, y1, x2, y2, score")
     values = table.numbers(range(1, 6), finite=False)
     return _frames(table, length, _MAX_SENSOR_BOXES_PER_FRAME), values
 
@@ -63,7 +63,7 @@ def read_boxes_2d(path: Path, length: int | None = None) -> tuple[np.ndarray, np
 def read_poses(path: Path) -> np.ndarray:
     """Each frame's camera pose in world coordinates, with shape (frames, 3, 4)."""
     table = read_table(path).arranged(_POSE_COLUMNS)
-    _require_width(table, (12, 16), "expected a 3x4 matrix by rows, 12")
+    table.require_width((12, 16), "expected a 3x4 matrix by rows, 12")
     poses = table.numbers(range(12)).reshape(-1, 3, 4)
     table.require(np.abs(poses).max(axis=(1, 2), initial=0) < 1e9, "a value is too large.")
     rotations = poses[:, :, :3]
@@ -85,11 +85,6 @@ def format_row(
     return f"{frame} {track_id} {name} -1 -1 {' '.join(f'{n:.4f}' for n in numbers)}\n"
 
 
-def _require_width(table: Table, widths: tuple[int, ...], advice: str) -> None:
-    if table and table.width not in widths:
-        raise table.error(0, f"found {table.width} columns; {advice}.")
-
-
 def _frames(table: Table, length: int | None, max_boxes: int) -> np.ndarray:
     frames = table.integers(0, "frame")
     table.require(frames >= 0, "KITTI frames count from 0.")
@@ -103,11 +98,9 @@ def read_oxts(path: Path) -> dict[int, np.ndarray]:
     `path` is a folder with one file per frame, or a file with one line per frame.
     A record whose file is missing or empty, or whose reading is NaN, is left out.
     """
-    readings = {}
     if path.is_dir():
-        for file in record_files(path):
-            if len(rows := _read_records(file, single=True)):
-                readings[int(file.stem)] = rows[0]
+        files = record_files(path)
+        readings = {int(f.stem): row for f in files for row in _read_records(f, single=True)}
     else:
         readings = dict(enumerate(_read_records(path, single=False)))
     return {number: row for number, row in readings.items() if np.isfinite(row).all()}

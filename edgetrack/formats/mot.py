@@ -87,7 +87,13 @@ def parse_rows(table: Table, length: int | None, *, finite: bool = True) -> MotR
     if "score" in columns:
         scores = table.numbers([columns["score"]], finite=finite)[:, 0]
     standard = all(columns.get(name) == index for index, name in enumerate(_COLUMN_ORDER))
-    boxes = _corners(table, columns, finite)
+    layout = _box_layout(columns)
+    boxes = table.numbers([columns[name] for name in layout], finite=finite)
+    with np.errstate(invalid="ignore", over="ignore"):
+        if "centre_x" in layout:
+            boxes[:, :2] -= boxes[:, 2:] / 2
+        if "width" in layout:
+            boxes[:, 2:] += boxes[:, :2]
     return MotRows(frames, ids, boxes, scores, columns.get("class"), standard)
 
 
@@ -142,17 +148,6 @@ def _box_layout(columns: dict[str, int]) -> tuple[str, ...]:
     return next((layout for layout in _BOX_LAYOUTS if set(layout) <= set(columns)), ())
 
 
-def _corners(table: Table, columns: dict[str, int], finite: bool) -> np.ndarray:
-    layout = _box_layout(columns)
-    boxes = table.numbers([columns[name] for name in layout], finite=finite)
-    with np.errstate(invalid="ignore", over="ignore"):
-        if "centre_x" in layout:
-            boxes[:, :2] -= boxes[:, 2:] / 2
-        if "width" in layout:
-            boxes[:, 2:] += boxes[:, :2]
-    return boxes
-
-
 @dataclass(frozen=True)
 class SequenceInfo:
     """The values in seqinfo.ini. Those that are missing are None."""
@@ -174,12 +169,9 @@ def read_sequence_info(folder: Path) -> SequenceInfo:
             number = _seqinfo_number(key, entry[2].strip().strip("\"'"), where)
             if values.setdefault(key, number) != number:
                 raise InputError(f"{where} is set twice. Remove one of the lines.")
-    sized = "imwidth" in values and "imheight" in values
-    return SequenceInfo(
-        values.get("framerate"),
-        int(values["seqlength"]) if "seqlength" in values else None,
-        (int(values["imwidth"]), int(values["imheight"])) if sized else None,
-    )
+    length, width, height = (int(values.get(k, 0)) for k in ("seqlength", "imwidth", "imheight"))
+    size = (width, height) if width and height else None
+    return SequenceInfo(values.get("framerate"), length or None, size)
 
 
 def _seqinfo_number(key: str, text: str, where: str) -> float:

@@ -254,8 +254,7 @@ def _table_rows(
     rows = np.full((len(table), WIDTH), np.nan)
     rows[:, ID], rows[:, SCORE], rows[:, BOX] = parsed.ids, parsed.scores, parsed.boxes
     table.require(_valid(rows), "the box is out of range.")
-    first_rows = np.unique(np.column_stack([parsed.frames, parsed.ids]), True, axis=0)[1]
-    table.require(np.isin(np.arange(len(table)), first_rows), "this frame has the ID twice.")
+    table.require_unique([parsed.frames, parsed.ids], "this frame has the ID twice.")
     labels = ["person"] * len(table)  # as in MOTChallenge
     if parsed.class_column is not None and table.find(mot.NAMES["visibility"]) is None:
         labels = table.class_names(parsed.class_column)
@@ -281,9 +280,8 @@ def _joined(frames: Iterable[SavedFrame]) -> Iterator[SavedFrame]:
         if held and frame.number < held.number:
             raise UnsortedError
         if held and frame.number == held.number:
-            frame = held._replace(
-                rows=np.vstack([held.rows, frame.rows]), note=held.note | frame.note
-            )
+            rows = np.vstack([held.rows, frame.rows])
+            frame = held._replace(rows=rows, note=held.note | frame.note)
         elif held:
             yield held
         held = frame

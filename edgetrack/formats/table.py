@@ -112,6 +112,17 @@ class Table:
         if not valid.all():
             raise self.error(int(np.argmin(valid)), cause)
 
+    def require_width(self, widths: tuple[int, ...], advice: str) -> None:
+        if self.rows and self.width not in widths:
+            raise self.error(0, f"found {self.width} columns; {advice}.")
+
+    def require_unique(self, keys: Sequence[np.ndarray], cause: str) -> None:
+        """Refuse the first row whose keys all equal those of an earlier row."""
+        order = np.lexsort(keys)
+        repeats = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
+        if repeats.any():
+            raise self.error(int(order[1:][repeats].min()), cause)
+
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
@@ -122,11 +133,9 @@ class Table:
                 cell = cells[column]
                 if "," in cell or not NUMBER.fullmatch(cell):
                     found = repr(cell[:40]) if cell else "nothing"
-                    return self.error(
-                        row,
-                        f"column {column + 1} holds {found} where a number belongs. "
-                        "Write plain numbers, without units or thousands separators.",
-                    )
+                    cause = f"column {column + 1} holds {found} where a number belongs"
+                    fix = "Write plain numbers, without units or thousands separators."
+                    return self.error(row, f"{cause}. {fix}")
         return InputError(f"{self.path} holds a value that is not a number.")
 
 
@@ -162,7 +171,11 @@ def parse_table(text: str, path: Path, skipped: int = 0) -> Table:
     if _are_column_names(titles) and separator != " ":
         rows = _with_empty_last_cells(rows, texts, separator, len(titles))
     table = Table(path, None, _width(rows[0]), lines, rows)
-    _require_equal_widths(table)
+    tabs = table.width - 1
+    for index, row in enumerate(rows):
+        if row.count("\t") != tabs:
+            found = f"found {_width(row)} columns, but line {lines[0]} has {table.width}"
+            raise table.error(index, f"{found}. Complete or remove the row.")
     return _with_plain_numbers(_with_header(table, titles), separator)
 
 
@@ -231,17 +244,6 @@ def _with_empty_last_cells(
         row + "\t" * (min(text.count(separator) + 1, width) - _width(row))
         for row, text in zip(rows, texts, strict=True)
     ]
-
-
-def _require_equal_widths(table: Table) -> None:
-    tabs = table.width - 1
-    for index, row in enumerate(table.rows):
-        if row.count("\t") != tabs:
-            raise table.error(
-                index,
-                f"found {_width(row)} columns, but line {table.lines[0]} has {table.width}. "
-                "Complete or remove the row.",
-            )
 
 
 def _width(row: str) -> int:
@@ -382,8 +384,7 @@ def _refuse_ambiguous(table: Table, rows: list[str], mark: str, number: re.Patte
             if not _AMBIGUOUS_NUMBER.fullmatch(found[0]):
                 return
             if error is None and not found[0].endswith("000"):
-                error = table.error(
-                    index, f"{found[0]} may be a fraction or thousands. {_DECIMAL_FIX}"
-                )
+                cause = f"{found[0]} may be a fraction or thousands. {_DECIMAL_FIX}"
+                error = table.error(index, cause)
     if error:
         raise error

@@ -95,30 +95,21 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
 
 def _decode(path: Path, data: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding := encoding or _detect_utf16(data[:4096]):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError as error:
+    encoding = encoding or _detect_utf16(data[:4096])
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
             raise InputError(
                 f"{path} starts as {encoding.upper()} but breaks off at byte {error.start}. "
                 "Save it again as UTF-8."
             ) from None
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return _decode_legacy(path, data)
-
-
-def _decode_legacy(path: Path, data: bytes) -> str:
     if _NOT_WESTERN.search(data) or _UTF8_LETTER.search(data):
         return data.decode("ascii", errors="replace")
     text = data.decode("cp1252", errors="replace")
     if word := re.search(r"[A-Za-z]{0,20}[^\x00-\x7f\xa0]\w{0,20}", text):
-        log.warning(
-            "%s is not UTF-8, so it is read as Windows-1252. If %r is wrong, save it as UTF-8.",
-            path,
-            word[0],
-        )
+        advice = "%s is not UTF-8, so it is read as Windows-1252. If %r is wrong, save it as UTF-8."
+        log.warning(advice, path, word[0])
     return text
 
 

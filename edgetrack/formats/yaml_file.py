@@ -127,10 +127,6 @@ class _Size:
         self.characters += inner.characters
         self.depth = max(self.depth, inner.depth + 1)
 
-    @property
-    def too_large(self) -> bool:
-        return self.values > _MAX_VALUES or self.characters > MAX_BYTES or self.depth > _MAX_DEPTH
-
 
 def _check_size(text: str, origin: str) -> None:
     """Measure the data before anything is built: a few aliases can stand for gigabytes."""
@@ -149,7 +145,9 @@ def _check_size(text: str, origin: str) -> None:
             opened[-1][1].add(anchored[event.anchor])
         elif isinstance(event, yaml.AliasEvent):
             opened[-1][1].add(anchored.get(event.anchor, _Size()))
-        if opened[-1][1].too_large or len(opened) > _MAX_DEPTH:
+        size = opened[-1][1]
+        depth = max(size.depth, len(opened))
+        if size.values > _MAX_VALUES or size.characters > MAX_BYTES or depth > _MAX_DEPTH:
             raise InputError(
                 f"{origin} is over the limit of {_MAX_VALUES} values, 1 MB or {_MAX_DEPTH} levels "
                 "of nesting, with aliases expanded. Check that it is the right file."

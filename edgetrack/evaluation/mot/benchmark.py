@@ -32,10 +32,9 @@ from edgetrack.result import Result
 from edgetrack.settings import Settings
 from edgetrack.settings.model import SourceSettings
 from edgetrack.sources import open_source
-from edgetrack.sources.base import NO_IMAGE, Frame, Source
+from edgetrack.sources.base import DEFAULT_FPS, NO_IMAGE, Frame, Source
 from tracker import PRESETS
 
-_USUAL_FRAME_RATE = 30.0
 _LEAST_OBJECT_SCORE = 0.1  # A weaker box does not keep its pixels from counting as background.
 _TIMED_STAGES = ("track", "appearance", "refine")
 _WARP_COLUMNS = (NAMES["frame"], "a11", "a12", "tx|a13", "a21", "a22", "ty|a23")
@@ -45,7 +44,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class MotSequence(Source):
-    frame_rate: float = _USUAL_FRAME_RATE
+    frame_rate: float = DEFAULT_FPS
     # For each frame, rows of x1, y1, x2, y2, score, class.
     detections: list[np.ndarray] = field(default_factory=list)
     warps: dict[int, np.ndarray] = field(default_factory=dict)  # by frame, counted from 1
@@ -102,14 +101,13 @@ def read_sequence(folder: Path) -> MotSequence:
             "Put your detector's boxes there, in MOTChallenge format."
         )
     recorded = read_detections(path, last_frame=info.length)
-    frames = recorded.frames
     if info.frame_rate is None:
         log.warning("%s has no seqinfo.ini with a frameRate; assuming 30 FPS.", folder)
-    nothing = np.empty((0, 6))
+    frames, nothing = recorded.frames, np.empty((0, 6))
     length = info.length or implied_length(frames, path, "give seqLength in seqinfo.ini")
     pictures = (folder / "img1", *sorted(folder.glob("video.*")))
     return MotSequence(
-        info.frame_rate or _USUAL_FRAME_RATE,
+        info.frame_rate or DEFAULT_FPS,
         [frames.get(frame, nothing) for frame in range(1, length + 1)],
         read_warps(folder / "gmc.txt") if (folder / "gmc.txt").exists() else {},
         info.size and info.size[::-1],
@@ -124,13 +122,10 @@ def read_warps(path: Path) -> dict[int, np.ndarray]:
     table = read_table(path).arranged(_WARP_COLUMNS)
     if not table:
         return {}
-    if table.width != 7:
-        raise table.error(0, f"found {table.width} columns; expected a frame and a 2x3 affine.")
+    table.require_width((7,), "expected a frame and a 2x3 affine")
     frames = table.integers(0, "frame")
     table.require(frames >= 0, "frames cannot be negative.")
-    first_mention = np.zeros(len(frames), bool)
-    first_mention[np.unique(frames, return_index=True)[1]] = True
-    table.require(first_mention, "this frame appears twice. Did a second run append to the file?")
+    table.require_unique([frames], "this frame appears twice. Did a second run append to the file?")
     # BoT-SORT's published files count from 0, and their first row is the first frame's identity.
     frames += frames.min() == 0
     warps = table.numbers(range(1, 7)).reshape(-1, 2, 3)
@@ -138,7 +133,7 @@ def read_warps(path: Path) -> dict[int, np.ndarray]:
 
 
 class MotBenchmark:
-    presets = tuple(PRESETS)
+    presets: tuple[str, ...] = tuple(PRESETS)
 
     def __init__(self, dataset: Path) -> None:
         folders = mot_sequences(dataset)
@@ -168,7 +163,12 @@ class MotBenchmark:
             )
 
     def replay(self, sequence: str, settings: Settings, video: Path | None = None) -> Replayed:
-        replayed, dropped = replay_sequence(self._prepared(sequence, settings), settings)
+        recorded, motion = self._sequence(sequence), ImageTracker.resolve(settings).camera_motion
+        measured = motion == "auto" or settings.refine  # the refiner needs the warps and cuts too
+        if measured and recorded.has_pictures and not recorded.warps:
+            # A search replays a sequence many times, and decoding would take nearly all its time.
+            recorded = self._with_motion(sequence)
+        replayed, dropped = replay_sequence(recorded, settings)
         if dropped and sequence not in self._warned:
             self._warned.add(sequence)
             log.warning("%s: dropped %d boxes with no area or a NaN.", sequence, dropped)
@@ -203,14 +203,6 @@ class MotBenchmark:
             space["appearance_gate"] = Range(0.1, 0.7)
         return space
 
-    def _prepared(self, name: str, settings: Settings) -> MotSequence:
-        """A search replays a sequence many times, and decoding would take nearly all its time."""
-        sequence, motion = self._sequence(name), ImageTracker.resolve(settings).camera_motion
-        measured = motion == "auto" or settings.refine  # the refiner needs the warps and cuts too
-        if not measured or sequence.warps or not sequence.has_pictures:
-            return sequence
-        return self._with_motion(name)
-
 
 def recorded_boxes(sequence: MotSequence, settings: Settings) -> RecordedBoxes:
     classes = class_numbers(with_known_classes(settings, sequence.names).classes, sequence.names)
@@ -230,19 +222,14 @@ def open_replay(sequence: MotSequence, settings: Settings) -> CameraGroup:
 class _Refining:
     """Passes a sequence's online results through the refiner. Each call gives finished frames."""
 
-    def __init__(self, sequence: MotSequence, settings: Settings, resources: ExitStack) -> None:
-        from detectors.appearance import open_embedder
+    def __init__(self, sequence: MotSequence, group: CameraGroup) -> None:
         from tracker.refinement import Refiner
 
-        chosen = ImageTracker.resolve(settings)
+        chosen = ImageTracker.resolve(group.settings)
         self._warps = sequence.warps if chosen.camera_motion else {}
         self._cuts = (sequence.cuts if chosen.end_at_cuts else None) or ()
         self._refiner = Refiner(sequence.frame_rate, sequence.size and sequence.size[::-1])
-        self._embedder = None
-        if sequence.has_pictures:
-            options = settings.backend, settings.device, settings.reid_scaling
-            embedder = open_embedder(settings.reid, *options)
-            self._embedder = resources.enter_context(closing(embedder))
+        self._embedder = group.shared_embedder() if sequence.has_pictures else None
 
     def add(self, frame: Frame, result: Result) -> list[str]:
         with frame.timer("refine"):
@@ -264,12 +251,12 @@ class _Refining:
 def replay_sequence(sequence: MotSequence, settings: Settings) -> tuple[Replayed, int]:
     """The results, and how many bad boxes the tracker dropped."""
     lines, tracking_ms = [], 0.0
-    with open_replay(sequence, settings) as group, ExitStack() as resources:
+    with open_replay(sequence, settings) as group:
         camera = group.cameras[sequence.name]
         # The first call loads the compiled kernels, which must not count as tracking time.
         camera.tracker.core.update([[0, 0, 10, 10, 1, 0]])
         camera.tracker.core.reset()
-        refining = _Refining(sequence, settings, resources) if settings.refine else None
+        refining = _Refining(sequence, group) if settings.refine else None
         for frame in sequence.frames(threading.Event(), camera.reads_pixels or settings.refine):
             result = group.process([frame])[0]
             if refining:

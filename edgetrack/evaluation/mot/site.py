@@ -50,9 +50,8 @@ def read_camera(folder: Path, name: str) -> MotSequence:
         corners = np.concatenate([np.ones((1, 6)), *sequence.detections])[:, [3, 2]]
         height, width = np.where(np.isfinite(corners), corners, 1).max(axis=0).tolist()
         size = round(height), round(width)
-    matrix = None
-    if (folder / FILE_NAME).exists():
-        matrix = read_homography(folder / FILE_NAME, name, size[::-1])
+    path = folder / FILE_NAME
+    matrix = read_homography(path, name, size[::-1]) if path.exists() else None
     return replace(sequence, name=name, size=size, homography=matrix)
 
 
@@ -112,9 +111,8 @@ def read_recording(site: Path, name: str, path: Path, settings: Settings) -> Rec
         with Run(settings.model_copy(update=changes), writes=False) as run:
             rows = _rows(run.results(), settings)
             (height, width), frame_rate = run.sources[0].size or (1, 1), run.sources[0].frame_rate
-    size, matrix = (width, height), None
-    if (site / name / FILE_NAME).exists():
-        matrix = read_homography(site / name / FILE_NAME, name, size)
+    size, file = (width, height), site / name / FILE_NAME
+    matrix = read_homography(file, name, size) if file.exists() else None
     for ground in for_source([each for each in settings.counting.ground if each.source], name):
         points = scaled(ground.points, ground.size or size, size)
         matrix = GroundPlane(points, ground.metres).homography
@@ -147,9 +145,7 @@ def ground_settings(cameras: Mapping[str, Aligned]) -> str:
         while (points @ matrix[2, :2] + matrix[2, 2]).min() < 0.3:
             points = (points + near) / 2  # away from the horizon
         points = points.round(2)
-        grounds.append(
-            {"source": name, "size": [int(width), int(height)], "points": points.tolist()}
-            | {"metres": apply_homography(matrix, points).round(5).tolist()}
-        )
+        ground = {"source": name, "size": [int(width), int(height)], "points": points.tolist()}
+        grounds.append(ground | {"metres": apply_homography(matrix, points).round(5).tolist()})
     settings = {"version": 1, "identities": True, "counting": {"ground": grounds}}
     return yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -26,6 +26,7 @@ MOT_CLASSES = {
     "reflection": 12,
 }
 KITTI_CLASSES = {"car": 1, "van": 2, "pedestrian": 4, "person": 5, "person_sitting": 5}
+_ID_TWICE = "this ID appears twice in one frame. Was the file appended to by a second run?"
 _KITTI_UNSCORED = {"truck", "cyclist", "tram", "misc", "dontcare"}
 _DISTRACTORS = {MOT_CLASSES[name] for name in ("static_person", "distractor", "reflection")}
 
@@ -65,12 +66,10 @@ def concatenate(parts: Sequence[Labels], starts: Sequence[int]) -> Labels:
 def mot_labels(table: Table, length: int | None, is_truth: bool) -> Labels:
     rows = parse_rows(table, length)
     _require_tracks(table, rows)
-    classes = np.ones(len(table), int)
-    if is_truth:
-        classes = _true_classes(table, rows)
-    else:
+    if not is_truth:
         _require_one_class(table, rows)
-    _require_unique(table, rows.frames, rows.ids)
+    classes = _true_classes(table, rows) if is_truth else np.ones(len(table), int)
+    table.require_unique([rows.frames, rows.ids], _ID_TWICE)
     return Labels(rows.frames, rows.ids, rows.boxes, classes, {"zero_marked": rows.scores})
 
 
@@ -82,19 +81,16 @@ def _require_tracks(table: Table, rows: MotRows) -> None:
 def _true_classes(table: Table, rows: MotRows) -> np.ndarray:
     """Since MOT16 the eighth column is a class; before, it was -1 or a position in the world."""
     pedestrians = np.ones(len(table), int)
-    column = rows.class_column
-    if column is None:
-        if table.width < 8 or not rows.standard:
-            return pedestrians
-        column = 7
+    if rows.class_column is None and (table.width < 8 or not rows.standard):
+        return pedestrians
+    column = 7 if rows.class_column is None else rows.class_column
     values = table.numbers([column])[:, 0]
     known = np.isin(values, CLASS_NUMBERS)
     if known.all():
         return values.astype(int)
     if (table.width < 10 or rows.class_column is not None) and (values != values[0]).any():
-        table.require(
-            known, f"column {column + 1} must be a MOTChallenge class, 1 (pedestrian) to 13."
-        )
+        cause = f"column {column + 1} must be a MOTChallenge class, 1 (pedestrian) to 13."
+        table.require(known, cause)
     return pedestrians
 
 
@@ -114,40 +110,24 @@ def kitti_labels(table: Table, length: int | None) -> Labels:
     frames, ids = frames + 1, table.integers(1, "ID")
     types = np.array([name.lower() for name in table.class_names(kitti.LABEL_TYPE)], dtype=object)
     if unknown := sorted(set(types) - set(KITTI_CLASSES) - _KITTI_UNSCORED):
-        log.warning(
-            "%s: KITTI has no type %.40r, so its rows do not count.", table.path, unknown[0]
-        )
+        message = "%s: KITTI has no type %.40r, so its rows do not count."
+        log.warning(message, table.path, unknown[0])
     classes = np.array([KITTI_CLASSES.get(name, 0) for name in types], int)
     numbers = table.numbers(range(3, table.width or 17))  # from truncation and occlusion on
     boxes = numbers[:, 3:7]
     _require_bounded(table, boxes)
     scored, ignored = classes > 0, types == "dontcare"
     table.require(~scored | (ids >= 0), "the ID is negative. These look like detections.")
-    _require_unique(table, frames, np.where(scored, ids, -1 - np.arange(len(ids))), classes)
+    table.require_unique([frames, np.where(scored, ids, ~np.arange(len(ids))), classes], _ID_TWICE)
     truncation, occlusion = np.trunc(numbers[scored, :2]).T
-    return Labels(
-        frames[scored],
-        ids[scored],
-        boxes[scored],
-        classes[scored],
-        {"truncation": truncation, "occlusion": occlusion},
-        Labels(frames[ignored], ids[ignored], boxes[ignored], classes[ignored]),
-    )
+    extras = {"truncation": truncation, "occlusion": occlusion}
+    labels = Labels(frames, ids, boxes, classes)
+    return replace(labels.only(scored), extras=extras, ignored=labels.only(ignored))
 
 
 def _require_bounded(table: Table, boxes: np.ndarray) -> None:
     """Areas that overflow would make every score NaN."""
     table.require(np.abs(boxes).max(axis=1, initial=0) < 1e12, "this box is absurdly large.")
-
-
-def _require_unique(table: Table, *keys: np.ndarray) -> None:
-    order = np.lexsort(keys)
-    repeats = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
-    if repeats.any():
-        raise table.error(
-            int(order[1:][repeats].min()),
-            "this ID appears twice in one frame. Was the file appended to by a second run?",
-        )
 
 
 class Rows:
@@ -182,7 +162,7 @@ class Rows:
         """Validated labels. IDs need be unique only within a class, as some tools number them."""
         rows = self.rows
         _require_tracks(self.table, rows)
-        _require_unique(self.table, rows.frames, rows.ids, classes)
+        self.table.require_unique([rows.frames, rows.ids, classes], _ID_TWICE)
         return Labels(rows.frames, rows.ids, rows.boxes, classes, {"zero_marked": rows.scores})
 
 
@@ -214,9 +194,8 @@ class Truth(Rows):
             return bool(self.targets)
         if self.names:
             official = normalise_name(self.names.get(2, "")) == "person on vehicle"
-            return not (
-                official or (self.targets == {1} and normalise_name(self.names[1]) in PEOPLE)
-            )
+            only_people = self.targets == {1} and normalise_name(self.names[1]) in PEOPLE
+            return not (official or only_people)
         if 1 in self.targets and self.targets - {1} <= _DISTRACTORS:
             if len(self.targets) > 1:
                 message = "%s: classes 7, 8 and 12 are taken for MOTChallenge's distractors. %s"
@@ -247,10 +226,8 @@ class OwnClasses:
         """Class numbers for names. Each class without ground truth gets a distinct negative one."""
         known = self._numbers
         people = {word: known[other] for word in PEOPLE for other in PEOPLE if other in known}
-        found = {
-            name: (people | known).get(normalise_name(name), ~n)
-            for n, name in enumerate(set(names))
-        }
+        numbers = people | known
+        found = {name: numbers.get(normalise_name(name), ~n) for n, name in enumerate(set(names))}
         return np.array([found[name] for name in names], int)
 
     def results(self, sequence: str, table: Table, length: int | None) -> Labels:

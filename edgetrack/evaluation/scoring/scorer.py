@@ -28,13 +28,9 @@ _MIN_IOU = 0.5 - np.finfo(float).eps
 _KEEP_PAIR_BONUS = 1000
 
 _PERCENTAGES = {
-    "HOTA": ("HOTA", "HOTA"),
-    "DetA": ("HOTA", "DetA"),
-    "AssA": ("HOTA", "AssA"),
-    "LocA": ("HOTA", "LocA"),
-    "MOTA": ("CLEAR", "MOTA"),
-    "MOTP": ("CLEAR", "MOTP"),
-    "IDF1": ("Identity", "IDF1"),
+    "HOTA": ("HOTA", "DetA", "AssA", "LocA"),
+    "CLEAR": ("MOTA", "MOTP"),
+    "Identity": ("IDF1",),
 }
 _COUNTS = {"IDSW": "IDSW", "FP": "CLR_FP", "FN": "CLR_FN", "Frag": "Frag", "MT": "MT", "ML": "ML"}
 
@@ -162,13 +158,10 @@ class Scorer:
         sequences = list(scored)
         by_class = {}
         for name in self.classes:
-            parts = [sequence.classes[name] for sequence in sequences]
-            combined = {
-                metric: self._metrics[metric].combine_sequences(
-                    {index: part[metric] for index, part in enumerate(parts)}
-                )
-                for metric in parts[0]
-            }
+            combined = {}
+            for metric in sequences[0].classes[name]:
+                parts = dict(enumerate(sequence.classes[name][metric] for sequence in sequences))
+                combined[metric] = self._metrics[metric].combine_sequences(parts)
             by_class[name] = _figures(combined)
         return by_class
 
@@ -176,12 +169,8 @@ class Scorer:
         """One figure to rank by: the mean over the classes that have ground truth."""
         sequences = list(scored)
         figures = self.figures(sequences)
-        present = [
-            figures[name]["HOTA"]
-            for name in self.classes
-            if any(sequence.has_truth(name) for sequence in sequences)
-        ]
-        return float(np.mean(present)) if present else 0.0
+        present = [name for name in self.classes if any(each.has_truth(name) for each in sequences)]
+        return float(np.mean([figures[name]["HOTA"] for name in present])) if present else 0.0
 
     def _score(
         self, name: str, table: Table, switches: bool, hota_only: bool = False, part: Part = WHOLE
@@ -302,9 +291,9 @@ def _raw_data(truth: Labels, results: Labels, frames: np.ndarray, rules: Any) ->
 
 def _figures(results: dict[str, Any]) -> Figures:
     figures = {
-        name: round(100 * float(np.mean(results[metric][key])), 2)
-        for name, (metric, key) in _PERCENTAGES.items()
-        if metric in results
+        name: round(100 * float(np.mean(result[name])), 2)
+        for metric, result in results.items()
+        for name in _PERCENTAGES[metric]
     }
     if "CLEAR" in results:
         figures |= {name: int(results["CLEAR"][key]) for name, key in _COUNTS.items()}

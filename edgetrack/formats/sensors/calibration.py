@@ -204,7 +204,12 @@ def _existing(folder: Path, name: str) -> Path:
 def _from_kitti(entries: _KittiEntries, camera: int, rectified: bool) -> Calibration:
     key = entries.require(f"P{camera}", f"P_rect_0{camera}")
     projection = as_projection(as_vector(entries.numbers(key), key, 12), key)
-    lidar, imu = _lidar_pose(entries, raw=key.startswith("P_rect")), _imu_pose(entries)
+    if not entries.find(*_LIDAR, "Tr") and (key.startswith("P_rect") or entries.find("R", "T")):
+        lidar = entries.pose("R", "T")  # as in the raw set
+    else:
+        key = entries.require(*_LIDAR, "Tr")
+        lidar = as_pose(entries.numbers(key), key)
+    imu = _imu_pose(entries)
     if not rectified and entries.find(f"K_0{camera}"):
         return Calibration(
             as_projection(entries.numbers(f"K_0{camera}"), f"K_0{camera}"),
@@ -217,13 +222,6 @@ def _from_kitti(entries: _KittiEntries, camera: int, rectified: bool) -> Calibra
     if entries.find(*_RECTIFICATION, *_LIDAR) or not entries.find("Tr"):
         lidar = entries.rectification() @ lidar
     return Calibration(projection, lidar, size=entries.size(f"S_rect_0{camera}"), imu_to_lidar=imu)
-
-
-def _lidar_pose(entries: _KittiEntries, raw: bool) -> np.ndarray:
-    if not entries.find(*_LIDAR, "Tr") and (raw or entries.find("R", "T")):
-        return entries.pose("R", "T")
-    key = entries.require(*_LIDAR, "Tr")
-    return as_pose(entries.numbers(key), key)
 
 
 def _imu_pose(entries: _KittiEntries) -> np.ndarray | None:

@@ -109,24 +109,22 @@ class Entries:
 
     def __init__(self, document: Any) -> None:
         pairs = document.items() if isinstance(document, dict) else ()
-        self._entries = [
-            (_plain(key), str(key), value) for key, value in pairs if value is not None
-        ]
+        self._values = {str(key): value for key, value in pairs if value is not None}
 
     def find(self, *spellings: str) -> str | None:
         """The one key, as written, that has one of these spellings."""
         wanted = set(map(_plain, spellings))
-        keys = [key for plain, key, _ in self._entries if plain in wanted]
+        keys = [key for key in self._values if _plain(key) in wanted]
         if len(keys) > 1:
             raise FusionError(f"{keys[0]} and {keys[1]} name the same thing. Keep one.")
         return keys[0] if keys else None
 
     def find_prefix(self, prefix: str) -> str | None:
-        return next((key for plain, key, _ in self._entries if plain.startswith(prefix)), None)
+        return next((key for key in self._values if _plain(key).startswith(prefix)), None)
 
     def __getitem__(self, key: str) -> Any:
         """The key's value. For an OpenCV or ROS matrix (rows, cols, data), its data."""
-        value = next(value for _, written, value in self._entries if written == key)
+        value = self._values[key]
         if not isinstance(value, dict) or not (data := (matrix := Entries(value)).find("data")):
             return value
         numbers, sides = matrix[data], [matrix.find("rows"), matrix.find("cols")]
@@ -153,13 +151,9 @@ def read_lens(entries: Entries, rectified: bool = False) -> Calibration:
     if not (key := entries.find(*_MATRIX)):
         raise FusionError("the key camera_matrix (or CameraMat, or K) is missing.")
     lens = Calibration(as_projection(entries[key], key), np.eye(4), size=_size(entries))
-    if rectified:
-        return _rectified(entries, lens)
-    return replace(lens, distortion=_distortion(entries), fisheye=_fisheye(entries))
-
-
-def _rectified(entries: Entries, lens: Calibration) -> Calibration:
-    """ROS's rectified images have a matrix of their own. OpenCV's `undistort` keeps the lens's."""
+    if not rectified:
+        return replace(lens, distortion=_distortion(entries), fisheye=_fisheye(entries))
+    # ROS's rectified images have a matrix of their own. OpenCV's `undistort` keeps the lens's.
     if key := entries.find("projection_matrix", "projection", "P"):
         # Drop the last column, the stereo baseline: the LiDAR's pose is relative to this camera.
         lens = replace(lens, projection=as_projection(entries[key], key)[:, :3])

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ MAX_BYTES = 256 * 2**20
 _MAX_LINE = 2**16  # bytes
 _DECIMAL = re.compile(r"\d[.,]\d+")
 
+_AXES = ("x", "y", "z")
 _PCD_HEADER_BYTES = 2**16
 _MAX_LZF_RATIO = 88  # three bytes can stand for 264
 _PADDING = "_"  # the name of a PCD field that only pads
@@ -158,33 +159,20 @@ class _PcdField(NamedTuple):
     values: int
 
 
-class _PcdAxis(NamedTuple):
-    """Where a point keeps its x, y or z."""
-
-    column: int  # in a line of text
-    start: int  # in bytes
-    end: int
-    dtype: str
-
-
-class _PcdLayout(NamedTuple):
-    stride: int  # bytes per point
-    columns: int  # values per line
-    axes: list[_PcdAxis]
-
-
 def _read_pcd(data: bytes, path: Path) -> Cloud:
     if b"\0" in data[:4] or b"\n" not in data[:_PCD_HEADER_BYTES]:  # UTF-16, or old Macs' line ends
         data = _plain_text(data, path)
     header, start = _pcd_header(data)
     fields, points = _pcd_fields(header), _pcd_point_count(header)
-    layout, storage = _pcd_layout(fields), " ".join(header["DATA"]).lower()
-    if points > MAX_POINTS or points * layout.stride > MAX_BYTES:
+    record, storage = _pcd_record(fields), " ".join(header["DATA"]).lower()
+    if points > MAX_POINTS or points * record.itemsize > MAX_BYTES:
         raise TooManyPointsError(path)
     if storage == "ascii":
         return _pcd_ascii(data, start, fields, points, path)
     if storage == "binary":
-        return _pcd_binary(memoryview(data)[start:], layout, points)
+        rows = min(points, (len(data) - start) // record.itemsize)
+        values = np.frombuffer(data, record, rows, start)
+        return Cloud(_as_points(*(values[axis] for axis in _AXES)), rows < points)
     if storage == "binary_compressed":
         return _pcd_compressed(memoryview(data)[start:], fields, points)
     raise _MalformedError("DATA must be ascii, binary or binary_compressed")
@@ -225,7 +213,7 @@ def _pcd_point_count(header: dict[str, list[str]]) -> int:
 def _pcd_fields(header: dict[str, list[str]]) -> list[_PcdField]:
     """As in PCL, a field defaults to one float32, and old files write COLUMNS for FIELDS."""
     names = [name.lower() for name in header.get("FIELDS") or header.get("COLUMNS", [])]
-    if not {"x", "y", "z"} <= set(names):
+    if not set(_AXES) <= set(names):
         raise _MalformedError("FIELDS must name x, y and z")
     kinds = [kind.lower() for kind in header.get("TYPE", ["f"] * len(names))]
     sizes = _whole_numbers(header.get("SIZE", ["4"] * len(names)), "SIZE")
@@ -237,7 +225,7 @@ def _pcd_fields(header: dict[str, list[str]]) -> list[_PcdField]:
     counts = [count - 2**32 if 2**31 <= count < 2**32 else count for count in counts]
     fields = [_PcdField(*field) for field in zip(names, kinds, sizes, counts, strict=True)]
     for name, kind, size, values in fields:
-        if name in ("x", "y", "z"):
+        if name in _AXES:
             fits = values == 1 and f"{kind}{size}" in _PCD_AXIS_TYPES and names.count(name) == 1
         else:
             fits = size >= 0 and (values >= 0 or name == _PADDING) and abs(size * values) < 2**17
@@ -246,44 +234,45 @@ def _pcd_fields(header: dict[str, list[str]]) -> list[_PcdField]:
     return fields
 
 
-def _pcd_layout(fields: list[_PcdField], padded: bool = True) -> _PcdLayout:
+def _unpadded(fields: list[_PcdField]) -> list[_PcdField]:
     """PCL stores no padding in text or compressed data, though a header may still list it."""
-    fields = [field for field in fields if padded or field.name != _PADDING]
-    starts = [0, *accumulate(field.size * field.values for field in fields)]
-    columns = [0, *accumulate(max(field.values, 0) for field in fields)]
-    found = {
-        field.name: _PcdAxis(columns[i], starts[i], starts[i + 1], f"<{field.kind}{field.size}")
-        for i, field in enumerate(fields)
-    }
-    axes = [found[name] for name in "xyz"]
-    if not all(axis.start >= 0 and axis.end <= starts[-1] for axis in axes):
+    return [field for field in fields if field.name != _PADDING]
+
+
+def _pcd_record(fields: list[_PcdField]) -> np.dtype:
+    """A point's bytes as a record, in which only x, y and z have names."""
+    *starts, stride = accumulate((field.size * field.values for field in fields), initial=0)
+    names = [field.name for field in fields]
+    axes = [names.index(axis) for axis in _AXES]
+    if not all(0 <= starts[i] <= stride - fields[i].size for i in axes):
         raise _MalformedError("its padding puts x, y or z outside the point")
-    return _PcdLayout(starts[-1], columns[-1], axes)
+    types, offsets = [f"<{fields[i].kind}{fields[i].size}" for i in axes], [starts[i] for i in axes]
+    return np.dtype({"names": _AXES, "formats": types, "offsets": offsets, "itemsize": stride})
+
+
+def _pcd_columns(fields: list[_PcdField]) -> tuple[list[int], int]:
+    """The columns of x, y and z in a line of text, and the number of its values."""
+    *starts, width = accumulate((max(field.values, 0) for field in fields), initial=0)
+    names = [field.name for field in fields]
+    return [starts[names.index(axis)] for axis in _AXES], width
 
 
 def _pcd_ascii(data: bytes, start: int, fields: list[_PcdField], points: int, path: Path) -> Cloud:
-    layout, compact = _pcd_layout(fields), _pcd_layout(fields, padded=False)
+    columns, width = _pcd_columns(fields)
+    compact_columns, compact_width = _pcd_columns(_unpadded(fields))
     first_line = data[start : start + _PCD_HEADER_BYTES].lstrip().partition(b"\n")[0]
-    columns, compact_columns = ([axis.column for axis in each.axes] for each in (layout, compact))
     if first_line and columns != compact_columns:
         words = len(first_line.split())
-        if words not in (layout.columns, compact.columns):
+        if words not in (width, compact_width):
             raise _MalformedError(
-                f"a line has {words} values, and the header promises {layout.columns}, or "
-                f"{compact.columns} without padding"
+                f"a line has {words} values, and the header promises {width}, or "
+                f"{compact_width} without padding"
             )
-        columns = compact_columns if words == compact.columns else columns
+        columns = compact_columns if words == compact_width else columns
     # Blank lines stand in for the header, so that an error gives the file's own line.
     body = b"\n" * data.count(b"\n", 0, start) + data[start:]
     rows = _read_text_rows(body, path, columns).points
     return Cloud(rows[:points], len(rows) < points)
-
-
-def _pcd_binary(body: memoryview, layout: _PcdLayout, points: int) -> Cloud:
-    rows = min(points, len(body) // layout.stride)
-    table = np.frombuffer(body, np.uint8)[: rows * layout.stride].reshape(rows, layout.stride)
-    values = [table[:, axis.start : axis.end].view(axis.dtype)[:, 0] for axis in layout.axes]
-    return Cloud(_as_points(*values), rows < points)
 
 
 def _pcd_compressed(body: memoryview, fields: list[_PcdField], points: int) -> Cloud:
@@ -293,14 +282,15 @@ def _pcd_compressed(body: memoryview, fields: list[_PcdField], points: int) -> C
     if not points:
         return _empty_cloud()
     packed = np.frombuffer(body, np.uint8)[8:][: int.from_bytes(body[:4], "little")]
-    layout, compact = _pcd_layout(fields), _pcd_layout(fields, padded=False)
-    if int.from_bytes(body[4:8], "little") == points * compact.stride:
-        layout = compact
-    size = points * layout.stride
+    record: Any = _pcd_record(_unpadded(fields))
+    if int.from_bytes(body[4:8], "little") != points * record.itemsize:
+        record = _pcd_record(fields)
+    size = points * record.itemsize
     possible = size <= min(_MAX_LZF_RATIO * len(packed), MAX_BYTES)
     if not possible or decompress(packed, plain := np.empty(size, np.uint8)) != size:
         raise _MalformedError("its compressed data is damaged or breaks off")
-    values = [plain[points * a.start : points * a.end].view(a.dtype) for a in layout.axes]
+    axes = record.fields.values()
+    values = [np.frombuffer(plain, dtype, points, points * start) for dtype, start in axes]
     return Cloud(_as_points(*values), False)
 
 

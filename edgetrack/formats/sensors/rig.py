@@ -130,10 +130,8 @@ def rig_text(calibration: Calibration) -> str:
         lines += [f"  width: {calibration.size[1]}", f"  height: {calibration.size[0]}"]
     lines.append(f"  matrix:{rows(projection if projection[:, 3].any() else projection[:, :3])}")
     if calibration.distorted:
-        lines.append(f"  model: {'fisheye' if calibration.fisheye else 'pinhole'}")
-        lines.append(
-            f"  distortion: {row(calibration.distortion[: 4 if calibration.fisheye else 8])}"
-        )
+        model, terms = ("fisheye", 4) if calibration.fisheye else ("pinhole", 8)
+        lines += [f"  model: {model}", f"  distortion: {row(calibration.distortion[:terms])}"]
     lines += ["lidar_to_camera:", f"  rotation:{rows(pose[:3, :3])}"]
     return "\n".join([*lines, f"  translation: {row(pose[:3, 3])}", ""])
 
@@ -145,9 +143,8 @@ def _lens(data: Any, path: Path) -> Calibration:
             raise FusionError("camera.rectified must be true or false.")
         with _referenced_document(path.parent / name) as document:
             return other_tools.read_lens(Entries(document), rectified)
-    camera = read_section(
-        data, "camera.", "width", "height", "matrix", "model", "distortion", "file"
-    )
+    known = ("width", "height", "matrix", "model", "distortion", "file")
+    camera = read_section(data, "camera.", *known)
     size = None
     if "width" in camera or "height" in camera:
         sides = [required(camera, f"camera.{side}") for side in ("width", "height")]
