@@ -39,11 +39,8 @@ SearchSpace = Mapping[str, Range | Sequence[Any]]  # by tracker setting: a range
 class Benchmark(Protocol):
     """`settings.tracker` holds the preset and its overrides. Ground truth is never read."""
 
-    @property
-    def sequences(self) -> Sequence[str]: ...
-
-    @property
-    def presets(self) -> Sequence[str]: ...
+    sequences: list[str]
+    presets: tuple[str, ...]
 
     def check(self, sequences: Sequence[str], settings: Settings, video: bool = False) -> None:
         """Refuse wrong settings and unreadable inputs, before anything is written."""

@@ -86,9 +86,6 @@ class _Animation(Source):
         self.files, self.name, self._picture = [path], path.stem, picture
         self.size = picture.height, picture.width
         self._levels = BitDepthConverter()
-        if decoded_by_pillow(picture) is None:
-            self.close()
-            raise InputError(f"No frame of {path} can be decoded. Check that it opens.")
         duration_ms = picture.info.get("duration")
         self.frame_rate = 1000 / duration_ms if duration_ms else fps or DEFAULT_FPS
 
@@ -116,7 +113,8 @@ def open_image(path: Path, fps: float | None) -> Source:
     if picture := read_header(path):
         with suppress(*PILLOW_ERRORS):
             # The extra images in a JPEG (MPO) are previews and depth maps, not frames.
-            if picture.format != "MPO" and getattr(picture, "is_animated", False):
+            is_animated = picture.format != "MPO" and getattr(picture, "is_animated", False)
+            if is_animated and decoded_by_pillow(picture) is not None:
                 return _Animation(path, picture, fps)
         picture.close()
     return ImageSequence(path, fps)

@@ -151,9 +151,8 @@ def _entries(text: str, folder: Path) -> list[tuple[str | None, str]]:
     name, text = split_name(re.sub(r"^([\w.-]+)\s*=\s*", r"\1=", text))
     text = _unquoted(text)
     if is_url(text):
-        if re.search(r"[\s,;]\W?([\w.-]+=)?\w+://", text) or re.search(
-            r"\s", text.rpartition("@")[2]
-        ):
+        holds_another = re.search(r"[\s,;]\W?([\w.-]+=)?\w+://", text)
+        if holds_another or re.search(r"\s", text.rpartition("@")[2]):
             return []
         StreamAddress.parse(text)
     elif "://" in text and not re.match(r"(?i)csi:\S+$|file:|[a-z]\w+(\s+[\w-]+=.*)?\s!\s", text):

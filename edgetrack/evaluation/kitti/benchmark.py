@@ -105,9 +105,8 @@ class CtrvReplayTracker(CameraTracker):
             tracks = self.core.coast(ego=ego, time=frame.time)
             return self._report(tracks, frame, *self._admit(np.empty((0, 9)), frame.camera[:0]))
         boxes, camera = self._admit(detections, frame.camera)
-        scanned = np.column_stack(
-            [boxes[:, :3] @ TO_PLANE, vehicle.other_angle(boxes[:, YAW]), boxes[:, CLASS]]
-        )
+        headings = vehicle.other_angle(boxes[:, YAW])
+        scanned = np.column_stack([boxes[:, :3] @ TO_PLANE, headings, boxes[:, CLASS]])
         sizes = np.reshape([_SIZES_M[int(label)] for label in camera[:, CAMERA_CLASS]], (-1, 3))
         positions, noise = locate(camera, sizes, self._calibration, frame.image_size)
         seen = np.column_stack([positions, np.full(len(camera), np.nan), camera[:, CAMERA_CLASS]])
@@ -277,7 +276,7 @@ class ReplayVideo:
 
 
 class KittiBenchmark:
-    presets = tuple(PRESETS)
+    presets: tuple[str, ...] = tuple(PRESETS)
 
     def __init__(self, dataset: Path) -> None:
         lengths = list_sequences(dataset)
@@ -315,12 +314,10 @@ class KittiBenchmark:
             for frame in first.frames():
                 group.process([frame])
         lines, tracking_ms = [], 0.0
-        with ExitStack() as resources:
-            group = resources.enter_context(open_replay(recorded, settings))
+        with open_replay(recorded, settings) as group, ExitStack() as resources:
             tracker = group.cameras[sequence].tracker
-            view = None
-            if video:
-                view = ReplayVideo(video, recorded, settings.tracker.preset)
+            view = video and ReplayVideo(video, recorded, settings.tracker.preset)
+            if view:
                 resources.callback(view.close)
             for frame in recorded.frames():
                 tracks: Any = group.process([frame])[0].tracks

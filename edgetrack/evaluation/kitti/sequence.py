@@ -48,15 +48,8 @@ class KittiSequence(Source):
         for index in range(self.length):
             size, camera = self.image_sizes.get(index, size), self.camera.get(index, nothing)
             pose = self.poses[index] if index < len(self.poses) else None
-            yield KittiFrame(
-                index + 1,
-                index / FRAME_RATE,
-                NO_IMAGE,
-                camera=camera,
-                pose=pose,
-                image_size=size,
-                source=self.name,
-            )
+            common = index + 1, index / FRAME_RATE, NO_IMAGE
+            yield KittiFrame(*common, source=self.name, camera=camera, pose=pose, image_size=size)
 
     def gaps(self) -> list[str]:
         """What the sequence lacks, in words."""
@@ -82,18 +75,16 @@ def list_sequences(dataset: Path) -> dict[str, int | None]:
 
 def read_sequence(dataset: Path, name: str, length: int | None = None) -> KittiSequence:
     calibration = read_calibration(dataset / "calib" / f"{name}.txt")
-    projection = calibration.projection
     boxes = _read_sensor(dataset / "det_3d", name, length, read_boxes_3d, 8)
     camera = _read_sensor(dataset / "det_2d", name, length, read_boxes_2d, 5)
-    poses, images = _read_poses(dataset, name, calibration), dataset / "image_02" / name
+    poses, projection = _read_poses(dataset, name, calibration), calibration.projection
     if length is None:
         known = (frame + 1 for frame in (*boxes, *camera, *range(len(poses))))
         length = implied_length(known, dataset / "det_*/*" / f"{name}.txt", "add a sequence map")
     usual = _default_size(calibration)
     sizes = {0: usual} | _image_sizes(boxes, projection, usual)
-    return KittiSequence(
-        name, length, projection, boxes, camera, poses, sizes, images if images.is_dir() else None
-    )
+    images = folder if (folder := dataset / "image_02" / name).is_dir() else None
+    return KittiSequence(name, length, projection, boxes, camera, poses, sizes, images)
 
 
 def _read_poses(dataset: Path, name: str, calibration: Calibration) -> np.ndarray:

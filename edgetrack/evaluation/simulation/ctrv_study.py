@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from edgetrack.evaluation.simulation.clear import Matches, match, rmse
+from edgetrack.evaluation.simulation.clear import match, rmse
 from fusion.ctrv.checks import wrapped
 from fusion.ctrv.sensors import ray_covariances
 from fusion.ctrv.tracker import CtrvTracker, CtrvTracks
@@ -66,11 +66,6 @@ class Scene:
     vehicle: np.ndarray  # frames x (x, y, heading, speed, turn rate), in the world
     truth: np.ndarray  # frames x objects x the same, in the vehicle's frame; NaN out of range
     scans: list[Scan]
-
-    def in_world(self, frame: int, positions: np.ndarray) -> np.ndarray:
-        x, y, heading = self.vehicle[frame, :3]
-        turned = (positions[:, 0] + 1j * positions[:, 1]) * np.exp(1j * heading)
-        return np.column_stack([turned.real + x, turned.imag + y])
 
 
 def make_scene(seed: int) -> Scene:
@@ -149,7 +144,7 @@ def run(seed: int) -> dict[str, Any]:
     errors: dict[str, Any] = {name: {} for name in CLASSES}
     clear = {}
     for sensors in SENSORS:
-        runs = [score(scene, track(scene, sensors)) for scene in scenes]
+        runs = [match(s.truth, ((f.ids, states(f)) for f in track(s, sensors))) for s in scenes]
         targets = np.concatenate([matches.targets for matches in runs])
         differences = np.concatenate([matches.estimates - matches.truth for matches in runs])
         headings, turn_rates = np.degrees(wrapped(differences[:, 2])), np.degrees(differences[:, 4])
@@ -178,10 +173,6 @@ def track(scene: Scene, sensors: str) -> list[CtrvTracks]:
         return [tracker.update(**scan | SENSORS[sensors]) for scan in scene.scans]
     finally:
         logger.setLevel(level)
-
-
-def score(scene: Scene, frames: list[CtrvTracks]) -> Matches:
-    return match(scene.truth, ((frame.ids, states(frame)) for frame in frames))
 
 
 def states(tracks: CtrvTracks) -> np.ndarray:

@@ -62,9 +62,8 @@ def sequences(
 def _targets(random: np.random.Generator, frames: int, count: int, present: float) -> np.ndarray:
     truth = np.full((frames, count, 4), np.nan)
     while True:
-        absences = random.multinomial(
-            round((count - present) * frames), random.dirichlet(np.ones(2 * count))
-        ).reshape(count, 2)
+        shares = random.dirichlet(np.ones(2 * count))
+        absences = random.multinomial(round((count - present) * frames), shares).reshape(count, 2)
         if absences.sum(axis=1).max() <= 0.75 * frames:
             break
     for target, (late, early) in enumerate(absences):

@@ -40,14 +40,8 @@ _GREY, _FAINT = "#8a94a6", "#d5d9e2"
 
 
 def jpda(results: dict[str, Any]) -> Iterator[Table]:
-    rows = []
-    for name, scores in results["methods"].items():
-        published = results["published"].get(name, {})
-        cells = (
-            f"{scores[key]:{style}}" + (f" ({published[key]:{style}})" if key in published else "")
-            for key, (_, style) in _TABLE_COLUMNS.items()
-        )
-        rows.append([name, *cells])
+    methods, published = results["methods"], results["published"]
+    rows = [[name, *_cells(scores, published.get(name, {}))] for name, scores in methods.items()]
     title = f"JPDA study, seed {results['seed']}: RMSE and counts for a sequence (and as published)"
     yield title, ["method", *(header for header, _ in _TABLE_COLUMNS.values())], rows
 
@@ -78,12 +72,15 @@ def ctrv(results: dict[str, Any]) -> Iterator[Table]:
     title = f"CTRV study, seed {results['seed']}: RMSE over {results['runs']} runs"
     yield title, ["class and sensors", *ERRORS.values(), "tracked"], rows
 
-    clear = results["clear"]
-    keys = list(clear["fused"])
-    rows = [
-        [name, *(f"{clear[name][key]:{_TABLE_COLUMNS[key][1]}}" for key in keys)] for name in clear
-    ]
-    yield "CLEAR metrics for a run", ["sensors", *(_TABLE_COLUMNS[key][0] for key in keys)], rows
+    rows = [[name, *_cells(scores, {})] for name, scores in results["clear"].items()]
+    headers = (_TABLE_COLUMNS[key][0] for key in results["clear"]["fused"])
+    yield "CLEAR metrics for a run", ["sensors", *headers], rows
+
+
+def _cells(scores: dict[str, float], published: dict[str, float]) -> Iterator[str]:
+    for key, score in scores.items():
+        style = _TABLE_COLUMNS[key][1]
+        yield f"{score:{style}}" + (f" ({published[key]:{style}})" if key in published else "")
 
 
 def _spread(runs: list[dict[str, Any]], method: str, key: str) -> str:
@@ -219,11 +216,13 @@ def _plot_junction(scene: ctrv_study.Scene) -> Figure:
     times = np.arange(ctrv_study.FRAMES) * ctrv_study.STEP_S
 
     def in_world(frame: int, states: np.ndarray) -> np.ndarray:
+        x, y, heading = scene.vehicle[frame, :3]
+        turned = (states[:, 0] + 1j * states[:, 1]) * np.exp(1j * heading)
         # From -135° to 225°, so that no road's direction lies on the wrap.
-        headings = wrapped(states[:, 2] + scene.vehicle[frame, 2] - np.pi / 4) + np.pi / 4
+        headings = wrapped(states[:, 2] + heading - np.pi / 4) + np.pi / 4
         motion = states[:, 3], np.degrees(headings), np.degrees(states[:, 4])
         time = np.full(len(states), times[frame])
-        return np.column_stack([scene.in_world(frame, states), *motion, time, states[:, 5:]])
+        return np.column_stack([turned.real + x, turned.imag + y, *motion, time, states[:, 5:]])
 
     def draw(path: np.ndarray, **style: Any) -> None:
         panels["map"].plot(*path[:, :2].T, **style)

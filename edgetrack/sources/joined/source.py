@@ -66,7 +66,8 @@ def _add(series: Series, targets: list[str]) -> None:
     videos: list[Path] = []
     for text in targets:
         path = Path(os.path.expanduser(text))
-        if path.is_dir() and (found := sorted(filter(_is_video, path.rglob("*")))):
+        inside = path.rglob("*") if path.is_dir() else ()
+        if found := sorted(f for f in inside if f.suffix.lower() in VIDEO_SUFFIXES and f.is_file()):
             videos += [file for file in found if f"{os.sep}." not in str(file)[len(str(path)) :]]
         elif path.is_dir() or listing.is_frame(str(path)):
             series.others.append(str(path))
@@ -80,10 +81,6 @@ def _add(series: Series, targets: list[str]) -> None:
         else:
             raise InputError(f"The source '{redact(text)}' does not exist. Give the files to join.")
     series.videos += sorted_by_name(videos)
-
-
-def _is_video(path: Path) -> bool:
-    return path.suffix.lower() in VIDEO_SUFFIXES and path.is_file()
 
 
 def target_of(series: Series) -> Series | str | list[Path]:
@@ -123,11 +120,9 @@ class JoinedVideo(Source):
         if origin and self.created_s is not None:
             start = datetime.fromtimestamp(self.created_s).astimezone()
             log.info("It starts at %s, by %s.", start.isoformat(timespec="seconds"), origin)
-        gaps = [(last, piece) for last, piece in pairwise(pieces) if piece.after_gap]
-        for last, piece in gaps[:_MAX_LISTED_GAPS]:
-            log.warning(
-                "There is a gap of %.1f s before %s.", piece.start_s - last.end_s, piece.path
-            )
+        gaps = [(b.start_s - a.end_s, b.path) for a, b in pairwise(pieces) if b.after_gap]
+        for gap_s, path in gaps[:_MAX_LISTED_GAPS]:
+            log.warning("There is a gap of %.1f s before %s.", gap_s, path)
         if unlisted := gaps[_MAX_LISTED_GAPS:]:
             log.warning("There are %d more gaps.", len(unlisted))
         if repeated_s := sum(piece.repeated / piece.rate for piece in pieces):

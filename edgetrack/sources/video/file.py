@@ -72,7 +72,10 @@ class VideoFile(base.Source):
             # A pipe cannot be read a second time.
             self.has_sound = bool(self._container.streams.audio) and path.is_file()
             self.created_s = _created_s(self._video.metadata | self._container.metadata)
-            self.digest = self._digest()
+            if path.is_file():
+                with path.open("rb") as file:
+                    start = sha256(file.read(_DIGEST_BYTES))
+                self.digest = f"{start.hexdigest()} {path.stat().st_size}"
             is_exact = self._first_stamp_s is not None and self.length_s and path.is_file()
             is_stamped = self._container.format.name != "avi"
             self.has_packets = bool(is_exact) and is_stamped and browsers_play(self._video)
@@ -94,13 +97,6 @@ class VideoFile(base.Source):
                 f"{path} cannot be decoded as a video ({error.strerror}). Check that it plays; an "
                 "mp4 that was not finished has no index."
             ) from None
-
-    def _digest(self) -> str:
-        path = self._path
-        if not path.is_file():
-            return ""
-        with path.open("rb") as file:
-            return f"{sha256(file.read(_DIGEST_BYTES)).hexdigest()} {path.stat().st_size}"
 
     def _undecodable(self) -> InputError:
         return InputError(
@@ -168,10 +164,8 @@ class VideoFile(base.Source):
                 first_s, tick_s = self._first_stamp_s or 0.0, video.time_base
                 kept = detached(video)
                 container.seek(int((first_s + max(from_s, 0)) / tick_s), stream=video)
-                read = (each for each in container.demux(video) if each.size)
-                timed = (
-                    Packet.of(p, kept, float((p.pts or 0) * tick_s) - first_s, True) for p in read
-                )
+                read = ((p, float((p.pts or 0) * tick_s)) for p in container.demux(video) if p.size)
+                timed = (Packet.of(p, kept, stamp_s - first_s, True) for p, stamp_s in read)
                 yield from cut(timed, from_s, to_s)
 
     def measure(self) -> Extent:
@@ -335,6 +329,7 @@ class PipedVideo(VideoFile):
         self._input = _StandardInput()
         super().__init__(Path("standard input"), fps)
         self.name, self.has_sound = "stdin", False
+        self.digest = uuid4().hex  # a pipe's content cannot be recognised again
 
     def _open(self) -> "av.container.InputContainer":
         if os.isatty(0):
@@ -343,9 +338,8 @@ class PipedVideo(VideoFile):
             )
         try:
             # A playlist from the pipe must not name files or addresses.
-            return decoder.open_container(
-                self._input, container_options={"protocol_whitelist": "none"}
-            )
+            options = {"protocol_whitelist": "none"}
+            return decoder.open_container(self._input, container_options=options)
         except (av.FFmpegError, OSError):
             raise self._undecodable() from None
 
@@ -354,9 +348,6 @@ class PipedVideo(VideoFile):
             "Standard input holds no video that can be decoded. Send one that plays without "
             "seeking, such as Matroska, MPEG-TS or MJPEG; most mp4 files need their own name."
         )
-
-    def _digest(self) -> str:
-        return uuid4().hex  # a pipe's content cannot be recognised again
 
     def reads(self, path: Path) -> bool:
         return path.is_file() and os.path.samestat(path.stat(), os.fstat(0))
@@ -381,9 +372,8 @@ def _skip_packets(
         if packet.pts is None or packet.time_base is None:
             return None
         stamp_s = float(packet.pts * packet.time_base)
-        if size > _MAX_BUFFERED_BYTES or (
-            stamps_s and not -_REORDERING_S < stamp_s - stamps_s[-1] < _MAX_GAP_S
-        ):
+        jumps = stamps_s and not -_REORDERING_S < stamp_s - stamps_s[-1] < _MAX_GAP_S
+        if jumps or size > _MAX_BUFFERED_BYTES:
             return None
         if packet.is_keyframe and stamp_s <= to_s:
             kept, size = [], 0
