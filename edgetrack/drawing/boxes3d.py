@@ -110,11 +110,8 @@ def draw_boxes(
 def draw_from_above(view: BirdsEye, tracks: Tracks3D, traces: Mapping[int, np.ndarray]) -> None:
     """Each track's trace, footprint, heading (an arrowhead), speed and forecast (a cross)."""
     ids, width = tracks.ids.tolist(), max(1, round(1.5 * view.scale))
-    for track_id in ids:
-        if track_id in traces:
-            view.line(
-                traces[track_id][:, _GROUND_AXES], _dimmed(track_colour(track_id)), width=width
-            )
+    for track_id in (each for each in ids if each in traces):
+        view.line(traces[track_id][:, _GROUND_AXES], _dimmed(track_colour(track_id)), width=width)
     arm_m = 4 * view.scale / view.pixels_per_m
     for row, footprint in enumerate(corners(tracks.boxes)[:, :4, _GROUND_AXES]):
         colour, yaw = track_colour(ids[row]), tracks.boxes[row, 6]

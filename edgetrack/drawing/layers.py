@@ -124,29 +124,27 @@ def _draw_counts(picture: np.ndarray, counts: Counts, labels: Labels) -> None:
         labels.at("Counting is paused: the camera has moved", width / 2, height / 5, _LINE_COLOUR)
     crossed = {event.get("line") for event in counts.events}
     for name, zone in counts.zones.items():
-        labels.at(*_draw_zone(picture, name, zone))
+        _draw_zone(picture, name, zone, labels)
     for name, line in counts.lines.items():
-        labels.at(*_draw_line(picture, name, line, WHITE if name in crossed else _LINE_COLOUR))
+        _draw_line(picture, name, line, WHITE if name in crossed else _LINE_COLOUR, labels)
 
 
-def _draw_line(
-    picture: np.ndarray, name: str, line: Figures, colour: Colour
-) -> tuple[str, float, float, Colour]:
+def _draw_line(picture: np.ndarray, name: str, line: Figures, tint: Colour, labels: Labels) -> None:
     """An arrow from its middle points the way that counts as `in`."""
     scale = unit(picture)
     start, end = points = np.array(line["points"])
     along = (end - start) / max(float(np.hypot(*(end - start))), 1e-6)
     middle = (start + end) / 2
     arrow = np.array([middle, middle + 26 * scale * np.array([-along[1], along[0]])])
-    for stroke, width in ((INK, round(2 * scale) + 2), (colour, round(2 * scale))):
+    for stroke, width in ((INK, round(2 * scale) + 2), (tint, round(2 * scale))):
         cv2.line(picture, *_shape_points(points), stroke, width, cv2.LINE_AA)
         cv2.arrowedLine(picture, *_shape_points(arrow), stroke, width, cv2.LINE_AA, tipLength=0.35)
     x, y = min(line["points"], key=lambda point: point[1])
     text = f"{name}  in {line['in']}  out {line['out']}{unrecognised(line, '  + ')}"
-    return text, x, y - 4 * scale, _LINE_COLOUR
+    labels.at(text, x, y - 4 * scale, _LINE_COLOUR)
 
 
-def _draw_zone(picture: np.ndarray, name: str, zone: Figures) -> tuple[str, float, float, Colour]:
+def _draw_zone(picture: np.ndarray, name: str, zone: Figures, labels: Labels) -> None:
     corners = np.array(_shape_points(np.array(zone["points"])), np.int32)
     (left, top), (right, bottom) = np.maximum(corners.min(0), 0), np.maximum(corners.max(0), 0)
     patch = picture[top : bottom + 1, left : right + 1]
@@ -157,7 +155,7 @@ def _draw_zone(picture: np.ndarray, name: str, zone: Figures) -> tuple[str, floa
     text = f"{name}  now {zone['occupancy']}  total {zone['entries']}"
     if zone["mean_dwell_s"] is not None:
         text += f"  stay {zone['mean_dwell_s']:.1f} s"
-    return text, float(left + right) / 2, float(top) - 2, _ZONE_COLOUR
+    labels.at(text, float(left + right) / 2, float(top) - 2, _ZONE_COLOUR)
 
 
 def _shape_points(points: np.ndarray) -> list[list[int]]:
@@ -181,11 +179,8 @@ def _draw_shapes(picture: np.ndarray, result: Result) -> None:
 
 def _draw_mask(picture: np.ndarray, mask: Mask, colour: Colour, thick: int) -> None:
     under = picture[mask.region]
-    tinted = cv2.transform(
-        under,
-        np.column_stack([np.eye(3) * (1 - _MASK_OPACITY), np.multiply(colour, _MASK_OPACITY)]),
-    )
-    cv2.copyTo(tinted, mask.patch.view(np.uint8), under)
+    tint = np.column_stack([np.eye(3) * (1 - _MASK_OPACITY), np.multiply(colour, _MASK_OPACITY)])
+    cv2.copyTo(cv2.transform(under, tint), mask.patch.view(np.uint8), under)
     cv2.polylines(picture, mask.outlines(), True, colour, max(1, thick // 2), cv2.LINE_AA)
 
 
@@ -221,9 +216,8 @@ def _draw_traces(picture: np.ndarray, result: Result) -> None:
 def _draw_forecasts(picture: np.ndarray, result: Result) -> None:
     """A cross where each track is heading."""
     size, thick, ids = round(9 * unit(picture)), _thickness(picture), _track_field(result, "ids")
-    for track_id, place in zip(
-        ids, to_pixels(_track_field(result, "forecasts")).tolist(), strict=True
-    ):
+    places = to_pixels(_track_field(result, "forecasts")).tolist()
+    for track_id, place in zip(ids, places, strict=True):
         colour = track_colour(int(track_id))
         cv2.drawMarker(picture, place, colour, cv2.MARKER_TILTED_CROSS, size, thick, cv2.LINE_AA)
 

@@ -22,9 +22,8 @@ _TABLE_HEADER = ("ID", "m/s", "deg", "deg/s")
 
 
 def _depth_colours(depths_m: np.ndarray) -> np.ndarray:
-    shares = np.log(depths_m.clip(_RED_AT_M, _BLUE_AT_M) / _RED_AT_M) / math.log(
-        _BLUE_AT_M / _RED_AT_M
-    )
+    ratios = depths_m.clip(_RED_AT_M, _BLUE_AT_M) / _RED_AT_M
+    shares = np.log(ratios) / math.log(_BLUE_AT_M / _RED_AT_M)
     return _PALETTE[:, 0].take((255 * shares).astype(np.intp), axis=0)
 
 
@@ -56,10 +55,8 @@ def with_birds_eye(picture: np.ndarray, result: Result, points: bool) -> np.ndar
             panel.line([(0, 0), edge[::2]], (110, 102, 96))
     if points:
         _draw_scan(panel, result, (150, 144, 140))
-    ids, ranges = result.tracks.ids.tolist(), result.ranges
-    for track_id, (x, _, z), contact_s in zip(
-        ids, ranges.positions, ranges.times_to_contact, strict=True
-    ):
+    columns = result.tracks.ids.tolist(), result.ranges.positions, result.ranges.times_to_contact
+    for track_id, (x, _, z), contact_s in zip(*columns, strict=True):
         if math.isfinite(z):
             warns = contact_s < _MAX_CONTACT_S and abs(x) < _LANE_HALF_WIDTH_M
             warning = f"  {contact_s:.1f} s" if warns else ""

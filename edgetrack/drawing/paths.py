@@ -72,9 +72,8 @@ class PathPicture:
         width, height = self._size
         ground = np.full((height, width, 3), _PLAIN, np.uint8)
         if scene is not None:
-            ground = cv2.convertScaleAbs(
-                cv2.resize(scene, (width, height)), alpha=_SCENE_BRIGHTNESS
-            )
+            scene = cv2.resize(scene, (width, height))
+            ground = cv2.convertScaleAbs(scene, alpha=_SCENE_BRIGHTNESS)
         ranked = sorted(self._numbers, key=lambda group: (-self._counts[group], group))
         colours = dict(zip(ranked, _COLOURS, strict=False))
         palette = np.full((2**16, 3), _OTHER_COLOUR, np.uint8)

@@ -102,10 +102,8 @@ def draw_alignment(cameras: Mapping[str, "Aligned"]) -> np.ndarray:
     low, high = np.percentile(places if len(places) else np.zeros((1, 2)), (8, 92), axis=0)
     side_m = max(1.7 * float((high - low).max()), 5.0)
     left, bottom = ((low + high - side_m) / 2).tolist()
-    excerpts = np.concatenate(
-        [[0], *(walks.instants // _EXCERPT_STEPS for walks, _ in placed.values())]
-    )
-    found, counts = np.unique(excerpts, return_counts=True)
+    instants = np.concatenate([[0], *(walks.instants for walks, _ in placed.values())])
+    found, counts = np.unique(instants // _EXCERPT_STEPS, return_counts=True)
     typical = found[np.argsort(counts)[len(counts) // 2]]
     views = [_Map(_ALIGNMENT_SIDE_PX, (left, bottom, side_m)) for _ in range(2)]
     for number, (name, (walks, places)) in enumerate(placed.items()):

@@ -11,7 +11,6 @@ from edgetrack.result import Result
 _EVENT_SIDE_PX = 240
 _SCENE_SIDE_PX = 960
 _CROP_RADIUS = 0.9  # from the box's centre to the crop's edge, as a share of its longer side
-_JPEG_QUALITY = 75
 _BOX_COLOUR, _SHAPE_COLOUR = (60, 220, 255), (213, 106, 255)
 
 Corners = Sequence[Sequence[float]]
@@ -32,9 +31,8 @@ def close_up(image: np.ndarray, box: Sequence[float], outlines: Sequence[Corners
 def alert_picture(image: np.ndarray, result: Result, event: Event) -> np.ndarray:
     """The whole scene, with the alert's object and its shape. `image` is the result's, blurred."""
     picture, box = shrunk(image), box_of(result, camera_track(event))
-    return _marked(
-        picture, (0, 0), picture.shape[1] / image.shape[1], box, outlines_of(result, event)
-    )
+    scale = picture.shape[1] / image.shape[1]
+    return _marked(picture, (0, 0), scale, box, outlines_of(result, event))
 
 
 def box_of(result: Result, track: int | None) -> list[float]:
@@ -65,8 +63,8 @@ def _marked(
     return picture
 
 
-def as_jpeg(picture: np.ndarray) -> bytes:
-    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+def as_jpeg(picture: np.ndarray, quality: int = 75) -> bytes:
+    return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, quality])[1].tobytes()
 
 
 def shrunk(image: np.ndarray, side_px: int = _SCENE_SIDE_PX) -> np.ndarray:
