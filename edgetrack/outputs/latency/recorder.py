@@ -162,10 +162,8 @@ class Recorder(Output):
             steady = timings is self._steady
             frames = timings.end_to_end.count
             elapsed_s = self._last_s - (self._warm_s if steady else 0.0) - self._unwatched_s
-            bottleneck, dropped = (
-                timings.bottleneck(self.lanes),
-                self.dropped - self._dropped_in_warmup,
-            )
+            bottleneck = timings.bottleneck(self.lanes)
+            dropped = self.dropped - self._dropped_in_warmup
             interval_ms = 1000 * elapsed_s / max(frames + dropped, 1)
             load_ms = bottleneck["threads_ms"][bottleneck["thread"]] if bottleneck else 0.0
             in_time = load_ms < interval_ms and dropped <= _HICCUP_SHARE * (frames + dropped)
@@ -194,9 +192,8 @@ class Recorder(Output):
                     name: {"frames": times.count, **times.summary()}
                     for name, times in self._sources.items()
                 }
-        return summary | {
-            key: value for key, value in self.extra.copy().items() if key not in summary
-        }
+        extra = self.extra.copy()
+        return summary | {key: value for key, value in extra.items() if key not in summary}
 
     def _reported(self) -> Timings:
         """A run that ended during warm-up has nothing else to show."""
@@ -259,27 +256,24 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _bad_key(summary: dict[str, Any]) -> str | None:
     stages, bottleneck = summary.get("stages"), summary.get("bottleneck")
+    outages = summary.get("outages", [])
     valid = {
         "version": _is_number(summary.get("version", VERSION)),
         **{key: _is_number(summary.get(key)) for key in ("frames", "dropped", "fps")},
         "backend": _is_name(summary.get("backend")),
         "stages": isinstance(stages, dict)
-        and all(_is_name(name) and _is_timing(figures) for name, figures in stages.items()),
-        "end_to_end": _is_timing(summary.get("end_to_end")),
-        "outages": isinstance(outages := summary.get("outages", []), list)
-        and all(isinstance(each, dict) and _is_span(each) for each in outages),
+        and all(_is_name(name) and _has(figures, "p50", "p95") for name, figures in stages.items()),
+        "end_to_end": _has(summary.get("end_to_end"), "p50", "p95"),
+        "outages": isinstance(outages, list) and all(_has(o, "from_s", "to_s") for o in outages),
         "bottleneck": bottleneck is None
         or (isinstance(bottleneck, dict) and _is_name(bottleneck.get("stage"))),
     }
     return next((key for key, is_valid in valid.items() if not is_valid), None)
 
 
-def _is_timing(figures: Any) -> bool:
-    return isinstance(figures, dict) and all(_is_number(figures.get(p)) for p in ("p50", "p95"))
-
-
-def _is_span(outage: dict[str, Any]) -> bool:
-    return _is_number(outage.get("from_s")) and _is_number(outage.get("to_s"))
+def _has(figures: Any, *keys: str) -> bool:
+    """Whether it holds a number under each of the keys."""
+    return isinstance(figures, dict) and all(_is_number(figures.get(key)) for key in keys)
 
 
 def _is_name(value: Any) -> bool:

@@ -60,14 +60,13 @@ def table(summary: dict[str, Any]) -> "Table":
         f"{summary['frames']} frames at {summary['fps']:.1f} FPS on {summary['backend']}, "
         f"{summary['dropped']} dropped"
     )
-    caption = Text(" ".join([_verdict(summary), *_outage_lines(summary), *_focus_lines(summary)]))
+    outages = [f"Outages: {_outages(summary)}."] if _outages(summary) else []
+    caption = Text(" ".join([_verdict(summary), *outages, *_focus_lines(summary)]))
     result = Table("ms", title=Text(title), caption=caption, box=box.SIMPLE_HEAD)
     for name in _FIGURES:
         result.add_column(name, justify="right", min_width=6)
-    slowest = _slowest(summary)
-    for name, figures in [*summary["stages"].items(), ("end to end", summary["end_to_end"])]:
-        cells = (_format_ms(figures[figure]) for figure in _FIGURES)
-        result.add_row(Text(name), *cells, style="bold" if name == slowest else None)
+    for name, *cells in _stage_rows(summary):
+        result.add_row(Text(name), *cells, style="bold" if name == _slowest(summary) else None)
     return result
 
 
@@ -86,10 +85,7 @@ def comparison_rows(profiles: dict[str, dict[str, Any]]) -> list[list[str]]:
         ["dropped", *(str(run["dropped"]) for run in runs)],
         ["FPS", *(f"{run['fps']:.1f}" for run in runs)],
         ["speed", *(f"{run['fps'] / first_fps:.2f}x" if first_fps else "-" for run in runs)],
-        [
-            "bottleneck",
-            *(_slowest(run) or ("keeps up" if run.get("keeps_up") else "-") for run in runs),
-        ],
+        ["bottleneck", *("keeps up" if r.get("keeps_up") else _slowest(r) or "-" for r in runs)],
         *([["outages", *(_outages(run) or "-" for run in runs)]] * any(map(_outages, runs))),
         *([name, *(times(run["stages"].get(name)) for run in runs)] for name in stages),
         ["end to end", *(times(run["end_to_end"]) for run in runs)],
@@ -143,7 +139,7 @@ def _bottleneck(summary: dict[str, Any]) -> str:
 
 def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
     names, spans, warmup = list(summary["stages"]), timings.spans, summary["warmup"]
-    outages = summary["outages"]
+    outages, header = summary["outages"], ["stage", *_FIGURES]
     histograms = {name: timings.stages[name] for name in names} | {"end to end": timings.end_to_end}
     figures = "".join(_distribution(name, times) for name, times in histograms.items())
     scope = "without warm-up" if warmup["excluded"] else "of a run that ended during warm-up"
@@ -159,7 +155,7 @@ def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
             "Milliseconds from a frame's capture to its last output, time in queues included.",
             _delay_timeline(spans, outages),
         ),
-        section("Stages", f"Milliseconds, {scope}.", _stage_table(summary)),
+        section("Stages", f"Milliseconds, {scope}.", document.table(header, _stage_rows(summary))),
         section(
             "Distributions",
             "Frames by time taken, each on its own logarithmic axis.",
@@ -168,15 +164,14 @@ def _timing_sections(summary: dict[str, Any], timings: Timings) -> list[str]:
         section(
             "Warm-up",
             f"The first {warmup['frames']} frames, which took {warmup['duration_s']:.2f} s.",
-            _stage_table(warmup),
+            document.table(header, _stage_rows(warmup)),
         ),
     ]
 
 
-def _stage_table(part: dict[str, Any]) -> str:
-    stages = part["stages"] | {"end to end": part["end_to_end"]}
-    rows = ([name, *(_format_ms(times[f]) for f in _FIGURES)] for name, times in stages.items())
-    return document.table(["stage", *_FIGURES], rows)
+def _stage_rows(part: dict[str, Any]) -> Iterator[list[str]]:
+    for name, times in (part["stages"] | {"end to end": part["end_to_end"]}).items():
+        yield [name, *(_format_ms(times[figure]) for figure in _FIGURES)]
 
 
 def _any_table(value: Any) -> str:
@@ -229,10 +224,6 @@ def _outages(summary: dict[str, Any]) -> str:
     return f"{len(lengths_s)} ({sum(lengths_s):.1f} s)" if lengths_s else ""
 
 
-def _outage_lines(summary: dict[str, Any]) -> list[str]:
-    return [f"Outages: {text}."] if (text := _outages(summary)) else []
-
-
 def _focus_lines(summary: dict[str, Any]) -> list[str]:
     """A sentence for each source that ran with focus."""
     return [
@@ -275,8 +266,7 @@ def _stage_timeline(spans: list[Span], names: list[str], outages: list[dict]) ->
         f"<title>{escape(name)}</title></polygon>"
         for name, (lower, upper) in zip(names, pairwise(edges), strict=True)
     ]
-    shapes += map(axes.band, outages)
-    return chart("Stage times over the run", shapes, axes.ticks(), axes.grid) + legend(colours)
+    return axes.chart("Stage times over the run", shapes, outages) + legend(colours)
 
 
 def _delay_timeline(spans: list[Span], outages: list[dict]) -> str:
@@ -293,9 +283,8 @@ def _delay_timeline(spans: list[Span], outages: list[dict]) -> str:
         f'points="{" ".join(axes.points(values))}"/>'
         for stroke, values in series.values()
     ]
-    shapes += map(axes.band, outages)
     key = legend({name: stroke for name, (stroke, _) in series.items()})
-    return chart("End-to-end delay over the run", shapes, axes.ticks(), axes.grid) + key
+    return axes.chart("End-to-end delay over the run", shapes, outages) + key
 
 
 class _TimeAxes:
@@ -305,16 +294,16 @@ class _TimeAxes:
         self._times_s = [span.end_s for span in spans]
         self._start_s = self._times_s[0]
         self._length_s = max(self._times_s[-1] - self._start_s, 1e-3)
-        self.grid = grid_values(highest_ms, min_step=2.5e-4)
+        self._grid = grid_values(highest_ms, min_step=2.5e-4)
 
     def _x(self, time_s: float) -> float:
         return 100 * (time_s - self._start_s) / self._length_s
 
     def points(self, values_ms: Sequence[float]) -> list[str]:
         pairs = zip(self._times_s, values_ms, strict=True)
-        return [f"{self._x(s):.2f},{100 * (1 - ms / self.grid[-1]):.2f}" for s, ms in pairs]
+        return [f"{self._x(s):.2f},{100 * (1 - ms / self._grid[-1]):.2f}" for s, ms in pairs]
 
-    def band(self, outage: dict) -> str:
+    def _band(self, outage: dict) -> str:
         """It covers the line that joins the frames on either side. Other sources show through."""
         left, right = (max(self._x(outage[key]), 0) for key in ("from_s", "to_s"))
         title = escape(f"Outage {outage.get('source', '')}".strip())
@@ -323,13 +312,14 @@ class _TimeAxes:
             f'opacity="{0.4 if "source" in outage else 1}"><title>{title}</title></rect>'
         )
 
-    def ticks(self) -> dict[float, str]:
+    def chart(self, label: str, shapes: list[str], outages: list[dict]) -> str:
         units = (("d", 86400), ("h", 3600), ("min", 60))
         unit, unit_s = next((u for u in units if self._length_s > 4 * u[1]), ("s", 1))
         step_s = round_step(self._length_s / unit_s / 8) * unit_s
         first, last = self._start_s / step_s, (self._start_s + self._length_s) / step_s
         times_s = (step_s * tick for tick in range(math.ceil(first), int(last) + 1))
-        return {self._x(time_s): f"{time_s / unit_s:g} {unit}" for time_s in times_s}
+        ticks = {self._x(time_s): f"{time_s / unit_s:g} {unit}" for time_s in times_s}
+        return chart(label, [*shapes, *map(self._band, outages)], ticks, self._grid)
 
 
 def _distribution(name: str, times: Histogram) -> str:
