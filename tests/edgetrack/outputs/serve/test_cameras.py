@@ -239,9 +239,11 @@ def test_a_cameras_classes_and_a_blurred_preview(tmp_path, weights, pets_video):
         return {track["class"] for track in run.state()["tracks"]}
 
     street = cv2.VideoCapture(str(pets_video)).read()[1]
+    # Without a sensor's noise, the camera would count as frozen after 10 s, and show no tracks.
+    noise = np.random.default_rng(0).integers(0, 6, (*street.shape[:2], 1), np.uint8).repeat(3, 2)
     options = "--model", weights, "--classes", "person", "--blur", "person", "--imgsz", "320"
     with mjpeg_camera() as camera, start(tmp_path, *options) as run:
-        camera.draw = lambda number: street
+        camera.draw = lambda number: cv2.add(street, np.roll(noise, number, axis=1))
         jpeg = b64decode(change(run, {"test": True, "address": camera.url})["jpeg"])
         assert max(cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR).shape) <= 24
         change(run, {"add": "gate", "address": camera.url})
