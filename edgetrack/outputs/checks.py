@@ -18,19 +18,15 @@ def check_counting(settings: OutputSettings, sources: Sequence[Source]) -> None:
     counting, names = settings.shapes, [source.name for source in sources]
     kinds = "lines", "zones", "ground", "ignore", "alerts"
     for name in dict.fromkeys(each.source for kind in kinds for each in getattr(counting, kind)):
-        if name is not None and name not in names:
-            problem = (
-                f"The counting settings name the source {name!r}, which this run does not have."
-            )
-            if not (
-                settings.serve and settings.history and cameras_file(settings.history).exists()
-            ):
-                hint = suggestion(name, names) if names else ""
-                raise InputError(f"{problem} {hint} --source NAME=SOURCE names one.")
-            log.warning("%s", problem)  # removing a camera on the page must not prevent a restart
-    if settings.counts and not (
-        counting.lines or counting.zones or settings.history or settings.identities
-    ):
+        if name in (None, *names):
+            continue
+        problem = f"The counting settings name the source {name!r}, which this run does not have."
+        if not (settings.serve and settings.history and cameras_file(settings.history).exists()):
+            hint = suggestion(name, names) if names else ""
+            raise InputError(f"{problem} {hint} --source NAME=SOURCE names one.")
+        log.warning("%s", problem)  # removing a camera on the page must not prevent a restart
+    may_count = counting.lines or counting.zones or settings.history or settings.identities
+    if settings.counts and not may_count:
         raise InputError(
             "--counts has nothing to count. Set counting.lines or counting.zones with "
             "--config; the page of --serve writes them for you."
@@ -55,12 +51,12 @@ def check_alerts(
             if rule in settings.alerts and not _was_deleted(rule, settings, counting):
                 raise
             log.warning("%s It raises nothing.", error)
-    if not (counting.alerts or (settings.serve and settings.history)):
-        for flag in ("clips", "webhook"):
-            if getattr(settings, flag):
-                raise InputError(
-                    f"--{flag} is for alerts, and there are none. Set alerts with --config."
-                )
+    may_alert = counting.alerts or (settings.serve and settings.history)
+    for flag in ("clips", "webhook"):
+        if getattr(settings, flag) and not may_alert:
+            raise InputError(
+                f"--{flag} is for alerts, and there are none. Set alerts with --config."
+            )
 
 
 def undated(sources: Sequence[Source]) -> list[str]:

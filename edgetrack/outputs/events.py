@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from edgetrack.events import Event, Journal
+from edgetrack.events import Event, Journal, Origin
 from edgetrack.formats.writing import FileRotator, LineFile, csv_cell, write_atomically
 from edgetrack.outputs.base import Output
 from edgetrack.result import Counts
@@ -56,34 +57,29 @@ class EventFile(EventSender):
             raise
 
     def close(self) -> None:
-        try:
+        with closing(self._file):
             super().close()
-        finally:
-            self._file.close()
 
 
 def summary(source: str, counts: Counts | None) -> dict[str, Any]:
     """`counts` is None until the first frame."""
+    journal = counts.journal if counts else Journal(source, Origin())
     return {
         "version": VERSION,
         "source": source,
-        "frame": counts.journal.frame if counts else 0,
-        "time": round(counts.journal.time_s, 6) if counts else 0.0,
+        "frame": journal.frame,
+        "time": round(journal.time_s, 6),
         "size": list(counts.size) if counts else None,
         "lines": counts.lines if counts else {},
         "zones": counts.zones if counts else {},
-        "outages": counts.journal.outages if counts else 0,
-        "gap_s": round(counts.journal.gap_s, 3) if counts else 0.0,
-        "paused": counts.journal.paused if counts else False,
-        "pauses": counts.journal.pauses if counts else 0,
-        "paused_s": round(counts.journal.paused_s, 3) if counts else 0.0,
-        "load": counts.journal.load if counts else "ok",
+        "outages": journal.outages,
+        "gap_s": round(journal.gap_s, 3),
+        "paused": journal.paused,
+        "pauses": journal.pauses,
+        "paused_s": round(journal.paused_s, 3),
+        "load": journal.load,
         **({"site": counts.site.totals()} if counts and counts.site else {}),
     }
-
-
-def _json(figures: dict[str, Any]) -> str:
-    return json.dumps(figures, indent=2) + "\n"
 
 
 def _csv(figures: dict[str, Any]) -> str:
@@ -104,21 +100,18 @@ def _csv(figures: dict[str, Any]) -> str:
 
 def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     """Safe to open in a spreadsheet. A value that is missing or None leaves its cell empty."""
-    table = [columns, *([row.get(column) for column in columns] for row in rows)]
-    return "".join(",".join(map(_cell, line)) + "\n" for line in table)
+    return csv_line(columns) + "".join(csv_line(map(row.get, columns)) for row in rows)
 
 
-def _cell(value: Any) -> str:
-    return csv_cell(value) if isinstance(value, str) else "" if value is None else str(value)
-
-
-FORMATS = {".json": _json, ".csv": _csv}
+def csv_line(values: Iterable[Any]) -> str:
+    cells = (csv_cell(value) if isinstance(value, str) else value for value in values)
+    return ",".join("" if cell is None else str(cell) for cell in cells) + "\n"
 
 
 class SummaryFile(Output):
     """What the path held stays until the first frame. Then a `rotator` sets it aside."""
 
-    def __init__(self, path: Path, source: str, rotator: FileRotator | None = None) -> None:
+    def __init__(self, path: Path, source: str, rotator: FileRotator | None) -> None:
         self._path, self._source = path.absolute(), source
         self._counts: Counts | None = None
         self._saved, self._stale = monotonic(), False
@@ -153,7 +146,8 @@ class SummaryFile(Output):
         figures = summary(self._source, self._counts)
         if self._counts and self._counts.site:
             figures["site"]["latest_visits"] = self._counts.site.visit_list()
-        text = FORMATS[self._path.suffix.lower()](figures)
+        is_csv = self._path.suffix.lower() == ".csv"
+        text = _csv(figures) if is_csv else json.dumps(figures, indent=2) + "\n"
         self._path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path, text)
         self._saved, self._stale, self._size = monotonic(), False, self._path.stat().st_size

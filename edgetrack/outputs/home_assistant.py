@@ -19,7 +19,8 @@ from edgetrack.sources import Source
 
 _DISCOVERY = "homeassistant"
 _UNKNOWN = "None"  # the payload that gives a sensor no value
-_AS_EVENT = "{{ dict(value_json, event_type='alert') | to_json }}"
+_TEMPLATE = "{{ dict(value_json, event_type='alert') | to_json }}"
+_AS_EVENT = {"event_types": ["alert"], "value_template": _TEMPLATE}
 
 
 def last_will(broker: Broker) -> Message:
@@ -77,34 +78,20 @@ class HomeAssistant(Output):
         lines, zones = (by_key(getattr(counts, kind, {})) for kind in ("lines", "zones"))
         for line in for_source(counting.lines, name):
             for way in ("in", "out"):
-                key, total = f"line_{_id(line.key)}_{way}", str(lines.get(line.key, {}).get(way, 0))
-                self._add(
-                    "sensor", key, f"{line.name} {way}", total, state_class="total_increasing"
-                )
+                key, title = f"line_{_id(line.key)}_{way}", f"{line.name} {way}"
+                total = str(lines.get(line.key, {}).get(way, 0))
+                self._add("sensor", key, title, total, state_class="total_increasing")
         for zone in for_source(counting.zones, name):
             is_watched = is_up and counts and not counts.journal.paused and zone.key in zones
             inside = str(zones[zone.key]["occupancy"]) if is_watched else _UNKNOWN
             key, title = f"zone_{_id(zone.key)}", f"{zone.name} occupancy"
             self._add("sensor", key, title, inside, state_class="measurement")
         for rule in for_source(counting.alerts, name):
-            if rule.lost_for_s is None and not counting.shape_for(rule, name):
-                continue
-            key, topic = (
-                f"alert_{_id(rule.name)}",
-                self._publisher.broker.below(name, "alert", rule.name),
-            )
-            self._add(
-                "event",
-                key,
-                rule.name,
-                "",
-                state_topic=topic,
-                event_types=["alert"],
-                value_template=_AS_EVENT,
-            )
-            self._add(
-                "image", f"{key}_picture", f"{rule.name} picture", self._pictures.get(rule.name, "")
-            )
+            if rule.lost_for_s is not None or counting.shape_for(rule, name):
+                key, jpeg = f"alert_{_id(rule.name)}", self._pictures.get(rule.name, "")
+                topic = self._publisher.broker.below(name, "alert", rule.name)
+                self._add("event", key, rule.name, "", state_topic=topic, **_AS_EVENT)
+                self._add("image", f"{key}_picture", f"{rule.name} picture", jpeg)
 
     def _add(self, component: str, key: str, title: str, state: str | bytes, **own: Any) -> None:
         broker, name = self._publisher.broker, self._source.name
@@ -118,10 +105,8 @@ class HomeAssistant(Output):
             "image_topic" if component == "image" else "state_topic": topic,
             **own,
         }
-        self._topics[f"{_DISCOVERY}/{component}/{node}/{_id(name)}_{key}/config"] = json.dumps(
-            config
-        )
-        self._topics[topic] = state
+        config_topic = f"{_DISCOVERY}/{component}/{node}/{_id(name)}_{key}/config"
+        self._topics |= {config_topic: json.dumps(config), topic: state}
 
     def on_removal(self) -> None:
         self._publisher.retain(dict.fromkeys(self._topics, ""))

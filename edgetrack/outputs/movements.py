@@ -2,20 +2,21 @@
 
 import logging
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
 
 from edgetrack.counting.shapes import by_key
 from edgetrack.events import Event, camera_track, shape_key
-from edgetrack.formats.writing import FileRotator, csv_cell, is_stream, write_atomically
+from edgetrack.formats.writing import FileRotator, is_stream, write_atomically
 from edgetrack.outputs.base import Output
+from edgetrack.outputs.events import csv_line
 from edgetrack.result import Counts, Figures
 
 log = logging.getLogger(__name__)
 
-COLUMNS = ("from", "to", "class", "count")
+_COLUMNS = ("from", "to", "class", "count")
 _SAVE_EVERY_S = 5.0
 
 
@@ -83,19 +84,13 @@ def route_name(route: tuple[str, str]) -> str:
     return f"{start} and back" if start == end else f"{start} to {end}"
 
 
-def as_csv(header: Sequence[str], counts: Iterable[tuple[Sequence[str], int]]) -> str:
-    """A row for each count, after the texts that it belongs to."""
-    rows = [header, *([*map(csv_cell, texts), str(count)] for texts, count in counts)]
-    return "".join(",".join(row) + "\n" for row in rows)
-
-
 class MovementsFile(Output):
     """The file is replaced whole, and includes the tracks that are still in view.
 
     What the path held stays until the first frame. Then a `rotator` sets it aside.
     """
 
-    def __init__(self, path: Path, source: str, rotator: FileRotator | None = None) -> None:
+    def __init__(self, path: Path, source: str, rotator: FileRotator | None) -> None:
         self._path, self._source, self._rotator = path.absolute(), source, rotator
         self._movements, self._ended = Movements(), Counter[tuple[str, str, str]]()
         self._begun, self._stale, self._due = False, True, 0.0
@@ -113,9 +108,8 @@ class MovementsFile(Output):
         self._names |= {key: line["name"] for key, line in lines.items()}
         for event in counts.events:
             self._stale |= event["type"] == "line_crossed"
-            if ended := self._movements.add(
-                camera_track(event), event | {"line": shape_key(event)}, lines
-            ):
+            keyed = event | {"line": shape_key(event)}
+            if ended := self._movements.add(camera_track(event), keyed, lines):
                 self._ended[ended.key] += 1
         self.on_idle()
 
@@ -128,8 +122,9 @@ class MovementsFile(Output):
         totals = Counter[tuple[str, ...]]()
         for (*route, label), count in by_keys.items():
             totals[(*(self._names.get(key, key) for key in route), label)] += count
+        rows = [(*names, count) for names, count in sorted(totals.items())]
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(self._path, as_csv(COLUMNS, sorted(totals.items())))
+        write_atomically(self._path, map(csv_line, [_COLUMNS, *rows]))
         self._stale, self._due = False, monotonic() + _SAVE_EVERY_S
 
     def close(self) -> None:

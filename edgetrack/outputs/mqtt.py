@@ -63,7 +63,7 @@ class Broker:
         prefix = parts.path.strip("/") or "edgetrack"
         if "#" in url or "+" in prefix or prefix[0] == "$" or not prefix.isprintable():
             raise InputError("--mqtt: a topic's prefix cannot hold + or #, or start with $.")
-        username, password = (_env(name) for name in ("USERNAME", "PASSWORD"))
+        username, password = _env("USERNAME"), _env("PASSWORD")
         for name, value in (("USERNAME", username), ("PASSWORD", password)):
             if value and not value.isprintable():
                 raise InputError(

@@ -55,6 +55,9 @@ class _Opening(NamedTuple):
     path: Any  # of its file, if it writes one
     rotator: FileRotator | None
 
+    def named_file(self) -> tuple[Path, str, FileRotator | None]:
+        return self.path, self.source.name, self.rotator
+
 
 class _Kind(NamedTuple):
     setting: str  # the setting that asks for it, or else an attribute of `Outputs`
@@ -64,11 +67,7 @@ class _Kind(NamedTuple):
 
 
 _TABLE = (
-    _Kind(
-        "clips",
-        "clips:ClipRecorder",
-        lambda o: (o.run.clip_folder, o.source, bool(getattr(o.run.settings, "blur", ()))),
-    ),
+    _Kind("clips", "clips:ClipRecorder", lambda o: (o.run.clip_folder, o.source, o.run.blurs)),
     _Kind(
         "home_assistant",
         "home_assistant:HomeAssistant",
@@ -77,7 +76,7 @@ _TABLE = (
     _Kind(
         "tracks",
         "tracks:TracksFile",
-        lambda o: (o.path, o.run.extra_columns(o.source), o.rotator, o.source),
+        lambda o: (o.path, o.source, o.rotator, o.run.extra_columns(o.source)),
         (".txt", ".csv", ".jsonl"),
     ),
     _Kind("tracks", "tracks:CvatFile", lambda o: (o.path, o.source, o.rotator), (".xml",)),
@@ -93,27 +92,13 @@ _TABLE = (
         lambda o: (o.path, o.source.frame_rate, o.source.live, o.rotator, o.source),
         (".mp4", ".m4v", ".mov"),
     ),
-    _Kind(
-        "show",
-        "window:Window",
-        lambda o: (f"edgetrack: {o.source.name}", o.run.controls, o.source.generated),
-    ),
+    _Kind("show", "window:Window", lambda o: (o.source, o.run.controls)),
     _Kind("serve", "serve.server:Server.view", lambda o: (o.run.server, o.source)),
     _Kind("serve", "serve.server:Server.teaching", lambda o: (o.run.server, o.source)),
     _Kind("listeners", "events:EventSender", lambda o: (o.run.listeners,)),
     _Kind("events", "events:EventFile", lambda o: (o.path, o.rotator), (".jsonl",)),
-    _Kind(
-        "counts",
-        "events:SummaryFile",
-        lambda o: (o.path, o.source.name, o.rotator),
-        (".json", ".csv"),
-    ),
-    _Kind(
-        "movements",
-        "movements:MovementsFile",
-        lambda o: (o.path, o.source.name, o.rotator),
-        (".csv",),
-    ),
+    _Kind("counts", "events:SummaryFile", _Opening.named_file, (".json", ".csv")),
+    _Kind("movements", "movements:MovementsFile", _Opening.named_file, (".csv",)),
     _Kind("paths", "paths:PathsFile", lambda o: (o.path, o.rotator), (".png",)),
     _Kind("on_event", "events:EventSender", lambda o: ([o.run.send_to_user],)),
     _Kind("on_track_end", "track_summary:TrackEndCallback", lambda o: (o.run.on_track_end,)),
@@ -142,6 +127,7 @@ class Outputs:
         self._user_outputs, on_event, on_track_end = user or UserOutputs()
         self.on_event = on_event and _until_it_fails(on_event)
         self.on_track_end: Any = on_track_end and _until_it_fails(on_track_end)
+        self.blurs: bool = bool(getattr(settings, "blur", ()))
         self.need_counts = bool(settings.reports or on_event or on_track_end)
         self.listeners: list[Listener] = []  # of events: MQTT, the webhook and the server
         self.history: Writer | None = None
@@ -270,9 +256,8 @@ class Outputs:
         if settings.webhook:
             from edgetrack.outputs.webhook import Webhook
 
-            self.listeners.append(
-                services.enter_context(closing(Webhook(settings.webhook))).publish
-            )
+            webhook = services.enter_context(closing(Webhook(settings.webhook)))
+            self.listeners.append(webhook.publish)
         if settings.mqtt:
             from edgetrack.outputs.home_assistant import last_will
             from edgetrack.outputs.mqtt import Broker, Publisher

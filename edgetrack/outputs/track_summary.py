@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 from pathlib import Path
@@ -15,8 +16,9 @@ from detectors.focus.canvas import overlaps
 from detectors.picture import Picture
 from edgetrack.drawing.layers import clean_picture
 from edgetrack.events import camera_track
-from edgetrack.formats.writing import FileRotator, LineFile, csv_cell
+from edgetrack.formats.writing import FileRotator, LineFile
 from edgetrack.outputs.base import Output
+from edgetrack.outputs.events import csv_line
 from edgetrack.result import Counts, EndedTrack, Result
 
 _COLUMNS = (
@@ -72,17 +74,14 @@ class _Summaries(Output):
         counts, tracks, now = result.counts, result.tracks, (result.frame, result.time)
         assert counts is not None
         self.write_counts(counts)
-        columns = result.camera_tracks.tolist(), tracks.ids.tolist(), result.labels
-        for track, shown, label, (x1, y1, x2, y2) in zip(
-            *columns, tracks.boxes.tolist(), strict=True
-        ):
+        columns = result.camera_tracks.tolist(), tracks.ids.tolist(), tracks.boxes.tolist()
+        for track, shown, (x1, y1, x2, y2), label in zip(*columns, result.labels, strict=True):
             if not track:
                 continue
             place = (x1 + x2) / 2, (y1 + y2) / 2
-            if (journey := self._journeys.get(track)) is None:
-                journey = self._journeys[track] = _Journey(
-                    now, counts.journal.at_s, now, place, place
-                )
+            if track not in self._journeys:
+                self._journeys[track] = _Journey(now, counts.journal.at_s, now, place, place)
+            journey = self._journeys[track]
             journey.id = shown
             if shown in counts.speeds:
                 journey.measured_m += counts.speeds[shown] * (result.time - journey.last[1])
@@ -106,20 +105,14 @@ class _Summaries(Output):
 class TrackSummary(_Summaries):
     def __init__(self, path: Path, rotator: FileRotator | None = None) -> None:
         super().__init__()
-        self._file = LineFile(path, ",".join(_COLUMNS) + "\n", rotator)
+        self._file = LineFile(path, csv_line(_COLUMNS), rotator)
 
     def _end(self, journeys: dict[int, _Journey]) -> None:
-        rows = []
-        for summary in (journey.summary() for journey in journeys.values()):
-            summary["class"] = csv_cell(summary["class"])
-            rows.append(",".join("" if cell is None else str(cell) for cell in summary.values()))
-        self._file.write("".join(f"{row}\n" for row in rows))
+        self._file.write("".join(csv_line(each.summary().values()) for each in journeys.values()))
 
     def close(self) -> None:
-        try:
+        with closing(self._file):
             super().close()
-        finally:
-            self._file.close()
 
 
 class TrackEndCallback(_Summaries):

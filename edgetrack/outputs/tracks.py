@@ -4,6 +4,7 @@ import json
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import time
@@ -33,11 +34,7 @@ class TracksFile(Output):
     """JSON lines and CSV also get the notes that `edgetrack count` needs to repeat the counts."""
 
     def __init__(
-        self,
-        path: Path,
-        extra_columns: Sequence[str] = (),
-        rotator: FileRotator | None = None,
-        source: Source | None = None,
+        self, path: Path, source: Source, rotator: FileRotator | None, extra_columns: Sequence[str]
     ) -> None:
         """`extra_columns` are a CSV's columns after the usual ones."""
         self._suffix, self._extra_columns, self._source = path.suffix.lower(), extra_columns, source
@@ -79,13 +76,10 @@ class TracksFile(Output):
 
     def _about(self, result: Result) -> Note:
         """For the start of each file."""
-        if (source := self._source) is None:
-            return {}
+        source = self._source
         if self._start_s is None:
             self._start_s = source.origin.start_s
-            if (
-                source.live
-            ):  # its time of day is that of its first frame, whatever that frame's time
+            if source.live:  # its time of day is its first frame's, whatever that frame's time
                 self._start_s = (self._start_s or round(time(), 3)) - result.time
         about: Note = {"name": source.name, "fps": source.frame_rate, "start_s": self._start_s}
         about |= {"run": source.origin.run, "site_run": source.origin.site_run}
@@ -122,15 +116,12 @@ class TracksFile(Output):
 
     def close(self) -> None:
         """A CSV's last row also gets the notes of the empty frames after it."""
-        try:
+        with closing(self._file):
             if self._last_row and not self._last_row.startswith(f"{self._latest['frame']},"):
                 last = {key: self._latest[key] for key in ("frame", "time")}
                 joint = "" if self._last_row.endswith(",\n") else "/"
-                self._file.extend_last_line(
-                    self._last_row, joint + notes_cell([*self._notes, last])
-                )
-        finally:
-            self._file.close()
+                notes = notes_cell([*self._notes, last])
+                self._file.extend_last_line(self._last_row, joint + notes)
 
 
 @dataclass
@@ -149,12 +140,10 @@ class CvatFile(Output):
         self._frames, self._size = 0, (0, 0)
 
     def write(self, result: Result, picture: np.ndarray | None) -> None:
-        tracks, (height, width) = result.tracks, result.picture.size
-        self._frames, self._size = result.frame, (width, height)
-        boxes = tracks.boxes.clip(0, self._size * 2) if width else tracks.boxes
-        for number, label, box in zip(
-            tracks.ids.tolist(), result.labels, boxes.tolist(), strict=True
-        ):
+        self._frames, self._size = result.frame, result.picture.size[::-1]
+        ids, boxes = result.tracks.ids.tolist(), result.tracks.boxes
+        boxes = boxes.clip(0, self._size * 2) if self._size[0] else boxes
+        for number, label, box in zip(ids, result.labels, boxes.tolist(), strict=True):
             if box[2] > box[0] and box[3] > box[1]:
                 track = self._tracks[number]
                 track.labels[label] += 1

@@ -15,6 +15,7 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.text import draw_notice
 from edgetrack.outputs.base import Output
 from edgetrack.result import Result
+from edgetrack.sources import Source
 
 # PyPI's OpenCV for Linux brings its own Qt, with this one way to a screen.
 _QT_PLUGIN = Path(cv2.__file__).parent / "qt/plugins/platforms/libqxcb.so"
@@ -61,16 +62,15 @@ def _x_server_answers() -> bool:
 
 
 class Window(Output):
-    """The window: `q` or Esc quits, and space pauses."""
+    """A source that is generated is shown no faster than its frames' times say."""
 
     wants_picture = True
 
-    def __init__(self, title: str, controls: Controls, paced: bool = False) -> None:
-        """With `paced`, frames are shown no faster than their times say."""
+    def __init__(self, source: Source, controls: Controls) -> None:
         if _QT_PLUGIN.exists():  # Desktops ask Qt for Wayland, which OpenCV's Qt lacks.
             os.environ["QT_QPA_PLATFORM"] = "xcb"
-        self._title = title.encode("ascii", "replace").decode()
-        self._controls, self._paced = controls, paced
+        self._title = f"edgetrack: {source.name}".encode("ascii", "replace").decode()
+        self._controls, self._paced = controls, source.generated
         self._picture: np.ndarray | None = None
         self._seen_open = False
         self._clock_offset_s = -float("inf")
@@ -92,9 +92,8 @@ class Window(Output):
 
     def on_idle(self) -> None:
         if self._picture is not None and self._key(wait_ms=1) == " ":
-            cv2.imshow(
-                self._title, draw_notice(self._picture.copy(), "Paused: space goes on, q quits")
-            )
+            paused = draw_notice(self._picture.copy(), "Paused: space goes on, q quits")
+            cv2.imshow(self._title, paused)
             with self._controls.pause():
                 while not self._controls.stopped and self._key(wait_ms=50) != " ":
                     pass

@@ -5,7 +5,6 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import tzinfo
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,19 +13,15 @@ import numpy as np
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.outputs.events import csv_text
-from edgetrack.outputs.history.database import (
-    SPAN_MS,
-    ZONE_READINGS,
-    KnownShape,
-    as_text,
-    known_shapes,
-    version_of,
-)
-from edgetrack.outputs.history.times import local
+from edgetrack.outputs.history import database
+from edgetrack.outputs.history.database import SPAN_MS, ZONE_READINGS, KnownShape, as_text
 
 _MAX_MS = 2**62
+# The condition for a span or a heat map that overlaps the range from ?1 to ?2.
+TOUCHING = f"from_ms >= ?1 - {SPAN_MS} AND from_ms < ?2 AND to_ms > ?1"
 
 Row = dict[str, Any]
+Rows = Iterator[tuple[int, Row]]  # each with the index of its interval
 _FIGURES = (
     *("objects", "in", "out", "mean_speed_m_s", "entries", "exits"),
     *("mean_occupancy", "max_occupancy", "mean_dwell_s", "max_dwell_s"),
@@ -114,12 +109,9 @@ class Span(NamedTuple):
 
 def read_spans(connection: sqlite3.Connection, query: Query) -> list[Span]:
     """The spans that overlap the query's range, unclipped and in order of time."""
-    rows = connection.execute(
-        "SELECT from_ms, to_ms, source, shapes FROM spans "
-        "WHERE from_ms >= ? AND from_ms < ? AND to_ms > ? ORDER BY from_ms",
-        (query.start_ms - SPAN_MS, query.end_ms, query.start_ms),
-    )
-    known = known_shapes(connection) if version_of(connection) >= 3 else ()
+    statement = f"SELECT from_ms, to_ms, source, shapes FROM spans WHERE {TOUCHING} ORDER BY 1"
+    rows = connection.execute(statement, (query.start_ms, query.end_ms))
+    known = database.known_shapes(connection) if database.version_of(connection) >= 3 else ()
     names = {each[:3]: each.name for each in known}
 
     def named(source: str, text: str) -> dict[str, Any]:
@@ -147,7 +139,7 @@ def joined(spans: Iterable[Span]) -> list[tuple[int, int]]:
     return periods
 
 
-def watched_s(spans: Iterable[Span], edges_ms: np.ndarray) -> np.ndarray:
+def _watched_s(spans: Iterable[Span], edges_ms: list[int]) -> np.ndarray:
     """The seconds that were watched in each interval between the edges."""
     periods = np.array(joined(spans), np.int64).reshape(-1, 2)
     if not len(periods):
@@ -155,6 +147,13 @@ def watched_s(spans: Iterable[Span], edges_ms: np.ndarray) -> np.ndarray:
     lengths = periods[:, 1] - periods[:, 0]
     so_far = np.column_stack((lengths.cumsum() - lengths, lengths.cumsum()))
     return np.diff(np.interp(edges_ms, periods.ravel(), so_far.ravel())) / 1000
+
+
+def watch_times(spans: Iterable[Span], edges_ms: list[int]) -> Iterator[Row]:
+    """The columns `watched_s` and `gap_s` of each interval."""
+    watched = _watched_s(spans, edges_ms).round(3).tolist()
+    for seconds, (start_ms, end_ms) in zip(watched, pairwise(edges_ms), strict=True):
+        yield {"watched_s": seconds, "gap_s": round((end_ms - start_ms) / 1000 - seconds, 3)}
 
 
 # A step function of a zone's occupancy: when it changed, in milliseconds, and by how much.
@@ -176,7 +175,7 @@ def _occupancy_of(
 
 
 def _peaks_and_seconds(
-    classes: Iterable[_Occupancy], edges_ms: np.ndarray
+    classes: Iterable[_Occupancy], edges_ms: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each interval, the peak occupancy and the total time that objects spent inside."""
     times_ms, changes = zip(*classes, (edges_ms, np.zeros_like(edges_ms)), strict=True)
@@ -202,21 +201,16 @@ _AllSeries = defaultdict[tuple[str, str, str], _Series]  # by source, kind and n
 
 
 def count_rows(
-    connection: sqlite3.Connection,
-    query: Query,
-    boundaries_ms: Sequence[int],
-    zone: tzinfo | None,
-    by_class: bool,
-) -> list[Row]:
-    """A row for every series in every interval between the marks, in order of time."""
-    edges_ms = np.clip(boundaries_ms, query.start_ms, query.end_ms)
-    query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000, direction=None)
+    connection: sqlite3.Connection, query: Query, edges_ms: list[int], by_class: bool
+) -> Rows:
+    """A row for every series in every interval between the edges, in order of time."""
+    query = replace(query, direction=None)
     spans = read_spans(connection, query)
     series = _watched_series(spans, query)
-    for each in known_shapes(connection):
+    for each in database.known_shapes(connection):
         if _is_missed(each, query):
             series.setdefault((each.source, each.kind, each.name), _Series())
-    _add_sums(connection, query, edges_ms.tolist(), series)
+    _add_sums(connection, query, edges_ms, series)
     if any(kind == "zone" for _, kind, _ in series):
         first_ms = min([query.start_ms, *(span.from_ms for span in spans)])
         _add_readings(connection, replace(query, start=first_ms / 1000), series)
@@ -224,13 +218,9 @@ def count_rows(
     for key in sorted(series, key=lambda key: (key[0], _KINDS.index(key[1]), key[2])):
         labels: Sequence[str | None] = sorted(series[key].labels) if by_class else []
         for label in labels or [query.label]:
-            columns.append(list(_rows(key, series[key], label, edges_ms)))
-    times = [local(edge, zone).isoformat() for edge in edges_ms.tolist()]
-    return [
-        {"start": start, "end": end} | column[index]
-        for index, (start, end) in enumerate(pairwise(times))
-        for column in columns
-    ]
+            columns.append(_rows(key, series[key], label, edges_ms))
+    for index, rows in enumerate(zip(*columns, strict=True)):
+        yield from ((index, row) for row in rows)
 
 
 def totals(connection: sqlite3.Connection, query: Query) -> list[Row]:
@@ -301,25 +291,23 @@ def _add_readings(connection: sqlite3.Connection, query: Query, series: _AllSeri
 
 
 def _rows(
-    key: tuple[str, str, str], entry: _Series, label: str | None, edges_ms: np.ndarray
+    key: tuple[str, str, str], entry: _Series, label: str | None, edges_ms: list[int]
 ) -> Iterator[Row]:
     _, kind, name = key
     spans = entry.spans if kind == "line" and not label else ()
-    measured = watched_s((s for s in spans if "unrecognised" in s.shapes["lines"][name]), edges_ms)
-    watched = watched_s(entry.spans, edges_ms).round(3).tolist()
+    measured = _watched_s((s for s in spans if "unrecognised" in s.shapes["lines"][name]), edges_ms)
     if kind == "zone":
         labels = entry.labels if label is None else [label]
         classes = (_occupancy_of(entry.spans, name, each, entry.readings[each]) for each in labels)
         peaks, seconds = _peaks_and_seconds(classes, edges_ms)
-    for index, length_ms in enumerate(np.diff(edges_ms).tolist()):
+    for index, watch in enumerate(watch_times(entry.spans, edges_ms)):
         row: Row = dict(zip(_NAMES, (*key, label), strict=True))
-        row |= {"watched_s": watched[index], "gap_s": round(length_ms / 1000 - watched[index], 3)}
-        row |= dict.fromkeys((*_FIGURES, *_ADDED))
+        row |= watch | dict.fromkeys((*_FIGURES, *_ADDED))
         sums = entry.sums.get((index, label)) or defaultdict(int)
-        if watched[index] or sums:  # a gap has no figures; a quiet period has zeros
+        if row["watched_s"] or sums:  # a gap has no figures; a quiet period has zeros
             row |= _counted(kind, sums)
             if kind == "zone":
-                row["mean_occupancy"] = mean(float(seconds[index]), watched[index])
+                row["mean_occupancy"] = mean(float(seconds[index]), row["watched_s"])
                 row["max_occupancy"] = int(peaks[index])
             elif measured[index]:
                 row["unrecognised"] = sums["unrecognised"]

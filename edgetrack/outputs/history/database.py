@@ -8,7 +8,7 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import datetime, timezone
 from pathlib import Path
@@ -98,7 +98,7 @@ _SHOWN_NOW = _SHOWN.format(
     "AND (kind = substr(type, 1, 4) OR type = 'alert')), shape)",
     *("coalesce(new_class, class)", "struck"),
 )
-INSERT_EVENT = f"INSERT INTO events VALUES (NULL{', ?' * 13})"
+_INSERT_EVENT = f"INSERT INTO events VALUES (NULL{', ?' * 13})"
 
 
 class KnownShape(NamedTuple):
@@ -194,15 +194,13 @@ def create(path: Path) -> None:
     """Makes the file, or brings a history up to this version. Either is one transaction."""
     if path.exists() and not path.is_file():
         raise InputError(f"--history {path}: give the name of an ordinary file.")
-    if path.exists() and check(path):
-        with translate_errors(path), closing(_connect(path, "mode=rw")) as connection:
-            _upgrade(connection)
-        return
+    is_new = not (path.exists() and check(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     with translate_errors(path), closing(_connect(path, "mode=rwc")) as connection:
-        # If killed during the switch to WAL, leave no journal: only a writer could roll it back.
-        connection.execute("PRAGMA journal_mode = MEMORY")
-        connection.execute("PRAGMA journal_mode = WAL")
+        if is_new:
+            # If killed during the switch to WAL, leave no journal: only a writer can roll it back.
+            connection.execute("PRAGMA journal_mode = MEMORY")
+            connection.execute("PRAGMA journal_mode = WAL")
         _upgrade(connection)
 
 
@@ -247,6 +245,12 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(
         address, timeout=_WAIT_S, isolation_level=None, check_same_thread=False, uri=True
     )
+
+
+def insert_event(connection: sqlite3.Connection, row: Sequence[Any], jpeg: object) -> None:
+    number = connection.execute(_INSERT_EVENT, row).lastrowid
+    if jpeg is not None:
+        connection.execute("INSERT INTO pictures VALUES (?, ?)", (number, jpeg))
 
 
 def shift_run(connection: sqlite3.Connection, run: str, step_ms: int) -> None:

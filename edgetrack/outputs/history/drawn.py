@@ -75,10 +75,8 @@ class Drawn:
             if _key(kind, shape) not in removed and not any(clash(shape, o) for o in drawn):
                 kept.append(shape)
             elif shape not in drawn:
-                message = (
-                    "The %s %r of the settings was changed or deleted on the page, which wins."
-                )
-                log.warning(message, KINDS[kind], shape.name)
+                text = "The %s %r of the settings was changed or deleted on the page, which wins."
+                log.warning(text, KINDS[kind], shape.name)
         for shape in self._elsewhere[kind]:
             message = "The %s %r was drawn on the source %r, which this run does not have."
             log.warning(message, KINDS[kind], shape.name, shape.source)
@@ -98,7 +96,7 @@ class Drawn:
                     f"That {KINDS[kind]} does not go with those that the history keeps for other "
                     "sources: there are too many, or a name is taken."
                 ) from None
-            stored[kind] = [each.model_dump(mode="json", exclude_defaults=True) for each in shapes]
+            stored[kind] = as_plain(shapes)
             stored["removed"] += [_key(kind, shape) for shape in given if shape not in wanted]
         with self._lock:
             self._history.save_shapes(stored)
@@ -117,6 +115,10 @@ class Drawn:
         with self._lock, suppress(OSError, InputError):
             if self._stored is not None and self._history.load_shapes() is None:
                 self._history.save_shapes(self._stored)
+
+
+def as_plain(items: Sequence[_Item]) -> list[dict[str, Any]]:
+    return [each.model_dump(mode="json", exclude_defaults=True) for each in items]
 
 
 def _key(kind: str, shape: _Item) -> list[Any]:

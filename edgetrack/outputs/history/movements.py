@@ -4,7 +4,7 @@ import json
 import sqlite3
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from heapq import merge
 
@@ -12,25 +12,24 @@ import numpy as np
 
 from edgetrack.events import camera_track
 from edgetrack.outputs.history import database
-from edgetrack.outputs.history.counts import Query, read_spans
+from edgetrack.outputs.history.counts import Query, Rows, read_spans
 from edgetrack.outputs.history.database import MAX_TRACK_MS, SPAN_MS
 from edgetrack.outputs.movements import Movement, Movements, route_name
 
 MAX_PATHS = 5000  # in one picture; the latest are drawn
-MovementKey = tuple[int, str, str, str, str]  # the interval's index, source, from, to and class
+COLUMNS = ("source", "from", "to", "class", "count")
+_TYPES = ("line_crossed", "track_ended")
 
 
-def count_movements(
-    file: sqlite3.Connection, query: Query, boundaries_ms: Sequence[int]
-) -> Counter[MovementKey]:
+def count_movements(file: sqlite3.Connection, query: Query, edges_ms: list[int]) -> Rows:
     """A movement belongs to the interval of its first crossing, wherever its last one lies."""
-    counts = Counter[MovementKey]()
+    counts = Counter[tuple[int, tuple[str, ...]]]()
     for source in {span.source for span in read_spans(file, query)}:
         for movement in _movements(file, replace(query, source=source)):
             if query.start_ms <= movement.at_ms < query.end_ms and _matches(movement, query):
-                index = bisect_right(boundaries_ms, movement.at_ms) - 1
-                counts[(index, source, *movement.key)] += 1
-    return counts
+                counts[bisect_right(edges_ms, movement.at_ms) - 1, (source, *movement.key)] += 1
+    for (index, names), count in sorted(counts.items()):
+        yield index, dict(zip(COLUMNS, (*names, count), strict=True))
 
 
 def _matches(movement: Movement, query: Query) -> bool:
@@ -40,12 +39,9 @@ def _matches(movement: Movement, query: Query) -> bool:
 def _movements(file: sqlite3.Connection, query: Query) -> Iterator[Movement]:
     """Those of the query's source that touch its range, and some others. Tracks are (run, ID)."""
     start_ms, end_ms = query.start_ms - MAX_TRACK_MS, query.end_ms + MAX_TRACK_MS
-    wide = Query(
-        start_ms / 1000, end_ms / 1000, query.source, types=("line_crossed", "track_ended")
-    )
-    events = file.execute(
-        *wide.select("at_ms, 'event', run, body, shape, class", "ORDER BY at_ms, id")
-    )
+    wide = Query(start_ms / 1000, end_ms / 1000, query.source, types=_TYPES)
+    statement = wide.select("at_ms, 'event', run, body, shape, class", "ORDER BY at_ms, id")
+    events = file.execute(*statement)
     spans = [(each.from_ms, "span", each.shapes["lines"]) for each in read_spans(file, wide)]
     seams = []
     if database.version_of(file) >= 2:

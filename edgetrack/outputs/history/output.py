@@ -11,17 +11,10 @@ from uuid import uuid4
 import numpy as np
 
 from edgetrack.counting.shapes import by_key
+from edgetrack.drawing import snapshots
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.layers import clean_picture
-from edgetrack.drawing.snapshots import (
-    alert_picture,
-    as_jpeg,
-    box_of,
-    close_up,
-    outlines_of,
-    shrunk,
-)
-from edgetrack.events import Event, Sighting, camera_track
+from edgetrack.events import Event, camera_track
 from edgetrack.formats.retention import MIN_STEP_S, UNSET_BEFORE_S, uptime_s
 from edgetrack.outputs.base import Output
 from edgetrack.outputs.history.database import HEAT_GRID, SPAN_MS, Period, as_text, pack_path
@@ -36,28 +29,6 @@ _EVENTS_WITH_PICTURE = ("line_crossed", "zone_entered")
 _HEAT_EVERY_S = 30.0
 _HEAT_SLICE_MS = 1000  # a recording's heat is stored in slices, so that a part can be replaced
 _MAX_FRAME_GAP_S = 86_400
-
-
-class _Heat:
-    """The seconds that objects spent in each cell of a grid over the picture."""
-
-    def __init__(self) -> None:
-        self._seconds: defaultdict[tuple[int, int], float] = defaultdict(float)
-
-    def __bool__(self) -> bool:
-        return bool(self._seconds)
-
-    def add(self, sightings: Iterable[Sighting], size: tuple[int, int], seconds: float) -> None:
-        rows, columns = HEAT_GRID
-        for seen in sightings:
-            self._seconds[int(seen.y * rows / size[1]), int(seen.x * columns / size[0])] += seconds
-
-    def packed(self) -> bytes:
-        cells = np.zeros(HEAT_GRID, "<f4")
-        places = np.array(list(self._seconds), int).reshape(-1, 2)
-        rows, columns = places.clip(0, np.subtract(HEAT_GRID, 1)).T
-        np.add.at(cells, (rows, columns), list(self._seconds.values()))
-        return zlib.compress(cells.tobytes(), 1)
 
 
 class HistoryOutput(Output):
@@ -82,7 +53,8 @@ class HistoryOutput(Output):
         self._frame_ms = 0  # the time of day of the last frame
         self._background_span_ms: int | None = None  # the start of the span that has a background
         self._size = (0, 0)  # the first frame's size, to which the sightings refer
-        self._heat, self._heat_from_ms, self._heat_due = _Heat(), 0, 0.0
+        self._heat = defaultdict[tuple[int, int], float](float)  # seconds, by row and column
+        self._heat_from_ms, self._heat_due = 0, 0.0
         self._paths = PathRecorder()
         # the last pictures of tracks that left at the edge
         self._exit_pictures: dict[int, np.ndarray] = {}
@@ -156,16 +128,16 @@ class HistoryOutput(Output):
         span = self._extend_span(at_ms + period_ms)
         if self._replaces and at_ms // _HEAT_SLICE_MS != self._heat_from_ms // _HEAT_SLICE_MS:
             self._save_heat(span._replace(to_ms=at_ms))
-            self._heat, self._heat_from_ms = _Heat(), at_ms
+            self._heat.clear()
+            self._heat_from_ms = at_ms
         if span.from_ms != self._background_span_ms and result.picture:
             self._background_span_ms = span.from_ms
-            self._writer.put_background(span.source, at_ms, as_jpeg(shrunk(clean_picture(result))))
+            scene = snapshots.shrunk(clean_picture(result))
+            self._writer.put_background(span.source, at_ms, snapshots.as_jpeg(scene))
+        (rows, columns), (width, height) = HEAT_GRID, self._size
         lives = counts.journal.lives
-        self._heat.add(
-            (lives[n].last for n in result.camera_tracks.tolist() if n in lives),
-            self._size,
-            passed_s,
-        )
+        for seen in (lives[n].last for n in result.camera_tracks.tolist() if n in lives):
+            self._heat[int(seen.y * rows / height), int(seen.x * columns / width)] += passed_s
         if monotonic() >= self._heat_due:
             self._save_heat(span)
 
@@ -183,10 +155,8 @@ class HistoryOutput(Output):
         self._end_span()
         shapes = _outlines(counts)
         for key, zone in by_key(counts.zones).items():
-            inside = {
-                label: n for label, part in zone["classes"].items() if (n := part["occupancy"])
-            }
-            shapes["zones"][key]["inside"] = inside
+            inside = {label: part["occupancy"] for label, part in zone["classes"].items()}
+            shapes["zones"][key]["inside"] = {label: n for label, n in inside.items() if n}
         self._span = Period(at_ms, at_ms, self._run, self._name, json.dumps(shapes))
         self._heat_from_ms = at_ms
 
@@ -200,11 +170,15 @@ class HistoryOutput(Output):
     def _end_span(self) -> None:
         if self._span:
             self._save_heat(self._span)
-            self._span, self._heat = None, _Heat()
+            self._span = None
+            self._heat.clear()
 
     def _save_heat(self, span: Period) -> None:
         if self._heat:
-            cells = self._heat.packed()
+            grid = np.zeros(HEAT_GRID, "<f4")
+            rows, columns = np.clip(list(self._heat), 0, np.subtract(HEAT_GRID, 1)).T
+            np.add.at(grid, (rows, columns), list(self._heat.values()))
+            cells = zlib.compress(grid.tobytes(), 1)
             self._writer.put_heat(span._replace(from_ms=self._heat_from_ms, content=cells))
         self._heat_due = monotonic() + _HEAT_EVERY_S
 
@@ -218,12 +192,14 @@ class HistoryOutput(Output):
             if event["type"] == "track_ended":
                 self._exit_pictures.pop(camera_track(event), None)
             elif event["type"] in _EVENTS_WITH_PICTURE:
-                entry.picture = self._exit_pictures.get(camera_track(event))
-                if result and result.picture and (box := box_of(result, camera_track(event))):
+                track = camera_track(event)
+                entry.picture = self._exit_pictures.get(track)
+                if result and result.picture and (box := snapshots.box_of(result, track)):
                     image = clean_picture(result) if image is None else image
-                    entry.picture = close_up(image, box, outlines_of(result, event))
+                    outlines = snapshots.outlines_of(result, event)
+                    entry.picture = snapshots.close_up(image, box, outlines)
             elif event["type"] == "alert" and (shown := result or self._result) and shown.picture:
-                entry.picture = alert_picture(clean_picture(shown), shown, event)
+                entry.picture = snapshots.alert_picture(clean_picture(shown), shown, event)
             self._writer.add(entry)
 
     def _save_paths(self, pieces: Iterable[Piece], counts: Counts) -> None:
@@ -244,9 +220,8 @@ class HistoryOutput(Output):
         for track in set(last.camera_tracks.tolist()).difference(still_seen, [0]):
             if last.counts.journal.lives[track].last.at_edge:
                 lines = [line["points"] for line in last.counts.lines.values()]
-                self._exit_pictures[track] = close_up(
-                    clean_picture(last), box_of(last, track), lines
-                )
+                box = snapshots.box_of(last, track)
+                self._exit_pictures[track] = snapshots.close_up(clean_picture(last), box, lines)
 
     def close(self) -> None:
         self._end_span()
@@ -264,15 +239,12 @@ def _next_quarter(at_ms: int) -> int:
 
 
 def _outlines(counts: Counts) -> dict:
-    lines, zones = (
-        {
-            key: {"points": each["points"]}
-            | ({"unrecognised": True} if "unrecognised" in each else {})
-            for key, each in by_key(shapes).items()
-        }
-        for shapes in (counts.lines, counts.zones)
-    )
-    return {"size": counts.size, "lines": lines, "zones": zones}
+    outlines: dict = {"size": counts.size, "lines": {}, "zones": {}}
+    for kind in ("lines", "zones"):
+        for key, each in by_key(getattr(counts, kind)).items():
+            measured = {"unrecognised": True} if "unrecognised" in each else {}
+            outlines[kind][key] = {"points": each["points"], **measured}
+    return outlines
 
 
 def _occupancy(event: Event, counts: Counts) -> int | None:

@@ -3,10 +3,11 @@
 import json
 import sqlite3
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import datetime, tzinfo
+from functools import partial
 from itertools import groupby, islice
 from pathlib import Path
 from time import time
@@ -17,17 +18,16 @@ import numpy as np
 from edgetrack.counting import mean
 from edgetrack.errors import InputError
 from edgetrack.events import Event, camera_track
+from edgetrack.outputs.events import csv_text
 from edgetrack.outputs.history import counts, database, movements, times
-from edgetrack.outputs.history.counts import VISITORS, Query, Row, joined, read_spans
-from edgetrack.outputs.history.times import local
-from edgetrack.outputs.movements import COLUMNS, as_csv
+from edgetrack.outputs.history.counts import VISITORS, Query, Row, Rows, read_spans, watch_times
 
 _DISTRIBUTIONS = (("line", "line_crossed", "speed_m_s"), ("zone", "zone_left", "dwell_s"))
 
 _Visitor = tuple[str, int]  # run and ID, since IDs are unique only within a run
 _MERGED_WITHIN_S = 600  # merges up to this long after the range's end are applied
 
-_MOVEMENT_COLUMNS = ("start", "end", "source", *COLUMNS)
+_Counter = Callable[[sqlite3.Connection, Query, list[int]], Rows]  # takes the intervals' edges
 _ALL = Query()
 _MAX_ID = 2**63 - 1
 _UNSAVED_S = 10.0  # a running history may be this far behind the clock
@@ -107,19 +107,13 @@ class History:
         `gap_s` is how long it was not watched; if that is the whole interval, the figures are
         None. With `by_class` each row is split into its classes, so rows always add up.
         """
-        if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
-            return []
-        with database.reading(self.path) as connection:
-            return counts.count_rows(connection, query, boundaries_ms, zone, by_class)
+        return self._by_interval(partial(counts.count_rows, by_class=by_class), query, every, zone)
 
     def visitors(
         self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
     ) -> list[Row]:
         """A row of the kind "site" for each interval, over all sources; none without visits."""
-        if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
-            return []
-        with database.reading(self.path) as connection:
-            return _count_visitors(connection, query, boundaries_ms, zone)
+        return self._by_interval(_count_visitors, query, every, zone)
 
     def csv(self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None) -> str:
         """The counts by class; and the visitors, unless one source or shape is asked for."""
@@ -135,40 +129,37 @@ class History:
 
         The query's `shape` selects the movements from or to that line.
         """
-        if not (boundaries_ms := self._boundaries_ms(query, every, zone)):
-            return []
-        edges_ms = np.clip(boundaries_ms, query.start_ms, query.end_ms).tolist()
-        query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000)
-        with database.reading(self.path) as connection:
-            found = movements.count_movements(connection, query, edges_ms)
-        edges = [local(edge, zone).isoformat() for edge in edges_ms]
-        return [
-            dict(zip(_MOVEMENT_COLUMNS, (*edges[index : index + 2], *names, count), strict=True))
-            for (index, *names), count in sorted(found.items())
-        ]
+        return self._by_interval(movements.count_movements, query, every, zone)
 
     def movements_csv(
         self, query: Query = _ALL, every: str | None = None, zone: tzinfo | None = None
     ) -> str:
-        rows = (list(row.values()) for row in self.movements(query, every, zone))
-        return as_csv(_MOVEMENT_COLUMNS, ((row[:-1], row[-1]) for row in rows))
+        return csv_text(("start", "end", *movements.COLUMNS), self.movements(query, every, zone))
 
     def paths(self, query: Query) -> np.ndarray | None:
         """A picture of the paths of the query's source, or None if there are none."""
         with database.reading(self.path) as connection:
             return movements.draw_paths(connection, query)
 
-    def _boundaries_ms(self, query: Query, every: str | None, zone: tzinfo | None) -> list[int]:
+    def _by_interval(
+        self, count: _Counter, query: Query, every: str | None, zone: tzinfo | None
+    ) -> list[Row]:
+        """Cut the query's range into intervals, and give each row its interval's start and end."""
         if (extent := self.extent()) is None:
             return []
         start, end = query.range_within(extent)
         latest_ms = round(1000 * present(extent))
-        start_ms, end_ms = round(1000 * start), min(round(1000 * end), latest_ms)
-        if start_ms >= end_ms or not every:
-            return [start_ms, end_ms] if start_ms < end_ms else []
+        edges_ms = [round(1000 * start), min(round(1000 * end), latest_ms)]
+        if edges_ms[0] >= edges_ms[1]:
+            return []
         with database.reading(self.path) as connection:
-            *starts_ms, last_ms = times.boundaries(connection, start_ms, end_ms, every, zone)
-        return [*starts_ms, min(last_ms, latest_ms)]
+            if every:
+                edges_ms = times.boundaries(connection, edges_ms[0], edges_ms[1], every, zone)
+            edges_ms = np.clip(edges_ms, query.start_ms, min(query.end_ms, latest_ms)).tolist()
+            query = replace(query, start=edges_ms[0] / 1000, end=edges_ms[-1] / 1000)
+            edges = [times.local(edge, zone).isoformat() for edge in edges_ms]
+            rows = count(connection, query, edges_ms)
+            return [{"start": edges[index], "end": edges[index + 1]} | row for index, row in rows]
 
     def totals(self, query: Query) -> list[Row]:
         with database.reading(self.path) as connection:
@@ -186,7 +177,7 @@ class History:
         return {
             source: [
                 (max(from_ms, query.start_ms) / 1000, min(to_ms, query.end_ms) / 1000)
-                for from_ms, to_ms in joined(span for span in spans if span.source == source)
+                for from_ms, to_ms in counts.joined(span for span in spans if span.source == source)
             ]
             for source in sorted({span.source for span in spans})
         }
@@ -276,14 +267,20 @@ class History:
             if not (spans := read_spans(connection, query)):
                 return None
             source, shapes = spans[-1][2:]
+            rows = connection.execute(
+                f"SELECT cells FROM heat WHERE {counts.TOUCHING} AND source = ?3",
+                (query.start_ms, query.end_ms, source),
+            )
+            heat = (database.unpack_heat(cells) for (cells,) in rows)
+            seconds = sum(heat, np.zeros(database.HEAT_GRID))
             background = _value(connection, "SELECT jpeg FROM backgrounds WHERE source = ?", source)
-            return HeatMap(_read_heat(connection, source, query), background, shapes)
+            return HeatMap(seconds, background, shapes)
 
     def load_shapes(self) -> Any:
         """What `save_shapes` was last given, or None."""
         with database.reading(self.path) as connection:
-            row = connection.execute("SELECT body FROM drawn").fetchone()
-        return row and json.loads(row[0])
+            body = _value(connection, "SELECT body FROM drawn")
+        return None if body is None else json.loads(body)
 
     def save_shapes(self, shapes: Any) -> None:
         """Keeps the shapes that were drawn on the page: any JSON, in place of the last."""
@@ -292,12 +289,8 @@ class History:
 
     @contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:
-        path = self.path
-        with (
-            database.translate_errors(path),
-            closing(database.open_for_writing(path)) as file,
-            file,
-        ):
+        file = database.open_for_writing(self.path)
+        with database.translate_errors(self.path), closing(file), file:
             file.execute("BEGIN IMMEDIATE")
             yield file
 
@@ -314,8 +307,8 @@ def _as_now(body: str, shape: str | None, label: str | None) -> Event:
     return event | {kind: shape for kind in ("line", "zone") if shape and kind in event}
 
 
-def _value(connection: sqlite3.Connection, statement: str, key: object) -> Any:
-    return (connection.execute(statement, (key,)).fetchone() or [None])[0]
+def _value(connection: sqlite3.Connection, statement: str, *values: object) -> Any:
+    return (connection.execute(statement, values).fetchone() or [None])[0]
 
 
 def _clamped(number: int) -> int:
@@ -323,28 +316,13 @@ def _clamped(number: int) -> int:
     return min(max(number, 0), _MAX_ID)
 
 
-def _read_heat(connection: sqlite3.Connection, source: str, query: Query) -> np.ndarray:
-    """The sum over every span that touches the query's range."""
-    total = np.zeros(database.HEAT_GRID)
-    rows = connection.execute(
-        "SELECT cells FROM heat WHERE from_ms >= ? AND from_ms < ? AND to_ms > ? AND source = ?",
-        (query.start_ms - database.SPAN_MS, query.end_ms, query.start_ms, source),
-    )
-    for (cells,) in rows:
-        total += database.unpack_heat(cells)
-    return total
-
-
-def _count_visitors(
-    connection: sqlite3.Connection, query: Query, boundaries_ms: Sequence[int], zone: tzinfo | None
-) -> list[Row]:
+def _count_visitors(connection: sqlite3.Connection, query: Query, edges_ms: list[int]) -> Rows:
     """A row for each interval, or none if no visit lies in any.
 
     A visitor counts in each interval in which a visit of theirs started, and a visit, with its
     length, in the one in which it ended.
     """
-    edges_ms = np.clip(boundaries_ms, query.start_ms, query.end_ms).tolist()
-    query = Query(edges_ms[0] / 1000, edges_ms[-1] / 1000, label=query.label)
+    query = Query(query.start, query.end, label=query.label)
     visitors: list[set[_Visitor]] = [set() for _ in edges_ms[1:]]
     lengths: list[list[float]] = [[] for _ in edges_ms[1:]]
     merged = _merges(connection, query)
@@ -357,22 +335,15 @@ def _count_visitors(
             visitor = _run_id(event), event["track"]
             visitors[index].add(merged.get(visitor, visitor))
     if not any(visitors) and not any(lengths):
-        return []
-
-    watched = counts.watched_s(read_spans(connection, query), np.array(edges_ms)).round(3).tolist()
-    rows = []
-    for index, (ids, seconds) in enumerate(zip(visitors, lengths, strict=True)):
-        start_ms, end_ms = edges_ms[index : index + 2]
-        visits = len(seconds)
-        figures = len(ids), visits, mean(sum(seconds), visits), max(seconds, default=None)
-        rows.append(
-            {"start": local(start_ms, zone).isoformat(), "end": local(end_ms, zone).isoformat()}
-            | {"kind": "site", "class": query.label, "watched_s": watched[index]}
-            | {"gap_s": round((end_ms - start_ms) / 1000 - watched[index], 3)}
-            | dict.fromkeys(VISITORS)
-            | dict(zip(VISITORS, figures, strict=True) if watched[index] or ids or seconds else ())
-        )
-    return rows
+        return
+    for index, watch in enumerate(watch_times(read_spans(connection, query), edges_ms)):
+        ids, seconds = visitors[index], lengths[index]
+        row = {"kind": "site", "class": query.label} | watch | dict.fromkeys(VISITORS)
+        if watch["watched_s"] or ids or seconds:
+            visits = len(seconds)
+            figures = len(ids), visits, mean(sum(seconds), visits), max(seconds, default=None)
+            row |= zip(VISITORS, figures, strict=True)
+        yield index, row
 
 
 def _merges(connection: sqlite3.Connection, query: Query) -> dict[_Visitor, _Visitor]:

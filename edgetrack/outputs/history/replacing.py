@@ -16,17 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgetrack.events import Event, camera_track, shape_key
-from edgetrack.outputs.history.database import (
-    INSERT_EVENT,
-    MAX_TRACK_MS,
-    REPEATED,
-    SPAN_MS,
-    ZONE_READINGS,
-    Period,
-    pack_path,
-    unpack_heat,
-    unpack_path,
-)
+from edgetrack.outputs.history import database
+from edgetrack.outputs.history.database import MAX_TRACK_MS, REPEATED, SPAN_MS, Period, unpack_path
 from edgetrack.outputs.history.names import forget_unwatched
 
 _ROUNDING_MS = 1  # by which two passes may differ about the time of one frame
@@ -50,10 +41,8 @@ def _cut(file: sqlite3.Connection, span: Period) -> None:
                     file.execute(f"REPLACE INTO {table} VALUES (?{', ?' * (len(row) - 1)})", part)
     times = span.from_ms - _ROUNDING_MS, span.to_ms - _ROUNDING_MS
     for table in ("events", "seams"):
-        statement = (
-            f"DELETE FROM {table} WHERE at_ms >= ? AND at_ms < ? AND run != ? AND source = ?"
-        )
-        file.execute(statement, (*times, span.run, span.source))
+        others = "at_ms >= ? AND at_ms < ? AND run != ? AND source = ?"
+        file.execute(f"DELETE FROM {table} WHERE {others}", (*times, span.run, span.source))
 
 
 def _span_part(file: sqlite3.Connection, old: Period, start_ms: int, end_ms: int) -> str:
@@ -62,7 +51,7 @@ def _span_part(file: sqlite3.Connection, old: Period, start_ms: int, end_ms: int
     for name, label, occupancy in file.execute(
         "SELECT shape, class, occupancy FROM events WHERE at_ms >= ? AND at_ms < ? AND run = ? "
         "AND source = ? AND type IN (?, ?, ?) AND occupancy IS NOT NULL ORDER BY at_ms, id",
-        (old.from_ms, start_ms, old.run, old.source, *ZONE_READINGS),
+        (old.from_ms, start_ms, old.run, old.source, *database.ZONE_READINGS),
     ):
         if name in shapes["zones"]:
             shapes["zones"][name]["inside"][label] = occupancy
@@ -72,13 +61,14 @@ def _span_part(file: sqlite3.Connection, old: Period, start_ms: int, end_ms: int
 def _heat_part(file: sqlite3.Connection, old: Period, start_ms: int, end_ms: int) -> bytes:
     """A heat map has no times, so a part keeps its share."""
     share = (end_ms - start_ms) / (old.to_ms - old.from_ms)
-    return zlib.compress((unpack_heat(old.content) * share).astype("<f4").tobytes(), 1)
+    return zlib.compress((database.unpack_heat(old.content) * share).astype("<f4").tobytes(), 1)
 
 
 def _path_part(file: sqlite3.Connection, old: Period, start_ms: int, end_ms: int) -> bytes:
     times, xs, ys = unpack_path(old.content, old.from_ms).T
     kept = np.array([start_ms, *times[(times > start_ms) & (times < end_ms)], end_ms])
-    return pack_path(np.column_stack([kept, *(np.interp(kept, times, v) for v in (xs, ys))]))
+    points = np.column_stack([kept, np.interp(kept, times, xs), np.interp(kept, times, ys)])
+    return database.pack_path(points)
 
 
 class _Present(NamedTuple):
@@ -96,9 +86,7 @@ class Pass:
         self._places, self._period_ms = _places(first), period_ms
         self._settle_ms = 1000 + 3 * period_ms  # until a new tracker has found all who are in view
         self._early: list[tuple] | None = None  # rows of `events`, each with its picture
-        self._vanished: set[int] = (
-            set()
-        )  # earlier tracks, last seen before this pass but ended in it
+        self._vanished: set[int] = set()  # earlier tracks, last seen before it but ended in it
 
     def replace(self, file: sqlite3.Connection, span: Period) -> None:
         """Make room for a span of this pass, as far as it has come."""
@@ -123,14 +111,12 @@ class Pass:
             "WHERE at_ms >= ? AND at_ms < ? AND source = ?",
             (start_ms - _ROUNDING_MS, start_ms + _MAX_LOST_MS, self._source),
         )
+        soon_ms = start_ms + self._settle_ms // 2
         return [
             row
             for row in rows
             if row[3:5] in unmoved
-            and (
-                row[0] < start_ms + self._settle_ms // 2
-                or camera_track(json.loads(row[10])) in self._vanished
-            )
+            and (row[0] < soon_ms or camera_track(json.loads(row[10])) in self._vanished)
         ]
 
     def join_edges(self, file: sqlite3.Connection) -> None:
@@ -159,9 +145,8 @@ class Pass:
             (REPEATED, at_ms - 2 * self._period_ms, until_ms, self._source, after.run),
         )
         vanished = self._vanished if at_ms < self._start_ms else set()
-        earlier = {
-            n: p for n, p in self._present(file, before, at_ms, -1).items() if n not in vanished
-        }
+        earlier = self._present(file, before, at_ms, -1)
+        earlier = {track: each for track, each in earlier.items() if track not in vanished}
         pairs = _paired(earlier, self._present(file, after, at_ms, 1))
         links = [[old, new] for old, new, is_certain in pairs if is_certain]
         links += [[old, -old] for old in sorted(vanished)]  # their movements stay open too
@@ -201,9 +186,7 @@ class Pass:
             track = camera_track(event := json.loads(row[10]))
             was_cut = row[1] == run and row[0] < self._end_ms - _ROUNDING_MS
             if was_cut and track in tracks and _subject(track, event) not in seen:
-                number = file.execute(INSERT_EVENT, row).lastrowid
-                if jpeg:
-                    file.execute("INSERT INTO pictures VALUES (?, ?)", (number, jpeg))
+                database.insert_event(file, row, jpeg)
                 restored.append(event)
         return restored
 

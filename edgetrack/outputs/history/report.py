@@ -14,18 +14,11 @@ import numpy as np
 
 from edgetrack.counting import FROM_M_S, unrecognised
 from edgetrack.outputs import document
+from edgetrack.outputs.history import tables
 from edgetrack.outputs.history.counts import Query, Row
 from edgetrack.outputs.history.movements import MAX_PATHS
 from edgetrack.outputs.history.reader import Distribution, HeatMap, History
-from edgetrack.outputs.history.tables import (
-    Key,
-    by_series,
-    duration,
-    known_figures,
-    period,
-    speed,
-    visitor_tables,
-)
+from edgetrack.outputs.history.tables import Key, by_series, duration, known_figures, period, speed
 from edgetrack.outputs.history.times import interval_s
 from edgetrack.outputs.movements import route_name
 
@@ -71,11 +64,10 @@ class Report:
         if not every or length_s / interval_s(every) > _MAX_BARS:
             suitable = (each for each in _INTERVALS if length_s / interval_s(each) <= _USUAL_BARS)
             every = next(suitable, _INTERVALS[-1])
-        self._every_s = interval_s(every)
+        self._every, self._every_s = every, interval_s(every)
         self._totals = {key: rows[0] for key, rows in by_series(history.counts(query)).items()}
         self._classes = by_series(history.counts(query, by_class=True))
         self._intervals = by_series(history.counts(query, every, zone))
-        self._every = every
         self._distributions = history.distributions(query)
         self._hours: dict[Key, list[Row]] = {}
         if length_s > 2 * _DAY_S:
@@ -86,13 +78,13 @@ class Report:
         only = f" Only the class {self._query.label} is counted." if self._query.label else ""
         parts = [document.paragraph(f"{period(self._start, self._end, self._zone)}.{only}")]
         parts.append(self._overview())
-        for title, header, rows, _ in visitor_tables(self._history.visitors(self._query), False):
+        visitors = self._history.visitors(self._query)
+        for title, header, rows, _ in tables.visitor_tables(visitors, timed=False):
             note = "Someone who stays away for long, or over a restart, counts again."
             parts.append(document.section(title, note, document.table(header, rows)))
         for source, watched in self._history.watched(self._query).items():
-            if keys := [
-                k for k, row in self._totals.items() if k[0] == source and _is_watched([row])
-            ]:
+            own = {key: row for key, row in self._totals.items() if key[0] == source}
+            if keys := [key for key, row in own.items() if _is_watched([row])]:
                 parts += self._movement_sections(source, [k[2] for k in keys if k[1] == "line"])
                 parts += [self._series(key) for key in keys if key[1] != "source"]
                 parts.append(self._source(source, watched))
@@ -172,9 +164,8 @@ class Report:
             yield _distribution_chart(distribution, scale, unit)
         if len(classes := self._classes[key]) > 1:
             headings, cells = known_figures(classes, self._unit)
-            body = (
-                [row["class"] or "none", *texts] for row, texts in zip(classes, cells, strict=True)
-            )
+            labels = (row["class"] or "none" for row in classes)
+            body = ([label, *texts] for label, texts in zip(labels, cells, strict=True))
             yield "<h3>By class</h3>" + _scrollable(document.table(["", *headings], body))
 
     def _source(self, source: str, watched: list[tuple[float, float]]) -> str:
@@ -252,9 +243,8 @@ def _bar_chart(rows: Sequence[Row], kind: str, every_s: int) -> str:
         notes += [f"not watched for {duration(row['gap_s'])}"] if row["gap_s"] else []
         shapes.append(f"<g><title>{_interval_name(start, every_s)}: {', '.join(notes)}</title>")
         if unwatched := row["gap_s"] / (row["gap_s"] + row["watched_s"] or 1):
-            shapes.append(
-                document.bar(index * width, width, 1, f"{_GREY}{round(16 + 69 * unwatched):02x}")
-            )
+            shade = f"{_GREY}{round(16 + 69 * unwatched):02x}"
+            shapes.append(document.bar(index * width, width, 1, shade))
         for number, (column, _, colour) in enumerate(bars):
             left = width * (index + 0.1) + bar_width * (number % side_by_side)
             shapes.append(document.bar(left, bar_width, (row[column] or 0) / grid[-1], colour))
@@ -267,7 +257,7 @@ def _bar_chart(rows: Sequence[Row], kind: str, every_s: int) -> str:
 
 def _interval_name(start: datetime, every_s: int) -> str:
     day = f"{start:%a} {start.day} {start:%b}"
-    return day if every_s >= 86_400 else f"{day} {_clock(start, every_s)}"
+    return day if every_s >= _DAY_S else f"{day} {_clock(start, every_s)}"
 
 
 def _clock(start: datetime, every_s: int) -> str:
@@ -277,7 +267,7 @@ def _clock(start: datetime, every_s: int) -> str:
 def _time_ticks(starts: Sequence[datetime], every_s: int) -> dict[int, str]:
     """Tick labels by bar index. A chart of several days has its ticks at midnight."""
     days = [n for n, at in enumerate(starts) if not n or at.date() != starts[n - 1].date()]
-    if len(days) > 3 or every_s >= 86_400:
+    if len(days) > 3 or every_s >= _DAY_S:
         days = days[starts[0].hour > 0 :]
         years = " %Y" if (starts[-1] - starts[0]).days > 300 else ""
         chosen = days[:: math.ceil(len(days) / _MAX_TICKS)]
@@ -319,9 +309,8 @@ def _week_table(hours: Sequence[Row]) -> str:
     def cell(mean: float | None) -> str:
         if mean is None:
             return "<td></td>"
-        return (
-            f'<td style="background:rgb(47 126 216/{0.04 + 0.7 * mean / most:.2f})">{mean:.0f}</td>'
-        )
+        shade = f"background:rgb(47 126 216/{0.04 + 0.7 * mean / most:.2f})"
+        return f'<td style="{shade}">{mean:.0f}</td>'
 
     head = "".join(f"<th>{hour}</th>" for hour in range(24))
     body = "".join(
@@ -373,8 +362,7 @@ def _outline(name: str, points: np.ndarray, height: int) -> str:
         tip = centre + _ARROW_PX * inward
         paths += [np.array([centre, tip, tip - 10 * inward + 7 * along, tip])]
         paths += [np.array([tip, tip - 10 * inward - 7 * along])]
+        centre = centre - (0, _ARROW_PX + 8)  # the name stands clear of the arrow
     drawn = "".join("M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in path) + "Z" for path in paths)
-    x, y = (centre - (0, _ARROW_PX + 8 if len(points) == 2 else 0)).clip(
-        30, (_HEAT_WIDTH - 30, height - 9)
-    )
+    x, y = centre.clip(30, (_HEAT_WIDTH - 30, height - 9))
     return f'<path d="{drawn}"/><text x="{x:.0f}" y="{y:.0f}">{escape(name)}</text>'

@@ -65,6 +65,14 @@ def interval_s(every: str) -> int:
     return length_s
 
 
+def check_intervals(range_s: float, every: str, limit: int) -> None:
+    if range_s / interval_s(every) > limit:
+        raise InputError(
+            f"That makes over {limit:,} intervals of {every}. Choose longer ones, or a shorter "
+            "time range."
+        )
+
+
 def boundaries(
     connection: sqlite3.Connection, start_ms: int, end_ms: int, every: str, zone: tzinfo | None
 ) -> list[int]:
@@ -75,11 +83,7 @@ def boundaries(
     gaps = ((a + 2 * SPAN_MS, b) for (a,), (b,) in pairwise(stored) if b - a > gap_ms)
     edges = [start_ms, *chain.from_iterable(gaps), end_ms]
     parts = list(zip(edges[::2], edges[1::2], strict=True))
-    if sum(end - start for start, end in parts) / 1000 / length_s > _MAX_INTERVALS:
-        raise InputError(
-            f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, or a "
-            "shorter time range."
-        )
+    check_intervals(sum(end - start for start, end in parts) / 1000, every, _MAX_INTERVALS)
     return [boundary for part in parts for boundary in _covering(*part, length_s, zone)]
 
 
@@ -107,9 +111,8 @@ def _boundaries_from(day: datetime, length_s: int, zone: tzinfo | None) -> Itera
 
 def _instants(wall: datetime, length_s: int, zone: tzinfo | None) -> list[int]:
     """The instants of a local time: two when daylight saving ends, and none when it is skipped."""
-    first, second = (
-        1000 * round(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1)
-    )
+    first = 1000 * round(wall.replace(tzinfo=zone, fold=0).timestamp())
+    second = 1000 * round(wall.replace(tzinfo=zone, fold=1).timestamp())
     if first <= second:
         return [first, second] if length_s <= _HOUR_S else [first]
     jumps_here = local(first - 1000, zone).replace(tzinfo=None) < wall

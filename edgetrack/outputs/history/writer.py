@@ -39,7 +39,6 @@ _MAX_PENDING_PICTURES = 5000
 _TRIES_AT_CLOSE = 2
 _DAY_MS = 86_400_000
 
-_INSERT_PICTURE = "INSERT INTO pictures VALUES (?, ?)"
 _UNWATCHED = "SELECT source FROM shapes EXCEPT SELECT source FROM spans"
 _WRITTEN = "SELECT from_ms FROM spans UNION SELECT coalesce(min(at_ms), 0) FROM events"
 # Runs dated before ?2 or after ?3 had a wrong clock. They expire with a span that was stored after
@@ -176,9 +175,7 @@ class Writer:
         self._connection, self._identity = connection, os.stat(self.path)
         with database.translate_errors(self.path):
             # The ID of the last event from before this run.
-            (self.earlier_id,) = connection.execute(
-                "SELECT coalesce(max(id), 0) FROM events"
-            ).fetchone()
+            self.earlier_id = connection.execute("SELECT max(id) FROM events").fetchone()[0] or 0
         for source, shapes in list(self._declared.items()):  # a new file does not know them
             self._step(partial(names.declare, source=source, shapes=shapes))
         return connection
@@ -260,9 +257,7 @@ class Writer:
                     entry.change(connection)
                     continue
                 row = (*entry.row(), *self._correction(entry))
-                number = connection.execute(database.INSERT_EVENT, row).lastrowid
-                if entry.picture is not None:
-                    connection.execute(_INSERT_PICTURE, (number, entry.picture))
+                database.insert_event(connection, row, entry.picture)
             self._upsert(connection, self._unsaved_rows if stepped else {})
             if self._retention and monotonic() >= self._prune_due:
                 self._pruning = self._prune(connection, self._retention)

@@ -1,40 +1,44 @@
-"""The routes that change the run: its shapes, ground points and alerts, and holding a recording."""
+"""The routes that change the run: cameras, shapes, ground points, alerts, holding a recording."""
 
 import asyncio
 import json
 import re
 import threading
+from base64 import b64encode
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from hashlib import sha256
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
+from urllib.parse import quote
 from uuid import uuid4
 
 from aiohttp import web
 from pydantic import ValidationError
 
+from edgetrack.classes import class_numbers
 from edgetrack.counting.alerts import check_rule
 from edgetrack.counting.shapes import MAX_DELETED, classes_of
 from edgetrack.counting.speed import GroundPlane
 from edgetrack.drawing.controls import Controls
-from edgetrack.errors import InputError, suggestion
+from edgetrack.drawing.snapshots import as_jpeg, shrunk
+from edgetrack.errors import InputError, redact, suggestion
 from edgetrack.outputs.checks import undated
 from edgetrack.outputs.history import History
-from edgetrack.outputs.history.drawn import KINDS
-from edgetrack.outputs.serve.view import VERSION, View
+from edgetrack.outputs.history.drawn import KINDS, Drawn, as_plain
+from edgetrack.outputs.history.writer import Writer
+from edgetrack.outputs.serve.view import View, versioned
 from edgetrack.settings import load_settings
 from edgetrack.settings.alerts import Rule
 from edgetrack.settings.live import CountingShape, Ground, ShapesInForce, clash
-
-if TYPE_CHECKING:
-    from edgetrack.outputs.history.drawn import Drawn
-    from edgetrack.outputs.history.writer import Writer
 
 MAX_BODY_BYTES = 2**20  # room for the most shapes and corners that the settings take
 _BODY_WAIT_S = 10.0
 _COUNTED = ("lines", "zones")
 _ID = re.compile(r"[^\ud800-\udfff]{1,100}")
+_PREVIEW_PX, _BLURRED_PREVIEW_PX = 640, 24
+_MAX_AT_ONCE = 4  # each may wait for a camera, and holds a thread meanwhile
 
 
 class Changes:
@@ -43,8 +47,8 @@ class Changes:
         views: Sequence[View],
         controls: Controls,
         given: ShapesInForce,
-        drawn: "Drawn | None",
-        history: "Writer | None",
+        drawn: Drawn | None,
+        history: Writer | None,
     ) -> None:
         """`given` are the settings' own shapes. Without a history, shapes cannot be changed."""
         self._views, self._controls, self._given = views, controls, given
@@ -77,16 +81,15 @@ class Changes:
             self._controls.counting, self.revision = counting, _revision(counting)
             for kind in _COUNTED:
                 kept = {shape.key for shape in getattr(counting, kind)}
-                self._deleted[kind].extendleft(
-                    s for s in getattr(before, kind) if s.key not in kept
-                )
+                deleted = (shape for shape in getattr(before, kind) if shape.key not in kept)
+                self._deleted[kind].extendleft(deleted)
             for view in list(self._views):
                 self._history.declare(view.source.name, counting)
 
     async def _shapes(self, request: web.Request) -> web.Response:
-        answer = {"version": VERSION, "revision": self.revision, "editable": self.editable}
-        answer |= {**_plain(self._controls.counting), "settings": _plain(self._given)}
-        return web.json_response(answer)
+        revision = self.revision  # read first, so that it is never newer than the shapes
+        now, given = _plain(self._controls.counting), _plain(self._given)
+        return versioned(revision=revision, editable=self.editable, **now, settings=given)
 
     async def _put_shapes(self, request: web.Request) -> web.Response:
         if not self.editable:
@@ -125,9 +128,8 @@ class Changes:
     def _check(self, item: CountingShape | Ground | Rule, counting: ShapesInForce) -> None:
         views = list(self._views)
         if item.source is not None and item.source not in (names := [v.source.name for v in views]):
-            raise InputError(
-                f"This run has no source {item.source!r}. {suggestion(item.source, names)}"
-            )
+            hint = suggestion(item.source, names)
+            raise InputError(f"This run has no source {item.source!r}. {hint}")
         if isinstance(item, Ground):
             GroundPlane(item.points, item.metres)
             return
@@ -146,7 +148,88 @@ class Changes:
         self._controls.held = held
         if self._controls.ended and not held:
             self._controls.stop()
-        return web.json_response({"version": VERSION, "held": held})
+        return versioned(held=held)
+
+
+class CameraRoutes:
+    """No answer holds more of an address than its scheme, host and port."""
+
+    def __init__(
+        self, views: Sequence[View], controls: Controls, changes: Changes, blurs: bool
+    ) -> None:
+        self._views, self._controls, self._changes, self._blurs = views, controls, changes, blurs
+        self._under_way = 0
+
+    def table(self) -> list[web.RouteDef]:
+        return [web.get("/api/cameras", self._cameras), web.put("/api/cameras", self._put)]
+
+    async def _cameras(self, request: web.Request) -> web.Response:
+        setup, classes = self._controls.cameras, self._controls.counting.classes
+        places = setup.places() if setup else {}
+        cameras = [
+            {
+                "name": view.source.name,
+                "place": places.get(view.source.name) if view.source.from_page else None,
+                "classes": classes.get(view.source.name, []),
+                "known_classes": sorted(set(view.class_names.values())),
+            }
+            for view in self._views
+        ]
+        return versioned(editable=bool(setup), classes=classes.get("", []), cameras=cameras)
+
+    async def _put(self, request: web.Request) -> web.Response:
+        body = await json_object(request)
+        if self._under_way >= _MAX_AT_ONCE:
+            raise web.HTTPTooManyRequests(text="Other cameras are being tried. Wait a moment.")
+        self._under_way += 1
+        work = asyncio.ensure_future(asyncio.to_thread(self._change, body))
+        work.add_done_callback(self._ended)
+        try:
+            answer = await asyncio.shield(work)
+        except InputError as error:
+            raise InputError(redact(str(error))) from None
+        return versioned(**answer) if answer else await self._cameras(request)
+
+    def _ended(self, work: asyncio.Future) -> None:
+        self._under_way -= 1
+        _ = work.cancelled() or work.exception()  # its sender may have gone
+
+    def _change(self, body: dict[str, Any]) -> dict[str, Any] | None:
+        setup = self._controls.cameras
+        match body:
+            case {"camera": str(name), "classes": list(classes)} if self._changes.editable:
+                self._set_classes(name, classes)
+            case _ if setup is None:
+                raise web.HTTPForbidden(
+                    text="Cameras can be changed only with --history, once the model has loaded, "
+                    "and not with server.hold or --detections."
+                )
+            case {"test": True, "address": str()}:
+                frame, fps = setup.test(_address(body))
+                picture = shrunk(frame.image, _BLURRED_PREVIEW_PX if self._blurs else _PREVIEW_PX)
+                jpeg, size = b64encode(as_jpeg(picture)).decode(), frame.picture.size[::-1]
+                return {"size": size, "fps": round(fps, 1), "jpeg": jpeg, "blurred": self._blurs}
+            case {"add": str(name), "address": str()}:
+                setup.add(name, _address(body), if_away=body.get("if_away") is True)
+            case {"camera": str(name), "name": str(new)}:
+                setup.rename(name, new, lambda: self._changes.apply(partial(_moved, name, new)))
+            case {"camera": str(name), "remove": True}:
+                setup.rename(name, None, lambda: self._changes.apply(partial(_moved, name, None)))
+            case _:
+                raise InputError(
+                    "Send `test` or `add` with an `address`, or a `camera` with its new `name`, "
+                    "its `classes` or `remove`."
+                )
+        return None
+
+    def _set_classes(self, name: str, classes: list[Any]) -> None:
+        view = next((view for view in self._views if view.source.name == name), None)
+        if view is None or not all(isinstance(each, str) for each in classes):
+            raise InputError("Name a camera of this run, and give its classes as a list of names.")
+        if not self._controls.models or not self._controls.models.picks_classes(view.source):
+            raise InputError("A camera's classes can be chosen only with a model that has loaded.")
+        class_numbers(classes, view.class_names)
+        self._changes.apply(lambda now: {"classes": now.classes | {name: classes}})
 
 
 async def json_object(request: web.Request) -> dict[str, Any]:
@@ -214,14 +297,38 @@ def _following(rule: Rule, before: ShapesInForce, after: ShapesInForce) -> Rule:
 
 
 def _plain(counting: ShapesInForce) -> dict[str, Any]:
-    return {
-        kind: [
-            each.model_dump(mode="json", exclude_defaults=True) for each in getattr(counting, kind)
-        ]
-        for kind in KINDS
-    }
+    return {kind: as_plain(getattr(counting, kind)) for kind in KINDS}
 
 
 def _revision(counting: ShapesInForce) -> str:
     """The same for the same shapes, in any run."""
     return sha256(json.dumps([_plain(counting), counting.classes]).encode()).hexdigest()[:16]
+
+
+def _address(body: dict[str, Any]) -> str:
+    """The address, with any `username` and `password` of the body in it."""
+    address = body["address"].strip()
+    login = [body.get(key) or "" for key in ("username", "password")]
+    if not all(isinstance(each, str) for each in login):
+        raise InputError("The user name and the password must be texts.")
+    scheme, separator, rest = address.partition("://")
+    if not (any(login) and separator):
+        return address
+    if "@" in rest:
+        raise InputError("Give the login either in the address or in its own fields.")
+    username, password = (quote(each, "", errors="replace") for each in login)
+    return f"{scheme}://{username}:{password}@{rest}"
+
+
+def _moved(old: str, new: str | None, counting: ShapesInForce) -> dict[str, Any]:
+    """A camera's own shapes, alerts and classes go with it, or with None are deleted."""
+    fields: dict[str, Any] = {
+        kind: [
+            each.model_copy(update={"source": new}) if each.source == old else each
+            for each in getattr(counting, kind)
+            if new or each.source != old
+        ]
+        for kind in KINDS
+    }
+    classes = {(new if name == old else name): each for name, each in counting.classes.items()}
+    return fields | {"classes": {name: each for name, each in classes.items() if name is not None}}

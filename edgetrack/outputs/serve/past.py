@@ -16,10 +16,10 @@ from edgetrack.errors import InputError
 from edgetrack.events import Event
 from edgetrack.outputs.history import History, Query, parse_time, parse_zone
 from edgetrack.outputs.history.reader import Stored, present
-from edgetrack.outputs.history.times import interval_s
+from edgetrack.outputs.history.times import check_intervals
 from edgetrack.outputs.history.writer import Writer
 from edgetrack.outputs.serve.changes import json_object
-from edgetrack.outputs.serve.view import VERSION
+from edgetrack.outputs.serve.view import versioned
 
 T = TypeVar("T")
 _MAX_IN_MEMORY = 10_000  # events kept in memory when there is no history
@@ -63,26 +63,20 @@ class HistoryRoutes:
         start, end = await self._read(History.extent) or (None, None)
         known = await self._read(History.shapes)
         shapes = [{"source": s.source, "kind": s.kind, "name": s.name} for s in known]
-        return web.json_response(
-            {"version": VERSION, "from_s": start, "to_s": end, "shapes": shapes}
-        )
+        return versioned(from_s=start, to_s=end, shapes=shapes)
 
     async def _totals(self, request: web.Request) -> web.Response:
         query = _query(request)
         if request.query.get("this_run") and self._writer:
             query = replace(query, after=self._writer.earlier_id)
-        rows = await self._read(lambda history: history.totals(query))
-        return web.json_response({"version": VERSION, "rows": rows})
+        return versioned(rows=await self._read(lambda history: history.totals(query)))
 
     async def _correct(self, request: web.Request) -> web.Response:
         body, number = await json_object(request), int(request.match_info["event"])
         struck, label = body.get("struck", False), body.get("class")
         is_name = isinstance(label, str) and label.isprintable() and 0 < len(label.strip()) <= 100
-        if not (
-            isinstance(struck, bool)
-            and (label is None or is_name)
-            and body.keys() & {"struck", "class"}
-        ):
+        is_valid = isinstance(struck, bool) and (label is None or is_name)
+        if not (is_valid and body.keys() & {"struck", "class"}):
             raise InputError('Send "struck" as true or false, or "class" as a name or null.')
         label = label and label.strip()
 
@@ -93,7 +87,7 @@ class HistoryRoutes:
             self._writer.stored += 1  # so that every page asks again
 
         await self._read(correct)
-        return web.json_response({"version": VERSION, "struck": struck, "class": label})
+        return versioned(**{"struck": struck, "class": label})
 
     async def _clip(self, request: web.Request) -> web.StreamResponse:
         from edgetrack.outputs.clips import CLIP_NAME
@@ -104,13 +98,11 @@ class HistoryRoutes:
         return web.FileResponse(self._clips / name)
 
     async def _counts(self, request: web.Request) -> web.Response:
-        rows = await self._read(
-            lambda history: history.counts(*_counts_arguments(history, request), True)
-        )
-        return web.json_response({"version": VERSION, "rows": rows})
+        rows = await self._read(lambda history: history.counts(*_intervals(history, request), True))
+        return versioned(rows=rows)
 
     async def _csv(self, request: web.Request) -> web.Response:
-        text = await self._read(lambda history: history.csv(*_counts_arguments(history, request)))
+        text = await self._read(lambda history: history.csv(*_intervals(history, request)))
         headers = {"Content-Disposition": 'attachment; filename="counts.csv"'}
         return web.Response(text=text, content_type="text/csv", headers=headers)
 
@@ -132,9 +124,8 @@ class HistoryRoutes:
             | ({"struck": True} if struck else {})
             for number, at, has_picture, event, struck in found[:limit]
         ]
-        answer = {"version": VERSION, "events": events, "more": len(found) > limit}
         forgotten = 0 if self._history else self._total - len(self._latest)
-        return web.json_response(answer | {"forgotten": forgotten})
+        return versioned(events=events, more=len(found) > limit, forgotten=forgotten)
 
     async def _picture(self, request: web.Request) -> web.Response:
         jpeg = await self._read(lambda history: history.picture(int(request.match_info["event"])))
@@ -146,17 +137,11 @@ class HistoryRoutes:
         self._readers.shutdown(cancel_futures=True)
 
 
-def _counts_arguments(
-    history: History, request: web.Request
-) -> tuple[Query, str | None, tzinfo | None]:
+def _intervals(history: History, request: web.Request) -> tuple[Query, str | None, tzinfo | None]:
     query, every = _query(request), request.query.get("every") or None
     if every and (extent := history.extent()):
         start, end = query.range_within(extent)
-        if (min(end, present(extent)) - start) / interval_s(every) > _MAX_INTERVALS:
-            raise InputError(
-                f"That makes over {_MAX_INTERVALS:,} intervals of {every}. Choose longer ones, "
-                "or a shorter time range."
-            )
+        check_intervals(min(end, present(extent)) - start, every, _MAX_INTERVALS)
     return query, every, parse_zone(request.query.get("timezone"))
 
 

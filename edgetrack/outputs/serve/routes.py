@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.resources import files
+from itertools import product
+from math import inf
 from pathlib import PurePath
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -20,7 +22,7 @@ from edgetrack.drawing.colours import track_colour
 from edgetrack.drawing.controls import Controls
 from edgetrack.drawing.site_map import TRAIL_S
 from edgetrack.events import Event
-from edgetrack.outputs.serve.view import VERSION, View
+from edgetrack.outputs.serve.view import VERSION, View, versioned
 
 if TYPE_CHECKING:
     from edgetrack.outputs.mqtt import Publisher
@@ -49,10 +51,10 @@ _KEPT_S = 5.0
 _LONGEST_NAME = 64
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
-_PAGE = {
-    f"/{file.name}".removesuffix("index.html"): file
+_PAGE = {  # each file's text and type, by its path
+    f"/{file.name}".removesuffix("index.html"): (file.read_text(encoding="utf-8"), kind)
     for file in (files("edgetrack.outputs.serve") / "page").iterdir()
-    if PurePath(file.name).suffix in _TYPES
+    if (kind := _TYPES.get(PurePath(file.name).suffix))
 }
 PUBLIC = {*_PAGE, "/healthz"}  # these show no data, and need no token
 
@@ -103,35 +105,27 @@ class Metrics(Collector):
                     family.add_sample(name, {**labels, "quantile": quantile}, ms / 1000)
         return family
 
-    def _counts(self) -> Iterator[Metric]:
-        counted = [(view.source.name, view.counts()) for view in self._views]
-        crossings = CounterMetricFamily(
-            "edgetrack_line_crossings",
-            "Tracks that crossed.",
-            labels=["source", "line", "class", "direction"],
-        )
-        for source, counts in counted:
-            for name, line in counts["lines"].items():
-                for label, figures in line["classes"].items():
-                    for direction in ("in", "out"):
-                        crossings.add_metric([source, name, label, direction], figures[direction])
-        yield crossings
+    def _counts(self) -> list[Metric]:
+        meaning, labels = "Tracks that crossed.", ["source", "line", "class", "direction"]
+        crossings = CounterMetricFamily("edgetrack_line_crossings", meaning, labels=labels)
         meaning, labels = "Things that crossed with no track.", ["source", "line"]
         missed = CounterMetricFamily("edgetrack_line_unrecognised", meaning, labels=labels)
-        for source, counts in counted:
-            for name, line in counts["lines"].items():
-                if "unrecognised" in line:
-                    missed.add_metric([source, name], line["unrecognised"])
-        yield missed
+        zones = {}
         for kind, key, meaning in _PER_ZONE:
             metric = f"edgetrack_zone_{key}".replace("dwell_s", "dwell_seconds")
-            family = kind(metric, meaning, labels=["source", "zone", "class"])
-            for source, counts in counted:
-                for name, zone in counts["zones"].items():
-                    for label, figures in zone["classes"].items():
-                        if figures[key] is not None:
-                            family.add_metric([source, name, label], figures[key])
-            yield family
+            zones[key] = kind(metric, meaning, labels=["source", "zone", "class"])
+        for view in self._views:
+            source, counts = view.source.name, view.counts()
+            for name, line in counts["lines"].items():
+                for (label, figures), way in product(line["classes"].items(), ("in", "out")):
+                    crossings.add_metric([source, name, label, way], figures[way])
+                if "unrecognised" in line:
+                    missed.add_metric([source, name], line["unrecognised"])
+            for name, zone in counts["zones"].items():
+                for (label, figures), key in product(zone["classes"].items(), zones):
+                    if figures[key] is not None:
+                        zones[key].add_metric([source, name, label], figures[key])
+        return [crossings, missed, *zones.values()]
 
 
 class Seats:
@@ -139,30 +133,23 @@ class Seats:
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self._requests = 0
-        self._pages: dict[str, float] = {}  # when each last asked
+        self._kept_until: dict[object, float] = {}  # by page, or else by request
 
     @contextmanager
     def taken(self, page: str | None = None) -> Iterator[None]:
         """A page asks for one picture at a time, so it names itself and has one seat for all."""
-        now, page = monotonic(), page and page[:_LONGEST_NAME]
-        self._pages = {name: last for name, last in self._pages.items() if now - last < _KEPT_S}
-        if page not in self._pages and self._requests + len(self._pages) >= self._limit:
+        now, viewer = monotonic(), page[:_LONGEST_NAME] if page else object()
+        self._kept_until = {each: until for each, until in self._kept_until.items() if now < until}
+        if viewer not in self._kept_until and len(self._kept_until) >= self._limit:
             raise web.HTTPTooManyRequests(
                 text="Too many viewers; server.max_viewers sets the limit.",
                 headers={"Retry-After": "5"},
             )
-        if page:
-            self._pages[page] = float("inf")
-        else:
-            self._requests += 1
+        self._kept_until[viewer] = inf
         try:
             yield
         finally:
-            if page:
-                self._pages[page] = monotonic()
-            else:
-                self._requests -= 1
+            self._kept_until[viewer] = monotonic() + _KEPT_S if page else -inf
 
 
 class Routes:
@@ -179,12 +166,12 @@ class Routes:
         self._seats, self._for_page = Seats(max_viewers), for_page
         self.listeners: set[asyncio.Queue[bytes]] = set()
         self._started = monotonic()
-        self._overview: tuple[float, object, str] = (float("-inf"), None, "")
+        self._overview: tuple[float, object, str] = (-inf, None, "")
 
     def table(self) -> list[web.RouteDef]:
         source = "/api/sources/{source:[^/]+}"
         return [
-            *(web.get(path, _file(path)) for path in _PAGE),
+            *(web.get(path, _file) for path in _PAGE),
             web.get("/healthz", self._health),
             web.get("/metrics", self._metrics.answer),
             web.get("/api/sources", self._sources),
@@ -252,12 +239,11 @@ class Routes:
             {"source": name, "outline": outline, "left_out": name in site.left_out}
             for name, outline in site.outlines.items()
         ]
-        ground = {"square_m": site.square_m, "cameras": cameras, "objects": objects}
-        return web.json_response({"version": VERSION, **site.totals(), **ground})
+        return versioned(**site.totals(), square_m=site.square_m, cameras=cameras, objects=objects)
 
     async def _counting(self, request: web.Request) -> web.Response:
         counting = self._controls.counting.model_dump(mode="json", exclude_defaults=True)
-        return web.json_response({"version": VERSION, "counting": counting})
+        return versioned(counting=counting)
 
     async def _json(self, part: Callable[[View], object], request: web.Request) -> web.Response:
         return web.json_response(part(find_view(self._views, request)))
@@ -336,10 +322,6 @@ async def _next_picture(view: View, bare: bool = False) -> bytes | None:
     return await pictures.still(result.frame, draw)
 
 
-def _file(path: str) -> Callable[[web.Request], Awaitable[web.Response]]:
-    text, kind = _PAGE[path].read_text(encoding="utf-8"), _TYPES[PurePath(_PAGE[path].name).suffix]
-
-    async def answer(request: web.Request) -> web.Response:
-        return web.Response(text=text, content_type=kind)
-
-    return answer
+async def _file(request: web.Request) -> web.Response:
+    text, kind = _PAGE[request.path]
+    return web.Response(text=text, content_type=kind)

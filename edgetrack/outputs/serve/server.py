@@ -1,10 +1,17 @@
-"""The web server, on a thread of its own."""
+"""The web server, on a thread of its own: where it listens, and whom it answers."""
 
 import asyncio
+import errno
+import hmac
+import ipaddress
 import logging
+import os
+import re
+import socket
 import threading
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from time import time
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
@@ -16,23 +23,25 @@ from edgetrack.drawing.controls import Controls
 from edgetrack.errors import InputError, redact
 from edgetrack.events import Event
 from edgetrack.outputs.base import Output
-from edgetrack.outputs.serve.access import Access
-from edgetrack.outputs.serve.cameras import CameraRoutes
-from edgetrack.outputs.serve.changes import MAX_BODY_BYTES, Changes
+from edgetrack.outputs.history.drawn import Drawn
+from edgetrack.outputs.history.writer import Writer
+from edgetrack.outputs.serve.changes import MAX_BODY_BYTES, CameraRoutes, Changes
 from edgetrack.outputs.serve.past import HistoryRoutes
 from edgetrack.outputs.serve.routes import PUBLIC, Metrics, Routes
 from edgetrack.outputs.serve.teaching import Teaching, teaching_routes
 from edgetrack.outputs.serve.view import Encoder, View
+from edgetrack.settings.live import DEFAULT_ADDRESS
 from edgetrack.settings.model import OutputSettings
 from edgetrack.sources import Source
 
 if TYPE_CHECKING:
-    from edgetrack.outputs.history.drawn import Drawn
-    from edgetrack.outputs.history.writer import Writer
     from edgetrack.outputs.mqtt import Publisher
 
 log = logging.getLogger(__name__)
 
+TOKEN_VARIABLE = "EDGETRACK_TOKEN"
+_SHORT_TOKEN = 16
+_MAKE_TOKEN = f"export {TOKEN_VARIABLE}=$(openssl rand -hex 16)"
 _MAX_LINE_BYTES = 8190
 _CONNECTIONS_A_VIEWER, _SPARE_CONNECTIONS = 6, 128
 _MOST_CONNECTIONS = 640  # the rest of the process needs its descriptors
@@ -49,6 +58,100 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
 }
+
+
+@dataclass(frozen=True)
+class Access:
+    host: str
+    port: int
+    token: str | None = field(repr=False)
+
+    @classmethod
+    def parse(cls, address: str) -> "Access":
+        """`PORT`, `HOST` or `HOST:PORT`. Refuses to go beyond loopback without a token."""
+        default_host, default_port = DEFAULT_ADDRESS.split(":")
+        host, port = ("", address) if address.isdecimal() else _split(address)
+        host = default_host if host.lower() in ("", "localhost") else host
+        port = port or default_port
+        if not _is_ip(host) or not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535:
+            raise InputError(
+                f"--serve {address}: give a port, an IP address of this machine, or both, as in "
+                f"{DEFAULT_ADDRESS}."
+            )
+        token = os.environ.get(TOKEN_VARIABLE, "").strip() or None
+        if not token and not _is_loopback(host):
+            raise InputError(
+                f"--serve {address} would show the cameras to the network, so it needs a token: "
+                f"{_MAKE_TOKEN}"
+            )
+        if token and not (token.isascii() and token.isprintable()):
+            raise InputError(f"{TOKEN_VARIABLE} must be ASCII, to fit in a header: {_MAKE_TOKEN}")
+        if token and len(token) < _SHORT_TOKEN:
+            log.warning("%s is short enough to guess. Try: %s", TOKEN_VARIABLE, _MAKE_TOKEN)
+        return cls(host, int(port), token)
+
+    def listen(self) -> socket.socket:
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        try:
+            return socket.create_server((self.host, self.port), family=family)
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                raise InputError(
+                    f"--serve: port {self.port} is in use. Stop what uses it, or choose another "
+                    "with --serve PORT."
+                ) from None
+            raise InputError(
+                f"--serve cannot listen on {self.host}, port {self.port}: "
+                f"{os.strerror(error.errno or 0)}. Choose another address."
+            ) from None
+
+    def check(self, request: web.Request, shows_data: bool) -> None:
+        if request.method not in ("GET", "HEAD") and _from_another_site(request):
+            raise web.HTTPForbidden(text="Other sites cannot change anything here.")
+        if self.token is None:
+            # Another site's page can reach loopback under its own name (DNS rebinding).
+            if not _is_loopback(_split(request.headers.get("Host", ""))[0]):
+                raise web.HTTPForbidden(
+                    text=f"Unknown host. Use localhost, or start with {TOKEN_VARIABLE} set."
+                )
+            if shows_data and request.headers.get("Sec-Fetch-Site") == "cross-site":
+                raise web.HTTPForbidden(text=f"Other sites need a token: set {TOKEN_VARIABLE}.")
+        elif shows_data:
+            scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+            if scheme.lower() != "bearer":
+                given = request.query.get("token", "")
+            if not hmac.compare_digest(given.strip().encode(errors="replace"), self.token.encode()):
+                raise web.HTTPUnauthorized(
+                    text="Send the token: Authorization: Bearer TOKEN",
+                    headers={"WWW-Authenticate": "Bearer"},
+                )
+
+
+def _from_another_site(request: web.Request) -> bool:
+    """Another port of this host is one too. A browser says so, or at least names the origin."""
+    if site := request.headers.get("Sec-Fetch-Site"):
+        return site != "same-origin"
+    origin = request.headers.get("Origin")
+    return origin is not None and origin.partition("://")[2] != request.headers.get("Host")
+
+
+def _split(address: str) -> tuple[str, str]:
+    """The host and the port, which may be empty."""
+    if found := re.fullmatch(r"(?:\[([^\]]*)\]|([^:]*))(?::(\d*))?", address):
+        return found[1] or found[2] or "", found[3] or ""
+    return address, ""
+
+
+def _is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def _is_loopback(host: str) -> bool:
+    return host.lower() == "localhost" or (_is_ip(host) and ipaddress.ip_address(host).is_loopback)
 
 
 class _TurnedAway(asyncio.Protocol):
@@ -70,10 +173,8 @@ class _Warnings(logging.Handler):
         if not getattr(record, "shown_with_shape", False):
             self.latest.append({"at_s": record.created, "text": redact(record.getMessage())})
         # Python prints a warning that no handler takes, and this one must not end that.
-        others = (
-            h for each in (*self._loggers, logging.root) for h in each.handlers if h is not self
-        )
-        if logging.lastResort and not any(others):
+        handlers = (handler for each in (*self._loggers, logging.root) for handler in each.handlers)
+        if logging.lastResort and all(handler is self for handler in handlers):
             logging.lastResort.handle(record)
 
     def close(self) -> None:
@@ -89,8 +190,8 @@ class Server:
         sources: Sequence[Source],
         controls: Controls,
         publisher: "Publisher | None",
-        history: "Writer | None",
-        drawn: "Drawn | None",
+        history: Writer | None,
+        drawn: Drawn | None,
     ) -> None:
         server, self._controls, self._history = settings.server, controls, history
         if server.hold and any(source.live for source in sources):
@@ -172,10 +273,9 @@ class Server:
 
     async def _start(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES)
-        app.add_routes([*self._routes.table(), *self._changes.table(), *self._past.table()])
-        app.add_routes(
-            CameraRoutes(self.views, self._controls, self._changes, bool(self._blur)).table()
-        )
+        cameras = CameraRoutes(self.views, self._controls, self._changes, bool(self._blur))
+        for routes in (self._routes, self._changes, self._past, cameras):
+            app.add_routes(routes.table())
         app.add_routes(teaching_routes(self.views, self._teaching))
         app.on_response_prepare.append(_add_headers)
         self._runner = web.AppRunner(

@@ -10,9 +10,11 @@ from typing import Any
 
 import cv2
 import numpy as np
+from aiohttp import web
 
 from edgetrack.counting.shapes import figures_after_edit, shape_warnings
 from edgetrack.drawing.controls import Controls
+from edgetrack.drawing.snapshots import as_jpeg
 from edgetrack.events import SiteState
 from edgetrack.outputs.base import Output, Timing
 from edgetrack.outputs.events import summary
@@ -28,6 +30,11 @@ VERSION = 1  # of the routes' answers
 _RECENT_FRAMES = 100
 _PAGE_GONE_AFTER_S = 6.0
 _STALLED_AFTER_S = 5.0
+
+
+def versioned(**fields: Any) -> web.Response:
+    """A route's answer in JSON."""
+    return web.json_response({"version": VERSION, **fields})
 
 
 class Encoder:
@@ -49,7 +56,7 @@ class Encoder:
         if width > self._settings.width:
             size = self._settings.width, max(1, round(height * self._settings.width / width))
             picture = cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
-        return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1].tobytes()
+        return as_jpeg(picture, _QUALITY)
 
     def close(self) -> None:
         self._thread.shutdown()
@@ -164,9 +171,8 @@ class View(Output):
         self.bare_pictures.offer(lambda: self.bare_picture(result))
 
     def bare_picture(self, result: Result) -> np.ndarray:
-        return result.plot(
-            **{**self._controls.layers, "counts": False, "status": False, "map": False}
-        )
+        hidden = {"counts": False, "status": False, "map": False}
+        return result.plot(**(self._controls.layers | hidden))
 
     def write_counts(self, counts: Counts) -> None:
         if counts.size[0]:  # which is not known before the first frame
@@ -224,9 +230,7 @@ class View(Output):
         records = result.track_records() if self.status in ("up", "held", "finished") else []
         if counts := self._counts:  # tracks also end between frames
             own = zip(records, result.camera_tracks.tolist(), strict=False)
-            records = [
-                record for record, track in own if not track or track in counts.journal.lives
-            ]
+            records = [each for each, track in own if not track or track in counts.journal.lives]
         speeds = result.counts.speeds if result.counts else {}
         for record in records:
             record["speed_m_s"] = round(speeds[record["id"]], 3) if record["id"] in speeds else None
@@ -244,9 +248,8 @@ class View(Output):
         counting, size = self._controls.counting, self.first_size
         if size and self._warned_of[0] is not counting:
             found: dict[str, dict[str, list[str]]] = {"lines": {}, "zones": {}}
-            for (kind, name), texts in shape_warnings(
-                counting, self.source.name, self.class_names, size
-            ).items():
+            warnings = shape_warnings(counting, self.source.name, self.class_names, size)
+            for (kind, name), texts in warnings.items():
                 found[kind] |= {name: texts} if texts else {}
             self._warned_of = counting, found
         return self._warned_of[1]

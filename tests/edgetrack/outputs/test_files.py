@@ -7,6 +7,7 @@ import pytest
 from edgetrack.outputs.tracks import TracksFile
 from edgetrack.outputs.video import VideoWriter
 from edgetrack.result import Result
+from edgetrack.sources.base import PushedSource
 from support.cli import read_jsonl
 from support.media import difference, probe, read_frames, scene
 from tracker import Tracker
@@ -20,7 +21,7 @@ def results(name="person"):
 
 def written(path, name="person"):
     path.write_text("an earlier run\n" * 50)
-    file = TracksFile(path)
+    file = TracksFile(path, PushedSource("s", 10), None, ())
     for result in results(name):
         file.write(result, None)
     text = path.read_text()  # before closing: lines are written as they come
