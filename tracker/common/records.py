@@ -23,7 +23,8 @@ class Record:
     """One element of a structured array, as numba presents it. It is never instantiated.
 
     A subclass's annotations give its `dtype`. A field is a float, an int, a bool, another Record,
-    or `Annotated[np.ndarray, float, shape]`. A Literal is stored as the index of its value.
+    or an array of one of those: `Annotated[np.ndarray, float, shape]`. A Literal is stored as the
+    index of its value.
 
     A subclass that also inherits from a settings dataclass gets those of its fields that are of
     these types. It declares an optional one again, with the default that replaces None.
@@ -42,8 +43,8 @@ class Record:
 
 def _dtype(hint: Any) -> Any:
     if get_origin(hint) is Annotated:
-        _, scalar, shape = get_args(hint)
-        return _SCALARS[scalar], shape
+        _, element, shape = get_args(hint)
+        return _dtype(element), shape
     if origin := get_origin(hint):  # Unions and tuples are left out.
         return np.int64 if origin is Literal else None
     return _SCALARS.get(hint) or hint.dtype

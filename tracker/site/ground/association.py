@@ -9,29 +9,12 @@ import math
 
 import numpy as np
 
-from tracker.common.assignment import solve
+from tracker.common.assignment import filled, solve
 from tracker.common.boxes import overlapping, store_row
-from tracker.common.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Records
-from tracker.site.ground.records import (
-    Camera,
-    Cluster,
-    FootPoint,
-    Links,
-    Normal,
-    Target,
-    added,
-    advanced,
-    bounds,
-    difference,
-    inverted,
-    load,
-    log_area,
-    mahalanobis_squared,
-    negative_log_likelihood,
-    position,
-    store,
-)
+from tracker.site.ground import records
+from tracker.site.ground.records import Camera, Cluster, FootPoint, Normal, Target
 
 SWEEPS = 2
 _GATE = 4.0  # standard deviations
@@ -44,35 +27,34 @@ NO_INFORMATION = (0.0, 0.0, 0.0, 0.0, 0.0)  # a Normal in information form, befo
 
 
 @helper
-def find_link(targets: Records[Target], links: Links, target: int, camera: int) -> int:
+def find_link(target: Target, camera: int) -> int:
     """The index of the target's link to this camera, or -1."""
-    for k in range(targets[target].link_count):
-        if links[target, k].camera == camera:
+    for k in range(target.link_count):
+        if target.links[k].camera == camera:
             return k
     return -1
 
 
 @helper
-def _link_bonus(
-    foot: FootPoint, targets: Records[Target], links: Links, target: int, now_s: float
-) -> float:
+def _link_bonus(foot: FootPoint, target: Target, now_s: float) -> float:
     """The cost reduction for a camera track that was linked to this target before."""
-    k = find_link(targets, links, target, foot.camera)
-    if k < 0 or not foot.track or links[target, k].track != foot.track:
+    k = find_link(target, foot.camera)
+    if k < 0 or not foot.track or target.links[k].track != foot.track:
         return 0.0
-    return links[target, k].strength * math.exp((links[target, k].time_s - now_s) / LINK_DECAY_S)
+    return target.links[k].strength * math.exp((target.links[k].time_s - now_s) / LINK_DECAY_S)
 
 
 @helper
 def _birth_cost(place: Normal) -> float:
-    return max(_BIRTH_COST, log_area(place) + _MIN_BIRTH_MARGIN)
+    return max(_BIRTH_COST, records.log_area(place) + _MIN_BIRTH_MARGIN)
 
 
 @helper
 def current_position(foot: FootPoint, targets: Records[Target], target: int) -> Normal:
     """The foot point's position, moved on by the camera's delay at the target's velocity."""
-    place = load(foot.place)
-    return advanced(place, targets[target], foot.lag_s) if 0 <= target < len(targets) else place
+    place = records.load(foot.place)
+    known = 0 <= target < len(targets)
+    return records.advanced(place, targets[target], foot.lag_s) if known else place
 
 
 @helper
@@ -82,17 +64,18 @@ def _add_to_cluster(
     """Add a foot point to its cluster (`sign` 1), or remove it (-1)."""
     cluster = clusters[foot.cluster]
     cluster.count += sign
-    part = inverted(current_position(foot, targets, foot.cluster))
-    total = added(load(cluster.information), part, float(sign))
-    store(cluster.information, total if cluster.count else NO_INFORMATION)
+    part = records.inverted(current_position(foot, targets, foot.cluster))
+    total = records.added(records.load(cluster.information), part, float(sign))
+    records.store(cluster.information, total if cluster.count else NO_INFORMATION)
     if foot.cluster < len(targets):
-        total = added(load(cluster.information), inverted(position(targets[foot.cluster])), 1.0)
-    store(cluster.expected, inverted(total))
+        predicted = records.inverted(records.position(targets[foot.cluster]))
+        total = records.added(records.load(cluster.information), predicted, 1.0)
+    records.store(cluster.expected, records.inverted(total))
 
 
 @helper
 def _set_bounds(rectangles: np.ndarray, row: int, place: Normal, margin: float) -> None:
-    left, top, right, bottom = bounds(place, _GATE)
+    left, top, right, bottom = records.bounds(place, _GATE)
     store_row(rectangles, row, (left - margin, top - margin, right + margin, bottom + margin))
 
 
@@ -102,11 +85,11 @@ def candidates(feet: Records[FootPoint], targets: Records[Target]) -> np.ndarray
     around_feet, around_targets = np.empty((len(feet), 4)), np.empty((len(targets), 4))
     for f in range(len(feet)):
         if feet[f].usable:
-            _set_bounds(around_feet, f, load(feet[f].place), 2 * abs(feet[f].lag_s))
+            _set_bounds(around_feet, f, records.load(feet[f].place), 2 * abs(feet[f].lag_s))
         else:
             _set_bounds(around_feet, f, (1e15, 1e15, 0.0, 0.0, 0.0), 0.0)
     for t in range(len(targets)):
-        _set_bounds(around_targets, t, position(targets[t]), 0.0)
+        _set_bounds(around_targets, t, records.position(targets[t]), 0.0)
     return overlapping(around_feet, around_targets)
 
 
@@ -117,10 +100,11 @@ def _cost(
     """The cost of joining cluster `c`, relative to starting a new target. Links are not counted."""
     if clusters[c].kind != foot.kind:
         return math.inf
-    residual = difference(current_position(foot, targets, c), load(clusters[c].expected))
-    if mahalanobis_squared(residual) > _MAX_MAHALANOBIS:
+    expected = records.load(clusters[c].expected)
+    residual = records.difference(current_position(foot, targets, c), expected)
+    if records.mahalanobis_squared(residual) > _MAX_MAHALANOBIS:
         return math.inf
-    cost = negative_log_likelihood(residual) - foot.birth_cost
+    cost = records.negative_log_likelihood(residual) - foot.birth_cost
     return cost if clusters[c].count else cost + _UNSEEN_COST * (now_s - targets[c].seen_s)
 
 
@@ -129,7 +113,6 @@ def form_clusters(
     feet: Records[FootPoint],
     cameras: Records[Camera],
     targets: Records[Target],
-    links: Links,
     pairs: np.ndarray,
     clusters: Records[Cluster],
     now_s: float,
@@ -138,15 +121,14 @@ def form_clusters(
     known = count = len(targets)
     for c in range(known):
         clusters[c].count, clusters[c].kind = 0, targets[c].kind
-        store(clusters[c].information, NO_INFORMATION)
-        store(clusters[c].expected, position(targets[c]))
+        records.store(clusters[c].information, NO_INFORMATION)
+        records.store(clusters[c].expected, records.position(targets[c]))
     for f in range(len(feet)):
-        feet[f].birth_cost = _birth_cost(load(feet[f].place))
+        feet[f].birth_cost = _birth_cost(records.load(feet[f].place))
     room = len(pairs) + 8 * len(feet)
     rows, columns, costs = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
-    cluster_at, column_of = np.empty(len(clusters), np.int64), np.empty(len(clusters), np.int64)
-    for c in range(len(clusters)):
-        column_of[c] = -1
+    cluster_at = np.empty(len(clusters), np.int64)
+    column_of = filled(len(clusters), non_literal(-1))
 
     for _ in range(SWEEPS if feet[0].camera != feet[len(feet) - 1].camera else 1):
         end = pair = 0
@@ -171,7 +153,7 @@ def form_clusters(
                     cost = _cost(foot, targets, clusters, c, now_s)
                     if cost == math.inf:
                         continue
-                    bonus = _link_bonus(foot, targets, links, c, now_s) if c < known else 0.0
+                    bonus = _link_bonus(foot, targets[c], now_s) if c < known else 0.0
                     best, linked = (best, cost) if bonus else (min(best, cost), linked)
                     if cost < bonus and listed < room:
                         if column_of[c] < 0:
@@ -189,7 +171,7 @@ def form_clusters(
                 else:
                     foot.cluster, count = count, count + 1
                     clusters[foot.cluster].count, clusters[foot.cluster].kind = 0, foot.kind
-                    store(clusters[foot.cluster].information, NO_INFORMATION)
+                    records.store(clusters[foot.cluster].information, NO_INFORMATION)
                 if foot.cluster >= 0 and included:
                     _add_to_cluster(foot, targets, clusters, 1)
             for k in range(width):
@@ -202,7 +184,6 @@ def match_clusters(
     feet: Records[FootPoint],
     cameras: Records[Camera],
     targets: Records[Target],
-    links: Links,
     clusters: Records[Cluster],
     now_s: float,
 ) -> None:
@@ -212,10 +193,10 @@ def match_clusters(
     for c in range(len(clusters)):
         head[c], place = -1, (1e15, 1e15, 0.0, 0.0, 0.0)
         if clusters[c].count:
-            place = inverted(load(clusters[c].information))
+            place = records.inverted(records.load(clusters[c].information))
         _set_bounds(around_clusters, c, place, 0.5)
     for t in range(len(targets)):
-        _set_bounds(around_targets, t, position(targets[t]), 0.0)
+        _set_bounds(around_targets, t, records.position(targets[t]), 0.0)
     for f in range(len(feet)):
         if feet[f].cluster >= 0 and not cameras[feet[f].camera].left_out:
             following[f], head[feet[f].cluster] = head[feet[f].cluster], f
@@ -225,14 +206,14 @@ def match_clusters(
     costs = np.empty(len(pairs))
     for k in range(len(pairs)):
         c, t = rows[k], columns[k] = pairs[k, 0], pairs[k, 1]
-        place, f = inverted(load(clusters[c].information)), head[c]
-        residual, costs[k] = difference(place, position(targets[t])), math.inf
-        if mahalanobis_squared(residual) > 2 * _MAX_MAHALANOBIS:
+        place, f = records.inverted(records.load(clusters[c].information)), head[c]
+        residual, costs[k] = records.difference(place, records.position(targets[t])), math.inf
+        if records.mahalanobis_squared(residual) > 2 * _MAX_MAHALANOBIS:
             continue
-        cost = negative_log_likelihood(residual)
+        cost = records.negative_log_likelihood(residual)
         cost += _UNSEEN_COST * (now_s - targets[t].seen_s) - _birth_cost(place)
         while f >= 0:
-            cost, f = cost - _link_bonus(feet[f], targets, links, t, now_s), following[f]
+            cost, f = cost - _link_bonus(feet[f], targets[t], now_s), following[f]
         costs[k] = cost if cost < 0 and clusters[c].kind == targets[t].kind else math.inf
     chosen = solve(rows, columns, costs, len(clusters), len(targets), 0.0)
     for c in range(len(clusters)):

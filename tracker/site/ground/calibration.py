@@ -7,31 +7,14 @@ import math
 
 import numpy as np
 
+from tracker.common.assignment import filled
 from tracker.common.boxes import Corners, corners, iou, row_corners
-from tracker.common.compiled import helper, kernel
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Records
 from tracker.common.rows import MAX_VALUE, MIN_SIZE, in_range
+from tracker.site.ground import records
 from tracker.site.ground.lifecycle import independence, position_from_others, valid_s
-from tracker.site.ground.records import (
-    BIAS_TERMS,
-    CELLS,
-    EDGE_MARGIN,
-    STUDENT_DOF,
-    UNKNOWNS,
-    WEAK_SCORE_SHARE,
-    Camera,
-    FootPoint,
-    Links,
-    Normal,
-    Target,
-    added,
-    advanced,
-    difference,
-    inverted,
-    load,
-    mahalanobis_squared,
-    store,
-)
+from tracker.site.ground.records import BIAS_TERMS, UNKNOWNS, Camera, FootPoint, Normal, Target
 
 _HORIZONTAL_SD_RATIO = 0.5  # a foot point's horizontal error, relative to its vertical error
 _TRUNCATED_SD = 0.5  # the standard deviation of a truncated part, relative to its estimated size
@@ -72,8 +55,9 @@ def _bias_terms(camera: Camera, x: float, y: float) -> tuple[float, ...]:
 
 @helper
 def _cell(camera: Camera, across: float, down: float) -> tuple[int, int]:
-    row, column = CELLS * down / camera.height, CELLS * across / camera.width
-    return int(min(max(row, 0.0), CELLS - 1.0)), int(min(max(column, 0.0), CELLS - 1.0))
+    cells = records.CELLS
+    row, column = cells * down / camera.height, cells * across / camera.width
+    return int(min(max(row, 0.0), cells - 1.0)), int(min(max(column, 0.0), cells - 1.0))
 
 
 @helper
@@ -81,13 +65,11 @@ def _foot_point(camera: Camera, foot: FootPoint, box: Corners) -> tuple[float, f
     """Set the foot point, extrapolating a truncated box. Returns the variances that this adds."""
     left, top, right, bottom = box
     width, height = right - left, bottom - top
-    cut_left, cut_right = left < EDGE_MARGIN * width, right > camera.width - EDGE_MARGIN * width
-    cut_below = bottom > camera.height - EDGE_MARGIN * height
+    margin_x, margin_y = records.EDGE_MARGIN * width, records.EDGE_MARGIN * height
+    cut_left, cut_right = left < margin_x, right > camera.width - margin_x
     foot.across, foot.down, foot.height_px = (left + right) / 2, bottom, height
-    if cut_below:
-        hidden = (
-            max(camera.aspect * width - height, 0.0) if top > EDGE_MARGIN * height else 0.1 * height
-        )
+    if bottom > camera.height - margin_y:
+        hidden = max(camera.aspect * width - height, 0.0) if top > margin_y else 0.1 * height
         foot.down += hidden
         hidden += 0.2 * height
         return (_TRUNCATED_SD * width * (cut_left or cut_right)) ** 2, (_TRUNCATED_SD * hidden) ** 2
@@ -95,7 +77,7 @@ def _foot_point(camera: Camera, foot: FootPoint, box: Corners) -> tuple[float, f
         hidden = max(height / camera.aspect - width, 0.0) / 2 if camera.aspect else 0.0
         foot.across += hidden if cut_right else -hidden
         return hidden**2, 0.0
-    if foot.detected and top > EDGE_MARGIN * height:
+    if foot.detected and top > margin_y:
         camera.whole_boxes = min(camera.whole_boxes + 1, 1000.0)
         camera.aspect += (height / width - camera.aspect) / camera.whole_boxes
     return 0.0, 0.0
@@ -119,7 +101,7 @@ def _project_to_ground(camera: Camera, foot: FootPoint, box: Corners) -> bool:
     across = _HORIZONTAL_SD_RATIO**2 * down
     xx, xy = a * a * across + b * b * down, a * c * across + b * d * down
     yy = c * c * across + d * d * down
-    store(foot.box_part, (0.0, 0.0, xx, xy, yy))
+    records.store(foot.box_part, (0.0, 0.0, xx, xy, yy))
     floor = camera.ground_variance * foot.scale**2
     xx += a * a * guess_across + b * b * guess_down + floor
     xy += a * c * guess_across + b * d * guess_down
@@ -127,7 +109,7 @@ def _project_to_ground(camera: Camera, foot: FootPoint, box: Corners) -> bool:
     terms = _bias_terms(camera, x, y)
     for k in range(BIAS_TERMS):
         x, y = x - camera.error[k] * terms[k], y - camera.error[BIAS_TERMS + k] * terms[k]
-    store(foot.place, (x, y, xx, xy, yy))
+    records.store(foot.place, (x, y, xx, xy, yy))
     return xx + yy < 1e8
 
 
@@ -136,7 +118,7 @@ def _is_candidate(
     camera: Camera, detections: np.ndarray, row: int, taken: Records[FootPoint]
 ) -> bool:
     """Whether an untracked detection is distinct, and as strong as cross-confirmed ones."""
-    strong = detections[row, 4] >= WEAK_SCORE_SHARE * camera.shared_score
+    strong = detections[row, 4] >= records.WEAK_SCORE_SHARE * camera.shared_score
     if camera.comparisons < _MIN_COMPARISONS or not strong:
         return False
     box = row_corners(detections, row)
@@ -165,9 +147,7 @@ def measure(
     """
     camera, end = cameras[index], first
     camera.step_s, camera.time_s = min(max(time_s - camera.time_s, 1e-3), 1.0), time_s
-    taken = np.empty(len(detections), np.int64)
-    for row in range(len(detections)):
-        taken[row] = False
+    taken = filled(len(detections), non_literal(0))
     for k in range(len(labels) + len(detections)):
         foot, row = feet[end], k - len(labels)
         if row < 0:
@@ -231,7 +211,7 @@ def _learn_error(
     for k in range(BIAS_TERMS):
         xx, xy = xx + work[0, k] * terms[k], xy + work[1, k] * terms[k]
         yy += work[1, BIAS_TERMS + k] * terms[k]
-    x, y, xx, xy, yy = inverted((residual[0], residual[1], xx, xy, yy))
+    x, y, xx, xy, yy = records.inverted((residual[0], residual[1], xx, xy, yy))
     for i in range(UNKNOWNS):
         camera.error[i] += work[0, i] * x + work[1, i] * y
         gain_x, gain_y = work[0, i] * xx + work[1, i] * xy, work[0, i] * xy + work[1, i] * yy
@@ -245,7 +225,7 @@ def _learn_noise(
     camera: Camera, foot: FootPoint, residual: Normal, robust_weight: float, weight: float
 ) -> None:
     """One step of gradient ascent on the likelihood, in the logs of the two variances."""
-    x, y, xx, xy, yy = inverted(residual)
+    x, y, xx, xy, yy = records.inverted(residual)
     xx, xy, yy = robust_weight * x * x - xx, robust_weight * x * y - xy, robust_weight * y * y - yy
     box = foot.box_part.xx * xx + 2 * foot.box_part.xy * xy + foot.box_part.yy * yy
     floor = camera.ground_variance * foot.scale**2 * (xx + yy)
@@ -255,19 +235,16 @@ def _learn_noise(
     floor = camera.ground_variance * math.exp(step * floor)
     camera.box_variance = min(max(box, _MIN_BOX_SD**2), _MAX_BOX_SD**2)
     camera.ground_variance = min(max(floor, _MIN_GROUND_SD_M**2), _MAX_GROUND_SD_M**2)
-    camera.shared_score += (
-        (foot.score - camera.shared_score) * weight / min(camera.comparisons, 100)
-    )
+    surplus = foot.score - camera.shared_score
+    camera.shared_score += surplus * weight / min(camera.comparisons, 100)
 
 
 @helper
 def _drift(camera: Camera) -> None:
-    lost = camera.step_s / _DRIFT_S
+    lost, covariance = camera.step_s / _DRIFT_S, camera.error_covariance
     for i in range(UNKNOWNS):
         camera.error[i] *= 1 - lost
-        camera.error_covariance[i, i] += (
-            2 * lost * (_PRIOR_SD[i] ** 2 - camera.error_covariance[i, i])
-        )
+        covariance[i, i] += 2 * lost * (_PRIOR_SD[i] ** 2 - covariance[i, i])
 
 
 @helper
@@ -286,11 +263,7 @@ def _visible_to_another(foot: FootPoint, cameras: Records[Camera], now_s: float)
 
 @kernel
 def learn(
-    feet: Records[FootPoint],
-    cameras: Records[Camera],
-    targets: Records[Target],
-    links: Links,
-    now_s: float,
+    feet: Records[FootPoint], cameras: Records[Camera], targets: Records[Target], now_s: float
 ) -> int:
     """Update the calibrations. Returns a camera to exclude, or one included again, or -1."""
     work, worst = np.empty((2, UNKNOWNS)), -1
@@ -302,17 +275,18 @@ def learn(
             continue
         confirmed = False
         if foot.target >= 0:
-            others = position_from_others(targets, links, foot.target, foot.camera, now_s)
+            target, dof = targets[foot.target], records.STUDENT_DOF
+            others = position_from_others(target, foot.camera, now_s)
             if others[2]:
-                own = advanced(load(foot.place), targets[foot.target], foot.lag_s)
-                residual = difference(own, inverted(others))
-                robust_weight = (STUDENT_DOF + 2) / (STUDENT_DOF + mahalanobis_squared(residual))
-                fused, weight = inverted(added(others, inverted(own), 1.0)), independence(camera)
-                share = _RESIDUAL_WEIGHT * robust_weight * weight
-                _learn_error(camera, targets[foot.target], fused, residual, share, work)
-                _learn_noise(camera, foot, residual, robust_weight, weight)
+                own = records.advanced(records.load(foot.place), target, foot.lag_s)
+                residual = records.difference(own, records.inverted(others))
+                robust_weight = (dof + 2) / (dof + records.mahalanobis_squared(residual))
+                fused = records.inverted(records.added(others, records.inverted(own), 1.0))
+                share = _RESIDUAL_WEIGHT * robust_weight * independence(camera)
+                _learn_error(camera, target, fused, residual, share, work)
+                _learn_noise(camera, foot, residual, robust_weight, independence(camera))
                 confirmed = _agrees(residual, camera, foot)
-        strong = foot.score >= WEAK_SCORE_SHARE * camera.shared_score
+        strong = foot.score >= records.WEAK_SCORE_SHARE * camera.shared_score
         if strong and (confirmed or _visible_to_another(foot, cameras, now_s)):
             camera.checked_s += camera.step_s
             rate = camera.step_s / min(camera.checked_s, _CHECK_S)
@@ -333,4 +307,4 @@ def _agrees(residual: Normal, camera: Camera, foot: FootPoint) -> bool:
     """Whether the residual is small. The variance is capped, so that a bad camera cannot pass."""
     excess = max(camera.ground_variance - 0.2**2, 0.0) * foot.scale**2
     x, y, xx, xy, yy = residual
-    return mahalanobis_squared((x, y, xx - excess, xy, yy - excess)) < 4.6
+    return records.mahalanobis_squared((x, y, xx - excess, xy, yy - excess)) < 4.6

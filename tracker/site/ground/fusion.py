@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.site.ground import association, calibration, lifecycle, records
-from tracker.site.ground.records import MAX_LINKS, Camera, Cluster, FootPoint, Link, Target
+from tracker.site.ground.records import Camera, Cluster, FootPoint, Target
 
 _MERGE_EVERY_S = 0.19
 
@@ -33,12 +33,11 @@ class Fused(NamedTuple):
 
 
 class GroundFusion:
-    def __init__(self, class_groups: Sequence[Sequence[int]] = ()) -> None:
+    def __init__(self, class_groups: Sequence[Sequence[int]]) -> None:
         groups = [(member, group[0]) for group in class_groups for member in group]
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
         self.cameras = np.zeros(0, Camera.dtype)
         self._targets = np.zeros(0, Target.dtype)
-        self._links = np.zeros((0, MAX_LINKS), Link.dtype)
         self._feet, self._clusters = np.zeros(0, FootPoint.dtype), np.zeros(0, Cluster.dtype)
         self._count, self._serial = 0, 1
         self._now_s = self._merged_s = -math.inf
@@ -62,27 +61,25 @@ class GroundFusion:
     def update(self, views: Sequence[Rows], time_s: float) -> Fused:
         """`time_s` never runs backwards."""
         if self._count and time_s > self._now_s:
-            self._count = lifecycle.prune(self._targets[: self._count], self._links, time_s)
+            self._count = lifecycle.prune(self._targets[: self._count], time_s)
             records.predict(self._targets[: self._count], time_s - self._now_s)
         self._now_s = time_s
         ends = self._measure(views, time_s)
         if not (ends and ends[-1]):
             return Fused(ends, np.empty((0, 6), np.int64), np.empty((0, 9)), [])
         found = self._feet[: ends[-1]]
-        cameras, links, targets = self.cameras, self._links, self._targets[: self._count]
+        cameras, targets = self.cameras, self._targets[: self._count]
         pairs = association.candidates(found, targets)
-        count = association.form_clusters(
-            found, cameras, targets, links, pairs, self._clusters, time_s
-        )
+        count = association.form_clusters(found, cameras, targets, pairs, self._clusters, time_s)
         clusters = self._clusters[:count]
-        association.match_clusters(found, cameras, targets, links, clusters, time_s)
+        association.match_clusters(found, cameras, targets, clusters, time_s)
         self._count = lifecycle.advance(
-            found, cameras, self._targets, self._count, links, pairs, clusters, self._serial, time_s
+            found, cameras, self._targets, self._count, pairs, clusters, self._serial, time_s
         )
         self._serial += self._count - len(targets)
         targets = self._targets[: self._count]
-        changed = calibration.learn(found, cameras, targets, links, time_s)
-        labels, values = lifecycle.report(found, cameras, targets, links, time_s)
+        changed = calibration.learn(found, cameras, targets, time_s)
+        labels, values = lifecycle.report(found, cameras, targets, time_s)
         if changed >= 0 and cameras[changed]["agreement"] < calibration.EXCLUDE_BELOW:
             cameras[changed]["left_out"] = True
             calibration.reset(cameras, changed)
@@ -103,9 +100,9 @@ class GroundFusion:
         return ends
 
     def _grow(self, size: int) -> None:
-        targets, links = np.zeros(size, Target.dtype), np.zeros((size, MAX_LINKS), Link.dtype)
-        targets[: len(self._targets)], links[: len(self._links)] = self._targets, self._links
-        self._targets, self._links, self._feet = targets, links, np.zeros(size, FootPoint.dtype)
+        targets = np.zeros(size, Target.dtype)
+        targets[: len(self._targets)] = self._targets
+        self._targets, self._feet = targets, np.zeros(size, FootPoint.dtype)
         self._clusters = np.zeros(association.SWEEPS * size, Cluster.dtype)
 
     def _merge(self, targets: np.ndarray, time_s: float) -> list[list[int]]:
@@ -113,7 +110,7 @@ class GroundFusion:
         if step_s < _MERGE_EVERY_S:
             return []
         self._merged_s = time_s
-        merges = lifecycle.merge_duplicates(targets, self._links, step_s, time_s).tolist()
+        merges = lifecycle.merge_duplicates(targets, step_s, time_s).tolist()
         if merges:
-            self._count = lifecycle.prune(targets, self._links, time_s)
+            self._count = lifecycle.prune(targets, time_s)
         return merges

@@ -1,7 +1,7 @@
 """The ground's tables, and each target's Kalman filter. Units are metres and seconds."""
 
 import math
-from typing import Annotated, Protocol, TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
@@ -111,6 +111,7 @@ class Target(Record):
     link_count: int
     duplicate: int  # the serial of a neighbour that may be the same object
     merge_evidence: float
+    links: Annotated[Records[Link], Link, MAX_LINKS]  # the first `link_count` are in use
 
 
 class Cluster(Record):
@@ -121,14 +122,6 @@ class Cluster(Record):
     information: Gaussian  # the sum of the inverse covariances, and of those times the places
     expected: Gaussian  # the position from that sum and its target's prediction
     target: int
-
-
-class Links(Protocol):
-    """A row of MAX_LINKS for each target."""
-
-    def __getitem__(self, index: tuple[int, int], /) -> Link: ...
-
-    def __setitem__(self, index: tuple[int, int], value: Link, /) -> None: ...
 
 
 @helper
