@@ -1,10 +1,34 @@
-"""The fitted constants of the `default` preset. `python -m benchmarks.refit_2d` refits them.
+"""What is fixed for a run: the settings, and the fitted constants of the `default` preset.
 
 Lengths are in box sides (the square root of the area) and times in seconds. The kernels read the
 constants at run time, so changing them needs no compiling. A `share` is a fraction of at most 1.
+`python -m benchmarks.refit_2d` refits them.
 """
 
+import math
+from typing import get_args
+
 from tracker.common.records import Record
+from tracker.settings import Association, Cost, Motion, TrackerSettings
+
+# The kernels get a Literal setting as the index of its value.
+ADAPTIVE, CLASSIC, RELATIVE, NO_FILTER = range(len(get_args(Motion)))
+JOINT, SINGLE, GREEDY, BYTE, OBSERVATION, CASCADE, GLOBAL = range(len(get_args(Association)))
+FUSED, IOU, EUCLIDEAN, COMBINED = range(len(get_args(Cost)))
+HIDDEN_CHOICES = (False, True, "occluded")
+HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(len(HIDDEN_CHOICES))
+
+
+class Settings(TrackerSettings, Record):
+    """TrackerSettings as the kernels read them. A default here replaces None."""
+
+    frame_rate: float
+    distance_gate_sizes: float = math.inf
+    frame_diagonal_px: float = math.inf
+    min_hits: float  # type: ignore[assignment]
+    max_age: float = math.inf  # type: ignore[assignment]
+    max_age_s: float = math.inf
+    report_hidden: int  # type: ignore[assignment]
 
 
 class Constants(Record):

@@ -10,7 +10,8 @@ from tracker.common.compiled import helper, non_literal, part
 from tracker.common.records import Records
 from tracker.common.rows import as_floats, has_area, in_range, sort_best_first
 from tracker.errors import TrackerError
-from tracker.planar.records import FUSED, Detection, Scene, Settings
+from tracker.planar.constants import FUSED, Settings
+from tracker.planar.records import Detection, Scene
 from tracker.planar.scene import set_qualities
 
 SCORE, CLASS = 4, 5
@@ -104,12 +105,12 @@ def valid_detections(
     groups: np.ndarray,
     found: Records[Detection],
     scene: Scene,
-    settings: Settings,
 ) -> int:
     """Fill `found` with the usable detections and return their number.
 
     `groups` has rows of a class and the first class of its group. `extras` may be empty.
     """
+    settings = scene.settings
     order, count = np.empty(len(rows), np.int64), non_literal(0)
     for row in range(len(rows)):
         if not (in_range(rows, row) and has_area(rows, row)):
@@ -141,12 +142,8 @@ def valid_detections(
         scene.several_groups |= detection.group != scene.first_group
         known = len(extras) > 0 and 0.0 < extras[row, DEPTH] < math.inf
         detection.depth_m = extras[row, DEPTH] if known else 0.0
-    if (
-        grouped
-        or settings.cost == FUSED
-        or settings.birth_overlap < 1.0
-        or not settings.strict_classes
-    ):
+    uses_overlaps = settings.cost == FUSED or settings.birth_overlap < 1.0
+    if uses_overlaps or grouped or not settings.strict_classes:
         count = _compare(found, count, settings)
-    set_qualities(found, count, scene, settings.cost == FUSED)
+    set_qualities(found, count, scene)
     return count

@@ -9,8 +9,8 @@ import math
 from tracker.common.boxes import Box, Corners, centre, size
 from tracker.common.compiled import helper
 from tracker.common.rows import MAX_VALUE, MIN_SIZE
-from tracker.planar.constants import Constants
-from tracker.planar.records import ADAPTIVE, CLASSIC, Axis, PerAxis, Scene, Settings, State
+from tracker.planar.constants import ADAPTIVE, CLASSIC, Constants, Settings
+from tracker.planar.records import Axis, PerAxis, Scene, State
 from tracker.planar.scene import SHORTEST_STEP_S
 
 MIN_SIZE_PX, MAX_COORDINATE_PX = MIN_SIZE, MAX_VALUE
@@ -57,9 +57,8 @@ def _repeated(value: float) -> PerAxis:
 
 
 @helper
-def measurement_noise(
-    state: State, noise_scale: float, scene: Scene, settings: Settings
-) -> PerAxis:
+def measurement_noise(state: State, noise_scale: float, scene: Scene) -> PerAxis:
+    settings = scene.settings
     if settings.motion == ADAPTIVE:
         noise = (
             scene.x.measurement_noise,
@@ -75,8 +74,9 @@ def measurement_noise(
 
 
 @helper
-def _process_noise(scene: Scene, settings: Settings) -> tuple[PerAxis, PerAxis]:
+def _process_noise(scene: Scene) -> tuple[PerAxis, PerAxis]:
     """The variances that one second adds to the values and to their rates."""
+    settings = scene.settings
     if settings.motion == ADAPTIVE:
         x, y, area = scene.x, scene.y, scene.area
         values = x.process_noise, y.process_noise, area.process_noise, scene.ratio.process_noise
@@ -94,8 +94,9 @@ def _advance_axis(axis: Axis, step_s: float, noise: float, rate_noise: float) ->
 
 
 @helper
-def advance(state: State, step_s: float, scene: Scene, settings: Settings) -> None:
-    (value, rate), units = _process_noise(scene, settings), _units(state, settings)
+def advance(state: State, step_s: float, scene: Scene) -> None:
+    settings = scene.settings
+    (value, rate), units = _process_noise(scene), _units(state, settings)
     value = _scaled_product(value, units, step_s * settings.process_noise)
     rate = _scaled_product(rate, units, step_s * settings.process_noise)
     if state.area.value + state.area.rate * step_s < max(0.1 * state.area.value, MIN_SIZE_PX**2):
@@ -146,14 +147,12 @@ def _start_axis(axis: Axis, variance: float, rate_variance: float) -> None:
 
 
 @helper
-def initialise(
-    state: State, measured: PerAxis, noise_scale: float, scene: Scene, settings: Settings
-) -> None:
-    fit = scene.fit
+def initialise(state: State, measured: PerAxis, noise_scale: float, scene: Scene) -> None:
+    fit, settings = scene.fit, scene.settings
     state.x.value, state.y.value, state.area.value, state.ratio.value = measured
     units = _units(state, settings)
     if settings.motion == ADAPTIVE:
-        value = measurement_noise(state, noise_scale, scene, settings)
+        value = measurement_noise(state, noise_scale, scene)
         speed_x = fit.first_speed_sd**2 + fit.first_speed_per_scene * scene.x.speed_mean_square
         speed_y = fit.first_speed_sd**2 + fit.first_speed_per_scene * scene.y.speed_mean_square
         rate = _scaled_product((speed_x, speed_y, fit.first_growth_sd**2, 0.0), units, 1.0)

@@ -7,23 +7,11 @@ from tracker.common.compiled import helper, part
 from tracker.common.labels import SWITCH_MARGIN, vote
 from tracker.common.records import Records
 from tracker.planar import motion, presence
+from tracker.planar.constants import ADAPTIVE, FUSED, HIDDEN_ALWAYS, HIDDEN_OCCLUDED, Settings
 from tracker.planar.inputs import SAME_BOX_IOU
 from tracker.planar.matching import fast
 from tracker.planar.presence import RETURN_IOU
-from tracker.planar.records import (
-    ADAPTIVE,
-    CONFIRMED,
-    DELETED,
-    FUSED,
-    HIDDEN_ALWAYS,
-    HIDDEN_OCCLUDED,
-    RETIRED,
-    TENTATIVE,
-    Detection,
-    Scene,
-    Settings,
-    Track,
-)
+from tracker.planar.records import CONFIRMED, DELETED, RETIRED, TENTATIVE, Detection, Scene, Track
 
 _MAX_DUPLICATE_S = 1.0  # A stationary track that duplicates another is deleted after this.
 
@@ -57,17 +45,14 @@ def _delete_relabelled_duplicate(track: Track, tracks: Records[Track]) -> None:
         other = tracks[i]
         seen_meanwhile = other.detection < 0 and other.unseen_s < track.missed_s + 1e-9
         younger = other.id > track.id and other.group != track.group and other.status != DELETED
-        if (
-            seen_meanwhile
-            and younger
-            and iou(corners(other.box), corners(track.box)) > SAME_BOX_IOU
-        ):
+        candidate = seen_meanwhile and younger
+        if candidate and iou(corners(other.box), corners(track.box)) > SAME_BOX_IOU:
             track.other_group, other.status, other.reported = other.group, DELETED, False
 
 
 @helper
 def _delete_stationary_duplicates(
-    tracks: Records[Track], found: Records[Detection], scene: Scene, settings: Settings
+    tracks: Records[Track], found: Records[Detection], scene: Scene
 ) -> None:
     """Delete the younger of two stationary tracks that share a box.
 
@@ -75,7 +60,7 @@ def _delete_stationary_duplicates(
     """
     for j in range(len(found)):
         detection = found[j]
-        if detection.overlap <= settings.birth_overlap or detection.track < 0:
+        if detection.overlap <= scene.settings.birth_overlap or detection.track < 0:
             continue
         one, other = detection.track, found[detection.better].track
         if other < 0:
@@ -114,8 +99,9 @@ def _steady_evidence(track: Track, score: float, settings: Settings) -> float:
 
 
 @helper
-def _confirms(track: Track, detection: Detection, scene: Scene, settings: Settings) -> bool:
+def _confirms(track: Track, detection: Detection, scene: Scene) -> bool:
     """Whether this match confirms a tentative track."""
+    settings = scene.settings
     fit, surplus = scene.fit, detection.quality - settings.strong_score
     strong = not settings.confirm_evidence or surplus > -fit.first_frame_allowance
     if settings.confirm_first_frame and scene.updates == 0 and strong:
@@ -145,13 +131,13 @@ def _note_score(track: Track, score: float, scene: Scene) -> None:
 
 
 @helper
-def _is_credible(track: Track, scene: Scene, settings: Settings) -> bool:
+def _is_credible(track: Track, scene: Scene) -> bool:
     """Whether to report it. A weak, real object is found steadily, and a false box flickers."""
-    if track.was_strong or track.fast or settings.cost != FUSED:
+    if track.was_strong or track.fast or scene.settings.cost != FUSED:
         return True
     dim = track.mean_score < _DIM_SHARE * scene.mean_score
     least = track.mean_score - _DEVIATIONS * track.score_deviation * dim
-    return least >= _REPORT_SHARE * settings.birth_score
+    return least >= _REPORT_SHARE * scene.settings.birth_score
 
 
 @helper
@@ -170,15 +156,13 @@ def _inherit_id(track: Track, tracks: Records[Track]) -> None:
 
 
 @helper
-def _hit(
-    track: Track, detection: Detection, tracks: Records[Track], scene: Scene, settings: Settings
-) -> None:
+def _hit(track: Track, detection: Detection, tracks: Records[Track], scene: Scene) -> None:
+    settings = scene.settings
     if track.misses and track.id and scene.several_groups and not settings.strict_classes:
         _delete_relabelled_duplicate(track, tracks)
     _note_score(track, detection.confidence, scene)
-    track.was_strong |= (
-        min(detection.confidence, track.mean_score + _MAX_LUCK) >= settings.strong_score
-    )
+    trusted_score = min(detection.confidence, track.mean_score + _MAX_LUCK)
+    track.was_strong |= trusted_score >= settings.strong_score
     track.hits += 1
     track.misses, track.missed_s = 0, 0.0
     track.score, track.row = detection.score, detection.row
@@ -192,20 +176,21 @@ def _hit(
         track.other_group = detection.other_group
     if detection.depth_m:
         _update_depth(track, detection.depth_m)
-    if track.id == 0 and _confirms(track, detection, scene, settings):
+    if track.id == 0 and _confirms(track, detection, scene):
         if scene.updates and (track.fast or settings.still_memory_s):
             _inherit_id(track, tracks)
         if track.id == 0:
             scene.last_id += 1
             track.id = scene.last_id
     if track.id:
-        track.status, track.reported = CONFIRMED, _is_credible(track, scene, settings)
+        track.status, track.reported = CONFIRMED, _is_credible(track, scene)
     track.since_search_s = track.since_box_s = 0.0
     track.skipped = -1
 
 
 @helper
-def _miss(track: Track, scene: Scene, settings: Settings) -> None:
+def _miss(track: Track, scene: Scene) -> None:
+    settings = scene.settings
     extra_age_s = presence.extra_age_s(track, settings)
     if track.misses:  # Real objects are missed once now and then.
         _note_score(track, 0.0, scene)
@@ -247,25 +232,20 @@ def _compact(table: Records[Track], count: int) -> int:
 
 
 @part
-def advance(
-    table: Records[Track],
-    count: int,
-    found: Records[Detection],
-    scene: Scene,
-    settings: Settings,
-) -> int:
+def advance(table: Records[Track], count: int, found: Records[Detection], scene: Scene) -> int:
     """Age the first `count` tracks, start new ones after them, and return the new count."""
+    settings = scene.settings
     tracks = table[:count]
     for i in range(count):
         track = tracks[i]
         if track.detection >= 0:
-            _hit(track, found[track.detection], tracks, scene, settings)
+            _hit(track, found[track.detection], tracks, scene)
         elif not track.unobserved and track.status != DELETED:
-            _miss(track, scene, settings)
+            _miss(track, scene)
     if settings.still_memory_s:
-        _delete_stationary_duplicates(tracks, found, scene, settings)
+        _delete_stationary_duplicates(tracks, found, scene)
     if settings.report_hidden == HIDDEN_OCCLUDED:
-        _report_occluded(tracks, found, scene, settings)
+        _report_occluded(tracks, found, scene)
     for j in range(len(found)):
         detection = found[j]
         free = detection.track < 0 and detection.overlap <= settings.birth_overlap
@@ -278,10 +258,10 @@ def advance(
             track.group = track.other_group = detection.group
             track.score_deviation = 0.0
             track.duplicate_s = track.evidence = track.label_lead = track.depth_m = 0.0
-            motion.start(track, detection, scene, settings)
+            motion.start(track, detection, scene)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
                 fast.guess_velocity(track, detection, tracks)
-            _hit(track, detection, tracks, scene, settings)
+            _hit(track, detection, tracks, scene)
     if scene.updates:
         scene.births += (count - len(tracks) - scene.births) / min(scene.updates, _BIRTHS_WINDOW)
     scene.updates += 1
@@ -290,9 +270,7 @@ def advance(
 
 
 @helper
-def _report_occluded(
-    tracks: Records[Track], found: Records[Detection], scene: Scene, settings: Settings
-) -> None:
+def _report_occluded(tracks: Records[Track], found: Records[Detection], scene: Scene) -> None:
     """Mark as reported the tracks that another object has just occluded."""
     fit = scene.fit
     count = 0
@@ -308,7 +286,7 @@ def _report_occluded(
             area = track.state.area.value
             certain = track.state.x.variance < fit.occluded_sd**2 * area
             in_view = intersection(corners(track.box), corners(scene.extent)) > _MIN_IN_VIEW * area
-            if certain and in_view and _is_credible(track, scene, settings):
+            if certain and in_view and _is_credible(track, scene):
                 store_row(boxes, count, corners(track.box))
                 rows[count] = i
                 count += 1
@@ -336,29 +314,25 @@ def _report_occluded(
 
 
 @helper
-def _briefly_missed(track: Track, scene: Scene, settings: Settings) -> bool:
+def _briefly_missed(track: Track, scene: Scene) -> bool:
     if track.reported or track.status != CONFIRMED or track.since_box_s > _MISSED_S:
         return False
     area = track.state.area.value
     in_view = intersection(corners(track.box), corners(scene.extent)) > _MISSED_IN_VIEW * area
     certain = track.state.x.variance < _MISSED_SD**2 * area
-    return in_view and certain and _is_credible(track, scene, settings)
+    return in_view and certain and _is_credible(track, scene)
 
 
 @part
 def report(
-    tracks: Records[Track],
-    traces: np.ndarray,
-    missed: bool,
-    scene: Scene,
-    settings: Settings,
+    tracks: Records[Track], traces: np.ndarray, missed: bool, scene: Scene
 ) -> tuple[np.ndarray, np.ndarray]:
     """The two arrays of a `Tracks`.
 
     With `missed`, they hold the briefly missed tracks. Otherwise they hold the reported tracks,
     whose traces are extended.
     """
-    fit = scene.fit
+    fit, settings = scene.fit, scene.settings
     ahead_s, width_smoothing, count = settings.forecast_s, 0.0, 0
     if settings.motion == ADAPTIVE:
         decorrelation = scene.decorrelation
@@ -366,12 +340,12 @@ def report(
         # A pedestrian's box widens with each stride. If motion is smooth, blend in the mean width.
         width_smoothing = fit.steady_shape_share * max(1.0 - decorrelation / fit.steady_below, 0.0)
     for i in range(len(tracks)):
-        count += _briefly_missed(tracks[i], scene, settings) if missed else tracks[i].reported
+        count += _briefly_missed(tracks[i], scene) if missed else tracks[i].reported
     labels, values = np.empty((count, 3), np.int64), np.empty((count, 9), np.float64)
     k = 0
     for i in range(len(tracks)):
         track = tracks[i]
-        if not (_briefly_missed(track, scene, settings) if missed else track.reported):
+        if not (_briefly_missed(track, scene) if missed else track.reported):
             continue
         box, (x, y), (width, height) = track.box, centre(track.box), size(track.box)
         wider = 0.5 * width_smoothing * (track.mean_ratio * height - width)

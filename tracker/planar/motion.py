@@ -9,21 +9,10 @@ from tracker.common.compiled import helper, part
 from tracker.common.records import Records
 from tracker.common.rows import LONGEST_STEP_S
 from tracker.planar import kalman, presence
+from tracker.planar.constants import ADAPTIVE, CLASSIC, FUSED, NO_FILTER, Settings
 from tracker.planar.kalman import MAX_COORDINATE_PX, MIN_SIZE_PX
 from tracker.planar.matching import fast
-from tracker.planar.records import (
-    ADAPTIVE,
-    CLASSIC,
-    FUSED,
-    NO_FILTER,
-    RETIRED,
-    Detection,
-    PerAxis,
-    Scene,
-    Settings,
-    State,
-    Track,
-)
+from tracker.planar.records import RETIRED, Detection, PerAxis, Scene, State, Track
 from tracker.planar.scene import SHORTEST_STEP_S, noise_scale_for, set_noise, update_statistics
 
 _MAX_RERUN = 300  # frames
@@ -31,10 +20,10 @@ _HEADING_FRAMES = 3
 
 
 @helper
-def start(track: Track, detection: Detection, scene: Scene, settings: Settings) -> None:
+def start(track: Track, detection: Detection, scene: Scene) -> None:
     """Begin a track's filter at a detection, at rest."""
     state, box, measured = track.state, detection.box, kalman.measure(detection.box)
-    kalman.initialise(state, measured, detection.noise_scale, scene, settings)
+    kalman.initialise(state, measured, detection.noise_scale, scene)
     track.streak, track.has_speed = 0, False
     track.window_x, track.window_y, track.window_s = measured[0], measured[1], 0.0
     track.mean_height, track.mean_foot = size(box)[1], box.y2
@@ -95,15 +84,9 @@ def _warp_track(track: Track, warp: np.ndarray, zoom: float) -> None:
 
 
 @part
-def predict(
-    tracks: Records[Track],
-    step_s: float,
-    warp: np.ndarray,
-    scene: Scene,
-    settings: Settings,
-) -> None:
+def predict(tracks: Records[Track], step_s: float, warp: np.ndarray, scene: Scene) -> None:
     """Predict every track `step_s` ahead, then apply the camera's motion."""
-    fit = scene.fit
+    fit, settings = scene.fit, scene.settings
     scene.since_update_s += step_s
     # A longer prediction would be meaningless, and could overflow.
     elapsed_s, step_s = step_s, min(step_s, LONGEST_STEP_S)
@@ -124,7 +107,7 @@ def predict(
         if settings.motion != NO_FILTER and not resting:
             if track.misses and settings.motion != CLASSIC:
                 state.area.rate = 0.0
-            kalman.advance(state, step_s, scene, settings)
+            kalman.advance(state, step_s, scene)
             if settings.motion == ADAPTIVE and settings.cost == FUSED:
                 fast.add_speed_noise(track, step_s)
             if track.misses:
@@ -143,18 +126,16 @@ def predict(
 
 
 @helper
-def _rerun_gap(track: Track, box: Box, scene: Scene, settings: Settings) -> None:
+def _rerun_gap(track: Track, box: Box, scene: Scene) -> None:
     """Redo the missed frames as if the object had been seen moving straight to `box`."""
     track.state = track.last_state
     steps = min(track.misses, _MAX_RERUN) + 1
     before, after = kalman.measure(track.last_box), kalman.measure(box)
     for step in range(1, steps + 1):
-        kalman.advance(track.state, min(track.unseen_s, LONGEST_STEP_S) / steps, scene, settings)
+        kalman.advance(track.state, min(track.unseen_s, LONGEST_STEP_S) / steps, scene)
         if step < steps:
-            measured = interpolate(before, after, step / steps)
-            kalman.correct(
-                track.state, measured, kalman.measurement_noise(track.state, 1.0, scene, settings)
-            )
+            noise = kalman.measurement_noise(track.state, 1.0, scene)
+            kalman.correct(track.state, interpolate(before, after, step / steps), noise)
 
 
 @helper
@@ -184,31 +165,23 @@ def _has_jumped(track: Track, detection: Detection) -> bool:
 
 
 @helper
-def _restart_filter(track: Track, measured: PerAxis, scene: Scene, settings: Settings) -> None:
+def _restart_filter(track: Track, measured: PerAxis, scene: Scene) -> None:
     """Restart the filter with the velocity between the last two detections."""
     (x, y), elapsed_s = centre(track.last_box), max(track.unseen_s, SHORTEST_STEP_S)
-    kalman.initialise(track.state, measured, 1.0, scene, settings)
+    kalman.initialise(track.state, measured, 1.0, scene)
     track.state.x.rate = (measured[0] - x) / elapsed_s
     track.state.y.rate = (measured[1] - y) / elapsed_s
 
 
 @part
-def correct(
-    tracks: Records[Track],
-    found: Records[Detection],
-    scene: Scene,
-    settings: Settings,
-) -> None:
+def correct(tracks: Records[Track], found: Records[Detection], scene: Scene) -> None:
     """Correct each matched track with its detection."""
-    fit = scene.fit
+    fit, settings = scene.fit, scene.settings
     adaptive = settings.motion == ADAPTIVE
     # The filter is tuned for prediction. With little jitter, the detection is the better box to
     # report.
-    detection_share = (
-        adaptive
-        * fit.towards_detection_share
-        / (1.0 + max(-scene.x.step_autocovariance, 0.0) / fit.jitter_scale)
-    )
+    jitter = max(-scene.x.step_autocovariance, 0.0)
+    detection_share = adaptive * fit.towards_detection_share / (1.0 + jitter / fit.jitter_scale)
     for i in range(len(tracks)):
         track = tracks[i]
         if track.detection < 0:
@@ -229,7 +202,7 @@ def correct(
         if adaptive or settings.cost == FUSED:
             update_statistics(track, detection, kalman.measure(track.last_box), measured, scene)
         if jumped:
-            _restart_filter(track, measured, scene, settings)
+            _restart_filter(track, measured, scene)
         elif settings.motion == NO_FILTER:
             elapsed_s = max(track.unseen_s, SHORTEST_STEP_S)
             state.x.rate = (measured[0] - state.x.value) / elapsed_s
@@ -237,11 +210,11 @@ def correct(
             state.x.value, state.y.value, state.area.value, state.ratio.value = measured
         else:
             if settings.rerun_gap and track.misses:
-                _rerun_gap(track, detection.box, scene, settings)
+                _rerun_gap(track, detection.box, scene)
             scale = detection.noise_scale if adaptive else 1.0
             if settings.score_noise:
                 scale *= max(1.0 - detection.confidence, 0.01)
-            noise = kalman.measurement_noise(state, scale, scene, settings)
+            noise = kalman.measurement_noise(state, scale, scene)
             if adaptive:
                 kalman.inflate_on_manoeuvre(state.x, measured[0], noise[0], track.unseen_s, fit)
                 kalman.inflate_on_manoeuvre(state.y, measured[1], noise[1], track.unseen_s, fit)

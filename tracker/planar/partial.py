@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tracker.common.assignment import solve
+from tracker.common.assignment import filled, solve
 from tracker.common.boxes import (
     Corners,
     corners,
@@ -19,9 +19,10 @@ from tracker.common.compiled import helper, kernel, non_literal
 from tracker.common.records import Records
 from tracker.common.rows import has_area, in_range
 from tracker.planar import kalman
+from tracker.planar.constants import NO_FILTER
 from tracker.planar.inputs import CARRIED
 from tracker.planar.matching.costs import mean_side_px
-from tracker.planar.records import NO_FILTER, Scene, Settings, Track
+from tracker.planar.records import Scene, Track
 from tracker.planar.scene import SHORTEST_STEP_S
 
 CARRIED_NOISE_SCALE = 1.0  # a carried box's variance, relative to a good detection's
@@ -46,17 +47,15 @@ def _carry_gain(track: Track, box: Corners) -> float:
 
 
 @helper
-def _move_to(track: Track, box: Corners, scene: Scene, settings: Settings) -> None:
+def _move_to(track: Track, box: Corners, scene: Scene) -> None:
     state, x, y = track.state, 0.5 * (box[0] + box[2]), 0.5 * (box[1] + box[3])
-    if settings.motion == NO_FILTER:
+    if scene.settings.motion == NO_FILTER:
         elapsed_s = max(track.since_box_s, SHORTEST_STEP_S)
-        state.x.rate, state.y.rate = (
-            (x - state.x.value) / elapsed_s,
-            (y - state.y.value) / elapsed_s,
-        )
+        state.x.rate = (x - state.x.value) / elapsed_s
+        state.y.rate = (y - state.y.value) / elapsed_s
         state.x.value, state.y.value = x, y
     else:
-        noise = kalman.measurement_noise(state, CARRIED_NOISE_SCALE, scene, settings)
+        noise = kalman.measurement_noise(state, CARRIED_NOISE_SCALE, scene)
         kalman.correct_axis(state.x, x, noise[0])
         kalman.correct_axis(state.y, y, noise[1])
     # The next frame's box is carried on from this one, so the filter's lag must not get into it.
@@ -68,11 +67,7 @@ def _move_to(track: Track, box: Corners, scene: Scene, settings: Settings) -> No
 
 @kernel
 def carry(
-    tracks: Records[Track],
-    rows: np.ndarray,
-    owners: np.ndarray,
-    scenes: Records[Scene],
-    packed: Records[Settings],
+    tracks: Records[Track], rows: np.ndarray, owners: np.ndarray, scenes: Records[Scene]
 ) -> None:
     """Continue each track that no fresh detection matched with the row that was carried for it.
 
@@ -82,7 +77,7 @@ def carry(
         if 0 <= owners[row] < len(tracks) and in_range(rows, row) and has_area(rows, row):
             track, box = tracks[owners[row]], row_corners(rows, row)
             if track.detection < 0 and _can_go_undetected(track) and _carry_gain(track, box) > 0.0:
-                _move_to(track, box, scenes[0], packed[0])
+                _move_to(track, box, scenes[0])
                 track.row, track.unobserved = row, True
 
 
@@ -110,8 +105,7 @@ def find_owners(tracks: Records[Track], rows: np.ndarray, extras: np.ndarray) ->
         gain = _carry_gain(tracks[owners[k]], row_corners(boxes, columns[k]))
         losses[k] = -gain if gain > 0.0 and tracks[owners[k]].misses == 0 else math.inf
     chosen = solve(owners, columns, losses, len(tracks), count, 0.0)
-    owner_of = np.empty(len(rows), np.int64)
-    owner_of[:] = -1
+    owner_of = filled(len(rows), non_literal(-1))
     for i in range(len(tracks)):
         if chosen[i] >= 0:
             owner_of[row_of[chosen[i]]] = i
@@ -137,7 +131,7 @@ def mark_unobserved(tracks: Records[Track], regions: np.ndarray, scenes: Records
 
 def compile_kernels() -> None:
     """Compile now what the first partial frame would."""
-    tracks, scenes, packed = (np.zeros(1, record.dtype) for record in (Track, Scene, Settings))
+    tracks, scenes = np.zeros(0, Track.dtype), np.zeros(1, Scene.dtype)
     nothing = np.empty((0, 6))
-    carry(tracks[:0], nothing, np.empty(0, np.int64), scenes, packed)
-    mark_unobserved(tracks[:0], nothing, scenes)
+    carry(tracks, nothing, np.empty(0, np.int64), scenes)
+    mark_unobserved(tracks, nothing, scenes)

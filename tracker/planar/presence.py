@@ -4,7 +4,8 @@ import math
 
 from tracker.common.boxes import Box, corners, interpolate, intersection, iou, size, store
 from tracker.common.compiled import helper
-from tracker.planar.records import Scene, Settings, Track
+from tracker.planar.constants import Settings
+from tracker.planar.records import Scene, Track
 
 _TOUCH_SIDES = 0.1  # a box this near to the edge touches it
 _LEAVING_S = 1.5  # An object is leaving if its speed would take all of it out of view in this time.

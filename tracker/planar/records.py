@@ -1,23 +1,13 @@
-"""The record types that the kernels share, and the geometry of their boxes."""
+"""The record types that the kernels share."""
 
-import math
-from typing import TypeAlias, get_args
+from typing import TypeAlias
 
 from tracker.common.boxes import Box
-from tracker.common.compiled import helper
 from tracker.common.records import Record
-from tracker.planar.constants import Constants
-from tracker.settings import Association, Cost, Motion, TrackerSettings
+from tracker.planar.constants import Constants, Settings
 
 # One value each for x, y, area and aspect ratio.
 PerAxis: TypeAlias = tuple[float, float, float, float]
-
-# The kernels get a Literal setting as the index of its value.
-ADAPTIVE, CLASSIC, RELATIVE, NO_FILTER = range(len(get_args(Motion)))
-JOINT, SINGLE, GREEDY, BYTE, OBSERVATION, CASCADE, GLOBAL = range(len(get_args(Association)))
-FUSED, IOU, EUCLIDEAN, COMBINED = range(len(get_args(Cost)))
-HIDDEN_CHOICES = (False, True, "occluded")
-HIDDEN_NEVER, HIDDEN_ALWAYS, HIDDEN_OCCLUDED = range(len(HIDDEN_CHOICES))
 
 TENTATIVE, CONFIRMED, RETIRED, DELETED = range(4)  # RETIRED: in the re-identification window
 
@@ -141,7 +131,7 @@ class Noise(Record):
 
 
 class Scene(Record):
-    """The state that all tracks share: counters, and the statistics that scene.py estimates."""
+    """What all tracks share: counters, the statistics that scene.py estimates, and the settings."""
 
     since_update_s: float
     steps: float
@@ -173,22 +163,4 @@ class Scene(Record):
     area: Noise
     ratio: Noise
     fit: Constants
-
-
-class Settings(TrackerSettings, Record):
-    """TrackerSettings as the kernels read them. A default here replaces None."""
-
-    frame_rate: float
-    distance_gate_sizes: float = math.inf
-    frame_diagonal_px: float = math.inf
-    min_hits: float  # type: ignore[assignment]
-    max_age: float = math.inf  # type: ignore[assignment]
-    max_age_s: float = math.inf
-    report_hidden: int  # type: ignore[assignment]
-
-
-@helper
-def same_class(track: Track, detection: Detection) -> bool:
-    if track.group == detection.group:
-        return True
-    return track.other_group == detection.group or track.group == detection.other_group
+    settings: Settings

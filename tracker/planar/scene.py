@@ -12,7 +12,7 @@ import numpy as np
 from tracker.common.boxes import size
 from tracker.common.compiled import helper
 from tracker.common.records import Records
-from tracker.planar.constants import Constants
+from tracker.planar.constants import FUSED, Constants
 from tracker.planar.records import Axis, Detection, Noise, PerAxis, Scene, Track
 
 _MAX_STEP_SAMPLES, _MAX_WINDOW_SAMPLES, _SCORE_DECAY = 1000.0, 150.0, 0.99
@@ -64,9 +64,8 @@ def set_noise(scene: Scene) -> None:
     share = fit.position_per_step + fit.position_per_decorrelation * scene.decorrelation**2
     for axis in (scene.x, scene.y):
         _set_axis_noise(axis, fit.position_measurement_sd, fit.position_process_sd, share, scene)
-        axis.rate_noise = (
-            fit.speed_process_sd**2 + fit.speed_per_change * axis.speed_change_variance
-        )
+        measured = fit.speed_per_change * axis.speed_change_variance
+        axis.rate_noise = fit.speed_process_sd**2 + measured
     share = fit.shape_per_step + fit.shape_per_decorrelation * scene.decorrelation**2
     for axis in (scene.area, scene.ratio):
         _set_axis_noise(axis, fit.shape_measurement_sd, fit.shape_process_sd, share, scene)
@@ -80,9 +79,9 @@ def _noise_scale(expected_score: float, detection: Detection, scene: Scene) -> f
 
 
 @helper
-def set_qualities(found: Records[Detection], count: int, scene: Scene, relative: bool) -> None:
+def set_qualities(found: Records[Detection], count: int, scene: Scene) -> None:
     """Set each detection's quality and noise from the mean score: 0.8 is poor if most are 0.99."""
-    fit = scene.fit
+    fit, relative = scene.fit, scene.settings.cost == FUSED
     scene.score_squares *= _SCORE_DECAY
     scene.score_cubes *= _SCORE_DECAY
     for j in range(count):
@@ -137,10 +136,9 @@ def _learn_steps(
     weight = rate if track.streak > 2 else 0.0  # The first step has none to compare with.
     _learn_step(scene.x, state.x, after[0] - before[0], side, elapsed_s, weight)
     _learn_step(scene.y, state.y, after[1] - before[1], side, elapsed_s, weight)
-    _learn_step(scene.area, state.area, after[2] - before[2], state.area.value, elapsed_s, weight)
-    _learn_step(
-        scene.ratio, state.ratio, after[3] - before[3], state.ratio.value, elapsed_s, weight
-    )
+    area, ratio = state.area, state.ratio
+    _learn_step(scene.area, area, after[2] - before[2], area.value, elapsed_s, weight)
+    _learn_step(scene.ratio, ratio, after[3] - before[3], ratio.value, elapsed_s, weight)
     scene.step_s += weight * (min(max(elapsed_s, SHORTEST_STEP_S), 1.0) - scene.step_s)
     height_change = abs(relative_change(size(detection.box)[1], track.mean_height))
     foot_change = min(abs(detection.box.y2 - track.mean_foot) / size(track.box)[1], 1.0)
@@ -169,10 +167,9 @@ def _learn_velocity(track: Track, x: float, y: float, scene: Scene) -> None:
         square = 0.5 * (speed_x**2 + speed_y**2 + track.speed_x**2 + track.speed_y**2)
         product = speed_x * track.speed_x + speed_y * track.speed_y
         cap = 1.0 / (1.0 + 3.0 * square)  # One fast object must not dominate the mean.
-        scene.velocity_mean_square += weight * (square * cap + 1e-4 - scene.velocity_mean_square)
-        scene.velocity_autocovariance += weight * (
-            product * cap + 1e-4 - scene.velocity_autocovariance
-        )
+        square, product = square * cap + 1e-4, product * cap + 1e-4
+        scene.velocity_mean_square += weight * (square - scene.velocity_mean_square)
+        scene.velocity_autocovariance += weight * (product - scene.velocity_autocovariance)
     track.speed_x, track.speed_y = speed_x, speed_y
 
 

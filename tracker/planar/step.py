@@ -8,8 +8,9 @@ import numpy as np
 from tracker.common.compiled import kernel, non_literal, unchecked
 from tracker.common.records import Records
 from tracker.planar import inputs, lifecycle, motion
+from tracker.planar.constants import GREEDY
 from tracker.planar.matching import association
-from tracker.planar.records import GREEDY, Detection, Pair, Scene, Settings, Track
+from tracker.planar.records import Detection, Pair, Scene, Track
 
 # The phases, in order. A frame with embeddings or carried boxes returns to Python between them.
 PREDICT, PROPOSE, MATCH, PROPOSE_RECOVERY, MATCH_RECOVERY, ADVANCE, REPORT = (
@@ -32,42 +33,39 @@ def step(
     traces: np.ndarray,
     groups: np.ndarray,
     scenes: Records[Scene],
-    packed: Records[Settings],
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Run `phases`. Returns the two arrays of a `Tracks`, and the number of live tracks.
 
     If `pairs` is too short, the number is the negated phase to rerun with room for `scene.pairs`.
     """
-    scene, settings = scenes[0], packed[0]
+    scene = scenes[0]
     tracks = table[: scene.tracks]
     if phases & PREDICT:
-        motion.predict(tracks, step_s, warp, scene, settings)
+        motion.predict(tracks, step_s, warp, scene)
     if phases & PREDICT and phases & PROPOSE:
-        scene.detections = inputs.valid_detections(
-            rows, extras, groups, detections, scene, settings
-        )
+        scene.detections = inputs.valid_detections(rows, extras, groups, detections, scene)
     found = detections[: scene.detections]
 
     for proposing, matching in ((PROPOSE, MATCH), (PROPOSE_RECOVERY, MATCH_RECOVERY)):
         if phases & proposing:
             if proposing == PROPOSE:
                 embedded = phases & EMBEDDED > 0
-                scene.pairs = association.propose(tracks, found, pairs, embedded, scene, settings)
+                scene.pairs = association.propose(tracks, found, pairs, embedded, scene)
             else:
-                scene.pairs = association.propose_recovery(tracks, found, pairs, scene, settings)
+                scene.pairs = association.propose_recovery(tracks, found, pairs, scene)
             if scene.pairs > len(pairs):
                 return np.empty((0, 3), np.int64), np.empty((0, 9), np.float64), -proposing
         if phases & matching and scene.pairs:
-            if settings.association == GREEDY:
+            if scene.settings.association == GREEDY:
                 association.match_greedily(tracks, found, pairs[: scene.pairs])
             else:
                 association.match(tracks, found, pairs[: scene.pairs])
 
     if phases & ADVANCE:
-        motion.correct(tracks, found, scene, settings)
-        scene.tracks = lifecycle.advance(table, scene.tracks, found, scene, settings)
+        motion.correct(tracks, found, scene)
+        scene.tracks = lifecycle.advance(table, scene.tracks, found, scene)
     reported = table[: scene.tracks if phases & REPORT else non_literal(0)]
-    labels, values = lifecycle.report(reported, traces, phases & MISSED > 0, scene, settings)
+    labels, values = lifecycle.report(reported, traces, phases & MISSED > 0, scene)
     return labels, values, scene.tracks
 
 

@@ -12,14 +12,13 @@ from tracker.common.records import pack
 from tracker.common.rows import IMAGE_COLUMNS, Clock, as_rows
 from tracker.errors import TrackerError
 from tracker.planar import inputs, partial, records, step
-from tracker.planar.constants import Constants
+from tracker.planar.constants import HIDDEN_CHOICES, Constants, Settings
 from tracker.planar.matching.appearance import Appearance, Embed, Embeddings
 from tracker.planar.scene import new_scene
 from tracker.settings import TrackerSettings, resolve
 from tracker.tracks import Expected, Tracks
 
 _NOTHING = np.empty((0, 6))  # in place of rows, extras or a warp
-_TRACE_FIELDS = ["id", "slot", "traced", "reported"]
 
 
 class Tracker(Locked):
@@ -35,9 +34,9 @@ class Tracker(Locked):
         super().__init__()
         self._settings = resolve(preset, **overrides)
         self._clock = Clock(frame_rate)
-        hidden = records.HIDDEN_CHOICES.index(self._settings.report_hidden)
+        hidden = HIDDEN_CHOICES.index(self._settings.report_hidden)
         self._packed = pack(
-            self._settings, records.Settings, frame_rate=float(frame_rate), report_hidden=hidden
+            self._settings, Settings, frame_rate=float(frame_rate), report_hidden=hidden
         )
         groups = [(member, group[0]) for group in self._settings.class_groups for member in group]
         self._groups = np.array(groups, np.int64).reshape(-1, 2)
@@ -95,7 +94,7 @@ class Tracker(Locked):
         if carried is not None:
             if owners is None:
                 owners = partial.find_owners(self._tracks, rows, extras)
-            partial.carry(self._tracks, rows, owners, self._scene, self._packed)
+            partial.carry(self._tracks, rows, owners, self._scene)
         if observed is not None:
             partial.mark_unobserved(self._tracks, observed, self._scene)
         self._run(step.PROPOSE_RECOVERY)
@@ -135,9 +134,8 @@ class Tracker(Locked):
     def traces(self) -> dict[int, np.ndarray]:
         """Each reported track's latest centres by ID, oldest first, as (n, 2) copies."""
         length, traces = self._settings.trace_length, {}
-        for track_id, slot, traced, reported in zip(
-            *(self._tracks[name].tolist() for name in _TRACE_FIELDS), strict=True
-        ):
+        columns = (self._tracks[name].tolist() for name in ("id", "slot", "traced", "reported"))
+        for track_id, slot, traced, reported in zip(*columns, strict=True):
             if reported:
                 ring, oldest = self._traces[slot, :traced], traced % length
                 traces[track_id] = np.concatenate((ring[oldest:], ring[:oldest]))
@@ -208,6 +206,7 @@ class Tracker(Locked):
 
     def _begin_scene(self) -> None:
         self._scene, self._count = new_scene(1 / self._clock.period_s, self._constants), 0
+        self._scene["settings"] = self._packed
         self._set_frame()
 
     def _set_frame(self) -> None:
@@ -240,7 +239,7 @@ class Tracker(Locked):
     ) -> Tracks:
         labels, values, count = step.call(
             phases, rows, extras, step_s, warp, self._table, self._found, self._pairs,
-            self._traces, self._groups, self._scene, self._packed,
+            self._traces, self._groups, self._scene,
         )  # fmt: skip
         if count < 0:
             self._pairs = np.zeros(2 * self._scene["pairs"][0], records.Pair.dtype)

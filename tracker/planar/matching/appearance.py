@@ -55,11 +55,7 @@ class Appearance:
         return embeddings if callable(embeddings) else self._matrix(embeddings, count).__getitem__
 
     def rescore(
-        self,
-        tracks: np.ndarray,
-        found: np.ndarray,
-        pairs: np.ndarray,
-        embed: Embed,
+        self, tracks: np.ndarray, found: np.ndarray, pairs: np.ndarray, embed: Embed
     ) -> None:
         ids, rows = tracks["id"][pairs["track"]], found["row"][pairs["detection"]]
         galleries = [self._galleries.get(track_id) for track_id in ids.tolist()]
@@ -68,10 +64,9 @@ class Appearance:
         for k, (gallery, row) in enumerate(zip(galleries, rows.tolist(), strict=True)):
             if gallery is not None and row in self._vectors:
                 distances[k] = 1.0 - (gallery.vectors @ self._vectors[row]).max()
+        scaled = distances / self._settings.appearance_gate
         # 1 if identical, 0 at the gate or if unknown
-        similarity = np.where(
-            np.isnan(distances), 0.0, 1.0 - distances / self._settings.appearance_gate
-        )
+        similarity = np.where(np.isnan(scaled), 0.0, 1.0 - scaled)
         if self._in_log_odds:
             pairs["gain"] = self._log_odds(tracks, pairs, similarity)
         else:

@@ -12,26 +12,10 @@ from tracker.common.boxes import Corners, centre, corners, iou, overlapping, siz
 from tracker.common.compiled import helper, non_literal, part
 from tracker.common.records import Records
 from tracker.planar import presence
+from tracker.planar.constants import BYTE, CASCADE, FUSED, GLOBAL, IOU, JOINT, OBSERVATION
 from tracker.planar.kalman import measurement_noise
 from tracker.planar.matching import costs, fast
-from tracker.planar.records import (
-    BYTE,
-    CASCADE,
-    CONFIRMED,
-    FUSED,
-    GLOBAL,
-    IOU,
-    JOINT,
-    OBSERVATION,
-    RETIRED,
-    TENTATIVE,
-    Detection,
-    Pair,
-    Scene,
-    Settings,
-    Track,
-    same_class,
-)
+from tracker.planar.records import CONFIRMED, RETIRED, TENTATIVE, Detection, Pair, Scene, Track
 
 # Stages below FIRST belong to appearance: the cascade numbers them by missed frames.
 FIRST, SECOND, THIRD, LAST, NO_STAGE = range(1 << 40, (1 << 40) + 5)
@@ -48,8 +32,9 @@ _YOUNG_HITS, _MAX_RELABEL_RESIZE = 4, 0.3  # A track with so few hits needs a si
 
 
 @helper
-def _search_region(track: Track, by_appearance: bool, scene: Scene, settings: Settings) -> Corners:
+def _search_region(track: Track, by_appearance: bool, scene: Scene) -> Corners:
     """A rectangle that overlaps every detection that could pass one of the track's gates."""
+    settings = scene.settings
     (x, y), (width, height) = centre(track.box), size(track.box)
     across, down = 0.5 * width, 0.5 * height
     if settings.cost == FUSED:
@@ -59,7 +44,7 @@ def _search_region(track: Track, by_appearance: bool, scene: Scene, settings: Se
         gate_px = costs.distance_gate_px(track.box, settings)
         across, down = max(across, gate_px), max(down, gate_px)
     if by_appearance:
-        state, noise = track.state, measurement_noise(track.state, 1.0, scene, settings)
+        state, noise = track.state, measurement_noise(track.state, 1.0, scene)
         across = max(across, math.sqrt(costs.CHI_SQUARE_95 * (state.x.variance + noise[0])))
         down = max(down, math.sqrt(costs.CHI_SQUARE_95 * (state.y.variance + noise[1])))
     if settings.association != OBSERVATION:
@@ -76,12 +61,12 @@ def _by_motion(
     by_appearance: bool,
     slack: float,
     scene: Scene,
-    settings: Settings,
 ) -> tuple[int, float]:
     """The stage and gain of a pair, going by the track's predicted box."""
+    settings = scene.settings
     strong = detection.quality >= settings.strong_score
     if settings.cost != FUSED:
-        gain = costs.plain_gain(track.box, detection.box, overlap, scene, settings)
+        gain = costs.plain_gain(track.box, detection.box, overlap, scene)
     elif overlap >= settings.iou_threshold:
         gain = costs.fused_gain(track, detection, overlap, slack, scene)
     else:
@@ -129,14 +114,14 @@ def propose(
     pairs: Records[Pair],
     embedded: bool,
     scene: Scene,
-    settings: Settings,
 ) -> int:
     """Fill `pairs` with the candidates. Returns their number, which may exceed `len(pairs)`."""
+    settings = scene.settings
     by_appearance = embedded and (settings.association == CASCADE or settings.association == GLOBAL)
     with_slack = embedded and settings.cost == FUSED and settings.association == JOINT
     regions, boxes = np.empty((len(tracks), 4), np.float64), np.empty((len(found), 4), np.float64)
     for i in range(len(tracks)):
-        store_row(regions, i, _search_region(tracks[i], by_appearance, scene, settings))
+        store_row(regions, i, _search_region(tracks[i], by_appearance, scene))
     for j in range(len(found)):
         store_row(boxes, j, corners(found[j].box))
     near, count = overlapping(regions, boxes), non_literal(0)
@@ -144,22 +129,22 @@ def propose(
         indices = near[k, 0], near[k, 1]
         track, detection = tracks[indices[0]], found[indices[1]]
         recent = with_slack and track.missed_s <= settings.reid_window_s
-        if not same_class(track, detection) or (track.status == RETIRED and not recent):
+        if not costs.same_class(track, detection) or (track.status == RETIRED and not recent):
             continue
         overlap = iou(corners(track.box), corners(detection.box))
         depth = costs.depth_factor(track, detection, settings)
         slack = SLACK if with_slack and track.id else 0.0
-        stage, gain = _by_motion(track, detection, overlap, by_appearance, slack, scene, settings)
+        stage, gain = _by_motion(track, detection, overlap, by_appearance, slack, scene)
         gain = min(gain, slack) + max(gain - slack, 0.0) * depth
         count = _add_pair(pairs, count, indices, stage, gain, overlap)
         if track.status != CONFIRMED:
             continue
         if settings.association == OBSERVATION:
             stage, last = SECOND, iou(corners(track.last_box), corners(detection.box))
-            gain = costs.plain_gain(track.last_box, detection.box, last, scene, settings)
+            gain = costs.plain_gain(track.last_box, detection.box, last, scene)
         elif by_appearance and (settings.iou_threshold <= 0.3 or overlap >= settings.iou_threshold):
             stage = track.misses if settings.association == CASCADE else 0
-            gain = 1.0 - costs.mahalanobis(track, detection, scene, settings) / costs.CHI_SQUARE_95
+            gain = 1.0 - costs.mahalanobis(track, detection, scene) / costs.CHI_SQUARE_95
         else:
             continue
         count = _add_pair(pairs, count, indices, stage, gain * depth, overlap)
@@ -216,8 +201,9 @@ def match_greedily(tracks: Records[Track], found: Records[Detection], pairs: Rec
 
 
 @helper
-def _recovery_gate_sizes(track: Track, scene: Scene, settings: Settings) -> float:
+def _recovery_gate_sizes(track: Track, scene: Scene) -> float:
     """How far from its last detection or its prediction a track may be recovered, in box sides."""
+    settings = scene.settings
     if settings.cost == FUSED and track.misses == 0:
         return scene.fit.jump_gate
     if track.status == RETIRED:
@@ -226,9 +212,9 @@ def _recovery_gate_sizes(track: Track, scene: Scene, settings: Settings) -> floa
 
 
 @helper
-def _recovery_region(track: Track, scene: Scene, settings: Settings) -> Corners:
+def _recovery_region(track: Track, scene: Scene) -> Corners:
     (x, y), (last_x, last_y) = centre(track.box), centre(track.last_box)
-    pad = _recovery_gate_sizes(track, scene, settings) * costs.mean_side_px(track.last_box)
+    pad = _recovery_gate_sizes(track, scene) * costs.mean_side_px(track.last_box)
     if fast.is_jumping(track):
         pad = max(pad, fast.search_radius_px(track))
     x1, y1 = min(x, last_x) - pad, min(y, last_y) - pad
@@ -256,14 +242,13 @@ def _is_relabelled(track: Track, detection: Detection, overlap: float) -> bool:
 
 
 @helper
-def _recovery_gain(
-    track: Track, detection: Detection, overlap: float, scene: Scene, settings: Settings
-) -> float:
-    if not same_class(track, detection):
+def _recovery_gain(track: Track, detection: Detection, overlap: float, scene: Scene) -> float:
+    settings = scene.settings
+    if not costs.same_class(track, detection):
         allowed = not settings.strict_classes and _is_relabelled(track, detection, overlap)
         return overlap if allowed else 0.0
     gain, strong = 0.0, detection.quality >= settings.strong_score
-    gate_sizes = _recovery_gate_sizes(track, scene, settings)
+    gate_sizes = _recovery_gate_sizes(track, scene)
     if strong and gate_sizes:
         max_resize = scene.fit.reid_resize if settings.cost == FUSED else _REID_RESIZE
         gain = costs.reid_gain(track, detection, gate_sizes, max_resize)
@@ -276,11 +261,7 @@ def _recovery_gain(
 
 @part
 def propose_recovery(
-    tracks: Records[Track],
-    found: Records[Detection],
-    pairs: Records[Pair],
-    scene: Scene,
-    settings: Settings,
+    tracks: Records[Track], found: Records[Detection], pairs: Records[Pair], scene: Scene
 ) -> int:
     """Like `propose`, for the tracks and detections that the main stages left unmatched."""
     count, unmatched, lost = non_literal(0), 0, 0
@@ -299,7 +280,7 @@ def propose_recovery(
             end += 1
     for i in range(len(tracks)):
         if tracks[i].detection < 0 and not tracks[i].unobserved:
-            store_row(boxes, end, _recovery_region(tracks[i], scene, settings))
+            store_row(boxes, end, _recovery_region(tracks[i], scene))
             index[end] = i
             end += 1
     near = overlapping(boxes[unmatched:end], boxes[:unmatched])
@@ -307,8 +288,8 @@ def propose_recovery(
         indices = index[unmatched + near[k, 0]], index[near[k, 1]]
         track, detection = tracks[indices[0]], found[indices[1]]
         overlap = iou(corners(track.box), corners(detection.box))
-        if track.status == RETIRED or overlap >= settings.iou_threshold:
-            gain = _recovery_gain(track, detection, overlap, scene, settings)
-            gain *= costs.depth_factor(track, detection, settings)
+        if track.status == RETIRED or overlap >= scene.settings.iou_threshold:
+            gain = _recovery_gain(track, detection, overlap, scene)
+            gain *= costs.depth_factor(track, detection, scene.settings)
             count = _add_pair(pairs, count, indices, non_literal(LAST), gain, overlap)
     return count

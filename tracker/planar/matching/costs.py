@@ -4,8 +4,9 @@ import math
 
 from tracker.common.boxes import Box, centre, size
 from tracker.common.compiled import helper
+from tracker.planar.constants import COMBINED, EUCLIDEAN, IOU, Settings
 from tracker.planar.kalman import measurement_noise
-from tracker.planar.records import COMBINED, EUCLIDEAN, IOU, Detection, Scene, Settings, Track
+from tracker.planar.records import Detection, Scene, Track
 from tracker.planar.scene import REFERENCE_SCORE, noise_scale_for, relative_change
 
 CHI_SQUARE_95 = 9.4877  # for four degrees of freedom
@@ -18,6 +19,13 @@ FALLBACK_IOU, FALLBACK_GAIN = 0.3, 0.1
 _FALLBACK_GAP_S, _MAX_SCORE_DROP = 0.3, 0.15
 _SEARCH_SIGMAS, _MAX_SEARCH_SIDES = 1.5, 2.0
 _POSITION_GATE = 36.0  # A pair with a greater position penalty is gated out early.
+
+
+@helper
+def same_class(track: Track, detection: Detection) -> bool:
+    if track.group == detection.group:
+        return True
+    return track.other_group == detection.group or track.group == detection.other_group
 
 
 @helper
@@ -40,8 +48,9 @@ def distance_gate_px(box: Box, settings: Settings) -> float:
 
 
 @helper
-def plain_gain(box: Box, other: Box, overlap: float, scene: Scene, settings: Settings) -> float:
+def plain_gain(box: Box, other: Box, overlap: float, scene: Scene) -> float:
     """One minus the `iou`, `euclidean` or `combined` cost of two boxes whose IoU is `overlap`."""
+    settings = scene.settings
     overlaps = overlap >= settings.iou_threshold
     if settings.cost == IOU:
         return overlap if overlaps else 0.0
@@ -54,17 +63,16 @@ def plain_gain(box: Box, other: Box, overlap: float, scene: Scene, settings: Set
             width, height = size(scene.extent)
             diagonal_px = math.sqrt(width * width + height * height)
         weight = settings.distance_weight
-        return max(
-            1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap), MIN_GAIN
-        )
+        gain = 1.0 - weight * distance_px / diagonal_px - (1 - weight) * (1 - overlap)
+        return max(gain, MIN_GAIN)
     return 0.0
 
 
 @helper
-def mahalanobis(track: Track, detection: Detection, scene: Scene, settings: Settings) -> float:
+def mahalanobis(track: Track, detection: Detection, scene: Scene) -> float:
     """The squared distance of a detection from the filter's prediction."""
     state, (x, y), (width, height) = track.state, centre(detection.box), size(detection.box)
-    noise = measurement_noise(state, 1.0, scene, settings)
+    noise = measurement_noise(state, 1.0, scene)
     return (
         (x - state.x.value) ** 2 / (state.x.variance + noise[0])
         + (y - state.y.value) ** 2 / (state.y.variance + noise[1])
@@ -85,13 +93,11 @@ def direction_agreement(track: Track, detection: Detection) -> float:
 @helper
 def reid_gain(track: Track, detection: Detection, gate_sizes: float, max_resize: float) -> float:
     """The gain for a detection of similar size near a track's last detection or its prediction."""
-    nearest_px = min(
-        _distance_px(track.last_box, detection.box), _distance_px(track.box, detection.box)
-    )
-    (width, height), (new_width, new_height) = size(track.last_box), size(detection.box)
-    resized = abs(relative_change(new_height, height)) + 0.5 * abs(
-        relative_change(new_width, width)
-    )
+    box = detection.box
+    nearest_px = min(_distance_px(track.last_box, box), _distance_px(track.box, box))
+    (width, height), (new_width, new_height) = size(track.last_box), size(box)
+    resized = abs(relative_change(new_height, height))
+    resized += 0.5 * abs(relative_change(new_width, width))
     gate_px = gate_sizes * mean_side_px(track.last_box)
     return 1.0 - nearest_px / gate_px - resized / max_resize - detection.overlap
 

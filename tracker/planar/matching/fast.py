@@ -10,7 +10,8 @@ import math
 from tracker.common.boxes import Box, centre, size
 from tracker.common.compiled import helper
 from tracker.common.records import Records
-from tracker.planar.records import Detection, Scene, Track, same_class
+from tracker.planar.matching.costs import same_class
+from tracker.planar.records import Detection, Scene, Track
 from tracker.planar.scene import SHORTEST_STEP_S, relative_change
 
 _FAST_STEP_SIDES = 0.5  # A track is fast when it moves further than this between frames.
