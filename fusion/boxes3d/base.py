@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -10,17 +11,18 @@ from numpy.typing import ArrayLike
 from fusion.boxes3d.view import View, visible
 from fusion.calibration import FusionError, as_projection
 from fusion.settings import Scale, SensorSettings
-from tracker.common.boxes import Corners
+from tracker.common.boxes import Box, corners
 from tracker.common.compiled import helper, kernel
 from tracker.common.locking import writes
 from tracker.common.records import Record, Records
 from tracker.common.rows import IMAGE_COLUMNS, MAX_VALUE, as_floats, as_rows
 from tracker.spatial import inputs
-from tracker.spatial.motion import MovingBox, wrapped
+from tracker.spatial.motion import MovingBox, wrapped, write
 from tracker.spatial.tracker import BaseTracker3D
 from tracker.tracks import Tracks3D, label_column, value_columns
 
 S = TypeVar("S", bound=SensorSettings)
+T = TypeVar("T", bound="SensorTrack")
 MAX_LOGIT = 20.0
 _MAX_SPEED_M_S = 150.0
 MAX_BOXES = 2_000  # of one sensor on one frame: every box is compared with every track
@@ -42,11 +44,36 @@ class FusedTracks(Tracks3D):
     )
 
 
+class SensorTrack(MovingBox):
+    """What the tracks of both trackers have."""
+
+    evidence: float  # the log-odds that the track is real
+    id: int
+    label: int
+    lidar: int  # this frame's match among the admitted 3D boxes, or -1
+    row: int
+    camera_row: int
+    misses: int
+    reported: bool
+    outline: Box  # the projection of the 3D box
+    shown: Box
+
+
 @helper
-def write_box(box: Corners, values: np.ndarray, row: int) -> None:
-    """Fill in the image box of a row of FusedTracks."""
-    shown = box if visible(box) else (math.nan, math.nan, math.nan, math.nan)
-    values[row, 14], values[row, 15], values[row, 16], values[row, 17] = shown
+def reported_rows(tracks: Records[T], ahead_s: float) -> tuple[np.ndarray, np.ndarray]:
+    """The labels and the values of a FusedTracks."""
+    labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
+    n, unseen = 0, (math.nan, math.nan, math.nan, math.nan)
+    for i in range(len(tracks)):
+        track, box = tracks[i], corners(tracks[i].shown)
+        if track.reported:
+            labels[n, 0], labels[n, 1] = track.id, track.label
+            labels[n, 2], labels[n, 3] = track.row, track.camera_row
+            write(track, 1 / (1 + math.exp(-track.evidence)), ahead_s, values, n)
+            shown = box if visible(box) else unseen
+            values[n, 14], values[n, 15], values[n, 16], values[n, 17] = shown
+            n += 1
+    return labels[:n], values[:n]
 
 
 class Ego(Record):
@@ -57,6 +84,14 @@ class Ego(Record):
     known: bool  # whether `motion` comes from two poses
     pose: Annotated[np.ndarray, float, (3, 4)]
     motion: Annotated[np.ndarray, float, (3, 4)]  # from the previous frame's axes to this one's
+
+
+class SensorScene(Record):
+    """What the kernels read besides the tracks. Each tracker adds its `settings`."""
+
+    camera: View  # numba allows no field named `view`
+    ego: Ego
+    last_id: int
 
 
 @kernel
@@ -99,6 +134,10 @@ def carry_along(box: MovingBox, ego: Ego) -> None:
 
 
 class SensorTracker(BaseTracker3D[S], ABC):
+    _scene_record: type[SensorScene]
+    _predict: Callable[..., None]  # a kernel that takes the tracks, the time step and the scene
+    _reported: Callable[..., tuple[np.ndarray, np.ndarray]]  # one that calls `reported_rows`
+
     def __init__(
         self,
         projection: ArrayLike,
@@ -107,9 +146,10 @@ class SensorTracker(BaseTracker3D[S], ABC):
         frame_rate: float = 10,
         **overrides: Any,
     ) -> None:
+        self._scene = np.zeros(1, self._scene_record.dtype)
         super().__init__(frame_rate=frame_rate, **overrides)
-        self._view = np.zeros(1, View.dtype)
-        self._view["projection"] = as_projection(projection, "projection")
+        self._scene["settings"] = self._packed
+        self._scene["camera"]["projection"] = as_projection(projection, "projection")
         self.image_size = image_size
 
     @writes
@@ -161,31 +201,24 @@ class SensorTracker(BaseTracker3D[S], ABC):
         if sides.shape != (2,) or not ((sides >= 2) & (sides <= 1e6)).all():
             raise FusionError(f"image_size must be a width and a height in pixels, not {size!r}")
         self._image_size = (int(sides[0]), int(sides[1]))
-        self._view["right"], self._view["bottom"] = sides - 1
-
-    @abstractmethod
-    def _predict(self, step_s: float) -> None: ...
+        self._scene["camera"]["right"], self._scene["camera"]["bottom"] = sides - 1
 
     @abstractmethod
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
-        """Update with both sensors' rows, as `admit` returns them. Scores are logits."""
-
-    @abstractmethod
-    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
-        """The labels and the values of a FusedTracks."""
+        """Update with both sensors' rows, from `valid_detections`. Scores are logits."""
 
     def _reset(self) -> None:
-        self._ego = np.zeros(1, Ego.dtype)
+        self._scene["ego"] = self._scene["last_id"] = 0
 
     def _advance(self, time: float | None, pose: ArrayLike | None) -> None:
         matrix = _as_pose(pose)
         step_s = self._advance_clock(time)
-        follow(self._ego, matrix, step_s)
+        follow(self._scene["ego"], matrix, step_s)
         self._pose = matrix[:3] if len(matrix) else None
-        self._predict(step_s)
+        self._predict(self._table.live, step_s, self._scene)
 
     def _report(self, *found: np.ndarray) -> FusedTracks:
-        labels, values = self._reported()
+        labels, values = self._reported(self._table.live, self._scene)
         if self._groups:
             self._groups.relabel(labels, self.alive_ids, *found)
         tracks = FusedTracks(labels, values)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fusion.boxes3d.base import Ego, SensorTracker, carry_along, write_box
+from fusion.boxes3d.base import SensorScene, SensorTrack, SensorTracker, carry_along, reported_rows
 from fusion.boxes3d.view import View, centred, clipped, detection_outline, track_outline, visible
 from fusion.settings import CollabSettings
 from tracker.common.assignment import Candidates, empty_candidates, solve
@@ -25,19 +25,11 @@ _HIDDEN_MAX_AGE, _BASELINE_MAX_AGE, _BASELINE_MIN_HITS = 15, 3, 2
 _UNMATCHED_COST_PER_M = 0.7
 
 
-class Track(Record):
-    logit: float
-    id: int
-    label: int
-    lidar: int  # this frame's match among the admitted 3D boxes, or -1
-    row: int
-    camera_row: int
+class Track(State, SensorTrack):  # In the other order numba warns that it is a subtype of State.
+    """Its `evidence` is the logit of its latest 3D box."""
+
     counter: int  # hits, less misses, towards confirmation
-    misses: int
-    state: State
-    shown: Box
-    outline: Box  # the filter's projected box: now, one frame ago, and two frames ago
-    outline_1: Box
+    outline_1: Box  # its outline one frame ago, and two frames ago
     outline_2: Box
 
 
@@ -49,12 +41,16 @@ class Settings(CollabSettings, Record):
     max_age: int = -1  # -1: `leaving_or_hidden` decides
 
 
+class Scene(SensorScene):
+    settings: Settings
+
+
 @kernel
 def lidar_candidates(
-    tracks: Records[Track], found: np.ndarray, widening: float, packed: Records[Settings]
+    tracks: Records[Track], found: np.ndarray, widening: float, scenes: Records[Scene]
 ) -> Candidates:
     """Candidate pairs of unmatched tracks and 3D boxes. `found` is sorted by falling score."""
-    settings = packed[0]
+    settings = scenes[0].settings
     rows, columns, costs = empty_candidates(len(tracks) * len(found))
     degrees, count = np.zeros(len(tracks) + len(found), np.int64), 0
     free = np.ones(len(found), np.bool_)
@@ -72,13 +68,12 @@ def lidar_candidates(
             track = tracks[i]
             if track.lidar >= 0 or track.label != found[j, CLASS]:
                 continue
-            state = track.state
-            dx, dy, dz = found[j, X] - state.x, found[j, Y] - state.y, found[j, Z] - state.z
+            dx, dy, dz = found[j, X] - track.x, found[j, Y] - track.y, found[j, Z] - track.z
             cost = math.hypot(dx, dz)
             if cost > radius_m or count == len(rows):
                 continue
             if settings.local_association:
-                yaw = abs(turn(state.yaw, found[j, YAW]))
+                yaw = abs(turn(track.yaw, found[j, YAW]))
                 cost = 0.4 * math.hypot(cost, dy) + 0.3 * abs(dz) + 0.3 * yaw
             rows[count], columns[count], costs[count] = i, j, cost
             degrees[i] += 1
@@ -92,10 +87,10 @@ def lidar_candidates(
 
 @kernel
 def camera_candidates(
-    tracks: Records[Track], seen: np.ndarray, packed: Records[Settings]
+    tracks: Records[Track], seen: np.ndarray, scenes: Records[Scene]
 ) -> Candidates:
     """Candidate pairs of tracks and image boxes. Tracks that matched a 3D box have priority."""
-    settings = packed[0]
+    settings = scenes[0].settings
     rows, columns, costs = empty_candidates(len(tracks) * len(seen))
     count = 0
     for i in range(len(tracks)):
@@ -114,21 +109,16 @@ def camera_candidates(
 
 
 @kernel
-def predict(
-    tracks: Records[Track],
-    step_s: float,
-    egos: Records[Ego],
-    camera: Records[View],
-    packed: Records[Settings],
-) -> None:
+def predict(tracks: Records[Track], step_s: float, scenes: Records[Scene]) -> None:
+    scene = scenes[0]
     for i in range(len(tracks)):
         track = tracks[i]
-        motion.predict(track.state, step_s, packed[0].process_noise)
-        carry_along(track.state, egos[0])
+        motion.predict(track, step_s, scene.settings.process_noise)
+        carry_along(track, scene.ego)
         store(track.outline_2, corners(track.outline_1))
         store(track.outline_1, corners(track.outline))
-        store(track.outline, track_outline(track.state, camera[0]))
-        store(track.shown, clipped(corners(track.outline), camera[0]))
+        store(track.outline, track_outline(track, scene.camera))
+        store(track.shown, clipped(corners(track.outline), scene.camera))
         track.lidar = track.row = track.camera_row = -1
 
 
@@ -139,29 +129,23 @@ def store_matches(tracks: Records[Track], matches: np.ndarray) -> None:
 
 
 @kernel
-def take_lidar(
-    table: Records[Track],
-    count: int,
-    found: np.ndarray,
-    camera: Records[View],
-    packed: Records[Settings],
-) -> int:
+def take_lidar(table: Records[Track], count: int, found: np.ndarray, scenes: Records[Scene]) -> int:
     """Correct the matched tracks and start tentative ones. Returns the number of tracks."""
-    view, owners = camera[0], np.zeros(len(found), np.int64)
+    view, owners = scenes[0].camera, np.zeros(len(found), np.int64)
     for i in range(count):
         if table[i].lidar >= 0:
             owners[table[i].lidar] = i + 1
     for j in range(len(found)):
         track = table[owners[j] - 1 if owners[j] else count]
         if owners[j]:
-            motion.correct(track.state, found, j, packed[0].measurement_noise)
+            motion.correct(track, found, j, scenes[0].settings.measurement_noise)
         else:
-            motion.start(track.state, found, j)
+            motion.start(track, found, j)
             track.id, track.label, track.counter, track.misses = 0, int(found[j, CLASS]), 0, 0
             count += 1
         track.lidar, track.row, track.camera_row = j, int(found[j, ROW]), -1
-        track.logit = found[j, SCORE]
-        store(track.outline, track_outline(track.state, view))
+        track.evidence = found[j, SCORE]
+        store(track.outline, track_outline(track, view))
         if not owners[j]:
             store(track.outline_1, corners(track.outline))
         store(track.shown, clipped(detection_outline(found, j, view), view))
@@ -172,12 +156,12 @@ def take_lidar(
 def _move_to_bearing(track: Track, box: Corners, view: View) -> None:
     """Move the track sideways to the image box's bearing. The box gives no range."""
     shift_px = centred(box)[0] - centred(corners(track.shown))[0]
-    track.state.x += shift_px * max(track.state.z, 1.0) / view.projection[0, 0]
+    track.x += shift_px * max(track.z, 1.0) / view.projection[0, 0]
 
 
 @helper
 def _is_leaving(track: Track, view: View, settings: Settings) -> bool:
-    if track.state.z > settings.max_depth_m:
+    if track.z > settings.max_depth_m:
         return True
     now, before, earlier = track.outline, track.outline_1, track.outline_2
     if not visible(clipped(corners(before), view)):
@@ -198,20 +182,16 @@ def _hits_needed(track: Track, settings: Settings) -> float:
         return settings.min_hits
     if not settings.ghost_suppression:
         return _BASELINE_MIN_HITS
-    return 3 if track.logit >= settings.strong_score else 4
+    return 3 if track.evidence >= settings.strong_score else 4
 
 
 @kernel
 def advance(
-    tracks: Records[Track],
-    matches: np.ndarray,
-    seen: np.ndarray,
-    last_id: int,
-    camera: Records[View],
-    packed: Records[Settings],
-) -> tuple[int, int]:
-    """Apply the image boxes, then confirm and delete. Returns the track count and the last ID."""
-    settings, view, count = packed[0], camera[0], 0
+    tracks: Records[Track], matches: np.ndarray, seen: np.ndarray, scenes: Records[Scene]
+) -> int:
+    """Apply the image boxes, then confirm and delete. Returns the number of tracks."""
+    scene, count = scenes[0], 0
+    settings, view = scene.settings, scene.camera
     max_age = settings.max_age
     if max_age < 0:
         max_age = _HIDDEN_MAX_AGE if settings.leaving_or_hidden else _BASELINE_MAX_AGE
@@ -225,8 +205,8 @@ def advance(
         if track.lidar >= 0 or k >= 0:
             track.counter, track.misses = track.counter + 1, 0
             if not track.id and track.counter >= _hits_needed(track, settings):
-                last_id += 1
-                track.id = last_id
+                scene.last_id += 1
+                track.id = scene.last_id
         else:
             track.counter = track.counter - 1 if settings.ghost_suppression else 0
             track.misses += 1
@@ -234,25 +214,15 @@ def advance(
                 continue
             if settings.leaving_or_hidden and _is_leaving(track, view, settings):
                 continue
+        track.reported = track.id > 0 and not track.misses
         tracks[count] = track
         count += 1
-    return count, last_id
+    return count
 
 
 @kernel
-def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarray, np.ndarray]:
-    labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
-    n = 0
-    for i in range(len(tracks)):
-        track = tracks[i]
-        if track.id and not track.misses:
-            labels[n, 0], labels[n, 1] = track.id, track.label
-            labels[n, 2], labels[n, 3] = track.row, track.camera_row
-            score = 1 / (1 + math.exp(-track.logit))
-            motion.write(track.state, score, packed[0].forecast_s, values, n)
-            write_box(corners(track.shown), values, n)
-            n += 1
-    return labels[:n], values[:n]
+def report(tracks: Records[Track], scenes: Records[Scene]) -> tuple[np.ndarray, np.ndarray]:
+    return reported_rows(tracks, scenes[0].settings.forecast_s)
 
 
 class CollabTracker(SensorTracker[CollabSettings]):
@@ -263,6 +233,8 @@ class CollabTracker(SensorTracker[CollabSettings]):
     """
 
     _settings_type, _settings_record, _track_record = CollabSettings, Settings, Track
+    _scene_record = Scene
+    _predict, _reported = staticmethod(predict), staticmethod(report)
 
     def _reset(self) -> None:
         super()._reset()
@@ -275,20 +247,13 @@ class CollabTracker(SensorTracker[CollabSettings]):
             cost = _UNMATCHED_COST_PER_M * settings.best_radius_m
             self._passes = [(1.0, cost), (settings.widening, cost * settings.widening)]
 
-    def _predict(self, step_s: float) -> None:
-        predict(self._table.live, step_s, self._ego, self._view, self._packed)
-
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
-        table, view, packed, count = self._table, self._view, self._packed, len(self._table.live)
+        table, scene, count = self._table, self._scene, len(self._table.live)
         for widening, unmatched_cost in self._passes:
-            pairs = lidar_candidates(table.live, found, widening, packed)
+            pairs = lidar_candidates(table.live, found, widening, scene)
             store_matches(table.live, solve(*pairs, count, len(found), unmatched_cost))
-        table.keep(take_lidar(table.with_room(len(found)), count, found, view, packed))
+        table.keep(take_lidar(table.with_room(len(found)), count, found, scene))
 
-        pairs = camera_candidates(table.live, seen, packed)
+        pairs = camera_candidates(table.live, seen, scene)
         matches = solve(*pairs, len(table.live), len(seen), 0.0)
-        count, self._last_id = advance(table.live, matches, seen, self._last_id, view, packed)
-        table.keep(count)
-
-    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
-        return report(self._table.live, self._packed)
+        table.keep(advance(table.live, matches, seen, scene))

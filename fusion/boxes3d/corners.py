@@ -33,9 +33,8 @@ def project_lines(ends: np.ndarray, projection: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         cut = points + (others - points) * (NEAR_M - depths) / (others[..., 2:] - depths)
         points = np.where(depths >= NEAR_M, points, cut)
-        return np.where(
-            depths.max(axis=-2, keepdims=True) >= NEAR_M, points[..., :2] / points[..., 2:], np.nan
-        )
+        ahead = depths.max(axis=-2, keepdims=True) >= NEAR_M
+        return np.where(ahead, points[..., :2] / points[..., 2:], np.nan)
 
 
 def image_boxes(

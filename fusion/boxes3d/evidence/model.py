@@ -5,38 +5,28 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from fusion.boxes3d.base import SensorScene, SensorTrack
 from fusion.settings import FusedSettings
 from tracker.common.boxes import Box
-from tracker.common.records import Record
-from tracker.spatial.motion import MovingBox
+from tracker.common.records import Record, Records
 
 VEHICLE, PERSON = range(2)
 STRONG = 5.0  # the LiDAR score, as a logit, from which a box is confident
 
 
-class Track(MovingBox):
+class Track(SensorTrack):
     facing: float  # the decaying vote that `yaw` points to the front rather than the back
-    evidence: float  # the log-odds that the track is real
     unseen_s: float
     fit_u: float  # these four: the camera boxes' mean offset from `outline`, relative to its size
     fit_v: float
     fit_width: float
     fit_height: float
-    id: int
-    label: int
     kind: int
-    lidar: int  # this frame's match among the admitted 3D boxes, or -1
-    camera: int
-    row: int
-    camera_row: int
+    camera: int  # this frame's match among the admitted image boxes, or -1
     hits: int
     lidar_hits: int
-    misses: int
-    reported: bool
     covariance: Annotated[np.ndarray, float, (4, 4)]
-    outline: Box  # the projection of the 3D box
     expected: Box  # the predicted camera detection
-    shown: Box
 
 
 class Settings(FusedSettings, Record):
@@ -101,6 +91,12 @@ class Model(Record):
     camera_miss: float = _each(1.75, 1.2)
     birth_evidence: float = _each(0.5)
     hidden_s: float = _each(0.65)  # how long a track is reported without a detection
+
+
+class Scene(SensorScene):
+    silence: Annotated[np.ndarray, int, (2, 3)]  # frames without a box, by sensor and kind
+    models: Annotated[Records[Model], Model, 2]  # by kind
+    settings: Settings
 
 
 CONSTANTS = {name: getattr(Model, name) for name in Model.dtype.names or ()}

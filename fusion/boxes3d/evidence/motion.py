@@ -11,7 +11,7 @@ import numpy as np
 
 from fusion.boxes3d import view as views
 from fusion.boxes3d.base import Ego, carry_along
-from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model, Settings, Track
+from fusion.boxes3d.evidence.model import PERSON, STRONG, VEHICLE, Model, Scene, Settings, Track
 from fusion.boxes3d.view import View
 from tracker.common.assignment import filled
 from tracker.common.boxes import Corners, corners, iou, row_corners, store
@@ -164,17 +164,10 @@ def _advance(track: Track, ego: Ego, step_s: float) -> None:
 
 
 @kernel
-def predict(
-    tracks: Records[Track],
-    step_s: float,
-    egos: Records[Ego],
-    models: Records[Model],
-    camera: Records[View],
-) -> None:
-    ego = egos[0]
+def predict(tracks: Records[Track], step_s: float, scenes: Records[Scene]) -> None:
+    scene, ego = scenes[0], scenes[0].ego
     for i in range(len(tracks)):
-        track = tracks[i]
-        model = models[track.kind]
+        track, model = tracks[i], scene.models[tracks[i].kind]
         _add_velocity_covariance(track, model, model.speed_drift_m_s**2 * step_s)
         if not ego.known:
             range_m = max(math.hypot(track.x, track.z), 1e-6)
@@ -182,16 +175,20 @@ def predict(
             across = (_EGO_TURN_DRIFT_RAD_S * range_m) ** 2 * step_s
             _add_covariance(track, 2, track.x / range_m, track.z / range_m, along, across)
         _advance(track, ego, step_s)
-        _project(track, model, camera[0])
+        _project(track, model, scene.camera)
         track.unseen_s += step_s
         track.lidar = track.camera = track.row = track.camera_row = -1
 
 
 @helper
-def _init_track(track: Track, label: float, models: Records[Model], settings: Settings) -> None:
-    track.label = int(label)
-    track.kind = PERSON if label == settings.person_class else VEHICLE
-    model = models[track.kind]
+def kind_of(label: float, settings: Settings) -> int:
+    return PERSON if label == settings.person_class else VEHICLE
+
+
+@helper
+def _init_track(track: Track, label: float, scene: Scene) -> None:
+    track.label, track.kind = int(label), kind_of(label, scene.settings)
+    model = scene.models[track.kind]
     track.width, track.length, track.height = model.width_m, model.length_m, model.height_m
     track.vx = track.vy = track.vz = track.facing = track.unseen_s = 0.0
     track.fit_u = track.fit_v = track.fit_width = track.fit_height = 0.0
@@ -222,35 +219,30 @@ def _owners(matches: np.ndarray, count: int) -> np.ndarray:
 
 @kernel
 def take_lidar(
-    table: Records[Track],
-    matches: np.ndarray,
-    found: np.ndarray,
-    egos: Records[Ego],
-    models: Records[Model],
-    camera: Records[View],
-    packed: Records[Settings],
+    table: Records[Track], matches: np.ndarray, found: np.ndarray, scenes: Records[Scene]
 ) -> int:
     """Correct the matched tracks, and start one for each other 3D box. Returns the track count."""
+    scene = scenes[0]
     count, owners = len(matches), _owners(matches, len(found))
     for j in range(len(found)):
         track = table[owners[j] if owners[j] >= 0 else count]
         if owners[j] < 0:
             count += 1
-            _init_track(track, found[j, CLASS], models, packed[0])
+            _init_track(track, found[j, CLASS], scene)
             track.x, track.y, track.z = found[j, X], found[j, Y], found[j, Z]
             track.yaw = found[j, YAW]
             _add_covariance(track, 0, 0.0, 1.0, 1e4, 1e4)
-        model = models[track.kind]
+        model = scene.models[track.kind]
         _correct_lidar(track, model, found, j)
         if owners[j] < 0:
-            _init_velocity(track, model, egos[0])
+            _init_velocity(track, model, scene.ego)
         track.lidar, track.row = j, int(found[j, ROW])
-        _project(track, model, camera[0])
+        _project(track, model, scene.camera)
     return count
 
 
 @helper
-def _place_by_height(track: Track, model: Model, box: Corners, view: View) -> None:
+def _place_by_height(track: Track, box: Corners, view: View) -> None:
     """Place a new track where an object of typical height would fill `box`, heading away."""
     u, v, _, height = views.centred(box)
     p = view.projection
@@ -264,9 +256,9 @@ def _place_by_height(track: Track, model: Model, box: Corners, view: View) -> No
 
 
 @helper
-def _merge(table: Records[Track], count: int, track: Track, box: Corners, model: Model) -> None:
+def _merge(table: Records[Track], count: int, track: Track, box: Corners, scene: Scene) -> None:
     """Move the ID of a track that only the camera matched to a new LiDAR track in the same box."""
-    best, best_iou = -1, model.merge_iou
+    best, best_iou = -1, scene.models[track.kind].merge_iou
     for i in range(count):
         other = table[i]
         free = other.lidar >= 0 and other.camera < 0 and not other.id
@@ -311,22 +303,17 @@ def _blend(track: Track, model: Model, box: Corners, view: View) -> None:
 
 @kernel
 def take_camera(
-    table: Records[Track],
-    matches: np.ndarray,
-    seen: np.ndarray,
-    egos: Records[Ego],
-    models: Records[Model],
-    camera: Records[View],
-    packed: Records[Settings],
+    table: Records[Track], matches: np.ndarray, seen: np.ndarray, scenes: Records[Scene]
 ) -> int:
     """Correct the matched tracks, and start one for each other image box. Returns the count."""
-    count, view = len(matches), camera[0]
+    scene = scenes[0]
+    count, view = len(matches), scene.camera
     for i in range(count):
         table[i].camera = matches[i]
     for i in range(count):
         track = table[i]
         if track.camera >= 0 and track.lidar < 0:
-            _merge(table, count, track, row_corners(seen, track.camera), models[track.kind])
+            _merge(table, count, track, row_corners(seen, track.camera), scene)
     for i in range(count):
         matches[i] = table[i].camera
 
@@ -337,12 +324,12 @@ def take_camera(
             if not views.visible(views.clipped(box, view)):
                 continue
             count += 1
-            _init_track(track, seen[k, inputs.CAMERA_CLASS], models, packed[0])
-        model = models[track.kind]
+            _init_track(track, seen[k, inputs.CAMERA_CLASS], scene)
+        model = scene.models[track.kind]
         if track.lidar < 0:
             if owners[k] < 0:
-                _place_by_height(track, model, box, view)
-                _init_velocity(track, model, egos[0])
+                _place_by_height(track, box, view)
+                _init_velocity(track, model, scene.ego)
             else:
                 _correct_camera(track, model, box, view)
             _project(track, model, view)

@@ -1,22 +1,20 @@
 """The 3D `default`: association, the log-odds that a track is real, and the tracker itself."""
 
 import math
-from typing import Annotated
 
 import numpy as np
 
-from fusion.boxes3d.base import SensorTracker, write_box
+from fusion.boxes3d.base import SensorTracker, reported_rows
 from fusion.boxes3d.evidence import motion
-from fusion.boxes3d.evidence.model import CONSTANTS, PERSON, STRONG, VEHICLE, Model, Settings, Track
-from fusion.boxes3d.evidence.motion import lidar_variance, narrowed
+from fusion.boxes3d.evidence.model import CONSTANTS, STRONG, Model, Scene, Settings, Track
+from fusion.boxes3d.evidence.motion import kind_of, lidar_variance, narrowed
 from fusion.boxes3d.view import View, detection_outline, visible
 from fusion.settings import FusedSettings
 from tracker.common.assignment import Candidates, empty_candidates, solve
 from tracker.common.boxes import corners, iou, row_corners
 from tracker.common.compiled import helper, kernel
-from tracker.common.records import Record, Records
+from tracker.common.records import Records
 from tracker.spatial.inputs import CAMERA_CLASS, CAMERA_SCORE, CLASS, SCORE, X, Z
-from tracker.spatial.motion import write
 
 _DEGREES_OF_FREEDOM = 6.0  # Student's t degrees of freedom, as detector errors have heavy tails
 _GATE = 100.0  # a squared Mahalanobis distance
@@ -29,11 +27,6 @@ LIDAR, CAMERA, ANY = 0, 1, 2
 _STRONG_IMAGE = 1.0  # the camera's score, as a logit, from which a box is confident
 _TENTATIVE_MISSES = 2
 MIN_EVIDENCE = -4.0
-
-
-class Scene(Record):
-    last_id: int
-    silence: Annotated[np.ndarray, int, (2, 3)]  # frames without a box, by sensor and kind
 
 
 def _models(settings: FusedSettings) -> np.ndarray:
@@ -49,19 +42,19 @@ def _models(settings: FusedSettings) -> np.ndarray:
 
 @kernel
 def lidar_candidates(
-    tracks: Records[Track], found: np.ndarray, models: Records[Model], camera: Records[View]
+    tracks: Records[Track], found: np.ndarray, scenes: Records[Scene]
 ) -> Candidates:
     """Pairs scored by likelihood on the ground, IoU, the box's score and the track's status."""
     rows, columns, costs = empty_candidates(len(tracks) * len(found))
-    count, view = 0, camera[0]
+    count, scene = 0, scenes[0]
     for j in range(len(found)):
         x, z, logit = found[j, X], found[j, Z], found[j, SCORE]
-        whole = detection_outline(found, j, view)
+        whole = detection_outline(found, j, scene.camera)
         for i in range(len(tracks)):
             track = tracks[i]
             if track.label != found[j, CLASS]:
                 continue
-            model, p = models[track.kind], track.covariance
+            model, p = scene.models[track.kind], track.covariance
             noise, dx, dz = lidar_variance(model, logit), x - track.x, z - track.z
             xx, xz, zz = p[0, 0] + noise, p[0, 1], p[1, 1] + noise
             determinant = max(xx * zz - xz * xz, noise * noise)
@@ -70,7 +63,7 @@ def lidar_candidates(
                 continue
             gain = model.lidar_gain - 0.5 * math.log(determinant)
             gain -= (_DEGREES_OF_FREEDOM / 2 + 1) * math.log(1 + mahalanobis / _DEGREES_OF_FREEDOM)
-            overlap = iou(narrowed(whole, model, view), corners(track.outline))
+            overlap = iou(narrowed(whole, model, scene.camera), corners(track.outline))
             gain += model.lidar_overlap * overlap + model.lidar_quality * (min(logit, 8.0) - 4)
             gain -= 0.0 if track.id else model.lidar_confirmed
             if gain > 0 and count < len(rows):
@@ -81,14 +74,14 @@ def lidar_candidates(
 
 @kernel
 def camera_candidates(
-    tracks: Records[Track], seen: np.ndarray, models: Records[Model], camera: Records[View]
+    tracks: Records[Track], seen: np.ndarray, scenes: Records[Scene]
 ) -> Candidates:
     """Pairs scored by IoU, after shifting a track's box sideways within its uncertainty."""
     rows, columns, costs = empty_candidates(len(tracks) * len(seen))
-    count = 0
+    count, scene = 0, scenes[0]
     for i in range(len(tracks)):
         track = tracks[i]
-        model, p, box = models[track.kind], track.covariance, corners(track.expected)
+        model, p, box = scene.models[track.kind], track.covariance, corners(track.expected)
         if not visible(box):
             continue
         depth_m = max(track.z, 1.0)
@@ -96,7 +89,7 @@ def camera_candidates(
         sd_m = math.sqrt(max(p[0, 0] - 2 * slope * p[0, 1] + slope * slope * p[1, 1], 0.0))
         if sd_m > _LOST_M:
             continue
-        most_shift_px = model.shift_sigmas * sd_m * camera[0].projection[0, 0] / depth_m
+        most_shift_px = model.shift_sigmas * sd_m * scene.camera.projection[0, 0] / depth_m
         most_shift_px = min(most_shift_px, 1.5 * (box[2] - box[0]))
         bonus = model.camera_confirmed if track.id else 0.0
         if track.lidar >= 0:
@@ -122,9 +115,7 @@ def camera_candidates(
 def _best_score(rows: np.ndarray, score: int, kind: int, settings: Settings) -> float:
     """The highest score of a kind, in rows sorted by score; minus infinity if there is none."""
     for k in range(len(rows)):
-        if kind == ANY or kind == (
-            PERSON if rows[k, score + 1] == settings.person_class else VEHICLE
-        ):
+        if kind == ANY or kind == kind_of(rows[k, score + 1], settings):
             return rows[k, score]
     return -math.inf
 
@@ -159,16 +150,10 @@ def _within_side_edges(track: Track, view: View) -> bool:
 
 @kernel
 def manage(
-    tracks: Records[Track],
-    found: np.ndarray,
-    seen: np.ndarray,
-    scenes: Records[Scene],
-    models: Records[Model],
-    camera: Records[View],
-    packed: Records[Settings],
+    tracks: Records[Track], found: np.ndarray, seen: np.ndarray, scenes: Records[Scene]
 ) -> int:
     """Update the evidence, then confirm, hide and delete tracks. Returns how many are left."""
-    scene, settings = scenes[0], packed[0]
+    scene, settings = scenes[0], scenes[0].settings
     for kind in range(ANY + 1):
         lidar = _best_score(found, SCORE, kind, settings)
         image = _best_score(seen, CAMERA_SCORE, kind, settings)
@@ -180,7 +165,7 @@ def manage(
         track = tracks[i]
         if track.hits < 0:
             continue
-        model = models[track.kind]
+        model = scene.models[track.kind]
         before = track.evidence if track.hits else model.prior
         evidence = before + _log_likelihood_ratio(track, found, seen, scene, model)
         if track.lidar >= 0 or track.camera >= 0:
@@ -194,7 +179,7 @@ def manage(
             scene.last_id += 1
             track.id = scene.last_id
         hidden = settings.report_hidden and track.unseen_s <= model.hidden_s
-        shown = not track.misses or (hidden and _within_side_edges(track, camera[0]))
+        shown = not track.misses or (hidden and _within_side_edges(track, scene.camera))
         track.reported = track.id > 0 and margin > 0 and shown
 
     count = 0
@@ -207,18 +192,8 @@ def manage(
 
 
 @kernel
-def report(tracks: Records[Track], packed: Records[Settings]) -> tuple[np.ndarray, np.ndarray]:
-    labels, values = np.empty((len(tracks), 4), np.int64), np.empty((len(tracks), 18), np.float64)
-    n, ahead_s = 0, packed[0].forecast_s
-    for i in range(len(tracks)):
-        track = tracks[i]
-        if track.reported:
-            labels[n, 0], labels[n, 1] = track.id, track.label
-            labels[n, 2], labels[n, 3] = track.row, track.camera_row
-            write(track, 1 / (1 + math.exp(-track.evidence)), ahead_s, values, n)
-            write_box(corners(track.shown), values, n)
-            n += 1
-    return labels[:n], values[:n]
+def report(tracks: Records[Track], scenes: Records[Scene]) -> tuple[np.ndarray, np.ndarray]:
+    return reported_rows(tracks, scenes[0].settings.forecast_s)
 
 
 class FusedTracker(SensorTracker[FusedSettings]):
@@ -230,26 +205,21 @@ class FusedTracker(SensorTracker[FusedSettings]):
     """
 
     _settings_type, _settings_record, _track_record = FusedSettings, Settings, Track
+    _scene_record = Scene
+    _predict, _reported = staticmethod(motion.predict), staticmethod(report)
 
     def _reset(self) -> None:
         super()._reset()
-        self._models = _models(self._settings)
-        self._scene = np.zeros(1, Scene.dtype)
+        self._scene["models"] = _models(self._settings)
+        self._scene["silence"] = 0
         self._scene["silence"][0, :, ANY] = SILENT_FRAMES  # A sensor is failed until its first box.
 
-    def _predict(self, step_s: float) -> None:
-        motion.predict(self._table.live, step_s, self._ego, self._models, self._view)
-
     def _correct(self, found: np.ndarray, seen: np.ndarray) -> None:
-        table, context = self._table, (self._models, self._view, self._packed)
+        table, scene = self._table, self._scene
         for rows, propose, take in (
             (found, lidar_candidates, motion.take_lidar),
             (seen, camera_candidates, motion.take_camera),
         ):
-            pairs = propose(table.live, rows, self._models, self._view)
-            matches = solve(*pairs, len(table.live), len(rows), 0.0)
-            table.keep(take(table.with_room(len(rows)), matches, rows, self._ego, *context))
-        table.keep(manage(table.live, found, seen, self._scene, *context))
-
-    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
-        return report(self._table.live, self._packed)
+            matches = solve(*propose(table.live, rows, scene), len(table.live), len(rows), 0.0)
+            table.keep(take(table.with_room(len(rows)), matches, rows, scene))
+        table.keep(manage(table.live, found, seen, scene))
