@@ -40,13 +40,8 @@ class ForecastScore:
 
     def add(self, tracks: Tracks, time: float) -> None:
         """Take one frame's tracks, with the frame's time in seconds."""
-        rows = zip(
-            tracks.ids.tolist(),
-            tracks.detections.tolist(),
-            tracks.boxes.tolist(),
-            tracks.forecasts.tolist(),
-            strict=True,
-        )
+        columns = tracks.ids, tracks.detections, tracks.boxes, tracks.forecasts
+        rows = zip(*(column.tolist() for column in columns), strict=True)
         frame = _Frame(time, {}, {})
         for track_id, detection, (x1, y1, x2, y2), forecast in rows:
             if detection >= 0:

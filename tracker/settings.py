@@ -227,22 +227,18 @@ def resolve(preset: str = "default", **overrides: Any) -> TrackerSettings:
     """The settings of `preset` with `overrides` applied. Raises TrackerError for a wrong one."""
     if not isinstance(preset, str) or preset not in PRESETS:
         raise unknown("tracker preset", preset, PRESETS)
-    implied = _implied_overrides(preset, overrides)
-    return TrackerSettings.with_overrides(
-        {**PRESETS[preset], **implied, **overrides}, "tracker setting"
-    )
+    values = {**PRESETS[preset], **_implied_overrides(preset, overrides), **overrides}
+    return TrackerSettings.with_overrides(values, "tracker setting")
 
 
 def _implied_overrides(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
     """Extra overrides that turn off the preset's settings that would cancel the user's."""
     base = TrackerSettings(**PRESETS[preset])
     implied: dict[str, Any] = {}
-    if overrides.get("max_age") is not None:
-        implied |= {"max_age_s": None, "reid_window_s": 0.0}
-    if overrides.get("max_age_s") is not None:
-        implied |= {"max_age": None, "reid_window_s": 0.0}
-    if overrides.get("max_age") is not None or overrides.get("max_age_s") is not None:
-        implied |= {"still_memory_s": 0.0, "end_at_edges": False}
+    for given, other in (("max_age", "max_age_s"), ("max_age_s", "max_age")):
+        if overrides.get(given) is not None:
+            implied |= {other: None, "reid_window_s": 0.0}
+            implied |= {"still_memory_s": 0.0, "end_at_edges": False}
     if isinstance(groups := overrides.get("class_groups"), list | tuple) and not groups:
         implied["strict_classes"] = True
     if "min_hits" in overrides:

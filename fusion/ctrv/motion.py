@@ -101,11 +101,7 @@ def predict(
 
 
 def correct(
-    tracks: np.ndarray,
-    rows: np.ndarray,
-    measured: np.ndarray,
-    noise: np.ndarray,
-    heading_sd: float,
+    tracks: np.ndarray, rows: np.ndarray, measured: np.ndarray, noise: np.ndarray, heading_sd: float
 ) -> None:
     """`measured` is x, y and a heading or NaN for each of `rows`; `noise` is that of x and y."""
     means, covariances = tracks["mean"][rows], tracks["covariance"][rows]
@@ -174,9 +170,8 @@ def update_state_forms(tracks: np.ndarray, settings: CtrvSettings) -> None:
     means[headed, HEADING] = wrapped(means[headed, HEADING])
 
     velocity_variance = np.maximum(covariances[:, 2, 2], covariances[:, 3, 3])
-    moving = ~headed & (
-        velocity_variance < _KNOWN_HEADING_SD**2 * (means[:, VELOCITY] ** 2).sum(axis=1)
-    )
+    squared_speeds = (means[:, VELOCITY] ** 2).sum(axis=1)
+    moving = ~headed & (velocity_variance < _KNOWN_HEADING_SD**2 * squared_speeds)
     lost = headed & (covariances[:, HEADING, HEADING] > _LOST_HEADING_SD**2)
     add_headings(tracks, np.flatnonzero(moving), None, settings)
     drop_headings(tracks, np.flatnonzero(lost))

@@ -194,10 +194,8 @@ def candidates(
         span_m = float(np.hypot(*np.ptp(points, axis=0)))
         if span_m < _SMALL_MAX_LENGTH_M:
             noise = (_SMALL_SD_M**2 + (0.1 * span_m) ** 2) * np.eye(2)
-            side_m = max(0.6, 0.7 * span_m)
-            found.append(
-                Candidate(SMALL, points.mean(axis=0), noise, 0.0, False, 0.6, side_m, rows)
-            )
+            centre, side_m = points.mean(axis=0), max(0.6, 0.7 * span_m)
+            found.append(Candidate(SMALL, centre, noise, 0.0, False, 0.6, side_m, rows))
         if _VEHICLE_MIN_LENGTH_M < span_m < _VEHICLE_MAX_LENGTH_M:
             vehicle = _vehicle(points, at_edge[rows], rows)
             if vehicle.width_m < _VEHICLE_MAX_WIDTH_M:

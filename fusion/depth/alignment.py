@@ -49,9 +49,8 @@ def _depth_edges(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     `points` are ahead of the LiDAR and relative to it, in camera axes. Their order is not used.
     """
     ranges = np.linalg.norm(points, axis=1)
-    angles = np.column_stack(
-        [np.arctan2(points[:, 0], points[:, 2]), np.arcsin(points[:, 1] / ranges)]
-    )
+    x, y, z = points.T
+    angles = np.column_stack([np.arctan2(x, z), np.arcsin(y / ranges)])
     cells = ((angles - angles.min(axis=0)) / _CELL).astype(np.int64) + max(_REACH) + 1
     grid = np.full(cells.max(axis=0) + max(_REACH) + 2, -1, np.int32)
     nearest_last = np.argsort(-ranges)

@@ -143,7 +143,8 @@ def _best_front(sums: np.ndarray, target: Target) -> tuple[int, float]:
         if cost - _TRACK_BONUS > lowest:  # it cannot win, and the other cues are slow
             continue
         cost += _front_cost(sums, span)
-        base_hidden = _truncated_below(target) or _is_hidden_below(sums, span)
+        truncated = target.bottom > target.camera.height_px - 3
+        base_hidden = truncated or _is_hidden_below(sums, span)
         cost += _ground_contact_cost(sums, span, depth_m, target, base_hidden)
         cost += _height_cost(depth_m, target, base_hidden)
         cost += _prediction_cost(depth_m, target)
@@ -279,11 +280,6 @@ def _claim(points: Points, inside: np.ndarray, front: int, back: int, owner: int
     for row in inside:
         if front <= bins[row] <= back and weights[owners[row]] > _CLAIMED_WEIGHT:
             owners[row] = owner
-
-
-@helper
-def _truncated_below(target: Target) -> bool:
-    return target.bottom > target.camera.height_px - 3
 
 
 @helper

@@ -129,9 +129,8 @@ class DepthEstimator:
 
     def _drop_stale(self, time: float) -> None:
         # Even with a short `carry_s`, keep the tracks that were measured on the last frame.
-        kept_s = (
-            min(time - self._carry_s - 1e-6, self._last_s) if time >= self._last_s else math.inf
-        )
+        oldest_s = min(time - self._carry_s - 1e-6, self._last_s)
+        kept_s = oldest_s if time >= self._last_s else math.inf
         for track in [track for track, state in self._filters.items() if state.seen_s < kept_s]:
             del self._filters[track], self._thickness_m[track]
 
@@ -143,9 +142,8 @@ class DepthEstimator:
         if state:
             state.predict(time)
         if seen:
-            state = self._filters[track] = (
-                state.corrected(depth_m, clear) if state else _DepthFilter(depth_m, time)
-            )
+            state = state.corrected(depth_m, clear) if state else _DepthFilter(depth_m, time)
+            self._filters[track] = state
             if state.seen_s == time:
                 self._thickness_m[track] = middle_m - depth_m
         if not state:
@@ -192,29 +190,23 @@ class _DepthFilter:
             self._rr += noise
             self.time_s = time_s
 
-    def corrected(self, depth_m: float, clear: bool = False) -> "_DepthFilter":
+    def corrected(self, depth_m: float, clear: bool) -> "_DepthFilter":
         """This filter after the measurement, or the alternative that replaces it."""
-        if self._alternative:
-            self._alternative.predict(self.time_s)
+        if other := self._alternative:
+            other.predict(self.time_s)
         # After one measurement the gate is so wide that it would accept a return to the old depth.
-        if (
-            self._alternative
-            and self.count == 1
-            and self._alternative.settled
-            and self._alternative._update(depth_m)
-        ):
-            return self._alternative
+        if other and self.count == 1 and other.settled and other._update(depth_m):
+            return other
         if self._update(depth_m):
             self._alternative = None
             return self
-        if not (self._alternative and self._alternative._update(depth_m)):
-            self._alternative = _DepthFilter(depth_m, self.time_s)
-        if not clear and self._alternative.count < min(self.count - 1, _MIN_MEASUREMENTS):
+        if not (other and other._update(depth_m)):
+            other = self._alternative = _DepthFilter(depth_m, self.time_s)
+        if not clear and other.count < min(self.count - 1, _MIN_MEASUREMENTS):
             return self
         # The two filters swap, so that one wrong frame does not lose the track's speed.
-        successor, self._alternative = self._alternative, None
-        successor._alternative = self
-        return successor
+        self._alternative, other._alternative = None, self
+        return other
 
     def _update(self, depth_m: float) -> bool:
         innovation, variance = depth_m - self.depth_m, self._dd + _noise_m(depth_m) ** 2

@@ -120,9 +120,8 @@ def no_points_reason(points: ArrayLike, calibration: Calibration) -> str:
         return f"A typical point is {typical:.3g} away: scans must be in metres."
     if np.linalg.norm(calibration.lidar_to_camera[:3, 3]) > 2 * typical:
         return "The calibration puts the LiDAR far from the camera: its translation is in metres."
-    where = (
-        "beside the view" if (calibration.to_camera(cloud)[:, 2] > 0).any() else "behind the camera"
-    )
+    ahead = (calibration.to_camera(cloud)[:, 2] > 0).any()
+    where = "beside the view" if ahead else "behind the camera"
     return (
         f"The calibration puts them all {where}: check that it maps the LiDAR's axes to the "
         "camera's (x right, y down, z ahead) and not the reverse, and that it is this camera's."

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.common.compiled import helper, kernel
+from tracker.common.assignment import filled
+from tracker.common.compiled import helper, kernel, non_literal
 from tracker.errors import TrackerError
 
 
@@ -165,9 +166,7 @@ def _enumerate(
 
     It counts in mixed radix, with a digit for each track, whose first value (-1) is the miss.
     """
-    choice = np.empty(len(component), np.int64)
-    for digit in range(len(component)):
-        choice[digit] = -1
+    choice = filled(len(component), non_literal(-1))
     total, peak = 0.0, 0.0
     for _ in range(limit):
         log_weight = 0.0

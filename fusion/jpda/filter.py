@@ -205,9 +205,8 @@ def _moments(
         for a in range(size):
             shift[i, a, 0] += weights[k] * residuals[k, a]
             for b in range(size):
-                scatter[i, a, b] += weights[k] * (
-                    residuals[k, a] * residuals[k, b] - covariances[i, a, b]
-                )
+                excess = residuals[k, a] * residuals[k, b] - covariances[i, a, b]
+                scatter[i, a, b] += weights[k] * excess
     for i in range(count):
         for a in range(size):
             for b in range(size):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,26 +13,25 @@ from fusion.jpda.filter import Camera, Innovation, Lidar, Sensor, SensorInput, p
 from fusion.settings import JpdaSettings
 from tracker.common.assignment import solve
 from tracker.common.locking import writes
+from tracker.common.records import Record
 from tracker.common.rows import LONGEST_STEP_S
-
-_TRACK = np.dtype(
-    [
-        ("mean", np.float64, 4),
-        ("covariance", np.float64, (4, 4)),
-        ("existence", np.float64),
-        ("id", np.int64),  # 0 until confirmed
-        ("updates", np.int64),
-        ("misses", np.int64),  # consecutive; includes this frame until the lead sensor sees it
-        ("frames", np.int64),
-    ]
-)
 
 _LIMIT = 100_000  # measurements of one sensor on one frame
 
 
+class _Track(Record):
+    mean: Annotated[np.ndarray, float, 4]
+    covariance: Annotated[np.ndarray, float, (4, 4)]
+    existence: float
+    id: int  # 0 until confirmed
+    updates: int
+    misses: int  # consecutive; includes this frame until the lead sensor sees it
+    frames: int
+
+
 def _located(sensor: Sensor, measured: np.ndarray, settings: JpdaSettings) -> np.ndarray:
     """A new track at each measurement."""
-    tracks = np.zeros(len(measured), _TRACK)
+    tracks = np.zeros(len(measured), _Track.dtype)
     tracks["mean"][:, :2], tracks["covariance"][:, :2, :2] = sensor.locate(measured)
     tracks["covariance"][:, 2:, 2:] = settings.birth_speed_sd**2 * np.eye(2)
     tracks["existence"] = tracks["updates"] = tracks["frames"] = 1
@@ -67,9 +66,8 @@ class _CountManagement:
         """Which tracks live on, and which are confirmed."""
         settings, misses = self._settings, tracks["misses"]
         confirmed = (tracks["id"] > 0) | (tracks["updates"] >= settings.confirm_updates)
-        waiting = (misses < settings.tentative_misses) & (
-            tracks["frames"] < settings.tentative_frames
-        )
+        young = tracks["frames"] < settings.tentative_frames
+        waiting = young & (misses < settings.tentative_misses)
         return np.where(confirmed, misses < settings.max_misses, waiting), confirmed
 
     def start(
@@ -79,10 +77,10 @@ class _CountManagement:
         seeds, free = self._seeds, _subsample(measured[unclaimed > 0.5], self._settings.max_tracks)
         self._seeds = free
         if seeds.shape[1] != free.shape[1]:  # The other sensor led on the last frame.
-            return np.zeros(0, _TRACK)
+            return np.zeros(0, _Track.dtype)
         rows, columns, _ = gate(seeds, euclidean(seeds), free, sensor.birth_gate, math.inf, 1)
         if not len(rows):
-            return np.zeros(0, _TRACK)
+            return np.zeros(0, _Track.dtype)
         columns, firsts = np.unique(columns, return_index=True)
         self._seeds = np.delete(free, columns, axis=0)
 
@@ -222,7 +220,7 @@ class JpdaTracker(PointTracker):
         self._camera = SensorInput("camera", Camera(settings), settings.silent_frames)
         rules = _CountManagement if settings.management == "counts" else _ExistenceManagement
         self._management: _CountManagement | _ExistenceManagement = rules(settings)
-        self._tracks, self._last_id = np.zeros(0, _TRACK), 0
+        self._tracks, self._last_id = np.zeros(0, _Track.dtype), 0
         self.notices, self.associations = Notices(), {}
         self.dropped = self.fallbacks = 0
         self._elapsed_s = 0.0
@@ -293,7 +291,7 @@ class JpdaTracker(PointTracker):
         if len(born) > room:
             self.notices.warn("max_tracks is reached: some measurements start no track.")
         if len(born := _subsample(born, room)):
-            tracks = np.empty(count + len(born), _TRACK)  # np.concatenate is slow on records.
+            tracks = np.empty(count + len(born), born.dtype)  # np.concatenate is slow on records.
             tracks[:count], tracks[count:] = self._tracks, born
             self._tracks = tracks
 

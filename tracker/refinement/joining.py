@@ -102,9 +102,8 @@ def _motion_gains(
     densities = -0.5 * (np.log(variance) + (_TAIL + 1) * np.log1p(error**2 / variance / _TAIL))
     gains = _PRIOR + _WEIGHTS @ densities - _GAP_COST * gap
     gains -= _SCORE_COST * np.abs(np.log(end_score[i] / start_score[j]))
-    gains += _WEAK_COST * np.log(
-        np.minimum(np.minimum(end_score[i], start_score[j]) / scene.mean_score, 1)
-    )
+    weaker = np.minimum(end_score[i], start_score[j])
+    gains += _WEAK_COST * np.log(np.minimum(weaker / scene.mean_score, 1))
     leaves = np.array([window.at_edge(path.rows[-1, BOX]) for path in ends])
     enters = np.array([window.at_edge(path.rows[0, BOX]) for path in starts])
     gains -= _EDGE_COST * (leaves[i] | enters[j])
@@ -123,10 +122,8 @@ def _tips(
     for path in paths:
         rows, other = path.rows, onward.get(path)
         while other and len(rows) < enough:
-            rows, other = (
-                np.vstack([other.rows, rows] if at else [rows, other.rows]),
-                onward.get(other),
-            )
+            rows = np.vstack([other.rows, rows] if at else [rows, other.rows])
+            other = onward.get(other)
         when = window.times[rows[:, INDEX].astype(int) - window.first]
         order = np.unique(when, return_index=True)[1]  # an extended start may overlap another path
         rows = rows[order[np.abs(when[order] - when[at]) < _TIP_S]]

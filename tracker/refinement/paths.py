@@ -142,14 +142,8 @@ class SceneNoise:
         # Noise is as rough over two steps as over one, whereas real motion is rougher.
         noise_share = min(jitter.sum() / longer.sum(), 1.0) ** _WHITENESS_POWER
         motion = np.maximum(motion - jitter, 0.1 * motion)
-        return np.column_stack(
-            [
-                self._most_noise_share * noise_share * jitter + _LEAST_SD**2,
-                _DRIFT * motion,
-                _ACCELERATION * motion,
-                _FIRST_RATE,
-            ]
-        )
+        sample = self._most_noise_share * noise_share * jitter + _LEAST_SD**2
+        return np.column_stack([sample, _DRIFT * motion, _ACCELERATION * motion, _FIRST_RATE])
 
 
 def fit(rows: np.ndarray, window: Window, noise: np.ndarray, score_power: float) -> np.ndarray:

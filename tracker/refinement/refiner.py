@@ -178,9 +178,8 @@ class Refiner:
     def _review(self, final: bool) -> list[RefinedFrame]:
         """Refine the buffered frames, and release those that have enough after them."""
         times = np.array([frame.clock_s for frame in self._frames])
-        window = Window(
-            self._first, times, np.array([frame.warp for frame in self._frames]), self._frame_size
-        )
+        warps = np.array([frame.warp for frame in self._frames])
+        window = Window(self._first, times, warps, self._frame_size)
         now_s = math.inf if final else times[-1]
         until = self._first + int(np.searchsorted(times, now_s - _AHEAD_S))
         for path, new_rows in self._new_rows.items():
@@ -276,9 +275,8 @@ class Refiner:
         strengths = np.minimum(scores_of(path.rows) / self._noise.mean_score, 1) ** _EVIDENCE_POWER
         first, last = window.fixed(np.array([path.start, path.stop]), path.rows[[0, -1], BOX])
         sides = math.dist(first[:2], last[:2]) / math.exp((first[2:] + last[2:]).mean() / 2)
-        evidence_s = max(strengths.mean(), _LEAST_STRENGTH) * (
-            len(strengths) * self._period_s + _EVIDENCE_PER_SIDE_S * sides
-        )
+        seen_s = len(strengths) * self._period_s + _EVIDENCE_PER_SIDE_S * sides
+        evidence_s = max(strengths.mean(), _LEAST_STRENGTH) * seen_s
         return evidence_s >= min(_LEAST_EVIDENCE_S, 0.2 * window.times[-1])  # a scene may be short
 
     def _refined_rows(self, path: Path, window: Window, until: int) -> np.ndarray:

@@ -52,11 +52,7 @@ def _smooth_column(
 
 @kernel
 def smooth(
-    times: np.ndarray,
-    values: np.ndarray,
-    units: np.ndarray,
-    doubts: np.ndarray,
-    noise: np.ndarray,
+    times: np.ndarray, values: np.ndarray, units: np.ndarray, doubts: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """For each column and time: value, rate, their variances and their covariance.
 

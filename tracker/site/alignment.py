@@ -28,7 +28,7 @@ _MAX_SD_M = 1.5  # Matches with a greater standard deviation are ignored.
 _MAX_FITTED = 1200  # matches
 # Regularises the eight parameters of a correction.
 _PRIOR = np.array([1, 1, 0.1, 1, 1, 0.1, 10, 10])
-_Placed = tuple[Walks, np.ndarray]  # a camera's walks and its homography
+_Placed = Sequence[tuple[Walks, np.ndarray]]  # cameras' walks, each with its homography
 
 _MIN_MATCHED_S = 15.0  # of people seen by both
 _MIN_MATCHED_SHARE = 0.4
@@ -71,9 +71,7 @@ def align(recordings: Mapping[str, Recording]) -> dict[str, Aligned]:
     step_s = max(STEP_S, *(1 / each.frame_rate for each in recordings.values()))
     walks = {name: walks_of(each.rows, each.size, step_s) for name, each in recordings.items()}
     needed = _MIN_MATCHED_S / step_s
-    rough = {
-        name: from_heights(seen, step_s) for name, seen in walks.items() if len(seen) >= needed
-    }
+    rough = {name: from_heights(own, step_s) for name, own in walks.items() if len(own) >= needed}
     rough = {name: view for name, view in rough.items() if np.isfinite(view).all()}
     given = {
         name: checked_homography(each.homography, each.size, name)
@@ -84,7 +82,7 @@ def align(recordings: Mapping[str, Recording]) -> dict[str, Aligned]:
     placed = {reference: rough[reference]} if reference else dict(given)
     fixed, tried = set(placed), dict[str, tuple[Fit, np.ndarray]]()
 
-    def other_cameras(name: str) -> list[tuple[Walks, np.ndarray]]:
+    def other_cameras(name: str) -> _Placed:
         return [(walks[other], placed[other]) for other in placed if other != name]
 
     def merit(attempt: tuple[Fit, np.ndarray]) -> tuple[bool, float]:
@@ -182,9 +180,8 @@ def _maps_from_moments(moments: np.ndarray) -> np.ndarray:
     own, cross = spread[:, :2, :2], spread[:, 2:, :2]
     angle = np.arctan2(cross[:, 1, 0] - cross[:, 0, 1], cross[:, 0, 0] + cross[:, 1, 1])
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    linear = (cross + _RIGIDITY * turn.transpose(2, 0, 1)) @ np.linalg.inv(
-        own + _RIGIDITY * np.eye(2)
-    )
+    rigid = _RIGIDITY * turn.transpose(2, 0, 1)
+    linear = (cross + rigid) @ np.linalg.inv(own + _RIGIDITY * np.eye(2))
     return np.concatenate([linear, means[:, 2:, None] - linear @ means[:, :2, None]], axis=2)
 
 
@@ -205,7 +202,7 @@ class _Matches(NamedTuple):
     covariances: np.ndarray
 
 
-def _refine(walks: Walks, matrix: np.ndarray, others: Sequence[_Placed], rounds: int) -> np.ndarray:
+def _refine(walks: Walks, matrix: np.ndarray, others: _Placed, rounds: int) -> np.ndarray:
     """Alternate matching and fitting, for the last `rounds` of a narrowing gate."""
     for floor_m in _FLOORS_M[-rounds:]:
         found = _matches(walks, walks.instants, matrix, others, floor_m)
@@ -217,7 +214,7 @@ def _refine(walks: Walks, matrix: np.ndarray, others: Sequence[_Placed], rounds:
     return matrix
 
 
-def _evaluate(walks: Walks, matrix: np.ndarray, others: Sequence[_Placed]) -> Fit:
+def _evaluate(walks: Walks, matrix: np.ndarray, others: _Placed) -> Fit:
     floor_m = _FLOORS_M[-1]
     found = _matches(walks, walks.instants, matrix, others, floor_m)
     rows = np.unique(found.rows)
@@ -243,11 +240,7 @@ def _whitened(offsets: np.ndarray, covariances: np.ndarray, floor_m: float) -> n
 
 
 def _matches(
-    walks: Walks,
-    instants: np.ndarray,
-    matrix: np.ndarray,
-    others: Sequence[_Placed],
-    floor_m: float,
+    walks: Walks, instants: np.ndarray, matrix: np.ndarray, others: _Placed, floor_m: float
 ) -> _Matches:
     """The pairs of foot points that are mutual nearest neighbours and pass the gate."""
     places, covariances = walks.on_ground(matrix, np.arange(len(walks)))
@@ -301,9 +294,8 @@ def _depth_scale(
     fitted = weight = _REFERENCE_WEIGHT
     for name in placed.keys() - {reference}:
         feet = walks[name].feet
-        table = np.column_stack(
-            [apply_homography(placed[name], feet), apply_homography(rough[name], feet)[:, 0]]
-        )
+        lateral = apply_homography(rough[name], feet)[:, 0]
+        table = np.column_stack([apply_homography(placed[name], feet), lateral])
         table = table[np.isfinite(table).all(axis=1)]
         table -= np.median(table, axis=0)
         table = table[np.hypot(*table[:, :2].T) <= np.percentile(np.hypot(*table[:, :2].T), 70)]

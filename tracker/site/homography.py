@@ -10,7 +10,7 @@ _MIN_SCALE_RATIO = 1e-5  # the least ratio of the map's two local scales
 
 def checked_homography(given: ArrayLike, size: tuple[float, float], camera: str) -> np.ndarray:
     """Validate a homography, and scale it so that w is 1 at the picture's bottom centre."""
-    from tracker.common.rows import as_floats  # loads numba, which `mapped` does not need
+    from tracker.common.rows import as_floats  # loads numba, unlike `apply_homography`
 
     name = f"the homography of {camera}"
     matrix = as_floats(given, name)

@@ -10,6 +10,7 @@ import numpy as np
 
 _MAX_SIMILARITIES = 500  # the window of the running means
 _MIN_SD = 0.1
+_APPEARANCE_WINDOW = 20  # embeddings in an appearance's running mean
 
 MIN_EMBEDDINGS = 3  # embeddings needed before an appearance is compared
 # The accepted probability of a false match is the first value times the share of new objects that
@@ -72,11 +73,6 @@ class Appearance:
     mean: np.ndarray
     count: int = 1
 
-    def add(self, embedding: np.ndarray, most: int, count: int = 1) -> None:
-        """Past `most` embeddings, the older ones fade."""
-        self.count = min(self.count + count, max(most, count))
-        self.mean = self.mean + (embedding - self.mean) * (count / self.count)
-
     @property
     def penalty(self) -> float:
         """What is taken off its similarities while it has too few embeddings."""
@@ -86,6 +82,17 @@ class Appearance:
         """Minus the log of the cosine distance, which is closer to normal than the cosine is."""
         lengths = math.sqrt((self.mean @ self.mean) * (other.mean @ other.mean))
         return -math.log(max(1 - float(self.mean @ other.mean) / max(lengths, 1e-12), 1e-3))
+
+
+def add_embedding(
+    appearances: dict[int, Appearance], camera: int, embedding: np.ndarray, count: int = 1
+) -> None:
+    """Add the mean of `count` embeddings. Past _APPEARANCE_WINDOW, the older ones fade."""
+    if known := appearances.get(camera):
+        known.count = min(known.count + count, max(_APPEARANCE_WINDOW, count))
+        known.mean = known.mean + (embedding - known.mean) * (count / known.count)
+    else:
+        appearances[camera] = Appearance(embedding, count)
 
 
 @dataclass(slots=True, eq=False)
@@ -118,10 +125,6 @@ class Tracklet:
     lost_track: bool = False  # whether the mismatches followed an occlusion or a gap
     last_match: Sighting | None = None  # where it last matched its identity's appearance
     first_mismatch: Sighting | None = None
-
-
-def seen_together(one: Identity, other: Identity) -> bool:
-    return one.number in other.together or other.number in one.together
 
 
 def could_travel(start: Sighting, end: Sighting, speed_m_s: float) -> bool:
@@ -183,12 +186,8 @@ class Gallery:
         """How far the similarity is above that of different objects, in standard deviations."""
         # Someone in common clothes resembles many people, and so needs a higher similarity.
         own, everyone = identity.to_others, self._different[True]
-        common = (
-            _COMMONNESS_WEIGHT
-            * (own.mean - everyone.mean)
-            * own.count
-            / (own.count + 2 * _MIN_SAMPLES)
-        )
+        excess = _COMMONNESS_WEIGHT * (own.mean - everyone.mean)
+        common = excess * own.count / (own.count + 2 * _MIN_SAMPLES)
         pairs = [
             (here == there, ours.similarity(theirs) - common - ours.penalty)
             for here, ours in appearances.items()
@@ -208,13 +207,14 @@ class Gallery:
         wrong = _FALSE_MATCH_RATE * max(self._returning, 0.01) / (count + 1)
         if not scored or scored[0][0] < max(NormalDist().inv_cdf(1 - wrong), _MIN_SCORE):
             return None
-        for score, rival in scored[1:]:
-            if scored[0][0] - score >= _MARGIN:
+        (best_score, best), *rivals = scored
+        for score, rival in rivals:
+            if best_score - score >= _MARGIN:
                 break
             # A rival never seen together with the best match may be the same object.
-            if seen_together(rival, scored[0][1]):
+            if rival.number in best.together or best.number in rival.together:
                 return None
-        return scored[0][1]
+        return best
 
     def _standardised(self, in_one_camera: bool, similarity: float) -> float:
         within, across = self._different[True], self._different[False]

@@ -16,10 +16,10 @@ from tracker.site.identities import (
     Identity,
     Sighting,
     Tracklet,
+    add_embedding,
     could_travel,
 )
 
-_APPEARANCE_WINDOW = 20  # embeddings in an appearance's running mean
 _MAX_MERGE_EMBEDDINGS = 19  # Up to this many, an identity may be merged into an earlier one.
 _DECIDE_AFTER = 6  # embeddings after which a tracklet that matches no other identity is decided
 _NEW_IDENTITY_SCORE = 1.0  # Below this score against its own identity, it then gets a new one.
@@ -72,7 +72,7 @@ class IdentityRegistry:
         if removed is kept or self.identities.pop(removed.number, None) is None:
             return
         for camera, appearance in removed.appearances.items():
-            _add_embedding(kept.appearances, camera, appearance.mean, appearance.count)
+            add_embedding(kept.appearances, camera, appearance.mean, appearance.count)
         kept.seen_s |= {c: max(s, kept.seen_s.get(c, s)) for c, s in removed.seen_s.items()}
         kept.last = max(kept.last, removed.last, key=lambda where: where.time_s)
         kept.first = min(kept.first, removed.first, key=lambda where: where.time_s)
@@ -97,14 +97,14 @@ class IdentityRegistry:
             if not self._gallery.fits(similarity):
                 if not (tracklet.mismatches and tracklet.first_mismatch):
                     tracklet.first_mismatch, tracklet.lost_track = where, interrupted
-                _add_embedding(tracklet.mismatches, camera, embedding)
+                add_embedding(tracklet.mismatches, camera, embedding)
                 self._reidentify(tracklet, tracklet.first_mismatch, where, beside)
                 return
             if not interrupted:
                 self._gallery.same.add(similarity)
         tracklet.mismatches.pop(camera, None)
         tracklet.last_match = where
-        _add_embedding(identity.appearances, camera, embedding)
+        add_embedding(identity.appearances, camera, embedding)
         others = [other.identity for other in beside if other.identity is not identity]
         self._gallery.add_different(identity, camera, others)
         if identity.appearances[camera].count <= _MAX_MERGE_EMBEDDINGS:
@@ -115,9 +115,8 @@ class IdentityRegistry:
             if match in others:  # One picture cannot show an ID twice, so a merge would be undone.
                 match = None
             if match or identity.appearances[camera].count == _DECIDE_AFTER:
-                self._gallery.add_new_object(
-                    self._gallery.score(identity.appearances, match) if match else 0
-                )
+                score = self._gallery.score(identity.appearances, match) if match else 0
+                self._gallery.add_new_object(score)
             if match:  # The ID that has been reported more often stays.
                 self.merge(*sorted((identity, match), key=lambda each: each.sightings))
 
@@ -149,10 +148,8 @@ class IdentityRegistry:
                 return camera in theirs and fits_own
             return could_travel(other.last, where, self._settings.max_speed_m_s)
 
-        candidates = [
-            each for each in self.identities.values() if each.kind == own.kind and free(each)
-        ]
-        match = gallery.best({camera: mismatches}, candidates)
+        same_kind = (each for each in self.identities.values() if each.kind == own.kind)
+        match = gallery.best({camera: mismatches}, filter(free, same_kind))
         if match is None and mismatches.count < _DECIDE_AFTER:
             return
         own_score = gallery.score({camera: mismatches}, own)
@@ -166,7 +163,7 @@ class IdentityRegistry:
             self.merge(own, rival)  # It had returned with a changed appearance.
             own = rival
         tracklet.identity, tracklet.mismatches = match or own, {}
-        _add_embedding(tracklet.identity.appearances, camera, mismatches.mean, mismatches.count)
+        add_embedding(tracklet.identity.appearances, camera, mismatches.mean, mismatches.count)
         if match and match is not own:
             own.last = tracklet.last_match or since
             own.seen_s[camera] = own.last.time_s
@@ -195,15 +192,6 @@ class IdentityRegistry:
                 identity.appearances = {}
                 del self.identities[identity.number]
         self.tracklets = {each.key: each for each in kept if self.knows(each.identity)}
-
-
-def _add_embedding(
-    appearances: dict[int, Appearance], camera: int, embedding: np.ndarray, count: int = 1
-) -> None:
-    if camera in appearances:
-        appearances[camera].add(embedding, _APPEARANCE_WINDOW, count)
-    else:
-        appearances[camera] = Appearance(embedding, count)
 
 
 @dataclass(slots=True)

@@ -1,4 +1,4 @@
-"""The tracker over all cameras of a site."""
+"""The tracker over all cameras of a site, and its filter of each camera's false tracks."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -13,9 +13,8 @@ from tracker.common.locking import Locked, reads, writes
 from tracker.errors import TrackerError, unknown
 from tracker.settings import SiteSettings
 from tracker.site import views
-from tracker.site.clutter import ClutterFilter
 from tracker.site.ground.fusion import GroundFusion
-from tracker.site.ground.records import BIAS_TERMS
+from tracker.site.ground.records import BIAS_TERMS, WEAK_SCORE_SHARE
 from tracker.site.homography import checked_homography
 from tracker.site.identities import Sighting, Tracklet
 from tracker.site.registry import VOTE_EVERY_S, IdentityRegistry, IdentityVoting
@@ -23,6 +22,11 @@ from tracker.site.views import EmbeddingSampler, Identified, View
 
 _CLEANUP_EVERY_S = 1.0
 _GAP_S = 0.6  # After this long unseen, a tracklet may have switched to another object.
+
+_MIN_TRAVEL = 0.7  # in box heights: a track that has moved this far is real
+_PROOF_S = 1.0  # and so is one that has been strong, or seen by another camera, for this long
+_SCORE_MEMORY_S = 10.0
+_MAX_REMEMBERED = 1000  # tracks
 
 
 class Calibration(NamedTuple):
@@ -34,12 +38,67 @@ class Calibration(NamedTuple):
     left_out: bool
 
 
+@dataclass(slots=True)
+class _Suspect:
+    first_foot: tuple[float, float]
+    score: float = 0.0  # the mean over `seen_s`
+    seen_s: float = 0.0
+    proof_s: float = 0.0  # since it was last weak and alone
+
+
+class _ClutterFilter:
+    """Clutter, such as a cone or a sign, is weak, never moves, and is seen by no other camera."""
+
+    def __init__(self, camera: int) -> None:
+        self._camera = camera
+        self._real: set[int] = set()
+        self._suspects: dict[int, _Suspect] = {}
+
+    def forget(self, track: int) -> None:
+        self._real.discard(track)
+        self._suspects.pop(track, None)
+
+    def rows(
+        self, tracks: list[int], alone: list[bool], values: np.ndarray, cameras: np.ndarray
+    ) -> set[int]:
+        """The rows of clutter. `values` begin with a box and a score."""
+        clutter: set[int] = set()
+        if self._real.issuperset(filter(None, tracks)):
+            return clutter
+        camera = cameras[self._camera]
+        if not camera["comparisons"]:  # Only boxes that others confirm show what score is usual.
+            return clutter
+        if len(self._real) + len(self._suspects) > _MAX_REMEMBERED + len(tracks):
+            self._real.intersection_update(tracks)
+            self._suspects = {k: self._suspects[k] for k in self._suspects.keys() & tracks}
+        step_s = min(float(camera["step_s"]), 0.5)
+        weak = WEAK_SCORE_SHARE * float(camera["shared_score"])
+        for row, track in enumerate(tracks):
+            if not track or track in self._real:
+                continue
+            x1, y1, x2, y2, score = values[row, :5].tolist()
+            foot = (x1 + x2) / 2, y2
+            suspect = self._suspects[track] = self._suspects.get(track) or _Suspect(foot)
+            suspect.seen_s = min(suspect.seen_s + step_s, _SCORE_MEMORY_S)
+            suspect.score += (score - suspect.score) * step_s / suspect.seen_s
+            moved = math.dist(foot, suspect.first_foot) > _MIN_TRAVEL * (y2 - y1)
+            if moved or suspect.proof_s >= _PROOF_S:
+                self._real.add(track)
+                del self._suspects[track]
+            elif alone[row] and suspect.score < weak:
+                suspect.proof_s = 0.0
+                clutter.add(row)
+            else:
+                suspect.proof_s += step_s
+        return clutter
+
+
 @dataclass
 class _Camera:
     index: int
     size: tuple[float, float]
     sampler: EmbeddingSampler
-    clutter: ClutterFilter
+    clutter: _ClutterFilter
     recorded_s: float = -math.inf  # when its sightings were last noted
     # For each row of its latest frame. A box that is not to be reported has no tracklet.
     tracks: list[int] = field(default_factory=list)
@@ -78,7 +137,7 @@ class SiteTracker(Locked):
         self._ground.set_camera(index, size, matrix)
         self._fuses_ground = self._ground.cameras["calibrated"].sum() > 1
         sampler = EmbeddingSampler(index, self.settings.embeddings_per_s)
-        self._cameras[name] = _Camera(index, size, sampler, ClutterFilter(index))
+        self._cameras[name] = _Camera(index, size, sampler, _ClutterFilter(index))
 
     @writes
     def update(self, seen: Mapping[Any, View], time: float) -> dict[Any, Identified]:
@@ -95,9 +154,8 @@ class SiteTracker(Locked):
         registry.merges = []
         fused = self._ground.update(rows, now_s)
         self._has_embeddings = self._has_embeddings or any(view.embed for view in seen.values())
-        for camera, view, (start, end) in zip(
-            cameras, seen.values(), pairwise([0, *fused.ends]), strict=True
-        ):
+        spans = pairwise([0, *fused.ends])
+        for camera, view, (start, end) in zip(cameras, seen.values(), spans, strict=True):
             labels, values = fused.labels[start:end], fused.values[start:end]
             self._assign_tracklets(camera, labels, values)
             # Only re-identification needs sightings from every frame.
@@ -150,9 +208,8 @@ class SiteTracker(Locked):
         tracklets, new_rows = list(map(registry.tracklets.get, keys)), []
         if tracklets.count(None) > serials.count(-1):
             new_rows = [row for row, each in enumerate(tracklets) if not each and serials[row] >= 0]
-            before = dict(
-                zip(camera.tracks, zip(camera.tracklets, camera.alone, strict=True), strict=True)
-            )
+            previous = zip(camera.tracks, camera.tracklets, camera.alone, strict=True)
+            before = {track: (tracklet, was_alone) for track, tracklet, was_alone in previous}
             for row in new_rows:
                 earlier, was_alone = before.get(tracks[row] or -1, (None, False))
                 if earlier and registry.knows(earlier.identity):

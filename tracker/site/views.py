@@ -62,9 +62,8 @@ def rows_of(view: View, camera: int) -> Rows:
         return Rows(camera, labels, values, _NO_DETECTIONS)
     if not isinstance(view.tracks, Tracks):
         raise TrackerError("detections go with a Tracks, which says whose each of them is")
-    return Rows(
-        camera, labels, values, as_rows(view.detections, "detections", IMAGE_COLUMNS, copy=False)
-    )
+    detections = as_rows(view.detections, "detections", IMAGE_COLUMNS, copy=False)
+    return Rows(camera, labels, values, detections)
 
 
 def _from_array(tracks: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -67,9 +67,8 @@ def walks_of(rows: np.ndarray, size: tuple[float, float], step_s: float) -> Walk
     means = sums / np.bincount(group.ravel(), minlength=len(keys))[:, None]
     moving = np.zeros(len(keys), bool)
     for members in by_track(keys[:, 1]):
-        moving[members] = (
-            np.ptp(means[members, :2], axis=0).max() > _MIN_TRAVEL * means[members[0], 2]
-        )
+        travel = np.ptp(means[members, :2], axis=0).max()
+        moving[members] = travel > _MIN_TRAVEL * means[members[0], 2]
     keys, means = keys[moving], means[moving]
     return Walks(size, keys[:, 0], keys[:, 1], means[:, :2], means[:, 2], means[:, 3])
 
@@ -92,14 +91,11 @@ def from_heights(walks: Walks, step_s: float) -> np.ndarray:
         errors = points @ horizon / walks.heights - 1
         weights = 1 / walks.heights / np.hypot(1, errors / 0.1)
     ratios = np.geomspace(0.4, 4, 21)
-    views = [
-        _homography(walks, horizon, ratio * _TYPICAL_FOCAL * walks.size[0]) for ratio in ratios
-    ]
+    views = [_homography(walks, horizon, each * _TYPICAL_FOCAL * walks.size[0]) for each in ratios]
     order, lag = np.lexsort((walks.instants, walks.tracks)), max(round(_SPEED_WINDOW_S / step_s), 1)
     start, end = order[:-lag], order[lag:]
-    stride = (walks.tracks[start] == walks.tracks[end]) & (
-        walks.instants[end] - walks.instants[start] == lag
-    )
+    same_track = walks.tracks[start] == walks.tracks[end]
+    stride = same_track & (walks.instants[end] - walks.instants[start] == lag)
     start, end = walks.feet[start[stride]], walks.feet[end[stride]]
     costs = [
         _anisotropy((apply_homography(view, end) - apply_homography(view, start)) / (lag * step_s))

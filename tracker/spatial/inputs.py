@@ -11,7 +11,7 @@ X, Y, Z, WIDTH, LENGTH, HEIGHT, YAW, SCORE, CLASS, ROW = range(10)
 CAMERA_SCORE, CAMERA_CLASS, CAMERA_ROW = 4, 5, 6  # of an image box
 BOX_COLUMNS = ("x", "y", "z", "width", "length", "height", "yaw")
 
-_CLASS = -2  # The rows of `admit` end in the class and the caller's row.
+_CLASS = -2  # The rows of `valid_detections` end in the class and the caller's row.
 _SAME_IOU = 0.7
 
 
