@@ -41,7 +41,10 @@ class GreyFrame(NamedTuple):
         size = max(1, round(width / shrink)), max(1, round(height / shrink))
         full = picture.grey()
         # Averaging is quick only by a whole factor, so it starts from twice the final size.
-        sample = cv2.resize(full, (2 * size[0], 2 * size[1]), interpolation=cv2.INTER_LINEAR)
+        if (width, height) == (6 * size[0], 6 * size[1]):  # the same pixels, in a third of the time
+            sample = np.ascontiguousarray(full[1::3, 1::3])
+        else:
+            sample = cv2.resize(full, (2 * size[0], 2 * size[1]), interpolation=cv2.INTER_LINEAR)
         small = cv2.resize(sample, size, interpolation=cv2.INTER_AREA)
         return cls(full, small, np.array([size[0] / width, size[1] / height] * 2))
 

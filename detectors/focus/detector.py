@@ -136,6 +136,10 @@ class Focus:
     def note_tracks(self, expected: Any, slots: np.ndarray) -> None:
         """`expected` is `Tracker.expected()`. A track keeps its slot, which is later reused."""
         self._keys = {slot: self._keys.get(slot) or next(self._new_keys) for slot in slots.tolist()}
+        self._tracks = self._as_known(expected) if self._keys else NO_OBJECTS
+        self._outcomes.append(_Outcome(self._tracks, self._fresh, self._doubtful))
+
+    def _as_known(self, expected: Any) -> KnownObjects:
         keys = np.array(list(self._keys.values()), int)
         boxes, rows = expected.boxes, expected.detections
         # Flow starts at the detected centre, or the filter's lag would add up. It takes the
@@ -147,10 +151,9 @@ class Focus:
         table = np.column_stack(
             [boxes[:, :2] + shifts, boxes[:, 2:] + shifts, expected.scores, expected.classes]
         )
-        self._tracks = KnownObjects(
+        return KnownObjects(
             table, expected.velocities, expected.ids > 0, expected.unseen_s, expected.missed, keys
         )
-        self._outcomes.append(_Outcome(self._tracks, self._fresh, self._doubtful))
 
     def summary(self) -> dict[str, float]:
         """The network's work, as shares of its work without focus."""

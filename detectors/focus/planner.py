@@ -16,6 +16,7 @@ from detectors.focus.canvas import Layout, Region, merged, overlaps, pack
 from detectors.focus.change import Change, ChangeMap, GreyFrame, too_different
 from detectors.focus.targets import (
     MIN_INTERVAL_S,
+    NO_OBJECTS,
     Flow,
     KnownObjects,
     Targets,
@@ -146,9 +147,10 @@ class Planner:
         self._changes = ChangeMap(first)
         self._search = Search(self._frame, whole, self._whole_scale)
         self._picture, self._time_s, self._effort = first, -math.inf, 1.0
-        self._last_whole_s = self._last_tile_s = self._last_inference_s = (
-            self._last_motion_s
-        ) = -math.inf
+        self._last_whole_s = self._last_tile_s = -math.inf
+        self._last_inference_s = self._last_motion_s = -math.inf
+        # An empty scene is the commonest one, and its targets are the same on every frame.
+        self._no_targets = Targets(NO_OBJECTS, _no_boxes(), NO_OBJECTS.missed, first, first, 0, 1)
         self._credit, self._was_whole, self._was_widespread = MAX_CREDIT, False, False
 
     @property
@@ -180,7 +182,9 @@ class Planner:
             if len(change.blobs) or change.camera_moves or not change.still[~known.missed].all():
                 self._last_motion_s = time_s
         with timer("flow"):
-            targets = Targets(known, boxes, change.still, before, picture, step_s, effort)
+            targets = self._no_targets
+            if len(boxes):
+                targets = Targets(known, boxes, change.still, before, picture, step_s, effort)
         with timer("plan"):
             moves = ~(change.still | known.missed | change.camera_moves | change.widespread)
             supporting_boxes = np.vstack([targets.boxes[known.confirmed | moves], change.blobs])

@@ -103,6 +103,8 @@ class Flow(NamedTuple):
 
     def carried(self, known: KnownObjects) -> tuple[np.ndarray, np.ndarray]:
         """The rows that flow carries, and their places among the known objects."""
+        if not len(self.keys):
+            return NO_OBJECTS.rows, np.empty(0, int)
         places, own = np.nonzero(
             (known.keys[:, None] == self.keys) & self.carries & ~known.missed[:, None]
         )
@@ -112,6 +114,8 @@ class Flow(NamedTuple):
 
     def advanced(self, known: KnownObjects, step_s: float, warp: np.ndarray | None) -> KnownObjects:
         """The objects on this frame, assuming that the network finds those that it looks at."""
+        if not len(known.keys):
+            return known
         places, own = np.nonzero(known.keys[:, None] == self.keys)
         rows, unseen_s = known.rows.copy(), known.unseen_s + step_s
         if len(places) < len(rows):
@@ -123,7 +127,7 @@ class Flow(NamedTuple):
 
 def predicted(known: KnownObjects, step_s: float, warp: np.ndarray | None) -> np.ndarray:
     """Each box where its own speed and the camera's motion put it."""
-    boxes = known.rows[:, :4] + np.tile(known.velocities * step_s, 2)
+    boxes = known.rows[:, :4] + known.velocities[:, (0, 1, 0, 1)] * step_s
     if warp is None:
         return boxes
     centres = (boxes[:, :2] + boxes[:, 2:]) / 2 @ warp[:, :2].T + warp[:, 2]
