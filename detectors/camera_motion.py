@@ -239,10 +239,8 @@ class CameraMonitor:
         before, after = _detail(previous), _detail(thumbnail)
         clear = self._background(thumbnail, boxes) & self._background(previous, previous_boxes)
         if np.count_nonzero(_textured(after, clear)) < _LEAST_TILES:
-            return (
-                False,
-                warp,
-            )  # Black, or overexposed: the next picture is compared with the last one.
+            # Black, or overexposed: the next picture is compared with the last one.
+            return False, warp
         self._previous = thumbnail, boxes
         if np.count_nonzero(_textured(before, clear)) < _LEAST_TILES:
             return False, warp

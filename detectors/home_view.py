@@ -26,10 +26,8 @@ _FOUND_SHARE = 0.15  # that must agree on a movement
 _STILL_SHARE = 0.3  # that outvote all others if they have not moved
 _CLEAR_SHARE = 0.55  # that are found in a clear view
 
-_SCENE_SHARES = (
-    0.05,
-    0.25,
-)  # the detail that shows another scene: half the home view's, within these
+# The share of detail that shows another scene is half the home view's, within these limits.
+_SCENE_SHARES = 0.05, 0.25
 _CHANGED_SHARE = 0.25  # of the probes that show the view, for a frame to be matched at all
 # A view is lost at once if this share of what was lately visible still was in the frame before.
 _SUDDEN_SHARE, _LATELY_S = 0.6, 3.0

@@ -7,12 +7,7 @@ boxes and logits (RF-DETR's), or finished labels, boxes and scores (RT-DETR's an
 import numpy as np
 
 from detectors.base import ImageSize
-from detectors.model.family import (
-    Decoded,
-    Filters,
-    Outputs,
-    model_error,
-)
+from detectors.model.family import Decoded, Filters, Outputs, model_error
 from detectors.shapes import Mask, Shapes
 from engines.base import ModelInfo
 
