@@ -31,6 +31,7 @@ _SPECK, _HOLE, _LEAST_AREA = np.ones((2, 2), np.uint8), np.ones((5, 5), np.uint8
 _TILE_PX, _ALIKE, _LEAST_CONTRAST = 12, 0.8, 1.5
 _REACH, _SAME_IOU, _STEP_PX, _LEAST_WAY_PX = np.array([-5, -5, 5, 5]), 0.15, 4, 12
 _COVERED, _LEAST_FIT = 0.3, 0.1  # a share of a blob; a box's score times its match with the blob
+_WITHIN = 0.5  # the share of a track's box that lies in a blob
 _RECENT_STEPS, _LEAST_STEPS, _LEAST_MOVERS, _BLIND_SHARE = 60, 8, 2, 0.6
 # A model that knows telephones has COCO's classes, and only these of those move by themselves.
 _SELF_MOVING = (
@@ -146,7 +147,10 @@ class Movers:
         likely = np.array([label not in self._unlikely for label in labels[own]], bool)
         ious, shares = overlaps(blobs, rows[:, :4] * scale)
         matches = np.sqrt(ious * shares)  # a blob is often only a part of its object
-        covered, fits = (shares[:, own] @ likely > _COVERED).tolist(), matches * rows[:, 4]
+        # A track may also be only a part of its blob: a head, or one person of a crowd.
+        within = overlaps(rows[own, :4][likely] * scale, blobs)[1] > _WITHIN
+        covered = ((shares[:, own] @ likely > _COVERED) | within.any(axis=0)).tolist()
+        fits = matches * rows[:, 4]
         fits[:, own] *= ~likely
         old = [mover for mover in self._movers if now_s - mover.seen_s < _LOST_S]
         near = pairwise_iou(blobs + _REACH, np.reshape([m.box for m in old], (-1, 4)) + _REACH)

@@ -85,6 +85,18 @@ def test_each_crossing_is_counted_once_or_was_left_out(
     assert all(cure in text for text in warnings for cure in ("--rotate", "--classes", "motion"))
 
 
+def test_a_model_that_finds_only_heads_recognises_their_bodies(caplog):
+    def scene(number):
+        image = GROUND.copy()
+        for x, y in ((8 * number - 60, 20), (8 * number - 160, 90), (520 - 8 * number, 160)):
+            cv2.rectangle(image, (x, y), (x + 50, y + 50), WHITE, -1)
+            cv2.rectangle(image, (x + 14, y + 14), (x + 36, y + 36), RED, -1)
+        return image
+
+    result, warnings = watch(caplog, scene)
+    assert (figures(result), warnings) == ((3, 0), [])
+
+
 def test_the_warning_needs_no_line(caplog):
     result, warnings = watch(caplog, lambda n: traffic(n, WHITE), lines=())
     assert result.counts is None and len(warnings) == 1
