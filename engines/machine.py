@@ -9,6 +9,7 @@ from importlib.util import find_spec
 
 # By Python's minor version: the first cuda-python 12.x that has wheels for it, on x86 and on ARM.
 _FIRST_CUDA_12_WHEEL = {10: 0, 11: 2, 12: 4, 13: 8}
+_M_ARENA_MAX = -8  # as in malloc.h
 
 
 def installed(module: str) -> bool:
@@ -39,8 +40,18 @@ def cpu_lanes(throughput: bool) -> int:
 
 def release_memory() -> None:
     """Return freed memory to the system. glibc would keep it for the thread that freed it."""
-    if platform.system() == "Linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    _call_glibc("malloc_trim", 0)
+
+
+def share_heaps() -> None:
+    """Let threads share glibc's arenas. With one each, they cannot reuse what another has freed."""
+    if "MALLOC_ARENA_MAX" not in os.environ:
+        _call_glibc("mallopt", _M_ARENA_MAX, max(1, cores() // 2))
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    if platform.system() == "Linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
 
 
 def is_x86() -> bool:

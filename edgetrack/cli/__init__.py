@@ -11,6 +11,7 @@ from edgetrack import __version__
 from edgetrack.cli.compiling import compile_notice
 from edgetrack.cli.messages import make_stderr_safe, runnable
 from edgetrack.errors import InputError, redact, suggestion
+from engines.machine import share_heaps
 
 # Each command's module and its summary for --help.
 COMMANDS = {
@@ -47,6 +48,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     # Libraries' own messages would bury ours, and idle BLAS threads take time to start.
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    share_heaps()
     make_stderr_safe()
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # its encoding may lack a name's letters
