@@ -103,7 +103,7 @@ function askForToken() {
   say($("#login .problem"), hasToken() && "That token is wrong.");
   $("#token").setAttribute("aria-invalid", hasToken());
   setStatus($("#health"), "locked", "");
-  for (const id of ["#overview", "#banner"]) say($(id), "");
+  for (const id of ["#overview", "#saved", "#banner"]) say($(id), "");
   $("#login").hidden = false;
   $("main").hidden = $("#tools").hidden = true;
 }

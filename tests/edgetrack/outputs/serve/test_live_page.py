@@ -231,6 +231,21 @@ def test_a_token_in_the_address_and_a_chart_that_follows_what_is_stored(page, tm
         until(lambda: page.text("#events").count("crossed door") == 4)
 
 
+def test_the_word_on_saving_moves_nothing_under_a_finger(page, tmp_path):
+    top_with = """
+        const saved = document.querySelector("#saved");
+        Object.assign(saved, {textContent: arguments[0], hidden: !arguments[0]});
+        return document.querySelector("main").offsetTop;
+    """
+    options = ("--detector", "motion", "--history", "h.db", "--set", "server.hold=true")
+    with Running(tmp_path, "demo", *options) as run:
+        for width in (360, 390, 430, 600, 700):
+            page.open(run.port, (width, 844)).shows("#hold", "Play")
+            page.shows("#health", "held")
+            tops = {page.script(top_with, text) for text in ("", "Saving…", "Saved", "Not saved")}
+            assert len(tops) == 1, width
+
+
 def test_the_page_draws_no_more_shapes_than_the_settings_take(page, tmp_path):
     lines = [{"name": f"line {x}", "points": [[x, 0], [x, 240]]} for x in range(200)]
     options = ("--set", f"counting.lines={json.dumps(lines)}", "--set", "server.hold=true")
