@@ -1,14 +1,14 @@
 // The dialog that lists the cameras, and tests, adds, renames and removes them.
 import { askJson } from "./api.js";
-import { $, confirmed, element, say, update, words } from "./dom.js";
+import { $, confirmed, element, say, toast, update, words } from "./dom.js";
 
 const SLOW_MS = 120_000;  // a camera may not answer, and the model is compiled for its size
 const form = $("#new-camera");
 
 export let known = { cameras: [], classes: [] };
 
-export async function refreshCameras(answer = askJson("api/cameras")) {
-  known = await answer;
+export async function refreshCameras() {
+  known = await askJson("api/cameras");
   const names = new Set(known.cameras.flatMap((camera) => camera.known_classes));
   update($("#known-classes"), [...names].sort().map((value) => element("option", { value })));
 }
@@ -44,7 +44,7 @@ function row({ name, place, classes }) {
     const [wanted, newName] = [words(fields.classes.value), fields.name.value.trim()];
     if (String(wanted) !== String(classes) && !await send({ camera: name, classes: wanted }, "Saving…", status)) return;
     if (newName !== name && !await send({ camera: name, name: newName }, "Renaming…", status)) return;
-    await showCameras();
+    if (!await showCameras()) return;
     say($("#camera-rows").children[known.cameras.findIndex((camera) => camera.name === newName)].querySelector(".outcome"), "Saved.");
   };
   fields.remove.onclick = async () => {
@@ -54,14 +54,21 @@ function row({ name, place, classes }) {
   return made;
 }
 
+// False if the list cannot be fetched.
 async function showCameras() {
-  await refreshCameras();
+  try {
+    await refreshCameras();
+  } catch (error) {
+    toast(error.message);
+    return false;
+  }
   $("#camera-rows").replaceChildren(...known.cameras.map(row));
   form.hidden = !known.editable;
   const taken = known.cameras.map(({ name }) => name);
   let number = 1;
   while (taken.includes(`camera ${number}`)) number += 1;
   form.elements.name.placeholder = `camera ${number}`;
+  return true;
 }
 
 function login() {
@@ -87,7 +94,7 @@ async function add(event) {
 }
 
 export function startSetup() {
-  const open = () => showCameras().then(() => $("#setup").showModal());
+  const open = () => showCameras().then((isShown) => isShown && $("#setup").showModal());
   $("#open-setup").onclick = $("#first-camera").onclick = open;
   form.elements.test.onclick = test;
   form.onsubmit = add;

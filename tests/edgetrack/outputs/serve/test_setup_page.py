@@ -116,3 +116,12 @@ def test_the_first_camera_its_line_its_ground_and_an_alert(page, camera, tmp_pat
         page.click("#confirm .agree")
         page.shows("#welcome", "no camera")
         assert "Traceback" not in run.log
+
+
+def test_a_list_of_cameras_that_cannot_be_fetched_says_so(page, tmp_path):
+    with Running(tmp_path, "--history", "h.db", "--detector", "motion") as run:
+        page.open(run.port).shows("#welcome", "Add a camera")
+        page.cut_off(True, "*/api/cameras*")
+        page.click("#open-setup")
+        page.shows("#toast", "does not answer")
+        assert not page.texts("#setup")
