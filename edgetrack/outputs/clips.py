@@ -27,7 +27,7 @@ from edgetrack.outputs.base import Output
 from edgetrack.outputs.video import add_h264
 from edgetrack.result import Counts, Result
 from edgetrack.sources.base import Source, slug
-from edgetrack.sources.packets import TICK_S, Packet, detached, write_mp4
+from edgetrack.sources.packets import Packet, detached, write_mp4
 
 log = logging.getLogger(__name__)
 
@@ -54,14 +54,17 @@ class _Segment:
     @cached_property
     def packets(self) -> list[Packet]:
         """They begin with a keyframe, and take the place of the frames."""
-        with av.open(io.BytesIO(), "w", "mp4") as container:
-            stream = add_h264(container, *self.size, _RATE, TICK_S)
-            container.start_encoding()
-            frames = (av.VideoFrame.from_ndarray(each, format="yuv420p") for each in self.frames)
-            encoded = [packet for frame in (*frames, None) for packet in stream.encode(frame)]
-            parameters, self.frames = detached(stream), []
-        timed = zip(encoded, self.times_s, strict=True)
-        return [Packet.of(packet, parameters, time_s, timed=False) for packet, time_s in timed]
+        with av.open(file := io.BytesIO(), "w", "mp4") as written:
+            stream = add_h264(written, *self.size, _RATE, 1 / _RATE)
+            for planes in self.frames:
+                written.mux(stream.encode(av.VideoFrame.from_ndarray(planes, format="yuv420p")))
+            written.mux(stream.encode())
+        self.frames = []
+        # They are read back, because PyAV 15 cannot copy an encoder's parameters.
+        with av.open(io.BytesIO(file.getvalue()), "r", "mp4") as read:
+            parameters = detached(read.streams.video[0])
+            timed = zip(read.demux(), self.times_s, strict=False)
+            return [Packet.of(each, parameters, time_s, timed=False) for each, time_s in timed]
 
 
 class _Clip(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-TICK_S = Fraction(1, 90_000)
+_TICK_S = Fraction(1, 90_000)
 _MAX_BYTES = 48 << 20
 
 
@@ -95,7 +95,7 @@ def write_mp4(path: Path, packets: Sequence[Packet]) -> None:
         for each, ticks in zip(packets, _ticks(packets).tolist(), strict=True):
             packet = av.Packet(each.data)
             packet.pts, packet.dts, packet.duration = ticks
-            packet.time_base, packet.is_keyframe, packet.stream = TICK_S, each.is_key, stream
+            packet.time_base, packet.is_keyframe, packet.stream = _TICK_S, each.is_key, stream
             container.mux(packet)
 
 
@@ -105,7 +105,7 @@ def _ticks(packets: Sequence[Packet]) -> np.ndarray:
     stamps_s = np.interp(range(len(packets)), *np.transpose(stamped or [(0, 0)]))
     order = np.argsort(stamps_s, kind="stable")
     # No two packets may share a time, and none may be decoded after it is shown.
-    rising = np.rint((stamps_s[order] - stamps_s.min()) / float(TICK_S)) + np.arange(len(order))
+    rising = np.rint((stamps_s[order] - stamps_s.min()) / float(_TICK_S)) + np.arange(len(order))
     shown, lengths = rising[np.argsort(order)], np.diff(rising).tolist() or [1]
     decoded = rising - max(rising - shown)
     return np.column_stack([shown, decoded, [*lengths, lengths[-1]][: len(order)]]).astype(int)
