@@ -20,7 +20,7 @@ for (const kind of window.aim ? [] : kinds) {
     if (kind === "pointerdown") {
       aim.hit = aim.element?.contains(event.target) && place() === aim.place;
     }
-    aim.clicked ||= aim.hit && kind === "click";
+    aim.clicked ||= aim.hit && kind === "click" && aim.element?.contains(event.target);
     if (ends.includes(kind)) aim.end = kind;
     if (aim.hit || !event.isTrusted) return;
     event.preventDefault();

@@ -72,8 +72,10 @@ function show({ sources, uptime_s: uptime, run: now }, names) {
   }
 
   const up = sources.filter((state) => state.status === "up").length;
+  const overloaded = up === sources.length && sources.some((state) => state.load && state.load !== "ok");
   if (run.ended || run.held) setStatus($("#health"), run.ended ? "finished" : "held", "held");
   else if (!sources.length) setStatus($("#health"), "no camera", "");
+  else if (overloaded) setStatus($("#health"), "overloaded", "");
   else setStatus($("#health"), `${up} of ${sources.length} up`, up === sources.length ? "up" : up ? "" : "down");
   say($("#overview"), `running for ${duration(Math.round(uptime))}`);
   say($("#hold"), run.can_hold && (run.ended ? "Finish" : run.held ? "Play" : "Hold"));

@@ -3,7 +3,7 @@
 import pytest
 
 from support.browser import DESKTOP, PHONE
-from support.servers import RtspCamera, Running, free_port, until, walker_clip
+from support.servers import RtspCamera, Running, free_port, mjpeg_camera, until, walker_clip
 
 TOKEN = "0123456789abcdef0123"
 PLAYS = "const v = document.querySelector('#event video'); return v?.currentTime && v.videoWidth"
@@ -125,3 +125,23 @@ def test_a_list_of_cameras_that_cannot_be_fetched_says_so(page, tmp_path):
         page.click("#open-setup")
         page.shows("#toast", "does not answer")
         assert not page.texts("#setup")
+
+
+def test_the_header_and_the_card_show_overload(page, tmp_path):
+    under_overload = """
+    const plain = window.fetch;
+    window.fetch = async (address, options) => {
+      const answer = await plain(address, options);
+      if (!address.startsWith("api/page?")) return answer;
+      const body = await answer.json();
+      for (const state of body.sources) state.load = arguments[0];
+      return Response.json(body);
+    };
+    """
+    with mjpeg_camera() as scene, Running(tmp_path, scene.url, "--detector", "motion") as run:
+        page.open(run.port).script(under_overload, "too_slow")
+        page.shows("#health", "overloaded")
+        page.shows(".notice", "too few frames to count by")
+        page.script(under_overload, "ok")
+        page.shows("#health", "1 of 1 up")
+        assert not page.text(".notice")
