@@ -180,7 +180,7 @@ class ClipRecorder(Output):
         segments[-1].times_s.append(result.time)
         segments[-1].frames.append(cv2.cvtColor(small, cv2.COLOR_BGR2YUV_I420))
         needed_from_s = self._open[0].from_s if self._open else result.time - _BEFORE_S
-        while segments[0].times_s[-1] < needed_from_s:
+        while len(segments) > 1 and segments[0].times_s[-1] < needed_from_s:
             segments.popleft()
 
     def write_counts(self, counts: Counts) -> None:
